@@ -1,0 +1,249 @@
+cdef enum Rule:
+    GROSSE, PAPER, CALIBRATED
+
+RULES = {"grosse": GROSSE, "paper": PAPER, "calibrated": CALIBRATED}
+
+
+cdef class ChangeSearch:
+    """Finds change points in minutes of power.
+
+    The ladder tests a few splits cheaply. Only when one is significant does the exact contour run,
+    to place the change; the window then restarts there. The paper's rule runs it on every sample.
+    `level` is a confidence, or for the calibrated rule the chance of a false alarm in one test.
+    """
+
+    cdef Quantiser quantiser
+    cdef SymbolRing ring
+    cdef Ladder ladder
+    cdef PatternTable patterns
+    cdef Rule rule
+    cdef double level, confidence
+    cdef const double[::1] limits
+    cdef Py_ssize_t least
+    cdef int64_t minute  # the next one expected
+    cdef int64_t asleep  # samples until a test can succeed again
+    cdef double repeats  # minutes that one reading fills
+    cdef int block, block_count  # minutes averaged into a sample
+    cdef int64_t block_end
+    cdef double block_sum
+
+    def __init__(
+        self, Quantiser quantiser not None, str rule not None, double level, Py_ssize_t least,
+        Py_ssize_t window, int block, double pattern_radius, int64_t minute,
+    ):
+        if rule not in RULES or not 0 < level < 1:
+            raise ValueError("unknown rule, or a level outside 0 to 1")
+        if not (1 <= block <= 1440 and 1 <= least <= window // 2 and 0 <= minute < LATEST_TIME / 60):
+            raise ValueError("the window must hold two least segments, and start after 1970")
+        ring, ladder = SymbolRing(window, quantiser.alphabet), Ladder(least, window, quantiser.alphabet)
+        if rule == "calibrated":
+            self.limits = chi_square_limits(level)
+        self.quantiser, self.ring, self.ladder = quantiser, ring, ladder
+        self.patterns = PatternTable(pattern_radius) if pattern_radius > 0 else None
+        self.rule, self.level, self.least, self.block = RULES[rule], level, least, block
+        self.minute, self.repeats = minute, 1
+
+    def update(self, double watts):
+        """Take the next minute's mean watts; return a change point or None. NaN is a missing minute."""
+        self.check_ready()
+        return self.take_next(watts)
+
+    def extend(self, watts):
+        """Take many minutes; return the change points that `update` would have."""
+        self.check_ready()
+        values = np.ascontiguousarray(watts, dtype=np.float64)
+        if np.ndim(watts) != 1:
+            raise ValueError(f"watts must be one-dimensional, not of shape {np.shape(watts)}")
+        cdef const double[::1] minutes = values
+        cdef Py_ssize_t i
+        cdef list changes = []
+        for i in range(minutes.shape[0]):
+            change = self.take_next(minutes[i])
+            if change is not None:
+                changes.append(change)
+        return changes
+
+    cdef inline int check_ready(self) except -1:
+        if self.ring is None:
+            raise RuntimeError("the detector was not initialised")
+        return 0
+
+    @cython.final
+    cdef inline object take_next(self, double watts):
+        if fabs(watts) <= LARGEST_WATTS:
+            return self.take(self.minute, watts)
+        self.minute += 1
+
+    @cython.final
+    cdef inline object take(self, int64_t minute, double watts):
+        self.minute = minute + 1
+        if self.block == 1:
+            return self.take_sample(minute, watts)
+        change = None
+        if minute >= self.block_end:
+            change = self.close_block()
+            self.block_end = (minute // self.block + 1) * self.block
+        self.block_sum += watts
+        self.block_count += 1
+        if self.minute == self.block_end and change is None:
+            change = self.close_block()
+        return change
+
+    @cython.final
+    cdef object close_block(self):
+        cdef double total = self.block_sum
+        cdef int count = self.block_count
+        self.block_sum = self.block_count = 0
+        if 3 * count >= self.block:  # a few minutes beside a gap would be a sample of another kind
+            return self.take_sample(self.block_end - self.block, total / count)
+
+    @cython.final
+    cdef inline object take_sample(self, int64_t minute, float watts):
+        cdef uint8_t symbol = self.quantiser.symbol(watts)
+        if self.ring.length and minute - self.ring.minutes[self.ring.slot(self.ring.length - 1)] > self.ring.capacity * self.block:
+            self.ring.clear()
+        self.ring.append(symbol, watts, <int32_t>minute)
+        cdef bint due = self.ladder.count(symbol)
+        if self.asleep:
+            self.asleep -= 1
+        elif (due or self.rule == PAPER) and self.ring.length >= 2 * self.least:
+            return self.search()
+
+    @cython.final
+    cdef object search(self):
+        cdef uint32_t right[MOST_SYMBOLS]
+        cdef Sweep sweep
+        cdef double gain
+        cdef int first, last
+        cdef int occupied = self.ring.occupied(&first, &last)
+        cdef Py_ssize_t lag, length = self.ring.length
+        if occupied < 2:
+            return None
+        if self.rule == PAPER:
+            occupied = self.quantiser.alphabet
+        else:
+            lag = self.ladder.best_due_split(self.ring, self.least, first, last, &gain, right)
+            if lag == 0:
+                return None
+            if self.rule == CALIBRATED:
+                if not self.passes_calibrated(gain, occupied, self.ring.correlation(right, lag, first, last)):
+                    return None
+            elif not self.passes_grosse(gain, occupied):
+                return None
+        self.ring.sweep(&sweep)
+        if self.rule != CALIBRATED and not self.passes_grosse(sweep.best_gain, occupied):
+            return None
+        if min(sweep.best_split, length - sweep.best_split) >= self.least:
+            return self.cut(sweep.best_split, sweep.best_gain, first, last)
+        if self.rule != PAPER:
+            self.postpone(sweep.best_split)
+
+    @cython.final
+    cdef void postpone(self, Py_ssize_t split) noexcept:
+        """The best split leaves a side too short. Do not run the contour again before that can differ."""
+        cdef Py_ssize_t length = self.ring.length
+        if split >= self.least:
+            self.asleep = max(self.least - (length - split) - 1, length // 256)
+        elif length >= 4 * self.least or length == self.ring.capacity:
+            self.ring.drop_oldest(split)  # a short stub that would hide every later change
+
+    @cython.final
+    cdef bint passes_grosse(self, double gain, int alphabet) noexcept:
+        self.confidence = grosse_confidence(gain / self.repeats, self.ring.length / self.repeats, alphabet)
+        return self.confidence > self.level
+
+    @cython.final
+    cdef bint passes_calibrated(self, double gain, int occupied, double rho) noexcept:
+        cdef int freedom = occupied - 1
+        cdef Inflation inflation = inflation_for(rho, freedom)
+        cdef double plain = self.limits[freedom]
+        cdef double limit = inflation.first * self.limits[1] + inflation.others * (plain - self.limits[1])
+        self.confidence = 1 - chi_square_tail(2 * gain * plain / limit, freedom)
+        return 2 * gain > limit
+
+    @cython.final
+    cdef object cut(self, Py_ssize_t split, double gain, int first, int last):
+        cdef SymbolRing ring = self.ring
+        cdef Side before, after
+        cdef Py_ssize_t i, length = ring.length
+        cdef int k
+        before.start, before.length, after.start, after.length = 0, split, split, length - split
+        memset(before.counts, 0, ring.alphabet * sizeof(uint32_t))
+        for i in range(split):
+            before.counts[ring.symbols[ring.slot(i)]] += 1
+        for k in range(first, last + 1):
+            after.counts[k] = ring.counts[k] - before.counts[k]
+        summarise(&before, ring, first)
+        summarise(&after, ring, first)
+        cdef int64_t start = ring.minutes[ring.oldest], at = ring.minutes[ring.slot(split)]
+        ring.drop_oldest(split)
+        if self.rule != PAPER and not is_material(&before, &after):
+            return None
+        fields = {
+            "time": 60 * at,
+            "detected_at": 60 * self.minute,
+            "jsd": gain / (length * M_LN2),
+            "confidence": self.confidence,
+            "bin_edges_w": self.quantiser.edges[first:last + 2],
+            "before": side_fields(&before, first, last, at - start),
+            "after": side_fields(&after, first, last, self.minute - at),
+            "pattern": None if self.patterns is None else self.patterns.match(&before, first),
+        }
+        return self._describe(fields)
+
+    def _describe(self, fields):
+        return fields
+
+    cdef rewind(self, int64_t minute):
+        """Forget everything from `minute` on."""
+        state = self._save()
+        keep = state["minutes"] + self.block <= minute
+        self.refill(state["minutes"][keep], state["watts"][keep], self.ladder.position())
+        self.block_sum = self.block_count = self.block_end = self.asleep = 0
+        self.minute = minute
+
+    cdef refill(self, const int32_t[::1] minutes, const float[::1] watts, int64_t position):
+        cdef Py_ssize_t i, count = watts.shape[0]
+        cdef uint8_t symbol
+        self.ring.clear()
+        self.ladder.move_to(max(position - count, 0))
+        for i in range(count):
+            symbol = self.quantiser.symbol(watts[i])
+            self.ring.append(symbol, watts[i], minutes[i])
+            self.ladder.count(symbol)
+
+    def _save(self):
+        """The window is saved in watts, so it still applies after the bins or its length change."""
+        self.check_ready()
+        cdef SymbolRing ring = self.ring
+        minutes, watts = np.empty(ring.length, np.int32), np.empty(ring.length, np.float32)
+        cdef int32_t[::1] minutes_view = minutes
+        cdef float[::1] watts_view = watts
+        cdef Py_ssize_t i
+        for i in range(ring.length):
+            minutes_view[i], watts_view[i] = ring.minutes[ring.slot(i)], ring.watts[ring.slot(i)]
+        edges = self.quantiser.edges
+        return {
+            "minutes": minutes,
+            "watts": watts,
+            "position": self.ladder.position(),
+            "minute": self.minute,
+            "asleep": self.asleep,
+            "block": [self.block_end, self.block_count, self.block_sum],
+            "bins": [edges[0], edges[len(edges) - 1], len(edges) - 1],
+            "patterns": None if self.patterns is None else self.patterns.save(),
+        }
+
+    def _restore(self, dict state not None):
+        bins = self._save()["bins"]
+        minutes, watts = state["minutes"], state["watts"]
+        block_end, block_count, block_sum = state["block"]
+        if len(minutes) != len(watts) or not (np.abs(watts) <= LARGEST_WATTS).all():
+            raise ValueError("the window's samples are not valid")
+        if whole(block_count) > self.block or not abs(block_sum) <= LARGEST_WATTS * block_count:
+            raise ValueError("the open sample is not valid")
+        self.refill(minutes, watts, whole(state["position"]))
+        self.minute, self.asleep = whole(state["minute"]), min(whole(state["asleep"]), self.ring.capacity)
+        self.block_end, self.block_count, self.block_sum = whole(block_end), block_count, block_sum
+        if self.patterns is not None and state["patterns"] is not None:
+            self.patterns.restore(state["patterns"], state["bins"] == bins)

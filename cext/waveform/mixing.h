@@ -1,0 +1,121 @@
+/* The inner loops of the demodulator: everything that runs at the sample rate.
+ *
+ * One body is compiled twice, for the baseline processor and for AVX2, and chosen at run time.
+ * Both add the same numbers in the same order, so their results are equal bit for bit. */
+#include <string.h>
+
+#define LANES 8
+#define HARMONIC_ROWS 22 /* cosine and sine of 11 odd harmonics */
+
+typedef float lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef int lane_bits __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+
+typedef struct {
+    float amps[HARMONIC_ROWS], volts[2];
+    float volts_sum, amps_sum, volts_squared, amps_squared, product;
+    float amps_peak, volts_peak;
+} CycleSums;
+
+#define AT(pointer) (*(lanes *)(pointer))
+#define ACROSS(x) ((((x)[0] + (x)[4]) + ((x)[1] + (x)[5])) + (((x)[2] + (x)[6]) + ((x)[3] + (x)[7])))
+/* Magnitudes order like their bit patterns. */
+#define RAISE_PEAK(peak, x) do { \
+        lane_bits size = (lane_bits)(x) & 0x7fffffff, larger = size > (peak); \
+        (peak) = (size & larger) | ((peak) & ~larger); \
+    } while (0)
+
+/* `weights` is the window, zero-padded to `count`, a multiple of LANES. `weighted` is scratch. */
+static inline __attribute__((always_inline)) void sum_cycle_body(
+    const float *volts, const float *amps, const float *weights, float *weighted,
+    const float *table, int stride, int count, CycleSums *out)
+{
+    lanes v_sum = {0}, i_sum = {0}, v_squared = {0}, i_squared = {0}, product = {0}, v_cos = {0}, v_sin = {0};
+    lane_bits i_peak = {0}, v_peak = {0};
+    for (int n = 0; n < count; n += LANES) {
+        /* Samples past the window are masked, not multiplied: they may not be numbers. */
+        lane_bits inside = AT(weights + n) > 0;
+        lanes v = (lanes)((lane_bits)AT(volts + n) & inside), i = (lanes)((lane_bits)AT(amps + n) & inside);
+        lanes wv = v * AT(weights + n), wi = i * AT(weights + n);
+        AT(weighted + n) = wi;
+        v_sum += wv;
+        i_sum += wi;
+        v_squared += wv * v;
+        i_squared += wi * i;
+        product += wv * i;
+        v_cos += wv * AT(table + n);
+        v_sin += wv * AT(table + stride + n);
+        RAISE_PEAK(i_peak, i);
+        RAISE_PEAK(v_peak, v);
+    }
+    out->volts_sum = ACROSS(v_sum);
+    out->amps_sum = ACROSS(i_sum);
+    out->volts_squared = ACROSS(v_squared);
+    out->amps_squared = ACROSS(i_squared);
+    out->product = ACROSS(product);
+    out->volts[0] = ACROSS(v_cos);
+    out->volts[1] = ACROSS(v_sin);
+    int i_top = 0, v_top = 0;
+    for (int lane = 0; lane < LANES; lane++) {
+        i_top = i_peak[lane] > i_top ? i_peak[lane] : i_top;
+        v_top = v_peak[lane] > v_top ? v_peak[lane] : v_top;
+    }
+    memcpy(&out->amps_peak, &i_top, sizeof(float));
+    memcpy(&out->volts_peak, &v_top, sizeof(float));
+
+    /* Half the rows at a time: eleven running sums stay in registers. */
+    for (int first = 0; first < HARMONIC_ROWS; first += HARMONIC_ROWS / 2) {
+        lanes sums[HARMONIC_ROWS / 2] = {{0}};
+        for (int n = 0; n < count; n += LANES) {
+            lanes wi = AT(weighted + n);
+            for (int row = 0; row < HARMONIC_ROWS / 2; row++)
+                sums[row] += wi * AT(table + (first + row) * stride + n);
+        }
+        for (int row = 0; row < HARMONIC_ROWS / 2; row++)
+            out->amps[first + row] = ACROSS(sums[row]);
+    }
+}
+
+/* Rows 0 and 1 hold the fundamental; each odd harmonic is the one before, turned twice by it. */
+static inline __attribute__((always_inline)) void fill_harmonics_body(float *table, int stride, int count)
+{
+    for (int n = 0; n < count; n += LANES) {
+        lanes c = AT(table + n), s = AT(table + stride + n);
+        lanes turn_c = c * c - s * s, turn_s = 2 * c * s;
+        for (int row = 2; row < HARMONIC_ROWS; row += 2) {
+            lanes next = c * turn_c - s * turn_s;
+            s = s * turn_c + c * turn_s;
+            c = next;
+            AT(table + row * stride + n) = c;
+            AT(table + (row + 1) * stride + n) = s;
+        }
+    }
+}
+
+typedef struct {
+    const char *name;
+    void (*sum_cycle)(const float *, const float *, const float *, float *, const float *, int, int, CycleSums *);
+    void (*fill_harmonics)(float *, int, int);
+} Mixer;
+
+#define DEFINE_MIXER(label, attributes) \
+    attributes static void sum_cycle_##label(const float *volts, const float *amps, const float *weights, \
+        float *weighted, const float *table, int stride, int count, CycleSums *out) \
+    { sum_cycle_body(volts, amps, weights, weighted, table, stride, count, out); } \
+    attributes static void fill_harmonics_##label(float *table, int stride, int count) \
+    { fill_harmonics_body(table, stride, count); } \
+    static const Mixer label##_mixer = {#label, sum_cycle_##label, fill_harmonics_##label};
+
+DEFINE_MIXER(portable, )
+#if defined(__x86_64__)
+DEFINE_MIXER(avx2, __attribute__((target("avx2"))))
+#endif
+
+static const Mixer *choose_mixer(int portable)
+{
+#if defined(__x86_64__)
+    if (!portable && __builtin_cpu_supports("avx2"))
+        return &avx2_mixer;
+#endif
+    (void)portable;
+    return &portable_mixer;
+}

@@ -1,0 +1,1 @@
+"""The compiled core, built from `cext/`. Private: it changes without notice."""

@@ -1,0 +1,36 @@
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Output: TypeAlias = tuple[list[dict[str, Any]], list[tuple[int, float]]]
+
+def kfda_statistic(left: NDArray[np.float64], right: NDArray[np.float64], sigma: float, gamma: float) -> float: ...
+
+class Demodulator:
+    instructions: str
+    def __init__(
+        self,
+        rate: float,
+        mains_hz: float,
+        volts_scale: float = 1,
+        amps_scale: float = 1,
+        lag: float = 0,
+        portable: bool = False,
+    ) -> None: ...
+    def cycles(self, volts: NDArray[np.float32], amps: NDArray[np.float32]) -> NDArray[np.float64]: ...
+
+class Finder: ...
+
+class AdaptiveFinder(Finder):
+    def __init__(self, least_watts: float) -> None: ...
+
+class SlidesFinder(Finder):
+    def __init__(self, least_watts: float, sigma: float, gamma: float, beta: float, least_energy: float) -> None: ...
+
+class Channel:
+    def __init__(self, demodulator: Demodulator, finder: Finder, guess_lag: bool = False) -> None: ...
+    def start_trace(self) -> list[list[float]]: ...
+    def extend(self, volts: NDArray[np.float32], amps: NDArray[np.float32]) -> _Output: ...
+    def flush(self) -> _Output: ...
+    def skip(self, samples: int) -> _Output: ...

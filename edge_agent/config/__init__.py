@@ -1,0 +1,1 @@
+"""Settings: what they are (`detection`, `agent`) and where they come from (`loading`)."""

@@ -1,0 +1,74 @@
+"""Settings of the running agent."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
+
+from edge_agent.config.address import parse_broker_url
+from edge_agent.config.detection import DetectionSettings, Section
+from edge_agent.topics import check_level, check_prefix
+
+Level = Annotated[str, AfterValidator(check_level)]
+Prefix = Annotated[str, AfterValidator(check_prefix)]
+
+
+class BrokerSettings(Section):
+    url: str = Field(default="mqtt://localhost:1883", repr=False)
+    username: str | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    protocol: Literal["auto", "5", "3.1.1"] = "auto"
+    keepalive_s: int = Field(default=30, ge=5, le=3600)
+
+    @field_validator("url")
+    @classmethod
+    def _usable(cls, url: str) -> str:
+        parse_broker_url(url)
+        return url
+
+    @field_validator("protocol", "username", "password", mode="before")
+    @classmethod
+    def _as_text(cls, value: object) -> object:
+        return str(value) if isinstance(value, int) else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.password is not None and self.password_file is not None:
+            raise ValueError("give password or password_file, not both")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        if (self.ca_file or self.cert_file) and not parse_broker_url(self.url).tls:
+            raise ValueError("certificates need an mqtts:// or wss:// url")
+        return self
+
+
+class TopicSettings(Section):
+    input_prefix: Prefix = "meters"
+    output_prefix: Prefix = "edge-agent"
+    only_meters: tuple[Level, ...] = ()
+
+
+class LimitSettings(Section):
+    power_payload_bytes: int = Field(default=1 << 20, ge=64, le=1 << 24)
+    frame_bytes: int = Field(default=4 << 20, ge=1024, le=1 << 26)
+    meters: int = Field(default=20_000, ge=1)
+    waveform_meters: int = Field(default=256, ge=0)
+    outbox_messages: int = Field(default=20_000, ge=1)
+    idle_meter_s: float = Field(default=7200, gt=0)
+
+
+class LogSettings(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class Settings(DetectionSettings):
+    name: Level = "edge-agent"
+    state: Path | None = None
+    broker: BrokerSettings = BrokerSettings()
+    topics: TopicSettings = TopicSettings()
+    limits: LimitSettings = LimitSettings()
+    log: LogSettings = LogSettings()

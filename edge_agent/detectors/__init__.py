@@ -1,0 +1,1 @@
+"""One file a method, each a thin layer over the core."""

@@ -1,0 +1,124 @@
+"""Runs the core on each phase of a waveform, and turns its findings into messages."""
+
+from math import copysign, hypot, isnan, radians
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Finder, SlidesFinder
+from edge_agent.config.detection import WaveformSettings
+from edge_agent.detectors.appliances import Appliances
+from edge_agent.errors import Refused
+from edge_agent.messages import ActiveSection, Message, SignalWarning
+
+Samples = NDArray[np.float32]
+Output = tuple[list[dict[str, Any]], list[tuple[int, float]]]
+
+USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
+SIGNATURE_PARTS = 10  # harmonics 1 to 9; higher ones differ too much between runs
+SIGNATURE_NOISE_VA = 2.5
+
+
+class Phases:
+    """One unbroken sample clock. `start` is the time of its first sample, `origin` the meter's."""
+
+    def __init__(
+        self,
+        settings: WaveformSettings,
+        appliances: Appliances,
+        meter: str,
+        *,
+        rate: float,
+        voltages: int,
+        currents: int,
+        mains_hz: float = 50,
+    ) -> None:
+        if not 1 <= currents <= 3 or voltages not in (1, currents):
+            raise Refused("channels", f"1 to 3 currents and 1 voltage, or one each, are needed, not {currents} and {voltages}")
+        shared = voltages < currents
+        lags = settings.phase_lag_deg or (USUAL_LAG_DEG[currents] if shared else (0,) * currents)
+        signs = (settings.polarity,) * currents if isinstance(settings.polarity, int) else settings.polarity
+        if min(len(lags), len(signs)) < currents:
+            raise Refused("channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents")
+        self.start = self.origin = 0.0
+        self.rate, self.shape = rate, (voltages, currents)
+        self._appliances, self._meter = appliances, meter
+        self.channels = [
+            Channel(
+                Demodulator(
+                    rate,
+                    mains_hz,
+                    settings.voltage_scale,
+                    settings.current_scale * sign,
+                    radians(lag),
+                    not settings.vector_instructions,
+                ),
+                _make_finder(settings),
+                lag != 0 and settings.phase_lag_deg is None,
+            )
+            for lag, sign, _ in zip(lags, signs, range(currents), strict=False)
+        ]
+
+    def extend(self, volts: Samples, amps: Samples) -> list[Output]:
+        """Take a row of samples for each channel."""
+        return [channel.extend(volts[k % len(volts)], amps[k]) for k, channel in enumerate(self.channels)]
+
+    def flush(self) -> list[Output]:
+        return [channel.flush() for channel in self.channels]
+
+    def skip(self, samples: int) -> list[Output]:
+        return [channel.skip(samples) for channel in self.channels]
+
+    def messages(self, outputs: list[Output]) -> list[Message]:
+        found = [(item["decided"], phase, item) for phase, (items, _) in enumerate(outputs, 1) for item in items]
+        return [self._describe(item, phase) for _, phase, item in sorted(found, key=itemgetter(0, 1))]
+
+    def power(self, outputs: list[Output]) -> tuple[list[float], list[float]]:
+        """Times and watts, over all live phases, of the seconds that ended."""
+        times, watts = [], []
+        for readings in zip(*(seconds for _, seconds in outputs), strict=True):
+            if live := [power for _, power in readings if not isnan(power)]:
+                times.append(self.start + readings[0][0])
+                watts.append(sum(live))
+        return times, watts
+
+    def _describe(self, item: dict[str, Any], phase: int) -> Message:
+        since_start = round(item["start"] / self.rate, 4)
+        fields = {
+            "meter": self._meter,
+            "phase": phase,
+            "time": self.start + since_start,
+            "detected_at": self.start + round(item["decided"] / self.rate, 4),
+            "offset_s": round(self.start - self.origin + since_start, 4),
+        }
+        if item["kind"] == "warning":
+            return SignalWarning.model_validate(fields | {"code": item["code"]})
+        fields["end_time"] = self.start + round(item["end"] / self.rate, 4)
+        if item["kind"] == "fluctuation":
+            return ActiveSection.model_validate(fields | {"kind": "fluctuation", "swing_w": round(item["swing"], 2)})
+        before, after = item["before"], item["after"]
+        change = [new - old for old, new in zip(before, after, strict=True)]
+        fields["delta_w"] = round(item["watts"], 2) or item["watts"]
+        fields["delta_var"] = round(change[1] * item["volts"], 2)
+        fields["statistic"] = round(item["statistic"], 2)
+        fields["delta_harmonics_a"] = [
+            copysign(
+                round(hypot(change[k], change[k + 1]) * 1e5) / 1e5,
+                hypot(after[k], after[k + 1]) - hypot(before[k], before[k + 1]),
+            )
+            for k in range(0, len(change), 2)
+        ]
+        if item["kind"] == "swap":
+            return ActiveSection.model_validate(fields | {"kind": "swap"})
+        fields.update(source="waveform", peak_w=round(item["peak_watts"], 2))
+        # In amperes, which move half as much with the supply as a heater's watts do.
+        return self._appliances.identify(fields, phase, change[:SIGNATURE_PARTS], SIGNATURE_NOISE_VA / item["volts"])
+
+
+def _make_finder(settings: WaveformSettings) -> Finder:
+    if settings.method == "adaptive":
+        return AdaptiveFinder(settings.least_step_w)
+    slides = settings.slides
+    return SlidesFinder(settings.least_step_w, slides.sigma_a, slides.gamma, slides.beta, slides.least_energy)

@@ -1,0 +1,19 @@
+"""Errors that the user can mend. Anything else that is raised is our own fault."""
+
+
+class InputError(ValueError):
+    """A setting, file or address is wrong. The text names the cause and the fix."""
+
+
+class Refused(InputError):
+    """A message cannot be used. `reason` is one of a few fixed words, so it can label a counter."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def excerpt(value: object, length: int = 60) -> str:
+    """Outside text made safe to quote in a log or an error: short, and with no control characters."""
+    text = repr(value[: 2 * length] if isinstance(value, str | bytes) else value)
+    return text if len(text) <= length else text[: length - 1] + "…"

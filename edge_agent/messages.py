@@ -1,0 +1,196 @@
+"""What the agent publishes. The JSON Schemas in `schemas/` are generated from these classes."""
+
+from datetime import datetime
+from hashlib import blake2b
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, computed_field
+
+from edge_agent import wording
+
+Scale = Literal["hours", "lasting"]
+Source = Literal["waveform", "power"]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(
+        frozen=True,
+        allow_inf_nan=False,
+        serialize_by_alias=True,
+        json_schema_serialization_defaults_required=True,
+        use_attribute_docstrings=True,
+    )
+
+
+class Message(Record):
+    schema_version: Literal[1] = Field(default=1, alias="schema")
+    type: str
+    meter: str
+    time: datetime
+    """When it happened, in UTC."""
+    detected_at: datetime
+    """The stream's time when it was decided."""
+    offset_s: float
+    """`time` in seconds since the meter's first sample."""
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def id(self) -> str:
+        """Derived from the content, so a repeat has the same id."""
+        content = self.model_dump_json(exclude={"id", "summary", "appliance_name"})
+        return blake2b(content.encode(), digest_size=12).hexdigest()
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def summary(self) -> str:
+        """The message in plain words. The wording may change between releases."""
+        return self._in_words()
+
+    def _in_words(self) -> str:
+        raise NotImplementedError
+
+    def to_json(self) -> str:
+        """The payload as it is published."""
+        return self.model_dump_json()
+
+
+class Segment(Record):
+    """One side of a change point."""
+
+    duration_s: float
+    mean_w: float
+    median_w: float
+    base_w: float
+    """The 5th percentile: what is always on."""
+    distribution: tuple[float, ...]
+    """The share of samples in each bin of `bin_edges_w`."""
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def kwh_per_day(self) -> float:
+        return round(self.mean_w * 24 / 1000, 3)
+
+
+class ChangePoint(Message):
+    """The distribution of power changed."""
+
+    type: Literal["change_point"] = "change_point"
+    scale: Scale
+    jsd: float
+    """Jensen-Shannon divergence between the two sides, in bits."""
+    confidence: float
+    bin_edges_w: tuple[float, ...]
+    before: Segment
+    after: Segment
+    pattern: int | None = None
+    """At the `hours` scale, the recurring kind of segment that `before` is."""
+
+    def _in_words(self) -> str:
+        before, after = self.before, self.after
+        mean = wording.movement(before.mean_w, after.mean_w)
+        if self.scale == "hours":
+            return f"mean power {mean} after {wording.duration(before.duration_s)}"
+        return (
+            f"the routine changed: mean power {mean} ({before.kwh_per_day:,.1f} to {after.kwh_per_day:,.1f} "
+            f"kWh a day) and base load {wording.movement(before.base_w, after.base_w)}"
+        )
+
+
+class ApplianceEvent(Message):
+    """Power stepped from one steady level to another."""
+
+    type: Literal["appliance_event"] = "appliance_event"
+    source: Source
+    direction: Literal["on", "off"]
+    delta_w: float
+    end_time: datetime
+    """When the new level was reached."""
+    appliance: str
+    """The group of recurring signatures that this step belongs to."""
+    appliance_name: str | None = None
+    """The name given to that group in the settings."""
+    on_id: str | None = None
+    """For an `off`, the id of the `on` that it ends."""
+    run_s: float | None = None
+    energy_wh: float | None = None
+    phase: int | None = None
+    """The current channel, from 1. This field and those after it come only from waveforms."""
+    delta_var: float | None = None
+    """Change in reactive power; positive is inductive."""
+    delta_harmonics_a: tuple[float, ...] | None = None
+    """RMS of the change in harmonics 1, 3, ... 21; negative where the amplitude fell."""
+    peak_w: float | None = None
+    """The transient's furthest cycle from the level before."""
+    statistic: float | None = None
+    """The kernel Fisher ratio between the two levels."""
+
+    def _in_words(self) -> str:
+        subject = f"{self.appliance_name} " if self.appliance_name else ""
+        text = f"{subject}switched {self.direction}, {wording.watts(self.delta_w, signed=True)}"
+        if self.run_s is not None and self.energy_wh is not None:
+            text += f", after {wording.duration(self.run_s)} and {self.energy_wh:,.1f} Wh"
+        return text if self.appliance_name else f"{text} (appliance {self.appliance})"
+
+
+class ActiveSection(Message):
+    """The current changed without a step in power."""
+
+    type: Literal["active_section"] = "active_section"
+    kind: Literal["swap", "fluctuation"]
+    """`swap`: other harmonics or vars at the same watts. `fluctuation`: a restless load."""
+    phase: int
+    end_time: datetime
+    swing_w: float | None = None
+    """For a fluctuation, its widest swing. The fields after this one are a swap's."""
+    delta_w: float | None = None
+    delta_var: float | None = None
+    delta_harmonics_a: tuple[float, ...] | None = None
+    statistic: float | None = None
+
+    def _in_words(self) -> str:
+        if self.swing_w is None:
+            return "a load gave way to another of about the same power"
+        length = wording.duration((self.end_time - self.time).total_seconds())
+        return f"a load fluctuated by up to {wording.watts(self.swing_w)} for {length}"
+
+
+class Gap(Message):
+    """Data was missing."""
+
+    type: Literal["gap"] = "gap"
+    source: Source
+    end_time: datetime
+    duration_s: float
+
+    def _in_words(self) -> str:
+        return f"no {self.source} data for {wording.duration(self.duration_s)}"
+
+
+WarningCode = Literal["current_clipped", "voltage_clipped", "reversed_clamp", "no_mains", "clock_set_back"]
+ADVICE: dict[WarningCode, str] = {
+    "current_clipped": "the current is clipped, so steps read too small: lower the gain or fit a larger clamp",
+    "voltage_clipped": "the voltage is clipped, so power reads too small: lower the gain",
+    "reversed_clamp": (
+        "power is negative: unless the site is exporting, the clamp is reversed; "
+        "turn it round or set waveform.polarity = -1"
+    ),
+    "no_mains": "there is no 45-65 Hz voltage to lock to: check the supply, the channel order and the rate",
+    "clock_set_back": "the meter's clock went back, and readings now follow it",
+}
+
+
+class SignalWarning(Message):
+    """Something about the signal needs a person's attention."""
+
+    type: Literal["warning"] = "warning"
+    code: WarningCode
+    phase: int | None = None
+
+    def _in_words(self) -> str:
+        return ADVICE[self.code] if self.phase is None else f"phase {self.phase}: {ADVICE[self.code]}"
+
+
+MESSAGE_TYPES: dict[str, type[Message]] = {
+    kind.model_fields["type"].default: kind
+    for kind in (ChangePoint, ApplianceEvent, ActiveSection, Gap, SignalWarning)
+}

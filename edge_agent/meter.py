@@ -1,0 +1,114 @@
+"""The meter pipeline: readings and frames go in, messages come out.
+
+It has no socket, file or clock. `detect` and the live agent both drive it, so the same data gives
+the same messages however it is cut up.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge_agent._core.power import END_OF_TIME, MOST_WATTS, MinuteGrid, Timeline
+from edge_agent.config.detection import DetectionSettings
+from edge_agent.detectors.appliances import Appliances
+from edge_agent.detectors.changes import ChangeDetector
+from edge_agent.messages import Message, SignalWarning
+from edge_agent.payloads.frames import Frame
+from edge_agent.waveform_stream import WaveformStream, Yield, make_gap
+
+Series = list[float] | NDArray[np.float64]
+
+
+class Meter:
+    def __init__(self, name: str, settings: DetectionSettings) -> None:
+        self.name, self._settings = name, settings
+        self._origin: float | None = None
+        self._changes = {
+            scale: ChangeDetector._for_meter(section, name)
+            for scale, section in (("hours", settings.hours), ("lasting", settings.lasting))
+            if section.enabled
+        }
+        self.timeline = Timeline(MinuteGrid(self._changes.values(), settings.power.gap_after_s or 0))
+        self.appliances = Appliances(settings.appliance_names(name))
+        self._waveform: WaveformStream | None = None
+
+    def add_readings(self, times: Series, watts: Series, *, redelivered: bool = False) -> list[Message]:
+        """Take watts at epoch seconds. `redelivered` readings are never taken for a clock set back."""
+        if self._origin is None and len(times):
+            self._set_origin(float(times[0]))
+        found = self.timeline.add(times, watts, redelivered)
+        return [self._describe(item) for item in found] if found else []
+
+    def add_frame(self, frame: Frame) -> Yield:
+        """Take samples. The power that they yield has been fed to the power path."""
+        if self._origin is None:
+            self._set_origin(frame.time)
+        return self._feed_power(self._stream().add(frame, self._origin or 0.0))
+
+    def flush(self) -> list[Message]:
+        """Decide the waveform events that are still open."""
+        return self._waveform.flush().messages if self._waveform else []
+
+    def release_waveform(self) -> None:
+        if self._waveform:
+            self._waveform.release()
+
+    def save(self) -> dict[str, Any]:
+        """Numbers, lists and arrays from which `restore` carries on exactly, for power readings."""
+        return {
+            "timeline": self.timeline.save(),
+            "changes": {scale: detector._save() for scale, detector in self._changes.items()},
+            **self.save_events(with_appliances=True),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.timeline.restore(state["timeline"])
+        for scale, detector in self._changes.items():
+            if scale in state["changes"]:
+                detector._restore(state["changes"][scale])
+        self.restore_events(state)
+
+    def save_events(self, *, with_appliances: bool) -> dict[str, Any]:
+        """The part of the state that replaying the readings would not bring back."""
+        state = {"origin": self._origin, "waveform": self._waveform.save() if self._waveform else None}
+        return state | {"appliances": self.appliances.save()} if with_appliances else state
+
+    def restore_events(self, state: dict[str, Any]) -> None:
+        if state["origin"] is not None:
+            self._set_origin(float(state["origin"]))
+        if state["waveform"] is not None:
+            self._stream().restore(state["waveform"])
+        if "appliances" in state:
+            self.appliances.restore(state["appliances"])
+
+    def _stream(self) -> WaveformStream:
+        if self._waveform is None:
+            self._waveform = WaveformStream(self._settings.waveform_for(self.name), self.appliances, self.name)
+        return self._waveform
+
+    def _feed_power(self, result: Yield) -> Yield:
+        if result.times:
+            pairs = zip(result.times, result.watts, strict=True)
+            usable = [(time, watts) for time, watts in pairs if 0 <= time < END_OF_TIME and abs(watts) <= MOST_WATTS]
+            result.times, result.watts = [time for time, _ in usable], [watts for _, watts in usable]
+            # The waveform has already reported its own gaps, to the sample.
+            result.messages += [item for item in self.add_readings(result.times, result.watts) if item.type != "gap"]
+        return result
+
+    def _set_origin(self, origin: float) -> None:
+        if not 0 <= origin < END_OF_TIME:
+            raise ValueError(f"{origin} is not a time between 1970 and 2286")
+        self._origin = origin
+        for detector in self._changes.values():
+            detector._origin = origin
+
+    def _describe(self, item: Message | tuple[str, float, float]) -> Message:
+        if isinstance(item, Message):
+            return item
+        kind, start, end = item
+        origin = self._origin or 0.0
+        if kind == "gap":
+            return make_gap(self.name, "power", start, end, origin)
+        fields = {"meter": self.name, "time": end, "detected_at": end, "offset_s": round(end - origin, 3)}
+        return SignalWarning.model_validate(fields | {"code": "clock_set_back"})

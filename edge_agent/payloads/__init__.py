@@ -1,0 +1,1 @@
+"""Bytes on a topic to readings, and back."""
