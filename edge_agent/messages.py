@@ -1,29 +1,42 @@
 """What the agent publishes. The JSON Schemas in `schemas/` are generated from these classes."""
 
+from dataclasses import dataclass
 from datetime import datetime
+from functools import cache
 from hashlib import blake2b
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, computed_field
+from pydantic import ConfigDict, TypeAdapter, computed_field
 
 from edge_agent import wording
 
 Scale = Literal["hours", "lasting"]
 Source = Literal["waveform", "power"]
+M = TypeVar("M", bound="Message")
 
 
-class Record(BaseModel):
-    model_config = ConfigDict(
-        frozen=True,
-        allow_inf_nan=False,
-        serialize_by_alias=True,
-        json_schema_serialization_defaults_required=True,
-        use_attribute_docstrings=True,
+class Record:
+    """Plain dataclasses are several times quicker to make than models; pydantic checks and writes them."""
+
+    __slots__ = ()
+    __pydantic_config__ = ConfigDict(
+        allow_inf_nan=False, json_schema_serialization_defaults_required=True, use_attribute_docstrings=True
     )
 
 
+@cache
+def adapter(kind: type[M]) -> TypeAdapter[M]:
+    return TypeAdapter(kind)
+
+
+def build(kind: type[M], fields: dict[str, Any]) -> M:
+    """A checked message. Times may be epoch seconds."""
+    return adapter(kind).validate_python(fields)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Message(Record):
-    schema_version: Literal[1] = Field(default=1, alias="schema")
+    schema: Literal[1] = 1
     type: str
     meter: str
     time: datetime
@@ -37,8 +50,8 @@ class Message(Record):
     @property
     def id(self) -> str:
         """Derived from the content, so a repeat has the same id."""
-        content = self.model_dump_json(exclude={"id", "summary", "appliance_name"})
-        return blake2b(content.encode(), digest_size=12).hexdigest()
+        content = adapter(type(self)).dump_json(self, exclude={"id", "summary", "appliance_name"})
+        return blake2b(content, digest_size=12).hexdigest()
 
     @computed_field  # type: ignore[prop-decorator]
     @property
@@ -51,9 +64,10 @@ class Message(Record):
 
     def to_json(self) -> str:
         """The payload as it is published."""
-        return self.model_dump_json()
+        return adapter(type(self)).dump_json(self).decode()
 
 
+@dataclass(frozen=True, slots=True)
 class Segment(Record):
     """One side of a change point."""
 
@@ -71,6 +85,7 @@ class Segment(Record):
         return round(self.mean_w * 24 / 1000, 3)
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
 class ChangePoint(Message):
     """The distribution of power changed."""
 
@@ -96,6 +111,7 @@ class ChangePoint(Message):
         )
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
 class ApplianceEvent(Message):
     """Power stepped from one steady level to another."""
 
@@ -132,6 +148,7 @@ class ApplianceEvent(Message):
         return text if self.appliance_name else f"{text} (appliance {self.appliance})"
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
 class ActiveSection(Message):
     """The current changed without a step in power."""
 
@@ -154,6 +171,7 @@ class ActiveSection(Message):
         return f"a load fluctuated by up to {wording.watts(self.swing_w)} for {length}"
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Gap(Message):
     """Data was missing."""
 
@@ -179,6 +197,7 @@ ADVICE: dict[WarningCode, str] = {
 }
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
 class SignalWarning(Message):
     """Something about the signal needs a person's attention."""
 
@@ -191,6 +210,9 @@ class SignalWarning(Message):
 
 
 MESSAGE_TYPES: dict[str, type[Message]] = {
-    kind.model_fields["type"].default: kind
-    for kind in (ChangePoint, ApplianceEvent, ActiveSection, Gap, SignalWarning)
+    "change_point": ChangePoint,
+    "appliance_event": ApplianceEvent,
+    "active_section": ActiveSection,
+    "gap": Gap,
+    "warning": SignalWarning,
 }

@@ -13,7 +13,7 @@ from edge_agent._core.power import END_OF_TIME, MOST_WATTS, MinuteGrid, Timeline
 from edge_agent.config.detection import DetectionSettings
 from edge_agent.detectors.appliances import Appliances
 from edge_agent.detectors.changes import ChangeDetector
-from edge_agent.messages import Message, SignalWarning
+from edge_agent.messages import Message, SignalWarning, build
 from edge_agent.payloads.frames import Frame
 from edge_agent.waveform_stream import WaveformStream, Yield, make_gap
 
@@ -111,4 +111,4 @@ class Meter:
         if kind == "gap":
             return make_gap(self.name, "power", start, end, origin)
         fields = {"meter": self.name, "time": end, "detected_at": end, "offset_s": round(end - origin, 3)}
-        return SignalWarning.model_validate(fields | {"code": "clock_set_back"})
+        return build(SignalWarning, fields | {"code": "clock_set_back"})

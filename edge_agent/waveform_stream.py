@@ -8,7 +8,7 @@ from edge_agent.config.detection import WaveformSettings
 from edge_agent.detectors.appliances import Appliances
 from edge_agent.detectors.phases import Output, Phases
 from edge_agent.errors import Refused
-from edge_agent.messages import Gap, Message
+from edge_agent.messages import Gap, Message, build
 from edge_agent.payloads.frames import Frame
 
 CLOCK_SLACK_S = 0.25  # a frame's stamp may stray this far from the sample count before it is followed
@@ -132,4 +132,4 @@ class WaveformStream:
 def make_gap(meter: str, source: str, start: float, end: float, origin: float) -> Gap:
     fields = {"meter": meter, "source": source, "time": round(start, 6), "end_time": round(end, 6)}
     lengths = {"offset_s": round(start - origin, 4), "duration_s": round(end - start, 4)}
-    return Gap.model_validate(fields | lengths | {"detected_at": round(end, 6)})
+    return build(Gap, fields | lengths | {"detected_at": round(end, 6)})

@@ -32,42 +32,57 @@ cdef inline double split_gain(
     return gain
 
 
+cdef enum:
+    RUN_BATCH = 1024
+
+
 cdef struct Sweep:
     # A split on its way from the left end to the right.
     Py_ssize_t length, split, best_split
-    double gain, best_gain
+    double symbol_terms, best_gain
     uint32_t left[MOST_SYMBOLS]
 
 
 cdef inline void start_sweep(Sweep* sweep, Py_ssize_t length, int alphabet) noexcept:
     sweep.length = length
     sweep.split = sweep.best_split = 0
-    sweep.gain = sweep.best_gain = 0
+    sweep.symbol_terms = sweep.best_gain = 0
     memset(sweep.left, 0, alphabet * sizeof(uint32_t))
 
 
-cdef inline void sweep_over(
-    Sweep* sweep, const double* table, const uint32_t* total,
-    const uint8_t* symbols, Py_ssize_t count, double* gains,
+cdef inline double advance(
+    Sweep* sweep, const double* table, const uint32_t* total, uint8_t symbol, Py_ssize_t count
 ) noexcept:
-    """Move the split past `count` symbols, at O(1) each."""
-    cdef Py_ssize_t i, left, right, n = sweep.split, rest = sweep.length - n, best_split = sweep.best_split
-    cdef double gain = sweep.gain, best_gain = sweep.best_gain
-    for i in range(count):
-        left = sweep.left[symbols[i]]
-        right = total[symbols[i]] - left
-        sweep.left[symbols[i]] = left + 1
-        gain += (
-            ((table[left + 1] - table[left]) - (table[right] - table[right - 1]))
-            + ((table[rest] - table[rest - 1]) - (table[n + 1] - table[n]))
-        )
-        n += 1
-        rest -= 1
-        if gains != NULL:
-            gains[i] = gain
-        if gain > best_gain:
-            best_gain, best_split = gain, n
-    sweep.split, sweep.gain, sweep.best_gain, sweep.best_split = n, gain, best_gain, best_split
+    """Move the split past `count` copies of a symbol, in O(1); return the gain there."""
+    cdef Py_ssize_t left = sweep.left[symbol], right = total[symbol] - left
+    sweep.left[symbol] = left + count
+    sweep.split += count
+    sweep.symbol_terms += (table[left + count] - table[left]) + (table[right - count] - table[right])
+    return sweep.symbol_terms + (table[sweep.length] - table[sweep.split] - table[sweep.length - sweep.split])
+
+
+cdef inline void sweep_over(
+    Sweep* sweep, const double* table, const uint32_t* total, const uint8_t* symbols, Py_ssize_t count
+) noexcept:
+    """Find the best split. The gain is convex along a run of one symbol, so only run ends can be it."""
+    cdef int ends[RUN_BATCH]
+    cdef int i, runs, batch, start
+    cdef double gain, best_gain = sweep.best_gain
+    cdef Py_ssize_t best_split = sweep.best_split
+    while count > 0:  # none of these loops branches on the data, which cannot be predicted
+        batch, runs, start = min(count, <Py_ssize_t>RUN_BATCH), 0, 0
+        for i in range(1, batch):
+            ends[runs] = i
+            runs += symbols[i] != symbols[i - 1]
+        ends[runs] = batch
+        for i in range(runs + 1):
+            gain = advance(sweep, table, total, symbols[start], ends[i] - start)
+            start = ends[i]
+            best_split += (sweep.split - best_split) & -<Py_ssize_t>(gain > best_gain)
+            best_gain = max(best_gain, gain)
+        symbols += batch
+        count -= batch
+    sweep.best_gain, sweep.best_split = best_gain, best_split
 
 
 def contour(const uint8_t[::1] symbols not None):
@@ -86,7 +101,6 @@ def contour(const uint8_t[::1] symbols not None):
     result = np.empty(length - 1)
     cdef double[::1] gains = result
     start_sweep(&sweep, length, MOST_SYMBOLS)
-    sweep_over(&sweep, &table[0], total, &symbols[0], length - 1, &gains[0])
     for i in range(length - 1):
-        gains[i] = max(gains[i], 0) / (length * M_LN2)
+        gains[i] = max(advance(&sweep, &table[0], total, symbols[i], 1), 0) / (length * M_LN2)
     return result

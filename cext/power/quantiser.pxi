@@ -1,9 +1,14 @@
+cdef enum:
+    CELL_SHIFT = 18  # leaves a float's sign, exponent and five bits: 32 cells an octave
+    CELLS = 1 << (32 - CELL_SHIFT)
+
+
 @cython.final
 cdef class Quantiser:
     """Watts to symbols. `edges` bound the bins; values beyond them fall in the outer bins."""
 
-    cdef float inner[MOST_SYMBOLS]
-    cdef int first_step
+    cdef float upper[MOST_SYMBOLS]
+    cdef uint8_t lowest_in_cell[CELLS]
     cdef readonly int alphabet
     cdef readonly tuple edges
 
@@ -12,18 +17,21 @@ cdef class Quantiser:
         self.alphabet = min(len(self.edges), 1000) - 1
         if not 2 <= self.alphabet <= MOST_SYMBOLS:
             raise ValueError("a quantiser has 2 to 256 bins")
-        if not (np.isfinite(self.edges).all() and (np.diff(self.edges) > 0).all()):
+        if not ((np.abs(self.edges) < 1e30).all() and (np.diff(self.edges) > 0).all()):
             raise ValueError("bin edges must be finite and rise")
+        inner = np.array(self.edges[1:self.alphabet], np.float32)
+        cdef int k
         for k in range(MOST_SYMBOLS):
-            self.inner[k] = self.edges[k] if k < self.alphabet else INFINITY
-        self.first_step = 1
-        while 2 * self.first_step < self.alphabet:
-            self.first_step *= 2
+            self.upper[k] = inner[k] if k < self.alphabet - 1 else NAN
+        cells = np.arange(CELLS, dtype=np.uint32) << CELL_SHIFT
+        cells[CELLS // 2:] |= (1 << CELL_SHIFT) - 1  # a negative cell is lowest at its far end
+        cdef const uint8_t[::1] lowest = np.searchsorted(inner, cells.view(np.float32), "right").astype(np.uint8)
+        memcpy(self.lowest_in_cell, &lowest[0], CELLS)
 
     cdef inline uint8_t symbol(self, float watts) noexcept:
-        # A search without branches: power is too erratic to predict them.
-        cdef int found = 0, step = self.first_step
-        while step:
-            found += step & -<int>(watts >= self.inner[found + step])
-            step >>= 1
+        cdef uint32_t bits
+        memcpy(&bits, &watts, sizeof(bits))
+        cdef int found = self.lowest_in_cell[bits >> CELL_SHIFT]
+        while watts >= self.upper[found]:
+            found += 1
         return found

@@ -1,3 +1,11 @@
+cdef inline int64_t sum_squared_steps(const uint8_t* symbols, Py_ssize_t count) noexcept:
+    cdef int64_t total = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        total += (symbols[i + 1] - symbols[i]) * (symbols[i + 1] - symbols[i])
+    return total
+
+
 @cython.final
 cdef class SymbolRing:
     """The newest samples as symbols, with running counts. Appending allocates nothing."""
@@ -47,6 +55,31 @@ cdef class SymbolRing:
         self.minutes[slot] = minute
         self.symbols[slot] = symbol
 
+    cdef inline Py_ssize_t append_run(
+        self, Quantiser quantiser, const double* values, Py_ssize_t count, int32_t minute, uint32_t* seen
+    ) noexcept:
+        """Append minutes that follow the newest, while that needs no sample dropped; return how many."""
+        cdef Py_ssize_t done = 0, slot = self.slot(self.length)
+        cdef uint8_t* symbols = self.symbols + slot
+        cdef float* watts = self.watts + slot
+        cdef int32_t* minutes = self.minutes + slot
+        cdef uint32_t* counts = self.counts
+        cdef int symbol, previous = self.newest_symbol
+        cdef int64_t steps = 0
+        count = min(count, self.capacity - max(slot, self.length))
+        while done < count and fabs(values[done]) <= LARGEST_WATTS:
+            symbol = quantiser.symbol(values[done])
+            watts[done], minutes[done], symbols[done] = values[done], minute + done, symbol
+            counts[symbol] += 1
+            seen[symbol] += 1
+            steps += (symbol - previous) * (symbol - previous)
+            previous = symbol
+            done += 1
+        self.length += done
+        self.squared_steps += steps
+        self.newest_symbol = previous
+        return done
+
     cdef inline void drop_oldest(self, Py_ssize_t count) noexcept:
         """Forget fewer samples than are held."""
         cdef Py_ssize_t slot = self.oldest
@@ -61,6 +94,19 @@ cdef class SymbolRing:
         self.oldest = slot
         self.length -= count
         self.squared_steps -= steps
+
+    cdef void drop_counted(self, Py_ssize_t count, const uint32_t* counts) noexcept:
+        """As `drop_oldest`, when the symbols that go have been counted already."""
+        cdef Py_ssize_t before_wrap = min(count, self.capacity - 1 - self.oldest)
+        cdef int k
+        self.squared_steps -= sum_squared_steps(self.symbols + self.oldest, before_wrap)
+        if before_wrap < count:
+            self.squared_steps -= (self.symbols[0] - self.symbols[self.capacity - 1]) ** 2
+            self.squared_steps -= sum_squared_steps(self.symbols, count - before_wrap - 1)
+        for k in range(self.alphabet):
+            self.counts[k] -= counts[k]
+        self.oldest = self.slot(count)
+        self.length -= count
 
     cdef void clear(self) noexcept:
         self.oldest = self.length = self.squared_steps = 0
@@ -83,8 +129,8 @@ cdef class SymbolRing:
         cdef Py_ssize_t splits = self.length - 1
         cdef Py_ssize_t before_wrap = min(splits, self.capacity - self.oldest)
         start_sweep(sweep, self.length, self.alphabet)
-        sweep_over(sweep, self.table, self.counts, self.symbols + self.oldest, before_wrap, NULL)
-        sweep_over(sweep, self.table, self.counts, self.symbols, splits - before_wrap, NULL)
+        sweep_over(sweep, self.table, self.counts, self.symbols + self.oldest, before_wrap)
+        sweep_over(sweep, self.table, self.counts, self.symbols, splits - before_wrap)
 
     cdef double correlation(self, const uint32_t* right, Py_ssize_t right_length, int first, int last) noexcept:
         """Lag-one correlation of the symbols about the mean of their own side of a split."""

@@ -55,13 +55,27 @@ cdef class ChangeSearch:
         if np.ndim(watts) != 1:
             raise ValueError(f"watts must be one-dimensional, not of shape {np.shape(watts)}")
         cdef const double[::1] minutes = values
-        cdef Py_ssize_t i
+        cdef Py_ssize_t done = 0, count = minutes.shape[0]
+        cdef bint in_runs = self.block == 1 and self.rule != PAPER
         cdef list changes = []
-        for i in range(minutes.shape[0]):
-            change = self.take_next(minutes[i])
+        while done < count:
+            change = self.take_next(minutes[done])
             if change is not None:
                 changes.append(change)
+            done += 1
+            if in_runs and done + 1 < count and fabs(minutes[done - 1]) <= LARGEST_WATTS:
+                done += self.take_run(&minutes[done], count - done)
         return changes
+
+    @cython.final
+    cdef inline Py_ssize_t take_run(self, const double* watts, Py_ssize_t count) noexcept:
+        """Between two tests, samples need only be stored."""
+        count = min(count, self.ladder.until_tick - 1)
+        count = self.ring.append_run(self.quantiser, watts, count, <int32_t>self.minute, self.ladder.seen)
+        self.ladder.until_tick -= count
+        self.minute += count
+        self.asleep = max(self.asleep - count, 0)
+        return count
 
     cdef inline int check_ready(self) except -1:
         if self.ring is None:
@@ -146,6 +160,8 @@ cdef class ChangeSearch:
             self.asleep = max(self.least - (length - split) - 1, length // 256)
         elif length >= 4 * self.least or length == self.ring.capacity:
             self.ring.drop_oldest(split)  # a short stub that would hide every later change
+        else:
+            self.asleep = self.least // 2
 
     @cython.final
     cdef bint passes_grosse(self, double gain, int alphabet) noexcept:
@@ -176,22 +192,21 @@ cdef class ChangeSearch:
         summarise(&before, ring, first)
         summarise(&after, ring, first)
         cdef int64_t start = ring.minutes[ring.oldest], at = ring.minutes[ring.slot(split)]
-        ring.drop_oldest(split)
+        ring.drop_counted(split, before.counts)
         if self.rule != PAPER and not is_material(&before, &after):
             return None
-        fields = {
-            "time": 60 * at,
-            "detected_at": 60 * self.minute,
-            "jsd": gain / (length * M_LN2),
-            "confidence": self.confidence,
-            "bin_edges_w": self.quantiser.edges[first:last + 2],
-            "before": side_fields(&before, first, last, at - start),
-            "after": side_fields(&after, first, last, self.minute - at),
-            "pattern": None if self.patterns is None else self.patterns.match(&before, first),
-        }
-        return self._describe(fields)
+        return self._describe(
+            60 * at,
+            60 * self.minute,
+            gain / (length * M_LN2),
+            self.confidence,
+            self.quantiser.edges[first:last + 2],
+            side_fields(&before, first, last, at - start),
+            side_fields(&after, first, last, self.minute - at),
+            None if self.patterns is None else self.patterns.match(&before, first),
+        )
 
-    def _describe(self, fields):
+    def _describe(self, *fields):
         return fields
 
     cdef rewind(self, int64_t minute):

@@ -85,11 +85,6 @@ cdef inline double hundredths(double value) noexcept:
     return rint(value * 100) / 100 + 0.0
 
 
-cdef dict side_fields(const Side* side, int first, int last, int64_t minutes):
-    return {
-        "duration_s": 60.0 * minutes,
-        "mean_w": hundredths(side.mean),
-        "median_w": hundredths(side.median),
-        "base_w": hundredths(side.base),
-        "distribution": [<double>side.counts[k] / side.length for k in range(first, last + 1)],
-    }
+cdef tuple side_fields(const Side* side, int first, int last, int64_t minutes):
+    distribution = tuple([<double>side.counts[k] / side.length for k in range(first, last + 1)])
+    return 60.0 * minutes, hundredths(side.mean), hundredths(side.median), hundredths(side.base), distribution

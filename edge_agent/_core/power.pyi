@@ -1,5 +1,5 @@
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,6 +9,9 @@ from edge_agent.messages import ChangePoint
 MOST_WATTS: float
 END_OF_TIME: float
 
+_T = TypeVar("_T")
+
+def assemble(kind: type[_T], names: tuple[str, ...], values: tuple[object, ...]) -> _T: ...
 def contour(symbols: NDArray[np.uint8]) -> NDArray[np.float64]: ...
 def significance(jsd_bits: float, length: float, alphabet: int) -> float: ...
 

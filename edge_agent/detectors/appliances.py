@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ConfigDict, TypeAdapter
 
-from edge_agent.messages import ApplianceEvent
+from edge_agent.messages import ApplianceEvent, build
 
 MOST_GROUPS = 64
 MOST_RUNNING = 24
@@ -77,7 +77,7 @@ class Appliances:
         appliance = f"a{number}"
         direction = "on" if watts > 0 else "off"
         fields.update(direction=direction, appliance=appliance, appliance_name=self._names.get(appliance))
-        event = ApplianceEvent.model_validate(fields)
+        event = build(ApplianceEvent, fields)
         if watts > 0:
             running.append(Running(number, channel, signature, watts, time, event.id))
             del running[:-MOST_RUNNING]

@@ -1,15 +1,16 @@
 """Change points in the distribution of power, by Jensen-Shannon divergence."""
 
+from dataclasses import fields
 from datetime import UTC, datetime
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
-from edge_agent._core.power import END_OF_TIME, MOST_WATTS, ChangeSearch, Quantiser
+from edge_agent._core.power import END_OF_TIME, MOST_WATTS, ChangeSearch, Quantiser, assemble
 from edge_agent.config.detection import HoursSettings, LastingSettings, validated
 from edge_agent.errors import InputError
-from edge_agent.messages import ChangePoint, Scale
+from edge_agent.messages import ChangePoint, Scale, Segment
 
 BINS_AN_OCTAVE = 2
 # `lasting` works on half-hour means, so every meter up to that cadence gives the same answer.
@@ -18,7 +19,9 @@ LASTING_SAMPLE_MINUTES = 30
 INDEPENDENT_TESTS_A_SEGMENT = 24
 PATTERN_RADIUS_BINS = 1.5
 
-_build_change = ChangePoint.__pydantic_validator__.validate_python
+SideFields = tuple[float, float, float, float, tuple[float, ...]]
+SEGMENT_FIELDS = tuple(field.name for field in fields(Segment))
+CHANGE_FIELDS = tuple(field.name for field in fields(ChangePoint))
 
 
 @cache
@@ -91,9 +94,19 @@ class ChangeDetector(ChangeSearch):
             chance = min(settings.false_alarms_per_year / tests_a_year, 0.5)
             super().__init__(logarithmic_bins(), "calibrated", chance, least, window, LASTING_SAMPLE_MINUTES, 0, minute)
 
-    def _describe(self, fields: dict[str, Any]) -> ChangePoint:
-        fields["meter"] = self._meter
-        fields["scale"] = self._scale
-        fields["offset_s"] = round(fields["time"] - self._origin, 3)
-        change: ChangePoint = _build_change(fields)
-        return change
+    def _describe(
+        self,
+        time: int,
+        detected_at: int,
+        jsd: float,
+        confidence: float,
+        edges: tuple[float, ...],
+        before: SideFields,
+        after: SideFields,
+        pattern: int | None,
+    ) -> ChangePoint:
+        when = datetime.fromtimestamp(time, UTC), datetime.fromtimestamp(detected_at, UTC)
+        offset = round((time - self._origin) * 1000) / 1000
+        sides = assemble(Segment, SEGMENT_FIELDS, before), assemble(Segment, SEGMENT_FIELDS, after)
+        values = (1, "change_point", self._meter, *when, offset, self._scale, jsd, confidence, edges, *sides, pattern)
+        return assemble(ChangePoint, CHANGE_FIELDS, values)

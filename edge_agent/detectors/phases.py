@@ -11,7 +11,7 @@ from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Find
 from edge_agent.config.detection import WaveformSettings
 from edge_agent.detectors.appliances import Appliances
 from edge_agent.errors import Refused
-from edge_agent.messages import ActiveSection, Message, SignalWarning
+from edge_agent.messages import ActiveSection, Message, SignalWarning, build
 
 Samples = NDArray[np.float32]
 Output = tuple[list[dict[str, Any]], list[tuple[int, float]]]
@@ -94,10 +94,10 @@ class Phases:
             "offset_s": round(self.start - self.origin + since_start, 4),
         }
         if item["kind"] == "warning":
-            return SignalWarning.model_validate(fields | {"code": item["code"]})
+            return build(SignalWarning, fields | {"code": item["code"]})
         fields["end_time"] = self.start + round(item["end"] / self.rate, 4)
         if item["kind"] == "fluctuation":
-            return ActiveSection.model_validate(fields | {"kind": "fluctuation", "swing_w": round(item["swing"], 2)})
+            return build(ActiveSection, fields | {"kind": "fluctuation", "swing_w": round(item["swing"], 2)})
         before, after = item["before"], item["after"]
         change = [new - old for old, new in zip(before, after, strict=True)]
         fields["delta_w"] = round(item["watts"], 2) or item["watts"]
@@ -111,7 +111,7 @@ class Phases:
             for k in range(0, len(change), 2)
         ]
         if item["kind"] == "swap":
-            return ActiveSection.model_validate(fields | {"kind": "swap"})
+            return build(ActiveSection, fields | {"kind": "swap"})
         fields.update(source="waveform", peak_w=round(item["peak_watts"], 2))
         # In amperes, which move half as much with the supply as a heater's watts do.
         return self._appliances.identify(fields, phase, change[:SIGNATURE_PARTS], SIGNATURE_NOISE_VA / item["volts"])
