@@ -1,4 +1,4 @@
-"""The power path: readings to minutes, minutes to symbols, symbols to change points."""
+"""The power path: readings to minutes, minutes to symbols, symbols to change points; and steps."""
 
 cimport cython
 from cpython.object cimport PyObject_GenericSetAttr
@@ -29,5 +29,7 @@ include "power/summary.pxi"
 include "power/patterns.pxi"
 include "power/records.pxi"
 include "power/search.pxi"
+include "power/steps.pxi"
+include "power/recorder.pxi"
 include "power/grid.pxi"
 include "power/timeline.pxi"

@@ -9,19 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edge_agent._core.power import END_OF_TIME, MOST_WATTS, MinuteGrid, Timeline
+from edge_agent._core.power import END_OF_TIME, MOST_WATTS, MinuteGrid, Recorder, StepFinder, Timeline
 from edge_agent.config.detection import DetectionSettings
 from edge_agent.detectors.appliances import Appliances
 from edge_agent.detectors.changes import ChangeDetector
-from edge_agent.messages import Message, SignalWarning, build
+from edge_agent.messages import ApplianceEvent, Message, SignalWarning, build
 from edge_agent.payloads.frames import Frame
 from edge_agent.waveform_stream import WaveformStream, Yield, make_gap
 
 Series = list[float] | NDArray[np.float64]
 
+PLAIN_POWER = 0  # the appliance channel that is no phase
+PAIRS_SURVIVE_GAP_S = 900
+
 
 class Meter:
-    def __init__(self, name: str, settings: DetectionSettings) -> None:
+    def __init__(self, name: str, settings: DetectionSettings, recorder: Recorder | None = None) -> None:
         self.name, self._settings = name, settings
         self._origin: float | None = None
         self._changes = {
@@ -29,7 +32,10 @@ class Meter:
             for scale, section in (("hours", settings.hours), ("lasting", settings.lasting))
             if section.enabled
         }
-        self.timeline = Timeline(MinuteGrid(self._changes.values(), settings.power.gap_after_s or 0))
+        self.recorder = recorder
+        self._steps = StepFinder(settings.power.least_step_w) if settings.power.events else None
+        self.grid = MinuteGrid(self._changes.values(), settings.power.gap_after_s or 0, self._steps, recorder)
+        self.timeline = Timeline(self.grid)
         self.appliances = Appliances(settings.appliance_names(name))
         self._waveform: WaveformStream | None = None
 
@@ -40,13 +46,26 @@ class Meter:
         found = self.timeline.add(times, watts, redelivered)
         return [self._describe(item) for item in found] if found else []
 
+    def add_waveform_power(self, times: Series, watts: Series) -> list[Message]:
+        """The waveform has already reported its own steps and gaps, to the sample."""
+        found = self.timeline.add(times, watts, False, False)
+        return [self._describe(item) for item in found if isinstance(item, Message) or item[0] != "gap"]
+
     def add_frame(self, frame: Frame) -> Yield:
         """Take samples. The power that they yield has been fed to the power path."""
         if self._origin is None:
             self._set_origin(frame.time)
-        return self._feed_power(self._stream().add(frame, self._origin or 0.0))
+        return self._feed_power(self.waveform().add(frame, self._origin or 0.0))
 
-    def flush(self) -> list[Message]:
+    @property
+    def has_open_step(self) -> bool:
+        return self._steps is not None and self._steps.pending
+
+    def flush_power(self) -> list[Message]:
+        """Decide the step that is waiting for another reading."""
+        return [self._describe(item) for item in self.timeline.settle()]
+
+    def flush_waveform(self) -> list[Message]:
         """Decide the waveform events that are still open."""
         return self._waveform.flush().messages if self._waveform else []
 
@@ -59,6 +78,7 @@ class Meter:
         return {
             "timeline": self.timeline.save(),
             "changes": {scale: detector._save() for scale, detector in self._changes.items()},
+            "recorder": self.recorder.save() if self.recorder else None,
             **self.save_events(with_appliances=True),
         }
 
@@ -67,6 +87,8 @@ class Meter:
         for scale, detector in self._changes.items():
             if scale in state["changes"]:
                 detector._restore(state["changes"][scale])
+        if self.recorder and state["recorder"] is not None:
+            self.recorder.restore(state["recorder"])
         self.restore_events(state)
 
     def save_events(self, *, with_appliances: bool) -> dict[str, Any]:
@@ -78,11 +100,11 @@ class Meter:
         if state["origin"] is not None:
             self._set_origin(float(state["origin"]))
         if state["waveform"] is not None:
-            self._stream().restore(state["waveform"])
+            self.waveform().restore(state["waveform"])
         if "appliances" in state:
             self.appliances.restore(state["appliances"])
 
-    def _stream(self) -> WaveformStream:
+    def waveform(self) -> WaveformStream:
         if self._waveform is None:
             self._waveform = WaveformStream(self._settings.waveform_for(self.name), self.appliances, self.name)
         return self._waveform
@@ -92,8 +114,7 @@ class Meter:
             pairs = zip(result.times, result.watts, strict=True)
             usable = [(time, watts) for time, watts in pairs if 0 <= time < END_OF_TIME and abs(watts) <= MOST_WATTS]
             result.times, result.watts = [time for time, _ in usable], [watts for _, watts in usable]
-            # The waveform has already reported its own gaps, to the sample.
-            result.messages += [item for item in self.add_readings(result.times, result.watts) if item.type != "gap"]
+            result.messages += self.add_waveform_power(result.times, result.watts)
         return result
 
     def _set_origin(self, origin: float) -> None:
@@ -103,12 +124,28 @@ class Meter:
         for detector in self._changes.values():
             detector._origin = origin
 
-    def _describe(self, item: Message | tuple[str, float, float]) -> Message:
+    def _describe(self, item: Message | tuple[Any, ...]) -> Message:
         if isinstance(item, Message):
             return item
-        kind, start, end = item
+        kind, start, end, *step = item
         origin = self._origin or 0.0
+        if kind == "step":
+            return self._describe_step(start, end, *step)
         if kind == "gap":
+            if end - start > PAIRS_SURVIVE_GAP_S:
+                self.appliances.forget_running()
             return make_gap(self.name, "power", start, end, origin)
         fields = {"meter": self.name, "time": end, "detected_at": end, "offset_s": round(end - origin, 3)}
         return build(SignalWarning, fields | {"code": "clock_set_back"})
+
+    def _describe_step(self, start: float, end: float, decided: float, watts: float, noise: float) -> ApplianceEvent:
+        fields = {
+            "meter": self.name,
+            "source": "power",
+            "time": round(start, 6),
+            "end_time": round(end, 6),
+            "detected_at": round(decided, 6),
+            "offset_s": round(start - (self._origin or 0.0), 3),
+            "delta_w": round(watts, 2) or watts,
+        }
+        return self.appliances.identify(fields, PLAIN_POWER, [watts], 2 + 3 * noise)

@@ -1,5 +1,6 @@
 """Joins one meter's frames into a stream: finds what is missing, repeated or started afresh."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +28,7 @@ class Yield:
 
 class WaveformStream:
     def __init__(self, settings: WaveformSettings, appliances: Appliances, meter: str) -> None:
+        self.on_start: Callable[[Phases], None] | None = None  # lets a report trace each new stream
         self._settings, self._appliances, self._meter = settings, appliances, meter
         self._phases: Phases | None = None
         self._first_index = self._next_index = 0
@@ -101,6 +103,8 @@ class WaveformStream:
             self._collect(self._phases, self._phases.flush(), result)
         self._report_gap(frame.time, origin, result)
         phases.start, self._first_index, self._phases = frame.time, frame.index, phases
+        if self.on_start:
+            self.on_start(phases)
         return phases
 
     def _follow_clock(self, frame: Frame, phases: Phases) -> None:

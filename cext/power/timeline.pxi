@@ -29,13 +29,15 @@ cdef class Timeline:
     cdef list leap
     cdef double old_run_time
     cdef int old_run_strikes
+    cdef bint find_steps
 
     def __cinit__(self, MinuteGrid grid not None):
         self.grid, self.newest, self.old_run_time, self.leap = grid, -1, -1, []
 
-    def add(self, times, watts, bint redelivered=False):
-        """Take readings; return changes, ("gap", from, to) and ("set_back", from, to), in order."""
+    def add(self, times, watts, bint redelivered=False, bint find_steps=True):
+        """Take readings; return changes, steps, ("gap", from, to) and ("set_back", from, to), in order."""
         cdef list found = []
+        self.find_steps = find_steps
         cdef const double[::1] time_view, watts_view
         cdef Py_ssize_t i
         if len(times) != len(watts):
@@ -52,6 +54,16 @@ cdef class Timeline:
         for i in range(time_view.shape[0]):
             self.take(time_view[i], watts_view[i], redelivered, found)
         return found
+
+    def settle(self):
+        """Decide the step that is waiting for another reading."""
+        cdef list found = []
+        self.grid.settle(found)
+        return found
+
+    def interrupt(self):
+        """The next reading measures something else, so it is no step from the last."""
+        self.grid.interrupt()
 
     cdef inline int take(self, double time, double watts, bint redelivered, list found) except -1:
         cdef double ahead = time - self.newest
@@ -76,7 +88,7 @@ cdef class Timeline:
         if self.newest < 3600.0 * hour:
             self.marks[hour % HOURS_MARKED] = fingerprint(time, watts)
         self.newest, self.old_run_time = time, -1
-        return self.grid.add(time, watts, found)
+        return self.grid.add(time, watts, self.find_steps, found)
 
     cdef drop_leap(self):
         self.stray += len(self.leap)

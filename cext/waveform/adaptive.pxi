@@ -75,6 +75,25 @@ cdef class AdaptiveFinder(Finder):
             self.resolve_doubt(self.section.start if self.is_open else self.count)
         if self.count % SWING_WINDOW == 0 and not self.is_open:
             self.watch_fluctuation(split)
+        return 0 if self.trace is None else self.trace_cycle()
+
+    cdef int trace_cycle(self) except -1 nogil:
+        """The screen's verdict as a ratio: over 1, something moves."""
+        cdef Cycle* cycle = self.at(self.count - 1)
+        cdef double ratio = 0
+        cdef int k
+        for k in range(FEATURES):
+            if self.screen.limit[k] > 0:
+                ratio = max(ratio, fabs(self.screen.difference[k]) / HALF / self.screen.limit[k])
+        with gil:
+            amplitudes = [sqrt(cycle.amps[k] ** 2 + cycle.amps[k + 1] ** 2) for k in range(0, FEATURES, 2)]
+            self.trace.append(["cycle", cycle.start, cycle.watts, ratio, 1.0] + amplitudes)
+        return 0
+
+    cdef int trace_test(self, Transition* step, double threshold) except -1 nogil:
+        if self.trace is not None:
+            with gil:
+                self.trace.append(["test", step.onset, step_watts(step), step.statistic, threshold])
         return 0
 
     cdef int settle(self) except -1 nogil:
@@ -110,10 +129,12 @@ cdef class AdaptiveFinder(Finder):
         cdef bint separate = step.statistic > SURE_STATISTIC and watts > max(self.least_watts, 2 * noise)
         cdef bint large = step.statistic > LEAST_STATISTIC / 2 and watts > max(4 * self.least_watts, 8 * noise)
         if separate or large:
+            self.trace_test(&step, LEAST_STATISTIC / 2 if large else SURE_STATISTIC)
             while self.doubt_count:
                 self.resolve_doubt(step.moving.start)
             return self.accept(&step, False)
         if watts < 0.6 * self.least_watts and switched_volt_amps(&step) < SWAP_STEPS * self.least_watts:
+            self.trace_test(&step, SURE_STATISTIC)
             return self.note_fluctuation(self.section, 2)
         if self.doubt_count == MOST_DOUBTS:
             self.resolve_doubt(step.moving.start)
@@ -126,11 +147,14 @@ cdef class AdaptiveFinder(Finder):
         cdef Doubt doubt = self.doubts[0]
         cdef Span usable = span(max(self.steady_from, doubt.cycles.start - self.long_window - 1), limit)
         cdef Transition step
+        cdef bint is_step
         self.doubt_count -= 1
         memmove(self.doubts, self.doubts + 1, self.doubt_count * sizeof(Doubt))
         if not self.has_better_rival(doubt.cycles, usable):
             if examine(self, &step, self.screen.jitter, doubt.cycles, usable, self.long_window):
-                if switched_watts(&step) > max(self.least_watts, 0.75 * doubt.noise_watts):
+                is_step = switched_watts(&step) > max(self.least_watts, 0.75 * doubt.noise_watts)
+                self.trace_test(&step, LEAST_STATISTIC if is_step else SURE_STATISTIC)
+                if is_step:
                     if step.statistic > LEAST_STATISTIC:
                         return self.accept(&step, False)
                 elif step.statistic > SURE_STATISTIC and switched_volt_amps(&step) > SWAP_STEPS * self.least_watts:

@@ -32,7 +32,11 @@ cdef class Channel:
         self.start_second(0)
 
     def start_trace(self):
-        """A list that gains a row of the finder's workings for each cycle."""
+        """A list that gains the finder's workings; the caller empties it.
+
+        Rows are ["cycle", sample, watts, statistic, threshold, 11 amplitudes] and, for each KFDA test
+        of the adaptive method, ["test", sample, step in watts, statistic, threshold].
+        """
         self.finder.trace = []
         return self.finder.trace
 

@@ -84,7 +84,9 @@ cdef class SlidesFinder(Finder):
         cdef int k
         if self.trace is not None:
             with gil:
-                self.trace.append([statistic, threshold] + [self.window.rows[2 * SUB_WINDOW - 1][k] for k in range(HARMONICS)])
+                amplitudes = [self.window.rows[2 * SUB_WINDOW - 1][k] for k in range(HARMONICS)]
+                newest = ["cycle", self.at(self.count - 1).start, self.at(self.count - 1).watts]
+                self.trace.append(newest + [statistic, threshold] + amplitudes)
         if statistic <= threshold or self.active.stop - self.active.start >= LONGEST_ACTIVE:
             return self.settle()
         if self.active.stop == self.active.start:

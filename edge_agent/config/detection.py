@@ -22,6 +22,8 @@ Factor = Annotated[float, AfterValidator(_not_zero)]
 
 class PowerSettings(Section):
     gap_after_s: float | None = Field(default=None, gt=0, le=86_400)
+    events: bool = True
+    least_step_w: float = Field(default=8, gt=0, le=1e6)
 
 
 class HoursSettings(Section):

@@ -27,6 +27,7 @@ class Group:
     signature: list[float]
     count: int
     last_seen: float
+    watts: float = 0.0
     sag: float = 1.0
     """The size of its `off` steps over that of its `on` steps."""
 
@@ -73,7 +74,9 @@ class Appliances:
         if stages:
             number = self._end_run(fields, stages)
         else:
-            number = self._find_group(channel, signature, noise, time).number
+            group = self._find_group(channel, signature, noise, time)
+            group.watts += (abs(watts) - group.watts) / min(group.count, GROUP_MEMORY)
+            number = group.number
         appliance = f"a{number}"
         direction = "on" if watts > 0 else "off"
         fields.update(direction=direction, appliance=appliance, appliance_name=self._names.get(appliance))
@@ -86,6 +89,21 @@ class Appliances:
     def forget_running(self) -> None:
         """After a long gap, anything may have been switched off unseen."""
         self._learned.running.clear()
+
+    def overview(self) -> list[dict[str, Any]]:
+        """The groups as people see them, the most often seen first."""
+        running = {run.group for run in self._learned.running}
+        return [
+            {
+                "id": f"a{group.number}",
+                "name": self._names.get(f"a{group.number}"),
+                "watts": round(group.watts, 1),
+                "count": group.count,
+                "last_seen": group.last_seen,
+                "running": group.number in running,
+            }
+            for group in sorted(self._learned.groups, key=lambda group: -group.count)
+        ]
 
     def save(self) -> dict[str, Any]:
         state: dict[str, Any] = LEARNED.dump_python(self._learned)
