@@ -22,6 +22,7 @@ cdef class MinuteGrid:
     cdef double gap_after
     cdef readonly double cadence
     cdef readonly bint is_quick
+    cdef bint is_absent  # the source has said so, and no length of silence is needed
     cdef double time, watts  # of the reading that is holding
     cdef double intervals[INTERVALS_KEPT]
     cdef int64_t interval_count
@@ -40,10 +41,12 @@ cdef class MinuteGrid:
 
     cdef inline int add(self, double time, double watts, bint find_steps, list found) except -1:
         cdef double held_until, interval = time - self.time
-        if interval > (self.gap_after or max(GAP_CADENCES * self.cadence, SHORTEST_GAP)):
+        if interval > (0 if self.is_absent else self.gap_after or max(GAP_CADENCES * self.cadence, SHORTEST_GAP)):
             self.settle(found)
             self.interrupt()
-            held_until = self.time + min(self.cadence if self.interval_count else 60, self.gap_after or INFINITY)
+            held_until = self.time
+            if not self.is_absent:
+                held_until += min(self.cadence if self.interval_count else 60, self.gap_after or INFINITY)
             self.hold_until(held_until, found)
             if <int64_t>(time / 60) != self.minute:
                 self.close_minute(found)
@@ -53,7 +56,7 @@ cdef class MinuteGrid:
             self.learn(interval)
             self.hold_until(time, found)
         self.minute = <int64_t>(time / 60)
-        self.time, self.watts = time, watts
+        self.time, self.watts, self.is_absent = time, watts, False
         if self.recorder is not None:
             self.recorder.add_reading(time, watts)
         if self.steps is not None and find_steps and (self.is_quick or not self.interval_count):
@@ -124,6 +127,7 @@ cdef class MinuteGrid:
             "interval_count": self.interval_count,
             "cadence": self.cadence,
             "is_quick": self.is_quick,
+            "is_absent": self.is_absent,
             "open_minute": [self.energy, self.covered],
             "steps": None if self.steps is None else self.steps.save(),
         }
@@ -141,7 +145,7 @@ cdef class MinuteGrid:
             raise ValueError("the intervals are not valid")
         self.time, self.watts, self.energy, self.covered = time, watts, energy, covered
         self.intervals, self.interval_count = state["intervals"], whole(state["interval_count"])
-        self.cadence, self.is_quick = state["cadence"], state["is_quick"]
+        self.cadence, self.is_quick, self.is_absent = state["cadence"], state["is_quick"], state["is_absent"]
         if self.steps is not None and state["steps"] is not None:
             self.steps.restore(state["steps"])
 

@@ -7,6 +7,7 @@ cdef enum:
 cdef double STEADY_NOISES = 4, STEP_NOISES = 8, NOISE_QUANTILE = 0.4
 cdef double STEADY_SHARE = 0.003  # of the level: the supply's wander moves a large load that much
 cdef double SETTLED_SHARE = 0.2  # of a move's largest jump
+cdef double PLAIN_WATTS = 100, PLAIN_SHARE = 0.5  # a step that needs no knowledge of the noise
 cdef double PAUSE_SHARE = 0.8, TAIL_SHARE = 0.12
 
 
@@ -121,9 +122,12 @@ cdef class StepFinder:
 
     cdef int report(self, double before, double after, int first, int last, double now, list found) except -1:
         cdef StepState* state = &self.state
-        cdef double change = after - before, noise = self.noise()
-        cdef double least = max(self.least_watts, STEP_NOISES * noise, 2 * STEADY_SHARE * min(fabs(before), fabs(after)))
-        if fabs(change) < least or state.readings <= LEAST_JUMPS:
+        cdef double change = after - before, lower = min(fabs(before), fabs(after))
+        cdef double noise = self.noise() if state.readings > LEAST_JUMPS else 0
+        cdef double least = max(self.least_watts, STEP_NOISES * noise, 2 * STEADY_SHARE * lower)
+        if state.readings <= LEAST_JUMPS:
+            least = max(least, PLAIN_WATTS, PLAIN_SHARE * lower)
+        if fabs(change) < least:
             return 0
         if state.readings < state.tail_until and -TAIL_SHARE * state.tail_watts < change < 0:
             if fabs(state.move_watts[first] - before) < 0.7 * fabs(change):

@@ -61,8 +61,9 @@ cdef class Timeline:
         self.grid.settle(found)
         return found
 
-    def interrupt(self):
-        """The next reading measures something else, so it is no step from the last."""
+    def interrupt(self, bint is_gap):
+        """The next reading is no step from the last: it measures something else, or follows a gap."""
+        self.grid.is_absent |= is_gap
         self.grid.interrupt()
 
     cdef inline int take(self, double time, double watts, bint redelivered, list found) except -1:

@@ -1,10 +1,10 @@
-"""Broker URLs."""
+"""Broker URLs and addresses to listen on."""
 
 from dataclasses import dataclass, field
 from typing import Literal
 from urllib.parse import unquote, urlsplit
 
-from edge_agent.errors import InputError
+from edge_agent.errors import InputError, excerpt
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
@@ -49,3 +49,11 @@ def parse_broker_url(url: str) -> BrokerAddress:
         username=unquote(parts.username) if parts.username else None,
         password=unquote(parts.password) if parts.password else None,
     )
+
+
+def parse_listen_address(address: str) -> tuple[str, int]:
+    """A port alone is on loopback."""
+    host, _, port = address.rpartition(":")
+    if not port.isdecimal() or int(port) > 65_535 or "/" in host:
+        raise InputError(f"an address to listen on is PORT or HOST:PORT, such as 127.0.0.1:8080, not {excerpt(address)}")
+    return host.strip("[]") or "127.0.0.1", int(port)

@@ -5,11 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
 
-from edge_agent.config.address import parse_broker_url
+from edge_agent.config.address import parse_broker_url, parse_listen_address
 from edge_agent.config.detection import DetectionSettings, Section
-from edge_agent.topics import check_level, check_prefix
+from edge_agent.config.sources import Level, SourceSettings
+from edge_agent.topics import check_prefix
 
-Level = Annotated[str, AfterValidator(check_level)]
 Prefix = Annotated[str, AfterValidator(check_prefix)]
 
 
@@ -63,6 +63,31 @@ class LimitSettings(Section):
 
 class LogSettings(Section):
     level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["text", "json"] = "text"
+
+
+class HttpSettings(Section):
+    listen: str | None = None
+    token: SecretStr | None = None
+
+    @field_validator("listen", mode="before")
+    @classmethod
+    def _usable(cls, address: object) -> object:
+        if isinstance(address, str | int):
+            parse_listen_address(address := str(address))
+        return address
+
+
+class HomeAssistantSettings(Section):
+    enabled: bool = False
+    discovery_prefix: Prefix = "homeassistant"
+    status_topic: Prefix = "homeassistant/status"
+    most_meters: int = Field(default=50, ge=1, le=1000)
+
+
+class RecordSettings(Section):
+    energy_days: float = Field(default=400, ge=0, le=7300)
+    history_messages: int = Field(default=20_000, ge=0, le=1_000_000)
 
 
 class Settings(DetectionSettings):
@@ -72,3 +97,7 @@ class Settings(DetectionSettings):
     topics: TopicSettings = TopicSettings()
     limits: LimitSettings = LimitSettings()
     log: LogSettings = LogSettings()
+    http: HttpSettings = HttpSettings()
+    home_assistant: HomeAssistantSettings = HomeAssistantSettings()
+    record: RecordSettings = RecordSettings()
+    sources: tuple[SourceSettings, ...] = Field(default=(), max_length=1000)

@@ -11,6 +11,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 
 from edge_agent.config.agent import Settings
 from edge_agent.config.detection import validated
+from edge_agent.config.sources import parse_source
 from edge_agent.errors import InputError, excerpt
 from edge_agent.text import decode_text
 
@@ -22,7 +23,10 @@ TEXT_KEYS = {"name", "state", "url", "username", "password", "input_prefix", "ou
 
 
 def load_settings(
-    file: Path | None = None, assignments: Sequence[str] = (), flags: Mapping[str, object] | None = None
+    file: Path | None = None,
+    assignments: Sequence[str] = (),
+    flags: Mapping[str, object] | None = None,
+    sources: Sequence[str] = (),
 ) -> Settings:
     """`flags` maps dotted keys to values; None means that a flag was not given."""
     if file is None and os.environ.get(CONFIG_VARIABLE):
@@ -37,6 +41,8 @@ def load_settings(
     for key, value in (flags or {}).items():
         if value is not None:
             _merge(values, _nest(key, value))
+    if sources and isinstance(configured := values.get("sources", []), list):
+        values["sources"] = [*configured, *map(parse_source, sources)]
     return validated(Settings, values)
 
 

@@ -1,0 +1,171 @@
+"""Routes messages from the configured gateways to their meters, and knows how each source is doing."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from statistics import median
+
+from edge_agent import wording
+from edge_agent.config.sources import SourceSettings
+from edge_agent.errors import Refused, excerpt
+from edge_agent.gateways.clock import DeviceClock
+from edge_agent.gateways.combiner import Arrival, Combiner, Step
+from edge_agent.gateways.decoder import Decoder, Route, says_offline
+from edge_agent.topics import matches
+
+MOST_TOPICS = 50_000
+SILENT_AFTER_S = 20
+SLOWEST_FOR_EVENTS_S = 15.5
+KEEPALIVE_EVERY_S = 30
+QUIET_KEEPALIVE = b'{"keepalive-options":["suppress-republish"]}'
+
+
+@dataclass
+class Source:
+    decoder: Decoder
+    shares_meter: bool
+    heard_at: float | None = None
+    read_at: float | None = None
+    trouble: str = ""
+    """What was wrong with the last message that gave no reading."""
+    offline: bool = False
+    meters: dict[str, Combiner] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return f"{self.decoder.source.preset}:{self.decoder.source.topic}"
+
+    def diagnosis(self, now: float, listening_since: float) -> str | None:
+        """The likely reason that this source gives no readings, or no events."""
+        preset = self.decoder.preset
+        cadences = [median(meter.intervals) for meter in self.meters.values() if len(meter.intervals) >= 2]
+        if self.offline:
+            return "the device says that it is offline"
+        if self.read_at is None:
+            if self.heard_at is not None and self.trouble.startswith("cannot"):
+                return self.trouble
+            if now - listening_since < SILENT_AFTER_S:
+                return None
+            return self.trouble or (
+                "nothing has arrived on this topic. Check its spelling and letter case with `edge-agent discover`, "
+                f"and that this login may read it. If the device is only slow, {preset.speed_up}"
+            )
+        if self.decoder.on_change:
+            return None
+        if now - max(self.read_at, listening_since) > max(3 * max(cadences, default=300), 90):
+            has_spoken = (self.heard_at or 0) > self.read_at + 60
+            return self.trouble if has_spoken else "its readings have stopped; check the device's power and network"
+        if cadences and min(cadences) > SLOWEST_FOR_EVENTS_S:
+            return too_slow(round(min(cadences), -1), preset.speed_up)
+        return None
+
+
+def too_slow(cadence: float, speed_up: str) -> str:
+    return f"it reports every {wording.duration(cadence)}, but appliance events need about 10 s: {speed_up}"
+
+
+class Sources:
+    """`clock_of` gives a meter's stored clock, and may refuse the meter. `subscribe` adds a topic filter."""
+
+    def __init__(
+        self,
+        settings: Sequence[SourceSettings],
+        clock_of: Callable[[str], DeviceClock],
+        subscribe: Callable[[str], None],
+    ) -> None:
+        named = Counter(source.meter for source in settings if source.meter)
+        self.sources = [Source(Decoder(source), named[source.meter or ""] > 1) for source in settings]
+        self.filters = list(dict.fromkeys(pattern for source in self.sources for pattern in source.decoder.filters))
+        self._clock_of, self._subscribe = clock_of, subscribe
+        self._routes: dict[str, list[tuple[Source, Route | None]]] = {}
+        self._combiners: dict[str, Combiner] = {}
+        self._watchers: dict[str, dict[str, Source]] = {}
+        self._keepalives: dict[str, float | None] = {}
+        for source in self.sources:
+            self._note_keepalive(source, source.decoder.source.topic)
+
+    def covers(self, topic: str) -> bool:
+        return topic in self._watchers or bool(self._routes_of(topic))
+
+    def take(self, topic: str, payload: bytes, now: float, *, retained: bool, redelivered: bool) -> Iterator[tuple[str, list[Step]]]:
+        if topic in self._watchers:
+            for meter, source in self._watchers[topic].items():
+                # What was retained is older than the reading that made us ask for it.
+                source.offline = says_offline(payload) and not retained
+                if source.offline:
+                    yield meter, self._combiners[meter].go_offline(now)
+            return
+        for source, route in self._routes_of(topic):
+            source.heard_at = now
+            if route is None:
+                source.trouble = source.trouble or f"messages arrive, as on {excerpt(topic)}, but on no power topic of this preset"
+            elif retained:
+                source.trouble = "only a retained message has arrived, and its age is unknown; is the device running?"
+            elif payload.strip() in source.decoder.preset.gone:
+                meter = source.decoder.meter(route, route.channel)
+                source.offline = True
+                if meter in source.meters:
+                    yield meter, source.meters[meter].go_offline(now)
+            else:
+                yield from self._read(source, route, topic, payload, now, redelivered)
+
+    def tick(self, now: float) -> Iterator[tuple[str, list[Step]]]:
+        for meter, combiner in self._combiners.items():
+            if steps := combiner.tick(now):
+                yield meter, steps
+
+    def keepalives(self, now: float) -> Iterator[tuple[str, bytes]]:
+        """The first makes the device send everything; later ones must not, or old values would look new."""
+        for topic, sent in self._keepalives.items():
+            if sent is None or not 0 <= now - sent < KEEPALIVE_EVERY_S:
+                self._keepalives[topic] = now
+                yield topic, b"" if sent is None or now - sent > 2 * KEEPALIVE_EVERY_S else QUIET_KEEPALIVE
+
+    def _read(self, source: Source, route: Route, topic: str, payload: bytes, now: float, redelivered: bool) -> Iterator[tuple[str, list[Step]]]:
+        decoder = source.decoder
+        try:
+            readings = decoder.decode(route, payload)
+        except Refused as refusal:
+            source.trouble = f"cannot decode its messages ({refusal.reason}); check the preset, key and unit"
+            raise
+        if not readings and not source.trouble.startswith("its messages"):
+            keys = " or ".join(".".join(value.power) or "a number" for value in route.shape.values[:3])
+            source.trouble = f"its messages, such as {excerpt(payload, 120)}, have no {keys}; check the preset or set key"
+        for reading in readings:
+            meter = decoder.meter(route, reading.channel)
+            if meter not in source.meters:
+                self._adopt(source, route, meter)
+            source.read_at, source.offline = now, False
+            has_many = decoder.source.meter and (topic != decoder.source.topic and "+" in decoder.source.topic)
+            is_part = source.shares_meter or has_many or route.part is not None or (decoder.source.meter and reading.channel.isdecimal())
+            part = f"{source if source.shares_meter else ''} {route.name} {reading.channel} {route.part}" if is_part else None
+            arrival = Arrival(reading, now, topic, part, decoder.on_change)
+            yield meter, source.meters[meter].add(arrival, redelivered=redelivered)
+
+    def _adopt(self, source: Source, route: Route, meter: str) -> None:
+        if meter not in self._combiners:
+            if len(self._combiners) >= MOST_TOPICS:
+                raise Refused("too_many_meters", f"gateways may feed at most {MOST_TOPICS:,} meters")
+            self._combiners[meter] = Combiner(self._clock_of(meter))
+        source.meters[meter] = self._combiners[meter]
+        for topic in route.availability:
+            self._watchers.setdefault(topic, {})[meter] = source
+            if not any(matches(pattern, topic) for pattern in self.filters):
+                self.filters.append(topic)
+                self._subscribe(topic)
+
+    def _routes_of(self, topic: str) -> list[tuple[Source, Route | None]]:
+        if topic not in self._routes:
+            if len(self._routes) >= MOST_TOPICS:
+                self._routes.clear()
+            covering = [s for s in self.sources if any(matches(pattern, topic) for pattern in s.decoder.filters)]
+            self._routes[topic] = [(source, source.decoder.route(topic)) for source in covering]
+            for source in covering:
+                self._note_keepalive(source, topic)
+        return self._routes[topic]
+
+    def _note_keepalive(self, source: Source, topic: str) -> None:
+        keepalive = source.decoder.preset.keepalive
+        match = re.fullmatch(keepalive[0], topic) if keepalive else None
+        if keepalive and match and match[1] != "N" and len(self._keepalives) < MOST_TOPICS:
+            self._keepalives.setdefault(keepalive[1].format(match[1]), None)
