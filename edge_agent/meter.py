@@ -58,6 +58,26 @@ class Meter:
         return self._feed_power(self.waveform().add(frame, self._origin or 0.0))
 
     @property
+    def has_begun(self) -> bool:
+        return self._origin is not None
+
+    def base_load(self) -> float | None:
+        """The 5th percentile of the last day's minutes."""
+        minutes = self.recorder.last_day()[1] if self.recorder else np.empty(0, np.float32)
+        known = minutes[~np.isnan(minutes)]
+        return float(np.quantile(known, 0.05)) if len(known) else None
+
+    def harmonics(self) -> list[list[float]]:
+        """RMS amperes of harmonics 1, 3, ... 21 in the latest cycle of each phase."""
+        return self._waveform.harmonics() if self._waveform else []
+
+    def interrupt_power(self, is_gap: bool) -> list[Message]:
+        """The next reading is no step from the last."""
+        messages = self.flush_power()
+        self.timeline.interrupt(is_gap)
+        return messages
+
+    @property
     def has_open_step(self) -> bool:
         return self._steps is not None and self._steps.pending
 

@@ -61,6 +61,9 @@ class WaveformStream:
             self._collect(self._phases, self._phases.flush(), result)
         return result
 
+    def harmonics(self) -> list[list[float]]:
+        return [channel.harmonics() for channel in self._phases.channels] if self._phases else []
+
     def release(self) -> None:
         """Free the detectors of a stream that has stopped."""
         self._phases = None

@@ -51,6 +51,11 @@ cdef class Channel:
             self.busy = False
         return self.collect()
 
+    def harmonics(self):
+        """RMS amperes of harmonics 1, 3, ... 21 in the latest cycle."""
+        cdef float* amps = self.finder.at(self.finder.count - 1).amps
+        return [sqrt(amps[k] ** 2 + amps[k + 1] ** 2) for k in range(0, FEATURES, 2)]
+
     def flush(self):
         self.enter()
         try:

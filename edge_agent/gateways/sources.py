@@ -84,8 +84,12 @@ class Sources:
         for source in self.sources:
             self._note_keepalive(source, source.decoder.source.topic)
 
-    def covers(self, topic: str) -> bool:
+    def reads(self, topic: str) -> bool:
         return topic in self._watchers or bool(self._routes_of(topic))
+
+    def claims(self, topic: str) -> bool:
+        """Whether a source takes its power from this topic, even if it looks like a native one."""
+        return any(route for _, route in self._routes_of(topic))
 
     def take(self, topic: str, payload: bytes, now: float, *, retained: bool, redelivered: bool) -> Iterator[tuple[str, list[Step]]]:
         if topic in self._watchers:

@@ -24,10 +24,10 @@ def parse_json(payload: bytes) -> object:
         raise Refused(reason, f"{excerpt(payload)} is not JSON: {error}") from None
 
 
-def decode_power(payload: bytes, arrival: float | None) -> tuple[list[float], list[float], list[Refused]]:
+def decode_power(payload: bytes, arrival: float) -> tuple[list[float], list[float], list[Refused]]:
     """Times, watts, and a refusal for each reading that was bad, so that it costs no others.
 
-    `arrival` dates readings that have no time. It is None for a retained message, whose age is unknown.
+    `arrival` dates readings that have no time.
     """
     content = parse_json(payload)
     times, watts, refusals = [], [], []
@@ -55,13 +55,9 @@ def check_watts(value: object) -> float:
     return float(value)
 
 
-def reading_time(value: object, arrival: float | None) -> float:
+def reading_time(value: object, arrival: float) -> float:
     seconds = 0.0 if value is None else _stamp_seconds(value)
-    if seconds >= UNSET_CLOCK_BEFORE:
-        return seconds
-    if arrival is None:
-        raise Refused("retained", "a retained reading with no time may be of any age")
-    return arrival
+    return seconds if seconds >= UNSET_CLOCK_BEFORE else arrival
 
 
 def _stamp_seconds(value: object) -> float:

@@ -59,9 +59,9 @@ class PowerFile:
                 )
         return series, summary
 
-    def explain(self, summary: Summary) -> str:
+    def explain(self, *summaries: Summary) -> str:
         """How the file was understood, once `series` has been asked for."""
-        records, layout = self._records, self._layout
+        records, layout, summary = self._records, self._layout, Summary.total(summaries)
         time = records.time_description
         if records.has_wall_times:
             time += f", in {self._options.timezone}" if self._options.timezone else ", taken as UTC (--timezone)"

@@ -15,6 +15,7 @@ Grid = tuple[Floats, Floats]  # times, and a column of values for each channel
 
 CONTEXT_ROWS = 64
 LONGEST_GLITCH = 24
+NEW_CADENCE_AFTER = 20  # long intervals in a row; fewer are missing rows
 # Beyond this a value cannot be one interval's energy in a building.
 IMPLAUSIBLE_W = 300_000
 SURELY_WATTS = 100
@@ -78,8 +79,8 @@ def interval_lengths(times: Floats) -> Floats:
     steps = np.diff(times)
     if not len(steps):
         return np.full(len(times), np.nan)
-    shortest = sliding_window_view(np.pad(steps, 2, "edge" if len(steps) < 3 else "reflect"), 3).min(axis=1)
-    usual = sliding_window_view(shortest, 3).max(axis=1)
+    shortest = sliding_window_view(np.pad(steps, NEW_CADENCE_AFTER - 1, "reflect"), NEW_CADENCE_AFTER).min(axis=1)
+    usual = sliding_window_view(shortest, NEW_CADENCE_AFTER).max(axis=1)
     lengths = np.where(steps > 1.5 * usual, usual, steps)
     return np.append(lengths, lengths[-1])
 

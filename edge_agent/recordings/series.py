@@ -1,7 +1,7 @@
 """One meter's channels, combined into watts."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -34,6 +34,13 @@ class Summary:
     folded: int = 0
     """Readings of an autumn hour that came twice in a file with no zone."""
     impossible: int = 0
+
+    @classmethod
+    def total(cls, parts: Sequence["Summary"]) -> "Summary":
+        total = cls(*map(sum, zip(*map(astuple, parts), strict=True)))
+        total.first, total.last = min(part.first for part in parts), max(part.last for part in parts)
+        total.interval = float(np.median([part.interval for part in parts]))
+        return total
 
 
 @dataclass(frozen=True)

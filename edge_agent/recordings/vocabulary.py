@@ -69,6 +69,7 @@ SPELLINGS = [
     (r"kilo ?watts?\b", "kw"),
     (r"\bwatt(s|age)?\b", "w"),
     (r"\bglobal active power\b(?!.*\bw\b)", "global power kw"),  # the UCI layout states no unit
+    (r"^sub metering (\d)$", r"sub metering \1 wh"),
     (r"\bfeed in\b", "feedin"),
     (r"\boff peak\b", "offpeak"),
     (r"\b(?:phase|fase|l) ?([123abc])\b", r"l\1"),

@@ -54,6 +54,8 @@ class WaveformFile:
         self._paths, self._options = paths, options
         self.meter = options.meter or meter_name(plain_stem(paths[0]))
         self.skipped = 0
+        self.covered = (0.0, 0.0)
+        """The times of the first and last sample that `frames` has given."""
         first = self._first = _open(paths[0], options)
         self.rate = first.rate
         self.seconds = first.samples / first.rate if first.samples and len(paths) == 1 else None
@@ -75,10 +77,12 @@ class WaveformFile:
     def frames(self, samples: int = BLOCK_SAMPLES, *, settings_scale_volts: bool = False) -> Iterator[Frame]:
         held: Frame | None = None
         for whole in self._stretches(check_volts=not settings_scale_volts):
+            self.covered = whole.time if held is None else self.covered[0], whole.time + len(whole) / self.rate
             for start in range(0, len(whole), samples):
                 if held is not None:
                     yield held
                 held = whole.part(start, start + samples)
+                held = replace(held, time=round(held.time * 1e6) / 1e6)  # as it would be after publishing
         if held is None:
             raise InputError(f"{self._paths[0]} has no samples" + " between --since and --until" * self._is_cut)
         yield replace(held, last=True)
@@ -88,7 +92,7 @@ class WaveformFile:
         return bool(self._options.since or self._options.until)
 
     def _stretches(self, check_volts: bool) -> Iterator[Frame]:
-        options, index = self._options, 0
+        options, index, self.skipped = self._options, 0, 0
         since, until = options.span
         for path in self._paths:
             source = _open(path, options)

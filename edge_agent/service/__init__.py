@@ -1,0 +1,1 @@
+"""The running agent: broker links, intake, stored state, outbox, HTTP and Home Assistant."""

@@ -1,0 +1,1 @@
+"""A broker, replay and generated signals: enough to run the whole product with nothing else installed."""

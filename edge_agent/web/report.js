@@ -1,0 +1,30 @@
+// Draws a report's charts, and keeps them and the table on the same span of time.
+
+const data = JSON.parse(document.getElementById("data").textContent);
+const rows = [...document.querySelectorAll("#messages tbody tr")];
+const charts = [];
+
+function zoom(from = data.from, to = data.to) {
+  for (const { chart, curves, marks } of charts) chart.show(curves, marks, from, to);
+  rows.forEach((row, index) => {
+    const time = data.messages[index].time;
+    row.hidden = (time < from && from > data.from) || (time > to && to < data.to);
+  });
+}
+
+data.messages.forEach((message, index) => { message.text = rows[index].lastChild.textContent; });
+for (const [index, panel] of data.panels.entries()) {
+  const chart = new Chart(document.getElementById(`panel-${index}`), { ...panel.options, utc: true, onZoom: zoom });
+  const times = panel.times.map((time) => time + data.from);
+  const own = data.messages.filter((message) => message.meter === panel.meter && (message.phase ?? panel.phase) === (panel.phase ?? message.phase));
+  charts.push({ chart, curves: panel.curves.map((curve) => ({ ...curve, times })), marks: own.concat(panel.marks) });
+}
+rows.forEach((row, index) => {
+  row.onclick = () => {
+    const { time, kind } = data.messages[index];
+    const reach = { lasting: 7 * DAY, hours: DAY, gap: DAY / 4 }[kind] ?? data.closest;
+    zoom(Math.max(time - reach, data.from), Math.min(time + reach, data.to));
+    window.scrollTo({ top: 0, behavior: "smooth" });
+  };
+});
+zoom();
