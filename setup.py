@@ -19,11 +19,7 @@ PARTS = sorted(str(path) for pattern in ("*.pxi", "*.h") for path in Path("cext"
 
 modules = [
     Extension(
-        f"edge_agent._core.{source.stem}",
-        [str(source)],
-        include_dirs=["cext"],
-        depends=PARTS,
-        extra_compile_args=FLAGS,
+        f"edge_agent._core.{source.stem}", [str(source)], include_dirs=["cext"], depends=PARTS, extra_compile_args=FLAGS
     )
     for source in sorted(Path("cext").glob("*.pyx"))
 ]

@@ -101,7 +101,9 @@ class WaveformStream:
 
     def _restart(self, frame: Frame, origin: float, result: Yield) -> Phases:
         voltages, currents = len(frame.volts), len(frame.amps)
-        phases = Phases(self._settings, self._appliances, self._meter, rate=frame.rate, voltages=voltages, currents=currents)
+        phases = Phases(
+            self._settings, self._appliances, self._meter, rate=frame.rate, voltages=voltages, currents=currents
+        )
         if self._phases:
             self._collect(self._phases, self._phases.flush(), result)
         self._report_gap(frame.time, origin, result)

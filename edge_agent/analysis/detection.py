@@ -12,7 +12,9 @@ from edge_agent.recordings.waveforms import WaveformFile
 Progress = Callable[[float, float | None], None]
 
 
-def detect(recording: Recording, settings: DetectionSettings, progress: Progress, traces: Traces | None = None) -> Iterator[Message]:
+def detect(
+    recording: Recording, settings: DetectionSettings, progress: Progress, traces: Traces | None = None
+) -> Iterator[Message]:
     if isinstance(recording, WaveformFile):
         meter = Meter(recording.meter, settings)
         if traces:

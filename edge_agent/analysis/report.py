@@ -34,7 +34,11 @@ class Report:
 
     def add(self, payload: bytes | str) -> None:
         message = json.loads(payload)
-        mark = as_mark(message) | {"meter": message["meter"]} | ({"phase": message["phase"]} if message.get("phase") else {})
+        mark = (
+            as_mark(message)
+            | {"meter": message["meter"]}
+            | ({"phase": message["phase"]} if message.get("phase") else {})
+        )
         kind = mark["kind"]
         self._counts[kind] += 1
         self._sizes[kind] += ROW_BYTES + len(json.dumps([mark["text"], mark["meter"], mark["meter"]]))
@@ -59,9 +63,17 @@ class Report:
         left_out = self._counts.total() - len(marks)
         note = f"The last {left_out:,} are left out to keep the page small; --since shows them." if left_out else ""
         cards.append(web.card("What changed", listing, note))
-        counts = ", ".join(f"{self._counts[kind]:,} {words}" for kind, words in KIND_WORDS.items() if self._counts[kind])
+        counts = ", ".join(
+            f"{self._counts[kind]:,} {words}" for kind, words in KIND_WORDS.items() if self._counts[kind]
+        )
         subtitle = f"{_moment(first)} to {_moment(last)} UTC: {counts or 'nothing changed'}. {ZOOM}"
-        data = {"from": first, "to": last, "closest": 3 if self.traces.cycles else 300, "panels": panels, "messages": marks}
+        data = {
+            "from": first,
+            "to": last,
+            "closest": 3 if self.traces.cycles else 300,
+            "panels": panels,
+            "messages": marks,
+        }
         return web.document(self._name, subtitle, "".join(cards), data)
 
 
@@ -71,29 +83,53 @@ def _moment(time: float) -> str:
 
 def _short(values: Floats) -> list[float]:
     """Three digits are more than a chart can show."""
-    return [round(value) if abs(value) >= 100 else float(f"{value:.3g}") for value in np.nan_to_num(values).round(4).tolist()]
+    return [
+        round(value) if abs(value) >= 100 else float(f"{value:.3g}")
+        for value in np.nan_to_num(values).round(4).tolist()
+    ]
 
 
-def _panel(meter: str, phase: int | None, envelope: Envelope, title: str, note: str, **options: object) -> dict[str, Any]:
+def _panel(
+    meter: str, phase: int | None, envelope: Envelope, title: str, note: str, **options: object
+) -> dict[str, Any]:
     name = f"{title}: {meter}" + (f", phase {phase}" if phase else "")
-    return {"meter": meter, "phase": phase, "title": name, "note": note, "times": envelope.times, "marks": [], "options": options}
+    return {
+        "meter": meter,
+        "phase": phase,
+        "title": name,
+        "note": note,
+        "times": envelope.times,
+        "marks": [],
+        "options": options,
+    }
 
 
 def _power_panel(meter: str, phase: int | None, envelope: Envelope) -> dict[str, Any]:
-    curve = {"kind": "power", "values": _short(envelope.mean[:, 0]), "low": _short(envelope.low[:, 0]), "high": _short(envelope.high[:, 0])}
+    curve = {
+        "kind": "power",
+        "values": _short(envelope.mean[:, 0]),
+        "low": _short(envelope.low[:, 0]),
+        "high": _short(envelope.high[:, 0]),
+    }
     note = "The line is the mean; the shade runs from least to greatest."
     return _panel(meter, phase, envelope, "Power", note, height=300, unit="W") | {"curves": [curve]}
 
 
-def _waveform_panels(meter: str, phase: int, envelope: Envelope, tests: list[tuple[float, ...]]) -> list[dict[str, Any]]:
-    harmonics = _panel(meter, phase, envelope, "Harmonics", "RMS current of each odd harmonic.", height=240, unit="A", log=0.001)
+def _waveform_panels(
+    meter: str, phase: int, envelope: Envelope, tests: list[tuple[float, ...]]
+) -> list[dict[str, Any]]:
+    harmonics = _panel(
+        meter, phase, envelope, "Harmonics", "RMS current of each odd harmonic.", height=240, unit="A", log=0.001
+    )
     harmonics["curves"] = [
         {"name": str(2 * index + 1), "colour": f"hsl({(215 + 33 * index) % 360} 65% 50%)", "values": _short(amperes)}
         for index, amperes in enumerate(envelope.mean[:, 3:].T)
     ]
     is_adaptive = bool((envelope.low[:, 2] == 1).all())
     note = ADAPTIVE if is_adaptive else "An event needs the KFDA statistic to stay above the threshold for long enough."
-    decision = _panel(meter, phase, envelope, "Statistic and threshold", note, height=240, log=0.1 if is_adaptive else 0.001)
+    decision = _panel(
+        meter, phase, envelope, "Statistic and threshold", note, height=240, log=0.1 if is_adaptive else 0.001
+    )
     decision["curves"] = [
         {"name": "statistic", "colour": "var(--power)", "peaks": True, "values": _short(envelope.high[:, 1])},
         {"name": "threshold", "colour": "var(--bad)", "values": _short(envelope.mean[:, 2])},

@@ -1,7 +1,10 @@
 """The page for `segment --report`."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import dendrogram
 
 from edge_agent import web, wording
@@ -16,26 +19,43 @@ MOST_POINTS, MOST_ROWS, MOST_LEAVES = 12_000, 10_000, 60
 def segment_page(result: Segmentation) -> str:
     rows = result.rows()
     cells = [
-        (row["time"], wording.duration(row["duration_s"]), wording.watts(row["mean_w"]), row["cluster"], row["hierarchical_cluster"])
+        (
+            row["time"],
+            wording.duration(row["duration_s"]),
+            wording.watts(row["mean_w"]),
+            row["cluster"],
+            row["hierarchical_cluster"],
+        )
         for row in rows[:MOST_ROWS]
     ]
     cards = [
-        web.card("Power and its segments", _series(result, [row["cluster"] for row in rows]), "Each segment's mean, coloured by its k-medians cluster."),
+        web.card(
+            "Power and its segments",
+            _series(result, [row["cluster"] for row in rows]),
+            "Each segment's mean, coloured by its k-medians cluster.",
+        ),
         web.card("JSD contour", _contour(result), "The divergence between all that lies left and right of each time."),
     ]
     if result.clusters:
         cards.append(web.card("Dendrogram", _tree(result.clusters), "Average linkage of the segments' distributions."))
-        cards.append(web.card("Silhouettes", _silhouettes(result.clusters), "The highest mean sets the number of clusters."))
+        cards.append(
+            web.card("Silhouettes", _silhouettes(result.clusters), "The highest mean sets the number of clusters.")
+        )
     listing = web.table(("Start", "Length", "Mean", "k-medians", "Hierarchical"), cells)
     cards.append(web.card("Segments", listing, f"The first {MOST_ROWS:,}." if len(rows) > MOST_ROWS else ""))
     return web.document(f"Segments of {result.meter}", result.verdict(), "".join(cards))
 
 
-def _against_time(times: np.ndarray, values: np.ndarray, label: str, colour: str):  # type: ignore[no-untyped-def]
+def _against_time(times: np.ndarray, values: np.ndarray, label: str, colour: str) -> tuple[Figure, Any]:
     figure, (axes,) = panels()
     starts = np.arange(0, len(values), len(values) // MOST_POINTS + 1)
-    axes.plot(times[starts].astype("datetime64[s]"), np.add.reduceat(values, starts) / np.diff(starts, append=len(values)), color=colour, lw=0.7)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    axes.plot(
+        times[starts].astype("datetime64[s]"),
+        np.add.reduceat(values, starts) / np.diff(starts, append=len(values)),
+        color=colour,
+        lw=0.7,
+    )
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
     axes.set_ylabel(label)
     return figure, axes
 
@@ -45,9 +65,13 @@ def _series(result: Segmentation, clusters: list[int]) -> str:
     starts, stops = np.array(result.bounds).T
     moments = result.times.astype("datetime64[s]")
     means = np.add.reduceat(result.watts, starts) / (stops - starts)
-    axes.hlines(means, moments[starts], moments[stops - 1], colors=[f"C{number - 1}" for number in clusters], lw=3, zorder=3)
+    axes.hlines(
+        means, moments[starts], moments[stops - 1], colors=[f"C{number - 1}" for number in clusters], lw=3, zorder=3
+    )
     if len(starts) < 200:
-        axes.vlines(moments[starts[1:]], 0, 1, transform=axes.get_xaxis_transform(), colors=GREY, lw=0.5, linestyles="dotted")
+        axes.vlines(
+            moments[starts[1:]], 0, 1, transform=axes.get_xaxis_transform(), colors=GREY, lw=0.5, linestyles="dotted"
+        )
     return embedded(figure, "Power with its segments")
 
 
@@ -59,14 +83,25 @@ def _contour(result: Segmentation) -> str:
 def _tree(clusters: Clusters) -> str:
     figure, (axes,) = panels()
     cut = clusters.tree[1 - clusters.hierarchical.count, 2]
-    dendrogram(clusters.tree, MOST_LEAVES, "lastp", cut, labels=clusters.compared + 1, ax=axes, above_threshold_color=GREY, leaf_font_size=8)
+    dendrogram(
+        clusters.tree,
+        MOST_LEAVES,
+        "lastp",
+        cut,
+        labels=clusters.compared + 1,
+        ax=axes,
+        above_threshold_color=GREY,
+        leaf_font_size=8,
+    )
     axes.set(xlabel="segment (in brackets: a number of segments)", ylabel="L1 distance")
     return embedded(figure, "The dendrogram")
 
 
 def _silhouettes(clusters: Clusters) -> str:
     figure, (means, *others) = panels(3)
-    for axes, (name, choice) in zip(others, (("k-medians", clusters.k_medians), ("hierarchical", clusters.hierarchical)), strict=True):
+    for axes, (name, choice) in zip(
+        others, (("k-medians", clusters.k_medians), ("hierarchical", clusters.hierarchical)), strict=True
+    ):
         means.plot(list(choice.scores), list(choice.scores.values()), "o-", label=name)
         labels = choice.labels[clusters.compared]
         order = np.lexsort((choice.silhouettes, labels))

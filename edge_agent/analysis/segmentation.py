@@ -35,7 +35,7 @@ class Segmentation:
     def rows(self) -> list[dict[str, Any]]:
         rows = []
         for number, ((start, stop), split) in enumerate(zip(self.bounds, [None, *self.splits], strict=True)):
-            begin, end, watts = self.times[start], self.times[stop - 1] + self.interval, self.watts[start:stop]
+            begin, end, watts = (self.times[start], self.times[stop - 1] + self.interval, self.watts[start:stop])
             rows.append(
                 {
                     "schema": 1,
@@ -60,7 +60,8 @@ class Segmentation:
         return rows
 
     def verdict(self) -> str:
-        text = f"{len(self.bounds):,} segments, from {len(self.edges) - 1} bins over {self.edges[0]:,.0f} to {self.edges[-1]:,.0f} W"
+        text = f"{len(self.bounds):,} segments, from {len(self.edges) - 1} bins"
+        text += f" over {self.edges[0]:,.0f} to {self.edges[-1]:,.0f} W"
         if self.clusters:
             for name, choice in (("k-medians", self.clusters.k_medians), ("hierarchical", self.clusters.hierarchical)):
                 text += f"; {name}: {choice.count} clusters (silhouette {choice.scores[choice.count]:.2f})"
@@ -77,7 +78,9 @@ def segment_series(
     symbols, edges = quantise(watts, bins)
     parts = np.split(symbols, [split.index for split in splits])
     distributions = np.array([np.bincount(part, minlength=len(edges) - 1) / len(part) for part in parts])
-    return Segmentation(series.meter, times, watts, edges, splits, distributions, cluster(distributions, seed), interval)
+    return Segmentation(
+        series.meter, times, watts, edges, splits, distributions, cluster(distributions, seed), interval
+    )
 
 
 def _by_the_minute(series: Series) -> tuple[Floats, Floats]:

@@ -36,7 +36,9 @@ def segment(
     confidence: Annotated[float, Option(help="That a split is no accident.")] = 0.95,
     least_minutes: Annotated[float, Option(min=1, max=1e9, help="The shortest segment.")] = 180,
     depth: Annotated[int | None, Option(min=1, help="The most splits within splits; 1 finds the one largest.")] = None,
-    bins: Annotated[int | None, Option(min=2, max=256, help="By default the cube root of the number of samples.")] = None,
+    bins: Annotated[
+        int | None, Option(min=2, max=256, help="By default the cube root of the number of samples.")
+    ] = None,
     seed: Annotated[int, Option(min=0, help="For k-medians.")] = 0,
     form: FormatOption = None,
     report: ReportOption = None,
@@ -52,7 +54,9 @@ def segment(
     if len(recording) > 1:
         raise InputError(f"{file} has {len(recording)} meters; pick one with --meter")
     with progress("segmenting"):
-        result = segment_series(recording[0][0], confidence=confidence, least_minutes=least_minutes, depth=depth, bins=bins, seed=seed)
+        result = segment_series(
+            recording[0][0], confidence=confidence, least_minutes=least_minutes, depth=depth, bins=bins, seed=seed
+        )
     say(result.verdict())
     print_rows(result.rows(), form, ("time", "end_time", "mean_w", "jsd", "cluster", "hierarchical_cluster"))
     if report:
@@ -63,11 +67,15 @@ def segment(
 
 @sharing(table=table_options, waveform=waveform_options, load=settings_options)
 def evaluate(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="A recording, or the JSON Lines that `detect` printed.")],
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="A recording, or the JSON Lines that `detect` printed.")
+    ],
     table: ReadOptions,
     waveform: dict[str, Any],
     load: Load,
-    labels: Annotated[Path | None, Option(metavar="FILE", help="When appliances switched; by default the last FILE.")] = None,
+    labels: Annotated[
+        Path | None, Option(metavar="FILE", help="When appliances switched; by default the last FILE.")
+    ] = None,
     tolerance: Annotated[float, Option(min=0, max=86_400, help="Seconds by which an event may miss its label.")] = 0.2,
     form: FormatOption = None,
 ) -> None:
@@ -87,7 +95,9 @@ def evaluate(
     every = read_labels(labels, origin, table)
     within = [label for label in every if label.end >= -tolerance and label.start <= length + tolerance]
     if not within or (origin < 86_400 and within[0].start > 3e8):
-        raise InputError(f"no label in {labels} lies within the recording; give the time of its first sample with --start")
+        raise InputError(
+            f"no label in {labels} lies within the recording; give the time of its first sample with --start"
+        )
     if len(within) < len(every):
         say(f"{len(every) - len(within):,} labels lie outside the recording, and are left out")
     scores = {}
@@ -115,13 +125,17 @@ def _read_events(paths: list[Path]) -> tuple[list[Event], float]:
             try:
                 if line.strip() and (message := json.loads(line))["type"] == "appliance_event":
                     events.append((float(message["offset_s"]), {1: 1, 2: 2, 3: 3}.get(message.get("phase"))))
-                    origin = datetime.fromisoformat(message["time"]).timestamp() - events[-1][0] if "time" in message else 0
+                    origin = (
+                        datetime.fromisoformat(message["time"]).timestamp() - events[-1][0] if "time" in message else 0
+                    )
             except (ValueError, KeyError, TypeError, RecursionError):
                 raise InputError(f"{path}, line {number}: this is not a message that `detect` printed") from None
     return events, origin
 
 
-def _detect_events(files: list[Path], table: ReadOptions, waveform: dict[str, Any], load: Load) -> tuple[list[Event], float, float]:
+def _detect_events(
+    files: list[Path], table: ReadOptions, waveform: dict[str, Any], load: Load
+) -> tuple[list[Event], float, float]:
     from edge_agent.analysis.detection import detect
     from edge_agent.messages import ApplianceEvent
 

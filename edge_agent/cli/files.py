@@ -41,7 +41,12 @@ def read(files: list[Path], table: ReadOptions, waveform: dict[str, Any]) -> "Re
 
 @sharing(table=table_options, waveform=waveform_options, load=settings_options)
 def detect(
-    files: Files, table: ReadOptions, waveform: dict[str, Any], load: Load, form: FormatOption = None, report: ReportOption = None
+    files: Files,
+    table: ReadOptions,
+    waveform: dict[str, Any],
+    load: Load,
+    form: FormatOption = None,
+    report: ReportOption = None,
 ) -> None:
     """Find changes and appliance events in a file, with no broker."""
     from edge_agent.analysis import detection
@@ -68,8 +73,12 @@ def replay(
     table: ReadOptions,
     waveform: dict[str, Any],
     load: Load,
-    broker: Annotated[str | None, Option(metavar="URL", help="Without it, a simulated broker and an agent are started.")] = None,
-    speed: Annotated[str, Option(metavar="N|max", help="1 is real time; max is as fast as the agent takes it.")] = "max",
+    broker: Annotated[
+        str | None, Option(metavar="URL", help="Without it, a simulated broker and an agent are started.")
+    ] = None,
+    speed: Annotated[
+        str, Option(metavar="N|max", help="1 is real time; max is as fast as the agent takes it.")
+    ] = "max",
     batch: Annotated[int, Option(min=1, max=10_000, help="The most readings in one message.")] = 500,
     frame_samples: Annotated[int, Option(min=1, max=100_000, help="The samples in one waveform frame.")] = 1200,
     form: FormatOption = None,
@@ -81,7 +90,7 @@ def replay(
     from edge_agent.simulation.local import local_agent
     from edge_agent.simulation.replay import Listeners, Replay
 
-    settings, pace, printer = load({"broker.url": broker}), _parse_speed(speed), MessagePrinter(form, live=True)
+    settings, pace, printer = (load({"broker.url": broker}), _parse_speed(speed), MessagePrinter(form, live=True))
     check_writable(report)
     recording = read(files, table, waveform)
     page = Report(files[0].name) if report else None
@@ -102,7 +111,9 @@ def replay(
         printer.finish()
 
     with progress("replaying") as advance:
-        run_async(play(Listeners(say, lambda post: advance(post.time - first, seconds), take if page or not broker else None)))
+        run_async(
+            play(Listeners(say, lambda post: advance(post.time - first, seconds), take if page or not broker else None))
+        )
     _say_skipped(recording)
     if report and page:
         with progress("drawing") as advance:  # the messages are the agent's; its workings are not published
@@ -111,7 +122,9 @@ def replay(
         write_report(report, page.html())
 
 
-def _posts(recording: "Recording", settings: Settings, speed: float, batch: int, samples: int) -> tuple[Iterable["Post"], float, float | None]:
+def _posts(
+    recording: "Recording", settings: Settings, speed: float, batch: int, samples: int
+) -> tuple[Iterable["Post"], float, float | None]:
     """The messages, the first time, and the seconds that they span."""
     from edge_agent.analysis.detection import scales_volts
     from edge_agent.simulation.posts import frame_posts, power_posts
@@ -120,8 +133,8 @@ def _posts(recording: "Recording", settings: Settings, speed: float, batch: int,
         frames = recording.frames(samples, settings_scale_volts=scales_volts(settings, recording.meter))
         return frame_posts(recording.meter, frames), recording.start, recording.seconds
     each = [power_posts(series.meter, series.chunks(), batch, speed) for series, _ in recording]
-    first, last = min(summary.first for _, summary in recording), max(summary.last for _, summary in recording)
-    return chain(*each) if speed == inf else heapq.merge(*each, key=lambda post: post.time), first, last - first
+    first, last = (min(summary.first for _, summary in recording), max(summary.last for _, summary in recording))
+    return (chain(*each) if speed == inf else heapq.merge(*each, key=lambda post: post.time), first, last - first)
 
 
 def _parse_speed(text: str) -> float:

@@ -66,14 +66,18 @@ Load = Callable[..., Settings]
 
 def settings_options(
     config: Annotated[Path | None, Option(metavar="FILE", help="A TOML settings file.")] = None,
-    assignments: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting; may be repeated.")] = None,
+    assignments: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting; may be repeated.")
+    ] = None,
 ) -> Load:
     return functools.partial(load_settings, config, assignments or ())
 
 
 def table_options(
     meter: Annotated[str | None, Option(metavar="ID", help="The meter's name, or which of several to read.")] = None,
-    column: Annotated[list[str] | None, Option(metavar="NAME", help="The column to read; repeat it to add several.")] = None,
+    column: Annotated[
+        list[str] | None, Option(metavar="NAME", help="The column to read; repeat it to add several.")
+    ] = None,
     unit: Annotated[str | None, Option(metavar="W|kW|Wh|kWh", help="Where the file does not say.")] = None,
     timezone: Annotated[str | None, Option(metavar="ZONE", help="Of stamps without one; by default UTC.")] = None,
     since: Annotated[str | None, Option(metavar="TIME", help="Leave out what is earlier.")] = None,
@@ -86,14 +90,24 @@ def table_options(
 ) -> ReadOptions:
     mark = decimal and {"point": ".", "comma": ","}[decimal]
     order = date_order and str(date_order)
-    return ReadOptions(meter, tuple(column or ()), unit, timezone, since, until, time_column, meter_column, order, mark, counter)
+    return ReadOptions(
+        meter, tuple(column or ()), unit, timezone, since, until, time_column, meter_column, order, mark, counter
+    )
 
 
 def waveform_options(
     rate: Annotated[float | None, Option(metavar="HZ", help="Read columns of text as samples at this rate.")] = None,
-    channels: Annotated[str | None, Option(metavar="v,i,-", help="Voltage, current or unused, for each channel.")] = None,
+    channels: Annotated[
+        str | None, Option(metavar="v,i,-", help="Voltage, current or unused, for each channel.")
+    ] = None,
     voltage_scale: Annotated[float | None, Option(help="Volts for a sample of 1 (full scale, in PCM audio).")] = None,
     current_scale: Annotated[float | None, Option(help="Amperes for a sample of 1; negative if inverted.")] = None,
     start: Annotated[str | None, Option(metavar="TIME", help="Of a waveform's first sample; by default 1970.")] = None,
 ) -> dict[str, Any]:
-    return {"rate": rate, "channels": channels, "voltage_scale": voltage_scale, "current_scale": current_scale, "start": start}
+    return {
+        "rate": rate,
+        "channels": channels,
+        "voltage_scale": voltage_scale,
+        "current_scale": current_scale,
+        "start": start,
+    }

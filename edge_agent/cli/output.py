@@ -68,7 +68,8 @@ class MessagePrinter:
                 print(f"{'time (UTC)':22}  {'meter':17}  {'kind':9}  what")
             date, _, clock = str(fields.get("time")).removesuffix("Z").partition("T")
             kind = str(fields.get("scale") or fields.get("type")).partition("_")[0]
-            line = f"{date} {clock[:11]:11}  {fields.get('meter')!s:17}  {kind:9}  {fields.get('summary') or fields.get('reason')}"
+            words = fields.get("summary") or fields.get("reason")
+            line = f"{date} {clock[:11]:11}  {fields.get('meter')!s:17}  {kind:9}  {words}"
             print(printable(line).replace("\n", " "))
 
 
@@ -79,9 +80,12 @@ def print_rows(rows: Sequence[Mapping[str, Any]], form: Format | None, columns: 
         for row in rows:
             print(json.dumps(row, separators=(",", ":"), ensure_ascii=False, allow_nan=False))
     elif form == Format.csv:
-        names = list(dict.fromkeys(name for row in rows for name, value in row.items() if not isinstance(value, list | dict)))
-        for cells in (names, *([row.get(name) for name in names] for row in rows)):
-            _write_csv(cells)
+        names = list(
+            dict.fromkeys(name for row in rows for name, value in row.items() if not isinstance(value, list | dict))
+        )
+        _write_csv(names)
+        for row in rows:
+            _write_csv([row.get(name) for name in names])
     else:
         lines = [list(columns), *([_cell(row.get(column)) for column in columns] for row in rows)]
         widths = [max(len(line[index]) for line in lines) for index in range(len(columns))]
@@ -106,7 +110,9 @@ def progress(label: str, *, wanted: bool = True) -> Iterator[Callable[[float, fl
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+    with Progress(
+        console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=sys.stdout.isatty()
+    ) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
@@ -114,7 +120,9 @@ def progress(label: str, *, wanted: bool = True) -> Iterator[Callable[[float, fl
 def check_writable(report: Path | None) -> None:
     """Before the work, not after it."""
     if report and (report.is_dir() or not report.parent.is_dir()):
-        raise InputError(f"cannot write the report {report}: {'it is a folder' if report.is_dir() else 'no such folder'}")
+        raise InputError(
+            f"cannot write the report {report}: {'it is a folder' if report.is_dir() else 'no such folder'}"
+        )
 
 
 def write_report(report: Path, page: str) -> None:

@@ -14,9 +14,13 @@ from edge_agent.config.agent import Settings
 
 def agent_options(
     broker: BrokerOption = None,
-    state: Annotated[Path | None, Option(metavar="DIR", help="Keep state here, so that a restart loses nothing.")] = None,
+    state: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep state here, so that a restart loses nothing.")
+    ] = None,
     http: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the live page, /healthz and /metrics.")] = None,
-    source: Annotated[list[str] | None, Option(metavar="PRESET:TOPIC", help="A gateway to read; may be repeated.")] = None,
+    source: Annotated[
+        list[str] | None, Option(metavar="PRESET:TOPIC", help="A gateway to read; may be repeated.")
+    ] = None,
     home_assistant: Annotated[bool, Option("--home-assistant", help="Publish Home Assistant discovery.")] = False,
     log_format: Annotated[str | None, Option(metavar="text|json")] = None,
 ) -> tuple[dict[str, object], list[str]]:

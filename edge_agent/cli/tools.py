@@ -24,7 +24,9 @@ HOURS_SHOWN = 6
 def demo(
     load: Load,
     serve: Annotated[bool, Option("--serve", help="Keep going in real time, and serve the live page.")] = False,
-    http: Annotated[str | None, Option(metavar="HOST:PORT", help="Where to serve it; by default a free local port.")] = None,
+    http: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Where to serve it; by default a free local port.")
+    ] = None,
     broker: Annotated[str | None, Option(metavar="URL", help="Replay to this broker's agent instead.")] = None,
     form: Annotated[Format, Option("--format")] = Format.table,
 ) -> None:
@@ -90,7 +92,9 @@ def watch(
         say(f"watching {outputs}")
         async for message in client.messages:
             if message.topic.matches(topics.status("+")):
-                say(f"agent {message.topic.value.split('/')[-2]} is {payload_of(message)[:20].decode(errors='replace')}")
+                say(
+                    f"agent {message.topic.value.split('/')[-2]} is {payload_of(message)[:20].decode(errors='replace')}"
+                )
             else:
                 printer.show(payload_of(message))
 

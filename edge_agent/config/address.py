@@ -55,5 +55,7 @@ def parse_listen_address(address: str) -> tuple[str, int]:
     """A port alone is on loopback."""
     host, _, port = address.rpartition(":")
     if not port.isdecimal() or int(port) > 65_535 or "/" in host:
-        raise InputError(f"an address to listen on is PORT or HOST:PORT, such as 127.0.0.1:8080, not {excerpt(address)}")
+        raise InputError(
+            f"an address to listen on is PORT or HOST:PORT, such as 127.0.0.1:8080, not {excerpt(address)}"
+        )
     return host.strip("[]") or "127.0.0.1", int(port)

@@ -60,7 +60,7 @@ def _read_file(file: Path) -> dict[str, Any]:
         raise InputError(f"the settings file {file} is not valid TOML: {error}") from None
 
 
-class _Environment(BaseSettings, Settings):  # type: ignore[misc]
+class _Environment(BaseSettings, Settings):
     model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_nested_delimiter="__", env_ignore_empty=True)
 
 

@@ -36,12 +36,16 @@ class Phases:
         mains_hz: float = 50,
     ) -> None:
         if not 1 <= currents <= 3 or voltages not in (1, currents):
-            raise Refused("channels", f"1 to 3 currents and 1 voltage, or one each, are needed, not {currents} and {voltages}")
+            raise Refused(
+                "channels", f"1 to 3 currents and 1 voltage, or one each, are needed, not {currents} and {voltages}"
+            )
         shared = voltages < currents
         lags = settings.phase_lag_deg or (USUAL_LAG_DEG[currents] if shared else (0,) * currents)
         signs = (settings.polarity,) * currents if isinstance(settings.polarity, int) else settings.polarity
         if min(len(lags), len(signs)) < currents:
-            raise Refused("channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents")
+            raise Refused(
+                "channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents"
+            )
         self.start = self.origin = 0.0
         self.rate, self.shape = rate, (voltages, currents)
         self._appliances, self._meter = appliances, meter

@@ -49,7 +49,12 @@ class Combiner:
             self._previous = arrival
             waiting, self._waiting = self._waiting, None
             reading = arrival.reading
-            if waiting and reading.has_direction and abs(reading.watts) == abs(waiting.reading.watts) and reading.watts != waiting.reading.watts:
+            if (
+                waiting
+                and reading.has_direction
+                and abs(reading.watts) == abs(waiting.reading.watts)
+                and reading.watts != waiting.reading.watts
+            ):
                 waiting = replace(waiting, reading=replace(waiting.reading, watts=reading.watts))
             if waiting:
                 self._release(waiting, arrival)
@@ -86,12 +91,21 @@ class Combiner:
 
     def _is_repeat(self, arrival: Arrival, redelivered: bool) -> bool:
         previous, reading = self._previous, arrival.reading
-        if redelivered and reading.time is not None and reading.time <= (self.clock.stamp or 0) and arrival.part is None:
+        if (
+            redelivered
+            and reading.time is not None
+            and reading.time <= (self.clock.stamp or 0)
+            and arrival.part is None
+        ):
             return True
         if previous is None or (previous.part, previous.reading.watts) != (arrival.part, reading.watts):
             return False
         is_twin = previous.topic != arrival.topic and arrival.at - previous.at < TWINS_WITHIN_S
-        return is_twin or (reading.time is not None and reading.time == previous.reading.time and arrival.at - previous.at < TWINS_WITHIN_S)
+        return is_twin or (
+            reading.time is not None
+            and reading.time == previous.reading.time
+            and arrival.at - previous.at < TWINS_WITHIN_S
+        )
 
     def _release(self, waiting: Arrival, following: Arrival | None) -> None:
         stamp = waiting.reading.time

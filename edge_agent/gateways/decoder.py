@@ -57,7 +57,9 @@ class Decoder:
         shape, match = next(((shape, match) for shape, match in matches if match), (self.preset.shapes[-1], None))
         if match:
             groups = match.groupdict()
-        elif topic == source.topic or ((source.key or source.column is not None) and not source.topic.endswith("#") and "+" in source.topic):
+        elif topic == source.topic or (
+            (source.key or source.column is not None) and not source.topic.endswith("#") and "+" in source.topic
+        ):
             # The user knows best: the device's topics were renamed.
             values = tuple(dict.fromkeys(value for shape in self.preset.shapes for value in shape.values))
             shape, groups = Shape("", values), {"name": topic, "device": topic.partition("/sensor/")[0]}
@@ -67,7 +69,9 @@ class Decoder:
         factor = source.sign * (1000 if unit == "kW" else 1) * (-1 if groups.get("export") else 1)
         own = (source.availability_topic,) if source.availability_topic else ()
         availability = own or tuple(template.format(**groups) for template in self.preset.availability)
-        return Route(self._adapt(shape), groups["name"], groups.get("channel") or "", groups.get("part"), factor, availability)
+        return Route(
+            self._adapt(shape), groups["name"], groups.get("channel") or "", groups.get("part"), factor, availability
+        )
 
     def meter(self, route: Route, channel: str) -> str:
         circuit = channel.replace("system/0/Ac/", "system-").lower() if channel not in ("", "0") else ""
@@ -98,7 +102,12 @@ class Decoder:
             values = (next((value for value in values if value.power == source.key), Value(source.key)),)
             shape = replace(shape, channel_key=None)
         values = tuple(
-            Value(v.power, source.export_key or v.export, source.direction_key or v.direction, source.counter_key or v.counter)
+            Value(
+                v.power,
+                source.export_key or v.export,
+                source.direction_key or v.direction,
+                source.counter_key or v.counter,
+            )
             for v in values
         )
         return replace(shape, values=values)

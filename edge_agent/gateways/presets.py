@@ -100,7 +100,9 @@ PRESETS = {
     ),
     "shelly-gen2": Preset(
         (
-            Shape(rf"{DEVICE}/status/(em|em1|switch|pm1):(?P<channel>\d+)", keys("total_act_power", "act_power", "apower")),
+            Shape(
+                rf"{DEVICE}/status/(em|em1|switch|pm1):(?P<channel>\d+)", keys("total_act_power", "act_power", "apower")
+            ),
             Shape(rf"{DEVICE}/events/rpc", tuple(Value(("params", *path)) for path in SHELLY_KEYS), channel_key=1),
         ),
         "turn on status notifications over MQTT",
@@ -161,14 +163,21 @@ PRESETS = {
         aliases=("ams", "ams-reader"),
     ),
     "vzlogger": Preset(
-        (Shape(r"(?P<device>(?P<name>vzlogger)[^/]*(/.*)?)/(?P<channel>[^/]+)/(raw|agg)", (Value(), Value(("value",)))),),
+        (
+            Shape(
+                r"(?P<device>(?P<name>vzlogger)[^/]*(/.*)?)/(?P<channel>[^/]+)/(raw|agg)", (Value(), Value(("value",)))
+            ),
+        ),
         "lower the meter's aggtime and interval",
         times=(("timestamp",),),
     ),
     "victron": Preset(
         (
             Shape(r"(?P<device>N/(?P<name>[^/]+))/(?P<channel>grid)/\d+/Ac/Power", keys("value")),
-            Shape(r"(?P<device>N/(?P<name>[^/]+))/(?P<channel>system/0/Ac/(Grid|Consumption))/(?P<part>L\d)/Power", keys("value")),
+            Shape(
+                r"(?P<device>N/(?P<name>[^/]+))/(?P<channel>system/0/Ac/(Grid|Consumption))/(?P<part>L\d)/Power",
+                keys("value"),
+            ),
         ),
         "it reports every change while kept alive, so check the grid meter's own rate",
         on_change=True,

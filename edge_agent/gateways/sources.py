@@ -91,7 +91,9 @@ class Sources:
         """Whether a source takes its power from this topic, even if it looks like a native one."""
         return any(route for _, route in self._routes_of(topic))
 
-    def take(self, topic: str, payload: bytes, now: float, *, retained: bool, redelivered: bool) -> Iterator[tuple[str, list[Step]]]:
+    def take(
+        self, topic: str, payload: bytes, now: float, *, retained: bool, redelivered: bool
+    ) -> Iterator[tuple[str, list[Step]]]:
         if topic in self._watchers:
             for meter, source in self._watchers[topic].items():
                 # What was retained is older than the reading that made us ask for it.
@@ -102,7 +104,9 @@ class Sources:
         for source, route in self._routes_of(topic):
             source.heard_at = now
             if route is None:
-                source.trouble = source.trouble or f"messages arrive, as on {excerpt(topic)}, but on no power topic of this preset"
+                source.trouble = (
+                    source.trouble or f"messages arrive, as on {excerpt(topic)}, but on no power topic of this preset"
+                )
             elif retained:
                 source.trouble = "only a retained message has arrived, and its age is unknown; is the device running?"
             elif payload.strip() in source.decoder.preset.gone:
@@ -125,7 +129,9 @@ class Sources:
                 self._keepalives[topic] = now
                 yield topic, b"" if sent is None or now - sent > 2 * KEEPALIVE_EVERY_S else QUIET_KEEPALIVE
 
-    def _read(self, source: Source, route: Route, topic: str, payload: bytes, now: float, redelivered: bool) -> Iterator[tuple[str, list[Step]]]:
+    def _read(
+        self, source: Source, route: Route, topic: str, payload: bytes, now: float, redelivered: bool
+    ) -> Iterator[tuple[str, list[Step]]]:
         decoder = source.decoder
         try:
             readings = decoder.decode(route, payload)
@@ -134,15 +140,26 @@ class Sources:
             raise
         if not readings and not source.trouble.startswith("its messages"):
             keys = " or ".join(".".join(value.power) or "a number" for value in route.shape.values[:3])
-            source.trouble = f"its messages, such as {excerpt(payload, 120)}, have no {keys}; check the preset or set key"
+            source.trouble = (
+                f"its messages, such as {excerpt(payload, 120)}, have no {keys}; check the preset or set key"
+            )
         for reading in readings:
             meter = decoder.meter(route, reading.channel)
             if meter not in source.meters:
                 self._adopt(source, route, meter)
             source.read_at, source.offline = now, False
             has_many = decoder.source.meter and (topic != decoder.source.topic and "+" in decoder.source.topic)
-            is_part = source.shares_meter or has_many or route.part is not None or (decoder.source.meter and reading.channel.isdecimal())
-            part = f"{source if source.shares_meter else ''} {route.name} {reading.channel} {route.part}" if is_part else None
+            is_part = (
+                source.shares_meter
+                or has_many
+                or route.part is not None
+                or (decoder.source.meter and reading.channel.isdecimal())
+            )
+            part = (
+                f"{source if source.shares_meter else ''} {route.name} {reading.channel} {route.part}"
+                if is_part
+                else None
+            )
             arrival = Arrival(reading, now, topic, part, decoder.on_change)
             yield meter, source.meters[meter].add(arrival, redelivered=redelivered)
 

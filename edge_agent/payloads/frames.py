@@ -3,6 +3,7 @@
 import struct
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ MAGIC = b"EAWF"
 VERSION = 1
 HEADER = struct.Struct("<4sBBBBB3xIqQd")
 INT16, FLOAT32 = 1, 2
-SAMPLE_TYPES = {INT16: np.dtype("<i2"), FLOAT32: np.dtype("<f4")}
+SAMPLE_TYPES: dict[int, np.dtype[Any]] = {INT16: np.dtype("<i2"), FLOAT32: np.dtype("<f4")}
 LAST = 1
 LOWEST_RATE, HIGHEST_RATE = 3000, 100_000
 HIGHEST_INDEX = 1 << 50
@@ -35,7 +36,7 @@ class Frame:
     last: bool = False
 
     def __len__(self) -> int:
-        return self.volts.shape[1]
+        return int(self.volts.shape[1])
 
     def part(self, start: int, stop: int) -> "Frame":
         last = self.last and stop >= len(self)
@@ -44,13 +45,7 @@ class Frame:
 
 
 def encode_frame(
-    volts: ArrayLike,
-    amps: ArrayLike,
-    *,
-    time: datetime,
-    first_index: int,
-    sample_rate: float,
-    last: bool = False,
+    volts: ArrayLike, amps: ArrayLike, *, time: datetime, first_index: int, sample_rate: float, last: bool = False
 ) -> bytes:
     """A payload for `meters/<meter>/waveform`, from samples of shape (n,) or (n, phases).
 
@@ -67,7 +62,9 @@ def pack_frame(frame: Frame) -> bytes:
     samples = np.concatenate([frame.volts, frame.amps]).astype("<f4", copy=False)
     channels = (len(frame.volts), len(frame.amps))
     nanoseconds = round(frame.time * 1e6) * 1000
-    header = HEADER.pack(MAGIC, VERSION, FLOAT32, *channels, frame.last, len(frame), nanoseconds, frame.index, frame.rate)
+    header = HEADER.pack(
+        MAGIC, VERSION, FLOAT32, *channels, frame.last, len(frame), nanoseconds, frame.index, frame.rate
+    )
     return header + np.ones(len(samples), "<f4").tobytes() + samples.T.tobytes()
 
 
@@ -96,7 +93,9 @@ def decode_frame(payload: bytes) -> Frame:
 
 def _check_header(time: float, index: int, rate: float, voltages: int, currents: int) -> None:
     if not 1 <= currents <= 3 or voltages not in (1, currents):
-        raise Refused("channels", f"a frame has 1 to 3 currents and 1 voltage or one each, not {currents} and {voltages}")
+        raise Refused(
+            "channels", f"a frame has 1 to 3 currents and 1 voltage or one each, not {currents} and {voltages}"
+        )
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
         raise Refused("malformed", f"the sample rate must be {LOWEST_RATE:,} to {HIGHEST_RATE:,} Hz, not {rate:g}")
     if not (0 <= time < END_OF_TIME - 86_400 and 0 <= index < HIGHEST_INDEX):

@@ -41,7 +41,9 @@ def read_labels(path: Path, origin: float, options: ReadOptions) -> list[Label]:
         columns = [[(rows[line] + [""] * width)[index] for line in lines] for index in range(width)]
 
         def named(wanted: frozenset[str] | set[str], unwanted: frozenset[str] = frozenset()) -> int | None:
-            return next((i for i, name in enumerate(header) if words(name) & wanted and not words(name) & unwanted), None)
+            return next(
+                (i for i, name in enumerate(header) if words(name) & wanted and not words(name) & unwanted), None
+            )
 
         def seconds(index: int) -> list[float]:
             cells = columns[index]
@@ -66,13 +68,18 @@ def read_labels(path: Path, origin: float, options: ReadOptions) -> list[Label]:
         for line, flag, name in zip(lines, flags, phases, strict=True):
             if flag not in YES + NO or (name and name not in PHASES):
                 raise InputError(f"line {line + 1}: required must be 1 or 0, and phase A, B, C or 1, 2, 3")
-        return [Label(a, b, flag in YES, PHASES.get(name)) for a, b, flag, name in zip(starts, ends, flags, phases, strict=True)]
+        return [
+            Label(a, b, flag in YES, PHASES.get(name))
+            for a, b, flag, name in zip(starts, ends, flags, phases, strict=True)
+        ]
 
 
 def _split_header(rows: list[list[str]]) -> tuple[list[str], list[int]]:
     """The header, if any, and the lines below it that are not blank."""
     filled = [line for line, row in enumerate(rows) if "".join(row).strip("`")]
-    named = [line for line in filled[:20] if any(words(cell) & (TIME | {"from", "offset", "onset"}) for cell in rows[line])]
+    named = [
+        line for line in filled[:20] if any(words(cell) & (TIME | {"from", "offset", "onset"}) for cell in rows[line])
+    ]
     headers = [line for line in named if not any(split_number(cell) or is_stamp(cell) for cell in rows[line])]
     top = headers[-1] if headers else -1
     lines = [line for line in filled if line > top]
@@ -87,7 +94,7 @@ def _as_seconds(cells: list[str], origin: float, options: ReadOptions, delimiter
     if not is_stamp(cells[0]):
         numbers = NumberReader(options.decimal or find_decimal_mark(cells, delimiter or ",")).column(cells)
         return [value - origin if value > 3e8 else value for value in numbers.tolist()]
-    readings = []
+    readings: list[list[float]] = []
     for order in [options.date_order] if options.date_order else ["mdy", "dmy"]:
         wall, ahead = StampReader(order, False).stamps(cells)
         ahead = np.where(np.isnan(ahead), zone_leads(np.nan_to_num(wall), options.zone)[0], ahead)

@@ -133,12 +133,16 @@ def _find_time(layout: Layout, options: ReadOptions) -> None:
 
     def pick(columns: list[int]) -> int | None:
         """Of a start and an end, the start."""
-        return min(columns, key=lambda c: (bool(words(names[c]) & known.END), not words(names[c]) & known.TIME), default=None)
+        return min(
+            columns, key=lambda c: (bool(words(names[c]) & known.END), not words(names[c]) & known.TIME), default=None
+        )
 
     def of_kind(*wanted: str) -> list[int]:
         return [column for column, kind in enumerate(kinds) if kind in wanted]
 
-    timely = [c for c in of_kind("number", "epoch") if words(names[c]) & known.TIME and not words(names[c]) & MEANINGFUL]
+    timely = [
+        c for c in of_kind("number", "epoch") if words(names[c]) & known.TIME and not words(names[c]) & MEANINGFUL
+    ]
     rising = [c for c in of_kind("epoch") if len(set(layout.cells(c))) > 1 and not words(names[c]) & known.METER]
     full = [column for column in of_kind("stamp") if any(map(has_clock, layout.cells(column)))]
     if options.time_column:
@@ -168,6 +172,8 @@ def _find_labels(layout: Layout, options: ReadOptions) -> None:
         kinds = {column: kind for column, kind in kinds.items() if column not in set(layout.values)}
     texts = [column for column, kind in kinds.items() if kind == "text"]
     layout.quality = next((column for column in kinds if words(names[column]) & known.QUALITY), None)
+    if options.quality_column:
+        layout.quality = find_column(options.quality_column, names, "--quality-column")
     layout.registers = [
         column
         for column in texts
@@ -193,7 +199,11 @@ def _names_meters(layout: Layout, column: int, kind: str) -> bool:
     if kind == "text":
         return len(set(cells)) < len(cells) or _tells_rows_apart(layout, column)
     is_label = said <= known.METER | {"no", "number", "code"} and all(cell.isdecimal() for cell in cells)
-    return is_label and len(layout.values) > 1 and (len(set(cells)) <= len(cells) / 8 + 1 or _tells_rows_apart(layout, column))
+    return (
+        is_label
+        and len(layout.values) > 1
+        and (len(set(cells)) <= len(cells) / 8 + 1 or _tells_rows_apart(layout, column))
+    )
 
 
 def _tells_rows_apart(layout: Layout, column: int) -> bool:
@@ -209,7 +219,9 @@ def _find_slots(layout: Layout) -> None:
         return
     written = [name.split(" (")[0] for name in layout.names]
     clocks = {c: clock[0] for c in layout.values if is_clock(written[c]) and (clock := parse_clock(written[c], True))}
-    numbered = [c for c in layout.values if re.fullmatch(r"(hh|h|hour|hr|he|slot|period|p)?[ _]?\d{1,3}", written[c].lower())]
+    numbered = [
+        c for c in layout.values if re.fullmatch(r"(hh|h|hour|hr|he|slot|period|p)?[ _]?\d{1,3}", written[c].lower())
+    ]
     if len(clocks) >= 4:
         starts = list(clocks.values())
         if starts[0] > 0 and starts[-1] in (0, DAY):  # each column is named for its end

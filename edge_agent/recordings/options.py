@@ -21,6 +21,7 @@ class ReadOptions:
     date_order: str | None = None
     decimal: str | None = None
     counter: bool | None = None
+    quality_column: str | None = None
     rate: float | None = None
     channels: str | None = None
     voltage_scale: float | None = None

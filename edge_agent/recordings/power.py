@@ -166,7 +166,9 @@ class PowerFile:
             return blocks
         for block, own in zip(blocks, values, strict=True):
             if len(blocks) > 2 and np.abs(values.sum(axis=0) - 2 * own).sum() < 0.02 * np.abs(own).sum():
-                self._notes[f"{len(blocks)} blocks cover the same times; block {block.block + 1}, their sum, is used"] = None
+                self._notes[
+                    f"{len(blocks)} blocks cover the same times; block {block.block + 1}, their sum, is used"
+                ] = None
                 return [block]
         raise InputError(f"{len(blocks)} blocks of rows cover the same times; pick one, as with --column 'block 1'")
 
@@ -221,7 +223,9 @@ class PowerFile:
             may_fold=self._records.has_wall_times and not self._options.timezone,
         )
 
-    def _unit_from_values(self, name: str, sample: Sample, is_counter: bool, is_energy: bool | None) -> tuple[Unit, str]:
+    def _unit_from_values(
+        self, name: str, sample: Sample, is_counter: bool, is_energy: bool | None
+    ) -> tuple[Unit, str]:
         if len(self.meters) > 1 and not self._as_fleet:
             listed = columns.listing(self.meters)
             raise InputError(f"there are several meters and no unit; pick one of {listed} with --meter, or give --unit")

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from edge_agent.recordings.cells import Floats
 from edge_agent.recordings.vocabulary import UNITS, Unit
@@ -15,7 +14,6 @@ Grid = tuple[Floats, Floats]  # times, and a column of values for each channel
 
 CONTEXT_ROWS = 64
 LONGEST_GLITCH = 24
-NEW_CADENCE_AFTER = 20  # long intervals in a row; fewer are missing rows
 # Beyond this a value cannot be one interval's energy in a building.
 IMPLAUSIBLE_W = 300_000
 SURELY_WATTS = 100
@@ -79,8 +77,11 @@ def interval_lengths(times: Floats) -> Floats:
     steps = np.diff(times)
     if not len(steps):
         return np.full(len(times), np.nan)
-    shortest = sliding_window_view(np.pad(steps, NEW_CADENCE_AFTER - 1, "reflect"), NEW_CADENCE_AFTER).min(axis=1)
-    usual = sliding_window_view(shortest, NEW_CADENCE_AFTER).max(axis=1)
+    # The longest of the shortest steps in each run of 16, so that only 16 long ones make a new cadence.
+    usual = np.pad(steps, 15, "reflect")
+    for extreme in (np.minimum, np.maximum):
+        for reach in (1, 2, 4, 8):
+            usual = extreme(usual[:-reach], usual[reach:])
     lengths = np.where(steps > 1.5 * usual, usual, steps)
     return np.append(lengths, lengths[-1])
 

@@ -27,7 +27,11 @@ def open_recording(paths: Sequence[Path], options: ReadOptions, say: Callable[[s
     file = PowerFile(files[0], options)
     found = [(series, summary) for series, summary in map(file.series, file.meters) if summary.readings]
     if not found:
-        cause = "between --since and --until" if options.since or options.until else "as energy needs two times to become power"
+        cause = (
+            "between --since and --until"
+            if options.since or options.until
+            else "as energy needs two times to become power"
+        )
         raise InputError(f"{files[0]} has no readings {cause}")
     say(file.explain(*(summary for _, summary in found)))
     return found

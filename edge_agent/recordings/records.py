@@ -134,14 +134,18 @@ class Records:
         rows, columns = np.nonzero(np.isinf(values) & usable[:, None])
         if len(rows):
             cell = excerpt(str(chunk.columns[self._layout.values[columns[0]]][rows[0]]))
-            self.skipped.note("with an unreadable number", len(rows), f" (first on line {chunk.first_line + rows[0]}: {cell})")
+            self.skipped.note(
+                "with an unreadable number", len(rows), f" (first on line {chunk.first_line + rows[0]}: {cell})"
+            )
 
     def _channels_of(self, chunk: Chunk, blocks: Channels, rows: Channels, columns: Channels) -> Channels:
         layout = self._layout
         labels = [texts(chunk.columns[c]) for c in (layout.meter, *layout.registers) if c is not None]
         keys: dict[tuple[object, ...], int] = {}
         if labels or blocks[0] != blocks[-1]:
-            key_of_row = np.array([keys.setdefault(key, len(keys)) for key in zip(blocks.tolist(), *labels, strict=True)])
+            key_of_row = np.array(
+                [keys.setdefault(key, len(keys)) for key in zip(blocks.tolist(), *labels, strict=True)]
+            )
         else:
             keys, key_of_row = {(int(blocks[0]),): 0}, np.zeros(len(blocks), np.intp)
         sources = [-1] if self._are_times else layout.values
@@ -159,7 +163,7 @@ class Records:
 
     def _spool(self, channels: Channels, wall: Floats, ahead: Floats, values: Floats) -> None:
         if self._shift is None and len(wall):
-            self._shift = ELAPSED_TIME_START if 0 <= np.median(wall) and wall.max() < UNSET_CLOCK_BEFORE else 0
+            self._shift = ELAPSED_TIME_START if np.median(wall) >= 0 and wall.max() < UNSET_CLOCK_BEFORE else 0
             self.time_description += ", moved on from 1970 to 2000" if self._shift else ""
         wall = np.where(wall < UNSET_CLOCK_BEFORE, wall + (self._shift or 0), wall)
         keep = (wall >= UNSET_CLOCK_BEFORE) & (wall < END_OF_TIME - 86_400)

@@ -30,7 +30,8 @@ ZONE_HOURS |= {"mez": 1, "mesz": 2, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 
 
 STAMP = re.compile(
     r"\s*(?P<date>\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}\.?|(?:19|20)\d{6}(?=T\d)"
-    r"|(?:[^\W\d]+\.?,? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?[^\W\d]{3,}\.?[- /,]*|[^\W\d]{3,}\.? \d\d?[a-z]{0,2},? )\d\d(?:\d\d)?"
+    r"|(?:[^\W\d]+\.?,? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?[^\W\d]{3,}\.?[- /,]*"
+    r"|[^\W\d]{3,}\.? \d\d?[a-z]{0,2},? )\d\d(?:\d\d)?"
     r"|[^\W\d]+\.?,? \d{1,4}[-/.]\d\d?[-/.]\d{1,4})(?:[T,_\s]+(?:at |- )?(?P<clock>.*?))?\s*",
     re.IGNORECASE,
 )
@@ -156,7 +157,7 @@ class StampReader:
         for index in odd:
             if match := STAMP.fullmatch(cells[index]):
                 clock = match["clock"] or "0"
-                wall[index], zones[index] = self._days[match["date"]] + self._seconds[clock], self._zones[clock]
+                wall[index], zones[index] = (self._days[match["date"]] + self._seconds[clock], self._zones[clock])
         return wall, zones
 
     def joined(self, dates: Sequence[str], clocks: Sequence[str]) -> tuple[Floats, Floats]:

@@ -184,7 +184,9 @@ class Workbook(Table):
                 for row in sheet.iter_rows(values_only=True):
                     yield [_as_text(cell) for cell in row]
             except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-                raise InputError(f"{self.path} is no readable xlsx workbook ({error}); unpack it if it is a zip") from None
+                raise InputError(
+                    f"{self.path} is no readable xlsx workbook ({error}); unpack it if it is a zip"
+                ) from None
 
 
 class ParquetTable(Table):
@@ -200,9 +202,7 @@ class ParquetTable(Table):
         line = 1
         for batch in self._batches(max(100 * CHUNK_CELLS // width, LEAST_CHUNK_ROWS)):
             columns: list[Column] = [
-                column.to_numpy(zero_copy_only=False)
-                if pyarrow.types.is_floating(column.type)
-                else self._texts(column)
+                column.to_numpy(zero_copy_only=False) if pyarrow.types.is_floating(column.type) else self._texts(column)
                 for column in batch.columns
             ]
             yield Chunk(line, columns)

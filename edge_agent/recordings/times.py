@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import lru_cache
 from statistics import median
 
 import numpy as np
@@ -94,7 +95,11 @@ class TimeReader:
             start, per_second, digits, self._is_absolute = -SPREADSHEET_1970 * DAY, 1 / DAY, 0, False
             meaning = "spreadsheet day numbers"
         else:
-            units = (("milliseconds", {"ms"}, 1000), ("minutes", {"min", "minute"}, 1 / 60), ("hours", {"hour"}, 1 / 3600))
+            units = (
+                ("milliseconds", {"ms"}, 1000),
+                ("minutes", {"min", "minute"}, 1 / 60),
+                ("hours", {"hour"}, 1 / 3600),
+            )
             unit, _, per_second = next((u for u in units if said & (u[1] | {u[0]})), ("seconds", None, 1))
             start, meaning = ELAPSED_TIME_START, f"{unit} elapsed, counted from 2000-01-01"
         self._numbers = Memo(lambda cell: round(start + _plain_number(cell) / per_second, digits))
@@ -120,6 +125,20 @@ def zone_leads(wall: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
         for fold in (0, 1)
     )
     return first[places], np.minimum(first, second)[places]
+
+
+def wall_times(times: Floats, zone: tzinfo) -> Floats:
+    """Epoch seconds as the zone's clocks show them."""
+    if (fixed := zone.utcoffset(None)) is not None:
+        return times + fixed.total_seconds()
+    quarters, places = np.unique(times // QUARTER_HOUR, return_inverse=True)
+    leads: Floats = np.array([_lead_at(quarter, zone) for quarter in quarters.tolist()])
+    return times + leads[places]
+
+
+@lru_cache(maxsize=200_000)  # every meter of a fleet asks about the same years
+def _lead_at(quarter: float, zone: tzinfo) -> float:
+    return (datetime.fromtimestamp(quarter * QUARTER_HOUR, zone).utcoffset() or timedelta()).total_seconds()
 
 
 def second_time_round(wall: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:

@@ -42,7 +42,9 @@ METER = _set(
     "meter meterid id entity lclid mpan mprn ean cups nmi pod prm icp customer household house home "
     "building device sensor site serial dataid account zahler zahlpunkt client consumer name"
 )
-REGISTER = _set("register direction flow channel obis richting metric field variable measure type unit units uom eenheid einheit")
+REGISTER = _set(
+    "register direction flow channel obis richting metric field variable measure type unit units uom eenheid einheit"
+)
 QUALITY = _set("quality status validation validity flag validatiestatus qualitat")
 POWER = _set("power demand load leistung vermogen puissance potenza potencia p apower")
 ENERGY = _set("energy energie energia usage use verbrauch verbruik consumo consommation volume zahlerstand")
@@ -56,7 +58,9 @@ EXPORT = _set(
 )
 WHOLE = _set("total global mains main grid aggregate house sum totaal gesamt net")
 PART = _set("l1 l2 l3 a b c t1 t2 t3 day night dag nacht peak offpeak high low ht nt hp hc normal")
-FILLER = _set("active act real electricity electric current currently instant actual avg average mean of per the from to")
+FILLER = _set(
+    "active act real electricity electric current currently instant actual avg average mean of per the from to"
+)
 OTHER_QUANTITY = _set(
     "voltage volt volts v u vrms irms spannung intensity amps amp amperes ampere reactive var kvar varh kvarh "
     "apparent aprt va kva vah kvah pf factor frequency freq hz temperature temp humidity cost costs price "

@@ -77,7 +77,7 @@ class WaveformFile:
     def frames(self, samples: int = BLOCK_SAMPLES, *, settings_scale_volts: bool = False) -> Iterator[Frame]:
         held: Frame | None = None
         for whole in self._stretches(check_volts=not settings_scale_volts):
-            self.covered = whole.time if held is None else self.covered[0], whole.time + len(whole) / self.rate
+            self.covered = (whole.time if held is None else self.covered[0], whole.time + len(whole) / self.rate)
             for start in range(0, len(whole), samples):
                 if held is not None:
                     yield held
@@ -99,15 +99,17 @@ class WaveformFile:
             if (source.rate, source.roles) != (self.rate, self._first.roles):
                 raise InputError(f"{path} has another rate or other channels than {self._paths[0]}")
             for block in source.blocks:
-                volts, amps = (block[:, [k for k, role in enumerate(source.roles) if role == kind]].T for kind in "vi")
+                raw_volts, raw_amps = (
+                    block[:, [k for k, role in enumerate(source.roles) if role == kind]].T for kind in "vi"
+                )
                 with np.errstate(over="ignore", invalid="ignore"):
-                    volts = (volts * (options.voltage_scale or 1)).astype(np.float32, order="C")
-                    amps = (amps * (options.current_scale or 1)).astype(np.float32, order="C")
+                    volts = (raw_volts * (options.voltage_scale or 1)).astype(np.float32, order="C")
+                    amps = (raw_amps * (options.current_scale or 1)).astype(np.float32, order="C")
                 if source.is_blued:
                     volts = np.concatenate([volts, -volts])
                 if index == 0 and check_volts and options.voltage_scale is None:
                     _check_volts(volts[0], path)
-                good = np.isfinite(volts).all(axis=0) & np.isfinite(amps).all(axis=0)
+                good = np.asarray(np.isfinite(volts).all(axis=0) & np.isfinite(amps).all(axis=0))
                 self.skipped += int((~good).sum())
                 if self._is_cut:
                     times = self.start + (index + np.arange(len(block))) / self.rate
@@ -212,7 +214,11 @@ def _text_blocks(path: Path, skip: int, table: dict[int, str], width: int) -> It
                 warnings.simplefilter("ignore")  # about a batch of blank lines
                 block = np.loadtxt(lines, usecols=range(width), ndmin=2)
         except ValueError:
-            bad = (n for n, line in enumerate(lines) if line.strip() and len(_numbers(" ".join(line.split()[:width]))) < width)
+            bad = (
+                n
+                for n, line in enumerate(lines)
+                if line.strip() and len(_numbers(" ".join(line.split()[:width]))) < width
+            )
             at = first + next(bad, 0)
             raise InputError(f"{path}, line {done + at + 1}: {excerpt(batch[at])} is not {width} numbers") from None
         done += len(batch)

@@ -47,7 +47,9 @@ class Agent:
         self.links = self._make_links()
         self.outbox = Outbox(self.links[0], store.unsent())
         self.committer = Committer(store, self.table, self.intake, self.outbox, self.topics, self.counts)
-        self._home = HomeAssistant(settings, self.table, store, self.outbox) if settings.home_assistant.enabled else None
+        self._home = (
+            HomeAssistant(settings, self.table, store, self.outbox) if settings.home_assistant.enabled else None
+        )
         if self._home:
             self.committer.on_messages = self._home.relay
 
@@ -137,7 +139,7 @@ class Agent:
         if message.qos:
             self.committer.owe(self.links[0].connection, message.mid)
         commit, size = self._uncommitted
-        self._uncommitted = self.counts.commits, len(message.payload) + (size if commit == self.counts.commits else 0)
+        self._uncommitted = (self.counts.commits, len(message.payload) + (size if commit == self.counts.commits else 0))
         if self._uncommitted[1] > MOST_UNCOMMITTED_BYTES / 8:
             self.committer.consider(now=True)
         delivery = _as_delivery(message)
@@ -204,7 +206,7 @@ def _as_delivery(message: MQTTMessage) -> Delivery:
         topic = message.topic
     except UnicodeDecodeError:
         topic = ""
-    return Delivery(topic, message.payload, message.retain, message.dup)
+    return Delivery(topic, bytes(message.payload), message.retain, message.dup)
 
 
 async def _until(condition: Callable[[], bool], seconds: float) -> None:

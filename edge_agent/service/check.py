@@ -56,7 +56,9 @@ async def _check_publishing(link: Link, topic: str) -> None:
     if link.connection:
         link.connection.client.publish(topic, b"", 1)
     if (await verdict).is_failure:
-        raise InputError(f"broker {link.address}: publish to {topic} refused: {str(verdict.result()).lower()}; check its ACL")
+        raise InputError(
+            f"broker {link.address}: publish to {topic} refused: {str(verdict.result()).lower()}; check its ACL"
+        )
 
 
 def _check_folder(folder: Path) -> None:

@@ -26,7 +26,9 @@ STUCK_AFTER_S = 30
 
 
 class Committer:
-    def __init__(self, store: Store, table: MeterTable, intake: Intake, outbox: Outbox, topics: Topics, counts: Counts) -> None:
+    def __init__(
+        self, store: Store, table: MeterTable, intake: Intake, outbox: Outbox, topics: Topics, counts: Counts
+    ) -> None:
         self._store, self._table, self._intake, self._outbox = store, table, intake, outbox
         self._topics, self._counts = topics, counts
         self.on_messages: Callable[[list[Message]], None] = lambda _: None

@@ -38,7 +38,7 @@ class Connection:
             except Exception as error:
                 outcome = error
             with contextlib.suppress(RuntimeError):  # the loop has ended
-                self._loop.call_soon_threadsafe(lambda: done.done() or done.set_result(outcome))
+                self._loop.call_soon_threadsafe(lambda: None if done.done() else done.set_result(outcome))
 
         threading.Thread(target=work, daemon=True).start()
         if error := await done:

@@ -36,7 +36,9 @@ def discovery(meter: str, base: str, status_topic: str) -> dict[str, Any]:
     components = [
         component("appliance", "event", "Appliance", event_types=["on", "off"]),
         component("routine", "event", "Routine", event_types=["rose", "fell"]),
-        component("base_load", "sensor", "Base load", device_class="power", state_class="measurement", unit_of_measurement="W"),
+        component(
+            "base_load", "sensor", "Base load", device_class="power", state_class="measurement", unit_of_measurement="W"
+        ),
         component("last_event", "sensor", "Last event"),
     ]
     return {
@@ -75,7 +77,9 @@ class HomeAssistant:
                 device.state_due = device.state_due[1:] or [now + STATE_EVERY_S]
                 pipeline = self._table.peek(meter) if meter in self._table.active else None
                 base_load = pipeline and pipeline.base_load()
-                self._outbox.announce(f"{device.base}/base_load", (NO_VALUE if base_load is None else f"{base_load:.1f}").encode())
+                self._outbox.announce(
+                    f"{device.base}/base_load", (NO_VALUE if base_load is None else f"{base_load:.1f}").encode()
+                )
                 self._outbox.announce(f"{device.base}/last_event", device.last_event.encode())
 
     def relay(self, messages: list[Message]) -> None:
@@ -90,7 +94,11 @@ class HomeAssistant:
             else:
                 continue
             if device := self._devices.get(message.meter):
-                fields = {name: value for name, value in json.loads(message.to_json()).items() if isinstance(value, str | float)}
+                fields = {
+                    name: value
+                    for name, value in json.loads(message.to_json()).items()
+                    if isinstance(value, str | float)
+                }
                 if isinstance(message, ChangePoint):
                     fields |= {"mean_w": message.after.mean_w, "base_w": message.after.base_w}
                 device.last_event = message.summary[:LONGEST_STATE]

@@ -52,7 +52,12 @@ class Site:
         self.app = web.Application(middlewares=[self._guard], client_max_size=1024)
         for path in ASSETS:
             self.app.router.add_get(path, self._asset)
-        routes = {"/healthz": self._health, "/metrics": self._metrics, "/api/meters": self._meters, "/api/meter": self._meter}
+        routes = {
+            "/healthz": self._health,
+            "/metrics": self._metrics,
+            "/api/meters": self._meters,
+            "/api/meter": self._meter,
+        }
         self.app.add_routes([web.get(path, handler) for path, handler in routes.items()])
 
     @web.middleware
@@ -140,7 +145,9 @@ async def serving(agent: "Agent") -> AsyncIterator[int]:
         try:
             await web.TCPSite(runner, host, port).start()
         except OSError as error:
-            raise InputError(f"cannot serve HTTP on {host}:{port}: {error.strerror}; choose another with --http") from None
+            raise InputError(
+                f"cannot serve HTTP on {host}:{port}: {error.strerror}; choose another with --http"
+            ) from None
         port = runner.addresses[0][1]
         log.info("the live page is at http://%s:%d/", host, port)
         if not _is_loopback(host) and not agent.settings.http.token:

@@ -55,7 +55,9 @@ class Intake:
             self._counts.refuse(refusal, delivery.topic)
         except Exception:  # raising would have the broker send it again, for ever, and stop every meter
             self._counts.refusals["internal_error"] += 1
-            self._counts.log.warn("internal_error", "a fault in edge-agent, on %r; please report it", delivery.topic, trace=True)
+            self._counts.log.warn(
+                "internal_error", "a fault in edge-agent, on %r; please report it", delivery.topic, trace=True
+            )
 
     def tick(self, now: float, listening_since: float) -> None:
         """Silence counts only while we are listening."""
@@ -70,7 +72,9 @@ class Intake:
                 self._open_steps.discard(name)
                 continue
             is_live = abs(slot.heard - slot.meter.timeline.newest) < LIVE_WITHIN_S
-            patience = max(SETTLE_LIVE_S, SETTLE_CADENCES * min(slot.meter.grid.cadence, 15)) if is_live else SETTLE_HISTORIC_S
+            patience = (
+                max(SETTLE_LIVE_S, SETTLE_CADENCES * min(slot.meter.grid.cadence, 15)) if is_live else SETTLE_HISTORIC_S
+            )
             if now - max(slot.heard, listening_since) > patience:
                 table.change(slot.meter, "settle")
         for name, heard in list(table.streaming.items()):
@@ -93,12 +97,18 @@ class Intake:
         if len(payload) > getattr(self._limits, key):
             raise Refused("too_large", f"{len(payload):,} bytes is over limits.{key}")
         if self._has_sources and source == "power" and self._is_from_gateway(topic):
-            steps = self._sources.take(topic, payload, now, retained=delivery.retained, redelivered=delivery.redelivered)
+            steps = self._sources.take(
+                topic, payload, now, retained=delivery.retained, redelivered=delivery.redelivered
+            )
             self._take_steps(steps, now)
             return
         is_reading = topic.startswith(self._native)
         name, _, kind = topic[len(self._native if is_reading else self._questions) :].partition("/")
-        if kind != source or not (is_reading or topic.startswith(self._questions)) or (self._only and name not in self._only):
+        if (
+            kind != source
+            or not (is_reading or topic.startswith(self._questions))
+            or (self._only and name not in self._only)
+        ):
             return
         if delivery.retained:
             raise Refused("retained", "a retained message may be of any age; publish readings without retain")
@@ -152,4 +162,6 @@ class Intake:
         elif late:
             self._counts.refuse(Refused("late", "a reading is no later than the newest so far"), meter.name, late)
         if stray:
-            self._counts.refuse(Refused("stray_time", "a reading's time is far from those around it"), meter.name, stray)
+            self._counts.refuse(
+                Refused("stray_time", "a reading's time is far from those around it"), meter.name, stray
+            )

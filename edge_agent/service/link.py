@@ -138,7 +138,7 @@ class Link:
     def _connect(self, client: Client) -> None:
         extra: dict[str, Any] = {}
         if self.is_mqtt5:
-            wishes: Any = Properties(PacketTypes.CONNECT)
+            wishes: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             wishes.SessionExpiryInterval, wishes.MaximumPacketSize = self._role.session_s, LARGEST_PACKET
             if self._role.session_s:
                 wishes.ReceiveMaximum = RECEIVE_MAXIMUM
@@ -186,7 +186,9 @@ class Link:
     def _subscribed(self, number: int, reasons: list[ReasonCode]) -> None:
         for pattern, reason in zip(self._asked.pop(number, ()), reasons, strict=False):
             if reason.is_failure:
-                refusal = f"subscription to {excerpt(pattern, 160)} refused: {str(reason).lower()}; check the broker's ACL"
+                refusal = (
+                    f"subscription to {excerpt(pattern, 160)} refused: {str(reason).lower()}; check the broker's ACL"
+                )
                 log.warning("broker %s: %s", self.address, refusal)
                 if pattern in self._role.filters and not self.ready:
                     self._refused.append(refusal)

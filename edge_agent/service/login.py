@@ -42,5 +42,7 @@ def _tls(settings: BrokerSettings) -> ssl.SSLContext:
         if settings.cert_file:
             context.load_cert_chain(settings.cert_file, settings.key_file, password=b"")
     except ssl.SSLError:
-        raise InputError("settings broker.cert_file and key_file must be a PEM certificate and its unencrypted key") from None
+        raise InputError(
+            "settings broker.cert_file and key_file must be a PEM certificate and its unencrypted key"
+        ) from None
     return context

@@ -119,7 +119,7 @@ class MeterTable:
 
     def put_idle_away(self, now: float) -> None:
         """Idle meters are saved first, and leave memory at a later call."""
-        idle = []
+        idle: list[str] = []
         for name, slot in self.active.items():
             if now - slot.heard < self._settings.limits.idle_meter_s or len(idle) >= 1000:
                 break
@@ -169,7 +169,9 @@ class MeterTable:
     def _snapshot(self, name: str) -> Snapshot:
         slot, clock = self.active[name], self._clocks.get(name)
         self._unsaved.discard(name)
-        return Snapshot(name, slot.heard, slot.meter.has_open_step, slot.meter.save() | {"clock": clock and asdict(clock)})
+        return Snapshot(
+            name, slot.heard, slot.meter.has_open_step, slot.meter.save() | {"clock": clock and asdict(clock)}
+        )
 
     def _bring_in(self, name: str, now: float) -> Slot:
         if name not in self.put_away:

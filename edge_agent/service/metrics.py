@@ -44,7 +44,9 @@ class AgentCollector(Collector):
         for name, (text, level) in gauges.items():
             yield GaugeMetricFamily(f"edge_agent_{name}", text, level)
         yield _labelled("events", "Messages decided.", "type", dict.fromkeys(MESSAGE_TYPES, 0) | counts.messages)
-        yield _labelled("refusals", "Input that was skipped.", "reason", dict.fromkeys(USUAL_REASONS, 0) | counts.refusals)
+        yield _labelled(
+            "refusals", "Input that was skipped.", "reason", dict.fromkeys(USUAL_REASONS, 0) | counts.refusals
+        )
 
 
 def _labelled(name: str, text: str, label: str, counts: Mapping[str, int]) -> Metric:

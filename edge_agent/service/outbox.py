@@ -70,7 +70,9 @@ class Outbox:
             self._refused = []
         while self._connection and self._waiting and len(self._in_flight) < WINDOW:
             letter = self._waiting.popleft()
-            self._in_flight[self._connection.client.publish(letter.topic, letter.payload, 1, letter.retain).mid] = letter
+            self._in_flight[self._connection.client.publish(letter.topic, letter.payload, 1, letter.retain).mid] = (
+                letter
+            )
 
     def _answered(self, number: int, reason: ReasonCode) -> None:
         if (letter := self._in_flight.pop(number, None)) is None:

@@ -98,7 +98,9 @@ class Store:
             self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
         except (sqlite3.Error, OSError, InputError) as error:
             self.folder.close()
-            raise error if isinstance(error, InputError) else InputError(f"cannot open the state in {path}: {error}") from None
+            raise (
+                error if isinstance(error, InputError) else InputError(f"cannot open the state in {path}: {error}")
+            ) from None
 
     def close(self) -> None:
         self._reader.close()
@@ -144,7 +146,9 @@ class Store:
 
     def unsent(self) -> list[Letter]:
         letters = []
-        for number, topic, payload, crc in self._read("SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox ORDER BY id"):
+        for number, topic, payload, crc in self._read(
+            "SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox ORDER BY id"
+        ):
             if isinstance(payload, bytes) and zlib.crc32(topic + payload) == crc:
                 letters.append(Letter(number, topic.decode(), payload))
             else:
@@ -155,14 +159,18 @@ class Store:
     def recent(self, meter: str, count: int) -> list[dict[str, Any]]:
         """A meter's latest messages, the newest first."""
         messages = []
-        for (payload,) in self._read("SELECT payload FROM history WHERE meter = ? ORDER BY id DESC LIMIT ?", meter, count):
+        for (payload,) in self._read(
+            "SELECT payload FROM history WHERE meter = ? ORDER BY id DESC LIMIT ?", meter, count
+        ):
             with suppress(ValueError, TypeError):  # a damaged copy of what was published long ago
                 messages.append(dict(json.loads(payload)))
         return messages
 
     def energy(self, meter: str, count: int) -> list[tuple[int, float]]:
         """A meter's (half hour since 1970, Wh), for the `count` half hours up to its latest."""
-        rows = self._read("SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour DESC LIMIT ?", meter, count)
+        rows = self._read(
+            "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour DESC LIMIT ?", meter, count
+        )
         return [row for row in reversed(rows) if row[0] > rows[0][0] - count]
 
     def exchange_filters(self, filters: list[str]) -> list[str]:
@@ -200,17 +208,25 @@ class Store:
         run("REPLACE INTO meters VALUES (?, ?, ?, ?, ?)", meters)
         run("DELETE FROM journal WHERE id <= ?", [(batch.journal_done_through,)] * bool(batch.journal_done_through))
         run("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
-        letters = [(n, topic, payload, zlib.crc32(topic.encode() + payload)) for _, (n, topic, payload, _) in batch.letters]
+        letters = [
+            (n, topic, payload, zlib.crc32(topic.encode() + payload)) for _, (n, topic, payload, _) in batch.letters
+        ]
         run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", letters)
         if self._history:
-            run("REPLACE INTO history VALUES (?, ?, ?)", [(sent.number, meter, sent.payload) for meter, sent in batch.letters])
+            run(
+                "REPLACE INTO history VALUES (?, ?, ?)",
+                [(sent.number, meter, sent.payload) for meter, sent in batch.letters],
+            )
             run("DELETE FROM history WHERE id <= ?", [((letters[-1][0] or 0) - self._history,)] if letters else [])
         if self._half_hours:
             run("REPLACE INTO energy VALUES (?, ?, ?)", batch.energy)
             # By count and not by date, so that a wrong clock cannot wipe the record. Once a day is enough.
             due = {meter for meter, half_hour, _ in batch.energy if half_hour % 48 == 0} | {row[0] for row in meters}
             oldest = "SELECT half_hour FROM energy WHERE meter = ?1 ORDER BY half_hour DESC LIMIT 1 OFFSET ?2"
-            run(f"DELETE FROM energy WHERE meter = ?1 AND half_hour <= ({oldest})", [(meter, self._half_hours) for meter in due])
+            run(
+                f"DELETE FROM energy WHERE meter = ?1 AND half_hour <= ({oldest})",
+                [(meter, self._half_hours) for meter in due],
+            )
 
     @staticmethod
     def _open_or_set_aside(folder: StateFolder) -> sqlite3.Connection:
@@ -220,7 +236,12 @@ class Store:
             if isinstance(error, sqlite3.Error) and not is_damage(error) and "unsupported file" not in str(error):
                 raise
             aside = folder.set_database_aside()
-            log.error("the state in %s is damaged (%s); it is set aside in %s, and the agent starts afresh", folder.path, error, aside)
+            log.error(
+                "the state in %s is damaged (%s); it is set aside in %s, and the agent starts afresh",
+                folder.path,
+                error,
+                aside,
+            )
             return _open(folder)
 
 

@@ -50,7 +50,7 @@ def _state(agent: "Agent", name: str) -> dict[str, Any]:
 
 
 def _latest(meter: Meter) -> float | None:
-    watts = meter.recorder.last_readings()[1] if meter.recorder else ()
+    watts = meter.recorder.last_readings()[1] if meter.recorder else np.empty(0)
     return round(float(watts[-1]), 1) if len(watts) else None
 
 

@@ -132,7 +132,13 @@ class Connection(asyncio.Protocol):
 
     def deliver(self) -> None:
         session, hello = self._session, self._hello
-        while hello and session.queue and self._can_write and self._is_open and len(session.in_flight) < (hello.window or WINDOW):
+        while (
+            hello
+            and session.queue
+            and self._can_write
+            and self._is_open
+            and len(session.in_flight) < (hello.window or WINDOW)
+        ):
             message = session.queue.popleft()
             number = session.next_number() if message.qos else 0
             data = packets.write_publish(message, number, hello.is_5, False)
@@ -219,7 +225,8 @@ class Connection(asyncio.Protocol):
 
     def _subscribe(self, reader: Reader) -> None:
         number, wanted = packets.read_subscribe(reader)
-        codes, retained = bytearray(), []
+        codes = bytearray()
+        retained: list[Publication] = []
         for pattern, subscription in wanted:
             if subscription is None or len(self._session.subscriptions) >= MOST_SUBSCRIPTIONS or len(retained) > 1e6:
                 codes.append(0x80)

@@ -59,7 +59,7 @@ async def with_broker(
 async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
     granted = await client.subscribe([(pattern, 1) for pattern in filters])
     for pattern, code in zip(filters, granted, strict=False):
-        if getattr(code, "value", code) >= 0x80:
+        if isinstance(value := getattr(code, "value", code), int) and value >= 0x80:
             raise InputError(f"the broker refuses a subscription to {excerpt(pattern)}; check its ACL")
 
 

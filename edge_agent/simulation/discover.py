@@ -56,11 +56,13 @@ class Finding:
     def advice(self) -> str | None:
         preset = PRESETS.get(self.preset, PRESETS["generic"])
         if not self.arrivals:
-            return f"only a retained value was seen, so it may be off or too slow for appliance events: {preset.speed_up}"
+            return (
+                f"only a retained value was seen, so it may be off or too slow for appliance events: {preset.speed_up}"
+            )
         if preset.on_change:
             return None
         if self.cadence is None:
-            return f"it reported once in {self.listened_s:g} s, which may be too slow for appliance events: {preset.speed_up}"
+            return f"one report in {self.listened_s:g} s may be too slow for appliance events: {preset.speed_up}"
         return too_slow(self.cadence, preset.speed_up) if self.cadence > SLOWEST_FOR_EVENTS_S else None
 
     def row(self) -> dict[str, Any]:
@@ -90,7 +92,7 @@ class Survey:
 
     def findings(self, listened_s: float) -> list[Finding]:
         for finding in self._found.values():
-            finding.listened_s, finding.unit = listened_s, "kW" if finding.topic in self._in_kilowatts else None
+            finding.listened_s, finding.unit = (listened_s, "kW" if finding.topic in self._in_kilowatts else None)
         return sorted(self._found.values(), key=lambda finding: (finding.preset, finding.meter))
 
     def _recognise(self, topic: str, payload: bytes, now: float) -> list[tuple[str, str, str | None, float]]:
@@ -108,7 +110,7 @@ class Survey:
 def _is_likely(preset: str, topic: str) -> bool:
     if preset == "esphome":  # its topics have the same shape as Home Assistant's
         return not re.match(r"(ha|hass|.*home.?assistant.*|.*statestream.*)/", topic, re.IGNORECASE)
-    return preset != "generic" or bool(LOOKS_LIKE_POWER.search(topic)) and not re.search("reactive|apparent", topic)
+    return preset != "generic" or (bool(LOOKS_LIKE_POWER.search(topic)) and not re.search("reactive|apparent", topic))
 
 
 def _decode(decoder: Decoder, route: Route, payload: bytes) -> list[Reading]:
@@ -144,8 +146,14 @@ def ready_settings(findings: list[Finding], settings: Settings) -> str:
     address = parse_broker_url(settings.broker.url)
     lines = [f"\n{finding.topic}: {finding.advice}" for finding in findings if finding.advice]
     sources = list(dict.fromkeys((f.preset, f.topic, f.unit) for f in findings if f.preset != "native"))
-    flags = [f" --source {shlex.quote(f'{preset}:{topic}' + (f'?unit={unit}' if unit else ''))}" for preset, topic, unit in sources]
-    lines += ["\nCheck the watts against the meter's display, then run:\n", f"  edge-agent run --broker {address} --state state{''.join(flags)}"]
+    flags = [
+        f" --source {shlex.quote(f'{preset}:{topic}' + (f'?unit={unit}' if unit else ''))}"
+        for preset, topic, unit in sources
+    ]
+    lines += [
+        "\nCheck the watts against the meter's display, then run:\n",
+        f"  edge-agent run --broker {address} --state state{''.join(flags)}",
+    ]
     if sources:
         lines += ["\nOr put this in a file, for --config:\n", "[broker]", f'url = "{address}"']
     for preset, topic, unit in sources:

@@ -15,7 +15,9 @@ async def local_agent(settings: Settings) -> AsyncIterator[Agent]:
     """The agent's settings name the broker. It keeps no state, so a real agent's folder is never touched."""
     async with simulated_broker() as url:
         topics = settings.topics.model_copy(update={"only_meters": ()})
-        settings = settings.model_copy(update={"broker": BrokerSettings(url=url), "state": None, "sources": (), "topics": topics})
+        settings = settings.model_copy(
+            update={"broker": BrokerSettings(url=url), "state": None, "sources": (), "topics": topics}
+        )
         with closing(Store(None, settings.record)) as store:
             agent, stop = Agent(settings, store), asyncio.Event()
             try:

@@ -167,12 +167,15 @@ def read_publish(flags: int, reader: Reader) -> tuple[Publication, int]:
 
 def read_subscribe(reader: Reader) -> tuple[int, list[tuple[str, Subscription | None]]]:
     """None stands for a filter that cannot be granted."""
-    number, wanted = reader.number(2), []
+    number = reader.number(2)
+    wanted: list[tuple[str, Subscription | None]] = []
     reader.properties()
     while reader or not wanted:
         pattern, options = reader.text(), reader.number(1)
         subscription = Subscription(min(options & 3, 1), bool(options & 4), bool(options & 8), options >> 4 & 3)
-        wanted.append((pattern, subscription if is_valid_filter(pattern) and not pattern.startswith("$share/") else None))
+        wanted.append(
+            (pattern, subscription if is_valid_filter(pattern) and not pattern.startswith("$share/") else None)
+        )
     return number, wanted
 
 

@@ -107,7 +107,10 @@ class Replay:
         self._since_question += 1
         self._bytes_since_question += len(post.payload)
         if post.is_last or self._since_question >= ASK_EVERY or self._bytes_since_question >= ASK_EVERY_BYTES:
-            question = self._topics.question(post.meter, post.source), pacing.question(self._run, self.sent, last=post.is_last)
+            question = (
+                self._topics.question(post.meter, post.source),
+                pacing.question(self._run, self.sent, last=post.is_last),
+            )
             self._unsent.append(question)
             self._questions[self.sent] = question
             self._since_question = self._bytes_since_question = 0
@@ -115,7 +118,9 @@ class Replay:
     async def _flush(self, client: aiomqtt.Client, leave: int) -> None:
         while self._unsent:
             message = self._unsent.popleft()
-            self._in_flight.append((message, asyncio.create_task(client.publish(*message, qos=1, timeout=ANSWER_WITHIN_S))))
+            self._in_flight.append(
+                (message, asyncio.create_task(client.publish(*message, qos=1, timeout=ANSWER_WITHIN_S)))
+            )
         while len(self._in_flight) > leave:
             await self._in_flight[0][1]
             self._in_flight.popleft()

@@ -50,6 +50,8 @@ def kitchen(start: float, seconds: float | None = None) -> Iterator[Frame]:
                     amps += running * size * np.sqrt(2) * shape
         volts = VOLTS * np.sqrt(2) * np.sin(angle) + noise.normal(0, 0.3, FRAME_SAMPLES)
         last = seconds is not None and index + FRAME_SAMPLES >= seconds * RATE
-        yield Frame(start + index / RATE, index, RATE, volts[None].astype(np.float32), amps[None].astype(np.float32), last)
+        yield Frame(
+            start + index / RATE, index, RATE, volts[None].astype(np.float32), amps[None].astype(np.float32), last
+        )
         if last:
             return

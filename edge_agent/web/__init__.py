@@ -31,5 +31,6 @@ def document(title: str, subtitle: str, html: str, data: object = None) -> str:
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
         f"<title>{escape(title)}</title><style>{asset('style.css')}</style>"
-        f'<body class="report"><main><h1>{escape(title)}</h1><p class="note">{escape(subtitle)}</p>{html}</main>{scripts}'
+        f'<body class="report"><main><h1>{escape(title)}</h1><p class="note">{escape(subtitle)}</p>'
+        f"{html}</main>{scripts}"
     )

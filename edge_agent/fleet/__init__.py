@@ -1,0 +1,1 @@
+"""Analyses of many customers. They need the `analysis` extra, and the agent never imports them."""
