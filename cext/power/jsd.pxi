@@ -40,12 +40,14 @@ cdef struct Sweep:
     # A split on its way from the left end to the right.
     Py_ssize_t length, split, best_split
     double symbol_terms, best_gain
+    Py_ssize_t open_run  # not yet passed: cutting it where the ring wraps would change the rounding
+    uint8_t open_symbol
     uint32_t left[MOST_SYMBOLS]
 
 
 cdef inline void start_sweep(Sweep* sweep, Py_ssize_t length, int alphabet) noexcept:
     sweep.length = length
-    sweep.split = sweep.best_split = 0
+    sweep.split = sweep.best_split = sweep.open_run = sweep.open_symbol = 0
     sweep.symbol_terms = sweep.best_gain = 0
     memset(sweep.left, 0, alphabet * sizeof(uint32_t))
 
@@ -67,19 +69,21 @@ cdef inline void sweep_over(
     """Find the best split. The gain is convex along a run of one symbol, so only run ends can be it."""
     cdef int ends[RUN_BATCH]
     cdef int i, runs, batch, start
+    cdef uint8_t symbol
     cdef double gain, best_gain = sweep.best_gain
     cdef Py_ssize_t best_split = sweep.best_split
     while count > 0:  # none of these loops branches on the data, which cannot be predicted
-        batch, runs, start = min(count, <Py_ssize_t>RUN_BATCH), 0, 0
+        batch, start, symbol = min(count, <Py_ssize_t>RUN_BATCH), -sweep.open_run, sweep.open_symbol
+        ends[0], runs = 0, symbols[0] != symbol
         for i in range(1, batch):
             ends[runs] = i
             runs += symbols[i] != symbols[i - 1]
-        ends[runs] = batch
-        for i in range(runs + 1):
-            gain = advance(sweep, table, total, symbols[start], ends[i] - start)
-            start = ends[i]
+        for i in range(runs):
+            gain = advance(sweep, table, total, symbol, ends[i] - start)
+            start, symbol = ends[i], symbols[ends[i]]
             best_split += (sweep.split - best_split) & -<Py_ssize_t>(gain > best_gain)
             best_gain = max(best_gain, gain)
+        sweep.open_run, sweep.open_symbol = batch - start, symbol
         symbols += batch
         count -= batch
     sweep.best_gain, sweep.best_split = best_gain, best_split

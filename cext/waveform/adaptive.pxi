@@ -150,7 +150,8 @@ cdef class AdaptiveFinder(Finder):
         cdef bint is_step
         self.doubt_count -= 1
         memmove(self.doubts, self.doubts + 1, self.doubt_count * sizeof(Doubt))
-        if not self.has_better_rival(doubt.cycles, usable):
+        # A stream may begin inside a burst, whose end would look like a small step.
+        if doubt.cycles.start >= self.first + 2 * SHORT_WINDOW and not self.has_better_rival(doubt.cycles, usable):
             if examine(self, &step, self.screen.jitter, doubt.cycles, usable, self.long_window):
                 is_step = switched_watts(&step) > max(self.least_watts, 0.75 * doubt.noise_watts)
                 self.trace_test(&step, LEAST_STATISTIC if is_step else SURE_STATISTIC)

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+
+from edge_agent import EventDetector, InputError
+from tests.support.signals import Mains
+
+
+def detect(mains, **settings):
+    detector = EventDetector(mains.rate, **settings)
+    return detector.extend(*mains.samples) + detector.flush()
+
+
+def found(mains, **settings):
+    return [(event.offset_s, event.delta_w) for event in detect(mains, **settings)]
+
+
+def step(time, watts):
+    return pytest.approx(time, abs=0.02), pytest.approx(watts, rel=0.03, abs=2)
+
+
+@pytest.mark.parametrize("watts", [10, 100, 1000, 10_000])
+@pytest.mark.parametrize(("rate", "hz"), [(12_000, 50), (12_000, 60), (4000, 50), (50_000, 60)])
+def test_steps_are_placed_and_sized(watts, rate, hz):
+    assert found(Mains(8, rate, hz).add(60).add(watts, 2.503, 5.507)) == [step(2.503, watts), step(5.507, -watts)]
+
+
+def test_a_small_load_on_a_large_one():
+    assert found(Mains().add(3000).add(25, on=3)) == [step(3, 25)]
+
+
+def test_events_half_a_second_apart_stay_two():
+    assert found(Mains().add(500, on=3).add(80, on=3.5)) == [step(3, 500), step(3.5, 80)]
+
+
+def test_an_inrush_is_one_event_with_its_peak():
+    mains = Mains()
+    (event,) = detect(mains.add(150, on=3, lag=0.6, envelope=1 + 6 * np.exp(-np.abs(mains.time - 3) / 0.08)))
+    assert (event.offset_s, event.delta_w) == step(3, 150)
+    assert event.peak_w > 700 and event.delta_var == pytest.approx(150 * np.tan(0.6), rel=0.05)
+    assert (event.detected_at - event.end_time).total_seconds() <= 1
+
+
+def test_a_ramp_is_one_event():
+    mains = Mains(8)
+    (event,) = detect(mains.add(800, envelope=np.clip((mains.time - 3) / 2, 0, 1)))
+    assert event.delta_w == pytest.approx(800, rel=0.03)
+
+
+def test_a_swap_at_equal_watts_has_its_own_type():
+    mains = Mains(8).add(100, off=3).add(100, on=3, harmonics=(0.7, 0.5, 0.3))
+    (message,) = detect(mains, all_messages=True)
+    assert (message.type, message.kind, message.offset_s) == ("active_section", "swap", pytest.approx(3, abs=0.04))
+    assert message.delta_harmonics_a[1] == pytest.approx(0.7 * 100 / 230, rel=0.03)
+    assert not detect(mains)
+
+
+def test_a_restless_load_is_an_active_section():
+    mains = Mains(20)
+    wobble = 1 + 0.4 * np.sin(2 * np.pi * 3 * mains.time) * (np.abs(mains.time - 9) < 4)
+    messages = detect(mains.add(400, envelope=wobble), all_messages=True)
+    assert [(message.type, message.kind) for message in messages] == [("active_section", "fluctuation")]
+
+
+def test_no_event_from_wandering_frequency_or_dc():
+    mains = Mains(20, wander=0.5).add(2000, harmonics=(0.3, 0.2, 0.1, 0.1, 0.05))
+    mains.amps += 3 * (mains.time > 7)
+    mains.volts += 20
+    assert not detect(mains, all_messages=True)
+
+
+@pytest.mark.parametrize("current_follows", [1.03, 1, 1 / 1.03], ids=["heater", "constant current", "constant power"])
+def test_no_event_from_a_voltage_step(current_follows):
+    mains = Mains().add(3000, harmonics=(0.1,))
+    mains.volts[mains.time > 3] *= 1.03
+    mains.amps[mains.time > 3] *= current_follows
+    assert not detect(mains)
+
+
+def test_clipping_and_a_reversed_clamp_are_reported():
+    clipped, reversed_ = Mains().add(3000), Mains().add(-300).add(-500, on=4)
+    clipped.amps = np.clip(clipped.amps, -12, 12)
+    assert [message.code for message in detect(clipped, all_messages=True)] == ["current_clipped"]
+    assert detect(reversed_, all_messages=True)[0].code == "reversed_clamp"
+    assert found(reversed_, polarity=-1, current_scale=2, all_messages=True) == [step(4, 1000)]
+
+
+@pytest.mark.parametrize("voltages", [1, 3])
+def test_three_phases(voltages):
+    phases = [Mains(seed=k) for k in range(3)]
+    for k, mains in enumerate(phases):
+        mains.angle -= 2 * np.pi / 3 * k
+        mains.volts = 325.27 * np.sin(mains.angle)
+        mains.add(100).add(400 * (k + 1), on=2 + k)
+    volts, amps = (np.column_stack([mains.samples[side] for mains in phases]) for side in (0, 1))
+    events = EventDetector().extend(volts[:, :voltages], amps)
+    assert [(event.phase, (event.offset_s, event.delta_w)) for event in events] == [(k + 1, step(2 + k, 400 * (k + 1))) for k in range(3)]
+
+
+@pytest.mark.parametrize("method", ["adaptive", "slides"])
+@pytest.mark.parametrize("seed", range(3))
+def test_any_chunks_and_the_portable_build_give_the_same_events(method, seed):
+    mains = Mains(10, hz=50.1, seed=seed).add(700, 2, 7, harmonics=(0.2,)).add(300, 4)
+    expected = detect(mains, method=method)
+    detector = EventDetector(method=method, vector_instructions=False)
+    cuts = np.sort(np.random.default_rng(seed).integers(len(mains.time), size=200))
+    chunks = zip(*(np.split(samples, cuts) for samples in mains.samples), strict=True)
+    assert len(expected) == 3
+    assert [event for chunk in chunks for event in detector.extend(*chunk)] + detector.flush() == expected
+
+
+def test_appliances_of_equal_watts_are_told_apart_and_paired():
+    mains = Mains(22).add(200, 2, 10).add(200, 4, 8, lag=0.7).add(200, 14, 18, lag=0.7)
+    heater_on, motor_on, motor_off, heater_off, again, _ = detect(mains)
+    assert heater_on.appliance == heater_off.appliance != motor_on.appliance == motor_off.appliance == again.appliance
+    assert (heater_off.on_id, motor_off.on_id) == (heater_on.id, motor_on.id)
+    assert (heater_off.run_s, heater_off.energy_wh) == pytest.approx((8, 200 * 8 / 3600), rel=0.02)
+
+
+def test_samples_that_are_not_numbers_cause_no_event():
+    mains = Mains().add(500)
+    mains.amps[30_000:30_100], mains.volts[50_000] = np.nan, np.inf
+    assert not detect(mains)
+
+
+@pytest.mark.parametrize("shapes", [((10,), (11,)), ((10, 2), (10, 3)), ((10,), (10, 4)), ((2, 2, 2), (2, 2, 2))])
+def test_wrong_shapes_are_refused(shapes):
+    with pytest.raises(ValueError, match="samples|currents"):
+        EventDetector().extend(*map(np.zeros, shapes))
+
+
+def test_a_bad_setting_is_named():
+    with pytest.raises(InputError, match="least_step_w"):
+        EventDetector(least_step_w=-1)

@@ -1,0 +1,141 @@
+"""Real brokers and agents, on free loopback ports."""
+
+import getpass
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+COMMAND = [sys.executable, "-m", "edge_agent"]
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def find_program(name):
+    return shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin", "/usr/local/sbin"]))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds=30, every=0.02):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(every)
+    return result
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def fetch(url, **headers):
+    try:
+        with DIRECT.open(urllib.request.Request(url, headers=headers), timeout=30) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+class Process:
+    process = None
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.kill()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def stop(self, seconds=5):
+        self.process.send_signal(signal.SIGTERM)
+        return self.process.wait(seconds)
+
+
+class Mosquitto(Process):
+    """Stock settings, but for persistence and the lines given."""
+
+    def __init__(self, folder, *lines, port=None, anonymous=True):
+        self.port = port or free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.config = Path(folder) / f"mosquitto-{self.port}.conf"
+        basics = [f"user {getpass.getuser()}", "persistence true", f"persistence_file {self.config}.db"]
+        basics += [f"allow_anonymous {str(anonymous).lower()}", f"listener {self.port} 127.0.0.1"]
+        self.config.write_text("\n".join([*basics, *lines]) + "\n")
+
+    def start(self):
+        self.process = subprocess.Popen([find_program("mosquitto"), "-c", self.config], stderr=subprocess.DEVNULL)
+        wait_for(lambda: is_listening(self.port), 10)
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+
+class SimulatedBroker(Process):
+    def start(self):
+        self.process = subprocess.Popen([*COMMAND, "broker", "--port", "0"], stderr=subprocess.PIPE, text=True)
+        self.url = self.process.stderr.readline().split()[-1]
+        self.port = int(self.url.rpartition(":")[2])
+
+
+class AgentProcess(Process):
+    def __init__(self, folder, url, *arguments, state="state", http=True, wait=True, **popen):
+        self.state = state and Path(folder) / state
+        self._log = Path(folder) / f"agent-{time.monotonic_ns()}.log"
+        self._command = [*COMMAND, "run", "--broker", url, *map(str, arguments)]
+        self._command += (["--state", self.state] if state else []) + (["--http", "0"] if http else [])
+        self._wait, self._popen = wait, popen
+
+    def start(self, wait=None):
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(self._command, stderr=log, **self._popen)
+        if self._wait if wait is None else wait:
+            self.wait_for_log("connected to")
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def wait_for_log(self, text, seconds=60):
+        wait_for(lambda: text in self.log or self.process.poll() is not None, seconds, 0.005)
+        assert text in self.log
+
+    @property
+    def page(self):
+        self.wait_for_log("live page is at")
+        return re.search(r"http://[\d.:]+", self.log)[0]
+
+    def health(self):
+        return fetch(f"{self.page}/healthz")
+
+    def view(self, path):
+        return json.loads(fetch(f"{self.page}/api/{path}")[1])
+
+    def metric(self, name):
+        found = re.search(rf"^edge_agent_{re.escape(name)} (\S+)$", fetch(f"{self.page}/metrics")[1], re.MULTILINE)
+        return float(found[1]) if found else 0
+
+    def refused(self, reason):
+        return self.metric(f'refusals_total{{reason="{reason}"}}')
