@@ -53,7 +53,9 @@ def test_one_wild_time_changes_nothing(wild):
 
 def test_a_wild_first_time_does_not_silence_the_meter():
     times, watts = uci(APRIL_WEEK)
-    changes = [m.time for m in run(np.append(epoch("2099-01-01"), times), np.append(1, watts)) if m.type == "change_point"]
+    changes = [
+        m.time for m in run(np.append(epoch("2099-01-01"), times), np.append(1, watts)) if m.type == "change_point"
+    ]
     assert changes == [m.time for m in run(times, watts) if m.type == "change_point"]
 
 
@@ -114,7 +116,11 @@ def test_saving_and_restoring_anywhere_changes_nothing(seed):
 
 
 def test_changed_settings_keep_the_window():
-    watts, before, after = planted("ar 0.9", 0), meter(), meter(hours={"range_w": (0, 9000)}, lasting={"window_days": 10})
+    watts, before, after = (
+        planted("ar 0.9", 0),
+        meter(),
+        meter(hours={"range_w": (0, 9000)}, lasting={"window_days": 10}),
+    )
     times = T0 + 60.0 * np.arange(len(watts))
     before.add_readings(times[: 20 * DAY], watts[: 20 * DAY])
     after.restore(unpack(pack(before.save())))

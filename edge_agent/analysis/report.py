@@ -13,7 +13,7 @@ from edge_agent.recordings.cells import Floats
 from edge_agent.web.marks import as_mark
 
 # With the points of the traces, these keep any page under 5 MB.
-MOST_BYTES = {"lasting": 300_000, "hours": 1_200_000, "on": 400_000, "off": 400_000}
+MOST_BYTES = {"lasting": 300_000, "hours": 1_500_000, "on": 400_000, "off": 400_000}
 MOST_OTHER_BYTES = 100_000
 ROW_BYTES = 110
 KIND_WORDS = {"lasting": "lasting changes", "hours": "parts of days", "on": "switched on", "off": "switched off"}

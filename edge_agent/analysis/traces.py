@@ -8,7 +8,7 @@ from edge_agent.detectors.phases import Phases
 from edge_agent.recordings.cells import Floats
 
 MOST_METERS = 8
-MOST_TESTS = 3000
+MOST_TESTS = 2000
 POWER_POINTS, WAVEFORM_POINTS = 40_000, 16_000
 
 

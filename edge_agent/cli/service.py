@@ -1,5 +1,6 @@
 """`run` and `check`."""
 
+import logging
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
@@ -54,5 +55,7 @@ async def _serve(settings: Settings) -> None:
 def check(flags: tuple[dict[str, object], list[str]], load: Load) -> None:
     """Check the settings, the state folder and the broker, without disturbing a running agent."""
     from edge_agent.service.check import check_all
+    from edge_agent.service.logs import log
 
+    log.addHandler(logging.NullHandler())  # the link's trouble is reported once, as the error
     run_async(check_all(load(*flags), lambda line: print(printable(line), flush=True)))

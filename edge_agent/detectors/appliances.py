@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from math import dist, hypot, inf
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import ConfigDict, Field, TypeAdapter
 
 from edge_agent.messages import ApplianceEvent, build
 
@@ -18,17 +18,20 @@ PAIR_TOLERANCE = 0.22  # motors and heaters draw less once they are warm
 GROUP_MEMORY = 30  # steps over which a group follows drift
 STAGES_WITHIN_S = 10  # a microwave starts in stages and stops in one step
 STAGE_PENALTY = 0.02
+SIGNATURE_PARTS = 10  # from a waveform: harmonics 1 to 9; higher ones differ too much between runs
+
+Size = Annotated[float, Field(ge=-1e18, le=1e18)]
 
 
 @dataclass(slots=True)
 class Group:
     number: int
     channel: int
-    signature: list[float]
-    count: int
-    last_seen: float
-    watts: float = 0.0
-    sag: float = 1.0
+    signature: list[Size]
+    count: Annotated[int, Field(ge=0)]
+    last_seen: Size
+    watts: Size = 0.0
+    sag: Annotated[float, Field(ge=0.5, le=2)] = 1.0
     """The size of its `off` steps over that of its `on` steps."""
 
 
@@ -36,9 +39,9 @@ class Group:
 class Running:
     group: int
     channel: int
-    signature: list[float]
-    watts: float
-    since: float
+    signature: list[Size]
+    watts: Annotated[Size, Field(gt=0)]
+    since: Size
     event_id: str
 
 
@@ -110,7 +113,11 @@ class Appliances:
         return state
 
     def restore(self, state: object) -> None:
-        self._learned = LEARNED.validate_python(state)
+        learned = LEARNED.validate_python(state)
+        entries: list[Group | Running] = [*learned.groups, *learned.running]
+        if any(len(entry.signature) != (SIGNATURE_PARTS if entry.channel else 1) for entry in entries):
+            raise ValueError("a signature has the wrong length")
+        self._learned = learned
 
     def _find_group(self, channel: int, signature: list[float], noise: float, time: float) -> Group:
         groups = self._learned.groups

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Finder, SlidesFinder
 from edge_agent.config.detection import WaveformSettings
-from edge_agent.detectors.appliances import Appliances
+from edge_agent.detectors.appliances import SIGNATURE_PARTS, Appliances
 from edge_agent.errors import Refused
 from edge_agent.messages import ActiveSection, Message, SignalWarning, build
 
@@ -17,7 +17,6 @@ Samples = NDArray[np.float32]
 Output = tuple[list[dict[str, Any]], list[tuple[int, float]]]
 
 USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
-SIGNATURE_PARTS = 10  # harmonics 1 to 9; higher ones differ too much between runs
 SIGNATURE_NOISE_VA = 2.5
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 TOLERANCE_S = 30
 LONGEST_BURST_STEP_S = 900
 BURST_GAP_S = 0.5
+STOPPED_AFTER_S = 1  # stamps may be in whole seconds
 
 
 @dataclass(slots=True)
@@ -44,6 +45,8 @@ class DeviceClock:
 
     def _from_stamp(self, stamp: float, arrival: float, waited: float) -> float:
         time = stamp + self.offset
+        if stamp == self.stamp and self.time is not None and waited > STOPPED_AFTER_S:
+            return self.time + waited
         if abs(stamp - arrival) <= TOLERANCE_S and abs(time - arrival) > TOLERANCE_S and waited >= BURST_GAP_S:
             return stamp  # the clock has been put right
         if abs(time - arrival) <= TOLERANCE_S:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import groupby
 from statistics import median
 
 from edge_agent.errors import InputError
@@ -140,9 +141,7 @@ def _find_time(layout: Layout, options: ReadOptions) -> None:
     def of_kind(*wanted: str) -> list[int]:
         return [column for column, kind in enumerate(kinds) if kind in wanted]
 
-    timely = [
-        c for c in of_kind("number", "epoch") if words(names[c]) & known.TIME and not words(names[c]) & MEANINGFUL
-    ]
+    timely = [column for column in of_kind("number", "epoch") if _names_a_time(names[column])]
     rising = [c for c in of_kind("epoch") if len(set(layout.cells(c))) > 1 and not words(names[c]) & known.METER]
     full = [column for column in of_kind("stamp") if any(map(has_clock, layout.cells(column)))]
     if options.time_column:
@@ -163,6 +162,12 @@ def _find_time(layout: Layout, options: ReadOptions) -> None:
     layout.values = [column for column in of_kind("number", "epoch", "empty") if column not in taken]
     # A sensor that is "off" or "error" at first is still the one that was asked for.
     layout.values += [column for column in of_kind("text") if any(map(split_number, layout.cells(column)))]
+
+
+def _names_a_time(name: str) -> bool:
+    """The "s" of "m/s" or the "day" of a tariff does not."""
+    said = words(name)
+    return bool(said & known.TIME) and not said & MEANINGFUL and bool(said & known.SURELY_TIME or said <= known.TIME)
 
 
 def _find_labels(layout: Layout, options: ReadOptions) -> None:
@@ -202,7 +207,7 @@ def _names_meters(layout: Layout, column: int, kind: str) -> bool:
     return (
         is_label
         and len(layout.values) > 1
-        and (len(set(cells)) <= len(cells) / 8 + 1 or _tells_rows_apart(layout, column))
+        and (len(list(groupby(cells))) <= len(cells) / 8 + 1 or _tells_rows_apart(layout, column))
     )
 
 

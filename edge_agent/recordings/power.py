@@ -20,6 +20,8 @@ from edge_agent.recordings.series import Part, Series, Summary
 from edge_agent.recordings.tables import open_table
 from edge_agent.recordings.vocabulary import UNITS, Unit, parse_unit, says_energy, unit_in, words
 
+SAMPLED_READINGS = 50_000
+
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
@@ -173,7 +175,10 @@ class PowerFile:
         raise InputError(f"{len(blocks)} blocks of rows cover the same times; pick one, as with --column 'block 1'")
 
     def _sample(self, channels: list[Channel]) -> Sample:
-        records = np.concatenate(next(self._records.spool.windows([self._records.channels[c] for c in channels])))
+        records = np.empty((0, 2))
+        for window in self._records.spool.windows([self._records.channels[channel] for channel in channels]):
+            if len(records := np.concatenate([records, *window])) >= SAMPLED_READINGS:
+                break
         times, firsts = np.unique(records[:, 0], return_index=True)
         return Sample(times, records[firsts, 1])
 

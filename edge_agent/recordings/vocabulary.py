@@ -36,6 +36,7 @@ TIME = _set(
     "time timestamp date datetime ts t epoch unix utc seconds second sec s ms minute minutes tstp day "
     "start end datum zeit zeitstempel uhrzeit tijd fecha hora giorno ora heure horodate hour when created"
 )
+SURELY_TIME = _set("time timestamp date datetime ts epoch unix seconds minutes hour datum zeit tijd fecha hora")
 HOUR = _set("hour hora ora heure stunde uur")
 END = _set("end ending until to bis tot fin eind einde stop ende hasta")
 METER = _set(

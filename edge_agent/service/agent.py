@@ -82,7 +82,7 @@ class Agent:
 
     @property
     def _outbox_is_full(self) -> bool:
-        return len(self.outbox) >= self.settings.limits.outbox_messages
+        return len(self.outbox) + len(self.table.messages) >= self.settings.limits.outbox_messages
 
     def _make_links(self) -> list[Link]:
         settings, client_id = self.settings, self.store.client_id

@@ -14,7 +14,6 @@ from edge_agent.errors import InputError
 from edge_agent.gateways.decoder import Decoder
 from edge_agent.service.folder import DATABASE, new_client_id
 from edge_agent.service.link import Link, Role
-from edge_agent.service.logs import log
 from edge_agent.service.store import check_version, open_read_only
 from edge_agent.topics import Topics
 
@@ -26,7 +25,6 @@ async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
     if settings.state:
         _check_folder(settings.state)
         tell(f"state: ok, {settings.state}")
-    log.disabled = True  # the link's trouble is reported once, as the error
     topics = Topics(settings.topics.input_prefix, settings.topics.output_prefix)
     meters = settings.topics.only_meters or ("+",)
     filters = [topics.input(meter, source) for meter in meters for source in ("power", "waveform")]

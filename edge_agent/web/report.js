@@ -16,7 +16,7 @@ data.messages.forEach((message, index) => { message.text = rows[index].lastChild
 for (const [index, panel] of data.panels.entries()) {
   const chart = new Chart(document.getElementById(`panel-${index}`), { ...panel.options, utc: true, onZoom: zoom });
   const times = panel.times.map((time) => time + data.from);
-  const own = data.messages.filter((message) => message.meter === panel.meter && (message.phase ?? panel.phase) === (panel.phase ?? message.phase));
+  const own = data.messages.filter((message) => message.meter === panel.meter && (!message.phase || message.phase === panel.phase));
   charts.push({ chart, curves: panel.curves.map((curve) => ({ ...curve, times })), marks: own.concat(panel.marks) });
 }
 rows.forEach((row, index) => {

@@ -26,7 +26,13 @@ def test_files_as_windows_saves_them(write, encoding, line_end):
 def test_sources_from_the_environment_and_flags(monkeypatch):
     monkeypatch.setenv("EDGE_AGENT_SOURCES", '[{"preset": "tasmota", "topic": "tele/a/SENSOR"}]')
     first, second = load_settings(sources=["generic:a/+/b?key=x.y&unit=kW&sign=-1"]).sources
-    assert (first.topic, second.topic, second.key, second.unit, second.sign) == ("tele/a/SENSOR", "a/+/b", ("x", "y"), "kW", -1)
+    assert (first.topic, second.topic, second.key, second.unit, second.sign) == (
+        "tele/a/SENSOR",
+        "a/+/b",
+        ("x", "y"),
+        "kW",
+        -1,
+    )
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,9 @@ from tests.support.signals import stationary
 def shifting(count, seed, alphabet=4):
     """Symbols whose distribution changes every few hundred samples."""
     random = np.random.default_rng(seed)
-    parts = [random.choice(alphabet, random.integers(60, 500), p=random.dirichlet(np.ones(alphabet))) for _ in range(count)]
+    parts = [
+        random.choice(alphabet, random.integers(60, 500), p=random.dirichlet(np.ones(alphabet))) for _ in range(count)
+    ]
     return np.concatenate(parts)
 
 

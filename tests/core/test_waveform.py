@@ -38,7 +38,9 @@ def test_slides_filter_equals_scipy_at_the_full_rate():
     channel.extend(volts, amps)
     ours = np.array([row[1:] for row in trace if row[1] > 2 * 12_000])
     theirs = references.PlainSlides(12_000, 50).amplitudes(amps)
-    expected = np.column_stack([np.interp(ours[:, 0] / 240 + 0.5, np.arange(len(theirs)), column) for column in theirs.T])
+    expected = np.column_stack(
+        [np.interp(ours[:, 0] / 240 + 0.5, np.arange(len(theirs)), column) for column in theirs.T]
+    )
     steady = np.abs(ours[:, 0] / 12_000 - 3.4) > 0.6
     np.testing.assert_allclose(ours[steady, 4:], expected[steady], atol=0.02)
     np.testing.assert_allclose(ours[:, 4:], expected, atol=0.1 * 1000 / 230)
@@ -52,7 +54,9 @@ def test_kfda_equals_the_explicit_fisher_ratio(seed):
     random = np.random.default_rng(seed)
     width, sigma, gamma = random.integers(1, 23), random.uniform(0.5, 8), 10 ** random.uniform(-3, 0)
     left, right = (random.normal(mean, 1, (random.integers(2, 17), width)) for mean in (0, random.uniform(0, 3)))
-    assert waveform.kfda_statistic(left, right, sigma, gamma) == pytest.approx(references.kfda(left, right, sigma, gamma), rel=1e-6)
+    assert waveform.kfda_statistic(left, right, sigma, gamma) == pytest.approx(
+        references.kfda(left, right, sigma, gamma), rel=1e-6
+    )
 
 
 def channel():

@@ -75,7 +75,10 @@ def test_recurring_segments_keep_their_pattern_id():
     assert len(changes) == 29 and len(pairs) == len({pattern for _, pattern in pairs}) == 3
 
 
-@pytest.mark.parametrize(("settings", "named"), [({"confidence": 2}, "confidence"), ({"colour": 1}, "colour"), ({"rule": "paper"}, "range_w")])
+@pytest.mark.parametrize(
+    ("settings", "named"),
+    [({"confidence": 2}, "confidence"), ({"colour": 1}, "colour"), ({"rule": "paper"}, "range_w")],
+)
 def test_a_bad_setting_is_named(settings, named):
     with pytest.raises(InputError, match=named):
         ChangeDetector("hours", **settings)

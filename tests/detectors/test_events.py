@@ -93,7 +93,9 @@ def test_three_phases(voltages):
         mains.add(100).add(400 * (k + 1), on=2 + k)
     volts, amps = (np.column_stack([mains.samples[side] for mains in phases]) for side in (0, 1))
     events = EventDetector().extend(volts[:, :voltages], amps)
-    assert [(event.phase, (event.offset_s, event.delta_w)) for event in events] == [(k + 1, step(2 + k, 400 * (k + 1))) for k in range(3)]
+    assert [(event.phase, (event.offset_s, event.delta_w)) for event in events] == [
+        (k + 1, step(2 + k, 400 * (k + 1))) for k in range(3)
+    ]
 
 
 @pytest.mark.parametrize("method", ["adaptive", "slides"])
@@ -124,7 +126,7 @@ def test_samples_that_are_not_numbers_cause_no_event():
 
 @pytest.mark.parametrize("shapes", [((10,), (11,)), ((10, 2), (10, 3)), ((10,), (10, 4)), ((2, 2, 2), (2, 2, 2))])
 def test_wrong_shapes_are_refused(shapes):
-    with pytest.raises(ValueError, match="samples|currents"):
+    with pytest.raises(ValueError, match=r"samples|currents"):
         EventDetector().extend(*map(np.zeros, shapes))
 
 

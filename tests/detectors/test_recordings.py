@@ -50,11 +50,15 @@ def test_single_appliances(cli, shared, name, steps):
     assert [(event["offset_s"], event["delta_w"]) for event in events] == expected
 
 
-@pytest.mark.parametrize(("kind", "seed", "least"), [("quiet", 100, 0.995), ("quiet", 101, 0.995), ("busy", 100, 0.96), ("busy", 101, 0.96)])
+@pytest.mark.parametrize(
+    ("kind", "seed", "least"), [("quiet", 100, 0.995), ("quiet", 101, 0.995), ("busy", 100, 0.96), ("busy", 101, 0.96)]
+)
 def test_scenes_score_the_same_here_and_with_the_outside_scorer(cli, shared, tmp_path, write, kind, seed, least):
     recording, labels = make_scene(shared, tmp_path, kind, seed, minutes=6)
     events = write(cli("detect", recording).out, "events.jsonl")
-    theirs = subprocess.check_output([sys.executable, "-B", shared / "tools/score.py", labels, events], text=True).split()
+    theirs = subprocess.check_output(
+        [sys.executable, "-B", shared / "tools/score.py", labels, events], text=True
+    ).split()
     ours = cli("evaluate", recording, "--labels", labels).rows[-1]
     assert [ours["hits"], ours["false_alarms"], ours["misses"]] == [int(word) for word in theirs if word.isdecimal()]
     assert cli("evaluate", events, labels).rows[-1] == ours

@@ -78,7 +78,7 @@ def test_float_frames_come_back_exactly_but_not_with_nan():
     volts, amps = np.random.default_rng(0).normal(size=(2, 50, 3)).astype(np.float32)
     details = {"time": datetime.fromtimestamp(THEN, UTC), "first_index": 7, "sample_rate": 4000}
     frame = decode_frame(encode_frame(volts, amps, **details))
-    assert (frame.volts.T == volts).all() and (frame.amps.T == amps).all()
+    assert (volts == frame.volts.T).all() and (amps == frame.amps.T).all()
     amps[3, 1] = np.nan
     with pytest.raises(Refused, match="finite"):
         decode_frame(encode_frame(volts, amps, **details))

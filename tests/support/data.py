@@ -97,7 +97,9 @@ def swap_half(table, start, seed):
     random, changed = np.random.default_rng(seed), table.copy()
     chosen = random.permutation(np.flatnonzero(np.nansum(table[start:], axis=0) > 0))[: table.shape[1] // 2]
     for home, other in zip(chosen, np.roll(chosen, 1), strict=True):
-        changed[start:, home] = table[start:, other] * np.nanmean(table[start:, home]) / np.nanmean(table[start:, other])
+        changed[start:, home] = (
+            table[start:, other] * np.nanmean(table[start:, home]) / np.nanmean(table[start:, other])
+        )
     return changed, chosen
 
 

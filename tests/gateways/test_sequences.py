@@ -1,0 +1,173 @@
+"""Gateways through the agent's intake, on a clock that the test sets."""
+
+import json
+import re
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from tests.support.bench import Bench
+from tests.support.data import epoch
+
+LEVELS = [100] * 8 + [2100] * 8 + [100] * 8
+KETTLE = [2000, -2000]
+
+
+def gateway(preset, topic, **more):
+    return Bench(sources=[{"preset": preset, "topic": topic, **more}])
+
+
+def tasmota(stamp, watts):
+    return json.dumps({"Time": f"{stamp:%Y-%m-%dT%H:%M:%S}", "ENERGY": {"Power": watts}})
+
+
+@pytest.mark.parametrize("pause", [0.001, 1, 10])
+@pytest.mark.parametrize(
+    ("preset", "topic", "part", "payload"),
+    [
+        ("shelly-gen1", "shellies/shellyem3-A", "shellies/shellyem3-A/emeter/{}/power", "{}"),
+        ("victron", "N/a/system/#", "N/a/system/0/Ac/Grid/L{}/Power", '{{"value": {}}}'),
+    ],
+)
+def test_phases_on_their_own_topics_make_one_step(preset, topic, part, payload, pause):
+    bench = gateway(preset, topic)
+    for watts in LEVELS:
+        for phase in range(3):
+            bench.send(part.format(phase), payload.format(watts), after=0.002)
+        bench.wait(pause)
+    assert bench.steps() == [6000, -6000]
+
+
+def test_import_and_export_on_their_own_topics():
+    bench = gateway("dsmr-reader", "dsmr")
+    for net in [0.4] * 8 + [-1.6] * 8:
+        bench.send("dsmr/reading/electricity_currently_delivered", max(net, 0), after=5)
+        bench.send("dsmr/reading/electricity_currently_returned", max(-net, 0), after=0.01)
+    assert bench.steps() == [-2000]
+
+
+def test_two_sources_for_one_meter_add_up():
+    bench = Bench(
+        sources=[{"topic": "in", "meter": "m"}, {"topic": "out", "meter": "m", "sign": -1, "unit": "kW", "key": "a.0"}]
+    )
+    for net in [400] * 8 + [-1600] * 8:
+        bench.send("in", max(net, 0), after=5)
+        bench.send("out", json.dumps({"a": [max(-net, 0) / 1000]}), after=0.01)
+    assert bench.steps() == [-2000]
+
+
+def test_a_phase_that_appears_later_is_no_step():
+    bench = gateway("shelly-gen1", "shellies/#")
+    for round_ in range(30):
+        bench.send("shellies/x/emeter/0/power", 100, after=5)
+        if round_ > 15:
+            bench.send("shellies/x/emeter/1/power", 900, after=0.01)
+    assert bench.steps() == []
+
+
+def test_retained_readings_and_missing_keys_are_not_readings():
+    bench = gateway("tasmota-sml", "ir")
+    bench.send("tele/ir/SENSOR", '{"SML": {"Power_curr": 9000}}', retained=True)
+    for watts in LEVELS:
+        bench.send("tele/ir/SENSOR", json.dumps({"SML": {"Power_curr": watts}}), after=4)
+        bench.send("tele/ir/SENSOR", '{"SML": {"Total_in": 5}}', after=1)
+        bench.send("tele/ir/SENSOR", '{"SML": {"Total_in": 5}}', after=1)
+    assert bench.steps() == KETTLE and bench.counts.readings == len(LEVELS)
+
+
+def test_a_source_that_reports_changes_is_steady_until_it_goes_offline():
+    bench = gateway("shelly-gen2", "plug/status/switch:0")
+    bench.send("plug/status/switch:0", '{"apower": 100}')
+    bench.send("plug/status/switch:0", '{"apower": 2100}', after=4 * 3600)
+    bench.wait(5)
+    assert [message.type for message in bench.messages] == ["appliance_event"]
+    bench.send("plug/online", "false", after=60)
+    bench.send("plug/status/switch:0", '{"apower": 100}', after=20)
+    bench.wait(30)
+    gap = bench.messages[-1]
+    assert (gap.type, gap.duration_s, bench.steps()) == ("gap", pytest.approx(25, abs=6), [2000])
+    assert "plug/online" in bench.sources.filters
+
+
+def test_a_change_sent_on_two_topics_counts_once_and_a_wild_one_not_at_all():
+    bench = gateway("shelly-gen2", "em")
+    for watts in [*LEVELS, 9000, 100, 100]:
+        bench.send(
+            "em/events/rpc", json.dumps({"params": {"ts": bench.now + 5, "em:0": {"total_act_power": watts}}}), after=5
+        )
+        bench.send("em/status/em:0", json.dumps({"total_act_power": watts}), after=0.01)
+    assert bench.steps() == KETTLE
+
+
+def test_a_direction_that_comes_late_invents_no_export():
+    bench = gateway("zigbee2mqtt", "zigbee2mqtt/clamp")
+    for watts, flow in [(300, "producing")] * 8 + [(400, "producing")] + [(400, "consuming")] * 8:
+        bench.send("zigbee2mqtt/clamp", json.dumps({"power_a": watts, "energy_flow_a": flow}), after=10)
+    assert bench.steps() == [700]
+    assert bench.table.active["clamp"].meter.recorder.last_readings()[1].min() == -300
+
+
+CLOCKS = {
+    "right": lambda now, _: now,
+    "an hour ahead": lambda now, _: now + 3600,
+    "five hours behind": lambda now, _: now - 5 * 3600,
+    "set by NTP midway": lambda now, index: now if index > 11 else 10 * index,
+    "one stamp in 2099": lambda now, index: epoch("2099-01-01") if index == 5 else now,
+    "stopped": lambda *_: epoch("2020-01-01"),
+    "set back midway": lambda now, index: now + 7200 - 3600 * (index > 11),
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_wrong_clocks_do_no_harm(clock):
+    bench = gateway("tasmota", "tele/m/SENSOR")
+    start = bench.now + 10
+    for index, watts in enumerate(LEVELS):
+        bench.send(
+            "tele/m/SENSOR", tasmota(datetime.fromtimestamp(CLOCKS[clock](bench.now + 10, index), UTC), watts), after=10
+        )
+    assert [(message.type, message.time.timestamp() - start) for message in bench.messages] == [
+        ("appliance_event", pytest.approx(seconds, abs=1)) for seconds in (80, 160)
+    ]
+
+
+@pytest.mark.parametrize("timezone", [None, "Europe/Berlin"])
+def test_the_repeated_autumn_hour_does_no_harm(timezone):
+    bench = gateway("tasmota", "tele/m/SENSOR", timezone=timezone)
+    bench.now = epoch("2026-10-24T23:50")
+    for watts in LEVELS * 40:
+        bench.send(
+            "tele/m/SENSOR", tasmota(datetime.fromtimestamp(bench.now + 10, ZoneInfo("Europe/Berlin")), watts), after=10
+        )
+    assert bench.steps() == KETTLE * 40 and len(bench.messages) == 80 and not bench.counts.refusals
+
+
+def test_a_backlog_keeps_its_own_times():
+    bench, start = gateway("tasmota", "tele/m/SENSOR"), epoch("2022-02-10T07:15")
+    for index, watts in enumerate(LEVELS):
+        bench.send("tele/m/SENSOR", tasmota(datetime.fromtimestamp(start + 10 * index, UTC), watts), after=0.001)
+    assert [message.time.timestamp() - start for message in bench.messages] == [80, 160]
+
+
+@pytest.mark.parametrize(
+    ("payloads", "pause", "advice"),
+    [
+        ([], 0, "nothing has arrived"),
+        (["{oops"], 0, "cannot decode"),
+        (['{"SML": {"Power_curr": 1}}'], 0, "have no ENERGY.Power"),
+        (['{"ENERGY": {"Power": 1}}'] * 3, 300, "every 5 min.*TelePeriod 10"),
+    ],
+)
+def test_a_troubled_source_is_given_its_likely_cause(payloads, pause, advice):
+    bench = gateway("tasmota", "tele/m/SENSOR")
+    for payload in payloads:
+        bench.send("tele/m/SENSOR", payload, after=pause)
+    assert re.search(advice, bench.sources.sources[0].diagnosis(bench.now + 30, bench.began))
+
+
+def test_victron_is_kept_alive_without_repeats():
+    sources = gateway("victron", "N/abc/grid/30/Ac/Power").sources
+    first, none, later = (list(sources.keepalives(now)) for now in (0, 10, 31))
+    assert (first, none) == ([("R/abc/keepalive", b"")], [])
+    assert json.loads(later[0][1]) == {"keepalive-options": ["suppress-republish"]}

@@ -1,0 +1,106 @@
+"""Logins, TLS, WebSockets and refusals, against Mosquitto."""
+
+import socket
+import subprocess
+import threading
+
+import pytest
+
+from tests.support.clients import OUTPUTS, Peer
+from tests.support.processes import free_port, wait_for
+from tests.support.signals import steps
+
+PASSWORD = "s3cret-word"
+
+
+@pytest.fixture
+def guarded(tmp_path, start_mosquitto, program, write):
+    subprocess.run([program("mosquitto_passwd"), "-b", "-c", tmp_path / "users", "agent", PASSWORD], check=True)
+    return lambda *lines: start_mosquitto(f"password_file {tmp_path / 'users'}", *lines, anonymous=False)
+
+
+def test_a_refused_login_is_named_and_the_password_never_shown(guarded, start_agent, cli, write):
+    url = guarded().url.replace("//", "//agent:wrong-word@")
+    agent = start_agent(url, wait=False)
+    agent.wait_for_log("login refused")
+    assert "login refused" in agent.health()[1] and "wrong-word" not in agent.log + agent.health()[1]
+    assert "login refused" in cli("check", "--broker", url).code
+    right = cli("check", "--broker", url, "--set", f"broker.password_file={write(PASSWORD + chr(10))}")
+    assert not right.code and "broker: ok" in right.out
+
+
+def test_a_refused_publish_is_named_and_kept(guarded, start_agent, enter, write):
+    rules = "user agent\ntopic meters/#\ntopic edge-agent-pacing/#\ntopic edge-agent/agents/#\n"
+        "topic edge-agent/meters/open/#\n"
+    broker = guarded(f"acl_file {write(rules, 'acl')}")
+    agent = start_agent(broker.url.replace("//", f"//agent:{PASSWORD}@"))
+    peer = enter(Peer(broker.port, OUTPUTS, login=("agent", PASSWORD)))
+    for meter in ("shut", "open"):
+        peer.send_readings(meter, *steps([100, 900]))
+    peer.sync()
+    assert [message["meter"] for message in peer.messages()] == ["open"]
+    assert "publish to 'edge-agent/meters/shut/appliance_event' refused" in agent.health()[1]
+    write(rules + "topic edge-agent/meters/shut/#\n", "acl")
+    agent.kill()
+    broker.restart()
+    agent.start()
+    wait_for(lambda: "shut" in [message["meter"] for message in peer.messages()])
+
+
+@pytest.fixture
+def certificates(tmp_path, program):
+    def make(name, *more):
+        files = ["-keyout", tmp_path / f"{name}.key", "-out", tmp_path / f"{name}.pem", "-subj", f"/CN={name}"]
+        command = [program("openssl"), "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2", *files, *more]
+        subprocess.run(command, check=True, capture_output=True)
+
+    make("ca", "-addext", "keyUsage=critical,keyCertSign")
+    for name in ("broker", "client"):
+        make(name, "-CA", tmp_path / "ca.pem", "-CAkey", tmp_path / "ca.key", "-addext", "subjectAltName=IP:127.0.0.1")
+    return [f"cafile {tmp_path}/ca.pem", f"certfile {tmp_path}/broker.pem", f"keyfile {tmp_path}/broker.key"]
+
+
+@pytest.mark.parametrize("scheme", ["mqtts", "ws", "wss"])
+def test_each_transport_carries_readings(tmp_path, start_mosquitto, start_agent, enter, certificates, scheme):
+    port, lines, options = free_port(), ["protocol websockets", "socket_domain ipv4"] if "ws" in scheme else [], []
+    if scheme != "ws":
+        lines += [*certificates, "require_certificate true"]
+        files = {"ca_file": "ca.pem", "cert_file": "client.pem", "key_file": "client.key"}
+        options = [f"--set=broker.{key}={tmp_path / name}" for key, name in files.items()]
+    broker = start_mosquitto(f"listener {port} 127.0.0.1", *lines)
+    start_agent(f"{scheme}://127.0.0.1:{port}", *options, http=False)
+    peer = enter(Peer(broker.port, OUTPUTS))
+    peer.send_readings("m", *steps([100, 900] * 10))
+    peer.sync()
+    assert len(peer.messages()) == 19
+
+
+def test_an_unknown_certificate_is_not_trusted(start_mosquitto, certificates, cli):
+    start_mosquitto(f"listener {(port := free_port())} 127.0.0.1", *certificates)
+    assert "not trusted" in cli("check", "--broker", f"mqtts://127.0.0.1:{port}").code
+
+
+@pytest.fixture
+def old_strict_broker():
+    """Speaks only 3.1.1, and refuses every subscription."""
+
+    def serve(server):
+        while True:
+            try:
+                client, _ = server.accept()
+            except OSError:
+                return
+            with client:
+                is_old = b"MQTT\x04" in client.recv(999)
+                client.sendall(b"\x20\x02\x00\x00" if is_old else b"\x20\x02\x00\x01")
+                if is_old:
+                    client.sendall(b"\x90\x04" + client.recv(999)[2:4] + b"\x80\x80")
+                    client.recv(999)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=serve, args=(server,), daemon=True).start()
+        yield f"mqtt://127.0.0.1:{server.getsockname()[1]}"
+
+
+def test_it_falls_back_to_3_1_1_and_names_a_refused_subscription(old_strict_broker, cli):
+    assert "subscription to 'meters/+/power' refused" in cli("check", "--broker", old_strict_broker).code
