@@ -1,0 +1,219 @@
+"""The agent through Mosquitto, at QoS 1, with state on and one core. Linux only."""
+
+import asyncio
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from benchmarks.common import cpu_seconds, run, status
+from edge_agent.payloads.frames import Frame, pack_frame
+from edge_agent.payloads.power import encode_power
+from edge_agent.simulation import packets
+from tests.support.clients import OUTPUTS, Peer
+from tests.support.data import APRIL_WEEK, make_scene, uci
+from tests.support.processes import AgentProcess, Mosquitto, wait_for
+from tests.support.signals import T0, stationary, steps
+
+OWN_CORE, *OTHER_CORES = sorted(os.sched_getaffinity(0))
+TUNED = ("max_inflight_messages 1000", "set_tcp_nodelay true")
+BARE_SUBSCRIBER = """
+import sys
+from paho.mqtt.client import CallbackAPIVersion, Client
+client, left = Client(CallbackAPIVersion.VERSION2, "bare", clean_session=False, manual_ack=True), int(sys.argv[2])
+def acknowledge(client, _, message):
+    global left
+    client.ack(message.mid, 1)
+    if not (left := left - 1):
+        client.disconnect()
+client.on_message, client.on_subscribe = acknowledge, lambda *_: print(flush=True)
+client.connect("127.0.0.1", int(sys.argv[1]), 600)
+client.subscribe("meters/+/power", 1)
+client.loop_forever()
+print(flush=True)
+"""
+
+
+def pin():
+    os.sched_setaffinity(0, [OWN_CORE])
+
+
+@contextmanager
+def site(*arguments, lines=TUNED, **options):
+    os.sched_setaffinity(0, OTHER_CORES or [OWN_CORE])
+    # Not in /tmp, which may be memory, where a commit costs nothing.
+    with (
+        tempfile.TemporaryDirectory(dir=".") as folder,
+        Mosquitto(Path(folder).resolve(), "max_queued_messages 0", *lines) as broker,
+        AgentProcess(
+            folder, broker.url, "--set=broker.keepalive_s=600", *arguments, **{"http": False} | options, preexec_fn=pin
+        ) as agent,
+    ):
+        yield broker, agent
+
+
+def flood(port, messages, per_second=None):
+    """Publishes far faster than a client library would, and returns when the broker has it all."""
+
+    async def send():
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        writer.write(packets.packet(packets.Kind.CONNECT, b"\x00\x04MQTT\x04\x02\x00\x00\x00\x00"))
+        await reader.readexactly(4)
+        began, unanswered = time.monotonic(), 0
+        for count, (topic, payload) in enumerate(messages):
+            writer.write(
+                packets.write_publish(packets.Publication(topic, payload, 1, False), count % 60_000 + 1, False, False)
+            )
+            if (unanswered := unanswered + 1) == 100:
+                await reader.readexactly(4 * unanswered)
+                unanswered = 0
+                await asyncio.sleep(began + count / per_second - time.monotonic() if per_second else 0)
+        await reader.readexactly(4 * unanswered)
+        writer.close()
+
+    asyncio.run(send())
+
+
+def readings(meters, each, start=0, batch=1):
+    watts = np.tile(uci(APRIL_WEEK)[1], 2)
+    for minute in range(start, start + each, batch):
+        times = (T0 + 60 * np.arange(minute, minute + batch)).tolist()
+        for meter in range(meters):
+            yield f"meters/m{meter}/power", encode_power(times, watts[minute + meter % 5000 :][:batch].tolist())
+
+
+def catch_up_on(broker, agent, messages):
+    """Wall and CPU seconds to work off a backlog."""
+    agent.process.send_signal(signal.SIGSTOP)
+    flood(broker.port, messages)
+    with Peer(broker.port) as peer:
+        began, used = time.monotonic(), cpu_seconds(agent.process.pid)
+        agent.process.send_signal(signal.SIGCONT)
+        peer.sync(seconds=900)
+        return time.monotonic() - began, cpu_seconds(agent.process.pid) - used
+
+
+def catching_up(_, count=100_000):
+    for name, lines, protocol in (("tuned", TUNED, "5"), ("stock", (), "5"), ("stock, 20 in flight", (), "3.1.1")):
+        with site(f"--set=broker.protocol={protocol}", lines=lines) as (broker, agent):
+            command = [sys.executable, "-c", BARE_SUBSCRIBER, str(broker.port), str(count)]
+            with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=pin) as bare:
+                bare.stdout.readline()
+                bare.send_signal(signal.SIGSTOP)
+                seconds, _ = catch_up_on(broker, agent, readings(100, count // 100))
+                began = time.monotonic()
+                bare.send_signal(signal.SIGCONT)
+                bare.stdout.readline()
+                peer = time.monotonic() - began
+            print(
+                f"{name}, MQTT {protocol}: {count / seconds:,.0f} messages/s; bare paho {count / peer:,.0f}; {peer / seconds:.0%}"
+            )
+
+
+def many_meters(_):
+    for meters in (1000, 10_000):
+        with site() as (broker, agent):
+            empty = status(agent.process.pid)
+            for day in range(3):
+                catch_up_on(broker, agent, readings(meters, 1440, 1440 * day, batch=720))
+            count = 300_000
+            _, used = catch_up_on(broker, agent, readings(meters, count // meters, 4320))
+            size = status(agent.process.pid, "VmHWM")
+            began = time.monotonic()
+            agent.stop()
+            stopped = time.monotonic()
+            agent.start()
+            print(
+                f"{meters:,} meters: {size:.0f} MB, {(size - empty) * 1024 / meters:.0f} kB a meter, {used / count * 1e6:.0f} us a reading; "
+                f"stops in {stopped - began:.1f} s, ready again in {time.monotonic() - stopped:.1f} s"
+            )
+
+
+def one_meter(_):
+    for http in (False, True):
+        with site(http=http) as (broker, agent), Peer(broker.port) as peer:
+            agent.stop()
+            began = time.monotonic()
+            agent.start()
+            ready, sizes, watts = time.monotonic() - began, [], stationary("ar 0.97", 525_600, 0)
+            for part in np.split(np.arange(525_600), 12):
+                for day in np.array_split(part, 30):
+                    peer.send_readings("m", T0 + 60 * day, watts[day], batch=60)
+                    peer.sync()
+                sizes.append(round(status(agent.process.pid), 1))
+            used = cpu_seconds(agent.process.pid)
+            time.sleep(20)
+            idle = (cpu_seconds(agent.process.pid) - used) / 20
+            print(f"http {http}: ready in {ready:.2f} s; idle {idle:.2%} of a core; MB after each month: {sizes}")
+
+
+def latency(_):
+    with site() as (broker, _), Peer(broker.port, OUTPUTS) as peer:
+        sent = {}
+        for stamp, watts in zip(*steps([100, 2100] * 250, 4), strict=True):
+            sent[stamp] = time.monotonic()
+            peer.send_readings("m", [stamp], [watts])
+            time.sleep(0.01)
+        peer.sync()
+        pairs = zip(peer.on("edge-agent/meters"), peer.messages(), strict=True)
+        delays = [
+            1000 * (got.timestamp - sent[np.datetime64(m["detected_at"][:-1], "s").astype(float)]) for got, m in pairs
+        ]
+        print(
+            f"{len(delays)} events, publisher to subscriber: median {np.median(delays):.1f} ms, 99% {np.quantile(delays, 0.99):.1f} ms"
+        )
+
+
+def scene_frames(shared, seconds):
+    with tempfile.TemporaryDirectory() as folder:
+        samples = soundfile.read(make_scene(shared, folder, "busy", 100, minutes=3)[0], dtype="float32")[0].T
+    whole = Frame(time.time(), 0, 12_000, samples[:1], samples[1:])
+    return [whole.part(start, start + 1200) for start in range(0, seconds * 12_000, 1200)]
+
+
+def waveform_meters(shared, meters=100, seconds=40):
+    frames = [pack_frame(frame) for frame in scene_frames(shared, seconds)]
+    with site(http=True) as (broker, agent):
+        used = cpu_seconds(agent.process.pid)
+        flood(broker.port, ((f"meters/w{m}/waveform", frame) for frame in frames for m in range(meters)), 10 * meters)
+        ended = time.monotonic()
+        wait_for(lambda: agent.metric("frames_total") == meters * len(frames))
+        share = (cpu_seconds(agent.process.pid) - used) / seconds
+        print(
+            f"{meters} meters in real time: {share:.0%} of a core, {time.monotonic() - ended:.2f} s behind at the end, {agent.metric('gaps_total'):.0f} gaps"
+        )
+
+
+def bytes_written(shared):
+    """What the kernel sends to the disk. Commits follow the wall clock, so fast meters are run in real time."""
+
+    def written(agent):
+        return int(Path(f"/proc/{agent.process.pid}/io").read_text().split("\nwrite_bytes: ")[1].split()[0])
+
+    with site() as (broker, agent), Peer(broker.port) as peer:
+        before = written(agent)
+        for topic, payload in readings(1, 3 * 1440):
+            peer.publish(topic, payload)
+            peer.sync()  # a commit for each, as when they come a minute apart
+        print(f"one-minute meter: {(written(agent) - before) / 3e6:.0f} MB a day")
+    frames = scene_frames(shared, 120)
+    for source in ("power", "waveform"):
+        with site() as (broker, agent), Peer(broker.port) as peer:
+            before, began = written(agent), time.monotonic()
+            for index, frame in enumerate(frames):
+                if source == "waveform" or index % 10 == 0:
+                    payload = pack_frame(frame) if source == "waveform" else f"{(frame.volts * frame.amps).mean():.1f}"
+                    peer.publish(f"meters/m/{source}", payload)
+                time.sleep(max(began + index / 10 - time.monotonic(), 0))
+            print(f"{source} from a busy scene: {(written(agent) - before) * 720 / 1e6:.0f} MB a day")
+
+
+if __name__ == "__main__":
+    run(catching_up, many_meters, one_meter, latency, waveform_meters, bytes_written)
