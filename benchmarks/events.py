@@ -106,7 +106,7 @@ def appliances(shared):
                 groups[event.appliance][rows[k]["appliance"].rstrip("123")] += 1
                 if event.direction == "off":
                     on = label_of.get(event.on_id)
-                    counts.update(offs=1, paired=on is not None and uses[on] == uses[k])
+                    counts.update(offs=1, paired=bool(on is not None and uses[on] == uses[k]))
                     counts.update(same_kind=on is not None and rows[on]["appliance"] == rows[k]["appliance"])
             counts.update(
                 events=len(pairs), pure=sum(max(group.values()) for group in groups.values()), groups=len(groups)

@@ -11,9 +11,11 @@ cdef class Quantiser:
     cdef uint8_t lowest_in_cell[CELLS]
     cdef readonly int alphabet
     cdef readonly tuple edges
+    cdef dict spans  # at most one for each pair of bins
 
     def __cinit__(self, edges):
         self.edges = tuple([float(edge) for edge in edges])
+        self.spans = {}
         self.alphabet = min(len(self.edges), 1000) - 1
         if not 2 <= self.alphabet <= MOST_SYMBOLS:
             raise ValueError("a quantiser has 2 to 256 bins")
@@ -27,6 +29,13 @@ cdef class Quantiser:
         cells[CELLS // 2:] |= (1 << CELL_SHIFT) - 1  # a negative cell is lowest at its far end
         cdef const uint8_t[::1] lowest = np.searchsorted(inner, cells.view(np.float32), "right").astype(np.uint8)
         memcpy(self.lowest_in_cell, &lowest[0], CELLS)
+
+    cdef tuple edges_around(self, int first, int last):
+        key = first * MOST_SYMBOLS + last
+        span = self.spans.get(key)
+        if span is None:
+            span = self.spans[key] = self.edges[first:last + 2]
+        return span
 
     cdef inline uint8_t symbol(self, float watts) noexcept:
         cdef uint32_t bits

@@ -1,3 +1,9 @@
+cdef inline void untrack(item) noexcept:
+    """Spares the garbage collector something that can be in no cycle."""
+    if PyObject_GC_IsTracked(item):
+        PyObject_GC_UnTrack(<void*>item)
+
+
 def assemble(type kind not None, tuple names not None, tuple values not None):
     """A frozen record of immutable values, without the cost of its constructor.
 
@@ -9,6 +15,5 @@ def assemble(type kind not None, tuple names not None, tuple values not None):
     record = object.__new__(kind)
     for i in range(len(names)):
         PyObject_GenericSetAttr(record, names[i], values[i])
-    if PyObject_GC_IsTracked(record):
-        PyObject_GC_UnTrack(<void*>record)  # it can be in no cycle
+    untrack(record)
     return record

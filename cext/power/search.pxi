@@ -185,10 +185,11 @@ cdef class ChangeSearch:
         cdef int k
         before.start, before.length, after.start, after.length = 0, split, split, length - split
         memset(before.counts, 0, ring.alphabet * sizeof(uint32_t))
-        for i in range(split):
-            before.counts[ring.symbols[ring.slot(i)]] += 1
+        memset(after.counts, 0, ring.alphabet * sizeof(uint32_t))
+        for i in range(split, length):  # the shorter side, as a rule
+            after.counts[ring.symbols[ring.slot(i)]] += 1
         for k in range(first, last + 1):
-            after.counts[k] = ring.counts[k] - before.counts[k]
+            before.counts[k] = ring.counts[k] - after.counts[k]
         summarise(&before, ring, first)
         summarise(&after, ring, first)
         cdef int64_t start = ring.minutes[ring.oldest], at = ring.minutes[ring.slot(split)]
@@ -200,7 +201,7 @@ cdef class ChangeSearch:
             60 * self.minute,
             gain / (length * M_LN2),
             self.confidence,
-            self.quantiser.edges[first:last + 2],
+            self.quantiser.edges_around(first, last),
             side_fields(&before, first, last, at - start),
             side_fields(&after, first, last, self.minute - at),
             None if self.patterns is None else self.patterns.match(&before, first),

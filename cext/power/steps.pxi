@@ -5,6 +5,7 @@ cdef enum:
     TAIL_READINGS = 8
 
 cdef double STEADY_NOISES = 4, STEP_NOISES = 8, NOISE_QUANTILE = 0.4
+cdef double CALM_QUANTILE = 0.2, CALM_RATIO = 12
 cdef double STEADY_SHARE = 0.003  # of the level: the supply's wander moves a large load that much
 cdef double SETTLED_SHARE = 0.2  # of a move's largest jump
 cdef double PLAIN_WATTS = 100, PLAIN_SHARE = 0.5  # a step that needs no knowledge of the noise
@@ -83,7 +84,11 @@ cdef class StepFinder:
                 ordered[place] = ordered[place - 1]
                 place -= 1
             ordered[place] = self.state.jumps[i]
-        return ordered[<int>(NOISE_QUANTILE * count)] * max(1.0, 16.0 / count) if count > 0 else 0
+        if count <= 0:
+            return 0
+        cdef double usual = ordered[<int>(NOISE_QUANTILE * count)], least = ordered[<int>(CALM_QUANTILE * count)]
+        # Between slow readings most jumps may be steps, and then only the calmest show the noise.
+        return (least if usual > CALM_RATIO * least else usual) * max(1.0, 16.0 / count)
 
     cdef inline bint is_steady(self, double distance) noexcept:
         if distance <= max(self.least_watts / 2, STEADY_SHARE * fabs(self.state.level)):

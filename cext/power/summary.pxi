@@ -1,6 +1,7 @@
 # One side of a change, in watts.
 
 cdef double BASE_LOAD_QUANTILE = 0.05
+cdef object NO_SHARE = 0.0
 
 
 cdef struct Side:
@@ -9,12 +10,20 @@ cdef struct Side:
     uint32_t counts[MOST_SYMBOLS]
 
 
+cdef inline float pivot_near(const float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
+    """The least, middle or greatest of three values, by where the rank lies."""
+    cdef float a = values[0], b = values[count // 2], c = values[count - 1]
+    if 4 * rank < count:
+        return min(a, b, c)
+    return max(a, b, c) if 4 * rank > 3 * count else max(min(a, b), min(max(a, b), c))
+
+
 cdef float select(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
     """The value that sorting would put at `rank`. Reorders `values`."""
     cdef Py_ssize_t i, below, not_above
     cdef float pivot, value
     while count > 1:
-        pivot = values[count // 2]
+        pivot = pivot_near(values, count, rank)
         below = 0
         for i in range(count):  # a partition without branches
             value = values[i]
@@ -86,5 +95,11 @@ cdef inline double hundredths(double value) noexcept:
 
 
 cdef tuple side_fields(const Side* side, int first, int last, int64_t minutes):
-    distribution = tuple([<double>side.counts[k] / side.length for k in range(first, last + 1)])
+    cdef tuple distribution = PyTuple_New(last + 1 - first)
+    cdef int k
+    for k in range(first, last + 1):
+        share = <object>(<double>side.counts[k] / side.length) if side.counts[k] else NO_SHARE
+        Py_INCREF(share)
+        PyTuple_SET_ITEM(distribution, k - first, share)
+    untrack(distribution)
     return 60.0 * minutes, hundredths(side.mean), hundredths(side.median), hundredths(side.base), distribution
