@@ -113,7 +113,8 @@ def catching_up(_, count=100_000):
                 bare.stdout.readline()
                 peer = time.monotonic() - began
             print(
-                f"{name}, MQTT {protocol}: {count / seconds:,.0f} messages/s; bare paho {count / peer:,.0f}; {peer / seconds:.0%}"
+                f"{name}, MQTT {protocol}: {count / seconds:,.0f} messages/s; bare paho {count / peer:,.0f}; "
+                f"{peer / seconds:.0%}"
             )
 
 
@@ -131,7 +132,8 @@ def many_meters(_):
             stopped = time.monotonic()
             agent.start()
             print(
-                f"{meters:,} meters: {size:.0f} MB, {(size - empty) * 1024 / meters:.0f} kB a meter, {used / count * 1e6:.0f} us a reading; "
+                f"{meters:,} meters: {size:.0f} MB, {(size - empty) * 1024 / meters:.0f} kB a meter, "
+                f"{used / count * 1e6:.0f} us a reading; "
                 f"stops in {stopped - began:.1f} s, ready again in {time.monotonic() - stopped:.1f} s"
             )
 
@@ -167,7 +169,8 @@ def latency(_):
             1000 * (got.timestamp - sent[np.datetime64(m["detected_at"][:-1], "s").astype(float)]) for got, m in pairs
         ]
         print(
-            f"{len(delays)} events, publisher to subscriber: median {np.median(delays):.1f} ms, 99% {np.quantile(delays, 0.99):.1f} ms"
+            f"{len(delays)} events, publisher to subscriber: median {np.median(delays):.1f} ms, "
+            f"99% {np.quantile(delays, 0.99):.1f} ms"
         )
 
 
@@ -187,7 +190,8 @@ def waveform_meters(shared, meters=100, seconds=40):
         wait_for(lambda: agent.metric("frames_total") == meters * len(frames))
         share = (cpu_seconds(agent.process.pid) - used) / seconds
         print(
-            f"{meters} meters in real time: {share:.0%} of a core, {time.monotonic() - ended:.2f} s behind at the end, {agent.metric('gaps_total'):.0f} gaps"
+            f"{meters} meters in real time: {share:.0%} of a core, "
+            f"{time.monotonic() - ended:.2f} s behind at the end, {agent.metric('gaps_total'):.0f} gaps"
         )
 
 

@@ -56,7 +56,8 @@ def four_years(shared):
         delays += [(change.detected_at.timestamp() - times[start]) / 86_400 for change in near[:1]]
     by_chance = np.mean([np.abs(found - time).min() <= 86_400 for time in times[::DAY]])
     print(
-        f"+100 W: placed within a day in {len(delays) / 200:.0%} (by chance {by_chance:.0%}), after {np.median(delays):.1f} days (median)"
+        f"+100 W: placed within a day in {len(delays) / 200:.0%} (by chance {by_chance:.0%}), "
+        f"after {np.median(delays):.1f} days (median)"
     )
 
 
@@ -78,7 +79,8 @@ def speed(shared):
         )
         each = 1e9 / len(watts)
         print(
-            f"{scale}: ADWIN {peer * each:.0f} ns; update {update * each:.0f} ns, {peer / update:.1f}x; extend {extend * each:.0f} ns, {peer / extend:.1f}x"
+            f"{scale}: ADWIN {peer * each:.0f} ns; update {update * each:.0f} ns, {peer / update:.1f}x; "
+            f"extend {extend * each:.0f} ns, {peer / extend:.1f}x"
         )
 
 
@@ -111,7 +113,8 @@ def offline(shared):
         left, right = (uci_between(shared, *side) for side in splice)
         peak = jsd_contour(np.append(left, right)).argmax() + 1
         print(
-            f"{splice[0][0]} column {splice[0][2]}: true {len(left)}, found {peak}, error {abs(peak / len(left) - 1):.4f}"
+            f"{splice[0][0]} column {splice[0][2]}: true {len(left)}, found {peak}, "
+            f"error {abs(peak / len(left) - 1):.4f}"
         )
     exact = ChangeDetector("hours", rule="paper", range_w=(watts.min(), watts.max())).extend(watts)
     print("online segments: paper's rule", len(exact) + 1, "default", len(ChangeDetector("hours").extend(watts)) + 1)

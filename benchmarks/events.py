@@ -64,7 +64,8 @@ def accuracy(shared):
                         size.append(100 * abs(event.delta_w / float(rows[k]["delta_w"]) - 1))
             print(kind, method, total.row())
             print(
-                f"  medians: timing {np.median(timing):.1f} ms, size {np.median(size):.1f}%, delay {np.median(delay):.2f} s"
+                f"  medians: timing {np.median(timing):.1f} ms, size {np.median(size):.1f}%, "
+                f"delay {np.median(delay):.2f} s"
             )
 
 
@@ -112,8 +113,10 @@ def appliances(shared):
                 events=len(pairs), pure=sum(max(group.values()) for group in groups.values()), groups=len(groups)
             )
         print(
-            f"{kind}: purity {counts['pure'] / counts['events']:.1%}, {counts['groups'] / len(SEEDS):.0f} groups a scene; offs paired with "
-            f"their own on {counts['paired'] / counts['offs']:.1%}, with one of the same appliance {counts['same_kind'] / counts['offs']:.1%}"
+            f"{kind}: purity {counts['pure'] / counts['events']:.1%}, "
+            f"{counts['groups'] / len(SEEDS):.0f} groups a scene; offs paired with "
+            f"their own on {counts['paired'] / counts['offs']:.1%}, "
+            f"with one of the same appliance {counts['same_kind'] / counts['offs']:.1%}"
         )
 
 

@@ -160,7 +160,8 @@ def scaling(shared):
                 time.sleep(0.2)
             assert process.returncode == 0
             print(
-                f"{count} meters, {command[0]}: {time.monotonic() - began:.0f} s; main process {own:.0f} MB, a worker {worker:.0f} MB"
+                f"{count} meters, {command[0]}: {time.monotonic() - began:.0f} s; main process {own:.0f} MB, "
+                f"a worker {worker:.0f} MB"
             )
 
 

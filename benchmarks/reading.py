@@ -24,7 +24,8 @@ def whole_file(shared):
         for command in ([*COMMAND, "detect", path], [sys.executable, "-c", PANDAS, path])
     )
     print(
-        f"detect {ours[0]:.1f} s and {ours[2]:.0f} MB; pandas {peer[0]:.1f} s and {peer[2]:.0f} MB; {ours[0] / peer[0]:.2f} times as long"
+        f"detect {ours[0]:.1f} s and {ours[2]:.0f} MB; pandas {peer[0]:.1f} s and {peer[2]:.0f} MB; "
+        f"{ours[0] / peer[0]:.2f} times as long"
     )
     with tempfile.TemporaryDirectory() as folder, gzip.open(path) as file:
         (part := Path(folder) / "quarter.txt").write_bytes(b"".join(islice(file, 520_000)))

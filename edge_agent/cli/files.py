@@ -106,7 +106,7 @@ def replay(
         if broker:
             await Replay(settings, posts, pace, listeners).run()
             return
-        async with local_agent(settings) as agent:
+        async with local_agent(settings, None) as agent:
             await Replay(agent.settings, posts, pace, listeners).run()
         printer.finish()
 

@@ -36,7 +36,6 @@ def demo(
 
     settings = load({"broker.url": broker})
     listen = http or ("0" if serve else None)
-    settings = settings.model_copy(update={"http": settings.http.model_copy(update={"listen": listen})})
     pages: list[str] = []
 
     def tell(text: str) -> None:
@@ -55,7 +54,7 @@ def demo(
             print("(every day has a few of these; the rest are left out here, and shown by --format jsonl)")
 
     listeners = Listeners(tell, on_message=show)
-    work = play(settings, listeners, endless=serve) if broker else play_locally(settings, listeners, note_page)
+    work = play(settings, listeners, endless=serve) if broker else play_locally(settings, listeners, listen, note_page)
     run_async(until_stopped(work))
     if not listen:
         say("\nNext: `edge-agent demo --serve` shows the live page, and `edge-agent detect FILE` reads your own data.")

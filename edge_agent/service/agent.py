@@ -5,15 +5,14 @@ import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
 
-from paho.mqtt.client import MQTTMessage
-
 from edge_agent.config.agent import Settings
 from edge_agent.errors import excerpt
 from edge_agent.gateways.sources import Sources
 from edge_agent.service.committer import Committer
 from edge_agent.service.counts import Counts
+from edge_agent.service.deliveries import Delivery
 from edge_agent.service.home_assistant import HomeAssistant
-from edge_agent.service.intake import Delivery, Intake
+from edge_agent.service.intake import Intake
 from edge_agent.service.link import Link, Role
 from edge_agent.service.logs import log
 from edge_agent.service.meters import MeterTable
@@ -130,26 +129,28 @@ class Agent:
         is_behind = is_piling_up or self.committer.unacknowledged > MOST_UNCOMMITTED
         return not (is_behind or self._is_stopping or self.committer.failure or self._outbox_is_full)
 
-    def _take_power(self, message: MQTTMessage) -> None:
+    def _take_power(self, delivery: Delivery) -> None:
         if self._has_passed_over or not self._can_take_more():
             # Unacknowledged, it comes again after a reconnect; until then, order forbids taking later ones.
-            self._has_passed_over |= message.qos > 0
-            self.counts.refusals["busy"] += message.qos == 0
+            self._has_passed_over |= delivery.number > 0
+            self.counts.refusals["busy"] += delivery.number == 0
             return
-        if message.qos:
-            self.committer.owe(self.links[0].connection, message.mid)
+        if delivery.number:
+            self.committer.owe(self.links[0].connection, delivery.number)
         commit, size = self._uncommitted
-        self._uncommitted = (self.counts.commits, len(message.payload) + (size if commit == self.counts.commits else 0))
+        self._uncommitted = (
+            self.counts.commits,
+            len(delivery.payload) + (size if commit == self.counts.commits else 0),
+        )
         if self._uncommitted[1] > MOST_UNCOMMITTED_BYTES / 8:
             self.committer.consider(now=True)
-        delivery = _as_delivery(message)
         if self._home and delivery.topic == self.settings.home_assistant.status_topic and delivery.payload == b"online":
             self._home.introduce_all()
         self.intake.take(delivery, time.time(), "power")
 
-    def _take_frame(self, message: MQTTMessage) -> None:
+    def _take_frame(self, delivery: Delivery) -> None:
         if self._can_take_more():
-            self.intake.take(_as_delivery(message), time.time(), "waveform")
+            self.intake.take(delivery, time.time(), "waveform")
         else:
             self.counts.refusals["busy"] += 1
 
@@ -199,14 +200,6 @@ class Agent:
         await _until(lambda: not self.committer.is_busy and (self.outbox.is_drained or not self.links[0].connection), 1)
         await asyncio.gather(*(link.say_goodbye() for link in self.links))
         log.info("stopped, with %d messages unsent", len(self.outbox))
-
-
-def _as_delivery(message: MQTTMessage) -> Delivery:
-    try:
-        topic = message.topic
-    except UnicodeDecodeError:
-        topic = ""
-    return Delivery(topic, bytes(message.payload), message.retain, message.dup)
 
 
 async def _until(condition: Callable[[], bool], seconds: float) -> None:

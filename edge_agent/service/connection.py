@@ -8,8 +8,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from paho.mqtt.client import Client
-
+from edge_agent.service.deliveries import DeliveringClient
 from edge_agent.service.logs import log
 
 SLICE_S = 0.01  # then the other connection, and everything else, gets its turn
@@ -17,7 +16,7 @@ CORK = getattr(socket, "TCP_CORK", None)
 
 
 class Connection:
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: DeliveringClient) -> None:
         self.client = client
         self.packets = 0
         """Counted up by the client's callbacks, to tell when the socket has run dry."""

@@ -1,7 +1,6 @@
 """Messages from the broker into meters, and the timers that decide what no further message will."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from edge_agent.config.agent import Settings
 from edge_agent.errors import Refused
@@ -12,20 +11,13 @@ from edge_agent.payloads.frames import decode_frame
 from edge_agent.payloads.pacing import MOST_QUESTION_BYTES, is_last
 from edge_agent.payloads.power import decode_power
 from edge_agent.service.counts import Counts
+from edge_agent.service.deliveries import Delivery
 from edge_agent.service.meters import MeterTable
 from edge_agent.topics import Topics, check_level
 
 LIVE_WITHIN_S = 60
 SETTLE_LIVE_S, SETTLE_CADENCES, SETTLE_HISTORIC_S = 3, 2.5, 10
 FLUSH_WAVEFORM_S, RELEASE_WAVEFORM_S = 5, 600
-
-
-@dataclass(frozen=True, slots=True)
-class Delivery:
-    topic: str
-    payload: bytes
-    retained: bool = False
-    redelivered: bool = False
 
 
 class Intake:

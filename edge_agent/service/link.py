@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTv5, MQTTv311
+from paho.mqtt.client import Client, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -17,12 +17,13 @@ from paho.mqtt.reasoncodes import ReasonCode
 from edge_agent.config.agent import BrokerSettings
 from edge_agent.errors import excerpt
 from edge_agent.service.connection import Connection
+from edge_agent.service.deliveries import DeliveringClient, Delivery
 from edge_agent.service.login import prepare_login
 from edge_agent.service.logs import LimitedLog, log
 
 FIRST_WAIT_S, LONGEST_WAIT_S = 0.2, 10
 HANDSHAKE_S = 15
-RECEIVE_MAXIMUM = 20_000
+RECEIVE_MAXIMUM = 2000
 LARGEST_PACKET = 1 << 26 | 1 << 20  # above every payload limit, so that we get to count what is too large
 LOGIN_REFUSED = (0x86, 0x87, 0x8C)
 LASTING_SESSION_S = 3600
@@ -30,11 +31,14 @@ LASTING_SESSION_S = 3600
 
 @dataclass
 class Role:
-    """What a link is for. With `session_s` the broker keeps its messages while it is away."""
+    """What a link is for. With `session_s` the broker keeps its messages while it is away.
+
+    They are then the role's to acknowledge.
+    """
 
     client_id: str
     filters: list[str]
-    on_message: Callable[[MQTTMessage], None]
+    on_message: Callable[[Delivery], None]
     optional_filters: Sequence[str] = ()
     stale_filters: Sequence[str] = ()
     session_s: int = 0
@@ -113,9 +117,9 @@ class Link:
         cause = connection.closed.result()
         return cause, self.connects == connects and not cause.startswith(("login", "it does not"))
 
-    def _make_client(self) -> Client:
+    def _make_client(self) -> DeliveringClient:
         role, login = self._role, self._login
-        client = Client(
+        client = DeliveringClient(
             CallbackAPIVersion.VERSION2,
             role.client_id,
             # A 3.1.1 session never expires, so only an agent that will be back for it may leave one.
@@ -123,7 +127,7 @@ class Link:
             protocol=MQTTv5 if self.is_mqtt5 else MQTTv311,
             transport=login.address.transport,
             reconnect_on_failure=False,
-            manual_ack=role.session_s > 0,
+            manual_ack=True,
         )
         client.max_inflight_messages = 0  # the outbox has its own window
         client.ws_set_options(login.address.path)
@@ -162,9 +166,11 @@ class Link:
             self.subscribe([*role.filters, *role.optional_filters])
             role.on_change()
 
-        def on_message(_client: Client, _data: None, message: MQTTMessage) -> None:
+        def on_delivery(delivery: Delivery) -> None:
             connection.packets += 1
-            role.on_message(message)
+            role.on_message(delivery)
+            if delivery.number and not role.session_s:
+                client.ack(delivery.number, 1)
 
         def on_publish(_client: Client, _data: None, number: int, reason: ReasonCode, _more: object) -> None:
             connection.packets += 1
@@ -178,7 +184,7 @@ class Link:
             else:
                 connection.close("it hung up before accepting us; does it want TLS or a client certificate?")
 
-        client.on_connect, client.on_message = on_connect, on_message
+        client.on_connect, client.on_delivery = on_connect, on_delivery
         client.on_publish, client.on_disconnect = on_publish, on_disconnect
         client.on_subscribe = lambda _client, _data, number, reasons, _more: self._subscribed(number, reasons)
         connection.after_reading = role.after_reading

@@ -38,8 +38,10 @@ async def play(settings: Settings, listeners: Listeners, *, endless: bool = Fals
         await Replay(settings, posts, 1, listeners).run()
 
 
-async def play_locally(settings: Settings, listeners: Listeners, on_page: Callable[[int], None]) -> None:
-    async with local_agent(settings) as agent:
+async def play_locally(
+    settings: Settings, listeners: Listeners, listen: str | None, on_page: Callable[[int], None]
+) -> None:
+    async with local_agent(settings, listen) as agent:
         if agent.http_port:
             on_page(agent.http_port)
         await play(agent.settings, listeners, endless=bool(agent.http_port))

@@ -31,7 +31,7 @@ def test_a_refused_login_is_named_and_the_password_never_shown(guarded, start_ag
 
 def test_a_refused_publish_is_named_and_kept(guarded, start_agent, enter, write):
     rules = "user agent\ntopic meters/#\ntopic edge-agent-pacing/#\ntopic edge-agent/agents/#\n"
-        "topic edge-agent/meters/open/#\n"
+    rules += "topic edge-agent/meters/open/#\n"
     broker = guarded(f"acl_file {write(rules, 'acl')}")
     agent = start_agent(broker.url.replace("//", f"//agent:{PASSWORD}@"))
     peer = enter(Peer(broker.port, OUTPUTS, login=("agent", PASSWORD)))
@@ -73,6 +73,16 @@ def test_each_transport_carries_readings(tmp_path, start_mosquitto, start_agent,
     peer.send_readings("m", *steps([100, 900] * 10))
     peer.sync()
     assert len(peer.messages()) == 19
+
+
+def test_mqtt_5_properties_are_passed_over(mosquitto, start_agent, program):
+    agent = start_agent(mosquitto.url)
+    for count, size in enumerate((5, 300, 20_000), 1):
+        options = ["-V", "5", "-q", str(count - 1), "-D", "publish", "user-property", "note", "x" * size]
+        command = [program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(mosquitto.port), "-t", "meters/m/power"]
+        subprocess.run([*command, "-m", str(size), *options], check=True)
+        wait_for(lambda: agent.metric("readings_total") == count)  # noqa: B023
+    assert agent.view("meter?name=m")["series"]["values"] == [5, 300, 20_000]
 
 
 def test_an_unknown_certificate_is_not_trusted(start_mosquitto, certificates, cli):

@@ -3,7 +3,8 @@
 from edge_agent.config.agent import Settings
 from edge_agent.gateways.sources import Sources
 from edge_agent.service.counts import Counts
-from edge_agent.service.intake import Delivery, Intake
+from edge_agent.service.deliveries import Delivery
+from edge_agent.service.intake import Intake
 from edge_agent.service.meters import MeterTable
 from edge_agent.service.store import Store
 from tests.support.signals import T0

@@ -1,0 +1,22 @@
+# The agent alone, on a broker that you already have. Its address and your sources go in the mounted file.
+#   docker compose -f compose.existing-broker.yaml up
+name: edge-agent
+
+services:
+  agent:
+    build: {context: .., dockerfile: docker/Dockerfile}
+    restart: unless-stopped
+    read_only: true
+    tmpfs: [/tmp]
+    cap_drop: [ALL]
+    network_mode: host  # so that localhost means this machine, for the broker and for the page
+    volumes:
+      - ../configs/home.toml:/etc/edge-agent.toml:ro
+      - state:/state
+    environment:
+      EDGE_AGENT_CONFIG: /etc/edge-agent.toml
+      EDGE_AGENT_BROKER__USERNAME: ${MQTT_USERNAME:-}
+      EDGE_AGENT_BROKER__PASSWORD: ${MQTT_PASSWORD:-}
+
+volumes:
+  state:

@@ -1,0 +1,28 @@
+"""Prints the messages for the demo's data. The samples are saved at the given path, so both machines get the same."""
+
+import gzip
+import platform
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from edge_agent import ChangeDetector, EventDetector
+from edge_agent.simulation import signals
+
+saved = Path(sys.argv[1])
+if not saved.exists():
+    frames = list(signals.kitchen(0, signals.PERIOD_S))
+    with gzip.open(Path(signals.__file__).parent / "data/uci_2008_absence.txt.gz", "rt") as file:
+        watts = 1000 * np.genfromtxt(file, delimiter=";", usecols=2, skip_header=1)
+    np.savez(
+        saved, watts=watts, volts=np.hstack([f.volts[0] for f in frames]), amps=np.hstack([f.amps[0] for f in frames])
+    )
+samples = np.load(saved)
+print("running on", platform.machine(), file=sys.stderr)
+for scale in ("hours", "lasting"):
+    for change in ChangeDetector(scale).extend(samples["watts"]):
+        print(change.to_json())
+for method in ("adaptive", "slides"):
+    for event in EventDetector(method=method).extend(samples["volts"], samples["amps"]):
+        print(event.to_json())
