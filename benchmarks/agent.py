@@ -19,7 +19,7 @@ from edge_agent.payloads.power import encode_power
 from edge_agent.simulation import packets
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, make_scene, uci
-from tests.support.processes import AgentProcess, Mosquitto, wait_for
+from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, wait_for
 from tests.support.signals import T0, stationary, steps
 
 OWN_CORE, *OTHER_CORES = sorted(os.sched_getaffinity(0))
@@ -39,6 +39,12 @@ client.subscribe("meters/+/power", 1)
 client.loop_forever()
 print(flush=True)
 """
+STRICT_BROKER = [
+    sys.executable,
+    "-c",
+    "from edge_agent import cli; from edge_agent.simulation import broker, sessions; "
+    "broker.WINDOW, sessions.MOST_QUEUED = 20, 10**6; cli.main()",
+]
 
 
 def pin():
@@ -118,14 +124,24 @@ def catching_up(_, count=100_000):
             )
 
 
+def strict_window(_, count=50_000):
+    """Mosquitto 2.0.11 overruns its window of 20, so this uses the simulated broker, held to it."""
+    with tempfile.TemporaryDirectory(dir=".") as folder, SimulatedBroker(STRICT_BROKER) as broker:
+        with AgentProcess(folder, broker.url, "--set=broker.protocol=3.1.1", http=False, preexec_fn=pin) as agent:
+            print(
+                "never over 20 in flight: "
+                f"{count / catch_up_on(broker, agent, readings(100, count // 100))[0]:,.0f} messages/s"
+            )
+
+
 def many_meters(_):
     for meters in (1000, 10_000):
         with site() as (broker, agent):
             empty = status(agent.process.pid)
             for day in range(3):
                 catch_up_on(broker, agent, readings(meters, 1440, 1440 * day, batch=720))
-            count = 300_000
-            _, used = catch_up_on(broker, agent, readings(meters, count // meters, 4320))
+            count, each = 300_000, 300_000 // meters
+            used = min(catch_up_on(broker, agent, readings(meters, each, 4320 + turn * each))[1] for turn in range(3))
             size = status(agent.process.pid, "VmHWM")
             began = time.monotonic()
             agent.stop()
@@ -220,4 +236,4 @@ def bytes_written(shared):
 
 
 if __name__ == "__main__":
-    run(catching_up, many_meters, one_meter, latency, waveform_meters, bytes_written)
+    run(catching_up, strict_window, many_meters, one_meter, latency, waveform_meters, bytes_written)

@@ -62,9 +62,12 @@ class Meter:
         return self._origin is not None
 
     def base_load(self) -> float | None:
-        """The 5th percentile of the last day's minutes."""
-        minutes = self.recorder.last_day()[1] if self.recorder else np.empty(0, np.float32)
+        """The 5th percentile of the last day's minutes; in the first ten, of the readings."""
+        if self.recorder is None:
+            return None
+        minutes = self.recorder.last_day()[1]
         known = minutes[~np.isnan(minutes)]
+        known = known if len(known) >= 10 else self.recorder.last_readings()[1]
         return float(np.quantile(known, 0.05)) if len(known) else None
 
     def harmonics(self) -> list[list[float]]:

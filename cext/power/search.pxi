@@ -1,6 +1,7 @@
 cdef enum Rule:
     GROSSE, PAPER, CALIBRATED
 
+cdef double ALARM_WATTS = 20  # an empty home is so regular that less would be significant, but interests nobody
 RULES = {"grosse": GROSSE, "paper": PAPER, "calibrated": CALIBRATED}
 
 
@@ -194,7 +195,7 @@ cdef class ChangeSearch:
         summarise(&after, ring, first)
         cdef int64_t start = ring.minutes[ring.oldest], at = ring.minutes[ring.slot(split)]
         ring.drop_counted(split, before.counts)
-        if self.rule != PAPER and not is_material(&before, &after):
+        if self.rule != PAPER and not is_material(&before, &after, ALARM_WATTS * (self.rule == CALIBRATED)):
             return None
         return self._describe(
             60 * at,

@@ -81,13 +81,18 @@ cdef int summarise(Side* side, SymbolRing ring, int first) except -1:
     return 0
 
 
-cdef inline bint differ(double before, double after) noexcept:
-    return fabs(after - before) > max(2.0, 0.05 * min(fabs(before), fabs(after)))
+cdef inline bint differ(double before, double after, double least_watts) noexcept:
+    cdef double level = min(fabs(before), fabs(after))
+    return fabs(after - before) > max(2.0, 0.05 * level, min(least_watts, 0.25 * level))
 
 
-cdef bint is_material(const Side* before, const Side* after) noexcept:
+cdef bint is_material(const Side* before, const Side* after, double least_watts) noexcept:
     """False for a steady load that only drifted over the edge of a bin."""
-    return differ(before.mean, after.mean) or differ(before.median, after.median) or differ(before.base, after.base)
+    return (
+        differ(before.mean, after.mean, least_watts)
+        or differ(before.median, after.median, least_watts)
+        or differ(before.base, after.base, least_watts)
+    )
 
 
 cdef inline double hundredths(double value) noexcept:

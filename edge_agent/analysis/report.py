@@ -62,6 +62,7 @@ class Report:
         listing = f'<div id="messages">{web.table(("Time (UTC)", "Meter", "Kind", "What"), rows)}</div>'
         left_out = self._counts.total() - len(marks)
         note = f"The last {left_out:,} are left out to keep the page small; --since shows them." if left_out else ""
+        note += " Parts of days are listed once you zoom in to two months." * (last - first > 60 * 86_400)
         cards.append(web.card("What changed", listing, note))
         counts = ", ".join(
             f"{self._counts[kind]:,} {words}" for kind, words in KIND_WORDS.items() if self._counts[kind]

@@ -58,11 +58,11 @@ def segment(
             recording[0][0], confidence=confidence, least_minutes=least_minutes, depth=depth, bins=bins, seed=seed
         )
     say(result.verdict())
-    print_rows(result.rows(), form, ("time", "end_time", "mean_w", "jsd", "cluster", "hierarchical_cluster"))
     if report:
         from edge_agent.analysis.segment_report import segment_page
 
         write_report(report, segment_page(result))
+    print_rows(result.rows(), form, ("time", "end_time", "mean_w", "jsd", "cluster", "hierarchical_cluster"))
 
 
 @sharing(table=table_options, waveform=waveform_options, load=settings_options)

@@ -83,6 +83,10 @@ class Job:
             say(f"published {len(findings.rows):,} findings")
 
     def _show(self, findings: "Findings") -> None:
+        if self.summary:
+            write_report(self.summary, json.dumps(findings.summary, indent=1) + "\n")
+        if self.report:
+            write_report(self.report, findings.page())
         print_rows(
             findings.all_rows(),
             self.form,
@@ -93,10 +97,6 @@ class Job:
             say(f"left out {meter}: {cause}")
         if len(findings.left_out) > MOST_NAMED:
             say(f"and {len(findings.left_out) - MOST_NAMED:,} more, which are in the results with no score")
-        if self.summary:
-            write_report(self.summary, json.dumps(findings.summary, indent=1) + "\n")
-        if self.report:
-            write_report(self.report, findings.page())
 
 
 def _require_extra() -> None:

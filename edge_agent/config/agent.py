@@ -101,3 +101,10 @@ class Settings(DetectionSettings):
     home_assistant: HomeAssistantSettings = HomeAssistantSettings()
     record: RecordSettings = RecordSettings()
     sources: tuple[SourceSettings, ...] = Field(default=(), max_length=1000)
+
+    @field_validator("state", mode="before")
+    @classmethod
+    def _named(cls, folder: object) -> object:
+        if folder == "":
+            raise ValueError("name a folder, or leave the key out")
+        return folder

@@ -1,7 +1,8 @@
 """Label files: when appliances really switched."""
 
+import re
 from dataclasses import dataclass
-from itertools import islice
+from itertools import dropwhile, islice
 from math import inf, isfinite, isnan
 from pathlib import Path
 
@@ -49,6 +50,12 @@ def read_labels(path: Path, origin: float, options: ReadOptions) -> list[Label]:
             cells = columns[index]
             if index + 1 < width and is_stamp(cells[0]) and is_clock(columns[index + 1][0]):
                 cells = [f"{date} {clock}" for date, clock in zip(cells, columns[index + 1], strict=True)]
+            if (
+                header
+                and words(header[index]) & {"date", "timestamp"}
+                and re.fullmatch(r"[2-7]\d{4}[.,]\d{5,}", cells[0])
+            ):
+                raise InputError(f"{cells[0]} looks like a spreadsheet's day number; save the times as text")
             values = _as_seconds(cells, origin, options, table.delimiter)
             for line, cell, value in zip(lines, cells, values, strict=True):
                 if not isfinite(value):
@@ -63,7 +70,9 @@ def read_labels(path: Path, origin: float, options: ReadOptions) -> list[Label]:
         required, phase = named({"required"}), named({"phase"})
         if not header and width == 3 and set(columns[2]) <= {"A", "B"}:  # BLUED's list without its header
             phase = 2
-        flags = ["1"] * len(lines) if required is None else [cell.lower() for cell in columns[required]]
+        flags = (
+            ["1"] * len(lines) if required is None else [cell.lower().removesuffix(".0") for cell in columns[required]]
+        )
         phases = [""] * len(lines) if phase is None else [cell.lower() for cell in columns[phase]]
         for line, flag, name in zip(lines, flags, phases, strict=True):
             if flag not in YES + NO or (name and name not in PHASES):
@@ -81,8 +90,10 @@ def _split_header(rows: list[list[str]]) -> tuple[list[str], list[int]]:
         line for line in filled[:20] if any(words(cell) & (TIME | {"from", "offset", "onset"}) for cell in rows[line])
     ]
     headers = [line for line in named if not any(split_number(cell) or is_stamp(cell) for cell in rows[line])]
-    top = headers[-1] if headers else -1
-    lines = [line for line in filled if line > top]
+    top = max(reversed(headers), key=lambda line: sum(map(bool, rows[line])), default=-1)
+    lines = list(
+        dropwhile(lambda line: not re.search(r"\d", "".join(rows[line])), (line for line in filled if line > top))
+    )
     if not lines:
         raise InputError("it has no labels")
     if top < 0 and not (split_number(rows[lines[0]][0]) or is_stamp(rows[lines[0]][0])):

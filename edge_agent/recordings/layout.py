@@ -154,7 +154,7 @@ def _find_time(layout: Layout, options: ReadOptions) -> None:
             f"none of {listing(names)} holds times; name the one that does with --time-column, "
             "or give --rate if these are waveform samples"
         )
-    is_date = all(re.fullmatch(r"(19|20)\d{6}", cell) for cell in layout.cells(layout.time))
+    is_date = all(re.fullmatch(r"(19|20)\d{6}|[2-7]\d{4}(\.0)?", cell) for cell in layout.cells(layout.time))
     if layout.time not in full and (kinds[layout.time] == "stamp" or is_date):
         hours = [column for column in timely if words(names[column]) & known.HOUR]
         layout.clock = pick(of_kind("clock") or hours)
@@ -185,15 +185,15 @@ def _find_labels(layout: Layout, options: ReadOptions) -> None:
         if words(names[column]) & known.REGISTER and any(words(cell) & MEANINGFUL for cell in layout.cells(column))
     ]
     free = [column for column in kinds if column != layout.quality and column not in layout.registers]
+    named = [column for column in free if _names_meters(layout, column, kinds[column])]
     if options.meter_column:
         layout.meter = find_column(options.meter_column, names, "--meter-column")
     elif layout.time is None:
         layout.meter = next(iter(free), None)
     else:
-        named = [column for column in free if _names_meters(layout, column, kinds[column])]
         telling = [column for column in free if column in texts and _tells_rows_apart(layout, column)]
         layout.meter = next(iter([column for column in named if column in telling] + named + telling), None)
-    labels = {layout.meter, layout.quality, *layout.registers}
+    labels = {layout.meter, layout.quality, *layout.registers, *named}
     layout.values = sorted(column for column in layout.values if column not in labels)
 
 

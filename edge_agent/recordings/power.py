@@ -54,7 +54,8 @@ class PowerFile:
         with naming(self.path):
             series = self._interpret(meter, self._channels[meter])
             summary = series.summary()
-            if series.quantity != "power" and summary.conflicts > summary.readings / 4:
+            # A spreadsheet may have dropped the seconds of quick readings, and their mean is then right.
+            if (series.quantity != "power" or summary.interval > 60) and summary.conflicts > summary.readings / 4:
                 raise InputError(
                     f"{summary.conflicts:,} times have several different values; if these are several "
                     "meters, name the column that tells them apart with --meter-column"
@@ -224,7 +225,7 @@ class PowerFile:
             quantity,
             self._span,
             needs_every_part=quantity == "power" and not any(words(name) & {"t1", "t2"} for name in named),
-            stamps_are_ends=quantity == "energy per interval" and bool(time_words & vocabulary.END),
+            stamps_are_ends=quantity != "counter" and bool(time_words & vocabulary.END),
             may_fold=self._records.has_wall_times and not self._options.timezone,
         )
 

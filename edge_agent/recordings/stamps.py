@@ -101,7 +101,7 @@ def parse_clock(text: str, ranges: bool) -> tuple[float, float | None] | None:
 
 
 def find_date_order(cells: Iterable[str]) -> str:
-    """Reads on until a date fits one order alone. Failing that, days in a row settle it."""
+    """Reads on until a date fits one order alone. Failing that, three or more days in a row settle it."""
     dates: dict[str, None] = {}
     votes = {"dmy": 0, "mdy": 0}
     for cell in cells:
@@ -131,7 +131,7 @@ def find_date_order(cells: Iterable[str]) -> str:
 
 def _are_in_a_row(dates: Iterable[str], order: str) -> bool:
     days = sorted({day for text in dates if (day := day_number(text, order)) is not None})
-    return len(days) > 1 and all(later - earlier == 1 for earlier, later in pairwise(days))
+    return len(days) > 2 and all(later - earlier == 1 for earlier, later in pairwise(days))
 
 
 def _unless_year_first(order: str, dates: list[str]) -> str:

@@ -169,7 +169,7 @@ def _as_text(cell: object) -> str:
 
 
 class Workbook(Table):
-    """The sheet with the most rows."""
+    """The sheet with the most rows, or the first of those that are long."""
 
     def rows(self) -> Iterator[list[str]]:
         require("analysis", "reading xlsx", "openpyxl")
@@ -179,8 +179,9 @@ class Workbook(Table):
             warnings.simplefilter("ignore")
             try:
                 sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
-                sheet = max(sheets, key=lambda sheet: sheet.max_row or 0)
-                sheet.reset_dimensions()  # some programs write them wrongly
+                for sheet in sheets:
+                    sheet.reset_dimensions()  # some programs write them wrongly
+                sheet = max(sheets, key=lambda sheet: len(list(islice(sheet.iter_rows(), HEAD_ROWS))))
                 for row in sheet.iter_rows(values_only=True):
                     yield [_as_text(cell) for cell in row]
             except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise

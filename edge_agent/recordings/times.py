@@ -68,6 +68,9 @@ class TimeReader:
         if layout.time is None:
             return np.zeros(len(chunk.columns[0])), np.full(len(chunk.columns[0]), MISSING)
         cells = texts(chunk.columns[layout.time])
+        if self._numbers is not None and layout.clock is not None:
+            clock, ahead = self._stamps.joined(["1970-01-01"] * len(cells), texts(chunk.columns[layout.clock]))
+            return self._numbers.column(cells) + clock - 3600 * self._first_hour, ahead
         if self._numbers is not None:
             return self._numbers.column(cells), np.full(len(cells), 0 if self._is_absolute else MISSING)
         if layout.clock is not None:

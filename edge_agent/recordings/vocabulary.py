@@ -69,7 +69,9 @@ OTHER_QUANTITY = _set(
     "duration length year month week weekday"
 )
 SPELLINGS = [
-    (r"kilo ?watt ?(hours?|h)\b|kw h\b", "kwh"),
+    (r"kilo ?watt ?(hours?|h)\b|\bk ?w ?hs?\b", "kwh"),
+    (r"\bk w\b", "kw"),
+    (r"\bm w ?h\b", "mwh"),
     (r"watt ?(hours?|h)\b", "wh"),
     (r"kilo ?watts?\b", "kw"),
     (r"\bwatt(s|age)?\b", "w"),

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from itertools import chain, islice, pairwise
@@ -180,7 +181,7 @@ def _open_text(path: Path, options: ReadOptions) -> Source:
     if not first:
         raise InputError(f"{path} has no rows of two or more numbers in its first {MOST_PREAMBLE_LINES} lines")
     if header < 0:
-        roles = _roles(options, "vi", len(first), path)
+        roles = _roles(options, _named_roles(head[skip - 1] if skip else "", len(first)), len(first), path)
         return Source(path, options.rate or 0, roles, _text_blocks(path, skip, table, len(roles)))
     start = _blued_start(head[:header], options)
     blocks = _text_blocks(path, skip, table, 4)
@@ -188,10 +189,20 @@ def _open_text(path: Path, options: ReadOptions) -> Source:
 
 
 def _numbers(line: str) -> list[float]:
-    try:
-        return [float(cell) for cell in line.split()]
-    except ValueError:
-        return []
+    """Those that the line starts with."""
+    numbers = []
+    with suppress(ValueError):
+        for cell in line.split():
+            numbers.append(float(cell))
+    return numbers
+
+
+def _named_roles(header: str, count: int) -> str:
+    """By the header, if there is one that names both; or else voltage, then current."""
+    names = re.split(r"[,;\t]" if re.search(r"[,;\t]", header) else " +", header.strip().lower())[:count]
+    kinds = (("v", r"volt|^\W*[uv]\d?\b"), ("i", r"current|amp(s|ere)|^\W*i\d?\b"))
+    roles = "".join(next((role for role, pattern in kinds if re.search(pattern, name)), "-") for name in names)
+    return roles if "v" in roles and "i" in roles else "vi"
 
 
 def _blued_start(preamble: list[str], options: ReadOptions) -> float | None:

@@ -118,10 +118,9 @@ class HomeAssistant:
             self._log.warn("full", "home_assistant.most_meters = %d is reached; further meters get no device", most)
 
     def _last_event(self, meter: str) -> str:
-        for message in self._store.recent(meter, 50):
-            if message.get("type") == "appliance_event" or message.get("scale") == "lasting":
-                return str(message.get("summary"))[:LONGEST_STATE]
-        return NO_VALUE
+        events = [message for message in self._store.recent(meter, 50) if message.get("type") == "appliance_event"]
+        latest = events or self._store.recent(meter, 1, lasting=True)
+        return str(latest[0].get("summary"))[:LONGEST_STATE] if latest else NO_VALUE
 
     def _introduce(self, meter: str) -> None:
         settings, device = self._settings, self._devices[meter]

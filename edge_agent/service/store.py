@@ -32,11 +32,13 @@ CREATE TABLE meters (
 CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE history (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
 CREATE INDEX history_by_meter ON history (meter, id);
+CREATE TABLE lasting (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
+CREATE INDEX lasting_by_meter ON lasting (meter, id);
 CREATE TABLE energy (meter TEXT, half_hour INTEGER, wh REAL NOT NULL, PRIMARY KEY (meter, half_hour)) WITHOUT ROWID;
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
-TABLES = {"meta", "journal", "meters", "outbox", "history", "energy"}
+TABLES = {"meta", "journal", "meters", "outbox", "history", "lasting", "energy"}
 CHECKED_UP_TO_BYTES = 64 << 20  # a larger file would hold up the start; its damage shows when it is read
 HISTORY_IN_MEMORY, DAYS_IN_MEMORY = 2000, 31
 
@@ -127,9 +129,9 @@ class Store:
         """Of batches and of letters."""
         tops = [
             self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")[0][0]
-            for table, column in (("journal", "id"), ("meters", "through"), ("outbox", "id"), ("history", "id"))
+            for table, column in (("journal", "id"), ("meters", "through"), ("outbox", "id"))
         ]
-        return max(tops[:2]), max(tops[2:])
+        return max(tops[:2]), tops[2]
 
     def meters(self) -> list[tuple[str, int, float, bool]]:
         return self._read("SELECT name, through, heard, is_open FROM meters ORDER BY heard")
@@ -156,12 +158,11 @@ class Store:
                 self._writer.execute("DELETE FROM outbox WHERE id = ?", (number,))
         return letters
 
-    def recent(self, meter: str, count: int) -> list[dict[str, Any]]:
-        """A meter's latest messages, the newest first."""
+    def recent(self, meter: str, count: int, *, lasting: bool = False) -> list[dict[str, Any]]:
+        """A meter's latest messages, the newest first. Lasting changes are kept apart, or the rest would bury them."""
         messages = []
-        for (payload,) in self._read(
-            "SELECT payload FROM history WHERE meter = ? ORDER BY id DESC LIMIT ?", meter, count
-        ):
+        query = f"SELECT payload FROM {'lasting' if lasting else 'history'} WHERE meter = ? ORDER BY id DESC LIMIT ?"
+        for (payload,) in self._read(query, meter, count):
             with suppress(ValueError, TypeError):  # a damaged copy of what was published long ago
                 messages.append(dict(json.loads(payload)))
         return messages
@@ -202,7 +203,7 @@ class Store:
             if rows:
                 self._writer.executemany(statement, rows)
 
-        for table, column in (("meters", "name"), ("energy", "meter"), ("history", "meter")):
+        for table, column in (("meters", "name"), ("energy", "meter"), ("history", "meter"), ("lasting", "meter")):
             run(f"DELETE FROM {table} WHERE {column} = ?", [(name,) for name in batch.forgotten])
         run("INSERT OR REPLACE INTO journal VALUES (?, ?)", [(batch.number, entries)] if entries else [])
         run("REPLACE INTO meters VALUES (?, ?, ?, ?, ?)", meters)
@@ -212,12 +213,14 @@ class Store:
             (n, topic, payload, zlib.crc32(topic.encode() + payload)) for _, (n, topic, payload, _) in batch.letters
         ]
         run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", letters)
-        if self._history:
-            run(
-                "REPLACE INTO history VALUES (?, ?, ?)",
-                [(sent.number, meter, sent.payload) for meter, sent in batch.letters],
-            )
-            run("DELETE FROM history WHERE id <= ?", [((letters[-1][0] or 0) - self._history,)] if letters else [])
+        for table in ("history", "lasting") if self._history else ():
+            rows = [
+                (meter, sent.payload)
+                for meter, sent in batch.letters
+                if sent.topic.endswith("/lasting") == (table == "lasting")
+            ]
+            run(f"INSERT INTO {table} (meter, payload) VALUES (?, ?)", rows)
+            run(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", [(self._history,)] * bool(rows))
         if self._half_hours:
             run("REPLACE INTO energy VALUES (?, ?, ?)", batch.energy)
             # By count and not by date, so that a wrong clock cannot wipe the record. Once a day is enough.

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from edge_agent.service.agent import Agent
 
 MOST_LISTED = 100
-MOST_MARKS = 200
+MOST_MARKS, MOST_LASTING = 200, 20
 MONTH_HALF_HOURS = 31 * 48
 REPLAYED_AFTER_S = 86_400
 
@@ -66,7 +66,7 @@ def meter_view(agent: "Agent", name: str, span: str) -> dict[str, Any] | None:
     first, minutes = meter.recorder.last_day()
     known, cadence = np.flatnonzero(~np.isnan(minutes)), _cadence(meter)
     marks = []
-    for message in agent.store.recent(name, MOST_MARKS):
+    for message in agent.store.recent(name, MOST_MARKS) + agent.store.recent(name, MOST_LASTING, lasting=True):
         with suppress(KeyError, ValueError, TypeError, AttributeError):  # damaged on disk
             marks.append(as_mark(message))
     if span not in ("recent", "day", "month"):

@@ -7,6 +7,7 @@ from itertools import islice
 from math import inf
 
 from edge_agent.config.agent import Settings
+from edge_agent.config.detection import MeterSettings
 from edge_agent.recordings.options import ReadOptions
 from edge_agent.recordings.power import PowerFile
 from edge_agent.simulation import signals
@@ -20,7 +21,8 @@ ABOUT_HOME = (
     "(G. Hebrail and A. Berard, UCI Machine Learning Repository, doi:10.24432/C58K54, CC BY 4.0).\n"
     "It stood empty from 24 to 29 February: look for 'the routine changed'."
 )
-ABOUT_KITCHEN = "A simulated kitchen: generated voltage and current at 12 kHz."
+ABOUT_KITCHEN = "A simulated kitchen: generated voltage and current at 12 kHz. The names are from the settings."
+NAMES = {"a1": "kettle", "a2": "fridge", "a3": "lamp", "a4": "microwave"}
 HEAD_START_S = 2 * signals.PERIOD_S
 
 
@@ -41,6 +43,7 @@ async def play(settings: Settings, listeners: Listeners, *, endless: bool = Fals
 async def play_locally(
     settings: Settings, listeners: Listeners, listen: str | None, on_page: Callable[[int], None]
 ) -> None:
+    settings = settings.model_copy(update={"meters": {KITCHEN: MeterSettings(appliances=NAMES)}})
     async with local_agent(settings, listen) as agent:
         if agent.http_port:
             on_page(agent.http_port)

@@ -130,7 +130,7 @@ class Chart {
     const place = (level) => this.bottom - (level - low) / (high - low) * (this.bottom - this.top);
     for (let index = 0; low + index * step <= high + step / 2; index++) {
       const level = low + index * step, value = log ? 10 ** level : level, at = place(level);
-      const label = unit === "W" && step >= 1000 ? amount(value / 1000, "kW") : amount(value, unit);
+      const label = unit === "W" && step >= 1000 ? amount(value / 1000, "kW") : value >= 1e6 ? value.toExponential(0) : amount(value, unit);
       this.svg.append(
         shape("line", { class: "rule", x1: this.left, x2: this.right, y1: at, y2: at }),
         shape("text", { x: this.left - 6, y: at + 4, "text-anchor": "end" }, label),

@@ -3,6 +3,7 @@
 
 const POLL_MS = 1500;
 const byId = (id) => document.getElementById(id);
+const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const token = new URLSearchParams(location.search).get("token");
 const chart = new Chart(byId("power"), { height: 260, unit: "W", label: "Power over time" });
 let chosen = new URLSearchParams(location.hash.slice(1)).get("meter"), span = "", round = 0, timer;
@@ -67,11 +68,19 @@ function showMeter(meter) {
   const { times, values, break_after_s: breakAfter } = meter.series;
   const end = times.at(-1) ?? Date.now() / 1000;
   chart.show([{ times, values, breakAfter, kind: "power", held: true }], meter.marks, times[0] ?? end - 600, end);
+  const routine = meter.marks.find((mark) => mark.kind === "lasting");
+  byId("routine").hidden = !routine;
+  if (routine) {
+    byId("routine-when").textContent = `The routine last changed on ${moment(routine.time, false, "day", "year")}`;
+    byId("routine-what").textContent = sentence(routine.text.replace("the routine changed: ", ""));
+  }
+  byId("appliances-table").hidden = !meter.appliances.length;
+  byId("appliances-note").textContent = meter.appliances.length ? "Name them in the settings." : "None yet. They are learned from readings about 10 s apart or less.";
   byId("no-events").hidden = meter.marks.length > 0;
   fill("events", meter.marks.slice(0, 100), (mark) => {
     const item = element("li"), isToday = Math.abs(Date.now() / 1000 - mark.time) < DAY / 2;
     const when = isToday ? moment(mark.time, false, "clock", "second") : moment(mark.time, false, "day", "clock");
-    item.append(element("span", mark.kind, SIGNS[mark.kind]), element("span", "", mark.text[0].toUpperCase() + mark.text.slice(1)), element("time", "", when));
+    item.append(element("span", mark.kind, SIGNS[mark.kind]), element("span", "", sentence(mark.text)), element("time", "", when));
     return item;
   });
   fill("appliances", meter.appliances, (one) => {
@@ -92,7 +101,7 @@ function showHarmonics(amperes, phase) {
     column.append(bar, String(2 * index + 1));
     bars.append(column);
   }
-  block.append(element("p", "note", `Phase ${phase + 1}: ${amount(amperes[0], "A")} at mains frequency; square-root scale.`), bars);
+  block.append(element("p", "note", `Phase ${phase + 1}: ${amount(amperes[0], "A")}. Square-root scale.`), bars);
   return block;
 }
 

@@ -7,8 +7,9 @@ const charts = [];
 function zoom(from = data.from, to = data.to) {
   for (const { chart, curves, marks } of charts) chart.show(curves, marks, from, to);
   rows.forEach((row, index) => {
-    const time = data.messages[index].time;
-    row.hidden = (time < from && from > data.from) || (time > to && to < data.to);
+    const { time, kind } = data.messages[index];
+    const isOutside = (time < from && from > data.from) || (time > to && to < data.to);
+    row.hidden = isOutside || (kind === "hours" && to - from > 60 * DAY);
   });
 }
 

@@ -68,6 +68,11 @@ def test_lasting_says_what_changed_in_watts():
     )
 
 
+@pytest.mark.parametrize(("before", "after", "alarms"), [(180, 195, 0), (180, 210, 1), (40, 55, 1)])
+def test_lasting_passes_over_trifles(before, after, alarms):
+    assert len(ChangeDetector().extend(np.repeat([before, after], 5 * DAY))) == alarms
+
+
 def test_recurring_segments_keep_their_pattern_id():
     levels = np.tile([100, 900, 3000], 10)
     changes = ChangeDetector("hours").extend(np.repeat(levels, 400) * np.random.default_rng(0).normal(1, 0.05, 12_000))

@@ -58,6 +58,20 @@ LAYOUTS = {
     "milliseconds": table("id,timestamp,power", lambda t, w: f"{t.minute},{t.timestamp() * 1000:.0f},{w}"),
     "compact": table("time,watts", lambda t, w: f"{t:%Y%m%d%H%M},{w}"),
     "serial days": table("date,watts", lambda t, w: f"{t.timestamp() / 86400 + 25569:.8f},{w}"),
+    "serial days and clock": table(
+        "Date,Time,K Wh", lambda t, w: f"{t.timestamp() // 86400 + 25569:.0f},{t:%H:%M},{w / 4000}"
+    ),
+    "ids beside the value": table(
+        "MPRN,Meter Serial Number,Read Value,Read Type,Read Date and End Time",
+        lambda t, w: (
+            f"10000000001,31000001,{w / 1000},Active Import Interval (kW),{t + timedelta(minutes=15):%d-%m-%Y %H:%M}"
+        ),
+    ),
+    "a portal's bill": "Name,Someone\nAccount Number,123\n\n"
+    + table(
+        "TYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST,NOTES",
+        lambda t, w: f"Electric usage,{t:%Y-%m-%d,%H:%M},{t + timedelta(minutes=14):%H:%M},{w / 4000},kWh,$0.05,",
+    ),
     "other quantities": table("time,voltage,current,power,reactive_power,pf", lambda t, w: f"{iso(t)},230,2,{w},9,1"),
     "phases": table("time,P L1 (W),P L2 (W),P L3 (W)", lambda t, w: f"{iso(t)},{w - 30},10,20"),
     "phases and total": table("time,Power L1,Power L2,Total power", lambda t, w: f"{iso(t)},{w - 30},30,{w}"),
@@ -105,6 +119,7 @@ def test_parquet_and_xlsx(tmp_path):
         *([t.date(), t.time(), w / 1000] for t, w in zip(MOMENTS, WATTS, strict=True)),
     ]:
         book.active.append(row)
+    book.create_sheet("Read me", 0).append(["About this export"])
     book.save(tmp_path / "r.xlsx")
     assert read(tmp_path / "r.parquet") == read(tmp_path / "r.xlsx") == (TIMES, pytest.approx(WATTS))
 
@@ -171,6 +186,13 @@ def test_long_and_wide_files(write):
     )
 
 
+def test_days_in_a_row_settle_the_order(write):
+    rows = ["date,time,watts", *(f"02/0{day}/2024,10:00,5" for day in (1, 2, 3))]
+    assert read(write("\n".join(rows)))[0] == [1706781600 + 86_400 * day for day in range(3)]
+    with pytest.raises(InputError, match="--date-order"):
+        read(write("\n".join(rows[:3])))
+
+
 def test_since_and_until(write):
     assert read(write(PLAIN), since="2024-03-12T23:00", until="2024-03-12")[0] == TIMES[4:8]
 
@@ -209,12 +231,13 @@ def test_what_is_ambiguous_stops_and_names_its_option(write, content, named, set
         ("a,b\n1,2\n3,4\n", "--time-column"),
         (PLAIN.replace(".0", ",5"), "line 2: a decimal comma"),
         (PLAIN.replace("2024-03-12 22:30", '"2024-03-12 22:30'), "line 4: a quote"),
+        (table("time,watts", lambda t, w: f"{iso(t)},{w}\n{iso(t)},7"), "--meter-column"),
         (gzip.compress(PLAIN.encode())[:-20], "gzip"),
         (bytes(range(256)) * 9, "not text"),
         (b"PK\x03\x04junk", "xlsx"),
         (b"PAR1junk", "Parquet"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_bad_file_names_the_cause(write, content, named):
     with pytest.raises(InputError, match=f"readings.csv.*{named}"):

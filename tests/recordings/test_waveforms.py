@@ -35,6 +35,12 @@ def test_columns_of_text(cli, write, separator, mark, header):
     assert steps(cli("detect", path, "--rate", 12_000, "--channels", "i,-,v")) == [(2, 1000, 1)]
 
 
+def test_a_header_gives_the_order_of_the_columns(cli, write):
+    rows = (f"{index},{amps},{volts},ok" for index, (volts, amps) in enumerate(zip(VOLTS, AMPS, strict=True)))
+    path = write("\n".join(["timestamp,Current (A),Voltage (V),note", *rows]))
+    assert steps(cli("detect", path, "--rate", 12_000)) == [(2, 1000, 1)]
+
+
 def test_a_bad_line_is_named(cli, write):
     assert "line 3001" in cli("detect", write("300 1\n" * 3000 + "300 x\n300 1\n"), "--rate", 12_000).error
 
@@ -81,4 +87,6 @@ def test_blued_files_are_scored_with_one_command(cli, tmp_path, write):
 def test_a_bad_label_is_named(cli, write):
     events = write('{"type": "appliance_event", "offset_s": 2}\n', "events.jsonl")
     assert cli("evaluate", events, write("1.9\n7\n")).rows[0]["recall"] == 0.5
+    assert cli("evaluate", events, write("from_s,to_s,required\ns,s,\n1.9,2,1.0\n7,8,0\n")).rows[0]["recall"] == 1
+    assert "day number" in cli("evaluate", events, write("timestamp\n40836.498982\n")).error
     assert "line 3" in cli("evaluate", events, write("time\n1.9\nsoon\n")).error

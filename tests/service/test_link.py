@@ -7,6 +7,7 @@ import threading
 import pytest
 
 from tests.support.clients import OUTPUTS, Peer
+from tests.support.data import ROOT
 from tests.support.processes import free_port, wait_for
 from tests.support.signals import steps
 
@@ -27,6 +28,14 @@ def test_a_refused_login_is_named_and_the_password_never_shown(guarded, start_ag
     assert "login refused" in cli("check", "--broker", url).code
     right = cli("check", "--broker", url, "--set", f"broker.password_file={write(PASSWORD + chr(10))}")
     assert not right.code and "broker: ok" in right.out
+
+
+def test_the_shipped_mosquitto_settings_need_a_password(tmp_path, start_mosquitto, program, cli):
+    subprocess.run([program("mosquitto_passwd"), "-b", "-c", tmp_path / "passwords", "agent", PASSWORD], check=True)
+    shipped = (ROOT / "docker/mosquitto.conf").read_text().replace("/mosquitto/data", str(tmp_path)).splitlines()
+    url = start_mosquitto(*(line for line in shipped if not line.startswith(("listener", "persistence_")))).url
+    assert "login refused" in cli("check", "--broker", url).code
+    assert not cli("check", "--broker", url.replace("//", f"//agent:{PASSWORD}@")).code
 
 
 def test_a_refused_publish_is_named_and_kept(guarded, start_agent, enter, write):

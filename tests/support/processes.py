@@ -94,8 +94,11 @@ class Mosquitto(Process):
 
 
 class SimulatedBroker(Process):
+    def __init__(self, command=COMMAND):
+        self._command = command
+
     def start(self):
-        self.process = subprocess.Popen([*COMMAND, "broker", "--port", "0"], stderr=subprocess.PIPE, text=True)
+        self.process = subprocess.Popen([*self._command, "broker", "--port", "0"], stderr=subprocess.PIPE, text=True)
         self.url = self.process.stderr.readline().split()[-1]
         self.port = int(self.url.rpartition(":")[2])
 
