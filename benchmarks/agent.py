@@ -126,12 +126,15 @@ def catching_up(_, count=100_000):
 
 def strict_window(_, count=50_000):
     """Mosquitto 2.0.11 overruns its window of 20, so this uses the simulated broker, held to it."""
-    with tempfile.TemporaryDirectory(dir=".") as folder, SimulatedBroker(STRICT_BROKER) as broker:
-        with AgentProcess(folder, broker.url, "--set=broker.protocol=3.1.1", http=False, preexec_fn=pin) as agent:
-            print(
-                "never over 20 in flight: "
-                f"{count / catch_up_on(broker, agent, readings(100, count // 100))[0]:,.0f} messages/s"
-            )
+    with (
+        tempfile.TemporaryDirectory(dir=".") as folder,
+        SimulatedBroker(STRICT_BROKER) as broker,
+        AgentProcess(folder, broker.url, "--set=broker.protocol=3.1.1", http=False, preexec_fn=pin) as agent,
+    ):
+        print(
+            "never over 20 in flight: "
+            f"{count / catch_up_on(broker, agent, readings(100, count // 100))[0]:,.0f} messages/s"
+        )
 
 
 def many_meters(_):

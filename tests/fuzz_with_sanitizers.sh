@@ -9,6 +9,7 @@ cd "$copy"
 rm -f edge_agent/_core/*.so
 checks="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-wrapv"
 CC=gcc CFLAGS="$checks" LDFLAGS="$checks" "${PYTHON:-python3}" setup.py --quiet build_ext --inplace --parallel 2
+for module in edge_agent/_core/*.so; do grep -q __asan_init "$module"; done
 # Python itself is not built with the sanitizer, and frees little when it exits.
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc FUZZ_SEEDS="${FUZZ_SEEDS:-40}" \
