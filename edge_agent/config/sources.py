@@ -9,7 +9,7 @@ from edge_agent.config.detection import Section
 from edge_agent.errors import InputError, excerpt
 from edge_agent.gateways.presets import PRESET_NAMES, PRESETS
 from edge_agent.recordings.options import find_zone
-from edge_agent.topics import check_level, is_valid_filter
+from edge_agent.topics import check_level, check_prefix, is_valid_filter
 
 
 def _as_path(value: object) -> object:
@@ -43,7 +43,7 @@ class SourceSettings(Section):
     time_key: Key | None = None
     timezone: str | None = None
     on_change: bool | None = None
-    availability_topic: Filter | None = None
+    availability_topic: Annotated[str, AfterValidator(check_prefix)] | None = None
     most_watts: float = Field(default=1e6, gt=0, le=1e8)
 
     @field_validator("preset")

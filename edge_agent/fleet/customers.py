@@ -16,7 +16,7 @@ from edge_agent.recordings.options import ReadOptions
 from edge_agent.recordings.power import PowerFile
 from edge_agent.recordings.series import Series
 from edge_agent.recordings.times import wall_times
-from edge_agent.service.store import read_energy
+from edge_agent.service.database import read_energy
 
 SLOT_S, SLOTS_A_DAY = 1800, 48
 METERS_A_PARTITION = 4

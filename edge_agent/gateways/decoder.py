@@ -13,6 +13,7 @@ from edge_agent.gateways.presets import PRESETS, KeyPath, Shape, Value
 from edge_agent.payloads.power import MILLISECONDS_FROM, UNSET_CLOCK_BEFORE, parse_json
 from edge_agent.recordings.files import meter_name
 from edge_agent.recordings.options import find_zone
+from edge_agent.topics import matches
 
 NO_VALUE = {"", "nan", "none", "null", "unknown", "unavailable"}
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -49,12 +50,16 @@ class Decoder:
         has_wildcard = any(sign in source.topic for sign in "+#")
         roots = self.preset.roots[: 1 if "/" in source.topic else None]
         self.filters = [source.topic] if has_wildcard else [root.format(source.topic.rstrip("/")) for root in roots]
+        # Known from the start where they can be, so that no word of going offline is missed.
+        route = None if has_wildcard else self.route(source.topic)
+        known = (source.availability_topic,) if source.availability_topic else route.availability if route else ()
+        self.filters += [topic for topic in known if not any(matches(pattern, topic) for pattern in self.filters)]
 
     def route(self, topic: str) -> Route | None:
         """None for a topic that carries no power."""
         source = self.source
-        matches = ((shape, re.fullmatch(shape.topic, topic)) for shape in self.preset.shapes)
-        shape, match = next(((shape, match) for shape, match in matches if match), (self.preset.shapes[-1], None))
+        trials = ((shape, re.fullmatch(shape.topic, topic)) for shape in self.preset.shapes)
+        shape, match = next(((shape, match) for shape, match in trials if match), (self.preset.shapes[-1], None))
         if match:
             groups = match.groupdict()
         elif topic == source.topic or (

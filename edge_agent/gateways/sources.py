@@ -35,6 +35,14 @@ class Source:
     def __str__(self) -> str:
         return f"{self.decoder.source.preset}:{self.decoder.source.topic}"
 
+    def part(self, route: Route, channel: str) -> str | None:
+        """What this adds to its meter; None if it is the whole. Naming a meter makes all that feeds it add up."""
+        settings = self.decoder.source
+        if self.shares_meter:
+            return f"{self} {route.name} {channel} {route.part}"
+        is_one_of_several = settings.meter and ("+" in settings.topic or channel.isdecimal())
+        return f"{route.name} {channel} {route.part}" if route.part is not None or is_one_of_several else None
+
     def diagnosis(self, now: float, listening_since: float) -> str | None:
         """The likely reason that this source gives no readings, or no events."""
         preset = self.decoder.preset
@@ -148,19 +156,7 @@ class Sources:
             if meter not in source.meters:
                 self._adopt(source, route, meter)
             source.read_at, source.offline = now, False
-            has_many = decoder.source.meter and (topic != decoder.source.topic and "+" in decoder.source.topic)
-            is_part = (
-                source.shares_meter
-                or has_many
-                or route.part is not None
-                or (decoder.source.meter and reading.channel.isdecimal())
-            )
-            part = (
-                f"{source if source.shares_meter else ''} {route.name} {reading.channel} {route.part}"
-                if is_part
-                else None
-            )
-            arrival = Arrival(reading, now, topic, part, decoder.on_change)
+            arrival = Arrival(reading, now, topic, source.part(route, reading.channel), decoder.on_change)
             yield meter, source.meters[meter].add(arrival, redelivered=redelivered)
 
     def _adopt(self, source: Source, route: Route, meter: str) -> None:

@@ -22,8 +22,7 @@ from edge_agent.topics import Topics
 
 TICK_S = 0.25
 SESSION_WITH_STATE_S, SESSION_WITHOUT_S = 30 * 86_400, 300
-MOST_UNCOMMITTED = 50_000
-MOST_UNCOMMITTED_BYTES = 32 << 20
+MOST_UNACKNOWLEDGED, MOST_UNCOMMITTED = 50_000, 1_000_000  # messages, and readings
 
 
 class Agent:
@@ -42,7 +41,6 @@ class Agent:
         self._status = self.topics.status(settings.name)
         self._listening_since = self._advised_at = time.time()
         self._is_stopping = self._has_passed_over = False
-        self._uncommitted = (0, 0)  # the commit, and the bytes taken since it
         self.links = self._make_links()
         self.outbox = Outbox(self.links[0], store.unsent())
         self.committer = Committer(store, self.table, self.intake, self.outbox, self.topics, self.counts)
@@ -124,9 +122,7 @@ class Agent:
                 self._home.introduce_all()
 
     def _can_take_more(self) -> bool:
-        commit, size = self._uncommitted
-        is_piling_up = commit == self.counts.commits and size > MOST_UNCOMMITTED_BYTES
-        is_behind = is_piling_up or self.committer.unacknowledged > MOST_UNCOMMITTED
+        is_behind = self.table.uncommitted > MOST_UNCOMMITTED or self.committer.unacknowledged > MOST_UNACKNOWLEDGED
         return not (is_behind or self._is_stopping or self.committer.failure or self._outbox_is_full)
 
     def _take_power(self, delivery: Delivery) -> None:
@@ -137,13 +133,6 @@ class Agent:
             return
         if delivery.number:
             self.committer.owe(self.links[0].connection, delivery.number)
-        commit, size = self._uncommitted
-        self._uncommitted = (
-            self.counts.commits,
-            len(delivery.payload) + (size if commit == self.counts.commits else 0),
-        )
-        if self._uncommitted[1] > MOST_UNCOMMITTED_BYTES / 8:
-            self.committer.consider(now=True)
         if self._home and delivery.topic == self.settings.home_assistant.status_topic and delivery.payload == b"online":
             self._home.introduce_all()
         self.intake.take(delivery, time.time(), "power")

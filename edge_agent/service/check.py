@@ -12,9 +12,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 from edge_agent.config.agent import Settings
 from edge_agent.errors import InputError
 from edge_agent.gateways.decoder import Decoder
+from edge_agent.service.database import check_version, open_read_only
 from edge_agent.service.folder import DATABASE, new_client_id
 from edge_agent.service.link import Link, Role
-from edge_agent.service.store import check_version, open_read_only
 from edge_agent.topics import Topics
 
 PATIENCE_S = 20

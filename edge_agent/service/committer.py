@@ -5,9 +5,7 @@ import sqlite3
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
-from edge_agent.errors import InputError
 from edge_agent.messages import Message
 from edge_agent.service.connection import Connection
 from edge_agent.service.counts import Counts
@@ -15,11 +13,12 @@ from edge_agent.service.intake import Intake
 from edge_agent.service.logs import log
 from edge_agent.service.meters import MeterTable
 from edge_agent.service.outbox import Letter, Outbox
-from edge_agent.service.store import Batch, Store, is_damage
+from edge_agent.service.store import Batch, Store
 from edge_agent.topics import Topics
 
 LONGEST_WAIT_S = 10  # fewer commits spare an SD card; the broker holds the readings meanwhile
 HALF_A_WINDOW = 10  # brokers stop sending at 20 unacknowledged messages
+LARGE_BATCH = 20_000  # readings
 PROMPT_S = 0.02
 RETRY_AFTER_S = 1
 STUCK_AFTER_S = 30
@@ -61,7 +60,8 @@ class Committer:
 
     def consider(self, *, now: bool = False) -> None:
         table, clock = self._table, time.monotonic()
-        is_urgent = table.messages or self._intake.answers or table.is_saving or len(self._owed) >= HALF_A_WINDOW
+        is_large = len(self._owed) >= HALF_A_WINDOW or table.uncommitted >= LARGE_BATCH
+        is_urgent = table.messages or self._intake.answers or table.is_saving or is_large
         # A message on the heels of our acknowledgement was being held back for it.
         is_awaited = self._owed and clock - self._acknowledged_at < PROMPT_S
         has_work = self._owed or table.has_changes or self._outbox.delivered
@@ -108,10 +108,6 @@ class Committer:
             try:
                 await asyncio.get_running_loop().run_in_executor(self._thread, self._store.commit, batch)
             except sqlite3.Error as error:
-                if is_damage(error) and self._store.folder:
-                    with suppress(OSError):
-                        self._store.folder.suspicion.touch()
-                    raise InputError(f"the state is damaged ({error}); start again, and it will be set aside") from None
                 self.failure = f"cannot write the state: {error}"
                 self._counts.log.warn("store", "%s; is the disk full? Readings wait at the broker", self.failure)
                 await asyncio.sleep(RETRY_AFTER_S)

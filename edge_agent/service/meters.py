@@ -2,7 +2,7 @@
 
 import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -23,6 +23,7 @@ FORGET_AFTER_S = 30 * 86_400
 SNAPSHOTS_A_BATCH = 16
 LEAST_JOURNAL, JOURNAL_A_METER = 50_000, 250  # in readings
 APPLIANCES_WEIGH = 200
+CLOCK = TypeAdapter(DeviceClock)
 # What restoring raises when the bytes are whole but what they say is impossible.
 INVALID = (ValueError, TypeError, KeyError, IndexError, OverflowError, AttributeError)
 
@@ -58,6 +59,8 @@ class MeterTable:
         self._unsaved: set[str] = set()
         self._to_save: dict[str, None] = {}
         self._journal_size = self._saving_through = 0
+        self.uncommitted = 0
+        """In readings."""
         self._recover()
 
     def __len__(self) -> int:
@@ -145,6 +148,7 @@ class MeterTable:
             if name in self._clocks:
                 batch.entries.append((name, "clock", asdict(self._clocks[name])))
         self._unsaved |= self._touched
+        self._journal_size, self.uncommitted = self._journal_size + self.uncommitted, 0
         self._touched, self._framed = set(), {}
         is_long = self._journal_size > max(LEAST_JOURNAL, JOURNAL_A_METER * len(self._unsaved))
         if is_long and not self._saving_through and self._store.folder:
@@ -163,7 +167,7 @@ class MeterTable:
 
     def _note(self, name: str, kind: str, arguments: tuple[Any, ...]) -> None:
         self._batch.entries.append((name, kind, *arguments))
-        self._journal_size += len(arguments[0]) if len(arguments) > 1 else 1
+        self.uncommitted += _weight(arguments)
         self._touched.add(name)
 
     def _snapshot(self, name: str) -> Snapshot:
@@ -198,7 +202,7 @@ class MeterTable:
                 state = unpack(blob)
                 meter.restore(state)
                 if state["clock"] and name not in self._clocks:
-                    self._clocks[name] = _read_clock(state["clock"])
+                    self._clocks[name] = CLOCK.validate_python(state["clock"])
             except INVALID as error:
                 self._store.set_aside(blob, f"the state of meter {excerpt(name)} is", error)
                 return Meter(name, self._settings, Recorder())
@@ -221,12 +225,12 @@ class MeterTable:
         for number, entries in self._store.journal():
             try:
                 for name, kind, *arguments in entries:
-                    self._journal_size += len(arguments[0]) if len(arguments) > 1 else 1
+                    self._journal_size += _weight(arguments)
                     if number > through.get(name, 0):
                         meter = revive(name)
                         self._unsaved.add(name)
                         if kind == "clock":
-                            self._clocks[name] = _read_clock(*arguments)
+                            self._clocks[name] = CLOCK.validate_python(*arguments)
                         else:
                             APPLY[kind](meter, *arguments)
             except INVALID as error:
@@ -236,8 +240,6 @@ class MeterTable:
                 slot.meter.recorder.half_hours.clear()
 
 
-CLOCK = TypeAdapter(DeviceClock)
-
-
-def _read_clock(fields: object) -> DeviceClock:
-    return CLOCK.validate_python(fields)
+def _weight(arguments: Sequence[Any]) -> int:
+    """An entry's readings; one that has none counts as one."""
+    return len(arguments[0]) if len(arguments) > 1 else 1

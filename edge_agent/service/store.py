@@ -1,4 +1,4 @@
-"""The SQLite state. docs/operations.md describes the format.
+"""Commits to the state, and reads from it.
 
 A commit appends one journal row, however many meters it covers. Meters are saved whole only now
 and then, since that costs a hundred times the bytes.
@@ -9,37 +9,19 @@ import sqlite3
 import threading
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from edge_agent.config.agent import RecordSettings
 from edge_agent.errors import InputError
-from edge_agent.service.folder import DATABASE, StateFolder, new_client_id
+from edge_agent.service.database import SCHEMA, is_damage, open_or_set_aside
+from edge_agent.service.folder import StateFolder, new_client_id
 from edge_agent.service.logs import log
 from edge_agent.service.outbox import Letter
 from edge_agent.service.packing import Damaged, pack, unpack
 
-VERSION = 1
-SCHEMA = f"""
-BEGIN;
-CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE journal (id INTEGER PRIMARY KEY, entries BLOB NOT NULL);
-CREATE TABLE meters (
-    name TEXT PRIMARY KEY, through INTEGER NOT NULL, heard REAL NOT NULL, is_open INTEGER NOT NULL, state BLOB NOT NULL
-);
-CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL);
-CREATE TABLE history (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
-CREATE INDEX history_by_meter ON history (meter, id);
-CREATE TABLE lasting (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
-CREATE INDEX lasting_by_meter ON lasting (meter, id);
-CREATE TABLE energy (meter TEXT, half_hour INTEGER, wh REAL NOT NULL, PRIMARY KEY (meter, half_hour)) WITHOUT ROWID;
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
-TABLES = {"meta", "journal", "meters", "outbox", "history", "lasting", "energy"}
-CHECKED_UP_TO_BYTES = 64 << 20  # a larger file would hold up the start; its damage shows when it is read
 HISTORY_IN_MEMORY, DAYS_IN_MEMORY = 2000, 31
 
 
@@ -64,24 +46,6 @@ class Batch:
     journal_done_through: int = 0
 
 
-def is_damage(error: sqlite3.Error) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-
-
-def open_read_only(file: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True)
-
-
-def check_version(database: sqlite3.Connection, where: Path) -> int:
-    version: int = database.execute("PRAGMA user_version").fetchone()[0]
-    if version > VERSION:
-        raise InputError(
-            f"the state in {where} has format {version}, from a newer release; this one reads up to "
-            f"{VERSION}. Upgrade edge-agent, or use another folder"
-        )
-    return version
-
-
 class Store:
     """Without a path, everything stays in memory. `commit` may run in another thread than the rest."""
 
@@ -91,12 +55,13 @@ class Store:
         self._half_hours = int(48 * (settings.energy_days if path else min(settings.energy_days, DAYS_IN_MEMORY)))
         self._history = settings.history_messages if path else min(settings.history_messages, HISTORY_IN_MEMORY)
         self._lock = threading.Lock()
+        self._fatal: InputError | None = None
         if self.folder is None:
             self._writer = self._reader = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
             self._writer.executescript(SCHEMA)
             return
         try:
-            self._writer = self._open_or_set_aside(self.folder)
+            self._writer = open_or_set_aside(self.folder)
             self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
         except (sqlite3.Error, OSError, InputError) as error:
             self.folder.close()
@@ -111,6 +76,9 @@ class Store:
             self.folder.close()
 
     def commit(self, batch: Batch) -> None:
+        """A `sqlite3.Error` may pass, as when the disk is full. An `InputError` must end the agent."""
+        if self._fatal:  # a reading may have been skipped for it, and must not be acknowledged
+            raise self._fatal
         entries = pack(batch.entries) if batch.entries and self.folder else None
         meters = [(s.name, batch.number, s.heard, s.is_open, pack(s.state)) for s in batch.snapshots]
         with self._lock:
@@ -118,7 +86,9 @@ class Store:
                 self._writer.execute("BEGIN IMMEDIATE")
                 self._write(batch, entries, meters)
                 self._writer.execute("COMMIT")
-            except sqlite3.Error:
+            except sqlite3.Error as error:
+                if is_damage(error):
+                    raise self._give_up(error) from None
                 with suppress(sqlite3.Error):
                     self._writer.execute("ROLLBACK")
                 with suppress(sqlite3.Error):  # on a full disk, the log's own space can then be used again
@@ -140,11 +110,13 @@ class Store:
         return next((row[0] for row in self._read("SELECT state FROM meters WHERE name = ?", name)), None)
 
     def journal(self) -> Iterator[tuple[int, list[list[Any]]]]:
-        for number, blob in self._reader.execute("SELECT id, entries FROM journal ORDER BY id"):
-            try:
-                yield number, unpack(blob)
-            except Damaged as error:
-                self.set_aside(blob, "some stored readings are", error)
+        number = 0
+        while rows := self._read("SELECT id, entries FROM journal WHERE id > ? ORDER BY id LIMIT 100", number):
+            for number, blob in rows:
+                try:
+                    yield number, unpack(blob)
+                except Damaged as error:
+                    self.set_aside(blob, "some stored readings are", error)
 
     def unsent(self) -> list[Letter]:
         letters = []
@@ -195,8 +167,20 @@ class Store:
         log.error("%s damaged (%s); set aside in %s, and carrying on without", subject, cause, place)
 
     def _read(self, query: str, *values: object) -> list[Any]:
-        with nullcontext() if self.folder else self._lock:
-            return self._reader.execute(query, values).fetchall()
+        try:
+            with nullcontext() if self.folder else self._lock:
+                return self._reader.execute(query, values).fetchall()
+        except sqlite3.Error as error:
+            raise self._give_up(error) from None
+
+    def _give_up(self, error: sqlite3.Error) -> InputError:
+        if self.folder:
+            with suppress(OSError):
+                self.folder.suspicion.touch()
+        self._fatal = InputError(
+            f"cannot use the state ({error}); the next start checks it, and sets it aside if damaged"
+        )
+        return self._fatal
 
     def _write(self, batch: Batch, entries: bytes | None, meters: list[tuple[Any, ...]]) -> None:
         def run(statement: str, rows: list[Any]) -> None:
@@ -230,59 +214,3 @@ class Store:
                 f"DELETE FROM energy WHERE meter = ?1 AND half_hour <= ({oldest})",
                 [(meter, self._half_hours) for meter in due],
             )
-
-    @staticmethod
-    def _open_or_set_aside(folder: StateFolder) -> sqlite3.Connection:
-        try:
-            return _open(folder)
-        except (sqlite3.DatabaseError, Damaged, UnicodeError) as error:
-            if isinstance(error, sqlite3.Error) and not is_damage(error) and "unsupported file" not in str(error):
-                raise
-            aside = folder.set_database_aside()
-            log.error(
-                "the state in %s is damaged (%s); it is set aside in %s, and the agent starts afresh",
-                folder.path,
-                error,
-                aside,
-            )
-            return _open(folder)
-
-
-def _open(folder: StateFolder) -> sqlite3.Connection:
-    if folder.database.exists():
-        # Read-only, because closing a damaged database for writing would remove its log.
-        with closing(open_read_only(folder.database)) as database:
-            _check(database, folder)
-    folder.suspicion.unlink(missing_ok=True)
-    database = sqlite3.connect(folder.database, isolation_level=None, check_same_thread=False, timeout=2)
-    for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8388608", "temp_store = MEMORY"):
-        database.execute(f"PRAGMA {setting}")
-    if not database.execute("PRAGMA user_version").fetchone()[0]:
-        database.executescript(SCHEMA)
-    return database
-
-
-def _check(database: sqlite3.Connection, folder: StateFolder) -> None:
-    version = check_version(database, folder.path)
-    tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
-    if not tables >= TABLES if version else tables:
-        raise Damaged("its tables are not the agent's")
-    if folder.suspicion.exists() or folder.database.stat().st_size <= CHECKED_UP_TO_BYTES:
-        verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0]
-        if verdict != "ok":
-            raise Damaged(" ".join(verdict.split()))
-
-
-def read_energy(path: Path) -> Iterator[tuple[str, list[tuple[int, float]]]]:
-    """Each meter's (half hour since 1970, Wh). The agent may be running."""
-    file = path / DATABASE
-    if not file.is_file():
-        raise InputError(f"{path} is not an agent's state folder: it has no {DATABASE}")
-    try:
-        with closing(open_read_only(file)) as database:
-            check_version(database, path)
-            for (meter,) in database.execute("SELECT DISTINCT meter FROM energy").fetchall():
-                query = "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour"
-                yield meter, database.execute(query, (meter,)).fetchall()
-    except sqlite3.Error as error:
-        raise InputError(f"cannot read the state in {path}: {error}") from None

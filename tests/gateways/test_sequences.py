@@ -78,6 +78,7 @@ def test_retained_readings_and_missing_keys_are_not_readings():
 
 def test_a_source_that_reports_changes_is_steady_until_it_goes_offline():
     bench = gateway("shelly-gen2", "plug/status/switch:0")
+    assert "plug/online" in bench.sources.filters
     bench.send("plug/status/switch:0", '{"apower": 100}')
     bench.send("plug/status/switch:0", '{"apower": 2100}', after=4 * 3600)
     bench.wait(5)
@@ -87,7 +88,6 @@ def test_a_source_that_reports_changes_is_steady_until_it_goes_offline():
     bench.wait(30)
     gap = bench.messages[-1]
     assert (gap.type, gap.duration_s, bench.steps()) == ("gap", pytest.approx(25, abs=6), [2000])
-    assert "plug/online" in bench.sources.filters
 
 
 def test_a_change_sent_on_two_topics_counts_once_and_a_wild_one_not_at_all():

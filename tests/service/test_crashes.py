@@ -82,6 +82,23 @@ def test_a_small_outbox_holds_readings_back_and_loses_nothing(start_mosquitto, s
     assert ids(peer) == expected_ids(series) and agent.metric("reconnects_total") > 0
 
 
+@pytest.mark.parametrize("qos", [0, 1])
+def test_huge_payloads_are_counted_and_hold_nothing_up(mosquitto, start_agent, enter, qos):
+    agent, peer = start_agent(mosquitto.url), enter(Peer(mosquitto.port))
+    for _ in range(3):
+        peer.publish("meters/junk/power", bytes(20 << 20), qos=qos)
+    peer.publish("meters/m/power", 5, qos=qos)
+    wait_for(lambda: agent.metric("readings_total") == 1)
+    assert (agent.refused("too_large"), agent.metric("reconnects_total")) == (3, 0)
+
+
+def test_a_worker_that_dies_ends_the_agent(cli, simulated, monkeypatch):
+    monkeypatch.setattr("edge_agent.service.intake.Intake.tick", lambda *_: 1 / 0)
+    monkeypatch.setattr("edge_agent.service.logs.start_logging", lambda _: None)
+    with pytest.raises(ZeroDivisionError):
+        cli("run", "--broker", simulated.url)
+
+
 def test_it_starts_before_the_broker_and_subscribes_again_after_its_loss(tmp_path, start_agent, enter, program):
     program("mosquitto")
     broker = Mosquitto(tmp_path, "persistence false", port=free_port())

@@ -11,7 +11,7 @@ from edge_agent.errors import InputError
 from edge_agent.meter import Meter
 from edge_agent.payloads.power import encode_power
 from edge_agent.service import meters
-from edge_agent.service.store import read_energy
+from edge_agent.service.database import read_energy
 from tests.support.bench import Bench
 from tests.support.data import APRIL_WEEK, DATA, uci
 from tests.support.signals import steps
@@ -88,6 +88,20 @@ def test_a_damaged_database_is_set_aside(stored, caplog, damage):
     assert len(Bench(state=stored).table) == 0
     assert [path.read_bytes() for path in stored.glob("damaged-*/state.sqlite")] == [damaged]
     assert "set aside" in caplog.text
+
+
+def test_damage_that_shows_later_stops_commits_until_it_is_set_aside(stored, monkeypatch):
+    monkeypatch.setattr("edge_agent.service.database.CHECKED_UP_TO_BYTES", 0)
+    ((page,),) = sql(stored, "SELECT rootpage FROM sqlite_master WHERE name = 'history_by_meter'")
+    with (stored / "state.sqlite").open("r+b") as file:
+        file.seek((page - 1) * 4096)
+        file.write(b"junk" * 9)
+    bench = Bench(state=stored)
+    for use in (lambda: bench.store.recent("a", 1), bench.commit):
+        with pytest.raises(InputError, match="next start"):
+            use()
+    bench.store.close()
+    assert len(Bench(state=stored).table) == 0 and list(stored.glob("damaged-*/state.sqlite"))
 
 
 def test_one_damaged_meter_costs_no_other(stored, caplog):

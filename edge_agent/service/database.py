@@ -1,0 +1,105 @@
+"""The SQLite file: its format, and opening it only if it is sound. docs/operations.md describes the tables."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+from edge_agent.errors import InputError
+from edge_agent.service.folder import DATABASE, StateFolder
+from edge_agent.service.logs import log
+from edge_agent.service.packing import Damaged
+
+VERSION = 1
+SCHEMA = f"""
+BEGIN;
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE journal (id INTEGER PRIMARY KEY, entries BLOB NOT NULL);
+CREATE TABLE meters (
+    name TEXT PRIMARY KEY, through INTEGER NOT NULL, heard REAL NOT NULL, is_open INTEGER NOT NULL, state BLOB NOT NULL
+);
+CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL);
+CREATE TABLE history (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
+CREATE INDEX history_by_meter ON history (meter, id);
+CREATE TABLE lasting (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
+CREATE INDEX lasting_by_meter ON lasting (meter, id);
+CREATE TABLE energy (meter TEXT, half_hour INTEGER, wh REAL NOT NULL, PRIMARY KEY (meter, half_hour)) WITHOUT ROWID;
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+TABLES = {"meta", "journal", "meters", "outbox", "history", "lasting", "energy"}
+CHECKED_UP_TO_BYTES = 64 << 20  # a larger file would hold up the start; its damage shows when it is read
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def open_read_only(file: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True)
+
+
+def check_version(database: sqlite3.Connection, where: Path) -> int:
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    if version > VERSION:
+        raise InputError(
+            f"the state in {where} has format {version}, from a newer release; this one reads up to "
+            f"{VERSION}. Upgrade edge-agent, or use another folder"
+        )
+    return version
+
+
+def open_or_set_aside(folder: StateFolder) -> sqlite3.Connection:
+    try:
+        return _open(folder)
+    except (sqlite3.DatabaseError, Damaged, UnicodeError) as error:
+        if isinstance(error, sqlite3.Error) and not is_damage(error) and "unsupported file" not in str(error):
+            raise
+        aside = folder.set_database_aside()
+        log.error(
+            "the state in %s is damaged (%s); it is set aside in %s, and the agent starts afresh",
+            folder.path,
+            error,
+            aside,
+        )
+        return _open(folder)
+
+
+def _open(folder: StateFolder) -> sqlite3.Connection:
+    if folder.database.exists():
+        # Read-only, because closing a damaged database for writing would remove its log.
+        with closing(open_read_only(folder.database)) as database:
+            _check(database, folder)
+    folder.suspicion.unlink(missing_ok=True)
+    database = sqlite3.connect(folder.database, isolation_level=None, check_same_thread=False, timeout=2)
+    for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8388608", "temp_store = MEMORY"):
+        database.execute(f"PRAGMA {setting}")
+    if not database.execute("PRAGMA user_version").fetchone()[0]:
+        database.executescript(SCHEMA)
+    return database
+
+
+def _check(database: sqlite3.Connection, folder: StateFolder) -> None:
+    version = check_version(database, folder.path)
+    tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
+    if not tables >= TABLES if version else tables:
+        raise Damaged("its tables are not the agent's")
+    if folder.suspicion.exists() or folder.database.stat().st_size <= CHECKED_UP_TO_BYTES:
+        verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if verdict != "ok":
+            raise Damaged(" ".join(verdict.split()))
+
+
+def read_energy(path: Path) -> Iterator[tuple[str, list[tuple[int, float]]]]:
+    """Each meter's (half hour since 1970, Wh). The agent may be running."""
+    file = path / DATABASE
+    if not file.is_file():
+        raise InputError(f"{path} is not an agent's state folder: it has no {DATABASE}")
+    try:
+        with closing(open_read_only(file)) as database:
+            check_version(database, path)
+            for (meter,) in database.execute("SELECT DISTINCT meter FROM energy").fetchall():
+                query = "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour"
+                yield meter, database.execute(query, (meter,)).fetchall()
+    except sqlite3.Error as error:
+        raise InputError(f"cannot read the state in {path}: {error}") from None
