@@ -1,6 +1,9 @@
 import pytest
+from pydantic import BaseModel
 
+from edge_agent.config.agent import Settings
 from edge_agent.config.loading import load_settings
+from edge_agent.config.sources import SourceSettings
 from edge_agent.errors import InputError
 from tests.support.data import ROOT
 
@@ -63,3 +66,15 @@ def test_an_unknown_variable_is_named(monkeypatch):
 def test_the_examples_are_valid():
     examples = sorted((ROOT / "configs").glob("*.toml"))
     assert len([load_settings(path) for path in examples]) >= 4
+
+
+def keys_of(model, prefix=""):
+    for name, field in model.model_fields.items():
+        is_section = isinstance(field.default, BaseModel)
+        yield from keys_of(type(field.default), f"{prefix}{name}.") if is_section else [prefix + name]
+
+
+@pytest.mark.parametrize(("model", "page"), [(Settings, "settings.md"), (SourceSettings, "gateways.md")])
+def test_every_setting_is_documented(model, page):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    assert [key for key in keys_of(model) if f"`{key}`" not in text] == []
