@@ -1,5 +1,6 @@
 """`fleet changes`: whose pattern changed between two periods."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,17 +21,33 @@ LEAST_FLEET_FOR_SEASON = 5
 TIMING, TEXTURE, BASE, AMOUNT = slice(0, 24), slice(24, 31), slice(31, 34), slice(34, 35)
 NIGHT = slice(2, 12)
 # Days in a row resemble each other, so no number of them makes a difference of this size surprising.
-USUAL_DRIFT = 0.85
-TIMING_ALONE, AMOUNT_ALONE = 2.5, 3
+USUAL_DRIFT = 0.5
+TIMING_ALONE, AMOUNT_ALONE = 2.5, 4
+MOST_WEEKS = 4  # a longer period is cut into longer stretches
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A period's described days, in equal stretches."""
+
+    means: Floats
+    variance: Floats
+    """From day to day, within a stretch."""
+    days: int
+
+    @classmethod
+    def of(cls, days: Floats, count: int) -> "Blocks":
+        parts = np.array_split(days, count)
+        variance = np.nanmean([np.nanvar(part, axis=0) for part in parts], axis=0)
+        return cls(np.array([np.nanmean(part, axis=0) for part in parts]), np.nan_to_num(variance), len(parts[-1]))
 
 
 @dataclass(frozen=True)
 class Side:
     profile: Floats
-    mean: Floats
-    variance: Floats
-    days: int
     base_w: float
+    whole: Blocks
+    weeks: Blocks
 
 
 def choose_periods(before: str | None, after: str | None, fleet: Period) -> tuple[Period, Period]:
@@ -78,7 +95,8 @@ def describe(customer: Customer, *periods: Period) -> list[Side]:
             raise LeftOut(f"it has readings on {len(table)} days of {period}, and {needed} are needed")
         days = describe_days(table)
         base = float(np.nanquantile(table, 0.05))
-        sides.append(Side(filled_profile(table), np.nanmean(days, axis=0), np.nanvar(days, axis=0), len(table), base))
+        weeks = Blocks.of(days, min(max(len(days) // 6, 1), MOST_WEEKS))
+        sides.append(Side(filled_profile(table), base, Blocks.of(days, 1), weeks))
     return sides
 
 
@@ -89,29 +107,39 @@ def paper_indices(before: Floats, after: Floats) -> tuple[float, float, float]:
     return cps, dd, dd / cps if cps else np.nan
 
 
-def effects(pairs: list[list[Side]]) -> tuple[Floats, Floats]:
-    """Each shift, less the fleet's, in units of the customer's own day-to-day spread; and the fleet's shift."""
-    shifts = np.nan_to_num([after.mean - before.mean for before, after in pairs])
-    spreads = np.nan_to_num([(after.variance + before.variance) / 2 for before, after in pairs])
-    season = np.median(shifts, axis=0) * (len(pairs) >= LEAST_FLEET_FOR_SEASON)
-    chance = np.array([[USUAL_DRIFT + np.sqrt(1 / before.days + 1 / after.days)] for before, after in pairs])
-    return (shifts - season) / np.sqrt(spreads + 0.1 * np.median(spreads, axis=0) + 1e-4) / chance, season
+def effects(pairs: list[tuple[Blocks, Blocks]], season: Floats) -> Iterator[Floats]:
+    """For each customer, a row for each group and a column for each pair of stretches.
+
+    An effect is the shift, less the fleet's, in units of the customer's own day-to-day spread.
+    """
+    spreads = np.array([(before.variance + after.variance) / 2 for before, after in pairs])
+    for (before, after), spread in zip(pairs, np.sqrt(spreads + 0.1 * np.median(spreads, axis=0) + 1e-4), strict=True):
+        shifts = np.nan_to_num(after.means[:, None] - before.means - season).reshape(-1, len(season))
+        sizes = shifts / spread / (USUAL_DRIFT + np.sqrt(1 / before.days + 1 / after.days))
+        yield np.sqrt([(sizes[:, group] ** 2).mean(axis=1) for group in (TIMING, TEXTURE, BASE, AMOUNT)])
+
+
+def shape_effect(effect: Floats) -> float:
+    """Between the most alike stretches. Another household differs in everything at once; a cold one does not."""
+    timing, texture, base, _ = effect
+    return float(np.maximum((timing**2 * texture * base) ** 0.25, timing / TIMING_ALONE).min())
 
 
 def find_changes(fleet: Fleet, before: Period, after: Period, workers: Workers, seed: int) -> Findings:
     found = workers.each(fleet, describe, before, after)
-    sizes, season = effects(list(found.values()))
-    timing, texture, base, amount = (
-        np.sqrt((sizes[:, group] ** 2).mean(axis=1)) for group in (TIMING, TEXTURE, BASE, AMOUNT)
-    )
-    # Another household differs in everything at once, which one that is merely away or cold does not.
-    shape = np.maximum((timing**2 * texture * base) ** 0.25, timing / TIMING_ALONE)
+    shifts = np.nan_to_num([later.whole.means[0] - earlier.whole.means[0] for earlier, later in found.values()])
+    season = np.median(shifts, axis=0) * (len(found) >= LEAST_FLEET_FOR_SEASON)
+    overall = list(effects([(earlier.whole, later.whole) for earlier, later in found.values()], season))
+    weekly = list(effects([(earlier.weeks, later.weeks) for earlier, later in found.values()], season))
     shapes = shapes_of(np.array([side.profile for sides in found.values() for side in sides]))
     clusters = cluster(shapes, np.random.default_rng(seed)).assign(shapes).reshape(-1, 2) + 1
     fleet_change = float(np.expm1(season[AMOUNT][0]))
     rows = []
     for index, (meter, (earlier, later)) in enumerate(found.items()):
-        strengths = shape[index], amount[index] / AMOUNT_ALONE
+        # A holiday moves a period's mean, but leaves some of its weeks as they were.
+        shape = shape_effect(weekly[index]) ** 0.75 * shape_effect(overall[index]) ** 0.25
+        _, _, base, amount = overall[index][:, 0]
+        strengths = shape, amount / AMOUNT_ALONE
         cps, dd, si = paper_indices(earlier.profile, later.profile)
         kwh = [side.profile.mean() * 24 / 1000 for side in (earlier, later)]
         rows.append(
@@ -119,7 +147,7 @@ def find_changes(fleet: Fleet, before: Period, after: Period, workers: Workers, 
                 "meter": meter,
                 "score": rounded(max(strengths)),
                 "flagged": bool(max(strengths) >= 1),
-                "reason": _reason(earlier, later, strengths, base[index] >= 1, fleet_change),
+                "reason": _reason(earlier, later, strengths, base >= 1, fleet_change),
                 "shape_score": rounded(strengths[0]),
                 "amount_score": rounded(strengths[1]),
                 "kwh_a_day_before": rounded(kwh[0]),

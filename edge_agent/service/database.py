@@ -72,6 +72,7 @@ def _open(folder: StateFolder) -> sqlite3.Connection:
             _check(database, folder)
     folder.suspicion.unlink(missing_ok=True)
     database = sqlite3.connect(folder.database, isolation_level=None, check_same_thread=False, timeout=2)
+    database.execute("PRAGMA page_size = 1024")  # a commit rewrites whole pages, and most commits are small
     for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8388608", "temp_store = MEMORY"):
         database.execute(f"PRAGMA {setting}")
     if not database.execute("PRAGMA user_version").fetchone()[0]:

@@ -94,7 +94,7 @@ def test_damage_that_shows_later_stops_commits_until_it_is_set_aside(stored, mon
     monkeypatch.setattr("edge_agent.service.database.CHECKED_UP_TO_BYTES", 0)
     ((page,),) = sql(stored, "SELECT rootpage FROM sqlite_master WHERE name = 'history_by_meter'")
     with (stored / "state.sqlite").open("r+b") as file:
-        file.seek((page - 1) * 4096)
+        file.seek((page - 1) * 1024)
         file.write(b"junk" * 9)
     bench = Bench(state=stored)
     for use in (lambda: bench.store.recent("a", 1), bench.commit):
