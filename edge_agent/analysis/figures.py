@@ -5,6 +5,7 @@ import io
 from html import escape
 from typing import Any
 
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 BLUE, GREY, ORANGE = "#2467d6", "#8793a3", "#cf5b0c"
@@ -16,6 +17,10 @@ def panels(columns: int = 1, height: float = 3.2) -> tuple[Figure, list[Any]]:
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def label_dates(axes: Any) -> None:
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
 
 
 def embedded(figure: Figure, description: str) -> str:

@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import dendrogram
 
 from edge_agent import web, wording
 from edge_agent.analysis.clusters import Clusters
-from edge_agent.analysis.figures import BLUE, GREY, embedded, panels
+from edge_agent.analysis.figures import BLUE, GREY, embedded, label_dates, panels
 from edge_agent.analysis.segmentation import Segmentation
 from edge_agent.analysis.segments import jsd_contour
 
@@ -55,7 +54,7 @@ def _against_time(times: np.ndarray, values: np.ndarray, label: str, colour: str
         color=colour,
         lw=0.7,
     )
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
+    label_dates(axes)
     axes.set_ylabel(label)
     return figure, axes
 

@@ -22,7 +22,8 @@ TIMING, TEXTURE, BASE, AMOUNT = slice(0, 24), slice(24, 31), slice(31, 34), slic
 NIGHT = slice(2, 12)
 # Days in a row resemble each other, so no number of them makes a difference of this size surprising.
 USUAL_DRIFT = 0.5
-TIMING_ALONE, AMOUNT_ALONE = 2.5, 4
+TIMING_ALONE = 2.5
+CHANGED_SHAPE, CHANGED_AMOUNT = 0.75, 3  # about one London home in twenty passes either in a month
 MOST_WEEKS = 4  # a longer period is cut into longer stretches
 
 
@@ -139,7 +140,7 @@ def find_changes(fleet: Fleet, before: Period, after: Period, workers: Workers, 
         # A holiday moves a period's mean, but leaves some of its weeks as they were.
         shape = shape_effect(weekly[index]) ** 0.75 * shape_effect(overall[index]) ** 0.25
         _, _, base, amount = overall[index][:, 0]
-        strengths = shape, amount / AMOUNT_ALONE
+        strengths = shape / CHANGED_SHAPE, amount / CHANGED_AMOUNT
         cps, dd, si = paper_indices(earlier.profile, later.profile)
         kwh = [side.profile.mean() * 24 / 1000 for side in (earlier, later)]
         rows.append(
@@ -177,7 +178,7 @@ def find_changes(fleet: Fleet, before: Period, after: Period, workers: Workers, 
 def _reason(before: Side, after: Side, strengths: tuple[float, float], base_moved: bool, fleet_change: float) -> str:
     kwh = f"{before.profile.mean() * 0.024:,.1f} to {after.profile.mean() * 0.024:,.1f} kWh a day"
     if max(strengths) < 1:
-        return f"within its own day-to-day variation ({kwh})"
+        return f"no clear change against its own day-to-day variation ({kwh})"
     parts = [f"use went from {kwh}, while the fleet's moved by {fleet_change:+.0%}"]
     if strengths[0] >= 1:
         earlier, later = shapes_of(np.array([before.profile, after.profile]))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from edge_agent import web
-from edge_agent.analysis.figures import BLUE, GREY, ORANGE, embedded, panels
+from edge_agent.analysis.figures import BLUE, GREY, ORANGE, embedded, label_dates, panels
 from edge_agent.fleet.findings import Row
 from edge_agent.fleet.weather import Weather
 from edge_agent.recordings.cells import Floats
@@ -51,7 +51,7 @@ def anomalies(rows: list[Row], daily: dict[str, Floats], weather: Weather) -> li
             lw=0.8,
         )
         axes.set_ylabel("W")
-        axes.tick_params(labelsize=8)
+        label_dates(axes)
     spread, (axes,) = panels()
     axes.boxplot([[row["importances"][name] for row in rows] for name in weather.names])
     axes.set(xticklabels=weather.names, ylabel="importance", yscale="symlog")
@@ -84,7 +84,7 @@ def changes(rows: list[Row], days: dict[str, tuple[Floats, Floats]]) -> list[str
 def profiles(seasons: "list[Season]") -> list[str]:
     cards = []
     for season in seasons:
-        title, summary, images = season.name.replace("_", " ").title(), season.summary, []
+        title, summary, images = season.title, season.summary, []
         for start in range(0, min(len(season.centres), 12), 4):
             figure, axes = panels(4, 2.2)
             for label, each in enumerate(axes, start):

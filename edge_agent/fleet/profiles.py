@@ -55,6 +55,10 @@ class Season:
     labels: NDArray[np.intp]
     summary: dict[str, Any]
 
+    @property
+    def title(self) -> str:
+        return self.name.replace("_", " ").title().replace("To", "to")
+
 
 def slot_name(slot: int) -> str:
     return f"{slot // 2:02}:{slot % 2 * 30:02}"
@@ -115,7 +119,7 @@ def find_profiles(fleet: Fleet, workers: Workers, seed: int) -> Findings:
         for meter, label, distance in zip(season.meters, season.labels, distances, strict=True):
             row = rows.setdefault(meter, {"meter": meter, "score": 0.0, "reason": "", "cluster": int(label) + 1})
             row["score"] = max(row["score"], rounded(distance / usual) or 0.0)
-            words = f"{_in_words(season.name)}: cluster {label + 1} ({sizes[label]} of {len(season.meters)}), "
+            words = f"{season.title}: cluster {label + 1} ({sizes[label]} of {len(season.meters)}), "
             words += f"busiest at {slot_name(int(season.centres[label].argmax()))}"
             row["reason"] = f"{row['reason']}; {words}".removeprefix("; ")
             row[f"cluster_{season.name}"] = int(label) + 1
@@ -131,14 +135,10 @@ def find_profiles(fleet: Fleet, workers: Workers, seed: int) -> Findings:
     )
 
 
-def _in_words(season: str) -> str:
-    return season.replace("_", " ").title().replace("To", "to")
-
-
 def _notes(season: Season) -> list[str]:
     summary = season.summary
     lines = [
-        f"{_in_words(season.name)}: {summary['clusters']} clusters, "
+        f"{season.title}: {summary['clusters']} clusters, "
         f"{len(summary['features'])} features (FCA {summary['fca'][-1]}), "
         f"{len(summary['slots'])} of 48 slots for {rebuilding.ACCURACY}% accuracy",
         f"  {'':22} {'model':17} slots  MAPE %   NMSE   REP %",
