@@ -18,11 +18,12 @@ from edge_agent.payloads.frames import Frame, pack_frame
 from edge_agent.payloads.power import encode_power
 from edge_agent.simulation import packets
 from tests.support.clients import OUTPUTS, Peer
-from tests.support.data import APRIL_WEEK, make_scene, uci
+from tests.support.data import APRIL_WEEK, ROOT, make_scene, uci
 from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, wait_for
 from tests.support.signals import T0, stationary, steps
 
 OWN_CORE, *OTHER_CORES = sorted(os.sched_getaffinity(0))
+ON_DISK = ROOT / "build"  # /tmp may be memory, where a commit costs nothing
 TUNED = ("max_inflight_messages 1000", "set_tcp_nodelay true")
 BARE_SUBSCRIBER = """
 import sys
@@ -54,9 +55,8 @@ def pin():
 @contextmanager
 def site(*arguments, lines=TUNED, **options):
     os.sched_setaffinity(0, OTHER_CORES or [OWN_CORE])
-    # Not in /tmp, which may be memory, where a commit costs nothing.
     with (
-        tempfile.TemporaryDirectory(dir=".") as folder,
+        tempfile.TemporaryDirectory(dir=ON_DISK) as folder,
         Mosquitto(Path(folder).resolve(), "max_queued_messages 0", *lines) as broker,
         AgentProcess(
             folder, broker.url, "--set=broker.keepalive_s=600", *arguments, **{"http": False} | options, preexec_fn=pin
@@ -127,7 +127,7 @@ def catching_up(_, count=100_000):
 def strict_window(_, count=50_000):
     """Mosquitto 2.0.11 overruns its window of 20, so this uses the simulated broker, held to it."""
     with (
-        tempfile.TemporaryDirectory(dir=".") as folder,
+        tempfile.TemporaryDirectory(dir=ON_DISK) as folder,
         SimulatedBroker(STRICT_BROKER) as broker,
         AgentProcess(folder, broker.url, "--set=broker.protocol=3.1.1", http=False, preexec_fn=pin) as agent,
     ):
@@ -239,4 +239,5 @@ def bytes_written(shared):
 
 
 if __name__ == "__main__":
+    ON_DISK.mkdir(exist_ok=True)
     run(catching_up, strict_window, many_meters, one_meter, latency, waveform_meters, bytes_written)

@@ -1,5 +1,6 @@
 """`run` and `check`."""
 
+import gc
 import logging
 from contextlib import closing
 from pathlib import Path
@@ -36,6 +37,8 @@ def run(flags: tuple[dict[str, object], list[str]], load: Load) -> None:
 
     settings = load(*flags)
     start_logging(settings.log)
+    # A batch of readings would otherwise set off collections that walk every meter.
+    gc.set_threshold(50_000)
     run_async(_serve(settings))
 
 

@@ -23,7 +23,7 @@ NIGHT = slice(2, 12)
 # Days in a row resemble each other, so no number of them makes a difference of this size surprising.
 USUAL_DRIFT = 0.5
 TIMING_ALONE = 2.5
-CHANGED_SHAPE, CHANGED_AMOUNT = 0.75, 3  # about one London home in twenty passes either in a month
+CHANGED_SHAPE, CHANGED_AMOUNT = 0.75, 3  # about one London home in fifteen passes either in a month
 MOST_WEEKS = 4  # a longer period is cut into longer stretches
 
 
