@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from importlib.metadata import version
@@ -61,7 +62,6 @@ class HomeAssistant:
     def __init__(self, settings: Settings, table: MeterTable, store: Store, outbox: Outbox) -> None:
         self._settings, self._table, self._store, self._outbox = settings, table, store, outbox
         self._devices: dict[str, Device] = {}
-        self._now = 0.0
         self._log = LimitedLog()
 
     def introduce_all(self) -> None:
@@ -70,7 +70,6 @@ class HomeAssistant:
         self._adopt_new()
 
     def tick(self, now: float) -> None:
-        self._now = now
         self._adopt_new()
         for meter, device in self._devices.items():
             if not 0 < device.state_due[0] - now <= STATE_EVERY_S:
@@ -103,7 +102,7 @@ class HomeAssistant:
                     fields |= {"mean_w": message.after.mean_w, "base_w": message.after.base_w}
                 device.last_event = message.summary[:LONGEST_STATE]
                 self._outbox.announce(f"{device.base}/{key}", json.dumps({"event_type": kind, **fields}).encode())
-                self._outbox.announce(f"{device.base}/last_event", device.last_event.encode())
+                device.state_due = [0, *filter(None, device.state_due)]  # the sensors follow at the next tick
 
     def _adopt_new(self) -> None:
         most, table = self._settings.home_assistant.most_meters, self._table
@@ -127,4 +126,4 @@ class HomeAssistant:
         status = Topics(settings.topics.input_prefix, settings.topics.output_prefix).status(settings.name)
         topic = f"{settings.home_assistant.discovery_prefix}/device/{device_id(meter)}/config"
         self._outbox.announce(topic, json.dumps(discovery(meter, device.base, status)).encode())
-        device.state_due = [0, self._now + STATE_AFTER_CONFIG_S]
+        device.state_due = [0, time.time() + STATE_AFTER_CONFIG_S]

@@ -29,7 +29,7 @@ def test_the_papers_binary_example():
     assert np.median([abs(peak(seed) - 500) for seed in range(100)]) <= 10
 
 
-@pytest.mark.parametrize(("splice", "peak"), zip(SPLICES, (5756, 20_052, 11_520, 11_908, 11_901), strict=True))
+@pytest.mark.parametrize(("splice", "peak"), list(zip(SPLICES, (5756, 20_052, 11_520, 11_908, 11_901), strict=True)))
 def test_the_papers_splices(shared, splice, peak):
     values = np.concatenate([uci_between(shared, *side) for side in splice])
     (split,) = segment(values, greatest_depth=1)

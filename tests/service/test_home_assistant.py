@@ -42,7 +42,7 @@ def test_discovery_events_and_a_restart_of_home_assistant(simulated, start_agent
     assert [json.loads(state)["event_type"] for state in states("routine")] == ["fell"] and "fell" in parts["routine"][
         "event_types"
     ]
-    assert states("last_event")[-1].startswith("switched off")
+    wait_for(lambda: states("last_event")[-1].startswith("switched off"))
     told = len(states("last_event"))
     peer.publish("homeassistant/status", "online")
     wait_for(lambda: len(peer.on("homeassistant/")) == 2 and len(states("last_event")) > told)
