@@ -17,3 +17,8 @@ def excerpt(value: object, length: int = 60) -> str:
     """Outside text made safe to quote in a log or an error: short, and with no control characters."""
     text = repr(value[: 2 * length] if isinstance(value, str | bytes) else value)
     return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def escaped(text: str) -> str:
+    """One line that cannot steer a terminal."""
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)

@@ -46,12 +46,17 @@ class Topics:
     def input(self, meter: str, source: str) -> str:
         return f"{self.input_prefix}/{meter}/{source}"
 
+    @property
+    def about_meters(self) -> str:
+        """What every topic about a meter starts with."""
+        return f"{self.output_prefix}/meters/"
+
     def output(self, message: Message) -> str:
-        topic = f"{self.output_prefix}/meters/{message.meter}/{message.type}"
+        topic = f"{self.about_meters}{message.meter}/{message.type}"
         return f"{topic}/{message.scale}" if isinstance(message, ChangePoint) else topic
 
     def outputs(self, meter: str = "+") -> str:
-        return f"{self.output_prefix}/meters/{meter}/#"
+        return f"{self.about_meters}{meter}/#"
 
     def status(self, agent: str) -> str:
         return f"{self.output_prefix}/agents/{agent}/status"

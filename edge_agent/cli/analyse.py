@@ -6,7 +6,7 @@ from datetime import datetime
 from itertools import chain
 from math import inf
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -25,6 +25,9 @@ from edge_agent.errors import InputError
 from edge_agent.extras import require
 from edge_agent.recordings.files import first_bytes, read_lines
 from edge_agent.recordings.options import ReadOptions
+
+if TYPE_CHECKING:
+    from edge_agent.recordings.recording import Recording
 
 Event = tuple[float, int | None]  # seconds since the first sample, and phase
 
@@ -48,11 +51,9 @@ def segment(
     from edge_agent.analysis.segmentation import segment_series
 
     check_writable(report)
-    recording = read([file], table, {})
+    recording = _read_one_meter([file], table, {})
     if not isinstance(recording, list):
         raise InputError(f"{file} is a waveform, and segment takes power readings; try `edge-agent detect`")
-    if len(recording) > 1:
-        raise InputError(f"{file} has {len(recording)} meters; pick one with --meter")
     with progress("segmenting"):
         result = segment_series(
             recording[0][0], confidence=confidence, least_minutes=least_minutes, depth=depth, bins=bins, seed=seed
@@ -110,6 +111,13 @@ def evaluate(
     print_rows(rows, form, list(rows[0]))
 
 
+def _read_one_meter(files: list[Path], table: ReadOptions, waveform: dict[str, Any]) -> "Recording":
+    recording = read(files, table, waveform)
+    if isinstance(recording, list) and len(recording) > 1:
+        raise InputError(f"{files[0]} has {len(recording)} meters; pick one with --meter")
+    return recording
+
+
 def _holds_messages(path: Path) -> bool:
     return path.is_file() and (path.stat().st_size == 0 or "offset_s" in next(_lines(path), ""))
 
@@ -139,9 +147,7 @@ def _detect_events(
     from edge_agent.analysis.detection import detect
     from edge_agent.messages import ApplianceEvent
 
-    settings, recording = load(), read(files, table, waveform)
-    if isinstance(recording, list) and len(recording) > 1:
-        raise InputError(f"{files[0]} has {len(recording)} meters; pick one with --meter")
+    settings, recording = load(), _read_one_meter(files, table, waveform)
     with progress("detecting") as advance:
         found = [message for message in detect(recording, settings, advance) if isinstance(message, ApplianceEvent)]
     first, last = (recording[0][1].first, recording[0][1].last) if isinstance(recording, list) else recording.covered

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from edge_agent.cli.options import Format
-from edge_agent.errors import InputError
+from edge_agent.errors import InputError, escaped
 
 MESSAGE_COLUMNS = ("time", "meter", "type", "scale", "direction", "delta_w", "appliance", "offset_s", "summary", "id")
 
 
 def printable(text: str) -> str:
     """Outside text must not steer the terminal."""
-    return "".join(sign if sign.isprintable() or sign == "\n" else repr(sign)[1:-1] for sign in text)
+    return "\n".join(map(escaped, text.split("\n")))
 
 
 def say(text: str) -> None:
@@ -102,9 +102,9 @@ def _cell(value: object) -> str:
 
 
 @contextmanager
-def progress(label: str, *, wanted: bool = True) -> Iterator[Callable[[float, float | None], None]]:
+def progress(label: str) -> Iterator[Callable[[float, float | None], None]]:
     """Gives a function to call with the work done and the total. The bar shows only on a terminal."""
-    if not wanted or not sys.stderr.isatty():
+    if not sys.stderr.isatty():
         yield lambda _done, _total: None
         return
     from rich.console import Console

@@ -12,7 +12,7 @@ from edge_agent.cli.loop import run_async, until_stopped
 from edge_agent.cli.options import BrokerOption, Format, FormatOption, Load, settings_options, sharing
 from edge_agent.cli.output import MessagePrinter, print_rows, printable, say
 from edge_agent.config.address import parse_listen_address
-from edge_agent.topics import Topics, check_level
+from edge_agent.topics import check_level
 
 if TYPE_CHECKING:
     import aiomqtt
@@ -83,7 +83,7 @@ def watch(
     from edge_agent.simulation.client import payload_of, subscribe, with_broker
 
     settings = load({"broker.url": broker})
-    topics = Topics(settings.topics.input_prefix, settings.topics.output_prefix)
+    topics = settings.topics.names
     outputs, printer = topics.outputs(check_level(meter) if meter else "+"), MessagePrinter(form, live=True)
 
     async def listen(client: "aiomqtt.Client") -> None:

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, SecretStr, field_validator, model_va
 from edge_agent.config.address import parse_broker_url, parse_listen_address
 from edge_agent.config.detection import DetectionSettings, Section
 from edge_agent.config.sources import Level, SourceSettings
-from edge_agent.topics import check_prefix
+from edge_agent.topics import Topics, check_prefix
 
 Prefix = Annotated[str, AfterValidator(check_prefix)]
 
@@ -50,6 +50,10 @@ class TopicSettings(Section):
     input_prefix: Prefix = "meters"
     output_prefix: Prefix = "edge-agent"
     only_meters: tuple[Level, ...] = ()
+
+    @property
+    def names(self) -> Topics:
+        return Topics(self.input_prefix, self.output_prefix)
 
 
 class LimitSettings(Section):

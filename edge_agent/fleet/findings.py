@@ -79,7 +79,7 @@ class Findings:
             for count, row in enumerate(self.rows):
                 message = common | row
                 message["id"] = blake2b(json.dumps(message).encode(), digest_size=12).hexdigest()
-                topic = f"{settings.topics.output_prefix}/meters/{row['meter']}/fleet/{self.command}"
+                topic = f"{settings.topics.names.about_meters}{row['meter']}/fleet/{self.command}"
                 await client.publish(topic, json.dumps(message), qos=1)
                 await asyncio.sleep(began + count / MESSAGES_A_SECOND - time.monotonic())
 

@@ -18,7 +18,6 @@ from edge_agent.service.logs import log
 from edge_agent.service.meters import MeterTable
 from edge_agent.service.outbox import Outbox
 from edge_agent.service.store import Store
-from edge_agent.topics import Topics
 
 TICK_S = 0.25
 SESSION_WITH_STATE_S, SESSION_WITHOUT_S = 30 * 86_400, 300
@@ -30,7 +29,7 @@ class Agent:
 
     def __init__(self, settings: Settings, store: Store) -> None:
         self.settings, self.store, self.counts = settings, store, Counts()
-        self.topics = Topics(settings.topics.input_prefix, settings.topics.output_prefix)
+        self.topics = settings.topics.names
         self.table = MeterTable(settings, store)
         self.sources = Sources(settings.sources, self.table.clock_of, self._subscribe)
         self.intake = Intake(settings, self.table, self.sources, self.counts)
@@ -176,7 +175,7 @@ class Agent:
                     log.warning("source %s: %s", excerpt(str(source), 160), advice)
 
     async def _wind_down(self) -> None:
-        """Within about four seconds, whatever the disk and the broker do."""
+        """Within about four seconds, whatever the broker does. A write that is under way is still waited for."""
         self._is_stopping = True
         self.intake.finish(settle_power=self.store.folder is None)
         self.committer.consider(now=True)

@@ -15,7 +15,6 @@ from edge_agent.gateways.decoder import Decoder
 from edge_agent.service.database import check_version, open_read_only
 from edge_agent.service.folder import DATABASE, new_client_id
 from edge_agent.service.link import Link, Role
-from edge_agent.topics import Topics
 
 PATIENCE_S = 20
 
@@ -25,7 +24,7 @@ async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
     if settings.state:
         _check_folder(settings.state)
         tell(f"state: ok, {settings.state}")
-    topics = Topics(settings.topics.input_prefix, settings.topics.output_prefix)
+    topics = settings.topics.names
     meters = settings.topics.only_meters or ("+",)
     filters = [topics.input(meter, source) for meter in meters for source in ("power", "waveform")]
     filters += [pattern for source in settings.sources for pattern in Decoder(source).filters]

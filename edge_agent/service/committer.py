@@ -32,7 +32,7 @@ class Committer:
         self._topics, self._counts = topics, counts
         self.on_messages: Callable[[list[Message]], None] = lambda _: None
         self.failure: str | None = None
-        self._last_letter = store.last_numbers()[1]
+        self._last_letter = store.last_letter()
         self._owed: list[int] = []
         self._owed_to: Connection | None = None
         self._wanted = asyncio.Event()

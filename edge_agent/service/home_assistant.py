@@ -15,7 +15,6 @@ from edge_agent.service.logs import LimitedLog
 from edge_agent.service.meters import MeterTable
 from edge_agent.service.outbox import Outbox
 from edge_agent.service.store import Store
-from edge_agent.topics import Topics
 
 STATE_EVERY_S = 60
 STATE_AFTER_CONFIG_S = 2  # Home Assistant subscribes only once it has read the configuration
@@ -74,8 +73,8 @@ class HomeAssistant:
         for meter, device in self._devices.items():
             if not 0 < device.state_due[0] - now <= STATE_EVERY_S:
                 device.state_due = device.state_due[1:] or [now + STATE_EVERY_S]
-                pipeline = self._table.peek(meter) if meter in self._table.active else None
-                base_load = pipeline and pipeline.base_load()
+                slot = self._table.active.get(meter)
+                base_load = slot.meter.base_load() if slot else None
                 self._outbox.announce(
                     f"{device.base}/base_load", (NO_VALUE if base_load is None else f"{base_load:.1f}").encode()
                 )
@@ -123,7 +122,7 @@ class HomeAssistant:
 
     def _introduce(self, meter: str) -> None:
         settings, device = self._settings, self._devices[meter]
-        status = Topics(settings.topics.input_prefix, settings.topics.output_prefix).status(settings.name)
+        status = settings.topics.names.status(settings.name)
         topic = f"{settings.home_assistant.discovery_prefix}/device/{device_id(meter)}/config"
         self._outbox.announce(topic, json.dumps(discovery(meter, device.base, status)).encode())
         device.state_due = [0, time.time() + STATE_AFTER_CONFIG_S]

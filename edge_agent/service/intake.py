@@ -13,7 +13,7 @@ from edge_agent.payloads.power import decode_power
 from edge_agent.service.counts import Counts
 from edge_agent.service.deliveries import Delivery
 from edge_agent.service.meters import MeterTable
-from edge_agent.topics import Topics, check_level
+from edge_agent.topics import check_level
 
 LIVE_WITHIN_S = 60
 SETTLE_LIVE_S, SETTLE_CADENCES, SETTLE_HISTORIC_S = 3, 2.5, 10
@@ -23,12 +23,12 @@ FLUSH_WAVEFORM_S, RELEASE_WAVEFORM_S = 5, 600
 class Intake:
     def __init__(self, settings: Settings, table: MeterTable, sources: Sources, counts: Counts) -> None:
         self._table, self._sources, self._counts, self._limits = table, sources, counts, settings.limits
-        self._topics = Topics(settings.topics.input_prefix, settings.topics.output_prefix)
+        self._topics = settings.topics.names
         self._only = frozenset(settings.topics.only_meters)
         self._has_sources = bool(settings.sources)
         self._native = f"{settings.topics.input_prefix}/"
         self._questions = self._topics.question("", "").removesuffix("/")
-        self._own_trees = (self._questions, self._topics.answer(""), self._topics.outputs().partition("+")[0])
+        self._own_trees = (self._questions, self._topics.answer(""), self._topics.about_meters)
         self._open_steps = {name for name, slot in table.active.items() if slot.meter.has_open_step}
         self._flushed: dict[str, float] = {}
         self.answers: list[tuple[str, bytes]] = []

@@ -8,6 +8,7 @@ from collections import Counter
 from datetime import UTC, datetime
 
 from edge_agent.config.agent import LogSettings
+from edge_agent.errors import escaped
 
 log = logging.getLogger("edge_agent")
 
@@ -29,7 +30,7 @@ class Lines(logging.Formatter):
         trace = self.formatException(record.exc_info) if record.exc_info else ""
         if self._as_json:
             return json.dumps(fields | {"traceback": trace} if trace else fields)
-        text = "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in fields["message"])
+        text = escaped(fields["message"])
         return f"{fields['time']} {fields['level']:7} {text}\n{trace}".rstrip()
 
 

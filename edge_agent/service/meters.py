@@ -53,7 +53,7 @@ class MeterTable:
         self.streaming: dict[str, float] = {}
         self.messages: list[Message] = []
         self._clocks: dict[str, DeviceClock] = {}
-        self._batch = Batch(store.last_numbers()[0] + 1)
+        self._batch = Batch(store.last_batch() + 1)
         self._touched: set[str] = set()
         self._framed: dict[str, bool] = {}  # whether the appliances changed too
         self._unsaved: set[str] = set()

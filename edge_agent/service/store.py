@@ -95,13 +95,11 @@ class Store:
                     self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
                 raise
 
-    def last_numbers(self) -> tuple[int, int]:
-        """Of batches and of letters."""
-        tops = [
-            self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")[0][0]
-            for table, column in (("journal", "id"), ("meters", "through"), ("outbox", "id"))
-        ]
-        return max(tops[:2]), tops[2]
+    def last_batch(self) -> int:
+        return max(self._highest("journal", "id"), self._highest("meters", "through"))
+
+    def last_letter(self) -> int:
+        return self._highest("outbox", "id")
 
     def meters(self) -> list[tuple[str, int, float, bool]]:
         return self._read("SELECT name, through, heard, is_open FROM meters ORDER BY heard")
@@ -165,6 +163,9 @@ class Store:
         with suppress(OSError):
             place = str(self.folder.set_bytes_aside(content, f"{zlib.crc32(content):08x}")) if self.folder else place
         log.error("%s damaged (%s); set aside in %s, and carrying on without", subject, cause, place)
+
+    def _highest(self, table: str, column: str) -> int:
+        return int(self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")[0][0])
 
     def _read(self, query: str, *values: object) -> list[Any]:
         try:

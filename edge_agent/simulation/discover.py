@@ -123,7 +123,7 @@ def _decode(decoder: Decoder, route: Route, payload: bytes) -> list[Reading]:
 async def find_meters(settings: Settings, pattern: str, seconds: float) -> list[Finding]:
     if not is_valid_filter(pattern):
         raise InputError(f"--topic {excerpt(pattern)} is no topic filter")
-    survey = Survey(Topics(settings.topics.input_prefix, settings.topics.output_prefix))
+    survey = Survey(settings.topics.names)
 
     async def listen(client: aiomqtt.Client) -> None:
         await subscribe(client, [pattern])

@@ -19,7 +19,6 @@ from edge_agent.config.agent import Settings
 from edge_agent.payloads import pacing
 from edge_agent.simulation.client import ANSWER_WITHIN_S, payload_of, subscribe, with_broker
 from edge_agent.simulation.posts import Post
-from edge_agent.topics import Topics
 
 IN_FLIGHT = 16
 ASK_EVERY, ASK_EVERY_BYTES = 100, 1 << 20
@@ -40,7 +39,7 @@ class Listeners:
 class Replay:
     def __init__(self, settings: Settings, posts: Iterable[Post], speed: float, listeners: Listeners) -> None:
         self._settings, self._posts, self._speed, self._listeners = settings, iter(posts), speed, listeners
-        self._topics = Topics(settings.topics.input_prefix, settings.topics.output_prefix)
+        self._topics = settings.topics.names
         self._run = secrets.token_hex(6)
         self._meters: set[str] = set()
         self._unsent: deque[tuple[str, bytes]] = deque()
@@ -71,7 +70,7 @@ class Replay:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
-        about_meters = self._topics.outputs().partition("+")[0]
+        about_meters = self._topics.about_meters
         async for message in client.messages:
             topic, payload = message.topic.value, payload_of(message)
             if topic.startswith(about_meters):
