@@ -158,9 +158,12 @@ def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed(cli, wide,
         processes.append(
             subprocess.Popen([*COMMAND, *arguments, "--scheduler", address], stdout=subprocess.PIPE, text=True)
         )
-        doomed = next(each for each in list(cluster.scheduler.workers.values()) if each.name == "w0")
-        wait_for(lambda: any("work_on_partition" in str(task.key) for task in list(doomed.processing)), 90, 0.005)
-        processes[0].kill()
+
+        def busy_workers():  # the scheduler may give all of so few partitions to one
+            workers = list(cluster.scheduler.workers.values())
+            return [w.name for w in workers if any("work_on_partition" in str(task.key) for task in list(w.processing))]
+
+        processes[int(wait_for(busy_workers, 90, 0.005)[0].removeprefix("w"))].kill()
         assert processes[2].communicate(timeout=120)[0] == cli(*arguments).out != ""
     finally:
         for process in processes:
