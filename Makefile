@@ -31,6 +31,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 fuzz: $(VENV)/installed-dev
 	PYTHON=$(abspath $(BIN))/python tests/fuzz_with_sanitizers.sh

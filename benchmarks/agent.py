@@ -14,9 +14,10 @@ import numpy as np
 import soundfile
 
 from benchmarks.common import cpu_seconds, run, status
-from edge_agent.payloads.frames import Frame, pack_frame
-from edge_agent.payloads.power import encode_power
-from edge_agent.simulation import packets
+from edge_agent.app.broker import packets
+from edge_agent.formats.native.frames import pack_frame
+from edge_agent.formats.native.power import encode_power
+from edge_agent.model.readings import Frame
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, ROOT, make_scene, uci
 from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, wait_for
@@ -43,8 +44,8 @@ print(flush=True)
 STRICT_BROKER = [
     sys.executable,
     "-c",
-    "from edge_agent import cli; from edge_agent.simulation import broker, sessions; "
-    "broker.WINDOW, sessions.MOST_QUEUED = 20, 10**6; cli.main()",
+    "from edge_agent.app import cli; from edge_agent.app.broker import server, sessions; "
+    "server.WINDOW, sessions.MOST_QUEUED = 20, 10**6; cli.main()",
 ]
 
 

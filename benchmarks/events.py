@@ -13,9 +13,10 @@ import soundfile
 from benchmarks.common import fastest, run, status
 from edge_agent import EventDetector
 from edge_agent.analysis.scoring import Score, score
-from edge_agent.config.detection import DetectionSettings
-from edge_agent.meter import Meter
-from edge_agent.recordings.labels import Label
+from edge_agent.formats.files.labels import Label
+from edge_agent.model.readings import End, Readings
+from edge_agent.pipeline.meter import Meter
+from edge_agent.pipeline.settings import DetectionSettings
 from tests.support.data import make_scene, read_rows
 from tests.support.references import PlainSlides
 from tests.support.signals import T0, Mains
@@ -129,7 +130,7 @@ def plain_power(shared):
                 count = len(volts) // (12_000 * interval)
                 watts = (volts * amps)[: count * 12_000 * interval].reshape(count, -1).mean(axis=1, dtype=float)
                 meter = Meter("m", DetectionSettings())
-                events = meter.add_readings(T0 + interval * np.arange(count, dtype=float), watts) + meter.flush_power()
+                events = meter.take(Readings(T0 + interval * np.arange(count, dtype=float), watts)) + meter.take(End())
                 totals[interval] += score(labels, [event.offset_s for event in events], 1.5 * interval)
         for interval, total in totals.items():
             print(f"{kind}, {interval} s means, within {1.5 * interval} s:", total.row())

@@ -14,9 +14,9 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.common import measured, run, status
-from edge_agent.fleet.customers import Period
-from edge_agent.fleet.weather import read_weather
-from edge_agent.recordings.options import ReadOptions
+from edge_agent.analysis.fleet.customers import Period
+from edge_agent.analysis.fleet.weather import read_weather
+from edge_agent.formats.files.options import ReadOptions
 from tests.support.data import london, swap_half, tamper, write_wide
 from tests.support.processes import COMMAND
 

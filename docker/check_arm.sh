@@ -16,7 +16,7 @@ mkdir "$work/source"
 cp -r cext edge_agent setup.py pyproject.toml README.md LICENSE "$work/source"
 (
     cd "$work/source"
-    rm -f edge_agent/_core/*.so
+    find edge_agent -name '*.so' -delete
     SETUPTOOLS_EXT_SUFFIX=.so CC=aarch64-linux-gnu-gcc LDSHARED="aarch64-linux-gnu-gcc -shared" \
         CFLAGS="-fwrapv -I$work/root/usr/include/python3.11 -idirafter $work/root/usr/include" \
         "$python" setup.py --quiet build_ext --inplace --parallel 2 > /dev/null

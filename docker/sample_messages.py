@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from edge_agent import ChangeDetector, EventDetector
-from edge_agent.simulation import signals
+from edge_agent.app.demo import signals
 
 saved = Path(sys.argv[1])
 if not saved.exists():

@@ -4,10 +4,10 @@ The names here are the Python interface. Every other module is private to the pa
 """
 
 from edge_agent.detectors.changes import ChangeDetector
-from edge_agent.detectors.events import EventDetector
-from edge_agent.errors import InputError
-from edge_agent.messages import ActiveSection, ApplianceEvent, ChangePoint, Gap, SignalWarning
-from edge_agent.payloads.frames import encode_frame
+from edge_agent.detectors.waveform.events import EventDetector
+from edge_agent.formats.native.frames import encode_frame
+from edge_agent.model.errors import InputError
+from edge_agent.model.messages import ActiveSection, ApplianceEvent, ChangePoint, Gap, SignalWarning
 
 __all__ = [
     "ActiveSection",

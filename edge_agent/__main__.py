@@ -1,4 +1,4 @@
-from edge_agent.cli import main
+from edge_agent.app.cli import main
 
 if __name__ == "__main__":
     main()

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from edge_agent.messages import MESSAGE_TYPES, adapter
+from edge_agent.model.messages import MESSAGE_TYPES, adapter
 
 
 def schemas() -> dict[str, dict[str, object]]:

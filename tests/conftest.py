@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from edge_agent.cli import main
+from edge_agent.app.cli import main
 from tests.support.data import SHARED
 from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, find_program
 

@@ -6,11 +6,11 @@ trap 'rm -rf "$copy"' EXIT
 cd "$(dirname "$0")/.."
 cp -r cext edge_agent schemas tests setup.py pyproject.toml README.md LICENSE "$copy"
 cd "$copy"
-rm -f edge_agent/_core/*.so
+find edge_agent -name '*.so' -delete
 checks="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-wrapv"
 CC=gcc CFLAGS="$checks" LDFLAGS="$checks" "${PYTHON:-python3}" setup.py --quiet build_ext --inplace --parallel 2
-for module in edge_agent/_core/*.so; do grep -q __asan_init "$module"; done
+for module in edge_agent/_core/*/*.so; do grep -q __asan_init "$module"; done
 # Python itself is not built with the sanitizer, and frees little when it exits.
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc FUZZ_SEEDS="${FUZZ_SEEDS:-40}" \
-    "${PYTHON:-python3}" -m pytest --quiet --capture=sys tests/test_fuzz.py tests/test_meter.py tests/core tests/detectors/test_{changes,events}.py
+    "${PYTHON:-python3}" -m pytest --quiet --capture=sys tests/test_fuzz.py tests/pipeline tests/core tests/detectors/test_{changes,events}.py

@@ -12,18 +12,17 @@ import numpy as np
 import pytest
 
 from edge_agent import ChangeDetector, EventDetector, InputError
-from edge_agent._core.power import Recorder
-from edge_agent.config.detection import DetectionSettings
-from edge_agent.meter import Meter
-from edge_agent.payloads.frames import pack_frame
-from edge_agent.recordings.options import ReadOptions
-from edge_agent.recordings.recording import open_recording
-from edge_agent.service.meters import INVALID
-from edge_agent.service.packing import pack, unpack
-from edge_agent.simulation.broker import Broker, Connection
-from edge_agent.simulation.signals import kitchen
-from tests.gateways.test_cases import CASES
-from tests.recordings.test_power import LAYOUTS
+from edge_agent.adapters.sqlite.packing import pack, unpack
+from edge_agent.app.broker.server import Broker, Connection
+from edge_agent.app.demo.signals import kitchen
+from edge_agent.formats.files.options import ReadOptions
+from edge_agent.formats.files.recording import open_recording
+from edge_agent.formats.native.frames import pack_frame
+from edge_agent.model.readings import Readings
+from edge_agent.pipeline.settings import DetectionSettings
+from edge_agent.pipeline.stored import INVALID, Checkpoint, StoredMeter
+from tests.formats.files.test_power import LAYOUTS
+from tests.formats.gateways.test_cases import CASES
 from tests.support.bench import Bench
 from tests.support.data import APRIL_WEEK, uci
 from tests.support.signals import T0, Mains, steps
@@ -125,22 +124,22 @@ def spoil(state, chance):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_state(chance):
     times, watts = uci(APRIL_WEEK)
-    meter, restored = Meter("m", DetectionSettings(), Recorder()), 0
-    meter.add_readings(times[:4000], watts[:4000])
+    meter, restored = StoredMeter("m", DetectionSettings()), 0
+    meter.take(Readings(times[:4000], watts[:4000]))
     quick = steps([100, 900, 300, 900, 100], 30)[1]
-    meter.add_readings(times[4000] + np.arange(91.0), quick[:91])
-    saved = pack(meter.save())
+    meter.take(Readings(times[4000] + np.arange(91.0), quick[:91]))
+    saved = pack(meter.snapshot())
     for turn in range(400):
-        meter = Meter("m", DetectionSettings(), Recorder())
         try:
             state = unpack(mutated(saved, chance) if turn % 4 == 0 else saved)
             spoil(state, chance)
-            meter.restore(state)
+            parts = [Checkpoint(**part) for part in state]
         except INVALID:
             continue
+        meter = StoredMeter.restored("m", DetectionSettings(), parts, lambda _: None)
         restored += 1
-        later = meter.add_readings(times[4002] + np.arange(59.0), quick[91:]) + meter.add_readings(
-            times[4004:6000], watts[4004:6000]
+        later = meter.take(Readings(times[4002] + np.arange(59.0), quick[91:])) + meter.take(
+            Readings(times[4004:6000], watts[4004:6000])
         )
         assert all(message.to_json() for message in later)
     assert restored

@@ -110,7 +110,7 @@ DEFINE_MIXER(portable, )
 DEFINE_MIXER(avx2, __attribute__((target("avx2"))))
 #endif
 
-static const Mixer *choose_mixer(int portable)
+static inline const Mixer *choose_mixer(int portable)
 {
 #if defined(__x86_64__)
     if (!portable && __builtin_cpu_supports("avx2"))

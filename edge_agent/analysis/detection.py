@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 
 from edge_agent.analysis.traces import Traces
-from edge_agent.config.detection import DetectionSettings
-from edge_agent.messages import Message
-from edge_agent.meter import Meter
-from edge_agent.recordings.recording import Recording
-from edge_agent.recordings.waveforms import WaveformFile
+from edge_agent.detectors.waveform.stream import Waveform
+from edge_agent.formats.files.recording import Recording
+from edge_agent.formats.files.waveforms import WaveformFile
+from edge_agent.model.messages import Message
+from edge_agent.model.readings import End, Readings
+from edge_agent.pipeline.meter import Meter
+from edge_agent.pipeline.settings import DetectionSettings
 
 Progress = Callable[[float, float | None], None]
 
@@ -18,9 +20,9 @@ def detect(
     if isinstance(recording, WaveformFile):
         meter = Meter(recording.meter, settings)
         if traces:
-            meter.waveform().on_start = traces.follow
+            meter.find(Waveform).on_start = traces.follow
         for frame in recording.frames(settings_scale_volts=scales_volts(settings, recording.meter)):
-            yield from meter.add_frame(frame).messages
+            yield from meter.take(frame)
             progress(frame.time - recording.start, recording.seconds)
             if traces:
                 traces.collect(recording.meter)
@@ -29,11 +31,11 @@ def detect(
     for series, _ in recording:
         meter = Meter(series.meter, settings)
         for times, watts in series.chunks():
-            yield from meter.add_readings(times, watts)
+            yield from meter.take(Readings(times, watts))
             progress(done := done + len(times), total)
             if traces:
                 traces.add_power(series.meter, times, watts)
-        yield from meter.flush_power()
+        yield from meter.take(End())
 
 
 def scales_volts(settings: DetectionSettings, meter: str) -> bool:

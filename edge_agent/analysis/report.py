@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from edge_agent import web, wording
+from edge_agent.adapters.web import pages
+from edge_agent.adapters.web.marks import as_mark
 from edge_agent.analysis.traces import Envelope, Traces
-from edge_agent.recordings.cells import Floats
-from edge_agent.web.marks import as_mark
+from edge_agent.formats.files.cells import Floats
+from edge_agent.model import wording
+from edge_agent.model.messages import Message
 
 # With the points of the traces, these keep any page under 5 MB.
 MOST_BYTES = {"lasting": 300_000, "hours": 1_500_000, "on": 400_000, "off": 400_000}
 MOST_OTHER_BYTES = 100_000
 ROW_BYTES = 110
-KIND_WORDS = {"lasting": "lasting changes", "hours": "parts of days", "on": "switched on", "off": "switched off"}
-KIND_WORDS |= {"gap": "gaps", "active": "active sections", "warning": "warnings"}
 ZOOM = "Drag across a chart or click a row to zoom in; double-click a chart to zoom out."
 ADAPTIVE = (
     "Above the threshold, some harmonic moves by more than its own noise. Each dot is then a KFDA test between the "
@@ -32,15 +32,11 @@ class Report:
         self._counts: Counter[str] = Counter()
         self._sizes: Counter[str] = Counter()
 
-    def add(self, payload: bytes | str) -> None:
-        message = json.loads(payload)
-        mark = (
-            as_mark(message)
-            | {"meter": message["meter"]}
-            | ({"phase": message["phase"]} if message.get("phase") else {})
-        )
+    def add(self, message: Message) -> None:
+        mark, phase = as_mark(message) | {"meter": message.meter}, getattr(message, "phase", None)
+        mark |= {"phase": phase} if phase else {}
         kind = mark["kind"]
-        self._counts[kind] += 1
+        self._counts[message.heading.plural] += 1
         self._sizes[kind] += ROW_BYTES + len(json.dumps([mark["text"], mark["meter"], mark["meter"]]))
         if self._sizes[kind] <= MOST_BYTES.get(kind, MOST_OTHER_BYTES):
             self._marks.append(mark)
@@ -56,17 +52,15 @@ class Report:
         for index, panel in enumerate(panels):
             panel["times"] = (panel["times"] - first).round(0 if last - first > 1e6 else 3).tolist()
             panel["options"]["label"] = panel.pop("title")
-            cards.append(web.card(panel["options"]["label"], f'<div id="panel-{index}"></div>', panel.pop("note")))
+            cards.append(pages.card(panel["options"]["label"], f'<div id="panel-{index}"></div>', panel.pop("note")))
         marks = sorted(self._marks, key=lambda mark: mark["time"])
         rows = [(_moment(mark["time"]), mark["meter"], mark["kind"], mark.pop("text")) for mark in marks]
-        listing = f'<div id="messages">{web.table(("Time (UTC)", "Meter", "Kind", "What"), rows)}</div>'
+        listing = f'<div id="messages">{pages.table(("Time (UTC)", "Meter", "Kind", "What"), rows)}</div>'
         left_out = self._counts.total() - len(marks)
         note = f"The last {left_out:,} are left out to keep the page small; --since shows them." if left_out else ""
         note += " Parts of days are listed once you zoom in to two months." * (last - first > 60 * 86_400)
-        cards.append(web.card("What changed", listing, note))
-        counts = ", ".join(
-            f"{self._counts[kind]:,} {words}" for kind, words in KIND_WORDS.items() if self._counts[kind]
-        )
+        cards.append(pages.card("What changed", listing, note))
+        counts = ", ".join(f"{count:,} {words}" for words, count in self._counts.most_common())
         subtitle = f"{_moment(first)} to {_moment(last)} UTC: {counts or 'nothing changed'}. {ZOOM}"
         data = {
             "from": first,
@@ -75,7 +69,7 @@ class Report:
             "panels": panels,
             "messages": marks,
         }
-        return web.document(self._name, subtitle, "".join(cards), data)
+        return pages.document(self._name, subtitle, "".join(cards), data)
 
 
 def _moment(time: float) -> str:

@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import dendrogram
 
-from edge_agent import web, wording
+from edge_agent.adapters.web import pages
 from edge_agent.analysis.clusters import Clusters
 from edge_agent.analysis.figures import BLUE, GREY, embedded, label_dates, panels
 from edge_agent.analysis.segmentation import Segmentation
 from edge_agent.analysis.segments import jsd_contour
+from edge_agent.model import wording
 
 MOST_POINTS, MOST_ROWS, MOST_LEAVES = 12_000, 10_000, 60
 
@@ -28,21 +29,25 @@ def segment_page(result: Segmentation) -> str:
         for row in rows[:MOST_ROWS]
     ]
     cards = [
-        web.card(
+        pages.card(
             "Power and its segments",
             _series(result, [row["cluster"] for row in rows]),
             "Each segment's mean, coloured by its k-medians cluster.",
         ),
-        web.card("JSD contour", _contour(result), "The divergence between all that lies left and right of each time."),
+        pages.card(
+            "JSD contour", _contour(result), "The divergence between all that lies left and right of each time."
+        ),
     ]
     if result.clusters:
-        cards.append(web.card("Dendrogram", _tree(result.clusters), "Average linkage of the segments' distributions."))
         cards.append(
-            web.card("Silhouettes", _silhouettes(result.clusters), "The highest mean sets the number of clusters.")
+            pages.card("Dendrogram", _tree(result.clusters), "Average linkage of the segments' distributions.")
         )
-    listing = web.table(("Start", "Length", "Mean", "k-medians", "Hierarchical"), cells)
-    cards.append(web.card("Segments", listing, f"The first {MOST_ROWS:,}." if len(rows) > MOST_ROWS else ""))
-    return web.document(f"Segments of {result.meter}", result.verdict(), "".join(cards))
+        cards.append(
+            pages.card("Silhouettes", _silhouettes(result.clusters), "The highest mean sets the number of clusters.")
+        )
+    listing = pages.table(("Start", "Length", "Mean", "k-medians", "Hierarchical"), cells)
+    cards.append(pages.card("Segments", listing, f"The first {MOST_ROWS:,}." if len(rows) > MOST_ROWS else ""))
+    return pages.document(f"Segments of {result.meter}", result.verdict(), "".join(cards))
 
 
 def _against_time(times: np.ndarray, values: np.ndarray, label: str, colour: str) -> tuple[Figure, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from edge_agent._core import power as core
-from edge_agent.errors import InputError
+from edge_agent.model.errors import InputError
 
 Symbols = NDArray[np.uint8]
 MOST_BINS = 256

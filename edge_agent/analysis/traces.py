@@ -1,11 +1,10 @@
 """What a report draws, collected in bounded memory while the pipeline runs."""
 
-from typing import Any
-
 import numpy as np
 
-from edge_agent.detectors.phases import Phases
-from edge_agent.recordings.cells import Floats
+from edge_agent.detectors.waveform.phases import Phases
+from edge_agent.formats.files.cells import Floats
+from edge_agent.model.findings import CycleTrace, TestTrace
 
 MOST_METERS = 8
 MOST_TESTS = 2000
@@ -45,7 +44,7 @@ class Traces:
         """For each phase: watts, statistic, threshold and 11 harmonics."""
         self.tests: dict[int, list[tuple[float, ...]]] = {}
         """For each phase: time, step in watts, statistic and threshold."""
-        self._open: list[tuple[Phases, int, list[list[Any]]]] = []
+        self._open: list[tuple[Phases, int, list[CycleTrace | TestTrace]]] = []
 
     def add_power(self, meter: str, times: Floats, watts: Floats) -> None:
         if meter in self.power or len(self.power) < MOST_METERS:
@@ -56,12 +55,12 @@ class Traces:
 
     def collect(self, meter: str) -> None:
         for phases, phase, rows in self._open:
-            if cycles := [row[1:] for row in rows if row[0] == "cycle"]:
+            if cycles := [(*row[:-1], *row.amplitudes) for row in rows if isinstance(row, CycleTrace)]:
                 table = np.array(cycles)
                 envelope = self.cycles.setdefault((meter, phase), Envelope(WAVEFORM_POINTS // len(phases.channels)))
                 envelope.add(phases.start + table[:, 0] / phases.rate, table[:, 1:])
             tests = self.tests.setdefault(phase, [])
-            tests += [(phases.start + row[1] / phases.rate, *row[2:]) for row in rows if row[0] == "test"]
+            tests += [(phases.start + row.start / phases.rate, *row[1:]) for row in rows if isinstance(row, TestTrace)]
             if len(tests) > MOST_TESTS:
                 tests[:] = sorted(tests, key=lambda test: -abs(test[1]))[: MOST_TESTS * 3 // 4]
             rows.clear()

@@ -1,1 +1,1 @@
-"""One file a method, each a thin layer over the core."""
+"""A file or folder for each method, with its settings. `base` is the seam."""

@@ -1,16 +1,19 @@
 """Change points in the distribution of power, by Jensen-Shannon divergence."""
 
-from dataclasses import fields
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
-from edge_agent._core.power import END_OF_TIME, MOST_WATTS, ChangeSearch, Quantiser, assemble
-from edge_agent.config.detection import HoursSettings, LastingSettings, validated
-from edge_agent.errors import InputError
-from edge_agent.messages import ChangePoint, Scale, Segment
+from edge_agent._core.power import ChangeSearch, Quantiser, SearchListener
+from edge_agent.detectors.base import Detector
+from edge_agent.model.errors import InputError
+from edge_agent.model.messages import Scale
+from edge_agent.model.readings import MOST_WATTS, epoch_seconds
+from edge_agent.model.settings import Section, validated
+from edge_agent.model.site import Site
 
 BINS_AN_OCTAVE = 2
 # `lasting` works on half-hour means, so every meter up to that cadence gives the same answer.
@@ -19,9 +22,38 @@ LASTING_SAMPLE_MINUTES = 30
 INDEPENDENT_TESTS_A_SEGMENT = 24
 PATTERN_RADIUS_BINS = 1.5
 
-SideFields = tuple[float, float, float, float, tuple[float, ...]]
-SEGMENT_FIELDS = tuple(field.name for field in fields(Segment))
-CHANGE_FIELDS = tuple(field.name for field in fields(ChangePoint))
+
+class HoursSettings(Section):
+    enabled: bool = True
+    rule: Literal["fast", "paper"] = "fast"
+    confidence: float = Field(default=0.95, gt=0, lt=1)
+    least_minutes: int = Field(default=180, ge=2)
+    window_minutes: int = Field(default=2880, le=1_000_000)
+    range_w: tuple[float, float] | None = None
+    bins: int = Field(default=12, ge=2, le=256)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.window_minutes < 2 * self.least_minutes:
+            raise ValueError("window_minutes must be at least twice least_minutes")
+        if self.range_w is None and (self.rule == "paper" or "bins" in self.model_fields_set):
+            raise ValueError("linear bins, which the paper's rule uses, need range_w = [lowest, highest]")
+        if self.range_w is not None and not self.range_w[0] < self.range_w[1]:
+            raise ValueError("range_w must be [lowest, highest]")
+        return self
+
+
+class LastingSettings(Section):
+    enabled: bool = True
+    false_alarms_per_year: float = Field(default=3, ge=1e-6, le=365)
+    least_hours: float = Field(default=24, ge=2)
+    window_days: float = Field(default=28, le=3650)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.window_days * 24 < 2 * self.least_hours:
+            raise ValueError("window_days must hold least_hours twice")
+        return self
 
 
 @cache
@@ -38,15 +70,6 @@ def linear_bins(lowest: float, highest: float, count: int) -> Quantiser:
     return Quantiser(np.linspace(lowest, highest, count + 1))
 
 
-def epoch_seconds(start: datetime | None) -> float:
-    if start is None:
-        return 0.0
-    seconds = (start if start.tzinfo else start.replace(tzinfo=UTC)).timestamp()
-    if not 0 <= seconds < END_OF_TIME:
-        raise InputError("start must lie between the years 1970 and 2286")
-    return seconds
-
-
 class ChangeDetector(ChangeSearch):
     """Finds change points in power that is given as one value a minute.
 
@@ -61,7 +84,7 @@ class ChangeDetector(ChangeSearch):
     data series for smart grid applications".
     """
 
-    __slots__ = ("_meter", "_origin", "_scale")
+    __slots__ = ()
 
     def __init__(
         self, scale: Scale = "lasting", *, meter: str = "meter", start: datetime | None = None, **settings: Any
@@ -69,44 +92,21 @@ class ChangeDetector(ChangeSearch):
         if scale not in ("hours", "lasting"):
             raise InputError(f'scale must be "hours" or "lasting", not {scale!r}')
         chosen = validated(HoursSettings, settings) if scale == "hours" else validated(LastingSettings, settings)
-        self._prepare(chosen, meter, epoch_seconds(start))
+        super().__init__(Site(meter, epoch_seconds(start) // 60 * 60), scale, *_plan(chosen))
 
-    @classmethod
-    def _for_meter(cls, settings: HoursSettings | LastingSettings, meter: str) -> "ChangeDetector":
-        detector = cls.__new__(cls)
-        detector._prepare(settings, meter, 0.0)
-        return detector
 
-    def _prepare(self, settings: HoursSettings | LastingSettings, meter: str, origin: float) -> None:
-        minute = int(origin // 60)
-        self._meter, self._origin = meter, 60.0 * minute
-        if isinstance(settings, HoursSettings):
-            self._scale: Scale = "hours"
-            bins = linear_bins(*settings.range_w, settings.bins) if settings.range_w else logarithmic_bins()
-            rule = "paper" if settings.rule == "paper" else "grosse"
-            least, window = settings.least_minutes, settings.window_minutes
-            super().__init__(bins, rule, settings.confidence, least, window, 1, PATTERN_RADIUS_BINS, minute)
-        else:
-            self._scale = "lasting"
-            least = int(settings.least_hours * 60 / LASTING_SAMPLE_MINUTES)
-            window = int(settings.window_days * 1440 / LASTING_SAMPLE_MINUTES)
-            tests_a_year = INDEPENDENT_TESTS_A_SEGMENT * 365 * 24 / settings.least_hours
-            chance = min(settings.false_alarms_per_year / tests_a_year, 0.5)
-            super().__init__(logarithmic_bins(), "calibrated", chance, least, window, LASTING_SAMPLE_MINUTES, 0, minute)
+class Changes(Detector):
+    def __init__(self, site: Site, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
+        self.name, self.listener = scale, SearchListener(ChangeSearch(site, scale, *_plan(settings)))
 
-    def _describe(
-        self,
-        time: int,
-        detected_at: int,
-        jsd: float,
-        confidence: float,
-        edges: tuple[float, ...],
-        before: SideFields,
-        after: SideFields,
-        pattern: int | None,
-    ) -> ChangePoint:
-        when = datetime.fromtimestamp(time, UTC), datetime.fromtimestamp(detected_at, UTC)
-        offset = round((time - self._origin) * 1000) / 1000
-        sides = assemble(Segment, SEGMENT_FIELDS, before), assemble(Segment, SEGMENT_FIELDS, after)
-        values = (1, "change_point", self._meter, *when, offset, self._scale, jsd, confidence, edges, *sides, pattern)
-        return assemble(ChangePoint, CHANGE_FIELDS, values)
+
+def _plan(settings: HoursSettings | LastingSettings) -> tuple[Quantiser, str, float, int, int, int, float]:
+    if isinstance(settings, HoursSettings):
+        bins = linear_bins(*settings.range_w, settings.bins) if settings.range_w else logarithmic_bins()
+        rule = "paper" if settings.rule == "paper" else "grosse"
+        return bins, rule, settings.confidence, settings.least_minutes, settings.window_minutes, 1, PATTERN_RADIUS_BINS
+    least = int(settings.least_hours * 60 / LASTING_SAMPLE_MINUTES)
+    window = int(settings.window_days * 1440 / LASTING_SAMPLE_MINUTES)
+    tests_a_year = INDEPENDENT_TESTS_A_SEGMENT * 365 * 24 / settings.least_hours
+    chance = min(settings.false_alarms_per_year / tests_a_year, 0.5)
+    return logarithmic_bins(), "calibrated", chance, least, window, LASTING_SAMPLE_MINUTES, 0

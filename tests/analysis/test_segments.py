@@ -7,7 +7,8 @@ from sklearn.metrics import adjusted_rand_score, silhouette_samples
 
 from edge_agent import InputError
 from edge_agent.analysis import clusters, cube_root_bins, jsd_contour, segment, segments
-from edge_agent.detectors import changes, events
+from edge_agent.detectors import changes
+from edge_agent.detectors.waveform import events
 from tests.support.data import APRIL_WEEK, SPLICES, uci, uci_between
 
 

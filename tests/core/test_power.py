@@ -3,6 +3,8 @@ import pytest
 
 from edge_agent import ChangeDetector
 from edge_agent._core import power
+from edge_agent.model.readings import END_OF_TIME, MOST_WATTS
+from edge_agent.model.site import Site
 from tests.support import references
 from tests.support.signals import stationary
 
@@ -67,8 +69,8 @@ def test_divergence_equals_numpy_after_ten_million_samples():
         lambda: power.Quantiser([]),
         lambda: power.Quantiser([2, 1, 0]),
         lambda: power.Quantiser(range(1000)),
-        lambda: power.ChangeSearch(None, "paper", 0.9, 2, 10, 1, 0, 0),
-        lambda: power.ChangeSearch(power.Quantiser([0, 1, 2]), "paper", 0.9, 20, 10, 1, 0, 0),
+        lambda: power.ChangeSearch(Site("m"), "hours", None, "paper", 0.9, 2, 10, 1, 0),
+        lambda: power.ChangeSearch(Site("m"), "hours", power.Quantiser([0, 1, 2]), "paper", 0.9, 20, 10, 1, 0),
         lambda: power.ChangeSearch.__new__(power.ChangeSearch).update(1),
         lambda: power.MinuteGrid([None], 0),
         lambda: power.Timeline(None),
@@ -82,3 +84,11 @@ def test_divergence_equals_numpy_after_ten_million_samples():
 def test_wrong_arguments_raise(call):
     with pytest.raises((ValueError, TypeError, RuntimeError)):
         call()
+
+
+def test_the_core_and_the_decoders_agree_on_what_a_reading_is():
+    timeline = power.Timeline(power.MinuteGrid([], 0))
+    timeline.add([np.nextafter(END_OF_TIME, 0)], [MOST_WATTS])
+    for time, watts in ((END_OF_TIME, 1.0), (1.0, np.nextafter(MOST_WATTS, np.inf))):
+        with pytest.raises(ValueError, match="not a valid reading"):
+            timeline.add([time], [watts])

@@ -36,7 +36,7 @@ def test_slides_filter_equals_scipy_at_the_full_rate():
     channel = waveform.Channel(waveform.Demodulator(12_000, 50), waveform.SlidesFinder(8, 1, 0.05, 0.1, 0.5))
     trace = channel.start_trace()
     channel.extend(volts, amps)
-    ours = np.array([row[1:] for row in trace if row[1] > 2 * 12_000])
+    ours = np.array([[*row[:-1], *row.amplitudes] for row in trace if row.start > 2 * 12_000])
     theirs = references.PlainSlides(12_000, 50).amplitudes(amps)
     expected = np.column_stack(
         [np.interp(ours[:, 0] / 240 + 0.5, np.arange(len(theirs)), column) for column in theirs.T]

@@ -1,46 +1,72 @@
-"""The agent's intake and store with no broker, on a clock that the caller sets."""
+"""The agent with no broker, on a clock that the caller sets."""
 
-from edge_agent.config.agent import Settings
-from edge_agent.gateways.sources import Sources
-from edge_agent.service.counts import Counts
-from edge_agent.service.deliveries import Delivery
-from edge_agent.service.intake import Intake
-from edge_agent.service.meters import MeterTable
-from edge_agent.service.store import Store
+import asyncio
+
+from edge_agent.adapters.mqtt.input import deliver
+from edge_agent.adapters.sqlite.store import SqliteStore
+from edge_agent.app.settings import Settings
+from edge_agent.formats.decoding import Packet, TopicDecoder
+from edge_agent.formats.gateways.sources import Sources
+from edge_agent.model.messages import parse_message
+from edge_agent.runtime.agent import Agent
 from tests.support.signals import T0
 
 
+def finished(work):
+    """The result of a coroutine that has nothing to wait for."""
+    try:
+        work.send(None)
+    except StopIteration as ended:
+        return ended.value
+    raise AssertionError("it waits")
+
+
 class Bench:
+    """It is the agent's input and output too."""
+
     def __init__(self, **values):
         settings = Settings(**values)
-        self.store, self.counts = Store(settings.state, settings.record), Counts()
-        self.table = MeterTable(settings, self.store)
-        self.sources = Sources(settings.sources, self.table.clock_of, lambda _: None)
-        self.intake = Intake(settings, self.table, self.sources, self.counts)
+        limits = settings.limits
+        self.store = SqliteStore(settings.state, settings.record, settings)
+        self.sources = Sources(settings.sources, limits.meters)
+        self.save, self.restore, self.published = self.sources.save, self.sources.restore, []
+        self._decoder = TopicDecoder(settings.topics, self.sources, limits.power_payload_bytes, limits.frame_bytes)
+        self.agent = Agent(settings, limits, self, self.store, self)
+        self.table, self.counts = self.agent.table, self.agent.counts
         self.now = self.began = T0
+        finished(self.agent.recover())
 
     @property
     def messages(self):
         return self.table.messages
 
+    def publish(self, letter, on_verdict):
+        self.published.append(parse_message(letter.payload))
+
     def wait(self, seconds):
         end = self.now + seconds
         while self.now + 0.25 < end:
             self.now += 0.25
-            self.intake.tick(self.now, 0)
+            for delivery in self.sources.tick(self.now):
+                self.agent.take(delivery)
+            self.agent.intake.tick(self.now, 0)
+            self._catch_up()
         self.now = end
 
     def send(self, topic, payload, after=0, **flags):
         self.wait(after)
-        content = payload if isinstance(payload, bytes) else str(payload).encode()
-        self.intake.take(
-            Delivery(topic, content, **flags), self.now, "waveform" if topic.endswith("/waveform") else "power"
-        )
+        packet = Packet(topic, payload if isinstance(payload, bytes) else str(payload).encode(), **flags)
+        deliver(self._decoder, self.agent, packet, self.now, "waveform" if topic.endswith("/waveform") else "power")
+        self._catch_up()
 
     def commit(self):
-        self.store.commit(self.table.take_batch())
+        asyncio.run(self.store.commit(self.table.take_batch()))
 
     def steps(self):
         self.wait(40)
         assert "internal_error" not in self.counts.refusals
         return [message.delta_w for message in self.messages if message.type == "appliance_event"]
+
+    def _catch_up(self):
+        if self.agent.intake.waiting:
+            finished(self.agent.intake.catch_up())

@@ -13,6 +13,7 @@ import numpy as np
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
 DATA = ROOT / "tests" / "data"
+RELEASED = DATA / "released_168e691"
 APRIL_WEEK = DATA / "uci_2008_april_week.txt.gz"
 # Model-labelled from plots: every stretch of four days or more in which the UCI home stood empty.
 ABSENCES = [

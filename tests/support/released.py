@@ -47,22 +47,26 @@ def afterwards(peer):
 
 
 def make(folder, ending):
-    with tempfile.TemporaryDirectory() as scratch, processes.Mosquitto(scratch) as broker:
-        with processes.AgentProcess(scratch, broker.url, *OPTIONS) as agent, Peer(broker.port, OUTPUTS) as peer:
-            send(peer, slice(SNAPSHOT_AT), slice(2000))
-            for _ in range(2):  # a clock that stays far behind, so the agent learns its offset
-                peer.publish("tele/gateway/SENSOR", {"Time": "2020-01-01T00:00:00", "ENERGY": {"Power": 55}})
-            processes.wait_for(lambda: agent.view("meters")["total"] == 3 and agent.metric("readings_total") > 2140)
-            agent.stop()
-            agent.start()
-            send_frames(peer, range(6))
-            send(peer, slice(SNAPSHOT_AT, ENDS_AT), slice(2000, WEEK_ENDS_AT))
-            getattr(agent, ending)()
-            shutil.copytree(agent.state, folder / "state", ignore=shutil.ignore_patterns("*-shm"))
-            before = {message["id"]: message for message in peer.messages()}
-            agent.start()
-            afterwards(peer)
-            after = {message["id"]: message for message in peer.messages() if message["id"] not in before}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        processes.Mosquitto(scratch) as broker,
+        processes.AgentProcess(scratch, broker.url, *OPTIONS) as agent,
+        Peer(broker.port, OUTPUTS) as peer,
+    ):
+        send(peer, slice(SNAPSHOT_AT), slice(2000))
+        for _ in range(2):  # a clock that stays far behind, so the agent learns its offset
+            peer.publish("tele/gateway/SENSOR", {"Time": "2020-01-01T00:00:00", "ENERGY": {"Power": 55}})
+        processes.wait_for(lambda: agent.view("meters")["total"] == 3 and agent.metric("readings_total") > 2140)
+        agent.stop()
+        agent.start()
+        send_frames(peer, range(6))
+        send(peer, slice(SNAPSHOT_AT, ENDS_AT), slice(2000, WEEK_ENDS_AT))
+        getattr(agent, ending)()
+        shutil.copytree(agent.state, folder / "state", ignore=shutil.ignore_patterns("*-shm"))
+        before = {message["id"]: message for message in peer.messages()}
+        agent.start()
+        afterwards(peer)
+        after = {message["id"]: message for message in peer.messages() if message["id"] not in before}
     for name, messages in (("published", before), ("continued", after)):
         (folder / f"{name}.jsonl").write_text("".join(json.dumps(message) + "\n" for message in messages.values()))
 

@@ -1,0 +1,18 @@
+from libc.stdint cimport int64_t
+
+
+cdef struct Pace:
+    # How a meter's readings come.
+    double cadence  # seconds for which one holds
+    bint is_quick  # most come often enough to show steps
+    bint is_derived  # from a waveform, which has reported its own steps
+
+
+cdef class Listener:
+    cdef public bint has_found
+
+    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1
+    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1
+    cdef int on_break(self, list found) except -1
+    cdef int on_rewind(self, int64_t minute) except -1
+    cdef int tell(self, finding, list found) except -1

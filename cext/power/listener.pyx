@@ -1,0 +1,33 @@
+from libc.stdint cimport int64_t
+
+from edge_agent.model.findings import Minute
+
+
+cdef class Listener:
+    """The part of a detector that runs on every reading or minute. `has_found` is set when it tells of anything."""
+
+    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
+        return 0
+
+    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+        return 0
+
+    cdef int on_break(self, list found) except -1:
+        """The next reading does not follow from the last."""
+        return 0
+
+    cdef int on_rewind(self, int64_t minute) except -1:
+        """The clock was set back to this minute."""
+        return 0
+
+    cdef int tell(self, finding, list found) except -1:
+        found.append(finding)
+        self.has_found = True
+        return 0
+
+
+cdef class MinuteTeller(Listener):
+    """Passes the minutes on to detectors that have no compiled part."""
+
+    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+        return self.tell(Minute(60.0 * minute, watts), found)

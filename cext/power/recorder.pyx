@@ -1,0 +1,106 @@
+cimport cython
+from libc.math cimport NAN
+from libc.stdint cimport int64_t
+from ..checks cimport LARGEST_WATTS, check_reading, whole
+from .listener cimport Listener, Pace
+
+import numpy as np
+
+from edge_agent.model.readings import Curve, HalfHour
+
+cdef enum:
+    MINUTES_KEPT = 1440
+    READINGS_KEPT = 600
+    LEAST_MINUTES = 20  # of a half hour, for its energy to be known
+    MOST_HALF_HOURS = 100_000
+
+
+@cython.final
+cdef class Recorder(Listener):
+    """Keeps the last day of minutes, the last readings, and half hours until they are stored.
+
+    Only people and fleet analyses read these; no detector does.
+    """
+
+    cdef float minutes[MINUTES_KEPT]
+    cdef int64_t next_minute
+    cdef double times[READINGS_KEPT]
+    cdef float watts[READINGS_KEPT]
+    cdef int64_t readings
+    cdef int64_t half_hour
+    cdef double half_hour_sum
+    cdef int half_hour_minutes
+    cdef public list half_hours
+
+    def __cinit__(self):
+        self.half_hours = []
+        for i in range(MINUTES_KEPT):
+            self.minutes[i] = NAN
+
+    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
+        if self.readings and time <= self.times[(self.readings - 1) % READINGS_KEPT]:
+            self.readings = 0
+        self.times[self.readings % READINGS_KEPT], self.watts[self.readings % READINGS_KEPT] = time, watts
+        self.readings += 1
+        return 0
+
+    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+        cdef int64_t other
+        for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):  # a gap
+            self.minutes[other % MINUTES_KEPT] = NAN
+        for other in range(minute, min(self.next_minute, minute + MINUTES_KEPT)):  # a clock set back
+            self.minutes[other % MINUTES_KEPT] = NAN
+        self.minutes[minute % MINUTES_KEPT], self.next_minute = watts, minute + 1
+        if minute // 30 != self.half_hour:
+            self.close_half_hour()
+            self.half_hour = minute // 30
+        self.half_hour_sum += watts
+        self.half_hour_minutes += 1
+        return self.close_half_hour() if minute % 30 == 29 else 0
+
+    cdef int close_half_hour(self) except -1:
+        if self.half_hour_minutes >= LEAST_MINUTES:
+            if len(self.half_hours) >= MOST_HALF_HOURS:
+                del self.half_hours[:MOST_HALF_HOURS // 2]
+            self.half_hours.append(HalfHour(self.half_hour, self.half_hour_sum / self.half_hour_minutes / 2))
+        self.half_hour_sum = self.half_hour_minutes = 0
+        return 0
+
+    def last_day(self):
+        """NaN where a minute is missing."""
+        ring = np.frombuffer((<char*>self.minutes)[:sizeof(self.minutes)], np.float32)
+        times = 60.0 * np.arange(self.next_minute - MINUTES_KEPT, self.next_minute)
+        return Curve(times, np.roll(ring, -(self.next_minute % MINUTES_KEPT)))
+
+    def last_readings(self):
+        order = np.arange(max(self.readings - READINGS_KEPT, 0), self.readings) % READINGS_KEPT
+        times = np.frombuffer((<char*>self.times)[:sizeof(self.times)], np.float64)
+        return Curve(times[order], np.frombuffer((<char*>self.watts)[:sizeof(self.watts)], np.float32)[order])
+
+    def save(self):
+        times, watts = self.last_readings()
+        return {
+            "next_minute": self.next_minute,
+            "minutes": self.last_day().watts,
+            "times": times,
+            "watts": watts,
+            "half_hour": self.half_hour,
+            "half_hour_minutes": self.half_hour_minutes,
+            "half_hour_sum": self.half_hour_sum,
+        }
+
+    def restore(self, dict state not None):
+        cdef const float[::1] minutes = state["minutes"]
+        cdef int i
+        number, count, total = state["half_hour"], state["half_hour_minutes"], state["half_hour_sum"]
+        if minutes.shape[0] != MINUTES_KEPT or np.isinf(state["minutes"]).any():
+            raise ValueError("the last day's minutes are not valid")
+        if whole(count) > 30 or not abs(total) <= 60 * LARGEST_WATTS:
+            raise ValueError("the open half hour is not valid")
+        self.next_minute, self.readings = whole(state["next_minute"]), 0
+        self.half_hour, self.half_hour_minutes, self.half_hour_sum = whole(number), count, total
+        for i in range(MINUTES_KEPT):
+            self.minutes[(self.next_minute + i) % MINUTES_KEPT] = minutes[i]
+        for time, watts in zip(state["times"].tolist(), state["watts"].tolist()):
+            check_reading(time, watts)
+            self.on_reading(time, watts, NULL, None)

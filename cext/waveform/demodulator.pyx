@@ -1,0 +1,217 @@
+cimport cython
+from libc.math cimport M_PI, M_SQRT2, NAN, atan2, cos, fabs, fabsf, isnan, remainder, rint, sin, sqrt
+from libc.stdint cimport int64_t
+from libc.stdlib cimport free
+from libc.string cimport memcpy, memmove
+from ..checks cimport zeroed
+from .cycle cimport Cycle, FEATURES
+
+import numpy as np
+
+cdef double LOWEST_HZ = 44, HIGHEST_HZ = 66
+cdef double LOCK_RADIANS = 0.01, UNLOCK_RADIANS = 0.15
+cdef double TABLE_TOLERANCE = 5e-5  # of the frequency; the fundamental leaks into harmonics by as much
+cdef double LEAST_VOLTS = 1e-3, MOST_VOLTS = 1e7, MOST_AMPS = 1e7
+
+
+@cython.final
+cdef class Demodulator:
+    """IQ demodulation, summed over each mains cycle, with an oscillator locked to the voltage.
+
+    A window is exactly one period long, though that is no whole number of samples, so harmonics do
+    not leak into one another and a DC offset drops out. `lag` is the angle in radians by which
+    this current's own voltage lags the measured one.
+    """
+
+    def __cinit__(
+        self, double rate, double mains_hz, double volts_scale=1, double amps_scale=1, double lag=0, bint portable=False
+    ):
+        if not 3000 <= rate <= 100_000:
+            raise ValueError(f"the sample rate must be 3,000 to 100,000 Hz, not {rate:g}")
+        if not 45 <= mains_hz <= 65:
+            raise ValueError(f"the mains frequency must be 45 to 65 Hz, not {mains_hz:g}")
+        if not (0 < fabs(volts_scale) < 1e9 and 0 < fabs(amps_scale) < 1e9 and fabs(lag) <= 7):
+            raise ValueError("scales must be finite and not zero, and the phase angle within a turn")
+        self.mixer = choose_mixer(portable)
+        self.rate, self.period, self.lag = rate, rate / mains_hz, lag
+        self.volts_scale, self.amps_scale = volts_scale, amps_scale
+        self.stride = (<int>(rate / LOWEST_HZ) // 16 + 2) * 16
+        self.capacity = 8 * self.stride
+        self.memory = <float*>zeroed(2 * (self.capacity + LANES) + (2 + FEATURES) * self.stride + 16, sizeof(float))
+        self.table = self.memory + (-(<size_t>self.memory // sizeof(float)) & 15)  # on a cache line
+        self.weights = self.table + FEATURES * self.stride
+        self.weighted = self.weights + self.stride
+        self.volts = self.weighted + self.stride
+        self.amps = self.volts + self.capacity + LANES
+        self.restart(0)
+
+    def __dealloc__(self):
+        free(self.memory)
+
+    @property
+    def instructions(self):
+        return self.mixer.name.decode()
+
+    cdef void restart(self, int64_t position) noexcept nogil:
+        self.first, self.filled, self.start, self.since_centre, self.locked = position, 0, 0, NAN, False
+
+    cdef Py_ssize_t take(self, const float* volts, const float* amps, Py_ssize_t count) noexcept nogil:
+        """Buffer as many samples as fit; return how many."""
+        cdef int used = min(<int>self.start, self.filled)
+        if used and self.filled + count > self.capacity:
+            self.filled -= used
+            self.first += used
+            self.start -= used
+            memmove(self.volts, self.volts + used, self.filled * sizeof(float))
+            memmove(self.amps, self.amps + used, self.filled * sizeof(float))
+        count = min(count, self.capacity - self.filled)
+        memcpy(self.volts + self.filled, volts, count * sizeof(float))
+        memcpy(self.amps + self.filled, amps, count * sizeof(float))
+        self.filled += count
+        return count
+
+    cdef Outcome next_cycle(self, Cycle* cycle) noexcept nogil:
+        cdef int offset = <int>self.start
+        cdef double fraction = self.start - offset, period = self.period
+        cdef int count = <int>(fraction + period) + 2
+        if offset + count > self.filled:
+            return NEED_SAMPLES
+        if fabs(period - self.table_period) > TABLE_TOLERANCE * period:
+            self.tune_table()
+        cdef CycleSums sums
+        self.mixer.sum_cycle(
+            self.volts + offset, self.amps + offset, self.weights, self.weighted,
+            self.table, self.stride, self.shape_window(fraction, count), &sums,
+        )
+        # The voltage as a sine whose angle is `angle` at the table's first sample.
+        cdef double sign = -1 if self.volts_scale < 0 else 1
+        cdef double real = sign * sums.volts[1], imaginary = sign * sums.volts[0]
+        cdef double size = sqrt(real * real + imaginary * imaginary), volts = M_SQRT2 * size / period
+        cdef double mean = sums.volts_sum / period
+        cdef bint mains = (
+            volts * fabs(self.volts_scale) > LEAST_VOLTS and volts * volts > 0.5 * (sums.volts_squared / period - mean * mean)
+        )
+        cdef double amps = sqrt(sums.amps_squared / period) * fabs(self.amps_scale)
+        if not (mains and amps < MOST_AMPS and volts * fabs(self.volts_scale) < MOST_VOLTS):
+            self.advance(fraction + period, offset)
+            self.since_centre, self.locked = NAN, False
+            return UNLOCKED
+
+        cdef double middle = fraction + period / 2
+        cdef double error = remainder(atan2(imaginary, real) + 2 * M_PI * middle / self.table_period - M_PI, 2 * M_PI)
+        cdef double centre = period / 2 - error * period / (2 * M_PI)
+        self.locked = fabs(error) < (UNLOCK_RADIANS if self.locked else LOCK_RADIANS) and not isnan(self.since_centre)
+        if not isnan(self.since_centre):
+            self.period += (0.4 if self.locked else 0.8) * (self.since_centre + centre - period)
+            self.period = min(max(self.period, self.rate / HIGHEST_HZ), self.rate / LOWEST_HZ)
+        self.since_centre = self.period / 2
+        cycle.start = (self.first + offset) + fraction
+        cycle.end = cycle.start + period
+        self.advance(fraction + centre + self.period / 2, offset)
+        if not self.locked:
+            return UNLOCKED
+        cycle.volts = volts * fabs(self.volts_scale)
+        self.describe(cycle, &sums, real / size, imaginary / size, period)
+        cycle.volts_clipped = is_clipped(self.volts + offset, count, sums.volts_peak)
+        cycle.amps_clipped = is_clipped(self.amps + offset, count, sums.amps_peak)
+        return LOCKED
+
+    cdef void advance(self, double distance, int offset) noexcept nogil:
+        # On a binary grid the sum is exact, so results do not depend on when the buffer was moved.
+        self.start = offset + rint(distance * 1048576) / 1048576
+
+    cdef int shape_window(self, double fraction, int count) noexcept nogil:
+        """Weights that integrate the straight lines between samples over one period."""
+        cdef int n, padded = (count + LANES - 1) // LANES * LANES
+        cdef double tail = fraction + self.period - (count - 2)
+        for n in range(count):
+            self.weights[n] = 1
+        for n in range(count, padded):
+            self.weights[n] = 0
+        self.weights[0] = (1 - fraction) * (1 - fraction) / 2
+        self.weights[1] = 1 - fraction * fraction / 2
+        self.weights[count - 2] = 1 - (1 - tail) * (1 - tail) / 2
+        self.weights[count - 1] = tail * tail / 2
+        return padded
+
+    cdef void tune_table(self) noexcept nogil:
+        cdef int n, lane
+        cdef double step = 2 * M_PI / self.period, turned
+        cdef double turn_cos = cos(LANES * step), turn_sin = sin(LANES * step), one_cos = cos(step), one_sin = sin(step)
+        cdef double cosines[8]
+        cdef double sines[8]
+        cosines[0], sines[0] = 1, 0
+        for lane in range(1, 8):
+            cosines[lane] = cosines[lane - 1] * one_cos - sines[lane - 1] * one_sin
+            sines[lane] = sines[lane - 1] * one_cos + cosines[lane - 1] * one_sin
+        for n in range(0, self.stride, 8):
+            for lane in range(8):
+                self.table[n + lane], self.table[self.stride + n + lane] = cosines[lane], sines[lane]
+                turned = cosines[lane] * turn_cos - sines[lane] * turn_sin
+                sines[lane] = sines[lane] * turn_cos + cosines[lane] * turn_sin
+                cosines[lane] = turned
+        self.mixer.fill_harmonics(self.table, self.stride, self.stride)
+        self.table_period = self.period
+
+    cdef void describe(self, Cycle* cycle, CycleSums* sums, double real, double imaginary, double period) noexcept nogil:
+        """Turn each harmonic back by its multiple of the voltage's angle, given as a unit phasor."""
+        cdef double turned, scale = M_SQRT2 * self.amps_scale / period
+        if self.lag != 0:
+            turned = real * cos(self.lag) + imaginary * sin(self.lag)
+            imaginary = imaginary * cos(self.lag) - real * sin(self.lag)
+            real = turned
+        cdef double twice_real = real * real - imaginary * imaginary, twice_imaginary = 2 * real * imaginary
+        cdef int row
+        for row in range(0, FEATURES, 2):
+            cycle.amps[row] = scale * (sums.amps[row + 1] * real + sums.amps[row] * imaginary)
+            cycle.amps[row + 1] = scale * (sums.amps[row + 1] * imaginary - sums.amps[row] * real)
+            turned = real * twice_real - imaginary * twice_imaginary
+            imaginary = imaginary * twice_real + real * twice_imaginary
+            real = turned
+        if self.lag == 0:
+            cycle.watts = self.volts_scale * self.amps_scale * (sums.product - <double>sums.volts_sum * sums.amps_sum / period) / period
+        else:
+            cycle.watts = cycle.volts * cycle.amps[0]
+
+    def cycles(self, const float[::1] volts not None, const float[::1] amps not None):
+        """A row for each whole cycle: start and end in seconds, volts, watts, then `Cycle.amps`."""
+        cdef Py_ssize_t done = 0
+        cdef Cycle cycle
+        cdef Outcome outcome
+        check_lengths(volts.shape[0], amps.shape[0])
+        rows = []
+        while done < volts.shape[0]:
+            done += self.take(&volts[done], &amps[done], volts.shape[0] - done)
+            while True:
+                outcome = self.next_cycle(&cycle)
+                if outcome == NEED_SAMPLES:
+                    break
+                if outcome == LOCKED:
+                    rows.append([cycle.start / self.rate, cycle.end / self.rate, cycle.volts, cycle.watts] + <list>cycle.amps)
+        return np.array(rows).reshape(-1, 4 + FEATURES)
+
+
+cdef int check_lengths(Py_ssize_t volts, Py_ssize_t amps) except -1:
+    if volts != amps:
+        raise ValueError(f"there are {volts} voltage samples but {amps} current samples")
+    return 0
+
+
+cdef inline bint is_clipped(const float* samples, int count, float peak) noexcept nogil:
+    """A converter at its limit repeats its peak value.
+
+    So do flat-topped mains and a signal of a few counts, but they stay about as long just below it.
+    """
+    cdef int n, at_peak = 0, at_next = 0
+    for n in range(count):
+        at_peak += fabsf(samples[n]) == peak
+    if at_peak < 4 or at_peak * 40 < count:
+        return False
+    cdef float next_level = 0
+    for n in range(count):
+        if next_level < fabsf(samples[n]) < peak:
+            next_level = fabsf(samples[n])
+    next_level = min(next_level, <float>0.99 * peak)
+    for n in range(count):
+        at_next += next_level <= fabsf(samples[n]) < peak
+    return next_level > 0.5 * peak and at_peak > 3 * at_next

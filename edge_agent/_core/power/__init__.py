@@ -1,0 +1,11 @@
+"""The power path: readings to minutes, minutes to symbols, symbols to change points; and steps."""
+
+from .grid import MinuteGrid
+from .jsd import contour
+from .listener import Listener, MinuteTeller
+from .quantiser import Quantiser
+from .recorder import Recorder
+from .search import ChangeSearch, SearchListener
+from .significance import significance
+from .steps import StepFinder
+from .timeline import Timeline

@@ -1,0 +1,75 @@
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from edge_agent.model.findings import Step
+from edge_agent.model.messages import ChangePoint, Scale
+from edge_agent.model.readings import Curve, Fields, HalfHour
+from edge_agent.model.site import Site
+
+def contour(symbols: NDArray[np.uint8]) -> NDArray[np.float64]: ...
+def significance(jsd_bits: float, length: float, alphabet: int) -> float: ...
+
+class Quantiser:
+    alphabet: int
+    edges: tuple[float, ...]
+    def __init__(self, edges: Iterable[float]) -> None: ...
+
+class ChangeSearch:
+    def __init__(
+        self,
+        site: Site,
+        scale: Scale,
+        quantiser: Quantiser,
+        rule: str,
+        level: float,
+        least: int,
+        window: int,
+        block: int,
+        pattern_radius: float,
+    ) -> None: ...
+    def update(self, watts: float) -> ChangePoint | None: ...
+    def extend(self, watts: ArrayLike) -> list[ChangePoint]: ...
+
+class Listener:
+    has_found: bool
+    def save(self) -> Fields: ...
+    def restore(self, state: Fields) -> None: ...
+
+class MinuteTeller(Listener): ...
+
+class SearchListener(Listener):
+    def __init__(self, search: ChangeSearch) -> None: ...
+
+class StepFinder(Listener):
+    pending: bool
+    cadence: float
+    def __init__(self, least_watts: float) -> None: ...
+    def flush(self) -> list[Step]: ...
+
+class Recorder(Listener):
+    half_hours: list[HalfHour]
+    def last_day(self) -> Curve: ...
+    def last_readings(self) -> Curve: ...
+
+class MinuteGrid:
+    def __init__(self, listeners: Iterable[Listener], gap_after: float) -> None: ...
+
+class Timeline:
+    newest: float
+    cadence: float
+    is_quick: bool
+    late: int
+    stray: int
+    def __init__(self, grid: MinuteGrid) -> None: ...
+    def add(
+        self,
+        times: list[float] | NDArray[np.float64],
+        watts: list[float] | NDArray[np.float64],
+        redelivered: bool = False,
+        is_derived: bool = False,
+    ) -> list[object]: ...
+    def interrupt(self, is_gap: bool) -> list[object]: ...
+    def save(self) -> Fields: ...
+    def restore(self, state: Fields) -> None: ...

@@ -1,0 +1,1 @@
+"""The seams filled in. No adapter imports another."""

@@ -1,0 +1,1 @@
+"""`Input` and `Output` on an MQTT broker, and the tools' client."""

@@ -1,0 +1,188 @@
+"""Readings from a broker.
+
+Power and waveforms have a connection each, so that a flood of frames cannot hold up readings.
+"""
+
+import asyncio
+import shlex
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from edge_agent.adapters.mqtt.link import Link, Role
+from edge_agent.adapters.mqtt.output import MqttOutput
+from edge_agent.adapters.mqtt.settings import BrokerSettings
+from edge_agent.formats.decoding import Answer, Packet, TopicDecoder
+from edge_agent.formats.native.topics import Topics
+from edge_agent.model.errors import Refused, excerpt
+from edge_agent.model.readings import Source
+from edge_agent.runtime.agent import TICK_S, until
+from edge_agent.runtime.logs import log
+from edge_agent.runtime.seams import InputStatus, Receiver
+
+SESSION_WITH_STATE_S, SESSION_WITHOUT_S = 30 * 86_400, 300
+ADVISE_EVERY_S = 2
+
+
+@dataclass(frozen=True)
+class Session:
+    """Who the agent is to the broker."""
+
+    name: str
+    client_id: str
+    is_durable: bool
+    exchange_filters: Callable[[list[str]], list[str]]
+    """Takes what is subscribed to now, and gives what the broker may hold besides."""
+
+
+class MqttInput:
+    def __init__(
+        self, broker: BrokerSettings, topics: Topics, decoder: TopicDecoder, session: Session, *, waveforms: bool
+    ) -> None:
+        self._topics, self._decoder, self._sources, self._session = topics, decoder, decoder.sources, session
+        self.save, self.restore = self._sources.save, self._sources.restore
+        self._status, self._source_filters = topics.status(session.name), len(self._sources.filters)
+        self._power = Role(
+            session.client_id,
+            list(dict.fromkeys(topics.filters("power") + self._sources.filters)),
+            self._take_power,
+            topics.question_filters("power"),
+            session_s=SESSION_WITH_STATE_S if session.is_durable else SESSION_WITHOUT_S,
+            will_topic=self._status,
+        )
+        frames = topics.filters("waveform"), self._take_frame, topics.question_filters("waveform")
+        roles = [self._power, Role(f"{session.client_id}-w", *frames)]
+        for role in roles:
+            role.on_change, role.after_reading = self._link_changed, lambda: self._receiver.rest()
+        self._links = [Link(broker, role) for role in roles[: 1 + waveforms]]
+        self.output = MqttOutput(self._links[0], topics)
+        self.online = asyncio.Event()
+        self.on_online: Callable[[], None] = lambda: None
+        self._watched: dict[str, Callable[[bytes], None]] = {}
+        self._advice: dict[str, str] = {}
+        self._since = self._advised_at = time.time()
+        self._has_passed_over = self._is_closing = False
+
+    @property
+    def listening_since(self) -> float | None:
+        return self._since if self._links[0].ready and not self._has_passed_over else None
+
+    def watch(self, topic: str, listener: Callable[[bytes], None]) -> None:
+        """For another adapter, before `run`."""
+        self._watched[topic] = listener
+        self._power.optional_filters = [*self._power.optional_filters, topic]
+
+    async def run(self, receiver: Receiver) -> None:
+        self._receiver, role = receiver, self._power
+        role.stale_filters = self._session.exchange_filters([*role.filters, *role.optional_filters])
+        tasks = [asyncio.create_task(job) for job in (self._keep_time(), *(link.run() for link in self._links))]
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    def acknowledge(self, receipts: Sequence[Any]) -> None:
+        for receipt in receipts:
+            if isinstance(receipt, Answer):
+                self.output.announce(*receipt)
+            elif not receipt[0].closed.done():  # the broker sends again whatever an old connection was owed
+                receipt[0].client.ack(receipt[1], 1)
+
+    def status(self) -> InputStatus:
+        address, topic = self._links[0].address, self._topics.input
+        example = ["mosquitto_pub", "-h", address.host, "-p", str(address.port), "-t", topic("home", "power")]
+        return InputStatus(
+            str(address),
+            [f"broker {address}: {link.trouble or 'connecting'}" for link in self._links if not link.ready],
+            [f"{source}: {advice}" for source, advice in self._advice.items()],
+            max(self._links[0].connects - 1, 0),
+            topic("<meter>", "power"),
+            shlex.join([*example, "-m", "412.5"]),
+        )
+
+    async def close(self) -> None:
+        self._is_closing = True
+        self.output.announce(self._status, b"offline", retain=True, first=True)
+        await until(lambda: not self.output.is_busy, 0.5)
+        await asyncio.gather(*(link.say_goodbye() for link in self._links))
+
+    def _link_changed(self) -> None:
+        self._since = time.time()
+        if self._links[0].connection is None:
+            self._has_passed_over = False
+        self.output.send()
+        if not all(link.ready for link in self._links):
+            self.online.clear()
+        elif not self.online.is_set() and not self._is_closing:
+            self.online.set()
+            self.output.announce(self._status, b"online", retain=True, first=True)
+            log.info("connected to %s, listening on %s", self._links[0].address, ", ".join(self._power.filters[:5]))
+            self.on_online()
+
+    def _take_power(self, packet: Packet) -> None:
+        if self._has_passed_over or not self._receiver.has_room:
+            # Unacknowledged, it comes again after a reconnect; until then, order forbids taking later ones.
+            self._has_passed_over |= packet.number > 0
+            self._receiver.counts.refusals["busy"] += packet.number == 0
+            return
+        if packet.topic in self._watched:
+            self._watched[packet.topic](packet.payload)
+        deliver(self._decoder, self._receiver, packet, time.time(), "power")
+        if packet.number and self._links[0].connection:
+            self._receiver.owe((self._links[0].connection, packet.number))
+        if new := self._sources.filters[self._source_filters :]:
+            self._source_filters += len(new)
+            self._power.optional_filters = [*self._power.optional_filters, *new]
+            self._links[0].subscribe(new)
+
+    def _take_frame(self, packet: Packet) -> None:
+        if self._receiver.has_room:
+            deliver(self._decoder, self._receiver, packet, time.time(), "waveform")
+        else:
+            self._receiver.counts.refusals["busy"] += 1
+
+    async def _keep_time(self) -> None:
+        while True:
+            due = time.monotonic() + TICK_S
+            await asyncio.sleep(TICK_S)
+            now, link = time.time(), self._links[0]
+            if self.listening_since is None or time.monotonic() > due + 2:
+                self._since = now
+            elif self._receiver.has_room:
+                try:
+                    for delivery in self._sources.tick(now):
+                        self._receiver.take(delivery)
+                except Refused as refusal:
+                    self._receiver.counts.refuse(refusal, "a gateway")
+                for topic, payload in self._sources.keepalives(now):
+                    self.output.announce(topic, payload)
+                self._advise(now)
+            if self._has_passed_over and self._receiver.has_room and link.connection and not self.output.is_busy:
+                link.connection.close("reconnecting, to fetch the readings that had to wait")
+
+    def _advise(self, now: float) -> None:
+        if 0 <= now - self._advised_at < ADVISE_EVERY_S:
+            return
+        self._advised_at = now
+        for source in self._sources.sources:
+            advice, earlier = source.diagnosis(now, self._since), self._advice.pop(str(source), None)
+            if advice:
+                self._advice[str(source)] = advice
+                if advice != earlier:
+                    log.warning("source %s: %s", excerpt(str(source), 160), advice)
+
+
+def deliver(decoder: TopicDecoder, receiver: Receiver, packet: Packet, now: float, source: Source) -> None:
+    refuse = partial(receiver.counts.refuse, where=packet.topic)
+    try:
+        for item in decoder.decode(packet, now, source, refuse):
+            if isinstance(item, Answer):
+                receiver.owe(item, is_urgent=True)
+            else:
+                receiver.take(item)
+    except Exception as error:
+        refuse(error)

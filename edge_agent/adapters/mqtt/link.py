@@ -1,0 +1,204 @@
+"""A link to the broker that comes back for ever, and subscribes each time it does."""
+
+import asyncio
+import random
+import ssl
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTv5, MQTTv311
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+from edge_agent.adapters.mqtt.connection import Connection
+from edge_agent.adapters.mqtt.login import prepare_login
+from edge_agent.adapters.mqtt.packets import DeliveringClient
+from edge_agent.adapters.mqtt.settings import BrokerSettings
+from edge_agent.formats.decoding import Packet
+from edge_agent.model.errors import excerpt
+from edge_agent.runtime.logs import LimitedLog, log
+
+FIRST_WAIT_S, LONGEST_WAIT_S = 0.2, 10
+HANDSHAKE_S = 15
+RECEIVE_MAXIMUM = 2000
+LARGEST_PACKET = 1 << 26 | 1 << 20  # above every payload limit, so that we get to count what is too large
+LOGIN_REFUSED = (0x86, 0x87, 0x8C)
+LASTING_SESSION_S = 3600
+
+
+@dataclass
+class Role:
+    """What a link is for. With `session_s` the broker keeps its messages while it is away.
+
+    They are then the role's to acknowledge.
+    """
+
+    client_id: str
+    filters: list[str]
+    on_message: Callable[[Packet], None]
+    optional_filters: Sequence[str] = ()
+    stale_filters: Sequence[str] = ()
+    session_s: int = 0
+    will_topic: str | None = None
+    on_change: Callable[[], None] = field(default=lambda: None)
+    after_reading: Callable[[], None] = field(default=lambda: None)
+
+
+class Link:
+    def __init__(self, settings: BrokerSettings, role: Role) -> None:
+        self._settings, self._role, self._login = settings, role, prepare_login(settings)
+        self.address = self._login.address
+        self.connection: Connection | None = None
+        """Set while the broker has accepted us."""
+        self.ready = False
+        """Connected and subscribed."""
+        self.trouble: str | None = "not connected yet"
+        self.connects = self.failures = 0
+        self.on_published: Callable[[int, ReasonCode], None] = lambda *_: None
+        self.is_mqtt5 = settings.protocol != "3.1.1"
+        self._asked: dict[int, Sequence[str]] = {}
+        self._refused: list[str] = []
+        self._has_left = False
+        self._log = LimitedLog()
+
+    async def run(self) -> None:
+        wait = FIRST_WAIT_S
+        while True:
+            began, connects = time.monotonic(), self.connects
+            cause, is_doubtful = await self._attempt()
+            if self._has_left:
+                return
+            if self._settings.protocol == "auto" and (is_doubtful or not self.is_mqtt5):
+                # A restarting broker can look like an old one, so MQTT 5 is always tried again.
+                self.is_mqtt5 = not self.is_mqtt5
+                if not self.is_mqtt5:
+                    continue
+            self.trouble, self.failures = cause, self.failures + 1
+            self._role.on_change()
+            self._log.warn(cause.partition(":")[0], "broker %s: %s; trying again", self.address, cause)
+            was_up = self.connects > connects and time.monotonic() - began > 1
+            wait = FIRST_WAIT_S if was_up else min(1.6 * wait, LONGEST_WAIT_S)
+            await asyncio.sleep(random.uniform(wait / 2, wait))
+
+    def subscribe(self, filters: Sequence[str]) -> None:
+        if self.connection and filters:
+            _, number = self.connection.client.subscribe([(pattern, 1) for pattern in filters])
+            self._asked[number or 0] = filters
+
+    async def say_goodbye(self) -> None:
+        self._has_left = True
+        if connection := self.connection:
+            connection.client.disconnect()
+            await asyncio.wait([connection.closed], timeout=0.5)
+
+    async def _attempt(self) -> tuple[str, bool]:
+        """Why the connection ended, and whether that may be because the broker lacks MQTT 5."""
+        connection, connects = Connection(self._make_client()), self.connects
+        self._listen(connection)
+        try:
+            async with asyncio.timeout(HANDSHAKE_S):
+                await connection.open(lambda: self._connect(connection.client))
+        except ssl.SSLCertVerificationError as error:
+            return f"its TLS certificate is not trusted: {error.verify_message}; see broker.ca_file", False
+        except (OSError, ValueError) as error:
+            return f"cannot connect: {getattr(error, 'strerror', None) or str(error) or 'timed out'}", False
+        try:
+            opened = time.monotonic()
+            while not (await asyncio.wait([connection.closed], timeout=1))[0]:
+                connection.client.loop_misc()
+                if not self.ready and time.monotonic() - opened > HANDSHAKE_S * (4 if self.connection else 1):
+                    connection.close(self.trouble if self._refused and self.trouble else "it does not answer")
+        finally:
+            connection.close("stopped")
+            self.connection, self.ready = None, False
+        cause = connection.closed.result()
+        return cause, self.connects == connects and not cause.startswith(("login", "it does not"))
+
+    def _make_client(self) -> DeliveringClient:
+        role, login = self._role, self._login
+        client = DeliveringClient(
+            CallbackAPIVersion.VERSION2,
+            role.client_id,
+            # A 3.1.1 session never expires, so only an agent that will be back for it may leave one.
+            clean_session=None if self.is_mqtt5 else role.session_s < LASTING_SESSION_S,
+            protocol=MQTTv5 if self.is_mqtt5 else MQTTv311,
+            transport=login.address.transport,
+            reconnect_on_failure=False,
+            manual_ack=True,
+        )
+        client.max_inflight_messages = 0  # the outbox has its own window
+        client.ws_set_options(login.address.path)
+        if login.username:
+            client.username_pw_set(login.username, login.password)
+        if login.tls:
+            client.tls_set_context(login.tls)
+        if role.will_topic:
+            client.will_set(role.will_topic, "offline", qos=1, retain=True)
+        return client
+
+    def _connect(self, client: Client) -> None:
+        extra: dict[str, Any] = {}
+        if self.is_mqtt5:
+            wishes: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            wishes.SessionExpiryInterval, wishes.MaximumPacketSize = self._role.session_s, LARGEST_PACKET
+            if self._role.session_s:
+                wishes.ReceiveMaximum = RECEIVE_MAXIMUM
+            extra = {"clean_start": not self._role.session_s, "properties": wishes}
+        client.connect(self.address.host, self.address.port, self._settings.keepalive_s, **extra)
+
+    def _listen(self, connection: Connection) -> None:
+        role, client = self._role, connection.client
+
+        def on_connect(_client: Client, _data: None, _flags: object, reason: ReasonCode, _more: object) -> None:
+            if reason.is_failure:
+                what = "login" if reason.value in LOGIN_REFUSED else "connection"
+                hint = "; check broker.username and the password" if what == "login" else ""
+                connection.close(f"{what} refused: {str(reason).lower()}{hint}")
+                return
+            self.connection, self.connects = connection, self.connects + 1
+            self._asked.clear()
+            self._refused.clear()
+            if role.stale_filters:
+                client.unsubscribe(list(role.stale_filters))
+            self.subscribe([*role.filters, *role.optional_filters])
+            role.on_change()
+
+        def on_packet(packet: Packet) -> None:
+            connection.packets += 1
+            role.on_message(packet)
+            if packet.number and not role.session_s:
+                client.ack(packet.number, 1)
+
+        def on_publish(_client: Client, _data: None, number: int, reason: ReasonCode, _more: object) -> None:
+            connection.packets += 1
+            self.on_published(number, reason)
+
+        def on_disconnect(_client: Client, _data: None, flags: Any, reason: ReasonCode, _more: object) -> None:
+            if flags.is_disconnect_packet_from_server:
+                connection.close(f"it ended the connection: {str(reason).lower()}")
+            elif self.connection is connection:
+                connection.close("the connection was lost")
+            else:
+                connection.close("it hung up before accepting us; does it want TLS or a client certificate?")
+
+        client.on_connect, client.on_packet = on_connect, on_packet
+        client.on_publish, client.on_disconnect = on_publish, on_disconnect
+        client.on_subscribe = lambda _client, _data, number, reasons, _more: self._subscribed(number, reasons)
+        connection.after_reading = role.after_reading
+
+    def _subscribed(self, number: int, reasons: list[ReasonCode]) -> None:
+        for pattern, reason in zip(self._asked.pop(number, ()), reasons, strict=False):
+            if reason.is_failure:
+                refusal = (
+                    f"subscription to {excerpt(pattern, 160)} refused: {str(reason).lower()}; check the broker's ACL"
+                )
+                log.warning("broker %s: %s", self.address, refusal)
+                if pattern in self._role.filters and not self.ready:
+                    self._refused.append(refusal)
+        if not self.ready and not self._asked:
+            self.ready, self.trouble = not self._refused, next(iter(self._refused), None)
+            self._role.on_change()

@@ -1,0 +1,1 @@
+"""`StateStore` in a folder."""

@@ -1,0 +1,129 @@
+"""The SQLite file: its format, and opening it only if it is sound. docs/operations.md describes the tables."""
+
+import os
+import sqlite3
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+
+from edge_agent.adapters.sqlite.folder import DATABASE, StateFolder
+from edge_agent.adapters.sqlite.packing import Damaged
+from edge_agent.model.errors import InputError
+from edge_agent.model.readings import HalfHour
+from edge_agent.runtime.logs import log
+from edge_agent.runtime.seams import Energy
+
+VERSION = 2
+SCHEMA = f"""
+BEGIN;
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE journal (id INTEGER PRIMARY KEY, entries BLOB NOT NULL);
+CREATE TABLE meters (
+    name TEXT PRIMARY KEY, through INTEGER NOT NULL, heard REAL NOT NULL, patience REAL NOT NULL, state BLOB NOT NULL
+);
+CREATE TABLE notes (meter TEXT PRIMARY KEY, note BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL);
+CREATE TABLE history (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
+CREATE INDEX history_by_meter ON history (meter, id);
+CREATE TABLE lasting (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
+CREATE INDEX lasting_by_meter ON lasting (meter, id);
+CREATE TABLE energy (meter TEXT, half_hour INTEGER, wh REAL NOT NULL, PRIMARY KEY (meter, half_hour)) WITHOUT ROWID;
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+TABLES = {"meta", "journal", "meters", "outbox", "history", "lasting", "energy"}
+CHECKED_UP_TO_BYTES = 64 << 20  # a larger file would hold up the start; its damage shows when it is read
+
+Migrations = Mapping[int, Callable[[sqlite3.Connection], None]]
+"""From each older version to the next."""
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def open_read_only(file: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True)
+
+
+def check_version(database: sqlite3.Connection, where: Path) -> int:
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    if version > VERSION:
+        raise InputError(
+            f"the state in {where} has format {version}, from a newer release; this one reads up to "
+            f"{VERSION}. Upgrade edge-agent, or use another folder"
+        )
+    return version
+
+
+def open_or_set_aside(folder: StateFolder, migrations: Migrations) -> sqlite3.Connection:
+    try:
+        return _open(folder, migrations)
+    except (sqlite3.DatabaseError, Damaged, UnicodeError) as error:
+        if isinstance(error, sqlite3.Error) and not is_damage(error) and "unsupported file" not in str(error):
+            raise
+        aside = folder.set_database_aside()
+        log.error(
+            "the state in %s is damaged (%s); it is set aside in %s, and the agent starts afresh",
+            folder.path,
+            error,
+            aside,
+        )
+        return _open(folder, migrations)
+
+
+def _open(folder: StateFolder, migrations: Migrations) -> sqlite3.Connection:
+    if folder.database.exists():
+        # Read-only, because closing a damaged database for writing would remove its log.
+        with closing(open_read_only(folder.database)) as database:
+            _check(database, folder)
+    folder.suspicion.unlink(missing_ok=True)
+    database = sqlite3.connect(folder.database, isolation_level=None, check_same_thread=False, timeout=2)
+    database.execute("PRAGMA page_size = 1024")  # a commit rewrites whole pages, and most commits are small
+    for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8388608", "temp_store = MEMORY"):
+        database.execute(f"PRAGMA {setting}")
+    while (version := check_version(database, folder.path)) < VERSION:
+        if version:
+            log.info("upgrading the state in %s from format %d", folder.path, version)
+            migrations[version](database)
+        else:
+            database.executescript(SCHEMA)
+    return database
+
+
+def _check(database: sqlite3.Connection, folder: StateFolder) -> None:
+    version = check_version(database, folder.path)
+    tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
+    if not tables >= TABLES if version else tables:
+        raise Damaged("its tables are not the agent's")
+    if folder.suspicion.exists() or folder.database.stat().st_size <= CHECKED_UP_TO_BYTES:
+        verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if verdict != "ok":
+            raise Damaged(" ".join(verdict.split()))
+
+
+def check_folder(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.resolve().parents) if os.access(path, os.F_OK))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"cannot use {folder} as the state folder: {nearest} is no folder that this user may write to")
+    if (folder / DATABASE).exists():
+        try:
+            with closing(open_read_only(folder / DATABASE)) as database:
+                check_version(database, folder)
+        except sqlite3.Error as error:
+            raise InputError(f"cannot read the state in {folder} ({error}); the agent would set it aside") from None
+
+
+def read_energy(path: Path) -> Iterator[Energy]:
+    """The agent may be running."""
+    file = path / DATABASE
+    if not file.is_file():
+        raise InputError(f"{path} is not an agent's state folder: it has no {DATABASE}")
+    try:
+        with closing(open_read_only(file)) as database:
+            check_version(database, path)
+            for (meter,) in database.execute("SELECT DISTINCT meter FROM energy").fetchall():
+                query = "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour"
+                yield Energy(meter, list(map(HalfHour._make, database.execute(query, (meter,)))))
+    except sqlite3.Error as error:
+        raise InputError(f"cannot read the state in {path}: {error}") from None

@@ -1,0 +1,46 @@
+"""The state's rows as bytes. Everything is stored under names, so a field can be added or reordered."""
+
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
+from edge_agent.model.readings import End, Interruption, Readings
+from edge_agent.pipeline.stored import INVALID, Checkpoint
+from edge_agent.runtime.seams import JournalEntry, Letter, Note
+
+KINDS: dict[str, Callable[..., Any]] = {
+    "readings": Readings,
+    "interruption": Interruption,
+    "end": End,
+    "checkpoint": Checkpoint,
+    "note": Note,
+}
+NAMES = {kind: name for name, kind in KINDS.items()}
+
+
+def pack_entries(entries: list[JournalEntry]) -> bytes:
+    return pack([(meter, NAMES[type(entry)], entry) for meter, entry in entries])
+
+
+def unpack_entries(blob: bytes) -> list[JournalEntry]:
+    try:
+        return [JournalEntry(str(meter), KINDS[kind](**fields)) for meter, kind, fields in unpack(blob)]
+    except INVALID as error:
+        raise Damaged(str(error)) from None
+
+
+def unpack_parts(blob: bytes) -> list[Checkpoint]:
+    try:
+        return [Checkpoint(**fields) for fields in unpack(blob)]
+    except INVALID as error:
+        raise Damaged(str(error)) from None
+
+
+def letter_row(letter: Letter) -> tuple[int, str, bytes, int]:
+    topic = f"{letter.meter}/{letter.subtopic}"
+    return letter.number, topic, letter.payload, zlib.crc32(topic.encode() + letter.payload)
+
+
+def is_whole(topic: bytes, payload: object, crc: int) -> bool:
+    return isinstance(payload, bytes) and zlib.crc32(topic + payload) == crc

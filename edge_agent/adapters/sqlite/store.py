@@ -1,0 +1,206 @@
+"""Commits to the state, and reads from it.
+
+A commit appends one journal row, however many meters it covers. Meters are saved whole only now
+and then, since that costs a hundred times the bytes.
+"""
+
+import asyncio
+import json
+import sqlite3
+import threading
+import zlib
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+from edge_agent.adapters.sqlite.database import SCHEMA, is_damage, open_or_set_aside
+from edge_agent.adapters.sqlite.folder import StateFolder, new_client_id
+from edge_agent.adapters.sqlite.format_1 import migrate
+from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
+from edge_agent.adapters.sqlite.rows import is_whole, letter_row, pack_entries, unpack_entries, unpack_parts
+from edge_agent.model.errors import InputError, excerpt
+from edge_agent.model.messages import Message, parse_message
+from edge_agent.model.readings import HalfHour
+from edge_agent.pipeline.settings import DetectionSettings
+from edge_agent.pipeline.stored import Checkpoint
+from edge_agent.runtime.logs import log
+from edge_agent.runtime.seams import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
+from edge_agent.runtime.settings import RecordSettings
+
+HISTORY_IN_MEMORY, DAYS_IN_MEMORY = 2000, 31
+BY_METER = {"meters": "name", "notes": "meter", "energy": "meter", "history": "meter", "lasting": "meter"}
+
+
+class SqliteStore:
+    """Without a path, everything stays in memory. Commits run in a thread; reads are too quick to need one."""
+
+    def __init__(self, path: Path | None, settings: RecordSettings, detection: DetectionSettings) -> None:
+        self.folder, self.is_durable = StateFolder(path) if path else None, path is not None
+        self.client_id = self.folder.client_id if self.folder else new_client_id()
+        self._half_hours = int(48 * (settings.energy_days if path else min(settings.energy_days, DAYS_IN_MEMORY)))
+        self._history = settings.history_messages if path else min(settings.history_messages, HISTORY_IN_MEMORY)
+        self._lock, self._thread = threading.Lock(), ThreadPoolExecutor(1, "store")
+        self._fatal: InputError | None = None
+        if self.folder is None:
+            self._writer = self._reader = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+            self._writer.executescript(SCHEMA)
+            return
+        try:
+            self._writer = open_or_set_aside(self.folder, {1: lambda database: migrate(database, detection)})
+            self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
+        except (sqlite3.Error, OSError, InputError) as error:
+            self.folder.close()
+            raise (
+                error if isinstance(error, InputError) else InputError(f"cannot open the state in {path}: {error}")
+            ) from None
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self._reader.close()
+        self._writer.close()
+        if self.folder:
+            self.folder.close()
+
+    async def commit(self, batch: Batch) -> None:
+        await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, batch)
+
+    async def contents(self) -> Stored:
+        notes = {}
+        for meter, blob in self._read("SELECT meter, note FROM notes"):
+            try:
+                notes[meter] = unpack(blob)
+            except Damaged as error:
+                self.set_aside(blob, f"the device clock of meter {excerpt(meter)} is", error)
+        rows = self._read("SELECT name, through, heard, patience FROM meters ORDER BY heard")
+        meters = [Listing(name, through, heard, wait or None, notes.get(name)) for name, through, heard, wait in rows]
+        last_batch = max(self._highest("journal", "id"), self._highest("meters", "through"))
+        return Stored(last_batch, meters, self._unsent())
+
+    async def load(self, meter: str) -> list[Checkpoint]:
+        for (blob,) in self._read("SELECT state FROM meters WHERE name = ?", meter):
+            try:
+                return unpack_parts(blob)
+            except Damaged as error:
+                self.set_aside(blob, f"the state of meter {excerpt(meter)} is", error)
+        return []
+
+    async def journal(self) -> AsyncIterator[JournalRow]:
+        number = 0
+        while rows := self._read("SELECT id, entries FROM journal WHERE id > ? ORDER BY id LIMIT 100", number):
+            for number, blob in rows:
+                try:
+                    yield JournalRow(number, unpack_entries(blob))
+                except Damaged as error:
+                    self.set_aside(blob, "some stored readings are", error)
+
+    async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
+        query = f"SELECT payload FROM {'lasting' if rare else 'history'} WHERE meter = ? ORDER BY id DESC LIMIT ?"
+        return [message for (payload,) in self._read(query, meter, count) if (message := parse_message(payload))]
+
+    async def energy(self, meter: str, count: int) -> list[HalfHour]:
+        query = "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour DESC LIMIT ?"
+        rows = self._read(query, meter, count)
+        return [HalfHour(*row) for row in reversed(rows) if row[0] > rows[0][0] - count]
+
+    def exchange_filters(self, filters: list[str]) -> list[str]:
+        """Notes what is subscribed to now. Returns what the broker's session may hold besides."""
+        stored = self._read("SELECT value FROM meta WHERE key = 'filters'")
+        try:
+            earlier = [str(pattern) for pattern in json.loads(stored[0][0])] if stored else []
+        except (ValueError, TypeError):
+            earlier = []
+        stale = [pattern for pattern in earlier if pattern not in filters][:1000]
+        if set(earlier) != {*filters, *stale}:
+            with suppress(sqlite3.OperationalError):  # a full disk is reported by the first commit
+                self._writer.execute("REPLACE INTO meta VALUES ('filters', ?)", (json.dumps(filters + stale),))
+        return stale
+
+    def set_aside(self, content: object, subject: str, cause: object) -> None:
+        if not isinstance(content, bytes):
+            content = pack(content)
+        place = "nowhere, as that failed"
+        with suppress(OSError):
+            place = str(self.folder.set_bytes_aside(content, f"{zlib.crc32(content):08x}")) if self.folder else place
+        log.error("%s damaged (%s); set aside in %s, and carrying on without", subject, cause, place)
+
+    def _unsent(self) -> list[Letter]:
+        letters, query = [], "SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox ORDER BY id"
+        for number, topic, payload, crc in self._read(query):
+            if is_whole(topic, payload, crc):
+                meter, _, subtopic = topic.decode().partition("/")
+                letters.append(Letter(number, meter, subtopic, payload))
+            else:
+                self.set_aside(repr((topic, payload)).encode(), "an unsent message is", "its checksum is wrong")
+                self._writer.execute("DELETE FROM outbox WHERE id = ?", (number,))
+        return letters
+
+    def _commit(self, batch: Batch) -> None:
+        if self._fatal:  # a reading may have been skipped for it, and must not be acknowledged
+            raise self._fatal
+        entries = pack_entries(batch.entries) if batch.entries and self.folder else None
+        meters = [(*each[:3], each.patience or 0, pack(parts)) for each, parts in batch.snapshots]
+        with self._lock:
+            try:
+                self._writer.execute("BEGIN IMMEDIATE")
+                self._write(batch, entries, meters)
+                self._writer.execute("COMMIT")
+            except sqlite3.Error as error:
+                if is_damage(error):
+                    raise self._give_up(error) from None
+                with suppress(sqlite3.Error):
+                    self._writer.execute("ROLLBACK")
+                with suppress(sqlite3.Error):  # on a full disk, the log's own space can then be used again
+                    self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
+                raise StoreUnavailable(error) from None
+
+    def _highest(self, table: str, column: str) -> int:
+        return int(self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")[0][0])
+
+    def _read(self, query: str, *values: object) -> list[Any]:
+        try:
+            with nullcontext() if self.folder else self._lock:
+                return self._reader.execute(query, values).fetchall()
+        except sqlite3.Error as error:
+            raise self._give_up(error) from None
+
+    def _give_up(self, error: sqlite3.Error) -> InputError:
+        if self.folder:
+            with suppress(OSError):
+                self.folder.suspicion.touch()
+        self._fatal = InputError(
+            f"cannot use the state ({error}); the next start checks it, and sets it aside if damaged"
+        )
+        return self._fatal
+
+    def _write(self, batch: Batch, entries: bytes | None, meters: list[tuple[Any, ...]]) -> None:
+        def run(statement: str, rows: list[Any]) -> None:
+            if rows:
+                self._writer.executemany(statement, rows)
+
+        for table, column in BY_METER.items():
+            run(f"DELETE FROM {table} WHERE {column} = ?", [(name,) for name in batch.forgotten])
+        run("INSERT OR REPLACE INTO journal VALUES (?, ?)", [(batch.number, entries)] if entries else [])
+        run("REPLACE INTO meters VALUES (?, ?, ?, ?, ?)", meters)
+        run(
+            "REPLACE INTO notes VALUES (?, ?)",
+            [(each.name, pack(each.note)) for each, _ in batch.snapshots if each.note],
+        )
+        run("DELETE FROM journal WHERE id <= ?", [(batch.journal_done_through,)] * bool(batch.journal_done_through))
+        run("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
+        run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(letter_row, batch.letters)))
+        for table in ("history", "lasting") if self._history else ():
+            rows = [(sent.meter, sent.payload) for sent in batch.letters if sent.is_rare == (table == "lasting")]
+            run(f"INSERT INTO {table} (meter, payload) VALUES (?, ?)", rows)
+            run(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", [(self._history,)] * bool(rows))
+        if self._half_hours:
+            energy = [(meter, *half_hour) for meter, half_hours in batch.energy for half_hour in half_hours]
+            run("REPLACE INTO energy VALUES (?, ?, ?)", energy)
+            # By count and not by date, so that a wrong clock cannot wipe the record. Once a day is enough.
+            due = {meter for meter, half_hour, _ in energy if half_hour % 48 == 0} | {row[0] for row in meters}
+            oldest = "SELECT half_hour FROM energy WHERE meter = ?1 ORDER BY half_hour DESC LIMIT 1 OFFSET ?2"
+            run(
+                f"DELETE FROM energy WHERE meter = ?1 AND half_hour <= ({oldest})",
+                [(meter, self._half_hours) for meter in due],
+            )

@@ -1,0 +1,1 @@
+"""The live page, health and metrics over `Control`, and what reports share with that page."""

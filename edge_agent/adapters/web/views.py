@@ -1,0 +1,74 @@
+"""What the live page shows, as plain values. Each answer is bounded, however many meters there are."""
+
+import heapq
+import time
+from typing import Any
+
+import numpy as np
+
+from edge_agent.adapters.web.marks import as_mark
+from edge_agent.model.readings import Curve
+from edge_agent.pipeline.overview import Glance
+from edge_agent.runtime.seams import Control
+
+MOST_LISTED = 100
+MOST_MARKS, MOST_RARE = 200, 20
+MONTH_HALF_HOURS = 31 * 48
+REPLAYED_AFTER_S = 86_400
+
+
+async def overview(control: Control, find: str) -> dict[str, Any]:
+    status, wanted = control.status(), find.casefold()
+    names = [name for name in control.meters() if wanted in name.casefold()]
+    return {
+        "broker": status.input.place,
+        "problems": status.problems,
+        "advice": status.input.advice,
+        "input_topic": status.input.input_topic,
+        "example": status.input.example,
+        "total": status.meters,
+        "matching": len(names),
+        "meters": [{"name": name, **_state(control.glance(name))} for name in heapq.nsmallest(MOST_LISTED, names)],
+    }
+
+
+def _state(glance: Glance) -> dict[str, Any]:
+    silent_s = time.time() - glance.heard
+    if not glance.is_active:
+        return {"state": "silent", "silent_s": silent_s}
+    if glance.newest is not None and glance.heard - glance.newest > REPLAYED_AFTER_S:
+        return {"state": "replayed"}
+    state = "live" if silent_s < max(2 * (glance.cadence_s or 0), 90) else "silent"
+    return {"state": state, "silent_s": silent_s, "watts": glance.watts}
+
+
+async def meter_view(control: Control, name: str, span: str) -> dict[str, Any] | None:
+    if (meter := await control.overview(name)) is None:
+        return None
+    rare = await control.history(name, MOST_RARE, rare=True)
+    marks = [as_mark(message) for message in await control.history(name, MOST_MARKS) + rare]
+    if span not in ("recent", "day", "month"):
+        span = "recent" if meter.is_quick or len(meter.minutes.times) < 10 else "month" if rare else "day"
+    if span == "month":
+        half_hours, energy = np.array(await control.energy(name, MONTH_HALF_HOURS)).reshape(-1, 2).T
+        series = _series(Curve(1800 * half_hours, 2 * energy), 2700)
+    else:
+        series = _series(meter.minutes, 90) if span == "day" else _series(meter.readings, max(2 * meter.holds_s, 90))
+    return {
+        "name": name,
+        "span": span,
+        "newest": meter.glance.newest,
+        "cadence_s": meter.glance.cadence_s,
+        "watts": meter.glance.watts,
+        "base_w": meter.base_w,
+        "day_kwh": round(float(meter.minutes.watts.sum()) / 60_000, 2),
+        "series": series,
+        "marks": sorted(marks, key=lambda mark: -mark["time"]),
+        "appliances": [each._asdict() | {"count": each.seen} for each in meter.appliances],
+        "harmonics": meter.harmonics,
+    }
+
+
+def _series(curve: Curve, break_after_s: float) -> dict[str, Any]:
+    values = curve.watts.astype(float).round(1).tolist()
+    return {"times": curve.times.tolist(), "values": values, "break_after_s": break_after_s}

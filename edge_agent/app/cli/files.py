@@ -1,0 +1,169 @@
+"""`detect` and `replay`."""
+
+import heapq
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from math import inf
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from edge_agent.app.cli.loop import run_async
+from edge_agent.app.cli.options import (
+    PATH,
+    Format,
+    format_option,
+    option,
+    report_option,
+    settings_options,
+    table_options,
+    together,
+    waveform_options,
+)
+from edge_agent.app.cli.output import MessagePrinter, check_writable, progress, say, write_report
+from edge_agent.app.loading import load_settings
+from edge_agent.app.settings import Settings
+from edge_agent.formats.files.options import ReadOptions
+from edge_agent.model.errors import InputError, excerpt
+from edge_agent.model.messages import parse_message
+
+if TYPE_CHECKING:
+    from edge_agent.app.posts import Post
+    from edge_agent.formats.files.recording import Recording
+
+recording_options = together(
+    click.argument("files", metavar="FILE...", type=PATH, nargs=-1, required=True),
+    format_option,
+    table_options,
+    waveform_options,
+    settings_options,
+)
+
+
+def read(files: Sequence[Path], options: ReadOptions) -> "Recording":
+    from edge_agent.formats.files.recording import open_recording
+
+    with progress("reading"):
+        return open_recording(files, options, say)
+
+
+@click.command()
+@report_option
+@recording_options
+def detect(
+    files: list[Path],
+    form: Format | None,
+    report: Path | None,
+    config: Path | None,
+    assignments: list[str],
+    **reading: Any,
+) -> None:
+    """Find changes and appliance events in a power file, or a waveform's files in order, with no broker."""
+    from edge_agent.analysis import detection
+    from edge_agent.analysis.report import Report
+
+    settings, printer = load_settings(config, assignments), MessagePrinter(form)
+    check_writable(report)
+    recording = read(files, ReadOptions(**reading))
+    page = Report(files[0].name) if report else None
+    with progress("detecting") as advance:
+        for message in detection.detect(recording, settings, advance, page.traces if page else None):
+            printer.show(message.to_json())
+            if page:
+                page.add(message)
+    printer.finish()
+    _say_skipped(recording)
+    if report and page:
+        write_report(report, page.html())
+
+
+@click.command()
+@option("--broker", metavar="URL", help="Without it, a simulated broker and an agent are started.")
+@option("--speed", default="max", metavar="N|max", help="1 is real time; max is as fast as the agent takes it.")
+@option("--batch", type=click.IntRange(1, 10_000), default=500, help="The most readings in one message.")
+@option("--frame-samples", type=click.IntRange(1, 100_000), default=1200, help="The samples in one waveform frame.")
+@report_option
+@recording_options
+def replay(
+    files: list[Path],
+    broker: str | None,
+    speed: str,
+    batch: int,
+    frame_samples: int,
+    form: Format | None,
+    report: Path | None,
+    config: Path | None,
+    assignments: list[str],
+    **reading: Any,
+) -> None:
+    """Publish a recording on the native topics."""
+    from edge_agent.analysis import detection
+    from edge_agent.analysis.report import Report
+    from edge_agent.app.local import local_agent
+    from edge_agent.app.replay import Listeners, Replay
+
+    settings, pace, printer = (
+        load_settings(config, assignments, {"broker.url": broker}),
+        _parse_speed(speed),
+        MessagePrinter(form, live=True),
+    )
+    check_writable(report)
+    recording = read(files, ReadOptions(**reading))
+    page = Report(files[0].name) if report else None
+    posts, first, seconds = _posts(recording, settings, pace, batch, frame_samples)
+
+    def take(payload: bytes) -> None:
+        if not broker:
+            printer.show(payload)
+        if page and (message := parse_message(payload)):
+            page.add(message)
+
+    async def play(listeners: Listeners) -> None:
+        if broker:
+            await Replay(settings, posts, pace, listeners).run()
+            return
+        async with local_agent(settings, None) as agent:
+            await Replay(agent.settings, posts, pace, listeners).run()
+        printer.finish()
+
+    with progress("replaying") as advance:
+        run_async(
+            play(Listeners(say, lambda post: advance(post.time - first, seconds), take if page or not broker else None))
+        )
+    _say_skipped(recording)
+    if report and page:
+        with progress("drawing") as advance:  # the messages are the agent's; its workings are not published
+            for _ in detection.detect(recording, settings, advance, page.traces):
+                pass
+        write_report(report, page.html())
+
+
+def _posts(
+    recording: "Recording", settings: Settings, speed: float, batch: int, samples: int
+) -> tuple[Iterable["Post"], float, float | None]:
+    """The messages, the first time, and the seconds that they span."""
+    from edge_agent.analysis.detection import scales_volts
+    from edge_agent.app.posts import frame_posts, power_posts
+
+    if not isinstance(recording, list):
+        frames = recording.frames(samples, settings_scale_volts=scales_volts(settings, recording.meter))
+        return frame_posts(recording.meter, frames), recording.start, recording.seconds
+    each = [power_posts(series.meter, series.chunks(), batch, speed) for series, _ in recording]
+    first, last = (min(summary.first for _, summary in recording), max(summary.last for _, summary in recording))
+    return (chain(*each) if speed == inf else heapq.merge(*each, key=lambda post: post.time), first, last - first)
+
+
+def _parse_speed(text: str) -> float:
+    try:
+        speed = inf if text.lower() == "max" else float(text.lower().removesuffix("x"))
+    except ValueError:
+        speed = 0
+    if not speed > 0:
+        raise InputError(f"--speed takes max or a number above 0, not {excerpt(text)}")
+    return speed
+
+
+def _say_skipped(recording: "Recording") -> None:
+    if not isinstance(recording, list) and recording.skipped:
+        say(f"{recording.skipped:,} samples were not finite numbers, and count as gaps")

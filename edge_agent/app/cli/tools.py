@@ -1,0 +1,127 @@
+"""`demo`, `broker`, `watch` and `discover`."""
+
+import asyncio
+import json
+from itertools import count
+from math import inf
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from edge_agent.adapters.web.settings import parse_listen_address
+from edge_agent.app.cli.loop import run_async, until_stopped
+from edge_agent.app.cli.options import FORMATS, Format, broker_option, format_option, option, settings_options
+from edge_agent.app.cli.output import MessagePrinter, print_rows, printable, say
+from edge_agent.app.loading import load_settings
+from edge_agent.model.names import check_level
+
+if TYPE_CHECKING:
+    import aiomqtt
+
+HOURS_SHOWN = 6
+
+
+@click.command()
+@option("--serve", is_flag=True, help="Keep going in real time, and serve the live page.")
+@option("--http", metavar="HOST:PORT", help="Where to serve it; by default a free local port.")
+@option("--broker", metavar="URL", help="Replay to this broker's agent instead.")
+@option("--format", "form", type=FORMATS, default="table")
+@settings_options
+def demo(
+    serve: bool, http: str | None, broker: str | None, form: Format, config: Path | None, assignments: list[str]
+) -> None:
+    """Run a broker, an agent, a replay and a subscriber together, on bundled data."""
+    from edge_agent.app.demo.play import play, play_locally
+    from edge_agent.app.replay import Listeners
+
+    settings = load_settings(config, assignments, {"broker.url": broker})
+    listen = http or ("0" if serve else None)
+    pages: list[str] = []
+
+    def tell(text: str) -> None:
+        say("\n" + "\n".join([text, *pages]) + "\n")
+
+    def note_page(port: int) -> None:
+        pages.append(f"The live page is at http://{parse_listen_address(listen or '0')[0]}:{port}/ (Ctrl-C stops).")
+
+    printer, hours = MessagePrinter(form, live=True), count(1)
+
+    def show(payload: bytes) -> None:
+        seen = next(hours) if form == "table" and json.loads(payload).get("scale") == "hours" else 0
+        if seen <= HOURS_SHOWN:
+            printer.show(payload)
+        elif seen == HOURS_SHOWN + 1:
+            print("(every day has a few of these; the rest are left out here, and shown by --format jsonl)")
+
+    listeners = Listeners(tell, on_message=show)
+    work = play(settings, listeners, endless=serve) if broker else play_locally(settings, listeners, listen, note_page)
+    run_async(until_stopped(work))
+    if not listen:
+        say("\nNext: `edge-agent demo --serve` shows the live page, and `edge-agent detect FILE` reads your own data.")
+
+
+@click.command()
+@option("--port", type=click.IntRange(0, 65_535), default=1883, help="0 picks a free one.")
+def broker(port: int) -> None:
+    """Run the simulated MQTT broker, on loopback."""
+    from edge_agent.app.broker.server import simulated_broker
+
+    async def serve() -> None:
+        async with simulated_broker(port) as url:
+            say(f"simulated broker at {url}")
+            await asyncio.Event().wait()
+
+    run_async(until_stopped(serve()))
+
+
+@click.command()
+@broker_option
+@option("--meter", metavar="ID", help="Only this meter.")
+@format_option
+@settings_options
+def watch(
+    broker: str | None, meter: str | None, form: Format | None, config: Path | None, assignments: list[str]
+) -> None:
+    """Print what agents publish."""
+    from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
+
+    settings = load_settings(config, assignments, {"broker.url": broker})
+    topics = settings.topics
+    outputs, printer = topics.outputs(check_level(meter) if meter else "+"), MessagePrinter(form, live=True)
+
+    async def listen(client: "aiomqtt.Client") -> None:
+        await subscribe(client, [outputs, topics.status("+")])
+        say(f"watching {outputs}")
+        async for message in client.messages:
+            if message.topic.matches(topics.status("+")):
+                say(
+                    f"agent {message.topic.value.split('/')[-2]} is {payload_of(message)[:20].decode(errors='replace')}"
+                )
+            else:
+                printer.show(payload_of(message))
+
+    run_async(until_stopped(with_broker(settings.broker, listen, say, inf)))
+
+
+@click.command()
+@broker_option
+@option("--seconds", type=click.FloatRange(0.1, 86_400), default=25, help="How long to listen.")
+@option("--topic", default="#", help="Where to listen.")
+@option("--format", "form", type=FORMATS, default="table")
+@settings_options
+def discover(
+    broker: str | None, seconds: float, topic: str, form: Format, config: Path | None, assignments: list[str]
+) -> None:
+    """Listen for meters, and print the settings that read them."""
+    from edge_agent.app.discover import find_meters, ready_settings
+
+    settings = load_settings(config, assignments, {"broker.url": broker})
+    say(f"listening for {seconds:g} s")
+    findings = run_async(find_meters(settings, topic, seconds))
+    if not findings:
+        say("no meter was recognised. Tasmota reports every 300 s unless told otherwise: try --seconds 310")
+        return
+    print_rows([finding.row() for finding in findings], form, ("preset", "topic", "watts", "every_s"))
+    if form == "table":
+        print(printable(ready_settings(findings, settings)))

@@ -1,0 +1,63 @@
+"""Puts the agent together from its settings."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import AsyncExitStack, closing
+from typing import NamedTuple
+
+from edge_agent.adapters.home_assistant.devices import HomeAssistant
+from edge_agent.adapters.mqtt.check import check_broker
+from edge_agent.adapters.mqtt.input import MqttInput, Session
+from edge_agent.adapters.sqlite.database import check_folder
+from edge_agent.adapters.sqlite.folder import new_client_id
+from edge_agent.adapters.sqlite.store import SqliteStore
+from edge_agent.app.settings import Settings
+from edge_agent.formats.decoding import TopicDecoder
+from edge_agent.formats.gateways.sources import Sources
+from edge_agent.runtime.agent import Agent
+
+
+class Started(NamedTuple):
+    settings: Settings
+    http_port: int | None
+    online: asyncio.Event
+
+
+def make_input(settings: Settings, store: SqliteStore) -> MqttInput:
+    limits, sources = settings.limits, Sources(settings.sources, settings.limits.meters)
+    decoder = TopicDecoder(settings.topics, sources, limits.power_payload_bytes, limits.frame_bytes)
+    session = Session(settings.name, store.client_id, store.is_durable, store.exchange_filters)
+    return MqttInput(settings.broker, settings.topics, decoder, session, waveforms=limits.waveform_meters > 0)
+
+
+async def run_agent(
+    settings: Settings, stop: asyncio.Event, on_start: Callable[[Started], object] = lambda _: None
+) -> None:
+    async with AsyncExitStack() as stack:
+        store = stack.enter_context(closing(SqliteStore(settings.state, settings.record, settings)))
+        mqtt = make_input(settings, store)
+        agent, port, companions = Agent(settings, settings.limits, mqtt, store, mqtt.output), None, []
+        await agent.recover()
+        if settings.http.listen:
+            from edge_agent.adapters.web.site import serving  # aiohttp is slow to import
+
+            port = await stack.enter_async_context(serving(agent, settings.http))
+        if settings.home_assistant.enabled:
+            home = HomeAssistant(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
+            mqtt.on_online = home.introduce_all
+            mqtt.watch(settings.home_assistant.status_topic, home.hear_status)
+            companions.append(home.run())
+        on_start(Started(settings, port, mqtt.online))
+        await agent.run(stop, *companions)
+
+
+async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
+    """Without writing state, or disturbing an agent that is running."""
+    tell("settings: ok")
+    if settings.state:
+        check_folder(settings.state)
+        tell(f"state: ok, {settings.state}")
+    topics = settings.topics
+    filters = [*topics.filters("power"), *topics.filters("waveform"), *Sources(settings.sources, 0).filters]
+    verdict = await check_broker(settings.broker, new_client_id(), filters, f"{topics.status(settings.name)}-check")
+    tell(f"broker: ok, {verdict}")

@@ -1,1 +1,0 @@
-"""Settings: what they are (`detection`, `agent`) and where they come from (`loading`)."""

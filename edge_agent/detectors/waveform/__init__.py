@@ -1,0 +1,1 @@
+"""Steps in voltage and current waveforms, by IQ demodulation and KFDA."""

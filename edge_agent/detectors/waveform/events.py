@@ -1,0 +1,76 @@
+"""Appliance events in voltage and current waveforms, by IQ demodulation and KFDA."""
+
+from datetime import datetime
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from edge_agent._core.waveform import Demodulator
+from edge_agent.detectors.appliances.groups import Appliances
+from edge_agent.detectors.waveform.phases import Found, Phases
+from edge_agent.detectors.waveform.settings import WaveformSettings
+from edge_agent.model.errors import InputError
+from edge_agent.model.messages import ApplianceEvent, Message
+from edge_agent.model.readings import as_rows, epoch_seconds
+from edge_agent.model.settings import validated
+from edge_agent.model.site import Site
+
+
+class EventDetector:
+    """Finds appliances switching in a stream of volts and amperes.
+
+    `mains_hz` is only a first guess: the detector locks to the voltage. `settings` are the keys of
+    the `[waveform]` section of the settings file. With `all_messages`, active sections and warnings
+    are returned beside the events. `start` dates the first sample; by default, 1970.
+
+    >>> import numpy as np
+    >>> time = np.arange(24_000) / 12_000
+    >>> volts = 325 * np.sin(2 * np.pi * 50 * time)
+    >>> detector = EventDetector(sample_rate=12_000, mains_hz=50)
+    >>> [event.summary for event in detector.extend(volts, volts / 50 * (time > 1))]
+    ['switched on, +1,056 W (appliance a1)']
+
+    After Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load
+    monitoring", GlobalSIP 2015.
+    """
+
+    def __init__(
+        self,
+        sample_rate: float = 12_000,
+        mains_hz: float = 50,
+        *,
+        meter: str = "meter",
+        start: datetime | None = None,
+        all_messages: bool = False,
+        **settings: Any,
+    ) -> None:
+        Demodulator(sample_rate, mains_hz)  # a wrong rate is an error now, not at the first samples
+        self._settings = validated(WaveformSettings, settings)
+        self._rate, self._mains_hz = sample_rate, mains_hz
+        self._site, self._appliances = Site(meter, epoch_seconds(start)), Appliances({})
+        self._wanted = Message if all_messages else ApplianceEvent
+        self._phases: Phases | None = None
+
+    def extend(self, volts: ArrayLike, amps: ArrayLike) -> list[Message]:
+        """Take samples, of shape (n,) or (n, phases); return the events that they decide.
+
+        Cycles with a sample that is not a number are left out.
+        """
+        volts, amps = as_rows(volts), as_rows(amps)
+        if self._phases is None:
+            self._phases = Phases(self._site, self._settings, self._rate, len(volts), len(amps), self._mains_hz)
+        phases = self._phases
+        if phases.shape != (len(volts), len(amps)):
+            raise InputError(f"the stream began with {phases.shape[0]} voltage and {phases.shape[1]} current channels")
+        found = phases.extend(volts, amps)
+        for channel in phases.channels:
+            channel.seconds.clear()
+        return self._messages(found) if found else []
+
+    def flush(self) -> list[Message]:
+        """Decide what is still open, as at the end of a recording."""
+        return self._messages(self._phases.flush()) if self._phases else []
+
+    def _messages(self, found: list[Found]) -> list[Message]:
+        told = [[item] if isinstance(item, Message) else self._appliances.on_event(item) for item in found]
+        return [message for each in told for message in each if isinstance(message, self._wanted)]

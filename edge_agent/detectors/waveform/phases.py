@@ -1,0 +1,125 @@
+"""Runs the core on each phase of a waveform, and turns its findings into messages."""
+
+from math import copysign, hypot, isnan, radians
+from operator import itemgetter
+
+from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Finder, SlidesFinder
+from edge_agent.detectors.appliances.groups import SIGNATURE_PARTS, Switching
+from edge_agent.detectors.waveform.settings import WaveformSettings
+from edge_agent.model.errors import Refused
+from edge_agent.model.findings import Shift, Swing, Trouble
+from edge_agent.model.messages import ActiveSection, Message, SignalWarning, build
+from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings, Samples
+from edge_agent.model.site import Site
+
+Found = Message | Switching
+
+USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
+SIGNATURE_NOISE_VA = 2.5
+
+
+class Phases:
+    """One unbroken sample clock. `start` is the time of its first sample."""
+
+    def __init__(
+        self, site: Site, settings: WaveformSettings, rate: float, voltages: int, currents: int, mains_hz: float = 50
+    ) -> None:
+        if not 1 <= currents <= 3 or voltages not in (1, currents):
+            raise Refused(
+                "channels", f"1 to 3 currents and 1 voltage, or one each, are needed, not {currents} and {voltages}"
+            )
+        shared = voltages < currents
+        lags = settings.phase_lag_deg or (USUAL_LAG_DEG[currents] if shared else (0,) * currents)
+        signs = (settings.polarity,) * currents if isinstance(settings.polarity, int) else settings.polarity
+        if min(len(lags), len(signs)) < currents:
+            raise Refused(
+                "channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents"
+            )
+        self.start, self._site = site.origin, site
+        self.rate, self.shape = rate, (voltages, currents)
+        self.channels = [
+            Channel(
+                Demodulator(
+                    rate,
+                    mains_hz,
+                    settings.voltage_scale,
+                    settings.current_scale * sign,
+                    radians(lag),
+                    not settings.vector_instructions,
+                ),
+                _make_finder(settings),
+                lag != 0 and settings.phase_lag_deg is None,
+            )
+            for lag, sign, _ in zip(lags, signs, range(currents), strict=False)
+        ]
+
+    def extend(self, volts: Samples, amps: Samples) -> list[Found]:
+        """Take a row of samples for each channel."""
+        return self._in_order(
+            [channel.extend(volts[k % len(volts)], amps[k]) for k, channel in enumerate(self.channels)]
+        )
+
+    def flush(self) -> list[Found]:
+        return self._in_order([channel.flush() for channel in self.channels])
+
+    def skip(self, samples: int) -> list[Found]:
+        return self._in_order([channel.skip(samples) for channel in self.channels])
+
+    def take_power(self) -> Readings | None:
+        """Over all live phases, of the seconds that have ended."""
+        if not self.channels[0].seconds:
+            return None
+        times, watts = [], []
+        for seconds in zip(*(channel.seconds for channel in self.channels), strict=True):
+            time, live = self.start + seconds[0].number, [each.watts for each in seconds if not isnan(each.watts)]
+            if live and 0 <= time < END_OF_TIME and abs(sum(live)) <= MOST_WATTS:
+                times.append(time)
+                watts.append(sum(live))
+        for channel in self.channels:
+            channel.seconds.clear()
+        return Readings(times, watts, derived=True) if times else None
+
+    def _in_order(self, each: list[list[Shift | Swing | Trouble]]) -> list[Found]:
+        if not any(each):
+            return []
+        found = [(item.decided, phase, item) for phase, items in enumerate(each, 1) for item in items]
+        return [self._describe(item, phase) for _, phase, item in sorted(found, key=itemgetter(0, 1))]
+
+    def _describe(self, item: Shift | Swing | Trouble, phase: int) -> Found:
+        since_start = round(item.start / self.rate, 4)
+        fields = {
+            "meter": self._site.name,
+            "phase": phase,
+            "time": self.start + since_start,
+            "detected_at": self.start + round(item.decided / self.rate, 4),
+            "offset_s": round(self.start - self._site.origin + since_start, 4),
+        }
+        if isinstance(item, Trouble):
+            return build(SignalWarning, fields | {"code": item.code})
+        fields["end_time"] = self.start + round(item.end / self.rate, 4)
+        if isinstance(item, Swing):
+            return build(ActiveSection, fields | {"kind": "fluctuation", "swing_w": round(item.watts, 2)})
+        before, after = item.before, item.after
+        change = [new - old for old, new in zip(before, after, strict=True)]
+        fields["delta_w"] = round(item.watts, 2) or item.watts
+        fields["delta_var"] = round(change[1] * item.volts, 2)
+        fields["statistic"] = round(item.statistic, 2)
+        fields["delta_harmonics_a"] = [
+            copysign(
+                round(hypot(change[k], change[k + 1]) * 1e5) / 1e5,
+                hypot(after[k], after[k + 1]) - hypot(before[k], before[k + 1]),
+            )
+            for k in range(0, len(change), 2)
+        ]
+        if item.is_swap:
+            return build(ActiveSection, fields | {"kind": "swap"})
+        fields.update(source="waveform", peak_w=round(item.peak_watts, 2))
+        # In amperes, which move half as much with the supply as a heater's watts do.
+        return Switching(fields, phase, change[:SIGNATURE_PARTS], SIGNATURE_NOISE_VA / item.volts)
+
+
+def _make_finder(settings: WaveformSettings) -> Finder:
+    if settings.method == "adaptive":
+        return AdaptiveFinder(settings.least_step_w)
+    slides = settings.slides
+    return SlidesFinder(settings.least_step_w, slides.sigma_a, slides.gamma, slides.beta, slides.least_energy)

@@ -1,0 +1,73 @@
+"""What arrives on a topic, native or a gateway's, as deliveries for meters."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from edge_agent.formats.gateways.sources import Sources
+from edge_agent.formats.native.frames import decode_frame
+from edge_agent.formats.native.pacing import MOST_QUESTION_BYTES, is_last
+from edge_agent.formats.native.power import decode_power
+from edge_agent.formats.native.topics import Topics
+from edge_agent.model.errors import Refused
+from edge_agent.model.names import check_level
+from edge_agent.model.readings import Delivery, End, Source
+
+
+class Packet(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool = False
+    redelivered: bool = False
+    number: int = 0
+    """To acknowledge it by; 0 at QoS 0."""
+
+
+class Answer(NamedTuple):
+    """To a replay's question. It may be sent once everything before it is stored."""
+
+    topic: str
+    payload: bytes
+
+
+class TopicDecoder:
+    def __init__(self, topics: Topics, sources: Sources, power_payload_bytes: int, frame_bytes: int) -> None:
+        self._topics, self.sources, self._only = topics, sources, frozenset(topics.only_meters)
+        self._limits = {"power": (power_payload_bytes, "power_payload_bytes"), "waveform": (frame_bytes, "frame_bytes")}
+        self._native, self._questions = f"{topics.input_prefix}/", topics.question("", "").removesuffix("/")
+        self._own_trees = (self._questions, topics.answer(""), topics.about_meters)
+
+    def decode(
+        self, packet: Packet, now: float, source: Source, refuse: Callable[[Refused], object]
+    ) -> Iterator[Delivery | Answer]:
+        """`source` says which connection it came by. `refuse` gets what is bad in a payload that is partly good."""
+        topic, payload, retained, redelivered, _number = packet
+        most, key = self._limits[source]
+        if len(payload) > most:
+            raise Refused("too_large", f"{len(payload):,} bytes is over limits.{key}")
+        if self.sources.sources and source == "power" and self._is_from_gateway(topic):
+            yield from self.sources.take(topic, payload, now, retained=retained, redelivered=redelivered)
+            return
+        is_reading = topic.startswith(self._native)
+        name, _, kind = topic[len(self._native if is_reading else self._questions) :].partition("/")
+        is_ours = kind == source and (is_reading or topic.startswith(self._questions))
+        if not is_ours or (self._only and name not in self._only):
+            return
+        if retained:
+            raise Refused("retained", "a retained message may be of any age; publish readings without retain")
+        if not is_reading:
+            if len(payload) > MOST_QUESTION_BYTES:
+                raise Refused("too_large", f"a replay's question has at most {MOST_QUESTION_BYTES} bytes")
+            if is_last(payload):
+                yield Delivery(check_level(name), End(), now)
+            yield Answer(self._topics.answer(check_level(name)), payload)
+        elif source == "waveform":
+            yield Delivery(name, decode_frame(payload), now)
+        elif len((readings := decode_power(payload, now, refuse)).times):
+            readings.redelivered = redelivered
+            yield Delivery(name, readings, now)
+
+    def _is_from_gateway(self, topic: str) -> bool:
+        if topic.startswith(self._own_trees):
+            return False
+        is_native = topic.startswith(self._native) and topic.endswith("/power")
+        return self.sources.claims(topic) if is_native else self.sources.reads(topic)

@@ -1,0 +1,69 @@
+"""What a user can say about a file."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from math import inf
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from edge_agent.model.errors import InputError, excerpt
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    meter: str | None = None
+    columns: tuple[str, ...] = ()
+    unit: str | None = None
+    timezone: str | None = None
+    since: str | None = None
+    until: str | None = None
+    time_column: str | None = None
+    meter_column: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    counter: bool | None = None
+    quality_column: str | None = None
+    rate: float | None = None
+    channels: str | None = None
+    voltage_scale: float | None = None
+    current_scale: float | None = None
+    start: str | None = None
+
+    @property
+    def zone(self) -> tzinfo:
+        return find_zone(self.timezone) if self.timezone else UTC
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """From `since` up to, but not including, the end of `until`."""
+        first = parse_moment(self.since, "--since", self.zone) if self.since else -inf
+        last = parse_moment(self.until, "--until", self.zone, end_of_day=True) if self.until else inf
+        if first >= last:
+            raise InputError("--since must come before --until")
+        return first, last
+
+
+def find_zone(name: str) -> tzinfo:
+    try:
+        if name.startswith(("+", "-")):
+            return datetime.strptime(name, "%z").tzinfo or UTC
+        return UTC if name.upper() in ("UTC", "Z") else ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"{excerpt(name)} is no time zone; write it as Europe/Berlin or +01:00") from None
+
+
+def parse_moment(text: str, option: str, zone: tzinfo, *, end_of_day: bool = False) -> float:
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+        if end_of_day and _is_date(text):
+            moment += timedelta(days=1)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+    except (ValueError, OverflowError):
+        raise InputError(f"{option} takes 2024-03-01 or 2024-03-01T07:15, not {excerpt(text)}") from None
+
+
+def _is_date(text: str) -> bool:
+    try:
+        date.fromisoformat(text.strip())
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,155 @@
+"""The time of each row, in UTC."""
+
+import re
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import lru_cache
+from statistics import median
+
+import numpy as np
+
+from edge_agent.formats.files.cells import MISSING, Floats, Memo
+from edge_agent.formats.files.layout import EARLIEST_EPOCH, Layout
+from edge_agent.formats.files.numbers import split_number
+from edge_agent.formats.files.options import ReadOptions
+from edge_agent.formats.files.stamps import DAY, StampReader, are_ranges, find_date_order
+from edge_agent.formats.files.tables import Chunk, Column, Table
+from edge_agent.formats.files.vocabulary import words
+
+ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+# The agent takes dates before 1980 for a clock that is not set, so elapsed time counts from here.
+ELAPSED_TIME_START = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
+SPREADSHEET_DAYS, SPREADSHEET_1970 = (29_000, 73_000), 25_569
+COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)?")
+QUARTER_HOUR = 900  # every change of clocks falls on one
+
+
+def texts(column: Column) -> Sequence[str]:
+    return [repr(cell) for cell in column.tolist()] if isinstance(column, np.ndarray) else column
+
+
+def whole_column(table: Table, layout: Layout, columns: Sequence[int]) -> Iterator[str]:
+    """Each distinct cell of each chunk, read only as far as it is asked for."""
+    for chunk in table.chunks(layout.first_row, len(layout.names)):
+        for column in columns:
+            if not isinstance(cells := chunk.columns[column], np.ndarray):
+                yield from dict.fromkeys(cells)
+
+
+class TimeReader:
+    """Gives seconds on the writer's wall clock, and that clock's lead on UTC where the file states it."""
+
+    def __init__(self, table: Table, layout: Layout, options: ReadOptions) -> None:
+        self._layout, self._first_hour = layout, 0
+        self._numbers: Memo | None = None
+        self._is_absolute = False
+        if layout.time is None:
+            sample = [layout.header[column] for column in layout.values]
+            self.description = "times in the header"
+        else:
+            sample = layout.cells(layout.time)
+            columns = [layout.names[column] for column in (layout.time, layout.clock) if column is not None]
+            self.description = "time from " + " and ".join(map(repr, columns))
+        self._is_compact = all(map(COMPACT.fullmatch, sample))
+        order = options.date_order or "dmy"
+        if layout.time is not None and layout.kind(layout.time) in ("number", "epoch") and not self._is_compact:
+            self._choose_scale(sample, layout.names[layout.time])
+        elif not self._is_compact:
+            cells = sample if layout.time is None else whole_column(table, layout, [layout.time])
+            order = options.date_order or find_date_order(cells)
+            if any(re.match(r"\d\d?[-/.]\d", cell) for cell in sample):
+                self.description += f" ({ORDER_NAMES[order]})"
+        if layout.clock is not None and layout.kind(layout.clock) == "number":
+            self._first_hour = "0" not in {cell.lstrip("0") or "0" for cell in layout.cells(layout.clock)}
+        self._stamps = StampReader(order, are_ranges(sample if layout.clock is None else layout.cells(layout.clock)))
+
+    def rows(self, chunk: Chunk) -> tuple[Floats, Floats]:
+        layout = self._layout
+        if layout.time is None:
+            return np.zeros(len(chunk.columns[0])), np.full(len(chunk.columns[0]), MISSING)
+        cells = texts(chunk.columns[layout.time])
+        if self._numbers is not None and layout.clock is not None:
+            clock, ahead = self._stamps.joined(["1970-01-01"] * len(cells), texts(chunk.columns[layout.clock]))
+            return self._numbers.column(cells) + clock - 3600 * self._first_hour, ahead
+        if self._numbers is not None:
+            return self._numbers.column(cells), np.full(len(cells), 0 if self._is_absolute else MISSING)
+        if layout.clock is not None:
+            wall, ahead = self._stamps.joined(cells, texts(chunk.columns[layout.clock]))
+            return wall - 3600 * self._first_hour, ahead
+        if self._is_compact:
+            return self._stamps.joined([cell[:8] for cell in cells], [cell[8:] or "0" for cell in cells])
+        return self._stamps.stamps(cells)
+
+    def columns(self) -> tuple[Floats, Floats]:
+        """What each value column adds to its row's time."""
+        layout = self._layout
+        if layout.time is None:
+            return self._stamps.stamps([layout.header[column] for column in layout.values])
+        return np.array(layout.slots or [0.0] * len(layout.values)), np.full(len(layout.values), MISSING)
+
+    def _choose_scale(self, sample: list[str], name: str) -> None:
+        numbers = [number for cell in sample if (number := _plain_number(cell)) == number]
+        typical, said = median(numbers), words(name)
+        start, per_second, digits, self._is_absolute = 0.0, 1.0, 6, True
+        if typical >= EARLIEST_EPOCH:
+            per_second = 1000.0 ** sum(typical >= limit for limit in (1e11, 1e14, 1e17))
+            meaning = "epoch " + {1: "seconds", 1e3: "milliseconds", 1e6: "microseconds"}.get(per_second, "nanoseconds")
+        elif SPREADSHEET_DAYS[0] < min(numbers) < SPREADSHEET_DAYS[1] and not said & {"s", "sec", "seconds", "ms"}:
+            start, per_second, digits, self._is_absolute = -SPREADSHEET_1970 * DAY, 1 / DAY, 0, False
+            meaning = "spreadsheet day numbers"
+        else:
+            units = (
+                ("milliseconds", {"ms"}, 1000),
+                ("minutes", {"min", "minute"}, 1 / 60),
+                ("hours", {"hour"}, 1 / 3600),
+            )
+            unit, _, per_second = next((u for u in units if said & (u[1] | {u[0]})), ("seconds", None, 1))
+            start, meaning = ELAPSED_TIME_START, f"{unit} elapsed, counted from 2000-01-01"
+        self._numbers = Memo(lambda cell: round(start + _plain_number(cell) / per_second, digits))
+        self.description += f" ({meaning})"
+
+
+def _plain_number(cell: str) -> float:
+    try:
+        return float(cell if cell.isdecimal() else (split_number(cell) or [""])[0].replace(",", "."))
+    except ValueError:
+        return MISSING
+
+
+def zone_leads(wall: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
+    """The zone's lead on UTC at these wall times; for one that comes twice, the first and the second time."""
+    if (fixed := zone.utcoffset(None)) is not None:
+        return np.full(len(wall), fixed.total_seconds()), np.full(len(wall), fixed.total_seconds())
+    quarters, places = np.unique(wall // QUARTER_HOUR, return_inverse=True)
+    epoch = datetime(1970, 1, 1, tzinfo=zone)
+    moments = [epoch + timedelta(seconds=quarter * QUARTER_HOUR) for quarter in quarters.tolist()]
+    first, second = (
+        np.array([(moment.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for moment in moments])
+        for fold in (0, 1)
+    )
+    return first[places], np.minimum(first, second)[places]
+
+
+def wall_times(times: Floats, zone: tzinfo) -> Floats:
+    """Epoch seconds as the zone's clocks show them."""
+    if (fixed := zone.utcoffset(None)) is not None:
+        return times + fixed.total_seconds()
+    quarters, places = np.unique(times // QUARTER_HOUR, return_inverse=True)
+    leads: Floats = np.array([_lead_at(quarter, zone) for quarter in quarters.tolist()])
+    return times + leads[places]
+
+
+@lru_cache(maxsize=200_000)  # every meter of a fleet asks about the same years
+def _lead_at(quarter: float, zone: tzinfo) -> float:
+    return (datetime.fromtimestamp(quarter * QUARTER_HOUR, zone).utcoffset() or timedelta()).total_seconds()
+
+
+def second_time_round(wall: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+    """Which readings of a repeated hour, given in the order they were taken, belong to its second pass."""
+    _, firsts = np.unique(wall, return_index=True)
+    again = np.ones(len(wall), bool)
+    again[firsts] = False
+    steps = np.diff(wall)
+    if (steps < -QUARTER_HOUR).sum() == 1:
+        return np.arange(len(wall)) > steps.argmin()
+    return again

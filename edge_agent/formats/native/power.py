@@ -1,0 +1,78 @@
+"""The native power payload: a number, an object with `watts` and `time`, or an array of objects."""
+
+import json
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+
+from pydantic_core import from_json
+
+from edge_agent.model.errors import Refused, excerpt
+from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings
+
+# A device that has not yet reached its time server counts from 1970.
+UNSET_CLOCK_BEFORE = datetime(1980, 1, 1, tzinfo=UTC).timestamp()
+MILLISECONDS_FROM = 1e11
+
+
+def parse_json(payload: bytes) -> object:
+    """JSON with at most 200 levels, which is the parser's own limit."""
+    try:
+        return from_json(payload, cache_strings="keys")
+    except ValueError as error:
+        word = payload.strip().lstrip(b"+-").lower()
+        reason = "not_finite" if word in (b"nan", b"inf", b"infinity") else "malformed"
+        raise Refused(reason, f"{excerpt(payload)} is not JSON: {error}") from None
+
+
+def decode_power(payload: bytes, arrival: float, refuse: Callable[[Refused], object]) -> Readings:
+    """A bad reading is refused alone, so that it costs no others. `arrival` dates those that have no time."""
+    content = parse_json(payload)
+    times, watts = [], []
+    for item in content if isinstance(content, list) else (content,):
+        try:
+            if isinstance(item, dict):
+                power, time = check_watts(item.get("watts")), reading_time(item.get("time"), arrival)
+            elif item is content:
+                power, time = check_watts(item), reading_time(None, arrival)
+            else:
+                raise Refused("malformed", f'an array holds objects with "time" and "watts", not {excerpt(item)}')
+        except Refused as refusal:
+            refuse(refusal)
+        else:
+            times.append(time)
+            watts.append(power)
+    return Readings(times, watts)
+
+
+def check_watts(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise Refused("malformed", f'"watts" must be a number, not {excerpt(value)}')
+    if not abs(value) <= MOST_WATTS:
+        raise Refused("not_finite", f"watts must be finite and at most {MOST_WATTS:g}")
+    return float(value)
+
+
+def reading_time(value: object, arrival: float) -> float:
+    seconds = 0.0 if value is None else _stamp_seconds(value)
+    return seconds if seconds >= UNSET_CLOCK_BEFORE else arrival
+
+
+def _stamp_seconds(value: object) -> float:
+    if isinstance(value, str):
+        try:
+            stamp = datetime.fromisoformat(value.upper())
+        except ValueError:
+            raise Refused("malformed", f'"time" must be RFC 3339 or epoch seconds, not {excerpt(value)}') from None
+        seconds = (stamp if stamp.tzinfo else stamp.replace(tzinfo=UTC)).timestamp()
+    elif isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e20:
+        seconds = value / 1000 if value >= MILLISECONDS_FROM else float(value)
+    else:
+        raise Refused("malformed", '"time" must be RFC 3339 text or a finite number of epoch seconds')
+    if seconds >= END_OF_TIME:
+        raise Refused("stray_time", f"the time {excerpt(value)} lies beyond the year 2286")
+    return seconds
+
+
+def encode_power(times: Iterable[float], watts: Iterable[float]) -> bytes:
+    readings = [{"time": time, "watts": power} for time, power in zip(times, watts, strict=True)]
+    return json.dumps(readings[0] if len(readings) == 1 else readings, separators=(",", ":")).encode()

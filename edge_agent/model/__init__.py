@@ -1,0 +1,1 @@
+"""What every layer shares: messages, readings, findings, names and errors."""

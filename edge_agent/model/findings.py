@@ -1,0 +1,83 @@
+"""What the core tells the detectors. None of it is published as it is."""
+
+from typing import NamedTuple
+
+from edge_agent.model.messages import WarningCode
+
+
+class Minute(NamedTuple):
+    time: float
+    watts: float
+
+
+class Missing(NamedTuple):
+    start: float
+    end: float
+
+
+class SetBack(NamedTuple):
+    """The meter's clock went from `newest` back to `time`."""
+
+    newest: float
+    time: float
+
+
+class Step(NamedTuple):
+    start: float
+    end: float
+    decided: float
+    watts: float
+    noise: float
+
+
+# The rest come from one phase of a waveform, and count time in samples.
+
+
+class Shift(NamedTuple):
+    """Between two steady states. `before` and `after` are each harmonic's amperes, in phase and lagging."""
+
+    start: float
+    end: float
+    decided: float
+    is_swap: bool
+    volts: float
+    watts: float
+    peak_watts: float
+    statistic: float
+    before: list[float]
+    after: list[float]
+
+
+class Swing(NamedTuple):
+    start: float
+    end: float
+    decided: float
+    watts: float
+
+
+class Trouble(NamedTuple):
+    start: float
+    decided: float
+    code: WarningCode
+
+
+class Second(NamedTuple):
+    number: int
+    watts: float
+
+
+class CycleTrace(NamedTuple):
+    start: float
+    watts: float
+    statistic: float
+    threshold: float
+    amplitudes: list[float]
+
+
+class TestTrace(NamedTuple):
+    """One KFDA test of the adaptive method."""
+
+    start: float
+    watts: float
+    statistic: float
+    threshold: float

@@ -1,0 +1,102 @@
+"""What goes into a meter, and the plain series that come out of one."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from edge_agent.model.errors import InputError
+
+MOST_WATTS = 1e9
+END_OF_TIME = 1e10  # the year 2286
+SLOWEST_FOR_STEPS_S = 15.5
+
+Source = Literal["waveform", "power"]
+Samples = NDArray[np.float32]
+Fields = dict[str, Any]
+"""Stored state: numbers, text, lists and arrays, under names."""
+
+
+@dataclass(slots=True)
+class Readings:
+    """Watts at epoch seconds."""
+
+    times: list[float] | NDArray[np.float64]
+    watts: list[float] | NDArray[np.float64]
+    redelivered: bool = False
+    """Such readings are never taken for a clock set back."""
+    derived: bool = False
+    """From a waveform, which has reported its own steps and gaps to the sample."""
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    time: float
+    """Of the first sample, in epoch seconds."""
+    index: int
+    rate: float
+    volts: Samples
+    """A row a channel, as is `amps`."""
+    amps: Samples
+    last: bool = False
+
+    def __len__(self) -> int:
+        return int(self.volts.shape[1])
+
+    def part(self, start: int, stop: int) -> "Frame":
+        last = self.last and stop >= len(self)
+        volts, amps = self.volts[:, start:stop], self.amps[:, start:stop]
+        return Frame(self.time + start / self.rate, self.index + start, self.rate, volts, amps, last)
+
+
+@dataclass(frozen=True, slots=True)
+class Interruption:
+    """The next reading is no step from the last: it measures something else, or follows a gap."""
+
+    is_gap: bool
+
+
+@dataclass(frozen=True, slots=True)
+class End:
+    """The recording is over, so what is open need not wait for a timer."""
+
+
+Content = Readings | Frame | Interruption | End
+
+
+class Delivery(NamedTuple):
+    meter: str
+    content: Content
+    arrival: float
+
+
+class Curve(NamedTuple):
+    times: NDArray[np.float64]
+    watts: NDArray[np.floating[Any]]
+
+
+class HalfHour(NamedTuple):
+    number: int
+    """Since 1970."""
+    wh: float
+
+
+def epoch_seconds(start: datetime | None) -> float:
+    if start is None:
+        return 0.0
+    seconds = (start if start.tzinfo else start.replace(tzinfo=UTC)).timestamp()
+    if not 0 <= seconds < END_OF_TIME:
+        raise InputError("start must lie between the years 1970 and 2286")
+    return seconds
+
+
+def as_rows(samples: ArrayLike) -> Samples:
+    """Samples of shape (n,) or (n, channels) as one contiguous row a channel."""
+    array = np.asarray(samples, np.float32)
+    if array.ndim == 1:
+        return np.ascontiguousarray(array)[None]
+    if array.ndim != 2:
+        raise InputError(f"samples must have the shape (n,) or (n, phases), not {array.shape}")
+    return np.ascontiguousarray(array.T)

@@ -1,0 +1,1 @@
+"""One meter: its clock, its detectors and their versioned state."""

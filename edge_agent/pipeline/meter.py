@@ -1,0 +1,110 @@
+"""The meter pipeline: readings and frames go in, messages come out.
+
+It has no socket, file or clock. `detect` and the live agent both drive it, so the same data gives
+the same messages however it is cut up.
+"""
+
+from typing import TypeVar
+
+from edge_agent._core.power import MinuteGrid, MinuteTeller, Timeline
+from edge_agent.detectors.base import Detector, Events, Silence
+from edge_agent.model.findings import Minute, Missing, SetBack
+from edge_agent.model.messages import Message, SignalWarning, build
+from edge_agent.model.readings import Content, End, Frame, Interruption, Readings
+from edge_agent.model.site import Site
+from edge_agent.pipeline.parts import Clock, Origin
+from edge_agent.pipeline.settings import DetectionSettings
+
+D = TypeVar("D", bound=Detector)
+
+
+class Meter:
+    def __init__(self, name: str, settings: DetectionSettings, *more: Detector) -> None:
+        self.site = Site(name)
+        self._origin = Origin(self.site)
+        self._detectors = [*settings.detectors(self.site), *more]
+        listeners = [detector.listener for detector in self._detectors if detector.listener]
+        if any(Minute in detector.hears for detector in self._detectors):
+            listeners.append(MinuteTeller())
+        self.timeline = Timeline(MinuteGrid(listeners, settings.power.gap_after_s or 0))
+        self.parts = {part.name: part for part in (self._origin, Clock(self.timeline), *self._detectors)}
+        """All that has state."""
+
+    def find(self, kind: type[D]) -> D:
+        return next(detector for detector in self._detectors if isinstance(detector, kind))
+
+    def take(self, content: Content) -> list[Message]:
+        messages: list[Message] = []
+        if isinstance(content, Readings):
+            self._read(content, messages)
+        elif isinstance(content, Frame):
+            self._begin(content.time)
+            self._tell((content,), messages)
+        elif isinstance(content, Interruption):
+            self._note_input(content)
+            self._tell(self.timeline.interrupt(content.is_gap), messages)
+        else:
+            self._note_input(content)
+            for detector in self._detectors:
+                self._follow(detector, detector.flush(), messages)
+        return messages
+
+    def patience(self, silence: Silence) -> float | None:
+        """After how many seconds of this silence `wait` has something to do."""
+        return min(filter(None, (detector.patience(silence) for detector in self._detectors)), default=None)
+
+    def wait(self, silence: Silence) -> list[Message]:
+        messages: list[Message] = []
+        for detector in self._detectors:
+            if (patience := detector.patience(silence)) is not None and silence.seconds >= patience:
+                self._follow(detector, detector.on_timer(silence), messages)
+        return messages
+
+    def release(self) -> list[Message]:
+        """Decide what cannot be saved."""
+        messages: list[Message] = []
+        for detector in self._detectors:
+            if events := detector.release():
+                self._follow(detector, events, messages)
+        return messages
+
+    def _begin(self, time: float) -> None:
+        if not self._origin.is_known:
+            self._origin.begin(time)
+            self._note_decision(self._origin)
+
+    def _read(self, readings: Readings, messages: list[Message]) -> None:
+        if not self._origin.is_known and len(readings.times):
+            self._begin(readings.times[0])
+        found = self.timeline.add(readings.times, readings.watts, readings.redelivered, readings.derived)
+        self._note_input(readings)
+        if found:
+            self._tell([e for e in found if not isinstance(e, Missing)] if readings.derived else found, messages)
+
+    def _follow(self, detector: Detector, events: Events, messages: list[Message]) -> None:
+        self._note_decision(detector)
+        self._tell(events, messages)
+
+    def _tell(self, events: Events, messages: list[Message]) -> None:
+        for event in events:
+            if isinstance(event, Message):
+                messages.append(event)
+            elif isinstance(event, Readings):
+                self._read(event, messages)
+            elif isinstance(event, Missing):
+                self._tell((self.site.gap("power", event.start, event.end),), messages)
+            elif isinstance(event, SetBack):
+                fields = self.site.stamp(event.time, event.time) | {"code": "clock_set_back"}
+                self._tell((build(SignalWarning, fields),), messages)
+            for detector in self._detectors:
+                if isinstance(event, detector.hears):
+                    answer = detector.on_event(event)
+                    # Minutes can be heard again from the journal, so only an answer to one is a decision.
+                    if answer or not isinstance(event, Minute):
+                        self._follow(detector, answer, messages)
+
+    def _note_input(self, content: Readings | Interruption | End) -> None:
+        """For a meter that is stored."""
+
+    def _note_decision(self, detector: Detector) -> None:
+        """Likewise."""

@@ -1,0 +1,58 @@
+"""What people are shown of a meter."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_agent.detectors.appliances.groups import Appliance, Appliances
+from edge_agent.detectors.waveform.stream import Waveform
+from edge_agent.model.readings import Curve
+from edge_agent.pipeline.stored import StoredMeter
+
+
+class Glance(NamedTuple):
+    """Of a meter that is put away, only `heard` is known."""
+
+    heard: float
+    """By the wall clock."""
+    is_active: bool = False
+    newest: float | None = None
+    cadence_s: float | None = None
+    watts: float | None = None
+
+
+class Overview(NamedTuple):
+    glance: Glance
+    readings: Curve
+    minutes: Curve
+    """Those of the last day that are known."""
+    is_quick: bool
+    holds_s: float
+    """For how long a reading is taken to hold."""
+    base_w: float | None
+    """The 5th percentile of the last day's minutes; in the first ten, of the readings."""
+    appliances: list[Appliance]
+    harmonics: list[list[float]]
+
+
+def glance_at(meter: StoredMeter, heard: float) -> Glance:
+    (times, watts), newest = meter.recorder.last_readings(), meter.timeline.newest
+    cadence = float(np.median(np.diff(times[-20:]))) if len(times) > 1 else None
+    latest = round(float(watts[-1]), 1) if len(watts) else None
+    return Glance(heard, True, newest if newest >= 0 else None, cadence, latest)
+
+
+def overview_of(meter: StoredMeter, heard: float) -> Overview:
+    readings, (times, watts) = meter.recorder.last_readings(), meter.recorder.last_day()
+    minutes = Curve(times[~np.isnan(watts)], watts[~np.isnan(watts)])
+    known = minutes.watts if len(minutes.watts) >= 10 else readings.watts
+    return Overview(
+        glance_at(meter, heard),
+        readings,
+        minutes,
+        meter.timeline.is_quick,
+        meter.timeline.cadence,
+        float(np.quantile(known, 0.05)) if len(known) else None,
+        meter.find(Appliances).overview(),
+        meter.find(Waveform).harmonics(),
+    )

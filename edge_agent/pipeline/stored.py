@@ -1,0 +1,151 @@
+"""A meter that outlives its process.
+
+Its state is a snapshot and the journal since. The journal holds the readings and, as a `Checkpoint`,
+each detector's state after it decided anything. Recovery gives the readings to what only follows
+them, and takes every decision as it was stored, so other settings or code cannot decide it again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from pydantic_core import to_json
+
+from edge_agent.detectors.base import Detector, Events
+from edge_agent.model.findings import Minute
+from edge_agent.model.messages import Message
+from edge_agent.model.readings import End, Fields, Interruption, Readings
+from edge_agent.pipeline.meter import Meter
+from edge_agent.pipeline.parts import Record
+from edge_agent.pipeline.settings import DetectionSettings
+
+# What restoring raises when the bytes are whole but what they say is impossible.
+INVALID = (ValueError, TypeError, KeyError, IndexError, OverflowError, AttributeError)
+
+
+@dataclass(frozen=True, slots=True)
+class Checkpoint:
+    part: str
+    version: int
+    fields: Fields
+    is_whole: bool = True
+    """If not, it has only the fields that changed since the last, and names those that are `gone`."""
+    gone: list[str] = field(default_factory=list)
+
+
+Entry = Readings | Interruption | End | Checkpoint
+
+
+class Damage(NamedTuple):
+    checkpoint: Checkpoint
+    error: Exception
+
+
+class StoredMeter(Meter):
+    def __init__(self, name: str, settings: DetectionSettings) -> None:
+        record = Record()
+        super().__init__(name, settings, record)
+        self.recorder = record.listener
+        self._entries: list[Entry] = []
+        self._decided: set[str] = set()
+        self._has_told = False
+        self._digests: dict[str, dict[str, int]] = {}
+        self._replayed: dict[str, Checkpoint] | None = None
+
+    @classmethod
+    def restored(
+        cls, name: str, settings: DetectionSettings, snapshot: list[Checkpoint], on_damage: Callable[[Damage], None]
+    ) -> "StoredMeter":
+        """A part that is missing or damaged starts afresh, alone."""
+        meter = cls(name, settings)
+        for checkpoint in snapshot:
+            try:
+                meter._restore(checkpoint)
+            except INVALID as error:
+                on_damage(Damage(checkpoint, error))
+                return cls.restored(name, settings, [each for each in snapshot if each is not checkpoint], on_damage)
+        return meter
+
+    def snapshot(self) -> list[Checkpoint]:
+        self._digests.clear()  # the journal so far may now be cut
+        return [Checkpoint(part.name, part.version, part.save()) for part in self.parts.values()]
+
+    def take_journal(self) -> list[Entry]:
+        """What has happened since the last call."""
+        entries, self._entries = self._entries, []
+        if self._has_told:
+            self._has_told = False
+            for part in self.parts.values():
+                if part.listener and part.listener.has_found:
+                    part.listener.has_found = False
+                    self._decided.add(part.name)
+        if self._decided:
+            entries += filter(None, (self._checkpoint(self.parts[name]) for name in self._decided))
+            self._decided.clear()
+        return entries
+
+    def replay(self, entry: Entry) -> None:
+        if self._replayed is None:
+            self._replayed = {}
+        if not isinstance(entry, Checkpoint):
+            self.take(entry)
+        elif part := self.parts.get(entry.part):
+            if not entry.is_whole:
+                kept = {key: value for key, value in self._replayed[entry.part].fields.items() if key not in entry.gone}
+                entry = Checkpoint(entry.part, entry.version, kept | entry.fields)
+            self._replayed[entry.part] = entry
+            if _follows_readings(part):
+                self._restore(entry)
+
+    def end_replay(self, on_damage: Callable[[Damage], None]) -> None:
+        for name, checkpoint in (self._replayed or {}).items():
+            try:
+                if not _follows_readings(self.parts[name]):
+                    self._restore(checkpoint)
+            except INVALID as error:
+                on_damage(Damage(checkpoint, error))
+        self._replayed = None
+        self._entries.clear()
+        self._decided.clear()
+        self.recorder.half_hours.clear()  # they were stored in the same commits
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        if part := self.parts.get(checkpoint.part):
+            if not 1 <= checkpoint.version <= part.version:
+                raise ValueError(f"it has version {checkpoint.version}, and this release reads up to {part.version}")
+            part.restore(checkpoint.fields, checkpoint.version)
+
+    def _checkpoint(self, part: Detector) -> Checkpoint | None:
+        fields, before = part.save(), self._digests.get(part.name)
+        digests = self._digests[part.name] = {key: _digest(value) for key, value in fields.items()}
+        if before is None:
+            return Checkpoint(part.name, part.version, fields)
+        changed = {key: value for key, value in fields.items() if before.get(key) != digests[key]}
+        gone = [key for key in before if key not in fields]
+        return Checkpoint(part.name, part.version, changed, False, gone) if changed or gone else None
+
+    def _note_input(self, content: Readings | Interruption | End) -> None:
+        if self._replayed is None:
+            self._entries.append(content)
+
+    def _note_decision(self, detector: Detector) -> None:
+        self._decided.add(detector.name)
+
+    def _tell(self, events: Events, messages: list[Message]) -> None:
+        if self._replayed is not None:
+            for minute in (event for event in events if isinstance(event, Minute)):
+                for part in self.parts.values():
+                    if Minute in part.hears:
+                        part.on_event(minute)
+            return
+        self._has_told = True
+        super()._tell(events, messages)
+
+
+def _follows_readings(part: Detector) -> bool:
+    return part.listener is not None or Minute in part.hears
+
+
+def _digest(value: object) -> int:
+    return hash(value.tobytes() if isinstance(value, np.ndarray) else to_json(value))

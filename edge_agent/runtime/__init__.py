@@ -1,0 +1,1 @@
+"""The agent's loop, written against the seams alone."""

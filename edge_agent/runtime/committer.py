@@ -1,0 +1,96 @@
+"""Commits, and only then acknowledges and publishes."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from edge_agent.model.messages import Message
+from edge_agent.runtime.counts import Counts
+from edge_agent.runtime.intake import Intake
+from edge_agent.runtime.logs import log
+from edge_agent.runtime.meters import MeterTable
+from edge_agent.runtime.outbox import Outbox
+from edge_agent.runtime.seams import Batch, Input, Letter, StateStore, StoreUnavailable
+
+LONGEST_WAIT_S = 10  # fewer commits spare an SD card; the broker holds the readings meanwhile
+HALF_A_WINDOW = 10  # brokers stop sending at 20 unacknowledged messages
+LARGE_BATCH = 20_000  # readings
+PROMPT_S = 0.02
+RETRY_AFTER_S = 1
+STUCK_AFTER_S = 30
+
+
+class Committer:
+    def __init__(
+        self, store: StateStore, source: Input, table: MeterTable, intake: Intake, outbox: Outbox, counts: Counts
+    ) -> None:
+        self._store, self._input, self._table, self._intake = store, source, table, intake
+        self._outbox, self._counts = outbox, counts
+        self.listeners: list[Callable[[list[Message]], None]] = []
+        self.failure: str | None = None
+        self.last_letter = 0
+        self._wanted = asyncio.Event()
+        self._committed_at = self._acknowledged_at = -float(LONGEST_WAIT_S)
+        self._busy_since: float | None = None
+
+    @property
+    def trouble(self) -> str | None:
+        is_stuck = self._busy_since is not None and time.monotonic() - self._busy_since > STUCK_AFTER_S
+        return self.failure or ("a write to the state folder does not finish" if is_stuck else None)
+
+    @property
+    def is_busy(self) -> bool:
+        return self._busy_since is not None or self._wanted.is_set()
+
+    def consider(self, *, now: bool = False) -> None:
+        table, owed, clock = self._table, self._intake.receipts, time.monotonic()
+        is_large = len(owed) >= HALF_A_WINDOW or table.uncommitted >= LARGE_BATCH
+        is_urgent = table.messages or self._intake.is_urgent or table.is_saving or is_large
+        # A message on the heels of our acknowledgement was being held back for it.
+        is_awaited = owed and clock - self._acknowledged_at < PROMPT_S
+        has_work = owed or table.touched or self._outbox.delivered
+        if is_urgent or is_awaited or (has_work and (now or clock - self._committed_at >= LONGEST_WAIT_S)):
+            self._wanted.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._wanted.wait()
+            self._wanted.clear()
+            self._busy_since = time.monotonic()
+            await self._commit()
+            self._busy_since = None
+            self.consider()
+
+    async def _commit(self) -> None:
+        batch = self._table.take_batch()
+        messages, self._table.messages = self._table.messages, []
+        receipts, self._intake.receipts, self._intake.is_urgent = self._intake.receipts, [], False
+        batch.delivered, self._outbox.delivered = self._outbox.delivered, []
+        for message in messages:
+            self.last_letter += 1
+            heading, payload = message.heading, message.to_json().encode()
+            batch.letters.append(Letter(self.last_letter, message.meter, heading.subtopic, payload, heading.is_rare))
+            self._counts.messages[message.type] += 1
+        await self._store_until_done(batch)
+        self._counts.commits += 1
+        self._committed_at = time.monotonic()
+        self._outbox.add(batch.letters)
+        if receipts:
+            self._input.acknowledge(receipts)
+            self._acknowledged_at = self._committed_at
+        for listener in self.listeners if messages else ():
+            listener(messages)
+
+    async def _store_until_done(self, batch: Batch) -> None:
+        while True:
+            try:
+                await self._store.commit(batch)
+            except StoreUnavailable as error:
+                self.failure = f"cannot write the state: {error}"
+                self._counts.log.warn("store", "%s; is the disk full? Readings wait at the broker", self.failure)
+                await asyncio.sleep(RETRY_AFTER_S)
+            else:
+                if self.failure:
+                    log.info("the state can be written again")
+                self.failure = None
+                return

@@ -1,0 +1,180 @@
+"""The meters in memory and those put away, and what has changed in them since the last commit."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from edge_agent.detectors.base import Silence
+from edge_agent.model.errors import Refused, excerpt
+from edge_agent.model.messages import Message
+from edge_agent.model.names import check_level
+from edge_agent.model.readings import Readings, Source
+from edge_agent.pipeline.settings import DetectionSettings
+from edge_agent.pipeline.stored import INVALID, Checkpoint, Damage, StoredMeter
+from edge_agent.runtime.seams import Batch, Energy, Input, JournalEntry, Listing, Note, Snapshot, StateStore, Stored
+from edge_agent.runtime.settings import LimitSettings
+
+FORGET_AFTER_S = 30 * 86_400
+SNAPSHOTS_A_BATCH = 16
+LEAST_JOURNAL, JOURNAL_A_METER = 50_000, 250  # in readings
+CHECKPOINT_WEIGHS = 3
+LIVE_WITHIN_S = 60
+
+
+@dataclass(slots=True)
+class Slot:
+    meter: StoredMeter
+    heard: float
+    """By the wall clock."""
+
+    def silence(self, source: Source, seconds: float) -> Silence:
+        return Silence(source, seconds, abs(self.heard - self.meter.timeline.newest) < LIVE_WITHIN_S)
+
+
+class MeterTable:
+    def __init__(self, settings: DetectionSettings, limits: LimitSettings, store: StateStore, source: Input) -> None:
+        self._settings, self._limits, self._store, self._input = settings, limits, store, source
+        self.active: OrderedDict[str, Slot] = OrderedDict()
+        self.put_away: OrderedDict[str, float] = OrderedDict()
+        """When each was last heard. Both tables have the longest silent first."""
+        self.messages: list[Message] = []
+        self.touched: set[str] = set()
+        self.uncommitted = 0
+        """In readings."""
+        self._batch = Batch(1)
+        self._unsaved: set[str] = set()
+        self._to_save: dict[str, None] = {}
+        self._journal_size = self._saving_through = 0
+
+    def __len__(self) -> int:
+        return len(self.active) + len(self.put_away)
+
+    @property
+    def is_saving(self) -> bool:
+        return bool(self._to_save)
+
+    def hear(self, name: str, now: float) -> StoredMeter:
+        """A meter that is put away must be brought in first."""
+        slot = self.active.get(name) or self._admit(name, now)
+        slot.heard = now
+        self.active.move_to_end(name)
+        return slot.meter
+
+    async def load(self, name: str) -> Slot:
+        """For reading only; the meter stays put away."""
+        heard = self.put_away[name]
+        return Slot(StoredMeter.restored(name, self._settings, await self._store.load(name), self._damage(name)), heard)
+
+    async def bring_in(self, name: str) -> None:
+        self.active[name] = await self.load(name)
+        del self.put_away[name]
+
+    def note(self, name: str, messages: list[Message]) -> None:
+        self.touched.add(name)
+        if messages:
+            self.messages += messages
+
+    def save_all(self) -> None:
+        """Start saving every meter that the journal speaks of, so that it can be cut."""
+        self._to_save |= dict.fromkeys(self._unsaved | self.touched)
+        self._saving_through, self._journal_size = self._batch.number, 0
+
+    def put_idle_away(self, now: float) -> None:
+        """Idle meters are saved first, and leave memory at a later call."""
+        idle: list[str] = []
+        for name, slot in self.active.items():
+            if now - slot.heard < self._limits.idle_meter_s or len(idle) >= 1000:
+                break
+            idle.append(name)
+        for name in idle:
+            if messages := self.active[name].meter.release():
+                self.note(name, messages)
+            if name in self._unsaved or name in self.touched:
+                self._to_save[name] = None
+            elif name not in self._to_save:
+                self.put_away[name] = self.active.pop(name).heard
+
+    def take_batch(self) -> Batch:
+        batch = self._batch
+        for name in self.touched:
+            meter = self.active[name].meter
+            for entry in meter.take_journal():
+                batch.entries.append(JournalEntry(name, entry))
+                self._journal_size += _weight(entry)
+            if meter.recorder.half_hours:
+                batch.energy.append(Energy(name, meter.recorder.half_hours))
+                meter.recorder.half_hours = []
+            if note := self._input.save(name):
+                batch.entries.append(JournalEntry(name, Note(note)))
+        self._unsaved |= self.touched
+        self.touched, self.uncommitted = set(), 0
+        is_long = self._journal_size > max(LEAST_JOURNAL, JOURNAL_A_METER * len(self._unsaved))
+        if is_long and not self._saving_through and self._store.is_durable:
+            self.save_all()
+        while self._to_save and len(batch.snapshots) < SNAPSHOTS_A_BATCH:
+            batch.snapshots.append(self._snapshot(self._to_save.popitem()[0]))
+        if not self._to_save:
+            batch.journal_done_through, self._saving_through = self._saving_through, 0
+        self._batch = Batch(batch.number + 1)
+        return batch
+
+    async def recover(self, stored: Stored) -> None:
+        self._batch = Batch(stored.last_batch + 1)
+        self.put_away.update((listing.name, listing.heard) for listing in stored.meters)
+        through, now = {listing.name: listing.through for listing in stored.meters}, time.time()
+        notes = {listing.name: listing.note for listing in stored.meters if listing.note}
+        async for number, entries in self._store.journal():
+            for name, entry in entries:
+                self._journal_size += _weight(entry)
+                if number <= through.get(name, 0):
+                    continue
+                if name in self.put_away:
+                    await self.bring_in(name)
+                try:
+                    if name not in self.active:
+                        self.active[name] = Slot(StoredMeter(check_level(name), self._settings), now)
+                    self._unsaved.add(name)
+                    if isinstance(entry, Note):
+                        notes[name] = entry.fields
+                    else:
+                        self.active[name].meter.replay(entry)
+                except INVALID as error:
+                    self._store.set_aside(entry, f"some stored readings of meter {excerpt(name)} are", error)
+        for name, slot in self.active.items():
+            slot.heard = now
+            slot.meter.end_replay(self._damage(name))
+        for name, fields in notes.items():
+            try:
+                self._input.restore(name, fields)
+            except INVALID as error:
+                self._store.set_aside(fields, f"the device clock of meter {excerpt(name)} is", error)
+
+    def _damage(self, name: str) -> Callable[[Damage], None]:
+        return lambda damage: self._store.set_aside(
+            damage.checkpoint, f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is", damage.error
+        )
+
+    def _snapshot(self, name: str) -> Snapshot:
+        slot = self.active[name]
+        self._unsaved.discard(name)
+        patience = slot.meter.patience(slot.silence("power", 0))
+        listing = Listing(name, self._batch.number, slot.heard, patience, self._input.save(name))
+        return Snapshot(listing, slot.meter.snapshot())
+
+    def _admit(self, name: str, now: float) -> Slot:
+        check_level(name)
+        if len(self) >= self._limits.meters:
+            stalest = next(iter(self.put_away), None)
+            if stalest is None or now - self.put_away[stalest] < FORGET_AFTER_S:
+                raise Refused("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
+            del self.put_away[stalest]
+            self._batch.forgotten.append(stalest)
+        slot = self.active[name] = Slot(StoredMeter(name, self._settings), now)
+        return slot
+
+
+def _weight(entry: object) -> int:
+    return (
+        len(entry.times) if isinstance(entry, Readings) else CHECKPOINT_WEIGHS if isinstance(entry, Checkpoint) else 1
+    )

@@ -1,0 +1,184 @@
+"""What the runtime needs of the world, and `Control`, which is all that the world may use of it."""
+
+from collections.abc import AsyncIterator, Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from edge_agent.model.messages import Message
+from edge_agent.model.readings import Delivery, Fields, HalfHour
+from edge_agent.pipeline.overview import Glance, Overview
+from edge_agent.pipeline.stored import Checkpoint, Entry
+from edge_agent.runtime.counts import Counts
+
+
+class Receiver(Protocol):
+    """The runtime, as an input sees it."""
+
+    counts: Counts
+
+    @property
+    def has_room(self) -> bool:
+        """While it has not, the input holds back, and leaves what it can with its source."""
+
+    def take(self, delivery: Delivery) -> None: ...
+
+    def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
+        """The input gets the receipt back once all that it has delivered so far is stored."""
+
+    def rest(self) -> None:
+        """Nothing more has arrived for now."""
+
+
+class InputStatus(NamedTuple):
+    place: str
+    problems: list[str]
+    advice: list[str]
+    reconnects: int
+    input_topic: str
+    example: str
+    """A command that sends a first reading."""
+
+
+class Input(Protocol):
+    @property
+    def listening_since(self) -> float | None:
+        """A meter's silence counts only from then. None while it could not be heard."""
+
+    async def run(self, receiver: Receiver) -> None: ...
+    def acknowledge(self, receipts: Sequence[object]) -> None: ...
+    def status(self) -> InputStatus: ...
+    async def close(self) -> None: ...
+
+    def save(self, meter: str) -> Fields | None:
+        """What it has learned about a meter's device. That is stored with the readings."""
+
+    def restore(self, meter: str, fields: Fields) -> None: ...
+
+
+class Letter(NamedTuple):
+    """A message as it is stored and sent."""
+
+    number: int
+    meter: str
+    subtopic: str
+    payload: bytes
+    is_rare: bool = False
+
+
+class Output(Protocol):
+    refusals: int
+
+    @property
+    def is_busy(self) -> bool:
+        """Waiting would get more out."""
+
+    def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
+        """In order, and again after an outage, until it is accepted (None) or refused (with the cause)."""
+
+
+@dataclass(frozen=True, slots=True)
+class Note:
+    """What `Input.save` gave."""
+
+    fields: Fields
+
+
+class JournalEntry(NamedTuple):
+    meter: str
+    entry: Entry | Note
+
+
+class JournalRow(NamedTuple):
+    batch: int
+    entries: list[JournalEntry]
+
+
+class Listing(NamedTuple):
+    """What must be known of a stored meter without loading it."""
+
+    name: str
+    through: int
+    """The last batch that its snapshot covers."""
+    heard: float
+    patience: float | None
+    """After so many seconds of silence it has something to decide."""
+    note: Fields | None
+
+
+class Snapshot(NamedTuple):
+    listing: Listing
+    parts: list[Checkpoint]
+
+
+class Energy(NamedTuple):
+    meter: str
+    half_hours: list[HalfHour]
+
+
+@dataclass
+class Batch:
+    """Stored whole or not at all."""
+
+    number: int
+    forgotten: list[str] = field(default_factory=list)
+    entries: list[JournalEntry] = field(default_factory=list)
+    snapshots: list[Snapshot] = field(default_factory=list)
+    journal_done_through: int = 0
+    energy: list[Energy] = field(default_factory=list)
+    letters: list[Letter] = field(default_factory=list)
+    delivered: list[int] = field(default_factory=list)
+
+
+class Stored(NamedTuple):
+    last_batch: int
+    meters: list[Listing]
+    """The longest silent first."""
+    unsent: list[Letter]
+
+
+class StoreUnavailable(Exception):
+    """It may pass, as when the disk is full. An `InputError` from a store ends the agent."""
+
+
+class StateStore(Protocol):
+    is_durable: bool
+
+    async def contents(self) -> Stored: ...
+    def journal(self) -> AsyncIterator[JournalRow]: ...
+    async def load(self, meter: str) -> list[Checkpoint]: ...
+    async def commit(self, batch: Batch) -> None: ...
+
+    async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
+        """The newest first."""
+
+    async def energy(self, meter: str, count: int) -> list[HalfHour]:
+        """Of the `count` half hours up to its latest."""
+
+    def set_aside(self, content: object, subject: str, cause: object) -> None:
+        """Keep and report what turned out to be damaged."""
+
+
+class Status(NamedTuple):
+    problems: list[str]
+    input: InputStatus
+    counts: Counts
+    meters: int
+    active_meters: int
+    unsent: int
+    unacknowledged: int
+    publish_refusals: int
+
+
+class Control(Protocol):
+    def status(self) -> Status: ...
+
+    def meters(self) -> list[str]:
+        """Those in memory first."""
+
+    def glance(self, meter: str) -> Glance: ...
+    async def overview(self, meter: str) -> Overview | None: ...
+    async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]: ...
+    async def energy(self, meter: str, count: int) -> list[HalfHour]: ...
+
+    def follow(self, listener: Callable[[list[Message]], None]) -> None:
+        """The listener gets messages once they are stored."""

@@ -1,1 +1,0 @@
-"""The running agent: broker links, intake, stored state, outbox, HTTP and Home Assistant."""

@@ -1,1 +1,0 @@
-"""A broker, replay and generated signals: enough to run the whole product with nothing else installed."""

@@ -1,0 +1,50 @@
+"""What 168e691 released keeps working. Additions pass; a line of the pinned surface is never removed."""
+
+from importlib.metadata import entry_points
+
+from edge_agent.app.demo.signals import kitchen
+from edge_agent.app.settings import Settings
+from edge_agent.formats.native.frames import pack_frame
+from tests.support.clients import Peer
+from tests.support.data import RELEASED, ROOT
+from tests.support.processes import fetch, wait_for
+from tests.support.signals import DAY, T0, steps
+from tests.support.surface import surface
+
+TOPICS = {
+    "edge-agent/agents/edge-agent/status",
+    "edge-agent-pacing/answer/m",
+    "homeassistant/device/edge_agent_m/config",
+    "edge-agent/meters/w/appliance_event",
+    *(f"edge-agent/meters/m/{end}" for end in ("change_point/hours", "change_point/lasting", "gap", "warning")),
+    *(f"edge-agent/home-assistant/m/{end}" for end in ("appliance", "routine", "base_load", "last_event")),
+}
+METRICS = (
+    "readings_total frames_total gaps_total commits_total published_total publish_refusals_total reconnects_total "
+    "healthy meters active_meters outbox_messages unacknowledged_messages lag_seconds troubled_sources "
+    "events_total refusals_total"
+)
+
+
+def test_the_released_surface(simulated, start_agent, enter):
+    pinned = (RELEASED / "surface.txt").read_text().splitlines()
+    assert sorted(set(pinned) - set(surface(Settings, ROOT / "schemas"))) == []
+    assert callable(entry_points(group="console_scripts")["edge-agent"].load())
+
+    peer = enter(Peer(simulated.port, "edge-agent/#", "homeassistant/#"))
+    agent = start_agent(simulated.url, "--home-assistant")
+    minutes = [T0 + 60 * (minute - 7 * DAY) for minute in range(6 * DAY)]
+    peer.send_readings("m", minutes, [300] * 3 * DAY + [100] * 3 * DAY, 500)
+    peer.send_readings("m", *steps([100, 2100, 100]))
+    peer.send_readings("m", [1e9, 1e9 + 1, 1e9 + 2], [5] * 3)
+    for frame in kitchen(T0, 10):
+        peer.publish("meters/w/waveform", pack_frame(frame))
+    peer.sync()
+    wait_for(lambda: {message.topic for message in peer.received} >= TOPICS)
+    assert {message.qos for message in peer.received} == {1}
+
+    assert [fetch(agent.page + path)[0] for path in ("/", "/healthz", "/metrics")] == [200] * 3
+    metrics = fetch(f"{agent.page}/metrics")[1]
+    assert [name for name in METRICS.split() if f"\nedge_agent_{name}" not in metrics] == []
+    assert set(agent.view("meters")) >= {"meters", "total", "problems"}
+    assert set(agent.view("meter?name=m")) >= {"series", "marks", "appliances", "watts", "base_w"}
