@@ -1,6 +1,7 @@
 """What arrives on a topic, native or a gateway's, as deliveries for meters."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_agent.formats.gateways.sources import Sources
@@ -13,7 +14,8 @@ from edge_agent.model.names import check_level
 from edge_agent.model.readings import Delivery, End, Source
 
 
-class Packet(NamedTuple):
+@dataclass(slots=True)
+class Packet:
     topic: str
     payload: bytes
     retained: bool = False
@@ -37,10 +39,10 @@ class TopicDecoder:
         self._own_trees = (self._questions, topics.answer(""), topics.about_meters)
 
     def decode(
-        self, packet: Packet, now: float, source: Source, refuse: Callable[[Refused], object]
+        self, packet: Packet, now: float, source: Source, refuse: Callable[[Refused, str], object]
     ) -> Iterator[Delivery | Answer]:
         """`source` says which connection it came by. `refuse` gets what is bad in a payload that is partly good."""
-        topic, payload, retained, redelivered, _number = packet
+        topic, payload, retained, redelivered = packet.topic, packet.payload, packet.retained, packet.redelivered
         most, key = self._limits[source]
         if len(payload) > most:
             raise Refused("too_large", f"{len(payload):,} bytes is over limits.{key}")
@@ -62,7 +64,7 @@ class TopicDecoder:
             yield Answer(self._topics.answer(check_level(name)), payload)
         elif source == "waveform":
             yield Delivery(name, decode_frame(payload), now)
-        elif len((readings := decode_power(payload, now, refuse)).times):
+        elif len((readings := decode_power(payload, now, lambda refusal: refuse(refusal, topic))).times):
             readings.redelivered = redelivered
             yield Delivery(name, readings, now)
 

@@ -30,6 +30,16 @@ class Readings:
     derived: bool = False
     """From a waveform, which has reported its own steps and gaps to the sample."""
 
+    def absorb(self, later: "Readings") -> bool:
+        """Append those of the same sort, in place."""
+        if self.redelivered != later.redelivered or self.derived != later.derived:
+            return False
+        if not (isinstance(self.times, list) and isinstance(self.watts, list)):
+            return False
+        self.times.extend(later.times)
+        self.watts.extend(later.watts)
+        return True
+
 
 @dataclass(frozen=True, slots=True)
 class Frame:
@@ -66,7 +76,8 @@ class End:
 Content = Readings | Frame | Interruption | End
 
 
-class Delivery(NamedTuple):
+@dataclass(slots=True)
+class Delivery:
     meter: str
     content: Content
     arrival: float

@@ -126,8 +126,14 @@ class StoredMeter(Meter):
         return Checkpoint(part.name, part.version, changed, False, gone) if changed or gone else None
 
     def _note_input(self, content: Readings | Interruption | End) -> None:
-        if self._replayed is None:
-            self._entries.append(content)
+        if self._replayed is not None:
+            return
+        last = self._entries[-1] if self._entries else None
+        if isinstance(content, Readings) and isinstance(last, Readings) and last.absorb(content):
+            return  # a backlog of single readings is then one entry
+        if isinstance(content, Readings):
+            content = Readings(list(content.times), list(content.watts), content.redelivered, content.derived)
+        self._entries.append(content)
 
     def _note_decision(self, detector: Detector) -> None:
         self._decided.add(detector.name)

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Coroutine
 
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import Delivery
 from edge_agent.pipeline.overview import Glance, Overview, glance_at, overview_of
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.runtime.committer import Committer
@@ -30,6 +29,7 @@ class Agent:
         self.counts = Counts()
         self.table = MeterTable(settings, limits, store, source)
         self.intake = Intake(self.table, limits, self.counts)
+        self.take, self.owe = self.intake.take, self.intake.owe
         self._outbox = Outbox(output, self.counts)
         self.committer = Committer(store, source, self.table, self.intake, self._outbox, self.counts)
         self._is_stopping = False
@@ -60,12 +60,6 @@ class Agent:
         held = len(self.intake.receipts) + len(self.intake.waiting)
         is_behind = self.table.uncommitted > MOST_UNCOMMITTED or held > MOST_UNACKNOWLEDGED
         return not (is_behind or self._is_stopping or self.committer.failure or self._outbox_is_full)
-
-    def take(self, delivery: Delivery) -> None:
-        self.intake.take(delivery)
-
-    def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
-        self.intake.owe(receipt, is_urgent)
 
     def rest(self) -> None:
         self.committer.consider()

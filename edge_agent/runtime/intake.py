@@ -53,7 +53,7 @@ class Intake:
         else:
             self._apply(delivery)
 
-    def owe(self, receipt: object, is_urgent: bool) -> None:
+    def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
         if self.waiting:
             self._queue(Owed(receipt, is_urgent))
         else:
@@ -112,7 +112,7 @@ class Intake:
             return None
 
     def _apply(self, delivery: Delivery) -> None:
-        name, content, now = delivery
+        name, content, now = delivery.meter, delivery.content, delivery.arrival
         table = self._table
         try:
             if isinstance(content, Readings):
@@ -132,12 +132,12 @@ class Intake:
     def _read(self, name: str, meter: StoredMeter, readings: Readings, now: float) -> None:
         timeline, counts, count = meter.timeline, self._counts, len(readings.times)
         late, stray = timeline.late, timeline.stray
+        counts.lag_s = now - readings.times[-1]
         self._table.note(name, meter.take(readings))
         self._table.uncommitted += count
         self.timers["power"][name] = Timer(now)
         late, stray = timeline.late - late, timeline.stray - stray
         counts.readings += count - late
-        counts.lag_s = now - readings.times[-1]
         if late and readings.redelivered:
             counts.refusals["redelivered"] += late
         elif late:

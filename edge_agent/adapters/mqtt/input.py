@@ -8,7 +8,6 @@ import shlex
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from edge_agent.adapters.mqtt.link import Link, Role
@@ -86,11 +85,14 @@ class MqttInput:
             await asyncio.wait(tasks)
 
     def acknowledge(self, receipts: Sequence[Any]) -> None:
+        connection, numbers = self._links[0].connection, []
         for receipt in receipts:
             if isinstance(receipt, Answer):
                 self.output.announce(*receipt)
-            elif not receipt[0].closed.done():  # the broker sends again whatever an old connection was owed
-                receipt[0].client.ack(receipt[1], 1)
+            elif receipt[0] is connection:  # the broker sends again whatever an old one was owed
+                numbers.append(receipt[1])
+        if connection and numbers and not connection.closed.done():
+            connection.client.ack_all(numbers)
 
     def status(self) -> InputStatus:
         address, topic = self._links[0].address, self._topics.input
@@ -134,7 +136,8 @@ class MqttInput:
         deliver(self._decoder, self._receiver, packet, time.time(), "power")
         if packet.number and self._links[0].connection:
             self._receiver.owe((self._links[0].connection, packet.number))
-        if new := self._sources.filters[self._source_filters :]:
+        if len(self._sources.filters) > self._source_filters:
+            new = self._sources.filters[self._source_filters :]
             self._source_filters += len(new)
             self._power.optional_filters = [*self._power.optional_filters, *new]
             self._links[0].subscribe(new)
@@ -177,12 +180,11 @@ class MqttInput:
 
 
 def deliver(decoder: TopicDecoder, receiver: Receiver, packet: Packet, now: float, source: Source) -> None:
-    refuse = partial(receiver.counts.refuse, where=packet.topic)
     try:
-        for item in decoder.decode(packet, now, source, refuse):
+        for item in decoder.decode(packet, now, source, receiver.counts.refuse):
             if isinstance(item, Answer):
                 receiver.owe(item, is_urgent=True)
             else:
                 receiver.take(item)
     except Exception as error:
-        refuse(error)
+        receiver.counts.refuse(error, packet.topic)

@@ -1,21 +1,28 @@
 """Incoming messages, taken from paho before it builds objects that the agent would not read."""
 
+import struct
 from collections.abc import Callable
 
-from paho.mqtt.client import Client, MQTTv5
+from paho.mqtt.client import PUBACK, Client, MQTTv5
 from paho.mqtt.enums import MQTTErrorCode
 
 from edge_agent.formats.decoding import Packet
+
+ACK = struct.Struct("!BBH")
 
 
 class DeliveringClient(Client):
     """Acknowledges nothing by itself.
 
     paho's message and its MQTT 5 properties take longer to make than all the agent's own work on a
-    reading. Skipping them means overriding a private method, so pyproject.toml bounds paho's version.
+    reading. Skipping them means using private methods, so pyproject.toml bounds paho's version.
     """
 
     on_packet: Callable[[Packet], None]
+
+    def ack_all(self, numbers: list[int]) -> None:
+        """In one write. paho would queue and send each alone, which takes as long as the rest of a reading."""
+        self._packet_queue(PUBACK, b"".join([ACK.pack(PUBACK, 2, number) for number in numbers]), 0, 1)
 
     def _handle_publish(self) -> MQTTErrorCode:
         flags, body = self._in_packet["command"], self._in_packet["packet"]

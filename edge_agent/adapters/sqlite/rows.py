@@ -20,7 +20,14 @@ NAMES = {kind: name for name, kind in KINDS.items()}
 
 
 def pack_entries(entries: list[JournalEntry]) -> bytes:
-    return pack([(meter, NAMES[type(entry)], entry) for meter, entry in entries])
+    return pack([(meter, NAMES[type(entry)], _brief(entry)) for meter, entry in entries])
+
+
+def _brief(entry: object) -> object:
+    """Most entries are plain readings, which are quicker to write without their defaults."""
+    if isinstance(entry, Readings) and not (entry.redelivered or entry.derived):
+        return {"times": entry.times, "watts": entry.watts}
+    return entry
 
 
 def unpack_entries(blob: bytes) -> list[JournalEntry]:
