@@ -37,7 +37,7 @@ fuzz: $(VENV)/installed-dev
 	PYTHON=$(abspath $(BIN))/python tests/fuzz_with_sanitizers.sh
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in changes significance events reading agent fleet; do \
+	for name in changes significance events homes reading agent fleet; do \
 		$(BIN)/python -m benchmarks.$$name --shared $(SHARED) || exit; \
 	done
 

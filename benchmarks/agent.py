@@ -184,7 +184,7 @@ def latency(_):
             peer.send_readings("m", [stamp], [watts])
             time.sleep(0.01)
         peer.sync()
-        pairs = zip(peer.on("edge-agent/meters"), peer.messages(), strict=True)
+        pairs = zip(peer.on("edge-agent/meters/m/appliance_event"), peer.messages("appliance_event"), strict=True)
         delays = [
             1000 * (got.timestamp - sent[np.datetime64(m["detected_at"][:-1], "s").astype(float)]) for got, m in pairs
         ]

@@ -130,8 +130,9 @@ def plain_power(shared):
                 count = len(volts) // (12_000 * interval)
                 watts = (volts * amps)[: count * 12_000 * interval].reshape(count, -1).mean(axis=1, dtype=float)
                 meter = Meter("m", DetectionSettings())
-                events = meter.take(Readings(T0 + interval * np.arange(count, dtype=float), watts)) + meter.take(End())
-                totals[interval] += score(labels, [event.offset_s for event in events], 1.5 * interval)
+                found = meter.take(Readings(T0 + interval * np.arange(count, dtype=float), watts)) + meter.take(End())
+                offsets = [message.offset_s for message in found if message.type == "appliance_event"]
+                totals[interval] += score(labels, offsets, 1.5 * interval)
         for interval, total in totals.items():
             print(f"{kind}, {interval} s means, within {1.5 * interval} s:", total.row())
 

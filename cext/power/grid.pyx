@@ -5,11 +5,11 @@ from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
 from .listener cimport Listener
 
 from edge_agent.model.findings import Missing
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S
+from edge_agent.model.readings import QUICK_WITHIN_S
 
 cdef double GAP_CADENCES = 1.75  # one missed reading is a gap; jitter is not
 cdef double SHORTEST_GAP = 90
-cdef double SLOWEST_FOR_STEPS = SLOWEST_FOR_STEPS_S
+cdef double QUICK_WITHIN = QUICK_WITHIN_S
 
 
 @cython.final
@@ -71,6 +71,7 @@ cdef class MinuteGrid:
         self.energy = self.covered = 0
         self.minute += 1
         if covered > 0:
+            self.pace.covered = covered
             for listener in self.listeners:
                 (<Listener>listener).on_minute(self.minute - 1, energy / covered, &self.pace, found)
         return 0
@@ -85,7 +86,7 @@ cdef class MinuteGrid:
         cdef double longest = 0, second = 0, third = 0
         cdef int i, balance = 0
         for i in range(INTERVALS_KEPT):
-            balance += (0 < self.intervals[i] <= SLOWEST_FOR_STEPS) - (self.intervals[i] > SLOWEST_FOR_STEPS)
+            balance += (0 < self.intervals[i] <= QUICK_WITHIN) - (self.intervals[i] > QUICK_WITHIN)
             third = max(third, min(second, self.intervals[i]))
             second = max(second, min(longest, self.intervals[i]))
             longest = max(longest, self.intervals[i])

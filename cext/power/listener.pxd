@@ -4,7 +4,8 @@ from libc.stdint cimport int64_t
 cdef struct Pace:
     # How a meter's readings come.
     double cadence  # seconds for which one holds
-    bint is_quick  # most come often enough to show steps
+    double covered  # seconds of the minute that is being told
+    bint is_quick  # most come within seconds, so a level is seen several times
     bint is_derived  # from a waveform, which has reported its own steps
 
 

@@ -1,25 +1,29 @@
 cimport cython
-from libc.math cimport NAN
+from libc.math cimport NAN, isnan
 from libc.stdint cimport int64_t
-from ..checks cimport LARGEST_WATTS, check_reading, whole
+from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
 from .listener cimport Listener, Pace
+from .summary cimport select
 
 import numpy as np
 
-from edge_agent.model.readings import Curve, HalfHour
+from edge_agent.model.readings import Curve, DayTotal, HalfHour
 
 cdef enum:
     MINUTES_KEPT = 1440
     READINGS_KEPT = 600
     LEAST_MINUTES = 20  # of a half hour, for its energy to be known
     MOST_HALF_HOURS = 100_000
+    MOST_DAYS = 40_000
+
+cdef double ALWAYS_ON_QUANTILE = 0.05
 
 
 @cython.final
 cdef class Recorder(Listener):
-    """Keeps the last day of minutes, the last readings, and half hours until they are stored.
+    """Keeps the last day of minutes, the last readings, and half hours and days until they are stored.
 
-    Only people and fleet analyses read these; no detector does.
+    Only people and fleet analyses read these; no detector does. `day_of` gives the `Day` of a time.
     """
 
     cdef float minutes[MINUTES_KEPT]
@@ -32,8 +36,13 @@ cdef class Recorder(Listener):
     cdef int half_hour_minutes
     cdef public list half_hours
 
-    def __cinit__(self):
-        self.half_hours = []
+    cdef public list days
+    cdef object day_of
+    cdef int64_t day
+    cdef double day_start, day_end, day_energy, day_seconds
+
+    def __cinit__(self, day_of):
+        self.half_hours, self.days, self.day_of = [], [], day_of
         for i in range(MINUTES_KEPT):
             self.minutes[i] = NAN
 
@@ -46,6 +55,10 @@ cdef class Recorder(Listener):
 
     cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
         cdef int64_t other
+        if not self.day_start <= 60.0 * minute < self.day_end:
+            self.close_day(60.0 * minute)
+        self.day_energy += watts * pace.covered
+        self.day_seconds += pace.covered
         for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):  # a gap
             self.minutes[other % MINUTES_KEPT] = NAN
         for other in range(minute, min(self.next_minute, minute + MINUTES_KEPT)):  # a clock set back
@@ -65,6 +78,27 @@ cdef class Recorder(Listener):
             self.half_hours.append(HalfHour(self.half_hour, self.half_hour_sum / self.half_hour_minutes / 2))
         self.half_hour_sum = self.half_hour_minutes = 0
         return 0
+
+    cdef close_day(self, double time):
+        if total := self.today():
+            del self.days[:-MOST_DAYS]
+            self.days.append(total)
+        self.day, self.day_start, self.day_end = self.day_of(time)
+        self.day_energy = self.day_seconds = 0
+
+    def today(self):
+        """So far; None before its first minute."""
+        cdef int64_t minute, first = max(<int64_t>(self.day_start / 60), self.next_minute - MINUTES_KEPT)
+        cdef float known[MINUTES_KEPT]
+        cdef Py_ssize_t count = 0
+        for minute in range(first, self.next_minute):
+            if not isnan(self.minutes[minute % MINUTES_KEPT]):
+                known[count] = self.minutes[minute % MINUTES_KEPT]
+                count += 1
+        if not (count and self.day_seconds):
+            return None
+        cdef double base = select(known, count, <Py_ssize_t>(ALWAYS_ON_QUANTILE * count))
+        return DayTotal(self.day, self.day_energy / 3600, max(base, 0) * self.day_seconds / 3600)
 
     def last_day(self):
         """NaN where a minute is missing."""
@@ -87,6 +121,11 @@ cdef class Recorder(Listener):
             "half_hour": self.half_hour,
             "half_hour_minutes": self.half_hour_minutes,
             "half_hour_sum": self.half_hour_sum,
+            "day": self.day,
+            "day_start": self.day_start,
+            "day_end": self.day_end,
+            "day_energy": self.day_energy,
+            "day_seconds": self.day_seconds,
         }
 
     def restore(self, dict state not None):
@@ -97,6 +136,12 @@ cdef class Recorder(Listener):
             raise ValueError("the last day's minutes are not valid")
         if whole(count) > 30 or not abs(total) <= 60 * LARGEST_WATTS:
             raise ValueError("the open half hour is not valid")
+        check_reading(state["day_start"], state["day_energy"] / 1e6)
+        check_reading(state["day_end"], state["day_seconds"])
+        if not state["day_start"] / 60 <= state["next_minute"] < LATEST_TIME or not 0 <= state["day"] < 3e6:
+            raise ValueError("the open day is not valid")
+        self.day, self.day_start, self.day_end = whole(state["day"]), state["day_start"], state["day_end"]
+        self.day_energy, self.day_seconds = state["day_energy"], state["day_seconds"]
         self.next_minute, self.readings = whole(state["next_minute"]), 0
         self.half_hour, self.half_hour_minutes, self.half_hour_sum = whole(number), count, total
         for i in range(MINUTES_KEPT):

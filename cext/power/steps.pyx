@@ -1,12 +1,15 @@
 cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 from ..checks cimport LARGEST_WATTS, check_reading, whole
 from .listener cimport Listener, Pace
+from .summary cimport select
 
 import numpy as np
 
 from edge_agent.model.findings import Step
+from edge_agent.model.readings import SLOWEST_FOR_STEPS_S
 
 cdef enum:
     JUMPS_KEPT = 64
@@ -14,35 +17,54 @@ cdef enum:
     LONGEST_MOVE = 32
     TAIL_READINGS = 8
 
+cdef double SLOWEST = SLOWEST_FOR_STEPS_S, RAPID_S = 2.5
 cdef double STEADY_NOISES = 4, STEP_NOISES = 8, NOISE_QUANTILE = 0.4
 cdef double CALM_QUANTILE = 0.2, CALM_RATIO = 12
 cdef double STEADY_SHARE = 0.003  # of the level: the supply's wander moves a large load that much
 cdef double SETTLED_SHARE = 0.2  # of a move's largest jump
 cdef double PLAIN_WATTS = 100, PLAIN_SHARE = 0.5  # a step that needs no knowledge of the noise
 cdef double PAUSE_SHARE = 0.8, TAIL_SHARE = 0.12
+cdef double SLOW_LEAST_WATTS = 40, SLOW_LEAST_SHARE = 0.025, SLOW_STEADY_WATTS = 12, SLOW_STEADY_SHARE = 0.01
+# No inrush of a home's motors is this large over two rapid readings, or over two slower ones.
+cdef double HEATER_WATTS = 1900, LASTING_WATTS = 1150
+cdef double INRUSH_SHARE = 0.45, INRUSH_WATTS = 200, INRUSH_S = 20, RAPID_INRUSH_S = 6
+cdef double STAGE_WATTS = 350, STAGE_SHARE = 0.25, STAGE_S = 17
+cdef double UNREST_FADES_S = 180, UNREST_WATTS = 400, UNREST_BEGINS = 3, UNREST_MARGIN = 1.5
 
 
-cdef struct StepState:
-    double level  # follows slow drift
-    double before  # the level one reading earlier, since a step may have begun in the last steady one
-    double last, tail_watts
-    int64_t readings, tail_until
-    int moved  # readings since the level was left
-    double move_times[LONGEST_MOVE]
-    double move_watts[LONGEST_MOVE]
-    float jumps[JUMPS_KEPT]  # from each reading to the next
+cdef struct Point:
+    double time, watts
+    double energy  # watt-seconds before it
+
+
+cdef struct Edge:
+    double start, end, decided, before, change, noise, energy, idle
+    bint is_vague, is_ramp
 
 
 @cython.final
 cdef class StepFinder(Listener):
     """Steps between steady states in plain power.
 
-    A level needs two readings that agree, so one wild reading is no step.
+    From quick readings a level needs two that agree, so one wild reading is no step. From slow ones
+    every turn counts, since a use may last a single reading. A rise is held for a moment, so that
+    it and its overshoot are one step. Among many small steps, as from a drum, only larger ones are told.
     """
 
-    cdef StepState state
     cdef double least_watts
     cdef readonly double cadence
+    cdef bint is_slow
+    cdef double level  # follows slow drift
+    cdef double before  # the level one reading earlier, since a step may have begun in the last steady one
+    cdef Point last
+    cdef double tail_watts, told_energy
+    cdef int64_t readings, tail_until
+    cdef int moved  # readings since the level was left
+    cdef Point move[LONGEST_MOVE]
+    cdef float jumps[JUMPS_KEPT]  # from each reading to the next
+    cdef bint left_a_turn
+    cdef Edge held  # none, if its change is 0
+    cdef double unrest, unrest_watts, unrest_at  # recent small steps: their fading count and sum
 
     def __cinit__(self, double least_watts):
         if not 0 < least_watts < LARGEST_WATTS:
@@ -51,7 +73,7 @@ cdef class StepFinder(Listener):
 
     @property
     def pending(self):
-        return self.state.moved > 0
+        return self.moved > 0 or self.held.change != 0
 
     def flush(self):
         """Decide the step that is waiting for another reading."""
@@ -60,147 +82,285 @@ cdef class StepFinder(Listener):
         return found
 
     cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
-        self.cadence = pace.cadence
-        if pace.is_quick and not pace.is_derived:
-            return self.add(time, watts, found)
-        self.forget()
+        cdef double interval = time - self.last.time if self.last.time else 0
+        if pace.is_derived or (not pace.is_quick and pace.cadence > SLOWEST):
+            return self.on_break(found)
+        if self.is_slow == pace.is_quick:
+            self.settle(found)
+        self.cadence, self.is_slow = pace.cadence, not pace.is_quick
+        cdef Point point = Point(time, watts, self.last.energy + (self.last.watts * interval if self.readings else 0))
+        if self.readings == 0:
+            self.level = self.before = watts
+        else:
+            if self.is_slow:
+                self.add_slow(point, found)
+            else:
+                self.add_quick(point, found)
+            self.jumps[(self.readings - 1) % JUMPS_KEPT] = fabs(watts - self.last.watts)
+        self.readings += 1
+        self.last = point
+        if self.held.change and (self.move[0].time if self.moved else time + interval / 2) > self.overshoot_ends():
+            self.release(found)
         return 0
 
     cdef int on_break(self, list found) except -1:
         self.settle(found)
-        self.forget()
-        return 0
+        return self.on_rewind(0)
 
     cdef int on_rewind(self, int64_t minute) except -1:
-        self.forget()
+        self.readings = self.moved = self.tail_until = 0
+        self.held.change = self.unrest = 0
         return 0
 
-    cdef int add(self, double time, double watts, list found) except -1:
-        cdef StepState* state = &self.state
-        cdef double jump = fabs(watts - state.last)
-        if state.readings == 0:
-            state.level = state.before = watts
-        elif state.moved <= 1 and self.is_steady(fabs(watts - state.level)):
-            state.moved, state.before = 0, state.level
-            state.level += (watts - state.level) / 2
-        elif state.moved and (self.is_steady(jump) or jump <= SETTLED_SHARE * self.largest_jump()):
-            self.close((watts + state.last) / 2, time, found)
-            state.level = state.before = watts
+    cdef int add_quick(self, Point point, list found) except -1:
+        cdef double jump = fabs(point.watts - self.last.watts)
+        if self.moved <= 1 and self.is_steady(fabs(point.watts - self.level)):
+            self.moved, self.before = 0, self.level
+            self.level += (point.watts - self.level) / 2
+        elif self.moved and (self.is_steady(jump) or jump <= SETTLED_SHARE * self.largest_jump()):
+            self.close((point.watts + self.last.watts) / 2, point.time, self.is_steady(jump), found)
+            self.level = self.before = point.watts
         else:
-            if state.moved == LONGEST_MOVE:
+            if self.moved == LONGEST_MOVE:
                 self.settle(found)
-            state.move_times[state.moved], state.move_watts[state.moved] = time, watts
-            state.moved += 1
-        if state.readings:
-            state.jumps[(state.readings - 1) % JUMPS_KEPT] = jump
-        state.readings += 1
-        state.last = watts
+            self.move[self.moved] = point
+            self.moved += 1
+        return 0
+
+    cdef int add_slow(self, Point point, list found) except -1:
+        """A step in means is spread over at most two jumps, so a third begins another."""
+        cdef double jump = point.watts - self.last.watts, change = self.last.watts - self.before
+        cdef double steady = max(SLOW_STEADY_WATTS, SLOW_STEADY_SHARE * fabs(point.watts))
+        cdef bint is_steady = fabs(jump) <= max(steady, 0.04 * fabs(change) if self.moved else 0)
+        if self.moved == 2 and not is_steady and jump * change > 0:
+            if fabs(self.move[0].watts - self.before) < fabs(jump):  # the first jump is then the odd one out
+                self.report(self.before, self.move[0].watts, 0, 0, point.time, False, False, found)
+                self.before, self.move[0], self.moved = self.move[0].watts, self.move[1], 1
+        if self.moved and (is_steady or jump * change < 0 or self.moved == 2):
+            is_turn = not is_steady and jump * change < 0 and fabs(jump) > SETTLED_SHARE * fabs(change)
+            self.report(self.before, self.last.watts, 0, self.moved - 1, point.time, is_turn or self.left_a_turn, False, found)
+            self.moved, self.left_a_turn = 0, is_turn
+        if is_steady:
+            self.left_a_turn = False
+        elif self.moved == 0:
+            self.before, self.move[0], self.moved = self.last.watts, point, 1
+        else:
+            self.move[1], self.moved = point, 2
+        self.level = point.watts
         return 0
 
     cdef int settle(self, list found) except -1:
         """Take the last reading for the new level, as no other has come."""
-        if self.state.moved:
-            self.close(self.state.last, self.state.move_times[self.state.moved - 1], found)
-            self.state.level = self.state.before = self.state.last
-        return 0
-
-    cdef inline void forget(self) noexcept:
-        self.state.readings = self.state.moved = self.state.tail_until = 0
+        if self.moved:
+            self.close(self.last.watts, self.last.time, True, found)
+            self.level = self.before = self.last.watts
+        return self.release(found)
 
     cdef double noise(self) noexcept:
         """A low quantile of recent jumps, which steps do not raise. Few jumps earn a wider margin."""
         cdef float ordered[JUMPS_KEPT]
-        cdef int i, place, count = min(self.state.readings - 1, <int64_t>JUMPS_KEPT)
-        for i in range(count):
-            place = i
-            while place and ordered[place - 1] > self.state.jumps[i]:
-                ordered[place] = ordered[place - 1]
-                place -= 1
-            ordered[place] = self.state.jumps[i]
+        cdef int count = min(self.readings - 1, <int64_t>JUMPS_KEPT)
         if count <= 0:
             return 0
-        cdef double usual = ordered[<int>(NOISE_QUANTILE * count)], least = ordered[<int>(CALM_QUANTILE * count)]
+        memcpy(ordered, self.jumps, sizeof(ordered))
+        cdef double usual = select(ordered, count, <int>(NOISE_QUANTILE * count))
+        cdef double least = select(ordered, count, <int>(CALM_QUANTILE * count))
         # Between slow readings most jumps may be steps, and then only the calmest show the noise.
         return (least if usual > CALM_RATIO * least else usual) * max(1.0, 16.0 / count)
 
     cdef inline bint is_steady(self, double distance) noexcept:
-        if distance <= max(self.least_watts / 2, STEADY_SHARE * fabs(self.state.level)):
+        if distance <= max(self.least_watts / 2, STEADY_SHARE * fabs(self.level)):
             return True
-        return self.state.readings > LEAST_JUMPS and distance <= STEADY_NOISES * self.noise()
+        return self.readings > LEAST_JUMPS and distance <= STEADY_NOISES * self.noise()
 
     cdef double largest_jump(self) noexcept:
-        cdef double largest = fabs(self.state.move_watts[0] - self.state.level)
+        cdef double largest = fabs(self.move[0].watts - self.level)
         cdef int i
-        for i in range(1, self.state.moved):
-            largest = max(largest, fabs(self.state.move_watts[i] - self.state.move_watts[i - 1]))
+        for i in range(1, self.moved):
+            largest = max(largest, fabs(self.move[i].watts - self.move[i - 1].watts))
         return largest
 
-    cdef int close(self, double after, double now, list found) except -1:
+    cdef int close(self, double after, double now, bint is_flat, list found) except -1:
         """Report a move, in parts where it paused or turned back: events a few readings apart leave no level."""
-        cdef double* watts = self.state.move_watts
-        cdef double base = self.state.before, previous, rise
-        cdef int i, start = 0, top = 0, count = self.state.moved
+        cdef Point* move = self.move
+        cdef double base = self.before, previous, rise
+        cdef int i, start = 0, top = 0, count = self.moved
         for i in range(count):
-            if fabs(watts[i] - base) > fabs(watts[top] - base):
+            if fabs(move[i].watts - base) > fabs(move[top].watts - base):
                 top = i
         for i in range(count - 1):
             if i < start:
                 continue
-            previous, rise = watts[i - 1] if i > start else base, watts[i] - base
-            if i + 2 < count and is_pause(previous, watts[i], watts[i + 1], watts[i + 2]):
-                self.report(base, watts[i + 1], start, i, now, found)
-                base, start = watts[i + 1], i + 2
+            previous, rise = move[i - 1].watts if i > start else base, move[i].watts - base
+            if i + 2 < count and is_pause(previous, move[i].watts, move[i + 1].watts, move[i + 2].watts):
+                self.report(base, move[i + 1].watts, start, i, now, False, False, found)
+                base, start = move[i + 1].watts, i + 2
             elif i == top and count - start >= 3 and rise != 0 and (after - base) / rise < 0.25:
-                if max((previous - base) / rise, (watts[i + 1] - base) / rise) > 0.5:
-                    self.report(base, watts[i], start, i, now, found)
-                    base, start = watts[i], i + 1
-        self.report(base, after, start, count - 1, now, found)
-        self.state.moved = 0
+                if max((previous - base) / rise, (move[i + 1].watts - base) / rise) > 0.5:
+                    self.report(base, move[i].watts, start, i, now, False, False, found)
+                    base, start = move[i].watts, i + 1
+        self.report(base, after, start, count - 1, now, False, is_flat, found)
+        self.moved = 0
         return 0
 
-    cdef int report(self, double before, double after, int first, int last, double now, list found) except -1:
-        cdef StepState* state = &self.state
+    cdef int report(
+        self, double before, double after, int first, int last, double now, bint is_vague, bint is_flat, list found
+    ) except -1:
         cdef double change = after - before, lower = min(fabs(before), fabs(after))
-        cdef double noise = self.noise() if state.readings > LEAST_JUMPS else 0
+        if fabs(change) < max(self.least_watts, SLOW_LEAST_WATTS * self.is_slow):
+            return 0
+        cdef double noise = self.noise() if self.readings > LEAST_JUMPS else 0
         cdef double least = max(self.least_watts, STEP_NOISES * noise, 2 * STEADY_SHARE * lower)
-        if state.readings <= LEAST_JUMPS:
+        if self.is_slow:
+            least = max(SLOW_LEAST_SHARE * lower, min(STEP_NOISES * noise, lower / 2))
+        if self.readings <= LEAST_JUMPS:
             least = max(least, PLAIN_WATTS, PLAIN_SHARE * lower)
         if fabs(change) < least:
             return 0
-        if state.readings < state.tail_until and -TAIL_SHARE * state.tail_watts < change < 0:
-            if fabs(state.move_watts[first] - before) < 0.7 * fabs(change):
-                return 0  # a motor easing off after its start
-        while first < last and fabs(state.move_watts[first] - before) < fabs(change) / 2:
+        cdef bint is_gradual = fabs(self.move[first].watts - before) < 0.7 * fabs(change)
+        if self.readings < self.tail_until and -TAIL_SHARE * self.tail_watts < change < 0 and is_gradual and not self.is_slow:
+            return 0  # a motor easing off after its start
+        cdef bint is_ramp = last > first + 1 or (last > first and not is_flat) or is_vague
+        cdef double idle = 0, share = min(max((self.move[first].watts - before) / change, 0.0), 1.0)
+        if self.is_slow:  # a mean between the levels holds some of the load's energy, so it is part of the run
+            idle = (self.move[last].time - self.move[first].time) * (1 - share if change > 0 else share)
+            first = first if change > 0 else last
+        while not self.is_slow and first < last and fabs(self.move[first].watts - before) < fabs(change) / 2:
             first += 1
-        state.tail_watts, state.tail_until = change, state.readings + TAIL_READINGS
-        return self.tell(Step(state.move_times[first], state.move_times[last], now, change, noise), found)
+        self.tail_watts, self.tail_until = change, self.readings + TAIL_READINGS
+        cdef Edge edge = Edge(
+            self.move[first].time, self.move[last].time, now, before, change,
+            noise, self.move[first].energy, idle, is_vague, is_ramp,
+        )
+        if self.is_overshoot(&edge, least):
+            self.held.change += change
+            self.held.end, self.held.decided, self.held.is_vague = edge.end, now, False
+            return 0
+        if self.is_stage(&edge):
+            self.held.change += change
+            self.held.end, self.held.decided = edge.end, now
+            return 0
+        self.release(found)
+        if self.may_go_on(&edge):
+            self.held = edge
+            return 0
+        return self.tell_of(&edge, found)
+
+    cdef inline double overshoot_ends(self) noexcept:
+        if self.is_slow:
+            return self.held.start + 1.2 * self.cadence
+        if self.cadence <= RAPID_S:
+            return max(self.held.start + RAPID_INRUSH_S, self.held.end + RAPID_S)
+        return self.held.start + INRUSH_S
+
+    cdef inline bint may_go_on(self, Edge* edge) noexcept:
+        if fabs(edge.change) >= (HEATER_WATTS if self.cadence <= RAPID_S else LASTING_WATTS) and not edge.is_ramp:
+            return False
+        if edge.change > 0:
+            return edge.change >= INRUSH_WATTS or edge.is_ramp or self.cadence > RAPID_S
+        return self.cadence > RAPID_S and not self.is_slow
+
+    cdef bint is_stage(self, Edge* edge) noexcept:
+        """Of a ramp, or of a step that a meter's own averaging has cut in two."""
+        if not (self.held.change * edge.change > 0 and not self.is_slow):
+            return False
+        if self.cadence <= RAPID_S:
+            return self.held.is_ramp and edge.is_ramp and edge.start <= self.held.end + RAPID_S
+        cdef double less = min(fabs(self.held.change), fabs(edge.change)), both = fabs(self.held.change + edge.change)
+        return (less > STAGE_WATTS or less > STAGE_SHARE * both) and edge.start <= self.held.start + STAGE_S
+
+    cdef bint is_overshoot(self, Edge* fall, double least) noexcept:
+        cdef double rest = self.held.change + fall.change
+        if not (self.held.change > 0 and fall.change < 0 and fall.start <= self.overshoot_ends()):
+            return False
+        if rest < max(least, 0.04 * self.held.change):
+            return False
+        # Rapid readings also show a second load that stops just after one starts; an inrush falls further.
+        if self.cadence > RAPID_S:
+            return True
+        if self.held.change < INRUSH_WATTS:
+            return False
+        return rest < INRUSH_SHARE * self.held.change or (self.held.is_ramp and fall.start <= self.held.decided + RAPID_S)
+
+    cdef int release(self, list found) except -1:
+        cdef Edge edge = self.held
+        self.held.change = 0
+        return self.tell_of(&edge, found) if edge.change else 0
+
+    cdef int tell_of(self, Edge* edge, list found) except -1:
+        if self.cadence > RAPID_S and self.is_unrest(edge):
+            return 0
+        cdef double energy = edge.energy - self.told_energy
+        self.told_energy = edge.energy
+        return self.tell(
+            Step(
+                edge.start, edge.end, edge.decided, edge.change, edge.noise,
+                edge.before, energy, self.cadence, edge.is_vague, edge.idle,
+            ),
+            found,
+        )
+
+    cdef bint is_unrest(self, Edge* edge) noexcept:
+        cdef double size = fabs(edge.change), kept = 1 / (1 + fabs(edge.start - self.unrest_at) / UNREST_FADES_S)
+        if size > UNREST_WATTS:
+            return False
+        cdef double count = kept * self.unrest, total = kept * self.unrest_watts if self.unrest else 0
+        self.unrest, self.unrest_watts, self.unrest_at = count + 1, total + size, edge.start
+        return count > UNREST_BEGINS and size < 2 * UNREST_MARGIN * total / count
 
     def save(self):
-        cdef StepState* state = &self.state
+        cdef Edge held = self.held
         return {
             "cadence": self.cadence,
-            "level": state.level,
-            "before": state.before,
-            "last": state.last,
-            "tail_watts": state.tail_watts,
-            "tail_until": state.tail_until,
-            "readings": state.readings,
-            "move": [[state.move_times[i], state.move_watts[i]] for i in range(state.moved)],
-            "jumps": np.array(state.jumps, np.float32),
+            "is_slow": self.is_slow,
+            "level": self.level,
+            "before": self.before,
+            "last": [self.last.time, self.last.watts, self.last.energy],
+            "told_energy": self.told_energy,
+            "tail_watts": self.tail_watts,
+            "tail_until": self.tail_until,
+            "readings": self.readings,
+            "move": [[point.time, point.watts, point.energy] for point in self.move[:self.moved]],
+            "jumps": np.array(self.jumps, np.float32),
+            "left_a_turn": self.left_a_turn,
+            "held": None if not held.change else {
+                "start": held.start, "end": held.end, "decided": held.decided,
+                "before": held.before, "change": held.change,
+                "noise": held.noise, "energy": held.energy, "idle": held.idle,
+                "is_vague": held.is_vague, "is_ramp": held.is_ramp,
+            },
+            "unrest": [self.unrest, self.unrest_watts, self.unrest_at],
         }
 
     def restore(self, dict saved not None):
-        cdef StepState state
-        state.level, state.before, state.last = saved["level"], saved["before"], saved["last"]
-        state.tail_watts, state.tail_until = saved["tail_watts"], whole(saved["tail_until"])
-        state.readings, state.moved, state.jumps = whole(saved["readings"]), 0, saved["jumps"]
-        for watts in [state.level, state.before, state.last, state.tail_watts / 2, *saved["jumps"] / 2]:
+        self.cadence, self.is_slow, self.left_a_turn = saved["cadence"], saved["is_slow"], saved["left_a_turn"]
+        self.level, self.before, self.last = saved["level"], saved["before"], checked_point(saved["last"])
+        self.told_energy = checked_point([0, 0, saved["told_energy"]]).energy
+        self.tail_watts, self.tail_until = saved["tail_watts"], whole(saved["tail_until"])
+        self.readings, self.moved, self.jumps = whole(saved["readings"]), 0, saved["jumps"]
+        self.unrest, self.unrest_watts, self.unrest_at = saved["unrest"]
+        for watts in [self.cadence, self.level, self.before, self.tail_watts / 2, *saved["jumps"] / 2]:
             check_reading(0, watts)
-        for time, watts in saved["move"][:LONGEST_MOVE]:
-            check_reading(time, watts)
-            state.move_times[state.moved], state.move_watts[state.moved] = time, watts
-            state.moved += 1
-        self.state, self.cadence = state, saved["cadence"]
+        for row in saved["move"][:2 if self.is_slow else LONGEST_MOVE]:
+            self.move[self.moved] = checked_point(row)
+            self.moved += 1
+        self.held.change = 0
+        if (held := saved["held"]) is not None:
+            checked_point([held["start"], held["before"], held["energy"]])
+            check_reading(held["decided"], held["idle"])
+            check_reading(held["end"], (abs(held["change"]) + abs(held["noise"])) / 8)
+            self.held = Edge(
+                held["start"], held["end"], held["decided"], held["before"], held["change"],
+                held["noise"], held["energy"], held["idle"], held["is_vague"], held["is_ramp"],
+            )
+
+
+cdef Point checked_point(row) except *:
+    cdef Point point = Point(row[0], row[1], row[2])
+    check_reading(point.time, point.watts)
+    if not fabs(point.energy) < 1e20:
+        raise ValueError("the energy is not valid")
+    return point
 
 
 cdef inline bint is_pause(double first, double second, double third, double fourth) noexcept:

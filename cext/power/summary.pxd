@@ -9,6 +9,7 @@ cdef struct Side:
     uint32_t counts[MOST_SYMBOLS]
 
 
+cdef float select(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept
 cdef int symbol_at_rank(const uint32_t* counts, int first, Py_ssize_t* rank) noexcept
 cdef int summarise(Side* side, SymbolRing ring, int first) except -1
 cdef bint is_material(const Side* before, const Side* after, double least_watts) noexcept

@@ -1,4 +1,5 @@
 cimport cython
+from libc.math cimport isnan
 from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 from ..checks cimport LATEST_TIME, check_reading, whole
@@ -51,8 +52,8 @@ cdef class Timeline:
     def is_quick(self):
         return self.grid.pace.is_quick
 
-    def add(self, times, watts, bint redelivered=False, bint is_derived=False):
-        """Take readings; return what the clock and the listeners find, in order."""
+    def add(self, times, watts, tell, list messages, bint redelivered=False, bint is_derived=False):
+        """Take readings; `tell` gets what is found, and `messages`, before the next is taken."""
         cdef list found = []
         self.grid.pace.is_derived = is_derived
         cdef const double[::1] time_view, watts_view
@@ -64,13 +65,24 @@ cdef class Timeline:
                 check_reading(time, power)
             for time, power in zip(times, watts):
                 self.take(time, power, redelivered, found)
-            return found
+                if found:
+                    tell(found, messages)
+                    found = []
+            return
         time_view, watts_view = times, watts
         for i in range(time_view.shape[0]):
             check_reading(time_view[i], watts_view[i])
         for i in range(time_view.shape[0]):
             self.take(time_view[i], watts_view[i], redelivered, found)
-        return found
+            if found:
+                tell(found, messages)
+                found = []
+
+    def finish(self):
+        """Count the last reading for one usual interval, in the minutes alone. Nothing may follow."""
+        if not isnan(self.grid.time):
+            self.grid.hold_until(self.grid.time + (self.grid.pace.cadence if self.grid.interval_count else 60), [])
+            self.grid.close_minute([])
 
     def interrupt(self, bint is_gap):
         """The next reading is no step from the last: it measures something else, or follows a gap."""

@@ -125,6 +125,7 @@ cdef class Channel:
             self.finder.cycles_a_second = 50 if self.demodulator.rate / self.demodulator.period < 55 else 60
         self.finder.at(self.finder.count)[0] = cycle[0]
         self.finder.count += 1
+        self.finder.energy_since_step += cycle.watts * (cycle.end - cycle.start)
         return self.finder.observe()
 
     cdef bint corrects_wiring(self, Cycle* cycle) noexcept nogil:

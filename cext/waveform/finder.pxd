@@ -43,6 +43,7 @@ cdef class Finder:
     cdef int64_t count, first  # cycles ever seen, and the first since the last gap
     cdef double least_watts
     cdef double cycles_a_second
+    cdef double energy_since_step  # in watts times samples
     cdef list found
     cdef list trace
 

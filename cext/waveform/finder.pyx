@@ -51,9 +51,15 @@ cdef class Finder:
             if fabs(excess) > fabs(peak):
                 peak = excess
         cdef double end = self.at(step.moving.stop).start if step.moving.stop > step.moving.start else step.onset
+        cdef double later = 0, energy
+        for index in range(step.moving.start, self.count):
+            later += self.at(index).watts * (self.at(index).end - max(self.at(index).start, step.onset))
+        energy = self.energy_since_step - later
+        if not is_swap:
+            self.energy_since_step = later
         with gil:
             self.found.append(Shift(
                 step.onset, max(end, step.onset), self.at(self.count - 1).end, is_swap,
-                volts, watts, peak, step.statistic, step.before.amps, step.after.amps,
+                volts, watts, step.before.active_amps * step.before.volts, energy, peak, step.statistic, step.before.amps, step.after.amps,
             ))
         return 0

@@ -1,41 +1,72 @@
 """The meter pipeline on a whole recording, with no broker."""
 
 from collections.abc import Callable, Iterator
+from itertools import accumulate, chain
 
 from edge_agent.analysis.traces import Traces
 from edge_agent.detectors.waveform.stream import Waveform
 from edge_agent.formats.files.recording import Recording
+from edge_agent.formats.files.series import Series
 from edge_agent.formats.files.waveforms import WaveformFile
+from edge_agent.model.days import Usage, find_zone
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import End, Readings
+from edge_agent.model.readings import Content, End, Readings
 from edge_agent.pipeline.meter import Meter
+from edge_agent.pipeline.parts import Record
 from edge_agent.pipeline.settings import DetectionSettings
 
+READINGS_AT_ONCE = 4096  # so that their messages stay few
 Progress = Callable[[float, float | None], None]
 
 
 def detect(
-    recording: Recording, settings: DetectionSettings, progress: Progress, traces: Traces | None = None
+    recording: Recording,
+    settings: DetectionSettings,
+    progress: Progress,
+    traces: Traces | None = None,
+    usage: dict[str, Usage] | None = None,
 ) -> Iterator[Message]:
-    if isinstance(recording, WaveformFile):
-        meter = Meter(recording.meter, settings)
+    """`usage` gains each meter's days."""
+    for name, contents in _contents(recording, settings, progress, traces):
+        record, days = Record(settings.timezone), Usage(find_zone(settings.timezone))
+        meter = Meter(name, settings, *[record] * (usage is not None))
         if traces:
             meter.find(Waveform).on_start = traces.follow
-        for frame in recording.frames(settings_scale_volts=scales_volts(settings, recording.meter)):
-            yield from meter.take(frame)
-            progress(frame.time - recording.start, recording.seconds)
+        for content in chain(contents, [End()]):
+            for message in meter.take(content):
+                if usage is not None:
+                    days.add(message)
+                yield message
+        if usage is not None:
+            meter.timeline.finish()
+            days.add_totals(filter(None, [*record.listener.days, record.listener.today()]))
+            usage[name] = days
+
+
+def _contents(
+    recording: Recording, settings: DetectionSettings, progress: Progress, traces: Traces | None
+) -> Iterator[tuple[str, Iterator[Content]]]:
+    def frames(file: WaveformFile) -> Iterator[Content]:
+        for frame in file.frames(settings_scale_volts=scales_volts(settings, file.meter)):
+            yield frame
+            progress(frame.time - file.start, file.seconds)
             if traces:
-                traces.collect(recording.meter)
-        return
-    done, total = 0, sum(summary.readings for _, summary in recording)
-    for series, _ in recording:
-        meter = Meter(series.meter, settings)
+                traces.collect(file.meter)
+
+    def readings(series: Series, done: int, total: int) -> Iterator[Content]:
         for times, watts in series.chunks():
-            yield from meter.take(Readings(times, watts))
+            for start in range(0, len(times), READINGS_AT_ONCE):
+                yield Readings(times[start : start + READINGS_AT_ONCE], watts[start : start + READINGS_AT_ONCE])
             progress(done := done + len(times), total)
             if traces:
                 traces.add_power(series.meter, times, watts)
-        yield from meter.take(End())
+
+    if isinstance(recording, WaveformFile):
+        yield recording.meter, frames(recording)
+        return
+    *before, total = accumulate((summary.readings for _, summary in recording), initial=0)
+    for (series, _), done in zip(recording, before, strict=True):
+        yield series.meter, readings(series, done, total)
 
 
 def scales_volts(settings: DetectionSettings, meter: str) -> bool:

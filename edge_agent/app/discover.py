@@ -25,7 +25,7 @@ from edge_agent.formats.native.power import decode_power
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import InputError, Refused, excerpt
 from edge_agent.model.names import is_valid_filter
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S
+from edge_agent.model.readings import QUICK_WITHIN_S
 
 MOST_FINDINGS, MOST_TOPICS_EACH, LARGEST_PAYLOAD = 1000, 16, 1 << 16
 SAME_ROUND_S = 0.3
@@ -66,7 +66,7 @@ class Finding:
             return None
         if self.cadence is None:
             return f"one report in {self.listened_s:g} s may be too slow for appliance events: {preset.speed_up}"
-        return too_slow(self.cadence, preset.speed_up) if self.cadence > SLOWEST_FOR_STEPS_S else None
+        return too_slow(self.cadence, preset.speed_up) if self.cadence > QUICK_WITHIN_S else None
 
     def row(self) -> dict[str, Any]:
         watts = sum(self.parts.values()) * (1000 if self.unit == "kW" else 1)

@@ -75,6 +75,7 @@ class Replay:
             topic, payload = message.topic.value, payload_of(message)
             if topic.startswith(about_meters):
                 if self._listeners.on_message and topic[len(about_meters) :].partition("/")[0] in self._meters:
+                    self._has_answered = True  # its answer follows its messages, which may be thousands
                     self._listeners.on_message(payload)
             elif not topic.startswith(self._topics.answer("")):
                 self._has_an_agent = True

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from edge_agent.adapters.home_assistant.devices import HomeAssistant
 from edge_agent.adapters.mqtt.check import check_broker
 from edge_agent.adapters.mqtt.input import MqttInput, Session
+from edge_agent.adapters.mqtt.running import RunningLists
 from edge_agent.adapters.sqlite.database import check_folder
 from edge_agent.adapters.sqlite.folder import new_client_id
 from edge_agent.adapters.sqlite.store import SqliteStore
@@ -42,6 +43,7 @@ async def run_agent(
             from edge_agent.adapters.web.site import serving  # aiohttp is slow to import
 
             port = await stack.enter_async_context(serving(agent, settings.http))
+        companions.append(RunningLists(agent, mqtt.output, settings.topics).run())
         if settings.home_assistant.enabled:
             home = HomeAssistant(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
             mqtt.on_online = home.introduce_all

@@ -8,6 +8,7 @@ from edge_agent.model.readings import Fields, Source
 
 Events = Sequence[object]
 """Messages, which are published, and anything else that another detector hears."""
+UNCHANGED = object()
 
 
 class Silence(NamedTuple):
@@ -51,6 +52,10 @@ class Detector:
     def save(self) -> Fields:
         """The journal gets only the fields that changed, so a table is best saved as a field a row."""
         return self.listener.save() if self.listener else {}
+
+    def save_changes(self) -> Fields:
+        """As `save`, but a field that is costly to write may be `UNCHANGED` if it is as at the last call."""
+        return self.save()
 
     def restore(self, fields: Fields, version: int) -> None:
         """Must take every version that was released. Any error means that the fields are damaged."""

@@ -3,9 +3,10 @@
 from pydantic import Field
 
 from edge_agent._core.power import StepFinder
-from edge_agent.detectors.appliances.groups import PLAIN_POWER, Switching
+from edge_agent.detectors.appliances.switching import PLAIN_POWER, Switching
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.model.findings import Step
+from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Fields
 from edge_agent.model.settings import Section
 from edge_agent.model.site import Site
 
@@ -20,6 +21,7 @@ class PowerSettings(Section):
 
 class Steps(Detector):
     name = "steps"
+    version = 2
     hears = (Step,)
     listener: StepFinder
 
@@ -27,14 +29,17 @@ class Steps(Detector):
         self._site, self.listener = site, StepFinder(settings.least_step_w)
 
     def on_event(self, step: Step) -> Events:
-        fields = self._site.stamp(step.start, step.decided)
-        fields.update(source="power", end_time=round(step.end, 6), delta_w=round(step.watts, 2) or step.watts)
-        return (Switching(fields, PLAIN_POWER, [step.watts], 2 + 3 * step.noise),)
+        start, end, decided, watts, noise, level, energy, blur, is_vague, idle = step
+        fields = self._site.stamp(start, decided)
+        fields["source"], fields["end_time"] = "power", round(end, 6)
+        fields["delta_w"] = watts = round(watts, 2) or watts
+        noise = 2 + 3 * min(noise, 3 + 0.02 * abs(watts))  # a restless home's noise would put every step in one group
+        return (Switching(fields, start, watts, PLAIN_POWER, [abs(watts)], noise, level, energy, blur, is_vague, idle),)
 
     def patience(self, silence: Silence) -> float | None:
         if silence.source != "power" or not self.listener.pending:
             return None
-        live = max(SETTLE_LIVE_S, SETTLE_CADENCES * min(self.listener.cadence, 15))
+        live = max(SETTLE_LIVE_S, SETTLE_CADENCES * min(self.listener.cadence, SLOWEST_FOR_STEPS_S))
         return live if silence.is_live else SETTLE_HISTORIC_S
 
     def on_timer(self, silence: Silence) -> Events:
@@ -42,3 +47,10 @@ class Steps(Detector):
 
     def flush(self) -> Events:
         return self.listener.flush()
+
+    def restore(self, fields: Fields, version: int) -> None:
+        if version == 1:
+            later = {"is_slow": False, "left_a_turn": False, "held": None, "told_energy": 0, "unrest": [0, 0, 0]}
+            move = [[time, watts, 0] for time, watts in fields["move"]]
+            fields = fields | later | {"move": move, "last": [move[-1][0] if move else 0, fields["last"], 0]}
+        self.listener.restore(fields)

@@ -28,6 +28,23 @@ class Step(NamedTuple):
     decided: float
     watts: float
     noise: float
+    level: float
+    """Before it."""
+    energy: float
+    """Watt-seconds since the step before."""
+    blur: float
+    """Seconds between readings."""
+    is_vague: bool
+    """One of its ends was a single slow reading, which may be the mean of on and off."""
+    idle: float
+    """Seconds after a rise's start, or before a fall's, that the load was off though a mean shows some of it."""
+
+
+class Due(NamedTuple):
+    """The time that a detector asked for has come, or the power has fallen below the level that it named."""
+
+    time: float
+    watts: float
 
 
 # The rest come from one phase of a waveform, and count time in samples.
@@ -42,6 +59,9 @@ class Shift(NamedTuple):
     is_swap: bool
     volts: float
     watts: float
+    level: float
+    energy: float
+    """Watts times samples since the step before."""
     peak_watts: float
     statistic: float
     before: list[float]

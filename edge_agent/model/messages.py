@@ -33,13 +33,18 @@ def adapter(kind: type[M]) -> TypeAdapter[M]:
 
 def build(kind: type[M], fields: dict[str, Any]) -> M:
     """A checked message. Times may be epoch seconds."""
-    return adapter(kind).validate_python(fields)
+    message: M = adapter(kind).validator.validate_python(fields)
+    return message
 
 
-def identity(own: str = "", **nested: str) -> dict[str, Any]:
+def identity(own: str = "", **nested: str) -> Any:
     """The fields that a type's `id` is made from. Once released they never change, whatever the type gains."""
     names = f"schema type meter time detected_at offset_s {own}".split()
-    return dict.fromkeys(names, True) | {name: set(inner.split()) for name, inner in nested.items()}
+    return (
+        dict.fromkeys(names, True) | {key: set(inner.split()) for key, inner in nested.items()}
+        if nested
+        else set(names)
+    )
 
 
 class Heading(NamedTuple):
@@ -54,7 +59,7 @@ class Heading(NamedTuple):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Message(Record):
-    IDENTITY: ClassVar[dict[str, Any]]
+    IDENTITY: ClassVar[Any]
 
     schema: Literal[1] = 1
     type: str
@@ -70,7 +75,7 @@ class Message(Record):
     @property
     def id(self) -> str:
         """Derived from the content, so a repeat has the same id."""
-        content = adapter(type(self)).dump_json(self, include=self.IDENTITY)
+        content = adapter(type(self)).serializer.to_json(self, include=self.IDENTITY)
         return blake2b(content, digest_size=12).hexdigest()
 
     @computed_field  # type: ignore[prop-decorator]
@@ -88,7 +93,7 @@ class Message(Record):
 
     def to_json(self) -> str:
         """The payload as it is published."""
-        return adapter(type(self)).dump_json(self).decode()
+        return adapter(type(self)).serializer.to_json(self).decode()
 
 
 @dataclass(frozen=True, slots=True)
@@ -193,6 +198,55 @@ class ApplianceEvent(Message):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class ApplianceRun(Message):
+    """One use of one appliance, from `time` to `end_time`. A whole washing programme is one run."""
+
+    IDENTITY = identity("appliance end_time energy_wh")
+
+    type: Literal["appliance_run"] = "appliance_run"
+    appliance: str
+    appliance_name: str | None = None
+    """The name given to it in the settings."""
+    kind: str | None = None
+    """Such as `fridge` or `kettle`; null until that is sure."""
+    end_time: datetime
+    energy_wh: float
+
+    @property
+    def heading(self) -> Heading:
+        return Heading(self.type, "run", "runs")
+
+    def _in_words(self) -> str:
+        subject = wording.appliance(self.appliance, self.appliance_name, self.kind)
+        length = wording.duration((self.end_time - self.time).total_seconds())
+        return f"{subject} ran for {length} and used {wording.energy(self.energy_wh)}"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ApplianceChange(Message):
+    """An appliance's id is no longer used."""
+
+    IDENTITY = identity("change appliance into")
+
+    type: Literal["appliance_change"] = "appliance_change"
+    change: Literal["merged", "retired"]
+    appliance: str
+    appliance_name: str | None = None
+    into: str | None = None
+    """For a merge, the id that now has its name, runs and totals."""
+
+    @property
+    def heading(self) -> Heading:
+        return Heading(self.type, "list", "changes to the list of appliances")
+
+    def _in_words(self) -> str:
+        subject = wording.appliance(self.appliance, self.appliance_name, None)
+        return (
+            f"{subject} turned out to be appliance {self.into}" if self.into else f"{subject} gave way to one more used"
+        )
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class ActiveSection(Message):
     """The current changed without a step in power."""
 
@@ -277,6 +331,8 @@ MESSAGE_TYPES: dict[str, type[Message]] = {
     "active_section": ActiveSection,
     "gap": Gap,
     "warning": SignalWarning,
+    "appliance_run": ApplianceRun,
+    "appliance_change": ApplianceChange,
 }
 
 

@@ -11,7 +11,8 @@ from edge_agent.model.errors import InputError
 
 MOST_WATTS = 1e9
 END_OF_TIME = 1e10  # the year 2286
-SLOWEST_FOR_STEPS_S = 15.5
+QUICK_WITHIN_S = 15.5  # between readings that show most switchings
+SLOWEST_FOR_STEPS_S = 75  # a reading a minute, with jitter
 
 Source = Literal["waveform", "power"]
 Samples = NDArray[np.float32]
@@ -92,6 +93,13 @@ class HalfHour(NamedTuple):
     number: int
     """Since 1970."""
     wh: float
+
+
+class DayTotal(NamedTuple):
+    day: int
+    wh: float
+    always_on_wh: float
+    """At the 5th percentile of its minutes."""
 
 
 def epoch_seconds(start: datetime | None) -> float:

@@ -14,8 +14,10 @@ class Site:
 
     def stamp(self, time: float, detected_at: float, digits: int = 3) -> Fields:
         """The fields that every message has."""
-        times = {"time": round(time, 6), "detected_at": round(detected_at, 6)}
-        return {"meter": self.name, "offset_s": round(time - self.origin, digits), **times}
+        offset = time - self.origin
+        if time % 1 or detected_at % 1 or offset % 1:  # rounding is slow, and most stamps are whole seconds
+            time, detected_at, offset = round(time, 6), round(detected_at, 6), round(offset, digits)
+        return {"meter": self.name, "offset_s": offset, "time": time, "detected_at": detected_at}
 
     def gap(self, source: Source, start: float, end: float) -> Gap:
         own = {"source": source, "end_time": round(end, 6), "duration_s": round(end - start, 4)}

@@ -17,3 +17,15 @@ def movement(before: float, after: float) -> str:
     if watts(before) == watts(after):
         return f"stayed at {watts(after)}"
     return f"{'rose' if after > before else 'fell'} from {watts(before)} to {watts(after)}"
+
+
+def energy(wh: float) -> str:
+    return f"{wh / 1000:,.2f} kWh" if wh >= 1000 else f"{wh:.{0 if wh >= 10 else 1}f} Wh"
+
+
+def too_slow(cadence_s: float) -> str:
+    return f"a reading every {duration(cadence_s)} is too slow to show appliances, which need one at least every minute"
+
+
+def appliance(key: str, name: str | None, kind: str | None) -> str:
+    return name or (f"the {kind.replace('_', ' ')}" if kind else f"appliance {key}")

@@ -26,6 +26,7 @@ class Meter:
         listeners = [detector.listener for detector in self._detectors if detector.listener]
         if any(Minute in detector.hears for detector in self._detectors):
             listeners.append(MinuteTeller())
+        self._hearers: dict[type, tuple[Detector, ...]] = {}
         self.timeline = Timeline(MinuteGrid(listeners, settings.power.gap_after_s or 0))
         self.parts = {part.name: part for part in (self._origin, Clock(self.timeline), *self._detectors)}
         """All that has state."""
@@ -76,10 +77,12 @@ class Meter:
     def _read(self, readings: Readings, messages: list[Message]) -> None:
         if not self._origin.is_known and len(readings.times):
             self._begin(readings.times[0])
-        found = self.timeline.add(readings.times, readings.watts, readings.redelivered, readings.derived)
+        tell = self._tell_derived if readings.derived else self._tell
+        self.timeline.add(readings.times, readings.watts, tell, messages, readings.redelivered, readings.derived)
         self._note_input(readings)
-        if found:
-            self._tell([e for e in found if not isinstance(e, Missing)] if readings.derived else found, messages)
+
+    def _tell_derived(self, events: Events, messages: list[Message]) -> None:
+        self._tell([event for event in events if not isinstance(event, Missing)], messages)
 
     def _follow(self, detector: Detector, events: Events, messages: list[Message]) -> None:
         self._note_decision(detector)
@@ -87,21 +90,27 @@ class Meter:
 
     def _tell(self, events: Events, messages: list[Message]) -> None:
         for event in events:
-            if isinstance(event, Message):
+            kind = type(event)
+            if kind is Readings or kind is Missing or kind is SetBack:
+                self._take_own(event, messages)
+            elif isinstance(event, Message):
                 messages.append(event)
-            elif isinstance(event, Readings):
-                self._read(event, messages)
-            elif isinstance(event, Missing):
-                self._tell((self.site.gap("power", event.start, event.end),), messages)
-            elif isinstance(event, SetBack):
-                fields = self.site.stamp(event.time, event.time) | {"code": "clock_set_back"}
-                self._tell((build(SignalWarning, fields),), messages)
-            for detector in self._detectors:
-                if isinstance(event, detector.hears):
-                    answer = detector.on_event(event)
-                    # Minutes can be heard again from the journal, so only an answer to one is a decision.
-                    if answer or not isinstance(event, Minute):
-                        self._follow(detector, answer, messages)
+            if (hearers := self._hearers.get(kind)) is None:
+                hearers = self._hearers[kind] = tuple(each for each in self._detectors if kind in each.hears)
+            for detector in hearers:
+                # Minutes can be heard again from the journal, so only an answer to one is a decision.
+                if (answer := detector.on_event(event)) or kind is not Minute:
+                    self._note_decision(detector)
+                    self._tell(answer, messages)
+
+    def _take_own(self, event: object, messages: list[Message]) -> None:
+        if isinstance(event, Readings):
+            self._read(event, messages)
+        elif isinstance(event, Missing):
+            self._tell((self.site.gap("power", event.start, event.end),), messages)
+        elif isinstance(event, SetBack):
+            fields = self.site.stamp(event.time, event.time) | {"code": "clock_set_back"}
+            self._tell((build(SignalWarning, fields),), messages)
 
     def _note_input(self, content: Readings | Interruption | End) -> None:
         """For a meter that is stored."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.detectors.appliances.groups import Appliance, Appliances
+from edge_agent.detectors.appliances.detector import Appliance, Appliances
 from edge_agent.detectors.waveform.stream import Waveform
 from edge_agent.model.readings import Curve
 from edge_agent.pipeline.stored import StoredMeter

@@ -1,7 +1,10 @@
 """What a meter stores beside its detectors, and in the same way."""
 
+from functools import partial
+
 from edge_agent._core.power import Recorder, Timeline
 from edge_agent.detectors.base import Detector
+from edge_agent.model.days import day_of, find_zone
 from edge_agent.model.readings import END_OF_TIME, Fields
 from edge_agent.model.site import Site
 
@@ -26,13 +29,18 @@ class Origin(Detector):
 
 
 class Record(Detector):
-    """The last day, for people, and half hours of energy, for the store."""
+    """The last day, for people, and the energy of half hours and days, for the store."""
 
     name = "record"
+    version = 2
     listener: Recorder
 
-    def __init__(self) -> None:
-        self.listener = Recorder()
+    def __init__(self, zone: str) -> None:
+        self.listener = Recorder(partial(day_of, find_zone(zone)))
+
+    def restore(self, fields: Fields, version: int) -> None:
+        no_day = dict.fromkeys(("day", "day_start", "day_end", "day_energy", "day_seconds"), 0)
+        self.listener.restore(no_day | fields if version == 1 else fields)
 
 
 class Clock(Detector):

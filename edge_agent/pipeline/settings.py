@@ -5,12 +5,13 @@ from typing import Annotated
 
 from pydantic import Field
 
-from edge_agent.detectors.appliances.groups import Appliances
+from edge_agent.detectors.appliances.detector import Activity, Appliances
 from edge_agent.detectors.base import Detector
 from edge_agent.detectors.changes import Changes, HoursSettings, LastingSettings
 from edge_agent.detectors.steps import PowerSettings, Steps
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.detectors.waveform.stream import Waveform
+from edge_agent.model.days import Zone
 from edge_agent.model.settings import Section
 from edge_agent.model.site import Site
 
@@ -23,6 +24,7 @@ class MeterSettings(Section):
 
 
 class DetectionSettings(Section):
+    timezone: Zone = "UTC"
     power: PowerSettings = PowerSettings()
     hours: HoursSettings = HoursSettings()
     lasting: LastingSettings = LastingSettings()
@@ -47,4 +49,5 @@ class DetectionSettings(Section):
         if self.power.events:
             yield Steps(site, self.power)
         yield Waveform(site, self.waveform_for(site.name))
-        yield Appliances(self.appliance_names(site.name))
+        yield (activity := Activity())
+        yield Appliances(site, self.appliance_names(site.name), activity)

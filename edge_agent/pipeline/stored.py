@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import to_json
 
-from edge_agent.detectors.base import Detector, Events
+from edge_agent.detectors.base import UNCHANGED, Detector, Events
 from edge_agent.model.findings import Minute
 from edge_agent.model.messages import Message
 from edge_agent.model.readings import End, Fields, Interruption, Readings
@@ -44,7 +44,7 @@ class Damage(NamedTuple):
 
 class StoredMeter(Meter):
     def __init__(self, name: str, settings: DetectionSettings) -> None:
-        record = Record()
+        record = Record(settings.timezone)
         super().__init__(name, settings, record)
         self.recorder = record.listener
         self._entries: list[Entry] = []
@@ -108,7 +108,7 @@ class StoredMeter(Meter):
         self._replayed = None
         self._entries.clear()
         self._decided.clear()
-        self.recorder.half_hours.clear()  # they were stored in the same commits
+        self.recorder.half_hours, self.recorder.days = [], []  # they were stored in the same commits
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         if part := self.parts.get(checkpoint.part):
@@ -117,10 +117,13 @@ class StoredMeter(Meter):
             part.restore(checkpoint.fields, checkpoint.version)
 
     def _checkpoint(self, part: Detector) -> Checkpoint | None:
-        fields, before = part.save(), self._digests.get(part.name)
-        digests = self._digests[part.name] = {key: _digest(value) for key, value in fields.items()}
+        before, fields = self._digests.get(part.name), part.save_changes()
         if before is None:
+            fields = part.save() if any(value is UNCHANGED for value in fields.values()) else fields
+            self._digests[part.name] = {key: _digest(value) for key, value in fields.items()}
             return Checkpoint(part.name, part.version, fields)
+        digests = {key: before[key] if value is UNCHANGED else _digest(value) for key, value in fields.items()}
+        self._digests[part.name] = digests
         changed = {key: value for key, value in fields.items() if before.get(key) != digests[key]}
         gone = [key for key in before if key not in fields]
         return Checkpoint(part.name, part.version, changed, False, gone) if changed or gone else None

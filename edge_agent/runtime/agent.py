@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Coroutine
 
+from edge_agent.detectors.appliances.detector import Appliance, Appliances
 from edge_agent.model.messages import Message
 from edge_agent.pipeline.overview import Glance, Overview, glance_at, overview_of
 from edge_agent.pipeline.settings import DetectionSettings
@@ -78,6 +79,11 @@ class Agent:
     def glance(self, meter: str) -> Glance:
         slot = self.table.active.get(meter)
         return glance_at(slot.meter, slot.heard) if slot else Glance(self.table.put_away.get(meter, 0))
+
+    def running(self, meter: str) -> list[Appliance]:
+        """Nothing, for a meter that has been silent for so long that it is put away."""
+        slot = self.table.active.get(meter)
+        return slot.meter.find(Appliances).running() if slot else []
 
     async def overview(self, meter: str) -> Overview | None:
         slot = await self.table.load(meter) if meter in self.table.put_away else self.table.active.get(meter)

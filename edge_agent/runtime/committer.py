@@ -63,7 +63,8 @@ class Committer:
 
     async def _commit(self) -> None:
         batch = self._table.take_batch()
-        messages, self._table.messages = self._table.messages, []
+        batch.messages = messages = self._table.messages
+        self._table.messages = []
         receipts, self._intake.receipts, self._intake.is_urgent = self._intake.receipts, [], False
         batch.delivered, self._outbox.delivered = self._outbox.delivered, []
         for message in messages:

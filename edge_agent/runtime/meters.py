@@ -102,9 +102,9 @@ class MeterTable:
             for entry in meter.take_journal():
                 batch.entries.append(JournalEntry(name, entry))
                 self._journal_size += _weight(entry)
-            if meter.recorder.half_hours:
-                batch.energy.append(Energy(name, meter.recorder.half_hours))
-                meter.recorder.half_hours = []
+            if (record := meter.recorder).half_hours or record.days:
+                batch.energy.append(Energy(name, record.half_hours, record.days))
+                record.half_hours, record.days = [], []
             if note := self._input.save(name):
                 batch.entries.append(JournalEntry(name, Note(note)))
         self._unsaved |= self.touched

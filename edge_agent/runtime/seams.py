@@ -4,8 +4,9 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import Delivery, Fields, HalfHour
+from edge_agent.model.readings import DayTotal, Delivery, Fields, HalfHour
 from edge_agent.pipeline.overview import Glance, Overview
 from edge_agent.pipeline.stored import Checkpoint, Entry
 from edge_agent.runtime.counts import Counts
@@ -113,6 +114,7 @@ class Snapshot(NamedTuple):
 class Energy(NamedTuple):
     meter: str
     half_hours: list[HalfHour]
+    days: Sequence[DayTotal] = ()
 
 
 @dataclass
@@ -126,6 +128,8 @@ class Batch:
     journal_done_through: int = 0
     energy: list[Energy] = field(default_factory=list)
     letters: list[Letter] = field(default_factory=list)
+    messages: list[Message] = field(default_factory=list)
+    """What the letters say."""
     delivered: list[int] = field(default_factory=list)
 
 
@@ -176,6 +180,7 @@ class Control(Protocol):
         """Those in memory first."""
 
     def glance(self, meter: str) -> Glance: ...
+    def running(self, meter: str) -> list[Appliance]: ...
     async def overview(self, meter: str) -> Overview | None: ...
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]: ...
     async def energy(self, meter: str, count: int) -> list[HalfHour]: ...

@@ -18,6 +18,8 @@ class LimitSettings(Section):
 
 class RecordSettings(Section):
     energy_days: float = Field(default=400, ge=0, le=7300)
+    total_days: int = Field(default=3660, ge=0, le=36_600)
+    runs: int = Field(default=20_000, ge=0, le=1_000_000)
     history_messages: int = Field(default=20_000, ge=0, le=1_000_000)
 
 

@@ -37,8 +37,8 @@ def test_discovery_events_and_a_restart_of_home_assistant(simulated, start_agent
     def states(key):
         return [message.payload.decode() for message in peer.on(parts[key]["state_topic"])]
 
-    wait_for(lambda: len(states("appliance")) == 2 and "100.0" in states("base_load"))
-    assert [json.loads(state)["event_type"] for state in states("appliance")] == parts["appliance"]["event_types"]
+    wait_for(lambda: len(states("appliance")) == 3 and "100.0" in states("base_load"))
+    assert [json.loads(state)["event_type"] for state in states("appliance")[1:]] == parts["appliance"]["event_types"]
     assert [json.loads(state)["event_type"] for state in states("routine")] == ["fell"] and "fell" in parts["routine"][
         "event_types"
     ]

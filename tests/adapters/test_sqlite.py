@@ -25,6 +25,10 @@ def undisturbed(meter, times, watts):
     return Meter(meter, DetectionSettings()).take(Readings(times, watts))
 
 
+def changes(messages):
+    return [message for message in messages if message.type == "change_point"]
+
+
 def sql(folder, statement):
     with closing(sqlite3.connect(folder / "state.sqlite")) as database, database:
         return database.execute(statement).fetchall()
@@ -59,13 +63,18 @@ def test_restarts_snapshots_and_putting_away_change_nothing(tmp_path, monkeypatc
 def test_the_stored_fixture_opens_whole(tmp_path):
     bench, (times, watts) = Bench(state=shutil.copytree(DATA / "state_format_1", tmp_path / "s")), uci(APRIL_WEEK)
     assert [message.meter for message in bench.published] == ["plug"]
-    assert len(finished(bench.store.history("week", 100))) == len(undisturbed("week", times[:6000], watts[:6000]))
-    assert len(dict(read_energy(tmp_path / "s"))["week"]) == 199
+    assert len(finished(bench.store.history("week", 100))) == len(
+        changes(undisturbed("week", times[:6000], watts[:6000]))
+    )
+    assert len({each.meter: each.half_hours for each in read_energy(tmp_path / "s")}["week"]) == 199
     send(bench, "week", times[6000:], watts[6000:])
-    expected = [change for change in undisturbed("week", times, watts) if change.detected_at.timestamp() >= times[6000]]
-    assert bench.messages == expected
+    expected = [
+        change for change in changes(undisturbed("week", times, watts)) if change.detected_at.timestamp() >= times[6000]
+    ]
+    assert changes(bench.messages) == expected
     send(bench, "plug", *(part[80:] for part in steps([100, 2100, 100, 2100, 100])))
-    assert (bench.messages[-1].appliance, bench.messages[-1].run_s) == ("a1", 20)
+    *_, off = (message for message in bench.messages if message.type == "appliance_event")
+    assert (off.appliance, off.run_s) == ("a1", 20)
 
 
 @pytest.fixture
@@ -128,6 +137,6 @@ def test_energy_is_recorded_within_its_limit(tmp_path):
     bench, (times, watts) = Bench(state=tmp_path, record={"energy_days": 2}), uci(APRIL_WEEK)
     send(bench, "m", times, watts)
     bench.commit()
-    half_hours, energy = np.array(dict(read_energy(tmp_path))["m"]).T
+    half_hours, energy = np.array(next(read_energy(tmp_path)).half_hours).T
     assert (half_hours * 1800 == times[::30][-97:-1]).all()
     np.testing.assert_allclose(energy, watts.reshape(-1, 30).mean(axis=1)[-97:-1] / 2)

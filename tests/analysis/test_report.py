@@ -37,7 +37,7 @@ def test_a_waveform_report_shows_the_workings(browser, tmp_path, command, method
 
 
 def test_clicking_a_row_zooms_in(cli, browser, tmp_path):
-    count = len(cli("detect", APRIL_WEEK, "--report", tmp_path / "r.html").rows)
+    count = len(cli("detect", APRIL_WEEK, "--set=power.events=false", "--report", tmp_path / "r.html").rows)
     browser.goto((tmp_path / "r.html").as_uri())
     rows = browser.locator("#messages tbody tr:visible")
     assert rows.count() == count == browser.locator("line.mark.hours").count()
@@ -46,6 +46,6 @@ def test_clicking_a_row_zooms_in(cli, browser, tmp_path):
 
 
 def test_four_years_stay_under_five_megabytes(cli, shared, tmp_path):
-    messages = cli("detect", uci_path(shared), "--report", tmp_path / "r.html").rows
-    page = (tmp_path / "r.html").read_bytes()
-    assert len(page) < 5e6 and page.count(b"<tr>") == len(messages) + 1
+    subprocess.run([*COMMAND, "detect", uci_path(shared), "--report", tmp_path / "r.html"], stdout=subprocess.DEVNULL)
+    page = (tmp_path / "r.html").read_text()
+    assert len(page.encode()) < 5e6 and page.count("<td>lasting</td>") == 48 and "Energy by month" in page

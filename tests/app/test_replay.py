@@ -12,6 +12,7 @@ from edge_agent.model.messages import MESSAGE_TYPES
 from schemas.generate import schemas
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, ROOT
+from tests.support.homes import detect, drifting_heater
 from tests.support.processes import COMMAND, wait_for
 from tests.support.signals import Mains, steps
 
@@ -71,7 +72,8 @@ def test_replay_with_no_agent_says_so(cli, simulated):
 
 
 def test_every_type_of_message_fits_its_published_schema(cli, recordings):
-    messages = [message for path in recordings.values() for message in cli("detect", path).rows]
+    merges = [json.loads(message.to_json()) for message in detect(*drifting_heater().readings())]
+    messages = merges + [message for path in recordings.values() for message in cli("detect", path).rows]
     assert {message["type"] for message in messages} == set(MESSAGE_TYPES)
     published = {path.name: json.loads(path.read_text()) for path in (ROOT / "schemas").glob("*.json")}
     assert published == schemas(), "run schemas/generate.py"

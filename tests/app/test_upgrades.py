@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from unittest.mock import ANY
 
 import pytest
 
@@ -45,7 +46,14 @@ def continued(simulated, start_agent, enter, ending, *options):
     released.afterwards(peer)
     assert "damaged" not in agent.log
     before = {message["id"] for message in lines(ending, "published")}
-    return agent, [message for message in peer.messages() if message["id"] not in before]
+    # The released build knew no runs, and no appliances from one reading a minute.
+    return agent, [
+        message
+        for message in peer.messages()
+        if message["id"] not in before
+        and message["type"] != "appliance_run"
+        and (message["meter"] != "week" or message["type"] == "change_point")
+    ]
 
 
 @pytest.mark.parametrize("ending", ["stopped", "killed", "killed without history"])
@@ -55,7 +63,10 @@ def test_it_carries_on_as_the_released_build_did(tmp_path, simulated, start_agen
         with closing(sqlite3.connect(state / "state.sqlite")) as database, database:
             database.execute("DELETE FROM history")
     agent, messages = continued(simulated, start_agent, enter, ending.split()[0])
-    assert messages == lines(ending.split()[0], "continued")
+    expected = lines(ending.split()[0], "continued")
+    # The heater was on for 6 s, of which one was never heard, and so is not counted.
+    expected[1] |= {"energy_wh": pytest.approx(1500 * 5 / 3600, abs=0.01), "id": ANY, "summary": ANY}
+    assert messages == expected
     assert {each["id"]: each["count"] for each in agent.view("meter?name=plug")["appliances"]} == {
         "a1": 2,
         "a2": 3,

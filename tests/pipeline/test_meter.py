@@ -69,7 +69,7 @@ def test_a_wild_first_time_does_not_silence_the_meter():
 def test_a_clock_jump_is_followed(jump_days, notice):
     times, watts = uci(APRIL_WEEK)
     messages = run(times + 86_400 * jump_days * (np.arange(len(times)) > 5000), watts)
-    assert [message.type for message in messages if message.type != "change_point"] == [notice]
+    assert [message.type for message in messages if message.type in ("gap", "warning")] == [notice]
     assert sum(message.type == "change_point" for message in messages) > 28
 
 
@@ -84,9 +84,10 @@ def test_lasting_works_on_coarse_meters(minutes):
 
 
 def test_steps_in_plain_power_are_named_and_paired():
-    on, off = run(*steps([100, 2100, 100]), meters={"m": {"appliances": {"a1": "kettle"}}})
+    on, off, use = run(*steps([100, 2100, 100]), meters={"m": {"appliances": {"a1": "kettle"}}})
     assert (on.source, on.offset_s, on.delta_w) == ("power", 20, pytest.approx(2000, abs=5))
     assert (off.on_id, off.run_s, off.appliance_name) == (on.id, 20, "kettle")
+    assert use.summary == "kettle ran for 20 s and used 11 Wh"
 
 
 def test_one_wild_reading_is_no_event():
@@ -106,7 +107,7 @@ def test_noise_is_no_event(noise):
 
 
 def test_slow_meters_give_no_appliance_events():
-    assert {message.type for message in run(*uci(APRIL_WEEK))} == {"change_point"}
+    assert {message.type for message in run(*(part[::5] for part in uci(APRIL_WEEK)))} == {"change_point"}
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -125,7 +126,7 @@ def test_changed_settings_keep_the_window():
     times = T0 + 60.0 * np.arange(len(watts))
     before.take(Readings(times[: 20 * DAY], watts[: 20 * DAY]))
     after = reopened(before, hours={"range_w": (0, 9000)}, lasting={"window_days": 10})
-    (change,) = [m for m in after.take(Readings(times[20 * DAY :], watts[20 * DAY :])) if m.scale == "lasting"]
+    (change,) = [m for m in after.take(Readings(times[20 * DAY :], watts[20 * DAY :])) if m.heading.is_rare]
     assert change.before.duration_s > 7 * 86_400
 
 

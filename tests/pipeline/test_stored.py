@@ -69,7 +69,11 @@ def test_a_checkpoint_holds_only_what_changed():
     (whole,) = [entry for entry in meter.take_journal() if getattr(entry, "part", "") == "appliances"]
     meter.take(part_of(PLUG, 170, 200))
     (later,) = [entry for entry in meter.take_journal() if getattr(entry, "part", "") == "appliances"]
-    assert whole.is_whole and not later.is_whole and len(later.fields) < len(whole.fields) / 2
+    assert whole.is_whole and not later.is_whole
+    assert [[key for key in each.fields if "group" in key] for each in (whole, later)] == [
+        ["group 1", "group 2", "group 3"],
+        ["group 3"],
+    ]
 
 
 @pytest.fixture

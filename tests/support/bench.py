@@ -59,8 +59,11 @@ class Bench:
         deliver(self._decoder, self.agent, packet, self.now, "waveform" if topic.endswith("/waveform") else "power")
         self._catch_up()
 
-    def commit(self):
-        asyncio.run(self.store.commit(self.table.take_batch()))
+    def commit(self, with_messages=False):
+        batch = self.table.take_batch()
+        if with_messages:
+            batch.messages, self.table.messages = self.messages, []
+        asyncio.run(self.store.commit(batch))
 
     def steps(self):
         self.wait(40)

@@ -1,5 +1,6 @@
 """The power path: readings to minutes, minutes to symbols, symbols to change points; and steps."""
 
+from .activity import ActivityWatch
 from .grid import MinuteGrid
 from .jsd import contour
 from .listener import Listener, MinuteTeller

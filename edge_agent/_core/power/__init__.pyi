@@ -1,11 +1,12 @@
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from edge_agent.model.days import Day
 from edge_agent.model.findings import Step
-from edge_agent.model.messages import ChangePoint, Scale
-from edge_agent.model.readings import Curve, Fields, HalfHour
+from edge_agent.model.messages import ChangePoint, Message, Scale
+from edge_agent.model.readings import Curve, DayTotal, Fields, HalfHour
 from edge_agent.model.site import Site
 
 def contour(symbols: NDArray[np.uint8]) -> NDArray[np.float64]: ...
@@ -48,8 +49,18 @@ class StepFinder(Listener):
     def __init__(self, least_watts: float) -> None: ...
     def flush(self) -> list[Step]: ...
 
+class ActivityWatch(Listener):
+    due: float
+    below: float
+    usual: float
+    time: float
+    def unrest_between(self, start: float, end: float) -> float: ...
+
 class Recorder(Listener):
     half_hours: list[HalfHour]
+    days: list[DayTotal]
+    def __init__(self, day_of: Callable[[float], Day]) -> None: ...
+    def today(self) -> DayTotal | None: ...
     def last_day(self) -> Curve: ...
     def last_readings(self) -> Curve: ...
 
@@ -67,9 +78,12 @@ class Timeline:
         self,
         times: list[float] | NDArray[np.float64],
         watts: list[float] | NDArray[np.float64],
+        tell: Callable[[list[object], list[Message]], None],
+        messages: list[Message],
         redelivered: bool = False,
         is_derived: bool = False,
-    ) -> list[object]: ...
+    ) -> None: ...
+    def finish(self) -> None: ...
     def interrupt(self, is_gap: bool) -> list[object]: ...
     def save(self) -> Fields: ...
     def restore(self, state: Fields) -> None: ...

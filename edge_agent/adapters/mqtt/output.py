@@ -39,6 +39,10 @@ class MqttOutput:
     def is_busy(self) -> bool:
         return bool(self._link.connection and (self._waiting or self._in_flight))
 
+    @property
+    def is_idle(self) -> bool:
+        return bool(self._link.connection) and not self._waiting
+
     def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
         topic = self._topics.output(letter.meter, letter.subtopic)
         self._waiting.append(Post(topic, letter.payload, False, partial(on_verdict, letter)))

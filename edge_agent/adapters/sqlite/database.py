@@ -3,7 +3,7 @@
 import os
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from edge_agent.adapters.sqlite.folder import DATABASE, StateFolder
@@ -14,6 +14,16 @@ from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import Energy
 
 VERSION = 2
+SINCE_FORMAT_2 = [
+    f"CREATE TABLE {table} WITHOUT ROWID"
+    for table in (
+        "notes (meter TEXT PRIMARY KEY, note BLOB NOT NULL)",
+        "appliances (meter TEXT, id TEXT, name TEXT, kind TEXT, PRIMARY KEY (meter, id))",
+        "runs (meter TEXT, start REAL, end REAL, appliance TEXT, wh REAL, PRIMARY KEY (meter, start, appliance))",
+        "days (meter TEXT, day INTEGER, wh REAL, always_on_wh REAL, PRIMARY KEY (meter, day))",
+        "shares (meter TEXT, day INTEGER, appliance TEXT, wh REAL, PRIMARY KEY (meter, day, appliance))",
+    )
+]
 SCHEMA = f"""
 BEGIN;
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
@@ -21,7 +31,7 @@ CREATE TABLE journal (id INTEGER PRIMARY KEY, entries BLOB NOT NULL);
 CREATE TABLE meters (
     name TEXT PRIMARY KEY, through INTEGER NOT NULL, heard REAL NOT NULL, patience REAL NOT NULL, state BLOB NOT NULL
 );
-CREATE TABLE notes (meter TEXT PRIMARY KEY, note BLOB NOT NULL) WITHOUT ROWID;
+{";".join(SINCE_FORMAT_2)};
 CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE history (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
 CREATE INDEX history_by_meter ON history (meter, id);
@@ -114,16 +124,22 @@ def check_folder(folder: Path) -> None:
             raise InputError(f"cannot read the state in {folder} ({error}); the agent would set it aside") from None
 
 
-def read_energy(path: Path) -> Iterator[Energy]:
-    """The agent may be running."""
-    file = path / DATABASE
-    if not file.is_file():
+@contextmanager
+def reading(path: Path, least_version: int = 1) -> Iterator[sqlite3.Connection]:
+    """For a command. The agent may be running."""
+    if not (path / DATABASE).is_file():
         raise InputError(f"{path} is not an agent's state folder: it has no {DATABASE}")
     try:
-        with closing(open_read_only(file)) as database:
-            check_version(database, path)
-            for (meter,) in database.execute("SELECT DISTINCT meter FROM energy").fetchall():
-                query = "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour"
-                yield Energy(meter, list(map(HalfHour._make, database.execute(query, (meter,)))))
+        with closing(open_read_only(path / DATABASE)) as database:
+            if check_version(database, path) < least_version:
+                raise InputError(f"the state in {path} is from a release that did not record this; run the agent on it")
+            yield database
     except sqlite3.Error as error:
         raise InputError(f"cannot read the state in {path}: {error}") from None
+
+
+def read_energy(path: Path) -> Iterator[Energy]:
+    with reading(path) as database:
+        for (meter,) in database.execute("SELECT DISTINCT meter FROM energy").fetchall():
+            query = "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour"
+            yield Energy(meter, list(map(HalfHour._make, database.execute(query, (meter,)))))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from edge_agent.adapters.sqlite.database import SINCE_FORMAT_2
 from edge_agent.adapters.sqlite.packing import pack, unpack
 from edge_agent.adapters.sqlite.rows import is_whole, letter_row, pack_entries
 from edge_agent.model.messages import ApplianceEvent, Gap, Message, SignalWarning, parse_message
@@ -34,7 +35,8 @@ def migrate(database: sqlite3.Connection, settings: DetectionSettings) -> None:
     with database:
         database.execute("BEGIN IMMEDIATE")
         database.execute("ALTER TABLE meters RENAME COLUMN is_open TO patience")
-        database.execute("CREATE TABLE notes (meter TEXT PRIMARY KEY, note BLOB NOT NULL) WITHOUT ROWID")
+        for statement in SINCE_FORMAT_2:
+            database.execute(statement)
         through = dict(database.execute("SELECT name, through FROM meters"))
         unsaved, decisions = _migrate_journal(database, through), []
         for name in sorted(through.keys() | unsaved.keys()):

@@ -20,6 +20,8 @@ from edge_agent.adapters.sqlite.folder import StateFolder, new_client_id
 from edge_agent.adapters.sqlite.format_1 import migrate
 from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
 from edge_agent.adapters.sqlite.rows import is_whole, letter_row, pack_entries, unpack_entries, unpack_parts
+from edge_agent.adapters.sqlite.usage import write_usage
+from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.messages import Message, parse_message
 from edge_agent.model.readings import HalfHour
@@ -30,7 +32,9 @@ from edge_agent.runtime.seams import Batch, JournalRow, Letter, Listing, Stored,
 from edge_agent.runtime.settings import RecordSettings
 
 HISTORY_IN_MEMORY, DAYS_IN_MEMORY = 2000, 31
-BY_METER = {"meters": "name", "notes": "meter", "energy": "meter", "history": "meter", "lasting": "meter"}
+BY_METER = {"meters": "name"} | dict.fromkeys(
+    ["notes", "energy", "history", "lasting", "appliances", "runs", "days", "shares"], "meter"
+)
 
 
 class SqliteStore:
@@ -41,6 +45,9 @@ class SqliteStore:
         self.client_id = self.folder.client_id if self.folder else new_client_id()
         self._half_hours = int(48 * (settings.energy_days if path else min(settings.energy_days, DAYS_IN_MEMORY)))
         self._history = settings.history_messages if path else min(settings.history_messages, HISTORY_IN_MEMORY)
+        self._runs = settings.runs if path else min(settings.runs, HISTORY_IN_MEMORY)
+        self._days = settings.total_days if path else min(settings.total_days, DAYS_IN_MEMORY)
+        self._zone = find_zone(detection.timezone)
         self._lock, self._thread = threading.Lock(), ThreadPoolExecutor(1, "store")
         self._fatal: InputError | None = None
         if self.folder is None:
@@ -194,8 +201,9 @@ class SqliteStore:
             rows = [(sent.meter, sent.payload) for sent in batch.letters if sent.is_rare == (table == "lasting")]
             run(f"INSERT INTO {table} (meter, payload) VALUES (?, ?)", rows)
             run(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", [(self._history,)] * bool(rows))
+        write_usage(self._writer, batch, self._zone, self._runs, self._days)
         if self._half_hours:
-            energy = [(meter, *half_hour) for meter, half_hours in batch.energy for half_hour in half_hours]
+            energy = [(meter, *half_hour) for meter, half_hours, _ in batch.energy for half_hour in half_hours]
             run("REPLACE INTO energy VALUES (?, ?, ?)", energy)
             # By count and not by date, so that a wrong clock cannot wipe the record. Once a day is enough.
             due = {meter for meter, half_hour, _ in energy if half_hour % 48 == 0} | {row[0] for row in meters}

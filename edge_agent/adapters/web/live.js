@@ -75,7 +75,7 @@ function showMeter(meter) {
     byId("routine-what").textContent = sentence(routine.text.replace("the routine changed: ", ""));
   }
   byId("appliances-table").hidden = !meter.appliances.length;
-  byId("appliances-note").textContent = meter.appliances.length ? "Name them in the settings." : "None yet. They are learned from readings about 10 s apart or less.";
+  byId("appliances-note").textContent = meter.appliances.length ? "Name them in the settings." : sentence(`${meter.why_none ?? "none yet"}.`);
   byId("no-events").hidden = meter.marks.length > 0;
   fill("events", meter.marks.slice(0, 100), (mark) => {
     const item = element("li"), isToday = Math.abs(Date.now() / 1000 - mark.time) < DAY / 2;
@@ -85,7 +85,7 @@ function showMeter(meter) {
   });
   fill("appliances", meter.appliances, (one) => {
     const row = element("tr");
-    row.append(...[one.name ?? one.id, amount(one.watts, "W"), amount(one.count)].map((text) => element("td", "", text)));
+    row.append(...[one.name ?? (one.kind ? `${one.kind.replace("_", " ")} (${one.id})` : one.id), amount(one.watts, "W"), amount(one.count)].map((text) => element("td", "", text)));
     row.append(element("td", one.running ? "on" : "hours", one.running ? "on" : "off"));
     return row;
   });

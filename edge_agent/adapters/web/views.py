@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from edge_agent.adapters.web.marks import as_mark
-from edge_agent.model.readings import Curve
+from edge_agent.model import wording
+from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Curve
 from edge_agent.pipeline.overview import Glance
 from edge_agent.runtime.seams import Control
 
@@ -64,7 +65,13 @@ async def meter_view(control: Control, name: str, span: str) -> dict[str, Any] |
         "day_kwh": round(float(meter.minutes.watts.sum()) / 60_000, 2),
         "series": series,
         "marks": sorted(marks, key=lambda mark: -mark["time"]),
-        "appliances": [each._asdict() | {"count": each.seen} for each in meter.appliances],
+        "appliances": [
+            each._asdict() | {"count": each.seen, "running": each.running_since is not None}
+            for each in meter.appliances
+        ],
+        "why_none": wording.too_slow(cadence)
+        if (cadence := meter.glance.cadence_s or 0) > SLOWEST_FOR_STEPS_S
+        else None,
         "harmonics": meter.harmonics,
     }
 

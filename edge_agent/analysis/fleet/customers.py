@@ -178,7 +178,7 @@ def _add_series(fleet: Fleet, series: Series, zone: tzinfo) -> None:
 
 def _add_state(fleet: Fleet, path: Path, options: ReadOptions) -> None:
     since, until = options.span
-    for meter, rows in read_energy(path):
+    for meter, rows, _ in read_energy(path):
         half_hours, energy = np.array(rows).T
         inside = (half_hours * SLOT_S >= since) & (half_hours * SLOT_S < until)
         times = wall_times(half_hours[inside] * SLOT_S, options.zone)

@@ -5,12 +5,12 @@ import sys
 
 import click
 
-from edge_agent.app.cli import analyse, files, fleet, service, tools
+from edge_agent.app.cli import analyse, appliances, files, fleet, service, tools
 from edge_agent.app.cli.output import printable
 from edge_agent.model.errors import InputError
 
 COMMANDS = [tools.demo, service.run, service.check, tools.discover, tools.watch, tools.broker]
-COMMANDS += [files.detect, files.replay, analyse.segment, analyse.evaluate, fleet.fleet]
+COMMANDS += [files.detect, appliances.appliances, files.replay, analyse.segment, analyse.evaluate, fleet.fleet]
 
 
 @click.group(commands=COMMANDS)

@@ -115,7 +115,7 @@ def evaluate(
 
 
 def _read_one_meter(files: list[Path], options: ReadOptions) -> "Recording":
-    recording = read(files, options)
+    recording = read(files, options, for_appliances=False)
     if isinstance(recording, list) and len(recording) > 1:
         raise InputError(f"{files[0]} has {len(recording)} meters; pick one with --meter")
     return recording

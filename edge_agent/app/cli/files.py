@@ -25,8 +25,10 @@ from edge_agent.app.cli.output import MessagePrinter, check_writable, progress, 
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 from edge_agent.formats.files.options import ReadOptions
+from edge_agent.model import wording
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.messages import parse_message
+from edge_agent.model.readings import SLOWEST_FOR_STEPS_S
 
 if TYPE_CHECKING:
     from edge_agent.app.posts import Post
@@ -41,11 +43,24 @@ recording_options = together(
 )
 
 
-def read(files: Sequence[Path], options: ReadOptions) -> "Recording":
+def read(files: Sequence[Path], options: ReadOptions, *, for_appliances: bool = True) -> "Recording":
     from edge_agent.formats.files.recording import open_recording
 
+    account: list[str] = []
     with progress("reading"):
-        return open_recording(files, options, say)
+        recording = open_recording(files, options, account.append)
+    intervals = [summary.interval for _, summary in recording] if isinstance(recording, list) else [0]
+    if for_appliances and min(intervals) > SLOWEST_FOR_STEPS_S:
+        say(wording.too_slow(min(intervals)))
+    say("\n".join(account))
+    return recording
+
+
+def settings_for(
+    config: Path | None, assignments: list[str], options: ReadOptions, broker: str | None = None
+) -> Settings:
+    """A file's time zone is its home's."""
+    return load_settings(config, assignments, {"timezone": options.timezone, "broker.url": broker})
 
 
 @click.command()
@@ -63,12 +78,15 @@ def detect(
     from edge_agent.analysis import detection
     from edge_agent.analysis.report import Report
 
-    settings, printer = load_settings(config, assignments), MessagePrinter(form)
+    options = ReadOptions(**reading)
+    settings, printer = settings_for(config, assignments, options), MessagePrinter(form)
     check_writable(report)
-    recording = read(files, ReadOptions(**reading))
+    recording = read(files, options)
     page = Report(files[0].name) if report else None
     with progress("detecting") as advance:
-        for message in detection.detect(recording, settings, advance, page.traces if page else None):
+        for message in detection.detect(
+            recording, settings, advance, page.traces if page else None, page.usage if page else None
+        ):
             printer.show(message.to_json())
             if page:
                 page.add(message)
@@ -103,13 +121,10 @@ def replay(
     from edge_agent.app.local import local_agent
     from edge_agent.app.replay import Listeners, Replay
 
-    settings, pace, printer = (
-        load_settings(config, assignments, {"broker.url": broker}),
-        _parse_speed(speed),
-        MessagePrinter(form, live=True),
-    )
+    options, pace, printer = ReadOptions(**reading), _parse_speed(speed), MessagePrinter(form, live=True)
+    settings = settings_for(config, assignments, options, broker)
     check_writable(report)
-    recording = read(files, ReadOptions(**reading))
+    recording = read(files, options)
     page = Report(files[0].name) if report else None
     posts, first, seconds = _posts(recording, settings, pace, batch, frame_samples)
 
@@ -134,7 +149,7 @@ def replay(
     _say_skipped(recording)
     if report and page:
         with progress("drawing") as advance:  # the messages are the agent's; its workings are not published
-            for _ in detection.detect(recording, settings, advance, page.traces):
+            for _ in detection.detect(recording, settings, advance, page.traces, page.usage):
                 pass
         write_report(report, page.html())
 

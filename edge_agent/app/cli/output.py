@@ -12,6 +12,7 @@ from edge_agent.app.cli.options import Format
 from edge_agent.model.errors import InputError, escaped
 
 MESSAGE_COLUMNS = ("time", "meter", "type", "scale", "direction", "delta_w", "appliance", "offset_s", "summary", "id")
+LARGE_LOAD_W, MOST_REMEMBERED = 1000, 10_000
 
 
 def printable(text: str) -> str:
@@ -34,16 +35,19 @@ def _write_csv(cells: Sequence[object]) -> None:
 
 
 class MessagePrinter:
-    def __init__(self, form: Format | None, *, live: bool = False) -> None:
-        self._form, self._live = chosen(form), live
+    """Without `steps`, a table has only those with which a large load starts; its run tells the rest."""
+
+    def __init__(self, form: Format | None, *, live: bool = False, steps: bool = True) -> None:
+        self._form, self._live, self._steps = chosen(form), live, steps
+        self._starts: dict[str, str] = {}
         self.count = 0
 
     def show(self, payload: bytes | str) -> None:
         if self._form == "jsonl" and isinstance(payload, str):
-            print(payload)
+            sys.stdout.write(payload + "\n")
+            self.count += 1
         else:
             self._show_fields(payload)
-        self.count += 1
         if self._live:
             sys.stdout.flush()
 
@@ -57,6 +61,8 @@ class MessagePrinter:
         except (ValueError, TypeError, RecursionError):
             say(f"not one of the agent's messages: {payload[:80]!r}")
             return
+        if self._form == "table" and not self._steps and not self._is_worth_a_line(fields):
+            return
         if self._form == "jsonl":
             print(json.dumps(fields, separators=(",", ":"), ensure_ascii=False))
         elif self._form == "csv":
@@ -67,10 +73,23 @@ class MessagePrinter:
             if not self.count:
                 print(f"{'time (UTC)':22}  {'meter':17}  {'kind':9}  what")
             date, _, clock = str(fields.get("time")).removesuffix("Z").partition("T")
-            kind = str(fields.get("scale") or fields.get("type")).partition("_")[0]
+            kind = str(fields.get("scale") or fields.get("type")).replace("appliance_run", "run").partition("_")[0]
             words = fields.get("summary") or fields.get("reason")
             line = f"{date} {clock[:11]:11}  {fields.get('meter')!s:17}  {kind:9}  {words}"
             print(printable(line).replace("\n", " "))
+        self.count += 1
+
+    def _is_worth_a_line(self, fields: dict[str, Any]) -> bool:
+        if fields.get("type") != "appliance_event":
+            return True
+        if not (isinstance(watts := fields.get("delta_w"), int | float) and watts >= LARGE_LOAD_W):
+            return False
+        if len(self._starts) >= MOST_REMEMBERED:
+            self._starts.clear()
+        # Once in each ten minutes of the clock, or a thermostat would fill the screen.
+        load, period = f"{fields.get('meter')} {fields.get('appliance')}", str(fields.get("time"))[:15]
+        is_new, self._starts[load] = self._starts.get(load) != period, period
+        return is_new
 
 
 def print_rows(rows: Sequence[Mapping[str, Any]], form: Format | None, columns: Sequence[str]) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from itertools import count
+from collections import Counter
 from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,7 +19,7 @@ from edge_agent.model.names import check_level
 if TYPE_CHECKING:
     import aiomqtt
 
-HOURS_SHOWN = 6
+SHOWN_OF_A_SORT = 2
 
 
 @click.command()
@@ -32,7 +32,7 @@ def demo(
     serve: bool, http: str | None, broker: str | None, form: Format, config: Path | None, assignments: list[str]
 ) -> None:
     """Run a broker, an agent, a replay and a subscriber together, on bundled data."""
-    from edge_agent.app.demo.play import play, play_locally
+    from edge_agent.app.demo.play import HOME, play, play_locally
     from edge_agent.app.replay import Listeners
 
     settings = load_settings(config, assignments, {"broker.url": broker})
@@ -45,14 +45,15 @@ def demo(
     def note_page(port: int) -> None:
         pages.append(f"The live page is at http://{parse_listen_address(listen or '0')[0]}:{port}/ (Ctrl-C stops).")
 
-    printer, hours = MessagePrinter(form, live=True), count(1)
+    printer, seen = MessagePrinter(form, live=True, steps=False), Counter[object]()
 
     def show(payload: bytes) -> None:
-        seen = next(hours) if form == "table" and json.loads(payload).get("scale") == "hours" else 0
-        if seen <= HOURS_SHOWN:
+        """Three weeks of a real home have too many messages for a screen, so a table shows the first of each sort."""
+        message = json.loads(payload)
+        sort = message.get("scale") or message.get("kind")
+        seen[sort] += (is_sampled := form == "table" and message["meter"] == HOME and sort != "lasting")
+        if not is_sampled or (sort and seen[sort] <= SHOWN_OF_A_SORT):
             printer.show(payload)
-        elif seen == HOURS_SHOWN + 1:
-            print("(every day has a few of these; the rest are left out here, and shown by --format jsonl)")
 
     listeners = Listeners(tell, on_message=show)
     work = play(settings, listeners, endless=serve) if broker else play_locally(settings, listeners, listen, note_page)
@@ -78,17 +79,21 @@ def broker(port: int) -> None:
 @click.command()
 @broker_option
 @option("--meter", metavar="ID", help="Only this meter.")
+@option("--steps", is_flag=True, help="In a table, show every switching, and not only runs and large loads starting.")
 @format_option
 @settings_options
 def watch(
-    broker: str | None, meter: str | None, form: Format | None, config: Path | None, assignments: list[str]
+    broker: str | None, meter: str | None, steps: bool, form: Format | None, config: Path | None, assignments: list[str]
 ) -> None:
     """Print what agents publish."""
     from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
 
     settings = load_settings(config, assignments, {"broker.url": broker})
     topics = settings.topics
-    outputs, printer = topics.outputs(check_level(meter) if meter else "+"), MessagePrinter(form, live=True)
+    outputs, printer = (
+        topics.outputs(check_level(meter) if meter else "+"),
+        MessagePrinter(form, live=True, steps=steps),
+    )
 
     async def listen(client: "aiomqtt.Client") -> None:
         await subscribe(client, [outputs, topics.status("+")])

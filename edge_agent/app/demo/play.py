@@ -19,7 +19,8 @@ HOME, KITCHEN = "uci-home", "simulated-kitchen"
 ABOUT_HOME = (
     "A real home near Paris, one reading a minute, 12 February to 4 March 2008\n"
     "(G. Hebrail and A. Berard, UCI Machine Learning Repository, doi:10.24432/C58K54, CC BY 4.0).\n"
-    "It stood empty from 24 to 29 February: look for 'the routine changed'."
+    "It stood empty from 24 to 29 February: look for 'the routine changed'.\n"
+    "A table shows only the first parts of days and runs of each kind; --format jsonl shows all."
 )
 ABOUT_KITCHEN = "A simulated kitchen: generated voltage and current at 12 kHz. The names are from the settings."
 NAMES = {"a1": "kettle", "a2": "fridge", "a3": "lamp", "a4": "microwave"}

@@ -1,210 +1,246 @@
-"""Groups steps into appliances, and pairs each `off` with its `on`."""
+"""One meter's appliances, in bounded memory. Ids are never reused."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations
-from math import dist, hypot, inf
-from typing import Annotated, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from math import dist, hypot, inf, log
+from statistics import median
+from typing import Annotated, Literal, NamedTuple
 
-from pydantic import ConfigDict, Field, TypeAdapter
+from pydantic import Field
 
-from edge_agent.detectors.base import Detector, Events
-from edge_agent.model.messages import ApplianceEvent, Gap, build
-from edge_agent.model.readings import Fields
+from edge_agent.detectors.appliances.switching import RAPID_S, Size, Switching
 
-PLAIN_POWER = 0  # the channel that is no phase
-PAIRS_SURVIVE_GAP_S = {"power": 900, "waveform": 60}
-MOST_GROUPS = 64
-MOST_RUNNING = 24
-LONGEST_RUN_S = 7 * 86_400
-GROUP_TOLERANCE = 0.06
-PAIR_TOLERANCE = 0.22  # motors and heaters draw less once they are warm
-GROUP_MEMORY = 30  # steps over which a group follows drift
-STAGES_WITHIN_S = 10  # a microwave starts in stages and stops in one step
-STAGE_PENALTY = 0.02
-SIGNATURE_PARTS = 10  # from a waveform: harmonics 1 to 9; higher ones differ too much between runs
+MOST_GROUPS, MOST_LISTED, MOST_ALIASES = 64, 25, 16
+FREE_PLACES, KEPT_FOR_KINDS = 6, 7  # on the list: for whatever comes first, and for what can be named
+LISTED_RUNS, LISTED_WH_A_DAY = 4, 40
+CLEAR_WATTS = 50  # in plain power, smaller steps pair up by chance
+IDLE_S = 21 * 86_400
+# How far a step may lie from its group: in waveforms, between rapid readings, and between slower ones.
+TOLERANCE, RAPID_TOLERANCE, SLOW_TOLERANCE, SLOW_WATTS = 0.06, 0.085, 0.1, 12
+MEMORY = 30  # steps over which a group follows drift
+RUNS_KEPT = 16
+BRIEF_S = 330  # a full kettle boils in less
+VAGUE_REACH, MERGE_SHARE = 0.7, 0.07
+FAME = 0.4  # of two groups that fit alike, the one seen more often is likelier
+CERTAIN, WIDER = 20, 1.3  # after so many steps, a group also takes those that other loads have blurred
 
-Size = Annotated[float, Field(ge=-1e18, le=1e18)]
-
-
-class Switching(NamedTuple):
-    """An event that lacks only its appliance."""
-
-    fields: Fields
-    channel: int
-    change: Sequence[float]
-    """In the signature's units, of which `noise` is uncertain."""
-    noise: float
+Role = Literal["plain", "cold", "dishwasher", "washer", "cycler"]
 
 
-class Restart:
-    """A waveform began again, at an earlier time."""
-
-
-class Appliance(NamedTuple):
-    """A group as people see it."""
-
-    id: str
-    name: str | None
-    watts: float
-    seen: int
-    last_seen: float
-    running: bool
-
-
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Group:
     number: int
     channel: int
     signature: list[Size]
+    """Of its `on`."""
     count: Annotated[int, Field(ge=0)]
     last_seen: Size
     watts: Size = 0.0
     sag: Annotated[float, Field(ge=0.5, le=2)] = 1.0
     """The size of its `off` steps over that of its `on` steps."""
+    role: Role = "plain"
+    kind: str | None = None
+    is_listed: bool = False
+    runs: Annotated[int, Field(ge=0)] = 0
+    energy_wh: Size = 0.0
+    first_run: Size = 0.0
+    starts: list[Size] = field(default_factory=list)
+    seconds: list[Annotated[float, Field(gt=0, le=1e18)]] = field(default_factory=list)
+    """With `starts`, of its latest runs."""
+    usual_s: Size = 0.0
+    pulse_s: Size = 0.0
+    """How long it usually stays on without a pause."""
+    short_rest_s: Size = 0.0
+    """A quarter of its rests between runs are shorter."""
+    duty: Size = 1.0
+    """The share of a run in which it draws its watts."""
+    scatter: Annotated[float, Field(gt=0, le=2)] = 0.05
+    """Of its steps, as a share of their size."""
+    aliases: list[int] = field(default_factory=list)
+    """The numbers that were merged into it."""
+
+    @property
+    def id(self) -> str:
+        return f"a{self.number}"
+
+    @property
+    def runs_a_day(self) -> float:
+        return self.runs / max((self.last_seen - self.first_run) / 86_400, 1)
+
+    @property
+    def mark(self) -> int:
+        """Differs after any change."""
+        sizes = self.watts, self.sag, self.scatter, self.pulse_s, self.energy_wh
+        return hash(
+            (self.count, self.last_seen, self.runs, self.role, self.kind, self.is_listed, len(self.aliases), sizes)
+        )
+
+    @property
+    def mean_watts(self) -> float:
+        return self.watts * (1 + self.sag) / 2
+
+    @property
+    def last_end(self) -> float:
+        return self.starts[-1] + self.seconds[-1] if self.starts else 0
+
+    def learn_step(self, signature: list[float], watts: float, time: float) -> None:
+        self.count += 1
+        self.last_seen, weight = time, 1 / min(self.count, MEMORY)
+        self.watts += weight * (watts - self.watts)
+        for k, part in enumerate(signature):
+            self.signature[k] += weight * (part - self.signature[k])
+
+    def learn_run(self, start: float, seconds: float, wh: float) -> None:
+        self.runs, self.energy_wh, self.first_run = self.runs + 1, self.energy_wh + wh, self.first_run or start
+        self.starts, self.seconds = [*self.starts[1 - RUNS_KEPT :], start], [*self.seconds[1 - RUNS_KEPT :], seconds]
+        self.usual_s = median(self.seconds)
+        if self.role == "cold":
+            rests = [
+                later - start - length
+                for (start, later), length in zip(pairwise(self.starts), self.seconds, strict=False)
+            ]
+            self.short_rest_s = sorted(rests)[len(rests) // 4] if rests else 0
+        self.duty += (min(3600 * wh / seconds / max(self.watts, 1), 1) - self.duty) / min(self.runs, RUNS_KEPT)
+
+    def learn_pulse(self, seconds: float) -> None:
+        self.pulse_s = self.pulse_s**0.8 * seconds**0.2 if self.pulse_s else seconds
+
+    def takes(self, seconds: float) -> bool:
+        if self.role != "plain" or (self.kind and self.usual_s < 2 * BRIEF_S and seconds > 4 * BRIEF_S):
+            return False  # a few slow boils must not make a kettle of whatever runs for an hour
+        return not self.pulse_s or _are_as_long(seconds, self.pulse_s)
 
 
-@dataclass(slots=True)
-class Running:
-    group: int
-    channel: int
-    signature: list[Size]
-    watts: Annotated[Size, Field(gt=0)]
-    since: Size
-    event_id: str
+def _are_as_long(seconds: float, usual: float) -> bool:
+    """Brief and long uses of one size are different appliances."""
+    return (seconds < BRIEF_S) == (usual < BRIEF_S) or 0.6 * usual < seconds < 1.6 * usual
 
 
-@dataclass(slots=True)
-class Learned:
-    __pydantic_config__ = ConfigDict(allow_inf_nan=False)
-    groups: list[Group]
-    running: list[Running]
-    issued: int
+class Change(NamedTuple):
+    group: Group
+    into: Group | None
 
 
-LEARNED = TypeAdapter(Learned)
-
-
-class Appliances(Detector):
-    """One meter's appliances, in bounded memory. Ids are never reused.
-
-    A signature is what the appliance draws, as a vector with the active part first. `channel` keeps
-    apart signatures that cannot be compared: a phase, or 0 for plain power.
-    """
-
-    name = "appliances"
-    hears = (Switching, Gap, Restart)
-
+class Groups:
     def __init__(self, names: Mapping[str, str]) -> None:
         self._names = {key.lower(): name for key, name in names.items()}
-        self._learned = Learned([], [], 0)
+        self.by_number: dict[int, Group] = {}
+        self.issued = 0
+        self.cold: list[Group] = []
+        self.changes: list[Change] = []
+        """Merges and retirements that are yet to be told."""
 
-    def on_event(self, event: Switching | Gap | Restart) -> Events:
-        if isinstance(event, Switching):
-            return (self._identify(*event),)
-        if isinstance(event, Restart) or event.duration_s > PAIRS_SURVIVE_GAP_S[event.source]:
-            self._learned.running.clear()  # anything may have been switched off unseen
-        return ()
+    def sort_out(self) -> None:
+        """After any change of roles."""
+        self.cold = [group for group in self.by_number.values() if group.role == "cold"]
 
-    def _identify(self, fields: Fields, channel: int, change: Sequence[float], noise: float) -> ApplianceEvent:
-        time, watts = fields["time"], fields["delta_w"]
-        running = self._learned.running
-        running[:] = [run for run in running if 0 <= time - run.since < LONGEST_RUN_S]
-        signature = [part if watts > 0 else -part for part in change]
-        stages = () if watts > 0 else self._find_on(channel, signature, noise)
-        if stages:
-            number = self._end_run(fields, stages)
-        else:
-            group = self._find_group(channel, signature, noise, time)
-            group.watts += (abs(watts) - group.watts) / min(group.count, GROUP_MEMORY)
-            number = group.number
-        appliance = f"a{number}"
-        direction = "on" if watts > 0 else "off"
-        fields.update(direction=direction, appliance=appliance, appliance_name=self._names.get(appliance))
-        event = build(ApplianceEvent, fields)
-        if watts > 0:
-            running.append(Running(number, channel, signature, watts, time, event.id))
-            del running[:-MOST_RUNNING]
-        return event
+    def name_of(self, group: Group) -> str | None:
+        if not self._names:
+            return None
+        return next(filter(None, (self._names.get(f"a{number}") for number in (group.number, *group.aliases))), None)
 
-    def overview(self) -> list[Appliance]:
-        """The most often seen first."""
-        running = {run.group for run in self._learned.running}
-        return [
-            Appliance(key, self._names.get(key), round(g.watts, 1), g.count, g.last_seen, g.number in running)
-            for g in sorted(self._learned.groups, key=lambda group: -group.count)
-            for key in [f"a{g.number}"]
-        ]
-
-    def save(self) -> Fields:
-        learned = LEARNED.dump_python(self._learned)
-        groups = {f"group {group['number']}": group for group in learned["groups"]}
-        return {"issued": learned["issued"], **groups, **{f"on {run['event_id']}": run for run in learned["running"]}}
-
-    def restore(self, fields: Fields, version: int) -> None:
-        groups, running = ([row for key, row in fields.items() if key.startswith(kind)] for kind in ("group ", "on "))
-        learned = LEARNED.validate_python({"groups": groups, "running": running, "issued": fields["issued"]})
-        entries: list[Group | Running] = [*learned.groups, *learned.running]
-        if any(len(entry.signature) != (SIGNATURE_PARTS if entry.channel else 1) for entry in entries):
-            raise ValueError("a signature has the wrong length")
-        self._learned = learned
-
-    def _find_group(self, channel: int, signature: list[float], noise: float, time: float) -> Group:
-        groups = self._learned.groups
-        nearest, least = None, noise + GROUP_TOLERANCE * hypot(*signature)
-        for group in groups:
-            if group.channel == channel and (distance := dist(group.signature, signature)) < least:
-                nearest, least = group, distance
-        if nearest is None:
-            if len(groups) >= MOST_GROUPS:
-                groups.remove(min(groups, key=lambda group: self._worth(group, time)))
-            self._learned.issued += 1
-            nearest = Group(self._learned.issued, channel, signature, 0, time)
-            groups.append(nearest)
-        nearest.count += 1
-        nearest.last_seen = time
-        weight = 1 / min(nearest.count, GROUP_MEMORY)
-        nearest.signature = [old + weight * (new - old) for old, new in zip(nearest.signature, signature, strict=True)]
-        return nearest
-
-    def _worth(self, group: Group, time: float) -> tuple[bool, float]:
-        idle_weeks = abs(time - group.last_seen) / (7 * 86_400)
-        return f"a{group.number}" in self._names, group.count / (1 + idle_weeks)
-
-    def _find_on(self, channel: int, signature: list[float], noise: float) -> tuple[Running, ...]:
-        size = hypot(*signature) + noise / PAIR_TOLERANCE
-        sags = {group.number: group.sag for group in self._learned.groups}
-        best: tuple[Running, ...] = ()
-        least = inf
-        for stages in self._candidates(channel):
-            if abs(sum(run.signature[0] for run in stages) - signature[0]) > PAIR_TOLERANCE * size:
+    def nearest(
+        self, step: Switching, signature: list[float], is_vague: bool, seconds: float | None = None
+    ) -> tuple[float, Group | None]:
+        """With a run's `seconds`, only among those that take it. The less the first value, the better the fit."""
+        size, is_slow = hypot(*signature), step.blur > RAPID_S
+        share = TOLERANCE if step.channel else SLOW_TOLERANCE if is_slow else RAPID_TOLERANCE
+        reach = step.noise + share * size + SLOW_WATTS * is_slow
+        # A vague step is a lower bound, so it may belong to something up to twice its size.
+        low, high = signature[0] - WIDER * reach, signature[0] + (size if is_vague else WIDER * reach)
+        best, least = None, inf
+        for group in [group for group in self.by_number.values() if low < group.signature[0] < high]:
+            if group.channel != step.channel or not (seconds is None or group.takes(seconds)):
                 continue
-            sag = sags.get(stages[0].group, 1.0) if len(stages) == 1 else 1.0
-            expected = [sag * sum(parts) for parts in zip(*(run.signature for run in stages), strict=True)]
-            error = dist(expected, signature) / size
-            # Chance sums are many, so stages must fit more closely than a single step.
-            error = error if len(stages) == 1 else 2 * error + STAGE_PENALTY * len(stages)
-            if error < min(least, PAIR_TOLERANCE):
-                best, least = stages, error
-        return best
+            distance = dist(group.signature, signature)
+            distance /= max(reach, VAGUE_REACH * size) if is_vague and group.signature[0] > size else reach
+            if distance < (WIDER if group.count >= CERTAIN and not step.channel else 1):
+                score = distance * distance - (0 if step.channel else FAME * log(1 + group.count))
+                if score < least:
+                    best, least = group, score
+        return least, best
 
-    def _candidates(self, channel: int) -> Iterator[tuple[Running, ...]]:
-        runs = [run for run in self._learned.running if run.channel == channel]
-        for index, first in enumerate(runs):
-            yield (first,)
-            soon = [run for run in runs[index + 1 : index + 6] if run.since - first.since <= STAGES_WITHIN_S]
-            for count in (1, 2):
-                for others in combinations(soon, count):
-                    yield (first, *others)
+    def create(self, channel: int, signature: list[float], watts: float, time: float) -> Group:
+        if len(self.by_number) >= MOST_GROUPS:
+            self._remove(min(self.by_number.values(), key=lambda group: self._worth(group, time)), None)
+        self.issued += 1
+        group = self.by_number[self.issued] = Group(self.issued, channel, list(signature), 0, time, watts)
+        return group
 
-    def _end_run(self, fields: Fields, stages: tuple[Running, ...]) -> int:
-        time, main = fields["time"], max(stages, key=lambda run: run.watts)
-        sag = -fields["delta_w"] / sum(run.watts for run in stages)
-        watt_seconds = (1 + sag) / 2 * sum(run.watts * (time - run.since) for run in stages)
-        fields.update(on_id=main.event_id, run_s=round(time - main.since, 3), energy_wh=round(watt_seconds / 3600, 4))
-        for run in stages:
-            self._learned.running.remove(run)
-        for group in self._learned.groups:
-            if group.number == main.group and len(stages) == 1:
-                group.sag += 0.3 * (min(max(sag, 0.8), 1.1) - group.sag)
-        return main.group
+    def tidy(self, group: Group) -> Group:
+        """Merges a group with one that it has drifted onto; returns the one that stays."""
+        size = hypot(*group.signature)
+        reach = (0.14 if group.role == "cold" else MERGE_SHARE if not group.channel else MERGE_SHARE / 2) * size
+        for other in self.by_number.values():
+            is_near = other.channel == group.channel and dist(other.signature, group.signature) < reach
+            are_named = is_near and self.name_of(group) and self.name_of(other)  # so the owner knows them apart
+            if is_near and other is not group and not are_named and self._are_alike(group, other):
+                return self._merge(*sorted((group, other), key=lambda each: (each.is_listed, each.count)))
+        return group
+
+    def enlist(self, group: Group, time: float) -> bool:
+        """Whether its runs are worth telling. It may take the place of one that has fallen idle."""
+        if group.is_listed:
+            return True
+        listed = [each for each in self.by_number.values() if each.is_listed]
+        is_known = group.role != "plain" or bool(group.kind or self.name_of(group))
+        days = max(time - group.first_run, 86_400) / 86_400
+        matters = group.runs >= LISTED_RUNS and group.energy_wh >= LISTED_WH_A_DAY * days
+        is_clear = group.watts >= (CLEAR_WATTS if not group.channel else 0)
+        if not (is_known or (is_clear and (matters or len(listed) < FREE_PLACES))):
+            return False
+        if len(listed) >= MOST_LISTED - KEPT_FOR_KINDS * (not is_known):
+            least = min(listed, key=lambda each: self._worth(each, time))
+            is_idle = time - least.last_seen > IDLE_S
+            if self.name_of(least) or not (is_idle or (is_known and not least.kind and least.role == "plain")):
+                return False
+            self._remove(least, None)
+        group.is_listed = True
+        return True
+
+    def in_order(self, time: float) -> list[Group]:
+        """Those that matter most to the owner first."""
+        return sorted(self.by_number.values(), key=lambda group: self._worth(group, time), reverse=True)
+
+    def _worth(self, group: Group, time: float) -> tuple[bool, bool, float]:
+        idle_weeks = abs(time - group.last_seen) / (7 * 86_400)
+        weight = (group.count + group.energy_wh / 10) * (10 if group.kind else 1)
+        return self.name_of(group) is not None, group.is_listed, weight / (1 + idle_weeks) ** 2
+
+    @staticmethod
+    def _are_alike(first: Group, second: Group) -> bool:
+        if not ((first.runs or first.pulse_s) and (second.runs or second.pulse_s)):
+            return first.role in ("plain", "cold") and second.role in ("plain", "cold")
+        if first.role == second.role == "cold":
+            overlap = any(
+                0 <= a - b < length / 2
+                for a in first.starts
+                for b, length in zip(second.starts, second.seconds, strict=True)
+            )
+            return 0.7 < first.usual_s / second.usual_s < 1.4 and not overlap
+        lengths = (each.pulse_s or each.usual_s for each in (first, second))
+        return first.role == second.role and (first.role != "plain" or _are_as_long(*lengths))
+
+    def _merge(self, gone: Group, kept: Group) -> Group:
+        share = gone.count / max(gone.count + kept.count, 1)
+        kept.signature = [own + share * (its - own) for own, its in zip(kept.signature, gone.signature, strict=True)]
+        kept.watts += share * (gone.watts - kept.watts)
+        kept.count, kept.runs, kept.energy_wh = (
+            kept.count + gone.count,
+            kept.runs + gone.runs,
+            kept.energy_wh + gone.energy_wh,
+        )
+        if not kept.seconds or kept.role != gone.role == "cold":
+            kept.role, kept.starts, kept.seconds, kept.usual_s = gone.role, gone.starts, gone.seconds, gone.usual_s
+        kept.pulse_s = kept.pulse_s or gone.pulse_s
+        kept.kind, kept.first_run = kept.kind or gone.kind, kept.first_run or gone.first_run
+        aliases = sorted([*kept.aliases, *gone.aliases, gone.number], key=lambda number: f"a{number}" in self._names)
+        kept.aliases = aliases[-MOST_ALIASES:]
+        self._remove(gone, kept)
+        return kept
+
+    def _remove(self, group: Group, into: Group | None) -> None:
+        del self.by_number[group.number]
+        self.sort_out()
+        self.changes.append(Change(group, into))

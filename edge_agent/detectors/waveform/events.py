@@ -6,7 +6,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from edge_agent._core.waveform import Demodulator
-from edge_agent.detectors.appliances.groups import Appliances
+from edge_agent.detectors.appliances.events import Events
+from edge_agent.detectors.appliances.groups import Groups
 from edge_agent.detectors.waveform.phases import Found, Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.errors import InputError
@@ -47,7 +48,8 @@ class EventDetector:
         Demodulator(sample_rate, mains_hz)  # a wrong rate is an error now, not at the first samples
         self._settings = validated(WaveformSettings, settings)
         self._rate, self._mains_hz = sample_rate, mains_hz
-        self._site, self._appliances = Site(meter, epoch_seconds(start)), Appliances({})
+        self._site, self._groups = Site(meter, epoch_seconds(start)), Groups({})
+        self._events = Events(self._groups)
         self._wanted = Message if all_messages else ApplianceEvent
         self._phases: Phases | None = None
 
@@ -72,5 +74,6 @@ class EventDetector:
         return self._messages(self._phases.flush()) if self._phases else []
 
     def _messages(self, found: list[Found]) -> list[Message]:
-        told = [[item] if isinstance(item, Message) else self._appliances.on_event(item) for item in found]
-        return [message for each in told for message in each if isinstance(message, self._wanted)]
+        told = [item if isinstance(item, Message) else self._events.take(item).event for item in found]
+        self._groups.changes.clear()
+        return [message for message in told if isinstance(message, self._wanted)]

@@ -4,7 +4,7 @@ from math import copysign, hypot, isnan, radians
 from operator import itemgetter
 
 from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Finder, SlidesFinder
-from edge_agent.detectors.appliances.groups import SIGNATURE_PARTS, Switching
+from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS, Switching
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.errors import Refused
 from edge_agent.model.findings import Shift, Swing, Trouble
@@ -115,7 +115,9 @@ class Phases:
             return build(ActiveSection, fields | {"kind": "swap"})
         fields.update(source="waveform", peak_w=round(item.peak_watts, 2))
         # In amperes, which move half as much with the supply as a heater's watts do.
-        return Switching(fields, phase, change[:SIGNATURE_PARTS], SIGNATURE_NOISE_VA / item.volts)
+        signature = [part if item.watts > 0 else -part for part in change[:SIGNATURE_PARTS]]
+        noise, energy = SIGNATURE_NOISE_VA / item.volts, item.energy / self.rate
+        return Switching(fields, self.start + since_start, item.watts, phase, signature, noise, item.level, energy)
 
 
 def _make_finder(settings: WaveformSettings) -> Finder:

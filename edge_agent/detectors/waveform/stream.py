@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from edge_agent.detectors.appliances.groups import Restart
+from edge_agent.detectors.appliances.switching import Restart
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
@@ -119,4 +119,4 @@ class Waveform(Detector):
         if self._end is not None:
             found.append(self._site.gap("waveform", min(self._end, until), until))
             if until < self._end - SET_BACK_S:
-                found.append(Restart())
+                found.append(Restart(self._end))

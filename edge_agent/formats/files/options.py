@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from math import inf
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
 
 
@@ -40,15 +40,6 @@ class ReadOptions:
         if first >= last:
             raise InputError("--since must come before --until")
         return first, last
-
-
-def find_zone(name: str) -> tzinfo:
-    try:
-        if name.startswith(("+", "-")):
-            return datetime.strptime(name, "%z").tzinfo or UTC
-        return UTC if name.upper() in ("UTC", "Z") else ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"{excerpt(name)} is no time zone; write it as Europe/Berlin or +01:00") from None
 
 
 def parse_moment(text: str, option: str, zone: tzinfo, *, end_of_day: bool = False) -> float:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 
-from edge_agent.formats.files.options import find_zone
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.gateways.presets import PRESETS, KeyPath, Shape, Value
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.power import MILLISECONDS_FROM, UNSET_CLOCK_BEFORE, parse_json
+from edge_agent.model.days import find_zone
 from edge_agent.model.errors import Refused, excerpt
 from edge_agent.model.names import meter_name
 from edge_agent.model.readings import END_OF_TIME

@@ -5,8 +5,8 @@ from urllib.parse import parse_qsl
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
-from edge_agent.formats.files.options import find_zone
 from edge_agent.formats.gateways.presets import PRESET_NAMES, PRESETS
+from edge_agent.model.days import Zone
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import Level, Prefix, is_valid_filter
 from edge_agent.model.settings import Section
@@ -40,7 +40,7 @@ class SourceSettings(Section):
     unit: Literal["W", "kW"] | None = None
     sign: Literal[1, -1] = 1
     time_key: Key | None = None
-    timezone: str | None = None
+    timezone: Zone | None = None
     on_change: bool | None = None
     availability_topic: Prefix | None = None
     most_watts: float = Field(default=1e6, gt=0, le=1e8)
@@ -51,13 +51,6 @@ class SourceSettings(Section):
         if name.lower() not in PRESET_NAMES:
             raise ValueError(f"{excerpt(name)} is not one of {', '.join(PRESETS)}")
         return PRESET_NAMES[name.lower()]
-
-    @field_validator("timezone")
-    @classmethod
-    def _real_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            find_zone(name)
-        return name
 
     @field_validator("sign", mode="before")
     @classmethod

@@ -15,7 +15,7 @@ from edge_agent.formats.gateways.decoder import Decoder, Route, says_offline
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.model import wording
 from edge_agent.model.errors import Refused, excerpt
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Delivery, Fields
+from edge_agent.model.readings import QUICK_WITHIN_S, SLOWEST_FOR_STEPS_S, Delivery, Fields
 
 MOST_TOPICS = 50_000
 SILENT_AFTER_S = 20
@@ -66,13 +66,15 @@ class Source:
         if now - max(self.read_at, listening_since) > max(3 * max(cadences, default=300), 90):
             has_spoken = (self.heard_at or 0) > self.read_at + 60
             return self.trouble if has_spoken else "its readings have stopped; check the device's power and network"
-        if cadences and min(cadences) > SLOWEST_FOR_STEPS_S:
+        if cadences and min(cadences) > QUICK_WITHIN_S:
             return too_slow(round(min(cadences), -1), preset.speed_up)
         return None
 
 
 def too_slow(cadence: float, speed_up: str) -> str:
-    return f"it reports every {wording.duration(cadence)}, but appliance events need about 10 s: {speed_up}"
+    if cadence > SLOWEST_FOR_STEPS_S:
+        return f"{wording.too_slow(cadence)}: {speed_up}"
+    return f"it reports every {wording.duration(cadence)}, so short uses are missed; about 10 s shows most: {speed_up}"
 
 
 def _deliveries(meter: str, steps: list[Step], now: float) -> list[Delivery]:

@@ -29,6 +29,9 @@ class Topics(Section):
     def outputs(self, meter: str = "+") -> str:
         return f"{self.about_meters}{meter}/#"
 
+    def running(self, meter: str) -> str:
+        return f"{self.output_prefix}/running/{meter}"
+
     def status(self, agent: str) -> str:
         return f"{self.output_prefix}/agents/{agent}/status"
 

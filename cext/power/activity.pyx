@@ -1,0 +1,97 @@
+cimport cython
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport int64_t, uint8_t
+from ..checks cimport check_reading, whole
+from .listener cimport Listener, Pace
+
+import numpy as np
+
+from edge_agent.model.findings import Due
+
+cdef enum:
+    MINUTES_KEPT = 256
+    LOW_MINUTES = 4  # by then a step would have told of the fall
+    WHOLE = 100
+
+cdef double LOOK_EVERY_S = 6  # a drum turns for about this long, so quicker readings would mostly agree
+cdef double LEAST_WATTS = 20, LEAST_SHARE = 0.012, MOST_WATTS = 500
+cdef double USUAL_MINUTES = 3 * 1440
+
+
+@cython.final
+cdef class ActivityWatch(Listener):
+    """Keeps how restless each recent minute was, and wakes a detector at `due` or when power stays `below` a level.
+
+    It does so at every reading, until the detector moves those on.
+    Unrest is the share of readings that moved by about as much as a motor draws.
+    """
+
+    cdef public double due, below
+    cdef readonly double usual, time
+    cdef uint8_t unrest[MINUTES_KEPT]
+    cdef int64_t next_minute, minutes
+    cdef double looked_at, looked_watts
+    cdef int looks, moves
+    cdef double recent[LOW_MINUTES]  # the highest reading of this minute and those before it
+
+    def __cinit__(self):
+        self.due, self.below = INFINITY, -INFINITY
+
+    def unrest_between(self, double start, double end):
+        """Minutes that are not known count as calm."""
+        if not 0 <= start <= end < 1e11:
+            return 0.0
+        cdef int64_t minute, first = <int64_t>(start / 60), stop = <int64_t>(end / 60)
+        cdef double total = 0
+        for minute in range(max(first, self.next_minute - MINUTES_KEPT), min(stop, self.next_minute)):
+            total += self.unrest[minute % MINUTES_KEPT]
+        return total / WHOLE / max(stop - first, 1)
+
+    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
+        cdef double jump = fabs(watts - self.looked_watts)
+        cdef double* highest = &self.recent[self.minutes % LOW_MINUTES]
+        self.time, highest[0] = time, max(highest[0], watts)
+        cdef double level = max(self.recent[0], self.recent[1], self.recent[2], self.recent[3])
+        if not 0 <= time - self.looked_at < LOOK_EVERY_S:
+            self.looks += 1
+            self.moves += max(LEAST_WATTS, LEAST_SHARE * fabs(watts)) < jump < MOST_WATTS
+            self.looked_at, self.looked_watts = time, watts
+        if time >= self.due or level < self.below:
+            found.append(Due(time, level))  # not `tell`: all that is kept here follows from the readings
+        return 0
+
+    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+        cdef int64_t other
+        cdef double share = <double>self.moves / max(self.looks, 1)
+        for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):
+            self.unrest[other % MINUTES_KEPT] = 0
+        self.unrest[minute % MINUTES_KEPT], self.next_minute = <uint8_t>(WHOLE * share), minute + 1
+        self.minutes += 1
+        self.usual += (share - self.usual) / min(self.minutes, USUAL_MINUTES)
+        self.recent[self.minutes % LOW_MINUTES], self.looks, self.moves = watts, 0, 0
+        return 0
+
+    def save(self):
+        return {
+            "unrest": np.array(list((<char*>self.unrest)[:MINUTES_KEPT]), np.uint16),
+            "next_minute": self.next_minute,
+            "minutes": self.minutes,
+            "usual": self.usual,
+            "time": self.time,
+            "looked_at": self.looked_at,
+            "looked_watts": self.looked_watts,
+            "looks": self.looks,
+            "moves": self.moves,
+            "recent": self.recent,
+        }
+
+    def restore(self, dict state not None):
+        if len(state["unrest"]) != MINUTES_KEPT or not whole(state["moves"]) <= whole(state["looks"]) <= 1000:
+            raise ValueError("the activity is not valid")
+        for watts in [state["usual"], state["looked_watts"], *state["recent"]]:
+            check_reading(state["time"], watts)
+        for minute, share in enumerate(state["unrest"].tolist()):
+            self.unrest[minute] = min(share, WHOLE)
+        self.next_minute, self.minutes, self.usual = whole(state["next_minute"]), whole(state["minutes"]), state["usual"]
+        self.time, self.looked_at, self.looked_watts = state["time"], state["looked_at"], state["looked_watts"]
+        self.looks, self.moves, self.recent = state["looks"], state["moves"], state["recent"]

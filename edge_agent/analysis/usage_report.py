@@ -1,0 +1,71 @@
+"""Each day's kWh by appliance, as rows, a table and a chart."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from html import escape
+from typing import Any
+
+from edge_agent.adapters.web import pages
+from edge_agent.model.days import ALWAYS_ON, REST, Label, Usage
+
+MOST_COLUMNS, MOST_BARS = 8, 92
+OTHERS = "others"
+COLOURS = {ALWAYS_ON: "var(--hours)", REST: "var(--line)"}
+
+
+def long_rows(meter: str, usage: Usage) -> Iterator[dict[str, Any]]:
+    for day, parts in usage.by_day():
+        for appliance, wh in parts.items():
+            label = usage.labels.get(appliance, Label())._asdict()
+            yield {"meter": meter, "date": day.isoformat(), "appliance": appliance, **label, "kwh": round(wh / 1000, 6)}
+
+
+def wide_rows(usage: Usage) -> dict[str, dict[str, float]]:
+    """kWh by date and heading. What has a name or a kind gets a column first; the least of the rest share one."""
+    days, totals = dict(usage.by_day()), Counter[str]()
+    for parts in days.values():
+        totals.update({key: round(wh) for key, wh in parts.items() if key in usage.labels})
+    shown = sorted(totals, key=lambda key: (not any(usage.labels[key]), -totals[key]))[:MOST_COLUMNS]
+    headings = {key: _heading(key, usage.labels[key]) for key in shown} | {OTHERS: OTHERS} if totals else {}
+    headings |= {ALWAYS_ON: "always on", REST: REST}
+    if len(totals) <= MOST_COLUMNS:
+        headings.pop(OTHERS, None)
+    rows = {}
+    for day, parts in days.items():
+        row = rows[day.isoformat()] = dict.fromkeys(headings.values(), 0.0)
+        for key, wh in parts.items():
+            row[headings.get(key, OTHERS)] = row.get(headings.get(key, OTHERS), 0) + wh / 1000
+    return rows
+
+
+def usage_card(meter: str, usage: Usage) -> str:
+    rows, span = wide_rows(usage), "day"
+    if len(rows) > MOST_BARS:
+        months: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+        for day, row in rows.items():
+            for heading, kwh in row.items():
+                months[day[:7]][heading] += kwh
+        rows, span = months, "month"
+    headings = list(next(iter(rows.values())))
+    colours = {heading: f"hsl({(215 + 47 * k) % 360} 62% 52%)" for k, heading in enumerate(headings)}
+    colours |= {"always on": COLOURS[ALWAYS_ON], REST: COLOURS[REST]}
+    highest = max(sum(max(kwh, 0) for kwh in row.values()) for row in rows.values()) or 1
+    bars = "".join(f"<div>{_bar(when, row, colours, highest)}</div>" for when, row in rows.items())
+    legend = "".join(f'<span><b style="color:{colours[name]}">■</b> {escape(name)}</span>' for name in headings)
+    cells = [(when, *(f"{kwh:,.2f}" for kwh in (sum(row.values()), *row.values()))) for when, row in rows.items()]
+    html = f'<div class="days">{bars}</div><div class="legend">{legend}</div>'
+    html += pages.table((span, "kWh", *headings), cells)
+    return pages.card(f"Energy by {span}: {meter}", html, f"The highest bar is {highest:,.2f} kWh.")
+
+
+def _heading(key: str, label: Label) -> str:
+    return f"{label.name or label.kind} ({key})" if any(label) else key
+
+
+def _bar(when: str, row: Mapping[str, float], colours: Mapping[str, str], highest: float) -> str:
+    return "".join(
+        f'<i title="{when}, {escape(name)}: {kwh:,.2f} kWh" '
+        f'style="height:{kwh / highest:.2%};background:{colours[name]}"></i>'
+        for name, kwh in row.items()
+        if kwh > 0
+    )

@@ -1,0 +1,163 @@
+"""Switchings in; events, runs, and changes to the list of appliances out."""
+
+from collections.abc import Mapping
+from math import inf
+from typing import NamedTuple
+
+from edge_agent._core.power import ActivityWatch
+from edge_agent.detectors import base
+from edge_agent.detectors.appliances.events import Events
+from edge_agent.detectors.appliances.groups import CLEAR_WATTS, MOST_LISTED, Group, Groups
+from edge_agent.detectors.appliances.programmes import DISH_WAIT_S
+from edge_agent.detectors.appliances.runs import Runs
+from edge_agent.detectors.appliances.state import Learned, from_fields, to_fields
+from edge_agent.detectors.appliances.switching import PLAIN_POWER, Restart, Switching
+from edge_agent.model.findings import Due, SetBack
+from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap, Message, build
+from edge_agent.model.readings import Fields
+from edge_agent.model.site import Site
+
+PAIRS_SURVIVE_GAP_S = {"power": 900, "waveform": 60}
+SILENCE_ENDS_A_USE_S = 90
+
+
+class Appliance(NamedTuple):
+    """A group as people see it."""
+
+    id: str
+    name: str | None
+    kind: str | None
+    watts: float
+    seen: int
+    last_seen: float
+    runs: int
+    running_since: float | None
+
+
+class Activity(base.Detector):
+    name = "activity"
+    listener: ActivityWatch
+
+    def __init__(self) -> None:
+        self.listener = ActivityWatch()
+
+
+class Appliances(base.Detector):
+    name = "appliances"
+    version = 2
+    hears = (Switching, Due, Gap, SetBack, Restart)
+
+    def __init__(self, site: Site, names: Mapping[str, str], activity: Activity) -> None:
+        self._site, self._watch, self._groups = site, activity.listener, Groups(names)
+        self._events = Events(self._groups)
+        self._circuits = self._events.circuits
+        self._marks: dict[int, int] = {}
+        self._runs = Runs(self._groups, self._circuits, self._watch)
+
+    def on_event(self, event: Switching | Due | Gap | SetBack | Restart) -> base.Events:
+        if isinstance(event, Switching):
+            outcome = self._events.take(event)
+            for pulse in outcome.pulses:
+                self._runs.take(pulse, event)
+            return self._tell(event.fields["detected_at"], [outcome.event] if outcome.event else [])
+        if isinstance(event, Due):
+            if PLAIN_POWER in self._circuits:
+                self._circuits[PLAIN_POWER].drop_unheld(event.watts)
+            self._runs.review(event.time)
+            return self._tell(event.time, [])
+        if isinstance(event, Gap) and event.duration_s <= PAIRS_SURVIVE_GAP_S[event.source]:
+            for circuit in self._circuits.values():
+                circuit.unseen_s = (circuit.unseen_s or 0) + event.duration_s
+            return ()
+        until = event.time.timestamp() if isinstance(event, Gap) else event.newest
+        self._runs.review(until, is_last=True)
+        for circuit in self._circuits.values():
+            circuit.forget()  # anything may have been switched unseen
+        return self._tell(until, [])
+
+    def patience(self, silence: base.Silence) -> float | None:
+        return SILENCE_ENDS_A_USE_S if self._runs.paused else DISH_WAIT_S if self._runs.programmes else None
+
+    def on_timer(self, silence: base.Silence) -> base.Events:
+        if silence.seconds >= DISH_WAIT_S:
+            return self.flush()
+        self._runs.review_paused(self._watch.time, is_last=True)
+        return self._tell(self._watch.time, [])
+
+    def flush(self) -> base.Events:
+        self._runs.review(self._watch.time, is_last=True)
+        return self._tell(self._watch.time, [])
+
+    def overview(self) -> list[Appliance]:
+        """What is running, and those that matter most."""
+        since = self._running()
+        groups = sorted(self._groups.in_order(self._watch.time), key=lambda group: group.number not in since)
+        return [self._describe(group, since.get(group.number)) for group in groups[:MOST_LISTED]]
+
+    def running(self) -> list[Appliance]:
+        return [self._describe(self._groups.by_number[number], since) for number, since in self._running().items()]
+
+    def save(self) -> Fields:
+        return self._save([*self._groups.by_number.values()])
+
+    def save_changes(self) -> Fields:
+        groups, before = self._groups.by_number, self._marks
+        self._marks = {number: group.mark for number, group in groups.items()}
+        changed = [groups[number] for number, mark in self._marks.items() if before.get(number) != mark]
+        return {f"group {number}": base.UNCHANGED for number in groups} | self._save(changed)
+
+    def _save(self, groups: list[Group]) -> Fields:
+        return to_fields(Learned(self._groups.issued, groups, self._circuits, self._runs.paused, self._runs.programmes))
+
+    def restore(self, fields: Fields, version: int) -> None:
+        learned, groups = from_fields(fields, version), self._groups
+        groups.issued, groups.by_number = learned.issued, {group.number: group for group in learned.groups}
+        groups.sort_out()
+        self._circuits.clear()
+        self._circuits.update(learned.circuits)
+        self._runs.paused, self._runs.programmes = learned.paused, learned.programmes
+        self._set_watch()
+
+    def _running(self) -> dict[int, float]:
+        since, groups = {}, self._groups.by_number
+        for channel, circuit in self._circuits.items():
+            for on in reversed(circuit.ons):
+                if on.group in groups and (channel or on.watts >= CLEAR_WATTS or groups[on.group].is_listed):
+                    since[on.group] = on.since
+        for programme in self._runs.programmes:
+            if (role := programme.role) and (group := self._runs.known((role,), programme.channel, programme.watts)):
+                since[group.number] = programme.first.start
+        return since
+
+    def _describe(self, group: Group, since: float | None) -> Appliance:
+        name = self._groups.name_of(group)
+        return Appliance(
+            group.id, name, group.kind, round(group.watts, 1), group.count, group.last_seen, group.runs, since
+        )
+
+    def _tell(self, now: float, messages: list[Message]) -> list[Message]:
+        for group, start, end, wh in self._runs.over:
+            fields = self._site.stamp(start, max(now, end))
+            fields.update(appliance=group.id, appliance_name=self._groups.name_of(group), kind=group.kind)
+            fields.update(end_time=end, energy_wh=wh // 0.001 / 1000)  # rounded down, so never more than was carried
+            messages.append(build(ApplianceRun, fields))
+        self._runs.over.clear()
+        for group, into in self._groups.changes:
+            fields = self._site.stamp(now, now) | {"appliance": group.id, "appliance_name": self._groups.name_of(group)}
+            fields.update(change="merged" if into else "retired", into=into and into.id)
+            messages.append(build(ApplianceChange, fields))
+            if into:
+                self._renumber(group.number, into.number)
+        self._groups.changes.clear()
+        self._set_watch()
+        return messages
+
+    def _renumber(self, old: int, new: int) -> None:
+        for on in (on for circuit in self._circuits.values() for on in circuit.ons + circuit.lapsed):
+            on.group = new if on.group == old else on.group
+        for pulse in [each.pulse for each in self._runs.paused] + [each.first for each in self._runs.programmes]:
+            pulse.group = new if pulse.group == old else pulse.group
+
+    def _set_watch(self) -> None:
+        plain = self._circuits.get(PLAIN_POWER)
+        self._watch.due, self._watch.below = self._runs.due, plain.least_level if plain and plain.ons else -inf

@@ -1,0 +1,71 @@
+"""What the appliances have learned, as stored fields: one for each group, and a few for each channel."""
+
+from dataclasses import dataclass, field
+
+from pydantic import ConfigDict, TypeAdapter
+
+from edge_agent.detectors.appliances.circuit import Circuit
+from edge_agent.detectors.appliances.groups import Group
+from edge_agent.detectors.appliances.programmes import Programme
+from edge_agent.detectors.appliances.runs import Paused
+from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS
+from edge_agent.model.readings import Fields
+
+
+@dataclass(slots=True)
+class Learned:
+    __pydantic_config__ = ConfigDict(allow_inf_nan=False)
+    issued: int
+    groups: list[Group]
+    circuits: dict[int, Circuit]
+    paused: list[Paused] = field(default_factory=list)
+    programmes: list[Programme] = field(default_factory=list)
+
+
+LEARNED = TypeAdapter(Learned)
+
+
+def to_fields(learned: Learned) -> Fields:
+    fields: Fields = LEARNED.dump_python(learned, exclude_defaults=True)
+    groups, circuits = fields.pop("groups"), fields.pop("circuits")
+    fields |= {f"group {group['number']}": group for group in groups}
+    return fields | {f"circuit {channel} {key}": part for channel, own in circuits.items() for key, part in own.items()}
+
+
+def from_fields(fields: Fields, version: int) -> Learned:
+    groups = sorted((row for key, row in fields.items() if key.startswith("group ")), key=lambda row: row["number"])
+    circuits: dict[int, Fields] = _circuits_of_version_1(fields) if version == 1 else {}
+    for key, part in fields.items():
+        if key.startswith("circuit "):
+            circuits.setdefault(int(key.split()[1]), {})[key.split()[2]] = part
+    learned = LEARNED.validate_python(fields | {"groups": groups, "circuits": circuits})
+    _check(learned)
+    return learned
+
+
+def _circuits_of_version_1(fields: Fields) -> dict[int, Fields]:
+    """It kept what was on, but not what the mains had carried, so that is taken to have held just those."""
+    circuits: dict[int, Fields] = {}
+    for on in sorted((row for key, row in fields.items() if key.startswith("on ")), key=lambda on: on["since"]):
+        empty = {"ons": [], "ledger": {"times": [], "spare": []}, "level": 0, "lows": (0, 0), "unseen_s": 0}
+        circuit = circuits.setdefault(on["channel"], empty)
+        circuit["ledger"]["spare"] += [circuit["level"]] * bool(circuit["ons"])
+        circuit["ledger"]["times"].append(on["since"])
+        circuit["ons"].append(on)
+        circuit.update(level=circuit["level"] + on["watts"], day=int(on["since"] // 86_400))
+    return circuits
+
+
+def _check(learned: Learned) -> None:
+    signatures = [(group.channel, group.signature) for group in learned.groups]
+    signatures += [(channel, on.signature) for channel, own in learned.circuits.items() for on in own.ons + own.lapsed]
+    signatures += [(each.channel, each.first.signature) for each in learned.programmes]
+    is_sound = (
+        all(len(signature) == (SIGNATURE_PARTS if channel else 1) for channel, signature in signatures)
+        and all(len(own.ledger.spare) == max(len(own.ledger.times) - 1, 0) for own in learned.circuits.values())
+        and all(len(g.starts) == len(g.seconds) and g.number <= learned.issued for g in learned.groups)
+        and all(g.starts and g.usual_s > 0 < g.watts for g in learned.groups if g.role == "cold")
+        and all(each.heats and each.watts > 0 and each.channel in learned.circuits for each in learned.programmes)
+    )
+    if not is_sound:
+        raise ValueError("what was learned of the appliances does not fit together")

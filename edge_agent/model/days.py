@@ -1,0 +1,96 @@
+"""A home's own days, and what each used."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import UTC, date, datetime, time, tzinfo
+from typing import Annotated, NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator
+
+from edge_agent.model.errors import InputError, excerpt
+from edge_agent.model.messages import ApplianceChange, ApplianceRun, Message
+from edge_agent.model.readings import DayTotal
+
+ALWAYS_ON, REST = "always_on", "rest"
+
+
+def find_zone(name: str) -> tzinfo:
+    try:
+        if name.startswith(("+", "-")):
+            return datetime.strptime(name, "%z").tzinfo or UTC
+        return UTC if name.upper() in ("UTC", "Z") else ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"{excerpt(name)} is no time zone; write it as Europe/Berlin or +01:00") from None
+
+
+Zone = Annotated[str, AfterValidator(lambda name: find_zone(name) and name)]
+
+
+class Day(NamedTuple):
+    number: int
+    """As `date.toordinal` counts."""
+    start: float
+    end: float
+
+
+def day_of(zone: tzinfo, moment: float) -> Day:
+    number = datetime.fromtimestamp(moment, zone).toordinal()
+    start, end = (datetime.combine(date.fromordinal(each), time(), zone).timestamp() for each in (number, number + 1))
+    return Day(number, max(start, 0), end)
+
+
+class Share(NamedTuple):
+    day: int
+    appliance: str
+    wh: float
+
+
+def shares_of(run: ApplianceRun, zone: tzinfo) -> Iterator[Share]:
+    """A run that passes midnight is divided by time."""
+    start, end = run.time.timestamp(), run.end_time.timestamp()
+    at = start
+    while at < end:
+        day = day_of(zone, at)
+        until = min(day.end, end) if day.end > at else end
+        yield Share(day.number, run.appliance, run.energy_wh * (until - at) / (end - start))
+        at = until
+
+
+class Label(NamedTuple):
+    name: str | None = None
+    kind: str | None = None
+
+
+class Usage:
+    """One meter's days."""
+
+    def __init__(self, zone: tzinfo = UTC) -> None:
+        self._zone = zone
+        self.totals: dict[int, DayTotal] = {}
+        self.shares: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+        self.labels: dict[str, Label] = {}
+
+    def add_totals(self, totals: Iterable[DayTotal]) -> None:
+        self.totals |= {total.day: total for total in totals}
+
+    def add(self, message: Message) -> None:
+        if isinstance(message, ApplianceRun):
+            self.labels[message.appliance] = Label(message.appliance_name, message.kind)
+            for day, appliance, wh in shares_of(message, self._zone):
+                self.shares[appliance][day] += wh
+        elif isinstance(message, ApplianceChange) and message.into and message.appliance in self.shares:
+            self.labels.setdefault(message.into, self.labels[message.appliance])
+            for day, wh in self.shares.pop(message.appliance).items():
+                self.shares[message.into][day] += wh
+
+    def by_day(self) -> Iterator[tuple[date, Mapping[str, float]]]:
+        """Wh of each appliance, the largest first, then always on and the rest. They add up to the meter's."""
+        order = sorted(self.shares, key=lambda appliance: -sum(self.shares[appliance].values()))
+        for day, total in sorted(self.totals.items()):
+            parts = {appliance: self.shares[appliance][day] for appliance in order if day in self.shares[appliance]}
+            if 0 < total.wh < (claimed := sum(parts.values())):  # a run was not even on both sides of midnight
+                parts = {appliance: wh * total.wh / claimed for appliance, wh in parts.items()}
+            left = total.wh - sum(parts.values())
+            always_on = max(min(total.always_on_wh, left), 0)
+            yield date.fromordinal(day), parts | {ALWAYS_ON: always_on, REST: left - always_on}

@@ -1,0 +1,86 @@
+"""A made-up home whose appliances are known, a sample a second."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_agent.model.readings import End, Readings
+from edge_agent.pipeline.meter import Meter
+from edge_agent.pipeline.settings import DetectionSettings
+
+MIDNIGHT = 1_700_006_400.0
+MINUTE, HOUR, DAY = 60, 3600, 86_400
+
+
+class Use(NamedTuple):
+    kind: str
+    start: int
+    end: int
+    wh: float
+
+
+class Home:
+    def __init__(self, seconds, seed=0, base=90, noise=1.5):
+        self.random = np.random.default_rng(seed)
+        self.watts, self.uses = base + self.random.normal(0, noise, int(seconds)), []
+
+    def add(self, kind, start, *stages):
+        """Each stage is (seconds, watts), or an array of watts."""
+        parts = [np.full(int(each[0]), float(each[1])) if isinstance(each, tuple) else each for each in stages]
+        shape = np.concatenate(parts)[: max(len(self.watts) - int(start), 0)]
+        self.watts[int(start) : int(start) + len(shape)] += shape
+        self.uses.append(Use(kind, int(start), int(start) + len(shape), shape.sum() / HOUR))
+        return self
+
+    def fridge(self, watts=110, minutes=22, rest=48):
+        start = 10 * MINUTE
+        while start < len(self.watts) - HOUR:
+            length = int(minutes * MINUTE * self.random.uniform(0.9, 1.1))
+            self.add("fridge", start, (2, 7 * watts), np.linspace(1.08 * watts, 0.92 * watts, length))
+            start += length + rest * MINUTE * self.random.uniform(0.85, 1.15)
+        return self
+
+    def daily(self, kind, hours, stages):
+        for day in range(len(self.watts) // DAY):
+            for hour in hours:
+                self.add(kind, day * DAY + hour * HOUR + self.random.integers(600), *stages())
+        return self
+
+    def drum(self, minutes):
+        return np.repeat(self.random.choice([10, 90, 160, 260], minutes * 5), 12) + np.repeat(
+            self.random.choice([0, 60, 130], minutes), MINUTE
+        )
+
+    def readings(self, every=1, means=False):
+        watts = self.watts[: len(self.watts) // every * every].reshape(-1, every)
+        watts = watts.mean(axis=1) if means else watts[:, 0].copy()
+        return MIDNIGHT + every * np.arange(len(watts), dtype=float), watts
+
+
+def family(days, seed=0):
+    home = Home(days * DAY, seed).fridge()
+    home.daily("kettle", (6, 8.3, 16), lambda: [(home.random.integers(150, 220), 2800)])
+    dishes = [(10 * MINUTE, 70), (14 * MINUTE, 2100), (28 * MINUTE, 70), (12 * MINUTE, 2100), (12 * MINUTE, 40)]
+    home.daily("dishwasher", (20,), lambda: dishes)
+    return home.daily("washer", (10,), lambda: [home.drum(4), (13 * MINUTE, 1900), home.drum(55)])
+
+
+def drifting_heater():
+    """It starts as two sizes, which grow together."""
+    home = Home(12 * HOUR)
+    for turn in range(140):
+        home.add("heater", 300 * (turn + 1), (60, 2000 + (-1) ** turn * max(160 - 3 * turn, 0)))
+    return home
+
+
+def detect(times, watts, **settings):
+    meter = Meter("m", DetectionSettings(**settings))
+    return meter.take(Readings(times, watts)) + meter.take(End())
+
+
+def of_type(messages, kind):
+    return [message for message in messages if message.type == f"appliance_{kind}"]
+
+
+def span(run):
+    return run.time.timestamp() - MIDNIGHT, run.end_time.timestamp() - MIDNIGHT
