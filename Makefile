@@ -1,10 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+HASS_PYTHON ?= python3.14
+HASS := $(VENV)/home-assistant
 SHARED ?= ../shared
 CORE := pyproject.toml setup.py $(shell find cext -type f)
 
-.PHONY: install demo test lint fuzz benchmarks arm image-check
+.PHONY: install demo test lint fuzz home-assistant benchmarks arm image-check
 
 install: $(VENV)/installed
 
@@ -36,8 +38,18 @@ lint: $(VENV)/installed-dev
 fuzz: $(VENV)/installed-dev
 	PYTHON=$(abspath $(BIN))/python tests/fuzz_with_sanitizers.sh
 
+$(HASS)/installed: tests/support/home_assistant_needs.py
+	$(HASS_PYTHON) -m venv $(HASS)
+	$(HASS)/bin/pip install --quiet homeassistant==2026.12.2
+	$(HASS)/bin/python -I $< > $(HASS)/needs.txt
+	$(HASS)/bin/pip install --quiet -r $(HASS)/needs.txt -c $(HASS)/lib/*/site-packages/homeassistant/package_constraints.txt
+	@touch $@
+
+home-assistant: $(VENV)/installed-dev $(HASS)/installed
+	HASS=$(abspath $(HASS))/bin/hass $(BIN)/python -m pytest tests/adapters/test_home_assistant_input.py
+
 benchmarks: $(VENV)/installed-benchmarks
-	for name in changes significance events homes reading agent fleet; do \
+	for name in changes significance events homes solar reading agent fleet; do \
 		$(BIN)/python -m benchmarks.$$name --shared $(SHARED) || exit; \
 	done
 

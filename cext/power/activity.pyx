@@ -16,6 +16,7 @@ cdef enum:
 cdef double LOOK_EVERY_S = 6  # a drum turns for about this long, so quicker readings would mostly agree
 cdef double LEAST_WATTS = 20, LEAST_SHARE = 0.012, MOST_WATTS = 500
 cdef double USUAL_MINUTES = 3 * 1440
+cdef double MOST_DOUBT = 50, UNSEEN_SHARE = 0.95
 
 
 @cython.final
@@ -27,10 +28,11 @@ cdef class ActivityWatch(Listener):
     """
 
     cdef public double due, below
-    cdef readonly double usual, time
+    cdef readonly double usual, time, cadence
     cdef uint8_t unrest[MINUTES_KEPT]
     cdef int64_t next_minute, minutes
-    cdef double looked_at, looked_watts
+    cdef double looked_at, looked_watts, looked_doubt
+    cdef double load
     cdef int looks, moves
     cdef double recent[LOW_MINUTES]  # the highest reading of this minute and those before it
 
@@ -48,14 +50,16 @@ cdef class ActivityWatch(Listener):
         return total / WHOLE / max(stop - first, 1)
 
     cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
-        cdef double jump = fabs(watts - self.looked_watts)
+        cdef double jump = fabs(watts - self.looked_watts), doubt = pace.doubt + self.looked_doubt
         cdef double* highest = &self.recent[self.minutes % LOW_MINUTES]
-        self.time, highest[0] = time, max(highest[0], watts)
+        self.load, self.cadence = pace.load, pace.cadence
+        self.time, highest[0] = time, max(highest[0], pace.load)
         cdef double level = max(self.recent[0], self.recent[1], self.recent[2], self.recent[3])
         if not 0 <= time - self.looked_at < LOOK_EVERY_S:
-            self.looks += 1
-            self.moves += max(LEAST_WATTS, LEAST_SHARE * fabs(watts)) < jump < MOST_WATTS
-            self.looked_at, self.looked_watts = time, watts
+            if doubt < MOST_DOUBT:
+                self.looks += 1
+                self.moves += max(LEAST_WATTS, LEAST_SHARE * fabs(watts), doubt) < jump < MOST_WATTS
+            self.looked_at, self.looked_watts, self.looked_doubt = time, watts, pace.doubt
         if time >= self.due or level < self.below:
             found.append(Due(time, level))  # not `tell`: all that is kept here follows from the readings
         return 0
@@ -65,10 +69,12 @@ cdef class ActivityWatch(Listener):
         cdef double share = <double>self.moves / max(self.looks, 1)
         for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):
             self.unrest[other % MINUTES_KEPT] = 0
+        if not self.looks and self.looked_doubt:  # clouds hid it, and a drum goes on for many minutes
+            share = UNSEEN_SHARE * self.unrest[(minute + MINUTES_KEPT - 1) % MINUTES_KEPT] / WHOLE
         self.unrest[minute % MINUTES_KEPT], self.next_minute = <uint8_t>(WHOLE * share), minute + 1
         self.minutes += 1
         self.usual += (share - self.usual) / min(self.minutes, USUAL_MINUTES)
-        self.recent[self.minutes % LOW_MINUTES], self.looks, self.moves = watts, 0, 0
+        self.recent[self.minutes % LOW_MINUTES], self.looks, self.moves = self.load if pace.is_blind else watts, 0, 0
         return 0
 
     def save(self):
@@ -80,6 +86,8 @@ cdef class ActivityWatch(Listener):
             "time": self.time,
             "looked_at": self.looked_at,
             "looked_watts": self.looked_watts,
+            "looked_doubt": self.looked_doubt,
+            "load": self.load,
             "looks": self.looks,
             "moves": self.moves,
             "recent": self.recent,
@@ -88,10 +96,11 @@ cdef class ActivityWatch(Listener):
     def restore(self, dict state not None):
         if len(state["unrest"]) != MINUTES_KEPT or not whole(state["moves"]) <= whole(state["looks"]) <= 1000:
             raise ValueError("the activity is not valid")
-        for watts in [state["usual"], state["looked_watts"], *state["recent"]]:
+        for watts in [state["usual"], state["looked_watts"], state["looked_doubt"] / 1e3, state["load"] / 1e3, *state["recent"]]:
             check_reading(state["time"], watts)
         for minute, share in enumerate(state["unrest"].tolist()):
             self.unrest[minute] = min(share, WHOLE)
         self.next_minute, self.minutes, self.usual = whole(state["next_minute"]), whole(state["minutes"]), state["usual"]
         self.time, self.looked_at, self.looked_watts = state["time"], state["looked_at"], state["looked_watts"]
+        self.looked_doubt, self.load = state["looked_doubt"], state["load"]
         self.looks, self.moves, self.recent = state["looks"], state["moves"], state["recent"]

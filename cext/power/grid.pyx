@@ -1,14 +1,17 @@
 cimport cython
-from libc.math cimport INFINITY, NAN, isnan
+from libc.math cimport INFINITY, NAN, fabs, isnan
 from libc.stdint cimport int64_t
 from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
-from .listener cimport Listener
+from .listener cimport Flows, Listener
 
 from edge_agent.model.findings import Missing
 from edge_agent.model.readings import QUICK_WITHIN_S
 
 cdef double GAP_CADENCES = 1.75  # one missed reading is a gap; jitter is not
 cdef double SHORTEST_GAP = 90
+cdef double UNDATED_CADENCES = 4, SHORTEST_UNDATED_GAP = 15  # such readings are lost, and never sent again
+cdef double NEWS_WATTS = 2, NEWS_SHARE = 0.002, QUIET_S = 3, REPEAT_S = 10, LONGEST_QUIET = 6 * 3600
+cdef int LEAST_CHANGES = 4, MOST_REPEATS = 12
 cdef double QUICK_WITHIN = QUICK_WITHIN_S
 
 
@@ -29,9 +32,16 @@ cdef class MinuteGrid:
         self.gap_after, self.pace.cadence, self.time = gap_after, SLOWEST_CADENCE, NAN
         self.pace.is_quick = True  # until an interval shows otherwise
 
-    cdef int add(self, double time, double watts, list found) except -1:
-        cdef double held_until, interval = time - self.time
-        if interval > (0 if self.is_absent else self.gap_after or max(GAP_CADENCES * self.pace.cadence, SHORTEST_GAP)):
+    cdef int add(
+        self, double time, double watts, double solar, double battery, bint is_blind, int trust, list found
+    ) except -1:
+        """`watts` is the house's load, of which the grid gave what solar and the battery did not."""
+        cdef double held_until, interval = time - self.time, bought = watts - solar - battery
+        cdef bint is_news = fabs(watts - self.watts) >= max(NEWS_WATTS, NEWS_SHARE * fabs(watts))
+        self.changes = min(self.changes + 1, INTERVALS_KEPT) if is_news else self.changes if interval > 60 else 0
+        if interval > QUIET_S and not self.is_on_change and self.changes >= LEAST_CHANGES:
+            self.is_on_change = self.looks_on_change()
+        if interval > self.longest_hold(trust):
             self.interrupt(found)
             held_until = self.time
             if not self.is_absent:
@@ -39,15 +49,63 @@ cdef class MinuteGrid:
             self.hold_until(held_until, found)
             if <int64_t>(time / 60) != self.minute:
                 self.close_minute(found)
-            found.append(Missing(held_until, time))
+            if not self.pace.is_derived:  # a waveform has told of its own gaps, to the sample
+                found.append(Missing(held_until, time))
             self.learn(interval)
         elif interval > 0:
             self.learn(interval)
+            if self.is_on_change:
+                self.vouch_until(time, found)
             self.hold_until(time, found)
         self.minute = <int64_t>(time / 60)
-        self.time, self.watts, self.is_absent = time, watts, False
+        self.time, self.watts, self.is_absent, self.is_blind = time, watts, False, is_blind
+        self.flows = Flows(max(bought, 0.0), max(-bought, 0.0), solar, battery)
         for listener in self.listeners:
             (<Listener>listener).on_reading(time, watts, &self.pace, found)
+        return 0
+
+    cdef inline double longest_hold(self, int trust) noexcept:
+        cdef double missed = GAP_CADENCES * self.pace.cadence
+        if self.is_absent or (trust == RESUMED and (self.is_on_change or not self.interval_count)):
+            return 0
+        if trust == RESUMED:
+            return min(missed, self.gap_after or INFINITY)
+        if self.gap_after or self.is_on_change:
+            return self.gap_after or LONGEST_QUIET
+        if trust == UNDATED:
+            return max(missed, min(max(UNDATED_CADENCES * self.pace.cadence, SHORTEST_UNDATED_GAP), SHORTEST_GAP))
+        return max(missed, SHORTEST_GAP)
+
+    cdef bint looks_on_change(self) noexcept:
+        """Every reading had news, and they keep to no beat, as those of a meter with holes in its record would."""
+        cdef int i, j, alike, count = min(self.interval_count, <int64_t>INTERVALS_KEPT)
+        cdef double shortest = INFINITY
+        if self.changes < LEAST_CHANGES or count < LEAST_CHANGES - 1:
+            return False
+        for i in range(count):
+            shortest = min(shortest, self.intervals[i])
+        for i in range(count):
+            alike = 0
+            for j in range(count):
+                alike += fabs(self.intervals[j] - self.intervals[i]) <= 0.25 * self.intervals[i]
+            if 2 * alike > count and self.intervals[i] <= 3 * shortest:
+                return False
+        return shortest <= QUICK_WITHIN or self.gap_after > 0
+
+    cdef int vouch_until(self, double end, list found) except -1:
+        """A meter that speaks only on change says by its silence that its last reading stands."""
+        cdef double load = self.pace.load, drift = self.pace.drift, time = self.time + QUIET_S
+        cdef int _
+        self.pace.load, self.pace.drift = self.watts, 0
+        for _ in range(MOST_REPEATS if not self.is_blind else 0):
+            if time >= end:
+                break
+            self.hold_until(time, found)
+            self.time = time
+            for listener in self.listeners:
+                (<Listener>listener).on_reading(time, self.watts, &self.pace, found)
+            time += REPEAT_S
+        self.pace.load, self.pace.drift = load, drift
         return 0
 
     cdef int interrupt(self, list found) except -1:
@@ -56,11 +114,18 @@ cdef class MinuteGrid:
         return 0
 
     cdef int hold_until(self, double end, list found) except -1:
-        cdef double boundary, start = self.time
+        cdef double boundary, seconds, start = self.time
+        cdef Flows* flows = &self.pace.flows
         while start < end:
             boundary = 60.0 * (self.minute + 1)
-            self.energy += self.watts * (min(end, boundary) - start)
-            self.covered += min(end, boundary) - start
+            seconds = min(end, boundary) - start
+            self.energy += self.watts * seconds
+            self.covered += seconds
+            flows.imported += self.flows.imported * seconds
+            flows.exported += self.flows.exported * seconds
+            flows.solar += self.flows.solar * seconds
+            flows.battery += self.flows.battery * seconds
+            self.pace.is_blind |= self.is_blind
             if end >= boundary:
                 self.close_minute(found)
             start = boundary
@@ -74,13 +139,14 @@ cdef class MinuteGrid:
             self.pace.covered = covered
             for listener in self.listeners:
                 (<Listener>listener).on_minute(self.minute - 1, energy / covered, &self.pace, found)
+        self.pace.flows, self.pace.is_blind = Flows(0, 0, 0, 0), False
         return 0
 
     cdef void learn(self, double interval) noexcept:
         """The cadence is the third longest recent interval: gaps do not stretch it, a slow meter does."""
         cdef double* place = &self.intervals[self.interval_count % INTERVALS_KEPT]
         self.interval_count += 1
-        if place[0] == interval:
+        if place[0] == interval and not self.is_on_change:
             return
         place[0] = interval
         cdef double longest = 0, second = 0, third = 0
@@ -92,10 +158,15 @@ cdef class MinuteGrid:
             longest = max(longest, self.intervals[i])
         self.pace.cadence = min(third or second or longest, <double>SLOWEST_CADENCE)
         self.pace.is_quick = balance > 0
+        if self.is_on_change and self.looks_on_change():
+            self.pace.cadence, self.pace.is_quick = REPEAT_S, True
+        else:
+            self.is_on_change = False
 
     cdef rewind(self, double time):
         self.time = NAN
         self.energy = self.covered = 0
+        self.pace.flows, self.pace.is_blind = Flows(0, 0, 0, 0), False
         for listener in self.listeners:
             (<Listener>listener).on_rewind(<int64_t>(time / 60))
 
@@ -109,6 +180,12 @@ cdef class MinuteGrid:
             "is_absent": self.is_absent,
             "minute_energy": self.energy,
             "minute_covered": self.covered,
+            "minute_flows": self.pace.flows,
+            "minute_is_blind": self.pace.is_blind,
+            "flows": self.flows,
+            "is_blind": self.is_blind,
+            "changes": self.changes,
+            "is_on_change": self.is_on_change,
         }
 
     cdef restore(self, dict state):
@@ -122,6 +199,11 @@ cdef class MinuteGrid:
             raise ValueError("the open minute is not valid")
         if not all([0 <= interval <= LATEST_TIME for interval in state["intervals"]]):
             raise ValueError("the intervals are not valid")
+        for flow in [*state["flows"].values(), *state["minute_flows"].values()]:
+            check_reading(0, flow / 600)
         self.time, self.watts, self.energy, self.covered = time, watts, energy, covered
+        self.flows, self.pace.flows = state["flows"], state["minute_flows"]
+        self.is_blind, self.pace.is_blind = state["is_blind"], state["minute_is_blind"]
+        self.changes, self.is_on_change = min(whole(state["changes"]), INTERVALS_KEPT), state["is_on_change"]
         self.intervals, self.interval_count = state["intervals"], whole(state["interval_count"])
         self.pace.cadence, self.pace.is_quick, self.is_absent = state["cadence"], state["is_quick"], state["is_absent"]

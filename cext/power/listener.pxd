@@ -1,12 +1,24 @@
 from libc.stdint cimport int64_t
 
 
+cdef struct Flows:
+    # Watts, or watt-seconds.
+    double imported, exported, solar, battery
+
+
 cdef struct Pace:
     # How a meter's readings come.
     double cadence  # seconds for which one holds
     double covered  # seconds of the minute that is being told
     bint is_quick  # most come within seconds, so a level is seen several times
     bint is_derived  # from a waveform, which has reported its own steps
+    # Of the reading that is being told.
+    double load  # the house's, moving only as switches move it
+    double drift  # the part of its move that is no step
+    double doubt  # by how much its watts may be off
+    # Of the minute that is being told.
+    bint is_blind  # something that is not measured may have fed the house
+    Flows flows
 
 
 cdef class Listener:
@@ -16,4 +28,5 @@ cdef class Listener:
     cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1
     cdef int on_break(self, list found) except -1
     cdef int on_rewind(self, int64_t minute) except -1
+    cdef int on_doubt(self, int64_t minute) except -1
     cdef int tell(self, finding, list found) except -1

@@ -20,6 +20,10 @@ cdef class Listener:
         """The clock was set back to this minute."""
         return 0
 
+    cdef int on_doubt(self, int64_t minute) except -1:
+        """The minutes from this one on may not have shown the house alone."""
+        return 0
+
     cdef int tell(self, finding, list found) except -1:
         found.append(finding)
         self.has_found = True
@@ -30,4 +34,4 @@ cdef class MinuteTeller(Listener):
     """Passes the minutes on to detectors that have no compiled part."""
 
     cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
-        return self.tell(Minute(60.0 * minute, watts), found)
+        return 0 if pace.is_blind else self.tell(Minute(60.0 * minute, watts), found)

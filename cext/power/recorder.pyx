@@ -1,8 +1,8 @@
 cimport cython
 from libc.math cimport NAN, isnan
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint8_t
 from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
-from .listener cimport Listener, Pace
+from .listener cimport Flows, Listener, Pace
 from .summary cimport select
 
 import numpy as np
@@ -40,6 +40,8 @@ cdef class Recorder(Listener):
     cdef object day_of
     cdef int64_t day
     cdef double day_start, day_end, day_energy, day_seconds
+    cdef Flows day_flows
+    cdef uint8_t blind[MINUTES_KEPT]
 
     def __cinit__(self, day_of):
         self.half_hours, self.days, self.day_of = [], [], day_of
@@ -57,7 +59,12 @@ cdef class Recorder(Listener):
         cdef int64_t other
         if not self.day_start <= 60.0 * minute < self.day_end:
             self.close_day(60.0 * minute)
-        self.day_energy += watts * pace.covered
+        self.day_energy += (max(watts, 0.0) if pace.is_blind else watts) * pace.covered
+        self.day_flows.imported += pace.flows.imported
+        self.day_flows.exported += pace.flows.exported
+        self.day_flows.solar += pace.flows.solar
+        self.day_flows.battery += pace.flows.battery
+        self.blind[minute % MINUTES_KEPT] = pace.is_blind
         self.day_seconds += pace.covered
         for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):  # a gap
             self.minutes[other % MINUTES_KEPT] = NAN
@@ -85,20 +92,27 @@ cdef class Recorder(Listener):
             self.days.append(total)
         self.day, self.day_start, self.day_end = self.day_of(time)
         self.day_energy = self.day_seconds = 0
+        self.day_flows = Flows(0, 0, 0, 0)
 
     def today(self):
         """So far; None before its first minute."""
-        cdef int64_t minute, first = max(<int64_t>(self.day_start / 60), self.next_minute - MINUTES_KEPT)
+        cdef Flows flows = self.day_flows
+        if not self.day_seconds:
+            return None
+        cdef double base = self.base_since(<int64_t>(self.day_start / 60), 1) or 0
+        sums = self.day_energy, base * self.day_seconds, flows.imported, flows.exported, flows.solar, flows.battery
+        return DayTotal(self.day, *[each / 3600 for each in sums])
+
+    def base_since(self, int64_t first, int least):
+        """What is always on, by the last day's minutes from this one on; None if too few show the house alone."""
+        cdef int64_t minute
         cdef float known[MINUTES_KEPT]
         cdef Py_ssize_t count = 0
-        for minute in range(first, self.next_minute):
-            if not isnan(self.minutes[minute % MINUTES_KEPT]):
+        for minute in range(max(first, self.next_minute - MINUTES_KEPT, 0), self.next_minute):
+            if not (isnan(self.minutes[minute % MINUTES_KEPT]) or self.blind[minute % MINUTES_KEPT]):
                 known[count] = self.minutes[minute % MINUTES_KEPT]
                 count += 1
-        if not (count and self.day_seconds):
-            return None
-        cdef double base = select(known, count, <Py_ssize_t>(ALWAYS_ON_QUANTILE * count))
-        return DayTotal(self.day, self.day_energy / 3600, max(base, 0) * self.day_seconds / 3600)
+        return max(select(known, count, <Py_ssize_t>(ALWAYS_ON_QUANTILE * count)), 0.0) if count >= max(least, 1) else None
 
     def last_day(self):
         """NaN where a minute is missing."""
@@ -126,6 +140,8 @@ cdef class Recorder(Listener):
             "day_end": self.day_end,
             "day_energy": self.day_energy,
             "day_seconds": self.day_seconds,
+            "day_flows": self.day_flows,
+            "blind": np.flatnonzero(np.frombuffer((<char*>self.blind)[:MINUTES_KEPT], np.uint8)).astype(np.uint16),
         }
 
     def restore(self, dict state not None):
@@ -142,6 +158,11 @@ cdef class Recorder(Listener):
             raise ValueError("the open day is not valid")
         self.day, self.day_start, self.day_end = whole(state["day"]), state["day_start"], state["day_end"]
         self.day_energy, self.day_seconds = state["day_energy"], state["day_seconds"]
+        for flow in state["day_flows"].values():
+            check_reading(0, flow / 1e6)
+        self.day_flows = state["day_flows"]
+        for place in state["blind"]:
+            self.blind[whole(int(place)) % MINUTES_KEPT] = True
         self.next_minute, self.readings = whole(state["next_minute"]), 0
         self.half_hour, self.half_hour_minutes, self.half_hour_sum = whole(number), count, total
         for i in range(MINUTES_KEPT):

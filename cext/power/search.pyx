@@ -307,6 +307,8 @@ cdef class SearchListener(Listener):
         self.search = search
 
     cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+        if pace.is_blind:
+            return 0
         self.search.repeats = max(pace.cadence / 60, 1.0)
         change = self.search.take(minute, watts)
         return 0 if change is None else self.tell(change, found)
@@ -314,6 +316,9 @@ cdef class SearchListener(Listener):
     cdef int on_rewind(self, int64_t minute) except -1:
         self.search.rewind(minute)
         return 0
+
+    cdef int on_doubt(self, int64_t minute) except -1:
+        return self.on_rewind(minute)
 
     def save(self):
         return self.search.save()

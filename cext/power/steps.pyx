@@ -19,6 +19,7 @@ cdef enum:
 
 cdef double SLOWEST = SLOWEST_FOR_STEPS_S, RAPID_S = 2.5
 cdef double STEADY_NOISES = 4, STEP_NOISES = 8, NOISE_QUANTILE = 0.4
+cdef double STEADIED_NOISE = 3
 cdef double CALM_QUANTILE = 0.2, CALM_RATIO = 12
 cdef double STEADY_SHARE = 0.003  # of the level: the supply's wander moves a large load that much
 cdef double SETTLED_SHARE = 0.2  # of a move's largest jump
@@ -62,7 +63,8 @@ cdef class StepFinder(Listener):
     cdef int moved  # readings since the level was left
     cdef Point move[LONGEST_MOVE]
     cdef float jumps[JUMPS_KEPT]  # from each reading to the next
-    cdef bint left_a_turn
+    cdef double measured  # the last reading, before it was steadied
+    cdef bint is_steadied, left_a_turn
     cdef Edge held  # none, if its change is 0
     cdef double unrest, unrest_watts, unrest_at  # recent small steps: their fading count and sum
 
@@ -85,6 +87,8 @@ cdef class StepFinder(Listener):
         cdef double interval = time - self.last.time if self.last.time else 0
         if pace.is_derived or (not pace.is_quick and pace.cadence > SLOWEST):
             return self.on_break(found)
+        cdef double jump = fabs(watts - self.measured)
+        self.measured, self.is_steadied, watts = watts, pace.doubt > 0, pace.load
         if self.is_slow == pace.is_quick:
             self.settle(found)
         self.cadence, self.is_slow = pace.cadence, not pace.is_quick
@@ -92,11 +96,13 @@ cdef class StepFinder(Listener):
         if self.readings == 0:
             self.level = self.before = watts
         else:
+            if pace.drift:
+                self.shift(pace.drift)
             if self.is_slow:
                 self.add_slow(point, found)
             else:
                 self.add_quick(point, found)
-            self.jumps[(self.readings - 1) % JUMPS_KEPT] = fabs(watts - self.last.watts)
+            self.jumps[(self.readings - 1) % JUMPS_KEPT] = jump
         self.readings += 1
         self.last = point
         if self.held.change and (self.move[0].time if self.moved else time + interval / 2) > self.overshoot_ends():
@@ -111,6 +117,14 @@ cdef class StepFinder(Listener):
         self.readings = self.moved = self.tail_until = 0
         self.held.change = self.unrest = 0
         return 0
+
+    cdef void shift(self, double drift) noexcept:
+        cdef int i
+        self.level += drift
+        self.before += drift
+        self.last.watts += drift
+        for i in range(self.moved):
+            self.move[i].watts += drift
 
     cdef int add_quick(self, Point point, list found) except -1:
         cdef double jump = fabs(point.watts - self.last.watts)
@@ -160,8 +174,8 @@ cdef class StepFinder(Listener):
         """A low quantile of recent jumps, which steps do not raise. Few jumps earn a wider margin."""
         cdef float ordered[JUMPS_KEPT]
         cdef int count = min(self.readings - 1, <int64_t>JUMPS_KEPT)
-        if count <= 0:
-            return 0
+        if count <= 0 or self.is_steadied:
+            return STEADIED_NOISE * self.is_steadied
         memcpy(ordered, self.jumps, sizeof(ordered))
         cdef double usual = select(ordered, count, <int>(NOISE_QUANTILE * count))
         cdef double least = select(ordered, count, <int>(CALM_QUANTILE * count))
@@ -316,6 +330,8 @@ cdef class StepFinder(Listener):
             "level": self.level,
             "before": self.before,
             "last": [self.last.time, self.last.watts, self.last.energy],
+            "measured": self.measured,
+            "is_steadied": self.is_steadied,
             "told_energy": self.told_energy,
             "tail_watts": self.tail_watts,
             "tail_until": self.tail_until,
@@ -336,10 +352,11 @@ cdef class StepFinder(Listener):
         self.cadence, self.is_slow, self.left_a_turn = saved["cadence"], saved["is_slow"], saved["left_a_turn"]
         self.level, self.before, self.last = saved["level"], saved["before"], checked_point(saved["last"])
         self.told_energy = checked_point([0, 0, saved["told_energy"]]).energy
+        self.measured, self.is_steadied = saved["measured"], saved["is_steadied"]
         self.tail_watts, self.tail_until = saved["tail_watts"], whole(saved["tail_until"])
         self.readings, self.moved, self.jumps = whole(saved["readings"]), 0, saved["jumps"]
         self.unrest, self.unrest_watts, self.unrest_at = saved["unrest"]
-        for watts in [self.cadence, self.level, self.before, self.tail_watts / 2, *saved["jumps"] / 2]:
+        for watts in [self.cadence, self.measured, self.level, self.before, self.tail_watts / 2, *saved["jumps"] / 2]:
             check_reading(0, watts)
         for row in saved["move"][:2 if self.is_slow else LONGEST_MOVE]:
             self.move[self.moved] = checked_point(row)

@@ -3,7 +3,8 @@ from libc.math cimport isnan
 from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 from ..checks cimport LATEST_TIME, check_reading, whole
-from .grid cimport MinuteGrid, SLOWEST_CADENCE
+from .grid cimport MinuteGrid, SLOWEST_CADENCE, SURE
+from .supply cimport Supply
 
 import numpy as np
 
@@ -25,7 +26,7 @@ cdef inline uint16_t fingerprint(double time, float watts) noexcept:
 
 @cython.final
 cdef class Timeline:
-    """Decides which readings count, and passes them to the grid in order.
+    """Decides which readings count, and passes them on in order.
 
     A reading counts if it is later than the newest so far. Two exceptions keep a wrong clock from
     silencing a meter. A leap (over a day ahead, or behind all we remember) is followed only once
@@ -34,15 +35,18 @@ cdef class Timeline:
     """
 
     cdef MinuteGrid grid
+    cdef Supply supply
+    cdef int trust
+    cdef bint is_derived
     cdef readonly double newest
-    cdef readonly int64_t late, stray
+    cdef public int64_t late, stray
     cdef uint16_t marks[HOURS_MARKED]  # the first reading of each hour, to tell repeats
     cdef list leap
     cdef double old_run_time
     cdef int old_run_strikes
 
-    def __cinit__(self, MinuteGrid grid not None):
-        self.grid, self.newest, self.old_run_time, self.leap = grid, -1, -1, []
+    def __cinit__(self, Supply supply not None):
+        self.supply, self.grid, self.newest, self.old_run_time, self.leap = supply, supply.grid, -1, -1, []
 
     @property
     def cadence(self):
@@ -52,10 +56,11 @@ cdef class Timeline:
     def is_quick(self):
         return self.grid.pace.is_quick
 
-    def add(self, times, watts, tell, list messages, bint redelivered=False, bint is_derived=False):
+    def add(self, times, watts, tell, list messages, bint redelivered=False, bint is_derived=False, int trust=SURE):
         """Take readings; `tell` gets what is found, and `messages`, before the next is taken."""
         cdef list found = []
-        self.grid.pace.is_derived = is_derived
+        self.is_derived, self.trust = is_derived, trust
+        cdef double newest = self.newest
         cdef const double[::1] time_view, watts_view
         cdef Py_ssize_t i
         if len(times) != len(watts):
@@ -65,18 +70,24 @@ cdef class Timeline:
                 check_reading(time, power)
             for time, power in zip(times, watts):
                 self.take(time, power, redelivered, found)
-                if found:
-                    tell(found, messages)
-                    found = []
+                found = self.pass_on(tell, messages, found)
+            self.supply.deliveries += self.newest != newest
             return
         time_view, watts_view = times, watts
         for i in range(time_view.shape[0]):
             check_reading(time_view[i], watts_view[i])
         for i in range(time_view.shape[0]):
             self.take(time_view[i], watts_view[i], redelivered, found)
-            if found:
-                tell(found, messages)
-                found = []
+            found = self.pass_on(tell, messages, found)
+        self.supply.deliveries += self.newest != newest
+
+    cdef inline list pass_on(self, tell, list messages, list found):
+        if found:
+            tell(found, messages)
+            found = []
+        if self.supply.waiting:
+            self.supply.release(tell, messages, False)
+        return found
 
     def finish(self):
         """Count the last reading for one usual interval, in the minutes alone. Nothing may follow."""
@@ -114,7 +125,9 @@ cdef class Timeline:
         if self.newest < 3600.0 * hour:
             self.marks[hour % HOURS_MARKED] = fingerprint(time, watts)
         self.newest, self.old_run_time = time, -1
-        return self.grid.add(time, watts, found)
+        self.supply.add(time, watts, self.trust, self.is_derived, found)
+        self.trust = SURE  # only the first of a message can follow a loss
+        return 0
 
     cdef drop_leap(self):
         self.stray += len(self.leap)
@@ -150,9 +163,10 @@ cdef class Timeline:
         return self.old_run_strikes >= SET_BACK_HOURS
 
     cdef set_back(self, double time, list found):
+        self.supply.drain(found)
         found.append(SetBack(self.newest, time))
         self.grid.rewind(time)
-        self.newest = -1
+        self.newest, self.supply.time = -1, 0
 
     def save(self):
         marks = np.frombuffer((<char*>self.marks)[:sizeof(self.marks)], np.uint16)

@@ -1,16 +1,18 @@
 """The meter pipeline on a whole recording, with no broker."""
 
 from collections.abc import Callable, Iterator
-from itertools import accumulate, chain
+from itertools import chain
+
+import numpy as np
 
 from edge_agent.analysis.traces import Traces
 from edge_agent.detectors.waveform.stream import Waveform
+from edge_agent.formats.files.pieces import Feeds, by_meter, pieces
 from edge_agent.formats.files.recording import Recording
-from edge_agent.formats.files.series import Series
 from edge_agent.formats.files.waveforms import WaveformFile
 from edge_agent.model.days import Usage, find_zone
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import Content, End, Readings
+from edge_agent.model.readings import Content, End
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.parts import Record
 from edge_agent.pipeline.settings import DetectionSettings
@@ -46,6 +48,8 @@ def detect(
 def _contents(
     recording: Recording, settings: DetectionSettings, progress: Progress, traces: Traces | None
 ) -> Iterator[tuple[str, Iterator[Content]]]:
+    done = 0
+
     def frames(file: WaveformFile) -> Iterator[Content]:
         for frame in file.frames(settings_scale_volts=scales_volts(settings, file.meter)):
             yield frame
@@ -53,20 +57,20 @@ def _contents(
             if traces:
                 traces.collect(file.meter)
 
-    def readings(series: Series, done: int, total: int) -> Iterator[Content]:
-        for times, watts in series.chunks():
-            for start in range(0, len(times), READINGS_AT_ONCE):
-                yield Readings(times[start : start + READINGS_AT_ONCE], watts[start : start + READINGS_AT_ONCE])
-            progress(done := done + len(times), total)
-            if traces:
-                traces.add_power(series.meter, times, watts)
+    def readings(name: str, feeds: Feeds) -> Iterator[Content]:
+        nonlocal done
+        for piece in pieces(feeds, READINGS_AT_ONCE):
+            yield piece
+            progress(done := done + len(piece.times), total)
+            if traces and piece.role == "grid":
+                traces.add_power(name, np.asarray(piece.times), np.asarray(piece.watts))
 
     if isinstance(recording, WaveformFile):
         yield recording.meter, frames(recording)
         return
-    *before, total = accumulate((summary.readings for _, summary in recording), initial=0)
-    for (series, _), done in zip(recording, before, strict=True):
-        yield series.meter, readings(series, done, total)
+    total = sum(summary.readings for _, summary in recording)
+    for name, feeds in by_meter(recording).items():
+        yield name, readings(name, feeds)
 
 
 def scales_volts(settings: DetectionSettings, meter: str) -> bool:

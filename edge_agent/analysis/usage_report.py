@@ -15,9 +15,17 @@ COLOURS = {ALWAYS_ON: "var(--hours)", REST: "var(--line)"}
 
 def long_rows(meter: str, usage: Usage) -> Iterator[dict[str, Any]]:
     for day, parts in usage.by_day():
+        flows = {f"day_{name}_kwh": round(wh / 1000, 6) for name, wh in usage.flows(day).items()}
         for appliance, wh in parts.items():
             label = usage.labels.get(appliance, Label())._asdict()
-            yield {"meter": meter, "date": day.isoformat(), "appliance": appliance, **label, "kwh": round(wh / 1000, 6)}
+            yield {
+                "meter": meter,
+                "date": day.isoformat(),
+                "appliance": appliance,
+                **label,
+                "kwh": round(wh / 1000, 6),
+                **flows,
+            }
 
 
 def wide_rows(usage: Usage) -> dict[str, dict[str, float]]:
@@ -38,24 +46,35 @@ def wide_rows(usage: Usage) -> dict[str, dict[str, float]]:
     return rows
 
 
+def flow_rows(usage: Usage) -> dict[str, dict[str, float]]:
+    return {day.isoformat(): {k: wh / 1000 for k, wh in usage.flows(day).items()} for day, _ in usage.by_day()}
+
+
 def usage_card(meter: str, usage: Usage) -> str:
-    rows, span = wide_rows(usage), "day"
+    rows, flows, span = wide_rows(usage), flow_rows(usage), "day"
     if len(rows) > MOST_BARS:
-        months: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-        for day, row in rows.items():
-            for heading, kwh in row.items():
-                months[day[:7]][heading] += kwh
-        rows, span = months, "month"
+        rows, flows, span = _by_month(rows), _by_month(flows), "month"
     headings = list(next(iter(rows.values())))
     colours = {heading: f"hsl({(215 + 47 * k) % 360} 62% 52%)" for k, heading in enumerate(headings)}
     colours |= {"always on": COLOURS[ALWAYS_ON], REST: COLOURS[REST]}
     highest = max(sum(max(kwh, 0) for kwh in row.values()) for row in rows.values()) or 1
     bars = "".join(f"<div>{_bar(when, row, colours, highest)}</div>" for when, row in rows.items())
     legend = "".join(f'<span><b style="color:{colours[name]}">■</b> {escape(name)}</span>' for name in headings)
-    cells = [(when, *(f"{kwh:,.2f}" for kwh in (sum(row.values()), *row.values()))) for when, row in rows.items()]
+    cells = [
+        (when, *(f"{kwh:,.2f}" for kwh in (sum(row.values()), *row.values(), *flows[when].values())))
+        for when, row in rows.items()
+    ]
     html = f'<div class="days">{bars}</div><div class="legend">{legend}</div>'
-    html += pages.table((span, "kWh", *headings), cells)
+    html += pages.table((span, "kWh", *headings, *next(iter(flows.values()))), cells)
     return pages.card(f"Energy by {span}: {meter}", html, f"The highest bar is {highest:,.2f} kWh.")
+
+
+def _by_month(days: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    months: dict[str, dict[str, float]] = {day[:7]: defaultdict(float) for day in days}
+    for day, row in days.items():
+        for heading, kwh in row.items():
+            months[day[:7]][heading] += kwh
+    return months
 
 
 def _heading(key: str, label: Label) -> str:

@@ -1,14 +1,14 @@
 """Recordings as the messages that a gateway would have sent."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge_agent.formats.files.cells import Floats
 from edge_agent.formats.native.frames import pack_frame
 from edge_agent.formats.native.power import encode_power
-from edge_agent.model.readings import Frame
+from edge_agent.formats.native.topics import TOPIC_OF_ROLE
+from edge_agent.model.readings import Frame, Readings
 
 MESSAGE_SPANS_S = 0.05  # of the wall clock, in a paced replay
 
@@ -23,19 +23,15 @@ class Post:
     is_last: bool = False
 
 
-def power_posts(meter: str, chunks: Iterable[tuple[Floats, Floats]], batch: int, speed: float) -> Iterator[Post]:
+def power_posts(meter: str, pieces: Iterable[Readings]) -> Iterator[Post]:
     held: Post | None = None
-    for times, watts in chunks:
-        start = 0
-        while start < len(times):
-            due = int(np.searchsorted(times, times[start] + speed * MESSAGE_SPANS_S, "right"))
-            stop = min(start + batch, due)
-            if held:
-                yield held
-            payload = encode_power(times[start:stop].tolist(), watts[start:stop].tolist())
-            held, start = Post(float(times[stop - 1]), meter, "power", payload), stop
+    for piece in pieces:
+        if held:
+            yield held
+        payload = encode_power(np.asarray(piece.times).tolist(), np.asarray(piece.watts).tolist())
+        held = Post(float(piece.times[-1]), meter, TOPIC_OF_ROLE[piece.role], payload)
     if held:
-        yield Post(held.time, meter, "power", held.payload, is_last=True)
+        yield replace(held, is_last=True)
 
 
 def frame_posts(meter: str, frames: Iterable[Frame]) -> Iterator[Post]:

@@ -19,6 +19,7 @@ from edge_agent.adapters.mqtt.client import ANSWER_WITHIN_S, payload_of, subscri
 from edge_agent.app.posts import Post
 from edge_agent.app.settings import Settings
 from edge_agent.formats.native import pacing
+from edge_agent.formats.native.topics import ROLE_OF_TOPIC
 
 IN_FLIGHT = 16
 ASK_EVERY, ASK_EVERY_BYTES = 100, 1 << 20
@@ -108,7 +109,7 @@ class Replay:
         self._bytes_since_question += len(post.payload)
         if post.is_last or self._since_question >= ASK_EVERY or self._bytes_since_question >= ASK_EVERY_BYTES:
             question = (
-                self._topics.question(post.meter, post.source),
+                self._topics.question(post.meter, "power" if post.source in ROLE_OF_TOPIC else post.source),
                 pacing.question(self._run, self.sent, last=post.is_last),
             )
             self._unsent.append(question)

@@ -1,8 +1,9 @@
 """Every section of the settings."""
 
 from pathlib import Path
+from typing import Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from edge_agent.adapters.mqtt.settings import BrokerSettings
@@ -25,6 +26,19 @@ class Settings(DetectionSettings):
     home_assistant: HomeAssistantSettings = HomeAssistantSettings()
     record: RecordSettings = RecordSettings()
     sources: tuple[SourceSettings, ...] = Field(default=(), max_length=1000)
+
+    @property
+    def uses_broker(self) -> bool:
+        """Home Assistant alone needs none."""
+        home = self.home_assistant
+        return not home.url or home.enabled or bool(self.sources) or "url" in self.broker.model_fields_set
+
+    @model_validator(mode="after")
+    def _supplies_have_a_meter(self) -> Self:
+        roles = [source.role or "grid" for source in self.sources]
+        if "grid" not in roles and any(not source.meter for source in self.sources):
+            raise ValueError("a solar or battery source needs meter, the name of the grid meter that it belongs to")
+        return self
 
     @field_validator("state", mode="before")
     @classmethod

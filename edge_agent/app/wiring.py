@@ -16,6 +16,8 @@ from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
 from edge_agent.formats.gateways.sources import Sources
 from edge_agent.runtime.agent import Agent
+from edge_agent.runtime.joined import Inputs, NoOutput
+from edge_agent.runtime.seams import Input
 
 
 class Started(NamedTuple):
@@ -36,20 +38,26 @@ async def run_agent(
 ) -> None:
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(SqliteStore(settings.state, settings.record, settings)))
-        mqtt = make_input(settings, store)
-        agent, port, companions = Agent(settings, settings.limits, mqtt, store, mqtt.output), None, []
+        mqtt = make_input(settings, store) if settings.uses_broker else None
+        inputs: list[Input] = [mqtt] if mqtt else []
+        if settings.home_assistant.url:
+            from edge_agent.adapters.home_assistant.input import HomeAssistantInput  # aiohttp is slow to import
+
+            inputs.append(HomeAssistantInput(settings.home_assistant))
+        source, output = Inputs(*inputs) if len(inputs) > 1 else inputs[0], mqtt.output if mqtt else NoOutput()
+        agent, port = Agent(settings, settings.limits, source, store, output), None
         await agent.recover()
         if settings.http.listen:
-            from edge_agent.adapters.web.site import serving  # aiohttp is slow to import
+            from edge_agent.adapters.web.site import serving
 
             port = await stack.enter_async_context(serving(agent, settings.http))
-        companions.append(RunningLists(agent, mqtt.output, settings.topics).run())
-        if settings.home_assistant.enabled:
+        companions = [RunningLists(agent, mqtt.output, settings.topics).run()] if mqtt else []
+        if mqtt and settings.home_assistant.enabled:
             home = HomeAssistant(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
             mqtt.on_online = home.introduce_all
             mqtt.watch(settings.home_assistant.status_topic, home.hear_status)
             companions.append(home.run())
-        on_start(Started(settings, port, mqtt.online))
+        on_start(Started(settings, port, mqtt.online if mqtt else asyncio.Event()))
         await agent.run(stop, *companions)
 
 
@@ -59,6 +67,12 @@ async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
     if settings.state:
         check_folder(settings.state)
         tell(f"state: ok, {settings.state}")
+    if settings.home_assistant.url:
+        from edge_agent.adapters.home_assistant.entities import check_home_assistant
+
+        tell(f"home assistant: ok, {await check_home_assistant(settings.home_assistant)}")
+    if not settings.uses_broker:
+        return
     topics = settings.topics
     filters = [*topics.filters("power"), *topics.filters("waveform"), *Sources(settings.sources, 0).filters]
     verdict = await check_broker(settings.broker, new_client_id(), filters, f"{topics.status(settings.name)}-check")

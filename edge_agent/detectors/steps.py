@@ -16,6 +16,7 @@ SETTLE_LIVE_S, SETTLE_CADENCES, SETTLE_HISTORIC_S = 3, 2.5, 10
 class PowerSettings(Section):
     gap_after_s: float | None = Field(default=None, gt=0, le=86_400)
     events: bool = True
+    may_export: bool = True
     least_step_w: float = Field(default=8, gt=0, le=1e6)
 
 
@@ -51,6 +52,7 @@ class Steps(Detector):
     def restore(self, fields: Fields, version: int) -> None:
         if version == 1:
             later = {"is_slow": False, "left_a_turn": False, "held": None, "told_energy": 0, "unrest": [0, 0, 0]}
+            later |= {"measured": fields["last"], "is_steadied": False}
             move = [[time, watts, 0] for time, watts in fields["move"]]
             fields = fields | later | {"move": move, "last": [move[-1][0] if move else 0, fields["last"], 0]}
         self.listener.restore(fields)

@@ -1,27 +1,17 @@
 """What arrives on a topic, native or a gateway's, as deliveries for meters."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_agent.formats.gateways.sources import Sources
 from edge_agent.formats.native.frames import decode_frame
 from edge_agent.formats.native.pacing import MOST_QUESTION_BYTES, is_last
 from edge_agent.formats.native.power import decode_power
-from edge_agent.formats.native.topics import Topics
+from edge_agent.formats.native.topics import ROLE_OF_TOPIC, Topics
+from edge_agent.formats.packet import Packet, undated
 from edge_agent.model.errors import Refused
 from edge_agent.model.names import check_level
 from edge_agent.model.readings import Delivery, End, Source
-
-
-@dataclass(slots=True)
-class Packet:
-    topic: str
-    payload: bytes
-    retained: bool = False
-    redelivered: bool = False
-    number: int = 0
-    """To acknowledge it by; 0 at QoS 0."""
 
 
 class Answer(NamedTuple):
@@ -36,6 +26,7 @@ class TopicDecoder:
         self._topics, self.sources, self._only = topics, sources, frozenset(topics.only_meters)
         self._limits = {"power": (power_payload_bytes, "power_payload_bytes"), "waveform": (frame_bytes, "frame_bytes")}
         self._native, self._questions = f"{topics.input_prefix}/", topics.question("", "").removesuffix("/")
+        self._resumed = 0.0
         self._own_trees = (self._questions, topics.answer(""), topics.about_meters)
 
     def decode(
@@ -47,11 +38,12 @@ class TopicDecoder:
         if len(payload) > most:
             raise Refused("too_large", f"{len(payload):,} bytes is over limits.{key}")
         if self.sources.sources and source == "power" and self._is_from_gateway(topic):
-            yield from self.sources.take(topic, payload, now, retained=retained, redelivered=redelivered)
+            yield from self.sources.take(packet, now)
             return
         is_reading = topic.startswith(self._native)
         name, _, kind = topic[len(self._native if is_reading else self._questions) :].partition("/")
-        is_ours = kind == source and (is_reading or topic.startswith(self._questions))
+        role = ROLE_OF_TOPIC.get(kind) if source == "power" and is_reading else None
+        is_ours = role or (kind == source and (is_reading or topic.startswith(self._questions)))
         if not is_ours or (self._only and name not in self._only):
             return
         if retained:
@@ -65,11 +57,18 @@ class TopicDecoder:
         elif source == "waveform":
             yield Delivery(name, decode_frame(payload), now)
         elif len((readings := decode_power(payload, now, lambda refusal: refuse(refusal, topic))).times):
-            readings.redelivered = redelivered
-            yield Delivery(name, readings, now)
+            readings.redelivered, readings.role = redelivered, role or "grid"
+            if readings.trust and packet.is_backlog:
+                raise undated()
+            yield Delivery(name, readings, now, self._resumed if readings.trust or not packet.number else 0)
+
+    def resume(self, since: float, now: float) -> Iterator[Delivery]:
+        """Nothing could be heard between these times."""
+        self._resumed = now
+        return self.sources.resume(since, now)
 
     def _is_from_gateway(self, topic: str) -> bool:
         if topic.startswith(self._own_trees):
             return False
-        is_native = topic.startswith(self._native) and topic.endswith("/power")
+        is_native = topic.startswith(self._native) and topic.rpartition("/")[2] in ROLE_OF_TOPIC
         return self.sources.claims(topic) if is_native else self.sources.reads(topic)

@@ -13,6 +13,7 @@ from edge_agent.model.messages import ApplianceChange, ApplianceRun, Message
 from edge_agent.model.readings import DayTotal
 
 ALWAYS_ON, REST = "always_on", "rest"
+FLOWS = ("import", "export", "solar", "battery")
 
 
 def find_zone(name: str) -> tzinfo:
@@ -84,11 +85,21 @@ class Usage:
             for day, wh in self.shares.pop(message.appliance).items():
                 self.shares[message.into][day] += wh
 
+    def flows(self, day: date) -> dict[str, float]:
+        """Wh by where they came from or went; none for a home that only ever buys."""
+        names = [name for name in FLOWS if any(getattr(each, f"{name}_wh") for each in self.totals.values())]
+        return {name: getattr(self.totals[day.toordinal()], f"{name}_wh") for name in names if names != ["import"]}
+
     def by_day(self) -> Iterator[tuple[date, Mapping[str, float]]]:
         """Wh of each appliance, the largest first, then always on and the rest. They add up to the meter's."""
         order = sorted(self.shares, key=lambda appliance: -sum(self.shares[appliance].values()))
-        for day, total in sorted(self.totals.items()):
+        for day in sorted(self.totals):
+            total = self.totals[day]
             parts = {appliance: self.shares[appliance][day] for appliance in order if day in self.shares[appliance]}
+            if (
+                total.export_wh > 0 and not total.solar_wh
+            ):  # the house used more than it bought, but how much is unknown
+                total = total._replace(wh=max(total.wh, sum(parts.values()) + total.always_on_wh))
             if 0 < total.wh < (claimed := sum(parts.values())):  # a run was not even on both sides of midnight
                 parts = {appliance: wh * total.wh / claimed for appliance, wh in parts.items()}
             left = total.wh - sum(parts.values())

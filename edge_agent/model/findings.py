@@ -22,6 +22,11 @@ class SetBack(NamedTuple):
     time: float
 
 
+class Notice(NamedTuple):
+    time: float
+    code: WarningCode
+
+
 class Step(NamedTuple):
     start: float
     end: float

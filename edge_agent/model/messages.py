@@ -88,6 +88,11 @@ class Message(Record):
     def heading(self) -> Heading:
         raise NotImplementedError
 
+    @property
+    def still_holds(self) -> bool:
+        """It is worth publishing even if it was found in days that are past."""
+        return False
+
     def _in_words(self) -> str:
         raise NotImplementedError
 
@@ -294,7 +299,15 @@ class Gap(Message):
         return f"no {self.source} data for {wording.duration(self.duration_s)}"
 
 
-WarningCode = Literal["current_clipped", "voltage_clipped", "reversed_clamp", "no_mains", "clock_set_back"]
+WarningCode = Literal[
+    "current_clipped",
+    "voltage_clipped",
+    "reversed_clamp",
+    "no_mains",
+    "clock_set_back",
+    "unmeasured_supply",
+    "source_silent",
+]
 ADVICE: dict[WarningCode, str] = {
     "current_clipped": "the current is clipped, so steps read too small: lower the gain or fit a larger clamp",
     "voltage_clipped": "the voltage is clipped, so power reads too small: lower the gain",
@@ -304,6 +317,11 @@ ADVICE: dict[WarningCode, str] = {
     ),
     "no_mains": "there is no 45-65 Hz voltage to lock to: check the supply, the channel order and the rate",
     "clock_set_back": "the meter's clock went back, and readings now follow it",
+    "unmeasured_supply": (
+        "this home exports power, so around those hours only clear switchings are told, and no changes of routine: "
+        "add its solar or battery as a source. If it has neither, the clamp is reversed: set sign = -1"
+    ),
+    "source_silent": "one of the sources that add up to this meter fell silent, and is left out until it is back",
 }
 
 
@@ -320,6 +338,10 @@ class SignalWarning(Message):
     @property
     def heading(self) -> Heading:
         return Heading(self.type, "warning", "warnings")
+
+    @property
+    def still_holds(self) -> bool:
+        return self.code == "unmeasured_supply"
 
     def _in_words(self) -> str:
         return ADVICE[self.code] if self.phase is None else f"phase {self.phase}: {ADVICE[self.code]}"

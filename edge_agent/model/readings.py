@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from enum import IntEnum
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -15,9 +16,20 @@ QUICK_WITHIN_S = 15.5  # between readings that show most switchings
 SLOWEST_FOR_STEPS_S = 75  # a reading a minute, with jitter
 
 Source = Literal["waveform", "power"]
+Role = Literal["grid", "solar", "battery"]
+"""Import, production and discharge are positive, so the house uses their sum."""
 Samples = NDArray[np.float32]
 Fields = dict[str, Any]
 """Stored state: numbers, text, lists and arrays, under names."""
+
+
+class Trust(IntEnum):
+    """Whether readings may have been lost before these."""
+
+    SURE = 0
+    UNDATED = 1
+    RESUMED = 2
+    """They follow a time in which the agent could not hear, and the sender does not repeat itself."""
 
 
 @dataclass(slots=True)
@@ -30,10 +42,12 @@ class Readings:
     """Such readings are never taken for a clock set back."""
     derived: bool = False
     """From a waveform, which has reported its own steps and gaps to the sample."""
+    role: Role = "grid"
+    trust: Trust = Trust.SURE
 
     def absorb(self, later: "Readings") -> bool:
         """Append those of the same sort, in place."""
-        if self.redelivered != later.redelivered or self.derived != later.derived:
+        if self.redelivered != later.redelivered or self.derived != later.derived or later.trust:
             return False
         if not (isinstance(self.times, list) and isinstance(self.watts, list)):
             return False
@@ -67,6 +81,12 @@ class Interruption:
     """The next reading is no step from the last: it measures something else, or follows a gap."""
 
     is_gap: bool
+    is_part_lost: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Overdue:
+    """The grid's readings have waited long enough for the other streams."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +102,10 @@ class Delivery:
     meter: str
     content: Content
     arrival: float
+    deaf_until: float = 0
+    """If the meter was last heard before this, some of its readings may have been lost."""
+    is_past: bool = False
+    """It is from before the first start, so what it shows is stored and not published."""
 
 
 class Curve(NamedTuple):
@@ -98,8 +122,14 @@ class HalfHour(NamedTuple):
 class DayTotal(NamedTuple):
     day: int
     wh: float
+    """What the house used. While it was fed by something that is not measured, only what it bought."""
     always_on_wh: float
     """At the 5th percentile of its minutes."""
+    import_wh: float = 0
+    export_wh: float = 0
+    solar_wh: float = 0
+    battery_wh: float = 0
+    """Discharged, less charged."""
 
 
 def epoch_seconds(start: datetime | None) -> float:

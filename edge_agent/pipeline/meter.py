@@ -6,13 +6,14 @@ the same messages however it is cut up.
 
 from typing import TypeVar
 
-from edge_agent._core.power import MinuteGrid, MinuteTeller, Timeline
+from edge_agent._core.power import MinuteGrid, MinuteTeller, Supply, Timeline
 from edge_agent.detectors.base import Detector, Events, Silence
-from edge_agent.model.findings import Minute, Missing, SetBack
+from edge_agent.detectors.steps import SETTLE_HISTORIC_S
+from edge_agent.model.findings import Minute, Missing, Notice, SetBack
 from edge_agent.model.messages import Message, SignalWarning, build
-from edge_agent.model.readings import Content, End, Frame, Interruption, Readings
+from edge_agent.model.readings import Content, End, Frame, Interruption, Overdue, Readings
 from edge_agent.model.site import Site
-from edge_agent.pipeline.parts import Clock, Origin
+from edge_agent.pipeline.parts import Clock, Join, Origin
 from edge_agent.pipeline.settings import DetectionSettings
 
 D = TypeVar("D", bound=Detector)
@@ -27,35 +28,41 @@ class Meter:
         if any(Minute in detector.hears for detector in self._detectors):
             listeners.append(MinuteTeller())
         self._hearers: dict[type, tuple[Detector, ...]] = {}
-        self.timeline = Timeline(MinuteGrid(listeners, settings.power.gap_after_s or 0))
-        self.parts = {part.name: part for part in (self._origin, Clock(self.timeline), *self._detectors)}
+        self.supply = Supply(MinuteGrid(listeners, settings.power.gap_after_s or 0), settings.power.may_export)
+        self.timeline = Timeline(self.supply)
+        own = self._origin, Clock(self.timeline), Join(self.supply)
+        self.parts = {part.name: part for part in (*own, *self._detectors)}
         """All that has state."""
 
     def find(self, kind: type[D]) -> D:
         return next(detector for detector in self._detectors if isinstance(detector, kind))
 
-    def take(self, content: Content) -> list[Message]:
+    def take(self, content: Content | Overdue) -> list[Message]:
         messages: list[Message] = []
         if isinstance(content, Readings):
             self._read(content, messages)
         elif isinstance(content, Frame):
             self._begin(content.time)
             self._tell((content,), messages)
-        elif isinstance(content, Interruption):
-            self._note_input(content)
-            self._tell(self.timeline.interrupt(content.is_gap), messages)
         else:
             self._note_input(content)
-            for detector in self._detectors:
+            self.supply.release(self._tell, messages, True)
+            if isinstance(content, Interruption):
+                self._tell(self.timeline.interrupt(content.is_gap), messages)
+                if content.is_part_lost and self.timeline.newest >= 0:
+                    self._tell((Notice(self.timeline.newest, "source_silent"),), messages)
+            for detector in self._detectors if isinstance(content, End) else ():
                 self._follow(detector, detector.flush(), messages)
         return messages
 
     def patience(self, silence: Silence) -> float | None:
         """After how many seconds of this silence `wait` has something to do."""
+        if silence.source == "power" and self.supply.patience:
+            return self.supply.patience if silence.is_live else max(self.supply.patience, SETTLE_HISTORIC_S)
         return min(filter(None, (detector.patience(silence) for detector in self._detectors)), default=None)
 
     def wait(self, silence: Silence) -> list[Message]:
-        messages: list[Message] = []
+        messages = self.take(Overdue()) if silence.source == "power" and self.supply.patience else []
         for detector in self._detectors:
             if (patience := detector.patience(silence)) is not None and silence.seconds >= patience:
                 self._follow(detector, detector.on_timer(silence), messages)
@@ -75,14 +82,17 @@ class Meter:
             self._note_decision(self._origin)
 
     def _read(self, readings: Readings, messages: list[Message]) -> None:
-        if not self._origin.is_known and len(readings.times):
-            self._begin(readings.times[0])
-        tell = self._tell_derived if readings.derived else self._tell
-        self.timeline.add(readings.times, readings.watts, tell, messages, readings.redelivered, readings.derived)
+        times, watts = readings.times, readings.watts
+        if readings.role == "grid":
+            if not self._origin.is_known and len(times):
+                self._begin(times[0])
+            self.timeline.add(
+                times, watts, self._tell, messages, readings.redelivered, readings.derived, readings.trust
+            )
+        else:
+            self.timeline.late += self.supply.add_stream(readings.role == "battery", times, watts, readings.redelivered)
+            self.supply.release(self._tell, messages, False)
         self._note_input(readings)
-
-    def _tell_derived(self, events: Events, messages: list[Message]) -> None:
-        self._tell([event for event in events if not isinstance(event, Missing)], messages)
 
     def _follow(self, detector: Detector, events: Events, messages: list[Message]) -> None:
         self._note_decision(detector)
@@ -91,7 +101,7 @@ class Meter:
     def _tell(self, events: Events, messages: list[Message]) -> None:
         for event in events:
             kind = type(event)
-            if kind is Readings or kind is Missing or kind is SetBack:
+            if kind is Readings or kind is Missing or kind is SetBack or kind is Notice:
                 self._take_own(event, messages)
             elif isinstance(event, Message):
                 messages.append(event)
@@ -108,11 +118,12 @@ class Meter:
             self._read(event, messages)
         elif isinstance(event, Missing):
             self._tell((self.site.gap("power", event.start, event.end),), messages)
-        elif isinstance(event, SetBack):
-            fields = self.site.stamp(event.time, event.time) | {"code": "clock_set_back"}
+        elif isinstance(event, SetBack | Notice):
+            code = event.code if isinstance(event, Notice) else "clock_set_back"
+            fields = self.site.stamp(event.time, event.time) | {"code": code}
             self._tell((build(SignalWarning, fields),), messages)
 
-    def _note_input(self, content: Readings | Interruption | End) -> None:
+    def _note_input(self, content: Readings | Interruption | End | Overdue) -> None:
         """For a meter that is stored."""
 
     def _note_decision(self, detector: Detector) -> None:

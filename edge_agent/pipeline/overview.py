@@ -6,7 +6,7 @@ import numpy as np
 
 from edge_agent.detectors.appliances.detector import Appliance, Appliances
 from edge_agent.detectors.waveform.stream import Waveform
-from edge_agent.model.readings import Curve
+from edge_agent.model.readings import Curve, DayTotal
 from edge_agent.pipeline.stored import StoredMeter
 
 
@@ -30,7 +30,8 @@ class Overview(NamedTuple):
     holds_s: float
     """For how long a reading is taken to hold."""
     base_w: float | None
-    """The 5th percentile of the last day's minutes; in the first ten, of the readings."""
+    """The 5th percentile of the last day's minutes that show the house alone; in the first ten, of the readings."""
+    today: DayTotal | None
     appliances: list[Appliance]
     harmonics: list[list[float]]
 
@@ -45,14 +46,17 @@ def glance_at(meter: StoredMeter, heard: float) -> Glance:
 def overview_of(meter: StoredMeter, heard: float) -> Overview:
     readings, (times, watts) = meter.recorder.last_readings(), meter.recorder.last_day()
     minutes = Curve(times[~np.isnan(watts)], watts[~np.isnan(watts)])
-    known = minutes.watts if len(minutes.watts) >= 10 else readings.watts
+    base = meter.recorder.base_since(0, 10)
+    if base is None and min(readings.watts, default=-1) >= 0 and len(minutes.watts) < 10:
+        base = float(np.quantile(readings.watts, 0.05))
     return Overview(
         glance_at(meter, heard),
         readings,
         minutes,
         meter.timeline.is_quick,
         meter.timeline.cadence,
-        float(np.quantile(known, 0.05)) if len(known) else None,
+        base,
+        meter.recorder.today(),
         meter.find(Appliances).overview(),
         meter.find(Waveform).harmonics(),
     )

@@ -2,11 +2,13 @@
 
 from functools import partial
 
-from edge_agent._core.power import Recorder, Timeline
+from edge_agent._core.power import Recorder, Supply, Timeline
 from edge_agent.detectors.base import Detector
 from edge_agent.model.days import day_of, find_zone
 from edge_agent.model.readings import END_OF_TIME, Fields
 from edge_agent.model.site import Site
+
+NO_FLOWS = dict.fromkeys(("imported", "exported", "solar", "battery"), 0)
 
 
 class Origin(Detector):
@@ -40,13 +42,14 @@ class Record(Detector):
 
     def restore(self, fields: Fields, version: int) -> None:
         no_day = dict.fromkeys(("day", "day_start", "day_end", "day_energy", "day_seconds"), 0)
-        self.listener.restore(no_day | fields if version == 1 else fields)
+        self.listener.restore(no_day | {"day_flows": NO_FLOWS, "blind": []} | fields if version == 1 else fields)
 
 
 class Clock(Detector):
     """Decides which readings count, and feeds the listeners."""
 
     name = "clock"
+    version = 2
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
@@ -55,4 +58,27 @@ class Clock(Detector):
         return self._timeline.save()
 
     def restore(self, fields: Fields, version: int) -> None:
+        later = dict.fromkeys(("is_blind", "minute_is_blind", "changes", "is_on_change"), 0)
+        if version == 1:
+            watts, energy = (fields["holding"] or [0, 0])[1], fields["minute_energy"]
+            fields = fields | later | {"flows": _through_grid(watts), "minute_flows": _through_grid(energy)}
         self._timeline.restore(fields)
+
+
+def _through_grid(net: float) -> Fields:
+    return NO_FLOWS | {"imported": max(net, 0), "exported": max(-net, 0)}
+
+
+class Join(Detector):
+    """Makes the house's load from the grid, solar and a battery."""
+
+    name = "supply"
+
+    def __init__(self, supply: Supply) -> None:
+        self._supply = supply
+
+    def save(self) -> Fields:
+        return self._supply.save()
+
+    def restore(self, fields: Fields, version: int) -> None:
+        self._supply.restore(fields)

@@ -15,7 +15,7 @@ from pydantic_core import to_json
 from edge_agent.detectors.base import UNCHANGED, Detector, Events
 from edge_agent.model.findings import Minute
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import End, Fields, Interruption, Readings
+from edge_agent.model.readings import End, Fields, Interruption, Overdue, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.parts import Record
 from edge_agent.pipeline.settings import DetectionSettings
@@ -34,7 +34,7 @@ class Checkpoint:
     gone: list[str] = field(default_factory=list)
 
 
-Entry = Readings | Interruption | End | Checkpoint
+Entry = Readings | Interruption | End | Overdue | Checkpoint
 
 
 class Damage(NamedTuple):
@@ -128,14 +128,16 @@ class StoredMeter(Meter):
         gone = [key for key in before if key not in fields]
         return Checkpoint(part.name, part.version, changed, False, gone) if changed or gone else None
 
-    def _note_input(self, content: Readings | Interruption | End) -> None:
+    def _note_input(self, content: Readings | Interruption | End | Overdue) -> None:
         if self._replayed is not None:
             return
-        last = self._entries[-1] if self._entries else None
+        # With other streams, how readings were delivered decides how long they wait.
+        last = self._entries[-1] if self._entries and not self.supply.has_streams else None
         if isinstance(content, Readings) and isinstance(last, Readings) and last.absorb(content):
             return  # a backlog of single readings is then one entry
         if isinstance(content, Readings):
-            content = Readings(list(content.times), list(content.watts), content.redelivered, content.derived)
+            times, watts = list(content.times), list(content.watts)
+            content = Readings(times, watts, content.redelivered, content.derived, content.role, content.trust)
         self._entries.append(content)
 
     def _note_decision(self, detector: Detector) -> None:

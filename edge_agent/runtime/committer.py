@@ -20,6 +20,11 @@ RETRY_AFTER_S = 1
 STUCK_AFTER_S = 30
 
 
+def _letter(number: int, message: Message) -> Letter:
+    heading = message.heading
+    return Letter(number, message.meter, heading.subtopic, message.to_json().encode(), heading.is_rare)
+
+
 class Committer:
     def __init__(
         self, store: StateStore, source: Input, table: MeterTable, intake: Intake, outbox: Outbox, counts: Counts
@@ -63,14 +68,13 @@ class Committer:
 
     async def _commit(self) -> None:
         batch = self._table.take_batch()
-        batch.messages = messages = self._table.messages
-        self._table.messages = []
+        past, messages, self._table.past, self._table.messages = self._table.past, self._table.messages, [], []
+        batch.messages, batch.past = past + messages, [_letter(0, message) for message in past]
         receipts, self._intake.receipts, self._intake.is_urgent = self._intake.receipts, [], False
         batch.delivered, self._outbox.delivered = self._outbox.delivered, []
         for message in messages:
             self.last_letter += 1
-            heading, payload = message.heading, message.to_json().encode()
-            batch.letters.append(Letter(self.last_letter, message.meter, heading.subtopic, payload, heading.is_rare))
+            batch.letters.append(_letter(self.last_letter, message))
             self._counts.messages[message.type] += 1
         await self._store_until_done(batch)
         self._counts.commits += 1

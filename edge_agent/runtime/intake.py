@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_agent.model.errors import Refused
-from edge_agent.model.readings import Delivery, End, Frame, Readings, Source
+from edge_agent.model.readings import Delivery, End, Frame, Readings, Source, Trust
 from edge_agent.pipeline.stored import StoredMeter
 from edge_agent.runtime.counts import Counts
 from edge_agent.runtime.meters import MeterTable
@@ -116,7 +116,7 @@ class Intake:
         table = self._table
         try:
             if isinstance(content, Readings):
-                self._read(name, table.hear(name, now), content, now)
+                self._read(delivery, table.hear(name, now), content)
             elif isinstance(content, Frame):
                 streams, most = self.timers["waveform"], self._limits.waveform_meters
                 if name not in streams and len(streams) >= most:
@@ -125,17 +125,22 @@ class Intake:
                 table.note(name, meter.take(content))
                 self._counts.frames += 1
             elif name in table.active:
-                table.note(name, table.active[name].meter.take(content))
+                table.note(name, table.active[name].meter.take(content), delivery.is_past)
         except Exception as error:
             self._counts.refuse(error, name)
 
-    def _read(self, name: str, meter: StoredMeter, readings: Readings, now: float) -> None:
+    def _read(self, delivery: Delivery, meter: StoredMeter, readings: Readings) -> None:
+        name, now = delivery.meter, delivery.arrival
+        if readings.role == "grid":
+            slot = self._table.active[name]
+            if delivery.deaf_until > slot.read:
+                readings.trust = Trust.RESUMED
+            slot.read, self.timers["power"][name] = now, Timer(now)
+            self._counts.lag_s = now - readings.times[-1]
         timeline, counts, count = meter.timeline, self._counts, len(readings.times)
         late, stray = timeline.late, timeline.stray
-        counts.lag_s = now - readings.times[-1]
-        self._table.note(name, meter.take(readings))
+        self._table.note(name, meter.take(readings), delivery.is_past)
         self._table.uncommitted += count
-        self.timers["power"][name] = Timer(now)
         late, stray = timeline.late - late, timeline.stray - stray
         counts.readings += count - late
         if late and readings.redelivered:

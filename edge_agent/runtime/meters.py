@@ -27,6 +27,8 @@ class Slot:
     meter: StoredMeter
     heard: float
     """By the wall clock."""
+    read: float = 0
+    """When the grid's readings last came, since the meter has been in memory."""
 
     def silence(self, source: Source, seconds: float) -> Silence:
         return Silence(source, seconds, abs(self.heard - self.meter.timeline.newest) < LIVE_WITHIN_S)
@@ -39,6 +41,8 @@ class MeterTable:
         self.put_away: OrderedDict[str, float] = OrderedDict()
         """When each was last heard. Both tables have the longest silent first."""
         self.messages: list[Message] = []
+        self.past: list[Message] = []
+        """Those that are only stored."""
         self.touched: set[str] = set()
         self.uncommitted = 0
         """In readings."""
@@ -70,9 +74,12 @@ class MeterTable:
         self.active[name] = await self.load(name)
         del self.put_away[name]
 
-    def note(self, name: str, messages: list[Message]) -> None:
+    def note(self, name: str, messages: list[Message], is_past: bool = False) -> None:
         self.touched.add(name)
-        if messages:
+        if messages and is_past:
+            for message in messages:
+                (self.messages if message.still_holds else self.past).append(message)
+        elif messages:
             self.messages += messages
 
     def save_all(self) -> None:

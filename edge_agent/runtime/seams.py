@@ -128,8 +128,10 @@ class Batch:
     journal_done_through: int = 0
     energy: list[Energy] = field(default_factory=list)
     letters: list[Letter] = field(default_factory=list)
+    past: list[Letter] = field(default_factory=list)
+    """For the history alone."""
     messages: list[Message] = field(default_factory=list)
-    """What the letters say."""
+    """What both say."""
     delivered: list[int] = field(default_factory=list)
 
 

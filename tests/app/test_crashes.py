@@ -149,3 +149,29 @@ def test_a_flood_of_frames_does_not_hold_up_readings(start_mosquitto, start_agen
     agent.process.send_signal(signal.SIGCONT)
     wait_for(lambda: agent.metric("readings_total") == 1)
     assert agent.metric("frames_total") < len(sent)
+
+
+@pytest.mark.parametrize("outage", ["killed", "frozen", "broker"])
+@pytest.mark.parametrize(("topic", "qos"), [("meters/m/power", 0), ("meters/m/power", 1), ("changes", 0)])
+def test_an_outage_of_readings_without_a_time_invents_nothing(mosquitto, start_agent, enter, outage, topic, qos):
+    agent = start_agent(mosquitto.url, "--source", "generic:changes?on_change=true&meter=m", http=False)
+    peer = enter(Peer(mosquitto.port, OUTPUTS))
+
+    def send(*levels):
+        for watts in np.repeat(levels, 8):
+            peer.publish(topic, str(watts), qos=qos)
+            time.sleep(0.15)
+
+    send(1500)
+    peer.sync()
+    {"killed": agent.kill, "frozen": lambda: agent.process.send_signal(signal.SIGSTOP), "broker": mosquitto.stop}[
+        outage
+    ]()
+    time.sleep(3.5) if outage == "broker" else send(1500, 3500, 201)
+    {"killed": agent.start, "frozen": lambda: agent.process.send_signal(signal.SIGCONT), "broker": mosquitto.start}[
+        outage
+    ]()
+    peer.sync()
+    send(201, 201, 901)
+    peer.sync(last=True)
+    assert [message["delta_w"] for message in peer.messages("appliance_event")] == [700] and peer.messages("gap")

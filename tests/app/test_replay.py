@@ -122,8 +122,8 @@ def test_discover_prints_settings_that_work(simulated, start_agent, enter, write
         said = discover.stdout.read()
     found = [line.split()[:3] for line in said.splitlines()[1:4]]
     assert found == [
-        ["esphome", "node/sensor/house_power/state", "734"],
         ["shelly-gen1", "shellies/shellyem3-A/emeter/+/power", "302"],
+        ["esphome", "node/sensor/house_power/state", "734"],
         ["tasmota", "tele/main/SENSOR", "412"],
     ]
     assert "update_interval" in said and "lamp" not in said

@@ -74,8 +74,8 @@ def test_divergence_equals_numpy_after_ten_million_samples():
         lambda: power.ChangeSearch.__new__(power.ChangeSearch).update(1),
         lambda: power.MinuteGrid([None], 0),
         lambda: power.Timeline(None),
-        lambda: power.Timeline(power.MinuteGrid([], 0)).add([1.0], [], print, []),
-        lambda: power.Timeline(power.MinuteGrid([], 0)).add([float("inf")], [1.0], print, []),
+        lambda: power.Timeline(power.Supply(power.MinuteGrid([], 0), True)).add([1.0], [], print, []),
+        lambda: power.Timeline(power.Supply(power.MinuteGrid([], 0), True)).add([float("inf")], [1.0], print, []),
         lambda: power.StepFinder(-1),
         lambda: ChangeDetector().extend(np.zeros((3, 3))),
         lambda: ChangeDetector().update("much"),
@@ -87,7 +87,7 @@ def test_wrong_arguments_raise(call):
 
 
 def test_the_core_and_the_decoders_agree_on_what_a_reading_is():
-    timeline = power.Timeline(power.MinuteGrid([], 0))
+    timeline = power.Timeline(power.Supply(power.MinuteGrid([], 0), True))
     timeline.add([np.nextafter(END_OF_TIME, 0)], [MOST_WATTS], print, [])
     for time, watts in ((END_OF_TIME, 1.0), (1.0, np.nextafter(MOST_WATTS, np.inf))):
         with pytest.raises(ValueError, match="not a valid reading"):

@@ -107,7 +107,7 @@ class AgentProcess(Process):
     def __init__(self, folder, url, *arguments, state="state", http=True, wait=True, **popen):
         self.state = state and Path(folder) / state
         self._log = Path(folder) / f"agent-{time.monotonic_ns()}.log"
-        self._command = [*COMMAND, "run", "--broker", url, *map(str, arguments)]
+        self._command = [*COMMAND, "run", *["--broker", url] * bool(url), *map(str, arguments)]
         self._command += (["--state", self.state] if state else []) + (["--http", "0"] if http else [])
         self._wait, self._popen = wait, popen
 

@@ -9,4 +9,5 @@ from .recorder import Recorder
 from .search import ChangeSearch, SearchListener
 from .significance import significance
 from .steps import StepFinder
+from .supply import Supply
 from .timeline import Timeline

@@ -1,1 +1,1 @@
-"""Home Assistant's device discovery, over `Control`."""
+"""Home Assistant: an `Input` over its WebSocket, and devices through its MQTT discovery."""

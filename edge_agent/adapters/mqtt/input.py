@@ -10,14 +10,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from edge_agent.adapters.mqtt.hearing import Hearing
 from edge_agent.adapters.mqtt.link import Link, Role
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
-from edge_agent.formats.decoding import Answer, Packet, TopicDecoder
+from edge_agent.formats.decoding import Answer, TopicDecoder
 from edge_agent.formats.native.topics import Topics
+from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import Refused, excerpt
 from edge_agent.model.readings import Source
 from edge_agent.runtime.agent import TICK_S, until
+from edge_agent.runtime.joined import together
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import InputStatus, Receiver
 
@@ -47,7 +50,7 @@ class MqttInput:
             session.client_id,
             list(dict.fromkeys(topics.filters("power") + self._sources.filters)),
             self._take_power,
-            topics.question_filters("power"),
+            [*topics.question_filters("power"), *topics.supply_filters()],  # an older ACL may not allow these
             session_s=SESSION_WITH_STATE_S if session.is_durable else SESSION_WITHOUT_S,
             will_topic=self._status,
         )
@@ -61,6 +64,7 @@ class MqttInput:
         self.on_online: Callable[[], None] = lambda: None
         self._watched: dict[str, Callable[[bytes], None]] = {}
         self._advice: dict[str, str] = {}
+        self._hearing = Hearing()
         self._since = self._advised_at = time.time()
         self._has_passed_over = self._is_closing = False
 
@@ -76,13 +80,7 @@ class MqttInput:
     async def run(self, receiver: Receiver) -> None:
         self._receiver, role = receiver, self._power
         role.stale_filters = self._session.exchange_filters([*role.filters, *role.optional_filters])
-        tasks = [asyncio.create_task(job) for job in (self._keep_time(), *(link.run() for link in self._links))]
-        try:
-            await asyncio.gather(*tasks)
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
+        await together(self._keep_time(), *(link.run() for link in self._links))
 
     def acknowledge(self, receipts: Sequence[Any]) -> None:
         connection, numbers = self._links[0].connection, []
@@ -91,6 +89,7 @@ class MqttInput:
                 self.output.announce(*receipt)
             elif receipt[0] is connection:  # the broker sends again whatever an old one was owed
                 numbers.append(receipt[1])
+        self._hearing.unacknowledged = max(self._hearing.unacknowledged - len(numbers), 0)
         if connection and numbers and not connection.closed.done():
             connection.client.ack_all(numbers)
 
@@ -115,7 +114,7 @@ class MqttInput:
     def _link_changed(self) -> None:
         self._since = time.time()
         if self._links[0].connection is None:
-            self._has_passed_over = False
+            self._has_passed_over, self._hearing.is_deaf, self._hearing.unacknowledged = False, True, 0
         self.output.send()
         if not all(link.ready for link in self._links):
             self.online.clear()
@@ -130,17 +129,26 @@ class MqttInput:
             # Unacknowledged, it comes again after a reconnect; until then, order forbids taking later ones.
             self._has_passed_over |= packet.number > 0
             self._receiver.counts.refusals["busy"] += packet.number == 0
+            self._hearing.is_deaf = True
             return
         if packet.topic in self._watched:
             self._watched[packet.topic](packet.payload)
-        deliver(self._decoder, self._receiver, packet, time.time(), "power")
+        now = time.time()
+        self._resume(self._hearing.note_packet(now, is_subscribed=self._links[0].ready or packet.retained), now)
+        packet.is_backlog = self._hearing.is_backlog(now)
+        deliver(self._decoder, self._receiver, packet, now, "power")
         if packet.number and self._links[0].connection:
+            self._hearing.unacknowledged += 1
             self._receiver.owe((self._links[0].connection, packet.number))
         if len(self._sources.filters) > self._source_filters:
             new = self._sources.filters[self._source_filters :]
             self._source_filters += len(new)
             self._power.optional_filters = [*self._power.optional_filters, *new]
             self._links[0].subscribe(new)
+
+    def _resume(self, since: float | None, now: float) -> None:
+        for delivery in () if since is None else self._decoder.resume(since, now):
+            self._receiver.take(delivery)
 
     def _take_frame(self, packet: Packet) -> None:
         if self._receiver.has_room:
@@ -156,8 +164,9 @@ class MqttInput:
             if self.listening_since is None or time.monotonic() > due + 2:
                 self._since = now
             elif self._receiver.has_room:
+                self._resume(self._hearing.tick(now), now)
                 try:
-                    for delivery in self._sources.tick(now):
+                    for delivery in () if self._hearing.is_backlog(now) else self._sources.tick(now):
                         self._receiver.take(delivery)
                 except Refused as refusal:
                     self._receiver.counts.refuse(refusal, "a gateway")

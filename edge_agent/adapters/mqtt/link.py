@@ -18,7 +18,7 @@ from edge_agent.adapters.mqtt.connection import Connection
 from edge_agent.adapters.mqtt.login import prepare_login
 from edge_agent.adapters.mqtt.packets import DeliveringClient
 from edge_agent.adapters.mqtt.settings import BrokerSettings
-from edge_agent.formats.decoding import Packet
+from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import excerpt
 from edge_agent.runtime.logs import LimitedLog, log
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from paho.mqtt.client import PUBACK, Client, MQTTv5
 from paho.mqtt.enums import MQTTErrorCode
 
-from edge_agent.formats.decoding import Packet
+from edge_agent.formats.packet import Packet
 
 ACK = struct.Struct("!BBH")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
-from edge_agent.model.readings import End, Interruption, Readings
+from edge_agent.model.readings import End, Interruption, Overdue, Readings
 from edge_agent.pipeline.stored import INVALID, Checkpoint
 from edge_agent.runtime.seams import JournalEntry, Letter, Note
 
@@ -13,6 +13,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "readings": Readings,
     "interruption": Interruption,
     "end": End,
+    "overdue": Overdue,
     "checkpoint": Checkpoint,
     "note": Note,
 }
@@ -25,7 +26,7 @@ def pack_entries(entries: list[JournalEntry]) -> bytes:
 
 def _brief(entry: object) -> object:
     """Most entries are plain readings, which are quicker to write without their defaults."""
-    if isinstance(entry, Readings) and not (entry.redelivered or entry.derived):
+    if isinstance(entry, Readings) and not (entry.redelivered or entry.derived or entry.trust or entry.role != "grid"):
         return {"times": entry.times, "watts": entry.watts}
     return entry
 

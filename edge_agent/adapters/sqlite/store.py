@@ -198,7 +198,8 @@ class SqliteStore:
         run("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
         run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(letter_row, batch.letters)))
         for table in ("history", "lasting") if self._history else ():
-            rows = [(sent.meter, sent.payload) for sent in batch.letters if sent.is_rare == (table == "lasting")]
+            letters = batch.past + batch.letters
+            rows = [(sent.meter, sent.payload) for sent in letters if sent.is_rare == (table == "lasting")]
             run(f"INSERT INTO {table} (meter, payload) VALUES (?, ?)", rows)
             run(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", [(self._history,)] * bool(rows))
         write_usage(self._writer, batch, self._zone, self._runs, self._days)

@@ -14,6 +14,10 @@ from edge_agent.runtime.seams import Batch
 
 MERGED = "WHERE meter = ?1 AND appliance = ?2"
 ADD_SHARE = "ON CONFLICT DO UPDATE SET wh = wh + excluded.wh"
+DAY_COLUMNS = ", ".join(DayTotal._fields)
+ADD_DAY = f"INSERT INTO days VALUES (?{', ?' * len(DayTotal._fields)}) ON CONFLICT DO UPDATE SET " + ", ".join(
+    f"{column} = {column} + excluded.{column}" for column in DayTotal._fields[1:]
+)
 
 
 def write_usage(database: sqlite3.Connection, batch: Batch, zone: tzinfo, most_runs: int, most_days: int) -> None:
@@ -41,8 +45,7 @@ def write_usage(database: sqlite3.Connection, batch: Batch, zone: tzinfo, most_r
             run("DELETE FROM appliances WHERE meter = ? AND id = ?", names[:2])
     for meter, _, days in batch.energy:
         # Added, since a clock set back or a new time zone can close one day twice.
-        add = "ON CONFLICT DO UPDATE SET wh = wh + excluded.wh, always_on_wh = always_on_wh + excluded.always_on_wh"
-        database.executemany(f"INSERT INTO days VALUES (?, ?, ?, ?) {add}", [(meter, *day) for day in days])
+        database.executemany(ADD_DAY, [(meter, *day) for day in days])
         if not days:
             continue
         # By count and not by date, so that a wrong clock cannot wipe the record.
@@ -57,9 +60,7 @@ def read_usage(path: Path) -> Iterator[tuple[str, Usage]]:
     with reading(path, least_version=2) as database:
         for (meter,) in database.execute("SELECT DISTINCT meter FROM days").fetchall():
             usage, own = Usage(), "WHERE meter = ?"
-            usage.add_totals(
-                map(DayTotal._make, database.execute(f"SELECT day, wh, always_on_wh FROM days {own}", (meter,)))
-            )
+            usage.add_totals(map(DayTotal._make, database.execute(f"SELECT {DAY_COLUMNS} FROM days {own}", (meter,))))
             for day, appliance, wh in database.execute(f"SELECT day, appliance, wh FROM shares {own}", (meter,)):
                 usage.shares[appliance][day] = wh
             for key, name, kind in database.execute(f"SELECT id, name, kind FROM appliances {own}", (meter,)):

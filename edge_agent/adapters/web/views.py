@@ -8,6 +8,7 @@ import numpy as np
 
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.model import wording
+from edge_agent.model.days import FLOWS
 from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Curve
 from edge_agent.pipeline.overview import Glance
 from edge_agent.runtime.seams import Control
@@ -63,6 +64,7 @@ async def meter_view(control: Control, name: str, span: str) -> dict[str, Any] |
         "watts": meter.glance.watts,
         "base_w": meter.base_w,
         "day_kwh": round(float(meter.minutes.watts.sum()) / 60_000, 2),
+        "today_kwh": {key: round(getattr(meter.today, f"{key}_wh", 0) / 1000, 3) for key in FLOWS},
         "series": series,
         "marks": sorted(marks, key=lambda mark: -mark["time"]),
         "appliances": [

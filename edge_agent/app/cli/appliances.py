@@ -51,19 +51,17 @@ def _print_runs(runs: Iterable[ApplianceRun], form: Format | None) -> None:
 
 
 def _print_days(usage: dict[str, Usage], form: Format | None) -> None:
-    from edge_agent.analysis.usage_report import long_rows, wide_rows
+    from edge_agent.analysis.usage_report import flow_rows, long_rows, wide_rows
 
     if chosen(form) != "table":
         print_rows([row for meter, days in usage.items() for row in long_rows(meter, days)], form, ())
         return
     for meter, days in usage.items():
-        by_date = wide_rows(days)
+        flows = flow_rows(days)
+        by_date = {date: {"kWh": sum(row.values())} | row | flows[date] for date, row in wide_rows(days).items()}
         headings = list(next(iter(by_date.values()), ()))
         by_date["all"] = {heading: sum(row[heading] for row in by_date.values()) for heading in headings}
-        rows = [
-            {"date": date} | {key: f"{kwh:,.2f}" for key, kwh in ({"kWh": sum(row.values())} | row).items()}
-            for date, row in by_date.items()
-        ]
+        rows = [{"date": date} | {key: f"{kwh:,.2f}" for key, kwh in row.items()} for date, row in by_date.items()]
         if len(usage) > 1:
             say(f"\n{meter}")
-        print_rows(rows, form, ["date", "kWh", *headings])
+        print_rows(rows, form, ["date", *headings])

@@ -28,7 +28,7 @@ from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.messages import parse_message
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S
+from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Role
 
 if TYPE_CHECKING:
     from edge_agent.app.posts import Post
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 
 recording_options = together(
     click.argument("files", metavar="FILE...", type=PATH, nargs=-1, required=True),
+    option("--solar", type=PATH, metavar="FILE", help="The panels' production, to add to the grid's power."),
+    option("--battery", type=PATH, metavar="FILE", help="A battery's power; discharge is positive."),
     format_option,
     table_options,
     waveform_options,
@@ -44,12 +46,15 @@ recording_options = together(
 
 
 def read(files: Sequence[Path], options: ReadOptions, *, for_appliances: bool = True) -> "Recording":
-    from edge_agent.formats.files.recording import open_recording
+    from edge_agent.formats.files.recording import add_supplies, open_recording
 
     account: list[str] = []
+    supplies: dict[Role, Path | None] = {"solar": options.solar, "battery": options.battery}
     with progress("reading"):
         recording = open_recording(files, options, account.append)
     intervals = [summary.interval for _, summary in recording] if isinstance(recording, list) else [0]
+    given = {role: path for role, path in supplies.items() if path}
+    recording = add_supplies(recording, given, options, say)
     if for_appliances and min(intervals) > SLOWEST_FOR_STEPS_S:
         say(wording.too_slow(min(intervals)))
     say("\n".join(account))
@@ -159,12 +164,15 @@ def _posts(
 ) -> tuple[Iterable["Post"], float, float | None]:
     """The messages, the first time, and the seconds that they span."""
     from edge_agent.analysis.detection import scales_volts
-    from edge_agent.app.posts import frame_posts, power_posts
+    from edge_agent.app.posts import MESSAGE_SPANS_S, frame_posts, power_posts
+    from edge_agent.formats.files.pieces import by_meter, pieces
 
     if not isinstance(recording, list):
         frames = recording.frames(samples, settings_scale_volts=scales_volts(settings, recording.meter))
         return frame_posts(recording.meter, frames), recording.start, recording.seconds
-    each = [power_posts(series.meter, series.chunks(), batch, speed) for series, _ in recording]
+    each = [
+        power_posts(name, pieces(feeds, batch, speed * MESSAGE_SPANS_S)) for name, feeds in by_meter(recording).items()
+    ]
     first, last = (min(summary.first for _, summary in recording), max(summary.last for _, summary in recording))
     return (chain(*each) if speed == inf else heapq.merge(*each, key=lambda post: post.time), first, last - first)
 

@@ -119,14 +119,18 @@ def discover(
     broker: str | None, seconds: float, topic: str, form: Format, config: Path | None, assignments: list[str]
 ) -> None:
     """Listen for meters, and print the settings that read them."""
-    from edge_agent.app.discover import find_meters, ready_settings
+    from edge_agent.adapters.mqtt.settings import parse_broker_url
+    from edge_agent.app.discover.findings import findings_in
+    from edge_agent.app.discover.listening import listen
+    from edge_agent.app.discover.recipes import ready_settings, recipes_for
+    from edge_agent.app.discover.survey import Survey
 
     settings = load_settings(config, assignments, {"broker.url": broker})
     say(f"listening for {seconds:g} s")
-    findings = run_async(find_meters(settings, topic, seconds))
-    if not findings:
+    run_async(listen(settings.broker, topic, survey := Survey(settings.topics), seconds))
+    if not (recipes := recipes_for(findings_in(survey), survey)):
         say("no meter was recognised. Tasmota reports every 300 s unless told otherwise: try --seconds 310")
         return
-    print_rows([finding.row() for finding in findings], form, ("preset", "topic", "watts", "every_s"))
+    print_rows([each.row(seconds) for each in recipes], form, ("preset", "topic", "watts", "every_s", "role", "key"))
     if form == "table":
-        print(printable(ready_settings(findings, settings)))
+        print(printable(ready_settings(recipes, str(parse_broker_url(settings.broker.url)), seconds)))

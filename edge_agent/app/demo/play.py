@@ -12,6 +12,7 @@ from edge_agent.app.posts import frame_posts, power_posts
 from edge_agent.app.replay import Listeners, Replay
 from edge_agent.app.settings import Settings
 from edge_agent.formats.files.options import ReadOptions
+from edge_agent.formats.files.pieces import pieces
 from edge_agent.formats.files.power import PowerFile
 from edge_agent.pipeline.settings import MeterSettings
 
@@ -31,8 +32,8 @@ async def play(settings: Settings, listeners: Listeners, *, endless: bool = Fals
     """Replays both to the broker in the settings."""
     listeners.say(ABOUT_HOME)
     with as_file(files(__package__) / "data" / "uci_2008_absence.txt.gz") as path:
-        series, _ = PowerFile(path, ReadOptions(meter=HOME)).series(HOME)
-    await Replay(settings, power_posts(HOME, series.chunks(), 500, inf), inf, listeners).run()
+        feed = PowerFile(path, ReadOptions(meter=HOME)).series(HOME)
+    await Replay(settings, power_posts(HOME, pieces([feed], 500)), inf, listeners).run()
     listeners.say(ABOUT_KITCHEN)
     seconds = HEAD_START_S if endless else signals.PERIOD_S
     posts = frame_posts(KITCHEN, signals.kitchen(int(time.time()) - seconds, None if endless else seconds))

@@ -14,10 +14,10 @@ from edge_agent.detectors.appliances.state import Learned, from_fields, to_field
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Restart, Switching
 from edge_agent.model.findings import Due, SetBack
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap, Message, build
-from edge_agent.model.readings import Fields
+from edge_agent.model.readings import Fields, Source
 from edge_agent.model.site import Site
 
-PAIRS_SURVIVE_GAP_S = {"power": 900, "waveform": 60}
+PAIRS_SURVIVE_READINGS, PAIRS_SURVIVE_FRAMES_S = 2.5, 60  # of a gap; no use is told across a longer one
 SILENCE_ENDS_A_USE_S = 90
 
 
@@ -65,7 +65,7 @@ class Appliances(base.Detector):
                 self._circuits[PLAIN_POWER].drop_unheld(event.watts)
             self._runs.review(event.time)
             return self._tell(event.time, [])
-        if isinstance(event, Gap) and event.duration_s <= PAIRS_SURVIVE_GAP_S[event.source]:
+        if isinstance(event, Gap) and event.duration_s <= self._longest_gap(event.source):
             for circuit in self._circuits.values():
                 circuit.unseen_s = (circuit.unseen_s or 0) + event.duration_s
             return ()
@@ -117,6 +117,9 @@ class Appliances(base.Detector):
         self._circuits.update(learned.circuits)
         self._runs.paused, self._runs.programmes = learned.paused, learned.programmes
         self._set_watch()
+
+    def _longest_gap(self, source: Source) -> float:
+        return PAIRS_SURVIVE_READINGS * min(self._watch.cadence, 60) if source == "power" else PAIRS_SURVIVE_FRAMES_S
 
     def _running(self) -> dict[int, float]:
         since, groups = {}, self._groups.by_number

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from math import inf
+from pathlib import Path
 
 from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
@@ -27,6 +28,8 @@ class ReadOptions:
     voltage_scale: float | None = None
     current_scale: float | None = None
     start: str | None = None
+    solar: Path | None = None
+    battery: Path | None = None
 
     @property
     def zone(self) -> tzinfo:

@@ -1,7 +1,8 @@
 """Whatever files a command was given, as one waveform or as power series."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from edge_agent.formats.files.options import ReadOptions
@@ -10,6 +11,7 @@ from edge_agent.formats.files.series import Series, Summary
 from edge_agent.formats.files.waveforms import WaveformFile, is_waveform
 from edge_agent.model.errors import InputError
 from edge_agent.model.names import check_level
+from edge_agent.model.readings import Role
 
 Recording = WaveformFile | list[tuple[Series, Summary]]
 
@@ -35,6 +37,30 @@ def open_recording(paths: Sequence[Path], options: ReadOptions, say: Callable[[s
         raise InputError(f"{files[0]} has no readings {cause}")
     say(file.explain(*(summary for _, summary in found)))
     return found
+
+
+def add_supplies(
+    recording: Recording, paths: Mapping[Role, Path], options: ReadOptions, say: Callable[[str], None]
+) -> Recording:
+    """The options that pick columns are the grid's alone."""
+    if not paths:
+        return recording
+    if not isinstance(recording, list) or len(recording) > 1:
+        raise InputError("--solar and --battery go with the power of one meter; pick it with --meter")
+    (grid, span), feeds = recording[0], list(recording)
+    options = replace(options, meter=None, columns=(), time_column=None, meter_column=None, counter=None, rate=None)
+    for role, path in paths.items():
+        found = open_recording([path], options, lambda text, role=role: say(f"{role}: {text}"))  # type: ignore[misc]
+        if not isinstance(found, list) or len(found) > 1:
+            raise InputError(f"--{role} takes a file with the power of one meter, which {path} is not")
+        series, summary = found[0]
+        if summary.last < span.first or summary.first > span.last:
+            raise InputError(f"{path} has no time in common with the grid's readings; check the files and --timezone")
+        if role == "solar" and summary.kwh < 0:
+            say("solar: its values are negative, so they are taken as production")
+            series = replace(series, parts=[replace(part, factor=-part.factor) for part in series.parts])
+        feeds.append((replace(series, meter=grid.meter, role=role), summary))
+    return feeds
 
 
 def _samples_in(folder: Path) -> list[Path]:

@@ -9,7 +9,7 @@ from edge_agent.formats.files.cells import Floats
 from edge_agent.formats.files.quantities import Grid, Quantity, counter_energy, interval_lengths, with_context
 from edge_agent.formats.files.spool import Spool
 from edge_agent.formats.files.stamps import DAY
-from edge_agent.model.readings import MOST_WATTS
+from edge_agent.model.readings import MOST_WATTS, Role
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ class Series:
     """True of phases, whose sum would step if one were missing; not of tariffs, which take turns."""
     stamps_are_ends: bool
     may_fold: bool
+    role: Role = "grid"
 
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
         """Times in order, and the watts from each time on."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 TOLERANCE_S = 30
 LONGEST_BURST_STEP_S = 900
 BURST_GAP_S = 0.5
-STOPPED_AFTER_S = 1  # stamps may be in whole seconds
+STOPPED_AFTER_S = 1.2  # stamps may be in whole seconds
 
 
 @dataclass(slots=True)
@@ -20,6 +20,10 @@ class DeviceClock:
     step: float = 0
     time: float | None = None
     arrival: float = 0
+    stood_s: float = 0
+    """For how long the stamp has been the same."""
+    behind_s: float = 0
+    """The part of that which its readings' times have yet to show."""
 
     def is_doubtful(self, stamp: float | None, arrival: float) -> bool:
         """A first stamp that is old may be a backlog's or a slow clock's; only the next can tell."""
@@ -35,7 +39,13 @@ class DeviceClock:
             carries_on = self.time is not None and (waited < BURST_GAP_S or 0 < self.time - arrival < 86_400)
             time = (self.time or 0) + waited if carries_on else arrival
         else:
+            if stamp == self.stamp:
+                self.stood_s, self.behind_s = self.stood_s + waited, self.behind_s + waited
+            elif self.stood_s > STOPPED_AFTER_S and abs(stamp - arrival) < abs(stamp + self.offset - arrival):
+                self.offset = 0  # it runs again, and has caught up
             time = self._from_stamp(stamp, arrival, waited)
+            if stamp != self.stamp or self.stood_s > STOPPED_AFTER_S:
+                self.stood_s, self.behind_s = self.stood_s * (stamp == self.stamp), 0
             self.offset = 0 if abs(time - stamp) < 1e-6 else time - stamp
             if self.stamp is not None and 0 < stamp - self.stamp <= LONGEST_BURST_STEP_S:
                 self.step = stamp - self.stamp
@@ -45,8 +55,8 @@ class DeviceClock:
 
     def _from_stamp(self, stamp: float, arrival: float, waited: float) -> float:
         time = stamp + self.offset
-        if stamp == self.stamp and self.time is not None and waited > STOPPED_AFTER_S:
-            return self.time + waited
+        if stamp == self.stamp and self.time is not None and self.stood_s > STOPPED_AFTER_S:
+            return self.time + self.behind_s
         if abs(stamp - arrival) <= TOLERANCE_S and abs(time - arrival) > TOLERANCE_S and waited >= BURST_GAP_S:
             return stamp  # the clock has been put right
         if abs(time - arrival) <= TOLERANCE_S:

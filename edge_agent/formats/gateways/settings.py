@@ -1,5 +1,6 @@
 """Settings of one gateway."""
 
+import json
 from typing import Annotated, Any, Literal
 from urllib.parse import parse_qsl
 
@@ -9,10 +10,13 @@ from edge_agent.formats.gateways.presets import PRESET_NAMES, PRESETS
 from edge_agent.model.days import Zone
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import Level, Prefix, is_valid_filter
+from edge_agent.model.readings import Role
 from edge_agent.model.settings import Section
 
 
 def _as_path(value: object) -> object:
+    if isinstance(value, str) and value.startswith('["'):  # on the command line, for keys that hold points
+        return json.loads(value)
     if isinstance(value, str):
         return value.split(".")
     return [str(key) for key in value] if isinstance(value, list) else value
@@ -32,12 +36,14 @@ class SourceSettings(Section):
     preset: str = "generic"
     topic: Filter
     meter: Level | None = None
+    role: Role | None = None
     key: Key | None = None
     export_key: Key | None = None
     direction_key: Key | None = None
     counter_key: Key | None = None
     column: int | None = Field(default=None, ge=0)
     unit: Literal["W", "kW"] | None = None
+    scale: float = Field(default=1, gt=0, le=1e6)
     sign: Literal[1, -1] = 1
     time_key: Key | None = None
     timezone: Zone | None = None

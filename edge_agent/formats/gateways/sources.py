@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from statistics import median
 
@@ -11,11 +11,14 @@ from pydantic import TypeAdapter
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.gateways.clock import DeviceClock
 from edge_agent.formats.gateways.combiner import Arrival, Combiner, Step
-from edge_agent.formats.gateways.decoder import Decoder, Route, says_offline
+from edge_agent.formats.gateways.decoder import Decoder, Reading, Route, says_offline
 from edge_agent.formats.gateways.settings import SourceSettings
+from edge_agent.formats.packet import Packet, undated
 from edge_agent.model import wording
 from edge_agent.model.errors import Refused, excerpt
-from edge_agent.model.readings import QUICK_WITHIN_S, SLOWEST_FOR_STEPS_S, Delivery, Fields
+from edge_agent.model.readings import QUICK_WITHIN_S, SLOWEST_FOR_STEPS_S, Delivery, Fields, Role
+
+Key = tuple[str, Role]
 
 MOST_TOPICS = 50_000
 SILENT_AFTER_S = 20
@@ -27,29 +30,32 @@ QUIET_KEEPALIVE = b'{"keepalive-options":["suppress-republish"]}'
 @dataclass
 class Source:
     decoder: Decoder
+    number: int
     shares_meter: bool
     heard_at: float | None = None
     read_at: float | None = None
     trouble: str = ""
     """What was wrong with the last message that gave no reading."""
     offline: bool = False
-    meters: dict[str, Combiner] = field(default_factory=dict)
+    meters: dict[Key, Combiner] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return f"{self.decoder.source.preset}:{self.decoder.source.topic}"
 
-    def part(self, route: Route, channel: str) -> str | None:
+    def part(self, route: Route, reading: Reading) -> str | None:
         """What this adds to its meter; None if it is the whole. Naming a meter makes all that feeds it add up."""
-        settings = self.decoder.source
-        if self.shares_meter:
-            return f"{self} {route.name} {channel} {route.part}"
-        is_one_of_several = settings.meter and ("+" in settings.topic or channel.isdecimal())
-        return f"{route.name} {channel} {route.part}" if route.part is not None or is_one_of_several else None
+        settings, channel = self.decoder.source, reading.channel
+        is_named = settings.meter or settings.role not in (None, "grid")
+        is_one_of_several = is_named and ("+" in settings.topic or channel.isdecimal())
+        if self.shares_meter or is_one_of_several or route.part is not None or reading.part:
+            return " ".join(filter(None, (f"{self.number}:", route.name, channel, route.part, reading.part)))
+        return None
 
     def diagnosis(self, now: float, listening_since: float) -> str | None:
         """The likely reason that this source gives no readings, or no events."""
         preset = self.decoder.preset
-        cadences = [median(meter.intervals) for meter in self.meters.values() if len(meter.intervals) >= 2]
+        grids = [combiner for (_, role), combiner in self.meters.items() if role == "grid"]
+        cadences = [median(meter.intervals) for meter in grids if len(meter.intervals) >= 2]
         if self.offline:
             return "the device says that it is offline"
         if self.read_at is None:
@@ -61,7 +67,12 @@ class Source:
                 "nothing has arrived on this topic. Check its spelling and letter case with `edge-agent discover`, "
                 f"and that this login may read it. If the device is only slow, {preset.speed_up}"
             )
-        if self.decoder.on_change:
+        own = f"{self.number}: "
+        for part in (key for each in self.meters.values() for key in each.parts.silent if key and key.startswith(own)):
+            return (
+                f"its part {excerpt(part.removeprefix(own))} fell silent, and is left out of the sum until it is back"
+            )
+        if self.decoder.on_change or not grids:  # an inverter sleeps at night
             return None
         if now - max(self.read_at, listening_since) > max(3 * max(cadences, default=300), 90):
             has_spoken = (self.heard_at or 0) > self.read_at + 60
@@ -77,22 +88,21 @@ def too_slow(cadence: float, speed_up: str) -> str:
     return f"it reports every {wording.duration(cadence)}, so short uses are missed; about 10 s shows most: {speed_up}"
 
 
-def _deliveries(meter: str, steps: list[Step], now: float) -> list[Delivery]:
-    return [Delivery(meter, step, now) for step in steps]
-
-
 class Sources:
     def __init__(self, settings: Sequence[SourceSettings], most_meters: int) -> None:
-        named = Counter(source.meter for source in settings if source.meter)
-        self.sources = [Source(Decoder(source), named[source.meter or ""] > 1) for source in settings]
+        feeds = [(source.meter, source.role or "grid") for source in settings]
+        named = Counter(feed for feed in feeds if feed != (None, "grid"))
+        self.sources = [Source(Decoder(each), k + 1, named[feeds[k]] > 1) for k, each in enumerate(settings)]
+        self._resumed = 0.0
+        self._grids = {meter for meter, role in feeds if meter and role == "grid"}
         self._filters = Filters((pattern, k) for k, each in enumerate(self.sources) for pattern in each.decoder.filters)
         self.filters = list(self._filters.patterns)
         """It grows as devices' availability topics become known."""
         self._most_meters = min(most_meters, MOST_TOPICS)
         self._clocks: dict[str, DeviceClock] = {}
         self._routes: dict[str, list[tuple[Source, Route | None]]] = {}
-        self._combiners: dict[str, Combiner] = {}
-        self._watchers: dict[str, dict[str, Source]] = {}
+        self._combiners: dict[Key, Combiner] = {}
+        self._watchers: dict[str, dict[Key, Source]] = {}
         self._keepalives: dict[str, float | None] = {}
         for source in self.sources:
             self._note_keepalive(source, source.decoder.source.topic)
@@ -110,14 +120,16 @@ class Sources:
         """Whether a source takes its power from this topic, even if it looks like a native one."""
         return any(route for _, route in self._routes_of(topic))
 
-    def take(self, topic: str, payload: bytes, now: float, *, retained: bool, redelivered: bool) -> Iterator[Delivery]:
+    def take(self, packet: Packet, now: float) -> Iterator[Delivery]:
+        topic, payload, retained = packet.topic, packet.payload, packet.retained
         if topic in self._watchers:
-            for meter, source in self._watchers[topic].items():
+            for key, source in self._watchers[topic].items():
                 # What was retained is older than the reading that made us ask for it.
                 source.offline = says_offline(payload) and not retained
                 if source.offline:
-                    yield from _deliveries(meter, self._combiners[meter].go_offline(now), now)
+                    yield from self._deliveries(key, self._combiners[key].go_offline(now), now)
             return
+        is_undated = False
         for source, route in self._routes_of(topic):
             source.heard_at = now
             if route is None:
@@ -127,17 +139,24 @@ class Sources:
             elif retained:
                 source.trouble = "only a retained message has arrived, and its age is unknown; is the device running?"
             elif payload.strip() in source.decoder.preset.gone:
-                meter = source.decoder.meter(route, route.channel)
-                source.offline = True
-                if meter in source.meters:
-                    yield from _deliveries(meter, source.meters[meter].go_offline(now), now)
+                gone, source.offline = self._key(source, route, route.channel), True
+                if gone and gone in source.meters:
+                    yield from self._deliveries(gone, source.meters[gone].go_offline(now), now)
             else:
-                yield from self._read(source, route, topic, payload, now, redelivered)
+                is_undated |= yield from self._read(source, route, packet, now)
+        if is_undated:
+            raise undated()
 
     def tick(self, now: float) -> Iterator[Delivery]:
-        for meter, combiner in self._combiners.items():
+        for key, combiner in self._combiners.items():
             if steps := combiner.tick(now):
-                yield from _deliveries(meter, steps, now)
+                yield from self._deliveries(key, steps, now)
+
+    def resume(self, since: float, now: float) -> Iterator[Delivery]:
+        """Nothing could be heard between these times."""
+        for key, combiner in self._combiners.items():
+            yield from self._deliveries(key, combiner.resume(since, now), now)
+        self._resumed = now
 
     def keepalives(self, now: float) -> Iterator[tuple[str, bytes]]:
         """The first makes the device send everything; later ones must not, or old values would look new."""
@@ -146,10 +165,23 @@ class Sources:
                 self._keepalives[topic] = now
                 yield topic, b"" if sent is None or now - sent > 2 * KEEPALIVE_EVERY_S else QUIET_KEEPALIVE
 
-    def _read(
-        self, source: Source, route: Route, topic: str, payload: bytes, now: float, redelivered: bool
-    ) -> Iterator[Delivery]:
-        decoder = source.decoder
+    def _deliveries(self, key: Key, steps: list[Step], now: float) -> list[Delivery]:
+        deaf_until = self._resumed if self._combiners[key].may_lose else 0
+        return [Delivery(key[0], step, now, deaf_until) for step in steps]
+
+    def _key(self, source: Source, route: Route, channel: str) -> Key | None:
+        """Solar or a battery with no `meter` belongs to the only grid meter. None until that is known."""
+        meter, settings = source.decoder.meter(route, channel), source.decoder.source
+        if route.role == "grid" or settings.meter or not settings.role or meter in self._grids:
+            return meter, route.role
+        if len(self._grids) > 1:
+            source.trouble = f"cannot tell which meter's {route.role} this is; set meter"
+            raise Refused("meter_id", source.trouble)
+        return next(((grid, route.role) for grid in self._grids), None)
+
+    def _read(self, source: Source, route: Route, packet: Packet, now: float) -> Generator[Delivery, None, bool]:
+        """Ends with whether a reading was passed over."""
+        decoder, payload = source.decoder, packet.payload
         try:
             readings = decoder.decode(route, payload)
         except Refused as refusal:
@@ -160,24 +192,36 @@ class Sources:
             source.trouble = (
                 f"its messages, such as {excerpt(payload, 120)}, have no {keys}; check the preset or set key"
             )
+        is_undated = False
         for reading in readings:
-            meter = decoder.meter(route, reading.channel)
-            if meter not in source.meters:
-                self._adopt(source, route, meter)
+            if (key := self._key(source, route, reading.channel)) is None:
+                continue
+            combiner = source.meters.get(key) or self._adopt(source, route, key)
             source.read_at, source.offline = now, False
-            arrival = Arrival(reading, now, topic, source.part(route, reading.channel), decoder.on_change)
-            yield from _deliveries(meter, source.meters[meter].add(arrival, redelivered=redelivered), now)
+            part, caches = source.part(route, reading), decoder.preset.caches
+            arrival = Arrival(reading, now, packet.topic, part, decoder.on_change, caches, not packet.number)
+            if packet.is_backlog and reading.time is None:
+                combiner.pass_over(arrival)
+                is_undated = True
+            else:
+                yield from self._deliveries(key, combiner.add(arrival, redelivered=packet.redelivered), now)
+        return is_undated
 
-    def _adopt(self, source: Source, route: Route, meter: str) -> None:
-        if meter not in self._combiners:
+    def _adopt(self, source: Source, route: Route, key: Key) -> Combiner:
+        meter, role = key
+        if key not in self._combiners:
             if len(self._combiners) >= self._most_meters:
                 raise Refused("too_many_meters", f"gateways may feed at most {self._most_meters:,} meters")
-            self._combiners[meter] = Combiner(self._clocks.setdefault(meter, DeviceClock()))
-        source.meters[meter] = self._combiners[meter]
+            clock = self._clocks.setdefault(meter, DeviceClock()) if role == "grid" else DeviceClock()
+            self._combiners[key] = Combiner(clock, role)
+        if role == "grid":
+            self._grids.add(meter)
+        source.meters[key] = self._combiners[key]
         for topic in route.availability:
             if topic not in self._watchers and not self._filters.covering(topic):
                 self.filters.append(topic)
-            self._watchers.setdefault(topic, {})[meter] = source
+            self._watchers.setdefault(topic, {})[key] = source
+        return self._combiners[key]
 
     def _routes_of(self, topic: str) -> list[tuple[Source, Route | None]]:
         if topic not in self._routes:

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pydantic_core import from_json
 
 from edge_agent.model.errors import Refused, excerpt
-from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings
+from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings, Trust
 
 # A device that has not yet reached its time server counts from 1970.
 UNSET_CLOCK_BEFORE = datetime(1980, 1, 1, tzinfo=UTC).timestamp()
@@ -41,7 +41,7 @@ def decode_power(payload: bytes, arrival: float, refuse: Callable[[Refused], obj
         else:
             times.append(time)
             watts.append(power)
-    return Readings(times, watts)
+    return Readings(times, watts, trust=Trust.UNDATED if times and times[0] is arrival else Trust.SURE)
 
 
 def check_watts(value: object) -> float:

@@ -1,7 +1,11 @@
 """The native topics."""
 
 from edge_agent.model.names import Level, Prefix
+from edge_agent.model.readings import Role
 from edge_agent.model.settings import Section
+
+TOPIC_OF_ROLE: dict[Role, str] = {"grid": "power", "solar": "solar", "battery": "battery"}
+ROLE_OF_TOPIC = {level: role for role, level in TOPIC_OF_ROLE.items()}
 
 
 class Topics(Section):
@@ -11,6 +15,9 @@ class Topics(Section):
 
     def filters(self, source: str) -> list[str]:
         return [self.input(meter, source) for meter in sorted(set(self.only_meters)) or "+"]
+
+    def supply_filters(self) -> list[str]:
+        return [*self.filters("solar"), *self.filters("battery")]
 
     def question_filters(self, source: str) -> list[str]:
         return [self.question(meter, source) for meter in sorted(set(self.only_meters)) or "+"]

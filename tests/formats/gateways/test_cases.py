@@ -5,6 +5,7 @@ import pytest
 
 from edge_agent.formats.gateways import sources
 from edge_agent.formats.gateways.settings import SourceSettings
+from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import Refused
 from tests.support.data import DATA
 
@@ -27,7 +28,7 @@ def test_case(case, monkeypatch):
     settings = SourceSettings(preset=case["gateway"], topic="#", timezone=zone, **extra)
     router = sources.Sources([settings], 100)
     try:
-        list(router.take(case["topic"], case["payload"].encode(), 0, retained=case["retained"], redelivered=False))
+        list(router.take(Packet(case["topic"], case["payload"].encode(), case["retained"]), 0))
     except Refused:
         readings = "reject"
     if isinstance(expected := case["expect"], dict):

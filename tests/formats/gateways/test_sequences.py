@@ -175,3 +175,79 @@ def test_victron_is_kept_alive_without_repeats():
     first, none, later = (list(sources.keepalives(now)) for now in (0, 10, 31))
     assert (first, none) == ([("R/abc/keepalive", b"")], [])
     assert json.loads(later[0][1]) == {"keepalive-options": ["suppress-republish"]}
+
+
+@pytest.mark.parametrize("keys", [["p1", "p2"], ["p*"]])
+@pytest.mark.parametrize("together", [True, False])
+def test_several_keys_of_one_topic_add_up(keys, together):
+    bench = Bench(sources=[{"topic": "t", "key": key, "meter": "m"} for key in keys])
+    for first, second in [(100, 50)] * 8 + [(1100, 50)] * 8 + [(1100, 550)] * 8:
+        bench.wait(5)
+        for payload in [{"p1": first, "phase": "L1", "p2": second}] if together else [{"p1": first}, {"p2": second}]:
+            bench.send("t", json.dumps(payload))
+    assert bench.steps() == [1000, 500]
+
+
+@pytest.mark.parametrize("waver", [0, 1])
+def test_a_cached_repeat_confirms_no_wild_reading(waver):
+    bench = gateway("zigbee2mqtt", "zigbee2mqtt/m")
+    for index, watts in enumerate([300] * 8 + [6000] + [300] * 8 + [900] * 4):
+        for pause in (6, 0.1, 0.9, 3):
+            bench.send("zigbee2mqtt/m", json.dumps({"power": watts + waver * (index % 2)}), after=pause)
+    assert bench.steps() == [pytest.approx(600, abs=1)]
+
+
+def test_a_direction_may_lag_behind_several_cached_messages():
+    bench = gateway("zigbee2mqtt", "zigbee2mqtt/m")
+    for index in range(16):
+        watts = (200 if index < 8 else 1500) + index % 2
+        flows = ["consuming" if index <= 8 else "producing"] * 4 + ["consuming" if index < 8 else "producing"]
+        for pause, flow in zip((6, 1, 1, 1, 1), flows, strict=True):
+            bench.send("zigbee2mqtt/m", json.dumps({"power_a": watts, "energy_flow_a": flow}), after=pause)
+    assert bench.steps() == [pytest.approx(-1700, abs=2)]
+
+
+@pytest.mark.parametrize("every", [0.5, 1, 3])
+def test_a_clock_that_stops_and_runs_again_dates_nothing_early_or_late(every):
+    bench, due = gateway("tasmota", "tele/m/SENSOR"), []
+    for index, watts in enumerate([100] * 22 + [2100] * 20 + [100] * 20):
+        stamp = bench.began + every * (10 if 10 <= index < 30 else index + 1)
+        bench.send("tele/m/SENSOR", tasmota(datetime.fromtimestamp(stamp, UTC), watts), after=every)
+        due += [pytest.approx(bench.now, abs=1.1)] * (index in (22, 42))
+    assert [message.time.timestamp() for message in bench.messages if message.type == "appliance_event"] == due
+
+
+def test_a_part_that_falls_silent_is_reported_and_left_out():
+    bench = gateway("shelly-gen1", "shellies/x")
+    for round_ in range(90):
+        bench.send("shellies/x/emeter/0/power", 100, after=5)
+        if not 20 < round_ < 60:
+            bench.send("shellies/x/emeter/1/power", 900, after=0.01)
+        if round_ == 50:
+            assert "fell silent" in bench.sources.sources[0].diagnosis(bench.now, bench.began)
+            assert bench.table.active["x"].meter.recorder.last_readings().watts[-1] == 100
+    assert bench.sources.sources[0].diagnosis(bench.now, bench.began) is None
+    assert bench.steps() == [] and [message.code for message in bench.messages] == ["source_silent"]
+
+
+def test_a_source_that_reports_changes_gets_its_first_on_after_days():
+    bench = gateway("shelly-gen2", "plug/status/switch:0")
+    bench.send("plug/status/switch:0", '{"apower": 0}')
+    bench.send("plug/status/switch:0", '{"apower": 2000}', after=26 * 3600)
+    assert bench.steps() == [2000]
+
+
+@pytest.mark.parametrize("has_time", [True, False])
+def test_a_native_meter_that_speaks_only_on_change_is_learned(has_time):
+    bench = Bench()
+    changes = [(0, 200), (7, 230), (45, 205), (3, 190), (21, 215), (80, 200), (1800, 2200), (170, 200), (900, 1000)]
+    for pause, watts in changes:
+        bench.send("meters/m/power", json.dumps({"watts": watts, "time": has_time * (bench.now + pause)}), after=pause)
+    assert bench.steps()[-3:] == [2000, -2000, 800]
+
+
+def test_readings_without_a_time_that_stop_for_a_while_give_no_step_or_run():
+    bench = Bench()
+    for pause, watts in [(1, 200)] * 20 + [(1, 1500)] * 20 + [(30, 201)] + [(1, 201)] * 20:
+        bench.send("meters/m/power", watts, after=pause)
+    assert bench.steps() == [1300] and [message.type for message in bench.messages] == ["appliance_event", "gap"]

@@ -25,7 +25,7 @@ NOW, THEN = 1_800_000_000.0, 1_770_707_700.0
     ],
 )
 def test_power_forms(payload, times):
-    assert decode_power(payload, NOW, pytest.fail) == Readings(times, [412.5] * len(times))
+    assert decode_power(payload, NOW, pytest.fail) == Readings(times, [412.5] * len(times), trust=times == [NOW])
 
 
 @pytest.mark.parametrize(
