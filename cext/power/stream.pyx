@@ -130,7 +130,7 @@ cdef class Stream:
         cdef double unsure_s = self.lag_step() * (UNSURE_LAG + 3 / (1 + self.lessons / 20.0))
         if self.best < LAGS or not self.window:
             time += (self.best - EARLIEST_LAG) * self.lag_step() * (self.best < LAGS)
-            self.doubt = doubt_at(&run, self.head, time, unsure_s)
+            self.doubt, self.is_held = doubt_at(&run, self.head, time, unsure_s), time > times[last]
         else:
             self.doubt = fabs(self.guesses[LAGS + 1] - self.guesses[LAGS]) * 2 / self.window
             self.doubt += USUAL_BEND_SHARE * usual_bend(&run, self.head)

@@ -123,8 +123,8 @@ def test_discover_prints_settings_that_work(simulated, start_agent, enter, write
     found = [line.split()[:3] for line in said.splitlines()[1:4]]
     assert found == [
         ["shelly-gen1", "shellies/shellyem3-A/emeter/+/power", "302"],
-        ["esphome", "node/sensor/house_power/state", "734"],
         ["tasmota", "tele/main/SENSOR", "412"],
+        ["esphome", "node/sensor/house_power/state", "734"],
     ]
     assert "update_interval" in said and "lamp" not in said
     start_agent(simulated.url, "--config", write(said[said.index("[broker]") :], "found.toml"), http=False)
