@@ -6,7 +6,7 @@ HASS := $(VENV)/home-assistant
 SHARED ?= ../shared
 CORE := pyproject.toml setup.py $(shell find cext -type f)
 
-.PHONY: install demo test lint fuzz home-assistant benchmarks arm image-check
+.PHONY: install demo test lint fuzz soak home-assistant benchmarks arm image-check
 
 install: $(VENV)/installed
 
@@ -37,6 +37,9 @@ lint: $(VENV)/installed-dev
 
 fuzz: $(VENV)/installed-dev
 	PYTHON=$(abspath $(BIN))/python tests/fuzz_with_sanitizers.sh
+
+soak: $(VENV)/installed-dev
+	$(BIN)/python -m tests.soak --shared $(SHARED)
 
 $(HASS)/installed: tests/support/home_assistant_needs.py
 	$(HASS_PYTHON) -m venv $(HASS)

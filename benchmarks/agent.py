@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,13 @@ import soundfile
 
 from benchmarks.common import cpu_seconds, run, status
 from edge_agent.app.broker import packets
+from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
 from edge_agent.formats.native.power import encode_power
 from edge_agent.model.readings import Frame
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, ROOT, make_scene, uci
-from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, wait_for
+from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, fetch, wait_for
 from tests.support.signals import T0, stationary, steps
 
 OWN_CORE, *OTHER_CORES = sorted(os.sched_getaffinity(0))
@@ -239,6 +241,63 @@ def bytes_written(shared):
             print(f"{source} from a busy scene: {(written(agent) - before) * 720 / 1e6:.0f} MB a day")
 
 
+def large_payloads(shared):
+    """The longest that another meter's page request waits while the agent takes a payload at the size limit."""
+    count, frame = 30_000, next(kitchen(T0))
+    volts, amps = (np.tile(each, 430) for each in (frame.volts, frame.amps))
+    payloads = {
+        "30,000 gaps": ("power", encode_power((int(T0) + 7200 * np.arange(count)).tolist(), [1] * count)),
+        "30,000 steps": (
+            "power",
+            encode_power((int(T0) + 60 * np.arange(count)).tolist(), [1, 2000, 900] * (count // 3)),
+        ),
+        "half a million numbers": ("power", b"[" + b"1," * 500_000 + b"1]"),
+        "43 s of samples": ("waveform", pack_frame(replace(frame, volts=volts, amps=amps))),
+    }
+    for label, (kind, payload) in payloads.items():
+        with watched() as (agent, peer):
+            page, before, waits = agent.page, status(agent.process.pid), []
+            peer.publish(f"meters/m/{kind}", payload)
+            for _ in range(1500):
+                began = time.monotonic()
+                fetch(f"{page}/healthz")
+                waits.append(time.monotonic() - began)
+                time.sleep(0.002)
+            grown = status(agent.process.pid, "VmHWM") - before
+            print(f"{label}, {len(payload) >> 10} kB: longest wait {1000 * max(waits):.0f} ms, peak +{grown:.0f} MB")
+
+
+def junk_names(shared):
+    with watched() as (agent, peer):
+        before = status(agent.process.pid)
+        for number in range(10_000):
+            peer.publish(f"meters/junk{number}/power", "1")
+        peer.sync()
+        print(f"{(status(agent.process.pid) - before) / 10:.1f} kB for each of 10,000 names heard once")
+
+
+@contextmanager
+def watched():
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Mosquitto(folder, "max_queued_messages 0") as broker,
+        AgentProcess(folder, broker.url) as agent,
+        Peer(broker.port) as peer,
+    ):
+        peer.sync()
+        yield agent, peer
+
+
 if __name__ == "__main__":
     ON_DISK.mkdir(exist_ok=True)
-    run(catching_up, strict_window, many_meters, one_meter, latency, waveform_meters, bytes_written)
+    run(
+        catching_up,
+        strict_window,
+        many_meters,
+        one_meter,
+        latency,
+        waveform_meters,
+        bytes_written,
+        large_payloads,
+        junk_names,
+    )

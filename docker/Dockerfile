@@ -20,7 +20,7 @@ RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin edge-agent &&
 ENV PATH=/opt/edge-agent/bin:/usr/local/bin:/usr/bin:/bin \
     OPENBLAS_NUM_THREADS=1 \
     EDGE_AGENT_STATE=/state \
-    EDGE_AGENT_HTTP__LISTEN=127.0.0.1:8080
+    EDGE_AGENT_HTTP__LISTEN=0.0.0.0:8080
 USER 10001
 VOLUME /state
 EXPOSE 8080

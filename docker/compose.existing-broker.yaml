@@ -15,6 +15,7 @@ services:
       - state:/state
     environment:
       EDGE_AGENT_CONFIG: /etc/edge-agent.toml
+      EDGE_AGENT_HTTP__LISTEN: 127.0.0.1:8080
       EDGE_AGENT_BROKER__USERNAME: ${MQTT_USERNAME:-}
       EDGE_AGENT_BROKER__PASSWORD: ${MQTT_PASSWORD:-}
 

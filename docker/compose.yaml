@@ -42,7 +42,7 @@ services:
     volumes: ["state:/state"]
     environment:
       <<: *login
-      EDGE_AGENT_HTTP__LISTEN: 0.0.0.0:8080
+      EDGE_AGENT_HTTP__LISTEN: 0.0.0.0:8080  # within the container
       EDGE_AGENT_HTTP__TOKEN: ${HTTP_TOKEN:-}
 
   demo:

@@ -18,6 +18,7 @@ from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.recording import open_recording
 from edge_agent.formats.native.frames import pack_frame
+from edge_agent.model.messages import parse_message
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, StoredMeter
@@ -56,9 +57,21 @@ def mutated(data, chance, within=None):
     return bytes(data)
 
 
+def assert_sound(messages, in_order=True):
+    """Each is strict JSON that reads back as itself, and makes sense."""
+    for message in messages:
+        fields = json.loads(message.to_json(), parse_constant=pytest.fail)
+        assert parse_message(message.to_json()) == message and "nan" not in fields["summary"].split()
+        assert not in_order or message.time <= message.detected_at
+        if message.type == "appliance_event":
+            assert (message.delta_w > 0) == (message.direction == "on") and (message.energy_wh or 0) >= 0
+        if message.type == "change_point":
+            assert 0 <= message.jsd <= 1 and sum(message.after.distribution) == pytest.approx(1, abs=0.01)
+
+
 def assert_unharmed(bench):
     assert "internal_error" not in bench.counts.refusals and bench.counts.refusals
-    assert all(json.loads(message.to_json(), parse_constant=pytest.fail) for message in bench.messages)
+    assert_sound(bench.messages)
     bench.table.save_all()
     bench.commit()
 
@@ -106,9 +119,9 @@ def test_wild_samples(chance):
                 samples[generator.random(len(samples)) < chance.choice([0, 0, 0.01])] = chance.choice(
                     [np.nan, np.inf, 3e38]
                 )
-            assert all(message.to_json() for message in detector.extend(volts, amps) + detector.flush())
+            assert_sound(detector.extend(volts, amps) + detector.flush())
     watts = generator.choice([np.nan, np.inf, -1e9, 1e9, 0, 1e-320, 5], 300).repeat(generator.integers(1, 900, 300))
-    assert all(change.to_json() for scale in ("hours", "lasting") for change in ChangeDetector(scale).extend(watts))
+    assert_sound([change for scale in ("hours", "lasting") for change in ChangeDetector(scale).extend(watts)])
 
 
 def spoil(state, chance):
@@ -141,7 +154,7 @@ def test_state(chance):
         later = meter.take(Readings(times[4002] + np.arange(59.0), quick[91:])) + meter.take(
             Readings(times[4004:6000], watts[4004:6000])
         )
-        assert all(message.to_json() for message in later)
+        assert_sound(later, in_order=False)
     assert restored
 
 

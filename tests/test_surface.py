@@ -36,7 +36,7 @@ def test_the_released_surface(simulated, start_agent, enter):
     minutes = [T0 + 60 * (minute - 7 * DAY) for minute in range(6 * DAY)]
     peer.send_readings("m", minutes, [300] * 3 * DAY + [100] * 3 * DAY, 500)
     peer.send_readings("m", *steps([100, 2100, 100]))
-    peer.send_readings("m", [1e9, 1e9 + 1, 1e9 + 2], [5] * 3)
+    peer.send_readings("m", [1e9 + 60 * minute for minute in range(12)], [5] * 12)
     for frame in kitchen(T0, 10):
         peer.publish("meters/w/waveform", pack_frame(frame))
     peer.sync()

@@ -78,6 +78,14 @@ cdef class Recorder(Listener):
         self.half_hour_minutes += 1
         return self.close_half_hour() if minute % 30 == 29 else 0
 
+    cdef int on_rewind(self, int64_t minute) except -1:
+        """What is open is closed now, so that it is stored before the word that the clock was wrong."""
+        self.close_half_hour()
+        if not self.day_start <= 60.0 * minute < self.day_end:
+            self.close_day(60.0 * minute)
+            self.next_minute = max(self.next_minute, minute)
+        return 0
+
     cdef int close_half_hour(self) except -1:
         if self.half_hour_minutes >= LEAST_MINUTES:
             if len(self.half_hours) >= MOST_HALF_HOURS:

@@ -22,6 +22,7 @@ from edge_agent.model.messages import ChangePoint
 cdef enum Rule:
     GROSSE, PAPER, CALIBRATED
 
+cdef int64_t YEAR_MINUTES = 366 * 1440
 cdef double ALARM_WATTS = 20  # an empty home is so regular that less would be significant, but interests nobody
 cdef tuple CHANGE_FIELDS = tuple([field.name for field in fields(ChangePoint)])
 cdef tuple LATER_DEFAULTS = tuple([field.default for field in fields(ChangePoint)[CHANGE_FIELDS.index("pattern") + 1:]])
@@ -248,6 +249,15 @@ cdef class ChangeSearch:
         self.block_sum = self.block_count = self.block_end = self.asleep = 0
         self.minute = minute
 
+    cdef move_to(self, int64_t minute):
+        """The clock was set to this minute. What has been seen still came just before."""
+        state = self.save()
+        minutes = state["minutes"] + (minute - self.minute) // self.block * self.block
+        keep = (minutes >= 0) & (minutes + self.block <= minute)
+        self.refill(minutes[keep].astype(np.int32), state["watts"][keep], self.ladder.position())
+        self.block_sum = self.block_count = self.block_end = self.asleep = 0
+        self.minute = minute
+
     cdef refill(self, const int32_t[::1] minutes, const float[::1] watts, int64_t position):
         cdef Py_ssize_t i, count = watts.shape[0]
         cdef uint8_t symbol
@@ -309,16 +319,19 @@ cdef class SearchListener(Listener):
     cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
         if pace.is_blind:
             return 0
+        if minute - self.search.minute > YEAR_MINUTES and self.search.ring.length:  # a wrong clock, and no absence
+            self.search.move_to(minute)
         self.search.repeats = max(pace.cadence / 60, 1.0)
         change = self.search.take(minute, watts)
         return 0 if change is None else self.tell(change, found)
 
     cdef int on_rewind(self, int64_t minute) except -1:
-        self.search.rewind(minute)
+        self.search.move_to(minute)
         return 0
 
     cdef int on_doubt(self, int64_t minute) except -1:
-        return self.on_rewind(minute)
+        self.search.rewind(minute)
+        return 0
 
     def save(self):
         return self.search.save()

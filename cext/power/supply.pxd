@@ -20,7 +20,6 @@ cdef class Supply:
 
     cdef int add(self, double time, double watts, int trust, bint is_derived, list found) except -1
     cdef bint pass_on(self, bint must, list found) except -1
-    cdef int drain(self, list found) except -1
     cdef bint is_ready(self, Stream stream, Joined reading) noexcept
     cdef int join(self, Joined reading, list found) except -1
     cdef int fresh_streams(self) noexcept

@@ -84,11 +84,6 @@ cdef class Supply:
         self.waiting.append(reading)
         return 0
 
-    cdef int drain(self, list found) except -1:
-        while self.pass_on(True, found):
-            pass
-        return 0
-
     cdef bint pass_on(self, bint must, list found) except -1:
         """Give the grid one reading, if one is ready."""
         cdef Joined reading

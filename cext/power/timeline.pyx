@@ -1,52 +1,63 @@
 cimport cython
 from libc.math cimport isnan
-from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
-from libc.string cimport memcpy
+from libc.stdint cimport int64_t
 from ..checks cimport LATEST_TIME, check_reading, whole
 from .grid cimport MinuteGrid, SLOWEST_CADENCE, SURE
+from .marks cimport SEEN, UNDECIDED, UNMARKED, UNSEEN, Marks, Verdict
 from .supply cimport Supply
-
-import numpy as np
 
 from edge_agent.model.findings import SetBack
 
 cdef enum:
-    HOURS_MARKED = 2048  # 85 days
-    LEAP_WITNESSES = 3
-    SET_BACK_HOURS = 2
+    WITNESSES = 6
+    LAST_WITNESSES = 3  # of a leap of over a day, when no more will come
+    STRIKES = 2
+    MOST_AHEAD = 2000
+    MOST_BEHIND = 7500  # two hours at one a second, which the hours' marks may need
 
-cdef double DAY = 86_400
+cdef enum:  # as Dating in model/readings.py
+    UNKNOWN = 0
+    RIGHT = 1
+    EARLY = 2
 
-
-cdef inline uint16_t fingerprint(double time, float watts) noexcept:
-    cdef uint32_t bits
-    memcpy(&bits, &watts, sizeof(bits))
-    return ((<uint64_t>(time * 1000) * 31 + bits) * 0x9E3779B97F4A7C15ULL) >> 48
+cdef double DAY = 86_400, PROBATION_S = 600, LEAST_SET_BACK_S = 120
+cdef double LEAP_CADENCES = 5, LEAST_LEAP_S = 10
 
 
 @cython.final
 cdef class Timeline:
     """Decides which readings count, and passes them on in order.
 
-    A reading counts if it is later than the newest so far. Two exceptions keep a wrong clock from
-    silencing a meter. A leap (over a day ahead, or behind all we remember) is followed only once
-    three readings in a row agree. And if old readings run on in order through two changes of hour
-    and are not the ones seen then, the clock was set back and is followed.
+    A reading that does not follow the newest is held, `ahead` or `behind`. If the clock keeps to its new
+    line for ten minutes, it is followed, and those held count. If it comes back first, they are dated
+    into the time that they left empty. So a short spell of a wrong clock leaves no trace.
     """
 
     cdef MinuteGrid grid
     cdef Supply supply
-    cdef int trust
-    cdef bint is_derived
+    cdef Marks marks
     cdef readonly double newest
+    cdef double newest_watts
     cdef public int64_t late, stray
-    cdef uint16_t marks[HOURS_MARKED]  # the first reading of each hour, to tell repeats
-    cdef list leap
-    cdef double old_run_time
-    cdef int old_run_strikes
+    cdef list ahead, behind  # of (time, watts)
+    cdef int ahead_trust
+    cdef bint is_early  # those ahead are from the future
+    cdef double behind_time  # of the last old reading, which may have been dropped
+    cdef int strikes
+    cdef bint is_repeat
+    cdef list resent  # since a redelivery began, until it is known whether they came before
+    cdef double last_time, last_watts  # of the last reading that came, whatever became of it
+
+    # Of the call that is under way.
+    cdef object tell
+    cdef list messages, found
+    cdef int trust, dating
+    cdef bint is_derived, redelivered
 
     def __cinit__(self, Supply supply not None):
-        self.supply, self.grid, self.newest, self.old_run_time, self.leap = supply, supply.grid, -1, -1, []
+        self.supply, self.grid, self.marks = supply, supply.grid, Marks()
+        self.newest, self.behind_time, self.ahead, self.behind, self.found = -1, -1, [], [], []
+        self.resent, self.last_time = [], -1
 
     @property
     def cadence(self):
@@ -56,38 +67,55 @@ cdef class Timeline:
     def is_quick(self):
         return self.grid.pace.is_quick
 
-    def add(self, times, watts, tell, list messages, bint redelivered=False, bint is_derived=False, int trust=SURE):
-        """Take readings; `tell` gets what is found, and `messages`, before the next is taken."""
-        cdef list found = []
-        self.is_derived, self.trust = is_derived, trust
-        cdef double newest = self.newest
+    @property
+    def is_waiting(self):
+        """`settle` would pass something on."""
+        if self.resent or not self.ahead or self.is_early:
+            return bool(self.resent) and time_of(self.resent, len(self.resent) - 1) > self.newest
+        return len(self.ahead) >= LAST_WITNESSES or time_of(self.ahead, 0) - self.newest <= DAY
+
+    def is_leap(self, double time):
+        return self.newest >= 0 and time - self.newest > self.longest_step()
+
+    def add(self, readings, tell, list messages):
+        """`tell` gets what is found, and `messages`, before the next reading is taken."""
+        times, watts = readings.times, readings.watts
         cdef const double[::1] time_view, watts_view
+        cdef double newest = self.newest
         cdef Py_ssize_t i
         if len(times) != len(watts):
             raise ValueError("times and watts differ in length")
-        if isinstance(times, list):  # as most messages are one reading, spare them an array
-            for time, power in zip(times, watts):
-                check_reading(time, power)
-            for time, power in zip(times, watts):
-                self.take(time, power, redelivered, found)
-                found = self.pass_on(tell, messages, found)
-            self.supply.deliveries += self.newest != newest
-            return
-        time_view, watts_view = times, watts
-        for i in range(time_view.shape[0]):
-            check_reading(time_view[i], watts_view[i])
-        for i in range(time_view.shape[0]):
-            self.take(time_view[i], watts_view[i], redelivered, found)
-            found = self.pass_on(tell, messages, found)
-        self.supply.deliveries += self.newest != newest
+        self.trust, self.dating = readings.trust, readings.dating
+        self.is_derived, self.redelivered = readings.derived, readings.redelivered
+        self.tell, self.messages = tell, messages
+        try:
+            if isinstance(times, list):  # as most messages are one reading, spare them an array
+                for time, power in zip(times, watts):
+                    check_reading(time, power)
+                for time, power in zip(times, watts):
+                    self.receive(time, power)
+            else:
+                time_view, watts_view = times, watts
+                for i in range(time_view.shape[0]):
+                    check_reading(time_view[i], watts_view[i])
+                for i in range(time_view.shape[0]):
+                    self.receive(time_view[i], watts_view[i])
+        finally:
+            self.tell = self.messages = None
+        self.supply.deliveries += self.newest != newest and not readings.goes_on
 
-    cdef inline list pass_on(self, tell, list messages, list found):
-        if found:
-            tell(found, messages)
-            found = []
-        if self.supply.waiting:
-            self.supply.release(tell, messages, False)
-        return found
+    def settle(self, tell, list messages):
+        """Follow the clock as far as that is likely, as no more readings are coming for now."""
+        self.tell, self.messages, self.dating, self.is_derived, self.redelivered = tell, messages, UNKNOWN, False, False
+        try:
+            if self.resent and self.is_waiting:
+                self.take_resent()
+            if self.strikes and self.has_lasted(self.behind, PROBATION_S):
+                self.follow_back()
+            while self.ahead and self.is_waiting:
+                self.follow_ahead()
+        finally:
+            self.tell = self.messages = None
 
     def finish(self):
         """Count the last reading for one usual interval, in the minutes alone. Nothing may follow."""
@@ -102,93 +130,186 @@ cdef class Timeline:
         self.grid.interrupt(found)
         return found
 
-    cdef inline int take(self, double time, double watts, bint redelivered, list found) except -1:
-        cdef double ahead = time - self.newest
-        if self.newest < 0 or 0 < ahead <= DAY:
-            if self.leap:
-                self.drop_leap()
-            self.accept(time, watts, found)
-        elif ahead <= 0 and redelivered:
+    cdef inline double longest_step(self) noexcept:
+        cdef double step = max(LEAP_CADENCES * self.grid.pace.cadence, LEAST_LEAP_S)
+        if self.grid.gap_after or self.grid.is_on_change:
+            return max(self.grid.longest_hold(SURE), LEAST_LEAP_S)
+        return min(step, max(1.75 * self.grid.pace.cadence, 90.0))
+
+    cdef inline int receive(self, double time, double watts) except -1:
+        """A broker sends again from some point on. So if the last reading comes again, all before it had come too."""
+        if self.redelivered and (self.resent or not self.goes_on(time)):
             self.late += 1
-            self.leap.clear()  # what followed this reading will be redelivered too
-        elif ahead > 0 or ahead < -3600.0 * (HOURS_MARKED - 1):
-            self.witness_leap(time, watts, found)
-        elif self.clock_was_set_back(time, watts):
-            self.set_back(time, found)
-            self.accept(time, watts, found)
+            if len(self.resent) >= MOST_BEHIND:
+                del self.resent[:MOST_BEHIND // 8]
+            self.resent.append((time, watts))
+            if time == self.last_time and watts == self.last_watts:
+                self.resent.clear()
+            return 0
+        if self.resent:
+            self.take_resent()
+        self.last_time, self.last_watts = time, watts
+        return self.take(time, watts)
+
+    cdef take_resent(self):
+        cdef int trust = self.trust, dating = self.dating
+        cdef int64_t late = self.late
+        held, self.resent, self.trust, self.dating = self.resent, [], SURE, UNKNOWN
+        for self.last_time, self.last_watts in held:
+            self.take(self.last_time, self.last_watts)
+        self.trust, self.dating, self.late = trust, dating, late
+
+    cdef bint goes_on(self, double time) noexcept:
+        return self.newest < 0 or 0 < time - self.last_time <= self.longest_step() or 0 < time - self.newest <= self.longest_step()
+
+    cdef inline int take(self, double time, double watts) except -1:
+        if time <= self.newest:
+            self.hold_behind(time, watts)
+        elif self.newest >= 0 and (self.ahead or self.behind or time - self.newest > self.longest_step()):
+            self.take_doubtful(time, watts)
         else:
-            self.late += 1
+            self.accept(time, watts, self.trust)
+        self.trust, self.dating = SURE, UNKNOWN  # those are of a message's first reading
         return 0
 
-    cdef inline int accept(self, double time, double watts, list found) except -1:
-        cdef int64_t hour = <int64_t>(time / 3600)
-        if self.newest < 3600.0 * hour:
-            self.marks[hour % HOURS_MARKED] = fingerprint(time, watts)
-        self.newest, self.old_run_time = time, -1
-        self.supply.add(time, watts, self.trust, self.is_derived, found)
-        self.trust = SURE  # only the first of a message can follow a loss
+    cdef inline int accept(self, double time, double watts, int trust) except -1:
+        self.marks.note(time, watts, self.newest)
+        self.newest, self.newest_watts, self.behind_time = time, watts, -1
+        self.supply.add(time, watts, trust, self.is_derived, self.found)
+        return self.pass_on()
+
+    cdef inline int pass_on(self) except -1:
+        if self.found:
+            found, self.found = self.found, []
+            self.tell(found, self.messages)
+        if self.supply.waiting:
+            self.supply.release(self.tell, self.messages, False)
         return 0
 
-    cdef drop_leap(self):
-        self.stray += len(self.leap)
-        self.leap.clear()
+    cdef take_doubtful(self, double time, double watts):
+        cdef int trust = self.trust, dating = self.dating
+        if self.strikes and self.has_lasted(self.behind, LEAST_SET_BACK_S) and not self.ahead:
+            if time - self.behind_time <= self.longest_step():  # it went back a little, and has caught up
+                self.follow_back()
+                self.trust, self.dating = trust, dating
+                self.take(time, watts)
+                return
+        if self.ahead and time >= time_of(self.ahead, 0):
+            self.hold_ahead(time, watts)
+        else:
+            self.fill_until(time)
+            if time - self.newest <= self.longest_step() or (self.is_derived and time - self.newest <= DAY):
+                self.accept(time, watts, trust)
+                return
+            self.ahead_trust, self.is_early = trust, dating == EARLY
+            self.hold_ahead(time, watts)
+        while self.ahead and dating == RIGHT:
+            self.follow_ahead()
 
-    cdef witness_leap(self, double time, double watts, list found):
-        cdef double step
-        if self.leap:
-            step = time - self.leap[len(self.leap) - 1][0]
-            if -DAY <= step <= 0:
+    cdef fill_until(self, double time):
+        """The clock is back. What was held belongs in between, if there is just the room for it."""
+        cdef list held = self.ahead + self.behind
+        cdef double start = self.newest, step = (time - start) / (len(held) + 1), usual = self.grid.pace.cadence
+        cdef bint fits = 0.6 * usual <= step <= 1.25 * usual and not (self.is_repeat and self.behind)
+        self.stray += 0 if fits else len(self.ahead)
+        self.ahead, self.behind, self.strikes = [], [], 0
+        for k, (_, watts) in enumerate(held if fits else ()):
+            self.accept(start + (k + 1) * step, watts, SURE)
+
+    cdef hold_ahead(self, double time, double watts):
+        cdef double before = time_of(self.ahead, len(self.ahead) - 1) if self.ahead else -1
+        if time <= before:
+            if before - time <= self.longest_step():
                 self.late += 1
                 return
-            if not 0 < step <= 32 * DAY:
-                self.drop_leap()
-        self.leap.append([time, watts])
-        if len(self.leap) == LEAP_WITNESSES:
-            witnesses, self.leap = self.leap, []
-            if witnesses[0][0] < self.newest:
-                self.set_back(witnesses[0][0], found)
-            for time, watts in witnesses:
-                self.accept(time, watts, found)
+            while self.ahead and time_of(self.ahead, len(self.ahead) - 1) >= time:  # those were wild in their turn
+                self.ahead.pop()
+                self.stray += 1
+        self.ahead.append((time, watts))
+        cdef double probation = min(PROBATION_S, (time_of(self.ahead, 0) - self.newest) / 2)
+        if len(self.ahead) >= MOST_AHEAD or self.has_lasted(self.ahead, probation):
+            self.follow_ahead()
 
-    cdef bint clock_was_set_back(self, double time, double watts) noexcept:
-        cdef int64_t hour = <int64_t>(time / 3600)
-        if self.old_run_time < 0 or not 0 <= time - self.old_run_time <= 2 * SLOWEST_CADENCE:
-            self.old_run_strikes = 0
-        elif self.old_run_time < 3600.0 * hour:
-            if self.marks[hour % HOURS_MARKED] == fingerprint(time, watts):
-                self.old_run_strikes = 0
-            else:
-                self.old_run_strikes += 1
-        self.old_run_time = time
-        return self.old_run_strikes >= SET_BACK_HOURS
+    cdef hold_behind(self, double time, double watts):
+        self.late += 1
+        cdef double reach = DAY if self.is_repeat else 2 * SLOWEST_CADENCE
+        if self.behind_time < 0 or not 0 <= time - self.behind_time <= reach:
+            self.behind, self.behind_time, self.strikes, self.is_repeat = [], -1, 0, False
+        cdef Verdict verdict = self.marks.judge(time, watts, self.behind_time, self.newest)
+        if verdict == UNSEEN and time - self.behind_time > self.longest_step():  # the marked one may be missing
+            verdict = UNDECIDED
+        self.behind_time = time
+        if (verdict == SEEN and time < self.newest) or (verdict == UNMARKED and self.is_repeat):
+            self.behind, self.strikes, self.is_repeat = [], 0, True
+            return
+        if len(self.behind) >= MOST_BEHIND:
+            del self.behind[:MOST_BEHIND // 8]
+        self.behind.append((time, watts))
+        self.strikes = STRIKES if verdict == UNMARKED else min(self.strikes + (verdict == UNSEEN), STRIKES)
+        if self.strikes == STRIKES and self.has_lasted(self.behind, PROBATION_S):
+            self.follow_back()
 
-    cdef set_back(self, double time, list found):
-        self.supply.drain(found)
-        found.append(SetBack(self.newest, time))
-        self.grid.rewind(time)
+    cdef bint has_lasted(self, list held, double seconds) except -1:
+        return len(held) >= WITNESSES and time_of(held, len(held) - 1) - time_of(held, 0) >= seconds
+
+    cdef follow_ahead(self):
+        cdef list held = self.ahead
+        self.ahead, self.behind, self.strikes = [], [], 0
+        self.take_again(held, self.ahead_trust)
+
+    cdef follow_back(self):
+        cdef list held = self.behind
+        if len(self.ahead) >= WITNESSES and not self.is_early:
+            self.follow_ahead()
+        self.stray += len(self.ahead)
+        self.ahead, self.behind, self.strikes, self.is_repeat = [], [], 0, False
+        self.supply.release(self.tell, self.messages, True)
+        self.found.append(SetBack(self.newest, time_of(held, 0)))
+        self.grid.rewind(time_of(held, 0))
         self.newest, self.supply.time = -1, 0
+        self.pass_on()
+        self.take_again(held, SURE)
+
+    cdef take_again(self, list held, int trust):
+        self.accept(held[0][0], held[0][1], trust)
+        self.trust, self.dating = SURE, UNKNOWN
+        for time, watts in held[1:]:
+            self.take(time, watts)
 
     def save(self):
-        marks = np.frombuffer((<char*>self.marks)[:sizeof(self.marks)], np.uint16)
         return {
             "newest": self.newest,
-            "marks": marks,
-            "leap": list(self.leap),
-            "old_run_time": self.old_run_time,
-            "old_run_strikes": self.old_run_strikes,
+            "newest_watts": self.newest_watts,
+            "ahead": list(self.ahead),
+            "ahead_trust": self.ahead_trust,
+            "is_early": self.is_early,
+            "behind": list(self.behind),
+            "behind_time": self.behind_time,
+            "strikes": self.strikes,
+            "is_repeat": self.is_repeat,
+            "resent": list(self.resent),
+            "last": [self.last_time, self.last_watts],
+            **self.marks.save(),
             **self.grid.save(),
         }
 
     def restore(self, dict state not None):
-        cdef const uint16_t[::1] marks = state["marks"]
-        old_run_time, strikes = state["old_run_time"], state["old_run_strikes"]
-        if marks.shape[0] != HOURS_MARKED or len(state["leap"]) >= LEAP_WITNESSES or whole(strikes) > SET_BACK_HOURS:
+        ahead = [(float(time), float(watts)) for time, watts in state["ahead"]]
+        behind = [(float(time), float(watts)) for time, watts in state["behind"]]
+        resent = [(float(time), float(watts)) for time, watts in state["resent"]]
+        if not -1 <= state["newest"] < LATEST_TIME or whole(state["strikes"]) > STRIKES:
             raise ValueError("the timeline is not valid")
-        if not -1 <= state["newest"] < LATEST_TIME:
-            raise ValueError("the newest time is not valid")
-        for time, watts in state["leap"]:
+        for time, watts in ahead + behind + resent:
             check_reading(time, watts)
         self.grid.restore(state)
-        memcpy(self.marks, &marks[0], sizeof(self.marks))
-        self.newest, self.leap = state["newest"], list(state["leap"])
-        self.old_run_time, self.old_run_strikes = old_run_time, strikes
+        self.marks.restore(state)
+        self.newest, self.newest_watts = state["newest"], state["newest_watts"]
+        self.ahead, self.behind = [each for each in ahead if each[0] > self.newest][:MOST_AHEAD], behind[:MOST_BEHIND]
+        self.resent = resent[:MOST_BEHIND]
+        self.last_time, self.last_watts = state["last"]
+        self.ahead_trust, self.is_early = state["ahead_trust"], state["is_early"]
+        self.behind_time, self.strikes, self.is_repeat = state["behind_time"], state["strikes"], state["is_repeat"]
+
+
+cdef inline double time_of(list held, Py_ssize_t index) except? -1:
+    return held[index][0]

@@ -11,6 +11,7 @@ from edge_agent.adapters.web.settings import HttpSettings
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.names import Level
+from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.runtime.settings import LimitSettings, LogSettings, RecordSettings
 
@@ -38,6 +39,14 @@ class Settings(DetectionSettings):
         roles = [source.role or "grid" for source in self.sources]
         if "grid" not in roles and any(not source.meter for source in self.sources):
             raise ValueError("a solar or battery source needs meter, the name of the grid meter that it belongs to")
+        return self
+
+    @model_validator(mode="after")
+    def _can_run(self) -> Self:
+        try:
+            Meter("trial", self)
+        except (ValueError, OverflowError, MemoryError) as error:
+            raise ValueError(f"no meter can run with these settings: {error or 'they take too much memory'}") from None
         return self
 
     @field_validator("state", mode="before")

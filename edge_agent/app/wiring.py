@@ -3,9 +3,12 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
+from datetime import UTC, datetime
 from typing import NamedTuple
 
-from edge_agent.adapters.home_assistant.devices import HomeAssistant
+from pydantic_core import to_json
+
+from edge_agent.adapters.home_assistant.devices import HomeAssistant, config_topic
 from edge_agent.adapters.mqtt.check import check_broker
 from edge_agent.adapters.mqtt.input import MqttInput, Session
 from edge_agent.adapters.mqtt.running import RunningLists
@@ -15,9 +18,12 @@ from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
 from edge_agent.formats.gateways.sources import Sources
+from edge_agent.model.names import meter_name
 from edge_agent.runtime.agent import Agent
 from edge_agent.runtime.joined import Inputs, NoOutput
 from edge_agent.runtime.seams import Input
+
+TRIAL_METER, MOST_TRIED = "edge-agent-check", 50
 
 
 class Started(NamedTuple):
@@ -29,7 +35,9 @@ class Started(NamedTuple):
 def make_input(settings: Settings, store: SqliteStore) -> MqttInput:
     limits, sources = settings.limits, Sources(settings.sources, settings.limits.meters)
     decoder = TopicDecoder(settings.topics, sources, limits.power_payload_bytes, limits.frame_bytes)
-    session = Session(settings.name, store.client_id, store.is_durable, store.exchange_filters)
+    session = Session(
+        settings.name, store.client_id, store.is_durable, lambda: store.has_subscribed, store.exchange_filters
+    )
     return MqttInput(settings.broker, settings.topics, decoder, session, waveforms=limits.waveform_meters > 0)
 
 
@@ -55,7 +63,7 @@ async def run_agent(
         if mqtt and settings.home_assistant.enabled:
             home = HomeAssistant(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
             mqtt.on_online = home.introduce_all
-            mqtt.watch(settings.home_assistant.status_topic, home.hear_status)
+            mqtt.watch(settings.home_assistant.status_topic, lambda packet: home.hear_status(packet.payload))
             companions.append(home.run())
         on_start(Started(settings, port, mqtt.online if mqtt else asyncio.Event()))
         await agent.run(stop, *companions)
@@ -75,5 +83,27 @@ async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
         return
     topics = settings.topics
     filters = [*topics.filters("power"), *topics.filters("waveform"), *Sources(settings.sources, 0).filters]
-    verdict = await check_broker(settings.broker, new_client_id(), filters, f"{topics.status(settings.name)}-check")
-    tell(f"broker: ok, {verdict}")
+    for line in await check_broker(settings.broker, new_client_id(), filters, _trials(settings)):
+        tell(f"broker: {line}")
+
+
+def _trials(settings: Settings) -> dict[str, bytes]:
+    """Beside each topic that the agent publishes on, what a subscriber can pass over."""
+    topics, home, now = settings.topics, settings.home_assistant, datetime.now(UTC)
+    named = [*topics.only_meters, *filter(None, (source.meter for source in settings.sources)), *settings.meters]
+    trials = {topics.status(f"{settings.name}-check"): b"", topics.running(TRIAL_METER): b""}
+    for meter in [*named, *[home.meter] * bool(home.url)][:MOST_TRIED] or [TRIAL_METER]:
+        fields = {
+            "schema": 1,
+            "type": "check",
+            "meter": meter,
+            "id": new_client_id(),
+            "summary": "a check of the broker",
+        }
+        trials[topics.output(meter_name(meter), "check")] = to_json(
+            fields | {"time": now, "detected_at": now, "offset_s": 0}
+        )
+    if home.enabled:
+        trials[config_topic(home, TRIAL_METER)] = b""
+        trials[f"{topics.output_prefix}/home-assistant/{TRIAL_METER}/last_event"] = b""
+    return trials

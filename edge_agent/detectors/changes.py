@@ -38,8 +38,8 @@ class HoursSettings(Section):
             raise ValueError("window_minutes must be at least twice least_minutes")
         if self.range_w is None and (self.rule == "paper" or "bins" in self.model_fields_set):
             raise ValueError("linear bins, which the paper's rule uses, need range_w = [lowest, highest]")
-        if self.range_w is not None and not self.range_w[0] < self.range_w[1]:
-            raise ValueError("range_w must be [lowest, highest]")
+        if self.range_w is not None and not -MOST_WATTS <= self.range_w[0] < self.range_w[1] <= MOST_WATTS:
+            raise ValueError(f"range_w must be [lowest, highest], within {MOST_WATTS:g} W")
         return self
 
 

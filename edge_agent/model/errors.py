@@ -1,5 +1,7 @@
 """Errors that the user can mend. Anything else that is raised is our own fault."""
 
+import reprlib
+
 
 class InputError(ValueError):
     """A setting, file or address is wrong. The text names the cause and the fix."""
@@ -15,7 +17,7 @@ class Refused(InputError):
 
 def excerpt(value: object, length: int = 60) -> str:
     """Outside text made safe to quote in a log or an error: short, and with no control characters."""
-    text = repr(value[: 2 * length] if isinstance(value, str | bytes) else value)
+    text = repr(value[: 2 * length]) if isinstance(value, str | bytes) else reprlib.repr(value)
     return text if len(text) <= length else text[: length - 1] + "…"
 
 

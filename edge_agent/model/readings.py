@@ -32,6 +32,14 @@ class Trust(IntEnum):
     """They follow a time in which the agent could not hear, and the sender does not repeat itself."""
 
 
+class Dating(IntEnum):
+    """What its arrival says of a time that leaps ahead."""
+
+    UNKNOWN = 0
+    RIGHT = 1
+    EARLY = 2
+
+
 @dataclass(slots=True)
 class Readings:
     """Watts at epoch seconds."""
@@ -44,16 +52,26 @@ class Readings:
     """From a waveform, which has reported its own steps and gaps to the sample."""
     role: Role = "grid"
     trust: Trust = Trust.SURE
+    dating: Dating = Dating.UNKNOWN
+    goes_on: bool = False
+    """They are a piece of a message, and not its last."""
 
     def absorb(self, later: "Readings") -> bool:
         """Append those of the same sort, in place."""
-        if self.redelivered != later.redelivered or self.derived != later.derived or later.trust:
+        if self.redelivered != later.redelivered or self.derived != later.derived or later.trust or later.dating:
             return False
         if not (isinstance(self.times, list) and isinstance(self.watts, list)):
             return False
         self.times.extend(later.times)
         self.watts.extend(later.watts)
         return True
+
+    def part(self, start: int, stop: int) -> "Readings":
+        own = Readings(self.times[start:stop], self.watts[start:stop], self.redelivered, self.derived, self.role)
+        own.goes_on = self.goes_on or stop < len(self.times)
+        if start == 0:
+            own.trust, own.dating = self.trust, self.dating
+        return own
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +104,7 @@ class Interruption:
 
 @dataclass(frozen=True, slots=True)
 class Overdue:
-    """The grid's readings have waited long enough for the other streams."""
+    """The grid's readings have waited long enough, for the other streams or for the clock to prove itself."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -46,6 +46,7 @@ class Meter:
             self._tell((content,), messages)
         else:
             self._note_input(content)
+            self.timeline.settle(self._tell, messages)
             self.supply.release(self._tell, messages, True)
             if isinstance(content, Interruption):
                 self._tell(self.timeline.interrupt(content.is_gap), messages)
@@ -57,12 +58,15 @@ class Meter:
 
     def patience(self, silence: Silence) -> float | None:
         """After how many seconds of this silence `wait` has something to do."""
+        if silence.source == "power" and self.timeline.is_waiting:
+            return max(self.supply.patience, SETTLE_HISTORIC_S)
         if silence.source == "power" and self.supply.patience:
             return self.supply.patience if silence.is_live else max(self.supply.patience, SETTLE_HISTORIC_S)
         return min(filter(None, (detector.patience(silence) for detector in self._detectors)), default=None)
 
     def wait(self, silence: Silence) -> list[Message]:
-        messages = self.take(Overdue()) if silence.source == "power" and self.supply.patience else []
+        is_overdue = silence.source == "power" and (self.supply.patience or self.timeline.is_waiting)
+        messages = self.take(Overdue()) if is_overdue else []
         for detector in self._detectors:
             if (patience := detector.patience(silence)) is not None and silence.seconds >= patience:
                 self._follow(detector, detector.on_timer(silence), messages)
@@ -86,9 +90,7 @@ class Meter:
         if readings.role == "grid":
             if not self._origin.is_known and len(times):
                 self._begin(times[0])
-            self.timeline.add(
-                times, watts, self._tell, messages, readings.redelivered, readings.derived, readings.trust
-            )
+            self.timeline.add(readings, self._tell, messages)
         else:
             self.timeline.late += self.supply.add_stream(readings.role == "battery", times, watts, readings.redelivered)
             self.supply.release(self._tell, messages, False)

@@ -19,6 +19,8 @@ class Glance(NamedTuple):
     newest: float | None = None
     cadence_s: float | None = None
     watts: float | None = None
+    is_new: bool = False
+    """It has sent one reading."""
 
 
 class Overview(NamedTuple):

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from edge_agent._core.power import Recorder, Supply, Timeline
 from edge_agent.detectors.base import Detector
 from edge_agent.model.days import day_of, find_zone
@@ -62,6 +64,10 @@ class Clock(Detector):
         if version == 1:
             watts, energy = (fields["holding"] or [0, 0])[1], fields["minute_energy"]
             fields = fields | later | {"flows": _through_grid(watts), "minute_flows": _through_grid(energy)}
+            fields |= {"newest_watts": watts, "ahead": fields["leap"], "ahead_trust": 0, "is_early": False}
+            fields |= {"behind": [], "behind_time": -1, "strikes": 0, "is_repeat": False}
+            fields |= {"resent": [], "last": [fields["newest"], watts]}
+            fields |= {"slots": np.zeros(512, np.uint16), "slots_since": END_OF_TIME, "earliest": 0, "first": 0}
         self._timeline.restore(fields)
 
 

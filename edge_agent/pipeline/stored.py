@@ -85,6 +85,10 @@ class StoredMeter(Meter):
             self._decided.clear()
         return entries
 
+    def forget_readings(self) -> None:
+        """They are in the journal already."""
+        self._entries.clear()
+
     def replay(self, entry: Entry) -> None:
         if self._replayed is None:
             self._replayed = {}
@@ -136,8 +140,8 @@ class StoredMeter(Meter):
         if isinstance(content, Readings) and isinstance(last, Readings) and last.absorb(content):
             return  # a backlog of single readings is then one entry
         if isinstance(content, Readings):
-            times, watts = list(content.times), list(content.watts)
-            content = Readings(times, watts, content.redelivered, content.derived, content.role, content.trust)
+            content = content.part(0, len(content.times))
+            content.times, content.watts = list(content.times), list(content.watts)
         self._entries.append(content)
 
     def _note_decision(self, detector: Detector) -> None:

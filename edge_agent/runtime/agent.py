@@ -10,6 +10,7 @@ from edge_agent.pipeline.overview import Glance, Overview, glance_at, overview_o
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.runtime.committer import Committer
 from edge_agent.runtime.counts import Counts
+from edge_agent.runtime.health import Arrivals
 from edge_agent.runtime.intake import Intake
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
@@ -17,7 +18,9 @@ from edge_agent.runtime.outbox import Outbox
 from edge_agent.runtime.seams import Input, Output, StateStore, Status
 from edge_agent.runtime.settings import LimitSettings
 
-TICK_S = 0.25
+MOST_WAITING = 100_000  # readings
+MESSAGES_AT_ONCE = 500
+TICK_S, OBEY_EVERY_S = 0.25, 1
 MOST_UNACKNOWLEDGED, MOST_UNCOMMITTED = 50_000, 1_000_000  # messages, and readings
 
 
@@ -31,8 +34,11 @@ class Agent:
         self.table = MeterTable(settings, limits, store, source)
         self.intake = Intake(self.table, limits, self.counts)
         self.take, self.owe = self.intake.take, self.intake.owe
-        self._outbox = Outbox(output, self.counts)
+        self._outbox = Outbox(output, self.counts, limits.outbox_messages)
         self.committer = Committer(store, source, self.table, self.intake, self._outbox, self.counts)
+        self._arrivals = Arrivals(self.counts, limits.silence_s)
+        self._stored_cadence: float | None = None
+        self._forget_listeners: list[Callable[[str], None]] = []
         self._is_stopping = False
 
     async def recover(self) -> None:
@@ -41,10 +47,13 @@ class Agent:
         self.intake.resume(stored.meters)
         self.committer.last_letter = max((letter.number for letter in stored.unsent), default=0)
         self._outbox.add(stored.unsent)
+        if self.table.put_away:
+            self._stored_cadence = (await self.table.load(next(reversed(self.table.put_away)))).meter.timeline.cadence
 
     async def run(self, stop: asyncio.Event, *companions: Coroutine[None, None, None]) -> None:
         """A worker that fails ends the agent, so none can be dead in a live process."""
-        jobs = [self.committer.run(), self._catch_up(), self._keep_time(), self._input.run(self), *companions]
+        jobs = [self.committer.run(), self._catch_up(), self._keep_time(), self._obey(), self._input.run(self)]
+        jobs += companions
         tasks = [asyncio.create_task(job) for job in (*jobs, stop.wait())]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -59,24 +68,35 @@ class Agent:
     @property
     def has_room(self) -> bool:
         held = len(self.intake.receipts) + len(self.intake.waiting)
-        is_behind = self.table.uncommitted > MOST_UNCOMMITTED or held > MOST_UNACKNOWLEDGED
-        return not (is_behind or self._is_stopping or self.committer.failure or self._outbox_is_full)
+        is_overrun = (
+            self.table.uncommitted + self.intake.waiting.readings > MOST_UNCOMMITTED or held > MOST_UNACKNOWLEDGED
+        )
+        return not (is_overrun or self._is_stopping or self.committer.failure or self._outbox_is_full)
+
+    @property
+    def is_behind(self) -> bool:
+        return self.intake.waiting.readings > MOST_WAITING
 
     def rest(self) -> None:
         self.committer.consider()
 
     def status(self) -> Status:
         source = self._input.status()
-        problems = [*source.problems, *filter(None, (self.committer.trouble, self._outbox.trouble))]
+        own = self.committer.trouble, self._outbox.trouble, self._arrivals.problem
+        problems = [*source.problems, *filter(None, own), *self._output.problems]
         if self._outbox_is_full:
             problems.append("the outbox is full (limits.outbox_messages), so readings wait at the broker")
         sizes = len(self.table), len(self.table.active), self._outbox.unsent, len(self.intake.receipts)
-        return Status(list(dict.fromkeys(problems)), source, self.counts, *sizes, self._output.refusals)
+        notices = [*source.notices, *self._store.notices, *filter(None, [self._arrivals.notice])]
+        refused = self._output.refusals, self._outbox.set_aside
+        return Status(list(dict.fromkeys(problems)), source, self.counts, *sizes, *refused, notices)
 
     def meters(self) -> list[str]:
-        return [*self.table.active, *reversed(self.table.put_away)]
+        return [*self.table.active, *reversed(self.table.put_away), *self.table.newcomers]
 
     def glance(self, meter: str) -> Glance:
+        if first := self.table.newcomers.get(meter):
+            return Glance(first.heard, True, first.time, None, first.watts, is_new=True)
         slot = self.table.active.get(meter)
         return glance_at(slot.meter, slot.heard) if slot else Glance(self.table.put_away.get(meter, 0))
 
@@ -86,20 +106,53 @@ class Agent:
         return slot.meter.find(Appliances).running() if slot else []
 
     async def overview(self, meter: str) -> Overview | None:
-        slot = await self.table.load(meter) if meter in self.table.put_away else self.table.active.get(meter)
+        slot = self.table.active.get(meter) or (await self.table.load(meter) if meter in self.table else None)
         return overview_of(slot.meter, slot.heard) if slot else None
 
     def follow(self, listener: Callable[[list[Message]], None]) -> None:
         self.committer.listeners.append(listener)
 
+    def on_forget(self, listener: Callable[[str], None]) -> None:
+        self._forget_listeners.append(listener)
+
+    def look_at_arrivals(self, now: float) -> None:
+        last = next(reversed(self.table.active.values()), None)
+        cadence = last.meter.timeline.cadence if last else self._stored_cadence or (3600 if len(self.table) else None)
+        self._arrivals.look(now, cadence, is_listening=self._input.listening_since is not None and self.has_room)
+
     @property
     def _outbox_is_full(self) -> bool:
-        return self._outbox.unsent + len(self.table.messages) >= self._limits.outbox_messages
+        return self._outbox.is_full(len(self.table.messages))
+
+    async def _obey(self) -> None:
+        """Only while connected, so that what is retained of a meter can be taken back."""
+        while True:
+            await asyncio.sleep(OBEY_EVERY_S)
+            for name in self._store.to_forget() if self._input.listening_since else ():
+                was_known, commits = name in self.table, self.counts.commits
+                self.table.forget(name)
+                self.intake.forget(name)
+                self._input.forget(name)
+                self.table.save_all()  # so that the journal, which has its readings, is cut
+                for listener in self._forget_listeners:
+                    listener(name)
+                while self.counts.commits == commits or self.table.is_saving or self.table.is_forgetting:
+                    self.committer.consider(now=True)
+                    await asyncio.sleep(TICK_S)
+                await until(lambda: not self.committer.is_busy, 5)
+                self._store.answer(name, was_known=was_known)
+                log.info("forgot meter %r" if was_known else "there is no meter %r to forget", name)
+
+    def _is_ahead(self, meter: str) -> bool:
+        """The rest of a large payload takes less room as readings than as messages."""
+        uncommitted = len(self.table.messages) + len(self.table.past)
+        return uncommitted > MESSAGES_AT_ONCE or self._outbox.share_of(meter) > 2 * MESSAGES_AT_ONCE
 
     async def _catch_up(self) -> None:
         while True:
-            await self.intake.catch_up()
+            has_gone_on = await self.intake.catch_up(self._is_ahead)
             self.committer.consider()
+            await asyncio.sleep(0 if has_gone_on else 0.005)
 
     async def _keep_time(self) -> None:
         awake_since = time.time()
@@ -114,6 +167,7 @@ class Agent:
             if not self.committer.is_busy and not self.intake.waiting:
                 self.table.put_idle_away(now)
             self._outbox.retry()
+            self.look_at_arrivals(now)
             self.committer.consider()
 
     async def _wind_down(self) -> None:

@@ -53,7 +53,7 @@ class Committer:
         is_urgent = table.messages or self._intake.is_urgent or table.is_saving or is_large
         # A message on the heels of our acknowledgement was being held back for it.
         is_awaited = owed and clock - self._acknowledged_at < PROMPT_S
-        has_work = owed or table.touched or self._outbox.delivered
+        has_work = owed or table.has_changed or self._outbox.delivered
         if is_urgent or is_awaited or (has_work and (now or clock - self._committed_at >= LONGEST_WAIT_S)):
             self._wanted.set()
 

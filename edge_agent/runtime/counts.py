@@ -13,6 +13,9 @@ class Counts:
     frames: int = 0
     commits: int = 0
     published: int = 0
+    given_up: int = 0
+    """Refused messages for which there was no more room."""
+    last_refusal: str = ""
     lag_s: float = 0
     """From the latest reading's own time to its arrival."""
     messages: Counter[str] = field(default_factory=Counter)
@@ -21,6 +24,7 @@ class Counts:
 
     def refuse(self, error: Exception, where: str, count: int = 1) -> None:
         """Our own faults are skipped too: raising would have the input sent again for ever, and stop every meter."""
+        self.last_refusal = f"{excerpt(where, 160)}: {error if isinstance(error, Refused) else type(error).__name__}"
         if isinstance(error, Refused):
             self.refusals[error.reason] += count
             self.log.warn(error.reason, "skipped on %s (%s): %s", excerpt(where, 160), error.reason, error)

@@ -1,18 +1,21 @@
 """Deliveries into meters, in order, and the timers that decide what no further delivery will."""
 
 import asyncio
-from collections import deque
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from math import nan
 
 from edge_agent.model.errors import Refused
-from edge_agent.model.readings import Delivery, End, Frame, Readings, Source, Trust
-from edge_agent.pipeline.stored import StoredMeter
+from edge_agent.model.readings import Dating, Delivery, End, Frame, Readings, Source, Trust
 from edge_agent.runtime.counts import Counts
-from edge_agent.runtime.meters import MeterTable
+from edge_agent.runtime.lanes import Lanes, Owed, is_large
+from edge_agent.runtime.meters import LIVE_WITHIN_S, MeterTable, Slot
 from edge_agent.runtime.seams import Listing
 from edge_agent.runtime.settings import LimitSettings
 
+TURN_S = 0.01
+STOPPED_AFTER_S, LEAST_EARLY_S = 120, 10
 FIRST_LOOK_S = 1  # a meter is asked for its patience only after this silence, which spares the busy ones
 
 
@@ -22,23 +25,11 @@ class Timer:
     patience: float = FIRST_LOOK_S
 
 
-class Owed(NamedTuple):
-    receipt: object
-    is_urgent: bool
-
-
-class Wake(NamedTuple):
-    """A timer is due for a meter that is put away."""
-
-    meter: str
-
-
 class Intake:
     def __init__(self, table: MeterTable, limits: LimitSettings, counts: Counts) -> None:
         self._table, self._limits, self._counts = table, limits, counts
         self.timers: dict[Source, dict[str, Timer]] = {"power": {}, "waveform": {}}
-        self.waiting: deque[Delivery | Owed | Wake] = deque()
-        """Behind a meter that the store has yet to give."""
+        self.waiting = Lanes()
         self._is_needed = asyncio.Event()
         self.receipts: list[object] = []
         self.is_urgent = False
@@ -48,39 +39,49 @@ class Intake:
         self.timers["power"] = timers | {name: Timer(slot.heard) for name, slot in self._table.active.items()}
 
     def take(self, delivery: Delivery) -> None:
-        if self.waiting or delivery.meter in self._table.put_away:
-            self._queue(delivery)
+        name = delivery.meter
+        if name in self.waiting.by_meter or name in self._table.put_away or is_large(delivery):
+            self._queue(name, delivery)
         else:
             self._apply(delivery)
 
     def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
-        if self.waiting:
-            self._queue(Owed(receipt, is_urgent))
+        if self.waiting.by_meter:
+            self.waiting.owe(Owed(receipt, is_urgent))
         else:
             self.receipts.append(receipt)
             self.is_urgent |= is_urgent
 
-    async def catch_up(self) -> None:
-        """Returns when something has waited, and nothing waits any more."""
+    def forget(self, name: str) -> None:
+        for timers in self.timers.values():
+            timers.pop(name, None)
+
+    async def catch_up(self, is_ahead: Callable[[str], bool] = lambda _: False) -> bool:
+        """Waits until something does, and takes one turn's worth. False if every meter `is_ahead` of its messages."""
         await self._is_needed.wait()
-        while self.waiting:
-            item = self.waiting[0]
-            if isinstance(item, Owed):
-                self.receipts.append(item.receipt)
-                self.is_urgent |= item.is_urgent
-            elif item.meter in self._table.put_away:
-                await self._table.bring_in(item.meter)
-            if isinstance(item, Delivery):
-                self._apply(item)
-            self.waiting.popleft()
-        self._is_needed.clear()
+        lanes, until = self.waiting, time.monotonic() + TURN_S
+        while lanes.by_meter and time.monotonic() < until:
+            if (name := next((name for name in lanes.by_meter if not is_ahead(name)), None)) is None:
+                return False
+            if name in self._table.put_away:
+                await self._table.bring_in(name)
+            if delivery := lanes.take(name):
+                self._apply(delivery)
+            for receipt, is_urgent in lanes.due():
+                self.receipts.append(receipt)
+                self.is_urgent |= is_urgent
+        if not lanes.by_meter:
+            self._is_needed.clear()
+        return True
 
     def tick(self, now: float, listening_since: float) -> None:
-        for source, timers in self.timers.items() if not self.waiting else ():
+        for source, timers in self.timers.items():
             due = [name for name, t in timers.items() if t.heard + t.patience < now > listening_since + t.patience]
             for name in due:
+                if name in self.waiting.by_meter:
+                    continue
                 if name in self._table.put_away:
-                    self._queue(Wake(name))
+                    self._queue(name, None)
                 elif patience := self._wait(name, source, now - max(timers[name].heard, listening_since)):
                     timers[name].patience = patience
                 else:
@@ -93,11 +94,9 @@ class Intake:
             if messages := meter.release() if is_stored else meter.take(End()):
                 self._table.note(name, messages)
 
-    def _queue(self, item: Delivery | Owed | Wake) -> None:
-        self.waiting.append(item)
+    def _queue(self, name: str, delivery: Delivery | None) -> None:
+        self.waiting.add(name, delivery)
         self._is_needed.set()
-        if isinstance(item, Delivery):
-            self._table.uncommitted += len(item.content.times) if isinstance(item.content, Readings) else 1
 
     def _wait(self, name: str, source: Source, seconds: float) -> float | None:
         if (slot := self._table.active.get(name)) is None:
@@ -116,7 +115,7 @@ class Intake:
         table = self._table
         try:
             if isinstance(content, Readings):
-                self._read(delivery, table.hear(name, now), content)
+                self._read(delivery, content)
             elif isinstance(content, Frame):
                 streams, most = self.timers["waveform"], self._limits.waveform_meters
                 if name not in streams and len(streams) >= most:
@@ -128,13 +127,39 @@ class Intake:
                 table.note(name, table.active[name].meter.take(content), delivery.is_past)
         except Exception as error:
             self._counts.refuse(error, name)
+        if table.displaced:
+            refusal = Refused("too_many_meters", "limits.meters is reached, so a name that was heard once gave way")
+            self._counts.refuse(refusal, name, table.displaced)
+            table.displaced = 0
 
-    def _read(self, delivery: Delivery, meter: StoredMeter, readings: Readings) -> None:
+    def _date(self, slot: Slot, readings: Readings, now: float) -> None:
+        """Only the time of arrival can tell a gap from a wrong clock at once, or replace one that has stopped."""
+        timeline, stamp, watts = slot.meter.timeline, readings.times[0], readings.watts[0]
+        if stamp != slot.stamp:
+            slot.stamp, slot.stood_since, slot.stood_watts = stamp, now, watts
+        elif now - slot.stood_since > STOPPED_AFTER_S and len(readings.times) == 1 and watts != slot.stood_watts:
+            self._counts.log.warn("stopped", "the clock of meter %r has stopped", slot.meter.site.name)
+            readings.times, readings.trust, slot.stood_watts = [now], readings.trust or Trust.UNDATED, nan
+            if timeline.is_leap(now):
+                readings.dating = Dating.RIGHT
+            return
+        if timeline.is_leap(stamp):
+            if abs(stamp - now) <= LIVE_WITHIN_S and now - slot.read >= (stamp - timeline.newest) / 2:
+                readings.dating = Dating.RIGHT
+            elif stamp - now > LEAST_EARLY_S >= timeline.newest - now:
+                readings.dating = Dating.EARLY
+
+    def _read(self, delivery: Delivery, readings: Readings) -> None:
         name, now = delivery.meter, delivery.arrival
+        if name not in self._table.active and self._table.welcome(name, readings, now):
+            self._counts.readings, self._counts.lag_s = self._counts.readings + 1, now - readings.times[0]
+            return
+        meter = self._table.hear(name, now)
         if readings.role == "grid":
             slot = self._table.active[name]
             if delivery.deaf_until > slot.read:
                 readings.trust = Trust.RESUMED
+            self._date(slot, readings, now)
             slot.read, self.timers["power"][name] = now, Timer(now)
             self._counts.lag_s = now - readings.times[-1]
         timeline, counts, count = meter.timeline, self._counts, len(readings.times)

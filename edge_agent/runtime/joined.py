@@ -40,6 +40,7 @@ class Inputs:
             place=" and ".join(one.place for one in each),
             problems=[text for one in each for text in one.problems],
             advice=[text for one in each for text in one.advice],
+            notices=[text for one in each for text in one.notices],
             reconnects=sum(one.reconnects for one in each),
         )
 
@@ -53,9 +54,14 @@ class Inputs:
         for each in self._inputs:
             each.restore(meter, fields)
 
+    def forget(self, meter: str) -> None:
+        for each in self._inputs:
+            each.forget(meter)
+
 
 class NoOutput:
     refusals, is_busy = 0, False
+    problems: Sequence[str] = ()
 
     def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
         on_verdict(letter, None)

@@ -4,6 +4,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from edge_agent.detectors.base import Silence
 from edge_agent.model.errors import Refused, excerpt
@@ -11,15 +12,27 @@ from edge_agent.model.messages import Message
 from edge_agent.model.names import check_level
 from edge_agent.model.readings import Readings, Source
 from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.pipeline.stored import INVALID, Checkpoint, Damage, StoredMeter
-from edge_agent.runtime.seams import Batch, Energy, Input, JournalEntry, Listing, Note, Snapshot, StateStore, Stored
+from edge_agent.pipeline.stored import INVALID, Checkpoint, Damage, Entry, StoredMeter
+from edge_agent.runtime.seams import (
+    Batch,
+    Energy,
+    Forgotten,
+    Input,
+    JournalEntry,
+    Listing,
+    Note,
+    Snapshot,
+    StateStore,
+    Stored,
+)
 from edge_agent.runtime.settings import LimitSettings
 
 FORGET_AFTER_S = 30 * 86_400
 SNAPSHOTS_A_BATCH = 16
 LEAST_JOURNAL, JOURNAL_A_METER = 50_000, 250  # in readings
-CHECKPOINT_WEIGHS = 3
+CHECKPOINT_WEIGHS, NEWCOMER_WEIGHS = 3, 0.02
 LIVE_WITHIN_S = 60
+FIRST = "first_reading"
 
 
 @dataclass(slots=True)
@@ -29,9 +42,21 @@ class Slot:
     """By the wall clock."""
     read: float = 0
     """When the grid's readings last came, since the meter has been in memory."""
+    stamp: float = 0
+    stood_since: float = 0
+    stood_watts: float = 0
+    """Of the first with their latest time. A gateway that only repeats its last reading has no stopped clock."""
 
     def silence(self, source: Source, seconds: float) -> Silence:
         return Silence(source, seconds, abs(self.heard - self.meter.timeline.newest) < LIVE_WITHIN_S)
+
+
+class Newcomer(NamedTuple):
+    """A name that has sent one reading, and may be junk. It gets a meter with its second."""
+
+    time: float
+    watts: float
+    heard: float
 
 
 class MeterTable:
@@ -40,6 +65,8 @@ class MeterTable:
         self.active: OrderedDict[str, Slot] = OrderedDict()
         self.put_away: OrderedDict[str, float] = OrderedDict()
         """When each was last heard. Both tables have the longest silent first."""
+        self.newcomers: OrderedDict[str, Newcomer] = OrderedDict()
+        self.displaced = 0
         self.messages: list[Message] = []
         self.past: list[Message] = []
         """Those that are only stored."""
@@ -52,11 +79,22 @@ class MeterTable:
         self._journal_size = self._saving_through = 0
 
     def __len__(self) -> int:
-        return len(self.active) + len(self.put_away)
+        return len(self.active) + len(self.put_away) + len(self.newcomers)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.active or name in self.put_away or name in self.newcomers
 
     @property
     def is_saving(self) -> bool:
         return bool(self._to_save)
+
+    @property
+    def is_forgetting(self) -> bool:
+        return bool(self._batch.forgotten)
+
+    @property
+    def has_changed(self) -> bool:
+        return bool(self.touched or self._batch.entries)
 
     def hear(self, name: str, now: float) -> StoredMeter:
         """A meter that is put away must be brought in first."""
@@ -65,14 +103,39 @@ class MeterTable:
         self.active.move_to_end(name)
         return slot.meter
 
+    def welcome(self, name: str, readings: Readings, now: float) -> bool:
+        """False unless this is a new name's one reading."""
+        if name in self or len(readings.times) != 1 or readings.role != "grid":
+            return False
+        self._make_room(name, now)
+        self.newcomers[name] = Newcomer(float(readings.times[0]), float(readings.watts[0]), now)
+        self._batch.entries.append(JournalEntry(name, Readings(list(readings.times), list(readings.watts))))
+        self._unsaved.add(name)
+        self._journal_size += 1
+        return True
+
+    def forget(self, name: str) -> None:
+        for table in (self.active, self.put_away, self.newcomers, self._to_save):
+            table.pop(name, None)
+        if name in self.touched:
+            self.messages = [message for message in self.messages if message.meter != name]
+        self.touched.discard(name)
+        self._unsaved.discard(name)
+        self._batch.forgotten.append(name)
+        self._batch.entries.append(JournalEntry(name, Forgotten()))
+        self._journal_size += 1
+
     async def load(self, name: str) -> Slot:
-        """For reading only; the meter stays put away."""
+        """For reading only; the meter stays put away, or new."""
+        if name in self.newcomers:
+            return self._first_slot(name, self.newcomers[name])
         heard = self.put_away[name]
         return Slot(StoredMeter.restored(name, self._settings, await self._store.load(name), self._damage(name)), heard)
 
     async def bring_in(self, name: str) -> None:
-        self.active[name] = await self.load(name)
-        del self.put_away[name]
+        slot = await self.load(name)
+        if self.put_away.pop(name, None) is not None:  # it may have been forgotten meanwhile
+            self.active[name] = slot
 
     def note(self, name: str, messages: list[Message], is_past: bool = False) -> None:
         self.touched.add(name)
@@ -116,11 +179,13 @@ class MeterTable:
                 batch.entries.append(JournalEntry(name, Note(note)))
         self._unsaved |= self.touched
         self.touched, self.uncommitted = set(), 0
-        is_long = self._journal_size > max(LEAST_JOURNAL, JOURNAL_A_METER * len(self._unsaved))
+        is_long = self._journal_size > max(LEAST_JOURNAL, JOURNAL_A_METER * min(len(self._unsaved), len(self.active)))
         if is_long and not self._saving_through and self._store.is_durable:
             self.save_all()
-        while self._to_save and len(batch.snapshots) < SNAPSHOTS_A_BATCH:
+        room: float = SNAPSHOTS_A_BATCH
+        while self._to_save and room > 0:
             batch.snapshots.append(self._snapshot(self._to_save.popitem()[0]))
+            room -= 1 if batch.snapshots[-1].parts else NEWCOMER_WEIGHS
         if not self._to_save:
             batch.journal_done_through, self._saving_through = self._saving_through, 0
         self._batch = Batch(batch.number + 1)
@@ -128,24 +193,33 @@ class MeterTable:
 
     async def recover(self, stored: Stored) -> None:
         self._batch = Batch(stored.last_batch + 1)
-        self.put_away.update((listing.name, listing.heard) for listing in stored.meters)
         through, now = {listing.name: listing.through for listing in stored.meters}, time.time()
         notes = {listing.name: listing.note for listing in stored.meters if listing.note}
+        for name, _, heard, _, note in stored.meters:
+            try:
+                if note and FIRST in note:
+                    self.newcomers[name] = Newcomer(*map(float, notes.pop(name)[FIRST]))
+                else:
+                    self.put_away[name] = heard
+            except INVALID as error:
+                self._store.set_aside(note, f"the first reading of meter {excerpt(name)} is", error)
         async for number, entries in self._store.journal():
             for name, entry in entries:
                 self._journal_size += _weight(entry)
                 if number <= through.get(name, 0):
                     continue
+                if isinstance(entry, Forgotten):
+                    for table in (self.active, self.put_away, self.newcomers, notes):
+                        table.pop(name, None)
+                    self._unsaved.discard(name)
+                    continue
                 if name in self.put_away:
                     await self.bring_in(name)
                 try:
-                    if name not in self.active:
-                        self.active[name] = Slot(StoredMeter(check_level(name), self._settings), now)
-                    self._unsaved.add(name)
                     if isinstance(entry, Note):
                         notes[name] = entry.fields
                     else:
-                        self.active[name].meter.replay(entry)
+                        self._replay(check_level(name), entry, now)
                 except INVALID as error:
                     self._store.set_aside(entry, f"some stored readings of meter {excerpt(name)} are", error)
         for name, slot in self.active.items():
@@ -157,28 +231,55 @@ class MeterTable:
             except INVALID as error:
                 self._store.set_aside(fields, f"the device clock of meter {excerpt(name)} is", error)
 
+    def _replay(self, name: str, entry: Entry, now: float) -> None:
+        if name not in self and isinstance(entry, Readings) and len(entry.times) == 1 and entry.role == "grid":
+            self.newcomers[name] = Newcomer(float(entry.times[0]), float(entry.watts[0]), now)
+        else:
+            if name not in self.active:
+                self.active[name] = self._first_slot(name, self.newcomers.pop(name, None))
+            self.active[name].meter.replay(entry)
+        self._unsaved.add(name)
+
+    def _first_slot(self, name: str, first: Newcomer | None) -> Slot:
+        meter = StoredMeter(name, self._settings)
+        if first is None:
+            return Slot(meter, 0)
+        meter.take(Readings([first.time], [first.watts]))
+        meter.forget_readings()
+        return Slot(meter, first.heard, first.heard)
+
     def _damage(self, name: str) -> Callable[[Damage], None]:
         return lambda damage: self._store.set_aside(
             damage.checkpoint, f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is", damage.error
         )
 
     def _snapshot(self, name: str) -> Snapshot:
-        slot = self.active[name]
         self._unsaved.discard(name)
+        if first := self.newcomers.get(name):
+            return Snapshot(Listing(name, self._batch.number, first.heard, None, {FIRST: list(first)}), [])
+        slot = self.active[name]
         patience = slot.meter.patience(slot.silence("power", 0))
         listing = Listing(name, self._batch.number, slot.heard, patience, self._input.save(name))
         return Snapshot(listing, slot.meter.snapshot())
 
     def _admit(self, name: str, now: float) -> Slot:
-        check_level(name)
-        if len(self) >= self._limits.meters:
-            stalest = next(iter(self.put_away), None)
-            if stalest is None or now - self.put_away[stalest] < FORGET_AFTER_S:
-                raise Refused("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
-            del self.put_away[stalest]
-            self._batch.forgotten.append(stalest)
-        slot = self.active[name] = Slot(StoredMeter(name, self._settings), now)
+        if name not in self.newcomers:
+            self._make_room(name, now)
+        slot = self.active[name] = self._first_slot(name, self.newcomers.pop(name, None))
         return slot
+
+    def _make_room(self, name: str, now: float) -> None:
+        check_level(name)
+        if len(self) < self._limits.meters:
+            return
+        stalest = next(iter(self.put_away), None)
+        if stalest is not None and now - self.put_away[stalest] >= FORGET_AFTER_S:
+            self.forget(stalest)
+        elif self.newcomers:
+            self.forget(next(iter(self.newcomers)))
+            self.displaced += 1
+        else:
+            raise Refused("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
 
 
 def _weight(entry: object) -> int:

@@ -21,6 +21,10 @@ class Receiver(Protocol):
     def has_room(self) -> bool:
         """While it has not, the input holds back, and leaves what it can with its source."""
 
+    @property
+    def is_behind(self) -> bool:
+        """It has enough to do for a moment, so the input should leave what has come unread."""
+
     def take(self, delivery: Delivery) -> None: ...
 
     def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
@@ -38,6 +42,8 @@ class InputStatus(NamedTuple):
     input_topic: str
     example: str
     """A command that sends a first reading."""
+    notices: Sequence[str] = ()
+    """What went wrong lately, but is over."""
 
 
 class Input(Protocol):
@@ -54,6 +60,7 @@ class Input(Protocol):
         """What it has learned about a meter's device. That is stored with the readings."""
 
     def restore(self, meter: str, fields: Fields) -> None: ...
+    def forget(self, meter: str) -> None: ...
 
 
 class Letter(NamedTuple):
@@ -70,11 +77,15 @@ class Output(Protocol):
     refusals: int
 
     @property
+    def problems(self) -> Sequence[str]:
+        """With what it sends unstored, such as a status."""
+
+    @property
     def is_busy(self) -> bool:
         """Waiting would get more out."""
 
     def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
-        """In order, and again after an outage, until it is accepted (None) or refused (with the cause)."""
+        """In each meter's order, and again after an outage, until it is accepted (None) or refused (with the cause)."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,9 +95,14 @@ class Note:
     fields: Fields
 
 
+@dataclass(frozen=True, slots=True)
+class Forgotten:
+    """The journal so far no longer counts for this meter."""
+
+
 class JournalEntry(NamedTuple):
     meter: str
-    entry: Entry | Note
+    entry: Entry | Note | Forgotten
 
 
 class JournalRow(NamedTuple):
@@ -148,6 +164,8 @@ class StoreUnavailable(Exception):
 
 class StateStore(Protocol):
     is_durable: bool
+    notices: list[str]
+    """Damage that was found."""
 
     async def contents(self) -> Stored: ...
     def journal(self) -> AsyncIterator[JournalRow]: ...
@@ -157,8 +175,13 @@ class StateStore(Protocol):
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
         """The newest first."""
 
-    async def energy(self, meter: str, count: int) -> list[HalfHour]:
-        """Of the `count` half hours up to its latest."""
+    async def energy(self, meter: str, first: int, last: int) -> list[HalfHour]: ...
+
+    def to_forget(self) -> list[str]:
+        """The meters that a command has asked to forget."""
+
+    def answer(self, meter: str, *, was_known: bool) -> None:
+        """To that command, once it is stored."""
 
     def set_aside(self, content: object, subject: str, cause: object) -> None:
         """Keep and report what turned out to be damaged."""
@@ -173,19 +196,24 @@ class Status(NamedTuple):
     unsent: int
     unacknowledged: int
     publish_refusals: int
+    set_aside: int
+    notices: list[str]
 
 
 class Control(Protocol):
     def status(self) -> Status: ...
 
     def meters(self) -> list[str]:
-        """Those in memory first."""
+        """Those in memory first, and those heard only once last."""
 
     def glance(self, meter: str) -> Glance: ...
     def running(self, meter: str) -> list[Appliance]: ...
     async def overview(self, meter: str) -> Overview | None: ...
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]: ...
-    async def energy(self, meter: str, count: int) -> list[HalfHour]: ...
+    async def energy(self, meter: str, first: int, last: int) -> list[HalfHour]: ...
 
     def follow(self, listener: Callable[[list[Message]], None]) -> None:
         """The listener gets messages once they are stored."""
+
+    def on_forget(self, listener: Callable[[str], None]) -> None:
+        """The listener gets each meter that a command had forgotten."""

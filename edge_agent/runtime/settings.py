@@ -13,6 +13,7 @@ class LimitSettings(Section):
     meters: int = Field(default=20_000, ge=1)
     waveform_meters: int = Field(default=256, ge=0)
     outbox_messages: int = Field(default=20_000, ge=1)
+    silence_s: float | None = Field(default=None, ge=0)
     idle_meter_s: float = Field(default=7200, gt=0)
 
 

@@ -3,10 +3,14 @@ import socket
 from urllib.parse import quote
 
 import pytest
+from aiohttp.test_utils import make_mocked_request
 from prometheus_client.parser import text_string_to_metric_families
 
+from edge_agent.adapters.web.settings import HttpSettings
+from edge_agent.adapters.web.site import Site
 from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
+from tests.support.bench import Bench
 from tests.support.clients import Peer
 from tests.support.processes import fetch
 from tests.support.signals import T0, steps
@@ -83,3 +87,12 @@ def test_the_page(browser, simulated, start_agent, enter, width):
     browser.goto(f"{agent.page}/?token=t#meter={quote(HOSTILE)}")
     browser.locator("#events").get_by_text("switched on").wait_for()
     assert browser.inner_text("#latest") == "2,065 W"
+
+
+@pytest.mark.parametrize(
+    ("host", "is_allowed"),
+    [("other.example", False), ("localhost:80", True), ("192.168.1.9", True), ("pi.local", True), ("my.example", True)],
+)
+def test_on_every_address_a_foreign_name_is_still_refused(host, is_allowed):
+    site = Site(Bench().agent, HttpSettings(hosts=["my.example"]), "0.0.0.0")
+    assert site._is_allowed(make_mocked_request("GET", "/", {"Host": host})) == is_allowed  # noqa: SLF001

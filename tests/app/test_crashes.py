@@ -13,6 +13,7 @@ from edge_agent.formats.native.frames import pack_frame
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
+from tests.soak import soak
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, uci
 from tests.support.processes import Mosquitto, free_port, wait_for
@@ -49,6 +50,12 @@ def test_kills_and_broker_restarts_lose_and_invent_nothing(start_mosquitto, star
     assert ids(peer) == expected_ids(series) and len(ids(peer)) > 300
 
 
+def test_a_short_soak(shared, program, tmp_path):
+    program("mosquitto")
+    result = soak(shared, tmp_path, kills=12, seed=1, most_readings=6000)
+    assert not (result.lost or result.invented) and result.kinds.keys() >= {"appliance_run", "change_point"}
+
+
 def test_a_waveform_crash_is_at_worst_a_gap(mosquitto, start_agent, enter):
     agent, peer = start_agent(mosquitto.url, http=False), enter(Peer(mosquitto.port, OUTPUTS))
     frames = [pack_frame(frame) for frame in kitchen(T0, 35)]
@@ -68,7 +75,7 @@ def test_a_full_disk_stops_acknowledgements_and_loses_nothing(start_mosquitto, s
         pytest.skip("needs prlimit, which only Linux has")
     broker, series = start_mosquitto(ROOMY), {"home": uci(APRIL_WEEK)}
     agent, peer = start_agent(broker.url), enter(Peer(broker.port, OUTPUTS))
-    resource.prlimit(agent.process.pid, resource.RLIMIT_FSIZE, (20_000, resource.RLIM_INFINITY))
+    resource.prlimit(agent.process.pid, resource.RLIMIT_FSIZE, (2000, resource.RLIM_INFINITY))
     peer.send_readings("home", *series["home"], batch=20)
     wait_for(lambda: agent.health()[0] == 503)
     assert "cannot write the state" in agent.health()[1] and not peer.messages()
@@ -78,7 +85,7 @@ def test_a_full_disk_stops_acknowledgements_and_loses_nothing(start_mosquitto, s
 
 
 def test_a_small_outbox_holds_readings_back_and_loses_nothing(start_mosquitto, start_agent, enter):
-    broker, series = start_mosquitto(ROOMY), {"plug": steps([100, 2100] * 100, 5)}
+    broker, series = start_mosquitto(ROOMY), {"plug": steps([100, 2100] * 300, 5)}
     agent, peer = start_agent(broker.url, "--set", "limits.outbox_messages=20"), enter(Peer(broker.port, OUTPUTS))
     peer.send_readings("plug", *series["plug"], batch=10)
     peer.sync()
@@ -149,6 +156,7 @@ def test_a_flood_of_frames_does_not_hold_up_readings(start_mosquitto, start_agen
     agent.process.send_signal(signal.SIGCONT)
     wait_for(lambda: agent.metric("readings_total") == 1)
     assert agent.metric("frames_total") < len(sent)
+    wait_for(lambda: agent.metric("frames_total") == len(sent), 120, 0.5)
 
 
 @pytest.mark.parametrize("outage", ["killed", "frozen", "broker"])

@@ -88,7 +88,7 @@ def holdings(state):
         return (
             {name: (view.appliances, view.minutes.watts.tolist(), view.glance.newest) for name, view in views.items()},
             {name: [message.id for message in finished(bench.agent.history(name, 99))] for name in views},
-            finished(bench.agent.energy("week", 999)),
+            finished(bench.agent.energy("week", 0, 10**7)),
             bench.sources.save("gateway"),
             bench.published,
         )

@@ -3,7 +3,7 @@ import pytest
 
 from edge_agent import ChangeDetector
 from edge_agent._core import power
-from edge_agent.model.readings import END_OF_TIME, MOST_WATTS
+from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings
 from edge_agent.model.site import Site
 from tests.support import references
 from tests.support.signals import stationary
@@ -74,8 +74,10 @@ def test_divergence_equals_numpy_after_ten_million_samples():
         lambda: power.ChangeSearch.__new__(power.ChangeSearch).update(1),
         lambda: power.MinuteGrid([None], 0),
         lambda: power.Timeline(None),
-        lambda: power.Timeline(power.Supply(power.MinuteGrid([], 0), True)).add([1.0], [], print, []),
-        lambda: power.Timeline(power.Supply(power.MinuteGrid([], 0), True)).add([float("inf")], [1.0], print, []),
+        lambda: power.Timeline(power.Supply(power.MinuteGrid([], 0), True)).add(Readings([1.0], []), print, []),
+        lambda: power.Timeline(power.Supply(power.MinuteGrid([], 0), True)).add(
+            Readings([float("inf")], [1.0]), print, []
+        ),
         lambda: power.StepFinder(-1),
         lambda: ChangeDetector().extend(np.zeros((3, 3))),
         lambda: ChangeDetector().update("much"),
@@ -88,7 +90,7 @@ def test_wrong_arguments_raise(call):
 
 def test_the_core_and_the_decoders_agree_on_what_a_reading_is():
     timeline = power.Timeline(power.Supply(power.MinuteGrid([], 0), True))
-    timeline.add([np.nextafter(END_OF_TIME, 0)], [MOST_WATTS], print, [])
+    timeline.add(Readings([np.nextafter(END_OF_TIME, 0)], [MOST_WATTS]), print, [])
     for time, watts in ((END_OF_TIME, 1.0), (1.0, np.nextafter(MOST_WATTS, np.inf))):
         with pytest.raises(ValueError, match="not a valid reading"):
-            timeline.add([time], [watts], print, [])
+            timeline.add(Readings([time], [watts]), print, [])

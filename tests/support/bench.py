@@ -41,6 +41,8 @@ class Bench:
     def messages(self):
         return self.table.messages
 
+    listening_since = 0
+
     def publish(self, letter, on_verdict):
         self.published.append(parse_message(letter.payload))
 
@@ -72,5 +74,5 @@ class Bench:
         return [message.delta_w for message in self.messages if message.type == "appliance_event"]
 
     def _catch_up(self):
-        if self.agent.intake.waiting:
+        while self.agent.intake.waiting:
             finished(self.agent.intake.catch_up())

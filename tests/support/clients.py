@@ -16,7 +16,7 @@ OUTPUTS = "edge-agent/meters/#"
 class Peer:
     """Its session outlives a broker's restart."""
 
-    def __init__(self, port, *filters, login=None):
+    def __init__(self, port, *filters, login=None, keepalive=60):
         self.received = []
         self.client = Client(CallbackAPIVersion.VERSION2, f"peer-{secrets.token_hex(4)}", clean_session=False)
         self.client.reconnect_delay_set(0.05, 0.2)
@@ -26,7 +26,7 @@ class Peer:
             self.client.username_pw_set(*login)
         ready = threading.Event()
         self.client.on_subscribe = lambda *_: ready.set()
-        self.client.connect("127.0.0.1", port)
+        self.client.connect("127.0.0.1", port, keepalive)
         self.client.subscribe([(pattern, 1) for pattern in (*filters, "edge-agent-pacing/answer/#")])
         self.client.loop_start()
         assert ready.wait(10)

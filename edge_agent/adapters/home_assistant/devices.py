@@ -20,6 +20,7 @@ TICK_S = 0.25
 STATE_EVERY_S = 60
 STATE_AFTER_CONFIG_S = 2  # Home Assistant subscribes only once it has read the configuration
 LONGEST_STATE = 255
+FEW_METERS = 3
 NO_VALUE = "None"
 
 
@@ -27,6 +28,10 @@ def device_id(meter: str) -> str:
     """Only some characters are allowed, so a digest keeps apart names that differ in the others."""
     plain = re.sub(r"[^a-zA-Z0-9_-]", "_", meter)
     return f"edge_agent_{plain}" + ("" if plain == meter else f"_{blake2b(meter.encode(), digest_size=4).hexdigest()}")
+
+
+def config_topic(settings: HomeAssistantSettings, meter: str) -> str:
+    return f"{settings.discovery_prefix}/device/{device_id(meter)}/config"
 
 
 def discovery(meter: str, base: str, status_topic: str) -> dict[str, Any]:
@@ -70,6 +75,7 @@ class HomeAssistant:
         self._settings, self._topics, self._status = settings, topics, topics.status(agent)
         self._control, self._announce = control, announce
         control.follow(self._relay)
+        control.on_forget(self._remove)
         self._devices: dict[str, Device] = {}
         self._log = LimitedLog()
 
@@ -120,12 +126,17 @@ class HomeAssistant:
                 self._announce(f"{device.base}/{key}", json.dumps({"event_type": kind, **fields}).encode())
                 device.state_due = [0, *filter(None, device.state_due)]  # the sensors follow at the next tick
 
+    def _remove(self, meter: str) -> None:
+        self._devices.pop(meter, None)
+        self._announce(config_topic(self._settings, meter), b"")
+
     def _adopt_new(self) -> None:
         most = self._settings.most_meters
-        if len(self._devices) >= min(most, self._control.status().meters):
+        if len(self._devices) >= min(most, known := self._control.status().meters):
             return
         for meter in self._control.meters()[: 2 * most]:
-            if meter not in self._devices and len(self._devices) < most:
+            may_be_junk = known > FEW_METERS and self._control.glance(meter).is_new
+            if meter not in self._devices and len(self._devices) < most and not may_be_junk:
                 base = f"{self._topics.output_prefix}/home-assistant/{meter}"
                 self._devices[meter] = Device(base)
                 self._introduce(meter)
@@ -138,6 +149,6 @@ class HomeAssistant:
         return latest[0].summary[:LONGEST_STATE] if latest else NO_VALUE
 
     def _introduce(self, meter: str) -> None:
-        device, topic = self._devices[meter], f"{self._settings.discovery_prefix}/device/{device_id(meter)}/config"
+        device, topic = self._devices[meter], config_topic(self._settings, meter)
         self._announce(topic, json.dumps(discovery(meter, device.base, self._status)).encode())
         device.state_due = [0, time.time() + STATE_AFTER_CONFIG_S]

@@ -71,6 +71,9 @@ class HomeAssistantInput:
         if meter == self._settings.meter and (own := fields.get("home_assistant")):
             self._through, self._is_learning = checked_time(own["through"]), bool(own["is_learning"])
 
+    def forget(self, meter: str) -> None:
+        """Its sensors go on giving readings, from which it is learned afresh."""
+
     async def _follow(self, connection: Connection) -> None:
         entities = await choose(connection, self._settings.entities)
         subscription, unread = Subscription(), deque[tuple[State, float]]()

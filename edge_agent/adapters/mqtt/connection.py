@@ -21,6 +21,7 @@ class Connection:
         self.packets = 0
         """Counted up by the client's callbacks, to tell when the socket has run dry."""
         self.after_reading: Callable[[], None] = lambda: None
+        self.must_wait: Callable[[], bool] = lambda: False
         self._loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[str] = self._loop.create_future()
         self._descriptor = -1
@@ -68,6 +69,10 @@ class Connection:
             self._descriptor = -1
 
     def _read(self) -> None:
+        if self._descriptor >= 0 and self.must_wait():
+            self._loop.remove_reader(self._descriptor)
+            self._loop.call_later(SLICE_S, self._read_on)
+            return
         deadline = time.monotonic() + SLICE_S
         try:
             while self._descriptor >= 0:
@@ -81,6 +86,11 @@ class Connection:
         if self._descriptor >= 0 and hasattr(self._socket, "pending") and self._socket.pending():
             self._loop.call_soon(self._read)  # TLS holds bytes that the socket no longer shows
         self.after_reading()
+
+    def _read_on(self) -> None:
+        if self._descriptor >= 0:
+            self._loop.add_reader(self._descriptor, self._read)
+            self._read()
 
     def _write_soon(self) -> None:
         self._loop.call_soon(self._write)

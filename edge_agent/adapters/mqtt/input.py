@@ -35,6 +35,7 @@ class Session:
     name: str
     client_id: str
     is_durable: bool
+    had_one: Callable[[], bool]
     exchange_filters: Callable[[list[str]], list[str]]
     """Takes what is subscribed to now, and gives what the broker may hold besides."""
 
@@ -44,7 +45,7 @@ class MqttInput:
         self, broker: BrokerSettings, topics: Topics, decoder: TopicDecoder, session: Session, *, waveforms: bool
     ) -> None:
         self._topics, self._decoder, self._sources, self._session = topics, decoder, decoder.sources, session
-        self.save, self.restore = self._sources.save, self._sources.restore
+        self.save, self.restore, self.forget = self._sources.save, self._sources.restore, self._sources.forget
         self._status, self._source_filters = topics.status(session.name), len(self._sources.filters)
         self._power = Role(
             session.client_id,
@@ -58,28 +59,31 @@ class MqttInput:
         roles = [self._power, Role(f"{session.client_id}-w", *frames)]
         for role in roles:
             role.on_change, role.after_reading = self._link_changed, lambda: self._receiver.rest()
+            role.must_wait = lambda: self._receiver.is_behind
         self._links = [Link(broker, role) for role in roles[: 1 + waveforms]]
         self.output = MqttOutput(self._links[0], topics)
         self.online = asyncio.Event()
         self.on_online: Callable[[], None] = lambda: None
-        self._watched: dict[str, Callable[[bytes], None]] = {}
+        self._watched: dict[str, Callable[[Packet], None]] = {}
         self._advice: dict[str, str] = {}
         self._hearing = Hearing()
         self._since = self._advised_at = time.time()
         self._has_passed_over = self._is_closing = False
+        self.watch(self._status, self._hear_status)
 
     @property
     def listening_since(self) -> float | None:
         return self._since if self._links[0].ready and not self._has_passed_over else None
 
-    def watch(self, topic: str, listener: Callable[[bytes], None]) -> None:
+    def watch(self, topic: str, listener: Callable[[Packet], None]) -> None:
         """For another adapter, before `run`."""
         self._watched[topic] = listener
-        self._power.optional_filters = [*self._power.optional_filters, topic]
+        self._power.optional_filters.append(topic)
 
     async def run(self, receiver: Receiver) -> None:
         self._receiver, role = receiver, self._power
         role.stale_filters = self._session.exchange_filters([*role.filters, *role.optional_filters])
+        role.had_session = self._session.had_one()
         await together(self._keep_time(), *(link.run() for link in self._links))
 
     def acknowledge(self, receipts: Sequence[Any]) -> None:
@@ -98,11 +102,12 @@ class MqttInput:
         example = ["mosquitto_pub", "-h", address.host, "-p", str(address.port), "-t", topic("home", "power")]
         return InputStatus(
             str(address),
-            [f"broker {address}: {link.trouble or 'connecting'}" for link in self._links if not link.ready],
+            [f"broker {address}: {link.problem}" for link in self._links if link.problem],
             [f"{source}: {advice}" for source, advice in self._advice.items()],
             max(self._links[0].connects - 1, 0),
             topic("<meter>", "power"),
             shlex.join([*example, "-m", "412.5"]),
+            [f"broker {address}: {text}" for text in self._links[0].notices],
         )
 
     async def close(self) -> None:
@@ -110,6 +115,11 @@ class MqttInput:
         self.output.announce(self._status, b"offline", retain=True, first=True)
         await until(lambda: not self.output.is_busy, 0.5)
         await asyncio.gather(*(link.say_goodbye() for link in self._links))
+
+    def _hear_status(self, packet: Packet) -> None:
+        """Another agent of the same name has stopped."""
+        if packet.payload == b"offline" and self.online.is_set() and not (packet.retained or self._is_closing):
+            self.output.announce(self._status, b"online", retain=True, first=True)
 
     def _link_changed(self) -> None:
         self._since = time.time()
@@ -131,19 +141,20 @@ class MqttInput:
             self._receiver.counts.refusals["busy"] += packet.number == 0
             self._hearing.is_deaf = True
             return
+        now, is_status = time.time(), packet.topic == self._status
         if packet.topic in self._watched:
-            self._watched[packet.topic](packet.payload)
-        now = time.time()
-        self._resume(self._hearing.note_packet(now, is_subscribed=self._links[0].ready or packet.retained), now)
-        packet.is_backlog = self._hearing.is_backlog(now)
-        deliver(self._decoder, self._receiver, packet, now, "power")
+            self._watched[packet.topic](packet)
+        if not is_status:
+            self._resume(self._hearing.note_packet(now, is_subscribed=self._links[0].ready or packet.retained), now)
+            packet.is_backlog = self._hearing.is_backlog(now)
+            deliver(self._decoder, self._receiver, packet, now, "power")
         if packet.number and self._links[0].connection:
             self._hearing.unacknowledged += 1
             self._receiver.owe((self._links[0].connection, packet.number))
         if len(self._sources.filters) > self._source_filters:
             new = self._sources.filters[self._source_filters :]
             self._source_filters += len(new)
-            self._power.optional_filters = [*self._power.optional_filters, *new]
+            self._power.optional_filters += new
             self._links[0].subscribe(new)
 
     def _resume(self, since: float | None, now: float) -> None:

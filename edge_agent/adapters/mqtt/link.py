@@ -4,6 +4,7 @@ import asyncio
 import random
 import ssl
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from edge_agent.adapters.mqtt.connection import Connection
 from edge_agent.adapters.mqtt.login import prepare_login
+from edge_agent.adapters.mqtt.offer import Offer
 from edge_agent.adapters.mqtt.packets import DeliveringClient
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.formats.packet import Packet
@@ -23,7 +25,12 @@ from edge_agent.model.errors import excerpt
 from edge_agent.runtime.logs import LimitedLog, log
 
 FIRST_WAIT_S, LONGEST_WAIT_S = 0.2, 10
-HANDSHAKE_S = 15
+HANDSHAKE_S, FIRST_ANSWER_S = 15, 5
+RIVAL_DROPS, RIVAL_WITHIN_S, NOTICE_S = 3, 60, 3600
+TAKEN_OVER = 0x8E
+LOST, NO_ANSWER = "the connection was lost", "it does not answer"
+SESSION_LOST = "it lost our session, and any readings queued in it; turn on its persistence"
+RIVAL = "another agent seems to have our client id, as from a copy of the state folder; stop one of them"
 RECEIVE_MAXIMUM = 2000
 LARGEST_PACKET = 1 << 26 | 1 << 20  # above every payload limit, so that we get to count what is too large
 LOGIN_REFUSED = (0x86, 0x87, 0x8C)
@@ -40,12 +47,15 @@ class Role:
     client_id: str
     filters: list[str]
     on_message: Callable[[Packet], None]
-    optional_filters: Sequence[str] = ()
+    optional_filters: list[str] = field(default_factory=list)
     stale_filters: Sequence[str] = ()
     session_s: int = 0
     will_topic: str | None = None
     on_change: Callable[[], None] = field(default=lambda: None)
     after_reading: Callable[[], None] = field(default=lambda: None)
+    must_wait: Callable[[], bool] = field(default=lambda: False)
+    had_session: bool = False
+    """Before the agent started."""
 
 
 class Link:
@@ -62,8 +72,23 @@ class Link:
         self.is_mqtt5 = settings.protocol != "3.1.1"
         self._asked: dict[int, Sequence[str]] = {}
         self._refused: list[str] = []
-        self._has_left = False
+        self._has_left = self._is_scout = False
         self._log = LimitedLog()
+        self.offer = Offer()
+        self.blame: Callable[[], bool] = lambda: False
+        """Called when the broker has hung up. True if something that we sent may be why."""
+        self._drops: deque[float] = deque(maxlen=RIVAL_DROPS)
+        self._session_lost_at: float | None = None
+
+    @property
+    def problem(self) -> str | None:
+        has_rival = len(self._drops) == RIVAL_DROPS and time.monotonic() - self._drops[0] < RIVAL_WITHIN_S
+        return RIVAL if has_rival else None if self.ready else self.trouble or "connecting"
+
+    @property
+    def notices(self) -> list[str]:
+        is_recent = self._session_lost_at is not None and time.monotonic() - self._session_lost_at < NOTICE_S
+        return [f"it {text}" for text in self.offer.shortfalls()] + [SESSION_LOST] * is_recent
 
     async def run(self) -> None:
         wait = FIRST_WAIT_S
@@ -72,6 +97,13 @@ class Link:
             cause, is_doubtful = await self._attempt()
             if self._has_left:
                 return
+            is_ours = cause.startswith(LOST) and self.blame()
+            if self.connects == connects:
+                self._drops.clear()  # a broker that restarts is away for a while
+            elif cause == RIVAL or (cause == LOST and not is_ours):
+                self._drops.extend([time.monotonic()] * (RIVAL_DROPS if cause == RIVAL else 1))
+            if is_doubtful and cause != NO_ANSWER and await self._learns_more():
+                continue
             if self._settings.protocol == "auto" and (is_doubtful or not self.is_mqtt5):
                 # A restarting broker can look like an old one, so MQTT 5 is always tried again.
                 self.is_mqtt5 = not self.is_mqtt5
@@ -79,21 +111,46 @@ class Link:
                     continue
             self.trouble, self.failures = cause, self.failures + 1
             self._role.on_change()
+            cause = self.problem or cause
             self._log.warn(cause.partition(":")[0], "broker %s: %s; trying again", self.address, cause)
-            was_up = self.connects > connects and time.monotonic() - began > 1
+            was_up = is_ours or (self.connects > connects and time.monotonic() - began > 1)
             wait = FIRST_WAIT_S if was_up else min(1.6 * wait, LONGEST_WAIT_S)
             await asyncio.sleep(random.uniform(wait / 2, wait))
 
     def subscribe(self, filters: Sequence[str]) -> None:
-        if self.connection and filters:
-            _, number = self.connection.client.subscribe([(pattern, 1) for pattern in filters])
-            self._asked[number or 0] = filters
+        if not (self.connection and filters):
+            return
+        if len(filters) > 1 and not self.offer.takes(*(f"   {pattern}".encode() for pattern in filters)):
+            self.subscribe(filters[: len(filters) // 2])
+            self.subscribe(filters[len(filters) // 2 :])
+            return
+        _, number = self.connection.client.subscribe([(pattern, self.offer.qos) for pattern in filters])
+        self._asked[number or 0] = filters
 
     async def say_goodbye(self) -> None:
         self._has_left = True
         if connection := self.connection:
             connection.client.disconnect()
             await asyncio.wait([connection.closed], timeout=0.5)
+
+    async def _learns_more(self) -> bool:
+        """A broker may refuse a will that it cannot keep, and say what it can only to a client that has none."""
+        if not self._role.will_topic:
+            return False
+        scout = Link(
+            self._settings.model_copy(update={"protocol": "5"}), Role(f"{self._role.client_id}-s", [], lambda _: None)
+        )
+        await scout.try_once()
+        is_news, self.offer = (
+            scout.connects > 0 and scout.offer != self.offer,
+            scout.offer if scout.connects else self.offer,
+        )
+        return is_news
+
+    async def try_once(self) -> None:
+        """Until it is accepted."""
+        self._is_scout = True
+        await self._attempt()
 
     async def _attempt(self) -> tuple[str, bool]:
         """Why the connection ended, and whether that may be because the broker lacks MQTT 5."""
@@ -110,13 +167,15 @@ class Link:
             opened = time.monotonic()
             while not (await asyncio.wait([connection.closed], timeout=1))[0]:
                 connection.client.loop_misc()
-                if not self.ready and time.monotonic() - opened > HANDSHAKE_S * (4 if self.connection else 1):
-                    connection.close(self.trouble if self._refused and self.trouble else "it does not answer")
+                may_fall_back = self.is_mqtt5 and self._settings.protocol == "auto"
+                patience = 4 * HANDSHAKE_S if self.connection else FIRST_ANSWER_S if may_fall_back else HANDSHAKE_S
+                if not self.ready and time.monotonic() - opened > patience:
+                    connection.close(self.trouble if self._refused and self.trouble else NO_ANSWER)
         finally:
             connection.close("stopped")
             self.connection, self.ready = None, False
         cause = connection.closed.result()
-        return cause, self.connects == connects and not cause.startswith(("login", "it does not"))
+        return cause, self.connects == connects and not cause.startswith("login")
 
     def _make_client(self) -> DeliveringClient:
         role, login = self._role, self._login
@@ -137,7 +196,7 @@ class Link:
         if login.tls:
             client.tls_set_context(login.tls)
         if role.will_topic:
-            client.will_set(role.will_topic, "offline", qos=1, retain=True)
+            client.will_set(role.will_topic, "offline", qos=self.offer.qos, retain=self.offer.retain)
         return client
 
     def _connect(self, client: Client) -> None:
@@ -148,18 +207,24 @@ class Link:
             if self._role.session_s:
                 wishes.ReceiveMaximum = RECEIVE_MAXIMUM
             extra = {"clean_start": not self._role.session_s, "properties": wishes}
-        client.connect(self.address.host, self.address.port, self._settings.keepalive_s, **extra)
+        client.connect(
+            self.address.host, self.address.port, self.offer.keepalive_s or self._settings.keepalive_s, **extra
+        )
 
     def _listen(self, connection: Connection) -> None:
         role, client = self._role, connection.client
 
-        def on_connect(_client: Client, _data: None, _flags: object, reason: ReasonCode, _more: object) -> None:
+        def on_connect(_client: Client, _data: None, flags: Any, reason: ReasonCode, properties: object) -> None:
             if reason.is_failure:
                 what = "login" if reason.value in LOGIN_REFUSED else "connection"
                 hint = "; check broker.username and the password" if what == "login" else ""
                 connection.close(f"{what} refused: {str(reason).lower()}{hint}")
                 return
+            self._accepted(Offer.of(properties) if self.is_mqtt5 else self.offer, flags.session_present)
             self.connection, self.connects = connection, self.connects + 1
+            if self._is_scout:
+                client.disconnect()
+                return
             self._asked.clear()
             self._refused.clear()
             if role.stale_filters:
@@ -179,16 +244,24 @@ class Link:
 
         def on_disconnect(_client: Client, _data: None, flags: Any, reason: ReasonCode, _more: object) -> None:
             if flags.is_disconnect_packet_from_server:
-                connection.close(f"it ended the connection: {str(reason).lower()}")
+                connection.close(RIVAL if reason.value == TAKEN_OVER else f"{LOST}: {str(reason).lower()}")
             elif self.connection is connection:
-                connection.close("the connection was lost")
+                connection.close(LOST)
             else:
                 connection.close("it hung up before accepting us; does it want TLS or a client certificate?")
 
         client.on_connect, client.on_packet = on_connect, on_packet
         client.on_publish, client.on_disconnect = on_publish, on_disconnect
         client.on_subscribe = lambda _client, _data, number, reasons, _more: self._subscribed(number, reasons)
-        connection.after_reading = role.after_reading
+        connection.after_reading, connection.must_wait = role.after_reading, role.must_wait
+
+    def _accepted(self, offer: Offer, has_session: bool) -> None:
+        role, self.offer = self._role, offer
+        for text in offer.shortfalls() if role.will_topic and not self.connects else ():
+            log.warning("broker %s: it %s", self.address, text)
+        if role.session_s >= LASTING_SESSION_S and (self.connects or role.had_session) and not has_session:
+            self._session_lost_at = time.monotonic()
+            self._log.warn("session", "broker %s: %s", self.address, SESSION_LOST)
 
     def _subscribed(self, number: int, reasons: list[ReasonCode]) -> None:
         for pattern, reason in zip(self._asked.pop(number, ()), reasons, strict=False):

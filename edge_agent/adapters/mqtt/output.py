@@ -1,39 +1,47 @@
-"""Publishes in order, a few at a time."""
+"""Publishes a few at a time, and finds out what a broker that only hangs up is refusing."""
 
-from collections import deque
+import asyncio
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 from paho.mqtt.reasoncodes import ReasonCode
 
 from edge_agent.adapters.mqtt.connection import Connection
 from edge_agent.adapters.mqtt.link import Link
+from edge_agent.adapters.mqtt.posts import Post, Posts
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import excerpt
 from edge_agent.runtime.logs import LimitedLog
 from edge_agent.runtime.seams import Letter
 
 WINDOW = 10  # the least that common brokers allow a client to have in flight
-MOST_UNSTORED = 5000
+MOST_UNSTORED, MOST_REMEMBERED = 5000, 20_000
+STRIKES, PAUSE_S = 2, 0.5  # after a hang-up, readings come first
+FIRST_BAN_S, LONGEST_BAN_S = 60, 3600
+PROBLEM_LASTS_S = 3600
 
 
-class Post(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool = False
-    on_verdict: Callable[[str | None], None] | None = None
-    """None for what is not worth keeping, such as a status."""
+@dataclass(slots=True)
+class Suspect:
+    """A topic that was in flight when the broker hung up. It is sent alone from then on."""
+
+    strikes: int = 0
+    banned_until: float = 0
 
 
 class MqttOutput:
     def __init__(self, link: Link, topics: Topics) -> None:
-        self._link, self._topics, link.on_published = link, topics, self._answered
-        self._waiting: deque[Post] = deque()
+        self._link, self._topics, link.on_published, link.blame = link, topics, self._answered, self._blame
+        self._waiting = Posts()
         self._in_flight: dict[int, Post] = {}
         self._connection: Connection | None = None
+        self._suspects: dict[str, Suspect] = {}
+        self._refused: dict[str, tuple[float, str]] = {}
         self._log = LimitedLog()
         self._unstored = self.refusals = 0
+        self._is_paused = self._must_pause = self._is_sending = False
 
     @property
     def is_busy(self) -> bool:
@@ -43,9 +51,14 @@ class MqttOutput:
     def is_idle(self) -> bool:
         return bool(self._link.connection) and not self._waiting
 
+    @property
+    def problems(self) -> list[str]:
+        at, text = next(reversed(self._refused.values()), (0, ""))
+        return [text] if text and time.monotonic() - at < PROBLEM_LASTS_S else []
+
     def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
         topic = self._topics.output(letter.meter, letter.subtopic)
-        self._waiting.append(Post(topic, letter.payload, False, partial(on_verdict, letter)))
+        self._waiting.add(Post(topic, letter.payload, False, partial(on_verdict, letter), letter.meter))
         self.send()
 
     def announce(self, topic: str, payload: bytes, *, retain: bool = False, first: bool = False) -> None:
@@ -53,28 +66,79 @@ class MqttOutput:
         self.send()
         if self._connection and (first or self._unstored < MOST_UNSTORED):
             self._unstored += 1
-            (self._waiting.appendleft if first else self._waiting.append)(Post(topic, payload, retain))
+            (self._waiting.urgent.appendleft if first else self._waiting.add)(Post(topic, payload, retain))
             self.send()
 
     def send(self) -> None:
         if self._connection is not self._link.connection:
             self._connection = self._link.connection
-            self._waiting = deque(post for post in (*self._in_flight.values(), *self._waiting) if post.on_verdict)
+            self._waiting.start_again(self._in_flight.values())
             self._in_flight, self._unstored = {}, 0
-        while self._connection and self._waiting and len(self._in_flight) < WINDOW:
-            post = self._waiting.popleft()
-            self._in_flight[self._connection.client.publish(post.topic, post.payload, 1, post.retain).mid] = post
+            if self._connection and self._must_pause:
+                self._is_paused, self._must_pause = True, False
+                asyncio.get_running_loop().call_later(PAUSE_S, self._go_on)
+        if self._is_sending or self._is_paused:
+            return
+        self._is_sending = True  # a verdict may lead to more being published
+        try:
+            while self._connection and self._waiting and self._send_next(self._connection):
+                pass
+        finally:
+            self._is_sending = False
+
+    def _go_on(self) -> None:
+        self._is_paused = False
+        self.send()
+
+    def _send_next(self, connection: Connection) -> bool:
+        offer = self._link.offer
+        if len(self._in_flight) >= min(WINDOW, offer.in_flight):
+            return False
+        if self._suspects and any(post.topic in self._suspects for post in self._in_flight.values()):
+            return False
+        post = self._waiting.take()
+        suspect = self._suspects.get(post.topic)
+        if not offer.takes(post.topic.encode(), post.payload):
+            self._settle(post, f"its {len(post.payload):,} bytes are over the broker's largest packet")
+        elif suspect and time.monotonic() < suspect.banned_until:
+            self._settle(post, "the broker hangs up on it; check its ACL and its largest packet")
+        elif suspect and self._in_flight:
+            self._waiting.urgent.appendleft(post)
+            return False
+        else:
+            sent = connection.client.publish(post.topic, post.payload, offer.qos, post.retain and offer.retain)
+            self._in_flight[sent.mid] = post
+        return True
+
+    def _blame(self) -> bool:
+        for post in self._in_flight.values():
+            if len(self._suspects) >= MOST_REMEMBERED:
+                del self._suspects[next(iter(self._suspects))]
+            suspect = self._suspects.setdefault(post.topic, Suspect())
+            suspect.strikes = suspect.strikes + 1 if len(self._in_flight) == 1 else 1
+            if suspect.strikes >= STRIKES:
+                ban = FIRST_BAN_S * 2 ** min(suspect.strikes - STRIKES, 10)
+                suspect.banned_until = time.monotonic() + min(ban, LONGEST_BAN_S)
+                self._must_pause = True
+        return bool(self._in_flight)
 
     def _answered(self, number: int, reason: ReasonCode) -> None:
-        if (post := self._in_flight.pop(number, None)) is None:
-            return
-        refusal = None
-        if reason.is_failure:
+        if (post := self._in_flight.pop(number, None)) is not None:
+            self._suspects.pop(post.topic, None)
+            self._settle(post, f"{str(reason).lower()}; check the broker's ACL" if reason.is_failure else None)
+            self.send()
+
+    def _settle(self, post: Post, cause: str | None) -> None:
+        refusal = cause and f"publish to {excerpt(post.topic, 200)} refused: {cause}"
+        if refusal:
             self.refusals += 1
-            refusal = f"publish to {excerpt(post.topic, 200)} refused: {str(reason).lower()}; check the broker's ACL"
             self._log.warn("stored" if post.on_verdict else "unstored", "broker %s: %s", self._link.address, refusal)
         if post.on_verdict:
             post.on_verdict(refusal)
-        else:
-            self._unstored -= 1
-        self.send()
+            return
+        self._unstored -= 1
+        self._refused.pop(post.topic, None)
+        if refusal:
+            self._refused[post.topic] = time.monotonic(), refusal
+            if len(self._refused) > MOST_REMEMBERED:
+                del self._refused[next(iter(self._refused))]

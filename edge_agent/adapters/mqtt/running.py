@@ -22,6 +22,7 @@ class RunningLists:
         self._told: dict[str, int] = {}
         """For each meter on which something is said to run, a hash of what."""
         control.follow(self._note)
+        control.on_forget(self._forget)
 
     async def run(self) -> None:
         for tick in count(1):
@@ -37,6 +38,11 @@ class RunningLists:
         for message in messages:
             if isinstance(message, ApplianceEvent | ApplianceRun | ApplianceChange):
                 self._due[message.meter] = None
+
+    def _forget(self, meter: str) -> None:
+        self._due.pop(meter, None)
+        self._told.pop(meter, None)
+        self._output.announce(self._topics.running(meter), b"", retain=True)
 
     def _tell(self, meter: str) -> None:
         rows = [

@@ -1,7 +1,9 @@
 """The SQLite file: its format, and opening it only if it is sound. docs/operations.md describes the tables."""
 
 import os
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -44,6 +46,7 @@ COMMIT;
 """
 TABLES = {"meta", "journal", "meters", "outbox", "history", "lasting", "energy"}
 CHECKED_UP_TO_BYTES = 64 << 20  # a larger file would hold up the start; its damage shows when it is read
+AFRESH = "the agent starts afresh, so appliance ids start again: check their names in the settings, or restore a backup"
 
 Migrations = Mapping[int, Callable[[sqlite3.Connection], None]]
 """From each older version to the next."""
@@ -67,19 +70,18 @@ def check_version(database: sqlite3.Connection, where: Path) -> int:
     return version
 
 
-def open_or_set_aside(folder: StateFolder, migrations: Migrations) -> sqlite3.Connection:
+def open_or_set_aside(folder: StateFolder, migrations: Migrations, notices: list[str]) -> sqlite3.Connection:
+    if folder.was_used and not folder.database.exists():
+        notices.append(f"the state in {folder.path} had lost its {DATABASE}; {AFRESH}")
+        log.error("%s", notices[-1])
     try:
         return _open(folder, migrations)
     except (sqlite3.DatabaseError, Damaged, UnicodeError) as error:
         if isinstance(error, sqlite3.Error) and not is_damage(error) and "unsupported file" not in str(error):
             raise
         aside = folder.set_database_aside()
-        log.error(
-            "the state in %s is damaged (%s); it is set aside in %s, and the agent starts afresh",
-            folder.path,
-            error,
-            aside,
-        )
+        notices.append(f"the state in {folder.path} is damaged ({error}); it is set aside in {aside}, and {AFRESH}")
+        log.error("%s", notices[-1])
         return _open(folder, migrations)
 
 
@@ -88,25 +90,33 @@ def _open(folder: StateFolder, migrations: Migrations) -> sqlite3.Connection:
         # Read-only, because closing a damaged database for writing would remove its log.
         with closing(open_read_only(folder.database)) as database:
             _check(database, folder)
+    else:
+        _create(folder.database)
     folder.suspicion.unlink(missing_ok=True)
     database = sqlite3.connect(folder.database, isolation_level=None, check_same_thread=False, timeout=2)
-    database.execute("PRAGMA page_size = 1024")  # a commit rewrites whole pages, and most commits are small
     for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8388608", "temp_store = MEMORY"):
         database.execute(f"PRAGMA {setting}")
     while (version := check_version(database, folder.path)) < VERSION:
-        if version:
-            log.info("upgrading the state in %s from format %d", folder.path, version)
-            migrations[version](database)
-        else:
-            database.executescript(SCHEMA)
+        log.info("upgrading the state in %s from format %d", folder.path, version)
+        migrations[version](database)
     return database
+
+
+def _create(file: Path) -> None:
+    """Under another name first, so that an empty file is always damage."""
+    for leftover in file.parent.glob(f"{DATABASE}-new*"):
+        leftover.unlink()
+    with closing(sqlite3.connect(new := file.with_name(f"{DATABASE}-new"), isolation_level=None)) as database:
+        database.execute("PRAGMA page_size = 1024")  # a commit rewrites whole pages, and most commits are small
+        database.executescript(SCHEMA)
+    new.rename(file)
 
 
 def _check(database: sqlite3.Connection, folder: StateFolder) -> None:
     version = check_version(database, folder.path)
     tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
-    if not tables >= TABLES if version else tables:
-        raise Damaged("its tables are not the agent's")
+    if not (version and tables >= TABLES):
+        raise Damaged("its tables are not the agent's" if tables else "it is empty")
     if folder.suspicion.exists() or folder.database.stat().st_size <= CHECKED_UP_TO_BYTES:
         verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0]
         if verdict != "ok":
@@ -120,7 +130,8 @@ def check_folder(folder: Path) -> None:
     if (folder / DATABASE).exists():
         try:
             with closing(open_read_only(folder / DATABASE)) as database:
-                check_version(database, folder)
+                if not check_version(database, folder):
+                    raise sqlite3.DatabaseError("it is empty")
         except sqlite3.Error as error:
             raise InputError(f"cannot read the state in {folder} ({error}); the agent would set it aside") from None
 
@@ -137,6 +148,26 @@ def reading(path: Path, least_version: int = 1) -> Iterator[sqlite3.Connection]:
             yield database
     except sqlite3.Error as error:
         raise InputError(f"cannot read the state in {path}: {error}") from None
+
+
+def back_up(path: Path, copy: Path) -> None:
+    """One moment of a state folder, which may be in use. The copy is a state folder too."""
+    if copy.exists():
+        raise InputError(f"{copy} is there already; name a new folder")
+    try:
+        with reading(path) as database, tempfile.TemporaryDirectory(dir=copy.parent, prefix=".backup-") as scratch:
+            (folder := Path(scratch, "state")).mkdir(mode=0o700)
+            database.execute("VACUUM INTO ?", (str(folder / DATABASE),))
+            shutil.copy(path / "client-id", folder)
+            with closing(open_read_only(folder / DATABASE)) as written:
+                if not check_version(written, path) or written.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
+                    raise sqlite3.DatabaseError("it is damaged")
+            for file in folder.iterdir():
+                with file.open("rb") as stream:
+                    os.fsync(stream.fileno())
+            folder.rename(copy)
+    except OSError as error:
+        raise InputError(f"cannot back {path} up to {copy}: {error.strerror}") from None
 
 
 def read_energy(path: Path) -> Iterator[Energy]:

@@ -7,7 +7,7 @@ from typing import Any
 from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
 from edge_agent.model.readings import End, Interruption, Overdue, Readings
 from edge_agent.pipeline.stored import INVALID, Checkpoint
-from edge_agent.runtime.seams import JournalEntry, Letter, Note
+from edge_agent.runtime.seams import Forgotten, JournalEntry, Letter, Note
 
 KINDS: dict[str, Callable[..., Any]] = {
     "readings": Readings,
@@ -16,6 +16,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "overdue": Overdue,
     "checkpoint": Checkpoint,
     "note": Note,
+    "forgotten": Forgotten,
 }
 NAMES = {kind: name for name, kind in KINDS.items()}
 
@@ -26,7 +27,9 @@ def pack_entries(entries: list[JournalEntry]) -> bytes:
 
 def _brief(entry: object) -> object:
     """Most entries are plain readings, which are quicker to write without their defaults."""
-    if isinstance(entry, Readings) and not (entry.redelivered or entry.derived or entry.trust or entry.role != "grid"):
+    if isinstance(entry, Readings) and not (
+        entry.redelivered or entry.derived or entry.trust or entry.dating or entry.goes_on or entry.role != "grid"
+    ):
         return {"times": entry.times, "watts": entry.watts}
     return entry
 

@@ -16,11 +16,12 @@ from pathlib import Path
 from typing import Any
 
 from edge_agent.adapters.sqlite.database import SCHEMA, is_damage, open_or_set_aside
-from edge_agent.adapters.sqlite.folder import StateFolder, new_client_id
+from edge_agent.adapters.sqlite.folder import StateFolder, answer_request, new_client_id, requests_in
 from edge_agent.adapters.sqlite.format_1 import migrate
+from edge_agent.adapters.sqlite.history import History
 from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
 from edge_agent.adapters.sqlite.rows import is_whole, letter_row, pack_entries, unpack_entries, unpack_parts
-from edge_agent.adapters.sqlite.usage import write_usage
+from edge_agent.adapters.sqlite.usage import drop_the_future, write_usage
 from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.messages import Message, parse_message
@@ -45,17 +46,22 @@ class SqliteStore:
         self.client_id = self.folder.client_id if self.folder else new_client_id()
         self._half_hours = int(48 * (settings.energy_days if path else min(settings.energy_days, DAYS_IN_MEMORY)))
         self._history = settings.history_messages if path else min(settings.history_messages, HISTORY_IN_MEMORY)
+        self._histories = {False: History("history", self._history), True: History("lasting", self._history)}
+        self.notices: list[str] = []
         self._runs = settings.runs if path else min(settings.runs, HISTORY_IN_MEMORY)
         self._days = settings.total_days if path else min(settings.total_days, DAYS_IN_MEMORY)
         self._zone = find_zone(detection.timezone)
         self._lock, self._thread = threading.Lock(), ThreadPoolExecutor(1, "store")
         self._fatal: InputError | None = None
+        self.has_subscribed = False
         if self.folder is None:
             self._writer = self._reader = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
             self._writer.executescript(SCHEMA)
             return
         try:
-            self._writer = open_or_set_aside(self.folder, {1: lambda database: migrate(database, detection)})
+            self._writer = open_or_set_aside(
+                self.folder, {1: lambda database: migrate(database, detection)}, self.notices
+            )
             self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
         except (sqlite3.Error, OSError, InputError) as error:
             self.folder.close()
@@ -106,10 +112,16 @@ class SqliteStore:
         query = f"SELECT payload FROM {'lasting' if rare else 'history'} WHERE meter = ? ORDER BY id DESC LIMIT ?"
         return [message for (payload,) in self._read(query, meter, count) if (message := parse_message(payload))]
 
-    async def energy(self, meter: str, count: int) -> list[HalfHour]:
-        query = "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour DESC LIMIT ?"
-        rows = self._read(query, meter, count)
-        return [HalfHour(*row) for row in reversed(rows) if row[0] > rows[0][0] - count]
+    async def energy(self, meter: str, first: int, last: int) -> list[HalfHour]:
+        query = "SELECT half_hour, wh FROM energy WHERE meter = ? AND half_hour BETWEEN ? AND ? ORDER BY half_hour"
+        return list(map(HalfHour._make, self._read(query, meter, first, last)))
+
+    def to_forget(self) -> list[str]:
+        return list(requests_in(self.folder.path)) if self.folder else []
+
+    def answer(self, meter: str, *, was_known: bool) -> None:
+        if self.folder:
+            answer_request(self.folder.path, meter, was_known=was_known)
 
     def exchange_filters(self, filters: list[str]) -> list[str]:
         """Notes what is subscribed to now. Returns what the broker's session may hold besides."""
@@ -118,6 +130,7 @@ class SqliteStore:
             earlier = [str(pattern) for pattern in json.loads(stored[0][0])] if stored else []
         except (ValueError, TypeError):
             earlier = []
+        self.has_subscribed = bool(earlier)
         stale = [pattern for pattern in earlier if pattern not in filters][:1000]
         if set(earlier) != {*filters, *stale}:
             with suppress(sqlite3.OperationalError):  # a full disk is reported by the first commit
@@ -131,6 +144,7 @@ class SqliteStore:
         with suppress(OSError):
             place = str(self.folder.set_bytes_aside(content, f"{zlib.crc32(content):08x}")) if self.folder else place
         log.error("%s damaged (%s); set aside in %s, and carrying on without", subject, cause, place)
+        self.notices[:] = [*self.notices[-9:], f"{subject} damaged, and set aside"]
 
     def _unsent(self) -> list[Letter]:
         letters, query = [], "SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox ORDER BY id"
@@ -190,6 +204,7 @@ class SqliteStore:
             run(f"DELETE FROM {table} WHERE {column} = ?", [(name,) for name in batch.forgotten])
         run("INSERT OR REPLACE INTO journal VALUES (?, ?)", [(batch.number, entries)] if entries else [])
         run("REPLACE INTO meters VALUES (?, ?, ?, ?, ?)", meters)
+        run("DELETE FROM notes WHERE meter = ?", [(each.name,) for each, _ in batch.snapshots if not each.note])
         run(
             "REPLACE INTO notes VALUES (?, ?)",
             [(each.name, pack(each.note)) for each, _ in batch.snapshots if each.note],
@@ -197,17 +212,21 @@ class SqliteStore:
         run("DELETE FROM journal WHERE id <= ?", [(batch.journal_done_through,)] * bool(batch.journal_done_through))
         run("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
         run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(letter_row, batch.letters)))
-        for table in ("history", "lasting") if self._history else ():
-            letters = batch.past + batch.letters
-            rows = [(sent.meter, sent.payload) for sent in letters if sent.is_rare == (table == "lasting")]
-            run(f"INSERT INTO {table} (meter, payload) VALUES (?, ?)", rows)
-            run(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", [(self._history,)] * bool(rows))
+        for is_rare, history in self._histories.items():
+            history.add(self._writer, [each for each in batch.past + batch.letters if each.is_rare == is_rare])
         write_usage(self._writer, batch, self._zone, self._runs, self._days)
+        self._write_energy(batch)
+        drop_the_future(self._writer, batch, self._zone)
+
+    def _write_energy(self, batch: Batch) -> None:
+        run = self._writer.executemany
         if self._half_hours:
             energy = [(meter, *half_hour) for meter, half_hours, _ in batch.energy for half_hour in half_hours]
             run("REPLACE INTO energy VALUES (?, ?, ?)", energy)
             # By count and not by date, so that a wrong clock cannot wipe the record. Once a day is enough.
-            due = {meter for meter, half_hour, _ in energy if half_hour % 48 == 0} | {row[0] for row in meters}
+            due = {meter for meter, half_hour, _ in energy if half_hour % 48 == 0} | {
+                e.name for e, parts in batch.snapshots if parts
+            }
             oldest = "SELECT half_hour FROM energy WHERE meter = ?1 ORDER BY half_hour DESC LIMIT 1 OFFSET ?2"
             run(
                 f"DELETE FROM energy WHERE meter = ?1 AND half_hour <= ({oldest})",

@@ -1,13 +1,14 @@
 """Appliances' runs, and the days' totals."""
 
 import sqlite3
+import time
 from collections.abc import Iterator
 from datetime import tzinfo
 from pathlib import Path
 
 from edge_agent.adapters.sqlite.database import reading
-from edge_agent.model.days import Label, Usage, shares_of
-from edge_agent.model.messages import ApplianceChange, ApplianceRun, build
+from edge_agent.model.days import Label, Usage, day_of, shares_of
+from edge_agent.model.messages import ApplianceChange, ApplianceRun, SignalWarning, build
 from edge_agent.model.readings import DayTotal
 from edge_agent.model.site import Site
 from edge_agent.runtime.seams import Batch
@@ -53,6 +54,21 @@ def write_usage(database: sqlite3.Connection, batch: Batch, zone: tzinfo, most_r
         run(f"DELETE FROM runs WHERE meter = ?1 AND start <= ({oldest.format('start', 'runs')})", (meter, most_runs))
         for table in ("shares", "days"):
             run(f"DELETE FROM {table} WHERE meter = ?1 AND day <= ({oldest.format('day', 'days')})", (meter, most_days))
+
+
+def drop_the_future(database: sqlite3.Connection, batch: Batch, zone: tzinfo) -> None:
+    """A clock that was set back had been ahead. What it recorded beyond the real present would never leave."""
+    for message in batch.messages:
+        if isinstance(message, SignalWarning) and message.code == "clock_set_back":
+            limit = max(message.time.timestamp(), time.time()) + 2 * 86_400
+            day = day_of(zone, limit).number
+            for table, column, last in (
+                ("energy", "half_hour", limit // 1800),
+                ("runs", "start", limit),
+                ("days", "day", day),
+                ("shares", "day", day),
+            ):
+                database.execute(f"DELETE FROM {table} WHERE meter = ? AND {column} > ?", (message.meter, last))
 
 
 def read_usage(path: Path) -> Iterator[tuple[str, Usage]]:

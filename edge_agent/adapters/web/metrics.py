@@ -26,6 +26,7 @@ class AgentCollector(Collector):
             "commits": ("Commits to the store.", counts.commits),
             "published": ("Messages that the broker accepted.", counts.published),
             "publish_refusals": ("Publishes that the broker refused.", status.publish_refusals),
+            "given_up": ("Refused messages that were deleted for want of room.", counts.given_up),
             "reconnects": ("Connections to the broker after the first.", status.input.reconnects),
         }
         gauges = {
@@ -33,6 +34,7 @@ class AgentCollector(Collector):
             "meters": ("Meters known.", status.meters),
             "active_meters": ("Meters in memory.", status.active_meters),
             "outbox_messages": ("Messages that the broker has not yet accepted.", status.unsent),
+            "set_aside_messages": ("Messages that the broker refuses.", status.set_aside),
             "unacknowledged_messages": ("Messages that await a commit.", status.unacknowledged),
             "lag_seconds": ("From the latest reading's time to its arrival.", counts.lag_s),
             "troubled_sources": ("Gateways that are silent, undecodable or too slow.", len(status.input.advice)),

@@ -18,6 +18,7 @@ def parse_listen_address(address: str) -> tuple[str, int]:
 
 class HttpSettings(Section):
     listen: str | None = None
+    hosts: tuple[str, ...] = ()
     token: SecretStr | None = None
 
     @field_validator("listen", mode="before")

@@ -16,7 +16,7 @@ from edge_agent.adapters.web import views
 from edge_agent.adapters.web.metrics import make_registry
 from edge_agent.adapters.web.pages import asset
 from edge_agent.adapters.web.settings import HttpSettings, parse_listen_address
-from edge_agent.model.errors import InputError
+from edge_agent.model.errors import InputError, escaped
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import Control
 
@@ -33,6 +33,7 @@ HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
+PRIVATE_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
 MOST_CONNECTIONS = 100
 MOST_WAITING = 50
 PAGE_SHARE = 0.1  # of the agent's time
@@ -44,7 +45,7 @@ class Site:
         self._control, self._registry = control, make_registry(control)
         token = settings.token
         self._token = token.get_secret_value().encode() if token else None
-        self._is_local = _is_loopback(host)
+        self._is_local, self._hosts = _is_loopback(host), {name.lower() for name in settings.hosts}
         self._turn, self._waiting, self._rested_at = asyncio.Lock(), 0, 0.0
         self.app = web.Application(middlewares=[self._guard], client_max_size=1024)
         for path in ASSETS:
@@ -63,7 +64,7 @@ class Site:
             if self._token:
                 text = "add ?token=... to the address, or send it as a Bearer token\n"
                 raise web.HTTPUnauthorized(text=text, headers={"WWW-Authenticate": "Bearer"})
-            raise web.HTTPForbidden(text="open it as localhost, or set http.token to use another name\n")
+            raise web.HTTPForbidden(text="open it as localhost, or add its name to http.hosts, or set http.token\n")
         response = await handler(request)
         response.headers.update(HEADERS)
         return response
@@ -74,16 +75,19 @@ class Site:
             return hmac.compare_digest(offered.encode(errors="replace"), self._token)
         # A web site can point its own name at 127.0.0.1, and would then read the page as its own.
         name = request.host.rpartition("]")[0].lstrip("[") or request.host.partition(":")[0]
-        return not self._is_local or _is_loopback(name)
+        if _is_loopback(name) or name.lower() in self._hosts:
+            return True
+        return not self._is_local and _is_beyond_public_dns(name)
 
     async def _asset(self, request: web.Request) -> web.Response:
         name, kind = ASSETS[request.path]
         return web.Response(text=asset(name), content_type=kind)
 
     async def _health(self, request: web.Request) -> web.Response:
-        problems = self._control.status().problems
-        detail = "\n".join(problems) if self._is_allowed(request) else "unhealthy"
-        return web.Response(status=503 if problems else 200, text=f"{detail if problems else 'ok'}\n")
+        status = self._control.status()
+        lines = [*(status.problems or ["ok"]), *status.notices]
+        text = "\n".join(map(escaped, lines)) if self._is_allowed(request) else "unhealthy" if status.problems else "ok"
+        return web.Response(status=503 if status.problems else 200, text=f"{text}\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:
         return web.Response(body=generate_latest(self._registry), headers={"Content-Type": "text/plain; version=0.0.4"})
@@ -114,6 +118,13 @@ class Site:
         if content is None:
             raise web.HTTPNotFound(text="no such meter")
         return web.Response(body=body, content_type="application/json")
+
+
+def _is_beyond_public_dns(name: str) -> bool:
+    try:
+        return bool(ipaddress.ip_address(name))
+    except ValueError:
+        return "." not in name or name.lower().endswith(PRIVATE_DOMAINS)
 
 
 def _is_loopback(host: str) -> bool:

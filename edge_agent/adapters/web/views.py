@@ -25,7 +25,7 @@ async def overview(control: Control, find: str) -> dict[str, Any]:
     return {
         "broker": status.input.place,
         "problems": status.problems,
-        "advice": status.input.advice,
+        "advice": [*status.input.advice, *status.notices],
         "input_topic": status.input.input_topic,
         "example": status.input.example,
         "total": status.meters,
@@ -52,7 +52,8 @@ async def meter_view(control: Control, name: str, span: str) -> dict[str, Any] |
     if span not in ("recent", "day", "month"):
         span = "recent" if meter.is_quick or len(meter.minutes.times) < 10 else "month" if rare else "day"
     if span == "month":
-        half_hours, energy = np.array(await control.energy(name, MONTH_HALF_HOURS)).reshape(-1, 2).T
+        last = int((meter.glance.newest or 0) // 1800)
+        half_hours, energy = np.array(await control.energy(name, last - MONTH_HALF_HOURS, last)).reshape(-1, 2).T
         series = _series(Curve(1800 * half_hours, 2 * energy), 2700)
     else:
         series = _series(meter.minutes, 90) if span == "day" else _series(meter.readings, max(2 * meter.holds_s, 90))

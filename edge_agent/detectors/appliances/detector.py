@@ -19,6 +19,7 @@ from edge_agent.model.site import Site
 
 PAIRS_SURVIVE_READINGS, PAIRS_SURVIVE_FRAMES_S = 2.5, 60  # of a gap; no use is told across a longer one
 SILENCE_ENDS_A_USE_S = 90
+YEAR_S = 366 * 86_400  # a longer gap is a wrong clock's
 
 
 class Appliance(NamedTuple):
@@ -73,7 +74,10 @@ class Appliances(base.Detector):
         self._runs.review(until, is_last=True)
         for circuit in self._circuits.values():
             circuit.forget()  # anything may have been switched unseen
-        return self._tell(until, [])
+        messages, moved = self._tell(until, []), event.duration_s if isinstance(event, Gap) else event.time - until
+        for group in self._groups.by_number.values() if not 0 <= moved < YEAR_S else ():
+            group.move(moved)
+        return messages
 
     def patience(self, silence: base.Silence) -> float | None:
         return SILENCE_ENDS_A_USE_S if self._runs.paused else DISH_WAIT_S if self._runs.programmes else None

@@ -103,6 +103,11 @@ class Group:
             self.short_rest_s = sorted(rests)[len(rests) // 4] if rests else 0
         self.duty += (min(3600 * wh / seconds / max(self.watts, 1), 1) - self.duty) / min(self.runs, RUNS_KEPT)
 
+    def move(self, seconds: float) -> None:
+        """With the meter's clock."""
+        self.last_seen, self.first_run = self.last_seen + seconds, self.first_run and self.first_run + seconds
+        self.starts = [start + seconds for start in self.starts]
+
     def learn_pulse(self, seconds: float) -> None:
         self.pulse_s = self.pulse_s**0.8 * seconds**0.2 if self.pulse_s else seconds
 

@@ -44,3 +44,4 @@ class Restart(NamedTuple):
     """A waveform began again, at an earlier time."""
 
     newest: float
+    time: float

@@ -119,4 +119,4 @@ class Waveform(Detector):
         if self._end is not None:
             found.append(self._site.gap("waveform", min(self._end, until), until))
             if until < self._end - SET_BACK_S:
-                found.append(Restart(self._end))
+                found.append(Restart(self._end, until))

@@ -15,7 +15,8 @@ from edge_agent.model.names import meter_name
 from edge_agent.model.readings import END_OF_TIME, Role
 
 EXPORTING = {"producing", "export", "exporting", "out", "reverse", "reversed", "feeding", "generating"}
-OFFLINE = {"offline", "false", "down", "0"}
+OFFLINE = {"offline", "false", "down", "0", "disconnected", "lost", "unavailable"}
+STATE_KEYS = {"state", "status", "online", "available", "availability", "connected", "value"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -150,7 +151,14 @@ class Decoder:
 
 
 def says_offline(payload: bytes) -> bool:
-    return bool(OFFLINE & set(re.findall(r"\w+", payload[:200].decode(errors="replace").lower())))
+    """In JSON, only the key that gives the state counts."""
+    try:
+        content = content_of(payload[:1000])
+    except Refused:
+        return False
+    if isinstance(content, dict):
+        content = next((found for key, found in content.items() if key.lower() in STATE_KEYS), "")
+    return str(content).lower() in OFFLINE or "offline" in str(content).lower().split()
 
 
 def _is_amount(found: object) -> bool:

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
+from itertools import islice
 
 from edge_agent.formats.gateways.presets import KeyPath
 from edge_agent.formats.native.power import parse_json
 from edge_agent.model.errors import Refused, excerpt
 
+MOST_KEYS, MOST_MEMBERS = 200, 40  # that a pattern is tried on; that it matches, or that an array adds up
 NO_VALUE = {"", "nan", "none", "null", "unknown", "unavailable"}
 # The ends of 16, 24 and 32-bit registers, which meters send when they have no value.
 ERROR_VALUES = {-8388.608, -8_388_608, 6553.5, 32_767, -32_768, 65_535, 2**31 - 1, -(2**31), 2**32 - 1}
@@ -35,7 +37,11 @@ def find(content: object, path: KeyPath, above: KeyPath = ()) -> Iterator[tuple[
         yield above, content
     elif isinstance(content, dict):
         is_pattern = path[0] not in content and "*" in path[0]
-        for key in [key for key in content if fnmatchcase(key, path[0])] if is_pattern else path[:1]:
+        for key in (
+            [key for key in islice(content, MOST_KEYS) if fnmatchcase(key, path[0])][:MOST_MEMBERS]
+            if is_pattern
+            else path[:1]
+        ):
             if key in content:
                 yield from find(content[key], path[1:], (*above, key))
     elif isinstance(content, list) and path[0].isdecimal() and int(path[0]) < len(content):
@@ -61,7 +67,7 @@ def watts_of(value: object, unit_watts: float) -> float | None:
 
 def number(value: object) -> float | None:
     """An array is summed, unless a member has no value."""
-    if isinstance(value, list) and not any(isinstance(member, list) for member in value):
+    if isinstance(value, list) and len(value) <= MOST_MEMBERS and not any(isinstance(member, list) for member in value):
         members = [number(member) for member in value]
         return None if not members or None in members else sum(filter(None, members))
     if value is None or (isinstance(value, str) and value.strip().lower() in NO_VALUE):

@@ -1,10 +1,11 @@
 """Routes messages from the configured gateways to their meters, and knows how each source is doing."""
 
 import re
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from statistics import median
+from typing import get_args
 
 from pydantic import TypeAdapter
 
@@ -94,6 +95,8 @@ class Sources:
         named = Counter(feed for feed in feeds if feed != (None, "grid"))
         self.sources = [Source(Decoder(each), k + 1, named[feeds[k]] > 1) for k, each in enumerate(settings)]
         self._resumed = 0.0
+        self._newcomers: OrderedDict[Key, None] = OrderedDict()
+        self._watched_by: dict[Key, set[str]] = {}
         self._grids = {meter for meter, role in feeds if meter and role == "grid"}
         self._filters = Filters((pattern, k) for k, each in enumerate(self.sources) for pattern in each.decoder.filters)
         self.filters = list(self._filters.patterns)
@@ -112,6 +115,19 @@ class Sources:
 
     def restore(self, meter: str, fields: Fields) -> None:
         self._clocks[meter] = CLOCK.validate_python(fields)
+
+    def forget(self, meter: str) -> None:
+        self._clocks.pop(meter, None)
+        self._grids.discard(meter)
+        for key in [(meter, role) for role in get_args(Role) if (meter, role) in self._combiners]:
+            del self._combiners[key]
+            self._newcomers.pop(key, None)
+            for source in self.sources:
+                source.meters.pop(key, None)
+            for topic in self._watched_by.pop(key, ()):
+                del self._watchers[topic][key]
+                if not self._watchers[topic]:
+                    del self._watchers[topic]
 
     def reads(self, topic: str) -> bool:
         return topic in self._watchers or bool(self._routes_of(topic))
@@ -148,13 +164,13 @@ class Sources:
             raise undated()
 
     def tick(self, now: float) -> Iterator[Delivery]:
-        for key, combiner in self._combiners.items():
+        for key, combiner in list(self._combiners.items()):
             if steps := combiner.tick(now):
                 yield from self._deliveries(key, steps, now)
 
     def resume(self, since: float, now: float) -> Iterator[Delivery]:
         """Nothing could be heard between these times."""
-        for key, combiner in self._combiners.items():
+        for key, combiner in list(self._combiners.items()):
             yield from self._deliveries(key, combiner.resume(since, now), now)
         self._resumed = now
 
@@ -166,7 +182,7 @@ class Sources:
                 yield topic, b"" if sent is None or now - sent > 2 * KEEPALIVE_EVERY_S else QUIET_KEEPALIVE
 
     def _deliveries(self, key: Key, steps: list[Step], now: float) -> list[Delivery]:
-        deaf_until = self._resumed if self._combiners[key].may_lose else 0
+        deaf_until = self._resumed if key in self._combiners and self._combiners[key].may_lose else 0
         return [Delivery(key[0], step, now, deaf_until) for step in steps]
 
     def _key(self, source: Source, route: Route, channel: str) -> Key | None:
@@ -211,17 +227,28 @@ class Sources:
         meter, role = key
         if key not in self._combiners:
             if len(self._combiners) >= self._most_meters:
+                self._forget_one_heard_once()
+            if len(self._combiners) >= self._most_meters:
                 raise Refused("too_many_meters", f"gateways may feed at most {self._most_meters:,} meters")
             clock = self._clocks.setdefault(meter, DeviceClock()) if role == "grid" else DeviceClock()
             self._combiners[key] = Combiner(clock, role)
+            self._newcomers[key] = None
         if role == "grid":
             self._grids.add(meter)
         source.meters[key] = self._combiners[key]
         for topic in route.availability:
-            if topic not in self._watchers and not self._filters.covering(topic):
+            if topic not in self._watchers and not self._filters.covering(topic) and len(self.filters) < MOST_TOPICS:
                 self.filters.append(topic)
             self._watchers.setdefault(topic, {})[key] = source
+            self._watched_by.setdefault(key, set()).add(topic)
         return self._combiners[key]
+
+    def _forget_one_heard_once(self) -> None:
+        while self._newcomers:
+            key, _ = self._newcomers.popitem(last=False)
+            if not self._combiners[key].intervals:
+                return self.forget(key[0])
+        return None
 
     def _routes_of(self, topic: str) -> list[tuple[Source, Route | None]]:
         if topic not in self._routes:

@@ -12,10 +12,16 @@ from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings, Trust
 # A device that has not yet reached its time server counts from 1970.
 UNSET_CLOCK_BEFORE = datetime(1980, 1, 1, tzinfo=UTC).timestamp()
 MILLISECONDS_FROM = 1e11
+BYTES_A_VALUE, LEAST_VALUES = 12, 10_000
+MOST_BAD_READINGS = 1000
 
 
 def parse_json(payload: bytes) -> object:
     """JSON with at most 200 levels, which is the parser's own limit."""
+    if len(payload) > LEAST_VALUES:  # each value costs far more as an object than as text
+        most = max(len(payload) // BYTES_A_VALUE, LEAST_VALUES)
+        if payload.count(b",") > most or payload.count(b"{") + payload.count(b"[") > most // 2:
+            raise Refused("malformed", f"{excerpt(payload)} has far more values than readings of its size would")
     try:
         return from_json(payload, cache_strings="keys")
     except ValueError as error:
@@ -27,7 +33,7 @@ def parse_json(payload: bytes) -> object:
 def decode_power(payload: bytes, arrival: float, refuse: Callable[[Refused], object]) -> Readings:
     """A bad reading is refused alone, so that it costs no others. `arrival` dates those that have no time."""
     content = parse_json(payload)
-    times, watts = [], []
+    times, watts, bad = [], [], 0
     for item in content if isinstance(content, list) else (content,):
         try:
             if isinstance(item, dict):
@@ -38,6 +44,9 @@ def decode_power(payload: bytes, arrival: float, refuse: Callable[[Refused], obj
                 raise Refused("malformed", f'an array holds objects with "time" and "watts", not {excerpt(item)}')
         except Refused as refusal:
             refuse(refusal)
+            if (bad := bad + 1) >= MOST_BAD_READINGS:
+                refuse(Refused("malformed", f"after {bad:,} bad readings, the rest of the payload is not read"))
+                break
         else:
             times.append(time)
             watts.append(power)

@@ -1,0 +1,48 @@
+"""Whether anything usable is arriving."""
+
+from edge_agent.model import wording
+from edge_agent.runtime.counts import Counts
+from edge_agent.runtime.logs import log
+
+NOTICE_AFTER_S, FIRST_SILENCE_S, LEAST_SILENCE_S, SILENT_CADENCES = 20, 60, 300, 3
+LEAST_FAILURES, FAILING_AFTER_S = 3, 5
+HARMLESS = ("redelivered", "retained", "undated", "busy", "late", "too_many_meters")
+
+
+class Arrivals:
+    def __init__(self, counts: Counts, silence_s: float | None) -> None:
+        self._counts, self._silence_s = counts, silence_s
+        self.problem: str | None = None
+        self.notice: str | None = None
+        self._taken = self._failures = 0
+        self._taken_at = self._looked_at = self._failing_since = self._quiet_s = 0.0
+
+    def look(self, now: float, cadence: float | None, *, is_listening: bool) -> None:
+        """`cadence` is of the meter that was heard last."""
+        counts, waited, self._looked_at = self._counts, min(max(now - self._looked_at, 0), 1), now
+        failures = counts.refusals.total() - sum(counts.refusals[reason] for reason in HARMLESS)
+        self._quiet_s += waited * is_listening
+        if counts.readings + counts.frames > self._taken:
+            self._taken, self._failures, self._quiet_s = counts.readings + counts.frames, failures, 0
+        if failures == self._failures:
+            self._failing_since = now
+        usual = SILENT_CADENCES * (cadence or 0)
+        patience = self._silence_s or (max(usual, LEAST_SILENCE_S) if cadence else FIRST_SILENCE_S)
+        is_failing = failures - self._failures >= LEAST_FAILURES and now - self._failing_since >= FAILING_AFTER_S
+        silence = "nothing has arrived" if not counts.refusals else "no usable reading has arrived"
+        silence += (
+            f" for over {wording.duration(min(patience, NOTICE_AFTER_S) if self._quiet_s < patience else patience)}"
+        )
+        silence += "; check the gateway, its topic, and that the broker's ACL lets this login read it"
+        problem = None
+        if is_failing and (not self._taken or self._quiet_s > min(usual, patience)):
+            problem = f"every payload fails, as on {counts.last_refusal}"
+        elif self._quiet_s > patience and self._silence_s != 0:
+            problem = silence
+        notice = silence if not (self._taken or problem) and self._quiet_s > NOTICE_AFTER_S and not cadence else None
+        for text, before in ((problem, self.problem), (notice, self.notice)):
+            if text and not before:
+                log.warning("%s", text)
+        if self.problem and not problem:
+            log.info("readings are arriving")
+        self.problem, self.notice = problem, notice
