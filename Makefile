@@ -52,7 +52,7 @@ home-assistant: $(VENV)/installed-dev $(HASS)/installed
 	HASS=$(abspath $(HASS))/bin/hass $(BIN)/python -m pytest tests/adapters/test_home_assistant_input.py
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in changes significance events homes solar reading agent fleet; do \
+	for name in changes significance events homes solar alerts reading agent fleet; do \
 		$(BIN)/python -m benchmarks.$$name --shared $(SHARED) || exit; \
 	done
 

@@ -3,7 +3,8 @@
 import json
 from pathlib import Path
 
-from edge_agent.model.messages import MESSAGE_TYPES, adapter
+from edge_agent.model.catalogue import MESSAGE_TYPES
+from edge_agent.model.messages import adapter
 
 
 def schemas() -> dict[str, dict[str, object]]:

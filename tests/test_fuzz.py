@@ -18,7 +18,7 @@ from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.recording import open_recording
 from edge_agent.formats.native.frames import pack_frame
-from edge_agent.model.messages import parse_message
+from edge_agent.model.catalogue import parse_message
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, StoredMeter

@@ -59,6 +59,7 @@ cdef class MinuteGrid:
             self.hold_until(time, found)
         self.minute = <int64_t>(time / 60)
         self.time, self.watts, self.is_absent, self.is_blind = time, watts, False, is_blind
+        self.pace.hold = self.longest_hold(SURE)
         self.flows = Flows(max(bought, 0.0), max(-bought, 0.0), solar, battery)
         for listener in self.listeners:
             (<Listener>listener).on_reading(time, watts, &self.pace, found)

@@ -9,6 +9,7 @@ cdef struct Flows:
 cdef struct Pace:
     # How a meter's readings come.
     double cadence  # seconds for which one holds
+    double hold  # the longest silence that is no gap
     double covered  # seconds of the minute that is being told
     bint is_quick  # most come within seconds, so a level is seen several times
     bint is_derived  # from a waveform, which has reported its own steps

@@ -18,7 +18,7 @@ from edge_agent.model.days import Usage
 from edge_agent.model.messages import Message
 
 # With the points of the traces, these keep any page under 5 MB.
-MOST_BYTES = {"lasting": 300_000, "hours": 1_500_000, "on": 400_000, "off": 400_000, "run": 400_000}
+MOST_BYTES = {"alert": 200_000, "lasting": 300_000, "hours": 1_500_000, "on": 400_000, "off": 400_000, "run": 400_000}
 MOST_OTHER_BYTES = 100_000
 ROW_BYTES = 110
 ZOOM = "Drag across a chart or click a row to zoom in; double-click a chart to zoom out."

@@ -9,6 +9,7 @@ from edge_agent.model.readings import Fields, Source
 Events = Sequence[object]
 """Messages, which are published, and anything else that another detector hears."""
 UNCHANGED = object()
+LIVE_WITHIN_S = 60
 
 
 class Silence(NamedTuple):
@@ -16,8 +17,13 @@ class Silence(NamedTuple):
 
     source: Source
     seconds: float
-    is_live: bool
-    """The last reading was of the present, and not a recording's."""
+    behind_s: float
+    """From the last reading's time to its arrival."""
+
+    @property
+    def is_live(self) -> bool:
+        """That reading was of the present, and not a recording's."""
+        return abs(self.behind_s) < LIVE_WITHIN_S
 
 
 class Detector:

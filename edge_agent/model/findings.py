@@ -52,6 +52,21 @@ class Due(NamedTuple):
     watts: float
 
 
+class Review(NamedTuple):
+    """A half hour is over, and the alerts should look at the diary."""
+
+    time: float
+    position: int
+    is_regular: bool
+    """As every three hours."""
+    is_high: bool
+    """Power has been well above the day's lowest for hours, until now at least."""
+
+
+class Heard(NamedTuple):
+    time: float
+
+
 # The rest come from one phase of a waveform, and count time in samples.
 
 

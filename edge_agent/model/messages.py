@@ -6,7 +6,6 @@ from hashlib import blake2b
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from pydantic import ConfigDict, TypeAdapter, computed_field
-from pydantic_core import from_json
 
 from edge_agent.model import wording
 from edge_agent.model.readings import Source
@@ -345,23 +344,3 @@ class SignalWarning(Message):
 
     def _in_words(self) -> str:
         return ADVICE[self.code] if self.phase is None else f"phase {self.phase}: {ADVICE[self.code]}"
-
-
-MESSAGE_TYPES: dict[str, type[Message]] = {
-    "change_point": ChangePoint,
-    "appliance_event": ApplianceEvent,
-    "active_section": ActiveSection,
-    "gap": Gap,
-    "warning": SignalWarning,
-    "appliance_run": ApplianceRun,
-    "appliance_change": ApplianceChange,
-}
-
-
-def parse_message(payload: bytes | str) -> Message | None:
-    """None if it is damaged, or of a type that this release does not know."""
-    try:
-        fields = from_json(payload)
-        return build(MESSAGE_TYPES[fields["type"]], fields)
-    except (ValueError, TypeError, KeyError):
-        return None

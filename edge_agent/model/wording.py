@@ -13,6 +13,10 @@ def duration(seconds: float) -> str:
     return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
 
 
+def hour(of_day: float) -> str:
+    return "{:02}:{:02}".format(*divmod(round(of_day * 60) % 1440, 60))
+
+
 def movement(before: float, after: float) -> str:
     if watts(before) == watts(after):
         return f"stayed at {watts(after)}"

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent.detectors.alerts.base import Watcher
 from edge_agent.detectors.appliances.detector import Appliance, Appliances
 from edge_agent.detectors.waveform.stream import Waveform
+from edge_agent.model.alerts import Alert
 from edge_agent.model.readings import Curve, DayTotal
 from edge_agent.pipeline.stored import StoredMeter
 
@@ -35,6 +37,8 @@ class Overview(NamedTuple):
     """The 5th percentile of the last day's minutes that show the house alone; in the first ten, of the readings."""
     today: DayTotal | None
     appliances: list[Appliance]
+    alerts: list[Alert]
+    """Those that are open."""
     harmonics: list[list[float]]
 
 
@@ -60,5 +64,6 @@ def overview_of(meter: StoredMeter, heard: float) -> Overview:
         base,
         meter.recorder.today(),
         meter.find(Appliances).overview(),
+        [each.alert for each in meter.parts.values() if isinstance(each, Watcher) and each.alert],
         meter.find(Waveform).harmonics(),
     )

@@ -5,6 +5,13 @@ from typing import Annotated
 
 from pydantic import Field
 
+from edge_agent.detectors.alerts.always_on import AlwaysOn
+from edge_agent.detectors.alerts.away import Away
+from edge_agent.detectors.alerts.base import AlertSettings, Diary, Watcher
+from edge_agent.detectors.alerts.cold import Cold
+from edge_agent.detectors.alerts.left_on import LeftOn
+from edge_agent.detectors.alerts.schedule import Schedule
+from edge_agent.detectors.alerts.silent import Silent
 from edge_agent.detectors.appliances.detector import Activity, Appliances
 from edge_agent.detectors.base import Detector
 from edge_agent.detectors.changes import Changes, HoursSettings, LastingSettings
@@ -29,6 +36,7 @@ class DetectionSettings(Section):
     hours: HoursSettings = HoursSettings()
     lasting: LastingSettings = LastingSettings()
     waveform: WaveformSettings = WaveformSettings()
+    alerts: AlertSettings = AlertSettings()
     meters: dict[str, MeterSettings] = Field(default_factory=dict)
 
     def waveform_for(self, meter: str) -> WaveformSettings:
@@ -51,3 +59,15 @@ class DetectionSettings(Section):
         yield Waveform(site, self.waveform_for(site.name))
         yield (activity := Activity())
         yield Appliances(site, self.appliance_names(site.name), activity)
+        yield from self._alerts(site)
+
+    def _alerts(self, site: Site) -> Iterator[Detector]:
+        """One that explains a change comes before those that would only see it."""
+        eager = self.alerts
+        if not any(vars(eager).values()):
+            return
+        yield (diary := Diary(site, self.timezone))
+        kinds: tuple[type[Watcher], ...] = Silent, Away, LeftOn, Cold, AlwaysOn
+        yield from (kind(diary, eagerness) for kind in kinds if (eagerness := getattr(eager, kind.name)))
+        if eager.new_load or eager.moved_load:
+            yield Schedule(diary, eager.new_load, eager.moved_load)

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import nan
 
+from edge_agent.detectors.base import LIVE_WITHIN_S
 from edge_agent.model.errors import Refused
 from edge_agent.model.readings import Dating, Delivery, End, Frame, Readings, Source, Trust
 from edge_agent.runtime.counts import Counts
 from edge_agent.runtime.lanes import Lanes, Owed, is_large
-from edge_agent.runtime.meters import LIVE_WITHIN_S, MeterTable, Slot
+from edge_agent.runtime.meters import MeterTable, Slot
 from edge_agent.runtime.seams import Listing
 from edge_agent.runtime.settings import LimitSettings
 

@@ -31,7 +31,6 @@ FORGET_AFTER_S = 30 * 86_400
 SNAPSHOTS_A_BATCH = 16
 LEAST_JOURNAL, JOURNAL_A_METER = 50_000, 250  # in readings
 CHECKPOINT_WEIGHS, NEWCOMER_WEIGHS = 3, 0.02
-LIVE_WITHIN_S = 60
 FIRST = "first_reading"
 
 
@@ -48,7 +47,7 @@ class Slot:
     """Of the first with their latest time. A gateway that only repeats its last reading has no stopped clock."""
 
     def silence(self, source: Source, seconds: float) -> Silence:
-        return Silence(source, seconds, abs(self.heard - self.meter.timeline.newest) < LIVE_WITHIN_S)
+        return Silence(source, seconds, self.heard - self.meter.timeline.newest)
 
 
 class Newcomer(NamedTuple):
@@ -223,7 +222,7 @@ class MeterTable:
                 except INVALID as error:
                     self._store.set_aside(entry, f"some stored readings of meter {excerpt(name)} are", error)
         for name, slot in self.active.items():
-            slot.heard = now
+            slot.heard, slot.read = now, 0
             slot.meter.end_replay(self._damage(name))
         for name, fields in notes.items():
             try:

@@ -57,7 +57,7 @@ def test_one_refused_meter_stops_no_other(start_mosquitto, start_agent, enter, w
     agent, peer = start_agent(broker.url, "--set", "limits.outbox_messages=50"), enter(Peer(broker.port, OUTPUTS))
     switch(peer, "bad", 200)
     for restart in range(2):
-        switch(peer, "good", start=T0 + 100 * restart)
+        switch(peer, "good", start=T0 + 30 * restart)
         peer.sync()
         assert len(events(peer, "good")) == 2 + 2 * restart
         assert "meters/bad/" in agent.health()[1] and agent.metric("set_aside_messages") >= 390

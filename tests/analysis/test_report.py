@@ -37,7 +37,17 @@ def test_a_waveform_report_shows_the_workings(browser, tmp_path, command, method
 
 
 def test_clicking_a_row_zooms_in(cli, browser, tmp_path):
-    count = len(cli("detect", APRIL_WEEK, "--set=power.events=false", "--report", tmp_path / "r.html").rows)
+    count = len(
+        cli(
+            "detect",
+            APRIL_WEEK,
+            "--set=power.events=false",
+            "--set=alerts.left_on=0",
+            "--set=alerts.always_on=0",
+            "--report",
+            tmp_path / "r.html",
+        ).rows
+    )
     browser.goto((tmp_path / "r.html").as_uri())
     rows = browser.locator("#messages tbody tr:visible")
     assert rows.count() == count == browser.locator("line.mark.hours").count()

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from edge_agent.model.messages import MESSAGE_TYPES
+from edge_agent.model.catalogue import MESSAGE_TYPES
 from schemas.generate import schemas
+from tests.detectors.test_alerts import alerts_in, changed
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, ROOT
 from tests.support.homes import detect, drifting_heater
@@ -73,6 +74,7 @@ def test_replay_with_no_agent_says_so(cli, simulated):
 
 def test_every_type_of_message_fits_its_published_schema(cli, recordings):
     merges = [json.loads(message.to_json()) for message in detect(*drifting_heater().readings())]
+    merges += [json.loads(message.to_json()) for message in alerts_in(changed("left_on"))]
     messages = merges + [message for path in recordings.values() for message in cli("detect", path).rows]
     assert {message["type"] for message in messages} == set(MESSAGE_TYPES)
     published = {path.name: json.loads(path.read_text()) for path in (ROOT / "schemas").glob("*.json")}

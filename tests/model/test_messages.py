@@ -3,7 +3,7 @@ from dataclasses import field, fields, make_dataclass
 
 import pytest
 
-from edge_agent.model.messages import MESSAGE_TYPES, parse_message
+from edge_agent.model.catalogue import MESSAGE_TYPES, parse_message
 from tests.support.data import RELEASED
 
 PAYLOADS = (RELEASED / "messages.jsonl").read_text().splitlines()

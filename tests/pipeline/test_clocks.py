@@ -93,7 +93,7 @@ def test_a_long_recording_sent_twice_counts_once():
 
 
 def test_live_a_real_gap_is_told_at_once_and_a_stamp_from_the_future_never():
-    bench = Bench()
+    bench = Bench(alerts={"silent": 0})
     for index in range(30):
         bench.wait(3600 if index == 29 else 60)
         bench.send("meters/m/power", json.dumps({"time": bench.now + 43_200 * (index == 20), "watts": 100}))

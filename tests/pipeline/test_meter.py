@@ -5,6 +5,7 @@ import pytest
 
 from edge_agent.adapters.sqlite.packing import pack
 from edge_agent.adapters.sqlite.rows import unpack_parts
+from edge_agent.detectors.alerts.base import AlertSettings
 from edge_agent.model.errors import Refused
 from edge_agent.model.readings import End, Frame, Readings
 from edge_agent.pipeline.settings import DetectionSettings
@@ -12,14 +13,16 @@ from edge_agent.pipeline.stored import StoredMeter
 from tests.support.data import APRIL_WEEK, epoch, uci
 from tests.support.signals import DAY, T0, Mains, planted, stationary, steps
 
+NO_ALERTS = dict.fromkeys(AlertSettings.model_fields, 0)
+
 
 def meter(**settings):
-    return StoredMeter("m", DetectionSettings(**settings))
+    return StoredMeter("m", DetectionSettings(alerts=NO_ALERTS, **settings))
 
 
 def reopened(pipeline, **settings):
     return StoredMeter.restored(
-        "m", DetectionSettings(**settings), unpack_parts(pack(pipeline.snapshot())), pytest.fail
+        "m", DetectionSettings(alerts=NO_ALERTS, **settings), unpack_parts(pack(pipeline.snapshot())), pytest.fail
     )
 
 

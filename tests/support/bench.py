@@ -8,7 +8,7 @@ from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
 from edge_agent.formats.gateways.sources import Sources
 from edge_agent.formats.packet import Packet
-from edge_agent.model.messages import parse_message
+from edge_agent.model.catalogue import parse_message
 from edge_agent.runtime.agent import Agent
 from tests.support.signals import T0
 

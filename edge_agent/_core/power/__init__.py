@@ -1,6 +1,7 @@
 """The power path: readings to minutes, minutes to symbols, symbols to change points; and steps."""
 
 from .activity import ActivityWatch
+from .diary import DiaryListener
 from .grid import MinuteGrid
 from .jsd import contour
 from .listener import Listener, MinuteTeller

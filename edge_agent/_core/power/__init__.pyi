@@ -59,6 +59,17 @@ class ActivityWatch(Listener):
     time: float
     def unrest_between(self, start: float, end: float) -> float: ...
 
+class DiaryListener(Listener):
+    position: int
+    time: float
+    cadence: float
+    hold: float
+    is_derived: bool
+    wakes: bool
+    due: int
+    def recent(self, count: int, lows: bool = False) -> NDArray[np.float32]: ...
+    def time_of(self, position: int) -> float: ...
+
 class Recorder(Listener):
     half_hours: list[HalfHour]
     days: list[DayTotal]

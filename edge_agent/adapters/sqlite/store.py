@@ -22,9 +22,10 @@ from edge_agent.adapters.sqlite.history import History
 from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
 from edge_agent.adapters.sqlite.rows import is_whole, letter_row, pack_entries, unpack_entries, unpack_parts
 from edge_agent.adapters.sqlite.usage import drop_the_future, write_usage
+from edge_agent.model.catalogue import parse_message
 from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.messages import Message, parse_message
+from edge_agent.model.messages import Message
 from edge_agent.model.readings import HalfHour
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import Checkpoint

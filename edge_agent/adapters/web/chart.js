@@ -1,7 +1,7 @@
 "use strict";
 // A time chart in SVG. Outside text only ever goes in through textContent.
 
-const SIGNS = { on: "▲", off: "▼", lasting: "◆", hours: "┆", gap: "▒", active: "≈", warning: "!", run: "●", list: "⇄" };
+const SIGNS = { on: "▲", off: "▼", lasting: "◆", hours: "┆", gap: "▒", active: "≈", warning: "!", run: "●", list: "⇄", alert: "⚠", cleared: "✓" };
 const KIND_NAMES = { on: "switched on", off: "switched off", lasting: "lasting change", hours: "part of the day", gap: "no data" };
 const DAY = 86400;
 const TIME_STEPS = [0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 43200]

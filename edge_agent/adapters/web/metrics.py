@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from edge_agent.model.messages import MESSAGE_TYPES
+from edge_agent.model.catalogue import MESSAGE_TYPES
 from edge_agent.runtime.seams import Control
 
 USUAL_REASONS = ("malformed", "not_finite", "late", "too_large")  # shown from 0, so that rate() sees the first

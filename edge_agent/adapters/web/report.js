@@ -23,7 +23,7 @@ for (const [index, panel] of data.panels.entries()) {
 rows.forEach((row, index) => {
   row.onclick = () => {
     const { time, kind } = data.messages[index];
-    const reach = { lasting: 7 * DAY, hours: DAY, gap: DAY / 4 }[kind] ?? data.closest;
+    const reach = { lasting: 7 * DAY, alert: 3 * DAY, cleared: 3 * DAY, hours: DAY, gap: DAY / 4 }[kind] ?? data.closest;
     zoom(Math.max(time - reach, data.from), Math.min(time + reach, data.to));
     window.scrollTo({ top: 0, behavior: "smooth" });
   };

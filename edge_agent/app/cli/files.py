@@ -26,8 +26,8 @@ from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model import wording
+from edge_agent.model.catalogue import parse_message
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.messages import parse_message
 from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Role
 
 if TYPE_CHECKING:

@@ -73,7 +73,12 @@ class MessagePrinter:
             if not self.count:
                 print(f"{'time (UTC)':22}  {'meter':17}  {'kind':9}  what")
             date, _, clock = str(fields.get("time")).removesuffix("Z").partition("T")
-            kind = str(fields.get("scale") or fields.get("type")).replace("appliance_run", "run").partition("_")[0]
+            kind = (
+                str(fields.get("scale") or fields.get("type"))
+                .replace("appliance_run", "run")
+                .removeprefix("alert_")
+                .partition("_")[0]
+            )
             words = fields.get("summary") or fields.get("reason")
             line = f"{date} {clock[:11]:11}  {fields.get('meter')!s:17}  {kind:9}  {words}"
             print(printable(line).replace("\n", " "))

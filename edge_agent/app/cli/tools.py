@@ -50,7 +50,7 @@ def demo(
     def show(payload: bytes) -> None:
         """Three weeks of a real home have too many messages for a screen, so a table shows the first of each sort."""
         message = json.loads(payload)
-        sort = message.get("scale") or message.get("kind")
+        sort = "lasting" if message["type"].startswith("alert") else message.get("scale") or message.get("kind")
         seen[sort] += (is_sampled := form == "table" and message["meter"] == HOME and sort != "lasting")
         if not is_sampled or (sort and seen[sort] <= SHOWN_OF_A_SORT):
             printer.show(payload)

@@ -18,6 +18,7 @@ LEAST_RUNS, LONGEST_REST, LEAST_A_DAY = 4, 4.5, 4
 LENGTH_SPREAD, LONG_SPREAD, ON_SPREAD = 0.25, 0.5, 1.5
 RIVAL_MARGIN, RIVAL_ERROR_COSTS = 2, 30
 LEAST_SCATTER, LEARNS_WITHIN, DUE_WITHIN = 0.04, 0.2, 0.12
+SURE_OFF, SURE_ON, SURE_LENGTH = 0.2, 0.3, (0.6, 1.9)
 WORST_FIT, NO_ON_COSTS, EARLY_COSTS = 6.5, 4.5, 4.0
 
 
@@ -26,6 +27,25 @@ class Cycle(NamedTuple):
     group: Group
     start: float
     on: On | None
+
+
+class SureCycle(NamedTuple):
+    """Of a fridge or freezer, with both its steps seen and as usual."""
+
+    appliance: str
+    label: str
+    start: float
+    watts: float
+    period_s: float
+
+
+def sure_cycle(group: Group, name: str | None, on: On, off: Switching) -> SureCycle | None:
+    is_usual = abs(-off.watts / (group.watts * group.sag) - 1) < SURE_OFF and abs(on.watts / group.watts - 1) < SURE_ON
+    if not (group.kind and is_usual and SURE_LENGTH[0] < (off.time - on.since) / group.usual_s < SURE_LENGTH[1]):
+        return None
+    return SureCycle(
+        group.id, name or group.kind, on.since, group.watts, group.usual_s + max(1.2 * group.short_rest_s, 0)
+    )
 
 
 def is_cycling(group: Group) -> bool:

@@ -60,7 +60,8 @@ class Appliances(base.Detector):
             outcome = self._events.take(event)
             for pulse in outcome.pulses:
                 self._runs.take(pulse, event)
-            return self._tell(event.fields["detected_at"], [outcome.event] if outcome.event else [])
+            told = self._tell(event.fields["detected_at"], [outcome.event] if outcome.event else [])
+            return [self._events.cycles.pop(), *told] if self._events.cycles else told
         if isinstance(event, Due):
             if PLAIN_POWER in self._circuits:
                 self._circuits[PLAIN_POWER].drop_unheld(event.watts)

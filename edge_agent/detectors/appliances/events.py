@@ -32,6 +32,8 @@ class Events:
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
         self.circuits: dict[int, Circuit] = {}
+        self.cycles: list[cold.SureCycle] = []
+        """Those that are yet to be told."""
 
     def take(self, step: Switching) -> Outcome:
         circuit = self.circuits.get(step.channel) or self.circuits.setdefault(step.channel, Circuit())
@@ -73,6 +75,8 @@ class Events:
             circuit, step, cycle.start, cycle.group.mean_watts, cycle.group, cycle.on.idle if cycle.on else 0
         )
         if cycle.on:
+            if sure := cold.sure_cycle(cycle.group, self._groups.name_of(cycle.group), cycle.on, step):
+                self.cycles.append(sure)
             cold.learn_sizes(cycle.group, cycle.on, step)
         return Ending(cycle.group, (cycle.on,) if cycle.on else (), pulse)
 

@@ -1,0 +1,1 @@
+"""What an owner would want to be told: a detector for each kind, all reading one diary of half hours."""
