@@ -6,7 +6,7 @@ HASS := $(VENV)/home-assistant
 SHARED ?= ../shared
 CORE := pyproject.toml setup.py $(shell find cext -type f)
 
-.PHONY: install demo test lint fuzz soak home-assistant benchmarks arm image-check
+.PHONY: install demo test lint fuzz soak home-assistant benchmarks arm addon image-check
 
 install: $(VENV)/installed
 
@@ -27,7 +27,7 @@ demo: $(VENV)/installed
 	@$(BIN)/edge-agent demo
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4
+	$(BIN)/python -m pytest --numprocesses=4  # many tests wait on timers, so even two cores gain
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -49,7 +49,7 @@ $(HASS)/installed: tests/support/home_assistant_needs.py
 	@touch $@
 
 home-assistant: $(VENV)/installed-dev $(HASS)/installed
-	HASS=$(abspath $(HASS))/bin/hass $(BIN)/python -m pytest tests/adapters/test_home_assistant_input.py
+	HASS=$(abspath $(HASS))/bin/hass $(BIN)/python -m pytest -n2 tests/adapters/test_home_assistant_input.py tests/real_home_assistant.py
 
 benchmarks: $(VENV)/installed-benchmarks
 	for name in changes significance events homes solar alerts reading agent fleet; do \
@@ -58,6 +58,10 @@ benchmarks: $(VENV)/installed-benchmarks
 
 arm: $(VENV)/installed-dev
 	PYTHON=$(abspath $(BIN))/python docker/check_arm.sh
+
+addon: $(VENV)/installed-dev
+	$(BIN)/python -m build --sdist --outdir dist/edge-agent-addon
+	cp docker/addon/* dist/edge-agent-addon
 
 image-check:
 	docker/check_image.sh

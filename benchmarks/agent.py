@@ -21,7 +21,7 @@ from edge_agent.formats.native.frames import pack_frame
 from edge_agent.formats.native.power import encode_power
 from edge_agent.model.readings import Frame
 from tests.support.clients import OUTPUTS, Peer
-from tests.support.data import APRIL_WEEK, ROOT, make_scene, uci
+from tests.support.data import APRIL_WEEK, ROOT, make_scene, uci, uci_path
 from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, fetch, wait_for
 from tests.support.signals import T0, stationary, steps
 
@@ -267,6 +267,31 @@ def large_payloads(shared):
             print(f"{label}, {len(payload) >> 10} kB: longest wait {1000 * max(waits):.0f} ms, peak +{grown:.0f} MB")
 
 
+def page_views(shared):
+    """The slowest of five rounds of each view's requests, with a year of a real home and a price by the hour."""
+    price = '{"per_kwh": 0.3, "periods": [{"start": "23:00", "end": "07:00", "per_kwh": 0.1}]}'
+    times, watts = (each[-525_600:] for each in uci(uci_path(shared)))
+    with site(f"--set=price={price}", http=True) as (broker, agent), Peer(broker.port) as peer:
+        for part in np.array_split(np.flatnonzero(np.isfinite(watts)), 200):
+            peer.send_readings("m", times[part], watts[part], batch=500)
+            peer.sync()
+        busiest = max(agent.view("v1/meters/m/appliances"), key=lambda row: row["runs"])["id"]
+        views = {"now": ["/timeline"], "appliance": [f"/appliances/{busiest}", "/appliances"], "teach": ["/messages"]}
+        views |= {f"energy by {by}": [f"/energy?by={by}"] for by in ("day", "week", "month")}
+        views |= {f"timeline of {days} days": [f"/timeline?seconds={86_400 * days}"] for days in (30, 365)}
+        for label, paths in (views | {"a year's CSV": ["/energy.csv?by=month"]}).items():
+            taken = []
+            for _ in range(5):
+                time.sleep(2)
+                began = time.monotonic()
+                assert all(
+                    fetch(f"{agent.page}/api/v1/meters{path}")[0] == 200
+                    for path in ("", "/m", *(f"/m{each}" for each in paths))
+                )
+                taken.append(time.monotonic() - began)
+            print(f"{label}: {1000 * max(taken):.0f} ms; {status(agent.process.pid):.0f} MB")
+
+
 def junk_names(shared):
     with watched() as (agent, peer):
         before = status(agent.process.pid)
@@ -299,5 +324,6 @@ if __name__ == "__main__":
         waveform_meters,
         bytes_written,
         large_payloads,
+        page_views,
         junk_names,
     )

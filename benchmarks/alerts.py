@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tracemalloc
 from collections import Counter
 from importlib import import_module
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import fastest, run, status
+from benchmarks.common import fastest, run
 from benchmarks.homes import scorer_and_homes
 from edge_agent.detectors.alerts.base import AlertSettings
 from edge_agent.model.readings import Readings
@@ -23,6 +24,7 @@ WITH, WITHOUT = DetectionSettings(), DetectionSettings(alerts=dict.fromkeys(Aler
 
 def fed(times, watts, settings=WITH):
     meter, alerts = Meter("m", settings), []
+    times, watts = times[np.isfinite(watts)], watts[np.isfinite(watts)]
     for start in range(0, len(times), 4096):
         found = meter.take(Readings(times[start : start + 4096], watts[start : start + 4096]))
         alerts += [message for message in found if message.type == "alert"]
@@ -73,11 +75,11 @@ def cost(shared):
     for label, (times, watts) in series.items():
         on, off = fastest(*(lambda s=s: fed(times, watts, s) for s in (WITH, WITHOUT)))  # noqa: B023
         print(f"{label}: {1e6 * off / len(times):.2f} µs a reading, and {on / off - 1:.1%} more with alerts")
-    kept = []
     for settings in (WITHOUT, WITH):
-        before = status(os.getpid())
-        kept += [fed(*(each[:2000] for each in half_hours), settings)[0] for _ in range(500)]
-        print(f"{(status(os.getpid()) - before) * 1024 / 500:.1f} kB a meter")
+        tracemalloc.start()
+        kept = [fed(*(each[:2000] for each in half_hours), settings)[0] for _ in range(50)]
+        print(f"{tracemalloc.get_traced_memory()[0] / len(kept) / 1000:.1f} kB a meter")
+        tracemalloc.stop()
 
 
 if __name__ == "__main__":

@@ -108,6 +108,7 @@ cdef class Recorder(Listener):
         if not self.day_seconds:
             return None
         cdef double base = self.base_since(<int64_t>(self.day_start / 60), 1) or 0
+        base = min(base, self.base_since(0, 1) or 0)  # in the small hours, a heater left on is all that the day has seen
         sums = self.day_energy, base * self.day_seconds, flows.imported, flows.exported, flows.solar, flows.battery
         return DayTotal(self.day, *[each / 3600 for each in sums])
 

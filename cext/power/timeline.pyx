@@ -68,6 +68,11 @@ cdef class Timeline:
         return self.grid.pace.is_quick
 
     @property
+    def flows(self):
+        """In watts, at the latest reading."""
+        return self.grid.flows
+
+    @property
     def is_waiting(self):
         """`settle` would pass something on."""
         if self.resent or not self.ahead or self.is_early:

@@ -131,7 +131,7 @@ def _waveform_panels(
         meter, phase, envelope, "Statistic and threshold", note, height=240, log=0.1 if is_adaptive else 0.001
     )
     decision["curves"] = [
-        {"name": "statistic", "colour": "var(--power)", "peaks": True, "values": _short(envelope.high[:, 1])},
+        {"name": "statistic", "colour": "var(--power)", "values": _short(envelope.high[:, 1])},
         {"name": "threshold", "colour": "var(--bad)", "values": _short(envelope.mean[:, 2])},
     ]
     decision["marks"] = [

@@ -19,7 +19,18 @@ ENV_PREFIX = "EDGE_AGENT_"
 CONFIG_VARIABLE = f"{ENV_PREFIX}CONFIG"
 MOST_FILE_BYTES = 8 << 20
 # These stay text even when they look like a number or a list.
-TEXT_KEYS = {"name", "state", "url", "username", "password", "input_prefix", "output_prefix", "token", "meter"}
+TEXT_KEYS = {
+    "name",
+    "state",
+    "url",
+    "username",
+    "password",
+    "input_prefix",
+    "output_prefix",
+    "token",
+    "meter",
+    "currency",
+}
 
 
 def load_settings(

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from edge_agent.adapters.mqtt.settings import BrokerSettings
+from edge_agent.adapters.webhook.settings import WebhookSettings
 from edge_agent.app.broker.server import simulated_broker
 from edge_agent.app.settings import Settings
 from edge_agent.app.wiring import Started, run_agent
@@ -18,6 +19,7 @@ async def local_agent(settings: Settings, listen: str | None) -> AsyncIterator[S
         topics = settings.topics.model_copy(update={"only_meters": ()})
         settings = settings.model_copy(
             update={"broker": BrokerSettings(url=url), "state": None, "sources": (), "topics": topics, "http": http}
+            | {"home_assistant": settings.home_assistant.model_copy(update={"url": None}), "webhook": WebhookSettings()}
         )
         started: asyncio.Future[Started] = asyncio.Future()
         stop = asyncio.Event()

@@ -8,9 +8,11 @@ from pydantic import Field, field_validator, model_validator
 from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.adapters.web.settings import HttpSettings
+from edge_agent.adapters.webhook.settings import WebhookSettings
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.names import Level
+from edge_agent.model.owner import PriceSettings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.runtime.settings import LimitSettings, LogSettings, RecordSettings
@@ -25,6 +27,8 @@ class Settings(DetectionSettings):
     log: LogSettings = LogSettings()
     http: HttpSettings = HttpSettings()
     home_assistant: HomeAssistantSettings = HomeAssistantSettings()
+    price: PriceSettings = PriceSettings()
+    webhook: WebhookSettings = WebhookSettings()
     record: RecordSettings = RecordSettings()
     sources: tuple[SourceSettings, ...] = Field(default=(), max_length=1000)
 

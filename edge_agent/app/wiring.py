@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 
-from edge_agent.adapters.home_assistant.devices import HomeAssistant, config_topic
+from edge_agent.adapters.home_assistant.devices import HomeAssistant
+from edge_agent.adapters.home_assistant.discovery import config_topic
 from edge_agent.adapters.mqtt.check import check_broker
 from edge_agent.adapters.mqtt.input import MqttInput, Session
 from edge_agent.adapters.mqtt.running import RunningLists
@@ -56,15 +57,26 @@ async def run_agent(
         agent, port = Agent(settings, settings.limits, source, store, output), None
         await agent.recover()
         if settings.http.listen:
+            from edge_agent.adapters.web.api import Api
             from edge_agent.adapters.web.site import serving
 
-            port = await stack.enter_async_context(serving(agent, settings.http))
+            api = Api(agent, settings.timezone, settings.price)
+            port = await stack.enter_async_context(serving(agent, settings.http, api))
         companions = [RunningLists(agent, mqtt.output, settings.topics).run()] if mqtt else []
         if mqtt and settings.home_assistant.enabled:
             home = HomeAssistant(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
             mqtt.on_online = home.introduce_all
             mqtt.watch(settings.home_assistant.status_topic, lambda packet: home.hear_status(packet.payload))
+            mqtt.watch(
+                f"{settings.home_assistant.discovery_prefix}/device/+/config",
+                lambda p: home.hear_config(p.topic, p.payload),
+            )
+            home.is_catching_up, home.is_online = mqtt.is_catching_up, mqtt.online.is_set
             companions.append(home.run())
+        if settings.webhook.url:
+            from edge_agent.adapters.webhook.sender import Webhook
+
+            companions.append(Webhook(settings.webhook, agent).run())
         on_start(Started(settings, port, mqtt.online if mqtt else asyncio.Event()))
         await agent.run(stop, *companions)
 

@@ -1,7 +1,7 @@
 """A home's own days, and what each used."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, date, datetime, time, tzinfo
 from typing import Annotated, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -61,6 +61,25 @@ def shares_of(run: ApplianceRun, zone: tzinfo) -> Iterator[Share]:
 class Label(NamedTuple):
     name: str | None = None
     kind: str | None = None
+
+
+class Tally(NamedTuple):
+    """All that is stored of an appliance."""
+
+    name: str | None = None
+    kind: str | None = None
+    runs: int = 0
+    wh: float = 0
+    counter_wh: float = 0
+    """As `wh`, but a merge adds nothing to it, so that it only ever counts new use."""
+    shape: Sequence[float] = ()
+
+
+class Run(NamedTuple):
+    appliance: str
+    start: float
+    end: float
+    wh: float
 
 
 class Usage:

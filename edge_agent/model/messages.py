@@ -228,16 +228,20 @@ class ApplianceRun(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ApplianceChange(Message):
-    """An appliance's id is no longer used."""
+    """An appliance's id is no longer used, or its owner has said something of it."""
 
-    IDENTITY = identity("change appliance into")
+    IDENTITY = identity("change appliance into revision")
 
     type: Literal["appliance_change"] = "appliance_change"
-    change: Literal["merged", "retired"]
+    change: Literal["merged", "retired", "amended"]
     appliance: str
     appliance_name: str | None = None
     into: str | None = None
     """For a merge, the id that now has its name, runs and totals."""
+    kind: str | None = None
+    hidden: bool = False
+    revision: int = 0
+    """Counts what the owner has said of it."""
 
     @property
     def heading(self) -> Heading:
@@ -245,6 +249,9 @@ class ApplianceChange(Message):
 
     def _in_words(self) -> str:
         subject = wording.appliance(self.appliance, self.appliance_name, None)
+        if self.change == "amended":
+            what = wording.appliance(self.appliance, self.appliance_name, self.kind)
+            return f"appliance {self.appliance} is now {'hidden' if self.hidden else what}"
         return (
             f"{subject} turned out to be appliance {self.into}" if self.into else f"{subject} gave way to one more used"
         )

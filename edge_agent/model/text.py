@@ -25,5 +25,10 @@ def guess_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def as_cell(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
+
+
 def decode_text(content: bytes) -> str:
     return content.decode(guess_encoding(content), errors="replace")

@@ -32,6 +32,21 @@ class Origin(Detector):
         self._site.origin, self.is_known = float(time), True
 
 
+class Wishes(Detector):
+    """What the owner has said of the meter itself."""
+
+    name = "wishes"
+
+    def __init__(self) -> None:
+        self.in_home_assistant = True
+
+    def save(self) -> Fields:
+        return {"in_home_assistant": self.in_home_assistant}
+
+    def restore(self, fields: Fields, version: int) -> None:
+        self.in_home_assistant = bool(fields["in_home_assistant"])
+
+
 class Record(Detector):
     """The last day, for people, and the energy of half hours and days, for the store."""
 

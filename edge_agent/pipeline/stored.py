@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import to_json
 
+from edge_agent.detectors.appliances.detector import Appliances
 from edge_agent.detectors.base import UNCHANGED, Detector, Events
 from edge_agent.model.findings import Minute
 from edge_agent.model.messages import Message
+from edge_agent.model.owner import Amendment, MeterAmendment
 from edge_agent.model.readings import End, Fields, Interruption, Overdue, Readings
 from edge_agent.pipeline.meter import Meter
-from edge_agent.pipeline.parts import Record
+from edge_agent.pipeline.parts import Record, Wishes
 from edge_agent.pipeline.settings import DetectionSettings
 
 # What restoring raises when the bytes are whole but what they say is impossible.
@@ -45,7 +47,7 @@ class Damage(NamedTuple):
 class StoredMeter(Meter):
     def __init__(self, name: str, settings: DetectionSettings) -> None:
         record = Record(settings.timezone)
-        super().__init__(name, settings, record)
+        super().__init__(name, settings, record, Wishes())
         self.recorder = record.listener
         self._entries: list[Entry] = []
         self._decided: set[str] = set()
@@ -66,6 +68,15 @@ class StoredMeter(Meter):
                 on_damage(Damage(checkpoint, error))
                 return cls.restored(name, settings, [each for each in snapshot if each is not checkpoint], on_damage)
         return meter
+
+    def amend(self, appliance: str, word: Amendment) -> list[Message]:
+        messages: list[Message] = []
+        self._follow(appliances := self.find(Appliances), appliances.amend(appliance, word), messages)
+        return messages
+
+    def amend_itself(self, word: MeterAmendment) -> None:
+        self.find(Wishes).in_home_assistant = word.in_home_assistant
+        self._note_decision(self.find(Wishes))
 
     def snapshot(self) -> list[Checkpoint]:
         self._digests.clear()  # the journal so far may now be cut

@@ -5,9 +5,12 @@ import time
 from collections.abc import Callable, Coroutine
 
 from edge_agent.detectors.appliances.detector import Appliance, Appliances
-from edge_agent.model.messages import Message
+from edge_agent.model.errors import excerpt
+from edge_agent.model.messages import ApplianceChange, Message
+from edge_agent.model.owner import Amendment, MeterAmendment, NotFound
 from edge_agent.pipeline.overview import Glance, Overview, glance_at, overview_of
 from edge_agent.pipeline.settings import DetectionSettings
+from edge_agent.pipeline.stored import StoredMeter
 from edge_agent.runtime.committer import Committer
 from edge_agent.runtime.counts import Counts
 from edge_agent.runtime.health import Arrivals
@@ -15,7 +18,7 @@ from edge_agent.runtime.intake import Intake
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
-from edge_agent.runtime.seams import Input, Output, StateStore, Status
+from edge_agent.runtime.seams import Input, Output, StateStore, Status, StoreUnavailable
 from edge_agent.runtime.settings import LimitSettings
 
 MOST_WAITING = 100_000  # readings
@@ -29,7 +32,7 @@ class Agent:
         self, settings: DetectionSettings, limits: LimitSettings, source: Input, store: StateStore, output: Output
     ) -> None:
         self._limits, self._input, self._store, self._output = limits, source, store, output
-        self.history, self.energy = store.history, store.energy
+        self.history, self.energy, self.records = store.history, store.energy, store.records
         self.counts = Counts()
         self.table = MeterTable(settings, limits, store, source)
         self.intake = Intake(self.table, limits, self.counts)
@@ -109,6 +112,28 @@ class Agent:
         slot = self.table.active.get(meter) or (await self.table.load(meter) if meter in self.table else None)
         return overview_of(slot.meter, slot.heard) if slot else None
 
+    async def amend(self, meter: str, appliance: str, word: Amendment) -> str:
+        messages = (await self._to_amend(meter)).amend(appliance, word)
+        self.table.note(meter, messages)
+        await self.committer.stored()
+        return next(each.appliance for each in reversed(messages) if isinstance(each, ApplianceChange))
+
+    async def amend_meter(self, meter: str, word: MeterAmendment) -> None:
+        (await self._to_amend(meter)).amend_itself(word)
+        self.table.note(meter, [])
+        await self.committer.stored()
+
+    async def _to_amend(self, meter: str) -> StoredMeter:
+        if self.committer.failure:
+            raise StoreUnavailable(self.committer.failure)
+        if meter in self.table.put_away:
+            await self.table.bring_in(meter)
+        if first := self.table.newcomers.get(meter):
+            self.table.hear(meter, first.heard)
+        if meter not in self.table.active:
+            raise NotFound(f"there is no meter {excerpt(meter)}")
+        return self.table.active[meter].meter
+
     def follow(self, listener: Callable[[list[Message]], None]) -> None:
         self.committer.listeners.append(listener)
 
@@ -129,17 +154,16 @@ class Agent:
         while True:
             await asyncio.sleep(OBEY_EVERY_S)
             for name in self._store.to_forget() if self._input.listening_since else ():
-                was_known, commits = name in self.table, self.counts.commits
+                was_known = name in self.table
                 self.table.forget(name)
                 self.intake.forget(name)
                 self._input.forget(name)
                 self.table.save_all()  # so that the journal, which has its readings, is cut
                 for listener in self._forget_listeners:
                     listener(name)
-                while self.counts.commits == commits or self.table.is_saving or self.table.is_forgetting:
-                    self.committer.consider(now=True)
-                    await asyncio.sleep(TICK_S)
-                await until(lambda: not self.committer.is_busy, 5)
+                await self.committer.stored()
+                while self.table.is_saving:
+                    await self.committer.stored()
                 self._store.answer(name, was_known=was_known)
                 log.info("forgot meter %r" if was_known else "there is no meter %r to forget", name)
 

@@ -35,6 +35,7 @@ class Committer:
         self.failure: str | None = None
         self.last_letter = 0
         self._wanted = asyncio.Event()
+        self._awaiting: list[asyncio.Event] = []
         self._committed_at = self._acknowledged_at = -float(LONGEST_WAIT_S)
         self._busy_since: float | None = None
 
@@ -57,6 +58,12 @@ class Committer:
         if is_urgent or is_awaited or (has_work and (now or clock - self._committed_at >= LONGEST_WAIT_S)):
             self._wanted.set()
 
+    async def stored(self) -> None:
+        """Returns once all that has happened so far is."""
+        self._awaiting.append(done := asyncio.Event())
+        self._wanted.set()
+        await done.wait()
+
     async def run(self) -> None:
         while True:
             await self._wanted.wait()
@@ -67,7 +74,7 @@ class Committer:
             self.consider()
 
     async def _commit(self) -> None:
-        batch = self._table.take_batch()
+        batch, awaiting, self._awaiting = self._table.take_batch(), self._awaiting, []
         past, messages, self._table.past, self._table.messages = self._table.past, self._table.messages, [], []
         batch.messages, batch.past = past + messages, [_letter(0, message) for message in past]
         receipts, self._intake.receipts, self._intake.is_urgent = self._intake.receipts, [], False
@@ -85,6 +92,8 @@ class Committer:
             self._acknowledged_at = self._committed_at
         for listener in self.listeners if messages else ():
             listener(messages)
+        for done in awaiting:
+            done.set()
 
     async def _store_until_done(self, batch: Batch) -> None:
         while True:

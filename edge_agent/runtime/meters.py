@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from edge_agent.detectors.base import Silence
 from edge_agent.model.errors import Refused, excerpt
-from edge_agent.model.messages import Message
+from edge_agent.model.messages import ApplianceRun, Message
 from edge_agent.model.names import check_level
 from edge_agent.model.readings import Readings, Source
+from edge_agent.pipeline.overview import shape_of
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, Damage, Entry, StoredMeter
 from edge_agent.runtime.seams import (
@@ -31,6 +32,7 @@ FORGET_AFTER_S = 30 * 86_400
 SNAPSHOTS_A_BATCH = 16
 LEAST_JOURNAL, JOURNAL_A_METER = 50_000, 250  # in readings
 CHECKPOINT_WEIGHS, NEWCOMER_WEIGHS = 3, 0.02
+SMALL_RUN_WH = 50
 FIRST = "first_reading"
 
 
@@ -86,10 +88,6 @@ class MeterTable:
     @property
     def is_saving(self) -> bool:
         return bool(self._to_save)
-
-    @property
-    def is_forgetting(self) -> bool:
-        return bool(self._batch.forgotten)
 
     @property
     def has_changed(self) -> bool:
@@ -177,6 +175,7 @@ class MeterTable:
             if note := self._input.save(name):
                 batch.entries.append(JournalEntry(name, Note(note)))
         self._unsaved |= self.touched
+        self._note_shapes(batch)
         self.touched, self.uncommitted = set(), 0
         is_long = self._journal_size > max(LEAST_JOURNAL, JOURNAL_A_METER * min(len(self._unsaved), len(self.active)))
         if is_long and not self._saving_through and self._store.is_durable:
@@ -229,6 +228,14 @@ class MeterTable:
                 self._input.restore(name, fields)
             except INVALID as error:
                 self._store.set_aside(fields, f"the device clock of meter {excerpt(name)} is", error)
+
+    def _note_shapes(self, batch: Batch) -> None:
+        """Of each appliance's latest run. Small ones come so often that a few of them will do."""
+        runs = {(run.meter, run.appliance): run for run in self.past + self.messages if isinstance(run, ApplianceRun)}
+        for key, run in runs.items():
+            is_wanted = run.energy_wh > SMALL_RUN_WH or run.end_time.minute % 3 == 0
+            if is_wanted and (slot := self.active.get(run.meter)) and (shape := shape_of(slot.meter, run)):
+                batch.shapes[key] = shape
 
     def _replay(self, name: str, entry: Entry, now: float) -> None:
         if name not in self and isinstance(entry, Readings) and len(entry.times) == 1 and entry.role == "grid":

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from edge_agent.detectors.appliances.detector import Appliance
+from edge_agent.model.days import Run, Tally, Usage
 from edge_agent.model.messages import Message
+from edge_agent.model.owner import Amendment, MeterAmendment
 from edge_agent.model.readings import DayTotal, Delivery, Fields, HalfHour
 from edge_agent.pipeline.overview import Glance, Overview
 from edge_agent.pipeline.stored import Checkpoint, Entry
@@ -149,6 +151,8 @@ class Batch:
     messages: list[Message] = field(default_factory=list)
     """What both say."""
     delivered: list[int] = field(default_factory=list)
+    shapes: dict[tuple[str, str], list[float]] = field(default_factory=dict)
+    """By meter and appliance."""
 
 
 class Stored(NamedTuple):
@@ -162,7 +166,21 @@ class StoreUnavailable(Exception):
     """It may pass, as when the disk is full. An `InputError` from a store ends the agent."""
 
 
+class Records(Protocol):
+    """What is stored for people. Long answers are read beside the loop."""
+
+    async def tallies(self, meter: str) -> dict[str, Tally]: ...
+    async def usage(self, meter: str, first_day: int, last_day: int) -> Usage: ...
+    async def half_hours(self, meter: str, start: float, end: float) -> list[HalfHour]: ...
+
+    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> list[Run]:
+        """Those that start in the span, the latest first."""
+
+
 class StateStore(Protocol):
+    @property
+    def records(self) -> Records: ...
+
     is_durable: bool
     notices: list[str]
     """Damage that was found."""
@@ -201,6 +219,14 @@ class Status(NamedTuple):
 
 
 class Control(Protocol):
+    @property
+    def records(self) -> Records: ...
+
+    async def amend(self, meter: str, appliance: str, word: Amendment) -> str:
+        """Returns once it is stored, with the id that the appliance now has."""
+
+    async def amend_meter(self, meter: str, word: MeterAmendment) -> None: ...
+
     def status(self) -> Status: ...
 
     def meters(self) -> list[str]:

@@ -65,7 +65,7 @@ def test_one_refused_meter_stops_no_other(start_mosquitto, start_agent, enter, w
         agent.start()
 
 
-@pytest.mark.parametrize("denied", ["edge-agent/meters/bad/", "homeassistant/device/"])
+@pytest.mark.parametrize("denied", ["edge-agent/meters/bad/", "homeassistant/device/edge_agent_"])
 def test_a_broker_that_hangs_up_on_a_publish_is_understood(mosquitto, in_front, start_agent, enter, cli, denied):
     url = in_front(mosquitto, lambda data: "hang up" if denied.encode() in data else None)
     agent, peer = start_agent(url, "--home-assistant"), enter(Peer(mosquitto.port, OUTPUTS))

@@ -1,21 +1,15 @@
 import json
 import socket
-from urllib.parse import quote
 
 import pytest
 from aiohttp.test_utils import make_mocked_request
 from prometheus_client.parser import text_string_to_metric_families
 
+from edge_agent.adapters.web.access import Access
 from edge_agent.adapters.web.settings import HttpSettings
-from edge_agent.adapters.web.site import Site
-from edge_agent.app.demo.signals import kitchen
-from edge_agent.formats.native.frames import pack_frame
-from tests.support.bench import Bench
 from tests.support.clients import Peer
 from tests.support.processes import fetch
-from tests.support.signals import T0, steps
-
-HOSTILE = "<img src=x onerror=alert(1)><script>alert(2)"
+from tests.support.signals import steps
 
 
 def test_metrics_count_and_do_not_grow_with_the_meters(simulated, start_agent, enter):
@@ -67,32 +61,11 @@ def test_stalled_browsers_hold_nothing_up(simulated, start_agent, enter):
     assert len(peer.messages()) == 1 and agent.health()[0] == 200
 
 
-@pytest.mark.parametrize("width", [1280, 360])
-def test_the_page(browser, simulated, start_agent, enter, width):
-    names = {HOSTILE: {"appliances": {"a1": "<b>kettle"}}}
-    agent = start_agent(simulated.url, "--set", "http.token=t", "--set", f"meters={json.dumps(names)}")
-    peer = enter(Peer(simulated.port))
-    browser.set_viewport_size({"width": width, "height": 800})
-    browser.goto(f"{agent.page}/?token=t")
-    browser.get_by_text("No readings yet").wait_for()
-    for frame in kitchen(T0, 12):
-        peer.publish(f"meters/{HOSTILE}/waveform", pack_frame(frame))
-    browser.locator("#events").get_by_text("<b>kettle switched on, +1,980 W").wait_for()
-    assert browser.inner_text("#name") == HOSTILE and browser.locator("img").count() == 0
-    assert browser.locator("#harmonics i").count() == 11 and browser.locator("#power path.mark.on").count() == 1
-    assert browser.evaluate("document.documentElement.scrollWidth") <= width
-    agent.stop()
-    browser.get_by_text("The agent does not answer").wait_for()
-    agent.start()
-    browser.goto(f"{agent.page}/?token=t#meter={quote(HOSTILE)}")
-    browser.locator("#events").get_by_text("switched on").wait_for()
-    assert browser.inner_text("#latest") == "2,065 W"
-
-
 @pytest.mark.parametrize(
     ("host", "is_allowed"),
     [("other.example", False), ("localhost:80", True), ("192.168.1.9", True), ("pi.local", True), ("my.example", True)],
 )
 def test_on_every_address_a_foreign_name_is_still_refused(host, is_allowed):
-    site = Site(Bench().agent, HttpSettings(hosts=["my.example"]), "0.0.0.0")
-    assert site._is_allowed(make_mocked_request("GET", "/", {"Host": host})) == is_allowed  # noqa: SLF001
+    access = Access(HttpSettings(hosts=["my.example"]), "0.0.0.0")
+    request = make_mocked_request("PATCH", "/", {"Host": host})
+    assert access.may_read(request) == is_allowed and "need http.token" in access.why_not_write(request)

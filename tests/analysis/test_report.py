@@ -27,8 +27,8 @@ def test_a_waveform_report_shows_the_workings(browser, tmp_path, command, method
     options = ["--meter", "<!--<script>", "--set", f"waveform.method={method}", "--report", tmp_path / "r.html"]
     subprocess.run([*COMMAND, command, tmp_path / "a.wav", *options], check=True)
     browser.goto((tmp_path / "r.html").as_uri())
-    assert [browser.locator(f"#panel-{index} path.curve").count() for index in range(3)] == [1, 11, 2]
-    assert browser.locator("#panel-2 circle").count() == (method == "adaptive")
+    assert browser.evaluate("charts.map(chart => chart.series.filter(each => each.isCurve).length)") == [1, 11, 2]
+    assert browser.evaluate("charts[2].marks.filter(mark => 'value' in mark).length") == (method == "adaptive")
     assert browser.locator("#messages td").all_inner_texts()[1:] == [
         "<!--<script>",
         "on",
@@ -50,7 +50,7 @@ def test_clicking_a_row_zooms_in(cli, browser, tmp_path):
     )
     browser.goto((tmp_path / "r.html").as_uri())
     rows = browser.locator("#messages tbody tr:visible")
-    assert rows.count() == count == browser.locator("line.mark.hours").count()
+    assert rows.count() == count == browser.evaluate("charts[0].marks.length")
     rows.nth(3).click()
     assert 0 < rows.count() < count / 2
 

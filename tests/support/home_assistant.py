@@ -19,7 +19,7 @@ class StandIn:
     def __init__(self):
         self.port, self.token = free_port(), "a-token-that-must-stay-secret"
         self.url, self.history, self.units = f"http://127.0.0.1:{self.port}", {}, {}
-        self.logins, self.ahead_s, self.has_recorder = 0, 0, True
+        self.logins, self.ahead_s, self.has_recorder, self.mqtt = 0, 0, True, None
         self._dashboard, self._sockets, self._loop = None, {}, asyncio.new_event_loop()
 
     def __enter__(self):
@@ -59,9 +59,17 @@ class StandIn:
     async def _start(self):
         app = web.Application()
         app.router.add_get("/api/websocket", self._serve)
+        app.router.add_get("/core/websocket", self._serve)
+        app.router.add_get("/services/mqtt", self._service)
         self._runner = web.AppRunner(app)
         await self._runner.setup()
         await web.TCPSite(self._runner, "127.0.0.1", self.port).start()
+
+    async def _service(self, request):
+        """As the Supervisor answers an add-on."""
+        if request.headers.get("Authorization") != f"Bearer {self.token}" or not self.mqtt:
+            return web.json_response({"result": "error", "message": "Service not enabled"}, status=400)
+        return web.json_response({"result": "ok", "data": self.mqtt})
 
     async def _set(self, entity, value, unit, at):
         rows, self.units[entity] = self.history.setdefault(entity, []), unit
@@ -121,11 +129,11 @@ class StandIn:
 
 
 class Real(Process):
-    def __init__(self, hass, folder):
+    def __init__(self, hass, folder, yaml=""):
         self.port, self._hass, self._folder = free_port(), hass, folder
         self.url, self._admin = f"http://127.0.0.1:{self.port}", None
         (folder / ".storage").mkdir(parents=True)
-        (folder / "configuration.yaml").write_text("energy:\nhistory:\n")
+        (folder / "configuration.yaml").write_text("energy:\nhistory:\n" + yaml)
         http = {"server_host": ["127.0.0.1"], "server_port": self.port, "ssl_peer_certificate_remote": False}
         http |= {"cors_allowed_origins": [], "login_attempts_threshold": -1, "ip_ban_enabled": False}
         http |= {"ssl_profile": "intermediate_v6", "use_x_frame_options": True, "error": None, "error_message": None}
@@ -141,7 +149,7 @@ class Real(Process):
         if self._admin is None:
             wait_for(self._onboard, 120, 1)
             self.new_token()
-        wait_for(lambda: self._ask(type="get_config")["state"] == "RUNNING", 120, 1)
+        wait_for(lambda: self.ask(type="get_config")["state"] == "RUNNING", 120, 1)
 
     def restart(self):
         self.stop(60)
@@ -154,15 +162,24 @@ class Real(Process):
         energy = {"stat_energy_from": "sensor.energy"}
         own = {"grid": {"cost_adjustment_day": 0}, "solar": {}, "battery": {"stat_energy_to": "sensor.charged"}}
         sources = [{"type": role, "stat_rate": entity, **energy, **own[role]} for role, entity in entities.items()]
-        self._ask(type="energy/save_prefs", energy_sources=sources)
+        self.ask(type="energy/save_prefs", energy_sources=sources)
+
+    def add_broker(self, port):
+        flow = self._post("/api/config/config_entries/flow", {"handler": "mqtt"})["flow_id"]
+        more = {"set_client_cert": False, "set_ca_cert": "off", "transport": "tcp"}
+        form = {"broker": "127.0.0.1", "port": port, "protocol": "5", "other_settings": more}
+        assert (done := self._post(f"/api/config/config_entries/flow/{flow}", form))["type"] == "create_entry", done
+
+    def states(self):
+        return {each["entity_id"]: each for each in self.ask(type="get_states")}
 
     def revoke(self):
-        for each in self._ask(type="auth/refresh_tokens"):
+        for each in self.ask(type="auth/refresh_tokens"):
             if each["type"] == "long_lived_access_token":
-                self._ask(type="auth/delete_refresh_token", refresh_token_id=each["id"])
+                self.ask(type="auth/delete_refresh_token", refresh_token_id=each["id"])
 
     def new_token(self):
-        self.token = self._ask(type="auth/long_lived_access_token", client_name="edge-agent", lifespan=1)
+        self.token = self.ask(type="auth/long_lived_access_token", client_name="edge-agent", lifespan=1)
         return self.token
 
     def _onboard(self):
@@ -185,8 +202,8 @@ class Real(Process):
         ) as got:
             return json.load(got)
 
-    def _ask(self, **command):
-        async def ask():
+    def ask(self, **command):
+        async def once():
             async with aiohttp.ClientSession() as session, session.ws_connect(f"{self.url}/api/websocket") as socket:
                 await socket.receive_json()
                 await socket.send_json({"type": "auth", "access_token": self._admin})
@@ -194,6 +211,6 @@ class Real(Process):
                 await socket.send_json({"id": 1, **command})
                 return await socket.receive_json()
 
-        answer = asyncio.run(ask())
+        answer = asyncio.run(once())
         assert answer["success"], answer
         return answer["result"]

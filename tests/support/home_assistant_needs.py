@@ -1,4 +1,4 @@
-"""Prints what Home Assistant's own start and the Energy dashboard need. Run it with Home Assistant's Python."""
+"""Prints what Home Assistant's own start, MQTT and the Energy dashboard need. Run it with Home Assistant's Python."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,8 @@ from homeassistant import bootstrap, components
 
 VOICE_ONLY = ("pymicro-vad", "pyspeex-noise")  # these would need a compiler
 
-waiting, seen, needed = [*bootstrap.DEFAULT_INTEGRATIONS, *bootstrap.CORE_INTEGRATIONS, "energy"], set(), set()
+waiting = [*bootstrap.DEFAULT_INTEGRATIONS, *bootstrap.CORE_INTEGRATIONS, "energy", "mqtt"]
+seen, needed = set(), set()
 while waiting:
     if (name := waiting.pop()) not in seen:
         seen.add(name)

@@ -65,6 +65,12 @@ def family(days, seed=0):
     return home.daily("washer", (10,), lambda: [home.drum(4), (13 * MINUTE, 1900), home.drum(55)])
 
 
+def send_home(peer, meter, home, every=10, start=MIDNIGHT):
+    times, watts = home.readings(every)
+    peer.send_readings(meter, times - MIDNIGHT + start, watts.round(1), 500)
+    peer.sync()
+
+
 def drifting_heater():
     """It starts as two sizes, which grow together."""
     home = Home(12 * HOUR)

@@ -41,9 +41,9 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def fetch(url, **headers):
+def fetch(url, method=None, body=None, **headers):
     try:
-        with DIRECT.open(urllib.request.Request(url, headers=headers), timeout=30) as response:
+        with DIRECT.open(urllib.request.Request(url, body, headers, method=method), timeout=30) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
@@ -107,13 +107,13 @@ class AgentProcess(Process):
     def __init__(self, folder, url, *arguments, state="state", http=True, wait=True, **popen):
         self.state = state and Path(folder) / state
         self._log = Path(folder) / f"agent-{time.monotonic_ns()}.log"
-        self._command = [*COMMAND, "run", *["--broker", url] * bool(url), *map(str, arguments)]
-        self._command += (["--state", self.state] if state else []) + (["--http", "0"] if http else [])
+        self.command = [*COMMAND, "run", *["--broker", url] * bool(url), *map(str, arguments)]
+        self.command += (["--state", self.state] if state else []) + (["--http", "0"] if http else [])
         self._wait, self._popen = wait, popen
 
     def start(self, wait=None):
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(self._command, stderr=log, **self._popen)
+            self.process = subprocess.Popen(self.command, stderr=log, **self._popen)
         if self._wait if wait is None else wait:
             self.wait_for_log("connected to")
 
@@ -135,6 +135,10 @@ class AgentProcess(Process):
 
     def view(self, path):
         return json.loads(fetch(f"{self.page}/api/{path}")[1])
+
+    def patch(self, path, content, **headers):
+        status, text = fetch(f"{self.page}/api/v1/meters/{path}", "PATCH", json.dumps(content).encode(), **headers)
+        return status, json.loads(text)
 
     def metric(self, name):
         found = re.search(rf"^edge_agent_{re.escape(name)} (\S+)$", fetch(f"{self.page}/metrics")[1], re.MULTILINE)

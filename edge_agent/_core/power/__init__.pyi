@@ -98,6 +98,7 @@ class Timeline:
     cadence: float
     is_quick: bool
     is_waiting: bool
+    flows: dict[str, float]
     late: int
     stray: int
     def __init__(self, supply: Supply) -> None: ...

@@ -15,6 +15,7 @@ from edge_agent.adapters.mqtt.link import Link, Role
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.formats.decoding import Answer, TopicDecoder
+from edge_agent.formats.filters import Filters
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import Refused, excerpt
@@ -25,7 +26,7 @@ from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import InputStatus, Receiver
 
 SESSION_WITH_STATE_S, SESSION_WITHOUT_S = 30 * 86_400, 300
-ADVISE_EVERY_S = 2
+ADVISE_EVERY_S, CATCHING_UP_S = 2, 1
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,10 @@ class MqttInput:
         self.output = MqttOutput(self._links[0], topics)
         self.online = asyncio.Event()
         self.on_online: Callable[[], None] = lambda: None
-        self._watched: dict[str, Callable[[Packet], None]] = {}
+        self._watched = Filters[Callable[[Packet], None]]()
+        self._watched_roots: tuple[str, ...] = ()
         self._advice: dict[str, str] = {}
-        self._hearing = Hearing()
+        self._hearing, self._backlog_at = Hearing(), 0.0
         self._since = self._advised_at = time.time()
         self._has_passed_over = self._is_closing = False
         self.watch(self._status, self._hear_status)
@@ -75,9 +77,13 @@ class MqttInput:
     def listening_since(self) -> float | None:
         return self._since if self._links[0].ready and not self._has_passed_over else None
 
+    def is_catching_up(self) -> bool:
+        return time.time() - self._backlog_at < CATCHING_UP_S
+
     def watch(self, topic: str, listener: Callable[[Packet], None]) -> None:
         """For another adapter, before `run`."""
-        self._watched[topic] = listener
+        self._watched.add(topic, listener)
+        self._watched_roots += (topic.partition("+")[0],)
         self._power.optional_filters.append(topic)
 
     async def run(self, receiver: Receiver) -> None:
@@ -141,12 +147,16 @@ class MqttInput:
             self._receiver.counts.refusals["busy"] += packet.number == 0
             self._hearing.is_deaf = True
             return
-        now, is_status = time.time(), packet.topic == self._status
-        if packet.topic in self._watched:
-            self._watched[packet.topic](packet)
-        if not is_status:
+        now, listeners = (
+            time.time(),
+            self._watched.covering(packet.topic) if packet.topic.startswith(self._watched_roots) else (),
+        )
+        for listener in listeners:
+            listener(packet)
+        if not listeners or self._sources.reads(packet.topic):
             self._resume(self._hearing.note_packet(now, is_subscribed=self._links[0].ready or packet.retained), now)
-            packet.is_backlog = self._hearing.is_backlog(now)
+            if self._hearing.is_backlog(now):
+                packet.is_backlog, self._backlog_at = True, now
             deliver(self._decoder, self._receiver, packet, now, "power")
         if packet.number and self._links[0].connection:
             self._hearing.unacknowledged += 1

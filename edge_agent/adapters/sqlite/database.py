@@ -20,7 +20,8 @@ SINCE_FORMAT_2 = [
     f"CREATE TABLE {table} WITHOUT ROWID"
     for table in (
         "notes (meter TEXT PRIMARY KEY, note BLOB NOT NULL)",
-        "appliances (meter TEXT, id TEXT, name TEXT, kind TEXT, PRIMARY KEY (meter, id))",
+        "appliances (meter TEXT, id TEXT, name TEXT, kind TEXT, runs INTEGER DEFAULT 0, wh REAL DEFAULT 0, "
+        "counter_wh REAL DEFAULT 0, shape TEXT DEFAULT '[]', PRIMARY KEY (meter, id))",
         "runs (meter TEXT, start REAL, end REAL, appliance TEXT, wh REAL, PRIMARY KEY (meter, start, appliance))",
         "days (meter TEXT, day INTEGER, wh REAL, always_on_wh REAL, import_wh REAL, export_wh REAL, "
         "solar_wh REAL, battery_wh REAL, PRIMARY KEY (meter, day))",

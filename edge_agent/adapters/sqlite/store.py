@@ -20,6 +20,7 @@ from edge_agent.adapters.sqlite.folder import StateFolder, answer_request, new_c
 from edge_agent.adapters.sqlite.format_1 import migrate
 from edge_agent.adapters.sqlite.history import History
 from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
+from edge_agent.adapters.sqlite.records import SqliteRecords
 from edge_agent.adapters.sqlite.rows import is_whole, letter_row, pack_entries, unpack_entries, unpack_parts
 from edge_agent.adapters.sqlite.usage import drop_the_future, write_usage
 from edge_agent.model.catalogue import parse_message
@@ -33,7 +34,7 @@ from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
 from edge_agent.runtime.settings import RecordSettings
 
-HISTORY_IN_MEMORY, DAYS_IN_MEMORY = 2000, 31
+HISTORY_IN_MEMORY, DAYS_IN_MEMORY = 2000, 62
 BY_METER = {"meters": "name"} | dict.fromkeys(
     ["notes", "energy", "history", "lasting", "appliances", "runs", "days", "shares"], "meter"
 )
@@ -58,7 +59,10 @@ class SqliteStore:
         if self.folder is None:
             self._writer = self._reader = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
             self._writer.executescript(SCHEMA)
+            self.records = SqliteRecords(lambda: self._writer, self._lock)
             return
+        file = self.folder.database
+        self.records = SqliteRecords(lambda: sqlite3.connect(file, check_same_thread=False), nullcontext())
         try:
             self._writer = open_or_set_aside(
                 self.folder, {1: lambda database: migrate(database, detection)}, self.notices
@@ -72,6 +76,7 @@ class SqliteStore:
 
     def close(self) -> None:
         self._thread.shutdown()
+        self.records.close()
         self._reader.close()
         self._writer.close()
         if self.folder:

@@ -1,5 +1,6 @@
 """Appliances' runs, and the days' totals."""
 
+import json
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -15,6 +16,15 @@ from edge_agent.runtime.seams import Batch
 
 MERGED = "WHERE meter = ?1 AND appliance = ?2"
 ADD_SHARE = "ON CONFLICT DO UPDATE SET wh = wh + excluded.wh"
+ADD_RUN = """
+INSERT INTO appliances (meter, id, name, kind, runs, wh, counter_wh) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6)
+ON CONFLICT DO UPDATE SET name = ?3, kind = ?4, runs = runs + ?5, wh = wh + ?6, counter_wh = counter_wh + ?6
+"""
+MERGE_TALLY = """
+INSERT INTO appliances SELECT ?1, ?3, name, kind, runs, wh, 0, shape FROM appliances WHERE meter = ?1 AND id = ?2
+ON CONFLICT DO UPDATE SET runs = runs + excluded.runs, wh = wh + excluded.wh
+"""
+SHAPE_RATE = 0.25
 DAY_COLUMNS = ", ".join(DayTotal._fields)
 ADD_DAY = f"INSERT INTO days VALUES (?{', ?' * len(DayTotal._fields)}) ON CONFLICT DO UPDATE SET " + ", ".join(
     f"{column} = {column} + excluded.{column}" for column in DayTotal._fields[1:]
@@ -31,9 +41,9 @@ def write_usage(database: sqlite3.Connection, batch: Batch, zone: tzinfo, most_r
                 run("REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", (meter, *times, message.appliance, message.energy_wh))
             for share in shares_of(message, zone) if most_days else ():
                 run(f"INSERT INTO shares VALUES (?, ?, ?, ?) {ADD_SHARE}", (meter, *share))
-            label = (*key, message.appliance_name, message.kind)
-            if run("SELECT * FROM appliances WHERE meter = ? AND id = ?", key).fetchone() != label:
-                run("REPLACE INTO appliances VALUES (?, ?, ?, ?)", label)
+            run(ADD_RUN, (*key, message.appliance_name, message.kind, 1, message.energy_wh))
+        elif isinstance(message, ApplianceChange) and message.change == "amended":
+            run(ADD_RUN, (meter, message.appliance, message.appliance_name, message.kind, 0, 0))
         elif isinstance(message, ApplianceChange) and message.into:
             names = meter, message.appliance, message.into
             run(f"UPDATE OR REPLACE runs SET appliance = ?3 {MERGED}", names)
@@ -42,8 +52,14 @@ def write_usage(database: sqlite3.Connection, batch: Batch, zone: tzinfo, most_r
                 names,
             )
             run("DELETE FROM shares WHERE meter = ? AND appliance = ?", names[:2])
-            run("UPDATE OR IGNORE appliances SET id = ?3 WHERE meter = ?1 AND id = ?2", names)
+            run(MERGE_TALLY, names)
             run("DELETE FROM appliances WHERE meter = ? AND id = ?", names[:2])
+    for key, shape in batch.shapes.items():
+        for (text,) in run("SELECT shape FROM appliances WHERE meter = ? AND id = ?", key).fetchall():
+            usual = [
+                round(old + SHAPE_RATE * (new - old), 1) for old, new in zip(json.loads(text), shape, strict=False)
+            ]
+            run("UPDATE appliances SET shape = ?3 WHERE meter = ?1 AND id = ?2", (*key, json.dumps(usual or shape)))
     for meter, _, days in batch.energy:
         # Added, since a clock set back or a new time zone can close one day twice.
         database.executemany(ADD_DAY, [(meter, *day) for day in days])
@@ -75,18 +91,22 @@ def read_usage(path: Path) -> Iterator[tuple[str, Usage]]:
     """Each meter's days that are over. The agent may be running."""
     with reading(path, least_version=2) as database:
         for (meter,) in database.execute("SELECT DISTINCT meter FROM days").fetchall():
-            usage, own = Usage(), "WHERE meter = ?"
-            usage.add_totals(map(DayTotal._make, database.execute(f"SELECT {DAY_COLUMNS} FROM days {own}", (meter,))))
-            for day, appliance, wh in database.execute(f"SELECT day, appliance, wh FROM shares {own}", (meter,)):
-                usage.shares[appliance][day] = wh
-            for key, name, kind in database.execute(f"SELECT id, name, kind FROM appliances {own}", (meter,)):
-                usage.labels[key] = Label(name, kind)
-            yield meter, usage
+            yield meter, usage_of(database, meter, 0, 10**7)
+
+
+def usage_of(database: sqlite3.Connection, meter: str, first_day: int, last_day: int) -> Usage:
+    usage, own, span = Usage(), "WHERE meter = ? AND day BETWEEN ? AND ?", (meter, first_day, last_day)
+    usage.add_totals(map(DayTotal._make, database.execute(f"SELECT {DAY_COLUMNS} FROM days {own}", span)))
+    for day, appliance, wh in database.execute(f"SELECT day, appliance, wh FROM shares {own}", span):
+        usage.shares[appliance][day] = wh
+    for key, name, kind in database.execute("SELECT id, name, kind FROM appliances WHERE meter = ?", (meter,)):
+        usage.labels[key] = Label(name, kind)
+    return usage
 
 
 def read_runs(path: Path) -> Iterator[ApplianceRun]:
     """Under their appliances' present ids and names."""
-    query = "SELECT meter, start, end, appliance, wh, name, kind FROM runs JOIN appliances USING (meter)"
+    query = "SELECT meter, start, end, appliance, runs.wh, name, kind FROM runs JOIN appliances USING (meter)"
     with reading(path, least_version=2) as database:
         for meter, start, end, appliance, wh, name, kind in database.execute(
             f"{query} WHERE id = appliance ORDER BY meter, start"

@@ -1,133 +1,137 @@
 "use strict";
-// The live page asks for what it shows, and never has more than one round of requests open.
+// The page's frame: which meter and view are shown, asking the agent, and keeping both fresh.
 
-const POLL_MS = 1500;
+const VIEWS = {
+  now: { title: "Now", load: loadNow, draw: drawNow, everyMs: 2000 },
+  energy: { title: "Energy", load: loadEnergy, draw: drawEnergy, everyMs: 60000 },
+  appliances: { title: "Appliances", load: loadAppliances, draw: drawAppliances, everyMs: 5000 },
+  timeline: { title: "Timeline", load: loadTimeline, draw: drawTimeline, everyMs: 15000 },
+  appliance: { tab: "appliances", load: loadAppliance, draw: drawAppliance, everyMs: 30000 },
+  teach: { tab: "appliances", load: loadTeach, draw: drawTeach, everyMs: 1000 },
+};
 const byId = (id) => document.getElementById(id);
-const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
-const token = new URLSearchParams(location.search).get("token");
-const chart = new Chart(byId("power"), { height: 260, unit: "W", label: "Power over time" });
-let chosen = new URLSearchParams(location.hash.slice(1)).get("meter"), span = "", round = 0, timer;
-const shown = {};
+let place = {}, meter = null, timer, turn = 0, drawn = "";
 
-async function ask(path, query) {
-  const headers = token ? { Authorization: `Bearer ${token}` } : {};
-  const response = await fetch(`${path}?${new URLSearchParams(query)}`, { headers, signal: AbortSignal.timeout(10000) });
-  if (response.status === 404) return null;
-  if (!response.ok) throw new Error(await response.text());
-  return response.json();
+async function ask(path, query = {}, change) {
+  const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value != null));
+  const options = change && { method: "PATCH", headers: { "Content-Type": "application/json" }, body: JSON.stringify(change) };
+  const answer = await fetch(`api/v1/meters${path}?${given}`, options);
+  if (answer.status === 401) location.reload();
+  const content = await answer.json();
+  if (!answer.ok) throw Object.assign(new Error(content.error), { isAnswer: true });
+  return content;
 }
 
-// Leaves a list alone unless it changed, so that focus and selected text survive.
-function fill(id, items, render) {
-  const key = JSON.stringify(items);
-  if (shown[id] !== key) byId(id).replaceChildren(...items.map(render));
-  shown[id] = key;
+const own = (path = "") => `/${encodeURIComponent(place.meter)}${path}`;
+const href = (more) => `#${new URLSearchParams(Object.entries({ meter: place.meter, ...more }).filter(([, value]) => value != null))}`;
+const link = (text, more, attributes = {}) => el("a", { href: href(more), "data-key": href(more), ...attributes }, text);
+const card = (title, ...children) => el("section", { class: "card" }, title && el("h2", {}, title), ...children);
+const note = (text) => el("p", { class: "note" }, text);
+const figure = (name, value, detail) => el("div", { class: "card" }, el("span", { class: "note" }, name), el("b", {}, value), detail && note(detail));
+const capital = (text) => text[0].toUpperCase() + text.slice(1);
+const labelOf = (id, each) => each?.name ?? (each?.kind ? capital(each.kind.replaceAll("_", " ")) : `Appliance ${id}`);
+const colourOf = (id) => ({ always_on: "var(--hours)", rest: "var(--rest)" })[id] ?? `hsl(${(215 + 137.5 * (id.slice(1) - 1)) % 360} 62% 52%)`;
+const dot = (id) => el("i", { class: "dot", style: { background: colourOf(id) } });
+const seconds = (stamp) => Date.parse(stamp) / 1000;
+const money = (value) => `${meter.currency}${meter.currency.length > 1 ? " " : ""}${value.toFixed(2)}`;
+const onDate = (date, parts) => new Date(`${date}T12:00Z`).toLocaleDateString("en-GB", { timeZone: "UTC", ...parts });
+
+function duration(length) {
+  if (length < 90) return `${Math.round(length)} s`;
+  const minutes = Math.round(length / 60);
+  return minutes < 90 ? `${minutes} min` : length < 2 * DAY ? `${Math.floor(minutes / 60)} h ${minutes % 60} min` : `${Math.round(length / DAY)} days`;
 }
 
-function length(seconds) {
-  const [unit, size] = [["days", DAY], ["h", 3600], ["min", 60]].find(([, size]) => seconds >= 2 * size) ?? ["s", 1];
-  return `${Math.round(seconds / size)} ${unit}`;
+// By the home's clock, with the date unless it is today.
+function when(time) {
+  const moment = new Date(time * 1000), timeZone = meter.timezone, date = (each) => each.toLocaleDateString("sv", { timeZone });
+  const isToday = date(moment) === date(new Date());
+  return moment.toLocaleString("en-GB", { timeZone, hour: "2-digit", minute: "2-digit", ...(isToday ? {} : { day: "numeric", month: "short" }) });
 }
 
-function showOverview(overview) {
-  const healthy = !overview.problems.length;
-  byId("status").className = `state note ${healthy ? "live" : "trouble"}`;
-  byId("status").textContent = healthy ? `connected to ${overview.broker}` : "needs attention";
-  fill("problems", overview.problems.concat(overview.advice), (text) => element("li", "", text));
-  byId("empty").hidden = overview.total > 0;
-  byId("layout").hidden = overview.total === 0;
-  byId("search").hidden = overview.total < 12;
-  byId("input-topic").textContent = overview.input_topic;
-  byId("example").textContent = overview.example;
-  byId("discover").textContent = `edge-agent discover --broker ${overview.broker}`;
-  byId("more").textContent = overview.matching > overview.meters.length ? `${overview.meters.length} of ${amount(overview.matching)} shown` : "";
-  chosen ??= (overview.meters.find((meter) => meter.state === "live") ?? overview.meters[0])?.name;
-  const states = overview.meters.map((meter) => {
-    const detail = meter.state === "live" ? amount(meter.watts ?? 0, "W") : meter.state === "replayed" ? "recorded data" : `silent for ${length(meter.silent_s)}`;
-    return [meter.name, meter.state, detail, meter.name === chosen];
+function table(header, rows) {
+  const row = (tag, cells) => el("tr", {}, cells.filter((cell) => cell !== false).map((cell) => el(tag, {}, cell)));
+  return el("table", { class: "numbers" }, el("thead", {}, row("th", header)), el("tbody", {}, rows.map((cells) => row("td", cells))));
+}
+
+function choices(label, options, current, toPlace) {
+  return el("div", { class: "choices", role: "group", "aria-label": label },
+    Object.entries(options).map(([value, text]) => link(text, toPlace(value), { "aria-current": String(value) === String(current) && "true", "data-key": text })));
+}
+
+function drawFrame(list, view) {
+  const names = [...new Set([...list.meters.map((each) => each.name), ...(place.meter ? [place.meter] : [])])];
+  const options = names.map((name) => el("option", { value: name, selected: name === place.meter }, name));
+  if (String(names) !== byId("meters").dataset.names) byId("meters").replaceChildren(...options);
+  Object.assign(byId("meters"), { hidden: list.total < 2, value: place.meter }).dataset.names = names;
+  byId("search").hidden = list.total <= 12;
+  byId("name").textContent = list.total < 2 && place.meter ? place.meter : "edge-agent";
+  byId("tabs").hidden = !place.meter;
+  Object.entries(VIEWS).filter(([, each]) => each.title).forEach(([name, each], k) => {
+    const tab = byId("tabs").children[k] ?? byId("tabs").appendChild(el("a", {}, each.title));
+    tab.href = href({ view: name });
+    tab.ariaCurrent = (view.tab ? VIEWS[view.tab] : view) === each ? "page" : null;
   });
-  const focused = document.activeElement.title;
-  fill("meters", states, ([name, state, detail, isChosen]) => {
-    const button = Object.assign(element("button"), { title: name, ariaCurrent: isChosen, onclick: () => choose(name) });
-    button.append(element("b", "", name), element("span", `state note ${state}`, detail));
-    return button;
-  });
-  if (focused) [...byId("meters").children].find((button) => button.title === focused)?.focus();
 }
 
-function showMeter(meter) {
-  const watts = (value) => (value === null ? "–" : amount(value, "W"));
-  const pace = meter.cadence_s === null ? "" : `A reading every ${length(meter.cadence_s)}. `;
-  byId("name").textContent = meter.name;
-  byId("about").textContent = meter.newest === null ? "" : `${pace}The latest is from ${moment(meter.newest, false, "day", "year", "clock", "second")}.`;
-  byId("latest").textContent = watts(meter.watts);
-  byId("base").textContent = watts(meter.base_w);
-  byId("energy").textContent = amount(meter.day_kwh, "kWh");
-  byId("running").textContent = meter.appliances.length ? `${meter.appliances.filter((one) => one.running).length} of ${meter.appliances.length}` : "–";
-  for (const button of byId("spans").children) button.ariaPressed = button.value === meter.span;
-  const { times, values, break_after_s: breakAfter } = meter.series;
-  const end = times.at(-1) ?? Date.now() / 1000;
-  chart.show([{ times, values, breakAfter, kind: "power", held: true }], meter.marks, times[0] ?? end - 600, end);
-  const routine = meter.marks.find((mark) => mark.kind === "lasting");
-  byId("routine").hidden = !routine;
-  if (routine) {
-    byId("routine-when").textContent = `The routine last changed on ${moment(routine.time, false, "day", "year")}`;
-    byId("routine-what").textContent = sentence(routine.text.replace("the routine changed: ", ""));
-  }
-  byId("appliances-table").hidden = !meter.appliances.length;
-  byId("appliances-note").textContent = meter.appliances.length ? "Name them in the settings." : sentence(`${meter.why_none ?? "none yet"}.`);
-  byId("no-events").hidden = meter.marks.length > 0;
-  fill("events", meter.marks.slice(0, 100), (mark) => {
-    const item = element("li"), isToday = Math.abs(Date.now() / 1000 - mark.time) < DAY / 2;
-    const when = isToday ? moment(mark.time, false, "clock", "second") : moment(mark.time, false, "day", "clock");
-    item.append(element("span", mark.kind, SIGNS[mark.kind]), element("span", "", sentence(mark.text)), element("time", "", when));
-    return item;
-  });
-  fill("appliances", meter.appliances, (one) => {
-    const row = element("tr");
-    row.append(...[one.name ?? (one.kind ? `${one.kind.replace("_", " ")} (${one.id})` : one.id), amount(one.watts, "W"), amount(one.count)].map((text) => element("td", "", text)));
-    row.append(element("td", one.running ? "on" : "hours", one.running ? "on" : "off"));
-    return row;
-  });
-  byId("harmonics-card").hidden = !meter.harmonics.length;
-  fill("harmonics", meter.harmonics, showHarmonics);
+function say(problems) {
+  if (String(problems) === byId("problems").dataset.said) return;
+  byId("problems").replaceChildren(...problems.map((text) => el("li", {}, text)));
+  byId("problems").dataset.said = problems;
 }
 
-function showHarmonics(amperes, phase) {
-  const block = element("div"), bars = element("div", "bars"), largest = Math.max(...amperes, 1e-6);
-  for (const [index, size] of amperes.entries()) {
-    const bar = element("i"), column = Object.assign(element("div"), { title: amount(size, "A") });
-    bar.style.height = `${92 * Math.sqrt(size / largest)}px`;
-    column.append(bar, String(2 * index + 1));
-    bars.append(column);
-  }
-  block.append(element("p", "note", `Phase ${phase + 1}: ${amount(amperes[0], "A")}. Square-root scale.`), bars);
-  return block;
+function drawEmpty(main, list) {
+  main.append(card("No readings yet", el("p", {}, "This finds your meter and writes the settings:"), el("pre", {}, "edge-agent setup"),
+    el("p", {}, `Or publish watts to ${list.input_topic}:`), el("pre", {}, list.example), note("This page updates by itself.")));
 }
 
-function choose(name) {
-  [chosen, span] = [name, ""];
-  history.replaceState(null, "", `#${new URLSearchParams({ meter: name })}`);
-  refresh();
+// Drawn again only if it differs, and never under someone's typing.
+function redraw(draw, content, isAsked) {
+  const main = byId("view"), focused = main.contains(document.activeElement) ? document.activeElement : null;
+  const next = JSON.stringify([location.hash, content]);
+  if (next === drawn || (!isAsked && focused?.closest("form"))) return;
+  drawn = next;
+  main.style.minHeight = `${main.offsetHeight}px`;
+  main.replaceChildren();
+  draw(main, content);
+  main.style.minHeight = "";
+  if (focused?.dataset.key) [...main.querySelectorAll("[data-key]")].find((each) => each.dataset.key === focused.dataset.key)?.focus({ preventScroll: true });
 }
 
-async function refresh() {
-  const own = ++round;
+async function refresh(isAsked = false) {
   clearTimeout(timer);
+  const mine = ++turn;
+  place = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+  const view = Object.hasOwn(VIEWS, place.view) ? VIEWS[place.view] : VIEWS.now;
+  let everyMs = 2000;
   try {
-    if (!document.hidden || own === 1) {
-      showOverview(await ask("api/meters", { find: byId("search").value }));
-      const meter = chosen && await ask("api/meter", { name: chosen, span });
-      if (own === round && meter) showMeter(meter); else if (own === round) chosen = undefined;
-    }
+    const list = await ask("", { find: byId("search").value });
+    if (mine !== turn) return;
+    place.meter ??= (list.meters.find((each) => each.state === "live") ?? list.meters[0])?.name;
+    drawFrame(list, view);
+    say([...list.problems, ...list.advice]);
+    if (place.meter) {
+      const about = await ask(own());
+      if (mine !== turn) return;
+      meter = about;
+      const content = await view.load();
+      if (mine !== turn) return;
+      redraw(view.draw, content, isAsked);
+      everyMs = view.everyMs;
+    } else redraw(drawEmpty, list, isAsked);
+    document.body.classList.remove("stale");
   } catch (error) {
-    byId("status").className = "state note trouble";
-    byId("status").textContent = "no answer";
-    fill("problems", [`The agent does not answer (${error.message}). Trying again.`], (text) => element("li", "", text));
+    if (mine !== turn) return;
+    say([error.isAnswer ? capital(error.message) : "The agent does not answer."]);
+    document.body.classList.add("stale");
+    if (!error.isAnswer && !(error instanceof TypeError && /fetch|load/i.test(error.message))) reportError(error);
   }
-  if (own === round) timer = setTimeout(refresh, POLL_MS);
+  timer = setTimeout(() => (document.hidden ? document.addEventListener("visibilitychange", () => refresh(), { once: true }) : refresh()), everyMs);
 }
 
-for (const button of byId("spans").children) button.onclick = () => { span = button.value; refresh(); };
-byId("search").oninput = refresh;
+if (location.search) history.replaceState(null, "", location.pathname + location.hash);
+byId("meters").onchange = (event) => { location.hash = href({ meter: event.target.value, view: VIEWS[place.view]?.tab ?? place.view }); };
+byId("search").oninput = () => refresh();
+window.onhashchange = () => refresh(true);
+matchMedia("(prefers-color-scheme: dark)").onchange = () => { drawn = ""; refresh(); };
 refresh();

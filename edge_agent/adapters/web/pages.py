@@ -3,11 +3,15 @@
 import json
 from collections.abc import Iterable, Sequence
 from html import escape
+from importlib.metadata import distribution
 from importlib.resources import files
+from pathlib import Path
 
 
 def asset(name: str) -> str:
-    return (files(__package__) / name).read_text(encoding="utf-8")
+    """The chart library's files are found without importing its Python, which would load IPython."""
+    file = distribution("uplot-python").locate_file(f"uplot/static/{name}") if name.startswith("uPlot") else None
+    return (Path(str(file)) if file else files(__package__) / name).read_text(encoding="utf-8")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -25,12 +29,12 @@ def document(title: str, subtitle: str, html: str, data: object = None) -> str:
     scripts = ""
     if data is not None:
         text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-        code = asset("chart.js") + asset("report.js")
+        code = "\n".join(map(asset, ("uPlot.iife.js", "plot.js", "report.js")))
         scripts = f'<script id="data" type="application/json">{text}</script><script>{code}</script>'
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"<title>{escape(title)}</title><style>{asset('style.css')}</style>"
+        f"<title>{escape(title)}</title><style>{asset('uPlot.min.css')}{asset('style.css')}</style>"
         f'<body class="report"><main><h1>{escape(title)}</h1><p class="note">{escape(subtitle)}</p>'
         f"{html}</main>{scripts}"
     )

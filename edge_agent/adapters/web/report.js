@@ -5,7 +5,7 @@ const rows = [...document.querySelectorAll("#messages tbody tr")];
 const charts = [];
 
 function zoom(from = data.from, to = data.to) {
-  for (const { chart, curves, marks } of charts) chart.show(curves, marks, from, to);
+  for (const chart of charts) chart.setScale("x", { min: from, max: to });
   rows.forEach((row, index) => {
     const { time, kind } = data.messages[index];
     const isOutside = (time < from && from > data.from) || (time > to && to < data.to);
@@ -15,10 +15,10 @@ function zoom(from = data.from, to = data.to) {
 
 data.messages.forEach((message, index) => { message.text = rows[index].lastChild.textContent; });
 for (const [index, panel] of data.panels.entries()) {
-  const chart = new Chart(document.getElementById(`panel-${index}`), { ...panel.options, utc: true, onZoom: zoom });
   const times = panel.times.map((time) => time + data.from);
   const own = data.messages.filter((message) => message.meter === panel.meter && (!message.phase || message.phase === panel.phase));
-  charts.push({ chart, curves: panel.curves.map((curve) => ({ ...curve, times })), marks: own.concat(panel.marks) });
+  const options = { ...panel.options, zone: "UTC", onZoom: zoom };
+  charts.push(timeChart(document.getElementById(`panel-${index}`), options, times, panel.curves, own.concat(panel.marks)));
 }
 rows.forEach((row, index) => {
   row.onclick = () => {

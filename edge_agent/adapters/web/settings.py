@@ -19,6 +19,7 @@ def parse_listen_address(address: str) -> tuple[str, int]:
 class HttpSettings(Section):
     listen: str | None = None
     hosts: tuple[str, ...] = ()
+    trusted_proxy: str | None = None
     token: SecretStr | None = None
 
     @field_validator("listen", mode="before")

@@ -1,137 +1,169 @@
-"""Health, metrics and the live page. Nothing here changes anything."""
+"""The routes: health, metrics, the page and its interface."""
 
 import asyncio
-import hmac
-import ipaddress
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
+from functools import partial
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import generate_latest
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from edge_agent.adapters.web import views
+from edge_agent.adapters.web.access import Access, is_loopback
+from edge_agent.adapters.web.api import Api
 from edge_agent.adapters.web.metrics import make_registry
 from edge_agent.adapters.web.pages import asset
 from edge_agent.adapters.web.settings import HttpSettings, parse_listen_address
 from edge_agent.model.errors import InputError, escaped
+from edge_agent.model.owner import NotFound
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.seams import Control
+from edge_agent.runtime.seams import Control, StoreUnavailable
 
-ASSETS = {
-    "/": ("live.html", "text/html"),
-    "/style.css": ("style.css", "text/css"),
-    "/chart.js": ("chart.js", "text/javascript"),
-    "/live.js": ("live.js", "text/javascript"),
+SCRIPTS = ("plot.js", "live.js", "now.js", "energy.js", "appliances.js", "timeline.js")
+ASSETS = {"/": "live.html", "/chart.js": "uPlot.iife.js"} | {
+    f"/{name}": name for name in (*SCRIPTS, "style.css", "uPlot.min.css")
 }
-OPEN_PATHS = {"/healthz", *ASSETS} - {"/"}  # none of these says anything about the meters
+TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+OPEN_PATHS = {"/healthz", "/login", *ASSETS} - {"/"}  # none of these says anything about the meters
+METER = "/api/v1/meters/{meter:[^/]+}"
 HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'self'",
     "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
+    "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
 }
-PRIVATE_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
 MOST_CONNECTIONS = 100
 MOST_WAITING = 50
-PAGE_SHARE = 0.1  # of the agent's time
+PAGE_SHARE, BURST_S = 0.1, 0.5  # of the agent's time, and how much of that may be saved up
+STORED_WITHIN_S, WRONG_TOKEN_S = 20, 1
 IDLE_S = 30
 
 
 class Site:
-    def __init__(self, control: Control, settings: HttpSettings, host: str) -> None:
-        self._control, self._registry = control, make_registry(control)
-        token = settings.token
-        self._token = token.get_secret_value().encode() if token else None
-        self._is_local, self._hosts = _is_loopback(host), {name.lower() for name in settings.hosts}
+    def __init__(self, control: Control, settings: HttpSettings, host: str, api: Api) -> None:
+        self._control, self._registry, self._access, self._api = (
+            control,
+            make_registry(control),
+            Access(settings, host),
+            api,
+        )
         self._turn, self._waiting, self._rested_at = asyncio.Lock(), 0, 0.0
-        self.app = web.Application(middlewares=[self._guard], client_max_size=1024)
-        for path in ASSETS:
-            self.app.router.add_get(path, self._asset)
-        routes = {
-            "/healthz": self._health,
-            "/metrics": self._metrics,
-            "/api/meters": self._meters,
-            "/api/meter": self._meter,
+        self.app = web.Application(middlewares=[self._guard], client_max_size=4096)
+        reads: dict[str, Callable[[str, Mapping[str, str]], Awaitable[object]]] = {
+            "/api/meters": lambda _, query: views.overview(control, query.get("find", "")),
+            "/api/meter": lambda _, query: views.meter_view(control, query.get("name", ""), query.get("span", "")),
+            "/api/v1/meters": lambda _, query: views.overview(control, query.get("find", "")),
+            METER: api.meter,
+            f"{METER}/appliances": api.appliances,
+            f"{METER}/appliances/{{id}}": api.appliance,
+            f"{METER}/energy": api.energy,
+            f"{METER}/energy.csv": api.energy_csv,
+            f"{METER}/timeline": api.timeline,
+            f"{METER}/messages": api.messages,
         }
-        self.app.add_routes([web.get(path, handler) for path, handler in routes.items()])
+        routes = [web.get(path, self._asset) for path in ASSETS]
+        routes += [web.get(path, partial(self._read, view)) for path, view in reads.items()]
+        routes += [web.patch(path, self._write) for path in (METER, f"{METER}/appliances/{{id}}")]
+        routes += [
+            web.get("/healthz", self._health),
+            web.get("/metrics", self._metrics),
+            web.post("/login", self._login),
+        ]
+        self.app.add_routes(routes)
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path not in OPEN_PATHS and not self._is_allowed(request):
-            if self._token:
-                text = "add ?token=... to the address, or send it as a Bearer token\n"
-                raise web.HTTPUnauthorized(text=text, headers={"WWW-Authenticate": "Bearer"})
-            raise web.HTTPForbidden(text="open it as localhost, or add its name to http.hosts, or set http.token\n")
-        response = await handler(request)
+        response: web.StreamResponse
+        try:
+            if request.path in OPEN_PATHS or self._access.may_read(request):
+                response = await handler(request)
+            elif not self._access.has_token:
+                response = _error(403, "open it as localhost, or add its name to http.hosts, or set http.token")
+            elif request.path == "/":
+                response = _login_page()
+            else:
+                response = _error(401, "log in, or send the token as a Bearer token")
+                response.headers["WWW-Authenticate"] = "Bearer"
+        except InputError as error:
+            response = _error(404 if isinstance(error, NotFound) else 400, str(error).replace("setting ", ""))
+        except (StoreUnavailable, TimeoutError) as error:
+            response = _error(503, str(error) or "it is not stored yet; see /healthz")
         response.headers.update(HEADERS)
         return response
 
-    def _is_allowed(self, request: web.Request) -> bool:
-        if self._token:
-            offered = request.headers.get("Authorization", "").removeprefix("Bearer ") or request.query.get("token", "")
-            return hmac.compare_digest(offered.encode(errors="replace"), self._token)
-        # A web site can point its own name at 127.0.0.1, and would then read the page as its own.
-        name = request.host.rpartition("]")[0].lstrip("[") or request.host.partition(":")[0]
-        if _is_loopback(name) or name.lower() in self._hosts:
-            return True
-        return not self._is_local and _is_beyond_public_dns(name)
-
     async def _asset(self, request: web.Request) -> web.Response:
-        name, kind = ASSETS[request.path]
-        return web.Response(text=asset(name), content_type=kind)
+        name = ASSETS[request.path]
+        response = web.Response(text=asset(name), content_type=TYPES[name.rpartition(".")[2]])
+        if self._access.is_token(request.query.get("token", "")):
+            self._access.remember(response)
+        return response
+
+    async def _login(self, request: web.Request) -> web.Response:
+        if not self._access.is_token(str((await request.post()).get("token", ""))):
+            await asyncio.sleep(WRONG_TOKEN_S)
+            return _login_page("That is not the token.")
+        self._access.remember(response := web.Response(status=303, headers={"Location": "./"}))
+        return response
 
     async def _health(self, request: web.Request) -> web.Response:
         status = self._control.status()
         lines = [*(status.problems or ["ok"]), *status.notices]
-        text = "\n".join(map(escaped, lines)) if self._is_allowed(request) else "unhealthy" if status.problems else "ok"
+        text = (
+            "\n".join(map(escaped, lines))
+            if self._access.may_read(request)
+            else "unhealthy"
+            if status.problems
+            else "ok"
+        )
         return web.Response(status=503 if status.problems else 200, text=f"{text}\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:
         return web.Response(body=generate_latest(self._registry), headers={"Content-Type": "text/plain; version=0.0.4"})
 
-    async def _meters(self, request: web.Request) -> web.Response:
-        return await self._in_turn(lambda: views.overview(self._control, request.query.get("find", "")))
+    async def _write(self, request: web.Request) -> web.Response:
+        if refusal := self._access.why_not_write(request):
+            return _error(403, refusal)
+        try:
+            body = from_json(await request.read())
+        except ValueError:
+            body = None
+        async with asyncio.timeout(STORED_WITHIN_S):
+            return _json(await self._api.amend(request.match_info["meter"], request.match_info.get("id"), body))
 
-    async def _meter(self, request: web.Request) -> web.Response:
-        query = request.query
-        return await self._in_turn(
-            lambda: views.meter_view(self._control, query.get("name", ""), query.get("span", ""))
-        )
-
-    async def _in_turn(self, view: Callable[[], Awaitable[object]]) -> web.Response:
+    async def _read(
+        self, view: Callable[[str, Mapping[str, str]], Awaitable[object]], request: web.Request
+    ) -> web.Response:
         """However many browsers ask, they get a small share of the time, and otherwise wait."""
         if self._waiting >= MOST_WAITING:
-            raise web.HTTPTooManyRequests(text="too many browsers")
+            return _error(429, "too many browsers")
         self._waiting += 1
         try:
             async with self._turn:
-                await asyncio.sleep(max(self._rested_at - time.monotonic(), 0))
+                await asyncio.sleep(max(self._rested_at - BURST_S / PAGE_SHARE - time.monotonic(), 0))
                 began = time.monotonic()
-                content = await view()
-                body = to_json(content, inf_nan_mode="null")
-                self._rested_at = began + (time.monotonic() - began) / PAGE_SHARE
+                content = await view(request.match_info.get("meter", ""), {**request.query, **request.match_info})
+                self._rested_at = max(self._rested_at, began) + (time.monotonic() - began) / PAGE_SHARE
         finally:
             self._waiting -= 1
-        if content is None:
-            raise web.HTTPNotFound(text="no such meter")
-        return web.Response(body=body, content_type="application/json")
+        if isinstance(content, str):
+            saved = {"Content-Disposition": 'attachment; filename="energy.csv"'}
+            return web.Response(text=content, content_type="text/csv", headers=saved)
+        return _error(404, "no such meter") if content is None else _json(content)
 
 
-def _is_beyond_public_dns(name: str) -> bool:
-    try:
-        return bool(ipaddress.ip_address(name))
-    except ValueError:
-        return "." not in name or name.lower().endswith(PRIVATE_DOMAINS)
+def _json(content: object, status: int = 200) -> web.Response:
+    return web.Response(status=status, body=to_json(content, inf_nan_mode="null"), content_type="application/json")
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
+def _error(status: int, text: str) -> web.Response:
+    return _json({"error": text}, status)
+
+
+def _login_page(problem: str = "") -> web.Response:
+    return web.Response(status=401, text=asset("login.html").replace("{problem}", problem), content_type="text/html")
 
 
 async def _limit_connections(server: web.Server) -> None:
@@ -144,11 +176,11 @@ async def _limit_connections(server: web.Server) -> None:
 
 
 @asynccontextmanager
-async def serving(control: Control, settings: HttpSettings) -> AsyncIterator[int]:
+async def serving(control: Control, settings: HttpSettings, api: Api) -> AsyncIterator[int]:
     """Gives the port."""
     host, port = parse_listen_address(settings.listen or "")
     runner = web.AppRunner(
-        Site(control, settings, host).app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=IDLE_S
+        Site(control, settings, host, api).app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=IDLE_S
     )
     await runner.setup()
     assert runner.server
@@ -162,7 +194,7 @@ async def serving(control: Control, settings: HttpSettings) -> AsyncIterator[int
             ) from None
         port = runner.addresses[0][1]
         log.info("the live page is at http://%s:%d/", host, port)
-        if not _is_loopback(host) and not settings.token:
+        if not (is_loopback(host) or settings.token or settings.trusted_proxy):
             log.warning("anyone who can reach %s:%d can see when this building is empty; set http.token", host, port)
         yield port
     finally:

@@ -1,4 +1,4 @@
-"""What the live page shows, as plain values. Each answer is bounded, however many meters there are."""
+"""The list of meters, and one meter as the routes outside `/api/v1` give it."""
 
 import heapq
 import time
@@ -16,7 +16,6 @@ from edge_agent.runtime.seams import Control
 MOST_LISTED = 100
 MOST_MARKS, MOST_RARE = 200, 20
 MONTH_HALF_HOURS = 31 * 48
-REPLAYED_AFTER_S = 86_400
 
 
 async def overview(control: Control, find: str) -> dict[str, Any]:
@@ -35,12 +34,7 @@ async def overview(control: Control, find: str) -> dict[str, Any]:
 
 
 def _state(glance: Glance) -> dict[str, Any]:
-    silent_s = time.time() - glance.heard
-    if not glance.is_active:
-        return {"state": "silent", "silent_s": silent_s}
-    if glance.newest is not None and glance.heard - glance.newest > REPLAYED_AFTER_S:
-        return {"state": "replayed"}
-    state = "live" if silent_s < max(2 * (glance.cadence_s or 0), 90) else "silent"
+    state, silent_s = glance.state(time.time()), time.time() - glance.heard
     return {"state": state, "silent_s": silent_s, "watts": glance.watts}
 
 

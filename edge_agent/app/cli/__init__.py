@@ -11,7 +11,7 @@ from edge_agent.model.errors import InputError
 
 COMMANDS = [tools.demo, setup.setup, service.run, service.check, tools.discover, tools.watch, tools.broker]
 COMMANDS += [files.detect, appliances.appliances, files.replay, analyse.segment, analyse.evaluate, fleet.fleet]
-COMMANDS += [state.backup, state.forget]
+COMMANDS += [state.backup, state.forget, service.addon]
 
 
 @click.group(commands=COMMANDS)

@@ -10,6 +10,7 @@ from typing import Any
 
 from edge_agent.app.cli.options import Format
 from edge_agent.model.errors import InputError, escaped
+from edge_agent.model.text import as_cell
 
 MESSAGE_COLUMNS = ("time", "meter", "type", "scale", "direction", "delta_w", "appliance", "offset_s", "summary", "id")
 LARGE_LOAD_W, MOST_REMEMBERED = 1000, 10_000
@@ -29,9 +30,7 @@ def chosen(form: Format | None) -> Format:
 
 
 def _write_csv(cells: Sequence[object]) -> None:
-    # A spreadsheet would run text that starts like a formula.
-    safe = [f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell for cell in cells]
-    csv.writer(sys.stdout, lineterminator="\n").writerow(safe)
+    csv.writer(sys.stdout, lineterminator="\n").writerow(map(as_cell, cells))
 
 
 class MessagePrinter:

@@ -13,6 +13,7 @@ from edge_agent.app.cli.output import printable
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 from edge_agent.runtime.logs import log, start_logging
+from edge_agent.runtime.settings import LogSettings
 
 agent_options = together(
     broker_option,
@@ -53,6 +54,24 @@ def run(**options: Any) -> None:
     async def serve() -> None:
         await run_agent(settings, stop_signal())
 
+    run_async(serve())
+
+
+@click.command(hidden=True)
+@option("--data", type=PATH, default="/data")
+@option("--supervisor", default="http://supervisor")
+@option("--http", default="0.0.0.0:8099")
+@option("--ingress", default="172.30.32.2", help="The only address that is served.")
+def addon(data: Path, supervisor: str, http: str, ingress: str) -> None:
+    """Run as Home Assistant's add-on."""
+    from edge_agent.app.addon import addon_settings
+    from edge_agent.app.wiring import run_agent
+
+    async def serve() -> None:
+        settings = await addon_settings(data, supervisor, http, ingress)
+        await run_agent(settings, stop_signal())
+
+    start_logging(LogSettings())
     run_async(serve())
 
 

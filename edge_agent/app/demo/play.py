@@ -1,12 +1,13 @@
 """The demo: a real home that stands empty for five days, and a simulated kitchen."""
 
+import asyncio
 import time
 from collections.abc import Callable
 from importlib.resources import as_file, files
 from itertools import islice
 from math import inf
 
-from edge_agent.app.demo import signals
+from edge_agent.app.demo import signals, solar_home
 from edge_agent.app.local import local_agent
 from edge_agent.app.posts import frame_posts, power_posts
 from edge_agent.app.replay import Listeners, Replay
@@ -14,9 +15,10 @@ from edge_agent.app.settings import Settings
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.pieces import pieces
 from edge_agent.formats.files.power import PowerFile
+from edge_agent.model.owner import PriceSettings
 from edge_agent.pipeline.settings import MeterSettings
 
-HOME, KITCHEN = "uci-home", "simulated-kitchen"
+HOME, KITCHEN, SOLAR = "uci-home", "simulated-kitchen", "simulated-home"
 ABOUT_HOME = (
     "A real home near Paris, one reading a minute, 12 February to 4 March 2008\n"
     "(G. Hebrail and A. Berard, UCI Machine Learning Repository, doi:10.24432/C58K54, CC BY 4.0).\n"
@@ -34,18 +36,23 @@ async def play(settings: Settings, listeners: Listeners, *, endless: bool = Fals
     with as_file(files(__package__) / "data" / "uci_2008_absence.txt.gz") as path:
         feed = PowerFile(path, ReadOptions(meter=HOME)).series(HOME)
     await Replay(settings, power_posts(HOME, pieces([feed], 500)), inf, listeners).run()
+    began, quietly = int(time.time()), Listeners()
+    if endless:
+        await Replay(settings, power_posts(SOLAR, solar_home.past(began)), inf, quietly).run()
     listeners.say(ABOUT_KITCHEN)
     seconds = HEAD_START_S if endless else signals.PERIOD_S
     posts = frame_posts(KITCHEN, signals.kitchen(int(time.time()) - seconds, None if endless else seconds))
     await Replay(settings, islice(posts, seconds * signals.RATE // signals.FRAME_SAMPLES), inf, listeners).run()
     if endless:
-        await Replay(settings, posts, 1, listeners).run()
+        home = Replay(settings, power_posts(SOLAR, solar_home.future(began)), 1, quietly)
+        await asyncio.gather(Replay(settings, posts, 1, listeners).run(), home.run())
 
 
 async def play_locally(
     settings: Settings, listeners: Listeners, listen: str | None, on_page: Callable[[int], None]
 ) -> None:
-    settings = settings.model_copy(update={"meters": {KITCHEN: MeterSettings(appliances=NAMES)}})
+    price = settings.price if settings.price.per_kwh else PriceSettings(per_kwh=0.28, currency="€")
+    settings = settings.model_copy(update={"meters": {KITCHEN: MeterSettings(appliances=NAMES)}, "price": price})
     async with local_agent(settings, listen) as agent:
         if agent.http_port:
             on_page(agent.http_port)

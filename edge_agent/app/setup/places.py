@@ -67,6 +67,10 @@ class HomeAssistant:
         self._dashboard: list[Entity] = []
         self._zone: str | None = None
 
+    @property
+    def has_dashboard(self) -> bool:
+        return bool(self._dashboard)
+
     async def listen(self) -> None:
         try:
             async with connect(self._settings.home_assistant) as connection:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, TypeAdapter
 
 from edge_agent.detectors.alerts.base import DAY, HOUR, USUAL_AFTER, Diary, Watcher, quantile
@@ -23,6 +22,7 @@ CLEAR_SHARE = 0.65
 LEAST_HOURS, PERIODS, OVER_WORST, WORST_FADES = 5, 2.5, 1.05, 0.995
 RAISED_SHARE = 0.6
 LOOK_FROM, NEVER = 4 * HOUR, 1 << 60
+SIX_HOURS = np.arange(7 * DAY)[:, None] + np.arange(6 * HOUR)
 Position = Annotated[int, Field(ge=0, lt=1 << 50)]
 
 
@@ -55,7 +55,8 @@ class Cold(Watcher):
         elif isinstance(event, SureCycle):
             told = self._note(event)
         else:
-            told = self._drop(event.appliance, self.days.time)
+            is_kept = event.change == "amended" and event.kind in ("fridge", "freezer")
+            told = () if is_kept else self._drop(event.appliance, self.days.time)
         self._set_due()
         return told
 
@@ -92,8 +93,10 @@ class Cold(Watcher):
                 return self._drop(appliance, review.time)
             if self.alert or review.position < own.last + LOOK_FROM or not _is_reliable(own):
                 continue
-            seen, calm = self._hours_since(own)
             least = max(LEAST_HOURS, PERIODS * own.period_s / 3600, OVER_WORST * own.worst_hours) / self._eagerness
+            if _weighed(own, most := (review.position - own.last) / HOUR, most) < least:
+                continue
+            seen, calm = self._hours_since(own)
             is_sure = calm >= LEAST_CALM_HOURS or own.period_s > CLEAR_SHARE * own.gap_s
             if is_sure and _weighed(own, seen, calm) >= least:
                 return self._tell_of(appliance, own, review)
@@ -119,8 +122,10 @@ class Cold(Watcher):
     def _hours_since(self, own: Watched) -> tuple[float, float]:
         """Those that were seen since its last cycle, and those of them that were calm."""
         count = min(self.days.position - own.last - 1, 7 * DAY)
-        means, lows = self.days.recent(count), np.nan_to_num(self.days.recent(count + 6 * HOUR - 1, True), nan=1e12)
-        floors = np.sort(sliding_window_view(lows, 6 * HOUR), axis=1)[:, 3]
+        means, lows = self.days.recent(count), np.fmin(self.days.recent(count + 6 * HOUR - 1, True), np.float32(1e12))
+        windows = lows[SIX_HOURS[:count]]
+        windows.sort()
+        floors = windows[:, 3]
         is_calm = (means - np.minimum(floors, lows[-count:]) < CALM_SHARE * own.watts) & (floors < 1e11)
         return np.count_nonzero(~np.isnan(means)) / HOUR, np.count_nonzero(is_calm) / HOUR
 

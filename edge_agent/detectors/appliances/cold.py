@@ -41,7 +41,11 @@ class SureCycle(NamedTuple):
 
 def sure_cycle(group: Group, name: str | None, on: On, off: Switching) -> SureCycle | None:
     is_usual = abs(-off.watts / (group.watts * group.sag) - 1) < SURE_OFF and abs(on.watts / group.watts - 1) < SURE_ON
-    if not (group.kind and is_usual and SURE_LENGTH[0] < (off.time - on.since) / group.usual_s < SURE_LENGTH[1]):
+    if not (
+        group.kind in ("fridge", "freezer")
+        and is_usual
+        and SURE_LENGTH[0] < (off.time - on.since) / group.usual_s < SURE_LENGTH[1]
+    ):
         return None
     return SureCycle(
         group.id, name or group.kind, on.since, group.watts, group.usual_s + max(1.2 * group.short_rest_s, 0)

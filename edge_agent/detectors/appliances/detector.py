@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from edge_agent._core.power import ActivityWatch
 from edge_agent.detectors import base
+from edge_agent.detectors.appliances.amending import amend
 from edge_agent.detectors.appliances.events import Events
 from edge_agent.detectors.appliances.groups import CLEAR_WATTS, MOST_LISTED, Group, Groups
 from edge_agent.detectors.appliances.programmes import DISH_WAIT_S
@@ -14,6 +15,7 @@ from edge_agent.detectors.appliances.state import Learned, from_fields, to_field
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Restart, Switching
 from edge_agent.model.findings import Due, SetBack
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap, Message, build
+from edge_agent.model.owner import Amendment
 from edge_agent.model.readings import Fields, Source
 from edge_agent.model.site import Site
 
@@ -33,6 +35,9 @@ class Appliance(NamedTuple):
     last_seen: float
     runs: int
     running_since: float | None
+    is_hidden: bool
+    is_listed: bool
+    usual_s: float
 
 
 class Activity(base.Detector):
@@ -94,13 +99,22 @@ class Appliances(base.Detector):
         return self._tell(self._watch.time, [])
 
     def overview(self) -> list[Appliance]:
-        """What is running, and those that matter most."""
+        """What is running, what is listed, and then those that matter most."""
         since = self._running()
-        groups = sorted(self._groups.in_order(self._watch.time), key=lambda group: group.number not in since)
-        return [self._describe(group, since.get(group.number)) for group in groups[:MOST_LISTED]]
+        groups = [group for group in self._groups.in_order(self._watch.time) if self._groups.whole(group) is group]
+        groups.sort(key=lambda group: group.number not in since)
+        kept = [group for k, group in enumerate(groups) if k < MOST_LISTED or group.is_listed]
+        return [self._describe(group, since.get(group.number)) for group in kept]
 
     def running(self) -> list[Appliance]:
-        return [self._describe(self._groups.by_number[number], since) for number, since in self._running().items()]
+        found = [self._describe(self._groups.by_number[number], since) for number, since in self._running().items()]
+        return [each for each in found if not each.is_hidden]
+
+    def amend(self, key: str, word: Amendment) -> list[Message]:
+        """The last message names the appliance that it now is."""
+        group = amend(self._groups, key, word)
+        now = max(self._watch.time, group.last_seen, 0)
+        return [*self._tell(now, []), self._change(group, now, "amended")]
 
     def save(self) -> Fields:
         return self._save([*self._groups.by_number.values()])
@@ -135,26 +149,41 @@ class Appliances(base.Detector):
         for programme in self._runs.programmes:
             if (role := programme.role) and (group := self._runs.known((role,), programme.channel, programme.watts)):
                 since[group.number] = programme.first.start
-        return since
+        return {self._groups.whole(groups[number]).number: time for number, time in since.items()}
+
+    def _change(self, group: Group, now: float, change: str, into: Group | None = None) -> ApplianceChange:
+        fields = self._site.stamp(now, now) | {"appliance": group.id, "appliance_name": self._groups.name_of(group)}
+        fields.update(change=change, into=into and into.id, kind=group.kind)
+        return build(ApplianceChange, fields | {"hidden": group.is_hidden, "revision": group.revision})
 
     def _describe(self, group: Group, since: float | None) -> Appliance:
         name = self._groups.name_of(group)
         return Appliance(
-            group.id, name, group.kind, round(group.watts, 1), group.count, group.last_seen, group.runs, since
+            group.id,
+            name,
+            group.kind,
+            round(group.watts, 1),
+            group.count,
+            group.last_seen,
+            group.runs,
+            since,
+            group.is_hidden,
+            group.is_listed,
+            group.usual_s,
         )
 
     def _tell(self, now: float, messages: list[Message]) -> list[Message]:
-        for group, start, end, wh in self._runs.over:
-            fields = self._site.stamp(start, max(now, end))
+        for part, start, end, wh in self._runs.over:
+            group, fields = self._groups.whole(part), self._site.stamp(start, max(now, end))
             fields.update(appliance=group.id, appliance_name=self._groups.name_of(group), kind=group.kind)
             fields.update(end_time=end, energy_wh=wh // 0.001 / 1000)  # rounded down, so never more than was carried
             messages.append(build(ApplianceRun, fields))
         self._runs.over.clear()
         for group, into in self._groups.changes:
-            fields = self._site.stamp(now, now) | {"appliance": group.id, "appliance_name": self._groups.name_of(group)}
-            fields.update(change="merged" if into else "retired", into=into and into.id)
-            messages.append(build(ApplianceChange, fields))
-            if into:
+            messages.append(
+                self._change(group, now, "merged" if into else "retired", into and self._groups.whole(into))
+            )
+            if into and group.number not in self._groups.by_number:
                 self._renumber(group.number, into.number)
         self._groups.changes.clear()
         self._set_watch()

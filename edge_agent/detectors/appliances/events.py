@@ -165,6 +165,6 @@ class Events:
         return group
 
     def _event(self, step: Switching, group: Group) -> ApplianceEvent:
-        direction = "on" if step.watts > 0 else "off"
+        direction, group = "on" if step.watts > 0 else "off", self._groups.whole(group)
         step.fields.update(direction=direction, appliance=group.id, appliance_name=self._groups.name_of(group))
         return build(ApplianceEvent, step.fields)

@@ -59,6 +59,13 @@ class Group:
     """Of its steps, as a share of their size."""
     aliases: list[int] = field(default_factory=list)
     """The numbers that were merged into it."""
+    # The owner's word.
+    name: str | None = None
+    has_own_kind: bool = False
+    is_hidden: bool = False
+    part_of: int = 0
+    """The group whose id it is told under. It keeps its own signature, which may be quite unlike."""
+    revision: int = 0
 
     @property
     def id(self) -> str:
@@ -71,7 +78,7 @@ class Group:
     @property
     def mark(self) -> int:
         """Differs after any change."""
-        sizes = self.watts, self.sag, self.scatter, self.pulse_s, self.energy_wh
+        sizes = self.watts, self.sag, self.scatter, self.pulse_s, self.energy_wh, self.revision
         return hash(
             (self.count, self.last_seen, self.runs, self.role, self.kind, self.is_listed, len(self.aliases), sizes)
         )
@@ -141,9 +148,19 @@ class Groups:
         self.cold = [group for group in self.by_number.values() if group.role == "cold"]
 
     def name_of(self, group: Group) -> str | None:
-        if not self._names:
-            return None
+        if group.name or not self._names:
+            return group.name
         return next(filter(None, (self._names.get(f"a{number}") for number in (group.number, *group.aliases))), None)
+
+    def find(self, number: int) -> Group | None:
+        return self.by_number.get(number) or next((g for g in self.by_number.values() if number in g.aliases), None)
+
+    def whole(self, group: Group) -> Group:
+        """The one that it is told as."""
+        return (self.find(group.part_of) or group) if group.part_of else group
+
+    def is_owners(self, group: Group) -> bool:
+        return bool(group.revision or self.name_of(group))
 
     def nearest(
         self, step: Switching, signature: list[float], is_vague: bool, seconds: float | None = None
@@ -179,9 +196,11 @@ class Groups:
         reach = (0.14 if group.role == "cold" else MERGE_SHARE if not group.channel else MERGE_SHARE / 2) * size
         for other in self.by_number.values():
             is_near = other.channel == group.channel and dist(other.signature, group.signature) < reach
-            are_named = is_near and self.name_of(group) and self.name_of(other)  # so the owner knows them apart
+            are_named = is_near and self.is_owners(group) and self.is_owners(other)  # so the owner knows them apart
             if is_near and other is not group and not are_named and self._are_alike(group, other):
-                return self._merge(*sorted((group, other), key=lambda each: (each.is_listed, each.count)))
+                return self._merge(
+                    *sorted((group, other), key=lambda each: (each.revision > 0, each.is_listed, each.count))
+                )
         return group
 
     def enlist(self, group: Group, time: float) -> bool:
@@ -198,7 +217,7 @@ class Groups:
         if len(listed) >= MOST_LISTED - KEPT_FOR_KINDS * (not is_known):
             least = min(listed, key=lambda each: self._worth(each, time))
             is_idle = time - least.last_seen > IDLE_S
-            if self.name_of(least) or not (is_idle or (is_known and not least.kind and least.role == "plain")):
+            if self.is_owners(least) or not (is_idle or (is_known and not least.kind and least.role == "plain")):
                 return False
             self._remove(least, None)
         group.is_listed = True
@@ -211,7 +230,7 @@ class Groups:
     def _worth(self, group: Group, time: float) -> tuple[bool, bool, float]:
         idle_weeks = abs(time - group.last_seen) / (7 * 86_400)
         weight = (group.count + group.energy_wh / 10) * (10 if group.kind else 1)
-        return self.name_of(group) is not None, group.is_listed, weight / (1 + idle_weeks) ** 2
+        return self.is_owners(group), group.is_listed, weight / (1 + idle_weeks) ** 2
 
     @staticmethod
     def _are_alike(first: Group, second: Group) -> bool:
@@ -239,7 +258,10 @@ class Groups:
         if not kept.seconds or kept.role != gone.role == "cold":
             kept.role, kept.starts, kept.seconds, kept.usual_s = gone.role, gone.starts, gone.seconds, gone.usual_s
         kept.pulse_s = kept.pulse_s or gone.pulse_s
-        kept.kind, kept.first_run = kept.kind or gone.kind, kept.first_run or gone.first_run
+        kept.kind, kept.first_run = (
+            kept.kind if kept.has_own_kind else kept.kind or gone.kind,
+            kept.first_run or gone.first_run,
+        )
         aliases = sorted([*kept.aliases, *gone.aliases, gone.number], key=lambda number: f"a{number}" in self._names)
         kept.aliases = aliases[-MOST_ALIASES:]
         self._remove(gone, kept)

@@ -59,10 +59,16 @@ SECOND_OF_ITS_ROLE = {"fridge": "freezer"}  # the mains cannot tell them apart, 
 
 def name_kinds(group: Group, everyone: Iterable[Group], now: float) -> None:
     """A home is taken to have one of each kind. Whichever has the name keeps it until another is used far more."""
+    if group.has_own_kind:
+        return
     holders = {other.kind: other for other in everyone if other.kind and other is not group}
     runs = min(group.runs, group.count)
     kinds = {habit.kind for habit in HABITS if habit.role == group.role and runs >= habit.runs and _fits(group, habit)}
-    kinds -= {kind for kind, other in holders.items() if group.runs < USURPS * other.runs * _freshness(other, now)}
+    kinds -= {
+        kind
+        for kind, other in holders.items()
+        if other.has_own_kind or group.runs < USURPS * other.runs * _freshness(other, now)
+    }
     if group.kind not in kinds:
         kinds -= {second for first, second in SECOND_OF_ITS_ROLE.items() if first in kinds}
         group.kind = kinds.pop() if len(kinds) == 1 else None

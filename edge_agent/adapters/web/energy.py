@@ -1,0 +1,132 @@
+"""A meter's days, with their cost, by day, week or month."""
+
+import csv
+import io
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta, tzinfo
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edge_agent.model.days import ALWAYS_ON, REST, Label, Run, Usage
+from edge_agent.model.owner import PriceSettings
+from edge_agent.model.readings import HalfHour
+from edge_agent.model.text import as_cell
+
+PERIODS = {"day": 14, "week": 12, "month": 12}  # and how many are given by default
+
+
+class Day(NamedTuple):
+    kwh: dict[str, float]
+    costs: dict[str, float]
+    flows: dict[str, float]
+    cost: float
+
+
+def period_start(day: date, by: str, back: int = 0) -> date:
+    if by == "month":
+        year, month = divmod(12 * day.year + day.month - 1 - back, 12)
+        return date(year, month + 1, 1)
+    return day - timedelta(7 * back + day.weekday() if by == "week" else back)
+
+
+def midnight(day: date, zone: tzinfo) -> float:
+    return datetime.combine(day, time(), zone).timestamp()
+
+
+@dataclass
+class Books:
+    usage: Usage
+    half_hours: list[HalfHour]
+    runs: list[Run]
+    """With `half_hours`, only for a price that depends on the hour."""
+    hidden: Collection[str]
+    price: PriceSettings
+    zone: tzinfo
+
+    def days(self) -> dict[date, Day]:
+        days, listed = {}, list(self.usage.by_day())
+        starts = np.array([midnight(day, self.zone) for day, _ in listed])
+        usual = self._mean_prices(starts, [("", 1800 * number + 900, wh) for number, wh in self.half_hours])
+        own = self._mean_prices(starts, [(run.appliance, (run.start + run.end) / 2, run.wh) for run in self.runs])
+        even = float(self.price.at(np.arange(86_400.0 + 900, 2 * 86_400, 1800), self.zone).mean())
+        flow_names = list(self.usage.flows(listed[0][0])) if listed else []
+        for index, (day, parts) in enumerate(listed):
+            price, total, kwh = (
+                usual.get(("", index), even),
+                self.usage.totals[day.toordinal()],
+                defaultdict[str, float](float),
+            )
+            for key, wh in parts.items():
+                kwh[REST if key in self.hidden else key] += wh / 1000
+            costs = {
+                key: each * (even if key == ALWAYS_ON else own.get((key, index), price)) for key, each in kwh.items()
+            }
+            costs[REST] = price * sum(kwh.values()) - sum(cost for key, cost in costs.items() if key != REST)
+            flows = {name: getattr(total, f"{name}_wh") / 1000 for name in flow_names}
+            bought = flows.get("import", sum(kwh.values()) if not flows else 0)
+            days[day] = Day(kwh, costs, flows, price * bought - self.price.export_per_kwh * flows.get("export", 0))
+        return days
+
+    def _mean_prices(self, starts: Any, uses: list[tuple[str, float, float]]) -> dict[tuple[str, int], float]:
+        """By appliance and day, weighted by energy."""
+        if not (uses and len(starts)):
+            return {}
+        keys, which = np.unique([key for key, _, _ in uses], return_inverse=True)
+        times, wh = np.array([time for _, time, _ in uses]), np.array([max(each, 1e-6) for _, _, each in uses])
+        cells = which * len(starts) + np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
+        energy, cost = np.bincount(cells, wh), np.bincount(cells, wh * self.price.at(times, self.zone))
+        names, used = keys.tolist(), np.flatnonzero(energy)
+        prices = (cost[used] / energy[used]).tolist()
+        return {
+            (names[cell // len(starts)], cell % len(starts)): p for cell, p in zip(used.tolist(), prices, strict=True)
+        }
+
+
+def by_period(days: Mapping[date, Day], by: str, last: date, count: int, *, has_price: bool) -> list[dict[str, Any]]:
+    grouped: dict[date, list[tuple[date, Day]]] = defaultdict(list)
+    for day, figures in days.items():
+        grouped[period_start(day, by)].append((day, figures))
+    rows = []
+    for back in range(count - 1, -1, -1):
+        start, earlier = period_start(last, by, back), period_start(last, by, back + 1)
+        own = [figures for _, figures in grouped[start]]
+        # One that is not over is held against as many days of the one before.
+        reach = earlier + (max(day for day, _ in grouped[start]) - start) if own and not back else start
+        before = [sum(figures.kwh.values()) for day, figures in grouped[earlier] if day <= reach]
+        kwh = _added([each.kwh for each in own])
+        rows.append(
+            {
+                "start": start,
+                "end": period_start(last, by, back - 1) - timedelta(1),
+                "days": len(own),
+                "kwh": round(sum(kwh.values()), 3),
+                "cost": round(sum(each.cost for each in own), 4) if has_price else None,
+                "parts": kwh,
+                "part_costs": _added([each.costs for each in own]) if has_price else None,
+                "flows": _added([each.flows for each in own]),
+                "before": {"kwh": round(sum(before), 3), "days": len(before)} if before else None,
+            }
+        )
+    return rows
+
+
+def _added(rows: list[dict[str, float]]) -> dict[str, float]:
+    sums: dict[str, float] = defaultdict(float)
+    for row in rows:
+        for key, value in row.items():
+            sums[key] += value
+    return {key: round(value, 4) for key, value in sums.items()}
+
+
+def as_csv(days: Mapping[date, Day], labels: Mapping[str, Label], *, has_price: bool) -> str:
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(("date", "appliance", "name", "kind", "kwh", "cost"))
+    cells = {key: tuple(map(as_cell, label)) for key, label in labels.items()}
+    for day, figures in days.items():
+        for key, kwh in figures.kwh.items():
+            cost = round(figures.costs[key], 4) if has_price else None
+            writer.writerow((day, key, *cells.get(key, (None, None)), round(kwh, 4), cost))
+    return text.getvalue()

@@ -1,0 +1,1 @@
+"""Alerts and finished runs, posted to one address."""

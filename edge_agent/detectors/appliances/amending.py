@@ -1,0 +1,51 @@
+"""The owner's word, which outranks what was learned."""
+
+from edge_agent.detectors.appliances.groups import Change, Group, Groups
+from edge_agent.model.errors import InputError, excerpt
+from edge_agent.model.owner import Amendment, NotFound
+
+MOST_AMENDED = 48  # so that there is always room for new groups
+
+
+def group_called(groups: Groups, key: str) -> Group:
+    """An id that was merged still leads to its appliance."""
+    number = key.lower().removeprefix("a")
+    if group := groups.find(int(number)) if number.isdecimal() and len(number) < 10 else None:
+        return groups.whole(group)
+    raise NotFound(f"there is no appliance {excerpt(key)}")
+
+
+def amend(groups: Groups, key: str, word: Amendment) -> Group:
+    """Gives the appliance that it now is."""
+    group, given = group_called(groups, key), word.model_fields_set
+    into = group_called(groups, word.merge_into) if word.merge_into else None
+    if into is group:
+        raise InputError("an appliance cannot be merged into itself")
+    amended = {each.number for each in groups.by_number.values() if each.revision}
+    if len(amended | {group.number, (into or group).number}) > MOST_AMENDED:
+        raise InputError(f"a meter keeps the owner's word on at most {MOST_AMENDED} appliances")
+    if into:
+        _join(groups, group, into)
+        group = into
+    if "name" in given:
+        group.name = word.name
+    if "kind" in given:
+        group.kind, group.has_own_kind = word.kind, word.kind is not None
+        for other in groups.by_number.values():
+            if other.kind == word.kind and not other.has_own_kind:
+                other.kind = None
+    if "hidden" in given:
+        group.is_hidden = word.hidden
+    group.revision, group.is_listed = group.revision + 1, True
+    return group
+
+
+def _join(groups: Groups, group: Group, into: Group) -> None:
+    groups.changes.append(Change(group, into))
+    if not groups.name_of(into):
+        into.name = groups.name_of(group)
+    if group.kind and not into.kind:
+        into.kind, into.has_own_kind = group.kind, True
+    for part in [each for each in groups.by_number.values() if groups.whole(each) is group]:
+        part.part_of, part.revision, part.is_listed = into.number, part.revision + 1, True
+        part.kind, part.has_own_kind = None, True
