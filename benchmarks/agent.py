@@ -1,6 +1,7 @@
 """The agent through Mosquitto, at QoS 1, with state on and one core. Linux only."""
 
 import asyncio
+import compileall
 import os
 import signal
 import subprocess
@@ -315,6 +316,7 @@ def watched():
 
 if __name__ == "__main__":
     ON_DISK.mkdir(exist_ok=True)
+    compileall.compile_dir(ROOT / "edge_agent", quiet=1)  # as pip does
     run(
         catching_up,
         strict_window,

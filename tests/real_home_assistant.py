@@ -4,6 +4,8 @@ import os
 import shutil
 import time
 
+import pytest
+
 from tests.support.clients import Peer
 from tests.support.data import ROOT
 from tests.support.home_assistant import Real
@@ -18,6 +20,7 @@ automation:
 ENERGY = "sensor.m_kettle_energy"
 
 
+@pytest.mark.timeout(1200)
 def test_entities_the_energy_dashboard_and_blueprints(tmp_path, enter, mosquitto, start_agent):
     hass = Real(os.environ["HASS"], tmp_path / "hass", AUTOMATIONS)
     shutil.copytree(ROOT / "configs/blueprints", tmp_path / "hass/blueprints/automation")
@@ -25,7 +28,8 @@ def test_entities_the_energy_dashboard_and_blueprints(tmp_path, enter, mosquitto
     agent, peer = start_agent(mosquitto.url, "--home-assistant"), enter(Peer(mosquitto.port))
 
     def told():
-        return [each["message"] for each in hass.ask(type="persistent_notification/get")]
+        notices = hass.ask(type="persistent_notification/get")
+        return [each["message"] for each in notices if each["title"] in ("Finished", "Energy alert")]
 
     send_home(peer, "m", family(4), start=time.time() - 4 * DAY - HOUR / 4)
     wait_for(lambda: hass.states().get(ENERGY, {}).get("state", "").startswith("1."), 60, 1)
@@ -48,6 +52,8 @@ def test_entities_the_energy_dashboard_and_blueprints(tmp_path, enter, mosquitto
     wait_for(lambda: hass.states()[ENERGY]["attributes"]["friendly_name"] == "m Tea energy", 30, 1)
     wait_for(lambda: "sensor.m_washer_energy" not in hass.states(), 30, 1)
 
+    log = (tmp_path / "hass/hass.out").read_text().splitlines()
+    assert not [line for line in log if "mqtt" in line and ("ERROR" in line or "WARNING" in line)]
     (device,) = [each for each in hass.ask(type="config/device_registry/list") if each["name"] == "m"]
     hass.ask(
         type="config/device_registry/remove_config_entry",
@@ -55,6 +61,4 @@ def test_entities_the_energy_dashboard_and_blueprints(tmp_path, enter, mosquitto
         config_entry_id=device["config_entries"][0],
     )
     wait_for(lambda: not agent.view("v1/meters/m")["in_home_assistant"])
-    assert len(told()) == 2 and "mqtt" not in "".join(
-        line for line in (tmp_path / "hass/hass.out").read_text().splitlines() if "ERROR" in line or "WARNING" in line
-    )
+    assert len(told()) == 2

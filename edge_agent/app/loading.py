@@ -4,10 +4,9 @@ import json
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
-
-from pydantic_settings import BaseSettings, EnvSettingsSource, InitSettingsSource, SettingsConfigDict, SettingsError
 
 from edge_agent.app.settings import Settings
 from edge_agent.formats.gateways.settings import parse_source
@@ -44,13 +43,7 @@ def load_settings(
         file = Path(os.environ[CONFIG_VARIABLE])
     layers = [_read_file(file) if file else {}, _read_environment(), *map(_read_assignment, assignments)]
     layers += [_nest(key, value) for key, value in (flags or {}).items() if value is not None]
-
-    class Merged(BaseSettings, extra="allow", case_sensitive=True):
-        @classmethod
-        def settings_customise_sources(cls, *_: Any, **__: Any) -> tuple[InitSettingsSource, ...]:
-            return tuple(InitSettingsSource(cls, layer) for layer in reversed(layers))
-
-    values = Merged().model_extra or {}
+    values = reduce(_merged, layers)
     if sources and isinstance(configured := values.get("sources", []), list):
         values["sources"] = [*configured, *map(parse_source, sources)]
     return validated(Settings, values)
@@ -77,8 +70,9 @@ def _read_file(file: Path) -> dict[str, Any]:
         raise InputError(f"the settings file {file} is not valid TOML: {error}") from None
 
 
-class _Environment(BaseSettings, Settings):
-    model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_nested_delimiter="__", env_ignore_empty=True)
+def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    both = [key for key in over if isinstance(over[key], dict) and isinstance(under.get(key), dict)]
+    return under | over | {key: _merged(under[key], over[key]) for key in both}
 
 
 def _read_environment() -> dict[str, Any]:
@@ -89,8 +83,15 @@ def _read_environment() -> dict[str, Any]:
         # Kubernetes defines these two families for a service that is named edge-agent.
         if not section.startswith(("port", "service_")):
             raise InputError(f"{name}: no such setting; separate sections with __, as in {ENV_PREFIX}BROKER__URL")
+    if not any(name.upper().startswith(ENV_PREFIX) and name != CONFIG_VARIABLE for name in os.environ):
+        return {}
+    from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError  # it takes 3 MB
+
+    class Environment(BaseSettings, Settings):
+        model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_nested_delimiter="__", env_ignore_empty=True)
+
     try:
-        values: dict[str, Any] = _interpret("", EnvSettingsSource(_Environment)())
+        values: dict[str, Any] = _interpret("", EnvSettingsSource(Environment)())
     except SettingsError as error:
         raise InputError(f"{ENV_PREFIX}* variables: {error}; set one key, as in {ENV_PREFIX}BROKER__URL") from None
     return values

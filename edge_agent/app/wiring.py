@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, nullcontext
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from edge_agent.adapters.mqtt.running import RunningLists
 from edge_agent.adapters.sqlite.database import check_folder
 from edge_agent.adapters.sqlite.folder import new_client_id
 from edge_agent.adapters.sqlite.store import SqliteStore
+from edge_agent.app import memory
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
 from edge_agent.formats.gateways.sources import Sources
@@ -45,6 +46,7 @@ def make_input(settings: Settings, store: SqliteStore) -> MqttInput:
 async def run_agent(
     settings: Settings, stop: asyncio.Event, on_start: Callable[[Started], object] = lambda _: None
 ) -> None:
+    memory.settle()
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(SqliteStore(settings.state, settings.record, settings)))
         mqtt = make_input(settings, store) if settings.uses_broker else None
@@ -57,8 +59,9 @@ async def run_agent(
         agent, port = Agent(settings, settings.limits, source, store, output), None
         await agent.recover()
         if settings.http.listen:
-            from edge_agent.adapters.web.api import Api
-            from edge_agent.adapters.web.site import serving
+            with nullcontext() if settings.webhook.url else memory.without_certificates():
+                from edge_agent.adapters.web.api import Api
+                from edge_agent.adapters.web.site import serving
 
             api = Api(agent, settings.timezone, settings.price)
             port = await stack.enter_async_context(serving(agent, settings.http, api))
@@ -78,7 +81,7 @@ async def run_agent(
 
             companions.append(Webhook(settings.webhook, agent).run())
         on_start(Started(settings, port, mqtt.online if mqtt else asyncio.Event()))
-        await agent.run(stop, *companions)
+        await agent.run(stop, memory.keep_trimming(), *companions)
 
 
 async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:

@@ -6,6 +6,8 @@ from datetime import UTC, date, datetime, time, tzinfo
 from typing import Annotated, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import AfterValidator
 
 from edge_agent.model.errors import InputError, excerpt
@@ -75,11 +77,16 @@ class Tally(NamedTuple):
     shape: Sequence[float] = ()
 
 
-class Run(NamedTuple):
-    appliance: str
-    start: float
-    end: float
-    wh: float
+class Runs(NamedTuple):
+    """In columns, as a year of them would take megabytes as objects."""
+
+    appliance: NDArray[np.str_]
+    start: NDArray[np.float64]
+    end: NDArray[np.float64]
+    wh: NDArray[np.float64]
+
+    def only(self, which: NDArray[np.intp] | NDArray[np.bool_]) -> "Runs":
+        return Runs._make(column[which] for column in self)
 
 
 class Usage:

@@ -56,7 +56,7 @@ class Overview(NamedTuple):
 
 def glance_at(meter: StoredMeter, heard: float) -> Glance:
     (times, watts), newest = meter.recorder.last_readings(), meter.timeline.newest
-    cadence = float(np.median(np.diff(times[-20:]))) if len(times) > 1 else None
+    cadence = float(np.sort(np.diff(times[-20:]))[min(len(times) - 1, 19) // 2]) if len(times) > 1 else None
     latest = round(float(watts[-1]), 1) if len(watts) else None
     return Glance(heard, True, newest if newest >= 0 else None, cadence, latest)
 
@@ -66,7 +66,7 @@ def overview_of(meter: StoredMeter, heard: float) -> Overview:
     minutes = Curve(times[~np.isnan(watts)], watts[~np.isnan(watts)])
     base = meter.recorder.base_since(0, 10)
     if base is None and min(readings.watts, default=-1) >= 0 and len(minutes.watts) < 10:
-        base = float(np.quantile(readings.watts, 0.05))
+        base = float(np.sort(readings.watts)[len(readings.watts) // 20])
     return Overview(
         glance_at(meter, heard),
         readings,

@@ -32,7 +32,7 @@ class Agent:
         self, settings: DetectionSettings, limits: LimitSettings, source: Input, store: StateStore, output: Output
     ) -> None:
         self._limits, self._input, self._store, self._output = limits, source, store, output
-        self.history, self.energy, self.records = store.history, store.energy, store.records
+        self.history, self.records = store.history, store.records
         self.counts = Counts()
         self.table = MeterTable(settings, limits, store, source)
         self.intake = Intake(self.table, limits, self.counts)

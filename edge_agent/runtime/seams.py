@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from edge_agent.detectors.appliances.detector import Appliance
-from edge_agent.model.days import Run, Tally, Usage
+from edge_agent.model.days import Runs, Tally, Usage
 from edge_agent.model.messages import Message
 from edge_agent.model.owner import Amendment, MeterAmendment
-from edge_agent.model.readings import DayTotal, Delivery, Fields, HalfHour
+from edge_agent.model.readings import Curve, DayTotal, Delivery, Fields, HalfHour
 from edge_agent.pipeline.overview import Glance, Overview
 from edge_agent.pipeline.stored import Checkpoint, Entry
 from edge_agent.runtime.counts import Counts
@@ -171,9 +171,9 @@ class Records(Protocol):
 
     async def tallies(self, meter: str) -> dict[str, Tally]: ...
     async def usage(self, meter: str, first_day: int, last_day: int) -> Usage: ...
-    async def half_hours(self, meter: str, start: float, end: float) -> list[HalfHour]: ...
+    async def half_hours(self, meter: str, start: float, end: float) -> Curve: ...
 
-    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> list[Run]:
+    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> Runs:
         """Those that start in the span, the latest first."""
 
 
@@ -192,8 +192,6 @@ class StateStore(Protocol):
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
         """The newest first."""
-
-    async def energy(self, meter: str, first: int, last: int) -> list[HalfHour]: ...
 
     def to_forget(self) -> list[str]:
         """The meters that a command has asked to forget."""
@@ -236,7 +234,6 @@ class Control(Protocol):
     def running(self, meter: str) -> list[Appliance]: ...
     async def overview(self, meter: str) -> Overview | None: ...
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]: ...
-    async def energy(self, meter: str, first: int, last: int) -> list[HalfHour]: ...
 
     def follow(self, listener: Callable[[list[Message]], None]) -> None:
         """The listener gets messages once they are stored."""

@@ -1,5 +1,6 @@
 """State that a released build stored, and settings changed after a kill."""
 
+import asyncio
 import json
 import shutil
 import sqlite3
@@ -84,11 +85,12 @@ def test_an_upgrade_with_other_settings_keeps_ids_names_and_ons(tmp_path, simula
 
 def holdings(state):
     with closing((bench := Bench(state=state)).store):
+        half_hours = asyncio.run(bench.agent.records.half_hours("week", 0, 1e10))
         views = {name: finished(bench.agent.overview(name)) for name in bench.agent.meters()}
         return (
             {name: (view.appliances, view.minutes.watts.tolist(), view.glance.newest) for name, view in views.items()},
             {name: [message.id for message in finished(bench.agent.history(name, 99))] for name in views},
-            finished(bench.agent.energy("week", 0, 10**7)),
+            [(time // 1800, watts / 2) for time, watts in zip(*half_hours, strict=True)],
             bench.sources.save("gateway"),
             bench.published,
         )

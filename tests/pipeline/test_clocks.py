@@ -1,5 +1,6 @@
 """Stamps that jump, stop and come back."""
 
+import asyncio
 import json
 import time
 
@@ -10,7 +11,7 @@ from edge_agent.adapters.web.views import meter_view
 from edge_agent.model.readings import Delivery, End, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from tests.support.bench import Bench, finished
+from tests.support.bench import Bench
 from tests.support.data import epoch
 from tests.support.homes import MIDNIGHT, Home
 from tests.support.signals import DAY, T0, stationary, steps
@@ -116,5 +117,5 @@ def test_half_hours_from_the_future_do_not_stay_in_the_record(count):
     bench.agent.take(Delivery("m", Readings(times, np.full(len(times), 500.0)), T0))
     bench.wait(1)
     bench.commit(with_messages=True)
-    assert len(finished(meter_view(bench.agent, "m", "month"))["series"]["times"]) >= len(times) - count - 2
-    assert max(finished(bench.agent.energy("m", 0, 10**7))).number * 1800 < time.time()
+    assert len(asyncio.run(meter_view(bench.agent, "m", "month"))["series"]["times"]) >= len(times) - count - 2
+    assert asyncio.run(bench.agent.records.half_hours("m", 0, 1e10)).times.max() < time.time()

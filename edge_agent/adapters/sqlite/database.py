@@ -95,7 +95,13 @@ def _open(folder: StateFolder, migrations: Migrations) -> sqlite3.Connection:
         _create(folder.database)
     folder.suspicion.unlink(missing_ok=True)
     database = sqlite3.connect(folder.database, isolation_level=None, check_same_thread=False, timeout=2)
-    for setting in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 8388608", "temp_store = MEMORY"):
+    for setting in (
+        "journal_mode = WAL",
+        "synchronous = FULL",
+        "journal_size_limit = 8388608",
+        "temp_store = MEMORY",
+        "cache_size = -512",
+    ):
         database.execute(f"PRAGMA {setting}")
     while (version := check_version(database, folder.path)) < VERSION:
         log.info("upgrading the state in %s from format %d", folder.path, version)

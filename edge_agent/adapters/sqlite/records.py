@@ -8,12 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import TypeVar
 
+import numpy as np
+
 from edge_agent.adapters.sqlite.usage import usage_of
-from edge_agent.model.days import Run, Tally, Usage
-from edge_agent.model.readings import HalfHour
+from edge_agent.model.days import Runs, Tally, Usage
+from edge_agent.model.readings import Curve
 from edge_agent.runtime.seams import StoreUnavailable
 
 T = TypeVar("T")
+RUN = np.dtype("U12, f8, f8, f8")
 
 
 class SqliteRecords:
@@ -34,18 +37,20 @@ class SqliteRecords:
     async def usage(self, meter: str, first_day: int, last_day: int) -> Usage:
         return await self._read(lambda database: usage_of(database, meter, first_day, last_day))
 
-    async def half_hours(self, meter: str, start: float, end: float) -> list[HalfHour]:
+    async def half_hours(self, meter: str, start: float, end: float) -> Curve:
         query = "SELECT half_hour, wh FROM energy WHERE meter = ? AND half_hour >= ? AND half_hour < ? ORDER BY 1"
         span = meter, start // 1800, end / 1800
-        return await self._read(lambda database: list(map(HalfHour._make, database.execute(query, span))))
+        rows = await self._read(lambda database: np.fromiter(database.execute(query, span), "f8, f8"))
+        return Curve(1800 * rows["f0"], 2 * rows["f1"])
 
-    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> list[Run]:
+    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> Runs:
         query = (
             "SELECT appliance, start, end, wh FROM runs WHERE meter = ?1 AND start >= ?2 AND start < ?3 "
             "AND (?5 IS NULL OR appliance = ?5) ORDER BY start DESC LIMIT ?4"
         )
         values = meter, start, end, most, appliance
-        return await self._read(lambda database: list(map(Run._make, database.execute(query, values))))
+        rows = await self._read(lambda database: np.fromiter(database.execute(query, values), RUN))
+        return Runs._make(rows[name] for name in RUN.names or ())
 
     async def _read(self, work: Callable[[sqlite3.Connection], T]) -> T:
         def read() -> T:

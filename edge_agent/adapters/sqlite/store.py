@@ -27,7 +27,6 @@ from edge_agent.model.catalogue import parse_message
 from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import HalfHour
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import Checkpoint
 from edge_agent.runtime.logs import log
@@ -62,7 +61,7 @@ class SqliteStore:
             self.records = SqliteRecords(lambda: self._writer, self._lock)
             return
         file = self.folder.database
-        self.records = SqliteRecords(lambda: sqlite3.connect(file, check_same_thread=False), nullcontext())
+        self.records = SqliteRecords(lambda: _reader(file), nullcontext())
         try:
             self._writer = open_or_set_aside(
                 self.folder, {1: lambda database: migrate(database, detection)}, self.notices
@@ -117,10 +116,6 @@ class SqliteStore:
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
         query = f"SELECT payload FROM {'lasting' if rare else 'history'} WHERE meter = ? ORDER BY id DESC LIMIT ?"
         return [message for (payload,) in self._read(query, meter, count) if (message := parse_message(payload))]
-
-    async def energy(self, meter: str, first: int, last: int) -> list[HalfHour]:
-        query = "SELECT half_hour, wh FROM energy WHERE meter = ? AND half_hour BETWEEN ? AND ? ORDER BY half_hour"
-        return list(map(HalfHour._make, self._read(query, meter, first, last)))
 
     def to_forget(self) -> list[str]:
         return list(requests_in(self.folder.path)) if self.folder else []
@@ -238,3 +233,9 @@ class SqliteStore:
                 f"DELETE FROM energy WHERE meter = ?1 AND half_hour <= ({oldest})",
                 [(meter, self._half_hours) for meter in due],
             )
+
+
+def _reader(file: Path) -> sqlite3.Connection:
+    database = sqlite3.connect(file, check_same_thread=False)
+    database.execute("PRAGMA cache_size = -128")  # kB; the system has the file cached too
+    return database

@@ -1,4 +1,4 @@
-"""`/api/v1`, which docs/api.md describes. Each answer is bounded, however much is stored."""
+"""`/api/v1`, which docs/page.md describes. Each answer is bounded, however much is stored."""
 
 import asyncio
 import time
@@ -13,7 +13,7 @@ from edge_agent.adapters.web.energy import PERIODS, Books, Day, as_csv, by_perio
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.model import wording
-from edge_agent.model.days import FLOWS, Label, Run, Tally, find_zone
+from edge_agent.model.days import FLOWS, Label, Runs, Tally, find_zone
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.owner import Amendment, MeterAmendment, NotFound, PriceSettings
 from edge_agent.model.readings import END_OF_TIME, SLOWEST_FOR_STEPS_S, Curve
@@ -69,7 +69,7 @@ class Api:
         tally, last = (await records.tallies(name)).get(key, Tally()), self._date(meter)
         days = await self._days(name, meter, last - timedelta(29), last, hides=False)
         runs = await records.runs(name, 0, END_OF_TIME, _number(query, "runs", 30, MOST_RUNS), key)
-        prices = self._price.at(np.array([(run.start + run.end) / 2 for run in runs]), self._zone).tolist()
+        prices = self._price.at((runs.start + runs.end) / 2, self._zone).tolist()
         return _row(found, tally) | {
             "shape_w": list(tally.shape),
             "days": [
@@ -77,7 +77,8 @@ class Api:
                 for day, own in days.items()
             ],
             "latest_runs": [
-                _run(run) | {"cost": self._cost(run.wh / 1000 * p)} for run, p in zip(runs, prices, strict=True)
+                run | {"cost": self._cost(run["energy_wh"] / 1000 * p)}
+                for run, p in zip(_runs(runs), prices, strict=True)
             ],
         }
 
@@ -111,9 +112,9 @@ class Api:
         end = _number(query, "until", meter.glance.newest or 0, END_OF_TIME)
         start = max(end - _number(query, "seconds", 86_400, LONGEST_DAYS * 86_400), 0)
         curve, step = await self._curve(name, meter, start, end)
-        hidden = {each.id for each in meter.appliances if each.is_hidden}
+        hidden = [each.id for each in meter.appliances if each.is_hidden]
         runs = await records.runs(name, start - 86_400, end, MOST_PRICED_RUNS)
-        runs = sorted((run for run in runs if run.end > start and run.appliance not in hidden), key=lambda run: -run.wh)
+        runs = runs.only((runs.end > start) & np.array([key not in hidden for key in runs.appliance], bool))
         messages = await self._control.history(name, MOST_MARKS, rare=True)
         messages += [each for each in await self._control.history(name, MOST_MARKS) if not each.type.startswith("appl")]
         return {
@@ -122,7 +123,7 @@ class Api:
             "step_s": step,
             "times": curve.times.tolist(),
             "watts": curve.watts.astype(float).round(1).tolist(),
-            "runs": list(map(_run, runs[:MOST_RUNS])),
+            "runs": _runs(runs.only(np.argsort(-runs.wh)[:MOST_RUNS])),
             "appliances": {key: label._asdict() for key, label in (await self._labels(name, meter)).items()},
             "marks": sorted((m for m in map(as_mark, messages) if start <= m["time"] <= end), key=lambda m: -m["time"]),
         }
@@ -171,17 +172,19 @@ class Api:
         usage = await records.usage(name, first.toordinal(), last.toordinal())
         if meter.today and first.toordinal() <= meter.today.day <= last.toordinal():
             usage.add_totals([meter.today])
-        half_hours = await records.half_hours(name, *span) if self._price.periods else []
-        runs = await records.runs(name, *span, MOST_PRICED_RUNS) if self._price.periods else []
+        span = span if self._price.periods else (0, 0)
+        half_hours, runs = (
+            await records.half_hours(name, *span),
+            await records.runs(name, span[0], span[1], MOST_PRICED_RUNS),
+        )
         hidden = {each.id for each in meter.appliances if each.is_hidden and hides}
         return await asyncio.to_thread(Books(usage, half_hours, runs, hidden, self._price, self._zone).days)
 
     async def _curve(self, name: str, meter: Overview, start: float, end: float) -> tuple[Curve, float]:
         """The finest that reaches back far enough, and the seconds for which one of its points may hold."""
-        half_hours = np.array(await self._control.records.half_hours(name, start, end)).reshape(-1, 2)
         choices = [(meter.readings, max(meter.holds_s, 45)), (meter.minutes, 60.0)]
         choices = [(curve, step) for curve, step in choices if len(curve.times)]
-        choices.append((Curve(1800 * half_hours[:, 0], 2 * half_hours[:, 1]), 1800.0))
+        choices.append((await self._control.records.half_hours(name, start, end), 1800.0))
         earliest = max(start, min((float(curve.times[0]) for curve, _ in choices if len(curve.times)), default=start))
         slack = max((end - start) / 20, 60 if end - start > 600 else 0)
         (times, watts), step = next((c for c in choices[:-1] if c[0].times[0] <= earliest + slack), choices[-1])
@@ -207,8 +210,11 @@ def _stamp(seconds: float | None) -> datetime | None:
     return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
 
 
-def _run(run: Run) -> dict[str, Any]:
-    return {"appliance": run.appliance, "time": _stamp(run.start), "end_time": _stamp(run.end), "energy_wh": run.wh}
+def _runs(runs: Runs) -> list[dict[str, Any]]:
+    return [
+        {"appliance": key, "time": _stamp(start), "end_time": _stamp(end), "energy_wh": wh}
+        for key, start, end, wh in zip(*(column.tolist() for column in runs), strict=True)
+    ]
 
 
 def _row(each: Appliance, tally: Tally) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edge_agent.model.days import ALWAYS_ON, REST, Label, Run, Usage
+from edge_agent.model.days import ALWAYS_ON, REST, Label, Runs, Usage
 from edge_agent.model.owner import PriceSettings
-from edge_agent.model.readings import HalfHour
+from edge_agent.model.readings import Curve
 from edge_agent.model.text import as_cell
 
 PERIODS = {"day": 14, "week": 12, "month": 12}  # and how many are given by default
@@ -39,9 +39,9 @@ def midnight(day: date, zone: tzinfo) -> float:
 @dataclass
 class Books:
     usage: Usage
-    half_hours: list[HalfHour]
-    runs: list[Run]
-    """With `half_hours`, only for a price that depends on the hour."""
+    half_hours: Curve
+    runs: Runs
+    """With `half_hours`, empty unless the price depends on the hour."""
     hidden: Collection[str]
     price: PriceSettings
     zone: tzinfo
@@ -49,8 +49,9 @@ class Books:
     def days(self) -> dict[date, Day]:
         days, listed = {}, list(self.usage.by_day())
         starts = np.array([midnight(day, self.zone) for day, _ in listed])
-        usual = self._mean_prices(starts, [("", 1800 * number + 900, wh) for number, wh in self.half_hours])
-        own = self._mean_prices(starts, [(run.appliance, (run.start + run.end) / 2, run.wh) for run in self.runs])
+        times, watts = self.half_hours
+        usual = self._mean_prices(starts, Runs(np.full(len(times), ""), times, times + 1800, watts / 2))
+        own = self._mean_prices(starts, self.runs)
         even = float(self.price.at(np.arange(86_400.0 + 900, 2 * 86_400, 1800), self.zone).mean())
         flow_names = list(self.usage.flows(listed[0][0])) if listed else []
         for index, (day, parts) in enumerate(listed):
@@ -70,12 +71,12 @@ class Books:
             days[day] = Day(kwh, costs, flows, price * bought - self.price.export_per_kwh * flows.get("export", 0))
         return days
 
-    def _mean_prices(self, starts: Any, uses: list[tuple[str, float, float]]) -> dict[tuple[str, int], float]:
+    def _mean_prices(self, starts: Any, uses: Runs) -> dict[tuple[str, int], float]:
         """By appliance and day, weighted by energy."""
-        if not (uses and len(starts)):
+        if not (len(uses.wh) and len(starts)):
             return {}
-        keys, which = np.unique([key for key, _, _ in uses], return_inverse=True)
-        times, wh = np.array([time for _, time, _ in uses]), np.array([max(each, 1e-6) for _, _, each in uses])
+        keys, which = np.unique(uses.appliance, return_inverse=True)
+        times, wh = (uses.start + uses.end) / 2, np.maximum(uses.wh, 1e-6)
         cells = which * len(starts) + np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
         energy, cost = np.bincount(cells, wh), np.bincount(cells, wh * self.price.at(times, self.zone))
         names, used = keys.tolist(), np.flatnonzero(energy)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -56,8 +56,8 @@ def _labelled(name: str, text: str, label: str, counts: Mapping[str, int]) -> Me
     return family
 
 
-def make_registry(control: Control) -> CollectorRegistry:
+def exposition(control: Control) -> bytes:
     registry = CollectorRegistry()
     registry.register(AgentCollector(control))
     ProcessCollector(registry=registry)
-    return registry
+    return generate_latest(registry)

@@ -8,13 +8,11 @@ from functools import partial
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from prometheus_client import generate_latest
 from pydantic_core import from_json, to_json
 
 from edge_agent.adapters.web import views
 from edge_agent.adapters.web.access import Access, is_loopback
 from edge_agent.adapters.web.api import Api
-from edge_agent.adapters.web.metrics import make_registry
 from edge_agent.adapters.web.pages import asset
 from edge_agent.adapters.web.settings import HttpSettings, parse_listen_address
 from edge_agent.model.errors import InputError, escaped
@@ -44,12 +42,7 @@ IDLE_S = 30
 
 class Site:
     def __init__(self, control: Control, settings: HttpSettings, host: str, api: Api) -> None:
-        self._control, self._registry, self._access, self._api = (
-            control,
-            make_registry(control),
-            Access(settings, host),
-            api,
-        )
+        self._control, self._access, self._api = control, Access(settings, host), api
         self._turn, self._waiting, self._rested_at = asyncio.Lock(), 0, 0.0
         self.app = web.Application(middlewares=[self._guard], client_max_size=4096)
         reads: dict[str, Callable[[str, Mapping[str, str]], Awaitable[object]]] = {
@@ -121,7 +114,9 @@ class Site:
         return web.Response(status=503 if status.problems else 200, text=f"{text}\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(self._registry), headers={"Content-Type": "text/plain; version=0.0.4"})
+        from edge_agent.adapters.web.metrics import exposition  # a megabyte that most homes never need
+
+        return web.Response(body=exposition(self._control), headers={"Content-Type": "text/plain; version=0.0.4"})
 
     async def _write(self, request: web.Request) -> web.Response:
         if refusal := self._access.why_not_write(request):

@@ -4,8 +4,6 @@ import heapq
 import time
 from typing import Any
 
-import numpy as np
-
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.model import wording
 from edge_agent.model.days import FLOWS
@@ -15,7 +13,6 @@ from edge_agent.runtime.seams import Control
 
 MOST_LISTED = 100
 MOST_MARKS, MOST_RARE = 200, 20
-MONTH_HALF_HOURS = 31 * 48
 
 
 async def overview(control: Control, find: str) -> dict[str, Any]:
@@ -46,9 +43,8 @@ async def meter_view(control: Control, name: str, span: str) -> dict[str, Any] |
     if span not in ("recent", "day", "month"):
         span = "recent" if meter.is_quick or len(meter.minutes.times) < 10 else "month" if rare else "day"
     if span == "month":
-        last = int((meter.glance.newest or 0) // 1800)
-        half_hours, energy = np.array(await control.energy(name, last - MONTH_HALF_HOURS, last)).reshape(-1, 2).T
-        series = _series(Curve(1800 * half_hours, 2 * energy), 2700)
+        last = meter.glance.newest or 0
+        series = _series(await control.records.half_hours(name, last - 31 * 86_400, last), 2700)
     else:
         series = _series(meter.minutes, 90) if span == "day" else _series(meter.readings, max(2 * meter.holds_s, 90))
     return {

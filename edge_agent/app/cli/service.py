@@ -1,6 +1,5 @@
 """`run` and `check`."""
 
-import gc
 import logging
 from pathlib import Path
 from typing import Any
@@ -48,8 +47,6 @@ def run(**options: Any) -> None:
     start_logging(settings.log)
     if settings.state is None:
         log.info("no --state folder, so what is learned is lost when the agent stops")
-    # A batch of readings would otherwise set off collections that walk every meter.
-    gc.set_threshold(50_000)
 
     async def serve() -> None:
         await run_agent(settings, stop_signal())

@@ -131,3 +131,9 @@ def quantile(values: Watts, share: float) -> float:
     ordered, place = sorted(values.tolist()), share * (len(values) - 1)
     low = int(place)
     return float(ordered[low] + (place - low) * (ordered[min(low + 1, len(ordered) - 1)] - ordered[low]))
+
+
+def median(values: Watts) -> Watts:
+    """Of each column. NumPy's own would load 1.5 MB of code for masked arrays."""
+    ordered = np.sort(values, axis=0)
+    return np.where(np.isnan(ordered[-1]), np.nan, (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2)

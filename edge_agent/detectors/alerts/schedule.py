@@ -13,6 +13,7 @@ from edge_agent.detectors.alerts.base import (
     Watcher,
     Watts,
     activity,
+    median,
     whole_days,
 )
 from edge_agent.detectors.base import Events
@@ -71,7 +72,7 @@ class Schedule(Watcher):
         places = stops[:, None] + np.arange(-SPAN - 4 * HOUR, 4 * HOUR)
         padded = np.concatenate((np.nan_to_num(watts), np.zeros(4 * HOUR)))
         before = padded[places[0] - DAY * np.arange(1, LEAST_DAYS + 1)[:, None]]
-        shapes = padded[places] - np.median(before, axis=0)
+        shapes = padded[places] - median(before)
         shape = shapes.mean(axis=0)
         first = last = 4 * HOUR + int(shape[4 * HOUR : 4 * HOUR + SPAN].argmax())
         peak = shape[first]
@@ -94,7 +95,7 @@ class Schedule(Watcher):
             hour=self.diary.hour_of(review.time + (end + 1) * 1800), level=float(usual[len(usual) // 2, end]) + size / 2
         )
         evidence = {
-            "watts": float(np.median(shapes.max(axis=1))),
+            "watts": float(median(shapes.max(axis=1))),
             "kwh_per_day": wh / 1000,
             "hour": self.diary.hour_of(since),
         }
