@@ -9,7 +9,7 @@ import numpy as np
 from edge_agent.analysis.fleet.customers import SLOT_S, SLOTS_A_DAY, Period
 from edge_agent.formats.files.cells import Floats
 from edge_agent.formats.files.columns import listing
-from edge_agent.formats.files.layout import find_layout
+from edge_agent.formats.files.header import find_layout
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import naming
 from edge_agent.formats.files.records import Records

@@ -38,6 +38,9 @@ settings_options = together(
 table_options = together(
     option("--meter", metavar="ID", help="The meter's name, or which of several to read."),
     option("--column", "columns", multiple=True, metavar="NAME", help="The column to read; repeat it to add several."),
+    option("--export-column", "export_columns", multiple=True, metavar="NAME", help="One to subtract."),
+    option("--stamps", type=click.Choice(["start", "end"]), help="Which end of its interval a stamp is."),
+    option("--hold", type=click.FloatRange(1, 86_400), metavar="SECONDS", help="How long a reading of power stands."),
     option("--unit", metavar="W|kW|Wh|kWh", help="Where the file does not say."),
     option("--timezone", metavar="ZONE", help="Of stamps without one; by default UTC."),
     option("--since", metavar="TIME", help="Leave out what is earlier."),

@@ -8,7 +8,7 @@ from math import isfinite
 import numpy as np
 
 from edge_agent.formats.files.cells import MISSING, UNREADABLE, Floats, Memo
-from edge_agent.formats.files.tables import Column
+from edge_agent.formats.files.tables.base import Column
 from edge_agent.formats.files.vocabulary import UNITS, Unit
 from edge_agent.model.errors import InputError
 

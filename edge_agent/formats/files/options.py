@@ -13,6 +13,9 @@ from edge_agent.model.errors import InputError, excerpt
 class ReadOptions:
     meter: str | None = None
     columns: tuple[str, ...] = ()
+    export_columns: tuple[str, ...] = ()
+    stamps: str | None = None
+    hold: float | None = None
     unit: str | None = None
     timezone: str | None = None
     since: str | None = None

@@ -51,6 +51,8 @@ class Sample:
             steps = np.diff(self.values)
             per_hour = 3600 * np.minimum(steps, np.quantile(steps, 0.99))[steps > 0].sum() / np.ptp(self.times)
             return UNITS["kwh"] if per_hour < 10 else UNITS["wh"] if per_hour > 100 else None
+        if is_energy and self.interval >= 900 and 0 < np.abs(self.values).mean() * 3600 / self.interval < 10:
+            return UNITS["kwh"]
         is_power = is_energy is False or (is_energy is None and self.interval < 300)
         return UNITS["w"] if is_power and np.quantile(np.abs(self.values), 0.95) >= SURELY_WATTS else None
 
@@ -72,8 +74,8 @@ def with_context(grids: Iterable[Grid]) -> Iterator[tuple[Grid, slice]]:
         yield held, slice(done, len(held[0]))
 
 
-def interval_lengths(times: Floats) -> Floats:
-    """How long each reading covers: until the next, unless that is longer than its neighbours' and so a gap."""
+def interval_lengths(times: Floats, holds_s: float = 0) -> Floats:
+    """How long each reading covers: until the next, unless that is over `holds_s` and its neighbours', and so a gap."""
     steps = np.diff(times)
     if not len(steps):
         return np.full(len(times), np.nan)
@@ -82,8 +84,8 @@ def interval_lengths(times: Floats) -> Floats:
     for extreme in (np.minimum, np.maximum):
         for reach in (1, 2, 4, 8):
             usual = extreme(usual[:-reach], usual[reach:])
-    lengths = np.where(steps > 1.5 * usual, usual, steps)
-    return np.append(lengths, lengths[-1])
+    lengths = np.where(steps > np.maximum(1.5 * usual, holds_s), usual, steps)
+    return np.append(lengths, min(lengths[-1], 1.5 * usual[-1]))
 
 
 def counter_energy(times: Floats, values: Floats) -> Floats:

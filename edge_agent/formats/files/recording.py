@@ -48,7 +48,17 @@ def add_supplies(
     if not isinstance(recording, list) or len(recording) > 1:
         raise InputError("--solar and --battery go with the power of one meter; pick it with --meter")
     (grid, span), feeds = recording[0], list(recording)
-    options = replace(options, meter=None, columns=(), time_column=None, meter_column=None, counter=None, rate=None)
+    options = replace(
+        options,
+        meter=None,
+        columns=(),
+        export_columns=(),
+        stamps=None,
+        time_column=None,
+        meter_column=None,
+        counter=None,
+        rate=None,
+    )
     for role, path in paths.items():
         found = open_recording([path], options, lambda text, role=role: say(f"{role}: {text}"))  # type: ignore[misc]
         if not isinstance(found, list) or len(found) > 1:

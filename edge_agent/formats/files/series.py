@@ -11,6 +11,9 @@ from edge_agent.formats.files.spool import Spool
 from edge_agent.formats.files.stamps import DAY
 from edge_agent.model.readings import MOST_WATTS, Role
 
+USUAL_HOLD_S = 90  # as in the live agent
+REPEAT_S, MOST_REPEATED = 5, 1 << 17
+
 
 @dataclass(frozen=True)
 class Part:
@@ -54,6 +57,8 @@ class Series:
     """True of phases, whose sum would step if one were missing; not of tariffs, which take turns."""
     stamps_are_ends: bool
     may_fold: bool
+    holds_s: float = 0
+    """How long a reading of power stands if no other comes."""
     role: Role = "grid"
 
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
@@ -63,7 +68,7 @@ class Series:
 
     def summary(self) -> Summary:
         summary = Summary()
-        for times, watts, lengths in self.intervals(summary):
+        for times, watts, lengths in self._as_written(summary):
             if not summary.readings:
                 summary.first, summary.interval = times[0], float(np.median(np.nan_to_num(lengths)))
             summary.readings += len(times)
@@ -71,9 +76,21 @@ class Series:
             summary.kwh += float(np.nansum(watts * lengths)) / 3.6e6
         return summary
 
-    def intervals(self, tally: Summary | None = None) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Times, watts, and the seconds that each reading covers."""
-        tally = tally or Summary()
+    def intervals(self) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Times, watts, and the seconds that each covers. A reading that stands for long is repeated."""
+        for times, watts, lengths in self._as_written(Summary()):
+            if self.holds_s <= USUAL_HOLD_S:
+                yield times, watts, lengths
+                continue
+            counts = np.maximum(np.nan_to_num(lengths) // REPEAT_S, 1).astype(np.intp)
+            cuts = np.flatnonzero(np.diff(np.cumsum(counts) // MOST_REPEATED)) + 1
+            for rows in np.split(np.arange(len(times)), cuts):
+                each, firsts = np.repeat(rows, counts[rows]), np.cumsum(counts[rows]) - counts[rows]
+                later = REPEAT_S * (np.arange(len(each)) - np.repeat(firsts, counts[rows]))
+                is_last = later == REPEAT_S * (counts[each] - 1)
+                yield times[each] + later, watts[each], np.where(is_last, lengths[each] - later, REPEAT_S)
+
+    def _as_written(self, tally: Summary) -> Iterator[tuple[Floats, Floats, Floats]]:
         factors = np.array([part.factor for part in self.parts])
         for (times, values), own in with_context(self._grids(tally)):
             if self.quantity == "counter":
@@ -83,7 +100,10 @@ class Series:
                 lengths = interval_lengths(-times[::-1])[::-1]
                 times = times - lengths
             else:
-                lengths = interval_lengths(times)
+                lengths = interval_lengths(times, self.holds_s)
+            if self.holds_s > USUAL_HOLD_S:  # each phase has its own news
+                latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(times))[:, None]))
+                values = np.take_along_axis(values, latest, 0)
             missing = np.isnan(values)
             with np.errstate(over="ignore", invalid="ignore"):
                 watts = np.where(missing, 0, values) @ factors

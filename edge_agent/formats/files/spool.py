@@ -39,6 +39,8 @@ class Spool:
         self._runs: dict[int, list[Run]] = defaultdict(list)
         self._held: list[tuple[Channels, Floats, Floats]] = []
         self._count = self._size = 0
+        self.clashes = 0
+        """Roughly how many readings have another value for the time of the one before."""
 
     def add(self, channels: Channels, times: Floats, values: Floats) -> None:
         self._held.append((channels, times, values))
@@ -53,6 +55,8 @@ class Spool:
         channels, times, values = (np.concatenate(parts) for parts in zip(*held, strict=True))
         order = np.lexsort((times, channels))
         channels, records = channels[order], np.column_stack([times[order], values[order]])
+        same = np.flatnonzero(records[1:, 0] == records[:-1, 0])
+        self.clashes += int(((channels[same] == channels[same + 1]) & (records[same, 1] != records[same + 1, 1])).sum())
         for start, stop in pairwise([0, *np.flatnonzero(np.diff(channels)) + 1, count]):
             fences, last = records[start:stop:BLOCK, 0].copy(), records[stop - 1, 0]
             self._runs[int(channels[start])].append(Run(self._size + start, stop - start, fences, last))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 from statistics import median
@@ -13,14 +14,17 @@ from edge_agent.formats.files.layout import EARLIEST_EPOCH, Layout
 from edge_agent.formats.files.numbers import split_number
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.stamps import DAY, StampReader, are_ranges, find_date_order
-from edge_agent.formats.files.tables import Chunk, Column, Table
+from edge_agent.formats.files.tables.base import Chunk, Column, Table
 from edge_agent.formats.files.vocabulary import words
+from edge_agent.model.days import find_zone
+from edge_agent.model.errors import InputError
 
 ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 # The agent takes dates before 1980 for a clock that is not set, so elapsed time counts from here.
 ELAPSED_TIME_START = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
 SPREADSHEET_DAYS, SPREADSHEET_1970 = (29_000, 73_000), 25_569
 COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)?")
+ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Canada)(?:/[\w-]+)+")
 QUARTER_HOUR = 900  # every change of clocks falls on one
 
 
@@ -40,8 +44,11 @@ class TimeReader:
     """Gives seconds on the writer's wall clock, and that clock's lead on UTC where the file states it."""
 
     def __init__(self, table: Table, layout: Layout, options: ReadOptions) -> None:
-        self._layout, self._first_hour = layout, 0
+        self._layout = layout
+        self._slots: Memo | None = None
+        self.zone, self.zone_source = _zone_of(layout, options)
         self._numbers: Memo | None = None
+        self.has_numbered_slots = self._ends_at_midnight = False
         self._is_absolute = False
         if layout.time is None:
             sample = [layout.header[column] for column in layout.values]
@@ -52,7 +59,9 @@ class TimeReader:
             self.description = "time from " + " and ".join(map(repr, columns))
         self._is_compact = all(map(COMPACT.fullmatch, sample))
         order = options.date_order or "dmy"
-        if layout.time is not None and layout.kind(layout.time) in ("number", "epoch") and not self._is_compact:
+        if layout.calendar:
+            self.description = "time from the columns of year, month, day and so on"
+        elif layout.time is not None and layout.kind(layout.time) in ("number", "epoch") and not self._is_compact:
             self._choose_scale(sample, layout.names[layout.time])
         elif not self._is_compact:
             cells = sample if layout.time is None else whole_column(table, layout, [layout.time])
@@ -60,22 +69,35 @@ class TimeReader:
             if any(re.match(r"\d\d?[-/.]\d", cell) for cell in sample):
                 self.description += f" ({ORDER_NAMES[order]})"
         if layout.clock is not None and layout.kind(layout.clock) == "number":
-            self._first_hour = "0" not in {cell.lstrip("0") or "0" for cell in layout.cells(layout.clock)}
+            self._slots = _slot_reader(layout.cells(layout.clock))
+            self.has_numbered_slots = self._slots["1"] == 0
         self._stamps = StampReader(order, are_ranges(sample if layout.clock is None else layout.cells(layout.clock)))
+        if layout.time is not None and layout.sample:
+            self._ends_at_midnight = _ends_at_midnight(self.rows(Chunk(0, list(zip(*layout.sample, strict=True))))[0])
 
     def rows(self, chunk: Chunk) -> tuple[Floats, Floats]:
-        layout = self._layout
+        wall, ahead = self._as_written(chunk)
+        return np.where(wall % DAY == 0, wall + DAY, wall) if self._ends_at_midnight else wall, ahead
+
+    def _as_written(self, chunk: Chunk) -> tuple[Floats, Floats]:
+        layout, count = self._layout, len(chunk.columns[0])
         if layout.time is None:
-            return np.zeros(len(chunk.columns[0])), np.full(len(chunk.columns[0]), MISSING)
-        cells = texts(chunk.columns[layout.time])
-        if self._numbers is not None and layout.clock is not None:
-            clock, ahead = self._stamps.joined(["1970-01-01"] * len(cells), texts(chunk.columns[layout.clock]))
-            return self._numbers.column(cells) + clock - 3600 * self._first_hour, ahead
+            return np.zeros(count), np.full(count, MISSING)
+        cells, later, ahead = texts(chunk.columns[layout.time]), np.zeros(count), np.full(count, MISSING)
+        if layout.clock is not None and self._slots is not None:
+            later = self._slots.column(texts(chunk.columns[layout.clock]))
+        elif layout.clock is not None:
+            later, ahead = self._stamps.joined(["1970-01-01"] * count, texts(chunk.columns[layout.clock]))
+        if layout.calendar:
+            months, days, *minutes = (texts(chunk.columns[column]) for column in layout.calendar)
+            cells = ["-".join(part.strip() for part in date) for date in zip(cells, months, days, strict=True)]
+            later += 60 * np.array(list(map(_plain_number, minutes[0]))) if minutes else 0
         if self._numbers is not None:
-            return self._numbers.column(cells), np.full(len(cells), 0 if self._is_absolute else MISSING)
+            return self._numbers.column(cells) + later, np.zeros(
+                count
+            ) if self._is_absolute and layout.clock is None else ahead
         if layout.clock is not None:
-            wall, ahead = self._stamps.joined(cells, texts(chunk.columns[layout.clock]))
-            return wall - 3600 * self._first_hour, ahead
+            return self._stamps.joined(cells, ["0"] * count)[0] + later, ahead
         if self._is_compact:
             return self._stamps.joined([cell[:8] for cell in cells], [cell[8:] or "0" for cell in cells])
         return self._stamps.stamps(cells)
@@ -107,6 +129,36 @@ class TimeReader:
             start, meaning = ELAPSED_TIME_START, f"{unit} elapsed, counted from 2000-01-01"
         self._numbers = Memo(lambda cell: round(start + _plain_number(cell) / per_second, digits))
         self.description += f" ({meaning})"
+
+
+def _zone_of(layout: Layout, options: ReadOptions) -> tuple[tzinfo, str | None]:
+    """Of stamps that state none, and its name if it is known."""
+    name = " ".join(layout.names[column] for column in (layout.time, layout.clock) if column is not None)
+    if found := re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+])(\d\d?):?(\d\d)?)?", name, re.IGNORECASE):
+        stated = f"{found[1]}{int(found[2]):02}:{found[3] or '00'}" if found[1] else "UTC"
+        return find_zone(stated), stated
+    if options.timezone:
+        return options.zone, options.timezone
+    for stated in ZONE_NAME.findall(" ".join([name, layout.titles, *(layout.sample[0][:50] if layout.sample else ())])):
+        with suppress(InputError):
+            return find_zone(stated), stated
+    return UTC, None
+
+
+def _slot_reader(sample: list[str]) -> Memo:
+    """Seconds since midnight, from a count of hours, half or quarter hours, or from 2330."""
+    numbers = {number for cell in sample if (number := _plain_number(cell)) == number}
+    if max(numbers) > 100 and all(number % 100 < 60 for number in numbers):
+        return Memo(lambda cell: _plain_number(cell) // 100 * 3600 + _plain_number(cell) % 100 * 60)
+    seconds = next((DAY / count for count in (24, 48, 96) if max(numbers) <= count * 25 / 24), 300)
+    return Memo(lambda cell: (_plain_number(cell) - (0 not in numbers)) * seconds)
+
+
+def _ends_at_midnight(wall: Floats) -> bool:
+    """Whether a day's last row, for 24:00, is written as 00:00 of that same day."""
+    steps = np.diff(wall[np.isfinite(wall)])
+    backs = np.flatnonzero((steps[:-1] <= -DAY + 3600) & (steps[:-1] > -DAY) & (steps[1:] > DAY))
+    return bool(len(backs) and np.median(steps) > 0 and (wall[np.isfinite(wall)][backs + 1] % DAY == 0).all())
 
 
 def _plain_number(cell: str) -> float:

@@ -1,5 +1,6 @@
 """Real exports, each against a sum written for that file alone."""
 
+import json
 import re
 
 import pytest
@@ -62,3 +63,22 @@ def test_total_energy(cli, shared, name, total, options):
     path = shared / f"data/exports/{name}.csv"
     said = re.search(r"([\d,.]+) kWh in total", cli("detect", path, *options).err)[1]
     assert float(said.replace(",", "")) == pytest.approx(total(path), abs=0.001)
+
+
+def account(err):
+    found = re.search(r"(\S+ \S+) to (\S+ \S+) UTC, (-?[\d,.]+) kWh in total\n\Z", err)
+    return found[1], found[2], float(found[3].replace(",", ""))
+
+
+def test_exports_from_the_field(cli, shared):
+    folder, got, wanted = shared / "data/exports/field", {}, {}
+    for case in json.loads((folder / "expected.json").read_text())["files"]:
+        result = cli("detect", folder / case["file"], *case["flags"])
+        if case.get("refuse"):
+            assert "gas" in result.error and "--unit" not in result.error
+            assert "gas" in cli("detect", folder / case["file"], "--unit", "kWh", "--column", "Usage").error
+            continue
+        got[case["file"]] = result.code or account(result.err)
+        span = (case[key][:16].replace("T", " ") for key in ("first", "last"))
+        wanted[case["file"]] = (*span, pytest.approx(case["total_kwh"], abs=0.0011))
+    assert got == wanted
