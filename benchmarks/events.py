@@ -51,6 +51,16 @@ def matched(events, labels):
             yield event, near[0]
 
 
+def current_alone(shared):
+    for kind in ("quiet", "busy"):
+        total = Score()
+        for seed in SEEDS:
+            _, amps, labels, _ = scene(shared, kind, seed)
+            detector = EventDetector()
+            total += score(labels, [event.offset_s for event in detector.extend(None, amps) + detector.flush()], 0.2)
+        print(kind, total.row())
+
+
 def accuracy(shared):
     for kind in ("quiet", "busy"):
         for method in ("adaptive", "slides"):
@@ -166,4 +176,4 @@ def memory(_):
 
 
 if __name__ == "__main__":
-    run(memory, speed, accuracy, appliances, plain_power)
+    run(memory, speed, accuracy, current_alone, appliances, plain_power)

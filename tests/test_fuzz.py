@@ -22,6 +22,7 @@ from edge_agent.model.catalogue import parse_message
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, StoredMeter
+from tests.formats.files.test_portals import PORTALS, nem12
 from tests.formats.files.test_power import LAYOUTS
 from tests.formats.gateways.test_cases import CASES
 from tests.support.bench import Bench
@@ -190,11 +191,21 @@ def test_broker_packets(chance):
 
 def test_files(chance, write):
     read = 0
-    for content in chance.choices(list(LAYOUTS.values()), k=100):
+    for content in chance.choices([*LAYOUTS.values(), *PORTALS.values(), nem12()], k=200):
         with suppress(InputError):
             read += len(
                 open_recording(
-                    [write(mutated(content.encode(), chance, chance.choice([80, None])))], ReadOptions(), len
+                    [
+                        write(
+                            mutated(
+                                content if isinstance(content, bytes) else content.encode(),
+                                chance,
+                                chance.choice([80, None]),
+                            )
+                        )
+                    ],
+                    ReadOptions(),
+                    len,
                 )
             )
-    assert read > 50
+    assert read > 100

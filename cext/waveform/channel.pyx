@@ -3,7 +3,7 @@ from libc.math cimport NAN, cos, sin, sqrt
 from libc.stdint cimport int64_t
 from .cycle cimport Cycle, FEATURES
 from .demodulator cimport Demodulator, LOCKED, NEED_SAMPLES, Outcome, check_lengths
-from .finder cimport Finder
+from .finder cimport Finder, HISTORY
 
 from edge_agent.model.findings import Second, Trouble
 
@@ -114,6 +114,10 @@ cdef class Channel:
         return 0
 
     cdef inline int take_cycle(self, Cycle* cycle) except -1 nogil:
+        cdef int index
+        if self.demodulator.stated_volts and cycle.volts != self.finder.at(self.finder.count - 1).volts:
+            for index in range(HISTORY):  # the first load has only now shown the frequency, and so the voltage
+                self.finder.history[index].volts = cycle.volts
         self.skipped = 0
         self.second_watts += cycle.watts
         self.second_cycles += 1

@@ -7,11 +7,15 @@ cdef extern from "waveform/mixing.h" nogil:
     ctypedef struct CycleSums:
         float amps[22]
         float volts[2]
-        float volts_sum, amps_sum, volts_squared, amps_squared, product, amps_peak, volts_peak
+        float volts_sum, amps_sum, volts_squared, amps_squared, product
+    ctypedef struct Extremes:
+        float highest, lowest
+        int at_highest, at_lowest
     ctypedef struct Mixer:
         const char* name
         void (*sum_cycle)(const float*, const float*, const float*, float*, const float*, int, int, CycleSums*) noexcept nogil
         void (*fill_harmonics)(float*, int, int) noexcept nogil
+        void (*find_extremes)(const float*, int, Extremes*) noexcept nogil
     const Mixer* choose_mixer(int portable)
 
 
@@ -38,10 +42,15 @@ cdef class Demodulator:
     cdef double period, table_period
     cdef double since_centre  # from the last cycle's middle to `start`; NaN before the first
     cdef bint locked
+    cdef double stated_volts  # 0 if the voltage is measured
+    cdef double last_angle  # of the current, in the middle of the last cycle
+    cdef int strays
 
     cdef void restart(self, int64_t position) noexcept nogil
     cdef Py_ssize_t take(self, const float* volts, const float* amps, Py_ssize_t count) noexcept nogil
     cdef Outcome next_cycle(self, Cycle* cycle) noexcept nogil
+    cdef Outcome follow_current(self, Cycle* cycle, CycleSums* sums, int offset, double fraction, int count) noexcept nogil
+    cdef bint is_clipped(self, const float* samples, int count) noexcept nogil
     cdef void advance(self, double distance, int offset) noexcept nogil
     cdef int shape_window(self, double fraction, int count) noexcept nogil
     cdef void tune_table(self) noexcept nogil

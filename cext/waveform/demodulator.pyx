@@ -11,6 +11,8 @@ import numpy as np
 cdef double LOWEST_HZ = 44, HIGHEST_HZ = 66
 cdef double LOCK_RADIANS = 0.01, UNLOCK_RADIANS = 0.15
 cdef double TABLE_TOLERANCE = 5e-5  # of the frequency; the fundamental leaks into harmonics by as much
+cdef double LEAST_VOLT_AMPS = 2, SLOW_TURN = 0.003  # of a cycle in each
+cdef int MOST_STRAYS = 50
 cdef double LEAST_VOLTS = 1e-3, MOST_VOLTS = 1e7, MOST_AMPS = 1e7
 
 
@@ -20,19 +22,23 @@ cdef class Demodulator:
 
     A window is exactly one period long, though that is no whole number of samples, so harmonics do
     not leak into one another and a DC offset drops out. `lag` is the angle in radians by which
-    this current's own voltage lags the measured one.
+    this current's own voltage lags the measured one. With `stated_volts` there is no voltage:
+    the current is given in its place too, and is its own reference. -1 stands for the usual voltage at its frequency.
     """
 
     def __cinit__(
-        self, double rate, double mains_hz, double volts_scale=1, double amps_scale=1, double lag=0, bint portable=False
+        self, double rate, double mains_hz, double volts_scale=1, double amps_scale=1, double lag=0, bint portable=False,
+        double stated_volts=0,
     ):
-        if not 3000 <= rate <= 100_000:
-            raise ValueError(f"the sample rate must be 3,000 to 100,000 Hz, not {rate:g}")
+        if not 3000 <= rate <= 250_000:
+            raise ValueError(f"the sample rate must be 3,000 to 250,000 Hz, not {rate:g}")
         if not 45 <= mains_hz <= 65:
             raise ValueError(f"the mains frequency must be 45 to 65 Hz, not {mains_hz:g}")
         if not (0 < fabs(volts_scale) < 1e9 and 0 < fabs(amps_scale) < 1e9 and fabs(lag) <= 7):
             raise ValueError("scales must be finite and not zero, and the phase angle within a turn")
-        self.mixer = choose_mixer(portable)
+        if not -1 <= stated_volts < MOST_VOLTS:
+            raise ValueError("the stated voltage is out of range")
+        self.mixer, self.stated_volts = choose_mixer(portable), stated_volts
         self.rate, self.period, self.lag = rate, rate / mains_hz, lag
         self.volts_scale, self.amps_scale = volts_scale, amps_scale
         self.stride = (<int>(rate / LOWEST_HZ) // 16 + 2) * 16
@@ -54,6 +60,7 @@ cdef class Demodulator:
 
     cdef void restart(self, int64_t position) noexcept nogil:
         self.first, self.filled, self.start, self.since_centre, self.locked = position, 0, 0, NAN, False
+        self.last_angle, self.strays = NAN, 0
 
     cdef Py_ssize_t take(self, const float* volts, const float* amps, Py_ssize_t count) noexcept nogil:
         """Buffer as many samples as fit; return how many."""
@@ -83,6 +90,8 @@ cdef class Demodulator:
             self.volts + offset, self.amps + offset, self.weights, self.weighted,
             self.table, self.stride, self.shape_window(fraction, count), &sums,
         )
+        if self.stated_volts:
+            return self.follow_current(cycle, &sums, offset, fraction, count)
         # The voltage as a sine whose angle is `angle` at the table's first sample.
         cdef double sign = -1 if self.volts_scale < 0 else 1
         cdef double real = sign * sums.volts[1], imaginary = sign * sums.volts[0]
@@ -112,9 +121,46 @@ cdef class Demodulator:
             return UNLOCKED
         cycle.volts = volts * fabs(self.volts_scale)
         self.describe(cycle, &sums, real / size, imaginary / size, period)
-        cycle.volts_clipped = is_clipped(self.volts + offset, count, sums.volts_peak)
-        cycle.amps_clipped = is_clipped(self.amps + offset, count, sums.amps_peak)
+        cycle.volts_clipped = self.is_clipped(self.volts + offset, count)
+        cycle.amps_clipped = self.is_clipped(self.amps + offset, count)
         return LOCKED
+
+    cdef Outcome follow_current(self, Cycle* cycle, CycleSums* sums, int offset, double fraction, int count) noexcept nogil:
+        """A switching turns the current's angle at once, and the frequency only slowly, so only slow turns tune the period."""
+        cdef double period = self.period, real = sums.amps[1], imaginary = sums.amps[0], mean = sums.amps_sum / period
+        cdef double size = sqrt(real * real + imaginary * imaginary), amps = M_SQRT2 * size / period
+        cdef double angle = atan2(imaginary, real) + 2 * M_PI * (fraction + period / 2) / self.table_period
+        cdef double gained = remainder(angle - self.last_angle, 2 * M_PI) / (2 * M_PI)
+        cdef double volts = self.stated_volts if self.stated_volts > 0 else 230 if self.rate / period < 55 else 120
+        cdef bint is_clear = (
+            amps * fabs(self.amps_scale) * volts > LEAST_VOLT_AMPS
+            and amps * amps > 0.1 * (sums.amps_squared / period - mean * mean)
+        )
+        cycle.start = (self.first + offset) + fraction
+        cycle.end = cycle.start + period
+        self.advance(fraction + period, offset)
+        self.last_angle = angle if is_clear else NAN
+        if not sqrt(sums.amps_squared / period) * fabs(self.amps_scale) < MOST_AMPS:
+            return UNLOCKED
+        if is_clear and not isnan(gained):
+            self.strays = self.strays + 1 if fabs(gained) > SLOW_TURN else 0
+            self.locked = self.strays < MOST_STRAYS if self.locked else self.strays == 0
+            self.period *= 1 - (0.05 * min(max(gained, -SLOW_TURN), SLOW_TURN) if self.locked else 0.5 * gained)
+            self.period = min(max(self.period, self.rate / HIGHEST_HZ), self.rate / LOWEST_HZ)
+        if is_clear and not self.locked:
+            return UNLOCKED
+        cycle.volts, size = volts, size if self.amps_scale > 0 else -size
+        self.describe(cycle, sums, real / size if size else 1, imaginary / size if size else 0, period)
+        cycle.watts = cycle.volts * cycle.amps[0]
+        cycle.volts_clipped, cycle.amps_clipped = False, self.is_clipped(self.amps + offset, count)
+        return LOCKED
+
+    cdef bint is_clipped(self, const float* samples, int count) noexcept nogil:
+        cdef Extremes ends
+        self.mixer.find_extremes(samples, count, &ends)
+        return is_limit(samples, count, ends.highest, ends.lowest, ends.at_highest) or (
+            is_limit(samples, count, ends.lowest, ends.highest, ends.at_lowest)
+        )
 
     cdef void advance(self, double distance, int offset) noexcept nogil:
         # On a binary grid the sum is exact, so results do not depend on when the buffer was moved.
@@ -197,21 +243,20 @@ cdef int check_lengths(Py_ssize_t volts, Py_ssize_t amps) except -1:
     return 0
 
 
-cdef inline bint is_clipped(const float* samples, int count, float peak) noexcept nogil:
+cdef inline bint is_limit(const float* samples, int count, float peak, float other_peak, int at_peak) noexcept nogil:
     """A converter at its limit repeats its peak value.
 
     So do flat-topped mains and a signal of a few counts, but they stay about as long just below it.
+    So does a half-wave load, but at zero.
     """
-    cdef int n, at_peak = 0, at_next = 0
-    for n in range(count):
-        at_peak += fabsf(samples[n]) == peak
-    if at_peak < 4 or at_peak * 40 < count:
+    if at_peak < 4 or at_peak * 80 < count or (3 * at_peak > count and 2 * fabsf(peak) < fabsf(other_peak)):
         return False
-    cdef float next_level = 0
+    cdef float swing = fabsf(peak - other_peak), nearest = swing
+    cdef int n, at_next = 0
     for n in range(count):
-        if next_level < fabsf(samples[n]) < peak:
-            next_level = fabsf(samples[n])
-    next_level = min(next_level, <float>0.99 * peak)
+        if samples[n] != peak:
+            nearest = min(nearest, fabsf(samples[n] - peak))
+    nearest = max(nearest, <float>0.005 * swing)
     for n in range(count):
-        at_next += next_level <= fabsf(samples[n]) < peak
-    return next_level > 0.5 * peak and at_peak > 3 * at_next
+        at_next += 0 < fabsf(samples[n] - peak) <= nearest
+    return nearest < 0.25 * swing and at_peak > 3 * at_next

@@ -13,16 +13,16 @@ typedef int lane_bits __attribute__((vector_size(4 * LANES), aligned(4), may_ali
 typedef struct {
     float amps[HARMONIC_ROWS], volts[2];
     float volts_sum, amps_sum, volts_squared, amps_squared, product;
-    float amps_peak, volts_peak;
 } CycleSums;
+
+typedef struct {
+    float highest, lowest;
+    int at_highest, at_lowest;
+} Extremes;
 
 #define AT(pointer) (*(lanes *)(pointer))
 #define ACROSS(x) ((((x)[0] + (x)[4]) + ((x)[1] + (x)[5])) + (((x)[2] + (x)[6]) + ((x)[3] + (x)[7])))
-/* Magnitudes order like their bit patterns. */
-#define RAISE_PEAK(peak, x) do { \
-        lane_bits size = (lane_bits)(x) & 0x7fffffff, larger = size > (peak); \
-        (peak) = (size & larger) | ((peak) & ~larger); \
-    } while (0)
+#define PICK(mask, a, b) ((lanes)(((lane_bits)(a) & (mask)) | ((lane_bits)(b) & ~(mask))))
 
 /* `weights` is the window, zero-padded to `count`, a multiple of LANES. `weighted` is scratch. */
 static inline __attribute__((always_inline)) void sum_cycle_body(
@@ -30,7 +30,6 @@ static inline __attribute__((always_inline)) void sum_cycle_body(
     const float *table, int stride, int count, CycleSums *out)
 {
     lanes v_sum = {0}, i_sum = {0}, v_squared = {0}, i_squared = {0}, product = {0}, v_cos = {0}, v_sin = {0};
-    lane_bits i_peak = {0}, v_peak = {0};
     for (int n = 0; n < count; n += LANES) {
         /* Samples past the window are masked, not multiplied: they may not be numbers. */
         lane_bits inside = AT(weights + n) > 0;
@@ -44,8 +43,6 @@ static inline __attribute__((always_inline)) void sum_cycle_body(
         product += wv * i;
         v_cos += wv * AT(table + n);
         v_sin += wv * AT(table + stride + n);
-        RAISE_PEAK(i_peak, i);
-        RAISE_PEAK(v_peak, v);
     }
     out->volts_sum = ACROSS(v_sum);
     out->amps_sum = ACROSS(i_sum);
@@ -54,13 +51,6 @@ static inline __attribute__((always_inline)) void sum_cycle_body(
     out->product = ACROSS(product);
     out->volts[0] = ACROSS(v_cos);
     out->volts[1] = ACROSS(v_sin);
-    int i_top = 0, v_top = 0;
-    for (int lane = 0; lane < LANES; lane++) {
-        i_top = i_peak[lane] > i_top ? i_peak[lane] : i_top;
-        v_top = v_peak[lane] > v_top ? v_peak[lane] : v_top;
-    }
-    memcpy(&out->amps_peak, &i_top, sizeof(float));
-    memcpy(&out->volts_peak, &v_top, sizeof(float));
 
     /* Half the rows at a time: eleven running sums stay in registers. */
     for (int first = 0; first < HARMONIC_ROWS; first += HARMONIC_ROWS / 2) {
@@ -73,6 +63,28 @@ static inline __attribute__((always_inline)) void sum_cycle_body(
         for (int row = 0; row < HARMONIC_ROWS / 2; row++)
             out->amps[first + row] = ACROSS(sums[row]);
     }
+}
+
+/* `count` is at least LANES. */
+static inline __attribute__((always_inline)) void find_extremes_body(const float *samples, int count, Extremes *out)
+{
+    lanes high = AT(samples + count - LANES), low = high;
+    for (int n = 0; n + LANES <= count; n += LANES) {
+        lanes x = AT(samples + n);
+        high = PICK(x > high, x, high);
+        low = PICK(x < low, x, low);
+    }
+    float highest = high[0], lowest = low[0];
+    for (int lane = 1; lane < LANES; lane++) {
+        highest = high[lane] > highest ? high[lane] : highest;
+        lowest = low[lane] < lowest ? low[lane] : lowest;
+    }
+    int at_highest = 0, at_lowest = 0;
+    for (int n = 0; n < count; n++) {
+        at_highest += samples[n] == highest;
+        at_lowest += samples[n] == lowest;
+    }
+    *out = (Extremes){highest, lowest, at_highest, at_lowest};
 }
 
 /* Rows 0 and 1 hold the fundamental; each odd harmonic is the one before, turned twice by it. */
@@ -95,6 +107,7 @@ typedef struct {
     const char *name;
     void (*sum_cycle)(const float *, const float *, const float *, float *, const float *, int, int, CycleSums *);
     void (*fill_harmonics)(float *, int, int);
+    void (*find_extremes)(const float *, int, Extremes *);
 } Mixer;
 
 #define DEFINE_MIXER(label, attributes) \
@@ -103,7 +116,9 @@ typedef struct {
     { sum_cycle_body(volts, amps, weights, weighted, table, stride, count, out); } \
     attributes static void fill_harmonics_##label(float *table, int stride, int count) \
     { fill_harmonics_body(table, stride, count); } \
-    static const Mixer label##_mixer = {#label, sum_cycle_##label, fill_harmonics_##label};
+    attributes static void find_extremes_##label(const float *samples, int count, Extremes *out) \
+    { find_extremes_body(samples, count, out); } \
+    static const Mixer label##_mixer = {#label, sum_cycle_##label, fill_harmonics_##label, find_extremes_##label};
 
 DEFINE_MIXER(portable, )
 #if defined(__x86_64__)

@@ -188,6 +188,10 @@ class ApplianceEvent(Message):
     """The transient's furthest cycle from the level before."""
     statistic: float | None = None
     """The kernel Fisher ratio between the two levels."""
+    apparent: bool = False
+    """There is no voltage channel, so watts are volt-amperes at a stated voltage."""
+    both_legs: bool = False
+    """It is a load across both legs of a split phase. The watts are its whole, and `phase` is 1."""
 
     @property
     def heading(self) -> Heading:
@@ -196,6 +200,7 @@ class ApplianceEvent(Message):
     def _in_words(self) -> str:
         subject = f"{self.appliance_name} " if self.appliance_name else ""
         text = f"{subject}switched {self.direction}, {wording.watts(self.delta_w, signed=True)}"
+        text += " apparent" * self.apparent
         if self.run_s is not None and self.energy_wh is not None:
             text += f", after {wording.duration(self.run_s)} and {self.energy_wh:,.1f} Wh"
         return text if self.appliance_name else f"{text} (appliance {self.appliance})"
@@ -215,6 +220,8 @@ class ApplianceRun(Message):
     """Such as `fridge` or `kettle`; null until that is sure."""
     end_time: datetime
     energy_wh: float
+    apparent: bool = False
+    """As in `appliance_event`."""
 
     @property
     def heading(self) -> Heading:
@@ -223,7 +230,7 @@ class ApplianceRun(Message):
     def _in_words(self) -> str:
         subject = wording.appliance(self.appliance, self.appliance_name, self.kind)
         length = wording.duration((self.end_time - self.time).total_seconds())
-        return f"{subject} ran for {length} and used {wording.energy(self.energy_wh)}"
+        return f"{subject} ran for {length} and used {wording.energy(self.energy_wh)}{' apparent' * self.apparent}"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

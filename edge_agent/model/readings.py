@@ -81,12 +81,12 @@ class Frame:
     index: int
     rate: float
     volts: Samples
-    """A row a channel, as is `amps`."""
+    """A row a channel, as is `amps`; none if only current is measured."""
     amps: Samples
     last: bool = False
 
     def __len__(self) -> int:
-        return int(self.volts.shape[1])
+        return int(self.amps.shape[1])
 
     def part(self, start: int, stop: int) -> "Frame":
         last = self.last and stop >= len(self)

@@ -15,6 +15,7 @@ class Demodulator:
         amps_scale: float = 1,
         lag: float = 0,
         portable: bool = False,
+        stated_volts: float = 0,
     ) -> None: ...
     def cycles(self, volts: NDArray[np.float32], amps: NDArray[np.float32]) -> NDArray[np.float64]: ...
 

@@ -5,13 +5,13 @@ import sys
 
 import click
 
-from edge_agent.app.cli import analyse, appliances, files, fleet, service, setup, state, tools
+from edge_agent.app.cli import analyse, appliances, capture, files, fleet, service, setup, state, tools
 from edge_agent.app.cli.output import printable
 from edge_agent.model.errors import InputError
 
 COMMANDS = [tools.demo, setup.setup, service.run, service.check, tools.discover, tools.watch, tools.broker]
 COMMANDS += [files.detect, appliances.appliances, files.replay, analyse.segment, analyse.evaluate, fleet.fleet]
-COMMANDS += [state.backup, state.forget, service.addon]
+COMMANDS += [capture.capture, capture.calibrate, state.backup, state.forget, service.addon]
 
 
 @click.group(commands=COMMANDS)

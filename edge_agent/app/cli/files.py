@@ -79,14 +79,15 @@ def detect(
     assignments: list[str],
     **reading: Any,
 ) -> None:
-    """Find changes and appliance events in a power file, or a waveform's files in order, with no broker."""
+    """Find changes and appliance events in a power file, or a waveform's files in order, with no broker. - is stdin."""
     from edge_agent.analysis import detection
     from edge_agent.analysis.report import Report
 
     options = ReadOptions(**reading)
-    settings, printer = settings_for(config, assignments, options), MessagePrinter(form)
+    settings = settings_for(config, assignments, options)
     check_writable(report)
     recording = read(files, options)
+    printer = MessagePrinter(form, live=not isinstance(recording, list) and recording.is_piped)
     page = Report(files[0].name) if report else None
     with progress("detecting") as advance:
         for message in detection.detect(
@@ -152,10 +153,11 @@ def replay(
             play(Listeners(say, lambda post: advance(post.time - first, seconds), take if page or not broker else None))
         )
     _say_skipped(recording)
-    if report and page:
+    if report and page and (isinstance(recording, list) or not recording.is_piped):
         with progress("drawing") as advance:  # the messages are the agent's; its workings are not published
             for _ in detection.detect(recording, settings, advance, page.traces, page.usage):
                 pass
+    if report and page:
         write_report(report, page.html())
 
 

@@ -34,7 +34,7 @@ settings_options = together(
     option("--config", type=PATH, metavar="FILE", help="A TOML settings file."),
     option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="One setting; may be repeated."),
 )
-# These two groups are named as the fields of ReadOptions.
+# These groups are named as the fields of ReadOptions.
 table_options = together(
     option("--meter", metavar="ID", help="The meter's name, or which of several to read."),
     option("--column", "columns", multiple=True, metavar="NAME", help="The column to read; repeat it to add several."),
@@ -56,10 +56,21 @@ table_options = together(
     ),
     option("--counter/--no-counter", default=None, is_flag=True, help="Whether energy is cumulative."),
 )
-waveform_options = together(
-    option("--rate", type=float, metavar="HZ", help="Read columns of text as samples at this rate."),
+sample_options = together(
+    option("--rate", type=float, metavar="HZ", help="Of raw samples, or of columns of text with no times."),
+    option(
+        "--sample-format",
+        type=click.Choice(["s16_le", "s24_3le", "s32_le", "float_le"], case_sensitive=False),
+        help="Of raw samples on standard input, as arecord names it; by default S16_LE.",
+    ),
     option("--channels", metavar="v,i,-", help="Voltage, current or unused, for each channel."),
+)
+scale_options = together(
     option("--voltage-scale", type=float, help="Volts for a sample of 1 (full scale, in PCM audio)."),
     option("--current-scale", type=float, help="Amperes for a sample of 1; negative if inverted."),
+)
+waveform_options = together(
+    sample_options,
+    scale_options,
     option("--start", metavar="TIME", help="Of a waveform's first sample; by default 1970."),
 )

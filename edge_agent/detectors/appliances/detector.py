@@ -57,12 +57,13 @@ class Appliances(base.Detector):
         self._site, self._watch, self._groups = site, activity.listener, Groups(names)
         self._events = Events(self._groups)
         self._circuits = self._events.circuits
+        self._is_apparent = False
         self._marks: dict[int, int] = {}
         self._runs = Runs(self._groups, self._circuits, self._watch)
 
     def on_event(self, event: Switching | Due | Gap | SetBack | Restart) -> base.Events:
         if isinstance(event, Switching):
-            outcome = self._events.take(event)
+            outcome, self._is_apparent = self._events.take(event), event.fields.get("apparent", False)
             for pulse in outcome.pulses:
                 self._runs.take(pulse, event)
             told = self._tell(event.fields["detected_at"], [outcome.event] if outcome.event else [])
@@ -177,7 +178,7 @@ class Appliances(base.Detector):
             group, fields = self._groups.whole(part), self._site.stamp(start, max(now, end))
             fields.update(appliance=group.id, appliance_name=self._groups.name_of(group), kind=group.kind)
             fields.update(end_time=end, energy_wh=wh // 0.001 / 1000)  # rounded down, so never more than was carried
-            messages.append(build(ApplianceRun, fields))
+            messages.append(build(ApplianceRun, fields | {"apparent": self._is_apparent}))
         self._runs.over.clear()
         for group, into in self._groups.changes:
             messages.append(

@@ -8,6 +8,7 @@ from pydantic import Field
 from edge_agent.model.readings import Fields
 
 PLAIN_POWER = 0  # the channel that is no phase
+BOTH_LEGS = 4  # the channel of loads across a split phase
 SIGNATURE_PARTS = 10  # from a waveform: harmonics 1 to 9; higher ones differ too much between runs
 RAPID_S = 2.5  # between readings that show each step alone
 

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from edge_agent._core.waveform import Demodulator
 from edge_agent.detectors.appliances.events import Events
 from edge_agent.detectors.appliances.groups import Groups
-from edge_agent.detectors.waveform.phases import Found, Phases
+from edge_agent.detectors.waveform.legs import Found
+from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.errors import InputError
 from edge_agent.model.messages import ApplianceEvent, Message
@@ -53,12 +54,13 @@ class EventDetector:
         self._wanted = Message if all_messages else ApplianceEvent
         self._phases: Phases | None = None
 
-    def extend(self, volts: ArrayLike, amps: ArrayLike) -> list[Message]:
+    def extend(self, volts: ArrayLike | None, amps: ArrayLike) -> list[Message]:
         """Take samples, of shape (n,) or (n, phases); return the events that they decide.
 
-        Cycles with a sample that is not a number are left out.
+        Cycles with a sample that is not a number are left out. With no `volts`, watts are apparent power.
         """
-        volts, amps = as_rows(volts), as_rows(amps)
+        amps = as_rows(amps)
+        volts = amps[:0] if volts is None else as_rows(volts)
         if self._phases is None:
             self._phases = Phases(self._site, self._settings, self._rate, len(volts), len(amps), self._mains_hz)
         phases = self._phases

@@ -1,18 +1,17 @@
 """Runs the core on each phase of a waveform, and turns its findings into messages."""
 
-from math import copysign, hypot, isnan, radians
+from math import copysign, hypot, inf, isnan, radians
 from operator import itemgetter
 
 from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Finder, SlidesFinder
 from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS, Switching
+from edge_agent.detectors.waveform.legs import Found, Legs
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.errors import Refused
 from edge_agent.model.findings import Shift, Swing, Trouble
-from edge_agent.model.messages import ActiveSection, Message, SignalWarning, build
+from edge_agent.model.messages import ActiveSection, SignalWarning, build
 from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings, Samples
 from edge_agent.model.site import Site
-
-Found = Message | Switching
 
 USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
 SIGNATURE_NOISE_VA = 2.5
@@ -24,12 +23,14 @@ class Phases:
     def __init__(
         self, site: Site, settings: WaveformSettings, rate: float, voltages: int, currents: int, mains_hz: float = 50
     ) -> None:
-        if not 1 <= currents <= 3 or voltages not in (1, currents):
+        if not 1 <= currents <= 3 or voltages not in (0, 1, currents):
             raise Refused(
-                "channels", f"1 to 3 currents and 1 voltage, or one each, are needed, not {currents} and {voltages}"
+                "channels",
+                f"1 to 3 currents and 0 or 1 voltage, or one each, are needed, not {currents} and {voltages}",
             )
         shared = voltages < currents
         lags = settings.phase_lag_deg or (USUAL_LAG_DEG[currents] if shared else (0,) * currents)
+        lags = lags if voltages else (0,) * currents
         signs = (settings.polarity,) * currents if isinstance(settings.polarity, int) else settings.polarity
         if min(len(lags), len(signs)) < currents:
             raise Refused(
@@ -37,6 +38,7 @@ class Phases:
             )
         self.start, self._site = site.origin, site
         self.rate, self.shape = rate, (voltages, currents)
+        self._legs, self._position = Legs() if currents == 2 else None, 0
         self.channels = [
             Channel(
                 Demodulator(
@@ -46,6 +48,7 @@ class Phases:
                     settings.current_scale * sign,
                     radians(lag),
                     not settings.vector_instructions,
+                    0 if voltages else settings.stated_volts or -1,
                 ),
                 _make_finder(settings),
                 lag != 0 and settings.phase_lag_deg is None,
@@ -55,15 +58,16 @@ class Phases:
 
     def extend(self, volts: Samples, amps: Samples) -> list[Found]:
         """Take a row of samples for each channel."""
-        return self._in_order(
-            [channel.extend(volts[k % len(volts)], amps[k]) for k, channel in enumerate(self.channels)]
-        )
+        references, self._position = volts if len(volts) else amps, self._position + amps.shape[1]
+        each = [channel.extend(references[k % len(references)], amps[k]) for k, channel in enumerate(self.channels)]
+        return self._in_order(each, self._position)
 
     def flush(self) -> list[Found]:
-        return self._in_order([channel.flush() for channel in self.channels])
+        return self._in_order([channel.flush() for channel in self.channels], inf)
 
     def skip(self, samples: int) -> list[Found]:
-        return self._in_order([channel.skip(samples) for channel in self.channels])
+        self._position += samples
+        return self._in_order([channel.skip(samples) for channel in self.channels], inf)
 
     def take_power(self) -> Readings | None:
         """Over all live phases, of the seconds that have ended."""
@@ -79,11 +83,12 @@ class Phases:
             channel.seconds.clear()
         return Readings(times, watts, derived=True) if times else None
 
-    def _in_order(self, each: list[list[Shift | Swing | Trouble]]) -> list[Found]:
-        if not any(each):
-            return []
-        found = [(item.decided, phase, item) for phase, items in enumerate(each, 1) for item in items]
-        return [self._describe(item, phase) for _, phase, item in sorted(found, key=itemgetter(0, 1))]
+    def _in_order(self, each: list[list[Shift | Swing | Trouble]], position: float) -> list[Found]:
+        found: list[Found] = []
+        if any(each):
+            items = [(item.decided, phase, item) for phase, own in enumerate(each, 1) for item in own]
+            found = [self._describe(item, phase) for _, phase, item in sorted(items, key=itemgetter(0, 1))]
+        return self._legs.join(found, self.start + position / self.rate) if self._legs else found
 
     def _describe(self, item: Shift | Swing | Trouble, phase: int) -> Found:
         since_start = round(item.start / self.rate, 4)
@@ -102,7 +107,7 @@ class Phases:
         before, after = item.before, item.after
         change = [new - old for old, new in zip(before, after, strict=True)]
         fields["delta_w"] = round(item.watts, 2) or item.watts
-        fields["delta_var"] = round(change[1] * item.volts, 2)
+        fields["delta_var"] = round(change[1] * item.volts, 2) if self.shape[0] else None
         fields["statistic"] = round(item.statistic, 2)
         fields["delta_harmonics_a"] = [
             copysign(
@@ -113,7 +118,7 @@ class Phases:
         ]
         if item.is_swap:
             return build(ActiveSection, fields | {"kind": "swap"})
-        fields.update(source="waveform", peak_w=round(item.peak_watts, 2))
+        fields.update(source="waveform", peak_w=round(item.peak_watts, 2), apparent=not self.shape[0])
         # In amperes, which move half as much with the supply as a heater's watts do.
         signature = [part if item.watts > 0 else -part for part in change[:SIGNATURE_PARTS]]
         noise, energy = SIGNATURE_NOISE_VA / item.volts, item.energy / self.rate

@@ -30,6 +30,7 @@ class WaveformSettings(Section):
     least_step_w: float = Field(default=8, gt=0, le=1e6)
     voltage_scale: Factor = 1
     current_scale: Factor = 1
+    stated_volts: float | None = Field(default=None, ge=1, le=1e6)
     polarity: Literal[1, -1] | tuple[Literal[1, -1], ...] = 1
     phase_lag_deg: tuple[Annotated[float, Field(ge=-360, le=360)], ...] | None = None
     vector_instructions: bool = True

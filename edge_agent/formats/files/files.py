@@ -31,7 +31,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     outer = _outermost(path)
     try:
         if outer.exists() and not (outer.is_file() or outer.is_dir()):
-            raise InputError(f"{path} is a pipe or device, but has to be read twice; give it as -, on standard input")
+            raise InputError(f"{path} is a pipe or device, but has to be read twice; save it as a file first")
         with ExitStack() as stack:
             stream: IO[bytes] = stack.enter_context(outer.open("rb"))
             mark = stream.read(4)

@@ -27,6 +27,7 @@ class ReadOptions:
     counter: bool | None = None
     quality_column: str | None = None
     rate: float | None = None
+    sample_format: str | None = None
     channels: str | None = None
     voltage_scale: float | None = None
     current_scale: float | None = None

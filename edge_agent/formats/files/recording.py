@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from edge_agent.formats.files.captures.piped import Pipe, is_pipe
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import PowerFile
 from edge_agent.formats.files.series import Series, Summary
@@ -19,6 +20,13 @@ Recording = WaveformFile | list[tuple[Series, Summary]]
 def open_recording(paths: Sequence[Path], options: ReadOptions, say: Callable[[str], None]) -> Recording:
     if options.meter is not None:
         check_level(options.meter)
+    if is_pipe(paths[0]):
+        if len(paths) > 1:
+            raise InputError("standard input, or another pipe, cannot go on in further files")
+        if (pipe := Pipe(paths[0])).has_samples(options):
+            say((waveform := WaveformFile([pipe.path], options, pipe.source(options))).explain())
+            return waveform
+        paths = [pipe.saved()]
     files = [file for path in paths for file in (_samples_in(path) if path.is_dir() else [path])]
     if is_waveform(files[0], options):
         waveform = WaveformFile(files, options)

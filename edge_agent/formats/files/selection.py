@@ -53,8 +53,10 @@ class Selection:
 
     def parts(self, channels: list[Channel], sample: Sampler) -> dict[str, list[Channel]]:
         named: dict[str, list[Channel]] = defaultdict(list)
+        spellings: dict[str, str] = {}
         for channel in channels:
-            named[self.name_of(channel)].append(channel)
+            name = self.name_of(channel)
+            named[spellings.setdefault(name.casefold(), name)].append(channel)
         fuels = [word for channel in channels if (word := min(words(channel.register) & FUEL, default=None))]
         if len(fuels) == len(channels) or _is_gas_twice(channels):
             raise not_electricity(fuels[0])
@@ -74,6 +76,8 @@ class Selection:
             chosen = self._choose_registers(named, sample)
         else:
             chosen = list(named)
+        if len(chosen) < len(named):
+            self.notes[f"not used: {columns.listing([name for name in named if name not in chosen])}"] = None
         return {name: self._choose_blocks(named[name], sample) for name in chosen}
 
     def _find(self, wanted: str) -> int | None:
@@ -124,9 +128,6 @@ class Selection:
         possible = columns.candidates(list(named))
         moving = [name for name in possible if np.ptp(sample(named[name]).values) > 0]
         if chosen := columns.choose(moving):
-            self.notes[
-                f"left out, as they never change: {columns.listing([n for n in possible if n not in moving])}"
-            ] = None
             return chosen
         telling = " and ".join(excerpt(self._layout.names[column]) for column in self._layout.registers) or "the header"
         raise InputError(

@@ -16,20 +16,29 @@ HEADER = struct.Struct("<4sBBBBB3xIqQd")
 INT16, FLOAT32 = 1, 2
 SAMPLE_TYPES: dict[int, np.dtype[Any]] = {INT16: np.dtype("<i2"), FLOAT32: np.dtype("<f4")}
 LAST = 1
-LOWEST_RATE, HIGHEST_RATE = 3000, 100_000
+LOWEST_RATE, HIGHEST_RATE = 3000, 250_000
 HIGHEST_INDEX = 1 << 50
 
 
 def encode_frame(
-    volts: ArrayLike, amps: ArrayLike, *, time: datetime, first_index: int, sample_rate: float, last: bool = False
+    volts: ArrayLike | None,
+    amps: ArrayLike,
+    *,
+    time: datetime,
+    first_index: int,
+    sample_rate: float,
+    last: bool = False,
 ) -> bytes:
     """A payload for `meters/<meter>/waveform`, from samples of shape (n,) or (n, phases).
 
     `time` and `first_index` are those of the frame's first sample. `last` says that the stream ends.
     """
-    frame = Frame(epoch_seconds(time), first_index, sample_rate, as_rows(volts), as_rows(amps), last)
-    if frame.amps.shape[1] != len(frame):
-        raise InputError(f"there are {len(frame)} voltage samples but {frame.amps.shape[1]} current samples")
+    amps = as_rows(amps)
+    frame = Frame(
+        epoch_seconds(time), first_index, sample_rate, amps[:0] if volts is None else as_rows(volts), amps, last
+    )
+    if frame.volts.shape[1] != len(frame):
+        raise InputError(f"there are {frame.volts.shape[1]} voltage samples but {len(frame)} current samples")
     _check_header(frame.time, first_index, sample_rate, len(frame.volts), len(frame.amps))
     return pack_frame(frame)
 
@@ -68,9 +77,9 @@ def decode_frame(payload: bytes) -> Frame:
 
 
 def _check_header(time: float, index: int, rate: float, voltages: int, currents: int) -> None:
-    if not 1 <= currents <= 3 or voltages not in (1, currents):
+    if not 1 <= currents <= 3 or voltages not in (0, 1, currents):
         raise Refused(
-            "channels", f"a frame has 1 to 3 currents and 1 voltage or one each, not {currents} and {voltages}"
+            "channels", f"a frame has 1 to 3 currents and 0 or 1 voltage or one each, not {currents} and {voltages}"
         )
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
         raise Refused("malformed", f"the sample rate must be {LOWEST_RATE:,} to {HIGHEST_RATE:,} Hz, not {rate:g}")

@@ -1,4 +1,4 @@
-"""Layouts in the manner of portals and devices. Each is written from a known import and export, and must give the net."""
+"""Layouts in the manner of portals and devices. Each has a known import and export, and must give the net."""
 
 import gzip
 import io
@@ -62,7 +62,8 @@ def nem12(mark="A"):
 def green_button(links=True, prefix=""):
     def entry(own, content, *related):
         told = f'<link rel="self" href="{own}"/>' + "".join(f'<link rel="related" href="{each}"/>' for each in related)
-        return f"<entry>{told * links}<content>{content.replace('<', '<' + prefix).replace(f'<{prefix}/', f'</{prefix}')}</content></entry>"
+        content = content.replace("<", "<" + prefix).replace(f"<{prefix}/", f"</{prefix}")
+        return f"<entry>{told * links}<content>{content}</content></entry>"
 
     halves = [[(row[0], 1800, row[column]) for row in ROWS] for column in (1, 2)]
     whole_days = [(day[0][0], 86_400, sum(row[1] for row in day)) for day in days()]
@@ -100,7 +101,7 @@ PORTALS = {
         lambda t, i, e: f"0512,{t:%m/%d/%Y,%I:%M %p},30,{i},{e},{i - e:.3f},{i / 3:.2f}",
     ),
     "inflow, outflow and demand": rows(
-        "Account Number,Interval Start Date/Time,Inflow (kWh),Outflow (kWh),Demand (kW),Power Factor (%),Estimated Usage",
+        "Account,Interval Start Date/Time,Inflow (kWh),Outflow (kWh),Demand (kW),Power Factor,Estimated Usage",
         lambda t, i, e: f"'0001,{iso(t)},{i},{e},{3 * i:.2f},N/A,",
     ),
     "an inverter's four flows": rows(
@@ -140,7 +141,8 @@ PORTALS = {
     "obis codes in rows": rows(
         "Zählpunkt;OBIS;Von;Bis;Wert;Einheit;Status",
         lambda t, i, e: (
-            f"DE01;1-1:1.29.0;{iso(t)};{iso(t + HALF)};{c(i)};kWh;W\nDE01;1-1:2.29.0;{iso(t)};{iso(t + HALF)};{c(e)};kWh;W"
+            f"DE01;1-1:1.29.0;{iso(t)};{iso(t + HALF)};{c(i)};kWh;W\n"
+            f"DE01;1-1:2.29.0;{iso(t)};{iso(t + HALF)};{c(e)};kWh;W"
         ),
     ),
     "german": rows(
@@ -153,13 +155,12 @@ PORTALS = {
     "norwegian": rows(
         "Fra;Til;Målenavn;Volum;Enhet;Kvalitet;Registreringstidspunkt",
         lambda t, i, e: f"{t.isoformat()};{(t + HALF).isoformat()};KWH 60 Forbruk;{c(i)};kWh;Målt;2024-06-20T01:00:00Z",
-        lambda t, i, e: (
-            f"{t.isoformat()};{(t + HALF).isoformat()};KWH 60 Produksjon;{c(e)};kWh;Målt;2024-06-20T01:00:00Z"
-        ),
+        lambda t, i, e: f"{t.isoformat()};{(t + HALF).isoformat()};KWH 60 Produksjon;{c(e)};kWh;Målt;2024-06-20T01:00Z",
     ),
     "australian register codes": "kWh\n"
     + rows(
-        "AccountNumber,NMI,DeviceNumber,RegisterCode,RateTypeDescription,StartDate,EndDate,ProfileReadValue,RegisterReadValue,QualityFlag",
+        "AccountNumber,NMI,DeviceNumber,RegisterCode,RateTypeDescription,StartDate,EndDate,"
+        "ProfileReadValue,RegisterReadValue,QualityFlag",
         lambda t, i, e: (
             f"70,4100,55,55#E1,Generalusage,{t:%d/%m/%Y %I:%M:%S %p},{t + HALF:%d/%m/%Y %I:%M:%S %p},{i},0,A"
         ),
@@ -304,6 +305,7 @@ REFUSED = {
     "unfinished XML": [green_button()[:-9000]],
     "not valid JSON": [PORTALS["json, deep and priced"][:-50]],
     "line 3 is no whole NEM12": [nem12().replace(",30,", ",15,"), nem12().replace(",30,", ",60,")],
+    "has the unit": [nem12().replace("kWh", "kWj", 1)],
     "unpacks to over": [lambda: gzip.compress(b"1,2\n" * (40 << 20), 5), lambda: zipped(a_csv=b"1,2\n" * (40 << 20))],
 }
 

@@ -37,7 +37,8 @@ class Stream(NamedTuple):
     register: str
     unit: str
     exponent: int
-    source: str
+    source: int
+    """Tells apart two of one kind, such as hours and days."""
 
 
 class GreenButton(Table):
@@ -158,4 +159,4 @@ def _stream_of(block: Entry, by_link: dict[str, Entry], types: list[Entry]) -> S
     if not (exponent.removeprefix("-").isdecimal() and len(exponent) < 4):
         raise InputError(f"the powerOfTenMultiplier {excerpt(exponent)} is no whole number")
     meter = (block.own + "/").partition("UsagePoint/")[2].partition("/")[0]
-    return Stream(meter, register, unit, int(exponent), kind.own)
+    return Stream(meter, register, unit, int(exponent), id(kind) if kind.kind else 0)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from edge_agent.formats.files.tables.base import Table
+from edge_agent.formats.files.vocabulary import UNITS
 from edge_agent.model.errors import InputError, excerpt
 
 DIRECTIONS = {"E": "import", "B": "export"}  # the other letters are reactive energy, volts and so on
@@ -38,6 +39,8 @@ class Nem12(Table):
                 elif kind in ("200", "300"):
                     yield from day
                     channel, day = (row, []) if kind == "200" else (channel, _day(channel, row))
+            except InputError:
+                raise
             except (ValueError, IndexError, ZeroDivisionError):
                 raise InputError(f"line {line} is no whole NEM12 {kind} row: {excerpt(','.join(cells))}") from None
         yield from day
@@ -48,11 +51,20 @@ def _day(channel: list[str], row: list[str]) -> Rows:
     count, date = DAY_MINUTES // minutes, row[0]
     if suffix[:1] not in DIRECTIONS:
         return []
+    if (unit := unit.lower()) not in UNITS:
+        raise InputError(f"channel {excerpt(suffix)} has the unit {excerpt(unit)}, which is no kWh or the like")
     mark = row[count + 1][:1].upper() if len(row) > count + 1 else ""
     if DAY_MINUTES % minutes or len(row) <= count or mark.isdigit() or not (len(date) == 8 and date.isdecimal()):
         raise ValueError
     start, register = f"{date[:4]}-{date[4:6]}-{date[6:]}T", f"{DIRECTIONS[suffix[0]]} {suffix}"
     return [
-        [meter, register, unit, f"{start}{at // 60:02}:{at % 60:02}{MARKET_TIME}", value, QUALITIES.get(mark, "actual")]
+        [
+            meter,
+            register,
+            UNITS[unit].name,
+            f"{start}{at // 60:02}:{at % 60:02}{MARKET_TIME}",
+            value,
+            QUALITIES.get(mark, "actual"),
+        ]
         for at, value in zip(range(0, DAY_MINUTES, minutes), row[1:], strict=False)
     ]

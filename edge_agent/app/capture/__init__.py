@@ -1,0 +1,1 @@
+"""Live waveforms from a sound card."""

@@ -1,0 +1,1 @@
+"""Each format of waveform as blocks of samples."""
