@@ -6,7 +6,7 @@ HASS := $(VENV)/home-assistant
 SHARED ?= ../shared
 CORE := pyproject.toml setup.py $(shell find cext -type f)
 
-.PHONY: install demo test lint fuzz soak home-assistant benchmarks arm addon image-check
+.PHONY: install demo test lint fuzz soak cluster home-assistant benchmarks arm addon image-check
 
 install: $(VENV)/installed
 
@@ -41,6 +41,9 @@ fuzz: $(VENV)/installed-dev
 soak: $(VENV)/installed-dev
 	$(BIN)/python -m tests.soak --shared $(SHARED)
 
+cluster: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -s tests/three_servers.py
+
 $(HASS)/installed: tests/support/home_assistant_needs.py
 	$(HASS_PYTHON) -m venv $(HASS)
 	$(HASS)/bin/pip install --quiet homeassistant==2026.12.2
@@ -52,7 +55,7 @@ home-assistant: $(VENV)/installed-dev $(HASS)/installed
 	HASS=$(abspath $(HASS))/bin/hass $(BIN)/python -m pytest -n2 tests/adapters/test_home_assistant_input.py tests/real_home_assistant.py
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in changes significance events homes solar alerts reading agent fleet; do \
+	for name in changes significance events homes solar alerts reading agent cluster fleet; do \
 		$(BIN)/python -m benchmarks.$$name --shared $(SHARED) || exit; \
 	done
 

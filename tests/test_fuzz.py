@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 from edge_agent import ChangeDetector, EventDetector, InputError
-from edge_agent.adapters.sqlite.packing import pack, unpack
 from edge_agent.app.broker.server import Broker, Connection
 from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.files.options import ReadOptions
@@ -22,6 +21,7 @@ from edge_agent.model.catalogue import parse_message
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, StoredMeter
+from edge_agent.runtime.packing import pack, unpack
 from tests.formats.files.test_portals import PORTALS, nem12
 from tests.formats.files.test_power import LAYOUTS
 from tests.formats.gateways.test_cases import CASES

@@ -20,9 +20,11 @@ from edge_agent.app import memory
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
 from edge_agent.formats.gateways.sources import Sources
+from edge_agent.model.extras import require
 from edge_agent.model.names import meter_name
 from edge_agent.runtime.agent import Agent
 from edge_agent.runtime.joined import Inputs, NoOutput
+from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import Input
 
 TRIAL_METER, MOST_TRIED = "edge-agent-check", 50
@@ -47,6 +49,12 @@ async def run_agent(
     settings: Settings, stop: asyncio.Event, on_start: Callable[[Started], object] = lambda _: None
 ) -> None:
     memory.settle()
+    if settings.cluster.url:
+        require("nats", "a cluster", "nats")
+        from edge_agent.app.cluster import run_worker
+
+        await run_worker(settings, stop)
+        return
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(SqliteStore(settings.state, settings.record, settings)))
         mqtt = make_input(settings, store) if settings.uses_broker else None
@@ -64,7 +72,7 @@ async def run_agent(
                 from edge_agent.adapters.web.site import serving
 
             api = Api(agent, settings.timezone, settings.price)
-            port = await stack.enter_async_context(serving(agent, settings.http, api))
+            port = await stack.enter_async_context(serving(agent, settings.http, api.answer))
         companions = [RunningLists(agent, mqtt.output, settings.topics).run()] if mqtt else []
         if mqtt and settings.home_assistant.enabled:
             home = HomeAssistant(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
@@ -82,11 +90,17 @@ async def run_agent(
             companions.append(Webhook(settings.webhook, agent).run())
         on_start(Started(settings, port, mqtt.online if mqtt else asyncio.Event()))
         await agent.run(stop, memory.keep_trimming(), *companions)
+        log.info("stopped, with %d messages unsent", agent.status().unsent)
 
 
 async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
     """Without writing state, or disturbing an agent that is running."""
     tell("settings: ok")
+    if settings.cluster.url:
+        require("nats", "a cluster", "nats")
+        from edge_agent.adapters.nats.streams import check_cluster
+
+        tell(f"cluster: ok, {await check_cluster(settings.cluster, settings.topics)}")
     if settings.state:
         check_folder(settings.state)
         tell(f"state: ok, {settings.state}")
@@ -94,7 +108,7 @@ async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
         from edge_agent.adapters.home_assistant.entities import check_home_assistant
 
         tell(f"home assistant: ok, {await check_home_assistant(settings.home_assistant)}")
-    if not settings.uses_broker:
+    if not settings.uses_broker or settings.cluster.url:
         return
     topics = settings.topics
     filters = [*topics.filters("power"), *topics.filters("waveform"), *Sources(settings.sources, 0).filters]

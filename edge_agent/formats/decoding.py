@@ -1,7 +1,7 @@
 """What arrives on a topic, native or a gateway's, as deliveries for meters."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from edge_agent.formats.gateways.sources import Sources
 from edge_agent.formats.native.frames import decode_frame
@@ -19,6 +19,19 @@ class Answer(NamedTuple):
 
     topic: str
     payload: bytes
+
+
+class Tally(Protocol):
+    def refuse(self, error: Exception, where: str) -> None: ...
+
+
+class Taker(Protocol):
+    """As much of the runtime as a packet needs."""
+
+    @property
+    def counts(self) -> Tally: ...
+    def take(self, delivery: Delivery) -> None: ...
+    def owe(self, receipt: object, *, is_urgent: bool = False) -> None: ...
 
 
 class TopicDecoder:
@@ -72,3 +85,14 @@ class TopicDecoder:
             return False
         is_native = topic.startswith(self._native) and topic.rpartition("/")[2] in ROLE_OF_TOPIC
         return self.sources.claims(topic) if is_native else self.sources.reads(topic)
+
+
+def deliver(decoder: TopicDecoder, receiver: Taker, packet: Packet, now: float, source: Source) -> None:
+    try:
+        for item in decoder.decode(packet, now, source, receiver.counts.refuse):
+            if isinstance(item, Answer):
+                receiver.owe(item, is_urgent=True)
+            else:
+                receiver.take(item)
+    except Exception as error:
+        receiver.counts.refuse(error, packet.topic)

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable, Coroutine
+from math import inf
 
 from edge_agent.detectors.appliances.detector import Appliance, Appliances
 from edge_agent.model.errors import excerpt
@@ -15,6 +16,7 @@ from edge_agent.runtime.committer import Committer
 from edge_agent.runtime.counts import Counts
 from edge_agent.runtime.health import Arrivals
 from edge_agent.runtime.intake import Intake
+from edge_agent.runtime.joined import end_all
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
@@ -29,20 +31,28 @@ MOST_UNACKNOWLEDGED, MOST_UNCOMMITTED = 50_000, 1_000_000  # messages, and readi
 
 class Agent:
     def __init__(
-        self, settings: DetectionSettings, limits: LimitSettings, source: Input, store: StateStore, output: Output
+        self,
+        settings: DetectionSettings,
+        limits: LimitSettings,
+        source: Input,
+        store: StateStore,
+        output: Output,
+        arrivals: Arrivals | None = None,
     ) -> None:
+        """Agents in one process share their `arrivals`, and so their counts."""
         self._limits, self._input, self._store, self._output = limits, source, store, output
         self.history, self.records = store.history, store.records
-        self.counts = Counts()
+        self._arrivals = arrivals or Arrivals(Counts(), limits.silence_s)
+        self.counts = self._arrivals.counts
         self.table = MeterTable(settings, limits, store, source)
         self.intake = Intake(self.table, limits, self.counts)
         self.take, self.owe = self.intake.take, self.intake.owe
         self._outbox = Outbox(output, self.counts, limits.outbox_messages)
         self.committer = Committer(store, source, self.table, self.intake, self._outbox, self.counts)
-        self._arrivals = Arrivals(self.counts, limits.silence_s)
         self._stored_cadence: float | None = None
         self._forget_listeners: list[Callable[[str], None]] = []
-        self._is_stopping = False
+        self._is_stopping = self.is_making_room = False
+        """While it is making room, every meter counts as idle."""
 
     async def recover(self) -> None:
         stored = await self._store.contents()
@@ -64,9 +74,7 @@ class Agent:
                 task.result()
             await self._wind_down()
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
+            await end_all(tasks)
 
     @property
     def has_room(self) -> bool:
@@ -189,7 +197,7 @@ class Agent:
             if listening_since is not None and self.has_room:
                 self.intake.tick(now, max(listening_since, awake_since))
             if not self.committer.is_busy and not self.intake.waiting:
-                self.table.put_idle_away(now)
+                self.table.put_idle_away(inf if self.is_making_room else now)
             self._outbox.retry()
             self.look_at_arrivals(now)
             self.committer.consider()
@@ -206,7 +214,6 @@ class Agent:
             self.committer.consider(now=True)
         await until(lambda: not self.committer.is_busy, 1)
         await self._input.close()
-        log.info("stopped, with %d messages unsent", self._outbox.unsent)
 
 
 async def until(condition: Callable[[], bool], seconds: float) -> None:

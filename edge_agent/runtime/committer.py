@@ -34,6 +34,8 @@ class Committer:
         self.listeners: list[Callable[[list[Message]], None]] = []
         self.failure: str | None = None
         self.last_letter = 0
+        self.rest_s = 0.0
+        """Between commits, for a store in which each one costs."""
         self._wanted = asyncio.Event()
         self._awaiting: list[asyncio.Event] = []
         self._committed_at = self._acknowledged_at = -float(LONGEST_WAIT_S)
@@ -71,6 +73,8 @@ class Committer:
             self._busy_since = time.monotonic()
             await self._commit()
             self._busy_since = None
+            if self.rest_s and not self._table.is_saving:
+                await asyncio.sleep(self.rest_s)
             self.consider()
 
     async def _commit(self) -> None:
@@ -78,6 +82,7 @@ class Committer:
         past, messages, self._table.past, self._table.messages = self._table.past, self._table.messages, [], []
         batch.messages, batch.past = past + messages, [_letter(0, message) for message in past]
         receipts, self._intake.receipts, self._intake.is_urgent = self._intake.receipts, [], False
+        batch.receipts = receipts
         batch.delivered, self._outbox.delivered = self._outbox.delivered, []
         for message in messages:
             self.last_letter += 1

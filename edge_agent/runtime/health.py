@@ -11,7 +11,7 @@ HARMLESS = ("redelivered", "retained", "undated", "busy", "late", "too_many_mete
 
 class Arrivals:
     def __init__(self, counts: Counts, silence_s: float | None) -> None:
-        self._counts, self._silence_s = counts, silence_s
+        self.counts, self._silence_s = counts, silence_s
         self.problem: str | None = None
         self.notice: str | None = None
         self._taken = self._failures = 0
@@ -19,7 +19,7 @@ class Arrivals:
 
     def look(self, now: float, cadence: float | None, *, is_listening: bool) -> None:
         """`cadence` is of the meter that was heard last."""
-        counts, waited, self._looked_at = self._counts, min(max(now - self._looked_at, 0), 1), now
+        counts, waited, self._looked_at = self.counts, min(max(now - self._looked_at, 0), 1), now
         failures = counts.refusals.total() - sum(counts.refusals[reason] for reason in HARMLESS)
         self._quiet_s += waited * is_listening
         if counts.readings + counts.frames > self._taken:

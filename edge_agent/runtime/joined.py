@@ -1,7 +1,8 @@
 """Several inputs as one, and an output for an agent that has only its page."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Collection, Coroutine, Sequence
+from typing import Any
 
 from edge_agent.model.readings import Fields
 from edge_agent.runtime.seams import Input, InputStatus, Letter, Receiver
@@ -13,9 +14,15 @@ async def together(*jobs: Coroutine[None, None, None]) -> None:
     try:
         await asyncio.gather(*tasks)
     finally:
+        await end_all(tasks)
+
+
+async def end_all(tasks: Collection[asyncio.Task[Any]]) -> None:
+    """Libraries sometimes swallow a cancellation, so it is repeated."""
+    while tasks:
         for task in tasks:
             task.cancel()
-        await asyncio.wait(tasks)
+        tasks = (await asyncio.wait(tasks, timeout=0.5))[1]
 
 
 class Inputs:

@@ -1,6 +1,6 @@
 """What the runtime needs of the world, and `Control`, which is all that the world may use of it."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -153,6 +153,8 @@ class Batch:
     delivered: list[int] = field(default_factory=list)
     shapes: dict[tuple[str, str], list[float]] = field(default_factory=dict)
     """By meter and appliance."""
+    receipts: Sequence[object] = ()
+    """The input's, for a store that keeps its position."""
 
 
 class Stored(NamedTuple):
@@ -214,9 +216,30 @@ class Status(NamedTuple):
     publish_refusals: int
     set_aside: int
     notices: list[str]
+    partitions: Mapping[int, "Lag"] | None = None
+    """Those that a cluster's worker has."""
 
 
-class Control(Protocol):
+class Lag(NamedTuple):
+    messages: int
+    seconds: float
+
+
+class News(Protocol):
+    """For what passes messages on."""
+
+    def status(self) -> Status: ...
+    def running(self, meter: str) -> list[Appliance]: ...
+    async def overview(self, meter: str) -> Overview | None: ...
+
+    def follow(self, listener: Callable[[list[Message]], None]) -> None:
+        """The listener gets messages once they are stored."""
+
+    def on_forget(self, listener: Callable[[str], None]) -> None:
+        """The listener gets each meter that a command had forgotten."""
+
+
+class Control(News, Protocol):
     @property
     def records(self) -> Records: ...
 
@@ -225,18 +248,8 @@ class Control(Protocol):
 
     async def amend_meter(self, meter: str, word: MeterAmendment) -> None: ...
 
-    def status(self) -> Status: ...
-
     def meters(self) -> list[str]:
         """Those in memory first, and those heard only once last."""
 
     def glance(self, meter: str) -> Glance: ...
-    def running(self, meter: str) -> list[Appliance]: ...
-    async def overview(self, meter: str) -> Overview | None: ...
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]: ...
-
-    def follow(self, listener: Callable[[list[Message]], None]) -> None:
-        """The listener gets messages once they are stored."""
-
-    def on_forget(self, listener: Callable[[str], None]) -> None:
-        """The listener gets each meter that a command had forgotten."""

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from edge_agent.adapters.sqlite.packing import pack
-from edge_agent.adapters.sqlite.rows import pack_entries, unpack_entries, unpack_parts
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
+from edge_agent.runtime.packing import pack
+from edge_agent.runtime.rows import pack_entries, unpack_entries, unpack_parts
 from edge_agent.runtime.seams import JournalEntry
 from tests.support.bench import Bench
 from tests.support.homes import MIDNIGHT, Home

@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 
 from edge_agent import EventDetector
-from edge_agent.adapters.sqlite.packing import pack
-from edge_agent.adapters.sqlite.rows import unpack_parts
 from edge_agent.detectors.appliances.detector import Appliances
 from edge_agent.detectors.appliances.groups import Group
 from edge_agent.detectors.appliances.kinds import name_kinds
@@ -18,6 +16,8 @@ from edge_agent.model.readings import End, Frame, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
+from edge_agent.runtime.packing import pack
+from edge_agent.runtime.rows import unpack_parts
 from tests.support.homes import DAY, HOUR, MIDNIGHT, MINUTE, Home, detect, drifting_heater, family, of_type, span
 from tests.support.signals import Mains
 

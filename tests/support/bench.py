@@ -2,10 +2,9 @@
 
 import asyncio
 
-from edge_agent.adapters.mqtt.input import deliver
 from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.app.settings import Settings
-from edge_agent.formats.decoding import TopicDecoder
+from edge_agent.formats.decoding import TopicDecoder, deliver
 from edge_agent.formats.gateways.sources import Sources
 from edge_agent.formats.packet import Packet
 from edge_agent.model.catalogue import parse_message

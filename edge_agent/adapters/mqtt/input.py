@@ -14,12 +14,11 @@ from edge_agent.adapters.mqtt.hearing import Hearing
 from edge_agent.adapters.mqtt.link import Link, Role
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
-from edge_agent.formats.decoding import Answer, TopicDecoder
+from edge_agent.formats.decoding import Answer, TopicDecoder, deliver
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import Refused, excerpt
-from edge_agent.model.readings import Source
 from edge_agent.runtime.agent import TICK_S, until
 from edge_agent.runtime.joined import together
 from edge_agent.runtime.logs import log
@@ -207,14 +206,3 @@ class MqttInput:
                 self._advice[str(source)] = advice
                 if advice != earlier:
                     log.warning("source %s: %s", excerpt(str(source), 160), advice)
-
-
-def deliver(decoder: TopicDecoder, receiver: Receiver, packet: Packet, now: float, source: Source) -> None:
-    try:
-        for item in decoder.decode(packet, now, source, receiver.counts.refuse):
-            if isinstance(item, Answer):
-                receiver.owe(item, is_urgent=True)
-            else:
-                receiver.take(item)
-    except Exception as error:
-        receiver.counts.refuse(error, packet.topic)

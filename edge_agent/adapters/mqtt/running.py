@@ -1,6 +1,7 @@
 """Keeps a retained list of what is running on each meter."""
 
 import asyncio
+from collections.abc import Callable
 from datetime import UTC, datetime
 from itertools import count, islice
 
@@ -9,14 +10,17 @@ from pydantic_core import to_json
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, Message
-from edge_agent.runtime.seams import Control
+from edge_agent.runtime.seams import News
 
 TICK_S, METERS_A_TICK = 0.5, 100
 RECHECK_TICKS = 120  # a load whose `off` was missed is dropped with no message
 
 
 class RunningLists:
-    def __init__(self, control: Control, output: MqttOutput, topics: Topics) -> None:
+    def __init__(
+        self, control: News, output: MqttOutput, topics: Topics, is_ours: Callable[[str], bool] = lambda _: True
+    ) -> None:
+        self._is_ours = is_ours
         self._control, self._output, self._topics = control, output, topics
         self._due: dict[str, None] = {}
         self._told: dict[str, int] = {}
@@ -45,6 +49,9 @@ class RunningLists:
         self._output.announce(self._topics.running(meter), b"", retain=True)
 
     def _tell(self, meter: str) -> None:
+        if not self._is_ours(meter):
+            self._told.pop(meter, None)
+            return
         rows = [
             {"appliance": each.id, "appliance_name": each.name, "kind": each.kind, "watts": each.watts}
             | {"since": datetime.fromtimestamp(each.running_since or 0, UTC)}

@@ -1,14 +1,13 @@
 """The `[broker]` section."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal, Self
 from urllib.parse import unquote, urlsplit
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from edge_agent.model.errors import InputError
-from edge_agent.model.settings import Section
+from edge_agent.model.login import Credentials
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
@@ -55,14 +54,8 @@ def parse_broker_url(url: str) -> BrokerAddress:
     )
 
 
-class BrokerSettings(Section):
+class BrokerSettings(Credentials):
     url: str = Field(default="mqtt://localhost:1883", repr=False)
-    username: str | None = None
-    password: SecretStr | None = None
-    password_file: Path | None = None
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
     protocol: Literal["auto", "5", "3.1.1"] = "auto"
     keepalive_s: int = Field(default=30, ge=5, le=3600)
 
@@ -72,17 +65,13 @@ class BrokerSettings(Section):
         parse_broker_url(url)
         return url
 
-    @field_validator("protocol", "username", "password", mode="before")
+    @field_validator("protocol", mode="before")
     @classmethod
     def _as_text(cls, value: object) -> object:
         return str(value) if isinstance(value, int) else value
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.password is not None and self.password_file is not None:
-            raise ValueError("give password or password_file, not both")
-        if self.key_file and not self.cert_file:
-            raise ValueError("key_file needs cert_file")
         if (self.ca_file or self.cert_file) and not parse_broker_url(self.url).tls:
             raise ValueError("certificates need an mqtts:// or wss:// url")
         return self

@@ -9,10 +9,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from edge_agent.adapters.sqlite.folder import DATABASE, StateFolder
-from edge_agent.adapters.sqlite.packing import Damaged
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import HalfHour
 from edge_agent.runtime.logs import log
+from edge_agent.runtime.packing import Damaged
 from edge_agent.runtime.seams import Energy
 
 VERSION = 2

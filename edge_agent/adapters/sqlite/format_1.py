@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from edge_agent.adapters.sqlite.database import SINCE_FORMAT_2
-from edge_agent.adapters.sqlite.packing import pack, unpack
-from edge_agent.adapters.sqlite.rows import is_whole, letter_row, pack_entries
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.messages import ApplianceEvent, Gap, Message, SignalWarning
 from edge_agent.model.readings import End, Fields, Interruption, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, Entry, StoredMeter
+from edge_agent.runtime.packing import pack, unpack
+from edge_agent.runtime.rows import is_whole, letter_row, pack_entries
 from edge_agent.runtime.seams import JournalEntry, Letter, Note
 
 

@@ -19,9 +19,7 @@ from edge_agent.adapters.sqlite.database import SCHEMA, is_damage, open_or_set_a
 from edge_agent.adapters.sqlite.folder import StateFolder, answer_request, new_client_id, requests_in
 from edge_agent.adapters.sqlite.format_1 import migrate
 from edge_agent.adapters.sqlite.history import History
-from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
 from edge_agent.adapters.sqlite.records import SqliteRecords
-from edge_agent.adapters.sqlite.rows import is_whole, letter_row, pack_entries, unpack_entries, unpack_parts
 from edge_agent.adapters.sqlite.usage import drop_the_future, write_usage
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.days import find_zone
@@ -30,6 +28,8 @@ from edge_agent.model.messages import Message
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import Checkpoint
 from edge_agent.runtime.logs import log
+from edge_agent.runtime.packing import Damaged, pack, unpack
+from edge_agent.runtime.rows import is_whole, letter_row, pack_entries, unpack_entries, unpack_parts
 from edge_agent.runtime.seams import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
 from edge_agent.runtime.settings import RecordSettings
 
@@ -42,15 +42,19 @@ BY_METER = {"meters": "name"} | dict.fromkeys(
 class SqliteStore:
     """Without a path, everything stays in memory. Commits run in a thread; reads are too quick to need one."""
 
-    def __init__(self, path: Path | None, settings: RecordSettings, detection: DetectionSettings) -> None:
+    def __init__(
+        self, path: Path | None, settings: RecordSettings, detection: DetectionSettings, *, keeps_all: bool = False
+    ) -> None:
+        """With `keeps_all`, one in memory keeps as much as one on disk."""
+        is_large = path or keeps_all
         self.folder, self.is_durable = StateFolder(path) if path else None, path is not None
         self.client_id = self.folder.client_id if self.folder else new_client_id()
-        self._half_hours = int(48 * (settings.energy_days if path else min(settings.energy_days, DAYS_IN_MEMORY)))
-        self._history = settings.history_messages if path else min(settings.history_messages, HISTORY_IN_MEMORY)
+        self._half_hours = int(48 * (settings.energy_days if is_large else min(settings.energy_days, DAYS_IN_MEMORY)))
+        self._history = settings.history_messages if is_large else min(settings.history_messages, HISTORY_IN_MEMORY)
         self._histories = {False: History("history", self._history), True: History("lasting", self._history)}
         self.notices: list[str] = []
-        self._runs = settings.runs if path else min(settings.runs, HISTORY_IN_MEMORY)
-        self._days = settings.total_days if path else min(settings.total_days, DAYS_IN_MEMORY)
+        self._runs = settings.runs if is_large else min(settings.runs, HISTORY_IN_MEMORY)
+        self._days = settings.total_days if is_large else min(settings.total_days, DAYS_IN_MEMORY)
         self._zone = find_zone(detection.timezone)
         self._lock, self._thread = threading.Lock(), ThreadPoolExecutor(1, "store")
         self._fatal: InputError | None = None

@@ -2,13 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
 from pydantic_core import from_json
 
+from edge_agent.adapters.web import views
 from edge_agent.adapters.web.energy import PERIODS, Books, Day, as_csv, by_period, midnight, period_start
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.detectors.appliances.detector import Appliance
@@ -22,6 +23,9 @@ from edge_agent.pipeline.overview import Overview
 from edge_agent.runtime.seams import Control
 
 Query = Mapping[str, str]
+Answer = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
+VIEWS = {"": "meter", "/appliances": "appliances", "/appliances/{id}": "appliance", "/energy": "energy"}
+VIEWS |= {"/energy.csv": "energy_csv", "/timeline": "timeline", "/messages": "messages"}
 LONGEST_DAYS, MOST_POINTS, MOST_RUNS, MOST_PRICED_RUNS, MOST_MARKS, MOST_MESSAGES = 800, 1500, 600, 20_000, 300, 200
 
 
@@ -29,6 +33,18 @@ class Api:
     def __init__(self, control: Control, zone: str, price: PriceSettings) -> None:
         self._control, self._zone_name, self._zone, self._price = control, zone, find_zone(zone), price
         self._has_price = price.per_kwh is not None
+
+    async def answer(self, view: str, name: str, query: Mapping[str, Any]) -> Any:
+        """Plain values in and out, so that a cluster can ask the meter's own worker."""
+        if view == "meters":
+            return views.listing(self._control, query.get("find", ""))
+        if view == "plain_meter":
+            return await views.meter_view(self._control, name, query.get("span", ""))
+        if view == "amend":
+            return await self.amend(name, query.get("id"), query.get("body"))
+        if view not in VIEWS.values():
+            raise NotFound(f"there is no view {excerpt(view)}")
+        return await getattr(self, view)(name, query)
 
     async def meter(self, name: str, query: Query) -> dict[str, Any]:
         meter, now = await self._overview(name), time.time()

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
@@ -12,13 +12,13 @@ from pydantic_core import from_json, to_json
 
 from edge_agent.adapters.web import views
 from edge_agent.adapters.web.access import Access, is_loopback
-from edge_agent.adapters.web.api import Api
+from edge_agent.adapters.web.api import VIEWS, Answer
 from edge_agent.adapters.web.pages import asset
 from edge_agent.adapters.web.settings import HttpSettings, parse_listen_address
 from edge_agent.model.errors import InputError, escaped
 from edge_agent.model.owner import NotFound
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.seams import Control, StoreUnavailable
+from edge_agent.runtime.seams import News, StoreUnavailable
 
 SCRIPTS = ("plot.js", "live.js", "now.js", "energy.js", "appliances.js", "timeline.js")
 ASSETS = {"/": "live.html", "/chart.js": "uPlot.iife.js"} | {
@@ -41,22 +41,12 @@ IDLE_S = 30
 
 
 class Site:
-    def __init__(self, control: Control, settings: HttpSettings, host: str, api: Api) -> None:
-        self._control, self._access, self._api = control, Access(settings, host), api
+    def __init__(self, control: News, settings: HttpSettings, host: str, answer: Answer) -> None:
+        self._control, self._access, self._answer = control, Access(settings, host), answer
         self._turn, self._waiting, self._rested_at = asyncio.Lock(), 0, 0.0
         self.app = web.Application(middlewares=[self._guard], client_max_size=4096)
-        reads: dict[str, Callable[[str, Mapping[str, str]], Awaitable[object]]] = {
-            "/api/meters": lambda _, query: views.overview(control, query.get("find", "")),
-            "/api/meter": lambda _, query: views.meter_view(control, query.get("name", ""), query.get("span", "")),
-            "/api/v1/meters": lambda _, query: views.overview(control, query.get("find", "")),
-            METER: api.meter,
-            f"{METER}/appliances": api.appliances,
-            f"{METER}/appliances/{{id}}": api.appliance,
-            f"{METER}/energy": api.energy,
-            f"{METER}/energy.csv": api.energy_csv,
-            f"{METER}/timeline": api.timeline,
-            f"{METER}/messages": api.messages,
-        }
+        reads = {"/api/meters": "meters", "/api/v1/meters": "meters", "/api/meter": "plain_meter"}
+        reads |= {METER + path: view for path, view in VIEWS.items()}
         routes = [web.get(path, self._asset) for path in ASSETS]
         routes += [web.get(path, partial(self._read, view)) for path, view in reads.items()]
         routes += [web.patch(path, self._write) for path in (METER, f"{METER}/appliances/{{id}}")]
@@ -126,11 +116,9 @@ class Site:
         except ValueError:
             body = None
         async with asyncio.timeout(STORED_WITHIN_S):
-            return _json(await self._api.amend(request.match_info["meter"], request.match_info.get("id"), body))
+            return _json(await self._answer("amend", request.match_info["meter"], {**request.match_info, "body": body}))
 
-    async def _read(
-        self, view: Callable[[str, Mapping[str, str]], Awaitable[object]], request: web.Request
-    ) -> web.Response:
+    async def _read(self, view: str, request: web.Request) -> web.Response:
         """However many browsers ask, they get a small share of the time, and otherwise wait."""
         if self._waiting >= MOST_WAITING:
             return _error(429, "too many browsers")
@@ -139,10 +127,13 @@ class Site:
             async with self._turn:
                 await asyncio.sleep(max(self._rested_at - BURST_S / PAGE_SHARE - time.monotonic(), 0))
                 began = time.monotonic()
-                content = await view(request.match_info.get("meter", ""), {**request.query, **request.match_info})
+                query = {**request.query, **request.match_info}
+                content = await self._answer(view, request.match_info.get("meter", query.get("name", "")), query)
                 self._rested_at = max(self._rested_at, began) + (time.monotonic() - began) / PAGE_SHARE
         finally:
             self._waiting -= 1
+        if view == "meters":
+            content |= views.health(self._control.status())
         if isinstance(content, str):
             saved = {"Content-Disposition": 'attachment; filename="energy.csv"'}
             return web.Response(text=content, content_type="text/csv", headers=saved)
@@ -171,11 +162,11 @@ async def _limit_connections(server: web.Server) -> None:
 
 
 @asynccontextmanager
-async def serving(control: Control, settings: HttpSettings, api: Api) -> AsyncIterator[int]:
+async def serving(control: News, settings: HttpSettings, answer: Answer) -> AsyncIterator[int]:
     """Gives the port."""
     host, port = parse_listen_address(settings.listen or "")
     runner = web.AppRunner(
-        Site(control, settings, host, api).app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=IDLE_S
+        Site(control, settings, host, answer).app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=IDLE_S
     )
     await runner.setup()
     assert runner.server

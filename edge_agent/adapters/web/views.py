@@ -2,6 +2,7 @@
 
 import heapq
 import time
+from operator import itemgetter
 from typing import Any
 
 from edge_agent.adapters.web.marks import as_mark
@@ -9,24 +10,33 @@ from edge_agent.model import wording
 from edge_agent.model.days import FLOWS
 from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Curve
 from edge_agent.pipeline.overview import Glance
-from edge_agent.runtime.seams import Control
+from edge_agent.runtime.seams import Control, Status
 
 MOST_LISTED = 100
 MOST_MARKS, MOST_RARE = 200, 20
 
 
-async def overview(control: Control, find: str) -> dict[str, Any]:
-    status, wanted = control.status(), find.casefold()
-    names = [name for name in control.meters() if wanted in name.casefold()]
+def listing(control: Control, find: str) -> dict[str, Any]:
+    every, wanted = control.meters(), find.casefold()
+    names = [name for name in every if wanted in name.casefold()]
+    rows = [{"name": name, **_state(control.glance(name))} for name in heapq.nsmallest(MOST_LISTED, names)]
+    return {"total": len(every), "matching": len(names), "meters": rows}
+
+
+def joined(listings: list[Any]) -> dict[str, Any]:
+    rows = heapq.nsmallest(MOST_LISTED, (row for each in listings for row in each["meters"]), key=itemgetter("name"))
+    return {key: sum(each[key] for each in listings) for key in ("total", "matching")} | {"meters": rows}
+
+
+def health(status: Status) -> dict[str, Any]:
+    # A worker's own partitions are no news to an owner.
+    notices = status.notices if status.partitions is None else []
     return {
         "broker": status.input.place,
         "problems": status.problems,
-        "advice": [*status.input.advice, *status.notices],
+        "advice": [*status.input.advice, *notices],
         "input_topic": status.input.input_topic,
         "example": status.input.example,
-        "total": status.meters,
-        "matching": len(names),
-        "meters": [{"name": name, **_state(control.glance(name))} for name in heapq.nsmallest(MOST_LISTED, names)],
     }
 
 

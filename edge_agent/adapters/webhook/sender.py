@@ -11,7 +11,7 @@ from edge_agent.adapters.webhook.settings import WebhookSettings
 from edge_agent.model.alerts import Alert, AlertCleared
 from edge_agent.model.messages import ApplianceRun, Message
 from edge_agent.runtime.logs import LimitedLog
-from edge_agent.runtime.seams import Control
+from edge_agent.runtime.seams import News
 
 MOST_WAITING, ANSWER_WITHIN_S, RETRY_AFTER_S = 200, 10, (2, 20)
 OLDEST_RUN_S = 3600
@@ -19,7 +19,7 @@ UNEVENTFUL = ("fridge", "freezer", "heat_pump", "water_heater")  # they run by t
 
 
 class Webhook:
-    def __init__(self, settings: WebhookSettings, control: Control) -> None:
+    def __init__(self, settings: WebhookSettings, control: News) -> None:
         self._settings, self._control, self._log = settings, control, LimitedLog()
         self._waiting: asyncio.Queue[Message] = asyncio.Queue(MOST_WAITING)
         control.follow(self._note)

@@ -17,6 +17,7 @@ from edge_agent.runtime.settings import LogSettings
 agent_options = together(
     broker_option,
     option("--state", type=PATH, metavar="DIR", help="Keep state here, so that a restart loses nothing."),
+    option("--cluster", metavar="URL", help="Be one worker of a cluster on NATS JetStream: nats:// or tls://."),
     option("--http", metavar="HOST:PORT", help="Serve the live page, /healthz and /metrics."),
     option("--source", multiple=True, metavar="PRESET:TOPIC", help="A gateway to read; may be repeated."),
     option("--home-assistant", is_flag=True, help="Publish Home Assistant discovery."),
@@ -25,6 +26,7 @@ agent_options = together(
 )
 KEYS = {
     "broker": "broker.url",
+    "cluster": "cluster.url",
     "state": "state",
     "http": "http.listen",
     "home_assistant": "home_assistant.enabled",
@@ -45,7 +47,7 @@ def run(**options: Any) -> None:
 
     settings = _settings(**options)
     start_logging(settings.log)
-    if settings.state is None:
+    if settings.state is None and not settings.cluster.url:
         log.info("no --state folder, so what is learned is lost when the agent stops")
 
     async def serve() -> None:

@@ -4,9 +4,9 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
-from edge_agent.adapters.sqlite.packing import Damaged, pack, unpack
 from edge_agent.model.readings import End, Interruption, Overdue, Readings
 from edge_agent.pipeline.stored import INVALID, Checkpoint
+from edge_agent.runtime.packing import Damaged, pack, unpack
 from edge_agent.runtime.seams import Forgotten, JournalEntry, Letter, Note
 
 KINDS: dict[str, Callable[..., Any]] = {
