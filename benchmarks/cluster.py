@@ -53,8 +53,9 @@ def one_size(meters, in_memory):
         before, told = disk(folder, "EDGE_AGENT_INPUT"), worker.metric("published_total")
         wall, used, served = work_off(server, worker, readings(meters, MEASURED // meters, LEARNED_MINUTES), MEASURED)
         print(
-            f"{meters:,} meters, {in_memory:,} in memory: {MEASURED / wall:,.0f} readings/s, {1e6 * used / MEASURED:.0f} µs "
-            f"each and {1e6 * served / MEASURED:.0f} µs in the server; {status(worker.process.pid, 'VmHWM'):,.0f} MB, "
+            f"{meters:,} meters, {in_memory:,} in memory: {MEASURED / wall:,.0f} readings/s, "
+            f"{1e6 * used / MEASURED:.0f} µs each and {1e6 * served / MEASURED:.0f} µs in the server; "
+            f"{status(worker.process.pid, 'VmHWM'):,.0f} MB, "
             f"the server {status(server.process.pid, 'VmHWM'):,.0f} MB; "
             f"{(worker.metric('published_total') - told) / MEASURED:.2f} messages and "
             f"{(disk(folder, 'EDGE_AGENT_INPUT') - before) / MEASURED:.0f} B of input a reading; "

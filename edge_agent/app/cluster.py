@@ -10,7 +10,8 @@ from edge_agent.adapters.mqtt.presence import Presence
 from edge_agent.adapters.mqtt.running import RunningLists
 from edge_agent.adapters.nats import calls
 from edge_agent.adapters.nats.claims import Claims
-from edge_agent.adapters.nats.input import Cursor, Flow, NatsInput, Shared
+from edge_agent.adapters.nats.flow import Flow
+from edge_agent.adapters.nats.input import Cursor, NatsInput, Shared
 from edge_agent.adapters.nats.output import NatsOutput
 from edge_agent.adapters.nats.records import Views
 from edge_agent.adapters.nats.server import Server

@@ -230,6 +230,7 @@ class Link:
             if role.stale_filters:
                 client.unsubscribe(list(role.stale_filters))
             self.subscribe([*role.filters, *role.optional_filters])
+            self.ready = not self._asked
             role.on_change()
 
         def on_packet(packet: Packet) -> None:

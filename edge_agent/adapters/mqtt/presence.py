@@ -12,7 +12,7 @@ from edge_agent.runtime.agent import until
 class Presence:
     def __init__(self, broker: BrokerSettings, topics: Topics, name: str) -> None:
         self._topic, self._was_ready = topics.status(name), False
-        role = Role(f"edge-agent-{secrets.token_hex(6)}", [self._topic], lambda _: None, will_topic=self._topic)
+        role = Role(f"edge-agent-{secrets.token_hex(6)}", [], lambda _: None, will_topic=self._topic)
         role.on_change = self._changed
         self.link = Link(broker.model_copy(update={"protocol": "3.1.1"}), role)  # NATS speaks no other
         self.output = MqttOutput(self.link, topics)

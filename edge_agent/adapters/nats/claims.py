@@ -7,11 +7,13 @@ a second owner from writing.
 
 import asyncio
 import json
+import time
 from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+import nats
 from nats.aio.msg import Msg
 
 from edge_agent.adapters.nats.server import Server
@@ -20,7 +22,7 @@ from edge_agent.runtime.joined import end_all, together
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import StoreUnavailable
 
-LOOK_EVERY_S, WAIT_S, STOP_WITHIN_S = 0.5, 1, 4
+LOOK_EVERY_S, WAIT_S, STOP_WITHIN_S, SWEEP_EVERY_S = 0.5, 1, 4, 15
 Serve = Callable[[int, asyncio.Event], Coroutine[None, None, None]]
 
 
@@ -40,7 +42,7 @@ class Claims:
         self._server, self._partitions, self._serve = server, shape.partitions, serve
         self._held: dict[int, Claim] = {}
         self._workers, self._hungry = deque([0], maxlen=3), deque([0], maxlen=3)
-        self._is_leaving = False
+        self._is_leaving, self._given_up_at, self._evened_for = False, 0.0, 0
 
     async def run(self) -> None:
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -73,22 +75,25 @@ class Claims:
         kept = sum(not claim.stop.is_set() for claim in self._held.values())
         return kept - self._partitions // max(*self._workers, 1)
 
-    def _spare(self) -> int:
-        """What is left over goes to one worker each, unless another lacks its share."""
-        return int(self._partitions % max(*self._workers, 1) > 0 and not min(self._hungry))
-
     def _has_room(self) -> bool:
-        return not self._is_leaving and max(self._workers) > 0 and self._surplus() < self._spare()
+        """What is left over goes to one worker each. Now and then all ask, in case the count is wrong."""
+        if self._is_leaving or not max(self._workers):
+            return False
+        is_due = time.monotonic() - self._given_up_at > SWEEP_EVERY_S and time.monotonic() % SWEEP_EVERY_S < WAIT_S
+        return self._surplus() < 0 or (self._surplus() == 0 and not min(self._hungry)) or is_due
 
     async def _balance(self) -> None:
-        """The server counts the workers, by the requests that they keep waiting."""
+        """The server counts the workers, and those that lack their share, by the requests that they keep waiting."""
         while True:
             with suppress(StoreUnavailable):
                 for name, counts in (("workers", self._workers), ("hungry", self._hungry)):
                     counts.append((await self._server.api(f"CONSUMER.INFO.{CLAIMS}.{name}"))["num_waiting"])
                 kept = [claim for claim in self._held.values() if not claim.stop.is_set()]
-                for claim in kept[: max(self._surplus() - self._spare(), 0) if max(self._workers) > 1 else 0]:
+                is_uneven = self._surplus() > 1 and self._workers[0] == self._workers[-1] != self._evened_for
+                count = self._surplus() - (not min(self._hungry)) if min(self._hungry) or is_uneven else 0
+                for claim in kept[: max(count, 0)]:
                     claim.stop.set()
+                    self._given_up_at, self._evened_for = time.monotonic(), self._workers[-1]
             await asyncio.sleep(LOOK_EVERY_S)
 
     async def _keep(self) -> None:
@@ -108,13 +113,20 @@ class Claims:
                 await asyncio.sleep(LOOK_EVERY_S)
             answered.set()
 
-        inbox = await self._server.client.subscribe(self._server.client.new_inbox(), cb=hear)
         while True:
             answered.clear()
-            if is_wanted():
-                with suppress(StoreUnavailable, TimeoutError):
-                    await self._server.send(f"$JS.API.CONSUMER.MSG.NEXT.{CLAIMS}.{consumer}", request, inbox.subject)
-                    await asyncio.wait_for(answered.wait(), 2 * WAIT_S)
+            with suppress(StoreUnavailable, TimeoutError, nats.errors.Error):
+                if is_wanted():
+                    # An inbox for each, or one that outlived an election would be counted for ever.
+                    inbox = await self._server.client.subscribe(self._server.client.new_inbox(), cb=hear)
+                    try:
+                        await self._server.send(
+                            f"$JS.API.CONSUMER.MSG.NEXT.{CLAIMS}.{consumer}", request, inbox.subject
+                        )
+                        async with asyncio.timeout(2 * WAIT_S):
+                            await answered.wait()
+                    finally:
+                        await inbox.unsubscribe()
             if not answered.is_set():
                 await asyncio.sleep(0.1)
 

@@ -3,22 +3,23 @@
 import asyncio
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from nats.aio.msg import Msg
 
+from edge_agent.adapters.nats.flow import Flow, Sorter
 from edge_agent.adapters.nats.output import NatsOutput
 from edge_agent.adapters.nats.reading import Reader
 from edge_agent.adapters.nats.server import OURS, RETRY_AFTER_S, Server
-from edge_agent.adapters.nats.streams import INPUT, MQTT_SUBJECTS, SECOND, Shape, topic_of
+from edge_agent.adapters.nats.streams import INPUT, MQTT_SUBJECTS, Shape, topic_of
 from edge_agent.formats.decoding import Answer, TopicDecoder, deliver
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.readings import Fields
 from edge_agent.runtime.seams import InputStatus, Lag, Receiver, StoreUnavailable
 
-CAUGHT_UP_S, HOLD_S, FLOWS_WITHIN_S = 0.5, 0.05, 4
+CAUGHT_UP_S, HOLD_S = 0.5, 0.05
+MOST_SORTED_BYTES, MESSAGE_BYTES = 8 << 20, 600
 
 
 @dataclass
@@ -28,26 +29,6 @@ class Cursor:
     stored: int = 0
     furthest: int = 0
     """Some readings up to here may be stored too, as meters that are put away are overtaken."""
-
-
-class Flow:
-    """Whether MQTT's readings are reaching our stream. While they are not, no meter's silence counts."""
-
-    def __init__(self, server: Server) -> None:
-        self._server, self._seen_at = server, 0.0
-        self._since: float | None = None
-
-    @property
-    def since(self) -> float | None:
-        return self._since if time.time() - self._seen_at < FLOWS_WITHIN_S else None
-
-    async def run(self) -> None:
-        while True:
-            with suppress(StoreUnavailable, KeyError, IndexError):
-                active = (await self._server.api(f"STREAM.INFO.{INPUT}"))["sources"][0]["active"] / SECOND
-                if 0 <= active < FLOWS_WITHIN_S:
-                    self._since, self._seen_at = self.since or time.time(), time.time() - active
-            await asyncio.sleep(1)
 
 
 @dataclass
@@ -74,6 +55,7 @@ class NatsInput:
         self._reader: Reader | None = None
         self._since: float | None = None
         self._read_to, self._repeats_until = time.time(), 0
+        self._sorter: Sorter | None = None
         self.is_paused = False
 
     @property
@@ -84,7 +66,7 @@ class NatsInput:
     @property
     def listening_since(self) -> float | None:
         flowing = self._shared.flow.since
-        is_current = self._since and flowing and not self.is_paused and self.lag.seconds < CAUGHT_UP_S
+        is_current = self._since and flowing and not (self.is_paused or self._sorter) and self.lag.seconds < CAUGHT_UP_S
         return max(self._since or 0, flowing or 0) if is_current else None
 
     async def run(self, receiver: Receiver) -> None:
@@ -92,6 +74,13 @@ class NatsInput:
         reader = self._reader = Reader(server, INPUT, self._filters, self._cursor.stored, self._take)
         try:
             while True:
+                if self._sorter and (
+                    self._sorter.size > MOST_SORTED_BYTES
+                    or not (self._shared.flow.may_be_out_of_order or reader.pending)
+                ):
+                    self._sorter.release()
+                    self._sorter = None
+                    receiver.rest()
                 if self.is_paused or receiver.is_behind or not receiver.has_room:
                     await asyncio.sleep(HOLD_S)
                     reader.pending = reader.pending or -1
@@ -133,6 +122,11 @@ class NatsInput:
         else:
             topic = topic_of(".".join(rest))
         packet = Packet(topic, message.data, False, position <= self._repeats_until, position)
-        deliver(shared.decoder, self._receiver, packet, arrival, "waveform" if topic.endswith("/waveform") else "power")
-        self._receiver.owe(position)
+        if self._sorter is None and shared.flow.may_be_out_of_order:
+            self._sorter = Sorter(self._receiver)
+        if self._sorter:
+            self._sorter.size += MESSAGE_BYTES + len(message.data)
+        taker = self._sorter or self._receiver
+        deliver(shared.decoder, taker, packet, arrival, "waveform" if topic.endswith("/waveform") else "power")
+        taker.owe(position)
         self._cursor.furthest, self._read_to = max(position, self._cursor.furthest), arrival
