@@ -9,6 +9,7 @@ from importlib import import_module
 
 import numpy as np
 import soundfile
+from scipy.signal import butter, sosfilt
 
 from benchmarks.common import fastest, run, status
 from edge_agent import EventDetector
@@ -156,15 +157,27 @@ def speed(shared):
         for chunk in chunks:
             extend(*chunk)
 
+    def demodulation():
+        """Nothing but the filter, over the current times each odd harmonic's cosine and sine."""
+        state = np.zeros((len(sections), len(carriers), 2))
+        for _, current in chunks[::10]:
+            _, state = sosfilt(sections, carriers * current, zi=state)
+
     def plain():
         extend = PlainSlides(12_000, 50).extend
         for _, current in chunks[::10]:
             extend(current)
 
-    peer, *own = fastest(plain, ours, lambda: ours(vector_instructions=False), lambda: ours(method="slides"))
-    print(f"SciPy: {60 / peer:,.0f}x real time")
+    angles = 2 * np.pi * 50 * np.arange(1, 22, 2)[:, None] * np.arange(1200) / 12_000
+    sections, carriers = butter(8, 6, fs=12_000, output="sos"), np.vstack([np.cos(angles), np.sin(angles)])
+    others = lambda: ours(vector_instructions=False), lambda: ours(method="slides")
+    peer, slides, *own = fastest(demodulation, plain, ours, *others)
+    print(f"SciPy's demodulation: {60 / peer:,.0f}x real time; the slides in SciPy: {60 / slides:,.0f}x")
     for name, seconds in zip(("default", "portable", "slides"), own, strict=True):
-        print(f"{name}: {600 / seconds:,.0f}x real time, {10 * peer / seconds:.0f}x SciPy")
+        print(
+            f"{name}: {600 / seconds:,.0f}x real time, {1e9 * seconds / len(amps):.2f} ns a sample, "
+            f"{10 * peer / seconds:.1f}x the demodulation"
+        )
 
 
 def memory(_):

@@ -8,10 +8,12 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/archives/*.deb
 
 FROM runtime AS build
+# For a cluster's worker: --build-arg EXTRAS=[nats]
+ARG EXTRAS=
 RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev python3-dev python3-venv
 COPY . /source
 RUN python3 -m venv /opt/edge-agent \
-    && /opt/edge-agent/bin/pip install --no-cache-dir /source \
+    && /opt/edge-agent/bin/pip install --no-cache-dir "/source${EXTRAS}" \
     && /opt/edge-agent/bin/pip uninstall --yes pip setuptools
 
 FROM runtime

@@ -1,13 +1,22 @@
 """Against a real server. `make cluster` adds three, and kills their leaders."""
 
+import asyncio
 import json
 import signal
 import subprocess
 import time
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import pytest
 
+from edge_agent.adapters.nats.claims import Lost
+from edge_agent.adapters.nats.flow import Sorter
+from edge_agent.adapters.nats.log import Item, Log
+from edge_agent.adapters.nats.server import Server
+from edge_agent.adapters.nats.settings import ClusterSettings
+from edge_agent.adapters.nats.streams import STATE
+from edge_agent.model.readings import Delivery, Readings
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.cluster import NAMES, Fleet, NatsServer, Worker, await_even
 from tests.support.homes import DAY, MIDNIGHT, family, send_home
@@ -134,3 +143,37 @@ def test_a_login_and_tls(tmp_path, enter, program, cli):
 )
 def test_settings_that_cannot_work_are_refused(cli, option):
     assert "worker cannot have" in cli("run", "--cluster", "nats://127.0.0.1:1", option).error
+
+
+def test_only_the_latest_owner_of_a_partition_can_store(server, start):
+    worker = start("w", "--set=cluster.partitions=1")
+    await_even([worker], 1)
+    worker.stop()
+
+    async def contend():
+        link = Server(ClusterSettings(url=server.nats), "test")
+        await link.connect()
+        old, new, subject = Log(link, 7), Log(link, 7), "$EDGE.state.7.meter.x"
+        await old.take_over()
+        await old.append(b"kept", [Item(subject, b"kept", True)])
+        await new.take_over()
+        for attempt in (old.check(), old.append(b"stale", []), old.append(b"stale", [Item(subject, b"stale", True)])):
+            with pytest.raises(Lost):
+                await attempt
+        await new.append(b"next", [])
+        found = [record for _, record in await Log(link, 7).take_over()], (await link.last(STATE, subject))[1]
+        await link.close()
+        return found
+
+    assert asyncio.run(contend()) == ([b"kept", b"next"], b"kept")
+
+
+def test_readings_that_an_election_shuffled_are_put_in_order():
+    taken, owed = [], []
+    sorter = Sorter(SimpleNamespace(counts=None, take=taken.append, owe=lambda receipt, **_: owed.append(receipt)))
+    for position, stamp in enumerate([1, 4, 5, 2, 3, 4]):
+        sorter.take(Delivery("m", Readings([stamp], [100]), 0))
+        sorter.owe(position)
+    assert not taken and not owed
+    sorter.release()
+    assert [each.content.times[0] for each in taken] == [1, 2, 3, 4, 4, 5] and owed == list(range(6))

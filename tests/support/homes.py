@@ -68,7 +68,7 @@ def family(days, seed=0):
 def send_home(peer, meter, home, every=10, start=MIDNIGHT):
     times, watts = home.readings(every)
     peer.send_readings(meter, times - MIDNIGHT + start, watts.round(1), 500)
-    peer.sync()
+    peer.sync(meter)
 
 
 def drifting_heater():
