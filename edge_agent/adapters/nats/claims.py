@@ -22,7 +22,7 @@ from edge_agent.runtime.joined import end_all, together
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import StoreUnavailable
 
-LOOK_EVERY_S, WAIT_S, STOP_WITHIN_S, SWEEP_EVERY_S = 0.5, 1, 4, 15
+LOOK_EVERY_S, WAIT_S, STOP_WITHIN_S, SWEEP_EVERY_S, EVEN_AGAIN_S = 0.5, 1, 4, 15, 35
 Serve = Callable[[int, asyncio.Event], Coroutine[None, None, None]]
 
 
@@ -89,7 +89,9 @@ class Claims:
                 for name, counts in (("workers", self._workers), ("hungry", self._hungry)):
                     counts.append((await self._server.api(f"CONSUMER.INFO.{CLAIMS}.{name}"))["num_waiting"])
                 kept = [claim for claim in self._held.values() if not claim.stop.is_set()]
-                is_uneven = self._surplus() > 1 and self._workers[0] == self._workers[-1] != self._evened_for
+                # Seldom twice for one count, as that may be wrong, and then nobody takes what is given up.
+                is_due = self._workers[-1] != self._evened_for or time.monotonic() > self._given_up_at + EVEN_AGAIN_S
+                is_uneven = self._surplus() > 1 and self._workers[0] == self._workers[-1] and is_due
                 count = self._surplus() - (not min(self._hungry)) if min(self._hungry) or is_uneven else 0
                 for claim in kept[: max(count, 0)]:
                     claim.stop.set()
