@@ -19,54 +19,37 @@ cdef inline double split_gain(
     return gain
 
 
-cdef struct Sweep:
-    # A split on its way from the left end to the right.
-    Py_ssize_t length, split, best_split
-    double symbol_terms, best_gain
-    Py_ssize_t open_run  # not yet passed: cutting it where the ring wraps would change the rounding
-    uint8_t open_symbol
-    uint32_t left[MOST_SYMBOLS]
+cdef struct Split:
+    Py_ssize_t at
+    double gain
 
 
-cdef inline void start_sweep(Sweep* sweep, Py_ssize_t length, int alphabet) noexcept:
-    sweep.length = length
-    sweep.split = sweep.best_split = sweep.open_run = sweep.open_symbol = 0
-    sweep.symbol_terms = sweep.best_gain = 0
-    memset(sweep.left, 0, alphabet * sizeof(uint32_t))
+cdef inline double moved(const double* table, const uint32_t* total, uint32_t* lefts, uint8_t symbol, Py_ssize_t count) noexcept:
+    """What the symbols' terms gain as the split moves past `count` copies of one."""
+    cdef Py_ssize_t left = lefts[symbol], right = total[symbol] - left
+    lefts[symbol] = left + count
+    return (table[left + count] - table[left]) + (table[right - count] - table[right])
 
 
-cdef inline double advance(
-    Sweep* sweep, const double* table, const uint32_t* total, uint8_t symbol, Py_ssize_t count
+cdef inline Split best_split(
+    const double* table, const uint32_t* total, int alphabet, const uint8_t* symbols, Py_ssize_t length
 ) noexcept:
-    """Move the split past `count` copies of a symbol, in O(1); return the gain there."""
-    cdef Py_ssize_t left = sweep.left[symbol], right = total[symbol] - left
-    sweep.left[symbol] = left + count
-    sweep.split += count
-    sweep.symbol_terms += (table[left + count] - table[left]) + (table[right - count] - table[right])
-    return sweep.symbol_terms + (table[sweep.length] - table[sweep.split] - table[sweep.length - sweep.split])
-
-
-cdef inline void sweep_over(
-    Sweep* sweep, const double* table, const uint32_t* total, const uint8_t* symbols, Py_ssize_t count
-) noexcept:
-    """Find the best split. The gain is convex along a run of one symbol, so only run ends can be it."""
+    """The gain is convex along a run of one symbol, so only run ends can be it."""
+    cdef uint32_t lefts[MOST_SYMBOLS]
     cdef int ends[RUN_BATCH]
-    cdef int i, runs, batch, start
-    cdef uint8_t symbol
-    cdef double gain, best_gain = sweep.best_gain
-    cdef Py_ssize_t best_split = sweep.best_split
-    while count > 0:  # none of these loops branches on the data, which cannot be predicted
-        batch, start, symbol = min(count, <Py_ssize_t>RUN_BATCH), -sweep.open_run, sweep.open_symbol
-        ends[0], runs = 0, symbols[0] != symbol
-        for i in range(1, batch):
+    cdef Py_ssize_t i, runs, first = 1, start = 0, best = 0
+    cdef double gain, terms = 0, best_gain = 0, whole = table[length]
+    memset(lefts, 0, alphabet * sizeof(uint32_t))
+    while first < length - 1:  # none of these loops branches on the data, which cannot be predicted
+        runs = 0
+        for i in range(first, min(first + RUN_BATCH, length - 1)):
             ends[runs] = i
             runs += symbols[i] != symbols[i - 1]
         for i in range(runs):
-            gain = advance(sweep, table, total, symbol, ends[i] - start)
-            start, symbol = ends[i], symbols[ends[i]]
-            best_split += (sweep.split - best_split) & -<Py_ssize_t>(gain > best_gain)
+            terms += moved(table, total, lefts, symbols[start], ends[i] - start)
+            start = ends[i]
+            gain = terms + (whole - table[start] - table[length - start])
+            best += (start - best) & -<Py_ssize_t>(gain > best_gain)
             best_gain = max(best_gain, gain)
-        sweep.open_run, sweep.open_symbol = batch - start, symbol
-        symbols += batch
-        count -= batch
-    sweep.best_gain, sweep.best_split = best_gain, best_split
+        first += RUN_BATCH
+    return Split(best, best_gain)

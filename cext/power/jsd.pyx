@@ -37,13 +37,15 @@ def contour(const uint8_t[::1] symbols not None):
         raise ValueError("a contour takes at most 2**31 symbols")
     cdef const double[::1] table = entropy_table(length)
     cdef uint32_t total[MOST_SYMBOLS]
-    cdef Sweep sweep
+    cdef uint32_t lefts[MOST_SYMBOLS]
+    cdef double terms = 0
     memset(total, 0, sizeof(total))
     for i in range(length):
         total[symbols[i]] += 1
     result = np.empty(length - 1)
     cdef double[::1] gains = result
-    start_sweep(&sweep, length, MOST_SYMBOLS)
+    memset(lefts, 0, sizeof(lefts))
     for i in range(length - 1):
-        gains[i] = max(advance(&sweep, &table[0], total, symbols[i], 1), 0) / (length * M_LN2)
+        terms += moved(&table[0], total, lefts, symbols[i], 1)
+        gains[i] = max(terms + (table[length] - table[i + 1] - table[length - i - 1]), 0) / (length * M_LN2)
     return result

@@ -4,7 +4,7 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy
 from ..checks cimport zeroed
 from .jsd cimport MOST_SYMBOLS, split_gain
-from .ring cimport SymbolRing
+from .window cimport SymbolWindow
 
 cdef enum:
     RUNG_SLOTS = 8  # checkpoints kept on a rung
@@ -28,32 +28,51 @@ cdef class Ladder:
         while (RUNG_NEAREST * self.stride) << self.rungs <= capacity - least:
             self.rungs += 1
         self.seen = <uint32_t*>zeroed(alphabet, sizeof(uint32_t))
-        self.saved = <uint32_t*>zeroed(self.rungs * RUNG_SLOTS * alphabet, sizeof(uint32_t))
+        self.saved = <uint32_t*>zeroed(1, sizeof(uint32_t))
 
     def __dealloc__(self):
         free(self.seen)
         free(self.saved)
 
     cdef uint32_t* checkpoint(self, int rung, int64_t number) noexcept:
-        return self.saved + (rung * RUNG_SLOTS + (number & (RUNG_SLOTS - 1))) * self.alphabet
+        return self.saved + (rung * RUNG_SLOTS + (number & (RUNG_SLOTS - 1))) * self.width
 
-    cdef void save(self) noexcept:
-        cdef int rung = 0
+    cdef int save(self) except -1:
+        cdef int k, rung = 0
+        cdef uint32_t outside = 0
+        for k in range(self.lowest):
+            outside |= self.seen[k]
+        for k in range(self.lowest + self.width, self.alphabet):
+            outside |= self.seen[k]
+        if outside:
+            self.widen()
         while rung < self.rungs and self.ticks & ((<int64_t>1 << rung) - 1) == 0:
-            memcpy(self.checkpoint(rung, self.ticks >> rung), self.seen, self.alphabet * sizeof(uint32_t))
+            memcpy(self.checkpoint(rung, self.ticks >> rung), self.seen + self.lowest, self.width * sizeof(uint32_t))
             rung += 1
+        return 0
+
+    cdef int widen(self) except -1:
+        cdef int k, first = self.lowest if self.width else self.alphabet, stop = self.lowest + self.width
+        for k in range(self.alphabet):
+            if self.seen[k]:
+                first, stop = min(first, k), max(stop, k + 1)
+        cdef uint32_t* saved = <uint32_t*>zeroed(self.rungs * RUNG_SLOTS * (stop - first), sizeof(uint32_t))
+        for k in range(self.rungs * RUNG_SLOTS if self.width else 0):
+            memcpy(saved + k * (stop - first) + self.lowest - first, self.saved + k * self.width, self.width * sizeof(uint32_t))
+        free(self.saved)
+        self.saved, self.lowest, self.width = saved, first, stop - first
+        return 0
 
     cdef int64_t position(self) noexcept:
         return (self.ticks + 1) * self.stride - self.until_tick
 
-    cdef void move_to(self, int64_t position) noexcept:
+    cdef int move_to(self, int64_t position) except -1:
         self.ticks = position // self.stride
         self.until_tick = self.stride - position % self.stride
-        if self.until_tick == self.stride:
-            self.save()
+        return self.save() if self.until_tick == self.stride else 0
 
     cdef Py_ssize_t best_due_split(
-        self, SymbolRing ring, Py_ssize_t least, int first, int last, double* best_gain, uint32_t* best_right
+        self, SymbolWindow window, Py_ssize_t least, int first, int last, double* best_gain, uint32_t* best_right
     ) noexcept:
         """The right side's length at the best split due now, or 0; its gain and counts go out too."""
         cdef uint32_t right[MOST_SYMBOLS]
@@ -69,12 +88,12 @@ cdef class Ladder:
             for age in range(RUNG_NEAREST, RUNG_SLOTS):
                 number = (self.ticks >> rung) - age
                 lag = (self.ticks - number * (<int64_t>1 << rung)) * self.stride
-                if lag > ring.length - least:
+                if lag > window.length - least:
                     return best_lag
                 saved = self.checkpoint(rung, number)
                 for k in range(first, last + 1):
-                    right[k] = self.seen[k] - saved[k]
-                gain = split_gain(ring.table, ring.counts, right, first, last, ring.length, lag)
+                    right[k] = self.seen[k] - saved[k - self.lowest]
+                gain = split_gain(window.table, window.counts, right, first, last, window.length, lag)
                 if gain > best_gain[0]:
                     best_gain[0], best_lag = gain, lag
                     memcpy(best_right + first, right + first, (last - first + 1) * sizeof(uint32_t))

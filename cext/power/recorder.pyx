@@ -1,4 +1,5 @@
 cimport cython
+from cpython.array cimport array
 from libc.math cimport NAN, isnan
 from libc.stdint cimport int64_t, uint8_t
 from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
@@ -11,7 +12,9 @@ from edge_agent.model.readings import Curve, DayTotal, HalfHour
 
 cdef enum:
     MINUTES_KEPT = 1440
-    READINGS_KEPT = 600
+    LEAST_READINGS = 60
+    MOST_READINGS = 600
+    READINGS_SPAN_S = 3500  # the minutes show what is older
     LEAST_MINUTES = 20  # of a half hour, for its energy to be known
     MOST_HALF_HOURS = 100_000
     MOST_DAYS = 40_000
@@ -28,9 +31,8 @@ cdef class Recorder(Listener):
 
     cdef float minutes[MINUTES_KEPT]
     cdef int64_t next_minute
-    cdef double times[READINGS_KEPT]
-    cdef float watts[READINGS_KEPT]
-    cdef int64_t readings
+    cdef array times, watts
+    cdef int64_t readings, kept
     cdef int64_t half_hour
     cdef double half_hour_sum
     cdef int half_hour_minutes
@@ -41,19 +43,37 @@ cdef class Recorder(Listener):
     cdef int64_t day
     cdef double day_start, day_end, day_energy, day_seconds
     cdef Flows day_flows
-    cdef uint8_t blind[MINUTES_KEPT]
+    cdef uint8_t blind[MINUTES_KEPT >> 3]  # a bit each
 
     def __cinit__(self, day_of):
         self.half_hours, self.days, self.day_of = [], [], day_of
+        self.keep(LEAST_READINGS)
         for i in range(MINUTES_KEPT):
             self.minutes[i] = NAN
 
     cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
-        if self.readings and time <= self.times[(self.readings - 1) % READINGS_KEPT]:
+        if self.readings and time <= self.times.data.as_doubles[(self.readings - 1) % self.kept]:
             self.readings = 0
-        self.times[self.readings % READINGS_KEPT], self.watts[self.readings % READINGS_KEPT] = time, watts
+        if self.kept <= self.readings and self.kept < MOST_READINGS:
+            if time - self.times.data.as_doubles[self.readings % self.kept] < READINGS_SPAN_S:
+                self.keep(min(2 * self.kept, <int64_t>MOST_READINGS))
+        self.times.data.as_doubles[self.readings % self.kept] = time
+        self.watts.data.as_floats[self.readings % self.kept] = watts
         self.readings += 1
         return 0
+
+    cdef keep(self, int64_t count):
+        cdef array times = array("d", [0]) * count, watts = array("f", [0]) * count
+        cdef int64_t i, first = max(self.readings - self.kept, 0)
+        for i in range(first, self.readings):
+            times[i - first], watts[i - first] = self.times[i % self.kept], self.watts[i % self.kept]
+        self.times, self.watts, self.readings, self.kept = times, watts, self.readings - first, count
+
+    cdef inline bint is_blind(self, int64_t minute) noexcept:
+        return self.blind[minute % MINUTES_KEPT // 8] >> minute % 8 & 1
+
+    cdef inline void set_blind(self, int64_t minute, bint is_so) noexcept:
+        self.blind[minute % MINUTES_KEPT // 8] ^= (self.is_blind(minute) != is_so) << minute % 8
 
     cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
         cdef int64_t other
@@ -64,7 +84,7 @@ cdef class Recorder(Listener):
         self.day_flows.exported += pace.flows.exported
         self.day_flows.solar += pace.flows.solar
         self.day_flows.battery += pace.flows.battery
-        self.blind[minute % MINUTES_KEPT] = pace.is_blind
+        self.set_blind(minute, pace.is_blind != 0)
         self.day_seconds += pace.covered
         for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):  # a gap
             self.minutes[other % MINUTES_KEPT] = NAN
@@ -118,7 +138,7 @@ cdef class Recorder(Listener):
         cdef float known[MINUTES_KEPT]
         cdef Py_ssize_t count = 0
         for minute in range(max(first, self.next_minute - MINUTES_KEPT, 0), self.next_minute):
-            if not (isnan(self.minutes[minute % MINUTES_KEPT]) or self.blind[minute % MINUTES_KEPT]):
+            if not (isnan(self.minutes[minute % MINUTES_KEPT]) or self.is_blind(minute)):
                 known[count] = self.minutes[minute % MINUTES_KEPT]
                 count += 1
         return max(select(known, count, <Py_ssize_t>(ALWAYS_ON_QUANTILE * count)), 0.0) if count >= max(least, 1) else None
@@ -130,11 +150,11 @@ cdef class Recorder(Listener):
         return Curve(times, np.roll(ring, -(self.next_minute % MINUTES_KEPT)))
 
     def last_readings(self):
-        order = np.arange(max(self.readings - READINGS_KEPT, 0), self.readings) % READINGS_KEPT
-        times = np.frombuffer((<char*>self.times)[:sizeof(self.times)], np.float64)
-        return Curve(times[order], np.frombuffer((<char*>self.watts)[:sizeof(self.watts)], np.float32)[order])
+        order = np.arange(max(self.readings - self.kept, 0), self.readings) % self.kept
+        return Curve(np.frombuffer(self.times, np.float64)[order], np.frombuffer(self.watts, np.float32)[order])
 
     def save(self):
+        cdef int i
         times, watts = self.last_readings()
         return {
             "next_minute": self.next_minute,
@@ -150,7 +170,7 @@ cdef class Recorder(Listener):
             "day_energy": self.day_energy,
             "day_seconds": self.day_seconds,
             "day_flows": self.day_flows,
-            "blind": np.flatnonzero(np.frombuffer((<char*>self.blind)[:MINUTES_KEPT], np.uint8)).astype(np.uint16),
+            "blind": np.array([i for i in range(MINUTES_KEPT) if self.is_blind(i)], np.uint16),
         }
 
     def restore(self, dict state not None):
@@ -171,7 +191,7 @@ cdef class Recorder(Listener):
             check_reading(0, flow / 1e6)
         self.day_flows = state["day_flows"]
         for place in state["blind"]:
-            self.blind[whole(int(place)) % MINUTES_KEPT] = True
+            self.set_blind(whole(int(place)), True)
         self.next_minute, self.readings = whole(state["next_minute"]), 0
         self.half_hour, self.half_hour_minutes, self.half_hour_sum = whole(number), count, total
         for i in range(MINUTES_KEPT):

@@ -3,15 +3,15 @@ from libc.math cimport M_LN2, fabs, rint
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memset
 from ..checks cimport LARGEST_WATTS, LATEST_TIME, whole
-from .jsd cimport MOST_SYMBOLS, Sweep
+from .jsd cimport MOST_SYMBOLS, Split
 from .ladder cimport Ladder
 from .listener cimport Listener, Pace
 from .patterns cimport PatternTable
 from .quantiser cimport Quantiser
 from .records cimport assemble
-from .ring cimport SymbolRing
 from .significance cimport Inflation, chi_square_limits, chi_square_tail, grosse_confidence, inflation_for
 from .summary cimport Side, as_segment, is_material, summarise
+from .window cimport SymbolWindow
 
 import numpy as np
 from dataclasses import fields
@@ -40,7 +40,7 @@ cdef class ChangeSearch:
 
     cdef object site, scale
     cdef Quantiser quantiser
-    cdef SymbolRing ring
+    cdef SymbolWindow window
     cdef Ladder ladder
     cdef PatternTable patterns
     cdef Rule rule
@@ -56,17 +56,17 @@ cdef class ChangeSearch:
 
     def __init__(
         self, site, scale, Quantiser quantiser not None, str rule not None, double level, Py_ssize_t least,
-        Py_ssize_t window, int block, double pattern_radius,
+        Py_ssize_t capacity, int block, double pattern_radius,
     ):
         cdef int64_t minute = site.origin // 60
         if rule not in RULES or not 0 < level < 1:
             raise ValueError("unknown rule, or a level outside 0 to 1")
-        if not (1 <= block <= 1440 and 1 <= least <= window // 2 and 0 <= minute < LATEST_TIME / 60):
+        if not (1 <= block <= 1440 and 1 <= least <= capacity // 2 and 0 <= minute < LATEST_TIME / 60):
             raise ValueError("the window must hold two least segments, and start after 1970")
-        ring, ladder = SymbolRing(window, quantiser.alphabet), Ladder(least, window, quantiser.alphabet)
+        window, ladder = SymbolWindow(capacity, quantiser.alphabet, block), Ladder(least, capacity, quantiser.alphabet)
         if rule == "calibrated":
             self.limits = chi_square_limits(level)
-        self.quantiser, self.ring, self.ladder = quantiser, ring, ladder
+        self.quantiser, self.window, self.ladder = quantiser, window, ladder
         self.patterns = PatternTable(pattern_radius) if pattern_radius > 0 else None
         self.rule, self.level, self.least, self.block = RULES[rule], level, least, block
         self.site, self.scale, self.minute, self.repeats = site, scale, minute, 1
@@ -99,14 +99,14 @@ cdef class ChangeSearch:
     cdef inline Py_ssize_t take_run(self, const double* watts, Py_ssize_t count) noexcept:
         """Between two tests, samples need only be stored."""
         count = min(count, self.ladder.until_tick - 1)
-        count = self.ring.append_run(self.quantiser, watts, count, <int32_t>self.minute, self.ladder.seen)
+        count = self.window.append_run(self.quantiser, watts, count, self.ladder.seen)
         self.ladder.until_tick -= count
         self.minute += count
         self.asleep = max(self.asleep - count, 0)
         return count
 
     cdef inline int check_ready(self) except -1:
-        if self.ring is None:
+        if self.window is None:
             raise RuntimeError("the detector was not initialised")
         return 0
 
@@ -142,58 +142,57 @@ cdef class ChangeSearch:
     @cython.final
     cdef inline object take_sample(self, int64_t minute, float watts):
         cdef uint8_t symbol = self.quantiser.symbol(watts)
-        if self.ring.length and minute - self.ring.minutes[self.ring.slot(self.ring.length - 1)] > self.ring.capacity * self.block:
-            self.ring.clear()
-        self.ring.append(symbol, watts, <int32_t>minute)
+        if self.window.length and minute - self.window.newest_minute > self.window.capacity * self.block:
+            self.window.clear()
+        self.window.append(symbol, watts, <int32_t>minute)
         cdef bint due = self.ladder.count(symbol)
         if self.asleep:
             self.asleep -= 1
-        elif (due or self.rule == PAPER) and self.ring.length >= 2 * self.least:
+        elif (due or self.rule == PAPER) and self.window.length >= 2 * self.least:
             return self.search()
 
     @cython.final
     cdef object search(self):
         cdef uint32_t right[MOST_SYMBOLS]
-        cdef Sweep sweep
         cdef double gain
         cdef int first, last
-        cdef int occupied = self.ring.occupied(&first, &last)
-        cdef Py_ssize_t lag, length = self.ring.length
+        cdef int occupied = self.window.occupied(&first, &last)
+        cdef Py_ssize_t lag, length = self.window.length
         if occupied < 2:
             return None
         if self.rule == PAPER:
             occupied = self.quantiser.alphabet
         else:
-            lag = self.ladder.best_due_split(self.ring, self.least, first, last, &gain, right)
+            lag = self.ladder.best_due_split(self.window, self.least, first, last, &gain, right)
             if lag == 0:
                 return None
             if self.rule == CALIBRATED:
-                if not self.passes_calibrated(gain, occupied, self.ring.correlation(right, lag, first, last)):
+                if not self.passes_calibrated(gain, occupied, self.window.correlation(right, lag, first, last)):
                     return None
             elif not self.passes_grosse(gain, occupied):
                 return None
-        self.ring.sweep(&sweep)
-        if self.rule != CALIBRATED and not self.passes_grosse(sweep.best_gain, occupied):
+        cdef Split best = self.window.sweep()
+        if self.rule != CALIBRATED and not self.passes_grosse(best.gain, occupied):
             return None
-        if min(sweep.best_split, length - sweep.best_split) >= self.least:
-            return self.cut(sweep.best_split, sweep.best_gain, first, last)
+        if min(best.at, length - best.at) >= self.least:
+            return self.cut(best.at, best.gain, first, last)
         if self.rule != PAPER:
-            self.postpone(sweep.best_split)
+            self.postpone(best.at)
 
     @cython.final
     cdef void postpone(self, Py_ssize_t split) noexcept:
         """The best split leaves a side too short. Do not run the contour again before that can differ."""
-        cdef Py_ssize_t length = self.ring.length
+        cdef Py_ssize_t length = self.window.length
         if split >= self.least:
             self.asleep = max(self.least - (length - split) - 1, length // 256)
-        elif length >= 4 * self.least or length == self.ring.capacity:
-            self.ring.drop_oldest(split)  # a short stub that would hide every later change
+        elif length >= 4 * self.least or length == self.window.capacity:
+            self.window.drop_oldest(split)  # a short stub that would hide every later change
         else:
             self.asleep = self.least // 2
 
     @cython.final
     cdef bint passes_grosse(self, double gain, int alphabet) noexcept:
-        self.confidence = grosse_confidence(gain / self.repeats, self.ring.length / self.repeats, alphabet)
+        self.confidence = grosse_confidence(gain / self.repeats, self.window.length / self.repeats, alphabet)
         return self.confidence > self.level
 
     @cython.final
@@ -207,21 +206,21 @@ cdef class ChangeSearch:
 
     @cython.final
     cdef object cut(self, Py_ssize_t split, double gain, int first, int last):
-        cdef SymbolRing ring = self.ring
+        cdef SymbolWindow window = self.window
         cdef Side before, after
-        cdef Py_ssize_t i, length = ring.length
+        cdef Py_ssize_t i, length = window.length
         cdef int k
         before.start, before.length, after.start, after.length = 0, split, split, length - split
-        memset(before.counts, 0, ring.alphabet * sizeof(uint32_t))
-        memset(after.counts, 0, ring.alphabet * sizeof(uint32_t))
+        memset(before.counts, 0, window.alphabet * sizeof(uint32_t))
+        memset(after.counts, 0, window.alphabet * sizeof(uint32_t))
         for i in range(split, length):  # the shorter side, as a rule
-            after.counts[ring.symbols[ring.slot(i)]] += 1
+            after.counts[window.symbols[i]] += 1
         for k in range(first, last + 1):
-            before.counts[k] = ring.counts[k] - after.counts[k]
-        summarise(&before, ring, first)
-        summarise(&after, ring, first)
-        cdef int64_t start = ring.minutes[ring.oldest], at = ring.minutes[ring.slot(split)]
-        ring.drop_counted(split, before.counts)
+            before.counts[k] = window.counts[k] - after.counts[k]
+        summarise(&before, window, first)
+        summarise(&after, window, first)
+        cdef int64_t start = window.minute_at(0), at = window.minute_at(split)
+        window.drop_counted(split, before.counts)
         if self.rule != PAPER and not is_material(&before, &after, ALARM_WATTS * (self.rule == CALIBRATED)):
             return None
         cdef double origin = self.site.origin
@@ -261,22 +260,22 @@ cdef class ChangeSearch:
     cdef refill(self, const int32_t[::1] minutes, const float[::1] watts, int64_t position):
         cdef Py_ssize_t i, count = watts.shape[0]
         cdef uint8_t symbol
-        self.ring.clear()
+        self.window.clear()
         self.ladder.move_to(max(position - count, 0))
         for i in range(count):
             symbol = self.quantiser.symbol(watts[i])
-            self.ring.append(symbol, watts[i], minutes[i])
+            self.window.append(symbol, watts[i], minutes[i])
             self.ladder.count(symbol)
 
     cdef dict save(self):
         """The window is saved in watts, so it still applies after the bins or its length change."""
-        cdef SymbolRing ring = self.ring
-        minutes, watts = np.empty(ring.length, np.int32), np.empty(ring.length, np.float32)
+        cdef SymbolWindow window = self.window
+        minutes, watts = np.empty(window.length, np.int32), np.empty(window.length, np.float32)
         cdef int32_t[::1] minutes_view = minutes
         cdef float[::1] watts_view = watts
         cdef Py_ssize_t i
-        for i in range(ring.length):
-            minutes_view[i], watts_view[i] = ring.minutes[ring.slot(i)], ring.watts[ring.slot(i)]
+        for i in range(window.length):
+            minutes_view[i], watts_view[i] = window.minute_at(i), window.watts[i]
         edges = self.quantiser.edges
         return {
             "minutes": minutes,
@@ -300,7 +299,7 @@ cdef class ChangeSearch:
         if whole(block_count) > self.block or not abs(block_sum) <= LARGEST_WATTS * block_count:
             raise ValueError("the open sample is not valid")
         self.refill(minutes, watts, whole(state["position"]))
-        self.minute, self.asleep = whole(state["minute"]), min(whole(state["asleep"]), self.ring.capacity)
+        self.minute, self.asleep = whole(state["minute"]), min(whole(state["asleep"]), self.window.capacity)
         self.block_end, self.block_count, self.block_sum = whole(block_end), block_count, block_sum
         if self.patterns is not None and state["patterns"] is not None:
             self.patterns.restore(state["patterns"], state["bins"] == bins)
@@ -319,7 +318,7 @@ cdef class SearchListener(Listener):
     cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
         if pace.is_blind:
             return 0
-        if minute - self.search.minute > YEAR_MINUTES and self.search.ring.length:  # a wrong clock, and no absence
+        if minute - self.search.minute > YEAR_MINUTES and self.search.window.length:  # a wrong clock, and no absence
             self.search.move_to(minute)
         self.search.repeats = max(pace.cadence / 60, 1.0)
         change = self.search.take(minute, watts)

@@ -178,6 +178,7 @@ cdef class StepFinder(Listener):
             return STEADIED_NOISE * self.is_steadied
         memcpy(ordered, self.jumps, sizeof(ordered))
         cdef double usual = select(ordered, count, <int>(NOISE_QUANTILE * count))
+        memcpy(ordered, self.jumps, sizeof(ordered))
         cdef double least = select(ordered, count, <int>(CALM_QUANTILE * count))
         # Between slow readings most jumps may be steps, and then only the calmest show the noise.
         return (least if usual > CALM_RATIO * least else usual) * max(1.0, 16.0 / count)

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t, uint32_t
 from libc.stdlib cimport free
 from ..checks cimport zeroed
 from .records cimport assemble, untrack
-from .ring cimport SymbolRing
+from .window cimport SymbolWindow
 
 from edge_agent.model.messages import Segment
 
@@ -25,31 +25,26 @@ cdef inline float pivot_near(const float* values, Py_ssize_t count, Py_ssize_t r
 
 
 cdef float select(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
-    """The value that sorting would put at `rank`. Reorders `values`."""
-    cdef Py_ssize_t i, below, not_above
+    """The value that sorting would put at `rank`. Overwrites `values`."""
+    cdef int i, kept, below, not_above, left = count
     cdef float pivot, value
-    while count > 1:
-        pivot = pivot_near(values, count, rank)
-        below = 0
-        for i in range(count):  # a partition without branches
-            value = values[i]
-            values[i] = values[below]
-            values[below] = value
-            below += value < pivot
+    while left > 1:  # counting is done in vectors, and keeping one side needs no branch
+        pivot, below, not_above, kept = pivot_near(values, left, rank), 0, 0, 0
+        for i in range(left):
+            below += values[i] < pivot
+            not_above += values[i] <= pivot
         if rank < below:
-            count = below
-            continue
-        not_above = below
-        for i in range(below, count):
-            value = values[i]
-            values[i] = values[not_above]
-            values[not_above] = value
-            not_above += value == pivot
-        if rank < not_above:
+            for i in range(left):
+                values[kept] = value = values[i]
+                kept += value < pivot
+        elif rank < not_above:
             return pivot
-        values += not_above
-        count -= not_above
-        rank -= not_above
+        else:
+            for i in range(left):
+                values[kept] = value = values[i]
+                kept += value > pivot
+            rank -= not_above
+        left = kept
     return values[0]
 
 
@@ -61,7 +56,7 @@ cdef int symbol_at_rank(const uint32_t* counts, int first, Py_ssize_t* rank) noe
     return first
 
 
-cdef int summarise(Side* side, SymbolRing ring, int first) except -1:
+cdef int summarise(Side* side, SymbolWindow window, int first) except -1:
     """Fill in the watts of a side whose place and counts are set."""
     cdef Py_ssize_t median_rank = side.length // 2, base_rank = <Py_ssize_t>(BASE_LOAD_QUANTILE * side.length)
     cdef int median_symbol = symbol_at_rank(side.counts, first, &median_rank)
@@ -69,13 +64,12 @@ cdef int summarise(Side* side, SymbolRing ring, int first) except -1:
     # The counts say which bin holds each quantile, so only those two bins' samples are ranked.
     cdef float* near_median = <float*>zeroed(side.counts[median_symbol] + side.counts[base_symbol] + 2, sizeof(float))
     cdef float* near_base = near_median + side.counts[median_symbol] + 1
-    cdef Py_ssize_t i, slot, median_count = 0, base_count = 0
+    cdef Py_ssize_t i, median_count = 0, base_count = 0
     cdef double total = 0
     cdef float watts
     cdef int symbol
     for i in range(side.start, side.start + side.length):
-        slot = ring.slot(i)
-        watts, symbol = ring.watts[slot], ring.symbols[slot]
+        watts, symbol = window.watts[i], window.symbols[i]
         total += watts
         near_median[median_count] = near_base[base_count] = watts
         median_count += symbol == median_symbol

@@ -1,6 +1,8 @@
 cimport cython
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport NAN, cos, sin, sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memset, strcmp
 from .cycle cimport Cycle, FEATURES
 from .demodulator cimport Demodulator, LOCKED, NEED_SAMPLES, Outcome, check_lengths
 from .finder cimport Finder, HISTORY
@@ -16,11 +18,18 @@ cdef double WIRING_VOLT_AMPS = 8
 cdef double WARNING_INTERVAL_S = 3600
 
 
+cdef Py_ssize_t borrow(samples, Py_buffer* view) except -1:
+    PyObject_GetBuffer(samples, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
+    if view.ndim != 1 or not (strcmp(view.format, "f") == 0 or strcmp(view.format, "<f") == 0 or strcmp(view.format, "=f") == 0):
+        raise ValueError("samples must be one row of float32")
+    return view.shape[0]
+
+
 @cython.final
 cdef class Channel:
     """One phase: feeds cycles from a demodulator to a finder, and watches the signal's health.
 
-    `extend` returns findings, whose times are in samples; `seconds` gains the mean watts of each that ends.
+    `extend` returns findings, whose times are in samples; `seconds` gains the mean watts of each that ends, unless it is None.
     With `guess_lag`, a first load that reads as export at the demodulator's lag, but as plain
     consumption with none, shows that the current is on the measured voltage's own phase.
     """
@@ -45,15 +54,20 @@ cdef class Channel:
         self.finder.trace = []
         return self.finder.trace
 
-    def extend(self, const float[::1] volts not None, const float[::1] amps not None):
-        check_lengths(volts.shape[0], amps.shape[0])
+    def extend(self, volts, amps):
+        """Each is a contiguous float32 array. A typed view would take as long to make as a cycle does to demodulate."""
+        cdef Py_buffer v, i
+        memset(&v, 0, sizeof(v))
+        i = v
         self.enter()
         try:
-            if volts.shape[0]:
-                with nogil:
-                    self.run(&volts[0], &amps[0], volts.shape[0])
+            check_lengths(borrow(volts, &v), borrow(amps, &i))
+            with nogil:
+                self.run(<float*>v.buf, <float*>i.buf, i.shape[0])
         finally:
             self.busy = False
+            PyBuffer_Release(&v)
+            PyBuffer_Release(&i)
         return self.collect()
 
     def harmonics(self):
@@ -156,7 +170,8 @@ cdef class Channel:
         self.has_consumed |= watts > 20
         self.exporting_seconds = self.exporting_seconds + 1 if watts < -20 else 0
         with gil:
-            self.seconds.append(Second(self.second, watts))
+            if self.seconds is not None:
+                self.seconds.append(Second(self.second, watts))
             if self.clipped_amps >= CLIPPED_CYCLES:
                 self.warn_rarely(0, "current_clipped")
             if self.clipped_volts >= CLIPPED_CYCLES:

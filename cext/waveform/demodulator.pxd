@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 from .cycle cimport Cycle
 
 cdef extern from "waveform/mixing.h" nogil:
-    enum: LANES
+    enum: LANES, BLOCKS
     ctypedef struct CycleSums:
         float amps[22]
         float volts[2]
@@ -13,8 +13,8 @@ cdef extern from "waveform/mixing.h" nogil:
         int at_highest, at_lowest
     ctypedef struct Mixer:
         const char* name
-        void (*sum_cycle)(const float*, const float*, const float*, float*, const float*, int, int, CycleSums*) noexcept nogil
-        void (*fill_harmonics)(float*, int, int) noexcept nogil
+        void (*sum_cycle)(const float*, const float*, const float*, float*, const float*, int, CycleSums*) noexcept nogil
+        void (*fill_table)(float*, double, int) noexcept nogil
         void (*find_extremes)(const float*, int, Extremes*) noexcept nogil
     const Mixer* choose_mixer(int portable)
 
@@ -36,6 +36,7 @@ cdef class Demodulator:
     cdef float* weighted
     cdef float* table
     cdef int stride, capacity, filled
+    cdef int plain_weights  # before this one, all but the first two are 1
     cdef int64_t first  # the sample at the front of the buffers
     cdef double rate, lag, volts_scale, amps_scale
     cdef double start  # of the next window, from the front of the buffers
@@ -53,7 +54,6 @@ cdef class Demodulator:
     cdef bint is_clipped(self, const float* samples, int count) noexcept nogil
     cdef void advance(self, double distance, int offset) noexcept nogil
     cdef int shape_window(self, double fraction, int count) noexcept nogil
-    cdef void tune_table(self) noexcept nogil
     cdef void describe(self, Cycle* cycle, CycleSums* sums, double real, double imaginary, double period) noexcept nogil
 
     cdef inline int64_t position(self) noexcept nogil:

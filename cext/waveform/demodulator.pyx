@@ -41,7 +41,7 @@ cdef class Demodulator:
         self.mixer, self.stated_volts = choose_mixer(portable), stated_volts
         self.rate, self.period, self.lag = rate, rate / mains_hz, lag
         self.volts_scale, self.amps_scale = volts_scale, amps_scale
-        self.stride = (<int>(rate / LOWEST_HZ) // 16 + 2) * 16
+        self.stride = ((<int>(rate / LOWEST_HZ) + (BLOCKS + 1) * LANES) // 16 + 1) * 16
         self.capacity = 8 * self.stride
         self.memory = <float*>zeroed(2 * (self.capacity + LANES) + (2 + FEATURES) * self.stride + 16, sizeof(float))
         self.table = self.memory + (-(<size_t>self.memory // sizeof(float)) & 15)  # on a cache line
@@ -84,11 +84,12 @@ cdef class Demodulator:
         if offset + count > self.filled:
             return NEED_SAMPLES
         if fabs(period - self.table_period) > TABLE_TOLERANCE * period:
-            self.tune_table()
+            self.mixer.fill_table(self.table, 2 * M_PI / period, <int>period + LANES)
+            self.table_period = period
         cdef CycleSums sums
         self.mixer.sum_cycle(
             self.volts + offset, self.amps + offset, self.weights, self.weighted,
-            self.table, self.stride, self.shape_window(fraction, count), &sums,
+            self.table, self.shape_window(fraction, count), &sums,
         )
         if self.stated_volts:
             return self.follow_current(cycle, &sums, offset, fraction, count)
@@ -170,8 +171,9 @@ cdef class Demodulator:
         """Weights that integrate the straight lines between samples over one period."""
         cdef int n, padded = (count + LANES - 1) // LANES * LANES
         cdef double tail = fraction + self.period - (count - 2)
-        for n in range(count):
+        for n in range(self.plain_weights, count):
             self.weights[n] = 1
+        self.plain_weights = count - 2
         for n in range(count, padded):
             self.weights[n] = 0
         self.weights[0] = (1 - fraction) * (1 - fraction) / 2
@@ -179,25 +181,6 @@ cdef class Demodulator:
         self.weights[count - 2] = 1 - (1 - tail) * (1 - tail) / 2
         self.weights[count - 1] = tail * tail / 2
         return padded
-
-    cdef void tune_table(self) noexcept nogil:
-        cdef int n, lane
-        cdef double step = 2 * M_PI / self.period, turned
-        cdef double turn_cos = cos(LANES * step), turn_sin = sin(LANES * step), one_cos = cos(step), one_sin = sin(step)
-        cdef double cosines[8]
-        cdef double sines[8]
-        cosines[0], sines[0] = 1, 0
-        for lane in range(1, 8):
-            cosines[lane] = cosines[lane - 1] * one_cos - sines[lane - 1] * one_sin
-            sines[lane] = sines[lane - 1] * one_cos + cosines[lane - 1] * one_sin
-        for n in range(0, self.stride, 8):
-            for lane in range(8):
-                self.table[n + lane], self.table[self.stride + n + lane] = cosines[lane], sines[lane]
-                turned = cosines[lane] * turn_cos - sines[lane] * turn_sin
-                sines[lane] = sines[lane] * turn_cos + cosines[lane] * turn_sin
-                cosines[lane] = turned
-        self.mixer.fill_harmonics(self.table, self.stride, self.stride)
-        self.table_period = self.period
 
     cdef void describe(self, Cycle* cycle, CycleSums* sums, double real, double imaginary, double period) noexcept nogil:
         """Turn each harmonic back by its multiple of the voltage's angle, given as a unit phasor."""

@@ -1,14 +1,12 @@
 /* The inner loops of the demodulator: everything that runs at the sample rate.
  *
- * One body is compiled twice, for the baseline processor and for AVX2, and chosen at run time.
- * Both add the same numbers in the same order, so their results are equal bit for bit. */
+ * kernels.h is compiled once for each instruction set, and one is chosen at run time. All add the same
+ * numbers in the same order, in LANES running sums, so their results are equal bit for bit. */
+#include <math.h>
 #include <string.h>
 
 #define LANES 8
 #define HARMONIC_ROWS 22 /* cosine and sine of 11 odd harmonics */
-
-typedef float lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef int lane_bits __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
 typedef struct {
     float amps[HARMONIC_ROWS], volts[2];
@@ -20,117 +18,54 @@ typedef struct {
     int at_highest, at_lowest;
 } Extremes;
 
-#define AT(pointer) (*(lanes *)(pointer))
-#define ACROSS(x) ((((x)[0] + (x)[4]) + ((x)[1] + (x)[5])) + (((x)[2] + (x)[6]) + ((x)[3] + (x)[7])))
-#define PICK(mask, a, b) ((lanes)(((lane_bits)(a) & (mask)) | ((lane_bits)(b) & ~(mask))))
-
-/* `weights` is the window, zero-padded to `count`, a multiple of LANES. `weighted` is scratch. */
-static inline __attribute__((always_inline)) void sum_cycle_body(
-    const float *volts, const float *amps, const float *weights, float *weighted,
-    const float *table, int stride, int count, CycleSums *out)
-{
-    lanes v_sum = {0}, i_sum = {0}, v_squared = {0}, i_squared = {0}, product = {0}, v_cos = {0}, v_sin = {0};
-    for (int n = 0; n < count; n += LANES) {
-        /* Samples past the window are masked, not multiplied: they may not be numbers. */
-        lane_bits inside = AT(weights + n) > 0;
-        lanes v = (lanes)((lane_bits)AT(volts + n) & inside), i = (lanes)((lane_bits)AT(amps + n) & inside);
-        lanes wv = v * AT(weights + n), wi = i * AT(weights + n);
-        AT(weighted + n) = wi;
-        v_sum += wv;
-        i_sum += wi;
-        v_squared += wv * v;
-        i_squared += wi * i;
-        product += wv * i;
-        v_cos += wv * AT(table + n);
-        v_sin += wv * AT(table + stride + n);
-    }
-    out->volts_sum = ACROSS(v_sum);
-    out->amps_sum = ACROSS(i_sum);
-    out->volts_squared = ACROSS(v_squared);
-    out->amps_squared = ACROSS(i_squared);
-    out->product = ACROSS(product);
-    out->volts[0] = ACROSS(v_cos);
-    out->volts[1] = ACROSS(v_sin);
-
-    /* Half the rows at a time: eleven running sums stay in registers. */
-    for (int first = 0; first < HARMONIC_ROWS; first += HARMONIC_ROWS / 2) {
-        lanes sums[HARMONIC_ROWS / 2] = {{0}};
-        for (int n = 0; n < count; n += LANES) {
-            lanes wi = AT(weighted + n);
-            for (int row = 0; row < HARMONIC_ROWS / 2; row++)
-                sums[row] += wi * AT(table + (first + row) * stride + n);
-        }
-        for (int row = 0; row < HARMONIC_ROWS / 2; row++)
-            out->amps[first + row] = ACROSS(sums[row]);
-    }
-}
-
-/* `count` is at least LANES. */
-static inline __attribute__((always_inline)) void find_extremes_body(const float *samples, int count, Extremes *out)
-{
-    lanes high = AT(samples + count - LANES), low = high;
-    for (int n = 0; n + LANES <= count; n += LANES) {
-        lanes x = AT(samples + n);
-        high = PICK(x > high, x, high);
-        low = PICK(x < low, x, low);
-    }
-    float highest = high[0], lowest = low[0];
-    for (int lane = 1; lane < LANES; lane++) {
-        highest = high[lane] > highest ? high[lane] : highest;
-        lowest = low[lane] < lowest ? low[lane] : lowest;
-    }
-    int at_highest = 0, at_lowest = 0;
-    for (int n = 0; n < count; n++) {
-        at_highest += samples[n] == highest;
-        at_lowest += samples[n] == lowest;
-    }
-    *out = (Extremes){highest, lowest, at_highest, at_lowest};
-}
-
-/* Rows 0 and 1 hold the fundamental; each odd harmonic is the one before, turned twice by it. */
-static inline __attribute__((always_inline)) void fill_harmonics_body(float *table, int stride, int count)
-{
-    for (int n = 0; n < count; n += LANES) {
-        lanes c = AT(table + n), s = AT(table + stride + n);
-        lanes turn_c = c * c - s * s, turn_s = 2 * c * s;
-        for (int row = 2; row < HARMONIC_ROWS; row += 2) {
-            lanes next = c * turn_c - s * turn_s;
-            s = s * turn_c + c * turn_s;
-            c = next;
-            AT(table + row * stride + n) = c;
-            AT(table + (row + 1) * stride + n) = s;
-        }
-    }
-}
-
 typedef struct {
     const char *name;
-    void (*sum_cycle)(const float *, const float *, const float *, float *, const float *, int, int, CycleSums *);
-    void (*fill_harmonics)(float *, int, int);
+    void (*sum_cycle)(const float *, const float *, const float *, float *, const float *, int, CycleSums *);
+    void (*fill_table)(float *, double, int);
     void (*find_extremes)(const float *, int, Extremes *);
 } Mixer;
 
-#define DEFINE_MIXER(label, attributes) \
-    attributes static void sum_cycle_##label(const float *volts, const float *amps, const float *weights, \
-        float *weighted, const float *table, int stride, int count, CycleSums *out) \
-    { sum_cycle_body(volts, amps, weights, weighted, table, stride, count, out); } \
-    attributes static void fill_harmonics_##label(float *table, int stride, int count) \
-    { fill_harmonics_body(table, stride, count); } \
-    attributes static void find_extremes_##label(const float *samples, int count, Extremes *out) \
-    { find_extremes_body(samples, count, out); } \
-    static const Mixer label##_mixer = {#label, sum_cycle_##label, fill_harmonics_##label, find_extremes_##label};
+#define ACROSS(x) ((((x)[0] + (x)[4]) + ((x)[1] + (x)[5])) + (((x)[2] + (x)[6]) + ((x)[3] + (x)[7])))
+#define PICK(mask, a, b) ((floats)(((bits)(a) & (mask)) | ((bits)(b) & ~(mask))))
 
-DEFINE_MIXER(portable, )
+#define NAMED(name) name##_portable
+#define LABEL "portable"
+#define WIDTH 4
+#define ROWS_AT_ONCE 11 /* as many running sums as stay in registers */
+#define TARGET
+#define GREATER(a, b) PICK((a) > (b), a, b)
+#define LESSER(a, b) PICK((a) < (b), a, b)
+#include "kernels.h"
+
 #if defined(__x86_64__)
-DEFINE_MIXER(avx2, __attribute__((target("avx2"))))
+#define NAMED(name) name##_fastest
+#define LABEL "avx2"
+#define WIDTH 8
+#define ROWS_AT_ONCE 11
+#define TARGET __attribute__((target("avx2")))
+#define GREATER __builtin_ia32_maxps256
+#define LESSER __builtin_ia32_minps256
+#include "kernels.h"
+#define FASTEST (__builtin_cpu_supports("avx2") ? &mixer_fastest : &mixer_portable)
+
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#define NAMED(name) name##_fastest
+#define LABEL "neon"
+#define WIDTH 4
+#define ROWS_AT_ONCE 22
+#define TARGET
+/* Not vmaxq_f32, which treats NaN unlike the others. */
+#define GREATER(a, b) vbslq_f32(vcgtq_f32(a, b), a, b)
+#define LESSER(a, b) vbslq_f32(vcltq_f32(a, b), a, b)
+#include "kernels.h"
+#define FASTEST (&mixer_fastest)
+
+#else
+#define FASTEST (&mixer_portable)
 #endif
 
 static inline const Mixer *choose_mixer(int portable)
 {
-#if defined(__x86_64__)
-    if (!portable && __builtin_cpu_supports("avx2"))
-        return &avx2_mixer;
-#endif
-    (void)portable;
-    return &portable_mixer;
+    return portable ? &mixer_portable : FASTEST;
 }

@@ -8,7 +8,6 @@ from edge_agent.model.readings import Fields, Source
 
 Events = Sequence[object]
 """Messages, which are published, and anything else that another detector hears."""
-UNCHANGED = object()
 LIVE_WITHIN_S = 60
 
 
@@ -24,6 +23,11 @@ class Silence(NamedTuple):
     def is_live(self) -> bool:
         """That reading was of the present, and not a recording's."""
         return abs(self.behind_s) < LIVE_WITHIN_S
+
+
+class Changes(NamedTuple):
+    fields: Fields
+    gone: list[str]
 
 
 class Detector:
@@ -56,12 +60,11 @@ class Detector:
         return ()
 
     def save(self) -> Fields:
-        """The journal gets only the fields that changed, so a table is best saved as a field a row."""
         return self.listener.save() if self.listener else {}
 
-    def save_changes(self) -> Fields:
-        """As `save`, but a field that is costly to write may be `UNCHANGED` if it is as at the last call."""
-        return self.save()
+    def save_changes(self) -> Changes | None:
+        """Since the last call, for one with a table that is too large to write at every decision."""
+        return None
 
     def restore(self, fields: Fields, version: int) -> None:
         """Must take every version that was released. Any error means that the fields are damaged."""

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from edge_agent.detectors.appliances.detector import Appliances
-from edge_agent.detectors.base import UNCHANGED, Detector, Events
+from edge_agent.detectors.base import Detector, Events
 from edge_agent.model.findings import Minute
 from edge_agent.model.messages import Message
 from edge_agent.model.owner import Amendment, MeterAmendment
@@ -32,7 +32,7 @@ class Checkpoint:
     version: int
     fields: Fields
     is_whole: bool = True
-    """If not, it has only the fields that changed since the last, and names those that are `gone`."""
+    """If not, the last one still holds for the fields that it lacks, but for those that are `gone`."""
     gone: list[str] = field(default_factory=list)
 
 
@@ -52,7 +52,7 @@ class StoredMeter(Meter):
         self._entries: list[Entry] = []
         self._decided: set[str] = set()
         self._has_told = False
-        self._digests: dict[str, dict[str, int]] = {}
+        self._digests: dict[str, int] = {}
         self._replayed: dict[str, Checkpoint] | None = None
 
     @classmethod
@@ -132,16 +132,12 @@ class StoredMeter(Meter):
             part.restore(checkpoint.fields, checkpoint.version)
 
     def _checkpoint(self, part: Detector) -> Checkpoint | None:
-        before, fields = self._digests.get(part.name), part.save_changes()
-        if before is None:
-            fields = part.save() if any(value is UNCHANGED for value in fields.values()) else fields
-            self._digests[part.name] = {key: _digest(value) for key, value in fields.items()}
-            return Checkpoint(part.name, part.version, fields)
-        digests = {key: before[key] if value is UNCHANGED else _digest(value) for key, value in fields.items()}
-        self._digests[part.name] = digests
-        changed = {key: value for key, value in fields.items() if before.get(key) != digests[key]}
-        gone = [key for key in before if key not in fields]
-        return Checkpoint(part.name, part.version, changed, False, gone) if changed or gone else None
+        before, changes = self._digests.get(part.name), part.save_changes()
+        if changes and before is not None:
+            return Checkpoint(part.name, part.version, changes.fields, False, changes.gone)
+        fields = part.save()
+        digest = self._digests[part.name] = hash(to_json(fields, fallback=_digest))
+        return None if digest == before else Checkpoint(part.name, part.version, fields)
 
     def _note_input(self, content: Readings | Interruption | End | Overdue) -> None:
         if self._replayed is not None:
@@ -173,5 +169,5 @@ def _follows_readings(part: Detector) -> bool:
     return part.listener is not None or Minute in part.hears
 
 
-def _digest(value: object) -> int:
-    return hash(value.tobytes() if isinstance(value, np.ndarray) else to_json(value))
+def _digest(array: np.ndarray) -> int:
+    return hash(array.tobytes())

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from edge_agent import EventDetector
+from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.detector import Appliances
-from edge_agent.detectors.appliances.groups import Group
 from edge_agent.detectors.appliances.kinds import name_kinds
 from edge_agent.model.readings import End, Frame, Readings
 from edge_agent.pipeline.meter import Meter

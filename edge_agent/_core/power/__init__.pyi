@@ -28,7 +28,7 @@ class ChangeSearch:
         rule: str,
         level: float,
         least: int,
-        window: int,
+        capacity: int,
         block: int,
         pattern_radius: float,
     ) -> None: ...

@@ -18,8 +18,6 @@ CORK = getattr(socket, "TCP_CORK", None)
 class Connection:
     def __init__(self, client: DeliveringClient) -> None:
         self.client = client
-        self.packets = 0
-        """Counted up by the client's callbacks, to tell when the socket has run dry."""
         self.after_reading: Callable[[], None] = lambda: None
         self.must_wait: Callable[[], bool] = lambda: False
         self._loop = asyncio.get_running_loop()
@@ -58,6 +56,7 @@ class Connection:
         """Without a goodbye, so the broker sends the will."""
         if not self.closed.done():
             self.closed.set_result(cause)
+        self.client.is_closed = True
         self._detach()
         if stream := self.client.socket():
             stream.close()
@@ -75,11 +74,8 @@ class Connection:
             return
         deadline = time.monotonic() + SLICE_S
         try:
-            while self._descriptor >= 0:
-                packets = self.packets
-                self.client.loop_read()
-                if self.packets == packets or time.monotonic() > deadline:
-                    break
+            while self._descriptor >= 0 and self.client.read_chunk() and time.monotonic() < deadline:
+                pass
         except Exception as error:  # paho lets its parsers' errors through
             log.debug("while reading from the broker", exc_info=True)
             self.close(f"the broker sent something that is not MQTT ({type(error).__name__})")

@@ -68,7 +68,7 @@ class Link:
         """Connected and subscribed."""
         self.trouble: str | None = "not connected yet"
         self.connects = self.failures = 0
-        self.on_published: Callable[[int, ReasonCode], None] = lambda *_: None
+        self.on_published: Callable[[int, int], None] = lambda *_: None
         self.is_mqtt5 = settings.protocol != "3.1.1"
         self._asked: dict[int, Sequence[str]] = {}
         self._refused: list[str] = []
@@ -189,7 +189,6 @@ class Link:
             reconnect_on_failure=False,
             manual_ack=True,
         )
-        client.max_inflight_messages = 0  # the outbox has its own window
         client.ws_set_options(login.address.path)
         if login.username:
             client.username_pw_set(login.username, login.password)
@@ -233,15 +232,10 @@ class Link:
             self.ready = not self._asked
             role.on_change()
 
-        def on_packet(packet: Packet) -> None:
-            connection.packets += 1
+        def take_and_acknowledge(packet: Packet) -> None:
             role.on_message(packet)
-            if packet.number and not role.session_s:
+            if packet.number:
                 client.ack(packet.number, 1)
-
-        def on_publish(_client: Client, _data: None, number: int, reason: ReasonCode, _more: object) -> None:
-            connection.packets += 1
-            self.on_published(number, reason)
 
         def on_disconnect(_client: Client, _data: None, flags: Any, reason: ReasonCode, _more: object) -> None:
             if flags.is_disconnect_packet_from_server:
@@ -251,8 +245,9 @@ class Link:
             else:
                 connection.close("it hung up before accepting us; does it want TLS or a client certificate?")
 
-        client.on_connect, client.on_packet = on_connect, on_packet
-        client.on_publish, client.on_disconnect = on_publish, on_disconnect
+        client.on_connect, client.on_packet = on_connect, role.on_message if role.session_s else take_and_acknowledge
+        client.on_ack, client.on_disconnect = self.on_published, on_disconnect
+        client.on_publish = lambda _client, _data, number, *_: self.on_published(number, 0)  # at QoS 0
         client.on_subscribe = lambda _client, _data, number, reasons, _more: self._subscribed(number, reasons)
         connection.after_reading, connection.must_wait = role.after_reading, role.must_wait
 

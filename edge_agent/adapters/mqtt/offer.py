@@ -11,7 +11,8 @@ class Offer(NamedTuple):
     retain: bool = True
     qos: int = 1
     packet_bytes: int = 1 << 28
-    in_flight: int = 65_535
+    in_flight: int = 10
+    """Unless it says more: the least that common brokers allow."""
     keepalive_s: int | None = None
 
     @classmethod

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from edge_agent.adapters.mqtt.connection import Connection
@@ -16,7 +17,7 @@ from edge_agent.model.errors import excerpt
 from edge_agent.runtime.logs import LimitedLog
 from edge_agent.runtime.seams import Letter
 
-WINDOW = 10  # the least that common brokers allow a client to have in flight
+MOST_IN_FLIGHT = 100
 MOST_UNSTORED, MOST_REMEMBERED = 5000, 20_000
 STRIKES, PAUSE_S = 2, 0.5  # after a hang-up, readings come first
 FIRST_BAN_S, LONGEST_BAN_S = 60, 3600
@@ -92,22 +93,25 @@ class MqttOutput:
 
     def _send_next(self, connection: Connection) -> bool:
         offer = self._link.offer
-        if len(self._in_flight) >= min(WINDOW, offer.in_flight):
+        if len(self._in_flight) >= min(MOST_IN_FLIGHT, offer.in_flight):
             return False
         if self._suspects and any(post.topic in self._suspects for post in self._in_flight.values()):
             return False
         post = self._waiting.take()
-        suspect = self._suspects.get(post.topic)
-        if not offer.takes(post.topic.encode(), post.payload):
+        suspect, topic = self._suspects.get(post.topic), post.topic.encode()
+        if not offer.takes(topic, post.payload):
             self._settle(post, f"its {len(post.payload):,} bytes are over the broker's largest packet")
         elif suspect and time.monotonic() < suspect.banned_until:
             self._settle(post, "the broker hangs up on it; check its ACL and its largest packet")
         elif suspect and self._in_flight:
             self._waiting.urgent.appendleft(post)
             return False
+        elif offer.qos:
+            self._in_flight[connection.client.post(topic, post.payload, post.retain and offer.retain)] = post
         else:
-            sent = connection.client.publish(post.topic, post.payload, offer.qos, post.retain and offer.retain)
-            self._in_flight[sent.mid] = post
+            self._in_flight[
+                connection.client.publish(post.topic, post.payload, 0, post.retain and offer.retain).mid
+            ] = post
         return True
 
     def _blame(self) -> bool:
@@ -122,10 +126,10 @@ class MqttOutput:
                 self._must_pause = True
         return bool(self._in_flight)
 
-    def _answered(self, number: int, reason: ReasonCode) -> None:
+    def _answered(self, number: int, code: int) -> None:
         if (post := self._in_flight.pop(number, None)) is not None:
             self._suspects.pop(post.topic, None)
-            self._settle(post, f"{str(reason).lower()}; check the broker's ACL" if reason.is_failure else None)
+            self._settle(post, f"{_in_words(code)}; check the broker's ACL" if code >= 0x80 else None)
             self.send()
 
     def _settle(self, post: Post, cause: str | None) -> None:
@@ -142,3 +146,10 @@ class MqttOutput:
             self._refused[post.topic] = time.monotonic(), refusal
             if len(self._refused) > MOST_REMEMBERED:
                 del self._refused[next(iter(self._refused))]
+
+
+def _in_words(code: int) -> str:
+    try:
+        return str(ReasonCode(PacketTypes.PUBACK, identifier=code)).lower()
+    except (KeyError, ValueError):
+        return f"reason {code}"

@@ -1,6 +1,7 @@
 """The owner's word, which outranks what was learned."""
 
-from edge_agent.detectors.appliances.groups import Change, Group, Groups
+from edge_agent._core.appliances import Group
+from edge_agent.detectors.appliances.groups import Change, Groups
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.owner import Amendment, NotFound
 

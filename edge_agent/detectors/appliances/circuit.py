@@ -6,7 +6,7 @@ from itertools import combinations
 from math import dist, hypot, inf, log, log1p
 from typing import NamedTuple
 
-from edge_agent.detectors.appliances.groups import Group
+from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.ledger import MOST_SPANS, Ledger
 from edge_agent.detectors.appliances.switching import RAPID_S, Positive, Size, Switching
 

@@ -9,8 +9,8 @@ from math import log
 from statistics import median
 from typing import NamedTuple
 
+from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.circuit import Circuit, Match, On
-from edge_agent.detectors.appliances.groups import Group
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Switching
 
 WATTS, RUN_S, PERIOD_S, DUTY = (35, 450), (240, 7200), (900, 15_000), (0.08, 0.85)

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
+from edge_agent._core.appliances import Group, changed
 from edge_agent._core.power import ActivityWatch
 from edge_agent.detectors import base
 from edge_agent.detectors.appliances.amending import amend
 from edge_agent.detectors.appliances.events import Events
-from edge_agent.detectors.appliances.groups import CLEAR_WATTS, MOST_LISTED, Group, Groups
+from edge_agent.detectors.appliances.groups import CLEAR_WATTS, MOST_LISTED, Groups
 from edge_agent.detectors.appliances.programmes import DISH_WAIT_S
 from edge_agent.detectors.appliances.runs import Runs
 from edge_agent.detectors.appliances.state import Learned, from_fields, to_fields
@@ -58,7 +59,7 @@ class Appliances(base.Detector):
         self._events = Events(self._groups)
         self._circuits = self._events.circuits
         self._is_apparent = False
-        self._marks: dict[int, int] = {}
+        self._saved: tuple[int, ...] = ()
         self._runs = Runs(self._groups, self._circuits, self._watch)
 
     def on_event(self, event: Switching | Due | Gap | SetBack | Restart) -> base.Events:
@@ -118,20 +119,19 @@ class Appliances(base.Detector):
         return [*self._tell(now, []), self._change(group, now, "amended")]
 
     def save(self) -> Fields:
-        return self._save([*self._groups.by_number.values()])
+        return self._save() | {f"group {number}": group.save() for number, group in self._groups.by_number.items()}
 
-    def save_changes(self) -> Fields:
-        groups, before = self._groups.by_number, self._marks
-        self._marks = {number: group.mark for number, group in groups.items()}
-        changed = [groups[number] for number, mark in self._marks.items() if before.get(number) != mark]
-        return {f"group {number}": base.UNCHANGED for number in groups} | self._save(changed)
+    def save_changes(self) -> base.Changes:
+        groups, before, self._saved = self._groups.by_number, self._saved, tuple(self._groups.by_number)
+        gone = [] if before == self._saved else [f"group {number}" for number in before if number not in groups]
+        return base.Changes(self._save() | {f"group {group.number}": group.save() for group in changed(groups)}, gone)
 
-    def _save(self, groups: list[Group]) -> Fields:
-        return to_fields(Learned(self._groups.issued, groups, self._circuits, self._runs.paused, self._runs.programmes))
+    def _save(self) -> Fields:
+        return to_fields(Learned(self._groups.issued, self._circuits, self._runs.paused, self._runs.programmes))
 
     def restore(self, fields: Fields, version: int) -> None:
-        learned, groups = from_fields(fields, version), self._groups
-        groups.issued, groups.by_number = learned.issued, {group.number: group for group in learned.groups}
+        (learned, stored), groups = from_fields(fields, version), self._groups
+        groups.issued, groups.by_number = learned.issued, {group.number: group for group in stored}
         groups.sort_out()
         self._circuits.clear()
         self._circuits.update(learned.circuits)

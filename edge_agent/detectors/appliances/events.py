@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from edge_agent._core.appliances import CERTAIN, Group
 from edge_agent.detectors.appliances import cold
 from edge_agent.detectors.appliances.circuit import RAGGED_WATTS, STAGES_WITHIN_S, Circuit, On
-from edge_agent.detectors.appliances.groups import CERTAIN, Group, Groups
+from edge_agent.detectors.appliances.groups import Groups
 from edge_agent.detectors.appliances.programmes import Pulse
 from edge_agent.detectors.appliances.switching import RAPID_S, Switching
 from edge_agent.model.messages import ApplianceEvent, build

@@ -5,7 +5,8 @@ from itertools import pairwise
 from math import hypot, inf
 from typing import NamedTuple
 
-from edge_agent.detectors.appliances.groups import Group, Role
+from edge_agent._core.appliances import Group
+from edge_agent.detectors.appliances.groups import Role
 
 Range = tuple[float, float]
 ANY: Range = (-inf, inf)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
+from edge_agent._core.appliances import BRIEF_S
 from edge_agent._core.power import ActivityWatch
-from edge_agent.detectors.appliances.groups import BRIEF_S, Role
+from edge_agent.detectors.appliances.groups import Role
 from edge_agent.detectors.appliances.switching import Positive, Size
 
 MINUTE = 60

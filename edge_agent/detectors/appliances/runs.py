@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple
 
+from edge_agent._core.appliances import BRIEF_S, RUNS_KEPT, Group
 from edge_agent._core.power import ActivityWatch
 from edge_agent.detectors.appliances import cold
 from edge_agent.detectors.appliances.circuit import Circuit, On
-from edge_agent.detectors.appliances.groups import BRIEF_S, RUNS_KEPT, Group, Groups, Role
+from edge_agent.detectors.appliances.groups import Groups, Role
 from edge_agent.detectors.appliances.kinds import name_kinds
 from edge_agent.detectors.appliances.programmes import (
     BEYOND_KETTLES_W,
@@ -177,7 +178,8 @@ class Runs:
             group = self._groups.by_number.get(first.group)
             if group is None or group.role != "plain" or group.is_listed:
                 group = self._groups.create(channel, signature, programme.watts, now)
-            group.role, group.runs, group.energy_wh, group.starts, group.seconds = role, 0, 0, [], []
+            group.role, group.runs, group.energy_wh = role, 0, 0
+            group.set_runs((), ())
         group.learn_step(signature, programme.watts, end)
         start = max(start, group.last_end)
         if start > first.end:  # one machine does not run twice at once

@@ -1,11 +1,11 @@
-"""What the appliances have learned, as stored fields: one for each group, and a few for each channel."""
+"""What the appliances have learned, as stored fields: one for each group, and a few for all else."""
 
 from dataclasses import dataclass, field
 
 from pydantic import ConfigDict, TypeAdapter
 
+from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.circuit import Circuit
-from edge_agent.detectors.appliances.groups import Group
 from edge_agent.detectors.appliances.programmes import Programme
 from edge_agent.detectors.appliances.runs import Paused
 from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS
@@ -16,7 +16,6 @@ from edge_agent.model.readings import Fields
 class Learned:
     __pydantic_config__ = ConfigDict(allow_inf_nan=False)
     issued: int
-    groups: list[Group]
     circuits: dict[int, Circuit]
     paused: list[Paused] = field(default_factory=list)
     programmes: list[Programme] = field(default_factory=list)
@@ -26,21 +25,15 @@ LEARNED = TypeAdapter(Learned)
 
 
 def to_fields(learned: Learned) -> Fields:
-    fields: Fields = LEARNED.dump_python(learned, exclude_defaults=True)
-    groups, circuits = fields.pop("groups"), fields.pop("circuits")
-    fields |= {f"group {group['number']}": group for group in groups}
-    return fields | {f"circuit {channel} {key}": part for channel, own in circuits.items() for key, part in own.items()}
+    fields: Fields = LEARNED.serializer.to_python(learned, exclude_defaults=True)
+    return {"paused": [], "programmes": []} | fields
 
 
-def from_fields(fields: Fields, version: int) -> Learned:
-    groups = sorted((row for key, row in fields.items() if key.startswith("group ")), key=lambda row: row["number"])
-    circuits: dict[int, Fields] = _circuits_of_version_1(fields) if version == 1 else {}
-    for key, part in fields.items():
-        if key.startswith("circuit "):
-            circuits.setdefault(int(key.split()[1]), {})[key.split()[2]] = part
-    learned = LEARNED.validate_python(fields | {"groups": groups, "circuits": circuits})
-    _check(learned)
-    return learned
+def from_fields(fields: Fields, version: int) -> tuple[Learned, list[Group]]:
+    rows = sorted((row for key, row in fields.items() if key.startswith("group ")), key=lambda row: row["number"])
+    learned = LEARNED.validate_python(fields | {"circuits": _circuits_of_version_1(fields)} if version == 1 else fields)
+    _check(learned, groups := [Group(**row) for row in rows])
+    return learned, groups
 
 
 def _circuits_of_version_1(fields: Fields) -> dict[int, Fields]:
@@ -56,15 +49,15 @@ def _circuits_of_version_1(fields: Fields) -> dict[int, Fields]:
     return circuits
 
 
-def _check(learned: Learned) -> None:
-    signatures = [(group.channel, group.signature) for group in learned.groups]
+def _check(learned: Learned, groups: list[Group]) -> None:
+    signatures = [(group.channel, group.signature) for group in groups]
     signatures += [(channel, on.signature) for channel, own in learned.circuits.items() for on in own.ons + own.lapsed]
     signatures += [(each.channel, each.first.signature) for each in learned.programmes]
     is_sound = (
         all(len(signature) == (SIGNATURE_PARTS if channel else 1) for channel, signature in signatures)
         and all(len(own.ledger.spare) == max(len(own.ledger.times) - 1, 0) for own in learned.circuits.values())
-        and all(len(g.starts) == len(g.seconds) and g.number <= learned.issued for g in learned.groups)
-        and all(g.starts and g.usual_s > 0 < g.watts for g in learned.groups if g.role == "cold")
+        and all(g.number <= learned.issued for g in groups)
+        and all(g.starts and g.usual_s > 0 < g.watts for g in groups if g.role == "cold")
         and all(each.heats and each.watts > 0 and each.channel in learned.circuits for each in learned.programmes)
     )
     if not is_sound:

@@ -3,6 +3,7 @@
 from datetime import datetime
 from typing import Any
 
+from numpy import asarray, float32
 from numpy.typing import ArrayLike
 
 from edge_agent._core.waveform import Demodulator
@@ -53,27 +54,36 @@ class EventDetector:
         self._events = Events(self._groups)
         self._wanted = Message if all_messages else ApplianceEvent
         self._phases: Phases | None = None
+        self._plain: Phases | None = None
 
     def extend(self, volts: ArrayLike | None, amps: ArrayLike) -> list[Message]:
         """Take samples, of shape (n,) or (n, phases); return the events that they decide.
 
         Cycles with a sample that is not a number are left out. With no `volts`, watts are apparent power.
         """
+        if self._plain and volts is not None:  # the commonest call, which reshaping would slow by a third
+            volts, amps = asarray(volts, float32, "C"), asarray(amps, float32, "C")
+            if volts.ndim == amps.ndim == 1:
+                items = self._plain.channels[0].extend(volts, amps)
+                return self._messages([self._plain.describe(item, 1) for item in items]) if items else []
         amps = as_rows(amps)
         volts = amps[:0] if volts is None else as_rows(volts)
-        if self._phases is None:
-            self._phases = Phases(self._site, self._settings, self._rate, len(volts), len(amps), self._mains_hz)
-        phases = self._phases
+        phases = self._phases or self._begin(len(volts), len(amps))
         if phases.shape != (len(volts), len(amps)):
             raise InputError(f"the stream began with {phases.shape[0]} voltage and {phases.shape[1]} current channels")
         found = phases.extend(volts, amps)
-        for channel in phases.channels:
-            channel.seconds.clear()
         return self._messages(found) if found else []
 
     def flush(self) -> list[Message]:
         """Decide what is still open, as at the end of a recording."""
         return self._messages(self._phases.flush()) if self._phases else []
+
+    def _begin(self, voltages: int, currents: int) -> Phases:
+        phases = self._phases = Phases(self._site, self._settings, self._rate, voltages, currents, self._mains_hz)
+        self._plain = phases if phases.shape == (1, 1) else None
+        for channel in phases.channels:
+            channel.seconds = None
+        return phases
 
     def _messages(self, found: list[Found]) -> list[Message]:
         told = [item if isinstance(item, Message) else self._events.take(item).event for item in found]

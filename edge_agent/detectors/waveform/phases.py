@@ -74,23 +74,23 @@ class Phases:
         if not self.channels[0].seconds:
             return None
         times, watts = [], []
-        for seconds in zip(*(channel.seconds for channel in self.channels), strict=True):
+        for seconds in zip(*(channel.seconds or () for channel in self.channels), strict=True):
             time, live = self.start + seconds[0].number, [each.watts for each in seconds if not isnan(each.watts)]
             if live and 0 <= time < END_OF_TIME and abs(sum(live)) <= MOST_WATTS:
                 times.append(time)
                 watts.append(sum(live))
         for channel in self.channels:
-            channel.seconds.clear()
+            channel.seconds = []
         return Readings(times, watts, derived=True) if times else None
 
     def _in_order(self, each: list[list[Shift | Swing | Trouble]], position: float) -> list[Found]:
         found: list[Found] = []
         if any(each):
             items = [(item.decided, phase, item) for phase, own in enumerate(each, 1) for item in own]
-            found = [self._describe(item, phase) for _, phase, item in sorted(items, key=itemgetter(0, 1))]
+            found = [self.describe(item, phase) for _, phase, item in sorted(items, key=itemgetter(0, 1))]
         return self._legs.join(found, self.start + position / self.rate) if self._legs else found
 
-    def _describe(self, item: Shift | Swing | Trouble, phase: int) -> Found:
+    def describe(self, item: Shift | Swing | Trouble, phase: int) -> Found:
         since_start = round(item.start / self.rate, 4)
         fields = {
             "meter": self._site.name,

@@ -1,56 +1,59 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
-from libc.stdlib cimport free
-from libc.string cimport memset
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memset
 from ..checks cimport zeroed
-from .jsd cimport MOST_SYMBOLS, Sweep, entropy_table, start_sweep, sweep_over
+from .jsd cimport MOST_SYMBOLS, Split, best_split, entropy_table
 
-
-cdef inline int64_t sum_squared_steps(const uint8_t* symbols, Py_ssize_t count) noexcept:
-    cdef int64_t total = 0
-    cdef Py_ssize_t i
-    for i in range(count):
-        total += (symbols[i + 1] - symbols[i]) * (symbols[i + 1] - symbols[i])
-    return total
+cdef enum:
+    GRAIN = 128  # samples; blocks of few sizes are easily used again
 
 
 @cython.final
-cdef class SymbolRing:
-    """The newest samples as symbols, with running counts. Appending allocates nothing."""
+cdef class SymbolWindow:
+    """The newest samples as symbols, with running counts. It takes little more memory than they need."""
 
-    def __cinit__(self, Py_ssize_t capacity, int alphabet):
+    def __cinit__(self, Py_ssize_t capacity, int alphabet, int step):
         if not (2 <= capacity <= 10_000_000 and 2 <= alphabet <= MOST_SYMBOLS):
             raise ValueError("a window holds 2 to 10,000,000 samples of 2 to 256 symbols")
-        self.capacity, self.alphabet = capacity, alphabet
-        self.symbols = <uint8_t*>zeroed(capacity, sizeof(uint8_t))
-        self.watts = <float*>zeroed(capacity, sizeof(float))
-        self.minutes = <int32_t*>zeroed(capacity, sizeof(int32_t))
+        self.capacity, self.alphabet, self.step = capacity, alphabet, step
         self.counts = <uint32_t*>zeroed(alphabet, sizeof(uint32_t))
         self.table_owner = entropy_table(capacity)
         cdef const double[::1] table = self.table_owner
         self.table = &table[0]
 
     def __dealloc__(self):
-        free(self.symbols)
-        free(self.watts)
-        free(self.minutes)
+        free(self.memory)
         free(self.counts)
+
+    cdef int make_room(self, bint has_gap) except -1:
+        """Move to a block that fits, which may be smaller."""
+        cdef Py_ssize_t i, length = self.length, size = (length + length // 16 + GRAIN // 2) // GRAIN * GRAIN + GRAIN
+        for i in range(1, length if self.minutes else 0):
+            has_gap |= <int64_t>self.minutes[i] - self.minutes[i - 1] != self.step
+        cdef float* watts = <float*>malloc(size * (sizeof(float) + has_gap * sizeof(int32_t) + 1))
+        if watts == NULL:
+            raise MemoryError()
+        cdef int32_t* minutes = <int32_t*>(watts + size) if has_gap else NULL
+        cdef uint8_t* symbols = <uint8_t*>(watts + size + has_gap * size)
+        for i in range(length * has_gap):
+            minutes[i] = self.minute_at(i)
+        if length:
+            memcpy(watts, self.watts, length * sizeof(float))
+            memcpy(symbols, self.symbols, length)
+        free(self.memory)
+        self.memory, self.watts, self.minutes, self.symbols, self.room = watts, watts, minutes, symbols, size - length
+        return 0
 
     cdef void drop_counted(self, Py_ssize_t count, const uint32_t* counts) noexcept:
         """As `drop_oldest`, when the symbols that go have been counted already."""
-        cdef Py_ssize_t before_wrap = min(count, self.capacity - 1 - self.oldest)
         cdef int k
-        self.squared_steps -= sum_squared_steps(self.symbols + self.oldest, before_wrap)
-        if before_wrap < count:
-            self.squared_steps -= (self.symbols[0] - self.symbols[self.capacity - 1]) ** 2
-            self.squared_steps -= sum_squared_steps(self.symbols, count - before_wrap - 1)
         for k in range(self.alphabet):
             self.counts[k] -= counts[k]
-        self.oldest = self.slot(count)
-        self.length -= count
+        self.pass_over(count)
 
     cdef void clear(self) noexcept:
-        self.oldest = self.length = self.squared_steps = 0
+        self.length = self.room = self.squared_steps = 0
         memset(self.counts, 0, self.alphabet * sizeof(uint32_t))
 
     cdef int occupied(self, int* first, int* last) noexcept:
@@ -65,13 +68,9 @@ cdef class SymbolRing:
             count += self.counts[k] > 0
         return count
 
-    cdef void sweep(self, Sweep* sweep) noexcept:
+    cdef Split sweep(self) noexcept:
         """The exact contour over every split."""
-        cdef Py_ssize_t splits = self.length - 1
-        cdef Py_ssize_t before_wrap = min(splits, self.capacity - self.oldest)
-        start_sweep(sweep, self.length, self.alphabet)
-        sweep_over(sweep, self.table, self.counts, self.symbols + self.oldest, before_wrap)
-        sweep_over(sweep, self.table, self.counts, self.symbols, splits - before_wrap)
+        return best_split(self.table, self.counts, self.alphabet, self.symbols, self.length)
 
     cdef double correlation(self, const uint32_t* right, Py_ssize_t right_length, int first, int last) noexcept:
         """Lag-one correlation of the symbols about the mean of their own side of a split."""
