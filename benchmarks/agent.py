@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from benchmarks.common import cpu_seconds, run, status
+from benchmarks.common import cpu_seconds, run, sized, status
 from edge_agent.app.broker import packets
 from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
@@ -30,9 +30,9 @@ OWN_CORE, *OTHER_CORES = sorted(os.sched_getaffinity(0))
 ON_DISK = ROOT / "build"  # /tmp may be memory, where a commit costs nothing
 TUNED = ("max_inflight_messages 1000", "set_tcp_nodelay true")
 BARE_SUBSCRIBER = """
-import sys
+import sys, time
 from paho.mqtt.client import CallbackAPIVersion, Client
-client, left = Client(CallbackAPIVersion.VERSION2, "bare", clean_session=False, manual_ack=True), int(sys.argv[2])
+client, left = Client(CallbackAPIVersion.VERSION2, clean_session=True, manual_ack=True), int(sys.argv[2])
 def acknowledge(client, _, message):
     global left
     client.ack(message.mid, 1)
@@ -41,8 +41,9 @@ def acknowledge(client, _, message):
 client.on_message, client.on_subscribe = acknowledge, lambda *_: print(flush=True)
 client.connect("127.0.0.1", int(sys.argv[1]), 600)
 client.subscribe("meters/+/power", 1)
+began = time.process_time()
 client.loop_forever()
-print(flush=True)
+print(time.process_time() - began, flush=True)
 """
 STRICT_BROKER = [
     sys.executable,
@@ -81,7 +82,7 @@ def flood(port, messages, per_second=None):
             writer.write(
                 packets.write_publish(packets.Publication(topic, payload, 1, False), count % 60_000 + 1, False, False)
             )
-            if (unanswered := unanswered + 1) == 100:
+            if (unanswered := unanswered + 1) == (100 if per_second else 5000):
                 await reader.readexactly(4 * unanswered)
                 unanswered = 0
                 await asyncio.sleep(began + count / per_second - time.monotonic() if per_second else 0)
@@ -91,8 +92,8 @@ def flood(port, messages, per_second=None):
     asyncio.run(send())
 
 
-def readings(meters, each, start=0, batch=1):
-    watts = np.tile(uci(APRIL_WEEK)[1], 2)
+def readings(meters, each, start=0, batch=1, is_real=True):
+    watts = np.tile(uci(APRIL_WEEK)[1], 5) if is_real else 300 + np.random.default_rng(0).random(60_000).round(1)
     for minute in range(start, start + each, batch):
         times = (T0 + 60 * np.arange(minute, minute + batch)).tolist()
         for meter in range(meters):
@@ -111,20 +112,22 @@ def catch_up_on(broker, agent, messages):
 
 
 def catching_up(_, count=100_000):
-    for name, lines, protocol in (("tuned", TUNED, "5"), ("stock", (), "5"), ("stock, 20 in flight", (), "3.1.1")):
+    """In CPU time, the best of three. A real home's minutes give a message for every five; a steady load's give none."""
+    cases = [("tuned", TUNED, "5", True), ("stock", (), "5", True), ("stock", (), "3.1.1", True), ("stock", (), "5", False)]
+    for name, lines, protocol, is_real in cases[:: sized(1, 3)]:
         with site(f"--set=broker.protocol={protocol}", lines=lines) as (broker, agent):
-            command = [sys.executable, "-c", BARE_SUBSCRIBER, str(broker.port), str(count)]
-            with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=pin) as bare:
-                bare.stdout.readline()
-                bare.send_signal(signal.SIGSTOP)
-                seconds, _ = catch_up_on(broker, agent, readings(100, count // 100))
-                began = time.monotonic()
-                bare.send_signal(signal.SIGCONT)
-                bare.stdout.readline()
-                peer = time.monotonic() - began
+            own, peer, each = [], [], sized(count, count // 4) // 100
+            for turn in range(3):
+                command = [sys.executable, "-c", BARE_SUBSCRIBER, str(broker.port), str(100 * each)]
+                with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=pin) as bare:
+                    bare.stdout.readline()
+                    bare.send_signal(signal.SIGSTOP)
+                    own.append(catch_up_on(broker, agent, readings(100, each, turn * each, is_real=is_real))[1])
+                    bare.send_signal(signal.SIGCONT)
+                    peer.append(float(bare.stdout.readline()))
             print(
-                f"{name}, MQTT {protocol}: {count / seconds:,.0f} messages/s; bare paho {count / peer:,.0f}; "
-                f"{peer / seconds:.0%}"
+                f"{name}, MQTT {protocol}, {'real' if is_real else 'steady'}: {100 * each / min(own):,.0f} messages/s; "
+                f"bare paho {100 * each / min(peer):,.0f}; {min(peer) / min(own):.0%}"
             )
 
 

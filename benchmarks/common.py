@@ -7,24 +7,33 @@ from pathlib import Path
 
 from tests.support.data import SHARED
 
+IS_QUICK = "--quick" in sys.argv
+
+
+def sized(full, quick):
+    return quick if IS_QUICK else full
+
 
 def run(*parts):
     """Runs the parts that the command line names, or all. Each takes the shared folder."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--shared", type=Path, default=SHARED, help="the folder of real data")
+    parser.add_argument("--quick", action="store_true", help="less data, so rougher figures")
     parser.add_argument("parts", nargs="*", help=f"any of: {' '.join(part.__name__ for part in parts)}")
     arguments = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     for part in parts:
         if part.__name__ in (arguments.parts or [part.__name__]):
             print(f"\n== {part.__name__}")
+            began = time.monotonic()
             part(arguments.shared.resolve())
+            print(f"({time.monotonic() - began:.0f} s)")
 
 
 def fastest(*works, repeats=5):
     """Least CPU seconds of each, taken in turn so that all meet the same load on the machine."""
     best = [float("inf")] * len(works)
-    for _ in range(repeats):
+    for _ in range(sized(repeats, min(repeats, 3))):
         for index, work in enumerate(works):
             began = time.process_time()
             work()

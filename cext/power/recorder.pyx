@@ -1,6 +1,6 @@
 cimport cython
 from cpython.array cimport array
-from libc.math cimport NAN, isnan
+from libc.math cimport NAN, isnan, rint
 from libc.stdint cimport int64_t, uint8_t
 from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
 from .listener cimport Flows, Listener, Pace
@@ -18,8 +18,26 @@ cdef enum:
     LEAST_MINUTES = 20  # of a half hour, for its energy to be known
     MOST_HALF_HOURS = 100_000
     MOST_DAYS = 40_000
+    SHAPE_POINTS = 24
 
 cdef double ALWAYS_ON_QUANTILE = 0.05
+
+
+cdef list rise_through(const float* watts, int count, int first, int stop):
+    """The mean of each equal part, less the least that is near."""
+    cdef double total, start, end, least = watts[first], width = <double>(stop - first) / SHAPE_POINTS
+    cdef int i, point
+    for i in range(max(first - 2, 0), min(stop + 3, count)):
+        if isnan(watts[i]):
+            return None
+        least = min(least, watts[i])
+    shape = []
+    for point in range(SHAPE_POINTS):
+        total, start, end = 0, first + point * width, first + (point + 1) * width
+        for i in range(<int>start, min(<int>end + 1, stop)):
+            total += (watts[i] - least) * (min(end, i + 1.0) - max(start, <double>i))
+        shape.append(rint(10 * total / width) / 10)
+    return shape
 
 
 @cython.final
@@ -142,6 +160,25 @@ cdef class Recorder(Listener):
                 known[count] = self.minutes[minute % MINUTES_KEPT]
                 count += 1
         return max(select(known, count, <Py_ssize_t>(ALWAYS_ON_QUANTILE * count)), 0.0) if count >= max(least, 1) else None
+
+    def shape(self, double start, double end):
+        """The watts that the mains rose by through a run, while that is still here."""
+        cdef float watts[MINUTES_KEPT]
+        cdef int64_t at, oldest = max(self.readings - self.kept, 0)
+        cdef int i, first = 0, stop = 0, count = self.readings - oldest
+        cdef double time
+        cdef bint has_readings = count and self.times.data.as_doubles[oldest % self.kept] < start
+        if not has_readings:
+            oldest, count, end = self.next_minute - MINUTES_KEPT, MINUTES_KEPT, end - 60
+        for i in range(count):
+            at = oldest + i
+            if has_readings:
+                time, watts[i] = self.times.data.as_doubles[at % self.kept], self.watts.data.as_floats[at % self.kept]
+            else:
+                time, watts[i] = 60.0 * at, self.minutes[(at + MINUTES_KEPT) % MINUTES_KEPT]
+            first += time < start
+            stop += time < end
+        return rise_through(watts, count, first, stop) if 0 < first < stop else None
 
     def last_day(self):
         """NaN where a minute is missing."""

@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 
-from edge_agent.adapters.home_assistant.devices import HomeAssistant
-from edge_agent.adapters.home_assistant.discovery import config_topic
 from edge_agent.adapters.mqtt.check import check_broker
 from edge_agent.adapters.mqtt.input import MqttInput, Session
 from edge_agent.adapters.mqtt.running import RunningLists
@@ -75,6 +73,8 @@ async def run_agent(
             port = await stack.enter_async_context(serving(agent, settings.http, api.answer))
         companions = [RunningLists(agent, mqtt.output, settings.topics).run()] if mqtt else []
         if mqtt and settings.home_assistant.enabled:
+            from edge_agent.adapters.home_assistant.devices import HomeAssistant
+
             home = HomeAssistant(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
             mqtt.on_online = home.introduce_all
             mqtt.watch(settings.home_assistant.status_topic, lambda packet: home.hear_status(packet.payload))
@@ -133,6 +133,8 @@ def _trials(settings: Settings) -> dict[str, bytes]:
             fields | {"time": now, "detected_at": now, "offset_s": 0}
         )
     if home.enabled:
+        from edge_agent.adapters.home_assistant.discovery import config_topic
+
         trials[config_topic(home, TRIAL_METER)] = b""
         trials[f"{topics.output_prefix}/home-assistant/{TRIAL_METER}/last_event"] = b""
     return trials

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, date, datetime, time, tzinfo
+from functools import lru_cache
 from typing import Annotated, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -38,7 +39,11 @@ class Day(NamedTuple):
 
 
 def day_of(zone: tzinfo, moment: float) -> Day:
-    number = datetime.fromtimestamp(moment, zone).toordinal()
+    return _day(zone, datetime.fromtimestamp(moment, zone).toordinal())
+
+
+@lru_cache(maxsize=16)
+def _day(zone: tzinfo, number: int) -> Day:
     start, end = (datetime.combine(date.fromordinal(each), time(), zone).timestamp() for each in (number, number + 1))
     return Day(number, max(start, 0), end)
 

@@ -8,13 +8,11 @@ from edge_agent.detectors.alerts.base import Watcher
 from edge_agent.detectors.appliances.detector import Appliance, Appliances
 from edge_agent.detectors.waveform.stream import Waveform
 from edge_agent.model.alerts import Alert
-from edge_agent.model.messages import ApplianceRun
 from edge_agent.model.readings import Curve, DayTotal
 from edge_agent.pipeline.parts import Wishes
 from edge_agent.pipeline.stored import StoredMeter
 
 REPLAYED_AFTER_S, SILENT_AFTER_S, SILENT_CADENCES = 86_400, 90, 3
-SHAPE_POINTS = 24
 
 
 class Glance(NamedTuple):
@@ -81,19 +79,3 @@ def overview_of(meter: StoredMeter, heard: float) -> Overview:
         meter.timeline.flows,
         meter.find(Wishes).in_home_assistant,
     )
-
-
-def shape_of(meter: StoredMeter, run: ApplianceRun) -> list[float] | None:
-    """The watts that the mains rose by through a run, while that is still in memory."""
-    start, end = run.time.timestamp(), run.end_time.timestamp()
-    for (times, watts), lasts_s in ((meter.recorder.last_readings(), 0), (meter.recorder.last_day(), 60)):
-        if len(times) and times[0] < start:
-            first, stop = np.searchsorted(times, [start, end - lasts_s])
-            if stop <= first or np.isnan(around := watts[max(first - 2, 0) : stop + 3]).any():
-                return None
-            edges = np.linspace(first, stop, SHAPE_POINTS + 1)
-            sums = np.interp(
-                edges, np.arange(first, stop + 1), np.cumsum(np.append(0, watts[first:stop] - around.min()))
-            )
-            return [round(each, 1) for each in (np.diff(sums) / np.diff(edges)).tolist()]
-    return None

@@ -88,7 +88,8 @@ class Agent:
     def is_behind(self) -> bool:
         return self.intake.waiting.readings > MOST_WAITING
 
-    def rest(self) -> None:
+    def rest(self, *, has_more: bool = False) -> None:
+        self.committer.is_flooded = has_more
         self.committer.consider()
 
     def status(self) -> Status:

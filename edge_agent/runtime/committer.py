@@ -16,6 +16,7 @@ LONGEST_WAIT_S = 10  # fewer commits spare an SD card; the broker holds the read
 HALF_A_WINDOW = 10  # brokers stop sending at 20 unacknowledged messages
 LARGE_BATCH = 20_000  # readings
 PROMPT_S = 0.02
+FLOODED_WAIT_S = 0.25  # a meter costs a commit as much for one decision as for twenty
 RETRY_AFTER_S = 1
 STUCK_AFTER_S = 30
 
@@ -34,6 +35,7 @@ class Committer:
         self.listeners: list[Callable[[list[Message]], None]] = []
         self.failure: str | None = None
         self.last_letter = 0
+        self.is_flooded = False
         self.rest_s = 0.0
         """Between commits, for a store in which each one costs."""
         self._wanted = asyncio.Event()
@@ -52,6 +54,8 @@ class Committer:
 
     def consider(self, *, now: bool = False) -> None:
         table, owed, clock = self._table, self._intake.receipts, time.monotonic()
+        if self.is_flooded and clock - self._committed_at < FLOODED_WAIT_S and not (now or table.is_saving):
+            return
         is_large = len(owed) >= HALF_A_WINDOW or table.uncommitted >= LARGE_BATCH
         is_urgent = table.messages or self._intake.is_urgent or table.is_saving or is_large
         # A message on the heels of our acknowledgement was being held back for it.

@@ -11,7 +11,6 @@ from edge_agent.model.errors import Refused, excerpt
 from edge_agent.model.messages import ApplianceRun, Message
 from edge_agent.model.names import check_level
 from edge_agent.model.readings import Readings, Source
-from edge_agent.pipeline.overview import shape_of
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, Damage, Entry, StoredMeter
 from edge_agent.runtime.seams import (
@@ -234,7 +233,8 @@ class MeterTable:
         runs = {(run.meter, run.appliance): run for run in self.past + self.messages if isinstance(run, ApplianceRun)}
         for key, run in runs.items():
             is_wanted = run.energy_wh > SMALL_RUN_WH or run.end_time.minute % 3 == 0
-            if is_wanted and (slot := self.active.get(run.meter)) and (shape := shape_of(slot.meter, run)):
+            slot = self.active.get(run.meter) if is_wanted else None
+            if slot and (shape := slot.meter.recorder.shape(run.time.timestamp(), run.end_time.timestamp())):
                 batch.shapes[key] = shape
 
     def _replay(self, name: str, entry: Entry, now: float) -> None:

@@ -22,7 +22,11 @@ NAMES = {kind: name for name, kind in KINDS.items()}
 
 
 def pack_entries(entries: list[JournalEntry]) -> bytes:
-    return pack([(meter, NAMES[type(entry)], _brief(entry)) for meter, entry in entries])
+    return pack(brief_entries(entries))
+
+
+def brief_entries(entries: list[JournalEntry]) -> list[tuple[str, str, object]]:
+    return [(meter, NAMES[type(entry)], _brief(entry)) for meter, entry in entries]
 
 
 def _brief(entry: object) -> object:
@@ -35,8 +39,12 @@ def _brief(entry: object) -> object:
 
 
 def unpack_entries(blob: bytes) -> list[JournalEntry]:
+    return entries_from(unpack(blob))
+
+
+def entries_from(brief: Any) -> list[JournalEntry]:
     try:
-        return [JournalEntry(str(meter), KINDS[kind](**fields)) for meter, kind, fields in unpack(blob)]
+        return [JournalEntry(str(meter), KINDS[kind](**fields)) for meter, kind, fields in brief]
     except INVALID as error:
         raise Damaged(str(error)) from None
 

@@ -32,8 +32,8 @@ class Receiver(Protocol):
     def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
         """The input gets the receipt back once all that it has delivered so far is stored."""
 
-    def rest(self) -> None:
-        """Nothing more has arrived for now."""
+    def rest(self, *, has_more: bool = False) -> None:
+        """Nothing more is given for now. With `has_more`, more is waiting to be read."""
 
 
 class InputStatus(NamedTuple):

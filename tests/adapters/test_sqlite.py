@@ -1,3 +1,4 @@
+import asyncio
 import shutil
 import sqlite3
 from contextlib import closing
@@ -5,7 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from edge_agent.adapters.sqlite.database import read_energy
+from edge_agent.adapters.sqlite.database import back_up, read_energy
 from edge_agent.formats.native.power import encode_power
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Readings
@@ -140,3 +141,38 @@ def test_energy_is_recorded_within_its_limit(tmp_path):
     half_hours, energy = np.array(next(read_energy(tmp_path)).half_hours).T
     assert (half_hours * 1800 == times[::30][-97:-1]).all()
     np.testing.assert_allclose(energy, watts.reshape(-1, 30).mean(axis=1)[-97:-1] / 2)
+
+
+def in_small_commits(folder, stop=400):
+    """Killed while its last commits are only in the file of recent ones."""
+    bench, (times, watts) = Bench(state=folder / "live"), steps([100, 400] * 12 + [100])
+    for part in np.array_split(np.arange(stop), 40):
+        send(bench, "m", times[part], watts[part])
+        bench.commit_all()
+    assert not sql(folder / "live", "SELECT * FROM history") and len(bench.published) > 10
+    return bench, shutil.copytree(folder / "live", folder / "killed"), (times[stop:], watts[stop:])
+
+
+@pytest.mark.parametrize("how", ["killed", "backup"])
+def test_small_commits_outlive_a_kill_and_are_in_a_backup(tmp_path, how):
+    bench, _, rest = in_small_commits(tmp_path)
+    back_up(tmp_path / "live", tmp_path / "backup")
+    sent, again = list(bench.published), Bench(state=tmp_path / how)
+    assert asyncio.run(again.store.history("m", 100))[::-1] == sent == again.published
+    for each in (bench, again):
+        send(each, "m", *rest)
+        each.commit_all()
+    assert again.published == bench.published != sent
+    assert asyncio.run(again.store.records.tallies("m")) == asyncio.run(bench.store.records.tallies("m")) != {}
+
+
+def test_recent_commits_count_once_and_damage_to_one_is_told(tmp_path):
+    bench, killed, _ = in_small_commits(tmp_path)
+    bench.store.close()
+    assert len(finished(Bench(state=tmp_path / "live").store.history("m", 100))) == len(bench.published)
+    with (killed / "state.sqlite-recent").open("r+b") as file:
+        file.seek(30)
+        file.write(b"junk")
+    again = Bench(state=killed)
+    assert "recent commits are damaged" in again.store.notices[0]
+    assert asyncio.run(again.store.history("m", 1)) == bench.published[-1:]

@@ -67,6 +67,17 @@ class Bench:
             batch.messages, self.table.messages = self.messages, []
         asyncio.run(self.store.commit(batch))
 
+    def commit_all(self):
+        """As the agent does, so that its messages are published."""
+
+        async def commit():
+            task = asyncio.create_task(self.agent.committer.run())
+            await self.agent.committer.stored()
+            task.cancel()
+
+        self.agent.committer._wanted = asyncio.Event()  # noqa: SLF001
+        asyncio.run(commit())
+
     def steps(self):
         self.wait(40)
         assert "internal_error" not in self.counts.refusals

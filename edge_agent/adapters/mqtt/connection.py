@@ -18,7 +18,7 @@ CORK = getattr(socket, "TCP_CORK", None)
 class Connection:
     def __init__(self, client: DeliveringClient) -> None:
         self.client = client
-        self.after_reading: Callable[[], None] = lambda: None
+        self.after_reading: Callable[[bool], None] = lambda has_more: None
         self.must_wait: Callable[[], bool] = lambda: False
         self._loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[str] = self._loop.create_future()
@@ -72,16 +72,16 @@ class Connection:
             self._loop.remove_reader(self._descriptor)
             self._loop.call_later(SLICE_S, self._read_on)
             return
-        deadline = time.monotonic() + SLICE_S
+        deadline, has_more = time.monotonic() + SLICE_S, False
         try:
-            while self._descriptor >= 0 and self.client.read_chunk() and time.monotonic() < deadline:
-                pass
+            while self._descriptor >= 0 and not has_more and self.client.read_chunk():
+                has_more = time.monotonic() > deadline
         except Exception as error:  # paho lets its parsers' errors through
             log.debug("while reading from the broker", exc_info=True)
             self.close(f"the broker sent something that is not MQTT ({type(error).__name__})")
         if self._descriptor >= 0 and hasattr(self._socket, "pending") and self._socket.pending():
             self._loop.call_soon(self._read)  # TLS holds bytes that the socket no longer shows
-        self.after_reading()
+        self.after_reading(has_more)
 
     def _read_on(self) -> None:
         if self._descriptor >= 0:

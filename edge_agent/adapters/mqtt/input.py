@@ -58,7 +58,7 @@ class MqttInput:
         frames = topics.filters("waveform"), self._take_frame, topics.question_filters("waveform")
         roles = [self._power, Role(f"{session.client_id}-w", *frames)]
         for role in roles:
-            role.on_change, role.after_reading = self._link_changed, lambda: self._receiver.rest()
+            role.on_change, role.after_reading = self._link_changed, lambda more: self._receiver.rest(has_more=more)
             role.must_wait = lambda: self._receiver.is_behind
         self._links = [Link(broker, role) for role in roles[: 1 + waveforms]]
         self.output = MqttOutput(self._links[0], topics)

@@ -31,7 +31,7 @@ TAKEN_OVER = 0x8E
 LOST, NO_ANSWER = "the connection was lost", "it does not answer"
 SESSION_LOST = "it lost our session, and any readings queued in it; turn on its persistence"
 RIVAL = "another agent seems to have our client id, as from a copy of the state folder; stop one of them"
-RECEIVE_MAXIMUM = 2000
+RECEIVE_MAXIMUM = 10_000
 LARGEST_PACKET = 1 << 26 | 1 << 20  # above every payload limit, so that we get to count what is too large
 LOGIN_REFUSED = (0x86, 0x87, 0x8C)
 LASTING_SESSION_S = 3600
@@ -52,7 +52,7 @@ class Role:
     session_s: int = 0
     will_topic: str | None = None
     on_change: Callable[[], None] = field(default=lambda: None)
-    after_reading: Callable[[], None] = field(default=lambda: None)
+    after_reading: Callable[[bool], None] = field(default=lambda has_more: None)
     must_wait: Callable[[], bool] = field(default=lambda: False)
     had_session: bool = False
     """Before the agent started."""

@@ -5,10 +5,10 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from edge_agent.adapters.sqlite.folder import DATABASE, StateFolder
+from edge_agent.adapters.sqlite.folder import DATABASE, RECENT, StateFolder
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import HalfHour
 from edge_agent.runtime.logs import log
@@ -164,6 +164,8 @@ def back_up(path: Path, copy: Path) -> None:
     try:
         with reading(path) as database, tempfile.TemporaryDirectory(dir=copy.parent, prefix=".backup-") as scratch:
             (folder := Path(scratch, "state")).mkdir(mode=0o700)
+            with suppress(FileNotFoundError):  # first: if the database takes these meanwhile, they no longer count
+                shutil.copy(path / RECENT, folder)
             database.execute("VACUUM INTO ?", (str(folder / DATABASE),))
             shutil.copy(path / "client-id", folder)
             with closing(open_read_only(folder / DATABASE)) as written:

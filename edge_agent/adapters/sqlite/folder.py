@@ -13,7 +13,7 @@ from pathlib import Path
 
 from edge_agent.model.errors import InputError
 
-DATABASE = "state.sqlite"
+DATABASE, RECENT = "state.sqlite", "state.sqlite-recent"
 MOST_SET_ASIDE = 1000
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import TypeVar
@@ -20,7 +20,13 @@ RUN = np.dtype("U12, f8, f8, f8")
 
 
 class SqliteRecords:
-    def __init__(self, connect: Callable[[], sqlite3.Connection], lock: AbstractContextManager[object]) -> None:
+    def __init__(
+        self,
+        connect: Callable[[], sqlite3.Connection],
+        lock: AbstractContextManager[object],
+        catch_up: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._catch_up = catch_up
         self._connect, self._lock, self._thread = connect, lock, ThreadPoolExecutor(1, "records")
         self._database: sqlite3.Connection | None = None
 
@@ -61,4 +67,5 @@ class SqliteRecords:
             except sqlite3.Error as error:
                 raise StoreUnavailable(f"cannot read the state: {error}") from None
 
+        await self._catch_up()
         return await asyncio.get_running_loop().run_in_executor(self._thread, read)

@@ -6,6 +6,7 @@ and then, since that costs a hundred times the bytes.
 
 import asyncio
 import json
+import secrets
 import sqlite3
 import threading
 import zlib
@@ -16,9 +17,10 @@ from pathlib import Path
 from typing import Any
 
 from edge_agent.adapters.sqlite.database import SCHEMA, is_damage, open_or_set_aside
-from edge_agent.adapters.sqlite.folder import StateFolder, answer_request, new_client_id, requests_in
+from edge_agent.adapters.sqlite.folder import RECENT, StateFolder, answer_request, new_client_id, requests_in
 from edge_agent.adapters.sqlite.format_1 import migrate
 from edge_agent.adapters.sqlite.history import History
+from edge_agent.adapters.sqlite.recent import Recent
 from edge_agent.adapters.sqlite.records import SqliteRecords
 from edge_agent.adapters.sqlite.usage import drop_the_future, write_usage
 from edge_agent.model.catalogue import parse_message
@@ -59,18 +61,21 @@ class SqliteStore:
         self._lock, self._thread = threading.Lock(), ThreadPoolExecutor(1, "store")
         self._fatal: InputError | None = None
         self.has_subscribed = False
+        self._recent: Recent | None = None
         if self.folder is None:
             self._writer = self._reader = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
             self._writer.executescript(SCHEMA)
-            self.records = SqliteRecords(lambda: self._writer, self._lock)
+            self.records = SqliteRecords(lambda: self._writer, self._lock, self._catch_up)
             return
         file = self.folder.database
-        self.records = SqliteRecords(lambda: _reader(file), nullcontext())
+        self.records = SqliteRecords(lambda: _reader(file), nullcontext(), self._catch_up)
         try:
             self._writer = open_or_set_aside(
                 self.folder, {1: lambda database: migrate(database, detection)}, self.notices
             )
             self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
+            (mark,) = self._reader.execute("SELECT max(value) FROM meta WHERE key = 'recent'").fetchone()
+            self._recent = Recent(self.folder.path / RECENT, str(mark or "").encode())
         except (sqlite3.Error, OSError, InputError) as error:
             self.folder.close()
             raise (
@@ -79,6 +84,10 @@ class SqliteStore:
 
     def close(self) -> None:
         self._thread.shutdown()
+        if self._recent:
+            with suppress(StoreUnavailable, InputError):
+                self._empty_recent()
+            self._recent.close()
         self.records.close()
         self._reader.close()
         self._writer.close()
@@ -98,7 +107,13 @@ class SqliteStore:
         rows = self._read("SELECT name, through, heard, patience FROM meters ORDER BY heard")
         meters = [Listing(name, through, heard, wait or None, notes.get(name)) for name, through, heard, wait in rows]
         last_batch = max(self._highest("journal", "id"), self._highest("meters", "through"))
-        return Stored(last_batch, meters, self._unsent())
+        unsent = self._unsent()
+        if self._recent and self._recent.damaged:
+            self.set_aside(self._recent.damaged, "some recent commits are", "a record is missing")
+        if held := self._recent and self._recent.held():
+            last_batch, delivered = held.batch.number, set(held.batch.delivered)
+            unsent = [letter for letter in unsent if letter.number not in delivered] + held.unsent
+        return Stored(last_batch, meters, unsent)
 
     async def load(self, meter: str) -> list[Checkpoint]:
         for (blob,) in self._read("SELECT state FROM meters WHERE name = ?", meter):
@@ -116,9 +131,12 @@ class SqliteStore:
                     yield JournalRow(number, unpack_entries(blob))
                 except Damaged as error:
                     self.set_aside(blob, "some stored readings are", error)
+        if held := self._recent and self._recent.held():
+            yield JournalRow(held.batch.number, held.batch.entries)
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
         query = f"SELECT payload FROM {'lasting' if rare else 'history'} WHERE meter = ? ORDER BY id DESC LIMIT ?"
+        await self._catch_up()
         return [message for (payload,) in self._read(query, meter, count) if (message := parse_message(payload))]
 
     def to_forget(self) -> list[str]:
@@ -162,15 +180,33 @@ class SqliteStore:
                 self._writer.execute("DELETE FROM outbox WHERE id = ?", (number,))
         return letters
 
+    async def _catch_up(self) -> None:
+        """Before a read of the tables."""
+        if self._recent and self._recent.has_letters:
+            with suppress(StoreUnavailable):
+                await asyncio.get_running_loop().run_in_executor(self._thread, self._empty_recent)
+
+    def _empty_recent(self) -> None:
+        if self._recent and self._recent.is_used:
+            self._transact(None)
+
     def _commit(self, batch: Batch) -> None:
+        if self._fatal or not (self._recent and self._recent.add(batch)):
+            self._transact(batch)
+
+    def _transact(self, batch: Batch | None) -> None:
         if self._fatal:  # a reading may have been skipped for it, and must not be acknowledged
             raise self._fatal
-        entries = pack_entries(batch.entries) if batch.entries and self.folder else None
-        meters = [(*each[:3], each.patience or 0, pack(parts)) for each, parts in batch.snapshots]
+        recent, mark = self._recent, secrets.token_hex(4)
         with self._lock:
             try:
                 self._writer.execute("BEGIN IMMEDIATE")
-                self._write(batch, entries, meters)
+                if held := recent and recent.held():
+                    self._write(held.batch, held.unsent)
+                if batch:
+                    self._write(batch, batch.letters)
+                if recent and recent.needs_mark:
+                    self._writer.execute("REPLACE INTO meta VALUES ('recent', ?)", (mark,))
                 self._writer.execute("COMMIT")
             except sqlite3.Error as error:
                 if is_damage(error):
@@ -180,6 +216,8 @@ class SqliteStore:
                 with suppress(sqlite3.Error):  # on a full disk, the log's own space can then be used again
                     self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
                 raise StoreUnavailable(error) from None
+        if recent and recent.needs_mark:
+            recent.start_again(mark.encode())
 
     def _highest(self, table: str, column: str) -> int:
         return int(self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")[0][0])
@@ -200,11 +238,13 @@ class SqliteStore:
         )
         return self._fatal
 
-    def _write(self, batch: Batch, entries: bytes | None, meters: list[tuple[Any, ...]]) -> None:
+    def _write(self, batch: Batch, unsent: list[Letter]) -> None:
         def run(statement: str, rows: list[Any]) -> None:
             if rows:
                 self._writer.executemany(statement, rows)
 
+        entries = pack_entries(batch.entries) if batch.entries and self.folder else None
+        meters = [(*each[:3], each.patience or 0, pack(parts)) for each, parts in batch.snapshots]
         for table, column in BY_METER.items():
             run(f"DELETE FROM {table} WHERE {column} = ?", [(name,) for name in batch.forgotten])
         run("INSERT OR REPLACE INTO journal VALUES (?, ?)", [(batch.number, entries)] if entries else [])
@@ -216,7 +256,7 @@ class SqliteStore:
         )
         run("DELETE FROM journal WHERE id <= ?", [(batch.journal_done_through,)] * bool(batch.journal_done_through))
         run("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
-        run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(letter_row, batch.letters)))
+        run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(letter_row, unsent)))
         for is_rare, history in self._histories.items():
             history.add(self._writer, [each for each in batch.past + batch.letters if each.is_rare == is_rare])
         write_usage(self._writer, batch, self._zone, self._runs, self._days)

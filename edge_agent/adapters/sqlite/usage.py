@@ -32,28 +32,24 @@ ADD_DAY = f"INSERT INTO days VALUES (?{', ?' * len(DayTotal._fields)}) ON CONFLI
 
 
 def write_usage(database: sqlite3.Connection, batch: Batch, zone: tzinfo, most_runs: int, most_days: int) -> None:
-    run = database.execute
+    run, runs = database.execute, list[ApplianceRun]()
+
+    def write_runs() -> None:
+        rows = [(r.meter, r.time.timestamp(), r.end_time.timestamp(), r.appliance, r.energy_wh) for r in runs]
+        database.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", rows if most_runs else [])
+        shares = [(r.meter, *share) for r in runs if most_days for share in shares_of(r, zone)]
+        database.executemany(f"INSERT INTO shares VALUES (?, ?, ?, ?) {ADD_SHARE}", shares)
+        database.executemany(ADD_RUN, [(r.meter, r.appliance, r.appliance_name, r.kind, 1, r.energy_wh) for r in runs])
+        runs.clear()
+
     for message in batch.messages:
-        meter = message.meter
         if isinstance(message, ApplianceRun):
-            times, key = (message.time.timestamp(), message.end_time.timestamp()), (meter, message.appliance)
-            if most_runs:
-                run("REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", (meter, *times, message.appliance, message.energy_wh))
-            for share in shares_of(message, zone) if most_days else ():
-                run(f"INSERT INTO shares VALUES (?, ?, ?, ?) {ADD_SHARE}", (meter, *share))
-            run(ADD_RUN, (*key, message.appliance_name, message.kind, 1, message.energy_wh))
-        elif isinstance(message, ApplianceChange) and message.change == "amended":
-            run(ADD_RUN, (meter, message.appliance, message.appliance_name, message.kind, 0, 0))
-        elif isinstance(message, ApplianceChange) and message.into:
-            names = meter, message.appliance, message.into
-            run(f"UPDATE OR REPLACE runs SET appliance = ?3 {MERGED}", names)
-            run(
-                f"INSERT INTO shares SELECT ?1, day, ?3, wh FROM shares {MERGED} {ADD_SHARE}",
-                names,
-            )
-            run("DELETE FROM shares WHERE meter = ? AND appliance = ?", names[:2])
-            run(MERGE_TALLY, names)
-            run("DELETE FROM appliances WHERE meter = ? AND id = ?", names[:2])
+            runs.append(message)
+        elif isinstance(message, ApplianceChange):
+            write_runs()
+            _write_change(database, message)
+    if runs:
+        write_runs()
     for key, shape in batch.shapes.items():
         for (text,) in run("SELECT shape FROM appliances WHERE meter = ? AND id = ?", key).fetchall():
             usual = [
@@ -70,6 +66,22 @@ def write_usage(database: sqlite3.Connection, batch: Batch, zone: tzinfo, most_r
         run(f"DELETE FROM runs WHERE meter = ?1 AND start <= ({oldest.format('start', 'runs')})", (meter, most_runs))
         for table in ("shares", "days"):
             run(f"DELETE FROM {table} WHERE meter = ?1 AND day <= ({oldest.format('day', 'days')})", (meter, most_days))
+
+
+def _write_change(database: sqlite3.Connection, message: ApplianceChange) -> None:
+    run, meter = database.execute, message.meter
+    if message.change == "amended":
+        run(ADD_RUN, (meter, message.appliance, message.appliance_name, message.kind, 0, 0))
+    elif message.into:
+        names = meter, message.appliance, message.into
+        run(f"UPDATE OR REPLACE runs SET appliance = ?3 {MERGED}", names)
+        run(
+            f"INSERT INTO shares SELECT ?1, day, ?3, wh FROM shares {MERGED} {ADD_SHARE}",
+            names,
+        )
+        run("DELETE FROM shares WHERE meter = ? AND appliance = ?", names[:2])
+        run(MERGE_TALLY, names)
+        run("DELETE FROM appliances WHERE meter = ? AND id = ?", names[:2])
 
 
 def drop_the_future(database: sqlite3.Connection, batch: Batch, zone: tzinfo) -> None:

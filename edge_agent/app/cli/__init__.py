@@ -2,19 +2,36 @@
 
 import os
 import sys
+from importlib import import_module
 
 import click
 
-from edge_agent.app.cli import analyse, appliances, capture, files, fleet, service, setup, state, tools
 from edge_agent.app.cli.output import printable
 from edge_agent.model.errors import InputError
 
-COMMANDS = [tools.demo, setup.setup, service.run, service.check, tools.discover, tools.watch, tools.broker]
-COMMANDS += [files.detect, appliances.appliances, files.replay, analyse.segment, analyse.evaluate, fleet.fleet]
-COMMANDS += [capture.capture, capture.calibrate, state.backup, state.forget, service.addon]
+COMMANDS = {
+    "analyse": "segment evaluate",
+    "appliances": "appliances",
+    "capture": "capture calibrate",
+    "files": "detect replay",
+    "fleet": "fleet",
+    "service": "run check addon",
+    "setup": "setup",
+    "state": "backup forget",
+    "tools": "demo discover watch broker",
+}
+MODULE_OF = {name: module for module, names in COMMANDS.items() for name in names.split()}
 
 
-@click.group(commands=COMMANDS)
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(MODULE_OF)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return getattr(import_module(f"{__name__}.{MODULE_OF[cmd_name]}"), cmd_name) if cmd_name in MODULE_OF else None
+
+
+@click.group(cls=Commands)
 @click.version_option(package_name="edge-agent", message="%(version)s", help="Print the version.")
 def app() -> None:
     """Listens to an electricity meter over MQTT, and publishes what changed."""
