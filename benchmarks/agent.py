@@ -113,7 +113,12 @@ def catch_up_on(broker, agent, messages):
 
 def catching_up(_, count=100_000):
     """In CPU time, the best of three. A real home's minutes give a message for every five; a steady load's give none."""
-    cases = [("tuned", TUNED, "5", True), ("stock", (), "5", True), ("stock", (), "3.1.1", True), ("stock", (), "5", False)]
+    cases = [
+        ("tuned", TUNED, "5", True),
+        ("stock", (), "5", True),
+        ("stock", (), "3.1.1", True),
+        ("stock", (), "5", False),
+    ]
     for name, lines, protocol, is_real in cases[:: sized(1, 3)]:
         with site(f"--set=broker.protocol={protocol}", lines=lines) as (broker, agent):
             own, peer, each = [], [], sized(count, count // 4) // 100

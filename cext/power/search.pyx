@@ -1,4 +1,5 @@
 cimport cython
+from cpython.datetime cimport import_datetime, timedelta_new
 from libc.math cimport M_LN2, fabs, rint
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memset
@@ -8,7 +9,7 @@ from .ladder cimport Ladder
 from .listener cimport Listener, Pace
 from .patterns cimport PatternTable
 from .quantiser cimport Quantiser
-from .records cimport assemble
+from .records cimport assemble, slots_of
 from .significance cimport Inflation, chi_square_limits, chi_square_tail, grosse_confidence, inflation_for
 from .summary cimport Side, as_segment, is_material, summarise
 from .window cimport SymbolWindow
@@ -26,8 +27,14 @@ cdef int64_t YEAR_MINUTES = 366 * 1440
 cdef double ALARM_WATTS = 20  # an empty home is so regular that less would be significant, but interests nobody
 cdef tuple CHANGE_FIELDS = tuple([field.name for field in fields(ChangePoint)])
 cdef tuple LATER_DEFAULTS = tuple([field.default for field in fields(ChangePoint)[CHANGE_FIELDS.index("pattern") + 1:]])
-cdef object from_timestamp = datetime.fromtimestamp
+cdef tuple CHANGE_SLOTS = slots_of(ChangePoint, CHANGE_FIELDS)
+cdef object EPOCH = datetime.fromtimestamp(0, UTC)
+import_datetime()
 RULES = {"grosse": GROSSE, "paper": PAPER, "calibrated": CALIBRATED}
+
+
+cdef inline object moment_of(int64_t minute):
+    return EPOCH + timedelta_new(minute // 1440, minute % 1440 * 60, 0)
 
 
 cdef class ChangeSearch:
@@ -155,7 +162,9 @@ cdef class ChangeSearch:
     cdef object search(self):
         cdef uint32_t right[MOST_SYMBOLS]
         cdef double gain
-        cdef int first, last
+        cdef int first = self.ladder.lowest, last = first + self.ladder.width - 1
+        if self.rule == PAPER:  # it tests between the ladder's ticks too
+            first, last = 0, self.window.alphabet - 1
         cdef int occupied = self.window.occupied(&first, &last)
         cdef Py_ssize_t lag, length = self.window.length
         if occupied < 2:
@@ -224,12 +233,12 @@ cdef class ChangeSearch:
         if self.rule != PAPER and not is_material(&before, &after, ALARM_WATTS * (self.rule == CALIBRATED)):
             return None
         cdef double origin = self.site.origin
-        return assemble(ChangePoint, CHANGE_FIELDS, (
+        return assemble(ChangePoint, CHANGE_SLOTS, (
             1,
             "change_point",
             self.site.name,
-            from_timestamp(60 * at, UTC),
-            from_timestamp(60 * self.minute, UTC),
+            moment_of(at),
+            moment_of(self.minute),
             <int64_t>rint((60 * at - origin) * 1000) / 1000.0,
             self.scale,
             gain / (length * M_LN2),

@@ -3,17 +3,17 @@
 from cpython.ref cimport Py_INCREF
 from cpython.tuple cimport PyTuple_New, PyTuple_SET_ITEM
 from libc.math cimport fabs, rint
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free
 from ..checks cimport zeroed
-from .records cimport assemble, untrack
+from .records cimport assemble, slots_of, untrack
 from .window cimport SymbolWindow
 
 from edge_agent.model.messages import Segment
 
 cdef double BASE_LOAD_QUANTILE = 0.05
 cdef object NO_SHARE = 0.0
-cdef tuple SEGMENT_FIELDS = ("duration_s", "mean_w", "median_w", "base_w", "distribution")
+cdef tuple SEGMENT_SLOTS = slots_of(Segment, ("duration_s", "mean_w", "median_w", "base_w", "distribution"))
 
 
 cdef inline float pivot_near(const float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
@@ -62,22 +62,26 @@ cdef int summarise(Side* side, SymbolWindow window, int first) except -1:
     cdef int median_symbol = symbol_at_rank(side.counts, first, &median_rank)
     cdef int base_symbol = symbol_at_rank(side.counts, first, &base_rank)
     # The counts say which bin holds each quantile, so only those two bins' samples are ranked.
-    cdef float* near_median = <float*>zeroed(side.counts[median_symbol] + side.counts[base_symbol] + 2, sizeof(float))
+    cdef float usual[1024]
+    cdef Py_ssize_t needed = side.counts[median_symbol] + side.counts[base_symbol] + 2
+    cdef float* near_median = &usual[0] if needed <= 1024 else <float*>zeroed(needed, sizeof(float))
     cdef float* near_base = near_median + side.counts[median_symbol] + 1
     cdef Py_ssize_t i, median_count = 0, base_count = 0
+    cdef const float* watts = window.watts + side.start
+    cdef const uint8_t* symbols = window.symbols + side.start
     cdef double total = 0
-    cdef float watts
-    cdef int symbol
-    for i in range(side.start, side.start + side.length):
-        watts, symbol = window.watts[i], window.symbols[i]
-        total += watts
-        near_median[median_count] = near_base[base_count] = watts
-        median_count += symbol == median_symbol
-        base_count += symbol == base_symbol
+    cdef float value
+    for i in range(side.length):
+        value = watts[i]
+        total += value
+        near_median[median_count] = near_base[base_count] = value
+        median_count += symbols[i] == median_symbol
+        base_count += symbols[i] == base_symbol
     side.mean = total / side.length
     side.median = select(near_median, median_count, median_rank)
     side.base = select(near_base, base_count, base_rank)
-    free(near_median)
+    if needed > 1024:
+        free(near_median)
     return 0
 
 
@@ -108,4 +112,4 @@ cdef object as_segment(const Side* side, int first, int last, int64_t minutes):
         PyTuple_SET_ITEM(distribution, k - first, share)
     untrack(distribution)
     values = 60.0 * minutes, hundredths(side.mean), hundredths(side.median), hundredths(side.base), distribution
-    return assemble(Segment, SEGMENT_FIELDS, values)
+    return assemble(Segment, SEGMENT_SLOTS, values)

@@ -1,9 +1,24 @@
 cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.string cimport memset
 from ..checks cimport LARGEST_WATTS
-from .jsd cimport Split
+from .jsd cimport MOST_SYMBOLS, Split
 from .quantiser cimport Quantiser
+
+
+cdef inline int64_t sum_squared_steps(const uint8_t* symbols, Py_ssize_t count) noexcept:
+    cdef int64_t total = 0
+    cdef Py_ssize_t first = 0, i
+    cdef int part
+    cdef short step
+    while first < count:  # narrow numbers go many to a vector
+        part = 0
+        for i in range(first, min(first + 16_384, count)):
+            step = symbols[i + 1] - symbols[i]
+            part += step * step
+        total, first = total + part, first + 16_384
+    return total
 
 
 @cython.final
@@ -15,7 +30,7 @@ cdef class SymbolWindow:
     cdef uint32_t* counts
     cdef const double* table
     cdef object table_owner
-    cdef Py_ssize_t capacity, length, room
+    cdef Py_ssize_t capacity, length, size, room
     cdef int alphabet, step
     cdef int32_t newest_minute
     cdef int64_t squared_steps  # between neighbouring symbols; gives their correlation
@@ -52,24 +67,26 @@ cdef class SymbolWindow:
         cdef Py_ssize_t i, done = 0
         cdef uint8_t* symbols = self.symbols + self.length
         cdef float* watts = self.watts + self.length
+        cdef uint32_t added[MOST_SYMBOLS]
+        cdef int k, symbol, alphabet = self.alphabet
         cdef uint32_t* counts = self.counts
-        cdef int symbol, previous = self.symbols[self.length - 1]
-        cdef int64_t steps = 0
         count = min(count, self.room, self.capacity - self.length)
+        memset(added, 0, alphabet * sizeof(uint32_t))
         while done < count and fabs(values[done]) <= LARGEST_WATTS:
             symbol = quantiser.symbol(values[done])
             watts[done], symbols[done] = values[done], symbol
-            counts[symbol] += 1
-            seen[symbol] += 1
-            steps += (symbol - previous) * (symbol - previous)
-            previous = symbol
+            added[symbol] += 1
             done += 1
+        for k in range(alphabet):
+            counts[k] += added[k]
+        for k in range(alphabet):
+            seen[k] += added[k]
         for i in range(done if self.minutes else 0):
             self.minutes[self.length + i] = self.newest_minute + 1 + i
         self.length += done
         self.room -= done
         self.newest_minute += done
-        self.squared_steps += steps
+        self.squared_steps += sum_squared_steps(symbols - 1, done)
         return done
 
     cdef inline void drop_oldest(self, Py_ssize_t count) noexcept:
@@ -80,12 +97,7 @@ cdef class SymbolWindow:
         self.pass_over(count)
 
     cdef inline void pass_over(self, Py_ssize_t count) noexcept:
-        cdef const uint8_t* symbols = self.symbols
-        cdef int64_t steps = 0
-        cdef Py_ssize_t i
-        for i in range(count):
-            steps += (symbols[i + 1] - symbols[i]) * (symbols[i + 1] - symbols[i])
-        self.squared_steps -= steps
+        self.squared_steps -= sum_squared_steps(self.symbols, count)
         self.symbols += count
         self.watts += count
         if self.minutes:

@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 from ..checks cimport zeroed
 from .jsd cimport MOST_SYMBOLS, Split, best_split, entropy_table
 
@@ -31,6 +31,10 @@ cdef class SymbolWindow:
         cdef Py_ssize_t i, length = self.length, size = (length + length // 16 + GRAIN // 2) // GRAIN * GRAIN + GRAIN
         for i in range(1, length if self.minutes else 0):
             has_gap |= <int64_t>self.minutes[i] - self.minutes[i - 1] != self.step
+        if self.memory and not (has_gap or self.minutes) and size <= self.size <= size + 4 * GRAIN:
+            self.watts = <float*>memmove(self.memory, self.watts, length * sizeof(float))
+            self.symbols, self.room = <uint8_t*>memmove(self.watts + self.size, self.symbols, length), self.size - length
+            return 0
         cdef float* watts = <float*>malloc(size * (sizeof(float) + has_gap * sizeof(int32_t) + 1))
         if watts == NULL:
             raise MemoryError()
@@ -43,6 +47,7 @@ cdef class SymbolWindow:
             memcpy(symbols, self.symbols, length)
         free(self.memory)
         self.memory, self.watts, self.minutes, self.symbols, self.room = watts, watts, minutes, symbols, size - length
+        self.size = size
         return 0
 
     cdef void drop_counted(self, Py_ssize_t count, const uint32_t* counts) noexcept:
@@ -57,9 +62,8 @@ cdef class SymbolWindow:
         memset(self.counts, 0, self.alphabet * sizeof(uint32_t))
 
     cdef int occupied(self, int* first, int* last) noexcept:
-        """How many symbols occur, and the lowest and highest of them."""
+        """How many symbols occur. `first` and `last` close in on the lowest and highest of them."""
         cdef int k, count = 0
-        first[0], last[0] = 0, self.alphabet - 1
         while first[0] < last[0] and not self.counts[first[0]]:
             first[0] += 1
         while last[0] > first[0] and not self.counts[last[0]]:

@@ -42,7 +42,7 @@ cdef class Demodulator:
         self.rate, self.period, self.lag = rate, rate / mains_hz, lag
         self.volts_scale, self.amps_scale = volts_scale, amps_scale
         self.stride = ((<int>(rate / LOWEST_HZ) + (BLOCKS + 1) * LANES) // 16 + 1) * 16
-        self.capacity = 8 * self.stride
+        self.capacity = 3 * self.stride
         self.memory = <float*>zeroed(2 * (self.capacity + LANES) + (2 + FEATURES) * self.stride + 16, sizeof(float))
         self.table = self.memory + (-(<size_t>self.memory // sizeof(float)) & 15)  # on a cache line
         self.weights = self.table + FEATURES * self.stride

@@ -1,5 +1,5 @@
 cimport cython
-from libc.math cimport fabs
+from libc.math cimport copysign, fabs, hypot, rint
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memset
@@ -57,9 +57,19 @@ cdef class Finder:
         energy = self.energy_since_step - later
         if not is_swap:
             self.energy_since_step = later
+        cdef double* before = step.before.amps
+        cdef double* after = step.after.amps
         with gil:
+            change = [after[k] - before[k] for k in range(FEATURES)]
+            harmonics = [
+                copysign(
+                    rint(hypot(after[k] - before[k], after[k + 1] - before[k + 1]) * 1e5) / 1e5,
+                    hypot(after[k], after[k + 1]) - hypot(before[k], before[k + 1]),
+                )
+                for k in range(0, FEATURES, 2)
+            ]
             self.found.append(Shift(
                 step.onset, max(end, step.onset), self.at(self.count - 1).end, is_swap,
-                volts, watts, step.before.active_amps * step.before.volts, energy, peak, step.statistic, step.before.amps, step.after.amps,
+                volts, watts, step.before.active_amps * step.before.volts, energy, peak, step.statistic, change, harmonics,
             ))
         return 0

@@ -3,6 +3,11 @@
 #define floats NAMED(floats)
 #define bits NAMED(bits)
 #define AT(pointer) (*(floats *)(pointer))
+#if defined(__clang__)
+#define SHUFFLED(x, order) ({ floats to = x; for (int k = 0; k < WIDTH; k++) to[k] = (x)[(order)[k]]; to; })
+#else
+#define SHUFFLED __builtin_shuffle
+#endif
 #define ROW(n, row) AT(table + (n) * HARMONIC_ROWS + (row) * LANES + lane)
 
 typedef float floats __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
@@ -57,7 +62,7 @@ TARGET static void NAMED(sum_cycle)(
         out->amps[row] = ACROSS(harmonics[row]);
 }
 
-/* `count` is at least LANES. */
+/* `count` is LANES to 32,767. */
 TARGET static void NAMED(find_extremes)(const float *samples, int count, Extremes *out)
 {
     floats high = AT(samples), low = high;
@@ -68,21 +73,23 @@ TARGET static void NAMED(find_extremes)(const float *samples, int count, Extreme
     }
     high = GREATER(AT(samples + count - WIDTH), high);
     low = LESSER(AT(samples + count - WIDTH), low);
-    float highest = high[0], lowest = low[0];
-    for (int lane = 1; lane < WIDTH; lane++) {
-        highest = high[lane] > highest ? high[lane] : highest;
-        lowest = low[lane] < lowest ? low[lane] : lowest;
+    bits others;
+    memcpy(&others, (int[]){0, 1, 2, 3, 4, 5, 6, 7}, sizeof(others));
+#pragma GCC unroll 3
+    for (int apart = 1; apart < WIDTH; apart *= 2) {
+        high = GREATER(SHUFFLED(high, others ^ apart), high);
+        low = LESSER(SHUFFLED(low, others ^ apart), low);
     }
-    bits highs = {0}, lows = {0};
-    for (n = 0; n + WIDTH <= count; n += WIDTH) {
-        highs -= AT(samples + n) == highest;
-        lows -= AT(samples + n) == lowest;
-    }
-    *out = (Extremes){highest, lowest, 0, 0};
-    for (int lane = 0; lane < WIDTH; lane++) {
-        out->at_highest += highs[lane] + (n + lane < count && samples[n + lane] == highest);
-        out->at_lowest += lows[lane] + (n + lane < count && samples[n + lane] == lowest);
-    }
+    /* The last vector overlaps the one before. */
+    bits is_new = others >= WIDTH - count % WIDTH;
+    bits counts = (AT(samples + count - WIDTH) == high[0]) & is_new & 1;
+    counts += (AT(samples + count - WIDTH) == low[0]) & is_new & 1 << 16;
+    for (n = 0; n + WIDTH <= count; n += WIDTH)
+        counts += ((AT(samples + n) == high[0]) & 1) | ((AT(samples + n) == low[0]) & 1 << 16);
+    int both = 0;
+    for (int lane = 0; lane < WIDTH; lane++)
+        both += counts[lane];
+    *out = (Extremes){high[0], low[0], both & 0xFFFF, both >> 16};
 }
 
 /* The fundamental turns by `step` radians a sample; each odd harmonic is the one before, turned twice by it.
@@ -137,3 +144,4 @@ static const Mixer NAMED(mixer) = {LABEL, NAMED(sum_cycle), NAMED(fill_table), N
 #undef bits
 #undef AT
 #undef ROW
+#undef SHUFFLED

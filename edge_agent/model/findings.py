@@ -71,7 +71,7 @@ class Heard(NamedTuple):
 
 
 class Shift(NamedTuple):
-    """Between two steady states. `before` and `after` are each harmonic's amperes, in phase and lagging."""
+    """Between two steady states."""
 
     start: float
     end: float
@@ -84,8 +84,10 @@ class Shift(NamedTuple):
     """Watts times samples since the step before."""
     peak_watts: float
     statistic: float
-    before: list[float]
-    after: list[float]
+    change: list[float]
+    """In each harmonic's amperes, in phase and lagging."""
+    harmonics: list[float]
+    """The size of each one's change; negative where its amplitude fell."""
 
 
 class Swing(NamedTuple):

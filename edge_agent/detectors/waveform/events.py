@@ -13,6 +13,7 @@ from edge_agent.detectors.waveform.legs import Found
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.errors import InputError
+from edge_agent.model.findings import Shift, Swing, Trouble
 from edge_agent.model.messages import ApplianceEvent, Message
 from edge_agent.model.readings import as_rows, epoch_seconds
 from edge_agent.model.settings import validated
@@ -65,7 +66,7 @@ class EventDetector:
             volts, amps = asarray(volts, float32, "C"), asarray(amps, float32, "C")
             if volts.ndim == amps.ndim == 1:
                 items = self._plain.channels[0].extend(volts, amps)
-                return self._messages([self._plain.describe(item, 1) for item in items]) if items else []
+                return self._of_plain(self._plain, items) if items else []
         amps = as_rows(amps)
         volts = amps[:0] if volts is None else as_rows(volts)
         phases = self._phases or self._begin(len(volts), len(amps))
@@ -84,6 +85,10 @@ class EventDetector:
         for channel in phases.channels:
             channel.seconds = None
         return phases
+
+    def _of_plain(self, phases: Phases, items: list[Shift | Swing | Trouble]) -> list[Message]:
+        wanted = [item for item in items if self._wanted is Message or isinstance(item, Shift)]
+        return self._messages([phases.describe(item, 1) for item in wanted])
 
     def _messages(self, found: list[Found]) -> list[Message]:
         told = [item if isinstance(item, Message) else self._events.take(item).event for item in found]

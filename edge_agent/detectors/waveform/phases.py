@@ -1,6 +1,6 @@
 """Runs the core on each phase of a waveform, and turns its findings into messages."""
 
-from math import copysign, hypot, inf, isnan, radians
+from math import inf, isnan, radians
 from operator import itemgetter
 
 from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Finder, SlidesFinder
@@ -104,18 +104,11 @@ class Phases:
         fields["end_time"] = self.start + round(item.end / self.rate, 4)
         if isinstance(item, Swing):
             return build(ActiveSection, fields | {"kind": "fluctuation", "swing_w": round(item.watts, 2)})
-        before, after = item.before, item.after
-        change = [new - old for old, new in zip(before, after, strict=True)]
+        change = item.change
         fields["delta_w"] = round(item.watts, 2) or item.watts
         fields["delta_var"] = round(change[1] * item.volts, 2) if self.shape[0] else None
         fields["statistic"] = round(item.statistic, 2)
-        fields["delta_harmonics_a"] = [
-            copysign(
-                round(hypot(change[k], change[k + 1]) * 1e5) / 1e5,
-                hypot(after[k], after[k + 1]) - hypot(before[k], before[k + 1]),
-            )
-            for k in range(0, len(change), 2)
-        ]
+        fields["delta_harmonics_a"] = item.harmonics
         if item.is_swap:
             return build(ActiveSection, fields | {"kind": "swap"})
         fields.update(source="waveform", peak_w=round(item.peak_watts, 2), apparent=not self.shape[0])
