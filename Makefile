@@ -56,7 +56,7 @@ home-assistant: $(VENV)/installed-dev $(HASS)/installed
 
 benchmarks: $(VENV)/installed-benchmarks
 	for name in changes significance events homes solar alerts reading agent cluster fleet; do \
-		$(BIN)/python -m benchmarks.$$name --shared $(SHARED) || exit; \
+		$(BIN)/python -m benchmarks.$$name --shared $(SHARED) $(if $(QUICK),--quick) || exit; \
 	done
 
 arm: $(VENV)/installed-dev

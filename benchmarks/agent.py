@@ -20,11 +20,13 @@ from edge_agent.app.broker import packets
 from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
 from edge_agent.formats.native.power import encode_power
-from edge_agent.model.readings import Frame
+from edge_agent.model.readings import Frame, Readings
+from edge_agent.pipeline.settings import DetectionSettings
+from edge_agent.pipeline.stored import StoredMeter
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, ROOT, make_scene, uci, uci_path
 from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, fetch, wait_for
-from tests.support.signals import T0, stationary, steps
+from tests.support.signals import T0, steps
 
 OWN_CORE, *OTHER_CORES = sorted(os.sched_getaffinity(0))
 ON_DISK = ROOT / "build"  # /tmp may be memory, where a commit costs nothing
@@ -92,12 +94,16 @@ def flood(port, messages, per_second=None):
     asyncio.run(send())
 
 
-def readings(meters, each, start=0, batch=1, is_real=True):
-    watts = np.tile(uci(APRIL_WEEK)[1], 5) if is_real else 300 + np.random.default_rng(0).random(60_000).round(1)
+def readings(meters, each, start=0, batch=1, watts=None, name="m"):
+    watts = np.tile(uci(APRIL_WEEK)[1], 5) if watts is None else watts
+    spread = max((len(watts) - 50_000) // meters, 1)
     for minute in range(start, start + each, batch):
         times = (T0 + 60 * np.arange(minute, minute + batch)).tolist()
         for meter in range(meters):
-            yield f"meters/m{meter}/power", encode_power(times, watts[minute + meter % 5000 :][:batch].tolist())
+            yield (
+                f"meters/{name}{meter}/power",
+                encode_power(times, watts[minute + meter * spread % (len(watts) - 50_000) :][:batch].tolist()),
+            )
 
 
 def catch_up_on(broker, agent, messages):
@@ -112,7 +118,8 @@ def catch_up_on(broker, agent, messages):
 
 
 def catching_up(_, count=100_000):
-    """In CPU time, the best of three. A real home's minutes give a message for every five; a steady load's give none."""
+    """In CPU time, the best of three. A real home gives a message for every five minutes; a steady load none."""
+    steady = 300 + np.random.default_rng(0).random(60_000).round(1)
     cases = [
         ("tuned", TUNED, "5", True),
         ("stock", (), "5", True),
@@ -121,13 +128,17 @@ def catching_up(_, count=100_000):
     ]
     for name, lines, protocol, is_real in cases[:: sized(1, 3)]:
         with site(f"--set=broker.protocol={protocol}", lines=lines) as (broker, agent):
-            own, peer, each = [], [], sized(count, count // 4) // 100
+            own, peer, each = [], [], sized(count, count // 10) // 100
             for turn in range(3):
                 command = [sys.executable, "-c", BARE_SUBSCRIBER, str(broker.port), str(100 * each)]
                 with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=pin) as bare:
                     bare.stdout.readline()
                     bare.send_signal(signal.SIGSTOP)
-                    own.append(catch_up_on(broker, agent, readings(100, each, turn * each, is_real=is_real))[1])
+                    own.append(
+                        catch_up_on(broker, agent, readings(100, each, turn * each, watts=None if is_real else steady))[
+                            1
+                        ]
+                    )
                     bare.send_signal(signal.SIGCONT)
                     peer.append(float(bare.stdout.readline()))
             print(
@@ -136,7 +147,7 @@ def catching_up(_, count=100_000):
             )
 
 
-def strict_window(_, count=50_000):
+def strict_window(_, count=sized(50_000, 5000)):
     """Mosquitto 2.0.11 overruns its window of 20, so this uses the simulated broker, held to it."""
     with (
         tempfile.TemporaryDirectory(dir=ON_DISK) as folder,
@@ -149,48 +160,75 @@ def strict_window(_, count=50_000):
         )
 
 
-def many_meters(_):
-    for meters in (1000, 10_000):
+def many_meters(shared):
+    """Each has another stretch of the UCI home."""
+    watts = uci(uci_path(shared))[1]
+    watts = watts[np.isfinite(watts)]
+    for meters, days in sized(((300, 30), (10_000, 1)), ((50, 7),)):
         with site() as (broker, agent):
+            catch_up_on(broker, agent, readings(5, 1440 * days, batch=720, name="warm"))
             empty = status(agent.process.pid)
-            for day in range(3):
-                catch_up_on(broker, agent, readings(meters, 1440, 1440 * day, batch=720))
-            count, each = 300_000, 300_000 // meters
-            used = min(catch_up_on(broker, agent, readings(meters, each, 4320 + turn * each))[1] for turn in range(3))
-            size = status(agent.process.pid, "VmHWM")
-            began = time.monotonic()
+            for day in range(days):
+                catch_up_on(broker, agent, readings(meters, 1440, 1440 * day, batch=720, watts=watts))
+            count, each = sized((100_000, 100_000 // meters), (20_000, 20_000 // meters))
+            used = min(
+                catch_up_on(broker, agent, readings(meters, each, 1440 * days + turn * each, watts=watts))[1]
+                for turn in range(3)
+            )
+            time.sleep(sized(11, 0))  # until freed memory has been given back
+            size, peak, began = status(agent.process.pid), status(agent.process.pid, "VmHWM"), time.monotonic()
             agent.stop()
             stopped = time.monotonic()
             agent.start()
             print(
-                f"{meters:,} meters: {size:.0f} MB, {(size - empty) * 1024 / meters:.0f} kB a meter, "
+                f"{meters:,} meters, {days} days: {size:.0f} MB, at most {peak:.0f}; {(size - empty) * 1024 / meters:.0f} kB a meter, "
                 f"{used / count * 1e6:.0f} us a reading; "
                 f"stops in {stopped - began:.1f} s, ready again in {time.monotonic() - stopped:.1f} s"
             )
 
 
-def one_meter(_):
+def month_old_meter(shared):
+    """Without the agent's buffers, which do not grow with the meters."""
+    watts, settings = uci(uci_path(shared))[1], DetectionSettings()
+    watts = watts[np.isfinite(watts)]
+
+    def fed(number):
+        meter = StoredMeter(f"m{number}", settings)
+        for day in np.split(np.arange(30 * 1440), 30):
+            meter.take(Readings(T0 + 60.0 * day, watts[day + 9973 * number]))
+            meter.take_journal()
+            meter.recorder.half_hours, meter.recorder.days = [], []
+        return meter
+
+    meters = [fed(number) for number in range(5)]
+    before = status(os.getpid())
+    meters += [fed(number) for number in range(sized(100, 15))]
+    print(f"{(status(os.getpid()) - before) * 1024 / (len(meters) - 5):.0f} kB a one-minute meter after a month")
+
+
+def one_meter(shared):
     for http in (False, True):
         with site(http=http) as (broker, agent), Peer(broker.port) as peer:
             agent.stop()
             began = time.monotonic()
             agent.start()
-            ready, sizes, watts = time.monotonic() - began, [], stationary("ar 0.97", 525_600, 0)
-            for part in np.split(np.arange(525_600), 12):
+            ready, sizes, watts = time.monotonic() - began, [], np.nan_to_num(uci(uci_path(shared))[1])
+            for part in np.split(np.arange(525_600), 12)[: sized(12, 1)]:
                 for day in np.array_split(part, 30):
                     peer.send_readings("m", T0 + 60 * day, watts[day], batch=60)
                     peer.sync()
                 sizes.append(round(status(agent.process.pid), 1))
             used = cpu_seconds(agent.process.pid)
-            time.sleep(20)
-            idle = (cpu_seconds(agent.process.pid) - used) / 20
+            time.sleep(rest := sized(20, 2))
+            idle = (cpu_seconds(agent.process.pid) - used) / rest
             print(f"http {http}: ready in {ready:.2f} s; idle {idle:.2%} of a core; MB after each month: {sizes}")
+            print(f"  of which its own, and not files': {status(agent.process.pid, 'RssAnon'):.1f}")
 
 
 def latency(_):
     with site() as (broker, _), Peer(broker.port, OUTPUTS) as peer:
         sent = {}
-        for stamp, watts in zip(*steps([100, 2100] * 250, 4), strict=True):
+        for stamp, watts in zip(*steps([100, 2100] * sized(250, 30), 4), strict=True):
             sent[stamp] = time.monotonic()
             peer.send_readings("m", [stamp], [watts])
             time.sleep(0.01)
@@ -212,7 +250,7 @@ def scene_frames(shared, seconds):
     return [whole.part(start, start + 1200) for start in range(0, seconds * 12_000, 1200)]
 
 
-def waveform_meters(shared, meters=100, seconds=40):
+def waveform_meters(shared, meters=100, seconds=sized(40, 3)):
     frames = [pack_frame(frame) for frame in scene_frames(shared, seconds)]
     with site(http=True) as (broker, agent):
         used = cpu_seconds(agent.process.pid)
@@ -227,27 +265,41 @@ def waveform_meters(shared, meters=100, seconds=40):
 
 
 def bytes_written(shared):
-    """What the kernel sends to the disk. Commits follow the wall clock, so fast meters are run in real time."""
+    """What the kernel sends to the disk. A replay's question stands in for the commit that the clock would bring."""
 
     def written(agent):
         return int(Path(f"/proc/{agent.process.pid}/io").read_text().split("\nwrite_bytes: ")[1].split()[0])
 
     with site() as (broker, agent), Peer(broker.port) as peer:
-        before = written(agent)
-        for topic, payload in readings(1, 3 * 1440):
+        before, days = written(agent), sized(3, 1)
+        for topic, payload in readings(1, days * 1440):
             peer.publish(topic, payload)
             peer.sync()  # a commit for each, as when they come a minute apart
-        print(f"one-minute meter: {(written(agent) - before) / 3e6:.0f} MB a day")
-    frames = scene_frames(shared, 120)
-    for source in ("power", "waveform"):
-        with site() as (broker, agent), Peer(broker.port) as peer:
-            before, began = written(agent), time.monotonic()
-            for index, frame in enumerate(frames):
-                if source == "waveform" or index % 10 == 0:
-                    payload = pack_frame(frame) if source == "waveform" else f"{(frame.volts * frame.amps).mean():.1f}"
-                    peer.publish(f"meters/m/{source}", payload)
-                time.sleep(max(began + index / 10 - time.monotonic(), 0))
-            print(f"{source} from a busy scene: {(written(agent) - before) * 720 / 1e6:.0f} MB a day")
+        print(f"one-minute meter: {(written(agent) - before) / days / 1e6:.0f} MB a day")
+    frames = scene_frames(shared, 180)
+    seconds = [
+        round(float(np.mean([(f.volts * f.amps).mean() for f in frames[k : k + 10]])), 1) for k in range(0, 1800, 10)
+    ]
+    hours = sized(6, 0.5)
+    with site() as (broker, agent), Peer(broker.port) as peer:
+        before = written(agent)
+        for second in range(int(3600 * hours)):
+            peer.send_readings("m", [T0 + second], [seconds[second % 180]])
+            time.sleep(0.002)
+            if second % 10 == 9:
+                peer.sync()
+        print(f"1 s means of a busy scene, for {hours} h: {(written(agent) - before) * 24 / hours / 1e6:.0f} MB a day")
+    with site() as (broker, agent), Peer(broker.port) as peer:
+        before, count = written(agent), sized(36_000, 3000)
+        for index in range(count):
+            frame = replace(frames[index % 1800], time=T0 + index / 10, index=1200 * index)
+            peer.publish("meters/m/waveform", pack_frame(frame), 0)
+            time.sleep(0.0003)
+            if index % 100 == 99:
+                peer.sync(source="waveform")
+        print(
+            f"its waveform, for {count / 600:.0f} min: {(written(agent) - before) * 864_000 / count / 1e6:.0f} MB a day"
+        )
 
 
 def large_payloads(shared):
@@ -267,7 +319,7 @@ def large_payloads(shared):
         with watched() as (agent, peer):
             page, before, waits = agent.page, status(agent.process.pid), []
             peer.publish(f"meters/m/{kind}", payload)
-            for _ in range(1500):
+            for _ in range(sized(1500, 200)):
                 began = time.monotonic()
                 fetch(f"{page}/healthz")
                 waits.append(time.monotonic() - began)
@@ -279,9 +331,9 @@ def large_payloads(shared):
 def page_views(shared):
     """The slowest of five rounds of each view's requests, with a year of a real home and a price by the hour."""
     price = '{"per_kwh": 0.3, "periods": [{"start": "23:00", "end": "07:00", "per_kwh": 0.1}]}'
-    times, watts = (each[-525_600:] for each in uci(uci_path(shared)))
+    times, watts = (each[-sized(525_600, 44_640) :] for each in uci(uci_path(shared)))
     with site(f"--set=price={price}", http=True) as (broker, agent), Peer(broker.port) as peer:
-        for part in np.array_split(np.flatnonzero(np.isfinite(watts)), 200):
+        for part in np.array_split(np.flatnonzero(np.isfinite(watts)), sized(200, 15)):
             peer.send_readings("m", times[part], watts[part], batch=500)
             peer.sync()
         busiest = max(agent.view("v1/meters/m/appliances"), key=lambda row: row["runs"])["id"]
@@ -290,8 +342,8 @@ def page_views(shared):
         views |= {f"timeline of {days} days": [f"/timeline?seconds={86_400 * days}"] for days in (30, 365)}
         for label, paths in (views | {"a year's CSV": ["/energy.csv?by=month"]}).items():
             taken = []
-            for _ in range(5):
-                time.sleep(2)
+            for _ in range(sized(5, 1)):
+                time.sleep(sized(2, 0.3))
                 began = time.monotonic()
                 assert all(
                     fetch(f"{agent.page}/api/v1/meters{path}")[0] == 200
@@ -328,6 +380,7 @@ if __name__ == "__main__":
     run(
         catching_up,
         strict_window,
+        month_old_meter,
         many_meters,
         one_meter,
         latency,

@@ -7,7 +7,7 @@ import numpy as np
 import ruptures
 from river.drift import ADWIN
 
-from benchmarks.common import fastest, run, status
+from benchmarks.common import fastest, run, sized, status
 from edge_agent import ChangeDetector
 from edge_agent.analysis import jsd_contour, segment
 from edge_agent.analysis.clusters import cluster
@@ -16,21 +16,22 @@ from tests.support.signals import DAY, STREAMS, planted, stationary
 
 
 def false_alarms(_):
+    years = sized(100, 4)
     for setting in (0.3, 3, 30):
         rates = {
             kind: sum(
                 len(ChangeDetector(false_alarms_per_year=setting).extend(stationary(kind, 365 * DAY, seed)))
-                for seed in range(1000, 1100)
+                for seed in range(1000, 1000 + years)
             )
-            / 100
+            / years
             for kind in STREAMS
         }
-        print(f"set to {setting} a year; in 100 years each:", rates)
+        print(f"set to {setting} a year; in {years} years each:", rates)
 
 
 def planted_changes(_):
     for kind in STREAMS[1:]:
-        runs = [ChangeDetector().extend(planted(kind, seed)) for seed in range(1000, 1500)]
+        runs = [ChangeDetector().extend(planted(kind, seed)) for seed in range(1000, sized(1500, 1050))]
         once = [changes[0] for changes in runs if len(changes) == 1]
         delays = np.array([change.detected_at.timestamp() / 86_400 - 20 for change in once])
         misplaced = np.array([abs(change.offset_s / 3600 - 480) for change in once])
@@ -49,14 +50,14 @@ def four_years(shared):
     print(len(changes), "changes; hours from each absence's ends to the nearest:")
     print([[round(float(np.abs(found - epoch(end)).min()) / 3600, 1) for end in absence] for absence in ABSENCES])
     delays = []
-    for start in np.random.default_rng(0).integers(30 * DAY, len(watts) - 30 * DAY, 200):
+    for start in np.random.default_rng(0).integers(30 * DAY, len(watts) - 30 * DAY, trials := sized(200, 10)):
         near = [
             c for c in lasting(watts + 100 * (np.arange(len(watts)) >= start)) if abs(c.offset_s - 60 * start) <= 86_400
         ]
         delays += [(change.detected_at.timestamp() - times[start]) / 86_400 for change in near[:1]]
     by_chance = np.mean([np.abs(found - time).min() <= 86_400 for time in times[::DAY]])
     print(
-        f"+100 W: placed within a day in {len(delays) / 200:.0%} (by chance {by_chance:.0%}), "
+        f"+100 W: placed within a day in {len(delays) / trials:.0%} (by chance {by_chance:.0%}), "
         f"after {np.median(delays):.1f} days (median)"
     )
 
@@ -85,7 +86,7 @@ def speed(shared):
 
 
 def window(_):
-    watts = stationary("independent", 3_000_000, 0)  # no changes, so the window is full
+    watts = stationary("independent", sized(3_000_000, 1_000_000), 0)  # no changes, so the window is full
     for scale, key, sizes in (("hours", "window_minutes", (1000, 100_000)), ("lasting", "window_days", (21, 2083))):
         short, long = fastest(
             *(lambda s=size, k=key, c=scale: ChangeDetector(c, **{k: s}).extend(watts) for size in sizes)
@@ -106,7 +107,7 @@ def offline(shared):
     count = len(segment(watts))
     (ours,), (peer,) = (
         fastest(lambda: segment(watts)),
-        fastest(lambda: ruptures.Binseg("l2", min_size=180).fit_predict(watts, count), repeats=2),
+        fastest(lambda: ruptures.Binseg("l2", min_size=180).fit_predict(watts, count), repeats=sized(2, 1)),
     )
     print(f"April week: {count + 1} segments in {ours * 1000:.1f} ms; Binseg {peer:.2f} s, {peer / ours:.0f}x")
     for splice in SPLICES:

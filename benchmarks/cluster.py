@@ -9,11 +9,12 @@ from pathlib import Path
 
 from benchmarks import agent as single
 from benchmarks.agent import ON_DISK, flood, readings
-from benchmarks.common import cpu_seconds, run, status
+from benchmarks.common import cpu_seconds, run, sized, status
 from tests.support.cluster import NatsServer, Worker, await_even
 from tests.support.processes import wait_for
 
-MEASURED, LEARNED_MINUTES = 600_000, 240
+MEASURED, LEARNED_MINUTES = sized(600_000, 40_000), sized(240, 20)
+FEW, MANY = sized((10_000, 100_000), (200, 2000))
 
 
 @contextmanager
@@ -64,18 +65,18 @@ def one_size(meters, in_memory):
 
 
 def ten_thousand(_):
-    one_size(10_000, 100_000)
+    one_size(FEW, MANY)
 
 
 def hundred_thousand(_):
-    one_size(100_000, 100_000)
+    one_size(MANY, MANY)
 
 
 def taking_turns(_):
-    one_size(100_000, 20_000)
+    one_size(MANY, MANY // 5)
 
 
-def single_agent(_, meters=10_000):
+def single_agent(_, meters=FEW):
     with single.site() as (broker, agent):
         single.catch_up_on(broker, agent, readings(meters, LEARNED_MINUTES, batch=LEARNED_MINUTES))
         wall, used = single.catch_up_on(broker, agent, readings(meters, MEASURED // meters, LEARNED_MINUTES))
@@ -83,7 +84,7 @@ def single_agent(_, meters=10_000):
 
 
 def takeover(_):
-    for meters in (100, 2000, 10_000):
+    for meters in sized((100, 2000, 10_000), (100,)):
         with site() as (server, first, folder), Worker(folder, server, "other") as other:
             await_even([first, other])
             flood(server.port, readings(meters, 480, batch=120))

@@ -3,7 +3,9 @@
 import os
 import sys
 import tempfile
+import time
 from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib import import_module
 
@@ -11,7 +13,7 @@ import numpy as np
 import soundfile
 from scipy.signal import butter, sosfilt
 
-from benchmarks.common import fastest, run, status
+from benchmarks.common import fastest, run, sized, status
 from edge_agent import EventDetector
 from edge_agent.analysis.scoring import Score, score
 from edge_agent.formats.files.labels import Label
@@ -22,7 +24,7 @@ from tests.support.data import make_scene, read_rows
 from tests.support.references import PlainSlides
 from tests.support.signals import T0, Mains
 
-SEEDS = range(100, 120)
+SEEDS = range(100, sized(120, 101))
 FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -180,6 +182,26 @@ def speed(shared):
         )
 
 
+def two_threads(shared):
+    """In wall time. The core lets go of the GIL for each chunk, and must then wait to get it back."""
+    volts, amps, _, _ = scene(shared, "busy", SEEDS[0])
+
+    def feed(size):
+        extend = EventDetector().extend
+        for start in range(0, len(volts), size):
+            extend(volts[start : start + size], amps[start : start + size])
+
+    def seconds(threads, size):
+        began = time.monotonic()
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(feed, [size] * 4))
+        return time.monotonic() - began
+
+    for size in (1200, 12_000, 120_000):
+        one, two = (min(seconds(threads, size) for _ in range(3)) for threads in (1, 2))
+        print(f"chunks of {size / 12_000:g} s: two threads are {one / two:.2f} times as fast as one")
+
+
 def memory(_):
     samples, before = Mains(25).add(500, 3, 9).samples, status(os.getpid())
     detectors = [EventDetector() for _ in range(500)]
@@ -189,4 +211,4 @@ def memory(_):
 
 
 if __name__ == "__main__":
-    run(memory, speed, accuracy, current_alone, appliances, plain_power)
+    run(memory, speed, two_threads, accuracy, current_alone, appliances, plain_power)

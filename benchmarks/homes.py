@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import run, status
+from benchmarks.common import run, sized, status
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
@@ -17,7 +17,7 @@ from edge_agent.pipeline.settings import DetectionSettings
 def scorer_and_homes(shared):
     sys.dont_write_bytecode = True
     sys.path.insert(0, str(shared / "tools"))
-    return import_module("score_homes"), sorted((shared / "data/homes").glob("*.csv.gz"))
+    return import_module("score_homes"), sorted((shared / "data/homes").glob(sized("*.csv.gz", "re*2.csv.gz")))
 
 
 def accuracy(shared):
@@ -43,7 +43,7 @@ def memory(shared):
 
     meters = [fed(*each) for each in series]  # so that what loads once is not counted
     before = status(os.getpid())
-    meters = [fed(*each) for each in series for _ in range(20)]
+    meters = [fed(*each) for each in series for _ in range(sized(20, 8))]
     print(f"{(status(os.getpid()) - before) * 1024 / len(meters):.0f} kB a meter, after its home's whole recording")
 
 

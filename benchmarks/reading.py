@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import measured, run
+from benchmarks.common import measured, run, sized
 from tests.support.data import uci_path
 from tests.support.processes import COMMAND
 
@@ -21,18 +21,22 @@ pandas.to_datetime(table["Date"] + " " + table["Time"], format="%d/%m/%Y %H:%M:%
 
 
 def whole_file(shared):
-    path = uci_path(shared)
-    ours, peer = (
-        min(measured(command) for _ in range(3))
-        for command in ([*COMMAND, "detect", path], [sys.executable, "-c", PANDAS, path])
-    )
+    with tempfile.TemporaryDirectory() as folder, gzip.open(uci_path(shared)) as file:
+        (part := Path(folder) / "part.txt").write_bytes(b"".join(islice(file, lines := sized(520_000, 100_000))))
+        print(f"its first {lines:,} lines: {measured([*COMMAND, 'detect', part])[2]:.0f} MB")
+        path = sized(uci_path(shared), part)
+        ours, lean, peer = (
+            min(measured(command) for _ in range(sized(3, 1)))
+            for command in (
+                [*COMMAND, "detect", path],
+                [*COMMAND, "detect", path, "--set=power.events=false"],
+                [sys.executable, "-c", PANDAS, path],
+            )
+        )
     print(
         f"detect {ours[0]:.1f} s and {ours[2]:.0f} MB; pandas {peer[0]:.1f} s and {peer[2]:.0f} MB; "
-        f"{ours[0] / peer[0]:.2f} times as long"
+        f"without appliances {lean[0]:.1f} s"
     )
-    with tempfile.TemporaryDirectory() as folder, gzip.open(path) as file:
-        (part := Path(folder) / "quarter.txt").write_bytes(b"".join(islice(file, 520_000)))
-        print(f"a quarter of the file: {measured([*COMMAND, 'detect', part])[2]:.0f} MB")
 
 
 def ten_times(shared):
@@ -61,7 +65,7 @@ def ten_times(shared):
     }
     for name, content in formats.items():
         with tempfile.TemporaryDirectory() as folder:
-            for days in (365, 3650):
+            for days in sized((365, 3650), (365,)):
                 (path := Path(folder) / "export").write_text(content(days))
                 seconds, _, size = measured([*COMMAND, "detect", path])
                 print(f"{name}, {path.stat().st_size / 1e6:.1f} MB: {seconds:.1f} s and {size:.0f} MB")

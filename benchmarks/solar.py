@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import run
+from benchmarks.common import run, sized
 from benchmarks.homes import scorer_and_homes
 
 AGENT = Path(sys.executable).with_name("edge-agent")
-SEEDS = range(101, 111)
+SEEDS = range(101, sized(111, 102))
 
 
 def detect(folder, *roles):

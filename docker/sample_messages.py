@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from edge_agent import ChangeDetector, EventDetector
+from edge_agent._core.waveform import Demodulator
 from edge_agent.app.demo import signals
 
 saved = Path(sys.argv[1])
@@ -19,10 +20,12 @@ if not saved.exists():
         saved, watts=watts, volts=np.hstack([f.volts[0] for f in frames]), amps=np.hstack([f.amps[0] for f in frames])
     )
 samples = np.load(saved)
-print("running on", platform.machine(), file=sys.stderr)
+print("running on", platform.machine(), "with", Demodulator(12_000, 50).instructions, file=sys.stderr)
 for scale in ("hours", "lasting"):
     for change in ChangeDetector(scale).extend(samples["watts"]):
         print(change.to_json())
 for method in ("adaptive", "slides"):
-    for event in EventDetector(method=method).extend(samples["volts"], samples["amps"]):
-        print(event.to_json())
+    for is_vector in (True, False):
+        detector = EventDetector(method=method, vector_instructions=is_vector, all_messages=True)
+        for event in detector.extend(samples["volts"], np.clip(samples["amps"], -12, 12)):
+            print(event.to_json())

@@ -11,6 +11,7 @@ cdef class Ladder:
     cdef int lowest, width  # of the symbols that have been seen; a home uses a quarter of them
     cdef Py_ssize_t stride, until_tick
     cdef int64_t ticks
+    cdef int64_t uncounted  # of the position, which may be moved
 
     cdef uint32_t* checkpoint(self, int rung, int64_t number) noexcept
     cdef int save(self) except -1

@@ -39,12 +39,10 @@ cdef class Ladder:
 
     cdef int save(self) except -1:
         cdef int k, rung = 0
-        cdef uint32_t outside = 0
-        for k in range(self.lowest):
-            outside |= self.seen[k]
-        for k in range(self.lowest + self.width, self.alphabet):
-            outside |= self.seen[k]
-        if outside:
+        cdef uint32_t inside = 0
+        for k in range(self.lowest, self.lowest + self.width):
+            inside += self.seen[k]
+        if inside != <uint32_t>(self.position() - self.uncounted):
             self.widen()
         while rung < self.rungs and self.ticks & ((<int64_t>1 << rung) - 1) == 0:
             memcpy(self.checkpoint(rung, self.ticks >> rung), self.seen + self.lowest, self.width * sizeof(uint32_t))
@@ -67,6 +65,7 @@ cdef class Ladder:
         return (self.ticks + 1) * self.stride - self.until_tick
 
     cdef int move_to(self, int64_t position) except -1:
+        self.uncounted += position - self.position()
         self.ticks = position // self.stride
         self.until_tick = self.stride - position % self.stride
         return self.save() if self.until_tick == self.stride else 0
