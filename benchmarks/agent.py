@@ -30,6 +30,7 @@ from tests.support.signals import T0, steps
 
 OWN_CORE, *OTHER_CORES = sorted(os.sched_getaffinity(0))
 ON_DISK = ROOT / "build"  # /tmp may be memory, where a commit costs nothing
+STRICT_COUNT, REAL_TIME_S = sized((50_000, 40), (5000, 3))
 TUNED = ("max_inflight_messages 1000", "set_tcp_nodelay true")
 BARE_SUBSCRIBER = """
 import sys, time
@@ -147,7 +148,7 @@ def catching_up(_, count=100_000):
             )
 
 
-def strict_window(_, count=sized(50_000, 5000)):
+def strict_window(_, count=STRICT_COUNT):
     """Mosquitto 2.0.11 overruns its window of 20, so this uses the simulated broker, held to it."""
     with (
         tempfile.TemporaryDirectory(dir=ON_DISK) as folder,
@@ -181,7 +182,8 @@ def many_meters(shared):
             stopped = time.monotonic()
             agent.start()
             print(
-                f"{meters:,} meters, {days} days: {size:.0f} MB, at most {peak:.0f}; {(size - empty) * 1024 / meters:.0f} kB a meter, "
+                f"{meters:,} meters, {days} days: {size:.0f} MB, at most {peak:.0f}; "
+                f"{(size - empty) * 1024 / meters:.0f} kB a meter, "
                 f"{used / count * 1e6:.0f} us a reading; "
                 f"stops in {stopped - began:.1f} s, ready again in {time.monotonic() - stopped:.1f} s"
             )
@@ -250,7 +252,7 @@ def scene_frames(shared, seconds):
     return [whole.part(start, start + 1200) for start in range(0, seconds * 12_000, 1200)]
 
 
-def waveform_meters(shared, meters=100, seconds=sized(40, 3)):
+def waveform_meters(shared, meters=100, seconds=REAL_TIME_S):
     frames = [pack_frame(frame) for frame in scene_frames(shared, seconds)]
     with site(http=True) as (broker, agent):
         used = cpu_seconds(agent.process.pid)
@@ -293,7 +295,7 @@ def bytes_written(shared):
         before, count = written(agent), sized(36_000, 3000)
         for index in range(count):
             frame = replace(frames[index % 1800], time=T0 + index / 10, index=1200 * index)
-            peer.publish("meters/m/waveform", pack_frame(frame), 0)
+            peer.publish("meters/m/waveform", pack_frame(frame), qos=0)
             time.sleep(0.0003)
             if index % 100 == 99:
                 peer.sync(source="waveform")
