@@ -20,9 +20,7 @@ from edge_agent.app.broker import packets
 from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
 from edge_agent.formats.native.power import encode_power
-from edge_agent.model.readings import Frame, Readings
-from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.pipeline.stored import StoredMeter
+from edge_agent.model.readings import Frame
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, ROOT, make_scene, uci, uci_path
 from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, fetch, wait_for
@@ -189,25 +187,6 @@ def many_meters(shared):
             )
 
 
-def month_old_meter(shared):
-    """Without the agent's buffers, which do not grow with the meters."""
-    watts, settings = uci(uci_path(shared))[1], DetectionSettings()
-    watts = watts[np.isfinite(watts)]
-
-    def fed(number):
-        meter = StoredMeter(f"m{number}", settings)
-        for day in np.split(np.arange(30 * 1440), 30):
-            meter.take(Readings(T0 + 60.0 * day, watts[day + 9973 * number]))
-            meter.take_journal()
-            meter.recorder.half_hours, meter.recorder.days = [], []
-        return meter
-
-    meters = [fed(number) for number in range(5)]
-    before = status(os.getpid())
-    meters += [fed(number) for number in range(sized(100, 15))]
-    print(f"{(status(os.getpid()) - before) * 1024 / (len(meters) - 5):.0f} kB a one-minute meter after a month")
-
-
 def one_meter(shared):
     for http in (False, True):
         with site(http=http) as (broker, agent), Peer(broker.port) as peer:
@@ -267,7 +246,7 @@ def waveform_meters(shared, meters=100, seconds=REAL_TIME_S):
 
 
 def bytes_written(shared):
-    """What the kernel sends to the disk. A replay's question stands in for the commit that the clock would bring."""
+    """What the kernel sends to the disk. A replay's question stands in for a commit that the clock would bring."""
 
     def written(agent):
         return int(Path(f"/proc/{agent.process.pid}/io").read_text().split("\nwrite_bytes: ")[1].split()[0])
@@ -287,9 +266,8 @@ def bytes_written(shared):
         before = written(agent)
         for second in range(int(3600 * hours)):
             peer.send_readings("m", [T0 + second], [seconds[second % 180]])
-            time.sleep(0.002)
-            if second % 10 == 9:
-                peer.sync()
+            time.sleep(0.003)
+        peer.sync()
         print(f"1 s means of a busy scene, for {hours} h: {(written(agent) - before) * 24 / hours / 1e6:.0f} MB a day")
     with site() as (broker, agent), Peer(broker.port) as peer:
         before, count = written(agent), sized(36_000, 3000)
@@ -319,7 +297,7 @@ def large_payloads(shared):
     }
     for label, (kind, payload) in payloads.items():
         with watched() as (agent, peer):
-            page, before, waits = agent.page, status(agent.process.pid), []
+            page, before, waits = agent.page, status(agent.process.pid, "VmHWM"), []
             peer.publish(f"meters/m/{kind}", payload)
             for _ in range(sized(1500, 200)):
                 began = time.monotonic()
@@ -382,7 +360,6 @@ if __name__ == "__main__":
     run(
         catching_up,
         strict_window,
-        month_old_meter,
         many_meters,
         one_meter,
         latency,

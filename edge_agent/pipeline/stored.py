@@ -35,6 +35,14 @@ class Checkpoint:
     """If not, the last one still holds for the fields that it lacks, but for those that are `gone`."""
     gone: list[str] = field(default_factory=list)
 
+    def after(self, earlier: "Checkpoint") -> "Checkpoint":
+        """The two as one."""
+        if self.is_whole:
+            return self
+        kept = {key: value for key, value in earlier.fields.items() if key not in self.gone}
+        gone = [] if earlier.is_whole else earlier.gone + self.gone
+        return Checkpoint(self.part, self.version, kept | self.fields, earlier.is_whole, gone)
+
 
 Entry = Readings | Interruption | End | Overdue | Checkpoint
 
@@ -106,10 +114,7 @@ class StoredMeter(Meter):
         if not isinstance(entry, Checkpoint):
             self.take(entry)
         elif part := self.parts.get(entry.part):
-            if not entry.is_whole:
-                kept = {key: value for key, value in self._replayed[entry.part].fields.items() if key not in entry.gone}
-                entry = Checkpoint(entry.part, entry.version, kept | entry.fields)
-            self._replayed[entry.part] = entry
+            entry = self._replayed[entry.part] = entry if entry.is_whole else entry.after(self._replayed[entry.part])
             if _follows_readings(part):
                 self._restore(entry)
 

@@ -18,6 +18,10 @@ class Damaged(ValueError):
 
 
 def pack(content: object) -> bytes:
+    return zlib.compress(lay_out(content), 1)
+
+
+def lay_out(content: object) -> bytes:
     arrays = bytearray()
 
     def set_apart(array: np.ndarray) -> dict[str, Any]:
@@ -27,12 +31,26 @@ def pack(content: object) -> bytes:
         return pointer
 
     text = to_json(content, fallback=set_apart)
-    return zlib.compress(LENGTH.pack(len(text)) + text + arrays, 1)
+    return LENGTH.pack(len(text)) + text + arrays
 
 
 def unpack(blob: bytes) -> Any:
-    """zlib's checksum shows any damage."""
+    return read_out(inflate(blob))
 
+
+def inflate(blob: bytes, dictionary: bytes = b"") -> bytes:
+    """zlib's checksum shows any damage."""
+    try:
+        inflater = zlib.decompressobj(zdict=dictionary)
+        raw = inflater.decompress(blob, MOST_UNPACKED_BYTES)
+    except (zlib.error, TypeError) as error:
+        raise Damaged(str(error)) from None
+    if not inflater.eof:
+        raise Damaged("it is cut short")
+    return raw
+
+
+def read_out(raw: bytes) -> Any:
     def with_arrays(item: dict[str, Any]) -> object:
         if "$array" not in item:
             return item
@@ -42,12 +60,8 @@ def unpack(blob: bytes) -> Any:
         return np.frombuffer(raw, kind, count, end + offset).astype(kind[1:])
 
     try:
-        inflater = zlib.decompressobj()
-        raw = inflater.decompress(blob, MOST_UNPACKED_BYTES)
-        if not inflater.eof:
-            raise ValueError("it is cut short")
         end = LENGTH.size + LENGTH.unpack_from(raw)[0]
         text = raw[LENGTH.size : end]
         return json.loads(text, object_hook=with_arrays) if b'"$array"' in text else from_json(text)
-    except (zlib.error, struct.error, ValueError, TypeError, OverflowError, RecursionError) as error:
+    except (struct.error, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise Damaged(str(error)) from None

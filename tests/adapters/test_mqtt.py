@@ -3,9 +3,15 @@
 import socket
 import subprocess
 import threading
+from itertools import pairwise
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from paho.mqtt.client import CallbackAPIVersion, MQTTv5, MQTTv311
 
+from edge_agent.adapters.mqtt.packets import DeliveringClient
+from edge_agent.app.broker import packets
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import ROOT
 from tests.support.processes import free_port, wait_for
@@ -123,3 +129,22 @@ def old_strict_broker():
 
 def test_it_falls_back_to_3_1_1_and_names_a_refused_subscription(old_strict_broker, cli):
     assert "subscription to 'meters/+/power' refused" in cli("check", "--broker", old_strict_broker).code
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_packets_are_found_however_the_bytes_are_cut(seed):
+    random, is_mqtt5 = np.random.default_rng(seed), seed % 2 == 1
+    client = DeliveringClient(CallbackAPIVersion.VERSION2, protocol=MQTTv5 if is_mqtt5 else MQTTv311)
+    sent = [(f"ü/{k}", random.bytes(random.choice([0, 100, 130, 20_000])), k + 1) for k in range(30)]
+    stream = b"".join(
+        packets.write_publish(packets.Publication(topic, payload, 1, False), number, False, is_mqtt5)
+        + bytes([0x40, 2, 0, number])
+        for topic, payload, number in sent
+    )
+    heard, answered = [], []
+    client.on_packet, client.on_ack = heard.append, lambda number, _: answered.append(number)
+    cuts = [0, *np.unique(np.cumsum(random.choice([1, 2, 3, 50, 5000], len(stream))).clip(0, len(stream)))]
+    pieces = iter([stream[start:stop] for start, stop in pairwise(cuts)])
+    vars(client)["_sock"] = SimpleNamespace(recv=lambda _: next(pieces), close=lambda: None)
+    assert all(client.read_chunk() for _ in cuts[1:])
+    assert [(each.topic, each.payload, each.number) for each in heard] == sent and answered == list(range(1, 31))

@@ -171,8 +171,9 @@ def test_recent_commits_count_once_and_damage_to_one_is_told(tmp_path):
     bench.store.close()
     assert len(finished(Bench(state=tmp_path / "live").store.history("m", 100))) == len(bench.published)
     with (killed / "state.sqlite-recent").open("r+b") as file:
-        file.seek(30)
+        file.seek(file.read().index(b"\0" * 20, 6000) // 512 * 512 + 20)
         file.write(b"junk")
     again = Bench(state=killed)
     assert "recent commits are damaged" in again.store.notices[0]
-    assert asyncio.run(again.store.history("m", 1)) == bench.published[-1:]
+    kept = asyncio.run(again.store.history("m", 100))[::-1]
+    assert 0 < len(kept) < len(bench.published) and kept == bench.published[: len(kept)]

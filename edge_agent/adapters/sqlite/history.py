@@ -1,11 +1,13 @@
 """Recent messages. When there are too many, the meters that have most give up their oldest."""
 
+import re
 import sqlite3
 from collections.abc import Sequence
 
 from edge_agent.runtime.seams import Letter
 
 TRIM_SHARE = 50  # of the limit is added between two trims
+UNSET = re.compile(rb',"\w+":(?:null|false)')
 
 
 class History:
@@ -15,7 +17,7 @@ class History:
     def add(self, database: sqlite3.Connection, letters: Sequence[Letter]) -> None:
         if not (letters and self._limit):
             return
-        rows = [(letter.meter, letter.payload) for letter in letters]
+        rows = [(letter.meter, _brief(letter)) for letter in letters]
         database.executemany(f"INSERT INTO {self._table} (meter, payload) VALUES (?, ?)", rows)
         self._added += len(rows)
         if self._added > (slack := self._limit // TRIM_SHARE):
@@ -33,3 +35,9 @@ class History:
             room -= min(count, share)
         if room < 0:  # there are more meters than places
             database.execute(f"DELETE FROM {table} WHERE id IN (SELECT id FROM {table} ORDER BY id LIMIT ?)", (-room,))
+
+
+def _brief(letter: Letter) -> bytes:
+    """Events are most of the history, and half of each is its id, its words and defaults, which reading it restores."""
+    is_event = letter.subtopic == "appliance_event"
+    return UNSET.sub(b"", letter.payload[: letter.payload.rindex(b',"id":"')]) + b"}" if is_event else letter.payload

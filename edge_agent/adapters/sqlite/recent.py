@@ -8,18 +8,20 @@ import mmap
 import os
 import struct
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from edge_agent.model.catalogue import parse_message
-from edge_agent.runtime.packing import pack, unpack
+from edge_agent.pipeline.stored import Checkpoint
+from edge_agent.runtime.packing import Damaged, inflate, lay_out, read_out
 from edge_agent.runtime.rows import brief_entries, entries_from
-from edge_agent.runtime.seams import Batch, Letter
+from edge_agent.runtime.seams import Batch, JournalEntry, Letter
 
 SECTOR, LARGEST, SIZE = 512, 16 << 10, 128 << 10
-MOST_ITEMS = 40
-HEADING = struct.Struct("<8sIII")  # the mark, the record's number, its length and its checksum
+MOST_ITEMS, RECALLED = 40, 16 << 10
+HEADING = struct.Struct("<8sI")  # the mark, and the record's length
 
 
 class Held(NamedTuple):
@@ -29,25 +31,29 @@ class Held(NamedTuple):
 
 
 class Recent:
-    """Only records with the `mark` that the database holds count. It gets a new one as it takes them."""
+    """Only records with the `mark` that the database holds count. It gets a new one as it takes them.
+
+    Each is compressed against those before it, which it mostly repeats.
+    """
 
     def __init__(self, file: Path, mark: bytes) -> None:
         self._file, self._descriptor = file, -1
         self._buffer = mmap.mmap(-1, LARGEST)  # aligned, as a direct write needs
         self.start_again(mark)
         self.damaged = b""
-        """What was in the file, if a record is missing from it."""
+        """What was in the file, if there are records after one that cannot be read."""
         with suppress(FileNotFoundError), file.open("rb") as stream:
             self._read(stream.read(SIZE))
-
-    def start_again(self, mark: bytes) -> None:
-        self._mark, self._records, self._end, self._count = mark, list[bytes](), 0, 0
-        self.has_letters = False
-        self.needs_mark = not mark
+        with suppress(OSError):
+            self._open()
 
     @property
     def is_used(self) -> bool:
         return bool(self._records)
+
+    def start_again(self, mark: bytes) -> None:
+        self._mark, self._records, self._recalled, self._end = mark, list[bytes](), b"", 0
+        self.has_letters, self.needs_mark = False, not mark
 
     def close(self) -> None:
         if self._descriptor >= 0:
@@ -60,8 +66,12 @@ class Recent:
         if not (self._mark and is_plain and len(batch.entries) + len(batch.letters) <= MOST_ITEMS):
             return False
         letters = [[*letter[:3], letter.payload.decode(), letter.is_rare] for letter in batch.letters]
-        record = pack([batch.number, brief_entries(batch.entries), letters, batch.delivered, [*batch.shapes.items()]])
-        data = HEADING.pack(self._mark, self._count, len(record), zlib.crc32(record)) + record
+        raw = lay_out([batch.number, brief_entries(batch.entries), letters, batch.delivered, [*batch.shapes.items()]])
+        if len(raw) > 2 * LARGEST:
+            return False
+        packer = zlib.compressobj(zdict=self._recalled)
+        record = packer.compress(raw) + packer.flush()
+        data = HEADING.pack(self._mark, len(record)) + record
         data += bytes(-len(data) % SECTOR)
         if len(data) > min(LARGEST, SIZE - self._end):
             return False
@@ -71,35 +81,45 @@ class Recent:
         except OSError:
             self.close()
             return False
-        self._records.append(record)
-        self._end, self._count, self.has_letters = (
-            self._end + len(data),
-            self._count + 1,
-            self.has_letters or bool(letters),
-        )
+        self._keep(record, raw)
+        self.has_letters |= bool(letters)
         return True
 
     def held(self) -> Held | None:
         batch, unsent = Batch(0), dict[int, Letter]()
-        for batch.number, entries, letters, delivered, shapes in map(unpack, self._records):
+        for batch.number, entries, letters, delivered, shapes in map(read_out, self._inflated()):
             batch.entries += entries_from(entries)
             batch.delivered += [number for number in delivered if not unsent.pop(number, None)]
             batch.shapes |= {(meter, appliance): shape for (meter, appliance), shape in shapes}
             for number, meter, subtopic, text, is_rare in letters:
                 unsent[number] = Letter(number, meter, subtopic, text.encode(), is_rare)
                 batch.past.append(unsent[number])
+        batch.entries = _with_last_checkpoints(batch.entries)
         batch.messages = [message for letter in batch.past if (message := parse_message(letter.payload))]
         return Held(batch, [*unsent.values()]) if self._records else None
 
+    def _inflated(self) -> Iterator[bytes]:
+        recalled = b""
+        for record in self._records:
+            yield (raw := inflate(record, recalled))
+            recalled = (recalled + raw)[-RECALLED:]
+
+    def _keep(self, record: bytes, raw: bytes) -> None:
+        self._records.append(record)
+        self._recalled, end = (self._recalled + raw)[-RECALLED:], self._end + HEADING.size + len(record)
+        self._end = end + -end % SECTOR
+
     def _read(self, content: bytes) -> None:
+        """The last may have been cut short by a crash, before it counted."""
         for at in range(0, len(content) - HEADING.size, SECTOR):
-            mark, number, length, checksum = HEADING.unpack_from(content, at)
-            end = at + HEADING.size + length
-            if mark == self._mark and at >= self._end and zlib.crc32(record := content[end - length : end]) == checksum:
-                self.damaged = self.damaged if number == self._count else content
-                self._records.append(record)
-                self._end, self._count = end + -end % SECTOR, number + 1
+            mark, length = HEADING.unpack_from(content, at)
+            if mark == self._mark and at == self._end:
+                with suppress(Damaged):
+                    self._keep(record := content[at + HEADING.size :][:length], inflate(record, self._recalled))
                 self.has_letters = self.needs_mark = True
+            elif mark == self._mark and at > self._end:
+                self.damaged, self._mark = content, b""  # nothing is added until there is a new mark
+                self.needs_mark = True
 
     def _write(self, data: bytes) -> None:
         if self._descriptor < 0:
@@ -122,3 +142,15 @@ class Recent:
         except OSError:  # as where sectors are larger
             self.close()
             self._descriptor = os.open(self._file, os.O_RDWR | os.O_DSYNC)
+
+
+def _with_last_checkpoints(entries: list[JournalEntry]) -> list[JournalEntry]:
+    """As one commit would have them: each part once, where it last decided anything."""
+    kept: dict[object, JournalEntry] = {}
+    for place, (meter, entry) in enumerate(entries):
+        key = (meter, entry.part) if isinstance(entry, Checkpoint) else place
+        if (earlier := kept.pop(key, None)) and isinstance(entry, Checkpoint):
+            assert isinstance(earlier.entry, Checkpoint)
+            entry = entry.after(earlier.entry)
+        kept[key] = JournalEntry(meter, entry)
+    return [*kept.values()]

@@ -76,6 +76,9 @@ class SqliteStore:
             self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
             (mark,) = self._reader.execute("SELECT max(value) FROM meta WHERE key = 'recent'").fetchone()
             self._recent = Recent(self.folder.path / RECENT, str(mark or "").encode())
+            if not mark:
+                with suppress(StoreUnavailable):
+                    self._transact(None)
         except (sqlite3.Error, OSError, InputError) as error:
             self.folder.close()
             raise (
@@ -109,7 +112,7 @@ class SqliteStore:
         last_batch = max(self._highest("journal", "id"), self._highest("meters", "through"))
         unsent = self._unsent()
         if self._recent and self._recent.damaged:
-            self.set_aside(self._recent.damaged, "some recent commits are", "a record is missing")
+            self.set_aside(self._recent.damaged, "some recent commits are", "one cannot be read")
         if held := self._recent and self._recent.held():
             last_batch, delivered = held.batch.number, set(held.batch.delivered)
             unsent = [letter for letter in unsent if letter.number not in delivered] + held.unsent

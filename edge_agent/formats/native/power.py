@@ -3,6 +3,8 @@
 import json
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from math import isnan
+from typing import Any
 
 from pydantic_core import from_json
 
@@ -33,6 +35,8 @@ def parse_json(payload: bytes) -> object:
 def decode_power(payload: bytes, arrival: float, refuse: Callable[[Refused], object]) -> Readings:
     """A bad reading is refused alone, so that it costs no others. `arrival` dates those that have no time."""
     content = parse_json(payload)
+    if isinstance(content, list) and (plain := _all_plain(content)):
+        return plain
     times, watts, bad = [], [], 0
     for item in content if isinstance(content, list) else (content,):
         try:
@@ -51,6 +55,18 @@ def decode_power(payload: bytes, arrival: float, refuse: Callable[[Refused], obj
             times.append(time)
             watts.append(power)
     return Readings(times, watts, trust=Trust.UNDATED if times and times[0] is arrival else Trust.SURE)
+
+
+def _all_plain(items: list[Any]) -> Readings | None:
+    """Epoch seconds and watts that are all valid need no look at each, which would hold up other meters."""
+    try:
+        times, watts = [item["time"] for item in items], [item["watts"] for item in items]
+        if not {*map(type, times), *map(type, watts)} <= {int, float} or isnan(sum(times) + sum(watts)):
+            return None
+        is_right = min(times) >= UNSET_CLOCK_BEFORE and max(times) < END_OF_TIME and max(map(abs, watts)) <= MOST_WATTS
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+    return Readings([*map(float, times)], [*map(float, watts)]) if is_right else None
 
 
 def check_watts(value: object) -> float:
