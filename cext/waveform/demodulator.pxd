@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 from .cycle cimport Cycle
 
 cdef extern from "waveform/mixing.h" nogil:
-    enum: LANES
+    enum: LANES, BLOCKS
     ctypedef struct CycleSums:
         float amps[22]
         float volts[2]
@@ -33,7 +33,7 @@ cdef class Demodulator:
     cdef float* volts
     cdef float* amps
     cdef float* weights
-    cdef float* folded
+    cdef float* weighted
     cdef float* table
     cdef int stride, capacity, filled
     cdef int plain_weights  # before this one, all but the first two are 1
@@ -50,7 +50,7 @@ cdef class Demodulator:
     cdef void restart(self, int64_t position) noexcept nogil
     cdef Py_ssize_t take(self, const float* volts, const float* amps, Py_ssize_t count) noexcept nogil
     cdef Outcome next_cycle(self, Cycle* cycle) noexcept nogil
-    cdef Outcome follow_current(self, Cycle* cycle, CycleSums* sums, int offset, double fraction, double middle, int count) noexcept nogil
+    cdef Outcome follow_current(self, Cycle* cycle, CycleSums* sums, int offset, double fraction, int count) noexcept nogil
     cdef bint is_clipped(self, const float* samples, int count) noexcept nogil
     cdef void advance(self, double distance, int offset) noexcept nogil
     cdef int shape_window(self, double fraction, int count) noexcept nogil

@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memmove
 from ..checks cimport zeroed
-from .cycle cimport Cycle, FEATURES, HARMONICS
+from .cycle cimport Cycle, FEATURES
 
 import numpy as np
 
@@ -41,14 +41,14 @@ cdef class Demodulator:
         self.mixer, self.stated_volts = choose_mixer(portable), stated_volts
         self.rate, self.period, self.lag = rate, rate / mains_hz, lag
         self.volts_scale, self.amps_scale = volts_scale, amps_scale
-        self.stride = (<int>(rate / LOWEST_HZ) // (4 * LANES) + 2) * 4 * LANES
+        self.stride = ((<int>(rate / LOWEST_HZ) + (BLOCKS + 1) * LANES) // 16 + 1) * 16
         self.capacity = 3 * self.stride
-        self.memory = <float*>zeroed(2 * (self.capacity + 2 * LANES) + (2 + HARMONICS) * self.stride + 16, sizeof(float))
+        self.memory = <float*>zeroed(2 * (self.capacity + LANES) + (2 + FEATURES) * self.stride + 16, sizeof(float))
         self.table = self.memory + (-(<size_t>self.memory // sizeof(float)) & 15)  # on a cache line
-        self.weights = self.table + HARMONICS * self.stride
-        self.folded = self.weights + self.stride
-        self.volts = self.folded + self.stride
-        self.amps = self.volts + self.capacity + 2 * LANES
+        self.weights = self.table + FEATURES * self.stride
+        self.weighted = self.weights + self.stride
+        self.volts = self.weighted + self.stride
+        self.amps = self.volts + self.capacity + LANES
         self.restart(0)
 
     def __dealloc__(self):
@@ -84,15 +84,16 @@ cdef class Demodulator:
         if offset + count > self.filled:
             return NEED_SAMPLES
         if fabs(period - self.table_period) > TABLE_TOLERANCE * period:
-            self.mixer.fill_table(self.table, 2 * M_PI / period, <int>period // 2 + 3)
+            self.mixer.fill_table(self.table, 2 * M_PI / period, <int>period + LANES)
             self.table_period = period
         cdef CycleSums sums
-        cdef int half = self.shape_window(fraction, count)
-        cdef double middle = fraction + period / 2 - (half - 0.5)  # of the cycle, from the table's zero
-        self.mixer.sum_cycle(self.volts + offset, self.amps + offset, self.weights, self.folded, self.table, half, &sums)
+        self.mixer.sum_cycle(
+            self.volts + offset, self.amps + offset, self.weights, self.weighted,
+            self.table, self.shape_window(fraction, count), &sums,
+        )
         if self.stated_volts:
-            return self.follow_current(cycle, &sums, offset, fraction, middle, count)
-        # The voltage as a sine, by its angle at the table's zero.
+            return self.follow_current(cycle, &sums, offset, fraction, count)
+        # The voltage as a sine whose angle is `angle` at the table's first sample.
         cdef double sign = -1 if self.volts_scale < 0 else 1
         cdef double real = sign * sums.volts[1], imaginary = sign * sums.volts[0]
         cdef double size = sqrt(real * real + imaginary * imaginary), volts = M_SQRT2 * size / period
@@ -106,6 +107,7 @@ cdef class Demodulator:
             self.since_centre, self.locked = NAN, False
             return UNLOCKED
 
+        cdef double middle = fraction + period / 2
         cdef double error = remainder(atan2(imaginary, real) + 2 * M_PI * middle / self.table_period - M_PI, 2 * M_PI)
         cdef double centre = period / 2 - error * period / (2 * M_PI)
         self.locked = fabs(error) < (UNLOCK_RADIANS if self.locked else LOCK_RADIANS) and not isnan(self.since_centre)
@@ -124,11 +126,11 @@ cdef class Demodulator:
         cycle.amps_clipped = self.is_clipped(self.amps + offset, count)
         return LOCKED
 
-    cdef Outcome follow_current(self, Cycle* cycle, CycleSums* sums, int offset, double fraction, double middle, int count) noexcept nogil:
+    cdef Outcome follow_current(self, Cycle* cycle, CycleSums* sums, int offset, double fraction, int count) noexcept nogil:
         """A switching turns the current's angle at once, and the frequency only slowly, so only slow turns tune the period."""
         cdef double period = self.period, real = sums.amps[1], imaginary = sums.amps[0], mean = sums.amps_sum / period
         cdef double size = sqrt(real * real + imaginary * imaginary), amps = M_SQRT2 * size / period
-        cdef double angle = atan2(imaginary, real) + 2 * M_PI * middle / self.table_period
+        cdef double angle = atan2(imaginary, real) + 2 * M_PI * (fraction + period / 2) / self.table_period
         cdef double gained = remainder(angle - self.last_angle, 2 * M_PI) / (2 * M_PI)
         cdef double volts = self.stated_volts if self.stated_volts > 0 else 230 if self.rate / period < 55 else 120
         cdef bint is_clear = (
@@ -166,8 +168,8 @@ cdef class Demodulator:
         self.start = offset + rint(distance * 1048576) / 1048576
 
     cdef int shape_window(self, double fraction, int count) noexcept nogil:
-        """Weights that integrate the straight lines between samples over one period. Gives half their number."""
-        cdef int n, padded = (count + 2 * LANES - 1) // (2 * LANES) * 2 * LANES
+        """Weights that integrate the straight lines between samples over one period."""
+        cdef int n, padded = (count + LANES - 1) // LANES * LANES
         cdef double tail = fraction + self.period - (count - 2)
         for n in range(self.plain_weights, count):
             self.weights[n] = 1
@@ -178,7 +180,7 @@ cdef class Demodulator:
         self.weights[1] = 1 - fraction * fraction / 2
         self.weights[count - 2] = 1 - (1 - tail) * (1 - tail) / 2
         self.weights[count - 1] = tail * tail / 2
-        return padded // 2
+        return padded
 
     cdef void describe(self, Cycle* cycle, CycleSums* sums, double real, double imaginary, double period) noexcept nogil:
         """Turn each harmonic back by its multiple of the voltage's angle, given as a unit phasor."""

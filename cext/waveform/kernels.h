@@ -1,8 +1,5 @@
 /* One instruction set's loops; mixing.h says which. A register holds WIDTH of the LANES.
- *
- * The oscillator's angle is zero in the middle of the window. Cosines are even about there and sines odd, so the
- * window is folded, and the table covers only its later half. It has HARMONIC_ROWS rows of LANES samples, then
- * the same for the next LANES, so it is read in order. */
+ * The table has HARMONIC_ROWS rows of LANES samples, then the same for the next LANES, so it is read in order. */
 #define floats NAMED(floats)
 #define bits NAMED(bits)
 #define AT(pointer) (*(floats *)(pointer))
@@ -16,46 +13,38 @@
 typedef float floats __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 typedef int bits __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 
-TARGET static inline bits NAMED(places)(void)
-{
-    return *(bits *)(const int[]){0, 1, 2, 3, 4, 5, 6, 7};
-}
-
-/* `weights` is the window, zero-padded to twice `half`, a multiple of LANES. `folded` is scratch. */
+/* `weights` is the window, zero-padded to `count`, a multiple of LANES. `weighted` is scratch. */
 TARGET static void NAMED(sum_cycle)(
-    const float *volts, const float *amps, const float *weights, float *folded,
-    const float *table, int half, CycleSums *out)
+    const float *volts, const float *amps, const float *weights, float *weighted,
+    const float *table, int count, CycleSums *out)
 {
     float plain[7][LANES], harmonics[HARMONIC_ROWS][LANES];
-    const bits backwards = WIDTH - 1 - NAMED(places)();
     for (int lane = 0; lane < LANES; lane += WIDTH) {
         floats own[7] = {{0}};
-        for (int n = 0; n < half; n += LANES) {
-            int late = half + n + lane, early = half - n - lane - WIDTH;
+        for (int n = 0; n < count; n += LANES) {
             /* Samples past the window are masked, not multiplied: they may not be numbers. */
-            floats w1 = AT(weights + late), w0 = SHUFFLED(AT(weights + early), backwards);
-            floats v1 = (floats)((bits)AT(volts + late) & (w1 > 0)), v0 = SHUFFLED(AT(volts + early), backwards);
-            floats i1 = (floats)((bits)AT(amps + late) & (w1 > 0)), i0 = SHUFFLED(AT(amps + early), backwards);
-            floats wv1 = v1 * w1, wv0 = v0 * w0, wi1 = i1 * w1, wi0 = i0 * w0;
-            own[0] += wv1 + wv0;
-            own[1] += AT(folded + 2 * n + lane) = wi1 + wi0;
-            own[2] += wv1 * v1 + wv0 * v0;
-            own[3] += wi1 * i1 + wi0 * i0;
-            own[4] += wv1 * i1 + wv0 * i0;
-            own[5] += (wv1 + wv0) * ROW(n, 0);
-            own[6] += (wv1 - wv0) * ROW(n, 1);
-            AT(folded + 2 * n + LANES + lane) = wi1 - wi0;
+            floats weight = AT(weights + n + lane);
+            floats v = (floats)((bits)AT(volts + n + lane) & (weight > 0));
+            floats i = (floats)((bits)AT(amps + n + lane) & (weight > 0));
+            floats wv = v * weight, wi = i * weight;
+            AT(weighted + n + lane) = wi;
+            own[0] += wv;
+            own[1] += wi;
+            own[2] += wv * v;
+            own[3] += wi * i;
+            own[4] += wv * i;
+            own[5] += wv * ROW(n, 0);
+            own[6] += wv * ROW(n, 1);
         }
         for (int k = 0; k < 7; k++)
             AT(plain[k] + lane) = own[k];
-#pragma GCC unroll 2
         for (int first = 0; first < HARMONIC_ROWS; first += ROWS_AT_ONCE) {
             floats sums[ROWS_AT_ONCE] = {{0}};
-            for (int n = 0; n < half; n += LANES) {
-                floats even = AT(folded + 2 * n + lane), odd = AT(folded + 2 * n + LANES + lane);
+            for (int n = 0; n < count; n += LANES) {
+                floats wi = AT(weighted + n + lane);
 #pragma GCC unroll 22
                 for (int row = 0; row < ROWS_AT_ONCE; row++)
-                    sums[row] += ((first + row) % 2 ? odd : even) * ROW(n, first + row);
+                    sums[row] += wi * ROW(n, first + row);
             }
 #pragma GCC unroll 22
             for (int row = 0; row < ROWS_AT_ONCE; row++)
@@ -84,7 +73,8 @@ TARGET static void NAMED(find_extremes)(const float *samples, int count, Extreme
     }
     high = GREATER(AT(samples + count - WIDTH), high);
     low = LESSER(AT(samples + count - WIDTH), low);
-    const bits others = NAMED(places)();
+    bits others;
+    memcpy(&others, (int[]){0, 1, 2, 3, 4, 5, 6, 7}, sizeof(others));
 #pragma GCC unroll 3
     for (int apart = 1; apart < WIDTH; apart *= 2) {
         high = GREATER(SHUFFLED(high, others ^ apart), high);
@@ -104,17 +94,15 @@ TARGET static void NAMED(find_extremes)(const float *samples, int count, Extreme
 
 /* The fundamental turns by `step` radians a sample; each odd harmonic is the one before, turned twice by it.
  * A turn must wait for the last, so BLOCKS of samples go side by side. It may write that many beyond `count`. */
-#define BLOCKS 2
+#define BLOCKS 3
 TARGET static void NAMED(fill_table)(float *table, double step, int count)
 {
-    double cosines[LANES] = {cos(step / 2)}, sines[LANES] = {sin(step / 2)};
-    double one_cos = 1 - 2 * sines[0] * sines[0], one_sin = 2 * sines[0] * cosines[0];
+    double turn_cos = cos(LANES * step), turn_sin = sin(LANES * step), one_cos = cos(step), one_sin = sin(step);
+    double cosines[LANES] = {1}, sines[LANES] = {0};
     for (int lane = 1; lane < LANES; lane++) {
         cosines[lane] = cosines[lane - 1] * one_cos - sines[lane - 1] * one_sin;
         sines[lane] = sines[lane - 1] * one_cos + cosines[lane - 1] * one_sin;
     }
-    double turn_cos = cosines[LANES - 1] * cosines[0] - sines[LANES - 1] * sines[0];
-    double turn_sin = sines[LANES - 1] * cosines[0] + cosines[LANES - 1] * sines[0];
     for (int n = 0; n < count; n += BLOCKS * LANES) {
         for (int block = 0; block < BLOCKS; block++) {
             float *rows = table + (n + block * LANES) * HARMONIC_ROWS;

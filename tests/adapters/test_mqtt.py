@@ -137,7 +137,7 @@ def test_packets_are_found_however_the_bytes_are_cut(seed):
     client = DeliveringClient(CallbackAPIVersion.VERSION2, protocol=MQTTv5 if is_mqtt5 else MQTTv311)
     sent = [(f"ü/{k}", random.bytes(random.choice([0, 100, 130, 20_000])), k + 1) for k in range(30)]
     stream = b"".join(
-        packets.write_publish(packets.Publication(topic, payload, 1, False), number, False, is_mqtt5)
+        packets.write_publish(packets.Publication(topic, payload, 1, False), number, is_mqtt5, False)
         + bytes([0x40, 2, 0, number])
         for topic, payload, number in sent
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from edge_agent.adapters.sqlite.database import back_up, read_energy
+from edge_agent.adapters.sqlite.usage import read_runs
 from edge_agent.formats.native.power import encode_power
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Readings
@@ -157,6 +158,7 @@ def in_small_commits(folder, stop=400):
 def test_small_commits_outlive_a_kill_and_are_in_a_backup(tmp_path, how):
     bench, _, rest = in_small_commits(tmp_path)
     back_up(tmp_path / "live", tmp_path / "backup")
+    assert list(read_runs(tmp_path / how)) == [each for each in bench.published if each.type == "appliance_run"] != []
     sent, again = list(bench.published), Bench(state=tmp_path / how)
     assert asyncio.run(again.store.history("m", 100))[::-1] == sent == again.published
     for each in (bench, again):

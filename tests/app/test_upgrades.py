@@ -17,6 +17,7 @@ from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import RELEASED, ROOT
 from tests.support.signals import steps
 
+ADDED_FIELDS = ("apparent", "both_legs")
 # Dies at the n-th statement of the migration, with no rollback of its own.
 KILLED_AT = """
 import os, sqlite3, sys
@@ -49,7 +50,7 @@ def continued(simulated, start_agent, enter, ending, *options):
     before = {message["id"] for message in lines(ending, "published")}
     # The released build knew no runs, and no appliances from one reading a minute.
     return agent, [
-        message
+        {key: value for key, value in message.items() if key not in ADDED_FIELDS}
         for message in peer.messages()
         if message["id"] not in before
         and message["type"] != "appliance_run"

@@ -6,6 +6,7 @@ A commit to SQLite rewrites a page of every table and index that it touches: twe
 import errno
 import mmap
 import os
+import sqlite3
 import struct
 import zlib
 from collections.abc import Iterator
@@ -13,7 +14,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from edge_agent.adapters.sqlite.folder import RECENT
 from edge_agent.model.catalogue import parse_message
+from edge_agent.model.messages import ApplianceChange
 from edge_agent.pipeline.stored import Checkpoint
 from edge_agent.runtime.packing import Damaged, inflate, lay_out, read_out
 from edge_agent.runtime.rows import brief_entries, entries_from
@@ -44,8 +47,11 @@ class Recent:
         """What was in the file, if there are records after one that cannot be read."""
         with suppress(FileNotFoundError), file.open("rb") as stream:
             self._read(stream.read(SIZE))
-        with suppress(OSError):
-            self._open()
+
+    @classmethod
+    def beside(cls, database: sqlite3.Connection, folder: Path) -> "Recent":
+        (mark,) = database.execute("SELECT max(value) FROM meta WHERE key = 'recent'").fetchone()
+        return cls(folder / RECENT, str(mark or "").encode())
 
     @property
     def is_used(self) -> bool:
@@ -64,6 +70,8 @@ class Recent:
         """True once it is on the disk; False if it is for the database."""
         is_plain = not (batch.forgotten or batch.snapshots or batch.journal_done_through or batch.energy or batch.past)
         if not (self._mark and is_plain and len(batch.entries) + len(batch.letters) <= MOST_ITEMS):
+            return False
+        if any(isinstance(message, ApplianceChange) for message in batch.messages):  # it rewrites the past
             return False
         letters = [[*letter[:3], letter.payload.decode(), letter.is_rare] for letter in batch.letters]
         raw = lay_out([batch.number, brief_entries(batch.entries), letters, batch.delivered, [*batch.shapes.items()]])
@@ -123,12 +131,12 @@ class Recent:
 
     def _write(self, data: bytes) -> None:
         if self._descriptor < 0:
-            self._open()
+            self.open()
         self._buffer[: len(data)] = data
         if os.pwrite(self._descriptor, memoryview(self._buffer)[: len(data)], self._end) < len(data):
             raise OSError(errno.ENOSPC, "the write was cut short")
 
-    def _open(self) -> None:
+    def open(self) -> None:
         """Written out in full first, so that no later write changes the file system's own records."""
         with self._file.open("ab") as stream:
             if stream.write(bytes(max(SIZE - stream.tell(), 0))):

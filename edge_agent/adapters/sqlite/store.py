@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from edge_agent.adapters.sqlite.database import SCHEMA, is_damage, open_or_set_aside
-from edge_agent.adapters.sqlite.folder import RECENT, StateFolder, answer_request, new_client_id, requests_in
+from edge_agent.adapters.sqlite.folder import StateFolder, answer_request, new_client_id, requests_in
 from edge_agent.adapters.sqlite.format_1 import migrate
 from edge_agent.adapters.sqlite.history import History
 from edge_agent.adapters.sqlite.recent import Recent
@@ -74,10 +74,10 @@ class SqliteStore:
                 self.folder, {1: lambda database: migrate(database, detection)}, self.notices
             )
             self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
-            (mark,) = self._reader.execute("SELECT max(value) FROM meta WHERE key = 'recent'").fetchone()
-            self._recent = Recent(self.folder.path / RECENT, str(mark or "").encode())
-            if not mark:
-                with suppress(StoreUnavailable):
+            self._recent = Recent.beside(self._reader, self.folder.path)
+            with suppress(OSError, StoreUnavailable):  # a full disk is reported by the first commit
+                self._recent.open()
+                if self._recent.needs_mark and not (self._recent.is_used or self._recent.damaged):
                     self._transact(None)
         except (sqlite3.Error, OSError, InputError) as error:
             self.folder.close()

@@ -8,6 +8,7 @@ from datetime import tzinfo
 from pathlib import Path
 
 from edge_agent.adapters.sqlite.database import reading
+from edge_agent.adapters.sqlite.recent import Recent
 from edge_agent.model.days import Label, Usage, day_of, shares_of
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, SignalWarning, build
 from edge_agent.model.readings import DayTotal
@@ -120,8 +121,11 @@ def read_runs(path: Path) -> Iterator[ApplianceRun]:
     """Under their appliances' present ids and names."""
     query = "SELECT meter, start, end, appliance, runs.wh, name, kind FROM runs JOIN appliances USING (meter)"
     with reading(path, least_version=2) as database:
+        database.execute("BEGIN")
+        held = Recent.beside(database, path).held()
         for meter, start, end, appliance, wh, name, kind in database.execute(
             f"{query} WHERE id = appliance ORDER BY meter, start"
         ):
             own = {"appliance": appliance, "appliance_name": name, "kind": kind, "end_time": end, "energy_wh": wh}
             yield build(ApplianceRun, Site(meter).stamp(start, end) | own)
+        yield from (each for each in held.batch.messages if isinstance(each, ApplianceRun)) if held else ()
