@@ -1,23 +1,29 @@
 """The fleet analyses on London homes: how well they rank, and how they scale."""
 
 import json
+import os
+import shlex
 import subprocess
 import tempfile
 import time
-from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas
-from scipy.stats import spearmanr
+from distributed import LocalCluster
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.common import measured, run, status
+from benchmarks.common import measured, run, sized, status
+from benchmarks.homes import scorer_and_homes
+from edge_agent.analysis.fleet import rebuilding
+from edge_agent.analysis.fleet.clustering import cluster, shapes_of
 from edge_agent.analysis.fleet.customers import Period
+from edge_agent.analysis.fleet.profiles import SEASONS
 from edge_agent.analysis.fleet.weather import read_weather
 from edge_agent.formats.files.options import ReadOptions
-from tests.support.data import london, swap_half, tamper, write_wide
+from tests.support.data import ALTERATIONS, alter, london, swap_half, write_wide
 from tests.support.processes import COMMAND
 
 SCRATCH = tempfile.TemporaryDirectory()
@@ -42,17 +48,18 @@ def judge(rows, chosen, *keys):
 
 
 def changes(shared):
-    for first, last in (("2013-02-04", "2013-03-31"), ("2013-06-03", "2013-07-28"), ("2013-10-07", "2013-12-01")):
+    periods = ("2013-02-04", "2013-03-31"), ("2013-06-03", "2013-07-28"), ("2013-10-07", "2013-12-01")
+    for first, last in periods[: sized(3, 1)]:
         stamps, names, table = london(shared, first, last)
         print(first, "unchanged:", fleet("changes", stamps, names, table)["flagged"].sum(), "of", len(names), "flagged")
-        for seed in (11, 12, 13):
+        for seed in sized((11, 12, 13), (11,)):
             changed, chosen = swap_half(table, 28 * 48, seed)
             print(" ", judge(fleet("changes", stamps, names, changed), chosen, "score", "si", "dd", "cps"))
 
 
 def profiles(shared):
-    summary = FILE.with_name("summary.json")
-    fleet("profiles", *london(shared), "--summary", summary)
+    summary, (stamps, names, table) = FILE.with_name("summary.json"), london(shared)
+    fleet("profiles", stamps, names[: sized(None, 12)], table[:, : sized(None, 12)], "--summary", summary)
     for season, figures in json.loads(summary.read_text()).items():
         print(
             season,
@@ -66,19 +73,83 @@ def profiles(shared):
         print(pandas.DataFrame(figures["errors"]).to_string(index=False))
 
 
-def tampering(shared):
-    stamps, names, table = london(shared)
-    for seed, kind in enumerate(
-        ("flat", "flat", "noisy flat", "nights zeroed", "scaled 0.3", "scaled 0.5", "scaled 0.8"), 11
-    ):
-        changed, chosen = tamper(table, kind, seed)
-        rows = fleet("anomalies", stamps, names, changed, "--weather", weather(shared), "--fast")
-        print(f"{kind}: {judge(rows, chosen, 'score', 'lof')}; LOF > 2 finds {rows['lof_flagged'][chosen].sum()}")
+def homes_averaged(shared):
+    """A held-out mean day of so many homes together. No home is in both the library and the groups that are scored."""
+    stamps, _, table = london(shared)
+    days, months = 2000 * table.T.reshape(table.shape[1], -1, 48), np.array([int(stamp[5:7]) for stamp in stamps[::48]])
+    random = np.random.default_rng(0)
+    for season, own in SEASONS.items():
+        quarters = np.array(
+            [np.nanmean(part, axis=1) for part in np.array_split(days[:, np.isin(months, own)], 4, axis=1)]
+        )
+        shapes = shapes_of(quarters[:3].mean(axis=0))
+        labels = cluster(shapes, random).assign(shapes)
+        ranked = np.argsort([-rebuilding.mutual_information(column, labels) for column in shapes.T])
+        for size in (1, 2, 4, 8, 16, 32):
+            found = []
+            for _ in range(sized(20, 2)):
+                library, scored = (
+                    np.stack(
+                        [quarters[:, random.choice(half, size, replace=False)].mean(axis=1) for _ in range(100)], 1
+                    )
+                    for half in np.array_split(random.permutation(len(shapes)), 2)
+                )
+                known = rebuilding.difference(library[:3], library[1:]).reshape(-1, 48)
+                guesses = (
+                    rebuilding.rebuild(rebuilding.gaussian_kernel, known, slots, *scored[2:])
+                    for slots in (ranked[:12], np.arange(1, 48, 4))
+                )
+                found.append(
+                    [
+                        [errors[key] for key in ("mape", "total")]
+                        for errors in (rebuilding.errors(scored[3], each) for each in guesses)
+                    ]
+                )
+            print(
+                f"{season}, {size} homes; MAPE and total by the paper's 12 slots, then by every fourth:",
+                np.mean(found, axis=0).round(1).ravel(),
+            )
+
+
+def theft(shared):
+    """The seeds were not used for tuning, but the homes were."""
+    scorer_and_homes(shared)
+    os.environ["EDGE_CLI"], tool, rows = shlex.join(map(str, COMMAND)), import_module("tamper"), []
+    periods = ("2013-01-01", "2013-12-31"), ("2012-09-01", "2013-08-31"), ("2013-05-01", "2014-01-31")
+    for number, period in enumerate(periods[: sized(3, 1)]):
+        homes = tool.read_homes(shared / "data/london/halfhourly_kwh_wide.csv.gz", *period).iloc[:, : sized(None, 24)]
+        for seed in range(201 + 3 * number, 201 + 3 * number + sized(3, 1)):
+            table, truth = tool.tamper(homes, each=sized(4, 1), seed=seed)
+            table.to_csv(FILE)
+            found = tool.anomalies(FILE, "--weather", weather(shared), "--jobs", "2").join(
+                truth.rename(columns={"since": "since_truly"})
+            )
+            honest = found[found.pattern.isna()]
+            found["auc"] = [np.mean(score > honest.score) for score in found.score]
+            found["lof_auc"] = [np.mean(score > honest.lof) for score in found.lof]
+            found["dated"] = (pandas.to_datetime(found.since) - found.since_truly).abs() <= pandas.Timedelta("7D")
+            found["kwh_error"] = (found.missing_kwh / (homes - table).sum().where(lambda kwh: kwh > 20) - 1).abs()
+            rows.append(found.fillna({"pattern": "honest"}))
+            print(period, seed, f"honest homes flagged: {honest.flagged.sum()} of {len(honest)}")
+    figures = dict.fromkeys(("auc", "lof_auc", "flagged", "dated"), "mean") | {"kwh_error": "median"}
+    print(pandas.concat(rows).groupby("pattern").agg(figures).round(3))
+
+
+def other_changes(shared):
+    (stamps, names, table), rows = london(shared), []
+    names, table = names[: sized(None, 24)], table[:, : sized(None, 24)]
+    for seed in range(101, sized(105, 102)):
+        changed, truth = alter(table, kinds := [*ALTERATIONS] * sized(4, 1), seed)
+        found = fleet("anomalies", stamps, names, changed, "--weather", weather(shared), "--fast")
+        found.loc[[home for home, _ in truth], "kind"] = kinds
+        found["auc"] = [np.mean(score > found.score[found.kind.isna()]) for score in found.score]
+        rows.append(found.fillna({"kind": "untouched"}))
+    print(pandas.concat(rows).groupby("kind").agg({"auc": "mean", "flagged": "mean", "score": "median"}).round(3))
 
 
 def forests(shared):
     stamps, names, table = london(shared)
-    table, chosen = tamper(table, "flat", 11)
+    names, table = names[: sized(48, 1)], table[:, : sized(48, 1)]
     command = [
         *COMMAND,
         "fleet",
@@ -89,28 +160,8 @@ def forests(shared):
         "--jobs",
         1,
     ]
-    results = {}
-    for name, more in (("default", []), ("fast", ["--fast"])):
-        with FILE.with_name("rows").open("w+") as output:
-            used = measured([*command, *more], output)[1]
-        results[name] = pandas.read_json(output.name, lines=True).set_index("meter").loc[names].reset_index()
-        print(f"{name}: {used:.0f} s of CPU; {judge(results[name], chosen, 'score', 'lof')}")
-        print(
-            "  LOF > 2 finds",
-            results[name]["lof_flagged"][chosen].sum(),
-            "and",
-            results[name]["lof_flagged"].drop(chosen).sum(),
-            "others",
-        )
-    print(f"plain scikit-learn loop: {plain_loop(shared, table):.0f} s of CPU")
-    thinned = np.where(np.random.default_rng(0).random(table.shape) < 0.3, np.nan, table)
-    results["30% removed"] = fleet("anomalies", stamps, names, thinned, "--weather", weather(shared))
-    for name in ("fast", "30% removed"):
-        agreement = spearmanr(results[name]["score"], results["default"]["score"])[0]
-        flags = (results[name]["flagged"] != results["default"]["flagged"]).sum()
-        print(
-            f"{name}: {judge(results[name], chosen, 'score')}; rank correlation {agreement:.3f}, {flags} flags differ"
-        )
+    own, fast, peer = measured(command)[1], measured([*command, "--fast"])[1], plain_loop(shared, table)
+    print(f"CPU seconds: {own:.0f}, with --fast {fast:.0f}; a scikit-learn loop {peer:.0f}, {peer / own:.1f}x")
 
 
 def plain_loop(shared, table):
@@ -130,44 +181,22 @@ def plain_loop(shared, table):
     return time.process_time() - began
 
 
-def scaling(shared):
-    stamps, _, table = london(shared)
-    for count in (100, 1000):
-        noisy = table[:, np.arange(count) % table.shape[1]] * np.random.default_rng(0).lognormal(
-            0, 0.1, (len(table), count)
-        )
-        write_wide(FILE, stamps, [f"m{number}" for number in range(count)], noisy)
-        for command in (["changes"], ["profiles"], ["anomalies", "--fast", "--weather", weather(shared)]):
-            began, own, worker = time.monotonic(), 0, 0
-            process = subprocess.Popen(
-                [*COMMAND, "fleet", *command, FILE], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+def on_dask(shared):
+    """London replicated with noise, on a scheduler with two worker processes."""
+    stamps, _, table = london(shared, "2013-01-01", sized("2013-04-30", "2013-02-28"))
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as dask:
+        for count in sized((1000, 10_000), (20,)):
+            noise = np.random.default_rng(0).lognormal(0, 0.1, (len(table), count))
+            write_wide(
+                FILE, stamps, [f"m{k}" for k in range(count)], table[:, np.arange(count) % table.shape[1]] * noise
             )
-            while process.poll() is None:
-                with suppress(OSError):
-                    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
-                    own = max(own, status(process.pid))
-                    worker = max(
-                        [
-                            worker,
-                            *(
-                                status(child)
-                                for each in lists
-                                for child in each.read_text().split()
-                                if is_worker(child)
-                            ),
-                        ]
-                    )
-                time.sleep(0.2)
-            assert process.returncode == 0
+            options = "--fast", "--weather", weather(shared), "--scheduler", dask.scheduler_address
+            seconds, _, own = measured([*COMMAND, "fleet", "anomalies", FILE, *options])
+            worker = max(status(nanny.pid, "VmHWM") for nanny in dask.workers.values())
             print(
-                f"{count} meters, {command[0]}: {time.monotonic() - began:.0f} s; main process {own:.0f} MB, "
-                f"a worker {worker:.0f} MB"
+                f"{count:,} meters: {seconds:.0f} s; at most {own:.0f} MB in the command, {worker:.0f} MB in a worker"
             )
-
-
-def is_worker(pid):
-    return b"LokyProcess" in Path(f"/proc/{pid}/cmdline").read_bytes()
 
 
 if __name__ == "__main__":
-    run(changes, profiles, tampering, forests, scaling)
+    run(changes, profiles, homes_averaged, theft, other_changes, forests, on_dask)

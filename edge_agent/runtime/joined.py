@@ -22,7 +22,9 @@ async def end_all(tasks: Collection[asyncio.Task[Any]]) -> None:
     while tasks:
         for task in tasks:
             task.cancel()
-        tasks = (await asyncio.wait(tasks, timeout=0.5))[1]
+        ended, tasks = await asyncio.wait(tasks, timeout=0.5)
+        for task in ended:
+            _ = task.cancelled() or task.exception()  # several may fail of one cause, and the first has been raised
 
 
 class Inputs:

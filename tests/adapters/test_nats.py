@@ -97,7 +97,7 @@ def test_any_worker_answers_for_any_meter_and_names_outlive_their_worker(server,
         await_even(workers)
         assert [workers[0].view(path) for path in paths] == [alone.view(path) for path in paths]
     send_home(peer, name, family(1, 1), start=MIDNIGHT + 4 * DAY)
-    assert "Tea" in {run["appliance_name"] for run in peer.messages("appliance_run")}
+    wait_for(lambda: "Tea" in {run["appliance_name"] for run in peer.messages("appliance_run")})
     for other in NAMES:
         peer.send_readings(other, [MIDNIGHT + 9 * DAY], [5])
     wait_for(lambda: workers[0].view("v1/meters")["total"] == len(NAMES))

@@ -104,17 +104,39 @@ def swap_half(table, start, seed):
     return changed, chosen
 
 
-def tamper(table, kind, seed, days=240):
-    """Five random homes, from a random day on."""
-    random, changed = np.random.default_rng(seed), table.copy()
-    chosen = random.permutation(table.shape[1])[:5]
-    for home in chosen:
-        start = 48 * random.integers(60, len(table) // 48 - days + 1)
-        part = changed[start : start + 48 * days, home]
-        if kind == "nights zeroed":
-            part.reshape(-1, 48)[:, :12] = 0
-        elif kind.startswith("scaled"):
-            part *= float(kind.split()[-1])
-        else:
-            part[:] = np.nanmedian(part) * random.normal(1, 0.05 * ("noisy" in kind), len(part))
-    return changed, chosen
+def _quiet(days, own, random):
+    """Half hours of the home's own quietest nights, with some things switched off."""
+    nights = own[:, 4:10][np.isfinite(own[:, 4:10])]
+    return random.choice(nights[nights <= np.quantile(nights, 0.7)], days.shape) * random.uniform(0.6, 1)
+
+
+def _for_days(days, count, replacement):
+    return np.where(np.arange(len(days))[:, None] < count, replacement, days)
+
+
+# Each takes the days from some date on, the home's earlier days, and another home's. The thefts were not tuned on.
+ALTERATIONS = {
+    "halved": lambda days, own, other, random: days / 2,
+    "capped": lambda days, own, other, random: np.minimum(days, np.nanquantile(own, random.uniform(0.4, 0.7))),
+    "less a constant": lambda days, own, other, random: np.maximum(
+        days - random.uniform(0.5, 1) * np.nanmedian(own), 0
+    ),
+    "evenings bypassed": lambda days, own, other, random: (
+        days * np.where(np.arange(48) >= 32, random.uniform(0.1, 0.4), 1)
+    ),
+    "holiday": lambda days, own, other, random: _for_days(days, random.uniform(14, 42), _quiet(days, own, random)),
+    "left empty": lambda days, own, other, random: _quiet(days, own, random),
+    "moved": lambda days, own, other, random: _for_days(other, random.uniform(0, 21), _quiet(days, own, random)),
+}
+
+
+def alter(table, kinds, seed):
+    """A random home for each of `kinds`. Gives the table, and each one's column and first day."""
+    random, changed, truth = np.random.default_rng(seed), table.copy(), []
+    homes = random.permutation(np.flatnonzero(np.nanmedian(table, axis=0) > 0))
+    for kind, home, other in zip(kinds, homes, homes[::-1], strict=False):
+        days, others = (table[:, each].reshape(-1, 48) for each in (home, other))
+        first = int(len(days) * random.uniform(0.3, 0.7))
+        changed[48 * first :, home] = ALTERATIONS[kind](days[first:], days[:first], others[first:], random).ravel()
+        truth.append((home, first))
+    return changed, truth

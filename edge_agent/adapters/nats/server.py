@@ -91,6 +91,8 @@ class Server:
                 await asyncio.sleep(RETRY_AFTER_S)
 
     async def _note(self, error: Exception) -> None:
+        if "Authorization" in self._fault and isinstance(error, BrokenPipeError | ConnectionResetError):
+            return  # the same refusal, seen from a write
         self._fault = excerpt(str(error) or type(error).__name__, 200).strip("'\"")
         if "permissions violation" in self._fault.lower():
             self._denied_at = time.monotonic()

@@ -89,6 +89,10 @@ class Fleet:
         last = round(float(np.quantile(lasts, 0.75, method="higher"))) - 1
         return Period(max(round(float(np.quantile(firsts, 0.25, method="lower"))), last - MOST_DAYS), last)
 
+    def customer(self, name: str) -> Customer:
+        path = self.partitions[list(self.spans).index(name) // METERS_A_PARTITION]
+        return next(each for each in read_partition(path) if each.name == name)
+
     def add(self, name: str, times: Floats, watts: Floats, seconds: Floats) -> None:
         if name in self.spans:
             raise InputError(f"the meter {excerpt(name)} is in more than one of the inputs")

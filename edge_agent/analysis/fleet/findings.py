@@ -29,14 +29,15 @@ class Findings:
     draw: Callable[[], list[str]]
     """The report's cards."""
     summary: dict[str, Any] = field(default_factory=dict)
+    most_rows: int | None = None
 
     def __post_init__(self) -> None:
-        self.rows.sort(key=lambda row: (-row["score"], row["meter"]))
+        self.rows = sorted(self.rows, key=lambda row: (-row["score"], row["meter"]))[: self.most_rows]
 
     def all_rows(self) -> list[Row]:
         """The highest score first, and those left out last."""
         flag = {"flagged": False} if "flagged" in self.rows[0] else {}
-        absent = sorted(self.left_out.items())
+        absent = [] if self.most_rows else sorted(self.left_out.items())
         return self.rows + [
             {"meter": name, "score": None, **flag, "reason": f"left out: {cause}"} for name, cause in absent
         ]

@@ -39,16 +39,17 @@ def _highest(rows: list[Row], columns: int) -> tuple[list[Any], list[tuple[Any, 
     return figures, places
 
 
-def anomalies(rows: list[Row], daily: dict[str, Floats], weather: Weather) -> list[str]:
+def anomalies(rows: list[Row], courses: dict[str, tuple[Floats, Floats | None]], weather: Weather) -> list[str]:
     figures, places = _highest(rows, 2)
-    for axes, meter in places:
-        axes.plot(
-            np.arange(weather.period.first, weather.period.last + 1).astype("datetime64[D]"),
-            daily[meter],
-            color=BLUE,
-            lw=0.8,
-        )
-        axes.set_ylabel("W")
+    days = np.arange(weather.period.first, weather.period.last + 1).astype("datetime64[D]")
+    for (axes, meter), row in zip(places, rows, strict=False):
+        watts, expected = courses[meter]
+        axes.plot(days, 0.024 * watts, color=BLUE, lw=0.8)
+        if expected is not None:
+            axes.plot(days, 0.024 * expected, color=GREY, lw=1.2)
+        if row["since"]:
+            axes.axvline(np.datetime64(row["since"]), color=ORANGE, lw=1)
+        axes.set(ylabel="kWh a day", ylim=(0, None))
         label_dates(axes)
     spread, (axes,) = panels()
     axes.boxplot([[row["importances"][name] for row in rows] for name in weather.names])
@@ -56,7 +57,9 @@ def anomalies(rows: list[Row], daily: dict[str, Floats], weather: Weather) -> li
     return [
         _ranking(rows, "lof", "the paper's local outlier factor", log=True),
         pages.card(
-            "Highest scores", "".join(embedded(figure, "Daily power") for figure in figures), "Mean power of each day."
+            "Highest scores",
+            "".join(embedded(figure, "Daily energy") for figure in figures),
+            "Blue is what the meter showed, and grey what was expected of it. Orange marks the change.",
         ),
         pages.card(
             "Sensitivity to the weather",
@@ -100,9 +103,10 @@ def profiles(seasons: list[Season]) -> list[str]:
         information.set(xlabel="hour of the day", ylabel="mutual information, bits")
         accuracy.plot(np.arange(48) + 1, summary["accuracy_by_slots"], color=BLUE)
         accuracy.axhline(95, color=ORANGE, lw=0.8)
-        accuracy.set(xlabel="slots", ylabel="100 - MAPE")
+        accuracy.set(xlabel="slots", ylabel="100 - total error")
         errors = pages.table(
-            ("Target", "Slots", "Model", "MAPE %", "NMSE", "REP %"), (row.values() for row in summary["errors"])
+            ("Target", "Slots", "Model", "MAPE %", "NMSE", "REP %", "Total %"),
+            (row.values() for row in summary["errors"]),
         )
         cards.append(
             pages.card(

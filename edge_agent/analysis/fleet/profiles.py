@@ -126,12 +126,13 @@ def _notes(season: Season) -> list[str]:
         f"{season.title}: {summary['clusters']} clusters, "
         f"{len(summary['features'])} features (FCA {summary['fca'][-1]}), "
         f"{len(summary['slots'])} of 48 slots for {rebuilding.ACCURACY}% accuracy",
-        f"  {'':22} {'model':17} slots  MAPE %   NMSE   REP %",
+        f"  {'':22} {'model':17} slots  MAPE %   NMSE   REP %  total %",
     ]
     rows: list[Row] = [{}, *summary["errors"]]
     for earlier, row in pairwise(rows):
         target = row["target"] if row["target"] != earlier.get("target") else ""
         lines.append(
-            f"  {target:22} {row['model']:17} {row['slots']:5} {row['mape']:7.1f} {row['nmse']:6.2f} {row['rep']:7.1f}"
+            f"  {target:22} {row['model']:17} {row['slots']:5} "
+            f"{row['mape']:7.1f} {row['nmse']:6.2f} {row['rep']:7.1f} {row['total']:8.1f}"
         )
     return lines

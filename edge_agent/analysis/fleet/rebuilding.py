@@ -92,19 +92,20 @@ def rebuild(model: Model, library: Floats, slots: Slots, earlier: Floats, later:
 
 
 def errors(actual: Floats, rebuilt: Floats) -> dict[str, float]:
-    """Equations 9 to 11 for each profile, averaged over the profiles."""
-    squared = ((actual - rebuilt) ** 2).mean(axis=1)
-    return {
+    """Equations 9 to 11 sum over customers; each is averaged over the slots. The paper's total is their mean."""
+    squared = ((actual - rebuilt) ** 2).mean(axis=0)
+    found = {
         "mape": float(100 * (np.abs(actual - rebuilt) / np.maximum(np.abs(actual), FLOOR_W)).mean()),
-        "nmse": float((squared / np.maximum(actual.var(axis=1), FLOOR_W**2)).mean()),
-        "rep": float(100 * np.sqrt(squared / np.maximum((actual**2).mean(axis=1), FLOOR_W**2)).mean()),
+        "nmse": float((squared / np.maximum(actual.var(axis=0), FLOOR_W**2)).mean()),
+        "rep": float(100 * np.sqrt(squared / np.maximum((actual**2).mean(axis=0), FLOOR_W**2)).mean()),
     }
+    return found | {"total": sum(found.values()) / 3}
 
 
 def choose_slots(ranked: Slots, library: Floats, earlier: Floats, later: Floats) -> tuple[Slots, list[float]]:
-    """Adds slots in order until 100 - MAPE reaches the threshold. Also gives the accuracy at each count."""
+    """Adds slots in order until the accuracy, 100 less the total error, is enough. Also gives it at each count."""
     accuracies = [
-        100 - errors(later, rebuild(gaussian_kernel, library, ranked[:count], earlier, later))["mape"]
+        100 - errors(later, rebuild(gaussian_kernel, library, ranked[:count], earlier, later))["total"]
         for count in range(1, len(ranked) + 1)
     ]
     return ranked[: next(count for count, accuracy in enumerate(accuracies, 1) if accuracy >= ACCURACY)], accuracies

@@ -1,15 +1,13 @@
 """A customer's sensitivity to the weather: a random forest's out-of-bag permutation importance.
 
 After Zhang et al., "Abnormal electricity consumption detection from incomplete records in power
-system" (2019). scikit-learn's forest neither offers this importance nor tells which rows each tree
-left out, so the bagging is done here, over its trees.
+system" (2019).
 """
 
 import numpy as np
-from sklearn import config_context
 from sklearn.neighbors import LocalOutlierFactor
-from sklearn.tree import DecisionTreeRegressor
 
+from edge_agent._core.fleet import Trees
 from edge_agent.formats.files.cells import Floats
 
 TREES = 100
@@ -21,22 +19,14 @@ NEIGHBOURS = 50
 def out_of_bag_errors(weather: Floats, watts: Floats, random: np.random.Generator, *, fast: bool) -> Floats:
     """A row a tree: its mean squared error, then the same with each variable shuffled."""
     count, width = weather.shape
-    inputs, errors = np.ascontiguousarray(weather, np.float32), np.zeros((TREES, 1 + width))
+    trees, errors = Trees(weather, watts, LEAF_ROWS, max(int(VARIABLE_SHARE * width), 1)), np.zeros((TREES, 1 + width))
     drawn = min(count, FAST_ROWS) if fast else count
-    with config_context(assume_finite=True, skip_parameter_validation=True):
-        for row in errors:
-            weights = np.bincount(random.integers(count, size=drawn), minlength=count)
-            bag, unseen = np.flatnonzero(weights), np.flatnonzero(weights == 0)
-            tree = DecisionTreeRegressor(
-                min_samples_leaf=LEAF_ROWS, max_features=VARIABLE_SHARE, random_state=random.integers(2**31)
-            )
-            tree.fit(inputs[bag], watts[bag], weights[bag].astype(float), check_input=False)
-            unseen = unseen[:: max(len(unseen) // drawn, 1)]
-            trials, shuffle = np.tile(inputs[unseen], (1 + width, 1, 1)), random.permutation(len(unseen))
-            for variable in range(width):
-                trials[1 + variable, :, variable] = trials[0, shuffle, variable]
-            predicted = tree.predict(trials.reshape(-1, width), check_input=False).reshape(1 + width, -1)
-            row[:] = ((predicted - watts[unseen]) ** 2).mean(axis=1)
+    for row in errors:
+        weights = np.bincount(random.integers(count, size=drawn), minlength=count)
+        trees.grow(weights, int(random.integers(2**63)))
+        unseen = np.flatnonzero(weights == 0)
+        unseen = unseen[:: max(len(unseen) // drawn, 1)].copy()
+        row[:] = trees.errors(unseen, random.permutation(unseen))
     return errors
 
 

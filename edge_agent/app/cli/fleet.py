@@ -96,15 +96,16 @@ def changes(before: str | None, after: str | None, seed: int, **job: Any) -> Non
     help="Temperature, humidity, dew point, wind speed, pressure, visibility.",
 )
 @option("--fast", is_flag=True, help="Grow each tree on 1,500 readings.")
+@option("--visits", type=click.IntRange(1), metavar="N", help="List only the N that most deserve one.")
 @job_options
-def anomalies(weather: Path, fast: bool, seed: int, **job: Any) -> None:
+def anomalies(weather: Path, fast: bool, visits: int | None, seed: int, **job: Any) -> None:
     """Find customers whose readings deserve a look."""
     _require_extra()
     from edge_agent.analysis.fleet.anomalies import find_anomalies
     from edge_agent.analysis.fleet.weather import read_weather
 
     def analyse(homes: "Fleet", workers: "Workers", options: ReadOptions) -> "Findings":
-        return find_anomalies(homes, read_weather(weather, options, homes.period), workers, seed, fast)
+        return find_anomalies(homes, read_weather(weather, options, homes.period), workers, seed, fast, visits)
 
     first_bytes(weather)  # a mistake shows now, not after the readings are read
     _run(analyse, **job)

@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score
 from edge_agent.formats.native.power import encode_power
 from tests.support.bench import Bench
 from tests.support.clients import OUTPUTS, Peer
-from tests.support.data import epoch, london, swap_half, tamper, write_wide
+from tests.support.data import alter, epoch, london, swap_half, write_wide
 from tests.support.processes import COMMAND, wait_for
 
 DAYS, HOMES = 56, 12
@@ -122,18 +122,34 @@ def test_swapped_london_homes_are_found(cli, shared, tmp_path):
     assert roc_auc_score([names.index(row["meter"]) in chosen for row in rows], [row["score"] for row in rows]) >= 0.95
 
 
-def test_flat_london_homes_are_found(cli, shared, tmp_path):
+def test_theft_in_london_is_dated_sized_and_ranked_above_holidays(cli, shared, tmp_path):
     stamps, names, table = london(shared)
-    changed, chosen = tamper(table[:, :32], "flat", seed=7)
+    changed, truth = alter(table := table[:, :40], ["halved"] * 5 + ["holiday"] * 5, seed=7)
     path, weather = (
-        write_wide(tmp_path / "l.csv", stamps, names[:32], changed),
+        write_wide(tmp_path / "l.csv", stamps, names[:40], changed),
         shared / "data/london/weather_hourly.csv.gz",
     )
-    found, truth = (
-        flagged(cli("fleet", "anomalies", path, "--weather", weather, "--fast").rows),
-        {names[k] for k in chosen},
+    rows = cli("fleet", "anomalies", path, "--weather", weather, "--fast").rows
+    thefts, holidays = (
+        [next(r for r in rows if r["meter"] == names[k]) for k, _ in part] for part in (truth[:5], truth[5:])
     )
-    assert found >= truth and len(found - truth) <= 4
+    assert len(flagged(thefts)) >= 4 and len(flagged(rows) - flagged(thefts)) <= 3
+    assert np.median([row["score"] for row in holidays]) < min(row["score"] for row in thefts)
+    found = [(row, home, first) for row, (home, first) in zip(thefts, truth, strict=False) if row["flagged"]]
+    assert (
+        np.median([abs(epoch(row["since"]) - epoch(stamps[48 * first][:10])) for row, _, first in found]) <= 3 * 86_400
+    )
+    shares = [row["missing_kwh"] / np.nansum((table - changed)[:, home]) for row, home, _ in found]
+    assert np.median(shares) == pytest.approx(1, abs=0.25)
+    assert cli("fleet", "anomalies", path, "--weather", weather, "--fast", "--visits", 3).rows == rows[:3]
+
+
+def test_a_meter_that_was_always_flat_is_flagged_and_one_that_reads_nothing_is_not(cli, kwh, weather, tmp_path):
+    kwh[:, :2] = 0.3, 0
+    rows = cli(
+        "fleet", "anomalies", write_wide(tmp_path / "w.csv", STAMPS, NAMES, kwh), "--weather", weather, "--jobs", 1
+    ).rows
+    assert flagged(rows) == {"home00"} and "reads nothing" in next(r["reason"] for r in rows if r["meter"] == "home01")
 
 
 def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed(cli, wide, weather, enter):

@@ -1,0 +1,3 @@
+"""The forests of `fleet anomalies`."""
+
+from .forest import Trees
