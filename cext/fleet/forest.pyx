@@ -3,13 +3,15 @@
 cimport cython
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, uint8_t, uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
 cdef enum:
     MOST_VARIABLES = 6
-    TRIALS = MOST_VARIABLES + 1
+    TRIALS = 8  # the variables and one more, rounded up
+    ROWS_AT_ONCE = 128
+    RARE = 40
 
 
 cdef packed struct Entry:
@@ -20,10 +22,13 @@ cdef packed struct Mass:
     double weight, total
 
 cdef packed struct Node:
-    # A leaf leads to itself, so that a walk need not ask whether it has ended.
     float threshold
-    int32_t variable, left
+    int32_t variable
+    int32_t left  # the right one follows it; a leaf has its own place
     float mean
+
+cdef struct Walk:
+    int32_t number, place
 
 cdef struct Cut:
     int variable, at
@@ -34,10 +39,6 @@ ENTRY, MASS = np.dtype([("row", "i4"), ("value", "f4")]), np.dtype([("weight", "
 NODE = np.dtype([("threshold", "f4"), ("variable", "i4"), ("left", "i4"), ("mean", "f4")])
 
 
-cdef inline int below(const Node* node, const float* values) noexcept:
-    return node.left + (values[node.variable * (TRIALS + 1)] > node.threshold)
-
-
 @cython.final
 cdef class Trees:
     """One tree at a time, on the same rows."""
@@ -45,9 +46,9 @@ cdef class Trees:
     cdef const float[:, ::1] inputs
     cdef const double[::1] outputs
     cdef Entry[:, ::1] ordered, bag  # a row for each variable, by its value; the bag has one more for scratch
-    cdef Mass[::1] masses
+    cdef Mass[::1] masses, wholes  # of rows, and of nodes
     cdef Node[::1] nodes
-    cdef uint8_t[::1] goes_left
+    cdef uint8_t[::1] marks
     cdef int[:, ::1] spans
     cdef int count, width, leaf_rows, tried, node_count
     cdef uint64_t state
@@ -64,7 +65,8 @@ cdef class Trees:
         ordered["row"] = np.argsort(inputs.T, kind="stable")
         ordered["value"] = np.take_along_axis(inputs.T, ordered["row"], 1)
         self.ordered, self.bag = ordered, np.empty((self.width + 1, self.count + 1), ENTRY)
-        self.masses, self.goes_left = np.empty(self.count, MASS), np.empty(self.count, np.uint8)
+        self.masses, self.wholes = np.empty(self.count, MASS), np.empty(2 * self.count, MASS)
+        self.marks = np.empty(self.count, np.uint8)
         self.nodes, self.spans = np.zeros(2 * self.count, NODE), np.empty((2 * self.count, 2), np.intc)
 
     def grow(self, const Py_ssize_t[::1] weights not None, uint64_t seed):
@@ -74,30 +76,34 @@ cdef class Trees:
         if weights.shape[0] != self.count or not np.asarray(weights).max() > 0:
             raise ValueError("each row needs a weight, and one must be positive")
         for i in range(self.count):
-            self.masses[i], self.goes_left[i] = Mass(weights[i], weights[i] * self.outputs[i]), weights[i] > 0
+            self.masses[i], self.marks[i] = Mass(weights[i], weights[i] * self.outputs[i]), weights[i] > 0
         for variable in range(self.width):
             kept = 0
             for i in range(self.count):
                 self.bag[variable, kept] = entry = self.ordered[variable, i]
-                kept += self.goes_left[entry.row]
+                kept += self.marks[entry.row]
+        self.marks[:] = 0
+        self.wholes[0] = self.mass_of(&self.bag[0, 0], 0, kept)
         self.state, self.node_count, self.spans[0, 0], self.spans[0, 1] = seed, 1, 0, kept
         while done < self.node_count:
             self.settle(done, self.spans[done, 0], self.spans[done, 1])
             done += 1
 
+    cdef Mass mass_of(self, Entry* entries, int start, int stop) noexcept:
+        cdef Mass whole = Mass(0, 0)
+        cdef int i
+        for i in range(start, stop):
+            whole.weight += self.masses[entries[i].row].weight
+            whole.total += self.masses[entries[i].row].total
+        return whole
+
     cdef void settle(self, int node, int start, int stop) noexcept:
         """Make it a leaf, or split it."""
         cdef int variables[MOST_VARIABLES]
         cdef int i, k, varying = 0
-        cdef Mass whole = Mass(0, 0)
+        cdef Mass whole = self.wholes[node]
         cdef Cut best = Cut(-1, 0, 0)
-        cdef Entry* entries = &self.bag[0, 0]
-        cdef Mass* masses = &self.masses[0]
-        if node:  # its parent noted which list is in order here, as small leaves are not sorted out in all
-            entries = &self.bag[self.nodes[node].variable, 0]
-        for i in range(start, stop):
-            whole.weight += masses[entries[i].row].weight
-            whole.total += masses[entries[i].row].total
+        cdef Entry* entries
         self.nodes[node] = Node(INFINITY, 0, node, whole.total / whole.weight)
         if stop - start < 2 * self.leaf_rows:
             return
@@ -136,57 +142,108 @@ cdef class Trees:
 
     cdef void split(self, int node, int start, int stop, Cut cut) noexcept:
         cdef Entry* entries = &self.bag[cut.variable, 0]
-        cdef Entry* right = &self.bag[self.width, 0]
-        cdef uint8_t* goes_left = &self.goes_left[0]
-        cdef Entry entry
-        cdef Py_ssize_t i, lefts, rights, side
-        cdef int variable, left = self.node_count
+        cdef int i, variable, left = self.node_count
+        cdef bint is_left_less = cut.at - start < stop - cut.at
+        cdef int first = start if is_left_less else cut.at, last = cut.at if is_left_less else stop  # of the lesser side
+        cdef Mass whole = self.wholes[node], less = self.mass_of(entries, first, last)
         cdef float below = entries[cut.at - 1].value, middle = below / 2 + entries[cut.at].value / 2
         self.nodes[node] = Node(middle if middle < entries[cut.at].value else below, cut.variable, left, 0)
-        self.nodes[left].variable = self.nodes[left + 1].variable = cut.variable
+        self.wholes[left + 1 - is_left_less] = less
+        self.wholes[left + is_left_less] = Mass(whole.weight - less.weight, whole.total - less.total)
         self.spans[left, 0], self.spans[left, 1], self.spans[left + 1, 0], self.spans[left + 1, 1] = start, cut.at, cut.at, stop
         self.node_count += 2
-        if max(cut.at - start, stop - cut.at) < 2 * self.leaf_rows:
+        if stop - start - (last - first) < 2 * self.leaf_rows:
             return
-        for i in range(start, stop):
-            goes_left[entries[i].row] = i < cut.at
+        for i in range(first, last):
+            self.marks[entries[i].row] = 1
         for variable in range(self.width):
-            if variable != cut.variable:
-                entries, lefts, rights = &self.bag[variable, 0], start, 0
-                for i in range(start, stop):
-                    entries[lefts] = right[rights] = entry = entries[i]
-                    side = goes_left[entry.row]
-                    lefts += side
-                    rights += 1 - side
-                memcpy(entries + lefts, right, rights * sizeof(Entry))
+            if variable != cut.variable and is_left_less:
+                move_marked(&self.bag[variable, stop - 1], stop - start, last - first, -1, &self.marks[0], &self.bag[self.width, self.count])
+            elif variable != cut.variable:
+                move_marked(&self.bag[variable, start], stop - start, last - first, 1, &self.marks[0], &self.bag[self.width, 0])
+        for i in range(first, last):
+            self.marks[entries[i].row] = 0
 
     def errors(self, const Py_ssize_t[::1] rows not None, const Py_ssize_t[::1] others not None):
         """The mean squared error on `rows`; then the same with each variable in turn taken from `others`."""
-        cdef float values[MOST_VARIABLES][TRIALS + 1]
+        cdef float values[ROWS_AT_ONCE][TRIALS][TRIALS]
+        cdef float means[ROWS_AT_ONCE][TRIALS]
         cdef double sums[TRIALS]
-        cdef int places[TRIALS]
-        cdef int trial, variable, moved, place
-        cdef Py_ssize_t i
-        cdef Node* nodes = &self.nodes[0]
+        cdef Walk walks[ROWS_AT_ONCE * TRIALS]
+        cdef int i, trial, variable, count, going
+        cdef Py_ssize_t first
         both = np.array([rows, others])
         if not (self.node_count and both.size and 0 <= both.min() and both.max() < self.count):
             raise ValueError("a tree must be grown, and be given rows that it has")
         for trial in range(TRIALS):
             sums[trial] = 0
-        for i in range(rows.shape[0]):
-            for variable in range(self.width):
-                for trial in range(TRIALS):
-                    values[variable][trial] = self.inputs[rows[i], variable]
-                values[variable][variable + 1] = self.inputs[others[i], variable]
-            for trial in range(TRIALS):
-                places[trial] = 0
-            moved = 1
-            while moved:  # side by side, so that no walk waits for its own last step
-                moved = 0
-                for trial in range(TRIALS):
-                    place = below(nodes + places[trial], &values[0][trial])
-                    places[trial] = below(nodes + place, &values[0][trial])
-                    moved |= places[trial] ^ place
-            for trial in range(TRIALS):
-                sums[trial] += (nodes[places[trial]].mean - self.outputs[rows[i]]) ** 2
+        for first in range(0, rows.shape[0], ROWS_AT_ONCE):
+            count, going = min(rows.shape[0] - first, <Py_ssize_t>ROWS_AT_ONCE), 0
+            for i in range(count):
+                for variable in range(self.width):
+                    values[i][0][variable] = self.inputs[rows[first + i], variable]
+                for variable in range(self.width):
+                    memcpy(values[i][variable + 1], values[i][0], sizeof(values[0][0]))
+                    values[i][variable + 1][variable] = self.inputs[others[first + i], variable]
+                going += branch_off(&self.nodes[0], values[i], self.width, i * TRIALS, walks + going, means[i])
+            descend(&self.nodes[0], walks, going, &values[0][0][0], &means[0][0])
+            for i in range(count):
+                for trial in range(1 + self.width):
+                    sums[trial] += (means[i][trial] - self.outputs[rows[first + i]]) ** 2
         return [sums[trial] / rows.shape[0] for trial in range(1 + self.width)]
+
+
+cdef inline int branch_off(
+    const Node* nodes, float values[TRIALS][TRIALS], int width, int number, Walk* walks, float* means
+) noexcept:
+    """Follow a row to its leaf. A trial needs a walk of its own only from where it first goes the other way."""
+    cdef int32_t places[TRIALS]
+    cdef int variable, place = 0, count = 0, own, other
+    memset(places, 0, sizeof(places))
+    while nodes[place].left != place:
+        variable = nodes[place].variable
+        own, other = values[0][variable] > nodes[place].threshold, values[variable + 1][variable] > nodes[place].threshold
+        places[variable] |= (nodes[place].left + other) & -((own ^ other) & (places[variable] == 0))
+        place = nodes[place].left + own
+    means[0] = nodes[place].mean
+    for variable in range(width):
+        means[variable + 1], walks[count] = means[0], Walk(number + variable + 1, places[variable])
+        count += places[variable] > 0
+    return count
+
+
+cdef inline void move_marked(
+    Entry* entries, Py_ssize_t count, Py_ssize_t marked, Py_ssize_t step, const uint8_t* marks, Entry* scratch
+) noexcept:
+    """To the far end, going by `step`. Both sorts keep their order."""
+    cdef Py_ssize_t i, taken = 0
+    cdef Entry entry
+    if marked * RARE < count:  # most splits only shave a few rows off, and then a branch is quicker
+        for i in range(count):
+            entry = entries[step * i]
+            if marks[entry.row]:
+                scratch[step * taken] = entry
+                taken += 1
+            else:
+                entries[step * (i - taken)] = entry
+    else:
+        for i in range(count):
+            scratch[step * taken] = entries[step * (i - taken)] = entry = entries[step * i]
+            taken += marks[entry.row]
+    for i in range(marked):
+        entries[step * (count - marked + i)] = scratch[step * i]
+
+
+cdef void descend(const Node* nodes, Walk* walks, Py_ssize_t going, const float* values, float* means) noexcept:
+    """All take one step in turn, so that none waits for its own last, and no branch depends on the data."""
+    cdef Py_ssize_t i, count
+    cdef Walk walk
+    cdef const Node* node
+    while going:
+        count, going = going, 0
+        for i in range(count):
+            walk = walks[i]
+            node = nodes + walk.place
+            means[walk.number] = node.mean
+            walks[going] = Walk(walk.number, node.left + (values[walk.number * TRIALS + node.variable] > node.threshold))
+            going += node.left != walk.place
