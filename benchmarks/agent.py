@@ -163,7 +163,7 @@ def many_meters(shared):
     """Each has another stretch of the UCI home."""
     watts = uci(uci_path(shared))[1]
     watts = watts[np.isfinite(watts)]
-    for meters, days in sized(((300, 30), (10_000, 1)), ((50, 7),)):
+    for meters, days in sized(((200, 30),), ((50, 3),)):
         with site() as (broker, agent):
             catch_up_on(broker, agent, readings(5, 1440 * days, batch=720, name="warm"))
             empty = status(agent.process.pid)

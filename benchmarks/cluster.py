@@ -13,7 +13,7 @@ from benchmarks.common import cpu_seconds, run, sized, status
 from tests.support.cluster import NatsServer, Worker, await_even
 from tests.support.processes import wait_for
 
-MEASURED, LEARNED_MINUTES = sized(600_000, 40_000), sized(240, 20)
+MEASURED, LEARNED_MINUTES = sized(600_000, 40_000), sized(40, 20)
 FEW, MANY = sized((10_000, 100_000), (200, 2000))
 
 
@@ -81,14 +81,15 @@ def single_agent(_, meters=FEW):
         single.catch_up_on(broker, agent, readings(meters, LEARNED_MINUTES, batch=LEARNED_MINUTES))
         wall, used = single.catch_up_on(broker, agent, readings(meters, MEASURED // meters, LEARNED_MINUTES))
         print(f"{meters:,} meters: {MEASURED / wall:,.0f} readings/s, {1e6 * used / MEASURED:.0f} µs each")
+        print(f"{status(agent.process.pid, 'VmHWM'):,.0f} MB")
 
 
 def takeover(_):
-    for meters in sized((100, 2000, 10_000), (100,)):
+    for meters in sized((100, 2000, 6000), (100,)):
         with site() as (server, first, folder), Worker(folder, server, "other") as other:
             await_even([first, other])
-            flood(server.port, readings(meters, 480, batch=120))
-            wait_for(lambda: first.metric("readings_total") + other.metric("readings_total") == 480 * meters, 900, 0.5)  # noqa: B023
+            flood(server.port, readings(meters, 120, batch=60))
+            wait_for(lambda: first.metric("readings_total") + other.metric("readings_total") == 120 * meters, 900, 0.5)  # noqa: B023
             time.sleep(3)
             lost, began = first.metric("meters"), time.monotonic()
             first.kill()

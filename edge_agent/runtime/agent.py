@@ -179,7 +179,9 @@ class Agent:
     def _is_ahead(self, meter: str) -> bool:
         """The rest of a large payload takes less room as readings than as messages."""
         uncommitted = len(self.table.messages) + len(self.table.past)
-        return uncommitted > MESSAGES_AT_ONCE or self._outbox.share_of(meter) > 2 * MESSAGES_AT_ONCE
+        # While the input is not read, neither are the broker's acknowledgements, so the outbox cannot be waited for.
+        is_unsent = self._outbox.share_of(meter) > 2 * MESSAGES_AT_ONCE and not self.is_behind
+        return uncommitted > MESSAGES_AT_ONCE or is_unsent
 
     async def _catch_up(self) -> None:
         while True:

@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import signal
 import socket
 import socketserver
 import threading
@@ -205,3 +206,14 @@ def test_meters_take_turns_and_an_answer_follows_them_all():
 )
 def test_only_the_state_says_offline(payload, is_offline):
     assert says_offline(payload) == is_offline
+
+
+def test_a_backlog_that_stops_the_reading_of_acknowledgements_is_worked_off(start_mosquitto, start_agent, enter):
+    broker = start_mosquitto("max_queued_messages 0")
+    agent, peer = start_agent(broker.url), enter(Peer(broker.port))
+    times, watts = steps([100, 2100] * 3000, 40)
+    agent.process.send_signal(signal.SIGSTOP)
+    peer.send_readings("m", times, watts, batch=1000)
+    peer.publish("after", "all").wait_for_publish(30)
+    agent.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: agent.metric("readings_total") >= len(times) and not agent.metric("outbox_messages"), 60, 0.2)
