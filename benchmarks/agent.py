@@ -2,7 +2,10 @@
 
 import asyncio
 import compileall
+import ctypes
+import gc
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -20,7 +23,9 @@ from edge_agent.app.broker import packets
 from edge_agent.app.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
 from edge_agent.formats.native.power import encode_power
-from edge_agent.model.readings import Frame
+from edge_agent.model.readings import Frame, Readings
+from edge_agent.pipeline.settings import DetectionSettings
+from edge_agent.pipeline.stored import StoredMeter
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, ROOT, make_scene, uci, uci_path
 from tests.support.processes import AgentProcess, Mosquitto, SimulatedBroker, fetch, wait_for
@@ -93,14 +98,14 @@ def flood(port, messages, per_second=None):
     asyncio.run(send())
 
 
-def readings(meters, each, start=0, batch=1, watts=None, name="m"):
+def readings(meters, each, start=0, batch=1, watts=None):
     watts = np.tile(uci(APRIL_WEEK)[1], 5) if watts is None else watts
     spread = max((len(watts) - 50_000) // meters, 1)
     for minute in range(start, start + each, batch):
         times = (T0 + 60 * np.arange(minute, minute + batch)).tolist()
         for meter in range(meters):
             yield (
-                f"meters/{name}{meter}/power",
+                f"meters/m{meter}/power",
                 encode_power(times, watts[minute + meter * spread % (len(watts) - 50_000) :][:batch].tolist()),
             )
 
@@ -159,32 +164,41 @@ def strict_window(_, count=STRICT_COUNT):
         )
 
 
-def many_meters(shared):
+def month_old_meter(shared):
     """Each has another stretch of the UCI home."""
-    watts = uci(uci_path(shared))[1]
+    watts, settings = uci(uci_path(shared))[1], DetectionSettings()
     watts = watts[np.isfinite(watts)]
-    for meters, days in sized(((200, 30),), ((50, 3),)):
-        with site() as (broker, agent):
-            catch_up_on(broker, agent, readings(5, 1440 * days, batch=720, name="warm"))
-            empty = status(agent.process.pid)
-            for day in range(days):
-                catch_up_on(broker, agent, readings(meters, 1440, 1440 * day, batch=720, watts=watts))
-            count, each = sized((100_000, 100_000 // meters), (20_000, 20_000 // meters))
-            used = min(
-                catch_up_on(broker, agent, readings(meters, each, 1440 * days + turn * each, watts=watts))[1]
-                for turn in range(3)
-            )
-            time.sleep(sized(11, 0))  # until freed memory has been given back
-            size, peak, began = status(agent.process.pid), status(agent.process.pid, "VmHWM"), time.monotonic()
-            agent.stop()
-            stopped = time.monotonic()
-            agent.start()
-            print(
-                f"{meters:,} meters, {days} days: {size:.0f} MB, at most {peak:.0f}; "
-                f"{(size - empty) * 1024 / meters:.0f} kB a meter, "
-                f"{used / count * 1e6:.0f} us a reading; "
-                f"stops in {stopped - began:.1f} s, ready again in {time.monotonic() - stopped:.1f} s"
-            )
+
+    def fed(number):
+        meter = StoredMeter(f"m{number}", settings)
+        for day in np.split(np.arange(30 * 1440), 30):
+            meter.take(Readings(T0 + 60.0 * day, watts[day + 19_997 * number]))
+            meter.take_journal()
+            meter.recorder.half_hours, meter.recorder.days = [], []
+        return meter
+
+    # Counted and not read from the resident size, which would hide what fits into memory that was freed.
+    kept = [fed(number) for number in range(3)]
+    before = allocated()
+    kept += [fed(number) for number in range(3, sized(63, 8))]
+    print(f"{(allocated() - before) / 1000 / (len(kept) - 3):.0f} kB a one-minute meter after a month")
+
+
+def allocated():
+    """Bytes in use, by glibc and by Python's own allocator."""
+    gc.collect()
+    (usage := ctypes.CDLL(None).mallinfo2).restype = type(
+        "Usage", (ctypes.Structure,), {"_fields_": [("each", ctypes.c_size_t * 10)]}
+    )
+    with tempfile.TemporaryFile("w+") as report:
+        saved = os.dup(2)
+        os.dup2(report.fileno(), 2)
+        sys._debugmallocstats()  # noqa: SLF001
+        os.dup2(saved, 2)
+        os.close(saved)
+        report.seek(0)
+        small = re.search(r"bytes in allocated blocks += +([\d,]+)", report.read())[1]
+    return usage().each[7] + int(small.replace(",", ""))
 
 
 def one_meter(shared):
@@ -360,7 +374,7 @@ if __name__ == "__main__":
     run(
         catching_up,
         strict_window,
-        many_meters,
+        month_old_meter,
         one_meter,
         latency,
         waveform_meters,

@@ -13,7 +13,7 @@ from benchmarks.common import cpu_seconds, run, sized, status
 from tests.support.cluster import NatsServer, Worker, await_even
 from tests.support.processes import wait_for
 
-MEASURED, LEARNED_MINUTES = sized(600_000, 40_000), sized(40, 20)
+MEASURED, LEARNED_MINUTES = sized(300_000, 20_000), sized(20, 10)
 FEW, MANY = sized((10_000, 100_000), (200, 2000))
 
 
@@ -73,7 +73,7 @@ def hundred_thousand(_):
 
 
 def taking_turns(_):
-    one_size(MANY, MANY // 5)
+    one_size(FEW, FEW // 5)
 
 
 def single_agent(_, meters=FEW):
@@ -85,7 +85,7 @@ def single_agent(_, meters=FEW):
 
 
 def takeover(_):
-    for meters in sized((100, 2000, 6000), (100,)):
+    for meters in sized((100, 6000), (100,)):
         with site() as (server, first, folder), Worker(folder, server, "other") as other:
             await_even([first, other])
             flood(server.port, readings(meters, 120, batch=60))

@@ -17,6 +17,7 @@ HALF_A_WINDOW = 10  # brokers stop sending at 20 unacknowledged messages
 LARGE_BATCH = 20_000  # readings
 PROMPT_S = 0.02
 FLOODED_WAIT_S = 0.25  # a meter costs a commit as much for one decision as for twenty
+MANY_UNSENT, LONGEST_WITHHELD_S = 1000, 3
 RETRY_AFTER_S = 1
 STUCK_AFTER_S = 30
 
@@ -39,6 +40,7 @@ class Committer:
         self.rest_s = 0.0
         """Between commits, for a store in which each one costs."""
         self._wanted = asyncio.Event()
+        self._withheld: list[object] = []
         self._awaiting: list[asyncio.Event] = []
         self._committed_at = self._acknowledged_at = -float(LONGEST_WAIT_S)
         self._busy_since: float | None = None
@@ -54,6 +56,7 @@ class Committer:
 
     def consider(self, *, now: bool = False) -> None:
         table, owed, clock = self._table, self._intake.receipts, time.monotonic()
+        self._acknowledge(clock, now=now)
         if self.is_flooded and clock - self._committed_at < FLOODED_WAIT_S and not (now or table.is_saving):
             return
         is_large = len(owed) >= HALF_A_WINDOW or table.uncommitted >= LARGE_BATCH
@@ -96,13 +99,19 @@ class Committer:
         self._counts.commits += 1
         self._committed_at = time.monotonic()
         self._outbox.add(batch.letters)
-        if receipts:
-            self._input.acknowledge(receipts)
-            self._acknowledged_at = self._committed_at
+        self._withheld += receipts
+        self._acknowledge(self._committed_at)
         for listener in self.listeners if messages else ():
             listener(messages)
         for done in awaiting:
             done.set()
+
+    def _acknowledge(self, clock: float, *, now: bool = False) -> None:
+        """Held back while many messages wait, since a broker's answers to those queue behind its readings."""
+        is_due = now or self._outbox.unsent < MANY_UNSENT or clock - self._acknowledged_at > LONGEST_WITHHELD_S
+        if self._withheld and is_due:
+            receipts, self._withheld, self._acknowledged_at = self._withheld, [], clock
+            self._input.acknowledge(receipts)
 
     async def _store_until_done(self, batch: Batch) -> None:
         while True:
