@@ -76,7 +76,7 @@ def site(*arguments, lines=TUNED, **options):
         yield broker, agent
 
 
-def flood(port, messages, per_second=None):
+def flood(port, messages, per_second=None, window=5000):
     """Publishes far faster than a client library would, and returns when the broker has it all."""
 
     async def send():
@@ -88,7 +88,7 @@ def flood(port, messages, per_second=None):
             writer.write(
                 packets.write_publish(packets.Publication(topic, payload, 1, False), count % 60_000 + 1, False, False)
             )
-            if (unanswered := unanswered + 1) == (100 if per_second else 5000):
+            if (unanswered := unanswered + 1) == (100 if per_second else window):
                 await reader.readexactly(4 * unanswered)
                 unanswered = 0
                 await asyncio.sleep(began + count / per_second - time.monotonic() if per_second else 0)

@@ -37,7 +37,7 @@ def work_off(server, worker, messages, count):
     """Wall and CPU seconds for a backlog, and the server's CPU seconds, with those for taking it in."""
     done, served = worker.metric("readings_total"), cpu_seconds(server.process.pid)
     worker.process.send_signal(signal.SIGSTOP)
-    flood(server.port, messages)
+    flood(server.port, messages, window=100)  # NATS copies a larger burst to our stream only slowly
     began, used = time.monotonic(), cpu_seconds(worker.process.pid)
     worker.process.send_signal(signal.SIGCONT)
     await_readings(worker, done + count)
@@ -88,7 +88,7 @@ def takeover(_):
     for meters in sized((100, 6000), (100,)):
         with site() as (server, first, folder), Worker(folder, server, "other") as other:
             await_even([first, other])
-            flood(server.port, readings(meters, 120, batch=60))
+            flood(server.port, readings(meters, 120, batch=60), window=100)
             wait_for(lambda: first.metric("readings_total") + other.metric("readings_total") == 120 * meters, 900, 0.5)  # noqa: B023
             time.sleep(3)
             lost, began = first.metric("meters"), time.monotonic()

@@ -98,7 +98,7 @@ class Member:
         link, topic = self.presence.link, self._settings.topics.input
         problem = self.server.problem
         if not (problem or (self._shared and self._shared.flow.since)):
-            problem = f"cluster {self.server.place}: MQTT's readings do not reach its stream yet"
+            problem = f"cluster {self.server.place}: MQTT's readings do not reach its stream yet, or only late"
         example = ["mosquitto_pub", "-h", link.address.host, "-p", str(link.address.port), "-q", "1"]
         return InputStatus(
             self.server.place,

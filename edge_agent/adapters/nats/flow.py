@@ -4,12 +4,15 @@ import asyncio
 import time
 from math import inf
 
+import nats
+
 from edge_agent.adapters.nats.server import Server, checked
 from edge_agent.adapters.nats.streams import INPUT, MQTT_STREAM, SECOND
 from edge_agent.model.readings import Delivery, Readings
 from edge_agent.runtime.seams import Receiver, StoreUnavailable
 
 LOOK_EVERY_S, ANSWER_WITHIN_S, FLOWS_WITHIN_S = 0.5, 1, 4
+MOST_UNCOPIED = 5000
 SENT_AGAIN_WITHIN_S = 12  # the server hangs up on a gateway 5 s after a publish that it could not store, perhaps twice
 
 
@@ -19,6 +22,7 @@ class Flow:
     def __init__(self, server: Server) -> None:
         self._server, self._seen_at, self._failed_at = server, 0.0, -inf
         self._since: float | None = None
+        self._has_peers = False
 
     @property
     def since(self) -> float | None:
@@ -34,22 +38,36 @@ class Flow:
             await asyncio.gather(self._look_at_mqtt(), self._look_at_ours(), asyncio.sleep(LOOK_EVERY_S))
 
     async def _look_at_mqtt(self) -> None:
-        began = time.monotonic()
+        began, echo = time.monotonic(), asyncio.create_task(self._echo())
         try:
             info = checked(await self._server.ask(f"$JS.API.STREAM.INFO.{MQTT_STREAM}", b"", ANSWER_WITHIN_S))
-            is_led = "leader" in info.get("cluster", {"leader": ""})
+            is_led, self._has_peers = (
+                "leader" in info.get("cluster", {"leader": ""}),
+                "replicas" in info.get("cluster", {}),
+            )
         except StoreUnavailable:
-            is_led = time.monotonic() - began > 1.5 * ANSWER_WITHIN_S  # it was this process that stalled
+            # If the server itself was slow to echo, it is this process or its link that is busy.
+            is_led = not self._has_peers or await echo - began > ANSWER_WITHIN_S / 2
+        await echo
         if not is_led:
             self._since, self._failed_at = None, time.monotonic()
+
+    async def _echo(self) -> float:
+        """When it came; at once, if the link is down."""
+        began = time.monotonic()
+        try:
+            await self._server.client.flush(ANSWER_WITHIN_S)
+        except (nats.errors.Error, OSError):
+            return time.monotonic() if self._server.client.is_connected else began
+        return time.monotonic()
 
     async def _look_at_ours(self) -> None:
         try:
             info = checked(await self._server.ask(f"$JS.API.STREAM.INFO.{INPUT}", b"", ANSWER_WITHIN_S))
-            active = info["sources"][0]["active"] / SECOND
+            active, behind = info["sources"][0]["active"] / SECOND, info["sources"][0]["lag"]
         except (StoreUnavailable, KeyError, IndexError):
             return
-        if 0 <= active < FLOWS_WITHIN_S:
+        if 0 <= active < FLOWS_WITHIN_S and behind < MOST_UNCOPIED:
             self._since, self._seen_at = self.since or time.time(), time.time() - active
 
 
