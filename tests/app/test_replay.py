@@ -46,6 +46,7 @@ def test_detect_the_simulated_broker_and_a_stock_mosquitto_agree(
     assert len(expected) >= 3 and cli("replay", recordings[name], cut).rows == expected
     start_agent(mosquitto.url, http=False)
     peer = enter(Peer(mosquitto.port, OUTPUTS))
+    peer.client.subscribe(OUTPUTS, 0)  # at QoS 1, a slow subscriber overflows its own queue at a stock broker
     assert cli("replay", recordings[name], cut, "--broker", mosquitto.url).rows == []
     peer.sync()
     assert peer.messages() == expected

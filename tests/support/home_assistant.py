@@ -7,6 +7,7 @@ import threading
 import time
 import urllib.parse
 import urllib.request
+from contextlib import suppress
 from datetime import datetime
 
 import aiohttp
@@ -79,7 +80,8 @@ class StandIn:
         event = {"c": {entity: {"+": {"s": value, "lc": at}}}} if len(rows) > 1 else {"a": self._whole([entity])}
         for socket, (number, entities) in list(self._sockets.items()):
             if entity in entities and not socket.closed:
-                await socket.send_json({"id": number, "type": "event", "event": event})
+                with suppress(ConnectionResetError):  # the agent was just killed
+                    await socket.send_json({"id": number, "type": "event", "event": event})
 
     def _whole(self, entities):
         return {

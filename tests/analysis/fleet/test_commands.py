@@ -147,7 +147,7 @@ def test_theft_in_london_is_dated_sized_and_ranked_above_holidays(cli, shared, t
 def test_a_meter_that_was_always_flat_is_flagged_and_one_that_reads_nothing_is_not(cli, kwh, weather, tmp_path):
     kwh[:, :2] = 0.3, 0
     rows = cli(
-        "fleet", "anomalies", write_wide(tmp_path / "w.csv", STAMPS, NAMES, kwh), "--weather", weather, "--jobs", 1
+        "fleet", "anomalies", write_wide(tmp_path / "flat.csv", STAMPS, NAMES, kwh), "--weather", weather, "--jobs", 1
     ).rows
     assert flagged(rows) == {"home00"} and "reads nothing" in next(r["reason"] for r in rows if r["meter"] == "home01")
 
