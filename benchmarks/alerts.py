@@ -35,7 +35,11 @@ def planted(shared, path):
     scorer_and_homes(shared)
     os.environ["EDGE_CLI"] = str(Path(sys.executable).with_name("edge-agent"))
     tool = import_module("planted")
-    tool.show(result := tool.measure(tool.read_homes(path), seed=SEED, **sized({}, {"trials": 1})))
+    tool.show(
+        result := tool.measure(
+            tool.read_homes(path).iloc[: sized(None, 100_000), : sized(None, 4)], seed=SEED, **sized({}, {"trials": 1})
+        )
+    )
     print(
         "mean", {key: f"{np.mean([row[key] for row in result['kinds'].values()]):.1%}" for key in ("found", "prompt")}
     )
