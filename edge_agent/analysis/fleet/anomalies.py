@@ -8,7 +8,7 @@ import numpy as np
 
 from edge_agent.analysis.fleet import expectation, plots, tampering
 from edge_agent.analysis.fleet.customers import SLOTS_A_DAY, Customer, Fleet, Period, as_date, read_partition
-from edge_agent.analysis.fleet.expectation import Change, Norms
+from edge_agent.analysis.fleet.expectation import Change, Home, Norms
 from edge_agent.analysis.fleet.findings import Findings, Row, rounded
 from edge_agent.analysis.fleet.sensitivity import importances, out_of_bag_errors, outlier_factors
 from edge_agent.analysis.fleet.tampering import Days, Sign
@@ -67,10 +67,9 @@ def examine(customer: Customer, weather: Weather, norms: Norms, seed: int, fast:
     if known.sum() < LEAST_READINGS:
         raise LeftOut("it has under two days of readings for which the weather is known")
     errors = out_of_bag_errors(weather.values[known], watts[known], own_random(seed, customer.name), fast=fast)
-    days, traits = Days.of(table), expectation.traits_of(table, norms.usual_day)
+    days, home = Days.of(table), Home.of(table, norms)
     signs = tampering.flatness(days, weather.period), tampering.zeroed_hours(days, weather.period)
-    change = expectation.find_change(table, norms)
-    return Evidence(importances(errors), share, *signs, change, int(expectation.empty_days(traits).sum()))
+    return Evidence(importances(errors), share, *signs, expectation.find_change(home, norms), int(home.is_empty.sum()))
 
 
 def find_anomalies(
@@ -106,9 +105,9 @@ def find_anomalies(
 
 def _course(customer: Customer, weather: Weather, norms: Norms) -> tuple[Floats, Floats | None]:
     """Each day's watts, as read and as expected."""
-    table = customer.days(weather.period)
-    change = expectation.find_change(table, norms)
-    return np.nanmean(table, axis=1), change and expectation.expected_watts(table, norms, change.day)
+    home = Home.of(customer.days(weather.period), norms)
+    change = expectation.find_change(home, norms)
+    return np.nanmean(home.table, axis=1), change and expectation.expected_watts(home, norms, change.day)
 
 
 def _row(meter: str, evidence: Evidence, weather: Weather, factor: float, log_factor: float) -> Row:

@@ -118,7 +118,7 @@ def _as_celsius(temperatures: Floats) -> Floats:
     return temperatures - 273.15 if highest > 150 else (temperatures - 32) / 1.8 if highest > 42 else temperatures
 
 
-def empty_days(traits: Floats) -> NDArray[np.bool_]:
+def _empty_days(traits: Floats) -> NDArray[np.bool_]:
     """With nobody home, little is used, little of it in peaks, and each day is like the last."""
     is_empty: NDArray[np.bool_] = np.isfinite(traits[BASE])
     if is_empty.any():
@@ -129,6 +129,20 @@ def empty_days(traits: Floats) -> NDArray[np.bool_]:
         )
         is_empty[is_empty] = is_steady & is_low
     return is_empty
+
+
+class Home(NamedTuple):
+    table: Floats
+    traits: Floats
+    is_empty: NDArray[np.bool_]
+    days: NDArray[np.intp]
+    """Those that show it in use."""
+
+    @classmethod
+    def of(cls, table: Floats, norms: Norms) -> "Home":
+        traits = traits_of(table, norms.usual_day)
+        is_empty = _empty_days(traits)
+        return cls(table, traits, is_empty, np.flatnonzero(np.isfinite(traits[BASE]) & ~is_empty))
 
 
 class Steps(NamedTuple):
@@ -153,11 +167,9 @@ def fit_steps(values: Floats, drivers: Floats, splits: NDArray[np.intp]) -> Step
     return Steps(-steps, np.sqrt(np.maximum(left, 0) / count) + LEAST_SCATTER, after)
 
 
-def find_change(table: Floats, norms: Norms) -> Change | None:
+def find_change(home: Home, norms: Norms) -> Change | None:
     """The date with most evidence. None if too few days show the home in use."""
-    traits = traits_of(table, norms.usual_day)
-    is_empty = empty_days(traits)
-    days = np.flatnonzero(np.isfinite(traits[BASE]) & ~is_empty)
+    table, traits, is_empty, days = home
     if len(days) < LEAST_DAYS:
         return None
     values = (traits - norms.season)[:, days]
@@ -175,7 +187,7 @@ def find_change(table: Floats, norms: Norms) -> Change | None:
     earlier, later = days[max(split - NEAR_DAYS, 0) : split], days[split : split + NEAR_DAYS]
     likeness = float(mean_shape(table[earlier]) @ mean_shape(table[later]))
     weight = float(np.interp(likeness, SAME_HABITS, (OTHER_HABITS_WEIGHT, 1)))
-    watts, expected = np.nanmean(table, axis=1), expected_watts(table, norms, int(days[split]))
+    watts, expected = np.nanmean(table, axis=1), expected_watts(home, norms, int(days[split]))
     share = max(watts[days[split:]].sum(), 0) / max(expected[days[split:]].sum(), 1e-9)
     is_less = falls[MEAN, best] > scatters[MEAN, best] / 2 or share < 0.8
     missing = float(max((expected - watts)[days[split:]].sum(), 0) * 24 / 1000 * is_less)
@@ -184,11 +196,9 @@ def find_change(table: Floats, norms: Norms) -> Change | None:
     return Change(int(days[split]), evidence[0], evidence[1:], share, missing, weight < 0.7)
 
 
-def expected_watts(table: Floats, norms: Norms, since: int) -> Floats:
+def expected_watts(home: Home, norms: Norms, since: int) -> Floats:
     """Each day's, had there been no step."""
-    traits = traits_of(table, norms.usual_day)
-    days = np.flatnonzero(np.isfinite(traits[BASE]) & ~empty_days(traits))
-    means, split = traits[MEAN], int(np.searchsorted(days, since))
+    days, means, split = home.days, home.traits[MEAN], int(np.searchsorted(home.days, since))
     inputs = np.column_stack([norms.drivers[days], np.arange(len(days)) >= split])
     inputs -= inputs.mean(axis=0)
     ridge = np.diag([RIDGE * len(days)] * norms.drivers.shape[1] + [0])
