@@ -1,12 +1,13 @@
-"""What 168e691 released keeps working. Additions pass; a line of the pinned surface is never removed."""
+"""Every released interface keeps working. Additions pass, but a pinned line is never removed."""
 
 from importlib.metadata import entry_points
 
+import pytest
+
 from edge_agent.app.demo.signals import kitchen
-from edge_agent.app.settings import Settings
 from edge_agent.formats.native.frames import pack_frame
 from tests.support.clients import Peer
-from tests.support.data import RELEASED, ROOT
+from tests.support.data import DATA, ROOT
 from tests.support.processes import fetch, wait_for
 from tests.support.signals import DAY, T0, steps
 from tests.support.surface import surface
@@ -26,11 +27,14 @@ METRICS = (
 )
 
 
-def test_the_released_surface(simulated, start_agent, enter):
-    pinned = (RELEASED / "surface.txt").read_text().splitlines()
-    assert sorted(set(pinned) - set(surface(Settings, ROOT / "schemas"))) == []
+@pytest.mark.parametrize("release", ["168e691", "47d25f8"])
+def test_released_names_flags_settings_and_schemas_remain(release):
+    pinned = (DATA / f"released_{release}/surface.txt").read_text().splitlines()
+    assert sorted(set(pinned) - set(surface(ROOT / "schemas"))) == []
     assert callable(entry_points(group="console_scripts")["edge-agent"].load())
 
+
+def test_released_topics_routes_and_metrics_remain(simulated, start_agent, enter):
     peer = enter(Peer(simulated.port, "edge-agent/#", "homeassistant/#"))
     agent = start_agent(simulated.url, "--home-assistant")
     minutes = [T0 + 60 * (minute - 7 * DAY) for minute in range(6 * DAY)]
