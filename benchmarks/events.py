@@ -15,8 +15,8 @@ from scipy.signal import butter, sosfilt
 
 from benchmarks.common import fastest, run, sized, status
 from edge_agent import EventDetector
+from edge_agent.analysis.labels import Label
 from edge_agent.analysis.scoring import Score, score
-from edge_agent.formats.files.labels import Label
 from edge_agent.model.readings import End, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings

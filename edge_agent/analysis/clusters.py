@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.spatial.distance import cdist, pdist, squareform
 
-from edge_agent.formats.files.cells import Floats
+from edge_agent.model.readings import Floats
 
 Labels = NDArray[np.intp]
 

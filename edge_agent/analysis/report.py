@@ -12,10 +12,10 @@ from edge_agent.adapters.web import pages
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.analysis.traces import MOST_METERS, Envelope, Traces
 from edge_agent.analysis.usage_report import usage_card
-from edge_agent.formats.files.cells import Floats
 from edge_agent.model import wording
 from edge_agent.model.days import Usage
 from edge_agent.model.messages import Message
+from edge_agent.model.readings import Floats
 
 # With the points of the traces, these keep any page under 5 MB.
 MOST_BYTES = {"alert": 200_000, "lasting": 300_000, "hours": 1_500_000, "on": 400_000, "off": 400_000, "run": 400_000}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from edge_agent.formats.files.labels import Label
+from edge_agent.analysis.labels import Label
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 
 from edge_agent.analysis.clusters import Clusters, cluster
 from edge_agent.analysis.segments import Split, quantise, segment
-from edge_agent.formats.files.cells import Floats
-from edge_agent.formats.files.series import Series
+from edge_agent.formats.files.power.series import Series
 from edge_agent.model.errors import InputError
+from edge_agent.model.readings import Floats
 
 MOST_SAMPLES = 20_000_000
 

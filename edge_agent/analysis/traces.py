@@ -3,8 +3,8 @@
 import numpy as np
 
 from edge_agent.detectors.waveform.phases import Phases
-from edge_agent.formats.files.cells import Floats
 from edge_agent.model.findings import CycleTrace, TestTrace
+from edge_agent.model.readings import Floats
 
 MOST_METERS = 8
 MOST_TESTS = 2000

@@ -18,6 +18,7 @@ SLOWEST_FOR_STEPS_S = 75  # a reading a minute, with jitter
 Source = Literal["waveform", "power"]
 Role = Literal["grid", "solar", "battery"]
 """Import, production and discharge are positive, so the house uses their sum."""
+Floats = NDArray[np.float64]
 Samples = NDArray[np.float32]
 Fields = dict[str, Any]
 """Stored state: numbers, text, lists and arrays, under names."""

@@ -14,7 +14,7 @@ from edge_agent.analysis.fleet.sensitivity import importances, out_of_bag_errors
 from edge_agent.analysis.fleet.tampering import Days, Sign
 from edge_agent.analysis.fleet.weather import Weather
 from edge_agent.analysis.fleet.workers import LeftOut, Workers, own_random
-from edge_agent.formats.files.cells import Floats
+from edge_agent.model.readings import Floats
 
 LEAST_VALID_SHARE, LEAST_READINGS = 0.5, 96
 PAPER_THRESHOLD = 2

@@ -11,8 +11,8 @@ from edge_agent.analysis.fleet.clustering import cluster, shapes_of
 from edge_agent.analysis.fleet.customers import Customer, Fleet, Period
 from edge_agent.analysis.fleet.findings import Findings, rounded
 from edge_agent.analysis.fleet.workers import LeftOut, Workers
-from edge_agent.formats.files.cells import Floats
 from edge_agent.model.errors import InputError
+from edge_agent.model.readings import Floats
 
 DEFAULT_DAYS = 28
 LEAST_DAYS, LEAST_SLOTS_A_DAY = 3, 16

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import softmax, xlogy
 
-from edge_agent.formats.files.cells import Floats
+from edge_agent.model.readings import Floats
 
 MOST_ERROR = 0.05
 MOST_FCA = 0.04

@@ -11,12 +11,12 @@ import pyarrow.parquet
 from numpy.typing import NDArray
 
 from edge_agent.adapters.sqlite.database import read_energy
-from edge_agent.formats.files.cells import Floats
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power import PowerFile
-from edge_agent.formats.files.series import Series
-from edge_agent.formats.files.times import wall_times
+from edge_agent.formats.files.power.reader import PowerFile
+from edge_agent.formats.files.power.series import Series
+from edge_agent.formats.files.power.times.reader import wall_times
 from edge_agent.model.errors import InputError, excerpt
+from edge_agent.model.readings import Floats
 
 SLOT_S, SLOTS_A_DAY = 1800, 48
 METERS_A_PARTITION = 4

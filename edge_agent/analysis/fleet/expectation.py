@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from edge_agent.formats.files.cells import Floats
+from edge_agent.model.readings import Floats
 
 LEAST_SLOTS_A_DAY, FLOOR_W = 24, 4
 QUANTILES = (0.04, 0.25, 0.5, 0.92)

@@ -9,7 +9,7 @@ from edge_agent.analysis.figures import BLUE, GREY, ORANGE, embedded, label_date
 from edge_agent.analysis.fleet.clustering import Season
 from edge_agent.analysis.fleet.findings import Row
 from edge_agent.analysis.fleet.weather import Weather
-from edge_agent.formats.files.cells import Floats
+from edge_agent.model.readings import Floats
 
 HOURS = np.arange(48) / 2
 SHOWN = 8

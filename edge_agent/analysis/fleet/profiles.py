@@ -12,8 +12,8 @@ from edge_agent.analysis.fleet.clustering import Season, cluster, shapes_of
 from edge_agent.analysis.fleet.customers import Customer, Fleet, Period, as_date
 from edge_agent.analysis.fleet.findings import Findings, Row, rounded
 from edge_agent.analysis.fleet.workers import LeftOut, Workers, own_random
-from edge_agent.formats.files.cells import Floats
 from edge_agent.model.errors import InputError
+from edge_agent.model.readings import Floats
 
 SEASONS = {"march_to_august": range(3, 9), "september_to_february": (9, 10, 11, 12, 1, 2)}
 LEAST_DAYS, LEAST_METERS = 8, 3

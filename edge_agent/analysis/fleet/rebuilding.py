@@ -13,7 +13,7 @@ from scipy.special import softmax
 from sklearn import config_context
 from sklearn.svm import SVR
 
-from edge_agent.formats.files.cells import Floats
+from edge_agent.model.readings import Floats
 
 Slots = NDArray[np.intp]
 Model = Callable[[Floats, Slots, Floats], Floats]  # library, slots, each query's values there

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.neighbors import LocalOutlierFactor
 
 from edge_agent._core.fleet import Trees
-from edge_agent.formats.files.cells import Floats
+from edge_agent.model.readings import Floats
 
 TREES = 100
 LEAF_ROWS, VARIABLE_SHARE = 5, 1 / 3  # Breiman's values for regression; the paper gives none

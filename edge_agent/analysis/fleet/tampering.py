@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_agent.analysis.fleet.customers import Period, as_date
-from edge_agent.formats.files.cells import Floats
+from edge_agent.model.readings import Floats
 
 LEAST_SLOTS_A_DAY = 12
 LONG_DAYS = 45  # longer than a holiday

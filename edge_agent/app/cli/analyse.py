@@ -15,7 +15,7 @@ from edge_agent.app.cli.options import PATH, Format, format_option, option, repo
 from edge_agent.app.cli.output import check_writable, print_rows, progress, say, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
-from edge_agent.formats.files.files import first_bytes, read_lines
+from edge_agent.formats.files.opening import first_bytes, read_lines
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require
@@ -83,8 +83,8 @@ def evaluate(
     **reading: Any,
 ) -> None:
     """Score appliance events against labels. FILE is a recording, or the JSON Lines that `detect` printed."""
+    from edge_agent.analysis.labels import read_labels
     from edge_agent.analysis.scoring import Score, score
-    from edge_agent.formats.files.labels import read_labels
 
     options = ReadOptions(**reading)
     if labels is None:

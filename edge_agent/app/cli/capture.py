@@ -24,8 +24,8 @@ def capture(broker: str | None, config: Path | None, assignments: list[str], **r
     """Publish live samples from standard input, raw or as WAV, for as long as they come."""
     from edge_agent.analysis.detection import scales_volts
     from edge_agent.app.capture.publisher import Publisher
-    from edge_agent.formats.files.captures.piped import Pipe
-    from edge_agent.formats.files.waveforms import WaveformFile
+    from edge_agent.formats.files.waveforms.piped import Pipe
+    from edge_agent.formats.files.waveforms.reader import WaveformFile
 
     options, settings = ReadOptions(**reading), load_settings(config, assignments, {"broker.url": broker})
     check_level(reading["meter"])
@@ -48,8 +48,8 @@ def calibrate(file: Path, watts: float, volts: float | None, seconds: float, **r
     import numpy as np
 
     from edge_agent.app.capture import calibration
-    from edge_agent.formats.files.captures.piped import Pipe, is_pipe
-    from edge_agent.formats.files.waveforms import open_source
+    from edge_agent.formats.files.waveforms.piped import Pipe, is_pipe
+    from edge_agent.formats.files.waveforms.reader import open_source
     from edge_agent.formats.native.frames import HIGHEST_RATE, LOWEST_RATE
 
     options, blocks, count = ReadOptions(**reading), [], 0

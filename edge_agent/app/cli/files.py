@@ -167,7 +167,7 @@ def _posts(
     """The messages, the first time, and the seconds that they span."""
     from edge_agent.analysis.detection import scales_volts
     from edge_agent.app.posts import MESSAGE_SPANS_S, frame_posts, power_posts
-    from edge_agent.formats.files.pieces import by_meter, pieces
+    from edge_agent.formats.files.power.pieces import by_meter, pieces
 
     if not isinstance(recording, list):
         frames = recording.frames(samples, settings_scale_volts=scales_volts(settings, recording.meter))

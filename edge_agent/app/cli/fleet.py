@@ -25,7 +25,7 @@ from edge_agent.app.cli.options import (
 from edge_agent.app.cli.output import check_writable, print_rows, progress, say, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
-from edge_agent.formats.files.files import first_bytes
+from edge_agent.formats.files.opening import first_bytes
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require

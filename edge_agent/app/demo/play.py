@@ -13,8 +13,8 @@ from edge_agent.app.posts import frame_posts, power_posts
 from edge_agent.app.replay import Listeners, Replay
 from edge_agent.app.settings import Settings
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.pieces import pieces
-from edge_agent.formats.files.power import PowerFile
+from edge_agent.formats.files.power.pieces import pieces
+from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.model.owner import PriceSettings
 from edge_agent.pipeline.settings import MeterSettings
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from edge_agent.formats.files.captures.piped import Pipe, is_pipe
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power import PowerFile
-from edge_agent.formats.files.series import Series, Summary
-from edge_agent.formats.files.waveforms import WaveformFile, is_waveform
+from edge_agent.formats.files.power.reader import PowerFile
+from edge_agent.formats.files.power.series import Series, Summary
+from edge_agent.formats.files.waveforms.piped import Pipe, is_pipe
+from edge_agent.formats.files.waveforms.reader import WaveformFile, is_waveform
 from edge_agent.model.errors import InputError
 from edge_agent.model.names import check_level
 from edge_agent.model.readings import Role

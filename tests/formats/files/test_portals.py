@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power import PowerFile
+from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.model.errors import InputError
 
 START, HALF = datetime(2024, 6, 14, tzinfo=UTC), timedelta(minutes=30)

@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from edge_agent.formats.files import quantities, spool
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power import PowerFile
+from edge_agent.formats.files.power import quantities, spool
+from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.model.errors import InputError
 
 START = datetime(2024, 3, 12, 22, tzinfo=UTC)

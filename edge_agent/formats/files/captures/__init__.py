@@ -1,1 +1,0 @@
-"""Each format of waveform as blocks of samples."""

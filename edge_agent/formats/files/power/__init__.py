@@ -1,0 +1,1 @@
+"""Reads files of power or energy readings."""

@@ -1,0 +1,1 @@
+"""Works out when each row of a table was measured."""

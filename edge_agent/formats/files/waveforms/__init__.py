@@ -1,0 +1,1 @@
+"""Reads files and pipes of voltage and current samples."""
