@@ -19,8 +19,8 @@ import numpy as np
 import soundfile
 
 from benchmarks.common import cpu_seconds, run, sized, status
-from edge_agent.app.broker import packets
-from edge_agent.app.demo.signals import kitchen
+from edge_agent.app.simulation.broker import packets
+from edge_agent.app.simulation.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
 from edge_agent.formats.native.power import encode_power
 from edge_agent.model.readings import Frame, Readings
@@ -54,7 +54,7 @@ print(time.process_time() - began, flush=True)
 STRICT_BROKER = [
     sys.executable,
     "-c",
-    "from edge_agent.app import cli; from edge_agent.app.broker import server, sessions; "
+    "from edge_agent.app import cli; from edge_agent.app.simulation.broker import server, sessions; "
     "server.WINDOW, sessions.MOST_QUEUED = 20, 10**6; cli.main()",
 ]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from edge_agent import ChangeDetector, EventDetector
 from edge_agent._core.waveform import Demodulator
-from edge_agent.app.demo import signals
+from edge_agent.app.simulation.demo import signals
 
 saved = Path(sys.argv[1])
 if not saved.exists():

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from edge_agent import ChangeDetector, EventDetector, InputError
-from edge_agent.app.broker.server import Broker, Connection
-from edge_agent.app.demo.signals import kitchen
+from edge_agent.app.simulation.broker.server import Broker, Connection
+from edge_agent.app.simulation.demo.signals import kitchen
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.recording import open_recording
 from edge_agent.formats.native.frames import pack_frame

@@ -4,7 +4,7 @@ from importlib.metadata import entry_points
 
 import pytest
 
-from edge_agent.app.demo.signals import kitchen
+from edge_agent.app.simulation.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
 from tests.support.clients import Peer
 from tests.support.data import DATA, ROOT

@@ -9,8 +9,8 @@ from typing import Any
 import aiohttp
 
 from edge_agent.adapters.home_assistant.connection import connect
+from edge_agent.app.onboarding.setup.places import HomeAssistant
 from edge_agent.app.settings import Settings
-from edge_agent.app.setup.places import HomeAssistant
 from edge_agent.model.errors import InputError
 from edge_agent.model.settings import validated
 from edge_agent.runtime.logs import log

@@ -11,7 +11,7 @@ import pytest
 from paho.mqtt.client import CallbackAPIVersion, MQTTv5, MQTTv311
 
 from edge_agent.adapters.mqtt.packets import DeliveringClient
-from edge_agent.app.broker import packets
+from edge_agent.app.simulation.broker import packets
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import ROOT
 from tests.support.processes import free_port, wait_for

@@ -6,7 +6,7 @@ import time
 import pytest
 from playwright.sync_api import expect
 
-from edge_agent.app.demo.signals import kitchen
+from edge_agent.app.simulation.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
 from tests.support.clients import Peer
 from tests.support.homes import DAY, family, send_home

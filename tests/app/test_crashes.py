@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 
-from edge_agent.app.demo.signals import kitchen
+from edge_agent.app.simulation.demo.signals import kitchen
 from edge_agent.formats.native.frames import pack_frame
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.meter import Meter

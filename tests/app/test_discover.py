@@ -5,9 +5,9 @@ import tomllib
 
 import pytest
 
-from edge_agent.app.discover.findings import findings_in
-from edge_agent.app.discover.recipes import as_flags, as_toml, chosen_sources, recipes_for
-from edge_agent.app.discover.survey import Survey
+from edge_agent.app.onboarding.discover.findings import findings_in
+from edge_agent.app.onboarding.discover.recipes import as_flags, as_toml, chosen_sources, recipes_for
+from edge_agent.app.onboarding.discover.survey import Survey
 from edge_agent.formats.gateways.settings import SourceSettings, parse_source
 from edge_agent.formats.native.topics import Topics
 from tests.support.bench import Bench

@@ -31,7 +31,7 @@ from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Role
 
 if TYPE_CHECKING:
-    from edge_agent.app.posts import Post
+    from edge_agent.app.simulation.posts import Post
     from edge_agent.formats.files.recording import Recording
 
 recording_options = together(
@@ -124,8 +124,8 @@ def replay(
     """Publish a recording on the native topics."""
     from edge_agent.analysis import detection
     from edge_agent.analysis.report import Report
-    from edge_agent.app.local import local_agent
-    from edge_agent.app.replay import Listeners, Replay
+    from edge_agent.app.simulation.local import local_agent
+    from edge_agent.app.simulation.replay import Listeners, Replay
 
     options, pace, printer = ReadOptions(**reading), _parse_speed(speed), MessagePrinter(form, live=True)
     settings = settings_for(config, assignments, options, broker)
@@ -166,7 +166,7 @@ def _posts(
 ) -> tuple[Iterable["Post"], float, float | None]:
     """The messages, the first time, and the seconds that they span."""
     from edge_agent.analysis.detection import scales_volts
-    from edge_agent.app.posts import MESSAGE_SPANS_S, frame_posts, power_posts
+    from edge_agent.app.simulation.posts import MESSAGE_SPANS_S, frame_posts, power_posts
     from edge_agent.formats.files.power.pieces import by_meter, pieces
 
     if not isinstance(recording, list):

@@ -21,8 +21,8 @@ from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError
 
 if TYPE_CHECKING:
-    from edge_agent.app.discover.findings import Finding
-    from edge_agent.app.setup.places import Place
+    from edge_agent.app.onboarding.discover.findings import Finding
+    from edge_agent.app.onboarding.setup.places import Place
 
 MOST_SHOWN, PAGE_PORT = 12, "8080"
 
@@ -60,8 +60,8 @@ def setup(
     **wishes: Any,
 ) -> None:
     """Find your meter at ADDRESS, such as mqtt://localhost or http://homeassistant.local:8123, and write settings."""
-    from edge_agent.app.discover.recipes import as_toml
-    from edge_agent.app.setup.places import Broker, HomeAssistant
+    from edge_agent.app.onboarding.discover.recipes import as_toml
+    from edge_agent.app.onboarding.setup.places import Broker, HomeAssistant
 
     asks = sys.stdin.isatty() and not yes
     if output.is_dir() or not output.parent.is_dir():
@@ -141,7 +141,7 @@ async def _choose(place: "Place", wishes: Wishes) -> list["Finding"]:
 
 
 async def _test(place: "Place", meters: Sequence["Finding"], seconds: float) -> "Finding | None":
-    from edge_agent.app.setup.kettle import watch_kettle
+    from edge_agent.app.onboarding.setup.kettle import watch_kettle
 
     if (answer := await watch_kettle(meters, seconds, say)) is None:
         say("No meter saw it go on and off.")
@@ -191,7 +191,7 @@ def _show(place: "Place", found: Sequence["Finding"]) -> None:
 
 
 def _basics(settings: Settings, output: Path) -> dict[str, Any]:
-    from edge_agent.app.setup.places import given
+    from edge_agent.app.onboarding.setup.places import given
 
     basics = {"state": str((output.parent / "state").resolve()), "http": {"listen": PAGE_PORT}}
     try:

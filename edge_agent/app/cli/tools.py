@@ -32,8 +32,8 @@ def demo(
     serve: bool, http: str | None, broker: str | None, form: Format, config: Path | None, assignments: list[str]
 ) -> None:
     """Run a broker, an agent, a replay and a subscriber together, on bundled data."""
-    from edge_agent.app.demo.play import HOME, play, play_locally
-    from edge_agent.app.replay import Listeners
+    from edge_agent.app.simulation.demo.play import HOME, play, play_locally
+    from edge_agent.app.simulation.replay import Listeners
 
     settings = load_settings(config, assignments, {"broker.url": broker})
     listen = http or ("0" if serve else None)
@@ -66,7 +66,7 @@ def demo(
 @option("--port", type=click.IntRange(0, 65_535), default=1883, help="0 picks a free one.")
 def broker(port: int) -> None:
     """Run the simulated MQTT broker, on loopback."""
-    from edge_agent.app.broker.server import simulated_broker
+    from edge_agent.app.simulation.broker.server import simulated_broker
 
     async def serve() -> None:
         async with simulated_broker(port) as url:
@@ -120,10 +120,10 @@ def discover(
 ) -> None:
     """Listen for meters, and print the settings that read them."""
     from edge_agent.adapters.mqtt.settings import parse_broker_url
-    from edge_agent.app.discover.findings import findings_in
-    from edge_agent.app.discover.listening import listen
-    from edge_agent.app.discover.recipes import ready_settings, recipes_for
-    from edge_agent.app.discover.survey import Survey
+    from edge_agent.app.onboarding.discover.findings import findings_in
+    from edge_agent.app.onboarding.discover.listening import listen
+    from edge_agent.app.onboarding.discover.recipes import ready_settings, recipes_for
+    from edge_agent.app.onboarding.discover.survey import Survey
 
     settings = load_settings(config, assignments, {"broker.url": broker})
     say(f"listening for {seconds:g} s")

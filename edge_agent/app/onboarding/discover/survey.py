@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from edge_agent.app.discover import configs
+from edge_agent.app.onboarding.discover import configs
 from edge_agent.formats.gateways.decoder import Decoder, Reading, Route
 from edge_agent.formats.gateways.payloads import content_of
 from edge_agent.formats.gateways.presets import PRESETS, KeyPath

@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
-from edge_agent.app.broker.packets import Publication, Subscription
+from edge_agent.app.simulation.broker.packets import Publication, Subscription
 from edge_agent.formats.filters import Filters
 
 MOST_SESSIONS = 1000

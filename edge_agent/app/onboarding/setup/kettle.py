@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from edge_agent.app.discover.findings import Finding
+from edge_agent.app.onboarding.discover.findings import Finding
 
 KETTLE_WATTS = (600, 4500)
 LOOK_EVERY_S, SLOWEST_WAITED_S = 0.2, 30

@@ -12,9 +12,9 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import cast
 
-from edge_agent.app.broker import packets
-from edge_agent.app.broker.packets import Hello, Kind, Malformed, Publication, Reader, packet
-from edge_agent.app.broker.sessions import MOST_SESSIONS, MOST_SUBSCRIPTIONS, Session, Sessions
+from edge_agent.app.simulation.broker import packets
+from edge_agent.app.simulation.broker.packets import Hello, Kind, Malformed, Publication, Reader, packet
+from edge_agent.app.simulation.broker.sessions import MOST_SESSIONS, MOST_SUBSCRIPTIONS, Session, Sessions
 from edge_agent.model.errors import InputError
 
 MOST_CONNECTIONS = 500

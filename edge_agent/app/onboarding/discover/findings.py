@@ -7,9 +7,9 @@ from itertools import pairwise, product
 from statistics import median
 from typing import NamedTuple
 
-from edge_agent.app.discover.quantities import Quantity, amounts_of, as_quantity, settle_units
-from edge_agent.app.discover.survey import NATIVE, Survey
-from edge_agent.app.discover.words import PHASES, Word, meanings
+from edge_agent.app.onboarding.discover.quantities import Quantity, amounts_of, as_quantity, settle_units
+from edge_agent.app.onboarding.discover.survey import NATIVE, Survey
+from edge_agent.app.onboarding.discover.words import PHASES, Word, meanings
 from edge_agent.formats.gateways.decoder import EXPORTING
 from edge_agent.formats.gateways.payloads import unit_in
 from edge_agent.formats.gateways.presets import PRESETS

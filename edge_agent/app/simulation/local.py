@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.adapters.webhook.settings import WebhookSettings
-from edge_agent.app.broker.server import simulated_broker
 from edge_agent.app.settings import Settings
+from edge_agent.app.simulation.broker.server import simulated_broker
 from edge_agent.app.wiring import Started, run_agent
 
 

@@ -9,7 +9,7 @@ import aiomqtt
 
 from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
 from edge_agent.adapters.mqtt.settings import BrokerSettings
-from edge_agent.app.discover.survey import Survey
+from edge_agent.app.onboarding.discover.survey import Survey
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import is_valid_filter
 

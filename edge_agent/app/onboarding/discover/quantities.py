@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from edge_agent.app.discover.survey import GENERIC, NATIVE, Signal, Survey
-from edge_agent.app.discover.words import Word, meanings, words_of
+from edge_agent.app.onboarding.discover.survey import GENERIC, NATIVE, Signal, Survey
+from edge_agent.app.onboarding.discover.words import Word, meanings, words_of
 from edge_agent.formats.gateways.payloads import WATTS_IN, unit_in, watts_of
 from edge_agent.formats.gateways.presets import PRESETS, KeyPath
 from edge_agent.model.errors import Refused

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-from edge_agent.app.discover.findings import Finding, Term
-from edge_agent.app.discover.survey import GENERIC, HOME_ASSISTANT, NATIVE, Survey
-from edge_agent.app.discover.words import meanings
+from edge_agent.app.onboarding.discover.findings import Finding, Term
+from edge_agent.app.onboarding.discover.survey import GENERIC, HOME_ASSISTANT, NATIVE, Survey
+from edge_agent.app.onboarding.discover.words import meanings
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.gateways.presets import PRESETS, KeyPath
 from edge_agent.formats.gateways.sources import too_slow

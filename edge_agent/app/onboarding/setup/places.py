@@ -10,11 +10,11 @@ from pydantic import SecretStr
 from edge_agent.adapters.home_assistant.connection import connect
 from edge_agent.adapters.home_assistant.entities import Subscription, from_dashboard, power_sensors
 from edge_agent.adapters.home_assistant.settings import WATTS_IN, Entity
-from edge_agent.app.discover.findings import Finding, Term, findings_in
-from edge_agent.app.discover.listening import listen
-from edge_agent.app.discover.quantities import Quantity, amounts_of
-from edge_agent.app.discover.recipes import recipes_for
-from edge_agent.app.discover.survey import Survey
+from edge_agent.app.onboarding.discover.findings import Finding, Term, findings_in
+from edge_agent.app.onboarding.discover.listening import listen
+from edge_agent.app.onboarding.discover.quantities import Quantity, amounts_of
+from edge_agent.app.onboarding.discover.recipes import recipes_for
+from edge_agent.app.onboarding.discover.survey import Survey
 from edge_agent.app.settings import Settings
 from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.formats.gateways.sources import too_slow
