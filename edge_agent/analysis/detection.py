@@ -5,12 +5,12 @@ from itertools import chain
 
 import numpy as np
 
+from edge_agent.accounting.days import Usage, find_zone
 from edge_agent.analysis.traces import Traces
 from edge_agent.detectors.waveform.stream import Waveform
 from edge_agent.formats.files.power.pieces import Feeds, by_meter, pieces
 from edge_agent.formats.files.recording import Recording
 from edge_agent.formats.files.waveforms.reader import WaveformFile
-from edge_agent.model.days import Usage, find_zone
 from edge_agent.model.messages import Message
 from edge_agent.model.readings import Content, End
 from edge_agent.pipeline.meter import Meter

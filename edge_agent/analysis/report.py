@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from edge_agent.accounting.days import Usage
 from edge_agent.adapters.web import pages
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.analysis.traces import MOST_METERS, Envelope, Traces
 from edge_agent.analysis.usage_report import usage_card
 from edge_agent.model import wording
-from edge_agent.model.days import Usage
 from edge_agent.model.messages import Message
 from edge_agent.model.readings import Floats
 

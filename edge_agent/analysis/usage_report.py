@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from html import escape
 from typing import Any
 
+from edge_agent.accounting.days import ALWAYS_ON, REST, Label, Usage
 from edge_agent.adapters.web import pages
-from edge_agent.model.days import ALWAYS_ON, REST, Label, Usage
 
 MOST_COLUMNS, MOST_BARS = 8, 92
 OTHERS = "others"

@@ -6,6 +6,7 @@ from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
+from edge_agent.accounting.prices import PriceSettings
 from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.adapters.nats.settings import ClusterSettings
@@ -14,7 +15,6 @@ from edge_agent.adapters.webhook.settings import WebhookSettings
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.names import Level
-from edge_agent.model.owner import PriceSettings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.runtime.settings import LimitSettings, LogSettings, RecordSettings

@@ -15,6 +15,10 @@ class Refused(InputError):
         self.reason = reason
 
 
+class NotFound(InputError):
+    """A request names a meter or an appliance that does not exist."""
+
+
 def excerpt(value: object, length: int = 60) -> str:
     """Outside text made safe to quote in a log or an error: short, and with no control characters."""
     text = repr(value[: 2 * length]) if isinstance(value, str | bytes) else reprlib.repr(value)

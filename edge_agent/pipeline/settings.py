@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from edge_agent.accounting.days import Zone
 from edge_agent.detectors.alerts.always_on import AlwaysOn
 from edge_agent.detectors.alerts.away import Away
 from edge_agent.detectors.alerts.base import AlertSettings, Diary, Watcher
@@ -18,7 +19,6 @@ from edge_agent.detectors.changes import Changes, HoursSettings, LastingSettings
 from edge_agent.detectors.steps import PowerSettings, Steps
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.detectors.waveform.stream import Waveform
-from edge_agent.model.days import Zone
 from edge_agent.model.settings import Section
 from edge_agent.model.site import Site
 

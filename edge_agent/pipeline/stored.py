@@ -16,7 +16,7 @@ from edge_agent.detectors.appliances.detector import Appliances
 from edge_agent.detectors.base import Detector, Events
 from edge_agent.model.findings import Minute
 from edge_agent.model.messages import Message
-from edge_agent.model.owner import Amendment, MeterAmendment
+from edge_agent.model.overrides import Amendment, MeterAmendment
 from edge_agent.model.readings import End, Fields, Interruption, Overdue, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.parts import Record, Wishes

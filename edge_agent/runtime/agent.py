@@ -6,9 +6,9 @@ from collections.abc import Callable, Coroutine
 from math import inf
 
 from edge_agent.detectors.appliances.detector import Appliance, Appliances
-from edge_agent.model.errors import excerpt
+from edge_agent.model.errors import NotFound, excerpt
 from edge_agent.model.messages import ApplianceChange, Message
-from edge_agent.model.owner import Amendment, MeterAmendment, NotFound
+from edge_agent.model.overrides import Amendment, MeterAmendment
 from edge_agent.pipeline.overview import Glance, Overview, glance_at, overview_of
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter

@@ -4,10 +4,10 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from edge_agent.accounting.days import Runs, Tally, Usage
 from edge_agent.detectors.appliances.detector import Appliance
-from edge_agent.model.days import Runs, Tally, Usage
 from edge_agent.model.messages import Message
-from edge_agent.model.owner import Amendment, MeterAmendment
+from edge_agent.model.overrides import Amendment, MeterAmendment
 from edge_agent.model.readings import Curve, DayTotal, Delivery, Fields, HalfHour
 from edge_agent.pipeline.overview import Glance, Overview
 from edge_agent.pipeline.stored import Checkpoint, Entry

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from edge_agent.model.owner import PriceSettings
+from edge_agent.accounting.prices import PriceSettings
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.homes import DAY, HOUR, MIDNIGHT, Home, family, send_home
 from tests.support.processes import fetch

@@ -3,7 +3,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from edge_agent.model.days import Day
+from edge_agent.accounting.days import Day
 from edge_agent.model.findings import Step
 from edge_agent.model.messages import ChangePoint, Message, Scale
 from edge_agent.model.readings import Curve, DayTotal, Fields, HalfHour, Readings

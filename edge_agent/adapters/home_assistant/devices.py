@@ -13,8 +13,9 @@ from edge_agent.adapters.home_assistant import discovery
 from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.alerts import Alert
+from edge_agent.model.errors import NotFound
 from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, ChangePoint, Message
-from edge_agent.model.owner import MeterAmendment, NotFound
+from edge_agent.model.overrides import MeterAmendment
 from edge_agent.pipeline.overview import Overview
 from edge_agent.runtime.logs import LimitedLog
 from edge_agent.runtime.seams import Control, StoreUnavailable

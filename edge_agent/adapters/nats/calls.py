@@ -11,8 +11,7 @@ from nats.aio.msg import Msg
 from pydantic_core import from_json, to_json
 
 from edge_agent.adapters.nats.server import OURS, Server
-from edge_agent.model.errors import InputError
-from edge_agent.model.owner import NotFound
+from edge_agent.model.errors import InputError, NotFound
 from edge_agent.runtime.seams import StoreUnavailable
 
 Answer = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]

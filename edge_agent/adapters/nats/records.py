@@ -10,8 +10,8 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from edge_agent.accounting.days import Runs, Tally, Usage
 from edge_agent.model.catalogue import parse_message
-from edge_agent.model.days import Runs, Tally, Usage
 from edge_agent.model.messages import Message
 from edge_agent.model.readings import Curve, DayTotal, HalfHour
 from edge_agent.runtime.seams import Batch, Energy, Letter, StateStore

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from edge_agent.accounting.days import Runs, Tally, Usage
 from edge_agent.adapters.sqlite.usage import usage_of
-from edge_agent.model.days import Runs, Tally, Usage
 from edge_agent.model.readings import Curve
 from edge_agent.runtime.seams import StoreUnavailable
 

@@ -16,6 +16,7 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
+from edge_agent.accounting.days import find_zone
 from edge_agent.adapters.sqlite.database import SCHEMA, is_damage, open_or_set_aside
 from edge_agent.adapters.sqlite.folder import StateFolder, answer_request, new_client_id, requests_in
 from edge_agent.adapters.sqlite.format_1 import migrate
@@ -24,7 +25,6 @@ from edge_agent.adapters.sqlite.recent import Recent
 from edge_agent.adapters.sqlite.records import SqliteRecords
 from edge_agent.adapters.sqlite.usage import drop_the_future, write_usage
 from edge_agent.model.catalogue import parse_message
-from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.messages import Message
 from edge_agent.pipeline.settings import DetectionSettings

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from datetime import tzinfo
 from pathlib import Path
 
+from edge_agent.accounting.days import Label, Usage, day_of, shares_of
 from edge_agent.adapters.sqlite.database import reading
 from edge_agent.adapters.sqlite.recent import Recent
-from edge_agent.model.days import Label, Usage, day_of, shares_of
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, SignalWarning, build
 from edge_agent.model.readings import DayTotal
 from edge_agent.model.site import Site

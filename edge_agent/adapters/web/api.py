@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from pydantic_core import from_json
 
+from edge_agent.accounting.days import FLOWS, Label, Runs, Tally, find_zone
+from edge_agent.accounting.energy import PERIODS, Books, Day, as_csv, by_period, midnight, period_start
+from edge_agent.accounting.prices import PriceSettings
 from edge_agent.adapters.web import views
-from edge_agent.adapters.web.energy import PERIODS, Books, Day, as_csv, by_period, midnight, period_start
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.model import wording
-from edge_agent.model.days import FLOWS, Label, Runs, Tally, find_zone
-from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.owner import Amendment, MeterAmendment, NotFound, PriceSettings
+from edge_agent.model.errors import InputError, NotFound, excerpt
+from edge_agent.model.overrides import Amendment, MeterAmendment
 from edge_agent.model.readings import END_OF_TIME, SLOWEST_FOR_STEPS_S, Curve
 from edge_agent.model.settings import validated
 from edge_agent.pipeline.overview import Overview

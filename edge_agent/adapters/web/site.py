@@ -15,8 +15,7 @@ from edge_agent.adapters.web.access import Access, is_loopback
 from edge_agent.adapters.web.api import VIEWS, Answer
 from edge_agent.adapters.web.pages import asset
 from edge_agent.adapters.web.settings import HttpSettings, parse_listen_address
-from edge_agent.model.errors import InputError, escaped
-from edge_agent.model.owner import NotFound
+from edge_agent.model.errors import InputError, NotFound, escaped
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.seams import News, StoreUnavailable
 

@@ -5,9 +5,9 @@ import time
 from operator import itemgetter
 from typing import Any
 
+from edge_agent.accounting.days import FLOWS
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.model import wording
-from edge_agent.model.days import FLOWS
 from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Curve
 from edge_agent.pipeline.overview import Glance
 from edge_agent.runtime.seams import Control, Status

@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
+from edge_agent.accounting.days import Usage
 from edge_agent.app.cli.files import read, recording_options, settings_for
 from edge_agent.app.cli.options import Format, option
 from edge_agent.app.cli.output import chosen, print_rows, progress, say
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.model.days import Usage
 from edge_agent.model.messages import ApplianceRun
 
 RUN_COLUMNS = ("meter", "time", "end_time", "appliance", "appliance_name", "kind", "energy_wh")

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from edge_agent.accounting.days import find_zone
 from edge_agent.app.cli.loop import run_async
 from edge_agent.app.cli.options import PATH, broker_option, option, settings_options
 from edge_agent.app.cli.output import print_rows, printable, say
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 from edge_agent.model import wording
-from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from edge_agent._core.power import DiaryListener
+from edge_agent.accounting.days import find_zone
 from edge_agent.detectors.base import Detector, Events
 from edge_agent.model.alerts import Alert, AlertCleared, AlertKind
-from edge_agent.model.days import find_zone
 from edge_agent.model.findings import Review
 from edge_agent.model.messages import adapter, build
 from edge_agent.model.readings import Fields

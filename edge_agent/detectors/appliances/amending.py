@@ -2,8 +2,8 @@
 
 from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.groups import Change, Groups
-from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.owner import Amendment, NotFound
+from edge_agent.model.errors import InputError, NotFound, excerpt
+from edge_agent.model.overrides import Amendment
 
 MOST_AMENDED = 48  # so that there is always room for new groups
 

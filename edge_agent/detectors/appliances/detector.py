@@ -16,7 +16,7 @@ from edge_agent.detectors.appliances.state import Learned, from_fields, to_field
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Restart, Switching
 from edge_agent.model.findings import Due, SetBack
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap, Message, build
-from edge_agent.model.owner import Amendment
+from edge_agent.model.overrides import Amendment
 from edge_agent.model.readings import Fields, Source
 from edge_agent.model.site import Site
 

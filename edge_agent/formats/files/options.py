@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta, tzinfo
 from math import inf
 from pathlib import Path
 
-from edge_agent.model.days import find_zone
+from edge_agent.accounting.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
 
 

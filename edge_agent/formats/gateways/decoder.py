@@ -4,12 +4,12 @@ import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
+from edge_agent.accounting.days import find_zone
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.gateways.payloads import NUMBER, WATTS_IN, content_of, find, first, number, watts_of
 from edge_agent.formats.gateways.presets import PRESETS, Shape, Value
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.power import MILLISECONDS_FROM, UNSET_CLOCK_BEFORE
-from edge_agent.model.days import find_zone
 from edge_agent.model.errors import Refused
 from edge_agent.model.names import meter_name
 from edge_agent.model.readings import END_OF_TIME, Role

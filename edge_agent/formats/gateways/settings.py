@@ -6,8 +6,8 @@ from urllib.parse import parse_qsl
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
+from edge_agent.accounting.days import Zone
 from edge_agent.formats.gateways.presets import PRESET_NAMES, PRESETS
-from edge_agent.model.days import Zone
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import Level, Prefix, is_valid_filter
 from edge_agent.model.readings import Role

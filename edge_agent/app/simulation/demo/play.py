@@ -7,6 +7,7 @@ from importlib.resources import as_file, files
 from itertools import islice
 from math import inf
 
+from edge_agent.accounting.prices import PriceSettings
 from edge_agent.app.settings import Settings
 from edge_agent.app.simulation.demo import signals, solar_home
 from edge_agent.app.simulation.local import local_agent
@@ -15,7 +16,6 @@ from edge_agent.app.simulation.replay import Listeners, Replay
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.pieces import pieces
 from edge_agent.formats.files.power.reader import PowerFile
-from edge_agent.model.owner import PriceSettings
 from edge_agent.pipeline.settings import MeterSettings
 
 HOME, KITCHEN, SOLAR = "uci-home", "simulated-kitchen", "simulated-home"

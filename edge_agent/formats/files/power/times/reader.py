@@ -9,6 +9,7 @@ from statistics import median
 
 import numpy as np
 
+from edge_agent.accounting.days import find_zone
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.cells import MISSING, Memo
 from edge_agent.formats.files.power.columns.layout import EARLIEST_EPOCH, Layout
@@ -16,7 +17,6 @@ from edge_agent.formats.files.power.numbers import split_number
 from edge_agent.formats.files.power.stamps import DAY, StampReader, are_ranges, find_date_order
 from edge_agent.formats.files.power.tables.base import Chunk, Column, Table
 from edge_agent.formats.files.power.vocabulary import words
-from edge_agent.model.days import find_zone
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 

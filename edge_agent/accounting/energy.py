@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edge_agent.model.days import ALWAYS_ON, REST, Label, Runs, Usage
-from edge_agent.model.owner import PriceSettings
+from edge_agent.accounting.days import ALWAYS_ON, REST, Label, Runs, Usage
+from edge_agent.accounting.prices import PriceSettings
 from edge_agent.model.readings import Curve
 from edge_agent.model.text import as_cell
 

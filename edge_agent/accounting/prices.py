@@ -1,43 +1,14 @@
-"""What an owner says of a meter and its appliances, and what they pay."""
+"""The `[price]` section of the settings."""
 
 from datetime import time, tzinfo
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, Field, StrictBool, StringConstraints, model_validator
+from pydantic import Field, model_validator
 
-from edge_agent.model.days import day_of
-from edge_agent.model.errors import InputError
+from edge_agent.accounting.days import day_of
 from edge_agent.model.settings import Section
-
-
-class NotFound(InputError):
-    pass
-
-
-def _printable(text: str) -> str:
-    if not text.isprintable():
-        raise ValueError("it must be one line of printable text")
-    return text
-
-
-Name = Annotated[
-    str, StringConstraints(strip_whitespace=True, min_length=1, max_length=100), AfterValidator(_printable)
-]
-
-
-class Amendment(Section):
-    """Only what is given changes. A name or kind of null takes the owner's word back."""
-
-    name: Name | None = None
-    kind: Annotated[str, Field(pattern="^[a-z][a-z_]{0,29}$")] | None = None
-    hidden: StrictBool = False
-    merge_into: Annotated[str, Field(max_length=20)] | None = None
-
-
-class MeterAmendment(Section):
-    in_home_assistant: StrictBool
 
 
 class Period(Section):
