@@ -21,7 +21,7 @@ from edge_agent.model.catalogue import parse_message
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, StoredMeter
-from edge_agent.runtime.packing import pack, unpack
+from edge_agent.runtime.codec import pack, unpack
 from tests.formats.files.test_portals import PORTALS, nem12
 from tests.formats.files.test_power import LAYOUTS
 from tests.formats.gateways.test_cases import CASES

@@ -24,12 +24,12 @@ from edge_agent.app import memory
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
 from edge_agent.formats.gateways.sources import Sources
-from edge_agent.runtime.agent import Agent, until
-from edge_agent.runtime.counts import Counts
+from edge_agent.runtime.agent import Agent
+from edge_agent.runtime.counters import Counts
 from edge_agent.runtime.health import Arrivals
-from edge_agent.runtime.joined import end_all, together
+from edge_agent.runtime.interfaces import InputStatus, StoreUnavailable
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.seams import InputStatus, StoreUnavailable
+from edge_agent.runtime.tasks import end_all, together, until
 from edge_agent.runtime.worker import Worker
 
 BETWEEN_COMMITS_S, CHECK_EVERY_S = 0.1, 2
@@ -123,7 +123,7 @@ async def run_worker(settings: Settings, stop: asyncio.Event) -> None:
     async with AsyncExitStack() as stack:
         stack.push_async_callback(member.server.close)
         if settings.http.listen:
-            from edge_agent.adapters.web.site import serving
+            from edge_agent.adapters.web.server import serving
 
             await stack.enter_async_context(serving(worker, settings.http, member.answer))
         tasks = [asyncio.create_task(job) for job in (together(*jobs), stop.wait())]

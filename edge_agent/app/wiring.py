@@ -21,9 +21,9 @@ from edge_agent.formats.gateways.sources import Sources
 from edge_agent.model.extras import require
 from edge_agent.model.names import meter_name
 from edge_agent.runtime.agent import Agent
-from edge_agent.runtime.joined import Inputs, NoOutput
+from edge_agent.runtime.combined import Inputs, NoOutput
+from edge_agent.runtime.interfaces import Input
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.seams import Input
 
 TRIAL_METER, MOST_TRIED = "edge-agent-check", 50
 
@@ -67,7 +67,7 @@ async def run_agent(
         if settings.http.listen:
             with nullcontext() if settings.webhook.url else memory.without_certificates():
                 from edge_agent.adapters.web.api import Api
-                from edge_agent.adapters.web.site import serving
+                from edge_agent.adapters.web.server import serving
 
             api = Api(agent, settings.timezone, settings.price)
             port = await stack.enter_async_context(serving(agent, settings.http, api.answer))

@@ -9,11 +9,11 @@ from pydantic import Field, model_validator
 
 from edge_agent._core.power import ChangeSearch, Quantiser, SearchListener
 from edge_agent.detectors.base import Detector
+from edge_agent.model.context import Site
 from edge_agent.model.errors import InputError
 from edge_agent.model.messages import Scale
 from edge_agent.model.readings import MOST_WATTS, epoch_seconds
 from edge_agent.model.settings import Section, validated
-from edge_agent.model.site import Site
 
 BINS_AN_OCTAVE = 2
 # `lasting` works on half-hour means, so every meter up to that cadence gives the same answer.

@@ -5,10 +5,10 @@ from pydantic import Field
 from edge_agent._core.power import StepFinder
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Switching
 from edge_agent.detectors.base import Detector, Events, Silence
+from edge_agent.model.context import Site
 from edge_agent.model.findings import Step
 from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Fields
 from edge_agent.model.settings import Section
-from edge_agent.model.site import Site
 
 SETTLE_LIVE_S, SETTLE_CADENCES, SETTLE_HISTORIC_S = 3, 2.5, 10
 

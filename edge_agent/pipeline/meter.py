@@ -9,10 +9,10 @@ from typing import TypeVar
 from edge_agent._core.power import MinuteGrid, MinuteTeller, Supply, Timeline
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.detectors.steps import SETTLE_HISTORIC_S
+from edge_agent.model.context import Site
 from edge_agent.model.findings import Minute, Missing, Notice, SetBack
 from edge_agent.model.messages import Message, SignalWarning, build
 from edge_agent.model.readings import Content, End, Frame, Interruption, Overdue, Readings
-from edge_agent.model.site import Site
 from edge_agent.pipeline.parts import Clock, Join, Origin
 from edge_agent.pipeline.settings import DetectionSettings
 

@@ -7,8 +7,8 @@ import numpy as np
 from edge_agent._core.power import Recorder, Supply, Timeline
 from edge_agent.accounting.days import day_of, find_zone
 from edge_agent.detectors.base import Detector
+from edge_agent.model.context import Site
 from edge_agent.model.readings import END_OF_TIME, Fields
-from edge_agent.model.site import Site
 
 NO_FLOWS = dict.fromkeys(("imported", "exported", "solar", "battery"), 0)
 

@@ -19,8 +19,8 @@ from edge_agent.detectors.changes import Changes, HoursSettings, LastingSettings
 from edge_agent.detectors.steps import PowerSettings, Steps
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.detectors.waveform.stream import Waveform
+from edge_agent.model.context import Site
 from edge_agent.model.settings import Section
-from edge_agent.model.site import Site
 
 
 class MeterSettings(Section):

@@ -13,15 +13,15 @@ from edge_agent.pipeline.overview import Glance, Overview, glance_at, overview_o
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
 from edge_agent.runtime.committer import Committer
-from edge_agent.runtime.counts import Counts
+from edge_agent.runtime.counters import Counts
 from edge_agent.runtime.health import Arrivals
 from edge_agent.runtime.intake import Intake
-from edge_agent.runtime.joined import end_all
+from edge_agent.runtime.interfaces import Input, Output, StateStore, Status, StoreUnavailable
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
-from edge_agent.runtime.seams import Input, Output, StateStore, Status, StoreUnavailable
 from edge_agent.runtime.settings import LimitSettings
+from edge_agent.runtime.tasks import end_all, until
 
 MOST_WAITING = 100_000  # readings
 MESSAGES_AT_ONCE = 500
@@ -217,9 +217,3 @@ class Agent:
             self.committer.consider(now=True)
         await until(lambda: not self.committer.is_busy, 1)
         await self._input.close()
-
-
-async def until(condition: Callable[[], bool], seconds: float) -> None:
-    deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:  # noqa: ASYNC110
-        await asyncio.sleep(0.005)

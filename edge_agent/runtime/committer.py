@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable
 
 from edge_agent.model.messages import Message
-from edge_agent.runtime.counts import Counts
+from edge_agent.runtime.counters import Counts
 from edge_agent.runtime.intake import Intake
+from edge_agent.runtime.interfaces import Batch, Input, Letter, StateStore, StoreUnavailable
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
-from edge_agent.runtime.seams import Batch, Input, Letter, StateStore, StoreUnavailable
 
 LONGEST_WAIT_S = 10  # fewer commits spare an SD card; the broker holds the readings meanwhile
 HALF_A_WINDOW = 10  # brokers stop sending at 20 unacknowledged messages

@@ -1,7 +1,7 @@
 """Whether anything usable is arriving."""
 
 from edge_agent.model import wording
-from edge_agent.runtime.counts import Counts
+from edge_agent.runtime.counters import Counts
 from edge_agent.runtime.logs import log
 
 NOTICE_AFTER_S, FIRST_SILENCE_S, LEAST_SILENCE_S, SILENT_CADENCES = 20, 60, 300, 3

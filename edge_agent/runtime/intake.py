@@ -9,10 +9,10 @@ from math import nan
 from edge_agent.detectors.base import LIVE_WITHIN_S
 from edge_agent.model.errors import Refused
 from edge_agent.model.readings import Dating, Delivery, End, Frame, Readings, Source, Trust
-from edge_agent.runtime.counts import Counts
-from edge_agent.runtime.lanes import Lanes, Owed, is_large
+from edge_agent.runtime.counters import Counts
+from edge_agent.runtime.fair_queue import Lanes, Owed, is_large
+from edge_agent.runtime.interfaces import Listing
 from edge_agent.runtime.meters import MeterTable, Slot
-from edge_agent.runtime.seams import Listing
 from edge_agent.runtime.settings import LimitSettings
 
 TURN_S = 0.01

@@ -13,7 +13,7 @@ from edge_agent.model.names import check_level
 from edge_agent.model.readings import Readings, Source
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, Damage, Entry, StoredMeter
-from edge_agent.runtime.seams import (
+from edge_agent.runtime.interfaces import (
     Batch,
     Energy,
     Forgotten,

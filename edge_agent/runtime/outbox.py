@@ -4,8 +4,8 @@ import time
 from collections import Counter, deque
 from collections.abc import Iterable
 
-from edge_agent.runtime.counts import Counts
-from edge_agent.runtime.seams import Letter, Output
+from edge_agent.runtime.counters import Counts
+from edge_agent.runtime.interfaces import Letter, Output
 
 RETRY_AFTER_S = 15
 MOST_ASIDE_A_TOPIC = 1000

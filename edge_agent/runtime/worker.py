@@ -10,8 +10,8 @@ from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.model.messages import Message
 from edge_agent.pipeline.overview import Overview
 from edge_agent.runtime.agent import TICK_S, Agent
-from edge_agent.runtime.counts import Counts
-from edge_agent.runtime.seams import InputStatus, Lag, Status
+from edge_agent.runtime.counters import Counts
+from edge_agent.runtime.interfaces import InputStatus, Lag, Status
 
 SHORTEST_TURN_S, LONGEST_TURN_S, FAR_BEHIND_S = 3, 120, 900
 

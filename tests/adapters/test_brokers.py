@@ -9,7 +9,7 @@ import threading
 
 import pytest
 
-from edge_agent.adapters.mqtt.posts import Post, Posts
+from edge_agent.adapters.mqtt.publish_queue import Post, Posts
 from edge_agent.formats.gateways.decoder import says_offline
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.processes import fetch, wait_for

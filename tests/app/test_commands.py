@@ -46,6 +46,6 @@ def test_a_missing_extra_gives_its_install_line(cli, monkeypatch):
 
 
 def test_the_agent_imports_no_extra():
-    code = "import sys, edge_agent.app.cli, edge_agent.app.wiring, edge_agent.adapters.web.site; print(*sys.modules)"
+    code = "import sys, edge_agent.app.cli, edge_agent.app.wiring, edge_agent.adapters.web.server; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "paho" in loaded and not loaded & {"scipy", "sklearn", "matplotlib", "pyarrow", "pandas", "dask"}

@@ -3,8 +3,8 @@ import pytest
 
 from edge_agent import ChangeDetector
 from edge_agent._core import power
+from edge_agent.model.context import Site
 from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings
-from edge_agent.model.site import Site
 from tests.support import references
 from tests.support.signals import stationary
 

@@ -11,9 +11,8 @@ import pytest
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.packing import pack
-from edge_agent.runtime.rows import pack_entries, unpack_entries, unpack_parts
-from edge_agent.runtime.seams import JournalEntry
+from edge_agent.runtime.codec import pack, pack_entries, unpack_entries, unpack_parts
+from edge_agent.runtime.interfaces import JournalEntry
 from tests.support.bench import Bench
 from tests.support.homes import MIDNIGHT, Home
 

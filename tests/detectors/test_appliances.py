@@ -16,8 +16,7 @@ from edge_agent.model.readings import End, Frame, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.packing import pack
-from edge_agent.runtime.rows import unpack_parts
+from edge_agent.runtime.codec import pack, unpack_parts
 from tests.support.homes import DAY, HOUR, MIDNIGHT, MINUTE, Home, detect, drifting_heater, family, of_type, span
 from tests.support.signals import Mains
 

@@ -8,8 +8,7 @@ from edge_agent.model.errors import Refused
 from edge_agent.model.readings import End, Frame, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.packing import pack
-from edge_agent.runtime.rows import unpack_parts
+from edge_agent.runtime.codec import pack, unpack_parts
 from tests.support.data import APRIL_WEEK, epoch, uci
 from tests.support.signals import DAY, T0, Mains, planted, stationary, steps
 

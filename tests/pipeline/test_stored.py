@@ -11,8 +11,8 @@ from edge_agent.model.readings import Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import Checkpoint, StoredMeter
-from edge_agent.runtime.rows import pack_entries, unpack_entries
-from edge_agent.runtime.seams import JournalEntry
+from edge_agent.runtime.codec import pack_entries, unpack_entries
+from edge_agent.runtime.interfaces import JournalEntry
 from tests.support.data import APRIL_WEEK, ROOT, uci
 from tests.support.signals import steps
 

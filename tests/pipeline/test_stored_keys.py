@@ -9,7 +9,7 @@ import numpy as np
 from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.app.settings import Settings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.packing import pack, unpack
+from edge_agent.runtime.codec import pack, unpack
 from tests.support.data import DATA
 from tests.support.release_47d25f8 import METERS
 

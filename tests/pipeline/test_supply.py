@@ -11,9 +11,8 @@ from scipy.ndimage import gaussian_filter1d
 from edge_agent.model.readings import End, Overdue, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.packing import pack
-from edge_agent.runtime.rows import pack_entries, unpack_entries, unpack_parts
-from edge_agent.runtime.seams import JournalEntry
+from edge_agent.runtime.codec import pack, pack_entries, unpack_entries, unpack_parts
+from edge_agent.runtime.interfaces import JournalEntry
 from tests.support.bench import Bench
 from tests.support.signals import T0
 

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from edge_agent.accounting.days import Day
+from edge_agent.model.context import Site
 from edge_agent.model.findings import Step
 from edge_agent.model.messages import ChangePoint, Message, Scale
 from edge_agent.model.readings import Curve, DayTotal, Fields, HalfHour, Readings
-from edge_agent.model.site import Site
 
 Tell = Callable[[list[object], list[Message]], None]
 

@@ -17,8 +17,8 @@ from edge_agent.model.errors import NotFound
 from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, ChangePoint, Message
 from edge_agent.model.overrides import MeterAmendment
 from edge_agent.pipeline.overview import Overview
+from edge_agent.runtime.interfaces import Control, StoreUnavailable
 from edge_agent.runtime.logs import LimitedLog
-from edge_agent.runtime.seams import Control, StoreUnavailable
 
 TICK_S, STATE_EVERY_S = 0.25, 15
 SUBSCRIBES_WITHIN_S = 2  # Home Assistant subscribes only once it has read a config

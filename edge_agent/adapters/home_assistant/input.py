@@ -13,8 +13,8 @@ from edge_agent.adapters.home_assistant.settings import WATTS_IN, HomeAssistantS
 from edge_agent.formats.gateways.combiner import ROUND_ENDS_AFTER_S, Step
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import Delivery, Fields, Readings
+from edge_agent.runtime.interfaces import InputStatus, Receiver
 from edge_agent.runtime.logs import LimitedLog, log
-from edge_agent.runtime.seams import InputStatus, Receiver
 
 PING_EVERY_S, PONG_WITHIN_S, IN_TRANSIT_S = 0.5, 15, 0.5
 RECORDER_LAG_S = 6  # it commits every 5 s

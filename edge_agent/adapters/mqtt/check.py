@@ -9,7 +9,7 @@ from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import InputError
-from edge_agent.runtime.agent import until
+from edge_agent.runtime.tasks import until
 
 PATIENCE_S, LISTEN_S = 30, 2
 

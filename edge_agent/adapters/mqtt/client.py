@@ -9,8 +9,7 @@ from typing import TypeVar
 
 import aiomqtt
 
-from edge_agent.adapters.mqtt.login import prepare_login
-from edge_agent.adapters.mqtt.settings import BrokerSettings
+from edge_agent.adapters.mqtt.settings import BrokerSettings, prepare_login
 from edge_agent.model.errors import InputError, excerpt
 
 T = TypeVar("T")

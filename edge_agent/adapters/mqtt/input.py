@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from edge_agent.adapters.mqtt.hearing import Hearing
+from edge_agent.adapters.mqtt.backlog import Hearing
 from edge_agent.adapters.mqtt.link import Link, Role
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
@@ -19,10 +19,10 @@ from edge_agent.formats.filters import Filters
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import Refused, excerpt
-from edge_agent.runtime.agent import TICK_S, until
-from edge_agent.runtime.joined import together
+from edge_agent.runtime.agent import TICK_S
+from edge_agent.runtime.interfaces import InputStatus, Receiver
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.seams import InputStatus, Receiver
+from edge_agent.runtime.tasks import together, until
 
 SESSION_WITH_STATE_S, SESSION_WITHOUT_S = 30 * 86_400, 300
 ADVISE_EVERY_S, CATCHING_UP_S = 2, 1

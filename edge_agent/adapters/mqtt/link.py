@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from paho.mqtt.client import Client, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
@@ -16,13 +16,46 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from edge_agent.adapters.mqtt.connection import Connection
-from edge_agent.adapters.mqtt.login import prepare_login
-from edge_agent.adapters.mqtt.offer import Offer
 from edge_agent.adapters.mqtt.packets import DeliveringClient
-from edge_agent.adapters.mqtt.settings import BrokerSettings
+from edge_agent.adapters.mqtt.settings import BrokerSettings, prepare_login
 from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import excerpt
 from edge_agent.runtime.logs import LimitedLog, log
+
+PACKET_OVERHEAD = 16
+
+
+class Offer(NamedTuple):
+    """Only MQTT 5 says any of it."""
+
+    retain: bool = True
+    qos: int = 1
+    packet_bytes: int = 1 << 28
+    in_flight: int = 10
+    """Unless it says more: the least that common brokers allow."""
+    keepalive_s: int | None = None
+
+    @classmethod
+    def of(cls, properties: Any) -> "Offer":
+        usual = cls()
+        return cls(
+            bool(getattr(properties, "RetainAvailable", usual.retain)),
+            min(getattr(properties, "MaximumQoS", usual.qos), 1),
+            getattr(properties, "MaximumPacketSize", usual.packet_bytes),
+            getattr(properties, "ReceiveMaximum", usual.in_flight),
+            getattr(properties, "ServerKeepAlive", usual.keepalive_s),
+        )
+
+    def takes(self, *parts: bytes) -> bool:
+        return sum(map(len, parts)) + PACKET_OVERHEAD <= self.packet_bytes
+
+    def shortfalls(self) -> list[str]:
+        lacks = {
+            "retains nothing, so a late subscriber does not learn the agent's status": not self.retain,
+            "allows only QoS 0, so readings and messages can be lost": not self.qos,
+        }
+        return [text for text, is_so in lacks.items() if is_so]
+
 
 FIRST_WAIT_S, LONGEST_WAIT_S = 0.2, 10
 HANDSHAKE_S, FIRST_ANSWER_S = 15, 5

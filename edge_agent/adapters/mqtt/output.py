@@ -11,11 +11,11 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from edge_agent.adapters.mqtt.connection import Connection
 from edge_agent.adapters.mqtt.link import Link
-from edge_agent.adapters.mqtt.posts import Post, Posts
+from edge_agent.adapters.mqtt.publish_queue import Post, Posts
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import excerpt
+from edge_agent.runtime.interfaces import Letter
 from edge_agent.runtime.logs import LimitedLog
-from edge_agent.runtime.seams import Letter
 
 MOST_IN_FLIGHT = 100
 MOST_UNSTORED, MOST_REMEMBERED = 5000, 20_000

@@ -6,7 +6,7 @@ from edge_agent.adapters.mqtt.link import Link, Role
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.formats.native.topics import Topics
-from edge_agent.runtime.agent import until
+from edge_agent.runtime.tasks import until
 
 
 class Presence:

@@ -1,13 +1,14 @@
 """The `[broker]` section."""
 
+import ssl
 from dataclasses import dataclass, field
 from typing import Literal, Self
 from urllib.parse import unquote, urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
+from edge_agent.model.credentials import Credentials
 from edge_agent.model.errors import InputError
-from edge_agent.model.login import Credentials
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
@@ -75,3 +76,20 @@ class BrokerSettings(Credentials):
         if (self.ca_file or self.cert_file) and not parse_broker_url(self.url).tls:
             raise ValueError("certificates need an mqtts:// or wss:// url")
         return self
+
+
+@dataclass(frozen=True)
+class Login:
+    address: BrokerAddress
+    username: str | None
+    password: str | None = field(repr=False)
+    tls: ssl.SSLContext | None
+
+
+def prepare_login(settings: BrokerSettings) -> Login:
+    address = parse_broker_url(settings.url)
+    password = settings.read_password("broker") or address.password
+    username = settings.username or address.username
+    if password and not username:
+        raise InputError("a broker password needs broker.username")
+    return Login(address, username, password, settings.tls("broker") if address.tls else None)

@@ -12,7 +12,7 @@ from pydantic_core import from_json, to_json
 
 from edge_agent.adapters.nats.server import OURS, Server
 from edge_agent.model.errors import InputError, NotFound
-from edge_agent.runtime.seams import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailable
 
 Answer = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
 ANSWER_WITHIN_S, MOST_WAITING = 10, 100

@@ -18,9 +18,9 @@ from nats.aio.msg import Msg
 
 from edge_agent.adapters.nats.server import Server
 from edge_agent.adapters.nats.streams import CLAIMS, SECOND, Shape
-from edge_agent.runtime.joined import end_all, together
+from edge_agent.runtime.interfaces import StoreUnavailable
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.seams import StoreUnavailable
+from edge_agent.runtime.tasks import end_all, together
 
 LOOK_EVERY_S, WAIT_S, STOP_WITHIN_S, SWEEP_EVERY_S, EVEN_AGAIN_S = 0.5, 1, 4, 15, 35
 Serve = Callable[[int, asyncio.Event], Coroutine[None, None, None]]

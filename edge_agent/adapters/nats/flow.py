@@ -9,7 +9,7 @@ import nats
 from edge_agent.adapters.nats.server import Server, checked
 from edge_agent.adapters.nats.streams import INPUT, MQTT_STREAM, SECOND
 from edge_agent.model.readings import Delivery, Readings
-from edge_agent.runtime.seams import Receiver, StoreUnavailable
+from edge_agent.runtime.interfaces import Receiver, StoreUnavailable
 
 LOOK_EVERY_S, ANSWER_WITHIN_S, FLOWS_WITHIN_S = 0.5, 1, 4
 MOST_UNCOPIED = 5000

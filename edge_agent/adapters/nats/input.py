@@ -16,7 +16,7 @@ from edge_agent.formats.decoding import Answer, TopicDecoder, deliver
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.readings import Fields
-from edge_agent.runtime.seams import InputStatus, Lag, Receiver, StoreUnavailable
+from edge_agent.runtime.interfaces import InputStatus, Lag, Receiver, StoreUnavailable
 
 CAUGHT_UP_S, HOLD_S = 0.5, 0.05
 MOST_SORTED_BYTES, MESSAGE_BYTES = 8 << 20, 600

@@ -9,7 +9,7 @@ from edge_agent.adapters.nats.claims import Lost
 from edge_agent.adapters.nats.reading import Reader
 from edge_agent.adapters.nats.server import OURS, Declined, Server, checked
 from edge_agent.adapters.nats.streams import STATE
-from edge_agent.runtime.seams import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailable
 
 WRONG_LAST, WRITER_BYTES, TAG_BYTES, HEADERS_BYTES, WRITTEN_WITHIN_S = 10071, 8, 12, 1024, 5
 MORE, END = b"+", b"."

@@ -12,7 +12,7 @@ from nats.aio.msg import Msg
 from edge_agent.adapters.nats.server import ANSWER_WITHIN_S, RETRY_AFTER_S, Server
 from edge_agent.adapters.nats.streams import MQTT_SUBJECTS, subject_of
 from edge_agent.formats.native.topics import Topics
-from edge_agent.runtime.seams import Letter, StoreUnavailable
+from edge_agent.runtime.interfaces import Letter, StoreUnavailable
 
 WINDOW, MOST_UNSTORED = 256, 5000
 AT_QOS_1 = {

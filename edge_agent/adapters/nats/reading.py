@@ -11,7 +11,7 @@ from nats.aio.subscription import Subscription
 
 from edge_agent.adapters.nats.server import Server
 from edge_agent.adapters.nats.streams import SECOND
-from edge_agent.runtime.seams import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailable
 
 MOST_MESSAGES, MOST_BYTES, WAIT_S, LATE_S, FORGOTTEN_AFTER_S = 1000, 1 << 20, 1, 2, 20
 ORDINARY_ENDS = ("404", "408")

@@ -14,7 +14,7 @@ from edge_agent.accounting.days import Runs, Tally, Usage
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.messages import Message
 from edge_agent.model.readings import Curve, DayTotal, HalfHour
-from edge_agent.runtime.seams import Batch, Energy, Letter, StateStore
+from edge_agent.runtime.interfaces import Batch, Energy, Letter, StateStore
 
 MOST_VIEWS, MOST_EVENTS, PIECE_HALF_HOURS, PIECE_MESSAGES = 4, 20, 48, 500
 

@@ -13,8 +13,8 @@ from nats.aio.client import Client
 
 from edge_agent.adapters.nats.settings import ClusterSettings
 from edge_agent.model.errors import InputError, excerpt
+from edge_agent.runtime.interfaces import StoreUnavailable
 from edge_agent.runtime.logs import LimitedLog
-from edge_agent.runtime.seams import StoreUnavailable
 
 T = TypeVar("T")
 OURS = "$EDGE"  # an MQTT subscription to # gets no subject that starts with $

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, model_validator
 
-from edge_agent.model.login import Credentials
+from edge_agent.model.credentials import Credentials
 
 
 class ClusterSettings(Credentials):

@@ -15,10 +15,9 @@ from edge_agent.adapters.nats.server import OURS, Server
 from edge_agent.adapters.nats.streams import STATE
 from edge_agent.model.errors import excerpt
 from edge_agent.pipeline.stored import INVALID, Checkpoint
+from edge_agent.runtime.codec import LENGTH, Damaged, pack, pack_entries, unpack, unpack_entries, unpack_parts
+from edge_agent.runtime.interfaces import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.packing import LENGTH, Damaged, pack, unpack
-from edge_agent.runtime.rows import pack_entries, unpack_entries, unpack_parts
-from edge_agent.runtime.seams import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
 
 LEAST_RECORDS, RECORDS_A_METER = 300, 5  # reading five takes about as long as loading a meter
 

@@ -8,7 +8,7 @@ from edge_agent.adapters.nats.server import NO_STREAM, OURS, Declined, Server
 from edge_agent.adapters.nats.settings import ClusterSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import InputError
-from edge_agent.runtime.seams import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailable
 
 FORMAT = 1
 INPUT, STATE, CLAIMS = "EDGE_AGENT_INPUT", "EDGE_AGENT_STATE", "EDGE_AGENT_CLAIMS"

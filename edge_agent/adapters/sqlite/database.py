@@ -11,9 +11,9 @@ from pathlib import Path
 from edge_agent.adapters.sqlite.folder import DATABASE, RECENT, StateFolder
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import HalfHour
+from edge_agent.runtime.codec import Damaged
+from edge_agent.runtime.interfaces import Energy
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.packing import Damaged
-from edge_agent.runtime.seams import Energy
 
 VERSION = 2
 SINCE_FORMAT_2 = [

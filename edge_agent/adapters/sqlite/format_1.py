@@ -18,9 +18,8 @@ from edge_agent.model.messages import ApplianceEvent, Gap, Message, SignalWarnin
 from edge_agent.model.readings import End, Fields, Interruption, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID, Checkpoint, Entry, StoredMeter
-from edge_agent.runtime.packing import pack, unpack
-from edge_agent.runtime.rows import is_whole, letter_row, pack_entries
-from edge_agent.runtime.seams import JournalEntry, Letter, Note
+from edge_agent.runtime.codec import is_whole, letter_row, pack, pack_entries, unpack
+from edge_agent.runtime.interfaces import JournalEntry, Letter, Note
 
 
 @dataclass

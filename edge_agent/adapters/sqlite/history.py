@@ -4,7 +4,7 @@ import re
 import sqlite3
 from collections.abc import Sequence
 
-from edge_agent.runtime.seams import Letter
+from edge_agent.runtime.interfaces import Letter
 
 TRIM_SHARE = 50  # of the limit is added between two trims
 UNSET = re.compile(rb',"\w+":(?:null|false)')

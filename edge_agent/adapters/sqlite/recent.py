@@ -18,9 +18,8 @@ from edge_agent.adapters.sqlite.folder import RECENT
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.messages import ApplianceChange
 from edge_agent.pipeline.stored import Checkpoint
-from edge_agent.runtime.packing import Damaged, inflate, lay_out, read_out
-from edge_agent.runtime.rows import brief_entries, entries_from
-from edge_agent.runtime.seams import Batch, JournalEntry, Letter
+from edge_agent.runtime.codec import Damaged, brief_entries, entries_from, inflate, lay_out, read_out
+from edge_agent.runtime.interfaces import Batch, JournalEntry, Letter
 
 SECTOR, LARGEST, SIZE = 512, 16 << 10, 128 << 10
 MOST_ITEMS, RECALLED = 40, 16 << 10

@@ -13,7 +13,7 @@ import numpy as np
 from edge_agent.accounting.days import Runs, Tally, Usage
 from edge_agent.adapters.sqlite.usage import usage_of
 from edge_agent.model.readings import Curve
-from edge_agent.runtime.seams import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailable
 
 T = TypeVar("T")
 RUN = np.dtype("U12, f8, f8, f8")

@@ -29,10 +29,18 @@ from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.messages import Message
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import Checkpoint
+from edge_agent.runtime.codec import (
+    Damaged,
+    is_whole,
+    letter_row,
+    pack,
+    pack_entries,
+    unpack,
+    unpack_entries,
+    unpack_parts,
+)
+from edge_agent.runtime.interfaces import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.packing import Damaged, pack, unpack
-from edge_agent.runtime.rows import is_whole, letter_row, pack_entries, unpack_entries, unpack_parts
-from edge_agent.runtime.seams import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
 from edge_agent.runtime.settings import RecordSettings
 
 HISTORY_IN_MEMORY, DAYS_IN_MEMORY = 2000, 62

@@ -10,10 +10,10 @@ from pathlib import Path
 from edge_agent.accounting.days import Label, Usage, day_of, shares_of
 from edge_agent.adapters.sqlite.database import reading
 from edge_agent.adapters.sqlite.recent import Recent
+from edge_agent.model.context import Site
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, SignalWarning, build
 from edge_agent.model.readings import DayTotal
-from edge_agent.model.site import Site
-from edge_agent.runtime.seams import Batch
+from edge_agent.runtime.interfaces import Batch
 
 MERGED = "WHERE meter = ?1 AND appliance = ?2"
 ADD_SHARE = "ON CONFLICT DO UPDATE SET wh = wh + excluded.wh"

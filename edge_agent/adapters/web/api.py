@@ -21,7 +21,7 @@ from edge_agent.model.overrides import Amendment, MeterAmendment
 from edge_agent.model.readings import END_OF_TIME, SLOWEST_FOR_STEPS_S, Curve
 from edge_agent.model.settings import validated
 from edge_agent.pipeline.overview import Overview
-from edge_agent.runtime.seams import Control
+from edge_agent.runtime.interfaces import Control
 
 Query = Mapping[str, str]
 Answer = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]

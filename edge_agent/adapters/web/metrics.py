@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from edge_agent.model.catalogue import MESSAGE_TYPES
-from edge_agent.runtime.seams import Lag, News
+from edge_agent.runtime.interfaces import Lag, News
 
 USUAL_REASONS = ("malformed", "not_finite", "late", "too_large")  # shown from 0, so that rate() sees the first
 

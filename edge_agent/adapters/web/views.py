@@ -10,7 +10,7 @@ from edge_agent.adapters.web.marks import as_mark
 from edge_agent.model import wording
 from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Curve
 from edge_agent.pipeline.overview import Glance
-from edge_agent.runtime.seams import Control, Status
+from edge_agent.runtime.interfaces import Control, Status
 
 MOST_LISTED = 100
 MOST_MARKS, MOST_RARE = 200, 20

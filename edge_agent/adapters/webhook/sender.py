@@ -10,8 +10,8 @@ import aiohttp
 from edge_agent.adapters.webhook.settings import WebhookSettings
 from edge_agent.model.alerts import Alert, AlertCleared
 from edge_agent.model.messages import ApplianceRun, Message
+from edge_agent.runtime.interfaces import News
 from edge_agent.runtime.logs import LimitedLog
-from edge_agent.runtime.seams import News
 
 MOST_WAITING, ANSWER_WITHIN_S, RETRY_AFTER_S = 200, 10, (2, 20)
 OLDEST_RUN_S = 3600

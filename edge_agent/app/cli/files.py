@@ -31,7 +31,7 @@ from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Role
 
 if TYPE_CHECKING:
-    from edge_agent.app.simulation.posts import Post
+    from edge_agent.app.simulation.payloads import Post
     from edge_agent.formats.files.recording import Recording
 
 recording_options = together(
@@ -166,7 +166,7 @@ def _posts(
 ) -> tuple[Iterable["Post"], float, float | None]:
     """The messages, the first time, and the seconds that they span."""
     from edge_agent.analysis.detection import scales_volts
-    from edge_agent.app.simulation.posts import MESSAGE_SPANS_S, frame_posts, power_posts
+    from edge_agent.app.simulation.payloads import MESSAGE_SPANS_S, frame_posts, power_posts
     from edge_agent.formats.files.power.pieces import by_meter, pieces
 
     if not isinstance(recording, list):

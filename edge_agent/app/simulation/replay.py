@@ -17,7 +17,7 @@ import aiomqtt
 
 from edge_agent.adapters.mqtt.client import ANSWER_WITHIN_S, payload_of, subscribe, with_broker
 from edge_agent.app.settings import Settings
-from edge_agent.app.simulation.posts import Post
+from edge_agent.app.simulation.payloads import Post
 from edge_agent.formats.native import pacing
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC
 

@@ -11,11 +11,11 @@ from edge_agent._core.power import DiaryListener
 from edge_agent.accounting.days import find_zone
 from edge_agent.detectors.base import Detector, Events
 from edge_agent.model.alerts import Alert, AlertCleared, AlertKind
+from edge_agent.model.context import Site
 from edge_agent.model.findings import Review
 from edge_agent.model.messages import adapter, build
 from edge_agent.model.readings import Fields
 from edge_agent.model.settings import Section
-from edge_agent.model.site import Site
 
 HOUR, DAY = 2, 48  # in half hours
 DAYS_KEPT = 30

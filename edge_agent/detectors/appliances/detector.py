@@ -14,11 +14,11 @@ from edge_agent.detectors.appliances.programmes import DISH_WAIT_S
 from edge_agent.detectors.appliances.runs import Runs
 from edge_agent.detectors.appliances.state import Learned, from_fields, to_fields
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Restart, Switching
+from edge_agent.model.context import Site
 from edge_agent.model.findings import Due, SetBack
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap, Message, build
 from edge_agent.model.overrides import Amendment
 from edge_agent.model.readings import Fields, Source
-from edge_agent.model.site import Site
 
 PAIRS_SURVIVE_READINGS, PAIRS_SURVIVE_FRAMES_S = 2.5, 60  # of a gap; no use is told across a longer one
 SILENCE_ENDS_A_USE_S = 90

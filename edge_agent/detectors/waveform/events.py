@@ -12,12 +12,12 @@ from edge_agent.detectors.appliances.groups import Groups
 from edge_agent.detectors.waveform.legs import Found
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
+from edge_agent.model.context import Site
 from edge_agent.model.errors import InputError
 from edge_agent.model.findings import Shift, Swing, Trouble
 from edge_agent.model.messages import ApplianceEvent, Message
 from edge_agent.model.readings import as_rows, epoch_seconds
 from edge_agent.model.settings import validated
-from edge_agent.model.site import Site
 
 
 class EventDetector:

@@ -7,11 +7,11 @@ from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Find
 from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS, Switching
 from edge_agent.detectors.waveform.legs import Found, Legs
 from edge_agent.detectors.waveform.settings import WaveformSettings
+from edge_agent.model.context import Site
 from edge_agent.model.errors import Refused
 from edge_agent.model.findings import Shift, Swing, Trouble
 from edge_agent.model.messages import ActiveSection, SignalWarning, build
 from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings, Samples
-from edge_agent.model.site import Site
 
 USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
 SIGNATURE_NOISE_VA = 2.5

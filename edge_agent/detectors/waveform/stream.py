@@ -6,9 +6,9 @@ from edge_agent.detectors.appliances.switching import Restart
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
+from edge_agent.model.context import Site
 from edge_agent.model.errors import Refused
 from edge_agent.model.readings import END_OF_TIME, Fields, Frame
-from edge_agent.model.site import Site
 
 CLOCK_SLACK_S = 0.25  # a frame's stamp may stray this far from the sample count before it is followed
 REPEATS_UNTIL_RESTART_S = 10

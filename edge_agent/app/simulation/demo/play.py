@@ -11,7 +11,7 @@ from edge_agent.accounting.prices import PriceSettings
 from edge_agent.app.settings import Settings
 from edge_agent.app.simulation.demo import signals, solar_home
 from edge_agent.app.simulation.local import local_agent
-from edge_agent.app.simulation.posts import frame_posts, power_posts
+from edge_agent.app.simulation.payloads import frame_posts, power_posts
 from edge_agent.app.simulation.replay import Listeners, Replay
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.pieces import pieces

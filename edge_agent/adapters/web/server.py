@@ -16,8 +16,8 @@ from edge_agent.adapters.web.api import VIEWS, Answer
 from edge_agent.adapters.web.pages import asset
 from edge_agent.adapters.web.settings import HttpSettings, parse_listen_address
 from edge_agent.model.errors import InputError, NotFound, escaped
+from edge_agent.runtime.interfaces import News, StoreUnavailable
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.seams import News, StoreUnavailable
 
 SCRIPTS = ("plot.js", "live.js", "now.js", "energy.js", "appliances.js", "timeline.js")
 ASSETS = {"/": "live.html", "/chart.js": "uPlot.iife.js"} | {

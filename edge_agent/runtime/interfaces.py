@@ -11,7 +11,7 @@ from edge_agent.model.overrides import Amendment, MeterAmendment
 from edge_agent.model.readings import Curve, DayTotal, Delivery, Fields, HalfHour
 from edge_agent.pipeline.overview import Glance, Overview
 from edge_agent.pipeline.stored import Checkpoint, Entry
-from edge_agent.runtime.counts import Counts
+from edge_agent.runtime.counters import Counts
 
 
 class Receiver(Protocol):

@@ -1,30 +1,11 @@
 """Several inputs as one, and an output for an agent that has only its page."""
 
 import asyncio
-from collections.abc import Callable, Collection, Coroutine, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from edge_agent.model.readings import Fields
-from edge_agent.runtime.seams import Input, InputStatus, Letter, Receiver
-
-
-async def together(*jobs: Coroutine[None, None, None]) -> None:
-    """If one fails, the others are ended."""
-    tasks = list(map(asyncio.create_task, jobs))
-    try:
-        await asyncio.gather(*tasks)
-    finally:
-        await end_all(tasks)
-
-
-async def end_all(tasks: Collection[asyncio.Task[Any]]) -> None:
-    """Libraries sometimes swallow a cancellation, so it is repeated."""
-    while tasks:
-        for task in tasks:
-            task.cancel()
-        ended, tasks = await asyncio.wait(tasks, timeout=0.5)
-        for task in ended:
-            _ = task.cancelled() or task.exception()  # several may fail of one cause, and the first has been raised
+from edge_agent.runtime.interfaces import Input, InputStatus, Letter, Receiver
+from edge_agent.runtime.tasks import together
 
 
 class Inputs:
