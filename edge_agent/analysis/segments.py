@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from edge_agent._core import power as core
+from edge_agent._core import changes as core
 from edge_agent.model.errors import InputError
 
 Symbols = NDArray[np.uint8]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-from edge_agent._core.power import Listener
+from edge_agent._core.readings import Listener
 from edge_agent.model.readings import Fields, Source
 
 Events = Sequence[object]

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from edge_agent._core.power import ChangeSearch, Quantiser, SearchListener
+from edge_agent._core.changes import ChangeSearch, Quantiser, SearchListener
 from edge_agent.detectors.base import Detector
 from edge_agent.model.context import Site
 from edge_agent.model.errors import InputError

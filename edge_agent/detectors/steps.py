@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from edge_agent._core.power import StepFinder
+from edge_agent._core.listeners import StepFinder
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Switching
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.model.context import Site

@@ -6,7 +6,7 @@ the same messages however it is cut up.
 
 from typing import TypeVar
 
-from edge_agent._core.power import MinuteGrid, MinuteTeller, Supply, Timeline
+from edge_agent._core.readings import MinuteGrid, MinuteTeller, Supply, Timeline
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.detectors.steps import SETTLE_HISTORIC_S
 from edge_agent.model.context import Site

@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from edge_agent._core.power import Recorder, Supply, Timeline
+from edge_agent._core.listeners import Recorder
+from edge_agent._core.readings import Supply, Timeline
 from edge_agent.accounting.days import day_of, find_zone
 from edge_agent.detectors.base import Detector
 from edge_agent.model.context import Site

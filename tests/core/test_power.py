@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from edge_agent import ChangeDetector
-from edge_agent._core import power
+from edge_agent._core import changes, listeners, readings
 from edge_agent.model.context import Site
 from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings
 from tests.support import references
@@ -21,7 +21,7 @@ def shifting(count, seed, alphabet=4):
 @pytest.mark.parametrize("seed", range(10))
 def test_contour_equals_numpy(seed):
     symbols = shifting(3, seed, alphabet=[2, 5, 12, 64, 256][seed % 5]).astype(np.uint8)
-    np.testing.assert_allclose(power.contour(symbols), references.contour(symbols.astype(int)), atol=1e-11)
+    np.testing.assert_allclose(changes.contour(symbols), references.contour(symbols.astype(int)), atol=1e-11)
 
 
 @pytest.mark.parametrize("alphabet", [2, 4, 12])
@@ -29,7 +29,7 @@ def test_significance_equals_scipy(alphabet):
     for length in (200, 1440, 50_000):
         for gain in (1, 4, 9, 16, 40):
             expected = references.significance(gain / length, length, alphabet)
-            assert power.significance(gain / length, length, alphabet) == pytest.approx(expected, rel=1e-8, abs=1e-15)
+            assert changes.significance(gain / length, length, alphabet) == pytest.approx(expected, rel=1e-8, abs=1e-15)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -61,24 +61,26 @@ def test_divergence_equals_numpy_after_ten_million_samples():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: power.contour(None),
-        lambda: power.contour(np.zeros((2, 2), np.uint8)),
-        lambda: power.contour(np.zeros(4)),
-        lambda: power.significance(float("nan"), 10, 2),
-        lambda: power.significance(0.1, 10, 999),
-        lambda: power.Quantiser([]),
-        lambda: power.Quantiser([2, 1, 0]),
-        lambda: power.Quantiser(range(1000)),
-        lambda: power.ChangeSearch(Site("m"), "hours", None, "paper", 0.9, 2, 10, 1, 0),
-        lambda: power.ChangeSearch(Site("m"), "hours", power.Quantiser([0, 1, 2]), "paper", 0.9, 20, 10, 1, 0),
-        lambda: power.ChangeSearch.__new__(power.ChangeSearch).update(1),
-        lambda: power.MinuteGrid([None], 0),
-        lambda: power.Timeline(None),
-        lambda: power.Timeline(power.Supply(power.MinuteGrid([], 0), True)).add(Readings([1.0], []), print, []),
-        lambda: power.Timeline(power.Supply(power.MinuteGrid([], 0), True)).add(
+        lambda: changes.contour(None),
+        lambda: changes.contour(np.zeros((2, 2), np.uint8)),
+        lambda: changes.contour(np.zeros(4)),
+        lambda: changes.significance(float("nan"), 10, 2),
+        lambda: changes.significance(0.1, 10, 999),
+        lambda: changes.Quantiser([]),
+        lambda: changes.Quantiser([2, 1, 0]),
+        lambda: changes.Quantiser(range(1000)),
+        lambda: changes.ChangeSearch(Site("m"), "hours", None, "paper", 0.9, 2, 10, 1, 0),
+        lambda: changes.ChangeSearch(Site("m"), "hours", changes.Quantiser([0, 1, 2]), "paper", 0.9, 20, 10, 1, 0),
+        lambda: changes.ChangeSearch.__new__(changes.ChangeSearch).update(1),
+        lambda: readings.MinuteGrid([None], 0),
+        lambda: readings.Timeline(None),
+        lambda: readings.Timeline(readings.Supply(readings.MinuteGrid([], 0), True)).add(
+            Readings([1.0], []), print, []
+        ),
+        lambda: readings.Timeline(readings.Supply(readings.MinuteGrid([], 0), True)).add(
             Readings([float("inf")], [1.0]), print, []
         ),
-        lambda: power.StepFinder(-1),
+        lambda: listeners.StepFinder(-1),
         lambda: ChangeDetector().extend(np.zeros((3, 3))),
         lambda: ChangeDetector().update("much"),
     ],
@@ -89,7 +91,7 @@ def test_wrong_arguments_raise(call):
 
 
 def test_the_core_and_the_decoders_agree_on_what_a_reading_is():
-    timeline = power.Timeline(power.Supply(power.MinuteGrid([], 0), True))
+    timeline = readings.Timeline(readings.Supply(readings.MinuteGrid([], 0), True))
     timeline.add(Readings([np.nextafter(END_OF_TIME, 0)], [MOST_WATTS]), print, [])
     for time, watts in ((END_OF_TIME, 1.0), (1.0, np.nextafter(MOST_WATTS, np.inf))):
         with pytest.raises(ValueError, match="not a valid reading"):

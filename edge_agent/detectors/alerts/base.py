@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from edge_agent._core.power import DiaryListener
+from edge_agent._core.listeners import DiaryListener
 from edge_agent.accounting.days import find_zone
 from edge_agent.detectors.base import Detector, Events
 from edge_agent.model.alerts import Alert, AlertCleared, AlertKind

@@ -5,7 +5,7 @@ from math import inf
 from typing import NamedTuple
 
 from edge_agent._core.appliances import Group, changed
-from edge_agent._core.power import ActivityWatch
+from edge_agent._core.listeners import ActivityWatch
 from edge_agent.detectors import base
 from edge_agent.detectors.appliances.amending import amend
 from edge_agent.detectors.appliances.events import Events

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from edge_agent._core.appliances import BRIEF_S
-from edge_agent._core.power import ActivityWatch
+from edge_agent._core.listeners import ActivityWatch
 from edge_agent.detectors.appliances.groups import Role
 from edge_agent.detectors.appliances.switching import Positive, Size
 

@@ -5,7 +5,7 @@ from math import inf
 from typing import NamedTuple
 
 from edge_agent._core.appliances import BRIEF_S, RUNS_KEPT, Group
-from edge_agent._core.power import ActivityWatch
+from edge_agent._core.listeners import ActivityWatch
 from edge_agent.detectors.appliances import cold
 from edge_agent.detectors.appliances.circuit import Circuit, On
 from edge_agent.detectors.appliances.groups import Groups, Role

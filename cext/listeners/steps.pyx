@@ -3,8 +3,8 @@ from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 from ..checks cimport LARGEST_WATTS, check_reading, whole
-from .listener cimport Listener, Pace
-from .summary cimport select
+from ..readings.listener cimport Listener, Pace
+from ..changes.summary cimport select
 
 import numpy as np
 

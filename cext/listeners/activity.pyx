@@ -2,7 +2,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uint8_t
 from ..checks cimport check_reading, whole
-from .listener cimport Listener, Pace
+from ..readings.listener cimport Listener, Pace
 
 import numpy as np
 

@@ -3,8 +3,8 @@ from cpython.array cimport array
 from libc.math cimport NAN, isnan, rint
 from libc.stdint cimport int64_t, uint8_t
 from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
-from .listener cimport Flows, Listener, Pace
-from .summary cimport select
+from ..readings.listener cimport Flows, Listener, Pace
+from ..changes.summary cimport select
 
 import numpy as np
 

@@ -2,7 +2,7 @@ cimport cython
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t
 from ..checks cimport LARGEST_WATTS, check_reading, whole
-from .listener cimport Listener, Pace
+from ..readings.listener cimport Listener, Pace
 
 import numpy as np
 

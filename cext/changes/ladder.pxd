@@ -1,6 +1,6 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
-from .window cimport SymbolWindow
+from .ring cimport SymbolWindow
 
 
 @cython.final

@@ -5,7 +5,7 @@ from ..checks cimport check_reading, whole
 from .exports cimport ExportWatch
 from .grid cimport MinuteGrid
 from .listener cimport Listener, Pace
-from .steadier cimport LOOKS_AHEAD, Joined, Steadier
+from .ramp_filter cimport LOOKS_AHEAD, Joined, Steadier
 from .stream cimport Stream
 
 from edge_agent.model.findings import Notice

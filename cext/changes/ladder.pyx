@@ -4,7 +4,7 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy
 from ..checks cimport zeroed
 from .jsd cimport MOST_SYMBOLS, split_gain
-from .window cimport SymbolWindow
+from .ring cimport SymbolWindow
 
 cdef enum:
     RUNG_SLOTS = 8  # checkpoints kept on a rung

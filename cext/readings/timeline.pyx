@@ -3,8 +3,8 @@ from libc.math cimport isnan
 from libc.stdint cimport int64_t
 from ..checks cimport LATEST_TIME, check_reading, whole
 from .grid cimport MinuteGrid, SLOWEST_CADENCE, SURE
-from .marks cimport SEEN, UNDECIDED, UNMARKED, UNSEEN, Marks, Verdict
-from .supply cimport Supply
+from .fingerprints cimport SEEN, UNDECIDED, UNMARKED, UNSEEN, Marks, Verdict
+from .house_load cimport Supply
 
 from edge_agent.model.findings import SetBack
 

@@ -1,6 +1,6 @@
 from libc.stdint cimport int64_t, uint32_t
 from .jsd cimport MOST_SYMBOLS
-from .window cimport SymbolWindow
+from .ring cimport SymbolWindow
 
 
 cdef struct Side:

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free
 from ..checks cimport zeroed
 from .records cimport assemble, slots_of, untrack
-from .window cimport SymbolWindow
+from .ring cimport SymbolWindow
 
 from edge_agent.model.messages import Segment
 

@@ -1,7 +1,7 @@
 cimport cython
 from .exports cimport ExportWatch
 from .grid cimport MinuteGrid
-from .steadier cimport Joined, Steadier
+from .ramp_filter cimport Joined, Steadier
 from .stream cimport Stream
 
 

@@ -6,13 +6,13 @@ from libc.string cimport memset
 from ..checks cimport LARGEST_WATTS, LATEST_TIME, whole
 from .jsd cimport MOST_SYMBOLS, Split
 from .ladder cimport Ladder
-from .listener cimport Listener, Pace
+from ..readings.listener cimport Listener, Pace
 from .patterns cimport PatternTable
 from .quantiser cimport Quantiser
 from .records cimport assemble, slots_of
 from .significance cimport Inflation, chi_square_limits, chi_square_tail, grosse_confidence, inflation_for
 from .summary cimport Side, as_segment, is_material, summarise
-from .window cimport SymbolWindow
+from .ring cimport SymbolWindow
 
 import numpy as np
 from dataclasses import fields
