@@ -55,7 +55,7 @@ STRICT_BROKER = [
     sys.executable,
     "-c",
     "from edge_agent.app import cli; from edge_agent.app.simulation.broker import server, sessions; "
-    "server.WINDOW, sessions.MOST_QUEUED = 20, 10**6; cli.main()",
+    "server.WINDOW, sessions.MAX_QUEUED = 20, 10**6; cli.main()",
 ]
 
 

@@ -15,9 +15,9 @@ from scipy.signal import butter, sosfilt
 
 from benchmarks.common import fastest, run, sized, status
 from edge_agent import EventDetector
-from edge_agent.analysis.labels import Label
+from edge_agent.analysis.labels import EventLabel
 from edge_agent.analysis.scoring import Score, score
-from edge_agent.model.readings import End, Readings
+from edge_agent.model.readings import EndOfRecording, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from tests.support.data import make_scene, read_rows
@@ -32,7 +32,12 @@ def scene(shared, kind, seed):
     recording, labels = make_scene(shared, FOLDER.name, kind, seed)
     rows = read_rows(labels)
     volts, amps = np.ascontiguousarray(soundfile.read(recording, dtype="float32")[0].T)
-    return volts, amps, [Label(float(row["from_s"]), float(row["to_s"]), row["required"] == "1") for row in rows], rows
+    return (
+        volts,
+        amps,
+        [EventLabel(float(row["from_s"]), float(row["to_s"]), row["required"] == "1") for row in rows],
+        rows,
+    )
 
 
 @cache
@@ -143,7 +148,9 @@ def plain_power(shared):
                 count = len(volts) // (12_000 * interval)
                 watts = (volts * amps)[: count * 12_000 * interval].reshape(count, -1).mean(axis=1, dtype=float)
                 meter = Meter("m", DetectionSettings())
-                found = meter.take(Readings(T0 + interval * np.arange(count, dtype=float), watts)) + meter.take(End())
+                found = meter.take(Readings(T0 + interval * np.arange(count, dtype=float), watts)) + meter.take(
+                    EndOfRecording()
+                )
                 offsets = [message.offset_s for message in found if message.type == "appliance_event"]
                 totals[interval] += score(labels, offsets, 1.5 * interval)
         for interval, total in totals.items():

@@ -4,13 +4,13 @@ import json
 from pathlib import Path
 
 from edge_agent.model.catalogue import MESSAGE_TYPES
-from edge_agent.model.messages import adapter
+from edge_agent.model.messages import type_adapter
 
 
 def schemas() -> dict[str, dict[str, object]]:
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return {
-        f"{name}.json": dialect | adapter(kind).json_schema(mode="serialization")
+        f"{name}.json": dialect | type_adapter(kind).json_schema(mode="serialization")
         for name, kind in MESSAGE_TYPES.items()
     }
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from edge_agent.model.readings import End, Readings
+from edge_agent.model.readings import EndOfRecording, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from tests.support.clients import OUTPUTS, Peer
@@ -43,7 +43,7 @@ def home(path, most, chance):
 
 def undisturbed(name, readings):
     meter = Meter(name, DetectionSettings())
-    return meter.take(Readings(*readings)) + meter.take(End())
+    return meter.take(Readings(*readings)) + meter.take(EndOfRecording())
 
 
 def soak(shared, folder, kills, seed, most_readings=None):

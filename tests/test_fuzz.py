@@ -20,7 +20,7 @@ from edge_agent.formats.native.frames import pack_frame
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.pipeline.stored import INVALID, Checkpoint, StoredMeter
+from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint, StoredMeter
 from edge_agent.runtime.codec import pack, unpack
 from tests.formats.files.test_portals import PORTALS, nem12
 from tests.formats.files.test_power import LAYOUTS
@@ -148,7 +148,7 @@ def test_state(chance):
             state = unpack(mutated(saved, chance) if turn % 4 == 0 else saved)
             spoil(state, chance)
             parts = [Checkpoint(**part) for part in state]
-        except INVALID:
+        except INVALID_STATE_ERRORS:
             continue
         meter = StoredMeter.restored("m", DetectionSettings(), parts, lambda _: None)
         restored += 1

@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, fabs, log, pow
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport free, realloc
 from libc.string cimport memcpy, memmove
-from ..checks cimport whole
+from ..checks cimport as_count
 
 from math import dist
 
@@ -13,7 +13,7 @@ RUNS_KEPT = 16
 BRIEF_S = 330  # a full kettle boils in less
 CERTAIN = 20  # after so many steps, a group also takes those that other loads have blurred
 
-cdef int MOST_RUNS = RUNS_KEPT, SURE = CERTAIN
+cdef int MAX_RUNS = RUNS_KEPT, SURE = CERTAIN
 cdef int MEMORY = 30  # steps over which a group follows drift
 cdef double BRIEF = BRIEF_S, WIDER = 1.3, VAGUE_REACH = 0.7
 cdef double FAME = 0.4  # of two groups that fit alike, the one seen more often is likelier
@@ -49,11 +49,11 @@ cdef class Group:
         sizes = *signature, *starts, *seconds, last_seen, watts, energy_wh, first_run, usual_s, pulse_s, short_rest_s, duty
         if not (all([-1e18 <= size <= 1e18 for size in sizes]) and 0.5 <= sag <= 2 and 0 < scatter <= 2 and signature):
             raise ValueError("an appliance's figures are not valid")
-        self.number, self.channel, self.count, self.runs = whole(number), whole(channel), whole(count), whole(runs)
-        self.signature, self.aliases = [float(part) for part in signature], tuple([whole(each) for each in aliases])
+        self.number, self.channel, self.count, self.runs = as_count(number), as_count(channel), as_count(count), as_count(runs)
+        self.signature, self.aliases = [float(part) for part in signature], tuple([as_count(each) for each in aliases])
         self.last_seen, self.watts, self.sag, self.energy_wh, self.first_run = last_seen, watts, sag, energy_wh, first_run
         self.usual_s, self.pulse_s, self.short_rest_s, self.duty, self.scatter = usual_s, pulse_s, short_rest_s, duty, scatter
-        self.role, self.kind, self.name, self.part_of, self.revision = ROLES[ROLES.index(role)], kind, name, whole(part_of), whole(revision)
+        self.role, self.kind, self.name, self.part_of, self.revision = ROLES[ROLES.index(role)], kind, name, as_count(part_of), as_count(revision)
         self.is_listed, self.has_own_kind, self.is_hidden = is_listed, has_own_kind, is_hidden
         self.set_runs(starts, seconds)
 
@@ -124,7 +124,7 @@ cdef class Group:
         cdef Run* latest
         if not seconds > 0:
             raise ValueError("a run takes some time")
-        if self.kept == MOST_RUNS:
+        if self.kept == MAX_RUNS:
             self.kept -= 1
             memmove(self.latest, self.latest + 1, self.kept * sizeof(Run))
         elif self.kept % 4 == 0:
@@ -150,7 +150,7 @@ cdef class Group:
         if self.role == "cold":
             rests = [self.latest[k + 1].start - self.latest[k].start - self.latest[k].seconds for k in range(self.kept - 1)]
             self.short_rest_s = sorted(rests)[len(rests) // 4] if rests else 0
-        self.duty += (min(3600 * wh / seconds / max(self.watts, 1.0), 1.0) - self.duty) / min(self.runs, <int64_t>MOST_RUNS)
+        self.duty += (min(3600 * wh / seconds / max(self.watts, 1.0), 1.0) - self.duty) / min(self.runs, <int64_t>MAX_RUNS)
 
     def move(self, double seconds):
         self.last_seen, self.first_run = self.last_seen + seconds, self.first_run and self.first_run + seconds

@@ -2,7 +2,7 @@ from libc.stdint cimport uint8_t, uint32_t
 from libc.string cimport memset
 
 cdef enum:
-    MOST_SYMBOLS = 256  # a symbol is one byte
+    MAX_SYMBOLS = 256  # a symbol is one byte
     RUN_BATCH = 1024
 
 cdef object entropy_table(Py_ssize_t count)
@@ -35,7 +35,7 @@ cdef inline Split best_split(
     const double* table, const uint32_t* total, int alphabet, const uint8_t* symbols, Py_ssize_t length
 ) noexcept:
     """The gain is convex along a run of one symbol, so only run ends can be it."""
-    cdef uint32_t lefts[MOST_SYMBOLS]
+    cdef uint32_t lefts[MAX_SYMBOLS]
     cdef int ends[RUN_BATCH]
     cdef Py_ssize_t i, runs, first = 1, start = 0, best = 0
     cdef double gain, terms = 0, best_gain = 0, whole = table[length]

@@ -36,8 +36,8 @@ def contour(const uint8_t[::1] symbols not None):
     if length >= 1 << 31:
         raise ValueError("a contour takes at most 2**31 symbols")
     cdef const double[::1] table = entropy_table(length)
-    cdef uint32_t total[MOST_SYMBOLS]
-    cdef uint32_t lefts[MOST_SYMBOLS]
+    cdef uint32_t total[MAX_SYMBOLS]
+    cdef uint32_t lefts[MAX_SYMBOLS]
     cdef double terms = 0
     memset(total, 0, sizeof(total))
     for i in range(length):

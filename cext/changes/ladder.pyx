@@ -2,8 +2,8 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
-from ..checks cimport zeroed
-from .jsd cimport MOST_SYMBOLS, split_gain
+from ..checks cimport allocate_zeroed
+from .jsd cimport MAX_SYMBOLS, split_gain
 from .ring cimport SymbolWindow
 
 cdef enum:
@@ -20,15 +20,15 @@ cdef class Ladder:
     """
 
     def __cinit__(self, Py_ssize_t least, Py_ssize_t capacity, int alphabet):
-        if not (1 <= least <= capacity <= 10_000_000 and 2 <= alphabet <= MOST_SYMBOLS):
+        if not (1 <= least <= capacity <= 10_000_000 and 2 <= alphabet <= MAX_SYMBOLS):
             raise ValueError("the least segment must fit the window")
         self.alphabet = alphabet
         self.stride = self.until_tick = (least + RUNG_NEAREST - 1) // RUNG_NEAREST
         self.rungs = 1
         while (RUNG_NEAREST * self.stride) << self.rungs <= capacity - least:
             self.rungs += 1
-        self.seen = <uint32_t*>zeroed(alphabet, sizeof(uint32_t))
-        self.saved = <uint32_t*>zeroed(1, sizeof(uint32_t))
+        self.seen = <uint32_t*>allocate_zeroed(alphabet, sizeof(uint32_t))
+        self.saved = <uint32_t*>allocate_zeroed(1, sizeof(uint32_t))
 
     def __dealloc__(self):
         free(self.seen)
@@ -54,7 +54,7 @@ cdef class Ladder:
         for k in range(self.alphabet):
             if self.seen[k]:
                 first, stop = min(first, k), max(stop, k + 1)
-        cdef uint32_t* saved = <uint32_t*>zeroed(self.rungs * RUNG_SLOTS * (stop - first), sizeof(uint32_t))
+        cdef uint32_t* saved = <uint32_t*>allocate_zeroed(self.rungs * RUNG_SLOTS * (stop - first), sizeof(uint32_t))
         for k in range(self.rungs * RUNG_SLOTS if self.width else 0):
             memcpy(saved + k * (stop - first) + self.lowest - first, self.saved + k * self.width, self.width * sizeof(uint32_t))
         free(self.saved)
@@ -74,7 +74,7 @@ cdef class Ladder:
         self, SymbolWindow window, Py_ssize_t least, int first, int last, double* best_gain, uint32_t* best_right
     ) noexcept:
         """The right side's length at the best split due now, or 0; its gain and counts go out too."""
-        cdef uint32_t right[MOST_SYMBOLS]
+        cdef uint32_t right[MAX_SYMBOLS]
         cdef const uint32_t* saved
         cdef int rung, age, k
         cdef int64_t number

@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 from .summary cimport Side
 
 cdef enum:
-    MOST_PATTERNS = 16
+    MAX_PATTERNS = 16
     PATTERN_QUANTILES = 8
     PATTERN_MEMORY = 50  # segments over which a pattern follows slow drift
     PATTERN_RETIREMENT = 200  # segments without a match, after which its place may be reused
@@ -16,7 +16,7 @@ cdef struct Pattern:
 
 @cython.final
 cdef class PatternTable:
-    cdef Pattern patterns[MOST_PATTERNS]
+    cdef Pattern patterns[MAX_PATTERNS]
     cdef int count
     cdef int64_t segments, issued
     cdef double radius

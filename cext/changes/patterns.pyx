@@ -2,7 +2,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memset
-from ..checks cimport whole
+from ..checks cimport as_count
 from .summary cimport Side, symbol_at_rank
 
 
@@ -35,7 +35,7 @@ cdef class PatternTable:
                 stalest = p
         self.segments += 1
         if not least <= self.radius * PATTERN_QUANTILES:
-            if self.count < MOST_PATTERNS:
+            if self.count < MAX_PATTERNS:
                 self.count += 1
                 nearest = self.open(self.count - 1)
             elif self.segments - self.patterns[stalest].last_match > PATTERN_RETIREMENT:
@@ -61,10 +61,10 @@ cdef class PatternTable:
         return {"segments": self.segments, "issued": self.issued, "rows": rows}
 
     cdef restore(self, dict state, bint same_bins):
-        self.segments, self.issued = whole(state["segments"]), whole(state["issued"])
+        self.segments, self.issued = as_count(state["segments"]), as_count(state["issued"])
         self.count = 0
-        for row in state["rows"][:MOST_PATTERNS if same_bins else 0]:
+        for row in state["rows"][:MAX_PATTERNS if same_bins else 0]:
             pattern = &self.patterns[self.count]
-            pattern.number, pattern.matches = whole(row["number"]), whole(row["matches"])
-            pattern.last_match, pattern.symbols = whole(row["last_match"]), row["symbols"]
+            pattern.number, pattern.matches = as_count(row["number"]), as_count(row["matches"])
+            pattern.last_match, pattern.symbols = as_count(row["last_match"]), row["symbols"]
             self.count += 1

@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport uint8_t, uint32_t
 from libc.string cimport memcpy
-from .jsd cimport MOST_SYMBOLS
+from .jsd cimport MAX_SYMBOLS
 
 cdef enum:
     CELL_SHIFT = 18  # leaves a float's sign, exponent and five bits: 32 cells an octave
@@ -10,7 +10,7 @@ cdef enum:
 
 @cython.final
 cdef class Quantiser:
-    cdef float upper[MOST_SYMBOLS]
+    cdef float upper[MAX_SYMBOLS]
     cdef uint8_t lowest_in_cell[CELLS]
     cdef readonly int alphabet
     cdef readonly tuple edges

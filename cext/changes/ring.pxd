@@ -2,8 +2,8 @@ cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memset
-from ..checks cimport LARGEST_WATTS
-from .jsd cimport MOST_SYMBOLS, Split
+from ..checks cimport MAX_WATTS
+from .jsd cimport MAX_SYMBOLS, Split
 from .quantiser cimport Quantiser
 
 
@@ -67,12 +67,12 @@ cdef class SymbolWindow:
         cdef Py_ssize_t i, done = 0
         cdef uint8_t* symbols = self.symbols + self.length
         cdef float* watts = self.watts + self.length
-        cdef uint32_t added[MOST_SYMBOLS]
+        cdef uint32_t added[MAX_SYMBOLS]
         cdef int k, symbol, alphabet = self.alphabet
         cdef uint32_t* counts = self.counts
         count = min(count, self.room, self.capacity - self.length)
         memset(added, 0, alphabet * sizeof(uint32_t))
-        while done < count and fabs(values[done]) <= LARGEST_WATTS:
+        while done < count and fabs(values[done]) <= MAX_WATTS:
             symbol = quantiser.symbol(values[done])
             watts[done], symbols[done] = values[done], symbol
             added[symbol] += 1

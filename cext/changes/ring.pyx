@@ -2,8 +2,8 @@ cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memmove, memset
-from ..checks cimport zeroed
-from .jsd cimport MOST_SYMBOLS, Split, best_split, entropy_table
+from ..checks cimport allocate_zeroed
+from .jsd cimport MAX_SYMBOLS, Split, best_split, entropy_table
 
 cdef enum:
     GRAIN = 128  # samples; blocks of few sizes are easily used again
@@ -14,10 +14,10 @@ cdef class SymbolWindow:
     """The newest samples as symbols, with running counts. It takes little more memory than they need."""
 
     def __cinit__(self, Py_ssize_t capacity, int alphabet, int step):
-        if not (2 <= capacity <= 10_000_000 and 2 <= alphabet <= MOST_SYMBOLS):
+        if not (2 <= capacity <= 10_000_000 and 2 <= alphabet <= MAX_SYMBOLS):
             raise ValueError("a window holds 2 to 10,000,000 samples of 2 to 256 symbols")
         self.capacity, self.alphabet, self.step = capacity, alphabet, step
-        self.counts = <uint32_t*>zeroed(alphabet, sizeof(uint32_t))
+        self.counts = <uint32_t*>allocate_zeroed(alphabet, sizeof(uint32_t))
         self.table_owner = entropy_table(capacity)
         cdef const double[::1] table = self.table_owner
         self.table = &table[0]

@@ -3,10 +3,10 @@ from cpython.datetime cimport import_datetime, timedelta_new
 from libc.math cimport M_LN2, fabs, rint
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memset
-from ..checks cimport LARGEST_WATTS, LATEST_TIME, whole
-from .jsd cimport MOST_SYMBOLS, Split
+from ..checks cimport MAX_WATTS, MAX_EPOCH_S, as_count
+from .jsd cimport MAX_SYMBOLS, Split
 from .ladder cimport Ladder
-from ..readings.listener cimport Listener, Pace
+from ..readings.listener cimport Listener, ReadingContext
 from .patterns cimport PatternTable
 from .quantiser cimport Quantiser
 from .records cimport assemble, slots_of
@@ -68,7 +68,7 @@ cdef class ChangeSearch:
         cdef int64_t minute = site.origin // 60
         if rule not in RULES or not 0 < level < 1:
             raise ValueError("unknown rule, or a level outside 0 to 1")
-        if not (1 <= block <= 1440 and 1 <= least <= capacity // 2 and 0 <= minute < LATEST_TIME / 60):
+        if not (1 <= block <= 1440 and 1 <= least <= capacity // 2 and 0 <= minute < MAX_EPOCH_S / 60):
             raise ValueError("the window must hold two least segments, and start after 1970")
         window, ladder = SymbolWindow(capacity, quantiser.alphabet, block), Ladder(least, capacity, quantiser.alphabet)
         if rule == "calibrated":
@@ -98,7 +98,7 @@ cdef class ChangeSearch:
             if change is not None:
                 changes.append(change)
             done += 1
-            if in_runs and done + 1 < count and fabs(minutes[done - 1]) <= LARGEST_WATTS:
+            if in_runs and done + 1 < count and fabs(minutes[done - 1]) <= MAX_WATTS:
                 done += self.take_run(&minutes[done], count - done)
         return changes
 
@@ -119,7 +119,7 @@ cdef class ChangeSearch:
 
     @cython.final
     cdef inline object take_next(self, double watts):
-        if fabs(watts) <= LARGEST_WATTS:
+        if fabs(watts) <= MAX_WATTS:
             return self.take(self.minute, watts)
         self.minute += 1
 
@@ -160,7 +160,7 @@ cdef class ChangeSearch:
 
     @cython.final
     cdef object search(self):
-        cdef uint32_t right[MOST_SYMBOLS]
+        cdef uint32_t right[MAX_SYMBOLS]
         cdef double gain
         cdef int first = self.ladder.lowest, last = first + self.ladder.width - 1
         if self.rule == PAPER:  # it tests between the ladder's ticks too
@@ -303,13 +303,13 @@ cdef class ChangeSearch:
         bins = self.save()["bins"]
         minutes, watts = state["minutes"], state["watts"]
         block_end, block_count, block_sum = state["block_end"], state["block_count"], state["block_sum"]
-        if len(minutes) != len(watts) or not (np.abs(watts) <= LARGEST_WATTS).all():
+        if len(minutes) != len(watts) or not (np.abs(watts) <= MAX_WATTS).all():
             raise ValueError("the window's samples are not valid")
-        if whole(block_count) > self.block or not abs(block_sum) <= LARGEST_WATTS * block_count:
+        if as_count(block_count) > self.block or not abs(block_sum) <= MAX_WATTS * block_count:
             raise ValueError("the open sample is not valid")
-        self.refill(minutes, watts, whole(state["position"]))
-        self.minute, self.asleep = whole(state["minute"]), min(whole(state["asleep"]), self.window.capacity)
-        self.block_end, self.block_count, self.block_sum = whole(block_end), block_count, block_sum
+        self.refill(minutes, watts, as_count(state["position"]))
+        self.minute, self.asleep = as_count(state["minute"]), min(as_count(state["asleep"]), self.window.capacity)
+        self.block_end, self.block_count, self.block_sum = as_count(block_end), block_count, block_sum
         if self.patterns is not None and state["patterns"] is not None:
             self.patterns.restore(state["patterns"], state["bins"] == bins)
 
@@ -324,12 +324,12 @@ cdef class SearchListener(Listener):
         search.check_ready()
         self.search = search
 
-    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
-        if pace.is_blind:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
+        if reading.is_blind:
             return 0
         if minute - self.search.minute > YEAR_MINUTES and self.search.window.length:  # a wrong clock, and no absence
             self.search.move_to(minute)
-        self.search.repeats = max(pace.cadence / 60, 1.0)
+        self.search.repeats = max(reading.cadence / 60, 1.0)
         change = self.search.take(minute, watts)
         return 0 if change is None else self.tell(change, found)
 

@@ -1,7 +1,7 @@
 """How surprising a gain is."""
 
 from libc.math cimport M_LN2, M_PI, erfc, exp, log, log1p, sqrt
-from .jsd cimport MOST_SYMBOLS
+from .jsd cimport MAX_SYMBOLS
 
 import numpy as np
 
@@ -59,7 +59,7 @@ cdef double grosse_confidence(double gain, double length, int alphabet) noexcept
 
 
 def significance(double jsd_bits, double length, int alphabet):
-    if not (0 <= jsd_bits <= 1.000001 and 2 <= length < 1e15 and 1 <= alphabet <= MOST_SYMBOLS):
+    if not (0 <= jsd_bits <= 1.000001 and 2 <= length < 1e15 and 1 <= alphabet <= MAX_SYMBOLS):
         raise ValueError("significance needs a divergence of 0 to 1 bit, 2 or more samples and 1 to 256 symbols")
     return grosse_confidence(jsd_bits * M_LN2 * length, length, alphabet)
 
@@ -84,5 +84,5 @@ cdef object chi_square_limits(double tail):
     if tail not in known_limits:
         if len(known_limits) >= 16:
             known_limits.clear()
-        known_limits[tail] = np.array([chi_square_limit(tail, max(k, 1)) for k in range(MOST_SYMBOLS)])
+        known_limits[tail] = np.array([chi_square_limit(tail, max(k, 1)) for k in range(MAX_SYMBOLS)])
     return known_limits[tail]

@@ -1,12 +1,12 @@
 from libc.stdint cimport int64_t, uint32_t
-from .jsd cimport MOST_SYMBOLS
+from .jsd cimport MAX_SYMBOLS
 from .ring cimport SymbolWindow
 
 
 cdef struct Side:
     Py_ssize_t start, length
     double mean, median, base
-    uint32_t counts[MOST_SYMBOLS]
+    uint32_t counts[MAX_SYMBOLS]
 
 
 cdef float select(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept

@@ -5,7 +5,7 @@ from cpython.tuple cimport PyTuple_New, PyTuple_SET_ITEM
 from libc.math cimport fabs, rint
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free
-from ..checks cimport zeroed
+from ..checks cimport allocate_zeroed
 from .records cimport assemble, slots_of, untrack
 from .ring cimport SymbolWindow
 
@@ -64,7 +64,7 @@ cdef int summarise(Side* side, SymbolWindow window, int first) except -1:
     # The counts say which bin holds each quantile, so only those two bins' samples are ranked.
     cdef float usual[1024]
     cdef Py_ssize_t needed = side.counts[median_symbol] + side.counts[base_symbol] + 2
-    cdef float* near_median = &usual[0] if needed <= 1024 else <float*>zeroed(needed, sizeof(float))
+    cdef float* near_median = &usual[0] if needed <= 1024 else <float*>allocate_zeroed(needed, sizeof(float))
     cdef float* near_base = near_median + side.counts[median_symbol] + 1
     cdef Py_ssize_t i, median_count = 0, base_count = 0
     cdef const float* watts = window.watts + side.start

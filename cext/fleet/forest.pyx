@@ -8,7 +8,7 @@ from libc.string cimport memcpy, memset
 import numpy as np
 
 cdef enum:
-    MOST_VARIABLES = 6
+    MAX_VARIABLES = 6
     TRIALS = 8  # the variables and one more, rounded up
     ROWS_AT_ONCE = 128
     RARE = 40
@@ -55,7 +55,7 @@ cdef class Trees:
 
     def __cinit__(self, inputs, outputs, int leaf_rows, int tried):
         inputs, outputs = np.ascontiguousarray(inputs, np.float32), np.ascontiguousarray(outputs, np.float64)
-        if not (inputs.ndim == 2 and 0 < len(inputs) == len(outputs) < 1 << 30 and 1 <= tried <= inputs.shape[1] <= MOST_VARIABLES):
+        if not (inputs.ndim == 2 and 0 < len(inputs) == len(outputs) < 1 << 30 and 1 <= tried <= inputs.shape[1] <= MAX_VARIABLES):
             raise ValueError("a tree takes rows of 1 to 6 variables, each with an output")
         if not (leaf_rows >= 1 and np.isfinite(inputs).all() and np.isfinite(outputs).all()):
             raise ValueError("a tree takes finite values, and leaves of a row or more")
@@ -99,7 +99,7 @@ cdef class Trees:
 
     cdef void settle(self, int node, int start, int stop) noexcept:
         """Make it a leaf, or split it."""
-        cdef int variables[MOST_VARIABLES]
+        cdef int variables[MAX_VARIABLES]
         cdef int i, k, varying = 0
         cdef Mass whole = self.wholes[node]
         cdef Cut best = Cut(-1, 0, 0)

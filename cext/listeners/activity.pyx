@@ -1,12 +1,12 @@
 cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uint8_t
-from ..checks cimport check_reading, whole
-from ..readings.listener cimport Listener, Pace
+from ..checks cimport check_reading, as_count
+from ..readings.listener cimport Listener, ReadingContext
 
 import numpy as np
 
-from edge_agent.model.findings import Due
+from edge_agent.model.findings import Wakeup
 
 cdef enum:
     MINUTES_KEPT = 256
@@ -14,13 +14,13 @@ cdef enum:
     WHOLE = 100
 
 cdef double LOOK_EVERY_S = 6  # a drum turns for about this long, so quicker readings would mostly agree
-cdef double LEAST_WATTS = 20, LEAST_SHARE = 0.012, MOST_WATTS = 500
+cdef double MIN_WATTS = 20, MIN_SHARE = 0.012, MAX_WATTS = 500
 cdef double USUAL_MINUTES = 3 * 1440
-cdef double MOST_DOUBT = 50, UNSEEN_SHARE = 0.95
+cdef double MAX_DOUBT = 50, UNSEEN_SHARE = 0.95
 
 
 @cython.final
-cdef class ActivityWatch(Listener):
+cdef class ActivityListener(Listener):
     """Keeps how restless each recent minute was, and wakes a detector at `due` or when power stays `below` a level.
 
     It does so at every reading, until the detector moves those on.
@@ -49,22 +49,22 @@ cdef class ActivityWatch(Listener):
             total += self.unrest[minute % MINUTES_KEPT]
         return total / WHOLE / max(stop - first, 1)
 
-    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
-        cdef double jump = fabs(watts - self.looked_watts), doubt = pace.doubt + self.looked_doubt
+    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
+        cdef double jump = fabs(watts - self.looked_watts), doubt = reading.doubt + self.looked_doubt
         cdef double* highest = &self.recent[self.minutes % LOW_MINUTES]
-        self.load, self.cadence = pace.load, pace.cadence
-        self.time, highest[0] = time, max(highest[0], pace.load)
+        self.load, self.cadence = reading.load, reading.cadence
+        self.time, highest[0] = time, max(highest[0], reading.load)
         cdef double level = max(self.recent[0], self.recent[1], self.recent[2], self.recent[3])
         if not 0 <= time - self.looked_at < LOOK_EVERY_S:
-            if doubt < MOST_DOUBT:
+            if doubt < MAX_DOUBT:
                 self.looks += 1
-                self.moves += max(LEAST_WATTS, LEAST_SHARE * fabs(watts), doubt) < jump < MOST_WATTS
-            self.looked_at, self.looked_watts, self.looked_doubt = time, watts, pace.doubt
+                self.moves += max(MIN_WATTS, MIN_SHARE * fabs(watts), doubt) < jump < MAX_WATTS
+            self.looked_at, self.looked_watts, self.looked_doubt = time, watts, reading.doubt
         if time >= self.due or level < self.below:
-            found.append(Due(time, level))  # not `tell`: all that is kept here follows from the readings
+            found.append(Wakeup(time, level))  # not `tell`: all that is kept here follows from the readings
         return 0
 
-    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
         cdef int64_t other
         cdef double share = <double>self.moves / max(self.looks, 1)
         for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):
@@ -74,7 +74,7 @@ cdef class ActivityWatch(Listener):
         self.unrest[minute % MINUTES_KEPT], self.next_minute = <uint8_t>(WHOLE * share), minute + 1
         self.minutes += 1
         self.usual += (share - self.usual) / min(self.minutes, USUAL_MINUTES)
-        self.recent[self.minutes % LOW_MINUTES], self.looks, self.moves = self.load if pace.is_blind else watts, 0, 0
+        self.recent[self.minutes % LOW_MINUTES], self.looks, self.moves = self.load if reading.is_blind else watts, 0, 0
         return 0
 
     def save(self):
@@ -94,13 +94,13 @@ cdef class ActivityWatch(Listener):
         }
 
     def restore(self, dict state not None):
-        if len(state["unrest"]) != MINUTES_KEPT or not whole(state["moves"]) <= whole(state["looks"]) <= 1000:
+        if len(state["unrest"]) != MINUTES_KEPT or not as_count(state["moves"]) <= as_count(state["looks"]) <= 1000:
             raise ValueError("the activity is not valid")
         for watts in [state["usual"], state["looked_watts"], state["looked_doubt"] / 1e3, state["load"] / 1e3, *state["recent"]]:
             check_reading(state["time"], watts)
         for minute, share in enumerate(state["unrest"].tolist()):
             self.unrest[minute] = min(share, WHOLE)
-        self.next_minute, self.minutes, self.usual = whole(state["next_minute"]), whole(state["minutes"]), state["usual"]
+        self.next_minute, self.minutes, self.usual = as_count(state["next_minute"]), as_count(state["minutes"]), state["usual"]
         self.time, self.looked_at, self.looked_watts = state["time"], state["looked_at"], state["looked_watts"]
         self.looked_doubt, self.load = state["looked_doubt"], state["load"]
         self.looks, self.moves, self.recent = state["looks"], state["moves"], state["recent"]

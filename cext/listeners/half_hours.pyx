@@ -1,16 +1,16 @@
 cimport cython
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t
-from ..checks cimport LARGEST_WATTS, check_reading, whole
-from ..readings.listener cimport Listener, Pace
+from ..checks cimport MAX_WATTS, check_reading, as_count
+from ..readings.listener cimport Listener, ReadingContext
 
 import numpy as np
 
-from edge_agent.model.findings import Heard, Review
+from edge_agent.model.findings import ReadingSeen, HalfHourReview
 
 cdef enum:
     KEPT = 30 * 48
-    LEAST_MINUTES = 20
+    MIN_MINUTES = 20
     REVIEW_EVERY = 6
     HIGH_FOR = 7
     YEAR = 366 * 48  # a longer gap is a wrong clock's
@@ -19,7 +19,7 @@ cdef double HIGH_WATTS = 500
 
 
 @cython.final
-cdef class DiaryListener(Listener):
+cdef class HalfHourListener(Listener):
     """The mean and the lowest minute of each half hour of the last 30 days; NaN where the house was not seen.
 
     It asks for a review every three hours, and each half hour while power has long been high or from `due` on.
@@ -53,13 +53,13 @@ cdef class DiaryListener(Listener):
     def time_of(self, int64_t position):
         return max(1800.0 * (self.number - self.position + position), 0.0)
 
-    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
-        self.time, self.cadence, self.hold, self.is_derived = time, pace.cadence, pace.hold, pace.is_derived
+    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
+        self.time, self.cadence, self.hold, self.is_derived = time, reading.cadence, reading.hold, reading.is_derived
         if self.wakes:
-            found.append(Heard(time))
+            found.append(ReadingSeen(time))
         return 0
 
-    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
         cdef int64_t skipped = minute // 30 - self.number
         if skipped:
             if self.number >= 0 and 0 < skipped < YEAR:
@@ -67,7 +67,7 @@ cdef class DiaryListener(Listener):
                     self.close()
                 self.position += max(skipped - KEPT, 0)
             self.number, self.total, self.minutes, self.lowest = minute // 30, 0, 0, INFINITY
-        if not pace.is_blind:
+        if not reading.is_blind:
             self.total, self.minutes, self.lowest = self.total + watts, self.minutes + 1, min(self.lowest, watts)
         if minute % 30 < 29:
             return 0
@@ -77,11 +77,11 @@ cdef class DiaryListener(Listener):
         self.was_high = self.is_high()
         cdef bint is_regular = self.number % REVIEW_EVERY == 0
         if was_high or self.was_high or is_regular or self.position >= self.due:
-            found.append(Review(1800.0 * self.number, self.position, is_regular, was_high or self.was_high))
+            found.append(HalfHourReview(1800.0 * self.number, self.position, is_regular, was_high or self.was_high))
         return 0
 
     cdef void close(self) noexcept:
-        cdef bint is_known = self.minutes >= LEAST_MINUTES
+        cdef bint is_known = self.minutes >= MIN_MINUTES
         self.means[self.position % KEPT] = self.total / self.minutes if is_known else NAN
         self.lows[self.position % KEPT] = self.lowest if is_known else NAN
         self.position, self.total, self.minutes, self.lowest = self.position + 1, 0, 0, INFINITY
@@ -114,17 +114,17 @@ cdef class DiaryListener(Listener):
     def restore(self, dict state not None):
         cdef const float[::1] means = state["means"], lows = state["lows"]
         cdef Py_ssize_t i, count = means.shape[0]
-        self.position = whole(state["position"])
+        self.position = as_count(state["position"])
         if not count == lows.shape[0] <= min(self.position, KEPT):
             raise ValueError("the half hours do not fit together")
-        if (np.abs([state["means"], state["lows"]]) > 4 * LARGEST_WATTS).any():
+        if (np.abs([state["means"], state["lows"]]) > 4 * MAX_WATTS).any():
             raise ValueError("the half hours are not valid")
         for i in range(count):
             self.means[(self.position - count + i) % KEPT], self.lows[(self.position - count + i) % KEPT] = means[i], lows[i]
         if state["open"] is not None:
             number, minutes, total, lowest = state["open"]
-            check_reading(1800.0 * whole(number), (abs(total) + abs(lowest)) / 200)
-            self.number, self.minutes, self.total = number, min(whole(minutes), 30), total
+            check_reading(1800.0 * as_count(number), (abs(total) + abs(lowest)) / 200)
+            self.number, self.minutes, self.total = number, min(as_count(minutes), 30), total
             self.lowest = lowest if minutes else INFINITY
         check_reading(state["time"], state["cadence"] + state["hold"])
         self.time, self.cadence, self.hold = state["time"], state["cadence"], state["hold"]

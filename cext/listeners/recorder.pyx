@@ -2,22 +2,22 @@ cimport cython
 from cpython.array cimport array
 from libc.math cimport NAN, isnan, rint
 from libc.stdint cimport int64_t, uint8_t
-from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
-from ..readings.listener cimport Flows, Listener, Pace
+from ..checks cimport MAX_WATTS, MAX_EPOCH_S, check_reading, as_count
+from ..readings.listener cimport Flows, Listener, ReadingContext
 from ..changes.summary cimport select
 
 import numpy as np
 
-from edge_agent.model.readings import Curve, DayTotal, HalfHour
+from edge_agent.model.readings import PowerSeries, DayTotal, HalfHour
 
 cdef enum:
     MINUTES_KEPT = 1440
-    LEAST_READINGS = 60
-    MOST_READINGS = 600
+    MIN_READINGS = 60
+    MAX_READINGS = 600
     READINGS_SPAN_S = 3500  # the minutes show what is older
-    LEAST_MINUTES = 20  # of a half hour, for its energy to be known
-    MOST_HALF_HOURS = 100_000
-    MOST_DAYS = 40_000
+    MIN_MINUTES = 20  # of a half hour, for its energy to be known
+    MAX_HALF_HOURS = 100_000
+    MAX_DAYS = 40_000
     SHAPE_POINTS = 24
 
 cdef double ALWAYS_ON_QUANTILE = 0.05
@@ -65,16 +65,16 @@ cdef class Recorder(Listener):
 
     def __cinit__(self, day_of):
         self.half_hours, self.days, self.day_of = [], [], day_of
-        self.keep(LEAST_READINGS)
+        self.keep(MIN_READINGS)
         for i in range(MINUTES_KEPT):
             self.minutes[i] = NAN
 
-    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
+    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
         if self.readings and time <= self.times.data.as_doubles[(self.readings - 1) % self.kept]:
             self.readings = 0
-        if self.kept <= self.readings and self.kept < MOST_READINGS:
+        if self.kept <= self.readings and self.kept < MAX_READINGS:
             if time - self.times.data.as_doubles[self.readings % self.kept] < READINGS_SPAN_S:
-                self.keep(min(2 * self.kept, <int64_t>MOST_READINGS))
+                self.keep(min(2 * self.kept, <int64_t>MAX_READINGS))
         self.times.data.as_doubles[self.readings % self.kept] = time
         self.watts.data.as_floats[self.readings % self.kept] = watts
         self.readings += 1
@@ -93,17 +93,17 @@ cdef class Recorder(Listener):
     cdef inline void set_blind(self, int64_t minute, bint is_so) noexcept:
         self.blind[minute % MINUTES_KEPT // 8] ^= (self.is_blind(minute) != is_so) << minute % 8
 
-    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
         cdef int64_t other
         if not self.day_start <= 60.0 * minute < self.day_end:
             self.close_day(60.0 * minute)
-        self.day_energy += (max(watts, 0.0) if pace.is_blind else watts) * pace.covered
-        self.day_flows.imported += pace.flows.imported
-        self.day_flows.exported += pace.flows.exported
-        self.day_flows.solar += pace.flows.solar
-        self.day_flows.battery += pace.flows.battery
-        self.set_blind(minute, pace.is_blind != 0)
-        self.day_seconds += pace.covered
+        self.day_energy += (max(watts, 0.0) if reading.is_blind else watts) * reading.covered
+        self.day_flows.imported += reading.flows.imported
+        self.day_flows.exported += reading.flows.exported
+        self.day_flows.solar += reading.flows.solar
+        self.day_flows.battery += reading.flows.battery
+        self.set_blind(minute, reading.is_blind != 0)
+        self.day_seconds += reading.covered
         for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):  # a gap
             self.minutes[other % MINUTES_KEPT] = NAN
         for other in range(minute, min(self.next_minute, minute + MINUTES_KEPT)):  # a clock set back
@@ -125,16 +125,16 @@ cdef class Recorder(Listener):
         return 0
 
     cdef int close_half_hour(self) except -1:
-        if self.half_hour_minutes >= LEAST_MINUTES:
-            if len(self.half_hours) >= MOST_HALF_HOURS:
-                del self.half_hours[:MOST_HALF_HOURS // 2]
+        if self.half_hour_minutes >= MIN_MINUTES:
+            if len(self.half_hours) >= MAX_HALF_HOURS:
+                del self.half_hours[:MAX_HALF_HOURS // 2]
             self.half_hours.append(HalfHour(self.half_hour, self.half_hour_sum / self.half_hour_minutes / 2))
         self.half_hour_sum = self.half_hour_minutes = 0
         return 0
 
     cdef close_day(self, double time):
         if total := self.today():
-            del self.days[:-MOST_DAYS]
+            del self.days[:-MAX_DAYS]
             self.days.append(total)
         self.day, self.day_start, self.day_end = self.day_of(time)
         self.day_energy = self.day_seconds = 0
@@ -184,11 +184,11 @@ cdef class Recorder(Listener):
         """NaN where a minute is missing."""
         ring = np.frombuffer((<char*>self.minutes)[:sizeof(self.minutes)], np.float32)
         times = 60.0 * np.arange(self.next_minute - MINUTES_KEPT, self.next_minute)
-        return Curve(times, np.roll(ring, -(self.next_minute % MINUTES_KEPT)))
+        return PowerSeries(times, np.roll(ring, -(self.next_minute % MINUTES_KEPT)))
 
     def last_readings(self):
         order = np.arange(max(self.readings - self.kept, 0), self.readings) % self.kept
-        return Curve(np.frombuffer(self.times, np.float64)[order], np.frombuffer(self.watts, np.float32)[order])
+        return PowerSeries(np.frombuffer(self.times, np.float64)[order], np.frombuffer(self.watts, np.float32)[order])
 
     def save(self):
         cdef int i
@@ -216,21 +216,21 @@ cdef class Recorder(Listener):
         number, count, total = state["half_hour"], state["half_hour_minutes"], state["half_hour_sum"]
         if minutes.shape[0] != MINUTES_KEPT or np.isinf(state["minutes"]).any():
             raise ValueError("the last day's minutes are not valid")
-        if whole(count) > 30 or not abs(total) <= 60 * LARGEST_WATTS:
+        if as_count(count) > 30 or not abs(total) <= 60 * MAX_WATTS:
             raise ValueError("the open half hour is not valid")
         check_reading(state["day_start"], state["day_energy"] / 1e6)
         check_reading(state["day_end"], state["day_seconds"])
-        if not state["day_start"] / 60 <= state["next_minute"] < LATEST_TIME or not 0 <= state["day"] < 3e6:
+        if not state["day_start"] / 60 <= state["next_minute"] < MAX_EPOCH_S or not 0 <= state["day"] < 3e6:
             raise ValueError("the open day is not valid")
-        self.day, self.day_start, self.day_end = whole(state["day"]), state["day_start"], state["day_end"]
+        self.day, self.day_start, self.day_end = as_count(state["day"]), state["day_start"], state["day_end"]
         self.day_energy, self.day_seconds = state["day_energy"], state["day_seconds"]
         for flow in state["day_flows"].values():
             check_reading(0, flow / 1e6)
         self.day_flows = state["day_flows"]
         for place in state["blind"]:
-            self.set_blind(whole(int(place)), True)
-        self.next_minute, self.readings = whole(state["next_minute"]), 0
-        self.half_hour, self.half_hour_minutes, self.half_hour_sum = whole(number), count, total
+            self.set_blind(as_count(int(place)), True)
+        self.next_minute, self.readings = as_count(state["next_minute"]), 0
+        self.half_hour, self.half_hour_minutes, self.half_hour_sum = as_count(number), count, total
         for i in range(MINUTES_KEPT):
             self.minutes[(self.next_minute + i) % MINUTES_KEPT] = minutes[i]
         for time, watts in zip(state["times"].tolist(), state["watts"].tolist()):

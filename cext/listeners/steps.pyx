@@ -2,22 +2,22 @@ cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
-from ..checks cimport LARGEST_WATTS, check_reading, whole
-from ..readings.listener cimport Listener, Pace
+from ..checks cimport MAX_WATTS, check_reading, as_count
+from ..readings.listener cimport Listener, ReadingContext
 from ..changes.summary cimport select
 
 import numpy as np
 
-from edge_agent.model.findings import Step
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S
+from edge_agent.model.findings import PowerStep
+from edge_agent.model.readings import MAX_STEP_CADENCE_S
 
 cdef enum:
     JUMPS_KEPT = 64
-    LEAST_JUMPS = 4  # before which the noise is unknown
+    MIN_JUMPS = 4  # before which the noise is unknown
     LONGEST_MOVE = 32
     TAIL_READINGS = 8
 
-cdef double SLOWEST = SLOWEST_FOR_STEPS_S, RAPID_S = 2.5
+cdef double SLOWEST = MAX_STEP_CADENCE_S, RAPID_S = 2.5
 cdef double STEADY_NOISES = 4, STEP_NOISES = 8, NOISE_QUANTILE = 0.4
 cdef double STEADIED_NOISE = 3
 cdef double CALM_QUANTILE = 0.2, CALM_RATIO = 12
@@ -69,7 +69,7 @@ cdef class StepFinder(Listener):
     cdef double unrest, unrest_watts, unrest_at  # recent small steps: their fading count and sum
 
     def __cinit__(self, double least_watts):
-        if not 0 < least_watts < LARGEST_WATTS:
+        if not 0 < least_watts < MAX_WATTS:
             raise ValueError("the least step must be positive")
         self.least_watts = least_watts
 
@@ -83,21 +83,21 @@ cdef class StepFinder(Listener):
         self.settle(found)
         return found
 
-    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
+    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
         cdef double interval = time - self.last.time if self.last.time else 0
-        if pace.is_derived or (not pace.is_quick and pace.cadence > SLOWEST):
+        if reading.is_derived or (not reading.is_quick and reading.cadence > SLOWEST):
             return self.on_break(found)
         cdef double jump = fabs(watts - self.measured)
-        self.measured, self.is_steadied, watts = watts, pace.doubt > 0, pace.load
-        if self.is_slow == pace.is_quick:
+        self.measured, self.is_steadied, watts = watts, reading.doubt > 0, reading.load
+        if self.is_slow == reading.is_quick:
             self.settle(found)
-        self.cadence, self.is_slow = pace.cadence, not pace.is_quick
+        self.cadence, self.is_slow = reading.cadence, not reading.is_quick
         cdef Point point = Point(time, watts, self.last.energy + (self.last.watts * interval if self.readings else 0))
         if self.readings == 0:
             self.level = self.before = watts
         else:
-            if pace.drift:
-                self.shift(pace.drift)
+            if reading.drift:
+                self.shift(reading.drift)
             if self.is_slow:
                 self.add_slow(point, found)
             else:
@@ -186,7 +186,7 @@ cdef class StepFinder(Listener):
     cdef inline bint is_steady(self, double distance) noexcept:
         if distance <= max(self.least_watts / 2, STEADY_SHARE * fabs(self.level)):
             return True
-        return self.readings > LEAST_JUMPS and distance <= STEADY_NOISES * self.noise()
+        return self.readings > MIN_JUMPS and distance <= STEADY_NOISES * self.noise()
 
     cdef double largest_jump(self) noexcept:
         cdef double largest = fabs(self.move[0].watts - self.level)
@@ -224,11 +224,11 @@ cdef class StepFinder(Listener):
         cdef double change = after - before, lower = min(fabs(before), fabs(after))
         if fabs(change) < max(self.least_watts, SLOW_LEAST_WATTS * self.is_slow):
             return 0
-        cdef double noise = self.noise() if self.readings > LEAST_JUMPS else 0
+        cdef double noise = self.noise() if self.readings > MIN_JUMPS else 0
         cdef double least = max(self.least_watts, STEP_NOISES * noise, 2 * STEADY_SHARE * lower)
         if self.is_slow:
             least = max(SLOW_LEAST_SHARE * lower, min(STEP_NOISES * noise, lower / 2))
-        if self.readings <= LEAST_JUMPS:
+        if self.readings <= MIN_JUMPS:
             least = max(least, PLAIN_WATTS, PLAIN_SHARE * lower)
         if fabs(change) < least:
             return 0
@@ -308,7 +308,7 @@ cdef class StepFinder(Listener):
         cdef double energy = edge.energy - self.told_energy
         self.told_energy = edge.energy
         return self.tell(
-            Step(
+            PowerStep(
                 edge.start, edge.end, edge.decided, edge.change, edge.noise,
                 edge.before, energy, self.cadence, edge.is_vague, edge.idle,
             ),
@@ -354,8 +354,8 @@ cdef class StepFinder(Listener):
         self.level, self.before, self.last = saved["level"], saved["before"], checked_point(saved["last"])
         self.told_energy = checked_point([0, 0, saved["told_energy"]]).energy
         self.measured, self.is_steadied = saved["measured"], saved["is_steadied"]
-        self.tail_watts, self.tail_until = saved["tail_watts"], whole(saved["tail_until"])
-        self.readings, self.moved, self.jumps = whole(saved["readings"]), 0, saved["jumps"]
+        self.tail_watts, self.tail_until = saved["tail_watts"], as_count(saved["tail_until"])
+        self.readings, self.moved, self.jumps = as_count(saved["readings"]), 0, saved["jumps"]
         self.unrest, self.unrest_watts, self.unrest_at = saved["unrest"]
         for watts in [self.cadence, self.measured, self.level, self.before, self.tail_watts / 2, *saved["jumps"] / 2]:
             check_reading(0, watts)

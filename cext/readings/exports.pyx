@@ -1,11 +1,11 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
-from ..checks cimport check_reading, whole
+from ..checks cimport check_reading, as_count
 
 cdef double DAY = 86_400
 cdef double SURE_AFTER_S = 600  # of export, so that a few wild readings count for little
-cdef double LEAST_BLIND_S = 300, MOST_BLIND_S = 7200, BLIND_TIMES = 12
+cdef double MIN_BLIND_S = 300, MAX_BLIND_S = 7200, BLIND_TIMES = 12
 
 cdef enum:
     DAYS_KEPT = 30
@@ -27,7 +27,7 @@ cdef class ExportWatch:
             self.lose_sight(0, streams)
             self.seconds = 0
         self.seconds, self.last = min(self.seconds + interval, DAY), time
-        self.blind_until = time + min(max(BLIND_TIMES * self.seconds, LEAST_BLIND_S), MOST_BLIND_S)
+        self.blind_until = time + min(max(BLIND_TIMES * self.seconds, MIN_BLIND_S), MAX_BLIND_S)
         if self.seconds < SURE_AFTER_S:
             return False
         for other in range(half_hour + HALF_HOURS - MARGIN, half_hour + HALF_HOURS + MARGIN + 1):
@@ -41,13 +41,13 @@ cdef class ExportWatch:
         if streams != self.streams:
             memset(self.days, 0, sizeof(self.days))
             self.streams, self.seconds = streams, 0
-        self.blind_until = time + MOST_BLIND_S
+        self.blind_until = time + MAX_BLIND_S
 
     cdef bint is_blind(self, double time, int streams) noexcept:
         if not self.blind_until or streams != self.streams:
             return False
         cdef double days_left = self.days[<int64_t>(time / 1800) % HALF_HOURS] - time / DAY
-        return 0 < self.blind_until - time <= MOST_BLIND_S or 0 < days_left <= DAYS_KEPT
+        return 0 < self.blind_until - time <= MAX_BLIND_S or 0 < days_left <= DAYS_KEPT
 
     cdef dict save(self):
         return {
@@ -61,6 +61,6 @@ cdef class ExportWatch:
 
     cdef restore(self, dict state):
         check_reading(state["last"], state["seconds"])
-        check_reading(state["blind_until"] / 2, whole(state["streams"]))
+        check_reading(state["blind_until"] / 2, as_count(state["streams"]))
         self.streams, self.seconds, self.last = state["streams"], state["seconds"], state["last"]
         self.blind_until, self.days, self.has_told = state["blind_until"], state["days"], state["has_told"]

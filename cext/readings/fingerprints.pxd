@@ -18,7 +18,7 @@ cdef inline uint16_t fingerprint(double time, float watts) noexcept:
 
 
 @cython.final
-cdef class Marks:
+cdef class ReadingFingerprints:
     cdef uint16_t hours[HOURS_MARKED]
     cdef uint16_t slots[SLOTS_MARKED]
     cdef double earliest, slots_since

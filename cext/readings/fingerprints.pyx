@@ -1,20 +1,20 @@
 cimport cython
 from libc.stdint cimport int64_t, uint16_t
 from libc.string cimport memcpy
-from ..checks cimport LATEST_TIME
+from ..checks cimport MAX_EPOCH_S
 
 import numpy as np
 
 
 @cython.final
-cdef class Marks:
+cdef class ReadingFingerprints:
     """Tells readings that come again from those of a clock set back.
 
     It keeps a fingerprint of the very first reading, and of the first in each recent hour and five minutes.
     """
 
     def __cinit__(self):
-        self.earliest = self.slots_since = LATEST_TIME
+        self.earliest = self.slots_since = MAX_EPOCH_S
 
     cdef void note(self, double time, double watts, double before) noexcept:
         cdef int64_t slot = <int64_t>(time / SLOT_S), hour = <int64_t>(time / 3600)
@@ -23,7 +23,7 @@ cdef class Marks:
         self.slots[slot % SLOTS_MARKED], self.slots_since = fingerprint(time, watts), min(self.slots_since, time)
         if before < 3600.0 * hour:
             self.hours[hour % HOURS_MARKED] = fingerprint(time, watts)
-        if self.earliest == LATEST_TIME:
+        if self.earliest == MAX_EPOCH_S:
             self.earliest, self.first = time, fingerprint(time, watts)
 
     cdef Verdict judge(self, double time, double watts, double before, double newest) noexcept:

@@ -1,6 +1,6 @@
 cimport cython
 from libc.stdint cimport int64_t
-from .listener cimport Flows, Pace
+from .listener cimport Flows, ReadingContext
 
 cdef enum:
     INTERVALS_KEPT = 16
@@ -16,7 +16,7 @@ cdef enum:  # as Trust in model/readings.py
 cdef class MinuteGrid:
     cdef tuple listeners
     cdef double gap_after
-    cdef Pace pace
+    cdef ReadingContext reading
     cdef bint is_absent  # the source has said so, and no length of silence is needed
     cdef double time, watts  # of the reading that is holding
     cdef Flows flows

@@ -1,18 +1,18 @@
 cimport cython
 from libc.math cimport INFINITY, NAN, fabs, isnan
 from libc.stdint cimport int64_t
-from ..checks cimport LARGEST_WATTS, LATEST_TIME, check_reading, whole
+from ..checks cimport MAX_WATTS, MAX_EPOCH_S, check_reading, as_count
 from .listener cimport Flows, Listener
 
-from edge_agent.model.findings import Missing
-from edge_agent.model.readings import QUICK_WITHIN_S
+from edge_agent.model.findings import MissingData
+from edge_agent.model.readings import FAST_CADENCE_S
 
 cdef double GAP_CADENCES = 1.75  # one missed reading is a gap; jitter is not
 cdef double SHORTEST_GAP = 90
 cdef double UNDATED_CADENCES = 4, SHORTEST_UNDATED_GAP = 15  # such readings are lost, and never sent again
 cdef double NEWS_WATTS = 2, NEWS_SHARE = 0.002, QUIET_S = 3, REPEAT_S = 10, LONGEST_QUIET = 6 * 3600
-cdef int LEAST_CHANGES = 4, MOST_REPEATS = 12
-cdef double QUICK_WITHIN = QUICK_WITHIN_S
+cdef int MIN_CHANGES = 4, MAX_REPEATS = 12
+cdef double QUICK_WITHIN = FAST_CADENCE_S
 
 
 @cython.final
@@ -29,8 +29,8 @@ cdef class MinuteGrid:
             raise TypeError("a grid feeds listeners")
         if not 0 <= gap_after <= 86_400:
             raise ValueError("a reading holds for at most a day")
-        self.gap_after, self.pace.cadence, self.time = gap_after, SLOWEST_CADENCE, NAN
-        self.pace.is_quick = True  # until an interval shows otherwise
+        self.gap_after, self.reading.cadence, self.time = gap_after, SLOWEST_CADENCE, NAN
+        self.reading.is_quick = True  # until an interval shows otherwise
 
     cdef int add(
         self, double time, double watts, double solar, double battery, bint is_blind, int trust, list found
@@ -39,18 +39,18 @@ cdef class MinuteGrid:
         cdef double held_until, interval = time - self.time, bought = watts - solar - battery
         cdef bint is_news = fabs(watts - self.watts) >= max(NEWS_WATTS, NEWS_SHARE * fabs(watts))
         self.changes = min(self.changes + 1, INTERVALS_KEPT) if is_news else self.changes if interval > 60 else 0
-        if interval > QUIET_S and not self.is_on_change and self.changes >= LEAST_CHANGES:
+        if interval > QUIET_S and not self.is_on_change and self.changes >= MIN_CHANGES:
             self.is_on_change = self.looks_on_change()
         if interval > self.longest_hold(trust):
             self.interrupt(found)
             held_until = self.time
             if not self.is_absent:
-                held_until += min(self.pace.cadence if self.interval_count else 60, self.gap_after or INFINITY)
+                held_until += min(self.reading.cadence if self.interval_count else 60, self.gap_after or INFINITY)
             self.hold_until(held_until, found)
             if <int64_t>(time / 60) != self.minute:
                 self.close_minute(found)
-            if not self.pace.is_derived:  # a waveform has told of its own gaps, to the sample
-                found.append(Missing(held_until, time))
+            if not self.reading.is_derived:  # a waveform has told of its own gaps, to the sample
+                found.append(MissingData(held_until, time))
             self.learn(interval)
         elif interval > 0:
             self.learn(interval)
@@ -59,14 +59,14 @@ cdef class MinuteGrid:
             self.hold_until(time, found)
         self.minute = <int64_t>(time / 60)
         self.time, self.watts, self.is_absent, self.is_blind = time, watts, False, is_blind
-        self.pace.hold = self.longest_hold(SURE)
+        self.reading.hold = self.longest_hold(SURE)
         self.flows = Flows(max(bought, 0.0), max(-bought, 0.0), solar, battery)
         for listener in self.listeners:
-            (<Listener>listener).on_reading(time, watts, &self.pace, found)
+            (<Listener>listener).on_reading(time, watts, &self.reading, found)
         return 0
 
     cdef inline double longest_hold(self, int trust) noexcept:
-        cdef double missed = GAP_CADENCES * self.pace.cadence
+        cdef double missed = GAP_CADENCES * self.reading.cadence
         if self.is_absent or (trust == RESUMED and (self.is_on_change or not self.interval_count)):
             return 0
         if trust == RESUMED:
@@ -74,14 +74,14 @@ cdef class MinuteGrid:
         if self.gap_after or self.is_on_change:
             return self.gap_after or LONGEST_QUIET
         if trust == UNDATED:
-            return max(missed, min(max(UNDATED_CADENCES * self.pace.cadence, SHORTEST_UNDATED_GAP), SHORTEST_GAP))
+            return max(missed, min(max(UNDATED_CADENCES * self.reading.cadence, SHORTEST_UNDATED_GAP), SHORTEST_GAP))
         return max(missed, SHORTEST_GAP)
 
     cdef bint looks_on_change(self) noexcept:
         """Every reading had news, and they keep to no beat, as those of a meter with holes in its record would."""
         cdef int i, j, alike, count = min(self.interval_count, <int64_t>INTERVALS_KEPT)
         cdef double shortest = INFINITY
-        if self.changes < LEAST_CHANGES or count < LEAST_CHANGES - 1:
+        if self.changes < MIN_CHANGES or count < MIN_CHANGES - 1:
             return False
         for i in range(count):
             shortest = min(shortest, self.intervals[i])
@@ -95,18 +95,18 @@ cdef class MinuteGrid:
 
     cdef int vouch_until(self, double end, list found) except -1:
         """A meter that speaks only on change says by its silence that its last reading stands."""
-        cdef double load = self.pace.load, drift = self.pace.drift, time = self.time + QUIET_S
+        cdef double load = self.reading.load, drift = self.reading.drift, time = self.time + QUIET_S
         cdef int _
-        self.pace.load, self.pace.drift = self.watts, 0
-        for _ in range(MOST_REPEATS if not self.is_blind else 0):
+        self.reading.load, self.reading.drift = self.watts, 0
+        for _ in range(MAX_REPEATS if not self.is_blind else 0):
             if time >= end:
                 break
             self.hold_until(time, found)
             self.time = time
             for listener in self.listeners:
-                (<Listener>listener).on_reading(time, self.watts, &self.pace, found)
+                (<Listener>listener).on_reading(time, self.watts, &self.reading, found)
             time += REPEAT_S
-        self.pace.load, self.pace.drift = load, drift
+        self.reading.load, self.reading.drift = load, drift
         return 0
 
     cdef int interrupt(self, list found) except -1:
@@ -116,7 +116,7 @@ cdef class MinuteGrid:
 
     cdef int hold_until(self, double end, list found) except -1:
         cdef double boundary, seconds, start = self.time
-        cdef Flows* flows = &self.pace.flows
+        cdef Flows* flows = &self.reading.flows
         while start < end:
             boundary = 60.0 * (self.minute + 1)
             seconds = min(end, boundary) - start
@@ -126,7 +126,7 @@ cdef class MinuteGrid:
             flows.exported += self.flows.exported * seconds
             flows.solar += self.flows.solar * seconds
             flows.battery += self.flows.battery * seconds
-            self.pace.is_blind |= self.is_blind
+            self.reading.is_blind |= self.is_blind
             if end >= boundary:
                 self.close_minute(found)
             start = boundary
@@ -137,10 +137,10 @@ cdef class MinuteGrid:
         self.energy = self.covered = 0
         self.minute += 1
         if covered > 0:
-            self.pace.covered = covered
+            self.reading.covered = covered
             for listener in self.listeners:
-                (<Listener>listener).on_minute(self.minute - 1, energy / covered, &self.pace, found)
-        self.pace.flows, self.pace.is_blind = Flows(0, 0, 0, 0), False
+                (<Listener>listener).on_minute(self.minute - 1, energy / covered, &self.reading, found)
+        self.reading.flows, self.reading.is_blind = Flows(0, 0, 0, 0), False
         return 0
 
     cdef void learn(self, double interval) noexcept:
@@ -157,17 +157,17 @@ cdef class MinuteGrid:
             third = max(third, min(second, self.intervals[i]))
             second = max(second, min(longest, self.intervals[i]))
             longest = max(longest, self.intervals[i])
-        self.pace.cadence = min(third or second or longest, <double>SLOWEST_CADENCE)
-        self.pace.is_quick = balance > 0
+        self.reading.cadence = min(third or second or longest, <double>SLOWEST_CADENCE)
+        self.reading.is_quick = balance > 0
         if self.is_on_change and self.looks_on_change():
-            self.pace.cadence, self.pace.is_quick = REPEAT_S, True
+            self.reading.cadence, self.reading.is_quick = REPEAT_S, True
         else:
             self.is_on_change = False
 
     cdef rewind(self, double time):
         self.time = NAN
         self.energy = self.covered = 0
-        self.pace.flows, self.pace.is_blind = Flows(0, 0, 0, 0), False
+        self.reading.flows, self.reading.is_blind = Flows(0, 0, 0, 0), False
         for listener in self.listeners:
             (<Listener>listener).on_rewind(<int64_t>(time / 60))
 
@@ -176,13 +176,13 @@ cdef class MinuteGrid:
             "holding": None if isnan(self.time) else [self.time, self.watts],
             "intervals": self.intervals,
             "interval_count": self.interval_count,
-            "cadence": self.pace.cadence,
-            "is_quick": self.pace.is_quick,
+            "cadence": self.reading.cadence,
+            "is_quick": self.reading.is_quick,
             "is_absent": self.is_absent,
             "minute_energy": self.energy,
             "minute_covered": self.covered,
-            "minute_flows": self.pace.flows,
-            "minute_is_blind": self.pace.is_blind,
+            "minute_flows": self.reading.flows,
+            "minute_is_blind": self.reading.is_blind,
             "flows": self.flows,
             "is_blind": self.is_blind,
             "changes": self.changes,
@@ -196,15 +196,15 @@ cdef class MinuteGrid:
             check_reading(time, watts)
             self.minute = <int64_t>(time / 60)
         energy, covered = state["minute_energy"], state["minute_covered"]
-        if not (0 < state["cadence"] <= SLOWEST_CADENCE and 0 <= covered <= 61 and abs(energy) <= 2 * LARGEST_WATTS * covered):
+        if not (0 < state["cadence"] <= SLOWEST_CADENCE and 0 <= covered <= 61 and abs(energy) <= 2 * MAX_WATTS * covered):
             raise ValueError("the open minute is not valid")
-        if not all([0 <= interval <= LATEST_TIME for interval in state["intervals"]]):
+        if not all([0 <= interval <= MAX_EPOCH_S for interval in state["intervals"]]):
             raise ValueError("the intervals are not valid")
         for flow in [*state["flows"].values(), *state["minute_flows"].values()]:
             check_reading(0, flow / 600)
         self.time, self.watts, self.energy, self.covered = time, watts, energy, covered
-        self.flows, self.pace.flows = state["flows"], state["minute_flows"]
-        self.is_blind, self.pace.is_blind = state["is_blind"], state["minute_is_blind"]
-        self.changes, self.is_on_change = min(whole(state["changes"]), INTERVALS_KEPT), state["is_on_change"]
-        self.intervals, self.interval_count = state["intervals"], whole(state["interval_count"])
-        self.pace.cadence, self.pace.is_quick, self.is_absent = state["cadence"], state["is_quick"], state["is_absent"]
+        self.flows, self.reading.flows = state["flows"], state["minute_flows"]
+        self.is_blind, self.reading.is_blind = state["is_blind"], state["minute_is_blind"]
+        self.changes, self.is_on_change = min(as_count(state["changes"]), INTERVALS_KEPT), state["is_on_change"]
+        self.intervals, self.interval_count = state["intervals"], as_count(state["interval_count"])
+        self.reading.cadence, self.reading.is_quick, self.is_absent = state["cadence"], state["is_quick"], state["is_absent"]

@@ -1,15 +1,15 @@
 cimport cython
 from .exports cimport ExportWatch
 from .grid cimport MinuteGrid
-from .ramp_filter cimport Joined, Steadier
+from .ramp_filter cimport Joined, RampFilter
 from .stream cimport Stream
 
 
 @cython.final
-cdef class Supply:
+cdef class HouseLoad:
     cdef MinuteGrid grid
     cdef Stream solar, battery
-    cdef Steadier steadier
+    cdef RampFilter steadier
     cdef ExportWatch exports
     cdef bint watches_exports
     cdef list waiting

@@ -1,28 +1,28 @@
 cimport cython
 from libc.math cimport fabs, hypot
 from libc.stdint cimport int64_t
-from ..checks cimport check_reading, whole
+from ..checks cimport check_reading, as_count
 from .exports cimport ExportWatch
 from .grid cimport MinuteGrid
-from .listener cimport Listener, Pace
-from .ramp_filter cimport LOOKS_AHEAD, Joined, Steadier
+from .listener cimport Listener, ReadingContext
+from .ramp_filter cimport LOOKS_AHEAD, Joined, RampFilter
 from .stream cimport Stream
 
-from edge_agent.model.findings import Notice
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S
+from edge_agent.model.findings import PendingWarning
+from edge_agent.model.readings import MAX_STEP_CADENCE_S
 
 cdef enum:
-    MOST_WAITING = 20_000
+    MAX_WAITING = 20_000
     DELIVERIES_WAITED = 2  # a batch of readings may come just before the same span of another stream
 
-cdef double SLOWEST = SLOWEST_FOR_STEPS_S
+cdef double SLOWEST = MAX_STEP_CADENCE_S
 cdef double EXPORT_WATTS = 25, EXPORT_DOUBTS = 6
 cdef double DAWN_S = 3 * 3600  # before export is sure, in which the sun has lowered the import
 cdef double AT_WORK_WATTS = 100, ROUGH_WATTS = 30, SURE_WATTS = 0.5
 
 
 @cython.final
-cdef class Supply:
+cdef class HouseLoad:
     """Makes the house's own load from the grid's readings, and those of solar and a battery where there are any.
 
     A grid reading waits until the other streams have passed its time, or are overdue. A home with
@@ -31,7 +31,7 @@ cdef class Supply:
 
     def __cinit__(self, MinuteGrid grid not None, bint watches_exports):
         self.grid, self.watches_exports, self.waiting = grid, watches_exports, []
-        self.steadier, self.exports = Steadier(), ExportWatch()
+        self.steadier, self.exports = RampFilter(), ExportWatch()
 
     @property
     def has_streams(self):
@@ -42,7 +42,7 @@ cdef class Supply:
         """Seconds without a grid reading after which those that wait should be passed on; 0 if none do."""
         if not self.waiting:
             return 0
-        cdef double seconds = max(3, 2.5 * min(self.grid.pace.cadence, SLOWEST))
+        cdef double seconds = max(3, 2.5 * min(self.grid.reading.cadence, SLOWEST))
         for stream in (self.solar, self.battery):
             if stream is not None and self.joined < len(self.waiting):
                 time = (<Joined>self.waiting[self.joined]).time
@@ -71,12 +71,12 @@ cdef class Supply:
                 found = []
 
     cdef int add(self, double time, double watts, int trust, bint is_derived, list found) except -1:
-        cdef Pace* pace = &self.grid.pace
+        cdef ReadingContext* reading = &self.grid.reading
         cdef bint is_plain = self.solar is None and self.battery is None and not (self.waiting or self.was_steadied)
         if is_plain and watts >= -EXPORT_WATTS and not self.exports.is_blind(time, 0):
             self.time = time
-            self.watts = self.steadier.load = pace.load = watts
-            pace.is_derived = is_derived
+            self.watts = self.steadier.load = reading.load = watts
+            reading.is_derived = is_derived
             return self.grid.add(time, watts, 0, 0, False, trust, found)
         cdef Joined reading = Joined.__new__(Joined)
         reading.time, reading.grid, reading.trust, reading.is_derived = time, watts, trust, is_derived
@@ -92,7 +92,7 @@ cdef class Supply:
             if self.joined:
                 reading = self.waiting[0]
                 is_steadied = reading.is_blind or reading.doubt > SURE_WATTS
-                is_steadied &= not reading.is_derived and (self.grid.pace.is_quick or self.grid.pace.cadence <= SLOWEST)
+                is_steadied &= not reading.is_derived and (self.grid.reading.is_quick or self.grid.reading.cadence <= SLOWEST)
                 if not is_steadied or self.joined > LOOKS_AHEAD or (must and self.joined == len(self.waiting)):
                     break
             if self.joined == len(self.waiting):
@@ -107,18 +107,18 @@ cdef class Supply:
         else:
             self.steadier.follow(watts)
             # Only what the grid and the smooth streams did is a step; a stream's start or end is not.
-            if self.was_steadied or self.grid.pace.is_quick or self.grid.pace.cadence <= SLOWEST:
+            if self.was_steadied or self.grid.reading.is_quick or self.grid.reading.cadence <= SLOWEST:
                 self.steadier.drift = watts - before - reading.change
         del self.waiting[0]
         self.joined -= 1
-        self.grid.pace.load, self.grid.pace.drift = self.steadier.load, self.steadier.drift
+        self.grid.reading.load, self.grid.reading.drift = self.steadier.load, self.steadier.drift
         if is_steadied:
-            self.grid.pace.doubt = max(self.steadier.roughness if reading.is_blind else reading.doubt, SURE_WATTS)
-        self.grid.pace.is_derived, self.was_steadied = reading.is_derived, is_steadied
+            self.grid.reading.doubt = max(self.steadier.roughness if reading.is_blind else reading.doubt, SURE_WATTS)
+        self.grid.reading.is_derived, self.was_steadied = reading.is_derived, is_steadied
         self.grid.add(
             reading.time, watts, reading.solar, reading.battery, reading.is_blind or reading.is_rough, reading.trust, found
         )
-        self.grid.pace.drift = self.grid.pace.doubt = 0
+        self.grid.reading.drift = self.grid.reading.doubt = 0
         return True
 
     cdef Joined neighbour(self, Py_ssize_t index):
@@ -126,7 +126,7 @@ cdef class Supply:
         return later if later is not None and later.time - (<Joined>self.waiting[0]).time <= index * SLOWEST else None
 
     cdef bint is_ready(self, Stream stream, Joined reading) noexcept:
-        if stream is None or stream.is_ready(reading.time, reading.time - self.time) or len(self.waiting) >= MOST_WAITING:
+        if stream is None or stream.is_ready(reading.time, reading.time - self.time) or len(self.waiting) >= MAX_WAITING:
             return True
         cdef Joined newest = <Joined>self.waiting[len(self.waiting) - 1]
         return newest.delivery - reading.delivery >= DELIVERIES_WAITED and newest.time - reading.time > stream.patience()
@@ -160,11 +160,11 @@ cdef class Supply:
         reading.is_unlike = streams != streams_before
         if is_lost:
             self.exports.lose_sight(time, streams)
-            found.append(Notice(time, "source_silent"))
+            found.append(PendingWarning(time, "source_silent"))
         if self.watches_exports and not reading.is_derived:
             if reading.grid + reading.solar + reading.battery < -max(EXPORT_WATTS, EXPORT_DOUBTS * reading.doubt):
-                if self.exports.note(time, min(time - self.time, self.grid.pace.cadence, 300) * (self.time > 0), streams):
-                    found.append(Notice(time, "unmeasured_supply"))
+                if self.exports.note(time, min(time - self.time, self.grid.reading.cadence, 300) * (self.time > 0), streams):
+                    found.append(PendingWarning(time, "unmeasured_supply"))
                     for listener in self.grid.listeners:
                         (<Listener>listener).on_doubt(<int64_t>max((time - DAWN_S) / 60, 0.0))
         reading.is_blind = self.watches_exports and self.exports.is_blind(time, streams)
@@ -204,10 +204,10 @@ cdef class Supply:
         if state["exports"] is not None:
             self.exports.restore(state["exports"])
         self.waiting, self.joined, self.deliveries = [], 0, 0
-        for row in state["waiting"][:MOST_WAITING]:
+        for row in state["waiting"][:MAX_WAITING]:
             each = Joined.__new__(Joined)
             each.time, each.grid, each.trust, each.is_derived = row["time"], row["grid"], row["trust"], row["is_derived"]
-            each.delivery = -whole(row["waited"])
+            each.delivery = -as_count(row["waited"])
             if "solar" in row and self.joined == len(self.waiting):
                 each.solar, each.battery, each.change, each.doubt = row["solar"], row["battery"], row["change"], row["doubt"]
                 each.blur, each.is_unlike = row["blur"], row["is_unlike"]

@@ -6,7 +6,7 @@ cdef struct Flows:
     double imported, exported, solar, battery
 
 
-cdef struct Pace:
+cdef struct ReadingContext:
     # How a meter's readings come.
     double cadence  # seconds for which one holds
     double hold  # the longest silence that is no gap
@@ -25,8 +25,8 @@ cdef struct Pace:
 cdef class Listener:
     cdef public bint has_found
 
-    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1
-    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1
+    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1
     cdef int on_break(self, list found) except -1
     cdef int on_rewind(self, int64_t minute) except -1
     cdef int on_doubt(self, int64_t minute) except -1

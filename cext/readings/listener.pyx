@@ -6,10 +6,10 @@ from edge_agent.model.findings import Minute
 cdef class Listener:
     """The part of a detector that runs on every reading or minute. `has_found` is set when it tells of anything."""
 
-    cdef int on_reading(self, double time, double watts, const Pace* pace, list found) except -1:
+    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
         return 0
 
-    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
         return 0
 
     cdef int on_break(self, list found) except -1:
@@ -30,8 +30,8 @@ cdef class Listener:
         return 0
 
 
-cdef class MinuteTeller(Listener):
+cdef class MinuteEmitter(Listener):
     """Passes the minutes on to detectors that have no compiled part."""
 
-    cdef int on_minute(self, int64_t minute, double watts, const Pace* pace, list found) except -1:
-        return 0 if pace.is_blind else self.tell(Minute(60.0 * minute, watts), found)
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
+        return 0 if reading.is_blind else self.tell(Minute(60.0 * minute, watts), found)

@@ -21,7 +21,7 @@ cdef class Joined:
 
 
 @cython.final
-cdef class Steadier:
+cdef class RampFilter:
     cdef double load, drift, variance, roughness, away_since
     cdef double slopes[2]
 

@@ -4,14 +4,14 @@ from ..checks cimport check_reading
 
 cdef double SHARP_NOISES = 7, SHARP_WATTS = 32, ROUGHNESS_RATE = 0.5, ROUGHNESS_WEIGHT = 1.5
 cdef double ANSWER_SHARE = 1 / 6.0  # of a jump, as roughness: a battery answers it almost as sharply
-cdef double LEVEL_DOUBTS = 4, LEAST_DOUBT = 2.2, LEAST_WATTS = 30
+cdef double LEVEL_DOUBTS = 4, MIN_DOUBT = 2.2, MIN_WATTS = 30
 cdef double PLAIN_WATTS = 70  # beyond the bound, for a change that need not last
 cdef double LASTING_BLURS = 0.5, LATER_DOUBTS = 2.4
 cdef double WANDER = 0.7, JUMP_VARIANCE = 6, UNKNOWN = 1e12
 
 
 @cython.final
-cdef class Steadier:
+cdef class RampFilter:
     """The house's load as the step finder may see it: it moves only as a switch would move it.
 
     Clouds ramp and switches jump, so a jump that stands out from its neighbours is the house's. So is
@@ -49,9 +49,9 @@ cdef class Steadier:
 
     cdef void weigh(self, Joined now, Joined second, Joined third) noexcept:
         """A Kalman filter on the level, which starts afresh where that has moved."""
-        cdef double offset = house(now) - self.load, variance = (now.doubt + LEAST_DOUBT) * (now.doubt + LEAST_DOUBT)
+        cdef double offset = house(now) - self.load, variance = (now.doubt + MIN_DOUBT) * (now.doubt + MIN_DOUBT)
         cdef double bound = LEVEL_DOUBTS * sqrt(self.variance + variance)
-        if fabs(offset) <= max(bound, LEAST_WATTS):
+        if fabs(offset) <= max(bound, MIN_WATTS):
             self.variance += WANDER
             self.drift, self.away_since = offset * self.variance / (self.variance + variance), 0
             self.variance *= variance / (self.variance + variance)

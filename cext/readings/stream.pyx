@@ -1,21 +1,21 @@
 cimport cython
 from cpython.array cimport array
 from libc.math cimport fabs, log
-from ..checks cimport check_reading, whole
+from ..checks cimport check_reading, as_count
 
 import numpy as np
 
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S
+from edge_agent.model.readings import MAX_STEP_CADENCE_S
 
 cdef enum:
-    MOST_SAMPLES = 50_000
+    MAX_SAMPLES = 50_000
     KEPT_BEHIND = 80
     MEAN_POINTS = 12
     BENDS_KEPT = 12
     EARLIEST_LAG = 2  # the place of "no lag"
     LESSONS_KEPT = 2000
 
-cdef double SLOWEST = SLOWEST_FOR_STEPS_S
+cdef double SLOWEST = MAX_STEP_CADENCE_S
 # The doubt between samples, as shares of how the curve bends there and has bent of late.
 cdef double BEND_SHARE = 0.085, USUAL_BEND_SHARE = 0.06, AT_SAMPLE_SHARE = 0.23
 cdef double UNSEEN_SHARE = 0.01  # of its power, for each second beyond the last sample
@@ -45,8 +45,8 @@ cdef class Stream:
                 return False
             del self.times[count:], self.watts[count:]  # those were stamped by a wrong clock
             self.head = min(self.head, max(count - 1, 0))
-        if count >= MOST_SAMPLES:
-            del self.times[:MOST_SAMPLES // 8], self.watts[:MOST_SAMPLES // 8]
+        if count >= MAX_SAMPLES:
+            del self.times[:MAX_SAMPLES // 8], self.watts[:MAX_SAMPLES // 8]
             self.head = 0
         self.times.append(time)
         self.watts.append(watts)
@@ -167,10 +167,10 @@ cdef class Stream:
             self.add(time, watts, time, False)
         for watts in [*state["guesses"], *state["misfits"], state["value"]]:
             check_reading(0, watts)
-        if not len(self.times) or whole(state["best"]) >= GUESSES:
+        if not len(self.times) or as_count(state["best"]) >= GUESSES:
             raise ValueError("a stream is not valid")
         self.guesses, self.misfits, self.best = state["guesses"], state["misfits"], state["best"]
-        self.lessons, self.value = whole(state["lessons"]), state["value"]
+        self.lessons, self.value = as_count(state["lessons"]), state["value"]
         self.is_fresh, self.is_held = state["is_fresh"], state["is_held"]
 
 

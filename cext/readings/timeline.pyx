@@ -1,27 +1,27 @@
 cimport cython
 from libc.math cimport isnan
 from libc.stdint cimport int64_t
-from ..checks cimport LATEST_TIME, check_reading, whole
+from ..checks cimport MAX_EPOCH_S, check_reading, as_count
 from .grid cimport MinuteGrid, SLOWEST_CADENCE, SURE
-from .fingerprints cimport SEEN, UNDECIDED, UNMARKED, UNSEEN, Marks, Verdict
-from .house_load cimport Supply
+from .fingerprints cimport SEEN, UNDECIDED, UNMARKED, UNSEEN, ReadingFingerprints, Verdict
+from .house_load cimport HouseLoad
 
-from edge_agent.model.findings import SetBack
+from edge_agent.model.findings import ClockSetBack
 
 cdef enum:
     WITNESSES = 6
     LAST_WITNESSES = 3  # of a leap of over a day, when no more will come
     STRIKES = 2
-    MOST_AHEAD = 2000
-    MOST_BEHIND = 7500  # two hours at one a second, which the hours' marks may need
+    MAX_AHEAD = 2000
+    MAX_BEHIND = 7500  # two hours at one a second, which the hours' marks may need
 
 cdef enum:  # as Dating in model/readings.py
     UNKNOWN = 0
     RIGHT = 1
     EARLY = 2
 
-cdef double DAY = 86_400, PROBATION_S = 600, LEAST_SET_BACK_S = 120
-cdef double LEAP_CADENCES = 5, LEAST_LEAP_S = 10
+cdef double DAY = 86_400, PROBATION_S = 600, MIN_SET_BACK_S = 120
+cdef double LEAP_CADENCES = 5, MIN_LEAP_S = 10
 
 
 @cython.final
@@ -34,8 +34,8 @@ cdef class Timeline:
     """
 
     cdef MinuteGrid grid
-    cdef Supply supply
-    cdef Marks marks
+    cdef HouseLoad supply
+    cdef ReadingFingerprints marks
     cdef readonly double newest
     cdef double newest_watts
     cdef public int64_t late, stray
@@ -54,18 +54,18 @@ cdef class Timeline:
     cdef int trust, dating
     cdef bint is_derived, redelivered
 
-    def __cinit__(self, Supply supply not None):
-        self.supply, self.grid, self.marks = supply, supply.grid, Marks()
+    def __cinit__(self, HouseLoad supply not None):
+        self.supply, self.grid, self.marks = supply, supply.grid, ReadingFingerprints()
         self.newest, self.behind_time, self.ahead, self.behind, self.found = -1, -1, [], [], []
         self.resent, self.last_time = [], -1
 
     @property
     def cadence(self):
-        return self.grid.pace.cadence
+        return self.grid.reading.cadence
 
     @property
     def is_quick(self):
-        return self.grid.pace.is_quick
+        return self.grid.reading.is_quick
 
     @property
     def flows(self):
@@ -125,7 +125,7 @@ cdef class Timeline:
     def finish(self):
         """Count the last reading for one usual interval, in the minutes alone. Nothing may follow."""
         if not isnan(self.grid.time):
-            self.grid.hold_until(self.grid.time + (self.grid.pace.cadence if self.grid.interval_count else 60), [])
+            self.grid.hold_until(self.grid.time + (self.grid.reading.cadence if self.grid.interval_count else 60), [])
             self.grid.close_minute([])
 
     def interrupt(self, bint is_gap):
@@ -136,17 +136,17 @@ cdef class Timeline:
         return found
 
     cdef inline double longest_step(self) noexcept:
-        cdef double step = max(LEAP_CADENCES * self.grid.pace.cadence, LEAST_LEAP_S)
+        cdef double step = max(LEAP_CADENCES * self.grid.reading.cadence, MIN_LEAP_S)
         if self.grid.gap_after or self.grid.is_on_change:
-            return max(self.grid.longest_hold(SURE), LEAST_LEAP_S)
-        return min(step, max(1.75 * self.grid.pace.cadence, 90.0))
+            return max(self.grid.longest_hold(SURE), MIN_LEAP_S)
+        return min(step, max(1.75 * self.grid.reading.cadence, 90.0))
 
     cdef inline int receive(self, double time, double watts) except -1:
         """A broker sends again from some point on. So if the last reading comes again, all before it had come too."""
         if self.redelivered and (self.resent or not self.goes_on(time)):
             self.late += 1
-            if len(self.resent) >= MOST_BEHIND:
-                del self.resent[:MOST_BEHIND // 8]
+            if len(self.resent) >= MAX_BEHIND:
+                del self.resent[:MAX_BEHIND // 8]
             self.resent.append((time, watts))
             if time == self.last_time and watts == self.last_watts:
                 self.resent.clear()
@@ -193,7 +193,7 @@ cdef class Timeline:
 
     cdef take_doubtful(self, double time, double watts):
         cdef int trust = self.trust, dating = self.dating
-        if self.strikes and self.has_lasted(self.behind, LEAST_SET_BACK_S) and not self.ahead:
+        if self.strikes and self.has_lasted(self.behind, MIN_SET_BACK_S) and not self.ahead:
             if time - self.behind_time <= self.longest_step():  # it went back a little, and has caught up
                 self.follow_back()
                 self.trust, self.dating = trust, dating
@@ -214,7 +214,7 @@ cdef class Timeline:
     cdef fill_until(self, double time):
         """The clock is back. What was held belongs in between, if there is just the room for it."""
         cdef list held = self.ahead + self.behind
-        cdef double start = self.newest, step = (time - start) / (len(held) + 1), usual = self.grid.pace.cadence
+        cdef double start = self.newest, step = (time - start) / (len(held) + 1), usual = self.grid.reading.cadence
         cdef bint fits = 0.6 * usual <= step <= 1.25 * usual and not (self.is_repeat and self.behind)
         self.stray += 0 if fits else len(self.ahead)
         self.ahead, self.behind, self.strikes = [], [], 0
@@ -232,7 +232,7 @@ cdef class Timeline:
                 self.stray += 1
         self.ahead.append((time, watts))
         cdef double probation = min(PROBATION_S, (time_of(self.ahead, 0) - self.newest) / 2)
-        if len(self.ahead) >= MOST_AHEAD or self.has_lasted(self.ahead, probation):
+        if len(self.ahead) >= MAX_AHEAD or self.has_lasted(self.ahead, probation):
             self.follow_ahead()
 
     cdef hold_behind(self, double time, double watts):
@@ -247,8 +247,8 @@ cdef class Timeline:
         if (verdict == SEEN and time < self.newest) or (verdict == UNMARKED and self.is_repeat):
             self.behind, self.strikes, self.is_repeat = [], 0, True
             return
-        if len(self.behind) >= MOST_BEHIND:
-            del self.behind[:MOST_BEHIND // 8]
+        if len(self.behind) >= MAX_BEHIND:
+            del self.behind[:MAX_BEHIND // 8]
         self.behind.append((time, watts))
         self.strikes = STRIKES if verdict == UNMARKED else min(self.strikes + (verdict == UNSEEN), STRIKES)
         if self.strikes == STRIKES and self.has_lasted(self.behind, PROBATION_S):
@@ -269,7 +269,7 @@ cdef class Timeline:
         self.stray += len(self.ahead)
         self.ahead, self.behind, self.strikes, self.is_repeat = [], [], 0, False
         self.supply.release(self.tell, self.messages, True)
-        self.found.append(SetBack(self.newest, time_of(held, 0)))
+        self.found.append(ClockSetBack(self.newest, time_of(held, 0)))
         self.grid.rewind(time_of(held, 0))
         self.newest, self.supply.time = -1, 0
         self.pass_on()
@@ -302,15 +302,15 @@ cdef class Timeline:
         ahead = [(float(time), float(watts)) for time, watts in state["ahead"]]
         behind = [(float(time), float(watts)) for time, watts in state["behind"]]
         resent = [(float(time), float(watts)) for time, watts in state["resent"]]
-        if not -1 <= state["newest"] < LATEST_TIME or whole(state["strikes"]) > STRIKES:
+        if not -1 <= state["newest"] < MAX_EPOCH_S or as_count(state["strikes"]) > STRIKES:
             raise ValueError("the timeline is not valid")
         for time, watts in ahead + behind + resent:
             check_reading(time, watts)
         self.grid.restore(state)
         self.marks.restore(state)
         self.newest, self.newest_watts = state["newest"], state["newest_watts"]
-        self.ahead, self.behind = [each for each in ahead if each[0] > self.newest][:MOST_AHEAD], behind[:MOST_BEHIND]
-        self.resent = resent[:MOST_BEHIND]
+        self.ahead, self.behind = [each for each in ahead if each[0] > self.newest][:MAX_AHEAD], behind[:MAX_BEHIND]
+        self.resent = resent[:MAX_BEHIND]
         self.last_time, self.last_watts = state["last"]
         self.ahead_trust, self.is_early = state["ahead_trust"], state["is_early"]
         self.behind_time, self.strikes, self.is_repeat = state["behind_time"], state["strikes"], state["is_repeat"]

@@ -7,10 +7,10 @@ from .finder cimport Finder, Span, Transition, span, step_watts
 from .screen cimport HALF, Screen, screen_cycle
 from .transition cimport contrast, examine, switched_volt_amps, switched_watts
 
-from edge_agent.model.findings import CycleTrace, Swing, TestTrace
+from edge_agent.model.findings import CycleTrace, Fluctuation, KfdaTrace
 
 cdef enum:
-    MOST_DOUBTS = 16
+    MAX_DOUBTS = 16
     SHORT_WINDOW = 16
     LONGEST_SECTION = 600
     LONGEST_LULL = 4  # calm splits inside one transition, as at the top of an inrush
@@ -18,7 +18,7 @@ cdef enum:
 
 cdef double MERGE_S = 0.36  # movement this soon after an onset belongs to it
 cdef double SETTLE_S = 0.3, LONG_WINDOW_S = 1.6
-cdef double SURE_STATISTIC = 100, LEAST_STATISTIC = 20
+cdef double SURE_STATISTIC = 100, MIN_STATISTIC = 20
 cdef double SWAP_STEPS = 2.5  # least steps of reactive and harmonic change that make a swap
 cdef double TAIL_SHARE = 0.03, TAIL_MARGIN = 1.25
 cdef double FLUCTUATION_LEAST_S = 1, FLUCTUATION_LULL_S = 3, FLUCTUATION_LONGEST_S = 600
@@ -48,7 +48,7 @@ cdef class AdaptiveFinder(Finder):
     cdef Span section
     cdef bint is_open
     cdef float tail
-    cdef Doubt doubts[MOST_DOUBTS]
+    cdef Doubt doubts[MAX_DOUBTS]
     cdef int doubt_count
     cdef Fluctuation fluctuation
     cdef int64_t steady_from, calm_from  # the end of the last event, and of the last section
@@ -104,7 +104,7 @@ cdef class AdaptiveFinder(Finder):
     cdef int trace_test(self, Transition* step, double threshold) except -1 nogil:
         if self.trace is not None:
             with gil:
-                self.trace.append(TestTrace(step.onset, step_watts(step), step.statistic, threshold))
+                self.trace.append(KfdaTrace(step.onset, step_watts(step), step.statistic, threshold))
         return 0
 
     cdef int settle(self) except -1 nogil:
@@ -138,16 +138,16 @@ cdef class AdaptiveFinder(Finder):
             return 0
         cdef double watts = switched_watts(&step), noise = self.screen.limit[0] * step.after.volts
         cdef bint separate = step.statistic > SURE_STATISTIC and watts > max(self.least_watts, 2 * noise)
-        cdef bint large = step.statistic > LEAST_STATISTIC / 2 and watts > max(4 * self.least_watts, 8 * noise)
+        cdef bint large = step.statistic > MIN_STATISTIC / 2 and watts > max(4 * self.least_watts, 8 * noise)
         if separate or large:
-            self.trace_test(&step, LEAST_STATISTIC / 2 if large else SURE_STATISTIC)
+            self.trace_test(&step, MIN_STATISTIC / 2 if large else SURE_STATISTIC)
             while self.doubt_count:
                 self.resolve_doubt(step.moving.start)
             return self.accept(&step, False)
         if watts < 0.6 * self.least_watts and switched_volt_amps(&step) < SWAP_STEPS * self.least_watts:
             self.trace_test(&step, SURE_STATISTIC)
             return self.note_fluctuation(self.section, 2)
-        if self.doubt_count == MOST_DOUBTS:
+        if self.doubt_count == MAX_DOUBTS:
             self.resolve_doubt(step.moving.start)
         self.doubts[self.doubt_count].cycles = step.moving
         self.doubts[self.doubt_count].noise_watts = noise
@@ -165,9 +165,9 @@ cdef class AdaptiveFinder(Finder):
         if doubt.cycles.start >= self.first + 2 * SHORT_WINDOW and not self.has_better_rival(doubt.cycles, usable):
             if examine(self, &step, self.screen.jitter, doubt.cycles, usable, self.long_window):
                 is_step = switched_watts(&step) > max(self.least_watts, 0.75 * doubt.noise_watts)
-                self.trace_test(&step, LEAST_STATISTIC if is_step else SURE_STATISTIC)
+                self.trace_test(&step, MIN_STATISTIC if is_step else SURE_STATISTIC)
                 if is_step:
-                    if step.statistic > LEAST_STATISTIC:
+                    if step.statistic > MIN_STATISTIC:
                         return self.accept(&step, False)
                 elif step.statistic > SURE_STATISTIC and switched_volt_amps(&step) > SWAP_STEPS * self.least_watts:
                     return self.accept(&step, True)
@@ -217,5 +217,5 @@ cdef class AdaptiveFinder(Finder):
         self.fluctuation.swing = 0
         if ended.swing and ended.cycles.stop - ended.cycles.start >= FLUCTUATION_LEAST_S * self.cycles_a_second:
             with gil:
-                self.found.append(Swing(ended.start, ended.end, self.at(self.count - 1).end, ended.swing))
+                self.found.append(Fluctuation(ended.start, ended.end, self.at(self.count - 1).end, ended.swing))
         return 0

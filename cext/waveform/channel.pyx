@@ -7,10 +7,10 @@ from .cycle cimport Cycle, FEATURES
 from .demodulator cimport Demodulator, LOCKED, NEED_SAMPLES, Outcome, check_lengths
 from .finder cimport Finder, HISTORY
 
-from edge_agent.model.findings import Second, Trouble
+from edge_agent.model.findings import SecondMean, SignalProblem
 
 cdef enum:
-    MOST_SKIPPED = 10  # cycles without lock that a transition may span
+    MAX_SKIPPED = 10  # cycles without lock that a transition may span
     CLIPPED_CYCLES = 3
     WIRING_CYCLES = 3
 
@@ -118,9 +118,9 @@ cdef class Channel:
                     break
                 if outcome == LOCKED:
                     self.take_cycle(&cycle)
-                elif self.skipped <= MOST_SKIPPED:
+                elif self.skipped <= MAX_SKIPPED:
                     self.skipped += 1
-                    if self.skipped > MOST_SKIPPED:
+                    if self.skipped > MAX_SKIPPED:
                         self.finder.settle()
                         self.finder.first = self.finder.count
             if self.demodulator.position() == self.second_end:
@@ -171,12 +171,12 @@ cdef class Channel:
         self.exporting_seconds = self.exporting_seconds + 1 if watts < -20 else 0
         with gil:
             if self.seconds is not None:
-                self.seconds.append(Second(self.second, watts))
+                self.seconds.append(SecondMean(self.second, watts))
             if self.clipped_amps >= CLIPPED_CYCLES:
                 self.warn_rarely(0, "current_clipped")
             if self.clipped_volts >= CLIPPED_CYCLES:
                 self.warn_rarely(1, "voltage_clipped")
-            if not self.second_cycles and self.skipped > MOST_SKIPPED:
+            if not self.second_cycles and self.skipped > MAX_SKIPPED:
                 self.warn_rarely(2, "no_mains")
             if self.exporting_seconds >= 2 and not (self.has_consumed or self.warned_reversed):
                 self.warned_reversed = True
@@ -190,4 +190,4 @@ cdef class Channel:
             self.warn(code)
 
     cdef warn(self, str code):
-        self.finder.found.append(Trouble(self.second * self.demodulator.rate, self.second_end, code))
+        self.finder.found.append(SignalProblem(self.second * self.demodulator.rate, self.second_end, code))

@@ -3,7 +3,7 @@ from libc.math cimport M_PI, M_SQRT2, NAN, atan2, cos, fabs, fabsf, isnan, remai
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memmove
-from ..checks cimport zeroed
+from ..checks cimport allocate_zeroed
 from .cycle cimport Cycle, FEATURES
 
 import numpy as np
@@ -11,9 +11,9 @@ import numpy as np
 cdef double LOWEST_HZ = 44, HIGHEST_HZ = 66
 cdef double LOCK_RADIANS = 0.01, UNLOCK_RADIANS = 0.15
 cdef double TABLE_TOLERANCE = 5e-5  # of the frequency; the fundamental leaks into harmonics by as much
-cdef double LEAST_VOLT_AMPS = 2, SLOW_TURN = 0.003  # of a cycle in each
-cdef int MOST_STRAYS = 50
-cdef double LEAST_VOLTS = 1e-3, MOST_VOLTS = 1e7, MOST_AMPS = 1e7
+cdef double MIN_VOLT_AMPS = 2, SLOW_TURN = 0.003  # of a cycle in each
+cdef int MAX_STRAYS = 50
+cdef double MIN_VOLTS = 1e-3, MAX_VOLTS = 1e7, MAX_AMPS = 1e7
 
 
 @cython.final
@@ -36,14 +36,14 @@ cdef class Demodulator:
             raise ValueError(f"the mains frequency must be 45 to 65 Hz, not {mains_hz:g}")
         if not (0 < fabs(volts_scale) < 1e9 and 0 < fabs(amps_scale) < 1e9 and fabs(lag) <= 7):
             raise ValueError("scales must be finite and not zero, and the phase angle within a turn")
-        if not -1 <= stated_volts < MOST_VOLTS:
+        if not -1 <= stated_volts < MAX_VOLTS:
             raise ValueError("the stated voltage is out of range")
         self.mixer, self.stated_volts = choose_mixer(portable), stated_volts
         self.rate, self.period, self.lag = rate, rate / mains_hz, lag
         self.volts_scale, self.amps_scale = volts_scale, amps_scale
         self.stride = ((<int>(rate / LOWEST_HZ) + (BLOCKS + 1) * LANES) // 16 + 1) * 16
         self.capacity = 3 * self.stride
-        self.memory = <float*>zeroed(2 * (self.capacity + LANES) + (2 + FEATURES) * self.stride + 16, sizeof(float))
+        self.memory = <float*>allocate_zeroed(2 * (self.capacity + LANES) + (2 + FEATURES) * self.stride + 16, sizeof(float))
         self.table = self.memory + (-(<size_t>self.memory // sizeof(float)) & 15)  # on a cache line
         self.weights = self.table + FEATURES * self.stride
         self.weighted = self.weights + self.stride
@@ -99,10 +99,10 @@ cdef class Demodulator:
         cdef double size = sqrt(real * real + imaginary * imaginary), volts = M_SQRT2 * size / period
         cdef double mean = sums.volts_sum / period
         cdef bint mains = (
-            volts * fabs(self.volts_scale) > LEAST_VOLTS and volts * volts > 0.5 * (sums.volts_squared / period - mean * mean)
+            volts * fabs(self.volts_scale) > MIN_VOLTS and volts * volts > 0.5 * (sums.volts_squared / period - mean * mean)
         )
         cdef double amps = sqrt(sums.amps_squared / period) * fabs(self.amps_scale)
-        if not (mains and amps < MOST_AMPS and volts * fabs(self.volts_scale) < MOST_VOLTS):
+        if not (mains and amps < MAX_AMPS and volts * fabs(self.volts_scale) < MAX_VOLTS):
             self.advance(fraction + period, offset)
             self.since_centre, self.locked = NAN, False
             return UNLOCKED
@@ -134,18 +134,18 @@ cdef class Demodulator:
         cdef double gained = remainder(angle - self.last_angle, 2 * M_PI) / (2 * M_PI)
         cdef double volts = self.stated_volts if self.stated_volts > 0 else 230 if self.rate / period < 55 else 120
         cdef bint is_clear = (
-            amps * fabs(self.amps_scale) * volts > LEAST_VOLT_AMPS
+            amps * fabs(self.amps_scale) * volts > MIN_VOLT_AMPS
             and amps * amps > 0.1 * (sums.amps_squared / period - mean * mean)
         )
         cycle.start = (self.first + offset) + fraction
         cycle.end = cycle.start + period
         self.advance(fraction + period, offset)
         self.last_angle = angle if is_clear else NAN
-        if not sqrt(sums.amps_squared / period) * fabs(self.amps_scale) < MOST_AMPS:
+        if not sqrt(sums.amps_squared / period) * fabs(self.amps_scale) < MAX_AMPS:
             return UNLOCKED
         if is_clear and not isnan(gained):
             self.strays = self.strays + 1 if fabs(gained) > SLOW_TURN else 0
-            self.locked = self.strays < MOST_STRAYS if self.locked else self.strays == 0
+            self.locked = self.strays < MAX_STRAYS if self.locked else self.strays == 0
             self.period *= 1 - (0.05 * min(max(gained, -SLOW_TURN), SLOW_TURN) if self.locked else 0.5 * gained)
             self.period = min(max(self.period, self.rate / HIGHEST_HZ), self.rate / LOWEST_HZ)
         if is_clear and not self.locked:

@@ -3,17 +3,17 @@ from libc.math cimport copysign, fabs, hypot, rint
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memset
-from ..checks cimport zeroed
+from ..checks cimport allocate_zeroed
 from .cycle cimport Cycle, FEATURES
 
-from edge_agent.model.findings import Shift
+from edge_agent.model.findings import WaveformStep
 
 
 cdef class Finder:
     """What both methods share: recent cycles, and the form of what they find."""
 
     def __cinit__(self):
-        self.history = <Cycle*>zeroed(HISTORY, sizeof(Cycle))
+        self.history = <Cycle*>allocate_zeroed(HISTORY, sizeof(Cycle))
         self.found = []
 
     def __dealloc__(self):
@@ -68,7 +68,7 @@ cdef class Finder:
                 )
                 for k in range(0, FEATURES, 2)
             ]
-            self.found.append(Shift(
+            self.found.append(WaveformStep(
                 step.onset, max(end, step.onset), self.at(self.count - 1).end, is_swap,
                 volts, watts, step.before.active_amps * step.before.volts, energy, peak, step.statistic, change, harmonics,
             ))

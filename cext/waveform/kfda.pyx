@@ -11,10 +11,10 @@ cdef double fisher_ratio(const Points* points, double sigma, double gamma) noexc
     With Gram matrix K, class weights m and the centring matrix P, and b = P K m, this is
     (m'K m - b'(P K P + n gamma I)^-1 b) / gamma.
     """
-    cdef double gram[MOST_POINTS][MOST_POINTS]
-    cdef double class_means[2][MOST_POINTS]  # of each row of the Gram matrix
+    cdef double gram[MAX_POINTS][MAX_POINTS]
+    cdef double class_means[2][MAX_POINTS]  # of each row of the Gram matrix
     cdef double block_means[2][2]
-    cdef double b[MOST_POINTS]
+    cdef double b[MAX_POINTS]
     cdef int i, j, k, side, left = points.left, n = points.left + points.right
     cdef double total, difference, scale = -0.5 / (sigma * sigma)
     for i in range(n):
@@ -58,7 +58,7 @@ cdef double fisher_ratio(const Points* points, double sigma, double gamma) noexc
 def kfda_statistic(const double[:, :] left not None, const double[:, :] right not None, double sigma, double gamma):
     cdef Points points
     cdef int i, k
-    if not (1 <= left.shape[0] <= MOST_POINTS // 2 and 1 <= right.shape[0] <= MOST_POINTS // 2):
+    if not (1 <= left.shape[0] <= MAX_POINTS // 2 and 1 <= right.shape[0] <= MAX_POINTS // 2):
         raise ValueError("each class takes 1 to 16 points")
     if not (left.shape[1] == right.shape[1] <= FEATURES and sigma > 0 and gamma > 0):
         raise ValueError("points need the same 22 or fewer features; sigma and gamma must be positive")

@@ -4,10 +4,10 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy
 from .cycle cimport Cycle, FEATURES
 from .finder cimport Finder, HISTORY, Level, Span, Transition, span, step_volts, step_watts
-from .kfda cimport MOST_POINTS, Points, fisher_ratio
+from .kfda cimport MAX_POINTS, Points, fisher_ratio
 
 cdef enum:
-    LEAST_WINDOW = 3
+    MIN_WINDOW = 3
 
 cdef double KERNEL_WIDTHS = 4  # sigma, in spreads of the points
 cdef double NOISE_SHARE = 0.0007  # of the standing current: real loads are no steadier
@@ -17,9 +17,9 @@ cdef bint examine(
     Finder finder, Transition* step, const float* jitter, Span cycles, Span usable, int window
 ) noexcept nogil:
     """Measure what changed among `cycles`, with `window` cycles a side. False if there are too few."""
-    cycles.stop = min(cycles.stop, usable.stop - LEAST_WINDOW)
-    cycles.start = min(max(cycles.start, usable.start + LEAST_WINDOW), cycles.stop)
-    if cycles.start < usable.start + LEAST_WINDOW:
+    cycles.stop = min(cycles.stop, usable.stop - MIN_WINDOW)
+    cycles.start = min(max(cycles.start, usable.start + MIN_WINDOW), cycles.stop)
+    if cycles.start < usable.start + MIN_WINDOW:
         return False
     cdef Span before = span(max(usable.start, cycles.start - window), cycles.start)
     cdef Span after = span(max(cycles.stop, usable.stop - window), usable.stop)
@@ -59,7 +59,7 @@ cdef void place(Finder finder, Transition* step, const float* jitter, Span befor
         noise_after += (progress[i] - 1) ** 2 / (after.stop - after.start)
 
     # The one sharp step that fits best, with overshoot either way counted as "changed"...
-    cdef int earliest = max(start - 1, <int>LEAST_WINDOW)
+    cdef int earliest = max(start - 1, <int>MIN_WINDOW)
     cdef int edge = earliest
     cdef double cost = 0, least = 0
     for i in range(earliest, stop):
@@ -106,7 +106,7 @@ cdef int gather(Finder finder, Points* points, int row, Span cycles) noexcept no
     """Add a side's cycles as points; a long side is averaged down, which also cancels ripple."""
     cdef Level level
     cdef int i, length = cycles.stop - cycles.start
-    cdef int count = min(length, <int>MOST_POINTS // 2)
+    cdef int count = min(length, <int>MAX_POINTS // 2)
     for i in range(count):
         finder.measure(span(cycles.start + i * length // count, cycles.start + (i + 1) * length // count), &level)
         memcpy(points.rows[row + i], level.amps, sizeof(level.amps))

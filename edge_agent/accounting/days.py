@@ -48,29 +48,29 @@ def _day(zone: tzinfo, number: int) -> Day:
     return Day(number, max(start, 0), end)
 
 
-class Share(NamedTuple):
+class DailyShare(NamedTuple):
     day: int
     appliance: str
     wh: float
 
 
-def shares_of(run: ApplianceRun, zone: tzinfo) -> Iterator[Share]:
+def shares_of(run: ApplianceRun, zone: tzinfo) -> Iterator[DailyShare]:
     """A run that passes midnight is divided by time."""
     start, end = run.time.timestamp(), run.end_time.timestamp()
     at = start
     while at < end:
         day = day_of(zone, at)
         until = min(day.end, end) if day.end > at else end
-        yield Share(day.number, run.appliance, run.energy_wh * (until - at) / (end - start))
+        yield DailyShare(day.number, run.appliance, run.energy_wh * (until - at) / (end - start))
         at = until
 
 
-class Label(NamedTuple):
+class ApplianceLabel(NamedTuple):
     name: str | None = None
     kind: str | None = None
 
 
-class Tally(NamedTuple):
+class UsageTotals(NamedTuple):
     """All that is stored of an appliance."""
 
     name: str | None = None
@@ -82,7 +82,7 @@ class Tally(NamedTuple):
     shape: Sequence[float] = ()
 
 
-class Runs(NamedTuple):
+class RunColumns(NamedTuple):
     """In columns, as a year of them would take megabytes as objects."""
 
     appliance: NDArray[np.str_]
@@ -90,25 +90,25 @@ class Runs(NamedTuple):
     end: NDArray[np.float64]
     wh: NDArray[np.float64]
 
-    def only(self, which: NDArray[np.intp] | NDArray[np.bool_]) -> "Runs":
-        return Runs._make(column[which] for column in self)
+    def only(self, which: NDArray[np.intp] | NDArray[np.bool_]) -> "RunColumns":
+        return RunColumns._make(column[which] for column in self)
 
 
-class Usage:
+class DailyUsage:
     """One meter's days."""
 
     def __init__(self, zone: tzinfo = UTC) -> None:
         self._zone = zone
         self.totals: dict[int, DayTotal] = {}
         self.shares: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
-        self.labels: dict[str, Label] = {}
+        self.labels: dict[str, ApplianceLabel] = {}
 
     def add_totals(self, totals: Iterable[DayTotal]) -> None:
         self.totals |= {total.day: total for total in totals}
 
     def add(self, message: Message) -> None:
         if isinstance(message, ApplianceRun):
-            self.labels[message.appliance] = Label(message.appliance_name, message.kind)
+            self.labels[message.appliance] = ApplianceLabel(message.appliance_name, message.kind)
             for day, appliance, wh in shares_of(message, self._zone):
                 self.shares[appliance][day] += wh
         elif isinstance(message, ApplianceChange) and message.into and message.appliance in self.shares:

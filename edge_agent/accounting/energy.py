@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edge_agent.accounting.days import ALWAYS_ON, REST, Label, Runs, Usage
+from edge_agent.accounting.days import ALWAYS_ON, REST, ApplianceLabel, DailyUsage, RunColumns
 from edge_agent.accounting.prices import PriceSettings
-from edge_agent.model.readings import Curve
+from edge_agent.model.readings import PowerSeries
 from edge_agent.model.text import as_cell
 
 PERIODS = {"day": 14, "week": 12, "month": 12}  # and how many are given by default
 
 
-class Day(NamedTuple):
+class PricedDay(NamedTuple):
     kwh: dict[str, float]
     costs: dict[str, float]
     flows: dict[str, float]
@@ -37,20 +37,20 @@ def midnight(day: date, zone: tzinfo) -> float:
 
 
 @dataclass
-class Books:
-    usage: Usage
-    half_hours: Curve
-    runs: Runs
+class EnergyReport:
+    usage: DailyUsage
+    half_hours: PowerSeries
+    runs: RunColumns
     """With `half_hours`, empty unless the price depends on the hour."""
     hidden: Collection[str]
     price: PriceSettings
     zone: tzinfo
 
-    def days(self) -> dict[date, Day]:
+    def days(self) -> dict[date, PricedDay]:
         days, listed = {}, list(self.usage.by_day())
         starts = np.array([midnight(day, self.zone) for day, _ in listed])
         times, watts = self.half_hours
-        usual = self._mean_prices(starts, Runs(np.full(len(times), ""), times, times + 1800, watts / 2))
+        usual = self._mean_prices(starts, RunColumns(np.full(len(times), ""), times, times + 1800, watts / 2))
         own = self._mean_prices(starts, self.runs)
         even = float(self.price.at(np.arange(86_400.0 + 900, 2 * 86_400, 1800), self.zone).mean())
         flow_names = list(self.usage.flows(listed[0][0])) if listed else []
@@ -68,10 +68,12 @@ class Books:
             costs[REST] = price * sum(kwh.values()) - sum(cost for key, cost in costs.items() if key != REST)
             flows = {name: getattr(total, f"{name}_wh") / 1000 for name in flow_names}
             bought = flows.get("import", sum(kwh.values()) if not flows else 0)
-            days[day] = Day(kwh, costs, flows, price * bought - self.price.export_per_kwh * flows.get("export", 0))
+            days[day] = PricedDay(
+                kwh, costs, flows, price * bought - self.price.export_per_kwh * flows.get("export", 0)
+            )
         return days
 
-    def _mean_prices(self, starts: Any, uses: Runs) -> dict[tuple[str, int], float]:
+    def _mean_prices(self, starts: Any, uses: RunColumns) -> dict[tuple[str, int], float]:
         """By appliance and day, weighted by energy."""
         if not (len(uses.wh) and len(starts)):
             return {}
@@ -86,8 +88,10 @@ class Books:
         }
 
 
-def by_period(days: Mapping[date, Day], by: str, last: date, count: int, *, has_price: bool) -> list[dict[str, Any]]:
-    grouped: dict[date, list[tuple[date, Day]]] = defaultdict(list)
+def by_period(
+    days: Mapping[date, PricedDay], by: str, last: date, count: int, *, has_price: bool
+) -> list[dict[str, Any]]:
+    grouped: dict[date, list[tuple[date, PricedDay]]] = defaultdict(list)
     for day, figures in days.items():
         grouped[period_start(day, by)].append((day, figures))
     rows = []
@@ -122,7 +126,7 @@ def _added(rows: list[dict[str, float]]) -> dict[str, float]:
     return {key: round(value, 4) for key, value in sums.items()}
 
 
-def as_csv(days: Mapping[date, Day], labels: Mapping[str, Label], *, has_price: bool) -> str:
+def as_csv(days: Mapping[date, PricedDay], labels: Mapping[str, ApplianceLabel], *, has_price: bool) -> str:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(("date", "appliance", "name", "kind", "kwh", "cost"))
     cells = {key: tuple(map(as_cell, label)) for key, label in labels.items()}

@@ -11,7 +11,7 @@ from edge_agent.accounting.days import day_of
 from edge_agent.model.settings import Section
 
 
-class Period(Section):
+class PricePeriod(Section):
     start: time
     end: time
     per_kwh: float
@@ -19,7 +19,7 @@ class Period(Section):
 
 class PriceSettings(Section):
     per_kwh: float | None = None
-    periods: tuple[Period, ...] = Field(default=(), max_length=48)
+    periods: tuple[PricePeriod, ...] = Field(default=(), max_length=48)
     export_per_kwh: float = 0
     currency: str = Field(default="", max_length=8)
 

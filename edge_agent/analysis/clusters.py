@@ -13,8 +13,8 @@ Labels = NDArray[np.intp]
 
 COUNTS = range(2, 10)
 RESTARTS = 20
-MOST_ROUNDS = 100
-MOST_COMPARED = 1500  # the distances take the square of this; other segments join the nearest cluster
+MAX_ROUNDS = 100
+MAX_COMPARED = 1500  # the distances take the square of this; other segments join the nearest cluster
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Clusters:
 def cluster(points: Floats, seed: int = 0) -> Clusters | None:
     """None if there are too few different segments to compare."""
     random = np.random.default_rng(seed)
-    compared = np.sort(random.permutation(len(points))[:MOST_COMPARED])
+    compared = np.sort(random.permutation(len(points))[:MAX_COMPARED])
     sample = points[compared]
     counts = [count for count in COUNTS if count < len(sample) and count <= len(np.unique(sample, axis=0))]
     if not counts:
@@ -85,7 +85,7 @@ def k_medians(points: Floats, count: int, random: np.random.Generator) -> Labels
             away = cdist(points, centres, "cityblock").min(axis=1)
             centres = np.vstack([centres, points[random.choice(len(points), p=away / away.sum())]])
         labels = np.full(len(points), -1)
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             distances = cdist(points, centres, "cityblock")
             if ((nearest := distances.argmin(axis=1)) == labels).all():
                 break

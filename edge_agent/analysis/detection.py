@@ -5,14 +5,14 @@ from itertools import chain
 
 import numpy as np
 
-from edge_agent.accounting.days import Usage, find_zone
+from edge_agent.accounting.days import DailyUsage, find_zone
 from edge_agent.analysis.traces import Traces
-from edge_agent.detectors.waveform.stream import Waveform
+from edge_agent.detectors.waveform.stream import WaveformDetector
 from edge_agent.formats.files.power.pieces import Feeds, by_meter, pieces
 from edge_agent.formats.files.recording import Recording
 from edge_agent.formats.files.waveforms.reader import WaveformFile
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import Content, End
+from edge_agent.model.readings import EndOfRecording, MeterInput
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.parts import Record
 from edge_agent.pipeline.settings import DetectionSettings
@@ -26,15 +26,15 @@ def detect(
     settings: DetectionSettings,
     progress: Progress,
     traces: Traces | None = None,
-    usage: dict[str, Usage] | None = None,
+    usage: dict[str, DailyUsage] | None = None,
 ) -> Iterator[Message]:
     """`usage` gains each meter's days."""
     for name, contents in _contents(recording, settings, progress, traces):
-        record, days = Record(settings.timezone), Usage(find_zone(settings.timezone))
+        record, days = Record(settings.timezone), DailyUsage(find_zone(settings.timezone))
         meter = Meter(name, settings, *[record] * (usage is not None))
         if traces:
-            meter.find(Waveform).on_start = traces.follow
-        for content in chain(contents, [End()]):
+            meter.find(WaveformDetector).on_start = traces.follow
+        for content in chain(contents, [EndOfRecording()]):
             for message in meter.take(content):
                 if usage is not None:
                     days.add(message)
@@ -47,17 +47,17 @@ def detect(
 
 def _contents(
     recording: Recording, settings: DetectionSettings, progress: Progress, traces: Traces | None
-) -> Iterator[tuple[str, Iterator[Content]]]:
+) -> Iterator[tuple[str, Iterator[MeterInput]]]:
     done = 0
 
-    def frames(file: WaveformFile) -> Iterator[Content]:
+    def frames(file: WaveformFile) -> Iterator[MeterInput]:
         for frame in file.frames(settings_scale_volts=scales_volts(settings, file.meter)):
             yield frame
             progress(frame.time - file.start, file.seconds)
             if traces:
                 traces.collect(file.meter)
 
-    def readings(name: str, feeds: Feeds) -> Iterator[Content]:
+    def readings(name: str, feeds: Feeds) -> Iterator[MeterInput]:
         nonlocal done
         for piece in pieces(feeds, READINGS_AT_ONCE):
             yield piece

@@ -17,26 +17,26 @@ from edge_agent.formats.files.power.times.reader import zone_leads
 from edge_agent.formats.files.power.vocabulary import END, TIME, words
 from edge_agent.model.errors import InputError, excerpt
 
-MOST_LABELS = 1_000_000
+MAX_LABELS = 1_000_000
 PHASES = {"a": 1, "b": 2, "c": 3, "1": 1, "2": 2, "3": 3, "l1": 1, "l2": 2, "l3": 3}
 YES, NO = ("1", "true", "yes", ""), ("0", "false", "no")
 
 
 @dataclass(frozen=True, slots=True)
-class Label:
+class EventLabel:
     start: float
     end: float
     required: bool = True
     phase: int | None = None
 
 
-def read_labels(path: Path, origin: float, options: ReadOptions) -> list[Label]:
+def read_labels(path: Path, origin: float, options: ReadOptions) -> list[EventLabel]:
     """Times become seconds since `origin`, the recording's first sample."""
     with naming(path):
         table = open_table(path)
-        rows = [[cell.strip() for cell in row] for row in islice(table.rows(), MOST_LABELS + 1)]
-        if len(rows) > MOST_LABELS:
-            raise InputError(f"it has over {MOST_LABELS:,} rows")
+        rows = [[cell.strip() for cell in row] for row in islice(table.rows(), MAX_LABELS + 1)]
+        if len(rows) > MAX_LABELS:
+            raise InputError(f"it has over {MAX_LABELS:,} rows")
         header, lines = _split_header(rows)
         width = max(len(header), *(len(rows[line]) for line in lines))
         columns = [[(rows[line] + [""] * width)[index] for line in lines] for index in range(width)]
@@ -78,7 +78,7 @@ def read_labels(path: Path, origin: float, options: ReadOptions) -> list[Label]:
             if flag not in YES + NO or (name and name not in PHASES):
                 raise InputError(f"line {line + 1}: required must be 1 or 0, and phase A, B, C or 1, 2, 3")
         return [
-            Label(a, b, flag in YES, PHASES.get(name))
+            EventLabel(a, b, flag in YES, PHASES.get(name))
             for a, b, flag, name in zip(starts, ends, flags, phases, strict=True)
         ]
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from edge_agent.accounting.days import Usage
+from edge_agent.accounting.days import DailyUsage
 from edge_agent.adapters.web import pages
 from edge_agent.adapters.web.marks import as_mark
-from edge_agent.analysis.traces import MOST_METERS, Envelope, Traces
+from edge_agent.analysis.traces import MAX_METERS, Envelope, Traces
 from edge_agent.analysis.usage_report import usage_card
 from edge_agent.model import wording
 from edge_agent.model.messages import Message
 from edge_agent.model.readings import Floats
 
 # With the points of the traces, these keep any page under 5 MB.
-MOST_BYTES = {"alert": 200_000, "lasting": 300_000, "hours": 1_500_000, "on": 400_000, "off": 400_000, "run": 400_000}
-MOST_OTHER_BYTES = 100_000
+MAX_BYTES = {"alert": 200_000, "lasting": 300_000, "hours": 1_500_000, "on": 400_000, "off": 400_000, "run": 400_000}
+MAX_OTHER_BYTES = 100_000
 ROW_BYTES = 110
 ZOOM = "Drag across a chart or click a row to zoom in; double-click a chart to zoom out."
 ADAPTIVE = (
@@ -31,7 +31,7 @@ ADAPTIVE = (
 class Report:
     def __init__(self, name: str) -> None:
         self._name, self.traces = name, Traces()
-        self.usage: dict[str, Usage] = {}
+        self.usage: dict[str, DailyUsage] = {}
         self._marks: list[dict[str, Any]] = []
         self._counts: Counter[str] = Counter()
         self._sizes: Counter[str] = Counter()
@@ -42,7 +42,7 @@ class Report:
         kind = mark["kind"]
         self._counts[message.heading.plural] += 1
         self._sizes[kind] += ROW_BYTES + len(json.dumps([mark["text"], mark["meter"], mark["meter"]]))
-        if self._sizes[kind] <= MOST_BYTES.get(kind, MOST_OTHER_BYTES):
+        if self._sizes[kind] <= MAX_BYTES.get(kind, MAX_OTHER_BYTES):
             self._marks.append(mark)
 
     def html(self) -> str:
@@ -57,7 +57,7 @@ class Report:
             panel["times"] = (panel["times"] - first).round(0 if last - first > 1e6 else 3).tolist()
             panel["options"]["label"] = panel.pop("title")
             cards.append(pages.card(panel["options"]["label"], f'<div id="panel-{index}"></div>', panel.pop("note")))
-        cards += [usage_card(meter, usage) for meter, usage in islice(self.usage.items(), MOST_METERS) if usage.totals]
+        cards += [usage_card(meter, usage) for meter, usage in islice(self.usage.items(), MAX_METERS) if usage.totals]
         marks = sorted(self._marks, key=lambda mark: mark["time"])
         rows = [(_moment(mark["time"]), mark["meter"], mark["kind"], mark.pop("text")) for mark in marks]
         listing = f'<div id="messages">{pages.table(("Time (UTC)", "Meter", "Kind", "What"), rows)}</div>'

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from edge_agent.analysis.labels import Label
+from edge_agent.analysis.labels import EventLabel
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Score:
         }
 
 
-def score(labels: Sequence[Label], times: Sequence[float], tolerance: float) -> Score:
+def score(labels: Sequence[EventLabel], times: Sequence[float], tolerance: float) -> Score:
     """One event to one label, the earliest that it fits. An event on an optional label counts for nothing."""
     ordered = sorted(labels, key=lambda label: label.start)
     starts = [label.start for label in ordered]

@@ -13,7 +13,7 @@ from edge_agent.analysis.segmentation import Segmentation
 from edge_agent.analysis.segments import jsd_contour
 from edge_agent.model import wording
 
-MOST_POINTS, MOST_ROWS, MOST_LEAVES = 12_000, 10_000, 60
+MAX_POINTS, MAX_ROWS, MAX_LEAVES = 12_000, 10_000, 60
 
 
 def segment_page(result: Segmentation) -> str:
@@ -26,7 +26,7 @@ def segment_page(result: Segmentation) -> str:
             row["cluster"],
             row["hierarchical_cluster"],
         )
-        for row in rows[:MOST_ROWS]
+        for row in rows[:MAX_ROWS]
     ]
     cards = [
         pages.card(
@@ -46,13 +46,13 @@ def segment_page(result: Segmentation) -> str:
             pages.card("Silhouettes", _silhouettes(result.clusters), "The highest mean sets the number of clusters.")
         )
     listing = pages.table(("Start", "Length", "Mean", "k-medians", "Hierarchical"), cells)
-    cards.append(pages.card("Segments", listing, f"The first {MOST_ROWS:,}." if len(rows) > MOST_ROWS else ""))
+    cards.append(pages.card("Segments", listing, f"The first {MAX_ROWS:,}." if len(rows) > MAX_ROWS else ""))
     return pages.document(f"Segments of {result.meter}", result.verdict(), "".join(cards))
 
 
 def _against_time(times: np.ndarray, values: np.ndarray, label: str, colour: str) -> tuple[Figure, Any]:
     figure, (axes,) = panels()
-    starts = np.arange(0, len(values), len(values) // MOST_POINTS + 1)
+    starts = np.arange(0, len(values), len(values) // MAX_POINTS + 1)
     axes.plot(
         times[starts].astype("datetime64[s]"),
         np.add.reduceat(values, starts) / np.diff(starts, append=len(values)),
@@ -89,7 +89,7 @@ def _tree(clusters: Clusters) -> str:
     cut = clusters.tree[1 - clusters.hierarchical.count, 2]
     dendrogram(
         clusters.tree,
-        MOST_LEAVES,
+        MAX_LEAVES,
         "lastp",
         cut,
         labels=clusters.compared + 1,

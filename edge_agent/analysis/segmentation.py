@@ -10,11 +10,11 @@ import numpy as np
 
 from edge_agent.analysis.clusters import Clusters, cluster
 from edge_agent.analysis.segments import Split, quantise, segment
-from edge_agent.formats.files.power.series import Series
+from edge_agent.formats.files.power.series import MeterSeries
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
-MOST_SAMPLES = 20_000_000
+MAX_SAMPLES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Segmentation:
 
 
 def segment_series(
-    series: Series, *, confidence: float, least_minutes: float, depth: int | None, bins: int | None, seed: int
+    series: MeterSeries, *, confidence: float, least_minutes: float, depth: int | None, bins: int | None, seed: int
 ) -> Segmentation:
     times, watts = _by_the_minute(series)
     interval = float(np.median(np.diff(times))) if len(times) > 1 else 60.0
@@ -83,14 +83,14 @@ def segment_series(
     )
 
 
-def _by_the_minute(series: Series) -> tuple[Floats, Floats]:
+def _by_the_minute(series: MeterSeries) -> tuple[Floats, Floats]:
     """Faster readings are averaged. Slower ones are not repeated, which would count each many times."""
     parts, count = [], 0
     for times, watts, lengths in series.intervals():
         weights = np.clip(np.nan_to_num(lengths, nan=60), 1e-6, 60)
         parts.append(_sum_by(times // 60, watts * weights, weights))
-        if (count := count + len(parts[-1][0])) > MOST_SAMPLES:
-            raise InputError(f"segment takes at most {MOST_SAMPLES:,} minutes; narrow them with --since and --until")
+        if (count := count + len(parts[-1][0])) > MAX_SAMPLES:
+            raise InputError(f"segment takes at most {MAX_SAMPLES:,} minutes; narrow them with --since and --until")
     minutes, energy, seconds = _sum_by(*map(np.concatenate, zip(*parts, strict=True)))
     return 60 * minutes, (energy / seconds).round(9)
 

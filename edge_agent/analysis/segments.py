@@ -13,7 +13,7 @@ from edge_agent._core import changes as core
 from edge_agent.model.errors import InputError
 
 Symbols = NDArray[np.uint8]
-MOST_BINS = 256
+MAX_BINS = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +29,7 @@ class Split:
 
 def cube_root_bins(length: int) -> int:
     """The paper's rule: the cube root of the number of values, rounded up; 2 to 256."""
-    return next((bins for bins in range(2, MOST_BINS) if bins**3 >= length), MOST_BINS)
+    return next((bins for bins in range(2, MAX_BINS) if bins**3 >= length), MAX_BINS)
 
 
 def quantise(values: ArrayLike, bins: int | None = None) -> tuple[Symbols, NDArray[np.float64]]:
@@ -38,8 +38,8 @@ def quantise(values: ArrayLike, bins: int | None = None) -> tuple[Symbols, NDArr
     if series.ndim != 1 or not len(series) or not (np.abs(series) < 1e300).all():
         raise InputError("values must be one row of finite numbers; leave out those that are missing")
     count = cube_root_bins(len(series)) if bins is None else bins
-    if not 2 <= count <= MOST_BINS:
-        raise InputError(f"bins must be 2 to {MOST_BINS}, not {bins}")
+    if not 2 <= count <= MAX_BINS:
+        raise InputError(f"bins must be 2 to {MAX_BINS}, not {bins}")
     low, width = series.min(), np.ptp(series) or 1.0
     symbols = np.minimum((series - low) / width * count, count - 1).astype(np.uint8)
     return symbols, np.linspace(low, low + width, count + 1)

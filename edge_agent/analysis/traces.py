@@ -3,11 +3,11 @@
 import numpy as np
 
 from edge_agent.detectors.waveform.phases import Phases
-from edge_agent.model.findings import CycleTrace, TestTrace
+from edge_agent.model.findings import CycleTrace, KfdaTrace
 from edge_agent.model.readings import Floats
 
-MOST_METERS = 8
-MOST_TESTS = 2000
+MAX_METERS = 8
+MAX_TESTS = 2000
 POWER_POINTS, WAVEFORM_POINTS = 40_000, 16_000
 
 
@@ -44,10 +44,10 @@ class Traces:
         """For each phase: watts, statistic, threshold and 11 harmonics."""
         self.tests: dict[int, list[tuple[float, ...]]] = {}
         """For each phase: time, step in watts, statistic and threshold."""
-        self._open: list[tuple[Phases, int, list[CycleTrace | TestTrace]]] = []
+        self._open: list[tuple[Phases, int, list[CycleTrace | KfdaTrace]]] = []
 
     def add_power(self, meter: str, times: Floats, watts: Floats) -> None:
-        if meter in self.power or len(self.power) < MOST_METERS:
+        if meter in self.power or len(self.power) < MAX_METERS:
             self.power.setdefault(meter, Envelope(POWER_POINTS >> len(self.power))).add(times, watts[:, None])
 
     def follow(self, phases: Phases) -> None:
@@ -60,8 +60,8 @@ class Traces:
                 envelope = self.cycles.setdefault((meter, phase), Envelope(WAVEFORM_POINTS // len(phases.channels)))
                 envelope.add(phases.start + table[:, 0] / phases.rate, table[:, 1:])
             tests = self.tests.setdefault(phase, [])
-            tests += [(phases.start + row.start / phases.rate, *row[1:]) for row in rows if isinstance(row, TestTrace)]
-            if len(tests) > MOST_TESTS:
-                tests[:] = sorted(tests, key=lambda test: -abs(test[1]))[: MOST_TESTS * 3 // 4]
+            tests += [(phases.start + row.start / phases.rate, *row[1:]) for row in rows if isinstance(row, KfdaTrace)]
+            if len(tests) > MAX_TESTS:
+                tests[:] = sorted(tests, key=lambda test: -abs(test[1]))[: MAX_TESTS * 3 // 4]
             rows.clear()
         self._open = [entry for entry in self._open if entry[0] is self._open[-1][0]]

@@ -5,19 +5,19 @@ from collections.abc import Iterator, Mapping
 from html import escape
 from typing import Any
 
-from edge_agent.accounting.days import ALWAYS_ON, REST, Label, Usage
+from edge_agent.accounting.days import ALWAYS_ON, REST, ApplianceLabel, DailyUsage
 from edge_agent.adapters.web import pages
 
-MOST_COLUMNS, MOST_BARS = 8, 92
+MAX_COLUMNS, MAX_BARS = 8, 92
 OTHERS = "others"
 COLOURS = {ALWAYS_ON: "var(--hours)", REST: "var(--line)"}
 
 
-def long_rows(meter: str, usage: Usage) -> Iterator[dict[str, Any]]:
+def long_rows(meter: str, usage: DailyUsage) -> Iterator[dict[str, Any]]:
     for day, parts in usage.by_day():
         flows = {f"day_{name}_kwh": round(wh / 1000, 6) for name, wh in usage.flows(day).items()}
         for appliance, wh in parts.items():
-            label = usage.labels.get(appliance, Label())._asdict()
+            label = usage.labels.get(appliance, ApplianceLabel())._asdict()
             yield {
                 "meter": meter,
                 "date": day.isoformat(),
@@ -28,15 +28,15 @@ def long_rows(meter: str, usage: Usage) -> Iterator[dict[str, Any]]:
             }
 
 
-def wide_rows(usage: Usage) -> dict[str, dict[str, float]]:
+def wide_rows(usage: DailyUsage) -> dict[str, dict[str, float]]:
     """kWh by date and heading. What has a name or a kind gets a column first; the least of the rest share one."""
     days, totals = dict(usage.by_day()), Counter[str]()
     for parts in days.values():
         totals.update({key: round(wh) for key, wh in parts.items() if key in usage.labels})
-    shown = sorted(totals, key=lambda key: (not any(usage.labels[key]), -totals[key]))[:MOST_COLUMNS]
+    shown = sorted(totals, key=lambda key: (not any(usage.labels[key]), -totals[key]))[:MAX_COLUMNS]
     headings = {key: _heading(key, usage.labels[key]) for key in shown} | {OTHERS: OTHERS} if totals else {}
     headings |= {ALWAYS_ON: "always on", REST: REST}
-    if len(totals) <= MOST_COLUMNS:
+    if len(totals) <= MAX_COLUMNS:
         headings.pop(OTHERS, None)
     rows = {}
     for day, parts in days.items():
@@ -46,13 +46,13 @@ def wide_rows(usage: Usage) -> dict[str, dict[str, float]]:
     return rows
 
 
-def flow_rows(usage: Usage) -> dict[str, dict[str, float]]:
+def flow_rows(usage: DailyUsage) -> dict[str, dict[str, float]]:
     return {day.isoformat(): {k: wh / 1000 for k, wh in usage.flows(day).items()} for day, _ in usage.by_day()}
 
 
-def usage_card(meter: str, usage: Usage) -> str:
+def usage_card(meter: str, usage: DailyUsage) -> str:
     rows, flows, span = wide_rows(usage), flow_rows(usage), "day"
-    if len(rows) > MOST_BARS:
+    if len(rows) > MAX_BARS:
         rows, flows, span = _by_month(rows), _by_month(flows), "month"
     headings = list(next(iter(rows.values())))
     colours = {heading: f"hsl({(215 + 47 * k) % 360} 62% 52%)" for k, heading in enumerate(headings)}
@@ -77,7 +77,7 @@ def _by_month(days: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
     return months
 
 
-def _heading(key: str, label: Label) -> str:
+def _heading(key: str, label: ApplianceLabel) -> str:
     return f"{label.name or label.kind} ({key})" if any(label) else key
 
 

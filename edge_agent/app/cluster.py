@@ -9,7 +9,7 @@ from typing import Any
 from edge_agent.adapters.mqtt.presence import Presence
 from edge_agent.adapters.mqtt.running import RunningLists
 from edge_agent.adapters.nats import calls
-from edge_agent.adapters.nats.claims import Claims
+from edge_agent.adapters.nats.claims import PartitionLeases
 from edge_agent.adapters.nats.flow import Flow
 from edge_agent.adapters.nats.input import Cursor, NatsInput, Shared
 from edge_agent.adapters.nats.output import NatsOutput
@@ -23,13 +23,13 @@ from edge_agent.adapters.web.api import Api
 from edge_agent.app import memory
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
-from edge_agent.formats.gateways.sources import Sources
+from edge_agent.formats.gateways.sources import GatewayRouter
 from edge_agent.runtime.agent import Agent
-from edge_agent.runtime.counters import Counts
-from edge_agent.runtime.health import Arrivals
-from edge_agent.runtime.interfaces import InputStatus, StoreUnavailable
+from edge_agent.runtime.counters import Counters
+from edge_agent.runtime.health import InputHealth
+from edge_agent.runtime.interfaces import InputStatus, StoreUnavailableError
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.tasks import end_all, together, until
+from edge_agent.runtime.tasks import cancel_all, run_together, wait_until
 from edge_agent.runtime.worker import Worker
 
 BETWEEN_COMMITS_S, CHECK_EVERY_S = 0.1, 2
@@ -40,26 +40,26 @@ class Member:
         self._settings, self.server = settings, Server(settings.cluster, settings.name)
         self.presence = Presence(settings.broker, settings.topics, settings.name)
         # A worker may rightly have no meters.
-        self._arrivals = Arrivals(Counts(), settings.limits.silence_s or 0)
+        self._arrivals = InputHealth(Counters(), settings.limits.silence_s or 0)
         self._views = Views(lambda: SqliteStore(None, settings.record, settings, keeps_all=True))
         self._shared: Shared | None = None
-        self.claims: Claims | None = None
+        self.claims: PartitionLeases | None = None
         self.worker = Worker(self._partition_of, settings.cluster.meters_in_memory, self._arrivals.counts, self._status)
 
     async def run(self) -> None:
         settings, server, topics, limits = self._settings, self.server, self._settings.topics, self._settings.limits
         await server.connect()
-        await until(lambda: self.presence.link.ready, 2)  # the first MQTT client makes the server's own stream
+        await wait_until(lambda: self.presence.link.ready, 2)  # the first MQTT client makes the server's own stream
         shape = await server.patiently(lambda: prepare(server, settings.cluster, topics, settings.record.energy_days))
-        decoder = TopicDecoder(topics, Sources((), 0), limits.power_payload_bytes, limits.frame_bytes)
+        decoder = TopicDecoder(topics, GatewayRouter((), 0), limits.power_payload_bytes, limits.frame_bytes)
         shared = Shared(server, shape, topics, decoder, NatsOutput(server, topics), Flow(server), self._status)
-        self._shared, self.claims = shared, Claims(server, shape, self._serve)
+        self._shared, self.claims = shared, PartitionLeases(server, shape, self._serve)
         log.info("connected to %s, as a worker for its %d partitions", server.place, shape.partitions)
-        await together(shared.output.run(), shared.flow.run(), self.worker.run(), self.claims.run())
+        await run_together(shared.output.run(), shared.flow.run(), self.worker.run(), self.claims.run())
 
     async def answer(self, view: str, meter: str, query: Mapping[str, Any]) -> Any:
         if self._shared is None:
-            raise StoreUnavailable("this worker has not joined the cluster yet")
+            raise StoreUnavailableError("this worker has not joined the cluster yet")
         if view != "meters":
             return await calls.call(self.server, self._partition_of(meter), view, meter, query)
         asked = (calls.call(self.server, number, view, "", query) for number in range(self._shared.shape.partitions))
@@ -77,7 +77,7 @@ class Member:
         async def look_after() -> None:
             while True:
                 await asyncio.sleep(CHECK_EVERY_S)
-                with suppress(StoreUnavailable):
+                with suppress(StoreUnavailableError):
                     await store.log.check()
                 if store.is_long and not agent.table.is_saving:
                     agent.table.save_all()
@@ -126,12 +126,12 @@ async def run_worker(settings: Settings, stop: asyncio.Event) -> None:
             from edge_agent.adapters.web.server import serving
 
             await stack.enter_async_context(serving(worker, settings.http, member.answer))
-        tasks = [asyncio.create_task(job) for job in (together(*jobs), stop.wait())]
+        tasks = [asyncio.create_task(job) for job in (run_together(*jobs), stop.wait())]
         try:
             (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0].pop().result()
             if member.claims:
                 await member.claims.leave()
             await presence.close()
         finally:
-            await end_all(tasks)
+            await cancel_all(tasks)
     log.info("stopped")

@@ -16,7 +16,7 @@ from edge_agent.model.text import decode_text
 
 ENV_PREFIX = "EDGE_AGENT_"
 CONFIG_VARIABLE = f"{ENV_PREFIX}CONFIG"
-MOST_FILE_BYTES = 8 << 20
+MAX_FILE_BYTES = 8 << 20
 # These stay text even when they look like a number or a list.
 TEXT_KEYS = {
     "name",
@@ -59,11 +59,11 @@ def _read_assignment(assignment: str) -> dict[str, Any]:
 def _read_file(file: Path) -> dict[str, Any]:
     try:
         with file.open("rb") as stream:
-            content = stream.read(MOST_FILE_BYTES + 1)
+            content = stream.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read the settings file {file}: {error.strerror}") from None
-    if len(content) > MOST_FILE_BYTES:
-        raise InputError(f"the settings file {file} is over {MOST_FILE_BYTES >> 20} MB")
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"the settings file {file} is over {MAX_FILE_BYTES >> 20} MB")
     try:
         return tomllib.loads("\n".join(decode_text(content).replace("\r\n", "\n").split("\r")))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -17,25 +17,25 @@ from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.app import memory
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
-from edge_agent.formats.gateways.sources import Sources
+from edge_agent.formats.gateways.sources import GatewayRouter
 from edge_agent.model.extras import require
 from edge_agent.model.names import meter_name
 from edge_agent.runtime.agent import Agent
-from edge_agent.runtime.combined import Inputs, NoOutput
+from edge_agent.runtime.combined import CombinedInput, NoOutput
 from edge_agent.runtime.interfaces import Input
 from edge_agent.runtime.logs import log
 
-TRIAL_METER, MOST_TRIED = "edge-agent-check", 50
+TRIAL_METER, MAX_TRIED = "edge-agent-check", 50
 
 
-class Started(NamedTuple):
+class RunningAgent(NamedTuple):
     settings: Settings
     http_port: int | None
     online: asyncio.Event
 
 
 def make_input(settings: Settings, store: SqliteStore) -> MqttInput:
-    limits, sources = settings.limits, Sources(settings.sources, settings.limits.meters)
+    limits, sources = settings.limits, GatewayRouter(settings.sources, settings.limits.meters)
     decoder = TopicDecoder(settings.topics, sources, limits.power_payload_bytes, limits.frame_bytes)
     session = Session(
         settings.name, store.client_id, store.is_durable, lambda: store.has_subscribed, store.exchange_filters
@@ -44,7 +44,7 @@ def make_input(settings: Settings, store: SqliteStore) -> MqttInput:
 
 
 async def run_agent(
-    settings: Settings, stop: asyncio.Event, on_start: Callable[[Started], object] = lambda _: None
+    settings: Settings, stop: asyncio.Event, on_start: Callable[[RunningAgent], object] = lambda _: None
 ) -> None:
     memory.settle()
     if settings.cluster.url:
@@ -61,7 +61,7 @@ async def run_agent(
             from edge_agent.adapters.home_assistant.input import HomeAssistantInput  # aiohttp is slow to import
 
             inputs.append(HomeAssistantInput(settings.home_assistant))
-        source, output = Inputs(*inputs) if len(inputs) > 1 else inputs[0], mqtt.output if mqtt else NoOutput()
+        source, output = CombinedInput(*inputs) if len(inputs) > 1 else inputs[0], mqtt.output if mqtt else NoOutput()
         agent, port = Agent(settings, settings.limits, source, store, output), None
         await agent.recover()
         if settings.http.listen:
@@ -73,9 +73,9 @@ async def run_agent(
             port = await stack.enter_async_context(serving(agent, settings.http, api.answer))
         companions = [RunningLists(agent, mqtt.output, settings.topics).run()] if mqtt else []
         if mqtt and settings.home_assistant.enabled:
-            from edge_agent.adapters.home_assistant.devices import HomeAssistant
+            from edge_agent.adapters.home_assistant.devices import DevicePublisher
 
-            home = HomeAssistant(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
+            home = DevicePublisher(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
             mqtt.on_online = home.introduce_all
             mqtt.watch(settings.home_assistant.status_topic, lambda packet: home.hear_status(packet.payload))
             mqtt.watch(
@@ -88,7 +88,7 @@ async def run_agent(
             from edge_agent.adapters.webhook.sender import Webhook
 
             companions.append(Webhook(settings.webhook, agent).run())
-        on_start(Started(settings, port, mqtt.online if mqtt else asyncio.Event()))
+        on_start(RunningAgent(settings, port, mqtt.online if mqtt else asyncio.Event()))
         await agent.run(stop, memory.keep_trimming(), *companions)
         log.info("stopped, with %d messages unsent", agent.status().unsent)
 
@@ -111,7 +111,7 @@ async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
     if not settings.uses_broker or settings.cluster.url:
         return
     topics = settings.topics
-    filters = [*topics.filters("power"), *topics.filters("waveform"), *Sources(settings.sources, 0).filters]
+    filters = [*topics.filters("power"), *topics.filters("waveform"), *GatewayRouter(settings.sources, 0).filters]
     for line in await check_broker(settings.broker, new_client_id(), filters, _trials(settings)):
         tell(f"broker: {line}")
 
@@ -121,7 +121,7 @@ def _trials(settings: Settings) -> dict[str, bytes]:
     topics, home, now = settings.topics, settings.home_assistant, datetime.now(UTC)
     named = [*topics.only_meters, *filter(None, (source.meter for source in settings.sources)), *settings.meters]
     trials = {topics.status(f"{settings.name}-check"): b"", topics.running(TRIAL_METER): b""}
-    for meter in [*named, *[home.meter] * bool(home.url)][:MOST_TRIED] or [TRIAL_METER]:
+    for meter in [*named, *[home.meter] * bool(home.url)][:MAX_TRIED] or [TRIAL_METER]:
         fields = {
             "schema": 1,
             "type": "check",

@@ -25,7 +25,7 @@ class Silence(NamedTuple):
         return abs(self.behind_s) < LIVE_WITHIN_S
 
 
-class Changes(NamedTuple):
+class StateDelta(NamedTuple):
     fields: Fields
     gone: list[str]
 
@@ -62,7 +62,7 @@ class Detector:
     def save(self) -> Fields:
         return self.listener.save() if self.listener else {}
 
-    def save_changes(self) -> Changes | None:
+    def save_changes(self) -> StateDelta | None:
         """Since the last call, for one with a table that is too large to write at every decision."""
         return None
 

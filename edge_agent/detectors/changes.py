@@ -9,10 +9,10 @@ from pydantic import Field, model_validator
 
 from edge_agent._core.changes import ChangeSearch, Quantiser, SearchListener
 from edge_agent.detectors.base import Detector
-from edge_agent.model.context import Site
+from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
 from edge_agent.model.messages import Scale
-from edge_agent.model.readings import MOST_WATTS, epoch_seconds
+from edge_agent.model.readings import MAX_WATTS, epoch_seconds
 from edge_agent.model.settings import Section, validated
 
 BINS_AN_OCTAVE = 2
@@ -38,8 +38,8 @@ class HoursSettings(Section):
             raise ValueError("window_minutes must be at least twice least_minutes")
         if self.range_w is None and (self.rule == "paper" or "bins" in self.model_fields_set):
             raise ValueError("linear bins, which the paper's rule uses, need range_w = [lowest, highest]")
-        if self.range_w is not None and not -MOST_WATTS <= self.range_w[0] < self.range_w[1] <= MOST_WATTS:
-            raise ValueError(f"range_w must be [lowest, highest], within {MOST_WATTS:g} W")
+        if self.range_w is not None and not -MAX_WATTS <= self.range_w[0] < self.range_w[1] <= MAX_WATTS:
+            raise ValueError(f"range_w must be [lowest, highest], within {MAX_WATTS:g} W")
         return self
 
 
@@ -62,7 +62,7 @@ def logarithmic_bins() -> Quantiser:
     sizes = 8 * 2 ** (np.arange(17 * BINS_AN_OCTAVE + 1) / BINS_AN_OCTAVE)
     # Loads sit on round numbers, where an edge would turn a trace of noise into a change of symbol.
     sizes = np.round(sizes * 1.03, 2)
-    return Quantiser([-MOST_WATTS, *-sizes[14 * BINS_AN_OCTAVE :: -1], *sizes, MOST_WATTS])
+    return Quantiser([-MAX_WATTS, *-sizes[14 * BINS_AN_OCTAVE :: -1], *sizes, MAX_WATTS])
 
 
 @lru_cache(maxsize=16)
@@ -92,11 +92,11 @@ class ChangeDetector(ChangeSearch):
         if scale not in ("hours", "lasting"):
             raise InputError(f'scale must be "hours" or "lasting", not {scale!r}')
         chosen = validated(HoursSettings, settings) if scale == "hours" else validated(LastingSettings, settings)
-        super().__init__(Site(meter, epoch_seconds(start) // 60 * 60), scale, *_plan(chosen))
+        super().__init__(MeterContext(meter, epoch_seconds(start) // 60 * 60), scale, *_plan(chosen))
 
 
-class Changes(Detector):
-    def __init__(self, site: Site, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
+class ChangePointDetector(Detector):
+    def __init__(self, site: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
         self.name, self.listener = scale, SearchListener(ChangeSearch(site, scale, *_plan(settings)))
 
 

@@ -5,9 +5,9 @@ from pydantic import Field
 from edge_agent._core.listeners import StepFinder
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Switching
 from edge_agent.detectors.base import Detector, Events, Silence
-from edge_agent.model.context import Site
-from edge_agent.model.findings import Step
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Fields
+from edge_agent.model.context import MeterContext
+from edge_agent.model.findings import PowerStep
+from edge_agent.model.readings import MAX_STEP_CADENCE_S, Fields
 from edge_agent.model.settings import Section
 
 SETTLE_LIVE_S, SETTLE_CADENCES, SETTLE_HISTORIC_S = 3, 2.5, 10
@@ -20,16 +20,16 @@ class PowerSettings(Section):
     least_step_w: float = Field(default=8, gt=0, le=1e6)
 
 
-class Steps(Detector):
+class StepDetector(Detector):
     name = "steps"
     version = 2
-    hears = (Step,)
+    hears = (PowerStep,)
     listener: StepFinder
 
-    def __init__(self, site: Site, settings: PowerSettings) -> None:
+    def __init__(self, site: MeterContext, settings: PowerSettings) -> None:
         self._site, self.listener = site, StepFinder(settings.least_step_w)
 
-    def on_event(self, step: Step) -> Events:
+    def on_event(self, step: PowerStep) -> Events:
         start, end, decided, watts, noise, level, energy, blur, is_vague, idle = step
         fields = self._site.stamp(start, decided)
         fields["source"], fields["end_time"] = "power", round(end, 6)
@@ -40,7 +40,7 @@ class Steps(Detector):
     def patience(self, silence: Silence) -> float | None:
         if silence.source != "power" or not self.listener.pending:
             return None
-        live = max(SETTLE_LIVE_S, SETTLE_CADENCES * min(self.listener.cadence, SLOWEST_FOR_STEPS_S))
+        live = max(SETTLE_LIVE_S, SETTLE_CADENCES * min(self.listener.cadence, MAX_STEP_CADENCE_S))
         return live if silence.is_live else SETTLE_HISTORIC_S
 
     def on_timer(self, silence: Silence) -> Events:

@@ -3,39 +3,39 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
-from edge_agent.formats.gateways.sources import Sources
+from edge_agent.formats.gateways.sources import GatewayRouter
 from edge_agent.formats.native.frames import decode_frame
-from edge_agent.formats.native.pacing import MOST_QUESTION_BYTES, is_last
+from edge_agent.formats.native.pacing import MAX_QUESTION_BYTES, is_last
 from edge_agent.formats.native.power import decode_power
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC, Topics
-from edge_agent.formats.packet import Packet, undated
-from edge_agent.model.errors import Refused
+from edge_agent.formats.packet import Packet, undated_error
+from edge_agent.model.errors import RefusedError
 from edge_agent.model.names import check_level
-from edge_agent.model.readings import Delivery, End, Source
+from edge_agent.model.readings import Delivery, EndOfRecording, Source
 
 
-class Answer(NamedTuple):
+class PacingReply(NamedTuple):
     """To a replay's question. It may be sent once everything before it is stored."""
 
     topic: str
     payload: bytes
 
 
-class Tally(Protocol):
+class RefusalCounter(Protocol):
     def refuse(self, error: Exception, where: str) -> None: ...
 
 
-class Taker(Protocol):
+class DeliverySink(Protocol):
     """As much of the runtime as a packet needs."""
 
     @property
-    def counts(self) -> Tally: ...
+    def counts(self) -> RefusalCounter: ...
     def take(self, delivery: Delivery) -> None: ...
     def owe(self, receipt: object, *, is_urgent: bool = False) -> None: ...
 
 
 class TopicDecoder:
-    def __init__(self, topics: Topics, sources: Sources, power_payload_bytes: int, frame_bytes: int) -> None:
+    def __init__(self, topics: Topics, sources: GatewayRouter, power_payload_bytes: int, frame_bytes: int) -> None:
         self._topics, self.sources, self._only = topics, sources, frozenset(topics.only_meters)
         self._limits = {"power": (power_payload_bytes, "power_payload_bytes"), "waveform": (frame_bytes, "frame_bytes")}
         self._native, self._questions = f"{topics.input_prefix}/", topics.question("", "").removesuffix("/")
@@ -43,13 +43,13 @@ class TopicDecoder:
         self._own_trees = (self._questions, topics.answer(""), topics.about_meters)
 
     def decode(
-        self, packet: Packet, now: float, source: Source, refuse: Callable[[Refused, str], object]
-    ) -> Iterator[Delivery | Answer]:
+        self, packet: Packet, now: float, source: Source, refuse: Callable[[RefusedError, str], object]
+    ) -> Iterator[Delivery | PacingReply]:
         """`source` says which connection it came by. `refuse` gets what is bad in a payload that is partly good."""
         topic, payload, retained, redelivered = packet.topic, packet.payload, packet.retained, packet.redelivered
         most, key = self._limits[source]
         if len(payload) > most:
-            raise Refused("too_large", f"{len(payload):,} bytes is over limits.{key}")
+            raise RefusedError("too_large", f"{len(payload):,} bytes is over limits.{key}")
         if self.sources.sources and source == "power" and self._is_from_gateway(topic):
             yield from self.sources.take(packet, now)
             return
@@ -60,19 +60,19 @@ class TopicDecoder:
         if not is_ours or (self._only and name not in self._only):
             return
         if retained:
-            raise Refused("retained", "a retained message may be of any age; publish readings without retain")
+            raise RefusedError("retained", "a retained message may be of any age; publish readings without retain")
         if not is_reading:
-            if len(payload) > MOST_QUESTION_BYTES:
-                raise Refused("too_large", f"a replay's question has at most {MOST_QUESTION_BYTES} bytes")
+            if len(payload) > MAX_QUESTION_BYTES:
+                raise RefusedError("too_large", f"a replay's question has at most {MAX_QUESTION_BYTES} bytes")
             if is_last(payload):
-                yield Delivery(check_level(name), End(), now)
-            yield Answer(self._topics.answer(check_level(name)), payload)
+                yield Delivery(check_level(name), EndOfRecording(), now)
+            yield PacingReply(self._topics.answer(check_level(name)), payload)
         elif source == "waveform":
             yield Delivery(name, decode_frame(payload), now)
         elif len((readings := decode_power(payload, now, lambda refusal: refuse(refusal, topic))).times):
             readings.redelivered, readings.role = redelivered, role or "grid"
             if readings.trust and packet.is_backlog:
-                raise undated()
+                raise undated_error()
             yield Delivery(name, readings, now, self._resumed if readings.trust or not packet.number else 0)
 
     def resume(self, since: float, now: float) -> Iterator[Delivery]:
@@ -87,10 +87,10 @@ class TopicDecoder:
         return self.sources.claims(topic) if is_native else self.sources.reads(topic)
 
 
-def deliver(decoder: TopicDecoder, receiver: Taker, packet: Packet, now: float, source: Source) -> None:
+def deliver(decoder: TopicDecoder, receiver: DeliverySink, packet: Packet, now: float, source: Source) -> None:
     try:
         for item in decoder.decode(packet, now, source, receiver.counts.refuse):
-            if isinstance(item, Answer):
+            if isinstance(item, PacingReply):
                 receiver.owe(item, is_urgent=True)
             else:
                 receiver.take(item)

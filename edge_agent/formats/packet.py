@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from edge_agent.model.errors import Refused
+from edge_agent.model.errors import RefusedError
 
 
 @dataclass(slots=True)
@@ -17,5 +17,7 @@ class Packet:
     """It was queued while the agent could not hear."""
 
 
-def undated() -> Refused:
-    return Refused("undated", "a reading without a time was queued while the agent was away, so its time is unknown")
+def undated_error() -> RefusedError:
+    return RefusedError(
+        "undated", "a reading without a time was queued while the agent was away, so its time is unknown"
+    )

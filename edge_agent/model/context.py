@@ -7,7 +7,7 @@ from edge_agent.model.readings import Fields, Source
 
 
 @dataclass(slots=True)
-class Site:
+class MeterContext:
     name: str
     origin: float = 0.0
     """The time of the meter's first sample."""

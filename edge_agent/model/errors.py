@@ -7,7 +7,7 @@ class InputError(ValueError):
     """A setting, file or address is wrong. The text names the cause and the fix."""
 
 
-class Refused(InputError):
+class RefusedError(InputError):
     """A message cannot be used. `reason` is one of a few fixed words, so it can label a counter."""
 
     def __init__(self, reason: str, detail: str) -> None:
@@ -15,7 +15,7 @@ class Refused(InputError):
         self.reason = reason
 
 
-class NotFound(InputError):
+class NotFoundError(InputError):
     """A request names a meter or an appliance that does not exist."""
 
 

@@ -10,24 +10,24 @@ class Minute(NamedTuple):
     watts: float
 
 
-class Missing(NamedTuple):
+class MissingData(NamedTuple):
     start: float
     end: float
 
 
-class SetBack(NamedTuple):
+class ClockSetBack(NamedTuple):
     """The meter's clock went from `newest` back to `time`."""
 
     newest: float
     time: float
 
 
-class Notice(NamedTuple):
+class PendingWarning(NamedTuple):
     time: float
     code: WarningCode
 
 
-class Step(NamedTuple):
+class PowerStep(NamedTuple):
     start: float
     end: float
     decided: float
@@ -45,14 +45,14 @@ class Step(NamedTuple):
     """Seconds after a rise's start, or before a fall's, that the load was off though a mean shows some of it."""
 
 
-class Due(NamedTuple):
+class Wakeup(NamedTuple):
     """The time that a detector asked for has come, or the power has fallen below the level that it named."""
 
     time: float
     watts: float
 
 
-class Review(NamedTuple):
+class HalfHourReview(NamedTuple):
     """A half hour is over, and the alerts should look at the diary."""
 
     time: float
@@ -63,14 +63,14 @@ class Review(NamedTuple):
     """Power has been well above the day's lowest for hours, until now at least."""
 
 
-class Heard(NamedTuple):
+class ReadingSeen(NamedTuple):
     time: float
 
 
 # The rest come from one phase of a waveform, and count time in samples.
 
 
-class Shift(NamedTuple):
+class WaveformStep(NamedTuple):
     """Between two steady states."""
 
     start: float
@@ -90,20 +90,20 @@ class Shift(NamedTuple):
     """The size of each one's change; negative where its amplitude fell."""
 
 
-class Swing(NamedTuple):
+class Fluctuation(NamedTuple):
     start: float
     end: float
     decided: float
     watts: float
 
 
-class Trouble(NamedTuple):
+class SignalProblem(NamedTuple):
     start: float
     decided: float
     code: WarningCode
 
 
-class Second(NamedTuple):
+class SecondMean(NamedTuple):
     number: int
     watts: float
 
@@ -116,7 +116,7 @@ class CycleTrace(NamedTuple):
     amplitudes: list[float]
 
 
-class TestTrace(NamedTuple):
+class KfdaTrace(NamedTuple):
     """One KFDA test of the adaptive method."""
 
     start: float

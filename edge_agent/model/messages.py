@@ -26,13 +26,13 @@ class Record:
 _ADAPTERS: dict[type, TypeAdapter[Any]] = {}
 
 
-def adapter(kind: type[M]) -> TypeAdapter[M]:
+def type_adapter(kind: type[M]) -> TypeAdapter[M]:
     return _ADAPTERS.get(kind) or _ADAPTERS.setdefault(kind, TypeAdapter(kind))
 
 
 def build(kind: type[M], fields: dict[str, Any]) -> M:
     """A checked message. Times may be epoch seconds."""
-    message: M = adapter(kind).validator.validate_python(fields)
+    message: M = type_adapter(kind).validator.validate_python(fields)
     return message
 
 
@@ -74,7 +74,7 @@ class Message(Record):
     @property
     def id(self) -> str:
         """Derived from the content, so a repeat has the same id."""
-        content = adapter(type(self)).serializer.to_json(self, include=self.IDENTITY)
+        content = type_adapter(type(self)).serializer.to_json(self, include=self.IDENTITY)
         return blake2b(content, digest_size=12).hexdigest()
 
     @computed_field  # type: ignore[prop-decorator]
@@ -97,7 +97,7 @@ class Message(Record):
 
     def to_json(self) -> str:
         """The payload as it is published."""
-        return adapter(type(self)).serializer.to_json(self).decode()
+        return type_adapter(type(self)).serializer.to_json(self).decode()
 
 
 @dataclass(frozen=True, slots=True)

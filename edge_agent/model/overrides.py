@@ -18,7 +18,7 @@ Name = Annotated[
 ]
 
 
-class Amendment(Section):
+class ApplianceOverride(Section):
     """Only what is given changes. A name or kind of null takes the owner's word back."""
 
     name: Name | None = None
@@ -27,5 +27,5 @@ class Amendment(Section):
     merge_into: Annotated[str, Field(max_length=20)] | None = None
 
 
-class MeterAmendment(Section):
+class MeterOverride(Section):
     in_home_assistant: StrictBool

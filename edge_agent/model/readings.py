@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from edge_agent.model.errors import InputError
 
-MOST_WATTS = 1e9
-END_OF_TIME = 1e10  # the year 2286
-QUICK_WITHIN_S = 15.5  # between readings that show most switchings
-SLOWEST_FOR_STEPS_S = 75  # a reading a minute, with jitter
+MAX_WATTS = 1e9
+MAX_EPOCH_S = 1e10  # the year 2286
+FAST_CADENCE_S = 15.5  # between readings that show most switchings
+MAX_STEP_CADENCE_S = 75  # a reading a minute, with jitter
 
 Source = Literal["waveform", "power"]
 Role = Literal["grid", "solar", "battery"]
@@ -24,7 +24,7 @@ Fields = dict[str, Any]
 """Stored state: numbers, text, lists and arrays, under names."""
 
 
-class Trust(IntEnum):
+class Continuity(IntEnum):
     """Whether readings may have been lost before these."""
 
     SURE = 0
@@ -33,7 +33,7 @@ class Trust(IntEnum):
     """They follow a time in which the agent could not hear, and the sender does not repeat itself."""
 
 
-class Dating(IntEnum):
+class ClockCheck(IntEnum):
     """What its arrival says of a time that leaps ahead."""
 
     UNKNOWN = 0
@@ -52,8 +52,8 @@ class Readings:
     derived: bool = False
     """From a waveform, which has reported its own steps and gaps to the sample."""
     role: Role = "grid"
-    trust: Trust = Trust.SURE
-    dating: Dating = Dating.UNKNOWN
+    trust: Continuity = Continuity.SURE
+    dating: ClockCheck = ClockCheck.UNKNOWN
     goes_on: bool = False
     """They are a piece of a message, and not its last."""
 
@@ -104,22 +104,22 @@ class Interruption:
 
 
 @dataclass(frozen=True, slots=True)
-class Overdue:
+class HoldTimeout:
     """The grid's readings have waited long enough, for the other streams or for the clock to prove itself."""
 
 
 @dataclass(frozen=True, slots=True)
-class End:
+class EndOfRecording:
     """The recording is over, so what is open need not wait for a timer."""
 
 
-Content = Readings | Frame | Interruption | End
+MeterInput = Readings | Frame | Interruption | EndOfRecording
 
 
 @dataclass(slots=True)
 class Delivery:
     meter: str
-    content: Content
+    content: MeterInput
     arrival: float
     deaf_until: float = 0
     """If the meter was last heard before this, some of its readings may have been lost."""
@@ -127,7 +127,7 @@ class Delivery:
     """It is from before the first start, so what it shows is stored and not published."""
 
 
-class Curve(NamedTuple):
+class PowerSeries(NamedTuple):
     times: NDArray[np.float64]
     watts: NDArray[np.floating[Any]]
 
@@ -155,7 +155,7 @@ def epoch_seconds(start: datetime | None) -> float:
     if start is None:
         return 0.0
     seconds = (start if start.tzinfo else start.replace(tzinfo=UTC)).timestamp()
-    if not 0 <= seconds < END_OF_TIME:
+    if not 0 <= seconds < MAX_EPOCH_S:
         raise InputError("start must lie between the years 1970 and 2286")
     return seconds
 

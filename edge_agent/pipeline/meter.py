@@ -6,13 +6,13 @@ the same messages however it is cut up.
 
 from typing import TypeVar
 
-from edge_agent._core.readings import MinuteGrid, MinuteTeller, Supply, Timeline
+from edge_agent._core.readings import HouseLoad, MinuteEmitter, MinuteGrid, Timeline
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.detectors.steps import SETTLE_HISTORIC_S
-from edge_agent.model.context import Site
-from edge_agent.model.findings import Minute, Missing, Notice, SetBack
+from edge_agent.model.context import MeterContext
+from edge_agent.model.findings import ClockSetBack, Minute, MissingData, PendingWarning
 from edge_agent.model.messages import Message, SignalWarning, build
-from edge_agent.model.readings import Content, End, Frame, Interruption, Overdue, Readings
+from edge_agent.model.readings import EndOfRecording, Frame, HoldTimeout, Interruption, MeterInput, Readings
 from edge_agent.pipeline.parts import Clock, Join, Origin
 from edge_agent.pipeline.settings import DetectionSettings
 
@@ -21,14 +21,14 @@ D = TypeVar("D", bound=Detector)
 
 class Meter:
     def __init__(self, name: str, settings: DetectionSettings, *more: Detector) -> None:
-        self.site = Site(name)
+        self.site = MeterContext(name)
         self._origin = Origin(self.site)
         self._detectors = [*settings.detectors(self.site), *more]
         listeners = [detector.listener for detector in self._detectors if detector.listener]
         if any(Minute in detector.hears for detector in self._detectors):
-            listeners.append(MinuteTeller())
+            listeners.append(MinuteEmitter())
         self._hearers: dict[type, tuple[Detector, ...]] = {}
-        self.supply = Supply(MinuteGrid(listeners, settings.power.gap_after_s or 0), settings.power.may_export)
+        self.supply = HouseLoad(MinuteGrid(listeners, settings.power.gap_after_s or 0), settings.power.may_export)
         self.timeline = Timeline(self.supply)
         own = self._origin, Clock(self.timeline), Join(self.supply)
         self.parts = {part.name: part for part in (*own, *self._detectors)}
@@ -37,7 +37,7 @@ class Meter:
     def find(self, kind: type[D]) -> D:
         return next(detector for detector in self._detectors if isinstance(detector, kind))
 
-    def take(self, content: Content | Overdue) -> list[Message]:
+    def take(self, content: MeterInput | HoldTimeout) -> list[Message]:
         messages: list[Message] = []
         if isinstance(content, Readings):
             self._read(content, messages)
@@ -51,8 +51,8 @@ class Meter:
             if isinstance(content, Interruption):
                 self._tell(self.timeline.interrupt(content.is_gap), messages)
                 if content.is_part_lost and self.timeline.newest >= 0:
-                    self._tell((Notice(self.timeline.newest, "source_silent"),), messages)
-            for detector in self._detectors if isinstance(content, End) else ():
+                    self._tell((PendingWarning(self.timeline.newest, "source_silent"),), messages)
+            for detector in self._detectors if isinstance(content, EndOfRecording) else ():
                 self._follow(detector, detector.flush(), messages)
         return messages
 
@@ -66,7 +66,7 @@ class Meter:
 
     def wait(self, silence: Silence) -> list[Message]:
         is_overdue = silence.source == "power" and (self.supply.patience or self.timeline.is_waiting)
-        messages = self.take(Overdue()) if is_overdue else []
+        messages = self.take(HoldTimeout()) if is_overdue else []
         for detector in self._detectors:
             if (patience := detector.patience(silence)) is not None and silence.seconds >= patience:
                 self._follow(detector, detector.on_timer(silence), messages)
@@ -103,7 +103,7 @@ class Meter:
     def _tell(self, events: Events, messages: list[Message]) -> None:
         for event in events:
             kind = type(event)
-            if kind is Readings or kind is Missing or kind is SetBack or kind is Notice:
+            if kind is Readings or kind is MissingData or kind is ClockSetBack or kind is PendingWarning:
                 self._take_own(event, messages)
             elif isinstance(event, Message):
                 messages.append(event)
@@ -118,14 +118,14 @@ class Meter:
     def _take_own(self, event: object, messages: list[Message]) -> None:
         if isinstance(event, Readings):
             self._read(event, messages)
-        elif isinstance(event, Missing):
+        elif isinstance(event, MissingData):
             self._tell((self.site.gap("power", event.start, event.end),), messages)
-        elif isinstance(event, SetBack | Notice):
-            code = event.code if isinstance(event, Notice) else "clock_set_back"
+        elif isinstance(event, ClockSetBack | PendingWarning):
+            code = event.code if isinstance(event, PendingWarning) else "clock_set_back"
             fields = self.site.stamp(event.time, event.time) | {"code": code}
             self._tell((build(SignalWarning, fields),), messages)
 
-    def _note_input(self, content: Readings | Interruption | End | Overdue) -> None:
+    def _note_input(self, content: Readings | Interruption | EndOfRecording | HoldTimeout) -> None:
         """For a meter that is stored."""
 
     def _note_decision(self, detector: Detector) -> None:

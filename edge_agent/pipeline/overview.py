@@ -4,18 +4,18 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from edge_agent.detectors.alerts.base import Watcher
-from edge_agent.detectors.appliances.detector import Appliance, Appliances
-from edge_agent.detectors.waveform.stream import Waveform
+from edge_agent.detectors.alerts.base import AlertDetector
+from edge_agent.detectors.appliances.detector import Appliance, ApplianceTracker
+from edge_agent.detectors.waveform.stream import WaveformDetector
 from edge_agent.model.alerts import Alert
-from edge_agent.model.readings import Curve, DayTotal
-from edge_agent.pipeline.parts import Wishes
+from edge_agent.model.readings import DayTotal, PowerSeries
+from edge_agent.pipeline.parts import MeterOverrides
 from edge_agent.pipeline.stored import StoredMeter
 
 REPLAYED_AFTER_S, SILENT_AFTER_S, SILENT_CADENCES = 86_400, 90, 3
 
 
-class Glance(NamedTuple):
+class MeterSummary(NamedTuple):
     """Of a meter that is put away, only `heard` is known."""
 
     heard: float
@@ -33,10 +33,10 @@ class Glance(NamedTuple):
         return "live" if now - self.heard < max(SILENT_CADENCES * (self.cadence_s or 0), SILENT_AFTER_S) else "silent"
 
 
-class Overview(NamedTuple):
-    glance: Glance
-    readings: Curve
-    minutes: Curve
+class MeterOverview(NamedTuple):
+    glance: MeterSummary
+    readings: PowerSeries
+    minutes: PowerSeries
     """Those of the last day that are known."""
     is_quick: bool
     holds_s: float
@@ -52,30 +52,30 @@ class Overview(NamedTuple):
     in_home_assistant: bool
 
 
-def glance_at(meter: StoredMeter, heard: float) -> Glance:
+def summary_of(meter: StoredMeter, heard: float) -> MeterSummary:
     (times, watts), newest = meter.recorder.last_readings(), meter.timeline.newest
     cadence = float(np.sort(np.diff(times[-20:]))[min(len(times) - 1, 19) // 2]) if len(times) > 1 else None
     latest = round(float(watts[-1]), 1) if len(watts) else None
-    return Glance(heard, True, newest if newest >= 0 else None, cadence, latest)
+    return MeterSummary(heard, True, newest if newest >= 0 else None, cadence, latest)
 
 
-def overview_of(meter: StoredMeter, heard: float) -> Overview:
+def overview_of(meter: StoredMeter, heard: float) -> MeterOverview:
     readings, (times, watts) = meter.recorder.last_readings(), meter.recorder.last_day()
-    minutes = Curve(times[~np.isnan(watts)], watts[~np.isnan(watts)])
+    minutes = PowerSeries(times[~np.isnan(watts)], watts[~np.isnan(watts)])
     base = meter.recorder.base_since(0, 10)
     if base is None and min(readings.watts, default=-1) >= 0 and len(minutes.watts) < 10:
         base = float(np.sort(readings.watts)[len(readings.watts) // 20])
-    return Overview(
-        glance_at(meter, heard),
+    return MeterOverview(
+        summary_of(meter, heard),
         readings,
         minutes,
         meter.timeline.is_quick,
         meter.timeline.cadence,
         base,
         meter.recorder.today(),
-        meter.find(Appliances).overview(),
-        [each.alert for each in meter.parts.values() if isinstance(each, Watcher) and each.alert],
-        meter.find(Waveform).harmonics(),
+        meter.find(ApplianceTracker).overview(),
+        [each.alert for each in meter.parts.values() if isinstance(each, AlertDetector) and each.alert],
+        meter.find(WaveformDetector).harmonics(),
         meter.timeline.flows,
-        meter.find(Wishes).in_home_assistant,
+        meter.find(MeterOverrides).in_home_assistant,
     )

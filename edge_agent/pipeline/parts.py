@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from edge_agent._core.listeners import Recorder
-from edge_agent._core.readings import Supply, Timeline
+from edge_agent._core.readings import HouseLoad, Timeline
 from edge_agent.accounting.days import day_of, find_zone
 from edge_agent.detectors.base import Detector
-from edge_agent.model.context import Site
-from edge_agent.model.readings import END_OF_TIME, Fields
+from edge_agent.model.context import MeterContext
+from edge_agent.model.readings import MAX_EPOCH_S, Fields
 
 NO_FLOWS = dict.fromkeys(("imported", "exported", "solar", "battery"), 0)
 
@@ -17,7 +17,7 @@ NO_FLOWS = dict.fromkeys(("imported", "exported", "solar", "battery"), 0)
 class Origin(Detector):
     name = "origin"
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: MeterContext) -> None:
         self._site, self.is_known = site, False
 
     def save(self) -> Fields:
@@ -28,12 +28,12 @@ class Origin(Detector):
             self.begin(fields["time"])
 
     def begin(self, time: float) -> None:
-        if not 0 <= time < END_OF_TIME:
+        if not 0 <= time < MAX_EPOCH_S:
             raise ValueError(f"{time} is not a time between 1970 and 2286")
         self._site.origin, self.is_known = float(time), True
 
 
-class Wishes(Detector):
+class MeterOverrides(Detector):
     """What the owner has said of the meter itself."""
 
     name = "wishes"
@@ -83,7 +83,7 @@ class Clock(Detector):
             fields |= {"newest_watts": watts, "ahead": fields["leap"], "ahead_trust": 0, "is_early": False}
             fields |= {"behind": [], "behind_time": -1, "strikes": 0, "is_repeat": False}
             fields |= {"resent": [], "last": [fields["newest"], watts]}
-            fields |= {"slots": np.zeros(512, np.uint16), "slots_since": END_OF_TIME, "earliest": 0, "first": 0}
+            fields |= {"slots": np.zeros(512, np.uint16), "slots_since": MAX_EPOCH_S, "earliest": 0, "first": 0}
         self._timeline.restore(fields)
 
 
@@ -96,7 +96,7 @@ class Join(Detector):
 
     name = "supply"
 
-    def __init__(self, supply: Supply) -> None:
+    def __init__(self, supply: HouseLoad) -> None:
         self._supply = supply
 
     def save(self) -> Fields:

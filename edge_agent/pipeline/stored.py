@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import to_json
 
-from edge_agent.detectors.appliances.detector import Appliances
+from edge_agent.detectors.appliances.detector import ApplianceTracker
 from edge_agent.detectors.base import Detector, Events
 from edge_agent.model.findings import Minute
 from edge_agent.model.messages import Message
-from edge_agent.model.overrides import Amendment, MeterAmendment
-from edge_agent.model.readings import End, Fields, Interruption, Overdue, Readings
+from edge_agent.model.overrides import ApplianceOverride, MeterOverride
+from edge_agent.model.readings import EndOfRecording, Fields, HoldTimeout, Interruption, Readings
 from edge_agent.pipeline.meter import Meter
-from edge_agent.pipeline.parts import Record, Wishes
+from edge_agent.pipeline.parts import MeterOverrides, Record
 from edge_agent.pipeline.settings import DetectionSettings
 
 # What restoring raises when the bytes are whole but what they say is impossible.
-INVALID = (ValueError, TypeError, KeyError, IndexError, OverflowError, AttributeError)
+INVALID_STATE_ERRORS = (ValueError, TypeError, KeyError, IndexError, OverflowError, AttributeError)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,10 +44,10 @@ class Checkpoint:
         return Checkpoint(self.part, self.version, kept | self.fields, earlier.is_whole, gone)
 
 
-Entry = Readings | Interruption | End | Overdue | Checkpoint
+Entry = Readings | Interruption | EndOfRecording | HoldTimeout | Checkpoint
 
 
-class Damage(NamedTuple):
+class CorruptCheckpoint(NamedTuple):
     checkpoint: Checkpoint
     error: Exception
 
@@ -55,7 +55,7 @@ class Damage(NamedTuple):
 class StoredMeter(Meter):
     def __init__(self, name: str, settings: DetectionSettings) -> None:
         record = Record(settings.timezone)
-        super().__init__(name, settings, record, Wishes())
+        super().__init__(name, settings, record, MeterOverrides())
         self.recorder = record.listener
         self._entries: list[Entry] = []
         self._decided: set[str] = set()
@@ -65,26 +65,30 @@ class StoredMeter(Meter):
 
     @classmethod
     def restored(
-        cls, name: str, settings: DetectionSettings, snapshot: list[Checkpoint], on_damage: Callable[[Damage], None]
+        cls,
+        name: str,
+        settings: DetectionSettings,
+        snapshot: list[Checkpoint],
+        on_damage: Callable[[CorruptCheckpoint], None],
     ) -> "StoredMeter":
         """A part that is missing or damaged starts afresh, alone."""
         meter = cls(name, settings)
         for checkpoint in snapshot:
             try:
                 meter._restore(checkpoint)
-            except INVALID as error:
-                on_damage(Damage(checkpoint, error))
+            except INVALID_STATE_ERRORS as error:
+                on_damage(CorruptCheckpoint(checkpoint, error))
                 return cls.restored(name, settings, [each for each in snapshot if each is not checkpoint], on_damage)
         return meter
 
-    def amend(self, appliance: str, word: Amendment) -> list[Message]:
+    def amend(self, appliance: str, word: ApplianceOverride) -> list[Message]:
         messages: list[Message] = []
-        self._follow(appliances := self.find(Appliances), appliances.amend(appliance, word), messages)
+        self._follow(appliances := self.find(ApplianceTracker), appliances.amend(appliance, word), messages)
         return messages
 
-    def amend_itself(self, word: MeterAmendment) -> None:
-        self.find(Wishes).in_home_assistant = word.in_home_assistant
-        self._note_decision(self.find(Wishes))
+    def amend_itself(self, word: MeterOverride) -> None:
+        self.find(MeterOverrides).in_home_assistant = word.in_home_assistant
+        self._note_decision(self.find(MeterOverrides))
 
     def snapshot(self) -> list[Checkpoint]:
         self._digests.clear()  # the journal so far may now be cut
@@ -118,13 +122,13 @@ class StoredMeter(Meter):
             if _follows_readings(part):
                 self._restore(entry)
 
-    def end_replay(self, on_damage: Callable[[Damage], None]) -> None:
+    def end_replay(self, on_damage: Callable[[CorruptCheckpoint], None]) -> None:
         for name, checkpoint in (self._replayed or {}).items():
             try:
                 if not _follows_readings(self.parts[name]):
                     self._restore(checkpoint)
-            except INVALID as error:
-                on_damage(Damage(checkpoint, error))
+            except INVALID_STATE_ERRORS as error:
+                on_damage(CorruptCheckpoint(checkpoint, error))
         self._replayed = None
         self._entries.clear()
         self._decided.clear()
@@ -144,7 +148,7 @@ class StoredMeter(Meter):
         digest = self._digests[part.name] = hash(to_json(fields, fallback=_digest))
         return None if digest == before else Checkpoint(part.name, part.version, fields)
 
-    def _note_input(self, content: Readings | Interruption | End | Overdue) -> None:
+    def _note_input(self, content: Readings | Interruption | EndOfRecording | HoldTimeout) -> None:
         if self._replayed is not None:
             return
         # With other streams, how readings were delivered decides how long they wait.

@@ -5,28 +5,28 @@ import time
 from collections.abc import Callable, Coroutine
 from math import inf
 
-from edge_agent.detectors.appliances.detector import Appliance, Appliances
-from edge_agent.model.errors import NotFound, excerpt
+from edge_agent.detectors.appliances.detector import Appliance, ApplianceTracker
+from edge_agent.model.errors import NotFoundError, excerpt
 from edge_agent.model.messages import ApplianceChange, Message
-from edge_agent.model.overrides import Amendment, MeterAmendment
-from edge_agent.pipeline.overview import Glance, Overview, glance_at, overview_of
+from edge_agent.model.overrides import ApplianceOverride, MeterOverride
+from edge_agent.pipeline.overview import MeterOverview, MeterSummary, overview_of, summary_of
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
 from edge_agent.runtime.committer import Committer
-from edge_agent.runtime.counters import Counts
-from edge_agent.runtime.health import Arrivals
+from edge_agent.runtime.counters import Counters
+from edge_agent.runtime.health import InputHealth
 from edge_agent.runtime.intake import Intake
-from edge_agent.runtime.interfaces import Input, Output, StateStore, Status, StoreUnavailable
+from edge_agent.runtime.interfaces import AgentStatus, Input, Output, StateStore, StoreUnavailableError
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
 from edge_agent.runtime.settings import LimitSettings
-from edge_agent.runtime.tasks import end_all, until
+from edge_agent.runtime.tasks import cancel_all, wait_until
 
-MOST_WAITING = 100_000  # readings
+MAX_WAITING = 100_000  # readings
 MESSAGES_AT_ONCE = 500
 TICK_S, OBEY_EVERY_S = 0.25, 1
-MOST_UNACKNOWLEDGED, MOST_UNCOMMITTED = 50_000, 1_000_000  # messages, and readings
+MAX_UNACKNOWLEDGED, MAX_UNCOMMITTED = 50_000, 1_000_000  # messages, and readings
 
 
 class Agent:
@@ -37,12 +37,12 @@ class Agent:
         source: Input,
         store: StateStore,
         output: Output,
-        arrivals: Arrivals | None = None,
+        arrivals: InputHealth | None = None,
     ) -> None:
         """Agents in one process share their `arrivals`, and so their counts."""
         self._limits, self._input, self._store, self._output = limits, source, store, output
         self.history, self.records = store.history, store.records
-        self._arrivals = arrivals or Arrivals(Counts(), limits.silence_s)
+        self._arrivals = arrivals or InputHealth(Counters(), limits.silence_s)
         self.counts = self._arrivals.counts
         self.table = MeterTable(settings, limits, store, source)
         self.intake = Intake(self.table, limits, self.counts)
@@ -74,25 +74,25 @@ class Agent:
                 task.result()
             await self._wind_down()
         finally:
-            await end_all(tasks)
+            await cancel_all(tasks)
 
     @property
     def has_room(self) -> bool:
         held = len(self.intake.receipts) + len(self.intake.waiting)
         is_overrun = (
-            self.table.uncommitted + self.intake.waiting.readings > MOST_UNCOMMITTED or held > MOST_UNACKNOWLEDGED
+            self.table.uncommitted + self.intake.waiting.readings > MAX_UNCOMMITTED or held > MAX_UNACKNOWLEDGED
         )
         return not (is_overrun or self._is_stopping or self.committer.failure or self._outbox_is_full)
 
     @property
     def is_behind(self) -> bool:
-        return self.intake.waiting.readings > MOST_WAITING
+        return self.intake.waiting.readings > MAX_WAITING
 
     def rest(self, *, has_more: bool = False) -> None:
         self.committer.is_flooded = has_more
         self.committer.consider()
 
-    def status(self) -> Status:
+    def status(self) -> AgentStatus:
         source = self._input.status()
         own = self.committer.trouble, self._outbox.trouble, self._arrivals.problem
         problems = [*source.problems, *filter(None, own), *self._output.problems]
@@ -101,46 +101,46 @@ class Agent:
         sizes = len(self.table), len(self.table.active), self._outbox.unsent, len(self.intake.receipts)
         notices = [*source.notices, *self._store.notices, *filter(None, [self._arrivals.notice])]
         refused = self._output.refusals, self._outbox.set_aside
-        return Status(list(dict.fromkeys(problems)), source, self.counts, *sizes, *refused, notices)
+        return AgentStatus(list(dict.fromkeys(problems)), source, self.counts, *sizes, *refused, notices)
 
     def meters(self) -> list[str]:
         return [*self.table.active, *reversed(self.table.put_away), *self.table.newcomers]
 
-    def glance(self, meter: str) -> Glance:
+    def glance(self, meter: str) -> MeterSummary:
         if first := self.table.newcomers.get(meter):
-            return Glance(first.heard, True, first.time, None, first.watts, is_new=True)
+            return MeterSummary(first.heard, True, first.time, None, first.watts, is_new=True)
         slot = self.table.active.get(meter)
-        return glance_at(slot.meter, slot.heard) if slot else Glance(self.table.put_away.get(meter, 0))
+        return summary_of(slot.meter, slot.heard) if slot else MeterSummary(self.table.put_away.get(meter, 0))
 
     def running(self, meter: str) -> list[Appliance]:
         """Nothing, for a meter that has been silent for so long that it is put away."""
         slot = self.table.active.get(meter)
-        return slot.meter.find(Appliances).running() if slot else []
+        return slot.meter.find(ApplianceTracker).running() if slot else []
 
-    async def overview(self, meter: str) -> Overview | None:
+    async def overview(self, meter: str) -> MeterOverview | None:
         slot = self.table.active.get(meter) or (await self.table.load(meter) if meter in self.table else None)
         return overview_of(slot.meter, slot.heard) if slot else None
 
-    async def amend(self, meter: str, appliance: str, word: Amendment) -> str:
+    async def amend(self, meter: str, appliance: str, word: ApplianceOverride) -> str:
         messages = (await self._to_amend(meter)).amend(appliance, word)
         self.table.note(meter, messages)
         await self.committer.stored()
         return next(each.appliance for each in reversed(messages) if isinstance(each, ApplianceChange))
 
-    async def amend_meter(self, meter: str, word: MeterAmendment) -> None:
+    async def amend_meter(self, meter: str, word: MeterOverride) -> None:
         (await self._to_amend(meter)).amend_itself(word)
         self.table.note(meter, [])
         await self.committer.stored()
 
     async def _to_amend(self, meter: str) -> StoredMeter:
         if self.committer.failure:
-            raise StoreUnavailable(self.committer.failure)
+            raise StoreUnavailableError(self.committer.failure)
         if meter in self.table.put_away:
             await self.table.bring_in(meter)
         if first := self.table.newcomers.get(meter):
             self.table.hear(meter, first.heard)
         if meter not in self.table.active:
-            raise NotFound(f"there is no meter {excerpt(meter)}")
+            raise NotFoundError(f"there is no meter {excerpt(meter)}")
         return self.table.active[meter].meter
 
     def follow(self, listener: Callable[[list[Message]], None]) -> None:
@@ -210,10 +210,10 @@ class Agent:
         self._is_stopping = True
         self.intake.finish(is_stored=self._store.is_durable)
         self.committer.consider(now=True)
-        await until(lambda: not self.committer.is_busy and not self.intake.waiting, 1)
-        await until(lambda: not self._output.is_busy, 1)
+        await wait_until(lambda: not self.committer.is_busy and not self.intake.waiting, 1)
+        await wait_until(lambda: not self._output.is_busy, 1)
         if self._store.is_durable:
             self.table.save_all()
             self.committer.consider(now=True)
-        await until(lambda: not self.committer.is_busy, 1)
+        await wait_until(lambda: not self.committer.is_busy, 1)
         await self._input.close()

@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 from pydantic_core import from_json, to_json
 
-from edge_agent.model.readings import End, Interruption, Overdue, Readings
-from edge_agent.pipeline.stored import INVALID, Checkpoint
-from edge_agent.runtime.interfaces import Forgotten, JournalEntry, Letter, Note
+from edge_agent.model.readings import EndOfRecording, HoldTimeout, Interruption, Readings
+from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint
+from edge_agent.runtime.interfaces import DeviceState, JournalEntry, MeterForgotten, OutboxMessage
 
 ARRAY_TYPES = {"<i4", "<u2", "<f4", "<f8"}
-MOST_UNPACKED_BYTES = 256 << 20
+MAX_UNPACKED_BYTES = 256 << 20
 LENGTH = struct.Struct("<I")
 
 
-class Damaged(ValueError):
+class CorruptDataError(ValueError):
     """Stored bytes are not what was written."""
 
 
 def pack(content: object) -> bytes:
-    return zlib.compress(lay_out(content), 1)
+    return zlib.compress(serialise(content), 1)
 
 
-def lay_out(content: object) -> bytes:
+def serialise(content: object) -> bytes:
     arrays = bytearray()
 
     def set_apart(array: np.ndarray) -> dict[str, Any]:
@@ -40,22 +40,22 @@ def lay_out(content: object) -> bytes:
 
 
 def unpack(blob: bytes) -> Any:
-    return read_out(inflate(blob))
+    return deserialise(inflate(blob))
 
 
 def inflate(blob: bytes, dictionary: bytes = b"") -> bytes:
     """zlib's checksum shows any damage."""
     try:
         inflater = zlib.decompressobj(zdict=dictionary)
-        raw = inflater.decompress(blob, MOST_UNPACKED_BYTES)
+        raw = inflater.decompress(blob, MAX_UNPACKED_BYTES)
     except (zlib.error, TypeError) as error:
-        raise Damaged(str(error)) from None
+        raise CorruptDataError(str(error)) from None
     if not inflater.eof:
-        raise Damaged("it is cut short")
+        raise CorruptDataError("it is cut short")
     return raw
 
 
-def read_out(raw: bytes) -> Any:
+def deserialise(raw: bytes) -> Any:
     def with_arrays(item: dict[str, Any]) -> object:
         if "$array" not in item:
             return item
@@ -69,26 +69,26 @@ def read_out(raw: bytes) -> Any:
         text = raw[LENGTH.size : end]
         return json.loads(text, object_hook=with_arrays) if b'"$array"' in text else from_json(text)
     except (struct.error, ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise Damaged(str(error)) from None
+        raise CorruptDataError(str(error)) from None
 
 
 KINDS: dict[str, Callable[..., Any]] = {
     "readings": Readings,
     "interruption": Interruption,
-    "end": End,
-    "overdue": Overdue,
+    "end": EndOfRecording,
+    "overdue": HoldTimeout,
     "checkpoint": Checkpoint,
-    "note": Note,
-    "forgotten": Forgotten,
+    "note": DeviceState,
+    "forgotten": MeterForgotten,
 }
 NAMES = {kind: name for name, kind in KINDS.items()}
 
 
 def pack_entries(entries: list[JournalEntry]) -> bytes:
-    return pack(brief_entries(entries))
+    return pack(encode_entries(entries))
 
 
-def brief_entries(entries: list[JournalEntry]) -> list[tuple[str, str, object]]:
+def encode_entries(entries: list[JournalEntry]) -> list[tuple[str, str, object]]:
     return [(meter, NAMES[type(entry)], _brief(entry)) for meter, entry in entries]
 
 
@@ -102,27 +102,27 @@ def _brief(entry: object) -> object:
 
 
 def unpack_entries(blob: bytes) -> list[JournalEntry]:
-    return entries_from(unpack(blob))
+    return decode_entries(unpack(blob))
 
 
-def entries_from(brief: Any) -> list[JournalEntry]:
+def decode_entries(brief: Any) -> list[JournalEntry]:
     try:
         return [JournalEntry(str(meter), KINDS[kind](**fields)) for meter, kind, fields in brief]
-    except INVALID as error:
-        raise Damaged(str(error)) from None
+    except INVALID_STATE_ERRORS as error:
+        raise CorruptDataError(str(error)) from None
 
 
-def unpack_parts(blob: bytes) -> list[Checkpoint]:
+def unpack_checkpoints(blob: bytes) -> list[Checkpoint]:
     try:
         return [Checkpoint(**fields) for fields in unpack(blob)]
-    except INVALID as error:
-        raise Damaged(str(error)) from None
+    except INVALID_STATE_ERRORS as error:
+        raise CorruptDataError(str(error)) from None
 
 
-def letter_row(letter: Letter) -> tuple[int, str, bytes, int]:
+def outbox_row(letter: OutboxMessage) -> tuple[int, str, bytes, int]:
     topic = f"{letter.meter}/{letter.subtopic}"
     return letter.number, topic, letter.payload, zlib.crc32(topic.encode() + letter.payload)
 
 
-def is_whole(topic: bytes, payload: object, crc: int) -> bool:
+def checksum_matches(topic: bytes, payload: object, crc: int) -> bool:
     return isinstance(payload, bytes) and zlib.crc32(topic + payload) == crc

@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Callable, Sequence
 
 from edge_agent.model.readings import Fields
-from edge_agent.runtime.interfaces import Input, InputStatus, Letter, Receiver
-from edge_agent.runtime.tasks import together
+from edge_agent.runtime.interfaces import Input, InputStatus, OutboxMessage, Receiver
+from edge_agent.runtime.tasks import run_together
 
 
-class Inputs:
+class CombinedInput:
     """Only the first may give receipts."""
 
     def __init__(self, *inputs: Input) -> None:
@@ -19,7 +19,7 @@ class Inputs:
         return max(filter(None, (each.listening_since for each in self._inputs)), default=None)
 
     async def run(self, receiver: Receiver) -> None:
-        await together(*(each.run(receiver) for each in self._inputs))
+        await run_together(*(each.run(receiver) for each in self._inputs))
 
     def acknowledge(self, receipts: Sequence[object]) -> None:
         self._inputs[0].acknowledge(receipts)
@@ -53,5 +53,5 @@ class NoOutput:
     refusals, is_busy = 0, False
     problems: Sequence[str] = ()
 
-    def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
+    def publish(self, letter: OutboxMessage, on_verdict: Callable[[OutboxMessage, str | None], None]) -> None:
         on_verdict(letter, None)

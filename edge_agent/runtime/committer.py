@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable
 
 from edge_agent.model.messages import Message
-from edge_agent.runtime.counters import Counts
+from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.intake import Intake
-from edge_agent.runtime.interfaces import Batch, Input, Letter, StateStore, StoreUnavailable
+from edge_agent.runtime.interfaces import Batch, Input, OutboxMessage, StateStore, StoreUnavailableError
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
@@ -22,14 +22,14 @@ RETRY_AFTER_S = 1
 STUCK_AFTER_S = 30
 
 
-def _letter(number: int, message: Message) -> Letter:
+def _letter(number: int, message: Message) -> OutboxMessage:
     heading = message.heading
-    return Letter(number, message.meter, heading.subtopic, message.to_json().encode(), heading.is_rare)
+    return OutboxMessage(number, message.meter, heading.subtopic, message.to_json().encode(), heading.is_rare)
 
 
 class Committer:
     def __init__(
-        self, store: StateStore, source: Input, table: MeterTable, intake: Intake, outbox: Outbox, counts: Counts
+        self, store: StateStore, source: Input, table: MeterTable, intake: Intake, outbox: Outbox, counts: Counters
     ) -> None:
         self._store, self._input, self._table, self._intake = store, source, table, intake
         self._outbox, self._counts = outbox, counts
@@ -117,7 +117,7 @@ class Committer:
         while True:
             try:
                 await self._store.commit(batch)
-            except StoreUnavailable as error:
+            except StoreUnavailableError as error:
                 self.failure = f"cannot write the state: {error}"
                 self._counts.log.warn("store", "%s; is the disk full? Readings wait at the broker", self.failure)
                 await asyncio.sleep(RETRY_AFTER_S)

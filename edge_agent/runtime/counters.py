@@ -3,12 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from edge_agent.model.errors import Refused, excerpt
-from edge_agent.runtime.logs import LimitedLog
+from edge_agent.model.errors import RefusedError, excerpt
+from edge_agent.runtime.logs import RateLimitedLog
 
 
 @dataclass
-class Counts:
+class Counters:
     readings: int = 0
     frames: int = 0
     commits: int = 0
@@ -20,12 +20,14 @@ class Counts:
     """From the latest reading's own time to its arrival."""
     messages: Counter[str] = field(default_factory=Counter)
     refusals: Counter[str] = field(default_factory=Counter)
-    log: LimitedLog = field(default_factory=LimitedLog)
+    log: RateLimitedLog = field(default_factory=RateLimitedLog)
 
     def refuse(self, error: Exception, where: str, count: int = 1) -> None:
         """Our own faults are skipped too: raising would have the input sent again for ever, and stop every meter."""
-        self.last_refusal = f"{excerpt(where, 160)}: {error if isinstance(error, Refused) else type(error).__name__}"
-        if isinstance(error, Refused):
+        self.last_refusal = (
+            f"{excerpt(where, 160)}: {error if isinstance(error, RefusedError) else type(error).__name__}"
+        )
+        if isinstance(error, RefusedError):
             self.refusals[error.reason] += count
             self.log.warn(error.reason, "skipped on %s (%s): %s", excerpt(where, 160), error.reason, error)
         else:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from edge_agent.model.readings import Delivery, Frame, Readings
 
-MOST_READINGS, PIECE_READINGS, PIECE_SAMPLES = 500, 100, 50_000
+MAX_READINGS, PIECE_READINGS, PIECE_SAMPLES = 500, 100, 50_000
 
 
-class Owed(NamedTuple):
+class PendingAck(NamedTuple):
     receipt: object
     is_urgent: bool
 
@@ -18,7 +18,7 @@ class Owed(NamedTuple):
 def is_large(delivery: Delivery) -> bool:
     content = delivery.content
     if isinstance(content, Readings):
-        return len(content.times) > MOST_READINGS
+        return len(content.times) > MAX_READINGS
     return isinstance(content, Frame) and len(content) > 2 * PIECE_SAMPLES
 
 
@@ -32,12 +32,12 @@ def _pieces(delivery: Delivery) -> Iterator[Delivery]:
         yield replace(delivery, content=content.part(start, start + size))
 
 
-class Lanes:
+class FairQueue:
     """Meters take turns. A receipt waits for all that came before it."""
 
     def __init__(self) -> None:
         self.by_meter: OrderedDict[str, deque[tuple[int, Delivery | None]]] = OrderedDict()
-        self._owed: deque[tuple[int, Owed]] = deque()
+        self._owed: deque[tuple[int, PendingAck]] = deque()
         self._open: OrderedDict[int, None] = OrderedDict()
         self._tickets = self.readings = 0
 
@@ -52,7 +52,7 @@ class Lanes:
             self.by_meter.setdefault(meter, deque()).append((self._tickets, piece))
             self.readings += _weight(piece)
 
-    def owe(self, owed: Owed) -> None:
+    def owe(self, owed: PendingAck) -> None:
         self._owed.append((self._tickets, owed))
 
     def take(self, meter: str) -> Delivery | None:
@@ -64,7 +64,7 @@ class Lanes:
         self.readings -= _weight(piece)
         return piece
 
-    def due(self) -> Iterator[Owed]:
+    def due(self) -> Iterator[PendingAck]:
         first_open = next(iter(self._open), self._tickets + 1)
         while self._owed and self._owed[0][0] < first_open:
             yield self._owed.popleft()[1]

@@ -1,16 +1,16 @@
 """Whether anything usable is arriving."""
 
 from edge_agent.model import wording
-from edge_agent.runtime.counters import Counts
+from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.logs import log
 
-NOTICE_AFTER_S, FIRST_SILENCE_S, LEAST_SILENCE_S, SILENT_CADENCES = 20, 60, 300, 3
-LEAST_FAILURES, FAILING_AFTER_S = 3, 5
+NOTICE_AFTER_S, FIRST_SILENCE_S, MIN_SILENCE_S, SILENT_CADENCES = 20, 60, 300, 3
+MIN_FAILURES, FAILING_AFTER_S = 3, 5
 HARMLESS = ("redelivered", "retained", "undated", "busy", "late", "too_many_meters")
 
 
-class Arrivals:
-    def __init__(self, counts: Counts, silence_s: float | None) -> None:
+class InputHealth:
+    def __init__(self, counts: Counters, silence_s: float | None) -> None:
         self.counts, self._silence_s = counts, silence_s
         self.problem: str | None = None
         self.notice: str | None = None
@@ -27,8 +27,8 @@ class Arrivals:
         if failures == self._failures:
             self._failing_since = now
         usual = SILENT_CADENCES * (cadence or 0)
-        patience = self._silence_s or (max(usual, LEAST_SILENCE_S) if cadence else FIRST_SILENCE_S)
-        is_failing = failures - self._failures >= LEAST_FAILURES and now - self._failing_since >= FAILING_AFTER_S
+        patience = self._silence_s or (max(usual, MIN_SILENCE_S) if cadence else FIRST_SILENCE_S)
+        is_failing = failures - self._failures >= MIN_FAILURES and now - self._failing_since >= FAILING_AFTER_S
         silence = "nothing has arrived" if not counts.refusals else "no usable reading has arrived"
         silence += (
             f" for over {wording.duration(min(patience, NOTICE_AFTER_S) if self._quiet_s < patience else patience)}"

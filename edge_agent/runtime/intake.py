@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from math import nan
 
 from edge_agent.detectors.base import LIVE_WITHIN_S
-from edge_agent.model.errors import Refused
-from edge_agent.model.readings import Dating, Delivery, End, Frame, Readings, Source, Trust
-from edge_agent.runtime.counters import Counts
-from edge_agent.runtime.fair_queue import Lanes, Owed, is_large
-from edge_agent.runtime.interfaces import Listing
-from edge_agent.runtime.meters import MeterTable, Slot
+from edge_agent.model.errors import RefusedError
+from edge_agent.model.readings import ClockCheck, Continuity, Delivery, EndOfRecording, Frame, Readings, Source
+from edge_agent.runtime.counters import Counters
+from edge_agent.runtime.fair_queue import FairQueue, PendingAck, is_large
+from edge_agent.runtime.interfaces import MeterIndexEntry
+from edge_agent.runtime.meters import ActiveMeter, MeterTable
 from edge_agent.runtime.settings import LimitSettings
 
 TURN_S = 0.01
-STOPPED_AFTER_S, LEAST_EARLY_S = 120, 10
+STOPPED_AFTER_S, MIN_EARLY_S = 120, 10
 FIRST_LOOK_S = 1  # a meter is asked for its patience only after this silence, which spares the busy ones
 
 
@@ -27,15 +27,15 @@ class Timer:
 
 
 class Intake:
-    def __init__(self, table: MeterTable, limits: LimitSettings, counts: Counts) -> None:
+    def __init__(self, table: MeterTable, limits: LimitSettings, counts: Counters) -> None:
         self._table, self._limits, self._counts = table, limits, counts
         self.timers: dict[Source, dict[str, Timer]] = {"power": {}, "waveform": {}}
-        self.waiting = Lanes()
+        self.waiting = FairQueue()
         self._is_needed = asyncio.Event()
         self.receipts: list[object] = []
         self.is_urgent = False
 
-    def resume(self, stored: list[Listing]) -> None:
+    def resume(self, stored: list[MeterIndexEntry]) -> None:
         timers = {each.name: Timer(each.heard, each.patience) for each in stored if each.patience}
         self.timers["power"] = timers | {name: Timer(slot.heard) for name, slot in self._table.active.items()}
 
@@ -48,7 +48,7 @@ class Intake:
 
     def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
         if self.waiting.by_meter:
-            self.waiting.owe(Owed(receipt, is_urgent))
+            self.waiting.owe(PendingAck(receipt, is_urgent))
         else:
             self.receipts.append(receipt)
             self.is_urgent |= is_urgent
@@ -92,7 +92,7 @@ class Intake:
         """Decide what a restart would not bring back."""
         for name in {*self.timers["waveform"], *self.timers["power"]} & self._table.active.keys():
             meter = self._table.active[name].meter
-            if messages := meter.release() if is_stored else meter.take(End()):
+            if messages := meter.release() if is_stored else meter.take(EndOfRecording()):
                 self._table.note(name, messages)
 
     def _queue(self, name: str, delivery: Delivery | None) -> None:
@@ -120,7 +120,7 @@ class Intake:
             elif isinstance(content, Frame):
                 streams, most = self.timers["waveform"], self._limits.waveform_meters
                 if name not in streams and len(streams) >= most:
-                    raise Refused("too_many_meters", f"limits.waveform_meters = {most} is reached")
+                    raise RefusedError("too_many_meters", f"limits.waveform_meters = {most} is reached")
                 meter, streams[name] = table.hear(name, now), Timer(now)
                 table.note(name, meter.take(content))
                 self._counts.frames += 1
@@ -129,26 +129,28 @@ class Intake:
         except Exception as error:
             self._counts.refuse(error, name)
         if table.displaced:
-            refusal = Refused("too_many_meters", "limits.meters is reached, so a name that was heard once gave way")
+            refusal = RefusedError(
+                "too_many_meters", "limits.meters is reached, so a name that was heard once gave way"
+            )
             self._counts.refuse(refusal, name, table.displaced)
             table.displaced = 0
 
-    def _date(self, slot: Slot, readings: Readings, now: float) -> None:
+    def _date(self, slot: ActiveMeter, readings: Readings, now: float) -> None:
         """Only the time of arrival can tell a gap from a wrong clock at once, or replace one that has stopped."""
         timeline, stamp, watts = slot.meter.timeline, readings.times[0], readings.watts[0]
         if stamp != slot.stamp:
             slot.stamp, slot.stood_since, slot.stood_watts = stamp, now, watts
         elif now - slot.stood_since > STOPPED_AFTER_S and len(readings.times) == 1 and watts != slot.stood_watts:
             self._counts.log.warn("stopped", "the clock of meter %r has stopped", slot.meter.site.name)
-            readings.times, readings.trust, slot.stood_watts = [now], readings.trust or Trust.UNDATED, nan
+            readings.times, readings.trust, slot.stood_watts = [now], readings.trust or Continuity.UNDATED, nan
             if timeline.is_leap(now):
-                readings.dating = Dating.RIGHT
+                readings.dating = ClockCheck.RIGHT
             return
         if timeline.is_leap(stamp):
             if abs(stamp - now) <= LIVE_WITHIN_S and now - slot.read >= (stamp - timeline.newest) / 2:
-                readings.dating = Dating.RIGHT
-            elif stamp - now > LEAST_EARLY_S >= timeline.newest - now:
-                readings.dating = Dating.EARLY
+                readings.dating = ClockCheck.RIGHT
+            elif stamp - now > MIN_EARLY_S >= timeline.newest - now:
+                readings.dating = ClockCheck.EARLY
 
     def _read(self, delivery: Delivery, readings: Readings) -> None:
         name, now = delivery.meter, delivery.arrival
@@ -159,7 +161,7 @@ class Intake:
         if readings.role == "grid":
             slot = self._table.active[name]
             if delivery.deaf_until > slot.read:
-                readings.trust = Trust.RESUMED
+                readings.trust = Continuity.RESUMED
             self._date(slot, readings, now)
             slot.read, self.timers["power"][name] = now, Timer(now)
             self._counts.lag_s = now - readings.times[-1]
@@ -172,6 +174,6 @@ class Intake:
         if late and readings.redelivered:
             counts.refusals["redelivered"] += late
         elif late:
-            counts.refuse(Refused("late", "a reading is no later than the newest so far"), name, late)
+            counts.refuse(RefusedError("late", "a reading is no later than the newest so far"), name, late)
         if stray:
-            counts.refuse(Refused("stray_time", "a reading's time is far from those around it"), name, stray)
+            counts.refuse(RefusedError("stray_time", "a reading's time is far from those around it"), name, stray)

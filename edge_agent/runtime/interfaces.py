@@ -1,23 +1,23 @@
-"""What the runtime needs of the world, and `Control`, which is all that the world may use of it."""
+"""What the runtime needs of the world, and `AgentApi`, which is all that the world may use of it."""
 
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from edge_agent.accounting.days import Runs, Tally, Usage
+from edge_agent.accounting.days import DailyUsage, RunColumns, UsageTotals
 from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.model.messages import Message
-from edge_agent.model.overrides import Amendment, MeterAmendment
-from edge_agent.model.readings import Curve, DayTotal, Delivery, Fields, HalfHour
-from edge_agent.pipeline.overview import Glance, Overview
+from edge_agent.model.overrides import ApplianceOverride, MeterOverride
+from edge_agent.model.readings import DayTotal, Delivery, Fields, HalfHour, PowerSeries
+from edge_agent.pipeline.overview import MeterOverview, MeterSummary
 from edge_agent.pipeline.stored import Checkpoint, Entry
-from edge_agent.runtime.counters import Counts
+from edge_agent.runtime.counters import Counters
 
 
 class Receiver(Protocol):
     """The runtime, as an input sees it."""
 
-    counts: Counts
+    counts: Counters
 
     @property
     def has_room(self) -> bool:
@@ -65,7 +65,7 @@ class Input(Protocol):
     def forget(self, meter: str) -> None: ...
 
 
-class Letter(NamedTuple):
+class OutboxMessage(NamedTuple):
     """A message as it is stored and sent."""
 
     number: int
@@ -86,25 +86,25 @@ class Output(Protocol):
     def is_busy(self) -> bool:
         """Waiting would get more out."""
 
-    def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
+    def publish(self, letter: OutboxMessage, on_verdict: Callable[[OutboxMessage, str | None], None]) -> None:
         """In each meter's order, and again after an outage, until it is accepted (None) or refused (with the cause)."""
 
 
 @dataclass(frozen=True, slots=True)
-class Note:
+class DeviceState:
     """What `Input.save` gave."""
 
     fields: Fields
 
 
 @dataclass(frozen=True, slots=True)
-class Forgotten:
+class MeterForgotten:
     """The journal so far no longer counts for this meter."""
 
 
 class JournalEntry(NamedTuple):
     meter: str
-    entry: Entry | Note | Forgotten
+    entry: Entry | DeviceState | MeterForgotten
 
 
 class JournalRow(NamedTuple):
@@ -112,7 +112,7 @@ class JournalRow(NamedTuple):
     entries: list[JournalEntry]
 
 
-class Listing(NamedTuple):
+class MeterIndexEntry(NamedTuple):
     """What must be known of a stored meter without loading it."""
 
     name: str
@@ -125,11 +125,11 @@ class Listing(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    listing: Listing
+    listing: MeterIndexEntry
     parts: list[Checkpoint]
 
 
-class Energy(NamedTuple):
+class EnergyUpdate(NamedTuple):
     meter: str
     half_hours: list[HalfHour]
     days: Sequence[DayTotal] = ()
@@ -144,9 +144,9 @@ class Batch:
     entries: list[JournalEntry] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
     journal_done_through: int = 0
-    energy: list[Energy] = field(default_factory=list)
-    letters: list[Letter] = field(default_factory=list)
-    past: list[Letter] = field(default_factory=list)
+    energy: list[EnergyUpdate] = field(default_factory=list)
+    letters: list[OutboxMessage] = field(default_factory=list)
+    past: list[OutboxMessage] = field(default_factory=list)
     """For the history alone."""
     messages: list[Message] = field(default_factory=list)
     """What both say."""
@@ -157,37 +157,37 @@ class Batch:
     """The input's, for a store that keeps its position."""
 
 
-class Stored(NamedTuple):
+class StoredIndex(NamedTuple):
     last_batch: int
-    meters: list[Listing]
+    meters: list[MeterIndexEntry]
     """The longest silent first."""
-    unsent: list[Letter]
+    unsent: list[OutboxMessage]
 
 
-class StoreUnavailable(Exception):
+class StoreUnavailableError(Exception):
     """It may pass, as when the disk is full. An `InputError` from a store ends the agent."""
 
 
-class Records(Protocol):
+class RecordReader(Protocol):
     """What is stored for people. Long answers are read beside the loop."""
 
-    async def tallies(self, meter: str) -> dict[str, Tally]: ...
-    async def usage(self, meter: str, first_day: int, last_day: int) -> Usage: ...
-    async def half_hours(self, meter: str, start: float, end: float) -> Curve: ...
+    async def tallies(self, meter: str) -> dict[str, UsageTotals]: ...
+    async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage: ...
+    async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries: ...
 
-    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> Runs:
+    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> RunColumns:
         """Those that start in the span, the latest first."""
 
 
 class StateStore(Protocol):
     @property
-    def records(self) -> Records: ...
+    def records(self) -> RecordReader: ...
 
     is_durable: bool
     notices: list[str]
     """Damage that was found."""
 
-    async def contents(self) -> Stored: ...
+    async def contents(self) -> StoredIndex: ...
     def journal(self) -> AsyncIterator[JournalRow]: ...
     async def load(self, meter: str) -> list[Checkpoint]: ...
     async def commit(self, batch: Batch) -> None: ...
@@ -205,10 +205,10 @@ class StateStore(Protocol):
         """Keep and report what turned out to be damaged."""
 
 
-class Status(NamedTuple):
+class AgentStatus(NamedTuple):
     problems: list[str]
     input: InputStatus
-    counts: Counts
+    counts: Counters
     meters: int
     active_meters: int
     unsent: int
@@ -216,21 +216,21 @@ class Status(NamedTuple):
     publish_refusals: int
     set_aside: int
     notices: list[str]
-    partitions: Mapping[int, "Lag"] | None = None
+    partitions: Mapping[int, "PartitionLag"] | None = None
     """Those that a cluster's worker has."""
 
 
-class Lag(NamedTuple):
+class PartitionLag(NamedTuple):
     messages: int
     seconds: float
 
 
-class News(Protocol):
+class MessageFeed(Protocol):
     """For what passes messages on."""
 
-    def status(self) -> Status: ...
+    def status(self) -> AgentStatus: ...
     def running(self, meter: str) -> list[Appliance]: ...
-    async def overview(self, meter: str) -> Overview | None: ...
+    async def overview(self, meter: str) -> MeterOverview | None: ...
 
     def follow(self, listener: Callable[[list[Message]], None]) -> None:
         """The listener gets messages once they are stored."""
@@ -239,17 +239,17 @@ class News(Protocol):
         """The listener gets each meter that a command had forgotten."""
 
 
-class Control(News, Protocol):
+class AgentApi(MessageFeed, Protocol):
     @property
-    def records(self) -> Records: ...
+    def records(self) -> RecordReader: ...
 
-    async def amend(self, meter: str, appliance: str, word: Amendment) -> str:
+    async def amend(self, meter: str, appliance: str, word: ApplianceOverride) -> str:
         """Returns once it is stored, with the id that the appliance now has."""
 
-    async def amend_meter(self, meter: str, word: MeterAmendment) -> None: ...
+    async def amend_meter(self, meter: str, word: MeterOverride) -> None: ...
 
     def meters(self) -> list[str]:
         """Those in memory first, and those heard only once last."""
 
-    def glance(self, meter: str) -> Glance: ...
+    def glance(self, meter: str) -> MeterSummary: ...
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]: ...

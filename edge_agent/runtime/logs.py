@@ -41,7 +41,7 @@ def start_logging(settings: LogSettings) -> None:
     log.setLevel(settings.level.upper())
 
 
-class LimitedLog:
+class RateLimitedLog:
     """One line for each kind of fault in a while. `kind` must come from a small fixed set."""
 
     def __init__(self) -> None:

@@ -7,36 +7,36 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_agent.detectors.base import Silence
-from edge_agent.model.errors import Refused, excerpt
+from edge_agent.model.errors import RefusedError, excerpt
 from edge_agent.model.messages import ApplianceRun, Message
 from edge_agent.model.names import check_level
 from edge_agent.model.readings import Readings, Source
 from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.pipeline.stored import INVALID, Checkpoint, Damage, Entry, StoredMeter
+from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint, CorruptCheckpoint, Entry, StoredMeter
 from edge_agent.runtime.interfaces import (
     Batch,
-    Energy,
-    Forgotten,
+    DeviceState,
+    EnergyUpdate,
     Input,
     JournalEntry,
-    Listing,
-    Note,
+    MeterForgotten,
+    MeterIndexEntry,
     Snapshot,
     StateStore,
-    Stored,
+    StoredIndex,
 )
 from edge_agent.runtime.settings import LimitSettings
 
 FORGET_AFTER_S = 30 * 86_400
 SNAPSHOTS_A_BATCH = 16
-LEAST_JOURNAL, JOURNAL_A_METER = 50_000, 250  # in readings
+MIN_JOURNAL, JOURNAL_A_METER = 50_000, 250  # in readings
 CHECKPOINT_WEIGHS, NEWCOMER_WEIGHS = 3, 0.02
 SMALL_RUN_WH = 50
 FIRST = "first_reading"
 
 
 @dataclass(slots=True)
-class Slot:
+class ActiveMeter:
     meter: StoredMeter
     heard: float
     """By the wall clock."""
@@ -51,7 +51,7 @@ class Slot:
         return Silence(source, seconds, self.heard - self.meter.timeline.newest)
 
 
-class Newcomer(NamedTuple):
+class UnconfirmedMeter(NamedTuple):
     """A name that has sent one reading, and may be junk. It gets a meter with its second."""
 
     time: float
@@ -62,10 +62,10 @@ class Newcomer(NamedTuple):
 class MeterTable:
     def __init__(self, settings: DetectionSettings, limits: LimitSettings, store: StateStore, source: Input) -> None:
         self._settings, self._limits, self._store, self._input = settings, limits, store, source
-        self.active: OrderedDict[str, Slot] = OrderedDict()
+        self.active: OrderedDict[str, ActiveMeter] = OrderedDict()
         self.put_away: OrderedDict[str, float] = OrderedDict()
         """When each was last heard. Both tables have the longest silent first."""
-        self.newcomers: OrderedDict[str, Newcomer] = OrderedDict()
+        self.newcomers: OrderedDict[str, UnconfirmedMeter] = OrderedDict()
         self.displaced = 0
         self.messages: list[Message] = []
         self.past: list[Message] = []
@@ -104,7 +104,7 @@ class MeterTable:
         if name in self or len(readings.times) != 1 or readings.role != "grid":
             return False
         self._make_room(name, now)
-        self.newcomers[name] = Newcomer(float(readings.times[0]), float(readings.watts[0]), now)
+        self.newcomers[name] = UnconfirmedMeter(float(readings.times[0]), float(readings.watts[0]), now)
         self._batch.entries.append(JournalEntry(name, Readings(list(readings.times), list(readings.watts))))
         self._unsaved.add(name)
         self._journal_size += 1
@@ -118,15 +118,17 @@ class MeterTable:
         self.touched.discard(name)
         self._unsaved.discard(name)
         self._batch.forgotten.append(name)
-        self._batch.entries.append(JournalEntry(name, Forgotten()))
+        self._batch.entries.append(JournalEntry(name, MeterForgotten()))
         self._journal_size += 1
 
-    async def load(self, name: str) -> Slot:
+    async def load(self, name: str) -> ActiveMeter:
         """For reading only; the meter stays put away, or new."""
         if name in self.newcomers:
             return self._first_slot(name, self.newcomers[name])
         heard = self.put_away[name]
-        return Slot(StoredMeter.restored(name, self._settings, await self._store.load(name), self._damage(name)), heard)
+        return ActiveMeter(
+            StoredMeter.restored(name, self._settings, await self._store.load(name), self._damage(name)), heard
+        )
 
     async def bring_in(self, name: str) -> None:
         slot = await self.load(name)
@@ -169,14 +171,14 @@ class MeterTable:
                 batch.entries.append(JournalEntry(name, entry))
                 self._journal_size += _weight(entry)
             if (record := meter.recorder).half_hours or record.days:
-                batch.energy.append(Energy(name, record.half_hours, record.days))
+                batch.energy.append(EnergyUpdate(name, record.half_hours, record.days))
                 record.half_hours, record.days = [], []
             if note := self._input.save(name):
-                batch.entries.append(JournalEntry(name, Note(note)))
+                batch.entries.append(JournalEntry(name, DeviceState(note)))
         self._unsaved |= self.touched
         self._note_shapes(batch)
         self.touched, self.uncommitted = set(), 0
-        is_long = self._journal_size > max(LEAST_JOURNAL, JOURNAL_A_METER * min(len(self._unsaved), len(self.active)))
+        is_long = self._journal_size > max(MIN_JOURNAL, JOURNAL_A_METER * min(len(self._unsaved), len(self.active)))
         if is_long and not self._saving_through and self._store.is_durable:
             self.save_all()
         room: float = SNAPSHOTS_A_BATCH
@@ -188,24 +190,24 @@ class MeterTable:
         self._batch = Batch(batch.number + 1)
         return batch
 
-    async def recover(self, stored: Stored) -> None:
+    async def recover(self, stored: StoredIndex) -> None:
         self._batch = Batch(stored.last_batch + 1)
         through, now = {listing.name: listing.through for listing in stored.meters}, time.time()
         notes = {listing.name: listing.note for listing in stored.meters if listing.note}
         for name, _, heard, _, note in stored.meters:
             try:
                 if note and FIRST in note:
-                    self.newcomers[name] = Newcomer(*map(float, notes.pop(name)[FIRST]))
+                    self.newcomers[name] = UnconfirmedMeter(*map(float, notes.pop(name)[FIRST]))
                 else:
                     self.put_away[name] = heard
-            except INVALID as error:
+            except INVALID_STATE_ERRORS as error:
                 self._store.set_aside(note, f"the first reading of meter {excerpt(name)} is", error)
         async for number, entries in self._store.journal():
             for name, entry in entries:
                 self._journal_size += _weight(entry)
                 if number <= through.get(name, 0):
                     continue
-                if isinstance(entry, Forgotten):
+                if isinstance(entry, MeterForgotten):
                     for table in (self.active, self.put_away, self.newcomers, notes):
                         table.pop(name, None)
                     self._unsaved.discard(name)
@@ -213,11 +215,11 @@ class MeterTable:
                 if name in self.put_away:
                     await self.bring_in(name)
                 try:
-                    if isinstance(entry, Note):
+                    if isinstance(entry, DeviceState):
                         notes[name] = entry.fields
                     else:
                         self._replay(check_level(name), entry, now)
-                except INVALID as error:
+                except INVALID_STATE_ERRORS as error:
                     self._store.set_aside(entry, f"some stored readings of meter {excerpt(name)} are", error)
         for name, slot in self.active.items():
             slot.heard, slot.read = now, 0
@@ -225,7 +227,7 @@ class MeterTable:
         for name, fields in notes.items():
             try:
                 self._input.restore(name, fields)
-            except INVALID as error:
+            except INVALID_STATE_ERRORS as error:
                 self._store.set_aside(fields, f"the device clock of meter {excerpt(name)} is", error)
 
     def _note_shapes(self, batch: Batch) -> None:
@@ -239,22 +241,22 @@ class MeterTable:
 
     def _replay(self, name: str, entry: Entry, now: float) -> None:
         if name not in self and isinstance(entry, Readings) and len(entry.times) == 1 and entry.role == "grid":
-            self.newcomers[name] = Newcomer(float(entry.times[0]), float(entry.watts[0]), now)
+            self.newcomers[name] = UnconfirmedMeter(float(entry.times[0]), float(entry.watts[0]), now)
         else:
             if name not in self.active:
                 self.active[name] = self._first_slot(name, self.newcomers.pop(name, None))
             self.active[name].meter.replay(entry)
         self._unsaved.add(name)
 
-    def _first_slot(self, name: str, first: Newcomer | None) -> Slot:
+    def _first_slot(self, name: str, first: UnconfirmedMeter | None) -> ActiveMeter:
         meter = StoredMeter(name, self._settings)
         if first is None:
-            return Slot(meter, 0)
+            return ActiveMeter(meter, 0)
         meter.take(Readings([first.time], [first.watts]))
         meter.forget_readings()
-        return Slot(meter, first.heard, first.heard)
+        return ActiveMeter(meter, first.heard, first.heard)
 
-    def _damage(self, name: str) -> Callable[[Damage], None]:
+    def _damage(self, name: str) -> Callable[[CorruptCheckpoint], None]:
         return lambda damage: self._store.set_aside(
             damage.checkpoint, f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is", damage.error
         )
@@ -262,13 +264,13 @@ class MeterTable:
     def _snapshot(self, name: str) -> Snapshot:
         self._unsaved.discard(name)
         if first := self.newcomers.get(name):
-            return Snapshot(Listing(name, self._batch.number, first.heard, None, {FIRST: list(first)}), [])
+            return Snapshot(MeterIndexEntry(name, self._batch.number, first.heard, None, {FIRST: list(first)}), [])
         slot = self.active[name]
         patience = slot.meter.patience(slot.silence("power", 0))
-        listing = Listing(name, self._batch.number, slot.heard, patience, self._input.save(name))
+        listing = MeterIndexEntry(name, self._batch.number, slot.heard, patience, self._input.save(name))
         return Snapshot(listing, slot.meter.snapshot())
 
-    def _admit(self, name: str, now: float) -> Slot:
+    def _admit(self, name: str, now: float) -> ActiveMeter:
         if name not in self.newcomers:
             self._make_room(name, now)
         slot = self.active[name] = self._first_slot(name, self.newcomers.pop(name, None))
@@ -285,7 +287,7 @@ class MeterTable:
             self.forget(next(iter(self.newcomers)))
             self.displaced += 1
         else:
-            raise Refused("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
+            raise RefusedError("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
 
 
 def _weight(entry: object) -> int:

@@ -4,20 +4,20 @@ import time
 from collections import Counter, deque
 from collections.abc import Iterable
 
-from edge_agent.runtime.counters import Counts
-from edge_agent.runtime.interfaces import Letter, Output
+from edge_agent.runtime.counters import Counters
+from edge_agent.runtime.interfaces import OutboxMessage, Output
 
 RETRY_AFTER_S = 15
-MOST_ASIDE_A_TOPIC = 1000
+MAX_ASIDE_A_TOPIC = 1000
 CEILING = 5  # times the limit, which one meter alone may reach
 
 
 class Outbox:
-    def __init__(self, output: Output, counts: Counts, limit: int) -> None:
+    def __init__(self, output: Output, counts: Counters, limit: int) -> None:
         self._output, self._counts, self._limit = output, counts, limit
         self._shares = Counter[str]()
         self._largest: str | None = None
-        self._aside: dict[tuple[str, str], deque[Letter]] = {}
+        self._aside: dict[tuple[str, str], deque[OutboxMessage]] = {}
         """By meter and subtopic. Only the first of each is tried again."""
         self._trying: set[int] = set()
         self._retry_at, self._refusal = 0.0, ""
@@ -39,7 +39,7 @@ class Outbox:
         excess = max(self._shares[self._largest or ""] + coming - self._limit // 2, 0)
         return self.unsent + coming - excess >= self._limit or self.unsent + coming >= CEILING * self._limit
 
-    def add(self, letters: Iterable[Letter]) -> None:
+    def add(self, letters: Iterable[OutboxMessage]) -> None:
         for letter in letters:
             if self._aside and (letter.meter, letter.subtopic) in self._aside:
                 self._put_aside(letter)
@@ -57,7 +57,7 @@ class Outbox:
                 self._trying.add(letter.number)
                 self._output.publish(letter, self._answered_again)
 
-    def _answered(self, letter: Letter, refusal: str | None) -> None:
+    def _answered(self, letter: OutboxMessage, refusal: str | None) -> None:
         self.unsent -= 1
         self._shares[letter.meter] -= 1
         if not self._shares[letter.meter]:
@@ -70,7 +70,7 @@ class Outbox:
             self._counts.published += 1
             self.delivered.append(letter.number)
 
-    def _answered_again(self, letter: Letter, refusal: str | None) -> None:
+    def _answered_again(self, letter: OutboxMessage, refusal: str | None) -> None:
         self._trying.discard(letter.number)
         if (letters := self._aside.get((letter.meter, letter.subtopic))) is None:
             return
@@ -83,11 +83,11 @@ class Outbox:
         self.delivered.append(letter.number)
         self.add(sorted(other for other in letters if other is not letter))
 
-    def _put_aside(self, letter: Letter) -> None:
+    def _put_aside(self, letter: OutboxMessage) -> None:
         key = letter.meter, letter.subtopic
         (letters := self._aside.setdefault(key, deque())).append(letter)
         self.set_aside += 1
-        if len(letters) > MOST_ASIDE_A_TOPIC or self.set_aside > max(self._limit, MOST_ASIDE_A_TOPIC):
+        if len(letters) > MAX_ASIDE_A_TOPIC or self.set_aside > max(self._limit, MAX_ASIDE_A_TOPIC):
             self.delivered.append(letters.popleft().number)
             self.set_aside, self._counts.given_up = self.set_aside - 1, self._counts.given_up + 1
             self._counts.log.warn("given_up", "too many messages were refused; the oldest of %r are given up", key)

@@ -6,16 +6,16 @@ from collections.abc import Callable, Collection, Coroutine
 from typing import Any
 
 
-async def together(*jobs: Coroutine[None, None, None]) -> None:
+async def run_together(*jobs: Coroutine[None, None, None]) -> None:
     """If one fails, the others are ended."""
     tasks = list(map(asyncio.create_task, jobs))
     try:
         await asyncio.gather(*tasks)
     finally:
-        await end_all(tasks)
+        await cancel_all(tasks)
 
 
-async def end_all(tasks: Collection[asyncio.Task[Any]]) -> None:
+async def cancel_all(tasks: Collection[asyncio.Task[Any]]) -> None:
     """Libraries sometimes swallow a cancellation, so it is repeated."""
     while tasks:
         for task in tasks:
@@ -25,7 +25,7 @@ async def end_all(tasks: Collection[asyncio.Task[Any]]) -> None:
             _ = task.cancelled() or task.exception()  # several may fail of one cause, and the first has been raised
 
 
-async def until(condition: Callable[[], bool], seconds: float) -> None:
+async def wait_until(condition: Callable[[], bool], seconds: float) -> None:
     deadline = time.monotonic() + seconds
     while not condition() and time.monotonic() < deadline:  # noqa: ASYNC110
         await asyncio.sleep(0.005)

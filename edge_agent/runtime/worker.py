@@ -8,10 +8,10 @@ from typing import Protocol
 
 from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.model.messages import Message
-from edge_agent.pipeline.overview import Overview
+from edge_agent.pipeline.overview import MeterOverview
 from edge_agent.runtime.agent import TICK_S, Agent
-from edge_agent.runtime.counters import Counts
-from edge_agent.runtime.interfaces import InputStatus, Lag, Status
+from edge_agent.runtime.counters import Counters
+from edge_agent.runtime.interfaces import AgentStatus, InputStatus, PartitionLag
 
 SHORTEST_TURN_S, LONGEST_TURN_S, FAR_BEHIND_S = 3, 120, 900
 
@@ -20,7 +20,7 @@ class Feed(Protocol):
     is_paused: bool
 
     @property
-    def lag(self) -> Lag: ...
+    def lag(self) -> PartitionLag: ...
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Partition:
 
 class Worker:
     def __init__(
-        self, partition_of: Callable[[str], int], most_meters: int, counts: Counts, link: Callable[[], InputStatus]
+        self, partition_of: Callable[[str], int], most_meters: int, counts: Counters, link: Callable[[], InputStatus]
     ) -> None:
         self._partition_of, self._most, self._counts, self._link = partition_of, most_meters, counts, link
         self.partitions: dict[int, Partition] = {}
@@ -60,7 +60,7 @@ class Worker:
             await asyncio.sleep(TICK_S)
             self._give_turns()
 
-    def status(self) -> Status:
+    def status(self) -> AgentStatus:
         each, link = [own.agent.status() for own in self.partitions.values()], self._link()
         lags = {number: own.feed.lag for number, own in sorted(self.partitions.items())}
         problems = [*link.problems, *(text for status in each for text in status.problems)]
@@ -73,8 +73,8 @@ class Worker:
             )
         if any(lag.seconds > FAR_BEHIND_S for lag in lags.values()):
             problems.append(f"it is over {FAR_BEHIND_S // 60} minutes behind; add workers")
-        sizes = (sum(getattr(status, key) for status in each) for key in Status._fields[3:9])
-        return Status._make(
+        sizes = (sum(getattr(status, key) for status in each) for key in AgentStatus._fields[3:9])
+        return AgentStatus._make(
             [list(dict.fromkeys(problems)), link, self._counts, *sizes, list(dict.fromkeys(notices)), lags]
         )
 
@@ -84,7 +84,7 @@ class Worker:
     def has_in_memory(self, meter: str) -> bool:
         return bool((own := self.partitions.get(self._partition_of(meter))) and meter in own.agent.table.active)
 
-    async def overview(self, meter: str) -> Overview | None:
+    async def overview(self, meter: str) -> MeterOverview | None:
         return await own.agent.overview(meter) if (own := self.partitions.get(self._partition_of(meter))) else None
 
     def follow(self, listener: Callable[[list[Message]], None]) -> None:

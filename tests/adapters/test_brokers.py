@@ -9,7 +9,7 @@ import threading
 
 import pytest
 
-from edge_agent.adapters.mqtt.publish_queue import Post, Posts
+from edge_agent.adapters.mqtt.publish_queue import Publication, PublishQueue
 from edge_agent.formats.gateways.decoder import says_offline
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.processes import fetch, wait_for
@@ -186,9 +186,9 @@ def test_a_meter_is_forgotten_for_good(mosquitto, start_agent, enter, cli, is_ru
 
 
 def test_meters_take_turns_and_an_answer_follows_them_all():
-    posts = Posts()
+    posts = PublishQueue()
     for topic in ("a1", "a2", "a3", "b1", "answer", "b2"):
-        posts.add(Post(topic, b"", False, None if topic == "answer" else print, topic[0]))
+        posts.add(Publication(topic, b"", False, None if topic == "answer" else print, topic[0]))
     assert [posts.take().topic for _ in range(6)] == ["a1", "b1", "a2", "b2", "a3", "answer"] and not posts
 
 

@@ -10,8 +10,8 @@ from urllib.parse import quote
 
 import pytest
 
-from edge_agent.adapters.nats.claims import Lost
-from edge_agent.adapters.nats.flow import Sorter
+from edge_agent.adapters.nats.claims import LeaseLostError
+from edge_agent.adapters.nats.flow import ReorderBuffer
 from edge_agent.adapters.nats.log import Item, Log
 from edge_agent.adapters.nats.server import Server
 from edge_agent.adapters.nats.settings import ClusterSettings
@@ -158,7 +158,7 @@ def test_only_the_latest_owner_of_a_partition_can_store(server, start):
         await old.append(b"kept", [Item(subject, b"kept", True)])
         await new.take_over()
         for attempt in (old.check(), old.append(b"stale", []), old.append(b"stale", [Item(subject, b"stale", True)])):
-            with pytest.raises(Lost):
+            with pytest.raises(LeaseLostError):
                 await attempt
         await new.append(b"next", [])
         found = [record for _, record in await Log(link, 7).take_over()], (await link.last(STATE, subject))[1]
@@ -170,7 +170,9 @@ def test_only_the_latest_owner_of_a_partition_can_store(server, start):
 
 def test_readings_that_an_election_shuffled_are_put_in_order():
     taken, owed = [], []
-    sorter = Sorter(SimpleNamespace(counts=None, take=taken.append, owe=lambda receipt, **_: owed.append(receipt)))
+    sorter = ReorderBuffer(
+        SimpleNamespace(counts=None, take=taken.append, owe=lambda receipt, **_: owed.append(receipt))
+    )
     for position, stamp in enumerate([1, 4, 5, 2, 3, 4]):
         sorter.take(Delivery("m", Readings([stamp], [100]), 0))
         sorter.owe(position)

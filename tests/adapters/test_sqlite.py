@@ -38,7 +38,7 @@ def sql(folder, statement):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_restarts_snapshots_and_putting_away_change_nothing(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(meters, "LEAST_JOURNAL", 1500)
+    monkeypatch.setattr(meters, "MIN_JOURNAL", 1500)
     monkeypatch.setattr(meters, "SNAPSHOTS_A_BATCH", 1)
     random = np.random.default_rng(seed)
     series = {"a": uci(APRIL_WEEK), "b": steps(random.choice([100, 300, 2100], 1152), 10), "c": uci(APRIL_WEEK)}

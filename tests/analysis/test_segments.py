@@ -63,7 +63,7 @@ def test_bad_values_are_refused(values):
 
 @pytest.mark.parametrize("count", [2, 5, 9])
 def test_both_methods_recover_planted_clusters(count, monkeypatch):
-    monkeypatch.setattr(clusters, "MOST_COMPARED", 100)
+    monkeypatch.setattr(clusters, "MAX_COMPARED", 100)
     random, truth = np.random.default_rng(count), np.arange(150) % count
     points = np.array([random.dirichlet(1 + 60 * (np.arange(12) == label)) for label in truth])
     found = clusters.cluster(points)

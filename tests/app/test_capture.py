@@ -33,7 +33,7 @@ def test_the_clock_follows_drift_and_tells_a_delay_from_an_overrun(seed):
 
 
 def test_what_waits_for_the_broker_is_bounded(monkeypatch):
-    monkeypatch.setattr(publisher, "MOST_WAITING_BYTES", 40_000)
+    monkeypatch.setattr(publisher, "MAX_WAITING_BYTES", 40_000)
     said = []
     sender = publisher.Publisher([], "topic", said.append)
     sender._queue([Frame(time.monotonic(), BLOCK * k, RATE, SILENCE, SILENCE) for k in range(100)])  # noqa: SLF001

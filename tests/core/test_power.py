@@ -3,8 +3,8 @@ import pytest
 
 from edge_agent import ChangeDetector
 from edge_agent._core import changes, listeners, readings
-from edge_agent.model.context import Site
-from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings
+from edge_agent.model.context import MeterContext
+from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Readings
 from tests.support import references
 from tests.support.signals import stationary
 
@@ -69,15 +69,17 @@ def test_divergence_equals_numpy_after_ten_million_samples():
         lambda: changes.Quantiser([]),
         lambda: changes.Quantiser([2, 1, 0]),
         lambda: changes.Quantiser(range(1000)),
-        lambda: changes.ChangeSearch(Site("m"), "hours", None, "paper", 0.9, 2, 10, 1, 0),
-        lambda: changes.ChangeSearch(Site("m"), "hours", changes.Quantiser([0, 1, 2]), "paper", 0.9, 20, 10, 1, 0),
+        lambda: changes.ChangeSearch(MeterContext("m"), "hours", None, "paper", 0.9, 2, 10, 1, 0),
+        lambda: changes.ChangeSearch(
+            MeterContext("m"), "hours", changes.Quantiser([0, 1, 2]), "paper", 0.9, 20, 10, 1, 0
+        ),
         lambda: changes.ChangeSearch.__new__(changes.ChangeSearch).update(1),
         lambda: readings.MinuteGrid([None], 0),
         lambda: readings.Timeline(None),
-        lambda: readings.Timeline(readings.Supply(readings.MinuteGrid([], 0), True)).add(
+        lambda: readings.Timeline(readings.HouseLoad(readings.MinuteGrid([], 0), True)).add(
             Readings([1.0], []), print, []
         ),
-        lambda: readings.Timeline(readings.Supply(readings.MinuteGrid([], 0), True)).add(
+        lambda: readings.Timeline(readings.HouseLoad(readings.MinuteGrid([], 0), True)).add(
             Readings([float("inf")], [1.0]), print, []
         ),
         lambda: listeners.StepFinder(-1),
@@ -91,8 +93,8 @@ def test_wrong_arguments_raise(call):
 
 
 def test_the_core_and_the_decoders_agree_on_what_a_reading_is():
-    timeline = readings.Timeline(readings.Supply(readings.MinuteGrid([], 0), True))
-    timeline.add(Readings([np.nextafter(END_OF_TIME, 0)], [MOST_WATTS]), print, [])
-    for time, watts in ((END_OF_TIME, 1.0), (1.0, np.nextafter(MOST_WATTS, np.inf))):
+    timeline = readings.Timeline(readings.HouseLoad(readings.MinuteGrid([], 0), True))
+    timeline.add(Readings([np.nextafter(MAX_EPOCH_S, 0)], [MAX_WATTS]), print, [])
+    for time, watts in ((MAX_EPOCH_S, 1.0), (1.0, np.nextafter(MAX_WATTS, np.inf))):
         with pytest.raises(ValueError, match="not a valid reading"):
             timeline.add(Readings([time], [watts]), print, [])

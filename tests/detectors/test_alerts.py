@@ -11,7 +11,7 @@ import pytest
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.codec import pack, pack_entries, unpack_entries, unpack_parts
+from edge_agent.runtime.codec import pack, pack_entries, unpack_checkpoints, unpack_entries
 from edge_agent.runtime.interfaces import JournalEntry
 from tests.support.bench import Bench
 from tests.support.homes import MIDNIGHT, Home
@@ -111,7 +111,7 @@ def test_kills_and_stops_change_no_alert(kind):
         )
         journal += [JournalEntry("m", entry) for entry in meter.take_journal()]
         if (chance := random.random()) < 0.1:
-            snapshot, journal = unpack_parts(pack(meter.snapshot())), []
+            snapshot, journal = unpack_checkpoints(pack(meter.snapshot())), []
         if chance < 0.3:
             meter = StoredMeter.restored("m", settings(), snapshot, pytest.fail)
             for _, entry in unpack_entries(pack_entries(journal)):

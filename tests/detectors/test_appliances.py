@@ -10,13 +10,13 @@ import pytest
 
 from edge_agent import EventDetector
 from edge_agent._core.appliances import Group
-from edge_agent.detectors.appliances.detector import Appliances
+from edge_agent.detectors.appliances.detector import ApplianceTracker
 from edge_agent.detectors.appliances.kinds import name_kinds
-from edge_agent.model.readings import End, Frame, Readings
+from edge_agent.model.readings import EndOfRecording, Frame, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.codec import pack, unpack_parts
+from edge_agent.runtime.codec import pack, unpack_checkpoints
 from tests.support.homes import DAY, HOUR, MIDNIGHT, MINUTE, Home, detect, drifting_heater, family, of_type, span
 from tests.support.signals import Mains
 
@@ -63,7 +63,7 @@ def test_nor_do_runs_from_waveforms(seed):
         fade = np.clip((on + random.uniform(3, 12) - mains.time) / random.choice([1e-3, 1e-3, 15]) + 1, 0, 1)
         mains.add(random.choice([100, 500]), on=on, envelope=fade)
     (volts, amps), meter = mains.samples, Meter("m", DetectionSettings())
-    messages = meter.take(Frame(MIDNIGHT, 0, 4000, volts[None], amps[None], True)) + meter.take(End())
+    messages = meter.take(Frame(MIDNIGHT, 0, 4000, volts[None], amps[None], True)) + meter.take(EndOfRecording())
     carried = np.cumsum(volts * amps, dtype=float) / 4000 / HOUR
     for claims in (paired_spans(messages), [(*span(run), run.energy_wh) for run in of_type(messages, "run")]):
         assert_possible(claims, mains.time, carried, 0.01)
@@ -87,7 +87,7 @@ def test_an_on_that_fades_away_stops_running():
     meter, running = Meter("m", DetectionSettings()), []
     for part in np.split(np.arange(len(times)), [150]):
         meter.take(Readings(times[part], watts[part]))
-        running.append([each.running_since - MIDNIGHT for each in meter.find(Appliances).running()])
+        running.append([each.running_since - MIDNIGHT for each in meter.find(ApplianceTracker).running()])
     assert running == [[600], []]
 
 
@@ -200,13 +200,13 @@ def test_snapshots_and_journals_anywhere_change_nothing(every, means):
         messages += meter.take(Readings(times[part].tolist(), watts[part].tolist()))
         journal += meter.take_journal()
         if random.random() < 0.1:
-            snapshot, journal = unpack_parts(pack(meter.snapshot())), []
+            snapshot, journal = unpack_checkpoints(pack(meter.snapshot())), []
         if random.random() < 0.3:
             meter = StoredMeter.restored("m", settings, snapshot, pytest.fail)
             for entry in journal:
                 meter.replay(entry)
             meter.end_replay(pytest.fail)
-    assert messages + meter.take(End()) == detect(times, watts)
+    assert messages + meter.take(EndOfRecording()) == detect(times, watts)
 
 
 def test_real_homes(shared, monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from edge_agent.adapters.web.views import meter_view
-from edge_agent.model.readings import Delivery, End, Readings
+from edge_agent.model.readings import Delivery, EndOfRecording, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
 from tests.support.bench import Bench
@@ -27,7 +27,7 @@ def busy(seed, every, count=6000):
 
 def played(*contents):
     meter = StoredMeter("m", DetectionSettings())
-    return [message for content in (*contents, End()) for message in meter.take(content)]
+    return [message for content in (*contents, EndOfRecording()) for message in meter.take(content)]
 
 
 def with_spells(times, every, random):
@@ -66,7 +66,7 @@ def test_a_clock_that_moved_is_followed_and_reported(jump, every):
     soon = 3010 + 720 // every
     messages = meter.take(Readings(times[:soon], watts[:soon]))
     assert [m.type for m in messages if m.type in ("gap", "warning")] == ["gap" if jump > 0 else "warning"]
-    messages += meter.take(Readings(times[soon:], watts[soon:])) + meter.take(End())
+    messages += meter.take(Readings(times[soon:], watts[soon:])) + meter.take(EndOfRecording())
     assert sum(m.type == "appliance_event" for m in messages) >= (abs(np.diff(watts)) > 100).sum() - 2
     assert played(*redelivered(times, watts, random)) == messages
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from edge_agent.detectors.alerts.base import AlertSettings
-from edge_agent.model.errors import Refused
-from edge_agent.model.readings import End, Frame, Readings
+from edge_agent.model.errors import RefusedError
+from edge_agent.model.readings import EndOfRecording, Frame, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.codec import pack, unpack_parts
+from edge_agent.runtime.codec import pack, unpack_checkpoints
 from tests.support.data import APRIL_WEEK, epoch, uci
 from tests.support.signals import DAY, T0, Mains, planted, stationary, steps
 
@@ -21,13 +21,13 @@ def meter(**settings):
 
 def reopened(pipeline, **settings):
     return StoredMeter.restored(
-        "m", DetectionSettings(alerts=NO_ALERTS, **settings), unpack_parts(pack(pipeline.snapshot())), pytest.fail
+        "m", DetectionSettings(alerts=NO_ALERTS, **settings), unpack_checkpoints(pack(pipeline.snapshot())), pytest.fail
     )
 
 
 def run(times, watts, **settings):
     pipeline = meter(**settings)
-    return pipeline.take(Readings(np.array(times, float), np.array(watts, float))) + pipeline.take(End())
+    return pipeline.take(Readings(np.array(times, float), np.array(watts, float))) + pipeline.take(EndOfRecording())
 
 
 def test_readings_are_averaged_over_time():
@@ -120,7 +120,7 @@ def test_saving_and_restoring_anywhere_changes_nothing(seed):
     for part in np.split(np.arange(len(times)), np.sort(random.integers(len(times), size=30))):
         messages += pipeline.take(Readings(times[part], watts[part]))
         pipeline = reopened(pipeline)
-    assert messages + pipeline.take(End()) == run(times, watts) != []
+    assert messages + pipeline.take(EndOfRecording()) == run(times, watts) != []
 
 
 def test_changed_settings_keep_the_window():
@@ -149,7 +149,7 @@ def test_a_repeated_frame_is_refused():
     pipeline, sent = meter(), frames(Mains(1))
     for frame in sent[:5]:
         pipeline.take(frame)
-    with pytest.raises(Refused, match="repeat"):
+    with pytest.raises(RefusedError, match="repeat"):
         pipeline.take(sent[3])
     assert not pipeline.take(sent[5])
 

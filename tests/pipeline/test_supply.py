@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
 
-from edge_agent.model.readings import End, Overdue, Readings
+from edge_agent.model.readings import EndOfRecording, HoldTimeout, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
-from edge_agent.runtime.codec import pack, pack_entries, unpack_entries, unpack_parts
+from edge_agent.runtime.codec import pack, pack_entries, unpack_checkpoints, unpack_entries
 from edge_agent.runtime.interfaces import JournalEntry
 from tests.support.bench import Bench
 from tests.support.signals import T0
@@ -42,7 +42,7 @@ def as_sent(grid, solar, batch, solar_late_s=0):
 
 def played(contents):
     meter = StoredMeter("m", DEFAULTS)
-    return meter, [message for content in (*contents, End()) for message in meter.take(content)]
+    return meter, [message for content in (*contents, EndOfRecording()) for message in meter.take(content)]
 
 
 def steps(messages):
@@ -73,19 +73,19 @@ def test_the_join_survives_kills_and_stops(seed):
     _, grid, (times, watts) = scene(seed)
     kept = (times < T0 + 1000) | (times > T0 + 1200)  # the inverter is away for a while
     contents, random = as_sent(grid, (times[kept], watts[kept]), 1), np.random.default_rng(seed)
-    contents.insert(700, Overdue())
+    contents.insert(700, HoldTimeout())
     meter, snapshot, journal, sent = StoredMeter("m", DEFAULTS), [], [], []
     for content in contents:
         sent += meter.take(content)
         journal += [JournalEntry("m", entry) for entry in meter.take_journal()]
         if (chance := random.random()) < 0.01:
-            snapshot, journal = unpack_parts(pack(meter.snapshot())), []
+            snapshot, journal = unpack_checkpoints(pack(meter.snapshot())), []
         if chance < 0.03:
             meter = StoredMeter.restored("m", DEFAULTS, snapshot, pytest.fail)
             for _, entry in unpack_entries(pack_entries(journal)):
                 meter.replay(entry)
             meter.end_replay(pytest.fail)
-    assert sent + meter.take(End()) == played(contents)[1]
+    assert sent + meter.take(EndOfRecording()) == played(contents)[1]
     assert steps(sent) == pytest.approx(SWITCHINGS, rel=0.05)
     assert [message.code for message in sent if message.type == "warning"] == ["source_silent"]
 

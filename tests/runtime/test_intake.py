@@ -10,7 +10,7 @@ from edge_agent.formats.native.frames import pack_frame
 from edge_agent.model.readings import Delivery, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.runtime.health import Arrivals
+from edge_agent.runtime.health import InputHealth
 from tests.support.bench import Bench, finished
 from tests.support.signals import T0, steps
 
@@ -197,7 +197,7 @@ def test_a_flood_takes_no_other_meters_history():
 @pytest.mark.parametrize(("payloads", "words"), [([], "nothing has arrived"), (["oops"] * 3, "every payload fails")])
 def test_health_fails_until_a_reading_comes(payloads, words, caplog):
     bench = Bench()
-    arrivals = Arrivals(bench.counts, None)
+    arrivals = InputHealth(bench.counts, None)
     for second in range(70):
         for payload in payloads if second == 1 else ():
             bench.send("meters/m/power", payload)

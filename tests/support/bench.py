@@ -5,7 +5,7 @@ import asyncio
 from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder, deliver
-from edge_agent.formats.gateways.sources import Sources
+from edge_agent.formats.gateways.sources import GatewayRouter
 from edge_agent.formats.packet import Packet
 from edge_agent.model.catalogue import parse_message
 from edge_agent.runtime.agent import Agent
@@ -28,7 +28,7 @@ class Bench:
         settings = Settings(**values)
         limits = settings.limits
         self.store = SqliteStore(settings.state, settings.record, settings)
-        self.sources = Sources(settings.sources, limits.meters)
+        self.sources = GatewayRouter(settings.sources, limits.meters)
         self.save, self.restore, self.published = self.sources.save, self.sources.restore, []
         self._decoder = TopicDecoder(settings.topics, self.sources, limits.power_payload_bytes, limits.frame_bytes)
         self.agent = Agent(settings, limits, self, self.store, self)

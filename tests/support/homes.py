@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.model.readings import End, Readings
+from edge_agent.model.readings import EndOfRecording, Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 
@@ -81,7 +81,7 @@ def drifting_heater():
 
 def detect(times, watts, **settings):
     meter = Meter("m", DetectionSettings(**settings))
-    return meter.take(Readings(times, watts)) + meter.take(End())
+    return meter.take(Readings(times, watts)) + meter.take(EndOfRecording())
 
 
 def of_type(messages, kind):

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from edge_agent._core.readings import Listener
-from edge_agent.model.context import Site
+from edge_agent.model.context import MeterContext
 from edge_agent.model.messages import ChangePoint, Scale
 
 def contour(symbols: NDArray[np.uint8]) -> NDArray[np.float64]: ...
@@ -18,7 +18,7 @@ class Quantiser:
 class ChangeSearch:
     def __init__(
         self,
-        site: Site,
+        site: MeterContext,
         scale: Scale,
         quantiser: Quantiser,
         rule: str,

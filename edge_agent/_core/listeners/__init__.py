@@ -1,6 +1,6 @@
 """The compiled parts of detectors, which run on every reading or minute."""
 
-from .activity import ActivityWatch
-from .half_hours import DiaryListener
+from .activity import ActivityListener
+from .half_hours import HalfHourListener
 from .recorder import Recorder
 from .steps import StepFinder

@@ -5,16 +5,16 @@ from numpy.typing import NDArray
 
 from edge_agent._core.readings import Listener
 from edge_agent.accounting.days import Day
-from edge_agent.model.findings import Step
-from edge_agent.model.readings import Curve, DayTotal, HalfHour
+from edge_agent.model.findings import PowerStep
+from edge_agent.model.readings import DayTotal, HalfHour, PowerSeries
 
 class StepFinder(Listener):
     pending: bool
     cadence: float
     def __init__(self, least_watts: float) -> None: ...
-    def flush(self) -> list[Step]: ...
+    def flush(self) -> list[PowerStep]: ...
 
-class ActivityWatch(Listener):
+class ActivityListener(Listener):
     due: float
     below: float
     usual: float
@@ -22,7 +22,7 @@ class ActivityWatch(Listener):
     time: float
     def unrest_between(self, start: float, end: float) -> float: ...
 
-class DiaryListener(Listener):
+class HalfHourListener(Listener):
     position: int
     time: float
     cadence: float
@@ -40,5 +40,5 @@ class Recorder(Listener):
     def today(self) -> DayTotal | None: ...
     def base_since(self, first: int, least: int) -> float | None: ...
     def shape(self, start: float, end: float) -> list[float] | None: ...
-    def last_day(self) -> Curve: ...
-    def last_readings(self) -> Curve: ...
+    def last_day(self) -> PowerSeries: ...
+    def last_readings(self) -> PowerSeries: ...

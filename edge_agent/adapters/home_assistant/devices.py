@@ -13,24 +13,24 @@ from edge_agent.adapters.home_assistant import discovery
 from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.alerts import Alert
-from edge_agent.model.errors import NotFound
+from edge_agent.model.errors import NotFoundError
 from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, ChangePoint, Message
-from edge_agent.model.overrides import MeterAmendment
-from edge_agent.pipeline.overview import Overview
-from edge_agent.runtime.interfaces import Control, StoreUnavailable
-from edge_agent.runtime.logs import LimitedLog
+from edge_agent.model.overrides import MeterOverride
+from edge_agent.pipeline.overview import MeterOverview
+from edge_agent.runtime.interfaces import AgentApi, StoreUnavailableError
+from edge_agent.runtime.logs import RateLimitedLog
 
 TICK_S, STATE_EVERY_S = 0.25, 15
 SUBSCRIBES_WITHIN_S = 2  # Home Assistant subscribes only once it has read a config
 LATE_AFTER_S, RECORDING_AFTER_S = 120, 7 * 86_400
-LONGEST_STATE, MOST_EVENTS, FEW_METERS = 255, 500, 3
+LONGEST_STATE, MAX_EVENTS, FEW_METERS = 255, 500, 3
 NO_VALUE = "None"
 
 
 @dataclass
 class Device:
     base: str
-    events: deque[tuple[str, dict[str, object]]] = field(default_factory=lambda: deque(maxlen=MOST_EVENTS))
+    events: deque[tuple[str, dict[str, object]]] = field(default_factory=lambda: deque(maxlen=MAX_EVENTS))
     components: discovery.Components = field(default_factory=dict)
     """As Home Assistant has them."""
     gone: set[str] = field(default_factory=set)
@@ -42,13 +42,13 @@ class Device:
     is_deleted: bool = False
 
 
-class HomeAssistant:
+class DevicePublisher:
     def __init__(
         self,
         settings: HomeAssistantSettings,
         topics: Topics,
         agent: str,
-        control: Control,
+        control: AgentApi,
         announce: Callable[[str, bytes], None],
     ) -> None:
         self._settings, self._topics, self._status = settings, topics, topics.status(agent)
@@ -58,7 +58,7 @@ class HomeAssistant:
         self.is_catching_up: Callable[[], bool] = lambda: False
         self.is_online: Callable[[], bool] = lambda: True
         self._devices: dict[str, Device] = {}
-        self._log = LimitedLog()
+        self._log = RateLimitedLog()
 
     def introduce_all(self) -> None:
         for device in self._devices.values():
@@ -82,12 +82,12 @@ class HomeAssistant:
             for meter, device in list(self._devices.items()):
                 if not 0 < device.due - time.time() <= STATE_EVERY_S:
                     device.due = time.time() + STATE_EVERY_S
-                    with suppress(StoreUnavailable, NotFound):
+                    with suppress(StoreUnavailableError, NotFoundError):
                         await self._update(meter, device)
 
     async def _update(self, meter: str, device: Device) -> None:
         if device.is_deleted:
-            await self._control.amend_meter(meter, MeterAmendment(in_home_assistant=False))
+            await self._control.amend_meter(meter, MeterOverride(in_home_assistant=False))
             device.is_deleted = False
         if not self.is_online():
             device.due = 0
@@ -182,7 +182,7 @@ def _event_of(message: Message) -> tuple[str, str] | None:
     return ("alert", message.kind) if isinstance(message, Alert) else None
 
 
-def _states(meter: Overview, counters_wh: dict[str, float]) -> dict[str, str]:
+def _states(meter: MeterOverview, counters_wh: dict[str, float]) -> dict[str, str]:
     alerts = {alert.kind: alert for alert in meter.alerts}
     is_silent = "silent" in alerts or meter.glance._replace(newest=None).state(time.time()) == "silent"
     states = {"available": "offline" if is_silent else "online"}

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, get_args
 from edge_agent.adapters.home_assistant.connection import Connection, Declined, connect
 from edge_agent.adapters.home_assistant.settings import WATTS_IN, Entity, HomeAssistantSettings
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.readings import END_OF_TIME, Role
+from edge_agent.model.readings import MAX_EPOCH_S, Role
 
-MOST_OFFERED = 12
+MAX_OFFERED = 12
 
 
 class State(NamedTuple):
@@ -41,7 +41,7 @@ async def power_sensors(connection: Connection) -> list[str]:
 async def choose(connection: Connection, configured: tuple[Entity, ...]) -> list[Entity]:
     if entities := list(configured) or await from_dashboard(connection):
         return entities
-    offered = ", ".join(excerpt(name) for name in (await power_sensors(connection))[:MOST_OFFERED]) or "none"
+    offered = ", ".join(excerpt(name) for name in (await power_sensors(connection))[:MAX_OFFERED]) or "none"
     raise InputError(
         "its Energy dashboard names no sensor of the grid's power. Run `edge-agent setup`, or set "
         f"home_assistant.entities; its power sensors are {offered}"
@@ -84,6 +84,6 @@ class Subscription:
 
 
 def checked_time(time: float) -> float:
-    if not 0 <= time < END_OF_TIME:
+    if not 0 <= time < MAX_EPOCH_S:
         raise ValueError("not a time")
     return float(time)

@@ -6,15 +6,15 @@ from statistics import median
 from edge_agent.adapters.home_assistant.entities import State
 from edge_agent.adapters.home_assistant.settings import WATTS_IN, Entity
 from edge_agent.formats.gateways.clock import DeviceClock
-from edge_agent.formats.gateways.combiner import LONGEST_HOLD_S, Arrival, Combiner, Step
-from edge_agent.formats.gateways.decoder import Reading
+from edge_agent.formats.gateways.combiner import MAX_HOLD_S, Combiner, Step, TimedReading
+from edge_agent.formats.gateways.decoder import GatewayReading
 from edge_agent.formats.gateways.payloads import number
-from edge_agent.model.errors import Refused
+from edge_agent.model.errors import RefusedError
 from edge_agent.model.readings import Interruption
 
-TICK_S, MOST_WATTS = 30, 1e8
+TICK_S, MAX_WATTS = 30, 1e8
 ASLEEP_WATTS = 100  # an inverter that goes away from less has only stopped for the night
-LEAST_DOWN_S, DOWN_INTERVALS = 120, 20
+MIN_DOWN_S, DOWN_INTERVALS = 120, 20
 
 
 class Home:
@@ -48,11 +48,13 @@ class Home:
             return
         for name in [entity.id] if combiner.watts is not None else own:
             part = name if len(own) > 1 else None
-            yield from combiner.add(Arrival(Reading("", own[name] or 0.0, None), self.time, "", part, on_change=True))
+            yield from combiner.add(
+                TimedReading(GatewayReading("", own[name] or 0.0, None), self.time, "", part, on_change=True)
+            )
 
     def advance(self, time: float) -> Iterator[Step]:
         """Nothing changed before this time."""
-        if time - self.time > 2 * LONGEST_HOLD_S:
+        if time - self.time > 2 * MAX_HOLD_S:
             self.time = time - TICK_S
         while self.time < time:
             step = min(TICK_S, time - self.time)
@@ -70,13 +72,13 @@ class Home:
     def _was_down(self, time: float) -> bool:
         """The history does not say when Home Assistant was not running, but a lively sensor's silence does."""
         intervals = self._combiners["grid"].intervals
-        return len(intervals) >= 5 and time - self._changed > max(LEAST_DOWN_S, DOWN_INTERVALS * median(intervals))
+        return len(intervals) >= 5 and time - self._changed > max(MIN_DOWN_S, DOWN_INTERVALS * median(intervals))
 
     def _watts(self, entity: Entity, value: str) -> float | None:
         try:
             amount, factor = number(value), WATTS_IN.get(self.unit(entity.id) or "")
-        except Refused:
+        except RefusedError:
             return None
-        if amount is None or factor is None or abs(amount * factor) > MOST_WATTS:
+        if amount is None or factor is None or abs(amount * factor) > MAX_WATTS:
             return None
         return round(amount * factor, 9) * entity.sign

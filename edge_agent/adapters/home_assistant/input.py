@@ -14,19 +14,19 @@ from edge_agent.formats.gateways.combiner import ROUND_ENDS_AFTER_S, Step
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import Delivery, Fields, Readings
 from edge_agent.runtime.interfaces import InputStatus, Receiver
-from edge_agent.runtime.logs import LimitedLog, log
+from edge_agent.runtime.logs import RateLimitedLog, log
 
 PING_EVERY_S, PONG_WITHIN_S, IN_TRANSIT_S = 0.5, 15, 0.5
 RECORDER_LAG_S = 6  # it commits every 5 s
 HISTORY_AT_ONCE_S, LONGEST_FILL_S = 2 * 3600, 30 * 86_400
-MOST_UNREAD, STEPS_AT_ONCE = 50_000, 500
+MAX_UNREAD, STEPS_AT_ONCE = 50_000, 500
 FIRST_WAIT_S, LONGEST_WAIT_S = 0.5, 30
 TOKEN_RETRY_S, TOKEN_LOOK_S = 3600, 2  # it may ban an address after a few failed logins
 
 
 class HomeAssistantInput:
     def __init__(self, settings: HomeAssistantSettings) -> None:
-        self._settings, self._log = settings, LimitedLog()
+        self._settings, self._log = settings, RateLimitedLog()
         settings.read_token()
         self.listening_since: float | None = None
         self._trouble: str | None = "connecting"
@@ -80,7 +80,7 @@ class HomeAssistantInput:
 
         def note(event: Fields) -> None:
             unread.extend((state, time.time()) for state in subscription.states(event))
-            if len(unread) > MOST_UNREAD:
+            if len(unread) > MAX_UNREAD:
                 raise Unreachable("the agent fell behind, and will catch up from the history")
 
         connection.on_event = note

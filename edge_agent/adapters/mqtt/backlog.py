@@ -8,7 +8,7 @@ BACKLOG_PACKETS = 10  # in a tick; live readings come more slowly
 LONGEST_BACKLOG_S = 30
 
 
-class Hearing:
+class BacklogDetector:
     """MQTT does not mark what was queued. But a broker sends it first, and as fast as it is taken."""
 
     def __init__(self) -> None:

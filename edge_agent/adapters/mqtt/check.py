@@ -9,7 +9,7 @@ from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import InputError
-from edge_agent.runtime.tasks import until
+from edge_agent.runtime.tasks import wait_until
 
 PATIENCE_S, LISTEN_S = 30, 2
 
@@ -26,12 +26,12 @@ async def check_broker(
         return not link.ready and bool(link.failures or "refused" in (link.trouble or ""))
 
     try:
-        await until(lambda: link.ready or has_failed(), PATIENCE_S)
+        await wait_until(lambda: link.ready or has_failed(), PATIENCE_S)
         if not link.ready:
             raise InputError(f"broker {link.address}: {link.trouble if has_failed() else 'it does not answer'}")
         for topic, payload in trials.items():
             output.announce(topic, payload)
-            await until(lambda: not output.is_busy, PATIENCE_S)
+            await wait_until(lambda: not output.is_busy, PATIENCE_S)
             if output.problems or output.is_busy or link.failures:
                 how = "hangs up" if link.failures else "does not answer"
                 silent = f"publish to {topic} refused: it {how}; check its ACL"

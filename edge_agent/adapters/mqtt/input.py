@@ -10,19 +10,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from edge_agent.adapters.mqtt.backlog import Hearing
+from edge_agent.adapters.mqtt.backlog import BacklogDetector
 from edge_agent.adapters.mqtt.link import Link, Role
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
-from edge_agent.formats.decoding import Answer, TopicDecoder, deliver
+from edge_agent.formats.decoding import PacingReply, TopicDecoder, deliver
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
-from edge_agent.model.errors import Refused, excerpt
+from edge_agent.model.errors import RefusedError, excerpt
 from edge_agent.runtime.agent import TICK_S
 from edge_agent.runtime.interfaces import InputStatus, Receiver
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.tasks import together, until
+from edge_agent.runtime.tasks import run_together, wait_until
 
 SESSION_WITH_STATE_S, SESSION_WITHOUT_S = 30 * 86_400, 300
 ADVISE_EVERY_S, CATCHING_UP_S = 2, 1
@@ -67,7 +67,7 @@ class MqttInput:
         self._watched = Filters[Callable[[Packet], None]]()
         self._watched_roots: tuple[str, ...] = ()
         self._advice: dict[str, str] = {}
-        self._hearing, self._backlog_at = Hearing(), 0.0
+        self._hearing, self._backlog_at = BacklogDetector(), 0.0
         self._since = self._advised_at = time.time()
         self._has_passed_over = self._is_closing = False
         self.watch(self._status, self._hear_status)
@@ -89,12 +89,12 @@ class MqttInput:
         self._receiver, role = receiver, self._power
         role.stale_filters = self._session.exchange_filters([*role.filters, *role.optional_filters])
         role.had_session = self._session.had_one()
-        await together(self._keep_time(), *(link.run() for link in self._links))
+        await run_together(self._keep_time(), *(link.run() for link in self._links))
 
     def acknowledge(self, receipts: Sequence[Any]) -> None:
         connection, numbers = self._links[0].connection, []
         for receipt in receipts:
-            if isinstance(receipt, Answer):
+            if isinstance(receipt, PacingReply):
                 self.output.announce(*receipt)
             elif receipt[0] is connection:  # the broker sends again whatever an old one was owed
                 numbers.append(receipt[1])
@@ -118,7 +118,7 @@ class MqttInput:
     async def close(self) -> None:
         self._is_closing = True
         self.output.announce(self._status, b"offline", retain=True, first=True)
-        await until(lambda: not self.output.is_busy, 0.5)
+        await wait_until(lambda: not self.output.is_busy, 0.5)
         await asyncio.gather(*(link.say_goodbye() for link in self._links))
 
     def _hear_status(self, packet: Packet) -> None:
@@ -188,7 +188,7 @@ class MqttInput:
                 try:
                     for delivery in () if self._hearing.is_backlog(now) else self._sources.tick(now):
                         self._receiver.take(delivery)
-                except Refused as refusal:
+                except RefusedError as refusal:
                     self._receiver.counts.refuse(refusal, "a gateway")
                 for topic, payload in self._sources.keepalives(now):
                     self.output.announce(topic, payload)

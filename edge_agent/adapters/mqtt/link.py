@@ -20,12 +20,12 @@ from edge_agent.adapters.mqtt.packets import DeliveringClient
 from edge_agent.adapters.mqtt.settings import BrokerSettings, prepare_login
 from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import excerpt
-from edge_agent.runtime.logs import LimitedLog, log
+from edge_agent.runtime.logs import RateLimitedLog, log
 
 PACKET_OVERHEAD = 16
 
 
-class Offer(NamedTuple):
+class BrokerCapabilities(NamedTuple):
     """Only MQTT 5 says any of it."""
 
     retain: bool = True
@@ -36,7 +36,7 @@ class Offer(NamedTuple):
     keepalive_s: int | None = None
 
     @classmethod
-    def of(cls, properties: Any) -> "Offer":
+    def of(cls, properties: Any) -> "BrokerCapabilities":
         usual = cls()
         return cls(
             bool(getattr(properties, "RetainAvailable", usual.retain)),
@@ -106,8 +106,8 @@ class Link:
         self._asked: dict[int, Sequence[str]] = {}
         self._refused: list[str] = []
         self._has_left = self._is_scout = False
-        self._log = LimitedLog()
-        self.offer = Offer()
+        self._log = RateLimitedLog()
+        self.offer = BrokerCapabilities()
         self.blame: Callable[[], bool] = lambda: False
         """Called when the broker has hung up. True if something that we sent may be why."""
         self._drops: deque[float] = deque(maxlen=RIVAL_DROPS)
@@ -252,7 +252,7 @@ class Link:
                 hint = "; check broker.username and the password" if what == "login" else ""
                 connection.close(f"{what} refused: {str(reason).lower()}{hint}")
                 return
-            self._accepted(Offer.of(properties) if self.is_mqtt5 else self.offer, flags.session_present)
+            self._accepted(BrokerCapabilities.of(properties) if self.is_mqtt5 else self.offer, flags.session_present)
             self.connection, self.connects = connection, self.connects + 1
             if self._is_scout:
                 client.disconnect()
@@ -284,7 +284,7 @@ class Link:
         client.on_subscribe = lambda _client, _data, number, reasons, _more: self._subscribed(number, reasons)
         connection.after_reading, connection.must_wait = role.after_reading, role.must_wait
 
-    def _accepted(self, offer: Offer, has_session: bool) -> None:
+    def _accepted(self, offer: BrokerCapabilities, has_session: bool) -> None:
         role, self.offer = self._role, offer
         for text in offer.shortfalls() if role.will_topic and not self.connects else ():
             log.warning("broker %s: it %s", self.address, text)

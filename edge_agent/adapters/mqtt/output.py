@@ -11,14 +11,14 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from edge_agent.adapters.mqtt.connection import Connection
 from edge_agent.adapters.mqtt.link import Link
-from edge_agent.adapters.mqtt.publish_queue import Post, Posts
+from edge_agent.adapters.mqtt.publish_queue import Publication, PublishQueue
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import excerpt
-from edge_agent.runtime.interfaces import Letter
-from edge_agent.runtime.logs import LimitedLog
+from edge_agent.runtime.interfaces import OutboxMessage
+from edge_agent.runtime.logs import RateLimitedLog
 
-MOST_IN_FLIGHT = 100
-MOST_UNSTORED, MOST_REMEMBERED = 5000, 20_000
+MAX_IN_FLIGHT = 100
+MAX_UNSTORED, MAX_REMEMBERED = 5000, 20_000
 STRIKES, PAUSE_S = 2, 0.5  # after a hang-up, readings come first
 FIRST_BAN_S, LONGEST_BAN_S = 60, 3600
 PROBLEM_LASTS_S = 3600
@@ -35,12 +35,12 @@ class Suspect:
 class MqttOutput:
     def __init__(self, link: Link, topics: Topics) -> None:
         self._link, self._topics, link.on_published, link.blame = link, topics, self._answered, self._blame
-        self._waiting = Posts()
-        self._in_flight: dict[int, Post] = {}
+        self._waiting = PublishQueue()
+        self._in_flight: dict[int, Publication] = {}
         self._connection: Connection | None = None
         self._suspects: dict[str, Suspect] = {}
         self._refused: dict[str, tuple[float, str]] = {}
-        self._log = LimitedLog()
+        self._log = RateLimitedLog()
         self._unstored = self.refusals = 0
         self._is_paused = self._must_pause = self._is_sending = False
 
@@ -57,17 +57,17 @@ class MqttOutput:
         at, text = next(reversed(self._refused.values()), (0, ""))
         return [text] if text and time.monotonic() - at < PROBLEM_LASTS_S else []
 
-    def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
+    def publish(self, letter: OutboxMessage, on_verdict: Callable[[OutboxMessage, str | None], None]) -> None:
         topic = self._topics.output(letter.meter, letter.subtopic)
-        self._waiting.add(Post(topic, letter.payload, False, partial(on_verdict, letter), letter.meter))
+        self._waiting.add(Publication(topic, letter.payload, False, partial(on_verdict, letter), letter.meter))
         self.send()
 
     def announce(self, topic: str, payload: bytes, *, retain: bool = False, first: bool = False) -> None:
         """For what is said afresh after a reconnect, and so is dropped with the connection."""
         self.send()
-        if self._connection and (first or self._unstored < MOST_UNSTORED):
+        if self._connection and (first or self._unstored < MAX_UNSTORED):
             self._unstored += 1
-            (self._waiting.urgent.appendleft if first else self._waiting.add)(Post(topic, payload, retain))
+            (self._waiting.urgent.appendleft if first else self._waiting.add)(Publication(topic, payload, retain))
             self.send()
 
     def send(self) -> None:
@@ -93,7 +93,7 @@ class MqttOutput:
 
     def _send_next(self, connection: Connection) -> bool:
         offer = self._link.offer
-        if len(self._in_flight) >= min(MOST_IN_FLIGHT, offer.in_flight):
+        if len(self._in_flight) >= min(MAX_IN_FLIGHT, offer.in_flight):
             return False
         if self._suspects and any(post.topic in self._suspects for post in self._in_flight.values()):
             return False
@@ -116,7 +116,7 @@ class MqttOutput:
 
     def _blame(self) -> bool:
         for post in self._in_flight.values():
-            if len(self._suspects) >= MOST_REMEMBERED:
+            if len(self._suspects) >= MAX_REMEMBERED:
                 del self._suspects[next(iter(self._suspects))]
             suspect = self._suspects.setdefault(post.topic, Suspect())
             suspect.strikes = suspect.strikes + 1 if len(self._in_flight) == 1 else 1
@@ -132,7 +132,7 @@ class MqttOutput:
             self._settle(post, f"{_in_words(code)}; check the broker's ACL" if code >= 0x80 else None)
             self.send()
 
-    def _settle(self, post: Post, cause: str | None) -> None:
+    def _settle(self, post: Publication, cause: str | None) -> None:
         refusal = cause and f"publish to {excerpt(post.topic, 200)} refused: {cause}"
         if refusal:
             self.refusals += 1
@@ -144,7 +144,7 @@ class MqttOutput:
         self._refused.pop(post.topic, None)
         if refusal:
             self._refused[post.topic] = time.monotonic(), refusal
-            if len(self._refused) > MOST_REMEMBERED:
+            if len(self._refused) > MAX_REMEMBERED:
                 del self._refused[next(iter(self._refused))]
 
 

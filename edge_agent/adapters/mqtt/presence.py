@@ -6,7 +6,7 @@ from edge_agent.adapters.mqtt.link import Link, Role
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.formats.native.topics import Topics
-from edge_agent.runtime.tasks import until
+from edge_agent.runtime.tasks import wait_until
 
 
 class Presence:
@@ -19,7 +19,7 @@ class Presence:
 
     async def close(self) -> None:
         self.output.announce(self._topic, b"offline", retain=True, first=True)
-        await until(lambda: not self.output.is_busy, 0.5)
+        await wait_until(lambda: not self.output.is_busy, 0.5)
         await self.link.say_goodbye()
 
     def _changed(self) -> None:

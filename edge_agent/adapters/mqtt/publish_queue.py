@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 
 @dataclass(slots=True)
-class Post:
+class Publication:
     topic: str
     payload: bytes
     retain: bool = False
@@ -16,23 +16,23 @@ class Post:
     is_taken: bool = False
 
 
-class Posts:
+class PublishQueue:
     """What is not stored waits for every stored message before it, as a replay's answer must follow those."""
 
     def __init__(self) -> None:
-        self.urgent: deque[Post] = deque()
-        self._in_order: deque[Post] = deque()
-        self._by_meter: OrderedDict[str, deque[Post]] = OrderedDict()
+        self.urgent: deque[Publication] = deque()
+        self._in_order: deque[Publication] = deque()
+        self._by_meter: OrderedDict[str, deque[Publication]] = OrderedDict()
 
     def __bool__(self) -> bool:
         return bool(self.urgent or self._in_order)
 
-    def add(self, post: Post) -> None:
+    def add(self, post: Publication) -> None:
         self._in_order.append(post)
         if post.on_verdict:
             self._by_meter.setdefault(post.meter, deque()).append(post)
 
-    def take(self) -> Post:
+    def take(self) -> Publication:
         if self.urgent:
             return self.urgent.popleft()
         post = self._in_order[0]
@@ -46,7 +46,7 @@ class Posts:
             self._in_order.popleft()
         return post
 
-    def start_again(self, unanswered: Iterable[Post]) -> None:
+    def start_again(self, unanswered: Iterable[Publication]) -> None:
         """On a new connection, with only what is stored."""
         self.urgent = deque(post for post in (*unanswered, *self.urgent) if post.on_verdict)
         self._in_order = deque(post for post in self._in_order if post.on_verdict and not post.is_taken)

@@ -10,7 +10,7 @@ from pydantic_core import to_json
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, Message
-from edge_agent.runtime.interfaces import News
+from edge_agent.runtime.interfaces import MessageFeed
 
 TICK_S, METERS_A_TICK = 0.5, 100
 RECHECK_TICKS = 120  # a load whose `off` was missed is dropped with no message
@@ -18,7 +18,7 @@ RECHECK_TICKS = 120  # a load whose `off` was missed is dropped with no message
 
 class RunningLists:
     def __init__(
-        self, control: News, output: MqttOutput, topics: Topics, is_ours: Callable[[str], bool] = lambda _: True
+        self, control: MessageFeed, output: MqttOutput, topics: Topics, is_ours: Callable[[str], bool] = lambda _: True
     ) -> None:
         self._is_ours = is_ours
         self._control, self._output, self._topics = control, output, topics

@@ -18,15 +18,15 @@ from nats.aio.msg import Msg
 
 from edge_agent.adapters.nats.server import Server
 from edge_agent.adapters.nats.streams import CLAIMS, SECOND, Shape
-from edge_agent.runtime.interfaces import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailableError
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.tasks import end_all, together
+from edge_agent.runtime.tasks import cancel_all, run_together
 
 LOOK_EVERY_S, WAIT_S, STOP_WITHIN_S, SWEEP_EVERY_S, EVEN_AGAIN_S = 0.5, 1, 4, 15, 35
 Serve = Callable[[int, asyncio.Event], Coroutine[None, None, None]]
 
 
-class Lost(Exception):
+class LeaseLostError(Exception):
     """Another worker has the partition now."""
 
 
@@ -37,7 +37,7 @@ class Claim:
     task: asyncio.Task[None] | None = None
 
 
-class Claims:
+class PartitionLeases:
     def __init__(self, server: Server, shape: Shape, serve: Serve) -> None:
         self._server, self._partitions, self._serve = server, shape.partitions, serve
         self._held: dict[int, Claim] = {}
@@ -47,7 +47,7 @@ class Claims:
     async def run(self) -> None:
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         try:
-            await together(
+            await run_together(
                 self._fail_with_any(),
                 self._keep(),
                 self._balance(),
@@ -56,7 +56,7 @@ class Claims:
                 self._ask_while("partitions", self._has_room),
             )
         finally:
-            await end_all([claim.task for claim in self._held.values() if claim.task])
+            await cancel_all([claim.task for claim in self._held.values() if claim.task])
 
     async def _fail_with_any(self) -> None:
         await self._failure
@@ -85,7 +85,7 @@ class Claims:
     async def _balance(self) -> None:
         """The server counts the workers, and those that lack their share, by the requests that they keep waiting."""
         while True:
-            with suppress(StoreUnavailable):
+            with suppress(StoreUnavailableError):
                 for name, counts in (("workers", self._workers), ("hungry", self._hungry)):
                     counts.append((await self._server.api(f"CONSUMER.INFO.{CLAIMS}.{name}"))["num_waiting"])
                 kept = [claim for claim in self._held.values() if not claim.stop.is_set()]
@@ -100,7 +100,7 @@ class Claims:
 
     async def _keep(self) -> None:
         while True:
-            with suppress(StoreUnavailable):
+            with suppress(StoreUnavailableError):
                 for claim in list(self._held.values()):
                     await self._server.send(claim.reply, b"+WPI")
             await asyncio.sleep(WAIT_S)
@@ -117,7 +117,7 @@ class Claims:
 
         while True:
             answered.clear()
-            with suppress(StoreUnavailable, TimeoutError, nats.errors.Error):
+            with suppress(StoreUnavailableError, TimeoutError, nats.errors.Error):
                 if is_wanted():
                     # An inbox for each, or one that outlived an election would be counted for ever.
                     inbox = await self._server.client.subscribe(self._server.client.new_inbox(), cb=hear)
@@ -147,7 +147,7 @@ class Claims:
             if not claim.stop.is_set():
                 await self._serve(number, claim.stop)
             await self._server.send(claim.reply, b"-NAK")
-        except (Lost, StoreUnavailable) as error:
+        except (LeaseLostError, StoreUnavailableError) as error:
             log.warning("partition %d is given up: %s", number, error)
         except Exception as error:
             if not self._failure.done():

@@ -9,10 +9,10 @@ import nats
 from edge_agent.adapters.nats.server import Server, checked
 from edge_agent.adapters.nats.streams import INPUT, MQTT_STREAM, SECOND
 from edge_agent.model.readings import Delivery, Readings
-from edge_agent.runtime.interfaces import Receiver, StoreUnavailable
+from edge_agent.runtime.interfaces import Receiver, StoreUnavailableError
 
 LOOK_EVERY_S, ANSWER_WITHIN_S, FLOWS_WITHIN_S = 0.5, 1, 4
-MOST_UNCOPIED = 5000
+MAX_UNCOPIED = 5000
 SENT_AGAIN_WITHIN_S = 12  # the server hangs up on a gateway 5 s after a publish that it could not store, perhaps twice
 
 
@@ -45,7 +45,7 @@ class Flow:
                 "leader" in info.get("cluster", {"leader": ""}),
                 "replicas" in info.get("cluster", {}),
             )
-        except StoreUnavailable:
+        except StoreUnavailableError:
             # If the server itself was slow to echo, it is this process or its link that is busy.
             is_led = not self._has_peers or await echo - began > ANSWER_WITHIN_S / 2
         await echo
@@ -65,13 +65,13 @@ class Flow:
         try:
             info = checked(await self._server.ask(f"$JS.API.STREAM.INFO.{INPUT}", b"", ANSWER_WITHIN_S))
             active, behind = info["sources"][0]["active"] / SECOND, info["sources"][0]["lag"]
-        except (StoreUnavailable, KeyError, IndexError):
+        except (StoreUnavailableError, KeyError, IndexError):
             return
-        if 0 <= active < FLOWS_WITHIN_S and behind < MOST_UNCOPIED:
+        if 0 <= active < FLOWS_WITHIN_S and behind < MAX_UNCOPIED:
             self._since, self._seen_at = self.since or time.time(), time.time() - active
 
 
-class Sorter:
+class ReorderBuffer:
     """Takes the runtime's place for a while, and then gives it each meter's readings in order."""
 
     def __init__(self, receiver: Receiver) -> None:

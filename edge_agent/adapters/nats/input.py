@@ -7,19 +7,19 @@ from dataclasses import dataclass
 
 from nats.aio.msg import Msg
 
-from edge_agent.adapters.nats.flow import Flow, Sorter
+from edge_agent.adapters.nats.flow import Flow, ReorderBuffer
 from edge_agent.adapters.nats.output import NatsOutput
 from edge_agent.adapters.nats.reading import Reader
 from edge_agent.adapters.nats.server import OURS, RETRY_AFTER_S, Server
 from edge_agent.adapters.nats.streams import INPUT, MQTT_SUBJECTS, Shape, topic_of
-from edge_agent.formats.decoding import Answer, TopicDecoder, deliver
+from edge_agent.formats.decoding import PacingReply, TopicDecoder, deliver
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.readings import Fields
-from edge_agent.runtime.interfaces import InputStatus, Lag, Receiver, StoreUnavailable
+from edge_agent.runtime.interfaces import InputStatus, PartitionLag, Receiver, StoreUnavailableError
 
 CAUGHT_UP_S, HOLD_S = 0.5, 0.05
-MOST_SORTED_BYTES, MESSAGE_BYTES = 8 << 20, 600
+MAX_SORTED_BYTES, MESSAGE_BYTES = 8 << 20, 600
 
 
 @dataclass
@@ -55,13 +55,13 @@ class NatsInput:
         self._reader: Reader | None = None
         self._since: float | None = None
         self._read_to, self._repeats_until = time.time(), 0
-        self._sorter: Sorter | None = None
+        self._sorter: ReorderBuffer | None = None
         self.is_paused = False
 
     @property
-    def lag(self) -> Lag:
+    def lag(self) -> PartitionLag:
         pending = self._reader.pending if self._reader else -1
-        return Lag(max(pending, 0), max(time.time() - self._read_to, 0) if pending or self.is_paused else 0)
+        return PartitionLag(max(pending, 0), max(time.time() - self._read_to, 0) if pending or self.is_paused else 0)
 
     @property
     def listening_since(self) -> float | None:
@@ -75,7 +75,7 @@ class NatsInput:
         try:
             while True:
                 if self._sorter and (
-                    self._sorter.size > MOST_SORTED_BYTES
+                    self._sorter.size > MAX_SORTED_BYTES
                     or not (self._shared.flow.may_be_out_of_order or reader.pending)
                 ):
                     self._sorter.release()
@@ -87,7 +87,7 @@ class NatsInput:
                     continue
                 try:
                     await reader.pull()
-                except StoreUnavailable as error:
+                except StoreUnavailableError as error:
                     server.log.warn("input", "%s; trying again", error)
                     await asyncio.sleep(RETRY_AFTER_S)
                 if reader.pending == 0:
@@ -98,7 +98,7 @@ class NatsInput:
 
     def acknowledge(self, receipts: Sequence[object]) -> None:
         for receipt in receipts:
-            if isinstance(receipt, Answer):
+            if isinstance(receipt, PacingReply):
                 self._shared.output.announce(*receipt)
 
     async def close(self) -> None:
@@ -123,7 +123,7 @@ class NatsInput:
             topic = topic_of(".".join(rest))
         packet = Packet(topic, message.data, False, position <= self._repeats_until, position)
         if self._sorter is None and shared.flow.may_be_out_of_order:
-            self._sorter = Sorter(self._receiver)
+            self._sorter = ReorderBuffer(self._receiver)
         if self._sorter:
             self._sorter.size += MESSAGE_BYTES + len(message.data)
         taker = self._sorter or self._receiver

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from nats.aio.msg import Msg
 
-from edge_agent.adapters.nats.claims import Lost
+from edge_agent.adapters.nats.claims import LeaseLostError
 from edge_agent.adapters.nats.reading import Reader
 from edge_agent.adapters.nats.server import OURS, Declined, Server, checked
 from edge_agent.adapters.nats.streams import STATE
-from edge_agent.runtime.interfaces import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailableError
 
 WRONG_LAST, WRITER_BYTES, TAG_BYTES, HEADERS_BYTES, WRITTEN_WITHIN_S = 10071, 8, 12, 1024, 5
 MORE, END = b"+", b"."
@@ -40,14 +40,14 @@ class Log:
 
         await (reader := Reader(self._server, STATE, [self.subject], 0, take)).to_the_end()
         if reader.position < self.last:
-            raise StoreUnavailable("the server that was read from is behind")
+            raise StoreUnavailableError("the server that was read from is behind")
         return records
 
     async def append(self, record: bytes, items: list[Item]) -> None:
         """It may be tried again with the same record."""
         room, tag = self._server.client.max_payload - HEADERS_BYTES, self._tag()
         if any(len(item.payload) > room for item in items):
-            raise StoreUnavailable("a meter's state is over the server's max_payload; raise that")
+            raise StoreUnavailableError("a meter's state is over the server's max_payload; raise that")
         starts = range(0, len(record), room)
         own = [
             Item(self.subject, tag + (END if at == starts[-1] else MORE) + record[at : at + room], False)
@@ -69,14 +69,14 @@ class Log:
                 raise
             position, found = await self._server.last(STATE, self.subject)
             if not found.startswith(tag):  # or else an earlier try did get through
-                raise Lost("another worker has written to it") from None
+                raise LeaseLostError("another worker has written to it") from None
             self.last = position
         self._appended += 1
 
     async def check(self) -> None:
         """An idle owner would not find out by writing."""
         if not (await self._server.last(STATE, self.subject))[1].startswith(self._writer):
-            raise Lost("another worker has taken it")
+            raise LeaseLostError("another worker has taken it")
 
     async def cut(self, through: int) -> None:
         await self._server.api(f"STREAM.PURGE.{STATE}", filter=self.subject, seq=through + 1)

@@ -12,9 +12,9 @@ from nats.aio.msg import Msg
 from edge_agent.adapters.nats.server import ANSWER_WITHIN_S, RETRY_AFTER_S, Server
 from edge_agent.adapters.nats.streams import MQTT_SUBJECTS, subject_of
 from edge_agent.formats.native.topics import Topics
-from edge_agent.runtime.interfaces import Letter, StoreUnavailable
+from edge_agent.runtime.interfaces import OutboxMessage, StoreUnavailableError
 
-WINDOW, MOST_UNSTORED = 256, 5000
+WINDOW, MAX_UNSTORED = 256, 5000
 AT_QOS_1 = {
     "Nmqtt-Pub": "1"
 }  # with it, each subscriber gets one of the two copies: the stored one, or at QoS 0 the plain
@@ -23,8 +23,8 @@ AT_QOS_1 = {
 class Post(NamedTuple):
     subject: str
     payload: bytes
-    letter: Letter | None = None
-    on_verdict: Callable[[Letter, str | None], None] | None = None
+    letter: OutboxMessage | None = None
+    on_verdict: Callable[[OutboxMessage, str | None], None] | None = None
 
 
 class NatsOutput:
@@ -41,13 +41,13 @@ class NatsOutput:
     def is_busy(self) -> bool:
         return bool(self._waiting) and not self.problems
 
-    def publish(self, letter: Letter, on_verdict: Callable[[Letter, str | None], None]) -> None:
+    def publish(self, letter: OutboxMessage, on_verdict: Callable[[OutboxMessage, str | None], None]) -> None:
         subject = subject_of(self._topics.output(letter.meter, letter.subtopic))
         self._waiting.append(Post(subject, letter.payload, letter, on_verdict))
         self._is_wanted.set()
 
     def announce(self, topic: str, payload: bytes) -> None:
-        if self._unstored < MOST_UNSTORED:
+        if self._unstored < MAX_UNSTORED:
             self._unstored += 1
             self._waiting.append(Post(subject_of(topic), payload))
             self._is_wanted.set()
@@ -61,11 +61,11 @@ class NatsOutput:
             replies = [f"{inbox}.{self._sent + k}" for k in range(len(posts))]
             self._owed, self._sent = set(replies), self._sent + len(posts)
             self._are_stored.clear()
-            with suppress(StoreUnavailable, TimeoutError):
+            with suppress(StoreUnavailableError, TimeoutError):
                 for post, reply in zip(posts, replies, strict=True):
                     await self._server.send(f"{MQTT_SUBJECTS}.{post.subject}", post.payload, reply, headers=AT_QOS_1)
                 await asyncio.wait_for(self._are_stored.wait(), ANSWER_WITHIN_S)
-            with suppress(StoreUnavailable):
+            with suppress(StoreUnavailableError):
                 await self._settle(replies)
             self.problems = [f"cluster {self._server.place} does not take messages"] if self._owed else []
             if self._owed:

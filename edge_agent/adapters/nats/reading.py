@@ -11,9 +11,9 @@ from nats.aio.subscription import Subscription
 
 from edge_agent.adapters.nats.server import Server
 from edge_agent.adapters.nats.streams import SECOND
-from edge_agent.runtime.interfaces import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailableError
 
-MOST_MESSAGES, MOST_BYTES, WAIT_S, LATE_S, FORGOTTEN_AFTER_S = 1000, 1 << 20, 1, 2, 20
+MAX_MESSAGES, MAX_BYTES, WAIT_S, LATE_S, FORGOTTEN_AFTER_S = 1000, 1 << 20, 1, 2, 20
 ORDINARY_ENDS = ("404", "408")
 
 
@@ -38,15 +38,15 @@ class Reader:
             assert self._subscription
             self._done = asyncio.get_running_loop().create_future()
             if not self._left:
-                room = max(MOST_BYTES, 2 * self._server.client.max_payload)
-                request = json.dumps({"batch": MOST_MESSAGES, "max_bytes": room, "expires": WAIT_S * SECOND}).encode()
-                self._left, subject = MOST_MESSAGES, f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._consumer}"
+                room = max(MAX_BYTES, 2 * self._server.client.max_payload)
+                request = json.dumps({"batch": MAX_MESSAGES, "max_bytes": room, "expires": WAIT_S * SECOND}).encode()
+                self._left, subject = MAX_MESSAGES, f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._consumer}"
                 await self._server.send(subject, request, self._subscription.subject)
             async with asyncio.timeout(WAIT_S + LATE_S):
                 await self._done
-        except (StoreUnavailable, TimeoutError, nats.errors.Error) as error:
+        except (StoreUnavailableError, TimeoutError, nats.errors.Error) as error:
             self._consumer, self.pending = None, -1
-            raise StoreUnavailable(str(error) or f"cluster {self._server.place}: it does not deliver") from None
+            raise StoreUnavailableError(str(error) or f"cluster {self._server.place}: it does not deliver") from None
 
     async def close(self) -> None:
         subscription, self._subscription, self._consumer = self._subscription, None, None
@@ -74,7 +74,7 @@ class Reader:
         try:
             self._subscription = await self._server.client.subscribe(self._server.client.new_inbox(), cb=self._hear)
         except nats.errors.Error as error:
-            raise StoreUnavailable(f"cluster {self._server.place}: {error}") from None
+            raise StoreUnavailableError(f"cluster {self._server.place}: {error}") from None
         self._consumer, self.pending, self._delivered, self._left = made["name"], made["num_pending"], 0, 0
 
     async def _hear(self, message: Msg) -> None:

@@ -10,13 +10,13 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from edge_agent.accounting.days import Runs, Tally, Usage
+from edge_agent.accounting.days import DailyUsage, RunColumns, UsageTotals
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import Curve, DayTotal, HalfHour
-from edge_agent.runtime.interfaces import Batch, Energy, Letter, StateStore
+from edge_agent.model.readings import DayTotal, HalfHour, PowerSeries
+from edge_agent.runtime.interfaces import Batch, EnergyUpdate, OutboxMessage, StateStore
 
-MOST_VIEWS, MOST_EVENTS, PIECE_HALF_HOURS, PIECE_MESSAGES = 4, 20, 48, 500
+MAX_VIEWS, MAX_EVENTS, PIECE_HALF_HOURS, PIECE_MESSAGES = 4, 20, 48, 500
 
 
 @dataclass(slots=True)
@@ -42,9 +42,11 @@ class Told:
         parsed = [(message, text.encode()) for text in self.messages if (message := parse_message(text.encode()))]
         return Batch(
             0,
-            energy=[Energy(meter, list(map(HalfHour._make, self.half_hours)), list(map(DayTotal._make, self.days)))],
+            energy=[
+                EnergyUpdate(meter, list(map(HalfHour._make, self.half_hours)), list(map(DayTotal._make, self.days)))
+            ],
             messages=[message for message, _ in parsed],
-            past=[Letter(0, meter, "", payload, message.heading.is_rare) for message, payload in parsed],
+            past=[OutboxMessage(0, meter, "", payload, message.heading.is_rare) for message, payload in parsed],
             shapes={(meter, key): shape for key, shape in self.shapes.items()},
         )
 
@@ -70,7 +72,7 @@ class Scratch(StateStore, Protocol):
 class View:
     store: Scratch
     owner: object
-    events: deque[Message] = field(default_factory=lambda: deque(maxlen=MOST_EVENTS))
+    events: deque[Message] = field(default_factory=lambda: deque(maxlen=MAX_EVENTS))
     behind: Told | None = None
     """What has been stored since it was last used."""
 
@@ -96,7 +98,7 @@ class Views:
         async with self._turn:
             if (view := self._views.get(meter)) is None or view.owner is not owner:
                 told = await owner.all_told(meter)
-                while meter in self._views or len(self._views) >= MOST_VIEWS:
+                while meter in self._views or len(self._views) >= MAX_VIEWS:
                     self._views.pop(meter if meter in self._views else next(iter(self._views))).store.close()
                 view = self._views[meter] = View(self._make(), owner, behind=told)
             self._views.move_to_end(meter)
@@ -119,18 +121,18 @@ class NatsRecords:
             found = await view.store.history(meter, count, rare=rare) + ([] if rare else list(reversed(view.events)))
         return sorted(found, key=lambda message: message.detected_at, reverse=True)[:count]
 
-    async def tallies(self, meter: str) -> dict[str, Tally]:
+    async def tallies(self, meter: str) -> dict[str, UsageTotals]:
         async with self._views.of(meter, self._source) as view:
             return await view.store.records.tallies(meter)
 
-    async def usage(self, meter: str, first_day: int, last_day: int) -> Usage:
+    async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage:
         async with self._views.of(meter, self._source) as view:
             return await view.store.records.usage(meter, first_day, last_day)
 
-    async def half_hours(self, meter: str, start: float, end: float) -> Curve:
+    async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries:
         async with self._views.of(meter, self._source) as view:
             return await view.store.records.half_hours(meter, start, end)
 
-    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> Runs:
+    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> RunColumns:
         async with self._views.of(meter, self._source) as view:
             return await view.store.records.runs(meter, start, end, most, appliance)

@@ -13,8 +13,8 @@ from nats.aio.client import Client
 
 from edge_agent.adapters.nats.settings import ClusterSettings
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.runtime.interfaces import StoreUnavailable
-from edge_agent.runtime.logs import LimitedLog
+from edge_agent.runtime.interfaces import StoreUnavailableError
+from edge_agent.runtime.logs import RateLimitedLog
 
 T = TypeVar("T")
 OURS = "$EDGE"  # an MQTT subscription to # gets no subject that starts with $
@@ -22,7 +22,7 @@ ANSWER_WITHIN_S, RETRY_AFTER_S, DENIAL_LASTS_S = 3, 0.5, 60
 NO_MESSAGE, NO_STREAM = 10037, 10059
 
 
-class Declined(StoreUnavailable):
+class Declined(StoreUnavailableError):
     def __init__(self, error: dict[str, Any]) -> None:
         super().__init__(error.get("description"))
         self.code: int = error.get("err_code", 0)
@@ -31,7 +31,7 @@ class Declined(StoreUnavailable):
 class Server:
     def __init__(self, settings: ClusterSettings, name: str) -> None:
         self._settings, self._name, self.place = settings, name, settings.place
-        self.client, self.log = Client(), LimitedLog()
+        self.client, self.log = Client(), RateLimitedLog()
         self._fault, self._denied_at = "not connected yet", -float(DENIAL_LASTS_S)
 
     @property
@@ -60,13 +60,13 @@ class Server:
         try:
             await self.client.publish(subject, payload, reply, **more)
         except (nats.errors.Error, OSError) as error:
-            raise StoreUnavailable(f"cluster {self.place}: {error}") from None
+            raise StoreUnavailableError(f"cluster {self.place}: {error}") from None
 
     async def ask(self, subject: str, payload: bytes = b"", seconds: float = ANSWER_WITHIN_S, **more: Any) -> bytes:
         try:
             return (await self.client.request(subject, payload, seconds, **more)).data
         except (nats.errors.Error, OSError) as error:
-            raise StoreUnavailable(f"cluster {self.place}: {error or 'it does not answer'}") from None
+            raise StoreUnavailableError(f"cluster {self.place}: {error or 'it does not answer'}") from None
 
     async def api(self, action: str, **request: Any) -> dict[str, Any]:
         return checked(await self.ask(f"$JS.API.{action}", json.dumps(request).encode() if request else b""))
@@ -86,7 +86,7 @@ class Server:
         while True:
             try:
                 return await work()
-            except StoreUnavailable as error:
+            except StoreUnavailableError as error:
                 self.log.warn("retry", "%s; trying again", error)
                 await asyncio.sleep(RETRY_AFTER_S)
 

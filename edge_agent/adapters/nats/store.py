@@ -14,12 +14,27 @@ from edge_agent.adapters.nats.records import NatsRecords, Told, Views, told_in
 from edge_agent.adapters.nats.server import OURS, Server
 from edge_agent.adapters.nats.streams import STATE
 from edge_agent.model.errors import excerpt
-from edge_agent.pipeline.stored import INVALID, Checkpoint
-from edge_agent.runtime.codec import LENGTH, Damaged, pack, pack_entries, unpack, unpack_entries, unpack_parts
-from edge_agent.runtime.interfaces import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
+from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint
+from edge_agent.runtime.codec import (
+    LENGTH,
+    CorruptDataError,
+    pack,
+    pack_entries,
+    unpack,
+    unpack_checkpoints,
+    unpack_entries,
+)
+from edge_agent.runtime.interfaces import (
+    Batch,
+    JournalRow,
+    MeterIndexEntry,
+    OutboxMessage,
+    StoredIndex,
+    StoreUnavailableError,
+)
 from edge_agent.runtime.logs import log
 
-LEAST_RECORDS, RECORDS_A_METER = 300, 5  # reading five takes about as long as loading a meter
+MIN_RECORDS, RECORDS_A_METER = 300, 5  # reading five takes about as long as loading a meter
 
 
 class NatsStore:
@@ -31,8 +46,8 @@ class NatsStore:
         self.records = NatsRecords(views, self)
         self.history = self.records.history
         self.notices: list[str] = []
-        self._listings: dict[str, Listing] = {}
-        self._unsent: dict[int, Letter] = {}
+        self._listings: dict[str, MeterIndexEntry] = {}
+        self._unsent: dict[int, OutboxMessage] = {}
         self._told: dict[str, Told] = {}
         """Since each meter was last saved whole."""
         self._positions: deque[tuple[int, int]] = deque()
@@ -42,34 +57,36 @@ class NatsStore:
 
     @property
     def is_long(self) -> bool:
-        return len(self._positions) > max(LEAST_RECORDS, RECORDS_A_METER * len(self._listings))
+        return len(self._positions) > max(MIN_RECORDS, RECORDS_A_METER * len(self._listings))
 
-    async def contents(self) -> Stored:
+    async def contents(self) -> StoredIndex:
         for position, record in await self._server.patiently(self.log.take_over):
             end = LENGTH.size + LENGTH.unpack_from(record.ljust(LENGTH.size))[0]
             try:
                 self._apply(head := unpack(record[LENGTH.size : end]), position)
                 self._journal.extend([(head["number"], record[end:])] if record[end:] else [])
-            except INVALID as error:
+            except INVALID_STATE_ERRORS as error:
                 self.set_aside(record, "a record of the log is", error)
             await asyncio.sleep(0)
         last = self._positions[-1][0] if self._positions else 0
-        return Stored(last, sorted(self._listings.values(), key=lambda each: each.heard), list(self._unsent.values()))
+        return StoredIndex(
+            last, sorted(self._listings.values(), key=lambda each: each.heard), list(self._unsent.values())
+        )
 
     async def journal(self) -> AsyncIterator[JournalRow]:
         while self._journal:
             number, blob = self._journal.popleft()
             try:
                 yield JournalRow(number, unpack_entries(blob))
-            except Damaged as error:
+            except CorruptDataError as error:
                 self.set_aside(blob, "some stored readings are", error)
             await asyncio.sleep(0)
 
     async def load(self, meter: str) -> list[Checkpoint]:
         _, blob = await self._server.patiently(lambda: self._server.last(STATE, self._subject("meter", meter)))
         try:
-            return unpack_parts(blob) if blob else []
-        except Damaged as error:
+            return unpack_checkpoints(blob) if blob else []
+        except CorruptDataError as error:
             self.set_aside(blob, f"the state of meter {excerpt(meter)} is", error)
             return []
 
@@ -85,7 +102,7 @@ class NatsStore:
             gone = [name for name in batch.forgotten if (listing := self._listings.get(name)) and not listing.note]
             self._apply(head, self.log.last)
             self._views.note(batch, told)
-            with suppress(StoreUnavailable):  # what is left only takes room
+            with suppress(StoreUnavailableError):  # what is left only takes room
                 for name in gone:
                     await self._server.api(f"STREAM.PURGE.{STATE}", filter=self._subject("*", name))
                 await self._cut(batch.journal_done_through)
@@ -134,9 +151,9 @@ class NatsStore:
         for name in head["forgotten"]:
             self._listings.pop(name, None)
             self._told.pop(name, None)
-        self._listings |= {each[0]: Listing(*each) for each in head["listings"]}
+        self._listings |= {each[0]: MeterIndexEntry(*each) for each in head["listings"]}
         for number, meter, subtopic, payload in head["letters"]:
-            self._unsent[number] = Letter(number, meter, subtopic, payload.encode())
+            self._unsent[number] = OutboxMessage(number, meter, subtopic, payload.encode())
         for number in head["delivered"]:
             self._unsent.pop(number, None)
         for name, told in head["told"].items():
@@ -158,7 +175,7 @@ class NatsStore:
     def _add(self, told: Told, blob: bytes) -> None:
         try:
             told.add(Told(**unpack(blob)) if blob else None)
-        except INVALID as error:
+        except INVALID_STATE_ERRORS as error:
             self.set_aside(blob, "a piece of a meter's record is", error)
 
     async def _cut(self, through: int) -> None:

@@ -8,13 +8,13 @@ from edge_agent.adapters.nats.server import NO_STREAM, OURS, Declined, Server
 from edge_agent.adapters.nats.settings import ClusterSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import InputError
-from edge_agent.runtime.interfaces import StoreUnavailable
+from edge_agent.runtime.interfaces import StoreUnavailableError
 
 FORMAT = 1
 INPUT, STATE, CLAIMS = "EDGE_AGENT_INPUT", "EDGE_AGENT_STATE", "EDGE_AGENT_CLAIMS"
 # An MQTT publish is acknowledged once it is in the server's own stream, so only a copy from there can lose nothing.
 MQTT_STREAM, MQTT_SUBJECTS = "$MQTT_msgs", "$MQTT.msgs"
-OLDEST_SERVER, SECOND, LEASE_S, LEAST_DAYS = (2, 14), 10**9, 5, 400
+OLDEST_SERVER, SECOND, LEASE_S, MIN_DAYS = (2, 14), 10**9, 5, 400
 
 
 def subject_of(topic: str) -> str:
@@ -40,7 +40,7 @@ class Shape:
 async def prepare(server: Server, settings: ClusterSettings, topics: Topics, days: float) -> Shape:
     _check_version(server)
     if (mqtt := await _config(server, MQTT_STREAM)) is None:
-        raise StoreUnavailable(
+        raise StoreUnavailableError(
             f"cluster {server.place} has had no MQTT client; are --broker and --cluster the same servers?"
         )
     known = await _config(server, INPUT)
@@ -54,7 +54,7 @@ async def prepare(server: Server, settings: ClusterSettings, topics: Topics, day
         STATE: {"subjects": [f"{OURS}.state.>"], "allow_atomic": True, "allow_rollup_hdrs": True},
         INPUT: {"sources": [{"name": MQTT_STREAM, "subject_transforms": transforms}]},
     }
-    streams[STATE]["max_age"] = int(max(days, LEAST_DAYS) * 86_400) * SECOND
+    streams[STATE]["max_age"] = int(max(days, MIN_DAYS) * 86_400) * SECOND
     streams[INPUT]["max_age"] = int(settings.keep_hours * 3600) * SECOND
     for name, config in streams.items():
         if (found := await _config(server, name)) is None:
@@ -76,7 +76,7 @@ async def prepare(server: Server, settings: ClusterSettings, topics: Topics, day
         for number in range(shape.partitions):
             await server.ask(f"{OURS}.claims.part.{number}", headers={"Nats-Expected-Last-Subject-Sequence": "0"})
         if (await server.api(f"STREAM.INFO.{CLAIMS}"))["state"]["messages"] < shape.partitions:
-            raise StoreUnavailable("the partitions are not all there yet")
+            raise StoreUnavailableError("the partitions are not all there yet")
     return shape
 
 
@@ -88,7 +88,7 @@ async def check_cluster(settings: ClusterSettings, topics: Topics) -> str:
         _check_version(server)
         shape = _shape(known := await _config(server, INPUT), settings, topics)
         return f"{server.place}, {'with' if known else 'to get'} {shape.partitions} partitions"
-    except (TimeoutError, StoreUnavailable) as error:
+    except (TimeoutError, StoreUnavailableError) as error:
         raise InputError(server.problem or f"{error}; is JetStream on?") from None
     finally:
         await server.close()

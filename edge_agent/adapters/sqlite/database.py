@@ -11,8 +11,8 @@ from pathlib import Path
 from edge_agent.adapters.sqlite.folder import DATABASE, RECENT, StateFolder
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import HalfHour
-from edge_agent.runtime.codec import Damaged
-from edge_agent.runtime.interfaces import Energy
+from edge_agent.runtime.codec import CorruptDataError
+from edge_agent.runtime.interfaces import EnergyUpdate
 from edge_agent.runtime.logs import log
 
 VERSION = 2
@@ -77,7 +77,7 @@ def open_or_set_aside(folder: StateFolder, migrations: Migrations, notices: list
         log.error("%s", notices[-1])
     try:
         return _open(folder, migrations)
-    except (sqlite3.DatabaseError, Damaged, UnicodeError) as error:
+    except (sqlite3.DatabaseError, CorruptDataError, UnicodeError) as error:
         if isinstance(error, sqlite3.Error) and not is_damage(error) and "unsupported file" not in str(error):
             raise
         aside = folder.set_database_aside()
@@ -123,11 +123,11 @@ def _check(database: sqlite3.Connection, folder: StateFolder) -> None:
     version = check_version(database, folder.path)
     tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
     if not (version and tables >= TABLES):
-        raise Damaged("its tables are not the agent's" if tables else "it is empty")
+        raise CorruptDataError("its tables are not the agent's" if tables else "it is empty")
     if folder.suspicion.exists() or folder.database.stat().st_size <= CHECKED_UP_TO_BYTES:
         verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0]
         if verdict != "ok":
-            raise Damaged(" ".join(verdict.split()))
+            raise CorruptDataError(" ".join(verdict.split()))
 
 
 def check_folder(folder: Path) -> None:
@@ -179,8 +179,8 @@ def back_up(path: Path, copy: Path) -> None:
         raise InputError(f"cannot back {path} up to {copy}: {error.strerror}") from None
 
 
-def read_energy(path: Path) -> Iterator[Energy]:
+def read_energy(path: Path) -> Iterator[EnergyUpdate]:
     with reading(path) as database:
         for (meter,) in database.execute("SELECT DISTINCT meter FROM energy").fetchall():
             query = "SELECT half_hour, wh FROM energy WHERE meter = ? ORDER BY half_hour"
-            yield Energy(meter, list(map(HalfHour._make, database.execute(query, (meter,)))))
+            yield EnergyUpdate(meter, list(map(HalfHour._make, database.execute(query, (meter,)))))

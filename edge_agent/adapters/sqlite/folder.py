@@ -14,7 +14,7 @@ from pathlib import Path
 from edge_agent.model.errors import InputError
 
 DATABASE, RECENT = "state.sqlite", "state.sqlite-recent"
-MOST_SET_ASIDE = 1000
+MAX_SET_ASIDE = 1000
 
 
 def new_client_id() -> str:
@@ -51,7 +51,7 @@ class StateFolder:
 
     def set_bytes_aside(self, blob: bytes, name: str) -> Path:
         aside = self.path / f"damaged-{name}"
-        if len(list(self.path.glob("damaged-*"))) < MOST_SET_ASIDE:
+        if len(list(self.path.glob("damaged-*"))) < MAX_SET_ASIDE:
             aside.write_bytes(blob)
         return aside
 

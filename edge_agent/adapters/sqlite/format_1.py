@@ -15,18 +15,18 @@ import numpy as np
 from edge_agent.adapters.sqlite.database import SINCE_FORMAT_2
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.messages import ApplianceEvent, Gap, Message, SignalWarning
-from edge_agent.model.readings import End, Fields, Interruption, Readings
+from edge_agent.model.readings import EndOfRecording, Fields, Interruption, Readings
 from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.pipeline.stored import INVALID, Checkpoint, Entry, StoredMeter
-from edge_agent.runtime.codec import is_whole, letter_row, pack, pack_entries, unpack
-from edge_agent.runtime.interfaces import JournalEntry, Letter, Note
+from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint, Entry, StoredMeter
+from edge_agent.runtime.codec import checksum_matches, outbox_row, pack, pack_entries, unpack
+from edge_agent.runtime.interfaces import DeviceState, JournalEntry, OutboxMessage
 
 
 @dataclass
 class Unsaved:
     """One meter's journal since its snapshot."""
 
-    inputs: list[Readings | Interruption | End] = field(default_factory=list)
+    inputs: list[Readings | Interruption | EndOfRecording] = field(default_factory=list)
     appliances: Fields | None = None
 
 
@@ -41,14 +41,14 @@ def migrate(database: sqlite3.Connection, settings: DetectionSettings) -> None:
         unsaved, decisions = _migrate_journal(database, through), []
         for name in sorted(through.keys() | unsaved.keys()):
             state = None
-            with suppress(*INVALID):
+            with suppress(*INVALID_STATE_ERRORS):
                 row = database.execute("SELECT state FROM meters WHERE name = ?", (name,)).fetchone()
                 state = unpack(row[0]) if row else None
                 if state:
                     database.execute("UPDATE meters SET state = ? WHERE name = ?", (pack(_parts(state)), name))
                     if state["clock"]:
                         database.execute("INSERT INTO notes VALUES (?, ?)", (name, pack(state["clock"])))
-            with suppress(*INVALID):
+            with suppress(*INVALID_STATE_ERRORS):
                 if name in unsaved:
                     decisions.append(JournalEntry(name, _decisions(database, settings, name, state, unsaved[name])))
         if decisions:
@@ -61,7 +61,7 @@ def migrate(database: sqlite3.Connection, settings: DetectionSettings) -> None:
 def _migrate_journal(database: sqlite3.Connection, through: dict[str, int]) -> dict[str, Unsaved]:
     unsaved: dict[str, Unsaved] = defaultdict(Unsaved)
     for number, blob in database.execute("SELECT id, entries FROM journal ORDER BY id").fetchall():
-        with suppress(*INVALID):
+        with suppress(*INVALID_STATE_ERRORS):
             entries = []
             for name, kind, *arguments in unpack(blob):
                 converted = _entries(kind, *arguments)
@@ -69,7 +69,9 @@ def _migrate_journal(database: sqlite3.Connection, through: dict[str, int]) -> d
                 if number > through.get(name, 0):
                     if kind == "events" and "appliances" in arguments[0]:
                         unsaved[name] = Unsaved(appliances=arguments[0]["appliances"])
-                    unsaved[name].inputs += [e for e in converted if isinstance(e, Readings | Interruption | End)]
+                    unsaved[name].inputs += [
+                        e for e in converted if isinstance(e, Readings | Interruption | EndOfRecording)
+                    ]
             database.execute("UPDATE journal SET entries = ? WHERE id = ?", (pack_entries(entries), number))
     return unsaved
 
@@ -78,17 +80,21 @@ def _migrate_outbox(database: sqlite3.Connection) -> None:
     for number, topic, payload, crc in database.execute(
         "SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox"
     ).fetchall():
-        if is_whole(topic, payload, crc) and (message := parse_message(payload)):
-            letter = Letter(number, message.meter, message.heading.subtopic, payload)
-            database.execute("REPLACE INTO outbox VALUES (?, ?, ?, ?)", letter_row(letter))
+        if checksum_matches(topic, payload, crc) and (message := parse_message(payload)):
+            letter = OutboxMessage(number, message.meter, message.heading.subtopic, payload)
+            database.execute("REPLACE INTO outbox VALUES (?, ?, ?, ?)", outbox_row(letter))
 
 
-def _entries(kind: str, *arguments: Any) -> list[Entry | Note]:
+def _entries(kind: str, *arguments: Any) -> list[Entry | DeviceState]:
     if kind == "events":
         return [*_event_parts(*arguments)]
     if kind == "waveform_power":
         return [Readings(arguments[0], arguments[1], derived=True)]
-    return [{"readings": Readings, "settle": End, "interrupt": Interruption, "clock": Note}[kind](*arguments)]
+    return [
+        {"readings": Readings, "settle": EndOfRecording, "interrupt": Interruption, "clock": DeviceState}[kind](
+            *arguments
+        )
+    ]
 
 
 def _parts(state: Fields) -> list[Checkpoint]:
@@ -147,7 +153,7 @@ def _decisions(
 
 
 def _since_snapshot(
-    history: list[Message], state: Fields | None, inputs: list[Readings | Interruption | End]
+    history: list[Message], state: Fields | None, inputs: list[Readings | Interruption | EndOfRecording]
 ) -> list[Message]:
     """A message's end is the time of a reading, which is in the journal or in the snapshot's open step."""
     times = {round(time, 3) for entry in inputs if isinstance(entry, Readings) for time in entry.times}

@@ -4,7 +4,7 @@ import re
 import sqlite3
 from collections.abc import Sequence
 
-from edge_agent.runtime.interfaces import Letter
+from edge_agent.runtime.interfaces import OutboxMessage
 
 TRIM_SHARE = 50  # of the limit is added between two trims
 UNSET = re.compile(rb',"\w+":(?:null|false)')
@@ -14,7 +14,7 @@ class History:
     def __init__(self, table: str, limit: int) -> None:
         self._table, self._limit, self._added = table, limit, limit
 
-    def add(self, database: sqlite3.Connection, letters: Sequence[Letter]) -> None:
+    def add(self, database: sqlite3.Connection, letters: Sequence[OutboxMessage]) -> None:
         if not (letters and self._limit):
             return
         rows = [(letter.meter, _brief(letter)) for letter in letters]
@@ -37,7 +37,7 @@ class History:
             database.execute(f"DELETE FROM {table} WHERE id IN (SELECT id FROM {table} ORDER BY id LIMIT ?)", (-room,))
 
 
-def _brief(letter: Letter) -> bytes:
+def _brief(letter: OutboxMessage) -> bytes:
     """Events are most of the history, and half of each is its id, its words and defaults, which reading it restores."""
     is_event = letter.subtopic == "appliance_event"
     return UNSET.sub(b"", letter.payload[: letter.payload.rindex(b',"id":"')]) + b"}" if is_event else letter.payload

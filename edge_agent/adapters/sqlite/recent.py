@@ -18,18 +18,18 @@ from edge_agent.adapters.sqlite.folder import RECENT
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.messages import ApplianceChange
 from edge_agent.pipeline.stored import Checkpoint
-from edge_agent.runtime.codec import Damaged, brief_entries, entries_from, inflate, lay_out, read_out
-from edge_agent.runtime.interfaces import Batch, JournalEntry, Letter
+from edge_agent.runtime.codec import CorruptDataError, decode_entries, deserialise, encode_entries, inflate, serialise
+from edge_agent.runtime.interfaces import Batch, JournalEntry, OutboxMessage
 
 SECTOR, LARGEST, SIZE = 512, 16 << 10, 128 << 10
-MOST_ITEMS, RECALLED = 40, 16 << 10
+MAX_ITEMS, RECALLED = 40, 16 << 10
 HEADING = struct.Struct("<8sI")  # the mark, and the record's length
 
 
-class Held(NamedTuple):
+class RecentCommits(NamedTuple):
     batch: Batch
     """All of them as one, with every letter as `past`."""
-    unsent: list[Letter]
+    unsent: list[OutboxMessage]
 
 
 class Recent:
@@ -68,12 +68,14 @@ class Recent:
     def add(self, batch: Batch) -> bool:
         """True once it is on the disk; False if it is for the database."""
         is_plain = not (batch.forgotten or batch.snapshots or batch.journal_done_through or batch.energy or batch.past)
-        if not (self._mark and is_plain and len(batch.entries) + len(batch.letters) <= MOST_ITEMS):
+        if not (self._mark and is_plain and len(batch.entries) + len(batch.letters) <= MAX_ITEMS):
             return False
         if any(isinstance(message, ApplianceChange) for message in batch.messages):  # it rewrites the past
             return False
         letters = [[*letter[:3], letter.payload.decode(), letter.is_rare] for letter in batch.letters]
-        raw = lay_out([batch.number, brief_entries(batch.entries), letters, batch.delivered, [*batch.shapes.items()]])
+        raw = serialise(
+            [batch.number, encode_entries(batch.entries), letters, batch.delivered, [*batch.shapes.items()]]
+        )
         if len(raw) > 2 * LARGEST:
             return False
         packer = zlib.compressobj(zdict=self._recalled)
@@ -92,18 +94,18 @@ class Recent:
         self.has_letters |= bool(letters)
         return True
 
-    def held(self) -> Held | None:
-        batch, unsent = Batch(0), dict[int, Letter]()
-        for batch.number, entries, letters, delivered, shapes in map(read_out, self._inflated()):
-            batch.entries += entries_from(entries)
+    def held(self) -> RecentCommits | None:
+        batch, unsent = Batch(0), dict[int, OutboxMessage]()
+        for batch.number, entries, letters, delivered, shapes in map(deserialise, self._inflated()):
+            batch.entries += decode_entries(entries)
             batch.delivered += [number for number in delivered if not unsent.pop(number, None)]
             batch.shapes |= {(meter, appliance): shape for (meter, appliance), shape in shapes}
             for number, meter, subtopic, text, is_rare in letters:
-                unsent[number] = Letter(number, meter, subtopic, text.encode(), is_rare)
+                unsent[number] = OutboxMessage(number, meter, subtopic, text.encode(), is_rare)
                 batch.past.append(unsent[number])
         batch.entries = _with_last_checkpoints(batch.entries)
         batch.messages = [message for letter in batch.past if (message := parse_message(letter.payload))]
-        return Held(batch, [*unsent.values()]) if self._records else None
+        return RecentCommits(batch, [*unsent.values()]) if self._records else None
 
     def _inflated(self) -> Iterator[bytes]:
         recalled = b""
@@ -121,7 +123,7 @@ class Recent:
         for at in range(0, len(content) - HEADING.size, SECTOR):
             mark, length = HEADING.unpack_from(content, at)
             if mark == self._mark and at == self._end:
-                with suppress(Damaged):
+                with suppress(CorruptDataError):
                     self._keep(record := content[at + HEADING.size :][:length], inflate(record, self._recalled))
                 self.has_letters = self.needs_mark = True
             elif mark == self._mark and at > self._end:

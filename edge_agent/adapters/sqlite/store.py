@@ -30,16 +30,23 @@ from edge_agent.model.messages import Message
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import Checkpoint
 from edge_agent.runtime.codec import (
-    Damaged,
-    is_whole,
-    letter_row,
+    CorruptDataError,
+    checksum_matches,
+    outbox_row,
     pack,
     pack_entries,
     unpack,
+    unpack_checkpoints,
     unpack_entries,
-    unpack_parts,
 )
-from edge_agent.runtime.interfaces import Batch, JournalRow, Letter, Listing, Stored, StoreUnavailable
+from edge_agent.runtime.interfaces import (
+    Batch,
+    JournalRow,
+    MeterIndexEntry,
+    OutboxMessage,
+    StoredIndex,
+    StoreUnavailableError,
+)
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.settings import RecordSettings
 
@@ -83,7 +90,7 @@ class SqliteStore:
             )
             self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
             self._recent = Recent.beside(self._reader, self.folder.path)
-            with suppress(OSError, StoreUnavailable):  # a full disk is reported by the first commit
+            with suppress(OSError, StoreUnavailableError):  # a full disk is reported by the first commit
                 self._recent.open()
                 if self._recent.needs_mark and not (self._recent.is_used or self._recent.damaged):
                     self._transact(None)
@@ -96,7 +103,7 @@ class SqliteStore:
     def close(self) -> None:
         self._thread.shutdown()
         if self._recent:
-            with suppress(StoreUnavailable, InputError):
+            with suppress(StoreUnavailableError, InputError):
                 self._empty_recent()
             self._recent.close()
         self.records.close()
@@ -108,15 +115,17 @@ class SqliteStore:
     async def commit(self, batch: Batch) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, batch)
 
-    async def contents(self) -> Stored:
+    async def contents(self) -> StoredIndex:
         notes = {}
         for meter, blob in self._read("SELECT meter, note FROM notes"):
             try:
                 notes[meter] = unpack(blob)
-            except Damaged as error:
+            except CorruptDataError as error:
                 self.set_aside(blob, f"the device clock of meter {excerpt(meter)} is", error)
         rows = self._read("SELECT name, through, heard, patience FROM meters ORDER BY heard")
-        meters = [Listing(name, through, heard, wait or None, notes.get(name)) for name, through, heard, wait in rows]
+        meters = [
+            MeterIndexEntry(name, through, heard, wait or None, notes.get(name)) for name, through, heard, wait in rows
+        ]
         last_batch = max(self._highest("journal", "id"), self._highest("meters", "through"))
         unsent = self._unsent()
         if self._recent and self._recent.damaged:
@@ -124,13 +133,13 @@ class SqliteStore:
         if held := self._recent and self._recent.held():
             last_batch, delivered = held.batch.number, set(held.batch.delivered)
             unsent = [letter for letter in unsent if letter.number not in delivered] + held.unsent
-        return Stored(last_batch, meters, unsent)
+        return StoredIndex(last_batch, meters, unsent)
 
     async def load(self, meter: str) -> list[Checkpoint]:
         for (blob,) in self._read("SELECT state FROM meters WHERE name = ?", meter):
             try:
-                return unpack_parts(blob)
-            except Damaged as error:
+                return unpack_checkpoints(blob)
+            except CorruptDataError as error:
                 self.set_aside(blob, f"the state of meter {excerpt(meter)} is", error)
         return []
 
@@ -140,7 +149,7 @@ class SqliteStore:
             for number, blob in rows:
                 try:
                     yield JournalRow(number, unpack_entries(blob))
-                except Damaged as error:
+                except CorruptDataError as error:
                     self.set_aside(blob, "some stored readings are", error)
         if held := self._recent and self._recent.held():
             yield JournalRow(held.batch.number, held.batch.entries)
@@ -180,12 +189,12 @@ class SqliteStore:
         log.error("%s damaged (%s); set aside in %s, and carrying on without", subject, cause, place)
         self.notices[:] = [*self.notices[-9:], f"{subject} damaged, and set aside"]
 
-    def _unsent(self) -> list[Letter]:
+    def _unsent(self) -> list[OutboxMessage]:
         letters, query = [], "SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox ORDER BY id"
         for number, topic, payload, crc in self._read(query):
-            if is_whole(topic, payload, crc):
+            if checksum_matches(topic, payload, crc):
                 meter, _, subtopic = topic.decode().partition("/")
-                letters.append(Letter(number, meter, subtopic, payload))
+                letters.append(OutboxMessage(number, meter, subtopic, payload))
             else:
                 self.set_aside(repr((topic, payload)).encode(), "an unsent message is", "its checksum is wrong")
                 self._writer.execute("DELETE FROM outbox WHERE id = ?", (number,))
@@ -194,7 +203,7 @@ class SqliteStore:
     async def _catch_up(self) -> None:
         """Before a read of the tables."""
         if self._recent and self._recent.has_letters:
-            with suppress(StoreUnavailable):
+            with suppress(StoreUnavailableError):
                 await asyncio.get_running_loop().run_in_executor(self._thread, self._empty_recent)
 
     def _empty_recent(self) -> None:
@@ -226,7 +235,7 @@ class SqliteStore:
                     self._writer.execute("ROLLBACK")
                 with suppress(sqlite3.Error):  # on a full disk, the log's own space can then be used again
                     self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
-                raise StoreUnavailable(error) from None
+                raise StoreUnavailableError(error) from None
         if recent and recent.needs_mark:
             recent.start_again(mark.encode())
 
@@ -249,7 +258,7 @@ class SqliteStore:
         )
         return self._fatal
 
-    def _write(self, batch: Batch, unsent: list[Letter]) -> None:
+    def _write(self, batch: Batch, unsent: list[OutboxMessage]) -> None:
         def run(statement: str, rows: list[Any]) -> None:
             if rows:
                 self._writer.executemany(statement, rows)
@@ -267,7 +276,7 @@ class SqliteStore:
         )
         run("DELETE FROM journal WHERE id <= ?", [(batch.journal_done_through,)] * bool(batch.journal_done_through))
         run("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
-        run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(letter_row, unsent)))
+        run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(outbox_row, unsent)))
         for is_rare, history in self._histories.items():
             history.add(self._writer, [each for each in batch.past + batch.letters if each.is_rare == is_rare])
         write_usage(self._writer, batch, self._zone, self._runs, self._days)

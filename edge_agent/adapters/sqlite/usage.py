@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from datetime import tzinfo
 from pathlib import Path
 
-from edge_agent.accounting.days import Label, Usage, day_of, shares_of
+from edge_agent.accounting.days import ApplianceLabel, DailyUsage, day_of, shares_of
 from edge_agent.adapters.sqlite.database import reading
 from edge_agent.adapters.sqlite.recent import Recent
-from edge_agent.model.context import Site
+from edge_agent.model.context import MeterContext
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, SignalWarning, build
 from edge_agent.model.readings import DayTotal
 from edge_agent.runtime.interfaces import Batch
@@ -100,20 +100,20 @@ def drop_the_future(database: sqlite3.Connection, batch: Batch, zone: tzinfo) ->
                 database.execute(f"DELETE FROM {table} WHERE meter = ? AND {column} > ?", (message.meter, last))
 
 
-def read_usage(path: Path) -> Iterator[tuple[str, Usage]]:
+def read_usage(path: Path) -> Iterator[tuple[str, DailyUsage]]:
     """Each meter's days that are over. The agent may be running."""
     with reading(path, least_version=2) as database:
         for (meter,) in database.execute("SELECT DISTINCT meter FROM days").fetchall():
             yield meter, usage_of(database, meter, 0, 10**7)
 
 
-def usage_of(database: sqlite3.Connection, meter: str, first_day: int, last_day: int) -> Usage:
-    usage, own, span = Usage(), "WHERE meter = ? AND day BETWEEN ? AND ?", (meter, first_day, last_day)
+def usage_of(database: sqlite3.Connection, meter: str, first_day: int, last_day: int) -> DailyUsage:
+    usage, own, span = DailyUsage(), "WHERE meter = ? AND day BETWEEN ? AND ?", (meter, first_day, last_day)
     usage.add_totals(map(DayTotal._make, database.execute(f"SELECT {DAY_COLUMNS} FROM days {own}", span)))
     for day, appliance, wh in database.execute(f"SELECT day, appliance, wh FROM shares {own}", span):
         usage.shares[appliance][day] = wh
     for key, name, kind in database.execute("SELECT id, name, kind FROM appliances WHERE meter = ?", (meter,)):
-        usage.labels[key] = Label(name, kind)
+        usage.labels[key] = ApplianceLabel(name, kind)
     return usage
 
 
@@ -127,5 +127,5 @@ def read_runs(path: Path) -> Iterator[ApplianceRun]:
             f"{query} WHERE id = appliance ORDER BY meter, start"
         ):
             own = {"appliance": appliance, "appliance_name": name, "kind": kind, "end_time": end, "energy_wh": wh}
-            yield build(ApplianceRun, Site(meter).stamp(start, end) | own)
+            yield build(ApplianceRun, MeterContext(meter).stamp(start, end) | own)
         yield from (each for each in held.batch.messages if isinstance(each, ApplianceRun)) if held else ()

@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 from pydantic_core import from_json
 
-from edge_agent.accounting.days import FLOWS, Label, Runs, Tally, find_zone
-from edge_agent.accounting.energy import PERIODS, Books, Day, as_csv, by_period, midnight, period_start
+from edge_agent.accounting.days import FLOWS, ApplianceLabel, RunColumns, UsageTotals, find_zone
+from edge_agent.accounting.energy import PERIODS, EnergyReport, PricedDay, as_csv, by_period, midnight, period_start
 from edge_agent.accounting.prices import PriceSettings
 from edge_agent.adapters.web import views
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.model import wording
-from edge_agent.model.errors import InputError, NotFound, excerpt
-from edge_agent.model.overrides import Amendment, MeterAmendment
-from edge_agent.model.readings import END_OF_TIME, SLOWEST_FOR_STEPS_S, Curve
+from edge_agent.model.errors import InputError, NotFoundError, excerpt
+from edge_agent.model.overrides import ApplianceOverride, MeterOverride
+from edge_agent.model.readings import MAX_EPOCH_S, MAX_STEP_CADENCE_S, PowerSeries
 from edge_agent.model.settings import validated
-from edge_agent.pipeline.overview import Overview
-from edge_agent.runtime.interfaces import Control
+from edge_agent.pipeline.overview import MeterOverview
+from edge_agent.runtime.interfaces import AgentApi
 
 Query = Mapping[str, str]
 Answer = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
 VIEWS = {"": "meter", "/appliances": "appliances", "/appliances/{id}": "appliance", "/energy": "energy"}
 VIEWS |= {"/energy.csv": "energy_csv", "/timeline": "timeline", "/messages": "messages"}
-LONGEST_DAYS, MOST_POINTS, MOST_RUNS, MOST_PRICED_RUNS, MOST_MARKS, MOST_MESSAGES = 800, 1500, 600, 20_000, 300, 200
+LONGEST_DAYS, MAX_POINTS, MAX_RUNS, MAX_PRICED_RUNS, MAX_MARKS, MAX_MESSAGES = 800, 1500, 600, 20_000, 300, 200
 
 
 class Api:
-    def __init__(self, control: Control, zone: str, price: PriceSettings) -> None:
+    def __init__(self, control: AgentApi, zone: str, price: PriceSettings) -> None:
         self._control, self._zone_name, self._zone, self._price = control, zone, find_zone(zone), price
         self._has_price = price.per_kwh is not None
 
@@ -44,7 +44,7 @@ class Api:
         if view == "amend":
             return await self.amend(name, query.get("id"), query.get("body"))
         if view not in VIEWS.values():
-            raise NotFound(f"there is no view {excerpt(view)}")
+            raise NotFoundError(f"there is no view {excerpt(view)}")
         return await getattr(self, view)(name, query)
 
     async def meter(self, name: str, query: Query) -> dict[str, Any]:
@@ -67,9 +67,11 @@ class Api:
             "always_on_w": meter.base_w and round(meter.base_w, 1),
             "today_kwh": today
             and {"use": round(today.wh / 1000, 3)} | {k: round(getattr(today, f"{k}_wh") / 1000, 3) for k in FLOWS},
-            "running": [_row(each, Tally()) for each in meter.appliances if each.running_since and not each.is_hidden],
+            "running": [
+                _row(each, UsageTotals()) for each in meter.appliances if each.running_since and not each.is_hidden
+            ],
             "alerts": [from_json(alert.to_json()) for alert in meter.alerts],
-            "too_slow": wording.too_slow(slow) if (slow := glance.cadence_s or 0) > SLOWEST_FOR_STEPS_S else None,
+            "too_slow": wording.too_slow(slow) if (slow := glance.cadence_s or 0) > MAX_STEP_CADENCE_S else None,
             "harmonics_a": meter.harmonics,
             "in_home_assistant": meter.in_home_assistant,
         }
@@ -77,15 +79,17 @@ class Api:
     async def appliances(self, name: str, query: Query) -> list[dict[str, Any]]:
         meter, tallies = await self._overview(name), await self._control.records.tallies(name)
         shown = [each for each in meter.appliances if each.is_listed or each.name or each.running_since]
-        return sorted((_row(each, tallies.get(each.id, Tally())) for each in shown), key=lambda row: -row["energy_kwh"])
+        return sorted(
+            (_row(each, tallies.get(each.id, UsageTotals())) for each in shown), key=lambda row: -row["energy_kwh"]
+        )
 
     async def appliance(self, name: str, query: Query) -> dict[str, Any]:
         meter, key, records = await self._overview(name), query["id"], self._control.records
         if (found := next((each for each in meter.appliances if each.id == key), None)) is None:
-            raise NotFound(f"there is no appliance {excerpt(key)}")
-        tally, last = (await records.tallies(name)).get(key, Tally()), self._date(meter)
+            raise NotFoundError(f"there is no appliance {excerpt(key)}")
+        tally, last = (await records.tallies(name)).get(key, UsageTotals()), self._date(meter)
         days = await self._days(name, meter, last - timedelta(29), last, hides=False)
-        runs = await records.runs(name, 0, END_OF_TIME, _number(query, "runs", 30, MOST_RUNS), key)
+        runs = await records.runs(name, 0, MAX_EPOCH_S, _number(query, "runs", 30, MAX_RUNS), key)
         prices = self._price.at((runs.start + runs.end) / 2, self._zone).tolist()
         return _row(found, tally) | {
             "shape_w": list(tally.shape),
@@ -103,9 +107,9 @@ class Api:
         if not isinstance(body, dict) or not body:
             raise InputError('send a JSON object, such as {"name": "Kettle"}')
         if key is None:
-            await self._control.amend_meter(name, validated(MeterAmendment, body))
+            await self._control.amend_meter(name, validated(MeterOverride, body))
             return await self.meter(name, {})
-        key = await self._control.amend(name, key, validated(Amendment, body))
+        key = await self._control.amend(name, key, validated(ApplianceOverride, body))
         return next(row for row in await self.appliances(name, {}) if row["id"] == key)
 
     async def energy(self, name: str, query: Query) -> dict[str, Any]:
@@ -126,42 +130,42 @@ class Api:
 
     async def timeline(self, name: str, query: Query) -> dict[str, Any]:
         meter, records = await self._overview(name), self._control.records
-        end = _number(query, "until", meter.glance.newest or 0, END_OF_TIME)
+        end = _number(query, "until", meter.glance.newest or 0, MAX_EPOCH_S)
         start = max(end - _number(query, "seconds", 86_400, LONGEST_DAYS * 86_400), 0)
         curve, step = await self._curve(name, meter, start, end)
         hidden = [each.id for each in meter.appliances if each.is_hidden]
-        runs = await records.runs(name, start - 86_400, end, MOST_PRICED_RUNS)
+        runs = await records.runs(name, start - 86_400, end, MAX_PRICED_RUNS)
         runs = runs.only((runs.end > start) & np.array([key not in hidden for key in runs.appliance], bool))
-        messages = await self._control.history(name, MOST_MARKS, rare=True)
-        messages += [each for each in await self._control.history(name, MOST_MARKS) if not each.type.startswith("appl")]
+        messages = await self._control.history(name, MAX_MARKS, rare=True)
+        messages += [each for each in await self._control.history(name, MAX_MARKS) if not each.type.startswith("appl")]
         return {
             "start": start,
             "end": end,
             "step_s": step,
             "times": curve.times.tolist(),
             "watts": curve.watts.astype(float).round(1).tolist(),
-            "runs": _runs(runs.only(np.argsort(-runs.wh)[:MOST_RUNS])),
+            "runs": _runs(runs.only(np.argsort(-runs.wh)[:MAX_RUNS])),
             "appliances": {key: label._asdict() for key, label in (await self._labels(name, meter)).items()},
             "marks": sorted((m for m in map(as_mark, messages) if start <= m["time"] <= end), key=lambda m: -m["time"]),
         }
 
     async def messages(self, name: str, query: Query) -> list[object]:
         await self._overview(name)
-        count, rare = _number(query, "count", 20, MOST_MESSAGES), query.get("rare") == "true"
+        count, rare = _number(query, "count", 20, MAX_MESSAGES), query.get("rare") == "true"
         return [from_json(each.to_json()) for each in await self._control.history(name, count, rare=rare)]
 
-    async def _overview(self, name: str) -> Overview:
+    async def _overview(self, name: str) -> MeterOverview:
         if (meter := await self._control.overview(name)) is None:
-            raise NotFound(f"there is no meter {excerpt(name)}")
+            raise NotFoundError(f"there is no meter {excerpt(name)}")
         return meter
 
-    def _date(self, meter: Overview) -> date:
+    def _date(self, meter: MeterOverview) -> date:
         return datetime.fromtimestamp(meter.glance.newest or time.time(), self._zone).date()
 
     def _cost(self, amount: float) -> float | None:
         return round(amount, 4) if self._has_price else None
 
-    def _span(self, meter: Overview, query: Query) -> tuple[str, date, int]:
+    def _span(self, meter: MeterOverview, query: Query) -> tuple[str, date, int]:
         if (by := query.get("by", "day")) not in PERIODS:
             raise InputError("by must be day, week or month")
         try:
@@ -176,15 +180,18 @@ class Api:
             _number(query, "count", PERIODS[by], LONGEST_DAYS // {"day": 1, "week": 7, "month": 31}[by]) or 1,
         )
 
-    async def _labels(self, name: str, meter: Overview) -> dict[str, Label]:
+    async def _labels(self, name: str, meter: MeterOverview) -> dict[str, ApplianceLabel]:
         stored = {
-            key: Label(tally.name, tally.kind) for key, tally in (await self._control.records.tallies(name)).items()
+            key: ApplianceLabel(tally.name, tally.kind)
+            for key, tally in (await self._control.records.tallies(name)).items()
         }
-        return stored | {each.id: Label(each.name, each.kind) for each in meter.appliances if each.id in stored}
+        return stored | {
+            each.id: ApplianceLabel(each.name, each.kind) for each in meter.appliances if each.id in stored
+        }
 
     async def _days(
-        self, name: str, meter: Overview, first: date, last: date, *, hides: bool = True
-    ) -> dict[date, Day]:
+        self, name: str, meter: MeterOverview, first: date, last: date, *, hides: bool = True
+    ) -> dict[date, PricedDay]:
         records, span = self._control.records, (midnight(first, self._zone), midnight(last + timedelta(1), self._zone))
         usage = await records.usage(name, first.toordinal(), last.toordinal())
         if meter.today and first.toordinal() <= meter.today.day <= last.toordinal():
@@ -192,12 +199,12 @@ class Api:
         span = span if self._price.periods else (0, 0)
         half_hours, runs = (
             await records.half_hours(name, *span),
-            await records.runs(name, span[0], span[1], MOST_PRICED_RUNS),
+            await records.runs(name, span[0], span[1], MAX_PRICED_RUNS),
         )
         hidden = {each.id for each in meter.appliances if each.is_hidden and hides}
-        return await asyncio.to_thread(Books(usage, half_hours, runs, hidden, self._price, self._zone).days)
+        return await asyncio.to_thread(EnergyReport(usage, half_hours, runs, hidden, self._price, self._zone).days)
 
-    async def _curve(self, name: str, meter: Overview, start: float, end: float) -> tuple[Curve, float]:
+    async def _curve(self, name: str, meter: MeterOverview, start: float, end: float) -> tuple[PowerSeries, float]:
         """The finest that reaches back far enough, and the seconds for which one of its points may hold."""
         choices = [(meter.readings, max(meter.holds_s, 45)), (meter.minutes, 60.0)]
         choices = [(curve, step) for curve, step in choices if len(curve.times)]
@@ -206,11 +213,11 @@ class Api:
         slack = max((end - start) / 20, 60 if end - start > 600 else 0)
         (times, watts), step = next((c for c in choices[:-1] if c[0].times[0] <= earliest + slack), choices[-1])
         times, watts = times[inside := (start <= times) & (times <= end)], watts[inside]
-        if len(times) > MOST_POINTS:
-            step *= len(times) // MOST_POINTS + 1
+        if len(times) > MAX_POINTS:
+            step *= len(times) // MAX_POINTS + 1
             cells, which, counts = np.unique(times // step, return_inverse=True, return_counts=True)
             times, watts = cells * step, np.bincount(which, watts) / counts
-        return Curve(times, watts), step
+        return PowerSeries(times, watts), step
 
 
 def _number(query: Query, key: str, usual: float, most: float) -> int:
@@ -227,14 +234,14 @@ def _stamp(seconds: float | None) -> datetime | None:
     return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
 
 
-def _runs(runs: Runs) -> list[dict[str, Any]]:
+def _runs(runs: RunColumns) -> list[dict[str, Any]]:
     return [
         {"appliance": key, "time": _stamp(start), "end_time": _stamp(end), "energy_wh": wh}
         for key, start, end, wh in zip(*(column.tolist() for column in runs), strict=True)
     ]
 
 
-def _row(each: Appliance, tally: Tally) -> dict[str, Any]:
+def _row(each: Appliance, tally: UsageTotals) -> dict[str, Any]:
     return {
         "id": each.id,
         "name": each.name,

@@ -7,13 +7,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from edge_agent.model.catalogue import MESSAGE_TYPES
-from edge_agent.runtime.interfaces import Lag, News
+from edge_agent.runtime.interfaces import MessageFeed, PartitionLag
 
 USUAL_REASONS = ("malformed", "not_finite", "late", "too_large")  # shown from 0, so that rate() sees the first
 
 
 class AgentCollector(Collector):
-    def __init__(self, control: News) -> None:
+    def __init__(self, control: MessageFeed) -> None:
         self._control = control
 
     def collect(self) -> Iterator[Metric]:
@@ -45,7 +45,7 @@ class AgentCollector(Collector):
             yield GaugeMetricFamily(f"edge_agent_{name}", text, level)
         if status.partitions is not None:
             yield GaugeMetricFamily("edge_agent_partitions", "Partitions that this worker has.", len(status.partitions))
-            for place, unit in enumerate(Lag._fields):
+            for place, unit in enumerate(PartitionLag._fields):
                 family = GaugeMetricFamily(f"edge_agent_partition_lag_{unit}", "What waits.", labels=["partition"])
                 for number, lag in status.partitions.items():
                     family.add_metric([str(number)], lag[place])
@@ -63,7 +63,7 @@ def _labelled(name: str, text: str, label: str, counts: Mapping[str, int]) -> Me
     return family
 
 
-def exposition(control: News) -> bytes:
+def exposition(control: MessageFeed) -> bytes:
     registry = CollectorRegistry()
     registry.register(AgentCollector(control))
     ProcessCollector(registry=registry)

@@ -15,8 +15,8 @@ from edge_agent.adapters.web.access import Access, is_loopback
 from edge_agent.adapters.web.api import VIEWS, Answer
 from edge_agent.adapters.web.pages import asset
 from edge_agent.adapters.web.settings import HttpSettings, parse_listen_address
-from edge_agent.model.errors import InputError, NotFound, escaped
-from edge_agent.runtime.interfaces import News, StoreUnavailable
+from edge_agent.model.errors import InputError, NotFoundError, escaped
+from edge_agent.runtime.interfaces import MessageFeed, StoreUnavailableError
 from edge_agent.runtime.logs import log
 
 SCRIPTS = ("plot.js", "live.js", "now.js", "energy.js", "appliances.js", "timeline.js")
@@ -32,15 +32,15 @@ HEADERS = {
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
 }
-MOST_CONNECTIONS = 100
-MOST_WAITING = 50
+MAX_CONNECTIONS = 100
+MAX_WAITING = 50
 PAGE_SHARE, BURST_S = 0.1, 0.5  # of the agent's time, and how much of that may be saved up
 STORED_WITHIN_S, WRONG_TOKEN_S = 20, 1
 IDLE_S = 30
 
 
-class Site:
-    def __init__(self, control: News, settings: HttpSettings, host: str, answer: Answer) -> None:
+class WebServer:
+    def __init__(self, control: MessageFeed, settings: HttpSettings, host: str, answer: Answer) -> None:
         self._control, self._access, self._answer = control, Access(settings, host), answer
         self._turn, self._waiting, self._rested_at = asyncio.Lock(), 0, 0.0
         self.app = web.Application(middlewares=[self._guard], client_max_size=4096)
@@ -70,8 +70,8 @@ class Site:
                 response = _error(401, "log in, or send the token as a Bearer token")
                 response.headers["WWW-Authenticate"] = "Bearer"
         except InputError as error:
-            response = _error(404 if isinstance(error, NotFound) else 400, str(error).replace("setting ", ""))
-        except (StoreUnavailable, TimeoutError) as error:
+            response = _error(404 if isinstance(error, NotFoundError) else 400, str(error).replace("setting ", ""))
+        except (StoreUnavailableError, TimeoutError) as error:
             response = _error(503, str(error) or "it is not stored yet; see /healthz")
         response.headers.update(HEADERS)
         return response
@@ -119,7 +119,7 @@ class Site:
 
     async def _read(self, view: str, request: web.Request) -> web.Response:
         """However many browsers ask, they get a small share of the time, and otherwise wait."""
-        if self._waiting >= MOST_WAITING:
+        if self._waiting >= MAX_WAITING:
             return _error(429, "too many browsers")
         self._waiting += 1
         try:
@@ -155,17 +155,17 @@ async def _limit_connections(server: web.Server) -> None:
     """Idle or stalled browsers must not use up the file handles that the store and the broker link need."""
     while True:
         await asyncio.sleep(0.2)
-        for connection in server.connections[:-MOST_CONNECTIONS]:
+        for connection in server.connections[:-MAX_CONNECTIONS]:
             if connection.transport:
                 connection.transport.abort()
 
 
 @asynccontextmanager
-async def serving(control: News, settings: HttpSettings, answer: Answer) -> AsyncIterator[int]:
+async def serving(control: MessageFeed, settings: HttpSettings, answer: Answer) -> AsyncIterator[int]:
     """Gives the port."""
     host, port = parse_listen_address(settings.listen or "")
     runner = web.AppRunner(
-        Site(control, settings, host, answer).app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=IDLE_S
+        WebServer(control, settings, host, answer).app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=IDLE_S
     )
     await runner.setup()
     assert runner.server

@@ -8,27 +8,27 @@ from typing import Any
 from edge_agent.accounting.days import FLOWS
 from edge_agent.adapters.web.marks import as_mark
 from edge_agent.model import wording
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Curve
-from edge_agent.pipeline.overview import Glance
-from edge_agent.runtime.interfaces import Control, Status
+from edge_agent.model.readings import MAX_STEP_CADENCE_S, PowerSeries
+from edge_agent.pipeline.overview import MeterSummary
+from edge_agent.runtime.interfaces import AgentApi, AgentStatus
 
-MOST_LISTED = 100
-MOST_MARKS, MOST_RARE = 200, 20
+MAX_LISTED = 100
+MAX_MARKS, MAX_RARE = 200, 20
 
 
-def listing(control: Control, find: str) -> dict[str, Any]:
+def listing(control: AgentApi, find: str) -> dict[str, Any]:
     every, wanted = control.meters(), find.casefold()
     names = [name for name in every if wanted in name.casefold()]
-    rows = [{"name": name, **_state(control.glance(name))} for name in heapq.nsmallest(MOST_LISTED, names)]
+    rows = [{"name": name, **_state(control.glance(name))} for name in heapq.nsmallest(MAX_LISTED, names)]
     return {"total": len(every), "matching": len(names), "meters": rows}
 
 
 def joined(listings: list[Any]) -> dict[str, Any]:
-    rows = heapq.nsmallest(MOST_LISTED, (row for each in listings for row in each["meters"]), key=itemgetter("name"))
+    rows = heapq.nsmallest(MAX_LISTED, (row for each in listings for row in each["meters"]), key=itemgetter("name"))
     return {key: sum(each[key] for each in listings) for key in ("total", "matching")} | {"meters": rows}
 
 
-def health(status: Status) -> dict[str, Any]:
+def health(status: AgentStatus) -> dict[str, Any]:
     # A worker's own partitions are no news to an owner.
     notices = status.notices if status.partitions is None else []
     return {
@@ -40,16 +40,16 @@ def health(status: Status) -> dict[str, Any]:
     }
 
 
-def _state(glance: Glance) -> dict[str, Any]:
+def _state(glance: MeterSummary) -> dict[str, Any]:
     state, silent_s = glance.state(time.time()), time.time() - glance.heard
     return {"state": state, "silent_s": silent_s, "watts": glance.watts}
 
 
-async def meter_view(control: Control, name: str, span: str) -> dict[str, Any] | None:
+async def meter_view(control: AgentApi, name: str, span: str) -> dict[str, Any] | None:
     if (meter := await control.overview(name)) is None:
         return None
-    rare = await control.history(name, MOST_RARE, rare=True)
-    marks = [as_mark(message) for message in await control.history(name, MOST_MARKS) + rare]
+    rare = await control.history(name, MAX_RARE, rare=True)
+    marks = [as_mark(message) for message in await control.history(name, MAX_MARKS) + rare]
     if span not in ("recent", "day", "month"):
         span = "recent" if meter.is_quick or len(meter.minutes.times) < 10 else "month" if rare else "day"
     if span == "month":
@@ -73,12 +73,12 @@ async def meter_view(control: Control, name: str, span: str) -> dict[str, Any] |
             for each in meter.appliances
         ],
         "why_none": wording.too_slow(cadence)
-        if (cadence := meter.glance.cadence_s or 0) > SLOWEST_FOR_STEPS_S
+        if (cadence := meter.glance.cadence_s or 0) > MAX_STEP_CADENCE_S
         else None,
         "harmonics": meter.harmonics,
     }
 
 
-def _series(curve: Curve, break_after_s: float) -> dict[str, Any]:
+def _series(curve: PowerSeries, break_after_s: float) -> dict[str, Any]:
     values = curve.watts.astype(float).round(1).tolist()
     return {"times": curve.times.tolist(), "values": values, "break_after_s": break_after_s}

@@ -10,18 +10,18 @@ import aiohttp
 from edge_agent.adapters.webhook.settings import WebhookSettings
 from edge_agent.model.alerts import Alert, AlertCleared
 from edge_agent.model.messages import ApplianceRun, Message
-from edge_agent.runtime.interfaces import News
-from edge_agent.runtime.logs import LimitedLog
+from edge_agent.runtime.interfaces import MessageFeed
+from edge_agent.runtime.logs import RateLimitedLog
 
-MOST_WAITING, ANSWER_WITHIN_S, RETRY_AFTER_S = 200, 10, (2, 20)
+MAX_WAITING, ANSWER_WITHIN_S, RETRY_AFTER_S = 200, 10, (2, 20)
 OLDEST_RUN_S = 3600
 UNEVENTFUL = ("fridge", "freezer", "heat_pump", "water_heater")  # they run by themselves, all day
 
 
 class Webhook:
-    def __init__(self, settings: WebhookSettings, control: News) -> None:
-        self._settings, self._control, self._log = settings, control, LimitedLog()
-        self._waiting: asyncio.Queue[Message] = asyncio.Queue(MOST_WAITING)
+    def __init__(self, settings: WebhookSettings, control: MessageFeed) -> None:
+        self._settings, self._control, self._log = settings, control, RateLimitedLog()
+        self._waiting: asyncio.Queue[Message] = asyncio.Queue(MAX_WAITING)
         control.follow(self._note)
 
     async def run(self) -> None:
@@ -40,7 +40,7 @@ class Webhook:
         for message in filter(self._is_wanted, messages):
             if self._waiting.full():
                 self._waiting.get_nowait()
-                self._log.warn("full", "the webhook is %d messages behind, so the oldest are dropped", MOST_WAITING)
+                self._log.warn("full", "the webhook is %d messages behind, so the oldest are dropped", MAX_WAITING)
             self._waiting.put_nowait(message)
 
     def _is_wanted(self, message: Message) -> bool:

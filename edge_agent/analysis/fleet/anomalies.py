@@ -9,19 +9,19 @@ import numpy as np
 from edge_agent.analysis.fleet import expectation, plots, tampering
 from edge_agent.analysis.fleet.customers import SLOTS_A_DAY, Customer, Fleet, Period, as_date, read_partition
 from edge_agent.analysis.fleet.expectation import Change, Home, Norms
-from edge_agent.analysis.fleet.findings import Findings, Row, rounded
+from edge_agent.analysis.fleet.findings import FleetResult, Row, rounded
 from edge_agent.analysis.fleet.sensitivity import importances, out_of_bag_errors, outlier_factors
 from edge_agent.analysis.fleet.tampering import Days, Sign
 from edge_agent.analysis.fleet.weather import Weather
 from edge_agent.analysis.fleet.workers import LeftOut, Workers, own_random
 from edge_agent.model.readings import Floats
 
-LEAST_VALID_SHARE, LEAST_READINGS = 0.5, 96
+MIN_VALID_SHARE, MIN_READINGS = 0.5, 96
 PAPER_THRESHOLD = 2
 LOF_THRESHOLD = 4  # of the importances' logarithms
 NORM_PARTITIONS = 75
 WORTH_WORDS = 0.75
-MOST_IF_PASSING = 0.5  # of a sign on only some days, which `expectation` judges better
+MAX_IF_PASSING = 0.5  # of a sign on only some days, which `expectation` judges better
 MANNERS = (
     "its days are far flatter than they were, and than other homes'",
     "its readings no longer follow on from one half hour to the next",
@@ -61,10 +61,10 @@ def learn_norms(fleet: Fleet, weather: Weather) -> Norms:
 def examine(customer: Customer, weather: Weather, norms: Norms, seed: int, fast: bool) -> Evidence:
     table = customer.days(weather.period)
     watts = table.ravel()
-    if (share := float(np.isfinite(watts).mean())) < LEAST_VALID_SHARE:
+    if (share := float(np.isfinite(watts).mean())) < MIN_VALID_SHARE:
         raise LeftOut(f"only {int(100 * share)}% of its records in {weather.period} are valid, and half are needed")
     known = np.isfinite(watts) & np.isfinite(weather.values).all(axis=1)
-    if known.sum() < LEAST_READINGS:
+    if known.sum() < MIN_READINGS:
         raise LeftOut("it has under two days of readings for which the weather is known")
     errors = out_of_bag_errors(weather.values[known], watts[known], own_random(seed, customer.name), fast=fast)
     days, home = Days.of(table), Home.of(table, norms)
@@ -74,7 +74,7 @@ def examine(customer: Customer, weather: Weather, norms: Norms, seed: int, fast:
 
 def find_anomalies(
     fleet: Fleet, weather: Weather, workers: Workers, seed: int, fast: bool, visits: int | None
-) -> Findings:
+) -> FleetResult:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # days on which a meter has no readings
         norms = learn_norms(fleet, weather)
@@ -91,7 +91,7 @@ def find_anomalies(
         f"weather: {', '.join(weather.names)}; the paper's rule alone (LOF > {PAPER_THRESHOLD}) flags {by_paper}",
     ]
     summary = {"period": str(weather.period), "weather": weather.names, "flagged": flagged, "lof_flagged": by_paper}
-    return Findings(
+    return FleetResult(
         "anomalies",
         weather.period,
         rows,
@@ -114,7 +114,7 @@ def _row(meter: str, evidence: Evidence, weather: Weather, factor: float, log_fa
     change, signs = evidence.change, [evidence.flat, evidence.zeroed]
     strength = change.strength if change else 0
     score = max(
-        strength, *(sign.strength if sign.is_throughout else min(sign.strength / 2, MOST_IF_PASSING) for sign in signs)
+        strength, *(sign.strength if sign.is_throughout else min(sign.strength / 2, MAX_IF_PASSING) for sign in signs)
     )
     told = change if strength >= WORTH_WORDS else None
     words = _in_words(told, weather.period) if told else []

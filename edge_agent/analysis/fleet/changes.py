@@ -9,14 +9,14 @@ from scipy.spatial.distance import jensenshannon
 from edge_agent.analysis.fleet import plots
 from edge_agent.analysis.fleet.clustering import cluster, shapes_of
 from edge_agent.analysis.fleet.customers import Customer, Fleet, Period
-from edge_agent.analysis.fleet.findings import Findings, rounded
+from edge_agent.analysis.fleet.findings import FleetResult, rounded
 from edge_agent.analysis.fleet.workers import LeftOut, Workers
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
 DEFAULT_DAYS = 28
-LEAST_DAYS, LEAST_SLOTS_A_DAY = 3, 16
-LEAST_FLEET_FOR_SEASON = 5
+MIN_DAYS, MIN_SLOTS_A_DAY = 3, 16
+MIN_FLEET_FOR_SEASON = 5
 # Each day is described by these groups of numbers.
 TIMING, TEXTURE, BASE, AMOUNT = slice(0, 24), slice(24, 31), slice(31, 34), slice(34, 35)
 NIGHT = slice(2, 12)
@@ -24,7 +24,7 @@ NIGHT = slice(2, 12)
 USUAL_DRIFT = 0.5
 TIMING_ALONE = 2.5
 CHANGED_SHAPE, CHANGED_AMOUNT = 0.75, 3  # about one London home in fifteen passes either in a month
-MOST_WEEKS = 4  # a longer period is cut into longer stretches
+MAX_WEEKS = 4  # a longer period is cut into longer stretches
 
 
 @dataclass(frozen=True)
@@ -91,12 +91,12 @@ def describe(customer: Customer, *periods: Period) -> list[Side]:
     sides = []
     for period in periods:
         table = customer.days(period)
-        table = table[np.isfinite(table).sum(axis=1) >= LEAST_SLOTS_A_DAY]
-        if len(table) < (needed := max(LEAST_DAYS, len(period) // 4)):
+        table = table[np.isfinite(table).sum(axis=1) >= MIN_SLOTS_A_DAY]
+        if len(table) < (needed := max(MIN_DAYS, len(period) // 4)):
             raise LeftOut(f"it has readings on {len(table)} days of {period}, and {needed} are needed")
         days = describe_days(table)
         base = float(np.nanquantile(table, 0.05))
-        weeks = Blocks.of(days, min(max(len(days) // 6, 1), MOST_WEEKS))
+        weeks = Blocks.of(days, min(max(len(days) // 6, 1), MAX_WEEKS))
         sides.append(Side(filled_profile(table), base, Blocks.of(days, 1), weeks))
     return sides
 
@@ -126,10 +126,10 @@ def shape_effect(effect: Floats) -> float:
     return float(np.maximum((timing**2 * texture * base) ** 0.25, timing / TIMING_ALONE).min())
 
 
-def find_changes(fleet: Fleet, before: Period, after: Period, workers: Workers, seed: int) -> Findings:
+def find_changes(fleet: Fleet, before: Period, after: Period, workers: Workers, seed: int) -> FleetResult:
     found = workers.each(fleet, describe, before, after)
     shifts = np.nan_to_num([later.whole.means[0] - earlier.whole.means[0] for earlier, later in found.values()])
-    season = np.median(shifts, axis=0) * (len(found) >= LEAST_FLEET_FOR_SEASON)
+    season = np.median(shifts, axis=0) * (len(found) >= MIN_FLEET_FOR_SEASON)
     overall = list(effects([(earlier.whole, later.whole) for earlier, later in found.values()], season))
     weekly = list(effects([(earlier.weeks, later.weeks) for earlier, later in found.values()], season))
     shapes = shapes_of(np.array([side.profile for sides in found.values() for side in sides]))
@@ -172,7 +172,7 @@ def find_changes(fleet: Fleet, before: Period, after: Period, workers: Workers, 
     ]
     profiles = {meter: (sides[0].profile, sides[1].profile) for meter, sides in found.items()}
     summary = {"before": str(before), "after": str(after), "flagged": flagged, "fleet_change": rounded(fleet_change)}
-    return Findings("changes", after, rows, fleet.left_out, notes, lambda: plots.changes(rows, profiles), summary)
+    return FleetResult("changes", after, rows, fleet.left_out, notes, lambda: plots.changes(rows, profiles), summary)
 
 
 def _reason(before: Side, after: Side, strengths: tuple[float, float], base_moved: bool, fleet_change: float) -> str:

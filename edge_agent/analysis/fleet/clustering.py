@@ -14,12 +14,12 @@ from scipy.special import softmax, xlogy
 
 from edge_agent.model.readings import Floats
 
-MOST_ERROR = 0.05
-MOST_FCA = 0.04
+MAX_ERROR = 0.05
+MAX_FCA = 0.04
 FUZZINESS = 1.07  # at the usual 2, memberships in 48 dimensions all tend to 1/C
-MOST_CLUSTERS = 40
-MOST_ROUNDS = 100
-MOST_FITTED = 3000
+MAX_CLUSTERS = 40
+MAX_ROUNDS = 100
+MAX_FITTED = 3000
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def _centres(points: Floats, member: Floats) -> Floats:
 
 def _settle(points: Floats, member: Floats, weights: Floats) -> Floats:
     """Fuzzy c-means from these memberships."""
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         earlier, member = member, memberships(points, _centres(points, member), weights)
         if np.abs(member - earlier).max() < 1e-3:
             break
@@ -81,14 +81,14 @@ def _settle(points: Floats, member: Floats, weights: Floats) -> Floats:
 
 
 def cluster(shapes: Floats, random: np.random.Generator) -> Clustering:
-    points = shapes[np.sort(random.permutation(len(shapes))[:MOST_FITTED])]
+    points = shapes[np.sort(random.permutation(len(shapes))[:MAX_FITTED])]
     member = np.ones((len(points), 1))
     while True:
         labels, centres = member.argmax(axis=1), _centres(points, member)
         entropies = feature_entropies(points, labels) + 1e-9
         weights, misfit = entropies / entropies.mean(), ((points - centres[labels]) ** 2).sum(axis=1)
         error = float(misfit.sum() / max((points**2).sum(), 1e-12))
-        if error <= MOST_ERROR or len(centres) >= min(MOST_CLUSTERS, max(len(points) // 3, 1)):
+        if error <= MAX_ERROR or len(centres) >= min(MAX_CLUSTERS, max(len(points) // 3, 1)):
             break
         starts = random.choice(len(points), 5, p=misfit / misfit.sum())
         trials = [
@@ -102,7 +102,7 @@ def cluster(shapes: Floats, random: np.random.Generator) -> Clustering:
         narrowed = _settle(points[:, used], member, weights[used])
         labels = narrowed.argmax(axis=1)
         fca.append(adequacy(narrowed))
-        if earlier is not None and (labels == earlier).all() and fca[-1] <= MOST_FCA:
+        if earlier is not None and (labels == earlier).all() and fca[-1] <= MAX_FCA:
             break
         earlier = labels
     by_size = np.argsort(-np.bincount(labels, minlength=narrowed.shape[1]), kind="stable")[: len(np.unique(labels))]

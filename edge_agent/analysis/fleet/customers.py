@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from edge_agent.adapters.sqlite.database import read_energy
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.reader import PowerFile
-from edge_agent.formats.files.power.series import Series
+from edge_agent.formats.files.power.series import MeterSeries
 from edge_agent.formats.files.power.times.reader import wall_times
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import Floats
@@ -21,7 +21,7 @@ from edge_agent.model.readings import Floats
 SLOT_S, SLOTS_A_DAY = 1800, 48
 METERS_A_PARTITION = 4
 SLOWEST_S = 3600
-MOST_DAYS = 20 * 366
+MAX_DAYS = 20 * 366
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Period:
             first, last = ((date.fromisoformat(part.strip()) - as_date(0)).days for part in text.split(".."))
         except ValueError:
             raise InputError(f"{option} takes two dates, as in 2013-02-04..2013-03-03, not {excerpt(text)}") from None
-        if not 0 <= last - first < MOST_DAYS:
+        if not 0 <= last - first < MAX_DAYS:
             raise InputError(f"{option} must not end before it starts, nor last over 20 years")
         return cls(first, last)
 
@@ -87,7 +87,7 @@ class Fleet:
         """What most meters cover; the odd early starter or wrong date does not stretch it."""
         firsts, lasts = np.array(list(self.spans.values())).T
         last = round(float(np.quantile(lasts, 0.75, method="higher"))) - 1
-        return Period(max(round(float(np.quantile(firsts, 0.25, method="lower"))), last - MOST_DAYS), last)
+        return Period(max(round(float(np.quantile(firsts, 0.25, method="lower"))), last - MAX_DAYS), last)
 
     def customer(self, name: str) -> Customer:
         path = self.partitions[list(self.spans).index(name) // METERS_A_PARTITION]
@@ -174,7 +174,7 @@ def gather(
     return fleet
 
 
-def _add_series(fleet: Fleet, series: Series, zone: tzinfo) -> None:
+def _add_series(fleet: Fleet, series: MeterSeries, zone: tzinfo) -> None:
     parts = list(series.intervals()) or [(np.empty(0), np.empty(0), np.empty(0))]
     times, watts, seconds = map(np.concatenate, zip(*parts, strict=True))
     fleet.add(series.meter, wall_times(times, zone), watts, seconds)

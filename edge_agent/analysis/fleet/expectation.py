@@ -13,15 +13,15 @@ from scipy.ndimage import median_filter
 
 from edge_agent.model.readings import Floats
 
-LEAST_SLOTS_A_DAY, FLOOR_W = 24, 4
+MIN_SLOTS_A_DAY, FLOOR_W = 24, 4
 QUANTILES = (0.04, 0.25, 0.5, 0.92)
 # After the quantiles, in logarithms: the change between half hours, the mean, and the day's spread.
 # Then how alike neighbouring half hours are, and how alike the day is to the fleet's usual one.
 BASE, LOW, MEDIAN, PEAK, RIPPLE, MEAN, SPREAD, CONTINUITY, TIMING = range(9)
 LEVELS, MANNERS = [BASE, LOW, MEDIAN, PEAK, RIPPLE], [SPREAD, CONTINUITY, TIMING]
-LEAST_FLEET, LEAST_DAYS, DAYS_BEFORE, DAYS_AFTER, NEAR_DAYS = 5, 28, 42, 42, 56
+MIN_FLEET, MIN_DAYS, DAYS_BEFORE, DAYS_AFTER, NEAR_DAYS = 5, 28, 42, 42, 56
 LIVED_IN = 0.8  # the quantile of days that is taken to show the home in use
-HEATING_BELOW_C, CLIPPED_AT, RIDGE, LEAST_SCATTER = 14, 1.5, 0.02, 0.05
+HEATING_BELOW_C, CLIPPED_AT, RIDGE, MIN_SCATTER = 14, 1.5, 0.02, 0.05
 STEADY_SHARE, STEADY_DAYS, EMPTY_FALL, EMPTY_WEIGHT = 0.09, 7, 0.25, 0.25
 # Each is the step, in scatters, at which its aspect alone is flagged: about 3% of London's homes are, for any.
 AMOUNT_AT, MANNERS_AT = 1.8, np.array([[4.0], [2.1], [1.55]])
@@ -57,7 +57,7 @@ class Change(NamedTuple):
 
 
 def _logs(table: Floats) -> Floats:
-    is_known = np.isfinite(table).sum(axis=1, keepdims=True) >= LEAST_SLOTS_A_DAY
+    is_known = np.isfinite(table).sum(axis=1, keepdims=True) >= MIN_SLOTS_A_DAY
     return np.where(is_known, np.log(np.maximum(table, 0) + FLOOR_W), np.nan)
 
 
@@ -101,8 +101,8 @@ def traits_of(table: Floats, usual_day: Floats) -> Floats:
 def norms_of(traits: Floats, usual_day: Floats, temperatures: Floats | None) -> Norms:
     """From some homes' traits. Too few have no season in common but the weather."""
     own = np.nanmedian(traits, axis=2, keepdims=True)
-    season = np.nan_to_num(np.nanmedian(traits - own, axis=0)) * (len(traits) >= LEAST_FLEET)
-    homelike = np.nanquantile(own[:, MANNERS], HOMELIKE_QUANTILE, axis=0) if len(traits) >= LEAST_FLEET else np.inf
+    season = np.nan_to_num(np.nanmedian(traits - own, axis=0)) * (len(traits) >= MIN_FLEET)
+    homelike = np.nanquantile(own[:, MANNERS], HOMELIKE_QUANTILE, axis=0) if len(traits) >= MIN_FLEET else np.inf
     drivers = [season[MEAN] / 0.15]
     if temperatures is not None and np.isfinite(temperatures).any():
         days, known = np.arange(len(temperatures)), np.isfinite(temperatures)
@@ -164,13 +164,13 @@ def fit_steps(values: Floats, drivers: Floats, splits: NDArray[np.intp]) -> Step
     steps = (later_outputs - slopes @ later_inputs.T) / weights
     left = ((outputs**2).sum(axis=1) - (slopes * (outputs @ inputs)).sum(axis=1))[:, None] - steps**2 * weights
     after = values.mean(axis=1, keepdims=True) + later_outputs / (count - splits)
-    return Steps(-steps, np.sqrt(np.maximum(left, 0) / count) + LEAST_SCATTER, after)
+    return Steps(-steps, np.sqrt(np.maximum(left, 0) / count) + MIN_SCATTER, after)
 
 
 def find_change(home: Home, norms: Norms) -> Change | None:
     """The date with most evidence. None if too few days show the home in use."""
     table, traits, is_empty, days = home
-    if len(days) < LEAST_DAYS:
+    if len(days) < MIN_DAYS:
         return None
     values = (traits - norms.season)[:, days]
     usual, noise = median_filter(values, (1, 7)), np.median(np.abs(np.diff(values)), axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from edge_agent.adapters.web import pages
 from edge_agent.analysis.fleet.customers import Period
 
 Row = dict[str, Any]
-MOST_REPORTED_ROWS = 5000
+MAX_REPORTED_ROWS = 5000
 
 
 def rounded(value: float, digits: int = 3) -> float | None:
@@ -20,7 +20,7 @@ def rounded(value: float, digits: int = 3) -> float | None:
 
 
 @dataclass
-class Findings:
+class FleetResult:
     command: str
     period: Period
     rows: list[Row]
@@ -47,15 +47,15 @@ class Findings:
             (row["meter"], f"{row['score']:.2f}", "flagged" if row.get("flagged") else "", row["reason"])
             for row in self.rows
         ]
-        more = f"The first {MOST_REPORTED_ROWS:,}." if len(rows) > MOST_REPORTED_ROWS else ""
+        more = f"The first {MAX_REPORTED_ROWS:,}." if len(rows) > MAX_REPORTED_ROWS else ""
         cards = [
             *self.draw(),
-            pages.card("Meters", pages.table(("Meter", "Score", "", "Reason"), rows[:MOST_REPORTED_ROWS]), more),
+            pages.card("Meters", pages.table(("Meter", "Score", "", "Reason"), rows[:MAX_REPORTED_ROWS]), more),
         ]
         if self.left_out:
             cards.append(
                 pages.card(
-                    "Left out", pages.table(("Meter", "Cause"), sorted(self.left_out.items())[:MOST_REPORTED_ROWS])
+                    "Left out", pages.table(("Meter", "Cause"), sorted(self.left_out.items())[:MAX_REPORTED_ROWS])
                 )
             )
         return pages.document(f"Fleet {self.command}", self.notes[0], "".join(cards))

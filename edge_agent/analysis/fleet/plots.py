@@ -13,7 +13,7 @@ from edge_agent.model.readings import Floats
 
 HOURS = np.arange(48) / 2
 SHOWN = 8
-MOST_CURVES = 40
+MAX_CURVES = 40
 
 
 def _ranking(rows: list[Row], other: str, label: str, *, log: bool = False) -> str:
@@ -92,7 +92,7 @@ def profiles(seasons: list[Season]) -> list[str]:
                 each.set_visible(label < len(season.centres))
                 if label < len(season.centres):
                     members = season.shapes[season.labels == label]
-                    each.plot(HOURS, members[:MOST_CURVES].T, color=GREY, lw=0.4)
+                    each.plot(HOURS, members[:MAX_CURVES].T, color=GREY, lw=0.4)
                     each.plot(HOURS, season.centres[label], color=BLUE, lw=2)
                     each.set(title=f"cluster {label + 1}: {len(members)}", xticks=range(0, 25, 6))
             images.append(embedded(figure, "Clusters"))

@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edge_agent.analysis.fleet import plots, rebuilding
-from edge_agent.analysis.fleet.changes import LEAST_SLOTS_A_DAY, filled_profile
+from edge_agent.analysis.fleet.changes import MIN_SLOTS_A_DAY, filled_profile
 from edge_agent.analysis.fleet.clustering import Season, cluster, shapes_of
 from edge_agent.analysis.fleet.customers import Customer, Fleet, Period, as_date
-from edge_agent.analysis.fleet.findings import Findings, Row, rounded
+from edge_agent.analysis.fleet.findings import FleetResult, Row, rounded
 from edge_agent.analysis.fleet.workers import LeftOut, Workers, own_random
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
 SEASONS = {"march_to_august": range(3, 9), "september_to_february": (9, 10, 11, 12, 1, 2)}
-LEAST_DAYS, LEAST_METERS = 8, 3
-MOST_IN_LIBRARY, MOST_COMPARED = 2000, 100
+MIN_DAYS, MIN_METERS = 8, 3
+MAX_IN_LIBRARY, MAX_COMPARED = 2000, 100
 PAPER_SLOTS = 12
 
 
@@ -35,13 +35,13 @@ def summarise(customer: Customer, period: Period, seed: int) -> dict[str, Histor
     months = np.array([as_date(period.first + day).month for day in range(len(period))])
     found = {}
     for season, its_months in SEASONS.items():
-        days = table[np.isin(months, its_months) & (np.isfinite(table).sum(axis=1) >= LEAST_SLOTS_A_DAY)]
-        if len(days) >= LEAST_DAYS and np.nanmax(np.abs(days)) > 0:
+        days = table[np.isin(months, its_months) & (np.isfinite(table).sum(axis=1) >= MIN_SLOTS_A_DAY)]
+        if len(days) >= MIN_DAYS and np.nanmax(np.abs(days)) > 0:
             quarters = np.array_split(days, 4)
             single = [filled_profile(quarter[[random.integers(len(quarter))]]) for quarter in quarters[1:]]
             found[season] = History(np.array([filled_profile(quarter) for quarter in quarters]), np.array(single))
     if not found:
-        raise LeftOut(f"it has under {LEAST_DAYS} days of readings in either season, or only zeros")
+        raise LeftOut(f"it has under {MIN_DAYS} days of readings in either season, or only zeros")
     return found
 
 
@@ -54,7 +54,7 @@ def study_season(name: str, histories: dict[str, History], random: np.random.Gen
     singles = np.array([history.single_days for history in histories.values()]).swapaxes(0, 1)
     shapes = shapes_of(quarters[:3].mean(axis=0))
     clustering = cluster(shapes, random)
-    labels, some = clustering.assign(shapes), random.permutation(len(shapes))[:MOST_IN_LIBRARY]
+    labels, some = clustering.assign(shapes), random.permutation(len(shapes))[:MAX_IN_LIBRARY]
     information = np.array([rebuilding.mutual_information(column, labels[some]) for column in shapes[some].T])
     ranked = np.argsort(-information, kind="stable")
     quarters, singles = quarters[:, some], singles[:, some]
@@ -77,7 +77,7 @@ def study_season(name: str, histories: dict[str, History], random: np.random.Gen
 
 def _compare(target: str, earlier: Floats, later: Floats, slots: NDArray[np.intp]) -> list[Row]:
     library = rebuilding.difference(earlier[:2], later[:2]).reshape(-1, earlier.shape[2])
-    known, held_out = earlier[2, :MOST_COMPARED], later[2, :MOST_COMPARED]
+    known, held_out = earlier[2, :MAX_COMPARED], later[2, :MAX_COMPARED]
     guesses = {
         name: rebuilding.rebuild(model, library, slots, known, held_out) for name, model in rebuilding.MODELS.items()
     }
@@ -88,15 +88,15 @@ def _compare(target: str, earlier: Floats, later: Floats, slots: NDArray[np.intp
     ]
 
 
-def find_profiles(fleet: Fleet, workers: Workers, seed: int) -> Findings:
+def find_profiles(fleet: Fleet, workers: Workers, seed: int) -> FleetResult:
     found = workers.each(fleet, summarise, fleet.period, seed)
     by_season = {name: {meter: own[name] for meter, own in found.items() if name in own} for name in SEASONS}
     random = np.random.default_rng(seed)
     seasons = [
-        study_season(name, histories, random) for name, histories in by_season.items() if len(histories) >= LEAST_METERS
+        study_season(name, histories, random) for name, histories in by_season.items() if len(histories) >= MIN_METERS
     ]
     if not seasons:
-        raise InputError(f"clusters need {LEAST_METERS} or more meters with {LEAST_DAYS} days of readings in a season")
+        raise InputError(f"clusters need {MIN_METERS} or more meters with {MIN_DAYS} days of readings in a season")
     rows: dict[str, Row] = {}
     for season in seasons:
         distances = np.linalg.norm(season.shapes - np.median(season.shapes, axis=0), axis=1)
@@ -115,7 +115,7 @@ def find_profiles(fleet: Fleet, workers: Workers, seed: int) -> Findings:
     ]
     notes += [line for season in seasons for line in _notes(season)]
     summary = {season.name: season.summary for season in seasons}
-    return Findings(
+    return FleetResult(
         "profiles", fleet.period, list(rows.values()), fleet.left_out, notes, lambda: plots.profiles(seasons), summary
     )
 

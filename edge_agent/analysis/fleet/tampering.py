@@ -7,7 +7,7 @@ import numpy as np
 from edge_agent.analysis.fleet.customers import Period, as_date
 from edge_agent.model.readings import Floats
 
-LEAST_SLOTS_A_DAY = 12
+MIN_SLOTS_A_DAY = 12
 LONG_DAYS = 45  # longer than a holiday
 FLAT_VARIATION = 0.115  # a fridge alone varies more
 ZERO_SHARE, IN_USE_W = 0.125, 100
@@ -32,7 +32,7 @@ class Days:
     @classmethod
     def of(cls, table: Floats) -> "Days":
         counts = np.isfinite(table).sum(axis=1)
-        table = np.where(counts[:, None] >= LEAST_SLOTS_A_DAY, table, np.nan)
+        table = np.where(counts[:, None] >= MIN_SLOTS_A_DAY, table, np.nan)
         size = np.maximum(np.nanmean(np.abs(table), axis=1), 1e-9)
         # One day copied over and over varies within itself, but not from the day before.
         from_yesterday = np.append(np.nan, np.nanstd(np.diff(table, axis=0), axis=1))

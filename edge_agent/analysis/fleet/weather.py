@@ -11,7 +11,7 @@ from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.columns.header import find_layout
 from edge_agent.formats.files.power.columns.power_columns import listing
 from edge_agent.formats.files.power.reader import naming
-from edge_agent.formats.files.power.records import Records
+from edge_agent.formats.files.power.records import TableReadings
 from edge_agent.formats.files.power.tables import open_table
 from edge_agent.formats.files.power.times.reader import wall_times
 from edge_agent.model.errors import InputError
@@ -50,7 +50,7 @@ def read_weather(path: Path, options: ReadOptions, period: Period) -> Weather:
         if not found:
             raise InputError(f"none of {listing(layout.names)} is one of {', '.join(VARIABLES)}")
         layout.values, layout.registers, layout.meter = sorted(set(found.values())), [], None
-        records = Records(table, layout, own)
+        records = TableReadings(table, layout, own)
         middles = (period.first * SLOTS_A_DAY + np.arange(len(period) * SLOTS_A_DAY) + 0.5) * SLOT_S
         columns = {}
         for variable, column in found.items():

@@ -9,7 +9,7 @@ from edge_agent.model.errors import InputError
 
 Floats = NDArray[np.float64]
 WINDOW_S, SIDE, SKIPPED = 0.1, 6, 3  # 0.1 s holds whole cycles at both 50 and 60 Hz
-LEAST_PURITY, MOST_SAG, LEAST_CLEARNESS, LEAST_CHANGE, LEAST_POWER_FACTOR = 0.9, 0.05, 8, 0.1, 0.9
+MIN_PURITY, MAX_SAG, MIN_CLEARNESS, MIN_CHANGE, MIN_POWER_FACTOR = 0.9, 0.05, 8, 0.1, 0.9
 
 
 class Calibration(NamedTuple):
@@ -30,7 +30,7 @@ def calibrate(samples: Floats, rate: float, watts: float, volts: float | None) -
     rms = windows.std(axis=1) + 1e-30
     before, after, wobble = _sides(rms)
     change = np.abs(after - before) / np.maximum(before, after)
-    clear = np.abs(after - before) * (change > LEAST_CHANGE) * (np.abs(after - before) > LEAST_CLEARNESS * wobble)
+    clear = np.abs(after - before) * (change > MIN_CHANGE) * (np.abs(after - before) > MIN_CLEARNESS * wobble)
     if not clear.any():
         raise InputError("no load was switched; switch it on or off while this listens, and leave the rest alone")
     at = int(np.argmax(clear.max(axis=1) - 2 * wobble.max(axis=1) * clear.any(axis=1)))
@@ -56,7 +56,7 @@ def calibrate(samples: Floats, rate: float, watts: float, volts: float | None) -
     pairs = [(voltages[k % len(voltages)], current) for k, current in enumerate(currents)]
     first, second, _ = _sides(np.column_stack([(windows[:, :, v] * windows[:, :, i]).mean(axis=1) for v, i in pairs]))
     steps, voltage_scale = rose * (second - first)[at], volts / float(np.median(rms[:, voltages[0]]))
-    if abs(steps[0]) < LEAST_POWER_FACTOR * clear[at, currents[0]] * rms[at, voltages[0]]:
+    if abs(steps[0]) < MIN_POWER_FACTOR * clear[at, currents[0]] * rms[at, voltages[0]]:
         raise InputError("what was switched is no kettle or heater, or the clamp is on another phase than the voltage")
     if len(voltages) == 2 and steps[0] * steps[1] < 0:
         remarks.append(f"the clamp on channel {currents[1] + 1} faces the other way: turn it round")
@@ -73,7 +73,7 @@ def _sides(values: Floats) -> tuple[Floats, Floats, Floats]:
 
 def _is_mains(windows: Floats, rms: Floats) -> bool:
     power = np.abs(np.fft.rfft(windows[0])) ** 2
-    return bool(np.ptp(rms) < 2 * MOST_SAG * rms.mean() and power[5:7].sum() > LEAST_PURITY * power.sum())
+    return bool(np.ptp(rms) < 2 * MAX_SAG * rms.mean() and power[5:7].sum() > MIN_PURITY * power.sum())
 
 
 def _is_clipped(samples: Floats) -> bool:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from edge_agent.model.readings import Frame
 
-LEAST_LOSS_S, PATIENCE_S, FIRST_S, MOST_DRIFT = 0.06, 2.0, 1.0, 0.02
-RECORDING_AHEAD_S, MOST_HELD_S = 3, 30
+MIN_LOSS_S, PATIENCE_S, FIRST_S, MAX_DRIFT = 0.06, 2.0, 1.0, 0.02
+RECORDING_AHEAD_S, MAX_HELD_S = 3, 30
 
 
 class Held(NamedTuple):
@@ -40,12 +40,12 @@ class CardClock:
         if self._origin is None:
             return self.flush() if seconds >= FIRST_S else []
         self.is_recording |= origin < self._origin - RECORDING_AHEAD_S
-        if self.is_recording or origin < self._origin + LEAST_LOSS_S:
-            reach = MOST_DRIFT * seconds * (not self.is_recording)
+        if self.is_recording or origin < self._origin + MIN_LOSS_S:
+            reach = MAX_DRIFT * seconds * (not self.is_recording)
             self._origin += min(max(origin - self._origin, -reach), reach)
             return self.flush()
-        settled = next(k for k, each in enumerate(held) if each.origin < least + LEAST_LOSS_S)
-        if arrival - held[settled].arrival < PATIENCE_S and seconds < MOST_HELD_S:
+        settled = next(k for k, each in enumerate(held) if each.origin < least + MIN_LOSS_S)
+        if arrival - held[settled].arrival < PATIENCE_S and seconds < MAX_HELD_S:
             return []
         self._held = held[:settled]
         before, self._held = self.flush(), held[settled:]

@@ -17,7 +17,7 @@ from edge_agent.app.capture.clock import CardClock
 from edge_agent.formats.native.frames import pack_frame
 from edge_agent.model.readings import Frame
 
-MOST_WAITING_BYTES, LONGEST_FRAME_S, IDLE_S = 16 << 20, 0.2, 0.02
+MAX_WAITING_BYTES, LONGEST_FRAME_S, IDLE_S = 16 << 20, 0.2, 0.02
 
 
 class Publisher:
@@ -55,15 +55,15 @@ class Publisher:
             for start in range(0, len(whole) or 1, size):
                 part = whole.part(start, start + size)
                 payload = pack_frame(replace(part, time=part.time + time.time() - time.monotonic()))
-                while self._clock.is_recording and self._bytes > MOST_WAITING_BYTES / 2:
+                while self._clock.is_recording and self._bytes > MAX_WAITING_BYTES / 2:
                     time.sleep(IDLE_S)
                 with self._lock:
                     self._waiting.append(payload)
                     self._bytes += len(payload)
-                    while self._bytes > MOST_WAITING_BYTES:
+                    while self._bytes > MAX_WAITING_BYTES:
                         self._bytes -= len(self._waiting.popleft())
                         if not self._is_dropping:
-                            self._say(f"{MOST_WAITING_BYTES >> 20} MB wait for the broker; the oldest become a gap")
+                            self._say(f"{MAX_WAITING_BYTES >> 20} MB wait for the broker; the oldest become a gap")
                         self._is_dropping = True
 
     async def _connected(self, client: aiomqtt.Client) -> None:

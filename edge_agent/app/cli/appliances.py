@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from edge_agent.accounting.days import Usage
+from edge_agent.accounting.days import DailyUsage
 from edge_agent.app.cli.files import read, recording_options, settings_for
 from edge_agent.app.cli.options import Format, option
 from edge_agent.app.cli.output import chosen, print_rows, progress, say
@@ -28,7 +28,7 @@ def appliances(
     from edge_agent.analysis.detection import detect
 
     options = ReadOptions(**reading)
-    usage: dict[str, Usage] = {}
+    usage: dict[str, DailyUsage] = {}
     if (files[0] / DATABASE).exists():
         usage = {meter: days for meter, days in read_usage(files[0]) if options.meter in (None, meter)}
         found = [run for run in (read_runs(files[0]) if runs else ()) if options.meter in (None, run.meter)]
@@ -50,7 +50,7 @@ def _print_runs(runs: Iterable[ApplianceRun], form: Format | None) -> None:
     print_rows([row | {key: f"{row[key]:%FT%TZ}" for key in ("time", "end_time")} for row in rows], form, RUN_COLUMNS)
 
 
-def _print_days(usage: dict[str, Usage], form: Format | None) -> None:
+def _print_days(usage: dict[str, DailyUsage], form: Format | None) -> None:
     from edge_agent.analysis.usage_report import flow_rows, long_rows, wide_rows
 
     if chosen(form) != "table":

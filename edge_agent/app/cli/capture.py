@@ -50,12 +50,12 @@ def calibrate(file: Path, watts: float, volts: float | None, seconds: float, **r
     from edge_agent.app.capture import calibration
     from edge_agent.formats.files.waveforms.piped import Pipe, is_pipe
     from edge_agent.formats.files.waveforms.reader import open_source
-    from edge_agent.formats.native.frames import HIGHEST_RATE, LOWEST_RATE
+    from edge_agent.formats.native.frames import MAX_RATE_HZ, MIN_RATE_HZ
 
     options, blocks, count = ReadOptions(**reading), [], 0
     source = Pipe(file).source(options) if is_pipe(file) else open_source(file, options)
-    if not LOWEST_RATE <= source.rate <= HIGHEST_RATE:
-        raise InputError(f"the rate must be {LOWEST_RATE:,} to {HIGHEST_RATE:,} Hz, not {source.rate:g}; give --rate")
+    if not MIN_RATE_HZ <= source.rate <= MAX_RATE_HZ:
+        raise InputError(f"the rate must be {MIN_RATE_HZ:,} to {MAX_RATE_HZ:,} Hz, not {source.rate:g}; give --rate")
     if is_pipe(file):
         say(f"listening for {seconds:g} s: count to three, then switch the load on")
     for block in source.blocks:

@@ -28,10 +28,10 @@ from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model import wording
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.readings import SLOWEST_FOR_STEPS_S, Role
+from edge_agent.model.readings import MAX_STEP_CADENCE_S, Role
 
 if TYPE_CHECKING:
-    from edge_agent.app.simulation.payloads import Post
+    from edge_agent.app.simulation.payloads import TimedPayload
     from edge_agent.formats.files.recording import Recording
 
 recording_options = together(
@@ -55,7 +55,7 @@ def read(files: Sequence[Path], options: ReadOptions, *, for_appliances: bool = 
     intervals = [summary.interval for _, summary in recording] if isinstance(recording, list) else [0]
     given = {role: path for role, path in supplies.items() if path}
     recording = add_supplies(recording, given, options, say)
-    if for_appliances and min(intervals) > SLOWEST_FOR_STEPS_S:
+    if for_appliances and min(intervals) > MAX_STEP_CADENCE_S:
         say(wording.too_slow(min(intervals)))
     say("\n".join(account))
     return recording
@@ -163,17 +163,18 @@ def replay(
 
 def _posts(
     recording: "Recording", settings: Settings, speed: float, batch: int, samples: int
-) -> tuple[Iterable["Post"], float, float | None]:
+) -> tuple[Iterable["TimedPayload"], float, float | None]:
     """The messages, the first time, and the seconds that they span."""
     from edge_agent.analysis.detection import scales_volts
-    from edge_agent.app.simulation.payloads import MESSAGE_SPANS_S, frame_posts, power_posts
+    from edge_agent.app.simulation.payloads import MESSAGE_SPANS_S, frame_payloads, power_payloads
     from edge_agent.formats.files.power.pieces import by_meter, pieces
 
     if not isinstance(recording, list):
         frames = recording.frames(samples, settings_scale_volts=scales_volts(settings, recording.meter))
-        return frame_posts(recording.meter, frames), recording.start, recording.seconds
+        return frame_payloads(recording.meter, frames), recording.start, recording.seconds
     each = [
-        power_posts(name, pieces(feeds, batch, speed * MESSAGE_SPANS_S)) for name, feeds in by_meter(recording).items()
+        power_payloads(name, pieces(feeds, batch, speed * MESSAGE_SPANS_S))
+        for name, feeds in by_meter(recording).items()
     ]
     first, last = (min(summary.first for _, summary in recording), max(summary.last for _, summary in recording))
     return (chain(*each) if speed == inf else heapq.merge(*each, key=lambda post: post.time), first, last - first)

@@ -34,10 +34,10 @@ if TYPE_CHECKING:
     import aiomqtt
 
     from edge_agent.analysis.fleet.customers import Fleet
-    from edge_agent.analysis.fleet.findings import Findings
+    from edge_agent.analysis.fleet.findings import FleetResult
     from edge_agent.analysis.fleet.workers import Workers
 
-MOST_NAMED = 20
+MAX_NAMED = 20
 MESSAGES_A_SECOND = 500  # so that a slow subscriber's queue at the broker does not overflow
 
 job_options = together(
@@ -104,7 +104,7 @@ def anomalies(weather: Path, fast: bool, visits: int | None, seed: int, **job: A
     from edge_agent.analysis.fleet.anomalies import find_anomalies
     from edge_agent.analysis.fleet.weather import read_weather
 
-    def analyse(homes: "Fleet", workers: "Workers", options: ReadOptions) -> "Findings":
+    def analyse(homes: "Fleet", workers: "Workers", options: ReadOptions) -> "FleetResult":
         return find_anomalies(homes, read_weather(weather, options, homes.period), workers, seed, fast, visits)
 
     first_bytes(weather)  # a mistake shows now, not after the readings are read
@@ -116,7 +116,7 @@ def _require_extra() -> None:
 
 
 def _run(
-    analyse: Callable[["Fleet", "Workers", ReadOptions], "Findings"],
+    analyse: Callable[["Fleet", "Workers", ReadOptions], "FleetResult"],
     readings: list[Path],
     quality_column: str | None,
     jobs: int | None,
@@ -156,17 +156,17 @@ def _run(
         _publish(findings, settings)
 
 
-def _show(findings: "Findings", form: Format | None) -> None:
+def _show(findings: "FleetResult", form: Format | None) -> None:
     columns = [key for key in ("meter", "score", "flagged", "reason") if key in findings.rows[0]]
     print_rows(findings.all_rows(), form, columns)
     say("\n".join(findings.notes))
-    for meter, cause in sorted(findings.left_out.items())[:MOST_NAMED]:
+    for meter, cause in sorted(findings.left_out.items())[:MAX_NAMED]:
         say(f"left out {meter}: {cause}")
-    if len(findings.left_out) > MOST_NAMED:
-        say(f"and {len(findings.left_out) - MOST_NAMED:,} more, which are in the results with no score")
+    if len(findings.left_out) > MAX_NAMED:
+        say(f"and {len(findings.left_out) - MAX_NAMED:,} more, which are in the results with no score")
 
 
-def _publish(findings: "Findings", settings: Settings) -> None:
+def _publish(findings: "FleetResult", settings: Settings) -> None:
     from edge_agent.adapters.mqtt.client import with_broker
 
     async def send(client: "aiomqtt.Client") -> None:

@@ -13,7 +13,7 @@ from edge_agent.model.errors import InputError, escaped
 from edge_agent.model.text import as_cell
 
 MESSAGE_COLUMNS = ("time", "meter", "type", "scale", "direction", "delta_w", "appliance", "offset_s", "summary", "id")
-LARGE_LOAD_W, MOST_REMEMBERED = 1000, 10_000
+LARGE_LOAD_W, MAX_REMEMBERED = 1000, 10_000
 
 
 def printable(text: str) -> str:
@@ -88,7 +88,7 @@ class MessagePrinter:
             return True
         if not (isinstance(watts := fields.get("delta_w"), int | float) and watts >= LARGE_LOAD_W):
             return False
-        if len(self._starts) >= MOST_REMEMBERED:
+        if len(self._starts) >= MAX_REMEMBERED:
             self._starts.clear()
         # Once in each ten minutes of the clock, or a thermostat would fill the screen.
         load, period = f"{fields.get('meter')} {fields.get('appliance')}", str(fields.get("time"))[:15]

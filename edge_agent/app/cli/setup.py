@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from edge_agent.app.onboarding.discover.findings import Finding
     from edge_agent.app.onboarding.setup.places import Place
 
-MOST_SHOWN, PAGE_PORT = 12, "8080"
+MAX_SHOWN, PAGE_PORT = 12, "8080"
 
 
 @dataclass(frozen=True)
@@ -184,10 +184,10 @@ def _show(place: "Place", found: Sequence["Finding"]) -> None:
     rows = [
         {"row": k + 1, "watts": f"{each.watts_now():,.0f}", "role": each.role, "source": place.label(each)}
         | {"every_s": each.cadence and f"{each.cadence:.0f}"}
-        for k, each in enumerate(found[:MOST_SHOWN])
+        for k, each in enumerate(found[:MAX_SHOWN])
     ]
     print_rows(rows, "table", ("row", "watts", "role", "every_s", "source"))
-    print(f"and {len(found) - MOST_SHOWN} less likely\n" * (len(found) > MOST_SHOWN), flush=True)
+    print(f"and {len(found) - MAX_SHOWN} less likely\n" * (len(found) > MAX_SHOWN), flush=True)
 
 
 def _basics(settings: Settings, output: Path) -> dict[str, Any]:

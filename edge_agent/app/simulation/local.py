@@ -8,11 +8,11 @@ from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.adapters.webhook.settings import WebhookSettings
 from edge_agent.app.settings import Settings
 from edge_agent.app.simulation.broker.server import simulated_broker
-from edge_agent.app.wiring import Started, run_agent
+from edge_agent.app.wiring import RunningAgent, run_agent
 
 
 @asynccontextmanager
-async def local_agent(settings: Settings, listen: str | None) -> AsyncIterator[Started]:
+async def local_agent(settings: Settings, listen: str | None) -> AsyncIterator[RunningAgent]:
     """The agent's settings name the broker. It keeps no state, so a real agent's folder is never touched."""
     async with simulated_broker() as url:
         http = settings.http.model_copy(update={"listen": listen})
@@ -21,7 +21,7 @@ async def local_agent(settings: Settings, listen: str | None) -> AsyncIterator[S
             update={"broker": BrokerSettings(url=url), "state": None, "sources": (), "topics": topics, "http": http}
             | {"home_assistant": settings.home_assistant.model_copy(update={"url": None}), "webhook": WebhookSettings()}
         )
-        started: asyncio.Future[Started] = asyncio.Future()
+        started: asyncio.Future[RunningAgent] = asyncio.Future()
         stop = asyncio.Event()
         try:
             async with asyncio.TaskGroup() as group:

@@ -14,7 +14,7 @@ MESSAGE_SPANS_S = 0.05  # of the wall clock, in a paced replay
 
 
 @dataclass(frozen=True, slots=True)
-class Post:
+class TimedPayload:
     time: float
     """Of its last reading or sample: it cannot be sent before."""
     meter: str
@@ -23,17 +23,17 @@ class Post:
     is_last: bool = False
 
 
-def power_posts(meter: str, pieces: Iterable[Readings]) -> Iterator[Post]:
-    held: Post | None = None
+def power_payloads(meter: str, pieces: Iterable[Readings]) -> Iterator[TimedPayload]:
+    held: TimedPayload | None = None
     for piece in pieces:
         if held:
             yield held
         payload = encode_power(np.asarray(piece.times).tolist(), np.asarray(piece.watts).tolist())
-        held = Post(float(piece.times[-1]), meter, TOPIC_OF_ROLE[piece.role], payload)
+        held = TimedPayload(float(piece.times[-1]), meter, TOPIC_OF_ROLE[piece.role], payload)
     if held:
         yield replace(held, is_last=True)
 
 
-def frame_posts(meter: str, frames: Iterable[Frame]) -> Iterator[Post]:
+def frame_payloads(meter: str, frames: Iterable[Frame]) -> Iterator[TimedPayload]:
     for frame in frames:
-        yield Post(frame.time + len(frame) / frame.rate, meter, "waveform", pack_frame(frame), frame.last)
+        yield TimedPayload(frame.time + len(frame) / frame.rate, meter, "waveform", pack_frame(frame), frame.last)

@@ -17,7 +17,7 @@ import aiomqtt
 
 from edge_agent.adapters.mqtt.client import ANSWER_WITHIN_S, payload_of, subscribe, with_broker
 from edge_agent.app.settings import Settings
-from edge_agent.app.simulation.payloads import Post
+from edge_agent.app.simulation.payloads import TimedPayload
 from edge_agent.formats.native import pacing
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC
 
@@ -32,13 +32,13 @@ RECONNECT_FOR_S = 120
 @dataclass(frozen=True)
 class Listeners:
     say: Callable[[str], None] = lambda _: None
-    on_post: Callable[[Post], None] = lambda _: None
+    on_post: Callable[[TimedPayload], None] = lambda _: None
     on_message: Callable[[bytes], None] | None = None
     """Takes what the agent publishes about the replayed meters."""
 
 
 class Replay:
-    def __init__(self, settings: Settings, posts: Iterable[Post], speed: float, listeners: Listeners) -> None:
+    def __init__(self, settings: Settings, posts: Iterable[TimedPayload], speed: float, listeners: Listeners) -> None:
         self._settings, self._posts, self._speed, self._listeners = settings, iter(posts), speed, listeners
         self._topics = settings.topics
         self._run = secrets.token_hex(6)
@@ -101,7 +101,7 @@ class Replay:
         if not self._has_answered and not self._gave_up:
             self._listeners.say("no agent answered; one that has been subscribed before will find the messages queued")
 
-    def _queue(self, post: Post) -> None:
+    def _queue(self, post: TimedPayload) -> None:
         self._meters.add(post.meter)
         self._unsent.append((self._topics.input(post.meter, post.source), post.payload))
         self.sent += 1

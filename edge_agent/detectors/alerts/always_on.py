@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.detectors.alerts.base import DAY, DAYS_KEPT, USUAL_AFTER, Watcher, activity, quantile, whole_days
+from edge_agent.detectors.alerts.base import DAY, DAYS_KEPT, USUAL_AFTER, AlertDetector, activity, quantile, whole_days
 from edge_agent.detectors.base import Events
-from edge_agent.model.findings import Review
+from edge_agent.model.findings import HalfHourReview
 
-USUAL_DAYS, LEAST_DAYS, QUIET_SLOTS, LIVED_IN_SHARE = 26, 7, 12, 0.45
-LEAST_WATTS, EACH_DAY_SHARE, MARGIN = 20, 0.35, 0.25
-LEAST_SIZE, LEAST_RARITY, ONE_DAY, LEAST_SCATTER_W, SCATTER_SHARE = 5.9, 4.8, 2.5, 2, 0.03
-MOST_DAYS, EVERY_S = 7, 6 * 3600
+USUAL_DAYS, MIN_DAYS, QUIET_SLOTS, LIVED_IN_SHARE = 26, 7, 12, 0.45
+MIN_WATTS, EACH_DAY_SHARE, MARGIN = 20, 0.35, 0.25
+MIN_SIZE, MIN_RARITY, ONE_DAY, MIN_SCATTER_W, SCATTER_SHARE = 5.9, 4.8, 2.5, 2, 0.03
+MAX_DAYS, EVERY_S = 7, 6 * 3600
 HEATER_WATTS, HEATER_DAYS = 300, 3  # a day or two of heating is not yet always on
 BACK_DAYS, BACK_SHARE = 2, 0.35
 KWH_A_YEAR = 8.766  # of one watt
@@ -33,16 +33,16 @@ class Shift(NamedTuple):
     measure: str
 
 
-class AlwaysOn(Watcher):
+class AlwaysOnDetector(AlertDetector):
     name = "always_on"
     WEARIES = 0.36
 
-    def on_event(self, review: Review) -> Events:
+    def on_event(self, review: HalfHourReview) -> Events:
         if review.time % EVERY_S or self.diary.is_open("away") or (levels := self._levels()) is None:
             return ()
         if self.alert and (cleared := self._look_for_end(review, levels)):
             return cleared
-        most_days = min((review.position - self.began) // DAY, MOST_DAYS)
+        most_days = min((review.position - self.began) // DAY, MAX_DAYS)
         shifts = [shift for key in MEASURES for shift in _shifts(self._rebased(levels, key), most_days, key)]
         if not shifts or (shift := max(shifts)).score * self.eagerness < 1:
             return ()
@@ -67,7 +67,7 @@ class AlwaysOn(Watcher):
 
     def _levels(self) -> dict[str, Levels] | None:
         means, is_known = whole_days(self.diary.at_home(self.days.recent(DAYS_KEPT * DAY)))
-        if not is_known[-1] or is_known.sum() <= LEAST_DAYS:
+        if not is_known[-1] or is_known.sum() <= MIN_DAYS:
             return None
         busy = activity(means)
         is_known &= busy >= LIVED_IN_SHARE * quantile(busy[is_known], 0.5)  # people switch things off before they leave
@@ -97,7 +97,7 @@ class AlwaysOn(Watcher):
         if not is_same:
             self.figures["older"], self.began = self.began, began
 
-    def _look_for_end(self, review: Review, levels: dict[str, Levels]) -> Events:
+    def _look_for_end(self, review: HalfHourReview, levels: dict[str, Levels]) -> Events:
         before, after = self.figures.get("before", 0), self.figures.get("after", 0)
         recent = _known(levels[MEASURES[bool(self.figures.get("measure"))]][-BACK_DAYS:])
         if len(recent) == BACK_DAYS and all(abs(level - before) < BACK_SHARE * abs(after - before) for level in recent):
@@ -109,7 +109,7 @@ class AlwaysOn(Watcher):
             else ()
         )
 
-    def _start(self, review: Review, shift: Shift) -> int:
+    def _start(self, review: HalfHourReview, shift: Shift) -> int:
         """Between the last quiet spell at the old level, and the first at the new."""
         watts = self.days.recent((shift.days + 2) * DAY, shift.measure == "floor")
         lower, size = min(shift.before, shift.after), abs(shift.after - shift.before)
@@ -136,19 +136,19 @@ def _shifts(levels: Levels, most_days: int, measure: str) -> Iterator[Shift]:
         if levels[-count] is None:
             return
         # The day between holds some of both levels.
-        if len(usual := _known(levels[-USUAL_DAYS - count - 1 : -count - 1])) < LEAST_DAYS:
+        if len(usual := _known(levels[-USUAL_DAYS - count - 1 : -count - 1])) < MIN_DAYS:
             return
         before, recent = _middle(usual), _known(levels[-count:])
         change = _middle(recent) - before
         nearest = recent[0] if change > 0 else recent[-1]
         if change == 0 or (nearest - before) / change < EACH_DAY_SHARE:
             return
-        if abs(change) < LEAST_WATTS or (abs(change) > HEATER_WATTS and count < HEATER_DAYS):
+        if abs(change) < MIN_WATTS or (abs(change) > HEATER_WATTS and count < HEATER_DAYS):
             continue
         low, high = usual[len(usual) // 4], usual[3 * len(usual) // 4]
         scatter = 0.75 * ((high - low) / 2 + abs((high if change > 0 else low) - before))
-        scatter += LEAST_SCATTER_W + SCATTER_SHARE * abs(before)
+        scatter += MIN_SCATTER_W + SCATTER_SHARE * abs(before)
         size = abs(change) / scatter / (ONE_DAY if count == 1 else (0.1 + 0.9 / count) ** 0.5)
         place = bisect(usual, nearest - MARGIN * change)
         rarity = log((len(usual) + 1) / ((len(usual) - place if change > 0 else place) + 0.5)) * count**0.5
-        yield Shift(max(size / LEAST_SIZE, rarity / LEAST_RARITY), count, before, before + change, measure)
+        yield Shift(max(size / MIN_SIZE, rarity / MIN_RARITY), count, before, before + change, measure)

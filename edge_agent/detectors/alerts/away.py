@@ -2,40 +2,40 @@
 
 import numpy as np
 
-from edge_agent.detectors.alerts.base import DAY, DAYS_KEPT, HOUR, Watcher, Watts, activity, quantile, whole_days
+from edge_agent.detectors.alerts.base import DAY, DAYS_KEPT, HOUR, AlertDetector, Watts, activity, quantile, whole_days
 from edge_agent.detectors.base import Events
-from edge_agent.model.findings import Review
+from edge_agent.model.findings import HalfHourReview
 
-QUIET_HOURS, LEAST_DAYS, MOST_UNKNOWN = 38, 7, 4
+QUIET_HOURS, MIN_DAYS, MAX_UNKNOWN = 38, 7, 4
 # As shares of a usual day's activity and bustle, of which a home needs some least watts to be told by it.
-QUIET_SHARE, LEAST_ACTIVITY_W = 0.3, 100
-STILL_SHARE, LEAST_BUSTLE_W, TIMERS_SHARE = 0.2, 300, 0.75
+QUIET_SHARE, MIN_ACTIVITY_W = 0.3, 100
+STILL_SHARE, MIN_BUSTLE_W, TIMERS_SHARE = 0.2, 300, 0.75
 RETURN_SHARE, RETURN_BUSY, RETURN_BUSTLING = 0.6, 2, 8
 
 
-class Away(Watcher):
+class AwayDetector(AlertDetector):
     name = "away"
 
-    def on_event(self, review: Review) -> Events:
+    def on_event(self, review: HalfHourReview) -> Events:
         if not review.is_regular:
             return ()
         if self.alert:
             return self._look_for_return(review)
         length = round(QUIET_HOURS * HOUR / self.eagerness**0.5)
         recent = np.sort(self.days.recent(length))[None]
-        if np.isnan(recent[0, -1 - MOST_UNKNOWN]) or review.position - self.ended < length:
+        if np.isnan(recent[0, -1 - MAX_UNKNOWN]) or review.position - self.ended < length:
             return ()
         active, bustling = float(activity(recent)[0]), float(_bustle(recent)[0])
         if active > 1.2 * TIMERS_SHARE * self.figures.get("usual", np.inf) and review.time % (7 * 86_400):
             return ()
         days, is_known = whole_days(self.days.recent(DAYS_KEPT * DAY)[:-length])
-        if len(days := days[is_known]) < LEAST_DAYS:
+        if len(days := days[is_known]) < MIN_DAYS:
             return ()
         usual, bustle = quantile(activity(days), 0.5), quantile(_bustle(days), 0.5)
         self.figures["usual"] = usual
-        is_quiet = usual >= LEAST_ACTIVITY_W and active <= QUIET_SHARE * usual
+        is_quiet = usual >= MIN_ACTIVITY_W and active <= QUIET_SHARE * usual
         # A water heater goes on heating in an empty home, but only for a few half hours.
-        is_still = bustle >= LEAST_BUSTLE_W and bustling <= STILL_SHARE * bustle and active <= TIMERS_SHARE * usual
+        is_still = bustle >= MIN_BUSTLE_W and bustling <= STILL_SHARE * bustle and active <= TIMERS_SHARE * usual
         quiet = float(recent[0, length // 4])
         if not (is_quiet or (is_still and np.nanmean(recent) - quiet <= STILL_SHARE * _use(days))):
             return ()
@@ -48,7 +48,7 @@ class Away(Watcher):
         since, evidence = self.days.time_of(self.began), {"before_w": np.nanmean(days), "after_w": np.nanmean(watts)}
         return self.tell("away", since, review.time, duration_s=review.time - since, **evidence)
 
-    def _look_for_return(self, review: Review) -> Events:
+    def _look_for_return(self, review: HalfHourReview) -> Events:
         watts = self.days.recent(12 * HOUR)
         for key, least in (("busy", RETURN_BUSY), ("bustling", RETURN_BUSTLING)):
             if len(above := np.flatnonzero(watts > self.figures.get(key, 0))) >= least:

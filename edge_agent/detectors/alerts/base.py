@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from edge_agent._core.listeners import DiaryListener
+from edge_agent._core.listeners import HalfHourListener
 from edge_agent.accounting.days import find_zone
 from edge_agent.detectors.base import Detector, Events
 from edge_agent.model.alerts import Alert, AlertCleared, AlertKind
-from edge_agent.model.context import Site
-from edge_agent.model.findings import Review
-from edge_agent.model.messages import adapter, build
+from edge_agent.model.context import MeterContext
+from edge_agent.model.findings import HalfHourReview
+from edge_agent.model.messages import build, type_adapter
 from edge_agent.model.readings import Fields
 from edge_agent.model.settings import Section
 
@@ -35,13 +35,13 @@ class AlertSettings(Section):
     silent: float = Field(default=1, ge=0, le=3)
 
 
-class Diary(Detector):
+class HalfHourHistory(Detector):
     name = "diary"
-    listener: DiaryListener
+    listener: HalfHourListener
 
-    def __init__(self, site: Site, zone: str) -> None:
-        self.listener, self.site, self.zone = DiaryListener(), site, find_zone(zone)
-        self.watchers: dict[str, Watcher] = {}
+    def __init__(self, site: MeterContext, zone: str) -> None:
+        self.listener, self.site, self.zone = HalfHourListener(), site, find_zone(zone)
+        self.watchers: dict[str, AlertDetector] = {}
 
     def is_open(self, kind: AlertKind) -> bool:
         return kind in self.watchers and self.watchers[kind].alert is not None
@@ -61,13 +61,13 @@ class Diary(Detector):
         return moment.hour + moment.minute / 60
 
 
-class Watcher(Detector):
+class AlertDetector(Detector):
     """Has at most one alert open."""
 
-    hears: ClassVar[tuple[type, ...]] = (Review,)
+    hears: ClassVar[tuple[type, ...]] = (HalfHourReview,)
     WEARIES: ClassVar[float] = 0.2
 
-    def __init__(self, diary: Diary, eagerness: float) -> None:
+    def __init__(self, diary: HalfHourHistory, eagerness: float) -> None:
         self.diary, self.days, self._eagerness = diary, diary.listener, eagerness
         self.alert: Alert | None = None
         self.began = self.ended = 0
@@ -104,7 +104,7 @@ class Watcher(Detector):
         return {"alert": alert, "began": self.began, "ended": self.ended, "figures": dict(self.figures)}
 
     def restore(self, fields: Fields, version: int) -> None:
-        self.alert = None if fields["alert"] is None else adapter(Alert).validate_json(fields["alert"])
+        self.alert = None if fields["alert"] is None else type_adapter(Alert).validate_json(fields["alert"])
         self.began, self.ended = int(fields["began"]), int(fields["ended"])
         self.figures = {key: float(value) for key, value in fields["figures"].items()}
         if not all(abs(value) < 1e15 for value in (self.began, self.ended, *self.figures.values())):

@@ -6,20 +6,20 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, TypeAdapter
 
-from edge_agent.detectors.alerts.base import DAY, HOUR, USUAL_AFTER, Diary, Watcher, quantile
+from edge_agent.detectors.alerts.base import DAY, HOUR, USUAL_AFTER, AlertDetector, HalfHourHistory, quantile
 from edge_agent.detectors.appliances.cold import SureCycle
 from edge_agent.detectors.appliances.switching import Positive, Size
 from edge_agent.detectors.base import Events
-from edge_agent.model.findings import Review
+from edge_agent.model.findings import HalfHourReview
 from edge_agent.model.messages import ApplianceChange
 from edge_agent.model.readings import Fields
 
-MOST_WATCHED, LEAST_CYCLES, CYCLES_KEPT = 4, 8, 60
-LEAST_SEEN_SHARE = 0.36  # of its cycles; if fewer are seen, missing some says nothing
+MAX_WATCHED, MIN_CYCLES, CYCLES_KEPT = 4, 8, 60
+MIN_SEEN_SHARE = 0.36  # of its cycles; if fewer are seen, missing some says nothing
 # An hour counts in full if the house was so calm that a cycle could not have been missed.
-BUSY_WEIGHT, CLEAR_WEIGHT, CALM_SHARE, LEAST_CALM_HOURS = 0.2, 0.45, 0.3, 3
+BUSY_WEIGHT, CLEAR_WEIGHT, CALM_SHARE, MIN_CALM_HOURS = 0.2, 0.45, 0.3, 3
 CLEAR_SHARE = 0.65
-LEAST_HOURS, PERIODS, OVER_WORST, WORST_FADES = 5, 2.5, 1.05, 0.995
+MIN_HOURS, PERIODS, OVER_WORST, WORST_FADES = 5, 2.5, 1.05, 0.995
 RAISED_SHARE = 0.6
 LOOK_FROM, NEVER = 4 * HOUR, 1 << 60
 SIX_HOURS = np.arange(7 * DAY)[:, None] + np.arange(6 * HOUR)
@@ -41,16 +41,16 @@ class Watched:
 WATCHED = TypeAdapter(dict[str, Watched])
 
 
-class Cold(Watcher):
+class ColdApplianceDetector(AlertDetector):
     name = "cold_appliance"
-    hears = (Review, SureCycle, ApplianceChange)
+    hears = (HalfHourReview, SureCycle, ApplianceChange)
 
-    def __init__(self, diary: Diary, eagerness: float) -> None:
+    def __init__(self, diary: HalfHourHistory, eagerness: float) -> None:
         super().__init__(diary, eagerness)
         self._watched: dict[str, Watched] = {}
 
-    def on_event(self, event: Review | SureCycle | ApplianceChange) -> Events:
-        if isinstance(event, Review):
+    def on_event(self, event: HalfHourReview | SureCycle | ApplianceChange) -> Events:
+        if isinstance(event, HalfHourReview):
             told = self._review(event)
         elif isinstance(event, SureCycle):
             told = self._note(event)
@@ -71,7 +71,7 @@ class Cold(Watcher):
     def _note(self, cycle: SureCycle) -> Events:
         position = self.days.position
         if (own := self._watched.get(cycle.appliance)) is None:
-            if len(self._watched) < MOST_WATCHED:
+            if len(self._watched) < MAX_WATCHED:
                 self._watched[cycle.appliance] = Watched(cycle.label, cycle.watts, cycle.period_s, position)
             return ()
         gap_s, is_open = 1800 * (position - own.last), self.alert and self.alert.appliance == cycle.appliance
@@ -86,23 +86,23 @@ class Cold(Watcher):
         # Another load may look like one cycle, but hardly like two in a row.
         return self.clear(cycle.start, self.days.time) if is_open and gap_s <= PERIODS * own.period_s else ()
 
-    def _review(self, review: Review) -> Events:
+    def _review(self, review: HalfHourReview) -> Events:
         for appliance, own in list(self._watched.items()):
             is_open = self.alert and self.alert.appliance == appliance
             if review.position - (self.began if is_open else own.last) > USUAL_AFTER:
                 return self._drop(appliance, review.time)
             if self.alert or review.position < own.last + LOOK_FROM or not _is_reliable(own):
                 continue
-            least = max(LEAST_HOURS, PERIODS * own.period_s / 3600, OVER_WORST * own.worst_hours) / self._eagerness
+            least = max(MIN_HOURS, PERIODS * own.period_s / 3600, OVER_WORST * own.worst_hours) / self._eagerness
             if _weighed(own, most := (review.position - own.last) / HOUR, most) < least:
                 continue
             seen, calm = self._hours_since(own)
-            is_sure = calm >= LEAST_CALM_HOURS or own.period_s > CLEAR_SHARE * own.gap_s
+            is_sure = calm >= MIN_CALM_HOURS or own.period_s > CLEAR_SHARE * own.gap_s
             if is_sure and _weighed(own, seen, calm) >= least:
                 return self._tell_of(appliance, own, review)
         return ()
 
-    def _tell_of(self, appliance: str, own: Watched, review: Review) -> Events:
+    def _tell_of(self, appliance: str, own: Watched, review: HalfHourReview) -> Events:
         count, self.began = review.position - own.last, own.last
         lows = self.days.recent(count + DAY, True)
         before, since = (part[~np.isnan(part)] for part in (lows[:DAY], lows[-count // 2 :]))
@@ -139,7 +139,7 @@ class Cold(Watcher):
 
 
 def _is_reliable(own: Watched) -> bool:
-    return own.cycles >= LEAST_CYCLES and own.period_s > LEAST_SEEN_SHARE * own.gap_s
+    return own.cycles >= MIN_CYCLES and own.period_s > MIN_SEEN_SHARE * own.gap_s
 
 
 def _weighed(own: Watched, seen: float, calm: float) -> float:

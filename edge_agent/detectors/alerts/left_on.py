@@ -3,21 +3,21 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from edge_agent.detectors.alerts.base import DAY, DAYS_KEPT, HOUR, Watcher, quantile
+from edge_agent.detectors.alerts.base import DAY, DAYS_KEPT, HOUR, AlertDetector, quantile
 from edge_agent.detectors.base import Events
-from edge_agent.model.findings import Review
+from edge_agent.model.findings import HalfHourReview
 
-USUAL_LENGTH, LEAST_LENGTH, MOST_LENGTH = 5 * HOUR, 7, 12 * HOUR
-LEAST_WATTS, LEAST_OF_MEAN, SAME_SIZE, LONGER = 1000, 0.3, 0.97, 1.2
+USUAL_LENGTH, MIN_LENGTH, MAX_LENGTH = 5 * HOUR, 7, 12 * HOUR
+MIN_WATTS, MIN_OF_MEAN, SAME_SIZE, LONGER = 1000, 0.3, 0.97, 1.2
 ONSET_SHARE, FLAT_SHARE = 0.45, 0.17
-LEAST_DAYS = 7
+MIN_DAYS = 7
 
 
-class LeftOn(Watcher):
+class LeftOnDetector(AlertDetector):
     name = "left_on"
     WEARIES = 0.22
 
-    def on_event(self, review: Review) -> Events:
+    def on_event(self, review: HalfHourReview) -> Events:
         if self.alert:
             is_off = self.days.recent(1, True)[0] < self.figures.get("level", np.inf)
             if is_off or review.position - self.began > 3 * DAY:
@@ -26,19 +26,19 @@ class LeftOn(Watcher):
             return ()
         lows, least = (
             self.diary.at_home(self.days.recent(DAYS_KEPT * DAY, True)),
-            max(round(USUAL_LENGTH / self._eagerness**0.5), LEAST_LENGTH),
+            max(round(USUAL_LENGTH / self._eagerness**0.5), MIN_LENGTH),
         )
         held = float(lows[-least:].min())
-        if not held > LEAST_WATTS / self._eagerness or np.count_nonzero(known := ~np.isnan(lows)) < LEAST_DAYS * DAY:
+        if not held > MIN_WATTS / self._eagerness or np.count_nonzero(known := ~np.isnan(lows)) < MIN_DAYS * DAY:
             return ()
         lately = lows[-DAY - least : -least][known[-DAY - least : -least]]
         watts = held - (base := quantile(lately, 0.1) if len(lately) else held)
-        if watts < max(LEAST_WATTS, LEAST_OF_MEAN * float(np.nanmean(lows))) / self.eagerness:
+        if watts < max(MIN_WATTS, MIN_OF_MEAN * float(np.nanmean(lows))) / self.eagerness:
             return ()
         *earlier, length = _run_lengths(lows > base + SAME_SIZE * watts)
         longest = max(earlier, default=0)
         # Cold weather comes on by degrees, and a thermostat makes it uneven. A switch does neither.
-        span = lows[-min(length, MOST_LENGTH) - 2 :]
+        span = lows[-min(length, MAX_LENGTH) - 2 :]
         rises = np.nan_to_num(span[2:] - span[:-2])[: len(span) - 1 - least]
         length = len(span) - 2 - int(np.argmax(rises >= 0.9 * rises.max()))
         if length < LONGER * longest / min(self.eagerness, 1) or review.position - length < self.ended:

@@ -1,27 +1,27 @@
 """The meter has stopped reporting, for longer than it is known to."""
 
-from edge_agent.detectors.alerts.base import Watcher
+from edge_agent.detectors.alerts.base import AlertDetector
 from edge_agent.detectors.base import Events, Silence
-from edge_agent.model.findings import Heard
+from edge_agent.model.findings import ReadingSeen
 from edge_agent.model.messages import Gap
 from edge_agent.model.readings import Fields
 
-LEAST_S, CADENCES, HOLDS = 180, 4, 1.5
-MOST_EXCUSED_S, EXCUSE, EXCUSE_HALVES_S = 3 * 3600, 1.5, 7 * 86_400
+MIN_S, CADENCES, HOLDS = 180, 4, 1.5
+MAX_EXCUSED_S, EXCUSE, EXCUSE_HALVES_S = 3 * 3600, 1.5, 7 * 86_400
 RECORDING_AFTER_S = 86_400
 WAVEFORM_S = 600  # after which a stream's timer ends
 
 
-class Silent(Watcher):
+class SilentMeterDetector(AlertDetector):
     name = "silent"
-    hears = (Heard, Gap)
+    hears = (ReadingSeen, Gap)
     WEARIES = 0
 
-    def on_event(self, event: Heard | Gap) -> Events:
-        if isinstance(event, Heard):
+    def on_event(self, event: ReadingSeen | Gap) -> Events:
+        if isinstance(event, ReadingSeen):
             self.days.wakes = False
             return self.clear(event.time, event.time)
-        if event.duration_s < MOST_EXCUSED_S:  # a meter that often drops out for a while earns more patience
+        if event.duration_s < MAX_EXCUSED_S:  # a meter that often drops out for a while earns more patience
             self.figures.update(gap_s=max(event.duration_s, self._excused_s()), gap_at=self.days.time)
         return ()
 
@@ -31,7 +31,7 @@ class Silent(Watcher):
             return None
         if abs(silence.behind_s) > RECORDING_AFTER_S:
             return None
-        seconds = max(LEAST_S, CADENCES * days.cadence, HOLDS * days.hold, EXCUSE * self._excused_s()) / self.eagerness
+        seconds = max(MIN_S, CADENCES * days.cadence, HOLDS * days.hold, EXCUSE * self._excused_s()) / self.eagerness
         return min(seconds, WAVEFORM_S) if days.is_derived else seconds
 
     def on_timer(self, silence: Silence) -> Events:

@@ -2,10 +2,10 @@
 
 from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.groups import Change, Groups
-from edge_agent.model.errors import InputError, NotFound, excerpt
-from edge_agent.model.overrides import Amendment
+from edge_agent.model.errors import InputError, NotFoundError, excerpt
+from edge_agent.model.overrides import ApplianceOverride
 
-MOST_AMENDED = 48  # so that there is always room for new groups
+MAX_AMENDED = 48  # so that there is always room for new groups
 
 
 def group_called(groups: Groups, key: str) -> Group:
@@ -13,18 +13,18 @@ def group_called(groups: Groups, key: str) -> Group:
     number = key.lower().removeprefix("a")
     if group := groups.find(int(number)) if number.isdecimal() and len(number) < 10 else None:
         return groups.whole(group)
-    raise NotFound(f"there is no appliance {excerpt(key)}")
+    raise NotFoundError(f"there is no appliance {excerpt(key)}")
 
 
-def amend(groups: Groups, key: str, word: Amendment) -> Group:
+def amend(groups: Groups, key: str, word: ApplianceOverride) -> Group:
     """Gives the appliance that it now is."""
     group, given = group_called(groups, key), word.model_fields_set
     into = group_called(groups, word.merge_into) if word.merge_into else None
     if into is group:
         raise InputError("an appliance cannot be merged into itself")
     amended = {each.number for each in groups.by_number.values() if each.revision}
-    if len(amended | {group.number, (into or group).number}) > MOST_AMENDED:
-        raise InputError(f"a meter keeps the owner's word on at most {MOST_AMENDED} appliances")
+    if len(amended | {group.number, (into or group).number}) > MAX_AMENDED:
+        raise InputError(f"a meter keeps the owner's word on at most {MAX_AMENDED} appliances")
     if into:
         _join(groups, group, into)
         group = into

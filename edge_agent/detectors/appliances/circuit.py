@@ -7,10 +7,10 @@ from math import dist, hypot, inf, log, log1p
 from typing import NamedTuple
 
 from edge_agent._core.appliances import Group
-from edge_agent.detectors.appliances.ledger import MOST_SPANS, Ledger
+from edge_agent.detectors.appliances.ledger import MAX_SPANS, Ledger
 from edge_agent.detectors.appliances.switching import RAPID_S, Positive, Size, Switching
 
-MOST_ON, MOST_LAPSED = 24, 4
+MAX_ON, MAX_LAPSED = 24, 4
 LONGEST_RUN_S = 7 * 86_400
 PAIR_TOLERANCE = 0.22  # motors and heaters draw less once they are warm
 WARM_S, WARM_SHARE = 300, 0.6
@@ -20,7 +20,7 @@ STAGE_PENALTY = 0.02
 # In waveforms: what counts against a pair, and how much less so the more distorted the current is.
 SHAPE_WEIGHT, SHAPE_DISCOUNT, SIZE_WEIGHT, SIZE_DISCOUNT = 0.5, 0.4, 0.65, 0.75
 YOUTH_PENALTY, USUAL_S = 0.04, 60
-SMALL_WATTS, MOST_STEPS_BETWEEN = 1000, 80  # among more steps, one of a small load's size is found by chance
+SMALL_WATTS, MAX_STEPS_BETWEEN = 1000, 80  # among more steps, one of a small load's size is found by chance
 RAGGED_WATTS, RAGGED_SHARE, RAGGED_S = 350, 0.25, 2700
 AGE_PENALTY = 0.012  # for each factor of e in minutes
 
@@ -83,7 +83,7 @@ class Circuit:
         self.level, self.unseen_s, self.steps = after, None, self.steps + 1
         if self.steps % 8 == 0:
             self.ons = [on for on in self.ons if not 0 < on.outlives < self.steps]
-        if len(ledger.spare) > MOST_SPANS:
+        if len(ledger.spare) > MAX_SPANS:
             ledger.shrink({on.since for on in self.ons})
             self.ons = [on for on in self.ons if step.time - on.since < LONGEST_RUN_S]
         if (day := int(step.time // 86_400)) != self.day:
@@ -101,9 +101,9 @@ class Circuit:
 
     def add(self, on: On, channel: int) -> None:
         if not channel and on.watts < SMALL_WATTS:
-            on.outlives = self.steps + MOST_STEPS_BETWEEN
+            on.outlives = self.steps + MAX_STEPS_BETWEEN
         self.ons.append(on)
-        del self.ons[:-MOST_ON]
+        del self.ons[:-MAX_ON]
 
     def remove(self, ons: tuple[On, ...]) -> None:
         for on in ons:
@@ -119,7 +119,7 @@ class Circuit:
                 room -= HELD_SHARE * on.watts
             else:
                 dropped.append(on)
-        self.ons, self.lapsed = [on for on in self.ons if on not in dropped], [*self.lapsed, *dropped][-MOST_LAPSED:]
+        self.ons, self.lapsed = [on for on in self.ons if on not in dropped], [*self.lapsed, *dropped][-MAX_LAPSED:]
         return dropped
 
     def take_part(self, off: Switching) -> On | None:

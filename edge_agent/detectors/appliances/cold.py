@@ -14,10 +14,10 @@ from edge_agent.detectors.appliances.circuit import Circuit, Match, On
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Switching
 
 WATTS, RUN_S, PERIOD_S, DUTY = (35, 450), (240, 7200), (900, 15_000), (0.08, 0.85)
-LEAST_RUNS, LONGEST_REST, LEAST_A_DAY = 4, 4.5, 4
+MIN_RUNS, LONGEST_REST, MIN_A_DAY = 4, 4.5, 4
 LENGTH_SPREAD, LONG_SPREAD, ON_SPREAD = 0.25, 0.5, 1.5
 RIVAL_MARGIN, RIVAL_ERROR_COSTS = 2, 30
-LEAST_SCATTER, LEARNS_WITHIN, DUE_WITHIN = 0.04, 0.2, 0.12
+MIN_SCATTER, LEARNS_WITHIN, DUE_WITHIN = 0.04, 0.2, 0.12
 SURE_OFF, SURE_ON, SURE_LENGTH = 0.2, 0.3, (0.6, 1.9)
 WORST_FIT, NO_ON_COSTS, EARLY_COSTS = 6.5, 4.5, 4.0
 
@@ -53,7 +53,7 @@ def sure_cycle(group: Group, name: str | None, on: On, off: Switching) -> SureCy
 
 
 def is_cycling(group: Group) -> bool:
-    if len(group.starts) < LEAST_RUNS or not (
+    if len(group.starts) < MIN_RUNS or not (
         WATTS[0] <= group.watts <= WATTS[1] and RUN_S[0] <= group.usual_s <= RUN_S[1]
     ):
         return False
@@ -112,7 +112,7 @@ def learn_sizes(group: Group, on: On, off: Switching) -> None:
     if not on.is_vague and abs(on.watts / group.watts - 1) < LEARNS_WITHIN:
         group.learn_step(on.signature, on.watts, off.time)
     sag = -off.watts / group.watts
-    group.scatter = max(group.scatter + 0.1 * (min(abs(sag / group.sag - 1), 0.2) - group.scatter), LEAST_SCATTER)
+    group.scatter = max(group.scatter + 0.1 * (min(abs(sag / group.sag - 1), 0.2) - group.scatter), MIN_SCATTER)
     group.sag += 0.15 * (min(max(sag, 0.85 * group.sag, 0.55), 1.15 * group.sag, 1.2) - group.sag)
     group.last_seen = off.time
 

@@ -5,19 +5,19 @@ from math import inf
 from typing import NamedTuple
 
 from edge_agent._core.appliances import Group, changed
-from edge_agent._core.listeners import ActivityWatch
+from edge_agent._core.listeners import ActivityListener
 from edge_agent.detectors import base
 from edge_agent.detectors.appliances.amending import amend
-from edge_agent.detectors.appliances.events import Events
-from edge_agent.detectors.appliances.groups import CLEAR_WATTS, MOST_LISTED, Groups
+from edge_agent.detectors.appliances.events import EventMatcher
+from edge_agent.detectors.appliances.groups import CLEAR_WATTS, MAX_LISTED, Groups
 from edge_agent.detectors.appliances.programmes import DISH_WAIT_S
 from edge_agent.detectors.appliances.runs import Runs
-from edge_agent.detectors.appliances.state import Learned, from_fields, to_fields
+from edge_agent.detectors.appliances.state import TrackerState, from_fields, to_fields
 from edge_agent.detectors.appliances.switching import PLAIN_POWER, Restart, Switching
-from edge_agent.model.context import Site
-from edge_agent.model.findings import Due, SetBack
+from edge_agent.model.context import MeterContext
+from edge_agent.model.findings import ClockSetBack, Wakeup
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap, Message, build
-from edge_agent.model.overrides import Amendment
+from edge_agent.model.overrides import ApplianceOverride
 from edge_agent.model.readings import Fields, Source
 
 PAIRS_SURVIVE_READINGS, PAIRS_SURVIVE_FRAMES_S = 2.5, 60  # of a gap; no use is told across a longer one
@@ -41,35 +41,35 @@ class Appliance(NamedTuple):
     usual_s: float
 
 
-class Activity(base.Detector):
+class ActivityMonitor(base.Detector):
     name = "activity"
-    listener: ActivityWatch
+    listener: ActivityListener
 
     def __init__(self) -> None:
-        self.listener = ActivityWatch()
+        self.listener = ActivityListener()
 
 
-class Appliances(base.Detector):
+class ApplianceTracker(base.Detector):
     name = "appliances"
     version = 2
-    hears = (Switching, Due, Gap, SetBack, Restart)
+    hears = (Switching, Wakeup, Gap, ClockSetBack, Restart)
 
-    def __init__(self, site: Site, names: Mapping[str, str], activity: Activity) -> None:
+    def __init__(self, site: MeterContext, names: Mapping[str, str], activity: ActivityMonitor) -> None:
         self._site, self._watch, self._groups = site, activity.listener, Groups(names)
-        self._events = Events(self._groups)
+        self._events = EventMatcher(self._groups)
         self._circuits = self._events.circuits
         self._is_apparent = False
         self._saved: tuple[int, ...] = ()
         self._runs = Runs(self._groups, self._circuits, self._watch)
 
-    def on_event(self, event: Switching | Due | Gap | SetBack | Restart) -> base.Events:
+    def on_event(self, event: Switching | Wakeup | Gap | ClockSetBack | Restart) -> base.EventMatcher:
         if isinstance(event, Switching):
             outcome, self._is_apparent = self._events.take(event), event.fields.get("apparent", False)
             for pulse in outcome.pulses:
                 self._runs.take(pulse, event)
             told = self._tell(event.fields["detected_at"], [outcome.event] if outcome.event else [])
             return [self._events.cycles.pop(), *told] if self._events.cycles else told
-        if isinstance(event, Due):
+        if isinstance(event, Wakeup):
             if PLAIN_POWER in self._circuits:
                 self._circuits[PLAIN_POWER].drop_unheld(event.watts)
             self._runs.review(event.time)
@@ -90,13 +90,13 @@ class Appliances(base.Detector):
     def patience(self, silence: base.Silence) -> float | None:
         return SILENCE_ENDS_A_USE_S if self._runs.paused else DISH_WAIT_S if self._runs.programmes else None
 
-    def on_timer(self, silence: base.Silence) -> base.Events:
+    def on_timer(self, silence: base.Silence) -> base.EventMatcher:
         if silence.seconds >= DISH_WAIT_S:
             return self.flush()
         self._runs.review_paused(self._watch.time, is_last=True)
         return self._tell(self._watch.time, [])
 
-    def flush(self) -> base.Events:
+    def flush(self) -> base.EventMatcher:
         self._runs.review(self._watch.time, is_last=True)
         return self._tell(self._watch.time, [])
 
@@ -105,14 +105,14 @@ class Appliances(base.Detector):
         since = self._running()
         groups = [group for group in self._groups.in_order(self._watch.time) if self._groups.whole(group) is group]
         groups.sort(key=lambda group: group.number not in since)
-        kept = [group for k, group in enumerate(groups) if k < MOST_LISTED or group.is_listed]
+        kept = [group for k, group in enumerate(groups) if k < MAX_LISTED or group.is_listed]
         return [self._describe(group, since.get(group.number)) for group in kept]
 
     def running(self) -> list[Appliance]:
         found = [self._describe(self._groups.by_number[number], since) for number, since in self._running().items()]
         return [each for each in found if not each.is_hidden]
 
-    def amend(self, key: str, word: Amendment) -> list[Message]:
+    def amend(self, key: str, word: ApplianceOverride) -> list[Message]:
         """The last message names the appliance that it now is."""
         group = amend(self._groups, key, word)
         now = max(self._watch.time, group.last_seen, 0)
@@ -121,13 +121,15 @@ class Appliances(base.Detector):
     def save(self) -> Fields:
         return self._save() | {f"group {number}": group.save() for number, group in self._groups.by_number.items()}
 
-    def save_changes(self) -> base.Changes:
+    def save_changes(self) -> base.StateDelta:
         groups, before, self._saved = self._groups.by_number, self._saved, tuple(self._groups.by_number)
         gone = [] if before == self._saved else [f"group {number}" for number in before if number not in groups]
-        return base.Changes(self._save() | {f"group {group.number}": group.save() for group in changed(groups)}, gone)
+        return base.StateDelta(
+            self._save() | {f"group {group.number}": group.save() for group in changed(groups)}, gone
+        )
 
     def _save(self) -> Fields:
-        return to_fields(Learned(self._groups.issued, self._circuits, self._runs.paused, self._runs.programmes))
+        return to_fields(TrackerState(self._groups.issued, self._circuits, self._runs.paused, self._runs.programmes))
 
     def restore(self, fields: Fields, version: int) -> None:
         (learned, stored), groups = from_fields(fields, version), self._groups

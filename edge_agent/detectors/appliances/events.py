@@ -29,7 +29,7 @@ class Ending(NamedTuple):
     pulse: Pulse | None
 
 
-class Events:
+class EventMatcher:
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
         self.circuits: dict[int, Circuit] = {}

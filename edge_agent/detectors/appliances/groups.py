@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from edge_agent._core.appliances import Group, are_as_long, best_fit, within
 from edge_agent.detectors.appliances.switching import RAPID_S, Switching
 
-MOST_GROUPS, MOST_LISTED, MOST_ALIASES = 64, 25, 16
+MAX_GROUPS, MAX_LISTED, MAX_ALIASES = 64, 25, 16
 FREE_PLACES, KEPT_FOR_KINDS = 6, 7  # on the list: for whatever comes first, and for what can be named
 LISTED_RUNS, LISTED_WH_A_DAY = 4, 40
 CLEAR_WATTS = 50  # in plain power, smaller steps pair up by chance
@@ -62,7 +62,7 @@ class Groups:
         return best_fit(self.by_number, step.channel, signature, size, reach, is_vague, seconds)
 
     def create(self, channel: int, signature: list[float], watts: float, time: float) -> Group:
-        if len(self.by_number) >= MOST_GROUPS:
+        if len(self.by_number) >= MAX_GROUPS:
             self._remove(min(self.by_number.values(), key=lambda group: self._worth(group, time)), None)
         self.issued += 1
         group = self.by_number[self.issued] = Group(self.issued, channel, signature, 0, time, watts)
@@ -91,7 +91,7 @@ class Groups:
         is_clear = group.watts >= (CLEAR_WATTS if not group.channel else 0)
         if not (is_known or (is_clear and (matters or len(listed) < FREE_PLACES))):
             return False
-        if len(listed) >= MOST_LISTED - KEPT_FOR_KINDS * (not is_known):
+        if len(listed) >= MAX_LISTED - KEPT_FOR_KINDS * (not is_known):
             least = min(listed, key=lambda each: self._worth(each, time))
             is_idle = time - least.last_seen > IDLE_S
             if self.is_owners(least) or not (is_idle or (is_known and not least.kind and least.role == "plain")):
@@ -141,7 +141,7 @@ class Groups:
             kept.first_run or gone.first_run,
         )
         aliases = sorted([*kept.aliases, *gone.aliases, gone.number], key=lambda number: f"a{number}" in self._names)
-        kept.aliases = tuple(aliases[-MOST_ALIASES:])
+        kept.aliases = tuple(aliases[-MAX_ALIASES:])
         self._remove(gone, kept)
         return kept
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from edge_agent.detectors.appliances.switching import Size
 
-MOST_SPANS, RECENT_SPANS = 48, 24
+MAX_SPANS, RECENT_SPANS = 48, 24
 
 
 @dataclass(slots=True)

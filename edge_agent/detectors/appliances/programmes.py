@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from edge_agent._core.appliances import BRIEF_S
-from edge_agent._core.listeners import ActivityWatch
+from edge_agent._core.listeners import ActivityListener
 from edge_agent.detectors.appliances.groups import Role
 from edge_agent.detectors.appliances.switching import Positive, Size
 
@@ -13,7 +13,7 @@ MINUTE = 60
 HEAT_WATTS = (800, 6500)
 BEYOND_KETTLES_W = 3600
 SAME_HEATER = 0.13
-MOST_HEATS = 64
+MAX_HEATS = 64
 LONGEST_S = 240 * MINUTE
 LOOK_EVERY_S = 3 * MINUTE
 # A dishwasher heats for its wash, and again for its last rinse. It pumps before, and dries after.
@@ -90,13 +90,13 @@ class Programme:
         self.watts += (pulse.watts - self.watts) * (pulse.end - pulse.start) / (busy + pulse.end - pulse.start)
         self.pulses += 1
         self.energy, self.due = self.energy + pulse.energy, pulse.end + LOOK_EVERY_S
-        if self.heats and (pulse.start - self.heats[-1][1] <= max(MINUTE, self.blur) or len(self.heats) >= MOST_HEATS):
+        if self.heats and (pulse.start - self.heats[-1][1] <= max(MINUTE, self.blur) or len(self.heats) >= MAX_HEATS):
             self.heats[-1] = self.heats[-1][0], pulse.end  # a flicker, or a step that was seen twice
         else:
             self.heats.append((pulse.start, pulse.end))
 
     def review(
-        self, now: float, activity: ActivityWatch, *, is_heating: bool, may_wash: bool, is_last: bool
+        self, now: float, activity: ActivityListener, *, is_heating: bool, may_wash: bool, is_last: bool
     ) -> Verdict | None:
         """None while it may go on."""
         start, end = self.heats[0][0], self.heats[-1][1]
@@ -158,13 +158,13 @@ class Programme:
         return len(self.heats) > THERMOSTAT_HEATS + 1 or self.pulses > 2 * THERMOSTAT_HEATS + 1
 
 
-def is_drum_turn(pulse: Pulse, blur: float, activity: ActivityWatch) -> bool:
+def is_drum_turn(pulse: Pulse, blur: float, activity: ActivityListener) -> bool:
     """One of many small pulses, which is no use by itself."""
     if pulse.watts >= DRUM_WATTS or pulse.end - pulse.start >= BRIEF_S:
         return False
     return activity.unrest_between(pulse.end - DRUM_SHOWS_S, pulse.end) >= _restless(activity, blur)
 
 
-def _restless(activity: ActivityWatch, blur: float) -> float:
+def _restless(activity: ActivityListener, blur: float) -> float:
     """Means move less often than samples do when a home is quiet, but nearly always when a drum turns."""
     return max(SLOW_UNREST if blur > 20 else QUICK_UNREST, activity.usual + UNREST_MARGIN)

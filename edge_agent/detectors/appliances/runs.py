@@ -5,7 +5,7 @@ from math import inf
 from typing import NamedTuple
 
 from edge_agent._core.appliances import BRIEF_S, RUNS_KEPT, Group
-from edge_agent._core.listeners import ActivityWatch
+from edge_agent._core.listeners import ActivityListener
 from edge_agent.detectors.appliances import cold
 from edge_agent.detectors.appliances.circuit import Circuit, On
 from edge_agent.detectors.appliances.groups import Groups, Role
@@ -21,9 +21,9 @@ from edge_agent.detectors.appliances.programmes import (
     is_drum_turn,
 )
 from edge_agent.detectors.appliances.switching import Size, Switching
-from edge_agent.model.readings import QUICK_WITHIN_S
+from edge_agent.model.readings import FAST_CADENCE_S
 
-MOST_PROGRAMMES = 6
+MAX_PROGRAMMES = 6
 BRIDGE_S, KETTLE_BRIDGE_S, KETTLE_WATTS = 65, 30, 1800  # a microwave at low power pauses; a kettle does not
 STEP_SHOWS_S = 25
 PROMPT_S, LONGEST_WAIT_S = 120, 600
@@ -32,7 +32,7 @@ REACH: dict[Role, float] = {"washer": 0.6, "dishwasher": 0.3, "cycler": 0.17}
 IDLE_MARGIN_W, RESUMES_WATTS = 15, 500
 EAGER_RUNS = 48  # until then every run may change what a group is taken for
 LONE_HEATS = 12  # of a size that is never a programme's, after which they are told at once
-LEAST_S, LEAST_WH = 2, 0.05
+MIN_S, MIN_WH = 2, 0.05
 
 
 class Run(NamedTuple):
@@ -53,7 +53,7 @@ class Paused:
 
 
 class Runs:
-    def __init__(self, groups: Groups, circuits: dict[int, Circuit], activity: ActivityWatch) -> None:
+    def __init__(self, groups: Groups, circuits: dict[int, Circuit], activity: ActivityListener) -> None:
         self._groups, self._circuits, self._activity = groups, circuits, activity
         self.paused: list[Paused] = []
         self.programmes: list[Programme] = []
@@ -137,7 +137,7 @@ class Runs:
         if is_brief and group.role == "plain" and group.kind:  # a kettle may boil while the washer runs
             own = abs(group.watts - pulse.watts) + 0.02 * pulse.watts
             fitting = [each for each in fitting if abs(each.watts - pulse.watts) < own]
-        if not fitting and len(self.programmes) < MOST_PROGRAMMES and self._may_begin_programme(pulse, group, off):
+        if not fitting and len(self.programmes) < MAX_PROGRAMMES and self._may_begin_programme(pulse, group, off):
             self.programmes += (fitting := [Programme(off.channel, pulse, off.blur)])
             fitting[0].add(pulse)
         elif fitting:
@@ -154,7 +154,7 @@ class Runs:
             return True
         # After a programme's heat, a pump or a drum goes on.
         is_idle = off.level + off.watts < self._circuits[off.channel].floor + IDLE_MARGIN_W
-        return group.runs < LONE_HEATS and not (is_idle and off.blur <= QUICK_WITHIN_S)
+        return group.runs < LONE_HEATS and not (is_idle and off.blur <= FAST_CADENCE_S)
 
     def known(self, roles: tuple[Role, ...], channel: int, watts: float) -> Group | None:
         """A home has one washer and one dishwasher, whose heats are often blurred, but may have several thermostats."""
@@ -192,7 +192,7 @@ class Runs:
     def _reconsider(self, group: Group, now: float) -> Group:
         if group.role == "plain" and cold.is_cycling(group):
             group.role = "cold"
-        elif group.role == "cold" and group.runs_a_day < cold.LEAST_A_DAY and not group.kind:
+        elif group.role == "cold" and group.runs_a_day < cold.MIN_A_DAY and not group.kind:
             group.role = "plain"
         self._groups.sort_out()
         group = self._groups.tidy(group)
@@ -200,7 +200,7 @@ class Runs:
         return group
 
     def _finish(self, group: Group, start: float, end: float, energy: float, *, is_told: bool = True) -> None:
-        if end - start < LEAST_S or energy < 3600 * LEAST_WH:
+        if end - start < MIN_S or energy < 3600 * MIN_WH:
             return
         group.learn_run(start, end - start, energy / 3600)
         if group.runs < EAGER_RUNS or group.runs % (RUNS_KEPT if group.runs < 8 * RUNS_KEPT else 4 * RUNS_KEPT) == 0:

@@ -13,7 +13,7 @@ from edge_agent.model.readings import Fields
 
 
 @dataclass(slots=True)
-class Learned:
+class TrackerState:
     __pydantic_config__ = ConfigDict(allow_inf_nan=False)
     issued: int
     circuits: dict[int, Circuit]
@@ -21,15 +21,15 @@ class Learned:
     programmes: list[Programme] = field(default_factory=list)
 
 
-LEARNED = TypeAdapter(Learned)
+LEARNED = TypeAdapter(TrackerState)
 
 
-def to_fields(learned: Learned) -> Fields:
+def to_fields(learned: TrackerState) -> Fields:
     fields: Fields = LEARNED.serializer.to_python(learned, exclude_defaults=True)
     return {"paused": [], "programmes": []} | fields
 
 
-def from_fields(fields: Fields, version: int) -> tuple[Learned, list[Group]]:
+def from_fields(fields: Fields, version: int) -> tuple[TrackerState, list[Group]]:
     rows = sorted((row for key, row in fields.items() if key.startswith("group ")), key=lambda row: row["number"])
     learned = LEARNED.validate_python(fields | {"circuits": _circuits_of_version_1(fields)} if version == 1 else fields)
     _check(learned, groups := [Group(**row) for row in rows])
@@ -49,7 +49,7 @@ def _circuits_of_version_1(fields: Fields) -> dict[int, Fields]:
     return circuits
 
 
-def _check(learned: Learned, groups: list[Group]) -> None:
+def _check(learned: TrackerState, groups: list[Group]) -> None:
     signatures = [(group.channel, group.signature) for group in groups]
     signatures += [(channel, on.signature) for channel, own in learned.circuits.items() for on in own.ons + own.lapsed]
     signatures += [(each.channel, each.first.signature) for each in learned.programmes]

@@ -7,14 +7,14 @@ from numpy import asarray, float32
 from numpy.typing import ArrayLike
 
 from edge_agent._core.waveform import Demodulator
-from edge_agent.detectors.appliances.events import Events
+from edge_agent.detectors.appliances.events import EventMatcher
 from edge_agent.detectors.appliances.groups import Groups
 from edge_agent.detectors.waveform.legs import Found
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
-from edge_agent.model.context import Site
+from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
-from edge_agent.model.findings import Shift, Swing, Trouble
+from edge_agent.model.findings import Fluctuation, SignalProblem, WaveformStep
 from edge_agent.model.messages import ApplianceEvent, Message
 from edge_agent.model.readings import as_rows, epoch_seconds
 from edge_agent.model.settings import validated
@@ -51,8 +51,8 @@ class EventDetector:
         Demodulator(sample_rate, mains_hz)  # a wrong rate is an error now, not at the first samples
         self._settings = validated(WaveformSettings, settings)
         self._rate, self._mains_hz = sample_rate, mains_hz
-        self._site, self._groups = Site(meter, epoch_seconds(start)), Groups({})
-        self._events = Events(self._groups)
+        self._site, self._groups = MeterContext(meter, epoch_seconds(start)), Groups({})
+        self._events = EventMatcher(self._groups)
         self._wanted = Message if all_messages else ApplianceEvent
         self._phases: Phases | None = None
         self._plain: Phases | None = None
@@ -86,8 +86,8 @@ class EventDetector:
             channel.seconds = None
         return phases
 
-    def _of_plain(self, phases: Phases, items: list[Shift | Swing | Trouble]) -> list[Message]:
-        wanted = [item for item in items if self._wanted is Message or isinstance(item, Shift)]
+    def _of_plain(self, phases: Phases, items: list[WaveformStep | Fluctuation | SignalProblem]) -> list[Message]:
+        wanted = [item for item in items if self._wanted is Message or isinstance(item, WaveformStep)]
         return self._messages([phases.describe(item, 1) for item in wanted])
 
     def _messages(self, found: list[Found]) -> list[Message]:

@@ -8,7 +8,7 @@ from edge_agent.model.messages import Message
 
 Found = Message | Switching
 
-LEAST_LEG_W, LEAST_BALANCE = 50, 0.6  # a dryer's motor is on one leg alone
+MIN_LEG_W, MIN_BALANCE = 50, 0.6  # a dryer's motor is on one leg alone
 TOGETHER_S, WAIT_S = 0.06, 1.0
 
 
@@ -40,7 +40,7 @@ class Legs:
         waiting += found
         while waiting:
             first, other = waiting[0], None
-            if isinstance(first, Switching) and abs(first.watts) >= LEAST_LEG_W:
+            if isinstance(first, Switching) and abs(first.watts) >= MIN_LEG_W:
                 other = next(
                     (each for each in waiting if isinstance(each, Switching) and _are_halves(first, each)), None
                 )
@@ -82,5 +82,5 @@ def _are_halves(first: Switching, other: Switching) -> bool:
         other.channel != first.channel
         and abs(other.time - first.time) <= TOGETHER_S
         and other.fields["detected_at"] <= first.fields["detected_at"] + WAIT_S
-        and LEAST_BALANCE <= other.watts / first.watts <= 1 / LEAST_BALANCE
+        and MIN_BALANCE <= other.watts / first.watts <= 1 / MIN_BALANCE
     )

@@ -7,11 +7,11 @@ from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Find
 from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS, Switching
 from edge_agent.detectors.waveform.legs import Found, Legs
 from edge_agent.detectors.waveform.settings import WaveformSettings
-from edge_agent.model.context import Site
-from edge_agent.model.errors import Refused
-from edge_agent.model.findings import Shift, Swing, Trouble
+from edge_agent.model.context import MeterContext
+from edge_agent.model.errors import RefusedError
+from edge_agent.model.findings import Fluctuation, SignalProblem, WaveformStep
 from edge_agent.model.messages import ActiveSection, SignalWarning, build
-from edge_agent.model.readings import END_OF_TIME, MOST_WATTS, Readings, Samples
+from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Readings, Samples
 
 USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
 SIGNATURE_NOISE_VA = 2.5
@@ -21,10 +21,16 @@ class Phases:
     """One unbroken sample clock. `start` is the time of its first sample."""
 
     def __init__(
-        self, site: Site, settings: WaveformSettings, rate: float, voltages: int, currents: int, mains_hz: float = 50
+        self,
+        site: MeterContext,
+        settings: WaveformSettings,
+        rate: float,
+        voltages: int,
+        currents: int,
+        mains_hz: float = 50,
     ) -> None:
         if not 1 <= currents <= 3 or voltages not in (0, 1, currents):
-            raise Refused(
+            raise RefusedError(
                 "channels",
                 f"1 to 3 currents and 0 or 1 voltage, or one each, are needed, not {currents} and {voltages}",
             )
@@ -33,7 +39,7 @@ class Phases:
         lags = lags if voltages else (0,) * currents
         signs = (settings.polarity,) * currents if isinstance(settings.polarity, int) else settings.polarity
         if min(len(lags), len(signs)) < currents:
-            raise Refused(
+            raise RefusedError(
                 "channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents"
             )
         self.start, self._site = site.origin, site
@@ -76,21 +82,21 @@ class Phases:
         times, watts = [], []
         for seconds in zip(*(channel.seconds or () for channel in self.channels), strict=True):
             time, live = self.start + seconds[0].number, [each.watts for each in seconds if not isnan(each.watts)]
-            if live and 0 <= time < END_OF_TIME and abs(sum(live)) <= MOST_WATTS:
+            if live and 0 <= time < MAX_EPOCH_S and abs(sum(live)) <= MAX_WATTS:
                 times.append(time)
                 watts.append(sum(live))
         for channel in self.channels:
             channel.seconds = []
         return Readings(times, watts, derived=True) if times else None
 
-    def _in_order(self, each: list[list[Shift | Swing | Trouble]], position: float) -> list[Found]:
+    def _in_order(self, each: list[list[WaveformStep | Fluctuation | SignalProblem]], position: float) -> list[Found]:
         found: list[Found] = []
         if any(each):
             items = [(item.decided, phase, item) for phase, own in enumerate(each, 1) for item in own]
             found = [self.describe(item, phase) for _, phase, item in sorted(items, key=itemgetter(0, 1))]
         return self._legs.join(found, self.start + position / self.rate) if self._legs else found
 
-    def describe(self, item: Shift | Swing | Trouble, phase: int) -> Found:
+    def describe(self, item: WaveformStep | Fluctuation | SignalProblem, phase: int) -> Found:
         since_start = round(item.start / self.rate, 4)
         fields = {
             "meter": self._site.name,
@@ -99,10 +105,10 @@ class Phases:
             "detected_at": self.start + round(item.decided / self.rate, 4),
             "offset_s": round(self.start - self._site.origin + since_start, 4),
         }
-        if isinstance(item, Trouble):
+        if isinstance(item, SignalProblem):
             return build(SignalWarning, fields | {"code": item.code})
         fields["end_time"] = self.start + round(item.end / self.rate, 4)
-        if isinstance(item, Swing):
+        if isinstance(item, Fluctuation):
             return build(ActiveSection, fields | {"kind": "fluctuation", "swing_w": round(item.watts, 2)})
         change = item.change
         fields["delta_w"] = round(item.watts, 2) or item.watts

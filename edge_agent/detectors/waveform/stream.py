@@ -6,9 +6,9 @@ from edge_agent.detectors.appliances.switching import Restart
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
-from edge_agent.model.context import Site
-from edge_agent.model.errors import Refused
-from edge_agent.model.readings import END_OF_TIME, Fields, Frame
+from edge_agent.model.context import MeterContext
+from edge_agent.model.errors import RefusedError
+from edge_agent.model.readings import MAX_EPOCH_S, Fields, Frame
 
 CLOCK_SLACK_S = 0.25  # a frame's stamp may stray this far from the sample count before it is followed
 REPEATS_UNTIL_RESTART_S = 10
@@ -16,11 +16,11 @@ SET_BACK_S = 60
 FLUSH_AFTER_S, RELEASE_AFTER_S = 5, 600
 
 
-class Waveform(Detector):
+class WaveformDetector(Detector):
     name = "waveform"
     hears = (Frame,)
 
-    def __init__(self, site: Site, settings: WaveformSettings) -> None:
+    def __init__(self, site: MeterContext, settings: WaveformSettings) -> None:
         self.on_start: Callable[[Phases], None] | None = None  # lets a report trace each new stream
         self._site, self._settings = site, settings
         self._phases: Phases | None = None
@@ -71,7 +71,7 @@ class Waveform(Detector):
         return {"end": self._end}
 
     def restore(self, fields: Fields, version: int) -> None:
-        if fields["end"] is not None and not 0 <= fields["end"] < END_OF_TIME:
+        if fields["end"] is not None and not 0 <= fields["end"] < MAX_EPOCH_S:
             raise ValueError("the waveform's end is not a valid time")
         self._end = fields["end"]
 
@@ -96,7 +96,7 @@ class Waveform(Detector):
         if stop > self._next_index:
             return frame.part(self._next_index - frame.index, len(frame))
         self._repeats = range(self._repeats.start if frame.index == self._repeats.stop else frame.index, stop)
-        raise Refused("late", f"the frame from sample {frame.index} is a repeat, or came after later ones")
+        raise RefusedError("late", f"the frame from sample {frame.index} is a repeat, or came after later ones")
 
     def _restart(self, frame: Frame, found: list[object]) -> Phases:
         phases = Phases(self._site, self._settings, frame.rate, len(frame.volts), len(frame.amps))

@@ -16,7 +16,7 @@ from edge_agent.model.text import guess_encoding
 SNIFFED_BYTES = 1 << 16
 LONGEST_LINE = 1 << 24
 BATCH_CHARACTERS = 1 << 15  # small enough for its cells to stay in the processor's cache
-MOST_UNPACKED = (64 << 20, 200)  # so much, and so many times the packed size; readings pack to about a tenth
+MAX_UNPACKED = (64 << 20, 200)  # so much, and so many times the packed size; readings pack to about a tenth
 ZIP_MARK = b"PK\x03\x04"
 DATA_NAME = re.compile(
     r"(?!__MACOSX)(?!.*(read.?me|licen[cs]e))(?!(.*/)?\.).*\.(csv|tsv|txt|xml|jsonl?|xlsx|dat|nem12|parquet|wav|flac)",
@@ -63,7 +63,7 @@ def _outermost(path: Path) -> Path:
 
 
 def _check_unpacked(path: Path, size: int) -> None:
-    least, times = MOST_UNPACKED
+    least, times = MAX_UNPACKED
     if size > least and size > least + times * _outermost(path).stat().st_size:
         raise InputError(f"{path} unpacks to over {times} times its size; if it does hold readings, unpack it first")
 

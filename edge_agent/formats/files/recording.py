@@ -7,14 +7,14 @@ from pathlib import Path
 
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.reader import PowerFile
-from edge_agent.formats.files.power.series import Series, Summary
+from edge_agent.formats.files.power.series import MeterSeries, Summary
 from edge_agent.formats.files.waveforms.piped import Pipe, is_pipe
 from edge_agent.formats.files.waveforms.reader import WaveformFile, is_waveform
 from edge_agent.model.errors import InputError
 from edge_agent.model.names import check_level
 from edge_agent.model.readings import Role
 
-Recording = WaveformFile | list[tuple[Series, Summary]]
+Recording = WaveformFile | list[tuple[MeterSeries, Summary]]
 
 
 def open_recording(paths: Sequence[Path], options: ReadOptions, say: Callable[[str], None]) -> Recording:

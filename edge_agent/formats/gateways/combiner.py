@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 from edge_agent.formats.gateways.clock import DeviceClock
-from edge_agent.formats.gateways.decoder import Reading
-from edge_agent.formats.gateways.parts import MOST_PARTS, Parts
-from edge_agent.model.errors import Refused
-from edge_agent.model.readings import Interruption, Readings, Role, Trust
+from edge_agent.formats.gateways.decoder import GatewayReading
+from edge_agent.formats.gateways.parts import MAX_PARTS, Parts
+from edge_agent.model.errors import RefusedError
+from edge_agent.model.readings import Continuity, Interruption, Readings, Role
 
 ROUND_ENDS_AFTER_S = 0.5
 TWINS_WITHIN_S = 1
@@ -16,15 +16,15 @@ DOUBT_LASTS_S = 2
 DIRECTION_LAGS_S = 12
 HOLD_EVERY_S = 10  # often enough for appliance events
 VOUCH_AFTER_S, VOUCH_CACHED_AFTER_S = 3, 14
-LONGEST_HOLD_S = 86_400
+MAX_HOLD_S = 86_400
 LONGEST_BLIND_S = 90
 
 Step = Readings | Interruption
 
 
 @dataclass(frozen=True, slots=True)
-class Arrival:
-    reading: Reading
+class TimedReading:
+    reading: GatewayReading
     at: float
     topic: str
     part: str | None
@@ -39,17 +39,17 @@ class Combiner:
     def __init__(self, clock: DeviceClock, role: Role = "grid") -> None:
         self.clock, self.parts, self._role = clock, Parts(), role
         self.may_lose = False
-        self._stale: dict[str | None, Arrival] = {}
+        self._stale: dict[str | None, TimedReading] = {}
         self.intervals: deque[float] = deque(maxlen=9)
         self.watts: float | None = None
         self._steps: list[Step] = []
-        self._previous: Arrival | None = None
-        self._waiting: Arrival | None = None
-        self._round: dict[str | None, Arrival] = {}
+        self._previous: TimedReading | None = None
+        self._waiting: TimedReading | None = None
+        self._round: dict[str | None, TimedReading] = {}
         self._has_new_part = self._holds = self._caches = self._has_lapsed = False
         self._real_time = self._emitted = self._real_arrival = self._ticked = 0.0
 
-    def add(self, arrival: Arrival, *, redelivered: bool = False) -> list[Step]:
+    def add(self, arrival: TimedReading, *, redelivered: bool = False) -> list[Step]:
         self._stale.pop(arrival.part, None)
         if not self._is_repeat(arrival, redelivered):
             self._previous = arrival
@@ -70,9 +70,9 @@ class Combiner:
                 self._join(arrival)
         return self._drain()
 
-    def pass_over(self, arrival: Arrival) -> None:
+    def pass_over(self, arrival: TimedReading) -> None:
         """For one of unknown age. From a source that reports changes, the last of those still holds."""
-        if arrival.on_change and len(self._stale) < MOST_PARTS:
+        if arrival.on_change and len(self._stale) < MAX_PARTS:
             self._stale[arrival.part] = arrival
 
     def resume(self, since: float, now: float) -> list[Step]:
@@ -94,7 +94,7 @@ class Combiner:
         if self._holds and not self._waiting and not self._round:
             self._holds = now - max(self._ticked, self._real_arrival) < LONGEST_BLIND_S
             self._hold_until(until)
-            if self._holds and until - self._real_time > LONGEST_HOLD_S:
+            if self._holds and until - self._real_time > MAX_HOLD_S:
                 self._holds, self._has_lapsed = False, True
         self._ticked = now
         return self._drain()
@@ -113,7 +113,7 @@ class Combiner:
         self.parts.clear()
         return self._drain()
 
-    def _is_repeat(self, arrival: Arrival, redelivered: bool) -> bool:
+    def _is_repeat(self, arrival: TimedReading, redelivered: bool) -> bool:
         previous, reading = self._previous, arrival.reading
         if (
             redelivered
@@ -142,10 +142,10 @@ class Combiner:
         part = self.parts.live.get(key)
         return pending.reading.watts if pending else part.watts if part else None
 
-    def _is_recent(self, arrival: Arrival) -> bool:
-        return arrival.at - self._real_arrival < LONGEST_HOLD_S / 2
+    def _is_recent(self, arrival: TimedReading) -> bool:
+        return arrival.at - self._real_arrival < MAX_HOLD_S / 2
 
-    def _release(self, waiting: Arrival, following: Arrival | None) -> None:
+    def _release(self, waiting: TimedReading, following: TimedReading | None) -> None:
         stamp = waiting.reading.time
         if stamp is not None and self.clock.is_doubtful(stamp, waiting.at):
             later = following and following.reading.time
@@ -153,7 +153,7 @@ class Combiner:
                 self.clock.offset = waiting.at - stamp
         self._join(waiting)
 
-    def _join(self, arrival: Arrival) -> None:
+    def _join(self, arrival: TimedReading) -> None:
         """Parts sent one after another describe one instant, so they are added only when all have come."""
         self._end_quiet_round(arrival.at)
         if arrival.part is None and self.parts.live.keys() - {None}:
@@ -166,8 +166,8 @@ class Combiner:
         if arrival.part in self._round:
             self._end_round()
         if arrival.part not in self.parts.live:
-            if len(self.parts.live.keys() | self._round.keys()) >= MOST_PARTS:
-                raise Refused("too_many_parts", f"a meter adds up at most {MOST_PARTS} topics")
+            if len(self.parts.live.keys() | self._round.keys()) >= MAX_PARTS:
+                raise RefusedError("too_many_parts", f"a meter adds up at most {MAX_PARTS} topics")
             self._has_new_part = True
         self._round[arrival.part] = arrival
         if arrival.part is None or (not self._has_new_part and len(self._round) == len(self.parts.live)):
@@ -196,7 +196,7 @@ class Combiner:
         # The agent's own rule deals with a time that is far behind.
         self._emitted = self._emitted + 0.001 if 0 <= self._emitted - time < LONGEST_BLIND_S else time
         self.watts, is_undated = self.parts.watts, first.reading.time is None
-        trust = Trust.UNDATED if is_undated and not first.on_change else Trust.SURE
+        trust = Continuity.UNDATED if is_undated and not first.on_change else Continuity.SURE
         self._steps.append(Readings([self._emitted], [self.watts], role=self._role, trust=trust))
         self._real_time, self._real_arrival, self.may_lose = self._emitted, first.at, first.may_be_lost or is_undated
         self._holds, self._caches, self._has_new_part, self._has_lapsed = first.on_change, first.is_cached, False, False
@@ -213,7 +213,7 @@ class Combiner:
             wait = every = min(max(2.5 * usual, HOLD_EVERY_S), 600)
         elif self._caches and not 0 < usual <= 11:
             wait = VOUCH_CACHED_AFTER_S
-        first, until = self._real_time + wait, min(until, self._real_time + LONGEST_HOLD_S)
+        first, until = self._real_time + wait, min(until, self._real_time + MAX_HOLD_S)
         while (time := first if self._emitted < first else self._emitted + every) <= until:
             self._steps.append(Readings([time], [self.watts], role=self._role))
             self._emitted = time

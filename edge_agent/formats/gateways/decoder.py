@@ -10,9 +10,9 @@ from edge_agent.formats.gateways.payloads import NUMBER, WATTS_IN, content_of, f
 from edge_agent.formats.gateways.presets import PRESETS, Shape, Value
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.power import MILLISECONDS_FROM, UNSET_CLOCK_BEFORE
-from edge_agent.model.errors import Refused
+from edge_agent.model.errors import RefusedError
 from edge_agent.model.names import meter_name
-from edge_agent.model.readings import END_OF_TIME, Role
+from edge_agent.model.readings import MAX_EPOCH_S, Role
 
 EXPORTING = {"producing", "export", "exporting", "out", "reverse", "reversed", "feeding", "generating"}
 OFFLINE = {"offline", "false", "down", "0", "disconnected", "lost", "unavailable"}
@@ -34,7 +34,7 @@ class Route:
 
 
 @dataclass(frozen=True, slots=True)
-class Reading:
+class GatewayReading:
     channel: str
     watts: float
     time: float | None
@@ -45,7 +45,7 @@ class Reading:
     """Where it was found."""
 
 
-class Decoder:
+class GatewayDecoder:
     def __init__(self, source: SourceSettings) -> None:
         self.source, self.preset = source, PRESETS[source.preset]
         self.on_change = self.preset.on_change if source.on_change is None else source.on_change
@@ -91,10 +91,10 @@ class Decoder:
         circuit = channel.replace("system/0/Ac/", "system-").lower() if channel not in ("", "0") else ""
         return self.source.meter or meter_name(f"{route.name}-{circuit}" if circuit else route.name)
 
-    def decode(self, route: Route, payload: bytes) -> list[Reading]:
+    def decode(self, route: Route, payload: bytes) -> list[GatewayReading]:
         """Empty for a message that declares no value, or is about something else."""
         content = content_of(payload, route.shape.column)
-        readings: dict[tuple[str, str], Reading] = {}
+        readings: dict[tuple[str, str], GatewayReading] = {}
         for value in route.shape.values:
             for path, found in find(content, value.power):
                 place, part = route.shape.channel_key, ".".join(path) if self._adds_matches else ""
@@ -104,10 +104,12 @@ class Decoder:
                 if (watts := _net(content, value, found, route.unit_watts)) is not None:
                     watts = round(watts, 9) * route.sign + 0.0
                     if not abs(watts) <= self.source.most_watts:
-                        raise Refused("implausible", f"{watts:g} W is beyond most_watts = {self.source.most_watts:g}")
+                        raise RefusedError(
+                            "implausible", f"{watts:g} W is beyond most_watts = {self.source.most_watts:g}"
+                        )
                     where = value if path == value.power else replace(value, power=path)
                     time, has_direction = self._time(content), value.direction is not None
-                    readings[channel, part] = Reading(channel, watts, time, has_direction, part, where)
+                    readings[channel, part] = GatewayReading(channel, watts, time, has_direction, part, where)
                 elif value.more and all(first(content, other) is not None for other in value.more[:1]):
                     return []  # one phase must not stand in for all
         return list(readings.values())
@@ -147,14 +149,14 @@ class Decoder:
                 seconds /= 1000 if seconds >= MILLISECONDS_FROM else 1
         except (ValueError, OverflowError):
             return None
-        return seconds if UNSET_CLOCK_BEFORE <= seconds < END_OF_TIME - 86_400 else None
+        return seconds if UNSET_CLOCK_BEFORE <= seconds < MAX_EPOCH_S - 86_400 else None
 
 
 def says_offline(payload: bytes) -> bool:
     """In JSON, only the key that gives the state counts."""
     try:
         content = content_of(payload[:1000])
-    except Refused:
+    except RefusedError:
         return False
     if isinstance(content, dict):
         content = next((found for key, found in content.items() if key.lower() in STATE_KEYS), "")
@@ -164,7 +166,7 @@ def says_offline(payload: bytes) -> bool:
 def _is_amount(found: object) -> bool:
     try:
         watts_of(found, 1)
-    except Refused:
+    except RefusedError:
         return False
     return True
 

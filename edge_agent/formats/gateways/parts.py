@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-MOST_PARTS = 32
-SILENT_INTERVALS, LEAST_SILENCE_S = 5, 60
+MAX_PARTS = 32
+SILENT_INTERVALS, MIN_SILENCE_S = 5, 60
 FIRST_SILENCE_S, ON_CHANGE_SILENCE_S = 330, 3600  # Tasmota reports every 300 s
 
 
@@ -39,7 +39,7 @@ class Parts:
         """One that stands at 0 stays, as some gateways send only the direction that is in use."""
         gone = [key for key, part in self.live.items() if part.watts and now - part.heard > _patience(part)]
         self.silent |= {key: self.live.pop(key) for key in gone}
-        while len(self.silent) > MOST_PARTS:
+        while len(self.silent) > MAX_PARTS:
             del self.silent[next(iter(self.silent))]
         return bool(gone)
 
@@ -52,4 +52,4 @@ class Parts:
 def _patience(part: Part) -> float:
     if part.on_change:
         return ON_CHANGE_SILENCE_S
-    return FIRST_SILENCE_S if part.interval is None else max(LEAST_SILENCE_S, SILENT_INTERVALS * part.interval)
+    return FIRST_SILENCE_S if part.interval is None else max(MIN_SILENCE_S, SILENT_INTERVALS * part.interval)

@@ -7,9 +7,9 @@ from itertools import islice
 
 from edge_agent.formats.gateways.presets import KeyPath
 from edge_agent.formats.native.power import parse_json
-from edge_agent.model.errors import Refused, excerpt
+from edge_agent.model.errors import RefusedError, excerpt
 
-MOST_KEYS, MOST_MEMBERS = 200, 40  # that a pattern is tried on; that it matches, or that an array adds up
+MAX_KEYS, MAX_MEMBERS = 200, 40  # that a pattern is tried on; that it matches, or that an array adds up
 NO_VALUE = {"", "nan", "none", "null", "unknown", "unavailable"}
 # The ends of 16, 24 and 32-bit registers, which meters send when they have no value.
 ERROR_VALUES = {-8388.608, -8_388_608, 6553.5, 32_767, -32_768, 65_535, 2**31 - 1, -(2**31), 2**32 - 1}
@@ -25,7 +25,7 @@ def content_of(payload: bytes, column: int | None = None) -> object:
     if column is not None:
         cells = text.split(",")
         if text and column >= len(cells):
-            raise Refused("malformed", f"{excerpt(text)} has no column {column}, counting from 0")
+            raise RefusedError("malformed", f"{excerpt(text)} has no column {column}, counting from 0")
         return cells[column] if text else None
     if text.startswith(("{", "[", '"')):
         return parse_json(payload)
@@ -38,7 +38,7 @@ def find(content: object, path: KeyPath, above: KeyPath = ()) -> Iterator[tuple[
     elif isinstance(content, dict):
         is_pattern = path[0] not in content and "*" in path[0]
         for key in (
-            [key for key in islice(content, MOST_KEYS) if fnmatchcase(key, path[0])][:MOST_MEMBERS]
+            [key for key in islice(content, MAX_KEYS) if fnmatchcase(key, path[0])][:MAX_MEMBERS]
             if is_pattern
             else path[:1]
         ):
@@ -67,15 +67,15 @@ def watts_of(value: object, unit_watts: float) -> float | None:
 
 def number(value: object) -> float | None:
     """An array is summed, unless a member has no value."""
-    if isinstance(value, list) and len(value) <= MOST_MEMBERS and not any(isinstance(member, list) for member in value):
+    if isinstance(value, list) and len(value) <= MAX_MEMBERS and not any(isinstance(member, list) for member in value):
         members = [number(member) for member in value]
         return None if not members or None in members else sum(filter(None, members))
     if value is None or (isinstance(value, str) and value.strip().lower() in NO_VALUE):
         return None
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     if not (is_number or (isinstance(value, str) and NUMBER.fullmatch(value.strip()))):
-        raise Refused("malformed", f"{excerpt(value)} is not a number")
+        raise RefusedError("malformed", f"{excerpt(value)} is not a number")
     amount = float(str(value)[:400])
     if not abs(amount) < 1e20:
-        raise Refused("not_finite", f"{excerpt(value)} is not a finite number")
+        raise RefusedError("not_finite", f"{excerpt(value)} is not a finite number")
     return None if amount in ERROR_VALUES else amount

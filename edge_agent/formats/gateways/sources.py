@@ -11,17 +11,17 @@ from pydantic import TypeAdapter
 
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.gateways.clock import DeviceClock
-from edge_agent.formats.gateways.combiner import Arrival, Combiner, Step
-from edge_agent.formats.gateways.decoder import Decoder, Reading, Route, says_offline
+from edge_agent.formats.gateways.combiner import Combiner, Step, TimedReading
+from edge_agent.formats.gateways.decoder import GatewayDecoder, GatewayReading, Route, says_offline
 from edge_agent.formats.gateways.settings import SourceSettings
-from edge_agent.formats.packet import Packet, undated
+from edge_agent.formats.packet import Packet, undated_error
 from edge_agent.model import wording
-from edge_agent.model.errors import Refused, excerpt
-from edge_agent.model.readings import QUICK_WITHIN_S, SLOWEST_FOR_STEPS_S, Delivery, Fields, Role
+from edge_agent.model.errors import RefusedError, excerpt
+from edge_agent.model.readings import FAST_CADENCE_S, MAX_STEP_CADENCE_S, Delivery, Fields, Role
 
 Key = tuple[str, Role]
 
-MOST_TOPICS = 50_000
+MAX_TOPICS = 50_000
 SILENT_AFTER_S = 20
 KEEPALIVE_EVERY_S = 30
 CLOCK = TypeAdapter(DeviceClock)
@@ -30,7 +30,7 @@ QUIET_KEEPALIVE = b'{"keepalive-options":["suppress-republish"]}'
 
 @dataclass
 class Source:
-    decoder: Decoder
+    decoder: GatewayDecoder
     number: int
     shares_meter: bool
     heard_at: float | None = None
@@ -43,7 +43,7 @@ class Source:
     def __str__(self) -> str:
         return f"{self.decoder.source.preset}:{self.decoder.source.topic}"
 
-    def part(self, route: Route, reading: Reading) -> str | None:
+    def part(self, route: Route, reading: GatewayReading) -> str | None:
         """What this adds to its meter; None if it is the whole. Naming a meter makes all that feeds it add up."""
         settings, channel = self.decoder.source, reading.channel
         is_named = settings.meter or settings.role not in (None, "grid")
@@ -78,22 +78,22 @@ class Source:
         if now - max(self.read_at, listening_since) > max(3 * max(cadences, default=300), 90):
             has_spoken = (self.heard_at or 0) > self.read_at + 60
             return self.trouble if has_spoken else "its readings have stopped; check the device's power and network"
-        if cadences and min(cadences) > QUICK_WITHIN_S:
+        if cadences and min(cadences) > FAST_CADENCE_S:
             return too_slow(round(min(cadences), -1), preset.speed_up)
         return None
 
 
 def too_slow(cadence: float, speed_up: str) -> str:
-    if cadence > SLOWEST_FOR_STEPS_S:
+    if cadence > MAX_STEP_CADENCE_S:
         return f"{wording.too_slow(cadence)}: {speed_up}"
     return f"it reports every {wording.duration(cadence)}, so short uses are missed; about 10 s shows most: {speed_up}"
 
 
-class Sources:
+class GatewayRouter:
     def __init__(self, settings: Sequence[SourceSettings], most_meters: int) -> None:
         feeds = [(source.meter, source.role or "grid") for source in settings]
         named = Counter(feed for feed in feeds if feed != (None, "grid"))
-        self.sources = [Source(Decoder(each), k + 1, named[feeds[k]] > 1) for k, each in enumerate(settings)]
+        self.sources = [Source(GatewayDecoder(each), k + 1, named[feeds[k]] > 1) for k, each in enumerate(settings)]
         self._resumed = 0.0
         self._newcomers: OrderedDict[Key, None] = OrderedDict()
         self._watched_by: dict[Key, set[str]] = {}
@@ -101,7 +101,7 @@ class Sources:
         self._filters = Filters((pattern, k) for k, each in enumerate(self.sources) for pattern in each.decoder.filters)
         self.filters = list(self._filters.patterns)
         """It grows as devices' availability topics become known."""
-        self._most_meters = min(most_meters, MOST_TOPICS)
+        self._most_meters = min(most_meters, MAX_TOPICS)
         self._clocks: dict[str, DeviceClock] = {}
         self._routes: dict[str, list[tuple[Source, Route | None]]] = {}
         self._combiners: dict[Key, Combiner] = {}
@@ -161,7 +161,7 @@ class Sources:
             else:
                 is_undated |= yield from self._read(source, route, packet, now)
         if is_undated:
-            raise undated()
+            raise undated_error()
 
     def tick(self, now: float) -> Iterator[Delivery]:
         for key, combiner in list(self._combiners.items()):
@@ -192,7 +192,7 @@ class Sources:
             return meter, route.role
         if len(self._grids) > 1:
             source.trouble = f"cannot tell which meter's {route.role} this is; set meter"
-            raise Refused("meter_id", source.trouble)
+            raise RefusedError("meter_id", source.trouble)
         return next(((grid, route.role) for grid in self._grids), None)
 
     def _read(self, source: Source, route: Route, packet: Packet, now: float) -> Generator[Delivery, None, bool]:
@@ -200,7 +200,7 @@ class Sources:
         decoder, payload = source.decoder, packet.payload
         try:
             readings = decoder.decode(route, payload)
-        except Refused as refusal:
+        except RefusedError as refusal:
             source.trouble = f"cannot decode its messages ({refusal.reason}); check the preset, key and unit"
             raise
         if not readings and not source.trouble.startswith("its messages"):
@@ -215,7 +215,7 @@ class Sources:
             combiner = source.meters.get(key) or self._adopt(source, route, key)
             source.read_at, source.offline = now, False
             part, caches = source.part(route, reading), decoder.preset.caches
-            arrival = Arrival(reading, now, packet.topic, part, decoder.on_change, caches, not packet.number)
+            arrival = TimedReading(reading, now, packet.topic, part, decoder.on_change, caches, not packet.number)
             if packet.is_backlog and reading.time is None:
                 combiner.pass_over(arrival)
                 is_undated = True
@@ -229,7 +229,7 @@ class Sources:
             if len(self._combiners) >= self._most_meters:
                 self._forget_one_heard_once()
             if len(self._combiners) >= self._most_meters:
-                raise Refused("too_many_meters", f"gateways may feed at most {self._most_meters:,} meters")
+                raise RefusedError("too_many_meters", f"gateways may feed at most {self._most_meters:,} meters")
             clock = self._clocks.setdefault(meter, DeviceClock()) if role == "grid" else DeviceClock()
             self._combiners[key] = Combiner(clock, role)
             self._newcomers[key] = None
@@ -237,7 +237,7 @@ class Sources:
             self._grids.add(meter)
         source.meters[key] = self._combiners[key]
         for topic in route.availability:
-            if topic not in self._watchers and not self._filters.covering(topic) and len(self.filters) < MOST_TOPICS:
+            if topic not in self._watchers and not self._filters.covering(topic) and len(self.filters) < MAX_TOPICS:
                 self.filters.append(topic)
             self._watchers.setdefault(topic, {})[key] = source
             self._watched_by.setdefault(key, set()).add(topic)
@@ -252,7 +252,7 @@ class Sources:
 
     def _routes_of(self, topic: str) -> list[tuple[Source, Route | None]]:
         if topic not in self._routes:
-            if len(self._routes) >= MOST_TOPICS:
+            if len(self._routes) >= MAX_TOPICS:
                 self._routes.clear()
             covering = [self.sources[k] for k in sorted(set(self._filters.covering(topic)))]
             self._routes[topic] = [(source, source.decoder.route(topic)) for source in covering]
@@ -263,5 +263,5 @@ class Sources:
     def _note_keepalive(self, source: Source, topic: str) -> None:
         keepalive = source.decoder.preset.keepalive
         match = re.fullmatch(keepalive[0], topic) if keepalive else None
-        if keepalive and match and match[1] != "N" and len(self._keepalives) < MOST_TOPICS:
+        if keepalive and match and match[1] != "N" and len(self._keepalives) < MAX_TOPICS:
             self._keepalives.setdefault(keepalive[1].format(match[1]), None)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edge_agent.model.errors import InputError, Refused
-from edge_agent.model.readings import END_OF_TIME, Frame, as_rows, epoch_seconds
+from edge_agent.model.errors import InputError, RefusedError
+from edge_agent.model.readings import MAX_EPOCH_S, Frame, as_rows, epoch_seconds
 
 MAGIC = b"EAWF"
 VERSION = 1
@@ -16,7 +16,7 @@ HEADER = struct.Struct("<4sBBBBB3xIqQd")
 INT16, FLOAT32 = 1, 2
 SAMPLE_TYPES: dict[int, np.dtype[Any]] = {INT16: np.dtype("<i2"), FLOAT32: np.dtype("<f4")}
 LAST = 1
-LOWEST_RATE, HIGHEST_RATE = 3000, 250_000
+MIN_RATE_HZ, MAX_RATE_HZ = 3000, 250_000
 HIGHEST_INDEX = 1 << 50
 
 
@@ -55,10 +55,12 @@ def pack_frame(frame: Frame) -> bytes:
 
 def decode_frame(payload: bytes) -> Frame:
     if len(payload) < HEADER.size:
-        raise Refused("truncated", f"a frame of {len(payload)} bytes is shorter than its {HEADER.size}-byte header")
+        raise RefusedError(
+            "truncated", f"a frame of {len(payload)} bytes is shorter than its {HEADER.size}-byte header"
+        )
     magic, version, kind, voltages, currents, flags, count, nanoseconds, index, rate = HEADER.unpack_from(payload)
     if magic != MAGIC or version != VERSION or kind not in SAMPLE_TYPES:
-        raise Refused("malformed", f"not a frame of version {VERSION} with int16 or float32 samples")
+        raise RefusedError("malformed", f"not a frame of version {VERSION} with int16 or float32 samples")
     time = nanoseconds // 1000 / 1e6
     _check_header(time, index, rate, voltages, currents)
     channels = voltages + currents
@@ -66,22 +68,22 @@ def decode_frame(payload: bytes) -> Frame:
     size = first + count * channels * SAMPLE_TYPES[kind].itemsize
     if len(payload) != size:
         reason = "truncated" if len(payload) < size else "malformed"
-        raise Refused(reason, f"the frame has {len(payload)} bytes where its header implies {size}")
+        raise RefusedError(reason, f"the frame has {len(payload)} bytes where its header implies {size}")
     scales = np.frombuffer(payload, "<f4", channels, HEADER.size)
     interleaved = np.frombuffer(payload, SAMPLE_TYPES[kind], offset=first).reshape(count, channels)
     with np.errstate(all="ignore"):
         samples = np.multiply(interleaved.T, scales[:, None], dtype=np.float32, order="C")
     if not np.isfinite(samples).all():
-        raise Refused("not_finite", "the frame has samples or scales that are not finite numbers")
+        raise RefusedError("not_finite", "the frame has samples or scales that are not finite numbers")
     return Frame(time, index, rate, samples[:voltages], samples[voltages:], bool(flags & LAST))
 
 
 def _check_header(time: float, index: int, rate: float, voltages: int, currents: int) -> None:
     if not 1 <= currents <= 3 or voltages not in (0, 1, currents):
-        raise Refused(
+        raise RefusedError(
             "channels", f"a frame has 1 to 3 currents and 0 or 1 voltage or one each, not {currents} and {voltages}"
         )
-    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
-        raise Refused("malformed", f"the sample rate must be {LOWEST_RATE:,} to {HIGHEST_RATE:,} Hz, not {rate:g}")
-    if not (0 <= time < END_OF_TIME - 86_400 and 0 <= index < HIGHEST_INDEX):
-        raise Refused("malformed", "the frame's time or first sample index is out of range")
+    if not MIN_RATE_HZ <= rate <= MAX_RATE_HZ:
+        raise RefusedError("malformed", f"the sample rate must be {MIN_RATE_HZ:,} to {MAX_RATE_HZ:,} Hz, not {rate:g}")
+    if not (0 <= time < MAX_EPOCH_S - 86_400 and 0 <= index < HIGHEST_INDEX):
+        raise RefusedError("malformed", "the frame's time or first sample index is out of range")

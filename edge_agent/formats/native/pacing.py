@@ -1,6 +1,6 @@
 """A replay's question, which the agent sends back once it has committed everything before it."""
 
-MOST_QUESTION_BYTES = 100
+MAX_QUESTION_BYTES = 100
 
 
 def question(run: str, sent: int, *, last: bool) -> bytes:

@@ -74,7 +74,7 @@ def test_every_step_equals_its_own_least_squares_fit(monkeypatch):
     for k, split in enumerate(splits):
         fit, left, *_ = np.linalg.lstsq(np.column_stack([np.arange(100) >= split, np.ones(100), drivers]), values.T)
         np.testing.assert_allclose(steps.falls[:, k], -fit[0])
-        np.testing.assert_allclose(steps.scatters[:, k], np.sqrt(left / 100) + expectation.LEAST_SCATTER)
+        np.testing.assert_allclose(steps.scatters[:, k], np.sqrt(left / 100) + expectation.MIN_SCATTER)
 
 
 def test_entropy_and_adequacy():

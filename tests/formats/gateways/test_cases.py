@@ -6,7 +6,7 @@ import pytest
 from edge_agent.formats.gateways import sources
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.packet import Packet
-from edge_agent.model.errors import Refused
+from edge_agent.model.errors import RefusedError
 from tests.support.data import DATA
 
 CASES = [json.loads(line) for line in (DATA / "gateway_cases.jsonl").read_text(encoding="utf-8").splitlines()]
@@ -26,10 +26,10 @@ def test_case(case, monkeypatch):
     extra = next((values for words, values in CONFIGURED.items() if words in case["note"]), {})
     zone = "Europe/Berlin" if case["gateway"].startswith("tasmota") else None
     settings = SourceSettings(preset=case["gateway"], topic="#", timezone=zone, **extra)
-    router = sources.Sources([settings], 100)
+    router = sources.GatewayRouter([settings], 100)
     try:
         list(router.take(Packet(case["topic"], case["payload"].encode(), case["retained"]), 0))
-    except Refused:
+    except RefusedError:
         readings = "reject"
     if isinstance(expected := case["expect"], dict):
         time = expected["time"] and pytest.approx(datetime.fromisoformat(expected["time"]).timestamp(), abs=1e-4)

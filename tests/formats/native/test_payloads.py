@@ -7,7 +7,7 @@ import pytest
 from edge_agent import encode_frame
 from edge_agent.formats.native.frames import decode_frame
 from edge_agent.formats.native.power import decode_power
-from edge_agent.model.errors import Refused
+from edge_agent.model.errors import RefusedError
 from edge_agent.model.readings import Readings
 
 NOW, THEN = 1_800_000_000.0, 1_770_707_700.0
@@ -47,7 +47,7 @@ def test_power_forms(payload, times):
     ids=lambda value: repr(value[:30]),
 )
 def test_bad_power_is_refused_by_reason(payload, reason):
-    with pytest.raises(Refused) as caught:
+    with pytest.raises(RefusedError) as caught:
         decode_power(payload, NOW, (refusals := []).append)
         raise refusals[0]
     assert caught.value.reason == reason
@@ -71,7 +71,7 @@ def test_an_int16_frame_as_documented():
 
 def test_every_truncated_frame_is_refused():
     for length in range(len(documented_frame())):
-        with pytest.raises(Refused) as caught:
+        with pytest.raises(RefusedError) as caught:
             decode_frame(documented_frame()[:length])
         assert caught.value.reason == "truncated"
 
@@ -82,5 +82,5 @@ def test_float_frames_come_back_exactly_but_not_with_nan():
     frame = decode_frame(encode_frame(volts, amps, **details))
     assert (volts == frame.volts.T).all() and (amps == frame.amps.T).all()
     amps[3, 1] = np.nan
-    with pytest.raises(Refused, match="finite"):
+    with pytest.raises(RefusedError, match="finite"):
         decode_frame(encode_frame(volts, amps, **details))

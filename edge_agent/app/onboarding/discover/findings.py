@@ -14,7 +14,7 @@ from edge_agent.formats.gateways.decoder import EXPORTING
 from edge_agent.formats.gateways.payloads import unit_in
 from edge_agent.formats.gateways.presets import PRESETS
 
-MOST_FINDINGS, SAME_ROUND_S, LEAST_TO_COMPARE_W = 1000, 0.3, 20
+MAX_FINDINGS, SAME_ROUND_S, MIN_TO_COMPARE_W = 1000, 0.3, 20
 # These say which part of a meter a value is, so they do not tell meters apart.
 MARKERS = {"power", "W", "kW", "mW", "weak", "now", "amps", "active", "apparent", "total", "phase", "filler"}
 MARKERS |= {"import", "export", "use", "yield", "charge", "discharge"}
@@ -89,7 +89,7 @@ class Finding:
 
 def findings_in(survey: Survey) -> list[Finding]:
     signals = (signal for own in survey.signals.values() for signal in own.values())
-    quantities = list(filter(None, (as_quantity(signal, survey) for signal in signals)))[: 10 * MOST_FINDINGS]
+    quantities = list(filter(None, (as_quantity(signal, survey) for signal in signals)))[: 10 * MAX_FINDINGS]
     active = {_identity(each) for each in quantities if not each.is_apparent}
     quantities = [each for each in quantities if not (each.is_apparent and _identity(each) in active)]
     found = [_describe(terms, notes, survey) for family in _families(quantities) for terms, notes in _sums(family)]
@@ -98,7 +98,7 @@ def findings_in(survey: Survey) -> list[Finding]:
         key=lambda each: (RANKS[each.role], -each.weight, -abs(each.watts) * (each.role == "solar"), each.topics)
     )
     listed: list[Finding] = []
-    for each in found[:MOST_FINDINGS]:
+    for each in found[:MAX_FINDINGS]:
         if not any(_is_same(each, other) for other in listed):
             listed.append(each)
     return listed
@@ -236,7 +236,7 @@ def _describe(terms: list[Term], notes: list[str], survey: Survey) -> Finding:
     own, words = survey.signals[first.signal.topic], [word for level in first.levels for word in level]
     if role is None and any(path[-1:] == ("state",) and each.values[-1] in ("ON", "OFF") for path, each in own.items()):
         role = "circuit"
-    if role is None and (notes or len(terms) > 1 or first.direction_key or min(first.amounts) < -LEAST_TO_COMPARE_W):
+    if role is None and (notes or len(terms) > 1 or first.direction_key or min(first.amounts) < -MIN_TO_COMPARE_W):
         role = "grid"
     found = Finding(
         terms, role, evidence=[*dict.fromkeys(text for each in quantities for text in each.evidence), *notes]
@@ -251,7 +251,7 @@ def _describe(terms: list[Term], notes: list[str], survey: Survey) -> Finding:
         found.guesses.append("it is apparent power, whose steps are rough")
     if role == "grid" and not (is_named or is_meter or len({sign for _, sign in terms}) == 2):
         found.guesses.append("nothing says that it is the grid")
-    if role == "solar" and found.watts < -LEAST_TO_COMPARE_W and first.signal.preset != NATIVE:
+    if role == "solar" and found.watts < -MIN_TO_COMPARE_W and first.signal.preset != NATIVE:
         found.turn_round()
     if role == "battery" and len(terms) == 1 and not first.signal.reading:
         found.guesses.append("discharge is taken to be positive")
@@ -286,4 +286,4 @@ def _is_same(one: Finding, other: Finding) -> bool:
     may_be = one.role == other.role or {one.role, other.role} <= {"grid", "house", None}
     if len(one.terms) == len(other.terms) == 1 and len(recent := set(one.terms[0].quantity.amounts)) > 2:
         is_near |= len(recent & set(other.terms[0].quantity.amounts)) > 0.6 * len(recent)
-    return may_be and is_near and (abs(one.watts) >= LEAST_TO_COMPARE_W or one.topics == other.topics)
+    return may_be and is_near and (abs(one.watts) >= MIN_TO_COMPARE_W or one.topics == other.topics)

@@ -9,7 +9,7 @@ from edge_agent.app.onboarding.discover.survey import GENERIC, NATIVE, Signal, S
 from edge_agent.app.onboarding.discover.words import Word, meanings, words_of
 from edge_agent.formats.gateways.payloads import WATTS_IN, unit_in, watts_of
 from edge_agent.formats.gateways.presets import PRESETS, KeyPath
-from edge_agent.model.errors import Refused
+from edge_agent.model.errors import RefusedError
 
 UNIT_KEYS = ("unit", "units", "unit_of_measurement", "uom", "$unit", "Unit", "u")
 LABEL_KEYS = ("obis", "obisCode", "name", "measurementType", "type", "id", "label")
@@ -58,7 +58,7 @@ class Quantity:
 def amounts_of(signal: Signal) -> list[float]:
     amounts: list[float] = []
     for value in signal.values:
-        with suppress(Refused):
+        with suppress(RefusedError):
             amount = watts_of(value, 1)
             amounts += [] if amount is None else [amount]
     return amounts

@@ -14,7 +14,7 @@ from edge_agent.formats.filters import Filters
 from edge_agent.formats.gateways.presets import PRESETS, KeyPath
 from edge_agent.formats.gateways.sources import too_slow
 from edge_agent.model.names import meter_name
-from edge_agent.model.readings import QUICK_WITHIN_S
+from edge_agent.model.readings import FAST_CADENCE_S
 
 Source = dict[str, Any]
 PLAIN_SIGNS = ' :[],"'
@@ -39,7 +39,7 @@ class Recipe:
             return None
         if cadence is None:
             return f"one report in {listened_s:g} s may be too slow for appliances: {preset.speed_up}"
-        return too_slow(cadence, preset.speed_up) if cadence > QUICK_WITHIN_S else None
+        return too_slow(cadence, preset.speed_up) if cadence > FAST_CADENCE_S else None
 
     def row(self, listened_s: float) -> dict[str, Any]:
         found, cadence = self.finding, self.finding.cadence

@@ -6,15 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from edge_agent.app.onboarding.discover import configs
-from edge_agent.formats.gateways.decoder import Decoder, Reading, Route
+from edge_agent.formats.gateways.decoder import GatewayDecoder, GatewayReading, Route
 from edge_agent.formats.gateways.payloads import content_of
 from edge_agent.formats.gateways.presets import PRESETS, KeyPath
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.power import decode_power
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC, Topics
-from edge_agent.model.errors import Refused
+from edge_agent.model.errors import RefusedError
 
-MOST_TOPICS, MOST_VALUES, MOST_VALUES_A_TOPIC, LARGEST_PAYLOAD = 20_000, 100_000, 500, 1 << 16
+MAX_TOPICS, MAX_VALUES, MAX_VALUES_A_TOPIC, LARGEST_PAYLOAD = 20_000, 100_000, 500, 1 << 16
 VALUES_KEPT, DEEPEST, LONGEST_TEXT = 12, 8, 100
 NATIVE, GENERIC = "native", "generic"
 HOME_ASSISTANT = re.compile(r"(ha|hass|.*home.?assistant.*|.*statestream.*)/", re.IGNORECASE)
@@ -32,14 +32,14 @@ class Signal:
     preset: str | None = None
     """The one that reads it, or else the one for its topic."""
     route: Route | None = None
-    reading: Reading | None = None
+    reading: GatewayReading | None = None
     """What the preset made of it."""
 
 
 class Survey:
     def __init__(self, topics: Topics) -> None:
         self._topics = topics
-        self.decoders = {name: Decoder(SourceSettings(preset=name, topic="#")) for name in PRESETS}
+        self.decoders = {name: GatewayDecoder(SourceSettings(preset=name, topic="#")) for name in PRESETS}
         self.signals: dict[str, dict[KeyPath, Signal]] = {}
         self.configs: dict[tuple[str, KeyPath], configs.Config] = {}
         self._count = 0
@@ -47,17 +47,17 @@ class Survey:
     def take(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         if len(payload) > LARGEST_PAYLOAD or topic.startswith(self._topics.output_prefix) or not topic.isprintable():
             return
-        with suppress(Refused):
+        with suppress(RefusedError):
             if configs.TOPIC.fullmatch(topic):
-                for config in configs.configs_in(content_of(payload)) if len(self.configs) < MOST_VALUES else ():
+                for config in configs.configs_in(content_of(payload)) if len(self.configs) < MAX_VALUES else ():
                     self.configs[config.topic, config.path] = config
-            elif topic in self.signals or len(self.signals) < MOST_TOPICS:
+            elif topic in self.signals or len(self.signals) < MAX_TOPICS:
                 self._take_values(topic, payload, None if retained else now)
 
     def _take_values(self, topic: str, payload: bytes, now: float | None) -> None:
         above, _, kind = topic.rpartition("/")
         if above.rpartition("/")[0] == self._topics.input_prefix and kind in ROLE_OF_TOPIC:
-            with suppress(Refused):
+            with suppress(RefusedError):
                 if len(watts := decode_power(payload, 0, lambda _: None).watts):
                     if signal := self._note(topic, (), watts[-1], now):
                         signal.preset = NATIVE
@@ -71,7 +71,7 @@ class Survey:
     def _note(self, topic: str, path: KeyPath, value: object, now: float | None) -> Signal | None:
         own = self.signals.setdefault(topic, {})
         if path not in own:
-            if len(own) >= MOST_VALUES_A_TOPIC or self._count >= MOST_VALUES:
+            if len(own) >= MAX_VALUES_A_TOPIC or self._count >= MAX_VALUES:
                 return None
             own[path], self._count = Signal(topic, path), self._count + 1
         signal = own[path]
@@ -80,14 +80,14 @@ class Survey:
             signal.arrivals = [*signal.arrivals[1 - VALUES_KEPT :], now]
         return signal
 
-    def _recognise(self, topic: str, payload: bytes) -> tuple[str, Route | None, list[Reading]]:
+    def _recognise(self, topic: str, payload: bytes) -> tuple[str, Route | None, list[GatewayReading]]:
         """A preset that finds its keys, or failing that one that knows the topic."""
-        by_topic: list[tuple[str, Route | None, list[Reading]]] = []
+        by_topic: list[tuple[str, Route | None, list[GatewayReading]]] = []
         for preset, decoder in self.decoders.items():
             # ESPHome's topics have the same shape as Home Assistant's.
             if (route := decoder.route(topic)) is None or (preset == "esphome" and HOME_ASSISTANT.match(topic)):
                 continue
-            with suppress(Refused):
+            with suppress(RefusedError):
                 if preset != GENERIC and (readings := decoder.decode(route, payload)):
                     return preset, route, readings
             is_particular = decoder.preset.availability and not re.fullmatch(route.shape.topic, "any/topic")

@@ -19,10 +19,10 @@ from edge_agent.app.settings import Settings
 from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.formats.gateways.sources import too_slow
 from edge_agent.model.errors import InputError
-from edge_agent.model.readings import QUICK_WITHIN_S
+from edge_agent.model.readings import FAST_CADENCE_S
 from edge_agent.model.settings import Section
 
-MOST_SENSORS = 2000
+MAX_SENSORS = 2000
 
 
 class Place(Protocol):
@@ -76,7 +76,7 @@ class HomeAssistant:
             async with connect(self._settings.home_assistant) as connection:
                 self._dashboard, connection.on_event = await from_dashboard(connection), self._take
                 self._zone = (await connection.ask("get_config")).get("time_zone")
-                if names := [each.id for each in self._dashboard] + (await power_sensors(connection))[:MOST_SENSORS]:
+                if names := [each.id for each in self._dashboard] + (await power_sensors(connection))[:MAX_SENSORS]:
                     await connection.ask("subscribe_entities", entity_ids=list(dict.fromkeys(names)))
                 while True:
                     await connection.ask("ping")
@@ -113,7 +113,7 @@ class HomeAssistant:
         speed_up, cadence = PRESETS["ha-statestream"].speed_up, finding.cadence
         if cadence is None:
             return f"it hardly changed in {listened_s:g} s, so it may be too slow for appliances: {speed_up}"
-        return too_slow(cadence, speed_up) if cadence > QUICK_WITHIN_S else None
+        return too_slow(cadence, speed_up) if cadence > FAST_CADENCE_S else None
 
     def sections(self, chosen: Sequence[Finding]) -> dict[str, Any]:
         entities = []

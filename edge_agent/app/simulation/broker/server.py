@@ -14,12 +14,12 @@ from typing import cast
 
 from edge_agent.app.simulation.broker import packets
 from edge_agent.app.simulation.broker.packets import Hello, Kind, Malformed, Publication, Reader, packet
-from edge_agent.app.simulation.broker.sessions import MOST_SESSIONS, MOST_SUBSCRIPTIONS, Session, Sessions
+from edge_agent.app.simulation.broker.sessions import MAX_SESSIONS, MAX_SUBSCRIPTIONS, Session, Sessions
 from edge_agent.model.errors import InputError
 
-MOST_CONNECTIONS = 500
+MAX_CONNECTIONS = 500
 WINDOW = 200
-MOST_WAITING_BYTES = 8 << 20
+MAX_WAITING_BYTES = 8 << 20
 PACKET_OVERHEAD = 200
 CONNECT_WITHIN_S = 10
 TAKEN_OVER, SERVER_UNAVAILABLE = 0x8E, (3, 0x88)
@@ -70,7 +70,7 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._broker.connections.add(self)
-        if len(self._broker.connections) + len(self._broker.held_up) > MOST_CONNECTIONS:
+        if len(self._broker.connections) + len(self._broker.held_up) > MAX_CONNECTIONS:
             self.close()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -162,7 +162,7 @@ class Connection(asyncio.Protocol):
                 self._write(packet(Kind.PUBACK if message.qos == 1 else Kind.PUBREC, number.to_bytes(2)))
         if self._waiting:
             self._broker.held_up[self] = None
-        if self._is_open and self._transport.is_reading() == (self._waiting_bytes > MOST_WAITING_BYTES):
+        if self._is_open and self._transport.is_reading() == (self._waiting_bytes > MAX_WAITING_BYTES):
             (self._transport.pause_reading if self._transport.is_reading() else self._transport.resume_reading)()
 
     def _write(self, data: bytes) -> None:
@@ -212,7 +212,7 @@ class Connection(asyncio.Protocol):
         if earlier and (hello.clean or earlier.expires < time.monotonic()):
             self._sessions.drop(earlier)
         resumed = client_id in known
-        if not resumed and len(known) >= MOST_SESSIONS:
+        if not resumed and len(known) >= MAX_SESSIONS:
             self._write(packet(Kind.CONNACK, bytes([0, SERVER_UNAVAILABLE[hello.is_5]]) + b"\x00" * hello.is_5))
             self.close()
             return
@@ -228,7 +228,7 @@ class Connection(asyncio.Protocol):
         codes = bytearray()
         retained: list[Publication] = []
         for pattern, subscription in wanted:
-            if subscription is None or len(self._session.subscriptions) >= MOST_SUBSCRIPTIONS or len(retained) > 1e6:
+            if subscription is None or len(self._session.subscriptions) >= MAX_SUBSCRIPTIONS or len(retained) > 1e6:
                 codes.append(0x80)
             else:
                 codes.append(subscription.qos)

@@ -7,12 +7,12 @@ from typing import Protocol
 from edge_agent.app.simulation.broker.packets import Publication, Subscription
 from edge_agent.formats.filters import Filters
 
-MOST_SESSIONS = 1000
-MOST_SUBSCRIPTIONS = 50_000
-MOST_RETAINED, MOST_RETAINED_BYTES = 100_000, 64 << 20
-MOST_QUEUED, MOST_QUEUED_BYTES = 1000, 16 << 20
+MAX_SESSIONS = 1000
+MAX_SUBSCRIPTIONS = 50_000
+MAX_RETAINED, MAX_RETAINED_BYTES = 100_000, 64 << 20
+MAX_QUEUED, MAX_QUEUED_BYTES = 1000, 16 << 20
 OFFLINE_ALLOWANCE = (100, 4)  # times those two, for a client that is away
-MOST_CACHED_TOPICS = 50_000
+MAX_CACHED_TOPICS = 50_000
 
 
 class Client(Protocol):
@@ -36,7 +36,7 @@ class Session:
     @property
     def is_full(self) -> bool:
         count, size = (1, 1) if self.client else OFFLINE_ALLOWANCE
-        return len(self.queue) >= count * MOST_QUEUED or self.held_bytes >= size * MOST_QUEUED_BYTES
+        return len(self.queue) >= count * MAX_QUEUED or self.held_bytes >= size * MAX_QUEUED_BYTES
 
     def enqueue(self, message: Publication) -> None:
         if self.client or message.qos:
@@ -86,7 +86,7 @@ class Sessions:
     def can_retain(self, message: Publication) -> bool:
         earlier = self._retained.get(message.topic)
         size = self._retained_bytes + len(message.payload) - (len(earlier.payload) if earlier else 0)
-        return size <= MOST_RETAINED_BYTES and len(self._retained) - bool(earlier) < MOST_RETAINED
+        return size <= MAX_RETAINED_BYTES and len(self._retained) - bool(earlier) < MAX_RETAINED
 
     def publish(self, message: Publication, sender: Session | None) -> None:
         if message.retain and self.can_retain(message):
@@ -106,7 +106,7 @@ class Sessions:
 
     def _route(self, topic: str) -> list[tuple[Session, Subscription]]:
         if topic not in self._routes:
-            if len(self._routes) >= MOST_CACHED_TOPICS:
+            if len(self._routes) >= MAX_CACHED_TOPICS:
                 self._routes.clear()
             self._filters = self._filters or Filters(
                 (pattern, (each, wish)) for each in self.by_id.values() for pattern, wish in each.subscriptions.items()

@@ -11,7 +11,7 @@ from edge_agent.accounting.prices import PriceSettings
 from edge_agent.app.settings import Settings
 from edge_agent.app.simulation.demo import signals, solar_home
 from edge_agent.app.simulation.local import local_agent
-from edge_agent.app.simulation.payloads import frame_posts, power_posts
+from edge_agent.app.simulation.payloads import frame_payloads, power_payloads
 from edge_agent.app.simulation.replay import Listeners, Replay
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.pieces import pieces
@@ -35,16 +35,16 @@ async def play(settings: Settings, listeners: Listeners, *, endless: bool = Fals
     listeners.say(ABOUT_HOME)
     with as_file(files(__package__) / "data" / "uci_2008_absence.txt.gz") as path:
         feed = PowerFile(path, ReadOptions(meter=HOME)).series(HOME)
-    await Replay(settings, power_posts(HOME, pieces([feed], 500)), inf, listeners).run()
+    await Replay(settings, power_payloads(HOME, pieces([feed], 500)), inf, listeners).run()
     began, quietly = int(time.time()), Listeners()
     if endless:
-        await Replay(settings, power_posts(SOLAR, solar_home.past(began)), inf, quietly).run()
+        await Replay(settings, power_payloads(SOLAR, solar_home.past(began)), inf, quietly).run()
     listeners.say(ABOUT_KITCHEN)
     seconds = HEAD_START_S if endless else signals.PERIOD_S
-    posts = frame_posts(KITCHEN, signals.kitchen(int(time.time()) - seconds, None if endless else seconds))
+    posts = frame_payloads(KITCHEN, signals.kitchen(int(time.time()) - seconds, None if endless else seconds))
     await Replay(settings, islice(posts, seconds * signals.RATE // signals.FRAME_SAMPLES), inf, listeners).run()
     if endless:
-        home = Replay(settings, power_posts(SOLAR, solar_home.future(began)), 1, quietly)
+        home = Replay(settings, power_payloads(SOLAR, solar_home.future(began)), 1, quietly)
         await asyncio.gather(Replay(settings, posts, 1, listeners).run(), home.run())
 
 

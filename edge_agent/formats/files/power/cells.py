@@ -6,7 +6,7 @@ import numpy as np
 
 from edge_agent.model.readings import Floats
 
-MOST_REMEMBERED = 100_000
+MAX_REMEMBERED = 100_000
 MISSING, UNREADABLE = float("nan"), float("inf")
 
 
@@ -15,7 +15,7 @@ class Memo(dict[str, float]):
         self._parse = parse
 
     def __missing__(self, text: str) -> float:
-        if len(self) >= MOST_REMEMBERED:
+        if len(self) >= MAX_REMEMBERED:
             self.clear()
         value = self[text] = self._parse(text)
         return value

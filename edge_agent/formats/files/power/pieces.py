@@ -6,16 +6,16 @@ from math import inf
 
 import numpy as np
 
-from edge_agent.formats.files.power.series import Series, Summary
+from edge_agent.formats.files.power.series import MeterSeries, Summary
 from edge_agent.model.readings import Readings
 
-MOST_AHEAD = 10_000  # of another stream's readings, which the pipeline holds until the grid's have come
+MAX_AHEAD = 10_000  # of another stream's readings, which the pipeline holds until the grid's have come
 
-Feeds = Sequence[tuple[Series, Summary]]
+Feeds = Sequence[tuple[MeterSeries, Summary]]
 
 
 def by_meter(feeds: Feeds) -> dict[str, Feeds]:
-    meters: dict[str, list[tuple[Series, Summary]]] = {}
+    meters: dict[str, list[tuple[MeterSeries, Summary]]] = {}
     for series, summary in feeds:
         meters.setdefault(series.meter, []).append((series, summary))
     return dict(meters)
@@ -23,12 +23,12 @@ def by_meter(feeds: Feeds) -> dict[str, Feeds]:
 
 def pieces(feeds: Feeds, most: int, span_s: float = inf) -> Iterator[Readings]:
     """Solar and battery readings come before the grid's of the same time, so none of those is passed on without."""
-    spans = [MOST_AHEAD * summary.interval for series, summary in feeds if series.role != "grid" and summary.interval]
+    spans = [MAX_AHEAD * summary.interval for series, summary in feeds if series.role != "grid" and summary.interval]
     each = [_cut(series, most, min([span_s, *spans])) for series, _ in feeds]
     return heapq.merge(*each, key=lambda piece: (piece.times[-1], 1) if piece.role == "grid" else (piece.times[0], 0))
 
 
-def _cut(series: Series, most: int, span_s: float) -> Iterator[Readings]:
+def _cut(series: MeterSeries, most: int, span_s: float) -> Iterator[Readings]:
     for times, watts in series.chunks():
         start = 0
         while start < len(times):

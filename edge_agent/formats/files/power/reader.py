@@ -15,9 +15,9 @@ from edge_agent.formats.files.power.columns import power_columns as columns
 from edge_agent.formats.files.power.columns.header import find_layout
 from edge_agent.formats.files.power.columns.label_columns import find_late_label
 from edge_agent.formats.files.power.quantities import Sample
-from edge_agent.formats.files.power.records import Channel, Records
+from edge_agent.formats.files.power.records import Channel, TableReadings
 from edge_agent.formats.files.power.selection import Selection
-from edge_agent.formats.files.power.series import USUAL_HOLD_S, Part, Series, Summary
+from edge_agent.formats.files.power.series import USUAL_HOLD_S, MeterSeries, Part, Summary
 from edge_agent.formats.files.power.tables import open_table
 from edge_agent.formats.files.power.times import spacing
 from edge_agent.formats.files.power.vocabulary import FUEL, Unit, parse_unit, words
@@ -49,9 +49,9 @@ class PowerFile:
             layout = self._layout = find_layout(table, options)
             self._selection = Selection(layout, options, as_fleet)
             self._is_wide, self._notes = self._selection.is_wide, self._selection.notes
-            self._records = Records(table, layout, options, drop_doubtful=as_fleet)
+            self._records = TableReadings(table, layout, options, drop_doubtful=as_fleet)
             if self._records.spool.clashes > self._records.read / 50 and find_late_label(table, layout):
-                self._records = Records(table, layout, options, drop_doubtful=as_fleet)
+                self._records = TableReadings(table, layout, options, drop_doubtful=as_fleet)
             for name in self._selection.of_registers if not any(c.register for c in self._records.channels) else ():
                 if not columns.matching(name, [channel.heading for channel in self._records.channels]):
                     columns.find_column(name, layout.names, "--column")
@@ -60,7 +60,7 @@ class PowerFile:
         names = [self._layout.names[column] for column in self._layout.values] if self._is_wide else []
         self.empty_meters = [name for name in map(meter_name, names) if name not in self._channels]
 
-    def series(self, meter: str) -> tuple[Series, Summary]:
+    def series(self, meter: str) -> tuple[MeterSeries, Summary]:
         with naming(self.path):
             series = self._interpret(meter, self._channels[meter])
             summary = series.summary()
@@ -138,7 +138,7 @@ class PowerFile:
             self._notes[f"its title or name says {excerpt(word)}: is this electricity?"] = None
         return self._given_unit or stated
 
-    def _interpret(self, meter: str, channels: list[Channel]) -> Series:
+    def _interpret(self, meter: str, channels: list[Channel]) -> MeterSeries:
         options, records, named = self._options, self._records, self._selection.parts(channels, self._sample)
         found = {
             name: units.Evidence(self._sample(own), self._stated_unit(name, own[0])) for name, own in named.items()
@@ -167,7 +167,7 @@ class PowerFile:
             holds_s = spacing.LONGEST_QUIET_S
             self._notes["it has a row only when the power changes, so each stands for up to 6 h (--hold 90)"] = None
         self._notes.update(dict.fromkeys(filter(None, [ends.note])))
-        return Series(
+        return MeterSeries(
             meter,
             records.spool,
             parts,

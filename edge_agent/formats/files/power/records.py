@@ -28,11 +28,11 @@ from edge_agent.formats.files.power.times.reader import (
 from edge_agent.formats.files.power.vocabulary import OTHER_QUANTITY, UNITS, words
 from edge_agent.formats.native.power import UNSET_CLOCK_BEFORE
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.readings import END_OF_TIME, Floats
+from edge_agent.model.readings import MAX_EPOCH_S, Floats
 
-MOST_CHANNELS = 200_000
-MOST_BLOCKS = 8
-MOST_IN_REPEATED_HOURS = 2_000_000
+MAX_CHANNELS = 200_000
+MAX_BLOCKS = 8
+MAX_IN_REPEATED_HOURS = 2_000_000
 
 
 class Channel(NamedTuple):
@@ -60,7 +60,7 @@ class Skipped:
         return "; ".join(f"{count:,} {reason}{self.examples[reason]}" for reason, count in self.counts.items())
 
 
-class Records:
+class TableReadings:
     """Every reading in the value columns of `layout`."""
 
     def __init__(self, table: Table, layout: Layout, options: ReadOptions, *, drop_doubtful: bool = False) -> None:
@@ -126,7 +126,7 @@ class Records:
         if len(wall):
             ends = np.array([wall.min() + later.min(), wall.max() + later.max()])
             is_utc = ahead[0] == 0 or (np.isnan(ahead[0]) and self._zone is UTC)
-            if is_utc and ends[0] >= UNSET_CLOCK_BEFORE and ends[1] < END_OF_TIME - 86_400:
+            if is_utc and ends[0] >= UNSET_CLOCK_BEFORE and ends[1] < MAX_EPOCH_S - 86_400:
                 ends = wall_times(ends, self._home_zone)
             self.walls = min(self.walls[0], ends[0]), max(self.walls[1], ends[1])
 
@@ -138,10 +138,10 @@ class Records:
             cells = [str(column[row]).strip() for column in chunk.columns]
             if cells == self._layout.header or self._is_another_header(cells):
                 names = self._layout.names if cells == self._layout.header else cells
-                if names not in self._headers and len(self._headers) == MOST_BLOCKS:
-                    raise InputError(f"it has over {MOST_BLOCKS} different headers; save each table as a file")
+                if names not in self._headers and len(self._headers) == MAX_BLOCKS:
+                    raise InputError(f"it has over {MAX_BLOCKS} different headers; save each table as a file")
                 self._headers += [names] * (names not in self._headers)
-                self._block = (self._block + 1) % MOST_BLOCKS + MOST_BLOCKS * self._headers.index(names)
+                self._block = (self._block + 1) % MAX_BLOCKS + MAX_BLOCKS * self._headers.index(names)
                 blocks[row:] = self._block
             elif any(cells):
                 example = f" (first on line {chunk.first_line + row}: {excerpt(cells[time])})"
@@ -181,20 +181,20 @@ class Records:
         else:
             keys, key_of_row = {(int(blocks[0]),): 0}, np.zeros(len(blocks), np.intp)
         sources = [-1] if self._are_times else layout.values
-        if len(keys) * len(sources) > 2 * MOST_CHANNELS:
-            raise InputError(f"there are over {MOST_CHANNELS:,} meters and columns; pick some with --column")
+        if len(keys) * len(sources) > 2 * MAX_CHANNELS:
+            raise InputError(f"there are over {MAX_CHANNELS:,} meters and columns; pick some with --column")
         table = np.zeros((len(keys), len(sources)), np.intp)
         for (block, *cells), place in keys.items():
             named = [str(cell).strip().removeprefix("=").strip('"') for cell in cells]
             meter = named.pop(0) if layout.meter is not None else ""
             for index, column in enumerate(sources):
-                header, turn = divmod(int(str(block)), MOST_BLOCKS)
+                header, turn = divmod(int(str(block)), MAX_BLOCKS)
                 channel = Channel(
                     meter, " ".join(named), turn, column, self._headers[header][column] if column >= 0 else ""
                 )
                 table[place, index] = self.channels.setdefault(channel, len(self.channels))
-        if len(self.channels) > MOST_CHANNELS:
-            raise InputError(f"there are over {MOST_CHANNELS:,} meters; is --meter-column needed, or a split?")
+        if len(self.channels) > MAX_CHANNELS:
+            raise InputError(f"there are over {MAX_CHANNELS:,} meters; is --meter-column needed, or a split?")
         found: Channels = table[key_of_row[rows], 0 if self._are_times else columns]
         return found
 
@@ -203,7 +203,7 @@ class Records:
             self._shift = ELAPSED_TIME_START if np.median(wall) >= 0 and wall.max() < UNSET_CLOCK_BEFORE else 0
             self.time_description += ", moved on from 1970 to 2000" if self._shift else ""
         wall = np.where(wall < UNSET_CLOCK_BEFORE, wall + (self._shift or 0), wall)
-        keep = (wall >= UNSET_CLOCK_BEFORE) & (wall < END_OF_TIME - 86_400)
+        keep = (wall >= UNSET_CLOCK_BEFORE) & (wall < MAX_EPOCH_S - 86_400)
         self.skipped.note("dated before 1980 or after 2286", int((~keep).sum()))
         self.read += int(keep.sum())
         local = np.flatnonzero(np.isnan(ahead) & keep)
@@ -211,7 +211,7 @@ class Records:
             self.has_wall_times = True
             ahead[local], second = zone_leads(wall[local], self._zone)
             twice = ahead[local] != second
-            if twice.any() and self._in_repeated_hours < MOST_IN_REPEATED_HOURS:
+            if twice.any() and self._in_repeated_hours < MAX_IN_REPEATED_HOURS:
                 at = local[twice]
                 self._repeated.append(np.column_stack([channels[at], wall[at], ahead[at], second[twice], values[at]]))
                 self._in_repeated_hours += len(at)

@@ -14,7 +14,7 @@ from edge_agent.formats.files.power.units import fuel_in, not_electricity
 from edge_agent.formats.files.power.vocabulary import FUEL, words
 from edge_agent.model.errors import InputError, excerpt
 
-MOST_OF_ONE_METER, LEAST_OF_A_FLEET = 500, 9
+MAX_OF_ONE_METER, MIN_OF_A_FLEET = 500, 9
 HOW_TO_SAY = "Name it with --column, and what is sent back to the grid with --export-column"
 Sampler = Callable[[list[Channel]], Sample]
 
@@ -99,11 +99,11 @@ class Selection:
         if not values:
             raise InputError(f"none of {columns.listing(layout.names)} holds numbers beside the time")
         may_be_wide = as_fleet and layout.meter is None
-        if may_be_wide and len(values) >= LEAST_OF_A_FLEET and not meter:
+        if may_be_wide and len(values) >= MIN_OF_A_FLEET and not meter:
             self.is_wide = True
             return values
         named = {f"{layout.names[column]} {layout.units.get(column, '')}".strip(): column for column in values}
-        is_many = len(values) > MOST_OF_ONE_METER or (may_be_wide and len(values) >= LEAST_OF_A_FLEET)
+        is_many = len(values) > MAX_OF_ONE_METER or (may_be_wide and len(values) >= MIN_OF_A_FLEET)
         if chosen := None if is_many else columns.choose(list(named)) or columns.choose(_alive(layout, named)):
             # Columns that are empty throughout must not outrank one that is filled.
             if not any(layout.cells(named[name]) for name in chosen):

@@ -8,10 +8,10 @@ import numpy as np
 from edge_agent.formats.files.power.quantities import Grid, Quantity, counter_energy, interval_lengths, with_context
 from edge_agent.formats.files.power.spool import Spool
 from edge_agent.formats.files.power.stamps import DAY
-from edge_agent.model.readings import MOST_WATTS, Floats, Role
+from edge_agent.model.readings import MAX_WATTS, Floats, Role
 
 USUAL_HOLD_S = 90  # as in the live agent
-REPEAT_S, MOST_REPEATED = 5, 1 << 17
+REPEAT_S, MAX_REPEATED = 5, 1 << 17
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Summary:
 
 
 @dataclass(frozen=True)
-class Series:
+class MeterSeries:
     meter: str
     spool: Spool
     parts: list[Part]
@@ -82,7 +82,7 @@ class Series:
                 yield times, watts, lengths
                 continue
             counts = np.maximum(np.nan_to_num(lengths) // REPEAT_S, 1).astype(np.intp)
-            cuts = np.flatnonzero(np.diff(np.cumsum(counts) // MOST_REPEATED)) + 1
+            cuts = np.flatnonzero(np.diff(np.cumsum(counts) // MAX_REPEATED)) + 1
             for rows in np.split(np.arange(len(times)), cuts):
                 each, firsts = np.repeat(rows, counts[rows]), np.cumsum(counts[rows]) - counts[rows]
                 later = REPEAT_S * (np.arange(len(each)) - np.repeat(firsts, counts[rows]))
@@ -110,8 +110,8 @@ class Series:
                     watts *= 3600 / lengths
             keep = ~(missing.any(axis=1) if self.needs_every_part else missing.all(axis=1))
             keep &= (times >= self.span[0]) & (times < self.span[1])
-            tally.impossible += int((keep & (np.abs(watts) > MOST_WATTS))[own].sum())
-            keep = (keep & (np.abs(watts) <= MOST_WATTS))[own]
+            tally.impossible += int((keep & (np.abs(watts) > MAX_WATTS))[own].sum())
+            keep = (keep & (np.abs(watts) <= MAX_WATTS))[own]
             if keep.any():
                 yield times[own][keep], watts[own][keep], lengths[own][keep]
 

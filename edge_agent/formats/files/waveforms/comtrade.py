@@ -14,7 +14,7 @@ from edge_agent.model.text import decode_text
 
 UNITS = {"v": ("v", 1), "kv": ("v", 1e3), "mv": ("v", 1e-3), "a": ("i", 1), "ka": ("i", 1e3), "ma": ("i", 1e-3)}
 NO_PHASE = re.compile(r"(?i)(3?[ivu]_?)?[nge0]|.*(neutral|ground|residual|earth).*")
-MOST_BYTES, MOST_CHANNELS = 256 << 20, 1000  # the library reads all of it into memory
+MAX_BYTES, MAX_CHANNELS = 256 << 20, 1000  # the library reads all of it into memory
 DATA_MARK = re.compile(rb"--- file type: DAT[^\n]*\n", re.IGNORECASE)
 
 
@@ -64,8 +64,8 @@ def _load(path: Path) -> Any:
         )
     text, header = "\n".join(decode_text(config).lstrip().splitlines()), comtrade.Cfg(ignore_warnings=True)
     # It makes room for what the header claims before it reads any.
-    if any(int(count) > MOST_CHANNELS for count in re.findall(r"\d+", text.split("\n")[1])):
-        raise InputError(f"{path} has over {MOST_CHANNELS:,} channels")
+    if any(int(count) > MAX_CHANNELS for count in re.findall(r"\d+", text.split("\n")[1])):
+        raise InputError(f"{path} has over {MAX_CHANNELS:,} channels")
     header.read(text)
     count, is_text = header.sample_rates[-1][1], header.ft.upper() == "ASCII"
     lines = [line for line in decode_text(data).splitlines() if line.strip(" \x1a")] if is_text else []
@@ -83,8 +83,8 @@ def _load(path: Path) -> Any:
 
 def _read(path: Path) -> bytes:
     try:
-        if path.stat().st_size > MOST_BYTES:
-            raise InputError(f"{path} is over {MOST_BYTES >> 20} MB, the most for COMTRADE")
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} is over {MAX_BYTES >> 20} MB, the most for COMTRADE")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}, a part of a COMTRADE record: {error.strerror}") from None

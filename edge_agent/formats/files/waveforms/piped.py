@@ -20,7 +20,7 @@ from edge_agent.model.readings import Floats
 WAV_FORMATS = {(1, 16): "s16_le", (1, 24): "s24_3le", (1, 32): "s32_le", (3, 32): "float_le"}
 SAMPLE_BYTES = {"s16_le": 2, "s24_3le": 3, "s32_le": 4, "float_le": 4}
 EXTENSIBLE, LONGEST_HEADER, UNFINISHED = 0xFFFE, 1 << 20, 0x7FFF0000
-MOST_CHANNELS, MOST_READ, LEAST_BLOCK_S, SNIFFED = 64, 1 << 18, 0.05, 512
+MAX_CHANNELS, MAX_READ, MIN_BLOCK_S, SNIFFED = 64, 1 << 18, 0.05, 512
 
 
 def is_pipe(path: Path) -> bool:
@@ -49,7 +49,7 @@ class Pipe:
         try:
             with (path := Path(folder) / self.path.name).open("wb") as file:
                 file.write(self._held)
-                while block := os.read(self._handle, MOST_READ):
+                while block := os.read(self._handle, MAX_READ):
                     file.write(block)
         except OSError as error:
             raise InputError(f"cannot keep {self.path} in a temporary file: {error.strerror}; set TMPDIR") from None
@@ -67,15 +67,15 @@ class Pipe:
             )
         else:
             raise InputError(f"{self.path} has no WAV header; for raw samples give --rate, and perhaps --sample-format")
-        if not 0 < count <= MOST_CHANNELS:
-            raise InputError(f"{self.path} must have 1 to {MOST_CHANNELS} channels")
+        if not 0 < count <= MAX_CHANNELS:
+            raise InputError(f"{self.path} must have 1 to {MAX_CHANNELS} channels")
         roles, rate = roles_of(options, "v" + "i" * (count - 1), count, self.path), options.rate or rate
         return Source(
             self.path, rate, roles, self._blocks(kind, count, rate, size if 0 < size < UNFINISHED else 1 << 62)
         )
 
     def _take(self, count: int) -> bytes:
-        while len(self._held) < count and (more := os.read(self._handle, MOST_READ)):
+        while len(self._held) < count and (more := os.read(self._handle, MAX_READ)):
             self._held += more
         taken, self._held = self._held[:count], self._held[count:]
         return taken
@@ -100,7 +100,7 @@ class Pipe:
         """Each ends with the newest sample that has come, so that its arrival dates it."""
         width = SAMPLE_BYTES[kind]
         row = width * count
-        while data := self._take(row * int(LEAST_BLOCK_S * rate)):
+        while data := self._take(row * int(MIN_BLOCK_S * rate)):
             data = (data + self._take(len(self._held) // row * row))[:left]
             left, data = left - len(data), data[: len(data) // row * row]
             if not data:

@@ -15,14 +15,14 @@ from edge_agent.formats.files.waveforms.audio import AUDIO_MARKS, open_audio
 from edge_agent.formats.files.waveforms.comtrade import config_of, open_comtrade
 from edge_agent.formats.files.waveforms.source import BLOCK_SAMPLES, Source
 from edge_agent.formats.files.waveforms.text import BLUED_HEADER, Head, open_text
-from edge_agent.formats.native.frames import HIGHEST_RATE, LOWEST_RATE
+from edge_agent.formats.native.frames import MAX_RATE_HZ, MIN_RATE_HZ
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError
 from edge_agent.model.names import meter_name
-from edge_agent.model.readings import END_OF_TIME, Frame
+from edge_agent.model.readings import MAX_EPOCH_S, Frame
 from edge_agent.model.text import decode_text
 
-LEAST_MAINS_PEAK_V = 20
+MIN_MAINS_PEAK_V = 20
 
 
 def is_waveform(path: Path, options: ReadOptions) -> bool:
@@ -52,7 +52,7 @@ class WaveformFile:
         self.rate = first.rate
         self.seconds = first.samples / first.rate if first.samples and len(paths) == 1 else None
         self.start = parse_moment(options.start, "--start", options.zone) if options.start else first.start or 0.0
-        if not 0 <= self.start < END_OF_TIME - 86_400:
+        if not 0 <= self.start < MAX_EPOCH_S - 86_400:
             raise InputError("--start must lie between the years 1970 and 2286")
         for option, scale in (("--voltage-scale", options.voltage_scale), ("--current-scale", options.current_scale)):
             if scale is not None and not (isfinite(scale) and scale):
@@ -116,7 +116,7 @@ class WaveformFile:
 
 def _check_volts(volts: np.ndarray, path: Path) -> None:
     peak = np.abs(volts[np.isfinite(volts)]).max(initial=0)
-    if 0 < peak < LEAST_MAINS_PEAK_V:
+    if 0 < peak < MIN_MAINS_PEAK_V:
         raise InputError(
             f"{path}: the voltage peaks at {peak:.3g}, which is not mains. Give the volts and amperes that "
             "a sample of 1 stands for with --voltage-scale and --current-scale, or the order with --channels; "
@@ -126,8 +126,8 @@ def _check_volts(volts: np.ndarray, path: Path) -> None:
 
 def _checked(source: Source) -> Source:
     path = source.path
-    if not LOWEST_RATE <= source.rate <= HIGHEST_RATE:
-        raise InputError(f"{path}: the rate must be {LOWEST_RATE:,} to {HIGHEST_RATE:,} Hz, not {source.rate:g}")
+    if not MIN_RATE_HZ <= source.rate <= MAX_RATE_HZ:
+        raise InputError(f"{path}: the rate must be {MIN_RATE_HZ:,} to {MAX_RATE_HZ:,} Hz, not {source.rate:g}")
     currents, voltages = source.roles.count("i"), source.roles.count("v")
     if not 1 <= currents <= 3 or voltages not in (0, 1, currents):
         raise InputError(

@@ -17,7 +17,7 @@ from edge_agent.model.readings import Floats
 
 BLUED_HEADER = re.compile(r"^\W*X_Value\W+Current ?A\W+Current ?B\W+Voltage ?A", re.IGNORECASE | re.MULTILINE)
 BLUED_RATE = 12_000
-MOST_PREAMBLE_LINES, TIMED_LINES, LONGEST_ROW = 200, 4000, 2000
+MAX_PREAMBLE_LINES, TIMED_LINES, LONGEST_ROW = 200, 4000, 2000
 SLOWEST_RATE, LONGEST_JUMP_S = 1000, 0.02
 TIME_UNITS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
 
@@ -27,13 +27,13 @@ class Head:
 
     def __init__(self, lines: list[str]) -> None:
         self.lines = [line[:LONGEST_ROW] for line in lines]
-        preamble = self.lines[:MOST_PREAMBLE_LINES]
+        preamble = self.lines[:MAX_PREAMBLE_LINES]
         self.blued = max((index for index, line in enumerate(preamble) if BLUED_HEADER.search(line)), default=-1)
         last = next((line for line in reversed(preamble) if len(re.findall(r"\d\b", line)) > 1), "")
         is_comma_decimal = "," in last and "." not in last and bool(re.search(r"[;\t]|\d +[-\d]", last))
         self.table = str.maketrans({",": "." if is_comma_decimal else " ", ";": " ", '"': " "})
         rows = [_numbers(line.translate(self.table)) for line in self.lines]
-        self.skip = next((k for k, row in enumerate(rows[:MOST_PREAMBLE_LINES]) if k > self.blued and len(row) > 1), -1)
+        self.skip = next((k for k, row in enumerate(rows[:MAX_PREAMBLE_LINES]) if k > self.blued and len(row) > 1), -1)
         self.rows = [row for row in rows[self.skip :] if len(row) > 1] if self.skip >= 0 else []
         self.titles = [line for line in self.lines[: max(self.skip, 0)] if line.strip()][-2:]
 
@@ -58,7 +58,7 @@ class Head:
 def open_text(path: Path, options: ReadOptions) -> Source:
     head = Head(list(islice(chain.from_iterable(read_lines(path)), TIMED_LINES)))
     if not head.rows:
-        raise InputError(f"{path} has no rows of two or more numbers in its first {MOST_PREAMBLE_LINES} lines")
+        raise InputError(f"{path} has no rows of two or more numbers in its first {MAX_PREAMBLE_LINES} lines")
     first, clock = head.rows[0], head.clock()
     if head.blued >= 0:
         start, blocks = _blued_start(head.lines[: head.blued], options), _text_blocks(path, head.skip, head.table, 4)

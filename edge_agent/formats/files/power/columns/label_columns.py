@@ -12,14 +12,14 @@ from edge_agent.formats.files.power.vocabulary import words
 
 OF_A_REGISTER = MEANINGFUL | known.FUEL
 UNIT_WORDS = frozenset(known.UNITS) | known.FUEL | {"kvarh", "varh", "kvah", "kvar", "kva", "currency"}
-MOST_REGISTERS, MOST_COMPARED, COMPARED_TIMES, MOST_AT_ONE_TIME = 24, 200, 2000, 50
+MAX_REGISTERS, MAX_COMPARED, COMPARED_TIMES, MAX_AT_ONE_TIME = 24, 200, 2000, 50
 
 
 def find_labels(layout: Layout, options: ReadOptions) -> None:
     names, taken = layout.names, {layout.time, layout.clock, *layout.calendar}
     taken |= set(layout.values) if layout.time is None else set()
     kinds = {column: layout.kind(column) for column in range(len(names)) if column not in taken}
-    texts = [column for column, kind in kinds.items() if kind == "text"][:MOST_COMPARED]
+    texts = [column for column, kind in kinds.items() if kind == "text"][:MAX_COMPARED]
     layout.quality = next((c for c in kinds if _holds_quality(layout, c, kinds[c])), None)
     if options.quality_column:
         layout.quality = find_column(options.quality_column, names, "--quality-column")
@@ -50,17 +50,17 @@ def find_late_label(table: Table, layout: Layout) -> bool:
     keys += layout.calendar + layout.registers
     used = {*keys, *layout.values, layout.quality}
     free = [c for c in range(len(layout.names)) if c not in used and layout.kind(c) not in ("stamp", "clock")]
-    free, groups = free[:MOST_COMPARED], defaultdict[tuple[object, ...], list[list[object]]](list)
+    free, groups = free[:MAX_COMPARED], defaultdict[tuple[object, ...], list[list[object]]](list)
     for chunk in table.chunks(layout.first_row, len(layout.names)) if free and layout.time is not None else ():
         for row, key in enumerate(zip(*(chunk.columns[column] for column in keys), strict=True)):
-            if (key in groups or len(groups) < COMPARED_TIMES) and len(groups[key]) < MOST_AT_ONE_TIME:
+            if (key in groups or len(groups) < COMPARED_TIMES) and len(groups[key]) < MAX_AT_ONE_TIME:
                 groups[key].append([chunk.columns[column][row] for column in free])
     repeated = [rows for rows in groups.values() if len(rows) > 1]
     # Fewer may be the hour that comes twice, beside a column that says summer or winter.
     for place, column in enumerate(free if len(repeated) > len(groups) / 10 else []):
         cells = {str(row[place]) for rows in repeated for row in rows}
         told = sum(len({row[place] for row in rows}) == len(rows) for rows in repeated)
-        if told >= 0.9 * len(repeated) and len(cells) <= min(MOST_REGISTERS, len(repeated) / 2):
+        if told >= 0.9 * len(repeated) and len(cells) <= min(MAX_REGISTERS, len(repeated) / 2):
             is_meter = not any(words(cell) & OF_A_REGISTER for cell in cells) and min(map(len, cells)) > 1
             if is_meter and (layout.meter is None or words(layout.names[column]) & known.METER):
                 layout.meter = column
@@ -86,7 +86,7 @@ def _holds_registers(layout: Layout, column: int) -> bool:
     if said & known.REGISTER:
         return any(words(cell) & OF_A_REGISTER for cell in cells)
     are_directions = all(_is_unit(cell) or words(cell) & (known.IMPORT | known.EXPORT | known.ENERGY) for cell in cells)
-    return are_directions and len(cells) <= MOST_REGISTERS and not said & known.METER
+    return are_directions and len(cells) <= MAX_REGISTERS and not said & known.METER
 
 
 def _names_meters(layout: Layout, column: int, kind: str) -> bool:

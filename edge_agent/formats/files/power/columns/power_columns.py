@@ -7,14 +7,14 @@ from edge_agent.formats.files.power import vocabulary as known
 from edge_agent.formats.files.power.vocabulary import says_energy, unit_in, words
 from edge_agent.model.errors import InputError, excerpt
 
-MOST_LISTED = 8
+MAX_LISTED = 8
 MEANINGFUL = known.POWER | known.ENERGY | known.IMPORT | known.EXPORT | frozenset(known.UNITS)
 UNDERSTOOD = MEANINGFUL | known.WHOLE | known.PART | known.FILLER | known.VALUE
 
 
 def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MOST_LISTED:,} more" if len(names) > MOST_LISTED else ""
-    return ", ".join(excerpt(name) for name in names[:MOST_LISTED]) + more
+    more = f" and {len(names) - MAX_LISTED:,} more" if len(names) > MAX_LISTED else ""
+    return ", ".join(excerpt(name) for name in names[:MAX_LISTED]) + more
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[str]:

@@ -13,7 +13,7 @@ from edge_agent.formats.files.power.vocabulary import words
 from edge_agent.model.errors import InputError
 
 SLOTS_A_DAY = (24, 48, 96, 144, 288)
-MOST_COMPARED = 20
+MAX_COMPARED = 20
 
 
 class Choice(NamedTuple):
@@ -30,9 +30,9 @@ def find_time(layout: Layout, options: ReadOptions) -> None:
     numbers = of_kind("number", "epoch")
     timely = [column for column in numbers if _names_a_time(names[column])]
     rising = [c for c in of_kind("epoch") if len(set(layout.cells(c))) > 1 and not words(names[c]) & known.METER]
-    full = [column for column in of_kind("stamp")[:MOST_COMPARED] if any(map(has_clock, layout.cells(column)))]
+    full = [column for column in of_kind("stamp")[:MAX_COMPARED] if any(map(has_clock, layout.cells(column)))]
     counts = [c for c in numbers if _counts_the_day(names[c], layout, c)]
-    clocks = of_kind("clock")[:MOST_COMPARED] or counts or [c for c in timely if words(names[c]) & {"time", "zeit"}]
+    clocks = of_kind("clock")[:MAX_COMPARED] or counts or [c for c in timely if words(names[c]) & {"time", "zeit"}]
 
     def with_clock(time: int) -> Choice:
         is_date = all(re.fullmatch(r"(19|20)\d{6}|[2-7]\d{4}(\.0)?", cell) for cell in layout.cells(time))
@@ -44,11 +44,11 @@ def find_time(layout: Layout, options: ReadOptions) -> None:
     if options.time_column:
         found = [find_column(options.time_column, names, "--time-column")]
     else:
-        found = [*full, *(c for c in timely if kinds[c] == "epoch"), *of_kind("stamp")][: 2 * MOST_COMPARED]
+        found = [*full, *(c for c in timely if kinds[c] == "epoch"), *of_kind("stamp")][: 2 * MAX_COMPARED]
     if not found and (parts := _calendar(layout, numbers)):
         layout.time, *layout.calendar = parts
         layout.clock = next(iter(clocks), None)
-    elif found := found or (timely or rising)[:MOST_COMPARED]:
+    elif found := found or (timely or rising)[:MAX_COMPARED]:
         layout.time, layout.clock = _likeliest(layout, list(map(with_clock, found)))
     else:
         raise InputError(

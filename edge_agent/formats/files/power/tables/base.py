@@ -15,9 +15,9 @@ from edge_agent.model.errors import InputError
 Column = Sequence[str] | NDArray[Any]
 Row = TypeVar("Row", bound=Sized)
 
-HEAD_ROWS, LEAST_HEAD_ROWS = 400, 12
-CHUNK_CELLS, MOST_CHUNK_CELLS, LEAST_CHUNK_ROWS = 8000, 1_000_000, 200
-MOST_COLUMNS, DEEPEST = 200_000, 64
+HEAD_ROWS, MIN_HEAD_ROWS = 400, 12
+CHUNK_CELLS, MAX_CHUNK_CELLS, MIN_CHUNK_ROWS = 8000, 1_000_000, 200
+MAX_COLUMNS, DEEPEST = 200_000, 64
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Table:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.head = [[cell.strip() for cell in row] for row in head_of(self.rows(), MOST_CHUNK_CELLS)]
+        self.head = [[cell.strip() for cell in row] for row in head_of(self.rows(), MAX_CHUNK_CELLS)]
         check_width(path, max(map(len, self.head), default=0))
 
     def rows(self) -> Iterator[list[str]]:
@@ -54,18 +54,18 @@ def head_of(rows: Iterable[Row], most_size: int) -> list[Row]:
     head, size = [], 0
     for row in islice(rows, HEAD_ROWS):
         head.append(row)
-        if (size := size + len(row)) > most_size and len(head) >= LEAST_HEAD_ROWS:
+        if (size := size + len(row)) > most_size and len(head) >= MIN_HEAD_ROWS:
             break
     return head
 
 
 def rows_at_once(width: int, cells: int) -> int:
-    return max(cells // width, min(LEAST_CHUNK_ROWS, MOST_CHUNK_CELLS // width), 1)
+    return max(cells // width, min(MIN_CHUNK_ROWS, MAX_CHUNK_CELLS // width), 1)
 
 
 def check_width(path: Path, columns: int) -> None:
-    if columns > MOST_COLUMNS:
-        raise InputError(f"{path} has over {MOST_COLUMNS:,} columns; split it, or save it with a reading a row")
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{path} has over {MAX_COLUMNS:,} columns; split it, or save it with a reading a row")
 
 
 def as_text(cell: object) -> str:

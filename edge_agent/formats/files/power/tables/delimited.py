@@ -7,10 +7,10 @@ from itertools import chain
 from pathlib import Path
 
 from edge_agent.formats.files.opening import read_lines
-from edge_agent.formats.files.power.tables.base import MOST_COLUMNS, Table, check_width, head_of
+from edge_agent.formats.files.power.tables.base import MAX_COLUMNS, Table, check_width, head_of
 from edge_agent.model.errors import InputError
 
-MOST_LINES_IN_A_CELL, HEAD_CHARACTERS, SAMPLED_CHARACTERS = 5, 4 << 20, 20_000
+MAX_LINES_IN_A_CELL, HEAD_CHARACTERS, SAMPLED_CHARACTERS = 5, 4 << 20, 20_000
 SOME_NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?[a-zA-Z]{0,3}\s*")
 
 
@@ -26,7 +26,7 @@ class DelimitedTable(Table):
     def _batches(self) -> Iterator[list[list[str]]]:
         done = 0
         for lines in read_lines(self.path):
-            if len(lines[0]) > MOST_COLUMNS:  # only a batch's first line can be so long
+            if len(lines[0]) > MAX_COLUMNS:  # only a batch's first line can be so long
                 check_width(self.path, lines[0].count(self.delimiter or " "))
             yield self._split(lines, done) if self.delimiter else [line.split() for line in lines]
             done += len(lines)
@@ -48,7 +48,7 @@ class DelimitedTable(Table):
         reader, start = csv.reader(lines, delimiter=self.delimiter or ",", skipinitialspace=True), 0
         for _ in reader:
             swallowed = lines[start + 1 : reader.line_num]
-            if len(swallowed) >= MOST_LINES_IN_A_CELL or any(line[:4].isdigit() for line in swallowed):
+            if len(swallowed) >= MAX_LINES_IN_A_CELL or any(line[:4].isdigit() for line in swallowed):
                 raise InputError(f"{self.path}, line {done + start + 1}: a quote is opened and not closed")
             start = reader.line_num
 

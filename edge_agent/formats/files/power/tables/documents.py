@@ -12,7 +12,7 @@ from edge_agent.formats.files.power.stamps import is_clock, is_stamp
 from edge_agent.formats.files.power.tables.base import DEEPEST, Chunk, Table, as_text, check_width
 from edge_agent.model.errors import InputError
 
-MOST_DOCUMENT_CHARACTERS, NAMED_BY_LINES, MOST_INHERITED = 64 << 20, 10_000, 40
+MAX_DOCUMENT_CHARACTERS, NAMED_BY_LINES, MAX_INHERITED = 64 << 20, 10_000, 40
 Cells = dict[str, str]
 
 
@@ -68,9 +68,9 @@ def _whole_document(path: Path) -> object:
         blocks.append(block)
         if len(blocks) == 1 and _has_whole_lines(block):
             return None
-        if (size := size + len(block)) > MOST_DOCUMENT_CHARACTERS:
+        if (size := size + len(block)) > MAX_DOCUMENT_CHARACTERS:
             raise InputError(
-                f"it is one JSON document of over {MOST_DOCUMENT_CHARACTERS >> 20} MB; save it as JSON Lines"
+                f"it is one JSON document of over {MAX_DOCUMENT_CHARACTERS >> 20} MB; save it as JSON Lines"
             )
     text = "".join(blocks)
     try:
@@ -113,7 +113,7 @@ def _find_rows(node: object, around: Cells, key: str, depth: int) -> Iterator[Fo
         texts = {
             f"outer {name}": value for name, value in own.items() if isinstance(value, str) and not _is_amount(value)
         }
-        context, is_leaf = dict(islice((around | texts).items(), MOST_INHERITED)) if inner else around, True
+        context, is_leaf = dict(islice((around | texts).items(), MAX_INHERITED)) if inner else around, True
         for name, value in inner:
             for found in _find_rows(value, context, name.rpartition(".")[2], depth + 1):
                 is_leaf = False
@@ -145,7 +145,7 @@ def _turned(node: dict[str, Any]) -> list[dict[str, Any]]:
         or not any(_is_time(v[0]) for v in columns.values())
     ):
         return []
-    texts = {key: value for key, value in islice(node.items(), MOST_INHERITED) if isinstance(value, str)}
+    texts = {key: value for key, value in islice(node.items(), MAX_INHERITED) if isinstance(value, str)}
     return [texts | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

@@ -19,7 +19,7 @@ DIRECTIONS = {"1": "import", "19": "export", "4": "net", "20": "total"}
 QUALITIES = {"8": "estimated", "9": "estimated", "10": "revised", "19": "actual"}
 GAS_OR_WATER = {"7": "gas", "8": "gas", "9": "water"}
 KINDS = ("ReadingType", "MeterReading", "IntervalBlock")
-MOST_ENTRIES, LONGEST_TEXT, MOST_FIELDS = 500_000, 200, 100
+MAX_ENTRIES, LONGEST_TEXT, MAX_FIELDS = 500_000, 200, 100
 
 
 @dataclass
@@ -112,8 +112,8 @@ class Feed:
     def _open(self, name: str, attributes: dict[str, str]) -> None:
         name, entry = name.rpartition(":")[2], self._entries[-1]
         self._depth, self._text, self._quiet = self._depth + 1, "", 0
-        if self._depth > DEEPEST or len(self._entries) > MOST_ENTRIES:
-            raise InputError(f"it is nested over {DEEPEST} levels deep, or has over {MOST_ENTRIES:,} entries")
+        if self._depth > DEEPEST or len(self._entries) > MAX_ENTRIES:
+            raise InputError(f"it is nested over {DEEPEST} levels deep, or has over {MAX_ENTRIES:,} entries")
         if name == "IntervalReading":
             self._reading = {}
         elif name == "entry" or (name in KINDS and entry.kind not in ("", name)):
@@ -122,7 +122,7 @@ class Feed:
         elif name in KINDS:
             entry.kind = name
         elif name == "link" and attributes.get("rel") == "related":
-            entry.related += [attributes.get("href", "")][: MOST_FIELDS - len(entry.related)]
+            entry.related += [attributes.get("href", "")][: MAX_FIELDS - len(entry.related)]
         elif name == "link" and (attributes.get("rel") == "self" or not entry.own):
             entry.own = attributes.get("href", "")
 
@@ -138,7 +138,7 @@ class Feed:
             quality = QUALITIES.get(reading.get("quality", ""), "actual")
             self.found.append((len(self._entries) - 1, *span, reading.get("value", ""), quality))
             self._reading = None
-        elif self._text and len(fields := entry.fields if reading is None else reading) < MOST_FIELDS:
+        elif self._text and len(fields := entry.fields if reading is None else reading) < MAX_FIELDS:
             fields[name] = self._text.strip()
         self._depth, self._text = self._depth - 1, ""
 

@@ -11,7 +11,7 @@ from edge_agent.formats.files.power.stamps import DAY
 from edge_agent.formats.files.power.vocabulary import END, START, words
 
 SHORTEST_INTERVAL_S, LONGEST_QUIET_S, SLOWEST_LOGGER_S = 300, 6 * 3600, 60
-LEAST_PAUSES, LEAST_PAUSED_ROWS, LEAST_PAUSED_TIME, MOST_UNCHANGED = 5, 0.02, 0.2, 0.1
+MIN_PAUSES, MIN_PAUSED_ROWS, MIN_PAUSED_TIME, MAX_UNCHANGED = 5, 0.02, 0.2, 0.1
 
 
 class Verdict(NamedTuple):
@@ -42,7 +42,7 @@ def is_on_change(sample: Sample) -> bool:
     pauses = steps[(steps > 2.5 * usual) & (steps <= LONGEST_QUIET_S)]
     return bool(
         0 < usual <= SLOWEST_LOGGER_S
-        and len(pauses) >= max(LEAST_PAUSES, LEAST_PAUSED_ROWS * len(steps))
-        and pauses.sum() >= LEAST_PAUSED_TIME * steps[steps <= LONGEST_QUIET_S].sum()
-        and np.mean(np.diff(sample.values) == 0) <= MOST_UNCHANGED
+        and len(pauses) >= max(MIN_PAUSES, MIN_PAUSED_ROWS * len(steps))
+        and pauses.sum() >= MIN_PAUSED_TIME * steps[steps <= LONGEST_QUIET_S].sum()
+        and np.mean(np.diff(sample.values) == 0) <= MAX_UNCHANGED
     )
