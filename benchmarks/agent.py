@@ -172,7 +172,7 @@ def month_old_meter(shared):
     def fed(number):
         meter = StoredMeter(f"m{number}", settings)
         for day in np.split(np.arange(30 * 1440), 30):
-            meter.take(Readings(T0 + 60.0 * day, watts[day + 19_997 * number]))
+            meter.process(Readings(T0 + 60.0 * day, watts[day + 19_997 * number]))
             meter.take_journal()
             meter.recorder.half_hours, meter.recorder.days = [], []
         return meter

@@ -26,7 +26,7 @@ def fed(times, watts, settings=WITH):
     meter, alerts = Meter("m", settings), []
     times, watts = times[np.isfinite(watts)], watts[np.isfinite(watts)]
     for start in range(0, len(times), 4096):
-        found = meter.take(Readings(times[start : start + 4096], watts[start : start + 4096]))
+        found = meter.process(Readings(times[start : start + 4096], watts[start : start + 4096]))
         alerts += [message for message in found if message.type == "alert"]
     return meter, alerts
 

@@ -148,7 +148,7 @@ def plain_power(shared):
                 count = len(volts) // (12_000 * interval)
                 watts = (volts * amps)[: count * 12_000 * interval].reshape(count, -1).mean(axis=1, dtype=float)
                 meter = Meter("m", DetectionSettings())
-                found = meter.take(Readings(T0 + interval * np.arange(count, dtype=float), watts)) + meter.take(
+                found = meter.process(Readings(T0 + interval * np.arange(count, dtype=float), watts)) + meter.process(
                     EndOfRecording()
                 )
                 offsets = [message.offset_s for message in found if message.type == "appliance_event"]

@@ -38,7 +38,7 @@ def memory(shared):
     def fed(times, watts):
         meter = Meter("m", DetectionSettings())
         for start in range(0, len(times), 1000):
-            meter.take(Readings(times[start : start + 1000], watts[start : start + 1000]))
+            meter.process(Readings(times[start : start + 1000], watts[start : start + 1000]))
         return meter
 
     meters = [fed(*each) for each in series]  # so that what loads once is not counted

@@ -43,7 +43,7 @@ def home(path, most, chance):
 
 def undisturbed(name, readings):
     meter = Meter(name, DetectionSettings())
-    return meter.take(Readings(*readings)) + meter.take(EndOfRecording())
+    return meter.process(Readings(*readings)) + meter.process(EndOfRecording())
 
 
 def soak(shared, folder, kills, seed, most_readings=None):

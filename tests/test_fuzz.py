@@ -71,7 +71,7 @@ def assert_sound(messages, in_order=True):
 
 
 def assert_unharmed(bench):
-    assert "internal_error" not in bench.counts.refusals and bench.counts.refusals
+    assert "internal_error" not in bench.counters.refusals and bench.counters.refusals
     assert_sound(bench.messages)
     bench.table.save_all()
     bench.commit()
@@ -139,9 +139,9 @@ def spoil(state, chance):
 def test_state(chance):
     times, watts = uci(APRIL_WEEK)
     meter, restored = StoredMeter("m", DetectionSettings()), 0
-    meter.take(Readings(times[:4000], watts[:4000]))
+    meter.process(Readings(times[:4000], watts[:4000]))
     quick = steps([100, 900, 300, 900, 100], 30)[1]
-    meter.take(Readings(times[4000] + np.arange(91.0), quick[:91]))
+    meter.process(Readings(times[4000] + np.arange(91.0), quick[:91]))
     saved = pack(meter.snapshot())
     for turn in range(400):
         try:
@@ -152,7 +152,7 @@ def test_state(chance):
             continue
         meter = StoredMeter.restored("m", DetectionSettings(), parts, lambda _: None)
         restored += 1
-        later = meter.take(Readings(times[4002] + np.arange(59.0), quick[91:])) + meter.take(
+        later = meter.process(Readings(times[4002] + np.arange(59.0), quick[91:])) + meter.process(
             Readings(times[4004:6000], watts[4004:6000])
         )
         assert_sound(later, in_order=False)

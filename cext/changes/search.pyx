@@ -6,7 +6,7 @@ from libc.string cimport memset
 from ..checks cimport MAX_WATTS, MAX_EPOCH_S, as_count
 from .jsd cimport MAX_SYMBOLS, Split
 from .ladder cimport Ladder
-from ..readings.listener cimport Listener, ReadingContext
+from ..readings.listener cimport Listener, ReadingInfo
 from .patterns cimport PatternTable
 from .quantiser cimport Quantiser
 from .records cimport assemble, slots_of
@@ -45,7 +45,7 @@ cdef class ChangeSearch:
     `level` is a confidence, or for the calibrated rule the chance of a false alarm in one test.
     """
 
-    cdef object site, scale
+    cdef object context, scale
     cdef Quantiser quantiser
     cdef SymbolWindow window
     cdef Ladder ladder
@@ -62,10 +62,10 @@ cdef class ChangeSearch:
     cdef double block_sum
 
     def __init__(
-        self, site, scale, Quantiser quantiser not None, str rule not None, double level, Py_ssize_t least,
+        self, context, scale, Quantiser quantiser not None, str rule not None, double level, Py_ssize_t least,
         Py_ssize_t capacity, int block, double pattern_radius,
     ):
-        cdef int64_t minute = site.origin // 60
+        cdef int64_t minute = context.origin // 60
         if rule not in RULES or not 0 < level < 1:
             raise ValueError("unknown rule, or a level outside 0 to 1")
         if not (1 <= block <= 1440 and 1 <= least <= capacity // 2 and 0 <= minute < MAX_EPOCH_S / 60):
@@ -76,7 +76,7 @@ cdef class ChangeSearch:
         self.quantiser, self.window, self.ladder = quantiser, window, ladder
         self.patterns = PatternTable(pattern_radius) if pattern_radius > 0 else None
         self.rule, self.level, self.least, self.block = RULES[rule], level, least, block
-        self.site, self.scale, self.minute, self.repeats = site, scale, minute, 1
+        self.context, self.scale, self.minute, self.repeats = context, scale, minute, 1
 
     def update(self, double watts):
         """Take the next minute's mean watts; return a change point or None. NaN is a missing minute."""
@@ -232,11 +232,11 @@ cdef class ChangeSearch:
         window.drop_counted(split, before.counts)
         if self.rule != PAPER and not is_material(&before, &after, ALARM_WATTS * (self.rule == CALIBRATED)):
             return None
-        cdef double origin = self.site.origin
+        cdef double origin = self.context.origin
         return assemble(ChangePoint, CHANGE_SLOTS, (
             1,
             "change_point",
-            self.site.name,
+            self.context.name,
             moment_of(at),
             moment_of(self.minute),
             <int64_t>rint((60 * at - origin) * 1000) / 1000.0,
@@ -324,20 +324,20 @@ cdef class SearchListener(Listener):
         search.check_ready()
         self.search = search
 
-    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
-        if reading.is_blind:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
+        if info.has_unmeasured_supply:
             return 0
         if minute - self.search.minute > YEAR_MINUTES and self.search.window.length:  # a wrong clock, and no absence
             self.search.move_to(minute)
-        self.search.repeats = max(reading.cadence / 60, 1.0)
+        self.search.repeats = max(info.cadence / 60, 1.0)
         change = self.search.take(minute, watts)
-        return 0 if change is None else self.tell(change, found)
+        return 0 if change is None else self.emit(change, found)
 
-    cdef int on_rewind(self, int64_t minute) except -1:
+    cdef int on_clock_set_back(self, int64_t minute) except -1:
         self.search.move_to(minute)
         return 0
 
-    cdef int on_doubt(self, int64_t minute) except -1:
+    cdef int on_unmeasured_supply(self, int64_t minute) except -1:
         self.search.rewind(minute)
         return 0
 

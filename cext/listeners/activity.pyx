@@ -2,7 +2,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uint8_t
 from ..checks cimport check_reading, as_count
-from ..readings.listener cimport Listener, ReadingContext
+from ..readings.listener cimport Listener, ReadingInfo
 
 import numpy as np
 
@@ -49,22 +49,22 @@ cdef class ActivityListener(Listener):
             total += self.unrest[minute % MINUTES_KEPT]
         return total / WHOLE / max(stop - first, 1)
 
-    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
-        cdef double jump = fabs(watts - self.looked_watts), doubt = reading.doubt + self.looked_doubt
+    cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
+        cdef double jump = fabs(watts - self.looked_watts), doubt = info.doubt + self.looked_doubt
         cdef double* highest = &self.recent[self.minutes % LOW_MINUTES]
-        self.load, self.cadence = reading.load, reading.cadence
-        self.time, highest[0] = time, max(highest[0], reading.load)
+        self.load, self.cadence = info.load, info.cadence
+        self.time, highest[0] = time, max(highest[0], info.load)
         cdef double level = max(self.recent[0], self.recent[1], self.recent[2], self.recent[3])
         if not 0 <= time - self.looked_at < LOOK_EVERY_S:
             if doubt < MAX_DOUBT:
                 self.looks += 1
                 self.moves += max(MIN_WATTS, MIN_SHARE * fabs(watts), doubt) < jump < MAX_WATTS
-            self.looked_at, self.looked_watts, self.looked_doubt = time, watts, reading.doubt
+            self.looked_at, self.looked_watts, self.looked_doubt = time, watts, info.doubt
         if time >= self.due or level < self.below:
-            found.append(Wakeup(time, level))  # not `tell`: all that is kept here follows from the readings
+            found.append(Wakeup(time, level))  # not `emit`: all that is kept here follows from the readings
         return 0
 
-    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
         cdef int64_t other
         cdef double share = <double>self.moves / max(self.looks, 1)
         for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):
@@ -74,7 +74,7 @@ cdef class ActivityListener(Listener):
         self.unrest[minute % MINUTES_KEPT], self.next_minute = <uint8_t>(WHOLE * share), minute + 1
         self.minutes += 1
         self.usual += (share - self.usual) / min(self.minutes, USUAL_MINUTES)
-        self.recent[self.minutes % LOW_MINUTES], self.looks, self.moves = self.load if reading.is_blind else watts, 0, 0
+        self.recent[self.minutes % LOW_MINUTES], self.looks, self.moves = self.load if info.has_unmeasured_supply else watts, 0, 0
         return 0
 
     def save(self):

@@ -2,7 +2,7 @@ cimport cython
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t
 from ..checks cimport MAX_WATTS, check_reading, as_count
-from ..readings.listener cimport Listener, ReadingContext
+from ..readings.listener cimport Listener, ReadingInfo
 
 import numpy as np
 
@@ -53,13 +53,13 @@ cdef class HalfHourListener(Listener):
     def time_of(self, int64_t position):
         return max(1800.0 * (self.number - self.position + position), 0.0)
 
-    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
-        self.time, self.cadence, self.hold, self.is_derived = time, reading.cadence, reading.hold, reading.is_derived
+    cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
+        self.time, self.cadence, self.hold, self.is_derived = time, info.cadence, info.hold, info.is_derived
         if self.wakes:
             found.append(ReadingSeen(time))
         return 0
 
-    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
         cdef int64_t skipped = minute // 30 - self.number
         if skipped:
             if self.number >= 0 and 0 < skipped < YEAR:
@@ -67,7 +67,7 @@ cdef class HalfHourListener(Listener):
                     self.close()
                 self.position += max(skipped - KEPT, 0)
             self.number, self.total, self.minutes, self.lowest = minute // 30, 0, 0, INFINITY
-        if not reading.is_blind:
+        if not info.has_unmeasured_supply:
             self.total, self.minutes, self.lowest = self.total + watts, self.minutes + 1, min(self.lowest, watts)
         if minute % 30 < 29:
             return 0

@@ -3,7 +3,7 @@ from cpython.array cimport array
 from libc.math cimport NAN, isnan, rint
 from libc.stdint cimport int64_t, uint8_t
 from ..checks cimport MAX_WATTS, MAX_EPOCH_S, check_reading, as_count
-from ..readings.listener cimport Flows, Listener, ReadingContext
+from ..readings.listener cimport Flows, Listener, ReadingInfo
 from ..changes.summary cimport select
 
 import numpy as np
@@ -69,7 +69,7 @@ cdef class Recorder(Listener):
         for i in range(MINUTES_KEPT):
             self.minutes[i] = NAN
 
-    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
+    cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
         if self.readings and time <= self.times.data.as_doubles[(self.readings - 1) % self.kept]:
             self.readings = 0
         if self.kept <= self.readings and self.kept < MAX_READINGS:
@@ -87,23 +87,23 @@ cdef class Recorder(Listener):
             times[i - first], watts[i - first] = self.times[i % self.kept], self.watts[i % self.kept]
         self.times, self.watts, self.readings, self.kept = times, watts, self.readings - first, count
 
-    cdef inline bint is_blind(self, int64_t minute) noexcept:
+    cdef inline bint has_unmeasured_supply(self, int64_t minute) noexcept:
         return self.blind[minute % MINUTES_KEPT // 8] >> minute % 8 & 1
 
     cdef inline void set_blind(self, int64_t minute, bint is_so) noexcept:
-        self.blind[minute % MINUTES_KEPT // 8] ^= (self.is_blind(minute) != is_so) << minute % 8
+        self.blind[minute % MINUTES_KEPT // 8] ^= (self.has_unmeasured_supply(minute) != is_so) << minute % 8
 
-    cdef int on_minute(self, int64_t minute, double watts, const ReadingContext* reading, list found) except -1:
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
         cdef int64_t other
         if not self.day_start <= 60.0 * minute < self.day_end:
             self.close_day(60.0 * minute)
-        self.day_energy += (max(watts, 0.0) if reading.is_blind else watts) * reading.covered
-        self.day_flows.imported += reading.flows.imported
-        self.day_flows.exported += reading.flows.exported
-        self.day_flows.solar += reading.flows.solar
-        self.day_flows.battery += reading.flows.battery
-        self.set_blind(minute, reading.is_blind != 0)
-        self.day_seconds += reading.covered
+        self.day_energy += (max(watts, 0.0) if info.has_unmeasured_supply else watts) * info.covered
+        self.day_flows.imported += info.flows.imported
+        self.day_flows.exported += info.flows.exported
+        self.day_flows.solar += info.flows.solar
+        self.day_flows.battery += info.flows.battery
+        self.set_blind(minute, info.has_unmeasured_supply != 0)
+        self.day_seconds += info.covered
         for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):  # a gap
             self.minutes[other % MINUTES_KEPT] = NAN
         for other in range(minute, min(self.next_minute, minute + MINUTES_KEPT)):  # a clock set back
@@ -116,7 +116,7 @@ cdef class Recorder(Listener):
         self.half_hour_minutes += 1
         return self.close_half_hour() if minute % 30 == 29 else 0
 
-    cdef int on_rewind(self, int64_t minute) except -1:
+    cdef int on_clock_set_back(self, int64_t minute) except -1:
         """What is open is closed now, so that it is stored before the word that the clock was wrong."""
         self.close_half_hour()
         if not self.day_start <= 60.0 * minute < self.day_end:
@@ -156,7 +156,7 @@ cdef class Recorder(Listener):
         cdef float known[MINUTES_KEPT]
         cdef Py_ssize_t count = 0
         for minute in range(max(first, self.next_minute - MINUTES_KEPT, 0), self.next_minute):
-            if not (isnan(self.minutes[minute % MINUTES_KEPT]) or self.is_blind(minute)):
+            if not (isnan(self.minutes[minute % MINUTES_KEPT]) or self.has_unmeasured_supply(minute)):
                 known[count] = self.minutes[minute % MINUTES_KEPT]
                 count += 1
         return max(select(known, count, <Py_ssize_t>(ALWAYS_ON_QUANTILE * count)), 0.0) if count >= max(least, 1) else None
@@ -207,7 +207,7 @@ cdef class Recorder(Listener):
             "day_energy": self.day_energy,
             "day_seconds": self.day_seconds,
             "day_flows": self.day_flows,
-            "blind": np.array([i for i in range(MINUTES_KEPT) if self.is_blind(i)], np.uint16),
+            "blind": np.array([i for i in range(MINUTES_KEPT) if self.has_unmeasured_supply(i)], np.uint16),
         }
 
     def restore(self, dict state not None):

@@ -3,7 +3,7 @@ from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 from ..checks cimport MAX_WATTS, check_reading, as_count
-from ..readings.listener cimport Listener, ReadingContext
+from ..readings.listener cimport Listener, ReadingInfo
 from ..changes.summary cimport select
 
 import numpy as np
@@ -83,21 +83,21 @@ cdef class StepFinder(Listener):
         self.settle(found)
         return found
 
-    cdef int on_reading(self, double time, double watts, const ReadingContext* reading, list found) except -1:
+    cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
         cdef double interval = time - self.last.time if self.last.time else 0
-        if reading.is_derived or (not reading.is_quick and reading.cadence > SLOWEST):
+        if info.is_derived or (not info.is_fast and info.cadence > SLOWEST):
             return self.on_break(found)
         cdef double jump = fabs(watts - self.measured)
-        self.measured, self.is_steadied, watts = watts, reading.doubt > 0, reading.load
-        if self.is_slow == reading.is_quick:
+        self.measured, self.is_steadied, watts = watts, info.doubt > 0, info.load
+        if self.is_slow == info.is_fast:
             self.settle(found)
-        self.cadence, self.is_slow = reading.cadence, not reading.is_quick
+        self.cadence, self.is_slow = info.cadence, not info.is_fast
         cdef Point point = Point(time, watts, self.last.energy + (self.last.watts * interval if self.readings else 0))
         if self.readings == 0:
             self.level = self.before = watts
         else:
-            if reading.drift:
-                self.shift(reading.drift)
+            if info.drift:
+                self.shift(info.drift)
             if self.is_slow:
                 self.add_slow(point, found)
             else:
@@ -111,9 +111,9 @@ cdef class StepFinder(Listener):
 
     cdef int on_break(self, list found) except -1:
         self.settle(found)
-        return self.on_rewind(0)
+        return self.on_clock_set_back(0)
 
-    cdef int on_rewind(self, int64_t minute) except -1:
+    cdef int on_clock_set_back(self, int64_t minute) except -1:
         self.readings = self.moved = self.tail_until = 0
         self.held.change = self.unrest = 0
         return 0
@@ -307,7 +307,7 @@ cdef class StepFinder(Listener):
             return 0
         cdef double energy = edge.energy - self.told_energy
         self.told_energy = edge.energy
-        return self.tell(
+        return self.emit(
             PowerStep(
                 edge.start, edge.end, edge.decided, edge.change, edge.noise,
                 edge.before, energy, self.cadence, edge.is_vague, edge.idle,

@@ -14,6 +14,6 @@ cdef class ExportWatch:
 
     cdef bint note(self, double time, double interval, int streams) noexcept
     cdef void lose_sight(self, double time, int streams) noexcept
-    cdef bint is_blind(self, double time, int streams) noexcept
+    cdef bint has_unmeasured_supply(self, double time, int streams) noexcept
     cdef dict save(self)
     cdef restore(self, dict state)

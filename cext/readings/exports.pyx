@@ -43,7 +43,7 @@ cdef class ExportWatch:
             self.streams, self.seconds = streams, 0
         self.blind_until = time + MAX_BLIND_S
 
-    cdef bint is_blind(self, double time, int streams) noexcept:
+    cdef bint has_unmeasured_supply(self, double time, int streams) noexcept:
         if not self.blind_until or streams != self.streams:
             return False
         cdef double days_left = self.days[<int64_t>(time / 1800) % HALF_HOURS] - time / DAY

@@ -1,6 +1,6 @@
 cimport cython
 from libc.stdint cimport int64_t
-from .listener cimport Flows, ReadingContext
+from .listener cimport Flows, ReadingInfo
 
 cdef enum:
     INTERVALS_KEPT = 16
@@ -16,11 +16,11 @@ cdef enum:  # as Trust in model/readings.py
 cdef class MinuteGrid:
     cdef tuple listeners
     cdef double gap_after
-    cdef ReadingContext reading
+    cdef ReadingInfo info
     cdef bint is_absent  # the source has said so, and no length of silence is needed
     cdef double time, watts  # of the reading that is holding
     cdef Flows flows
-    cdef bint is_blind
+    cdef bint has_unmeasured_supply
     cdef int changes  # readings in a row that had news
     cdef bint is_on_change
     cdef double intervals[INTERVALS_KEPT]
@@ -29,7 +29,7 @@ cdef class MinuteGrid:
     cdef double energy, covered  # of the open minute
 
     cdef int add(
-        self, double time, double watts, double solar, double battery, bint is_blind, int trust, list found
+        self, double time, double watts, double solar, double battery, bint has_unmeasured_supply, int trust, list found
     ) except -1
     cdef double longest_hold(self, int trust) noexcept
     cdef int vouch_until(self, double end, list found) except -1

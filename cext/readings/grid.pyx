@@ -29,11 +29,11 @@ cdef class MinuteGrid:
             raise TypeError("a grid feeds listeners")
         if not 0 <= gap_after <= 86_400:
             raise ValueError("a reading holds for at most a day")
-        self.gap_after, self.reading.cadence, self.time = gap_after, SLOWEST_CADENCE, NAN
-        self.reading.is_quick = True  # until an interval shows otherwise
+        self.gap_after, self.info.cadence, self.time = gap_after, SLOWEST_CADENCE, NAN
+        self.info.is_fast = True  # until an interval shows otherwise
 
     cdef int add(
-        self, double time, double watts, double solar, double battery, bint is_blind, int trust, list found
+        self, double time, double watts, double solar, double battery, bint has_unmeasured_supply, int trust, list found
     ) except -1:
         """`watts` is the house's load, of which the grid gave what solar and the battery did not."""
         cdef double held_until, interval = time - self.time, bought = watts - solar - battery
@@ -45,11 +45,11 @@ cdef class MinuteGrid:
             self.interrupt(found)
             held_until = self.time
             if not self.is_absent:
-                held_until += min(self.reading.cadence if self.interval_count else 60, self.gap_after or INFINITY)
+                held_until += min(self.info.cadence if self.interval_count else 60, self.gap_after or INFINITY)
             self.hold_until(held_until, found)
             if <int64_t>(time / 60) != self.minute:
                 self.close_minute(found)
-            if not self.reading.is_derived:  # a waveform has told of its own gaps, to the sample
+            if not self.info.is_derived:  # a waveform has told of its own gaps, to the sample
                 found.append(MissingData(held_until, time))
             self.learn(interval)
         elif interval > 0:
@@ -58,15 +58,15 @@ cdef class MinuteGrid:
                 self.vouch_until(time, found)
             self.hold_until(time, found)
         self.minute = <int64_t>(time / 60)
-        self.time, self.watts, self.is_absent, self.is_blind = time, watts, False, is_blind
-        self.reading.hold = self.longest_hold(SURE)
+        self.time, self.watts, self.is_absent, self.has_unmeasured_supply = time, watts, False, has_unmeasured_supply
+        self.info.hold = self.longest_hold(SURE)
         self.flows = Flows(max(bought, 0.0), max(-bought, 0.0), solar, battery)
         for listener in self.listeners:
-            (<Listener>listener).on_reading(time, watts, &self.reading, found)
+            (<Listener>listener).on_reading(time, watts, &self.info, found)
         return 0
 
     cdef inline double longest_hold(self, int trust) noexcept:
-        cdef double missed = GAP_CADENCES * self.reading.cadence
+        cdef double missed = GAP_CADENCES * self.info.cadence
         if self.is_absent or (trust == RESUMED and (self.is_on_change or not self.interval_count)):
             return 0
         if trust == RESUMED:
@@ -74,7 +74,7 @@ cdef class MinuteGrid:
         if self.gap_after or self.is_on_change:
             return self.gap_after or LONGEST_QUIET
         if trust == UNDATED:
-            return max(missed, min(max(UNDATED_CADENCES * self.reading.cadence, SHORTEST_UNDATED_GAP), SHORTEST_GAP))
+            return max(missed, min(max(UNDATED_CADENCES * self.info.cadence, SHORTEST_UNDATED_GAP), SHORTEST_GAP))
         return max(missed, SHORTEST_GAP)
 
     cdef bint looks_on_change(self) noexcept:
@@ -95,18 +95,18 @@ cdef class MinuteGrid:
 
     cdef int vouch_until(self, double end, list found) except -1:
         """A meter that speaks only on change says by its silence that its last reading stands."""
-        cdef double load = self.reading.load, drift = self.reading.drift, time = self.time + QUIET_S
+        cdef double load = self.info.load, drift = self.info.drift, time = self.time + QUIET_S
         cdef int _
-        self.reading.load, self.reading.drift = self.watts, 0
-        for _ in range(MAX_REPEATS if not self.is_blind else 0):
+        self.info.load, self.info.drift = self.watts, 0
+        for _ in range(MAX_REPEATS if not self.has_unmeasured_supply else 0):
             if time >= end:
                 break
             self.hold_until(time, found)
             self.time = time
             for listener in self.listeners:
-                (<Listener>listener).on_reading(time, self.watts, &self.reading, found)
+                (<Listener>listener).on_reading(time, self.watts, &self.info, found)
             time += REPEAT_S
-        self.reading.load, self.reading.drift = load, drift
+        self.info.load, self.info.drift = load, drift
         return 0
 
     cdef int interrupt(self, list found) except -1:
@@ -116,7 +116,7 @@ cdef class MinuteGrid:
 
     cdef int hold_until(self, double end, list found) except -1:
         cdef double boundary, seconds, start = self.time
-        cdef Flows* flows = &self.reading.flows
+        cdef Flows* flows = &self.info.flows
         while start < end:
             boundary = 60.0 * (self.minute + 1)
             seconds = min(end, boundary) - start
@@ -126,7 +126,7 @@ cdef class MinuteGrid:
             flows.exported += self.flows.exported * seconds
             flows.solar += self.flows.solar * seconds
             flows.battery += self.flows.battery * seconds
-            self.reading.is_blind |= self.is_blind
+            self.info.has_unmeasured_supply |= self.has_unmeasured_supply
             if end >= boundary:
                 self.close_minute(found)
             start = boundary
@@ -137,10 +137,10 @@ cdef class MinuteGrid:
         self.energy = self.covered = 0
         self.minute += 1
         if covered > 0:
-            self.reading.covered = covered
+            self.info.covered = covered
             for listener in self.listeners:
-                (<Listener>listener).on_minute(self.minute - 1, energy / covered, &self.reading, found)
-        self.reading.flows, self.reading.is_blind = Flows(0, 0, 0, 0), False
+                (<Listener>listener).on_minute(self.minute - 1, energy / covered, &self.info, found)
+        self.info.flows, self.info.has_unmeasured_supply = Flows(0, 0, 0, 0), False
         return 0
 
     cdef void learn(self, double interval) noexcept:
@@ -157,34 +157,34 @@ cdef class MinuteGrid:
             third = max(third, min(second, self.intervals[i]))
             second = max(second, min(longest, self.intervals[i]))
             longest = max(longest, self.intervals[i])
-        self.reading.cadence = min(third or second or longest, <double>SLOWEST_CADENCE)
-        self.reading.is_quick = balance > 0
+        self.info.cadence = min(third or second or longest, <double>SLOWEST_CADENCE)
+        self.info.is_fast = balance > 0
         if self.is_on_change and self.looks_on_change():
-            self.reading.cadence, self.reading.is_quick = REPEAT_S, True
+            self.info.cadence, self.info.is_fast = REPEAT_S, True
         else:
             self.is_on_change = False
 
     cdef rewind(self, double time):
         self.time = NAN
         self.energy = self.covered = 0
-        self.reading.flows, self.reading.is_blind = Flows(0, 0, 0, 0), False
+        self.info.flows, self.info.has_unmeasured_supply = Flows(0, 0, 0, 0), False
         for listener in self.listeners:
-            (<Listener>listener).on_rewind(<int64_t>(time / 60))
+            (<Listener>listener).on_clock_set_back(<int64_t>(time / 60))
 
     cdef dict save(self):
         return {
             "holding": None if isnan(self.time) else [self.time, self.watts],
             "intervals": self.intervals,
             "interval_count": self.interval_count,
-            "cadence": self.reading.cadence,
-            "is_quick": self.reading.is_quick,
+            "cadence": self.info.cadence,
+            "is_quick": self.info.is_fast,
             "is_absent": self.is_absent,
             "minute_energy": self.energy,
             "minute_covered": self.covered,
-            "minute_flows": self.reading.flows,
-            "minute_is_blind": self.reading.is_blind,
+            "minute_flows": self.info.flows,
+            "minute_is_blind": self.info.has_unmeasured_supply,
             "flows": self.flows,
-            "is_blind": self.is_blind,
+            "is_blind": self.has_unmeasured_supply,
             "changes": self.changes,
             "is_on_change": self.is_on_change,
         }
@@ -203,8 +203,8 @@ cdef class MinuteGrid:
         for flow in [*state["flows"].values(), *state["minute_flows"].values()]:
             check_reading(0, flow / 600)
         self.time, self.watts, self.energy, self.covered = time, watts, energy, covered
-        self.flows, self.reading.flows = state["flows"], state["minute_flows"]
-        self.is_blind, self.reading.is_blind = state["is_blind"], state["minute_is_blind"]
+        self.flows, self.info.flows = state["flows"], state["minute_flows"]
+        self.has_unmeasured_supply, self.info.has_unmeasured_supply = state["is_blind"], state["minute_is_blind"]
         self.changes, self.is_on_change = min(as_count(state["changes"]), INTERVALS_KEPT), state["is_on_change"]
         self.intervals, self.interval_count = state["intervals"], as_count(state["interval_count"])
-        self.reading.cadence, self.reading.is_quick, self.is_absent = state["cadence"], state["is_quick"], state["is_absent"]
+        self.info.cadence, self.info.is_fast, self.is_absent = state["cadence"], state["is_quick"], state["is_absent"]

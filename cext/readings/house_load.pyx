@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t
 from ..checks cimport check_reading, as_count
 from .exports cimport ExportWatch
 from .grid cimport MinuteGrid
-from .listener cimport Listener, ReadingContext
+from .listener cimport Listener, ReadingInfo
 from .ramp_filter cimport LOOKS_AHEAD, Joined, RampFilter
 from .stream cimport Stream
 
@@ -38,16 +38,16 @@ cdef class HouseLoad:
         return self.solar is not None or self.battery is not None
 
     @property
-    def patience(self):
+    def silence_timeout_s(self):
         """Seconds without a grid reading after which those that wait should be passed on; 0 if none do."""
         if not self.waiting:
             return 0
-        cdef double seconds = max(3, 2.5 * min(self.grid.reading.cadence, SLOWEST))
+        cdef double seconds = max(3, 2.5 * min(self.grid.info.cadence, SLOWEST))
         for stream in (self.solar, self.battery):
             if stream is not None and self.joined < len(self.waiting):
                 time = (<Joined>self.waiting[self.joined]).time
                 (<Stream>stream).seek(time, time - self.time)
-                seconds = max(seconds, (<Stream>stream).patience())
+                seconds = max(seconds, (<Stream>stream).silence_timeout_s())
         return seconds
 
     def add_stream(self, bint is_battery, times, watts, bint redelivered):
@@ -62,21 +62,21 @@ cdef class HouseLoad:
             self.solar, self.battery = (self.solar, stream) if is_battery else (stream, self.battery)
         return late
 
-    def release(self, tell, list messages, bint must):
-        """Pass on what can be, or all. `tell` gets what is found before the next reading is passed on."""
+    def release(self, dispatch, bint must):
+        """Pass on what can be, or all. `dispatch` gets what is found before the next reading is passed on."""
         cdef list found = []
         while self.pass_on(must, found) or found:
             if found:
-                tell(found, messages)
+                dispatch(found)
                 found = []
 
     cdef int add(self, double time, double watts, int trust, bint is_derived, list found) except -1:
-        cdef ReadingContext* reading = &self.grid.reading
+        cdef ReadingInfo* info = &self.grid.info
         cdef bint is_plain = self.solar is None and self.battery is None and not (self.waiting or self.was_steadied)
-        if is_plain and watts >= -EXPORT_WATTS and not self.exports.is_blind(time, 0):
+        if is_plain and watts >= -EXPORT_WATTS and not self.exports.has_unmeasured_supply(time, 0):
             self.time = time
-            self.watts = self.steadier.load = reading.load = watts
-            reading.is_derived = is_derived
+            self.watts = self.steadier.load = info.load = watts
+            info.is_derived = is_derived
             return self.grid.add(time, watts, 0, 0, False, trust, found)
         cdef Joined reading = Joined.__new__(Joined)
         reading.time, reading.grid, reading.trust, reading.is_derived = time, watts, trust, is_derived
@@ -91,8 +91,8 @@ cdef class HouseLoad:
         while True:
             if self.joined:
                 reading = self.waiting[0]
-                is_steadied = reading.is_blind or reading.doubt > SURE_WATTS
-                is_steadied &= not reading.is_derived and (self.grid.reading.is_quick or self.grid.reading.cadence <= SLOWEST)
+                is_steadied = reading.has_unmeasured_supply or reading.doubt > SURE_WATTS
+                is_steadied &= not reading.is_derived and (self.grid.info.is_fast or self.grid.info.cadence <= SLOWEST)
                 if not is_steadied or self.joined > LOOKS_AHEAD or (must and self.joined == len(self.waiting)):
                     break
             if self.joined == len(self.waiting):
@@ -107,18 +107,18 @@ cdef class HouseLoad:
         else:
             self.steadier.follow(watts)
             # Only what the grid and the smooth streams did is a step; a stream's start or end is not.
-            if self.was_steadied or self.grid.reading.is_quick or self.grid.reading.cadence <= SLOWEST:
+            if self.was_steadied or self.grid.info.is_fast or self.grid.info.cadence <= SLOWEST:
                 self.steadier.drift = watts - before - reading.change
         del self.waiting[0]
         self.joined -= 1
-        self.grid.reading.load, self.grid.reading.drift = self.steadier.load, self.steadier.drift
+        self.grid.info.load, self.grid.info.drift = self.steadier.load, self.steadier.drift
         if is_steadied:
-            self.grid.reading.doubt = max(self.steadier.roughness if reading.is_blind else reading.doubt, SURE_WATTS)
-        self.grid.reading.is_derived, self.was_steadied = reading.is_derived, is_steadied
+            self.grid.info.doubt = max(self.steadier.roughness if reading.has_unmeasured_supply else reading.doubt, SURE_WATTS)
+        self.grid.info.is_derived, self.was_steadied = reading.is_derived, is_steadied
         self.grid.add(
-            reading.time, watts, reading.solar, reading.battery, reading.is_blind or reading.is_rough, reading.trust, found
+            reading.time, watts, reading.solar, reading.battery, reading.has_unmeasured_supply or reading.is_rough, reading.trust, found
         )
-        self.grid.reading.drift = self.grid.reading.doubt = 0
+        self.grid.info.drift = self.grid.info.doubt = 0
         return True
 
     cdef Joined neighbour(self, Py_ssize_t index):
@@ -129,7 +129,7 @@ cdef class HouseLoad:
         if stream is None or stream.is_ready(reading.time, reading.time - self.time) or len(self.waiting) >= MAX_WAITING:
             return True
         cdef Joined newest = <Joined>self.waiting[len(self.waiting) - 1]
-        return newest.delivery - reading.delivery >= DELIVERIES_WAITED and newest.time - reading.time > stream.patience()
+        return newest.delivery - reading.delivery >= DELIVERIES_WAITED and newest.time - reading.time > stream.silence_timeout_s()
 
     cdef int fresh_streams(self) noexcept:
         return (self.solar is not None and self.solar.is_fresh) + 2 * (self.battery is not None and self.battery.is_fresh)
@@ -163,11 +163,11 @@ cdef class HouseLoad:
             found.append(PendingWarning(time, "source_silent"))
         if self.watches_exports and not reading.is_derived:
             if reading.grid + reading.solar + reading.battery < -max(EXPORT_WATTS, EXPORT_DOUBTS * reading.doubt):
-                if self.exports.note(time, min(time - self.time, self.grid.reading.cadence, 300) * (self.time > 0), streams):
+                if self.exports.note(time, min(time - self.time, self.grid.info.cadence, 300) * (self.time > 0), streams):
                     found.append(PendingWarning(time, "unmeasured_supply"))
                     for listener in self.grid.listeners:
-                        (<Listener>listener).on_doubt(<int64_t>max((time - DAWN_S) / 60, 0.0))
-        reading.is_blind = self.watches_exports and self.exports.is_blind(time, streams)
+                        (<Listener>listener).on_unmeasured_supply(<int64_t>max((time - DAWN_S) / 60, 0.0))
+        reading.has_unmeasured_supply = self.watches_exports and self.exports.has_unmeasured_supply(time, streams)
         self.time, self.watts = time, reading.grid
         self.joined += 1
         return 0
@@ -186,7 +186,7 @@ cdef class HouseLoad:
                 }
                 | ({} if index >= self.joined else {
                     "solar": each.solar, "battery": each.battery, "change": each.change, "doubt": each.doubt,
-                    "is_blind": each.is_blind, "is_rough": each.is_rough, "blur": each.blur, "is_unlike": each.is_unlike,
+                    "is_blind": each.has_unmeasured_supply, "is_rough": each.is_rough, "blur": each.blur, "is_unlike": each.is_unlike,
                 })
                 for index, each in enumerate(self.waiting)
             ],
@@ -211,7 +211,7 @@ cdef class HouseLoad:
             if "solar" in row and self.joined == len(self.waiting):
                 each.solar, each.battery, each.change, each.doubt = row["solar"], row["battery"], row["change"], row["doubt"]
                 each.blur, each.is_unlike = row["blur"], row["is_unlike"]
-                each.is_blind, each.is_rough, self.joined = row["is_blind"], row["is_rough"], self.joined + 1
+                each.has_unmeasured_supply, each.is_rough, self.joined = row["is_blind"], row["is_rough"], self.joined + 1
             for watts in (each.grid, each.solar, each.battery, each.change / 8):
                 check_reading(each.time, watts)
             if not each.doubt >= 0:

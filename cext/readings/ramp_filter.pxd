@@ -16,7 +16,7 @@ cdef class Joined:
     cdef double blur  # seconds between the streams' samples
     cdef int trust
     cdef long delivery
-    cdef bint is_derived, is_blind, is_rough
+    cdef bint is_derived, has_unmeasured_supply, is_rough
     cdef bint is_unlike  # it has other streams than the reading before
 
 

@@ -40,7 +40,7 @@ cdef class RampFilter:
         else:
             self.roughness += ROUGHNESS_RATE * (fabs(jump) - self.roughness)
         self.slopes[0], self.slopes[1], self.drift = self.slopes[1], trend if is_sharp else now.change, 0
-        if now.is_blind:  # production is never negative, and nor is a house
+        if now.has_unmeasured_supply:  # production is never negative, and nor is a house
             self.drift, self.variance = max(max(house(now), 0.0) - self.load, 0.0), UNKNOWN
         else:
             self.variance = UNKNOWN if now.is_unlike else self.variance

@@ -25,7 +25,7 @@ cdef class Stream:
 
     cdef bint add(self, double time, double watts, double since, bint redelivered) except -1
     cdef bint is_ready(self, double time, double interval) noexcept
-    cdef double patience(self) noexcept
+    cdef double silence_timeout_s(self) noexcept
     cdef int look(self, double time, double interval) except -1
     cdef void learn(self, double house_change) noexcept
     cdef void seek(self, double time, double interval) noexcept

@@ -41,7 +41,7 @@ cdef class Stream:
         if count and self.times.data.as_doubles[count - 1] == time:
             return False
         if count < len(self.times):
-            if redelivered or time < since - self.patience():
+            if redelivered or time < since - self.silence_timeout_s():
                 return False
             del self.times[count:], self.watts[count:]  # those were stamped by a wrong clock
             self.head = min(self.head, max(count - 1, 0))
@@ -58,7 +58,7 @@ cdef class Stream:
     cdef inline double lag_step(self) noexcept:
         return max(self.cadence / 6, 1.0)
 
-    cdef double patience(self) noexcept:
+    cdef double silence_timeout_s(self) noexcept:
         """After so many seconds, no sample that could matter is still to come."""
         if not 0 < self.cadence <= SLOWEST:
             return 20

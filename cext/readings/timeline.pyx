@@ -34,7 +34,7 @@ cdef class Timeline:
     """
 
     cdef MinuteGrid grid
-    cdef HouseLoad supply
+    cdef HouseLoad house_load
     cdef ReadingFingerprints marks
     cdef readonly double newest
     cdef double newest_watts
@@ -49,23 +49,23 @@ cdef class Timeline:
     cdef double last_time, last_watts  # of the last reading that came, whatever became of it
 
     # Of the call that is under way.
-    cdef object tell
-    cdef list messages, found
+    cdef object dispatch
+    cdef list found
     cdef int trust, dating
     cdef bint is_derived, redelivered
 
-    def __cinit__(self, HouseLoad supply not None):
-        self.supply, self.grid, self.marks = supply, supply.grid, ReadingFingerprints()
+    def __cinit__(self, HouseLoad house_load not None):
+        self.house_load, self.grid, self.marks = house_load, house_load.grid, ReadingFingerprints()
         self.newest, self.behind_time, self.ahead, self.behind, self.found = -1, -1, [], [], []
         self.resent, self.last_time = [], -1
 
     @property
     def cadence(self):
-        return self.grid.reading.cadence
+        return self.grid.info.cadence
 
     @property
-    def is_quick(self):
-        return self.grid.reading.is_quick
+    def is_fast(self):
+        return self.grid.info.is_fast
 
     @property
     def flows(self):
@@ -79,11 +79,11 @@ cdef class Timeline:
             return bool(self.resent) and time_of(self.resent, len(self.resent) - 1) > self.newest
         return len(self.ahead) >= LAST_WITNESSES or time_of(self.ahead, 0) - self.newest <= DAY
 
-    def is_leap(self, double time):
+    def is_jump_ahead(self, double time):
         return self.newest >= 0 and time - self.newest > self.longest_step()
 
-    def add(self, readings, tell, list messages):
-        """`tell` gets what is found, and `messages`, before the next reading is taken."""
+    def add(self, readings, dispatch):
+        """`dispatch` gets what is found before the next reading is taken."""
         times, watts = readings.times, readings.watts
         cdef const double[::1] time_view, watts_view
         cdef double newest = self.newest
@@ -92,7 +92,7 @@ cdef class Timeline:
             raise ValueError("times and watts differ in length")
         self.trust, self.dating = readings.trust, readings.dating
         self.is_derived, self.redelivered = readings.derived, readings.redelivered
-        self.tell, self.messages = tell, messages
+        self.dispatch = dispatch
         try:
             if isinstance(times, list):  # as most messages are one reading, spare them an array
                 for time, power in zip(times, watts):
@@ -106,12 +106,12 @@ cdef class Timeline:
                 for i in range(time_view.shape[0]):
                     self.receive(time_view[i], watts_view[i])
         finally:
-            self.tell = self.messages = None
-        self.supply.deliveries += self.newest != newest and not readings.goes_on
+            self.dispatch = None
+        self.house_load.deliveries += self.newest != newest and not readings.goes_on
 
-    def settle(self, tell, list messages):
+    def settle(self, dispatch):
         """Follow the clock as far as that is likely, as no more readings are coming for now."""
-        self.tell, self.messages, self.dating, self.is_derived, self.redelivered = tell, messages, UNKNOWN, False, False
+        self.dispatch, self.dating, self.is_derived, self.redelivered = dispatch, UNKNOWN, False, False
         try:
             if self.resent and self.is_waiting:
                 self.take_resent()
@@ -120,12 +120,12 @@ cdef class Timeline:
             while self.ahead and self.is_waiting:
                 self.follow_ahead()
         finally:
-            self.tell = self.messages = None
+            self.dispatch = None
 
     def finish(self):
         """Count the last reading for one usual interval, in the minutes alone. Nothing may follow."""
         if not isnan(self.grid.time):
-            self.grid.hold_until(self.grid.time + (self.grid.reading.cadence if self.grid.interval_count else 60), [])
+            self.grid.hold_until(self.grid.time + (self.grid.info.cadence if self.grid.interval_count else 60), [])
             self.grid.close_minute([])
 
     def interrupt(self, bint is_gap):
@@ -136,10 +136,10 @@ cdef class Timeline:
         return found
 
     cdef inline double longest_step(self) noexcept:
-        cdef double step = max(LEAP_CADENCES * self.grid.reading.cadence, MIN_LEAP_S)
+        cdef double step = max(LEAP_CADENCES * self.grid.info.cadence, MIN_LEAP_S)
         if self.grid.gap_after or self.grid.is_on_change:
             return max(self.grid.longest_hold(SURE), MIN_LEAP_S)
-        return min(step, max(1.75 * self.grid.reading.cadence, 90.0))
+        return min(step, max(1.75 * self.grid.info.cadence, 90.0))
 
     cdef inline int receive(self, double time, double watts) except -1:
         """A broker sends again from some point on. So if the last reading comes again, all before it had come too."""
@@ -180,15 +180,15 @@ cdef class Timeline:
     cdef inline int accept(self, double time, double watts, int trust) except -1:
         self.marks.note(time, watts, self.newest)
         self.newest, self.newest_watts, self.behind_time = time, watts, -1
-        self.supply.add(time, watts, trust, self.is_derived, self.found)
+        self.house_load.add(time, watts, trust, self.is_derived, self.found)
         return self.pass_on()
 
     cdef inline int pass_on(self) except -1:
         if self.found:
             found, self.found = self.found, []
-            self.tell(found, self.messages)
-        if self.supply.waiting:
-            self.supply.release(self.tell, self.messages, False)
+            self.dispatch(found)
+        if self.house_load.waiting:
+            self.house_load.release(self.dispatch, False)
         return 0
 
     cdef take_doubtful(self, double time, double watts):
@@ -214,7 +214,7 @@ cdef class Timeline:
     cdef fill_until(self, double time):
         """The clock is back. What was held belongs in between, if there is just the room for it."""
         cdef list held = self.ahead + self.behind
-        cdef double start = self.newest, step = (time - start) / (len(held) + 1), usual = self.grid.reading.cadence
+        cdef double start = self.newest, step = (time - start) / (len(held) + 1), usual = self.grid.info.cadence
         cdef bint fits = 0.6 * usual <= step <= 1.25 * usual and not (self.is_repeat and self.behind)
         self.stray += 0 if fits else len(self.ahead)
         self.ahead, self.behind, self.strikes = [], [], 0
@@ -268,10 +268,10 @@ cdef class Timeline:
             self.follow_ahead()
         self.stray += len(self.ahead)
         self.ahead, self.behind, self.strikes, self.is_repeat = [], [], 0, False
-        self.supply.release(self.tell, self.messages, True)
+        self.house_load.release(self.dispatch, True)
         self.found.append(ClockSetBack(self.newest, time_of(held, 0)))
         self.grid.rewind(time_of(held, 0))
-        self.newest, self.supply.time = -1, 0
+        self.newest, self.house_load.time = -1, 0
         self.pass_on()
         self.take_again(held, SURE)
 

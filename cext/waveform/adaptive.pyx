@@ -29,7 +29,7 @@ cdef struct Doubt:
     double noise_watts
 
 
-cdef struct Fluctuation:
+cdef struct OpenFluctuation:
     Span cycles
     double start, end, swing
 
@@ -50,7 +50,7 @@ cdef class AdaptiveFinder(Finder):
     cdef float tail
     cdef Doubt doubts[MAX_DOUBTS]
     cdef int doubt_count
-    cdef Fluctuation fluctuation
+    cdef OpenFluctuation fluctuation
     cdef int64_t steady_from, calm_from  # the end of the last event, and of the last section
     cdef int merge_cycles, settle_cycles, long_window
 
@@ -204,7 +204,7 @@ cdef class AdaptiveFinder(Finder):
             low, high = min(low, self.at(index).amps[0]), max(high, self.at(index).amps[0])
         if not (high - low) * volts > max(least_steps * self.least_watts, 0.06 * min(fabsf(low), fabsf(high)) * volts):
             return 0
-        cdef Fluctuation* open_one = &self.fluctuation
+        cdef OpenFluctuation* open_one = &self.fluctuation
         if not open_one.swing:
             open_one.cycles, open_one.start, open_one.end = cycles, self.at(cycles.start).start, 0
         open_one.cycles.stop = max(open_one.cycles.stop, cycles.stop)
@@ -213,7 +213,7 @@ cdef class AdaptiveFinder(Finder):
         return 0
 
     cdef int end_fluctuation(self) except -1 nogil:
-        cdef Fluctuation ended = self.fluctuation
+        cdef OpenFluctuation ended = self.fluctuation
         self.fluctuation.swing = 0
         if ended.swing and ended.cycles.stop - ended.cycles.start >= FLUCTUATION_LEAST_S * self.cycles_a_second:
             with gil:

@@ -35,7 +35,7 @@ def detect(
         if traces:
             meter.find(WaveformDetector).on_start = traces.follow
         for content in chain(contents, [EndOfRecording()]):
-            for message in meter.take(content):
+            for message in meter.process(content):
                 if usage is not None:
                     days.add(message)
                 yield message

@@ -44,7 +44,9 @@ class Member:
         self._views = Views(lambda: SqliteStore(None, settings.record, settings, keeps_all=True))
         self._shared: Shared | None = None
         self.claims: PartitionLeases | None = None
-        self.worker = Worker(self._partition_of, settings.cluster.meters_in_memory, self._arrivals.counts, self._status)
+        self.worker = Worker(
+            self._partition_of, settings.cluster.meters_in_memory, self._arrivals.counters, self._status
+        )
 
     async def run(self) -> None:
         settings, server, topics, limits = self._settings, self.server, self._settings.topics, self._settings.limits

@@ -36,7 +36,7 @@ class Detector:
     name: str
     """What its state is stored under."""
     version: ClassVar[int] = 1
-    hears: ClassVar[tuple[type, ...]] = ()
+    subscribes_to: ClassVar[tuple[type, ...]] = ()
     """What `on_event` gets: `Minute`, `Frame`, types of message, or what a listener or another detector finds."""
     listener: Listener | None = None
     """Its compiled part, for work on every reading."""
@@ -44,7 +44,7 @@ class Detector:
     def on_event(self, event: Any) -> Events:
         return ()
 
-    def patience(self, silence: Silence) -> float | None:
+    def silence_timeout_s(self, silence: Silence) -> float | None:
         """After how many seconds of this silence `on_timer` is due."""
         return None
 

@@ -96,8 +96,8 @@ class ChangeDetector(ChangeSearch):
 
 
 class ChangePointDetector(Detector):
-    def __init__(self, site: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
-        self.name, self.listener = scale, SearchListener(ChangeSearch(site, scale, *_plan(settings)))
+    def __init__(self, context: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
+        self.name, self.listener = scale, SearchListener(ChangeSearch(context, scale, *_plan(settings)))
 
 
 def _plan(settings: HoursSettings | LastingSettings) -> tuple[Quantiser, str, float, int, int, int, float]:

@@ -23,21 +23,21 @@ class PowerSettings(Section):
 class StepDetector(Detector):
     name = "steps"
     version = 2
-    hears = (PowerStep,)
+    subscribes_to = (PowerStep,)
     listener: StepFinder
 
-    def __init__(self, site: MeterContext, settings: PowerSettings) -> None:
-        self._site, self.listener = site, StepFinder(settings.least_step_w)
+    def __init__(self, context: MeterContext, settings: PowerSettings) -> None:
+        self._context, self.listener = context, StepFinder(settings.least_step_w)
 
     def on_event(self, step: PowerStep) -> Events:
         start, end, decided, watts, noise, level, energy, blur, is_vague, idle = step
-        fields = self._site.stamp(start, decided)
+        fields = self._context.stamp(start, decided)
         fields["source"], fields["end_time"] = "power", round(end, 6)
         fields["delta_w"] = watts = round(watts, 2) or watts
         noise = 2 + 3 * min(noise, 3 + 0.02 * abs(watts))  # a restless home's noise would put every step in one group
         return (Switching(fields, start, watts, PLAIN_POWER, [abs(watts)], noise, level, energy, blur, is_vague, idle),)
 
-    def patience(self, silence: Silence) -> float | None:
+    def silence_timeout_s(self, silence: Silence) -> float | None:
         if silence.source != "power" or not self.listener.pending:
             return None
         live = max(SETTLE_LIVE_S, SETTLE_CADENCES * min(self.listener.cadence, MAX_STEP_CADENCE_S))

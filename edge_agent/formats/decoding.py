@@ -29,9 +29,9 @@ class DeliverySink(Protocol):
     """As much of the runtime as a packet needs."""
 
     @property
-    def counts(self) -> RefusalCounter: ...
+    def counters(self) -> RefusalCounter: ...
     def take(self, delivery: Delivery) -> None: ...
-    def owe(self, receipt: object, *, is_urgent: bool = False) -> None: ...
+    def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None: ...
 
 
 class TopicDecoder:
@@ -89,10 +89,10 @@ class TopicDecoder:
 
 def deliver(decoder: TopicDecoder, receiver: DeliverySink, packet: Packet, now: float, source: Source) -> None:
     try:
-        for item in decoder.decode(packet, now, source, receiver.counts.refuse):
+        for item in decoder.decode(packet, now, source, receiver.counters.refuse):
             if isinstance(item, PacingReply):
-                receiver.owe(item, is_urgent=True)
+                receiver.ack_after_commit(item, is_urgent=True)
             else:
                 receiver.take(item)
     except Exception as error:
-        receiver.counts.refuse(error, packet.topic)
+        receiver.counters.refuse(error, packet.topic)

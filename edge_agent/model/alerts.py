@@ -52,7 +52,7 @@ class Alert(Message):
     def heading(self) -> Heading:
         return Heading(f"alert/{self.kind}", "alert", "alerts", is_rare=True)
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         watts, length = wording.watts(abs(self.watts or 0)), wording.duration(self.duration_s or 0)
         usual, move = wording.duration(self.usual_s or 0), wording.movement(self.before_w or 0, self.after_w or 0)
         hours = f"{wording.hour(self.hour or 0)} to {wording.hour(self.until_hour or 0)}"
@@ -92,5 +92,5 @@ class AlertCleared(Message):
     def heading(self) -> Heading:
         return Heading(f"alert_cleared/{self.kind}", "cleared", "alerts cleared", is_rare=True)
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         return ENDINGS[self.kind][self.outcome == "now_usual"]

@@ -81,7 +81,7 @@ class Message(Record):
     @property
     def summary(self) -> str:
         """The message in plain words. The wording may change between releases."""
-        return self._in_words()
+        return self._describe()
 
     @property
     def heading(self) -> Heading:
@@ -92,7 +92,7 @@ class Message(Record):
         """It is worth publishing even if it was found in days that are past."""
         return False
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         raise NotImplementedError
 
     def to_json(self) -> str:
@@ -144,7 +144,7 @@ class ChangePoint(Message):
             return Heading("change_point/hours", "hours", "parts of days")
         return Heading("change_point/lasting", "lasting", "lasting changes", is_rare=True)
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         before, after = self.before, self.after
         mean = wording.movement(before.mean_w, after.mean_w)
         if self.scale == "hours":
@@ -197,7 +197,7 @@ class ApplianceEvent(Message):
     def heading(self) -> Heading:
         return Heading(self.type, self.direction, f"switched {self.direction}")
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         subject = f"{self.appliance_name} " if self.appliance_name else ""
         text = f"{subject}switched {self.direction}, {wording.watts(self.delta_w, signed=True)}"
         text += " apparent" * self.apparent
@@ -227,7 +227,7 @@ class ApplianceRun(Message):
     def heading(self) -> Heading:
         return Heading(self.type, "run", "runs")
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         subject = wording.appliance(self.appliance, self.appliance_name, self.kind)
         length = wording.duration((self.end_time - self.time).total_seconds())
         return f"{subject} ran for {length} and used {wording.energy(self.energy_wh)}{' apparent' * self.apparent}"
@@ -254,7 +254,7 @@ class ApplianceChange(Message):
     def heading(self) -> Heading:
         return Heading(self.type, "list", "changes to the list of appliances")
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         subject = wording.appliance(self.appliance, self.appliance_name, None)
         if self.change == "amended":
             what = wording.appliance(self.appliance, self.appliance_name, self.kind)
@@ -286,7 +286,7 @@ class ActiveSection(Message):
     def heading(self) -> Heading:
         return Heading(self.type, "active", "active sections")
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         if self.swing_w is None:
             return "a load gave way to another of about the same power"
         length = wording.duration((self.end_time - self.time).total_seconds())
@@ -308,7 +308,7 @@ class Gap(Message):
     def heading(self) -> Heading:
         return Heading(self.type, "gap", "gaps")
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         return f"no {self.source} data for {wording.duration(self.duration_s)}"
 
 
@@ -356,5 +356,5 @@ class SignalWarning(Message):
     def still_holds(self) -> bool:
         return self.code == "unmeasured_supply"
 
-    def _in_words(self) -> str:
+    def _describe(self) -> str:
         return ADVICE[self.code] if self.phase is None else f"phase {self.phase}: {ADVICE[self.code]}"

@@ -57,7 +57,7 @@ class Readings:
     goes_on: bool = False
     """They are a piece of a message, and not its last."""
 
-    def absorb(self, later: "Readings") -> bool:
+    def try_append(self, later: "Readings") -> bool:
         """Append those of the same sort, in place."""
         if self.redelivered != later.redelivered or self.derived != later.derived or later.trust or later.dating:
             return False
@@ -121,9 +121,9 @@ class Delivery:
     meter: str
     content: MeterInput
     arrival: float
-    deaf_until: float = 0
+    disconnected_until: float = 0
     """If the meter was last heard before this, some of its readings may have been lost."""
-    is_past: bool = False
+    is_backfill: bool = False
     """It is from before the first start, so what it shows is stored and not published."""
 
 

@@ -16,9 +16,9 @@ REPLAYED_AFTER_S, SILENT_AFTER_S, SILENT_CADENCES = 86_400, 90, 3
 
 
 class MeterSummary(NamedTuple):
-    """Of a meter that is put away, only `heard` is known."""
+    """Of a meter that is put away, only `last_seen` is known."""
 
-    heard: float
+    last_seen: float
     """By the wall clock."""
     is_active: bool = False
     newest: float | None = None
@@ -28,17 +28,19 @@ class MeterSummary(NamedTuple):
     """It has sent one reading."""
 
     def state(self, now: float) -> Literal["live", "silent", "replayed"]:
-        if self.newest is not None and self.heard - self.newest > REPLAYED_AFTER_S:
+        if self.newest is not None and self.last_seen - self.newest > REPLAYED_AFTER_S:
             return "replayed"
-        return "live" if now - self.heard < max(SILENT_CADENCES * (self.cadence_s or 0), SILENT_AFTER_S) else "silent"
+        return (
+            "live" if now - self.last_seen < max(SILENT_CADENCES * (self.cadence_s or 0), SILENT_AFTER_S) else "silent"
+        )
 
 
 class MeterOverview(NamedTuple):
-    glance: MeterSummary
+    summary: MeterSummary
     readings: PowerSeries
     minutes: PowerSeries
     """Those of the last day that are known."""
-    is_quick: bool
+    is_fast: bool
     holds_s: float
     """For how long a reading is taken to hold."""
     base_w: float | None
@@ -52,24 +54,24 @@ class MeterOverview(NamedTuple):
     in_home_assistant: bool
 
 
-def summary_of(meter: StoredMeter, heard: float) -> MeterSummary:
+def summary_of(meter: StoredMeter, last_seen: float) -> MeterSummary:
     (times, watts), newest = meter.recorder.last_readings(), meter.timeline.newest
     cadence = float(np.sort(np.diff(times[-20:]))[min(len(times) - 1, 19) // 2]) if len(times) > 1 else None
     latest = round(float(watts[-1]), 1) if len(watts) else None
-    return MeterSummary(heard, True, newest if newest >= 0 else None, cadence, latest)
+    return MeterSummary(last_seen, True, newest if newest >= 0 else None, cadence, latest)
 
 
-def overview_of(meter: StoredMeter, heard: float) -> MeterOverview:
+def overview_of(meter: StoredMeter, last_seen: float) -> MeterOverview:
     readings, (times, watts) = meter.recorder.last_readings(), meter.recorder.last_day()
     minutes = PowerSeries(times[~np.isnan(watts)], watts[~np.isnan(watts)])
     base = meter.recorder.base_since(0, 10)
     if base is None and min(readings.watts, default=-1) >= 0 and len(minutes.watts) < 10:
         base = float(np.sort(readings.watts)[len(readings.watts) // 20])
     return MeterOverview(
-        summary_of(meter, heard),
+        summary_of(meter, last_seen),
         readings,
         minutes,
-        meter.timeline.is_quick,
+        meter.timeline.is_fast,
         meter.timeline.cadence,
         base,
         meter.recorder.today(),

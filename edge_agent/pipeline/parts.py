@@ -17,11 +17,11 @@ NO_FLOWS = dict.fromkeys(("imported", "exported", "solar", "battery"), 0)
 class Origin(Detector):
     name = "origin"
 
-    def __init__(self, site: MeterContext) -> None:
-        self._site, self.is_known = site, False
+    def __init__(self, context: MeterContext) -> None:
+        self._context, self.is_known = context, False
 
     def save(self) -> Fields:
-        return {"time": self._site.origin if self.is_known else None}
+        return {"time": self._context.origin if self.is_known else None}
 
     def restore(self, fields: Fields, version: int) -> None:
         if fields["time"] is not None:
@@ -30,7 +30,7 @@ class Origin(Detector):
     def begin(self, time: float) -> None:
         if not 0 <= time < MAX_EPOCH_S:
             raise ValueError(f"{time} is not a time between 1970 and 2286")
-        self._site.origin, self.is_known = float(time), True
+        self._context.origin, self.is_known = float(time), True
 
 
 class MeterOverrides(Detector):

@@ -48,25 +48,25 @@ class DetectionSettings(Section):
     def appliance_names(self, meter: str) -> dict[str, str]:
         return self.meters[meter].appliances if meter in self.meters else {}
 
-    def detectors(self, site: MeterContext) -> Iterator[Detector]:
+    def detectors(self, context: MeterContext) -> Iterator[Detector]:
         """Those that are on. Each hears an event in this order."""
         if self.hours.enabled:
-            yield ChangePointDetector(site, "hours", self.hours)
+            yield ChangePointDetector(context, "hours", self.hours)
         if self.lasting.enabled:
-            yield ChangePointDetector(site, "lasting", self.lasting)
+            yield ChangePointDetector(context, "lasting", self.lasting)
         if self.power.events:
-            yield StepDetector(site, self.power)
-        yield WaveformDetector(site, self.waveform_for(site.name))
+            yield StepDetector(context, self.power)
+        yield WaveformDetector(context, self.waveform_for(context.name))
         yield (activity := ActivityMonitor())
-        yield ApplianceTracker(site, self.appliance_names(site.name), activity)
-        yield from self._alerts(site)
+        yield ApplianceTracker(context, self.appliance_names(context.name), activity)
+        yield from self._alerts(context)
 
-    def _alerts(self, site: MeterContext) -> Iterator[Detector]:
+    def _alerts(self, context: MeterContext) -> Iterator[Detector]:
         """One that explains a change comes before those that would only see it."""
         eager = self.alerts
         if not any(vars(eager).values()):
             return
-        yield (diary := HalfHourHistory(site, self.timezone))
+        yield (diary := HalfHourHistory(context, self.timezone))
         kinds: tuple[type[AlertDetector], ...] = (
             SilentMeterDetector,
             AwayDetector,

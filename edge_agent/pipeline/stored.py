@@ -81,12 +81,12 @@ class StoredMeter(Meter):
                 return cls.restored(name, settings, [each for each in snapshot if each is not checkpoint], on_damage)
         return meter
 
-    def amend(self, appliance: str, word: ApplianceOverride) -> list[Message]:
+    def override_appliance(self, appliance: str, word: ApplianceOverride) -> list[Message]:
         messages: list[Message] = []
         self._follow(appliances := self.find(ApplianceTracker), appliances.amend(appliance, word), messages)
         return messages
 
-    def amend_itself(self, word: MeterOverride) -> None:
+    def override_meter(self, word: MeterOverride) -> None:
         self.find(MeterOverrides).in_home_assistant = word.in_home_assistant
         self._note_decision(self.find(MeterOverrides))
 
@@ -100,15 +100,15 @@ class StoredMeter(Meter):
         if self._has_told:
             self._has_told = False
             for part in self.parts.values():
-                if part.listener and part.listener.has_found:
-                    part.listener.has_found = False
+                if part.listener and part.listener.is_dirty:
+                    part.listener.is_dirty = False
                     self._decided.add(part.name)
         if self._decided:
             entries += filter(None, (self._checkpoint(self.parts[name]) for name in self._decided))
             self._decided.clear()
         return entries
 
-    def forget_readings(self) -> None:
+    def discard_journal(self) -> None:
         """They are in the journal already."""
         self._entries.clear()
 
@@ -116,7 +116,7 @@ class StoredMeter(Meter):
         if self._replayed is None:
             self._replayed = {}
         if not isinstance(entry, Checkpoint):
-            self.take(entry)
+            self.process(entry)
         elif part := self.parts.get(entry.part):
             entry = self._replayed[entry.part] = entry if entry.is_whole else entry.after(self._replayed[entry.part])
             if _follows_readings(part):
@@ -152,8 +152,8 @@ class StoredMeter(Meter):
         if self._replayed is not None:
             return
         # With other streams, how readings were delivered decides how long they wait.
-        last = self._entries[-1] if self._entries and not self.supply.has_streams else None
-        if isinstance(content, Readings) and isinstance(last, Readings) and last.absorb(content):
+        last = self._entries[-1] if self._entries and not self.house_load.has_streams else None
+        if isinstance(content, Readings) and isinstance(last, Readings) and last.try_append(content):
             return  # a backlog of single readings is then one entry
         if isinstance(content, Readings):
             content = content.part(0, len(content.times))
@@ -167,7 +167,7 @@ class StoredMeter(Meter):
         if self._replayed is not None:
             for minute in (event for event in events if isinstance(event, Minute)):
                 for part in self.parts.values():
-                    if Minute in part.hears:
+                    if Minute in part.subscribes_to:
                         part.on_event(minute)
             return
         self._has_told = True
@@ -175,7 +175,7 @@ class StoredMeter(Meter):
 
 
 def _follows_readings(part: Detector) -> bool:
-    return part.listener is not None or Minute in part.hears
+    return part.listener is not None or Minute in part.subscribes_to
 
 
 def _digest(array: np.ndarray) -> int:

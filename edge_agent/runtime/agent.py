@@ -43,25 +43,25 @@ class Agent:
         self._limits, self._input, self._store, self._output = limits, source, store, output
         self.history, self.records = store.history, store.records
         self._arrivals = arrivals or InputHealth(Counters(), limits.silence_s)
-        self.counts = self._arrivals.counts
+        self.counters = self._arrivals.counters
         self.table = MeterTable(settings, limits, store, source)
-        self.intake = Intake(self.table, limits, self.counts)
-        self.take, self.owe = self.intake.take, self.intake.owe
-        self._outbox = Outbox(output, self.counts, limits.outbox_messages)
-        self.committer = Committer(store, source, self.table, self.intake, self._outbox, self.counts)
+        self.intake = Intake(self.table, limits, self.counters)
+        self.take, self.ack_after_commit = self.intake.take, self.intake.ack_after_commit
+        self._outbox = Outbox(output, self.counters, limits.outbox_messages)
+        self.committer = Committer(store, source, self.table, self.intake, self._outbox, self.counters)
         self._stored_cadence: float | None = None
         self._forget_listeners: list[Callable[[str], None]] = []
         self._is_stopping = self.is_making_room = False
         """While it is making room, every meter counts as idle."""
 
     async def recover(self) -> None:
-        stored = await self._store.contents()
+        stored = await self._store.read_index()
         await self.table.recover(stored)
         self.intake.resume(stored.meters)
         self.committer.last_letter = max((letter.number for letter in stored.unsent), default=0)
         self._outbox.add(stored.unsent)
-        if self.table.put_away:
-            self._stored_cadence = (await self.table.load(next(reversed(self.table.put_away)))).meter.timeline.cadence
+        if self.table.evicted:
+            self._stored_cadence = (await self.table.load(next(reversed(self.table.evicted)))).meter.timeline.cadence
 
     async def run(self, stop: asyncio.Event, *companions: Coroutine[None, None, None]) -> None:
         """A worker that fails ends the agent, so none can be dead in a live process."""
@@ -78,7 +78,7 @@ class Agent:
 
     @property
     def has_room(self) -> bool:
-        held = len(self.intake.receipts) + len(self.intake.waiting)
+        held = len(self.intake.acks) + len(self.intake.waiting)
         is_overrun = (
             self.table.uncommitted + self.intake.waiting.readings > MAX_UNCOMMITTED or held > MAX_UNACKNOWLEDGED
         )
@@ -88,7 +88,7 @@ class Agent:
     def is_behind(self) -> bool:
         return self.intake.waiting.readings > MAX_WAITING
 
-    def rest(self, *, has_more: bool = False) -> None:
+    def end_of_input(self, *, has_more: bool = False) -> None:
         self.committer.is_flooded = has_more
         self.committer.consider()
 
@@ -98,19 +98,19 @@ class Agent:
         problems = [*source.problems, *filter(None, own), *self._output.problems]
         if self._outbox_is_full:
             problems.append("the outbox is full (limits.outbox_messages), so readings wait at the broker")
-        sizes = len(self.table), len(self.table.active), self._outbox.unsent, len(self.intake.receipts)
+        sizes = len(self.table), len(self.table.active), self._outbox.unsent, len(self.intake.acks)
         notices = [*source.notices, *self._store.notices, *filter(None, [self._arrivals.notice])]
         refused = self._output.refusals, self._outbox.set_aside
-        return AgentStatus(list(dict.fromkeys(problems)), source, self.counts, *sizes, *refused, notices)
+        return AgentStatus(list(dict.fromkeys(problems)), source, self.counters, *sizes, *refused, notices)
 
     def meters(self) -> list[str]:
-        return [*self.table.active, *reversed(self.table.put_away), *self.table.newcomers]
+        return [*self.table.active, *reversed(self.table.evicted), *self.table.unconfirmed]
 
-    def glance(self, meter: str) -> MeterSummary:
-        if first := self.table.newcomers.get(meter):
-            return MeterSummary(first.heard, True, first.time, None, first.watts, is_new=True)
+    def summary(self, meter: str) -> MeterSummary:
+        if first := self.table.unconfirmed.get(meter):
+            return MeterSummary(first.last_seen, True, first.time, None, first.watts, is_new=True)
         slot = self.table.active.get(meter)
-        return summary_of(slot.meter, slot.heard) if slot else MeterSummary(self.table.put_away.get(meter, 0))
+        return summary_of(slot.meter, slot.last_seen) if slot else MeterSummary(self.table.evicted.get(meter, 0))
 
     def running(self, meter: str) -> list[Appliance]:
         """Nothing, for a meter that has been silent for so long that it is put away."""
@@ -119,31 +119,31 @@ class Agent:
 
     async def overview(self, meter: str) -> MeterOverview | None:
         slot = self.table.active.get(meter) or (await self.table.load(meter) if meter in self.table else None)
-        return overview_of(slot.meter, slot.heard) if slot else None
+        return overview_of(slot.meter, slot.last_seen) if slot else None
 
-    async def amend(self, meter: str, appliance: str, word: ApplianceOverride) -> str:
-        messages = (await self._to_amend(meter)).amend(appliance, word)
+    async def override_appliance(self, meter: str, appliance: str, word: ApplianceOverride) -> str:
+        messages = (await self._to_amend(meter)).override_appliance(appliance, word)
         self.table.note(meter, messages)
         await self.committer.stored()
         return next(each.appliance for each in reversed(messages) if isinstance(each, ApplianceChange))
 
-    async def amend_meter(self, meter: str, word: MeterOverride) -> None:
-        (await self._to_amend(meter)).amend_itself(word)
+    async def override_meter(self, meter: str, word: MeterOverride) -> None:
+        (await self._to_amend(meter)).override_meter(word)
         self.table.note(meter, [])
         await self.committer.stored()
 
     async def _to_amend(self, meter: str) -> StoredMeter:
         if self.committer.failure:
             raise StoreUnavailableError(self.committer.failure)
-        if meter in self.table.put_away:
-            await self.table.bring_in(meter)
-        if first := self.table.newcomers.get(meter):
-            self.table.hear(meter, first.heard)
+        if meter in self.table.evicted:
+            await self.table.reload(meter)
+        if first := self.table.unconfirmed.get(meter):
+            self.table.hear(meter, first.last_seen)
         if meter not in self.table.active:
             raise NotFoundError(f"there is no meter {excerpt(meter)}")
         return self.table.active[meter].meter
 
-    def follow(self, listener: Callable[[list[Message]], None]) -> None:
+    def subscribe(self, listener: Callable[[list[Message]], None]) -> None:
         self.committer.listeners.append(listener)
 
     def on_forget(self, listener: Callable[[str], None]) -> None:
@@ -162,7 +162,7 @@ class Agent:
         """Only while connected, so that what is retained of a meter can be taken back."""
         while True:
             await asyncio.sleep(OBEY_EVERY_S)
-            for name in self._store.to_forget() if self._input.listening_since else ():
+            for name in self._store.pending_forget_requests() if self._input.listening_since else ():
                 was_known = name in self.table
                 self.table.forget(name)
                 self.intake.forget(name)
@@ -173,7 +173,7 @@ class Agent:
                 await self.committer.stored()
                 while self.table.is_saving:
                     await self.committer.stored()
-                self._store.answer(name, was_known=was_known)
+                self._store.answer_forget_request(name, was_known=was_known)
                 log.info("forgot meter %r" if was_known else "there is no meter %r to forget", name)
 
     def _is_ahead(self, meter: str) -> bool:
@@ -200,7 +200,7 @@ class Agent:
             if listening_since is not None and self.has_room:
                 self.intake.tick(now, max(listening_since, awake_since))
             if not self.committer.is_busy and not self.intake.waiting:
-                self.table.put_idle_away(inf if self.is_making_room else now)
+                self.table.evict_idle(inf if self.is_making_room else now)
             self._outbox.retry()
             self.look_at_arrivals(now)
             self.committer.consider()

@@ -21,13 +21,13 @@ class CombinedInput:
     async def run(self, receiver: Receiver) -> None:
         await run_together(*(each.run(receiver) for each in self._inputs))
 
-    def acknowledge(self, receipts: Sequence[object]) -> None:
-        self._inputs[0].acknowledge(receipts)
+    def acknowledge(self, acks: Sequence[object]) -> None:
+        self._inputs[0].acknowledge(acks)
 
     def status(self) -> InputStatus:
         each = [one.status() for one in self._inputs]
         return each[0]._replace(
-            place=" and ".join(one.place for one in each),
+            address=" and ".join(one.address for one in each),
             problems=[text for one in each for text in one.problems],
             advice=[text for one in each for text in one.advice],
             notices=[text for one in each for text in one.notices],
@@ -53,5 +53,5 @@ class NoOutput:
     refusals, is_busy = 0, False
     problems: Sequence[str] = ()
 
-    def publish(self, letter: OutboxMessage, on_verdict: Callable[[OutboxMessage, str | None], None]) -> None:
-        on_verdict(letter, None)
+    def publish(self, letter: OutboxMessage, on_result: Callable[[OutboxMessage, str | None], None]) -> None:
+        on_result(letter, None)

@@ -29,10 +29,10 @@ def _letter(number: int, message: Message) -> OutboxMessage:
 
 class Committer:
     def __init__(
-        self, store: StateStore, source: Input, table: MeterTable, intake: Intake, outbox: Outbox, counts: Counters
+        self, store: StateStore, source: Input, table: MeterTable, intake: Intake, outbox: Outbox, counters: Counters
     ) -> None:
         self._store, self._input, self._table, self._intake = store, source, table, intake
-        self._outbox, self._counts = outbox, counts
+        self._outbox, self._counters = outbox, counters
         self.listeners: list[Callable[[list[Message]], None]] = []
         self.failure: str | None = None
         self.last_letter = 0
@@ -55,7 +55,7 @@ class Committer:
         return self._busy_since is not None or self._wanted.is_set()
 
     def consider(self, *, now: bool = False) -> None:
-        table, owed, clock = self._table, self._intake.receipts, time.monotonic()
+        table, owed, clock = self._table, self._intake.acks, time.monotonic()
         self._acknowledge(clock, now=now)
         if self.is_flooded and clock - self._committed_at < FLOODED_WAIT_S and not (now or table.is_saving):
             return
@@ -87,19 +87,19 @@ class Committer:
     async def _commit(self) -> None:
         batch, awaiting, self._awaiting = self._table.take_batch(), self._awaiting, []
         past, messages, self._table.past, self._table.messages = self._table.past, self._table.messages, [], []
-        batch.messages, batch.past = past + messages, [_letter(0, message) for message in past]
-        receipts, self._intake.receipts, self._intake.is_urgent = self._intake.receipts, [], False
-        batch.receipts = receipts
+        batch.messages, batch.history_only = past + messages, [_letter(0, message) for message in past]
+        acks, self._intake.acks, self._intake.is_urgent = self._intake.acks, [], False
+        batch.acks = acks
         batch.delivered, self._outbox.delivered = self._outbox.delivered, []
         for message in messages:
             self.last_letter += 1
-            batch.letters.append(_letter(self.last_letter, message))
-            self._counts.messages[message.type] += 1
+            batch.outbox.append(_letter(self.last_letter, message))
+            self._counters.messages[message.type] += 1
         await self._store_until_done(batch)
-        self._counts.commits += 1
+        self._counters.commits += 1
         self._committed_at = time.monotonic()
-        self._outbox.add(batch.letters)
-        self._withheld += receipts
+        self._outbox.add(batch.outbox)
+        self._withheld += acks
         self._acknowledge(self._committed_at)
         for listener in self.listeners if messages else ():
             listener(messages)
@@ -110,8 +110,8 @@ class Committer:
         """Held back while many messages wait, since a broker's answers to those queue behind its readings."""
         is_due = now or self._outbox.unsent < MANY_UNSENT or clock - self._acknowledged_at > LONGEST_WITHHELD_S
         if self._withheld and is_due:
-            receipts, self._withheld, self._acknowledged_at = self._withheld, [], clock
-            self._input.acknowledge(receipts)
+            acks, self._withheld, self._acknowledged_at = self._withheld, [], clock
+            self._input.acknowledge(acks)
 
     async def _store_until_done(self, batch: Batch) -> None:
         while True:
@@ -119,7 +119,7 @@ class Committer:
                 await self._store.commit(batch)
             except StoreUnavailableError as error:
                 self.failure = f"cannot write the state: {error}"
-                self._counts.log.warn("store", "%s; is the disk full? Readings wait at the broker", self.failure)
+                self._counters.log.warn("store", "%s; is the disk full? Readings wait at the broker", self.failure)
                 await asyncio.sleep(RETRY_AFTER_S)
             else:
                 if self.failure:

@@ -11,7 +11,7 @@ MAX_READINGS, PIECE_READINGS, PIECE_SAMPLES = 500, 100, 50_000
 
 
 class PendingAck(NamedTuple):
-    receipt: object
+    ack: object
     is_urgent: bool
 
 
@@ -52,7 +52,7 @@ class FairQueue:
             self.by_meter.setdefault(meter, deque()).append((self._tickets, piece))
             self.readings += _weight(piece)
 
-    def owe(self, owed: PendingAck) -> None:
+    def ack_after_commit(self, owed: PendingAck) -> None:
         self._owed.append((self._tickets, owed))
 
     def take(self, meter: str) -> Delivery | None:

@@ -10,8 +10,8 @@ HARMLESS = ("redelivered", "retained", "undated", "busy", "late", "too_many_mete
 
 
 class InputHealth:
-    def __init__(self, counts: Counters, silence_s: float | None) -> None:
-        self.counts, self._silence_s = counts, silence_s
+    def __init__(self, counters: Counters, silence_s: float | None) -> None:
+        self.counters, self._silence_s = counters, silence_s
         self.problem: str | None = None
         self.notice: str | None = None
         self._taken = self._failures = 0
@@ -19,25 +19,25 @@ class InputHealth:
 
     def look(self, now: float, cadence: float | None, *, is_listening: bool) -> None:
         """`cadence` is of the meter that was heard last."""
-        counts, waited, self._looked_at = self.counts, min(max(now - self._looked_at, 0), 1), now
-        failures = counts.refusals.total() - sum(counts.refusals[reason] for reason in HARMLESS)
+        counters, waited, self._looked_at = self.counters, min(max(now - self._looked_at, 0), 1), now
+        failures = counters.refusals.total() - sum(counters.refusals[reason] for reason in HARMLESS)
         self._quiet_s += waited * is_listening
-        if counts.readings + counts.frames > self._taken:
-            self._taken, self._failures, self._quiet_s = counts.readings + counts.frames, failures, 0
+        if counters.readings + counters.frames > self._taken:
+            self._taken, self._failures, self._quiet_s = counters.readings + counters.frames, failures, 0
         if failures == self._failures:
             self._failing_since = now
         usual = SILENT_CADENCES * (cadence or 0)
-        patience = self._silence_s or (max(usual, MIN_SILENCE_S) if cadence else FIRST_SILENCE_S)
+        timeout_s = self._silence_s or (max(usual, MIN_SILENCE_S) if cadence else FIRST_SILENCE_S)
         is_failing = failures - self._failures >= MIN_FAILURES and now - self._failing_since >= FAILING_AFTER_S
-        silence = "nothing has arrived" if not counts.refusals else "no usable reading has arrived"
+        silence = "nothing has arrived" if not counters.refusals else "no usable reading has arrived"
         silence += (
-            f" for over {wording.duration(min(patience, NOTICE_AFTER_S) if self._quiet_s < patience else patience)}"
+            f" for over {wording.duration(min(timeout_s, NOTICE_AFTER_S) if self._quiet_s < timeout_s else timeout_s)}"
         )
         silence += "; check the gateway, its topic, and that the broker's ACL lets this login read it"
         problem = None
-        if is_failing and (not self._taken or self._quiet_s > min(usual, patience)):
-            problem = f"every payload fails, as on {counts.last_refusal}"
-        elif self._quiet_s > patience and self._silence_s != 0:
+        if is_failing and (not self._taken or self._quiet_s > min(usual, timeout_s)):
+            problem = f"every payload fails, as on {counters.last_refusal}"
+        elif self._quiet_s > timeout_s and self._silence_s != 0:
             problem = silence
         notice = silence if not (self._taken or problem) and self._quiet_s > NOTICE_AFTER_S and not cadence else None
         for text, before in ((problem, self.problem), (notice, self.notice)):

@@ -22,35 +22,35 @@ FIRST_LOOK_S = 1  # a meter is asked for its patience only after this silence, w
 
 @dataclass(slots=True)
 class Timer:
-    heard: float
-    patience: float = FIRST_LOOK_S
+    last_seen: float
+    silence_timeout_s: float = FIRST_LOOK_S
 
 
 class Intake:
-    def __init__(self, table: MeterTable, limits: LimitSettings, counts: Counters) -> None:
-        self._table, self._limits, self._counts = table, limits, counts
+    def __init__(self, table: MeterTable, limits: LimitSettings, counters: Counters) -> None:
+        self._table, self._limits, self._counters = table, limits, counters
         self.timers: dict[Source, dict[str, Timer]] = {"power": {}, "waveform": {}}
         self.waiting = FairQueue()
         self._is_needed = asyncio.Event()
-        self.receipts: list[object] = []
+        self.acks: list[object] = []
         self.is_urgent = False
 
     def resume(self, stored: list[MeterIndexEntry]) -> None:
-        timers = {each.name: Timer(each.heard, each.patience) for each in stored if each.patience}
-        self.timers["power"] = timers | {name: Timer(slot.heard) for name, slot in self._table.active.items()}
+        timers = {each.name: Timer(each.last_seen, each.silence_timeout_s) for each in stored if each.silence_timeout_s}
+        self.timers["power"] = timers | {name: Timer(slot.last_seen) for name, slot in self._table.active.items()}
 
     def take(self, delivery: Delivery) -> None:
         name = delivery.meter
-        if name in self.waiting.by_meter or name in self._table.put_away or is_large(delivery):
+        if name in self.waiting.by_meter or name in self._table.evicted or is_large(delivery):
             self._queue(name, delivery)
         else:
             self._apply(delivery)
 
-    def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
+    def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
         if self.waiting.by_meter:
-            self.waiting.owe(PendingAck(receipt, is_urgent))
+            self.waiting.ack_after_commit(PendingAck(ack, is_urgent))
         else:
-            self.receipts.append(receipt)
+            self.acks.append(ack)
             self.is_urgent |= is_urgent
 
     def forget(self, name: str) -> None:
@@ -64,12 +64,12 @@ class Intake:
         while lanes.by_meter and time.monotonic() < until:
             if (name := next((name for name in lanes.by_meter if not is_ahead(name)), None)) is None:
                 return False
-            if name in self._table.put_away:
-                await self._table.bring_in(name)
+            if name in self._table.evicted:
+                await self._table.reload(name)
             if delivery := lanes.take(name):
                 self._apply(delivery)
-            for receipt, is_urgent in lanes.due():
-                self.receipts.append(receipt)
+            for ack, is_urgent in lanes.due():
+                self.acks.append(ack)
                 self.is_urgent |= is_urgent
         if not lanes.by_meter:
             self._is_needed.clear()
@@ -77,14 +77,18 @@ class Intake:
 
     def tick(self, now: float, listening_since: float) -> None:
         for source, timers in self.timers.items():
-            due = [name for name, t in timers.items() if t.heard + t.patience < now > listening_since + t.patience]
+            due = [
+                name
+                for name, t in timers.items()
+                if t.last_seen + t.silence_timeout_s < now > listening_since + t.silence_timeout_s
+            ]
             for name in due:
                 if name in self.waiting.by_meter:
                     continue
-                if name in self._table.put_away:
+                if name in self._table.evicted:
                     self._queue(name, None)
-                elif patience := self._wait(name, source, now - max(timers[name].heard, listening_since)):
-                    timers[name].patience = patience
+                elif silence_timeout_s := self._wait(name, source, now - max(timers[name].last_seen, listening_since)):
+                    timers[name].silence_timeout_s = silence_timeout_s
                 else:
                     del timers[name]
 
@@ -92,7 +96,7 @@ class Intake:
         """Decide what a restart would not bring back."""
         for name in {*self.timers["waveform"], *self.timers["power"]} & self._table.active.keys():
             meter = self._table.active[name].meter
-            if messages := meter.release() if is_stored else meter.take(EndOfRecording()):
+            if messages := meter.flush_unsaved() if is_stored else meter.process(EndOfRecording()):
                 self._table.note(name, messages)
 
     def _queue(self, name: str, delivery: Delivery | None) -> None:
@@ -104,11 +108,13 @@ class Intake:
             return None
         silence = slot.silence(source, seconds)
         try:
-            if (patience := slot.meter.patience(silence)) is not None and seconds >= patience:
-                self._table.note(name, slot.meter.wait(silence))
-            return slot.meter.patience(silence)
+            if (
+                silence_timeout_s := slot.meter.silence_timeout_s(silence)
+            ) is not None and seconds >= silence_timeout_s:
+                self._table.note(name, slot.meter.on_silence(silence))
+            return slot.meter.silence_timeout_s(silence)
         except Exception as error:
-            self._counts.refuse(error, name)
+            self._counters.refuse(error, name)
             return None
 
     def _apply(self, delivery: Delivery) -> None:
@@ -122,17 +128,17 @@ class Intake:
                 if name not in streams and len(streams) >= most:
                     raise RefusedError("too_many_meters", f"limits.waveform_meters = {most} is reached")
                 meter, streams[name] = table.hear(name, now), Timer(now)
-                table.note(name, meter.take(content))
-                self._counts.frames += 1
+                table.note(name, meter.process(content))
+                self._counters.frames += 1
             elif name in table.active:
-                table.note(name, table.active[name].meter.take(content), delivery.is_past)
+                table.note(name, table.active[name].meter.process(content), delivery.is_backfill)
         except Exception as error:
-            self._counts.refuse(error, name)
+            self._counters.refuse(error, name)
         if table.displaced:
             refusal = RefusedError(
                 "too_many_meters", "limits.meters is reached, so a name that was heard once gave way"
             )
-            self._counts.refuse(refusal, name, table.displaced)
+            self._counters.refuse(refusal, name, table.displaced)
             table.displaced = 0
 
     def _date(self, slot: ActiveMeter, readings: Readings, now: float) -> None:
@@ -141,12 +147,12 @@ class Intake:
         if stamp != slot.stamp:
             slot.stamp, slot.stood_since, slot.stood_watts = stamp, now, watts
         elif now - slot.stood_since > STOPPED_AFTER_S and len(readings.times) == 1 and watts != slot.stood_watts:
-            self._counts.log.warn("stopped", "the clock of meter %r has stopped", slot.meter.site.name)
+            self._counters.log.warn("stopped", "the clock of meter %r has stopped", slot.meter.context.name)
             readings.times, readings.trust, slot.stood_watts = [now], readings.trust or Continuity.UNDATED, nan
-            if timeline.is_leap(now):
+            if timeline.is_jump_ahead(now):
                 readings.dating = ClockCheck.RIGHT
             return
-        if timeline.is_leap(stamp):
+        if timeline.is_jump_ahead(stamp):
             if abs(stamp - now) <= LIVE_WITHIN_S and now - slot.read >= (stamp - timeline.newest) / 2:
                 readings.dating = ClockCheck.RIGHT
             elif stamp - now > MIN_EARLY_S >= timeline.newest - now:
@@ -155,25 +161,25 @@ class Intake:
     def _read(self, delivery: Delivery, readings: Readings) -> None:
         name, now = delivery.meter, delivery.arrival
         if name not in self._table.active and self._table.welcome(name, readings, now):
-            self._counts.readings, self._counts.lag_s = self._counts.readings + 1, now - readings.times[0]
+            self._counters.readings, self._counters.lag_s = self._counters.readings + 1, now - readings.times[0]
             return
         meter = self._table.hear(name, now)
         if readings.role == "grid":
             slot = self._table.active[name]
-            if delivery.deaf_until > slot.read:
+            if delivery.disconnected_until > slot.read:
                 readings.trust = Continuity.RESUMED
             self._date(slot, readings, now)
             slot.read, self.timers["power"][name] = now, Timer(now)
-            self._counts.lag_s = now - readings.times[-1]
-        timeline, counts, count = meter.timeline, self._counts, len(readings.times)
+            self._counters.lag_s = now - readings.times[-1]
+        timeline, counters, count = meter.timeline, self._counters, len(readings.times)
         late, stray = timeline.late, timeline.stray
-        self._table.note(name, meter.take(readings), delivery.is_past)
+        self._table.note(name, meter.process(readings), delivery.is_backfill)
         self._table.uncommitted += count
         late, stray = timeline.late - late, timeline.stray - stray
-        counts.readings += count - late
+        counters.readings += count - late
         if late and readings.redelivered:
-            counts.refusals["redelivered"] += late
+            counters.refusals["redelivered"] += late
         elif late:
-            counts.refuse(RefusedError("late", "a reading is no later than the newest so far"), name, late)
+            counters.refuse(RefusedError("late", "a reading is no later than the newest so far"), name, late)
         if stray:
-            counts.refuse(RefusedError("stray_time", "a reading's time is far from those around it"), name, stray)
+            counters.refuse(RefusedError("stray_time", "a reading's time is far from those around it"), name, stray)

@@ -17,7 +17,7 @@ from edge_agent.runtime.counters import Counters
 class Receiver(Protocol):
     """The runtime, as an input sees it."""
 
-    counts: Counters
+    counters: Counters
 
     @property
     def has_room(self) -> bool:
@@ -29,15 +29,15 @@ class Receiver(Protocol):
 
     def take(self, delivery: Delivery) -> None: ...
 
-    def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
+    def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
         """The input gets the receipt back once all that it has delivered so far is stored."""
 
-    def rest(self, *, has_more: bool = False) -> None:
+    def end_of_input(self, *, has_more: bool = False) -> None:
         """Nothing more is given for now. With `has_more`, more is waiting to be read."""
 
 
 class InputStatus(NamedTuple):
-    place: str
+    address: str
     problems: list[str]
     advice: list[str]
     reconnects: int
@@ -54,7 +54,7 @@ class Input(Protocol):
         """A meter's silence counts only from then. None while it could not be heard."""
 
     async def run(self, receiver: Receiver) -> None: ...
-    def acknowledge(self, receipts: Sequence[object]) -> None: ...
+    def acknowledge(self, acks: Sequence[object]) -> None: ...
     def status(self) -> InputStatus: ...
     async def close(self) -> None: ...
 
@@ -86,7 +86,7 @@ class Output(Protocol):
     def is_busy(self) -> bool:
         """Waiting would get more out."""
 
-    def publish(self, letter: OutboxMessage, on_verdict: Callable[[OutboxMessage, str | None], None]) -> None:
+    def publish(self, letter: OutboxMessage, on_result: Callable[[OutboxMessage, str | None], None]) -> None:
         """In each meter's order, and again after an outage, until it is accepted (None) or refused (with the cause)."""
 
 
@@ -116,12 +116,12 @@ class MeterIndexEntry(NamedTuple):
     """What must be known of a stored meter without loading it."""
 
     name: str
-    through: int
+    last_batch: int
     """The last batch that its snapshot covers."""
-    heard: float
-    patience: float | None
+    last_seen: float
+    silence_timeout_s: float | None
     """After so many seconds of silence it has something to decide."""
-    note: Fields | None
+    device_state: Fields | None
 
 
 class Snapshot(NamedTuple):
@@ -145,15 +145,15 @@ class Batch:
     snapshots: list[Snapshot] = field(default_factory=list)
     journal_done_through: int = 0
     energy: list[EnergyUpdate] = field(default_factory=list)
-    letters: list[OutboxMessage] = field(default_factory=list)
-    past: list[OutboxMessage] = field(default_factory=list)
+    outbox: list[OutboxMessage] = field(default_factory=list)
+    history_only: list[OutboxMessage] = field(default_factory=list)
     """For the history alone."""
     messages: list[Message] = field(default_factory=list)
     """What both say."""
     delivered: list[int] = field(default_factory=list)
     shapes: dict[tuple[str, str], list[float]] = field(default_factory=dict)
     """By meter and appliance."""
-    receipts: Sequence[object] = ()
+    acks: Sequence[object] = ()
     """The input's, for a store that keeps its position."""
 
 
@@ -171,7 +171,7 @@ class StoreUnavailableError(Exception):
 class RecordReader(Protocol):
     """What is stored for people. Long answers are read beside the loop."""
 
-    async def tallies(self, meter: str) -> dict[str, UsageTotals]: ...
+    async def usage_totals(self, meter: str) -> dict[str, UsageTotals]: ...
     async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage: ...
     async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries: ...
 
@@ -187,7 +187,7 @@ class StateStore(Protocol):
     notices: list[str]
     """Damage that was found."""
 
-    async def contents(self) -> StoredIndex: ...
+    async def read_index(self) -> StoredIndex: ...
     def journal(self) -> AsyncIterator[JournalRow]: ...
     async def load(self, meter: str) -> list[Checkpoint]: ...
     async def commit(self, batch: Batch) -> None: ...
@@ -195,26 +195,26 @@ class StateStore(Protocol):
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
         """The newest first."""
 
-    def to_forget(self) -> list[str]:
+    def pending_forget_requests(self) -> list[str]:
         """The meters that a command has asked to forget."""
 
-    def answer(self, meter: str, *, was_known: bool) -> None:
+    def answer_forget_request(self, meter: str, *, was_known: bool) -> None:
         """To that command, once it is stored."""
 
-    def set_aside(self, content: object, subject: str, cause: object) -> None:
+    def quarantine(self, content: object, subject: str, cause: object) -> None:
         """Keep and report what turned out to be damaged."""
 
 
 class AgentStatus(NamedTuple):
     problems: list[str]
     input: InputStatus
-    counts: Counters
+    counters: Counters
     meters: int
     active_meters: int
     unsent: int
     unacknowledged: int
     publish_refusals: int
-    set_aside: int
+    quarantined: int
     notices: list[str]
     partitions: Mapping[int, "PartitionLag"] | None = None
     """Those that a cluster's worker has."""
@@ -232,7 +232,7 @@ class MessageFeed(Protocol):
     def running(self, meter: str) -> list[Appliance]: ...
     async def overview(self, meter: str) -> MeterOverview | None: ...
 
-    def follow(self, listener: Callable[[list[Message]], None]) -> None:
+    def subscribe(self, listener: Callable[[list[Message]], None]) -> None:
         """The listener gets messages once they are stored."""
 
     def on_forget(self, listener: Callable[[str], None]) -> None:
@@ -243,13 +243,13 @@ class AgentApi(MessageFeed, Protocol):
     @property
     def records(self) -> RecordReader: ...
 
-    async def amend(self, meter: str, appliance: str, word: ApplianceOverride) -> str:
+    async def override_appliance(self, meter: str, appliance: str, word: ApplianceOverride) -> str:
         """Returns once it is stored, with the id that the appliance now has."""
 
-    async def amend_meter(self, meter: str, word: MeterOverride) -> None: ...
+    async def override_meter(self, meter: str, word: MeterOverride) -> None: ...
 
     def meters(self) -> list[str]:
         """Those in memory first, and those heard only once last."""
 
-    def glance(self, meter: str) -> MeterSummary: ...
+    def summary(self, meter: str) -> MeterSummary: ...
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]: ...

@@ -38,7 +38,7 @@ FIRST = "first_reading"
 @dataclass(slots=True)
 class ActiveMeter:
     meter: StoredMeter
-    heard: float
+    last_seen: float
     """By the wall clock."""
     read: float = 0
     """When the grid's readings last came, since the meter has been in memory."""
@@ -48,7 +48,7 @@ class ActiveMeter:
     """Of the first with their latest time. A gateway that only repeats its last reading has no stopped clock."""
 
     def silence(self, source: Source, seconds: float) -> Silence:
-        return Silence(source, seconds, self.heard - self.meter.timeline.newest)
+        return Silence(source, seconds, self.last_seen - self.meter.timeline.newest)
 
 
 class UnconfirmedMeter(NamedTuple):
@@ -56,16 +56,16 @@ class UnconfirmedMeter(NamedTuple):
 
     time: float
     watts: float
-    heard: float
+    last_seen: float
 
 
 class MeterTable:
     def __init__(self, settings: DetectionSettings, limits: LimitSettings, store: StateStore, source: Input) -> None:
         self._settings, self._limits, self._store, self._input = settings, limits, store, source
         self.active: OrderedDict[str, ActiveMeter] = OrderedDict()
-        self.put_away: OrderedDict[str, float] = OrderedDict()
+        self.evicted: OrderedDict[str, float] = OrderedDict()
         """When each was last heard. Both tables have the longest silent first."""
-        self.newcomers: OrderedDict[str, UnconfirmedMeter] = OrderedDict()
+        self.unconfirmed: OrderedDict[str, UnconfirmedMeter] = OrderedDict()
         self.displaced = 0
         self.messages: list[Message] = []
         self.past: list[Message] = []
@@ -79,10 +79,10 @@ class MeterTable:
         self._journal_size = self._saving_through = 0
 
     def __len__(self) -> int:
-        return len(self.active) + len(self.put_away) + len(self.newcomers)
+        return len(self.active) + len(self.evicted) + len(self.unconfirmed)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.active or name in self.put_away or name in self.newcomers
+        return name in self.active or name in self.evicted or name in self.unconfirmed
 
     @property
     def is_saving(self) -> bool:
@@ -95,7 +95,7 @@ class MeterTable:
     def hear(self, name: str, now: float) -> StoredMeter:
         """A meter that is put away must be brought in first."""
         slot = self.active.get(name) or self._admit(name, now)
-        slot.heard = now
+        slot.last_seen = now
         self.active.move_to_end(name)
         return slot.meter
 
@@ -104,14 +104,14 @@ class MeterTable:
         if name in self or len(readings.times) != 1 or readings.role != "grid":
             return False
         self._make_room(name, now)
-        self.newcomers[name] = UnconfirmedMeter(float(readings.times[0]), float(readings.watts[0]), now)
+        self.unconfirmed[name] = UnconfirmedMeter(float(readings.times[0]), float(readings.watts[0]), now)
         self._batch.entries.append(JournalEntry(name, Readings(list(readings.times), list(readings.watts))))
         self._unsaved.add(name)
         self._journal_size += 1
         return True
 
     def forget(self, name: str) -> None:
-        for table in (self.active, self.put_away, self.newcomers, self._to_save):
+        for table in (self.active, self.evicted, self.unconfirmed, self._to_save):
             table.pop(name, None)
         if name in self.touched:
             self.messages = [message for message in self.messages if message.meter != name]
@@ -123,21 +123,21 @@ class MeterTable:
 
     async def load(self, name: str) -> ActiveMeter:
         """For reading only; the meter stays put away, or new."""
-        if name in self.newcomers:
-            return self._first_slot(name, self.newcomers[name])
-        heard = self.put_away[name]
+        if name in self.unconfirmed:
+            return self._first_slot(name, self.unconfirmed[name])
+        last_seen = self.evicted[name]
         return ActiveMeter(
-            StoredMeter.restored(name, self._settings, await self._store.load(name), self._damage(name)), heard
+            StoredMeter.restored(name, self._settings, await self._store.load(name), self._damage(name)), last_seen
         )
 
-    async def bring_in(self, name: str) -> None:
+    async def reload(self, name: str) -> None:
         slot = await self.load(name)
-        if self.put_away.pop(name, None) is not None:  # it may have been forgotten meanwhile
+        if self.evicted.pop(name, None) is not None:  # it may have been forgotten meanwhile
             self.active[name] = slot
 
-    def note(self, name: str, messages: list[Message], is_past: bool = False) -> None:
+    def note(self, name: str, messages: list[Message], is_backfill: bool = False) -> None:
         self.touched.add(name)
-        if messages and is_past:
+        if messages and is_backfill:
             for message in messages:
                 (self.messages if message.still_holds else self.past).append(message)
         elif messages:
@@ -148,20 +148,20 @@ class MeterTable:
         self._to_save |= dict.fromkeys(self._unsaved | self.touched)
         self._saving_through, self._journal_size = self._batch.number, 0
 
-    def put_idle_away(self, now: float) -> None:
+    def evict_idle(self, now: float) -> None:
         """Idle meters are saved first, and leave memory at a later call."""
         idle: list[str] = []
         for name, slot in self.active.items():
-            if now - slot.heard < self._limits.idle_meter_s or len(idle) >= 1000:
+            if now - slot.last_seen < self._limits.idle_meter_s or len(idle) >= 1000:
                 break
             idle.append(name)
         for name in idle:
-            if messages := self.active[name].meter.release():
+            if messages := self.active[name].meter.flush_unsaved():
                 self.note(name, messages)
             if name in self._unsaved or name in self.touched:
                 self._to_save[name] = None
             elif name not in self._to_save:
-                self.put_away[name] = self.active.pop(name).heard
+                self.evicted[name] = self.active.pop(name).last_seen
 
     def take_batch(self) -> Batch:
         batch = self._batch
@@ -192,43 +192,43 @@ class MeterTable:
 
     async def recover(self, stored: StoredIndex) -> None:
         self._batch = Batch(stored.last_batch + 1)
-        through, now = {listing.name: listing.through for listing in stored.meters}, time.time()
-        notes = {listing.name: listing.note for listing in stored.meters if listing.note}
-        for name, _, heard, _, note in stored.meters:
+        through, now = {listing.name: listing.last_batch for listing in stored.meters}, time.time()
+        notes = {listing.name: listing.device_state for listing in stored.meters if listing.device_state}
+        for name, _, last_seen, _, note in stored.meters:
             try:
                 if note and FIRST in note:
-                    self.newcomers[name] = UnconfirmedMeter(*map(float, notes.pop(name)[FIRST]))
+                    self.unconfirmed[name] = UnconfirmedMeter(*map(float, notes.pop(name)[FIRST]))
                 else:
-                    self.put_away[name] = heard
+                    self.evicted[name] = last_seen
             except INVALID_STATE_ERRORS as error:
-                self._store.set_aside(note, f"the first reading of meter {excerpt(name)} is", error)
+                self._store.quarantine(note, f"the first reading of meter {excerpt(name)} is", error)
         async for number, entries in self._store.journal():
             for name, entry in entries:
                 self._journal_size += _weight(entry)
                 if number <= through.get(name, 0):
                     continue
                 if isinstance(entry, MeterForgotten):
-                    for table in (self.active, self.put_away, self.newcomers, notes):
+                    for table in (self.active, self.evicted, self.unconfirmed, notes):
                         table.pop(name, None)
                     self._unsaved.discard(name)
                     continue
-                if name in self.put_away:
-                    await self.bring_in(name)
+                if name in self.evicted:
+                    await self.reload(name)
                 try:
                     if isinstance(entry, DeviceState):
                         notes[name] = entry.fields
                     else:
                         self._replay(check_level(name), entry, now)
                 except INVALID_STATE_ERRORS as error:
-                    self._store.set_aside(entry, f"some stored readings of meter {excerpt(name)} are", error)
+                    self._store.quarantine(entry, f"some stored readings of meter {excerpt(name)} are", error)
         for name, slot in self.active.items():
-            slot.heard, slot.read = now, 0
+            slot.last_seen, slot.read = now, 0
             slot.meter.end_replay(self._damage(name))
         for name, fields in notes.items():
             try:
                 self._input.restore(name, fields)
             except INVALID_STATE_ERRORS as error:
-                self._store.set_aside(fields, f"the device clock of meter {excerpt(name)} is", error)
+                self._store.quarantine(fields, f"the device clock of meter {excerpt(name)} is", error)
 
     def _note_shapes(self, batch: Batch) -> None:
         """Of each appliance's latest run. Small ones come so often that a few of them will do."""
@@ -241,10 +241,10 @@ class MeterTable:
 
     def _replay(self, name: str, entry: Entry, now: float) -> None:
         if name not in self and isinstance(entry, Readings) and len(entry.times) == 1 and entry.role == "grid":
-            self.newcomers[name] = UnconfirmedMeter(float(entry.times[0]), float(entry.watts[0]), now)
+            self.unconfirmed[name] = UnconfirmedMeter(float(entry.times[0]), float(entry.watts[0]), now)
         else:
             if name not in self.active:
-                self.active[name] = self._first_slot(name, self.newcomers.pop(name, None))
+                self.active[name] = self._first_slot(name, self.unconfirmed.pop(name, None))
             self.active[name].meter.replay(entry)
         self._unsaved.add(name)
 
@@ -252,39 +252,39 @@ class MeterTable:
         meter = StoredMeter(name, self._settings)
         if first is None:
             return ActiveMeter(meter, 0)
-        meter.take(Readings([first.time], [first.watts]))
-        meter.forget_readings()
-        return ActiveMeter(meter, first.heard, first.heard)
+        meter.process(Readings([first.time], [first.watts]))
+        meter.discard_journal()
+        return ActiveMeter(meter, first.last_seen, first.last_seen)
 
     def _damage(self, name: str) -> Callable[[CorruptCheckpoint], None]:
-        return lambda damage: self._store.set_aside(
+        return lambda damage: self._store.quarantine(
             damage.checkpoint, f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is", damage.error
         )
 
     def _snapshot(self, name: str) -> Snapshot:
         self._unsaved.discard(name)
-        if first := self.newcomers.get(name):
-            return Snapshot(MeterIndexEntry(name, self._batch.number, first.heard, None, {FIRST: list(first)}), [])
+        if first := self.unconfirmed.get(name):
+            return Snapshot(MeterIndexEntry(name, self._batch.number, first.last_seen, None, {FIRST: list(first)}), [])
         slot = self.active[name]
-        patience = slot.meter.patience(slot.silence("power", 0))
-        listing = MeterIndexEntry(name, self._batch.number, slot.heard, patience, self._input.save(name))
+        silence_timeout_s = slot.meter.silence_timeout_s(slot.silence("power", 0))
+        listing = MeterIndexEntry(name, self._batch.number, slot.last_seen, silence_timeout_s, self._input.save(name))
         return Snapshot(listing, slot.meter.snapshot())
 
     def _admit(self, name: str, now: float) -> ActiveMeter:
-        if name not in self.newcomers:
+        if name not in self.unconfirmed:
             self._make_room(name, now)
-        slot = self.active[name] = self._first_slot(name, self.newcomers.pop(name, None))
+        slot = self.active[name] = self._first_slot(name, self.unconfirmed.pop(name, None))
         return slot
 
     def _make_room(self, name: str, now: float) -> None:
         check_level(name)
         if len(self) < self._limits.meters:
             return
-        stalest = next(iter(self.put_away), None)
-        if stalest is not None and now - self.put_away[stalest] >= FORGET_AFTER_S:
+        stalest = next(iter(self.evicted), None)
+        if stalest is not None and now - self.evicted[stalest] >= FORGET_AFTER_S:
             self.forget(stalest)
-        elif self.newcomers:
-            self.forget(next(iter(self.newcomers)))
+        elif self.unconfirmed:
+            self.forget(next(iter(self.unconfirmed)))
             self.displaced += 1
         else:
             raise RefusedError("too_many_meters", f"limits.meters = {self._limits.meters} is reached")

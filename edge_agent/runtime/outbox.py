@@ -13,8 +13,8 @@ CEILING = 5  # times the limit, which one meter alone may reach
 
 
 class Outbox:
-    def __init__(self, output: Output, counts: Counters, limit: int) -> None:
-        self._output, self._counts, self._limit = output, counts, limit
+    def __init__(self, output: Output, counters: Counters, limit: int) -> None:
+        self._output, self._counters, self._limit = output, counters, limit
         self._shares = Counter[str]()
         self._largest: str | None = None
         self._aside: dict[tuple[str, str], deque[OutboxMessage]] = {}
@@ -67,7 +67,7 @@ class Outbox:
             self._refusal = refusal
             self._put_aside(letter)
         else:
-            self._counts.published += 1
+            self._counters.published += 1
             self.delivered.append(letter.number)
 
     def _answered_again(self, letter: OutboxMessage, refusal: str | None) -> None:
@@ -79,7 +79,7 @@ class Outbox:
             return
         del self._aside[letter.meter, letter.subtopic]
         self.set_aside -= len(letters)
-        self._counts.published += 1
+        self._counters.published += 1
         self.delivered.append(letter.number)
         self.add(sorted(other for other in letters if other is not letter))
 
@@ -89,7 +89,7 @@ class Outbox:
         self.set_aside += 1
         if len(letters) > MAX_ASIDE_A_TOPIC or self.set_aside > max(self._limit, MAX_ASIDE_A_TOPIC):
             self.delivered.append(letters.popleft().number)
-            self.set_aside, self._counts.given_up = self.set_aside - 1, self._counts.given_up + 1
-            self._counts.log.warn("given_up", "too many messages were refused; the oldest of %r are given up", key)
+            self.set_aside, self._counters.given_up = self.set_aside - 1, self._counters.given_up + 1
+            self._counters.log.warn("given_up", "too many messages were refused; the oldest of %r are given up", key)
             if not letters:
                 del self._aside[key]

@@ -33,9 +33,9 @@ class Partition:
 
 class Worker:
     def __init__(
-        self, partition_of: Callable[[str], int], most_meters: int, counts: Counters, link: Callable[[], InputStatus]
+        self, partition_of: Callable[[str], int], most_meters: int, counters: Counters, link: Callable[[], InputStatus]
     ) -> None:
-        self._partition_of, self._most, self._counts, self._link = partition_of, most_meters, counts, link
+        self._partition_of, self._most, self._counters, self._link = partition_of, most_meters, counters, link
         self.partitions: dict[int, Partition] = {}
         self._listeners: list[Callable[[list[Message]], None]] = []
         self._recovering = asyncio.Lock()
@@ -75,7 +75,7 @@ class Worker:
             problems.append(f"it is over {FAR_BEHIND_S // 60} minutes behind; add workers")
         sizes = (sum(getattr(status, key) for status in each) for key in AgentStatus._fields[3:9])
         return AgentStatus._make(
-            [list(dict.fromkeys(problems)), link, self._counts, *sizes, list(dict.fromkeys(notices)), lags]
+            [list(dict.fromkeys(problems)), link, self._counters, *sizes, list(dict.fromkeys(notices)), lags]
         )
 
     def running(self, meter: str) -> list[Appliance]:
@@ -87,7 +87,7 @@ class Worker:
     async def overview(self, meter: str) -> MeterOverview | None:
         return await own.agent.overview(meter) if (own := self.partitions.get(self._partition_of(meter))) else None
 
-    def follow(self, listener: Callable[[list[Message]], None]) -> None:
+    def subscribe(self, listener: Callable[[list[Message]], None]) -> None:
         self._listeners.append(listener)
 
     def on_forget(self, listener: Callable[[str], None]) -> None:

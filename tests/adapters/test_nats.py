@@ -171,11 +171,11 @@ def test_only_the_latest_owner_of_a_partition_can_store(server, start):
 def test_readings_that_an_election_shuffled_are_put_in_order():
     taken, owed = [], []
     sorter = ReorderBuffer(
-        SimpleNamespace(counts=None, take=taken.append, owe=lambda receipt, **_: owed.append(receipt))
+        SimpleNamespace(counters=None, take=taken.append, ack_after_commit=lambda receipt, **_: owed.append(receipt))
     )
     for position, stamp in enumerate([1, 4, 5, 2, 3, 4]):
         sorter.take(Delivery("m", Readings([stamp], [100]), 0))
-        sorter.owe(position)
+        sorter.ack_after_commit(position)
     assert not taken and not owed
     sorter.release()
     assert [each.content.times[0] for each in taken] == [1, 2, 3, 4, 4, 5] and owed == list(range(6))

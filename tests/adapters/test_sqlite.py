@@ -24,7 +24,7 @@ def send(bench, meter, times, watts):
 
 
 def undisturbed(meter, times, watts):
-    return Meter(meter, DetectionSettings()).take(Readings(times, watts))
+    return Meter(meter, DetectionSettings()).process(Readings(times, watts))
 
 
 def changes(messages):
@@ -48,9 +48,9 @@ def test_restarts_snapshots_and_putting_away_change_nothing(tmp_path, monkeypatc
             send(bench, meter, times[part], watts[part])
         bench.commit()
         if random.random() < 0.3:
-            bench.table.put_idle_away(1e10)
+            bench.table.evict_idle(1e10)
             bench.commit()
-            bench.table.put_idle_away(1e10)
+            bench.table.evict_idle(1e10)
         if random.random() < 0.3:
             found += bench.messages
             bench.store.close()
@@ -118,7 +118,7 @@ def test_damage_that_shows_later_stops_commits_until_it_is_set_aside(stored, mon
 def test_one_damaged_meter_costs_no_other(stored, caplog):
     sql(stored, "UPDATE meters SET state = substr(state, 1, 500) WHERE name = 'a'")
     agent = Bench(state=stored).agent
-    assert [finished(agent.overview(name)).glance.newest for name in "ab"] == [None, uci(APRIL_WEEK)[0][-1]]
+    assert [finished(agent.overview(name)).summary.newest for name in "ab"] == [None, uci(APRIL_WEEK)[0][-1]]
     assert [path.stat().st_size for path in stored.glob("damaged-*")] == [500] and "meter 'a'" in caplog.text
 
 
@@ -165,7 +165,9 @@ def test_small_commits_outlive_a_kill_and_are_in_a_backup(tmp_path, how):
         send(each, "m", *rest)
         each.commit_all()
     assert again.published == bench.published != sent
-    assert asyncio.run(again.store.records.tallies("m")) == asyncio.run(bench.store.records.tallies("m")) != {}
+    assert (
+        asyncio.run(again.store.records.usage_totals("m")) == asyncio.run(bench.store.records.usage_totals("m")) != {}
+    )
 
 
 def test_recent_commits_count_once_and_damage_to_one_is_told(tmp_path):

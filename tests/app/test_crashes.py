@@ -24,7 +24,7 @@ ROOMY = "max_queued_messages 0"
 
 def expected_ids(series):
     return {
-        m.id for name, readings in series.items() for m in Meter(name, DetectionSettings()).take(Readings(*readings))
+        m.id for name, readings in series.items() for m in Meter(name, DetectionSettings()).process(Readings(*readings))
     }
 
 

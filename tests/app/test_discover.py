@@ -185,7 +185,7 @@ def test_the_grid_comes_first_and_its_settings_give_the_same_watts(case):
     listed = {}
     for each in reversed(recipes):
         listed[each.meter, each.sources[0].get("role", "grid")] = pytest.approx(each.finding.watts, abs=0.1)
-    assert heard == listed and not bench.counts.refusals
+    assert heard == listed and not bench.counters.refusals
 
 
 def test_roles_and_guesses_are_said():

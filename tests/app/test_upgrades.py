@@ -89,7 +89,7 @@ def holdings(state):
         half_hours = asyncio.run(bench.agent.records.half_hours("week", 0, 1e10))
         views = {name: finished(bench.agent.overview(name)) for name in bench.agent.meters()}
         return (
-            {name: (view.appliances, view.minutes.watts.tolist(), view.glance.newest) for name, view in views.items()},
+            {name: (view.appliances, view.minutes.watts.tolist(), view.summary.newest) for name, view in views.items()},
             {name: [message.id for message in finished(bench.agent.history(name, 99))] for name in views},
             [(time // 1800, watts / 2) for time, watts in zip(*half_hours, strict=True)],
             bench.sources.save("gateway"),

@@ -76,11 +76,9 @@ def test_divergence_equals_numpy_after_ten_million_samples():
         lambda: changes.ChangeSearch.__new__(changes.ChangeSearch).update(1),
         lambda: readings.MinuteGrid([None], 0),
         lambda: readings.Timeline(None),
+        lambda: readings.Timeline(readings.HouseLoad(readings.MinuteGrid([], 0), True)).add(Readings([1.0], []), print),
         lambda: readings.Timeline(readings.HouseLoad(readings.MinuteGrid([], 0), True)).add(
-            Readings([1.0], []), print, []
-        ),
-        lambda: readings.Timeline(readings.HouseLoad(readings.MinuteGrid([], 0), True)).add(
-            Readings([float("inf")], [1.0]), print, []
+            Readings([float("inf")], [1.0]), print
         ),
         lambda: listeners.StepFinder(-1),
         lambda: ChangeDetector().extend(np.zeros((3, 3))),
@@ -94,7 +92,7 @@ def test_wrong_arguments_raise(call):
 
 def test_the_core_and_the_decoders_agree_on_what_a_reading_is():
     timeline = readings.Timeline(readings.HouseLoad(readings.MinuteGrid([], 0), True))
-    timeline.add(Readings([np.nextafter(MAX_EPOCH_S, 0)], [MAX_WATTS]), print, [])
+    timeline.add(Readings([np.nextafter(MAX_EPOCH_S, 0)], [MAX_WATTS]), print)
     for time, watts in ((MAX_EPOCH_S, 1.0), (1.0, np.nextafter(MAX_WATTS, np.inf))):
         with pytest.raises(ValueError, match="not a valid reading"):
-            timeline.add(Readings([time], [watts]), print, [])
+            timeline.add(Readings([time], [watts]), print)

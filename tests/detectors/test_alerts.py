@@ -34,7 +34,7 @@ def settings(**more):
 def alerts_in(watts, times=None, **more):
     times = MIDNIGHT + 1800.0 * np.arange(len(watts)) if times is None else times
     known = ~np.isnan(watts)
-    found = StoredMeter("m", settings(**more)).take(Readings(times[known], watts[known]))
+    found = StoredMeter("m", settings(**more)).process(Readings(times[known], watts[known]))
     return [message for message in found if message.type.startswith("alert")]
 
 
@@ -106,7 +106,7 @@ def test_kills_and_stops_change_no_alert(kind):
     watts, random = changed(kind), np.random.default_rng(1)
     meter, snapshot, journal, sent = StoredMeter("m", settings()), [], [], []
     for start in range(0, len(watts), 5):
-        sent += meter.take(
+        sent += meter.process(
             Readings((MIDNIGHT + 1800.0 * np.arange(start, start + 5)).tolist(), watts[start : start + 5].tolist())
         )
         journal += [JournalEntry("m", entry) for entry in meter.take_journal()]
@@ -157,10 +157,10 @@ def test_silence_is_told_while_it_lasts(tmp_path, is_put_away):
         bench.send("meters/m/power", 100, after=2)
     bench.wait(5)
     for _ in range(3 * is_put_away):
-        bench.table.put_idle_away(bench.now + 8000)
+        bench.table.evict_idle(bench.now + 8000)
         bench.commit()
     bench.wait(170)
-    assert told(bench) == [] and bool(bench.table.put_away) == is_put_away
+    assert told(bench) == [] and bool(bench.table.evicted) == is_put_away
     bench.wait(600)
     assert told(bench) == [("alert", "silent")]
     bench.commit()

@@ -63,7 +63,7 @@ def test_nor_do_runs_from_waveforms(seed):
         fade = np.clip((on + random.uniform(3, 12) - mains.time) / random.choice([1e-3, 1e-3, 15]) + 1, 0, 1)
         mains.add(random.choice([100, 500]), on=on, envelope=fade)
     (volts, amps), meter = mains.samples, Meter("m", DetectionSettings())
-    messages = meter.take(Frame(MIDNIGHT, 0, 4000, volts[None], amps[None], True)) + meter.take(EndOfRecording())
+    messages = meter.process(Frame(MIDNIGHT, 0, 4000, volts[None], amps[None], True)) + meter.process(EndOfRecording())
     carried = np.cumsum(volts * amps, dtype=float) / 4000 / HOUR
     for claims in (paired_spans(messages), [(*span(run), run.energy_wh) for run in of_type(messages, "run")]):
         assert_possible(claims, mains.time, carried, 0.01)
@@ -86,7 +86,7 @@ def test_an_on_that_fades_away_stops_running():
     times, watts = Home(2 * HOUR, noise=0).add("heater", 600, (300, 2000), np.linspace(2000, 0, 3000)).readings(5)
     meter, running = Meter("m", DetectionSettings()), []
     for part in np.split(np.arange(len(times)), [150]):
-        meter.take(Readings(times[part], watts[part]))
+        meter.process(Readings(times[part], watts[part]))
         running.append([each.running_since - MIDNIGHT for each in meter.find(ApplianceTracker).running()])
     assert running == [[600], []]
 
@@ -197,7 +197,7 @@ def test_snapshots_and_journals_anywhere_change_nothing(every, means):
     random, settings = np.random.default_rng(every), DetectionSettings()
     meter, snapshot, journal, messages = StoredMeter("m", settings), [], [], []
     for part in np.array_split(np.arange(len(times)), 400):
-        messages += meter.take(Readings(times[part].tolist(), watts[part].tolist()))
+        messages += meter.process(Readings(times[part].tolist(), watts[part].tolist()))
         journal += meter.take_journal()
         if random.random() < 0.1:
             snapshot, journal = unpack_checkpoints(pack(meter.snapshot())), []
@@ -206,7 +206,7 @@ def test_snapshots_and_journals_anywhere_change_nothing(every, means):
             for entry in journal:
                 meter.replay(entry)
             meter.end_replay(pytest.fail)
-    assert messages + meter.take(EndOfRecording()) == detect(times, watts)
+    assert messages + meter.process(EndOfRecording()) == detect(times, watts)
 
 
 def test_real_homes(shared, monkeypatch):

@@ -27,7 +27,7 @@ def busy(seed, every, count=6000):
 
 def played(*contents):
     meter = StoredMeter("m", DetectionSettings())
-    return [message for content in (*contents, EndOfRecording()) for message in meter.take(content)]
+    return [message for content in (*contents, EndOfRecording()) for message in meter.process(content)]
 
 
 def with_spells(times, every, random):
@@ -64,9 +64,9 @@ def test_a_clock_that_moved_is_followed_and_reported(jump, every):
     times[3010:] += jump
     meter = StoredMeter("m", DetectionSettings())
     soon = 3010 + 720 // every
-    messages = meter.take(Readings(times[:soon], watts[:soon]))
+    messages = meter.process(Readings(times[:soon], watts[:soon]))
     assert [m.type for m in messages if m.type in ("gap", "warning")] == ["gap" if jump > 0 else "warning"]
-    messages += meter.take(Readings(times[soon:], watts[soon:])) + meter.take(EndOfRecording())
+    messages += meter.process(Readings(times[soon:], watts[soon:])) + meter.process(EndOfRecording())
     assert sum(m.type == "appliance_event" for m in messages) >= (abs(np.diff(watts)) > 100).sum() - 2
     assert played(*redelivered(times, watts, random)) == messages
 

@@ -27,12 +27,14 @@ def reopened(pipeline, **settings):
 
 def run(times, watts, **settings):
     pipeline = meter(**settings)
-    return pipeline.take(Readings(np.array(times, float), np.array(watts, float))) + pipeline.take(EndOfRecording())
+    return pipeline.process(Readings(np.array(times, float), np.array(watts, float))) + pipeline.process(
+        EndOfRecording()
+    )
 
 
 def test_readings_are_averaged_over_time():
     pipeline = meter()
-    pipeline.take(Readings([T0, T0 + 50, T0 + 70, T0 + 120], [100, 700, 400, 0]))
+    pipeline.process(Readings([T0, T0 + 50, T0 + 70, T0 + 120], [100, 700, 400, 0]))
     assert pipeline.recorder.last_day()[1][-2:].tolist() == [200, 450]
 
 
@@ -118,17 +120,17 @@ def test_saving_and_restoring_anywhere_changes_nothing(seed):
     times, watts = uci(APRIL_WEEK) if seed % 2 else steps(random.choice([100, 300, 2100], 400), 7)
     pipeline, messages = meter(), []
     for part in np.split(np.arange(len(times)), np.sort(random.integers(len(times), size=30))):
-        messages += pipeline.take(Readings(times[part], watts[part]))
+        messages += pipeline.process(Readings(times[part], watts[part]))
         pipeline = reopened(pipeline)
-    assert messages + pipeline.take(EndOfRecording()) == run(times, watts) != []
+    assert messages + pipeline.process(EndOfRecording()) == run(times, watts) != []
 
 
 def test_changed_settings_keep_the_window():
     watts, before = planted("ar 0.9", 0), meter()
     times = T0 + 60.0 * np.arange(len(watts))
-    before.take(Readings(times[: 20 * DAY], watts[: 20 * DAY]))
+    before.process(Readings(times[: 20 * DAY], watts[: 20 * DAY]))
     after = reopened(before, hours={"range_w": (0, 9000)}, lasting={"window_days": 10})
-    (change,) = [m for m in after.take(Readings(times[20 * DAY :], watts[20 * DAY :])) if m.heading.is_rare]
+    (change,) = [m for m in after.process(Readings(times[20 * DAY :], watts[20 * DAY :])) if m.heading.is_rare]
     assert change.before.duration_s > 7 * 86_400
 
 
@@ -141,22 +143,22 @@ def frames(mains, size=1200):
 def test_a_lost_frame_is_a_gap_and_never_an_event():
     pipeline, sent = meter(), frames(Mains().add(500).add(900, on=3.05))
     del sent[30]
-    (gap,) = [message for frame in sent for message in pipeline.take(frame)]
+    (gap,) = [message for frame in sent for message in pipeline.process(frame)]
     assert (gap.type, gap.source, gap.offset_s, gap.duration_s) == ("gap", "waveform", 3, 0.1)
 
 
 def test_a_repeated_frame_is_refused():
     pipeline, sent = meter(), frames(Mains(1))
     for frame in sent[:5]:
-        pipeline.take(frame)
+        pipeline.process(frame)
     with pytest.raises(RefusedError, match="repeat"):
-        pipeline.take(sent[3])
-    assert not pipeline.take(sent[5])
+        pipeline.process(sent[3])
+    assert not pipeline.process(sent[5])
 
 
 def test_waveform_power_feeds_the_power_path():
     pipeline = meter(hours={"least_minutes": 4, "confidence": 0.5})
     sent = frames(Mains(60 * 14, 4000).add(100).add(1500, on=420), 100_000)
-    event, change = [message for frame in sent for message in pipeline.take(frame)]
+    event, change = [message for frame in sent for message in pipeline.process(frame)]
     assert (event.source, change.scale, change.offset_s) == ("waveform", "hours", 420)
     assert (change.before.mean_w, change.after.mean_w) == pytest.approx((100, 1600), rel=0.01)

@@ -35,12 +35,12 @@ def recovered(journal, settings):
 @pytest.mark.parametrize("change", ["missing", "damaged", "newer"])
 def test_one_part_starts_afresh_alone(change):
     meter, faults = StoredMeter("m", DEFAULTS), []
-    *_, on = meter.take(part_of(PLUG, 0, 170))
+    *_, on = meter.process(part_of(PLUG, 0, 170))
     snapshot = {part.part: part for part in meter.snapshot()}
     spoiled = {"damaged": [replace(snapshot["hours"], fields={})], "newer": [replace(snapshot["hours"], version=9)]}
     parts = [*(part for part in snapshot.values() if part.part != "hours"), *spoiled.get(change, [])]
     meter = StoredMeter.restored("m", DEFAULTS, [*parts, Checkpoint("retired", 1, {})], faults.append)
-    assert meter.take(part_of(PLUG, 170))[0].on_id == on.id
+    assert meter.process(part_of(PLUG, 170))[0].on_id == on.id
     assert [fault.checkpoint.part for fault in faults] == ["hours"] * (change != "missing")
 
 
@@ -48,26 +48,26 @@ def test_one_part_starts_afresh_alone(change):
 def test_other_settings_decide_nothing_again(before, after):
     meter, journal, sent = StoredMeter("m", DetectionSettings(power={"least_step_w": before})), [], []
     for start in range(0, 170, 10):
-        sent += meter.take(part_of(PLUG, start, start + 10))
+        sent += meter.process(part_of(PLUG, start, start + 10))
         journal += meter.take_journal()
     meter = recovered(journal, DetectionSettings(power={"least_step_w": after}))
-    off, on, _ = [message for message in meter.take(part_of(PLUG, 170)) if message.type == "appliance_event"]
+    off, on, _ = [message for message in meter.process(part_of(PLUG, 170)) if message.type == "appliance_event"]
     assert (off.on_id, off.appliance, on.appliance) == (sent[-1].id, sent[-1].appliance, sent[-1].appliance)
 
 
 def test_a_change_point_is_not_found_again_under_other_settings():
     meter, week = StoredMeter("m", DEFAULTS), uci(APRIL_WEEK)
-    sent = [message for message in meter.take(part_of(week, 0, 3000)) if message.type == "change_point"]
+    sent = [message for message in meter.process(part_of(week, 0, 3000)) if message.type == "change_point"]
     meter = recovered(meter.take_journal(), DetectionSettings(hours={"least_minutes": 600}))
-    first = next(message for message in meter.take(part_of(week, 3000)) if message.type == "change_point")
+    first = next(message for message in meter.process(part_of(week, 3000)) if message.type == "change_point")
     assert first.time.timestamp() - first.before.duration_s >= sent[-1].time.timestamp()
 
 
 def test_a_checkpoint_holds_only_what_changed():
     meter = StoredMeter("m", DEFAULTS)
-    meter.take(part_of(PLUG, 0, 170))
+    meter.process(part_of(PLUG, 0, 170))
     (whole,) = [entry for entry in meter.take_journal() if getattr(entry, "part", "") == "appliances"]
-    meter.take(part_of(PLUG, 170, 200))
+    meter.process(part_of(PLUG, 170, 200))
     (later,) = [entry for entry in meter.take_journal() if getattr(entry, "part", "") == "appliances"]
     assert whole.is_whole and not later.is_whole
     assert [[key for key in each.fields if "group" in key] for each in (whole, later)] == [
@@ -93,13 +93,13 @@ def with_example():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_new_detector_hears_minutes_and_survives_kills(with_example, seed):
     week, random = uci(APRIL_WEEK), np.random.default_rng(seed)
-    expected = Meter("m", with_example).take(Readings(*week))
+    expected = Meter("m", with_example).process(Readings(*week))
     records = np.maximum.accumulate(np.append(5000, week[1][:-1]))
     assert [m.watts for m in expected if m.type == "peak"] == pytest.approx(np.unique(records)[1:])
     meter, journal, sent = StoredMeter("m", with_example), [], []
     cuts = [0, *np.sort(random.integers(len(week[0]), size=8)), None]
     for start, stop in pairwise(cuts):
-        sent += meter.take(part_of(week, start, stop))
+        sent += meter.process(part_of(week, start, stop))
         journal += meter.take_journal()
         meter = recovered(journal, with_example)
     assert sent == expected

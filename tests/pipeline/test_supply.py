@@ -42,7 +42,7 @@ def as_sent(grid, solar, batch, solar_late_s=0):
 
 def played(contents):
     meter = StoredMeter("m", DEFAULTS)
-    return meter, [message for content in (*contents, EndOfRecording()) for message in meter.take(content)]
+    return meter, [message for content in (*contents, EndOfRecording()) for message in meter.process(content)]
 
 
 def steps(messages):
@@ -76,7 +76,7 @@ def test_the_join_survives_kills_and_stops(seed):
     contents.insert(700, HoldTimeout())
     meter, snapshot, journal, sent = StoredMeter("m", DEFAULTS), [], [], []
     for content in contents:
-        sent += meter.take(content)
+        sent += meter.process(content)
         journal += [JournalEntry("m", entry) for entry in meter.take_journal()]
         if (chance := random.random()) < 0.01:
             snapshot, journal = unpack_checkpoints(pack(meter.snapshot())), []
@@ -85,7 +85,7 @@ def test_the_join_survives_kills_and_stops(seed):
             for _, entry in unpack_entries(pack_entries(journal)):
                 meter.replay(entry)
             meter.end_replay(pytest.fail)
-    assert sent + meter.take(EndOfRecording()) == played(contents)[1]
+    assert sent + meter.process(EndOfRecording()) == played(contents)[1]
     assert steps(sent) == pytest.approx(SWITCHINGS, rel=0.05)
     assert [message.code for message in sent if message.type == "warning"] == ["source_silent"]
 
@@ -127,7 +127,7 @@ def test_live_topics_and_sources_with_roles(native):
         if second % 5 == 0:
             bench.send(topics[1], round(solar[second // 5], 1))
     assert bench.steps() == pytest.approx(list(SWITCHINGS.values()), rel=0.05) and len(bench.table) == 1
-    assert not bench.table.active[topics[0][:5] if not native else "m"].meter.supply.patience
+    assert not bench.table.active[topics[0][:5] if not native else "m"].meter.house_load.silence_timeout_s
 
 
 @pytest.mark.parametrize("roles", [[], ["solar"], ["solar", "battery"]])

@@ -35,30 +35,30 @@ def test_limits_are_counted_by_reason(topic, payload, reason):
     for meter in "mnmn":
         bench.send(f"meters/{meter}/power", 1, after=1)
     bench.send(topic, payload, after=1)
-    assert list(bench.counts.refusals) == ([reason] if reason else [])
+    assert list(bench.counters.refusals) == ([reason] if reason else [])
 
 
 def test_refusals_are_logged_at_a_limited_rate(caplog):
     bench = Bench()
     for _ in range(1000):
         bench.send("meters/m/power", "oops\x1b[2J")
-    assert (bench.counts.refusals["malformed"], len(caplog.records)) == (1000, 1) and "\x1b" not in caplog.text
+    assert (bench.counters.refusals["malformed"], len(caplog.records)) == (1000, 1) and "\x1b" not in caplog.text
 
 
 def test_a_retained_reading_is_not_live():
     bench = Bench()
     bench.send("meters/m/power", 5000, retained=True)
-    assert (len(bench.table), bench.counts.refusals["retained"]) == (0, 1)
+    assert (len(bench.table), bench.counters.refusals["retained"]) == (0, 1)
 
 
 def test_our_own_fault_is_loud_and_stops_no_other_meter(caplog):
     bench = Bench()
     for _ in range(2):
         bench.send("meters/m/power", 1, after=1)
-    bench.table.active["m"].meter.take = None
+    bench.table.active["m"].meter.process = None
     for meter in "mn":
         bench.send(f"meters/{meter}/power", 1, after=1)
-    assert (bench.counts.refusals["internal_error"], bench.counts.readings) == (1, 3) and "Traceback" in caplog.text
+    assert (bench.counters.refusals["internal_error"], bench.counters.readings) == (1, 3) and "Traceback" in caplog.text
 
 
 def test_a_last_step_is_settled_by_a_timer():
@@ -85,9 +85,9 @@ def test_idle_meters_are_put_away_and_the_long_silent_make_room():
     for _ in range(2):
         bench.send("meters/old/power", 1, after=1)
     for _ in range(3):
-        bench.table.put_idle_away(T0 + 8000)
+        bench.table.evict_idle(T0 + 8000)
         bench.commit()
-    assert (list(bench.table.active), list(bench.table.put_away)) == ([], ["old"])
+    assert (list(bench.table.active), list(bench.table.evicted)) == ([], ["old"])
     bench.now += 31 * 86_400
     bench.send("meters/new/power", 1)
     assert bench.agent.meters() == ["new"]
@@ -101,7 +101,7 @@ def test_a_timer_wakes_a_meter_that_is_put_away(tmp_path):
     bench.commit()
     bench.store.close()
     bench = Bench(state=tmp_path)
-    assert list(bench.table.put_away) == ["m"] and bench.steps() == [800]
+    assert list(bench.table.evicted) == ["m"] and bench.steps() == [800]
 
 
 def test_a_slow_store_keeps_deliveries_and_their_receipts_in_order():
@@ -109,22 +109,22 @@ def test_a_slow_store_keeps_deliveries_and_their_receipts_in_order():
     for _ in range(2):
         bench.send("meters/away/power", 1, after=0.1)
     for _ in range(3):
-        bench.table.put_idle_away(T0 + 8000)
+        bench.table.evict_idle(T0 + 8000)
         bench.commit()
     intake, load = bench.agent.intake, bench.store.load
 
     async def slowly(name):
         await asyncio.sleep(0.01)
-        assert (intake.receipts, bench.counts.readings) == ([], 3)
+        assert (intake.acks, bench.counters.readings) == ([], 3)
         return await load(name)
 
     bench.store.load = slowly
     for second, name in enumerate(["away", "other", "away"], 1):
         bench.agent.take(Delivery(name, Readings([T0 + second], [second]), T0))
-        bench.agent.owe(second)
+        bench.agent.ack_after_commit(second)
     while intake.waiting:
         asyncio.run(intake.catch_up())
-    assert intake.receipts == [1, 2, 3]
+    assert intake.acks == [1, 2, 3]
     assert bench.table.active["away"].meter.recorder.last_readings().watts.tolist() == [1, 1, 1, 3]
 
 
@@ -148,7 +148,7 @@ def test_names_heard_once_get_no_meter_and_give_way(tmp_path):
         bench.store.close()
         bench = Bench(limits={"meters": 50}, state=tmp_path)
         bench.now = now
-        assert set(bench.agent.meters()) == known and len(bench.table.newcomers) == 49
+        assert set(bench.agent.meters()) == known and len(bench.table.unconfirmed) == 49
     bench.send("meters/junk2-199/power", 7, after=1)
     assert bench.table.active["junk2-199"].meter.recorder.last_readings().watts.tolist() == [1, 7]
 
@@ -169,19 +169,19 @@ def test_devices_heard_once_give_way_too():
 def test_a_payload_of_junk_is_given_up_early(member):
     bench = Bench()
     bench.send("meters/m/power", "[" + ",".join([member] * (1_000_000 // (len(member) + 1))) + "]")
-    assert 0 < bench.counts.refusals["malformed"] <= 1001
+    assert 0 < bench.counters.refusals["malformed"] <= 1001
 
 
 def test_a_large_payload_takes_turns_and_its_receipt_waits():
     bench, (times, watts) = Bench(), steps([100, 2100] * 500, 10)
     bench.agent.take(Delivery("large", Readings(times.tolist(), watts.tolist()), T0))
-    bench.agent.owe("large")
+    bench.agent.ack_after_commit("large")
     bench.agent.take(Delivery("small", Readings([T0, T0 + 1], [5, 5]), T0))
-    bench.agent.owe("small")
-    assert (bench.counts.readings, bench.agent.intake.receipts) == (2, [])
+    bench.agent.ack_after_commit("small")
+    assert (bench.counters.readings, bench.agent.intake.acks) == (2, [])
     bench.wait(1)
-    assert bench.agent.intake.receipts == ["large", "small"]
-    assert bench.messages == Meter("large", DetectionSettings()).take(Readings(times, watts)) != []
+    assert bench.agent.intake.acks == ["large", "small"]
+    assert bench.messages == Meter("large", DetectionSettings()).process(Readings(times, watts)) != []
 
 
 def test_a_flood_takes_no_other_meters_history():
@@ -197,7 +197,7 @@ def test_a_flood_takes_no_other_meters_history():
 @pytest.mark.parametrize(("payloads", "words"), [([], "nothing has arrived"), (["oops"] * 3, "every payload fails")])
 def test_health_fails_until_a_reading_comes(payloads, words, caplog):
     bench = Bench()
-    arrivals = InputHealth(bench.counts, None)
+    arrivals = InputHealth(bench.counters, None)
     for second in range(70):
         for payload in payloads if second == 1 else ():
             bench.send("meters/m/power", payload)

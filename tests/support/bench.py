@@ -32,7 +32,7 @@ class Bench:
         self.save, self.restore, self.published = self.sources.save, self.sources.restore, []
         self._decoder = TopicDecoder(settings.topics, self.sources, limits.power_payload_bytes, limits.frame_bytes)
         self.agent = Agent(settings, limits, self, self.store, self)
-        self.table, self.counts = self.agent.table, self.agent.counts
+        self.table, self.counters = self.agent.table, self.agent.counters
         self.now = self.began = T0
         finished(self.agent.recover())
 
@@ -42,7 +42,7 @@ class Bench:
 
     listening_since = 0
 
-    def publish(self, letter, on_verdict):
+    def publish(self, letter, on_result):
         self.published.append(parse_message(letter.payload))
 
     def wait(self, seconds):
@@ -80,7 +80,7 @@ class Bench:
 
     def steps(self):
         self.wait(40)
-        assert "internal_error" not in self.counts.refusals
+        assert "internal_error" not in self.counters.refusals
         return [message.delta_w for message in self.messages if message.type == "appliance_event"]
 
     def _catch_up(self):

@@ -74,7 +74,7 @@ class Fleet:
         for seed, name in enumerate(names):
             times, watts = family(2, seed).readings(60, means=True)
             meter, watts = Meter(name, DetectionSettings()), watts.round(1)
-            self.wanted |= {message.id for message in meter.take(Readings(times, watts))}
+            self.wanted |= {message.id for message in meter.process(Readings(times, watts))}
             self._parts.append((name, np.array_split(times, slices), np.array_split(watts, slices)))
 
     def send(self, count, pause=0.0):

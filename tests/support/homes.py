@@ -81,7 +81,7 @@ def drifting_heater():
 
 def detect(times, watts, **settings):
     meter = Meter("m", DetectionSettings(**settings))
-    return meter.take(Readings(times, watts)) + meter.take(EndOfRecording())
+    return meter.process(Readings(times, watts)) + meter.process(EndOfRecording())
 
 
 def of_type(messages, kind):

@@ -18,7 +18,7 @@ class Quantiser:
 class ChangeSearch:
     def __init__(
         self,
-        site: MeterContext,
+        context: MeterContext,
         scale: Scale,
         quantiser: Quantiser,
         rule: str,

@@ -47,14 +47,14 @@ class DevicePublisher:
         self,
         settings: HomeAssistantSettings,
         topics: Topics,
-        agent: str,
-        control: AgentApi,
+        agent_name: str,
+        agent: AgentApi,
         announce: Callable[[str, bytes], None],
     ) -> None:
-        self._settings, self._topics, self._status = settings, topics, topics.status(agent)
-        self._control, self._announce = control, announce
-        control.follow(self._relay)
-        control.on_forget(self._remove)
+        self._settings, self._topics, self._status = settings, topics, topics.status(agent_name)
+        self._agent, self._announce = agent, announce
+        agent.subscribe(self._relay)
+        agent.on_forget(self._remove)
         self.is_catching_up: Callable[[], bool] = lambda: False
         self.is_online: Callable[[], bool] = lambda: True
         self._devices: dict[str, Device] = {}
@@ -87,12 +87,12 @@ class DevicePublisher:
 
     async def _update(self, meter: str, device: Device) -> None:
         if device.is_deleted:
-            await self._control.amend_meter(meter, MeterOverride(in_home_assistant=False))
+            await self._agent.override_meter(meter, MeterOverride(in_home_assistant=False))
             device.is_deleted = False
         if not self.is_online():
             device.due = 0
             return
-        overview, tallies = await self._control.overview(meter), await self._control.records.tallies(meter)
+        overview, usage_totals = await self._agent.overview(meter), await self._agent.records.usage_totals(meter)
         if overview is None or self._devices.get(meter) is not device:
             self._devices.pop(meter, None)
             return
@@ -105,14 +105,14 @@ class DevicePublisher:
         components = discovery.components_of(meter, device.base, self._status, overview.appliances)
         if device.must_introduce or components != device.components:
             device.gone |= {
-                key for key, tally in tallies.items() if (tally.name or tally.kind) and device.must_introduce
+                key for key, tally in usage_totals.items() if (tally.name or tally.kind) and device.must_introduce
             }
             self._introduce(meter, device, components)
         if time.time() < device.ready:
             device.due = min(device.due, device.ready)
             return
         device.last_event = device.last_event or await self._last_event(meter)
-        counters = {key: tally.counter_wh for key, tally in tallies.items()}
+        counters = {key: tally.counter_wh for key, tally in usage_totals.items()}
         for key, state in (_states(overview, counters) | {"last_event": device.last_event}).items():
             if device.states.get(key) != state:
                 device.states[key] = state
@@ -156,18 +156,18 @@ class DevicePublisher:
 
     def _adopt_new(self) -> None:
         most = self._settings.most_meters
-        if len(self._devices) >= min(most, known := self._control.status().meters):
+        if len(self._devices) >= min(most, known := self._agent.status().meters):
             return
-        for meter in self._control.meters()[: 2 * most]:
-            may_be_junk = known > FEW_METERS and self._control.glance(meter).is_new
+        for meter in self._agent.meters()[: 2 * most]:
+            may_be_junk = known > FEW_METERS and self._agent.summary(meter).is_new
             if meter not in self._devices and len(self._devices) < most and not may_be_junk:
                 self._devices[meter] = Device(f"{self._topics.output_prefix}/home-assistant/{meter}")
         if len(self._devices) == most:
             self._log.warn("full", "home_assistant.most_meters = %d is reached; further meters get no device", most)
 
     async def _last_event(self, meter: str) -> str:
-        events = [message for message in await self._control.history(meter, 50) if isinstance(message, ApplianceEvent)]
-        latest = events or await self._control.history(meter, 1, rare=True)
+        events = [message for message in await self._agent.history(meter, 50) if isinstance(message, ApplianceEvent)]
+        latest = events or await self._agent.history(meter, 1, rare=True)
         return latest[0].summary[:LONGEST_STATE] if latest else NO_VALUE
 
 
@@ -184,7 +184,7 @@ def _event_of(message: Message) -> tuple[str, str] | None:
 
 def _states(meter: MeterOverview, counters_wh: dict[str, float]) -> dict[str, str]:
     alerts = {alert.kind: alert for alert in meter.alerts}
-    is_silent = "silent" in alerts or meter.glance._replace(newest=None).state(time.time()) == "silent"
+    is_silent = "silent" in alerts or meter.summary._replace(newest=None).state(time.time()) == "silent"
     states = {"available": "offline" if is_silent else "online"}
     states["base_load"] = NO_VALUE if meter.base_w is None else f"{meter.base_w:.1f}"
     for kind in discovery.ALERTS:

@@ -133,14 +133,14 @@ class HomeAssistantInput:
         for step in steps:
             self._steps = (self._steps + 1) % STEPS_AT_ONCE
             while not (receiver.has_room and self._steps):
-                receiver.rest()
+                receiver.end_of_input()
                 await asyncio.sleep(0 if receiver.has_room else PING_EVERY_S)
                 self._steps = self._steps or 1
             if isinstance(step, Readings) and step.role == "grid":
                 self._through = step.times[-1]
-            receiver.take(Delivery(meter, step, time.time(), is_past=self._is_learning))
+            receiver.take(Delivery(meter, step, time.time(), is_backfill=self._is_learning))
         if self.listening_since:
-            receiver.rest()
+            receiver.end_of_input()
 
     async def _await_another_token(self) -> None:
         refused, until = self._token(), time.monotonic() + TOKEN_RETRY_S

@@ -58,7 +58,10 @@ class MqttInput:
         frames = topics.filters("waveform"), self._take_frame, topics.question_filters("waveform")
         roles = [self._power, Role(f"{session.client_id}-w", *frames)]
         for role in roles:
-            role.on_change, role.after_reading = self._link_changed, lambda more: self._receiver.rest(has_more=more)
+            role.on_change, role.after_reading = (
+                self._link_changed,
+                lambda more: self._receiver.end_of_input(has_more=more),
+            )
             role.must_wait = lambda: self._receiver.is_behind
         self._links = [Link(broker, role) for role in roles[: 1 + waveforms]]
         self.output = MqttOutput(self._links[0], topics)
@@ -91,13 +94,13 @@ class MqttInput:
         role.had_session = self._session.had_one()
         await run_together(self._keep_time(), *(link.run() for link in self._links))
 
-    def acknowledge(self, receipts: Sequence[Any]) -> None:
+    def acknowledge(self, acks: Sequence[Any]) -> None:
         connection, numbers = self._links[0].connection, []
-        for receipt in receipts:
-            if isinstance(receipt, PacingReply):
-                self.output.announce(*receipt)
-            elif receipt[0] is connection:  # the broker sends again whatever an old one was owed
-                numbers.append(receipt[1])
+        for ack in acks:
+            if isinstance(ack, PacingReply):
+                self.output.announce(*ack)
+            elif ack[0] is connection:  # the broker sends again whatever an old one was owed
+                numbers.append(ack[1])
         self._hearing.unacknowledged = max(self._hearing.unacknowledged - len(numbers), 0)
         if connection and numbers and not connection.closed.done():
             connection.client.ack_all(numbers)
@@ -143,7 +146,7 @@ class MqttInput:
         if self._has_passed_over or not self._receiver.has_room:
             # Unacknowledged, it comes again after a reconnect; until then, order forbids taking later ones.
             self._has_passed_over |= packet.number > 0
-            self._receiver.counts.refusals["busy"] += packet.number == 0
+            self._receiver.counters.refusals["busy"] += packet.number == 0
             self._hearing.is_deaf = True
             return
         now, listeners = (
@@ -159,7 +162,7 @@ class MqttInput:
             deliver(self._decoder, self._receiver, packet, now, "power")
         if packet.number and self._links[0].connection:
             self._hearing.unacknowledged += 1
-            self._receiver.owe((self._links[0].connection, packet.number))
+            self._receiver.ack_after_commit((self._links[0].connection, packet.number))
         if len(self._sources.filters) > self._source_filters:
             new = self._sources.filters[self._source_filters :]
             self._source_filters += len(new)
@@ -174,7 +177,7 @@ class MqttInput:
         if self._receiver.has_room:
             deliver(self._decoder, self._receiver, packet, time.time(), "waveform")
         else:
-            self._receiver.counts.refusals["busy"] += 1
+            self._receiver.counters.refusals["busy"] += 1
 
     async def _keep_time(self) -> None:
         while True:
@@ -189,7 +192,7 @@ class MqttInput:
                     for delivery in () if self._hearing.is_backlog(now) else self._sources.tick(now):
                         self._receiver.take(delivery)
                 except RefusedError as refusal:
-                    self._receiver.counts.refuse(refusal, "a gateway")
+                    self._receiver.counters.refuse(refusal, "a gateway")
                 for topic, payload in self._sources.keepalives(now):
                     self.output.announce(topic, payload)
                 self._advise(now)

@@ -57,9 +57,9 @@ class MqttOutput:
         at, text = next(reversed(self._refused.values()), (0, ""))
         return [text] if text and time.monotonic() - at < PROBLEM_LASTS_S else []
 
-    def publish(self, letter: OutboxMessage, on_verdict: Callable[[OutboxMessage, str | None], None]) -> None:
+    def publish(self, letter: OutboxMessage, on_result: Callable[[OutboxMessage, str | None], None]) -> None:
         topic = self._topics.output(letter.meter, letter.subtopic)
-        self._waiting.add(Publication(topic, letter.payload, False, partial(on_verdict, letter), letter.meter))
+        self._waiting.add(Publication(topic, letter.payload, False, partial(on_result, letter), letter.meter))
         self.send()
 
     def announce(self, topic: str, payload: bytes, *, retain: bool = False, first: bool = False) -> None:
@@ -129,16 +129,16 @@ class MqttOutput:
     def _answered(self, number: int, code: int) -> None:
         if (post := self._in_flight.pop(number, None)) is not None:
             self._suspects.pop(post.topic, None)
-            self._settle(post, f"{_in_words(code)}; check the broker's ACL" if code >= 0x80 else None)
+            self._settle(post, f"{_describe(code)}; check the broker's ACL" if code >= 0x80 else None)
             self.send()
 
     def _settle(self, post: Publication, cause: str | None) -> None:
         refusal = cause and f"publish to {excerpt(post.topic, 200)} refused: {cause}"
         if refusal:
             self.refusals += 1
-            self._log.warn("stored" if post.on_verdict else "unstored", "broker %s: %s", self._link.address, refusal)
-        if post.on_verdict:
-            post.on_verdict(refusal)
+            self._log.warn("stored" if post.on_result else "unstored", "broker %s: %s", self._link.address, refusal)
+        if post.on_result:
+            post.on_result(refusal)
             return
         self._unstored -= 1
         self._refused.pop(post.topic, None)
@@ -148,7 +148,7 @@ class MqttOutput:
                 del self._refused[next(iter(self._refused))]
 
 
-def _in_words(code: int) -> str:
+def _describe(code: int) -> str:
     try:
         return str(ReasonCode(PacketTypes.PUBACK, identifier=code)).lower()
     except (KeyError, ValueError):

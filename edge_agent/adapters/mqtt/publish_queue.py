@@ -10,7 +10,7 @@ class Publication:
     topic: str
     payload: bytes
     retain: bool = False
-    on_verdict: Callable[[str | None], None] | None = None
+    on_result: Callable[[str | None], None] | None = None
     """None for what is not worth keeping, such as a status."""
     meter: str = ""
     is_taken: bool = False
@@ -29,14 +29,14 @@ class PublishQueue:
 
     def add(self, post: Publication) -> None:
         self._in_order.append(post)
-        if post.on_verdict:
+        if post.on_result:
             self._by_meter.setdefault(post.meter, deque()).append(post)
 
     def take(self) -> Publication:
         if self.urgent:
             return self.urgent.popleft()
         post = self._in_order[0]
-        if post.on_verdict:
+        if post.on_result:
             meter, own = self._by_meter.popitem(last=False)
             post = own.popleft()
             if own:
@@ -48,5 +48,5 @@ class PublishQueue:
 
     def start_again(self, unanswered: Iterable[Publication]) -> None:
         """On a new connection, with only what is stored."""
-        self.urgent = deque(post for post in (*unanswered, *self.urgent) if post.on_verdict)
-        self._in_order = deque(post for post in self._in_order if post.on_verdict and not post.is_taken)
+        self.urgent = deque(post for post in (*unanswered, *self.urgent) if post.on_result)
+        self._in_order = deque(post for post in self._in_order if post.on_result and not post.is_taken)

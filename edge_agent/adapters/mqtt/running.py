@@ -18,15 +18,15 @@ RECHECK_TICKS = 120  # a load whose `off` was missed is dropped with no message
 
 class RunningLists:
     def __init__(
-        self, control: MessageFeed, output: MqttOutput, topics: Topics, is_ours: Callable[[str], bool] = lambda _: True
+        self, agent: MessageFeed, output: MqttOutput, topics: Topics, is_ours: Callable[[str], bool] = lambda _: True
     ) -> None:
         self._is_ours = is_ours
-        self._control, self._output, self._topics = control, output, topics
+        self._agent, self._output, self._topics = agent, output, topics
         self._due: dict[str, None] = {}
         self._told: dict[str, int] = {}
         """For each meter on which something is said to run, a hash of what."""
-        control.follow(self._note)
-        control.on_forget(self._forget)
+        agent.subscribe(self._note)
+        agent.on_forget(self._forget)
 
     async def run(self) -> None:
         for tick in count(1):
@@ -55,7 +55,7 @@ class RunningLists:
         rows = [
             {"appliance": each.id, "appliance_name": each.name, "kind": each.kind, "watts": each.watts}
             | {"since": datetime.fromtimestamp(each.running_since or 0, UTC)}
-            for each in self._control.running(meter)
+            for each in self._agent.running(meter)
         ]
         payload = to_json(rows)
         if self._told.pop(meter, None) != hash(payload):

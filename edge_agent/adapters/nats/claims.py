@@ -86,8 +86,8 @@ class PartitionLeases:
         """The server counts the workers, and those that lack their share, by the requests that they keep waiting."""
         while True:
             with suppress(StoreUnavailableError):
-                for name, counts in (("workers", self._workers), ("hungry", self._hungry)):
-                    counts.append((await self._server.api(f"CONSUMER.INFO.{CLAIMS}.{name}"))["num_waiting"])
+                for name, counters in (("workers", self._workers), ("hungry", self._hungry)):
+                    counters.append((await self._server.api(f"CONSUMER.INFO.{CLAIMS}.{name}"))["num_waiting"])
                 kept = [claim for claim in self._held.values() if not claim.stop.is_set()]
                 # Seldom twice for one count, as that may be wrong, and then nobody takes what is given up.
                 is_due = self._workers[-1] != self._evened_for or time.monotonic() > self._given_up_at + EVEN_AGAIN_S

@@ -75,7 +75,7 @@ class ReorderBuffer:
     """Takes the runtime's place for a while, and then gives it each meter's readings in order."""
 
     def __init__(self, receiver: Receiver) -> None:
-        self._receiver, self.counts = receiver, receiver.counts
+        self._receiver, self.counters = receiver, receiver.counters
         self._deliveries: list[Delivery] = []
         self._receipts: list[object] = []
         self.size = 0
@@ -84,16 +84,16 @@ class ReorderBuffer:
     def take(self, delivery: Delivery) -> None:
         self._deliveries.append(delivery)
 
-    def owe(self, receipt: object, *, is_urgent: bool = False) -> None:
-        self._receipts.append(receipt)
+    def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
+        self._receipts.append(ack)
 
     def release(self) -> None:
         for delivery in sorted(self._deliveries, key=_time_of):
             if isinstance(delivery.content, Readings):
                 delivery.content.redelivered = True
             self._receiver.take(delivery)
-        for receipt in self._receipts:
-            self._receiver.owe(receipt, is_urgent=True)
+        for ack in self._receipts:
+            self._receiver.ack_after_commit(ack, is_urgent=True)
 
 
 def _time_of(delivery: Delivery) -> float:

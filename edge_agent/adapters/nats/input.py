@@ -80,7 +80,7 @@ class NatsInput:
                 ):
                     self._sorter.release()
                     self._sorter = None
-                    receiver.rest()
+                    receiver.end_of_input()
                 if self.is_paused or receiver.is_behind or not receiver.has_room:
                     await asyncio.sleep(HOLD_S)
                     reader.pending = reader.pending or -1
@@ -92,14 +92,14 @@ class NatsInput:
                     await asyncio.sleep(RETRY_AFTER_S)
                 if reader.pending == 0:
                     self._read_to, self._since = time.time(), self._since or time.time()
-                receiver.rest()
+                receiver.end_of_input()
         finally:
             await reader.close()
 
-    def acknowledge(self, receipts: Sequence[object]) -> None:
-        for receipt in receipts:
-            if isinstance(receipt, PacingReply):
-                self._shared.output.announce(*receipt)
+    def acknowledge(self, acks: Sequence[object]) -> None:
+        for ack in acks:
+            if isinstance(ack, PacingReply):
+                self._shared.output.announce(*ack)
 
     async def close(self) -> None:
         if self._reader:
@@ -128,5 +128,5 @@ class NatsInput:
             self._sorter.size += MESSAGE_BYTES + len(message.data)
         taker = self._sorter or self._receiver
         deliver(shared.decoder, taker, packet, arrival, "waveform" if topic.endswith("/waveform") else "power")
-        taker.owe(position)
+        taker.ack_after_commit(position)
         self._cursor.furthest, self._read_to = max(position, self._cursor.furthest), arrival

@@ -24,7 +24,7 @@ class Post(NamedTuple):
     subject: str
     payload: bytes
     letter: OutboxMessage | None = None
-    on_verdict: Callable[[OutboxMessage, str | None], None] | None = None
+    on_result: Callable[[OutboxMessage, str | None], None] | None = None
 
 
 class NatsOutput:
@@ -41,9 +41,9 @@ class NatsOutput:
     def is_busy(self) -> bool:
         return bool(self._waiting) and not self.problems
 
-    def publish(self, letter: OutboxMessage, on_verdict: Callable[[OutboxMessage, str | None], None]) -> None:
+    def publish(self, letter: OutboxMessage, on_result: Callable[[OutboxMessage, str | None], None]) -> None:
         subject = subject_of(self._topics.output(letter.meter, letter.subtopic))
-        self._waiting.append(Post(subject, letter.payload, letter, on_verdict))
+        self._waiting.append(Post(subject, letter.payload, letter, on_result))
         self._is_wanted.set()
 
     def announce(self, topic: str, payload: bytes) -> None:
@@ -80,8 +80,8 @@ class NatsOutput:
                 return
             await self._server.send(self._waiting[0].subject, self._waiting[0].payload, headers=AT_QOS_1)
             post = self._waiting.popleft()
-            if post.letter and post.on_verdict:
-                post.on_verdict(post.letter, None)
+            if post.letter and post.on_result:
+                post.on_result(post.letter, None)
             else:
                 self._unstored -= 1
 

@@ -46,7 +46,7 @@ class Told:
                 EnergyUpdate(meter, list(map(HalfHour._make, self.half_hours)), list(map(DayTotal._make, self.days)))
             ],
             messages=[message for message, _ in parsed],
-            past=[OutboxMessage(0, meter, "", payload, message.heading.is_rare) for message, payload in parsed],
+            history_only=[OutboxMessage(0, meter, "", payload, message.heading.is_rare) for message, payload in parsed],
             shapes={(meter, key): shape for key, shape in self.shapes.items()},
         )
 
@@ -54,7 +54,7 @@ class Told:
 def told_in(batch: Batch) -> dict[str, Told]:
     """Without appliance events, which would be nine tenths of it."""
     told: dict[str, Told] = {}
-    for letter in batch.letters:
+    for letter in batch.outbox:
         if letter.subtopic != "appliance_event":
             told.setdefault(letter.meter, Told()).messages.append(letter.payload.decode())
     for meter, half_hours, days in batch.energy:
@@ -121,9 +121,9 @@ class NatsRecords:
             found = await view.store.history(meter, count, rare=rare) + ([] if rare else list(reversed(view.events)))
         return sorted(found, key=lambda message: message.detected_at, reverse=True)[:count]
 
-    async def tallies(self, meter: str) -> dict[str, UsageTotals]:
+    async def usage_totals(self, meter: str) -> dict[str, UsageTotals]:
         async with self._views.of(meter, self._source) as view:
-            return await view.store.records.tallies(meter)
+            return await view.store.records.usage_totals(meter)
 
     async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage:
         async with self._views.of(meter, self._source) as view:

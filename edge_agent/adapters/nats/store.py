@@ -59,18 +59,18 @@ class NatsStore:
     def is_long(self) -> bool:
         return len(self._positions) > max(MIN_RECORDS, RECORDS_A_METER * len(self._listings))
 
-    async def contents(self) -> StoredIndex:
+    async def read_index(self) -> StoredIndex:
         for position, record in await self._server.patiently(self.log.take_over):
             end = LENGTH.size + LENGTH.unpack_from(record.ljust(LENGTH.size))[0]
             try:
                 self._apply(head := unpack(record[LENGTH.size : end]), position)
                 self._journal.extend([(head["number"], record[end:])] if record[end:] else [])
             except INVALID_STATE_ERRORS as error:
-                self.set_aside(record, "a record of the log is", error)
+                self.quarantine(record, "a record of the log is", error)
             await asyncio.sleep(0)
         last = self._positions[-1][0] if self._positions else 0
         return StoredIndex(
-            last, sorted(self._listings.values(), key=lambda each: each.heard), list(self._unsent.values())
+            last, sorted(self._listings.values(), key=lambda each: each.last_seen), list(self._unsent.values())
         )
 
     async def journal(self) -> AsyncIterator[JournalRow]:
@@ -79,7 +79,7 @@ class NatsStore:
             try:
                 yield JournalRow(number, unpack_entries(blob))
             except CorruptDataError as error:
-                self.set_aside(blob, "some stored readings are", error)
+                self.quarantine(blob, "some stored readings are", error)
             await asyncio.sleep(0)
 
     async def load(self, meter: str) -> list[Checkpoint]:
@@ -87,7 +87,7 @@ class NatsStore:
         try:
             return unpack_checkpoints(blob) if blob else []
         except CorruptDataError as error:
-            self.set_aside(blob, f"the state of meter {excerpt(meter)} is", error)
+            self.quarantine(blob, f"the state of meter {excerpt(meter)} is", error)
             return []
 
     async def commit(self, batch: Batch) -> None:
@@ -99,7 +99,9 @@ class NatsStore:
                 items += pieces
             packed, entries = pack(head), pack_entries(batch.entries) if batch.entries else b""
             await self.log.append(LENGTH.pack(len(packed)) + packed + entries, items)
-            gone = [name for name in batch.forgotten if (listing := self._listings.get(name)) and not listing.note]
+            gone = [
+                name for name in batch.forgotten if (listing := self._listings.get(name)) and not listing.device_state
+            ]
             self._apply(head, self.log.last)
             self._views.note(batch, told)
             with suppress(StoreUnavailableError):  # what is left only takes room
@@ -114,13 +116,13 @@ class NatsStore:
             await Reader(self._server, STATE, subjects, 0, lambda found, *_: self._add(told, found.data)).to_the_end()
             return told.add(self._told.get(meter))
 
-    def to_forget(self) -> list[str]:
+    def pending_forget_requests(self) -> list[str]:
         return []
 
-    def answer(self, meter: str, *, was_known: bool) -> None:
+    def answer_forget_request(self, meter: str, *, was_known: bool) -> None:
         """No command reaches a worker."""
 
-    def set_aside(self, content: object, subject: str, cause: object) -> None:
+    def quarantine(self, content: object, subject: str, cause: object) -> None:
         log.error("%s damaged (%s); carrying on without", subject, cause)
         self.notices[:] = [*self.notices[-9:], f"{subject} damaged, and left out"]
 
@@ -128,8 +130,8 @@ class NatsStore:
         return f"{self._subjects}.{kind}.{blake2b(meter.encode(), digest_size=12).hexdigest()}"
 
     def _head(self, batch: Batch, told: dict[str, Told]) -> dict[str, Any]:
-        position = next((each for each in reversed(batch.receipts) if isinstance(each, int)), self._cursor.stored)
-        listings, letters = [each.listing for each in batch.snapshots], batch.letters
+        position = next((each for each in reversed(batch.acks) if isinstance(each, int)), self._cursor.stored)
+        listings, letters = [each.listing for each in batch.snapshots], batch.outbox
         if batch.journal_done_through:  # the records before this one will go, so it repeats what only they say
             listings = [*(each for each in self._listings.values() if each.name not in batch.forgotten), *listings]
             letters = [*self._unsent.values(), *letters]
@@ -176,7 +178,7 @@ class NatsStore:
         try:
             told.add(Told(**unpack(blob)) if blob else None)
         except INVALID_STATE_ERRORS as error:
-            self.set_aside(blob, "a piece of a meter's record is", error)
+            self.quarantine(blob, "a piece of a meter's record is", error)
 
     async def _cut(self, through: int) -> None:
         """The newest record stays, as it has the list of meters."""

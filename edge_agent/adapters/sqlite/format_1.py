@@ -143,7 +143,7 @@ def _decisions(
     is_untrimmed = database.execute("SELECT min(id) FROM history").fetchone()[0] == 1
     if not (is_untrimmed or history):
         meter = StoredMeter.restored(name, settings, _parts(state) if state else [], lambda _: None)
-        since = [message for entry in unsaved.inputs for message in meter.take(entry)]
+        since = [message for entry in unsaved.inputs for message in meter.process(entry)]
     for message in since:
         if isinstance(message, ApplianceEvent) and message.source == "power":
             _recall(learned, message)

@@ -67,12 +67,14 @@ class Recent:
 
     def add(self, batch: Batch) -> bool:
         """True once it is on the disk; False if it is for the database."""
-        is_plain = not (batch.forgotten or batch.snapshots or batch.journal_done_through or batch.energy or batch.past)
-        if not (self._mark and is_plain and len(batch.entries) + len(batch.letters) <= MAX_ITEMS):
+        is_plain = not (
+            batch.forgotten or batch.snapshots or batch.journal_done_through or batch.energy or batch.history_only
+        )
+        if not (self._mark and is_plain and len(batch.entries) + len(batch.outbox) <= MAX_ITEMS):
             return False
         if any(isinstance(message, ApplianceChange) for message in batch.messages):  # it rewrites the past
             return False
-        letters = [[*letter[:3], letter.payload.decode(), letter.is_rare] for letter in batch.letters]
+        letters = [[*letter[:3], letter.payload.decode(), letter.is_rare] for letter in batch.outbox]
         raw = serialise(
             [batch.number, encode_entries(batch.entries), letters, batch.delivered, [*batch.shapes.items()]]
         )
@@ -102,9 +104,9 @@ class Recent:
             batch.shapes |= {(meter, appliance): shape for (meter, appliance), shape in shapes}
             for number, meter, subtopic, text, is_rare in letters:
                 unsent[number] = OutboxMessage(number, meter, subtopic, text.encode(), is_rare)
-                batch.past.append(unsent[number])
+                batch.history_only.append(unsent[number])
         batch.entries = _with_last_checkpoints(batch.entries)
-        batch.messages = [message for letter in batch.past if (message := parse_message(letter.payload))]
+        batch.messages = [message for letter in batch.history_only if (message := parse_message(letter.payload))]
         return RecentCommits(batch, [*unsent.values()]) if self._records else None
 
     def _inflated(self) -> Iterator[bytes]:

@@ -35,7 +35,7 @@ class SqliteRecords:
         if self._database:
             self._database.close()
 
-    async def tallies(self, meter: str) -> dict[str, UsageTotals]:
+    async def usage_totals(self, meter: str) -> dict[str, UsageTotals]:
         query = "SELECT id, name, kind, runs, wh, counter_wh, shape FROM appliances WHERE meter = ?"
         rows = await self._read(lambda database: database.execute(query, (meter,)).fetchall())
         return {key: UsageTotals._make([*figures, json.loads(shape)]) for key, *figures, shape in rows}

@@ -115,13 +115,13 @@ class SqliteStore:
     async def commit(self, batch: Batch) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, batch)
 
-    async def contents(self) -> StoredIndex:
+    async def read_index(self) -> StoredIndex:
         notes = {}
         for meter, blob in self._read("SELECT meter, note FROM notes"):
             try:
                 notes[meter] = unpack(blob)
             except CorruptDataError as error:
-                self.set_aside(blob, f"the device clock of meter {excerpt(meter)} is", error)
+                self.quarantine(blob, f"the device clock of meter {excerpt(meter)} is", error)
         rows = self._read("SELECT name, through, heard, patience FROM meters ORDER BY heard")
         meters = [
             MeterIndexEntry(name, through, heard, wait or None, notes.get(name)) for name, through, heard, wait in rows
@@ -129,7 +129,7 @@ class SqliteStore:
         last_batch = max(self._highest("journal", "id"), self._highest("meters", "through"))
         unsent = self._unsent()
         if self._recent and self._recent.damaged:
-            self.set_aside(self._recent.damaged, "some recent commits are", "one cannot be read")
+            self.quarantine(self._recent.damaged, "some recent commits are", "one cannot be read")
         if held := self._recent and self._recent.held():
             last_batch, delivered = held.batch.number, set(held.batch.delivered)
             unsent = [letter for letter in unsent if letter.number not in delivered] + held.unsent
@@ -140,7 +140,7 @@ class SqliteStore:
             try:
                 return unpack_checkpoints(blob)
             except CorruptDataError as error:
-                self.set_aside(blob, f"the state of meter {excerpt(meter)} is", error)
+                self.quarantine(blob, f"the state of meter {excerpt(meter)} is", error)
         return []
 
     async def journal(self) -> AsyncIterator[JournalRow]:
@@ -150,7 +150,7 @@ class SqliteStore:
                 try:
                     yield JournalRow(number, unpack_entries(blob))
                 except CorruptDataError as error:
-                    self.set_aside(blob, "some stored readings are", error)
+                    self.quarantine(blob, "some stored readings are", error)
         if held := self._recent and self._recent.held():
             yield JournalRow(held.batch.number, held.batch.entries)
 
@@ -159,10 +159,10 @@ class SqliteStore:
         await self._catch_up()
         return [message for (payload,) in self._read(query, meter, count) if (message := parse_message(payload))]
 
-    def to_forget(self) -> list[str]:
+    def pending_forget_requests(self) -> list[str]:
         return list(requests_in(self.folder.path)) if self.folder else []
 
-    def answer(self, meter: str, *, was_known: bool) -> None:
+    def answer_forget_request(self, meter: str, *, was_known: bool) -> None:
         if self.folder:
             answer_request(self.folder.path, meter, was_known=was_known)
 
@@ -180,7 +180,7 @@ class SqliteStore:
                 self._writer.execute("REPLACE INTO meta VALUES ('filters', ?)", (json.dumps(filters + stale),))
         return stale
 
-    def set_aside(self, content: object, subject: str, cause: object) -> None:
+    def quarantine(self, content: object, subject: str, cause: object) -> None:
         if not isinstance(content, bytes):
             content = pack(content)
         place = "nowhere, as that failed"
@@ -196,7 +196,7 @@ class SqliteStore:
                 meter, _, subtopic = topic.decode().partition("/")
                 letters.append(OutboxMessage(number, meter, subtopic, payload))
             else:
-                self.set_aside(repr((topic, payload)).encode(), "an unsent message is", "its checksum is wrong")
+                self.quarantine(repr((topic, payload)).encode(), "an unsent message is", "its checksum is wrong")
                 self._writer.execute("DELETE FROM outbox WHERE id = ?", (number,))
         return letters
 
@@ -224,7 +224,7 @@ class SqliteStore:
                 if held := recent and recent.held():
                     self._write(held.batch, held.unsent)
                 if batch:
-                    self._write(batch, batch.letters)
+                    self._write(batch, batch.outbox)
                 if recent and recent.needs_mark:
                     self._writer.execute("REPLACE INTO meta VALUES ('recent', ?)", (mark,))
                 self._writer.execute("COMMIT")
@@ -264,21 +264,21 @@ class SqliteStore:
                 self._writer.executemany(statement, rows)
 
         entries = pack_entries(batch.entries) if batch.entries and self.folder else None
-        meters = [(*each[:3], each.patience or 0, pack(parts)) for each, parts in batch.snapshots]
+        meters = [(*each[:3], each.silence_timeout_s or 0, pack(parts)) for each, parts in batch.snapshots]
         for table, column in BY_METER.items():
             run(f"DELETE FROM {table} WHERE {column} = ?", [(name,) for name in batch.forgotten])
         run("INSERT OR REPLACE INTO journal VALUES (?, ?)", [(batch.number, entries)] if entries else [])
         run("REPLACE INTO meters VALUES (?, ?, ?, ?, ?)", meters)
-        run("DELETE FROM notes WHERE meter = ?", [(each.name,) for each, _ in batch.snapshots if not each.note])
+        run("DELETE FROM notes WHERE meter = ?", [(each.name,) for each, _ in batch.snapshots if not each.device_state])
         run(
             "REPLACE INTO notes VALUES (?, ?)",
-            [(each.name, pack(each.note)) for each, _ in batch.snapshots if each.note],
+            [(each.name, pack(each.device_state)) for each, _ in batch.snapshots if each.device_state],
         )
         run("DELETE FROM journal WHERE id <= ?", [(batch.journal_done_through,)] * bool(batch.journal_done_through))
         run("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
         run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(outbox_row, unsent)))
         for is_rare, history in self._histories.items():
-            history.add(self._writer, [each for each in batch.past + batch.letters if each.is_rare == is_rare])
+            history.add(self._writer, [each for each in batch.history_only + batch.outbox if each.is_rare == is_rare])
         write_usage(self._writer, batch, self._zone, self._runs, self._days)
         self._write_energy(batch)
         drop_the_future(self._writer, batch, self._zone)

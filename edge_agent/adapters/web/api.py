@@ -31,16 +31,16 @@ LONGEST_DAYS, MAX_POINTS, MAX_RUNS, MAX_PRICED_RUNS, MAX_MARKS, MAX_MESSAGES = 8
 
 
 class Api:
-    def __init__(self, control: AgentApi, zone: str, price: PriceSettings) -> None:
-        self._control, self._zone_name, self._zone, self._price = control, zone, find_zone(zone), price
+    def __init__(self, agent: AgentApi, zone: str, price: PriceSettings) -> None:
+        self._agent, self._zone_name, self._zone, self._price = agent, zone, find_zone(zone), price
         self._has_price = price.per_kwh is not None
 
     async def answer(self, view: str, name: str, query: Mapping[str, Any]) -> Any:
         """Plain values in and out, so that a cluster can ask the meter's own worker."""
         if view == "meters":
-            return views.listing(self._control, query.get("find", ""))
+            return views.listing(self._agent, query.get("find", ""))
         if view == "plain_meter":
-            return await views.meter_view(self._control, name, query.get("span", ""))
+            return await views.meter_view(self._agent, name, query.get("span", ""))
         if view == "amend":
             return await self.amend(name, query.get("id"), query.get("body"))
         if view not in VIEWS.values():
@@ -49,18 +49,18 @@ class Api:
 
     async def meter(self, name: str, query: Query) -> dict[str, Any]:
         meter, now = await self._overview(name), time.time()
-        glance, flows, today = meter.glance, meter.flows, meter.today
+        summary, flows, today = meter.summary, meter.flows, meter.today
         has_supply = bool(today and (today.solar_wh or today.battery_wh or today.export_wh)) or flows["exported"] > 0
         return {
             "name": name,
-            "state": glance.state(now),
-            "silent_s": round(now - glance.heard, 1),
-            "time": _stamp(glance.newest),
+            "state": summary.state(now),
+            "silent_s": round(now - summary.last_seen, 1),
+            "time": _stamp(summary.newest),
             "date": self._date(meter),
             "timezone": self._zone_name,
             "currency": self._price.currency,
-            "cadence_s": glance.cadence_s,
-            "watts": glance.watts,
+            "cadence_s": summary.cadence_s,
+            "watts": summary.watts,
             "flows_w": dict(zip(FLOWS, (round(each, 1) for each in flows.values()), strict=True))
             if has_supply
             else None,
@@ -71,23 +71,23 @@ class Api:
                 _row(each, UsageTotals()) for each in meter.appliances if each.running_since and not each.is_hidden
             ],
             "alerts": [from_json(alert.to_json()) for alert in meter.alerts],
-            "too_slow": wording.too_slow(slow) if (slow := glance.cadence_s or 0) > MAX_STEP_CADENCE_S else None,
+            "too_slow": wording.too_slow(slow) if (slow := summary.cadence_s or 0) > MAX_STEP_CADENCE_S else None,
             "harmonics_a": meter.harmonics,
             "in_home_assistant": meter.in_home_assistant,
         }
 
     async def appliances(self, name: str, query: Query) -> list[dict[str, Any]]:
-        meter, tallies = await self._overview(name), await self._control.records.tallies(name)
+        meter, usage_totals = await self._overview(name), await self._agent.records.usage_totals(name)
         shown = [each for each in meter.appliances if each.is_listed or each.name or each.running_since]
         return sorted(
-            (_row(each, tallies.get(each.id, UsageTotals())) for each in shown), key=lambda row: -row["energy_kwh"]
+            (_row(each, usage_totals.get(each.id, UsageTotals())) for each in shown), key=lambda row: -row["energy_kwh"]
         )
 
     async def appliance(self, name: str, query: Query) -> dict[str, Any]:
-        meter, key, records = await self._overview(name), query["id"], self._control.records
+        meter, key, records = await self._overview(name), query["id"], self._agent.records
         if (found := next((each for each in meter.appliances if each.id == key), None)) is None:
             raise NotFoundError(f"there is no appliance {excerpt(key)}")
-        tally, last = (await records.tallies(name)).get(key, UsageTotals()), self._date(meter)
+        tally, last = (await records.usage_totals(name)).get(key, UsageTotals()), self._date(meter)
         days = await self._days(name, meter, last - timedelta(29), last, hides=False)
         runs = await records.runs(name, 0, MAX_EPOCH_S, _number(query, "runs", 30, MAX_RUNS), key)
         prices = self._price.at((runs.start + runs.end) / 2, self._zone).tolist()
@@ -107,9 +107,9 @@ class Api:
         if not isinstance(body, dict) or not body:
             raise InputError('send a JSON object, such as {"name": "Kettle"}')
         if key is None:
-            await self._control.amend_meter(name, validated(MeterOverride, body))
+            await self._agent.override_meter(name, validated(MeterOverride, body))
             return await self.meter(name, {})
-        key = await self._control.amend(name, key, validated(ApplianceOverride, body))
+        key = await self._agent.override_appliance(name, key, validated(ApplianceOverride, body))
         return next(row for row in await self.appliances(name, {}) if row["id"] == key)
 
     async def energy(self, name: str, query: Query) -> dict[str, Any]:
@@ -129,15 +129,15 @@ class Api:
         return await asyncio.to_thread(as_csv, days, await self._labels(name, meter), has_price=self._has_price)
 
     async def timeline(self, name: str, query: Query) -> dict[str, Any]:
-        meter, records = await self._overview(name), self._control.records
-        end = _number(query, "until", meter.glance.newest or 0, MAX_EPOCH_S)
+        meter, records = await self._overview(name), self._agent.records
+        end = _number(query, "until", meter.summary.newest or 0, MAX_EPOCH_S)
         start = max(end - _number(query, "seconds", 86_400, LONGEST_DAYS * 86_400), 0)
         curve, step = await self._curve(name, meter, start, end)
         hidden = [each.id for each in meter.appliances if each.is_hidden]
         runs = await records.runs(name, start - 86_400, end, MAX_PRICED_RUNS)
         runs = runs.only((runs.end > start) & np.array([key not in hidden for key in runs.appliance], bool))
-        messages = await self._control.history(name, MAX_MARKS, rare=True)
-        messages += [each for each in await self._control.history(name, MAX_MARKS) if not each.type.startswith("appl")]
+        messages = await self._agent.history(name, MAX_MARKS, rare=True)
+        messages += [each for each in await self._agent.history(name, MAX_MARKS) if not each.type.startswith("appl")]
         return {
             "start": start,
             "end": end,
@@ -152,15 +152,15 @@ class Api:
     async def messages(self, name: str, query: Query) -> list[object]:
         await self._overview(name)
         count, rare = _number(query, "count", 20, MAX_MESSAGES), query.get("rare") == "true"
-        return [from_json(each.to_json()) for each in await self._control.history(name, count, rare=rare)]
+        return [from_json(each.to_json()) for each in await self._agent.history(name, count, rare=rare)]
 
     async def _overview(self, name: str) -> MeterOverview:
-        if (meter := await self._control.overview(name)) is None:
+        if (meter := await self._agent.overview(name)) is None:
             raise NotFoundError(f"there is no meter {excerpt(name)}")
         return meter
 
     def _date(self, meter: MeterOverview) -> date:
-        return datetime.fromtimestamp(meter.glance.newest or time.time(), self._zone).date()
+        return datetime.fromtimestamp(meter.summary.newest or time.time(), self._zone).date()
 
     def _cost(self, amount: float) -> float | None:
         return round(amount, 4) if self._has_price else None
@@ -183,7 +183,7 @@ class Api:
     async def _labels(self, name: str, meter: MeterOverview) -> dict[str, ApplianceLabel]:
         stored = {
             key: ApplianceLabel(tally.name, tally.kind)
-            for key, tally in (await self._control.records.tallies(name)).items()
+            for key, tally in (await self._agent.records.usage_totals(name)).items()
         }
         return stored | {
             each.id: ApplianceLabel(each.name, each.kind) for each in meter.appliances if each.id in stored
@@ -192,7 +192,7 @@ class Api:
     async def _days(
         self, name: str, meter: MeterOverview, first: date, last: date, *, hides: bool = True
     ) -> dict[date, PricedDay]:
-        records, span = self._control.records, (midnight(first, self._zone), midnight(last + timedelta(1), self._zone))
+        records, span = self._agent.records, (midnight(first, self._zone), midnight(last + timedelta(1), self._zone))
         usage = await records.usage(name, first.toordinal(), last.toordinal())
         if meter.today and first.toordinal() <= meter.today.day <= last.toordinal():
             usage.add_totals([meter.today])
@@ -208,7 +208,7 @@ class Api:
         """The finest that reaches back far enough, and the seconds for which one of its points may hold."""
         choices = [(meter.readings, max(meter.holds_s, 45)), (meter.minutes, 60.0)]
         choices = [(curve, step) for curve, step in choices if len(curve.times)]
-        choices.append((await self._control.records.half_hours(name, start, end), 1800.0))
+        choices.append((await self._agent.records.half_hours(name, start, end), 1800.0))
         earliest = max(start, min((float(curve.times[0]) for curve, _ in choices if len(curve.times)), default=start))
         slack = max((end - start) / 20, 60 if end - start > 600 else 0)
         (times, watts), step = next((c for c in choices[:-1] if c[0].times[0] <= earliest + slack), choices[-1])

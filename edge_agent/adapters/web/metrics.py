@@ -13,12 +13,12 @@ USUAL_REASONS = ("malformed", "not_finite", "late", "too_large")  # shown from 0
 
 
 class AgentCollector(Collector):
-    def __init__(self, control: MessageFeed) -> None:
-        self._control = control
+    def __init__(self, agent: MessageFeed) -> None:
+        self._agent = agent
 
     def collect(self) -> Iterator[Metric]:
-        status = self._control.status()
-        counts = status.counts
+        status = self._agent.status()
+        counts = status.counters
         counters = {
             "readings": ("Power readings taken.", counts.readings),
             "frames": ("Waveform frames taken.", counts.frames),
@@ -34,7 +34,7 @@ class AgentCollector(Collector):
             "meters": ("Meters known.", status.meters),
             "active_meters": ("Meters in memory.", status.active_meters),
             "outbox_messages": ("Messages that the broker has not yet accepted.", status.unsent),
-            "set_aside_messages": ("Messages that the broker refuses.", status.set_aside),
+            "set_aside_messages": ("Messages that the broker refuses.", status.quarantined),
             "unacknowledged_messages": ("Messages that await a commit.", status.unacknowledged),
             "lag_seconds": ("From the latest reading's time to its arrival.", counts.lag_s),
             "troubled_sources": ("Gateways that are silent, undecodable or too slow.", len(status.input.advice)),
@@ -63,8 +63,8 @@ def _labelled(name: str, text: str, label: str, counts: Mapping[str, int]) -> Me
     return family
 
 
-def exposition(control: MessageFeed) -> bytes:
+def exposition(agent: MessageFeed) -> bytes:
     registry = CollectorRegistry()
-    registry.register(AgentCollector(control))
+    registry.register(AgentCollector(agent))
     ProcessCollector(registry=registry)
     return generate_latest(registry)

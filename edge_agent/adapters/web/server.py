@@ -40,8 +40,8 @@ IDLE_S = 30
 
 
 class WebServer:
-    def __init__(self, control: MessageFeed, settings: HttpSettings, host: str, answer: Answer) -> None:
-        self._control, self._access, self._answer = control, Access(settings, host), answer
+    def __init__(self, agent: MessageFeed, settings: HttpSettings, host: str, answer: Answer) -> None:
+        self._agent, self._access, self._answer = agent, Access(settings, host), answer
         self._turn, self._waiting, self._rested_at = asyncio.Lock(), 0, 0.0
         self.app = web.Application(middlewares=[self._guard], client_max_size=4096)
         reads = {"/api/meters": "meters", "/api/v1/meters": "meters", "/api/meter": "plain_meter"}
@@ -91,7 +91,7 @@ class WebServer:
         return response
 
     async def _health(self, request: web.Request) -> web.Response:
-        status = self._control.status()
+        status = self._agent.status()
         lines = [*(status.problems or ["ok"]), *status.notices]
         text = (
             "\n".join(map(escaped, lines))
@@ -105,7 +105,7 @@ class WebServer:
     async def _metrics(self, _: web.Request) -> web.Response:
         from edge_agent.adapters.web.metrics import exposition  # a megabyte that most homes never need
 
-        return web.Response(body=exposition(self._control), headers={"Content-Type": "text/plain; version=0.0.4"})
+        return web.Response(body=exposition(self._agent), headers={"Content-Type": "text/plain; version=0.0.4"})
 
     async def _write(self, request: web.Request) -> web.Response:
         if refusal := self._access.why_not_write(request):
@@ -132,7 +132,7 @@ class WebServer:
         finally:
             self._waiting -= 1
         if view == "meters":
-            content |= views.health(self._control.status())
+            content |= views.health(self._agent.status())
         if isinstance(content, str):
             saved = {"Content-Disposition": 'attachment; filename="energy.csv"'}
             return web.Response(text=content, content_type="text/csv", headers=saved)
@@ -161,11 +161,11 @@ async def _limit_connections(server: web.Server) -> None:
 
 
 @asynccontextmanager
-async def serving(control: MessageFeed, settings: HttpSettings, answer: Answer) -> AsyncIterator[int]:
+async def serving(agent: MessageFeed, settings: HttpSettings, answer: Answer) -> AsyncIterator[int]:
     """Gives the port."""
     host, port = parse_listen_address(settings.listen or "")
     runner = web.AppRunner(
-        WebServer(control, settings, host, answer).app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=IDLE_S
+        WebServer(agent, settings, host, answer).app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=IDLE_S
     )
     await runner.setup()
     assert runner.server

@@ -16,10 +16,10 @@ MAX_LISTED = 100
 MAX_MARKS, MAX_RARE = 200, 20
 
 
-def listing(control: AgentApi, find: str) -> dict[str, Any]:
-    every, wanted = control.meters(), find.casefold()
+def listing(agent: AgentApi, find: str) -> dict[str, Any]:
+    every, wanted = agent.meters(), find.casefold()
     names = [name for name in every if wanted in name.casefold()]
-    rows = [{"name": name, **_state(control.glance(name))} for name in heapq.nsmallest(MAX_LISTED, names)]
+    rows = [{"name": name, **_state(agent.summary(name))} for name in heapq.nsmallest(MAX_LISTED, names)]
     return {"total": len(every), "matching": len(names), "meters": rows}
 
 
@@ -32,7 +32,7 @@ def health(status: AgentStatus) -> dict[str, Any]:
     # A worker's own partitions are no news to an owner.
     notices = status.notices if status.partitions is None else []
     return {
-        "broker": status.input.place,
+        "broker": status.input.address,
         "problems": status.problems,
         "advice": [*status.input.advice, *notices],
         "input_topic": status.input.input_topic,
@@ -40,29 +40,29 @@ def health(status: AgentStatus) -> dict[str, Any]:
     }
 
 
-def _state(glance: MeterSummary) -> dict[str, Any]:
-    state, silent_s = glance.state(time.time()), time.time() - glance.heard
-    return {"state": state, "silent_s": silent_s, "watts": glance.watts}
+def _state(summary: MeterSummary) -> dict[str, Any]:
+    state, silent_s = summary.state(time.time()), time.time() - summary.last_seen
+    return {"state": state, "silent_s": silent_s, "watts": summary.watts}
 
 
-async def meter_view(control: AgentApi, name: str, span: str) -> dict[str, Any] | None:
-    if (meter := await control.overview(name)) is None:
+async def meter_view(agent: AgentApi, name: str, span: str) -> dict[str, Any] | None:
+    if (meter := await agent.overview(name)) is None:
         return None
-    rare = await control.history(name, MAX_RARE, rare=True)
-    marks = [as_mark(message) for message in await control.history(name, MAX_MARKS) + rare]
+    rare = await agent.history(name, MAX_RARE, rare=True)
+    marks = [as_mark(message) for message in await agent.history(name, MAX_MARKS) + rare]
     if span not in ("recent", "day", "month"):
-        span = "recent" if meter.is_quick or len(meter.minutes.times) < 10 else "month" if rare else "day"
+        span = "recent" if meter.is_fast or len(meter.minutes.times) < 10 else "month" if rare else "day"
     if span == "month":
-        last = meter.glance.newest or 0
-        series = _series(await control.records.half_hours(name, last - 31 * 86_400, last), 2700)
+        last = meter.summary.newest or 0
+        series = _series(await agent.records.half_hours(name, last - 31 * 86_400, last), 2700)
     else:
         series = _series(meter.minutes, 90) if span == "day" else _series(meter.readings, max(2 * meter.holds_s, 90))
     return {
         "name": name,
         "span": span,
-        "newest": meter.glance.newest,
-        "cadence_s": meter.glance.cadence_s,
-        "watts": meter.glance.watts,
+        "newest": meter.summary.newest,
+        "cadence_s": meter.summary.cadence_s,
+        "watts": meter.summary.watts,
         "base_w": meter.base_w,
         "day_kwh": round(float(meter.minutes.watts.sum()) / 60_000, 2),
         "today_kwh": {key: round(getattr(meter.today, f"{key}_wh", 0) / 1000, 3) for key in FLOWS},
@@ -73,7 +73,7 @@ async def meter_view(control: AgentApi, name: str, span: str) -> dict[str, Any] 
             for each in meter.appliances
         ],
         "why_none": wording.too_slow(cadence)
-        if (cadence := meter.glance.cadence_s or 0) > MAX_STEP_CADENCE_S
+        if (cadence := meter.summary.cadence_s or 0) > MAX_STEP_CADENCE_S
         else None,
         "harmonics": meter.harmonics,
     }

@@ -19,10 +19,10 @@ UNEVENTFUL = ("fridge", "freezer", "heat_pump", "water_heater")  # they run by t
 
 
 class Webhook:
-    def __init__(self, settings: WebhookSettings, control: MessageFeed) -> None:
-        self._settings, self._control, self._log = settings, control, RateLimitedLog()
+    def __init__(self, settings: WebhookSettings, agent: MessageFeed) -> None:
+        self._settings, self._agent, self._log = settings, agent, RateLimitedLog()
         self._waiting: asyncio.Queue[Message] = asyncio.Queue(MAX_WAITING)
-        control.follow(self._note)
+        agent.subscribe(self._note)
 
     async def run(self) -> None:
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(ANSWER_WITHIN_S)) as session:
@@ -50,7 +50,7 @@ class Webhook:
         return is_known and time.time() - message.end_time.timestamp() < OLDEST_RUN_S
 
     async def _is_hidden(self, message: Message) -> bool:
-        if not (isinstance(message, ApplianceRun) and (meter := await self._control.overview(message.meter))):
+        if not (isinstance(message, ApplianceRun) and (meter := await self._agent.overview(message.meter))):
             return False
         return any(each.id == message.appliance and each.is_hidden for each in meter.appliances)
 

@@ -117,7 +117,7 @@ def _row(meter: str, evidence: Evidence, weather: Weather, factor: float, log_fa
         strength, *(sign.strength if sign.is_throughout else min(sign.strength / 2, MAX_IF_PASSING) for sign in signs)
     )
     told = change if strength >= WORTH_WORDS else None
-    words = _in_words(told, weather.period) if told else []
+    words = _describe(told, weather.period) if told else []
     words += [sign.words for sign in signs if sign.strength >= 1]
     if words and score < 1:
         words[0] = f"not flagged; at most, {words[0]}"
@@ -145,7 +145,7 @@ def _row(meter: str, evidence: Evidence, weather: Weather, factor: float, log_fa
     }
 
 
-def _in_words(change: Change, period: Period) -> list[str]:
+def _describe(change: Change, period: Period) -> list[str]:
     least = change.strength / 2
     # A flat day has no hours and no continuity, which is no further news.
     manners = [MANNERS[0]] if change.manners[0] >= least else [MANNERS[k] for k in (1, 2) if change.manners[k] >= least]

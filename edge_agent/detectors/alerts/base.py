@@ -39,8 +39,8 @@ class HalfHourHistory(Detector):
     name = "diary"
     listener: HalfHourListener
 
-    def __init__(self, site: MeterContext, zone: str) -> None:
-        self.listener, self.site, self.zone = HalfHourListener(), site, find_zone(zone)
+    def __init__(self, context: MeterContext, zone: str) -> None:
+        self.listener, self.context, self.zone = HalfHourListener(), context, find_zone(zone)
         self.watchers: dict[str, AlertDetector] = {}
 
     def is_open(self, kind: AlertKind) -> bool:
@@ -64,7 +64,7 @@ class HalfHourHistory(Detector):
 class AlertDetector(Detector):
     """Has at most one alert open."""
 
-    hears: ClassVar[tuple[type, ...]] = (HalfHourReview,)
+    subscribes_to: ClassVar[tuple[type, ...]] = (HalfHourReview,)
     WEARIES: ClassVar[float] = 0.2
 
     def __init__(self, diary: HalfHourHistory, eagerness: float) -> None:
@@ -83,7 +83,7 @@ class AlertDetector(Detector):
 
     def tell(self, kind: AlertKind, time: float, now: float, **evidence: object) -> Events:
         rounded = {key: round(float(x), 1) if isinstance(x, float | np.floating) else x for key, x in evidence.items()}
-        self.alert = build(Alert, self.diary.site.stamp(min(time, now), now) | {"kind": kind} | rounded)
+        self.alert = build(Alert, self.diary.context.stamp(min(time, now), now) | {"kind": kind} | rounded)
         self.figures.update(told=self._told_lately() + 1, told_at=self.days.position)
         return (self.alert,)
 
@@ -93,7 +93,7 @@ class AlertDetector(Detector):
         self.alert, self.ended = None, self.days.position
         own = {"kind": alert.kind, "alert_id": alert.id, "outcome": "now_usual" if is_usual else "over"}
         time = min(max(time, alert.time.timestamp()), now)
-        return (build(AlertCleared, self.diary.site.stamp(time, now) | own),)
+        return (build(AlertCleared, self.diary.context.stamp(time, now) | own),)
 
     def _told_lately(self) -> float:
         age = abs(self.days.position - self.figures.get("told_at", 0))

@@ -43,7 +43,7 @@ WATCHED = TypeAdapter(dict[str, Watched])
 
 class ColdApplianceDetector(AlertDetector):
     name = "cold_appliance"
-    hears = (HalfHourReview, SureCycle, ApplianceChange)
+    subscribes_to = (HalfHourReview, SureCycle, ApplianceChange)
 
     def __init__(self, diary: HalfHourHistory, eagerness: float) -> None:
         super().__init__(diary, eagerness)

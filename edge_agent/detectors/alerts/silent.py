@@ -14,7 +14,7 @@ WAVEFORM_S = 600  # after which a stream's timer ends
 
 class SilentMeterDetector(AlertDetector):
     name = "silent"
-    hears = (ReadingSeen, Gap)
+    subscribes_to = (ReadingSeen, Gap)
     WEARIES = 0
 
     def on_event(self, event: ReadingSeen | Gap) -> Events:
@@ -25,7 +25,7 @@ class SilentMeterDetector(AlertDetector):
             self.figures.update(gap_s=max(event.duration_s, self._excused_s()), gap_at=self.days.time)
         return ()
 
-    def patience(self, silence: Silence) -> float | None:
+    def silence_timeout_s(self, silence: Silence) -> float | None:
         days = self.days
         if self.alert or not days.time or (silence.source == "waveform") != days.is_derived:
             return None
@@ -35,7 +35,7 @@ class SilentMeterDetector(AlertDetector):
         return min(seconds, WAVEFORM_S) if days.is_derived else seconds
 
     def on_timer(self, silence: Silence) -> Events:
-        self.days.wakes, seconds = True, float(round(self.patience(silence) or 0))
+        self.days.wakes, seconds = True, float(round(self.silence_timeout_s(silence) or 0))
         return self.tell(
             "silent", self.days.time, self.days.time + seconds, duration_s=seconds, usual_s=self.days.cadence
         )

@@ -52,17 +52,17 @@ class ActivityMonitor(base.Detector):
 class ApplianceTracker(base.Detector):
     name = "appliances"
     version = 2
-    hears = (Switching, Wakeup, Gap, ClockSetBack, Restart)
+    subscribes_to = (Switching, Wakeup, Gap, ClockSetBack, Restart)
 
-    def __init__(self, site: MeterContext, names: Mapping[str, str], activity: ActivityMonitor) -> None:
-        self._site, self._watch, self._groups = site, activity.listener, Groups(names)
+    def __init__(self, context: MeterContext, names: Mapping[str, str], activity: ActivityMonitor) -> None:
+        self._context, self._watch, self._groups = context, activity.listener, Groups(names)
         self._events = EventMatcher(self._groups)
         self._circuits = self._events.circuits
         self._is_apparent = False
         self._saved: tuple[int, ...] = ()
         self._runs = Runs(self._groups, self._circuits, self._watch)
 
-    def on_event(self, event: Switching | Wakeup | Gap | ClockSetBack | Restart) -> base.EventMatcher:
+    def on_event(self, event: Switching | Wakeup | Gap | ClockSetBack | Restart) -> base.Events:
         if isinstance(event, Switching):
             outcome, self._is_apparent = self._events.take(event), event.fields.get("apparent", False)
             for pulse in outcome.pulses:
@@ -87,16 +87,16 @@ class ApplianceTracker(base.Detector):
             group.move(moved)
         return messages
 
-    def patience(self, silence: base.Silence) -> float | None:
+    def silence_timeout_s(self, silence: base.Silence) -> float | None:
         return SILENCE_ENDS_A_USE_S if self._runs.paused else DISH_WAIT_S if self._runs.programmes else None
 
-    def on_timer(self, silence: base.Silence) -> base.EventMatcher:
+    def on_timer(self, silence: base.Silence) -> base.Events:
         if silence.seconds >= DISH_WAIT_S:
             return self.flush()
         self._runs.review_paused(self._watch.time, is_last=True)
         return self._tell(self._watch.time, [])
 
-    def flush(self) -> base.EventMatcher:
+    def flush(self) -> base.Events:
         self._runs.review(self._watch.time, is_last=True)
         return self._tell(self._watch.time, [])
 
@@ -155,7 +155,7 @@ class ApplianceTracker(base.Detector):
         return {self._groups.whole(groups[number]).number: time for number, time in since.items()}
 
     def _change(self, group: Group, now: float, change: str, into: Group | None = None) -> ApplianceChange:
-        fields = self._site.stamp(now, now) | {"appliance": group.id, "appliance_name": self._groups.name_of(group)}
+        fields = self._context.stamp(now, now) | {"appliance": group.id, "appliance_name": self._groups.name_of(group)}
         fields.update(change=change, into=into and into.id, kind=group.kind)
         return build(ApplianceChange, fields | {"hidden": group.is_hidden, "revision": group.revision})
 
@@ -177,7 +177,7 @@ class ApplianceTracker(base.Detector):
 
     def _tell(self, now: float, messages: list[Message]) -> list[Message]:
         for part, start, end, wh in self._runs.over:
-            group, fields = self._groups.whole(part), self._site.stamp(start, max(now, end))
+            group, fields = self._groups.whole(part), self._context.stamp(start, max(now, end))
             fields.update(appliance=group.id, appliance_name=self._groups.name_of(group), kind=group.kind)
             fields.update(end_time=end, energy_wh=wh // 0.001 / 1000)  # rounded down, so never more than was carried
             messages.append(build(ApplianceRun, fields | {"apparent": self._is_apparent}))

@@ -51,7 +51,7 @@ class EventDetector:
         Demodulator(sample_rate, mains_hz)  # a wrong rate is an error now, not at the first samples
         self._settings = validated(WaveformSettings, settings)
         self._rate, self._mains_hz = sample_rate, mains_hz
-        self._site, self._groups = MeterContext(meter, epoch_seconds(start)), Groups({})
+        self._context, self._groups = MeterContext(meter, epoch_seconds(start)), Groups({})
         self._events = EventMatcher(self._groups)
         self._wanted = Message if all_messages else ApplianceEvent
         self._phases: Phases | None = None
@@ -80,7 +80,7 @@ class EventDetector:
         return self._messages(self._phases.flush()) if self._phases else []
 
     def _begin(self, voltages: int, currents: int) -> Phases:
-        phases = self._phases = Phases(self._site, self._settings, self._rate, voltages, currents, self._mains_hz)
+        phases = self._phases = Phases(self._context, self._settings, self._rate, voltages, currents, self._mains_hz)
         self._plain = phases if phases.shape == (1, 1) else None
         for channel in phases.channels:
             channel.seconds = None

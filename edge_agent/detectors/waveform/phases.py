@@ -22,7 +22,7 @@ class Phases:
 
     def __init__(
         self,
-        site: MeterContext,
+        context: MeterContext,
         settings: WaveformSettings,
         rate: float,
         voltages: int,
@@ -42,7 +42,7 @@ class Phases:
             raise RefusedError(
                 "channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents"
             )
-        self.start, self._site = site.origin, site
+        self.start, self._context = context.origin, context
         self.rate, self.shape = rate, (voltages, currents)
         self._legs, self._position = Legs() if currents == 2 else None, 0
         self.channels = [
@@ -99,11 +99,11 @@ class Phases:
     def describe(self, item: WaveformStep | Fluctuation | SignalProblem, phase: int) -> Found:
         since_start = round(item.start / self.rate, 4)
         fields = {
-            "meter": self._site.name,
+            "meter": self._context.name,
             "phase": phase,
             "time": self.start + since_start,
             "detected_at": self.start + round(item.decided / self.rate, 4),
-            "offset_s": round(self.start - self._site.origin + since_start, 4),
+            "offset_s": round(self.start - self._context.origin + since_start, 4),
         }
         if isinstance(item, SignalProblem):
             return build(SignalWarning, fields | {"code": item.code})

@@ -18,11 +18,11 @@ FLUSH_AFTER_S, RELEASE_AFTER_S = 5, 600
 
 class WaveformDetector(Detector):
     name = "waveform"
-    hears = (Frame,)
+    subscribes_to = (Frame,)
 
-    def __init__(self, site: MeterContext, settings: WaveformSettings) -> None:
+    def __init__(self, context: MeterContext, settings: WaveformSettings) -> None:
         self.on_start: Callable[[Phases], None] | None = None  # lets a report trace each new stream
-        self._site, self._settings = site, settings
+        self._context, self._settings = context, settings
         self._phases: Phases | None = None
         self._first_index = self._next_index = 0
         self._end: float | None = None  # the time of the sample that is expected next
@@ -47,7 +47,7 @@ class WaveformDetector(Detector):
             found += self.flush()
         return [*found, power] if (power := phases.take_power()) else found
 
-    def patience(self, silence: Silence) -> float | None:
+    def silence_timeout_s(self, silence: Silence) -> float | None:
         if silence.source != "waveform" or self._phases is None:
             return None
         return FLUSH_AFTER_S if self._is_open else RELEASE_AFTER_S
@@ -99,7 +99,7 @@ class WaveformDetector(Detector):
         raise RefusedError("late", f"the frame from sample {frame.index} is a repeat, or came after later ones")
 
     def _restart(self, frame: Frame, found: list[object]) -> Phases:
-        phases = Phases(self._site, self._settings, frame.rate, len(frame.volts), len(frame.amps))
+        phases = Phases(self._context, self._settings, frame.rate, len(frame.volts), len(frame.amps))
         found += self.flush()
         self._report_gap(frame.time, found)
         phases.start, self._first_index, self._phases = frame.time, frame.index, phases
@@ -117,6 +117,6 @@ class WaveformDetector(Detector):
 
     def _report_gap(self, until: float, found: list[object]) -> None:
         if self._end is not None:
-            found.append(self._site.gap("waveform", min(self._end, until), until))
+            found.append(self._context.gap("waveform", min(self._end, until), until))
             if until < self._end - SET_BACK_S:
                 found.append(Restart(self._end, until))

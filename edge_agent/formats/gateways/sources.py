@@ -182,8 +182,8 @@ class GatewayRouter:
                 yield topic, b"" if sent is None or now - sent > 2 * KEEPALIVE_EVERY_S else QUIET_KEEPALIVE
 
     def _deliveries(self, key: Key, steps: list[Step], now: float) -> list[Delivery]:
-        deaf_until = self._resumed if key in self._combiners and self._combiners[key].may_lose else 0
-        return [Delivery(key[0], step, now, deaf_until) for step in steps]
+        disconnected_until = self._resumed if key in self._combiners and self._combiners[key].may_lose else 0
+        return [Delivery(key[0], step, now, disconnected_until) for step in steps]
 
     def _key(self, source: Source, route: Route, channel: str) -> Key | None:
         """Solar or a battery with no `meter` belongs to the only grid meter. None until that is known."""

@@ -73,7 +73,7 @@ def test_retained_readings_and_missing_keys_are_not_readings():
         bench.send("tele/ir/SENSOR", json.dumps({"SML": {"Power_curr": watts}}), after=4)
         bench.send("tele/ir/SENSOR", '{"SML": {"Total_in": 5}}', after=1)
         bench.send("tele/ir/SENSOR", '{"SML": {"Total_in": 5}}', after=1)
-    assert bench.steps() == KETTLE and bench.counts.readings == len(LEVELS)
+    assert bench.steps() == KETTLE and bench.counters.readings == len(LEVELS)
 
 
 def test_a_source_that_reports_changes_is_steady_until_it_goes_offline():
@@ -143,7 +143,7 @@ def test_the_repeated_autumn_hour_does_no_harm(timezone):
     assert (
         bench.steps() == KETTLE * 40
         and {m.type for m in bench.messages} == {"appliance_event", "appliance_run"}
-        and not bench.counts.refusals
+        and not bench.counters.refusals
     )
 
 
