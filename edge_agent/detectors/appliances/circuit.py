@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.ledger import MAX_SPANS, Ledger
+from edge_agent.detectors.appliances.stored_keys import stored_as
 from edge_agent.detectors.appliances.switching import RAPID_S, Positive, Size, Switching
 
 MAX_ON, MAX_LAPSED = 24, 4
@@ -27,6 +28,17 @@ AGE_PENALTY = 0.012  # for each factor of e in minutes
 
 @dataclass(slots=True, eq=False)
 class On:
+    __pydantic_config__ = stored_as(
+        group="group",
+        signature="signature",
+        watts="watts",
+        since="since",
+        event_id="event_id",
+        is_vague="is_vague",
+        outlives="outlives",
+        idle="idle",
+    )
+
     group: int
     signature: list[Size]
     watts: Positive
@@ -48,6 +60,17 @@ NO_MATCH = Match(inf, ())
 
 @dataclass(slots=True)
 class Circuit:
+    __pydantic_config__ = stored_as(
+        ons="ons",
+        lapsed="lapsed",
+        ledger="ledger",
+        steps="steps",
+        day="day",
+        lows="lows",
+        level="level",
+        unseen_s="unseen_s",
+    )
+
     ons: list[On] = field(default_factory=list)
     lapsed: list[On] = field(default_factory=list)
     """The latest that were dropped. With too many on, the one to go is a guess."""

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from edge_agent.detectors.appliances.stored_keys import stored_as
 from edge_agent.detectors.appliances.switching import Size
 
 MAX_SPANS, RECENT_SPANS = 48, 24
@@ -12,6 +13,8 @@ MAX_SPANS, RECENT_SPANS = 48, 24
 @dataclass(slots=True)
 class Ledger:
     """`spare[k]` watts are unclaimed from `times[k]` to `times[k + 1]`. Nothing is known beyond those."""
+
+    __pydantic_config__ = stored_as(times="times", spare="spare")
 
     times: list[Size] = field(default_factory=list)
     spare: list[Size] = field(default_factory=list)

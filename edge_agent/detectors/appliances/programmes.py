@@ -7,6 +7,7 @@ from typing import NamedTuple
 from edge_agent._core.appliances import BRIEF_S
 from edge_agent._core.listeners import ActivityListener
 from edge_agent.detectors.appliances.groups import Role
+from edge_agent.detectors.appliances.stored_keys import stored_as
 from edge_agent.detectors.appliances.switching import Positive, Size
 
 MINUTE = 60
@@ -30,6 +31,10 @@ THERMOSTAT_S, THERMOSTAT_HEATS = 10 * MINUTE, 3
 class Pulse:
     """One load, from on to off."""
 
+    __pydantic_config__ = stored_as(
+        start="start", end="end", watts="watts", energy="energy", group="group", signature="signature"
+    )
+
     start: Size
     end: Size
     watts: Positive
@@ -49,6 +54,20 @@ class Verdict(NamedTuple):
 @dataclass(slots=True, eq=False)
 class Programme:
     """Heats of one size that may belong together."""
+
+    __pydantic_config__ = stored_as(
+        channel="channel",
+        first="first",
+        blur="blur",
+        heats="heats",
+        energy="energy",
+        drum_energy="drum_energy",
+        drum_end="drum_end",
+        watts="watts",
+        due="due",
+        pulses="pulses",
+        is_washing="is_washing",
+    )
 
     channel: int
     first: Pulse

@@ -20,6 +20,7 @@ from edge_agent.detectors.appliances.programmes import (
     Verdict,
     is_drum_turn,
 )
+from edge_agent.detectors.appliances.stored_keys import stored_as
 from edge_agent.detectors.appliances.switching import Size, Switching
 from edge_agent.model.readings import FAST_CADENCE_S
 
@@ -45,6 +46,8 @@ class Run(NamedTuple):
 @dataclass(slots=True)
 class Paused:
     """A use that may yet go on."""
+
+    __pydantic_config__ = stored_as(pulse="pulse", until="until", due="due", resumed="resumed")
 
     pulse: Pulse
     until: Size
