@@ -1,1 +1,1 @@
-"""What every layer shares: messages, readings, findings, names and errors."""
+"""The types that every layer shares: readings, messages, internal findings, names and errors."""

@@ -1,4 +1,4 @@
-"""Every type of message."""
+"""The table of all message types, and the parser for their JSON payloads."""
 
 from pydantic_core import from_json
 
@@ -29,7 +29,7 @@ MESSAGE_TYPES: dict[str, type[Message]] = {
 
 
 def parse_message(payload: bytes | str) -> Message | None:
-    """None if it is damaged, or of a type that this release does not know."""
+    """Return the message in a JSON payload, or None if it is damaged or of a type that this release does not know."""
     try:
         fields = from_json(payload)
         return build(MESSAGE_TYPES[fields["type"]], fields)

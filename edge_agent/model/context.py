@@ -1,24 +1,39 @@
-"""Who a message is about."""
+"""Supplies the fields that all of a meter's messages have in common."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 from edge_agent.model.messages import Gap, build
-from edge_agent.model.readings import Fields, Source
+from edge_agent.model.readings import Source
+
+
+class Stamp(TypedDict):
+    """The fields that every message has, with times in epoch seconds."""
+
+    meter: str
+    time: float
+    detected_at: float
+    offset_s: float
 
 
 @dataclass(slots=True)
 class MeterContext:
+    """A meter's name and the start of its data. All of the meter's detectors share one instance."""
+
     name: str
     origin: float = 0.0
-    """The time of the meter's first sample."""
+    """The time of the meter's first sample in epoch seconds, from which `offset_s` counts."""
 
-    def stamp(self, time: float, detected_at: float, digits: int = 3) -> Fields:
-        """The fields that every message has."""
-        offset = time - self.origin
-        if time % 1 or detected_at % 1 or offset % 1:  # rounding is slow, and most stamps are whole seconds
-            time, detected_at, offset = round(time, 6), round(detected_at, 6), round(offset, digits)
-        return {"meter": self.name, "offset_s": offset, "time": time, "detected_at": detected_at}
+    def stamp(self, time: float, detected_at: float, offset_digits: int = 3) -> Stamp:
+        """Return the common fields of a message about `time`, with its times rounded to microseconds."""
+        offset_s = time - self.origin
+        if time % 1 or detected_at % 1 or offset_s % 1:  # Rounding is slow, and most times are whole seconds.
+            time = round(time, 6)
+            detected_at = round(detected_at, 6)
+            offset_s = round(offset_s, offset_digits)
+        return {"meter": self.name, "offset_s": offset_s, "time": time, "detected_at": detected_at}
 
     def gap(self, source: Source, start: float, end: float) -> Gap:
-        own = {"source": source, "end_time": round(end, 6), "duration_s": round(end - start, 4)}
-        return build(Gap, self.stamp(start, end, 4) | own)
+        """Return the message that reports missing data between two times."""
+        fields = {"source": source, "end_time": round(end, 6), "duration_s": round(end - start, 4)}
+        return build(Gap, {**self.stamp(start, end, offset_digits=4), **fields})

@@ -1,4 +1,4 @@
-"""What every client of a server needs: a login and TLS."""
+"""The login and TLS settings that the MQTT and NATS clients share."""
 
 import ssl
 from pathlib import Path
@@ -12,6 +12,8 @@ from edge_agent.model.text import decode_text
 
 
 class Credentials(Section):
+    """A user name, a password and TLS certificates. Methods take the name of the settings section, for their errors."""
+
     username: str | None = None
     password: SecretStr | None = None
     password_file: Path | None = None
@@ -21,11 +23,11 @@ class Credentials(Section):
 
     @field_validator("username", "password", mode="before")
     @classmethod
-    def _numbers_as_text(cls, value: object) -> object:
+    def _accept_numbers_as_text(cls, value: object) -> object:
         return str(value) if isinstance(value, int) else value
 
     @model_validator(mode="after")
-    def _whole(self) -> Self:
+    def _check_combination(self) -> Self:
         if self.password is not None and self.password_file is not None:
             raise ValueError("give password or password_file, not both")
         if self.key_file and not self.cert_file:
@@ -33,27 +35,35 @@ class Credentials(Section):
         return self
 
     def read_password(self, section: str) -> str | None:
-        """It also checks that each file can be read."""
+        """Return the password, from its setting or its file, after checking that every named file can be read."""
         password = self.password.get_secret_value() if self.password else None
-        for key in ("password_file", "ca_file", "cert_file", "key_file"):
-            try:
-                if path := getattr(self, key):
-                    content = path.read_bytes()
-                    password = decode_text(content).rstrip("\r\n") if key == "password_file" else password
-            except OSError as error:
-                raise InputError(f"setting {section}.{key}: cannot read {error.filename}: {error.strerror}") from None
+        if self.password_file:
+            content = _read_file(self.password_file, f"{section}.password_file")
+            password = decode_text(content).rstrip("\r\n")
+        for key, path in (("ca_file", self.ca_file), ("cert_file", self.cert_file), ("key_file", self.key_file)):
+            if path:
+                _read_file(path, f"{section}.{key}")
         return password
 
     def tls(self, section: str) -> ssl.SSLContext:
+        """Return a client context that trusts `ca_file`, or else the system's authorities, and presents `cert_file`."""
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
         except ssl.SSLError:
             raise InputError(f"setting {section}.ca_file: {self.ca_file} holds no PEM certificate") from None
         try:
             if self.cert_file:
+                # The empty password makes an encrypted key fail, instead of prompting on the terminal.
                 context.load_cert_chain(self.cert_file, self.key_file, password=b"")
         except ssl.SSLError:
             raise InputError(
                 f"settings {section}.cert_file and key_file must be a PEM certificate and its unencrypted key"
             ) from None
         return context
+
+
+def _read_file(path: Path, setting: str) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"setting {setting}: cannot read {error.filename}: {error.strerror}") from None

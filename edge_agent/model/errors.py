@@ -1,4 +1,4 @@
-"""Errors that the user can mend. Anything else that is raised is our own fault."""
+"""Errors that the user can correct, and helpers for quoting their input. Any other exception is a bug."""
 
 import reprlib
 
@@ -8,7 +8,10 @@ class InputError(ValueError):
 
 
 class RefusedError(InputError):
-    """A message cannot be used. `reason` is one of a few fixed words, so it can label a counter."""
+    """An incoming payload cannot be used, and is skipped.
+
+    `reason` comes from a small fixed set of words, because it labels the `refusals_total` metric.
+    """
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
@@ -20,11 +23,11 @@ class NotFoundError(InputError):
 
 
 def excerpt(value: object, length: int = 60) -> str:
-    """Outside text made safe to quote in a log or an error: short, and with no control characters."""
+    """Quote untrusted input for a log or an error, in at most `length` characters and without control characters."""
     text = repr(value[: 2 * length]) if isinstance(value, str | bytes) else reprlib.repr(value)
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
 def escaped(text: str) -> str:
-    """One line that cannot steer a terminal."""
-    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
+    """Return the text with its control characters escaped, so that it stays on one line and cannot steer a terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

@@ -1,4 +1,4 @@
-"""What goes into a meter, and the plain series that come out of one."""
+"""The inputs of a meter's pipeline (power readings, waveform frames and control markers), and its plain totals."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -10,55 +10,60 @@ from numpy.typing import ArrayLike, NDArray
 
 from edge_agent.model.errors import InputError
 
-MAX_WATTS = 1e9
-MAX_EPOCH_S = 1e10  # the year 2286
-FAST_CADENCE_S = 15.5  # between readings that show most switchings
-MAX_STEP_CADENCE_S = 75  # a reading a minute, with jitter
+MAX_WATTS = 1e9  # No meter carries more, so a larger reading is refused.
+MAX_EPOCH_S = 1e10  # The year 2286. A later time is refused.
+FAST_CADENCE_S = 15.5  # Readings at most this far apart show most switchings one by one.
+MAX_STEP_CADENCE_S = 75  # Steps are sought only up to one reading a minute, with room for jitter.
 
 Source = Literal["waveform", "power"]
+"""Which of the two kinds of input something came from."""
 Role = Literal["grid", "solar", "battery"]
-"""Import, production and discharge are positive, so the house uses their sum."""
+"""What a power reading measures. Import, production and discharge are positive, so the house uses their sum."""
 Floats = NDArray[np.float64]
 Samples = NDArray[np.float32]
 Fields = dict[str, Any]
-"""Stored state: numbers, text, lists and arrays, under names."""
+"""Stored state: numbers, text, lists and arrays under their keys."""
 
 
 class Continuity(IntEnum):
-    """Whether readings may have been lost before these."""
+    """Whether readings may have been lost just before a batch. The values are stored."""
 
     SURE = 0
+    """The readings carry their own times and came through a queue, so none was lost."""
     UNDATED = 1
+    """The readings were dated on arrival, so a long pause before them may be a loss."""
     RESUMED = 2
-    """They follow a time in which the agent could not hear, and the sender does not repeat itself."""
+    """The agent was disconnected before them, and their sender does not resend."""
 
 
 class ClockCheck(IntEnum):
-    """What its arrival says of a time that leaps ahead."""
+    """What the time of arrival shows about a reading whose own time jumps ahead. The values are stored."""
 
     UNKNOWN = 0
     RIGHT = 1
+    """Its time is the present, so the jump is a gap in the data."""
     EARLY = 2
+    """It arrived before its own time, so the meter's clock is wrong."""
 
 
 @dataclass(slots=True)
 class Readings:
-    """Watts at epoch seconds."""
+    """A batch of one meter's power readings: watts at times in epoch seconds."""
 
-    times: list[float] | NDArray[np.float64]
-    watts: list[float] | NDArray[np.float64]
+    times: list[float] | Floats
+    watts: list[float] | Floats
     redelivered: bool = False
-    """Such readings are never taken for a clock set back."""
+    """The broker may have sent them before, so old times are repeats and never a clock that was set back."""
     derived: bool = False
-    """From a waveform, which has reported its own steps and gaps to the sample."""
+    """They are the means of a waveform, whose own detector has already reported its steps and gaps."""
     role: Role = "grid"
     trust: Continuity = Continuity.SURE
     dating: ClockCheck = ClockCheck.UNKNOWN
     goes_on: bool = False
-    """They are a piece of a message, and not its last."""
+    """They are a slice of a large payload, and more of it follows."""
 
     def try_append(self, later: "Readings") -> bool:
-        """Append those of the same sort, in place."""
+        """Append later readings in place, and return True, unless that would lose one of their flags."""
         if self.redelivered != later.redelivered or self.derived != later.derived or later.trust or later.dating:
             return False
         if not (isinstance(self.times, list) and isinstance(self.watts, list)):
@@ -68,49 +73,64 @@ class Readings:
         return True
 
     def part(self, start: int, stop: int) -> "Readings":
-        own = Readings(self.times[start:stop], self.watts[start:stop], self.redelivered, self.derived, self.role)
-        own.goes_on = self.goes_on or stop < len(self.times)
+        """Return a slice of the readings. Flags that concern the first reading go only to the slice that has it."""
+        sliced = Readings(self.times[start:stop], self.watts[start:stop], self.redelivered, self.derived, self.role)
+        sliced.goes_on = self.goes_on or stop < len(self.times)
         if start == 0:
-            own.trust, own.dating = self.trust, self.dating
-        return own
+            sliced.trust = self.trust
+            sliced.dating = self.dating
+        return sliced
 
 
 @dataclass(frozen=True, slots=True)
 class Frame:
+    """Consecutive samples of a meter's voltage and current waveforms."""
+
     time: float
-    """Of the first sample, in epoch seconds."""
+    """The time of the first sample, in epoch seconds."""
     index: int
+    """The number of the first sample in the gateway's stream, which reveals lost and repeated frames."""
     rate: float
+    """Samples a second."""
     volts: Samples
-    """A row a channel, as is `amps`; none if only current is measured."""
+    """One row for each channel, as in `amps`. There is no row if only current is measured."""
     amps: Samples
     last: bool = False
+    """This frame ends a recording."""
 
     def __len__(self) -> int:
         return int(self.amps.shape[1])
 
     def part(self, start: int, stop: int) -> "Frame":
-        last = self.last and stop >= len(self)
-        volts, amps = self.volts[:, start:stop], self.amps[:, start:stop]
-        return Frame(self.time + start / self.rate, self.index + start, self.rate, volts, amps, last)
+        """Return the samples from `start` up to `stop` as a frame of their own."""
+        return Frame(
+            time=self.time + start / self.rate,
+            index=self.index + start,
+            rate=self.rate,
+            volts=self.volts[:, start:stop],
+            amps=self.amps[:, start:stop],
+            last=self.last and stop >= len(self),
+        )
 
 
 @dataclass(frozen=True, slots=True)
 class Interruption:
-    """The next reading is no step from the last: it measures something else, or follows a gap."""
+    """A marker that the next reading does not continue from the last, so their difference is not a switching."""
 
     is_gap: bool
+    """Readings were lost. Otherwise the next reading measures something else, such as another set of phases."""
     is_part_lost: bool = False
+    """One of the sources that add up to the meter fell silent."""
 
 
 @dataclass(frozen=True, slots=True)
 class HoldTimeout:
-    """The grid's readings have waited long enough, for the other streams or for the clock to prove itself."""
+    """A marker that held grid readings have waited long enough, for solar or battery readings or for a clock check."""
 
 
 @dataclass(frozen=True, slots=True)
 class EndOfRecording:
-    """The recording is over, so what is open need not wait for a timer."""
+    """A marker that no more data follows, so detectors should decide at once what they would wait for."""
 
 
 MeterInput = Readings | Frame | Interruption | EndOfRecording
@@ -118,50 +138,63 @@ MeterInput = Readings | Frame | Interruption | EndOfRecording
 
 @dataclass(slots=True)
 class Delivery:
+    """One decoded input on its way from an adapter to a meter's pipeline."""
+
     meter: str
     content: MeterInput
     arrival: float
+    """When it reached the agent, in epoch seconds."""
     disconnected_until: float = 0
-    """If the meter was last heard before this, some of its readings may have been lost."""
+    """When the agent last reconnected. If the meter was last seen before then, readings may have been lost."""
     is_backfill: bool = False
-    """It is from before the first start, so what it shows is stored and not published."""
+    """It is history from before the agent's first start, so its messages are stored but not published."""
 
 
 class PowerSeries(NamedTuple):
-    times: NDArray[np.float64]
+    """Watts at times in epoch seconds."""
+
+    times: Floats
     watts: NDArray[np.floating[Any]]
 
 
 class HalfHour(NamedTuple):
+    """The energy that a house used in one half hour."""
+
     number: int
-    """Since 1970."""
+    """Half hours since 1970."""
     wh: float
 
 
 class DayTotal(NamedTuple):
+    """The energy totals of one local day."""
+
     day: int
+    """The date, as `date.toordinal` counts."""
     wh: float
-    """What the house used. While it was fed by something that is not measured, only what it bought."""
+    """What the house used. While an unmeasured supply fed it, only what it imported is counted."""
     always_on_wh: float
-    """At the 5th percentile of its minutes."""
+    """What it would have used at the 5th percentile of that day's minutes."""
     import_wh: float = 0
     export_wh: float = 0
     solar_wh: float = 0
     battery_wh: float = 0
-    """Discharged, less charged."""
+    """Discharge minus charge."""
 
 
 def epoch_seconds(start: datetime | None) -> float:
+    """Convert a user's start time to epoch seconds. A time without a zone is UTC, and None is 1970."""
     if start is None:
         return 0.0
-    seconds = (start if start.tzinfo else start.replace(tzinfo=UTC)).timestamp()
+    if start.tzinfo is None:
+        start = start.replace(tzinfo=UTC)
+    seconds = start.timestamp()
     if not 0 <= seconds < MAX_EPOCH_S:
         raise InputError("start must lie between the years 1970 and 2286")
     return seconds
 
 
 def as_rows(samples: ArrayLike) -> Samples:
-    """Samples of shape (n,) or (n, channels) as one contiguous row a channel."""
+    """Convert samples of shape (n,) or (n, channels) to float32, with one contiguous row for each channel."""
     array = np.asarray(samples, np.float32)
     if array.ndim == 1:
         return np.ascontiguousarray(array)[None]

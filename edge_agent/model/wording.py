@@ -1,35 +1,56 @@
-"""Quantities as people write them."""
+"""Formats quantities and short phrases for people, in the same way for messages, reports and the page."""
+
+DURATION_UNITS = (("days", 86_400), ("h", 3600), ("min", 60))  # Each unit with its length in seconds.
+MINUTES_PER_DAY = 1440
 
 
 def watts(value: float, *, signed: bool = False) -> str:
+    """Format a power, such as `2,150 W`, with one decimal below 10 W."""
     digits = 1 if 0 < abs(value) < 10 else 0
-    return f"{value:{'+' if signed else ''},.{digits}f} W"
+    sign = "+" if signed else ""
+    return f"{value:{sign},.{digits}f} W"
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
+    """Format a duration in the largest unit of which it holds at least two, such as `90 min` or `3 h`."""
+    for unit, unit_s in DURATION_UNITS:
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:.0f} {unit}"
+    digits = 0 if seconds >= 10 else 1
+    return f"{seconds:.{digits}f} s"
 
 
 def hour(of_day: float) -> str:
-    return "{:02}:{:02}".format(*divmod(round(of_day * 60) % 1440, 60))
+    """Format hours since midnight as a time of day: 1.5 gives `01:30`."""
+    hours, minutes = divmod(round(of_day * 60) % MINUTES_PER_DAY, 60)
+    return f"{hours:02}:{minutes:02}"
 
 
 def movement(before: float, after: float) -> str:
+    """Describe a change of power, such as `rose from 80 W to 95 W`."""
     if watts(before) == watts(after):
         return f"stayed at {watts(after)}"
-    return f"{'rose' if after > before else 'fell'} from {watts(before)} to {watts(after)}"
+    verb = "rose" if after > before else "fell"
+    return f"{verb} from {watts(before)} to {watts(after)}"
 
 
 def energy(wh: float) -> str:
-    return f"{wh / 1000:,.2f} kWh" if wh >= 1000 else f"{wh:.{0 if wh >= 10 else 1}f} Wh"
+    """Format an energy, such as `35 Wh` or `1.20 kWh`."""
+    if wh >= 1000:
+        return f"{wh / 1000:,.2f} kWh"
+    digits = 0 if wh >= 10 else 1
+    return f"{wh:.{digits}f} Wh"
 
 
 def too_slow(cadence_s: float) -> str:
+    """Explain that readings so far apart cannot show appliances."""
     return f"a reading every {duration(cadence_s)} is too slow to show appliances, which need one at least every minute"
 
 
 def appliance(key: str, name: str | None, kind: str | None) -> str:
-    return name or (f"the {kind.replace('_', ' ')}" if kind else f"appliance {key}")
+    """Refer to an appliance by its name, or else by its kind, or else by its id."""
+    if name:
+        return name
+    if kind:
+        return f"the {kind.replace('_', ' ')}"
+    return f"appliance {key}"
