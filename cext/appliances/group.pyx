@@ -1,10 +1,14 @@
-"""What has been learned of one appliance. A meter has dozens, and as Python objects they were most of its memory."""
+"""What has been learned of one appliance, and the search for the appliance that best fits a step.
+
+A meter has dozens of groups. They are compiled because as Python objects they would be most of its memory.
+"""
 
 cimport cython
+from cpython.object cimport PyObject_GenericSetAttr
 from libc.math cimport INFINITY, fabs, log, pow
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t
 from libc.stdlib cimport free, realloc
-from libc.string cimport memcpy, memmove
+from libc.string cimport memmove
 from ..checks cimport as_count
 
 from math import dist
@@ -27,7 +31,7 @@ cdef struct Run:
 @cython.final
 @cython.no_gc
 cdef class Group:
-    """The stub says what each field means."""
+    """One appliance: a group of similar steps. edge_agent/_core/appliances/__init__.pyi describes its fields."""
 
     cdef public int64_t number, count, runs, part_of, revision
     cdef public double last_seen, watts, sag, energy_wh, first_run, usual_s, pulse_s, short_rest_s, duty, scatter
@@ -35,42 +39,66 @@ cdef class Group:
     cdef public tuple aliases
     cdef public str role, kind, name
     cdef public int channel
-    cdef public bint is_listed, has_own_kind, is_hidden
+    cdef public bint is_listed, has_own_kind, is_hidden, is_dirty
     cdef int kept
     cdef Run* latest
-    cdef uint64_t mark
 
     def __init__(
         self, number, channel, signature, count, last_seen, watts=0, *, sag=1, role="plain", kind=None, is_listed=False,
         runs=0, energy_wh=0, first_run=0, starts=(), seconds=(), usual_s=0, pulse_s=0, short_rest_s=0, duty=1,
         scatter=0.05, aliases=(), name=None, has_own_kind=False, is_hidden=False, part_of=0, revision=0,
     ):
-        """It takes what `save` gives, and so checks everything."""
-        sizes = *signature, *starts, *seconds, last_seen, watts, energy_wh, first_run, usual_s, pulse_s, short_rest_s, duty
+        """The arguments are the stored keys that `save` returns, so all of them are checked."""
+        sizes = [*signature, *starts, *seconds, last_seen, watts, energy_wh, first_run]
+        sizes += [usual_s, pulse_s, short_rest_s, duty]
         if not (all([-1e18 <= size <= 1e18 for size in sizes]) and 0.5 <= sag <= 2 and 0 < scatter <= 2 and signature):
             raise ValueError("an appliance's figures are not valid")
-        self.number, self.channel, self.count, self.runs = as_count(number), as_count(channel), as_count(count), as_count(runs)
-        self.signature, self.aliases = [float(part) for part in signature], tuple([as_count(each) for each in aliases])
-        self.last_seen, self.watts, self.sag, self.energy_wh, self.first_run = last_seen, watts, sag, energy_wh, first_run
-        self.usual_s, self.pulse_s, self.short_rest_s, self.duty, self.scatter = usual_s, pulse_s, short_rest_s, duty, scatter
-        self.role, self.kind, self.name, self.part_of, self.revision = ROLES[ROLES.index(role)], kind, name, as_count(part_of), as_count(revision)
-        self.is_listed, self.has_own_kind, self.is_hidden = is_listed, has_own_kind, is_hidden
+        self.number = as_count(number)
+        self.channel = as_count(channel)
+        self.count = as_count(count)
+        self.runs = as_count(runs)
+        self.part_of = as_count(part_of)
+        self.revision = as_count(revision)
+        self.signature = [float(part) for part in signature]
+        self.aliases = tuple([as_count(each) for each in aliases])
+        self.role = ROLES[ROLES.index(role)]
+        self.last_seen = last_seen
+        self.watts = watts
+        self.sag = sag
+        self.energy_wh = energy_wh
+        self.first_run = first_run
+        self.usual_s = usual_s
+        self.pulse_s = pulse_s
+        self.short_rest_s = short_rest_s
+        self.duty = duty
+        self.scatter = scatter
+        self.kind = kind
+        self.name = name
+        self.is_listed = is_listed
+        self.has_own_kind = has_own_kind
+        self.is_hidden = is_hidden
         self.set_runs(starts, seconds)
 
     def __dealloc__(self):
         free(self.latest)
+
+    def __setattr__(self, name, value):
+        """Set a field from Python, and mark the group as changed. The methods below set the mark themselves."""
+        self.is_dirty = True
+        PyObject_GenericSetAttr(self, name, value)
 
     def save(self):
         fields = {
             "number": self.number, "channel": self.channel, "signature": self.signature.copy(), "count": self.count,
             "last_seen": self.last_seen, "watts": self.watts, "sag": self.sag, "pulse_s": self.pulse_s,
         }
-        if self.runs or self.kept or self.usual_s or self.is_listed or self.kind or self.aliases or self.role != "plain":
+        has_run = self.runs or self.kept or self.usual_s
+        if has_run or self.is_listed or self.kind or self.aliases or self.role != "plain":
             fields.update({
                 "role": self.role, "kind": self.kind, "is_listed": self.is_listed, "runs": self.runs,
-                "energy_wh": self.energy_wh, "first_run": self.first_run, "starts": self.starts, "seconds": self.seconds,
-                "usual_s": self.usual_s, "short_rest_s": self.short_rest_s, "duty": self.duty, "scatter": self.scatter,
-                "aliases": self.aliases,
+                "energy_wh": self.energy_wh, "first_run": self.first_run, "starts": self.starts,
+                "seconds": self.seconds, "usual_s": self.usual_s, "short_rest_s": self.short_rest_s,
+                "duty": self.duty, "scatter": self.scatter, "aliases": self.aliases,
             })
         if self.revision:
             fields.update({
@@ -78,18 +106,6 @@ cdef class Group:
                 "part_of": self.part_of, "revision": self.revision,
             })
         return fields
-
-    cdef bint has_changed(self):
-        cdef double[15] figures = [
-            self.count, self.runs, self.revision, self.last_seen, self.watts, self.sag, self.scatter, self.pulse_s,
-            self.energy_wh, self.is_listed, self.kept, self.signature[0], len(self.aliases), hash(self.role), hash(self.kind),
-        ]
-        cdef uint64_t word, before = self.mark
-        self.mark = 0
-        for k in range(15):
-            memcpy(&word, &figures[k], sizeof(word))
-            self.mark = (self.mark ^ self.mark >> 29 ^ word) * <uint64_t>0x9E3779B97F4A7C15
-        return self.mark != before
 
     @property
     def id(self):
@@ -116,6 +132,7 @@ cdef class Group:
         return self.latest[self.kept - 1].start + self.latest[self.kept - 1].seconds if self.kept else 0.0
 
     def set_runs(self, starts, seconds):
+        self.is_dirty = True
         self.kept = 0
         for start, length in zip(starts, seconds, strict=True):
             self.add_run(start, length)
@@ -136,28 +153,35 @@ cdef class Group:
         self.kept += 1
 
     def learn_step(self, signature, double watts, double time):
+        self.is_dirty = True
         self.count += 1
         cdef double weight = 1.0 / min(self.count, <int64_t>MEMORY)
         self.last_seen, self.watts = time, self.watts + weight * (watts - self.watts)
         self.signature = [own + weight * (part - own) for own, part in zip(self.signature, signature, strict=True)]
 
     def learn_run(self, double start, double seconds, double wh):
+        self.is_dirty = True
         self.add_run(start, seconds)
         self.runs, self.energy_wh, self.first_run = self.runs + 1, self.energy_wh + wh, self.first_run or start
         cdef list ordered = sorted([run.seconds for run in self.latest[:self.kept]])
         cdef int k
         self.usual_s = (ordered[(self.kept - 1) // 2] + ordered[self.kept // 2]) / 2
         if self.role == "cold":
-            rests = [self.latest[k + 1].start - self.latest[k].start - self.latest[k].seconds for k in range(self.kept - 1)]
+            rests = []
+            for k in range(self.kept - 1):
+                rests.append(self.latest[k + 1].start - self.latest[k].start - self.latest[k].seconds)
             self.short_rest_s = sorted(rests)[len(rests) // 4] if rests else 0
-        self.duty += (min(3600 * wh / seconds / max(self.watts, 1.0), 1.0) - self.duty) / min(self.runs, <int64_t>MAX_RUNS)
+        cdef double duty = min(3600 * wh / seconds / max(self.watts, 1.0), 1.0)
+        self.duty += (duty - self.duty) / min(self.runs, <int64_t>MAX_RUNS)
 
     def move(self, double seconds):
+        self.is_dirty = True
         self.last_seen, self.first_run = self.last_seen + seconds, self.first_run and self.first_run + seconds
         for k in range(self.kept):
             self.latest[k].start += seconds
 
     def learn_pulse(self, double seconds):
+        self.is_dirty = True
         self.pulse_s = pow(self.pulse_s, 0.8) * pow(seconds, 0.2) if self.pulse_s else seconds
 
     cpdef bint takes(self, double seconds):
@@ -167,7 +191,7 @@ cdef class Group:
 
 
 cpdef bint are_as_long(double seconds, double usual):
-    """Brief and long uses of one size are different appliances."""
+    """Return whether a use is about as long as usual. Brief and long uses of one size are different appliances."""
     return (seconds < BRIEF) == (usual < BRIEF) or 0.6 * usual < seconds < 1.6 * usual
 
 
@@ -175,22 +199,24 @@ cdef inline double distance_between(list first, list second):
     return fabs(<double>first[0] - <double>second[0]) if len(first) == len(second) == 1 else dist(first, second)
 
 
-def changed(dict groups not None):
-    cdef Group group
-    return [group for group in groups.values() if group.has_changed()]
-
-
 def within(dict groups not None, Group group not None, double reach):
+    """Return the other groups on the same channel whose signatures are within `reach` of this one's."""
     cdef Group other
     return [
         other for other in groups.values()
-        if other.channel == group.channel and other is not group and distance_between(other.signature, group.signature) < reach
+        if other.channel == group.channel and other is not group
+        and distance_between(other.signature, group.signature) < reach
     ]
 
 
-def best_fit(dict groups not None, int channel, list signature not None, double size, double reach, bint is_vague, seconds):
-    # A vague step is a lower bound, so it may belong to something up to twice its size.
-    cdef double active = signature[0], low = active - WIDER * reach, high = active + (size if is_vague else WIDER * reach)
+def best_fit(
+    dict groups not None, int channel, list signature not None, double size, double reach, bint is_partial, seconds
+):
+    """Return the score (lower is better) and the group that best fits a signature, or None if none is in `reach`."""
+    cdef double active = signature[0]
+    cdef double low = active - WIDER * reach
+    # A partial step is a lower bound, so it may belong to something up to twice its size.
+    cdef double high = active + (size if is_partial else WIDER * reach)
     cdef double distance, score, least = INFINITY
     cdef Group group, best = None
     for group in groups.values():
@@ -198,7 +224,7 @@ def best_fit(dict groups not None, int channel, list signature not None, double 
         if not low < active < high or group.channel != channel or not (seconds is None or group.takes(seconds)):
             continue
         distance = distance_between(group.signature, signature)
-        distance /= max(reach, VAGUE_REACH * size) if is_vague and active > size else reach
+        distance /= max(reach, VAGUE_REACH * size) if is_partial and active > size else reach
         if distance < (WIDER if group.count >= SURE and not channel else 1):
             score = distance * distance - (0 if channel else FAME * log(1 + group.count))
             if score < least:

@@ -14,7 +14,7 @@ from edge_agent.formats.files.waveforms.reader import WaveformFile
 from edge_agent.model.messages import Message
 from edge_agent.model.readings import EndOfRecording, MeterInput
 from edge_agent.pipeline.meter import Meter
-from edge_agent.pipeline.parts import Record
+from edge_agent.pipeline.parts import RecorderPart
 from edge_agent.pipeline.settings import DetectionSettings
 
 READINGS_AT_ONCE = 4096  # so that their messages stay few
@@ -30,10 +30,10 @@ def detect(
 ) -> Iterator[Message]:
     """`usage` gains each meter's days."""
     for name, contents in _contents(recording, settings, progress, traces):
-        record, days = Record(settings.timezone), DailyUsage(find_zone(settings.timezone))
+        record, days = RecorderPart(settings.timezone), DailyUsage(find_zone(settings.timezone))
         meter = Meter(name, settings, *[record] * (usage is not None))
         if traces:
-            meter.find(WaveformDetector).on_start = traces.follow
+            meter.find(WaveformDetector).observe_streams(traces.follow)
         for content in chain(contents, [EndOfRecording()]):
             for message in meter.process(content):
                 if usage is not None:

@@ -1,1 +1,1 @@
-"""A file or folder for each method, with its settings. `base` is the seam."""
+"""The detection methods, each in a module or package with its own settings. All derive from `base.Detector`."""

@@ -1,72 +1,107 @@
-"""The `Detector` seam. docs/development.md shows how to add one."""
+"""The base classes of detectors, and of everything else in a meter's pipeline that has stored state.
+
+A detector has no socket, file or clock. The pipeline gives it the events that it subscribes to, and it returns new
+events: messages, which are published, and findings, which go to other detectors. docs/development.md shows how to
+add one.
+"""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from edge_agent._core.readings import Listener
+from edge_agent.model.findings import Event
 from edge_agent.model.readings import Fields, Source
 
-Events = Sequence[object]
-"""Messages, which are published, and anything else that another detector hears."""
-LIVE_WITHIN_S = 60
+Events = Sequence[Event]
+EventT = TypeVar("EventT", bound=Event)
+
+LIVE_WITHIN_S = 60  # A reading that arrives this close to its own time is live, rather than part of a recording.
 
 
 class Silence(NamedTuple):
-    """By the wall clock, while the agent was listening."""
+    """A span in which one of a meter's sources sent nothing, although the agent was connected."""
 
     source: Source
     seconds: float
+    """Its length so far, by the wall clock."""
     behind_s: float
-    """From the last reading's time to its arrival."""
+    """The delay from the last reading's own time to its arrival."""
 
     @property
     def is_live(self) -> bool:
-        """That reading was of the present, and not a recording's."""
+        """Whether the last reading was of the present, rather than from a recording or a backlog."""
         return abs(self.behind_s) < LIVE_WITHIN_S
 
 
 class StateDelta(NamedTuple):
+    """The stored fields of a part that have changed, and the keys of those that it no longer has."""
+
     fields: Fields
-    gone: list[str]
+    removed: list[str]
 
 
-class Detector:
-    """One method, for one meter. It has no socket, file or clock, and overrides only what it needs."""
+class MeterPart:
+    """A part of a meter's pipeline whose state is saved and restored on its own."""
 
     name: str
-    """What its state is stored under."""
+    """The key under which its state is stored. It never changes once released."""
     version: ClassVar[int] = 1
-    subscribes_to: ClassVar[tuple[type, ...]] = ()
-    """What `on_event` gets: `Minute`, `Frame`, types of message, or what a listener or another detector finds."""
+    """The version of the fields that `save` returns."""
     listener: Listener | None = None
-    """Its compiled part, for work on every reading."""
+    """Its compiled half, if it works on every reading or minute."""
+    _is_dirty = False
 
-    def on_event(self, event: Any) -> Events:
-        return ()
+    @property
+    def is_dirty(self) -> bool:
+        """Whether it has decided anything since its last checkpoint.
 
-    def silence_timeout_s(self, silence: Silence) -> float | None:
-        """After how many seconds of this silence `on_timer` is due."""
-        return None
+        The flag of a part that has a listener is kept in the listener, so that compiled code can set it.
+        """
+        return self.listener.is_dirty if self.listener else self._is_dirty
 
-    def on_timer(self, silence: Silence) -> Events:
-        return ()
-
-    def flush(self) -> Events:
-        """Decide what is open, as the recording has ended."""
-        return ()
-
-    def release(self) -> Events:
-        """Decide what `save` leaves out, as the meter is leaving memory."""
-        return ()
+    @is_dirty.setter
+    def is_dirty(self, value: bool) -> None:
+        if self.listener:
+            self.listener.is_dirty = value
+        else:
+            self._is_dirty = value
 
     def save(self) -> Fields:
+        """Return its whole state."""
         return self.listener.save() if self.listener else {}
 
     def save_changes(self) -> StateDelta | None:
-        """Since the last call, for one with a table that is too large to write at every decision."""
+        """Return what changed since the last call, or None if its state is small enough to be always saved whole."""
         return None
 
     def restore(self, fields: Fields, version: int) -> None:
-        """Must take every version that was released. Any error means that the fields are damaged."""
+        """Take the state that `save` returned in any released version. An error means that the fields are damaged."""
         if self.listener:
             self.listener.restore(fields)
+
+
+class Detector(MeterPart, Generic[EventT]):
+    """One detection method, for one meter. A subclass overrides only the methods that it needs."""
+
+    subscribes_to: ClassVar[tuple[type[Event], ...]] = ()
+    """The types of event that `on_event` receives."""
+
+    def on_event(self, event: EventT) -> Events:
+        """Handle one event, and return the events that follow from it."""
+        return ()
+
+    def silence_timeout_s(self, silence: Silence) -> float | None:
+        """Return after how many seconds of this silence `on_timer` should be called, or None for never."""
+        return None
+
+    def on_timer(self, silence: Silence) -> Events:
+        """Handle a silence that has lasted for `silence_timeout_s`."""
+        return ()
+
+    def flush(self) -> Events:
+        """Decide whatever is still open, because the recording has ended."""
+        return ()
+
+    def flush_unsaved(self) -> Events:
+        """Decide whatever `save` leaves out, because the meter is about to leave memory."""
+        return ()

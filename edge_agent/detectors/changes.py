@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from edge_agent._core.changes import ChangeSearch, Quantiser, SearchListener
-from edge_agent.detectors.base import Detector
+from edge_agent.detectors.base import MeterPart
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
 from edge_agent.model.messages import Scale
@@ -95,7 +95,7 @@ class ChangeDetector(ChangeSearch):
         super().__init__(MeterContext(meter, epoch_seconds(start) // 60 * 60), scale, *_plan(chosen))
 
 
-class ChangePointDetector(Detector):
+class ChangePointDetector(MeterPart):
     def __init__(self, context: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
         self.name, self.listener = scale, SearchListener(ChangeSearch(context, scale, *_plan(settings)))
 

@@ -1,47 +1,81 @@
-"""Steps between steady levels in plain power."""
+"""Finds appliances switching in power readings, as steps between steady levels.
+
+The compiled `StepFinder` examines every reading and emits a `PowerStep`. This module turns that into the `Switching`
+that the appliance tracker pairs and publishes, and decides a pending step when the readings stop.
+"""
 
 from pydantic import Field
 
 from edge_agent._core.listeners import StepFinder
-from edge_agent.detectors.appliances.switching import PLAIN_POWER, Switching
+from edge_agent.detectors.appliances.switching import PLAIN_POWER
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.model.context import MeterContext
-from edge_agent.model.findings import PowerStep
+from edge_agent.model.findings import PowerStep, Switching
 from edge_agent.model.readings import MAX_STEP_CADENCE_S, Fields
 from edge_agent.model.settings import Section
 
-SETTLE_LIVE_S, SETTLE_CADENCES, SETTLE_HISTORIC_S = 3, 2.5, 10
+# A step is normally confirmed by later readings. If none comes, it is decided after this much silence.
+SETTLE_CADENCES = 2.5  # On a live meter, once two readings are missing.
+MIN_SETTLE_LIVE_S = 3  # But no sooner than this, to allow for network jitter.
+SETTLE_HISTORIC_S = 10  # In a recording or backlog, whose sender may only have paused.
+
+# The uncertainty of a step's size, which decides how far it may lie from an appliance's usual size.
+MIN_UNCERTAINTY_W = 2
+NOISE_MULTIPLE = 3  # Of the typical change between readings.
+# That change is capped, or every step in a home with fluctuating loads would match the same appliance.
+NOISE_CAP_W = 3
+NOISE_CAP_SHARE = 0.02  # Of the step's size, added to NOISE_CAP_W.
 
 
 class PowerSettings(Section):
+    """The `[power]` section: how power readings are interpreted. docs/settings.md describes each key."""
+
     gap_after_s: float | None = Field(default=None, gt=0, le=86_400)
     events: bool = True
     may_export: bool = True
     least_step_w: float = Field(default=8, gt=0, le=1e6)
 
 
-class StepDetector(Detector):
+class StepDetector(Detector[PowerStep]):
+    """Reports each step between steady levels of power as a `Switching`."""
+
     name = "steps"
     version = 2
     subscribes_to = (PowerStep,)
     listener: StepFinder
 
     def __init__(self, context: MeterContext, settings: PowerSettings) -> None:
-        self._context, self.listener = context, StepFinder(settings.least_step_w)
+        self._context = context
+        self.listener = StepFinder(settings.least_step_w)
 
     def on_event(self, step: PowerStep) -> Events:
-        start, end, decided, watts, noise, level, energy, blur, is_vague, idle = step
-        fields = self._context.stamp(start, decided)
-        fields["source"], fields["end_time"] = "power", round(end, 6)
-        fields["delta_w"] = watts = round(watts, 2) or watts
-        noise = 2 + 3 * min(noise, 3 + 0.02 * abs(watts))  # a restless home's noise would put every step in one group
-        return (Switching(fields, start, watts, PLAIN_POWER, [abs(watts)], noise, level, energy, blur, is_vague, idle),)
+        watts = round(step.watts, 2) or step.watts  # A tiny step is not rounded to zero, which has no direction.
+        noise = min(step.noise, NOISE_CAP_W + NOISE_CAP_SHARE * abs(watts))
+        switching = Switching(
+            stamp=self._context.stamp(step.start, step.decided),
+            end_time=round(step.end, 6),
+            delta_w=watts,
+            waveform=None,
+            time=step.start,
+            watts=watts,
+            channel=PLAIN_POWER,
+            signature=[abs(watts)],
+            noise=MIN_UNCERTAINTY_W + NOISE_MULTIPLE * noise,
+            level=step.level,
+            energy=step.energy,
+            cadence_s=step.cadence_s,
+            is_partial=step.is_partial,
+            idle_s=step.idle_s,
+        )
+        return (switching,)
 
     def silence_timeout_s(self, silence: Silence) -> float | None:
         if silence.source != "power" or not self.listener.pending:
             return None
-        live = max(SETTLE_LIVE_S, SETTLE_CADENCES * min(self.listener.cadence, MAX_STEP_CADENCE_S))
-        return live if silence.is_live else SETTLE_HISTORIC_S
+        if not silence.is_live:
+            return SETTLE_HISTORIC_S
+        cadence_s = min(self.listener.cadence, MAX_STEP_CADENCE_S)
+        return max(MIN_SETTLE_LIVE_S, SETTLE_CADENCES * cadence_s)
 
     def on_timer(self, silence: Silence) -> Events:
         return self.flush()
@@ -50,9 +84,22 @@ class StepDetector(Detector):
         return self.listener.flush()
 
     def restore(self, fields: Fields, version: int) -> None:
-        if version == 1:
-            later = {"is_slow": False, "left_a_turn": False, "held": None, "told_energy": 0, "unrest": [0, 0, 0]}
-            later |= {"measured": fields["last"], "is_steadied": False}
-            move = [[time, watts, 0] for time, watts in fields["move"]]
-            fields = fields | later | {"move": move, "last": [move[-1][0] if move else 0, fields["last"], 0]}
-        self.listener.restore(fields)
+        self.listener.restore(_upgrade_version_1(fields) if version == 1 else fields)
+
+
+def _upgrade_version_1(fields: Fields) -> Fields:
+    """Add what version 2 introduced, with the values of a fast meter that has no solar or battery."""
+    last_watts = fields["last"]
+    transition = [[time, watts, 0] for time, watts in fields["move"]]
+    last_time = transition[-1][0] if transition else 0
+    return fields | {
+        "move": transition,
+        "last": [last_time, last_watts, 0],
+        "measured": last_watts,
+        "is_slow": False,
+        "is_steadied": False,
+        "left_a_turn": False,
+        "held": None,
+        "told_energy": 0,
+        "unrest": [0, 0, 0],
+    }

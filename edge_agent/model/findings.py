@@ -1,16 +1,29 @@
-"""What the core tells the detectors. None of it is published as it is."""
+"""Findings: the internal events that the compiled core and the detectors pass to other detectors.
 
+None of them is published. A detector receives the types that it lists in `subscribes_to`, and turns them into
+messages. Times are epoch seconds, except in the last section.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from edge_agent.model.messages import WarningCode
+from edge_agent.model.context import Stamp
+from edge_agent.model.messages import Message, WarningCode
+from edge_agent.model.readings import Frame, Readings
+
+# From the path of a power reading
 
 
 class Minute(NamedTuple):
+    """The house's mean load over the minute that starts at `time`."""
+
     time: float
     watts: float
 
 
 class MissingData(NamedTuple):
+    """A span without readings."""
+
     start: float
     end: float
 
@@ -23,74 +36,173 @@ class ClockSetBack(NamedTuple):
 
 
 class PendingWarning(NamedTuple):
+    """A problem with the readings, which the pipeline publishes as a `warning` message."""
+
     time: float
     code: WarningCode
 
 
 class PowerStep(NamedTuple):
+    """A step between two steady levels of power."""
+
     start: float
     end: float
     decided: float
+    """The time of the reading that confirmed the step."""
     watts: float
+    """The step's size, which is negative for a fall."""
     noise: float
+    """The typical change between readings around it, in watts."""
     level: float
-    """Before it."""
+    """The watts before it."""
     energy: float
-    """Watt-seconds since the step before."""
-    blur: float
-    """Seconds between readings."""
-    is_vague: bool
-    """One of its ends was a single slow reading, which may be the mean of on and off."""
-    idle: float
-    """Seconds after a rise's start, or before a fall's, that the load was off though a mean shows some of it."""
+    """Watt-seconds since the previous step."""
+    cadence_s: float
+    """The time between readings."""
+    is_partial: bool
+    """It may be only part of the load's step, since one end is a single slow reading that can average on and off."""
+    idle_s: float
+    """How long the load was off after a rise's start, or before a fall's, although that reading's mean includes it."""
 
 
 class Wakeup(NamedTuple):
-    """The time that a detector asked for has come, or the power has fallen below the level that it named."""
+    """The time that the appliance tracker asked to be called at has come, or power fell below the level that it set."""
 
     time: float
     watts: float
 
 
 class HalfHourReview(NamedTuple):
-    """A half hour is over, and the alerts should look at the diary."""
+    """A half hour has ended, and the alert detectors should examine the half-hour history."""
 
     time: float
     position: int
+    """The number of half hours that the history has counted."""
     is_regular: bool
-    """As every three hours."""
+    """This is one of the reviews that come every three hours."""
     is_high: bool
-    """Power has been well above the day's lowest for hours, until now at least."""
+    """Power has been well above the day's lowest for hours, or was until this half hour."""
 
 
 class ReadingSeen(NamedTuple):
+    """A reading has arrived from a meter that was reported silent."""
+
     time: float
 
 
-# The rest come from one phase of a waveform, and count time in samples.
+# From one detector to another
+
+
+class WaveformDetails(NamedTuple):
+    """What only a waveform shows of a switching. `ApplianceEvent` describes the fields."""
+
+    phase: int
+    delta_var: float | None
+    delta_harmonics_a: list[float]
+    peak_w: float
+    statistic: float
+    apparent: bool
+    both_legs: bool = False
+
+
+@dataclass(slots=True)
+class Switching:
+    """A load switching on or off, found in power readings or in a waveform, before it is assigned to an appliance."""
+
+    # What the `appliance_event` message will report, rounded for publishing.
+    stamp: Stamp
+    end_time: float
+    delta_w: float
+    waveform: WaveformDetails | None
+
+    # What the appliance tracker works with.
+    time: float
+    watts: float
+    channel: int
+    """0 for power readings, or else the waveform's phase. Signatures of different channels cannot be compared."""
+    signature: list[float]
+    """What the load draws: its watts alone, or from a waveform the amperes of its harmonics, the active part first."""
+    noise: float
+    """The signature's uncertainty, in the signature's units."""
+    level: float
+    """The channel's watts before the switching."""
+    energy: float
+    """The channel's watt-seconds since the previous switching."""
+
+    # As in `PowerStep`.
+    cadence_s: float = 0
+    is_partial: bool = False
+    idle_s: float = 0
+
+
+class WaveformRestart(NamedTuple):
+    """A waveform that had reached `newest` began again at the earlier `time`."""
+
+    newest: float
+    time: float
+
+
+class SureCycle(NamedTuple):
+    """One cycle of a fridge or freezer, whose switch-on and switch-off were both seen and were of the usual size."""
+
+    appliance: str
+    label: str
+    """The appliance's name, or else its kind."""
+    start: float
+    watts: float
+    period_s: float
+    """The usual time from one start to the next."""
+
+
+Finding = (
+    Minute
+    | MissingData
+    | ClockSetBack
+    | PendingWarning
+    | PowerStep
+    | Wakeup
+    | HalfHourReview
+    | ReadingSeen
+    | Switching
+    | WaveformRestart
+    | SureCycle
+)
+Event = Frame | Readings | Finding | Message
+"""Everything that a meter's pipeline dispatches to its detectors."""
+
+
+# From one phase of a waveform. Here `start`, `end` and `decided` count samples since the stream began.
 
 
 class WaveformStep(NamedTuple):
-    """Between two steady states."""
+    """A change of the current between two steady states."""
 
     start: float
     end: float
     decided: float
     is_swap: bool
+    """The current's shape changed, but its watts did not."""
     volts: float
+    """The RMS voltage."""
     watts: float
+    """The step's size, which is negative for a fall."""
     level: float
+    """The watts before it."""
     energy: float
-    """Watts times samples since the step before."""
+    """Watts times samples since the previous step."""
     peak_watts: float
+    """The transient's largest departure from `level`."""
     statistic: float
+    """The KFDA statistic between the two states."""
     change: list[float]
-    """In each harmonic's amperes, in phase and lagging."""
+    """The change in amperes of each odd harmonic, as its in-phase and its quadrature part."""
     harmonics: list[float]
-    """The size of each one's change; negative where its amplitude fell."""
+    """The size of each harmonic's change, which is negative where its amplitude fell."""
 
 
 class Fluctuation(NamedTuple):
+    """A span in which the load kept varying, by up to `watts`, without settling at a new level."""
+
     start: float
     end: float
     decided: float
@@ -98,17 +210,23 @@ class Fluctuation(NamedTuple):
 
 
 class SignalProblem(NamedTuple):
+    """A fault in the signal, such as clipping, which is published as a `warning` message."""
+
     start: float
     decided: float
     code: WarningCode
 
 
 class SecondMean(NamedTuple):
+    """The mean power of one second, numbered from the stream's start. It is NaN if the phase had no valid cycle."""
+
     number: int
     watts: float
 
 
 class CycleTrace(NamedTuple):
+    """One mains cycle's power, screening statistic and harmonic amplitudes, for a report's plots."""
+
     start: float
     watts: float
     statistic: float
@@ -117,7 +235,7 @@ class CycleTrace(NamedTuple):
 
 
 class KfdaTrace(NamedTuple):
-    """One KFDA test of the adaptive method."""
+    """One KFDA test of the adaptive method, for a report's plots."""
 
     start: float
     watts: float

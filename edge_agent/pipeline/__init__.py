@@ -1,1 +1,4 @@
-"""One meter: its clock, its detectors and their versioned state."""
+"""One meter's pipeline: readings and frames go in, and messages come out.
+
+`meter.Meter` connects the detectors that `settings` turns on, and `stored.StoredMeter` adds snapshots and a journal.
+"""

@@ -1,141 +1,165 @@
-"""The meter pipeline: readings and frames go in, messages come out.
+"""The pipeline of one meter: power readings and waveform frames go in, and messages come out.
 
-It has no socket, file or clock. `detect` and the live agent both drive it, so the same data gives
-the same messages however it is cut up.
+    readings -> Timeline -> HouseLoad -> MinuteGrid -> listeners -+
+    frames -------------------------------------------------------+-> _dispatch -> messages
+                                                                         ^    |
+                                                                         |    v
+                                                                        detectors
+
+The first row is compiled, since it runs on every reading. `Timeline` drops readings that are late or wrongly dated,
+`HouseLoad` adds solar and battery power to the grid's, and `MinuteGrid` passes each reading and each minute's mean to
+the detectors' listeners. Whatever they find is an event. `_dispatch` gives each event to the detectors that subscribe
+to its type, and treats their answers in the same way. The events that are messages are returned.
+
+The pipeline has no socket, file or clock. `detect` and the live agent both drive it, so the same data gives the same
+messages however it is divided into batches.
 """
 
-from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from edge_agent._core.readings import HouseLoad, MinuteEmitter, MinuteGrid, Timeline
-from edge_agent.detectors.base import Detector, Events, Silence
+from edge_agent._core.readings import HouseLoad, Listener, MinuteEmitter, MinuteGrid, Timeline
+from edge_agent.detectors.base import Detector, Events, MeterPart, Silence
 from edge_agent.detectors.steps import SETTLE_HISTORIC_S
 from edge_agent.model.context import MeterContext
-from edge_agent.model.findings import ClockSetBack, Minute, MissingData, PendingWarning
-from edge_agent.model.messages import Message, SignalWarning, build
+from edge_agent.model.findings import ClockSetBack, Event, Minute, MissingData, PendingWarning
+from edge_agent.model.message_base import Message, build
+from edge_agent.model.messages import SignalWarning, WarningCode
 from edge_agent.model.readings import EndOfRecording, Frame, HoldTimeout, Interruption, MeterInput, Readings
-from edge_agent.pipeline.parts import Clock, Join, Origin
+from edge_agent.pipeline.parts import HouseLoadPart, OriginPart, TimelinePart
 from edge_agent.pipeline.settings import DetectionSettings
 
-D = TypeVar("D", bound=Detector)
+PartT = TypeVar("PartT", bound=MeterPart)
+Marker = Interruption | EndOfRecording | HoldTimeout
 
 
 class Meter:
-    def __init__(self, name: str, settings: DetectionSettings, *more: Detector) -> None:
-        self.context = MeterContext(name)
-        self._origin = Origin(self.context)
-        self._detectors = [*settings.detectors(self.context), *more]
-        listeners = [detector.listener for detector in self._detectors if detector.listener]
-        if any(Minute in detector.subscribes_to for detector in self._detectors):
-            listeners.append(MinuteEmitter())
-        self._hearers: dict[type, tuple[Detector, ...]] = {}
-        self.house_load = HouseLoad(MinuteGrid(listeners, settings.power.gap_after_s or 0), settings.power.may_export)
-        self.timeline = Timeline(self.house_load)
-        own = self._origin, Clock(self.timeline), Join(self.house_load)
-        self.parts = {part.name: part for part in (*own, *self._detectors)}
-        """All that has state."""
+    """Runs all detection for one meter."""
 
-    def find(self, kind: type[D]) -> D:
-        return next(detector for detector in self._detectors if isinstance(detector, kind))
+    def __init__(self, name: str, settings: DetectionSettings, *extra_parts: MeterPart) -> None:
+        self.context = MeterContext(name)
+        self._origin = OriginPart(self.context)
+        self._messages: list[Message] = []
+
+        configured = [*settings.detectors(self.context), *extra_parts]
+        self._detectors: list[Detector[Any]] = [part for part in configured if isinstance(part, Detector)]
+        self._subscribers: dict[type[Event], list[Detector[Any]]] = {}
+        for detector in self._detectors:
+            for event_type in detector.subscribes_to:
+                self._subscribers.setdefault(event_type, []).append(detector)
+
+        listeners: list[Listener] = [part.listener for part in configured if part.listener]
+        if Minute in self._subscribers:
+            listeners.append(MinuteEmitter())
+        grid = MinuteGrid(listeners, settings.power.gap_after_s or 0)
+        self.house_load = HouseLoad(grid, settings.power.may_export)
+        self.timeline = Timeline(self.house_load)
+
+        parts = [self._origin, TimelinePart(self.timeline), HouseLoadPart(self.house_load), *configured]
+        self.parts = {part.name: part for part in parts}
+        """Everything that has state, by the name under which it is stored."""
+
+    def find(self, part_type: type[PartT]) -> PartT:
+        """Return the meter's part of this type."""
+        return next(part for part in self.parts.values() if isinstance(part, part_type))
 
     def process(self, content: MeterInput | HoldTimeout) -> list[Message]:
-        messages: list[Message] = []
+        """Take the meter's next input, and return the messages that it decides."""
         if isinstance(content, Readings):
-            self._read(content, messages)
+            self._add_readings(content)
         elif isinstance(content, Frame):
-            self._begin(content.time)
-            self._tell((content,), messages)
+            self._origin.set_once(content.time)
+            self._dispatch([content])
         else:
-            self._note_input(content)
-            self.timeline.settle(partial(self._tell, messages=messages))
-            self.house_load.release(partial(self._tell, messages=messages), True)
-            if isinstance(content, Interruption):
-                self._tell(self.timeline.interrupt(content.is_gap), messages)
-                if content.is_part_lost and self.timeline.newest >= 0:
-                    self._tell((PendingWarning(self.timeline.newest, "source_silent"),), messages)
-            for detector in self._detectors if isinstance(content, EndOfRecording) else ():
-                self._follow(detector, detector.flush(), messages)
-        return messages
+            self._handle_marker(content)
+        return self._take_messages()
 
     def silence_timeout_s(self, silence: Silence) -> float | None:
-        """After how many seconds of this silence `wait` has something to do."""
-        if silence.source == "power" and self.timeline.is_waiting:
+        """Return after how many seconds of this silence `on_silence` has work to do, or None for never."""
+        if self._is_holding_readings(silence):
+            if silence.is_live and not self.timeline.is_waiting:
+                return self.house_load.silence_timeout_s
             return max(self.house_load.silence_timeout_s, SETTLE_HISTORIC_S)
-        if silence.source == "power" and self.house_load.silence_timeout_s:
-            return (
-                self.house_load.silence_timeout_s
-                if silence.is_live
-                else max(self.house_load.silence_timeout_s, SETTLE_HISTORIC_S)
-            )
-        return min(filter(None, (detector.silence_timeout_s(silence) for detector in self._detectors)), default=None)
+        timeouts = [detector.silence_timeout_s(silence) for detector in self._detectors]
+        return min((seconds for seconds in timeouts if seconds), default=None)
 
     def on_silence(self, silence: Silence) -> list[Message]:
-        is_overdue = silence.source == "power" and (self.house_load.silence_timeout_s or self.timeline.is_waiting)
-        messages = self.process(HoldTimeout()) if is_overdue else []
+        """Decide whatever has waited long enough for data that has not come, and return the messages."""
+        if self._is_holding_readings(silence):
+            self._handle_marker(HoldTimeout())
         for detector in self._detectors:
-            if (
-                silence_timeout_s := detector.silence_timeout_s(silence)
-            ) is not None and silence.seconds >= silence_timeout_s:
-                self._follow(detector, detector.on_timer(silence), messages)
-        return messages
+            timeout_s = detector.silence_timeout_s(silence)
+            if timeout_s is not None and silence.seconds >= timeout_s:
+                self._dispatch_answer(detector, detector.on_timer(silence))
+        return self._take_messages()
 
     def flush_unsaved(self) -> list[Message]:
-        """Decide what cannot be saved."""
-        messages: list[Message] = []
+        """Decide whatever cannot be saved, because the meter is about to leave memory, and return the messages."""
         for detector in self._detectors:
-            if events := detector.release():
-                self._follow(detector, events, messages)
+            if events := detector.flush_unsaved():
+                self._dispatch_answer(detector, events)
+        return self._take_messages()
+
+    def _add_readings(self, readings: Readings) -> None:
+        if readings.role == "grid":
+            if len(readings.times):
+                self._origin.set_once(readings.times[0])
+            self.timeline.add(readings, self._dispatch)
+        else:
+            is_battery = readings.role == "battery"
+            late = self.house_load.add_stream(is_battery, readings.times, readings.watts, readings.redelivered)
+            self.timeline.late += late
+            self.house_load.release(self._dispatch, False)
+        self._journal_input(readings)
+
+    def _handle_marker(self, marker: Marker) -> None:
+        """Release all readings that are being held back, and then act on the marker."""
+        self._journal_input(marker)
+        self.timeline.settle(self._dispatch)
+        self.house_load.release(self._dispatch, True)
+        if isinstance(marker, Interruption):
+            self._dispatch(self.timeline.interrupt(marker.is_gap))
+            if marker.is_part_lost and self.timeline.newest >= 0:
+                self._warn("source_silent", self.timeline.newest)
+        elif isinstance(marker, EndOfRecording):
+            for detector in self._detectors:
+                self._dispatch_answer(detector, detector.flush())
+
+    def _is_holding_readings(self, silence: Silence) -> bool:
+        """Return whether readings wait for more power data: to confirm a jump in time, or to add solar or a battery."""
+        return silence.source == "power" and (self.timeline.is_waiting or self.house_load.silence_timeout_s > 0)
+
+    def _dispatch(self, events: Events) -> None:
+        """Give each event to its subscribers. Their answers are dispatched before the next event is."""
+        for event in events:
+            if isinstance(event, Message):
+                self._messages.append(event)
+            elif isinstance(event, Readings):  # A waveform's power goes on to the detectors of power readings.
+                self._add_readings(event)
+            elif isinstance(event, MissingData):
+                self._dispatch([self.context.gap("power", event.start, event.end)])
+            elif isinstance(event, PendingWarning):
+                self._warn(event.code, event.time)
+            elif isinstance(event, ClockSetBack):
+                self._warn("clock_set_back", event.time)
+
+            for detector in self._subscribers.get(type(event), ()):
+                answer = detector.on_event(event)
+                # Recovery repeats the minutes, so a minute that gets no answer needs no checkpoint.
+                if answer or not isinstance(event, Minute):
+                    self._dispatch_answer(detector, answer)
+
+    def _dispatch_answer(self, detector: MeterPart, answer: Events) -> None:
+        """Dispatch what a call to a detector returned. The call may have changed its state, so it is now dirty."""
+        detector.is_dirty = True
+        self._dispatch(answer)
+
+    def _warn(self, code: WarningCode, time: float) -> None:
+        self._dispatch([build(SignalWarning, {**self.context.stamp(time, time), "code": code})])
+
+    def _take_messages(self) -> list[Message]:
+        messages = self._messages
+        self._messages = []
         return messages
 
-    def _begin(self, time: float) -> None:
-        if not self._origin.is_known:
-            self._origin.begin(time)
-            self._note_decision(self._origin)
-
-    def _read(self, readings: Readings, messages: list[Message]) -> None:
-        times, watts = readings.times, readings.watts
-        if readings.role == "grid":
-            if not self._origin.is_known and len(times):
-                self._begin(times[0])
-            self.timeline.add(readings, partial(self._tell, messages=messages))
-        else:
-            self.timeline.late += self.house_load.add_stream(
-                readings.role == "battery", times, watts, readings.redelivered
-            )
-            self.house_load.release(partial(self._tell, messages=messages), False)
-        self._note_input(readings)
-
-    def _follow(self, detector: Detector, events: Events, messages: list[Message]) -> None:
-        self._note_decision(detector)
-        self._tell(events, messages)
-
-    def _tell(self, events: Events, messages: list[Message]) -> None:
-        for event in events:
-            kind = type(event)
-            if kind is Readings or kind is MissingData or kind is ClockSetBack or kind is PendingWarning:
-                self._take_own(event, messages)
-            elif isinstance(event, Message):
-                messages.append(event)
-            if (hearers := self._hearers.get(kind)) is None:
-                hearers = self._hearers[kind] = tuple(each for each in self._detectors if kind in each.subscribes_to)
-            for detector in hearers:
-                # Minutes can be heard again from the journal, so only an answer to one is a decision.
-                if (answer := detector.on_event(event)) or kind is not Minute:
-                    self._note_decision(detector)
-                    self._tell(answer, messages)
-
-    def _take_own(self, event: object, messages: list[Message]) -> None:
-        if isinstance(event, Readings):
-            self._read(event, messages)
-        elif isinstance(event, MissingData):
-            self._tell((self.context.gap("power", event.start, event.end),), messages)
-        elif isinstance(event, ClockSetBack | PendingWarning):
-            code = event.code if isinstance(event, PendingWarning) else "clock_set_back"
-            fields = self.context.stamp(event.time, event.time) | {"code": code}
-            self._tell((build(SignalWarning, fields),), messages)
-
-    def _note_input(self, content: Readings | Interruption | EndOfRecording | HoldTimeout) -> None:
-        """For a meter that is stored."""
-
-    def _note_decision(self, detector: Detector) -> None:
-        """Likewise."""
+    def _journal_input(self, content: Readings | Marker) -> None:
+        """Remember an input for recovery. Only `StoredMeter` has a journal, so this does nothing."""

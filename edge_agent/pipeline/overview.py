@@ -1,4 +1,4 @@
-"""What people are shown of a meter."""
+"""Read-only views of a meter's current state, for the page, the API and Home Assistant."""
 
 from typing import Literal, NamedTuple
 
@@ -8,76 +8,111 @@ from edge_agent.detectors.alerts.base import AlertDetector
 from edge_agent.detectors.appliances.detector import Appliance, ApplianceTracker
 from edge_agent.detectors.waveform.stream import WaveformDetector
 from edge_agent.model.alerts import Alert
-from edge_agent.model.readings import DayTotal, PowerSeries
+from edge_agent.model.readings import DayTotal, Floats, PowerSeries
+from edge_agent.model.silence import METER_STATUS
 from edge_agent.pipeline.parts import MeterOverrides
 from edge_agent.pipeline.stored import StoredMeter
 
-REPLAYED_AFTER_S, SILENT_AFTER_S, SILENT_CADENCES = 86_400, 90, 3
+REPLAYED_AFTER_S = 86_400  # Readings that arrive this long after their own time are a recording.
+CADENCE_READINGS = 20  # The cadence that is shown is the median interval of this many readings.
+MIN_BASE_MINUTES = 10  # With fewer minutes, the base load is estimated from single readings.
 
 
 class MeterSummary(NamedTuple):
-    """Of a meter that is put away, only `last_seen` is known."""
+    """A meter's current state, for lists. An evicted meter has only `last_seen`."""
 
     last_seen: float
-    """By the wall clock."""
+    """When its last reading arrived, by the wall clock."""
     is_active: bool = False
+    """It is in memory, rather than evicted to the store."""
     newest: float | None = None
+    """The time of its newest reading, by its own clock."""
     cadence_s: float | None = None
+    """The usual time between its readings."""
     watts: float | None = None
+    """Its latest reading."""
     is_new: bool = False
-    """It has sent one reading."""
+    """It has sent only one reading."""
 
     def state(self, now: float) -> Literal["live", "silent", "replayed"]:
+        """Return whether the meter is reporting, has stopped, or is playing a recording."""
         if self.newest is not None and self.last_seen - self.newest > REPLAYED_AFTER_S:
             return "replayed"
-        return (
-            "live" if now - self.last_seen < max(SILENT_CADENCES * (self.cadence_s or 0), SILENT_AFTER_S) else "silent"
-        )
+        is_silent = now - self.last_seen >= METER_STATUS.timeout_s(self.cadence_s or 0)
+        return "silent" if is_silent else "live"
 
 
 class MeterOverview(NamedTuple):
+    """Everything that is shown of one meter, apart from its stored history."""
+
     summary: MeterSummary
     readings: PowerSeries
+    """Its latest readings."""
     minutes: PowerSeries
-    """Those of the last day that are known."""
+    """The mean power of each minute of the last day that has data."""
     is_fast: bool
+    """Most readings are only seconds apart."""
     holds_s: float
-    """For how long a reading is taken to hold."""
+    """For how long a reading is assumed to stay valid."""
     base_w: float | None
-    """The 5th percentile of the last day's minutes that show the house alone; in the first ten, of the readings."""
+    """The base load: the 5th percentile of the last day's minutes, without those that had unmeasured solar power."""
     today: DayTotal | None
     appliances: list[Appliance]
     alerts: list[Alert]
-    """Those that are open."""
+    """The alerts that have not been cleared."""
     harmonics: list[list[float]]
+    """For each phase of a waveform, the RMS amperes of harmonics 1, 3, ... 21."""
     flows: dict[str, float]
+    """The present watts that are `imported` and `exported`, and that come from `solar` and the `battery`."""
     in_home_assistant: bool
 
 
 def summary_of(meter: StoredMeter, last_seen: float) -> MeterSummary:
-    (times, watts), newest = meter.recorder.last_readings(), meter.timeline.newest
-    cadence = float(np.sort(np.diff(times[-20:]))[min(len(times) - 1, 19) // 2]) if len(times) > 1 else None
-    latest = round(float(watts[-1]), 1) if len(watts) else None
-    return MeterSummary(last_seen, True, newest if newest >= 0 else None, cadence, latest)
+    """Return the summary of a meter that is in memory."""
+    readings = meter.recorder.last_readings()
+    newest = meter.timeline.newest  # It is negative before the first reading.
+    return MeterSummary(
+        last_seen=last_seen,
+        is_active=True,
+        newest=newest if newest >= 0 else None,
+        cadence_s=_median_interval_s(readings.times[-CADENCE_READINGS:]),
+        watts=round(float(readings.watts[-1]), 1) if len(readings.watts) else None,
+    )
 
 
 def overview_of(meter: StoredMeter, last_seen: float) -> MeterOverview:
-    readings, (times, watts) = meter.recorder.last_readings(), meter.recorder.last_day()
-    minutes = PowerSeries(times[~np.isnan(watts)], watts[~np.isnan(watts)])
-    base = meter.recorder.base_since(0, 10)
-    if base is None and min(readings.watts, default=-1) >= 0 and len(minutes.watts) < 10:
-        base = float(np.sort(readings.watts)[len(readings.watts) // 20])
+    """Return the overview of a meter that is in memory."""
+    readings = meter.recorder.last_readings()
+    day = meter.recorder.last_day()
+    has_data = ~np.isnan(day.watts)
+    minutes = PowerSeries(day.times[has_data], day.watts[has_data])
+    base_w = meter.recorder.base_since(0, MIN_BASE_MINUTES)
+    if base_w is None and len(minutes.watts) < MIN_BASE_MINUTES:
+        base_w = _early_base_w(readings)
     return MeterOverview(
-        summary_of(meter, last_seen),
-        readings,
-        minutes,
-        meter.timeline.is_fast,
-        meter.timeline.cadence,
-        base,
-        meter.recorder.today(),
-        meter.find(ApplianceTracker).overview(),
-        [each.alert for each in meter.parts.values() if isinstance(each, AlertDetector) and each.alert],
-        meter.find(WaveformDetector).harmonics(),
-        meter.timeline.flows,
-        meter.find(MeterOverrides).in_home_assistant,
+        summary=summary_of(meter, last_seen),
+        readings=readings,
+        minutes=minutes,
+        is_fast=meter.timeline.is_fast,
+        holds_s=meter.timeline.cadence,
+        base_w=base_w,
+        today=meter.recorder.today(),
+        appliances=meter.find(ApplianceTracker).overview(),
+        alerts=[part.alert for part in meter.parts.values() if isinstance(part, AlertDetector) and part.alert],
+        harmonics=meter.find(WaveformDetector).harmonics(),
+        flows=meter.timeline.flows,
+        in_home_assistant=meter.find(MeterOverrides).in_home_assistant,
     )
+
+
+def _median_interval_s(times: Floats) -> float | None:
+    intervals = np.sort(np.diff(times))
+    return float(intervals[len(intervals) // 2]) if len(intervals) else None
+
+
+def _early_base_w(readings: PowerSeries) -> float | None:
+    """Return the 5th percentile of a new meter's readings, or None if it has exported, which hides its base load."""
+    ordered = np.sort(readings.watts)
+    if len(ordered) == 0 or ordered[0] < 0:
+        return None
+    return float(ordered[len(ordered) // 20])

@@ -1,4 +1,8 @@
-"""What a meter stores beside its detectors, and in the same way."""
+"""The parts of a meter that have stored state but are not detectors.
+
+Each is saved and restored under its `name`, as a detector is. Where a part's fields have changed between releases,
+the upgrade from the older version is here too.
+"""
 
 from functools import partial
 
@@ -7,34 +11,45 @@ import numpy as np
 from edge_agent._core.listeners import Recorder
 from edge_agent._core.readings import HouseLoad, Timeline
 from edge_agent.accounting.days import day_of, find_zone
-from edge_agent.detectors.base import Detector
+from edge_agent.detectors.base import MeterPart
 from edge_agent.model.context import MeterContext
 from edge_agent.model.readings import MAX_EPOCH_S, Fields
 
-NO_FLOWS = dict.fromkeys(("imported", "exported", "solar", "battery"), 0)
+NO_FLOWS = {"imported": 0, "exported": 0, "solar": 0, "battery": 0}
+FINGERPRINT_SLOTS = 512  # The size of the table by which version 2 of the timeline recognises repeated readings.
 
 
-class Origin(Detector):
+class OriginPart(MeterPart):
+    """Stores the time of the meter's first sample, from which every message's `offset_s` counts."""
+
     name = "origin"
 
     def __init__(self, context: MeterContext) -> None:
-        self._context, self.is_known = context, False
+        self._context = context
+        self._is_known = False
+
+    def set_once(self, time: float) -> None:
+        """Take `time` as the origin, unless the meter already has one."""
+        if not self._is_known:
+            self._set(time)
+            self.is_dirty = True
 
     def save(self) -> Fields:
-        return {"time": self._context.origin if self.is_known else None}
+        return {"time": self._context.origin if self._is_known else None}
 
     def restore(self, fields: Fields, version: int) -> None:
         if fields["time"] is not None:
-            self.begin(fields["time"])
+            self._set(fields["time"])
 
-    def begin(self, time: float) -> None:
+    def _set(self, time: float) -> None:
         if not 0 <= time < MAX_EPOCH_S:
             raise ValueError(f"{time} is not a time between 1970 and 2286")
-        self._context.origin, self.is_known = float(time), True
+        self._context.origin = float(time)
+        self._is_known = True
 
 
-class MeterOverrides(Detector):
-    """What the owner has said of the meter itself."""
+class MeterOverrides(MeterPart):
+    """Stores the owner's manual overrides for the meter itself. Those for an appliance are stored with it."""
 
     name = "wishes"
 
@@ -48,8 +63,8 @@ class MeterOverrides(Detector):
         self.in_home_assistant = bool(fields["in_home_assistant"])
 
 
-class Record(Detector):
-    """The last day, for people, and the energy of half hours and days, for the store."""
+class RecorderPart(MeterPart):
+    """Stores the `Recorder`, which keeps the last day's power for the page and adds up each half hour and day."""
 
     name = "record"
     version = 2
@@ -59,12 +74,14 @@ class Record(Detector):
         self.listener = Recorder(partial(day_of, find_zone(zone)))
 
     def restore(self, fields: Fields, version: int) -> None:
-        no_day = dict.fromkeys(("day", "day_start", "day_end", "day_energy", "day_seconds"), 0)
-        self.listener.restore(no_day | {"day_flows": NO_FLOWS, "blind": []} | fields if version == 1 else fields)
+        if version == 1:  # It had no totals of the current day, and knew nothing of solar power.
+            no_day = {"day": 0, "day_start": 0, "day_end": 0, "day_energy": 0, "day_seconds": 0}
+            fields = no_day | {"day_flows": NO_FLOWS, "blind": []} | fields
+        self.listener.restore(fields)
 
 
-class Clock(Detector):
-    """Decides which readings count, and feeds the listeners."""
+class TimelinePart(MeterPart):
+    """Stores the `Timeline`, which decides by their times which readings count, and the minute that is being summed."""
 
     name = "clock"
     version = 2
@@ -76,31 +93,55 @@ class Clock(Detector):
         return self._timeline.save()
 
     def restore(self, fields: Fields, version: int) -> None:
-        later = dict.fromkeys(("is_blind", "minute_is_blind", "changes", "is_on_change"), 0)
-        if version == 1:
-            watts, energy = (fields["holding"] or [0, 0])[1], fields["minute_energy"]
-            fields = fields | later | {"flows": _through_grid(watts), "minute_flows": _through_grid(energy)}
-            fields |= {"newest_watts": watts, "ahead": fields["leap"], "ahead_trust": 0, "is_early": False}
-            fields |= {"behind": [], "behind_time": -1, "strikes": 0, "is_repeat": False}
-            fields |= {"resent": [], "last": [fields["newest"], watts]}
-            fields |= {"slots": np.zeros(512, np.uint16), "slots_since": MAX_EPOCH_S, "earliest": 0, "first": 0}
-        self._timeline.restore(fields)
+        self._timeline.restore(_upgrade_timeline(fields) if version == 1 else fields)
 
 
-def _through_grid(net: float) -> Fields:
-    return NO_FLOWS | {"imported": max(net, 0), "exported": max(-net, 0)}
-
-
-class Join(Detector):
-    """Makes the house's load from the grid, solar and a battery."""
+class HouseLoadPart(MeterPart):
+    """Stores the `HouseLoad`, which adds solar and battery power to the grid's to get what the house uses."""
 
     name = "supply"
 
-    def __init__(self, supply: HouseLoad) -> None:
-        self._supply = supply
+    def __init__(self, house_load: HouseLoad) -> None:
+        self._house_load = house_load
 
     def save(self) -> Fields:
-        return self._supply.save()
+        return self._house_load.save()
 
     def restore(self, fields: Fields, version: int) -> None:
-        self._supply.restore(fields)
+        self._house_load.restore(fields)
+
+
+def _upgrade_timeline(fields: Fields) -> Fields:
+    """Add to version 1 of the timeline's fields those that version 2 introduced."""
+    held_reading = fields["holding"]
+    watts = held_reading[1] if held_reading else 0
+    return fields | {
+        # Version 1 measured only the grid, so all power went through it.
+        "flows": _grid_flows(watts),
+        "minute_flows": _grid_flows(fields["minute_energy"]),
+        "is_blind": 0,
+        "minute_is_blind": 0,
+        # It did not recognise meters that report only on change.
+        "changes": 0,
+        "is_on_change": 0,
+        # It held back readings that jumped ahead in time, but not those that went back.
+        "newest_watts": watts,
+        "last": [fields["newest"], watts],
+        "ahead": fields["leap"],
+        "ahead_trust": 0,
+        "is_early": False,
+        "behind": [],
+        "behind_time": -1,
+        "strikes": 0,
+        # It kept no fingerprints by which to recognise repeated readings.
+        "is_repeat": False,
+        "resent": [],
+        "slots": np.zeros(FINGERPRINT_SLOTS, np.uint16),
+        "slots_since": MAX_EPOCH_S,
+        "earliest": 0,
+        "first": 0,
+    }
+
+
+def _grid_flows(net: float) -> Fields:
+    return NO_FLOWS | {"imported": max(net, 0), "exported": max(-net, 0)}

@@ -1,42 +1,45 @@
-"""A meter that outlives its process.
+"""A meter's pipeline with a snapshot and a journal, so that its state survives a restart or a crash.
 
-Its state is a snapshot and the journal since. The journal holds the readings and, as a `Checkpoint`,
-each detector's state after it decided anything. Recovery gives the readings to what only follows
-them, and takes every decision as it was stored, so other settings or code cannot decide it again.
+A snapshot is a `Checkpoint` of every part. The journal holds what happened since: the readings, and a checkpoint of
+each part that has decided something, such as reporting an event. The runtime stores both, and does all the I/O.
+
+Recovery restores the snapshot and replays the journal. Parts that follow every reading are given the readings again,
+but what they find is discarded, and their checkpoints then overwrite their state. Every decision is therefore taken as
+it was stored, and changed settings or a newer release cannot publish it again in another form.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import numpy as np
-from pydantic_core import to_json
-
 from edge_agent.detectors.appliances.detector import ApplianceTracker
-from edge_agent.detectors.base import Detector, Events
+from edge_agent.detectors.base import Detector, Events, MeterPart
 from edge_agent.model.findings import Minute
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.model.overrides import ApplianceOverride, MeterOverride
-from edge_agent.model.readings import EndOfRecording, Fields, HoldTimeout, Interruption, Readings
-from edge_agent.pipeline.meter import Meter
-from edge_agent.pipeline.parts import MeterOverrides, Record
+from edge_agent.model.readings import Fields, Readings
+from edge_agent.pipeline.meter import Marker, Meter
+from edge_agent.pipeline.parts import MeterOverrides, RecorderPart
 from edge_agent.pipeline.settings import DetectionSettings
 
-# What restoring raises when the bytes are whole but what they say is impossible.
+# What restoring raises when stored bytes can be decoded but their values are impossible.
 INVALID_STATE_ERRORS = (ValueError, TypeError, KeyError, IndexError, OverflowError, AttributeError)
 
 
 @dataclass(frozen=True, slots=True)
 class Checkpoint:
+    """The saved state of one part of a meter, either whole or as the changes since its previous checkpoint."""
+
     part: str
+    """The part's name."""
     version: int
     fields: Fields
     is_whole: bool = True
-    """If not, the last one still holds for the fields that it lacks, but for those that are `gone`."""
     gone: list[str] = field(default_factory=list)
+    """In a partial checkpoint, the keys that the part no longer has."""
 
     def after(self, earlier: "Checkpoint") -> "Checkpoint":
-        """The two as one."""
+        """Return one checkpoint that has the effect of `earlier` followed by this one."""
         if self.is_whole:
             return self
         kept = {key: value for key, value in earlier.fields.items() if key not in self.gone}
@@ -44,24 +47,28 @@ class Checkpoint:
         return Checkpoint(self.part, self.version, kept | self.fields, earlier.is_whole, gone)
 
 
-Entry = Readings | Interruption | EndOfRecording | HoldTimeout | Checkpoint
+Entry = Readings | Marker | Checkpoint
+"""One item of a meter's journal."""
 
 
 class CorruptCheckpoint(NamedTuple):
+    """A checkpoint that could not be restored, and the reason."""
+
     checkpoint: Checkpoint
     error: Exception
 
 
 class StoredMeter(Meter):
+    """A `Meter` that can be saved and recovered. It also keeps energy totals and the owner's overrides."""
+
     def __init__(self, name: str, settings: DetectionSettings) -> None:
-        record = Record(settings.timezone)
-        super().__init__(name, settings, record, MeterOverrides())
-        self.recorder = record.listener
-        self._entries: list[Entry] = []
-        self._decided: set[str] = set()
-        self._has_told = False
-        self._digests: dict[str, int] = {}
-        self._replayed: dict[str, Checkpoint] | None = None
+        recorder = RecorderPart(settings.timezone)
+        super().__init__(name, settings, recorder, MeterOverrides())
+        self.recorder = recorder.listener
+        self._inputs: list[Entry] = []  # Those since the last `take_journal`.
+        self._journalled_parts: set[str] = set()  # Those that have a whole checkpoint in the journal.
+        self._is_replaying = False
+        self._replayed: dict[str, Checkpoint] = {}  # During a replay, each part's checkpoints so far, merged.
 
     @classmethod
     def restored(
@@ -71,112 +78,121 @@ class StoredMeter(Meter):
         snapshot: list[Checkpoint],
         on_damage: Callable[[CorruptCheckpoint], None],
     ) -> "StoredMeter":
-        """A part that is missing or damaged starts afresh, alone."""
+        """Return a meter with the state of a snapshot. A missing or damaged part starts empty, and harms no other."""
         meter = cls(name, settings)
         for checkpoint in snapshot:
             try:
                 meter._restore(checkpoint)
             except INVALID_STATE_ERRORS as error:
                 on_damage(CorruptCheckpoint(checkpoint, error))
-                return cls.restored(name, settings, [each for each in snapshot if each is not checkpoint], on_damage)
+                # The part may be half restored, so begin again without its checkpoint.
+                others = [other for other in snapshot if other is not checkpoint]
+                return cls.restored(name, settings, others, on_damage)
         return meter
 
-    def override_appliance(self, appliance: str, word: ApplianceOverride) -> list[Message]:
-        messages: list[Message] = []
-        self._follow(appliances := self.find(ApplianceTracker), appliances.amend(appliance, word), messages)
-        return messages
+    def override_appliance(self, appliance: str, override: ApplianceOverride) -> list[Message]:
+        """Apply an owner's change to the appliance with this id, and return the messages about it."""
+        tracker = self.find(ApplianceTracker)
+        self._dispatch_answer(tracker, tracker.amend(appliance, override))
+        return self._take_messages()
 
-    def override_meter(self, word: MeterOverride) -> None:
-        self.find(MeterOverrides).in_home_assistant = word.in_home_assistant
-        self._note_decision(self.find(MeterOverrides))
+    def override_meter(self, override: MeterOverride) -> None:
+        """Apply an owner's change to the meter itself."""
+        overrides = self.find(MeterOverrides)
+        overrides.in_home_assistant = override.in_home_assistant
+        overrides.is_dirty = True
 
     def snapshot(self) -> list[Checkpoint]:
-        self._digests.clear()  # the journal so far may now be cut
+        """Return the whole state. Once that is stored, the journal so far may be deleted."""
+        self._journalled_parts.clear()
         return [Checkpoint(part.name, part.version, part.save()) for part in self.parts.values()]
 
     def take_journal(self) -> list[Entry]:
-        """What has happened since the last call."""
-        entries, self._entries = self._entries, []
-        if self._has_told:
-            self._has_told = False
-            for part in self.parts.values():
-                if part.listener and part.listener.is_dirty:
-                    part.listener.is_dirty = False
-                    self._decided.add(part.name)
-        if self._decided:
-            entries += filter(None, (self._checkpoint(self.parts[name]) for name in self._decided))
-            self._decided.clear()
+        """Return the journal entries since the last call: the inputs, and then a checkpoint of each dirty part."""
+        entries = self._inputs
+        self._inputs = []
+        for part in self.parts.values():
+            if part.is_dirty:
+                part.is_dirty = False
+                entries.append(self._checkpoint(part))
         return entries
 
     def discard_journal(self) -> None:
-        """They are in the journal already."""
-        self._entries.clear()
+        """Forget the inputs since the last `take_journal`, because the stored journal has them already."""
+        self._inputs.clear()
 
     def replay(self, entry: Entry) -> None:
-        if self._replayed is None:
-            self._replayed = {}
+        """Apply the next entry of a stored journal. Call `end_replay` after the last."""
+        self._is_replaying = True
         if not isinstance(entry, Checkpoint):
             self.process(entry)
-        elif part := self.parts.get(entry.part):
-            entry = self._replayed[entry.part] = entry if entry.is_whole else entry.after(self._replayed[entry.part])
-            if _follows_readings(part):
-                self._restore(entry)
+            return
+        part = self.parts.get(entry.part)
+        if part is None:  # The settings have turned it off.
+            return
+        whole = entry if entry.is_whole else entry.after(self._replayed[entry.part])
+        self._replayed[entry.part] = whole
+        if _follows_readings(part):  # Later readings build on this state. Other parts need only their last.
+            self._restore(whole)
 
     def end_replay(self, on_damage: Callable[[CorruptCheckpoint], None]) -> None:
-        for name, checkpoint in (self._replayed or {}).items():
+        """Finish recovery, and return to normal processing."""
+        for name, checkpoint in self._replayed.items():
+            if _follows_readings(self.parts[name]):
+                continue
             try:
-                if not _follows_readings(self.parts[name]):
-                    self._restore(checkpoint)
+                self._restore(checkpoint)
             except INVALID_STATE_ERRORS as error:
                 on_damage(CorruptCheckpoint(checkpoint, error))
-        self._replayed = None
-        self._entries.clear()
-        self._decided.clear()
-        self.recorder.half_hours, self.recorder.days = [], []  # they were stored in the same commits
+        self._is_replaying = False
+        self._replayed.clear()
+        self._inputs.clear()
+        for part in self.parts.values():
+            part.is_dirty = False
+        # The totals that the replay added up again were stored in the same commits as their readings.
+        self.recorder.half_hours = []
+        self.recorder.days = []
 
     def _restore(self, checkpoint: Checkpoint) -> None:
-        if part := self.parts.get(checkpoint.part):
-            if not 1 <= checkpoint.version <= part.version:
-                raise ValueError(f"it has version {checkpoint.version}, and this release reads up to {part.version}")
-            part.restore(checkpoint.fields, checkpoint.version)
-
-    def _checkpoint(self, part: Detector) -> Checkpoint | None:
-        before, changes = self._digests.get(part.name), part.save_changes()
-        if changes and before is not None:
-            return Checkpoint(part.name, part.version, changes.fields, False, changes.gone)
-        fields = part.save()
-        digest = self._digests[part.name] = hash(to_json(fields, fallback=_digest))
-        return None if digest == before else Checkpoint(part.name, part.version, fields)
-
-    def _note_input(self, content: Readings | Interruption | EndOfRecording | HoldTimeout) -> None:
-        if self._replayed is not None:
+        part = self.parts.get(checkpoint.part)
+        if part is None:
             return
-        # With other streams, how readings were delivered decides how long they wait.
-        last = self._entries[-1] if self._entries and not self.house_load.has_streams else None
-        if isinstance(content, Readings) and isinstance(last, Readings) and last.try_append(content):
-            return  # a backlog of single readings is then one entry
-        if isinstance(content, Readings):
-            content = content.part(0, len(content.times))
-            content.times, content.watts = list(content.times), list(content.watts)
-        self._entries.append(content)
+        if not 1 <= checkpoint.version <= part.version:
+            raise ValueError(f"it has version {checkpoint.version}, and this release reads up to {part.version}")
+        part.restore(checkpoint.fields, checkpoint.version)
 
-    def _note_decision(self, detector: Detector) -> None:
-        self._decided.add(detector.name)
+    def _checkpoint(self, part: MeterPart) -> Checkpoint:
+        """Return a part's checkpoint, which may be partial once the journal has a whole one to build on."""
+        changes = part.save_changes()
+        if changes and part.name in self._journalled_parts:
+            return Checkpoint(part.name, part.version, changes.fields, False, changes.removed)
+        self._journalled_parts.add(part.name)
+        return Checkpoint(part.name, part.version, part.save())
 
-    def _tell(self, events: Events, messages: list[Message]) -> None:
-        if self._replayed is not None:
-            for minute in (event for event in events if isinstance(event, Minute)):
-                for part in self.parts.values():
-                    if Minute in part.subscribes_to:
-                        part.on_event(minute)
+    def _journal_input(self, content: Readings | Marker) -> None:
+        if self._is_replaying:
             return
-        self._has_told = True
-        super()._tell(events, messages)
+        if not isinstance(content, Readings):
+            self._inputs.append(content)
+            return
+        # A backlog of single readings becomes one entry. With solar or a battery the batches must stay as they
+        # were delivered, since that decides how long a reading waits for the other streams.
+        last = self._inputs[-1] if self._inputs else None
+        if isinstance(last, Readings) and not self.house_load.has_streams and last.try_append(content):
+            return
+        self._inputs.append(replace(content, times=list(content.times), watts=list(content.watts)))
+
+    def _dispatch(self, events: Events) -> None:
+        if not self._is_replaying:
+            super()._dispatch(events)
+            return
+        # In a replay, only minutes reach their subscribers, and the answers are discarded.
+        for event in events:
+            if isinstance(event, Minute):
+                for detector in self._subscribers[Minute]:
+                    detector.on_event(event)
 
 
-def _follows_readings(part: Detector) -> bool:
-    return part.listener is not None or Minute in part.subscribes_to
-
-
-def _digest(array: np.ndarray) -> int:
-    return hash(array.tobytes())
+def _follows_readings(part: MeterPart) -> bool:
+    """Return whether a part's state changes with every reading or minute, and not only when it decides something."""
+    return part.listener is not None or (isinstance(part, Detector) and Minute in part.subscribes_to)

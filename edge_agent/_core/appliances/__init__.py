@@ -1,3 +1,3 @@
 """What has been learned of appliances."""
 
-from .group import BRIEF_S, CERTAIN, RUNS_KEPT, Group, are_as_long, best_fit, changed, within
+from .group import BRIEF_S, CERTAIN, RUNS_KEPT, Group, are_as_long, best_fit, within

@@ -1,5 +1,7 @@
+"""Types of the compiled appliance groups. The code is in cext/appliances/group.pyx."""
+
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, final
 
 from edge_agent.model.readings import Fields
 
@@ -7,11 +9,14 @@ BRIEF_S: int
 CERTAIN: int
 RUNS_KEPT: int
 
+@final
 class Group:
+    """One appliance: a group of similar steps, with what has been learned of its runs."""
+
     number: int
     channel: int
     signature: list[float]
-    """Of its `on`."""
+    """What its switch-on step draws."""
     count: int
     last_seen: float
     watts: float
@@ -31,16 +36,18 @@ class Group:
     duty: float
     """The share of a run in which it draws its watts."""
     scatter: float
-    """Of its steps, as a share of their size."""
+    """The spread of its steps, as a share of their size."""
     aliases: tuple[int, ...]
     """The numbers that were merged into it."""
-    # The owner's word.
+    # The owner's overrides.
     name: str | None
     has_own_kind: bool
     is_hidden: bool
     part_of: int
-    """The group whose id it is told under. It keeps its own signature, which may be quite unlike."""
+    """The group whose id it is reported under. It keeps its own signature, which may be quite unlike."""
     revision: int
+    is_dirty: bool
+    """It has changed since it was last written to the journal. Every change of a field sets this."""
     def __init__(
         self,
         number: int,
@@ -55,7 +62,7 @@ class Group:
     def id(self) -> str: ...
     @property
     def starts(self) -> list[float]:
-        """With `seconds`, of its latest runs."""
+        """The start times of its latest runs, whose lengths are in `seconds`."""
     @property
     def seconds(self) -> list[float]: ...
     @property
@@ -70,13 +77,10 @@ class Group:
     def learn_run(self, start: float, seconds: float, wh: float) -> None: ...
     def learn_pulse(self, seconds: float) -> None: ...
     def move(self, seconds: float) -> None:
-        """With the meter's clock."""
+        """Shift its times, because the meter's clock jumped."""
     def takes(self, seconds: float) -> bool: ...
 
 def are_as_long(seconds: float, usual: float) -> bool: ...
-def changed(groups: dict[int, Group]) -> list[Group]:
-    """Since the last call."""
-
 def within(groups: dict[int, Group], group: Group, reach: float) -> list[Group]: ...
 def best_fit(
     groups: dict[int, Group],
@@ -84,6 +88,6 @@ def best_fit(
     signature: list[float],
     size: float,
     reach: float,
-    is_vague: bool,
+    is_partial: bool,
     seconds: float | None,
 ) -> tuple[float, Group | None]: ...

@@ -1,7 +1,7 @@
 """What the alerts share: the diary, and how one is raised and cleared."""
 
 from datetime import datetime
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from pydantic import Field
 
 from edge_agent._core.listeners import HalfHourListener
 from edge_agent.accounting.days import find_zone
-from edge_agent.detectors.base import Detector, Events
+from edge_agent.detectors.base import Detector, Events, MeterPart
 from edge_agent.model.alerts import Alert, AlertCleared, AlertKind
 from edge_agent.model.context import MeterContext
 from edge_agent.model.findings import HalfHourReview
@@ -35,7 +35,7 @@ class AlertSettings(Section):
     silent: float = Field(default=1, ge=0, le=3)
 
 
-class HalfHourHistory(Detector):
+class HalfHourHistory(MeterPart):
     name = "diary"
     listener: HalfHourListener
 
@@ -61,7 +61,7 @@ class HalfHourHistory(Detector):
         return moment.hour + moment.minute / 60
 
 
-class AlertDetector(Detector):
+class AlertDetector(Detector[Any]):
     """Has at most one alert open."""
 
     subscribes_to: ClassVar[tuple[type, ...]] = (HalfHourReview,)

@@ -7,10 +7,9 @@ import numpy as np
 from pydantic import Field, TypeAdapter
 
 from edge_agent.detectors.alerts.base import DAY, HOUR, USUAL_AFTER, AlertDetector, HalfHourHistory, quantile
-from edge_agent.detectors.appliances.cold import SureCycle
 from edge_agent.detectors.appliances.switching import Positive, Size
 from edge_agent.detectors.base import Events
-from edge_agent.model.findings import HalfHourReview
+from edge_agent.model.findings import HalfHourReview, SureCycle
 from edge_agent.model.messages import ApplianceChange
 from edge_agent.model.readings import Fields
 

@@ -1,7 +1,7 @@
-"""The owner's word, which outranks what was learned."""
+"""Applies an owner's manual overrides to an appliance: its name, kind, visibility, or a merge into another."""
 
 from edge_agent._core.appliances import Group
-from edge_agent.detectors.appliances.groups import Change, Groups
+from edge_agent.detectors.appliances.groups import Groups
 from edge_agent.model.errors import InputError, NotFoundError, excerpt
 from edge_agent.model.overrides import ApplianceOverride
 
@@ -9,40 +9,42 @@ MAX_AMENDED = 48  # so that there is always room for new groups
 
 
 def group_called(groups: Groups, key: str) -> Group:
-    """An id that was merged still leads to its appliance."""
+    """Return the appliance that has an id such as `a3`. The id of a merged appliance leads to the one that took it
+    over.
+    """
     number = key.lower().removeprefix("a")
     if group := groups.find(int(number)) if number.isdecimal() and len(number) < 10 else None:
         return groups.whole(group)
     raise NotFoundError(f"there is no appliance {excerpt(key)}")
 
 
-def amend(groups: Groups, key: str, word: ApplianceOverride) -> Group:
-    """Gives the appliance that it now is."""
-    group, given = group_called(groups, key), word.model_fields_set
-    into = group_called(groups, word.merge_into) if word.merge_into else None
+def amend(groups: Groups, key: str, override: ApplianceOverride) -> Group:
+    """Apply an override to the appliance with the id `key`, and return it, or the appliance that it was merged into."""
+    group, given = group_called(groups, key), override.model_fields_set
+    into = group_called(groups, override.merge_into) if override.merge_into else None
     if into is group:
         raise InputError("an appliance cannot be merged into itself")
     amended = {each.number for each in groups.by_number.values() if each.revision}
     if len(amended | {group.number, (into or group).number}) > MAX_AMENDED:
-        raise InputError(f"a meter keeps the owner's word on at most {MAX_AMENDED} appliances")
+        raise InputError(f"a meter can have overrides for at most {MAX_AMENDED} appliances")
     if into:
         _join(groups, group, into)
         group = into
     if "name" in given:
-        group.name = word.name
+        group.name = override.name
     if "kind" in given:
-        group.kind, group.has_own_kind = word.kind, word.kind is not None
+        group.kind, group.has_own_kind = override.kind, override.kind is not None
         for other in groups.by_number.values():
-            if other.kind == word.kind and not other.has_own_kind:
+            if other.kind == override.kind and not other.has_own_kind:
                 other.kind = None
     if "hidden" in given:
-        group.is_hidden = word.hidden
+        group.is_hidden = override.hidden
     group.revision, group.is_listed = group.revision + 1, True
     return group
 
 
 def _join(groups: Groups, group: Group, into: Group) -> None:
-    groups.changes.append(Change(group, into))
+    groups.note_change(group, into)
     if not groups.name_of(into):
         into.name = groups.name_of(group)
     if group.kind and not into.kind:

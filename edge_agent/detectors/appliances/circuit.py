@@ -1,4 +1,7 @@
-"""What is on in one channel: pairs each `off` with its `on`, within what the mains can hold."""
+"""Tracks the loads that are running on one channel, and pairs each switch-off with its switch-on.
+
+A load is taken to be running only while the channel's power is high enough to include it.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -9,7 +12,8 @@ from typing import NamedTuple
 from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.ledger import MAX_SPANS, Ledger
 from edge_agent.detectors.appliances.stored_keys import stored_as
-from edge_agent.detectors.appliances.switching import RAPID_S, Positive, Size, Switching
+from edge_agent.detectors.appliances.switching import RAPID_S, Positive, Size
+from edge_agent.model.findings import Switching
 
 MAX_ON, MAX_LAPSED = 24, 4
 LONGEST_RUN_S = 7 * 86_400
@@ -28,15 +32,17 @@ AGE_PENALTY = 0.012  # for each factor of e in minutes
 
 @dataclass(slots=True, eq=False)
 class On:
+    """A switch-on that no switch-off has ended yet."""
+
     __pydantic_config__ = stored_as(
         group="group",
         signature="signature",
         watts="watts",
         since="since",
         event_id="event_id",
-        is_vague="is_vague",
+        is_partial="is_vague",
         outlives="outlives",
-        idle="idle",
+        idle_s="idle",
     )
 
     group: int
@@ -44,13 +50,15 @@ class On:
     watts: Positive
     since: Size
     event_id: str
-    is_vague: bool = False
+    is_partial: bool = False
     outlives: int = 0
     """The number of the last step that may end it, if that is limited."""
-    idle: Size = 0.0
+    idle_s: Size = 0.0
 
 
 class Match(NamedTuple):
+    """The switch-ons that a switch-off may end, and how badly their sum fits it."""
+
     error: float
     ons: tuple[On, ...]
 
@@ -60,6 +68,8 @@ NO_MATCH = Match(inf, ())
 
 @dataclass(slots=True)
 class Circuit:
+    """The running loads of one channel, its base load, and the energy that no run has claimed."""
+
     __pydantic_config__ = stored_as(
         ons="ons",
         lapsed="lapsed",
@@ -180,12 +190,12 @@ class Circuit:
         slack = PAIR_TOLERANCE * hypot(*off.signature) + off.noise
         ons = [on for on in self.ons if on.signature[0] < 1.4 * active + slack]
         # Between slow readings, loads that started at any time may stop in one step.
-        within = inf if off.blur > RAPID_S else STAGES_WITHIN_S
+        within = inf if off.cadence_s > RAPID_S else STAGES_WITHIN_S
         for index, first in enumerate(ons):
             if (rest := active - first.signature[0]) < slack or off.channel:
                 yield (first,)
             if rest > 0 and (soon := [on for on in ons[index + 1 : index + 6] if on.since - first.since <= within]):
-                for count in (1,) if off.blur > RAPID_S else (1, 2):
+                for count in (1,) if off.cadence_s > RAPID_S else (1, 2):
                     for others in combinations(soon, count):
                         if abs(rest - sum([on.signature[0] for on in others])) < slack / 2:
                             yield (first, *others)

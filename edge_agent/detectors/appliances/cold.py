@@ -1,6 +1,7 @@
 """Fridges and freezers: small loads that repeat, day and night, for about the same time.
 
-Their steps are small enough to be hidden by others, so once one is known its habits fill in for a missing `on`.
+Their steps are small enough to be hidden by others, so once one is known a missed switch-on is inferred from
+its usual cycle.
 """
 
 from collections.abc import Iterable
@@ -11,7 +12,8 @@ from typing import NamedTuple
 
 from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.circuit import Circuit, Match, On
-from edge_agent.detectors.appliances.switching import PLAIN_POWER, Switching
+from edge_agent.detectors.appliances.switching import PLAIN_POWER
+from edge_agent.model.findings import SureCycle, Switching
 
 WATTS, RUN_S, PERIOD_S, DUTY = (35, 450), (240, 7200), (900, 15_000), (0.08, 0.85)
 MIN_RUNS, LONGEST_REST, MIN_A_DAY = 4, 4.5, 4
@@ -23,23 +25,16 @@ WORST_FIT, NO_ON_COSTS, EARLY_COSTS = 6.5, 4.5, 4.0
 
 
 class Cycle(NamedTuple):
+    """A candidate for the cycle that a switch-off ends. The lower its `cost`, the likelier it is."""
+
     cost: float
     group: Group
     start: float
     on: On | None
 
 
-class SureCycle(NamedTuple):
-    """Of a fridge or freezer, with both its steps seen and as usual."""
-
-    appliance: str
-    label: str
-    start: float
-    watts: float
-    period_s: float
-
-
 def sure_cycle(group: Group, name: str | None, on: On, off: Switching) -> SureCycle | None:
+    """Return the cycle between two steps if it is a fridge's or freezer's, and its steps and length are as usual."""
     is_usual = abs(-off.watts / (group.watts * group.sag) - 1) < SURE_OFF and abs(on.watts / group.watts - 1) < SURE_ON
     if not (
         group.kind in ("fridge", "freezer")
@@ -53,6 +48,7 @@ def sure_cycle(group: Group, name: str | None, on: On, off: Switching) -> SureCy
 
 
 def is_cycling(group: Group) -> bool:
+    """Return whether a group's recent runs repeat day and night as a compressor's do."""
     if len(group.starts) < MIN_RUNS or not (
         WATTS[0] <= group.watts <= WATTS[1] and RUN_S[0] <= group.usual_s <= RUN_S[1]
     ):
@@ -67,7 +63,9 @@ def is_cycling(group: Group) -> bool:
 
 
 def due_to_start(step: Switching, groups: Iterable[Group]) -> Group | None:
-    """A lamp may draw as much as the fridge, but the fridge comes when it is expected."""
+    """Return the fridge or freezer that fits this step and has rested long enough to start. A lamp may be the same
+    size.
+    """
     errors = [
         (abs(step.watts / group.watts - 1), group.number, group)
         for group in groups
@@ -77,7 +75,7 @@ def due_to_start(step: Switching, groups: Iterable[Group]) -> Group | None:
 
 
 def best_cycle(off: Switching, circuit: Circuit, groups: Iterable[Group], rival: Match) -> Cycle | None:
-    """The cycle that this `off` most likely ends, unless another load's `on` explains it better."""
+    """Return the cycle that this switch-off most likely ends, unless another load's switch-on explains it better."""
     best, size = None, -off.watts
     for group in groups:
         expected = group.watts * group.sag
@@ -109,7 +107,8 @@ def best_cycle(off: Switching, circuit: Circuit, groups: Iterable[Group], rival:
 
 
 def learn_sizes(group: Group, on: On, off: Switching) -> None:
-    if not on.is_vague and abs(on.watts / group.watts - 1) < LEARNS_WITHIN:
+    """Update a group's usual step sizes, and their scatter, from one complete cycle."""
+    if not on.is_partial and abs(on.watts / group.watts - 1) < LEARNS_WITHIN:
         group.learn_step(on.signature, on.watts, off.time)
     sag = -off.watts / group.watts
     group.scatter = max(group.scatter + 0.1 * (min(abs(sag / group.sag - 1), 0.2) - group.scatter), MIN_SCATTER)
@@ -118,7 +117,7 @@ def learn_sizes(group: Group, on: On, off: Switching) -> None:
 
 
 def could_end(group: Group, on: On, time: float) -> bool:
-    """For an `on` that the mains has just stopped holding."""
+    """Return whether a cycle could have ended unseen at `time`, when power fell too low for it to be still running."""
     ended = group.last_end
     return on.since >= ended and 0.5 < (time - on.since) / group.usual_s < 2 and _early(group, on.since - ended) < 2
 

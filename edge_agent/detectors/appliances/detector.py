@@ -1,10 +1,10 @@
-"""Switchings in; events, runs, and changes to the list of appliances out."""
+"""The appliance tracker as a detector: it takes switchings, and publishes appliance events, runs and changes."""
 
 from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
-from edge_agent._core.appliances import Group, changed
+from edge_agent._core.appliances import Group
 from edge_agent._core.listeners import ActivityListener
 from edge_agent.detectors import base
 from edge_agent.detectors.appliances.amending import amend
@@ -13,20 +13,22 @@ from edge_agent.detectors.appliances.groups import CLEAR_WATTS, MAX_LISTED, Grou
 from edge_agent.detectors.appliances.programmes import DISH_WAIT_S
 from edge_agent.detectors.appliances.runs import Runs
 from edge_agent.detectors.appliances.state import TrackerState, from_fields, to_fields
-from edge_agent.detectors.appliances.switching import PLAIN_POWER, Restart, Switching
+from edge_agent.detectors.appliances.switching import PLAIN_POWER
 from edge_agent.model.context import MeterContext
-from edge_agent.model.findings import ClockSetBack, Wakeup
+from edge_agent.model.findings import ClockSetBack, Switching, Wakeup, WaveformRestart
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap, Message, build
 from edge_agent.model.overrides import ApplianceOverride
 from edge_agent.model.readings import Fields, Source
 
-PAIRS_SURVIVE_READINGS, PAIRS_SURVIVE_FRAMES_S = 2.5, 60  # of a gap; no use is told across a longer one
+PAIRS_SURVIVE_READINGS, PAIRS_SURVIVE_FRAMES_S = 2.5, 60  # of a gap; no run is reported across a longer one
 SILENCE_ENDS_A_USE_S = 90
-YEAR_S = 366 * 86_400  # a longer gap is a wrong clock's
+YEAR_S = 366 * 86_400  # A longer gap comes from a wrong clock.
+
+TrackerEvent = Switching | Wakeup | Gap | ClockSetBack | WaveformRestart
 
 
 class Appliance(NamedTuple):
-    """A group as people see it."""
+    """A summary of one appliance, for the page, the API and the command line."""
 
     id: str
     name: str | None
@@ -41,7 +43,9 @@ class Appliance(NamedTuple):
     usual_s: float
 
 
-class ActivityMonitor(base.Detector):
+class ActivityMonitor(base.MeterPart):
+    """Holds the listener that measures how much the power fluctuates, and that wakes the tracker when it is due."""
+
     name = "activity"
     listener: ActivityListener
 
@@ -49,10 +53,12 @@ class ActivityMonitor(base.Detector):
         self.listener = ActivityListener()
 
 
-class ApplianceTracker(base.Detector):
+class ApplianceTracker(base.Detector[TrackerEvent]):
+    """Learns one meter's appliances from its switchings, and reports their events and runs."""
+
     name = "appliances"
     version = 2
-    subscribes_to = (Switching, Wakeup, Gap, ClockSetBack, Restart)
+    subscribes_to = (Switching, Wakeup, Gap, ClockSetBack, WaveformRestart)
 
     def __init__(self, context: MeterContext, names: Mapping[str, str], activity: ActivityMonitor) -> None:
         self._context, self._watch, self._groups = context, activity.listener, Groups(names)
@@ -62,18 +68,19 @@ class ApplianceTracker(base.Detector):
         self._saved: tuple[int, ...] = ()
         self._runs = Runs(self._groups, self._circuits, self._watch)
 
-    def on_event(self, event: Switching | Wakeup | Gap | ClockSetBack | Restart) -> base.Events:
+    def on_event(self, event: TrackerEvent) -> base.Events:
         if isinstance(event, Switching):
-            outcome, self._is_apparent = self._events.take(event), event.fields.get("apparent", False)
+            outcome = self._events.take(event)
+            self._is_apparent = event.waveform is not None and event.waveform.apparent
             for pulse in outcome.pulses:
                 self._runs.take(pulse, event)
-            told = self._tell(event.fields["detected_at"], [outcome.event] if outcome.event else [])
-            return [self._events.cycles.pop(), *told] if self._events.cycles else told
+            messages = self._report(event.stamp["detected_at"], [outcome.event] if outcome.event else [])
+            return [self._events.cycles.pop(), *messages] if self._events.cycles else messages
         if isinstance(event, Wakeup):
             if PLAIN_POWER in self._circuits:
                 self._circuits[PLAIN_POWER].drop_unheld(event.watts)
             self._runs.review(event.time)
-            return self._tell(event.time, [])
+            return self._report(event.time, [])
         if isinstance(event, Gap) and event.duration_s <= self._longest_gap(event.source):
             for circuit in self._circuits.values():
                 circuit.unseen_s = (circuit.unseen_s or 0) + event.duration_s
@@ -82,7 +89,7 @@ class ApplianceTracker(base.Detector):
         self._runs.review(until, is_last=True)
         for circuit in self._circuits.values():
             circuit.forget()  # anything may have been switched unseen
-        messages, moved = self._tell(until, []), event.duration_s if isinstance(event, Gap) else event.time - until
+        messages, moved = self._report(until, []), event.duration_s if isinstance(event, Gap) else event.time - until
         for group in self._groups.by_number.values() if not 0 <= moved < YEAR_S else ():
             group.move(moved)
         return messages
@@ -94,14 +101,14 @@ class ApplianceTracker(base.Detector):
         if silence.seconds >= DISH_WAIT_S:
             return self.flush()
         self._runs.review_paused(self._watch.time, is_last=True)
-        return self._tell(self._watch.time, [])
+        return self._report(self._watch.time, [])
 
     def flush(self) -> base.Events:
         self._runs.review(self._watch.time, is_last=True)
-        return self._tell(self._watch.time, [])
+        return self._report(self._watch.time, [])
 
     def overview(self) -> list[Appliance]:
-        """What is running, what is listed, and then those that matter most."""
+        """Return the appliances to show: those that are running first, and then by importance."""
         since = self._running()
         groups = [group for group in self._groups.in_order(self._watch.time) if self._groups.whole(group) is group]
         groups.sort(key=lambda group: group.number not in since)
@@ -109,24 +116,29 @@ class ApplianceTracker(base.Detector):
         return [self._describe(group, since.get(group.number)) for group in kept]
 
     def running(self) -> list[Appliance]:
+        """Return the appliances that are running and not hidden."""
         found = [self._describe(self._groups.by_number[number], since) for number, since in self._running().items()]
         return [each for each in found if not each.is_hidden]
 
-    def amend(self, key: str, word: ApplianceOverride) -> list[Message]:
-        """The last message names the appliance that it now is."""
-        group = amend(self._groups, key, word)
+    def amend(self, key: str, override: ApplianceOverride) -> list[Message]:
+        """Apply an owner's override, and return the messages about it. The last names the resulting appliance."""
+        group = amend(self._groups, key, override)
         now = max(self._watch.time, group.last_seen, 0)
-        return [*self._tell(now, []), self._change(group, now, "amended")]
+        return [*self._report(now, []), self._change(group, now, "amended")]
 
     def save(self) -> Fields:
         return self._save() | {f"group {number}": group.save() for number, group in self._groups.by_number.items()}
 
     def save_changes(self) -> base.StateDelta:
-        groups, before, self._saved = self._groups.by_number, self._saved, tuple(self._groups.by_number)
-        gone = [] if before == self._saved else [f"group {number}" for number in before if number not in groups]
-        return base.StateDelta(
-            self._save() | {f"group {group.number}": group.save() for group in changed(groups)}, gone
-        )
+        groups = self._groups.by_number
+        removed = [f"group {number}" for number in self._saved if number not in groups]
+        self._saved = tuple(groups)
+        fields = self._save()
+        for number, group in groups.items():
+            if group.is_dirty:
+                group.is_dirty = False
+                fields[f"group {number}"] = group.save()
+        return base.StateDelta(fields, removed)
 
     def _save(self) -> Fields:
         return to_fields(TrackerState(self._groups.issued, self._circuits, self._runs.paused, self._runs.programmes))
@@ -155,9 +167,18 @@ class ApplianceTracker(base.Detector):
         return {self._groups.whole(groups[number]).number: time for number, time in since.items()}
 
     def _change(self, group: Group, now: float, change: str, into: Group | None = None) -> ApplianceChange:
-        fields = self._context.stamp(now, now) | {"appliance": group.id, "appliance_name": self._groups.name_of(group)}
-        fields.update(change=change, into=into and into.id, kind=group.kind)
-        return build(ApplianceChange, fields | {"hidden": group.is_hidden, "revision": group.revision})
+        fields = {
+            **self._context.stamp(now, now),
+            **self._identify(group),
+            "change": change,
+            "into": into.id if into else None,
+            "hidden": group.is_hidden,
+            "revision": group.revision,
+        }
+        return build(ApplianceChange, fields)
+
+    def _identify(self, group: Group) -> dict[str, str | None]:
+        return {"appliance": group.id, "appliance_name": self._groups.name_of(group), "kind": group.kind}
 
     def _describe(self, group: Group, since: float | None) -> Appliance:
         name = self._groups.name_of(group)
@@ -175,20 +196,23 @@ class ApplianceTracker(base.Detector):
             group.usual_s,
         )
 
-    def _tell(self, now: float, messages: list[Message]) -> list[Message]:
-        for part, start, end, wh in self._runs.over:
-            group, fields = self._groups.whole(part), self._context.stamp(start, max(now, end))
-            fields.update(appliance=group.id, appliance_name=self._groups.name_of(group), kind=group.kind)
-            fields.update(end_time=end, energy_wh=wh // 0.001 / 1000)  # rounded down, so never more than was carried
-            messages.append(build(ApplianceRun, fields | {"apparent": self._is_apparent}))
-        self._runs.over.clear()
-        for group, into in self._groups.changes:
+    def _report(self, now: float, messages: list[Message]) -> list[Message]:
+        """Add the runs that have ended and the changes to the list of appliances to `messages`, and return it."""
+        for run in self._runs.take_finished():
+            fields = {
+                **self._context.stamp(run.start, max(now, run.end)),
+                **self._identify(self._groups.whole(run.group)),
+                "end_time": run.end,
+                "energy_wh": run.wh // 0.001 / 1000,  # Rounded down, so it is never more than the mains carried.
+                "apparent": self._is_apparent,
+            }
+            messages.append(build(ApplianceRun, fields))
+        for group, into in self._groups.take_changes():
             messages.append(
                 self._change(group, now, "merged" if into else "retired", into and self._groups.whole(into))
             )
             if into and group.number not in self._groups.by_number:
                 self._renumber(group.number, into.number)
-        self._groups.changes.clear()
         self._set_watch()
         return messages
 

@@ -1,11 +1,12 @@
-"""One meter's appliances, in bounded memory. Ids are never reused."""
+"""The table of one meter's appliances, each a group of similar steps. Its size is bounded, and ids are never reused."""
 
 from collections.abc import Mapping
 from math import hypot
 from typing import Literal, NamedTuple
 
 from edge_agent._core.appliances import Group, are_as_long, best_fit, within
-from edge_agent.detectors.appliances.switching import RAPID_S, Switching
+from edge_agent.detectors.appliances.switching import RAPID_S
+from edge_agent.model.findings import Switching
 
 MAX_GROUPS, MAX_LISTED, MAX_ALIASES = 64, 25, 16
 FREE_PLACES, KEPT_FOR_KINDS = 6, 7  # on the list: for whatever comes first, and for what can be named
@@ -19,19 +20,32 @@ MERGE_SHARE = 0.07
 Role = Literal["plain", "cold", "dishwasher", "washer", "cycler"]
 
 
-class Change(NamedTuple):
+class GroupChange(NamedTuple):
+    """A group that was merged `into` another, or was retired if that is None."""
+
     group: Group
     into: Group | None
 
 
 class Groups:
+    """Finds, creates, merges and retires one meter's groups, and chooses those whose runs are reported."""
+
     def __init__(self, names: Mapping[str, str]) -> None:
         self._names = {key.lower(): name for key, name in names.items()}
         self.by_number: dict[int, Group] = {}
         self.issued = 0
         self.cold: list[Group] = []
-        self.changes: list[Change] = []
-        """Merges and retirements that are yet to be told."""
+        self._changes: list[GroupChange] = []
+
+    def note_change(self, group: Group, into: Group | None) -> None:
+        """Remember that a group was merged into another, or retired if `into` is None."""
+        self._changes.append(GroupChange(group, into))
+
+    def take_changes(self) -> list[GroupChange]:
+        """Return the merges and retirements since the last call."""
+        changes = self._changes
+        self._changes = []
+        return changes
 
     def sort_out(self) -> None:
         """After any change of roles."""
@@ -46,20 +60,20 @@ class Groups:
         return self.by_number.get(number) or next((g for g in self.by_number.values() if number in g.aliases), None)
 
     def whole(self, group: Group) -> Group:
-        """The one that it is told as."""
+        """Return the group under whose id this one is reported, which differs if the owner merged them."""
         return (self.find(group.part_of) or group) if group.part_of else group
 
-    def is_owners(self, group: Group) -> bool:
+    def has_override(self, group: Group) -> bool:
         return bool(group.revision or self.name_of(group))
 
     def nearest(
-        self, step: Switching, signature: list[float], is_vague: bool, seconds: float | None = None
+        self, step: Switching, signature: list[float], is_partial: bool, seconds: float | None = None
     ) -> tuple[float, Group | None]:
         """With a run's `seconds`, only among those that take it. The less the first value, the better the fit."""
-        size, is_slow = hypot(*signature), step.blur > RAPID_S
+        size, is_slow = hypot(*signature), step.cadence_s > RAPID_S
         share = TOLERANCE if step.channel else SLOW_TOLERANCE if is_slow else RAPID_TOLERANCE
         reach = step.noise + share * size + SLOW_WATTS * is_slow
-        return best_fit(self.by_number, step.channel, signature, size, reach, is_vague, seconds)
+        return best_fit(self.by_number, step.channel, signature, size, reach, is_partial, seconds)
 
     def create(self, channel: int, signature: list[float], watts: float, time: float) -> Group:
         if len(self.by_number) >= MAX_GROUPS:
@@ -73,7 +87,7 @@ class Groups:
         size = hypot(*group.signature)
         reach = (0.14 if group.role == "cold" else MERGE_SHARE if not group.channel else MERGE_SHARE / 2) * size
         for other in within(self.by_number, group, reach):
-            are_named = self.is_owners(group) and self.is_owners(other)  # so the owner knows them apart
+            are_named = self.has_override(group) and self.has_override(other)  # so the owner knows them apart
             if not are_named and self._are_alike(group, other):
                 return self._merge(
                     *sorted((group, other), key=lambda each: (each.revision > 0, each.is_listed, each.count))
@@ -81,7 +95,7 @@ class Groups:
         return group
 
     def enlist(self, group: Group, time: float) -> bool:
-        """Whether its runs are worth telling. It may take the place of one that has fallen idle."""
+        """Return whether its runs are worth reporting. It may take the place of one that is no longer used."""
         if group.is_listed:
             return True
         listed = [each for each in self.by_number.values() if each.is_listed]
@@ -94,7 +108,7 @@ class Groups:
         if len(listed) >= MAX_LISTED - KEPT_FOR_KINDS * (not is_known):
             least = min(listed, key=lambda each: self._worth(each, time))
             is_idle = time - least.last_seen > IDLE_S
-            if self.is_owners(least) or not (is_idle or (is_known and not least.kind and least.role == "plain")):
+            if self.has_override(least) or not (is_idle or (is_known and not least.kind and least.role == "plain")):
                 return False
             self._remove(least, None)
         group.is_listed = True
@@ -107,7 +121,7 @@ class Groups:
     def _worth(self, group: Group, time: float) -> tuple[bool, bool, float]:
         idle_weeks = abs(time - group.last_seen) / (7 * 86_400)
         weight = (group.count + group.energy_wh / 10) * (10 if group.kind else 1)
-        return self.is_owners(group), group.is_listed, weight / (1 + idle_weeks) ** 2
+        return self.has_override(group), group.is_listed, weight / (1 + idle_weeks) ** 2
 
     @staticmethod
     def _are_alike(first: Group, second: Group) -> bool:
@@ -148,4 +162,4 @@ class Groups:
     def _remove(self, group: Group, into: Group | None) -> None:
         del self.by_number[group.number]
         self.sort_out()
-        self.changes.append(Change(group, into))
+        self.note_change(group, into)

@@ -1,4 +1,7 @@
-"""What each kind of appliance does, on 230 V and on 120 V. A group that fits none, or several, is not named."""
+"""Names an appliance's kind from a table of how each kind behaves, on 230 V and on 120 V.
+
+A group that fits no kind, or several, is not named.
+"""
 
 from collections.abc import Iterable
 from itertools import pairwise
@@ -13,7 +16,9 @@ ANY: Range = (-inf, inf)
 HEATER: Range = (-0.1, 0.1)
 
 
-class Habit(NamedTuple):
+class KindProfile(NamedTuple):
+    """The ranges within which an appliance of one kind usually lies."""
+
     kind: str
     role: Role
     watts: Range
@@ -35,36 +40,43 @@ class Habit(NamedTuple):
     """Some of its runs are equally long, which a thermostat's are only by chance."""
 
 
-HABITS = (
-    Habit("fridge", "cold", (35, 450), (4, 120), 7, a_day=(5, 100)),
-    Habit("freezer", "cold", (35, 450), (4, 120), 20, a_day=(10, 100)),
-    Habit("dishwasher", "dishwasher", (800, 2800), (35, 260), 3, a_day=(0, 3), is_timed=True),
-    Habit("washer", "washer", (1300, 2700), (25, 260), 3),
-    Habit("kettle", "plain", (1750, 3300), (0.7, 5), 6, a_day=(0.5, 25), lagging=HEATER, third=HEATER),
-    Habit("kettle", "plain", (1000, 1750), (3, 7), 6, lagging=HEATER, third=HEATER, needs_waveform=True),
-    Habit("microwave", "plain", (950, 1750), (0.4, 3), 10, a_day=(0.5, 25), third=(0.12, inf)),
-    Habit("microwave", "plain", (600, 2200), (0.1, 10), 2, third=(0.2, 0.8), needs_waveform=True),
-    Habit("dryer", "cycler", (4600, 6500), (20, 120), 2, duty=(0.4, 1)),
-    Habit("dryer", "cycler", (1800, 3000), (40, 180), 4, duty=(0.68, 0.95), a_day=(0, 2)),
-    Habit("oven", "cycler", (1800, 4500), (20, 150), 4, duty=(0.2, 0.58), a_day=(0, 2), lagging=HEATER),
-    Habit("shower", "plain", (7000, 11_500), (2, 20), 4, lagging=HEATER),
-    Habit("water_heater", "plain", (2500, 4800), (20, 110), 8, a_day=(0.7, 8), sag=(0.96, 1.04), lagging=HEATER),
-    Habit("heat_pump", "plain", (500, 5000), (8, 120), 12, a_day=(4, 60), lagging=(0.2, 1), needs_waveform=True),
-    Habit("heat_pump", "plain", (900, 5000), (8, 120), 30, a_day=(10, 60), sag=(1.05, 2)),
-    Habit("car_charger", "plain", (3300, 23_000), (120, 900), 3, a_day=(0, 1.5), lagging=(-0.2, 0.2)),
-    Habit("car_charger", "plain", (1300, 2400), (360, 1200), 4, a_day=(0, 1.5), lagging=(-0.2, 0.2)),
+KIND_PROFILES = (
+    KindProfile("fridge", "cold", (35, 450), (4, 120), 7, a_day=(5, 100)),
+    KindProfile("freezer", "cold", (35, 450), (4, 120), 20, a_day=(10, 100)),
+    KindProfile("dishwasher", "dishwasher", (800, 2800), (35, 260), 3, a_day=(0, 3), is_timed=True),
+    KindProfile("washer", "washer", (1300, 2700), (25, 260), 3),
+    KindProfile("kettle", "plain", (1750, 3300), (0.7, 5), 6, a_day=(0.5, 25), lagging=HEATER, third=HEATER),
+    KindProfile("kettle", "plain", (1000, 1750), (3, 7), 6, lagging=HEATER, third=HEATER, needs_waveform=True),
+    KindProfile("microwave", "plain", (950, 1750), (0.4, 3), 10, a_day=(0.5, 25), third=(0.12, inf)),
+    KindProfile("microwave", "plain", (600, 2200), (0.1, 10), 2, third=(0.2, 0.8), needs_waveform=True),
+    KindProfile("dryer", "cycler", (4600, 6500), (20, 120), 2, duty=(0.4, 1)),
+    KindProfile("dryer", "cycler", (1800, 3000), (40, 180), 4, duty=(0.68, 0.95), a_day=(0, 2)),
+    KindProfile("oven", "cycler", (1800, 4500), (20, 150), 4, duty=(0.2, 0.58), a_day=(0, 2), lagging=HEATER),
+    KindProfile("shower", "plain", (7000, 11_500), (2, 20), 4, lagging=HEATER),
+    KindProfile("water_heater", "plain", (2500, 4800), (20, 110), 8, a_day=(0.7, 8), sag=(0.96, 1.04), lagging=HEATER),
+    KindProfile("heat_pump", "plain", (500, 5000), (8, 120), 12, a_day=(4, 60), lagging=(0.2, 1), needs_waveform=True),
+    KindProfile("heat_pump", "plain", (900, 5000), (8, 120), 30, a_day=(10, 60), sag=(1.05, 2)),
+    KindProfile("car_charger", "plain", (3300, 23_000), (120, 900), 3, a_day=(0, 1.5), lagging=(-0.2, 0.2)),
+    KindProfile("car_charger", "plain", (1300, 2400), (360, 1200), 4, a_day=(0, 1.5), lagging=(-0.2, 0.2)),
 )
 USURPS = 1.5
 SECOND_OF_ITS_ROLE = {"fridge": "freezer"}  # the mains cannot tell them apart, but nearly every home has the first
 
 
 def name_kinds(group: Group, everyone: Iterable[Group], now: float) -> None:
-    """A home is taken to have one of each kind. Whichever has the name keeps it until another is used far more."""
+    """Give a group the one kind that fits it, or none.
+
+    A home is assumed to have one of each kind. The group that has a kind keeps it until another is used far more.
+    """
     if group.has_own_kind:
         return
     holders = {other.kind: other for other in everyone if other.kind and other is not group}
     runs = min(group.runs, group.count)
-    kinds = {habit.kind for habit in HABITS if habit.role == group.role and runs >= habit.runs and _fits(group, habit)}
+    kinds = {
+        profile.kind
+        for profile in KIND_PROFILES
+        if profile.role == group.role and runs >= profile.runs and _fits(group, profile)
+    }
     kinds -= {
         kind
         for kind, other in holders.items()
@@ -82,15 +94,18 @@ def _freshness(group: Group, now: float) -> float:
     return 1 / (1 + abs(now - group.last_seen) / (7 * 86_400)) ** 3
 
 
-def _fits(group: Group, habit: Habit) -> bool:
-    if habit.needs_waveform and not group.channel:
+def _fits(group: Group, profile: KindProfile) -> bool:
+    if profile.needs_waveform and not group.channel:
         return False
-    if habit.is_timed and not any(longer < 1.05 * shorter for shorter, longer in pairwise(sorted(group.seconds))):
+    if profile.is_timed and not any(longer < 1.05 * shorter for shorter, longer in pairwise(sorted(group.seconds))):
         return False
     # A name that was given is not taken back for a narrow miss.
-    slack = 0.15 if group.kind == habit.kind else 0
-    facts = [(group.watts, habit.watts), (group.usual_s / 60, habit.minutes), (group.duty, habit.duty)]
-    facts += [(group.runs_a_day, habit.a_day), (group.sag, habit.sag)]
+    slack = 0.15 if group.kind == profile.kind else 0
+    facts = [(group.watts, profile.watts), (group.usual_s / 60, profile.minutes), (group.duty, profile.duty)]
+    facts += [(group.runs_a_day, profile.a_day), (group.sag, profile.sag)]
     if group.channel and (active := group.signature[0]) > 0:
-        facts += [(group.signature[1] / active, habit.lagging), (hypot(*group.signature[2:4]) / active, habit.third)]
+        facts += [
+            (group.signature[1] / active, profile.lagging),
+            (hypot(*group.signature[2:4]) / active, profile.third),
+        ]
     return all(low - slack * abs(value) <= value <= high + slack * abs(value) for value, (low, high) in facts)

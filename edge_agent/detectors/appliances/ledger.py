@@ -1,4 +1,4 @@
-"""The power that the mains carried and no run has claimed, so that runs never add up to more."""
+"""Records the power that the mains carried and no run has claimed, so that runs never add up to more than the mains."""
 
 from bisect import bisect_right
 from collections.abc import Collection
@@ -12,7 +12,7 @@ MAX_SPANS, RECENT_SPANS = 48, 24
 
 @dataclass(slots=True)
 class Ledger:
-    """`spare[k]` watts are unclaimed from `times[k]` to `times[k + 1]`. Nothing is known beyond those."""
+    """A step function of unclaimed power: `spare[k]` watts from `times[k]` to `times[k + 1]`."""
 
     __pydantic_config__ = stored_as(times="times", spare="spare")
 

@@ -1,4 +1,7 @@
-"""Uses that are made of several heats: a washer's, a dishwasher's, or those of anything with a thermostat."""
+"""Recognises runs that consist of several heating phases: a washer's, a dishwasher's, or a thermostat's.
+
+In this module a `heat` is one heating phase, as its start and end in epoch seconds.
+"""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -20,7 +23,7 @@ LOOK_EVERY_S = 3 * MINUTE
 # A dishwasher heats for its wash, and again for its last rinse. It pumps before, and dries after.
 DISH_HEAT_S, DISH_PAUSE_S, DISH_WATTS = (BRIEF_S, 45 * MINUTE), (8 * MINUTE, 100 * MINUTE), (800, 2800)
 DISH_LEAD_S, DISH_TAIL_S, DISH_WAIT_S = 8 * MINUTE, 12 * MINUTE, 44 * MINUTE
-# A washer heats near its start, and then its drum keeps the power restless.
+# A washer heats near its start, and then its drum makes the power fluctuate.
 WASH_WATTS, WASH_LEAD_S, WASH_SHOWS_S, WASH_CALM_S = (1300, 2700), 4 * MINUTE, 20 * MINUTE, 14 * MINUTE
 QUICK_UNREST, SLOW_UNREST, UNREST_MARGIN, CALM_SHARE = 0.27, 0.45, 0.25, 0.9
 DRUM_WATTS, DRUM_SHOWS_S = 400, 2 * MINUTE
@@ -29,7 +32,7 @@ THERMOSTAT_S, THERMOSTAT_HEATS = 10 * MINUTE, 3
 
 @dataclass(slots=True)
 class Pulse:
-    """One load, from on to off."""
+    """One load from its switch-on to its switch-off."""
 
     __pydantic_config__ = stored_as(
         start="start", end="end", watts="watts", energy="energy", group="group", signature="signature"
@@ -44,7 +47,9 @@ class Pulse:
     signature: list[Size]
 
 
-class Verdict(NamedTuple):
+class ProgrammeOutcome(NamedTuple):
+    """What a finished programme turned out to be, and when it ran."""
+
     role: Role | None
     """None if it was no programme."""
     start: float
@@ -53,12 +58,12 @@ class Verdict(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Programme:
-    """Heats of one size that may belong together."""
+    """Heating phases of one size that may belong to one run."""
 
     __pydantic_config__ = stored_as(
         channel="channel",
         first="first",
-        blur="blur",
+        cadence_s="blur",
         heats="heats",
         energy="energy",
         drum_energy="drum_energy",
@@ -71,7 +76,7 @@ class Programme:
 
     channel: int
     first: Pulse
-    blur: Size
+    cadence_s: Size
     heats: list[tuple[Size, Size]] = field(default_factory=list)
     energy: Size = 0.0
     drum_energy: Size = 0.0
@@ -87,7 +92,7 @@ class Programme:
 
     @property
     def role(self) -> Role | None:
-        """As far as it has shown."""
+        """The kind of programme that the phases so far indicate, or None."""
         if self.is_washing:
             return "washer"
         return "dishwasher" if self._is_dishwasher() else "cycler" if self._is_thermostat() else None
@@ -101,39 +106,41 @@ class Programme:
         ):
             return False
         if pulse.end - pulse.start < BRIEF_S:
-            return -self.blur <= pause < THERMOSTAT_S
-        return pause >= -self.blur and (pause < THERMOSTAT_S or not self._is_thermostat())
+            return -self.cadence_s <= pause < THERMOSTAT_S
+        return pause >= -self.cadence_s and (pause < THERMOSTAT_S or not self._is_thermostat())
 
     def add(self, pulse: Pulse) -> None:
         busy = sum(end - start for start, end in self.heats)
         self.watts += (pulse.watts - self.watts) * (pulse.end - pulse.start) / (busy + pulse.end - pulse.start)
         self.pulses += 1
         self.energy, self.due = self.energy + pulse.energy, pulse.end + LOOK_EVERY_S
-        if self.heats and (pulse.start - self.heats[-1][1] <= max(MINUTE, self.blur) or len(self.heats) >= MAX_HEATS):
+        if self.heats and (
+            pulse.start - self.heats[-1][1] <= max(MINUTE, self.cadence_s) or len(self.heats) >= MAX_HEATS
+        ):
             self.heats[-1] = self.heats[-1][0], pulse.end  # a flicker, or a step that was seen twice
         else:
             self.heats.append((pulse.start, pulse.end))
 
     def review(
         self, now: float, activity: ActivityListener, *, is_heating: bool, may_wash: bool, is_last: bool
-    ) -> Verdict | None:
+    ) -> ProgrammeOutcome | None:
         """None while it may go on."""
         start, end = self.heats[0][0], self.heats[-1][1]
         self.due, is_last = now + LOOK_EVERY_S, is_last or now - start > LONGEST_S
-        restless = _restless(activity, self.blur)
+        drum_threshold = _drum_threshold(activity, self.cadence_s)
         if may_wash and self.could_wash():
             after = min(self.heats[0][1] + 5 * MINUTE, end)
             if after + WASH_SHOWS_S <= now < after + WASH_SHOWS_S + 2 * LOOK_EVERY_S:
-                self.is_washing = activity.unrest_between(after + MINUTE, now) >= restless
+                self.is_washing = activity.unrest_between(after + MINUTE, now) >= drum_threshold
         if self.is_washing:
-            calm = (restless + activity.usual) / 2 * CALM_SHARE
+            calm = (drum_threshold + activity.usual) / 2 * CALM_SHARE
             if not is_last and (
                 is_heating or now - end < WASH_CALM_S or activity.unrest_between(now - WASH_CALM_S, now) >= calm
             ):
                 return None
-            while now > end and activity.unrest_between(now - 3 * MINUTE, now) < restless:
+            while now > end and activity.unrest_between(now - 3 * MINUTE, now) < drum_threshold:
                 now -= MINUTE
-            return Verdict("washer", start - WASH_LEAD_S, max(now, end, self.drum_end))
+            return ProgrammeOutcome("washer", start - WASH_LEAD_S, max(now, end, self.drum_end))
         is_dishwasher, is_thermostat = self._is_dishwasher(), self._is_thermostat()
         if is_dishwasher:
             wait = DISH_WAIT_S
@@ -145,8 +152,8 @@ class Programme:
             self.due = max(self.due, end + (wait if now - end > WASH_SHOWS_S + 2 * LOOK_EVERY_S else THERMOSTAT_S))
             return None
         if is_dishwasher:
-            return Verdict("dishwasher", start - DISH_LEAD_S, min(end + DISH_TAIL_S, max(now, end)))
-        return Verdict("cycler" if is_thermostat else None, start, end)
+            return ProgrammeOutcome("dishwasher", start - DISH_LEAD_S, min(end + DISH_TAIL_S, max(now, end)))
+        return ProgrammeOutcome("cycler" if is_thermostat else None, start, end)
 
     def could_wash(self) -> bool:
         busy = sum(end - start for start, end in self.heats)
@@ -177,13 +184,13 @@ class Programme:
         return len(self.heats) > THERMOSTAT_HEATS + 1 or self.pulses > 2 * THERMOSTAT_HEATS + 1
 
 
-def is_drum_turn(pulse: Pulse, blur: float, activity: ActivityListener) -> bool:
-    """One of many small pulses, which is no use by itself."""
+def is_drum_turn(pulse: Pulse, cadence_s: float, activity: ActivityListener) -> bool:
+    """Return whether a pulse is one of the many small ones of a turning drum, which is not a run by itself."""
     if pulse.watts >= DRUM_WATTS or pulse.end - pulse.start >= BRIEF_S:
         return False
-    return activity.unrest_between(pulse.end - DRUM_SHOWS_S, pulse.end) >= _restless(activity, blur)
+    return activity.unrest_between(pulse.end - DRUM_SHOWS_S, pulse.end) >= _drum_threshold(activity, cadence_s)
 
 
-def _restless(activity: ActivityListener, blur: float) -> float:
+def _drum_threshold(activity: ActivityListener, cadence_s: float) -> float:
     """Means move less often than samples do when a home is quiet, but nearly always when a drum turns."""
-    return max(SLOW_UNREST if blur > 20 else QUICK_UNREST, activity.usual + UNREST_MARGIN)
+    return max(SLOW_UNREST if cadence_s > 20 else QUICK_UNREST, activity.usual + UNREST_MARGIN)

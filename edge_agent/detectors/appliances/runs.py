@@ -1,4 +1,4 @@
-"""Joins pulses into uses."""
+"""Joins pulses (a load from switch-on to switch-off) into runs, such as one boil or one washing programme."""
 
 from dataclasses import dataclass, replace
 from math import inf
@@ -16,12 +16,13 @@ from edge_agent.detectors.appliances.programmes import (
     HEAT_WATTS,
     SAME_HEATER,
     Programme,
+    ProgrammeOutcome,
     Pulse,
-    Verdict,
     is_drum_turn,
 )
 from edge_agent.detectors.appliances.stored_keys import stored_as
-from edge_agent.detectors.appliances.switching import Size, Switching
+from edge_agent.detectors.appliances.switching import Size
+from edge_agent.model.findings import Switching
 from edge_agent.model.readings import FAST_CADENCE_S
 
 MAX_PROGRAMMES = 6
@@ -32,11 +33,13 @@ MOTOR_WATTS: dict[Role, float] = {"washer": 160, "dishwasher": 70}
 REACH: dict[Role, float] = {"washer": 0.6, "dishwasher": 0.3, "cycler": 0.17}
 IDLE_MARGIN_W, RESUMES_WATTS = 15, 500
 EAGER_RUNS = 48  # until then every run may change what a group is taken for
-LONE_HEATS = 12  # of a size that is never a programme's, after which they are told at once
+LONE_HEATS = 12  # of a size that is never a programme's, after which they are reported at once
 MIN_S, MIN_WH = 2, 0.05
 
 
-class Run(NamedTuple):
+class FinishedRun(NamedTuple):
+    """A run that has ended and is ready to be reported."""
+
     group: Group
     start: float
     end: float
@@ -44,8 +47,8 @@ class Run(NamedTuple):
 
 
 @dataclass(slots=True)
-class Paused:
-    """A use that may yet go on."""
+class PausedRun:
+    """A run whose load is off, but may come on again soon, as a microwave at low power does."""
 
     __pydantic_config__ = stored_as(pulse="pulse", until="until", due="due", resumed="resumed")
 
@@ -56,12 +59,19 @@ class Paused:
 
 
 class Runs:
+    """Holds one meter's unfinished runs, and decides when each has ended and which appliance it belongs to."""
+
     def __init__(self, groups: Groups, circuits: dict[int, Circuit], activity: ActivityListener) -> None:
         self._groups, self._circuits, self._activity = groups, circuits, activity
-        self.paused: list[Paused] = []
+        self.paused: list[PausedRun] = []
         self.programmes: list[Programme] = []
-        self.over: list[Run] = []
-        """Those that are yet to be told."""
+        self._finished: list[FinishedRun] = []
+
+    def take_finished(self) -> list[FinishedRun]:
+        """Return the runs that have ended since the last call."""
+        finished = self._finished
+        self._finished = []
+        return finished
 
     @property
     def due(self) -> float:
@@ -79,7 +89,7 @@ class Runs:
         if group.role == "cold":
             if pulse.start >= group.last_end and pulse.end - pulse.start > group.usual_s / 4:
                 self._finish(group, pulse.start, pulse.end, pulse.energy)
-        elif is_drum_turn(pulse, off.blur, self._activity):
+        elif is_drum_turn(pulse, off.cadence_s, self._activity):
             for programme in self.programmes:
                 if programme.channel == off.channel and (programme.is_washing or programme.could_wash()):
                     programme.drum_energy, programme.drum_end = programme.drum_energy + pulse.energy, pulse.end
@@ -88,7 +98,7 @@ class Runs:
             if pulse.watts < RESUMES_WATTS:
                 self._finish(group, pulse.start, pulse.end, pulse.energy)
             else:
-                self._pause(pulse, off.blur)
+                self._pause(pulse, off.cadence_s)
 
     def review(self, now: float, *, is_last: bool = False) -> None:
         self.review_paused(now, is_last=is_last)
@@ -107,7 +117,7 @@ class Runs:
             if group and group.role == "plain":
                 self._finish(group, pulse.start, pulse.end, pulse.energy)
 
-    def _pause(self, pulse: Pulse, blur: float) -> None:
+    def _pause(self, pulse: Pulse, cadence_s: float) -> None:
         for paused in self.paused:
             earlier = paused.pulse
             if pulse.start == paused.resumed or (earlier.group == pulse.group and pulse.start <= paused.until):
@@ -117,7 +127,7 @@ class Runs:
                 pulse = replace(larger, start=start, end=pulse.end, energy=energy)
                 break
         until = pulse.end + (KETTLE_BRIDGE_S if pulse.watts > KETTLE_WATTS else BRIDGE_S)
-        self.paused.append(Paused(pulse, until, until + min(2 * blur, STEP_SHOWS_S)))
+        self.paused.append(PausedRun(pulse, until, until + min(2 * cadence_s, STEP_SHOWS_S)))
 
     def _review_programmes(self, now: float, *, is_last: bool) -> None:
         for programme in [each for each in self.programmes if each.due <= now or is_last]:
@@ -141,7 +151,7 @@ class Runs:
             own = abs(group.watts - pulse.watts) + 0.02 * pulse.watts
             fitting = [each for each in fitting if abs(each.watts - pulse.watts) < own]
         if not fitting and len(self.programmes) < MAX_PROGRAMMES and self._may_begin_programme(pulse, group, off):
-            self.programmes += (fitting := [Programme(off.channel, pulse, off.blur)])
+            self.programmes += (fitting := [Programme(off.channel, pulse, off.cadence_s)])
             fitting[0].add(pulse)
         elif fitting:
             max(fitting, key=lambda each: (not each.is_washing or is_brief, each.heats[-1][1])).add(pulse)
@@ -157,7 +167,7 @@ class Runs:
             return True
         # After a programme's heat, a pump or a drum goes on.
         is_idle = off.level + off.watts < self._circuits[off.channel].floor + IDLE_MARGIN_W
-        return group.runs < LONE_HEATS and not (is_idle and off.blur <= FAST_CADENCE_S)
+        return group.runs < LONE_HEATS and not (is_idle and off.cadence_s <= FAST_CADENCE_S)
 
     def known(self, roles: tuple[Role, ...], channel: int, watts: float) -> Group | None:
         """A home has one washer and one dishwasher, whose heats are often blurred, but may have several thermostats."""
@@ -168,12 +178,12 @@ class Runs:
         ]
         return min(alike, key=lambda group: abs(group.watts - watts), default=None)
 
-    def _conclude(self, programme: Programme, verdict: Verdict, now: float) -> None:
+    def _conclude(self, programme: Programme, verdict: ProgrammeOutcome, now: float) -> None:
         (role, start, end), first, channel = verdict, programme.first, programme.channel
         if role is None:
             group = self._groups.by_number.get(first.group)
             if group and group.role == "plain":
-                self._finish(group, start, end, programme.energy, is_told=now - end <= PROMPT_S)
+                self._finish(group, start, end, programme.energy, is_reported=now - end <= PROMPT_S)
             return
         signature = [part * programme.watts / first.watts for part in first.signature]
         group = self.known((role,), channel, programme.watts)
@@ -202,15 +212,15 @@ class Runs:
         name_kinds(group, self._groups.by_number.values(), now)
         return group
 
-    def _finish(self, group: Group, start: float, end: float, energy: float, *, is_told: bool = True) -> None:
+    def _finish(self, group: Group, start: float, end: float, energy: float, *, is_reported: bool = True) -> None:
         if end - start < MIN_S or energy < 3600 * MIN_WH:
             return
         group.learn_run(start, end - start, energy / 3600)
         if group.runs < EAGER_RUNS or group.runs % (RUNS_KEPT if group.runs < 8 * RUNS_KEPT else 4 * RUNS_KEPT) == 0:
             group = self._reconsider(group, end)
-        if is_told and self._groups.enlist(group, end):
-            self.over.append(Run(group, start, end, energy / 3600))
+        if is_reported and self._groups.enlist(group, end):
+            self._finished.append(FinishedRun(group, start, end, energy / 3600))
 
 
 def _resumes(on: On, pulse: Pulse, until: float) -> bool:
-    return pulse.end <= on.since <= until and (0.4 if on.is_vague else 0.88) < on.watts / pulse.watts < 1.12
+    return pulse.end <= on.since <= until and (0.4 if on.is_partial else 0.88) < on.watts / pulse.watts < 1.12

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.circuit import Circuit
 from edge_agent.detectors.appliances.programmes import Programme
-from edge_agent.detectors.appliances.runs import Paused
+from edge_agent.detectors.appliances.runs import PausedRun
 from edge_agent.detectors.appliances.stored_keys import stored_as
 from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS
 from edge_agent.model.readings import Fields
@@ -21,7 +21,7 @@ class TrackerState:
 
     issued: int
     circuits: dict[int, Circuit]
-    paused: list[Paused] = field(default_factory=list)
+    paused: list[PausedRun] = field(default_factory=list)
     programmes: list[Programme] = field(default_factory=list)
 
 

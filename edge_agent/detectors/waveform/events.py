@@ -1,31 +1,30 @@
-"""Appliance events in voltage and current waveforms, by IQ demodulation and KFDA."""
+"""`EventDetector`, the public Python interface to the waveform detector, for programs that have arrays of samples."""
 
 from datetime import datetime
 from typing import Any
 
-from numpy import asarray, float32
 from numpy.typing import ArrayLike
 
 from edge_agent._core.waveform import Demodulator
 from edge_agent.detectors.appliances.events import EventMatcher
 from edge_agent.detectors.appliances.groups import Groups
-from edge_agent.detectors.waveform.legs import Found
+from edge_agent.detectors.waveform.legs import WaveformResult
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
-from edge_agent.model.findings import Fluctuation, SignalProblem, WaveformStep
-from edge_agent.model.messages import ApplianceEvent, Message
+from edge_agent.model.findings import Switching
+from edge_agent.model.messages import Message
 from edge_agent.model.readings import as_rows, epoch_seconds
 from edge_agent.model.settings import validated
 
 
 class EventDetector:
-    """Finds appliances switching in a stream of volts and amperes.
+    """Finds appliances switching in a stream of volts and amperes, by IQ demodulation and KFDA.
 
-    `mains_hz` is only a first guess: the detector locks to the voltage. `settings` are the keys of
-    the `[waveform]` section of the settings file. With `all_messages`, active sections and warnings
-    are returned beside the events. `start` dates the first sample; by default, 1970.
+    `mains_hz` is only a first guess, since the detector locks to the voltage. `settings` are the keys of the
+    `[waveform]` section of the settings file. With `all_messages`, active sections and warnings are returned beside
+    the events. `start` is the time of the first sample, which by default is the start of 1970.
 
     >>> import numpy as np
     >>> time = np.arange(24_000) / 12_000
@@ -48,49 +47,51 @@ class EventDetector:
         all_messages: bool = False,
         **settings: Any,
     ) -> None:
-        Demodulator(sample_rate, mains_hz)  # a wrong rate is an error now, not at the first samples
+        Demodulator(sample_rate, mains_hz)  # This reports a wrong rate now, rather than at the first samples.
         self._settings = validated(WaveformSettings, settings)
-        self._rate, self._mains_hz = sample_rate, mains_hz
-        self._context, self._groups = MeterContext(meter, epoch_seconds(start)), Groups({})
-        self._events = EventMatcher(self._groups)
-        self._wanted = Message if all_messages else ApplianceEvent
-        self._phases: Phases | None = None
-        self._plain: Phases | None = None
+        self._sample_rate = sample_rate
+        self._mains_hz = mains_hz
+        self._all_messages = all_messages
+        self._context = MeterContext(meter, epoch_seconds(start))
+        self._groups = Groups({})
+        self._matcher = EventMatcher(self._groups)
+        self._phases: Phases | None = None  # The first samples show how many channels there are.
 
     def extend(self, volts: ArrayLike | None, amps: ArrayLike) -> list[Message]:
-        """Take samples, of shape (n,) or (n, phases); return the events that they decide.
+        """Take the next samples, of shape (n,) or (n, phases), and return the events that they decide.
 
-        Cycles with a sample that is not a number are left out. With no `volts`, watts are apparent power.
+        A mains cycle that has a sample which is not a number is left out. If `volts` is None, watts are apparent power.
         """
-        if self._plain and volts is not None:  # the commonest call, which reshaping would slow by a third
-            volts, amps = asarray(volts, float32, "C"), asarray(amps, float32, "C")
-            if volts.ndim == amps.ndim == 1:
-                items = self._plain.channels[0].extend(volts, amps)
-                return self._of_plain(self._plain, items) if items else []
-        amps = as_rows(amps)
-        volts = amps[:0] if volts is None else as_rows(volts)
-        phases = self._phases or self._begin(len(volts), len(amps))
-        if phases.shape != (len(volts), len(amps)):
-            raise InputError(f"the stream began with {phases.shape[0]} voltage and {phases.shape[1]} current channels")
-        found = phases.extend(volts, amps)
-        return self._messages(found) if found else []
+        amp_rows = as_rows(amps)
+        volt_rows = amp_rows[:0] if volts is None else as_rows(volts)
+        if self._phases is None:
+            self._phases = Phases(
+                self._context,
+                self._settings,
+                start=self._context.origin,
+                rate=self._sample_rate,
+                voltages=len(volt_rows),
+                currents=len(amp_rows),
+                mains_hz=self._mains_hz,
+                measures_power=False,
+            )
+        if self._phases.shape != (len(volt_rows), len(amp_rows)):
+            voltages, currents = self._phases.shape
+            raise InputError(f"the stream began with {voltages} voltage and {currents} current channels")
+        return self._to_messages(self._phases.extend(volt_rows, amp_rows))
 
     def flush(self) -> list[Message]:
-        """Decide what is still open, as at the end of a recording."""
-        return self._messages(self._phases.flush()) if self._phases else []
+        """Decide whatever is still open, as at the end of a recording."""
+        return self._to_messages(self._phases.flush()) if self._phases else []
 
-    def _begin(self, voltages: int, currents: int) -> Phases:
-        phases = self._phases = Phases(self._context, self._settings, self._rate, voltages, currents, self._mains_hz)
-        self._plain = phases if phases.shape == (1, 1) else None
-        for channel in phases.channels:
-            channel.seconds = None
-        return phases
-
-    def _of_plain(self, phases: Phases, items: list[WaveformStep | Fluctuation | SignalProblem]) -> list[Message]:
-        wanted = [item for item in items if self._wanted is Message or isinstance(item, WaveformStep)]
-        return self._messages([phases.describe(item, 1) for item in wanted])
-
-    def _messages(self, found: list[Found]) -> list[Message]:
-        told = [item if isinstance(item, Message) else self._events.take(item).event for item in found]
-        self._groups.changes.clear()
-        return [message for message in told if isinstance(message, self._wanted)]
+    def _to_messages(self, results: list[WaveformResult]) -> list[Message]:
+        """Give each switching its appliance, and leave out the messages that were not asked for."""
+        messages: list[Message] = []
+        for result in results:
+            if isinstance(result, Switching):
+                if event := self._matcher.take(result).event:
+                    messages.append(event)
+                self._groups.take_changes()  # This class does not report changes to the list of appliances.
+            elif self._all_messages:
+                messages.append(result)
+        return messages

@@ -1,86 +1,132 @@
-"""Split phase: a 240 V load steps both legs at once, and is one appliance."""
+"""Joins the two halves of a split-phase load into one switching.
+
+A North American home has two 120 V legs, each with its own current clamp. A 240 V load, such as a dryer, steps both
+legs at the same moment by about the same watts. Each leg's detector reports its half, and this module joins them.
+"""
 
 from collections import deque
 from dataclasses import dataclass, replace
 
-from edge_agent.detectors.appliances.switching import BOTH_LEGS, Switching
+from edge_agent.detectors.appliances.switching import BOTH_LEGS
+from edge_agent.model.findings import Switching
 from edge_agent.model.messages import Message
 
-Found = Message | Switching
+WaveformResult = Message | Switching
+"""What a waveform yields: a finished message, or a switching that still needs its appliance."""
 
-MIN_LEG_W, MIN_BALANCE = 50, 0.6  # a dryer's motor is on one leg alone
-TOGETHER_S, WAIT_S = 0.06, 1.0
+MIN_HALF_W = 50  # A smaller step is taken to be a 120 V load's, and does not wait for the other leg.
+MIN_BALANCE = 0.6  # The smaller half over the larger. It is below 1 because a dryer's motor is on one leg alone.
+MAX_SKEW_S = 0.06  # Between the starts of two halves, which is about three mains cycles.
+MAX_WAIT_S = 1.0  # How much later the second leg may confirm its half.
 
 
 @dataclass(slots=True)
-class Leg:
-    """Its energy is divided between its own loads and those across both, so that none is claimed twice."""
+class LegEnergy:
+    """Divides one leg's energy between its own loads and the 240 V loads, so that none is counted twice."""
 
-    across_w: float = 0
+    shared_w: float = 0
+    """What the 240 V loads draw from this leg."""
     own_energy: float = 0
-    across_energy: float = 0
+    """Watt-seconds of the leg's own loads that no switching has reported yet."""
+    shared_energy: float = 0
+    """The same for the 240 V loads."""
     time: float | None = None
+    """The time of the leg's previous step."""
 
-    def reach(self, step: Switching) -> None:
-        self.across_w = min(self.across_w, max(step.level, 0))
-        across = min(self.across_w * max(step.time - (self.time or step.time), 0), max(step.energy, 0))
-        self.across_energy += across
-        self.own_energy += step.energy - across
+    def take_own(self, step: Switching) -> tuple[float, float]:
+        """Account for a step on this leg alone. Return the watts before it and the energy of the leg's own loads."""
+        self._advance_to(step)
+        energy = self.own_energy
+        self.own_energy = 0
+        return step.level - self.shared_w, energy
+
+    def take_shared(self, half: Switching) -> tuple[float, float]:
+        """Account for this leg's half of a 240 V step. Return the watts before it and the energy of the 240 V loads."""
+        self._advance_to(half)
+        level = self.shared_w
+        energy = self.shared_energy
+        self.shared_w = max(level + half.watts, 0)
+        self.shared_energy = 0
+        return level, energy
+
+    def _advance_to(self, step: Switching) -> None:
+        self.shared_w = min(self.shared_w, max(step.level, 0))
+        seconds = max(step.time - (self.time or step.time), 0)
+        shared = min(self.shared_w * seconds, max(step.energy, 0))
+        self.shared_energy += shared
+        self.own_energy += step.energy - shared
         self.time = step.time
 
 
-class Legs:
+class SplitPhaseJoiner:
+    """Replaces matching steps on the two legs with one switching on the channel `BOTH_LEGS`."""
+
     def __init__(self) -> None:
-        self._waiting: deque[Found] = deque()
-        self._legs = {1: Leg(), 2: Leg()}
+        self._queue: deque[WaveformResult] = deque()  # It holds about MAX_WAIT_S of results.
+        self._legs = {1: LegEnergy(), 2: LegEnergy()}
 
-    def join(self, found: list[Found], now: float) -> list[Found]:
-        """A step that may be half of one waits for the other leg's, and what follows waits behind it."""
-        waiting, told = self._waiting, list[Found]()
-        waiting += found
-        while waiting:
-            first, other = waiting[0], None
-            if isinstance(first, Switching) and abs(first.watts) >= MIN_LEG_W:
-                other = next(
-                    (each for each in waiting if isinstance(each, Switching) and _are_halves(first, each)), None
-                )
-                if other is None and now < first.fields["detected_at"] + WAIT_S + TOGETHER_S:
-                    break
-            waiting.popleft()
-            if isinstance(first, Switching) and other:
-                waiting.remove(other)
-                told.append(self._whole(*sorted((first, other), key=lambda half: half.channel)))
+    def join(self, results: list[WaveformResult], now: float) -> list[WaveformResult]:
+        """Take both legs' results up to the time `now`, and return those that are final.
+
+        A step that may be one half waits for the other leg. Later results wait behind it, to keep their order.
+        """
+        self._queue.extend(results)
+        final: list[WaveformResult] = []
+        while self._queue:
+            first = self._queue[0]
+            if not isinstance(first, Switching):
+                final.append(first)
+            elif other := self._find_other_half(first):
+                self._queue.remove(other)
+                final.append(self._on_both_legs(first, other))
+            elif abs(first.watts) >= MIN_HALF_W and now < first.stamp["detected_at"] + MAX_WAIT_S + MAX_SKEW_S:
+                break
             else:
-                told.append(self._alone(first) if isinstance(first, Switching) else first)
-        return told
+                level, energy = self._legs[first.channel].take_own(first)
+                final.append(replace(first, level=level, energy=energy))
+            self._queue.popleft()
+        return final
 
-    def _alone(self, step: Switching) -> Switching:
-        (leg := self._legs[step.channel]).reach(step)
-        step.level, step.energy, leg.own_energy = step.level - leg.across_w, leg.own_energy, 0
-        return step
+    def _find_other_half(self, step: Switching) -> Switching | None:
+        if abs(step.watts) < MIN_HALF_W:
+            return None
+        for other in self._queue:
+            if isinstance(other, Switching) and _are_halves(step, other):
+                return other
+        return None
 
-    def _whole(self, first: Switching, second: Switching) -> Switching:
-        level = energy = 0.0
-        for half in (first, second):
-            (leg := self._legs[half.channel]).reach(half)
-            level, energy = level + leg.across_w, energy + leg.across_energy
-            leg.across_w, leg.across_energy = max(leg.across_w + half.watts, 0), 0
-        a, b = first.fields, second.fields
-        fields = a | {
-            key: round(a[key] + b[key], 2) for key in ("delta_w", "delta_var", "peak_w") if a[key] is not None
-        }
-        fields |= {key: max(a[key], b[key]) for key in ("detected_at", "end_time")} | {"both_legs": True}
-        signature = [one + two for one, two in zip(first.signature, second.signature, strict=True)]
-        watts = first.watts + second.watts
+    def _on_both_legs(self, one: Switching, other: Switching) -> Switching:
+        """Add two halves. What cannot be added, such as the harmonics in the message, is the first leg's."""
+        first, second = sorted((one, other), key=lambda half: half.channel)
+        assert first.waveform is not None
+        assert second.waveform is not None
+        first_level, first_energy = self._legs[first.channel].take_shared(first)
+        second_level, second_energy = self._legs[second.channel].take_shared(second)
+
+        stamp = first.stamp.copy()
+        stamp["detected_at"] = max(first.stamp["detected_at"], second.stamp["detected_at"])
+        peak_w = round(first.waveform.peak_w + second.waveform.peak_w, 2)
+        delta_var = None
+        if first.waveform.delta_var is not None and second.waveform.delta_var is not None:
+            delta_var = round(first.waveform.delta_var + second.waveform.delta_var, 2)
         return replace(
-            first, fields=fields, watts=watts, channel=BOTH_LEGS, signature=signature, level=level, energy=energy
+            first,
+            stamp=stamp,
+            end_time=max(first.end_time, second.end_time),
+            delta_w=round(first.delta_w + second.delta_w, 2),
+            waveform=first.waveform._replace(delta_var=delta_var, peak_w=peak_w, both_legs=True),
+            watts=first.watts + second.watts,
+            channel=BOTH_LEGS,
+            signature=[a + b for a, b in zip(first.signature, second.signature, strict=True)],
+            level=first_level + second_level,
+            energy=first_energy + second_energy,
         )
 
 
 def _are_halves(first: Switching, other: Switching) -> bool:
     return (
         other.channel != first.channel
-        and abs(other.time - first.time) <= TOGETHER_S
-        and other.fields["detected_at"] <= first.fields["detected_at"] + WAIT_S
+        and abs(other.time - first.time) <= MAX_SKEW_S
+        and other.stamp["detected_at"] <= first.stamp["detected_at"] + MAX_WAIT_S
         and MIN_BALANCE <= other.watts / first.watts <= 1 / MIN_BALANCE
     )

@@ -1,127 +1,208 @@
-"""Runs the core on each phase of a waveform, and turns its findings into messages."""
+"""Runs the compiled waveform detector on each phase of a stream, and turns its findings into messages.
+
+The core counts time in samples and knows only one phase. This module gives its findings their times and phase numbers,
+puts those of all phases in order, and adds up the phases' power for the detectors that work on power readings.
+"""
 
 from math import inf, isnan, radians
-from operator import itemgetter
 
 from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Finder, SlidesFinder
-from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS, Switching
-from edge_agent.detectors.waveform.legs import Found, Legs
+from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS
+from edge_agent.detectors.waveform.legs import SplitPhaseJoiner, WaveformResult
 from edge_agent.detectors.waveform.settings import WaveformSettings
-from edge_agent.model.context import MeterContext
+from edge_agent.model.context import MeterContext, Stamp
 from edge_agent.model.errors import RefusedError
-from edge_agent.model.findings import Fluctuation, SignalProblem, WaveformStep
+from edge_agent.model.findings import Fluctuation, SignalProblem, Switching, WaveformDetails, WaveformStep
 from edge_agent.model.messages import ActiveSection, SignalWarning, build
 from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Readings, Samples
 
+ChannelFinding = WaveformStep | Fluctuation | SignalProblem
+
+# How far each current's phase lags a voltage channel that they share, by the number of currents.
 USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
-SIGNATURE_NOISE_VA = 2.5
+SIGNATURE_NOISE_VA = 2.5  # The uncertainty of a step's harmonics when they are compared with an appliance's.
+TIME_DIGITS = 4  # Times are published to 0.1 ms, which is about one sample.
 
 
 class Phases:
-    """One unbroken sample clock. `start` is the time of its first sample."""
+    """The one to three phases of a waveform, for as long as they share an unbroken sample clock."""
 
     def __init__(
         self,
         context: MeterContext,
         settings: WaveformSettings,
+        *,
+        start: float,
         rate: float,
         voltages: int,
         currents: int,
         mains_hz: float = 50,
+        measures_power: bool = True,
     ) -> None:
+        """`voltages` and `currents` count the channels. With `measures_power`, `take_power` must be called often."""
         if not 1 <= currents <= 3 or voltages not in (0, 1, currents):
             raise RefusedError(
                 "channels",
-                f"1 to 3 currents and 0 or 1 voltage, or one each, are needed, not {currents} and {voltages}",
+                f"there are {currents} current and {voltages} voltage channels, but a waveform needs 1 to 3 currents, "
+                "with no voltage, one shared voltage or one voltage each",
             )
-        shared = voltages < currents
-        lags = settings.phase_lag_deg or (USUAL_LAG_DEG[currents] if shared else (0,) * currents)
-        lags = lags if voltages else (0,) * currents
-        signs = (settings.polarity,) * currents if isinstance(settings.polarity, int) else settings.polarity
-        if min(len(lags), len(signs)) < currents:
-            raise RefusedError(
-                "channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents"
-            )
-        self.start, self._context = context.origin, context
-        self.rate, self.shape = rate, (voltages, currents)
-        self._legs, self._position = Legs() if currents == 2 else None, 0
-        self.channels = [
-            Channel(
-                Demodulator(
-                    rate,
-                    mains_hz,
-                    settings.voltage_scale,
-                    settings.current_scale * sign,
-                    radians(lag),
-                    not settings.vector_instructions,
-                    0 if voltages else settings.stated_volts or -1,
-                ),
-                _make_finder(settings),
-                lag != 0 and settings.phase_lag_deg is None,
-            )
-            for lag, sign, _ in zip(lags, signs, range(currents), strict=False)
-        ]
+        self.start = start
+        """The time of the first sample, in epoch seconds."""
+        self.rate = rate
+        self.shape = (voltages, currents)
+        self.channels = _make_channels(settings, rate, voltages, currents, mains_hz)
+        self._context = context
+        self._has_voltage = voltages > 0
+        self._joiner = SplitPhaseJoiner() if currents == 2 else None
+        self._samples_seen = 0
+        if not measures_power:
+            for channel in self.channels:
+                channel.seconds = None
 
-    def extend(self, volts: Samples, amps: Samples) -> list[Found]:
-        """Take a row of samples for each channel."""
-        references, self._position = volts if len(volts) else amps, self._position + amps.shape[1]
-        each = [channel.extend(references[k % len(references)], amps[k]) for k, channel in enumerate(self.channels)]
-        return self._in_order(each, self._position)
+    def extend(self, volts: Samples, amps: Samples) -> list[WaveformResult]:
+        """Take a row of samples for each channel, and return the results that they decide."""
+        self._samples_seen += amps.shape[1]
+        references = volts if len(volts) else amps  # Without a voltage, the demodulator locks to the current.
+        findings = []
+        for row, channel in enumerate(self.channels):
+            reference = references[row % len(references)]
+            findings.append(channel.extend(reference, amps[row]))
+        return self._merge(findings, now=self.start + self._samples_seen / self.rate)
 
-    def flush(self) -> list[Found]:
-        return self._in_order([channel.flush() for channel in self.channels], inf)
+    def flush(self) -> list[WaveformResult]:
+        """Decide whatever is still open."""
+        return self._merge([channel.flush() for channel in self.channels], now=inf)
 
-    def skip(self, samples: int) -> list[Found]:
-        self._position += samples
-        return self._in_order([channel.skip(samples) for channel in self.channels], inf)
+    def skip(self, samples: int) -> list[WaveformResult]:
+        """Pass over lost samples, and decide whatever was open before them."""
+        self._samples_seen += samples
+        return self._merge([channel.skip(samples) for channel in self.channels], now=inf)
+
+    def shift_clock(self, seconds: float) -> None:
+        """Move the times of all later results, to follow a sample clock that has drifted."""
+        self.start += seconds
 
     def take_power(self) -> Readings | None:
-        """Over all live phases, of the seconds that have ended."""
+        """Return the total power of each second that has ended since the last call. Dead phases are left out."""
         if not self.channels[0].seconds:
             return None
-        times, watts = [], []
-        for seconds in zip(*(channel.seconds or () for channel in self.channels), strict=True):
-            time, live = self.start + seconds[0].number, [each.watts for each in seconds if not isnan(each.watts)]
-            if live and 0 <= time < MAX_EPOCH_S and abs(sum(live)) <= MAX_WATTS:
-                times.append(time)
-                watts.append(sum(live))
+        means_by_phase = []
         for channel in self.channels:
+            means_by_phase.append(channel.seconds or [])
             channel.seconds = []
-        return Readings(times, watts, derived=True) if times else None
+        times = []
+        totals = []
+        for means in zip(*means_by_phase, strict=True):
+            time = self.start + means[0].number
+            live_watts = [mean.watts for mean in means if not isnan(mean.watts)]
+            if live_watts and 0 <= time < MAX_EPOCH_S and abs(sum(live_watts)) <= MAX_WATTS:
+                times.append(time)
+                totals.append(sum(live_watts))
+        return Readings(times, totals, derived=True) if times else None
 
-    def _in_order(self, each: list[list[WaveformStep | Fluctuation | SignalProblem]], position: float) -> list[Found]:
-        found: list[Found] = []
-        if any(each):
-            items = [(item.decided, phase, item) for phase, own in enumerate(each, 1) for item in own]
-            found = [self.describe(item, phase) for _, phase, item in sorted(items, key=itemgetter(0, 1))]
-        return self._legs.join(found, self.start + position / self.rate) if self._legs else found
+    def _merge(self, findings_by_phase: list[list[ChannelFinding]], now: float) -> list[WaveformResult]:
+        """Convert the findings of all phases, in the order in which they were decided."""
+        results: list[WaveformResult] = []
+        if any(findings_by_phase):
+            numbered = [(finding, phase) for phase, own in enumerate(findings_by_phase, 1) for finding in own]
+            numbered.sort(key=lambda pair: pair[0].decided)  # The sort is stable, so a tie keeps the phases' order.
+            results = [self._convert(finding, phase) for finding, phase in numbered]
+        return self._joiner.join(results, now) if self._joiner else results
 
-    def describe(self, item: WaveformStep | Fluctuation | SignalProblem, phase: int) -> Found:
-        since_start = round(item.start / self.rate, 4)
-        fields = {
-            "meter": self._context.name,
-            "phase": phase,
-            "time": self.start + since_start,
-            "detected_at": self.start + round(item.decided / self.rate, 4),
-            "offset_s": round(self.start - self._context.origin + since_start, 4),
+    def _convert(self, finding: ChannelFinding, phase: int) -> WaveformResult:
+        since_start_s = self._seconds(finding.start)
+        stamp = Stamp(
+            meter=self._context.name,
+            time=self.start + since_start_s,
+            detected_at=self.start + self._seconds(finding.decided),
+            offset_s=round(self.start - self._context.origin + since_start_s, TIME_DIGITS),
+        )
+        if isinstance(finding, SignalProblem):
+            return build(SignalWarning, {**stamp, "phase": phase, "code": finding.code})
+        end_time = self.start + self._seconds(finding.end)
+        section = {**stamp, "phase": phase, "end_time": end_time}
+        if isinstance(finding, Fluctuation):
+            return build(ActiveSection, {**section, "kind": "fluctuation", "swing_w": round(finding.watts, 2)})
+
+        switching = self._switching(finding, phase, stamp, end_time)
+        if not finding.is_swap:
+            return switching
+        assert switching.waveform is not None
+        swap = {
+            "kind": "swap",
+            "delta_w": switching.delta_w,
+            "delta_var": switching.waveform.delta_var,
+            "delta_harmonics_a": switching.waveform.delta_harmonics_a,
+            "statistic": switching.waveform.statistic,
         }
-        if isinstance(item, SignalProblem):
-            return build(SignalWarning, fields | {"code": item.code})
-        fields["end_time"] = self.start + round(item.end / self.rate, 4)
-        if isinstance(item, Fluctuation):
-            return build(ActiveSection, fields | {"kind": "fluctuation", "swing_w": round(item.watts, 2)})
-        change = item.change
-        fields["delta_w"] = round(item.watts, 2) or item.watts
-        fields["delta_var"] = round(change[1] * item.volts, 2) if self.shape[0] else None
-        fields["statistic"] = round(item.statistic, 2)
-        fields["delta_harmonics_a"] = item.harmonics
-        if item.is_swap:
-            return build(ActiveSection, fields | {"kind": "swap"})
-        fields.update(source="waveform", peak_w=round(item.peak_watts, 2), apparent=not self.shape[0])
-        # In amperes, which move half as much with the supply as a heater's watts do.
-        signature = [part if item.watts > 0 else -part for part in change[:SIGNATURE_PARTS]]
-        noise, energy = SIGNATURE_NOISE_VA / item.volts, item.energy / self.rate
-        return Switching(fields, self.start + since_start, item.watts, phase, signature, noise, item.level, energy)
+        return build(ActiveSection, section | swap)
+
+    def _switching(self, step: WaveformStep, phase: int, stamp: Stamp, end_time: float) -> Switching:
+        reactive_amps = step.change[1]
+        details = WaveformDetails(
+            phase=phase,
+            delta_var=round(reactive_amps * step.volts, 2) if self._has_voltage else None,
+            delta_harmonics_a=step.harmonics,
+            peak_w=round(step.peak_watts, 2),
+            statistic=round(step.statistic, 2),
+            apparent=not self._has_voltage,
+        )
+        # The signature is in amperes, which change half as much with the supply voltage as a heater's watts do.
+        sign = 1 if step.watts > 0 else -1
+        signature = [sign * amps for amps in step.change[:SIGNATURE_PARTS]]
+        return Switching(
+            stamp=stamp,
+            end_time=end_time,
+            delta_w=round(step.watts, 2) or step.watts,  # A tiny step is not rounded to zero, which has no direction.
+            waveform=details,
+            time=stamp["time"],
+            watts=step.watts,
+            channel=phase,
+            signature=signature,
+            noise=SIGNATURE_NOISE_VA / step.volts,
+            level=step.level,
+            energy=step.energy / self.rate,
+        )
+
+    def _seconds(self, samples: float) -> float:
+        return round(samples / self.rate, TIME_DIGITS)
+
+
+def _make_channels(
+    settings: WaveformSettings, rate: float, voltages: int, currents: int, mains_hz: float
+) -> list[Channel]:
+    """Build the compiled detector of each current channel."""
+    lags_deg = _lags_deg(settings, voltages, currents)
+    signs = (settings.polarity,) * currents if isinstance(settings.polarity, int) else settings.polarity
+    if min(len(lags_deg), len(signs)) < currents:
+        raise RefusedError(
+            "channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents"
+        )
+    # The demodulator takes 0 to mean that voltage is measured, and a negative value to mean that it is unknown.
+    stated_volts = 0 if voltages else (settings.stated_volts or -1)
+    channels = []
+    for lag_deg, sign in zip(lags_deg[:currents], signs[:currents], strict=True):
+        demodulator = Demodulator(
+            rate,
+            mains_hz,
+            volts_scale=settings.voltage_scale,
+            amps_scale=settings.current_scale * sign,
+            lag=radians(lag_deg),
+            portable=not settings.vector_instructions,
+            stated_volts=stated_volts,
+        )
+        is_lag_assumed = lag_deg != 0 and settings.phase_lag_deg is None
+        channels.append(Channel(demodulator, _make_finder(settings), guess_lag=is_lag_assumed))
+    return channels
+
+
+def _lags_deg(settings: WaveformSettings, voltages: int, currents: int) -> tuple[float, ...]:
+    """Return how far each current's phase lags the channel that its demodulator locks to."""
+    if voltages and settings.phase_lag_deg:
+        return settings.phase_lag_deg
+    if 0 < voltages < currents:
+        return USUAL_LAG_DEG[currents]
+    return (0,) * currents
 
 
 def _make_finder(settings: WaveformSettings) -> Finder:

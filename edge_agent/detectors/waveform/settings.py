@@ -1,4 +1,4 @@
-"""The `[waveform]` section."""
+"""The `[waveform]` section of the settings. docs/settings.md gives each key's meaning and default."""
 
 from typing import Annotated, Literal
 
@@ -7,31 +7,46 @@ from pydantic import AfterValidator, Field
 from edge_agent.model.settings import Section
 
 
-def _not_zero(value: float) -> float:
+def _check_scale(value: float) -> float:
     if not 0 < abs(value) < 1e9:
         raise ValueError("must not be zero, nor beyond 1e9")
     return value
 
 
-Factor = Annotated[float, AfterValidator(_not_zero)]
+ScaleFactor = Annotated[float, AfterValidator(_check_scale)]
 
 
 class SlidesSettings(Section):
-    """The slides leave these open; the defaults scored best on scenes."""
+    """The parameters of `method = "slides"`, the detector in the GlobalSIP 2015 slides of Wild, Barsim and Yang.
+
+    The slides do not give their values. These defaults scored best on scenes mixed from real appliance recordings.
+    """
 
     sigma_a: float = Field(default=1.0, gt=0)
+    """The width of the Gaussian kernel, in amperes."""
     gamma: float = Field(default=0.05, gt=0)
+    """The regularisation of the within-class scatter."""
     beta: float = Field(default=0.1, ge=0)
+    """The threshold, as a multiple of the summed standard deviations of the harmonics in the window."""
     least_energy: float = Field(default=0.5, ge=0)
+    """How much the statistic must exceed the threshold, summed over an active section, for that to be reported."""
 
 
 class WaveformSettings(Section):
+    """How a meter's samples are scaled and aligned, and how switchings are found in them."""
+
     method: Literal["adaptive", "slides"] = "adaptive"
     least_step_w: float = Field(default=8, gt=0, le=1e6)
-    voltage_scale: Factor = 1
-    current_scale: Factor = 1
+    """The smallest step that is reported."""
+    voltage_scale: ScaleFactor = 1
+    """Volts for each unit of a sample, as `current_scale` is amperes."""
+    current_scale: ScaleFactor = 1
     stated_volts: float | None = Field(default=None, ge=1, le=1e6)
+    """The RMS voltage to assume if there is no voltage channel."""
     polarity: Literal[1, -1] | tuple[Literal[1, -1], ...] = 1
+    """-1 for a reversed current clamp. It is one value for all phases, or one for each."""
     phase_lag_deg: tuple[Annotated[float, Field(ge=-360, le=360)], ...] | None = None
+    """How far each phase lags a voltage channel that they share."""
     vector_instructions: bool = True
+    """False selects the portable kernel instead of AVX2 or NEON. The results are the same."""
     slides: SlidesSettings = SlidesSettings()

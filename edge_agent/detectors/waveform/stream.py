@@ -1,122 +1,167 @@
-"""Joins one meter's frames into a stream: finds what is missing, repeated or started afresh."""
+"""Joins one meter's waveform frames into a continuous stream, and runs the waveform detector on it.
+
+Each frame carries the index of its first sample. That shows whether it continues the stream, follows lost frames
+(which are reported as a gap), repeats samples (which are dropped), or begins a new stream.
+"""
 
 from collections.abc import Callable
 
-from edge_agent.detectors.appliances.switching import Restart
 from edge_agent.detectors.base import Detector, Events, Silence
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import RefusedError
+from edge_agent.model.findings import Event, WaveformRestart
 from edge_agent.model.readings import MAX_EPOCH_S, Fields, Frame
 
-CLOCK_SLACK_S = 0.25  # a frame's stamp may stray this far from the sample count before it is followed
-REPEATS_UNTIL_RESTART_S = 10
-SET_BACK_S = 60
-FLUSH_AFTER_S, RELEASE_AFTER_S = 5, 600
+CLOCK_TOLERANCE_S = 0.25  # A frame's timestamp may differ this much from the sample count before it is followed.
+MAX_REPEATED_S = 10  # A longer unbroken run of repeated frames is a recording that is being played again.
+MAX_FIRST_FRAME_DELAY_S = 2  # So is a first frame that comes again when the stream is further along than this.
+MIN_SET_BACK_S = 60  # A stream that restarts this far in the past has had its clock set back.
+FLUSH_AFTER_S = 5  # After this much silence, a switching that is still open is decided.
+CLOSE_AFTER_S = 600  # After this much silence, the stream's buffers are freed.
 
 
-class WaveformDetector(Detector):
+class WaveformDetector(Detector[Frame]):
+    """Turns a meter's frames into switchings, active sections, warnings, gaps and one-second power readings."""
+
     name = "waveform"
     subscribes_to = (Frame,)
 
     def __init__(self, context: MeterContext, settings: WaveformSettings) -> None:
-        self.on_start: Callable[[Phases], None] | None = None  # lets a report trace each new stream
-        self._context, self._settings = context, settings
-        self._phases: Phases | None = None
-        self._first_index = self._next_index = 0
-        self._end: float | None = None  # the time of the sample that is expected next
-        self._repeats = range(0)
-        self._stamp_is_off = self._is_open = False
+        self._context = context
+        self._settings = settings
+        self._observers: list[Callable[[Phases], None]] = []
+        self._phases: Phases | None = None  # The current stream.
+        self._first_index = 0  # The gateway's index of the stream's first sample.
+        self._next_index = 0
+        self._next_time: float | None = None  # The time of the sample that is expected next.
+        self._repeated = range(0)  # The indices of the latest unbroken run of repeated samples.
+        self._was_timestamp_off = False
+        self._needs_flush = False
+
+    def observe_streams(self, observer: Callable[[Phases], None]) -> None:
+        """Call `observer` with each new stream before its first sample, so that a report can trace it."""
+        self._observers.append(observer)
 
     def on_event(self, frame: Frame) -> Events:
-        found: list[object] = []
+        events: list[Event] = []
         phases = self._phases
-        if phases is None or self._starts_afresh(frame, phases):
-            phases = self._restart(frame, found)
+        if phases is None or self._begins_new_stream(frame, phases):
+            phases = self._new_phases(frame)
+            events += self.flush()
+            events += self._report_gap(until=frame.time)
+            self._begin(phases, frame)
         elif frame.index < self._next_index:
-            frame = self._without_repeats(frame)
+            frame = self._drop_repeated_samples(frame)
         elif frame.index > self._next_index:
-            found += phases.skip(frame.index - self._next_index)
-            self._report_gap(self._time_of(frame.index, phases), found)
-        self._follow_clock(frame, phases)
-        found += phases.extend(frame.volts, frame.amps)
-        self._next_index, self._repeats, self._is_open = frame.index + len(frame), range(0), True
-        self._end = self._time_of(self._next_index, phases)
+            events += phases.skip(frame.index - self._next_index)
+            events += self._report_gap(until=self._time_of(frame.index, phases))
+
+        self._follow_timestamps(frame, phases)
+        events += phases.extend(frame.volts, frame.amps)
+        self._next_index = frame.index + len(frame)
+        self._next_time = self._time_of(self._next_index, phases)
+        self._repeated = range(0)
+        self._needs_flush = True
         if frame.last:
-            found += self.flush()
-        return [*found, power] if (power := phases.take_power()) else found
+            events += self.flush()
+        if power := phases.take_power():
+            events.append(power)
+        return events
 
     def silence_timeout_s(self, silence: Silence) -> float | None:
         if silence.source != "waveform" or self._phases is None:
             return None
-        return FLUSH_AFTER_S if self._is_open else RELEASE_AFTER_S
+        return FLUSH_AFTER_S if self._needs_flush else CLOSE_AFTER_S
 
     def on_timer(self, silence: Silence) -> Events:
-        return self.release() if silence.seconds >= RELEASE_AFTER_S else self.flush()
+        return self.flush_unsaved() if silence.seconds >= CLOSE_AFTER_S else self.flush()
 
     def flush(self) -> Events:
-        self._is_open = False
+        self._needs_flush = False
         return self._phases.flush() if self._phases else ()
 
-    def release(self) -> Events:
-        found, self._phases = self.flush(), None
-        return found
+    def flush_unsaved(self) -> Events:
+        """Close the stream. Only the time of its end is stored, so that the next frame can report the gap."""
+        events = self.flush()
+        self._phases = None
+        return events
 
     def harmonics(self) -> list[list[float]]:
-        """RMS amperes of harmonics 1, 3, ... 21 in the latest cycle of each phase."""
+        """Return the RMS amperes of harmonics 1, 3, ... 21 in the latest mains cycle of each phase."""
         return [channel.harmonics() for channel in self._phases.channels] if self._phases else []
 
     def save(self) -> Fields:
-        return {"end": self._end}
+        return {"end": self._next_time}
 
     def restore(self, fields: Fields, version: int) -> None:
         if fields["end"] is not None and not 0 <= fields["end"] < MAX_EPOCH_S:
             raise ValueError("the waveform's end is not a valid time")
-        self._end = fields["end"]
+        self._next_time = fields["end"]
 
     def _time_of(self, index: int, phases: Phases) -> float:
+        """Return the time of a sample, as counted from the start of the stream."""
         return phases.start + (index - self._first_index) / phases.rate
 
-    def _starts_afresh(self, frame: Frame, phases: Phases) -> bool:
-        if (frame.rate, (len(frame.volts), len(frame.amps))) != (phases.rate, phases.shape):
+    def _begins_new_stream(self, frame: Frame, phases: Phases) -> bool:
+        if frame.rate != phases.rate or (len(frame.volts), len(frame.amps)) != phases.shape:
             return True
         if frame.index == self._next_index:
             return False
-        agrees = abs(frame.time - self._time_of(frame.index, phases)) <= CLOCK_SLACK_S
-        if not agrees or frame.index > self._next_index:
-            return not agrees
-        # A recording played again looks like repeats, but from its first sample or for long.
-        behind_s = (self._next_index - frame.index - len(frame)) / frame.rate
-        runs_on = frame.index == self._repeats.stop and len(self._repeats) > REPEATS_UNTIL_RESTART_S * frame.rate
-        return runs_on or (frame.index == 0 and behind_s > 2)
+        if abs(frame.time - self._time_of(frame.index, phases)) > CLOCK_TOLERANCE_S:
+            return True  # The index jumped, and the timestamp did not jump with it.
+        if frame.index > self._next_index:
+            return False
+        return self._is_played_again(frame)
 
-    def _without_repeats(self, frame: Frame) -> Frame:
+    def _is_played_again(self, frame: Frame) -> bool:
+        """Return whether a frame of old samples is a recording that is played again, rather than a redelivery."""
+        if frame.index == self._repeated.stop and len(self._repeated) > MAX_REPEATED_S * frame.rate:
+            return True
+        behind_s = (self._next_index - frame.index - len(frame)) / frame.rate
+        return frame.index == 0 and behind_s > MAX_FIRST_FRAME_DELAY_S
+
+    def _drop_repeated_samples(self, frame: Frame) -> Frame:
+        """Return the part of the frame that is new, or refuse the frame if nothing is."""
         stop = frame.index + len(frame)
         if stop > self._next_index:
             return frame.part(self._next_index - frame.index, len(frame))
-        self._repeats = range(self._repeats.start if frame.index == self._repeats.stop else frame.index, stop)
+        continues_run = frame.index == self._repeated.stop
+        self._repeated = range(self._repeated.start if continues_run else frame.index, stop)
         raise RefusedError("late", f"the frame from sample {frame.index} is a repeat, or came after later ones")
 
-    def _restart(self, frame: Frame, found: list[object]) -> Phases:
-        phases = Phases(self._context, self._settings, frame.rate, len(frame.volts), len(frame.amps))
-        found += self.flush()
-        self._report_gap(frame.time, found)
-        phases.start, self._first_index, self._phases = frame.time, frame.index, phases
-        if self.on_start:
-            self.on_start(phases)
-        return phases
+    def _new_phases(self, frame: Frame) -> Phases:
+        """Prepare a stream for the frame. It may refuse the frame, so call it before ending the old stream."""
+        return Phases(
+            self._context,
+            self._settings,
+            start=frame.time,
+            rate=frame.rate,
+            voltages=len(frame.volts),
+            currents=len(frame.amps),
+        )
 
-    def _follow_clock(self, frame: Frame, phases: Phases) -> None:
-        """A sample clock drifts, so follow the stamps; but not one wild stamp alone."""
-        error = frame.time - self._time_of(frame.index, phases)
-        was_off, self._stamp_is_off = self._stamp_is_off, abs(error) > CLOCK_SLACK_S
-        if was_off and self._stamp_is_off:
-            phases.start += error
-            self._stamp_is_off = False
+    def _begin(self, phases: Phases, frame: Frame) -> None:
+        self._phases = phases
+        self._first_index = frame.index
+        for observer in self._observers:
+            observer(phases)
 
-    def _report_gap(self, until: float, found: list[object]) -> None:
-        if self._end is not None:
-            found.append(self._context.gap("waveform", min(self._end, until), until))
-            if until < self._end - SET_BACK_S:
-                found.append(Restart(self._end, until))
+    def _follow_timestamps(self, frame: Frame, phases: Phases) -> None:
+        """Correct the drift of the sample clock once two frames in a row show it. One wrong timestamp is ignored."""
+        error_s = frame.time - self._time_of(frame.index, phases)
+        is_off = abs(error_s) > CLOCK_TOLERANCE_S
+        if is_off and self._was_timestamp_off:
+            phases.shift_clock(error_s)
+            is_off = False
+        self._was_timestamp_off = is_off
+
+    def _report_gap(self, until: float) -> list[Event]:
+        """Return the events that say that samples are missing up to the time `until`."""
+        if self._next_time is None:
+            return []
+        events: list[Event] = [self._context.gap("waveform", min(self._next_time, until), until)]
+        if until < self._next_time - MIN_SET_BACK_S:
+            events.append(WaveformRestart(newest=self._next_time, time=until))
+        return events
