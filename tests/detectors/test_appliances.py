@@ -1,4 +1,4 @@
-"""Runs and kinds, in made-up homes whose truth is known and in real ones."""
+"""The appliance tracker's runs and kinds, in simulated homes whose truth is known and in real ones."""
 
 import json
 import sys
@@ -20,18 +20,23 @@ from edge_agent.runtime.codec import pack, unpack_checkpoints
 from tests.support.homes import DAY, HOUR, MIDNIGHT, MINUTE, Home, detect, drifting_heater, family, of_type, span
 from tests.support.signals import Mains
 
+# Seconds between readings, and whether each is a mean over that time rather than a sample.
 CADENCES = [(1, False), (5, False), (10, True), (30, False), (30, True), (60, False), (60, True)]
 
 
-def paired_spans(messages):
-    offs = [event for event in of_type(messages, "event") if event.energy_wh is not None]
-    return [
-        (off.time.timestamp() - MIDNIGHT - off.run_s, off.time.timestamp() - MIDNIGHT, off.energy_wh) for off in offs
-    ]
+def energy_claims(messages):
+    """Return two lists of (start, end, Wh): one from the paired switch-offs, and one from the runs."""
+    from_events = []
+    for event in of_type(messages, "event"):
+        if event.energy_wh is not None:
+            end = event.time.timestamp() - MIDNIGHT
+            from_events.append((end - event.run_s, end, event.energy_wh))
+    from_runs = [(*span(run), run.energy_wh) for run in of_type(messages, "run")]
+    return from_events, from_runs
 
 
 def assert_possible(claims, times, carried_wh, slack_wh):
-    """In every span from one claim's start to another's end, those inside it took no more than was carried."""
+    """Check that the claims between any claim's start and any other's end took no more than the mains carried."""
     starts, ends, wh = np.array(claims).T
     inside = (starts[:, None] <= starts)[:, None, :] & (ends[:, None] >= ends)[None, :, :]
     carried = np.interp(ends, times, carried_wh)[None, :] - np.interp(starts, times, carried_wh)[:, None]
@@ -40,32 +45,37 @@ def assert_possible(claims, times, carried_wh, slack_wh):
 
 @pytest.mark.parametrize("seed", range(14))
 def test_runs_never_claim_more_than_the_mains_carried(seed):
-    home, (every, means) = Home(12 * HOUR, seed, base=seed % 3 * 40), CADENCES[seed % 7]
+    home = Home(12 * HOUR, seed, base=seed % 3 * 40)
+    every, means = CADENCES[seed % 7]
     random = home.random
-    for _ in range(60):  # few sizes, so that wrong pairs are near; fades hide an `off`
-        watts, seconds = random.choice([80, 90, 400, 2000, 2100]), int(10 ** random.uniform(1.3, 3.5))
+    for _ in range(60):  # Similar sizes invite wrong pairs, and a slow fade hides a switch-off.
+        watts = random.choice([80, 90, 400, 2000, 2100])
+        seconds = int(10 ** random.uniform(1.3, 3.5))
         fade = np.linspace(watts, 0, random.choice([1, 1, 900]))
         home.add("load", random.integers(11 * HOUR), (seconds, watts), fade)
     times, watts = home.readings(every, means)
-    heard = np.repeat(random.random(len(times) // 20 + 1) > 0.03, 20)[: len(times)]
-    messages = detect(times[heard], watts[heard])
+    arrived = np.repeat(random.random(len(times) // 20 + 1) > 0.03, 20)[: len(times)]
+    messages = detect(times[arrived], watts[arrived])
     # A reading holds until the next, so that is what the meter says was carried.
-    carried = np.append(0, np.cumsum(np.maximum(watts[heard][:-1], 0) * np.diff(times[heard]))) / HOUR
-    for claims in (paired_spans(messages), [(*span(run), run.energy_wh) for run in of_type(messages, "run")]):
+    carried = np.append(0, np.cumsum(np.maximum(watts[arrived][:-1], 0) * np.diff(times[arrived]))) / HOUR
+    for claims in energy_claims(messages):
         assert len(claims) > 3
-        assert_possible(claims, times[heard] - MIDNIGHT, carried, 0.5)
+        assert_possible(claims, times[arrived] - MIDNIGHT, carried, 0.5)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_nor_do_runs_from_waveforms(seed):
-    mains, random = Mains(90, 4000, seed=seed), np.random.default_rng(seed)
+def test_runs_from_waveforms_never_claim_more_than_the_mains_carried(seed):
+    mains = Mains(90, 4000, seed=seed)
+    random = np.random.default_rng(seed)
     for on in random.uniform(1, 70, 14):
         fade = np.clip((on + random.uniform(3, 12) - mains.time) / random.choice([1e-3, 1e-3, 15]) + 1, 0, 1)
         mains.add(random.choice([100, 500]), on=on, envelope=fade)
-    (volts, amps), meter = mains.samples, Meter("m", DetectionSettings())
-    messages = meter.process(Frame(MIDNIGHT, 0, 4000, volts[None], amps[None], True)) + meter.process(EndOfRecording())
+    volts, amps = mains.samples
+    meter = Meter("m", DetectionSettings())
+    messages = meter.process(Frame(MIDNIGHT, 0, 4000, volts[None], amps[None], last=True))
+    messages += meter.process(EndOfRecording())
     carried = np.cumsum(volts * amps, dtype=float) / 4000 / HOUR
-    for claims in (paired_spans(messages), [(*span(run), run.energy_wh) for run in of_type(messages, "run")]):
+    for claims in energy_claims(messages):
         assert_possible(claims, mains.time, carried, 0.01)
 
 
@@ -75,8 +85,8 @@ def test_one_missed_off_spoils_one_run_at_most(noise):
     for hour in range(9):
         home.add("kettle", hour * HOUR + 600, (180, 2000))
     times, watts = home.readings(2)
-    heard = (times < MIDNIGHT + 720) | (times >= MIDNIGHT + 840)
-    messages = detect(times[heard], watts[heard])
+    arrived = (times < MIDNIGHT + 720) | (times >= MIDNIGHT + 840)
+    messages = detect(times[arrived], watts[arrived])
     expected = [(180, pytest.approx(100, abs=1))] * 8
     assert [(off.run_s, off.energy_wh) for off in of_type(messages, "event") if off.delta_w < -100] == expected
     assert [(span(run)[1] - span(run)[0], run.energy_wh) for run in of_type(messages, "run")] == expected
@@ -84,7 +94,8 @@ def test_one_missed_off_spoils_one_run_at_most(noise):
 
 def test_an_on_that_fades_away_stops_running():
     times, watts = Home(2 * HOUR, noise=0).add("heater", 600, (300, 2000), np.linspace(2000, 0, 3000)).readings(5)
-    meter, running = Meter("m", DetectionSettings()), []
+    meter = Meter("m", DetectionSettings())
+    running = []
     for part in np.split(np.arange(len(times)), [150]):
         meter.process(Readings(times[part], watts[part]))
         running.append([each.running_since - MIDNIGHT for each in meter.find(ApplianceTracker).running()])
@@ -98,11 +109,13 @@ def test_a_three_phase_load_pairs_on_each_phase(seed):
         phase.angle = phase.angle - 2 * np.pi * k / 3
         phase.volts = 325 * np.sin(phase.angle)
         phase.add(1500, on=2 + seed / 170, off=5 + seed / 130)
-    volts, amps = (np.column_stack(each) for each in zip(*(phase.samples for phase in phases), strict=True))
+    volts = np.column_stack([phase.samples[0] for phase in phases])
+    amps = np.column_stack([phase.samples[1] for phase in phases])
     offs = [event for event in EventDetector().extend(volts, amps) if event.direction == "off"]
     assert [off.run_s for off in offs] == [pytest.approx(3, abs=0.05)] * 3
 
 
+# How a motor starts, as ramps of watts and (seconds, watts) levels.
 STARTS = {
     "inrush": [(2, 900), (1800, 150)],
     "long inrush": [(4, 700), (1800, 150)],
@@ -115,29 +128,32 @@ STARTS = {
 def test_a_start_is_one_edge(start, every, means):
     for offset in (0, 58):
         home = Home(2 * HOUR).add(start, HOUR + offset, *STARTS[start])
-        messages, watts = detect(*home.readings(every, means)), STARTS[start][-1][1]
+        messages = detect(*home.readings(every, means))
+        _, watts = STARTS[start][-1]
         share = 0.25 if means else 0.05  # a mean holds some of the inrush
         assert [event.delta_w for event in of_type(messages, "event")] == pytest.approx([watts, -watts], rel=share)
         assert [run.energy_wh for run in of_type(messages, "run")] in ([], [pytest.approx(watts / 2, rel=0.15)])
 
 
 @pytest.mark.parametrize(("every", "means"), CADENCES)
-def test_a_family_s_appliances_are_found_named_and_told_in_time(every, means):
+def test_a_familys_appliances_are_found_named_and_reported_in_time(every, means):
     home = family(5, seed=every)
     runs = of_type(detect(*home.readings(every, means)), "run")
     kinds = {run.appliance: run.kind for run in runs}
     for kind in ("fridge", "kettle", "dishwasher", "washer"):
         (appliance,) = [key for key, its in kinds.items() if its == kind]
-        own, uses = [run for run in runs if run.appliance == appliance], [use for use in home.uses if use.kind == kind]
+        own = [run for run in runs if run.appliance == appliance]
+        uses = [use for use in home.uses if use.kind == kind]
         found = sum(any(abs(span(run)[0] - use.start) < 10 * MINUTE for run in own) for use in uses)
-        assert 0.8 * len(uses) <= found and len(own) <= 1.1 * len(uses)
-        least = 0.65 if kind == "washer" else 0.75  # its heat is all found, but only part of its drum's
-        assert least < sum(run.energy_wh for run in own) / sum(use.wh for use in uses) < 1.25
+        assert 0.8 * len(uses) <= found
+        assert len(own) <= 1.1 * len(uses)
+        min_share = 0.65 if kind == "washer" else 0.75  # Only part of a drum's energy is found.
+        assert min_share < sum(run.energy_wh for run in own) / sum(use.wh for use in uses) < 1.25
         within = 35 * MINUTE if "washer" in kind else max(2 * MINUTE, 3 * every)
         assert max((run.detected_at - run.end_time).total_seconds() for run in own) <= within
     assert min(span(run)[1] for run in runs if run.kind == "fridge") < DAY
     assert set(kinds.values()) <= {"fridge", "kettle", "dishwasher", "washer", None}
-    # No heat of a programme is also told as a use of its own, and few of the drum's 1,500 turns are.
+    # No heating phase of a programme is also reported as a run of its own, and few of the drum's 1,500 turns are.
     assert sum(kinds[run.appliance] is None for run in runs) <= 20
     assert sum(run.energy_wh > 250 for run in runs) <= 10
 
@@ -176,31 +192,38 @@ def test_kinds_follow_the_table(kind, role, watts, minutes, a_day, more):
 def test_groups_that_drift_together_merge_and_the_name_follows():
     messages = detect(*drifting_heater().readings(), meters={"m": {"appliances": {"a2": "urn"}}})
     (change,) = of_type(messages, "change")
-    assert change.change == "merged" and {change.appliance, change.into} == {"a1", "a2"}
+    assert change.change == "merged"
+    assert {change.appliance, change.into} == {"a1", "a2"}
     later = messages[messages.index(change) + 1 :]
     assert {(each.appliance, each.appliance_name) for each in of_type(later, "run")} == {(change.into, "urn")}
 
 
-def test_a_home_lists_at_most_25_and_says_what_it_retires():
+def test_a_home_lists_at_most_25_and_reports_what_it_retires():
     home = Home(2 * DAY, noise=0)
     for turn in range(800):
         home.add("load", 200 * (turn + 1), (100, 20 * 1.11 ** (turn % 80)))
     messages = detect(*home.readings(2))
     retired = {change.appliance for change in of_type(messages, "change")}
-    assert retired and 6 <= len({run.appliance for run in of_type(messages, "run")} - retired) <= 25
+    assert retired
+    assert 6 <= len({run.appliance for run in of_type(messages, "run")} - retired) <= 25
     assert len({event.appliance for event in of_type(messages, "event")} - retired) <= 64
 
 
 @pytest.mark.parametrize(("every", "means"), [(8, False), (60, True)])
 def test_snapshots_and_journals_anywhere_change_nothing(every, means):
     times, watts = family(3).readings(every, means)
-    random, settings = np.random.default_rng(every), DetectionSettings()
-    meter, snapshot, journal, messages = StoredMeter("m", settings), [], [], []
+    random = np.random.default_rng(every)
+    settings = DetectionSettings()
+    meter = StoredMeter("m", settings)
+    snapshot = []
+    journal = []
+    messages = []
     for part in np.array_split(np.arange(len(times)), 400):
         messages += meter.process(Readings(times[part].tolist(), watts[part].tolist()))
         journal += meter.take_journal()
         if random.random() < 0.1:
-            snapshot, journal = unpack_checkpoints(pack(meter.snapshot())), []
+            snapshot = unpack_checkpoints(pack(meter.snapshot()))
+            journal = []
         if random.random() < 0.3:
             meter = StoredMeter.restored("m", settings, snapshot, pytest.fail)
             for entry in journal:
@@ -209,13 +232,37 @@ def test_snapshots_and_journals_anywhere_change_nothing(every, means):
     assert messages + meter.process(EndOfRecording()) == detect(times, watts)
 
 
+GROUP_CHANGES = {
+    "a field": lambda group: setattr(group, "short_rest_s", 60),
+    "a step": lambda group: group.learn_step([110], 110, 5),
+    "a run": lambda group: group.learn_run(5, 60, 2),
+    "a pulse": lambda group: group.learn_pulse(60),
+    "its runs": lambda group: group.set_runs([], []),
+    "the clock": lambda group: group.move(60),
+}
+
+
+@pytest.mark.parametrize("change", GROUP_CHANGES)
+def test_any_change_marks_an_appliance_for_the_next_checkpoint(change):
+    group = Group(1, channel=0, signature=[100], count=1, last_seen=0, watts=100)
+    group.is_dirty = False
+    group.save()
+    assert not group.is_dirty
+    GROUP_CHANGES[change](group)
+    assert group.is_dirty
+
+
 def test_real_homes(shared, monkeypatch):
     monkeypatch.syspath_prepend(shared / "tools")
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    scorer, results = import_module("score_homes"), []
+    scorer = import_module("score_homes")
+    results = []
     for path in sorted((shared / "data/homes").glob("*.csv.gz")):
         messages = detect(*np.ascontiguousarray(scorer.read_mains(path).to_numpy(float).T))
         results.append(scorer.score(path, [json.loads(message.to_json()) for message in messages]))
     summary = scorer.summarise(results)
-    assert summary["mean_f1"] >= 0.72 and summary["named_right"] >= 13 and summary["wrong_kinds"] <= 1
-    assert all(result["ids"] <= 25 and result["claimed_over_mains"] < 1 for result in results)
+    assert summary["mean_f1"] >= 0.72
+    assert summary["named_right"] >= 13
+    assert summary["wrong_kinds"] <= 1
+    assert max(result["ids"] for result in results) <= 25
+    assert max(result["claimed_over_mains"] for result in results) < 1

@@ -1,3 +1,5 @@
+"""`EventDetector` on synthetic waveforms, whose switchings are known exactly."""
+
 import numpy as np
 import pytest
 
@@ -11,10 +13,12 @@ def detect(mains, **settings):
 
 
 def found(mains, **settings):
+    """Return the time and watts of each event."""
     return [(event.offset_s, event.delta_w) for event in detect(mains, **settings)]
 
 
 def step(time, watts):
+    """Return what `found` should give for a step: its time within a mains cycle, and its size within 3%."""
     return pytest.approx(time, abs=0.02), pytest.approx(watts, rel=0.03, abs=2)
 
 
@@ -34,9 +38,11 @@ def test_events_half_a_second_apart_stay_two():
 
 def test_an_inrush_is_one_event_with_its_peak():
     mains = Mains()
-    (event,) = detect(mains.add(150, on=3, lag=0.6, envelope=1 + 6 * np.exp(-np.abs(mains.time - 3) / 0.08)))
+    inrush = 1 + 6 * np.exp(-np.abs(mains.time - 3) / 0.08)
+    (event,) = detect(mains.add(150, on=3, lag=0.6, envelope=inrush))
     assert (event.offset_s, event.delta_w) == step(3, 150)
-    assert event.peak_w > 700 and event.delta_var == pytest.approx(150 * np.tan(0.6), rel=0.05)
+    assert event.peak_w > 700
+    assert event.delta_var == pytest.approx(150 * np.tan(0.6), rel=0.05)
     assert (event.detected_at - event.end_time).total_seconds() <= 1
 
 
@@ -54,7 +60,7 @@ def test_a_swap_at_equal_watts_has_its_own_type():
     assert not detect(mains)
 
 
-def test_a_restless_load_is_an_active_section():
+def test_a_fluctuating_load_is_an_active_section():
     mains = Mains(20)
     wobble = 1 + 0.4 * np.sin(2 * np.pi * 3 * mains.time) * (np.abs(mains.time - 9) < 4)
     messages = detect(mains.add(400, envelope=wobble), all_messages=True)
@@ -76,12 +82,16 @@ def test_no_event_from_a_voltage_step(current_follows):
     assert not detect(mains)
 
 
-def test_clipping_and_a_reversed_clamp_are_reported():
-    clipped, reversed_ = Mains().add(3000), Mains().add(-300).add(-500, on=4)
-    clipped.amps = np.clip(clipped.amps, -12, 12)
-    assert [message.code for message in detect(clipped, all_messages=True)] == ["current_clipped"]
-    assert detect(reversed_, all_messages=True)[0].code == "reversed_clamp"
-    assert found(reversed_, polarity=-1, current_scale=2, all_messages=True) == [step(4, 1000)]
+def test_clipping_is_reported():
+    mains = Mains().add(3000)
+    mains.amps = np.clip(mains.amps, -12, 12)
+    assert [message.code for message in detect(mains, all_messages=True)] == ["current_clipped"]
+
+
+def test_a_reversed_clamp_is_reported_and_a_setting_corrects_it():
+    mains = Mains().add(-300).add(-500, on=4)
+    assert detect(mains, all_messages=True)[0].code == "reversed_clamp"
+    assert found(mains, polarity=-1, current_scale=2, all_messages=True) == [step(4, 1000)]
 
 
 @pytest.mark.parametrize("voltages", [1, 3])
@@ -91,11 +101,11 @@ def test_three_phases(voltages):
         mains.angle -= 2 * np.pi / 3 * k
         mains.volts = 325.27 * np.sin(mains.angle)
         mains.add(100).add(400 * (k + 1), on=2 + k)
-    volts, amps = (np.column_stack([mains.samples[side] for mains in phases]) for side in (0, 1))
+    volts = np.column_stack([mains.samples[0] for mains in phases])
+    amps = np.column_stack([mains.samples[1] for mains in phases])
     events = EventDetector().extend(volts[:, :voltages], amps)
-    assert [(event.phase, (event.offset_s, event.delta_w)) for event in events] == [
-        (k + 1, step(2 + k, 400 * (k + 1))) for k in range(3)
-    ]
+    assert [event.phase for event in events] == [1, 2, 3]
+    assert [(event.offset_s, event.delta_w) for event in events] == [step(2, 400), step(3, 800), step(4, 1200)]
 
 
 @pytest.mark.parametrize("method", ["adaptive", "slides"])
@@ -105,22 +115,28 @@ def test_any_chunks_and_the_portable_build_give_the_same_events(method, seed):
     expected = detect(mains, method=method)
     detector = EventDetector(method=method, vector_instructions=False)
     cuts = np.sort(np.random.default_rng(seed).integers(len(mains.time), size=200))
-    chunks = zip(*(np.split(samples, cuts) for samples in mains.samples), strict=True)
+    volts, amps = mains.samples
+    events = []
+    for volts_chunk, amps_chunk in zip(np.split(volts, cuts), np.split(amps, cuts), strict=True):
+        events += detector.extend(volts_chunk, amps_chunk)
     assert len(expected) == 3
-    assert [event for chunk in chunks for event in detector.extend(*chunk)] + detector.flush() == expected
+    assert events + detector.flush() == expected
 
 
-def test_appliances_of_equal_watts_are_told_apart_and_paired():
+def test_appliances_of_equal_watts_are_distinguished_and_paired():
     mains = Mains(22).add(200, 2, 10).add(200, 4, 8, lag=0.7).add(200, 14, 18, lag=0.7)
     heater_on, motor_on, motor_off, heater_off, again, _ = detect(mains)
-    assert heater_on.appliance == heater_off.appliance != motor_on.appliance == motor_off.appliance == again.appliance
+    assert heater_on.appliance == heater_off.appliance
+    assert motor_on.appliance == motor_off.appliance == again.appliance
+    assert heater_on.appliance != motor_on.appliance
     assert (heater_off.on_id, motor_off.on_id) == (heater_on.id, motor_on.id)
     assert (heater_off.run_s, heater_off.energy_wh) == pytest.approx((8, 200 * 8 / 3600), rel=0.02)
 
 
 def test_samples_that_are_not_numbers_cause_no_event():
     mains = Mains().add(500)
-    mains.amps[30_000:30_100], mains.volts[50_000] = np.nan, np.inf
+    mains.amps[30_000:30_100] = np.nan
+    mains.volts[50_000] = np.inf
     assert not detect(mains)
 
 

@@ -1,4 +1,4 @@
-"""The detectors on real recordings, through the command."""
+"""The waveform detector on real recordings, mostly through the `detect` command."""
 
 import subprocess
 import sys
@@ -9,6 +9,7 @@ import soundfile
 from edge_agent import EventDetector
 from tests.support.data import make_scene
 
+# The sample rate and scales of E. Tabanelli's recordings, which are ADC counts with no header.
 TABANELLI = ("--rate", 10_000, "--voltage-scale", 0.0563, "--current-scale", -0.00103)
 
 
@@ -51,15 +52,14 @@ def test_single_appliances(cli, shared, name, steps):
 
 
 @pytest.mark.parametrize(
-    ("kind", "seed", "least"), [("quiet", 100, 0.995), ("quiet", 101, 0.995), ("busy", 100, 0.96), ("busy", 101, 0.96)]
+    ("kind", "seed", "min_f1"), [("quiet", 100, 0.995), ("quiet", 101, 0.995), ("busy", 100, 0.96), ("busy", 101, 0.96)]
 )
-def test_scenes_score_the_same_here_and_with_the_outside_scorer(cli, shared, tmp_path, write, kind, seed, least):
+def test_scenes_score_the_same_here_and_with_the_outside_scorer(cli, shared, tmp_path, write, kind, seed, min_f1):
     recording, labels = make_scene(shared, tmp_path, kind, seed, minutes=6)
     events = write(cli("detect", recording).out, "events.jsonl")
-    theirs = subprocess.check_output(
-        [sys.executable, "-B", shared / "tools/score.py", labels, events], text=True
-    ).split()
+    report = subprocess.check_output([sys.executable, "-B", shared / "tools/score.py", labels, events], text=True)
+    their_counts = [int(word) for word in report.split() if word.isdecimal()]
     ours = cli("evaluate", recording, "--labels", labels).rows[-1]
-    assert [ours["hits"], ours["false_alarms"], ours["misses"]] == [int(word) for word in theirs if word.isdecimal()]
+    assert [ours["hits"], ours["false_alarms"], ours["misses"]] == their_counts
     assert cli("evaluate", events, labels).rows[-1] == ours
-    assert ours["f1"] >= least
+    assert ours["f1"] >= min_f1

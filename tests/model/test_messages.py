@@ -1,9 +1,11 @@
+"""Messages keep their released ids, and a damaged payload is not mistaken for one."""
+
 import json
 from dataclasses import field, fields, make_dataclass
 
 import pytest
 
-from edge_agent.model.catalogue import MESSAGE_TYPES, parse_message
+from edge_agent.model.catalogue import parse_message
 from tests.support.data import RELEASED
 
 PAYLOADS = (RELEASED / "messages.jsonl").read_text().splitlines()
@@ -12,16 +14,18 @@ PAYLOADS = (RELEASED / "messages.jsonl").read_text().splitlines()
 @pytest.mark.parametrize("payload", PAYLOADS, ids=range(len(PAYLOADS)))
 def test_a_released_message_keeps_its_id_when_its_type_gains_a_field(payload):
     message = parse_message(payload)
-    later = [("added", int, field(default=7))]
-    wider = make_dataclass("Wider", later, bases=(type(message),), frozen=True, kw_only=True)
-    widened = wider(**{each.name: getattr(message, each.name) for each in fields(message)})
-    assert json.loads(widened.to_json())["added"] == 7 and widened.id == message.id == json.loads(payload)["id"]
+    new_fields = [("added", int, field(default=7))]
+    wider_type = make_dataclass("Wider", new_fields, bases=(type(message),), frozen=True, kw_only=True)
+    wider = wider_type(**{each.name: getattr(message, each.name) for each in fields(message)})
+    assert json.loads(wider.to_json())["added"] == 7
+    assert wider.id == message.id == json.loads(payload)["id"]
 
 
-def test_the_released_messages_cover_their_types():
-    assert {json.loads(payload)["type"] for payload in PAYLOADS} == set(list(MESSAGE_TYPES)[:5])
+def test_the_fixture_has_every_type_of_the_first_release():
+    types = {json.loads(payload)["type"] for payload in PAYLOADS}
+    assert types == {"change_point", "appliance_event", "active_section", "gap", "warning"}
 
 
 @pytest.mark.parametrize("payload", [b"", b"[]", b'{"type": "later"}', b'{"type": "gap"}', b'{"type": []}'])
-def test_what_is_no_message_parses_to_none(payload):
+def test_a_payload_that_is_not_a_message_parses_to_none(payload):
     assert parse_message(payload) is None
