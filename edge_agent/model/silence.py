@@ -19,4 +19,4 @@ class SilenceRule(NamedTuple):
 # The more a report disturbs someone, the longer it waits.
 METER_STATUS = SilenceRule(cadences=3, min_s=90)  # A label in the page and the API.
 OWNER_ALERT = SilenceRule(cadences=4, min_s=180)  # The `silent` alert, which may go to a phone.
-AGENT_HEALTH = SilenceRule(cadences=3, min_s=300)  # A failing /healthz, for which the container may be restarted.
+AGENT_HEALTH = SilenceRule(cadences=3, min_s=300)  # A failing /healthz, which may alert an operator.
