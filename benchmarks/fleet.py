@@ -15,7 +15,7 @@ from distributed import LocalCluster
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.common import measured, run, sized, status
+from benchmarks.common import measured, memory_mb, run, sized
 from benchmarks.homes import scorer_and_homes
 from edge_agent.analysis.fleet import rebuilding
 from edge_agent.analysis.fleet.clustering import cluster, shapes_of
@@ -23,7 +23,8 @@ from edge_agent.analysis.fleet.customers import Period
 from edge_agent.analysis.fleet.profiles import SEASONS
 from edge_agent.analysis.fleet.weather import read_weather
 from edge_agent.formats.files.options import ReadOptions
-from tests.support.data import ALTERATIONS, alter, london, swap_half, write_wide
+from tests.support.data import london
+from tests.support.fleets import ALTERATIONS, alter, swap_half, write_wide
 from tests.support.processes import COMMAND
 
 SCRATCH = tempfile.TemporaryDirectory()
@@ -192,7 +193,7 @@ def on_dask(shared):
             )
             options = "--fast", "--weather", weather(shared), "--scheduler", dask.scheduler_address
             seconds, _, own = measured([*COMMAND, "fleet", "anomalies", FILE, *options])
-            worker = max(status(nanny.pid, "VmHWM") for nanny in dask.workers.values())
+            worker = max(memory_mb(nanny.pid, "VmHWM") for nanny in dask.workers.values())
             print(
                 f"{count:,} meters: {seconds:.0f} s; at most {own:.0f} MB in the command, {worker:.0f} MB in a worker"
             )

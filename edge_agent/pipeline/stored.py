@@ -17,7 +17,7 @@ from edge_agent.detectors.base import Detector, Events, MeterPart
 from edge_agent.model.findings import Minute
 from edge_agent.model.message_base import Message
 from edge_agent.model.overrides import ApplianceOverride, MeterOverride
-from edge_agent.model.readings import Fields, Readings
+from edge_agent.model.readings import DayTotal, Fields, HalfHour, Readings
 from edge_agent.pipeline.meter import Marker, Meter
 from edge_agent.pipeline.parts import MeterOverrides, RecorderPart
 from edge_agent.pipeline.settings import DetectionSettings
@@ -117,6 +117,13 @@ class StoredMeter(Meter):
                 entries.append(self._checkpoint(part))
         return entries
 
+    def take_totals(self) -> tuple[list[HalfHour], list[DayTotal]]:
+        """Return the energy of the half hours and days that have ended since the last call."""
+        totals = self.recorder.half_hours, self.recorder.days
+        self.recorder.half_hours = []
+        self.recorder.days = []
+        return totals
+
     def discard_journal(self) -> None:
         """Forget the inputs since the last `take_journal`, because the stored journal has them already."""
         self._inputs.clear()
@@ -149,9 +156,7 @@ class StoredMeter(Meter):
         self._inputs.clear()
         for part in self.parts.values():
             part.is_dirty = False
-        # The totals that the replay added up again were stored in the same commits as their readings.
-        self.recorder.half_hours = []
-        self.recorder.days = []
+        self.take_totals()  # Those that the replay added up again were stored in the same commits as their readings.
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         part = self.parts.get(checkpoint.part)

@@ -52,7 +52,7 @@ def test_kills_and_broker_restarts_lose_and_invent_nothing(start_mosquitto, star
 
 def test_a_short_soak(shared, program, tmp_path):
     program("mosquitto")
-    result = soak(shared, tmp_path, kills=12, seed=1, most_readings=6000)
+    result = soak(shared, tmp_path, kills=12, seed=1, max_readings=6000)
     assert not (result.lost or result.invented) and result.kinds.keys() >= {"appliance_run", "change_point"}
 
 

@@ -1,4 +1,4 @@
-"""Real data, read without the product's own readers."""
+"""Reads real data for tests and benchmarks, independently of the product's own file readers."""
 
 import csv
 import gzip
@@ -27,16 +27,18 @@ ABSENCES = [
 
 
 def epoch(text):
+    """Convert an ISO time in UTC to epoch seconds."""
     return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
 
 
 def uci_path(shared):
+    """Return the path of the whole UCI household file."""
     return shared / "data/uci/household_power_consumption.txt.gz"
 
 
 @cache
 def uci(path, column=2):
-    """Times, and the column times 1,000; NaN where missing. The rows are consecutive minutes."""
+    """Return the times of a UCI file, and one column times 1,000 (by default, watts). A missing value is NaN."""
     with gzip.open(path, "rt") as file:
         next(file)
         first = next(file).split(";")
@@ -47,11 +49,13 @@ def uci(path, column=2):
 
 
 def uci_between(shared, first, last, column=2):
+    """Return the known values of a UCI column from the day `first` to the end of the day `last`."""
     times, values = uci(uci_path(shared), column)
     chosen = values[(times >= epoch(first)) & (times < epoch(last) + 86_400)]
     return chosen[~np.isnan(chosen)]
 
 
+# The pairs of UCI spans that Pinter et al. join to make a known change, as (first day, last day, column).
 SPLICES = [
     (("2007-01-11", "2007-01-14", 2), ("2007-07-11", "2007-07-14", 2)),
     (("2008-01-01", "2008-01-14", 2), ("2008-07-15", "2008-07-31", 2)),
@@ -62,81 +66,27 @@ SPLICES = [
 
 
 def make_scene(shared, folder, kind, seed, minutes=10):
-    """A recording mixed from real appliance recordings, and its labels. Odd seeds are at 60 Hz."""
+    """Mix a scene from real appliance recordings, and return its WAV and label files. Odd seeds are at 60 Hz."""
     path = Path(folder) / f"{kind}-{seed}-{minutes}.wav"
     if not path.exists():
-        options = ["--kind", kind, "--seed", str(seed), "--mains", str(50 + seed % 2 * 10), "--minutes", str(minutes)]
+        options = [f"--kind={kind}", f"--seed={seed}", f"--mains={60 if seed % 2 else 50}", f"--minutes={minutes}"]
         subprocess.run([sys.executable, "-B", shared / "tools/scene.py", path, *options], check=True)
     return path, path.with_suffix(".labels.csv")
 
 
 def read_rows(path):
+    """Return the rows of a CSV file as dictionaries."""
     with path.open(newline="", encoding="utf-8-sig") as file:
         return list(csv.DictReader(file))
 
 
 @cache
 def london(shared, first="2013-01-01", last="2013-12-31"):
-    """Stamps, the names of the nearly whole homes, and kWh with a column for each."""
+    """Return the London timestamps, the names of the nearly complete homes, and their kWh, with a column for each."""
     with gzip.open(shared / "data/london/halfhourly_kwh_wide.csv.gz", "rt") as file:
-        header, *rows = (row for row in csv.reader(file) if row[0] == "timestamp" or first <= row[0][:10] <= last)
+        reader = csv.reader(file)
+        header = next(reader)
+        rows = [row for row in reader if first <= row[0][:10] <= last]
     table = np.array([[float(cell or "nan") for cell in row[1:]] for row in rows])
     whole = np.isfinite(table).mean(axis=0) >= 0.95
     return [row[0] for row in rows], np.array(header[1:])[whole].tolist(), table[:, whole]
-
-
-def write_wide(path, stamps, names, table):
-    with path.open("w") as file:
-        print("timestamp", *names, sep=",", file=file)
-        for stamp, row in zip(stamps, table.round(4).tolist(), strict=True):
-            print(stamp, ",".join(map(str, row)).replace("nan", ""), sep=",", file=file)
-    return path
-
-
-def swap_half(table, start, seed):
-    """From row `start`, a random half of the homes get another's readings, scaled to their own energy."""
-    random, changed = np.random.default_rng(seed), table.copy()
-    chosen = random.permutation(np.flatnonzero(np.nansum(table[start:], axis=0) > 0))[: table.shape[1] // 2]
-    for home, other in zip(chosen, np.roll(chosen, 1), strict=True):
-        changed[start:, home] = (
-            table[start:, other] * np.nanmean(table[start:, home]) / np.nanmean(table[start:, other])
-        )
-    return changed, chosen
-
-
-def _quiet(days, own, random):
-    """Half hours of the home's own quietest nights, with some things switched off."""
-    nights = own[:, 4:10][np.isfinite(own[:, 4:10])]
-    return random.choice(nights[nights <= np.quantile(nights, 0.7)], days.shape) * random.uniform(0.6, 1)
-
-
-def _for_days(days, count, replacement):
-    return np.where(np.arange(len(days))[:, None] < count, replacement, days)
-
-
-# Each takes the days from some date on, the home's earlier days, and another home's. The thefts were not tuned on.
-ALTERATIONS = {
-    "halved": lambda days, own, other, random: days / 2,
-    "capped": lambda days, own, other, random: np.minimum(days, np.nanquantile(own, random.uniform(0.4, 0.7))),
-    "less a constant": lambda days, own, other, random: np.maximum(
-        days - random.uniform(0.5, 1) * np.nanmedian(own), 0
-    ),
-    "evenings bypassed": lambda days, own, other, random: (
-        days * np.where(np.arange(48) >= 32, random.uniform(0.1, 0.4), 1)
-    ),
-    "holiday": lambda days, own, other, random: _for_days(days, random.uniform(14, 42), _quiet(days, own, random)),
-    "left empty": lambda days, own, other, random: _quiet(days, own, random),
-    "moved": lambda days, own, other, random: _for_days(other, random.uniform(0, 21), _quiet(days, own, random)),
-}
-
-
-def alter(table, kinds, seed):
-    """A random home for each of `kinds`. Gives the table, and each one's column and first day."""
-    random, changed, truth = np.random.default_rng(seed), table.copy(), []
-    homes = random.permutation(np.flatnonzero(np.nanmedian(table, axis=0) > 0))
-    for kind, home, other in zip(kinds, homes, homes[::-1], strict=False):
-        days, others = (table[:, each].reshape(-1, 48) for each in (home, other))
-        first = int(len(days) * random.uniform(0.3, 0.7))
-        changed[48 * first :, home] = ALTERATIONS[kind](days[first:], days[:first], others[first:], random).ravel()
-        truth.append((home, first))
-    return changed, truth

@@ -1,4 +1,4 @@
-"""Makes a state folder with a released build, through its public interface alone.
+"""Makes the state fixtures of release 168e691 with that build, through its public interface alone.
 
     python -m tests.support.released PATH/TO/edge-agent NEW_FOLDER
 
@@ -22,11 +22,14 @@ from tests.support.signals import T0, Mains, steps
 OPTIONS = ["--set=meters.plug.appliances.a2=kettle", "--source=tasmota:tele/gateway/SENSOR"]
 # Loads of 30, 2,000, 800 and 350 W. The last two are first seen after the only snapshot, and are left on.
 PLUG = steps([100, 130, 100, 2100, 100, 900, 100, 2100, 100, 900, 1250, 450, 100, 2100, 100, 130, 100], 30)
-SNAPSHOT_AT, ENDS_AT, WEEK_ENDS_AT = 140, 320, 4000
+SNAPSHOT_AT = 140  # The plug's reading at which the agent is restarted, which takes a snapshot.
+ENDS_AT = 320  # The plug's reading at which the fixture is copied.
+WEEK_ENDS_AT = 4000  # The same for the UCI week.
 HEATER = Mains(12, 4000).add(100).add(1500, on=3, off=9)
 
 
 def send_frames(peer, seconds):
+    """Publish these seconds of the heater's waveform."""
     for second in seconds:
         volts, amps = (samples[4000 * second :][:4000] for samples in HEATER.samples)
         time = datetime.fromtimestamp(T0 + second, UTC)
@@ -36,17 +39,20 @@ def send_frames(peer, seconds):
 
 
 def send(peer, plug, week):
+    """Publish a slice of the plug's readings, and a slice of the UCI week."""
     peer.send_readings("plug", *(part[plug] for part in PLUG), batch=7)
     peer.send_readings("week", *(part[week] for part in uci(APRIL_WEEK)), batch=100)
     peer.sync()
 
 
 def afterwards(peer):
+    """Publish the data that follows the fixture."""
     send_frames(peer, range(7, 12))
     send(peer, slice(ENDS_AT, None), slice(WEEK_ENDS_AT, 7000))
 
 
 def make(folder, ending):
+    """Make one fixture. `ending` is the method that ends the agent: `stop` or `kill`."""
     with (
         tempfile.TemporaryDirectory() as scratch,
         processes.Mosquitto(scratch) as broker,
@@ -54,7 +60,7 @@ def make(folder, ending):
         Peer(broker.port, OUTPUTS) as peer,
     ):
         send(peer, slice(SNAPSHOT_AT), slice(2000))
-        for _ in range(2):  # a clock that stays far behind, so the agent learns its offset
+        for _ in range(2):  # This gateway's clock stays far behind, so the agent learns its offset.
             peer.publish("tele/gateway/SENSOR", {"Time": "2020-01-01T00:00:00", "ENERGY": {"Power": 55}})
         processes.wait_for(lambda: agent.view("meters")["total"] == 3 and agent.metric("readings_total") > 2140)
         agent.stop()

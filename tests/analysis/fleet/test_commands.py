@@ -10,7 +10,8 @@ from sklearn.metrics import roc_auc_score
 from edge_agent.formats.native.power import encode_power
 from tests.support.bench import Bench
 from tests.support.clients import OUTPUTS, Peer
-from tests.support.data import alter, epoch, london, swap_half, write_wide
+from tests.support.data import epoch, london
+from tests.support.fleets import alter, swap_half, write_wide
 from tests.support.processes import COMMAND, wait_for
 
 DAYS, HOMES = 56, 12
