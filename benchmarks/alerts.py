@@ -1,96 +1,114 @@
-"""Alerts: changes planted in real homes, fridges taken out of real mains, and what they cost."""
+"""Alerts: how often they find changes that are planted in real homes, and what they cost in time and memory."""
 
 import os
-import sys
 import tracemalloc
 from collections import Counter
-from importlib import import_module
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import fastest, run, sized
-from benchmarks.homes import scorer_and_homes
+from benchmarks.common import EDGE_AGENT, fastest, run, shared_tool, sized
+from benchmarks.homes import home_paths, read_mains
 from edge_agent.detectors.alerts.base import AlertSettings
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from tests.support.data import london, uci, uci_path
 
-SEED = 21  # not used for tuning
-WITH, WITHOUT = DetectionSettings(), DetectionSettings(alerts=dict.fromkeys(AlertSettings.model_fields, 0))
+SEED = 21  # It was not used for tuning.
+WITH_ALERTS = DetectionSettings()
+WITHOUT_ALERTS = DetectionSettings(alerts=dict.fromkeys(AlertSettings.model_fields, 0))
+BATCH = 4096
 
 
-def fed(times, watts, settings=WITH):
-    meter, alerts = Meter("m", settings), []
-    times, watts = times[np.isfinite(watts)], watts[np.isfinite(watts)]
-    for start in range(0, len(times), 4096):
-        found = meter.process(Readings(times[start : start + 4096], watts[start : start + 4096]))
-        alerts += [message for message in found if message.type == "alert"]
-    return meter, alerts
+def _alerts_from(meter, times, watts):
+    """Give a meter the readings that have a value, and return its alerts."""
+    has_value = np.isfinite(watts)
+    times = times[has_value]
+    watts = watts[has_value]
+    alerts = []
+    for start in range(0, len(times), BATCH):
+        messages = meter.process(Readings(times[start : start + BATCH], watts[start : start + BATCH]))
+        alerts += [message for message in messages if message.type == "alert"]
+    return alerts
 
 
-def planted(shared, path):
-    scorer_and_homes(shared)
-    os.environ["EDGE_CLI"] = str(Path(sys.executable).with_name("edge-agent"))
-    tool = import_module("planted")
-    tool.show(
-        result := tool.measure(
-            tool.read_homes(path).iloc[: sized(None, 100_000), : sized(None, 4)], seed=SEED, **sized({}, {"trials": 1})
-        )
-    )
-    print(
-        "mean", {key: f"{np.mean([row[key] for row in result['kinds'].values()]):.1%}" for key in ("found", "prompt")}
-    )
+def _alerts_in(times, watts, settings=WITH_ALERTS):
+    return _alerts_from(Meter("m", settings), times, watts)
+
+
+def _score_planted_changes(shared, path):
+    os.environ["EDGE_CLI"] = str(EDGE_AGENT)
+    tool = shared_tool(shared, "planted")
+    homes = tool.read_homes(path).iloc[: sized(None, 100_000), : sized(None, 4)]
+    result = tool.measure(homes, seed=SEED, **sized({}, {"trials": 1}))
+    tool.show(result)
+    for key in ("found", "prompt"):
+        print(f"mean {key}: {np.mean([row[key] for row in result['kinds'].values()]):.1%}")
 
 
 def in_london(shared):
-    planted(shared, shared / "data/london/halfhourly_kwh_wide.csv.gz")
+    """Print how many planted changes are found in the half-hourly London homes."""
+    _score_planted_changes(shared, shared / "data/london/halfhourly_kwh_wide.csv.gz")
 
 
 def in_uci(shared):
-    planted(shared, uci_path(shared))
+    """Print how many planted changes are found in the one-minute UCI home."""
+    _score_planted_changes(shared, uci_path(shared))
 
 
 def uci_by_year(shared):
-    alerts = fed(*(each[: sized(None, 200_000)] for each in uci(uci_path(shared))))[1]
+    """Print the UCI home's own alerts, counted by year and kind."""
+    times, watts = uci(uci_path(shared))
+    minutes = sized(len(times), 200_000)
+    alerts = _alerts_in(times[:minutes], watts[:minutes])
     print(sorted(Counter((alert.time.year, alert.kind) for alert in alerts).items()))
 
 
 def fridges(shared):
-    for path in scorer_and_homes(shared)[1]:
-        home, hours = pd.read_csv(path), []
-        times, mains = home.time.to_numpy(float), home.mains.to_numpy(float)
-        for cut in (
-            np.linspace(0.25 * len(times), 0.9 * len(times), sized(20, 3)).astype(int) if "fridge" in home else ()
-        ):
-            alerts = fed(times, mains - home.fridge.to_numpy(float) * (np.arange(len(times)) >= cut))[1]
-            told = [alert.detected_at.timestamp() - times[cut] for alert in alerts if alert.kind == "cold_appliance"]
-            hours.append(round(min(told, default=np.inf) / 3600, 1))
-        print(
-            path.name, "untouched:", [alert.kind for alert in fed(times, mains)[1]], "hours:", sorted(map(float, hours))
-        )
+    """Print the hours until the alert when a real home's fridge is subtracted from its mains, from several moments."""
+    for path in home_paths(shared):
+        home = pd.read_csv(path)
+        times = home.time.to_numpy(float)
+        mains = home.mains.to_numpy(float)
+        print(path.name, "untouched:", [alert.kind for alert in _alerts_in(times, mains)])
+        if "fridge" not in home:
+            continue
+        hours = []
+        for stop in np.linspace(0.25 * len(times), 0.9 * len(times), sized(20, 3)).astype(int):
+            watts = mains.copy()
+            watts[stop:] -= home.fridge.to_numpy(float)[stop:]
+            raised = [alert.detected_at for alert in _alerts_in(times, watts) if alert.kind == "cold_appliance"]
+            delay_s = min(raised).timestamp() - times[stop] if raised else np.inf
+            hours.append(round(float(delay_s) / 3600, 1))
+        print("  hours until the alert:", sorted(hours))
 
 
 def cost(shared):
-    scorer, homes = scorer_and_homes(shared)
-    stamps, _, table = london(shared)
-    half_hours = np.array(stamps, "datetime64[s]").astype(float), np.nan_to_num(table[:, 0]) * 2000
-    series = {
-        "UCI, 1 min": [each[: sized(300_000, 30_000)] for each in uci(uci_path(shared))],
-        "London, 30 min": half_hours,
+    """Print the time for each reading and the memory for each meter, with and without alerts."""
+    stamps, _, kwh = london(shared)
+    london_times = np.array(stamps, "datetime64[s]").astype(float)
+    london_watts = np.nan_to_num(kwh[:, 0]) * 2000
+    (refit,) = [path for path in home_paths(shared) if "refit" in path.name]
+    recordings = {
+        "UCI, 1 min": [series[: sized(300_000, 30_000)] for series in uci(uci_path(shared))],
+        "London, 30 min": (london_times, london_watts),
+        "REFIT, 8 s": read_mains(shared, refit),
     }
-    series["REFIT, 8 s"] = np.ascontiguousarray(
-        scorer.read_mains(next(home for home in homes if "refit" in home.name)).to_numpy(float).T
-    )
-    for label, (times, watts) in series.items():
-        on, off = fastest(*(lambda s=s: fed(times, watts, s) for s in (WITH, WITHOUT)))  # noqa: B023
-        print(f"{label}: {1e6 * off / len(times):.2f} µs a reading, and {on / off - 1:.1%} more with alerts")
-    for settings in (WITHOUT, WITH):
+    for label, (times, watts) in recordings.items():
+        with_s, without_s = fastest(
+            partial(_alerts_in, times, watts, WITH_ALERTS), partial(_alerts_in, times, watts, WITHOUT_ALERTS)
+        )
+        microseconds = 1e6 * without_s / len(times)
+        print(f"{label}: {microseconds:.2f} µs a reading, and {with_s / without_s - 1:.1%} more with alerts")
+
+    for label, settings in (("without", WITHOUT_ALERTS), ("with", WITH_ALERTS)):
         tracemalloc.start()
-        kept = [fed(*(each[:2000] for each in half_hours), settings)[0] for _ in range(sized(50, 10))]
-        print(f"{tracemalloc.get_traced_memory()[0] / len(kept) / 1000:.1f} kB a meter")
+        meters = [Meter("m", settings) for _ in range(sized(50, 10))]
+        for meter in meters:
+            _alerts_from(meter, london_times[:2000], london_watts[:2000])
+        print(f"{tracemalloc.get_traced_memory()[0] / len(meters) / 1000:.1f} kB a meter {label} alerts")
         tracemalloc.stop()
 
 

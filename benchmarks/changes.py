@@ -2,139 +2,162 @@
 
 import os
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 import ruptures
 from river.drift import ADWIN
 
-from benchmarks.common import fastest, run, sized, status
+from benchmarks.common import fastest, memory_mb, run, sized
 from edge_agent import ChangeDetector
 from edge_agent.analysis import jsd_contour, segment
 from edge_agent.analysis.clusters import cluster
 from tests.support.data import ABSENCES, APRIL_WEEK, SPLICES, epoch, uci, uci_between, uci_path
-from tests.support.signals import DAY, STREAMS, planted, stationary
+from tests.support.signals import DAY, PLANTED_AFTER_DAYS, STREAMS, planted, stationary
+
+FIRST_SEED = 1000  # Lower seeds were used for tuning.
+DAY_S = 86_400
+PAPER_BINS = 12
+
+
+def _detect(watts, scale="lasting", **settings):
+    return ChangeDetector(scale, **settings).extend(watts)
 
 
 def false_alarms(_):
+    """Print the lasting changes a year on streams that never change, for three settings of the allowed rate."""
     years = sized(100, 4)
-    for setting in (0.3, 3, 30):
-        rates = {
-            kind: sum(
-                len(ChangeDetector(false_alarms_per_year=setting).extend(stationary(kind, 365 * DAY, seed)))
-                for seed in range(1000, 1000 + years)
-            )
-            / years
-            for kind in STREAMS
-        }
-        print(f"set to {setting} a year; in {years} years each:", rates)
+    for allowed in (0.3, 3, 30):
+        rates = {}
+        for kind in STREAMS:
+            streams = (stationary(kind, 365 * DAY, FIRST_SEED + year) for year in range(years))
+            rates[kind] = sum(len(_detect(watts, false_alarms_per_year=allowed)) for watts in streams) / years
+        print(f"set to {allowed} a year; in {years} years each:", rates)
 
 
 def planted_changes(_):
+    """Print how often a planted change is reported exactly once, within 3 days, and placed within 6 hours."""
+    trials = sized(500, 50)
+    planted_s = PLANTED_AFTER_DAYS * DAY_S
     for kind in STREAMS[1:]:
-        runs = [ChangeDetector().extend(planted(kind, seed)) for seed in range(1000, sized(1500, 1050))]
-        once = [changes[0] for changes in runs if len(changes) == 1]
-        delays = np.array([change.detected_at.timestamp() / 86_400 - 20 for change in once])
-        misplaced = np.array([abs(change.offset_s / 3600 - 480) for change in once])
-        good = ((delays <= 3) & (misplaced <= 6)).sum() / len(runs)
-        print(f"{kind}: {good:.1%} once, within 3 days and 6 h; median delay {np.median(delays):.1f} days")
+        results = [_detect(planted(kind, FIRST_SEED + trial)) for trial in range(trials)]
+        single = [changes[0] for changes in results if len(changes) == 1]
+        delays_days = np.array([(change.detected_at.timestamp() - planted_s) / DAY_S for change in single])
+        errors_h = np.array([abs(change.offset_s - planted_s) / 3600 for change in single])
+        share = np.sum((delays_days <= 3) & (errors_h <= 6)) / trials
+        print(f"{kind}: {share:.1%} once, within 3 days and 6 h; median delay {np.median(delays_days):.1f} days")
 
 
 def four_years(shared):
+    """Print the lasting changes of the UCI home beside its absences, and how often an added 100 W is found."""
     times, watts = uci(uci_path(shared))
+    start = datetime.fromtimestamp(times[0], UTC)
+    change_times = np.array([change.time.timestamp() for change in _detect(watts, start=start)])
 
-    def lasting(values):
-        return ChangeDetector(start=datetime.fromtimestamp(times[0], UTC)).extend(values)
+    def hours_to_nearest_change(time):
+        return float(np.abs(change_times - time).min()) / 3600
 
-    changes = lasting(watts)
-    found = np.array([change.time.timestamp() for change in changes])
-    print(len(changes), "changes; hours from each absence's ends to the nearest:")
-    print([[round(float(np.abs(found - epoch(end)).min()) / 3600, 1) for end in absence] for absence in ABSENCES])
-    delays = []
-    for start in np.random.default_rng(0).integers(30 * DAY, len(watts) - 30 * DAY, trials := sized(200, 10)):
-        near = [
-            c for c in lasting(watts + 100 * (np.arange(len(watts)) >= start)) if abs(c.offset_s - 60 * start) <= 86_400
-        ]
-        delays += [(change.detected_at.timestamp() - times[start]) / 86_400 for change in near[:1]]
-    by_chance = np.mean([np.abs(found - time).min() <= 86_400 for time in times[::DAY]])
+    print(len(change_times), "changes; hours from each absence's start and end to the nearest:")
+    print([[round(hours_to_nearest_change(epoch(edge)), 1) for edge in absence] for absence in ABSENCES])
+
+    trials = sized(200, 10)
+    delays_days = []
+    for minute in np.random.default_rng(0).integers(30 * DAY, len(watts) - 30 * DAY, trials):
+        raised = watts.copy()
+        raised[minute:] += 100
+        near = [change for change in _detect(raised, start=start) if abs(change.offset_s - 60 * minute) <= DAY_S]
+        if near:
+            delays_days.append((near[0].detected_at.timestamp() - times[minute]) / DAY_S)
+    by_chance = np.mean([hours_to_nearest_change(time) <= 24 for time in times[::DAY]])
     print(
-        f"+100 W: placed within a day in {len(delays) / trials:.0%} (by chance {by_chance:.0%}), "
-        f"after {np.median(delays):.1f} days (median)"
+        f"+100 W: placed within a day in {len(delays_days) / trials:.0%} (by chance {by_chance:.0%}), "
+        f"after {np.median(delays_days):.1f} days (median)"
     )
 
 
 def speed(shared):
+    """Print the time for each sample of `update` and `extend`, beside river's ADWIN."""
     watts = uci(uci_path(shared))[1][:1_000_000]
     watts = watts[~np.isnan(watts)]
-    values, kilowatts = watts.tolist(), (watts / 1000).tolist()
 
-    def feed(detector, samples):
-        update = detector.update
+    def update_with_each(make_detector, samples):
+        update = make_detector().update
         for sample in samples:
             update(sample)
 
     for scale in ("hours", "lasting"):
-        peer, update, extend = fastest(
-            lambda: feed(ADWIN(), kilowatts),
-            lambda scale=scale: feed(ChangeDetector(scale), values),
-            lambda scale=scale: ChangeDetector(scale).extend(watts),
+        peer_s, update_s, extend_s = fastest(
+            partial(update_with_each, ADWIN, (watts / 1000).tolist()),
+            partial(update_with_each, partial(ChangeDetector, scale), watts.tolist()),
+            partial(_detect, watts, scale),
         )
-        each = 1e9 / len(watts)
+        ns = 1e9 / len(watts)
         print(
-            f"{scale}: ADWIN {peer * each:.0f} ns; update {update * each:.0f} ns, {peer / update:.1f}x; "
-            f"extend {extend * each:.0f} ns, {peer / extend:.1f}x"
+            f"{scale}: ADWIN {peer_s * ns:.0f} ns; update {update_s * ns:.0f} ns, {peer_s / update_s:.1f}x; "
+            f"extend {extend_s * ns:.0f} ns, {peer_s / extend_s:.1f}x"
         )
 
 
 def window(_):
-    watts = stationary("independent", sized(3_000_000, 1_000_000), 0)  # no changes, so the window is full
-    for scale, key, sizes in (("hours", "window_minutes", (1000, 100_000)), ("lasting", "window_days", (21, 2083))):
-        short, long = fastest(
-            *(lambda s=size, k=key, c=scale: ChangeDetector(c, **{k: s}).extend(watts) for size in sizes)
-        )
-        print(f"{scale}: a window of 100,000 samples costs {long / short:.2f} times one of 1,000")
+    """Print how the time for each sample grows with the window, which it should not."""
+    watts = stationary("independent", sized(3_000_000, 1_000_000), 0)  # It has no changes, so the window fills up.
+    windows = {
+        "hours": ({"window_minutes": 1000}, {"window_minutes": 100_000}),
+        "lasting": ({"window_days": 21}, {"window_days": 2083}),  # Its samples are half hours.
+    }
+    for scale, (short, long) in windows.items():
+        short_s, long_s = fastest(partial(_detect, watts, scale, **short), partial(_detect, watts, scale, **long))
+        print(f"{scale}: a window of 100,000 samples costs {long_s / short_s:.2f} times one of 1,000")
 
 
 def memory(_):
-    watts, before = stationary("independent", 30 * DAY, 0), status(os.getpid())
-    detectors = [ChangeDetector(scale) for scale in ("hours", "lasting") * 3000]
+    """Print the memory of one meter's two change detectors, with full windows."""
+    meters = 3000
+    watts = stationary("independent", 30 * DAY, 0)
+    before_mb = memory_mb(os.getpid())
+    detectors = [ChangeDetector(scale) for scale in ("hours", "lasting") * meters]
     for detector in detectors:
         detector.extend(watts)
-    print(f"{(status(os.getpid()) - before) * 1024 / 3000:.0f} kB a meter for both scales, with full windows")
+    growth_kb = (memory_mb(os.getpid()) - before_mb) * 1024
+    print(f"{growth_kb / meters:.0f} kB a meter for both scales, with full windows")
 
 
-def offline(shared):
-    watts = uci(APRIL_WEEK)[1]
-    count = len(segment(watts))
-    (ours,), (peer,) = (
-        fastest(lambda: segment(watts)),
-        fastest(lambda: ruptures.Binseg("l2", min_size=180).fit_predict(watts, count), repeats=sized(2, 1)),
-    )
-    print(f"April week: {count + 1} segments in {ours * 1000:.1f} ms; Binseg {peer:.2f} s, {peer / ours:.0f}x")
-    for splice in SPLICES:
-        left, right = (uci_between(shared, *side) for side in splice)
+def offline(_):
+    """Print the time that `segment` takes for the papers' week, beside ruptures' binary segmentation."""
+    _, watts = uci(APRIL_WEEK)
+    splits = len(segment(watts))
+    (own_s,) = fastest(lambda: segment(watts))
+    (peer_s,) = fastest(lambda: ruptures.Binseg("l2", min_size=180).fit_predict(watts, splits), repeats=sized(2, 1))
+    print(f"April week: {splits + 1} segments in {own_s * 1000:.1f} ms; Binseg {peer_s:.2f} s, {peer_s / own_s:.0f}x")
+
+
+def splices(shared):
+    """Print how far the divergence's peak lies from the join of two series, as in the experiment of Pinter et al."""
+    for left_span, right_span in SPLICES:
+        left = uci_between(shared, *left_span)
+        right = uci_between(shared, *right_span)
         peak = jsd_contour(np.append(left, right)).argmax() + 1
-        print(
-            f"{splice[0][0]} column {splice[0][2]}: true {len(left)}, found {peak}, "
-            f"error {abs(peak / len(left) - 1):.4f}"
-        )
-    exact = ChangeDetector("hours", rule="paper", range_w=(watts.min(), watts.max())).extend(watts)
-    print("online segments: paper's rule", len(exact) + 1, "default", len(ChangeDetector("hours").extend(watts)) + 1)
-    cuts = {
-        "online": [int(change.offset_s / 60) for change in exact],
-        "recursive": [s.index for s in segment(watts, bins=12)],
+        first_day, _, column = left_span
+        print(f"{first_day} column {column}: true {len(left)}, found {peak}, error {abs(peak / len(left) - 1):.4f}")
+
+
+def papers_week(_):
+    """Print the numbers of segments and clusters in the week that Pinter et al. analyse."""
+    _, watts = uci(APRIL_WEEK)
+    range_w = (watts.min(), watts.max())
+    by_paper = _detect(watts, "hours", rule="paper", range_w=range_w)
+    print("online segments: paper's rule", len(by_paper) + 1, "default", len(_detect(watts, "hours")) + 1)
+    segmentations = {
+        "online": [int(change.offset_s / 60) for change in by_paper],
+        "recursive": [split.index for split in segment(watts, bins=PAPER_BINS)],
     }
-    for name, places in cuts.items():
-        found = cluster(
-            np.array(
-                [np.histogram(part, 12, (watts.min(), watts.max()))[0] / len(part) for part in np.split(watts, places)]
-            )
-        )
+    for name, cuts in segmentations.items():
+        distributions = [np.histogram(part, PAPER_BINS, range_w)[0] / len(part) for part in np.split(watts, cuts)]
+        found = cluster(np.array(distributions))
         for method, choice in (("k-medians", found.k_medians), ("hierarchical", found.hierarchical)):
-            print(
-                f"{name}, 12 bins, {method}: {choice.count} clusters",
-                {k: round(score, 2) for k, score in choice.scores.items()},
-            )
+            silhouettes = {count: round(score, 2) for count, score in choice.scores.items()}
+            print(f"{name}, {PAPER_BINS} bins, {method}: {choice.count} clusters", silhouettes)
 
 
 if __name__ == "__main__":
-    run(memory, false_alarms, planted_changes, four_years, speed, window, offline)
+    run(memory, false_alarms, planted_changes, four_years, speed, window, offline, splices, papers_week)

@@ -1,102 +1,136 @@
-"""A worker on one NATS server, beside the single agent on Mosquitto. Each has one core. Linux only."""
+"""A cluster worker on one NATS server, beside the single agent on Mosquitto. Each has one core. Linux only."""
 
-import os
 import signal
-import tempfile
 import time
 from contextlib import contextmanager
-from pathlib import Path
 
-from benchmarks import agent as single
-from benchmarks.agent import ON_DISK, flood, readings
-from benchmarks.common import cpu_seconds, run, sized, status
+from benchmarks.common import cpu_seconds, memory_mb, run, sized
+from benchmarks.load import (
+    BacklogCost,
+    broker_and_agent,
+    flood,
+    folder_on_disk,
+    pin_to_agent_core,
+    power_messages,
+    process_backlog,
+)
 from tests.support.cluster import NatsServer, Worker, await_even
 from tests.support.processes import wait_for
 
-MEASURED, LEARNED_MINUTES = sized(300_000, 20_000), sized(20, 10)
-FEW, MANY = sized((10_000, 100_000), (200, 2000))
+WARM_UP_MINUTES = sized(20, 10)  # Every meter gets these before the measurement.
+MEASURED_READINGS = sized(300_000, 20_000)
+FEW_METERS = sized(10_000, 200)
+MANY_METERS = sized(100_000, 2000)
+NATS_WINDOW = 100  # NATS copies a larger burst of MQTT messages into the input stream only slowly.
 
 
 @contextmanager
-def site(*arguments):
-    os.sched_setaffinity(0, single.OTHER_CORES or [single.OWN_CORE])
+def _server_and_worker(*arguments):
     with (
-        tempfile.TemporaryDirectory(dir=ON_DISK) as folder,
-        NatsServer(Path(folder).resolve()) as server,
-        Worker(folder, server, "w", *arguments, preexec_fn=single.pin) as worker,
+        folder_on_disk() as folder,
+        NatsServer(folder) as server,
+        Worker(folder, server, "w", *arguments, preexec_fn=pin_to_agent_core) as worker,
     ):
         await_even([worker])
-        yield server, worker, Path(folder)
+        yield server, worker, folder
 
 
-def await_readings(worker, count):
-    wait_for(lambda: worker.metric("readings_total") >= count and not worker.metric("outbox_messages"), 1800, 0.5)
+def _wait_for_readings(workers, count):
+    def is_done():
+        has_all = sum(worker.metric("readings_total") for worker in workers) >= count
+        return has_all and not any(worker.metric("outbox_messages") for worker in workers)
+
+    wait_for(is_done, seconds=1800, every=0.5)
 
 
-def work_off(server, worker, messages, count):
-    """Wall and CPU seconds for a backlog, and the server's CPU seconds, with those for taking it in."""
-    done, served = worker.metric("readings_total"), cpu_seconds(server.process.pid)
+def _process_backlog(server, worker, messages, readings):
+    """Queue the messages while the worker is paused, and return the `BacklogCost` of catching up."""
+    readings_before = worker.metric("readings_total")
     worker.process.send_signal(signal.SIGSTOP)
-    flood(server.port, messages, window=100)  # NATS copies a larger burst to our stream only slowly
-    began, used = time.monotonic(), cpu_seconds(worker.process.pid)
+    flood(server.port, messages, window=NATS_WINDOW)
+    began = time.monotonic()
+    cpu_before = cpu_seconds(worker.process.pid)
     worker.process.send_signal(signal.SIGCONT)
-    await_readings(worker, done + count)
-    return time.monotonic() - began, cpu_seconds(worker.process.pid) - used, cpu_seconds(server.process.pid) - served
+    _wait_for_readings([worker], readings_before + readings)
+    return BacklogCost(time.monotonic() - began, cpu_seconds(worker.process.pid) - cpu_before)
 
 
-def disk(folder, stream):
+def _warm_up_messages(meters):
+    return power_messages(meters, WARM_UP_MINUTES, batch=WARM_UP_MINUTES)
+
+
+def _measured_messages(meters):
+    return power_messages(meters, MEASURED_READINGS // meters, start=WARM_UP_MINUTES)
+
+
+def _describe_rate(cost):
+    return f"{MEASURED_READINGS / cost.wall_s:,.0f} readings/s, {1e6 * cost.cpu_s / MEASURED_READINGS:.0f} µs each"
+
+
+def _stream_bytes(folder, stream):
     return sum(file.stat().st_size for file in folder.glob(f"*/jetstream/*/streams/{stream}/msgs/*"))
 
 
-def one_size(meters, in_memory):
-    with site(f"--set=cluster.meters_in_memory={in_memory}") as (server, worker, folder):
-        work_off(server, worker, readings(meters, LEARNED_MINUTES, batch=LEARNED_MINUTES), meters * LEARNED_MINUTES)
-        before, told = disk(folder, "EDGE_AGENT_INPUT"), worker.metric("published_total")
-        wall, used, served = work_off(server, worker, readings(meters, MEASURED // meters, LEARNED_MINUTES), MEASURED)
+def _measure_worker(meters, in_memory):
+    with _server_and_worker(f"--set=cluster.meters_in_memory={in_memory}") as (server, worker, folder):
+        _process_backlog(server, worker, _warm_up_messages(meters), meters * WARM_UP_MINUTES)
+        input_before = _stream_bytes(folder, "EDGE_AGENT_INPUT")
+        published_before = worker.metric("published_total")
+        server_cpu_before = cpu_seconds(server.process.pid)
+
+        cost = _process_backlog(server, worker, _measured_messages(meters), MEASURED_READINGS)
+
+        server_cpu_s = cpu_seconds(server.process.pid) - server_cpu_before
+        published = worker.metric("published_total") - published_before
+        input_bytes = _stream_bytes(folder, "EDGE_AGENT_INPUT") - input_before
         print(
-            f"{meters:,} meters, {in_memory:,} in memory: {MEASURED / wall:,.0f} readings/s, "
-            f"{1e6 * used / MEASURED:.0f} µs each and {1e6 * served / MEASURED:.0f} µs in the server; "
-            f"{status(worker.process.pid, 'VmHWM'):,.0f} MB, "
-            f"the server {status(server.process.pid, 'VmHWM'):,.0f} MB; "
-            f"{(worker.metric('published_total') - told) / MEASURED:.2f} messages and "
-            f"{(disk(folder, 'EDGE_AGENT_INPUT') - before) / MEASURED:.0f} B of input a reading; "
-            f"{disk(folder, 'EDGE_AGENT_STATE') / meters / 1000:.1f} kB of state a meter"
+            f"{meters:,} meters, {in_memory:,} in memory: {_describe_rate(cost)} "
+            f"and {1e6 * server_cpu_s / MEASURED_READINGS:.0f} µs in the server; "
+            f"{memory_mb(worker.process.pid, 'VmHWM'):,.0f} MB, "
+            f"the server {memory_mb(server.process.pid, 'VmHWM'):,.0f} MB; "
+            f"{published / MEASURED_READINGS:.2f} messages and "
+            f"{input_bytes / MEASURED_READINGS:.0f} B of input a reading; "
+            f"{_stream_bytes(folder, 'EDGE_AGENT_STATE') / meters / 1000:.1f} kB of state a meter"
         )
 
 
+def single_agent(_):
+    """Measure the single agent with 10,000 meters, for comparison."""
+    with broker_and_agent() as (broker, agent):
+        process_backlog(broker, agent, _warm_up_messages(FEW_METERS))
+        cost = process_backlog(broker, agent, _measured_messages(FEW_METERS))
+        print(f"{FEW_METERS:,} meters: {_describe_rate(cost)}; {memory_mb(agent.process.pid, 'VmHWM'):,.0f} MB")
+
+
 def ten_thousand(_):
-    one_size(FEW, MANY)
+    """Measure a worker with 10,000 meters."""
+    _measure_worker(FEW_METERS, in_memory=MANY_METERS)
 
 
 def hundred_thousand(_):
-    one_size(MANY, MANY)
+    """Measure a worker with 100,000 meters."""
+    _measure_worker(MANY_METERS, in_memory=MANY_METERS)
 
 
-def taking_turns(_):
-    one_size(FEW, FEW // 5)
-
-
-def single_agent(_, meters=FEW):
-    with single.site() as (broker, agent):
-        single.catch_up_on(broker, agent, readings(meters, LEARNED_MINUTES, batch=LEARNED_MINUTES))
-        wall, used = single.catch_up_on(broker, agent, readings(meters, MEASURED // meters, LEARNED_MINUTES))
-        print(f"{meters:,} meters: {MEASURED / wall:,.0f} readings/s, {1e6 * used / MEASURED:.0f} µs each")
-        print(f"{status(agent.process.pid, 'VmHWM'):,.0f} MB")
+def with_eviction(_):
+    """Measure a worker with 10,000 meters, of which only a fifth fit in memory."""
+    _measure_worker(FEW_METERS, in_memory=FEW_METERS // 5)
 
 
 def takeover(_):
+    """Print how long after one of two workers is killed the other serves its meters."""
     for meters in sized((100, 6000), (100,)):
-        with site() as (server, first, folder), Worker(folder, server, "other") as other:
+        with _server_and_worker() as (server, first, folder), Worker(folder, server, "other") as other:
             await_even([first, other])
-            flood(server.port, readings(meters, 120, batch=60), window=100)
-            wait_for(lambda: first.metric("readings_total") + other.metric("readings_total") == 120 * meters, 900, 0.5)  # noqa: B023
+            flood(server.port, power_messages(meters, 120, batch=60), window=NATS_WINDOW)
+            _wait_for_readings([first, other], 120 * meters)
             time.sleep(3)
-            lost, began = first.metric("meters"), time.monotonic()
+            orphaned = first.metric("meters")
+            began = time.monotonic()
             first.kill()
             await_even([other], seconds=300)
-            print(f"{lost:,.0f} meters are served again after {time.monotonic() - began:.1f} s")
+            print(f"{orphaned:,.0f} meters are served again after {time.monotonic() - began:.1f} s")
 
 
 if __name__ == "__main__":
-    ON_DISK.mkdir(exist_ok=True)
-    run(single_agent, ten_thousand, hundred_thousand, taking_turns, takeover)
+    run(single_agent, ten_thousand, hundred_thousand, with_eviction, takeover)

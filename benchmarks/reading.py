@@ -1,4 +1,4 @@
-"""`detect` on the whole UCI file, beside pandas reading it and parsing its dates."""
+"""The time and memory that `detect` takes on large files, beside pandas reading the same file."""
 
 import gzip
 import json
@@ -20,56 +20,72 @@ pandas.to_datetime(table["Date"] + " " + table["Time"], format="%d/%m/%Y %H:%M:%
 """
 
 
+def _best_of_three(*command):
+    return min((measured(command) for _ in range(sized(3, 1))), key=lambda cost: cost.wall_s)
+
+
 def whole_file(shared):
+    """Print the cost of `detect` on the four UCI years. Its memory on one year shows that memory does not grow."""
+    lines = sized(520_000, 100_000)
     with tempfile.TemporaryDirectory() as folder, gzip.open(uci_path(shared)) as file:
-        (part := Path(folder) / "part.txt").write_bytes(b"".join(islice(file, lines := sized(520_000, 100_000))))
-        print(f"its first {lines:,} lines: {measured([*COMMAND, 'detect', part])[2]:.0f} MB")
-        path = sized(uci_path(shared), part)
-        ours, lean, peer = (
-            min(measured(command) for _ in range(sized(3, 1)))
-            for command in (
-                [*COMMAND, "detect", path],
-                [*COMMAND, "detect", path, "--set=power.events=false"],
-                [sys.executable, "-c", PANDAS, path],
-            )
-        )
+        beginning = Path(folder) / "beginning.txt"
+        beginning.write_bytes(b"".join(islice(file, lines)))
+        print(f"its first {lines:,} lines: {measured([*COMMAND, 'detect', beginning]).peak_mb:.0f} MB")
+        path = sized(uci_path(shared), beginning)
+        default = _best_of_three(*COMMAND, "detect", path)
+        without_appliances = _best_of_three(*COMMAND, "detect", path, "--set=power.events=false")
+        pandas = _best_of_three(sys.executable, "-c", PANDAS, path)
     print(
-        f"detect {ours[0]:.1f} s and {ours[2]:.0f} MB; pandas {peer[0]:.1f} s and {peer[2]:.0f} MB; "
-        f"without appliances {lean[0]:.1f} s"
+        f"detect {default.wall_s:.1f} s and {default.peak_mb:.0f} MB; "
+        f"pandas {pandas.wall_s:.1f} s and {pandas.peak_mb:.0f} MB; "
+        f"without appliances {without_appliances.wall_s:.1f} s"
     )
 
 
-def ten_times(shared):
-    """A year of half hours in each format, and ten."""
+def _half_hours(days):
+    return np.datetime64("2010-01-01T00:00") + np.arange(48 * days) * np.timedelta64(30, "m")
 
-    def stamps(days):
-        return np.datetime64("2010-01-01T00:00") + np.arange(48 * days) * np.timedelta64(30, "m")
 
-    def reading(stamp):
-        period = f"<duration>1800</duration><start>{60 * stamp.astype(int)}</start>"
-        return f"<IntervalReading><timePeriod>{period}</timePeriod><value>250</value></IntervalReading>"
+def _green_button(days):
+    readings = []
+    for time in _half_hours(days):
+        period = f"<timePeriod><duration>1800</duration><start>{60 * time.astype(int)}</start></timePeriod>"
+        readings.append(f"<IntervalReading>{period}<value>250</value></IntervalReading>")
+    return f"<feed><ReadingType><uom>72</uom></ReadingType><IntervalBlock>{''.join(readings)}</IntervalBlock></feed>"
 
-    formats = {
-        "Green Button": lambda days: (
-            "<feed><ReadingType><uom>72</uom></ReadingType><IntervalBlock>"
-            f"{''.join(map(reading, stamps(days)))}</IntervalBlock></feed>"
-        ),
-        "NEM12": lambda days: (
-            "200,1,E1,E1,E1,,1,kWh,30,\n"
-            + "".join(f"300,{day.item():%Y%m%d},{'0.25,' * 48}A\n" for day in stamps(days)[::48])
-        ),
-        "nested JSON": lambda days: json.dumps({"a": {"b": [{"at": str(each), "kwh": 0.25} for each in stamps(days)]}}),
-        "a column a time": lambda days: (
-            f"meter,{','.join(map(str, stamps(days // 2)))}\n" + f"a{',0.25kWh' * 48 * (days // 2)}\n"
-        ),
-    }
-    for name, content in formats.items():
-        with tempfile.TemporaryDirectory() as folder:
-            for days in sized((365, 3650), (365,)):
-                (path := Path(folder) / "export").write_text(content(days))
-                seconds, _, size = measured([*COMMAND, "detect", path])
-                print(f"{name}, {path.stat().st_size / 1e6:.1f} MB: {seconds:.1f} s and {size:.0f} MB")
+
+def _nem12(days):
+    rows = [f"300,{day.item():%Y%m%d},{'0.25,' * 48}A\n" for day in _half_hours(days)[::48]]
+    return "200,1,E1,E1,E1,,1,kWh,30,\n" + "".join(rows)
+
+
+def _nested_json(days):
+    return json.dumps({"a": {"b": [{"at": str(time), "kwh": 0.25} for time in _half_hours(days)]}})
+
+
+def _column_for_each_time(days):
+    times = _half_hours(days // 2)
+    return f"meter,{','.join(map(str, times))}\na{',0.25kWh' * len(times)}\n"
+
+
+FORMATS = {
+    "Green Button": _green_button,
+    "NEM12": _nem12,
+    "nested JSON": _nested_json,
+    "a column for each time, for half as long": _column_for_each_time,
+}
+
+
+def export_formats(_):
+    """Print the cost of `detect` on one year and on ten years of half hours, in several formats."""
+    for name, make_content in FORMATS.items():
+        for days in sized((365, 3650), (365,)):
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder) / "export"
+                path.write_text(make_content(days))
+                cost = measured([*COMMAND, "detect", path])
+                print(f"{name}, {path.stat().st_size / 1e6:.1f} MB: {cost.wall_s:.1f} s and {cost.peak_mb:.0f} MB")
 
 
 if __name__ == "__main__":
-    run(whole_file, ten_times)
+    run(whole_file, export_formats)
