@@ -1,1 +1,1 @@
-"""Days, prices and costs. It lies below the adapters, so the page and the commands cannot disagree."""
+"""Local days, prices and costs. This layer lies below the adapters, so the page and the commands cannot disagree."""

@@ -1,24 +1,24 @@
-"""A meter's days, with their cost, by day, week or month."""
+"""Prices a meter's daily energy, and sums it by day, week or month for the API and its CSV export."""
 
 import csv
 import io
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta, tzinfo
+from datetime import date, timedelta, tzinfo
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from edge_agent.accounting.days import ALWAYS_ON, REST, ApplianceLabel, DailyUsage, RunColumns
+from edge_agent.accounting.days import ALWAYS_ON, REST, ApplianceLabel, DailyUsage, RunColumns, midnight
 from edge_agent.accounting.prices import PriceSettings
 from edge_agent.model.readings import PowerSeries
 from edge_agent.model.text import as_cell
 
-PERIODS = {"day": 14, "week": 12, "month": 12}  # and how many are given by default
-
 
 class PricedDay(NamedTuple):
+    """One day's kWh and cost for each of its parts, its kWh by flow (such as `solar`), and its net cost."""
+
     kwh: dict[str, float]
     costs: dict[str, float]
     flows: dict[str, float]
@@ -26,18 +26,17 @@ class PricedDay(NamedTuple):
 
 
 def period_start(day: date, by: str, back: int = 0) -> date:
+    """Return the first day of the day, week or month that lies `back` periods before the one that contains `day`."""
     if by == "month":
         year, month = divmod(12 * day.year + day.month - 1 - back, 12)
         return date(year, month + 1, 1)
     return day - timedelta(7 * back + day.weekday() if by == "week" else back)
 
 
-def midnight(day: date, zone: tzinfo) -> float:
-    return datetime.combine(day, time(), zone).timestamp()
-
-
 @dataclass
 class EnergyReport:
+    """The stored energy of a span of days, with the tariff by which to price it."""
+
     usage: DailyUsage
     half_hours: PowerSeries
     runs: RunColumns
@@ -47,6 +46,7 @@ class EnergyReport:
     zone: tzinfo
 
     def days(self) -> dict[date, PricedDay]:
+        """Return each day's energy and cost."""
         days, listed = {}, list(self.usage.by_day())
         starts = np.array([midnight(day, self.zone) for day, _ in listed])
         times, watts = self.half_hours
@@ -91,6 +91,7 @@ class EnergyReport:
 def by_period(
     days: Mapping[date, PricedDay], by: str, last: date, count: int, *, has_price: bool
 ) -> list[dict[str, Any]]:
+    """Return the API's rows for `count` days, weeks or months, of which the last contains the date `last`."""
     grouped: dict[date, list[tuple[date, PricedDay]]] = defaultdict(list)
     for day, figures in days.items():
         grouped[period_start(day, by)].append((day, figures))
@@ -98,7 +99,7 @@ def by_period(
     for back in range(count - 1, -1, -1):
         start, earlier = period_start(last, by, back), period_start(last, by, back + 1)
         own = [figures for _, figures in grouped[start]]
-        # One that is not over is held against as many days of the one before.
+        # A period that is not over is compared with as many days of the one before.
         reach = earlier + (max(day for day, _ in grouped[start]) - start) if own and not back else start
         before = [sum(figures.kwh.values()) for day, figures in grouped[earlier] if day <= reach]
         kwh = _added([each.kwh for each in own])
@@ -127,6 +128,7 @@ def _added(rows: list[dict[str, float]]) -> dict[str, float]:
 
 
 def as_csv(days: Mapping[date, PricedDay], labels: Mapping[str, ApplianceLabel], *, has_price: bool) -> str:
+    """Return CSV text with a row for each day and each part of its energy."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(("date", "appliance", "name", "kind", "kwh", "cost"))
     cells = {key: tuple(map(as_cell, label)) for key, label in labels.items()}

@@ -1,1 +1,4 @@
-"""The seams filled in. No adapter imports another."""
+"""Connects the runtime to brokers, storage and people.
+
+Each adapter implements or uses the interfaces in `runtime/interfaces.py`. No adapter imports another.
+"""

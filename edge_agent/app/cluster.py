@@ -18,8 +18,8 @@ from edge_agent.adapters.nats.server import Server
 from edge_agent.adapters.nats.store import NatsStore
 from edge_agent.adapters.nats.streams import prepare
 from edge_agent.adapters.sqlite.store import SqliteStore
-from edge_agent.adapters.web import views
 from edge_agent.adapters.web.api import Api
+from edge_agent.adapters.web.meter_list import merge_meter_lists
 from edge_agent.app import memory
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
@@ -67,7 +67,7 @@ class Member:
         asked = (calls.call(self.server, number, view, "", query) for number in range(self._shared.shape.partitions))
         listings = await asyncio.gather(*asked, return_exceptions=True)
         found = [each for each in listings if isinstance(each, dict)]
-        return views.joined(found) | {"partitions_missing": len(listings) - len(found)}
+        return merge_meter_lists(found) | {"partitions_missing": len(listings) - len(found)}
 
     async def _serve(self, number: int, stop: asyncio.Event) -> None:
         shared, settings, cursor = self._shared, self._settings, Cursor()

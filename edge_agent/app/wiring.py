@@ -11,8 +11,8 @@ from pydantic_core import to_json
 from edge_agent.adapters.mqtt.check import check_broker
 from edge_agent.adapters.mqtt.input import MqttInput, Session
 from edge_agent.adapters.mqtt.running import RunningLists
-from edge_agent.adapters.sqlite.database import check_folder
 from edge_agent.adapters.sqlite.folder import new_client_id
+from edge_agent.adapters.sqlite.offline import check_folder
 from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.app import memory
 from edge_agent.app.settings import Settings

@@ -7,8 +7,9 @@ import numpy as np
 from edge_agent.detectors.alerts.base import AlertDetector
 from edge_agent.detectors.appliances.detector import Appliance, ApplianceTracker
 from edge_agent.detectors.waveform.stream import WaveformDetector
+from edge_agent.model import wording
 from edge_agent.model.alerts import Alert
-from edge_agent.model.readings import DayTotal, Floats, PowerSeries
+from edge_agent.model.readings import MAX_STEP_CADENCE_S, DayTotal, Floats, PowerSeries
 from edge_agent.model.silence import METER_STATUS
 from edge_agent.pipeline.parts import MeterOverrides
 from edge_agent.pipeline.stored import StoredMeter
@@ -33,6 +34,12 @@ class MeterSummary(NamedTuple):
     """Its latest reading."""
     is_new: bool = False
     """It has sent only one reading."""
+
+    @property
+    def why_too_slow(self) -> str | None:
+        """An explanation if its readings are too far apart to find appliances in, or else None."""
+        cadence_s = self.cadence_s or 0
+        return wording.too_slow(cadence_s) if cadence_s > MAX_STEP_CADENCE_S else None
 
     def state(self, now: float) -> Literal["live", "silent", "replayed"]:
         """Return whether the meter is reporting, has stopped, or is playing a recording."""

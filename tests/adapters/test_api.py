@@ -1,3 +1,5 @@
+"""The HTTP API of a running agent, checked against a simulated home whose true use is known."""
+
 import csv
 import json
 from datetime import datetime
@@ -15,10 +17,13 @@ PRICE = {"per_kwh": 0.3, "periods": [{"start": "23:00", "end": "07:00", "per_kwh
 
 
 @pytest.fixture
-def site(simulated, start_agent, enter):
+def start_with_home(simulated, start_agent, enter):
+    """Return a function that starts an agent with some settings, and sends it four days of a family's home."""
+
     def start(*settings):
         agent = start_agent(simulated.url, *(f"--set={each}" for each in settings))
-        peer, home = enter(Peer(simulated.port, OUTPUTS)), family(4)
+        peer = enter(Peer(simulated.port, OUTPUTS))
+        home = family(4)
         send_home(peer, "m", home)
         return agent, peer, home
 
@@ -26,16 +31,19 @@ def site(simulated, start_agent, enter):
 
 
 def listed(agent, key="kind"):
+    """Return the API's appliances, by one of their fields."""
     return {row[key]: row for row in agent.view("v1/meters/m/appliances")}
 
 
-def test_the_figures_are_the_homes(site):
-    agent, peer, home = site(f"price={json.dumps(PRICE)}")
-    kettle, uses = listed(agent)["kettle"], [use for use in home.uses if use.kind == "kettle"]
+def test_energy_and_costs_match_the_simulated_home(start_with_home):
+    agent, peer, home = start_with_home(f"price={json.dumps(PRICE)}")
+    kettle = listed(agent)["kettle"]
+    uses = [use for use in home.uses if use.kind == "kettle"]
     assert (kettle["runs"], kettle["running"], kettle["name"]) == (12, False, None)
     assert kettle["energy_kwh"] == pytest.approx(sum(use.wh for use in uses) / 1000, rel=0.05)
-    one = agent.view(f"v1/meters/m/appliances/{kettle['id']}")
-    assert one["shape_w"] == pytest.approx([2800] * len(one["shape_w"]), rel=0.05) and one["shape_w"]
+    shape = agent.view(f"v1/meters/m/appliances/{kettle['id']}")["shape_w"]
+    assert shape
+    assert shape == pytest.approx([2800] * len(shape), rel=0.05)
 
     def price(seconds):
         return np.where((seconds + HOUR) % DAY < 8 * HOUR, 0.1, 0.3)
@@ -45,17 +53,19 @@ def test_the_figures_are_the_homes(site):
         assert day["kwh"] == pytest.approx(watts.sum() / 3.6e6, rel=0.01)
         assert sum(day["parts"].values()) == pytest.approx(day["kwh"], abs=0.002)
         assert day["cost"] == pytest.approx(watts @ price(np.arange(DAY)) / 3.6e6, rel=0.01)
-    own = sum(use.wh / 1000 * price(use.start) for use in uses if 2 * DAY < use.start < 3 * DAY)
-    assert days[2]["part_costs"][kettle["id"]] == pytest.approx(own, rel=0.06)
+    kettle_cost = sum(use.wh / 1000 * price(use.start) for use in uses if 2 * DAY < use.start < 3 * DAY)
+    assert days[2]["part_costs"][kettle["id"]] == pytest.approx(kettle_cost, rel=0.06)
     assert days[2]["before"]["kwh"] == days[1]["kwh"]
     (month,) = agent.view("v1/meters/m/energy?by=month&count=1")["periods"]
-    assert month["kwh"] == pytest.approx(home.watts.sum() / 3.6e6, rel=0.01) and month["days"] == 4
+    assert month["kwh"] == pytest.approx(home.watts.sum() / 3.6e6, rel=0.01)
+    assert month["days"] == 4
     timeline = agent.view(f"v1/meters/m/timeline?seconds={4 * DAY}")
-    assert len(timeline["runs"]) == len(peer.messages("appliance_run")) and len(timeline["times"]) <= 1500
+    assert len(timeline["runs"]) == len(peer.messages("appliance_run"))
+    assert len(timeline["times"]) <= 1500
 
 
-def test_an_owners_word_outranks_ours_and_survives_a_kill(site):
-    agent, peer, _ = site('meters={"m": {"appliances": {"a1": "from the settings"}}}')
+def test_manual_overrides_take_precedence_and_survive_a_kill(start_with_home):
+    agent, peer, _ = start_with_home('meters={"m": {"appliances": {"a1": "from the settings"}}}')
     before = listed(agent)
     kettle, washer, dishes = (before[kind]["id"] for kind in ("kettle", "washer", "dishwasher"))
     assert agent.patch(f"m/appliances/{kettle}", {"name": "=Tea()", "kind": "oven"})[1]["name"] == "=Tea()"
@@ -74,13 +84,14 @@ def test_an_owners_word_outranks_ours_and_survives_a_kill(site):
     peer.received.clear()
     send_home(peer, "m", family(1, 1), start=MIDNIGHT + 4 * DAY)
     runs = [(run["appliance"], run["appliance_name"], run["kind"]) for run in peer.messages("appliance_run")]
-    assert runs.count((kettle, "=Tea()", "oven")) == 3 and [run[0] for run in runs].count(dishes) == 2
+    assert runs.count((kettle, "=Tea()", "oven")) == 3
+    assert [appliance for appliance, _, _ in runs].count(dishes) == 2
     assert agent.patch("m/appliances/a1", {"name": "mine"})[1]["name"] == "mine"
     assert agent.patch("m/appliances/a1", {"name": None})[1]["name"] == "from the settings"
 
 
-def test_bad_requests_are_named_and_change_nothing(site):
-    agent, *_ = site()
+def test_bad_requests_are_named_and_change_nothing(start_with_home):
+    agent, *_ = start_with_home()
     before = listed(agent)
     for origin in ("http://other.example", "null", "http://127.0.0.1:1"):
         assert agent.patch("m/appliances/a1", {"name": "x"}, Origin=origin)[0] == 403
@@ -93,8 +104,9 @@ def test_bad_requests_are_named_and_change_nothing(site):
         ("m/appliances/a1", {"name": "x", "merge_into": "a1"}, 400, "itself"),
         ("m/appliances/a1", [], 400, "JSON object"),
     ]:
-        answer = agent.patch(path, content)
-        assert answer[0] == status and cause in answer[1]["error"], answer
+        actual_status, answer = agent.patch(path, content)
+        assert actual_status == status, answer
+        assert cause in answer["error"]
     for query in ("energy?by=year", "energy?until=soon", "energy?count=1e9", "timeline?seconds=nan"):
         assert fetch(f"{agent.page}/api/v1/meters/m/{query}")[0] == 400
     assert listed(agent) == before
@@ -102,7 +114,8 @@ def test_bad_requests_are_named_and_change_nothing(site):
 
 
 def test_a_heater_left_on_overnight_is_not_always_on(simulated, start_agent, enter):
-    agent, home = start_agent(simulated.url), Home(DAY + 3 * HOUR).add("heater", 20 * HOUR, (9 * HOUR, 1500))
+    agent = start_agent(simulated.url)
+    home = Home(DAY + 3 * HOUR).add("heater", 20 * HOUR, (9 * HOUR, 1500))
     send_home(enter(Peer(simulated.port)), "m", home)
     today = agent.view("v1/meters/m/energy")["periods"][-1]
     assert today["parts"]["always_on"] == pytest.approx(3 * 0.09, rel=0.05)
@@ -112,5 +125,5 @@ def test_a_heater_left_on_overnight_is_not_always_on(simulated, start_agent, ent
 def test_prices_follow_the_homes_clock(zone):
     times = MIDNIGHT + np.random.default_rng(0).uniform(0, 365 * DAY, 3000)
     hours = np.array([datetime.fromtimestamp(time, ZoneInfo(zone)).hour for time in times])
-    right = PriceSettings(**PRICE).at(times, ZoneInfo(zone)) == np.where((hours < 7) | (hours == 23), 0.1, 0.3)
-    assert right.all()
+    expected = np.where((hours < 7) | (hours == 23), 0.1, 0.3)
+    np.testing.assert_array_equal(PriceSettings(**PRICE).at(times, ZoneInfo(zone)), expected)

@@ -1,4 +1,4 @@
-"""In real Chromium."""
+"""The live page, used in headless Chromium as a home owner would use it."""
 
 import json
 import time
@@ -17,6 +17,7 @@ expect.set_options(timeout=20_000)
 
 
 def fits(browser):
+    """Return whether the page fits the window's width, without scrolling sideways."""
     return browser.evaluate("document.documentElement.scrollWidth") <= browser.viewport_size["width"]
 
 
@@ -35,7 +36,9 @@ def test_logging_in_and_names_that_stay_text(browser, simulated, start_agent, en
         peer.publish(f"meters/{HOSTILE}/waveform", pack_frame(frame))
     browser.locator("#running").get_by_text("<b>kettle").wait_for()
     browser.get_by_text("Harmonics of the current").wait_for()
-    assert browser.inner_text("#name") == HOSTILE and browser.locator("img").count() == 0 and fits(browser)
+    assert browser.inner_text("#name") == HOSTILE
+    assert browser.locator("img").count() == 0
+    assert fits(browser)
     agent.stop()
     browser.get_by_text("The agent does not answer").wait_for()
     agent.start()
@@ -46,13 +49,15 @@ def test_logging_in_and_names_that_stay_text(browser, simulated, start_agent, en
 
 @pytest.mark.parametrize(("width", "scheme"), [(1366, "light"), (390, "dark")])
 def test_every_view_by_keyboard(browser, simulated, start_agent, enter, width, scheme):
-    agent, home = start_agent(simulated.url, "--set=price.per_kwh=0.25", "--set=price.currency=€"), family(3)
+    agent = start_agent(simulated.url, "--set=price.per_kwh=0.25", "--set=price.currency=€")
+    home = family(3)
     send_home(enter(Peer(simulated.port)), "m", home)
     browser.set_viewport_size({"width": width, "height": 800})
     browser.emulate_media(color_scheme=scheme)
     browser.goto(agent.page)
 
     def choose(text):
+        """Reach a link or a button with Tab, and press Enter."""
         browser.get_by_role("link", name=text).or_(browser.get_by_role("button", name=text)).first.wait_for()
         assert fits(browser)
         for _ in range(60):
@@ -79,11 +84,14 @@ def test_every_view_by_keyboard(browser, simulated, start_agent, enter, width, s
     browser.get_by_text("Show it again").wait_for()
     choose("Timeline")
     browser.get_by_text("Dishwasher ran for").wait_for()
-    assert fits(browser) and "Tea ran" not in browser.inner_text("#view")
+    assert fits(browser)
+    assert "Tea ran" not in browser.inner_text("#view")
 
 
+@pytest.mark.realtime
 def test_teaching_and_then_silence(browser, simulated, start_agent, enter):
-    agent, peer = start_agent(simulated.url), enter(Peer(simulated.port))
+    agent = start_agent(simulated.url)
+    peer = enter(Peer(simulated.port))
     times, watts = steps([100, 160, 1060, 160], 15)
     times += time.time() - times[-1]
     peer.send_readings("m", times[:30], watts[:30])

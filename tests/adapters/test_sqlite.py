@@ -6,8 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from edge_agent.adapters.sqlite.database import back_up, read_energy
-from edge_agent.adapters.sqlite.usage import read_runs
+from edge_agent.adapters.sqlite.offline import back_up, read_energy, read_runs
 from edge_agent.formats.native.power import encode_power
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Readings
@@ -102,7 +101,7 @@ def test_a_damaged_database_is_set_aside(stored, caplog, damage):
 
 
 def test_damage_that_shows_later_stops_commits_until_it_is_set_aside(stored, monkeypatch):
-    monkeypatch.setattr("edge_agent.adapters.sqlite.database.CHECKED_UP_TO_BYTES", 0)
+    monkeypatch.setattr("edge_agent.adapters.sqlite.database.MAX_CHECKED_BYTES", 0)
     ((page,),) = sql(stored, "SELECT rootpage FROM sqlite_master WHERE name = 'history_by_meter'")
     with (stored / "state.sqlite").open("r+b") as file:
         file.seek((page - 1) * 1024)

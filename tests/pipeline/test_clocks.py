@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from edge_agent.adapters.web.views import meter_view
+from edge_agent.adapters.web.legacy_api import legacy_meter_view
 from edge_agent.model.readings import Delivery, EndOfRecording, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
@@ -117,5 +117,5 @@ def test_half_hours_from_the_future_do_not_stay_in_the_record(count):
     bench.agent.take(Delivery("m", Readings(times, np.full(len(times), 500.0)), T0))
     bench.wait(1)
     bench.commit(with_messages=True)
-    assert len(asyncio.run(meter_view(bench.agent, "m", "month"))["series"]["times"]) >= len(times) - count - 2
+    assert len(asyncio.run(legacy_meter_view(bench.agent, "m", "month"))["series"]["times"]) >= len(times) - count - 2
     assert asyncio.run(bench.agent.records.half_hours("m", 0, 1e10)).times.max() < time.time()

@@ -1,1 +1,1 @@
-"""`StateStore` in a folder."""
+"""Keeps the agent's state in a folder, in an SQLite database. `store.SqliteStore` implements `StateStore`."""

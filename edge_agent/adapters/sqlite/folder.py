@@ -1,4 +1,4 @@
-"""The state folder: one agent's alone, and nothing in it is ever thrown away as damaged."""
+"""The files in a state folder other than the database: its lock, damaged data, and requests to forget a meter."""
 
 import fcntl
 import os
@@ -13,53 +13,68 @@ from pathlib import Path
 
 from edge_agent.model.errors import InputError
 
-DATABASE, RECENT = "state.sqlite", "state.sqlite-recent"
-MAX_SET_ASIDE = 1000
+DATABASE = "state.sqlite"
+RECENT = "state.sqlite-recent"  # Small commits that have not been moved to the database yet.
+CLIENT_ID = "client-id"  # The MQTT client id, after a format number. A running agent also locks this file.
+MAX_DAMAGED_FILES = 1000
 
 
 def new_client_id() -> str:
-    return f"edge-agent-{secrets.token_hex(5)}"  # with a suffix, within MQTT 3.1.1's 23 characters
+    """Return a random MQTT client id. It leaves room for a suffix within the 23 characters that MQTT 3.1.1 allows."""
+    return f"edge-agent-{secrets.token_hex(5)}"
 
 
 class StateFolder:
+    """A state folder, which is created if necessary and is locked against other agents until it is closed."""
+
     def __init__(self, path: Path) -> None:
-        self.path, self.database = path, path / DATABASE
-        self.was_used = False
-        self.suspicion = path / "check-at-start"
+        self.path = path
+        self.database = path / DATABASE
+        self.check_request = path / "check-at-start"
+        """While this file exists, the next start checks the database for damage, however large it is."""
         try:
             path.mkdir(parents=True, exist_ok=True, mode=0o700)
-            self._lock = os.open(path / "client-id", os.O_RDWR | os.O_CREAT, 0o600)
+            self._lock = os.open(path / CLIENT_ID, os.O_RDWR | os.O_CREAT, 0o600)
         except OSError as error:
             raise InputError(f"cannot use {path} as the state folder: {error.strerror}") from None
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self.client_id = self._read_client_id()
+            stored_id = self._read_client_id()
+            self.was_used = stored_id is not None
+            """An agent has run in this folder before."""
+            self.client_id = stored_id or self._create_client_id()
+            """It is kept outside the database, so that the broker's queue for this agent survives damage there."""
+        except BlockingIOError:
+            self.close()
+            raise InputError(f"the state folder {path} is in use by another agent; give each its own") from None
         except OSError as error:
             self.close()
-            if isinstance(error, BlockingIOError):
-                raise InputError(f"the state folder {path} is in use by another agent; give each its own") from None
             raise InputError(f"cannot write to the state folder {path}: {error.strerror}") from None
 
     def close(self) -> None:
+        """Release the lock."""
         os.close(self._lock)
 
     def set_database_aside(self) -> Path:
-        aside = Path(tempfile.mkdtemp(prefix=_damaged_now(), dir=self.path))
+        """Move a damaged database and its logs into a new subfolder, and return that."""
+        aside = Path(tempfile.mkdtemp(prefix=f"damaged-{datetime.now(UTC):%Y%m%dT%H%M%S}-", dir=self.path))
+        # The database itself goes last, so that a crash cannot leave its logs beside a new one.
         for file in sorted(self.path.glob(f"{DATABASE}*"), reverse=True):
             file.rename(aside / file.name)
         return aside
 
-    def set_bytes_aside(self, blob: bytes, name: str) -> Path:
+    def set_bytes_aside(self, content: bytes, name: str) -> Path:
+        """Save a damaged record to a file, unless there are too many such files, and return the file's path."""
         aside = self.path / f"damaged-{name}"
-        if len(list(self.path.glob("damaged-*"))) < MAX_SET_ASIDE:
-            aside.write_bytes(blob)
+        if len(list(self.path.glob("damaged-*"))) < MAX_DAMAGED_FILES:
+            aside.write_bytes(content)
         return aside
 
-    def _read_client_id(self) -> str:
-        """It is kept outside the database, so the broker's queue for us outlives damage there."""
-        if match := re.fullmatch(rb"1 (edge-agent-[0-9a-f]{10})\n", os.read(self._lock, 100)):
-            self.was_used = True
-            return match[1].decode()
+    def _read_client_id(self) -> str | None:
+        match = re.fullmatch(rb"1 (edge-agent-[0-9a-f]{10})\n", os.read(self._lock, 100))
+        return match[1].decode() if match else None
+
+    def _create_client_id(self) -> str:
         client_id = new_client_id()
         os.ftruncate(self._lock, 0)
         os.pwrite(self._lock, f"1 {client_id}\n".encode(), 0)
@@ -67,26 +82,9 @@ class StateFolder:
         return client_id
 
 
-def request_file(folder: Path, meter: str) -> Path:
-    return folder / f"forget-{blake2b(meter.encode(), digest_size=8).hexdigest()}"
-
-
-def requests_in(folder: Path) -> Iterator[str]:
-    """A request is a file with `1 `, for its format, and the meter's name."""
-    for file in folder.glob("forget-" + "?" * 16):
-        with suppress(OSError, UnicodeError):
-            if file == request_file(folder, meter := file.read_bytes().decode().removeprefix("1 ")):
-                yield meter
-
-
-def answer_request(folder: Path, meter: str, *, was_known: bool) -> None:
-    file = request_file(folder, meter)
-    with suppress(OSError):
-        file.unlink() if was_known else file.rename(file.with_suffix(".unknown"))
-
-
 def is_in_use(folder: Path) -> bool:
-    with suppress(FileNotFoundError), (folder / "client-id").open("rb") as file:
+    """Return whether a running agent has locked this state folder."""
+    with suppress(FileNotFoundError), (folder / CLIENT_ID).open("rb") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -94,5 +92,28 @@ def is_in_use(folder: Path) -> bool:
     return False
 
 
-def _damaged_now() -> str:
-    return f"damaged-{datetime.now(UTC):%Y%m%dT%H%M%S}-"
+def request_file(folder: Path, meter: str) -> Path:
+    """Return the file by which the `forget` command asks the agent to delete a meter.
+
+    It holds `1 ` (its format) and the meter's name. Its own name is a hash, since a meter's may not be a valid one.
+    """
+    return folder / f"forget-{blake2b(meter.encode(), digest_size=8).hexdigest()}"
+
+
+def meters_to_forget(folder: Path) -> Iterator[str]:
+    """Yield the meter of each request that is complete and has not been answered."""
+    for file in folder.glob("forget-" + "?" * 16):
+        with suppress(OSError, UnicodeError):
+            meter = file.read_bytes().decode().removeprefix("1 ")
+            if file == request_file(folder, meter):
+                yield meter
+
+
+def answer_request(folder: Path, meter: str, *, was_known: bool) -> None:
+    """Answer a request to forget a meter: delete its file, or rename it to `.unknown` if there was no such meter."""
+    file = request_file(folder, meter)
+    with suppress(OSError):
+        if was_known:
+            file.unlink()
+        else:
+            file.rename(file.with_suffix(".unknown"))

@@ -1,7 +1,12 @@
-"""Migrates state format 1, in one transaction, so a kill leaves either format whole.
+"""Migrates a state database from format 1 (release 168e691) to format 2.
 
-Its journal held readings but not what had been decided from them. Those decisions are taken from
-the messages in its history. Only where that was off, or no longer reaches back, are they made again.
+The migration is one transaction, so a crash leaves either format whole. Rows that are damaged stay as they are, and are
+set aside when the agent reads them.
+
+Format 1 kept a meter's snapshot as one nested dictionary, which is split into a checkpoint for each part. Its journal
+held readings, but not the appliances that had been learned from them since the snapshot. Those are rebuilt from the
+events in the message history, so that published ids keep their meaning. Only if the history has none of the meter's
+messages are the readings run through the detectors again.
 """
 
 import sqlite3
@@ -12,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from edge_agent.adapters.sqlite.database import SINCE_FORMAT_2
+from edge_agent.adapters.sqlite.schema import TABLES_SINCE_FORMAT_2
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.messages import ApplianceEvent, Gap, Message, SignalWarning
 from edge_agent.model.readings import EndOfRecording, Fields, Interruption, Readings
@@ -21,178 +26,237 @@ from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint, Entry, 
 from edge_agent.runtime.codec import checksum_matches, outbox_row, pack, pack_entries, unpack
 from edge_agent.runtime.interfaces import DeviceState, JournalEntry, OutboxMessage
 
+# The rules by which that release learned appliances, which are needed to repeat what it learned from each event.
+MAX_GAP_S = 900  # A longer gap ended all running loads.
+MAX_RUNNING = 24
+STAGES_WITHIN_S = 10  # Switch-ons this close together could be ended by one switch-off.
+MEAN_OF_STEPS = 30  # An appliance's watts were a running mean over up to this many steps.
+SAG_WEIGHT = 0.3  # How far the ratio of a switch-off to its switch-on moved towards each new one.
+MIN_SAG = 0.8
+MAX_SAG = 1.1
+
+JournalInput = Readings | Interruption | EndOfRecording
+INPUT_TYPES = {"readings": Readings, "settle": EndOfRecording, "interrupt": Interruption}
+
 
 @dataclass
-class Unsaved:
-    """One meter's journal since its snapshot."""
+class JournalTail:
+    """What one meter's journal holds after its snapshot."""
 
-    inputs: list[Readings | Interruption | EndOfRecording] = field(default_factory=list)
     appliances: Fields | None = None
+    """The appliances, if the journal has saved them since the snapshot."""
+    inputs: list[JournalInput] = field(default_factory=list)
+    """The inputs since the appliances were last saved."""
 
 
-def migrate(database: sqlite3.Connection, settings: DetectionSettings) -> None:
-    """What is damaged stays as it is, and is set aside when it is read."""
+def migrate_format_1(database: sqlite3.Connection, settings: DetectionSettings) -> None:
+    """Convert the database to format 2."""
     with database:
         database.execute("BEGIN IMMEDIATE")
         database.execute("ALTER TABLE meters RENAME COLUMN is_open TO patience")
-        for statement in SINCE_FORMAT_2:
+        for statement in TABLES_SINCE_FORMAT_2:
             database.execute(statement)
-        through = dict(database.execute("SELECT name, through FROM meters"))
-        unsaved, decisions = _migrate_journal(database, through), []
-        for name in sorted(through.keys() | unsaved.keys()):
-            state = None
-            with suppress(*INVALID_STATE_ERRORS):
-                row = database.execute("SELECT state FROM meters WHERE name = ?", (name,)).fetchone()
-                state = unpack(row[0]) if row else None
-                if state:
-                    database.execute("UPDATE meters SET state = ? WHERE name = ?", (pack(_parts(state)), name))
-                    if state["clock"]:
-                        database.execute("INSERT INTO notes VALUES (?, ?)", (name, pack(state["clock"])))
-            with suppress(*INVALID_STATE_ERRORS):
-                if name in unsaved:
-                    decisions.append(JournalEntry(name, _decisions(database, settings, name, state, unsaved[name])))
-        if decisions:
-            last = max(*through.values(), 0, database.execute("SELECT max(id) FROM journal").fetchone()[0])
-            database.execute("INSERT INTO journal VALUES (?, ?)", (last + 1, pack_entries(decisions)))
+        snapshot_batches = dict(database.execute("SELECT name, through FROM meters"))
+        tails = _migrate_journal(database, snapshot_batches)
+
+        checkpoints = []
+        for name in sorted(snapshot_batches.keys() | tails.keys()):
+            state = _migrate_snapshot(database, name)
+            if name in tails:
+                with suppress(*INVALID_STATE_ERRORS):
+                    appliances = _appliances_after_journal(database, settings, name, state, tails[name])
+                    checkpoints.append(JournalEntry(name, appliances))
+        if checkpoints:
+            (last_row,) = database.execute("SELECT max(id) FROM journal").fetchone()
+            last_batch = max(0, last_row, *snapshot_batches.values())
+            database.execute("INSERT INTO journal VALUES (?, ?)", (last_batch + 1, pack_entries(checkpoints)))
+
         _migrate_outbox(database)
         database.execute("PRAGMA user_version = 2")
 
 
-def _migrate_journal(database: sqlite3.Connection, through: dict[str, int]) -> dict[str, Unsaved]:
-    unsaved: dict[str, Unsaved] = defaultdict(Unsaved)
+def _migrate_journal(database: sqlite3.Connection, snapshot_batches: dict[str, int]) -> dict[str, JournalTail]:
+    """Rewrite the journal's rows, and return the entries that each meter's snapshot does not cover."""
+    tails: dict[str, JournalTail] = defaultdict(JournalTail)
     for number, blob in database.execute("SELECT id, entries FROM journal ORDER BY id").fetchall():
         with suppress(*INVALID_STATE_ERRORS):
             entries = []
             for name, kind, *arguments in unpack(blob):
-                converted = _entries(kind, *arguments)
+                converted = _convert_entry(kind, arguments)
                 entries += [JournalEntry(name, entry) for entry in converted]
-                if number > through.get(name, 0):
-                    if kind == "events" and "appliances" in arguments[0]:
-                        unsaved[name] = Unsaved(appliances=arguments[0]["appliances"])
-                    unsaved[name].inputs += [
-                        e for e in converted if isinstance(e, Readings | Interruption | EndOfRecording)
-                    ]
+                if number <= snapshot_batches.get(name, 0):
+                    continue
+                if kind == "events" and "appliances" in arguments[0]:
+                    tails[name] = JournalTail(appliances=arguments[0]["appliances"])
+                tails[name].inputs += [entry for entry in converted if isinstance(entry, JournalInput)]
             database.execute("UPDATE journal SET entries = ? WHERE id = ?", (pack_entries(entries), number))
-    return unsaved
+    return tails
+
+
+def _convert_entry(kind: str, arguments: list[Any]) -> list[Entry | DeviceState]:
+    if kind == "events":
+        return [*_event_checkpoints(*arguments)]
+    if kind == "waveform_power":
+        return [Readings(arguments[0], arguments[1], derived=True)]
+    if kind == "clock":
+        return [DeviceState(*arguments)]
+    return [INPUT_TYPES[kind](*arguments)]
+
+
+def _migrate_snapshot(database: sqlite3.Connection, name: str) -> Fields | None:
+    """Rewrite a meter's snapshot, and return it in its old form, or None if it is missing or cannot be decoded."""
+    state: Fields | None = None
+    with suppress(*INVALID_STATE_ERRORS):
+        row = database.execute("SELECT state FROM meters WHERE name = ?", (name,)).fetchone()
+        state = unpack(row[0]) if row else None
+        if state:
+            database.execute("UPDATE meters SET state = ? WHERE name = ?", (pack(_checkpoints(state)), name))
+            if state["clock"]:  # This is the gateway's clock, which now has a table of its own.
+                database.execute("INSERT INTO notes VALUES (?, ?)", (name, pack(state["clock"])))
+    return state
 
 
 def _migrate_outbox(database: sqlite3.Connection) -> None:
-    for number, topic, payload, crc in database.execute(
-        "SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox"
-    ).fetchall():
+    """Rewrite the unsent messages, whose topics format 2 stores without the configurable prefix."""
+    rows = database.execute("SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox").fetchall()
+    for number, topic, payload, crc in rows:
         if checksum_matches(topic, payload, crc) and (message := parse_message(payload)):
-            letter = OutboxMessage(number, message.meter, message.heading.subtopic, payload)
-            database.execute("REPLACE INTO outbox VALUES (?, ?, ?, ?)", outbox_row(letter))
+            unsent = OutboxMessage(number, message.meter, message.heading.subtopic, payload)
+            database.execute("REPLACE INTO outbox VALUES (?, ?, ?, ?)", outbox_row(unsent))
 
 
-def _entries(kind: str, *arguments: Any) -> list[Entry | DeviceState]:
-    if kind == "events":
-        return [*_event_parts(*arguments)]
-    if kind == "waveform_power":
-        return [Readings(arguments[0], arguments[1], derived=True)]
-    return [
-        {"readings": Readings, "settle": EndOfRecording, "interrupt": Interruption, "clock": DeviceState}[kind](
-            *arguments
-        )
-    ]
+def _checkpoints(state: Fields) -> list[Checkpoint]:
+    """Split a snapshot into version 1 of each part's fields. Each part upgrades its own fields from there."""
+    timeline = dict(state["timeline"])
+    grid = dict(timeline.pop("grid"))
+    steps = grid.pop("steps")
+    grid["is_quick"] = grid["is_quick"] or not grid["interval_count"]
 
-
-def _parts(state: Fields) -> list[Checkpoint]:
-    timeline, grid = dict(state["timeline"]), dict(state["timeline"]["grid"])
-    del timeline["grid"]
-    steps, grid["is_quick"] = grid.pop("steps"), grid["is_quick"] or not grid["interval_count"]
-    parts = {"clock": _named(timeline, "old_run", "old_run_time old_run_strikes")}
-    parts["clock"] |= _named(grid, "open_minute", "minute_energy minute_covered")
+    parts = {"clock": _unpack_field(timeline, "old_run", "old_run_time", "old_run_strikes")}
+    parts["clock"] |= _unpack_field(grid, "open_minute", "minute_energy", "minute_covered")
     for scale, search in state["changes"].items():
-        parts[scale] = _named(search, "block", "block_end block_count block_sum")
-    if state["recorder"]:
-        parts["record"] = _named(state["recorder"], "half_hour", "half_hour half_hour_minutes half_hour_sum")
+        parts[scale] = _unpack_field(search, "block", "block_end", "block_count", "block_sum")
+    if recorder := state["recorder"]:
+        parts["record"] = _unpack_field(recorder, "half_hour", "half_hour", "half_hour_minutes", "half_hour_sum")
     if steps:
-        move = list(zip(steps["move_times"], steps["move_watts"], strict=True))[: steps["moved"]]
-        parts["steps"] = {
-            key: steps[key] for key in ("level", "before", "last", "tail_watts", "tail_until", "readings")
-        }
-        parts["steps"] |= {"cadence": grid["cadence"], "move": move, "jumps": np.array(steps["jumps"], np.float32)}
-    return [*(Checkpoint(name, 1, fields) for name, fields in parts.items()), *_event_parts(state)]
+        unchanged = ("level", "before", "last", "tail_watts", "tail_until", "readings")
+        parts["steps"] = {key: steps[key] for key in unchanged}
+        parts["steps"]["cadence"] = grid["cadence"]
+        parts["steps"]["move"] = list(zip(steps["move_times"], steps["move_watts"], strict=True))[: steps["moved"]]
+        parts["steps"]["jumps"] = np.array(steps["jumps"], np.float32)
+    return [Checkpoint(name, 1, fields) for name, fields in parts.items()] + _event_checkpoints(state)
 
 
-def _named(fields: Fields, key: str, names: str) -> Fields:
+def _unpack_field(fields: Fields, key: str, *new_keys: str) -> Fields:
+    """Return the fields with the list under `key` replaced by a field for each of its items."""
     others = {name: value for name, value in fields.items() if name != key}
-    return others | dict(zip(names.split(), fields[key], strict=True))
+    return others | dict(zip(new_keys, fields[key], strict=True))
 
 
-def _event_parts(state: Fields) -> list[Checkpoint]:
-    parts = [Checkpoint("origin", 1, {"time": state["origin"]})]
-    parts += [Checkpoint("waveform", 1, state["waveform"])] if state["waveform"] else []
-    return parts + ([_appliances(state["appliances"])] if "appliances" in state else [])
+def _event_checkpoints(state: Fields) -> list[Checkpoint]:
+    """Return the checkpoints of the parts that appear both in a snapshot and in the journal's `events` entries."""
+    checkpoints = [Checkpoint("origin", 1, {"time": state["origin"]})]
+    if state["waveform"]:
+        checkpoints.append(Checkpoint("waveform", 1, state["waveform"]))
+    if "appliances" in state:
+        checkpoints.append(_appliance_checkpoint(state["appliances"]))
+    return checkpoints
 
 
-def _appliances(learned: Fields) -> Checkpoint:
-    groups = {f"group {group['number']}": group for group in learned["groups"]}
-    running = {f"on {run['event_id']}": run for run in learned["running"]}
-    return Checkpoint("appliances", 1, {"issued": learned["issued"], **groups, **running})
+def _appliance_checkpoint(appliances: Fields) -> Checkpoint:
+    groups = {f"group {group['number']}": group for group in appliances["groups"]}
+    running = {f"on {on['event_id']}": on for on in appliances["running"]}
+    return Checkpoint("appliances", 1, {"issued": appliances["issued"], **groups, **running})
 
 
-def _decisions(
-    database: sqlite3.Connection, settings: DetectionSettings, name: str, state: Fields | None, unsaved: Unsaved
+def _appliances_after_journal(
+    database: sqlite3.Connection, settings: DetectionSettings, name: str, state: Fields | None, tail: JournalTail
 ) -> Checkpoint:
-    learned = unsaved.appliances or (state["appliances"] if state else {"groups": [], "running": [], "issued": 0})
+    """Return a meter's appliances as the old release knew them at the end of its journal."""
+    if tail.appliances:
+        appliances = tail.appliances
+    elif state:
+        appliances = state["appliances"]
+    else:
+        appliances = {"groups": [], "running": [], "issued": 0}
+
     rows = database.execute("SELECT payload FROM history WHERE meter = ? ORDER BY id", (name,)).fetchall()
     history = [message for (payload,) in rows if (message := parse_message(payload))]
-    since = _since_snapshot(history, state, unsaved.inputs)
-    is_untrimmed = database.execute("SELECT min(id) FROM history").fetchone()[0] == 1
-    if not (is_untrimmed or history):
-        meter = StoredMeter.restored(name, settings, _parts(state) if state else [], lambda _: None)
-        since = [message for entry in unsaved.inputs for message in meter.process(entry)]
-    for message in since:
+    (oldest_id,) = database.execute("SELECT min(id) FROM history").fetchone()
+    if history or oldest_id == 1:  # An untrimmed history without this meter shows that it had no events.
+        messages = _messages_since_snapshot(history, state, tail.inputs)
+    else:
+        meter = StoredMeter.restored(name, settings, _checkpoints(state) if state else [], on_damage=lambda _: None)
+        messages = [message for entry in tail.inputs for message in meter.process(entry)]
+
+    for message in messages:
         if isinstance(message, ApplianceEvent) and message.source == "power":
-            _recall(learned, message)
-        elif isinstance(message, Gap) and message.duration_s > 900:
-            learned["running"].clear()
-    return _appliances(learned)
+            if message.on_id:
+                _learn_paired_off(appliances, message)
+            else:
+                _learn_unpaired_step(appliances, message)
+        elif isinstance(message, Gap) and message.duration_s > MAX_GAP_S:
+            appliances["running"].clear()
+    return _appliance_checkpoint(appliances)
 
 
-def _since_snapshot(
-    history: list[Message], state: Fields | None, inputs: list[Readings | Interruption | EndOfRecording]
-) -> list[Message]:
-    """A message's end is the time of a reading, which is in the journal or in the snapshot's open step."""
+def _messages_since_snapshot(history: list[Message], state: Fields | None, inputs: list[JournalInput]) -> list[Message]:
+    """Return the messages that end at a reading of the journal, or of a step that the snapshot had not decided."""
     times = {round(time, 3) for entry in inputs if isinstance(entry, Readings) for time in entry.times}
-    ends = [round(getattr(message, "end_time", message.time).timestamp(), 3) for message in history]
     if state:
-        if not any(isinstance(m, SignalWarning) and end in times for m, end in zip(history, ends, strict=True)):
-            times = {time for time in times if time > round(state["timeline"]["newest"], 3)}  # not set back
+        was_set_back = any(isinstance(message, SignalWarning) and _end_of(message) in times for message in history)
+        if not was_set_back:  # Then readings that are older than the snapshot were repeats.
+            newest = round(state["timeline"]["newest"], 3)
+            times = {time for time in times if time > newest}
         if steps := state["timeline"]["grid"]["steps"]:
             times |= {round(time, 3) for time in steps["move_times"][: steps["moved"]]}
-    return [message for message, end in zip(history, ends, strict=True) if end in times]
+    return [message for message in history if _end_of(message) in times]
 
 
-def _recall(learned: Fields, event: ApplianceEvent) -> None:
-    """What format 1's release noted when it sent this event."""
-    number, time, watts, running = (
-        int(event.appliance[1:]),
-        event.time.timestamp(),
-        abs(event.delta_w),
-        learned["running"],
-    )
-    group = next((group for group in learned["groups"] if group["number"] == number), None)
-    if event.on_id:
-        for main in [run for run in running if run["event_id"] == event.on_id]:
-            running.remove(main)
-            rest = watts - main["watts"]
-            for stage in [run for run in running if abs(run["since"] - main["since"]) <= 10]:
-                if abs(rest - stage["watts"]) < abs(rest) and stage["watts"] <= main["watts"]:
-                    running.remove(stage)
-                    rest, group = rest - stage["watts"], None
-            if group:
-                group["sag"] += 0.3 * (min(max(watts / main["watts"], 0.8), 1.1) - group["sag"])
+def _end_of(message: Message) -> float:
+    return round(getattr(message, "end_time", message.time).timestamp(), 3)
+
+
+def _group_of(appliances: Fields, event: ApplianceEvent) -> Fields | None:
+    return next((group for group in appliances["groups"] if f"a{group['number']}" == event.appliance), None)
+
+
+def _learn_paired_off(appliances: Fields, off: ApplianceEvent) -> None:
+    """Remove the switch-on that this event ended, with any further stages of it."""
+    running = appliances["running"]
+    main = next((on for on in running if on["event_id"] == off.on_id), None)
+    if main is None:
         return
+    running.remove(main)
+    watts = abs(off.delta_w)
+    unexplained = watts - main["watts"]
+    had_stages = False
+    for stage in [on for on in running if abs(on["since"] - main["since"]) <= STAGES_WITHIN_S]:
+        if abs(unexplained - stage["watts"]) < abs(unexplained) and stage["watts"] <= main["watts"]:
+            running.remove(stage)
+            unexplained -= stage["watts"]
+            had_stages = True
+    group = _group_of(appliances, off)
+    if group and not had_stages:
+        sag = min(max(watts / main["watts"], MIN_SAG), MAX_SAG)
+        group["sag"] += SAG_WEIGHT * (sag - group["sag"])
+
+
+def _learn_unpaired_step(appliances: Fields, event: ApplianceEvent) -> None:
+    """Add a step to its appliance, which is created if it is new. A switch-on also becomes a running load."""
+    number = int(event.appliance.removeprefix("a"))
+    time = event.time.timestamp()
+    watts = abs(event.delta_w)
+    group = _group_of(appliances, event)
     if group is None:
         group = {"number": number, "channel": 0, "signature": [watts], "count": 0, "watts": 0.0, "sag": 1.0}
-        learned["groups"].append(group)
-        learned["issued"] = max(learned["issued"], number)
-    group.update(count=group["count"] + 1, last_seen=time)
-    group["watts"] += (watts - group["watts"]) / min(group["count"], 30)
+        appliances["groups"].append(group)
+        appliances["issued"] = max(appliances["issued"], number)
+    group["count"] += 1
+    group["last_seen"] = time
+    group["watts"] += (watts - group["watts"]) / min(group["count"], MEAN_OF_STEPS)
     group["signature"] = [group["watts"]]
     if event.direction == "on":
         on = {"group": number, "channel": 0, "signature": [watts], "watts": watts, "since": time, "event_id": event.id}
-        running[:] = [*running[-23:], on]
+        appliances["running"].append(on)
+        del appliances["running"][:-MAX_RUNNING]

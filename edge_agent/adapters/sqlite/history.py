@@ -1,43 +1,46 @@
-"""Recent messages. When there are too many, the meters that have most give up their oldest."""
+"""A bounded table of the latest messages, which the page shows.
 
-import re
+When it is full, the meters that have the most messages lose their oldest, so a quiet meter keeps its own.
+"""
+
 import sqlite3
 from collections.abc import Sequence
 
 from edge_agent.runtime.interfaces import OutboxMessage
 
-TRIM_SHARE = 50  # of the limit is added between two trims
-UNSET = re.compile(rb',"\w+":(?:null|false)')
+TRIMS_PER_LIMIT = 50  # Trimming scans the table, so it is done only after a fiftieth of the limit has been added.
 
 
-class History:
+class HistoryTable:
+    """Adds messages to one table of the database, and keeps that table within `limit` rows."""
+
     def __init__(self, table: str, limit: int) -> None:
-        self._table, self._limit, self._added = table, limit, limit
+        self._table = table
+        self._limit = limit
+        self._added_since_trim = limit  # The first addition trims, in case the limit was lowered.
 
-    def add(self, database: sqlite3.Connection, letters: Sequence[OutboxMessage]) -> None:
-        if not (letters and self._limit):
+    def add(self, database: sqlite3.Connection, messages: Sequence[OutboxMessage]) -> None:
+        """Append messages, within the caller's transaction."""
+        if not messages or self._limit == 0:
             return
-        rows = [(letter.meter, _brief(letter)) for letter in letters]
+        rows = [(message.meter, message.payload) for message in messages]
         database.executemany(f"INSERT INTO {self._table} (meter, payload) VALUES (?, ?)", rows)
-        self._added += len(rows)
-        if self._added > (slack := self._limit // TRIM_SHARE):
-            self._trim(database, self._limit - slack)
-            self._added = 0
+        self._added_since_trim += len(rows)
+        headroom = self._limit // TRIMS_PER_LIMIT
+        if self._added_since_trim > headroom:
+            self._trim(database, self._limit - headroom)
+            self._added_since_trim = 0
 
     def _trim(self, database: sqlite3.Connection, room: int) -> None:
+        """Share `room` rows equally among the meters. What a meter does not need goes to those that have more."""
         table = self._table
         counts = database.execute(f"SELECT count(*), meter FROM {table} GROUP BY meter ORDER BY 1").fetchall()
         for index, (count, meter) in enumerate(counts):
-            share = max(room // (len(counts) - index), 1)
+            meters_left = len(counts) - index
+            share = max(room // meters_left, 1)
             if count > share:
-                oldest = f"SELECT id FROM {table} WHERE meter = ?1 ORDER BY id LIMIT ?2"
+                oldest = f"SELECT id FROM {table} WHERE meter = ? ORDER BY id LIMIT ?"
                 database.execute(f"DELETE FROM {table} WHERE id IN ({oldest})", (meter, count - share))
             room -= min(count, share)
-        if room < 0:  # there are more meters than places
+        if room < 0:  # There are more meters than rows.
             database.execute(f"DELETE FROM {table} WHERE id IN (SELECT id FROM {table} ORDER BY id LIMIT ?)", (-room,))
-
-
-def _brief(letter: OutboxMessage) -> bytes:
-    """Events are most of the history, and half of each is its id, its words and defaults, which reading it restores."""
-    is_event = letter.subtopic == "appliance_event"
-    return UNSET.sub(b"", letter.payload[: letter.payload.rindex(b',"id":"')]) + b"}" if is_event else letter.payload

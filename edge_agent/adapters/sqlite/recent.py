@@ -1,6 +1,7 @@
-"""Small commits, each one write of a sector or two, until the database takes them together.
+"""An append-only file for small commits, which holds them until they are moved to the database together.
 
-A commit to SQLite rewrites a page of every table and index that it touches: twenty times as many bytes.
+Each takes one write of a sector or two. A commit to SQLite would rewrite a page of every table and index that it
+touches, which is about twenty times as many bytes.
 """
 
 import errno
@@ -27,15 +28,19 @@ HEADING = struct.Struct("<8sI")  # the mark, and the record's length
 
 
 class RecentCommits(NamedTuple):
+    """The commits in the log, and those of their messages that have not been published."""
+
     batch: Batch
-    """All of them as one, with every letter as `past`."""
+    """All of them as one batch, with every message in `history_only`."""
     unsent: list[OutboxMessage]
 
 
-class Recent:
-    """Only records with the `mark` that the database holds count. It gets a new one as it takes them.
+class RecentLog:
+    """The file of recent commits.
 
-    Each is compressed against those before it, which it mostly repeats.
+    Each record starts with a random mark, and counts only if the database holds the same mark. The transaction that
+    moves the records to the database also stores a new one. Each record is compressed against those before it, which it
+    mostly repeats.
     """
 
     def __init__(self, file: Path, mark: bytes) -> None:
@@ -48,7 +53,7 @@ class Recent:
             self._read(stream.read(SIZE))
 
     @classmethod
-    def beside(cls, database: sqlite3.Connection, folder: Path) -> "Recent":
+    def beside(cls, database: sqlite3.Connection, folder: Path) -> "RecentLog":
         (mark,) = database.execute("SELECT max(value) FROM meta WHERE key = 'recent'").fetchone()
         return cls(folder / RECENT, str(mark or "").encode())
 
@@ -58,7 +63,7 @@ class Recent:
 
     def start_again(self, mark: bytes) -> None:
         self._mark, self._records, self._recalled, self._end = mark, list[bytes](), b"", 0
-        self.has_letters, self.needs_mark = False, not mark
+        self.has_messages, self.needs_mark = False, not mark
 
     def close(self) -> None:
         if self._descriptor >= 0:
@@ -66,7 +71,7 @@ class Recent:
             self._descriptor = -1
 
     def add(self, batch: Batch) -> bool:
-        """True once it is on the disk; False if it is for the database."""
+        """Append a batch and return True, or return False if it must go to the database instead."""
         is_plain = not (
             batch.forgotten or batch.snapshots or batch.journal_done_through or batch.energy or batch.history_only
         )
@@ -74,9 +79,9 @@ class Recent:
             return False
         if any(isinstance(message, ApplianceChange) for message in batch.messages):  # it rewrites the past
             return False
-        letters = [[*letter[:3], letter.payload.decode(), letter.is_rare] for letter in batch.outbox]
+        messages = [[*message[:3], message.payload.decode(), message.is_rare] for message in batch.outbox]
         raw = serialise(
-            [batch.number, encode_entries(batch.entries), letters, batch.delivered, [*batch.shapes.items()]]
+            [batch.number, encode_entries(batch.entries), messages, batch.delivered, [*batch.shapes.items()]]
         )
         if len(raw) > 2 * LARGEST:
             return False
@@ -93,20 +98,21 @@ class Recent:
             self.close()
             return False
         self._keep(record, raw)
-        self.has_letters |= bool(letters)
+        self.has_messages |= bool(messages)
         return True
 
-    def held(self) -> RecentCommits | None:
+    def merged(self) -> RecentCommits | None:
+        """Return all the commits in the log as one, or None if it is empty."""
         batch, unsent = Batch(0), dict[int, OutboxMessage]()
-        for batch.number, entries, letters, delivered, shapes in map(deserialise, self._inflated()):
+        for batch.number, entries, messages, delivered, shapes in map(deserialise, self._inflated()):
             batch.entries += decode_entries(entries)
             batch.delivered += [number for number in delivered if not unsent.pop(number, None)]
             batch.shapes |= {(meter, appliance): shape for (meter, appliance), shape in shapes}
-            for number, meter, subtopic, text, is_rare in letters:
+            for number, meter, subtopic, text, is_rare in messages:
                 unsent[number] = OutboxMessage(number, meter, subtopic, text.encode(), is_rare)
                 batch.history_only.append(unsent[number])
         batch.entries = _with_last_checkpoints(batch.entries)
-        batch.messages = [message for letter in batch.history_only if (message := parse_message(letter.payload))]
+        batch.messages = [parsed for each in batch.history_only if (parsed := parse_message(each.payload))]
         return RecentCommits(batch, [*unsent.values()]) if self._records else None
 
     def _inflated(self) -> Iterator[bytes]:
@@ -127,7 +133,7 @@ class Recent:
             if mark == self._mark and at == self._end:
                 with suppress(CorruptDataError):
                     self._keep(record := content[at + HEADING.size :][:length], inflate(record, self._recalled))
-                self.has_letters = self.needs_mark = True
+                self.has_messages = self.needs_mark = True
             elif mark == self._mark and at > self._end:
                 self.damaged, self._mark = content, b""  # nothing is added until there is a new mark
                 self.needs_mark = True

@@ -1,4 +1,4 @@
-"""Reads what is stored for people, in a thread and on a connection of its own."""
+"""Queries the stored energy totals and appliance runs, for the page and Home Assistant."""
 
 import asyncio
 import json
@@ -10,24 +10,41 @@ from typing import TypeVar
 
 import numpy as np
 
-from edge_agent.accounting.days import DailyUsage, RunColumns, UsageTotals
-from edge_agent.adapters.sqlite.usage import usage_of
-from edge_agent.model.readings import PowerSeries
+from edge_agent.accounting.days import ApplianceLabel, DailyUsage, RunColumns, UsageTotals
+from edge_agent.model.readings import DayTotal, PowerSeries
 from edge_agent.runtime.interfaces import StoreUnavailableError
 
-T = TypeVar("T")
-RUN = np.dtype("U12, f8, f8, f8")
+ResultT = TypeVar("ResultT")
+
+HALF_HOUR_S = 1800
+HALF_HOUR_ROW = np.dtype([("number", "f8"), ("wh", "f8")])
+RUN_ROW = np.dtype([("appliance", "U12"), ("start", "f8"), ("end", "f8"), ("wh", "f8")])
+
+SELECT_DAYS = """
+SELECT day, wh, always_on_wh, import_wh, export_wh, solar_wh, battery_wh FROM days
+WHERE meter = ? AND day BETWEEN ? AND ?
+"""
+SELECT_RUNS = """
+SELECT appliance, start, end, wh FROM runs
+WHERE meter = :meter AND start >= :start AND start < :end AND (:appliance IS NULL OR appliance = :appliance)
+ORDER BY start DESC LIMIT :limit
+"""
 
 
 class SqliteRecords:
+    """Implements `RecordReader`. Its queries can be slow, so they run in a thread of their own."""
+
     def __init__(
         self,
         connect: Callable[[], sqlite3.Connection],
         lock: AbstractContextManager[object],
-        catch_up: Callable[[], Awaitable[None]],
+        before_read: Callable[[], Awaitable[None]],
     ) -> None:
-        self._catch_up = catch_up
-        self._connect, self._lock, self._thread = connect, lock, ThreadPoolExecutor(1, "records")
+        """`connect` is called at the first query, `lock` is held during each, and `before_read` updates the tables."""
+        self._connect = connect
+        self._lock = lock
+        self._before_read = before_read
+        self._thread = ThreadPoolExecutor(1, "records")
         self._database: sqlite3.Connection | None = None
 
     def close(self) -> None:
@@ -36,36 +53,53 @@ class SqliteRecords:
             self._database.close()
 
     async def usage_totals(self, meter: str) -> dict[str, UsageTotals]:
+        """Return the totals of each appliance, by id."""
         query = "SELECT id, name, kind, runs, wh, counter_wh, shape FROM appliances WHERE meter = ?"
         rows = await self._read(lambda database: database.execute(query, (meter,)).fetchall())
-        return {key: UsageTotals._make([*figures, json.loads(shape)]) for key, *figures, shape in rows}
+        return {
+            appliance: UsageTotals(name, kind, runs, wh, counter_wh, json.loads(shape))
+            for appliance, name, kind, runs, wh, counter_wh, shape in rows
+        }
 
     async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage:
-        return await self._read(lambda database: usage_of(database, meter, first_day, last_day))
+        """Return the daily energy of a meter and its appliances, for days as `date.toordinal` counts them."""
+        return await self._read(lambda database: read_daily_usage(database, meter, first_day, last_day))
 
     async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries:
+        """Return the mean power of each half hour between two epoch times."""
         query = "SELECT half_hour, wh FROM energy WHERE meter = ? AND half_hour >= ? AND half_hour < ? ORDER BY 1"
-        span = meter, start // 1800, end / 1800
-        rows = await self._read(lambda database: np.fromiter(database.execute(query, span), "f8, f8"))
-        return PowerSeries(1800 * rows["f0"], 2 * rows["f1"])
+        values = (meter, start // HALF_HOUR_S, end / HALF_HOUR_S)
+        rows = await self._read(lambda database: np.fromiter(database.execute(query, values), HALF_HOUR_ROW))
+        return PowerSeries(times=HALF_HOUR_S * rows["number"], watts=2 * rows["wh"])
 
-    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> RunColumns:
-        query = (
-            "SELECT appliance, start, end, wh FROM runs WHERE meter = ?1 AND start >= ?2 AND start < ?3 "
-            "AND (?5 IS NULL OR appliance = ?5) ORDER BY start DESC LIMIT ?4"
-        )
-        values = meter, start, end, most, appliance
-        rows = await self._read(lambda database: np.fromiter(database.execute(query, values), RUN))
-        return RunColumns._make(rows[name] for name in RUN.names or ())
+    async def runs(self, meter: str, start: float, end: float, limit: int, appliance: str | None = None) -> RunColumns:
+        """Return up to `limit` runs that start between two epoch times, the latest first."""
+        values = {"meter": meter, "start": start, "end": end, "appliance": appliance, "limit": limit}
+        rows = await self._read(lambda database: np.fromiter(database.execute(SELECT_RUNS, values), RUN_ROW))
+        return RunColumns(rows["appliance"], rows["start"], rows["end"], rows["wh"])
 
-    async def _read(self, work: Callable[[sqlite3.Connection], T]) -> T:
-        def read() -> T:
-            try:
-                with self._lock:
-                    self._database = self._database or self._connect()
-                    return work(self._database)
-            except sqlite3.Error as error:
-                raise StoreUnavailableError(f"cannot read the state: {error}") from None
+    async def _read(self, query: Callable[[sqlite3.Connection], ResultT]) -> ResultT:
+        await self._before_read()
+        return await asyncio.get_running_loop().run_in_executor(self._thread, self._read_in_thread, query)
 
-        await self._catch_up()
-        return await asyncio.get_running_loop().run_in_executor(self._thread, read)
+    def _read_in_thread(self, query: Callable[[sqlite3.Connection], ResultT]) -> ResultT:
+        try:
+            with self._lock:
+                if self._database is None:
+                    self._database = self._connect()
+                return query(self._database)
+        except sqlite3.Error as error:
+            raise StoreUnavailableError(f"cannot read the state: {error}") from None
+
+
+def read_daily_usage(database: sqlite3.Connection, meter: str, first_day: int, last_day: int) -> DailyUsage:
+    """Return a meter's daily totals, its appliances' shares of them and their names, from `first_day` to `last_day`."""
+    span = (meter, first_day, last_day)
+    usage = DailyUsage()
+    usage.add_totals(DayTotal(*row) for row in database.execute(SELECT_DAYS, span))
+    shares = database.execute("SELECT day, appliance, wh FROM shares WHERE meter = ? AND day BETWEEN ? AND ?", span)
+    for day, appliance, wh in shares:
+        usage.add_share(appliance, day, wh)
+    for appliance, name, kind in database.execute("SELECT id, name, kind FROM appliances WHERE meter = ?", (meter,)):
+        usage.labels[appliance] = ApplianceLabel(name, kind)
+    return usage

@@ -1,7 +1,8 @@
-"""Commits to the state, and reads from it.
+"""The `StateStore` that keeps the agent's state in SQLite, in a folder or in memory.
 
-A commit appends one journal row, however many meters it covers. Meters are saved whole only now
-and then, since that costs a hundred times the bytes.
+Commits run in a thread, so that a slow disk does not block the event loop. A small commit is appended to the
+`RecentLog`, which writes far fewer bytes than SQLite would. The next large commit, or the next read that needs them,
+moves those to the database. Data that turns out to be damaged is set aside, and the rest is still used.
 """
 
 import asyncio
@@ -13,28 +14,28 @@ import zlib
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from edge_agent.accounting.days import find_zone
-from edge_agent.adapters.sqlite.database import SCHEMA, is_damage, open_or_set_aside
-from edge_agent.adapters.sqlite.folder import StateFolder, answer_request, new_client_id, requests_in
-from edge_agent.adapters.sqlite.format_1 import migrate
-from edge_agent.adapters.sqlite.history import History
-from edge_agent.adapters.sqlite.recent import Recent
+from edge_agent.adapters.sqlite.database import is_corruption, open_for_agent
+from edge_agent.adapters.sqlite.folder import StateFolder, answer_request, meters_to_forget, new_client_id
+from edge_agent.adapters.sqlite.format_1 import migrate_format_1
+from edge_agent.adapters.sqlite.recent import RecentCommits, RecentLog
 from edge_agent.adapters.sqlite.records import SqliteRecords
-from edge_agent.adapters.sqlite.usage import drop_the_future, write_usage
+from edge_agent.adapters.sqlite.schema import SCHEMA
+from edge_agent.adapters.sqlite.writer import BatchWriter
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.messages import Message
+from edge_agent.model.readings import Fields
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import Checkpoint
 from edge_agent.runtime.codec import (
     CorruptDataError,
     checksum_matches,
-    outbox_row,
     pack,
-    pack_entries,
     unpack,
     unpack_checkpoints,
     unpack_entries,
@@ -50,61 +51,53 @@ from edge_agent.runtime.interfaces import (
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.settings import RecordSettings
 
-HISTORY_IN_MEMORY, DAYS_IN_MEMORY = 2000, 62
-BY_METER = {"meters": "name"} | dict.fromkeys(
-    ["notes", "energy", "history", "lasting", "appliances", "runs", "days", "shares"], "meter"
-)
+MAX_ROWS_IN_MEMORY = 2000  # Without a state folder, the limit on messages of history, and on each meter's runs.
+MAX_DAYS_IN_MEMORY = 62  # The same for days of energy. It covers this month and the last.
+MAX_NOTICES = 10
+MAX_STALE_FILTERS = 1000
+JOURNAL_PAGE_ROWS = 100  # The journal is read in pages, so that it is never in memory whole.
 
 
 class SqliteStore:
-    """Without a path, everything stays in memory. Commits run in a thread; reads are too quick to need one."""
+    """Stores meters' state, the outbox, the message history and the energy records."""
 
     def __init__(
         self, path: Path | None, settings: RecordSettings, detection: DetectionSettings, *, keeps_all: bool = False
     ) -> None:
-        """With `keeps_all`, one in memory keeps as much as one on disk."""
-        is_large = path or keeps_all
-        self.folder, self.is_durable = StateFolder(path) if path else None, path is not None
+        """Open the state folder at `path`. Without one, the store is in memory, and keeps less unless `keeps_all`."""
+        self.is_durable = path is not None
+        self.folder = StateFolder(path) if path else None
         self.client_id = self.folder.client_id if self.folder else new_client_id()
-        self._half_hours = int(48 * (settings.energy_days if is_large else min(settings.energy_days, DAYS_IN_MEMORY)))
-        self._history = settings.history_messages if is_large else min(settings.history_messages, HISTORY_IN_MEMORY)
-        self._histories = {False: History("history", self._history), True: History("lasting", self._history)}
         self.notices: list[str] = []
-        self._runs = settings.runs if is_large else min(settings.runs, HISTORY_IN_MEMORY)
-        self._days = settings.total_days if is_large else min(settings.total_days, DAYS_IN_MEMORY)
-        self._zone = find_zone(detection.timezone)
-        self._lock, self._thread = threading.Lock(), ThreadPoolExecutor(1, "store")
-        self._fatal: InputError | None = None
         self.has_subscribed = False
-        self._recent: Recent | None = None
-        if self.folder is None:
-            self._writer = self._reader = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-            self._writer.executescript(SCHEMA)
-            self.records = SqliteRecords(lambda: self._writer, self._lock, self._catch_up)
-            return
-        file = self.folder.database
-        self.records = SqliteRecords(lambda: _reader(file), nullcontext(), self._catch_up)
+        """An earlier run subscribed with this client id, so the broker should still have its session."""
+        self._lock = threading.Lock()  # It is held during a transaction.
+        self._thread = ThreadPoolExecutor(1, "store")
+        self._fatal_error: InputError | None = None
+        self._recent: RecentLog | None = None
+
+        limits = settings if path or keeps_all else _limits_in_memory(settings)
         try:
-            self._writer = open_or_set_aside(
-                self.folder, {1: lambda database: migrate(database, detection)}, self.notices
-            )
-            self._reader = sqlite3.connect(self.folder.database, isolation_level=None)
-            self._recent = Recent.beside(self._reader, self.folder.path)
-            with suppress(OSError, StoreUnavailableError):  # a full disk is reported by the first commit
-                self._recent.open()
-                if self._recent.needs_mark and not (self._recent.is_used or self._recent.damaged):
-                    self._transact(None)
+            if self.folder:
+                self._open_folder(self.folder, detection)
+            else:
+                self._open_in_memory()
+            zone = find_zone(detection.timezone)
+            self._batch_writer = BatchWriter(self._writer, limits, zone, journals=self.is_durable)
+            self._prepare_recent_log()
         except (sqlite3.Error, OSError, InputError) as error:
-            self.folder.close()
-            raise (
-                error if isinstance(error, InputError) else InputError(f"cannot open the state in {path}: {error}")
-            ) from None
+            if self.folder:
+                self.folder.close()
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"cannot open the state in {path}: {error}") from None
 
     def close(self) -> None:
+        """Move any recent commits to the database, close it, and unlock the folder."""
         self._thread.shutdown()
         if self._recent:
             with suppress(StoreUnavailableError, InputError):
-                self._empty_recent()
+                self._flush_recent_log()
             self._recent.close()
         self.records.close()
         self._reader.close()
@@ -113,29 +106,29 @@ class SqliteStore:
             self.folder.close()
 
     async def commit(self, batch: Batch) -> None:
+        """Write a batch atomically, and return once it is on the disk."""
         await asyncio.get_running_loop().run_in_executor(self._thread, self._commit, batch)
 
     async def read_index(self) -> StoredIndex:
-        notes = {}
-        for meter, blob in self._read("SELECT meter, note FROM notes"):
-            try:
-                notes[meter] = unpack(blob)
-            except CorruptDataError as error:
-                self.quarantine(blob, f"the device clock of meter {excerpt(meter)} is", error)
+        """Return the stored meters, the unsent messages, and the number of the last batch."""
+        device_states = self._read_device_states()
+        meters = []
         rows = self._read("SELECT name, through, heard, patience FROM meters ORDER BY heard")
-        meters = [
-            MeterIndexEntry(name, through, heard, wait or None, notes.get(name)) for name, through, heard, wait in rows
-        ]
+        for name, snapshot_batch, last_seen, timeout_s in rows:
+            meters.append(MeterIndexEntry(name, snapshot_batch, last_seen, timeout_s or None, device_states.get(name)))
         last_batch = max(self._highest("journal", "id"), self._highest("meters", "through"))
-        unsent = self._unsent()
+        unsent = self._read_outbox()
+
         if self._recent and self._recent.damaged:
             self.quarantine(self._recent.damaged, "some recent commits are", "one cannot be read")
-        if held := self._recent and self._recent.held():
-            last_batch, delivered = held.batch.number, set(held.batch.delivered)
-            unsent = [letter for letter in unsent if letter.number not in delivered] + held.unsent
+        if recent := self._recent_commits():
+            last_batch = recent.batch.number
+            delivered = set(recent.batch.delivered)
+            unsent = [message for message in unsent if message.number not in delivered] + recent.unsent
         return StoredIndex(last_batch, meters, unsent)
 
     async def load(self, meter: str) -> list[Checkpoint]:
+        """Return a meter's snapshot, or an empty list if it is missing or damaged."""
         for (blob,) in self._read("SELECT state FROM meters WHERE name = ?", meter):
             try:
                 return unpack_checkpoints(blob)
@@ -144,162 +137,194 @@ class SqliteStore:
         return []
 
     async def journal(self) -> AsyncIterator[JournalRow]:
+        """Yield the journal's undamaged rows, oldest first."""
+        query = "SELECT id, entries FROM journal WHERE id > ? ORDER BY id LIMIT ?"
         number = 0
-        while rows := self._read("SELECT id, entries FROM journal WHERE id > ? ORDER BY id LIMIT 100", number):
+        while rows := self._read(query, number, JOURNAL_PAGE_ROWS):
             for number, blob in rows:
                 try:
                     yield JournalRow(number, unpack_entries(blob))
                 except CorruptDataError as error:
                     self.quarantine(blob, "some stored readings are", error)
-        if held := self._recent and self._recent.held():
-            yield JournalRow(held.batch.number, held.batch.entries)
+        if recent := self._recent_commits():
+            yield JournalRow(recent.batch.number, recent.batch.entries)
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        query = f"SELECT payload FROM {'lasting' if rare else 'history'} WHERE meter = ? ORDER BY id DESC LIMIT ?"
-        await self._catch_up()
-        return [message for (payload,) in self._read(query, meter, count) if (message := parse_message(payload))]
+        """Return a meter's latest messages, newest first. `rare` selects the history of infrequent messages."""
+        await self._update_tables()
+        table = "lasting" if rare else "history"
+        rows = self._read(f"SELECT payload FROM {table} WHERE meter = ? ORDER BY id DESC LIMIT ?", meter, count)
+        messages = [parse_message(payload) for (payload,) in rows]
+        return [message for message in messages if message is not None]
 
     def pending_forget_requests(self) -> list[str]:
-        return list(requests_in(self.folder.path)) if self.folder else []
+        """Return the meters that the `forget` command has asked the agent to delete."""
+        return list(meters_to_forget(self.folder.path)) if self.folder else []
 
     def answer_forget_request(self, meter: str, *, was_known: bool) -> None:
+        """Report to the `forget` command that the deletion is stored."""
         if self.folder:
             answer_request(self.folder.path, meter, was_known=was_known)
 
     def exchange_filters(self, filters: list[str]) -> list[str]:
-        """Notes what is subscribed to now. Returns what the broker's session may hold besides."""
+        """Record the MQTT topic filters of this run, and return those of earlier runs that must be unsubscribed."""
         stored = self._read("SELECT value FROM meta WHERE key = 'filters'")
         try:
             earlier = [str(pattern) for pattern in json.loads(stored[0][0])] if stored else []
         except (ValueError, TypeError):
             earlier = []
         self.has_subscribed = bool(earlier)
-        stale = [pattern for pattern in earlier if pattern not in filters][:1000]
+        stale = [pattern for pattern in earlier if pattern not in filters][:MAX_STALE_FILTERS]
         if set(earlier) != {*filters, *stale}:
-            with suppress(sqlite3.OperationalError):  # a full disk is reported by the first commit
+            with suppress(sqlite3.OperationalError):  # The first commit will report a full disk.
                 self._writer.execute("REPLACE INTO meta VALUES ('filters', ?)", (json.dumps(filters + stale),))
         return stale
 
     def quarantine(self, content: object, subject: str, cause: object) -> None:
-        if not isinstance(content, bytes):
-            content = pack(content)
-        place = "nowhere, as that failed"
-        with suppress(OSError):
-            place = str(self.folder.set_bytes_aside(content, f"{zlib.crc32(content):08x}")) if self.folder else place
-        log.error("%s damaged (%s); set aside in %s, and carrying on without", subject, cause, place)
-        self.notices[:] = [*self.notices[-9:], f"{subject} damaged, and set aside"]
+        """Report damaged data, and keep a copy of it. `subject` is like "the state of meter 'a' is"."""
+        blob = content if isinstance(content, bytes) else pack(content)
+        outcome = "no copy could be kept"
+        if self.folder:
+            with suppress(OSError):
+                outcome = f"set aside in {self.folder.set_bytes_aside(blob, f'{zlib.crc32(blob):08x}')}"
+        log.error("%s damaged (%s); %s, and the agent continues without it", subject, cause, outcome)
+        self.notices.append(f"{subject} damaged, and set aside")
+        del self.notices[:-MAX_NOTICES]
 
-    def _unsent(self) -> list[OutboxMessage]:
-        letters, query = [], "SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox ORDER BY id"
-        for number, topic, payload, crc in self._read(query):
+    def _open_in_memory(self) -> None:
+        """Only one connection can see a database in memory, so all reads share it, and must take the lock."""
+        self._writer = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+        self._writer.executescript(SCHEMA)
+        self._reader = self._writer
+        self.records = SqliteRecords(lambda: self._writer, self._lock, self._update_tables)
+
+    def _open_folder(self, folder: StateFolder, detection: DetectionSettings) -> None:
+        migrations = {1: partial(migrate_format_1, settings=detection)}
+        self._writer = open_for_agent(folder, migrations, on_data_loss=self._report_data_loss)
+        self._reader = sqlite3.connect(folder.database, isolation_level=None)
+        self._recent = RecentLog.beside(self._reader, folder.path)
+        self.records = SqliteRecords(partial(_connect_for_records, folder.database), nullcontext(), self._update_tables)
+
+    def _prepare_recent_log(self) -> None:
+        """Create the log's file, and give an empty log the mark without which it accepts no commits."""
+        if self._recent is None:
+            return
+        with suppress(OSError, StoreUnavailableError):  # The first commit will report a full disk.
+            self._recent.open()
+            if self._recent.needs_mark and not self._recent.is_used and not self._recent.damaged:
+                self._write_transaction(None)
+
+    def _report_data_loss(self, explanation: str) -> None:
+        log.error("%s", explanation)
+        self.notices.append(explanation)
+
+    def _read_device_states(self) -> dict[str, Fields]:
+        states = {}
+        for meter, blob in self._read("SELECT meter, note FROM notes"):
+            try:
+                states[meter] = unpack(blob)
+            except CorruptDataError as error:
+                self.quarantine(blob, f"the device clock of meter {excerpt(meter)} is", error)
+        return states
+
+    def _read_outbox(self) -> list[OutboxMessage]:
+        messages = []
+        rows = self._read("SELECT id, CAST(topic AS BLOB), payload, crc FROM outbox ORDER BY id")
+        for number, topic, payload, crc in rows:
             if checksum_matches(topic, payload, crc):
                 meter, _, subtopic = topic.decode().partition("/")
-                letters.append(OutboxMessage(number, meter, subtopic, payload))
+                messages.append(OutboxMessage(number, meter, subtopic, payload))
             else:
                 self.quarantine(repr((topic, payload)).encode(), "an unsent message is", "its checksum is wrong")
                 self._writer.execute("DELETE FROM outbox WHERE id = ?", (number,))
-        return letters
+        return messages
 
-    async def _catch_up(self) -> None:
-        """Before a read of the tables."""
-        if self._recent and self._recent.has_letters:
+    def _recent_commits(self) -> RecentCommits | None:
+        return self._recent.merged() if self._recent else None
+
+    async def _update_tables(self) -> None:
+        """Move any recent commits that have messages to the database, so that a read of its tables finds them."""
+        if self._recent and self._recent.has_messages:
             with suppress(StoreUnavailableError):
-                await asyncio.get_running_loop().run_in_executor(self._thread, self._empty_recent)
+                await asyncio.get_running_loop().run_in_executor(self._thread, self._flush_recent_log)
 
-    def _empty_recent(self) -> None:
+    def _flush_recent_log(self) -> None:
         if self._recent and self._recent.is_used:
-            self._transact(None)
+            self._write_transaction(None)
 
     def _commit(self, batch: Batch) -> None:
-        if self._fatal or not (self._recent and self._recent.add(batch)):
-            self._transact(batch)
+        self._raise_fatal_error()
+        if self._recent is None or not self._recent.add(batch):
+            self._write_transaction(batch)
 
-    def _transact(self, batch: Batch | None) -> None:
-        if self._fatal:  # a reading may have been skipped for it, and must not be acknowledged
-            raise self._fatal
-        recent, mark = self._recent, secrets.token_hex(4)
+    def _write_transaction(self, batch: Batch | None) -> None:
+        """Write the recent commits, and then the batch if there is one, to the database in one transaction.
+
+        The log counts only records that carry the mark which the database holds, so storing a new mark empties it.
+        """
+        self._raise_fatal_error()
+        new_mark = secrets.token_hex(4) if self._recent and self._recent.needs_mark else None
         with self._lock:
             try:
                 self._writer.execute("BEGIN IMMEDIATE")
-                if held := recent and recent.held():
-                    self._write(held.batch, held.unsent)
+                if recent := self._recent_commits():
+                    self._batch_writer.write(recent.batch, recent.unsent)
                 if batch:
-                    self._write(batch, batch.outbox)
-                if recent and recent.needs_mark:
-                    self._writer.execute("REPLACE INTO meta VALUES ('recent', ?)", (mark,))
+                    self._batch_writer.write(batch, batch.outbox)
+                if new_mark:
+                    self._writer.execute("REPLACE INTO meta VALUES ('recent', ?)", (new_mark,))
                 self._writer.execute("COMMIT")
             except sqlite3.Error as error:
-                if is_damage(error):
-                    raise self._give_up(error) from None
+                if is_corruption(error):
+                    raise self._fail_permanently(error) from None
                 with suppress(sqlite3.Error):
                     self._writer.execute("ROLLBACK")
-                with suppress(sqlite3.Error):  # on a full disk, the log's own space can then be used again
+                with suppress(sqlite3.Error):  # On a full disk, this lets the write-ahead log reuse its own space.
                     self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
                 raise StoreUnavailableError(error) from None
-        if recent and recent.needs_mark:
-            recent.start_again(mark.encode())
+        if self._recent and new_mark:
+            self._recent.start_again(new_mark.encode())
 
     def _highest(self, table: str, column: str) -> int:
-        return int(self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")[0][0])
+        ((highest,),) = self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")
+        return int(highest)
 
     def _read(self, query: str, *values: object) -> list[Any]:
+        """Run a query that is quick enough for the event loop's own thread."""
+        lock = self._lock if self._reader is self._writer else nullcontext()
         try:
-            with nullcontext() if self.folder else self._lock:
+            with lock:
                 return self._reader.execute(query, values).fetchall()
         except sqlite3.Error as error:
-            raise self._give_up(error) from None
+            raise self._fail_permanently(error) from None
 
-    def _give_up(self, error: sqlite3.Error) -> InputError:
+    def _fail_permanently(self, cause: sqlite3.Error) -> InputError:
+        """Refuse all further commits, ask the next start to check the database, and return the error to raise."""
         if self.folder:
             with suppress(OSError):
-                self.folder.suspicion.touch()
-        self._fatal = InputError(
-            f"cannot use the state ({error}); the next start checks it, and sets it aside if damaged"
+                self.folder.check_request.touch()
+        self._fatal_error = InputError(
+            f"cannot use the state ({cause}); the next start checks it, and sets it aside if damaged"
         )
-        return self._fatal
+        return self._fatal_error
 
-    def _write(self, batch: Batch, unsent: list[OutboxMessage]) -> None:
-        def run(statement: str, rows: list[Any]) -> None:
-            if rows:
-                self._writer.executemany(statement, rows)
-
-        entries = pack_entries(batch.entries) if batch.entries and self.folder else None
-        meters = [(*each[:3], each.silence_timeout_s or 0, pack(parts)) for each, parts in batch.snapshots]
-        for table, column in BY_METER.items():
-            run(f"DELETE FROM {table} WHERE {column} = ?", [(name,) for name in batch.forgotten])
-        run("INSERT OR REPLACE INTO journal VALUES (?, ?)", [(batch.number, entries)] if entries else [])
-        run("REPLACE INTO meters VALUES (?, ?, ?, ?, ?)", meters)
-        run("DELETE FROM notes WHERE meter = ?", [(each.name,) for each, _ in batch.snapshots if not each.device_state])
-        run(
-            "REPLACE INTO notes VALUES (?, ?)",
-            [(each.name, pack(each.device_state)) for each, _ in batch.snapshots if each.device_state],
-        )
-        run("DELETE FROM journal WHERE id <= ?", [(batch.journal_done_through,)] * bool(batch.journal_done_through))
-        run("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
-        run("REPLACE INTO outbox VALUES (?, ?, ?, ?)", list(map(outbox_row, unsent)))
-        for is_rare, history in self._histories.items():
-            history.add(self._writer, [each for each in batch.history_only + batch.outbox if each.is_rare == is_rare])
-        write_usage(self._writer, batch, self._zone, self._runs, self._days)
-        self._write_energy(batch)
-        drop_the_future(self._writer, batch, self._zone)
-
-    def _write_energy(self, batch: Batch) -> None:
-        run = self._writer.executemany
-        if self._half_hours:
-            energy = [(meter, *half_hour) for meter, half_hours, _ in batch.energy for half_hour in half_hours]
-            run("REPLACE INTO energy VALUES (?, ?, ?)", energy)
-            # By count and not by date, so that a wrong clock cannot wipe the record. Once a day is enough.
-            due = {meter for meter, half_hour, _ in energy if half_hour % 48 == 0} | {
-                e.name for e, parts in batch.snapshots if parts
-            }
-            oldest = "SELECT half_hour FROM energy WHERE meter = ?1 ORDER BY half_hour DESC LIMIT 1 OFFSET ?2"
-            run(
-                f"DELETE FROM energy WHERE meter = ?1 AND half_hour <= ({oldest})",
-                [(meter, self._half_hours) for meter in due],
-            )
+    def _raise_fatal_error(self) -> None:
+        """A failed read may have made the agent skip a reading, so nothing after it may be acknowledged."""
+        if self._fatal_error:
+            raise self._fatal_error
 
 
-def _reader(file: Path) -> sqlite3.Connection:
+def _limits_in_memory(settings: RecordSettings) -> RecordSettings:
+    lowered = {
+        "history_messages": min(settings.history_messages, MAX_ROWS_IN_MEMORY),
+        "runs": min(settings.runs, MAX_ROWS_IN_MEMORY),
+        "energy_days": min(settings.energy_days, MAX_DAYS_IN_MEMORY),
+        "total_days": min(settings.total_days, MAX_DAYS_IN_MEMORY),
+    }
+    return settings.model_copy(update=lowered)
+
+
+def _connect_for_records(file: Path) -> sqlite3.Connection:
     database = sqlite3.connect(file, check_same_thread=False)
-    database.execute("PRAGMA cache_size = -128")  # kB; the system has the file cached too
+    database.execute("PRAGMA cache_size = -128")  # In kB. It can be small, since the system caches the file too.
     return database

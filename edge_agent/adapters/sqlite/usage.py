@@ -1,131 +1,164 @@
-"""Appliances' runs, and the days' totals."""
+"""Writes a meter's energy records: its half hours and days, its appliances' runs, and each appliance's totals.
+
+Old records are deleted by count rather than by date, so that a wrong clock cannot erase them all.
+"""
 
 import json
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Sequence
 from datetime import tzinfo
-from pathlib import Path
 
-from edge_agent.accounting.days import ApplianceLabel, DailyUsage, day_of, shares_of
-from edge_agent.adapters.sqlite.database import reading
-from edge_agent.adapters.sqlite.recent import Recent
-from edge_agent.model.context import MeterContext
-from edge_agent.model.messages import ApplianceChange, ApplianceRun, SignalWarning, build
-from edge_agent.model.readings import DayTotal
+from edge_agent.accounting.days import DailyUsage, day_of, shares_of
+from edge_agent.model.messages import ApplianceChange, ApplianceRun, SignalWarning
+from edge_agent.model.readings import DayTotal, HalfHour
 from edge_agent.runtime.interfaces import Batch
+from edge_agent.runtime.settings import RecordSettings
 
-MERGED = "WHERE meter = ?1 AND appliance = ?2"
-ADD_SHARE = "ON CONFLICT DO UPDATE SET wh = wh + excluded.wh"
-ADD_RUN = """
-INSERT INTO appliances (meter, id, name, kind, runs, wh, counter_wh) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6)
-ON CONFLICT DO UPDATE SET name = ?3, kind = ?4, runs = runs + ?5, wh = wh + ?6, counter_wh = counter_wh + ?6
+HALF_HOUR_S = 1800
+HALF_HOURS_A_DAY = 48
+NEW_SHAPE_WEIGHT = 0.25  # An appliance's usual power profile moves this far towards that of each new run.
+MAX_AHEAD_S = 2 * 86_400  # After a clock is set back, records further than this in the future are deleted.
+
+ADD_SHARE = """
+INSERT INTO shares (meter, day, appliance, wh) VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET wh = wh + excluded.wh
 """
-MERGE_TALLY = """
-INSERT INTO appliances SELECT ?1, ?3, name, kind, runs, wh, 0, shape FROM appliances WHERE meter = ?1 AND id = ?2
+# A day's totals are added to any that it has, since a clock that is set back or a new time zone can end a day twice.
+ADD_DAY = """
+INSERT INTO days (meter, day, wh, always_on_wh, import_wh, export_wh, solar_wh, battery_wh)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?)
+ON CONFLICT DO UPDATE SET
+    wh = wh + excluded.wh,
+    always_on_wh = always_on_wh + excluded.always_on_wh,
+    import_wh = import_wh + excluded.import_wh,
+    export_wh = export_wh + excluded.export_wh,
+    solar_wh = solar_wh + excluded.solar_wh,
+    battery_wh = battery_wh + excluded.battery_wh
+"""
+UPDATE_APPLIANCE = """
+INSERT INTO appliances (meter, id, name, kind, runs, wh, counter_wh) VALUES (:meter, :id, :name, :kind, :runs, :wh, :wh)
+ON CONFLICT DO UPDATE SET name = :name, kind = :kind, runs = runs + :runs, wh = wh + :wh, counter_wh = counter_wh + :wh
+"""
+# A merge adds nothing to `counter_wh`, since Home Assistant would count that energy a second time.
+MERGE_APPLIANCE = """
+INSERT INTO appliances (meter, id, name, kind, runs, wh, counter_wh, shape)
+SELECT meter, :into, name, kind, runs, wh, 0, shape FROM appliances WHERE meter = :meter AND id = :merged
 ON CONFLICT DO UPDATE SET runs = runs + excluded.runs, wh = wh + excluded.wh
 """
-SHAPE_RATE = 0.25
-DAY_COLUMNS = ", ".join(DayTotal._fields)
-ADD_DAY = f"INSERT INTO days VALUES (?{', ?' * len(DayTotal._fields)}) ON CONFLICT DO UPDATE SET " + ", ".join(
-    f"{column} = {column} + excluded.{column}" for column in DayTotal._fields[1:]
-)
 
 
-def write_usage(database: sqlite3.Connection, batch: Batch, zone: tzinfo, most_runs: int, most_days: int) -> None:
-    run, runs = database.execute, list[ApplianceRun]()
+class UsageWriter:
+    """Writes the energy records of a batch, within the caller's transaction."""
 
-    def write_runs() -> None:
-        rows = [(r.meter, r.time.timestamp(), r.end_time.timestamp(), r.appliance, r.energy_wh) for r in runs]
-        database.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", rows if most_runs else [])
-        shares = [(r.meter, *share) for r in runs if most_days for share in shares_of(r, zone)]
-        database.executemany(f"INSERT INTO shares VALUES (?, ?, ?, ?) {ADD_SHARE}", shares)
-        database.executemany(ADD_RUN, [(r.meter, r.appliance, r.appliance_name, r.kind, 1, r.energy_wh) for r in runs])
-        runs.clear()
+    def __init__(self, database: sqlite3.Connection, limits: RecordSettings, zone: tzinfo) -> None:
+        self._database = database
+        self._zone = zone
+        self._max_runs = limits.runs
+        self._max_days = limits.total_days
+        self._max_half_hours = int(HALF_HOURS_A_DAY * limits.energy_days)
 
-    for message in batch.messages:
-        if isinstance(message, ApplianceRun):
-            runs.append(message)
-        elif isinstance(message, ApplianceChange):
-            write_runs()
-            _write_change(database, message)
-    if runs:
-        write_runs()
-    for key, shape in batch.shapes.items():
-        for (text,) in run("SELECT shape FROM appliances WHERE meter = ? AND id = ?", key).fetchall():
-            usual = [
-                round(old + SHAPE_RATE * (new - old), 1) for old, new in zip(json.loads(text), shape, strict=False)
-            ]
-            run("UPDATE appliances SET shape = ?3 WHERE meter = ?1 AND id = ?2", (*key, json.dumps(usual or shape)))
-    for meter, _, days in batch.energy:
-        # Added, since a clock set back or a new time zone can close one day twice.
-        database.executemany(ADD_DAY, [(meter, *day) for day in days])
+    def write(self, batch: Batch) -> None:
+        """Record the batch's runs, changes to appliances, and completed half hours and days."""
+        for message in batch.messages:
+            if isinstance(message, ApplianceRun):
+                self._add_run(message)
+            elif isinstance(message, ApplianceChange) and message.change == "amended":
+                self._update_appliance(message, runs=0, wh=0)
+            elif isinstance(message, ApplianceChange) and message.into:
+                self._merge(message.meter, message.appliance, message.into)
+        for (meter, appliance), shape in batch.shapes.items():
+            self._update_shape(meter, appliance, shape)
+
+        for update in batch.energy:
+            self._add_days(update.meter, update.days)
+            self._add_half_hours(update.meter, update.half_hours)
+        for index_entry, parts in batch.snapshots:
+            if parts:
+                self._trim_half_hours(index_entry.name)
+
+        for message in batch.messages:
+            if isinstance(message, SignalWarning) and message.code == "clock_set_back":
+                self._delete_future(message.meter, message.time.timestamp())
+
+    def _add_run(self, run: ApplianceRun) -> None:
+        if self._max_runs:
+            row = (run.meter, run.time.timestamp(), run.end_time.timestamp(), run.appliance, run.energy_wh)
+            self._database.execute("REPLACE INTO runs (meter, start, end, appliance, wh) VALUES (?, ?, ?, ?, ?)", row)
+        if self._max_days:
+            for share in shares_of(run, self._zone):
+                self._database.execute(ADD_SHARE, (run.meter, share.day, share.appliance, share.wh))
+        self._update_appliance(run, runs=1, wh=run.energy_wh)
+
+    def _update_appliance(self, message: ApplianceRun | ApplianceChange, runs: int, wh: float) -> None:
+        """Take the appliance's name and kind from a message, and add to its totals."""
+        identity = {"meter": message.meter, "id": message.appliance}
+        values = {"name": message.appliance_name, "kind": message.kind, "runs": runs, "wh": wh}
+        self._database.execute(UPDATE_APPLIANCE, identity | values)
+
+    def _merge(self, meter: str, merged: str, into: str) -> None:
+        """Give the runs, daily energy and totals of the appliance `merged` to the appliance `into`."""
+        execute = self._database.execute
+        ids = {"meter": meter, "merged": merged, "into": into}
+        execute("UPDATE OR REPLACE runs SET appliance = :into WHERE meter = :meter AND appliance = :merged", ids)
+        execute(MERGE_APPLIANCE, ids)
+        execute("DELETE FROM appliances WHERE meter = :meter AND id = :merged", ids)
+
+        of_both = "FROM shares WHERE meter = :meter AND appliance IN (:merged, :into)"
+        usage = DailyUsage()
+        for appliance, day, wh in execute(f"SELECT appliance, day, wh {of_both}", ids):
+            usage.add_share(appliance, day, wh)
+        usage.merge(merged, into)
+        execute(f"DELETE {of_both}", ids)
+        self._database.executemany(ADD_SHARE, [(meter, day, into, wh) for day, wh in usage.shares[into].items()])
+
+    def _update_shape(self, meter: str, appliance: str, latest: list[float]) -> None:
+        """Move an appliance's usual power profile towards that of its latest run."""
+        key = (meter, appliance)
+        row = self._database.execute("SELECT shape FROM appliances WHERE meter = ? AND id = ?", key).fetchone()
+        if row is None:
+            return
+        pairs = zip(json.loads(row[0]), latest, strict=False)
+        usual = [round(old + NEW_SHAPE_WEIGHT * (new - old), 1) for old, new in pairs]
+        shape = json.dumps(usual or latest)
+        self._database.execute("UPDATE appliances SET shape = ? WHERE meter = ? AND id = ?", (shape, *key))
+
+    def _add_days(self, meter: str, days: Sequence[DayTotal]) -> None:
+        """Store completed days, and then delete the oldest runs and days."""
         if not days:
-            continue
-        # By count and not by date, so that a wrong clock cannot wipe the record.
-        oldest = "SELECT {} FROM {} WHERE meter = ?1 ORDER BY 1 DESC LIMIT 1 OFFSET ?2"
-        run(f"DELETE FROM runs WHERE meter = ?1 AND start <= ({oldest.format('start', 'runs')})", (meter, most_runs))
-        for table in ("shares", "days"):
-            run(f"DELETE FROM {table} WHERE meter = ?1 AND day <= ({oldest.format('day', 'days')})", (meter, most_days))
+            return
+        for total in days:
+            flows = (total.import_wh, total.export_wh, total.solar_wh, total.battery_wh)
+            self._database.execute(ADD_DAY, (meter, total.day, total.wh, total.always_on_wh, *flows))
+        self._delete_oldest("runs", "start", meter, keep=self._max_runs)
+        self._delete_oldest("shares", "day", meter, keep=self._max_days, counted_in="days")
+        self._delete_oldest("days", "day", meter, keep=self._max_days)
 
+    def _add_half_hours(self, meter: str, half_hours: list[HalfHour]) -> None:
+        if not self._max_half_hours:
+            return
+        rows = [(meter, half_hour.number, half_hour.wh) for half_hour in half_hours]
+        self._database.executemany("REPLACE INTO energy (meter, half_hour, wh) VALUES (?, ?, ?)", rows)
+        if any(half_hour.number % HALF_HOURS_A_DAY == 0 for half_hour in half_hours):  # Once a day is often enough.
+            self._trim_half_hours(meter)
 
-def _write_change(database: sqlite3.Connection, message: ApplianceChange) -> None:
-    run, meter = database.execute, message.meter
-    if message.change == "amended":
-        run(ADD_RUN, (meter, message.appliance, message.appliance_name, message.kind, 0, 0))
-    elif message.into:
-        names = meter, message.appliance, message.into
-        run(f"UPDATE OR REPLACE runs SET appliance = ?3 {MERGED}", names)
-        run(
-            f"INSERT INTO shares SELECT ?1, day, ?3, wh FROM shares {MERGED} {ADD_SHARE}",
-            names,
-        )
-        run("DELETE FROM shares WHERE meter = ? AND appliance = ?", names[:2])
-        run(MERGE_TALLY, names)
-        run("DELETE FROM appliances WHERE meter = ? AND id = ?", names[:2])
+    def _trim_half_hours(self, meter: str) -> None:
+        if self._max_half_hours:
+            self._delete_oldest("energy", "half_hour", meter, keep=self._max_half_hours)
 
+    def _delete_oldest(self, table: str, column: str, meter: str, keep: int, counted_in: str | None = None) -> None:
+        """Delete a meter's rows that are older, by `column`, than its newest `keep` rows in this or another table."""
+        cutoff = f"SELECT {column} FROM {counted_in or table} WHERE meter = :meter ORDER BY 1 DESC LIMIT 1 OFFSET :keep"
+        statement = f"DELETE FROM {table} WHERE meter = :meter AND {column} <= ({cutoff})"
+        self._database.execute(statement, {"meter": meter, "keep": keep})
 
-def drop_the_future(database: sqlite3.Connection, batch: Batch, zone: tzinfo) -> None:
-    """A clock that was set back had been ahead. What it recorded beyond the real present would never leave."""
-    for message in batch.messages:
-        if isinstance(message, SignalWarning) and message.code == "clock_set_back":
-            limit = max(message.time.timestamp(), time.time()) + 2 * 86_400
-            day = day_of(zone, limit).number
-            for table, column, last in (
-                ("energy", "half_hour", limit // 1800),
-                ("runs", "start", limit),
-                ("days", "day", day),
-                ("shares", "day", day),
-            ):
-                database.execute(f"DELETE FROM {table} WHERE meter = ? AND {column} > ?", (message.meter, last))
-
-
-def read_usage(path: Path) -> Iterator[tuple[str, DailyUsage]]:
-    """Each meter's days that are over. The agent may be running."""
-    with reading(path, least_version=2) as database:
-        for (meter,) in database.execute("SELECT DISTINCT meter FROM days").fetchall():
-            yield meter, usage_of(database, meter, 0, 10**7)
-
-
-def usage_of(database: sqlite3.Connection, meter: str, first_day: int, last_day: int) -> DailyUsage:
-    usage, own, span = DailyUsage(), "WHERE meter = ? AND day BETWEEN ? AND ?", (meter, first_day, last_day)
-    usage.add_totals(map(DayTotal._make, database.execute(f"SELECT {DAY_COLUMNS} FROM days {own}", span)))
-    for day, appliance, wh in database.execute(f"SELECT day, appliance, wh FROM shares {own}", span):
-        usage.shares[appliance][day] = wh
-    for key, name, kind in database.execute("SELECT id, name, kind FROM appliances WHERE meter = ?", (meter,)):
-        usage.labels[key] = ApplianceLabel(name, kind)
-    return usage
-
-
-def read_runs(path: Path) -> Iterator[ApplianceRun]:
-    """Under their appliances' present ids and names."""
-    query = "SELECT meter, start, end, appliance, runs.wh, name, kind FROM runs JOIN appliances USING (meter)"
-    with reading(path, least_version=2) as database:
-        database.execute("BEGIN")
-        held = Recent.beside(database, path).held()
-        for meter, start, end, appliance, wh, name, kind in database.execute(
-            f"{query} WHERE id = appliance ORDER BY meter, start"
+    def _delete_future(self, meter: str, meter_time: float) -> None:
+        """Delete what a clock recorded while it was far ahead. Those rows would otherwise stay the newest for ever."""
+        limit = max(meter_time, time.time()) + MAX_AHEAD_S
+        last_day = day_of(self._zone, limit).number
+        for table, column, last in (
+            ("energy", "half_hour", limit // HALF_HOUR_S),
+            ("runs", "start", limit),
+            ("days", "day", last_day),
+            ("shares", "day", last_day),
         ):
-            own = {"appliance": appliance, "appliance_name": name, "kind": kind, "end_time": end, "energy_wh": wh}
-            yield build(ApplianceRun, MeterContext(meter).stamp(start, end) | own)
-        yield from (each for each in held.batch.messages if isinstance(each, ApplianceRun)) if held else ()
+            self._database.execute(f"DELETE FROM {table} WHERE meter = ? AND {column} > ?", (meter, last))

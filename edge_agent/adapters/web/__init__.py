@@ -1,1 +1,1 @@
-"""The live page, health and metrics over `Control`, and what reports share with that page."""
+"""The HTTP interface: the live page, its JSON API, the health check and the metrics. Reports share its assets."""

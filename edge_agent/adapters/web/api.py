@@ -1,256 +1,290 @@
-"""`/api/v1`, which docs/page.md describes. Each answer is bounded, however much is stored."""
+"""Builds the answers of the HTTP API under `/api/v1`, which docs/page.md describes.
+
+`Api.answer` takes and returns plain values and knows nothing of HTTP, so a cluster's worker can pass a request on to
+the worker that has the meter. Every answer has a bounded size, however much is stored.
+"""
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
 from pydantic_core import from_json
 
-from edge_agent.accounting.days import FLOWS, ApplianceLabel, RunColumns, UsageTotals, find_zone
-from edge_agent.accounting.energy import PERIODS, EnergyReport, PricedDay, as_csv, by_period, midnight, period_start
+from edge_agent.accounting.days import ApplianceLabel, RunColumns, UsageTotals, find_zone, flows_wh, midnight
+from edge_agent.accounting.energy import EnergyReport, PricedDay, as_csv, by_period
 from edge_agent.accounting.prices import PriceSettings
-from edge_agent.adapters.web import views
+from edge_agent.adapters.web.curves import curve_between
+from edge_agent.adapters.web.legacy_api import legacy_meter_view
 from edge_agent.adapters.web.marks import as_mark
+from edge_agent.adapters.web.meter_list import list_meters
+from edge_agent.adapters.web.queries import MAX_DAYS, Query, parse_number, parse_period_range
 from edge_agent.detectors.appliances.detector import Appliance
-from edge_agent.model import wording
 from edge_agent.model.errors import InputError, NotFoundError, excerpt
 from edge_agent.model.overrides import ApplianceOverride, MeterOverride
-from edge_agent.model.readings import MAX_EPOCH_S, MAX_STEP_CADENCE_S, PowerSeries
+from edge_agent.model.readings import MAX_EPOCH_S, DayTotal
 from edge_agent.model.settings import validated
 from edge_agent.pipeline.overview import MeterOverview
 from edge_agent.runtime.interfaces import AgentApi
 
-Query = Mapping[str, str]
-Answer = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
-VIEWS = {"": "meter", "/appliances": "appliances", "/appliances/{id}": "appliance", "/energy": "energy"}
-VIEWS |= {"/energy.csv": "energy_csv", "/timeline": "timeline", "/messages": "messages"}
-LONGEST_DAYS, MAX_POINTS, MAX_RUNS, MAX_PRICED_RUNS, MAX_MARKS, MAX_MESSAGES = 800, 1500, 600, 20_000, 300, 200
+AnswerFunction = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
+"""The type of `Api.answer`."""
+
+DAY_S = 86_400
+APPLIANCE_DAYS = 30  # The daily totals that come with one appliance.
+MAX_RUNS = 600  # In one answer.
+MAX_RUNS_READ = 20_000  # From the store, to price them or to find the largest.
+MAX_MARKS = 300  # From each of the two histories, for the timeline.
+MAX_MESSAGES = 200
 
 
 class Api:
+    """Answers requests about the meters of one agent."""
+
     def __init__(self, agent: AgentApi, zone: str, price: PriceSettings) -> None:
-        self._agent, self._zone_name, self._zone, self._price = agent, zone, find_zone(zone), price
+        self._agent = agent
+        self._zone_name = zone
+        self._zone = find_zone(zone)
+        self._price = price
         self._has_price = price.per_kwh is not None
 
     async def answer(self, view: str, name: str, query: Mapping[str, Any]) -> Any:
-        """Plain values in and out, so that a cluster can ask the meter's own worker."""
-        if view == "meters":
-            return views.listing(self._agent, query.get("find", ""))
-        if view == "plain_meter":
-            return await views.meter_view(self._agent, name, query.get("span", ""))
-        if view == "amend":
-            return await self.amend(name, query.get("id"), query.get("body"))
-        if view not in VIEWS.values():
-            raise NotFoundError(f"there is no view {excerpt(view)}")
-        return await getattr(self, view)(name, query)
+        """Return the content of one view of the meter `name`. `query` holds the URL's parameters and path variables."""
+        match view:
+            case "meters":
+                return list_meters(self._agent, query.get("find", ""))
+            case "plain_meter":
+                return await legacy_meter_view(self._agent, name, query.get("span", ""))
+            case "meter":
+                return await self._meter(name)
+            case "appliances":
+                return await self._appliances(name)
+            case "appliance":
+                return await self._appliance(name, query)
+            case "energy":
+                return await self._energy(name, query)
+            case "energy_csv":
+                return await self._energy_csv(name, query)
+            case "timeline":
+                return await self._timeline(name, query)
+            case "messages":
+                return await self._messages(name, query)
+            case "amend":
+                return await self._apply_override(name, query.get("id"), query.get("body"))
+        raise NotFoundError(f"there is no view {excerpt(view)}")
 
-    async def meter(self, name: str, query: Query) -> dict[str, Any]:
-        meter, now = await self._overview(name), time.time()
-        summary, flows, today = meter.summary, meter.flows, meter.today
-        has_supply = bool(today and (today.solar_wh or today.battery_wh or today.export_wh)) or flows["exported"] > 0
+    async def _meter(self, name: str) -> dict[str, Any]:
+        """Return the meter's present state."""
+        meter = await self._overview(name)
+        summary = meter.summary
+        now = time.time()
+        running = [each for each in meter.appliances if each.running_since and not each.is_hidden]
         return {
             "name": name,
             "state": summary.state(now),
             "silent_s": round(now - summary.last_seen, 1),
-            "time": _stamp(summary.newest),
-            "date": self._date(meter),
+            "time": _as_datetime(summary.newest),
+            "date": self._today(meter),
             "timezone": self._zone_name,
             "currency": self._price.currency,
             "cadence_s": summary.cadence_s,
             "watts": summary.watts,
-            "flows_w": dict(zip(FLOWS, (round(each, 1) for each in flows.values()), strict=True))
-            if has_supply
-            else None,
-            "always_on_w": meter.base_w and round(meter.base_w, 1),
-            "today_kwh": today
-            and {"use": round(today.wh / 1000, 3)} | {k: round(getattr(today, f"{k}_wh") / 1000, 3) for k in FLOWS},
-            "running": [
-                _row(each, UsageTotals()) for each in meter.appliances if each.running_since and not each.is_hidden
-            ],
+            "flows_w": _flows_w(meter),
+            "always_on_w": None if meter.base_w is None else round(meter.base_w, 1),
+            "today_kwh": _day_kwh(meter.today) if meter.today else None,
+            "running": [_appliance_row(each, UsageTotals()) for each in running],
             "alerts": [from_json(alert.to_json()) for alert in meter.alerts],
-            "too_slow": wording.too_slow(slow) if (slow := summary.cadence_s or 0) > MAX_STEP_CADENCE_S else None,
+            "too_slow": summary.why_too_slow,
             "harmonics_a": meter.harmonics,
             "in_home_assistant": meter.in_home_assistant,
         }
 
-    async def appliances(self, name: str, query: Query) -> list[dict[str, Any]]:
-        meter, usage_totals = await self._overview(name), await self._agent.records.usage_totals(name)
+    async def _appliances(self, name: str) -> list[dict[str, Any]]:
+        """Return the appliances that are listed, named or running, by falling energy."""
+        meter = await self._overview(name)
+        totals = await self._agent.records.usage_totals(name)
         shown = [each for each in meter.appliances if each.is_listed or each.name or each.running_since]
-        return sorted(
-            (_row(each, usage_totals.get(each.id, UsageTotals())) for each in shown), key=lambda row: -row["energy_kwh"]
-        )
+        rows = [_appliance_row(each, totals.get(each.id, UsageTotals())) for each in shown]
+        return sorted(rows, key=lambda row: -row["energy_kwh"])
 
-    async def appliance(self, name: str, query: Query) -> dict[str, Any]:
-        meter, key, records = await self._overview(name), query["id"], self._agent.records
-        if (found := next((each for each in meter.appliances if each.id == key), None)) is None:
+    async def _appliance(self, name: str, query: Query) -> dict[str, Any]:
+        """Return one appliance, with its usual power profile, its recent days and its latest runs."""
+        meter = await self._overview(name)
+        key = query["id"]
+        appliance = next((each for each in meter.appliances if each.id == key), None)
+        if appliance is None:
             raise NotFoundError(f"there is no appliance {excerpt(key)}")
-        tally, last = (await records.usage_totals(name)).get(key, UsageTotals()), self._date(meter)
-        days = await self._days(name, meter, last - timedelta(29), last, hides=False)
-        runs = await records.runs(name, 0, MAX_EPOCH_S, _number(query, "runs", 30, MAX_RUNS), key)
+        totals = (await self._agent.records.usage_totals(name)).get(key, UsageTotals())
+
+        today = self._today(meter)
+        days = await self._priced_days(name, meter, today - timedelta(APPLIANCE_DAYS - 1), today, hidden=())
+        day_rows = [
+            {"date": day, "kwh": round(priced.kwh.get(key, 0), 4), "cost": self._cost(priced.costs.get(key, 0))}
+            for day, priced in days.items()
+        ]
+
+        count = parse_number(query, "runs", default=30, maximum=MAX_RUNS)
+        runs = await self._agent.records.runs(name, 0, MAX_EPOCH_S, count, key)
+        run_rows = _run_rows(runs)
         prices = self._price.at((runs.start + runs.end) / 2, self._zone).tolist()
-        return _row(found, tally) | {
-            "shape_w": list(tally.shape),
-            "days": [
-                {"date": day, "kwh": round(own.kwh.get(key, 0), 4), "cost": self._cost(own.costs.get(key, 0))}
-                for day, own in days.items()
-            ],
-            "latest_runs": [
-                run | {"cost": self._cost(run["energy_wh"] / 1000 * p)}
-                for run, p in zip(_runs(runs), prices, strict=True)
-            ],
-        }
+        for row, price in zip(run_rows, prices, strict=True):
+            row["cost"] = self._cost(row["energy_wh"] / 1000 * price)
+        details = {"shape_w": list(totals.shape), "days": day_rows, "latest_runs": run_rows}
+        return _appliance_row(appliance, totals) | details
 
-    async def amend(self, name: str, key: str | None, body: object) -> dict[str, Any]:
-        if not isinstance(body, dict) or not body:
-            raise InputError('send a JSON object, such as {"name": "Kettle"}')
-        if key is None:
-            await self._agent.override_meter(name, validated(MeterOverride, body))
-            return await self.meter(name, {})
-        key = await self._agent.override_appliance(name, key, validated(ApplianceOverride, body))
-        return next(row for row in await self.appliances(name, {}) if row["id"] == key)
-
-    async def energy(self, name: str, query: Query) -> dict[str, Any]:
+    async def _energy(self, name: str, query: Query) -> dict[str, Any]:
+        """Return the energy and cost of some days, weeks or months. Each is compared with the one before."""
         meter = await self._overview(name)
-        by, last, count = self._span(meter, query)
-        days = await self._days(name, meter, period_start(last, by, count), period_start(last, by, -1) - timedelta(1))
-        periods = await asyncio.to_thread(by_period, days, by, last, count, has_price=self._has_price)
-        labels = {key: label._asdict() for key, label in (await self._labels(name, meter)).items()}
-        return {"by": by, "currency": self._price.currency, "periods": periods, "appliances": labels}
+        span = parse_period_range(query, self._today(meter))
+        first = span.first_day(with_period_before=True)
+        days = await self._priced_days(name, meter, first, span.last_day(), _hidden_ids(meter))
+        periods = await asyncio.to_thread(by_period, days, span.by, span.until, span.periods, has_price=self._has_price)
+        labels = _label_rows(await self._labels(name, meter))
+        return {"by": span.by, "currency": self._price.currency, "periods": periods, "appliances": labels}
 
-    async def energy_csv(self, name: str, query: Query) -> str:
+    async def _energy_csv(self, name: str, query: Query) -> str:
         meter = await self._overview(name)
-        by, last, count = self._span(meter, query)
-        days = await self._days(
-            name, meter, period_start(last, by, count - 1), period_start(last, by, -1) - timedelta(1)
-        )
-        return await asyncio.to_thread(as_csv, days, await self._labels(name, meter), has_price=self._has_price)
+        span = parse_period_range(query, self._today(meter))
+        days = await self._priced_days(name, meter, span.first_day(), span.last_day(), _hidden_ids(meter))
+        labels = await self._labels(name, meter)
+        return await asyncio.to_thread(as_csv, days, labels, has_price=self._has_price)
 
-    async def timeline(self, name: str, query: Query) -> dict[str, Any]:
-        meter, records = await self._overview(name), self._agent.records
-        end = _number(query, "until", meter.summary.newest or 0, MAX_EPOCH_S)
-        start = max(end - _number(query, "seconds", 86_400, LONGEST_DAYS * 86_400), 0)
-        curve, step = await self._curve(name, meter, start, end)
-        hidden = [each.id for each in meter.appliances if each.is_hidden]
-        runs = await records.runs(name, start - 86_400, end, MAX_PRICED_RUNS)
-        runs = runs.only((runs.end > start) & np.array([key not in hidden for key in runs.appliance], bool))
+    async def _timeline(self, name: str, query: Query) -> dict[str, Any]:
+        """Return the power curve of a span, with its largest runs and the marks of its other messages."""
+        meter = await self._overview(name)
+        records = self._agent.records
+        end = parse_number(query, "until", default=meter.summary.newest or 0, maximum=MAX_EPOCH_S)
+        start = max(end - parse_number(query, "seconds", default=DAY_S, maximum=MAX_DAYS * DAY_S), 0)
+        curve = curve_between(meter, await records.half_hours(name, start, end), start, end)
+
+        runs = await records.runs(name, start - DAY_S, end, MAX_RUNS_READ)  # Some began before the span.
+        hidden = _hidden_ids(meter)
+        is_shown = np.array([appliance not in hidden for appliance in runs.appliance], bool)
+        runs = runs.only((runs.end > start) & is_shown)
+        largest_runs = runs.only(np.argsort(-runs.wh)[:MAX_RUNS])
+
         messages = await self._agent.history(name, MAX_MARKS, rare=True)
-        messages += [each for each in await self._agent.history(name, MAX_MARKS) if not each.type.startswith("appl")]
+        frequent = await self._agent.history(name, MAX_MARKS)
+        messages += [message for message in frequent if not message.type.startswith("appliance_")]
+        marks = [as_mark(message) for message in messages if start <= message.time.timestamp() <= end]
         return {
             "start": start,
             "end": end,
-            "step_s": step,
-            "times": curve.times.tolist(),
-            "watts": curve.watts.astype(float).round(1).tolist(),
-            "runs": _runs(runs.only(np.argsort(-runs.wh)[:MAX_RUNS])),
-            "appliances": {key: label._asdict() for key, label in (await self._labels(name, meter)).items()},
-            "marks": sorted((m for m in map(as_mark, messages) if start <= m["time"] <= end), key=lambda m: -m["time"]),
+            "step_s": curve.step_s,
+            "times": curve.series.times.tolist(),
+            "watts": curve.series.watts.astype(float).round(1).tolist(),
+            "runs": _run_rows(largest_runs),
+            "appliances": _label_rows(await self._labels(name, meter)),
+            "marks": sorted(marks, key=lambda mark: -mark["time"]),
         }
 
-    async def messages(self, name: str, query: Query) -> list[object]:
-        await self._overview(name)
-        count, rare = _number(query, "count", 20, MAX_MESSAGES), query.get("rare") == "true"
-        return [from_json(each.to_json()) for each in await self._agent.history(name, count, rare=rare)]
+    async def _messages(self, name: str, query: Query) -> list[object]:
+        await self._overview(name)  # This refuses an unknown meter.
+        count = parse_number(query, "count", default=20, maximum=MAX_MESSAGES)
+        messages = await self._agent.history(name, count, rare=query.get("rare") == "true")
+        return [from_json(message.to_json()) for message in messages]
+
+    async def _apply_override(self, name: str, appliance: str | None, body: object) -> dict[str, Any]:
+        """Apply a PATCH to an appliance, or to the meter if none is named, and return its new state."""
+        if not isinstance(body, dict) or not body:
+            raise InputError('send a JSON object, such as {"name": "Kettle"}')
+        if appliance is None:
+            await self._agent.override_meter(name, validated(MeterOverride, body))
+            return await self._meter(name)
+        new_id = await self._agent.override_appliance(name, appliance, validated(ApplianceOverride, body))
+        return next(row for row in await self._appliances(name) if row["id"] == new_id)
 
     async def _overview(self, name: str) -> MeterOverview:
-        if (meter := await self._agent.overview(name)) is None:
+        meter = await self._agent.overview(name)
+        if meter is None:
             raise NotFoundError(f"there is no meter {excerpt(name)}")
         return meter
 
-    def _date(self, meter: MeterOverview) -> date:
+    def _today(self, meter: MeterOverview) -> date:
+        """Return the local date of the meter's newest reading, so that a replayed recording has its own today."""
         return datetime.fromtimestamp(meter.summary.newest or time.time(), self._zone).date()
 
     def _cost(self, amount: float) -> float | None:
         return round(amount, 4) if self._has_price else None
 
-    def _span(self, meter: MeterOverview, query: Query) -> tuple[str, date, int]:
-        if (by := query.get("by", "day")) not in PERIODS:
-            raise InputError("by must be day, week or month")
-        try:
-            last = date.fromisoformat(query["until"]) if "until" in query else self._date(meter)
-        except ValueError:
-            last = date.min
-        if not 1970 <= last.year < 2286:
-            raise InputError("until must be a date, such as 2026-02-10")
-        return (
-            by,
-            last,
-            _number(query, "count", PERIODS[by], LONGEST_DAYS // {"day": 1, "week": 7, "month": 31}[by]) or 1,
-        )
-
     async def _labels(self, name: str, meter: MeterOverview) -> dict[str, ApplianceLabel]:
-        stored = {
-            key: ApplianceLabel(tally.name, tally.kind)
-            for key, tally in (await self._agent.records.usage_totals(name)).items()
-        }
-        return stored | {
-            each.id: ApplianceLabel(each.name, each.kind) for each in meter.appliances if each.id in stored
-        }
+        """Return the labels of all appliances that have stored runs. A retired one keeps the last that it had."""
+        totals = await self._agent.records.usage_totals(name)
+        labels = {key: ApplianceLabel(stored.name, stored.kind) for key, stored in totals.items()}
+        for appliance in meter.appliances:
+            if appliance.id in labels:
+                labels[appliance.id] = ApplianceLabel(appliance.name, appliance.kind)
+        return labels
 
-    async def _days(
-        self, name: str, meter: MeterOverview, first: date, last: date, *, hides: bool = True
+    async def _priced_days(
+        self, name: str, meter: MeterOverview, first: date, last: date, hidden: Collection[str]
     ) -> dict[date, PricedDay]:
-        records, span = self._agent.records, (midnight(first, self._zone), midnight(last + timedelta(1), self._zone))
+        """Return the energy and cost of each day from `first` to `last`. Hidden appliances count as the rest."""
+        records = self._agent.records
         usage = await records.usage(name, first.toordinal(), last.toordinal())
         if meter.today and first.toordinal() <= meter.today.day <= last.toordinal():
             usage.add_totals([meter.today])
-        span = span if self._price.periods else (0, 0)
-        half_hours, runs = (
-            await records.half_hours(name, *span),
-            await records.runs(name, span[0], span[1], MAX_PRICED_RUNS),
-        )
-        hidden = {each.id for each in meter.appliances if each.is_hidden and hides}
-        return await asyncio.to_thread(EnergyReport(usage, half_hours, runs, hidden, self._price, self._zone).days)
-
-    async def _curve(self, name: str, meter: MeterOverview, start: float, end: float) -> tuple[PowerSeries, float]:
-        """The finest that reaches back far enough, and the seconds for which one of its points may hold."""
-        choices = [(meter.readings, max(meter.holds_s, 45)), (meter.minutes, 60.0)]
-        choices = [(curve, step) for curve, step in choices if len(curve.times)]
-        choices.append((await self._agent.records.half_hours(name, start, end), 1800.0))
-        earliest = max(start, min((float(curve.times[0]) for curve, _ in choices if len(curve.times)), default=start))
-        slack = max((end - start) / 20, 60 if end - start > 600 else 0)
-        (times, watts), step = next((c for c in choices[:-1] if c[0].times[0] <= earliest + slack), choices[-1])
-        times, watts = times[inside := (start <= times) & (times <= end)], watts[inside]
-        if len(times) > MAX_POINTS:
-            step *= len(times) // MAX_POINTS + 1
-            cells, which, counts = np.unique(times // step, return_inverse=True, return_counts=True)
-            times, watts = cells * step, np.bincount(which, watts) / counts
-        return PowerSeries(times, watts), step
+        start = midnight(first, self._zone)
+        end = midnight(last + timedelta(days=1), self._zone)
+        if not self._price.periods:
+            start = end = 0  # Half hours and runs are needed only if the price depends on the time of day.
+        half_hours = await records.half_hours(name, start, end)
+        runs = await records.runs(name, start, end, MAX_RUNS_READ)
+        report = EnergyReport(usage, half_hours, runs, hidden, self._price, self._zone)
+        return await asyncio.to_thread(report.days)
 
 
-def _number(query: Query, key: str, usual: float, most: float) -> int:
-    try:
-        value = float(query.get(key, usual))
-    except ValueError:
-        value = -1
-    if not 0 <= value <= most:
-        raise InputError(f"{key} must be a number from 0 to {most:.0f}")
-    return int(np.ceil(value))
-
-
-def _stamp(seconds: float | None) -> datetime | None:
+def _as_datetime(seconds: float | None) -> datetime | None:
     return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
 
 
-def _runs(runs: RunColumns) -> list[dict[str, Any]]:
+def _hidden_ids(meter: MeterOverview) -> set[str]:
+    return {appliance.id for appliance in meter.appliances if appliance.is_hidden}
+
+
+def _flows_w(meter: MeterOverview) -> dict[str, float] | None:
+    """Return the present power of each flow, or None for a home that has only imported today."""
+    today = meter.today
+    had_supply_today = today is not None and any((today.solar_wh, today.battery_wh, today.export_wh))
+    if not had_supply_today and meter.flows["exported"] <= 0:
+        return None
+    return {
+        "import": round(meter.flows["imported"], 1),
+        "export": round(meter.flows["exported"], 1),
+        "solar": round(meter.flows["solar"], 1),
+        "battery": round(meter.flows["battery"], 1),
+    }
+
+
+def _day_kwh(total: DayTotal) -> dict[str, float]:
+    wh_by_key = {"use": total.wh} | flows_wh(total)
+    return {key: round(wh / 1000, 3) for key, wh in wh_by_key.items()}
+
+
+def _label_rows(labels: Mapping[str, ApplianceLabel]) -> dict[str, dict[str, str | None]]:
+    return {key: {"name": label.name, "kind": label.kind} for key, label in labels.items()}
+
+
+def _run_rows(runs: RunColumns) -> list[dict[str, Any]]:
+    columns = (runs.appliance.tolist(), runs.start.tolist(), runs.end.tolist(), runs.wh.tolist())
     return [
-        {"appliance": key, "time": _stamp(start), "end_time": _stamp(end), "energy_wh": wh}
-        for key, start, end, wh in zip(*(column.tolist() for column in runs), strict=True)
+        {"appliance": appliance, "time": _as_datetime(start), "end_time": _as_datetime(end), "energy_wh": wh}
+        for appliance, start, end, wh in zip(*columns, strict=True)
     ]
 
 
-def _row(each: Appliance, tally: UsageTotals) -> dict[str, Any]:
+def _appliance_row(appliance: Appliance, totals: UsageTotals) -> dict[str, Any]:
     return {
-        "id": each.id,
-        "name": each.name,
-        "kind": each.kind,
-        "running": each.running_since is not None,
-        "since": _stamp(each.running_since),
-        "watts": each.watts,
-        "usual_s": round(each.usual_s) or None,
-        "runs": tally.runs,
-        "energy_kwh": round(tally.wh / 1000, 6),
-        "hidden": each.is_hidden,
+        "id": appliance.id,
+        "name": appliance.name,
+        "kind": appliance.kind,
+        "running": appliance.running_since is not None,
+        "since": _as_datetime(appliance.running_since),
+        "watts": appliance.watts,
+        "usual_s": round(appliance.usual_s) or None,
+        "runs": totals.runs,
+        "energy_kwh": round(totals.wh / 1000, 6),
+        "hidden": appliance.is_hidden,
     }

@@ -10,7 +10,7 @@ function drawAppliances(main, all) {
     el("span", { class: "note" }, each.running && meter.state !== "silent" && el("b", { class: "on" }, "running · "), `${amount(each.watts, "W")} · ${amount(each.runs)} ${each.runs === 1 ? "run" : "runs"}`),
     el("b", {}, amount(each.energy_kwh, "kWh")));
   const [shown, hidden] = [false, true].map((is) => all.filter((each) => each.hidden === is));
-  main.append(el("div", { class: "row" }, note("All that each has used since it was found."), !meter.too_slow && link("Teach an appliance", { view: "teach" }, { class: "main" })),
+  main.append(el("div", { class: "row" }, note("The energy that each has used since it was found."), !meter.too_slow && link("Teach an appliance", { view: "teach" }, { class: "main" })),
     card(null, shown.length ? el("ul", { id: "appliances", class: "items" }, shown.map(row)) : note(meter.too_slow ? `${capital(meter.too_slow)}.` : "None yet. They appear as they are used.")));
   if (hidden.length) main.append(card("Hidden", el("ul", { class: "items" }, hidden.map(row))));
 }
@@ -44,7 +44,7 @@ function drawOwnersWord(one, all) {
   const kinds = [["", "Let the agent decide"], ...[...new Set([...KINDS, one.kind ?? "other"])].map((kind) => [kind, labelOf("", { kind })])];
   const others = all.filter((each) => each.id !== one.id).map((each) => [each.id, `${labelOf(each.id, each)}, ${amount(each.watts, "W")}`]);
   const named = (form) => ({ name: form.get("name").trim() || null, ...(form.get("kind") === (one.kind ?? "") ? {} : { kind: form.get("kind") || null }) });
-  return card("Yours to say",
+  return card("Edit appliance",
     changeForm(one.id, "Save", named, nameField(one.name), selectField("Kind", "kind", kinds, one.kind ?? "")),
     others.length > 0 && changeForm(one.id, "Merge", (form) => confirm("Merge these two? It cannot be undone.") && { merge_into: form.get("into") }, selectField("It is the same as", "into", others)),
     changeForm(one.id, one.hidden ? "Show it again" : "Hide it", () => ({ hidden: !one.hidden })));

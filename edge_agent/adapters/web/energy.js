@@ -16,10 +16,10 @@ function periodName({ start, end }, by) {
 function comparison(period, by, isOpen) {
   const { before } = period;
   if (!before?.kwh) return [`The ${by} before`, "–"];
-  if (by === "day" && isOpen) return ["All of the day before", amount(before.kwh, "kWh")];
+  if (by === "day" && isOpen) return ["The whole day before", amount(before.kwh, "kWh")];
   const change = (period.kwh / period.days) / (before.kwh / before.days) - 1;
   const detail = `It had ${amount(before.kwh, "kWh")}${by === "day" ? "" : ` in ${before.days} ${before.days > 1 ? "days" : "day"}`}`;
-  return [`${by === "day" ? "Against" : "A day, against"} the ${by} before`, `${change < 0 ? "−" : "+"}${Math.abs(100 * change).toFixed(0)}%`, detail];
+  return [`${by === "day" ? "Change" : "Daily average"} vs the ${by} before`, `${change < 0 ? "−" : "+"}${Math.abs(100 * change).toFixed(0)}%`, detail];
 }
 
 function drawEnergy(main, { by, periods, appliances }) {

@@ -1,4 +1,4 @@
-"""A message as the charts mark it."""
+"""Converts a message to the marker that the charts of the page and the reports draw for it."""
 
 from typing import Any
 
@@ -6,5 +6,8 @@ from edge_agent.model.messages import Gap, Message
 
 
 def as_mark(message: Message) -> dict[str, Any]:
+    """Return a marker's epoch `time`, its `kind` and its `text`. A gap is drawn as a band, so it also has `until`."""
     mark = {"time": message.time.timestamp(), "kind": message.heading.label, "text": message.summary}
-    return mark | {"until": message.end_time.timestamp()} if isinstance(message, Gap) else mark
+    if isinstance(message, Gap):
+        mark["until"] = message.end_time.timestamp()
+    return mark

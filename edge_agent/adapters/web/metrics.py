@@ -1,4 +1,4 @@
-"""Prometheus metrics. No label holds a meter's name, so their number does not grow with the meters."""
+"""The agent's Prometheus metrics. No label holds a meter's name, so their number does not grow with the meters."""
 
 from collections.abc import Iterator, Mapping
 
@@ -9,10 +9,13 @@ from prometheus_client.registry import Collector
 from edge_agent.model.catalogue import MESSAGE_TYPES
 from edge_agent.runtime.interfaces import MessageFeed, PartitionLag
 
-USUAL_REASONS = ("malformed", "not_finite", "late", "too_large")  # shown from 0, so that rate() sees the first
+# These reasons are exported even while their count is 0, so that Prometheus's rate() sees the first refusal.
+USUAL_REASONS = ("malformed", "not_finite", "late", "too_large")
 
 
 class AgentCollector(Collector):
+    """Converts the agent's status to metrics each time that they are scraped."""
+
     def __init__(self, agent: MessageFeed) -> None:
         self._agent = agent
 
@@ -20,13 +23,13 @@ class AgentCollector(Collector):
         status = self._agent.status()
         counts = status.counters
         counters = {
-            "readings": ("Power readings taken.", counts.readings),
-            "frames": ("Waveform frames taken.", counts.frames),
+            "readings": ("Power readings accepted.", counts.readings),
+            "frames": ("Waveform frames accepted.", counts.frames),
             "gaps": ("Gaps reported.", counts.messages["gap"]),
             "commits": ("Commits to the store.", counts.commits),
             "published": ("Messages that the broker accepted.", counts.published),
             "publish_refusals": ("Publishes that the broker refused.", status.publish_refusals),
-            "given_up": ("Refused messages that were deleted for want of room.", counts.given_up),
+            "given_up": ("Refused messages that were deleted because too many were waiting.", counts.given_up),
             "reconnects": ("Connections to the broker after the first.", status.input.reconnects),
         }
         gauges = {
@@ -34,9 +37,9 @@ class AgentCollector(Collector):
             "meters": ("Meters known.", status.meters),
             "active_meters": ("Meters in memory.", status.active_meters),
             "outbox_messages": ("Messages that the broker has not yet accepted.", status.unsent),
-            "set_aside_messages": ("Messages that the broker refuses.", status.quarantined),
-            "unacknowledged_messages": ("Messages that await a commit.", status.unacknowledged),
-            "lag_seconds": ("From the latest reading's time to its arrival.", counts.lag_s),
+            "set_aside_messages": ("Messages set aside because the broker refuses their topic.", status.quarantined),
+            "unacknowledged_messages": ("Input messages that are waiting for the next commit.", status.unacknowledged),
+            "lag_seconds": ("The delay from the latest reading's own time to its arrival.", counts.lag_s),
             "troubled_sources": ("Gateways that are silent, undecodable or too slow.", len(status.input.advice)),
         }
         for name, (text, count) in counters.items():
@@ -44,19 +47,26 @@ class AgentCollector(Collector):
         for name, (text, level) in gauges.items():
             yield GaugeMetricFamily(f"edge_agent_{name}", text, level)
         if status.partitions is not None:
-            yield GaugeMetricFamily("edge_agent_partitions", "Partitions that this worker has.", len(status.partitions))
-            for place, unit in enumerate(PartitionLag._fields):
-                family = GaugeMetricFamily(f"edge_agent_partition_lag_{unit}", "What waits.", labels=["partition"])
-                for number, lag in status.partitions.items():
-                    family.add_metric([str(number)], lag[place])
-                yield family
-        yield _labelled("events", "Messages decided.", "type", dict.fromkeys(MESSAGE_TYPES, 0) | counts.messages)
-        yield _labelled(
-            "refusals", "Input that was skipped.", "reason", dict.fromkeys(USUAL_REASONS, 0) | counts.refusals
-        )
+            yield from _partition_gauges(status.partitions)
+        messages = dict.fromkeys(MESSAGE_TYPES, 0) | counts.messages
+        yield _labelled_counter("events", "Output messages, by type.", "type", messages)
+        refusals = dict.fromkeys(USUAL_REASONS, 0) | counts.refusals
+        yield _labelled_counter("refusals", "Input that was skipped, by reason.", "reason", refusals)
 
 
-def _labelled(name: str, text: str, label: str, counts: Mapping[str, int]) -> Metric:
+def _partition_gauges(partitions: Mapping[int, PartitionLag]) -> list[Metric]:
+    """Return the metrics that only a cluster's worker has."""
+    owned = GaugeMetricFamily("edge_agent_partitions", "Partitions that this worker owns.", len(partitions))
+    labels = ["partition"]
+    messages = GaugeMetricFamily("edge_agent_partition_lag_messages", "Unprocessed input messages.", labels=labels)
+    seconds = GaugeMetricFamily("edge_agent_partition_lag_seconds", "How far behind the input it is.", labels=labels)
+    for number, lag in partitions.items():
+        messages.add_metric([str(number)], lag.messages)
+        seconds.add_metric([str(number)], lag.seconds)
+    return [owned, messages, seconds]
+
+
+def _labelled_counter(name: str, text: str, label: str, counts: Mapping[str, int]) -> Metric:
     family = CounterMetricFamily(f"edge_agent_{name}", text, labels=[label])
     for value, count in counts.items():
         family.add_metric([value], count)
@@ -64,6 +74,7 @@ def _labelled(name: str, text: str, label: str, counts: Mapping[str, int]) -> Me
 
 
 def exposition(agent: MessageFeed) -> bytes:
+    """Return the agent's and the process's metrics in Prometheus's text format."""
     registry = CollectorRegistry()
     registry.register(AgentCollector(agent))
     ProcessCollector(registry=registry)

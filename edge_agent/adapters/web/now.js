@@ -24,14 +24,14 @@ function drawHeadline(main) {
 function drawNow(main, { curve }) {
   drawHeadline(main);
   for (const alert of meter.alerts) {
-    main.append(el("section", { class: "card warn" }, el("b", {}, capital(alert.summary)), note(`It began ${when(seconds(alert.time))}, and was told ${when(seconds(alert.detected_at))}.`)));
+    main.append(el("section", { class: "card warn" }, el("b", {}, capital(alert.summary)), note(`Started ${when(seconds(alert.time))}, detected ${when(seconds(alert.detected_at))}.`)));
   }
   const isSilent = meter.state === "silent", today = meter.today_kwh;
   const running = meter.running.map((each) => el("li", {}, dot(each.id), link(labelOf(each.id, each), { view: "appliance", id: each.id }),
     el("span", { class: "note" }, `since ${when(seconds(each.since))}`), el("b", {}, amount(each.watts, "W"))));
   const columns = main.appendChild(el("div", { class: "columns" }));
   columns.append(card("Running", isSilent ? note("Unknown while the meter is silent.") : running.length ? el("ul", { id: "running", class: "items" }, running)
-    : note(meter.too_slow ? `${capital(meter.too_slow)}.` : "Nothing that is known, besides what is always on.")));
+    : note(meter.too_slow ? `${capital(meter.too_slow)}.` : "No known appliance is running.")));
   const day = meter.state === "live" ? "today" : "that day";
   columns.append(el("div", { class: "figures" },
     figure(`Used ${day}`, today ? amount(today.use, "kWh") : "–"),

@@ -3,7 +3,7 @@
 
 const DAY = 86400;
 const MARKS = {
-  on: ["▲", "switched on"], off: ["▼", "switched off"], lasting: ["◆", "lasting change"], hours: ["┆", "part of the day"],
+  on: ["▲", "switched on"], off: ["▼", "switched off"], lasting: ["◆", "lasting change"], hours: ["┆", "change point"],
   gap: ["▒", "no data"], alert: ["!", "alert"], cleared: ["✓", "alert over"], warning: ["!", "warning"],
 };
 const MARK_COLOURS = { alert: "bad", warning: "bad", cleared: "on", gap: "hours", active: "hours" };

@@ -1,4 +1,4 @@
-"""The `[http]` section."""
+"""The `[http]` section of the settings."""
 
 from pydantic import SecretStr, field_validator
 
@@ -7,7 +7,7 @@ from edge_agent.model.settings import Section
 
 
 def parse_listen_address(address: str) -> tuple[str, int]:
-    """A port alone is on loopback."""
+    """Return the host and port of `HOST:PORT`. A port alone means loopback."""
     host, _, port = address.rpartition(":")
     if not port.isdecimal() or int(port) > 65_535 or "/" in host:
         raise InputError(
@@ -17,14 +17,20 @@ def parse_listen_address(address: str) -> tuple[str, int]:
 
 
 class HttpSettings(Section):
+    """Where the page and the API are served, and who may use them."""
+
     listen: str | None = None
+    """PORT or HOST:PORT. Without it, no HTTP is served."""
     hosts: tuple[str, ...] = ()
+    """Further host names to answer to when there is no token."""
     trusted_proxy: str | None = None
+    """The address of a proxy that authenticates users itself, such as Home Assistant's ingress."""
     token: SecretStr | None = None
 
     @field_validator("listen", mode="before")
     @classmethod
-    def _usable(cls, address: object) -> object:
+    def _check_address(cls, address: object) -> object:
         if isinstance(address, str | int):
-            parse_listen_address(address := str(address))
+            address = str(address)
+            parse_listen_address(address)
         return address

@@ -10,7 +10,7 @@ import pyarrow
 import pyarrow.parquet
 from numpy.typing import NDArray
 
-from edge_agent.adapters.sqlite.database import read_energy
+from edge_agent.adapters.sqlite.offline import read_energy
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.formats.files.power.series import MeterSeries

@@ -24,7 +24,7 @@ def appliances(
 ) -> None:
     """Print each day's kWh by appliance, from a recording or an agent's state folder."""
     from edge_agent.adapters.sqlite.folder import DATABASE
-    from edge_agent.adapters.sqlite.usage import read_runs, read_usage
+    from edge_agent.adapters.sqlite.offline import read_runs, read_usage
     from edge_agent.analysis.detection import detect
 
     options = ReadOptions(**reading)

@@ -28,7 +28,7 @@ def _folder(state: Path | None, config: Path | None, assignments: list[str]) -> 
 @state_options
 def backup(copy: Path, state: Path | None, config: Path | None, assignments: list[str]) -> None:
     """Copy the agent's state, also while it runs. To restore, stop it and put the copy in the folder's place."""
-    from edge_agent.adapters.sqlite.database import back_up
+    from edge_agent.adapters.sqlite.offline import back_up
 
     back_up(_folder(state, config, assignments), copy)
     say(f"wrote {copy}")
@@ -39,10 +39,10 @@ def backup(copy: Path, state: Path | None, config: Path | None, assignments: lis
 @state_options
 def forget(meter: str, state: Path | None, config: Path | None, assignments: list[str]) -> None:
     """Delete all that the agent has stored of a meter, and its device in Home Assistant."""
-    from edge_agent.adapters.sqlite.database import reading
     from edge_agent.adapters.sqlite.folder import is_in_use, request_file
+    from edge_agent.adapters.sqlite.offline import open_state
 
-    with reading(folder := _folder(state, config, assignments)):
+    with open_state(folder := _folder(state, config, assignments)):
         request = request_file(folder, check_level(meter))
     unknown, deadline = request.with_suffix(".unknown"), time.monotonic() + ANSWER_WITHIN_S
     try:

@@ -1,0 +1,59 @@
+"""The tables of the state database. They are a released format, which docs/operations.md describes.
+
+A change to them needs a new `VERSION` and a migration. Some column names are older than the code's terms: in `meters`,
+`through` is the last batch that the snapshot covers, `heard` is when the meter was last seen, and the column after
+that is its silence timeout in seconds. `notes` holds each device's state, and `lasting` the history of rare messages.
+"""
+
+VERSION = 2
+
+TABLES_SINCE_FORMAT_2 = [
+    "CREATE TABLE notes (meter TEXT PRIMARY KEY, note BLOB NOT NULL) WITHOUT ROWID",
+    """CREATE TABLE appliances (
+        meter TEXT, id TEXT, name TEXT, kind TEXT, runs INTEGER DEFAULT 0, wh REAL DEFAULT 0,
+        counter_wh REAL DEFAULT 0, shape TEXT DEFAULT '[]', PRIMARY KEY (meter, id)
+    ) WITHOUT ROWID""",
+    """CREATE TABLE runs (
+        meter TEXT, start REAL, end REAL, appliance TEXT, wh REAL, PRIMARY KEY (meter, start, appliance)
+    ) WITHOUT ROWID""",
+    """CREATE TABLE days (
+        meter TEXT, day INTEGER, wh REAL, always_on_wh REAL, import_wh REAL, export_wh REAL,
+        solar_wh REAL, battery_wh REAL, PRIMARY KEY (meter, day)
+    ) WITHOUT ROWID""",
+    """CREATE TABLE shares (
+        meter TEXT, day INTEGER, appliance TEXT, wh REAL, PRIMARY KEY (meter, day, appliance)
+    ) WITHOUT ROWID""",
+]
+SCHEMA = f"""
+BEGIN;
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE journal (id INTEGER PRIMARY KEY, entries BLOB NOT NULL);
+CREATE TABLE meters (
+    name TEXT PRIMARY KEY, through INTEGER NOT NULL, heard REAL NOT NULL, patience REAL NOT NULL, state BLOB NOT NULL
+);
+{";".join(TABLES_SINCE_FORMAT_2)};
+CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL);
+CREATE TABLE history (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
+CREATE INDEX history_by_meter ON history (meter, id);
+CREATE TABLE lasting (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
+CREATE INDEX lasting_by_meter ON lasting (meter, id);
+CREATE TABLE energy (meter TEXT, half_hour INTEGER, wh REAL NOT NULL, PRIMARY KEY (meter, half_hour)) WITHOUT ROWID;
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+# A database that lacks one of these is not the agent's, in any format.
+REQUIRED_TABLES = {"meta", "journal", "meters", "outbox", "history", "lasting", "energy"}
+
+# The tables from which a forgotten meter is deleted, each with the column that holds the meter's name.
+METER_COLUMNS = {
+    "meters": "name",
+    "notes": "meter",
+    "energy": "meter",
+    "history": "meter",
+    "lasting": "meter",
+    "appliances": "meter",
+    "runs": "meter",
+    "days": "meter",
+    "shares": "meter",
+}
