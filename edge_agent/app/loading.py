@@ -1,12 +1,18 @@
-"""Settings from, in rising order of force: a TOML file, EDGE_AGENT_* variables, `--set`, and flags."""
+"""Loads the settings from a TOML file, EDGE_AGENT_* variables, `--set` and flags. Each overrides the ones before.
+
+Variables and `--set` give only text. It is read as JSON, so that it can hold numbers, lists and tables, unless the
+setting's own type is text.
+"""
 
 import json
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from pathlib import Path
-from typing import Any
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel, SecretStr
 
 from edge_agent.app.settings import Settings
 from edge_agent.formats.gateways.settings import parse_source
@@ -16,20 +22,9 @@ from edge_agent.model.text import decode_text
 
 ENV_PREFIX = "EDGE_AGENT_"
 CONFIG_VARIABLE = f"{ENV_PREFIX}CONFIG"
-MAX_FILE_BYTES = 8 << 20
-# These stay text even when they look like a number or a list.
-TEXT_KEYS = {
-    "name",
-    "state",
-    "url",
-    "username",
-    "password",
-    "input_prefix",
-    "output_prefix",
-    "token",
-    "meter",
-    "currency",
-}
+# Kubernetes defines EDGE_AGENT_PORT* and EDGE_AGENT_SERVICE_* for a service named edge-agent. They are not settings.
+KUBERNETES_SECTIONS = ("port", "service_")
+MAX_FILE_BYTES = 8 << 20  # so that a data file given by mistake is not read whole
 
 
 def load_settings(
@@ -38,25 +33,29 @@ def load_settings(
     flags: Mapping[str, object] | None = None,
     sources: Sequence[str] = (),
 ) -> Settings:
-    """`flags` maps dotted keys to values; None means that a flag was not given."""
+    """Merge the settings from every origin and validate them, or raise InputError.
+
+    `assignments` are the KEY=VALUE texts of `--set`. `flags` maps dotted keys to values, where None means that the
+    flag was not given. `sources` are the PRESET:TOPIC texts of `--source`, which add to the configured sources.
+    """
     if file is None and os.environ.get(CONFIG_VARIABLE):
         file = Path(os.environ[CONFIG_VARIABLE])
-    layers = [_read_file(file) if file else {}, _read_environment(), *map(_read_assignment, assignments)]
-    layers += [_nest(key, value) for key, value in (flags or {}).items() if value is not None]
-    values = reduce(_merged, layers)
-    if sources and isinstance(configured := values.get("sources", []), list):
-        values["sources"] = [*configured, *map(parse_source, sources)]
+    values = _read_file(file) if file else {}
+    values = _merge(values, _read_environment())
+    for assignment in assignments:
+        values = _merge(values, _read_assignment(assignment))
+    for key, value in (flags or {}).items():
+        if value is not None:
+            values = _merge(values, _nest(key, value))
+
+    configured_sources = values.get("sources", [])
+    if sources and isinstance(configured_sources, list):  # validation reports anything but a list
+        values["sources"] = [*configured_sources, *map(parse_source, sources)]
     return validated(Settings, values)
 
 
-def _read_assignment(assignment: str) -> dict[str, Any]:
-    key, equals, text = assignment.partition("=")
-    if not equals:
-        raise InputError(f"--set takes KEY=VALUE, such as hours.confidence=0.99, not {excerpt(assignment)}")
-    return _nest(key.strip(), _interpret(key.strip(), text.strip()))
-
-
 def _read_file(file: Path) -> dict[str, Any]:
+    """Parse a TOML file in any common text encoding, with any line ending."""
     try:
         with file.open("rb") as stream:
             content = stream.read(MAX_FILE_BYTES + 1)
@@ -64,50 +63,112 @@ def _read_file(file: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the settings file {file}: {error.strerror}") from None
     if len(content) > MAX_FILE_BYTES:
         raise InputError(f"the settings file {file} is over {MAX_FILE_BYTES >> 20} MB")
+    text = decode_text(content).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads("\n".join(decode_text(content).replace("\r\n", "\n").split("\r")))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"the settings file {file} is not valid TOML: {error}") from None
 
 
-def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
-    both = [key for key in over if isinstance(over[key], dict) and isinstance(under.get(key), dict)]
-    return under | over | {key: _merged(under[key], over[key]) for key in both}
-
-
 def _read_environment() -> dict[str, Any]:
-    for name in os.environ:
-        section = name.upper().removeprefix(ENV_PREFIX).partition("__")[0].lower()
-        if not name.upper().startswith(ENV_PREFIX) or name == CONFIG_VARIABLE or section in Settings.model_fields:
-            continue
-        # Kubernetes defines these two families for a service that is named edge-agent.
-        if not section.startswith(("port", "service_")):
-            raise InputError(f"{name}: no such setting; separate sections with __, as in {ENV_PREFIX}BROKER__URL")
-    if not any(name.upper().startswith(ENV_PREFIX) and name != CONFIG_VARIABLE for name in os.environ):
+    """Return the settings that EDGE_AGENT_* variables give, as nested tables."""
+    names = [name for name in os.environ if name.upper().startswith(ENV_PREFIX) and name != CONFIG_VARIABLE]
+    if not names:
         return {}
-    from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError  # it takes 3 MB
+    for name in names:
+        section = name.upper().removeprefix(ENV_PREFIX).partition("__")[0].lower()
+        if section not in Settings.model_fields and not section.startswith(KUBERNETES_SECTIONS):
+            raise InputError(f"{name}: no such setting; separate sections with __, as in {ENV_PREFIX}BROKER__URL")
 
-    class Environment(BaseSettings, Settings):
+    # This import takes 3 MB of memory, so it is made only when there are variables to read.
+    from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+    class EnvironmentSettings(BaseSettings, Settings):
         model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_nested_delimiter="__", env_ignore_empty=True)
 
     try:
-        values: dict[str, Any] = _interpret("", EnvSettingsSource(Environment)())
+        texts = EnvSettingsSource(EnvironmentSettings)()
     except SettingsError as error:
         raise InputError(f"{ENV_PREFIX}* variables: {error}; set one key, as in {ENV_PREFIX}BROKER__URL") from None
-    return values
+    return _parse_table(texts, Settings)
 
 
-def _interpret(key: str, value: Any) -> Any:
-    if isinstance(value, dict):
-        return {inner: _interpret(f"{key}.{inner}", item) for inner, item in value.items()}
-    if not isinstance(value, str) or key.rpartition(".")[2] in TEXT_KEYS or ".appliances." in key:
-        return value
-    try:
-        return json.loads(value)
-    except (ValueError, RecursionError):
-        return value
+def _read_assignment(assignment: str) -> dict[str, Any]:
+    """Return the setting that one `--set KEY=VALUE` gives, as nested tables."""
+    key, equals_sign, text = assignment.partition("=")
+    if not equals_sign:
+        raise InputError(f"--set takes KEY=VALUE, such as hours.confidence=0.99, not {excerpt(assignment)}")
+    return _parse_table(_nest(key.strip(), text.strip()), Settings)
 
 
-def _nest(key: str, value: object) -> dict[str, Any]:
-    first, dot, rest = key.partition(".")
+def _nest(dotted_key: str, value: object) -> dict[str, Any]:
+    """Turn the key "a.b" and a value into {"a": {"b": value}}."""
+    first, dot, rest = dotted_key.partition(".")
     return {first: _nest(rest, value) if dot else value}
+
+
+def _merge(base: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Merge two nested tables key by key. Any other value, such as a list, is replaced whole."""
+    merged = dict(base)
+    for key, value in overrides.items():
+        if isinstance(value, dict) and isinstance(base.get(key), dict):
+            merged[key] = _merge(base[key], value)
+        else:
+            merged[key] = value
+    return merged
+
+
+def _parse_table(table: dict[str, Any], table_type: Any) -> dict[str, Any]:
+    """Parse each text in a nested table according to the type of the setting that it is for."""
+    parsed = {}
+    for key, value in table.items():
+        value_type = _member_type(table_type, key)
+        if isinstance(value, dict):
+            parsed[key] = _parse_table(value, value_type)
+        elif isinstance(value, str):
+            parsed[key] = _parse_text(value, value_type)
+        else:
+            parsed[key] = value
+    return parsed
+
+
+def _parse_text(text: str, setting_type: Any) -> Any:
+    """Read a text as JSON, unless it is not JSON or the setting needs text.
+
+    A text setting keeps a value such as 2024 or true as text. It still accepts a JSON string, and null if it is
+    optional. A secret is always taken exactly as typed.
+    """
+    allowed_types = _allowed_types(setting_type)
+    if SecretStr in allowed_types:
+        return text
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+    is_text_setting = allowed_types <= {str, Path, NoneType}
+    if is_text_setting and type(value) not in {str, *allowed_types}:
+        return text
+    return value
+
+
+def _member_type(table_type: Any, key: str) -> Any:
+    """Return the type of one key of a settings section or a dict, or Any if there is no such key."""
+    if get_origin(table_type) is dict:
+        _key_type, value_type = get_args(table_type)
+        return value_type
+    if isinstance(table_type, type) and issubclass(table_type, BaseModel) and key in table_type.model_fields:
+        return table_type.model_fields[key].annotation
+    return Any
+
+
+def _allowed_types(annotation: Any) -> set[Any]:
+    """Return the plain types that an annotation allows, looking inside unions, Annotated and Literal."""
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
+    if origin is Annotated:
+        return _allowed_types(arguments[0])
+    if origin is Literal:
+        return {type(choice) for choice in arguments}
+    if origin in (Union, UnionType):
+        return {allowed for member in arguments for allowed in _allowed_types(member)}
+    return {origin or annotation}

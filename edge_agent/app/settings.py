@@ -1,4 +1,4 @@
-"""Every section of the settings."""
+"""The root of the settings: it gathers the sections that the other layers define, and checks rules that span them."""
 
 import re
 from pathlib import Path
@@ -19,10 +19,17 @@ from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.runtime.settings import LimitSettings, LogSettings, RecordSettings
 
+# NATS maps MQTT topics to subjects, in which a space, * and > are special, and $ starts a system name.
+INVALID_IN_NATS_SUBJECT = re.compile(r"[ *>]|(^|/)\$")
+
 
 class Settings(DetectionSettings):
+    """All settings of one agent. Those of the detectors are inherited, and docs/settings.md describes every key."""
+
     name: Level = "edge-agent"
+    """The agent's name in its status topic."""
     state: Path | None = None
+    """The folder for durable state. Without one, the state is kept in memory only."""
     broker: BrokerSettings = BrokerSettings()
     cluster: ClusterSettings = ClusterSettings()
     topics: Topics = Topics()
@@ -37,43 +44,55 @@ class Settings(DetectionSettings):
 
     @property
     def uses_broker(self) -> bool:
-        """Home Assistant alone needs none."""
-        home = self.home_assistant
-        return not home.url or home.enabled or bool(self.sources) or "url" in self.broker.model_fields_set
-
-    @model_validator(mode="after")
-    def _supplies_have_a_meter(self) -> Self:
-        roles = [source.role or "grid" for source in self.sources]
-        if "grid" not in roles and any(not source.meter for source in self.sources):
-            raise ValueError("a solar or battery source needs meter, the name of the grid meter that it belongs to")
-        return self
-
-    @model_validator(mode="after")
-    def _fit_for_a_cluster(self) -> Self:
-        prefixes = f"{self.topics.input_prefix}/{self.topics.output_prefix}"
-        unfit = {
-            "state: a cluster keeps it in JetStream": self.state,
-            "sources: the server can share out only the native topics by meter": self.sources,
-            "home_assistant: use a single agent for it": self.home_assistant.enabled or self.home_assistant.url,
-            "topics.only_meters: every worker must take every meter": self.topics.only_meters,
-            "a prefix of topics with a space, * or >, or that starts with $": re.search(r"[ *>]|(^|/)\$", prefixes),
-            "a name with a space, which NATS refuses in a topic": " " in self.name,
-        }
-        if self.cluster.url and (found := [why for why, is_set in unfit.items() if is_set]):
-            raise ValueError(f"a cluster's worker cannot have {'; nor '.join(found)}")
-        return self
-
-    @model_validator(mode="after")
-    def _can_run(self) -> Self:
-        try:
-            Meter("trial", self)
-        except (ValueError, OverflowError, MemoryError) as error:
-            raise ValueError(f"no meter can run with these settings: {error or 'they take too much memory'}") from None
-        return self
+        """Whether the agent connects to an MQTT broker. It does, unless Home Assistant's API is all that it uses."""
+        if not self.home_assistant.url:
+            return True
+        has_explicit_broker = "url" in self.broker.model_fields_set
+        return has_explicit_broker or self.home_assistant.enabled or bool(self.sources)
 
     @field_validator("state", mode="before")
     @classmethod
-    def _named(cls, folder: object) -> object:
+    def _reject_empty_state(cls, folder: object) -> object:
+        """Reject an empty path, which would otherwise mean the current folder."""
         if folder == "":
             raise ValueError("name a folder, or leave the key out")
         return folder
+
+    @model_validator(mode="after")
+    def _check_solar_and_battery_have_a_meter(self) -> Self:
+        """With no grid source to attach to, each solar or battery source must name its meter."""
+        roles = [source.role or "grid" for source in self.sources]
+        if "grid" not in roles and any(not source.meter for source in self.sources):
+            raise ValueError("a solar or battery source needs `meter`, the name of the grid meter that it belongs to")
+        return self
+
+    @model_validator(mode="after")
+    def _check_cluster_supports_settings(self) -> Self:
+        if not self.cluster.url:
+            return self
+        unsupported = []
+        if self.state:
+            unsupported.append("state (a cluster keeps its state in JetStream)")
+        if self.sources:
+            unsupported.append("sources (the server can partition only the native topics by meter)")
+        if self.home_assistant.enabled or self.home_assistant.url:
+            unsupported.append("home_assistant (use a single agent for it)")
+        if self.topics.only_meters:
+            unsupported.append("topics.only_meters (every worker must accept every meter)")
+        if INVALID_IN_NATS_SUBJECT.search(f"{self.topics.input_prefix}/{self.topics.output_prefix}"):
+            unsupported.append("a topic prefix that contains a space, * or >, or has a level that starts with $")
+        if " " in self.name:
+            unsupported.append("a name with a space (NATS refuses it in a topic)")
+        if unsupported:
+            raise ValueError(f"a cluster worker cannot have {'; nor '.join(unsupported)}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_a_meter_can_be_built(self) -> Self:
+        """Build one meter's detectors, so that unusable settings fail at startup and not on the first reading."""
+        try:
+            Meter("trial", self)
+        except (ValueError, OverflowError, MemoryError) as error:
+            cause = str(error) or "they take too much memory"
+            raise ValueError(f"no meter can run with these settings: {cause}") from None
+        return self

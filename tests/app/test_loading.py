@@ -1,3 +1,8 @@
+"""Loading settings from a file, the environment, `--set` and flags, and the example settings files."""
+
+from operator import attrgetter
+from pathlib import Path
+
 import pytest
 from pydantic import BaseModel
 
@@ -7,39 +12,85 @@ from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.model.errors import InputError
 from tests.support.data import ROOT
 
-FILE = 'name = "küche"\n[hours]\nconfidence = 0.9\nleast_minutes = 60\n[broker]\nurl = "mqtt://a"\nusername = "u"\n'
+SETTINGS_FILE = """\
+name = "küche"
+[hours]
+confidence = 0.9
+least_minutes = 60
+[broker]
+url = "mqtt://a"
+username = "u"
+"""
 
 
-def test_file_then_environment_then_set_then_flags(write, monkeypatch):
+def test_flags_override_set_which_overrides_the_environment_which_overrides_the_file(write, monkeypatch):
     monkeypatch.setenv("EDGE_AGENT_HOURS__CONFIDENCE", "0.8")
     monkeypatch.setenv("EDGE_AGENT_HOURS__LEAST_MINUTES", "70")
-    monkeypatch.setenv("EDGE_AGENT_BROKER__PASSWORD", "0123")
-    settings = load_settings(write(FILE), ["hours.least_minutes=80", "broker.url=mqtt://b"], {"broker.url": "mqtt://c"})
-    assert (settings.name, settings.hours.confidence, settings.hours.least_minutes) == ("küche", 0.8, 80)
-    assert (settings.broker.url, settings.broker.password.get_secret_value()) == ("mqtt://c", "0123")
-    assert "0123" not in repr(settings)
+    assignments = ["hours.least_minutes=80", "broker.url=mqtt://b"]
+    settings = load_settings(write(SETTINGS_FILE), assignments, {"broker.url": "mqtt://c"})
+    assert settings.name == "küche"
+    assert settings.hours.confidence == 0.8
+    assert settings.hours.least_minutes == 80
+    assert settings.broker.url == "mqtt://c"
+
+
+@pytest.mark.parametrize("password", ["0123", "1e3", "null", '"quoted"'])
+def test_a_password_is_taken_as_typed_and_never_shown(monkeypatch, password):
+    monkeypatch.setenv("EDGE_AGENT_BROKER__PASSWORD", password)
+    settings = load_settings(assignments=["broker.username=u"])
+    assert settings.broker.password.get_secret_value() == password
+    assert password not in repr(settings)
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "expected"),
+    [
+        ("home_assistant.discovery_prefix", "2024", "2024"),
+        ("home_assistant.status_topic", "true", "true"),
+        ("name", "1.50", "1.50"),
+        ("name", "null", "null"),
+        ("state", "2024", Path("2024")),
+        ("home_assistant.token_file", "7", Path("7")),
+        ("broker.protocol", "5", "5"),
+        ("timezone", '"Europe/Berlin"', "Europe/Berlin"),
+        ("http.listen", "null", None),
+        ("broker.keepalive_s", "45", 45),
+        ("waveform.polarity", "-1", -1),
+        ("topics.only_meters", '["1", "2"]', ("1", "2")),
+    ],
+)
+def test_a_value_is_read_according_to_the_type_of_its_setting(monkeypatch, key, text, expected):
+    setting = attrgetter(key)
+    assert setting(load_settings(assignments=[f"{key}={text}"])) == expected
+    monkeypatch.setenv("EDGE_AGENT_" + key.upper().replace(".", "__"), text)
+    assert setting(load_settings()) == expected
+
+
+def test_settings_for_one_meter_are_read_according_to_their_types():
+    settings = load_settings(assignments=["meters.name.appliances.a1=3000", "meters.name.waveform.polarity=[1, -1]"])
+    assert settings.meters["name"].appliances == {"a1": "3000"}
+    assert settings.meters["name"].waveform.polarity == (1, -1)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
-def test_files_as_windows_saves_them(write, encoding, line_end):
-    assert load_settings(write(FILE.replace("\n", line_end).encode(encoding))).name == "küche"
+def test_a_file_may_have_any_common_encoding_and_line_ending(write, encoding, line_end):
+    content = SETTINGS_FILE.replace("\n", line_end).encode(encoding)
+    assert load_settings(write(content)).name == "küche"
 
 
-def test_sources_from_the_environment_and_flags(monkeypatch):
+def test_the_source_flag_adds_to_the_sources_from_the_environment(monkeypatch):
     monkeypatch.setenv("EDGE_AGENT_SOURCES", '[{"preset": "tasmota", "topic": "tele/a/SENSOR"}]')
-    first, second = load_settings(sources=["generic:a/+/b?key=x.y&unit=kW&sign=-1"]).sources
-    assert (first.topic, second.topic, second.key, second.unit, second.sign) == (
-        "tele/a/SENSOR",
-        "a/+/b",
-        ("x", "y"),
-        "kW",
-        -1,
-    )
+    from_environment, from_flag = load_settings(sources=["generic:a/+/b?key=x.y&unit=kW&sign=-1"]).sources
+    assert from_environment.topic == "tele/a/SENSOR"
+    assert from_flag.topic == "a/+/b"
+    assert from_flag.key == ("x", "y")
+    assert from_flag.unit == "kW"
+    assert from_flag.sign == -1
 
 
 @pytest.mark.parametrize(
-    ("content", "named"),
+    ("content", "expected_error"),
     [
         ("[hours]\nconfidense = 0.9", "hours.confidense: no such setting"),
         ("[hours]\nconfidence = 9", "hours.confidence"),
@@ -51,8 +102,8 @@ def test_sources_from_the_environment_and_flags(monkeypatch):
         ('[http]\nlisten = "nowhere"', "http.listen"),
     ],
 )
-def test_a_bad_file_names_the_key_or_line(write, content, named):
-    with pytest.raises(InputError, match=named) as caught:
+def test_an_error_in_a_file_names_the_key_or_line_and_no_secret(write, content, expected_error):
+    with pytest.raises(InputError, match=expected_error) as caught:
         load_settings(write(content))
     assert "secret" not in str(caught.value)
 
@@ -63,18 +114,26 @@ def test_an_unknown_variable_is_named(monkeypatch):
         load_settings()
 
 
-def test_the_examples_are_valid():
+def test_the_example_files_are_valid_and_name_no_appliance():
+    """Appliance ids differ from home to home, so a name in a copied example would label the wrong appliance."""
     examples = sorted((ROOT / "configs").glob("*.toml"))
-    assert len([load_settings(path) for path in examples]) >= 4
+    assert len(examples) >= 4
+    for path in examples:
+        for meter in load_settings(path).meters.values():
+            assert meter.appliances == {}
 
 
-def keys_of(model, prefix=""):
+def dotted_keys(model, prefix=""):
+    """Yield the key of every setting in a model and its sections."""
     for name, field in model.model_fields.items():
-        is_section = isinstance(field.default, BaseModel)
-        yield from keys_of(type(field.default), f"{prefix}{name}.") if is_section else [prefix + name]
+        if isinstance(field.default, BaseModel):
+            yield from dotted_keys(type(field.default), f"{prefix}{name}.")
+        else:
+            yield prefix + name
 
 
 @pytest.mark.parametrize(("model", "page"), [(Settings, "settings.md"), (SourceSettings, "gateways.md")])
 def test_every_setting_is_documented(model, page):
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
-    assert [key for key in keys_of(model) if f"`{key}`" not in text] == []
+    undocumented = [key for key in dotted_keys(model) if f"`{key}`" not in text]
+    assert undocumented == []
