@@ -1,3 +1,5 @@
+"""The simulated MQTT broker, tested with Mosquitto's command-line clients, paho, and raw sockets."""
+
 import socket
 import subprocess
 
@@ -6,9 +8,23 @@ import pytest
 from tests.support.clients import Peer
 from tests.support.processes import wait_for
 
+# MQTT 3.1.1, written out by hand so that the tests do not rely on the broker's own encoder.
+CLEAN_SESSION_FLAG = 0x02
+WILL_FLAG = 0x04
+DUPLICATE_FLAG = 0x08
+WILL_GONE_ON_TOPIC_W = b"\x00\x01w\x00\x04gone"
+SUBSCRIBE_TO_T_AT_QOS_1 = b"\x82\x06\x00\x01\x00\x01t\x01"
+CONNACK_WITH_SESSION_PRESENT = b"\x20\x02\x01\x00"
+DISCONNECT = b"\xe0\x00"
+MALFORMED_PACKET = b"\xff" * 6
+CONNACK_BYTES = 4
+SUBACK_BYTES = 5
+
 
 @pytest.fixture(params=["mqttv311", "mqttv5"])
-def tool(request, simulated, program):
+def mosquitto_client(request, simulated, program):
+    """Return a function that runs mosquitto_pub or mosquitto_sub on the simulated broker, and gives its output."""
+
     def run(name, *arguments):
         command = [program(f"mosquitto_{name}"), "-h", "127.0.0.1", "-p", str(simulated.port), "-V", request.param]
         return subprocess.run([*command, *arguments], capture_output=True, text=True, timeout=30, check=True).stdout
@@ -16,65 +32,77 @@ def tool(request, simulated, program):
     return run
 
 
-def test_retained_messages_wildcards_and_every_qos(tool):
-    for qos, topic in enumerate(["a/x/c", "a/y/c", "b"]):
-        tool("pub", "-t", topic, "-m", f"m{qos}", "-q", str(qos), "-r")
-    tool("pub", "-t", "a/y/c", "-n", "-r", "-q", "1")
-    assert (
-        tool("sub", "-t", "a/+/c", "-t", "b/#", "-q", "1", "-C", "2", "-F", "%t %p %q %r") == "a/x/c m0 0 1\nb m2 1 1\n"
-    )
-
-
-def test_a_session_is_resumed(tool):
-    session = ("-t", "q", "-q", "1", "-c", "-i", "reader")
-    tool("sub", *session, "-E")
-    for number in "123":
-        tool("pub", "-t", "q", "-m", number, "-q", "1")
-    assert tool("sub", *session, "-C", "3") == "1\n2\n3\n"
-
-
-def raw_client(port, flags=b"\x02", tail=b""):
-    body = b"\x00\x04MQTT\x04" + flags + b"\x00\x00\x00\x01r" + tail
-    stream = socket.create_connection(("127.0.0.1", port), 10)
+def connect_raw_client(port, flags, will=b""):
+    """Connect with the client id "r" and no keep-alive. Return the socket and the broker's CONNACK."""
+    protocol = b"\x00\x04MQTT\x04"
+    keepalive = b"\x00\x00"
+    client_id = b"\x00\x01r"
+    body = protocol + bytes([flags]) + keepalive + client_id + will
+    stream = socket.create_connection(("127.0.0.1", port), timeout=10)
     stream.sendall(bytes([0x10, len(body)]) + body)
-    return stream, stream.recv(4)
+    return stream, stream.recv(CONNACK_BYTES)
+
+
+def test_retained_messages_wildcards_and_every_qos(mosquitto_client):
+    for qos, topic in enumerate(["a/x/c", "a/y/c", "b"]):
+        mosquitto_client("pub", "-t", topic, "-m", f"m{qos}", "-q", str(qos), "--retain")
+    mosquitto_client("pub", "-t", "a/y/c", "--null-message", "--retain", "-q", "1")  # deletes the retained message
+    topic_payload_qos_retain = "%t %p %q %r"
+    output = mosquitto_client("sub", "-t", "a/+/c", "-t", "b/#", "-q", "1", "-C", "2", "-F", topic_payload_qos_retain)
+    assert output == "a/x/c m0 0 1\nb m2 1 1\n"
+
+
+def test_a_resumed_session_receives_what_was_queued_for_it(mosquitto_client):
+    session = ("-t", "q", "-q", "1", "--disable-clean-session", "--id", "reader")
+    mosquitto_client("sub", *session, "-E")  # subscribes and exits
+    for number in "123":
+        mosquitto_client("pub", "-t", "q", "-m", number, "-q", "1")
+    assert mosquitto_client("sub", *session, "-C", "3") == "1\n2\n3\n"
 
 
 @pytest.mark.parametrize(
-    ("goodbye", "wills"), [(b"", [b"gone"]), (b"\xe0\x00", []), (b"\xff\xff\xff\xff\xff\xff", [b"gone"])]
+    ("last_bytes", "expected_wills"), [(b"", [b"gone"]), (DISCONNECT, []), (MALFORMED_PACKET, [b"gone"])]
 )
-def test_the_will_is_sent_unless_the_client_says_goodbye(simulated, enter, goodbye, wills):
+def test_the_will_is_published_unless_the_client_disconnects_cleanly(simulated, enter, last_bytes, expected_wills):
     peer = enter(Peer(simulated.port, "w", "end"))
-    with raw_client(simulated.port, b"\x06", b"\x00\x01w\x00\x04gone")[0] as stream:
-        stream.sendall(goodbye)
+    stream, _ = connect_raw_client(simulated.port, CLEAN_SESSION_FLAG | WILL_FLAG, WILL_GONE_ON_TOPIC_W)
+    with stream:
+        stream.sendall(last_bytes)
         stream.shutdown(socket.SHUT_WR)
-        stream.recv(1)
+        stream.recv(1)  # returns when the broker has closed the connection
     peer.publish("end", "")
     wait_for(lambda: peer.on("end"))
-    assert [message.payload for message in peer.on("w")] == wills
+    assert [message.payload for message in peer.on("w")] == expected_wills
 
 
+@pytest.mark.realtime
 def test_a_slow_subscriber_slows_the_publisher_and_loses_nothing(simulated, enter):
-    reader, writer = enter(Peer(simulated.port, "t")), enter(Peer(simulated.port))
-    reader.client.loop_stop()
-    sent = [writer.publish("t", str(number)) for number in range(3000)]
+    subscriber = enter(Peer(simulated.port, "t"))
+    publisher = enter(Peer(simulated.port))
+    subscriber.client.loop_stop()
+    # The broker takes 1,200 messages for the stalled subscriber: 200 in flight, and 1,000 in its queue.
+    sent = [publisher.publish("t", str(number)) for number in range(3000)]
     sent[1100].wait_for_publish(20)
     sent[-1].wait_for_publish(1)
     assert not sent[1300].is_published()
-    reader.client.loop_start()
-    wait_for(lambda: len(reader.received) == 3000)
-    assert [int(message.payload) for message in reader.received] == list(range(3000))
+
+    subscriber.client.loop_start()
+    wait_for(lambda: len(subscriber.received) == 3000)
+    assert [int(message.payload) for message in subscriber.received] == list(range(3000))
 
 
-def test_what_was_not_acknowledged_comes_again_as_a_duplicate(simulated, enter):
-    stream, _ = raw_client(simulated.port, b"\x00")
-    stream.sendall(b"\x82\x06\x00\x01\x00\x01t\x01")
-    stream.recv(5)
+def test_an_unacknowledged_message_is_resent_to_a_client_that_takes_over_the_session(simulated, enter):
+    first_stream, _ = connect_raw_client(simulated.port, flags=0)
+    first_stream.sendall(SUBSCRIBE_TO_T_AT_QOS_1)
+    first_stream.recv(SUBACK_BYTES)
     enter(Peer(simulated.port)).publish("t", "x")
-    first = stream.recv(99)
-    again, connack = raw_client(simulated.port, b"\x00")
-    assert (connack, again.recv(99), stream.recv(9)) == (b"\x20\x02\x01\x00", bytes([first[0] | 8]) + first[1:], b"")
+    original = first_stream.recv(100)
+
+    second_stream, connack = connect_raw_client(simulated.port, flags=0)
+    assert connack == CONNACK_WITH_SESSION_PRESENT
+    assert second_stream.recv(100) == bytes([original[0] | DUPLICATE_FLAG]) + original[1:]
+    assert first_stream.recv(100) == b"", "the first connection should be closed"
 
 
-def test_a_port_in_use_is_named(simulated, cli):
+def test_the_error_for_a_port_in_use_names_the_option(simulated, cli):
     assert "--port" in cli("broker", "--port", simulated.port).error

@@ -1,1 +1,1 @@
-"""The simulated broker."""
+"""A small MQTT broker for replay, the demo and the tests, so that they need no Mosquitto."""

@@ -1,6 +1,7 @@
-"""A small MQTT broker for replay and tests. It listens on loopback, asks for no login, and keeps nothing on disk.
+"""The simulated MQTT broker's server. It listens on loopback, asks for no login, and keeps nothing on disk.
 
-Where others drop what a slow subscriber cannot take, it leaves the publisher unanswered.
+Other brokers drop messages when a slow subscriber's queue is full. This one applies backpressure instead: it delays
+its acknowledgements to the publisher, and in the end stops reading from it. So a fast replay loses nothing.
 """
 
 import asyncio
@@ -13,68 +14,110 @@ from contextlib import asynccontextmanager
 from typing import cast
 
 from edge_agent.app.simulation.broker import packets
-from edge_agent.app.simulation.broker.packets import Hello, Kind, Malformed, Publication, Reader, packet
-from edge_agent.app.simulation.broker.sessions import MAX_SESSIONS, MAX_SUBSCRIPTIONS, Session, Sessions
+from edge_agent.app.simulation.broker.packets import (
+    ConnectRequest,
+    FieldReader,
+    Kind,
+    ProtocolViolationError,
+    Publication,
+    UnsupportedVersionError,
+    packet,
+)
+from edge_agent.app.simulation.broker.sessions import MAX_SUBSCRIPTIONS, ClientSession, SessionTable
 from edge_agent.model.errors import InputError
 
+WINDOW = 200  # unacknowledged messages sent to a client, unless it sets its own receive maximum
+CONNECT_TIMEOUT_S = 10  # for a new connection to send CONNECT
+KEEPALIVE_GRACE = 1.5  # MQTT disconnects a client after this many keep-alive intervals of silence
+TIMEOUT_CHECK_INTERVAL_S = 1
+
+# These limits bound the memory that clients can make the broker use.
 MAX_CONNECTIONS = 500
-WINDOW = 200
-MAX_WAITING_BYTES = 8 << 20
-PACKET_OVERHEAD = 200
-CONNECT_WITHIN_S = 10
-TAKEN_OVER, SERVER_UNAVAILABLE = 0x8E, (3, 0x88)
+MAX_PACKET_BYTES = 68 << 20  # a little over the largest waveform frame that an agent can be set to accept
+MAX_CONNECT_PACKET_BYTES = 1 << 20
+MAX_RETAINED_PER_SUBSCRIBE = 1_000_000  # messages; the packet's further filters are refused
+MAX_PENDING_BYTES = 8 << 20  # of one publisher's blocked messages; above it, the broker stops reading its socket
+PENDING_OVERHEAD_BYTES = 200  # counted for each blocked message, so that empty ones are limited too
 
 
 class Broker:
+    """The state that all connections share: the sessions, the open connections, and the blocked publishers."""
+
     def __init__(self) -> None:
-        self.sessions = Sessions()
-        self.connections: set[Connection] = set()
-        self.held_up: dict[Connection, None] = {}
-        self._is_due = False
+        self.sessions = SessionTable()
+        self._connections: set[Connection] = set()
+        # Connections with a message for a subscriber whose queue is full. The dict serves as an ordered set.
+        self._blocked: dict[Connection, None] = {}
+        self._is_retry_scheduled = False
 
-    def room_was_made(self) -> None:
-        if self.held_up and not self._is_due:
-            self._is_due = True
-            asyncio.get_running_loop().call_soon(self._retry)
+    @property
+    def has_too_many_connections(self) -> bool:
+        """Blocked publishers are counted too, because their messages stay in memory after they disconnect."""
+        return len(self._connections) + len(self._blocked) > MAX_CONNECTIONS
 
-    async def keep_time(self) -> None:
+    def add_connection(self, connection: "Connection") -> None:
+        self._connections.add(connection)
+
+    def remove_connection(self, connection: "Connection") -> None:
+        self._connections.discard(connection)
+
+    def close_connections(self) -> None:
+        for connection in list(self._connections):
+            connection.close()
+
+    def mark_blocked(self, connection: "Connection") -> None:
+        self._blocked[connection] = None
+
+    def retry_blocked_soon(self) -> None:
+        """Let the blocked publishers try again on the event loop's next turn, because a queue may have room."""
+        if self._blocked and not self._is_retry_scheduled:
+            self._is_retry_scheduled = True
+            asyncio.get_running_loop().call_soon(self._retry_blocked)
+
+    async def enforce_timeouts(self) -> None:
+        """Close silent connections and remove expired sessions, until cancelled."""
         while True:
-            await asyncio.sleep(1)
+            await asyncio.sleep(TIMEOUT_CHECK_INTERVAL_S)
             now = time.monotonic()
-            for connection in list(self.connections):
-                connection.check_silence(now)
-            for session in [session for session in self.sessions.by_id.values() if session.expires < now]:
-                self.sessions.drop(session)
-            self.room_was_made()
+            for connection in list(self._connections):
+                connection.close_if_timed_out(now)
+            self.sessions.remove_expired(now)
+            self.retry_blocked_soon()
 
-    def _retry(self) -> None:
-        self._is_due = False
-        held_up, self.held_up = self.held_up, {}
-        for connection in held_up:
-            connection.pass_on()
+    def _retry_blocked(self) -> None:
+        self._is_retry_scheduled = False
+        blocked = self._blocked
+        self._blocked = {}
+        for connection in blocked:
+            connection.forward_pending()
 
 
 class Connection(asyncio.Protocol):
+    """The broker's end of one client's TCP connection. It handles the client's packets and sends it its messages."""
+
     def __init__(self, broker: Broker) -> None:
-        self._broker, self._sessions = broker, broker.sessions
+        self._broker = broker
+        self._sessions = broker.sessions
         self._buffer = bytearray()
-        self._hello: Hello | None = None
-        self._session = Session("")
+        self._request: ConnectRequest | None = None  # set once CONNECT is accepted
+        self._session = ClientSession("")  # a placeholder until then
         self._will: Publication | None = None
-        self._heard = time.monotonic()
-        # Publications wait here, so that acknowledgements and pings behind them are still read.
-        self._waiting: deque[tuple[Publication, int]] = deque()
-        self._waiting_bytes = 0
-        self._can_write = self._is_open = True
+        self._last_received_at = time.monotonic()
+        # The client's messages, with their packet ids, wait here until their subscribers have room. Reading goes on
+        # meanwhile, so that the acknowledgements and pings behind them are still handled.
+        self._pending: deque[tuple[Publication, int]] = deque()
+        self._pending_bytes = 0
+        self._can_write = True
+        self._is_open = True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._broker.connections.add(self)
-        if len(self._broker.connections) + len(self._broker.held_up) > MAX_CONNECTIONS:
+        self._broker.add_connection(self)
+        if self._broker.has_too_many_connections:
             self.close()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._broker.connections.discard(self)
+        self._broker.remove_connection(self)
         self.close()
 
     def pause_writing(self) -> None:
@@ -82,184 +125,211 @@ class Connection(asyncio.Protocol):
 
     def resume_writing(self) -> None:
         self._can_write = True
-        self.deliver()
+        self.send_queued()
 
     def data_received(self, data: bytes) -> None:
-        buffer, at = self._buffer, 0
-        buffer += data
-        self._heard = time.monotonic()
+        self._buffer += data
+        self._last_received_at = time.monotonic()
         try:
-            while self._is_open and (header := packets.read_length(buffer, at + 1)):
-                length, start = header
-                if length > (packets.LARGEST_PACKET if self._hello else 1 << 20):
-                    raise Malformed("a packet is too large")
-                if start + length > len(buffer):
-                    break
-                self._handle(buffer[at], bytes(buffer[start : start + length]))
-                at = start + length
-        except Malformed as fault:
-            if isinstance(fault, packets.UnknownVersion):
-                self._write(packet(Kind.CONNACK, b"\x00\x01"))
+            self._handle_complete_packets()
+        except UnsupportedVersionError:
+            self._write(packets.write_connack_refusal(is_mqtt5=False, code=packets.UNACCEPTABLE_PROTOCOL_VERSION))
             self.close()
-        del buffer[:at]
+        except ProtocolViolationError:
+            self.close()
 
     def close(self) -> None:
+        """Close the socket, start the session's expiry, and publish the client's will if it still has one."""
         if not self._is_open:
             return
         self._is_open = False
         self._transport.close()
-        if self._hello and self._session.client is self:
-            self._session.client = None
-            self._session.expires = time.monotonic() + self._hello.expiry_s
-            if not self._hello.expiry_s:
-                self._sessions.drop(self._session)
-            if self._will:
-                self._sessions.publish(self._will, None)
-            self._broker.room_was_made()
+        if self._request is None or self._session.client is not self:
+            return
+        self._session.detach(self._request.session_expiry_s)
+        if self._request.session_expiry_s == 0:
+            self._sessions.remove(self._session)
+        if self._will:
+            self._sessions.publish(self._will, sender=None)
+        self._broker.retry_blocked_soon()
 
-    def take_over(self) -> None:
-        if self._hello and self._hello.is_5:
-            self._write(packet(Kind.DISCONNECT, bytes([TAKEN_OVER, 0])))
+    def close_for_takeover(self) -> None:
+        """Close the connection, because another one has the same client id."""
+        if self._request and self._request.is_mqtt5:
+            self._write(packets.write_disconnect(packets.SESSION_TAKEN_OVER))
         self.close()
 
-    def check_silence(self, now: float) -> None:
-        patience = 1.5 * self._hello.keepalive_s if self._hello else CONNECT_WITHIN_S
-        if self._waiting:
-            self._heard = now
-        elif patience and now - self._heard > patience:
+    def close_if_timed_out(self, now: float) -> None:
+        """Close the connection if the client has been silent for too long. A keep-alive of 0 never times out."""
+        if self._pending:
+            self._last_received_at = now  # the broker may have stopped reading, so the silence is not the client's
+            return
+        timeout_s = KEEPALIVE_GRACE * self._request.keepalive_s if self._request else CONNECT_TIMEOUT_S
+        if timeout_s and now - self._last_received_at > timeout_s:
             self.close()
             self._transport.abort()
 
-    def deliver(self) -> None:
-        session, hello = self._session, self._hello
-        while (
-            hello
-            and session.queue
-            and self._can_write
-            and self._is_open
-            and len(session.in_flight) < (hello.window or WINDOW)
-        ):
-            message = session.queue.popleft()
-            number = session.next_number() if message.qos else 0
-            data = packets.write_publish(message, number, hello.is_5, False)
-            if len(data) <= hello.largest_packet:
-                self._write(data)
-            if number and len(data) <= hello.largest_packet:
-                session.in_flight[number] = message
-            else:
-                session.held_bytes -= len(message.payload)
-        self._broker.room_was_made()
+    def send_queued(self) -> None:
+        """Send as many of the session's queued messages as the client can accept now."""
+        request = self._request
+        if request:
+            max_in_flight = request.receive_maximum or WINDOW
+            while self._is_open and self._can_write and self._session.can_send(max_in_flight):
+                self._session.send_next(self._write, request.is_mqtt5, request.max_packet_bytes)
+        self._broker.retry_blocked_soon()
 
-    def pass_on(self) -> None:
-        while self._waiting and self._sessions.has_room(self._waiting[0][0]):
-            message, number = self._waiting.popleft()
-            self._waiting_bytes -= len(message.payload) + PACKET_OVERHEAD
-            if message.qos < 2 or number not in self._session.unreleased:
-                self._sessions.publish(message, self._session)
-            if message.qos == 2:
-                self._session.unreleased.add(number)
-            if message.qos:
-                self._write(packet(Kind.PUBACK if message.qos == 1 else Kind.PUBREC, number.to_bytes(2)))
-        if self._waiting:
-            self._broker.held_up[self] = None
-        if self._is_open and self._transport.is_reading() == (self._waiting_bytes > MAX_WAITING_BYTES):
-            (self._transport.pause_reading if self._transport.is_reading() else self._transport.resume_reading)()
+    def forward_pending(self) -> None:
+        """Route and acknowledge the client's messages in order, until one has a subscriber whose queue is full."""
+        while self._pending:
+            message, packet_id = self._pending[0]
+            if not self._sessions.has_room(message):
+                self._broker.mark_blocked(self)
+                break
+            self._pending.popleft()
+            self._pending_bytes -= len(message.payload) + PENDING_OVERHEAD_BYTES
+            self._forward(message, packet_id)
+        if self._is_open:
+            self._pause_or_resume_reading()
+
+    def _forward(self, message: Publication, packet_id: int) -> None:
+        is_repeat = message.qos == 2 and not self._session.record_qos2(packet_id)
+        if not is_repeat:
+            self._sessions.publish(message, self._session)
+        if message.qos == 1:
+            self._write(packet(Kind.PUBACK, packet_id.to_bytes(2)))
+        elif message.qos == 2:
+            self._write(packet(Kind.PUBREC, packet_id.to_bytes(2)))
+
+    def _pause_or_resume_reading(self) -> None:
+        should_read = self._pending_bytes <= MAX_PENDING_BYTES
+        if should_read and not self._transport.is_reading():
+            self._transport.resume_reading()
+        elif not should_read and self._transport.is_reading():
+            self._transport.pause_reading()
 
     def _write(self, data: bytes) -> None:
         if not self._transport.is_closing():
             self._transport.write(data)
 
-    def _handle(self, first: int, body: bytes) -> None:
-        kind, flags = first >> 4, first & 15
-        if (kind == Kind.CONNECT) != (self._hello is None):
-            raise Malformed("CONNECT comes first, and once")
-        if self._hello is None:
-            self._connect(packets.read_connect(body))
+    def _handle_complete_packets(self) -> None:
+        """Handle and remove each whole packet in the buffer: a byte of type and flags, a length, and a body."""
+        packet_start = 0
+        while self._is_open:
+            prefix = packets.read_length(self._buffer, packet_start + 1)
+            if prefix is None:
+                break
+            body_bytes, body_start = prefix
+            if body_bytes > (MAX_PACKET_BYTES if self._request else MAX_CONNECT_PACKET_BYTES):
+                raise ProtocolViolationError("the packet is too large")
+            body_end = body_start + body_bytes
+            if body_end > len(self._buffer):
+                break
+            self._handle_packet(self._buffer[packet_start], bytes(self._buffer[body_start:body_end]))
+            packet_start = body_end
+        del self._buffer[:packet_start]
+
+    def _handle_packet(self, first_byte: int, body: bytes) -> None:
+        packet_type = first_byte >> 4
+        flags = first_byte & 0x0F
+        if self._request is None:
+            if packet_type != Kind.CONNECT:
+                raise ProtocolViolationError("the first packet must be CONNECT")
+            self._handle_connect(packets.read_connect(body))
             return
-        reader, session = Reader(body, self._hello.is_5), self._session
-        if kind == Kind.PUBLISH:
-            self._publish(*packets.read_publish(flags, reader))
-        elif kind == Kind.PUBACK:
-            if message := session.in_flight.pop(reader.number(2), None):
-                session.held_bytes -= len(message.payload)
-            self.deliver()
-        elif kind == Kind.PUBREL:
-            session.unreleased.discard(reader.number(2))
-            self._write(packet(Kind.PUBCOMP, body[:2]))
-        elif kind == Kind.SUBSCRIBE:
-            self._subscribe(reader)
-        elif kind == Kind.UNSUBSCRIBE:
-            self._unsubscribe(reader)
-        elif kind == Kind.PINGREQ:
+        reader = FieldReader(body, self._request.is_mqtt5)
+        if packet_type == Kind.PUBLISH:
+            self._handle_publish(flags, reader)
+        elif packet_type == Kind.PUBACK:
+            self._session.acknowledge(reader.read_integer(2))
+            self.send_queued()
+        elif packet_type == Kind.PUBREL:
+            packet_id = reader.read_integer(2)
+            self._session.release_qos2(packet_id)
+            self._write(packet(Kind.PUBCOMP, packet_id.to_bytes(2)))
+        elif packet_type == Kind.SUBSCRIBE:
+            self._handle_subscribe(reader)
+        elif packet_type == Kind.UNSUBSCRIBE:
+            self._handle_unsubscribe(reader)
+        elif packet_type == Kind.PINGREQ:
             self._write(packet(Kind.PINGRESP))
-        elif kind == Kind.DISCONNECT:
-            self._will = self._will if body[:1] == b"\x04" else None
-            self.close()
+        elif packet_type == Kind.DISCONNECT:
+            self._handle_disconnect(reader)
         else:
-            raise Malformed("a client does not send this packet")
+            raise ProtocolViolationError("a connected client may not send this type of packet")
 
-    def _publish(self, message: Publication, number: int) -> None:
-        if message.retain and not self._sessions.can_retain(message):
-            raise Malformed("too much is retained")
-        self._waiting.append((message, number))
-        self._waiting_bytes += len(message.payload) + PACKET_OVERHEAD
-        self.pass_on()
-
-    def _connect(self, hello: Hello) -> None:
-        client_id, known = hello.client_id or f"client-{secrets.token_hex(8)}", self._sessions.by_id
-        if (earlier := known.get(client_id)) and earlier.client:
-            earlier.client.take_over()
-        if earlier and (hello.clean or earlier.expires < time.monotonic()):
-            self._sessions.drop(earlier)
-        resumed = client_id in known
-        if not resumed and len(known) >= MAX_SESSIONS:
-            self._write(packet(Kind.CONNACK, bytes([0, SERVER_UNAVAILABLE[hello.is_5]]) + b"\x00" * hello.is_5))
+    def _handle_connect(self, request: ConnectRequest) -> None:
+        assigned_id = None if request.client_id else f"client-{secrets.token_hex(8)}"
+        client_id = assigned_id or request.client_id
+        session = self._sessions.resume(client_id, clean_start=request.clean_start)
+        session_present = session is not None
+        if session is None:
+            session = self._sessions.create(client_id)
+        if session is None:
+            code = packets.SERVER_UNAVAILABLE_5 if request.is_mqtt5 else packets.SERVER_UNAVAILABLE_3_1_1
+            self._write(packets.write_connack_refusal(request.is_mqtt5, code))
             self.close()
             return
-        session = self._session = known.setdefault(client_id, Session(client_id))
-        self._hello, self._will, session.client, session.expires = hello, hello.will, self, float("inf")
-        self._write(packets.write_connack(hello.is_5, resumed, None if hello.client_id else client_id))
-        for number, message in session.in_flight.items():
-            self._write(packets.write_publish(message, number, hello.is_5, True))
-        self.deliver()
+        self._request = request
+        self._will = request.will
+        self._session = session
+        session.attach(self)
+        self._write(packets.write_connack(request.is_mqtt5, session_present, assigned_id))
+        session.resend_in_flight(self._write, request.is_mqtt5)
+        self.send_queued()
 
-    def _subscribe(self, reader: Reader) -> None:
-        number, wanted = packets.read_subscribe(reader)
-        codes = bytearray()
+    def _handle_publish(self, flags: int, reader: FieldReader) -> None:
+        message, packet_id = packets.read_publish(flags, reader)
+        if message.retain and not self._sessions.can_retain(message):
+            raise ProtocolViolationError("the limit on retained messages is reached")
+        self._pending.append((message, packet_id))
+        self._pending_bytes += len(message.payload) + PENDING_OVERHEAD_BYTES
+        self.forward_pending()
+
+    def _handle_subscribe(self, reader: FieldReader) -> None:
+        packet_id, requests = packets.read_subscribe(reader)
+        codes = []
         retained: list[Publication] = []
-        for pattern, subscription in wanted:
-            if subscription is None or len(self._session.subscriptions) >= MAX_SUBSCRIPTIONS or len(retained) > 1e6:
-                codes.append(0x80)
+        for topic_filter, options in requests:
+            has_too_many_subscriptions = len(self._session.subscriptions) >= MAX_SUBSCRIPTIONS
+            if options is None or has_too_many_subscriptions or len(retained) > MAX_RETAINED_PER_SUBSCRIBE:
+                codes.append(packets.SUBSCRIPTION_FAILED)
             else:
-                codes.append(subscription.qos)
-                retained += self._sessions.subscribe(self._session, pattern, subscription)
-        self._write(packet(Kind.SUBACK, number.to_bytes(2) + b"\x00" * reader.is_5 + codes))
+                codes.append(options.qos)
+                retained += self._sessions.subscribe(self._session, topic_filter, options)
+        self._write(packets.write_suback(packet_id, reader.is_mqtt5, codes))
         for message in retained:
             self._session.enqueue(message)
 
-    def _unsubscribe(self, reader: Reader) -> None:
-        number, count = reader.number(2), 0
-        reader.properties()
-        while reader:
-            self._sessions.unsubscribe(self._session, reader.text())
-            count += 1
-        self._write(packet(Kind.UNSUBACK, number.to_bytes(2) + bytes(count + 1) * reader.is_5))
+    def _handle_unsubscribe(self, reader: FieldReader) -> None:
+        packet_id = reader.read_integer(2)
+        reader.read_properties()
+        filter_count = 0
+        while reader.has_more():
+            self._sessions.unsubscribe(self._session, reader.read_string())
+            filter_count += 1
+        self._write(packets.write_unsuback(packet_id, reader.is_mqtt5, filter_count))
+
+    def _handle_disconnect(self, reader: FieldReader) -> None:
+        reason_code = reader.read_integer(1) if reader.has_more() else packets.SUCCESS
+        if reason_code != packets.DISCONNECT_WITH_WILL:
+            self._will = None
+        self.close()
 
 
 @asynccontextmanager
 async def simulated_broker(port: int = 0) -> AsyncIterator[str]:
-    """Gives its URL. Port 0 is any free one."""
+    """Run a broker on loopback for the duration of the context, and yield its URL. Port 0 picks a free port."""
     broker = Broker()
     try:
         server = await asyncio.get_running_loop().create_server(lambda: Connection(broker), "127.0.0.1", port)
     except OSError as error:
-        cause = "another program has it" if error.errno == errno.EADDRINUSE else error.strerror
+        cause = "another program is using it" if error.errno == errno.EADDRINUSE else error.strerror
         raise InputError(f"cannot listen on port {port}: {cause}; choose another with --port") from None
-    clock = asyncio.create_task(broker.keep_time())
+    _host, bound_port = server.sockets[0].getsockname()
+    timeouts = asyncio.create_task(broker.enforce_timeouts())
     try:
-        yield f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        yield f"mqtt://127.0.0.1:{bound_port}"
     finally:
-        clock.cancel()
+        timeouts.cancel()
         server.close()
-        for connection in list(broker.connections):
-            connection.close()
+        broker.close_connections()

@@ -1,116 +1,249 @@
-"""The simulated broker's memory: sessions, their queues, and retained messages."""
+"""The simulated broker's state, all in memory: client sessions, their subscriptions and queues, and retained messages.
 
+The limits here bound the memory that clients can make the broker use.
+"""
+
+import time
 from collections import deque
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf
 from typing import Protocol
 
-from edge_agent.app.simulation.broker.packets import Publication, Subscription
+from edge_agent.app.simulation.broker.packets import (
+    SEND_RETAINED_ALWAYS,
+    SEND_RETAINED_IF_NEW,
+    Publication,
+    SubscriptionOptions,
+    write_publish,
+)
 from edge_agent.formats.filters import Filters
 
 MAX_SESSIONS = 1000
-MAX_SUBSCRIPTIONS = 50_000
-MAX_RETAINED, MAX_RETAINED_BYTES = 100_000, 64 << 20
-MAX_QUEUED, MAX_QUEUED_BYTES = 1000, 16 << 20
-OFFLINE_ALLOWANCE = (100, 4)  # times those two, for a client that is away
-MAX_CACHED_TOPICS = 50_000
+MAX_SUBSCRIPTIONS = 50_000  # for each session
+MAX_RETAINED = 100_000  # messages
+MAX_RETAINED_BYTES = 64 << 20
+MAX_CACHED_TOPICS = 50_000  # topics whose subscribers are remembered
+
+# A session's queue is full at either limit. Publishers to it then have to wait.
+MAX_QUEUED = 1000  # messages
+MAX_QUEUED_BYTES = 16 << 20
+# A disconnected client cannot drain its queue, so its limits are higher by these factors.
+OFFLINE_MESSAGES_FACTOR = 100
+OFFLINE_BYTES_FACTOR = 4
+
+MAX_PACKET_ID = 0xFFFF  # identifiers have two bytes, and 0 is not allowed
 
 
-class Client(Protocol):
-    def deliver(self) -> None: ...
-    def take_over(self) -> None: ...
+class SessionClient(Protocol):
+    """What a session needs from the connection of its client."""
+
+    def send_queued(self) -> None:
+        """Send as many of the session's queued messages as the client can accept now."""
+
+    def close_for_takeover(self) -> None:
+        """Close the connection, because another one has the same client id."""
 
 
-@dataclass(eq=False)
-class Session:
-    client_id: str
-    client: Client | None = None
-    expires: float = float("inf")
-    subscriptions: dict[str, Subscription] = field(default_factory=dict)
-    queue: deque[Publication] = field(default_factory=deque)
-    in_flight: dict[int, Publication] = field(default_factory=dict)
-    held_bytes: int = 0
-    last_number: int = 0
-    unreleased: set[int] = field(default_factory=set)
-    """QoS 2 packets that have been passed on."""
+class ClientSession:
+    """One client's subscriptions and undelivered messages, which may outlive its connection."""
+
+    def __init__(self, client_id: str) -> None:
+        self.client_id = client_id
+        self.client: SessionClient | None = None
+        self.expires_at = inf  # by time.monotonic()
+        self.subscriptions: dict[str, SubscriptionOptions] = {}
+        self._queue: deque[Publication] = deque()
+        self._in_flight: dict[int, Publication] = {}  # sent and not yet acknowledged, by packet id
+        self._payload_bytes = 0  # of the queued and the in-flight messages
+        self._last_packet_id = 0
+        self._unreleased_ids: set[int] = set()  # of QoS 2 messages from the client whose PUBREL has not come
+
+    def attach(self, client: SessionClient) -> None:
+        self.client = client
+        self.expires_at = inf
+
+    def detach(self, expiry_s: int) -> None:
+        self.client = None
+        self.expires_at = time.monotonic() + expiry_s
 
     @property
     def is_full(self) -> bool:
-        count, size = (1, 1) if self.client else OFFLINE_ALLOWANCE
-        return len(self.queue) >= count * MAX_QUEUED or self.held_bytes >= size * MAX_QUEUED_BYTES
+        max_messages = MAX_QUEUED
+        max_bytes = MAX_QUEUED_BYTES
+        if not self.client:
+            max_messages *= OFFLINE_MESSAGES_FACTOR
+            max_bytes *= OFFLINE_BYTES_FACTOR
+        return len(self._queue) >= max_messages or self._payload_bytes >= max_bytes
 
     def enqueue(self, message: Publication) -> None:
-        if self.client or message.qos:
-            self.queue.append(message)
-            self.held_bytes += len(message.payload)
-            if self.client:
-                self.client.deliver()
+        """Queue a message for the client. One at QoS 0 is dropped if the client is disconnected."""
+        if not self.client and not message.qos:
+            return
+        self._queue.append(message)
+        self._payload_bytes += len(message.payload)
+        if self.client:
+            self.client.send_queued()
 
-    def next_number(self) -> int:
+    def can_send(self, max_in_flight: int) -> bool:
+        """Whether a message is queued, and fewer than `max_in_flight` await acknowledgement."""
+        return bool(self._queue) and len(self._in_flight) < max_in_flight
+
+    def send_next(self, write: Callable[[bytes], None], is_mqtt5: bool, max_packet_bytes: int) -> None:
+        """Write the oldest queued message as a PUBLISH packet, or drop it if it is too large for the client."""
+        message = self._queue.popleft()
+        packet_id = self._next_packet_id() if message.qos else 0
+        data = write_publish(message, packet_id, is_mqtt5, is_duplicate=False)
+        fits = len(data) <= max_packet_bytes
+        if fits:
+            write(data)
+        if fits and message.qos:
+            self._in_flight[packet_id] = message
+        else:
+            self._payload_bytes -= len(message.payload)
+
+    def resend_in_flight(self, write: Callable[[bytes], None], is_mqtt5: bool) -> None:
+        """Write the unacknowledged messages again, marked as duplicates."""
+        for packet_id, message in self._in_flight.items():
+            write(write_publish(message, packet_id, is_mqtt5, is_duplicate=True))
+
+    def acknowledge(self, packet_id: int) -> None:
+        message = self._in_flight.pop(packet_id, None)
+        if message:
+            self._payload_bytes -= len(message.payload)
+
+    def record_qos2(self, packet_id: int) -> bool:
+        """Record a QoS 2 message from the client. Return False if it repeats one that is not yet released."""
+        is_new = packet_id not in self._unreleased_ids
+        self._unreleased_ids.add(packet_id)
+        return is_new
+
+    def release_qos2(self, packet_id: int) -> None:
+        self._unreleased_ids.discard(packet_id)
+
+    def _next_packet_id(self) -> int:
         while True:
-            self.last_number = self.last_number % 0xFFFF + 1
-            if self.last_number not in self.in_flight:
-                return self.last_number
+            self._last_packet_id = self._last_packet_id % MAX_PACKET_ID + 1
+            if self._last_packet_id not in self._in_flight:
+                return self._last_packet_id
 
 
-class Sessions:
+Subscriber = tuple[ClientSession, SubscriptionOptions]
+
+
+class SessionTable:
+    """All sessions and retained messages. It routes each published message to the sessions that subscribe to it."""
+
     def __init__(self) -> None:
-        self.by_id: dict[str, Session] = {}
+        self._by_client_id: dict[str, ClientSession] = {}
         self._retained: dict[str, Publication] = {}
         self._retained_bytes = 0
-        self._routes: dict[str, list[tuple[Session, Subscription]]] = {}
-        self._filters: Filters[tuple[Session, Subscription]] | None = None
+        # Two caches, which are rebuilt on demand after the subscriptions change.
+        self._filters: Filters[Subscriber] | None = None
+        self._subscribers_by_topic: dict[str, list[Subscriber]] = {}
 
-    def drop(self, session: Session) -> None:
-        if self.by_id.get(session.client_id) is session:
-            del self.by_id[session.client_id]
-            self._forget_routes()
+    def resume(self, client_id: str, *, clean_start: bool) -> ClientSession | None:
+        """Return the session that a connecting client continues, if any. Its earlier connection is closed."""
+        session = self._by_client_id.get(client_id)
+        if session is None:
+            return None
+        if session.client:
+            session.client.close_for_takeover()
+        if clean_start or session.expires_at < time.monotonic():
+            self.remove(session)
+        return self._by_client_id.get(client_id)
 
-    def subscribe(self, session: Session, pattern: str, subscription: Subscription) -> list[Publication]:
-        """Returns the retained messages that are due."""
-        is_new = pattern not in session.subscriptions
-        session.subscriptions[pattern] = subscription
-        self._forget_routes()
-        if subscription.retained_when > is_new:
-            return []
-        wanted = Filters([(pattern, subscription)])
-        due = (message for topic, message in self._retained.items() if wanted.covering(topic))
-        return [replace(message, qos=min(message.qos, subscription.qos)) for message in due]
+    def create(self, client_id: str) -> ClientSession | None:
+        """Add an empty session, or return None if there are too many."""
+        if len(self._by_client_id) >= MAX_SESSIONS:
+            return None
+        session = ClientSession(client_id)
+        self._by_client_id[client_id] = session
+        return session
 
-    def unsubscribe(self, session: Session, pattern: str) -> None:
-        session.subscriptions.pop(pattern, None)
-        self._forget_routes()
+    def remove(self, session: ClientSession) -> None:
+        if self._by_client_id.get(session.client_id) is session:
+            del self._by_client_id[session.client_id]
+            self._clear_caches()
+
+    def remove_expired(self, now: float) -> None:
+        for session in list(self._by_client_id.values()):
+            if session.expires_at < now:
+                self.remove(session)
+
+    def subscribe(self, session: ClientSession, topic_filter: str, options: SubscriptionOptions) -> list[Publication]:
+        """Add or replace a subscription, and return the retained messages to send for it."""
+        is_new = topic_filter not in session.subscriptions
+        session.subscriptions[topic_filter] = options
+        self._clear_caches()
+        handling = options.retain_handling
+        if handling == SEND_RETAINED_ALWAYS or (handling == SEND_RETAINED_IF_NEW and is_new):
+            matcher = Filters([(topic_filter, options)])
+            matching = [message for topic, message in self._retained.items() if matcher.covering(topic)]
+            return [replace(message, qos=min(message.qos, options.qos)) for message in matching]
+        return []
+
+    def unsubscribe(self, session: ClientSession, topic_filter: str) -> None:
+        session.subscriptions.pop(topic_filter, None)
+        self._clear_caches()
 
     def has_room(self, message: Publication) -> bool:
-        return not any(session.is_full for session, _ in self._route(message.topic))
+        """Whether every subscriber to the message's topic has room in its queue."""
+        return not any(session.is_full for session, _ in self._subscribers(message.topic))
 
     def can_retain(self, message: Publication) -> bool:
-        earlier = self._retained.get(message.topic)
-        size = self._retained_bytes + len(message.payload) - (len(earlier.payload) if earlier else 0)
-        return size <= MAX_RETAINED_BYTES and len(self._retained) - bool(earlier) < MAX_RETAINED
+        """Whether the retained messages would stay within their limits, with this one replacing its topic's."""
+        count = len(self._retained) + 1
+        size = self._retained_bytes + len(message.payload)
+        replaced = self._retained.get(message.topic)
+        if replaced:
+            count -= 1
+            size -= len(replaced.payload)
+        return count <= MAX_RETAINED and size <= MAX_RETAINED_BYTES
 
-    def publish(self, message: Publication, sender: Session | None) -> None:
+    def publish(self, message: Publication, sender: ClientSession | None) -> None:
+        """Queue a message for each subscriber, and retain it if asked. A will has no sender."""
         if message.retain and self.can_retain(message):
-            if earlier := self._retained.pop(message.topic, None):
-                self._retained_bytes -= len(earlier.payload)
-            if message.payload:
-                self._retained[message.topic] = message
-                self._retained_bytes += len(message.payload)
-        for session, wish in self._route(message.topic):
-            if not (wish.no_local and session is sender):
-                qos, retain = min(message.qos, wish.qos), message.retain and wish.keep_retain_flag
-                is_same = (qos, retain) == (message.qos, message.retain)
-                session.enqueue(message if is_same else replace(message, qos=qos, retain=retain))
+            self._retain(message)
+        for session, options in self._subscribers(message.topic):
+            if options.no_local and session is sender:
+                continue
+            qos = min(message.qos, options.qos)
+            retain = message.retain and options.retain_as_published
+            if qos == message.qos and retain == message.retain:
+                session.enqueue(message)  # the usual case, which needs no copy
+            else:
+                session.enqueue(replace(message, qos=qos, retain=retain))
 
-    def _forget_routes(self) -> None:
-        self._routes, self._filters = {}, None
+    def _retain(self, message: Publication) -> None:
+        """Replace the topic's retained message. An empty payload only deletes it."""
+        replaced = self._retained.pop(message.topic, None)
+        if replaced:
+            self._retained_bytes -= len(replaced.payload)
+        if message.payload:
+            self._retained[message.topic] = message
+            self._retained_bytes += len(message.payload)
 
-    def _route(self, topic: str) -> list[tuple[Session, Subscription]]:
-        if topic not in self._routes:
-            if len(self._routes) >= MAX_CACHED_TOPICS:
-                self._routes.clear()
-            self._filters = self._filters or Filters(
-                (pattern, (each, wish)) for each in self.by_id.values() for pattern, wish in each.subscriptions.items()
-            )
-            by_qos = sorted(self._filters.covering(topic), key=lambda route: route[1].qos)
-            self._routes[topic] = list(dict(by_qos).items())
-        return self._routes[topic]
+    def _subscribers(self, topic: str) -> list[Subscriber]:
+        """Return each session that subscribes to a topic once, with its matching subscription of the highest QoS."""
+        if topic not in self._subscribers_by_topic:
+            if len(self._subscribers_by_topic) >= MAX_CACHED_TOPICS:
+                self._subscribers_by_topic.clear()
+            best: dict[ClientSession, SubscriptionOptions] = {}
+            for session, options in self._all_filters().covering(topic):
+                if session not in best or options.qos >= best[session].qos:
+                    best[session] = options
+            self._subscribers_by_topic[topic] = list(best.items())
+        return self._subscribers_by_topic[topic]
+
+    def _all_filters(self) -> Filters[Subscriber]:
+        if self._filters is None:
+            self._filters = Filters()
+            for session in self._by_client_id.values():
+                for topic_filter, options in session.subscriptions.items():
+                    self._filters.add(topic_filter, (session, options))
+        return self._filters
+
+    def _clear_caches(self) -> None:
+        self._filters = None
+        self._subscribers_by_topic = {}
