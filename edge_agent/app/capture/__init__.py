@@ -1,1 +1,1 @@
-"""Live waveforms from a sound card."""
+"""Captures live waveforms from a sound card: calibration, timestamps, and publishing to the broker."""

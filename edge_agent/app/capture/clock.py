@@ -1,7 +1,11 @@
-"""Dates a sound card's samples by when they arrive.
+"""Assigns timestamps to a sound card's samples from their arrival times, and detects lost samples.
 
-A sample cannot arrive before it is taken, so the least lateness of recent blocks is the card's clock. A block that is
-held up is followed by others that catch up. If none does, samples were lost.
+A card delivers samples with no timestamps. Each frame gives an estimate of the stream's origin, the time of sample 0:
+its arrival time minus the duration of all samples so far. A sample cannot arrive before it is taken, so a delay only
+ever makes the estimate later, and the earliest recent estimate is the best.
+
+A frame that was merely delayed is followed by frames that catch up. If the estimates stay late instead, the card has
+overrun and samples were lost. Late frames are therefore buffered until it is clear which of the two happened.
 """
 
 from collections.abc import Callable
@@ -10,50 +14,88 @@ from typing import NamedTuple
 
 from edge_agent.model.readings import Frame
 
-MIN_LOSS_S, PATIENCE_S, FIRST_S, MAX_DRIFT = 0.06, 2.0, 1.0, 0.02
-RECORDING_AHEAD_S, MAX_HELD_S = 3, 30
+INITIAL_BUFFER_S = 1.0  # of samples, from which the first origin is estimated
+MIN_LOSS_S = 0.06  # a frame that is late by less than this is treated as on time
+CONFIRM_LOSS_AFTER_S = 2.0  # frames must stay equally late for this long before samples count as lost
+MAX_BUFFER_S = 30  # of samples; with this many buffered, the loss is accepted without confirmation
+MAX_DRIFT = 0.02  # the origin follows a difference between the card's and the machine's clocks up to this fraction
+PRERECORDED_LEAD_S = 3  # samples that arrive this much too early cannot come from a live card
 
 
-class Held(NamedTuple):
+class _BufferedFrame(NamedTuple):
     frame: Frame
     arrival: float
     origin: float
-    """When sample 0 was taken, if this block came at once."""
+    """The time of sample 0, if this frame arrived with no delay."""
 
 
 class CardClock:
-    def __init__(self, on_loss: Callable[[float], None]) -> None:
-        self._on_loss, self._held = on_loss, list[Held]()
-        self._origin: float | None = None
-        self._lost = 0
-        self.is_recording = False
-        """The samples come faster than any card takes them."""
+    """Timestamps the frames of one stream. All times are in seconds, on the clock that gives the arrival times.
 
-    def take(self, frame: Frame, arrival: float) -> list[Frame]:
-        """Gives the frames that can now be dated, by the clock of `arrival`."""
-        origin, held = arrival - (frame.index + len(frame)) / frame.rate, self._held
-        held.append(Held(frame, arrival, origin))
-        seconds, least = (
-            (frame.index + len(frame) - held[0].frame.index) / frame.rate,
-            min(each.origin for each in held),
-        )
+    `on_loss` receives the duration in seconds of each stretch of lost samples. The indexes of the later frames skip
+    that stretch, so that the agent sees a gap.
+    """
+
+    def __init__(self, on_loss: Callable[[float], None]) -> None:
+        self._on_loss = on_loss
+        self._buffer: list[_BufferedFrame] = []
+        self._origin: float | None = None
+        self._lost_samples = 0
+        self.is_prerecorded = False
+        """Whether the samples arrive faster than real time, as from a file. The origin then stays fixed."""
+
+    def add(self, frame: Frame, arrival: float) -> list[Frame]:
+        """Accept the next frame, and return the frames whose timestamps are now known."""
+        end_index = frame.index + len(frame)
+        origin = arrival - end_index / frame.rate
+        self._buffer.append(_BufferedFrame(frame, arrival, origin))
+        buffered_s = (end_index - self._buffer[0].frame.index) / frame.rate
         if self._origin is None:
-            return self.flush() if seconds >= FIRST_S else []
-        self.is_recording |= origin < self._origin - RECORDING_AHEAD_S
-        if self.is_recording or origin < self._origin + MIN_LOSS_S:
-            reach = MAX_DRIFT * seconds * (not self.is_recording)
-            self._origin += min(max(origin - self._origin, -reach), reach)
+            return self.flush() if buffered_s >= INITIAL_BUFFER_S else []
+
+        lateness_s = origin - self._origin
+        if lateness_s < -PRERECORDED_LEAD_S:
+            self.is_prerecorded = True
+        if self.is_prerecorded:
             return self.flush()
-        settled = next(k for k, each in enumerate(held) if each.origin < least + MIN_LOSS_S)
-        if arrival - held[settled].arrival < PATIENCE_S and seconds < MAX_HELD_S:
-            return []
-        self._held = held[:settled]
-        before, self._held = self.flush(), held[settled:]
-        self._on_loss(least - self._origin)
-        self._lost, self._origin = self._lost + round((least - self._origin) * frame.rate), least
-        return before + self.flush()
+        if lateness_s < MIN_LOSS_S:
+            max_correction_s = MAX_DRIFT * buffered_s
+            self._origin += min(max(lateness_s, -max_correction_s), max_correction_s)
+            return self.flush()
+        return self._release_if_loss_is_confirmed(self._origin, buffered_s)
 
     def flush(self) -> list[Frame]:
-        held, self._held = self._held, []
-        origin = self._origin = min((each.origin for each in held), default=0) if self._origin is None else self._origin
-        return [replace(f, time=origin + f.index / f.rate, index=f.index + self._lost) for f, _, _ in held]
+        """Return all buffered frames, with timestamps from the current origin."""
+        buffered = self._buffer
+        self._buffer = []
+        if self._origin is None:
+            self._origin = min((entry.origin for entry in buffered), default=0)
+        return [self._stamp(entry.frame, self._origin) for entry in buffered]
+
+    def finish(self, last_frame: Frame) -> list[Frame]:
+        """Return all buffered frames, and then an empty frame that marks the end of the stream after `last_frame`."""
+        frames = self.flush()
+        assert self._origin is not None  # flush has set it
+        end_marker = replace(last_frame, last=True).part(len(last_frame), len(last_frame))
+        return [*frames, self._stamp(end_marker, self._origin)]
+
+    def _release_if_loss_is_confirmed(self, old_origin: float, buffered_s: float) -> list[Frame]:
+        """If the buffered frames have stopped catching up, move the origin past the loss and return them."""
+        new_origin = min(entry.origin for entry in self._buffer)
+        # The loss is placed just before the first frame that is on time by the new origin.
+        split = next(index for index, entry in enumerate(self._buffer) if entry.origin < new_origin + MIN_LOSS_S)
+        newest = self._buffer[-1]
+        steady_for_s = newest.arrival - self._buffer[split].arrival
+        if steady_for_s < CONFIRM_LOSS_AFTER_S and buffered_s < MAX_BUFFER_S:
+            return []
+
+        before_loss = [self._stamp(entry.frame, old_origin) for entry in self._buffer[:split]]
+        del self._buffer[:split]
+        lost_s = new_origin - old_origin
+        self._on_loss(lost_s)
+        self._lost_samples += round(lost_s * newest.frame.rate)
+        self._origin = new_origin
+        return before_loss + self.flush()
+
+    def _stamp(self, frame: Frame, origin: float) -> Frame:
+        return replace(frame, time=origin + frame.index / frame.rate, index=frame.index + self._lost_samples)

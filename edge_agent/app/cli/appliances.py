@@ -1,4 +1,4 @@
-"""`appliances`."""
+"""The `appliances` command: energy by appliance and day, or a list of runs, from a recording or a state folder."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,61 +7,102 @@ from typing import Any
 import click
 
 from edge_agent.accounting.days import DailyUsage
-from edge_agent.app.cli.files import read, recording_options, settings_for
-from edge_agent.app.cli.options import Format, option
-from edge_agent.app.cli.output import chosen, print_rows, progress, say
+from edge_agent.app.cli.files import read, recording_options, settings_for_recording
+from edge_agent.app.cli.options import Format, examples, option
+from edge_agent.app.cli.output import print_rows, progress, resolve_format, say
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.messages import ApplianceRun
 
 RUN_COLUMNS = ("meter", "time", "end_time", "appliance", "appliance_name", "kind", "energy_wh")
 
 
-@click.command()
-@option("--runs", is_flag=True, help="List each use instead.")
+@click.command(
+    epilog=examples(
+        {
+            "Each day's kWh by appliance in your own file": "edge-agent appliances readings.csv",
+            "Every run that an agent has stored in the folder named state": "edge-agent appliances state --runs",
+        }
+    )
+)
+@option("--runs", "list_runs", is_flag=True, help="List each run (one use of an appliance) instead of daily totals.")
 @recording_options
 def appliances(
-    files: list[Path], runs: bool, form: Format | None, config: Path | None, assignments: list[str], **reading: Any
+    files: list[Path], list_runs: bool, form: Format | None, config: Path | None, assignments: list[str], **reading: Any
 ) -> None:
-    """Print each day's kWh by appliance, from a recording or an agent's state folder."""
+    """Print each day's energy use by appliance.
+
+    FILE is a recording, or an agent's state folder.
+    """
     from edge_agent.adapters.sqlite.folder import DATABASE
     from edge_agent.adapters.sqlite.usage import read_runs, read_usage
     from edge_agent.analysis.detection import detect
 
     options = ReadOptions(**reading)
-    usage: dict[str, DailyUsage] = {}
-    if (files[0] / DATABASE).exists():
-        usage = {meter: days for meter, days in read_usage(files[0]) if options.meter in (None, meter)}
-        found = [run for run in (read_runs(files[0]) if runs else ()) if options.meter in (None, run.meter)]
+    usage_by_meter: dict[str, DailyUsage] = {}
+    runs: list[ApplianceRun] = []
+    is_state_folder = (files[0] / DATABASE).exists()
+    if is_state_folder:
+        usage_by_meter = {meter: usage for meter, usage in read_usage(files[0]) if options.meter in (None, meter)}
+        if list_runs:
+            runs = [run for run in read_runs(files[0]) if options.meter in (None, run.meter)]
     else:
-        settings, recording = settings_for(config, assignments, options), read(files, options)
+        settings = settings_for_recording(config, assignments, options)
+        recording = read(files, options)
         with progress("detecting") as advance:
-            messages = detect(recording, settings, advance, usage=usage)
-            found = [message for message in messages if runs and isinstance(message, ApplianceRun)]
-    if runs:
-        _print_runs(found, form)
-    elif usage:
-        _print_days(usage, form)
+            for message in detect(recording, settings, advance, usage=usage_by_meter):  # this fills usage_by_meter
+                if list_runs and isinstance(message, ApplianceRun):
+                    runs.append(message)
+
+    if list_runs:
+        _print_runs(runs, form)
+    elif usage_by_meter:
+        _print_days(usage_by_meter, form)
+    elif options.meter:
+        say(f"there is no complete day yet for meter {options.meter}")
     else:
-        say("no day is over yet" + (f" for meter {options.meter}" if options.meter else ""))
+        say("there is no complete day yet")
 
 
 def _print_runs(runs: Iterable[ApplianceRun], form: Format | None) -> None:
-    rows = [{key: getattr(run, key) for key in RUN_COLUMNS} for run in runs]
-    print_rows([row | {key: f"{row[key]:%FT%TZ}" for key in ("time", "end_time")} for row in rows], form, RUN_COLUMNS)
+    rows = []
+    for run in runs:
+        row = {column: getattr(run, column) for column in RUN_COLUMNS}
+        row["time"] = f"{run.time:%FT%TZ}"
+        row["end_time"] = f"{run.end_time:%FT%TZ}"
+        rows.append(row)
+    print_rows(rows, form, RUN_COLUMNS)
 
 
-def _print_days(usage: dict[str, DailyUsage], form: Format | None) -> None:
-    from edge_agent.analysis.usage_report import flow_rows, long_rows, wide_rows
+def _print_days(usage_by_meter: dict[str, DailyUsage], form: Format | None) -> None:
+    """Print one table for each meter, or in the other formats one row for each meter, day and appliance."""
+    from edge_agent.analysis.usage_report import long_rows
 
-    if chosen(form) != "table":
-        print_rows([row for meter, days in usage.items() for row in long_rows(meter, days)], form, ())
-        return
-    for meter, days in usage.items():
-        flows = flow_rows(days)
-        by_date = {date: {"kWh": sum(row.values())} | row | flows[date] for date, row in wide_rows(days).items()}
-        headings = list(next(iter(by_date.values()), ()))
-        by_date["all"] = {heading: sum(row[heading] for row in by_date.values()) for heading in headings}
-        rows = [{"date": date} | {key: f"{kwh:,.2f}" for key, kwh in row.items()} for date, row in by_date.items()]
-        if len(usage) > 1:
-            say(f"\n{meter}")
-        print_rows(rows, form, ["date", *headings])
+    if resolve_format(form) == "table":
+        for meter, usage in usage_by_meter.items():
+            if len(usage_by_meter) > 1:
+                say(f"\n{meter}")
+            _print_day_table(usage)
+    else:
+        rows: list[dict[str, Any]] = []
+        for meter, usage in usage_by_meter.items():
+            rows.extend(long_rows(meter, usage))
+        print_rows(rows, form, columns=())
+
+
+def _print_day_table(usage: DailyUsage) -> None:
+    """Print a row for each day and one of totals. The columns are all kWh: the day, its appliances, and its flows."""
+    from edge_agent.analysis.usage_report import flow_rows, wide_rows
+
+    flows_by_date = flow_rows(usage)  # such as import, export and solar production
+    kwh_by_date = {}
+    for date, by_appliance in wide_rows(usage).items():
+        kwh_by_date[date] = {"kWh": sum(by_appliance.values()), **by_appliance, **flows_by_date[date]}
+    days = list(kwh_by_date.values())
+    headings = list(days[0]) if days else []
+    kwh_by_date["all"] = {heading: sum(day[heading] for day in days) for heading in headings}
+
+    rows = []
+    for date, kwh_by_heading in kwh_by_date.items():
+        cells = {heading: f"{kwh:,.2f}" for heading, kwh in kwh_by_heading.items()}
+        rows.append({"date": date, **cells})
+    print_rows(rows, "table", ["date", *headings])

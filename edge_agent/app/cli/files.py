@@ -1,11 +1,14 @@
-"""`detect` and `replay`."""
+"""The commands that process a recording, `detect` and `replay`, and the file options that other commands share.
+
+A `Recording` is either one waveform file object, or a list of power series, each paired with its summary.
+"""
 
 import heapq
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -13,6 +16,7 @@ from edge_agent.app.cli.loop import run_async
 from edge_agent.app.cli.options import (
     PATH,
     Format,
+    examples,
     format_option,
     option,
     report_option,
@@ -31,13 +35,23 @@ from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import MAX_STEP_CADENCE_S, Role
 
 if TYPE_CHECKING:
+    from edge_agent.analysis.report import Report
     from edge_agent.app.simulation.payloads import TimedPayload
     from edge_agent.formats.files.recording import Recording
 
+# In a paced replay, one message holds the readings of at most this much real time, so that none is sent much too late.
+MAX_MESSAGE_SPAN_S = 0.05
+SAMPLE_RECORDING = "tests/data/uci_2008_april_week.txt.gz"  # for the examples in --help
+
 recording_options = together(
     click.argument("files", metavar="FILE...", type=PATH, nargs=-1, required=True),
-    option("--solar", type=PATH, metavar="FILE", help="The panels' production, to add to the grid's power."),
-    option("--battery", type=PATH, metavar="FILE", help="A battery's power; discharge is positive."),
+    option("--solar", type=PATH, metavar="FILE", help="A file of solar production, which is added to the grid power."),
+    option(
+        "--battery",
+        type=PATH,
+        metavar="FILE",
+        help="A file of battery power, with discharge positive, which is added to the grid power.",
+    ),
     format_option,
     table_options,
     waveform_options,
@@ -46,29 +60,47 @@ recording_options = together(
 
 
 def read(files: Sequence[Path], options: ReadOptions, *, for_appliances: bool = True) -> "Recording":
+    """Open a recording, with any solar and battery files, and print how it was interpreted.
+
+    With `for_appliances`, also warn if its readings are too far apart to show appliances.
+    """
     from edge_agent.formats.files.recording import add_supplies, open_recording
 
-    account: list[str] = []
-    supplies: dict[Role, Path | None] = {"solar": options.solar, "battery": options.battery}
+    explanation: list[str] = []  # printed after the progress bar has gone
     with progress("reading"):
-        recording = open_recording(files, options, account.append)
-    intervals = [summary.interval for _, summary in recording] if isinstance(recording, list) else [0]
-    given = {role: path for role, path in supplies.items() if path}
-    recording = add_supplies(recording, given, options, say)
-    if for_appliances and min(intervals) > MAX_STEP_CADENCE_S:
-        say(wording.too_slow(min(intervals)))
-    say("\n".join(account))
+        grid_recording = open_recording(files, options, explanation.append)
+    supply_files: dict[Role, Path] = {}
+    if options.solar:
+        supply_files["solar"] = options.solar
+    if options.battery:
+        supply_files["battery"] = options.battery
+    recording = add_supplies(grid_recording, supply_files, options, say)
+
+    if for_appliances and isinstance(grid_recording, list):
+        interval_s = min(summary.interval for _, summary in grid_recording)
+        if interval_s > MAX_STEP_CADENCE_S:
+            say(wording.too_slow(interval_s))
+    say("\n".join(explanation))
     return recording
 
 
-def settings_for(
+def settings_for_recording(
     config: Path | None, assignments: list[str], options: ReadOptions, broker: str | None = None
 ) -> Settings:
-    """A file's time zone is its home's."""
+    """Load the settings for processing a recording. The file's `--timezone` is also taken as the home's time zone."""
     return load_settings(config, assignments, {"timezone": options.timezone, "broker.url": broker})
 
 
-@click.command()
+@click.command(
+    epilog=examples(
+        {
+            "Try it on a week of a real home, from the source checkout": f"edge-agent detect {SAMPLE_RECORDING}",
+            "Read your own file, and also write a report with charts": (
+                "edge-agent detect readings.csv --report report.html"
+            ),
+        }
+    )
+)
 @report_option
 @recording_options
 def detect(
@@ -79,33 +111,51 @@ def detect(
     assignments: list[str],
     **reading: Any,
 ) -> None:
-    """Find changes and appliance events in a power file, or a waveform's files in order, with no broker. - is stdin."""
+    """Find change points and appliance events in a recording.
+
+    It prints the messages that the agent would publish, and needs no broker. FILE is one file of power or energy
+    readings, or the files of one waveform in order. Use - for standard input.
+    """
     from edge_agent.analysis import detection
     from edge_agent.analysis.report import Report
 
     options = ReadOptions(**reading)
-    settings = settings_for(config, assignments, options)
+    settings = settings_for_recording(config, assignments, options)
     check_writable(report)
     recording = read(files, options)
-    printer = MessagePrinter(form, live=not isinstance(recording, list) and recording.is_piped)
+    printer = MessagePrinter(form, live=_is_piped_waveform(recording))
     page = Report(files[0].name) if report else None
+    traces = page.traces if page else None
+    usage = page.usage if page else None
     with progress("detecting") as advance:
-        for message in detection.detect(
-            recording, settings, advance, page.traces if page else None, page.usage if page else None
-        ):
+        for message in detection.detect(recording, settings, advance, traces, usage):
             printer.show(message.to_json())
             if page:
                 page.add(message)
     printer.finish()
-    _say_skipped(recording)
+    _warn_of_skipped_samples(recording)
     if report and page:
         write_report(report, page.html())
 
 
-@click.command()
-@option("--broker", metavar="URL", help="Without it, a simulated broker and an agent are started.")
-@option("--speed", default="max", metavar="N|max", help="1 is real time; max is as fast as the agent takes it.")
-@option("--batch", type=click.IntRange(1, 10_000), default=500, help="The most readings in one message.")
+@click.command(
+    epilog=examples(
+        {
+            "Try it on a week of a real home, from the source checkout": f"edge-agent replay {SAMPLE_RECORDING}",
+            "Send your own file to a running agent, at an hour per second": (
+                "edge-agent replay readings.csv --broker mqtt://localhost --speed 3600"
+            ),
+        }
+    )
+)
+@option("--broker", metavar="URL", help="Publish to this MQTT broker, on which an agent should be running.")
+@option(
+    "--speed",
+    default="max",
+    metavar="N|max",
+    help="A multiple of real time, or max to go as fast as the agent can process the messages.",
+)
+@option("--batch", type=click.IntRange(1, 10_000), default=500, help="The most power readings in one message.")
 @option("--frame-samples", type=click.IntRange(1, 100_000), default=1200, help="The samples in one waveform frame.")
 @report_option
 @recording_options
@@ -121,75 +171,115 @@ def replay(
     assignments: list[str],
     **reading: Any,
 ) -> None:
-    """Publish a recording on the native topics."""
-    from edge_agent.analysis import detection
+    """Publish a recording over MQTT, as a live meter would.
+
+    By default it starts a simulated broker and an agent of its own, and prints that agent's messages. With --broker it
+    only publishes: start the agent with `edge-agent run`, and see its messages with `edge-agent watch`.
+    """
     from edge_agent.analysis.report import Report
     from edge_agent.app.simulation.local import local_agent
-    from edge_agent.app.simulation.replay import Listeners, Replay
+    from edge_agent.app.simulation.replay import Replay, ReplayCallbacks
 
-    options, pace, printer = ReadOptions(**reading), _parse_speed(speed), MessagePrinter(form, live=True)
-    settings = settings_for(config, assignments, options, broker)
+    options = ReadOptions(**reading)
+    speed_factor = _parse_speed(speed)
+    settings = settings_for_recording(config, assignments, options, broker)
     check_writable(report)
     recording = read(files, options)
+    encoded = _encode(recording, settings, speed_factor, batch, frame_samples)
+    printer = None if broker else MessagePrinter(form, live=True)
     page = Report(files[0].name) if report else None
-    posts, first, seconds = _posts(recording, settings, pace, batch, frame_samples)
 
-    def take(payload: bytes) -> None:
-        if not broker:
+    def handle_message(payload: bytes) -> None:
+        if printer:
             printer.show(payload)
-        if page and (message := parse_message(payload)):
-            page.add(message)
+        if page:
+            message = parse_message(payload)
+            if message:
+                page.add(message)
 
-    async def play(listeners: Listeners) -> None:
+    async def publish(callbacks: ReplayCallbacks) -> None:
         if broker:
-            await Replay(settings, posts, pace, listeners).run()
-            return
-        async with local_agent(settings, None) as agent:
-            await Replay(agent.settings, posts, pace, listeners).run()
-        printer.finish()
+            await Replay(settings, encoded.payloads, speed_factor, callbacks).run()
+        else:
+            async with local_agent(settings) as agent:
+                await Replay(agent.settings, encoded.payloads, speed_factor, callbacks).run()
 
     with progress("replaying") as advance:
-        run_async(
-            play(Listeners(say, lambda post: advance(post.time - first, seconds), take if page or not broker else None))
+        callbacks = ReplayCallbacks(
+            on_notice=say,
+            on_progress=lambda time: advance(time - encoded.start_time, encoded.duration_s),
+            on_message=handle_message if printer or page else None,
         )
-    _say_skipped(recording)
-    if report and page and (isinstance(recording, list) or not recording.is_piped):
-        with progress("drawing") as advance:  # the messages are the agent's; its workings are not published
-            for _ in detection.detect(recording, settings, advance, page.traces, page.usage):
-                pass
+        run_async(publish(callbacks))
+    if printer:
+        printer.finish()
+    _warn_of_skipped_samples(recording)
     if report and page:
+        _add_chart_data(page, recording, settings)
         write_report(report, page.html())
 
 
-def _posts(
-    recording: "Recording", settings: Settings, speed: float, batch: int, samples: int
-) -> tuple[Iterable["TimedPayload"], float, float | None]:
-    """The messages, the first time, and the seconds that they span."""
+class _EncodedRecording(NamedTuple):
+    """A recording as the MQTT payloads to replay, with the span of time that they cover."""
+
+    payloads: Iterable["TimedPayload"]
+    start_time: float
+    """In epoch seconds."""
+    duration_s: float | None
+    """None if it is not known in advance, as for a pipe."""
+
+
+def _encode(
+    recording: "Recording", settings: Settings, speed: float, max_readings: int, frame_samples: int
+) -> _EncodedRecording:
+    """Prepare a recording's payloads. Several meters go one after another at full speed, and in time order if paced."""
     from edge_agent.analysis.detection import scales_volts
-    from edge_agent.app.simulation.payloads import MESSAGE_SPANS_S, frame_payloads, power_payloads
+    from edge_agent.app.simulation.payloads import frame_payloads, power_payloads
     from edge_agent.formats.files.power.pieces import by_meter, pieces
 
     if not isinstance(recording, list):
-        frames = recording.frames(samples, settings_scale_volts=scales_volts(settings, recording.meter))
-        return frame_payloads(recording.meter, frames), recording.start, recording.seconds
-    each = [
-        power_payloads(name, pieces(feeds, batch, speed * MESSAGE_SPANS_S))
-        for name, feeds in by_meter(recording).items()
-    ]
-    first, last = (min(summary.first for _, summary in recording), max(summary.last for _, summary in recording))
-    return (chain(*each) if speed == inf else heapq.merge(*each, key=lambda post: post.time), first, last - first)
+        frames = recording.frames(frame_samples, settings_scale_volts=scales_volts(settings, recording.meter))
+        return _EncodedRecording(frame_payloads(recording.meter, frames), recording.start, recording.seconds)
+
+    streams = []
+    for meter, series in by_meter(recording).items():
+        batches = pieces(series, max_readings, speed * MAX_MESSAGE_SPAN_S)
+        streams.append(power_payloads(meter, batches))
+    payloads = chain(*streams) if speed == inf else heapq.merge(*streams, key=lambda payload: payload.time)
+    start_time = min(summary.first for _, summary in recording)
+    end_time = max(summary.last for _, summary in recording)
+    return _EncodedRecording(payloads, start_time, end_time - start_time)
+
+
+def _add_chart_data(page: "Report", recording: "Recording", settings: Settings) -> None:
+    """Run the detectors locally to fill a replay's charts, because the agent publishes only its messages."""
+    from edge_agent.analysis import detection
+
+    if _is_piped_waveform(recording):
+        return  # a pipe cannot be read a second time
+    with progress("drawing") as advance:
+        for _message in detection.detect(recording, settings, advance, page.traces, page.usage):
+            pass
 
 
 def _parse_speed(text: str) -> float:
+    """Return the multiple of real time that `--speed` gives, such as 10 or 10x, or infinity for max."""
+    if text.lower() == "max":
+        return inf
+    error = InputError(f"--speed takes max or a number above 0, not {excerpt(text)}")
     try:
-        speed = inf if text.lower() == "max" else float(text.lower().removesuffix("x"))
+        speed = float(text.lower().removesuffix("x"))
     except ValueError:
-        speed = 0
-    if not speed > 0:
-        raise InputError(f"--speed takes max or a number above 0, not {excerpt(text)}")
+        raise error from None
+    if not speed > 0:  # written so that NaN is refused too
+        raise error
     return speed
 
 
-def _say_skipped(recording: "Recording") -> None:
+def _is_piped_waveform(recording: "Recording") -> bool:
+    return not isinstance(recording, list) and recording.is_piped
+
+
+def _warn_of_skipped_samples(recording: "Recording") -> None:
     if not isinstance(recording, list) and recording.skipped:
         say(f"{recording.skipped:,} samples were not finite numbers, and count as gaps")

@@ -1,76 +1,156 @@
-"""Options that several commands share."""
+"""The options that several commands share, and helpers for declaring options and help text."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import click
 
-F = TypeVar("F", bound=Callable[..., Any])
+CommandFunction = TypeVar("CommandFunction", bound=Callable[..., Any])
+
 Format = Literal["table", "jsonl", "json", "csv"]
-FORMATS = click.Choice(["table", "jsonl", "json", "csv"])
-PATH = click.Path(path_type=Path, readable=False)  # whoever opens it says what is wrong
+"""An output format. "json" is another name for "jsonl", JSON Lines."""
+FORMATS = click.Choice(get_args(Format))
+# click does not check the path, because the code that opens it gives a more precise error.
+PATH = click.Path(path_type=Path, readable=False)
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+MAX_HOLD_S = 86_400  # one day
 
 
-def together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
-    def decorate(command: F) -> F:
-        for option in reversed(options):
-            command = option(command)
+def together(*options: Callable[[Any], Any]) -> Callable[[CommandFunction], CommandFunction]:
+    """Combine several option decorators into one. `--help` lists the options in the order given."""
+
+    def decorate(command: CommandFunction) -> CommandFunction:
+        for add_option in reversed(options):
+            command = add_option(command)
         return command
 
     return decorate
 
 
-def option(*names: str, **more: Any) -> Callable[[F], F]:
-    return click.option(*names, show_default="default" in more and "is_flag" not in more, **more)
+def option(*names: str, **attributes: Any) -> Callable[[CommandFunction], CommandFunction]:
+    """Declare a click option whose default, if it has one, is shown in `--help`."""
+    show_default = "default" in attributes and "is_flag" not in attributes
+    return click.option(*names, show_default=show_default, **attributes)
+
+
+def examples(commands: Mapping[str, str]) -> str:
+    """Format the examples that end a command's help. `commands` maps what each example does to its command line."""
+    # The line "\b" stops click from rewrapping the paragraph that follows it.
+    paragraphs = [f"\b\n{purpose}:\n  $ {command}" for purpose, command in commands.items()]
+    return "\n\n".join(paragraphs)
+
+
+def _to_decimal_mark(_context: click.Context, _option: click.Parameter, name: str | None) -> str | None:
+    return DECIMAL_MARKS[name] if name else None
 
 
 format_option = option(
-    "--format", "form", type=FORMATS, help="By default a table on a terminal, and JSON Lines (jsonl, json) when piped."
+    "--format",
+    "form",
+    type=FORMATS,
+    help="Output format. The default is a table on a terminal, and JSON Lines (jsonl or json) otherwise.",
 )
-report_option = option("--report", type=PATH, metavar="FILE.html", help="Also write a self-contained page.")
-broker_option = option("--broker", metavar="URL", help="mqtt://, mqtts://, ws:// or wss://.")
+table_format_option = option(
+    "--format", "form", type=FORMATS, default="table", help="Output format. Both jsonl and json give JSON Lines."
+)
+report_option = option("--report", type=PATH, metavar="FILE.html", help="Also write a self-contained HTML report.")
+broker_option = option(
+    "--broker",
+    metavar="URL",
+    help="The MQTT broker, such as mqtt://localhost:1883. The scheme may also be mqtts, ws or wss.",
+)
 settings_options = together(
-    option("--config", type=PATH, metavar="FILE", help="A TOML settings file."),
-    option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="One setting; may be repeated."),
+    option("--config", type=PATH, metavar="FILE", help="Read settings from this TOML file."),
+    option(
+        "--set",
+        "assignments",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Override one setting, such as hours.confidence=0.99. May be repeated.",
+    ),
 )
-# These groups are named as the fields of ReadOptions.
+
+# The options below say how to read a recording. Their parameter names are the fields of ReadOptions, so that a command
+# can collect them as `**reading` and pass them on.
 table_options = together(
-    option("--meter", metavar="ID", help="The meter's name, or which of several to read."),
-    option("--column", "columns", multiple=True, metavar="NAME", help="The column to read; repeat it to add several."),
-    option("--export-column", "export_columns", multiple=True, metavar="NAME", help="One to subtract."),
-    option("--stamps", type=click.Choice(["start", "end"]), help="Which end of its interval a stamp is."),
-    option("--hold", type=click.FloatRange(1, 86_400), metavar="SECONDS", help="How long a reading of power stands."),
-    option("--unit", metavar="W|kW|Wh|kWh", help="Where the file does not say."),
-    option("--timezone", metavar="ZONE", help="Of stamps without one; by default UTC."),
-    option("--since", metavar="TIME", help="Leave out what is earlier."),
-    option("--until", metavar="TIME", help="Stop at this time, or after this date."),
-    option("--time-column", metavar="NAME", help="The column of times."),
+    option("--meter", metavar="ID", help="The name to give the meter, or the meter to read if the file has several."),
+    option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="NAME",
+        help="The column of power or energy to read. Repeat it to sum several columns.",
+    ),
+    option(
+        "--export-column",
+        "export_columns",
+        multiple=True,
+        metavar="NAME",
+        help="A column of exported power or energy, which is subtracted. May be repeated.",
+    ),
+    option(
+        "--stamps",
+        type=click.Choice(["start", "end"]),
+        help="Whether each timestamp marks the start or the end of its interval.",
+    ),
+    option(
+        "--hold",
+        type=click.FloatRange(1, MAX_HOLD_S),
+        metavar="SECONDS",
+        help="The longest time for which a power reading stays valid. A longer pause is a gap.",
+    ),
+    option("--unit", metavar="W|kW|Wh|kWh", help="The unit of the readings, if the file does not state it."),
+    option(
+        "--timezone",
+        metavar="ZONE",
+        help="The time zone of timestamps that lack one, such as Europe/Berlin. The default is UTC.",
+    ),
+    option("--since", metavar="TIME", help="Skip readings before this date or time, such as 2024-03-01T07:15."),
+    option("--until", metavar="TIME", help="Stop at this time, or at the end of this date."),
+    option("--time-column", metavar="NAME", help="The column of timestamps."),
     option("--meter-column", metavar="NAME", help="The column that names each row's meter."),
-    option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="For dates such as 01/02/2024."),
+    option(
+        "--date-order",
+        type=click.Choice(["dmy", "mdy", "ymd"]),
+        help="The order of day, month and year in ambiguous dates such as 01/02/2024.",
+    ),
     option(
         "--decimal",
-        type=click.Choice(["point", "comma"]),
-        callback=lambda _context, _option, word: {"point": ".", "comma": ","}.get(word),
-        help="The decimal mark.",
+        type=click.Choice(list(DECIMAL_MARKS)),
+        callback=_to_decimal_mark,
+        help="The decimal mark, for ambiguous numbers such as 1.234.",
     ),
-    option("--counter/--no-counter", default=None, is_flag=True, help="Whether energy is cumulative."),
+    option(
+        "--counter/--no-counter",
+        default=None,
+        is_flag=True,
+        help="Whether energy is a cumulative counter, or an amount for each interval.",
+    ),
 )
 sample_options = together(
-    option("--rate", type=float, metavar="HZ", help="Of raw samples, or of columns of text with no times."),
+    option("--rate", type=float, metavar="HZ", help="The sample rate of raw samples, or of text with no timestamps."),
     option(
         "--sample-format",
         type=click.Choice(["s16_le", "s24_3le", "s32_le", "float_le"], case_sensitive=False),
-        help="Of raw samples on standard input, as arecord names it; by default S16_LE.",
+        help="The encoding of raw samples on standard input, as arecord names it. The default is s16_le.",
     ),
-    option("--channels", metavar="v,i,-", help="Voltage, current or unused, for each channel."),
+    option(
+        "--channels",
+        metavar="v,i,-",
+        help="What each waveform channel carries, in order: v for voltage, i for current, or - if unused.",
+    ),
 )
 scale_options = together(
-    option("--voltage-scale", type=float, help="Volts for a sample of 1 (full scale, in PCM audio)."),
-    option("--current-scale", type=float, help="Amperes for a sample of 1; negative if inverted."),
+    option("--voltage-scale", type=float, help="The volts that a sample value of 1 (full scale in audio) stands for."),
+    option(
+        "--current-scale",
+        type=float,
+        help="The amperes that a sample value of 1 stands for. Use a negative number for a reversed clamp.",
+    ),
 )
 waveform_options = together(
     sample_options,
     scale_options,
-    option("--start", metavar="TIME", help="Of a waveform's first sample; by default 1970."),
+    option("--start", metavar="TIME", help="The time of a waveform's first sample. The default is 1970-01-01."),
 )

@@ -1,4 +1,7 @@
-"""Results on standard output; everything else on standard error."""
+"""Prints the commands' output: messages and rows in each format, notices, progress bars and report files.
+
+Results go to standard output, and everything else to standard error, so that results can be piped.
+"""
 
 import csv
 import json
@@ -12,143 +15,199 @@ from edge_agent.app.cli.options import Format
 from edge_agent.model.errors import InputError, escaped
 from edge_agent.model.text import as_cell
 
-MESSAGE_COLUMNS = ("time", "meter", "type", "scale", "direction", "delta_w", "appliance", "offset_s", "summary", "id")
-LARGE_LOAD_W, MAX_REMEMBERED = 1000, 10_000
+CSV_COLUMNS = ("time", "meter", "type", "scale", "direction", "delta_w", "appliance", "offset_s", "summary", "id")
+LARGE_LOAD_W = 1000  # a table that omits most appliance events still shows a switch-on of this size
+MAX_TRACKED_APPLIANCES = 10_000  # bounds the memory used to suppress repeated switch-ons
+# This much of an ISO 8601 timestamp identifies its ten-minute period.
+TEN_MINUTE_PREFIX_LENGTH = len("2024-03-01T07:1")
+MAX_QUOTED_LENGTH = 80  # characters or bytes of an unreadable payload
+MIN_VALUE_WITHOUT_DECIMALS = 100  # in a table
 
 
 def printable(text: str) -> str:
-    """Outside text must not steer the terminal."""
+    """Escape control characters other than newlines, so that untrusted text cannot control the terminal."""
     return "\n".join(map(escaped, text.split("\n")))
 
 
 def say(text: str) -> None:
+    """Print a notice for the user on standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def chosen(form: Format | None) -> Format:
-    return "jsonl" if form == "json" else form or ("table" if sys.stdout.isatty() else "jsonl")
-
-
-def _write_csv(cells: Sequence[object]) -> None:
-    csv.writer(sys.stdout, lineterminator="\n").writerow(map(as_cell, cells))
+def resolve_format(form: Format | None) -> Format:
+    """Return the format to use: "table", "jsonl" or "csv". The default is a table on a terminal, else JSON Lines."""
+    if form is None:
+        return "table" if sys.stdout.isatty() else "jsonl"
+    return "jsonl" if form == "json" else form
 
 
 class MessagePrinter:
-    """Without `steps`, a table has only those with which a large load starts; its run tells the rest."""
+    """Prints the agent's messages one at a time, as a table, JSON Lines or CSV.
 
-    def __init__(self, form: Format | None, *, live: bool = False, steps: bool = True) -> None:
-        self._form, self._live, self._steps = chosen(form), live, steps
-        self._starts: dict[str, str] = {}
-        self.count = 0
+    With `live`, each line is flushed at once. Without `all_events`, a table omits appliance events other than the
+    switch-on of a large load, since the appliance's run will summarise them.
+    """
+
+    def __init__(self, form: Format | None, *, live: bool = False, all_events: bool = True) -> None:
+        self._format = resolve_format(form)
+        self._live = live
+        self._all_events = all_events
+        self._last_shown_period: dict[str, str] = {}  # by meter and appliance
+        self._has_printed = False
 
     def show(self, payload: bytes | str) -> None:
-        if self._form == "jsonl" and isinstance(payload, str):
+        """Print one message. Bytes come from a broker and are checked. Text is JSON that this process wrote."""
+        if self._format == "jsonl" and isinstance(payload, str):
             sys.stdout.write(payload + "\n")
-            self.count += 1
+            self._has_printed = True
         else:
-            self._show_fields(payload)
+            self._parse_and_print(payload)
         if self._live:
             sys.stdout.flush()
 
     def finish(self) -> None:
-        if not self.count and self._form == "table":
-            say("nothing changed: no change points, events or gaps")
+        """Explain an empty table."""
+        if self._format == "table" and not self._has_printed:
+            say("no change points, appliance events or gaps were found")
 
-    def _show_fields(self, payload: bytes | str) -> None:
+    def _parse_and_print(self, payload: bytes | str) -> None:
         try:
-            fields = dict(json.loads(payload))
+            message = dict(json.loads(payload))
         except (ValueError, TypeError, RecursionError):
-            say(f"not one of the agent's messages: {payload[:80]!r}")
+            say(f"skipped a payload that is not one of the agent's messages: {payload[:MAX_QUOTED_LENGTH]!r}")
             return
-        if self._form == "table" and not self._steps and not self._is_worth_a_line(fields):
-            return
-        if self._form == "jsonl":
-            print(json.dumps(fields, separators=(",", ":"), ensure_ascii=False))
-        elif self._form == "csv":
-            if not self.count:
-                _write_csv(MESSAGE_COLUMNS)
-            _write_csv([fields.get(column) for column in MESSAGE_COLUMNS])
+        if self._format == "jsonl":
+            print(json.dumps(message, separators=(",", ":"), ensure_ascii=False))
+        elif self._format == "csv":
+            self._print_csv_row(message)
+        elif self._belongs_in_table(message):
+            self._print_table_row(message)
         else:
-            if not self.count:
-                print(f"{'time (UTC)':22}  {'meter':17}  {'kind':9}  what")
-            date, _, clock = str(fields.get("time")).removesuffix("Z").partition("T")
-            kind = (
-                str(fields.get("scale") or fields.get("type"))
-                .replace("appliance_run", "run")
-                .removeprefix("alert_")
-                .partition("_")[0]
-            )
-            words = fields.get("summary") or fields.get("reason")
-            line = f"{date} {clock[:11]:11}  {fields.get('meter')!s:17}  {kind:9}  {words}"
-            print(printable(line).replace("\n", " "))
-        self.count += 1
+            return
+        self._has_printed = True
 
-    def _is_worth_a_line(self, fields: dict[str, Any]) -> bool:
-        if fields.get("type") != "appliance_event":
+    def _print_csv_row(self, message: dict[str, Any]) -> None:
+        if not self._has_printed:
+            _print_csv_line(CSV_COLUMNS)
+        _print_csv_line([message.get(column) for column in CSV_COLUMNS])
+
+    def _print_table_row(self, message: dict[str, Any]) -> None:
+        if not self._has_printed:
+            _print_table_line("time (UTC)", "meter", "kind", "what")
+        date, _, time_of_day = str(message.get("time")).removesuffix("Z").partition("T")
+        time = f"{date} {time_of_day[: len('07:15:00.00')]}"
+        description = message.get("summary") or message.get("reason")
+        _print_table_line(time, str(message.get("meter")), _short_kind(message), str(description))
+
+    def _belongs_in_table(self, message: dict[str, Any]) -> bool:
+        if self._all_events or message.get("type") != "appliance_event":
             return True
-        if not (isinstance(watts := fields.get("delta_w"), int | float) and watts >= LARGE_LOAD_W):
+        step_w = message.get("delta_w")
+        is_large_switch_on = isinstance(step_w, int | float) and step_w >= LARGE_LOAD_W
+        if not is_large_switch_on:
             return False
-        if len(self._starts) >= MAX_REMEMBERED:
-            self._starts.clear()
-        # Once in each ten minutes of the clock, or a thermostat would fill the screen.
-        load, period = f"{fields.get('meter')} {fields.get('appliance')}", str(fields.get("time"))[:15]
-        is_new, self._starts[load] = self._starts.get(load) != period, period
-        return is_new
+        # Each appliance is shown once in each ten-minute period, or a thermostat would fill the screen.
+        if len(self._last_shown_period) >= MAX_TRACKED_APPLIANCES:
+            self._last_shown_period.clear()
+        appliance = f"{message.get('meter')} {message.get('appliance')}"
+        period = str(message.get("time"))[:TEN_MINUTE_PREFIX_LENGTH]
+        if self._last_shown_period.get(appliance) == period:
+            return False
+        self._last_shown_period[appliance] = period
+        return True
+
+
+def _short_kind(message: dict[str, Any]) -> str:
+    """Return one word for a message's kind: a change point's scale, or else the most telling word of its type."""
+    kind = str(message.get("scale") or message.get("type"))
+    if kind == "appliance_run":
+        return "run"
+    return kind.removeprefix("alert_").partition("_")[0]
+
+
+def _print_table_line(time: str, meter: str, kind: str, description: str) -> None:
+    """Print one line of the table of messages. The widths are fixed, because later rows are not known yet."""
+    print(_one_line(f"{time:22}  {meter:17}  {kind:9}  {description}"))
+
+
+def _print_csv_line(cells: Sequence[object]) -> None:
+    csv.writer(sys.stdout, lineterminator="\n").writerow(map(as_cell, cells))
+
+
+def _one_line(text: str) -> str:
+    return printable(text).replace("\n", " ")
 
 
 def print_rows(rows: Sequence[Mapping[str, Any]], form: Format | None, columns: Sequence[str]) -> None:
-    """`columns` are those of the table; the other forms have every field."""
-    form = chosen(form)
+    """Print a command's result. A table has only `columns`, CSV every scalar field, and JSON Lines every field."""
+    form = resolve_format(form)
     if form == "jsonl":
         for row in rows:
             print(json.dumps(row, separators=(",", ":"), ensure_ascii=False, allow_nan=False))
     elif form == "csv":
-        names = list(
-            dict.fromkeys(name for row in rows for name, value in row.items() if not isinstance(value, list | dict))
-        )
-        _write_csv(names)
-        for row in rows:
-            _write_csv([row.get(name) for name in names])
+        _print_csv(rows)
     else:
-        lines = [list(columns), *([_cell(row.get(column)) for column in columns] for row in rows)]
-        widths = [max(len(line[index]) for line in lines) for index in range(len(columns))]
-        for line in lines:
-            print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+        _print_table(rows, columns)
 
 
-def _cell(value: object) -> str:
+def _print_csv(rows: Sequence[Mapping[str, Any]]) -> None:
+    scalar_fields: dict[str, None] = {}  # an ordered set
+    for row in rows:
+        for name, value in row.items():
+            if not isinstance(value, list | dict):
+                scalar_fields[name] = None
+    _print_csv_line(list(scalar_fields))
+    for row in rows:
+        _print_csv_line([row.get(name) for name in scalar_fields])
+
+
+def _print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    lines = [list(columns)]
+    for row in rows:
+        lines.append([_table_cell(row.get(column)) for column in columns])
+    widths = [max(map(len, column_cells)) for column_cells in zip(*lines, strict=True)]
+    for line in lines:
+        padded = [cell.ljust(width) for cell, width in zip(line, widths, strict=True)]
+        print("  ".join(padded).rstrip())
+
+
+def _table_cell(value: object) -> str:
+    if value is None:
+        return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3f}"
-    return "-" if value is None else printable(str(value)).replace("\n", " ")
+        return f"{value:,.0f}" if abs(value) >= MIN_VALUE_WITHOUT_DECIMALS else f"{value:.3f}"
+    return _one_line(str(value))
 
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float, float | None], None]]:
-    """Gives a function to call with the work done and the total. The bar shows only on a terminal."""
+    """Show a progress bar if standard error is a terminal. Yield a function that takes the work done and the total."""
     if not sys.stderr.isatty():
         yield lambda _done, _total: None
         return
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(
-        console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=sys.stdout.isatty()
-    ) as bar:
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def check_writable(report: Path | None) -> None:
-    """Before the work, not after it."""
-    if report and (report.is_dir() or not report.parent.is_dir()):
-        raise InputError(
-            f"cannot write the report {report}: {'it is a folder' if report.is_dir() else 'no such folder'}"
-        )
+    """Raise InputError if a report cannot be written at this path. Call it before the long work that fills it."""
+    if report is None:
+        return
+    if report.is_dir():
+        raise InputError(f"cannot write the report {report}: it is a folder")
+    if not report.parent.is_dir():
+        raise InputError(f"cannot write the report {report}: no such folder")
 
 
 def write_report(report: Path, page: str) -> None:
+    """Write a report's text to a file and print its path, or raise InputError."""
     try:
         report.write_text(page, encoding="utf-8")
     except OSError as error:

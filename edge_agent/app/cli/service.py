@@ -1,4 +1,4 @@
-"""`run` and `check`."""
+"""The commands that start or test the streaming service: `run`, `check`, and the hidden `addon`."""
 
 import logging
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from edge_agent.app.cli.loop import run_async, stop_signal
-from edge_agent.app.cli.options import PATH, broker_option, option, settings_options, together
+from edge_agent.app.cli.options import PATH, broker_option, examples, option, settings_options, together
 from edge_agent.app.cli.output import printable
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
@@ -16,39 +16,75 @@ from edge_agent.runtime.settings import LogSettings
 
 agent_options = together(
     broker_option,
-    option("--state", type=PATH, metavar="DIR", help="Keep state here, so that a restart loses nothing."),
-    option("--cluster", metavar="URL", help="Be one worker of a cluster on NATS JetStream: nats:// or tls://."),
-    option("--http", metavar="HOST:PORT", help="Serve the live page, /healthz and /metrics."),
-    option("--source", multiple=True, metavar="PRESET:TOPIC", help="A gateway to read; may be repeated."),
-    option("--home-assistant", is_flag=True, help="Publish Home Assistant discovery."),
-    option("--log-format", metavar="text|json"),
+    option("--state", type=PATH, metavar="DIR", help="Store the state in this folder, so that it survives a restart."),
+    option(
+        "--cluster",
+        metavar="URL",
+        help="Run as one worker of a cluster on NATS JetStream, such as nats://localhost:4222. Use tls:// for TLS.",
+    ),
+    option(
+        "--http",
+        metavar="HOST:PORT",
+        help="Serve the live page, /healthz and /metrics at this address. A port alone listens on loopback.",
+    ),
+    option(
+        "--source",
+        "sources",
+        multiple=True,
+        metavar="PRESET:TOPIC",
+        help="Also read a gateway's own topic, such as tasmota:tele/main/SENSOR. May be repeated.",
+    ),
+    option("--home-assistant", is_flag=True, help="Create entities in Home Assistant, through MQTT discovery."),
+    option("--log-format", metavar="text|json", help="The format of the log on standard error. The default is text."),
     settings_options,
 )
-KEYS = {
-    "broker": "broker.url",
-    "cluster": "cluster.url",
-    "state": "state",
-    "http": "http.listen",
-    "home_assistant": "home_assistant.enabled",
-    "log_format": "log.format",
-}
 
 
-def _settings(config: Path | None, assignments: list[str], source: list[str], **flags: Any) -> Settings:
-    given = {KEYS[name]: value for name, value in flags.items() if value is not False}
-    return load_settings(config, assignments, given, source)
+def _settings_from_options(
+    broker: str | None,
+    state: Path | None,
+    cluster: str | None,
+    http: str | None,
+    sources: list[str],
+    home_assistant: bool,
+    log_format: str | None,
+    config: Path | None,
+    assignments: list[str],
+) -> Settings:
+    flags = {
+        "broker.url": broker,
+        "state": state,
+        "cluster.url": cluster,
+        "http.listen": http,
+        "home_assistant.enabled": True if home_assistant else None,  # an absent flag must not override the file
+        "log.format": log_format,
+    }
+    return load_settings(config, assignments, flags, sources)
 
 
-@click.command()
+@click.command(
+    epilog=examples(
+        {
+            "Run beside a local broker, with the live page on port 8080": (
+                "edge-agent run --broker mqtt://localhost --state state --http 8080"
+            ),
+            "Read a Tasmota meter": "edge-agent run --state state --source tasmota:tele/main/SENSOR",
+        }
+    )
+)
 @agent_options
 def run(**options: Any) -> None:
-    """Run the agent."""
+    """Run the agent: read meters over MQTT and publish events.
+
+    By default it reads power on meters/<meter>/power and waveforms on meters/<meter>/waveform, and publishes change
+    points, appliance events and alerts under edge-agent/meters/<meter>/. It runs until Ctrl-C or SIGTERM.
+    """
     from edge_agent.app.wiring import run_agent
 
-    settings = _settings(**options)
+    settings = _settings_from_options(**options)
     start_logging(settings.log)
     if settings.state is None and not settings.cluster.url:
-        log.info("no --state folder, so what is learned is lost when the agent stops")
+        log.info("no --state folder was given, so everything that the agent learns is lost when it stops")
 
     async def serve() -> None:
         await run_agent(settings, stop_signal())
@@ -56,13 +92,30 @@ def run(**options: Any) -> None:
     run_async(serve())
 
 
+@click.command(
+    epilog=examples({"Test a broker and a state folder": "edge-agent check --broker mqtt://localhost --state state"})
+)
+@agent_options
+def check(**options: Any) -> None:
+    """Test the settings, the state folder and the broker.
+
+    It takes the same options as `run`, and does not disturb an agent that is running.
+    """
+    from edge_agent.app.wiring import check_all
+
+    # Discard the log, because a connection failure is also raised as an error and would be shown twice.
+    log.addHandler(logging.NullHandler())
+    settings = _settings_from_options(**options)
+    run_async(check_all(settings, lambda line: print(printable(line), flush=True)))
+
+
 @click.command(hidden=True)
-@option("--data", type=PATH, default="/data")
-@option("--supervisor", default="http://supervisor")
-@option("--http", default="0.0.0.0:8099")
-@option("--ingress", default="172.30.32.2", help="The only address that is served.")
+@option("--data", type=PATH, default="/data", help="The add-on's data folder, for its options and the agent's state.")
+@option("--supervisor", default="http://supervisor", help="The URL of Home Assistant's Supervisor.")
+@option("--http", default="0.0.0.0:8099", help="The address at which to serve the live page.")
+@option("--ingress", default="172.30.32.2", help="The address of the ingress proxy, the only client that is served.")
 def addon(data: Path, supervisor: str, http: str, ingress: str) -> None:
-    """Run as Home Assistant's add-on."""
+    """Run the agent as a Home Assistant add-on."""
     from edge_agent.app.addon import addon_settings
     from edge_agent.app.wiring import run_agent
 
@@ -72,13 +125,3 @@ def addon(data: Path, supervisor: str, http: str, ingress: str) -> None:
 
     start_logging(LogSettings())
     run_async(serve())
-
-
-@click.command()
-@agent_options
-def check(**options: Any) -> None:
-    """Check the settings, the state folder and the broker, without disturbing a running agent."""
-    from edge_agent.app.wiring import check_all
-
-    log.addHandler(logging.NullHandler())  # the link's trouble is reported once, as the error
-    run_async(check_all(_settings(**options), lambda line: print(printable(line), flush=True)))

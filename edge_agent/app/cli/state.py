@@ -1,59 +1,76 @@
-"""`backup` and `forget`."""
+"""The commands that maintain an agent's state folder: `backup` and `forget`."""
 
 import time
 from pathlib import Path
 
 import click
 
-from edge_agent.app.cli.options import PATH, option, settings_options, together
+from edge_agent.app.cli.options import PATH, examples, option, settings_options, together
 from edge_agent.app.cli.output import say
 from edge_agent.app.loading import load_settings
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import check_level
 
-ANSWER_WITHIN_S = 20
+FORGET_TIMEOUT_S = 20  # how long to wait for a running agent to carry out the request
+FORGET_POLL_INTERVAL_S = 0.1
+FORGET_REQUEST_FORMAT = 1  # a request file holds this version number, a space, and the meter's name
+
 state_options = together(
-    option("--state", type=PATH, metavar="DIR", help="The agent's state folder."), settings_options
+    option("--state", type=PATH, metavar="DIR", help="The agent's state folder."),
+    settings_options,
 )
 
 
-def _folder(state: Path | None, config: Path | None, assignments: list[str]) -> Path:
-    if (folder := load_settings(config, assignments, {"state": state}).state) is None:
+def _state_folder(state: Path | None, config: Path | None, assignments: list[str]) -> Path:
+    folder = load_settings(config, assignments, {"state": state}).state
+    if folder is None:
         raise InputError("name the agent's state folder, with --state or --config")
     return folder
 
 
-@click.command()
-@click.argument("copy", metavar="NEW_FOLDER", type=PATH)
+@click.command(epilog=examples({"Copy the folder named state": "edge-agent backup state-copy --state state"}))
+@click.argument("destination", metavar="NEW_FOLDER", type=PATH)
 @state_options
-def backup(copy: Path, state: Path | None, config: Path | None, assignments: list[str]) -> None:
-    """Copy the agent's state, also while it runs. To restore, stop it and put the copy in the folder's place."""
+def backup(destination: Path, state: Path | None, config: Path | None, assignments: list[str]) -> None:
+    """Copy the agent's state to a new folder, even while it runs.
+
+    To restore the copy, stop the agent and put the copy in place of its state folder.
+    """
     from edge_agent.adapters.sqlite.database import back_up
 
-    back_up(_folder(state, config, assignments), copy)
-    say(f"wrote {copy}")
+    back_up(_state_folder(state, config, assignments), destination)
+    say(f"wrote {destination}")
 
 
-@click.command()
+@click.command(epilog=examples({"Delete the meter named garage": "edge-agent forget garage --state state"}))
 @click.argument("meter")
 @state_options
 def forget(meter: str, state: Path | None, config: Path | None, assignments: list[str]) -> None:
-    """Delete all that the agent has stored of a meter, and its device in Home Assistant."""
+    """Delete a meter's stored data and its Home Assistant device.
+
+    The agent itself does the deleting. If it is not running, it does so after its next start.
+    """
     from edge_agent.adapters.sqlite.database import reading
     from edge_agent.adapters.sqlite.folder import is_in_use, request_file
 
-    with reading(folder := _folder(state, config, assignments)):
+    folder = _state_folder(state, config, assignments)
+    with reading(folder):  # fails unless the folder holds an agent's database
         request = request_file(folder, check_level(meter))
-    unknown, deadline = request.with_suffix(".unknown"), time.monotonic() + ANSWER_WITHIN_S
+    # The agent deletes the request file when it is done, or renames it to this if it has no such meter.
+    rejection = request.with_suffix(".unknown")
+    deadline = time.monotonic() + FORGET_TIMEOUT_S
     try:
-        unknown.unlink(missing_ok=True)
-        request.write_bytes(f"1 {meter}".encode())
+        rejection.unlink(missing_ok=True)
+        request.write_bytes(f"{FORGET_REQUEST_FORMAT} {meter}".encode())
         while request.exists() and is_in_use(folder) and time.monotonic() < deadline:
-            time.sleep(0.1)
+            time.sleep(FORGET_POLL_INTERVAL_S)
     except OSError as error:
         raise InputError(f"cannot write to the state folder {folder}: {error.strerror}") from None
-    if unknown.exists():
-        unknown.unlink()
+
+    if rejection.exists():
+        rejection.unlink()
         raise InputError(f"the agent knows no meter {excerpt(meter)}")
-    later = "it will be forgotten as soon as the agent runs and is connected"
-    say(later if request.exists() else f"forgot {meter}; if it sends again, it starts afresh")
+    if request.exists():
+        say(f"{meter} will be forgotten as soon as the agent is running and connected")
+    else:
+        say(f"forgot {meter}; if it sends readings again, it is treated as a new meter")

@@ -1,17 +1,22 @@
-"""`demo`, `broker`, `watch` and `discover`."""
+"""Small MQTT tools: the commands `broker`, `watch` and `discover`."""
 
 import asyncio
-import json
-from collections import Counter
 from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from edge_agent.adapters.web.settings import parse_listen_address
 from edge_agent.app.cli.loop import run_async, until_stopped
-from edge_agent.app.cli.options import FORMATS, Format, broker_option, format_option, option, settings_options
+from edge_agent.app.cli.options import (
+    Format,
+    broker_option,
+    examples,
+    format_option,
+    option,
+    settings_options,
+    table_format_option,
+)
 from edge_agent.app.cli.output import MessagePrinter, print_rows, printable, say
 from edge_agent.app.loading import load_settings
 from edge_agent.model.names import check_level
@@ -19,106 +24,82 @@ from edge_agent.model.names import check_level
 if TYPE_CHECKING:
     import aiomqtt
 
-SHOWN_OF_A_SORT = 2
+MAX_STATUS_BYTES = 20  # an agent's status is "online" or "offline", but any client can publish on its topic
+DISCOVER_COLUMNS = ("preset", "topic", "watts", "every_s", "role", "key")
 
 
-@click.command()
-@option("--serve", is_flag=True, help="Keep going in real time, and serve the live page.")
-@option("--http", metavar="HOST:PORT", help="Where to serve it; by default a free local port.")
-@option("--broker", metavar="URL", help="Replay to this broker's agent instead.")
-@option("--format", "form", type=FORMATS, default="table")
-@settings_options
-def demo(
-    serve: bool, http: str | None, broker: str | None, form: Format, config: Path | None, assignments: list[str]
-) -> None:
-    """Run a broker, an agent, a replay and a subscriber together, on bundled data."""
-    from edge_agent.app.simulation.demo.play import HOME, play, play_locally
-    from edge_agent.app.simulation.replay import Listeners
-
-    settings = load_settings(config, assignments, {"broker.url": broker})
-    listen = http or ("0" if serve else None)
-    pages: list[str] = []
-
-    def tell(text: str) -> None:
-        say("\n" + "\n".join([text, *pages]) + "\n")
-
-    def note_page(port: int) -> None:
-        pages.append(f"The live page is at http://{parse_listen_address(listen or '0')[0]}:{port}/ (Ctrl-C stops).")
-
-    printer, seen = MessagePrinter(form, live=True, steps=False), Counter[object]()
-
-    def show(payload: bytes) -> None:
-        """Three weeks of a real home have too many messages for a screen, so a table shows the first of each sort."""
-        message = json.loads(payload)
-        sort = "lasting" if message["type"].startswith("alert") else message.get("scale") or message.get("kind")
-        seen[sort] += (is_sampled := form == "table" and message["meter"] == HOME and sort != "lasting")
-        if not is_sampled or (sort and seen[sort] <= SHOWN_OF_A_SORT):
-            printer.show(payload)
-
-    listeners = Listeners(tell, on_message=show)
-    work = play(settings, listeners, endless=serve) if broker else play_locally(settings, listeners, listen, note_page)
-    run_async(until_stopped(work))
-    if not listen:
-        say("\nNext: `edge-agent demo --serve` shows the live page, and `edge-agent detect FILE` reads your own data.")
-
-
-@click.command()
-@option("--port", type=click.IntRange(0, 65_535), default=1883, help="0 picks a free one.")
+@click.command(epilog=examples({"Listen on mqtt://localhost:1883": "edge-agent broker"}))
+@option("--port", type=click.IntRange(0, 65_535), default=1883, help="The TCP port to listen on. 0 picks a free one.")
 def broker(port: int) -> None:
-    """Run the simulated MQTT broker, on loopback."""
+    """Run a simulated MQTT broker, for trying things out.
+
+    It accepts connections only from this machine, needs no login, and keeps nothing on disk. It does not start an
+    agent: use `edge-agent run` for that.
+    """
     from edge_agent.app.simulation.broker.server import simulated_broker
 
     async def serve() -> None:
         async with simulated_broker(port) as url:
             say(f"simulated broker at {url}")
-            await asyncio.Event().wait()
+            say(f"start an agent on it, in another terminal, with `edge-agent run --broker {url}`")
+            await asyncio.Event().wait()  # until cancelled
 
     run_async(until_stopped(serve()))
 
 
-@click.command()
+@click.command(
+    epilog=examples(
+        {
+            "Watch every meter": "edge-agent watch --broker mqtt://localhost",
+            "Print one meter's whole messages as JSON Lines": "edge-agent watch --meter home --format jsonl",
+        }
+    )
+)
 @broker_option
-@option("--meter", metavar="ID", help="Only this meter.")
-@option("--steps", is_flag=True, help="In a table, show every switching, and not only runs and large loads starting.")
+@option("--meter", metavar="ID", help="Show only this meter's messages.")
+@option(
+    "--steps",
+    is_flag=True,
+    help="In a table, show every appliance event. Without it, the only ones shown are large loads switching on.",
+)
 @format_option
 @settings_options
 def watch(
     broker: str | None, meter: str | None, steps: bool, form: Format | None, config: Path | None, assignments: list[str]
 ) -> None:
-    """Print what agents publish."""
+    """Print the messages that agents publish, as they arrive."""
     from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
 
     settings = load_settings(config, assignments, {"broker.url": broker})
-    topics = settings.topics
-    outputs, printer = (
-        topics.outputs(check_level(meter) if meter else "+"),
-        MessagePrinter(form, live=True, steps=steps),
-    )
+    output_filter = settings.topics.outputs(check_level(meter) if meter else "+")
+    status_filter = settings.topics.status("+")
+    printer = MessagePrinter(form, live=True, all_events=steps)
 
-    async def listen(client: "aiomqtt.Client") -> None:
-        await subscribe(client, [outputs, topics.status("+")])
-        say(f"watching {outputs}")
+    async def print_messages(client: "aiomqtt.Client") -> None:
+        await subscribe(client, [output_filter, status_filter])
+        say(f"watching {output_filter}")
         async for message in client.messages:
-            if message.topic.matches(topics.status("+")):
-                say(
-                    f"agent {message.topic.value.split('/')[-2]} is {payload_of(message)[:20].decode(errors='replace')}"
-                )
+            if message.topic.matches(status_filter):
+                agent_name = message.topic.value.removesuffix("/status").rpartition("/")[2]
+                status = payload_of(message)[:MAX_STATUS_BYTES].decode(errors="replace")
+                say(f"agent {agent_name} is {status}")
             else:
                 printer.show(payload_of(message))
 
-    run_async(until_stopped(with_broker(settings.broker, listen, say, inf)))
+    reconnect_timeout_s = inf
+    run_async(until_stopped(with_broker(settings.broker, print_messages, say, reconnect_timeout_s)))
 
 
-@click.command()
+@click.command(epilog=examples({"Listen for a minute": "edge-agent discover --broker mqtt://localhost --seconds 60"}))
 @broker_option
-@option("--seconds", type=click.FloatRange(0.1, 86_400), default=25, help="How long to listen.")
-@option("--topic", default="#", help="Where to listen.")
-@option("--format", "form", type=FORMATS, default="table")
+@option("--seconds", type=click.FloatRange(0.1, 86_400), default=25, help="How many seconds to listen.")
+@option("--topic", default="#", help="The MQTT topic filter to listen on.")
+@table_format_option
 @settings_options
 def discover(
     broker: str | None, seconds: float, topic: str, form: Format, config: Path | None, assignments: list[str]
 ) -> None:
-    """Listen for meters, and print the settings that read them."""
+    """List the meters on a broker, with the settings to read them."""
     from edge_agent.adapters.mqtt.settings import parse_broker_url
     from edge_agent.app.onboarding.discover.findings import findings_in
     from edge_agent.app.onboarding.discover.listening import listen
@@ -127,10 +108,13 @@ def discover(
 
     settings = load_settings(config, assignments, {"broker.url": broker})
     say(f"listening for {seconds:g} s")
-    run_async(listen(settings.broker, topic, survey := Survey(settings.topics), seconds))
-    if not (recipes := recipes_for(findings_in(survey), survey)):
-        say("no meter was recognised. Tasmota reports every 300 s unless told otherwise: try --seconds 310")
+    survey = Survey(settings.topics)
+    run_async(listen(settings.broker, topic, survey, seconds))
+    recipes = recipes_for(findings_in(survey), survey)  # one for each meter: how to configure it as a source
+    if not recipes:
+        say("no meter was recognised. By default Tasmota reports only every 300 s, so try --seconds 310")
         return
-    print_rows([each.row(seconds) for each in recipes], form, ("preset", "topic", "watts", "every_s", "role", "key"))
+    print_rows([recipe.row(seconds) for recipe in recipes], form, DISCOVER_COLUMNS)
     if form == "table":
-        print(printable(ready_settings(recipes, str(parse_broker_url(settings.broker.url)), seconds)))
+        broker_address = str(parse_broker_url(settings.broker.url))  # without the login
+        print(printable(ready_settings(recipes, broker_address, seconds)))

@@ -1,1 +1,1 @@
-"""Runs the agent without a real gateway: the simulated broker, replay and the demo."""
+"""Runs the agent without a real meter: a simulated MQTT broker, the replay of recordings, and the demo."""

@@ -1,4 +1,4 @@
-"""A simulated broker with an agent on it."""
+"""Runs a simulated broker and an agent inside the current process, for `replay` and `demo`."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -12,22 +12,36 @@ from edge_agent.app.wiring import RunningAgent, run_agent
 
 
 @asynccontextmanager
-async def local_agent(settings: Settings, listen: str | None) -> AsyncIterator[RunningAgent]:
-    """The agent's settings name the broker. It keeps no state, so a real agent's folder is never touched."""
-    async with simulated_broker() as url:
-        http = settings.http.model_copy(update={"listen": listen})
-        topics = settings.topics.model_copy(update={"only_meters": ()})
-        settings = settings.model_copy(
-            update={"broker": BrokerSettings(url=url), "state": None, "sources": (), "topics": topics, "http": http}
-            | {"home_assistant": settings.home_assistant.model_copy(update={"url": None}), "webhook": WebhookSettings()}
-        )
+async def local_agent(settings: Settings, http_address: str | None = None) -> AsyncIterator[RunningAgent]:
+    """Run a simulated broker and an agent on it for the duration of the context, and yield the agent once it is online.
+
+    The yielded agent's `settings` hold the broker's URL. With `http_address`, it also serves the live page.
+    """
+    async with simulated_broker() as broker_url:
+        settings = _isolated_settings(settings, broker_url, http_address)
         started: asyncio.Future[RunningAgent] = asyncio.Future()
         stop = asyncio.Event()
         try:
             async with asyncio.TaskGroup() as group:
                 group.create_task(run_agent(settings, stop, started.set_result))
-                await (await started).online.wait()
-                yield started.result()
+                agent = await started
+                await agent.online.wait()
+                yield agent
                 stop.set()
         except ExceptionGroup as errors:
-            raise errors.exceptions[0] from None
+            raise errors.exceptions[0] from None  # the commands report a plain exception, not a group
+
+
+def _isolated_settings(settings: Settings, broker_url: str, http_address: str | None) -> Settings:
+    """Return the user's settings without the real broker, state folder, gateways, Home Assistant input and webhook."""
+    return settings.model_copy(
+        update={
+            "broker": BrokerSettings(url=broker_url),
+            "state": None,
+            "sources": (),
+            "topics": settings.topics.model_copy(update={"only_meters": ()}),
+            "http": settings.http.model_copy(update={"listen": http_address}),
+            "home_assistant": settings.home_assistant.model_copy(update={"url": None}),
+            "webhook": WebhookSettings(),
+        }
+    )

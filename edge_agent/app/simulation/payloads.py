@@ -1,4 +1,4 @@
-"""Recordings as the messages that a gateway would have sent."""
+"""Encodes recorded readings and waveform frames as the MQTT payloads that a meter would have published."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,30 +10,35 @@ from edge_agent.formats.native.power import encode_power
 from edge_agent.formats.native.topics import TOPIC_OF_ROLE
 from edge_agent.model.readings import Frame, Readings
 
-MESSAGE_SPANS_S = 0.05  # of the wall clock, in a paced replay
-
 
 @dataclass(frozen=True, slots=True)
 class TimedPayload:
+    """One MQTT payload of a recording, with the time at which a live meter could have published it."""
+
     time: float
-    """Of its last reading or sample: it cannot be sent before."""
+    """The time of its last reading or sample, in epoch seconds."""
     meter: str
     source: str
+    """The last level of its topic: power, solar, battery or waveform."""
     payload: bytes
     is_last: bool = False
+    """Whether it ends the meter's recording."""
 
 
-def power_payloads(meter: str, pieces: Iterable[Readings]) -> Iterator[TimedPayload]:
-    held: TimedPayload | None = None
-    for piece in pieces:
-        if held:
-            yield held
-        payload = encode_power(np.asarray(piece.times).tolist(), np.asarray(piece.watts).tolist())
-        held = TimedPayload(float(piece.times[-1]), meter, TOPIC_OF_ROLE[piece.role], payload)
-    if held:
-        yield replace(held, is_last=True)
+def power_payloads(meter: str, batches: Iterable[Readings]) -> Iterator[TimedPayload]:
+    """Yield one JSON payload for each batch of readings. It reads one batch ahead, in order to mark the last."""
+    previous: TimedPayload | None = None
+    for batch in batches:
+        if previous:
+            yield previous
+        payload = encode_power(np.asarray(batch.times).tolist(), np.asarray(batch.watts).tolist())
+        previous = TimedPayload(float(batch.times[-1]), meter, TOPIC_OF_ROLE[batch.role], payload)
+    if previous:
+        yield replace(previous, is_last=True)
 
 
 def frame_payloads(meter: str, frames: Iterable[Frame]) -> Iterator[TimedPayload]:
+    """Yield one binary payload for each waveform frame."""
     for frame in frames:
-        yield TimedPayload(frame.time + len(frame) / frame.rate, meter, "waveform", pack_frame(frame), frame.last)
+        end_time = frame.time + len(frame) / frame.rate
+        yield TimedPayload(end_time, meter, "waveform", pack_frame(frame), is_last=frame.last)

@@ -1,7 +1,8 @@
-"""Publishes a recording, no faster than the agent takes it.
+"""Publishes a recording to an MQTT broker, no faster than the agent processes it.
 
-A stock Mosquitto drops what passes 1,000 queued messages and still reports success. So every so
-often the replay asks a question, which the agent echoes once it has committed all before it.
+With its default settings, Mosquitto queues 1,000 messages for a subscriber, drops the rest, and still reports success
+to the publisher. So the replay has its own flow control. After every 100 messages it sends a marker, which the agent
+echoes once it has committed everything before it. The replay pauses while too many markers are unanswered.
 """
 
 import asyncio
@@ -9,148 +10,260 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 import aiomqtt
 
 from edge_agent.adapters.mqtt.client import ANSWER_WITHIN_S, payload_of, subscribe, with_broker
+from edge_agent.adapters.mqtt.settings import parse_broker_url
 from edge_agent.app.settings import Settings
 from edge_agent.app.simulation.payloads import TimedPayload
 from edge_agent.formats.native import pacing
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC
 
-IN_FLIGHT = 16
-ASK_EVERY, ASK_EVERY_BYTES = 100, 1 << 20
-QUESTIONS_AHEAD = 4
-QUEUE_HOLDS = 900
-FIRST_ANSWER_S = 3
-RECONNECT_FOR_S = 120
+MAX_IN_FLIGHT = 16  # messages that the broker has not yet acknowledged
+MESSAGES_PER_MARKER = 100
+BYTES_PER_MARKER = 1 << 20  # large payloads get a marker sooner, because brokers also limit a queue's bytes
+MAX_UNANSWERED_MARKERS = 4  # with the next 100 messages, this keeps the replay at most 500 messages ahead
+MAX_MESSAGES_WITHOUT_ECHO = 800  # this many, with their markers, still fit in Mosquitto's default queue of 1,000
+FIRST_ECHO_TIMEOUT_S = 3  # the timeout doubles each time that it passes without an echo
+MAX_ECHO_TIMEOUT_S = 600
+RECONNECT_TIMEOUT_S = 120  # how long to try to reconnect to a broker that went away
 
 
 @dataclass(frozen=True)
-class Listeners:
-    say: Callable[[str], None] = lambda _: None
-    on_post: Callable[[TimedPayload], None] = lambda _: None
+class ReplayCallbacks:
+    """The functions through which a replay reports to its caller."""
+
+    on_notice: Callable[[str], None] = lambda _: None
+    """Receives a line of text for the user."""
+    on_progress: Callable[[float], None] = lambda _: None
+    """Receives the time in the recording that the replay has reached, in epoch seconds."""
     on_message: Callable[[bytes], None] | None = None
-    """Takes what the agent publishes about the replayed meters."""
+    """Receives each message that the agent publishes about a replayed meter."""
+
+
+class _OutgoingMessage(NamedTuple):
+    topic: str
+    payload: bytes
 
 
 class Replay:
-    def __init__(self, settings: Settings, posts: Iterable[TimedPayload], speed: float, listeners: Listeners) -> None:
-        self._settings, self._posts, self._speed, self._listeners = settings, iter(posts), speed, listeners
+    """One replay of a sequence of payloads to the broker that the settings name.
+
+    `speed` is a multiple of real time, or infinity to go as fast as the agent allows.
+    """
+
+    def __init__(
+        self, settings: Settings, payloads: Iterable[TimedPayload], speed: float, callbacks: ReplayCallbacks
+    ) -> None:
+        self._broker = settings.broker
         self._topics = settings.topics
-        self._run = secrets.token_hex(6)
+        self._payloads = iter(payloads)
+        self._speed = speed
+        self._callbacks = callbacks
+        self._replay_id = secrets.token_hex(6)  # distinguishes our echoes from those of other replays
         self._meters: set[str] = set()
-        self._unsent: deque[tuple[str, bytes]] = deque()
-        self._in_flight: deque[tuple[tuple[str, bytes], asyncio.Task[None]]] = deque()
-        self._questions: dict[int, tuple[str, bytes]] = {}
-        self._answered = asyncio.Event()
-        self._since_question = self._bytes_since_question = 0
-        self._has_answered = self._has_an_agent = self._gave_up = self._has_waited = False
-        self._clock: tuple[float, float] | None = None
-        self.sent = 0
+        # A paced replay sends each payload at this offset plus its time divided by the speed, by time.monotonic().
+        self._clock_offset_s: float | None = None
+
+        self._unsent: deque[_OutgoingMessage] = deque()
+        self._in_flight: deque[tuple[_OutgoingMessage, asyncio.Task[None]]] = deque()
+        self._payload_count = 0
+
+        self._messages_since_marker = 0
+        self._bytes_since_marker = 0
+        self._unanswered_markers: dict[int, _OutgoingMessage] = {}  # by the count of payloads before each
+        self._echo_received = asyncio.Event()
+        self._has_timed_out = False
+        self._is_flow_control_off = False
+
+        self._agent_has_answered = False
+        self._agent_is_known = False  # the broker has the status of some agent, even if that is "offline"
+        self._agent_was_online = False
 
     async def run(self) -> None:
-        await with_broker(self._settings.broker, self._connected, self._listeners.say, RECONNECT_FOR_S)
+        """Publish every payload and wait for the agent to process the last. Reconnect if the broker restarts."""
+        await with_broker(self._broker, self._run_connected, self._callbacks.on_notice, RECONNECT_TIMEOUT_S)
 
-    async def _connected(self, client: aiomqtt.Client) -> None:
-        outputs = [self._topics.outputs()] if self._listeners.on_message else []
-        await subscribe(client, [self._topics.answer("+"), self._topics.status("+"), *outputs])
-        tasks = [asyncio.create_task(job) for job in (self._send(client), self._listen(client))]
+    async def _run_connected(self, client: aiomqtt.Client) -> None:
+        """Send and receive on one connection. If it fails, unacknowledged messages are kept for the next."""
+        topic_filters = [self._topics.answer("+"), self._topics.status("+")]
+        if self._callbacks.on_message:
+            topic_filters.append(self._topics.outputs())
+        await subscribe(client, topic_filters)
+        tasks = [asyncio.create_task(self._send_all(client)), asyncio.create_task(self._receive(client))]
+        agent_check = asyncio.get_running_loop().call_later(FIRST_ECHO_TIMEOUT_S, self._warn_if_paced_without_agent)
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         finally:
-            self._unsent.extendleft(message for message, _ in reversed(self._in_flight))
-            tasks += [task for _, task in self._in_flight]
-            self._in_flight.clear()
+            agent_check.cancel()
+            while self._in_flight:
+                message, publishing = self._in_flight.pop()
+                self._unsent.appendleft(message)
+                tasks.append(publishing)
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
-        about_meters = self._topics.about_meters
+    async def _receive(self, client: aiomqtt.Client) -> None:
+        output_prefix = self._topics.about_meters
+        echo_prefix = self._topics.answer("")
         async for message in client.messages:
-            topic, payload = message.topic.value, payload_of(message)
-            if topic.startswith(about_meters):
-                if self._listeners.on_message and topic[len(about_meters) :].partition("/")[0] in self._meters:
-                    self._has_answered = True  # its answer follows its messages, which may be thousands
-                    self._listeners.on_message(payload)
-            elif not topic.startswith(self._topics.answer("")):
-                self._has_an_agent = True
-            elif (count := pacing.answered(payload, self._run)) is not None:
-                self._questions = {sent: question for sent, question in self._questions.items() if sent > count}
-                self._has_answered, self._gave_up = True, False
-                self._answered.set()
+            topic = message.topic.value
+            if topic.startswith(output_prefix):
+                meter = topic.removeprefix(output_prefix).partition("/")[0]
+                self._handle_output(meter, payload_of(message))
+            elif topic.startswith(echo_prefix):
+                self._handle_echo(payload_of(message))
+            else:
+                self._handle_status(payload_of(message))
 
-    async def _send(self, client: aiomqtt.Client) -> None:
+    def _handle_output(self, meter: str, payload: bytes) -> None:
+        if self._callbacks.on_message and meter in self._meters:
+            # An echo follows the agent's messages, and there may be thousands, so a message counts as an answer too.
+            self._agent_has_answered = True
+            self._callbacks.on_message(payload)
+
+    def _handle_echo(self, payload: bytes) -> None:
+        committed_count = pacing.answered(payload, self._replay_id)
+        if committed_count is None:
+            return
+        self._unanswered_markers = {
+            count: marker for count, marker in self._unanswered_markers.items() if count > committed_count
+        }
+        self._agent_has_answered = True
+        self._is_flow_control_off = False
+        self._echo_received.set()
+
+    def _handle_status(self, payload: bytes) -> None:
+        self._agent_is_known = True
+        if payload == b"online":
+            self._agent_was_online = True
+
+    async def _send_all(self, client: aiomqtt.Client) -> None:
         while True:
-            await self._flush(client, IN_FLIGHT)
-            await self._wait_for_agent(client, QUESTIONS_AHEAD)
-            if (post := next(self._posts, None)) is None:
+            await self._publish_unsent(client, MAX_IN_FLIGHT)
+            await self._wait_for_echoes(client, MAX_UNANSWERED_MARKERS)
+            payload = next(self._payloads, None)
+            if payload is None:
                 break
-            self._queue(post)
+            self._enqueue(payload)
             if self._speed < inf:
-                began, first = self._clock = self._clock or (time.monotonic(), post.time)
-                await asyncio.sleep(began + (post.time - first) / self._speed - time.monotonic())
-            self._listeners.on_post(post)
-        await self._flush(client, 0)
-        await self._wait_for_agent(client, 0)
-        if not self._has_answered and not self._gave_up:
-            self._listeners.say("no agent answered; one that has been subscribed before will find the messages queued")
-
-    def _queue(self, post: TimedPayload) -> None:
-        self._meters.add(post.meter)
-        self._unsent.append((self._topics.input(post.meter, post.source), post.payload))
-        self.sent += 1
-        self._since_question += 1
-        self._bytes_since_question += len(post.payload)
-        if post.is_last or self._since_question >= ASK_EVERY or self._bytes_since_question >= ASK_EVERY_BYTES:
-            question = (
-                self._topics.question(post.meter, "power" if post.source in ROLE_OF_TOPIC else post.source),
-                pacing.question(self._run, self.sent, last=post.is_last),
+                await self._sleep_until_due(payload)
+            self._callbacks.on_progress(payload.time)
+        await self._publish_unsent(client, max_in_flight=0)
+        await self._wait_for_echoes(client, max_unanswered=0)
+        if not self._agent_has_answered and not self._is_flow_control_off:
+            self._callbacks.on_notice(
+                f"no agent answered. {self._how_to_start_an_agent()} and replay again. "
+                "An agent that is only stopped, and has a state folder, will find the messages queued."
             )
-            self._unsent.append(question)
-            self._questions[self.sent] = question
-            self._since_question = self._bytes_since_question = 0
 
-    async def _flush(self, client: aiomqtt.Client, leave: int) -> None:
+    def _enqueue(self, payload: TimedPayload) -> None:
+        """Add a payload to the unsent messages, followed by a marker if one is due."""
+        self._meters.add(payload.meter)
+        self._unsent.append(_OutgoingMessage(self._topics.input(payload.meter, payload.source), payload.payload))
+        self._payload_count += 1
+        self._messages_since_marker += 1
+        self._bytes_since_marker += len(payload.payload)
+        is_due = self._messages_since_marker >= MESSAGES_PER_MARKER or self._bytes_since_marker >= BYTES_PER_MARKER
+        if is_due or payload.is_last:
+            self._enqueue_marker(payload)
+
+    def _enqueue_marker(self, after: TimedPayload) -> None:
+        # Solar and battery readings reach the agent on the same connection as power, so they share its marker topic.
+        source = "power" if after.source in ROLE_OF_TOPIC else after.source
+        marker = _OutgoingMessage(
+            topic=self._topics.question(after.meter, source),
+            payload=pacing.question(self._replay_id, self._payload_count, last=after.is_last),
+        )
+        self._unsent.append(marker)
+        self._unanswered_markers[self._payload_count] = marker
+        self._messages_since_marker = 0
+        self._bytes_since_marker = 0
+
+    async def _sleep_until_due(self, payload: TimedPayload) -> None:
+        scaled_time_s = payload.time / self._speed
+        if self._clock_offset_s is None:
+            self._clock_offset_s = time.monotonic() - scaled_time_s
+        await asyncio.sleep(self._clock_offset_s + scaled_time_s - time.monotonic())
+
+    async def _publish_unsent(self, client: aiomqtt.Client, max_in_flight: int) -> None:
+        """Publish all unsent messages, and wait until at most `max_in_flight` are unacknowledged by the broker."""
         while self._unsent:
             message = self._unsent.popleft()
-            self._in_flight.append(
-                (message, asyncio.create_task(client.publish(*message, qos=1, timeout=ANSWER_WITHIN_S)))
-            )
-        while len(self._in_flight) > leave:
-            await self._in_flight[0][1]
+            publishing = client.publish(message.topic, message.payload, qos=1, timeout=ANSWER_WITHIN_S)
+            self._in_flight.append((message, asyncio.create_task(publishing)))
+        while len(self._in_flight) > max_in_flight:
+            _, oldest = self._in_flight[0]
+            await oldest  # if this fails, the message must still be in the queue, to be sent again
             self._in_flight.popleft()
 
-    async def _wait_for_agent(self, client: aiomqtt.Client, ahead: int) -> None:
-        pause = float(FIRST_ANSWER_S)
-        while len(self._questions) > ahead:
-            if not self._has_answered and self._has_waited and not self._must_wait():
-                self._questions = dict(list(self._questions.items())[-1:])
+    async def _wait_for_echoes(self, client: aiomqtt.Client, max_unanswered: int) -> None:
+        """Wait until at most `max_unanswered` markers lack an echo, unless no agent seems to be running."""
+        timeout_s = FIRST_ECHO_TIMEOUT_S
+        while len(self._unanswered_markers) > max_unanswered:
+            if self._has_timed_out and not self._should_keep_waiting():
+                newest = max(self._unanswered_markers)
+                self._unanswered_markers = {newest: self._unanswered_markers[newest]}
                 return
-            self._answered.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(pause):
-                    await self._answered.wait()
+            if await self._wait_for_one_echo(timeout_s):
                 continue
-            self._has_waited = True
-            if self._has_answered or self._must_wait():
-                if pause == 2 * FIRST_ANSWER_S:
-                    self._listeners.say("waiting for the agent; is it running, and does it serve this meter?")
-                # An agent that crashed may have taken the question and not answered it.
-                self._unsent.extend(list(self._questions.values())[-1:])
-                await self._flush(client, 0)
-                pause = min(2 * pause, 600)
+            self._has_timed_out = True
+            if self._should_keep_waiting():
+                is_second_timeout = timeout_s == 2 * FIRST_ECHO_TIMEOUT_S
+                if is_second_timeout:
+                    self._callbacks.on_notice("waiting for the agent; is it running, and does it serve this meter?")
+                await self._resend_newest_marker(client)
+                timeout_s = min(2 * timeout_s, MAX_ECHO_TIMEOUT_S)
 
-    def _must_wait(self) -> bool:
-        """Before any answer: only if more would overflow the queue of an agent that is known to exist."""
-        if self.sent < QUEUE_HOLDS - ASK_EVERY or self._gave_up:
+    async def _wait_for_one_echo(self, timeout_s: float) -> bool:
+        """Return whether an echo arrived in time."""
+        self._echo_received.clear()
+        try:
+            async with asyncio.timeout(timeout_s):
+                await self._echo_received.wait()
+        except TimeoutError:
             return False
-        if not self._has_an_agent:
-            self._gave_up = True
-            self._listeners.say("no agent answers, so the replay is not paced, and the broker may drop messages")
-        return self._has_an_agent
+        return True
+
+    async def _resend_newest_marker(self, client: aiomqtt.Client) -> None:
+        """Send the marker again, because an agent that crashed may have received it without echoing it."""
+        if self._unanswered_markers:
+            newest = max(self._unanswered_markers)
+            self._unsent.append(self._unanswered_markers[newest])
+        await self._publish_unsent(client, max_in_flight=0)
+
+    def _should_keep_waiting(self) -> bool:
+        """Decide whether to wait on after a timeout, and turn flow control off if there is no sign of an agent.
+
+        An agent that has answered is always waited for. Otherwise the replay sends what a broker's queue can hold,
+        and then waits only if the broker has an agent's status.
+        """
+        if self._agent_has_answered:
+            return True
+        if self._is_flow_control_off or self._payload_count < MAX_MESSAGES_WITHOUT_ECHO:
+            return False
+        if self._agent_is_known:
+            return True
+        self._is_flow_control_off = True
+        self._callbacks.on_notice(
+            "no agent answered, so the rest is sent without flow control, and the broker may drop messages. "
+            f"{self._how_to_start_an_agent()} and replay again."
+        )
+        return False
+
+    def _warn_if_paced_without_agent(self) -> None:
+        """Warn early in a paced replay, which could otherwise run for hours before it misses an echo."""
+        if self._speed < inf and not self._agent_has_answered and not self._agent_was_online:
+            self._callbacks.on_notice(
+                f"no agent has answered yet, and none is online at this broker. {self._how_to_start_an_agent()}."
+            )
+
+    def _how_to_start_an_agent(self) -> str:
+        address = parse_broker_url(self._broker.url)  # its text leaves out any password
+        return f"Start one with `edge-agent run --broker {address}`"
