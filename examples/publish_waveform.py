@@ -1,6 +1,8 @@
-"""Publishes six seconds of a 1 kW heater switching on, with no help from edge_agent.
+"""Publishes six seconds of waveform, in which a 1 kW heater switches on, to a local MQTT broker.
 
-python publish_waveform.py [PORT]
+It builds the binary frames without importing edge_agent, as a meter's firmware would. docs/topics.md has the format.
+
+Usage: python publish_waveform.py [PORT]
 """
 
 import asyncio
@@ -11,23 +13,48 @@ import time
 import aiomqtt
 import numpy as np
 
-RATE, SAMPLES = 12_000, 1200
-VOLTS_A_COUNT, AMPS_A_COUNT = 0.02, 0.002
+RATE_HZ = 12_000
+FRAME_SAMPLES = 1200  # 0.1 s
+DURATION_S = 6
+SWITCH_ON_S = 3
+MAINS_HZ = 50
+PEAK_VOLTS = 325.27  # 230 V RMS
+HEATER_OHMS = 52.9  # 1 kW at 230 V
+# What one step of the 16-bit samples stands for.
+VOLTS_PER_COUNT = 0.02
+AMPS_PER_COUNT = 0.002
+
+
+def encode_frame(first_index: int, stream_start_ns: int) -> bytes:
+    """Return the frame that starts at the given sample of the stream."""
+    seconds = (first_index + np.arange(FRAME_SAMPLES)) / RATE_HZ
+    volts = PEAK_VOLTS * np.sin(2 * np.pi * MAINS_HZ * seconds)
+    amps = np.where(seconds >= SWITCH_ON_S, volts / HEATER_OHMS, 0)
+    header = struct.pack(
+        "<4sBBBBB3xIqQd",
+        b"EAWF",
+        1,  # format version
+        1,  # sample type: int16
+        1,  # voltage channels
+        1,  # current channels
+        0,  # flags
+        FRAME_SAMPLES,
+        stream_start_ns + first_index * 10**9 // RATE_HZ,  # time of the first sample
+        first_index,
+        RATE_HZ,
+    )
+    scales = struct.pack("<2f", VOLTS_PER_COUNT, AMPS_PER_COUNT)
+    interleaved = np.column_stack([volts / VOLTS_PER_COUNT, amps / AMPS_PER_COUNT])
+    return header + scales + interleaved.round().astype("<i2").tobytes()
 
 
 async def main(port: int) -> None:
-    start_ns = time.time_ns()
+    """Publish all frames, as the meter named bench."""
+    stream_start_ns = time.time_ns()
     async with aiomqtt.Client("127.0.0.1", port) as client:
-        for index in range(0, 6 * RATE, SAMPLES):
-            seconds = (index + np.arange(SAMPLES)) / RATE
-            volts = 325.27 * np.sin(2 * np.pi * 50 * seconds)
-            amps = volts / 52.9 * (seconds >= 3)
-            counts = np.column_stack([volts / VOLTS_A_COUNT, amps / AMPS_A_COUNT]).round().astype("<i2")
-            stamp_ns = start_ns + index * 10**9 // RATE
-            # Version 1, int16 samples, one voltage, one current, no flags.
-            header = struct.pack("<4sBBBBB3xIqQd", b"EAWF", 1, 1, 1, 1, 0, SAMPLES, stamp_ns, index, RATE)
-            scales = struct.pack("<2f", VOLTS_A_COUNT, AMPS_A_COUNT)
-            await client.publish("meters/bench/waveform", header + scales + counts.tobytes(), qos=1)
+        for first_index in range(0, DURATION_S * RATE_HZ, FRAME_SAMPLES):
+            await client.publish("meters/bench/waveform", encode_frame(first_index, stream_start_ns), qos=1)
 
 
-asyncio.run(main(int(sys.argv[1]) if len(sys.argv) > 1 else 1883))
+if __name__ == "__main__":
+    asyncio.run(main(port=int(sys.argv[1]) if len(sys.argv) > 1 else 1883))
