@@ -1,4 +1,8 @@
-"""Starts as a Home Assistant add-on: the Supervisor gives the broker's login and the way to the WebSocket."""
+"""Builds the agent's settings when it runs as a Home Assistant add-on.
+
+Home Assistant's Supervisor gives an add-on a token, a data folder with the owner's options, a proxy to Home
+Assistant's WebSocket API, and the login for the MQTT broker if there is one.
+"""
 
 import asyncio
 import json
@@ -15,72 +19,109 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.settings import validated
 from edge_agent.runtime.logs import log
 
-LISTEN_S, RETRY_AFTER_S = 3, 30
-ROLES = ("grid", "solar", "battery")
+SURVEY_S = 3  # for how long the sensors are watched, to guess which one is the meter
+RETRY_AFTER_S = 30  # the wait before asking Home Assistant again
+SUPERVISOR_TIMEOUT_S = 30  # for the request for the broker's login
+SENSOR_OPTIONS = ("grid", "solar", "battery")  # each option names the sensor with that role
+PRICE_OPTIONS = ("per_kwh", "currency")
+METER_FILE_VERSION = 1  # the format of meter.json, which remembers the sensors that were guessed
 
 
 async def addon_settings(data: Path, supervisor: str, listen: str, proxy: str) -> Settings:
-    if not (token := os.environ.get("SUPERVISOR_TOKEN")):
-        raise InputError("there is no SUPERVISOR_TOKEN; this command is for Home Assistant's Supervisor to run")
-    options = _read(data / "options.json") or {}
-    home: dict[str, Any] = {"url": f"{supervisor}/core/websocket", "token": token}
-    values: dict[str, Any] = {"state": data / "state", "http": {"listen": listen, "trusted_proxy": proxy}}
-    values["price"] = {key: options[key] for key in ("per_kwh", "currency") if options.get(key) is not None}
-    plain = validated(Settings, {"home_assistant": home})
-    while True:  # Home Assistant may be starting too
+    """Return the add-on's settings, waiting for as long as it takes Home Assistant to respond with a usable sensor.
+
+    `data` is the add-on's folder and `supervisor` the Supervisor's URL. The page listens on `listen`, and serves only
+    the address `proxy`, which is Home Assistant's ingress proxy.
+    """
+    token = os.environ.get("SUPERVISOR_TOKEN")
+    if not token:
+        raise InputError("SUPERVISOR_TOKEN is not set; this command is for Home Assistant's Supervisor to run")
+    options = _read_json(data / "options.json") or {}
+    home_assistant: dict[str, Any] = {"url": f"{supervisor}/core/websocket", "token": token}
+    login_settings = validated(Settings, {"home_assistant": home_assistant})
+    timezone, entities = await _wait_for_timezone_and_entities(login_settings, options, data / "meter.json")
+    home_assistant["entities"] = entities
+    values = {
+        "state": data / "state",
+        "timezone": timezone,
+        "http": {"listen": listen, "trusted_proxy": proxy},
+        "price": {key: options[key] for key in PRICE_OPTIONS if options.get(key) is not None},
+        "home_assistant": home_assistant,
+    }
+    broker = await _fetch_broker_settings(supervisor, token)
+    if broker:
+        values["broker"] = broker
+        home_assistant["enabled"] = True
+    else:
+        log.warning("no MQTT broker, so the page works but there are no entities; install Mosquitto and restart")
+    return validated(Settings, values)
+
+
+async def _wait_for_timezone_and_entities(
+    settings: Settings, options: dict[str, Any], meter_file: Path
+) -> tuple[str, list[dict[str, Any]]]:
+    """Return Home Assistant's time zone and the entities to read. Keep trying, as it may still be starting."""
+    chosen = [{"id": options[role], "role": role} for role in SENSOR_OPTIONS if options.get(role)]
+    while True:
         try:
-            async with connect(plain.home_assistant) as connection:
-                values["timezone"] = (await connection.ask("get_config")).get("time_zone") or "UTC"
-            chosen = [{"id": options[role], "role": role} for role in ROLES if options.get(role)]
-            home["entities"] = chosen or await _find_meter(plain, data / "meter.json")
-            break
+            async with connect(settings.home_assistant) as connection:
+                config = await connection.ask("get_config")
+                timezone = config.get("time_zone") or "UTC"
+            if chosen:
+                return timezone, chosen
+            return timezone, await _guess_entities(settings, meter_file)
         except InputError as error:
             log.warning("%s; trying again", error)
             await asyncio.sleep(RETRY_AFTER_S)
-    if broker := await _broker(supervisor, token):
-        values["broker"], home["enabled"] = broker, True
-    else:
-        log.warning("no add-on provides MQTT, so there is the page but no entities; install Mosquitto and restart")
-    return validated(Settings, values | {"home_assistant": home})
 
 
-async def _find_meter(settings: Settings, memory: Path) -> list[dict[str, Any]]:
-    """The Energy dashboard's, or else the likeliest sensor. That is remembered, so a new plug cannot take its place."""
-    place = HomeAssistant(settings)
-    listener = asyncio.create_task(place.listen())
-    if (await asyncio.wait([listener], timeout=LISTEN_S))[0]:
-        listener.result()
-    listener.cancel()
-    if place.has_dashboard:
+async def _guess_entities(settings: Settings, meter_file: Path) -> list[dict[str, Any]]:
+    """Return the sensors that most likely measure the whole home, or an empty list to use the Energy dashboard's.
+
+    The guess is saved in `meter_file`, so that a sensor which is added later cannot take the meter's place.
+    """
+    survey = HomeAssistant(settings)
+    listening = asyncio.create_task(survey.listen())
+    await asyncio.wait([listening], timeout=SURVEY_S)
+    if listening.done():
+        listening.result()  # it ends early only with an error, which this raises
+    listening.cancel()
+    if survey.has_dashboard:
         return []
-    if (stored := _read(memory)) and stored.get("version") == 1:
-        return list(stored["entities"])
-    found = [each for each in place.findings() if each.role in ("grid", "house", None)]
-    if not found:
-        raise InputError("no sensor looks like the home's power; name one in the add-on's configuration")
-    entities: list[dict[str, Any]] = place.sections(found[:1])["home_assistant.entities"]
-    log.warning("taking %s for the meter; if that is wrong, name one in the configuration", place.label(found[0]))
-    await asyncio.to_thread(memory.write_text, json.dumps({"version": 1, "entities": entities}))
+    saved = _read_json(meter_file)
+    if saved and saved.get("version") == METER_FILE_VERSION:
+        return list(saved["entities"])
+    candidates = [finding for finding in survey.findings() if finding.role in ("grid", "house", None)]
+    if not candidates:
+        raise InputError("no sensor seems to measure the whole home's power; name one in the add-on's configuration")
+    best = candidates[0]
+    entities: list[dict[str, Any]] = survey.sections([best])["home_assistant.entities"]
+    log.warning("using %s as the meter; if that is wrong, name one in the add-on's configuration", survey.label(best))
+    await asyncio.to_thread(meter_file.write_text, json.dumps({"version": METER_FILE_VERSION, "entities": entities}))
     return entities
 
 
-async def _broker(supervisor: str, token: str) -> dict[str, Any] | None:
+async def _fetch_broker_settings(supervisor: str, token: str) -> dict[str, Any] | None:
+    """Ask the Supervisor for the MQTT broker's address and login. Return None if no add-on provides a broker."""
     try:
         async with aiohttp.request(
             "GET",
             f"{supervisor}/services/mqtt",
             headers={"Authorization": f"Bearer {token}"},
-            timeout=aiohttp.ClientTimeout(30),
+            timeout=aiohttp.ClientTimeout(SUPERVISOR_TIMEOUT_S),
             allow_redirects=False,
-        ) as answer:
-            service = (await answer.json())["data"]
-            url = f"{'mqtts' if service.get('ssl') else 'mqtt'}://{service['host']}:{service['port']}"
+        ) as response:
+            service = (await response.json())["data"]
+            scheme = "mqtts" if service.get("ssl") else "mqtt"
+            url = f"{scheme}://{service['host']}:{service['port']}"
     except (aiohttp.ClientError, OSError, ValueError, KeyError, TypeError):
         return None
-    return {"url": url} | {key: service[key] for key in ("username", "password") if service.get(key)}
+    login = {key: service[key] for key in ("username", "password") if service.get(key)}
+    return {"url": url, **login}
 
 
-def _read(file: Path) -> dict[str, Any] | None:
+def _read_json(file: Path) -> dict[str, Any] | None:
+    """Return the JSON object in a file, or None if there is no such file."""
     try:
         return dict(json.loads(file.read_bytes())) if file.exists() else None
     except (OSError, ValueError, TypeError) as error:

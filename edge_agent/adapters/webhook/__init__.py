@@ -1,1 +1,1 @@
-"""Alerts and finished runs, posted to one address."""
+"""Sends alerts and finished appliance runs to an HTTP endpoint, such as the notification service ntfy."""
