@@ -1,15 +1,19 @@
-"""Puts the agent together from its settings."""
+"""Builds an agent from its settings and runs it, and runs the checks of `edge-agent check`.
+
+This is where the adapters (broker, Home Assistant, SQLite, HTTP and webhook) meet the runtime. Optional adapters are
+imported only when they are configured, because their libraries are slow to import and take memory.
+"""
 
 import asyncio
-from collections.abc import Callable
-from contextlib import AsyncExitStack, closing, nullcontext
+from collections.abc import Callable, Coroutine
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, closing
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from pydantic_core import to_json
 
 from edge_agent.adapters.mqtt.check import check_broker
-from edge_agent.adapters.mqtt.input import MqttInput, Session
+from edge_agent.adapters.mqtt.input import MqttInput
 from edge_agent.adapters.mqtt.running import RunningLists
 from edge_agent.adapters.sqlite.database import check_folder
 from edge_agent.adapters.sqlite.folder import new_client_id
@@ -25,28 +29,27 @@ from edge_agent.runtime.combined import CombinedInput, NoOutput
 from edge_agent.runtime.interfaces import Input
 from edge_agent.runtime.logs import log
 
-TRIAL_METER, MAX_TRIED = "edge-agent-check", 50
+CHECK_METER = "edge-agent-check"  # the made-up meter in the topics of `check`'s test messages
+MAX_CHECKED_METERS = 50  # `check` publishes a test message for each meter in the settings, up to this many
 
 
 class RunningAgent(NamedTuple):
+    """What the caller of `run_agent` is given once the agent has started."""
+
     settings: Settings
     http_port: int | None
     online: asyncio.Event
-
-
-def make_input(settings: Settings, store: SqliteStore) -> MqttInput:
-    limits, sources = settings.limits, GatewayRouter(settings.sources, settings.limits.meters)
-    decoder = TopicDecoder(settings.topics, sources, limits.power_payload_bytes, limits.frame_bytes)
-    session = Session(
-        settings.name, store.client_id, store.is_durable, lambda: store.has_subscribed, store.exchange_filters
-    )
-    return MqttInput(settings.broker, settings.topics, decoder, session, waveforms=limits.waveform_meters > 0)
+    """Set while the agent is connected and subscribed to its broker."""
 
 
 async def run_agent(
-    settings: Settings, stop: asyncio.Event, on_start: Callable[[RunningAgent], object] = lambda _: None
+    settings: Settings, stop: asyncio.Event, on_start: Callable[[RunningAgent], object] = lambda agent: None
 ) -> None:
-    memory.settle()
+    """Run an agent, or a cluster's worker if the settings name a cluster, until `stop` is set.
+
+    A single agent calls `on_start` once it has recovered its state and is serving the page.
+    """
+    memory.tune_garbage_collector()
     if settings.cluster.url:
         require("nats", "a cluster", "nats")
         from edge_agent.app.cluster import run_worker
@@ -55,86 +58,128 @@ async def run_agent(
         return
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(SqliteStore(settings.state, settings.record, settings)))
-        mqtt = make_input(settings, store) if settings.uses_broker else None
-        inputs: list[Input] = [mqtt] if mqtt else []
-        if settings.home_assistant.url:
-            from edge_agent.adapters.home_assistant.input import HomeAssistantInput  # aiohttp is slow to import
-
-            inputs.append(HomeAssistantInput(settings.home_assistant))
-        source, output = CombinedInput(*inputs) if len(inputs) > 1 else inputs[0], mqtt.output if mqtt else NoOutput()
-        agent, port = Agent(settings, settings.limits, source, store, output), None
+        mqtt = _create_mqtt_input(settings, store) if settings.uses_broker else None
+        output = mqtt.output if mqtt else NoOutput()
+        agent = Agent(settings, settings.limits, _combine_inputs(settings, mqtt), store, output)
         await agent.recover()
+        http_port = None
         if settings.http.listen:
-            with nullcontext() if settings.webhook.url else memory.without_certificates():
-                from edge_agent.adapters.web.api import Api
-                from edge_agent.adapters.web.server import serving
-
-            api = Api(agent, settings.timezone, settings.price)
-            port = await stack.enter_async_context(serving(agent, settings.http, api.answer))
-        companions = [RunningLists(agent, mqtt.output, settings.topics).run()] if mqtt else []
-        if mqtt and settings.home_assistant.enabled:
-            from edge_agent.adapters.home_assistant.devices import DevicePublisher
-
-            home = DevicePublisher(settings.home_assistant, settings.topics, settings.name, agent, mqtt.output.announce)
-            mqtt.on_online = home.introduce_all
-            mqtt.watch(settings.home_assistant.status_topic, lambda packet: home.hear_status(packet.payload))
-            mqtt.watch(
-                f"{settings.home_assistant.discovery_prefix}/device/+/config",
-                lambda p: home.hear_config(p.topic, p.payload),
-            )
-            home.is_catching_up, home.is_online = mqtt.is_catching_up, mqtt.online.is_set
-            companions.append(home.run())
-        if settings.webhook.url:
-            from edge_agent.adapters.webhook.sender import Webhook
-
-            companions.append(Webhook(settings.webhook, agent).run())
-        on_start(RunningAgent(settings, port, mqtt.online if mqtt else asyncio.Event()))
-        await agent.run(stop, memory.keep_trimming(), *companions)
+            http_port = await stack.enter_async_context(_http_server(settings, agent))
+        publishers = _create_publishers(settings, agent, mqtt)
+        online = mqtt.online if mqtt else asyncio.Event()
+        on_start(RunningAgent(settings, http_port, online))
+        await agent.run(stop, memory.keep_trimming(), *publishers)
         log.info("stopped, with %d messages unsent", agent.status().unsent)
 
 
-async def check_all(settings: Settings, tell: Callable[[str], None]) -> None:
-    """Without writing state, or disturbing an agent that is running."""
-    tell("settings: ok")
+def _create_mqtt_input(settings: Settings, store: SqliteStore) -> MqttInput:
+    limits = settings.limits
+    gateways = GatewayRouter(settings.sources, limits.meters)
+    decoder = TopicDecoder(settings.topics, gateways, limits.power_payload_bytes, limits.frame_bytes)
+    has_waveforms = limits.waveform_meters > 0
+    return MqttInput(settings.broker, settings.topics, decoder, settings.name, store, waveforms=has_waveforms)
+
+
+def _combine_inputs(settings: Settings, mqtt: MqttInput | None) -> Input:
+    """Return the broker's input, Home Assistant's, or both as one. The settings always call for at least one."""
+    inputs: list[Input] = []
+    if mqtt:
+        inputs.append(mqtt)  # first, because only the first of several inputs gets acknowledgements
+    if settings.home_assistant.url:
+        from edge_agent.adapters.home_assistant.input import HomeAssistantInput
+
+        inputs.append(HomeAssistantInput(settings.home_assistant))
+    return CombinedInput(*inputs) if len(inputs) > 1 else inputs[0]
+
+
+def _http_server(settings: Settings, agent: Agent) -> AbstractAsyncContextManager[int]:
+    """Return a context that serves the page, the API and the health check, and gives the port."""
+    from edge_agent.adapters.web.api import Api
+    from edge_agent.adapters.web.server import serving
+
+    api = Api(agent, settings.timezone, settings.price)
+    return serving(agent, settings.http, api.answer)
+
+
+def _create_publishers(settings: Settings, agent: Agent, mqtt: MqttInput | None) -> list[Coroutine[None, None, None]]:
+    """Return the background jobs that publish the running lists, Home Assistant's devices and the webhook."""
+    jobs = []
+    if mqtt:
+        jobs.append(RunningLists(agent, mqtt.output, settings.topics).run())
+    if mqtt and settings.home_assistant.enabled:
+        from edge_agent.adapters.home_assistant.devices import DevicePublisher
+
+        publish = mqtt.output.publish_transient
+        devices = DevicePublisher(settings.home_assistant, settings.topics, settings.name, agent, mqtt, publish)
+        jobs.append(devices.run())
+    if settings.webhook.url:
+        from edge_agent.adapters.webhook.sender import Webhook
+
+        jobs.append(Webhook(settings.webhook, agent).run())
+    return jobs
+
+
+async def check_all(settings: Settings, report: Callable[[str], None]) -> None:
+    """Check each service and folder that the settings name, and pass a line about each to `report`.
+
+    Raise `InputError` at the first failure. This writes no state, and does not disturb an agent that is running.
+    """
+    report("settings: ok")
     if settings.cluster.url:
         require("nats", "a cluster", "nats")
         from edge_agent.adapters.nats.streams import check_cluster
 
-        tell(f"cluster: ok, {await check_cluster(settings.cluster, settings.topics)}")
+        report(f"cluster: ok, {await check_cluster(settings.cluster, settings.topics)}")
     if settings.state:
         check_folder(settings.state)
-        tell(f"state: ok, {settings.state}")
+        report(f"state: ok, {settings.state}")
     if settings.home_assistant.url:
         from edge_agent.adapters.home_assistant.entities import check_home_assistant
 
-        tell(f"home assistant: ok, {await check_home_assistant(settings.home_assistant)}")
-    if not settings.uses_broker or settings.cluster.url:
-        return
+        report(f"home assistant: ok, {await check_home_assistant(settings.home_assistant)}")
+    if settings.uses_broker and not settings.cluster.url:
+        topics = settings.topics
+        gateway_filters = GatewayRouter(settings.sources, 0).filters  # it routes nothing, so needs room for no meters
+        filters = [*topics.filters("power"), *topics.filters("waveform"), *gateway_filters]
+        for line in await check_broker(settings.broker, new_client_id(), filters, _test_messages(settings)):
+            report(f"broker: {line}")
+
+
+def _test_messages(settings: Settings) -> dict[str, bytes]:
+    """Return harmless payloads, by topic, that test the ACL for each kind of topic that the agent publishes on."""
     topics = settings.topics
-    filters = [*topics.filters("power"), *topics.filters("waveform"), *GatewayRouter(settings.sources, 0).filters]
-    for line in await check_broker(settings.broker, new_client_id(), filters, _trials(settings)):
-        tell(f"broker: {line}")
+    messages = {topics.status(f"{settings.name}-check"): b"", topics.running(CHECK_METER): b""}
+    meters = _configured_meters(settings)[:MAX_CHECKED_METERS] or [CHECK_METER]
+    for meter in meters:
+        messages[topics.output(meter_name(meter), "check")] = _check_payload(meter)
+    if settings.home_assistant.enabled:
+        from edge_agent.adapters.home_assistant import discovery
+
+        messages[discovery.config_topic(settings.home_assistant, CHECK_METER)] = b""
+        messages[discovery.state_topic(topics, CHECK_METER, "last_event")] = b""
+    return messages
 
 
-def _trials(settings: Settings) -> dict[str, bytes]:
-    """Beside each topic that the agent publishes on, what a subscriber can pass over."""
-    topics, home, now = settings.topics, settings.home_assistant, datetime.now(UTC)
-    named = [*topics.only_meters, *filter(None, (source.meter for source in settings.sources)), *settings.meters]
-    trials = {topics.status(f"{settings.name}-check"): b"", topics.running(TRIAL_METER): b""}
-    for meter in [*named, *[home.meter] * bool(home.url)][:MAX_TRIED] or [TRIAL_METER]:
-        fields = {
-            "schema": 1,
-            "type": "check",
-            "meter": meter,
-            "id": new_client_id(),
-            "summary": "a check of the broker",
-        }
-        trials[topics.output(meter_name(meter), "check")] = to_json(
-            fields | {"time": now, "detected_at": now, "offset_s": 0}
-        )
-    if home.enabled:
-        from edge_agent.adapters.home_assistant.discovery import config_topic
+def _configured_meters(settings: Settings) -> list[str]:
+    meters = list(settings.topics.only_meters)
+    meters += [source.meter for source in settings.sources if source.meter]
+    meters += settings.meters
+    if settings.home_assistant.url:
+        meters.append(settings.home_assistant.meter)
+    return meters
 
-        trials[config_topic(home, TRIAL_METER)] = b""
-        trials[f"{topics.output_prefix}/home-assistant/{TRIAL_METER}/last_event"] = b""
-    return trials
+
+def _check_payload(meter: str) -> bytes:
+    """Return a message of the type `check`. It has the fields of every message, so that subscribers can parse it."""
+    now = datetime.now(UTC)
+    fields = {
+        "schema": 1,
+        "type": "check",
+        "meter": meter,
+        "id": new_client_id(),
+        "summary": "a check of the broker",
+        "time": now,
+        "detected_at": now,
+        "offset_s": 0,
+    }
+    return to_json(fields)

@@ -1,4 +1,4 @@
-"""Home Assistant's WebSocket. No error from here holds the token."""
+"""A client for Home Assistant's WebSocket API. No error raised here contains the access token."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -12,80 +12,111 @@ from pydantic_core import from_json
 from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from edge_agent.model.errors import InputError, excerpt
 
-ANSWER_WITHIN_S, LOGIN_WITHIN_S = 120, 15
-LARGEST_MESSAGE = 32 << 20
+LOGIN_TIMEOUT_S = 15  # for opening the WebSocket and logging in
+COMMAND_TIMEOUT_S = 120  # for the response to a command, such as a query of the history
+MAX_MESSAGE_BYTES = 32 << 20  # bounds the memory that one response can take
 
 
-class Unreachable(InputError):
-    pass
+class UnreachableError(InputError):
+    """Home Assistant cannot be reached, the connection broke, or its responses are not understood."""
 
 
-class TokenRefused(InputError):
-    pass
+class TokenRefusedError(InputError):
+    """Home Assistant refused the access token."""
 
 
-class Declined(InputError):
-    """It answered a command with an error."""
+class CommandFailedError(InputError):
+    """Home Assistant responded to a command with an error."""
 
 
-class Connection:
-    def __init__(self, socket: aiohttp.ClientWebSocketResponse, token: str) -> None:
-        self._socket, self._token, self._numbers = socket, token, count(1)
-        self._answers: dict[int, asyncio.Future[dict[str, Any]]] = {}
-        self.on_event: Callable[[Any], None] = lambda _: None
-        self.reader: asyncio.Task[None] = asyncio.create_task(self._read())
+class HomeAssistantConnection:
+    """A logged-in WebSocket, which matches responses to commands and passes subscribed events to `on_event`."""
 
-    async def ask(self, command: str, within_s: float = ANSWER_WITHIN_S, **arguments: object) -> Any:
-        number = next(self._numbers)
-        answer = self._answers[number] = asyncio.get_running_loop().create_future()
+    def __init__(self, socket: aiohttp.ClientWebSocketResponse, token: str, on_event: Callable[[Any], None]) -> None:
+        self.on_event = on_event
+        self._socket = socket
+        self._token = token
+        self._command_ids = count(1)
+        self._responses: dict[int, asyncio.Future[dict[str, Any]]] = {}  # by command id
+        self._reader = asyncio.create_task(self._read())
+
+    async def ask(self, command: str, timeout_s: float = COMMAND_TIMEOUT_S, **arguments: object) -> Any:
+        """Send a command, and return the `result` of its response."""
+        command_id = next(self._command_ids)
+        response = asyncio.get_running_loop().create_future()
+        self._responses[command_id] = response
         try:
-            await self._socket.send_json({"id": number, "type": command, **arguments})
-            awaited: list[asyncio.Future[Any]] = [answer, self.reader]
-            await asyncio.wait(awaited, timeout=within_s, return_when=asyncio.FIRST_COMPLETED)
+            await self._socket.send_json({"id": command_id, "type": command, **arguments})
+            awaited: list[asyncio.Future[Any]] = [response, self._reader]
+            await asyncio.wait(awaited, timeout=timeout_s, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            del self._answers[number]
-        if not answer.done():
-            if self.reader.done():
-                self.reader.result()
-            raise Unreachable("the connection was lost" if self.reader.done() else "it does not answer")
-        if answer.result().get("success") is False:
-            cause = str(answer.result().get("error")).replace(self._token, "…")
-            raise Declined(f"it declines {command}: {excerpt(cause, 160)}")
-        return answer.result().get("result")
+            del self._responses[command_id]
+        if response.done():
+            return self._result_of(command, response.result())
+        if self._reader.done():
+            self._reader.result()  # raises the reader's own error, if it had one
+            raise UnreachableError("the connection was lost")
+        raise UnreachableError("no response")
+
+    async def stop_reading(self) -> None:
+        """End the background task that reads the socket."""
+        self._reader.cancel()
+        await asyncio.gather(self._reader, return_exceptions=True)
+
+    def _result_of(self, command: str, response: dict[str, Any]) -> Any:
+        if response.get("success") is False:
+            cause = str(response.get("error")).replace(self._token, "…")
+            raise CommandFailedError(f"the command {command} failed: {excerpt(cause, 160)}")
+        return response.get("result")
 
     async def _read(self) -> None:
         async for frame in self._socket:
-            message = from_json(frame.data) if frame.type is aiohttp.WSMsgType.TEXT else {}
+            if frame.type is not aiohttp.WSMsgType.TEXT:
+                continue
+            message = from_json(frame.data)
             if message.get("type") == "event":
                 self.on_event(message.get("event"))
-            elif (answer := self._answers.get(message.get("id", 0))) and not answer.done():
-                answer.set_result(message)
+                continue
+            response = self._responses.get(message.get("id", 0))
+            if response is not None and not response.done():
+                response.set_result(message)
 
 
 @asynccontextmanager
-async def connect(settings: HomeAssistantSettings) -> AsyncIterator[Connection]:
+async def connect(
+    settings: HomeAssistantSettings, on_event: Callable[[Any], None] = lambda event: None
+) -> AsyncIterator[HomeAssistantConnection]:
+    """Connect to Home Assistant and log in, for the duration of a `with` block.
+
+    Network errors become `UnreachableError`. So do errors such as `KeyError` that are raised inside the block, which
+    lets callers use responses without checking their shape.
+    """
     token = settings.read_token()
     try:
         async with aiohttp.ClientSession() as session:
-            async with asyncio.timeout(LOGIN_WITHIN_S):
-                socket = await session.ws_connect(settings.socket_url, max_msg_size=LARGEST_MESSAGE)
-                await socket.receive_json()
-                await socket.send_json({"type": "auth", "access_token": token})
-                verdict = (await socket.receive_json()).get("type")
-            if verdict != "auth_ok":
-                raise TokenRefused("it refuses the token; make a long-lived one under Profile, Security")
-            connection = Connection(socket, token)
+            socket = await _log_in(session, settings.socket_url, token)
+            connection = HomeAssistantConnection(socket, token, on_event)
             try:
                 yield connection
             finally:
-                connection.reader.cancel()
-                await asyncio.gather(connection.reader, return_exceptions=True)
+                await connection.stop_reading()
     except InputError:
-        raise
+        raise  # it is a ValueError, which would otherwise be caught below
     except aiohttp.WSServerHandshakeError as error:
-        raise Unreachable(f"it answers with status {error.status}, and no WebSocket; check the address") from None
+        raise UnreachableError(f"HTTP status {error.status} instead of a WebSocket; check the address") from None
     except (aiohttp.ClientError, OSError) as error:
         cause = getattr(error, "strerror", None) or str(error) or "timed out"
-        raise Unreachable(f"cannot connect: {excerpt(cause.replace(token, '…'), 200)}") from None
+        raise UnreachableError(f"cannot connect: {excerpt(cause.replace(token, '…'), 200)}") from None
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
-        raise Unreachable(f"its answers are not as Home Assistant's are ({type(error).__name__})") from None
+        raise UnreachableError(f"a response is not in Home Assistant's format ({type(error).__name__})") from None
+
+
+async def _log_in(session: aiohttp.ClientSession, url: str, token: str) -> aiohttp.ClientWebSocketResponse:
+    async with asyncio.timeout(LOGIN_TIMEOUT_S):
+        socket = await session.ws_connect(url, max_msg_size=MAX_MESSAGE_BYTES)
+        await socket.receive_json()  # the greeting, `auth_required`
+        await socket.send_json({"type": "auth", "access_token": token})
+        response = await socket.receive_json()
+    if response.get("type") != "auth_ok":
+        raise TokenRefusedError("the token was refused; create a long-lived access token under Profile, Security")
+    return socket

@@ -1,35 +1,49 @@
-"""Which of Home Assistant's sensors to read, and their states."""
+"""Chooses which of Home Assistant's sensors to read, and decodes their state changes."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple, get_args
 
-from edge_agent.adapters.home_assistant.connection import Connection, Declined, connect
+from edge_agent.adapters.home_assistant.connection import CommandFailedError, HomeAssistantConnection, connect
 from edge_agent.adapters.home_assistant.settings import WATTS_IN, Entity, HomeAssistantSettings
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import MAX_EPOCH_S, Role
 
-MAX_OFFERED = 12
+MAX_SUGGESTED_SENSORS = 12  # listed in the error when none is configured
+UNAVAILABLE = "unavailable"  # the state of a sensor that has no value
 
 
-class State(NamedTuple):
+class EntityState(NamedTuple):
+    """An entity's value from a given time on. The time is in seconds since 1970, by Home Assistant's clock."""
+
     time: float
     entity: str
     value: str
 
 
-async def from_dashboard(connection: Connection) -> list[Entity]:
-    """Empty unless the Energy dashboard names the grid's power. It has already turned round what is inverted."""
+async def from_dashboard(connection: HomeAssistantConnection) -> list[Entity]:
+    """Return the power sensors of the Energy dashboard, or an empty list if it has none for the grid.
+
+    Home Assistant has already corrected the sign of any sensor that the dashboard marks as inverted.
+    """
+    try:
+        preferences = await connection.ask("energy/get_prefs")
+    except CommandFailedError:  # the dashboard has not been set up
+        return []
     entities = []
-    with suppress(Declined):
-        for source in (await connection.ask("energy/get_prefs")).get("energy_sources", ()):
-            names = [each.get("stat_rate") for each in source.get("power") or [source]]
-            if source.get("type") in get_args(Role):
-                entities += [Entity(id=name, role=source["type"]) for name in names if name and ":" not in name]
-    return entities if any(each.role == "grid" for each in entities) else []
+    for source in preferences.get("energy_sources", ()):
+        if source.get("type") not in get_args(Role):
+            continue
+        # A source either lists its power sensors under `power`, or names a single one itself.
+        for sensor in source.get("power") or [source]:
+            name = sensor.get("stat_rate")
+            if name and ":" not in name:  # a name with a colon is an external statistic, and not an entity
+                entities.append(Entity(id=name, role=source["type"]))
+    has_grid = any(entity.role == "grid" for entity in entities)
+    return entities if has_grid else []
 
 
-async def power_sensors(connection: Connection) -> list[str]:
+async def power_sensors(connection: HomeAssistantConnection) -> list[str]:
+    """Return the id of every sensor that has a unit of power."""
     states = await connection.ask("get_states")
     return [
         state["entity_id"]
@@ -38,52 +52,71 @@ async def power_sensors(connection: Connection) -> list[str]:
     ]
 
 
-async def choose(connection: Connection, configured: tuple[Entity, ...]) -> list[Entity]:
-    if entities := list(configured) or await from_dashboard(connection):
+async def choose_entities(connection: HomeAssistantConnection, configured: tuple[Entity, ...]) -> list[Entity]:
+    """Return the configured entities, or else the Energy dashboard's. Raise `InputError` if there are neither."""
+    if configured:
+        return list(configured)
+    entities = await from_dashboard(connection)
+    if entities:
         return entities
-    offered = ", ".join(excerpt(name) for name in (await power_sensors(connection))[:MAX_OFFERED]) or "none"
+    sensors = await power_sensors(connection)
+    suggestions = ", ".join(excerpt(name) for name in sensors[:MAX_SUGGESTED_SENSORS]) or "none"
     raise InputError(
-        "its Energy dashboard names no sensor of the grid's power. Run `edge-agent setup`, or set "
-        f"home_assistant.entities; its power sensors are {offered}"
+        "the Energy dashboard has no grid power sensor. Run `edge-agent setup`, or set home_assistant.entities. "
+        f"Power sensors found: {suggestions}"
     )
 
 
 async def check_home_assistant(settings: HomeAssistantSettings) -> str:
+    """Check the address, token and entities for `edge-agent check`, and return a description of the entities."""
     try:
         async with connect(settings) as connection:
-            entities, sensors = await choose(connection, settings.entities), await power_sensors(connection)
-            if missing := [each.id for each in entities if each.id not in sensors and not each.unit]:
-                raise InputError(f"{', '.join(missing)} is not among its sensors of power")
+            entities = await choose_entities(connection, settings.entities)
+            sensors = await power_sensors(connection)
+            missing = [entity.id for entity in entities if entity.id not in sensors and not entity.unit]
+            if missing:
+                raise InputError(f"not found among the sensors with a unit of power: {', '.join(missing)}")
     except InputError as error:
         raise InputError(f"Home Assistant at {settings.url}: {error}") from None
-    return describe(entities)
+    return describe_entities(entities)
 
 
-def describe(entities: list[Entity]) -> str:
-    return ", ".join(f"{each.id} ({each.role})" for each in entities)
+def describe_entities(entities: list[Entity]) -> str:
+    """List entities with their roles, as in "sensor.mains (grid), sensor.roof (solar)"."""
+    return ", ".join(f"{entity.id} ({entity.role})" for entity in entities)
 
 
 class Subscription:
-    """Turns the differences that Home Assistant sends into states."""
+    """Decodes the compressed events of a `subscribe_entities` command into states, and tracks each entity's unit.
+
+    An event lists entities that were added (`a`), changed (`c`, with the new fields under `+`) and removed (`r`). An
+    entity's fields are its state (`s`), its attributes (`a`), and when it last changed (`lc`) or was updated (`lu`).
+    """
 
     def __init__(self) -> None:
         self.units: dict[str, str] = {}
-        self.latest: dict[str, State] = {}
+        self._latest: dict[str, EntityState] = {}
 
-    def states(self, event: dict[str, Any]) -> Iterator[State]:
-        changes = event.get("a", {}) | {name: change.get("+", {}) for name, change in event.get("c", {}).items()}
-        for name, fields in changes.items():
-            if (unit := fields.get("a", {}).get("unit_of_measurement")) is not None:
+    def states(self, event: dict[str, Any]) -> Iterator[EntityState]:
+        """Yield the new states in an event. An entity that was removed becomes unavailable."""
+        added = event.get("a", {})
+        changed = {name: change.get("+", {}) for name, change in event.get("c", {}).items()}
+        for name, fields in (added | changed).items():
+            unit = fields.get("a", {}).get("unit_of_measurement")
+            if unit is not None:
                 self.units[name] = str(unit)
             if "s" in fields:
-                self.latest[name] = State(checked_time(fields.get("lc") or fields["lu"]), name, str(fields["s"]))
-                yield self.latest[name]
+                time = checked_time(fields.get("lc") or fields["lu"])
+                self._latest[name] = EntityState(time, name, str(fields["s"]))
+                yield self._latest[name]
         for name in event.get("r", ()):
-            if name in self.latest:
-                yield State(max(state.time for state in self.latest.values()), name, "unavailable")
+            if name in self._latest:
+                newest_time = max(state.time for state in self._latest.values())  # a removal carries no time
+                yield EntityState(newest_time, name, UNAVAILABLE)
 
 
 def checked_time(time: float) -> float:
+    """Return a time in seconds since 1970 as a float. Raise `ValueError` if it is out of range."""
     if not 0 <= time < MAX_EPOCH_S:
-        raise ValueError("not a time")
+        raise ValueError("the time is out of range")
     return float(time)

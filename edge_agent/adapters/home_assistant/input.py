@@ -1,14 +1,32 @@
-"""Readings from Home Assistant. What the agent missed, and the days before its first start, come from the history."""
+"""Reads one meter's power from Home Assistant's sensors, over its WebSocket API.
+
+On each connection, the time that the agent missed is first filled in from Home Assistant's history. At the very first
+start, that is the last few days, from which the agent learns without publishing. Live state changes then follow.
+"""
 
 import asyncio
 import time
 from collections import deque
-from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-from edge_agent.adapters.home_assistant.connection import Connection, Declined, TokenRefused, Unreachable, connect
-from edge_agent.adapters.home_assistant.entities import State, Subscription, checked_time, choose, describe
-from edge_agent.adapters.home_assistant.home import Home
+from edge_agent.adapters.home_assistant.connection import (
+    CommandFailedError,
+    HomeAssistantConnection,
+    TokenRefusedError,
+    UnreachableError,
+    connect,
+)
+from edge_agent.adapters.home_assistant.entities import (
+    UNAVAILABLE,
+    EntityState,
+    Subscription,
+    checked_time,
+    choose_entities,
+    describe_entities,
+)
+from edge_agent.adapters.home_assistant.history import fetch_history
+from edge_agent.adapters.home_assistant.sensors import SensorGroup
 from edge_agent.adapters.home_assistant.settings import WATTS_IN, HomeAssistantSettings
 from edge_agent.formats.gateways.combiner import ROUND_ENDS_AFTER_S, Step
 from edge_agent.model.errors import InputError, excerpt
@@ -16,159 +34,253 @@ from edge_agent.model.readings import Delivery, Fields, Readings
 from edge_agent.runtime.interfaces import InputStatus, Receiver
 from edge_agent.runtime.logs import RateLimitedLog, log
 
-PING_EVERY_S, PONG_WITHIN_S, IN_TRANSIT_S = 0.5, 15, 0.5
-RECORDER_LAG_S = 6  # it commits every 5 s
-HISTORY_AT_ONCE_S, LONGEST_FILL_S = 2 * 3600, 30 * 86_400
-MAX_UNREAD, STEPS_AT_ONCE = 50_000, 500
-FIRST_WAIT_S, LONGEST_WAIT_S = 0.5, 30
-TOKEN_RETRY_S, TOKEN_LOOK_S = 3600, 2  # it may ban an address after a few failed logins
+DAY_S = 86_400
+
+PING_EVERY_S = 0.5  # live states are passed on after each ping's response
+PING_TIMEOUT_S = 15  # with no response in this time, the connection counts as lost
+IN_TRANSIT_S = 0.5  # a change this recent may still be on its way, so values are not held right up to the present
+MAX_BUFFERED_STATES = 50_000  # with more waiting, the agent reconnects and reads them from the history instead
+
+MAX_BACKFILL_S = 30 * DAY_S  # the longest outage that is filled in
+HISTORY_QUERY_S = 2 * 3600  # the span of one query, which bounds the size of its response
+RECORDER_LAG_S = 6  # Home Assistant's recorder commits every 5 s, so newer states may be missing from the history
+RESUME_OFFSET_S = 0.001  # the backfill starts this much after the last reading, so as not to repeat it
+FLUSH_S = 1.1 * ROUND_ENDS_AFTER_S  # just longer than a sum waits for its other sensors to change
+
+STEPS_PER_TURN = 500  # readings passed to the agent before other tasks get a turn
+ROOM_POLL_S = 0.5  # how often to check whether a full agent has room again
+
+MIN_BACKOFF_S = 0.5  # the wait before reconnecting, after a connection that worked
+MAX_BACKOFF_S = 30  # the wait doubles with each failure, up to this
+TOKEN_RETRY_S = 3600  # a refused token is retried rarely, as Home Assistant may ban an address after a few failures
+TOKEN_POLL_S = 2  # how often the token file is checked for a new token meanwhile
+
+
+class ReceivedState(NamedTuple):
+    """A live state, and when it arrived by the agent's own clock."""
+
+    state: EntityState
+    arrival: float
+
+
+class LiveStates:
+    """A buffer for the state changes that Home Assistant pushes over one connection."""
+
+    def __init__(self) -> None:
+        self._subscription = Subscription()
+        self._buffer: deque[ReceivedState] = deque()
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        """Each entity's unit, as a live view."""
+        return self._subscription.units
+
+    def on_event(self, event: Fields) -> None:
+        """Buffer the states in one of Home Assistant's events."""
+        for state in self._subscription.states(event):
+            self._buffer.append(ReceivedState(state, time.time()))
+        if len(self._buffer) > MAX_BUFFERED_STATES:
+            raise UnreachableError("the agent fell behind, and will catch up from the history")
+
+    def drain(self) -> Iterator[ReceivedState]:
+        """Remove and yield the buffered states, including any that arrive meanwhile."""
+        while self._buffer:
+            yield self._buffer.popleft()
 
 
 class HomeAssistantInput:
+    """The agent's `Input` from Home Assistant. It reconnects for ever, and needs no MQTT broker."""
+
     def __init__(self, settings: HomeAssistantSettings) -> None:
-        self._settings, self._log = settings, RateLimitedLog()
-        settings.read_token()
+        settings.read_token()  # so that a missing token stops the agent at once
         self.listening_since: float | None = None
-        self._trouble: str | None = "connecting"
-        self._home: Home | None = None
-        self._connects = self._steps = 0
-        self._through: float | None = None
-        """The time of the grid's last reading."""
-        self._is_learning = True
+        """When the agent caught up and went live, or None while it is not live."""
+        self._settings = settings
+        self._log = RateLimitedLog()
+        self._receiver: Receiver  # given to `run`
+        self._problem: str | None = "connecting"
+        self._sensors: SensorGroup | None = None
+        self._connect_count = 0
+        self._steps_this_turn = 0
+        self._last_reading_time: float | None = None  # of the grid; the next backfill starts here
+        self._is_learning = True  # until the first backfill is complete
 
     async def run(self, receiver: Receiver) -> None:
-        self._receiver, wait = receiver, FIRST_WAIT_S
+        """Stay connected, and pass readings to `receiver`, until cancelled."""
+        self._receiver = receiver
+        backoff_s = MIN_BACKOFF_S
         while True:
+            live = LiveStates()
             try:
-                async with connect(self._settings) as connection:
-                    await self._follow(connection)
+                async with connect(self._settings, live.on_event) as connection:
+                    await self._serve(connection, live)
             except InputError as error:
-                wait = FIRST_WAIT_S if self.listening_since else min(2 * wait, LONGEST_WAIT_S)
-                self.listening_since, self._trouble = None, str(error)
+                backoff_s = MIN_BACKOFF_S if self.listening_since else min(2 * backoff_s, MAX_BACKOFF_S)
+                self.listening_since = None
+                self._problem = str(error)
                 self._log.warn(type(error).__name__, "Home Assistant at %s: %s", self._settings.url, error)
-                await (self._await_another_token() if isinstance(error, TokenRefused) else asyncio.sleep(wait))
+                if isinstance(error, TokenRefusedError):
+                    await self._wait_for_new_token()
+                else:
+                    await asyncio.sleep(backoff_s)
 
-    def acknowledge(self, receipts: Sequence[object]) -> None:
-        """It gives none: the time that is saved with the readings says where to go on."""
+    def acknowledge(self, acks: Sequence[object]) -> None:
+        """Do nothing. This input resumes from the time that `save` returns, and so needs no acknowledgements."""
 
     def status(self) -> InputStatus:
-        place, home, advice = f"Home Assistant at {self._settings.url}", self._home, []
-        for name in [name for name, watts in home.watts.items() if watts is None] if home else ():
-            unit = home.unit(name) if home else None
-            cause = "is unavailable" if unit in WATTS_IN else f"is in {excerpt(unit)}" if unit else "is not there"
-            advice.append(f"{place}: {excerpt(name)} {cause}, so it gives no power")
-        problems = [f"{place}: {self._trouble}"] if self._trouble else []
-        return InputStatus(place, problems, advice, max(self._connects - 1, 0), "its sensors", "edge-agent setup")
+        """Describe the connection and the sensors, for the health check and the page."""
+        address = f"Home Assistant at {self._settings.url}"
+        return InputStatus(
+            address=address,
+            problems=[f"{address}: {self._problem}"] if self._problem else [],
+            advice=[f"{address}: {text}" for text in self._sensor_problems()],
+            reconnects=max(self._connect_count - 1, 0),
+            input_topic="its sensors",
+            example="edge-agent setup",
+        )
 
     async def close(self) -> None:
-        """The connection ends with `run`."""
+        """Do nothing. The connection closes when `run` is cancelled."""
 
     def save(self, meter: str) -> Fields | None:
-        is_ours = meter == self._settings.meter and self._through is not None
-        return {"home_assistant": {"through": self._through, "is_learning": self._is_learning}} if is_ours else None
+        """Return how far this meter has been read, to be stored with its readings."""
+        if meter != self._settings.meter or self._last_reading_time is None:
+            return None
+        return {"home_assistant": {"through": self._last_reading_time, "is_learning": self._is_learning}}
 
     def restore(self, meter: str, fields: Fields) -> None:
-        if meter == self._settings.meter and (own := fields.get("home_assistant")):
-            self._through, self._is_learning = checked_time(own["through"]), bool(own["is_learning"])
+        """Restore what `save` returned."""
+        saved = fields.get("home_assistant")
+        if meter == self._settings.meter and saved:
+            self._last_reading_time = checked_time(saved["through"])
+            self._is_learning = bool(saved["is_learning"])
 
     def forget(self, meter: str) -> None:
-        """Its sensors go on giving readings, from which it is learned afresh."""
+        """Do nothing. The sensors keep giving readings, from which the meter is learned again."""
 
-    async def _follow(self, connection: Connection) -> None:
-        entities = await choose(connection, self._settings.entities)
-        subscription, unread = Subscription(), deque[tuple[State, float]]()
+    def _sensor_problems(self) -> list[str]:
+        if self._sensors is None:
+            return []
+        problems = []
+        for entity_id in self._sensors.without_value():
+            unit = self._sensors.unit(entity_id)
+            if unit in WATTS_IN:
+                cause = "is unavailable"
+            elif unit:
+                cause = f"has the unit {excerpt(unit)}"
+            else:
+                cause = "was not found, or has no unit"
+            problems.append(f"{excerpt(entity_id)} {cause}, so it gives no power readings")
+        return problems
 
-        def note(event: Fields) -> None:
-            unread.extend((state, time.time()) for state in subscription.states(event))
-            if len(unread) > MAX_UNREAD:
-                raise Unreachable("the agent fell behind, and will catch up from the history")
+    async def _serve(self, connection: HomeAssistantConnection, live: LiveStates) -> None:
+        """Subscribe, fill in what was missed, and then follow the live states until the connection fails."""
+        entities = await choose_entities(connection, self._settings.entities)
+        await connection.ask("subscribe_entities", entity_ids=[entity.id for entity in entities])
+        await connection.ask("ping")  # the entities' current states arrive before this response
+        current_states = sorted(received.state for received in live.drain())
+        subscribed_at = time.time()
+        self._connect_count += 1
+        self._problem = None
+        log.info("connected to %s, reading %s", self._settings.url, describe_entities(entities))
 
-        connection.on_event = note
-        await connection.ask("subscribe_entities", entity_ids=[each.id for each in entities])
-        await connection.ask("ping")  # the present states come before its answer
-        home, present, began = Home(entities, subscription.units), sorted(state for state, _ in unread), time.time()
-        unread.clear()
-        self._connects, self._trouble = self._connects + 1, None
-        log.info("connected to %s, reading %s", self._settings.url, describe(entities))
-        await self._fill(connection, home, present, began)
-        await self._deliver(home.advance(home.time + 1.1 * ROUND_ENDS_AFTER_S))
-        self._home, self.listening_since, self._is_learning = home, time.time(), False
+        sensors = SensorGroup(entities, live.units)
+        await self._backfill(connection, sensors, current_states, subscribed_at)
+        self._sensors = sensors
+        self.listening_since = time.time()
+        self._is_learning = False
         for advice in self.status().advice:
             log.warning("%s", advice)
-        ahead = None  # of our clock, by its own
+        await self._follow_live(connection, sensors, live)
+
+    async def _follow_live(self, connection: HomeAssistantConnection, sensors: SensorGroup, live: LiveStates) -> None:
+        clock_offset_s = None  # Home Assistant's clock minus ours
         while True:
-            asked = time.time()
-            await connection.ask("ping", PONG_WITHIN_S)  # only an answer shows that its silence meant no change
-            while unread:
-                state, arrival = unread.popleft()
-                ahead = state.time - arrival if state.value != "unavailable" else ahead
-                await self._deliver(home.take(state))
-            if ahead is not None:
-                await self._deliver(home.advance(asked + ahead - IN_TRANSIT_S))
+            pinged_at = time.time()
+            # Only a response shows that the silence before the ping meant that nothing changed.
+            await connection.ask("ping", PING_TIMEOUT_S)
+            for state, arrival in live.drain():
+                if state.value != UNAVAILABLE:  # that state's time may be only an estimate
+                    clock_offset_s = state.time - arrival
+                await self._deliver(sensors.add(state))
+            if clock_offset_s is not None:
+                await self._deliver(sensors.advance(pinged_at + clock_offset_s - IN_TRANSIT_S))
             await asyncio.sleep(PING_EVERY_S)
 
-    async def _fill(self, connection: Connection, home: Home, present: list[State], began: float) -> None:
-        start = self._through + 0.001 if self._through else began - 86_400 * self._settings.learn_days
-        first = start = max(start, began - LONGEST_FILL_S)
-        try:
-            while self._through or start < began:
-                is_last = start + HISTORY_AT_ONCE_S > began - RECORDER_LAG_S
-                if is_last and any(state.time > max(start, began - RECORDER_LAG_S) for state in present):
-                    await asyncio.sleep(began + RECORDER_LAG_S - time.time())
-                end = None if is_last else start + HISTORY_AT_ONCE_S
-                for state in await _history(connection, list(home.watts), start, end, is_first=start == first):
-                    await self._deliver(home.take(state, is_recorded=True))
-                if end is None:
-                    break
-                start = end
-        except Declined as error:
-            log.warning("Home Assistant at %s: %s, so what was missed stays a gap", self._settings.url, error)
-        for state in present:
-            if state.time > home.seen.get(state.entity, first):  # the history lacks it, and perhaps more
-                await self._deliver(home.lose_sight(state.entity))
-            await self._deliver(home.take(state._replace(time=max(state.time, home.seen.get(state.entity, first)))))
+    async def _backfill(
+        self, connection: HomeAssistantConnection, sensors: SensorGroup, current_states: list[EntityState], now: float
+    ) -> None:
+        """Deliver the history since the last reading, and then the states that were current at `now`."""
+        if self._last_reading_time:
+            start = self._last_reading_time + RESUME_OFFSET_S
+        else:
+            start = now - self._settings.learn_days * DAY_S
+        start = max(start, now - MAX_BACKFILL_S)
+        if self._last_reading_time or start < now:
+            try:
+                await self._deliver_history(connection, sensors, current_states, start, now)
+            except CommandFailedError as error:
+                log.warning("Home Assistant at %s: %s, so the missed time remains a gap", self._settings.url, error)
+        for state in current_states:
+            known_until = sensors.last_state_time(state.entity, default=start)
+            if state.time > known_until:  # the history lacks this change, and so perhaps others
+                await self._deliver(sensors.mark_gap(state.entity))
+            await self._deliver(sensors.add(state._replace(time=max(state.time, known_until))))
+        await self._deliver(sensors.advance(sensors.time + FLUSH_S))
+
+    async def _deliver_history(
+        self,
+        connection: HomeAssistantConnection,
+        sensors: SensorGroup,
+        current_states: list[EntityState],
+        start: float,
+        now: float,
+    ) -> None:
+        """Deliver the history from `start` on, one query at a time. The last query has no end."""
+        recorded_until = now - RECORDER_LAG_S
+        is_first = True
+        while True:
+            is_last = start + HISTORY_QUERY_S > recorded_until
+            if is_last and any(state.time > max(start, recorded_until) for state in current_states):
+                await asyncio.sleep(now + RECORDER_LAG_S - time.time())  # until the recorder has those states too
+            end = None if is_last else start + HISTORY_QUERY_S
+            for state in await fetch_history(connection, sensors.entity_ids, start, end, is_first=is_first):
+                await self._deliver(sensors.add(state, is_from_history=True))
+            if end is None:
+                return
+            start = end
+            is_first = False
 
     async def _deliver(self, steps: Iterable[Step]) -> None:
-        receiver, meter = self._receiver, self._settings.meter
+        """Pass readings and interruptions to the agent, pausing now and then, and whenever it has no room."""
         for step in steps:
-            self._steps = (self._steps + 1) % STEPS_AT_ONCE
-            while not (receiver.has_room and self._steps):
-                receiver.end_of_input()
-                await asyncio.sleep(0 if receiver.has_room else PING_EVERY_S)
-                self._steps = self._steps or 1
+            self._steps_this_turn += 1
+            if self._steps_this_turn >= STEPS_PER_TURN or not self._receiver.has_room:
+                await self._yield_to_agent()
             if isinstance(step, Readings) and step.role == "grid":
-                self._through = step.times[-1]
-            receiver.take(Delivery(meter, step, time.time(), is_backfill=self._is_learning))
+                self._last_reading_time = step.times[-1]
+            self._receiver.take(Delivery(self._settings.meter, step, time.time(), is_backfill=self._is_learning))
         if self.listening_since:
-            receiver.end_of_input()
+            self._receiver.end_of_input()
 
-    async def _await_another_token(self) -> None:
-        refused, until = self._token(), time.monotonic() + TOKEN_RETRY_S
-        while self._token() == refused and time.monotonic() < until:  # noqa: ASYNC110
-            await asyncio.sleep(TOKEN_LOOK_S)
+    async def _yield_to_agent(self) -> None:
+        """Let the agent commit what it has been given, and return once it has room for more."""
+        self._steps_this_turn = 0
+        while True:
+            self._receiver.end_of_input()
+            await asyncio.sleep(0 if self._receiver.has_room else ROOM_POLL_S)
+            if self._receiver.has_room:
+                return
 
-    def _token(self) -> str | None:
+    async def _wait_for_new_token(self) -> None:
+        """Return when the token changes, or when it is time to try the refused one again."""
+        refused = self._current_token()
+        deadline = time.monotonic() + TOKEN_RETRY_S
+        while self._current_token() == refused and time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(TOKEN_POLL_S)
+
+    def _current_token(self) -> str | None:
         try:
             return self._settings.read_token()
         except InputError:
             return None
-
-
-async def _history(
-    connection: Connection, entities: list[str], start: float, end: float | None, *, is_first: bool
-) -> list[State]:
-    # Both ends are left out, so spans overlap a little.
-    span = {"start_time": start - 0.001 * (not is_first)} | ({"end_time": end} if end else {})
-    rows = await connection.ask(
-        "history/history_during_period",
-        within_s=120,
-        entity_ids=entities,
-        include_start_time_state=is_first,
-        significant_changes_only=False,
-        minimal_response=True,
-        no_attributes=True,
-        **{key: datetime.fromtimestamp(moment, UTC).isoformat() for key, moment in span.items()},
-    )
-    return sorted(
-        State(max(checked_time(row["lu"]), start - 0.001), name, str(row["s"])) for name in rows for row in rows[name]
-    )

@@ -1,53 +1,71 @@
-"""Tries what the agent would do, under another client id."""
+"""The broker part of `edge-agent check`: connects, subscribes and publishes as the agent would."""
 
 import asyncio
 from collections.abc import Mapping
 from contextlib import suppress
 
-from edge_agent.adapters.mqtt.link import Link, Role
+from edge_agent.adapters.mqtt.handshake import SessionOptions
+from edge_agent.adapters.mqtt.link import NO_RESPONSE, BrokerLink, LinkCallbacks
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
+from edge_agent.adapters.mqtt.subscriptions import Subscriptions
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import InputError
 from edge_agent.runtime.tasks import wait_until
 
-PATIENCE_S, LISTEN_S = 30, 2
+RESPONSE_TIMEOUT_S = 30  # for the connection, and again for each test message
+LISTEN_S = 2  # for how long to wait for a reading
 
 
 async def check_broker(
-    settings: BrokerSettings, client_id: str, filters: list[str], trials: Mapping[str, bytes]
+    settings: BrokerSettings, client_id: str, filters: list[str], test_messages: Mapping[str, bytes]
 ) -> list[str]:
-    """`trials` are payloads by topic. Gives the verdict, and then any doubts."""
-    has_heard = asyncio.Event()
-    link = Link(settings, Role(client_id, filters, lambda _: has_heard.set()))
-    output, task = MqttOutput(link, Topics()), asyncio.create_task(link.run())
+    """Check that the broker allows these subscriptions, and these test messages (payloads by topic).
 
-    def has_failed() -> bool:
-        return not link.ready and bool(link.failures or "refused" in (link.trouble or ""))
-
+    Return a summary line followed by any warnings, or raise `InputError`. `client_id` must differ from the agent's,
+    so that a running agent is not disconnected.
+    """
+    received = asyncio.Event()
+    output = MqttOutput(settings, Topics())
+    callbacks = LinkCallbacks(on_packet=lambda packet: received.set())
+    link = BrokerLink(settings, SessionOptions(client_id), Subscriptions(filters), callbacks, output)
+    link_task = asyncio.create_task(link.run())
     try:
-        await wait_until(lambda: link.ready or has_failed(), PATIENCE_S)
-        if not link.ready:
-            raise InputError(f"broker {link.address}: {link.trouble if has_failed() else 'it does not answer'}")
-        for topic, payload in trials.items():
-            output.announce(topic, payload)
-            await wait_until(lambda: not output.is_busy, PATIENCE_S)
-            if output.problems or output.is_busy or link.failures:
-                how = "hangs up" if link.failures else "does not answer"
-                silent = f"publish to {topic} refused: it {how}; check its ACL"
-                raise InputError(f"broker {link.address}: {next(iter(output.problems), silent)}")
+        await _check_connection(link)
+        for topic, payload in test_messages.items():
+            await _check_publish(link, output, topic, payload)
         with suppress(TimeoutError):
-            await asyncio.wait_for(has_heard.wait(), LISTEN_S)
-        await link.say_goodbye()
+            await asyncio.wait_for(received.wait(), LISTEN_S)
+        await link.disconnect()
     finally:
-        task.cancel()
-    verdict = f"ok, {link.address}, MQTT {'5' if link.is_mqtt5 else '3.1.1'}, {len(filters)} subscriptions accepted"
-    doubts = {
-        f"no reading came in {LISTEN_S} s; an ACL may accept a subscription and never serve it": not has_heard.is_set(),
-        "MQTT 3.1.1 cannot say whether an ACL dropped a publish": not link.is_mqtt5,
-    }
-    return [
-        f"{verdict} and {len(trials)} topics tried",
-        *link.notices,
-        *(text for text, is_so in doubts.items() if is_so),
-    ]
+        link_task.cancel()
+
+    version = "5" if link.is_mqtt5 else "3.1.1"
+    counts = f"{len(filters)} subscriptions accepted and {len(test_messages)} test messages published"
+    lines = [f"ok, {link.address}, MQTT {version}, {counts}", *link.notices]
+    if not received.is_set():
+        lines.append(f"no readings in {LISTEN_S} s. Check the topic, the device and the ACL")
+    if not link.is_mqtt5:
+        lines.append("MQTT 3.1.1 does not report whether an ACL dropped the test messages")
+    return lines
+
+
+async def _check_connection(link: BrokerLink) -> None:
+    await wait_until(lambda: link.ready or link.has_failed, RESPONSE_TIMEOUT_S)
+    if not link.ready:
+        cause = link.last_error if link.has_failed else NO_RESPONSE
+        raise InputError(f"broker {link.address}: {cause}")
+
+
+async def _check_publish(link: BrokerLink, output: MqttOutput, topic: str, payload: bytes) -> None:
+    output.publish_transient(topic, payload)
+    await wait_until(lambda: not output.is_busy, RESPONSE_TIMEOUT_S)
+    if output.problems:
+        problem = output.problems[0]
+    elif link.failure_count:
+        problem = f"publish to {topic} refused: the broker disconnected; check its ACL"
+    elif output.is_busy:
+        problem = f"publish to {topic} refused: the broker did not respond; check its ACL"
+    else:
+        return
+    raise InputError(f"broker {link.address}: {problem}")

@@ -1,4 +1,4 @@
-"""The MQTT client of the tools: replay, watch, discover and fleet."""
+"""A simple MQTT client, built on aiomqtt, for commands such as `replay`, `watch`, `discover` and `capture`."""
 
 import asyncio
 import logging
@@ -9,58 +9,81 @@ from typing import TypeVar
 
 import aiomqtt
 
-from edge_agent.adapters.mqtt.settings import BrokerSettings, prepare_login
+from edge_agent.adapters.mqtt.packets import FIRST_FAILURE_CODE
+from edge_agent.adapters.mqtt.settings import BrokerLogin, BrokerSettings, prepare_login
 from edge_agent.model.errors import InputError, excerpt
 
 T = TypeVar("T")
-QUIET = logging.Logger("mqtt", logging.CRITICAL)  # its errors reach us as exceptions
-ANSWER_WITHIN_S = 3600  # a broker may hold a publisher back for long; the keep-alive notices a dead one
+
+# The timeout for a publish. A broker may hold a publisher back for long, and the keep-alive detects a dead one.
+ANSWER_WITHIN_S = 3600
+RECONNECT_EVERY_S = 0.5  # the wait between attempts to reconnect
+# aiomqtt's error text has this for the reason codes 130 to 139, which include 134 (bad login) and 135 (not authorised).
+LOGIN_ERROR_MARK = "code:13"
+SILENT_LOGGER = logging.Logger("mqtt", logging.CRITICAL)  # aiomqtt's errors reach us as exceptions anyway
 
 
 async def with_broker(
     settings: BrokerSettings,
     work: Callable[[aiomqtt.Client], Awaitable[T]],
-    say: Callable[[str], None] = lambda _: None,
-    patience_s: float = 0,
+    report: Callable[[str], None] = lambda text: None,
+    reconnect_for_s: float = 0,
 ) -> T:
-    """Runs `work`, and runs it again if a connection that had been made is lost and comes back in time."""
+    """Connect to the broker, call `work` with the client, and return its result.
+
+    If an established connection is lost, tell the user through `report`, try to reconnect for `reconnect_for_s`, and
+    call `work` again. Raise `InputError` if the first connection fails, or that time runs out.
+    """
     login = prepare_login(settings)
-    address, lost_at = login.address, None
+    lost_at = None
     while True:
-        client = aiomqtt.Client(
-            address.host,
-            address.port,
-            username=login.username,
-            password=login.password,
-            logger=QUIET,
-            protocol=aiomqtt.ProtocolVersion.V5 if settings.protocol == "5" else aiomqtt.ProtocolVersion.V311,
-            transport=address.transport,
-            websocket_path=address.path,
-            tls_context=login.tls,
-            keepalive=settings.keepalive_s,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if address.transport == "tcp" else None,
-        )
+        client = _create_client(settings, login)
         was_connected = False
         try:
             async with client:
                 was_connected = True
                 return await work(client)
         except aiomqtt.MqttError as error:
-            if was_connected and patience_s:
+            if was_connected and reconnect_for_s:
                 lost_at = time.monotonic()
-                say(f"lost the broker at {address}; trying again")
-            if lost_at is None or time.monotonic() - lost_at > patience_s:
-                hint = "check the login" if "code:13" in str(error) else "is it running? `edge-agent broker` starts one"
-                raise InputError(f"cannot use the broker at {address}: {error}; {hint}") from None
-        await asyncio.sleep(0.5)
+                report(f"lost the connection to the broker at {login.address}; trying again")
+            if lost_at is None or time.monotonic() - lost_at > reconnect_for_s:
+                raise InputError(f"cannot use the broker at {login.address}: {error}; {_hint(error)}") from None
+        await asyncio.sleep(RECONNECT_EVERY_S)
 
 
 async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
-    granted = await client.subscribe([(pattern, 1) for pattern in filters])
-    for pattern, code in zip(filters, granted, strict=False):
-        if isinstance(value := getattr(code, "value", code), int) and value >= 0x80:
-            raise InputError(f"the broker refuses a subscription to {excerpt(pattern)}; check its ACL")
+    """Subscribe to these topic filters at QoS 1. Raise `InputError` if the broker refuses one."""
+    results = await client.subscribe([(pattern, 1) for pattern in filters])
+    for pattern, result in zip(filters, results, strict=False):
+        code = getattr(result, "value", result)  # a result is either a reason code object or a plain number
+        if isinstance(code, int) and code >= FIRST_FAILURE_CODE:
+            raise InputError(f"the broker refused the subscription to {excerpt(pattern)}; check its ACL")
 
 
 def payload_of(message: aiomqtt.Message) -> bytes:
+    """Return a received message's payload as bytes."""
     return bytes(message.payload) if isinstance(message.payload, bytes | bytearray) else b""
+
+
+def _create_client(settings: BrokerSettings, login: BrokerLogin) -> aiomqtt.Client:
+    address = login.address
+    return aiomqtt.Client(
+        address.host,
+        address.port,
+        username=login.username,
+        password=login.password,
+        logger=SILENT_LOGGER,
+        protocol=aiomqtt.ProtocolVersion.V5 if settings.protocol == "5" else aiomqtt.ProtocolVersion.V311,
+        transport=address.transport,
+        websocket_path=address.path,
+        tls_context=login.tls,
+        keepalive=settings.keepalive_s,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if address.transport == "tcp" else None,
+    )
+
+
+def _hint(error: aiomqtt.MqttError) -> str:
+    if LOGIN_ERROR_MARK in str(error):
+        return "check the login"  # `setup` looks for these words, and then asks for a login
+    return "check the address, and that the broker is running"

@@ -1,4 +1,4 @@
-"""One paho connection, driven by the event loop. A new attempt gets a new one."""
+"""Drives one paho client's socket from the asyncio event loop."""
 
 import asyncio
 import contextlib
@@ -8,102 +8,131 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from edge_agent.adapters.mqtt.packets import DeliveringClient
+from edge_agent.adapters.mqtt.packets import PacketClient
 from edge_agent.runtime.logs import log
 
-SLICE_S = 0.01  # then the other connection, and everything else, gets its turn
-CORK = getattr(socket, "TCP_CORK", None)
+# Reading stops after this long, so that the other connection and the rest of the agent get a turn.
+READ_SLICE_S = 0.01
+TCP_CORK = getattr(socket, "TCP_CORK", None)  # only Linux has it
 
 
-class Connection:
-    def __init__(self, client: DeliveringClient) -> None:
+class MqttConnection:
+    """A single network connection to the broker. Each attempt to connect uses a new one.
+
+    `after_read` is called after each slice of reading, with whether more may be waiting. While `should_pause_reading`
+    returns true, the socket is left unread, which pushes back on the broker.
+    """
+
+    def __init__(
+        self, client: PacketClient, after_read: Callable[[bool], None], should_pause_reading: Callable[[], bool]
+    ) -> None:
         self.client = client
-        self.after_reading: Callable[[bool], None] = lambda has_more: None
-        self.must_wait: Callable[[], bool] = lambda: False
+        self._after_read = after_read
+        self._should_pause_reading = should_pause_reading
         self._loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[str] = self._loop.create_future()
-        self._descriptor = -1
+        """Resolves to the cause when the connection ends."""
+        self._descriptor: int | None = None  # set while the event loop watches the socket
         self._socket: Any = None
 
     async def open(self, connect: Callable[[], object]) -> None:
-        """paho's connect blocks, on DNS for one. A daemon thread cannot hold up the exit."""
-        done: asyncio.Future[Exception | None] = self._loop.create_future()
-
-        def work() -> None:
-            outcome = None
-            try:
-                connect()
-            except Exception as error:
-                outcome = error
-            with contextlib.suppress(RuntimeError):  # the loop has ended
-                self._loop.call_soon_threadsafe(lambda: None if done.done() else done.set_result(outcome))
-
-        threading.Thread(target=work, daemon=True).start()
-        if error := await done:
-            raise error
+        """Call `connect`, which makes the client's blocking connection, and then start to read and write."""
+        await self._run_in_thread(connect)
         stream: Any = self.client.socket()
         if stream is None:
-            raise ConnectionResetError("the broker hung up at once")
-        self._socket = getattr(stream, "_socket", stream)  # beneath a WebSocket
+            raise ConnectionResetError("the broker closed the connection at once")
+        self._socket = getattr(stream, "_socket", stream)  # paho wraps the socket of a WebSocket
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._descriptor = stream.fileno()
-        self.client.on_socket_close = lambda *_: self._detach()
-        self.client.on_socket_register_write = lambda *_: self._write_soon()
-        self._loop.add_reader(self._descriptor, self._read)
+        # paho takes callbacks only as attributes. These two use the event loop, so they must not run in the thread.
+        self.client.on_socket_close = lambda *_: self._stop_watching()
+        self.client.on_socket_register_write = lambda *_: self._schedule_write()
+        self._loop.add_reader(stream.fileno(), self._read)
         self._write()
 
     def close(self, cause: str) -> None:
-        """Without a goodbye, so the broker sends the will."""
+        """Close the socket without sending DISCONNECT, so that the broker publishes the last will."""
         if not self.closed.done():
             self.closed.set_result(cause)
-        self.client.is_closed = True
-        self._detach()
-        if stream := self.client.socket():
+        self.client.stop_dispatching()
+        self._stop_watching()
+        stream = self.client.socket()
+        if stream:
             stream.close()
 
-    def _detach(self) -> None:
-        if self._descriptor >= 0:
+    async def _run_in_thread(self, function: Callable[[], object]) -> None:
+        """Run a blocking function in a daemon thread. Unlike `asyncio.to_thread`, that cannot delay the exit."""
+        outcome: asyncio.Future[Exception | None] = self._loop.create_future()
+
+        def finish(failure: Exception | None) -> None:
+            if not outcome.done():  # it is cancelled after a timeout
+                outcome.set_result(failure)
+
+        def work() -> None:
+            failure = None
+            try:
+                function()
+            except Exception as error:
+                failure = error
+            with contextlib.suppress(RuntimeError):  # the event loop has closed
+                self._loop.call_soon_threadsafe(finish, failure)
+
+        threading.Thread(target=work, daemon=True).start()
+        failure = await outcome
+        if failure is not None:
+            raise failure
+
+    @property
+    def _is_open(self) -> bool:
+        return self._descriptor is not None
+
+    def _stop_watching(self) -> None:
+        if self._descriptor is not None:
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
-            self._descriptor = -1
+            self._descriptor = None
 
     def _read(self) -> None:
-        if self._descriptor >= 0 and self.must_wait():
+        """Read and handle packets for one time slice. The event loop calls this when the socket is readable."""
+        if self._descriptor is not None and self._should_pause_reading():
             self._loop.remove_reader(self._descriptor)
-            self._loop.call_later(SLICE_S, self._read_on)
+            self._loop.call_later(READ_SLICE_S, self._resume_reading)
             return
-        deadline, has_more = time.monotonic() + SLICE_S, False
+        deadline = time.monotonic() + READ_SLICE_S
+        is_out_of_time = False
         try:
-            while self._descriptor >= 0 and not has_more and self.client.read_chunk():
-                has_more = time.monotonic() > deadline
-        except Exception as error:  # paho lets its parsers' errors through
-            log.debug("while reading from the broker", exc_info=True)
+            while self._is_open and not is_out_of_time and self.client.read_chunk():
+                is_out_of_time = time.monotonic() > deadline
+        except Exception as error:  # paho does not catch the errors of its own parsers
+            log.debug("error while reading from the broker", exc_info=True)
             self.close(f"the broker sent something that is not MQTT ({type(error).__name__})")
-        if self._descriptor >= 0 and hasattr(self._socket, "pending") and self._socket.pending():
-            self._loop.call_soon(self._read)  # TLS holds bytes that the socket no longer shows
-        self.after_reading(has_more)
+        if self._is_open and hasattr(self._socket, "pending") and self._socket.pending():
+            self._loop.call_soon(self._read)  # bytes in the TLS buffer do not make the socket readable
+        self._after_read(is_out_of_time)
 
-    def _read_on(self) -> None:
-        if self._descriptor >= 0:
+    def _resume_reading(self) -> None:
+        if self._descriptor is not None:
             self._loop.add_reader(self._descriptor, self._read)
             self._read()
 
-    def _write_soon(self) -> None:
+    def _schedule_write(self) -> None:
         self._loop.call_soon(self._write)
 
     def _write(self) -> None:
-        if self._descriptor < 0:
+        """Send the client's queued packets. If some do not fit, continue when the socket is writable again."""
+        if not self._is_open:
             return
-        self._cork(True)  # a batch of acknowledgements leaves as one segment
+        self._set_cork(True)  # so that many small packets leave in one TCP segment
         self.client.loop_write()
-        if self._descriptor >= 0:
-            self._cork(False)
-            if self.client.want_write():
-                self._loop.add_writer(self._descriptor, self._write)
-            else:
-                self._loop.remove_writer(self._descriptor)
+        if self._descriptor is None:  # the write failed, and paho closed the socket
+            return
+        self._set_cork(False)
+        if self.client.want_write():
+            self._loop.add_writer(self._descriptor, self._write)
+        else:
+            self._loop.remove_writer(self._descriptor)
 
-    def _cork(self, on: bool) -> None:
-        if CORK is not None:
+    def _set_cork(self, is_corked: bool) -> None:
+        if TCP_CORK is not None:
             with contextlib.suppress(OSError):
-                self._socket.setsockopt(socket.IPPROTO_TCP, CORK, on)
+                self._socket.setsockopt(socket.IPPROTO_TCP, TCP_CORK, is_corked)

@@ -1,211 +1,341 @@
-"""Readings from a broker.
+"""Receives power readings and waveform frames from the MQTT broker, and passes them to the agent.
 
-Power and waveforms have a connection each, so that a flood of frames cannot hold up readings.
+Power and waveforms each have their own connection, so that a flood of frames cannot delay readings. A power message is
+acknowledged only after the agent has committed it, so the broker sends it again after a crash.
 """
 
 import asyncio
 import shlex
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from edge_agent.adapters.mqtt.backlog import BacklogDetector
-from edge_agent.adapters.mqtt.link import Link, Role
+from edge_agent.adapters.mqtt.handshake import SessionOptions
+from edge_agent.adapters.mqtt.link import BrokerLink, LinkCallbacks
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
+from edge_agent.adapters.mqtt.subscriptions import Subscriptions
 from edge_agent.formats.decoding import PacingReply, TopicDecoder, deliver
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import RefusedError, excerpt
+from edge_agent.model.readings import Fields
 from edge_agent.runtime.agent import TICK_S
 from edge_agent.runtime.interfaces import InputStatus, Receiver
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.tasks import run_together, wait_until
+from edge_agent.runtime.tasks import run_together
 
-SESSION_WITH_STATE_S, SESSION_WITHOUT_S = 30 * 86_400, 300
-ADVISE_EVERY_S, CATCHING_UP_S = 2, 1
+DURABLE_SESSION_S = 30 * 86_400  # for how long the broker queues readings for an agent that has a state folder
+TEMPORARY_SESSION_S = 300  # and for one that has none, whose session only has to outlast a reconnect
+MAX_TICK_DELAY_S = 2  # a timer that fires later than this shows that the process was suspended or blocked
+DIAGNOSE_EVERY_S = 2  # how often the gateway sources are checked for problems
+CATCHING_UP_S = 1  # the agent counts as catching up for this long after the last packet of a backlog
+MAX_LOGGED_FILTERS = 5  # topic filters named in the log on connecting
 
 
-@dataclass(frozen=True)
-class Session:
-    """Who the agent is to the broker."""
+class SessionStore(Protocol):
+    """What the state store remembers about the agent's session on the broker."""
 
-    name: str
-    client_id: str
-    is_durable: bool
-    had_one: Callable[[], bool]
-    exchange_filters: Callable[[list[str]], list[str]]
-    """Takes what is subscribed to now, and gives what the broker may hold besides."""
+    @property
+    def client_id(self) -> str: ...
+
+    @property
+    def is_durable(self) -> bool:
+        """Whether the state, and so the client id, outlasts the process."""
+
+    @property
+    def has_subscribed(self) -> bool:
+        """Whether an earlier run left a session on the broker. Valid only after `exchange_filters`."""
+
+    def exchange_filters(self, filters: list[str]) -> list[str]:
+        """Store this run's topic filters, and return those of earlier runs that are no longer wanted."""
 
 
 class MqttInput:
+    """The agent's `Input` from a broker. Its `output` publishes over the same connection as power readings use."""
+
     def __init__(
-        self, broker: BrokerSettings, topics: Topics, decoder: TopicDecoder, session: Session, *, waveforms: bool
+        self,
+        broker: BrokerSettings,
+        topics: Topics,
+        decoder: TopicDecoder,
+        agent_name: str,
+        store: SessionStore,
+        *,
+        waveforms: bool,
     ) -> None:
-        self._topics, self._decoder, self._sources, self._session = topics, decoder, decoder.sources, session
-        self.save, self.restore, self.forget = self._sources.save, self._sources.restore, self._sources.forget
-        self._status, self._source_filters = topics.status(session.name), len(self._sources.filters)
-        self._power = Role(
-            session.client_id,
-            list(dict.fromkeys(topics.filters("power") + self._sources.filters)),
-            self._take_power,
-            [*topics.question_filters("power"), *topics.supply_filters()],  # an older ACL may not allow these
-            session_s=SESSION_WITH_STATE_S if session.is_durable else SESSION_WITHOUT_S,
-            will_topic=self._status,
-        )
-        frames = topics.filters("waveform"), self._take_frame, topics.question_filters("waveform")
-        roles = [self._power, Role(f"{session.client_id}-w", *frames)]
-        for role in roles:
-            role.on_change, role.after_reading = (
-                self._link_changed,
-                lambda more: self._receiver.end_of_input(has_more=more),
-            )
-            role.must_wait = lambda: self._receiver.is_behind
-        self._links = [Link(broker, role) for role in roles[: 1 + waveforms]]
-        self.output = MqttOutput(self._links[0], topics)
+        self.output = MqttOutput(broker, topics)
         self.online = asyncio.Event()
-        self.on_online: Callable[[], None] = lambda: None
-        self._watched = Filters[Callable[[Packet], None]]()
-        self._watched_roots: tuple[str, ...] = ()
-        self._advice: dict[str, str] = {}
-        self._hearing, self._backlog_at = BacklogDetector(), 0.0
-        self._since = self._advised_at = time.time()
-        self._has_passed_over = self._is_closing = False
-        self.watch(self._status, self._hear_status)
+        """Set while every connection is up and subscribed."""
+        self._topics = topics
+        self._decoder = decoder
+        self._gateways = decoder.sources
+        self._store = store
+        self._status_topic = topics.status(agent_name)
+        self._receiver: Receiver  # given to `run`
+
+        self._gateway_filter_count = len(self._gateways.filters)
+        self._power_subscriptions = Subscriptions(
+            required=list(dict.fromkeys(topics.filters("power") + self._gateways.filters)),
+            optional=[*topics.question_filters("power"), *topics.supply_filters()],  # an older ACL may forbid these
+        )
+        self._power_link = self._create_power_link(broker)
+        self._links = [self._power_link]
+        if waveforms:
+            self._links.append(self._create_waveform_link(broker))
+
+        self._online_listeners: list[Callable[[], None]] = []
+        self._watchers = Filters[Callable[[Packet], None]]()
+        self._watched_prefixes: tuple[str, ...] = ()  # a quick test that spares most packets the match with `_watchers`
+        self._backlog = BacklogDetector()
+        self._last_backlog_at = 0.0
+        self._listening_since = time.time()
+        self._diagnosed_at = time.time()
+        self._advice: dict[str, str] = {}  # what seems to be wrong with each gateway source
+        self._needs_redelivery = False  # a QoS 1 message was skipped for lack of room
+        self._is_closing = False
+        self.watch(self._status_topic, self._on_status_packet)
 
     @property
     def listening_since(self) -> float | None:
-        return self._since if self._links[0].ready and not self._has_passed_over else None
+        """The time since which no power message can have been missed, or None while they cannot be received."""
+        if self._power_link.ready and not self._needs_redelivery:
+            return self._listening_since
+        return None
+
+    def is_online(self) -> bool:
+        """Return whether every connection is up and subscribed."""
+        return self.online.is_set()
 
     def is_catching_up(self) -> bool:
-        return time.time() - self._backlog_at < CATCHING_UP_S
+        """Return whether the agent is working through messages that were queued during an outage."""
+        return time.time() - self._last_backlog_at < CATCHING_UP_S
 
-    def watch(self, topic: str, listener: Callable[[Packet], None]) -> None:
-        """For another adapter, before `run`."""
-        self._watched.add(topic, listener)
-        self._watched_roots += (topic.partition("+")[0],)
-        self._power.optional_filters.append(topic)
+    def watch(self, topic_filter: str, listener: Callable[[Packet], None]) -> None:
+        """Subscribe to a topic on behalf of another adapter. Call this before `run`."""
+        self._watchers.add(topic_filter, listener)
+        self._watched_prefixes += (topic_filter.partition("+")[0],)
+        self._power_link.add_optional_filters([topic_filter])
+
+    def add_online_listener(self, listener: Callable[[], None]) -> None:
+        """Call `listener` each time that the agent comes online."""
+        self._online_listeners.append(listener)
 
     async def run(self, receiver: Receiver) -> None:
-        self._receiver, role = receiver, self._power
-        role.stale_filters = self._session.exchange_filters([*role.filters, *role.optional_filters])
-        role.had_session = self._session.had_one()
-        await run_together(self._keep_time(), *(link.run() for link in self._links))
+        """Stay connected, and pass what arrives to `receiver`, until cancelled."""
+        self._receiver = receiver
+        stale_filters = self._store.exchange_filters(self._power_subscriptions.filters)
+        await run_together(
+            self._run_timer(),
+            self._power_link.run(stale_filters=stale_filters, expects_session=self._store.has_subscribed),
+            *(link.run() for link in self._links if link is not self._power_link),
+        )
 
     def acknowledge(self, acks: Sequence[Any]) -> None:
-        connection, numbers = self._links[0].connection, []
+        """Acknowledge messages that the agent has now committed.
+
+        Each item is a connection with a packet identifier, or the reply to a replay's flow-control marker.
+        """
+        connection = self._power_link.connection
+        packet_ids = []
         for ack in acks:
             if isinstance(ack, PacingReply):
-                self.output.announce(*ack)
-            elif ack[0] is connection:  # the broker sends again whatever an old one was owed
-                numbers.append(ack[1])
-        self._hearing.unacknowledged = max(self._hearing.unacknowledged - len(numbers), 0)
-        if connection and numbers and not connection.closed.done():
-            connection.client.ack_all(numbers)
+                self.output.publish_transient(ack.topic, ack.payload)
+                continue
+            received_on, packet_id = ack
+            if received_on is connection:  # the broker resends whatever an earlier connection left unacknowledged
+                packet_ids.append(packet_id)
+        self._backlog.note_acks_sent(len(packet_ids))
+        if packet_ids and connection and not connection.closed.done():
+            connection.client.acknowledge_all(packet_ids)
 
     def status(self) -> InputStatus:
-        address, topic = self._links[0].address, self._topics.input
-        example = ["mosquitto_pub", "-h", address.host, "-p", str(address.port), "-t", topic("home", "power")]
+        """Describe the connections and gateway sources, for the health check and the page."""
+        address = self._power_link.address
+        example = ["mosquitto_pub", "-h", address.host, "-p", str(address.port)]
+        example += ["-t", self._topics.input("home", "power"), "-m", "412.5"]
         return InputStatus(
-            str(address),
-            [f"broker {address}: {link.problem}" for link in self._links if link.problem],
-            [f"{source}: {advice}" for source, advice in self._advice.items()],
-            max(self._links[0].connects - 1, 0),
-            topic("<meter>", "power"),
-            shlex.join([*example, "-m", "412.5"]),
-            [f"broker {address}: {text}" for text in self._links[0].notices],
+            address=str(address),
+            problems=[f"broker {address}: {link.problem}" for link in self._links if link.problem],
+            advice=[f"{source}: {advice}" for source, advice in self._advice.items()],
+            reconnects=max(self._power_link.connect_count - 1, 0),
+            input_topic=self._topics.input("<meter>", "power"),
+            example=shlex.join(example),
+            notices=[f"broker {address}: {text}" for text in self._power_link.notices],
         )
 
     async def close(self) -> None:
+        """Publish the status `offline`, and disconnect."""
         self._is_closing = True
-        self.output.announce(self._status, b"offline", retain=True, first=True)
-        await wait_until(lambda: not self.output.is_busy, 0.5)
-        await asyncio.gather(*(link.say_goodbye() for link in self._links))
+        await self.output.publish_offline(self._status_topic)
+        await asyncio.gather(*(link.disconnect() for link in self._links))
 
-    def _hear_status(self, packet: Packet) -> None:
-        """Another agent of the same name has stopped."""
-        if packet.payload == b"offline" and self.online.is_set() and not (packet.retained or self._is_closing):
-            self.output.announce(self._status, b"online", retain=True, first=True)
+    def save(self, meter: str) -> Fields | None:
+        """Return what has been learned about the clock of a meter's gateway, to be stored."""
+        return self._gateways.save(meter)
 
-    def _link_changed(self) -> None:
-        self._since = time.time()
-        if self._links[0].connection is None:
-            self._has_passed_over, self._hearing.is_deaf, self._hearing.unacknowledged = False, True, 0
-        self.output.send()
-        if not all(link.ready for link in self._links):
-            self.online.clear()
-        elif not self.online.is_set() and not self._is_closing:
-            self.online.set()
-            self.output.announce(self._status, b"online", retain=True, first=True)
-            log.info("connected to %s, listening on %s", self._links[0].address, ", ".join(self._power.filters[:5]))
-            self.on_online()
+    def restore(self, meter: str, fields: Fields) -> None:
+        """Restore what `save` returned."""
+        self._gateways.restore(meter, fields)
 
-    def _take_power(self, packet: Packet) -> None:
-        if self._has_passed_over or not self._receiver.has_room:
-            # Unacknowledged, it comes again after a reconnect; until then, order forbids taking later ones.
-            self._has_passed_over |= packet.number > 0
-            self._receiver.counters.refusals["busy"] += packet.number == 0
-            self._hearing.is_deaf = True
+    def forget(self, meter: str) -> None:
+        """Drop what is known about a meter's gateway."""
+        self._gateways.forget(meter)
+
+    def _create_power_link(self, broker: BrokerSettings) -> BrokerLink:
+        expiry_s = DURABLE_SESSION_S if self._store.is_durable else TEMPORARY_SESSION_S
+        session = SessionOptions(self._store.client_id, expiry_s, will_topic=self._status_topic)
+        callbacks = LinkCallbacks(self._on_power_packet, self._on_link_change, self._after_read, self._is_agent_behind)
+        return BrokerLink(broker, session, self._power_subscriptions, callbacks, self.output)
+
+    def _create_waveform_link(self, broker: BrokerSettings) -> BrokerLink:
+        session = SessionOptions(f"{self._store.client_id}-w")
+        subscriptions = Subscriptions(self._topics.filters("waveform"), self._topics.question_filters("waveform"))
+        callbacks = LinkCallbacks(self._on_frame_packet, self._on_link_change, self._after_read, self._is_agent_behind)
+        return BrokerLink(broker, session, subscriptions, callbacks)
+
+    def _on_power_packet(self, packet: Packet) -> None:
+        """Handle a message on the power connection: a reading, a gateway's message, or a watched topic."""
+        if self._needs_redelivery or not self._receiver.has_room:
+            self._skip(packet)
             return
-        now, listeners = (
-            time.time(),
-            self._watched.covering(packet.topic) if packet.topic.startswith(self._watched_roots) else (),
-        )
+        is_watched = self._notify_watchers(packet)
+        if not is_watched or self._gateways.reads(packet.topic):
+            self._deliver_power(packet)
+        connection = self._power_link.connection
+        if packet.number and connection:
+            self._backlog.note_pending_ack()
+            self._receiver.ack_after_commit((connection, packet.number))
+        self._subscribe_to_new_gateway_topics()
+
+    def _skip(self, packet: Packet) -> None:
+        """Skip a power message that the agent has no room for.
+
+        At QoS 1 it stays unacknowledged, and the broker resends it after a reconnect. Until then, later messages must
+        be skipped too, to keep the order. At QoS 0 it is lost.
+        """
+        if packet.number:
+            self._needs_redelivery = True
+        else:
+            self._receiver.counters.refusals["busy"] += 1
+        self._backlog.note_skipped_packet()
+
+    def _notify_watchers(self, packet: Packet) -> bool:
+        """Pass a packet to the listeners that watch its topic. Return whether there were any."""
+        if not packet.topic.startswith(self._watched_prefixes):
+            return False
+        listeners = self._watchers.covering(packet.topic)
         for listener in listeners:
             listener(packet)
-        if not listeners or self._sources.reads(packet.topic):
-            self._resume(self._hearing.note_packet(now, is_subscribed=self._links[0].ready or packet.retained), now)
-            if self._hearing.is_backlog(now):
-                packet.is_backlog, self._backlog_at = True, now
-            deliver(self._decoder, self._receiver, packet, now, "power")
-        if packet.number and self._links[0].connection:
-            self._hearing.unacknowledged += 1
-            self._receiver.ack_after_commit((self._links[0].connection, packet.number))
-        if len(self._sources.filters) > self._source_filters:
-            new = self._sources.filters[self._source_filters :]
-            self._source_filters += len(new)
-            self._power.optional_filters += new
-            self._links[0].subscribe(new)
+        return bool(listeners)
 
-    def _resume(self, since: float | None, now: float) -> None:
-        for delivery in () if since is None else self._decoder.resume(since, now):
+    def _deliver_power(self, packet: Packet) -> None:
+        """Decode a power message, and pass its readings to the agent."""
+        now = time.time()
+        # Until our subscriptions are confirmed, anything but a retained message comes from the session's queue.
+        may_be_new = self._power_link.ready or packet.retained
+        outage_start = self._backlog.note_packet(now, may_be_new=may_be_new)
+        if outage_start is not None:
+            self._report_outage(outage_start, now)
+        if self._backlog.is_backlog(now):
+            packet.is_backlog = True
+            self._last_backlog_at = now
+        deliver(self._decoder, self._receiver, packet, now, "power")
+
+    def _report_outage(self, start: float, end: float) -> None:
+        """Tell the decoder that nothing could be received in this span, and pass on any gaps that result."""
+        for delivery in self._decoder.resume(start, end):
             self._receiver.take(delivery)
 
-    def _take_frame(self, packet: Packet) -> None:
+    def _subscribe_to_new_gateway_topics(self) -> None:
+        """Subscribe to the availability topics of devices, which become known as their readings arrive."""
+        filters = self._gateways.filters
+        if len(filters) > self._gateway_filter_count:
+            self._power_link.add_optional_filters(filters[self._gateway_filter_count :])
+            self._gateway_filter_count = len(filters)
+
+    def _on_frame_packet(self, packet: Packet) -> None:
+        """Decode a message on the waveform connection and pass it to the agent, or drop it if there is no room."""
         if self._receiver.has_room:
             deliver(self._decoder, self._receiver, packet, time.time(), "waveform")
         else:
             self._receiver.counters.refusals["busy"] += 1
 
-    async def _keep_time(self) -> None:
+    def _on_status_packet(self, packet: Packet) -> None:
+        """Restore our `online` status if another agent with the same name overwrites it as it stops."""
+        is_overwritten = packet.payload == b"offline" and not packet.retained
+        if is_overwritten and self.is_online() and not self._is_closing:
+            self.output.publish_status(self._status_topic, b"online")
+
+    def _after_read(self, has_more: bool) -> None:
+        self._receiver.end_of_input(has_more=has_more)
+
+    def _is_agent_behind(self) -> bool:
+        return self._receiver.is_behind
+
+    def _on_link_change(self) -> None:
+        self._listening_since = time.time()
+        if self._power_link.connection is None:
+            self._needs_redelivery = False
+            self._backlog.note_disconnect()
+        if not all(link.ready for link in self._links):
+            self.online.clear()
+        elif not self.is_online() and not self._is_closing:
+            self._go_online()
+
+    def _go_online(self) -> None:
+        self.online.set()
+        self.output.publish_status(self._status_topic, b"online")
+        filters = self._power_subscriptions.required[:MAX_LOGGED_FILTERS]
+        log.info("connected to %s, listening on %s", self._power_link.address, ", ".join(filters))
+        for listener in self._online_listeners:
+            listener()
+
+    async def _run_timer(self) -> None:
+        """Do the work that depends on time passing, and not on a message arriving."""
         while True:
             due = time.monotonic() + TICK_S
             await asyncio.sleep(TICK_S)
-            now, link = time.time(), self._links[0]
-            if self.listening_since is None or time.monotonic() > due + 2:
-                self._since = now
+            was_stalled = time.monotonic() > due + MAX_TICK_DELAY_S
+            now = time.time()
+            if was_stalled or self.listening_since is None:
+                self._listening_since = now
             elif self._receiver.has_room:
-                self._resume(self._hearing.tick(now), now)
-                try:
-                    for delivery in () if self._hearing.is_backlog(now) else self._sources.tick(now):
-                        self._receiver.take(delivery)
-                except RefusedError as refusal:
-                    self._receiver.counters.refuse(refusal, "a gateway")
-                for topic, payload in self._sources.keepalives(now):
-                    self.output.announce(topic, payload)
-                self._advise(now)
-            if self._has_passed_over and self._receiver.has_room and link.connection and not self.output.is_busy:
-                link.connection.close("reconnecting, to fetch the readings that had to wait")
+                self._tick(now)
+            self._reconnect_for_redelivery()
 
-    def _advise(self, now: float) -> None:
-        if 0 <= now - self._advised_at < ADVISE_EVERY_S:
-            return
-        self._advised_at = now
-        for source in self._sources.sources:
-            advice, earlier = source.diagnosis(now, self._since), self._advice.pop(str(source), None)
+    def _tick(self, now: float) -> None:
+        """Let the gateway sources emit readings that are due, send their keep-alives, and check on them."""
+        outage_start = self._backlog.tick(now)
+        if outage_start is not None:
+            self._report_outage(outage_start, now)
+        if not self._backlog.is_backlog(now):
+            try:
+                for delivery in self._gateways.tick(now):
+                    self._receiver.take(delivery)
+            except RefusedError as refusal:
+                self._receiver.counters.refuse(refusal, "a gateway")
+        for topic, payload in self._gateways.keepalives(now):
+            self.output.publish_transient(topic, payload)
+        if not 0 <= now - self._diagnosed_at < DIAGNOSE_EVERY_S:  # also true if the clock was set back
+            self._diagnose_gateways(now)
+
+    def _diagnose_gateways(self, now: float) -> None:
+        """Update the advice on each gateway source, and log any that is new."""
+        self._diagnosed_at = now
+        for source in self._gateways.sources:
+            name = str(source)
+            previous = self._advice.pop(name, None)
+            advice = source.diagnosis(now, self._listening_since)
             if advice:
-                self._advice[str(source)] = advice
-                if advice != earlier:
-                    log.warning("source %s: %s", excerpt(str(source), 160), advice)
+                self._advice[name] = advice
+                if advice != previous:
+                    log.warning("source %s: %s", excerpt(name, 160), advice)
+
+    def _reconnect_for_redelivery(self) -> None:
+        """Once there is room again, close the connection so that the broker resends the messages that were skipped."""
+        connection = self._power_link.connection
+        if self._needs_redelivery and self._receiver.has_room and connection and not self.output.is_busy:
+            connection.close("reconnecting to fetch the readings that arrived while the agent was busy")

@@ -1,4 +1,4 @@
-"""A link to the broker that comes back for ever, and subscribes each time it does."""
+"""Keeps a connection to the MQTT broker open: connects, subscribes, and reconnects for ever with backoff."""
 
 import asyncio
 import random
@@ -6,301 +6,347 @@ import ssl
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
-from paho.mqtt.client import Client, MQTTv5, MQTTv311
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
+from paho.mqtt.client import ConnectFlags, DisconnectFlags
 from paho.mqtt.reasoncodes import ReasonCode
 
-from edge_agent.adapters.mqtt.connection import Connection
-from edge_agent.adapters.mqtt.packets import DeliveringClient
+from edge_agent.adapters.mqtt.connection import MqttConnection
+from edge_agent.adapters.mqtt.handshake import BrokerCapabilities, Handshake, SessionOptions
+from edge_agent.adapters.mqtt.output import MqttOutput
+from edge_agent.adapters.mqtt.packets import SUCCESS
 from edge_agent.adapters.mqtt.settings import BrokerSettings, prepare_login
+from edge_agent.adapters.mqtt.subscriptions import Subscriptions
 from edge_agent.formats.packet import Packet
-from edge_agent.model.errors import excerpt
 from edge_agent.runtime.logs import RateLimitedLog, log
 
-PACKET_OVERHEAD = 16
+MIN_BACKOFF_S = 0.2  # the wait before reconnecting, after a connection that worked
+MAX_BACKOFF_S = 10  # the longest wait between attempts
+BACKOFF_FACTOR = 1.6  # how the wait grows with each failed attempt
+MIN_STABLE_S = 1  # an accepted connection that lasts longer than this resets the backoff
+
+CONNECT_TIMEOUT_S = 15  # for opening the socket, and again for the CONNACK
+FALLBACK_TIMEOUT_S = 5  # for the CONNACK if MQTT 3.1.1 is still to be tried, as some old brokers ignore MQTT 5
+SUBSCRIBE_TIMEOUT_S = 60  # for the SUBACKs, counted from when the socket opened
+DISCONNECT_TIMEOUT_S = 0.5  # for sending DISCONNECT, so that a dead broker cannot delay the exit
+KEEPALIVE_CHECK_S = 1  # how often paho may send a ping, and the timeouts are checked
+
+# Two clients with one id disconnect each other in turn. This many unexplained drops within the window suggest that.
+DUPLICATE_ID_DROPS = 3
+DUPLICATE_ID_WINDOW_S = 60
+SESSION_LOST_NOTICE_S = 3600  # for how long /healthz mentions a lost session
+
+# MQTT 5 reason codes.
+SESSION_TAKEN_OVER = 0x8E
+LOGIN_FAILURES = (0x86, 0x87, 0x8C)  # bad user name or password, not authorised, bad authentication method
+
+# Texts for the user. The link also tells from them why a connection ended.
+CONNECTION_LOST = "the connection was lost"
+NO_RESPONSE = "no response"
+LOGIN_REFUSED = "login refused"
+DUPLICATE_ID = "another agent seems to use the same client id, perhaps from a copy of the state folder; stop one"
+SESSION_LOST = "the agent's session was lost, with any readings queued in it; turn on the broker's persistence"
 
 
-class BrokerCapabilities(NamedTuple):
-    """Only MQTT 5 says any of it."""
+@dataclass(frozen=True)
+class LinkCallbacks:
+    """The functions through which a link reports to its owner. Each does nothing by default."""
 
-    retain: bool = True
-    qos: int = 1
-    packet_bytes: int = 1 << 28
-    in_flight: int = 10
-    """Unless it says more: the least that common brokers allow."""
-    keepalive_s: int | None = None
-
-    @classmethod
-    def of(cls, properties: Any) -> "BrokerCapabilities":
-        usual = cls()
-        return cls(
-            bool(getattr(properties, "RetainAvailable", usual.retain)),
-            min(getattr(properties, "MaximumQoS", usual.qos), 1),
-            getattr(properties, "MaximumPacketSize", usual.packet_bytes),
-            getattr(properties, "ReceiveMaximum", usual.in_flight),
-            getattr(properties, "ServerKeepAlive", usual.keepalive_s),
-        )
-
-    def takes(self, *parts: bytes) -> bool:
-        return sum(map(len, parts)) + PACKET_OVERHEAD <= self.packet_bytes
-
-    def shortfalls(self) -> list[str]:
-        lacks = {
-            "retains nothing, so a late subscriber does not learn the agent's status": not self.retain,
-            "allows only QoS 0, so readings and messages can be lost": not self.qos,
-        }
-        return [text for text, is_so in lacks.items() if is_so]
+    on_packet: Callable[[Packet], None] = lambda packet: None
+    """Gets each incoming message."""
+    on_state_change: Callable[[], None] = lambda: None
+    """Is called when the link has connected, subscribed or failed."""
+    after_read: Callable[[bool], None] = lambda has_more: None
+    """Is called after each burst of incoming messages, with whether more may be waiting."""
+    should_pause_reading: Callable[[], bool] = lambda: False
+    """While this returns true, the socket is left unread."""
 
 
-FIRST_WAIT_S, LONGEST_WAIT_S = 0.2, 10
-HANDSHAKE_S, FIRST_ANSWER_S = 15, 5
-RIVAL_DROPS, RIVAL_WITHIN_S, NOTICE_S = 3, 60, 3600
-TAKEN_OVER = 0x8E
-LOST, NO_ANSWER = "the connection was lost", "it does not answer"
-SESSION_LOST = "it lost our session, and any readings queued in it; turn on its persistence"
-RIVAL = "another agent seems to have our client id, as from a copy of the state folder; stop one of them"
-RECEIVE_MAXIMUM = 10_000
-LARGEST_PACKET = 1 << 26 | 1 << 20  # above every payload limit, so that we get to count what is too large
-LOGIN_REFUSED = (0x86, 0x87, 0x8C)
-LASTING_SESSION_S = 3600
+class AttemptResult(NamedTuple):
+    """How one attempt to connect ended, whether at once or after days."""
+
+    cause: str
+    was_accepted: bool = False
+    may_need_fallback: bool = False
+    """The broker rejected CONNECT for a reason other than the login, so it may lack MQTT 5 or a feature that we use."""
+    may_be_caused_by_publish: bool = False
+    """The broker dropped the connection while one of our messages was unacknowledged."""
 
 
-@dataclass
-class Role:
-    """What a link is for. With `session_s` the broker keeps its messages while it is away.
+class BrokerLink:
+    """A connection to the broker that is reopened whenever it ends. `output`, if given, publishes over it."""
 
-    They are then the role's to acknowledge.
-    """
-
-    client_id: str
-    filters: list[str]
-    on_message: Callable[[Packet], None]
-    optional_filters: list[str] = field(default_factory=list)
-    stale_filters: Sequence[str] = ()
-    session_s: int = 0
-    will_topic: str | None = None
-    on_change: Callable[[], None] = field(default=lambda: None)
-    after_reading: Callable[[bool], None] = field(default=lambda has_more: None)
-    must_wait: Callable[[], bool] = field(default=lambda: False)
-    had_session: bool = False
-    """Before the agent started."""
-
-
-class Link:
-    def __init__(self, settings: BrokerSettings, role: Role) -> None:
-        self._settings, self._role, self._login = settings, role, prepare_login(settings)
-        self.address = self._login.address
-        self.connection: Connection | None = None
-        """Set while the broker has accepted us."""
-        self.ready = False
-        """Connected and subscribed."""
-        self.trouble: str | None = "not connected yet"
-        self.connects = self.failures = 0
-        self.on_published: Callable[[int, int], None] = lambda *_: None
-        self.is_mqtt5 = settings.protocol != "3.1.1"
-        self._asked: dict[int, Sequence[str]] = {}
-        self._refused: list[str] = []
-        self._has_left = self._is_scout = False
+    def __init__(
+        self,
+        settings: BrokerSettings,
+        session: SessionOptions,
+        subscriptions: Subscriptions,
+        callbacks: LinkCallbacks,
+        output: MqttOutput | None = None,
+    ) -> None:
+        self._settings = settings
+        self._session = session
+        self._subscriptions = subscriptions
+        self._callbacks = callbacks
+        self._output = output
+        self._login = prepare_login(settings)
         self._log = RateLimitedLog()
-        self.offer = BrokerCapabilities()
-        self.blame: Callable[[], bool] = lambda: False
-        """Called when the broker has hung up. True if something that we sent may be why."""
-        self._drops: deque[float] = deque(maxlen=RIVAL_DROPS)
+
+        self.address = self._login.address
+        self.is_mqtt5 = settings.protocol != "3.1.1"
+        self.connection: MqttConnection | None = None
+        """The current connection, once the broker has accepted it."""
+        self.ready = False
+        """Whether the link is connected and has all its required subscriptions."""
+        self.last_error: str | None = "not connected yet"
+        self.connect_count = 0
+        self.failure_count = 0
+
+        self._capabilities = BrokerCapabilities()
+        self._refusals: list[str] = []  # of required subscriptions, on the current connection
+        self._stale_filters: Sequence[str] = ()
+        self._expects_session = False
         self._session_lost_at: float | None = None
+        self._drop_times: deque[float] = deque(maxlen=DUPLICATE_ID_DROPS)
+        self._is_closing = False
+        self._is_probe = False
 
     @property
     def problem(self) -> str | None:
-        has_rival = len(self._drops) == RIVAL_DROPS and time.monotonic() - self._drops[0] < RIVAL_WITHIN_S
-        return RIVAL if has_rival else None if self.ready else self.trouble or "connecting"
+        """What is wrong with the link now, or None if it works."""
+        drops = self._drop_times
+        if len(drops) == DUPLICATE_ID_DROPS and time.monotonic() - drops[0] < DUPLICATE_ID_WINDOW_S:
+            return DUPLICATE_ID
+        if self.ready:
+            return None
+        return self.last_error or "connecting"
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether the link is down because of an error, and not merely still making its first connection."""
+        is_refused = bool(self._refusals) and self._subscriptions.are_answered
+        return not self.ready and (self.failure_count > 0 or is_refused)
 
     @property
     def notices(self) -> list[str]:
-        is_recent = self._session_lost_at is not None and time.monotonic() - self._session_lost_at < NOTICE_S
-        return [f"it {text}" for text in self.offer.shortfalls()] + [SESSION_LOST] * is_recent
+        """Warnings that do not stop the link from working: the broker's limitations, and a recently lost session."""
+        notices = self._capabilities.limitations()
+        if self._session_lost_at is not None and time.monotonic() - self._session_lost_at < SESSION_LOST_NOTICE_S:
+            notices.append(SESSION_LOST)
+        return notices
 
-    async def run(self) -> None:
-        wait = FIRST_WAIT_S
+    def add_optional_filters(self, filters: Sequence[str]) -> None:
+        """Subscribe to more topics, now if connected and after every reconnect. A refusal is only logged."""
+        self._subscriptions.add_optional(filters)
+        if self.connection:
+            self._subscriptions.subscribe(self.connection.client, self._capabilities, filters)
+
+    async def run(self, *, stale_filters: Sequence[str] = (), expects_session: bool = False) -> None:
+        """Stay connected until `disconnect` is called.
+
+        `stale_filters` are subscriptions from an earlier run to remove from the session. `expects_session` says that
+        an earlier run left a session, so that the broker's not having it is worth a warning.
+        """
+        self._stale_filters = stale_filters
+        self._expects_session = expects_session
+        backoff_s = MIN_BACKOFF_S
         while True:
-            began, connects = time.monotonic(), self.connects
-            cause, is_doubtful = await self._attempt()
-            if self._has_left:
+            started_at = time.monotonic()
+            result = await self._attempt()
+            if self._is_closing:
                 return
-            is_ours = cause.startswith(LOST) and self.blame()
-            if self.connects == connects:
-                self._drops.clear()  # a broker that restarts is away for a while
-            elif cause == RIVAL or (cause == LOST and not is_ours):
-                self._drops.extend([time.monotonic()] * (RIVAL_DROPS if cause == RIVAL else 1))
-            if is_doubtful and cause != NO_ANSWER and await self._learns_more():
+            self._track_drops(result)
+            if await self._fall_back(result):
                 continue
-            if self._settings.protocol == "auto" and (is_doubtful or not self.is_mqtt5):
-                # A restarting broker can look like an old one, so MQTT 5 is always tried again.
-                self.is_mqtt5 = not self.is_mqtt5
-                if not self.is_mqtt5:
-                    continue
-            self.trouble, self.failures = cause, self.failures + 1
-            self._role.on_change()
-            cause = self.problem or cause
-            self._log.warn(cause.partition(":")[0], "broker %s: %s; trying again", self.address, cause)
-            was_up = is_ours or (self.connects > connects and time.monotonic() - began > 1)
-            wait = FIRST_WAIT_S if was_up else min(1.6 * wait, LONGEST_WAIT_S)
-            await asyncio.sleep(random.uniform(wait / 2, wait))
+            self._report_failure(result.cause)
+            was_stable = result.was_accepted and time.monotonic() - started_at > MIN_STABLE_S
+            if was_stable or result.may_be_caused_by_publish:
+                backoff_s = MIN_BACKOFF_S
+            else:
+                backoff_s = min(BACKOFF_FACTOR * backoff_s, MAX_BACKOFF_S)
+            await asyncio.sleep(random.uniform(backoff_s / 2, backoff_s))
 
-    def subscribe(self, filters: Sequence[str]) -> None:
-        if not (self.connection and filters):
-            return
-        if len(filters) > 1 and not self.offer.takes(*(f"   {pattern}".encode() for pattern in filters)):
-            self.subscribe(filters[: len(filters) // 2])
-            self.subscribe(filters[len(filters) // 2 :])
-            return
-        _, number = self.connection.client.subscribe([(pattern, self.offer.qos) for pattern in filters])
-        self._asked[number or 0] = filters
-
-    async def say_goodbye(self) -> None:
-        self._has_left = True
-        if connection := self.connection:
+    async def disconnect(self) -> None:
+        """Disconnect cleanly, so that the broker does not publish the last will, and stop reconnecting."""
+        self._is_closing = True
+        connection = self.connection
+        if connection:
             connection.client.disconnect()
-            await asyncio.wait([connection.closed], timeout=0.5)
+            await asyncio.wait([connection.closed], timeout=DISCONNECT_TIMEOUT_S)
 
-    async def _learns_more(self) -> bool:
-        """A broker may refuse a will that it cannot keep, and say what it can only to a client that has none."""
-        if not self._role.will_topic:
+    async def probe(self) -> BrokerCapabilities | None:
+        """Connect once, only to read the broker's capabilities. Return None if it does not accept the connection."""
+        self._is_probe = True
+        result = await self._attempt()
+        return self._capabilities if result.was_accepted else None
+
+    def _track_drops(self, result: AttemptResult) -> None:
+        """Count the disconnections that another client with our id could have caused."""
+        now = time.monotonic()
+        if not result.was_accepted:
+            self._drop_times.clear()  # the broker itself is down, which explains the earlier drops
+        elif result.cause == DUPLICATE_ID:
+            self._drop_times.extend([now] * DUPLICATE_ID_DROPS)  # the broker said so, and once is enough
+        elif result.cause == CONNECTION_LOST and not result.may_be_caused_by_publish:
+            self._drop_times.append(now)
+
+    async def _fall_back(self, result: AttemptResult) -> bool:
+        """Choose the capabilities and MQTT version for the next attempt. Return whether to make it at once."""
+        if result.may_need_fallback and result.cause != NO_RESPONSE and await self._refresh_capabilities():
+            return True
+        if self._settings.protocol != "auto":
             return False
-        scout = Link(
-            self._settings.model_copy(update={"protocol": "5"}), Role(f"{self._role.client_id}-s", [], lambda _: None)
-        )
-        await scout.try_once()
-        is_news, self.offer = (
-            scout.connects > 0 and scout.offer != self.offer,
-            scout.offer if scout.connects else self.offer,
-        )
-        return is_news
+        if self.is_mqtt5 and result.may_need_fallback:
+            self.is_mqtt5 = False
+            return True
+        self.is_mqtt5 = True  # a broker that is restarting can look like an old one, so always try MQTT 5 again
+        return False
 
-    async def try_once(self) -> None:
-        """Until it is accepted."""
-        self._is_scout = True
-        await self._attempt()
+    async def _refresh_capabilities(self) -> bool:
+        """Read the broker's capabilities over a connection with no last will. Return whether they have changed.
 
-    async def _attempt(self) -> tuple[str, bool]:
-        """Why the connection ended, and whether that may be because the broker lacks MQTT 5."""
-        connection, connects = Connection(self._make_client()), self.connects
-        self._listen(connection)
+        A broker without retain or QoS 1 may reject a will that needs them, without saying what it does support.
+        """
+        if not self._session.will_topic:
+            return False
+        settings = self._settings.model_copy(update={"protocol": "5"})
+        session = SessionOptions(f"{self._session.client_id}-s")
+        capabilities = await BrokerLink(settings, session, Subscriptions(), LinkCallbacks()).probe()
+        if capabilities is None or capabilities == self._capabilities:
+            return False
+        self._capabilities = capabilities
+        return True
+
+    def _report_failure(self, cause: str) -> None:
+        self.last_error = cause
+        self.failure_count += 1
+        self._callbacks.on_state_change()
+        problem = self.problem or cause
+        kind = problem.partition(":")[0]
+        self._log.warn(kind, "broker %s: %s; trying again", self.address, problem)
+
+    async def _attempt(self) -> AttemptResult:
+        """Open a connection, and serve it until it ends."""
+        handshake = Handshake(self._login, self._session, self._capabilities, self._settings.keepalive_s, self.is_mqtt5)
+        connection = self._create_connection(handshake)
         try:
-            async with asyncio.timeout(HANDSHAKE_S):
-                await connection.open(lambda: self._connect(connection.client))
+            async with asyncio.timeout(CONNECT_TIMEOUT_S):
+                await connection.open(partial(handshake.connect, connection.client))
         except ssl.SSLCertVerificationError as error:
-            return f"its TLS certificate is not trusted: {error.verify_message}; see broker.ca_file", False
+            return AttemptResult(f"its TLS certificate is not trusted: {error.verify_message}; see broker.ca_file")
         except (OSError, ValueError) as error:
-            return f"cannot connect: {getattr(error, 'strerror', None) or str(error) or 'timed out'}", False
+            detail = getattr(error, "strerror", None) or str(error) or "timed out"
+            return AttemptResult(f"cannot connect: {detail}")
         try:
-            opened = time.monotonic()
-            while not (await asyncio.wait([connection.closed], timeout=1))[0]:
-                connection.client.loop_misc()
-                may_fall_back = self.is_mqtt5 and self._settings.protocol == "auto"
-                patience = 4 * HANDSHAKE_S if self.connection else FIRST_ANSWER_S if may_fall_back else HANDSHAKE_S
-                if not self.ready and time.monotonic() - opened > patience:
-                    connection.close(self.trouble if self._refused and self.trouble else NO_ANSWER)
+            await self._wait_until_closed(connection)
         finally:
             connection.close("stopped")
-            self.connection, self.ready = None, False
+            was_accepted = self.connection is connection
+            self.connection = None
+            self.ready = False
         cause = connection.closed.result()
-        return cause, self.connects == connects and not cause.startswith("login")
+        may_be_caused_by_publish = False
+        if self._output:
+            if cause.startswith(CONNECTION_LOST):
+                may_be_caused_by_publish = self._output.quarantine_in_flight()
+            self._output.detach()
+        may_need_fallback = not was_accepted and not cause.startswith(LOGIN_REFUSED)
+        return AttemptResult(cause, was_accepted, may_need_fallback, may_be_caused_by_publish)
 
-    def _make_client(self) -> DeliveringClient:
-        role, login = self._role, self._login
-        client = DeliveringClient(
-            CallbackAPIVersion.VERSION2,
-            role.client_id,
-            # A 3.1.1 session never expires, so only an agent that will be back for it may leave one.
-            clean_session=None if self.is_mqtt5 else role.session_s < LASTING_SESSION_S,
-            protocol=MQTTv5 if self.is_mqtt5 else MQTTv311,
-            transport=login.address.transport,
-            reconnect_on_failure=False,
-            manual_ack=True,
-        )
-        client.ws_set_options(login.address.path)
-        if login.username:
-            client.username_pw_set(login.username, login.password)
-        if login.tls:
-            client.tls_set_context(login.tls)
-        if role.will_topic:
-            client.will_set(role.will_topic, "offline", qos=self.offer.qos, retain=self.offer.retain)
-        return client
+    def _create_connection(self, handshake: Handshake) -> MqttConnection:
+        client = handshake.create_client(self._callbacks.on_packet, self._on_puback)
+        connection = MqttConnection(client, self._callbacks.after_read, self._callbacks.should_pause_reading)
+        # paho takes callbacks only as attributes. It passes the client and user data first, which are not needed.
+        client.on_connect = lambda _c, _u, flags, reason, props: self._on_connack(connection, flags, reason, props)
+        client.on_disconnect = lambda _c, _u, flags, reason, _props: self._on_disconnect(connection, flags, reason)
+        client.on_subscribe = lambda _c, _u, packet_id, reasons, _props: self._on_suback(packet_id, reasons)
+        # QoS 0 has no PUBACK, so such a message counts as accepted once paho has written it.
+        client.on_publish = lambda _c, _u, packet_id, *_: self._on_puback(packet_id, SUCCESS)
+        return connection
 
-    def _connect(self, client: Client) -> None:
-        extra: dict[str, Any] = {}
+    async def _wait_until_closed(self, connection: MqttConnection) -> None:
+        """Keep the connection alive until it ends. Close it if it does not become ready in time."""
+        opened_at = time.monotonic()
+        while True:
+            await asyncio.wait([connection.closed], timeout=KEEPALIVE_CHECK_S)
+            if connection.closed.done():
+                return
+            connection.client.loop_misc()
+            if not self.ready and time.monotonic() - opened_at > self._ready_timeout_s():
+                if self._refusals and self.last_error:
+                    connection.close(self.last_error)
+                else:
+                    connection.close(NO_RESPONSE)
+
+    def _ready_timeout_s(self) -> float:
+        if self.connection:
+            return SUBSCRIBE_TIMEOUT_S
+        if self.is_mqtt5 and self._settings.protocol == "auto":
+            return FALLBACK_TIMEOUT_S
+        return CONNECT_TIMEOUT_S
+
+    def _on_connack(
+        self, connection: MqttConnection, flags: ConnectFlags, reason: ReasonCode, properties: object
+    ) -> None:
+        if reason.is_failure:
+            connection.close(_describe_refused_connect(reason))
+            return
         if self.is_mqtt5:
-            wishes: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-            wishes.SessionExpiryInterval, wishes.MaximumPacketSize = self._role.session_s, LARGEST_PACKET
-            if self._role.session_s:
-                wishes.ReceiveMaximum = RECEIVE_MAXIMUM
-            extra = {"clean_start": not self._role.session_s, "properties": wishes}
-        client.connect(
-            self.address.host, self.address.port, self.offer.keepalive_s or self._settings.keepalive_s, **extra
-        )
+            self._capabilities = BrokerCapabilities.from_connack(properties)
+        self._warn_about_broker(has_session=flags.session_present)
+        self.connection = connection
+        self.connect_count += 1
+        if self._is_probe:
+            connection.client.disconnect()
+            return
+        self._refusals.clear()
+        if self._stale_filters:
+            connection.client.unsubscribe(list(self._stale_filters))
+        self._subscriptions.subscribe_all(connection.client, self._capabilities)
+        self.ready = self._subscriptions.are_answered  # true only if there is nothing to subscribe to
+        if self._output:
+            self._output.attach(connection, self._capabilities)
+        self._callbacks.on_state_change()
 
-    def _listen(self, connection: Connection) -> None:
-        role, client = self._role, connection.client
-
-        def on_connect(_client: Client, _data: None, flags: Any, reason: ReasonCode, properties: object) -> None:
-            if reason.is_failure:
-                what = "login" if reason.value in LOGIN_REFUSED else "connection"
-                hint = "; check broker.username and the password" if what == "login" else ""
-                connection.close(f"{what} refused: {str(reason).lower()}{hint}")
-                return
-            self._accepted(BrokerCapabilities.of(properties) if self.is_mqtt5 else self.offer, flags.session_present)
-            self.connection, self.connects = connection, self.connects + 1
-            if self._is_scout:
-                client.disconnect()
-                return
-            self._asked.clear()
-            self._refused.clear()
-            if role.stale_filters:
-                client.unsubscribe(list(role.stale_filters))
-            self.subscribe([*role.filters, *role.optional_filters])
-            self.ready = not self._asked
-            role.on_change()
-
-        def take_and_acknowledge(packet: Packet) -> None:
-            role.on_message(packet)
-            if packet.number:
-                client.ack(packet.number, 1)
-
-        def on_disconnect(_client: Client, _data: None, flags: Any, reason: ReasonCode, _more: object) -> None:
-            if flags.is_disconnect_packet_from_server:
-                connection.close(RIVAL if reason.value == TAKEN_OVER else f"{LOST}: {str(reason).lower()}")
-            elif self.connection is connection:
-                connection.close(LOST)
-            else:
-                connection.close("it hung up before accepting us; does it want TLS or a client certificate?")
-
-        client.on_connect, client.on_packet = on_connect, role.on_message if role.session_s else take_and_acknowledge
-        client.on_ack, client.on_disconnect = self.on_published, on_disconnect
-        client.on_publish = lambda _client, _data, number, *_: self.on_published(number, 0)  # at QoS 0
-        client.on_subscribe = lambda _client, _data, number, reasons, _more: self._subscribed(number, reasons)
-        connection.after_reading, connection.must_wait = role.after_reading, role.must_wait
-
-    def _accepted(self, offer: BrokerCapabilities, has_session: bool) -> None:
-        role, self.offer = self._role, offer
-        for text in offer.shortfalls() if role.will_topic and not self.connects else ():
-            log.warning("broker %s: it %s", self.address, text)
-        if role.session_s >= LASTING_SESSION_S and (self.connects or role.had_session) and not has_session:
+    def _warn_about_broker(self, *, has_session: bool) -> None:
+        """Log the broker's limitations on the first connection, and the loss of a session that should exist."""
+        is_first = self.connect_count == 0
+        if is_first and self._session.will_topic:  # only one of an agent's links has a will, so this is logged once
+            for text in self._capabilities.limitations():
+                log.warning("broker %s: %s", self.address, text)
+        should_have_session = self._session.is_durable and (self._expects_session or not is_first)
+        if should_have_session and not has_session:
             self._session_lost_at = time.monotonic()
             self._log.warn("session", "broker %s: %s", self.address, SESSION_LOST)
 
-    def _subscribed(self, number: int, reasons: list[ReasonCode]) -> None:
-        for pattern, reason in zip(self._asked.pop(number, ()), reasons, strict=False):
-            if reason.is_failure:
-                refusal = (
-                    f"subscription to {excerpt(pattern, 160)} refused: {str(reason).lower()}; check the broker's ACL"
-                )
-                log.warning("broker %s: %s", self.address, refusal)
-                if pattern in self._role.filters and not self.ready:
-                    self._refused.append(refusal)
-        if not self.ready and not self._asked:
-            self.ready, self.trouble = not self._refused, next(iter(self._refused), None)
-            self._role.on_change()
+    def _on_suback(self, packet_id: int, reasons: list[ReasonCode]) -> None:
+        for pattern, refusal in self._subscriptions.record_suback(packet_id, reasons):
+            log.warning("broker %s: %s", self.address, refusal)
+            if pattern in self._subscriptions.required and not self.ready:
+                self._refusals.append(refusal)
+        if not self.ready and self._subscriptions.are_answered:
+            self.ready = not self._refusals
+            self.last_error = self._refusals[0] if self._refusals else None
+            self._callbacks.on_state_change()
+
+    def _on_puback(self, packet_id: int, reason_code: int) -> None:
+        if self._output:
+            self._output.on_puback(packet_id, reason_code)
+
+    def _on_disconnect(self, connection: MqttConnection, flags: DisconnectFlags, reason: ReasonCode) -> None:
+        if flags.is_disconnect_packet_from_server and reason.value == SESSION_TAKEN_OVER:
+            connection.close(DUPLICATE_ID)
+        elif flags.is_disconnect_packet_from_server:
+            connection.close(f"{CONNECTION_LOST}: {str(reason).lower()}")
+        elif self.connection is connection:
+            connection.close(CONNECTION_LOST)
+        else:
+            connection.close("the connection was closed before login; does the broker need TLS or a certificate?")
+
+
+def _describe_refused_connect(reason: ReasonCode) -> str:
+    if reason.value in LOGIN_FAILURES:
+        return f"{LOGIN_REFUSED}: {str(reason).lower()}; check broker.username and the password"
+    return f"connection refused: {str(reason).lower()}"

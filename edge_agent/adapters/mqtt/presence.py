@@ -1,29 +1,39 @@
-"""A link that only announces, for a worker whose readings and messages go another way."""
+"""Publishes a cluster worker's retained MQTT topics. Its readings and messages go through NATS JetStream instead."""
 
 import secrets
 
-from edge_agent.adapters.mqtt.link import Link, Role
+from edge_agent.adapters.mqtt.handshake import SessionOptions
+from edge_agent.adapters.mqtt.link import BrokerLink, LinkCallbacks
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
+from edge_agent.adapters.mqtt.subscriptions import Subscriptions
 from edge_agent.formats.native.topics import Topics
-from edge_agent.runtime.tasks import wait_until
 
 
 class Presence:
+    """A link to the broker that subscribes to nothing, and keeps the worker's `online` or `offline` status current.
+
+    The owner runs `link`, and may publish other transient messages through `output`.
+    """
+
     def __init__(self, broker: BrokerSettings, topics: Topics, name: str) -> None:
-        self._topic, self._was_ready = topics.status(name), False
-        role = Role(f"edge-agent-{secrets.token_hex(6)}", [], lambda _: None, will_topic=self._topic)
-        role.on_change = self._changed
-        self.link = Link(broker.model_copy(update={"protocol": "3.1.1"}), role)  # NATS speaks no other
-        self.output = MqttOutput(self.link, topics)
+        self._status_topic = topics.status(name)
+        self._was_ready = False
+        self.output = MqttOutput(broker, topics)
+        self.link = BrokerLink(
+            broker.model_copy(update={"protocol": "3.1.1"}),  # NATS supports no other version
+            SessionOptions(f"edge-agent-{secrets.token_hex(6)}", will_topic=self._status_topic),
+            Subscriptions(),
+            LinkCallbacks(on_state_change=self._on_link_change),
+            self.output,
+        )
 
     async def close(self) -> None:
-        self.output.announce(self._topic, b"offline", retain=True, first=True)
-        await wait_until(lambda: not self.output.is_busy, 0.5)
-        await self.link.say_goodbye()
+        """Publish the status `offline`, and disconnect."""
+        await self.output.publish_offline(self._status_topic)
+        await self.link.disconnect()
 
-    def _changed(self) -> None:
-        self.output.send()
+    def _on_link_change(self) -> None:
         if self.link.ready and not self._was_ready:
-            self.output.announce(self._topic, b"online", retain=True, first=True)
+            self.output.publish_status(self._status_topic, b"online")
         self._was_ready = self.link.ready

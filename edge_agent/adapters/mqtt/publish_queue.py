@@ -1,4 +1,4 @@
-"""What waits to be published. Meters take turns, so that one's flood delays no other's messages."""
+"""The queue of messages that are waiting to be published to the broker."""
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
@@ -7,46 +7,66 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Publication:
+    """A message to publish. It is either stored (it comes from the outbox) or transient (such as a status)."""
+
     topic: str
     payload: bytes
     retain: bool = False
     on_result: Callable[[str | None], None] | None = None
-    """None for what is not worth keeping, such as a status."""
+    """Gets None once the broker accepts the message, or else why it refused. Only a stored message has one."""
     meter: str = ""
-    is_taken: bool = False
+    is_dequeued: bool = False
+
+    @property
+    def is_stored(self) -> bool:
+        return self.on_result is not None
 
 
 class PublishQueue:
-    """What is not stored waits for every stored message before it, as a replay's answer must follow those."""
+    """A fair queue: meters take turns, so that a flood of messages from one does not delay the others.
+
+    A transient message waits for every stored message that was added before it, because the reply to a replay's
+    flow-control marker must follow those. Messages that are added at the front bypass both rules.
+    """
 
     def __init__(self) -> None:
-        self.urgent: deque[Publication] = deque()
-        self._in_order: deque[Publication] = deque()
-        self._by_meter: OrderedDict[str, deque[Publication]] = OrderedDict()
+        self._front: deque[Publication] = deque()
+        self._by_arrival: deque[Publication] = deque()  # stored and transient messages
+        self._by_meter: OrderedDict[str, deque[Publication]] = OrderedDict()  # stored ones; the next meter is first
 
     def __bool__(self) -> bool:
-        return bool(self.urgent or self._in_order)
+        return bool(self._front or self._by_arrival)
 
-    def add(self, post: Publication) -> None:
-        self._in_order.append(post)
-        if post.on_result:
-            self._by_meter.setdefault(post.meter, deque()).append(post)
+    def add(self, publication: Publication) -> None:
+        """Add a message at the back."""
+        self._by_arrival.append(publication)
+        if publication.is_stored:
+            self._by_meter.setdefault(publication.meter, deque()).append(publication)
 
-    def take(self) -> Publication:
-        if self.urgent:
-            return self.urgent.popleft()
-        post = self._in_order[0]
-        if post.on_result:
-            meter, own = self._by_meter.popitem(last=False)
-            post = own.popleft()
-            if own:
-                self._by_meter[meter] = own
-        post.is_taken = True
-        while self._in_order and self._in_order[0].is_taken:
-            self._in_order.popleft()
-        return post
+    def add_to_front(self, publication: Publication) -> None:
+        """Make a message the next to be sent."""
+        self._front.appendleft(publication)
 
-    def start_again(self, unanswered: Iterable[Publication]) -> None:
-        """On a new connection, with only what is stored."""
-        self.urgent = deque(post for post in (*unanswered, *self.urgent) if post.on_result)
-        self._in_order = deque(post for post in self._in_order if post.on_result and not post.is_taken)
+    def pop(self) -> Publication:
+        """Remove and return the next message to send. The queue must not be empty."""
+        if self._front:
+            return self._front.popleft()
+        oldest = self._by_arrival[0]
+        publication = self._pop_from_next_meter() if oldest.is_stored else oldest
+        # It may be anywhere in `_by_arrival`, so it is only marked, and is removed when it reaches the head.
+        publication.is_dequeued = True
+        while self._by_arrival and self._by_arrival[0].is_dequeued:
+            self._by_arrival.popleft()
+        return publication
+
+    def requeue(self, unacknowledged: Iterable[Publication]) -> None:
+        """After a disconnection, put the unacknowledged messages back at the front, and drop all transient ones."""
+        self._front = deque(each for each in (*unacknowledged, *self._front) if each.is_stored)
+        self._by_arrival = deque(each for each in self._by_arrival if each.is_stored and not each.is_dequeued)
+
+    def _pop_from_next_meter(self) -> Publication:
+        meter, publications = self._by_meter.popitem(last=False)
+        publication = publications.popleft()
+        if publications:
+            self._by_meter[meter] = publications
+        return publication

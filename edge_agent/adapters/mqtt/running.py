@@ -1,4 +1,4 @@
-"""Keeps a retained list of what is running on each meter."""
+"""Publishes, as a retained MQTT message for each meter, the list of appliances that are running now."""
 
 import asyncio
 from collections.abc import Callable
@@ -8,57 +8,79 @@ from itertools import count, islice
 from pydantic_core import to_json
 
 from edge_agent.adapters.mqtt.output import MqttOutput
+from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, Message
 from edge_agent.runtime.interfaces import MessageFeed
 
-TICK_S, METERS_A_TICK = 0.5, 100
-RECHECK_TICKS = 120  # a load whose `off` was missed is dropped with no message
+TICK_S = 0.5  # how often changed lists are published
+MAX_METERS_PER_TICK = 100  # bounds the work of one tick
+# Non-empty lists are rechecked once a minute, because a load whose switch-off was missed is dropped with no message.
+RECHECK_EVERY_TICKS = 120
 
 
 class RunningLists:
+    """Keeps the topic `<prefix>/running/<meter>` up to date for each meter.
+
+    In a cluster, `owns_meter` says whether this worker still has a meter, so that it leaves other workers' lists alone.
+    """
+
     def __init__(
-        self, agent: MessageFeed, output: MqttOutput, topics: Topics, is_ours: Callable[[str], bool] = lambda _: True
+        self,
+        agent: MessageFeed,
+        output: MqttOutput,
+        topics: Topics,
+        owns_meter: Callable[[str], bool] = lambda meter: True,
     ) -> None:
-        self._is_ours = is_ours
-        self._agent, self._output, self._topics = agent, output, topics
-        self._due: dict[str, None] = {}
-        self._told: dict[str, int] = {}
-        """For each meter on which something is said to run, a hash of what."""
-        agent.subscribe(self._note)
-        agent.on_forget(self._forget)
+        self._agent = agent
+        self._output = output
+        self._topics = topics
+        self._owns_meter = owns_meter
+        self._changed: dict[str, None] = {}  # an ordered set of the meters whose list may be out of date
+        self._published_hashes: dict[str, int] = {}  # for each meter whose published list is not empty
+        agent.subscribe(self._on_messages)
+        agent.on_forget(self._on_forget)
 
     async def run(self) -> None:
+        """Publish the lists that have changed, until cancelled."""
         for tick in count(1):
             await asyncio.sleep(TICK_S)
-            if tick % RECHECK_TICKS == 0:
-                self._due |= dict.fromkeys(self._told)
-            # Stored messages go first, and one list then stands for a whole backlog.
-            for meter in list(islice(self._due, METERS_A_TICK)) if self._output.is_idle else ():
-                del self._due[meter]
-                self._tell(meter)
+            if tick % RECHECK_EVERY_TICKS == 0:
+                self._changed |= dict.fromkeys(self._published_hashes)
+            if not self._output.is_idle:
+                continue  # stored messages go first, and then one list covers the whole backlog
+            for meter in list(islice(self._changed, MAX_METERS_PER_TICK)):
+                del self._changed[meter]
+                self._publish_if_changed(meter)
 
-    def _note(self, messages: list[Message]) -> None:
+    def _on_messages(self, messages: list[Message]) -> None:
         for message in messages:
             if isinstance(message, ApplianceEvent | ApplianceRun | ApplianceChange):
-                self._due[message.meter] = None
+                self._changed[message.meter] = None
 
-    def _forget(self, meter: str) -> None:
-        self._due.pop(meter, None)
-        self._told.pop(meter, None)
-        self._output.announce(self._topics.running(meter), b"", retain=True)
+    def _on_forget(self, meter: str) -> None:
+        """Delete a forgotten meter's retained list, by publishing an empty payload."""
+        self._changed.pop(meter, None)
+        self._published_hashes.pop(meter, None)
+        self._output.publish_transient(self._topics.running(meter), b"", retain=True)
 
-    def _tell(self, meter: str) -> None:
-        if not self._is_ours(meter):
-            self._told.pop(meter, None)
+    def _publish_if_changed(self, meter: str) -> None:
+        previous_hash = self._published_hashes.pop(meter, None)
+        if not self._owns_meter(meter):
             return
-        rows = [
-            {"appliance": each.id, "appliance_name": each.name, "kind": each.kind, "watts": each.watts}
-            | {"since": datetime.fromtimestamp(each.running_since or 0, UTC)}
-            for each in self._agent.running(meter)
-        ]
+        rows = [_row(appliance) for appliance in self._agent.running(meter)]
         payload = to_json(rows)
-        if self._told.pop(meter, None) != hash(payload):
-            self._output.announce(self._topics.running(meter), payload, retain=True)
+        if hash(payload) != previous_hash:
+            self._output.publish_transient(self._topics.running(meter), payload, retain=True)
         if rows:
-            self._told[meter] = hash(payload)
+            self._published_hashes[meter] = hash(payload)
+
+
+def _row(appliance: Appliance) -> dict[str, object]:
+    return {
+        "appliance": appliance.id,
+        "appliance_name": appliance.name,
+        "kind": appliance.kind,
+        "watts": appliance.watts,
+        "since": datetime.fromtimestamp(appliance.running_since or 0, UTC),
+    }

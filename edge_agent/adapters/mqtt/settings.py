@@ -1,4 +1,4 @@
-"""The `[broker]` section."""
+"""The `[broker]` section of the settings, and the address and login that follow from it."""
 
 import ssl
 from dataclasses import dataclass, field
@@ -15,6 +15,8 @@ DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 @dataclass(frozen=True)
 class BrokerAddress:
+    """The parts of a broker's URL. `path` applies only to WebSockets."""
+
     scheme: str
     host: str
     port: int
@@ -23,28 +25,38 @@ class BrokerAddress:
     password: str | None = field(repr=False)
 
     @property
-    def tls(self) -> bool:
+    def uses_tls(self) -> bool:
         return self.scheme in ("mqtts", "wss")
 
     @property
     def transport(self) -> Literal["tcp", "websockets"]:
+        """The transport, by paho's name for it."""
         return "websockets" if self.scheme.startswith("ws") else "tcp"
 
     def __str__(self) -> str:
-        """Without the login, so it may be logged."""
-        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        """Return the URL without the login, so that it is safe to log."""
+        is_ipv6 = ":" in self.host
+        host = f"[{self.host}]" if is_ipv6 else self.host
+        return f"{self.scheme}://{host}:{self.port}"
 
 
 def parse_broker_url(url: str) -> BrokerAddress:
-    # The URL may hold a password, so errors never quote it.
-    fix = "write it as mqtt://host:1883, or with mqtts, ws or wss"
+    """Parse a broker's URL, in which the scheme and the port are optional.
+
+    Raise `InputError` if it is invalid. The error never quotes the URL, which may hold a password.
+    """
+    fix = "write it as mqtt://host:1883, or with the scheme mqtts, ws or wss"
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")
         port = parts.port
     except ValueError:
         raise InputError(f"the broker's host or port is not valid; {fix}") from None
-    if parts.scheme not in DEFAULT_PORTS or not parts.hostname or port == 0:
-        raise InputError(f"the broker's URL has no known scheme, no host or port 0; {fix}")
+    if parts.scheme not in DEFAULT_PORTS:
+        raise InputError(f"the broker's URL has an unknown scheme; {fix}")
+    if not parts.hostname:
+        raise InputError(f"the broker's URL has no host; {fix}")
+    if port == 0:
+        raise InputError(f"the broker's port cannot be 0; {fix}")
     return BrokerAddress(
         scheme=parts.scheme,
         host=parts.hostname,
@@ -56,40 +68,47 @@ def parse_broker_url(url: str) -> BrokerAddress:
 
 
 class BrokerSettings(Credentials):
+    """How to reach the MQTT broker. The user name, password and certificate settings are inherited."""
+
     url: str = Field(default="mqtt://localhost:1883", repr=False)
     protocol: Literal["auto", "5", "3.1.1"] = "auto"
+    """The MQTT version. With `auto`, the agent tries 5 and falls back to 3.1.1."""
     keepalive_s: int = Field(default=30, ge=5, le=3600)
 
     @field_validator("url")
     @classmethod
-    def _usable(cls, url: str) -> str:
+    def _check_url(cls, url: str) -> str:
         parse_broker_url(url)
         return url
 
     @field_validator("protocol", mode="before")
     @classmethod
-    def _as_text(cls, value: object) -> object:
+    def _accept_number(cls, value: object) -> object:
         return str(value) if isinstance(value, int) else value
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if (self.ca_file or self.cert_file) and not parse_broker_url(self.url).tls:
+    def _check_certificates_have_tls(self) -> Self:
+        if (self.ca_file or self.cert_file) and not parse_broker_url(self.url).uses_tls:
             raise ValueError("certificates need an mqtts:// or wss:// url")
         return self
 
 
 @dataclass(frozen=True)
-class Login:
+class BrokerLogin:
+    """Everything that a client needs to connect, with the password and certificate files already read."""
+
     address: BrokerAddress
     username: str | None
     password: str | None = field(repr=False)
     tls: ssl.SSLContext | None
 
 
-def prepare_login(settings: BrokerSettings) -> Login:
+def prepare_login(settings: BrokerSettings) -> BrokerLogin:
+    """Read the password and certificate files. A user name or password in the settings overrides one in the URL."""
     address = parse_broker_url(settings.url)
     password = settings.read_password("broker") or address.password
     username = settings.username or address.username
     if password and not username:
         raise InputError("a broker password needs broker.username")
-    return Login(address, username, password, settings.tls("broker") if address.tls else None)
+    tls = settings.tls("broker") if address.uses_tls else None
+    return BrokerLogin(address, username, password, tls)
