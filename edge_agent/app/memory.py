@@ -19,8 +19,8 @@ def tune_garbage_collector() -> None:
 async def keep_trimming() -> None:
     """Return freed heap memory to the operating system at intervals, until cancelled.
 
-    glibc otherwise keeps much of it, so the process would stay at the size of its largest backlog or page request.
-    With another C library, this does nothing.
+    glibc's allocator otherwise holds on to it, so the process would stay at its peak size after a backlog. With
+    another C library, this does nothing.
     """
     malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
     while True:

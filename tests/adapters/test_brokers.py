@@ -1,4 +1,7 @@
-"""Brokers that refuse, hang up, forget, or can do less."""
+"""Tests a running agent against brokers that refuse messages, drop connections, lose sessions or lack features.
+
+The commands `backup` and `forget` are tested here too, as they act on an agent that is connected to a broker.
+"""
 
 import contextlib
 import shutil
@@ -15,27 +18,40 @@ from tests.support.clients import OUTPUTS, Peer
 from tests.support.processes import fetch, wait_for
 from tests.support.signals import T0, steps
 
+BUFFER_BYTES = 1 << 16
+
 
 @pytest.fixture
-def in_front(enter):
-    """A proxy to a broker. `verdict` sees what the client sends, and may say "hang up" or "ignore"."""
+def start_proxy(enter):
+    """Starts a TCP proxy in front of a broker, and returns its URL.
 
-    def start(broker, verdict):
+    It closes the connection when the client sends the bytes `disconnect_on`, and discards data that holds `discard_on`.
+    """
+
+    def start(broker, *, disconnect_on=None, discard_on=None):
         class Relay(socketserver.BaseRequestHandler):
             def handle(self):
-                with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", broker.port)) as behind:
-                    threading.Thread(target=self.pass_back, args=(behind,), daemon=True).start()
-                    while (data := self.request.recv(1 << 16)) and verdict(data) != "hang up":
-                        behind.sendall(b"" if verdict(data) == "ignore" else data)
-                    behind.shutdown(socket.SHUT_RDWR)
+                with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", broker.port)) as upstream:
+                    threading.Thread(target=self.relay_to_client, args=(upstream,), daemon=True).start()
+                    self.relay_to_broker(upstream)
+                    upstream.shutdown(socket.SHUT_RDWR)
 
-            def pass_back(self, behind):
+            def relay_to_broker(self, upstream):
+                while data := self.request.recv(BUFFER_BYTES):
+                    if disconnect_on and disconnect_on in data:
+                        return
+                    if discard_on and discard_on in data:
+                        continue
+                    upstream.sendall(data)
+
+            def relay_to_client(self, upstream):
                 with contextlib.suppress(OSError):
-                    while data := behind.recv(1 << 16):
+                    while data := upstream.recv(BUFFER_BYTES):
                         self.request.sendall(data)
 
         server = enter(socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay))
-        server.daemon_threads, server.block_on_close = True, False
+        server.daemon_threads = True
+        server.block_on_close = False
         threading.Thread(target=server.serve_forever, daemon=True).start()
         enter(contextlib.ExitStack()).callback(server.shutdown)
         return f"mqtt://127.0.0.1:{server.server_address[1]}"
@@ -43,153 +59,212 @@ def in_front(enter):
     return start
 
 
-def switch(peer, meter, count=1, start=T0):
-    times, watts = steps([100, 2100] * count + [100], 10)
+def switch_on_and_off(peer, meter, count=1, start=T0):
+    """Send readings in which a load switches on and off `count` times, with ten readings at each level."""
+    times, watts = steps([100, 2100] * count + [100], each=10)
     peer.send_readings(meter, times - times[0] + start, watts, batch=10)
 
 
-def events(peer, meter):
-    return {message["id"] for message in peer.messages("appliance_event") if message["meter"] == meter}
+def event_count(peer, meter):
+    """Return the number of distinct appliance events that have been published for a meter."""
+    return len({message["id"] for message in peer.messages("appliance_event") if message["meter"] == meter})
 
 
-def test_one_refused_meter_stops_no_other(start_mosquitto, start_agent, enter, write):
-    rules = write("topic deny edge-agent/meters/bad/#\ntopic #\n", "acl")
-    broker = start_mosquitto(f"acl_file {rules}")
-    agent, peer = start_agent(broker.url, "--set", "limits.outbox_messages=50"), enter(Peer(broker.port, OUTPUTS))
-    switch(peer, "bad", 200)
-    for restart in range(2):
-        switch(peer, "good", start=T0 + 30 * restart)
+def health_text(agent):
+    return agent.health()[1]
+
+
+def test_one_meters_refused_messages_do_not_hold_up_another_meter(start_mosquitto, start_agent, enter, write):
+    acl_file = write("topic deny edge-agent/meters/bad/#\ntopic #\n", "acl")
+    broker = start_mosquitto(f"acl_file {acl_file}")
+    agent = start_agent(broker.url, "--set", "limits.outbox_messages=50")
+    peer = enter(Peer(broker.port, OUTPUTS))
+    switch_on_and_off(peer, "bad", count=200)
+    for restarts in range(2):
+        switch_on_and_off(peer, "good", start=T0 + 30 * restarts)
         peer.sync()
-        assert len(events(peer, "good")) == 2 + 2 * restart
-        assert "meters/bad/" in agent.health()[1] and agent.metric("set_aside_messages") >= 390
+        assert event_count(peer, "good") == 2 + 2 * restarts
+        assert "meters/bad/" in health_text(agent)
+        assert agent.metric("set_aside_messages") >= 390
         agent.kill()
         agent.start()
 
 
+@pytest.mark.realtime
 @pytest.mark.parametrize("denied", ["edge-agent/meters/bad/", "homeassistant/device/edge_agent_"])
-def test_a_broker_that_hangs_up_on_a_publish_is_understood(mosquitto, in_front, start_agent, enter, cli, denied):
-    url = in_front(mosquitto, lambda data: "hang up" if denied.encode() in data else None)
-    agent, peer = start_agent(url, "--home-assistant"), enter(Peer(mosquitto.port, OUTPUTS))
+def test_a_topic_on_which_the_broker_disconnects_is_blocked(mosquitto, start_proxy, start_agent, enter, cli, denied):
+    url = start_proxy(mosquitto, disconnect_on=denied.encode())
+    agent = start_agent(url, "--home-assistant")
+    peer = enter(Peer(mosquitto.port, OUTPUTS))
     for meter in ("bad", "good"):
-        switch(peer, meter, 3)
-    wait_for(lambda: len(events(peer, "good")) == 6 and "hangs up on it" in agent.health()[1])
+        switch_on_and_off(peer, meter, count=3)
+    wait_for(lambda: event_count(peer, "good") == 6 and "disconnects when it is sent" in health_text(agent))
     wait_for(lambda: agent.metric("readings_total") == 140 and not agent.metric("outbox_messages"))
     peer.sync()
+
+    # Once the topic is blocked, the connection stays up.
     reconnects = agent.metric("reconnects_total")
-    switch(peer, "good", start=T0 + 100)
+    switch_on_and_off(peer, "good", start=T0 + 100)
     peer.sync()
-    assert len(events(peer, "good")) == 8 and agent.metric("reconnects_total") == reconnects
-    assert denied in agent.health()[1] and "another agent" not in agent.health()[1]
+    assert event_count(peer, "good") == 8
+    assert agent.metric("reconnects_total") == reconnects
+    assert denied in health_text(agent)
+    assert "another agent" not in health_text(agent)
     assert denied in cli("check", "--broker", url, "--home-assistant", "--set", 'topics.only_meters=["bad"]').code
 
 
-@pytest.mark.parametrize("denied", ["edge-agent/meters/#", "homeassistant/#", "edge-agent/running/#"])
-def test_check_tries_the_real_topics(start_mosquitto, cli, write, denied):
-    broker = start_mosquitto(f"acl_file {write(f'topic deny {denied}{chr(10)}topic #', 'acl')}")
-    assert f"publish to '{denied[:-1]}" in cli("check", "--broker", broker.url, "--home-assistant").code
+@pytest.mark.parametrize("denied", ["edge-agent/meters/", "homeassistant/", "edge-agent/running/"])
+def test_check_publishes_under_each_output_prefix(start_mosquitto, cli, write, denied):
+    acl_file = write(f"topic deny {denied}#\ntopic #", "acl")
+    broker = start_mosquitto(f"acl_file {acl_file}")
+    assert f"publish to '{denied}" in cli("check", "--broker", broker.url, "--home-assistant").code
 
 
-def test_check_says_when_it_hears_nothing_and_rejects_what_cannot_run(mosquitto, cli):
-    assert "no reading came" in cli("check", "--broker", mosquitto.url).out
-    for range_w in ("[0,1e31]", "[1e8,100000000.00000002]"):
-        assert (
-            "range_w" in (error := cli("check", "--set", f"hours.range_w={range_w}", "--broker", mosquitto.url).error)
-            or "no meter can run" in error
-        )
+def test_check_reports_that_no_readings_arrive(mosquitto, cli):
+    assert "no readings in 2 s" in cli("check", "--broker", mosquitto.url).out
 
 
-@pytest.mark.parametrize("line", ["retain_available false", "max_qos 0", "max_packet_size 800", "max_keepalive 10"])
-def test_what_the_broker_offers_is_obeyed(start_mosquitto, start_agent, enter, line):
-    broker = start_mosquitto(line)
-    agent, peer = start_agent(broker.url, "--home-assistant"), enter(Peer(broker.port, OUTPUTS, keepalive=10))
-    for moment, watts in zip(*steps([100, 2100, 100], 10), strict=True):
-        peer.publish("meters/m/power", {"time": moment, "watts": watts}, qos=int("qos" not in line))
-    wait_for(lambda: len(events(peer, "m")) == 2)
-    said = {"retain": "retains nothing", "max_qo": "only QoS 0", "max_pa": "largest packet"}.get(line[:6], "ok")
-    wait_for(lambda: said in agent.health()[1])
-    assert agent.metric("reconnects_total") == 0 and "TLS" not in agent.log
+@pytest.mark.parametrize("range_w", ["[0,1e31]", "[1e8,100000000.00000002]"])
+def test_check_rejects_settings_with_which_no_meter_can_run(mosquitto, cli, range_w):
+    error = cli("check", "--set", f"hours.range_w={range_w}", "--broker", mosquitto.url).error
+    assert "range_w" in error or "no meter can run" in error
 
 
-def test_silence_on_version_5_leads_to_3_1_1(mosquitto, in_front, cli):
-    url = in_front(mosquitto, lambda data: "ignore" if b"MQTT\x05" in data else None)
+@pytest.mark.parametrize(
+    ("limit", "expected_in_health"),
+    [
+        ("retain_available false", "retained messages are not supported"),
+        ("max_qos 0", "only QoS 0"),
+        ("max_packet_size 800", "maximum packet size"),
+        ("max_keepalive 10", "ok"),
+    ],
+)
+def test_the_brokers_limits_are_respected(start_mosquitto, start_agent, enter, limit, expected_in_health):
+    broker = start_mosquitto(limit)
+    agent = start_agent(broker.url, "--home-assistant")
+    peer = enter(Peer(broker.port, OUTPUTS, keepalive=10))
+    qos = 0 if limit == "max_qos 0" else 1
+    for moment, watts in zip(*steps([100, 2100, 100], each=10), strict=True):
+        peer.publish("meters/m/power", {"time": moment, "watts": watts}, qos=qos)
+    wait_for(lambda: event_count(peer, "m") == 2)
+    wait_for(lambda: expected_in_health in health_text(agent))
+    assert agent.metric("reconnects_total") == 0
+    assert "TLS" not in agent.log
+
+
+@pytest.mark.realtime
+def test_no_response_to_mqtt_5_leads_to_3_1_1(mosquitto, start_proxy, cli):
+    url = start_proxy(mosquitto, discard_on=b"MQTT\x05")
     assert "MQTT 3.1.1," in cli("check", "--broker", url).out
 
 
 def test_a_lost_session_is_reported(start_mosquitto, start_agent):
     broker = start_mosquitto("persistence false")
     agent = start_agent(broker.url)
-    for is_lost in (False, True):
-        agent.stop()
-        broker.restart() if is_lost else None
-        agent.start()
-        assert ("lost our session" in agent.log) == ("lost our session" in agent.health()[1]) == is_lost
+    agent.stop()
+    agent.start()
+    assert "session was lost" not in agent.log
+    assert "session was lost" not in health_text(agent)
+
+    agent.stop()
+    broker.restart()
+    agent.start()
+    assert "session was lost" in agent.log
+    assert "session was lost" in health_text(agent)
 
 
-def test_a_second_agent_with_our_id_is_named(mosquitto, start_agent, tmp_path):
+@pytest.mark.realtime
+def test_a_second_agent_with_the_same_client_id_is_reported(mosquitto, start_agent, tmp_path):
     agent = start_agent(mosquitto.url)
     (tmp_path / "copy").mkdir()
     shutil.copy(agent.state / "client-id", tmp_path / "copy")
     start_agent(mosquitto.url, state="copy", wait=False)
     agent.wait_for_log("another agent")
-    assert agent.health()[0] == 503 and "another agent" in agent.health()[1]
+    status, text = agent.health()
+    assert status == 503
+    assert "another agent" in text
 
 
-def test_a_namesake_that_stops_does_not_leave_us_offline(mosquitto, start_agent, enter):
+def test_the_status_returns_to_online_when_an_agent_with_the_same_name_stops(mosquitto, start_agent, enter):
     start_agent(mosquitto.url)
     peer = enter(Peer(mosquitto.port, "edge-agent/agents/#"))
-    start_agent(mosquitto.url, state="other").stop()
+    other_agent = start_agent(mosquitto.url, state="other")
+    other_agent.stop()
     wait_for(lambda: [message.payload for message in peer.received[-2:]] == [b"offline", b"online"])
 
 
-def test_a_backup_of_a_running_agent_restores(mosquitto, start_agent, enter, cli, tmp_path):
-    agent, peer = start_agent(mosquitto.url), enter(Peer(mosquitto.port, OUTPUTS))
-    times, watts = steps([100, 900, 100, 2100, 100], 20)
-    peer.send_readings("m", times[:70], watts[:70])
+def test_a_backup_of_a_running_agent_can_be_restored(mosquitto, start_agent, enter, cli, tmp_path):
+    agent = start_agent(mosquitto.url)
+    peer = enter(Peer(mosquitto.port, OUTPUTS))
+    backup = tmp_path / "copy"
+    times, watts = steps([100, 900, 100, 2100, 100], each=20)
+    split = 70  # while the second load is on
+    peer.send_readings("m", times[:split], watts[:split])
     peer.sync()
-    assert not cli("backup", tmp_path / "copy", "--state", agent.state).code
-    assert "there already" in cli("backup", tmp_path / "copy", "--state", agent.state).error
+    assert not cli("backup", backup, "--state", agent.state).code
+    assert "there already" in cli("backup", backup, "--state", agent.state).error
+
+    # The database is destroyed.
     agent.stop()
     (agent.state / "state.sqlite").write_bytes(b"")
     assert "it is empty" in cli("check", "--broker", mosquitto.url, "--state", agent.state).code
     agent.start()
-    assert "damaged (it is empty)" in agent.log and "damaged" in agent.health()[1]
+    assert "damaged (it is empty)" in agent.log
+    assert "damaged" in health_text(agent)
+
+    # From the backup, the agent pairs the second load's `off` with its `on`.
     agent.stop()
     shutil.rmtree(agent.state)
-    (tmp_path / "copy").rename(agent.state)
+    backup.rename(agent.state)
     agent.start()
-    peer.send_readings("m", times[70:], watts[70:])
+    peer.send_readings("m", times[split:], watts[split:])
     peer.sync()
     *_, on, off = {message["id"]: message for message in peer.messages("appliance_event")}.values()
-    assert (off["on_id"], off["appliance"]) == (on["id"], "a2")
+    assert off["on_id"] == on["id"]
+    assert off["appliance"] == "a2"
 
 
 @pytest.mark.parametrize("is_running", [True, False])
-def test_a_meter_is_forgotten_for_good(mosquitto, start_agent, enter, cli, is_running):
+def test_forget_removes_a_meter_and_its_topics_permanently(mosquitto, start_agent, enter, cli, is_running):
     agent = start_agent(mosquitto.url, "--home-assistant")
     peer = enter(Peer(mosquitto.port, OUTPUTS, "homeassistant/#", "edge-agent/running/#"))
     for meter in ("old", "kept"):
-        switch(peer, meter)
-    wait_for(lambda: len(peer.on("edge-agent/running/")) == 2 == len(peer.on("homeassistant/")))
-    None if is_running else agent.kill()
-    assert ("forgot old" in cli("forget", "old", "--state", agent.state).err) == is_running
-    None if is_running else agent.start()
+        switch_on_and_off(peer, meter)
+    wait_for(lambda: len(peer.on("edge-agent/running/")) == 2 and len(peer.on("homeassistant/")) == 2)
+
+    if is_running:
+        assert "forgot old" in cli("forget", "old", "--state", agent.state).err
+    else:
+        agent.kill()
+        assert "forgot old" not in cli("forget", "old", "--state", agent.state).err
+        agent.start()
     agent.wait_for_log("forgot meter")
-    for topic in ("homeassistant/device/edge_agent_old/config", "edge-agent/running/old"):
-        wait_for(lambda: peer.on(topic)[-1].payload == b"")  # noqa: B023
+    wait_for(lambda: peer.on("homeassistant/device/edge_agent_old/config")[-1].payload == b"")
+    wait_for(lambda: peer.on("edge-agent/running/old")[-1].payload == b"")
     assert "knows no meter" in cli("forget", "never", "--state", agent.state).error
+
     agent.kill()
     agent.start()
     assert [meter["name"] for meter in agent.view("meters")["meters"]] == ["kept"]
     peer.publish("meters/old/power", 5)
     wait_for(lambda: agent.metric("meters") == 2)
-    assert agent.view("meter?name=old")["marks"] == [] and fetch(f"{agent.page}/healthz")[0] == 200
+    assert agent.view("meter?name=old")["marks"] == []
+    assert fetch(f"{agent.page}/healthz")[0] == 200
 
 
-def test_meters_take_turns_and_an_answer_follows_them_all():
-    posts = PublishQueue()
-    for topic in ("a1", "a2", "a3", "b1", "answer", "b2"):
-        posts.add(Publication(topic, b"", False, None if topic == "answer" else print, topic[0]))
-    assert [posts.take().topic for _ in range(6)] == ["a1", "b1", "a2", "b2", "a3", "answer"] and not posts
+def test_meters_take_turns_to_publish_and_a_transient_message_waits_for_earlier_ones():
+    def stored(meter, topic):
+        return Publication(topic, b"", on_result=lambda refusal: None, meter=meter)
+
+    queue = PublishQueue()
+    queue.add(stored("a", "a1"))
+    queue.add(stored("a", "a2"))
+    queue.add(stored("a", "a3"))
+    queue.add(stored("b", "b1"))
+    queue.add(Publication("transient", b""))
+    queue.add(stored("b", "b2"))
+    assert [queue.pop().topic for _ in range(6)] == ["a1", "b1", "a2", "b2", "a3", "transient"]
+    assert not queue
 
 
 @pytest.mark.parametrize(
@@ -204,16 +279,22 @@ def test_meters_take_turns_and_an_answer_follows_them_all():
         (b"0", True),
     ],
 )
-def test_only_the_state_says_offline(payload, is_offline):
+def test_only_the_state_in_an_availability_payload_can_mean_offline(payload, is_offline):
     assert says_offline(payload) == is_offline
 
 
-def test_a_backlog_that_stops_the_reading_of_acknowledgements_is_worked_off(start_mosquitto, start_agent, enter):
-    broker = start_mosquitto("max_queued_messages 0")
-    agent, peer = start_agent(broker.url), enter(Peer(broker.port))
-    times, watts = steps([100, 2100] * 3000, 40)
+def test_a_backlog_large_enough_to_pause_reading_does_not_deadlock(start_mosquitto, start_agent, enter):
+    """While the socket is left unread, the broker's acknowledgements of the agent's messages are unread too."""
+    broker = start_mosquitto("max_queued_messages 0")  # no limit
+    agent = start_agent(broker.url)
+    peer = enter(Peer(broker.port))
+    times, watts = steps([100, 2100] * 3000, each=40)
     agent.process.send_signal(signal.SIGSTOP)
     peer.send_readings("m", times, watts, batch=1000)
-    peer.publish("after", "all").wait_for_publish(30)
+    peer.publish("after", "all").wait_for_publish(timeout=30)
     agent.process.send_signal(signal.SIGCONT)
-    wait_for(lambda: agent.metric("readings_total") >= len(times) and not agent.metric("outbox_messages"), 60, 0.2)
+
+    def has_caught_up():
+        return agent.metric("readings_total") >= len(times) and not agent.metric("outbox_messages")
+
+    wait_for(has_caught_up, seconds=60, every=0.2)

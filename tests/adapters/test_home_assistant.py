@@ -1,4 +1,7 @@
-"""Against the rules in Home Assistant's MQTT documentation and its schemas.py."""
+"""Tests the devices that a running agent publishes for Home Assistant.
+
+The expectations follow Home Assistant's MQTT documentation and the schemas.py of its MQTT integration.
+"""
 
 import json
 import re
@@ -12,26 +15,33 @@ from tests.support.clients import Peer
 from tests.support.processes import wait_for
 from tests.support.signals import DAY, T0, steps
 
-ROOT_KEYS = {"device", "origin", "components", "availability", "availability_mode", "qos"}
-BASE = "edge-agent/home-assistant"
+ALLOWED_CONFIG_KEYS = {"device", "origin", "components", "availability", "availability_mode", "qos"}
+STATE_PREFIX = "edge-agent/home-assistant"
 
 
-class Home(Peer):
+class DiscoveryPeer(Peer):
+    """An MQTT client that sees what Home Assistant would: discovery configs, states and events."""
+
     def configs(self):
-        return [json.loads(each.payload) for each in self.on("homeassistant/device/") if each.payload]
+        """Return every discovery config received so far, apart from empty ones."""
+        return [json.loads(message.payload) for message in self.on("homeassistant/device/") if message.payload]
 
-    def parts(self):
+    def components(self):
+        """Wait for a config, and return the components of the latest."""
         return wait_for(self.configs)[-1]["components"]
 
     def states(self, key, meter="m"):
-        return [each.payload.decode() for each in self.on(BASE) if each.topic == f"{BASE}/{meter}/{key}"]
+        """Return every payload received so far for one component."""
+        topic = f"{STATE_PREFIX}/{meter}/{key}"
+        return [message.payload.decode() for message in self.on(STATE_PREFIX) if message.topic == topic]
 
-    def events(self, key, meter="m"):
+    def event_types(self, key, meter="m"):
         return [json.loads(state)["event_type"] for state in self.states(key, meter)]
 
-    def switch(self, ago_s=0):
+    def switch_on_and_off(self, ago_s=0):
+        """Send meter `m` a minute of readings that ended `ago_s` ago, in which a load switches on and off."""
         times, watts = steps([100, 2100, 100])
-        self.send_readings("m", times - times[-1] + time.time() - ago_s, watts, 60)
+        self.send_readings("m", times - times[-1] + time.time() - ago_s, watts, batch=60)
 
 
 @pytest.fixture
@@ -40,90 +50,116 @@ def agent(simulated, start_agent):
 
 
 @pytest.fixture
-def home(simulated, enter):
-    return enter(Home(simulated.port, "homeassistant/device/#", "edge-agent/#"))
+def peer(simulated, enter):
+    return enter(DiscoveryPeer(simulated.port, "homeassistant/device/#", "edge-agent/#"))
 
 
-def test_ids_are_plain_and_distinct():
+def test_device_ids_are_distinct_and_use_only_allowed_characters():
     ids = [device_id(name) for name in ("a b", "a_b", "a.b", "süd")]
-    assert len(set(ids)) == 4 and all(re.fullmatch(r"[a-zA-Z0-9_-]+", each) for each in ids)
+    assert len(set(ids)) == 4
+    assert all(re.fullmatch(r"[a-zA-Z0-9_-]+", each) for each in ids)
 
 
-def test_discovery_events_and_a_restart_of_home_assistant(home, agent):
-    name, times = "my meter", [T0 + 60 * (minute - 6 * DAY) for minute in range(6 * DAY)]
-    home.send_readings(name, times, [300] * 3 * DAY + [100] * 3 * DAY, 500)
-    home.send_readings(name, *steps([100, 2100, 100]))
-    wait_for(lambda: len(home.events("appliance", name)) == 3 and "100.0" in home.states("base_load", name))
-    (first,), (config,), parts = home.on("homeassistant/"), home.configs(), home.parts()
-    assert re.fullmatch(r"homeassistant/device/[\w-]+/config", first.topic) and set(config) <= ROOT_KEYS
-    assert set(config["device"]) == {"identifiers", "name"} and set(config["origin"]) == {"name", "sw_version"}
-    assert [home.on(each["topic"])[-1].payload for each in config["availability"]] == [b"online"] * 2
-    assert len({part["unique_id"] for part in parts.values()}) == len(parts)
-    assert all(part["state_topic"] == f"{BASE}/{name}/{key}" for key, part in parts.items())
-    assert home.events("appliance", name)[1:] == parts["appliance"]["event_types"]
-    assert home.events("routine", name) == ["fell"] and "fell" in parts["routine"]["event_types"]
-    assert home.on(BASE)[0].timestamp - first.timestamp > 1, "Home Assistant has not subscribed yet"
-    wait_for(lambda: home.states("last_event", name)[-1].startswith("switched off"))
-    told = len(home.states("last_event", name))
-    home.publish("homeassistant/status", "online")
-    wait_for(lambda: len(home.configs()) == 2 and len(home.states("last_event", name)) > told)
+@pytest.mark.realtime
+def test_the_config_and_events_are_valid_and_are_resent_when_home_assistant_restarts(peer, agent):
+    meter = "my meter"
+    minutes = 6 * DAY
+    times = [T0 + 60 * (minute - minutes) for minute in range(minutes)]
+    peer.send_readings(meter, times, [300] * 3 * DAY + [100] * 3 * DAY, batch=500)
+    peer.send_readings(meter, *steps([100, 2100, 100]))
+    wait_for(lambda: len(peer.event_types("appliance", meter)) == 3 and "100.0" in peer.states("base_load", meter))
+
+    (config_message,) = peer.on("homeassistant/")
+    (config,) = peer.configs()
+    components = config["components"]
+    assert re.fullmatch(r"homeassistant/device/[\w-]+/config", config_message.topic)
+    assert set(config) <= ALLOWED_CONFIG_KEYS
+    assert set(config["device"]) == {"identifiers", "name"}
+    assert set(config["origin"]) == {"name", "sw_version"}
+    assert [peer.on(each["topic"])[-1].payload for each in config["availability"]] == [b"online", b"online"]
+    assert len({component["unique_id"] for component in components.values()}) == len(components)
+    for key, component in components.items():
+        assert component["state_topic"] == f"{STATE_PREFIX}/{meter}/{key}"
+
+    assert peer.event_types("appliance", meter)[1:] == components["appliance"]["event_types"]
+    assert peer.event_types("routine", meter) == ["fell"]
+    assert "fell" in components["routine"]["event_types"]
+    first_state_delay_s = peer.on(STATE_PREFIX)[0].timestamp - config_message.timestamp
+    assert first_state_delay_s > 1, "Home Assistant needs time to subscribe"
+    wait_for(lambda: peer.states("last_event", meter)[-1].startswith("switched off"))
+
+    states_before = len(peer.states("last_event", meter))
+    peer.publish("homeassistant/status", "online")
+    wait_for(lambda: len(peer.configs()) == 2 and len(peer.states("last_event", meter)) > states_before)
 
 
-def test_a_backlog_is_not_live(home, agent):
-    home.switch(ago_s=3600)
-    home.switch()
-    wait_for(lambda: len(home.events("appliance")) == 2)
-    assert home.events("late") == home.events("appliance") == ["on", "off"]
-    assert all(json.loads(state)["age_s"] >= 3600 for state in home.states("late"))
+@pytest.mark.realtime
+def test_old_events_go_to_the_late_event_entity(peer, agent):
+    peer.switch_on_and_off(ago_s=3600)
+    peer.switch_on_and_off()
+    wait_for(lambda: len(peer.event_types("appliance")) == 2)
+    assert peer.event_types("appliance") == ["on", "off"]
+    assert peer.event_types("late") == ["on", "off"]
+    assert all(json.loads(state)["age_s"] >= 3600 for state in peer.states("late"))
 
 
-def test_a_deleted_device_stays_away_until_it_is_asked_for(home, agent):
-    home.switch(ago_s=100)
-    home.parts()
-    home.publish("homeassistant/device/edge_agent_m/config", b"", retain=True)
+@pytest.mark.realtime
+def test_a_deleted_device_stays_deleted_until_it_is_turned_on_again(peer, agent):
+    peer.switch_on_and_off(ago_s=100)
+    wait_for(peer.configs)
+    peer.publish("homeassistant/device/edge_agent_m/config", b"", retain=True)
     wait_for(lambda: not agent.view("v1/meters/m")["in_home_assistant"])
+
     agent.stop()
     agent.start()
-    home.switch()
-    home.send_readings("other", *steps([100, 900]))
-    wait_for(lambda: home.events("appliance", "other"))
-    assert [config["device"]["name"] for config in home.configs()] == ["m", "other"]
+    peer.switch_on_and_off()
+    peer.send_readings("other", *steps([100, 900]))
+    wait_for(lambda: peer.event_types("appliance", "other"))
+    assert [config["device"]["name"] for config in peer.configs()] == ["m", "other"]
+
     agent.patch("m", {"in_home_assistant": True})
-    wait_for(lambda: len(home.configs()) == 3)
+    wait_for(lambda: len(peer.configs()) == 3)
 
 
-def test_a_silent_meter_is_unavailable_and_an_alert(home, simulated, start_agent):
+@pytest.mark.realtime
+def test_a_silent_meter_becomes_unavailable_and_raises_an_alert(peer, simulated, start_agent):
     agent = start_agent(simulated.url, "--home-assistant", "--set=alerts.silent=3")
-    home.switch()
-    wait_for(lambda: home.states("available") == ["online"])
-    known = home.states("base_load")
+    peer.switch_on_and_off()
+    wait_for(lambda: peer.states("available") == ["online"])
+    base_load = peer.states("base_load")
+
     agent.stop()
     agent.start()
-    wait_for(lambda: home.states("base_load") == 2 * known)
-    wait_for(lambda: home.states("available")[-1] == "offline" and home.events("alert") == ["silent"], 120)
-    assert home.states("alert_silent")[-1] == "ON"
+    wait_for(lambda: peer.states("base_load") == base_load + base_load)  # the same states again, with no new reading
+    wait_for(lambda: peer.states("available")[-1] == "offline" and peer.event_types("alert") == ["silent"], seconds=120)
+    assert peer.states("alert_silent")[-1] == "ON"
 
 
-def test_appliances_follow_the_owner_and_their_energy_never_falls(home, agent):
-    homes.send_home(home, "m", homes.family(4))
-    found = {row["kind"]: row for row in agent.view("v1/meters/m/appliances")}
-    kettle, washer, dishes = (found[kind]["id"] for kind in ("kettle", "washer", "dishwasher"))
-    wait_for(lambda: home.states(f"{kettle}_energy")[-1:] == [f"{found['kettle']['energy_kwh']:.4f}"])
-    sensor = home.parts()[f"{kettle}_energy"]
-    assert [sensor[key] for key in ("device_class", "state_class", "unit_of_measurement")] == [
-        "energy",
-        "total_increasing",
-        "kWh",
-    ]
+@pytest.mark.realtime
+def test_entities_follow_renames_and_merges_and_their_energy_never_falls(peer, agent):
+    homes.send_home(peer, "m", homes.family(4))
+    by_kind = {row["kind"]: row for row in agent.view("v1/meters/m/appliances")}
+    kettle = by_kind["kettle"]["id"]
+    washer = by_kind["washer"]["id"]
+    dishwasher = by_kind["dishwasher"]["id"]
+    wait_for(lambda: peer.states(f"{kettle}_energy")[-1:] == [f"{by_kind['kettle']['energy_kwh']:.4f}"])
+    sensor = peer.components()[f"{kettle}_energy"]
+    assert sensor["device_class"] == "energy"
+    assert sensor["state_class"] == "total_increasing"
+    assert sensor["unit_of_measurement"] == "kWh"
+
     agent.patch(f"m/appliances/{kettle}", {"name": "Tea"})
-    agent.patch(f"m/appliances/{washer}", {"merge_into": dishes})
-    wait_for(lambda: home.parts()[f"{kettle}_running"]["name"] == "Tea running")
-    wait_for(lambda: f"{washer}_energy" not in home.parts())
-    assert {"platform": "sensor"} in [config["components"].get(f"{washer}_energy") for config in home.configs()]
+    agent.patch(f"m/appliances/{washer}", {"merge_into": dishwasher})
+    wait_for(lambda: peer.components()[f"{kettle}_running"]["name"] == "Tea running")
+    wait_for(lambda: f"{washer}_energy" not in peer.components())
+    removal_marker = {"platform": "sensor"}
+    assert removal_marker in [config["components"].get(f"{washer}_energy") for config in peer.configs()]
+
     agent.kill()
     agent.start()
-    homes.send_home(home, "m", homes.family(1, 1), start=homes.MIDNIGHT + 4 * homes.DAY)
-    wait_for(lambda: float(home.states(f"{dishes}_energy")[-1]) > found["dishwasher"]["energy_kwh"] + 1)
-    counts = list(map(float, home.states(f"{dishes}_energy")))
-    assert counts == sorted(counts)
-    assert counts[-1] < found["dishwasher"]["energy_kwh"] + 2, "the merge itself is no new use"
+    homes.send_home(peer, "m", homes.family(1, seed=1), start=homes.MIDNIGHT + 4 * homes.DAY)
+    kwh_before_merge = by_kind["dishwasher"]["energy_kwh"]
+    wait_for(lambda: float(peer.states(f"{dishwasher}_energy")[-1]) > kwh_before_merge + 1)
+    kwh_states = [float(state) for state in peer.states(f"{dishwasher}_energy")]
+    assert kwh_states == sorted(kwh_states)
+    assert kwh_states[-1] < kwh_before_merge + 2, "the merge itself must not count as energy used"

@@ -1,9 +1,13 @@
+"""Tests the webhook of a running agent, against an HTTP server on loopback."""
+
 import json
 import socket
 import threading
 import time
 from email.header import decode_header, make_header
+from email.message import Message
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from typing import NamedTuple
 
 import pytest
 
@@ -12,55 +16,75 @@ from tests.support.homes import HOUR, Home, send_home
 from tests.support.processes import wait_for
 
 
+class ReceivedPost(NamedTuple):
+    """A request that the test server received."""
+
+    path: str
+    headers: Message
+    body: bytes
+
+
 @pytest.fixture
-def receiver():
-    """Takes posts as ntfy does, but for a redirect from `/moved`."""
+def server():
+    """An HTTP server that collects each POST in `posts`. It redirects those to `/moved`, and accepts all others."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
-            server.posts.append((self.path, self.headers, self.rfile.read(int(self.headers["Content-Length"]))))
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            self.server.posts.append(ReceivedPost(self.path, self.headers, body))
             self.send_response(307 if self.path == "/moved" else 200)
             self.send_header("Location", "/elsewhere")
             self.end_headers()
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.posts, server.url = [], f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        server.posts = []
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.05}, daemon=True).start()
         yield server
         server.shutdown()
 
 
 @pytest.fixture
-def boil(simulated, start_agent, enter):
-    def start(url, *more):
+def boil_kettle(simulated, start_agent, enter):
+    """Starts an agent with a webhook URL, and sends it four kettle runs. Returns the agent and its run messages."""
+
+    def boil(url, *arguments):
         names = json.dumps({"Küche": {"appliances": {"a1": "kettle"}}})
-        agent = start_agent(simulated.url, f"--set=webhook.url={url}", f"--set=meters={names}", *more)
-        peer, home = enter(Peer(simulated.port, OUTPUTS)), Home(3 * HOUR)
-        for start in (600, 1800, 3000, 9000):  # only the last is news
-            home.add("kettle", start, (180, 2800))
+        agent = start_agent(simulated.url, f"--set=webhook.url={url}", f"--set=meters={names}", *arguments)
+        peer = enter(Peer(simulated.port, OUTPUTS))
+        home = Home(3 * HOUR)
+        for start_s in (600, 1800, 3000, 9000):  # only the last run is recent enough to be posted
+            home.add("kettle", start_s, (180, 2800))
         send_home(peer, "Küche", home, start=time.time() - 3 * HOUR)
         return agent, peer.messages("appliance_run")
 
-    return start
+    return boil
 
 
-def test_a_finished_run_reaches_ntfy(receiver, boil):
-    _, runs = boil(f"{receiver.url}/topic", "--set=webhook.token=tk")
-    ((path, headers, body),) = wait_for(lambda: receiver.posts)
-    assert (path, body.decode(), headers["Authorization"]) == ("/topic", runs[-1]["summary"], "Bearer tk")
-    assert str(make_header(decode_header(headers["Title"]))).startswith("Küche: ")
+def test_a_finished_run_is_posted_as_ntfy_expects(server, boil_kettle):
+    _, runs = boil_kettle(f"{server.url}/topic", "--set=webhook.token=tk")
+    (post,) = wait_for(lambda: server.posts)
+    assert post.path == "/topic"
+    assert post.body.decode() == runs[-1]["summary"]
+    assert post.headers["Authorization"] == "Bearer tk"
+    title = str(make_header(decode_header(post.headers["Title"])))
+    assert title.startswith("Küche: ")
 
 
-def test_a_redirect_is_not_followed_and_the_address_is_not_logged(receiver, boil):
-    agent, runs = boil(f"{receiver.url}/moved", "--set=webhook.format=json")
+def test_a_redirect_is_not_followed_and_the_url_is_not_logged(server, boil_kettle):
+    agent, runs = boil_kettle(f"{server.url}/moved", "--set=webhook.format=json")
     agent.wait_for_log("status 307")
-    assert {path for path, _, _ in receiver.posts} == {"/moved"} and "moved" not in agent.log
-    assert json.loads(receiver.posts[0][2]) == runs[-1]
+    assert {post.path for post in server.posts} == {"/moved"}
+    assert "moved" not in agent.log
+    assert json.loads(server.posts[0].body) == runs[-1]
 
 
-def test_an_address_that_never_answers_holds_nothing_up(boil, enter):
-    deaf = enter(socket.create_server(("127.0.0.1", 0)))
-    agent, runs = boil(f"http://127.0.0.1:{deaf.getsockname()[1]}/")
-    deaf.settimeout(30)
-    enter(deaf.accept()[0])
-    assert runs and agent.health()[0] == 200 and agent.stop() == 0
+def test_a_server_that_never_responds_delays_nothing(boil_kettle, enter):
+    silent_server = enter(socket.create_server(("127.0.0.1", 0)))
+    agent, runs = boil_kettle(f"http://127.0.0.1:{silent_server.getsockname()[1]}/")
+    silent_server.settimeout(30)
+    connection, _ = silent_server.accept()
+    enter(connection)
+    assert runs
+    assert agent.health()[0] == 200
+    assert agent.stop() == 0

@@ -1,4 +1,7 @@
-"""A stand-in for Home Assistant's WebSocket, and the real one, behind the same few methods."""
+"""Home Assistant for tests: a fake one, and a wrapper that runs the real one.
+
+Both have `url`, `token`, `set`, `set_dashboard`, `restart`, `revoke_token` and `new_token`, so a test can use either.
+"""
 
 import asyncio
 import json
@@ -16,203 +19,265 @@ from aiohttp import web
 from tests.support.processes import DIRECT, Process, free_port, is_listening, wait_for
 
 
-class StandIn:
+class FakeHomeAssistant:
+    """A server, in a background thread, with the parts of Home Assistant's and its Supervisor's APIs that we use.
+
+    It uses Home Assistant's compressed field names: `s` is a state, `a` its attributes, and `lc` and `lu` the times
+    at which it last changed and was last updated.
+    """
+
     def __init__(self):
-        self.port, self.token = free_port(), "a-token-that-must-stay-secret"
-        self.url, self.history, self.units = f"http://127.0.0.1:{self.port}", {}, {}
-        self.logins, self.ahead_s, self.has_recorder, self.mqtt = 0, 0, True, None
-        self._dashboard, self._sockets, self._loop = None, {}, asyncio.new_event_loop()
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.token = "a-token-that-must-stay-secret"
+        self.login_count = 0
+        self.clock_offset_s = 0  # how far its clock is ahead of the real one
+        self.has_recorder = True  # without one, queries of the history fail
+        self.mqtt_service = None  # the broker's address and login, as the Supervisor gives them to an add-on
+        self._history = {}  # every state of each entity
+        self._units = {}
+        self._energy_sources = None
+        self._subscriptions = {}  # for each logged-in socket, the id and the entities of its subscription
+        self._loop = asyncio.new_event_loop()
 
     def __enter__(self):
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
-        self._call(self._start())
+        self._run(self._start())
         return self
 
     def __exit__(self, *_):
-        self.hang_up()
-        self._call(self._runner.cleanup())
+        self._disconnect_clients()
+        self._run(self._runner.cleanup())
         self._loop.call_soon_threadsafe(self._loop.stop)
 
     def set(self, entity, value, unit="W", at=None):
-        self._call(self._set(entity, str(value), unit, at or time.time() + self.ahead_s))
+        """Set a sensor's state, as of now or of the time `at`."""
+        self._run(self._set(entity, str(value), unit, at or time.time() + self.clock_offset_s))
 
     def set_dashboard(self, **entities):
-        self._dashboard = [{"type": role, "stat_rate": entity} for role, entity in entities.items()]
-
-    def hang_up(self):
-        for socket in list(self._sockets):
-            self._call(socket.close())
+        """Set the Energy dashboard's power sensor for each role, as in `grid="sensor.mains"`."""
+        self._energy_sources = [{"type": role, "stat_rate": entity} for role, entity in entities.items()]
 
     def restart(self):
-        self.hang_up()
+        self._disconnect_clients()
 
-    def revoke(self):
+    def revoke_token(self):
         self.token = None
-        self.hang_up()
+        self._disconnect_clients()
 
     def new_token(self):
         self.token = "another-token-that-must-stay-secret"
         return self.token
 
-    def _call(self, work):
-        return asyncio.run_coroutine_threadsafe(work, self._loop).result(30)
+    def _disconnect_clients(self):
+        for socket in list(self._subscriptions):
+            self._run(socket.close())
+
+    def _run(self, coroutine):
+        """Run a coroutine in the server's thread, and wait for its result."""
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(timeout=30)
 
     async def _start(self):
         app = web.Application()
-        app.router.add_get("/api/websocket", self._serve)
-        app.router.add_get("/core/websocket", self._serve)
-        app.router.add_get("/services/mqtt", self._service)
+        app.router.add_get("/api/websocket", self._serve_websocket)
+        app.router.add_get("/core/websocket", self._serve_websocket)  # the Supervisor's proxy
+        app.router.add_get("/services/mqtt", self._serve_mqtt_service)
         self._runner = web.AppRunner(app)
         await self._runner.setup()
         await web.TCPSite(self._runner, "127.0.0.1", self.port).start()
 
-    async def _service(self, request):
-        """As the Supervisor answers an add-on."""
-        if request.headers.get("Authorization") != f"Bearer {self.token}" or not self.mqtt:
+    async def _serve_mqtt_service(self, request):
+        if request.headers.get("Authorization") != f"Bearer {self.token}" or not self.mqtt_service:
             return web.json_response({"result": "error", "message": "Service not enabled"}, status=400)
-        return web.json_response({"result": "ok", "data": self.mqtt})
+        return web.json_response({"result": "ok", "data": self.mqtt_service})
 
     async def _set(self, entity, value, unit, at):
-        rows, self.units[entity] = self.history.setdefault(entity, []), unit
-        if rows and rows[-1]["s"] == value:
-            return
-        rows.append({"s": value, "lu": at})
-        event = {"c": {entity: {"+": {"s": value, "lc": at}}}} if len(rows) > 1 else {"a": self._whole([entity])}
-        for socket, (number, entities) in list(self._sockets.items()):
+        self._units[entity] = unit
+        states = self._history.setdefault(entity, [])
+        if states and states[-1]["s"] == value:
+            return  # Home Assistant does not report a repeated value
+        is_new = not states
+        states.append({"s": value, "lu": at})
+        added = {"a": self._current_states([entity])}
+        changed = {"c": {entity: {"+": {"s": value, "lc": at}}}}
+        event = added if is_new else changed
+        for socket, (subscription_id, entities) in list(self._subscriptions.items()):
             if entity in entities and not socket.closed:
                 with suppress(ConnectionResetError):  # the agent was just killed
-                    await socket.send_json({"id": number, "type": "event", "event": event})
+                    await socket.send_json({"id": subscription_id, "type": "event", "event": event})
 
-    def _whole(self, entities):
+    def _current_states(self, entities):
         return {
-            name: {"s": rows[-1]["s"], "lc": rows[-1]["lu"], "a": {"unit_of_measurement": self.units[name]}}
-            for name, rows in self.history.items()
-            if name in entities
+            entity: {"s": states[-1]["s"], "lc": states[-1]["lu"], "a": {"unit_of_measurement": self._units[entity]}}
+            for entity, states in self._history.items()
+            if entity in entities
         }
 
-    async def _serve(self, request):
+    async def _serve_websocket(self, request):
         socket = web.WebSocketResponse()
         await socket.prepare(request)
-        await socket.send_json({"type": "auth_required"})
-        token, self.logins = (await socket.receive_json())["access_token"], self.logins + 1
-        await socket.send_json({"type": "auth_ok" if token == self.token else "auth_invalid", "message": token})
-        if token != self.token:
+        if not await self._authenticate(socket):
             return socket
-        self._sockets[socket] = (0, ())
+        self._subscriptions[socket] = (0, ())
         async for frame in socket:
-            asked = frame.json()
-            answer = {"type": "pong"} if asked["type"] == "ping" else self._answer(asked)
-            await socket.send_json({"id": asked["id"], **answer})
-            if asked["type"] == "subscribe_entities":
-                self._sockets[socket] = asked["id"], asked["entity_ids"]
-                event = {"a": self._whole(asked["entity_ids"])}
-                await socket.send_json({"id": asked["id"], "type": "event", "event": event})
-        del self._sockets[socket]
+            command = frame.json()
+            await socket.send_json({"id": command["id"], **self._respond(command)})
+            if command["type"] == "subscribe_entities":
+                self._subscriptions[socket] = (command["id"], command["entity_ids"])
+                event = {"a": self._current_states(command["entity_ids"])}
+                await socket.send_json({"id": command["id"], "type": "event", "event": event})
+        del self._subscriptions[socket]
         return socket
 
-    def _answer(self, asked):
-        results = {"subscribe_entities": None, "get_config": {"time_zone": "Europe/Berlin"}}
-        whole = self._whole(self.history)
-        results["get_states"] = [{"entity_id": k, "state": v["s"], "attributes": v["a"]} for k, v in whole.items()]
-        if self._dashboard:
-            results["energy/get_prefs"] = {"energy_sources": self._dashboard}
-        if self.has_recorder and asked["type"] == "history/history_during_period":
-            results[asked["type"]] = {name: self._rows(name, asked) for name in asked["entity_ids"]}
-        if asked["type"] not in results:
-            return {"type": "result", "success": False, "error": {"code": "not_found"}}
-        return {"type": "result", "success": True, "result": results[asked["type"]]}
+    async def _authenticate(self, socket):
+        await socket.send_json({"type": "auth_required"})
+        token = (await socket.receive_json())["access_token"]
+        self.login_count += 1
+        is_valid = token == self.token
+        # The response repeats the token, so that tests notice if the agent logs it.
+        await socket.send_json({"type": "auth_ok" if is_valid else "auth_invalid", "message": token})
+        return is_valid
 
-    def _rows(self, entity, asked):
-        start = datetime.fromisoformat(asked["start_time"]).timestamp()
-        end = datetime.fromisoformat(asked.get("end_time", "2200-01-01T00:00Z")).timestamp()
-        rows = self.history.get(entity, [])
-        earlier = [row | {"lu": start} for row in rows if row["lu"] <= start][-1:]
-        return earlier * asked["include_start_time_state"] + [row for row in rows if start < row["lu"] < end]
+    def _respond(self, command):
+        match command["type"]:
+            case "ping":
+                return {"type": "pong"}
+            case "subscribe_entities":
+                result = None
+            case "get_config":
+                result = {"time_zone": "Europe/Berlin"}
+            case "get_states":
+                states = self._current_states(self._history).items()
+                result = [{"entity_id": name, "state": state["s"], "attributes": state["a"]} for name, state in states]
+            case "energy/get_prefs" if self._energy_sources:
+                result = {"energy_sources": self._energy_sources}
+            case "history/history_during_period" if self.has_recorder:
+                result = {entity: self._query_history(entity, command) for entity in command["entity_ids"]}
+            case _:
+                return {"type": "result", "success": False, "error": {"code": "not_found"}}
+        return {"type": "result", "success": True, "result": result}
+
+    def _query_history(self, entity, command):
+        start = datetime.fromisoformat(command["start_time"]).timestamp()
+        end = datetime.fromisoformat(command.get("end_time", "2200-01-01T00:00Z")).timestamp()
+        states = self._history.get(entity, [])
+        earlier = [state for state in states if state["lu"] <= start]
+        within = [state for state in states if start < state["lu"] < end]
+        if earlier and command["include_start_time_state"]:
+            return [earlier[-1] | {"lu": start}, *within]
+        return within
 
 
-class Real(Process):
+class RealHomeAssistant(Process):
+    """The real Home Assistant, run from the executable `hass` in a new folder. `yaml` adds to its configuration."""
+
     def __init__(self, hass, folder, yaml=""):
-        self.port, self._hass, self._folder = free_port(), hass, folder
-        self.url, self._admin = f"http://127.0.0.1:{self.port}", None
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self._hass = hass
+        self._folder = folder
+        self._admin_token = None
         (folder / ".storage").mkdir(parents=True)
         (folder / "configuration.yaml").write_text("energy:\nhistory:\n" + yaml)
-        http = {"server_host": ["127.0.0.1"], "server_port": self.port, "ssl_peer_certificate_remote": False}
-        http |= {"cors_allowed_origins": [], "login_attempts_threshold": -1, "ip_ban_enabled": False}
-        http |= {"ssl_profile": "intermediate_v6", "use_x_frame_options": True, "error": None, "error_message": None}
-        data = {"pending": None, "yaml_migration_done": True, "stable": http | {"created_at": "2026-01-01T00:00:00Z"}}
-        (folder / ".storage/http").write_text(
-            json.dumps({"version": 3, "minor_version": 2, "key": "http", "data": data})
-        )
+        (folder / ".storage/http").write_text(json.dumps(_http_storage(self.port)))
 
     def start(self):
         with (self._folder / "hass.out").open("a") as log:
             self.process = subprocess.Popen([self._hass, "-c", self._folder, "--skip-pip"], stdout=log, stderr=log)
-        wait_for(lambda: is_listening(self.port), 120)
-        if self._admin is None:
-            wait_for(self._onboard, 120, 1)
+        wait_for(lambda: is_listening(self.port), seconds=120)
+        if self._admin_token is None:
+            wait_for(self._create_owner, seconds=120, every=1)
             self.new_token()
-        wait_for(lambda: self.ask(type="get_config")["state"] == "RUNNING", 120, 1)
+        wait_for(lambda: self.command(type="get_config")["state"] == "RUNNING", seconds=120, every=1)
 
     def restart(self):
-        self.stop(60)
+        self.stop(seconds=60)
         self.start()
 
     def set(self, entity, value, unit="W"):
+        """Set a sensor's state."""
         self._post(f"/api/states/{entity}", {"state": str(value), "attributes": {"unit_of_measurement": unit}})
 
     def set_dashboard(self, **entities):
-        energy = {"stat_energy_from": "sensor.energy"}
-        own = {"grid": {"cost_adjustment_day": 0}, "solar": {}, "battery": {"stat_energy_to": "sensor.charged"}}
-        sources = [{"type": role, "stat_rate": entity, **energy, **own[role]} for role, entity in entities.items()]
-        self.ask(type="energy/save_prefs", energy_sources=sources)
+        """Set the Energy dashboard's power sensor for each role, as in `grid="sensor.mains"`."""
+        required = {"grid": {"cost_adjustment_day": 0}, "solar": {}, "battery": {"stat_energy_to": "sensor.charged"}}
+        sources = [
+            {"type": role, "stat_rate": entity, "stat_energy_from": "sensor.energy", **required[role]}
+            for role, entity in entities.items()
+        ]
+        self.command(type="energy/save_prefs", energy_sources=sources)
 
     def add_broker(self, port):
-        flow = self._post("/api/config/config_entries/flow", {"handler": "mqtt"})["flow_id"]
-        more = {"set_client_cert": False, "set_ca_cert": "off", "transport": "tcp"}
-        form = {"broker": "127.0.0.1", "port": port, "protocol": "5", "other_settings": more}
-        assert (done := self._post(f"/api/config/config_entries/flow/{flow}", form))["type"] == "create_entry", done
+        """Set up the MQTT integration for a broker on loopback."""
+        flow_id = self._post("/api/config/config_entries/flow", {"handler": "mqtt"})["flow_id"]
+        other_settings = {"set_client_cert": False, "set_ca_cert": "off", "transport": "tcp"}
+        form = {"broker": "127.0.0.1", "port": port, "protocol": "5", "other_settings": other_settings}
+        response = self._post(f"/api/config/config_entries/flow/{flow_id}", form)
+        assert response["type"] == "create_entry", response
 
     def states(self):
-        return {each["entity_id"]: each for each in self.ask(type="get_states")}
+        """Return every entity's state, by entity id."""
+        return {state["entity_id"]: state for state in self.command(type="get_states")}
 
-    def revoke(self):
-        for each in self.ask(type="auth/refresh_tokens"):
-            if each["type"] == "long_lived_access_token":
-                self.ask(type="auth/delete_refresh_token", refresh_token_id=each["id"])
+    def revoke_token(self):
+        for token in self.command(type="auth/refresh_tokens"):
+            if token["type"] == "long_lived_access_token":
+                self.command(type="auth/delete_refresh_token", refresh_token_id=token["id"])
 
     def new_token(self):
-        self.token = self.ask(type="auth/long_lived_access_token", client_name="edge-agent", lifespan=1)
+        self.token = self.command(type="auth/long_lived_access_token", client_name="edge-agent", lifespan=1)
         return self.token
 
-    def _onboard(self):
+    def command(self, **fields):
+        """Send one WebSocket command as the administrator, and return its result."""
+
+        async def send():
+            async with aiohttp.ClientSession() as session, session.ws_connect(f"{self.url}/api/websocket") as socket:
+                await socket.receive_json()  # auth_required
+                await socket.send_json({"type": "auth", "access_token": self._admin_token})
+                await socket.receive_json()  # auth_ok
+                await socket.send_json({"id": 1, **fields})
+                return await socket.receive_json()
+
+        response = asyncio.run(send())
+        assert response["success"], response
+        return response["result"]
+
+    def _create_owner(self):
+        """Create the first user, and get its token. Return False if Home Assistant is not ready for that yet."""
         user = {"client_id": self.url, "name": "Owner", "username": "owner", "password": "owner", "language": "en"}
         try:
             code = self._post("/api/onboarding/users", user)["auth_code"]
         except OSError:
             return False
         form = urllib.parse.urlencode({"grant_type": "authorization_code", "code": code, "client_id": self.url})
-        with DIRECT.open(f"{self.url}/auth/token", form.encode(), 30) as response:
-            self._admin = json.load(response)["access_token"]
+        with DIRECT.open(f"{self.url}/auth/token", form.encode(), timeout=30) as response:
+            self._admin_token = json.load(response)["access_token"]
         return True
 
     def _post(self, path, content):
-        headers = {"Content-Type": "application/json"} | (
-            {"Authorization": f"Bearer {self._admin}"} if self._admin else {}
-        )
-        with DIRECT.open(
-            urllib.request.Request(self.url + path, json.dumps(content).encode(), headers), timeout=30
-        ) as got:
-            return json.load(got)
+        headers = {"Content-Type": "application/json"}
+        if self._admin_token:
+            headers["Authorization"] = f"Bearer {self._admin_token}"
+        request = urllib.request.Request(self.url + path, json.dumps(content).encode(), headers)
+        with DIRECT.open(request, timeout=30) as response:
+            return json.load(response)
 
-    def ask(self, **command):
-        async def once():
-            async with aiohttp.ClientSession() as session, session.ws_connect(f"{self.url}/api/websocket") as socket:
-                await socket.receive_json()
-                await socket.send_json({"type": "auth", "access_token": self._admin})
-                await socket.receive_json()
-                await socket.send_json({"id": 1, **command})
-                return await socket.receive_json()
 
-        answer = asyncio.run(once())
-        assert answer["success"], answer
-        return answer["result"]
+def _http_storage(port):
+    """Return the stored settings that make Home Assistant listen on this loopback port, and never ban an address."""
+    settings = {
+        "server_host": ["127.0.0.1"],
+        "server_port": port,
+        "ssl_peer_certificate_remote": False,
+        "cors_allowed_origins": [],
+        "login_attempts_threshold": -1,
+        "ip_ban_enabled": False,
+        "ssl_profile": "intermediate_v6",
+        "use_x_frame_options": True,
+        "error": None,
+        "error_message": None,
+        "created_at": "2026-01-01T00:00:00Z",
+    }
+    data = {"pending": None, "yaml_migration_done": True, "stable": settings}
+    return {"version": 3, "minor_version": 2, "key": "http", "data": data}

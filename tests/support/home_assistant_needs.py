@@ -1,18 +1,34 @@
-"""Prints what Home Assistant's own start, MQTT and the Energy dashboard need. Run it with Home Assistant's Python."""
+"""Prints the pip requirements that Home Assistant needs to start with its MQTT and Energy integrations.
+
+`make home-assistant` runs this with Home Assistant's own Python, and installs the result.
+"""
 
 import json
 from pathlib import Path
 
 from homeassistant import bootstrap, components
 
-VOICE_ONLY = ("pymicro-vad", "pyspeex-noise")  # these would need a compiler
+VOICE_REQUIREMENTS = ("pymicro-vad", "pyspeex-noise")  # left out, because they would need a compiler
 
-waiting = [*bootstrap.DEFAULT_INTEGRATIONS, *bootstrap.CORE_INTEGRATIONS, "energy", "mqtt"]
-seen, needed = set(), set()
-while waiting:
-    if (name := waiting.pop()) not in seen:
-        seen.add(name)
+
+def requirements_of(integrations):
+    """Return the requirements of these integrations, and of all that they depend on."""
+    pending = list(integrations)
+    visited = set()
+    requirements = set()
+    while pending:
+        name = pending.pop()
+        if name in visited:
+            continue
+        visited.add(name)
         manifest = json.loads((Path(components.__file__).parent / name / "manifest.json").read_text())
-        waiting += [*manifest.get("dependencies", ()), *manifest.get("after_dependencies", ())]
-        needed.update(manifest.get("requirements", ()))
-print(*sorted(each for each in needed if not each.startswith(VOICE_ONLY)), sep="\n")
+        pending += manifest.get("dependencies", ())
+        pending += manifest.get("after_dependencies", ())
+        requirements.update(manifest.get("requirements", ()))
+    return requirements
+
+
+INTEGRATIONS = [*bootstrap.DEFAULT_INTEGRATIONS, *bootstrap.CORE_INTEGRATIONS, "energy", "mqtt"]
+for requirement in sorted(requirements_of(INTEGRATIONS)):
+    if not requirement.startswith(VOICE_REQUIREMENTS):
+        print(requirement)
