@@ -1,4 +1,5 @@
-# From the checkout: docker build -f docker/Dockerfile -t edge-agent .
+# The agent's container image. Build it from the root of the checkout:
+#   docker build -f docker/Dockerfile -t edge-agent .
 # BASE is any Debian or Ubuntu image that has, or can install, Python 3.11 or later.
 ARG BASE=debian:bookworm-slim
 
@@ -8,7 +9,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/archives/*.deb
 
 FROM runtime AS build
-# For a cluster's worker: --build-arg EXTRAS=[nats]
+# Optional Python extras. A cluster's worker needs --build-arg EXTRAS=[nats]
 ARG EXTRAS=
 RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev python3-dev python3-venv
 COPY . /source
@@ -26,6 +27,7 @@ ENV PATH=/opt/edge-agent/bin:/usr/local/bin:/usr/bin:/bin \
 USER 10001
 VOLUME /state
 EXPOSE 8080
+# Requests /healthz with Python, because the image has no curl.
 HEALTHCHECK --interval=30s --timeout=10s --start-period=60s CMD ["python", "-c", "import http.client, os, sys; \
 link = http.client.HTTPConnection('127.0.0.1', int(os.environ['EDGE_AGENT_HTTP__LISTEN'].split(':')[-1])); \
 link.request('GET', '/healthz'); answer = link.getresponse(); print(answer.read().decode()); sys.exit(answer.status != 200)"]

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Builds the real Dockerfile with no daemon or registry, and runs the demo, the agent and the health check in it.
+# Builds docker/Dockerfile without a Docker daemon or a registry. Then runs the demo, the agent and the health check
+# in the image.
 # Needs root on Debian, with buildah and debootstrap.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -7,8 +8,9 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 store() { buildah --storage-driver vfs --root "$work/store" --runroot "$work/run" "$@"; }
 
+# Create the base image locally, in place of pulling one.
 debootstrap --variant=minbase bookworm "$work/base" > "$work/debootstrap.log"
-# Whatever this machine trusts to reach its packages.
+# Give pip the host's trusted certificates, in case its package index needs them.
 install -D /etc/ssl/certs/ca-certificates.crt "$work/base/etc/host-certificates.crt"
 base=$(store from scratch)
 store add --quiet "$base" "$work/base" /
@@ -18,6 +20,7 @@ store bud --quiet --format docker --isolation chroot --pull-never --build-arg BA
     -f docker/Dockerfile -t edge-agent . > "$work/build.log"
 store images edge-agent
 
+# The health check must fail while there is no broker, and pass once there is one.
 container=$(store from --pull-never edge-agent)
 health=$(store inspect --type image --format '{{index .Docker.Config.Healthcheck.Test 3}}' edge-agent)
 install -d -o 10001 "$work/state"

@@ -1,6 +1,6 @@
 # Three NATS servers and three workers. Put MQTT_PASSWORD=... in a file named .env beside this one, then:
 #   docker compose -f compose.cluster.yaml up                     (MQTT on ports 1883 to 1885)
-#   docker compose -f compose.cluster.yaml port worker1 8080      (where a worker's page is)
+#   docker compose -f compose.cluster.yaml port worker1 8080      (prints the address of a worker's page)
 name: edge-agent-cluster
 
 x-server: &server
@@ -10,7 +10,7 @@ x-server: &server
 
 x-server-settings: &server-settings
   STORE: /data
-  PASSWORD: '"${MQTT_PASSWORD:?put MQTT_PASSWORD=... in docker/.env}"'  # quoted, or NATS reads 12ab as a number
+  PASSWORD: '"${MQTT_PASSWORD:?put MQTT_PASSWORD=... in docker/.env}"'  # quoted, or NATS would read 12ab as a number
 
 x-worker: &worker
   build: {context: .., dockerfile: docker/Dockerfile, args: {EXTRAS: "[nats]"}}
@@ -21,7 +21,7 @@ x-worker: &worker
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   ports: ["127.0.0.1::8080"]
-  entrypoint: [env, --unset=EDGE_AGENT_STATE, edge-agent, run]  # a worker's state is in the cluster
+  entrypoint: [env, --unset=EDGE_AGENT_STATE, edge-agent, run]  # a worker keeps its state in NATS
 
 x-worker-settings: &worker-settings
   EDGE_AGENT_CLUSTER__URL: nats://nats1:4222,nats://nats2:4222,nats://nats3:4222

@@ -1,4 +1,5 @@
-# The agent alone, on a broker that you already have. Its address and your sources go in the mounted file.
+# Runs only the agent, for a broker that you already have. Put the broker's address and your sources in
+# configs/home.toml, and MQTT_USERNAME and MQTT_PASSWORD in a file named .env beside this one, then:
 #   docker compose -f compose.existing-broker.yaml up
 name: edge-agent
 

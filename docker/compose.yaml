@@ -1,4 +1,4 @@
-# Mosquitto and the agent. Put MQTT_PASSWORD=... in a file named .env beside this one, then:
+# Runs the agent with its own Mosquitto. Put MQTT_PASSWORD=... in a file named .env beside this one, then:
 #   docker compose up                   (the page is at http://localhost:8080)
 #   docker compose --profile demo up    (also replays the demo data)
 name: edge-agent
@@ -42,7 +42,7 @@ services:
     volumes: ["state:/state"]
     environment:
       <<: *login
-      EDGE_AGENT_HTTP__LISTEN: 0.0.0.0:8080  # within the container
+      EDGE_AGENT_HTTP__LISTEN: 0.0.0.0:8080  # inside the container; `ports` publishes it only on loopback
       EDGE_AGENT_HTTP__TOKEN: ${HTTP_TOKEN:-}
 
   demo:

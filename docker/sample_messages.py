@@ -1,4 +1,7 @@
-"""Prints the messages for the demo's data. The samples are saved at the given path, so both machines get the same."""
+"""Prints the detectors' messages for the demo's data, so that check_arm.sh can compare two architectures.
+
+The argument is a path for the input samples. The first run saves them there, so that the second gets identical input.
+"""
 
 import gzip
 import platform

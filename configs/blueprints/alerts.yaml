@@ -1,6 +1,7 @@
+# A Home Assistant blueprint that runs an action when edge-agent raises an alert.
 blueprint:
   name: Tell me of alerts
-  description: Passes on edge-agent's alerts, such as something left on or a freezer that stopped.
+  description: Runs an action for each of edge-agent's alerts, such as something left on or a freezer that stopped.
   domain: automation
   input:
     alert:
@@ -17,7 +18,7 @@ blueprint:
           options: [always_on, left_on, cold_appliance, away, new_load, moved_load, silent]
     actions:
       name: What to do
-      description: "`summary` holds the sentence."
+      description: "The variable `summary` describes the alert in one sentence."
       default:
         - action: persistent_notification.create
           data: {title: Energy alert, message: "{{ summary }}"}
@@ -28,7 +29,7 @@ mode: queued
 triggers:
   - trigger: state
     entity_id: !input alert
-    not_from: unavailable
+    not_from: unavailable  # an entity that comes back shows its last event again, which is not a new one
     not_to: [unavailable, unknown]
 variables:
   kinds: !input kinds

@@ -1,4 +1,5 @@
-# `make addon` puts this beside the source's archive, as the Supervisor builds from one folder.
+# The image of the Home Assistant add-on. The Supervisor builds it from a single folder, so `make addon` puts this
+# file and the source archive together.
 FROM python:3.12-slim AS build
 RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev
 COPY edge_agent-*.tar.gz /source/
