@@ -2,10 +2,25 @@
 
 from dataclasses import dataclass
 
+from pydantic import TypeAdapter
+
+from edge_agent.model.readings import Fields
+
 TOLERANCE_S = 30
 LONGEST_BURST_STEP_S = 900
 BURST_GAP_S = 0.5
 STOPPED_AFTER_S = 1.2  # stamps may be in whole seconds
+
+# The keys are released stored state and must not change. The values are attributes of `DeviceClock`.
+ATTRIBUTE_OF_STORED_KEY = {
+    "offset": "offset",
+    "stamp": "stamp",
+    "step": "step",
+    "time": "time",
+    "arrival": "arrival",
+    "stood_s": "stood_s",
+    "behind_s": "behind_s",
+}
 
 
 @dataclass(slots=True)
@@ -24,6 +39,10 @@ class DeviceClock:
     """For how long the stamp has been the same."""
     behind_s: float = 0
     """The part of that which its readings' times have yet to show."""
+
+    def to_stored(self) -> Fields:
+        """Return the clock's state under its stored keys."""
+        return {key: getattr(self, attribute) for key, attribute in ATTRIBUTE_OF_STORED_KEY.items()}
 
     def is_doubtful(self, stamp: float | None, arrival: float) -> bool:
         """A first stamp that is old may be a backlog's or a slow clock's; only the next can tell."""
@@ -69,3 +88,15 @@ class DeviceClock:
         if step < -TOLERANCE_S or (time > arrival and step > LONGEST_BURST_STEP_S):
             return self.time + (waited if waited >= BURST_GAP_S else self.step)
         return time
+
+
+_CLOCK_VALIDATOR = TypeAdapter(DeviceClock)
+
+
+def clock_from_stored(fields: Fields) -> DeviceClock:
+    """Rebuild a clock from stored state. Raise ValueError for a value of the wrong type.
+
+    Other keys are ignored, because all inputs share one stored record for each meter.
+    """
+    values = {attribute: fields[key] for key, attribute in ATTRIBUTE_OF_STORED_KEY.items() if key in fields}
+    return _CLOCK_VALIDATOR.validate_python(values)

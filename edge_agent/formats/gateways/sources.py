@@ -3,14 +3,12 @@
 import re
 from collections import Counter, OrderedDict
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from statistics import median
 from typing import get_args
 
-from pydantic import TypeAdapter
-
 from edge_agent.formats.filters import Filters
-from edge_agent.formats.gateways.clock import DeviceClock
+from edge_agent.formats.gateways.clock import DeviceClock, clock_from_stored
 from edge_agent.formats.gateways.combiner import Combiner, Step, TimedReading
 from edge_agent.formats.gateways.decoder import GatewayDecoder, GatewayReading, Route, says_offline
 from edge_agent.formats.gateways.settings import SourceSettings
@@ -24,7 +22,6 @@ Key = tuple[str, Role]
 MAX_TOPICS = 50_000
 SILENT_AFTER_S = 20
 KEEPALIVE_EVERY_S = 30
-CLOCK = TypeAdapter(DeviceClock)
 QUIET_KEEPALIVE = b'{"keepalive-options":["suppress-republish"]}'
 
 
@@ -111,10 +108,10 @@ class GatewayRouter:
             self._note_keepalive(source, source.decoder.source.topic)
 
     def save(self, meter: str) -> Fields | None:
-        return asdict(self._clocks[meter]) if meter in self._clocks else None
+        return self._clocks[meter].to_stored() if meter in self._clocks else None
 
     def restore(self, meter: str, fields: Fields) -> None:
-        self._clocks[meter] = CLOCK.validate_python(fields)
+        self._clocks[meter] = clock_from_stored(fields)
 
     def forget(self, meter: str) -> None:
         self._clocks.pop(meter, None)
