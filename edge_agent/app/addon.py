@@ -9,7 +9,7 @@ from typing import Any
 import aiohttp
 
 from edge_agent.adapters.home_assistant.connection import connect
-from edge_agent.app.onboarding.setup.places import HomeAssistant
+from edge_agent.app.onboarding.setup.backends import HomeAssistant
 from edge_agent.app.settings import Settings
 from edge_agent.model.errors import InputError
 from edge_agent.model.settings import validated

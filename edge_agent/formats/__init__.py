@@ -1,1 +1,4 @@
-"""Bytes to readings."""
+"""Parsers and encoders for meter data: MQTT payloads (`native`, `gateways`) and recordings (`files`).
+
+`decoding.deliver` is the entry point for a message from a broker.
+"""

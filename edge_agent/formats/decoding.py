@@ -1,93 +1,166 @@
-"""What arrives on a topic, native or a gateway's, as deliveries for meters."""
+"""Turns each message from a broker into deliveries: decoded input that is addressed to one meter.
+
+`deliver` is the entry point. It calls `TopicDecoder.decode`, which chooses a decoder by the topic:
+
+- a gateway's topic (a third-party device, such as a Shelly) goes to `GatewayRouter.take`;
+- a native power topic goes to `decode_power`, and a native waveform topic to `decode_frame`;
+- a flow-control marker from `edge-agent replay` becomes a `PacingReply`.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from edge_agent.formats.gateways.sources import GatewayRouter
 from edge_agent.formats.native.frames import decode_frame
-from edge_agent.formats.native.pacing import MAX_QUESTION_BYTES, is_last
+from edge_agent.formats.native.pacing import MAX_MARKER_BYTES, is_last_marker
 from edge_agent.formats.native.power import decode_power
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC, Topics
 from edge_agent.formats.packet import Packet, undated_error
 from edge_agent.model.errors import RefusedError
 from edge_agent.model.names import check_level
-from edge_agent.model.readings import Delivery, EndOfRecording, Source
+from edge_agent.model.readings import Continuity, Delivery, EndOfRecording, Role, Source
+
+RefusalCallback = Callable[[RefusedError, str], object]
+"""Receives an error and the topic on which it occurred."""
 
 
 class PacingReply(NamedTuple):
-    """To a replay's question. It may be sent once everything before it is stored."""
+    """The echo of a replay's flow-control marker. It is published once all earlier input is committed."""
 
     topic: str
     payload: bytes
 
 
 class RefusalCounter(Protocol):
-    def refuse(self, error: Exception, where: str) -> None: ...
+    """Counts and logs input that could not be used."""
+
+    def refuse(self, error: Exception, where: str) -> None:
+        """Record an error, and the topic on which it occurred."""
 
 
 class DeliverySink(Protocol):
-    """As much of the runtime as a packet needs."""
+    """The receiver of decoded input. In the running service this is `runtime.agent.Agent`."""
 
     @property
-    def counters(self) -> RefusalCounter: ...
-    def take(self, delivery: Delivery) -> None: ...
-    def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None: ...
+    def counters(self) -> RefusalCounter:
+        """The counters in which unusable input is recorded."""
+
+    def take(self, delivery: Delivery) -> None:
+        """Pass decoded input to its meter."""
+
+    def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
+        """Have the input send this acknowledgement once everything taken so far is committed."""
 
 
 class TopicDecoder:
+    """Decodes packets on the agent's native topics and on the topics of the configured gateways."""
+
     def __init__(self, topics: Topics, sources: GatewayRouter, power_payload_bytes: int, frame_bytes: int) -> None:
-        self._topics, self.sources, self._only = topics, sources, frozenset(topics.only_meters)
-        self._limits = {"power": (power_payload_bytes, "power_payload_bytes"), "waveform": (frame_bytes, "frame_bytes")}
-        self._native, self._questions = f"{topics.input_prefix}/", topics.question("", "").removesuffix("/")
-        self._resumed = 0.0
-        self._own_trees = (self._questions, topics.answer(""), topics.about_meters)
+        self.sources = sources
+        self._topics = topics
+        self._only_meters = frozenset(topics.only_meters)
+        self._max_power_bytes = power_payload_bytes
+        self._max_frame_bytes = frame_bytes
+        self._input_prefix = f"{topics.input_prefix}/"
+        self._marker_prefix = topics.marker_prefix
+        # The agent's own traffic is never taken for a gateway's, even if a source subscribes to `#`.
+        self._reserved_prefixes = (topics.marker_prefix, topics.echo_prefix, topics.about_meters)
+        self._reconnected_at = 0.0
 
     def decode(
-        self, packet: Packet, now: float, source: Source, refuse: Callable[[RefusedError, str], object]
+        self, packet: Packet, now: float, source: Source, refuse: RefusalCallback
     ) -> Iterator[Delivery | PacingReply]:
-        """`source` says which connection it came by. `refuse` gets what is bad in a payload that is partly good."""
-        topic, payload, retained, redelivered = packet.topic, packet.payload, packet.retained, packet.redelivered
-        most, key = self._limits[source]
-        if len(payload) > most:
-            raise RefusedError("too_large", f"{len(payload):,} bytes is over limits.{key}")
-        if self.sources.sources and source == "power" and self._is_from_gateway(topic):
+        """Yield what a packet contains, or nothing if its topic is not meant for this agent.
+
+        `now` is the arrival time in epoch seconds, and `source` is the connection it came by: power or waveform.
+        An unusable packet raises RefusedError. Bad readings in an otherwise usable packet are passed to `refuse`.
+        """
+        self._check_size(packet, source)
+        if source == "power" and self._is_from_gateway(packet.topic):
             yield from self.sources.take(packet, now)
-            return
-        is_reading = topic.startswith(self._native)
-        name, _, kind = topic[len(self._native if is_reading else self._questions) :].partition("/")
-        role = ROLE_OF_TOPIC.get(kind) if source == "power" and is_reading else None
-        is_ours = role or (kind == source and (is_reading or topic.startswith(self._questions)))
-        if not is_ours or (self._only and name not in self._only):
-            return
-        if retained:
-            raise RefusedError("retained", "a retained message may be of any age; publish readings without retain")
-        if not is_reading:
-            if len(payload) > MAX_QUESTION_BYTES:
-                raise RefusedError("too_large", f"a replay's question has at most {MAX_QUESTION_BYTES} bytes")
-            if is_last(payload):
-                yield Delivery(check_level(name), EndOfRecording(), now)
-            yield PacingReply(self._topics.answer(check_level(name)), payload)
-        elif source == "waveform":
-            yield Delivery(name, decode_frame(payload), now)
-        elif len((readings := decode_power(payload, now, lambda refusal: refuse(refusal, topic))).times):
-            readings.redelivered, readings.role = redelivered, role or "grid"
-            if readings.trust and packet.is_backlog:
-                raise undated_error()
-            yield Delivery(name, readings, now, self._resumed if readings.trust or not packet.number else 0)
+        elif packet.topic.startswith(self._input_prefix):
+            delivery = self._decode_native(packet, now, source, refuse)
+            if delivery is not None:
+                yield delivery
+        elif packet.topic.startswith(self._marker_prefix):
+            yield from self._decode_marker(packet, now, source)
 
     def resume(self, since: float, now: float) -> Iterator[Delivery]:
-        """Nothing could be heard between these times."""
-        self._resumed = now
+        """Record that the agent was disconnected between these times, and yield the gaps that this causes."""
+        self._reconnected_at = now
         return self.sources.resume(since, now)
 
+    def _decode_native(self, packet: Packet, now: float, source: Source, refuse: RefusalCallback) -> Delivery | None:
+        """Decode a packet on `<input prefix>/<meter>/<kind>`."""
+        meter, _, kind = packet.topic.removeprefix(self._input_prefix).partition("/")
+        if not self._accepts_meter(meter):
+            return None
+        if source == "power" and kind in ROLE_OF_TOPIC:
+            _check_not_retained(packet)
+            return self._decode_native_power(packet, now, meter, ROLE_OF_TOPIC[kind], refuse)
+        if source == "waveform" and kind == "waveform":
+            _check_not_retained(packet)
+            return Delivery(meter, decode_frame(packet.payload), now)
+        return None
+
+    def _decode_native_power(
+        self, packet: Packet, now: float, meter: str, role: Role, refuse: RefusalCallback
+    ) -> Delivery | None:
+        """Decode a power payload. Return None if it holds no valid reading."""
+        readings = decode_power(packet.payload, now, lambda error: refuse(error, packet.topic))
+        if len(readings.times) == 0:
+            return None
+        readings.redelivered = packet.redelivered
+        readings.role = role
+        is_undated = readings.trust == Continuity.UNDATED
+        if is_undated and packet.is_backlog:
+            raise undated_error()
+        # Only readings with a timestamp, sent at QoS 1, survive a disconnection.
+        may_have_lost_readings = is_undated or packet.number == 0
+        disconnected_until = self._reconnected_at if may_have_lost_readings else 0
+        return Delivery(meter, readings, now, disconnected_until)
+
+    def _decode_marker(self, packet: Packet, now: float, source: Source) -> Iterator[Delivery | PacingReply]:
+        """Yield the echo of a flow-control marker, preceded by the end of the recording if it is the last marker."""
+        meter, _, kind = packet.topic.removeprefix(self._marker_prefix).partition("/")
+        if kind != source or not self._accepts_meter(meter):
+            return
+        _check_not_retained(packet)
+        if len(packet.payload) > MAX_MARKER_BYTES:
+            raise RefusedError("too_large", f"a replay's flow-control marker has at most {MAX_MARKER_BYTES} bytes")
+        meter = check_level(meter)
+        if is_last_marker(packet.payload):
+            yield Delivery(meter, EndOfRecording(), now)
+        yield PacingReply(self._topics.answer(meter), packet.payload)
+
+    def _check_size(self, packet: Packet, source: Source) -> None:
+        size = len(packet.payload)
+        if source == "power" and size > self._max_power_bytes:
+            raise RefusedError("too_large", f"{size:,} bytes is over limits.power_payload_bytes")
+        if source == "waveform" and size > self._max_frame_bytes:
+            raise RefusedError("too_large", f"{size:,} bytes is over limits.frame_bytes")
+
+    def _accepts_meter(self, meter: str) -> bool:
+        return not self._only_meters or meter in self._only_meters
+
     def _is_from_gateway(self, topic: str) -> bool:
-        if topic.startswith(self._own_trees):
+        """Return whether a configured gateway uses the topic.
+
+        A topic that looks native is a gateway's only if that gateway publishes power on it.
+        """
+        if not self.sources.sources or topic.startswith(self._reserved_prefixes):
             return False
-        is_native = topic.startswith(self._native) and topic.rpartition("/")[2] in ROLE_OF_TOPIC
-        return self.sources.claims(topic) if is_native else self.sources.reads(topic)
+        looks_native = topic.startswith(self._input_prefix) and topic.rpartition("/")[2] in ROLE_OF_TOPIC
+        if looks_native:
+            return self.sources.is_power_topic(topic)
+        return self.sources.reads(topic)
 
 
 def deliver(decoder: TopicDecoder, receiver: DeliverySink, packet: Packet, now: float, source: Source) -> None:
+    """Decode a packet and pass its contents to the receiver.
+
+    Every error is counted instead of raised, so that one bad message cannot stop the agent.
+    """
     try:
         for item in decoder.decode(packet, now, source, receiver.counters.refuse):
             if isinstance(item, PacingReply):
@@ -96,3 +169,8 @@ def deliver(decoder: TopicDecoder, receiver: DeliverySink, packet: Packet, now: 
                 receiver.take(item)
     except Exception as error:
         receiver.counters.refuse(error, packet.topic)
+
+
+def _check_not_retained(packet: Packet) -> None:
+    if packet.retained:
+        raise RefusedError("retained", "a retained message may be of any age; publish readings without retain")

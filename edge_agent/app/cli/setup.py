@@ -1,7 +1,9 @@
-"""`setup`."""
+"""The `edge-agent setup` command, which finds the user's meter, tests it, and writes a settings file for it.
+
+The onboarding modules are imported inside the functions, so that `edge-agent --help` stays fast.
+"""
 
 import asyncio
-import os
 import shlex
 import sys
 from collections.abc import Sequence
@@ -11,41 +13,52 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from edge_agent.accounting.days import find_zone
 from edge_agent.app.cli.loop import run_async
 from edge_agent.app.cli.options import PATH, broker_option, option, settings_options
 from edge_agent.app.cli.output import print_rows, printable, say
 from edge_agent.app.loading import load_settings
-from edge_agent.app.settings import Settings
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError
 
 if TYPE_CHECKING:
-    from edge_agent.app.onboarding.discover.findings import Finding
-    from edge_agent.app.onboarding.setup.places import Place
+    from edge_agent.app.onboarding.discover.candidate import MeterCandidate
+    from edge_agent.app.onboarding.setup.backends import SetupBackend
 
-MAX_SHOWN, PAGE_PORT = 12, "8080"
+MAX_ROWS_SHOWN = 12  # less likely candidates are only counted
+HOME_ASSISTANT_PORT = 8123  # an address with this port and no scheme is Home Assistant's
+# A prompt blocks the event loop. This pause after it lets the messages that arrived meanwhile be processed.
+# Prompting in a thread would avoid that, but Ctrl-C could not interrupt it.
+CATCH_UP_S = 0.5
 
 
 @dataclass(frozen=True)
-class Wishes:
-    seconds: float
+class SetupOptions:
+    """The flags that control how the meter is chosen."""
+
+    listen_s: float
     pick: int | None
+    """The row of the table to use, from 1."""
     kettle: bool | None
-    kettle_seconds: float
-    asks: bool
+    """Whether to run the kettle test. None means to ask, if that is possible."""
+    kettle_timeout_s: float
+    is_interactive: bool
 
 
 @click.command()
 @click.argument("address", required=False)
 @broker_option
-@option("--token-file", type=PATH, metavar="FILE", help="Holds a long-lived token of Home Assistant's.")
+@option("--token-file", type=PATH, metavar="FILE", help="A file with a long-lived Home Assistant access token.")
 @option("--output", type=PATH, default="edge-agent.toml", metavar="FILE", help="The settings file to write.")
-@option("--force", is_flag=True, help="Overwrite it if it is there.")
-@option("--yes", is_flag=True, help="Ask nothing, as when there is no terminal.")
-@option("--pick", type=click.IntRange(1), metavar="N", help="Take this row of the candidates.")
-@option("--kettle/--no-kettle", default=None, is_flag=True, help="Test with a kettle; by default, on a terminal.")
-@option("--seconds", type=click.FloatRange(0.1, 86_400), default=15, help="How long to listen first.")
+@option("--force", is_flag=True, help="Overwrite the settings file if it exists.")
+@option("--yes", is_flag=True, help="Ask no questions. This is the default without a terminal.")
+@option("--pick", type=click.IntRange(1), metavar="N", help="Use the meter in row N of the table.")
+@option(
+    "--kettle/--no-kettle",
+    default=None,
+    is_flag=True,
+    help="Test the meter by switching a kettle on and off. By default this is offered on a terminal.",
+)
+@option("--seconds", type=click.FloatRange(0.1, 86_400), default=15, help="How long to listen for meters.")
 @option("--kettle-seconds", type=click.FloatRange(1, 3600), default=90, help="How long to wait for the kettle.")
 @settings_options
 def setup(
@@ -55,160 +68,230 @@ def setup(
     output: Path,
     force: bool,
     yes: bool,
+    pick: int | None,
+    kettle: bool | None,
+    seconds: float,
+    kettle_seconds: float,
     config: Path | None,
     assignments: list[str],
-    **wishes: Any,
 ) -> None:
-    """Find your meter at ADDRESS, such as mqtt://localhost or http://homeassistant.local:8123, and write settings."""
-    from edge_agent.app.onboarding.discover.recipes import as_toml
-    from edge_agent.app.onboarding.setup.places import Broker, HomeAssistant
+    """Find your meter and write a settings file for it.
 
-    asks = sys.stdin.isatty() and not yes
-    if output.is_dir() or not output.parent.is_dir():
-        raise InputError(f"cannot write {output}: {'it is a folder' if output.is_dir() else 'no such folder'}")
-    if output.exists() and not (force := force or (asks and click.confirm(f"Overwrite {output}?", err=True))):
-        raise InputError(f"{output} is there already; name another with --output, or add --force")
-    if not (address := address or broker):
-        if not asks:
-            raise InputError("give an address, such as mqtt://localhost or http://homeassistant.local:8123")
-        address = str(click.prompt("Your broker's or Home Assistant's address", "mqtt://localhost", err=True))
-    address = f"http://{address}" if "://" not in address and address.endswith(":8123") else address
+    ADDRESS is the MQTT broker to which your meter publishes, or your Home Assistant.
+
+    \b
+    Examples:
+      edge-agent setup mqtt://localhost
+      edge-agent setup http://homeassistant.local:8123
+      edge-agent setup mqtt://localhost --yes --pick 2
+    """
+    from edge_agent.app.onboarding.discover.listening import LoginRefusedError
+    from edge_agent.app.onboarding.setup.backends import BrokerBackend, HomeAssistant
+    from edge_agent.app.onboarding.setup.settings_file import PAGE_PORT, write_settings_file
+
+    is_interactive = sys.stdin.isatty() and not yes
+    options = SetupOptions(seconds, pick, kettle, kettle_seconds, is_interactive)
+    overwrite = _check_output(output, force=force, is_interactive=is_interactive)
+    address = _complete_address(address or broker, is_interactive=is_interactive)
     is_home_assistant = address.startswith(("http://", "https://"))
+
     flags: dict[str, object] = {"broker.url": broker, "home_assistant.token_file": token_file}
     flags["home_assistant.url" if is_home_assistant else "broker.url"] = address
     settings = load_settings(config, assignments, flags)
-    if asks and is_home_assistant and not (settings.home_assistant.token or settings.home_assistant.token_file):
-        token = click.prompt("A long-lived token, from Profile, Security", hide_input=True, err=True)
-        settings = load_settings(config, assignments, flags := flags | {"home_assistant.token": token})
+    has_token = settings.home_assistant.token or settings.home_assistant.token_file
+    if is_home_assistant and is_interactive and not has_token:
+        question = "Long-lived access token (create one in Home Assistant under Profile, Security)"
+        flags["home_assistant.token"] = click.prompt(question, hide_input=True, err=True)
+        settings = load_settings(config, assignments, flags)
+
     while True:
+        backend = HomeAssistant(settings) if is_home_assistant else BrokerBackend(settings)
         try:
-            place = (HomeAssistant if is_home_assistant else Broker)(settings)
-            sections = run_async(_listening(place, Wishes(asks=asks, **wishes)))
+            meter_settings = run_async(_find_meter_settings(backend, options))
             break
-        except InputError as error:
-            if not (asks and "check the login" in str(error)):
+        except LoginRefusedError:
+            if not is_interactive:
                 raise
-            flags["broker.username"] = click.prompt("The broker wants a login. User", err=True)
+            flags["broker.username"] = click.prompt("The broker requires a login. User", err=True)
             flags["broker.password"] = click.prompt("Password", hide_input=True, err=True)
             settings = load_settings(config, assignments, flags)
-    _write(output, as_toml(_basics(settings, output) | sections), force=force)
+
+    write_settings_file(output, settings, meter_settings, overwrite=overwrite)
     print(printable(f"\nWrote {output}. Start the agent, and open http://localhost:{PAGE_PORT}:\n"))
     print(printable(f"  edge-agent run --config {shlex.quote(str(output))}"))
 
 
-async def _listening(place: "Place", wishes: Wishes) -> dict[str, Any]:
-    listener, talk = asyncio.create_task(place.listen()), asyncio.create_task(_choose(place, wishes))
+def _check_output(output: Path, *, force: bool, is_interactive: bool) -> bool:
+    """Fail before the work if the settings file cannot be written. Return whether it may be overwritten."""
+    if output.is_dir():
+        raise InputError(f"cannot write {output}: it is a folder")
+    if not output.parent.is_dir():
+        raise InputError(f"cannot write {output}: no such folder")
+    if force or not output.exists():
+        return force
+    if is_interactive and click.confirm(f"Overwrite {output}?", err=True):
+        return True
+    raise InputError(f"{output} already exists; name another file with --output, or add --force")
+
+
+def _complete_address(address: str | None, *, is_interactive: bool) -> str:
+    """Ask for the address if none was given, and add the scheme to a bare Home Assistant address."""
+    if not address:
+        if not is_interactive:
+            raise InputError("give an address, such as mqtt://localhost or http://homeassistant.local:8123")
+        address = str(click.prompt("Your broker's or Home Assistant's address", "mqtt://localhost", err=True))
+    if "://" not in address and address.endswith(f":{HOME_ASSISTANT_PORT}"):
+        return f"http://{address}"
+    return address
+
+
+async def _find_meter_settings(backend: "SetupBackend", options: SetupOptions) -> dict[str, Any]:
+    """Keep listening while the meters are chosen, and return the settings that read them."""
+    listening = asyncio.create_task(backend.listen())
+    choosing = asyncio.create_task(_choose_meters(backend, options))
     try:
-        done, _ = await asyncio.wait([listener, talk], return_when=asyncio.FIRST_COMPLETED)
-        done.pop().result()
-        return place.sections(talk.result())
+        done, _ = await asyncio.wait([listening, choosing], return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()  # listening ends only with an error, which this raises
+        return backend.sections(choosing.result())
     finally:
-        listener.cancel()
-        talk.cancel()
-        await asyncio.gather(listener, talk, return_exceptions=True)
+        listening.cancel()
+        choosing.cancel()
+        await asyncio.gather(listening, choosing, return_exceptions=True)
 
 
-async def _choose(place: "Place", wishes: Wishes) -> list["Finding"]:
-    """The meter, and then its solar and battery."""
-    say(f"listening for {wishes.seconds:g} s")
-    await asyncio.sleep(wishes.seconds)
-    if not (found := place.findings()):
-        raise InputError("no meter was found. Tasmota reports every 300 s unless told otherwise: try --seconds 310")
-    _show(place, found)
-    if wishes.pick and wishes.pick > len(found):
-        raise InputError(f"--pick {wishes.pick}: there are only {len(found)} candidates")
-    meters = [found[wishes.pick - 1]] if wishes.pick else [e for e in found if e.role not in ("solar", "battery")]
-    meter, is_tested = (meters or found)[0], False
-    if wishes.kettle or (
-        wishes.kettle is None and wishes.asks and await _ask(click.confirm, "Test with a kettle?", True)
-    ):
-        tested = await _test(place, meters or found, wishes.kettle_seconds)
-        if tested is None and not wishes.asks:
+async def _choose_meters(backend: "SetupBackend", options: SetupOptions) -> list["MeterCandidate"]:
+    """Show what was found, and return the main meter followed by its solar and battery."""
+    say(f"listening for {options.listen_s:g} s")
+    await asyncio.sleep(options.listen_s)
+    candidates = backend.findings()
+    if not candidates:
+        raise InputError("no meter was found. Tasmota reports only every 300 s by default: try --seconds 310")
+    _print_candidates(backend, candidates)
+
+    shortlist = _shortlist(candidates, options.pick)
+    tested = None
+    if await _wants_kettle_test(options):
+        tested = await _run_kettle_test(backend, shortlist, options.kettle_timeout_s)
+        if tested is None and not options.is_interactive:
             raise InputError("no meter saw the kettle go on and off, so nothing is written; try --kettle-seconds 600")
-        meter, is_tested = tested or meter, tested is not None
-    if wishes.asks and not is_tested and not wishes.pick:
-        _show(place, found)
-        number = await _ask(
-            click.prompt, "Which is your meter?", found.index(meter) + 1, type=click.IntRange(1, len(found))
-        )
-        meter = found[number - 1]
-    say(f"Meter: {place.label(meter)}, now {wording.watts(meter.watts_now())}")
-    if not is_tested:
-        say("It was not tested, so hold that against its display. " + "".join(f"A guess: {g}. " for g in meter.guesses))
-    if advice := place.advice(meter, wishes.seconds):
-        say(f"Warning: {advice}")
-    return [meter, *await _supplies(place, found, meter, asks=wishes.asks)]
+
+    if tested is not None:
+        meter = tested
+    elif options.is_interactive and not options.pick:
+        meter = await _ask_for_meter(backend, candidates, default=shortlist[0])
+    else:
+        meter = shortlist[0]
+    _report_meter(backend, meter, options.listen_s, is_tested=tested is not None)
+    supplies = await _choose_supplies(backend, candidates, meter, is_interactive=options.is_interactive)
+    return [meter, *supplies]
 
 
-async def _test(place: "Place", meters: Sequence["Finding"], seconds: float) -> "Finding | None":
+def _shortlist(candidates: list["MeterCandidate"], pick: int | None) -> list["MeterCandidate"]:
+    """Return the candidates that may be the main meter: the picked one, or else all but solar and batteries."""
+    if pick is None:
+        return [each for each in candidates if each.role not in ("solar", "battery")] or candidates
+    if pick > len(candidates):
+        raise InputError(f"--pick {pick}: there are only {len(candidates)} candidates")
+    return [candidates[pick - 1]]
+
+
+async def _wants_kettle_test(options: SetupOptions) -> bool:
+    if options.kettle is not None:
+        return options.kettle
+    return options.is_interactive and await _confirm("Test with a kettle?")
+
+
+async def _run_kettle_test(
+    backend: "SetupBackend", candidates: Sequence["MeterCandidate"], timeout_s: float
+) -> "MeterCandidate | None":
+    """Return the meter that shows a kettle switching on and off, with its sign and unit corrected, or None."""
     from edge_agent.app.onboarding.setup.kettle import watch_kettle
 
-    if (answer := await watch_kettle(meters, seconds, say)) is None:
+    result = await watch_kettle(candidates, timeout_s, say)
+    if result is None:
         say("No meter saw it go on and off.")
         return None
-    meter, step, factor = answer
-    say(f"{place.label(meter)} saw it: {wording.watts(step * factor, signed=True)}.")
-    if factor != 1 and not meter.correct(factor):
-        raise InputError(f"it read {step:+g} W; its publisher must send watts, with import positive")
-    for is_due, text in (
-        (factor < 0, "Its sign was the wrong way round, and is corrected."),
-        (abs(factor) != 1, f"It is in {'kW' if abs(factor) > 1 else 'W'}, and that is corrected."),
-        (meter.role == "circuit", "Warning: it looks like one socket's or circuit's meter, and not the whole home's."),
-    ):
-        if is_due:
-            say(text)
+    meter = result.candidate
+    say(f"{backend.label(meter)} saw it: {wording.watts(result.step * result.factor, signed=True)}.")
+    if result.factor != 1:
+        if not meter.can_correct(result.factor):
+            raise InputError(f"it read {result.step:+g} W; its publisher must send watts, with import positive")
+        meter.correct(result.factor)
+    if result.factor < 0:
+        say("Its sign was reversed. The settings correct that.")
+    if not result.has_right_unit:
+        unit = "kW" if abs(result.factor) > 1 else "W"
+        say(f"It reports in {unit}. The settings allow for that.")
+    if meter.role == "circuit":
+        say("Warning: it seems to measure one socket or circuit, not the whole home.")
     return meter
 
 
-async def _supplies(place: "Place", found: Sequence["Finding"], meter: "Finding", *, asks: bool) -> list["Finding"]:
-    """A meter of the house's own load has them in it already."""
-    chosen = []
-    for role in ("solar", "battery") if meter.role in ("grid", None) else ():
-        if each := next((each for each in found if each.role == role), None):
-            text = f"{role.capitalize()}: {place.label(each)}, now {wording.watts(each.watts_now())}"
-            if not asks:
-                say(text)
-            if not asks or await _ask(click.confirm, printable(f"{text}. Is that right?"), True):
-                chosen.append(each)
-    return chosen
+async def _ask_for_meter(
+    backend: "SetupBackend", candidates: list["MeterCandidate"], default: "MeterCandidate"
+) -> "MeterCandidate":
+    """Show the table again with current values, and let the user choose a row."""
+    _print_candidates(backend, candidates)
+    default_row = candidates.index(default) + 1
+    rows = click.IntRange(1, len(candidates))
+    row: int = click.prompt("Which is your meter?", default=default_row, type=rows, err=True)
+    await asyncio.sleep(CATCH_UP_S)
+    return candidates[row - 1]
 
 
-async def _ask(how: Any, question: str, default: object, **more: object) -> Any:
-    """The loop stands still meanwhile, which a thread would avoid, but Ctrl-C could not end a thread."""
-    answer = how(question, default=default, err=True, **more)
-    await asyncio.sleep(0.5)  # for what arrived meanwhile
+def _report_meter(backend: "SetupBackend", meter: "MeterCandidate", listened_s: float, *, is_tested: bool) -> None:
+    """Print the chosen meter's power, what is uncertain about it, and a warning if it is slow."""
+    say(f"Meter: {backend.label(meter)}, now {wording.watts(meter.current_watts())}")
+    if not is_tested:
+        guesses = [f"{guess[0].upper()}{guess[1:]}." for guess in meter.guesses]
+        say(" ".join(["It was not tested. Compare with the meter's display.", *guesses]))
+    advice = backend.advice(meter, listened_s)
+    if advice:
+        say(f"Warning: {advice}")
+
+
+async def _choose_supplies(
+    backend: "SetupBackend", candidates: Sequence["MeterCandidate"], meter: "MeterCandidate", *, is_interactive: bool
+) -> list["MeterCandidate"]:
+    """Return the most likely solar and battery meters, if the user accepts them.
+
+    Only a grid meter needs them: a meter of the house's own load already includes their power.
+    """
+    if meter.role not in ("grid", None):
+        return []
+    supplies = []
+    for role in ("solar", "battery"):
+        supply = next((each for each in candidates if each.role == role), None)
+        if supply is None:
+            continue
+        description = f"{role.capitalize()}: {backend.label(supply)}, now {wording.watts(supply.current_watts())}"
+        if not is_interactive:
+            say(description)
+            supplies.append(supply)
+        elif await _confirm(printable(f"{description}. Is that right?")):
+            supplies.append(supply)
+    return supplies
+
+
+async def _confirm(question: str) -> bool:
+    """Ask a question whose default answer is yes."""
+    answer = click.confirm(question, default=True, err=True)
+    await asyncio.sleep(CATCH_UP_S)
     return answer
 
 
-def _show(place: "Place", found: Sequence["Finding"]) -> None:
+def _print_candidates(backend: "SetupBackend", candidates: Sequence["MeterCandidate"]) -> None:
     rows = [
-        {"row": k + 1, "watts": f"{each.watts_now():,.0f}", "role": each.role, "source": place.label(each)}
-        | {"every_s": each.cadence and f"{each.cadence:.0f}"}
-        for k, each in enumerate(found[:MAX_SHOWN])
+        {
+            "row": row,
+            "watts": f"{candidate.current_watts():,.0f}",
+            "role": candidate.role,
+            "every_s": None if candidate.interval_s is None else f"{candidate.interval_s:.0f}",
+            "source": backend.label(candidate),
+        }
+        for row, candidate in enumerate(candidates[:MAX_ROWS_SHOWN], start=1)
     ]
     print_rows(rows, "table", ("row", "watts", "role", "every_s", "source"))
-    print(f"and {len(found) - MAX_SHOWN} less likely\n" * (len(found) > MAX_SHOWN), flush=True)
-
-
-def _basics(settings: Settings, output: Path) -> dict[str, Any]:
-    from edge_agent.app.onboarding.setup.places import given
-
-    basics = {"state": str((output.parent / "state").resolve()), "http": {"listen": PAGE_PORT}}
-    try:
-        zone = os.environ.get("TZ") or str(Path("/etc/localtime").resolve()).partition("zoneinfo/")[2]
-        basics |= {"timezone": zone} if find_zone(zone) else {}
-    except InputError:
-        pass
-    kept = {key: value for key, value in given(settings).items() if key in ("name", "state", "timezone")}
-    own = {key: given(getattr(settings, key)) for key in ("http", "topics") if key in settings.model_fields_set}
-    return basics | kept | own
-
-
-def _write(path: Path, text: str, *, force: bool) -> None:
-    """For its owner's eyes only, as it may hold a password or a token."""
-    try:
-        with open(path, "w" if force else "x", encoding="utf-8", opener=lambda p, f: os.open(p, f, 0o600)) as file:
-            os.fchmod(file.fileno(), 0o600)
-            file.write(text)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    if len(candidates) > MAX_ROWS_SHOWN:
+        print(f"and {len(candidates) - MAX_ROWS_SHOWN} less likely")
+    print(flush=True)

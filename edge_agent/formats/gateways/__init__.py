@@ -1,5 +1,8 @@
-"""Other makers' messages to readings.
+"""Reads power from gateways: third-party devices and bridges, such as Tasmota or Shelly, with their own MQTT formats.
 
-`presets` is data, `decoder` reads one message, `clock` dates it, `combiner` makes one meter's
-messages into a series, and `sources` routes between them.
+A message passes through these modules in order:
+
+1. `sources` finds the configured sources that subscribe to its topic, and the meter that each one feeds.
+2. `decoder` extracts watts and a timestamp from the payload, as described by an entry in `presets`.
+3. `combiner` drops duplicates, adds up phases (`parts`), and corrects the device's timestamps (`clock`).
 """

@@ -1,4 +1,8 @@
-"""Dates a gateway's readings, whose own clock may be unset, in another zone, or jump."""
+"""Corrects a gateway's timestamps, since its clock may be unset, stopped, in another time zone, or may jump.
+
+All times are epoch seconds. A "stamp" is the time that the device put in its message, "arrival" is when the agent
+received the message, and "time" is the corrected time that the reading is given.
+"""
 
 from dataclasses import dataclass
 
@@ -6,88 +10,130 @@ from pydantic import TypeAdapter
 
 from edge_agent.model.readings import Fields
 
+# A time within this distance of the arrival is accepted as correct.
 TOLERANCE_S = 30
-LONGEST_BURST_STEP_S = 900
+# Stamps further apart than this are a jump of the clock, not the device's reporting interval.
+MAX_STAMP_INTERVAL_S = 900
+# Messages that arrive closer together than this are a burst, such as a backlog, so arrival says little of their time.
 BURST_GAP_S = 0.5
-STOPPED_AFTER_S = 1.2  # stamps may be in whole seconds
+# A clock has stopped if its stamp stays the same for longer than this. It is over 1 s as stamps may be whole seconds.
+STOPPED_AFTER_S = 1.2
+# A clock runs in real time if its advance matches the time between two arrivals to within this, plus a tenth.
+PACE_TOLERANCE_S = 2
+# A reading with no stamp continues from the previous time if that is ahead of the arrival by less than this.
+MAX_LEAD_S = 86_400
+# A smaller offset is a floating-point rounding error.
+MIN_OFFSET_S = 1e-6
 
 # The keys are released stored state and must not change. The values are attributes of `DeviceClock`.
 ATTRIBUTE_OF_STORED_KEY = {
-    "offset": "offset",
-    "stamp": "stamp",
-    "step": "step",
-    "time": "time",
-    "arrival": "arrival",
-    "stood_s": "stood_s",
-    "behind_s": "behind_s",
+    "offset": "offset_s",
+    "stamp": "last_stamp",
+    "step": "stamp_interval_s",
+    "time": "last_time",
+    "arrival": "last_arrival",
+    "stood_s": "stalled_s",
+    "behind_s": "uncorrected_stall_s",
 }
 
 
 @dataclass(slots=True)
 class DeviceClock:
-    """A reading's time is its stamp plus `offset`, which stays 0 for as long as the stamps look right.
+    """Tracks the error of one device's clock, and gives each of its readings a corrected time.
 
-    Stamps that come faster than time passes are a backlog, and keep their spacing.
+    A reading's time is its stamp plus `offset_s`, which stays 0 for as long as the stamps are plausible.
+    Stamps that advance faster than real time are a backlog, and keep their spacing.
     """
 
-    offset: float = 0
-    stamp: float | None = None
-    step: float = 0
-    time: float | None = None
-    arrival: float = 0
-    stood_s: float = 0
-    """For how long the stamp has been the same."""
-    behind_s: float = 0
-    """The part of that which its readings' times have yet to show."""
+    offset_s: float = 0
+    last_stamp: float | None = None
+    stamp_interval_s: float = 0
+    """The latest plausible interval between two stamps."""
+    last_time: float | None = None
+    last_arrival: float = 0
+    stalled_s: float = 0
+    """For how long the stamp has not changed."""
+    uncorrected_stall_s: float = 0
+    """The part of `stalled_s` that has not yet been added to a reading's time."""
 
     def to_stored(self) -> Fields:
         """Return the clock's state under its stored keys."""
         return {key: getattr(self, attribute) for key, attribute in ATTRIBUTE_OF_STORED_KEY.items()}
 
-    def is_doubtful(self, stamp: float | None, arrival: float) -> bool:
-        """A first stamp that is old may be a backlog's or a slow clock's; only the next can tell."""
-        return self.time is None and stamp is not None and arrival - stamp > TOLERANCE_S
+    def is_ambiguous(self, stamp: float | None, arrival: float) -> bool:
+        """Return whether this is the first stamp and is old, which may mean either a backlog or a slow clock."""
+        return self.last_time is None and stamp is not None and arrival - stamp > TOLERANCE_S
 
-    def keeps_pace(self, first: tuple[float, float], stamp: float, arrival: float) -> bool:
-        step, waited = stamp - first[0], arrival - first[1]
-        return waited >= max(step / 2, BURST_GAP_S) and abs(step - waited) <= 2 + step / 10
+    def align(self, stamp: float, arrival: float) -> None:
+        """Set the offset so that this stamp is dated at its arrival."""
+        self.offset_s = arrival - stamp
 
     def date(self, stamp: float | None, arrival: float) -> float:
-        waited = max(arrival - self.arrival, 0)
+        """Return the corrected time of the next reading, and update the estimate of the clock's error."""
+        elapsed_s = max(arrival - self.last_arrival, 0)
         if stamp is None:
-            carries_on = self.time is not None and (waited < BURST_GAP_S or 0 < self.time - arrival < 86_400)
-            time = (self.time or 0) + waited if carries_on else arrival
+            time = self._time_without_stamp(arrival, elapsed_s)
         else:
-            if stamp == self.stamp:
-                self.stood_s, self.behind_s = self.stood_s + waited, self.behind_s + waited
-            elif self.stood_s > STOPPED_AFTER_S and abs(stamp - arrival) < abs(stamp + self.offset - arrival):
-                self.offset = 0  # it runs again, and has caught up
-            time = self._from_stamp(stamp, arrival, waited)
-            if stamp != self.stamp or self.stood_s > STOPPED_AFTER_S:
-                self.stood_s, self.behind_s = self.stood_s * (stamp == self.stamp), 0
-            self.offset = 0 if abs(time - stamp) < 1e-6 else time - stamp
-            if self.stamp is not None and 0 < stamp - self.stamp <= LONGEST_BURST_STEP_S:
-                self.step = stamp - self.stamp
-            self.stamp = stamp
-        self.time, self.arrival = time, arrival
+            self._track_stall(stamp, arrival, elapsed_s)
+            time = self._time_from_stamp(stamp, arrival, elapsed_s)
+            self._record_stamp(stamp, time)
+        self.last_time = time
+        self.last_arrival = arrival
         return time
 
-    def _from_stamp(self, stamp: float, arrival: float, waited: float) -> float:
-        time = stamp + self.offset
-        if stamp == self.stamp and self.time is not None and self.stood_s > STOPPED_AFTER_S:
-            return self.time + self.behind_s
-        if abs(stamp - arrival) <= TOLERANCE_S and abs(time - arrival) > TOLERANCE_S and waited >= BURST_GAP_S:
-            return stamp  # the clock has been put right
+    @property
+    def _is_stopped(self) -> bool:
+        return self.stalled_s > STOPPED_AFTER_S
+
+    def _time_without_stamp(self, arrival: float, elapsed_s: float) -> float:
+        """Use the arrival, except in a burst or where time would go backwards: then continue from the last time."""
+        if self.last_time is None:
+            return arrival
+        is_burst = elapsed_s < BURST_GAP_S
+        is_ahead = 0 < self.last_time - arrival < MAX_LEAD_S
+        return self.last_time + elapsed_s if is_burst or is_ahead else arrival
+
+    def _track_stall(self, stamp: float, arrival: float, elapsed_s: float) -> None:
+        """Measure how long the stamp stays the same, and drop the offset when a stopped clock has caught up."""
+        if stamp == self.last_stamp:
+            self.stalled_s += elapsed_s
+            self.uncorrected_stall_s += elapsed_s
+        elif self._is_stopped and abs(stamp - arrival) < abs(stamp + self.offset_s - arrival):
+            self.offset_s = 0
+
+    def _time_from_stamp(self, stamp: float, arrival: float, elapsed_s: float) -> float:
+        if stamp == self.last_stamp and self.last_time is not None and self._is_stopped:
+            return self.last_time + self.uncorrected_stall_s
+
+        time = stamp + self.offset_s
         if abs(time - arrival) <= TOLERANCE_S:
             return time
-        if self.stamp is None or self.time is None:
+        is_burst = elapsed_s < BURST_GAP_S
+        if abs(stamp - arrival) <= TOLERANCE_S and not is_burst:
+            return stamp  # the device's clock has been corrected
+        if self.last_stamp is None or self.last_time is None:
             return min(time, arrival)
-        step = stamp - self.stamp
-        if self.keeps_pace((self.stamp, self.arrival), stamp, arrival):
-            return arrival
-        if step < -TOLERANCE_S or (time > arrival and step > LONGEST_BURST_STEP_S):
-            return self.time + (waited if waited >= BURST_GAP_S else self.step)
-        return time
+
+        advance_s = stamp - self.last_stamp
+        if runs_in_real_time(advance_s, arrival - self.last_arrival):
+            return arrival  # the readings are live, so the clock is wrong by a constant
+        has_jumped_back = advance_s < -TOLERANCE_S
+        has_jumped_ahead = time > arrival and advance_s > MAX_STAMP_INTERVAL_S
+        if has_jumped_back or has_jumped_ahead:
+            return self.last_time + (self.stamp_interval_s if is_burst else elapsed_s)
+        return time  # a backlog
+
+    def _record_stamp(self, stamp: float, time: float) -> None:
+        """Update the state after a stamp has been given this corrected time."""
+        if stamp != self.last_stamp:
+            self.stalled_s = 0
+            self.uncorrected_stall_s = 0
+        elif self._is_stopped:
+            self.uncorrected_stall_s = 0
+        self.offset_s = 0 if abs(time - stamp) < MIN_OFFSET_S else time - stamp
+        if self.last_stamp is not None and 0 < stamp - self.last_stamp <= MAX_STAMP_INTERVAL_S:
+            self.stamp_interval_s = stamp - self.last_stamp
+        self.last_stamp = stamp
 
 
 _CLOCK_VALIDATOR = TypeAdapter(DeviceClock)
@@ -100,3 +146,9 @@ def clock_from_stored(fields: Fields) -> DeviceClock:
     """
     values = {attribute: fields[key] for key, attribute in ATTRIBUTE_OF_STORED_KEY.items() if key in fields}
     return _CLOCK_VALIDATOR.validate_python(values)
+
+
+def runs_in_real_time(advance_s: float, elapsed_s: float) -> bool:
+    """Return whether a clock that advanced by `advance_s` between two messages kept pace with their arrivals."""
+    is_burst = elapsed_s < max(advance_s / 2, BURST_GAP_S)
+    return not is_burst and abs(advance_s - elapsed_s) <= PACE_TOLERANCE_S + advance_s / 10

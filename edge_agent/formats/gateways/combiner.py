@@ -1,223 +1,346 @@
-"""One meter's messages as one series of readings."""
+"""Combines the gateway messages of one meter into a single series of readings.
+
+Each reading passes through five stages:
+
+1. Duplicates are dropped.
+2. A reading whose sign or timestamp is uncertain is deferred until the next one arrives.
+3. The readings of a meter's parts, such as its phases, are collected into a round, which describes one instant.
+4. When the round ends, the sum of the parts is emitted with a corrected time.
+5. If the device reports only changes, that sum is repeated while the device is silent (sample and hold).
+
+All times are epoch seconds.
+"""
 
 from collections import deque
 from dataclasses import dataclass, replace
 from statistics import median
 
-from edge_agent.formats.gateways.clock import DeviceClock
+from edge_agent.formats.gateways.clock import DeviceClock, runs_in_real_time
 from edge_agent.formats.gateways.decoder import GatewayReading
-from edge_agent.formats.gateways.parts import MAX_PARTS, Parts
+from edge_agent.formats.gateways.holding import HOLD_EVERY_S, hold_schedule
+from edge_agent.formats.gateways.parts import MAX_PARTS, PartName, Parts
 from edge_agent.model.errors import RefusedError
 from edge_agent.model.readings import Continuity, Interruption, Readings, Role
 
-ROUND_ENDS_AFTER_S = 0.5
-TWINS_WITHIN_S = 1
-DOUBT_LASTS_S = 2
-DIRECTION_LAGS_S = 12
-HOLD_EVERY_S = 10  # often enough for appliance events
-VOUCH_AFTER_S, VOUCH_CACHED_AFTER_S = 3, 14
-MAX_HOLD_S = 86_400
-LONGEST_BLIND_S = 90
+DUPLICATE_WITHIN_S = 1  # the same value on a second topic, or with the same timestamp, is a copy within this time
+DIRECTION_WAIT_S = 12  # how long a reading is deferred for a direction that may come in a later message
+TIMESTAMP_WAIT_S = 2  # how long an old first timestamp is deferred for a second one to compare it with
+ROUND_ENDS_AFTER_S = 0.5  # a device sends its parts within milliseconds, so this much silence ends a round
+TOTAL_TIMEOUT_S = 90  # a device's parts are ignored for this long after it has sent their total
+MAX_HOLD_S = 86_400  # a value is repeated for at most this long after its report
+MAX_TICK_GAP_S = 90  # a longer pause between ticks means that the agent was not listening, which ends a hold
+HOLD_MARGIN_S = 0.5  # repeats of the old value end this long before the next report
+MAX_REORDER_S = 90  # a report dated up to this long before the last emitted reading is moved to just after it
+MIN_SPACING_S = 0.001  # the distance by which such a report follows
+INTERVALS_KEPT = 9  # how many reporting intervals are kept, for their median
 
 Step = Readings | Interruption
+"""One item of a combiner's output: readings, or a break in their continuity."""
 
 
 @dataclass(frozen=True, slots=True)
 class TimedReading:
+    """A decoded reading, with its arrival time and what is known about its sender."""
+
     reading: GatewayReading
-    at: float
+    arrival: float
     topic: str
-    part: str | None
+    part: PartName
+    """The part of the meter that it measures, or None for the total."""
     on_change: bool
+    """The device reports only when the value changes."""
     is_cached: bool = False
-    """It may only repeat an earlier measurement."""
+    """The gateway repeats cached values, so this may not be a new measurement."""
     may_be_lost: bool = False
-    """Its like is not kept for us while we are away."""
+    """It came at QoS 0, so the broker does not queue such messages while the agent is disconnected."""
 
 
 class Combiner:
+    """Turns the messages for one meter and one role (grid, solar or battery) into a series of readings.
+
+    The methods that return a list return what should be passed to the meter next, in order.
+    """
+
     def __init__(self, clock: DeviceClock, role: Role = "grid") -> None:
-        self.clock, self.parts, self._role = clock, Parts(), role
-        self.may_lose = False
-        self._stale: dict[str | None, TimedReading] = {}
-        self.intervals: deque[float] = deque(maxlen=9)
+        self.parts = Parts()
         self.watts: float | None = None
-        self._steps: list[Step] = []
-        self._previous: TimedReading | None = None
-        self._waiting: TimedReading | None = None
-        self._round: dict[str | None, TimedReading] = {}
-        self._has_new_part = self._holds = self._caches = self._has_lapsed = False
-        self._real_time = self._emitted = self._real_arrival = self._ticked = 0.0
+        """The latest sum, or None at the start and after a gap."""
+        self.intervals: deque[float] = deque(maxlen=INTERVALS_KEPT)
+        """The seconds between the latest reports."""
+        self.may_lose_readings = False
+        """Whether a disconnection loses readings, because the latest came at QoS 0 or had no timestamp."""
 
-    def add(self, arrival: TimedReading, *, redelivered: bool = False) -> list[Step]:
-        self._stale.pop(arrival.part, None)
-        if not self._is_repeat(arrival, redelivered):
-            self._previous = arrival
-            waiting, self._waiting = self._waiting, None
-            reading = arrival.reading
-            if (
-                waiting
-                and reading.has_direction
-                and abs(reading.watts) == abs(waiting.reading.watts)
-                and reading.watts != waiting.reading.watts
-            ):
-                waiting = replace(waiting, reading=replace(waiting.reading, watts=reading.watts))
-            if waiting:
-                self._release(waiting, arrival)
-            if reading.has_direction or self.clock.is_doubtful(reading.time, arrival.at):
-                self._waiting = arrival
-            else:
-                self._join(arrival)
-        return self._drain()
+        self._clock = clock
+        self._role = role
+        self._output: list[Step] = []
+        self._previous: TimedReading | None = None  # the last reading that was not a duplicate
+        self._deferred: TimedReading | None = None
+        self._undated_backlog: dict[PartName, TimedReading] = {}
+        self._round: dict[PartName, TimedReading] = {}
+        self._round_has_new_part = False
 
-    def pass_over(self, arrival: TimedReading) -> None:
-        """For one of unknown age. From a source that reports changes, the last of those still holds."""
-        if arrival.on_change and len(self._stale) < MAX_PARTS:
-            self._stale[arrival.part] = arrival
+        # The latest report, which is a round that has ended.
+        self._report_time = 0.0
+        self._report_arrival = 0.0
+        self._report_is_cached = False
 
-    def resume(self, since: float, now: float) -> list[Step]:
-        """We could not hear for a while. A silence in that time did not say that nothing changed."""
-        self.parts.excuse(now - since)
-        return self._lose_sight() if self._holds and self.may_lose else []
+        self._is_holding = False
+        self._hold_has_expired = False
+        self._last_emitted_time = 0.0  # of a report or a repeat
+        self._last_tick = 0.0
+
+    def add(self, timed: TimedReading, *, redelivered: bool = False) -> list[Step]:
+        """Process a reading that has just arrived. `redelivered` is MQTT's DUP flag."""
+        self._undated_backlog.pop(timed.part, None)
+        if self._is_duplicate(timed, redelivered):
+            return self._take_output()
+
+        self._previous = timed
+        self._release_deferred(following=timed)
+        if timed.reading.has_direction or self._clock.is_ambiguous(timed.reading.time, timed.arrival):
+            self._deferred = timed
+        else:
+            self._add_to_round(timed)
+        return self._take_output()
+
+    def add_undated_backlog(self, timed: TimedReading) -> None:
+        """Process a queued reading that has no timestamp, and so is of unknown age.
+
+        If the device reports only changes, the last such value is still current, and the next tick emits it.
+        """
+        if timed.on_change and len(self._undated_backlog) < MAX_PARTS:
+            self._undated_backlog[timed.part] = timed
 
     def tick(self, now: float) -> list[Step]:
-        """What follows from time passing while we are listening."""
-        stale, self._stale = self._stale, {}
-        for arrival in stale.values():
-            self._join(replace(arrival, at=now))
-        waiting = self._waiting
-        if waiting and now - waiting.at > (DIRECTION_LAGS_S if waiting.reading.has_direction else DOUBT_LASTS_S):
-            self._waiting = None
-            self._release(waiting, None)
-        self._end_quiet_round(now)
-        until = self._real_time + now - self._real_arrival
-        if self._holds and not self._waiting and not self._round:
-            self._holds = now - max(self._ticked, self._real_arrival) < LONGEST_BLIND_S
-            self._hold_until(until)
-            if self._holds and until - self._real_time > MAX_HOLD_S:
-                self._holds, self._has_lapsed = False, True
-        self._ticked = now
-        return self._drain()
+        """Apply the timeouts and repeat a held value. Call this regularly while the agent is connected."""
+        backlog = list(self._undated_backlog.values())
+        self._undated_backlog.clear()
+        for timed in backlog:
+            self._add_to_round(replace(timed, arrival=now))
+
+        if self._deferred is not None:
+            wait_s = DIRECTION_WAIT_S if self._deferred.reading.has_direction else TIMESTAMP_WAIT_S
+            if now - self._deferred.arrival > wait_s:
+                self._release_deferred(following=None)
+        self._end_round_if_quiet(now)
+        if self._is_holding and self._deferred is None and not self._round:
+            self._continue_hold(now)
+        self._last_tick = now
+        return self._take_output()
+
+    def resume(self, since: float, now: float) -> list[Step]:
+        """Account for a disconnection between these times, in which silence did not mean a steady value."""
+        self.parts.excuse(now - since)
+        if self._is_holding and self.may_lose_readings:
+            return self._mark_gap()
+        return []
 
     def go_offline(self, now: float) -> list[Step]:
-        return self.tick(now) + self._lose_sight()
+        """End the series with a gap, because the device has gone offline."""
+        return self.tick(now) + self._mark_gap()
 
-    def _lose_sight(self) -> list[Step]:
-        if self._waiting:
-            self._release(self._waiting, None)
-        self._end_round()
-        if self.watts is not None:
-            self._steps += [Interruption(is_gap=True)] * (self._role == "grid")
-        self._waiting = self._previous = self.watts = None
-        self._holds = self._has_lapsed = False
-        self.parts.clear()
-        return self._drain()
+    # Stage 1: duplicates
 
-    def _is_repeat(self, arrival: TimedReading, redelivered: bool) -> bool:
-        previous, reading = self._previous, arrival.reading
-        if (
-            redelivered
-            and reading.time is not None
-            and reading.time <= (self.clock.stamp or 0)
-            and arrival.part is None
-        ):
+    def _is_duplicate(self, timed: TimedReading, redelivered: bool) -> bool:
+        if redelivered and self._is_old_total(timed):
             return True
-        if arrival.is_cached and arrival.on_change and (known := self._latest(arrival.part)) is not None:
-            if (part := self.parts.live.get(arrival.part)) is not None:
-                part.heard = arrival.at
-            # It confirms nothing, and its direction may still be the old one.
-            if known == reading.watts and (self._waiting or self._round or (self._holds and self._is_recent(arrival))):
+        if timed.is_cached and timed.on_change:
+            self.parts.mark_seen(timed.part, timed.arrival)  # even a repeat shows that the part is alive
+            if self._is_cached_repeat(timed):
                 return True
-        if previous is None or (previous.part, previous.reading.watts) != (arrival.part, reading.watts):
+        return self._is_copy_of_previous(timed)
+
+    def _is_old_total(self, timed: TimedReading) -> bool:
+        """Return whether this is the meter's total, with a timestamp that is no newer than the last one."""
+        stamp = timed.reading.time
+        return timed.part is None and stamp is not None and stamp <= (self._clock.last_stamp or 0)
+
+    def _is_cached_repeat(self, timed: TimedReading) -> bool:
+        """Return whether the gateway has only repeated a value that is pending or still held.
+
+        Such a repeat must not confirm an outlier, and its direction may still be the old one.
+        """
+        if self._latest_watts(timed.part) != timed.reading.watts:
             return False
-        is_twin = previous.topic != arrival.topic and arrival.at - previous.at < TWINS_WITHIN_S
-        return is_twin or (
-            reading.time is not None
-            and reading.time == previous.reading.time
-            and arrival.at - previous.at < TWINS_WITHIN_S
-        )
+        if self._deferred is not None or self._round:
+            return True
+        # Halfway through a hold, a repeat is accepted so that the hold does not expire.
+        return self._is_holding and timed.arrival - self._report_arrival < MAX_HOLD_S / 2
 
-    def _latest(self, key: str | None) -> float | None:
-        pending = self._waiting if self._waiting and self._waiting.part == key else self._round.get(key)
-        part = self.parts.live.get(key)
-        return pending.reading.watts if pending else part.watts if part else None
+    def _is_copy_of_previous(self, timed: TimedReading) -> bool:
+        """Return whether the previous reading has just been sent again, on another topic or with the same timestamp."""
+        previous = self._previous
+        if previous is None or previous.part != timed.part or previous.reading.watts != timed.reading.watts:
+            return False
+        if timed.arrival - previous.arrival >= DUPLICATE_WITHIN_S:
+            return False
+        has_same_stamp = timed.reading.time is not None and timed.reading.time == previous.reading.time
+        return has_same_stamp or timed.topic != previous.topic
 
-    def _is_recent(self, arrival: TimedReading) -> bool:
-        return arrival.at - self._real_arrival < MAX_HOLD_S / 2
+    def _latest_watts(self, part: PartName) -> float | None:
+        """Return the newest value of a part, whether or not it has been emitted."""
+        if self._deferred is not None and self._deferred.part == part:
+            return self._deferred.reading.watts
+        if part in self._round:
+            return self._round[part].reading.watts
+        return self.parts.watts_of(part)
 
-    def _release(self, waiting: TimedReading, following: TimedReading | None) -> None:
-        stamp = waiting.reading.time
-        if stamp is not None and self.clock.is_doubtful(stamp, waiting.at):
-            later = following and following.reading.time
-            if not (following and later) or self.clock.keeps_pace((stamp, waiting.at), later, following.at):
-                self.clock.offset = waiting.at - stamp
-        self._join(waiting)
+    # Stage 2: the deferred reading
 
-    def _join(self, arrival: TimedReading) -> None:
-        """Parts sent one after another describe one instant, so they are added only when all have come."""
-        self._end_quiet_round(arrival.at)
-        if arrival.part is None and self.parts.live.keys() - {None}:
-            self._round.clear()  # the device also sends its total, which needs no adding up
+    def _release_deferred(self, following: TimedReading | None) -> None:
+        """Pass on the deferred reading, if any. The reading that follows it may settle its sign or its time."""
+        deferred = self._deferred
+        if deferred is None:
+            return
+        self._deferred = None
+        if following is not None and _corrects_sign(following.reading, deferred.reading):
+            deferred = replace(deferred, reading=replace(deferred.reading, watts=following.reading.watts))
+        stamp = deferred.reading.time
+        is_ambiguous = self._clock.is_ambiguous(stamp, deferred.arrival)
+        if stamp is not None and is_ambiguous and not _starts_backlog(deferred, following):
+            self._clock.align(stamp, deferred.arrival)
+        self._add_to_round(deferred)
+
+    # Stages 3 and 4: rounds
+
+    def _add_to_round(self, timed: TimedReading) -> None:
+        """Collect a reading, and end the round once every part has reported.
+
+        Emitting the sum after each part would turn one three-phase step into three steps.
+        """
+        self._end_round_if_quiet(timed.arrival)
+        is_total = timed.part is None
+        if is_total and any(name is not None for name in self.parts.active_names):
+            # The device also sends its total, which replaces the sum of the parts.
+            self._round.clear()
             self.parts.clear()
-        elif arrival.part is not None and None in self.parts.live:
-            if arrival.at - self._real_arrival < LONGEST_BLIND_S:
+        elif not is_total and None in self.parts.active_names:
+            if timed.arrival - self._report_arrival < TOTAL_TIMEOUT_S:
                 return
             self.parts.clear()
-        if arrival.part in self._round:
+
+        if timed.part in self._round:
             self._end_round()
-        if arrival.part not in self.parts.live:
-            if len(self.parts.live.keys() | self._round.keys()) >= MAX_PARTS:
+        if timed.part not in self.parts.active_names:
+            if len(self.parts.active_names | self._round.keys()) >= MAX_PARTS:
                 raise RefusedError("too_many_parts", f"a meter adds up at most {MAX_PARTS} topics")
-            self._has_new_part = True
-        self._round[arrival.part] = arrival
-        if arrival.part is None or (not self._has_new_part and len(self._round) == len(self.parts.live)):
+            self._round_has_new_part = True
+        self._round[timed.part] = timed
+
+        # After a new part, more may follow, so only a repeat or silence can end the round.
+        is_complete = not self._round_has_new_part and len(self._round) == len(self.parts.active_names)
+        if is_total or is_complete:
             self._end_round()
 
-    def _end_quiet_round(self, now: float) -> None:
-        if self._round and now - max(arrival.at for arrival in self._round.values()) > ROUND_ENDS_AFTER_S:
+    def _end_round_if_quiet(self, now: float) -> None:
+        if not self._round:
+            return
+        last_arrival = max(timed.arrival for timed in self._round.values())
+        if now - last_arrival > ROUND_ENDS_AFTER_S:
             self._end_round()
 
     def _end_round(self) -> None:
+        """Update the parts from the collected readings, and emit their sum at the time of the first."""
         if not self._round:
             return
-        arrivals, self._round = list(self._round.values()), {}
-        first = arrivals[0]
-        for arrival in arrivals:
-            self.parts.hear(arrival.part, arrival.reading.watts, arrival.at, arrival.on_change)
-        has_lost_part = self.parts.drop_silent(first.at)
-        time = self.clock.date(first.reading.time, first.at)
-        self._hold_until(time - 0.5)
+        collected = list(self._round.values())
+        self._round.clear()
+        for timed in collected:
+            self.parts.update(timed.part, timed.reading.watts, timed.arrival, timed.on_change)
+        first = collected[0]
+        has_lost_part = self.parts.drop_timed_out(first.arrival)
+        time = self._clock.date(first.reading.time, first.arrival)
+
         if self.watts is not None:
-            self.intervals.append(max(time - self._real_time, 0))
-            if self._has_lapsed and time - HOLD_EVERY_S > self._emitted:  # it was there all along, so this is a step
-                self._steps.append(Readings([time - HOLD_EVERY_S, time - 0.5], [self.watts] * 2, role=self._role))
-            if has_lost_part or (self._has_new_part and self._role == "grid"):
-                self._steps.append(Interruption(is_gap=False, is_part_lost=has_lost_part))
-        # The agent's own rule deals with a time that is far behind.
-        self._emitted = self._emitted + 0.001 if 0 <= self._emitted - time < LONGEST_BLIND_S else time
-        self.watts, is_undated = self.parts.watts, first.reading.time is None
-        trust = Continuity.UNDATED if is_undated and not first.on_change else Continuity.SURE
-        self._steps.append(Readings([self._emitted], [self.watts], role=self._role, trust=trust))
-        self._real_time, self._real_arrival, self.may_lose = self._emitted, first.at, first.may_be_lost or is_undated
-        self._holds, self._caches, self._has_new_part, self._has_lapsed = first.on_change, first.is_cached, False, False
+            self._end_hold(self.watts, time)
+            self.intervals.append(max(time - self._report_time, 0))
+            # A different set of parts changes the sum, which must not be taken for an appliance.
+            if has_lost_part or (self._round_has_new_part and self._role == "grid"):
+                self._output.append(Interruption(is_gap=False, is_part_lost=has_lost_part))
+        self._round_has_new_part = False
+        self._emit_report(first, time)
 
-    def _hold_until(self, until: float) -> None:
-        """A source that reports only changes is saying, by its silence, that nothing has changed."""
-        if not self._holds or self.watts is None:
+    def _emit_report(self, first: TimedReading, time: float) -> None:
+        """Emit the sum of the parts. `first` is the first reading of the round."""
+        # A time that is further behind is left to the meter, which detects a clock that was set back.
+        if 0 <= self._last_emitted_time - time < MAX_REORDER_S:
+            time = self._last_emitted_time + MIN_SPACING_S
+        is_undated = first.reading.time is None
+        continuity = Continuity.UNDATED if is_undated and not first.on_change else Continuity.SURE
+        self.watts = self.parts.watts
+        self._output.append(Readings([time], [self.watts], role=self._role, trust=continuity))
+
+        self.may_lose_readings = first.may_be_lost or is_undated
+        self._last_emitted_time = time
+        self._report_time = time
+        self._report_arrival = first.arrival
+        self._report_is_cached = first.is_cached
+        self._is_holding = first.on_change
+        self._hold_has_expired = False
+
+    # Stage 5: sample and hold
+
+    def _continue_hold(self, now: float) -> None:
+        """Repeat the held value up to the present, unless the agent has not been listening."""
+        if now - max(self._last_tick, self._report_arrival) >= MAX_TICK_GAP_S:
+            self._is_holding = False
             return
-        # Leave a device the time to put a wild reading right, before vouching for it.
-        usual = median(self.intervals) if self.intervals else 0
-        wait = 1.4 * usual if 2 < usual <= 11 else VOUCH_AFTER_S
-        every = float(HOLD_EVERY_S)
-        if self._role != "grid":  # between its readings, the sun moves on
-            wait = every = min(max(2.5 * usual, HOLD_EVERY_S), 600)
-        elif self._caches and not 0 < usual <= 11:
-            wait = VOUCH_CACHED_AFTER_S
-        first, until = self._real_time + wait, min(until, self._real_time + MAX_HOLD_S)
-        while (time := first if self._emitted < first else self._emitted + every) <= until:
-            self._steps.append(Readings([time], [self.watts], role=self._role))
-            self._emitted = time
+        present = self._report_time + now - self._report_arrival  # `now` on the readings' time axis
+        self._emit_repeats(until=present)
+        if present - self._report_time > MAX_HOLD_S:
+            self._is_holding = False
+            self._hold_has_expired = True
 
-    def _drain(self) -> list[Step]:
-        steps, self._steps = self._steps, []
-        return steps
+    def _end_hold(self, old_watts: float, report_time: float) -> None:
+        """Repeat the old value up to just before a new report, so that the change is detected as a step."""
+        until = report_time - HOLD_MARGIN_S
+        self._emit_repeats(until)
+        restart = report_time - HOLD_EVERY_S
+        if self._hold_has_expired and restart > self._last_emitted_time:
+            # The report shows that the device was online all along.
+            self._output.append(Readings([restart, until], [old_watts, old_watts], role=self._role))
+
+    def _emit_repeats(self, until: float) -> None:
+        """Emit the repeats of the held value that are due up to this time."""
+        if not self._is_holding or self.watts is None:
+            return
+        usual_interval_s = median(self.intervals) if self.intervals else 0
+        schedule = hold_schedule(self._role, usual_interval_s, is_cached=self._report_is_cached)
+        until = min(until, self._report_time + MAX_HOLD_S)
+        time = self._report_time + schedule.delay_s
+        if time <= self._last_emitted_time:
+            time = self._last_emitted_time + schedule.period_s
+        while time <= until:
+            self._output.append(Readings([time], [self.watts], role=self._role))
+            self._last_emitted_time = time
+            time += schedule.period_s
+
+    def _mark_gap(self) -> list[Step]:
+        """Emit what is pending and then a gap, and start afresh."""
+        self._release_deferred(following=None)
+        self._end_round()
+        if self.watts is not None and self._role == "grid":
+            self._output.append(Interruption(is_gap=True))
+        self.watts = None
+        self.parts.clear()
+        self._previous = None
+        self._is_holding = False
+        self._hold_has_expired = False
+        return self._take_output()
+
+    def _take_output(self) -> list[Step]:
+        output = self._output
+        self._output = []
+        return output
+
+
+def _corrects_sign(later: GatewayReading, earlier: GatewayReading) -> bool:
+    """Return whether the later reading repeats the earlier one's magnitude with the opposite direction."""
+    return later.has_direction and later.watts != earlier.watts and abs(later.watts) == abs(earlier.watts)
+
+
+def _starts_backlog(first: TimedReading, second: TimedReading | None) -> bool:
+    """Return whether two readings' timestamps show queued readings, as opposed to live ones from a slow clock."""
+    if second is None or first.reading.time is None or second.reading.time is None:
+        return False
+    return not runs_in_real_time(second.reading.time - first.reading.time, second.arrival - first.arrival)

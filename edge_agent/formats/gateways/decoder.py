@@ -1,189 +1,321 @@
-"""One general decoder, steered by a preset and a source's settings. It keeps nothing between messages."""
+"""Extracts watts and a timestamp from a gateway's message, as directed by a preset and a source's settings.
+
+Decoding has two steps. `GatewayDecoder.route` works out what a topic carries, and callers may cache the result.
+`GatewayDecoder.decode` then reads each payload on that topic. No state is kept between messages.
+"""
 
 import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from typing import Any
 
 from edge_agent.accounting.days import find_zone
 from edge_agent.formats.filters import Filters
-from edge_agent.formats.gateways.payloads import NUMBER, WATTS_IN, content_of, find, first, number, watts_of
-from edge_agent.formats.gateways.presets import PRESETS, Shape, Value
+from edge_agent.formats.gateways.payloads import (
+    NUMBER,
+    WATTS_PER_UNIT,
+    find_values,
+    first_value,
+    number,
+    parse_payload,
+    parse_watts,
+)
+from edge_agent.formats.gateways.presets import PRESETS
+from edge_agent.formats.gateways.schema import KeyPath, MessageFormat, PowerField
 from edge_agent.formats.gateways.settings import SourceSettings
-from edge_agent.formats.native.power import MILLISECONDS_FROM, UNSET_CLOCK_BEFORE
+from edge_agent.formats.native.power import MIN_EPOCH_MILLISECONDS, UNSET_CLOCK_BEFORE
 from edge_agent.model.errors import RefusedError
 from edge_agent.model.names import meter_name
 from edge_agent.model.readings import MAX_EPOCH_S, Role
 
-EXPORTING = {"producing", "export", "exporting", "out", "reverse", "reversed", "feeding", "generating"}
-OFFLINE = {"offline", "false", "down", "0", "disconnected", "lost", "unavailable"}
-STATE_KEYS = {"state", "status", "online", "available", "availability", "connected", "value"}
+# The values of a direction key that mean export.
+EXPORT_WORDS = {"producing", "export", "exporting", "out", "reverse", "reversed", "feeding", "generating"}
+# The payloads on an availability topic that mean offline, and the keys that hold them in JSON.
+OFFLINE_WORDS = {"offline", "false", "down", "0", "disconnected", "lost", "unavailable"}
+AVAILABILITY_KEYS = {"state", "status", "online", "available", "availability", "connected", "value"}
+
+MAX_AVAILABILITY_BYTES = 1000  # how much of a payload on an availability topic is read
+MAX_STAMP_EPOCH_S = MAX_EPOCH_S - 86_400  # exclusive; leaves a day for which the value may be held
+WATTS_DECIMALS = 9  # rounding to this removes the floating-point error of a unit conversion
 
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    """What a topic carries."""
+    """What one topic carries, and how to read its payloads."""
 
-    shape: Shape
-    name: str
+    format: MessageFormat
+    device_name: str
     channel: str
+    """The circuit, on a device that measures several. Otherwise it is empty."""
     part: str | None
-    unit_watts: float
+    """The phase or direction, if the meter is the sum of several topics."""
+    watts_per_unit: float
     sign: int
     role: Role
-    availability: tuple[str, ...]
+    availability_topics: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class GatewayReading:
+    """One power value from a gateway's message."""
+
     channel: str
+    """The circuit, on a device that measures several. Otherwise it is empty."""
     watts: float
     time: float | None
+    """The device's timestamp in epoch seconds, if the message has a usable one."""
     has_direction: bool = False
-    part: str = ""
-    """Which of the keys that a user's pattern matches."""
-    value: Value | None = None
-    """Where it was found."""
+    """The sign comes from a separate key, which may lag behind the magnitude."""
+    matched_key: str = ""
+    """The dotted key, if the source's `key` has a wildcard. The values of all matching keys are added up."""
+    field: PowerField | None = None
+    """Where in the payload the value was found."""
 
 
 class GatewayDecoder:
-    def __init__(self, source: SourceSettings) -> None:
-        self.source, self.preset = source, PRESETS[source.preset]
-        self.on_change = self.preset.on_change if source.on_change is None else source.on_change
-        self._zone = find_zone(source.timezone or self.preset.wall_zone or "UTC")
-        self._times = (source.time_key,) if source.time_key else self.preset.times
-        self._has_roles = any(shape.role != "grid" for shape in self.preset.shapes)
-        self._adds_matches = any("*" in key for key in source.key or ())
-        has_wildcard = any(sign in source.topic for sign in "+#")
-        roots = self.preset.roots[: 1 if "/" in source.topic else None]
-        self.filters = [source.topic] if has_wildcard else [root.format(source.topic.rstrip("/")) for root in roots]
-        # Known from the start where they can be, so that no word of going offline is missed.
-        route = None if has_wildcard else self.route(source.topic)
-        known = (source.availability_topic,) if source.availability_topic else route.availability if route else ()
-        own = Filters((pattern, True) for pattern in self.filters)
-        self.filters += [topic for topic in known if not own.covering(topic)]
+    """Decodes the messages of one configured source."""
+
+    def __init__(self, settings: SourceSettings) -> None:
+        self.settings = settings
+        self.preset = PRESETS[settings.preset]
+        self.on_change = self.preset.on_change if settings.on_change is None else settings.on_change
+        self._zone = find_zone(settings.timezone or self.preset.forced_timezone or "UTC")
+        self._time_keys = (settings.time_key,) if settings.time_key else self.preset.time_keys
+        self._has_several_roles = any(each.role != "grid" for each in self.preset.formats)
+        self._key_has_wildcard = settings.key is not None and any("*" in key for key in settings.key)
+        self.filters = self._subscription_filters()
+        """The MQTT topic filters to subscribe to."""
 
     def route(self, topic: str) -> Route | None:
-        """None for a topic that carries no power."""
-        source = self.source
-        trials = ((shape, re.fullmatch(shape.topic, topic)) for shape in self.preset.shapes)
-        shape, match = next(((shape, match) for shape, match in trials if match), (self.preset.shapes[-1], None))
-        if match and source.role and shape.role != source.role and topic != source.topic and self._has_roles:
+        """Work out what a topic carries. Return None if it carries no power for this source."""
+        match = self._match_format(topic)
+        if match is None:
             return None
-        if match:
-            groups = match.groupdict()
-        elif topic == source.topic or (
-            (source.key or source.column is not None) and not source.topic.endswith("#") and "+" in source.topic
-        ):
-            # The user knows best: the device's topics were renamed.
-            values = tuple(dict.fromkeys(value for shape in self.preset.shapes for value in shape.values))
-            shape, groups = Shape("", values), {"name": topic, "device": topic.partition("/sensor/")[0]}
+        message_format, groups = match
+        settings = self.settings
+        default_unit = self.preset.unit if groups.get("kw") is None else "kW"
+        if settings.availability_topic:
+            availability_topics = [settings.availability_topic]
         else:
-            return None
-        unit = source.unit or ("kW" if groups.get("kw") is not None else self.preset.unit)
-        sign = -source.sign if groups.get("export") else source.sign
-        own = (source.availability_topic,) if source.availability_topic else ()
-        availability = own or tuple(template.format(**groups) for template in self.preset.availability)
-        name, channel, part = groups["name"], groups.get("channel") or "", groups.get("part")
-        scale, role = WATTS_IN[unit] * source.scale, source.role or shape.role
-        return Route(self._adapt(shape), name, channel, part, scale, sign, role, availability)
-
-    def meter(self, route: Route, channel: str) -> str:
-        circuit = channel.replace("system/0/Ac/", "system-").lower() if channel not in ("", "0") else ""
-        return self.source.meter or meter_name(f"{route.name}-{circuit}" if circuit else route.name)
+            availability_topics = [template.format(**groups) for template in self.preset.availability_topics]
+        return Route(
+            format=self._apply_settings(message_format),
+            device_name=groups["name"],
+            channel=groups.get("channel") or "",
+            part=groups.get("part"),
+            watts_per_unit=WATTS_PER_UNIT[settings.unit or default_unit] * settings.scale,
+            sign=-settings.sign if groups.get("export") else settings.sign,
+            role=settings.role or message_format.role,
+            availability_topics=tuple(availability_topics),
+        )
 
     def decode(self, route: Route, payload: bytes) -> list[GatewayReading]:
-        """Empty for a message that declares no value, or is about something else."""
-        content = content_of(payload, route.shape.column)
+        """Return a payload's readings: at most one for each channel, or for each key that a wildcard matches.
+
+        The list is empty if the device has no value, or if the message is about something else.
+        A malformed or implausible value raises RefusedError.
+        """
+        content = parse_payload(payload, route.format.column)
         readings: dict[tuple[str, str], GatewayReading] = {}
-        for value in route.shape.values:
-            for path, found in find(content, value.power):
-                place, part = route.shape.channel_key, ".".join(path) if self._adds_matches else ""
-                channel = route.channel if place is None else path[place].partition(":")[2]
-                if (channel, part) in readings or (part and not _is_amount(found)):
+        for field in route.format.fields:
+            for path, value in find_values(content, field.power):
+                channel = _channel_of(route, path)
+                matched_key = ".".join(path) if self._key_has_wildcard else ""
+                if (channel, matched_key) in readings:
                     continue
-                if (watts := _net(content, value, found, route.unit_watts)) is not None:
-                    watts = round(watts, 9) * route.sign + 0.0
-                    if not abs(watts) <= self.source.most_watts:
-                        raise RefusedError(
-                            "implausible", f"{watts:g} W is beyond most_watts = {self.source.most_watts:g}"
-                        )
-                    where = value if path == value.power else replace(value, power=path)
-                    time, has_direction = self._time(content), value.direction is not None
-                    readings[channel, part] = GatewayReading(channel, watts, time, has_direction, part, where)
-                elif value.more and all(first(content, other) is not None for other in value.more[:1]):
-                    return []  # one phase must not stand in for all
+                if matched_key and not _parses_as_watts(value):
+                    continue  # a wildcard may also match keys that hold text
+                watts = _net_watts(content, field, value, route.watts_per_unit)
+                if watts is not None:
+                    readings[channel, matched_key] = GatewayReading(
+                        channel=channel,
+                        watts=self._checked_watts(watts * route.sign),
+                        time=self._timestamp(content),
+                        has_direction=field.direction is not None,
+                        matched_key=matched_key,
+                        field=field if path == field.power else replace(field, power=path),
+                    )
+                elif field.other_phases and first_value(content, field.other_phases[0]) is not None:
+                    return []  # a phase has no value, and a later field must not report one phase as the total
         return list(readings.values())
 
-    def _adapt(self, shape: Shape) -> Shape:
-        source = self.source
-        if source.column is not None:
-            return Shape(shape.topic, column=source.column)
-        values = shape.values
-        if source.key is not None:
-            known = (value for value in values if value.power == source.key and not value.more)
-            values, shape = (replace(next(known, Value(source.key)), marks=()),), replace(shape, channel_key=None)
-        values = tuple(
-            replace(
-                value,
-                export=source.export_key or value.export,
-                direction=source.direction_key or value.direction,
-                counter=source.counter_key or value.counter,
-            )
-            for value in values
-        )
-        return replace(shape, values=values)
+    def meter_name(self, route: Route, channel: str) -> str:
+        """Return the configured meter name, or one made from the device's name and the channel."""
+        if self.settings.meter:
+            return self.settings.meter
+        if channel in ("", "0"):
+            return meter_name(route.device_name)
+        circuit = channel.replace("system/0/Ac/", "system-").lower()  # shortens Victron's channels
+        return meter_name(f"{route.device_name}-{circuit}")
 
-    def _time(self, content: object) -> float | None:
-        """None where the stamp cannot be trusted; that costs no reading."""
-        stamp = next((found for path in self._times if (found := first(content, path)) is not None), None)
+    def _subscription_filters(self) -> list[str]:
+        """Return the filters for the power topics, and for the availability topics that are known in advance.
+
+        Subscribing to those from the start ensures that no offline message is missed.
+        """
+        topic = self.settings.topic
+        if "+" in topic or "#" in topic:
+            filters = [topic]
+            route = None
+        else:
+            templates = self.preset.subscriptions[:1] if "/" in topic else self.preset.subscriptions
+            filters = [template.format(topic.rstrip("/")) for template in templates]
+            route = self.route(topic)
+
+        availability_topics: tuple[str, ...] = ()
+        if self.settings.availability_topic:
+            availability_topics = (self.settings.availability_topic,)
+        elif route is not None:
+            availability_topics = route.availability_topics
+        subscribed = Filters((pattern, True) for pattern in filters)
+        return filters + [each for each in availability_topics if not subscribed.covering(each)]
+
+    def _match_format(self, topic: str) -> tuple[MessageFormat, dict[str, Any]] | None:
+        """Return the message format for a topic and the named groups of its pattern, or None."""
+        settings = self.settings
+        for message_format in self.preset.formats:
+            match = re.fullmatch(message_format.topic_pattern, topic)
+            if match is None:
+                continue
+            # If a device has topics for several roles, the `role` setting selects among them.
+            is_other_role = self._has_several_roles and settings.role not in (None, message_format.role)
+            if is_other_role and topic != settings.topic:
+                return None
+            return message_format, match.groupdict()
+
+        if not self._is_explicitly_configured(topic):
+            return None
+        # The device's topics were renamed, so any of the preset's fields may apply.
+        fields = [field for each in self.preset.formats for field in each.fields]
+        groups = {"name": topic, "device": topic.partition("/sensor/")[0]}
+        return MessageFormat(topic_pattern="", fields=tuple(dict.fromkeys(fields))), groups
+
+    def _is_explicitly_configured(self, topic: str) -> bool:
+        """Return whether the settings name this very topic, or select it with `+` and say where its power is."""
+        settings = self.settings
+        if topic == settings.topic:
+            return True
+        locates_power = bool(settings.key) or settings.column is not None
+        return locates_power and "+" in settings.topic and not settings.topic.endswith("#")
+
+    def _apply_settings(self, message_format: MessageFormat) -> MessageFormat:
+        """Override a preset's format with the source's column or keys."""
+        settings = self.settings
+        if settings.column is not None:
+            return MessageFormat(message_format.topic_pattern, column=settings.column)
+        if settings.key is not None:
+            field = _field_for_key(message_format, settings.key)
+            message_format = replace(message_format, fields=(field,), channel_key_index=None)
+        fields = tuple(
+            replace(
+                field,
+                export=settings.export_key or field.export,
+                direction=settings.direction_key or field.direction,
+                counter=settings.counter_key or field.counter,
+            )
+            for field in message_format.fields
+        )
+        return replace(message_format, fields=fields)
+
+    def _checked_watts(self, watts: float) -> float:
+        """Round a reading, and refuse it if it is implausibly large."""
+        watts = round(watts, WATTS_DECIMALS) + 0.0  # adding 0.0 turns -0.0 into 0.0
+        if not abs(watts) <= self.settings.most_watts:
+            raise RefusedError("implausible", f"{watts:g} W is beyond most_watts = {self.settings.most_watts:g}")
+        return watts
+
+    def _timestamp(self, content: object) -> float | None:
+        """Return the message's time in epoch seconds, or None if it is missing, ambiguous or out of range."""
+        candidates = (first_value(content, path) for path in self._time_keys)
+        stamp = next((candidate for candidate in candidates if candidate is not None), None)
         try:
-            if isinstance(stamp, str) and not NUMBER.fullmatch(stamp):
-                moment = datetime.fromisoformat(stamp)
-                if moment.tzinfo is None or self.preset.wall_zone:
-                    moment = moment.replace(tzinfo=self._zone)
-                    if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-                        return None
-                seconds = moment.astimezone(UTC).timestamp()
-            else:
-                seconds = number(stamp) or 0
-                seconds /= 1000 if seconds >= MILLISECONDS_FROM else 1
+            seconds = self._parse_timestamp(stamp)
         except (ValueError, OverflowError):
             return None
-        return seconds if UNSET_CLOCK_BEFORE <= seconds < MAX_EPOCH_S - 86_400 else None
+        if seconds is None or not UNSET_CLOCK_BEFORE <= seconds < MAX_STAMP_EPOCH_S:
+            return None
+        return seconds
+
+    def _parse_timestamp(self, stamp: object) -> float | None:
+        """Convert epoch seconds, epoch milliseconds or ISO 8601 text to epoch seconds."""
+        if not isinstance(stamp, str) or NUMBER.fullmatch(stamp):
+            amount = number(stamp)
+            if amount is not None and amount >= MIN_EPOCH_MILLISECONDS:
+                return amount / 1000
+            return amount
+        moment = datetime.fromisoformat(stamp)
+        if moment.tzinfo is None or self.preset.forced_timezone:
+            moment = moment.replace(tzinfo=self._zone)
+            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                return None  # a change of daylight saving time repeats or skips this local time
+        return moment.astimezone(UTC).timestamp()
 
 
 def says_offline(payload: bytes) -> bool:
-    """In JSON, only the key that gives the state counts."""
+    """Return whether a payload on an availability topic says that the device is offline.
+
+    In a JSON object, only the first key that holds a state is considered.
+    """
     try:
-        content = content_of(payload[:1000])
+        content = parse_payload(payload[:MAX_AVAILABILITY_BYTES])
     except RefusedError:
         return False
     if isinstance(content, dict):
-        content = next((found for key, found in content.items() if key.lower() in STATE_KEYS), "")
-    return str(content).lower() in OFFLINE or "offline" in str(content).lower().split()
+        content = next((value for key, value in content.items() if key.lower() in AVAILABILITY_KEYS), "")
+    state = str(content).lower()
+    return state in OFFLINE_WORDS or "offline" in state.split()
 
 
-def _is_amount(found: object) -> bool:
+def _field_for_key(message_format: MessageFormat, key: KeyPath) -> PowerField:
+    """Return the field for a configured key. If the preset knows that key, its export and direction keys are kept."""
+    for field in message_format.fields:
+        if field.power == key and not field.other_phases:
+            return replace(field, identifying_keys=())
+    return PowerField(key)
+
+
+def _channel_of(route: Route, path: KeyPath) -> str:
+    """Return the circuit that a value measures, from a key such as `em1:0` or else from the topic."""
+    index = route.format.channel_key_index
+    return route.channel if index is None else path[index].partition(":")[2]
+
+
+def _parses_as_watts(value: object) -> bool:
     try:
-        watts_of(found, 1)
+        parse_watts(value, 1)
     except RefusedError:
         return False
     return True
 
 
-def _net(content: object, value: Value, found: object, unit_watts: float) -> float | None:
-    if isinstance(found, dict) or (value.marks and not any(any(find(content, mark)) for mark in value.marks)):
+def _has_identifying_key(content: object, field: PowerField) -> bool:
+    return any(any(find_values(content, path)) for path in field.identifying_keys)
+
+
+def _net_watts(content: object, field: PowerField, value: object, watts_per_unit: float) -> float | None:
+    """Combine the value at `field.power` with the field's other phases, export and direction. Import is positive.
+
+    Return None if the message holds no complete reading.
+    """
+    if isinstance(value, dict):
         return None
-    parts = [watts_of(each, unit_watts) for each in (found, *(first(content, path) for path in value.more))]
-    if None in parts:
+    if field.identifying_keys and not _has_identifying_key(content, field):
         return None
-    watts = sum(filter(None, parts), 0.0)
-    if value.counter and watts == 0 and first(content, value.counter) == 0:
+
+    phase_values = [value, *(first_value(content, path) for path in field.other_phases)]
+    phases = [parse_watts(each, watts_per_unit) for each in phase_values]
+    if None in phases:
         return None
-    if value.export:
-        exported = watts_of(first(content, value.export), unit_watts)
-        # With no import and no word of export, the site may be exporting any amount.
-        return None if exported is None and watts == 0 and not value.may_lack_export else watts - (exported or 0)
-    if value.direction and str(first(content, value.direction)).lower() in EXPORTING:
+    watts = sum((phase for phase in phases if phase is not None), 0.0)
+
+    if field.counter and watts == 0 and first_value(content, field.counter) == 0:
+        return None  # the gateway has not yet read the meter
+    if field.export:
+        exported = parse_watts(first_value(content, field.export), watts_per_unit)
+        if exported is not None:
+            return watts - exported
+        # With no import and no export field, the site may be exporting any amount.
+        return None if watts == 0 and not field.export_is_optional else watts
+    if field.direction and str(first_value(content, field.direction)).lower() in EXPORT_WORDS:
         return -abs(watts)
     return watts

@@ -1,81 +1,144 @@
-"""What a gateway's payload holds: JSON, a telegram, or a number, and the values in it."""
+"""Parses gateway payloads (JSON, OBIS telegrams, comma-separated values, bare numbers) and the numbers in them."""
 
 import re
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from itertools import islice
+from typing import Any
 
-from edge_agent.formats.gateways.presets import KeyPath
-from edge_agent.formats.native.power import parse_json
+from edge_agent.formats.gateways.schema import KeyPath
+from edge_agent.formats.native.power import MAX_MAGNITUDE, parse_json
 from edge_agent.model.errors import RefusedError, excerpt
 
-MAX_KEYS, MAX_MEMBERS = 200, 40  # that a pattern is tried on; that it matches, or that an array adds up
-NO_VALUE = {"", "nan", "none", "null", "unknown", "unavailable"}
-# The ends of 16, 24 and 32-bit registers, which meters send when they have no value.
-ERROR_VALUES = {-8388.608, -8_388_608, 6553.5, 32_767, -32_768, 65_535, 2**31 - 1, -(2**31), 2**32 - 1}
+# These limit the work that one hostile or broken payload can cause.
+MAX_KEYS_SEARCHED = 200  # the keys of an object that a wildcard is tried on
+MAX_SUMMED_VALUES = 40  # the keys that a wildcard may match, and the members of an array that is added up
+MAX_NUMBER_CHARS = 400  # the characters of a number that are converted
+MAX_NUMBER_WITH_UNIT_CHARS = 59  # longer text is not searched for a unit
+
+# Text, in lower case, that means that a device has no value.
+MISSING_VALUE_WORDS = {"", "nan", "none", "null", "unknown", "unavailable"}
+# Meters send the limits of their 16, 24 and 32-bit registers, sometimes scaled, when they have no value.
+SENTINEL_VALUES = {-8388.608, -8_388_608, 6553.5, 32_767, -32_768, 65_535, 2**31 - 1, -(2**31), 2**32 - 1}
+# Apparent power is treated as watts, since some meters report nothing else.
+WATTS_PER_UNIT = {"W": 1.0, "w": 1.0, "kW": 1e3, "kw": 1e3, "KW": 1e3, "mW": 1e-3, "VA": 1.0, "kVA": 1e3}
+
 NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-WITH_UNIT = re.compile(rf"(?P<number>{NUMBER.pattern})[ *]?(?P<unit>[A-Za-z%°]{{1,5}})", re.ASCII)
+# Matches "1.2 kW" and "00.412*kW".
+NUMBER_WITH_UNIT = re.compile(rf"(?P<number>{NUMBER.pattern})[ *]?(?P<unit>[A-Za-z%°]{{1,5}})", re.ASCII)
+# Matches a line of a smart meter's telegram, such as "1-0:1.7.0(00.412*kW)". The groups are the OBIS code and value.
 OBIS_LINE = re.compile(r"^(?:1-\d:)?(\d{1,3}\.\d\.\d)(?:[*.]255)?\(([^()\r\n]{1,40})\)", re.MULTILINE | re.ASCII)
-WATTS_IN = {"W": 1.0, "w": 1.0, "kW": 1e3, "kw": 1e3, "KW": 1e3, "mW": 1e-3, "VA": 1.0, "kVA": 1e3}
 
 
-def content_of(payload: bytes, column: int | None = None) -> object:
-    """A telegram's lines come under their OBIS codes, such as `1.7.0`."""
+def parse_payload(payload: bytes, column: int | None = None) -> object:
+    """Parse a payload into JSON values, a dictionary from a telegram's OBIS codes to their text, or plain text.
+
+    With `column`, the payload is comma-separated, and the result is that column's text, counting from 0.
+    """
     text = payload.decode(errors="replace").strip()
     if column is not None:
-        cells = text.split(",")
-        if text and column >= len(cells):
-            raise RefusedError("malformed", f"{excerpt(text)} has no column {column}, counting from 0")
-        return cells[column] if text else None
+        return _cell(text, column)
     if text.startswith(("{", "[", '"')):
         return parse_json(payload)
-    return dict(OBIS_LINE.findall(text)) or text if "(" in text else text
+    if "(" in text:
+        telegram = dict(OBIS_LINE.findall(text))
+        if telegram:
+            return telegram
+    return text
 
 
-def find(content: object, path: KeyPath, above: KeyPath = ()) -> Iterator[tuple[KeyPath, object]]:
+def find_values(content: object, path: KeyPath, parents: KeyPath = ()) -> Iterator[tuple[KeyPath, object]]:
+    """Yield the actual path and the value of everything in parsed content that matches a key path.
+
+    In the path, `*` matches any text within a key, and a number selects from an array.
+    """
     if not path:
-        yield above, content
-    elif isinstance(content, dict):
-        is_pattern = path[0] not in content and "*" in path[0]
-        for key in (
-            [key for key in islice(content, MAX_KEYS) if fnmatchcase(key, path[0])][:MAX_MEMBERS]
-            if is_pattern
-            else path[:1]
-        ):
-            if key in content:
-                yield from find(content[key], path[1:], (*above, key))
-    elif isinstance(content, list) and path[0].isdecimal() and int(path[0]) < len(content):
-        yield from find(content[int(path[0])], path[1:], (*above, path[0]))
+        yield parents, content
+        return
+    wanted = path[0]
+    if isinstance(content, dict):
+        for key in _matching_keys(content, wanted):
+            yield from find_values(content[key], path[1:], (*parents, key))
+    elif isinstance(content, list) and wanted.isdecimal() and int(wanted) < len(content):
+        yield from find_values(content[int(wanted)], path[1:], (*parents, wanted))
 
 
-def first(content: object, path: KeyPath) -> object:
-    return next((found for _, found in find(content, path)), None)
+def first_value(content: object, path: KeyPath) -> object:
+    """Return the first value that matches a key path, or None."""
+    return next((value for _, value in find_values(content, path)), None)
 
 
-def unit_in(value: object) -> str | None:
-    match = WITH_UNIT.fullmatch(value.strip()) if isinstance(value, str) and len(value) < 60 else None
+def unit_in_text(value: object) -> str | None:
+    """Return the unit in text such as "1.2 kW", or None if the value is not a number followed by a unit."""
+    if not isinstance(value, str) or len(value) > MAX_NUMBER_WITH_UNIT_CHARS:
+        return None
+    match = NUMBER_WITH_UNIT.fullmatch(value.strip())
     return match["unit"] if match else None
 
 
-def watts_of(value: object, unit_watts: float) -> float | None:
-    """A unit in the text outranks the one that is given."""
-    if (unit := unit_in(value)) in WATTS_IN:
-        value, unit_watts = str(value).strip().removesuffix(unit).rstrip("* "), WATTS_IN[unit]
+def parse_watts(value: object, watts_per_unit: float) -> float | None:
+    """Convert a value to watts. A unit in its text, as in "1.2 kW", overrides `watts_per_unit`.
+
+    Return None if the device has no value, and raise RefusedError if the value is not a number.
+    """
+    unit = unit_in_text(value)
+    if unit in WATTS_PER_UNIT:
+        value = str(value).strip().removesuffix(unit).rstrip("* ")
+        watts_per_unit = WATTS_PER_UNIT[unit]
     amount = number(value)
-    return None if amount is None else amount * unit_watts
+    return None if amount is None else amount * watts_per_unit
 
 
 def number(value: object) -> float | None:
-    """An array is summed, unless a member has no value."""
-    if isinstance(value, list) and len(value) <= MAX_MEMBERS and not any(isinstance(member, list) for member in value):
-        members = [number(member) for member in value]
-        return None if not members or None in members else sum(filter(None, members))
-    if value is None or (isinstance(value, str) and value.strip().lower() in NO_VALUE):
+    """Convert a number, numeric text or a flat array of those to a float. An array is added up.
+
+    Return None if the device has no value, and raise RefusedError if the value is not a finite number.
+    """
+    if isinstance(value, list) and _is_short_and_flat(value):
+        return _sum_of(value)
+    if value is None or (isinstance(value, str) and value.strip().lower() in MISSING_VALUE_WORDS):
         return None
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    if not (is_number or (isinstance(value, str) and NUMBER.fullmatch(value.strip()))):
+    if not _is_numeric(value):
         raise RefusedError("malformed", f"{excerpt(value)} is not a number")
-    amount = float(str(value)[:400])
-    if not abs(amount) < 1e20:
+    amount = float(str(value)[:MAX_NUMBER_CHARS])
+    if not abs(amount) < MAX_MAGNITUDE:  # written this way so that NaN fails too
         raise RefusedError("not_finite", f"{excerpt(value)} is not a finite number")
-    return None if amount in ERROR_VALUES else amount
+    return None if amount in SENTINEL_VALUES else amount
+
+
+def _cell(text: str, column: int) -> str | None:
+    """Return one column of comma-separated text, or None if the text is empty."""
+    if not text:
+        return None
+    cells = text.split(",")
+    if column >= len(cells):
+        raise RefusedError("malformed", f"{excerpt(text)} has no column {column}, counting from 0")
+    return cells[column]
+
+
+def _matching_keys(content: dict[str, Any], wanted: str) -> list[str]:
+    """Return the key itself if it is present, and otherwise the keys that match it as a wildcard."""
+    if wanted in content:
+        return [wanted]
+    if "*" not in wanted:
+        return []
+    matches = [key for key in islice(content, MAX_KEYS_SEARCHED) if fnmatchcase(key, wanted)]
+    return matches[:MAX_SUMMED_VALUES]
+
+
+def _is_short_and_flat(members: list[object]) -> bool:
+    return len(members) <= MAX_SUMMED_VALUES and not any(isinstance(member, list) for member in members)
+
+
+def _sum_of(members: list[object]) -> float | None:
+    """Add up an array. Return None if it is empty or if any member has no value."""
+    amounts = [number(member) for member in members]
+    if not amounts or None in amounts:
+        return None
+    return sum(amount for amount in amounts if amount is not None)
+
+
+def _is_numeric(value: object) -> bool:
+    if isinstance(value, str):
+        return NUMBER.fullmatch(value.strip()) is not None
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -1,4 +1,4 @@
-"""Settings of one gateway."""
+"""The settings of a source, which is one `[[sources]]` table or `--source` flag that says how to read a gateway."""
 
 import json
 from typing import Annotated, Any, Literal
@@ -13,63 +13,89 @@ from edge_agent.model.names import Level, Prefix, is_valid_filter
 from edge_agent.model.readings import Role
 from edge_agent.model.settings import Section
 
+MAX_TOPIC_CHARS = 1000  # the longest topic filter that a source may have
 
-def _as_path(value: object) -> object:
-    if isinstance(value, str) and value.startswith('["'):  # on the command line, for keys that hold points
+
+def _to_key_path(value: object) -> object:
+    """Convert `a.b`, a list, or a list written as JSON to a list of keys. Leave anything else for validation."""
+    if isinstance(value, str) and value.startswith('["'):  # how the command line gives keys that contain dots
         return json.loads(value)
     if isinstance(value, str):
         return value.split(".")
-    return [str(key) for key in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [str(key) for key in value]
+    return value
 
 
-def _check_filter(topic: str) -> str:
-    if not is_valid_filter(topic) or not topic.isprintable() or len(topic) > 1000:
-        raise ValueError(f"{excerpt(topic)} is no topic; + and # must each be a whole level, and # the last")
+def _check_topic_filter(topic: str) -> str:
+    if not is_valid_filter(topic) or not topic.isprintable() or len(topic) > MAX_TOPIC_CHARS:
+        raise ValueError(f"{excerpt(topic)} is not a valid topic; + and # must each be a whole level, and # the last")
     return topic
 
 
-Filter = Annotated[str, AfterValidator(_check_filter)]
-Key = Annotated[tuple[str, ...], BeforeValidator(_as_path)]
+TopicFilter = Annotated[str, AfterValidator(_check_topic_filter)]
+KeyPathSetting = Annotated[tuple[str, ...], BeforeValidator(_to_key_path)]
 
 
 class SourceSettings(Section):
+    """The settings of one source. Where a setting is None, the preset decides."""
+
     preset: str = "generic"
-    topic: Filter
+    topic: TopicFilter
+    """The power topic, the device's base topic, or a filter with wildcards."""
     meter: Level | None = None
+    """The meter's name, by default taken from the topic. Everything with the same name is added up."""
     role: Role | None = None
-    key: Key | None = None
-    export_key: Key | None = None
-    direction_key: Key | None = None
-    counter_key: Key | None = None
+    key: KeyPathSetting | None = None
+    """The path to the power in the payload."""
+    export_key: KeyPathSetting | None = None
+    """The path to exported power, which is subtracted."""
+    direction_key: KeyPathSetting | None = None
+    """The path to text that says whether the power is imported or exported."""
+    counter_key: KeyPathSetting | None = None
+    """The path to a lifetime energy counter, which is 0 until the gateway has read the meter."""
     column: int | None = Field(default=None, ge=0)
+    """The column of the power in a comma-separated payload, counting from 0."""
     unit: Literal["W", "kW"] | None = None
     scale: float = Field(default=1, gt=0, le=1e6)
+    """A factor that is applied in addition to the unit."""
     sign: Literal[1, -1] = 1
-    time_key: Key | None = None
+    time_key: KeyPathSetting | None = None
     timezone: Zone | None = None
+    """The time zone of timestamps that lack one."""
     on_change: bool | None = None
+    """Whether the device reports only changes, so that silence means a steady load."""
     availability_topic: Prefix | None = None
+    """The topic on which the device reports going offline."""
     most_watts: float = Field(default=1e6, gt=0, le=1e8)
+    """Larger readings are refused as implausible."""
 
     @field_validator("preset")
     @classmethod
-    def _known(cls, name: str) -> str:
+    def _resolve_preset_alias(cls, name: str) -> str:
         if name.lower() not in PRESET_NAMES:
             raise ValueError(f"{excerpt(name)} is not one of {', '.join(PRESETS)}")
         return PRESET_NAMES[name.lower()]
 
     @field_validator("sign", mode="before")
     @classmethod
-    def _from_text(cls, sign: object) -> object:
-        return {"1": 1, "-1": -1}.get(sign, sign) if isinstance(sign, str) else sign
+    def _parse_sign(cls, sign: object) -> object:
+        """Accept the sign as text, which is how the command line gives it."""
+        if isinstance(sign, str) and sign in ("1", "-1"):
+            return int(sign)
+        return sign
 
 
 def parse_source(text: str) -> dict[str, Any]:
-    """`PRESET:TOPIC`, to which `?key=a.b&unit=kW` may add any other setting."""
-    preset, colon, topic = text.partition(":")
+    """Parse a `--source` flag into unvalidated settings.
+
+    The form is `PRESET:TOPIC`, and a query string such as `?key=a.b&unit=kW` may add any other setting.
+    """
+    preset, colon, rest = text.partition(":")
     if not colon:
         raise InputError(f"--source takes PRESET:TOPIC, such as tasmota:tele/meter/SENSOR, not {excerpt(text)}")
-    before, mark, query = topic.rpartition("?")
-    if mark and "=" in query:
-        return dict(parse_qsl(query.replace("+", "%2B"))) | {"preset": preset, "topic": before}
-    return {"preset": preset, "topic": topic}
+    topic, question_mark, query = rest.rpartition("?")
+    if not question_mark or "=" not in query:
+        return {"preset": preset, "topic": rest}
+    options = dict(parse_qsl(query.replace("+", "%2B")))  # a plus sign is literal here, not a space
+    return options | {"preset": preset, "topic": topic}

@@ -1,264 +1,258 @@
-"""Routes messages from the configured gateways to their meters, and knows how each source is doing."""
+"""Routes each message from the configured gateway sources to the meter that it feeds.
 
-import re
+`GatewayRouter.take` looks up the sources that subscribe to a packet's topic, has each of them decode the payload,
+and passes the readings to the meter's `Combiner`. It wraps what the combiner emits in `Delivery` objects.
+All times are epoch seconds.
+"""
+
 from collections import Counter, OrderedDict
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass, field
-from statistics import median
 from typing import get_args
 
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.gateways.clock import DeviceClock, clock_from_stored
 from edge_agent.formats.gateways.combiner import Combiner, Step, TimedReading
-from edge_agent.formats.gateways.decoder import GatewayDecoder, GatewayReading, Route, says_offline
+from edge_agent.formats.gateways.decoder import Route, says_offline
+from edge_agent.formats.gateways.keepalive import KeepaliveSchedule
 from edge_agent.formats.gateways.settings import SourceSettings
+from edge_agent.formats.gateways.source_state import SeriesKey, SourceState
 from edge_agent.formats.packet import Packet, undated_error
-from edge_agent.model import wording
-from edge_agent.model.errors import RefusedError, excerpt
-from edge_agent.model.readings import FAST_CADENCE_S, MAX_STEP_CADENCE_S, Delivery, Fields, Role
+from edge_agent.model.errors import RefusedError
+from edge_agent.model.readings import Delivery, Fields, Role
 
-Key = tuple[str, Role]
-
-MAX_TOPICS = 50_000
-SILENT_AFTER_S = 20
-KEEPALIVE_EVERY_S = 30
-QUIET_KEEPALIVE = b'{"keepalive-options":["suppress-republish"]}'
-
-
-@dataclass
-class Source:
-    decoder: GatewayDecoder
-    number: int
-    shares_meter: bool
-    heard_at: float | None = None
-    read_at: float | None = None
-    trouble: str = ""
-    """What was wrong with the last message that gave no reading."""
-    offline: bool = False
-    meters: dict[Key, Combiner] = field(default_factory=dict)
-
-    def __str__(self) -> str:
-        return f"{self.decoder.source.preset}:{self.decoder.source.topic}"
-
-    def part(self, route: Route, reading: GatewayReading) -> str | None:
-        """What this adds to its meter; None if it is the whole. Naming a meter makes all that feeds it add up."""
-        settings, channel = self.decoder.source, reading.channel
-        is_named = settings.meter or settings.role not in (None, "grid")
-        is_one_of_several = is_named and ("+" in settings.topic or channel.isdecimal())
-        if self.shares_meter or is_one_of_several or route.part is not None or reading.part:
-            return " ".join(filter(None, (f"{self.number}:", route.name, channel, route.part, reading.part)))
-        return None
-
-    def diagnosis(self, now: float, listening_since: float) -> str | None:
-        """The likely reason that this source gives no readings, or no events."""
-        preset = self.decoder.preset
-        grids = [combiner for (_, role), combiner in self.meters.items() if role == "grid"]
-        cadences = [median(meter.intervals) for meter in grids if len(meter.intervals) >= 2]
-        if self.offline:
-            return "the device says that it is offline"
-        if self.read_at is None:
-            if self.heard_at is not None and self.trouble.startswith("cannot"):
-                return self.trouble
-            if now - listening_since < SILENT_AFTER_S:
-                return None
-            return self.trouble or (
-                "nothing has arrived on this topic. Check its spelling and letter case with `edge-agent discover`, "
-                f"and that this login may read it. If the device is only slow, {preset.speed_up}"
-            )
-        own = f"{self.number}: "
-        for part in (key for each in self.meters.values() for key in each.parts.silent if key and key.startswith(own)):
-            return (
-                f"its part {excerpt(part.removeprefix(own))} fell silent, and is left out of the sum until it is back"
-            )
-        if self.decoder.on_change or not grids:  # an inverter sleeps at night
-            return None
-        if now - max(self.read_at, listening_since) > max(3 * max(cadences, default=300), 90):
-            has_spoken = (self.heard_at or 0) > self.read_at + 60
-            return self.trouble if has_spoken else "its readings have stopped; check the device's power and network"
-        if cadences and min(cadences) > FAST_CADENCE_S:
-            return too_slow(round(min(cadences), -1), preset.speed_up)
-        return None
-
-
-def too_slow(cadence: float, speed_up: str) -> str:
-    if cadence > MAX_STEP_CADENCE_S:
-        return f"{wording.too_slow(cadence)}: {speed_up}"
-    return f"it reports every {wording.duration(cadence)}, so short uses are missed; about 10 s shows most: {speed_up}"
+MAX_TOPICS = 50_000  # limits the cached routes, the subscriptions and the meters that wildcards can create
 
 
 class GatewayRouter:
-    def __init__(self, settings: Sequence[SourceSettings], most_meters: int) -> None:
-        feeds = [(source.meter, source.role or "grid") for source in settings]
-        named = Counter(feed for feed in feeds if feed != (None, "grid"))
-        self.sources = [Source(GatewayDecoder(each), k + 1, named[feeds[k]] > 1) for k, each in enumerate(settings)]
-        self._resumed = 0.0
-        self._newcomers: OrderedDict[Key, None] = OrderedDict()
-        self._watched_by: dict[Key, set[str]] = {}
-        self._grids = {meter for meter, role in feeds if meter and role == "grid"}
-        self._filters = Filters((pattern, k) for k, each in enumerate(self.sources) for pattern in each.decoder.filters)
-        self.filters = list(self._filters.patterns)
-        """It grows as devices' availability topics become known."""
-        self._most_meters = min(most_meters, MAX_TOPICS)
-        self._clocks: dict[str, DeviceClock] = {}
-        self._routes: dict[str, list[tuple[Source, Route | None]]] = {}
-        self._combiners: dict[Key, Combiner] = {}
-        self._watchers: dict[str, dict[Key, Source]] = {}
-        self._keepalives: dict[str, float | None] = {}
-        for source in self.sources:
-            self._note_keepalive(source, source.decoder.source.topic)
+    """Turns packets from all configured gateways into deliveries for their meters.
 
-    def save(self, meter: str) -> Fields | None:
-        return self._clocks[meter].to_stored() if meter in self._clocks else None
+    It keeps one combiner for each series, which is one meter's readings in one role: grid, solar or battery.
+    """
 
-    def restore(self, meter: str, fields: Fields) -> None:
-        self._clocks[meter] = clock_from_stored(fields)
+    def __init__(self, settings: Sequence[SourceSettings], max_meters: int) -> None:
+        self.sources = _create_sources(settings)
+        self._max_series = min(max_meters, MAX_TOPICS)
+        self._reconnected_at = 0.0
 
-    def forget(self, meter: str) -> None:
-        self._clocks.pop(meter, None)
-        self._grids.discard(meter)
-        for key in [(meter, role) for role in get_args(Role) if (meter, role) in self._combiners]:
-            del self._combiners[key]
-            self._newcomers.pop(key, None)
-            for source in self.sources:
-                source.meters.pop(key, None)
-            for topic in self._watched_by.pop(key, ()):
-                del self._watchers[topic][key]
-                if not self._watchers[topic]:
-                    del self._watchers[topic]
+        self._source_indexes = Filters[int]()
+        self._keepalives = KeepaliveSchedule()
+        for index, source in enumerate(self.sources):
+            for pattern in source.decoder.filters:
+                self._source_indexes.add(pattern, index)
+            self._keepalives.register(source.decoder.preset.keepalive, source.settings.topic)
+        self.filters = list(self._source_indexes.patterns)
+        """The topic filters to subscribe to. Availability topics are appended as their devices become known."""
+        self._route_cache: dict[str, list[tuple[SourceState, Route | None]]] = {}
+
+        self._combiners: dict[SeriesKey, Combiner] = {}
+        self._clocks: dict[str, DeviceClock] = {}  # of the grid series, by meter; these are stored
+        self._grid_meters = {each.meter for each in settings if each.meter and each.role in (None, "grid")}
+        self._eviction_candidates: OrderedDict[SeriesKey, None] = OrderedDict()  # an ordered set, oldest first
+
+        # The series that depend on each availability topic, and the reverse.
+        self._series_by_availability_topic: dict[str, dict[SeriesKey, SourceState]] = {}
+        self._availability_topics: dict[SeriesKey, set[str]] = {}
 
     def reads(self, topic: str) -> bool:
-        return topic in self._watchers or bool(self._routes_of(topic))
+        """Return whether any source subscribes to the topic."""
+        return topic in self._series_by_availability_topic or bool(self._routes(topic))
 
-    def claims(self, topic: str) -> bool:
-        """Whether a source takes its power from this topic, even if it looks like a native one."""
-        return any(route for _, route in self._routes_of(topic))
+    def is_power_topic(self, topic: str) -> bool:
+        """Return whether any source takes its power from the topic."""
+        return any(route is not None for _, route in self._routes(topic))
 
     def take(self, packet: Packet, now: float) -> Iterator[Delivery]:
-        topic, payload, retained = packet.topic, packet.payload, packet.retained
-        if topic in self._watchers:
-            for key, source in self._watchers[topic].items():
-                # What was retained is older than the reading that made us ask for it.
-                source.offline = says_offline(payload) and not retained
-                if source.offline:
-                    yield from self._deliveries(key, self._combiners[key].go_offline(now), now)
+        """Yield the deliveries that a packet causes. Raise RefusedError if it is unusable."""
+        if packet.topic in self._series_by_availability_topic:
+            yield from self._take_availability(packet, now)
             return
-        is_undated = False
-        for source, route in self._routes_of(topic):
-            source.heard_at = now
+        has_undated_backlog = False
+        for source, route in self._routes(packet.topic):
+            source.note_message(now)
             if route is None:
-                source.trouble = (
-                    source.trouble or f"messages arrive, as on {excerpt(topic)}, but on no power topic of this preset"
-                )
-            elif retained:
-                source.trouble = "only a retained message has arrived, and its age is unknown; is the device running?"
-            elif payload.strip() in source.decoder.preset.gone:
-                gone, source.offline = self._key(source, route, route.channel), True
-                if gone and gone in source.meters:
-                    yield from self._deliveries(gone, source.meters[gone].go_offline(now), now)
+                source.note_other_topic(packet.topic)
+            elif packet.retained:
+                source.note_retained()
+            elif packet.payload.strip() in source.decoder.preset.offline_payloads:
+                yield from self._take_offline_payload(source, route, now)
             else:
-                is_undated |= yield from self._read(source, route, packet, now)
-        if is_undated:
+                was_undated = yield from self._take_readings(source, route, packet, now)
+                has_undated_backlog = has_undated_backlog or was_undated
+        if has_undated_backlog:
             raise undated_error()
 
     def tick(self, now: float) -> Iterator[Delivery]:
+        """Yield the deliveries that are due to timeouts and held values. Call this regularly while connected."""
         for key, combiner in list(self._combiners.items()):
-            if steps := combiner.tick(now):
-                yield from self._deliveries(key, steps, now)
+            steps = combiner.tick(now)
+            if steps:
+                yield from self._to_deliveries(key, steps, now)
 
     def resume(self, since: float, now: float) -> Iterator[Delivery]:
-        """Nothing could be heard between these times."""
+        """Record that the agent was disconnected between these times, and yield the gaps that this causes."""
         for key, combiner in list(self._combiners.items()):
-            yield from self._deliveries(key, combiner.resume(since, now), now)
-        self._resumed = now
+            yield from self._to_deliveries(key, combiner.resume(since, now), now)
+        self._reconnected_at = now
 
     def keepalives(self, now: float) -> Iterator[tuple[str, bytes]]:
-        """The first makes the device send everything; later ones must not, or old values would look new."""
-        for topic, sent in self._keepalives.items():
-            if sent is None or not 0 <= now - sent < KEEPALIVE_EVERY_S:
-                self._keepalives[topic] = now
-                yield topic, b"" if sent is None or now - sent > 2 * KEEPALIVE_EVERY_S else QUIET_KEEPALIVE
+        """Yield the topic and payload of each keep-alive request that should be published now."""
+        return self._keepalives.due(now)
 
-    def _deliveries(self, key: Key, steps: list[Step], now: float) -> list[Delivery]:
-        disconnected_until = self._resumed if key in self._combiners and self._combiners[key].may_lose else 0
-        return [Delivery(key[0], step, now, disconnected_until) for step in steps]
+    def save(self, meter: str) -> Fields | None:
+        """Return the state of a meter's device clock for storage, or None if no gateway feeds the meter."""
+        return self._clocks[meter].to_stored() if meter in self._clocks else None
 
-    def _key(self, source: Source, route: Route, channel: str) -> Key | None:
-        """Solar or a battery with no `meter` belongs to the only grid meter. None until that is known."""
-        meter, settings = source.decoder.meter(route, channel), source.decoder.source
-        if route.role == "grid" or settings.meter or not settings.role or meter in self._grids:
-            return meter, route.role
-        if len(self._grids) > 1:
-            source.trouble = f"cannot tell which meter's {route.role} this is; set meter"
-            raise RefusedError("meter_id", source.trouble)
-        return next(((grid, route.role) for grid in self._grids), None)
+    def restore(self, meter: str, fields: Fields) -> None:
+        """Restore a meter's device clock from what `save` returned."""
+        self._clocks[meter] = clock_from_stored(fields)
 
-    def _read(self, source: Source, route: Route, packet: Packet, now: float) -> Generator[Delivery, None, bool]:
-        """Ends with whether a reading was passed over."""
-        decoder, payload = source.decoder, packet.payload
-        try:
-            readings = decoder.decode(route, payload)
-        except RefusedError as refusal:
-            source.trouble = f"cannot decode its messages ({refusal.reason}); check the preset, key and unit"
-            raise
-        if not readings and not source.trouble.startswith("its messages"):
-            keys = " or ".join(".".join(value.power) or "a number" for value in route.shape.values[:3])
-            source.trouble = (
-                f"its messages, such as {excerpt(payload, 120)}, have no {keys}; check the preset or set key"
-            )
-        is_undated = False
-        for reading in readings:
-            if (key := self._key(source, route, reading.channel)) is None:
+    def forget(self, meter: str) -> None:
+        """Drop all state of a meter."""
+        self._clocks.pop(meter, None)
+        self._grid_meters.discard(meter)
+        for role in get_args(Role):
+            if (meter, role) in self._combiners:
+                self._remove_series((meter, role))
+
+    def _take_readings(
+        self, source: SourceState, route: Route, packet: Packet, now: float
+    ) -> Generator[Delivery, None, bool]:
+        """Decode a power message for one source, and yield what the combiners emit.
+
+        The generator returns whether a reading could not be dated, because it was queued and has no timestamp.
+        """
+        has_undated_backlog = False
+        for reading in source.decode(route, packet.payload):
+            key = self._series_key(source, route, reading.channel)
+            if key is None:
                 continue
-            combiner = source.meters.get(key) or self._adopt(source, route, key)
-            source.read_at, source.offline = now, False
-            part, caches = source.part(route, reading), decoder.preset.caches
-            arrival = TimedReading(reading, now, packet.topic, part, decoder.on_change, caches, not packet.number)
+            if key not in source.meters:
+                self._connect(source, route, key)
+            combiner = source.meters[key]
+            source.note_reading(now)
+            timed = TimedReading(
+                reading,
+                arrival=now,
+                topic=packet.topic,
+                part=source.part_name(route, reading),
+                on_change=source.decoder.on_change,
+                is_cached=source.decoder.preset.repeats_cached_values,
+                may_be_lost=packet.number == 0,
+            )
             if packet.is_backlog and reading.time is None:
-                combiner.pass_over(arrival)
-                is_undated = True
+                combiner.add_undated_backlog(timed)
+                has_undated_backlog = True
             else:
-                yield from self._deliveries(key, combiner.add(arrival, redelivered=packet.redelivered), now)
-        return is_undated
+                steps = combiner.add(timed, redelivered=packet.redelivered)
+                yield from self._to_deliveries(key, steps, now)
+        return has_undated_backlog
 
-    def _adopt(self, source: Source, route: Route, key: Key) -> Combiner:
+    def _take_availability(self, packet: Packet, now: float) -> Iterator[Delivery]:
+        """Handle a message on an availability topic, which ends its device's series if it says offline."""
+        # A retained message is older than the reading that led to this subscription.
+        is_offline = not packet.retained and says_offline(packet.payload)
+        for key, source in self._series_by_availability_topic[packet.topic].items():
+            source.is_offline = is_offline
+            if is_offline:
+                yield from self._to_deliveries(key, self._combiners[key].go_offline(now), now)
+
+    def _take_offline_payload(self, source: SourceState, route: Route, now: float) -> Iterator[Delivery]:
+        """Handle a message on a power topic that says that the device is offline."""
+        key = self._series_key(source, route, route.channel)
+        source.is_offline = True
+        if key is not None and key in source.meters:
+            yield from self._to_deliveries(key, source.meters[key].go_offline(now), now)
+
+    def _to_deliveries(self, key: SeriesKey, steps: list[Step], now: float) -> list[Delivery]:
+        """Address a combiner's output to its meter."""
+        meter, _ = key
+        may_have_lost_readings = key in self._combiners and self._combiners[key].may_lose_readings
+        disconnected_until = self._reconnected_at if may_have_lost_readings else 0
+        return [Delivery(meter, step, now, disconnected_until) for step in steps]
+
+    def _routes(self, topic: str) -> list[tuple[SourceState, Route | None]]:
+        """Return each source that subscribes to a topic, with its route, which is None if the topic has no power."""
+        if topic not in self._route_cache:
+            if len(self._route_cache) >= MAX_TOPICS:
+                self._route_cache.clear()
+            indexes = sorted(set(self._source_indexes.covering(topic)))
+            sources = [self.sources[index] for index in indexes]
+            self._route_cache[topic] = [(source, source.decoder.route(topic)) for source in sources]
+            for source in sources:
+                self._keepalives.register(source.decoder.preset.keepalive, topic)
+        return self._route_cache[topic]
+
+    def _series_key(self, source: SourceState, route: Route, channel: str) -> SeriesKey | None:
+        """Return the series to which a reading belongs.
+
+        A source that is configured as solar or battery without a `meter` belongs to the only grid meter. The result is
+        None until that meter is known.
+        """
+        meter = source.decoder.meter_name(route, channel)
+        needs_grid_meter = source.settings.role in ("solar", "battery") and not source.settings.meter
+        if not needs_grid_meter or meter in self._grid_meters:
+            return meter, route.role
+        if not self._grid_meters:
+            return None
+        if len(self._grid_meters) > 1:
+            problem = f"cannot tell which meter this {route.role} source belongs to; set its meter"
+            source.note_ambiguous_meter(problem)
+            raise RefusedError("meter_id", problem)
+        (grid_meter,) = self._grid_meters
+        return grid_meter, route.role
+
+    def _connect(self, source: SourceState, route: Route, key: SeriesKey) -> None:
+        """Make a source feed a series, which is created if it is new, and follow the device's availability topics."""
         meter, role = key
         if key not in self._combiners:
-            if len(self._combiners) >= self._most_meters:
-                self._forget_one_heard_once()
-            if len(self._combiners) >= self._most_meters:
-                raise RefusedError("too_many_meters", f"gateways may feed at most {self._most_meters:,} meters")
-            clock = self._clocks.setdefault(meter, DeviceClock()) if role == "grid" else DeviceClock()
-            self._combiners[key] = Combiner(clock, role)
-            self._newcomers[key] = None
+            self._add_series(key)
         if role == "grid":
-            self._grids.add(meter)
-        source.meters[key] = self._combiners[key]
-        for topic in route.availability:
-            if topic not in self._watchers and not self._filters.covering(topic) and len(self.filters) < MAX_TOPICS:
+            self._grid_meters.add(meter)
+        source.attach(key, self._combiners[key])
+        for topic in route.availability_topics:
+            is_subscribed = topic in self._series_by_availability_topic or self._source_indexes.covering(topic)
+            if not is_subscribed and len(self.filters) < MAX_TOPICS:
                 self.filters.append(topic)
-            self._watchers.setdefault(topic, {})[key] = source
-            self._watched_by.setdefault(key, set()).add(topic)
-        return self._combiners[key]
+            self._series_by_availability_topic.setdefault(topic, {})[key] = source
+            self._availability_topics.setdefault(key, set()).add(topic)
 
-    def _forget_one_heard_once(self) -> None:
-        while self._newcomers:
-            key, _ = self._newcomers.popitem(last=False)
+    def _add_series(self, key: SeriesKey) -> None:
+        if len(self._combiners) >= self._max_series:
+            self._evict_unconfirmed_meter()
+        if len(self._combiners) >= self._max_series:
+            raise RefusedError("too_many_meters", f"gateways may feed at most {self._max_series:,} meters")
+        meter, role = key
+        clock = self._clocks.setdefault(meter, DeviceClock()) if role == "grid" else DeviceClock()
+        self._combiners[key] = Combiner(clock, role)
+        self._eviction_candidates[key] = None
+
+    def _remove_series(self, key: SeriesKey) -> None:
+        del self._combiners[key]
+        self._eviction_candidates.pop(key, None)
+        for source in self.sources:
+            source.detach(key)
+        for topic in self._availability_topics.pop(key, ()):
+            dependent_series = self._series_by_availability_topic[topic]
+            del dependent_series[key]
+            if not dependent_series:
+                del self._series_by_availability_topic[topic]
+
+    def _evict_unconfirmed_meter(self) -> None:
+        """Forget the oldest meter that has reported only once, so that stray topics cannot crowd out real meters."""
+        while self._eviction_candidates:
+            key, _ = self._eviction_candidates.popitem(last=False)
             if not self._combiners[key].intervals:
-                return self.forget(key[0])
-        return None
+                meter, _ = key
+                self.forget(meter)
+                return
 
-    def _routes_of(self, topic: str) -> list[tuple[Source, Route | None]]:
-        if topic not in self._routes:
-            if len(self._routes) >= MAX_TOPICS:
-                self._routes.clear()
-            covering = [self.sources[k] for k in sorted(set(self._filters.covering(topic)))]
-            self._routes[topic] = [(source, source.decoder.route(topic)) for source in covering]
-            for source in covering:
-                self._note_keepalive(source, topic)
-        return self._routes[topic]
 
-    def _note_keepalive(self, source: Source, topic: str) -> None:
-        keepalive = source.decoder.preset.keepalive
-        match = re.fullmatch(keepalive[0], topic) if keepalive else None
-        if keepalive and match and match[1] != "N" and len(self._keepalives) < MAX_TOPICS:
-            self._keepalives.setdefault(keepalive[1].format(match[1]), None)
+def _create_sources(settings: Sequence[SourceSettings]) -> list[SourceState]:
+    """Create the state of each source, and work out which of them add up to the same meter."""
+    targets = [(each.meter, each.role or "grid") for each in settings]
+    # Grid sources without a `meter` never add up, since each of their devices becomes a meter of its own.
+    sources_per_target = Counter(target for target in targets if target != (None, "grid"))
+    return [
+        SourceState(each, position, shares_meter=sources_per_target[target] > 1)
+        for position, (each, target) in enumerate(zip(settings, targets, strict=True), start=1)
+    ]

@@ -1,1 +1,1 @@
-"""Bytes on a topic to readings, and back."""
+"""The agent's own MQTT formats: topic names, power payloads, waveform frames and flow-control markers."""

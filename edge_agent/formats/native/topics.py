@@ -1,50 +1,83 @@
-"""The native topics."""
+"""The names of the agent's own MQTT topics."""
 
 from edge_agent.model.names import Level, Prefix
 from edge_agent.model.readings import Role
 from edge_agent.model.settings import Section
 
+# The last level of the input topic for each kind of power reading.
 TOPIC_OF_ROLE: dict[Role, str] = {"grid": "power", "solar": "solar", "battery": "battery"}
 ROLE_OF_TOPIC = {level: role for role, level in TOPIC_OF_ROLE.items()}
 
 
 class Topics(Section):
+    """The `[topics]` settings, and the topic names and subscription filters that follow from them.
+
+    In the methods, `source` is the last level of an input topic: `power`, `solar`, `battery` or `waveform`.
+    """
+
     input_prefix: Prefix = "meters"
     output_prefix: Prefix = "edge-agent"
     only_meters: tuple[Level, ...] = ()
-
-    def filters(self, source: str) -> list[str]:
-        return [self.input(meter, source) for meter in sorted(set(self.only_meters)) or "+"]
-
-    def supply_filters(self) -> list[str]:
-        return [*self.filters("solar"), *self.filters("battery")]
-
-    def question_filters(self, source: str) -> list[str]:
-        return [self.question(meter, source) for meter in sorted(set(self.only_meters)) or "+"]
+    """The meters to subscribe to. Empty means all."""
 
     def input(self, meter: str, source: str) -> str:
+        """Return the topic on which a meter publishes its readings."""
         return f"{self.input_prefix}/{meter}/{source}"
+
+    def filters(self, source: str) -> list[str]:
+        """Return the filters that subscribe to one kind of input from all accepted meters."""
+        return [self.input(meter, source) for meter in self._meter_levels()]
+
+    def supply_filters(self) -> list[str]:
+        """Return the filters that subscribe to solar and battery readings."""
+        return [*self.filters("solar"), *self.filters("battery")]
 
     @property
     def about_meters(self) -> str:
-        """What every topic about a meter starts with."""
+        """The prefix of every topic on which the agent publishes a meter's events."""
         return f"{self.output_prefix}/meters/"
 
     def output(self, meter: str, subtopic: str) -> str:
+        """Return the topic for one type of message about a meter."""
         return f"{self.about_meters}{meter}/{subtopic}"
 
     def outputs(self, meter: str = "+") -> str:
+        """Return the filter for all messages about one meter, or by default about every meter."""
         return f"{self.about_meters}{meter}/#"
 
     def running(self, meter: str) -> str:
+        """Return the topic of the retained list of a meter's running appliances."""
         return f"{self.output_prefix}/running/{meter}"
 
     def status(self, agent: str) -> str:
+        """Return the topic on which an agent reports `online` or `offline`."""
         return f"{self.output_prefix}/agents/{agent}/status"
 
-    # Pacing has a tree of its own, so that subscribers to everything else never see it.
+    # A replay publishes flow-control markers, and the agent echoes them. They are outside the output prefix, so that
+    # subscribers to the agent's output never receive them.
+
+    @property
+    def marker_prefix(self) -> str:
+        """The prefix of the topics on which a replay publishes flow-control markers."""
+        return f"{self.output_prefix}-pacing/ask/"
+
+    @property
+    def echo_prefix(self) -> str:
+        """The prefix of the topics on which the agent echoes flow-control markers."""
+        return f"{self.output_prefix}-pacing/answer/"
+
     def question(self, meter: str, source: str) -> str:
-        return f"{self.output_prefix}-pacing/ask/{meter}/{source}"
+        """Return the topic for the flow-control markers of one replayed meter."""
+        return f"{self.marker_prefix}{meter}/{source}"
+
+    def question_filters(self, source: str) -> list[str]:
+        """Return the filters that subscribe to the flow-control markers of all accepted meters."""
+        return [self.question(meter, source) for meter in self._meter_levels()]
 
     def answer(self, meter: str) -> str:
-        return f"{self.output_prefix}-pacing/answer/{meter}"
+        """Return the topic on which the agent echoes a meter's flow-control markers."""
+        return f"{self.echo_prefix}{meter}"
+
+    def _meter_levels(self) -> list[str]:
+        """Return the names in `only_meters`, or the wildcard if all meters are accepted."""
+        return sorted(set(self.only_meters)) if self.only_meters else ["+"]

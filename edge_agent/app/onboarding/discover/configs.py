@@ -1,49 +1,96 @@
-"""Home Assistant's discovery configs, which name a value's topic, key and unit."""
+"""Parses Home Assistant's MQTT discovery messages, in which devices declare each sensor's topic, key, name and unit."""
 
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from edge_agent.formats.gateways.presets import KeyPath
+from edge_agent.formats.gateways.schema import KeyPath
 
-TOPIC = re.compile(r"[^/]+/(sensor|device)/([^/]+/){1,2}config")
-SHORT = {
+CONFIG_TOPIC = re.compile(r"[^/]+/(sensor|device)/([^/]+/){1,2}config")
+# Devices may abbreviate the keys of a discovery message.
+FULL_KEYS = {
     "stat_t": "state_topic",
     "val_tpl": "value_template",
     "unit_of_meas": "unit_of_measurement",
     "cmps": "components",
 }
-STEP = r"""\.(\w+)|\[\s*(?:'([^']*)'|"([^"]*)"|(\d+))\s*\]"""
-# Templates are Jinja. Only a plain path is taken, perhaps scaled, with filters that leave its size alone.
-HARMLESS = re.compile(r"\|\s*(float|int|round|default|is_defined)\b(\([^()]*\))?")
-TEMPLATE = re.compile(
-    rf"\{{\{{ ?value(?:_json(?P<path>(?:{STEP})*))? ?(?:(?P<how>[*/]|\| ?multiply) ?(?P<by>-?\d+(?:\.\d+)?) ?)?\}}\}}"
-)
+
+# A sensor's `value_template` is Jinja. Only the simple form `{{ value_json.a['b'] / 100 }}` is understood.
+MAX_TEMPLATE_CHARS = 500  # limits the work of the regular expressions
+# One key of the path: `.a`, `['a']`, `["a"]` or `[0]`.
+PATH_KEY = r"""\.(\w+)|\[\s*(?:'([^']*)'|"([^"]*)"|(\d+))\s*\]"""
+SCALING = r"(?P<operator>[*/]|\| ?multiply) ?(?P<operand>-?\d+(?:\.\d+)?) ?"
+SIMPLE_TEMPLATE = re.compile(rf"\{{\{{ ?value(?:_json(?P<path>(?:{PATH_KEY})*))? ?(?:{SCALING})?\}}\}}")
+# Filters that do not scale the value, which are removed before matching.
+IGNORED_FILTERS = re.compile(r"\|\s*(float|int|round|default|is_defined)\b(\([^()]*\))?")
 
 
-class Config(NamedTuple):
+class SensorConfig(NamedTuple):
+    """What a discovery message declares about one sensor."""
+
     topic: str
     path: KeyPath
+    """The keys that lead to its value in a payload."""
     name: str
     unit: str
     scale: float
-    """From the number in the payload to that unit."""
+    """The factor from the number in the payload to `unit`."""
 
 
-def configs_in(content: object) -> Iterator[Config]:
-    shared = _spelled_out(content)
+def sensor_configs(content: object) -> Iterator[SensorConfig]:
+    """Yield the sensors that have a unit and a simple template from a parsed discovery message.
+
+    The message describes either one sensor, or a device whose `components` inherit its other keys.
+    """
+    shared = _with_full_keys(content)
     components = shared.get("components")
-    for own in components.values() if isinstance(components, dict) else [{}]:
-        fields = shared | _spelled_out(own)
-        topic, unit = fields.get("state_topic"), fields.get("unit_of_measurement")
-        text = HARMLESS.sub("", str(fields.get("value_template", "{{value}}"))[:500])
-        template = TEMPLATE.fullmatch(re.sub(r"[\s()]+", " ", text).strip())
-        if isinstance(topic, str) and isinstance(unit, str) and template and (by := float(template["by"] or 1)):
-            base = str(fields.get("~", ""))
-            topic = base + topic[1:] if topic.startswith("~") else topic[:-1] + base if topic.endswith("~") else topic
-            path = tuple("".join(groups) for groups in re.findall(STEP, template["path"] or ""))
-            yield Config(topic, path, str(fields.get("name") or ""), unit, 1 / by if template["how"] == "/" else by)
+    if isinstance(components, dict):
+        sensors = [shared | _with_full_keys(component) for component in components.values()]
+    else:
+        sensors = [shared]
+    for fields in sensors:
+        config = _sensor_config(fields)
+        if config is not None:
+            yield config
 
 
-def _spelled_out(fields: object) -> dict[str, Any]:
-    return {SHORT.get(key) or key: value for key, value in fields.items()} if isinstance(fields, dict) else {}
+def _with_full_keys(fields: object) -> dict[str, Any]:
+    if not isinstance(fields, dict):
+        return {}
+    return {FULL_KEYS.get(key) or key: value for key, value in fields.items()}
+
+
+def _sensor_config(fields: dict[str, Any]) -> SensorConfig | None:
+    topic = fields.get("state_topic")
+    unit = fields.get("unit_of_measurement")
+    template = _parse_template(str(fields.get("value_template", "{{value}}")))
+    if not isinstance(topic, str) or not isinstance(unit, str) or template is None:
+        return None
+    path, scale = template
+    name = str(fields.get("name") or "")
+    return SensorConfig(_expand_topic(topic, base=str(fields.get("~", ""))), path, name, unit, scale)
+
+
+def _parse_template(template: str) -> tuple[KeyPath, float] | None:
+    """Return the key path and the scale factor of a template, or None if it is not of the simple form."""
+    text = IGNORED_FILTERS.sub("", template[:MAX_TEMPLATE_CHARS])
+    text = re.sub(r"[\s()]+", " ", text).strip()
+    match = SIMPLE_TEMPLATE.fullmatch(text)
+    if match is None:
+        return None
+    operand = float(match["operand"] or 1)
+    if operand == 0:
+        return None
+    # Each key matches one of the alternative groups, and the others are empty.
+    path = tuple("".join(groups) for groups in re.findall(PATH_KEY, match["path"] or ""))
+    scale = 1 / operand if match["operator"] == "/" else operand
+    return path, scale
+
+
+def _expand_topic(topic: str, base: str) -> str:
+    """Replace a `~` at the start or end of a topic with the device's base topic."""
+    if topic.startswith("~"):
+        return base + topic[1:]
+    if topic.endswith("~"):
+        return topic[:-1] + base
+    return topic

@@ -1,209 +1,248 @@
-"""Whether a value is power, in what unit, and what its name says of it."""
+"""Decides whether a signal (one payload key on one topic) is electrical power, and in what unit."""
 
-import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from edge_agent.app.onboarding.discover.names import (
+    NAMES_A_DIRECTION,
+    implies_power,
+    name_levels,
+    own_name_start,
+    text_beside,
+)
 from edge_agent.app.onboarding.discover.survey import GENERIC, NATIVE, Signal, Survey
-from edge_agent.app.onboarding.discover.words import Word, meanings, words_of
-from edge_agent.formats.gateways.payloads import WATTS_IN, unit_in, watts_of
-from edge_agent.formats.gateways.presets import PRESETS, KeyPath
+from edge_agent.app.onboarding.discover.words import Words, meanings, words_of
+from edge_agent.formats.gateways.payloads import WATTS_PER_UNIT, parse_watts, unit_in_text
+from edge_agent.formats.gateways.schema import KeyPath
 from edge_agent.model.errors import RefusedError
 
+# Keys that may hold the unit of a value beside them.
 UNIT_KEYS = ("unit", "units", "unit_of_measurement", "uom", "$unit", "Unit", "u")
-LABEL_KEYS = ("obis", "obisCode", "name", "measurementType", "type", "id", "label")
-QUANTITIES = {"power", "W", "kW", "mW", "weak", "other", "derived", "apparent", "amps"}
-DIRECTIONS = {"import", "export", "use", "yield"}
-FLOWS = {"consuming", "producing", "import", "export", "importing", "exporting", "in", "out", "forward", "reverse"}
-COUNTER_RISE = 0.001  # of its value, from one message to the next
-LARGEST_HOME_W, LARGEST_HOME_KW, LARGEST_W = 25_000, 60, 1e6
+# The values of a key that gives the direction of another value.
+DIRECTION_TEXTS = {
+    *("consuming", "import", "importing", "in", "forward"),
+    *("producing", "export", "exporting", "out", "reverse"),
+}
+# With these presets, the user's own configuration of the device decides the unit.
+PRESETS_WITHOUT_FIXED_UNIT = (GENERIC, "esphome", "ha-statestream", "tasmota-sml")
+
+MAX_AMOUNT = 1e6  # a larger number is not taken for power in any unit
+MAX_HOME_W = 25_000  # a larger number is unlikely to be a home's power in W
+MAX_HOME_KW = 60  # a larger number is taken as W, even if the preset expects kW
+MAX_GUESSED_KW = 20  # a grid value with no unit may be in kW only if it stays below this
+MAX_COUNTER_RISE = 0.001  # an energy counter rises by less than this share of its value between messages
+MIN_COUNTER_RISES = 2  # how many such rises suggest a counter
 
 
 @dataclass
-class Quantity:
-    """A signal that is power."""
+class PowerSignal:
+    """A signal that has been identified as power, with its unit and the reasons for both."""
 
     signal: Signal
-    levels: list[tuple[Word, ...]]
-    """The words of its topic's levels and its keys."""
-    name_from: int
-    """The level at which its own name starts."""
+    levels: list[Words]
+    """The words of each level of its topic, and then of each of its keys."""
+    name_start: int
+    """The index of the level at which the value's own name starts. Earlier levels name the device."""
     amounts: list[float]
-    """In its own unit."""
+    """Its recent values, before `unit` and `scale` are applied."""
     unit: str | None = None
-    """None until there is evidence."""
+    """None until the unit has been found or guessed."""
     scale: float = 1
     is_apparent: bool = False
+    """It is apparent power (VA), not active power."""
     direction: Signal | None = None
-    """Says whether it flows out."""
+    """Another signal whose text says whether this power is imported or exported."""
     evidence: list[str] = field(default_factory=list)
+    """Reasons for the interpretation, for the user."""
     guesses: list[str] = field(default_factory=list)
-    said: set[str] = field(default_factory=set)
-    """The meanings in its own name."""
+    """Assumptions that had to be made, for the user."""
+
+    @property
+    def name_meanings(self) -> set[str]:
+        """The meanings of the words in the value's own name."""
+        return meanings(*self.levels[self.name_start :])
 
     @property
     def direction_key(self) -> KeyPath | None:
+        """The key path of `direction`."""
         return self.direction.path if self.direction else None
 
     @property
-    def unit_watts(self) -> float:
-        return self.scale * WATTS_IN[self.unit or "W"]
+    def watts_per_unit(self) -> float:
+        """The factor from an amount to watts."""
+        return self.scale * WATTS_PER_UNIT[self.unit or "W"]
 
     @property
     def watts(self) -> float:
-        return self.amounts[-1] * self.unit_watts
+        """The latest amount in watts."""
+        return self.amounts[-1] * self.watts_per_unit
+
+    def refresh(self) -> None:
+        """Take in the values that the signal has received since it was identified."""
+        self.amounts = numeric_values(self.signal) or self.amounts
+
+    def rescale(self, factor: float) -> None:
+        """Multiply the conversion to watts by a positive factor."""
+        self.scale = round(self.watts_per_unit * factor, 9)  # rounding removes the floating-point error
+        self.unit = "W"
 
 
-def amounts_of(signal: Signal) -> list[float]:
-    amounts: list[float] = []
+def numeric_values(signal: Signal) -> list[float]:
+    """Return those of a signal's recent values that are numbers. Text with a unit of power is converted to watts."""
+    amounts = []
     for value in signal.values:
         with suppress(RefusedError):
-            amount = watts_of(value, 1)
-            amounts += [] if amount is None else [amount]
+            amount = parse_watts(value, 1)
+            if amount is not None:
+                amounts.append(amount)
     return amounts
 
 
-def as_quantity(signal: Signal, survey: Survey) -> Quantity | None:
-    amounts = amounts_of(signal)
-    if not amounts or abs(amounts[-1]) > LARGEST_W or (levels := _levels(signal, survey)) is None:
+def as_power_signal(signal: Signal, survey: Survey) -> PowerSignal | None:
+    """Interpret a signal as power, or return None if it is something else."""
+    amounts = numeric_values(signal)
+    if not amounts or abs(amounts[-1]) > MAX_AMOUNT:
         return None
-    start = _name_start(levels)
-    found = Quantity(signal, levels, start, amounts, said=meanings(word for level in levels[start:] for word in level))
+    levels = name_levels(signal, survey)
+    if levels is None:
+        return None
+    power = PowerSignal(signal, levels, own_name_start(levels), amounts)
     if signal.preset == NATIVE:
-        found.unit, found.evidence = "W", ["it is one of the agent's own topics"]
-        return found
-    if not (_find_unit(found, survey) and _is_power(found)):
+        power.unit = "W"
+        power.evidence.append("it is one of the agent's own topics")
+        return power
+
+    _apply_declared_unit(power, survey)
+    if not _judge_whether_power(power):
         return None
-    found.direction = _direction(found, survey)
-    return found
+    if "apparent" in power.name_meanings:
+        power.is_apparent = True
+    power.direction = _find_direction_signal(power, survey)
+    if power.direction is not None:
+        power.evidence.append(f"{power.direction.path[-1]} gives its sign")
+    return power
 
 
-def _beside(signal: Signal, survey: Survey, keys: tuple[str, ...]) -> str | None:
-    """Text under one of these keys, in the same object or on a topic beside it."""
-    own, path, above = survey.signals[signal.topic], signal.path, signal.topic.rpartition("/")[0]
-    is_plain = not meanings(words_of(path[-1] if path else signal.topic.rpartition("/")[2])) - {"filler"}
-    for key in keys:
-        places = [own.get((*path[:-1], f"{path[-1]}_{key}"))] if path else []
-        places += [own.get((*path[:-1], key))] if path and (is_plain or len(own) <= 4) else []
-        if not path or (is_plain and len(path) == 1):
-            topics = [f"{signal.topic}/{key}", *[f"{above}/{key}"] * is_plain]
-            places += [survey.signals.get(topic, {}).get(()) for topic in topics]
-        for place in places:
-            if place and isinstance(text := place.values[-1], str):
-                return text
-    return None
+def fill_in_units(group: Sequence[PowerSignal], *, is_grid: bool) -> None:
+    """Give a unit to those signals that lack one, in a group that adds up to one meter.
+
+    They take the unit of another member, or their preset's. Failing both, the size of the values decides.
+    """
+    shared_unit = next((power.unit for power in group if power.unit), None)
+    magnitudes = [abs(amount) for power in group for amount in power.amounts]
+    # Small values with more than one decimal look like a whole home's power in kW.
+    has_fine_decimals = any(round(magnitude, 1) != magnitude for magnitude in magnitudes)
+    looks_like_kw = is_grid and 0 < max(magnitudes) < MAX_GUESSED_KW and has_fine_decimals
+
+    for power in group:
+        if power.unit is not None:
+            continue
+        signal = power.signal
+        preset_expects_kw = signal.reading is not None and signal.route is not None and signal.route.watts_per_unit > 1
+        if shared_unit:
+            power.unit = shared_unit
+        elif preset_expects_kw and max(magnitudes) > MAX_HOME_KW:
+            power.unit = "W"
+            power.guesses.append("the value is too large for kW, so W is assumed")
+        elif preset_expects_kw:
+            power.unit = "kW"
+        elif signal.reading is not None and signal.preset not in PRESETS_WITHOUT_FIXED_UNIT:
+            power.unit = "W"
+        elif looks_like_kw:
+            power.unit = "kW"
+            power.guesses.append("no unit is given and the value is too small for W, so kW is assumed")
+        else:
+            power.unit = "W"
+            power.guesses.append("no unit is given, so W is assumed")
 
 
-def _levels(signal: Signal, survey: Survey) -> list[tuple[Word, ...]] | None:
-    keys, dotted = signal.path, ".".join(signal.path)
-    for pattern, meaning in PRESETS[signal.preset].meanings if signal.preset in PRESETS else ():
-        if match := re.fullmatch(pattern, dotted, re.DOTALL):
-            if not meaning:
-                return None
-            keys = (match.expand(meaning),)
-            break
-    names = [*signal.topic.split("/"), *keys]
-    levels = [words_of(name) for name in names]
-    if not meanings(word for level in levels[-2:] for word in level) & QUANTITIES:
-        config = survey.configs.get((signal.topic, signal.path))
-        is_plain = not meanings(levels[-1]) - {"filler", "index"}
-        if label := config.name if config else _beside(signal, survey, LABEL_KEYS) if is_plain else None:
-            # Its place in a list says nothing once it has a name.
-            places = range(len(names) - max(len(keys), 2), len(names))
-            levels = [level for k, level in enumerate(levels) if k not in places or "index" not in meanings(level)]
-            levels.append(words_of(label))
-    return levels
+def _apply_declared_unit(power: PowerSignal, survey: Survey) -> None:
+    """Set the unit from the most reliable place that declares one. It need not be a unit of power."""
+    signal = power.signal
+    config = survey.configs.get((signal.topic, signal.path))
+    unit_in_payload = unit_in_text(signal.values[-1])
+    declarations = {
+        "the payload": unit_in_payload,
+        "Home Assistant's discovery config": config.unit if config else None,
+        "the unit beside it": text_beside(signal, survey, UNIT_KEYS),
+        "its name": _unit_in_name(power.name_meanings),
+    }
+    for place, unit in declarations.items():
+        if not unit:
+            continue
+        # Text such as "1.2 kW" is converted to watts when it is parsed.
+        is_already_watts = unit_in_payload in WATTS_PER_UNIT
+        power.unit = "W" if is_already_watts else unit
+        if config is not None and not is_already_watts:
+            power.scale = config.scale
+        power.is_apparent = unit.endswith("VA")
+        power.evidence.append(f"{place} says {unit}")
+        return
 
 
-def _name_start(levels: list[tuple[Word, ...]]) -> int:
-    """The last level names the quantity, unless it only qualifies the one before, as in `power/l1`."""
-    qualifiers = {"filler", "index", "phase", "total", "active", "now", "import", "export"}
-    for start in range(len(levels) - 1, max(len(levels) - 4, 0), -1):
-        if _is_hint(meanings(levels[start])) or not all(word.meaning in qualifiers for word in levels[start]):
-            is_role = all(
-                word.meaning in {"grid", "house", "solar", "battery", "use", "yield"} for word in levels[start]
-            )
-            return start - (is_role and meanings(levels[start - 1]) <= {"power", "active", "now"} | {"W", "kW"})
-    return max(len(levels) - 4, 0)
+def _unit_in_name(name_meanings: set[str]) -> str | None:
+    if "other_quantity" in name_meanings:
+        return None
+    return next((unit for unit in ("kW", "mW", "W") if unit in name_meanings), None)
 
 
-def _is_hint(said: set[str]) -> bool:
-    """As in `current_consumption`: what flows now is power."""
-    return bool(said & {"now", "amps"} and said & DIRECTIONS)
-
-
-def _find_unit(found: Quantity, survey: Survey) -> bool:
-    """False if it has a unit that is no power's."""
-    signal = found.signal
-    config, in_text = survey.configs.get((signal.topic, signal.path)), unit_in(signal.values[-1])
-    in_name = next((unit for unit in ("kW", "mW", "W") if unit in found.said and "other" not in found.said), None)
-    for unit, place in (
-        (in_text, "the payload"),
-        (config and config.unit, "Home Assistant's discovery config"),
-        (_beside(signal, survey, UNIT_KEYS), "the unit beside it"),
-        (in_name, "its name"),
-    ):
-        if unit:
-            found.unit = "W" if in_text else unit  # the decoder reads a unit in the text by itself
-            found.scale = config.scale if config and not in_text else 1
-            found.is_apparent = unit.endswith("VA")
-            found.evidence.append(f"{place} says {unit}")
-            return unit in WATTS_IN
-    return True
-
-
-def _is_power(found: Quantity) -> bool:
-    said, signal, amounts = found.said, found.signal, found.amounts
-    found.is_apparent |= "apparent" in said
-    is_read = signal.reading is not None
-    if "derived" in said or found.unit:
-        return "derived" not in said
-    if "other" in said:
+def _judge_whether_power(power: PowerSignal) -> bool:
+    """Return whether the signal is the present power, and record the evidence or the guess behind a yes."""
+    name = power.name_meanings
+    if "derived" in name:
         return False
-    rises = [later - earlier for earlier, later in pairwise(amounts)]
-    is_counter = sum(rise > 0 for rise in rises) >= 2 and all(0 <= rise < COUNTER_RISE * amounts[0] for rise in rises)
-    is_large = abs(amounts[-1]) > LARGEST_HOME_W
-    if "power" in said:
-        if is_counter and (is_large or "total" in said) and not is_read:
+    if power.unit is not None:
+        return power.unit in WATTS_PER_UNIT
+    if "other_quantity" in name:
+        return False
+
+    is_read_by_preset = power.signal.reading is not None
+    preset_evidence = f"the {power.signal.preset} preset reads it"
+    is_counter = _rises_like_a_counter(power.amounts)
+    is_large = abs(power.amounts[-1]) > MAX_HOME_W
+    if "power" in name:
+        # Some devices give their energy counters names such as `total_power`.
+        if is_counter and (is_large or "total" in name) and not is_read_by_preset:
             return False
-        found.guesses += ["it only ever rose, so it may be a counter"] * is_counter
-        found.evidence.append(f"the {signal.preset} preset reads it" if is_read else "its name says power")
+        if is_counter:
+            power.guesses.append("the value only ever rose, so it may be an energy counter")
+        power.evidence.append(preset_evidence if is_read_by_preset else "its name says power")
         return True
-    is_hinted = "weak" in said or _is_hint(said) or {"active"} < said & {"active", *DIRECTIONS}
-    if is_counter or is_large or not (is_read or is_hinted):
+
+    is_active_flow = "active" in name and bool(name & NAMES_A_DIRECTION)
+    name_suggests_power = "maybe_power" in name or implies_power(name) or is_active_flow
+    if is_counter or is_large or not (is_read_by_preset or name_suggests_power):
         return False
-    if is_read and is_hinted:
-        found.evidence.append(f"the {signal.preset} preset reads it")
+    if is_read_by_preset and name_suggests_power:
+        power.evidence.append(preset_evidence)
     else:
-        found.guesses.append("nothing says that it is power, but it is no counter")
+        power.guesses.append("it may not be power, though it does not rise like an energy counter")
     return True
 
 
-def _direction(found: Quantity, survey: Survey) -> Signal | None:
-    path, own = found.signal.path, [word.text for word in found.levels[-1] if word.meaning in ("index", "phase")]
-    for other, signal in survey.signals[found.signal.topic].items() if path else ():
-        if other[:-1] == path[:-1] and other and str(signal.values[-1]).lower() in FLOWS:
-            words = words_of(other[-1])
-            if "flow" in meanings(words) and [w.text for w in words if w.meaning in ("index", "phase")] == own:
-                found.evidence.append(f"{other[-1]} gives its sign")
-                return signal
+def _rises_like_a_counter(amounts: list[float]) -> bool:
+    """Return whether the values only ever rise, and only by a little."""
+    rises = [later - earlier for earlier, later in pairwise(amounts)]
+    all_small = all(0 <= rise < MAX_COUNTER_RISE * amounts[0] for rise in rises)
+    return all_small and sum(rise > 0 for rise in rises) >= MIN_COUNTER_RISES
+
+
+def _find_direction_signal(power: PowerSignal, survey: Survey) -> Signal | None:
+    """Return the key in the same object that gives the direction, as `energy_flow_a` does for `power_a`."""
+    own_path = power.signal.path
+    if not own_path:
+        return None
+    for path, other in survey.signals[power.signal.topic].items():
+        is_sibling = bool(path) and path[:-1] == own_path[:-1]
+        if not is_sibling or str(other.values[-1]).lower() not in DIRECTION_TEXTS:
+            continue
+        words = words_of(path[-1])
+        if "direction" in meanings(words) and _channel_labels(words) == _channel_labels(power.levels[-1]):
+            return other
     return None
 
 
-def settle_units(family: list[Quantity], *, is_grid: bool) -> None:
-    """Values that add up share a unit. With no evidence, a home's size decides."""
-    known = next((each.unit for each in family if each.unit), None)
-    amounts = [abs(amount) for each in family for amount in each.amounts]
-    for each in (each for each in family if each.unit is None):
-        route, preset = each.signal.route, each.signal.preset
-        is_usual_kw = bool(each.signal.reading and route and route.unit_watts > 1)
-        has_fixed_unit = each.signal.reading and preset not in (GENERIC, "esphome", "ha-statestream", "tasmota-sml")
-        looks_kw = is_grid and 0 < max(amounts) < LARGEST_HOME_KW / 3 and any(round(a, 1) != a for a in amounts)
-        each.unit = known or ("kW" if is_usual_kw else "W")
-        if not known and is_usual_kw and max(amounts) > LARGEST_HOME_KW:
-            each.unit = "W"
-            each.guesses.append("it is too large for kW, so it is taken as W")
-        elif not (known or is_usual_kw or has_fixed_unit):
-            each.unit = "kW" if looks_kw else "W"
-            each.guesses.append("no unit is given, and it is too small for W" if looks_kw else "no unit is given")
+def _channel_labels(words: Words) -> list[str]:
+    return [word.text for word in words if word.meaning in ("index", "phase")]

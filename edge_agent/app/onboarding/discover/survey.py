@@ -1,109 +1,194 @@
-"""Every value that was heard on a broker, and which preset reads it."""
+"""Records every value that is published on a broker, and which gateway preset, if any, can read it."""
 
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from edge_agent.app.onboarding.discover import configs
+from edge_agent.app.onboarding.discover.configs import CONFIG_TOPIC, SensorConfig, sensor_configs
 from edge_agent.formats.gateways.decoder import GatewayDecoder, GatewayReading, Route
-from edge_agent.formats.gateways.payloads import content_of
-from edge_agent.formats.gateways.presets import PRESETS, KeyPath
+from edge_agent.formats.gateways.payloads import parse_payload
+from edge_agent.formats.gateways.presets import PRESETS
+from edge_agent.formats.gateways.schema import KeyPath
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.power import decode_power
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC, Topics
 from edge_agent.model.errors import RefusedError
 
-MAX_TOPICS, MAX_VALUES, MAX_VALUES_A_TOPIC, LARGEST_PAYLOAD = 20_000, 100_000, 500, 1 << 16
-VALUES_KEPT, DEEPEST, LONGEST_TEXT = 12, 8, 100
-NATIVE, GENERIC = "native", "generic"
-HOME_ASSISTANT = re.compile(r"(ha|hass|.*home.?assistant.*|.*statestream.*)/", re.IGNORECASE)
+# These limit the memory that a busy broker can take.
+MAX_TOPICS = 20_000
+MAX_SIGNALS = 100_000  # in all, and likewise for sensor configs
+MAX_SIGNALS_PER_TOPIC = 500
+MAX_PAYLOAD_BYTES = 1 << 16
+MAX_DEPTH = 8  # levels of nesting in a payload
+MAX_ARRAY_OBJECTS = 100  # the objects that are read from one array
+MAX_TEXT_CHARS = 100  # of one value
+VALUES_KEPT = 12  # the latest values of each signal
+
+MAX_SUMMED_ARRAY = 6  # a flat array up to this length is one value, such as a meter's phases
+
+NATIVE = "native"  # stands in for a preset's name on the agent's own input topics
+GENERIC = "generic"  # the preset that accepts any topic
+# Matches the usual base topics of Home Assistant's MQTT Statestream.
+HOME_ASSISTANT_TOPIC = re.compile(r"(ha|hass|.*home.?assistant.*|.*statestream.*)/", re.IGNORECASE)
 
 
 @dataclass(slots=True)
 class Signal:
-    """One key on one topic."""
+    """The recent values of one payload key on one topic."""
 
     topic: str
     path: KeyPath
+    """The keys that lead to the value. It is empty if the value is the whole payload."""
     values: list[object] = field(default_factory=list)
     arrivals: list[float] = field(default_factory=list)
-    """Of those that were not retained."""
+    """When the values that were not retained arrived, in epoch seconds."""
     preset: str | None = None
-    """The one that reads it, or else the one for its topic."""
+    """The preset that reads this value, or else the one that recognises its topic."""
     route: Route | None = None
+    """That preset's interpretation of the topic."""
     reading: GatewayReading | None = None
-    """What the preset made of it."""
+    """The reading in which the preset uses this value, if it does."""
+
+    def append(self, value: object, arrival: float | None) -> None:
+        """Record a new value. `arrival` is None for a retained message."""
+        if isinstance(value, str):
+            value = value[:MAX_TEXT_CHARS]
+        self.values = [*self.values, value][-VALUES_KEPT:]
+        if arrival is not None:
+            self.arrivals = [*self.arrivals, arrival][-VALUES_KEPT:]
+
+    @property
+    def has_grid_meter_preset(self) -> bool:
+        """Whether its preset is for a gateway that is made to read the utility's meter."""
+        return self.preset in PRESETS and PRESETS[self.preset].is_grid_meter
+
+
+class _PresetMatch(NamedTuple):
+    """The preset that fits a message best, and what it made of the message."""
+
+    preset: str
+    route: Route
+    readings: list[GatewayReading]
 
 
 class Survey:
+    """Everything that has been seen on a broker: its signals, and Home Assistant's descriptions of them."""
+
     def __init__(self, topics: Topics) -> None:
-        self._topics = topics
         self.decoders = {name: GatewayDecoder(SourceSettings(preset=name, topic="#")) for name in PRESETS}
         self.signals: dict[str, dict[KeyPath, Signal]] = {}
-        self.configs: dict[tuple[str, KeyPath], configs.Config] = {}
-        self._count = 0
+        """By topic, and then by key path."""
+        self.configs: dict[tuple[str, KeyPath], SensorConfig] = {}
+        """By the topic and key path of the signal that each describes."""
+        self._topics = topics
+        self._signal_count = 0
 
     def take(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
-        if len(payload) > LARGEST_PAYLOAD or topic.startswith(self._topics.output_prefix) or not topic.isprintable():
+        """Record a message that arrived at `now`, in epoch seconds. One that cannot be parsed is ignored."""
+        is_agent_output = topic.startswith(self._topics.output_prefix)
+        if len(payload) > MAX_PAYLOAD_BYTES or is_agent_output or not topic.isprintable():
             return
+        arrival = None if retained else now
         with suppress(RefusedError):
-            if configs.TOPIC.fullmatch(topic):
-                for config in configs.configs_in(content_of(payload)) if len(self.configs) < MAX_VALUES else ():
-                    self.configs[config.topic, config.path] = config
+            if CONFIG_TOPIC.fullmatch(topic):
+                self._take_configs(payload)
             elif topic in self.signals or len(self.signals) < MAX_TOPICS:
-                self._take_values(topic, payload, None if retained else now)
+                self._take_values(topic, payload, arrival)
 
-    def _take_values(self, topic: str, payload: bytes, now: float | None) -> None:
-        above, _, kind = topic.rpartition("/")
-        if above.rpartition("/")[0] == self._topics.input_prefix and kind in ROLE_OF_TOPIC:
-            with suppress(RefusedError):
-                if len(watts := decode_power(payload, 0, lambda _: None).watts):
-                    if signal := self._note(topic, (), watts[-1], now):
-                        signal.preset = NATIVE
-                    return
-        preset, route, readings = self._recognise(topic, payload)
-        read = {path: each for each in readings if (value := each.value) for path in value.paths}
-        for path, found in _leaves(content_of(payload, route.shape.column if route and read else None)):
-            if (signal := self._note(topic, path, found, now)) and (path in read or not signal.reading):
-                signal.preset, signal.route, signal.reading = preset, route, read.get(path)
+    def signal(self, topic: str, path: KeyPath = ()) -> Signal | None:
+        """Return the signal at a topic and key path, if one has been seen."""
+        return self.signals.get(topic, {}).get(path)
 
-    def _note(self, topic: str, path: KeyPath, value: object, now: float | None) -> Signal | None:
-        own = self.signals.setdefault(topic, {})
-        if path not in own:
-            if len(own) >= MAX_VALUES_A_TOPIC or self._count >= MAX_VALUES:
+    def _take_configs(self, payload: bytes) -> None:
+        if len(self.configs) < MAX_SIGNALS:
+            for config in sensor_configs(parse_payload(payload)):
+                self.configs[config.topic, config.path] = config
+
+    def _take_values(self, topic: str, payload: bytes, arrival: float | None) -> None:
+        native_watts = self._native_watts(topic, payload)
+        if native_watts is not None:
+            signal = self._record(topic, (), native_watts, arrival)
+            if signal is not None:
+                signal.preset = NATIVE
+            return
+
+        match = self._match_preset(topic, payload)
+        reading_of_path = {
+            path: reading for reading in match.readings if reading.field for path in reading.field.summed_paths
+        }
+        column = match.route.format.column if reading_of_path else None
+        for path, value in _leaves(parse_payload(payload, column)):
+            signal = self._record(topic, path, value, arrival)
+            # Once a preset has read a signal, a later message that it cannot read does not undo that.
+            if signal is not None and (path in reading_of_path or signal.reading is None):
+                signal.preset = match.preset
+                signal.route = match.route
+                signal.reading = reading_of_path.get(path)
+
+    def _native_watts(self, topic: str, payload: bytes) -> float | None:
+        """Return the last reading of a message in the agent's own format, or None for any other message."""
+        meter_topic, _, kind = topic.rpartition("/")
+        prefix, _, _ = meter_topic.rpartition("/")
+        if prefix != self._topics.input_prefix or kind not in ROLE_OF_TOPIC:
+            return None
+        try:
+            watts = decode_power(payload, arrival=0, refuse=lambda _: None).watts
+        except RefusedError:
+            return None
+        return watts[-1] if len(watts) else None
+
+    def _record(self, topic: str, path: KeyPath, value: object, arrival: float | None) -> Signal | None:
+        """Append a value to its signal, and return the signal. Return None if there is no room for a new one."""
+        signals = self.signals.setdefault(topic, {})
+        if path not in signals:
+            if len(signals) >= MAX_SIGNALS_PER_TOPIC or self._signal_count >= MAX_SIGNALS:
                 return None
-            own[path], self._count = Signal(topic, path), self._count + 1
-        signal = own[path]
-        signal.values = [*signal.values[1 - VALUES_KEPT :], value[:LONGEST_TEXT] if isinstance(value, str) else value]
-        if now is not None:
-            signal.arrivals = [*signal.arrivals[1 - VALUES_KEPT :], now]
-        return signal
+            signals[path] = Signal(topic, path)
+            self._signal_count += 1
+        signals[path].append(value, arrival)
+        return signals[path]
 
-    def _recognise(self, topic: str, payload: bytes) -> tuple[str, Route | None, list[GatewayReading]]:
-        """A preset that finds its keys, or failing that one that knows the topic."""
-        by_topic: list[tuple[str, Route | None, list[GatewayReading]]] = []
+    def _match_preset(self, topic: str, payload: bytes) -> _PresetMatch:
+        """Return the first preset that can read a message. Failing that, choose one by the topic alone."""
+        topic_matches = []
         for preset, decoder in self.decoders.items():
-            # ESPHome's topics have the same shape as Home Assistant's.
-            if (route := decoder.route(topic)) is None or (preset == "esphome" and HOME_ASSISTANT.match(topic)):
+            route = decoder.route(topic)
+            # Home Assistant's topics have the same form as ESPHome's.
+            if route is None or (preset == "esphome" and HOME_ASSISTANT_TOPIC.match(topic)):
                 continue
-            with suppress(RefusedError):
-                if preset != GENERIC and (readings := decoder.decode(route, payload)):
-                    return preset, route, readings
-            is_particular = decoder.preset.availability and not re.fullmatch(route.shape.topic, "any/topic")
-            if preset == GENERIC or (is_particular and not any(value.marks for value in route.shape.values)):
-                by_topic.append((preset, route, []))
-        return max(by_topic, key=lambda each: PRESETS[each[0]].is_meter)  # a Tasmota with keys of its own runs a script
+            if preset != GENERIC:
+                with suppress(RefusedError):
+                    readings = decoder.decode(route, payload)
+                    if readings:
+                        return _PresetMatch(preset, route, readings)
+            if preset == GENERIC or _topic_identifies_preset(decoder, route):
+                topic_matches.append(_PresetMatch(preset, route, []))
+        # Presets for grid meters come first: a Tasmota with unknown keys probably runs a smart meter script.
+        return max(topic_matches, key=lambda match: PRESETS[match.preset].is_grid_meter)
+
+
+def _topic_identifies_preset(decoder: GatewayDecoder, route: Route) -> bool:
+    """Return whether a preset should be chosen for its topic alone, for the sake of its availability topics."""
+    matches_any_topic = re.fullmatch(route.format.topic_pattern, "any/topic") is not None
+    needs_identifying_keys = any(each.identifying_keys for each in route.format.fields)
+    return bool(decoder.preset.availability_topics) and not matches_any_topic and not needs_identifying_keys
 
 
 def _leaves(content: object, path: KeyPath = ()) -> Iterator[tuple[KeyPath, object]]:
-    if len(path) > DEEPEST:
+    """Yield the path and value of every scalar and short flat array in a parsed payload."""
+    if len(path) > MAX_DEPTH:
         return
     if isinstance(content, dict):
-        for key, inner in content.items():
-            yield from _leaves(inner, (*path, key))
-    elif isinstance(content, list) and (len(content) > 6 or any(isinstance(each, dict | list) for each in content)):
-        for index, inner in enumerate(content[:100] if isinstance(content[0], dict) else ()):
-            yield from _leaves(inner, (*path, str(index)))
-    else:
+        for key, member in content.items():
+            yield from _leaves(member, (*path, key))
+    elif not isinstance(content, list) or _is_summed_array(content):
         yield path, content
+    elif isinstance(content[0], dict):
+        for index, member in enumerate(content[:MAX_ARRAY_OBJECTS]):
+            yield from _leaves(member, (*path, str(index)))
+
+
+def _is_summed_array(members: list[object]) -> bool:
+    return len(members) <= MAX_SUMMED_ARRAY and not any(isinstance(member, dict | list) for member in members)

@@ -1,54 +1,102 @@
-"""Watches which meters see a kettle go on and off, and so learns their sign and unit."""
+"""The kettle test: the user switches a kettle on and off, and the meter that shows both steps is the right one.
+
+A kettle's power is roughly known, so the step also reveals a wrong sign or unit.
+"""
 
 import asyncio
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from edge_agent.app.onboarding.discover.findings import Finding
+from edge_agent.app.onboarding.discover.candidate import MeterCandidate
 
-KETTLE_WATTS = (600, 4500)
-LOOK_EVERY_S, SLOWEST_WAITED_S = 0.2, 30
-OFF_SHARE = 0.5
+# A step in this range may be a kettle or a similar load.
+MIN_KETTLE_W = 600
+MAX_KETTLE_W = 4500
+MAX_HOME_W = 100_000  # a unit that makes the power before the step this large must be wrong
+UNIT_FACTORS = (1, 1000, 0.001)  # the unit is right, kW was read as W, or W was read as kW
+MIN_OFF_SHARE = 0.5  # the kettle is off once more than this share of its step has been reversed
+
+POLL_EVERY_S = 0.2
+# After one meter has shown the step, better-ranked but slower ones get time to show it too.
+GRACE_INTERVALS = 1.5  # that time, in reporting intervals of the slowest
+MAX_INTERVAL_S = 30  # the longest interval that is allowed for, which is also assumed where it is unknown
 
 
-class Answer(NamedTuple):
-    finding: Finding
+class KettleResult(NamedTuple):
+    """A meter that showed the kettle's step."""
+
+    candidate: MeterCandidate
     step: float
-    """As the finding read it."""
+    """The step as it was read, in watts if the unit is right."""
     factor: float
-    """That makes the step a kettle's."""
+    """The correction that turns `step` into a kettle's watts. It is 1 if the sign and unit are right."""
+
+    @property
+    def has_right_unit(self) -> bool:
+        """Whether at most the sign needs correcting."""
+        return abs(self.factor) == 1
 
 
-async def watch_kettle(findings: Sequence[Finding], seconds: float, say: Callable[[str], None]) -> Answer | None:
-    """The likeliest that saw it. One whose unit must be wrong counts only if no other did."""
-    before = [each.watts_now() for each in findings]
-    say(f"Switch a kettle, or another load of 1 to 3 kW, ON now. Waiting up to {seconds:g} s.")
-    steps: dict[int, float] = {}
+async def watch_kettle(
+    candidates: Sequence[MeterCandidate], seconds: float, prompt: Callable[[str], None]
+) -> KettleResult | None:
+    """Run the test, and return the best-ranked candidate that showed both steps, or None.
+
+    `candidates` are in order of rank, and `seconds` is the timeout for each step. A candidate whose unit must be wrong
+    is chosen only if no other showed the steps.
+    """
+    baselines = [candidate.current_watts() for candidate in candidates]
+    prompt(f"Switch a kettle, or another load of 1 to 3 kW, ON now. Waiting up to {seconds:g} s.")
+    results = await _wait_for_switch_on(candidates, baselines, seconds)
+    if not results:
+        return None
+    prompt("Now switch it OFF.")
+    right_unit = [result for result in results if result.has_right_unit]
+    wrong_unit = [result for result in results if not result.has_right_unit]
+    return await _wait_for_switch_off(right_unit + wrong_unit, seconds)
+
+
+async def _wait_for_switch_on(
+    candidates: Sequence[MeterCandidate], baselines: list[float], seconds: float
+) -> list[KettleResult]:
+    """Return the largest kettle-sized step of each candidate that shows one, in order of rank."""
+    result_by_rank: dict[int, KettleResult] = {}
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
-        await asyncio.sleep(LOOK_EVERY_S)
-        for k, each in enumerate(findings):
-            step = each.watts_now() - before[k]
-            if _factor(step, before[k]) and abs(step) > abs(steps.get(k, 0)):
-                steps[k] = step
-        if seen := [k for k, step in steps.items() if k == 0 or abs(_factor(step, before[k])) == 1]:
-            # A likelier meter may be slower.
-            slowest = max(each.cadence or SLOWEST_WAITED_S for each in findings[: min(seen) + 1])
-            deadline = min(deadline, time.monotonic() + 1.5 * min(slowest, SLOWEST_WAITED_S))
-    if not steps:
-        return None
-    say("Now switch it OFF.")
-    during, deadline = {k: findings[k].watts_now() for k in steps}, time.monotonic() + seconds
-    answers = {k: Answer(findings[k], step, _factor(step, before[k])) for k, step in steps.items()}
-    order, ended = sorted(answers, key=lambda k: (abs(answers[k].factor) != 1, k)), set[int]()
-    while time.monotonic() < deadline and order[0] not in ended:
-        await asyncio.sleep(LOOK_EVERY_S)
-        ended |= {k for k in order if (during[k] - findings[k].watts_now()) / steps[k] > OFF_SHARE}
-    return next((answers[k] for k in order if k in ended), None)
+        await asyncio.sleep(POLL_EVERY_S)
+        for rank, candidate in enumerate(candidates):
+            step = candidate.current_watts() - baselines[rank]
+            factor = _correction_factor(step, baselines[rank])
+            is_largest = rank not in result_by_rank or abs(step) > abs(result_by_rank[rank].step)
+            if factor is not None and is_largest:
+                result_by_rank[rank] = KettleResult(candidate, step, factor)
+
+        convincing_ranks = [rank for rank, result in result_by_rank.items() if rank == 0 or result.has_right_unit]
+        if convincing_ranks:
+            contenders = candidates[: min(convincing_ranks) + 1]
+            slowest_s = max(candidate.interval_s or MAX_INTERVAL_S for candidate in contenders)
+            deadline = min(deadline, time.monotonic() + GRACE_INTERVALS * min(slowest_s, MAX_INTERVAL_S))
+    return [result_by_rank[rank] for rank in sorted(result_by_rank)]
 
 
-def _factor(step: float, level: float) -> float:
-    """0 if no unit makes it a kettle's. No home draws 100 kW."""
-    fits = (f for f in (1, 1000, 0.001) if KETTLE_WATTS[0] <= abs(step) * f <= KETTLE_WATTS[1] and abs(level) * f < 1e5)
-    return next(fits, 0) * (1 if step > 0 else -1)
+async def _wait_for_switch_off(results: list[KettleResult], seconds: float) -> KettleResult | None:
+    """Return the first of the results whose step is reversed in time. Stop early if that is the very first."""
+    watts_while_on = [result.candidate.current_watts() for result in results]
+    reversed_indexes: set[int] = set()
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline and 0 not in reversed_indexes:
+        await asyncio.sleep(POLL_EVERY_S)
+        for index, result in enumerate(results):
+            drop = watts_while_on[index] - result.candidate.current_watts()
+            if drop / result.step > MIN_OFF_SHARE:
+                reversed_indexes.add(index)
+    return results[min(reversed_indexes)] if reversed_indexes else None
+
+
+def _correction_factor(step: float, baseline: float) -> float | None:
+    """Return the signed factor that makes a step a kettle switching on, or None if no unit does."""
+    for factor in UNIT_FACTORS:
+        if MIN_KETTLE_W <= abs(step) * factor <= MAX_KETTLE_W and abs(baseline) * factor < MAX_HOME_W:
+            return factor if step > 0 else -factor
+    return None

@@ -1,0 +1,102 @@
+"""A meter that has been found on a broker: a signed sum of power signals, such as import minus export."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+from edge_agent.app.onboarding.discover.quantities import PowerSignal
+from edge_agent.app.onboarding.discover.survey import NATIVE
+from edge_agent.formats.gateways.decoder import EXPORT_WORDS
+from edge_agent.formats.gateways.payloads import unit_in_text
+
+SAME_REPORT_S = 0.3  # messages closer together than this usually belong to one report
+MIN_FAST_INTERVALS = 4  # this many such short intervals, and no longer one, show a meter that really is that fast
+
+SUPPLY_ROLES = ("solar", "battery")  # these supply the house besides the grid, and are added to a grid meter
+
+
+class Term(NamedTuple):
+    """One signal in a meter's sum, which is added (sign 1) or subtracted (sign -1)."""
+
+    power: PowerSignal
+    sign: int
+
+
+@dataclass
+class MeterCandidate:
+    """A sum of signals that may be the user's meter, with the reasons for its interpretation."""
+
+    terms: list[Term]
+    role: str | None
+    """What it measures: grid, house, solar, battery or circuit. None if that is unknown."""
+    score: float = 0
+    """The strength of the evidence that it is the grid meter. It orders candidates with the same role."""
+    evidence: list[str] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)
+
+    @property
+    def first(self) -> PowerSignal:
+        """The first signal of the sum, whose name and preset stand for the whole meter."""
+        return self.terms[0].power
+
+    @property
+    def watts(self) -> float:
+        """The meter's power as of the last refresh, with import positive."""
+        watts = total_watts(self.terms)
+        direction = self.first.direction
+        if direction is not None and str(direction.values[-1]).lower() in EXPORT_WORDS:
+            return -abs(watts) * self.terms[0].sign
+        return watts
+
+    @property
+    def topics(self) -> list[str]:
+        """The distinct topics of its signals."""
+        return list(dict.fromkeys(term.power.signal.topic for term in self.terms))
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it has published anything other than retained messages."""
+        return any(term.power.signal.arrivals for term in self.terms)
+
+    @property
+    def interval_s(self) -> float | None:
+        """The median time between its reports, or None if too few have arrived."""
+        arrivals = max((term.power.signal.arrivals for term in self.terms), key=len)
+        intervals = [later - earlier for earlier, later in pairwise(arrivals)]
+        between_reports = [interval for interval in intervals if interval > SAME_REPORT_S]
+        if between_reports:
+            return median(between_reports)
+        return median(intervals) if len(intervals) >= MIN_FAST_INTERVALS else None
+
+    def current_watts(self) -> float:
+        """Refresh the signals with the messages that have arrived since, and return the power."""
+        for term in self.terms:
+            term.power.refresh()
+        return self.watts
+
+    def invert(self) -> None:
+        """Reverse the sign of the whole meter."""
+        self.terms = [Term(power, -sign) for power, sign in self.terms]
+
+    def can_correct(self, factor: float) -> bool:
+        """Return whether settings can multiply the readings by this factor.
+
+        The agent's own topics have no such settings, and a unit in the payload overrides a configured one.
+        """
+        signal = self.first.signal
+        if signal.preset == NATIVE:
+            return False
+        return abs(factor) == 1 or unit_in_text(signal.values[-1]) is None
+
+    def correct(self, factor: float) -> None:
+        """Multiply the readings by a factor, to fix their unit or sign."""
+        for term in self.terms:
+            term.power.rescale(abs(factor))
+        if factor < 0:
+            self.invert()
+
+
+def total_watts(terms: list[Term]) -> float:
+    """Return the signed sum of the terms' latest values."""
+    return sum(sign * power.watts for power, sign in terms)

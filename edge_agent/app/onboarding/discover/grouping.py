@@ -1,0 +1,214 @@
+"""Works out which power signals add up to one meter.
+
+Signals whose names differ only in phase or direction form a family, such as `power_l1`, `power_l2` and `power_total`.
+`families` finds those, and `sums_in` chooses the members that give the meter's net power.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from edge_agent.app.onboarding.discover.candidate import Term, total_watts
+from edge_agent.app.onboarding.discover.quantities import PowerSignal, fill_in_units
+from edge_agent.app.onboarding.discover.roles import WHOLE_HOME_ROLES, flow_sign, role_of
+from edge_agent.app.onboarding.discover.words import PHASE_OF_LABEL, Words, meanings
+
+# Words with these meanings say which part of a meter a value is, so they do not tell two meters apart.
+IGNORED_IN_DEVICE_NAME = {
+    *("power", "W", "kW", "mW", "maybe_power", "instant", "current", "active", "apparent"),
+    *("total", "phase", "filler", "import", "export", "charge", "discharge"),
+}
+IGNORED_IN_VALUE_NAME = IGNORED_IN_DEVICE_NAME | {"consumption", "production", "grid", "meter"}
+
+PHASES = (1, 2, 3)
+# Phases agree with a total if their sum differs from it by no more than the larger of these.
+PHASE_SUM_TOLERANCE_W = 10
+PHASE_SUM_TOLERANCE = 0.05  # as a share of their sum
+
+IMPORT = 1
+EXPORT = -1
+NO_DIRECTION = 0
+
+
+class FamilyMember(NamedTuple):
+    """A signal, and the part of its meter that it measures."""
+
+    power: PowerSignal
+    phase: int | None
+    direction: int
+    """IMPORT, EXPORT or NO_DIRECTION."""
+    is_total: bool
+
+
+class MeterSum(NamedTuple):
+    """The terms that add up to one meter."""
+
+    terms: list[Term]
+    phase_evidence: str | None = None
+    """For the user: that its phases were added, or agree with it."""
+
+
+class _NumberedInput(NamedTuple):
+    """One of a device's measuring inputs, as in `emeter/0` or `power_a`."""
+
+    device: Words
+    """The signal's identity without the label."""
+    label: str
+
+
+_SignalsByPart = dict[tuple[int | None, int], PowerSignal]
+"""The best signal for each phase (None for the whole meter) and direction."""
+
+
+def identity(power: PowerSignal) -> Words:
+    """Return the words of a signal's name that distinguish its meter from others."""
+    device_words = [word for level in power.levels[: power.name_start] for word in level]
+    value_words = [word for level in power.levels[power.name_start :] for word in level]
+    return (
+        *(word for word in device_words if word.meaning not in IGNORED_IN_DEVICE_NAME),
+        *(word for word in value_words if word.meaning not in IGNORED_IN_VALUE_NAME),
+    )
+
+
+def families(signals: Sequence[PowerSignal]) -> list[list[FamilyMember]]:
+    """Group the signals whose names differ only in phase or direction."""
+    inputs = [_numbered_input(power) for power in signals]
+    labels_by_device: dict[Words, set[str]] = defaultdict(set)
+    for numbered in inputs:
+        if numbered is not None:
+            labels_by_device[numbered.device].add(numbered.label)
+
+    members_by_key: dict[tuple[Words, bool, bool], list[FamilyMember]] = defaultdict(list)
+    for power, numbered in zip(signals, inputs, strict=True):
+        meter = identity(power)
+        phases = {int(word.text) for level in power.levels for word in level if word.meaning == "phase"}
+        if not phases and numbered is not None:
+            labels = labels_by_device[numbered.device]
+            phase = _phase_of_input(power, numbered.label, labels)
+            if phase is not None:
+                meter = numbered.device
+                phases = {phase}
+            elif len(labels) > 1 and not any(power.amounts):
+                continue  # an input that always reads 0 has no clamp connected
+        is_in_json = bool(power.signal.path)
+        members_by_key[meter, power.is_apparent, is_in_json].append(_as_member(power, phases))
+    return list(members_by_key.values())
+
+
+def sums_in(family: list[FamilyMember]) -> list[MeterSum]:
+    """Return the meters in a family: each member that does not fit into the family's sum, and then that sum."""
+    sums = []
+    parts: _SignalsByPart = {}
+    # In `power`, `power_l2` and `power_l3`, the first is phase 1.
+    first_phase_is_unnamed = {member.phase for member in family} - {None} == {2, 3}
+    for member in sorted(family, key=_preference, reverse=True):
+        phase = member.phase
+        if phase is None and first_phase_is_unnamed and not member.is_total:
+            phase = 1
+        if (phase, member.direction) in parts or _is_separate_meter(member, family):
+            sign = -1 if "export" in member.power.name_meanings else 1
+            sums.append(MeterSum([Term(member.power, sign)]))
+        else:
+            parts[phase, member.direction] = member.power
+    if parts:
+        sums.append(_net_sum(parts))
+    return sums
+
+
+def _numbered_input(power: PowerSignal) -> _NumberedInput | None:
+    """Return the measuring input that the last number or letter in a signal's identity names, if it names one."""
+    words = identity(power)
+    positions = [position for position, word in enumerate(words) if word.meaning == "index"]
+    if not positions:
+        return None
+    position = positions[-1]
+    label = words[position]
+    preceding = words[max(position - 2, 0) : position]
+    follows_input_word = any(word.meaning == "channel" or word.text in ("emeter", "em") for word in preceding)
+    is_in_value_name = any(label in level for level in power.levels[power.name_start :])
+    is_array_index = label.text in power.signal.path
+    if follows_input_word or (is_in_value_name and not is_array_index):
+        return _NumberedInput(device=words[:position] + words[position + 1 :], label=label.text)
+    return None
+
+
+def _phase_of_input(power: PowerSignal, label: str, all_labels: set[str]) -> int | None:
+    """Return the phase that an input measures, or None if the device's inputs are separate circuits.
+
+    Exactly three inputs are taken for phases. So are the letters b and c alone, whose first phase has no letter.
+    """
+    if len(all_labels) == len(PHASES) and not power.direction_key:
+        return sorted(all_labels).index(label) + 1
+    if {PHASE_OF_LABEL.get(each) for each in all_labels} == {2, 3} and not label.isdecimal():
+        return PHASE_OF_LABEL[label]
+    return None
+
+
+def _as_member(power: PowerSignal, phases: set[int]) -> FamilyMember:
+    """Describe a signal's part in its meter. One that names several phases, as `L1+L2+L3` does, is a total."""
+    direction = flow_sign(power.name_meanings)
+    if direction == NO_DIRECTION:
+        # The level before the value's name may give it, as in `import/power`.
+        nearby = meanings(*power.levels[max(power.name_start - 1, 0) :])
+        direction = flow_sign(nearby & {"import", "export"})
+    phase = next(iter(phases)) if len(phases) == 1 else None
+    return FamilyMember(power, phase, direction, is_total="total" in power.name_meanings or len(phases) > 1)
+
+
+def _preference(member: FamilyMember) -> tuple[bool, ...]:
+    """Return a sort key that is highest for the best of several signals for the same part."""
+    power = member.power
+    return "grid" in power.name_meanings, member.is_total, power.signal.reading is not None, power.unit is not None
+
+
+def _is_separate_meter(member: FamilyMember, family: list[FamilyMember]) -> bool:
+    """Return whether "consumption", "production" or "charge" names a meter of its own, not a direction of the grid.
+
+    It is a direction only in a family that has both directions and no better value for the grid.
+    """
+    name = member.power.name_meanings
+    if not name & {"consumption", "production", "charge"}:
+        return False
+    has_both_directions = {IMPORT, EXPORT} <= {other.direction for other in family}
+    has_net_value = any(other.direction == NO_DIRECTION and other.phase is None for other in family)
+    another_says_grid = "grid" not in name and any("grid" in other.power.name_meanings for other in family)
+    return has_net_value or another_says_grid or not has_both_directions
+
+
+def _net_sum(parts: _SignalsByPart) -> MeterSum:
+    """Return the net power from values for the whole meter if there are any, and otherwise from its phases."""
+    signals = list(parts.values())
+    fill_in_units(signals, is_grid=role_of(signals) in WHOLE_HOME_ROLES)
+    whole_terms = _net_terms(parts, phase=None)
+    phase_terms = [term for phase in PHASES for term in _net_terms(parts, phase)]
+    if not whole_terms:
+        has_several_phases = len({phase for phase, _ in parts}) > 1
+        return MeterSum(phase_terms, "it has no total, so its phases are added" if has_several_phases else None)
+
+    phase_watts = total_watts(phase_terms)
+    tolerance_w = max(PHASE_SUM_TOLERANCE_W, PHASE_SUM_TOLERANCE * abs(phase_watts))
+    if phase_terms and abs(total_watts(whole_terms) - phase_watts) <= tolerance_w:
+        return MeterSum(whole_terms, "its phases add up to it")
+    return MeterSum(whole_terms)
+
+
+def _net_terms(parts: _SignalsByPart, phase: int | None) -> list[Term]:
+    """Return the terms for the net power of one phase, or of the whole meter."""
+    directed = [Term(parts[phase, sign], sign) for sign in (IMPORT, EXPORT) if (phase, sign) in parts]
+    plain = parts.get((phase, NO_DIRECTION))
+    if plain is None:
+        return directed
+    has_import = (phase, IMPORT) in parts
+    has_export = (phase, EXPORT) in parts
+    directed_watts = total_watts(directed)
+
+    # Beside an export value, a plain value is the import if it is never negative and one of the two is 0.
+    one_is_zero = plain.watts == 0 or directed_watts == 0
+    if has_export and not has_import and min(plain.amounts) >= 0 and one_is_zero:
+        return [Term(plain, 1), *directed]
+    # A plain value may be only a magnitude, or have export positive. It is preferred only once it has shown export
+    # as negative.
+    both_show_export = plain.watts < 0 and directed_watts < 0
+    if has_import and has_export and not both_show_export:
+        return directed
+    return [Term(plain, 1)]

@@ -1,0 +1,45 @@
+"""The timing of sample and hold, for devices that report only when their value changes.
+
+Such a device is silent under a steady load, but the detectors need further readings to confirm a step. The agent
+therefore repeats the last value. The first repeat is delayed, so that the device can correct an outlier before a
+repeat confirms it.
+"""
+
+from typing import NamedTuple
+
+from edge_agent.model.readings import Role
+
+HOLD_EVERY_S = 10.0  # the time between repeats, which is short enough for appliance events
+DEFAULT_DELAY_S = 3  # before the first repeat
+CACHED_DELAY_S = 14  # the same for a gateway that repeats cached values, whose next real measurement may come later
+
+# A device whose usual interval lies in this range is given time for its next report instead of a fixed delay.
+MIN_REGULAR_INTERVAL_S = 2
+MAX_REGULAR_INTERVAL_S = 11
+REGULAR_DELAY_INTERVALS = 1.4  # that time, in usual intervals
+
+# Solar and battery power drift between reports, so their value is repeated only when reports are overdue.
+SUPPLY_PERIOD_INTERVALS = 2.5  # the time between their repeats, in usual intervals
+MAX_SUPPLY_PERIOD_S = 600  # its upper limit
+
+
+class HoldSchedule(NamedTuple):
+    """When a held value is repeated."""
+
+    delay_s: float
+    """From the report to the first repeat."""
+    period_s: float
+    """Between repeats."""
+
+
+def hold_schedule(role: Role, usual_interval_s: float, *, is_cached: bool) -> HoldSchedule:
+    """Choose when to repeat a device's value, from its usual time between reports (0 if that is unknown)."""
+    if role != "grid":
+        period_s = min(max(SUPPLY_PERIOD_INTERVALS * usual_interval_s, HOLD_EVERY_S), MAX_SUPPLY_PERIOD_S)
+        return HoldSchedule(delay_s=period_s, period_s=period_s)
+    if MIN_REGULAR_INTERVAL_S < usual_interval_s <= MAX_REGULAR_INTERVAL_S:
+        return HoldSchedule(REGULAR_DELAY_INTERVALS * usual_interval_s, HOLD_EVERY_S)
+    reports_often = 0 < usual_interval_s <= MIN_REGULAR_INTERVAL_S
+    if is_cached and not reports_often:
+        return HoldSchedule(CACHED_DELAY_S, HOLD_EVERY_S)
+    return HoldSchedule(DEFAULT_DELAY_S, HOLD_EVERY_S)
