@@ -24,8 +24,10 @@ def router():
 
 
 def test_stored_keys_keep_their_meaning_and_order(router):
+    # The device's clock is an hour ahead, and then stops.
     for stamp, arrival in [(NOW + 3590, NOW - 10), (NOW + 3600, NOW), (NOW + 3600, NOW + 1.5)]:
-        list(router.take(Packet("m", b'{"time": %d, "watts": 5}' % stamp), arrival))
+        packet = Packet("m", b'{"time": %d, "watts": 5}' % stamp)
+        list(router.take(packet, arrival))
     expected = STORED | {"offset": -3598.5, "time": NOW + 1.5, "arrival": NOW + 1.5, "stood_s": 1.5, "behind_s": 0}
     assert list(router.save("m").items()) == list(expected.items())
 

@@ -1,3 +1,5 @@
+"""The native power payload and waveform frame are decoded as documented, and bad ones are refused with a reason."""
+
 import struct
 from datetime import UTC, datetime
 
@@ -8,9 +10,10 @@ from edge_agent import encode_frame
 from edge_agent.formats.native.frames import decode_frame
 from edge_agent.formats.native.power import decode_power
 from edge_agent.model.errors import RefusedError
-from edge_agent.model.readings import Readings
+from edge_agent.model.readings import Continuity, Readings
 
-NOW, THEN = 1_800_000_000.0, 1_770_707_700.0
+NOW = 1_800_000_000.0
+THEN = 1_770_707_700.0  # 2026-02-10T07:15:00Z
 
 
 @pytest.mark.parametrize(
@@ -24,8 +27,9 @@ NOW, THEN = 1_800_000_000.0, 1_770_707_700.0
         (b'{"time": "1970-01-01T00:04:10Z", "watts": 412.5}', [NOW]),
     ],
 )
-def test_power_forms(payload, times):
-    assert decode_power(payload, NOW, pytest.fail) == Readings(times, [412.5] * len(times), trust=times == [NOW])
+def test_each_form_of_power_payload_is_decoded(payload, times):
+    continuity = Continuity.UNDATED if times == [NOW] else Continuity.SURE
+    assert decode_power(payload, NOW, pytest.fail) == Readings(times, [412.5] * len(times), trust=continuity)
 
 
 @pytest.mark.parametrize(
@@ -46,41 +50,66 @@ def test_power_forms(payload, times):
     ],
     ids=lambda value: repr(value[:30]),
 )
-def test_bad_power_is_refused_by_reason(payload, reason):
+def test_a_bad_power_payload_is_refused_with_its_reason(payload, reason):
+    def raise_refusal(error):
+        raise error
+
     with pytest.raises(RefusedError) as caught:
-        decode_power(payload, NOW, (refusals := []).append)
-        raise refusals[0]
+        decode_power(payload, NOW, raise_refusal)
     assert caught.value.reason == reason
 
 
-def test_one_bad_reading_costs_no_others():
-    times = decode_power(b'[{"time": 1770707700, "watts": 1}, {"watts": null}, 7]', NOW, (refusals := []).append).times
-    assert (times, len(refusals)) == ([THEN], 2)
+def test_bad_readings_do_not_discard_the_good_ones_beside_them():
+    refusals = []
+    readings = decode_power(b'[{"time": 1770707700, "watts": 1}, {"watts": null}, 7]', NOW, refusals.append)
+    assert readings.times == [THEN]
+    assert len(refusals) == 2
 
 
 def documented_frame():
+    """Build an int16 frame from docs/topics.md alone, with two samples each of one voltage and two currents."""
     header = struct.pack("<4sBBBBB3xIqQd", b"EAWF", 1, 1, 1, 2, 0, 2, int(THEN) * 10**9, 240, 12_000)
-    return header + struct.pack("<3f", 0.5, 0.25, -1) + struct.pack("<6h", 100, 4, 1, -100, 8, 2)
+    scales = struct.pack("<3f", 0.5, 0.25, -1)
+    interleaved_samples = struct.pack("<6h", 100, 4, 1, -100, 8, 2)
+    return header + scales + interleaved_samples
 
 
-def test_an_int16_frame_as_documented():
+def test_an_int16_frame_is_decoded_as_documented():
     frame = decode_frame(documented_frame())
-    assert (frame.time, frame.index, frame.rate) == (THEN, 240, 12_000)
-    assert (frame.volts.tolist(), frame.amps.tolist()) == ([[50, -50]], [[1, 2], [-1, -2]])
+    assert frame.time == THEN
+    assert frame.index == 240
+    assert frame.rate == 12_000
+    assert frame.volts.tolist() == [[50, -50]]
+    assert frame.amps.tolist() == [[1, 2], [-1, -2]]
 
 
 def test_every_truncated_frame_is_refused():
-    for length in range(len(documented_frame())):
+    payload = documented_frame()
+    for length in range(len(payload)):
         with pytest.raises(RefusedError) as caught:
-            decode_frame(documented_frame()[:length])
+            decode_frame(payload[:length])
         assert caught.value.reason == "truncated"
 
 
-def test_float_frames_come_back_exactly_but_not_with_nan():
-    volts, amps = np.random.default_rng(0).normal(size=(2, 50, 3)).astype(np.float32)
-    details = {"time": datetime.fromtimestamp(THEN, UTC), "first_index": 7, "sample_rate": 4000}
-    frame = decode_frame(encode_frame(volts, amps, **details))
-    assert (volts == frame.volts.T).all() and (amps == frame.amps.T).all()
+def random_three_phase_samples():
+    """Return volts and amperes, each of shape (50, 3)."""
+    return np.random.default_rng(0).normal(size=(2, 50, 3)).astype(np.float32)
+
+
+def encode_and_decode(volts, amps):
+    payload = encode_frame(volts, amps, time=datetime.fromtimestamp(THEN, UTC), first_index=7, sample_rate=4000)
+    return decode_frame(payload)
+
+
+def test_float_samples_survive_encoding_exactly():
+    volts, amps = random_three_phase_samples()
+    frame = encode_and_decode(volts, amps)
+    np.testing.assert_array_equal(frame.volts.T, volts)
+    np.testing.assert_array_equal(frame.amps.T, amps)
+
+
+def test_a_frame_with_nan_is_refused():
+    volts, amps = random_three_phase_samples()
     amps[3, 1] = np.nan
     with pytest.raises(RefusedError, match="finite"):
-        decode_frame(encode_frame(volts, amps, **details))
+        encode_and_decode(volts, amps)
