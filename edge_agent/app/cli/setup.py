@@ -30,6 +30,19 @@ HOME_ASSISTANT_PORT = 8123  # an address with this port and no scheme is Home As
 # Prompting in a thread would avoid that, but Ctrl-C could not interrupt it.
 CATCH_UP_S = 0.5
 
+# The line "\b" stops click from rewrapping the paragraph that follows it.
+EXAMPLES = """\b
+Find a meter on an MQTT broker:
+  $ edge-agent setup mqtt://localhost
+
+\b
+Find one among Home Assistant's sensors:
+  $ edge-agent setup http://homeassistant.local:8123
+
+\b
+Take the second meter in the table, without any questions:
+  $ edge-agent setup mqtt://localhost --yes --pick 2"""
+
 
 @dataclass(frozen=True)
 class SetupOptions:
@@ -44,7 +57,7 @@ class SetupOptions:
     is_interactive: bool
 
 
-@click.command()
+@click.command(epilog=EXAMPLES)
 @click.argument("address", required=False)
 @broker_option
 @option("--token-file", type=PATH, metavar="FILE", help="A file with a long-lived Home Assistant access token.")
@@ -78,12 +91,6 @@ def setup(
     """Find your meter and write a settings file for it.
 
     ADDRESS is the MQTT broker to which your meter publishes, or your Home Assistant.
-
-    \b
-    Examples:
-      edge-agent setup mqtt://localhost
-      edge-agent setup http://homeassistant.local:8123
-      edge-agent setup mqtt://localhost --yes --pick 2
     """
     from edge_agent.app.onboarding.discover.listening import LoginRefusedError
     from edge_agent.app.onboarding.setup.backends import BrokerBackend, HomeAssistant
