@@ -13,11 +13,15 @@ install: $(VENV)/installed
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+COMPILING = @echo "Installing the dependencies and compiling the Cython core. This takes about two minutes, the first time." >&2
+
 $(VENV)/installed: $(CORE) | $(BIN)/python
+	$(COMPILING)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
 $(VENV)/installed-%: $(CORE) | $(BIN)/python
+	$(COMPILING)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	@touch $@ $(VENV)/installed
 
@@ -33,6 +37,8 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/stubtest edge_agent._core
+	$(BIN)/cython-lint $(shell find cext -name '*.pyx' -o -name '*.pxd')
 	$(BIN)/lint-imports --no-cache
 
 fuzz: $(VENV)/installed-dev

@@ -1,6 +1,7 @@
-"""Finds what changed in an electricity meter's readings.
+"""Finds change points in a building's power use, and appliance events in its voltage and current waveforms.
 
-The names here are the Python interface. Every other module is private to the package.
+The names that this package and `edge_agent.analysis` export are the public Python interface. Every other module is
+private, and may change between releases.
 """
 
 from edge_agent.detectors.changes import ChangeDetector

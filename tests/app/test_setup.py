@@ -133,7 +133,7 @@ def test_with_the_broker_down_it_does_not_suggest_the_simulated_one(settings_fil
         not_listening.bind(("127.0.0.1", 0))
         _, port = not_listening.getsockname()
         error = cli("setup", f"mqtt://127.0.0.1:{port}", "--output", settings_file).error
-    assert "the broker to which your gateway publishes is running" in error
+    assert "check the address, and that the broker is running" in error
     assert "edge-agent broker" not in error
 
 

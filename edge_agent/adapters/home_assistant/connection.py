@@ -33,7 +33,7 @@ class HomeAssistantConnection:
     """A logged-in WebSocket, which matches responses to commands and passes subscribed events to `on_event`."""
 
     def __init__(self, socket: aiohttp.ClientWebSocketResponse, token: str, on_event: Callable[[Any], None]) -> None:
-        self.on_event = on_event
+        self._on_event = on_event
         self._socket = socket
         self._token = token
         self._command_ids = count(1)
@@ -75,7 +75,7 @@ class HomeAssistantConnection:
                 continue
             message = from_json(frame.data)
             if message.get("type") == "event":
-                self.on_event(message.get("event"))
+                self._on_event(message.get("event"))
                 continue
             response = self._responses.get(message.get("id", 0))
             if response is not None and not response.done():

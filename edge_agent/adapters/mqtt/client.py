@@ -23,6 +23,10 @@ LOGIN_ERROR_MARK = "code:13"
 SILENT_LOGGER = logging.Logger("mqtt", logging.CRITICAL)  # aiomqtt's errors reach us as exceptions anyway
 
 
+class LoginRefusedError(InputError):
+    """The broker refused the connection because the login is missing or wrong."""
+
+
 async def with_broker(
     settings: BrokerSettings,
     work: Callable[[aiomqtt.Client], Awaitable[T]],
@@ -31,7 +35,7 @@ async def with_broker(
 ) -> T:
     """Connect to the broker, call `work` with the client, and return its result.
 
-    If an established connection is lost, tell the user through `report`, try to reconnect for `reconnect_for_s`, and
+    If an established connection is lost, pass a notice to `report`, try to reconnect for `reconnect_for_s`, and
     call `work` again. Raise `InputError` if the first connection fails, or that time runs out.
     """
     login = prepare_login(settings)
@@ -48,7 +52,10 @@ async def with_broker(
                 lost_at = time.monotonic()
                 report(f"lost the connection to the broker at {login.address}; trying again")
             if lost_at is None or time.monotonic() - lost_at > reconnect_for_s:
-                raise InputError(f"cannot use the broker at {login.address}: {error}; {_hint(error)}") from None
+                problem = f"cannot use the broker at {login.address}: {error}"
+                if LOGIN_ERROR_MARK in str(error):
+                    raise LoginRefusedError(f"{problem}; check the login") from None
+                raise InputError(f"{problem}; check the address, and that the broker is running") from None
         await asyncio.sleep(RECONNECT_EVERY_S)
 
 
@@ -81,9 +88,3 @@ def _create_client(settings: BrokerSettings, login: BrokerLogin) -> aiomqtt.Clie
         keepalive=settings.keepalive_s,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if address.transport == "tcp" else None,
     )
-
-
-def _hint(error: aiomqtt.MqttError) -> str:
-    if LOGIN_ERROR_MARK in str(error):
-        return "check the login"  # `setup` looks for these words, and then asks for a login
-    return "check the address, and that the broker is running"

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from edge_agent.app.cli.loop import run_async
-from edge_agent.app.cli.options import PATH, broker_option, option, settings_options
+from edge_agent.app.cli.options import examples, PATH, broker_option, option, settings_options
 from edge_agent.app.cli.output import print_rows, printable, say
 from edge_agent.app.loading import load_settings
 from edge_agent.model import wording
@@ -31,17 +31,13 @@ HOME_ASSISTANT_PORT = 8123  # an address with this port and no scheme is Home As
 CATCH_UP_S = 0.5
 
 # The line "\b" stops click from rewrapping the paragraph that follows it.
-EXAMPLES = """\b
-Find a meter on an MQTT broker:
-  $ edge-agent setup mqtt://localhost
-
-\b
-Find one among Home Assistant's sensors:
-  $ edge-agent setup http://homeassistant.local:8123
-
-\b
-Take the second meter in the table, without any questions:
-  $ edge-agent setup mqtt://localhost --yes --pick 2"""
+EXAMPLES = examples(
+    {
+        "Find a meter on an MQTT broker": "edge-agent setup mqtt://localhost",
+        "Find one among Home Assistant's sensors": "edge-agent setup http://homeassistant.local:8123",
+        "Take the second meter in the table, without any questions": "edge-agent setup mqtt://localhost --yes --pick 2",
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +88,7 @@ def setup(
 
     ADDRESS is the MQTT broker to which your meter publishes, or your Home Assistant.
     """
-    from edge_agent.app.onboarding.discover.listening import LoginRefusedError
+    from edge_agent.adapters.mqtt.client import LoginRefusedError
     from edge_agent.app.onboarding.setup.backends import BrokerBackend, HomeAssistant
     from edge_agent.app.onboarding.setup.settings_file import PAGE_PORT, write_settings_file
 

@@ -82,7 +82,8 @@ def watch(
             if message.topic.matches(status_filter):
                 agent_name = message.topic.value.removesuffix("/status").rpartition("/")[2]
                 status = payload_of(message)[:MAX_STATUS_BYTES].decode(errors="replace")
-                say(f"agent {agent_name} is {status}")
+                if status:  # An empty payload only deletes a retained status, as `check` does with its own.
+                    say(f"agent {agent_name} is {status}")
             else:
                 printer.show(payload_of(message))
 

@@ -137,9 +137,8 @@ class HomeAssistant:
 
     async def _follow_sensors(self) -> None:
         """Subscribe to the dashboard's sensors and all other power sensors, and keep the connection open."""
-        async with connect(self._settings.home_assistant) as connection:
+        async with connect(self._settings.home_assistant, self._record_event) as connection:
             self._dashboard_entities = await from_dashboard(connection)
-            connection.on_event = self._record_event
             config = await connection.ask("get_config")
             self._timezone = config.get("time_zone")
             other_ids = await power_sensors(connection)
