@@ -3,7 +3,7 @@ from cpython.array cimport array
 from libc.math cimport NAN, isnan, rint
 from libc.stdint cimport int64_t, uint8_t
 from ..checks cimport MAX_WATTS, MAX_EPOCH_S, check_reading, as_count
-from ..readings.listener cimport Flows, Listener, ReadingInfo
+from ..readings.listener cimport Flows, Listener, ReadingInfo, flows_from_dict, flows_to_dict
 from ..changes.summary cimport select
 
 import numpy as np
@@ -206,7 +206,7 @@ cdef class Recorder(Listener):
             "day_end": self.day_end,
             "day_energy": self.day_energy,
             "day_seconds": self.day_seconds,
-            "day_flows": self.day_flows,
+            "day_flows": flows_to_dict(self.day_flows),
             "blind": np.array([i for i in range(MINUTES_KEPT) if self.has_unmeasured_supply(i)], np.uint16),
         }
 
@@ -226,7 +226,7 @@ cdef class Recorder(Listener):
         self.day_energy, self.day_seconds = state["day_energy"], state["day_seconds"]
         for flow in state["day_flows"].values():
             check_reading(0, flow / 1e6)
-        self.day_flows = state["day_flows"]
+        self.day_flows = flows_from_dict(state["day_flows"])
         for place in state["blind"]:
             self.set_blind(as_count(int(place)), True)
         self.next_minute, self.readings = as_count(state["next_minute"]), 0

@@ -2,7 +2,7 @@ cimport cython
 from libc.math cimport INFINITY, NAN, fabs, isnan
 from libc.stdint cimport int64_t
 from ..checks cimport MAX_WATTS, MAX_EPOCH_S, check_reading, as_count
-from .listener cimport Flows, Listener
+from .listener cimport Flows, Listener, flows_from_dict, flows_to_dict
 
 from edge_agent.model.findings import MissingData
 from edge_agent.model.readings import FAST_CADENCE_S
@@ -181,9 +181,9 @@ cdef class MinuteGrid:
             "is_absent": self.is_absent,
             "minute_energy": self.energy,
             "minute_covered": self.covered,
-            "minute_flows": self.info.flows,
+            "minute_flows": flows_to_dict(self.info.flows),
             "minute_is_blind": self.info.has_unmeasured_supply,
-            "flows": self.flows,
+            "flows": flows_to_dict(self.flows),
             "is_blind": self.has_unmeasured_supply,
             "changes": self.changes,
             "is_on_change": self.is_on_change,
@@ -203,7 +203,7 @@ cdef class MinuteGrid:
         for flow in [*state["flows"].values(), *state["minute_flows"].values()]:
             check_reading(0, flow / 600)
         self.time, self.watts, self.energy, self.covered = time, watts, energy, covered
-        self.flows, self.info.flows = state["flows"], state["minute_flows"]
+        self.flows, self.info.flows = flows_from_dict(state["flows"]), flows_from_dict(state["minute_flows"])
         self.has_unmeasured_supply, self.info.has_unmeasured_supply = state["is_blind"], state["minute_is_blind"]
         self.changes, self.is_on_change = min(as_count(state["changes"]), INTERVALS_KEPT), state["is_on_change"]
         self.intervals, self.interval_count = state["intervals"], as_count(state["interval_count"])

@@ -6,6 +6,18 @@ cdef struct Flows:
     double imported, exported, solar, battery
 
 
+cdef inline dict flows_to_dict(Flows flows):
+    """Return the flows under the keys that stored state and the HTTP API use."""
+    return {"imported": flows.imported, "exported": flows.exported, "solar": flows.solar, "battery": flows.battery}
+
+
+cdef inline Flows flows_from_dict(dict stored) except *:
+    """Return the flows that `flows_to_dict` wrote."""
+    if set(stored) != {"imported", "exported", "solar", "battery"}:
+        raise ValueError("the stored power flows have missing or unknown keys")
+    return Flows(stored["imported"], stored["exported"], stored["solar"], stored["battery"])
+
+
 cdef struct ReadingInfo:
     # How a meter's readings come.
     double cadence  # seconds for which one holds

@@ -5,6 +5,7 @@ from ..checks cimport MAX_EPOCH_S, check_reading, as_count
 from .grid cimport MinuteGrid, SLOWEST_CADENCE, SURE
 from .fingerprints cimport SEEN, UNDECIDED, UNMARKED, UNSEEN, ReadingFingerprints, Verdict
 from .house_load cimport HouseLoad
+from .listener cimport flows_to_dict
 
 from edge_agent.model.findings import ClockSetBack
 
@@ -70,7 +71,7 @@ cdef class Timeline:
     @property
     def flows(self):
         """In watts, at the latest reading."""
-        return self.grid.flows
+        return flows_to_dict(self.grid.flows)
 
     @property
     def is_waiting(self):

@@ -38,7 +38,17 @@ class Watched:
     worst_hours: Size = 0.0
 
 
-WATCHED = TypeAdapter(dict[str, Watched])
+WATCHED = TypeAdapter(Watched)
+# The attribute that each stored key holds. The keys are released, and must not change.
+STORED_KEYS = {
+    "label": "label",
+    "watts": "watts",
+    "period_s": "period_s",
+    "last": "last",
+    "cycles": "cycles",
+    "gap_s": "gap_s",
+    "worst_hours": "worst_hours",
+}
 
 
 class ColdApplianceDetector(AlertDetector):
@@ -61,11 +71,18 @@ class ColdApplianceDetector(AlertDetector):
         return told
 
     def save(self) -> Fields:
-        return super().save() | {"watched": WATCHED.dump_python(self._watched)}
+        watched = {
+            appliance: {key: getattr(cycles, name) for key, name in STORED_KEYS.items()}
+            for appliance, cycles in self._watched.items()
+        }
+        return super().save() | {"watched": watched}
 
     def restore(self, fields: Fields, version: int) -> None:
         super().restore(fields, version)
-        self._watched = WATCHED.validate_python(fields["watched"])
+        self._watched = {
+            appliance: WATCHED.validate_python({STORED_KEYS[key]: value for key, value in stored.items()})
+            for appliance, stored in fields["watched"].items()
+        }
         self._set_due()
 
     def _note(self, cycle: SureCycle) -> Events:
