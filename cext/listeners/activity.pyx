@@ -1,7 +1,18 @@
+"""Measures how much the power fluctuates in each minute, and wakes the appliance tracker when it has asked to be.
+
+This listener is in the last stage of the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
+
+A minute's variability is the share of its readings that differ from the one before by about as much as a motor
+draws. It is from 0 to 1, and is high while a washing machine's drum is turning.
+
+The appliance tracker is written in Python and does not see every reading. It sets `due` and `below` instead, and
+gets a `Wakeup` finding when that time comes or the power falls below that level.
+"""
+
 cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uint8_t
-from ..checks cimport check_reading, as_count
+from ..checks cimport as_count, check_reading
 from ..readings.listener cimport Listener, ReadingInfo
 
 import numpy as np
@@ -9,98 +20,152 @@ import numpy as np
 from edge_agent.model.findings import Wakeup
 
 cdef enum:
-    MINUTES_KEPT = 256
-    LOW_MINUTES = 4  # by then a step would have told of the fall
-    WHOLE = 100
+    MINUTES_KEPT = 256  # of variability
+    LOW_MINUTES = 4  # the power must stay below `below` this long, by when a step would have reported the fall
+    PERCENT = 100
+    MAX_SAMPLES = 1000  # in a minute; a larger stored count is corrupt
 
-cdef double LOOK_EVERY_S = 6  # a drum turns for about this long, so quicker readings would mostly agree
-cdef double MIN_WATTS = 20, MIN_SHARE = 0.012, MAX_WATTS = 500
-cdef double USUAL_MINUTES = 3 * 1440
-cdef double MAX_DOUBT = 50, UNSEEN_SHARE = 0.95
+cdef double SAMPLE_INTERVAL_S = 6  # a drum turns for about this long, so closer readings would mostly agree
+cdef double USUAL_MINUTES = 3 * 1440  # the time constant of the home's usual variability
+
+# The range of changes that could be a motor's.
+cdef double MIN_MOTOR_WATTS = 20
+cdef double MIN_MOTOR_SHARE = 0.012  # of the power
+cdef double MAX_MOTOR_WATTS = 500
+
+# With solar under broken cloud, the load may be too uncertain to show a motor.
+cdef double MAX_UNCERTAINTY_WATTS = 50  # of two readings together, for them to be compared
+cdef double CARRIED_OVER_SHARE = 0.95  # a minute with no such pair gets this share of the last, as a wash takes long
 
 
 @cython.final
 cdef class ActivityListener(Listener):
-    """Keeps how restless each recent minute was, and wakes a detector at `due` or when power stays `below` a level.
+    """Keeps the variability of recent minutes, and reports `Wakeup` findings on request.
 
-    It does so at every reading, until the detector moves those on.
-    Unrest is the share of readings that moved by about as much as a motor draws.
+    While `due` has passed or the power is under `below`, every reading gives a `Wakeup`, until those are changed.
     """
 
-    cdef public double due, below
-    cdef readonly double usual, time, cadence
-    cdef uint8_t unrest[MINUTES_KEPT]
-    cdef int64_t next_minute, minutes
-    cdef double looked_at, looked_watts, looked_doubt
-    cdef double load
-    cdef int looks, moves
-    cdef double recent[LOW_MINUTES]  # the highest reading of this minute and those before it
+    cdef public double due  # epoch seconds
+    cdef public double below  # watts
+    cdef readonly double usual  # the home's mean variability over the last few days
+    cdef readonly double time  # of the latest reading
+    cdef readonly double cadence  # the meter's usual seconds between readings
+    cdef double filtered_watts  # of the latest reading
+
+    cdef uint8_t variability[MINUTES_KEPT]  # a ring buffer of percentages, indexed by the minute since the epoch
+    cdef int64_t next_minute  # the one after the last that ended
+    cdef int64_t minute_count  # of all that have ended
+    cdef double highest_watts[LOW_MINUTES]  # a ring buffer: the highest load in the open minute and those before it
+
+    # Readings are sampled every SAMPLE_INTERVAL_S. This is the last sample.
+    cdef double sample_time
+    cdef double sample_watts
+    cdef double sample_uncertainty
+    # In the open minute:
+    cdef int sample_count
+    cdef int motor_change_count
 
     def __cinit__(self):
-        self.due, self.below = INFINITY, -INFINITY
+        self.due = INFINITY
+        self.below = -INFINITY
 
     def unrest_between(self, double start, double end):
-        """Minutes that are not known count as calm."""
-        if not 0 <= start <= end < 1e11:
+        """Return the mean variability between two epoch times. Minutes that are not known count as 0."""
+        if not 0 <= start <= end < 1e11:  # also keeps the conversions to integers in range
             return 0.0
-        cdef int64_t minute, first = <int64_t>(start / 60), stop = <int64_t>(end / 60)
+        cdef int64_t first = <int64_t>(start / 60)
+        cdef int64_t stop = <int64_t>(end / 60)
+        cdef int64_t minute
         cdef double total = 0
         for minute in range(max(first, self.next_minute - MINUTES_KEPT), min(stop, self.next_minute)):
-            total += self.unrest[minute % MINUTES_KEPT]
-        return total / WHOLE / max(stop - first, 1)
+            total += self.variability[minute % MINUTES_KEPT]
+        return total / PERCENT / max(stop - first, 1)
 
     cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
-        cdef double jump = fabs(watts - self.looked_watts), doubt = info.doubt + self.looked_doubt
-        cdef double* highest = &self.recent[self.minutes % LOW_MINUTES]
-        self.load, self.cadence = info.load, info.cadence
-        self.time, highest[0] = time, max(highest[0], info.load)
-        cdef double level = max(self.recent[0], self.recent[1], self.recent[2], self.recent[3])
-        if not 0 <= time - self.looked_at < LOOK_EVERY_S:
-            if doubt < MAX_DOUBT:
-                self.looks += 1
-                self.moves += max(MIN_WATTS, MIN_SHARE * fabs(watts), doubt) < jump < MAX_WATTS
-            self.looked_at, self.looked_watts, self.looked_doubt = time, watts, info.doubt
-        if time >= self.due or level < self.below:
-            found.append(Wakeup(time, level))  # not `emit`: all that is kept here follows from the readings
+        self.time = time
+        self.cadence = info.cadence
+        self.filtered_watts = info.filtered_watts
+        if not 0 <= time - self.sample_time < SAMPLE_INTERVAL_S:
+            self.add_sample(time, watts, info.uncertainty)
+
+        cdef int i = self.minute_count % LOW_MINUTES
+        self.highest_watts[i] = max(self.highest_watts[i], info.filtered_watts)
+        cdef double highest = self.highest_watts[0]
+        for i in range(1, LOW_MINUTES):
+            highest = max(highest, self.highest_watts[i])
+        if time >= self.due or highest < self.below:
+            found.append(Wakeup(time, highest))  # not `emit`, as replaying the readings rebuilds all of this state
         return 0
 
+    cdef inline void add_sample(self, double time, double watts, double uncertainty) noexcept:
+        """Compare a reading with the previous sample, and count the change if it could be a motor's."""
+        cdef double change = fabs(watts - self.sample_watts)
+        cdef double change_uncertainty = uncertainty + self.sample_uncertainty
+        if change_uncertainty < MAX_UNCERTAINTY_WATTS:
+            self.sample_count += 1
+            if max(MIN_MOTOR_WATTS, MIN_MOTOR_SHARE * fabs(watts), change_uncertainty) < change < MAX_MOTOR_WATTS:
+                self.motor_change_count += 1
+        self.sample_time = time
+        self.sample_watts = watts
+        self.sample_uncertainty = uncertainty
+
     cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
-        cdef int64_t other
-        cdef double share = <double>self.moves / max(self.looks, 1)
-        for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):
-            self.unrest[other % MINUTES_KEPT] = 0
-        if not self.looks and self.looked_doubt:  # clouds hid it, and a drum goes on for many minutes
-            share = UNSEEN_SHARE * self.unrest[(minute + MINUTES_KEPT - 1) % MINUTES_KEPT] / WHOLE
-        self.unrest[minute % MINUTES_KEPT], self.next_minute = <uint8_t>(WHOLE * share), minute + 1
-        self.minutes += 1
-        self.usual += (share - self.usual) / min(self.minutes, USUAL_MINUTES)
-        self.recent[self.minutes % LOW_MINUTES], self.looks, self.moves = self.load if info.has_unmeasured_supply else watts, 0, 0
+        cdef int64_t skipped
+        for skipped in range(max(self.next_minute, minute - MINUTES_KEPT), minute):
+            self.variability[skipped % MINUTES_KEPT] = 0
+        cdef double share = <double>self.motor_change_count / max(self.sample_count, 1)
+        if self.sample_count == 0 and self.sample_uncertainty:
+            share = CARRIED_OVER_SHARE * self.variability[(minute + MINUTES_KEPT - 1) % MINUTES_KEPT] / PERCENT
+        self.variability[minute % MINUTES_KEPT] = <uint8_t>(PERCENT * share)
+        self.next_minute = minute + 1
+        self.minute_count += 1
+        self.usual += (share - self.usual) / min(self.minute_count, USUAL_MINUTES)
+
+        # Open the next minute, which may have no reading of its own.
+        cdef double load = self.filtered_watts if info.has_unmeasured_supply else watts
+        self.highest_watts[self.minute_count % LOW_MINUTES] = load
+        self.sample_count = 0
+        self.motor_change_count = 0
         return 0
 
     def save(self):
+        """Return the state to store. It leaves out `due` and `below`, which their owner sets again."""
         return {
-            "unrest": np.array(list((<char*>self.unrest)[:MINUTES_KEPT]), np.uint16),
+            "unrest": np.array(list((<char*>self.variability)[:MINUTES_KEPT]), np.uint16),
             "next_minute": self.next_minute,
-            "minutes": self.minutes,
+            "minutes": self.minute_count,
             "usual": self.usual,
             "time": self.time,
-            "looked_at": self.looked_at,
-            "looked_watts": self.looked_watts,
-            "looked_doubt": self.looked_doubt,
-            "load": self.load,
-            "looks": self.looks,
-            "moves": self.moves,
-            "recent": self.recent,
+            "looked_at": self.sample_time,
+            "looked_watts": self.sample_watts,
+            "looked_doubt": self.sample_uncertainty,
+            "load": self.filtered_watts,
+            "looks": self.sample_count,
+            "moves": self.motor_change_count,
+            "recent": self.highest_watts,
         }
 
     def restore(self, dict state not None):
-        if len(state["unrest"]) != MINUTES_KEPT or not as_count(state["moves"]) <= as_count(state["looks"]) <= 1000:
-            raise ValueError("the activity is not valid")
-        for watts in [state["usual"], state["looked_watts"], state["looked_doubt"] / 1e3, state["load"] / 1e3, *state["recent"]]:
+        """Load the state that `save` returned."""
+        if len(state["unrest"]) != MINUTES_KEPT:
+            raise ValueError("the stored variability has the wrong length")
+        if not as_count(state["moves"]) <= as_count(state["looks"]) <= MAX_SAMPLES:
+            raise ValueError("the stored counts of the open minute's samples are out of range")
+        for watts in [state["usual"], state["looked_watts"], *state["recent"]]:
             check_reading(state["time"], watts)
-        for minute, share in enumerate(state["unrest"].tolist()):
-            self.unrest[minute] = min(share, WHOLE)
-        self.next_minute, self.minutes, self.usual = as_count(state["next_minute"]), as_count(state["minutes"]), state["usual"]
-        self.time, self.looked_at, self.looked_watts = state["time"], state["looked_at"], state["looked_watts"]
-        self.looked_doubt, self.load = state["looked_doubt"], state["load"]
-        self.looks, self.moves, self.recent = state["looks"], state["moves"], state["recent"]
+        for watts in [state["looked_doubt"], state["load"]]:
+            check_reading(0, watts / 1e3)  # these are sums, so they may exceed MAX_WATTS
+
+        for index, percent in enumerate(state["unrest"].tolist()):
+            self.variability[index] = min(percent, PERCENT)
+        self.next_minute = as_count(state["next_minute"])
+        self.minute_count = as_count(state["minutes"])
+        self.usual = state["usual"]
+        self.time = state["time"]
+        self.sample_time = state["looked_at"]
+        self.sample_watts = state["looked_watts"]
+        self.sample_uncertainty = state["looked_doubt"]
+        self.filtered_watts = state["load"]
+        self.sample_count = state["looks"]
+        self.motor_change_count = state["moves"]
+        self.highest_watts = state["recent"]

@@ -1,131 +1,208 @@
+"""Keeps the 30 days of half-hourly power that the alert detectors read, and triggers their reviews of it.
+
+This listener is in the last stage of the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
+For each half hour it keeps the mean and the minimum of the one-minute means. Both are NaN if too few minutes show
+the house's load, because of a data gap or unmeasured solar.
+
+Half hours are identified by their "position": the number that came before them in this meter's history. Unlike
+time, that does not jump when the meter's clock is set back.
+
+A `HalfHourReview` finding is reported every three hours. It is also reported after every half hour while the power
+has been high for hours, and from the position `review_from` on.
+"""
+
 cimport cython
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t
-from ..checks cimport MAX_WATTS, check_reading, as_count
+from ..checks cimport MAX_WATTS, as_count, check_reading
 from ..readings.listener cimport Listener, ReadingInfo
 
 import numpy as np
 
-from edge_agent.model.findings import ReadingSeen, HalfHourReview
+from edge_agent.model.findings import HalfHourReview, ReadingSeen
 
 cdef enum:
-    KEPT = 30 * 48
-    MIN_MINUTES = 20
-    REVIEW_EVERY = 6
-    HIGH_FOR = 7
-    YEAR = 366 * 48  # a longer gap is a wrong clock's
+    MIN_MINUTES = 20  # of a half hour must be known for it to count
+    # The rest are in half hours.
+    CAPACITY = 30 * 48
+    MAX_GAP = 366 * 48  # a longer jump ahead is taken for a wrong clock, and does not erase the history
+    REVIEW_INTERVAL = 6
+    HIGH_LENGTH = 7  # for which the power must have been high: the shortest run that `left_on` can report
+    HIGH_LOOKBACK = 2 * 48  # within which it must have been lower
 
-cdef double HIGH_WATTS = 500
+cdef double HIGH_WATTS = 500  # the power is high if it is this far above both zero and a recent minimum
+cdef int64_t NEVER = 1LL << 60
 
 
 @cython.final
 cdef class HalfHourListener(Listener):
-    """The mean and the lowest minute of each half hour of the last 30 days; NaN where the house was not seen.
+    """The mean and minimum power of each half hour in the last 30 days."""
 
-    It asks for a review every three hours, and each half hour while power has long been high or from `due` on.
-    Half hours are counted by `position`, which a clock that is set does not move.
-    """
+    # Ring buffers of watts, indexed by position.
+    cdef float means[CAPACITY]
+    cdef float minima[CAPACITY]
+    cdef bint is_high  # as of the last half hour that ended
 
-    cdef float means[KEPT]
-    cdef float lows[KEPT]
+    # The open half hour.
     cdef readonly int64_t position
-    cdef int64_t number  # of the open half hour, since 1970
-    cdef double total, lowest
-    cdef int minutes
-    cdef bint was_high
-    cdef readonly double time, cadence, hold
-    cdef readonly bint is_derived
-    cdef public bint wakes
-    cdef public int64_t due
+    cdef int64_t number  # since the epoch; -1 before the first minute
+    cdef int minute_count
+    cdef double total_watts  # the sum of its minutes
+    cdef double min_watts
+
+    # The latest reading.
+    cdef readonly double time
+    cdef readonly double cadence  # the meter's usual seconds between readings
+    cdef readonly double max_hold_s  # a longer silence is a data gap
+    cdef readonly bint is_derived  # from a waveform
+
+    # Requests from the alert detectors.
+    cdef public bint reports_readings  # report every reading as a `ReadingSeen` finding
+    cdef public int64_t review_from  # a position
 
     def __cinit__(self):
-        self.number, self.lowest, self.due = -1, INFINITY, 1LL << 60
-        for i in range(KEPT):
-            self.means[i] = self.lows[i] = NAN
+        self.number = -1
+        self.review_from = NEVER
+        self.clear_open_half_hour()
+        for i in range(CAPACITY):
+            self.means[i] = NAN
+            self.minima[i] = NAN
 
-    def recent(self, Py_ssize_t count, bint lows=False):
-        """The oldest first."""
-        cdef Py_ssize_t stop = self.position % KEPT
-        ring = np.frombuffer((<char*>(&self.lows[0] if lows else &self.means[0]))[:sizeof(self.means)], np.float32)
-        count = min(max(count, 0), <Py_ssize_t>KEPT)
-        return ring[stop - count:stop] if count <= stop else np.concatenate((ring[stop - count:], ring[:stop]))
+    def recent_means(self, Py_ssize_t count):
+        """Return the mean watts of the last `count` half hours, oldest first, and at most 30 days of them."""
+        return self.recent(self.means, count)
+
+    def recent_minima(self, Py_ssize_t count):
+        """Return the lowest one-minute mean in each of the last `count` half hours, oldest first."""
+        return self.recent(self.minima, count)
 
     def time_of(self, int64_t position):
+        """Return the epoch time at which the half hour at this position starts, by the meter's present clock."""
         return max(1800.0 * (self.number - self.position + position), 0.0)
 
+    cdef recent(self, const float* ring, Py_ssize_t count):
+        """Return a copy of a ring buffer's newest values as an array, oldest first."""
+        cdef Py_ssize_t stop = self.position % CAPACITY
+        values = np.frombuffer((<const char*>ring)[:CAPACITY * sizeof(float)], np.float32)
+        count = min(max(count, 0), <Py_ssize_t>CAPACITY)
+        if count <= stop:
+            return values[stop - count:stop]
+        return np.concatenate((values[stop - count:], values[:stop]))
+
     cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
-        self.time, self.cadence, self.hold, self.is_derived = time, info.cadence, info.hold, info.is_derived
-        if self.wakes:
+        self.time = time
+        self.cadence = info.cadence
+        self.max_hold_s = info.max_hold_s
+        self.is_derived = info.is_derived
+        if self.reports_readings:
             found.append(ReadingSeen(time))
         return 0
 
     cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
-        cdef int64_t skipped = minute // 30 - self.number
-        if skipped:
-            if self.number >= 0 and 0 < skipped < YEAR:
-                for _ in range(min(skipped, <int64_t>KEPT)):
-                    self.close()
-                self.position += max(skipped - KEPT, 0)
-            self.number, self.total, self.minutes, self.lowest = minute // 30, 0, 0, INFINITY
+        if minute // 30 != self.number:
+            self.skip_to(minute // 30)
         if not info.has_unmeasured_supply:
-            self.total, self.minutes, self.lowest = self.total + watts, self.minutes + 1, min(self.lowest, watts)
-        if minute % 30 < 29:
-            return 0
-        self.close()
-        self.number += 1
-        cdef bint was_high = self.was_high
-        self.was_high = self.is_high()
-        cdef bint is_regular = self.number % REVIEW_EVERY == 0
-        if was_high or self.was_high or is_regular or self.position >= self.due:
-            found.append(HalfHourReview(1800.0 * self.number, self.position, is_regular, was_high or self.was_high))
+            self.minute_count += 1
+            self.total_watts += watts
+            self.min_watts = min(self.min_watts, watts)
+        if minute % 30 == 29:
+            self.close_half_hour()
+            self.number += 1
+            self.report_review_if_due(found)
         return 0
 
-    cdef void close(self) noexcept:
-        cdef bint is_known = self.minutes >= MIN_MINUTES
-        self.means[self.position % KEPT] = self.total / self.minutes if is_known else NAN
-        self.lows[self.position % KEPT] = self.lowest if is_known else NAN
-        self.position, self.total, self.minutes, self.lowest = self.position + 1, 0, 0, INFINITY
+    cdef void skip_to(self, int64_t number) noexcept:
+        """Open a half hour after a gap or a change of the clock. Only a gap moves the position."""
+        cdef int64_t elapsed = number - self.number
+        cdef int64_t _
+        if self.number >= 0 and 0 < elapsed < MAX_GAP:
+            for _ in range(min(elapsed, <int64_t>CAPACITY)):
+                self.close_half_hour()
+            self.position += max(elapsed - CAPACITY, 0)
+        self.number = number
+        self.clear_open_half_hour()
 
-    cdef bint is_high(self) noexcept:
+    cdef void close_half_hour(self) noexcept:
+        cdef bint is_known = self.minute_count >= MIN_MINUTES
+        self.means[self.position % CAPACITY] = self.total_watts / self.minute_count if is_known else NAN
+        self.minima[self.position % CAPACITY] = self.min_watts if is_known else NAN
+        self.position += 1
+        self.clear_open_half_hour()
+
+    cdef inline void clear_open_half_hour(self) noexcept:
+        self.minute_count = 0
+        self.total_watts = 0
+        self.min_watts = INFINITY
+
+    cdef int report_review_if_due(self, list found) except -1:
+        cdef bint was_high = self.is_high
+        self.is_high = self.has_stayed_high()
+        cdef bint is_or_was_high = self.is_high or was_high  # so that the end of a high period is reviewed too
+        cdef bint is_regular = self.number % REVIEW_INTERVAL == 0
+        if is_regular or is_or_was_high or self.position >= self.review_from:
+            found.append(HalfHourReview(1800.0 * self.number, self.position, is_regular, is_or_was_high))
+        return 0
+
+    cdef bint has_stayed_high(self) noexcept:
+        """Return whether the power has stayed well above a recent minimum for hours, as if something was left on."""
         cdef double level = INFINITY
-        cdef int back
-        for back in range(1, HIGH_FOR + 1):
-            if not self.lows[(self.position + KEPT - back) % KEPT] > HIGH_WATTS:
+        cdef int age
+        for age in range(1, HIGH_LENGTH + 1):
+            if not self.minimum_at_age(age) > HIGH_WATTS:  # NaN is not high either
                 return False
-            level = min(level, self.lows[(self.position + KEPT - back) % KEPT])
-        for back in range(HIGH_FOR + 1, 2 * 48):
-            if self.lows[(self.position + KEPT - back) % KEPT] < level - HIGH_WATTS:
+            level = min(level, self.minimum_at_age(age))
+        for age in range(HIGH_LENGTH + 1, HIGH_LOOKBACK):
+            if self.minimum_at_age(age) < level - HIGH_WATTS:
                 return True
         return False
 
+    cdef inline double minimum_at_age(self, int age) noexcept:
+        """Return the minimum of a past half hour. The last one that ended has the age 1."""
+        return self.minima[(self.position + CAPACITY - age) % CAPACITY]
+
     def save(self):
+        """Return the state to store. It leaves out the detectors' requests, which they make again."""
+        count = min(self.position, CAPACITY)
+        open_half_hour = [self.number, self.minute_count, self.total_watts, self.min_watts if self.minute_count else 0]
         return {
-            "means": self.recent(min(self.position, KEPT)),
-            "lows": self.recent(min(self.position, KEPT), True),
+            "means": self.recent_means(count),
+            "lows": self.recent_minima(count),
             "position": self.position,
-            "open": None if self.number < 0 else [self.number, self.minutes, self.total, self.lowest if self.minutes else 0],
-            "was_high": self.was_high,
+            "open": None if self.number < 0 else open_half_hour,
+            "was_high": self.is_high,
             "time": self.time,
             "cadence": self.cadence,
-            "hold": self.hold,
+            "hold": self.max_hold_s,
             "is_derived": self.is_derived,
         }
 
     def restore(self, dict state not None):
-        cdef const float[::1] means = state["means"], lows = state["lows"]
-        cdef Py_ssize_t i, count = means.shape[0]
+        """Load the state that `save` returned."""
+        cdef const float[::1] means = state["means"]
+        cdef const float[::1] minima = state["lows"]
+        cdef Py_ssize_t count = means.shape[0]
+        cdef Py_ssize_t i, index
         self.position = as_count(state["position"])
-        if not count == lows.shape[0] <= min(self.position, KEPT):
-            raise ValueError("the half hours do not fit together")
-        if (np.abs([state["means"], state["lows"]]) > 4 * MAX_WATTS).any():
-            raise ValueError("the half hours are not valid")
+        if minima.shape[0] != count or count > min(self.position, CAPACITY):
+            raise ValueError("the stored half hours have the wrong length")
+        if (np.abs([state["means"], state["lows"]]) > 4 * MAX_WATTS).any():  # the house's load sums three streams
+            raise ValueError("the power of a stored half hour is out of range")
         for i in range(count):
-            self.means[(self.position - count + i) % KEPT], self.lows[(self.position - count + i) % KEPT] = means[i], lows[i]
+            index = (self.position - count + i) % CAPACITY
+            self.means[index] = means[i]
+            self.minima[index] = minima[i]
+        self.is_high = state["was_high"]
+
         if state["open"] is not None:
-            number, minutes, total, lowest = state["open"]
-            check_reading(1800.0 * as_count(number), (abs(total) + abs(lowest)) / 200)
-            self.number, self.minutes, self.total = number, min(as_count(minutes), 30), total
-            self.lowest = lowest if minutes else INFINITY
+            number, minute_count, total_watts, min_watts = state["open"]
+            check_reading(1800.0 * as_count(number), (abs(total_watts) + abs(min_watts)) / 200)  # a sum of 30 minutes
+            self.number = number
+            self.minute_count = min(as_count(minute_count), 30)
+            self.total_watts = total_watts
+            self.min_watts = min_watts if minute_count else INFINITY
+
         check_reading(state["time"], state["cadence"] + state["hold"])
-        self.time, self.cadence, self.hold = state["time"], state["cadence"], state["hold"]
-        self.was_high, self.is_derived = state["was_high"], state["is_derived"]
+        self.time = state["time"]
+        self.cadence = state["cadence"]
+        self.max_hold_s = state["hold"]
+        self.is_derived = state["is_derived"]

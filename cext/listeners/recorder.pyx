@@ -1,203 +1,293 @@
+"""Records a meter's recent power and its energy totals, for the web page, the store and fleet analyses.
+
+This listener is in the last stage of the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
+It reports no findings, and no detector reads it. It keeps:
+
+- the latest readings: about an hour of them, but between 60 and 600;
+- the one-minute means of the last 24 hours;
+- the energy of each half hour and each local day. Finished ones wait in `half_hours` and `days` until the caller
+  stores them and empties those lists.
+
+Times are epoch seconds, and minutes and half hours are numbered from the epoch.
+"""
+
 cimport cython
 from cpython.array cimport array
 from libc.math cimport NAN, isnan, rint
 from libc.stdint cimport int64_t, uint8_t
-from ..checks cimport MAX_WATTS, MAX_EPOCH_S, check_reading, as_count
-from ..readings.listener cimport Flows, Listener, ReadingInfo, flows_from_dict, flows_to_dict
 from ..changes.summary cimport select
+from ..checks cimport MAX_EPOCH_S, MAX_WATTS, as_count, check_reading
+from ..readings.listener cimport Flows, Listener, ReadingInfo, flows_from_dict, flows_to_dict
 
 import numpy as np
 
-from edge_agent.model.readings import PowerSeries, DayTotal, HalfHour
+from edge_agent.model.readings import DayTotal, HalfHour, PowerSeries
 
 cdef enum:
     MINUTES_KEPT = 1440
-    MIN_READINGS = 60
+    MIN_READINGS = 60  # the initial capacity of the ring buffer of readings
     MAX_READINGS = 600
-    READINGS_SPAN_S = 3500  # the minutes show what is older
-    MIN_MINUTES = 20  # of a half hour, for its energy to be known
-    MAX_HALF_HOURS = 100_000
-    MAX_DAYS = 40_000
-    SHAPE_POINTS = 24
+    READINGS_SPAN_S = 3500  # that buffer grows until it spans this long; the minutes show what is older
+    MIN_MINUTES = 20  # of a half hour must be known for its energy to be recorded
+    MAX_HALF_HOURS = 100_000  # limits memory if nothing stores them
+    MAX_DAYS = 40_000  # likewise
+    MAX_DAY_NUMBER = 3_000_000  # a larger stored one is corrupt
+    SHAPE_POINTS = 24  # in the power profile of an appliance's run
+    # The baseline of that profile is the lowest value in the run, or within this many before or after it.
+    BASELINE_BEFORE = 2
+    BASELINE_AFTER = 3
 
-cdef double ALWAYS_ON_QUANTILE = 0.05
-
-
-cdef list rise_through(const float* watts, int count, int first, int stop):
-    """The mean of each equal part, less the least that is near."""
-    cdef double total, start, end, least = watts[first], width = <double>(stop - first) / SHAPE_POINTS
-    cdef int i, point
-    for i in range(max(first - 2, 0), min(stop + 3, count)):
-        if isnan(watts[i]):
-            return None
-        least = min(least, watts[i])
-    shape = []
-    for point in range(SHAPE_POINTS):
-        total, start, end = 0, first + point * width, first + (point + 1) * width
-        for i in range(<int>start, min(<int>end + 1, stop)):
-            total += (watts[i] - least) * (min(end, i + 1.0) - max(start, <double>i))
-        shape.append(rint(10 * total / width) / 10)
-    return shape
+cdef double BASE_LOAD_QUANTILE = 0.05  # of the one-minute means
 
 
 @cython.final
 cdef class Recorder(Listener):
-    """Keeps the last day of minutes, the last readings, and half hours and days until they are stored.
+    """A meter's latest readings, its last day of minutes, and its energy by half hour and by day.
 
-    Only people and fleet analyses read these; no detector does. `day_of` gives the `Day` of a time.
+    `day_of(time)` must return the number, start and end of the local day that contains a time.
     """
 
-    cdef float minutes[MINUTES_KEPT]
-    cdef int64_t next_minute
-    cdef array times, watts
-    cdef int64_t readings, kept
-    cdef int64_t half_hour
-    cdef double half_hour_sum
-    cdef int half_hour_minutes
-    cdef public list half_hours
+    # Ring buffers of the latest readings.
+    cdef array times
+    cdef array watts
+    cdef int64_t capacity
+    cdef int64_t reading_count  # written since the buffers were last resized or emptied
 
-    cdef public list days
+    # Ring buffers of the last day, indexed by minute.
+    cdef float minutes[MINUTES_KEPT]  # mean watts; NaN if there was no data
+    cdef uint8_t unmeasured_bits[MINUTES_KEPT >> 3]  # a bit each, set if unmeasured generation may have fed the house
+    cdef int64_t next_minute  # the one after the last that ended
+
+    # The open half hour.
+    cdef int64_t half_hour
+    cdef double half_hour_sum  # of the mean watts of its minutes
+    cdef int half_hour_minutes
+
+    # The open day.
     cdef object day_of
     cdef int64_t day
-    cdef double day_start, day_end, day_energy, day_seconds
-    cdef Flows day_flows
-    cdef uint8_t blind[MINUTES_KEPT >> 3]  # a bit each
+    cdef double day_start
+    cdef double day_end
+    cdef double day_energy  # watt-seconds
+    cdef double day_seconds  # that readings cover
+    cdef Flows day_flows  # watt-seconds
+
+    cdef public list half_hours  # of HalfHour
+    cdef public list days  # of DayTotal
 
     def __cinit__(self, day_of):
-        self.half_hours, self.days, self.day_of = [], [], day_of
-        self.keep(MIN_READINGS)
+        self.day_of = day_of
+        self.half_hours = []
+        self.days = []
+        self.resize_readings(MIN_READINGS)
         for i in range(MINUTES_KEPT):
             self.minutes[i] = NAN
 
+    def last_readings(self):
+        """Return the latest readings, oldest first."""
+        order = np.arange(self.oldest_reading(), self.reading_count) % self.capacity
+        return PowerSeries(np.frombuffer(self.times, np.float64)[order], np.frombuffer(self.watts, np.float32)[order])
+
+    def last_day(self):
+        """Return the last 24 hours of one-minute means, oldest first, with NaN for a minute that has no data."""
+        ring = np.frombuffer((<char*>self.minutes)[:sizeof(self.minutes)], np.float32)
+        times = 60.0 * np.arange(self.next_minute - MINUTES_KEPT, self.next_minute)
+        return PowerSeries(times, np.roll(ring, -(self.next_minute % MINUTES_KEPT)))
+
+    def today(self):
+        """Return the open day's totals so far, or None before its first minute has ended."""
+        if not self.day_seconds:
+            return None
+        # Early in the day, a heater that is on may be all that the day has seen. So the last 24 hours count too.
+        cdef double base_today = self.base_since(<int64_t>(self.day_start / 60), 1) or 0
+        cdef double base_last_day = self.base_since(0, 1) or 0
+        return DayTotal(
+            day=self.day,
+            wh=self.day_energy / 3600,
+            always_on_wh=min(base_today, base_last_day) * self.day_seconds / 3600,
+            import_wh=self.day_flows.imported / 3600,
+            export_wh=self.day_flows.exported / 3600,
+            solar_wh=self.day_flows.solar / 3600,
+            battery_wh=self.day_flows.battery / 3600,
+        )
+
+    def base_since(self, int64_t first_minute, int min_minutes):
+        """Return the base load in watts, from the last day's minutes since `first_minute`.
+
+        Minutes with unmeasured supply are left out. Return None if fewer than `min_minutes` remain.
+        """
+        cdef float known[MINUTES_KEPT]
+        cdef Py_ssize_t count = 0
+        cdef int64_t minute
+        for minute in range(max(first_minute, self.next_minute - MINUTES_KEPT, 0), self.next_minute):
+            if not (isnan(self.minutes[minute % MINUTES_KEPT]) or self.is_unmeasured(minute)):
+                known[count] = self.minutes[minute % MINUTES_KEPT]
+                count += 1
+        if count < max(min_minutes, 1):
+            return None
+        return max(select(known, count, <Py_ssize_t>(BASE_LOAD_QUANTILE * count)), 0.0)
+
+    def shape(self, double start, double end):
+        """Return the power profile of a run: the watts above the baseline in each of SHAPE_POINTS equal parts.
+
+        It comes from the readings if they reach back far enough, and otherwise from the minutes. Return None if
+        those do not cover the run either.
+        """
+        if self.reading_count and self.reading_time(self.oldest_reading()) < start:
+            return self.shape_from_readings(start, end)
+        return self.shape_from_minutes(start, end)
+
+    cdef list shape_from_readings(self, double start, double end):
+        cdef float watts[MAX_READINGS]
+        cdef int64_t oldest = self.oldest_reading()
+        cdef int count = self.reading_count - oldest
+        cdef int i, first = 0, stop = 0
+        for i in range(count):
+            watts[i] = self.watts.data.as_floats[(oldest + i) % self.capacity]
+            first += self.reading_time(oldest + i) < start
+            stop += self.reading_time(oldest + i) < end
+        return profile_of(watts, count, first, stop)
+
+    cdef list shape_from_minutes(self, double start, double end):
+        """Return the profile from the minutes that lie wholly within the run."""
+        cdef float watts[MINUTES_KEPT]
+        cdef int64_t oldest = self.next_minute - MINUTES_KEPT
+        cdef int i, first = 0, stop = 0
+        for i in range(MINUTES_KEPT):
+            watts[i] = self.minutes[(self.next_minute + i) % MINUTES_KEPT]
+            first += 60.0 * (oldest + i) < start
+            stop += 60.0 * (oldest + i) < end - 60
+        return profile_of(watts, MINUTES_KEPT, first, stop)
+
     cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
-        if self.readings and time <= self.times.data.as_doubles[(self.readings - 1) % self.kept]:
-            self.readings = 0
-        if self.kept <= self.readings and self.kept < MAX_READINGS:
-            if time - self.times.data.as_doubles[self.readings % self.kept] < READINGS_SPAN_S:
-                self.keep(min(2 * self.kept, <int64_t>MAX_READINGS))
-        self.times.data.as_doubles[self.readings % self.kept] = time
-        self.watts.data.as_floats[self.readings % self.kept] = watts
-        self.readings += 1
+        return self.append_reading(time, watts)
+
+    cdef inline int append_reading(self, double time, double watts) except -1:
+        if self.reading_count and time <= self.reading_time(self.reading_count - 1):  # the clock was set back
+            self.reading_count = 0
+        if self.reading_count >= self.capacity and self.capacity < MAX_READINGS:
+            if time - self.reading_time(self.oldest_reading()) < READINGS_SPAN_S:
+                self.resize_readings(min(2 * self.capacity, <int64_t>MAX_READINGS))
+        cdef int64_t index = self.reading_count % self.capacity
+        self.times.data.as_doubles[index] = time
+        self.watts.data.as_floats[index] = watts
+        self.reading_count += 1
         return 0
 
-    cdef keep(self, int64_t count):
-        cdef array times = array("d", [0]) * count, watts = array("f", [0]) * count
-        cdef int64_t i, first = max(self.readings - self.kept, 0)
-        for i in range(first, self.readings):
-            times[i - first], watts[i - first] = self.times[i % self.kept], self.watts[i % self.kept]
-        self.times, self.watts, self.readings, self.kept = times, watts, self.readings - first, count
+    cdef resize_readings(self, int64_t capacity):
+        """Move the readings to larger ring buffers."""
+        cdef array times = array("d", [0]) * capacity
+        cdef array watts = array("f", [0]) * capacity
+        cdef int64_t oldest = self.oldest_reading()
+        cdef int64_t i
+        for i in range(oldest, self.reading_count):
+            times[i - oldest] = self.times[i % self.capacity]
+            watts[i - oldest] = self.watts[i % self.capacity]
+        self.times = times
+        self.watts = watts
+        self.capacity = capacity
+        self.reading_count -= oldest
 
-    cdef inline bint has_unmeasured_supply(self, int64_t minute) noexcept:
-        return self.blind[minute % MINUTES_KEPT // 8] >> minute % 8 & 1
+    cdef inline int64_t oldest_reading(self) noexcept:
+        """Return the sequence number of the oldest reading that is still in the buffers."""
+        return max(self.reading_count - self.capacity, 0)
 
-    cdef inline void set_blind(self, int64_t minute, bint is_so) noexcept:
-        self.blind[minute % MINUTES_KEPT // 8] ^= (self.has_unmeasured_supply(minute) != is_so) << minute % 8
+    cdef inline double reading_time(self, int64_t sequence_number) noexcept:
+        return self.times.data.as_doubles[sequence_number % self.capacity]
 
     cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
+        self.add_to_day(minute, watts, info)  # first, as closing a day takes its base load from the minutes before
+        self.store_minute(minute, watts, info.has_unmeasured_supply)
+        return self.add_to_half_hour(minute, watts)
+
+    cdef int on_clock_set_back(self, int64_t minute) except -1:
+        """Close what is open, so that it is stored before the warning that makes the store delete future records."""
+        self.close_half_hour()
+        if not self.is_in_open_day(minute):
+            self.open_day(minute)
+            self.next_minute = max(self.next_minute, minute)
+        return 0
+
+    cdef void store_minute(self, int64_t minute, double watts, bint has_unmeasured_supply) noexcept:
         cdef int64_t other
-        if not self.day_start <= 60.0 * minute < self.day_end:
-            self.close_day(60.0 * minute)
-        self.day_energy += (max(watts, 0.0) if info.has_unmeasured_supply else watts) * info.covered
-        self.day_flows.imported += info.flows.imported
-        self.day_flows.exported += info.flows.exported
-        self.day_flows.solar += info.flows.solar
-        self.day_flows.battery += info.flows.battery
-        self.set_blind(minute, info.has_unmeasured_supply != 0)
-        self.day_seconds += info.covered
-        for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):  # a gap
+        for other in range(max(self.next_minute, minute - MINUTES_KEPT), minute):  # skipped by a gap
             self.minutes[other % MINUTES_KEPT] = NAN
-        for other in range(minute, min(self.next_minute, minute + MINUTES_KEPT)):  # a clock set back
+        for other in range(minute, min(self.next_minute, minute + MINUTES_KEPT)):  # undone by a clock set back
             self.minutes[other % MINUTES_KEPT] = NAN
-        self.minutes[minute % MINUTES_KEPT], self.next_minute = watts, minute + 1
+        self.minutes[minute % MINUTES_KEPT] = watts
+        self.set_unmeasured(minute, has_unmeasured_supply)
+        self.next_minute = minute + 1
+
+    cdef inline bint is_unmeasured(self, int64_t minute) noexcept:
+        cdef int64_t index = minute % MINUTES_KEPT
+        return (self.unmeasured_bits[index // 8] >> (index % 8)) & 1
+
+    cdef inline void set_unmeasured(self, int64_t minute, bint is_unmeasured) noexcept:
+        cdef int64_t index = minute % MINUTES_KEPT
+        if is_unmeasured:
+            self.unmeasured_bits[index // 8] |= 1 << (index % 8)
+        else:
+            self.unmeasured_bits[index // 8] &= ~(1 << (index % 8))
+
+    cdef int add_to_half_hour(self, int64_t minute, double watts) except -1:
         if minute // 30 != self.half_hour:
             self.close_half_hour()
             self.half_hour = minute // 30
         self.half_hour_sum += watts
         self.half_hour_minutes += 1
-        return self.close_half_hour() if minute % 30 == 29 else 0
-
-    cdef int on_clock_set_back(self, int64_t minute) except -1:
-        """What is open is closed now, so that it is stored before the word that the clock was wrong."""
-        self.close_half_hour()
-        if not self.day_start <= 60.0 * minute < self.day_end:
-            self.close_day(60.0 * minute)
-            self.next_minute = max(self.next_minute, minute)
+        if minute % 30 == 29:
+            self.close_half_hour()
         return 0
 
     cdef int close_half_hour(self) except -1:
+        """Queue the open half hour for storage if enough of it is known. Its mean fills in for missing minutes."""
+        cdef double watt_hours
         if self.half_hour_minutes >= MIN_MINUTES:
             if len(self.half_hours) >= MAX_HALF_HOURS:
                 del self.half_hours[:MAX_HALF_HOURS // 2]
-            self.half_hours.append(HalfHour(self.half_hour, self.half_hour_sum / self.half_hour_minutes / 2))
-        self.half_hour_sum = self.half_hour_minutes = 0
+            watt_hours = self.half_hour_sum / self.half_hour_minutes / 2
+            self.half_hours.append(HalfHour(self.half_hour, watt_hours))
+        self.half_hour_sum = 0
+        self.half_hour_minutes = 0
         return 0
 
-    cdef close_day(self, double time):
-        if total := self.today():
+    cdef int add_to_day(self, int64_t minute, double watts, const ReadingInfo* info) except -1:
+        if not self.is_in_open_day(minute):
+            self.open_day(minute)
+        if info.has_unmeasured_supply:  # the true use is unknown, so count what was bought
+            watts = max(watts, 0.0)
+        self.day_energy += watts * info.covered_s
+        self.day_seconds += info.covered_s
+        self.day_flows.imported += info.flows.imported
+        self.day_flows.exported += info.flows.exported
+        self.day_flows.solar += info.flows.solar
+        self.day_flows.battery += info.flows.battery
+        return 0
+
+    cdef inline bint is_in_open_day(self, int64_t minute) noexcept:
+        return self.day_start <= 60.0 * minute < self.day_end
+
+    cdef open_day(self, int64_t minute):
+        """Queue the open day's totals for storage, and start the day that contains this minute."""
+        total = self.today()
+        if total is not None:
             del self.days[:-MAX_DAYS]
             self.days.append(total)
-        self.day, self.day_start, self.day_end = self.day_of(time)
-        self.day_energy = self.day_seconds = 0
+        self.day, self.day_start, self.day_end = self.day_of(60.0 * minute)
+        self.day_energy = 0
+        self.day_seconds = 0
         self.day_flows = Flows(0, 0, 0, 0)
 
-    def today(self):
-        """So far; None before its first minute."""
-        cdef Flows flows = self.day_flows
-        if not self.day_seconds:
-            return None
-        cdef double base = self.base_since(<int64_t>(self.day_start / 60), 1) or 0
-        base = min(base, self.base_since(0, 1) or 0)  # in the small hours, a heater left on is all that the day has seen
-        sums = self.day_energy, base * self.day_seconds, flows.imported, flows.exported, flows.solar, flows.battery
-        return DayTotal(self.day, *[each / 3600 for each in sums])
-
-    def base_since(self, int64_t first, int least):
-        """What is always on, by the last day's minutes from this one on; None if too few show the house alone."""
-        cdef int64_t minute
-        cdef float known[MINUTES_KEPT]
-        cdef Py_ssize_t count = 0
-        for minute in range(max(first, self.next_minute - MINUTES_KEPT, 0), self.next_minute):
-            if not (isnan(self.minutes[minute % MINUTES_KEPT]) or self.has_unmeasured_supply(minute)):
-                known[count] = self.minutes[minute % MINUTES_KEPT]
-                count += 1
-        return max(select(known, count, <Py_ssize_t>(ALWAYS_ON_QUANTILE * count)), 0.0) if count >= max(least, 1) else None
-
-    def shape(self, double start, double end):
-        """The watts that the mains rose by through a run, while that is still here."""
-        cdef float watts[MINUTES_KEPT]
-        cdef int64_t at, oldest = max(self.readings - self.kept, 0)
-        cdef int i, first = 0, stop = 0, count = self.readings - oldest
-        cdef double time
-        cdef bint has_readings = count and self.times.data.as_doubles[oldest % self.kept] < start
-        if not has_readings:
-            oldest, count, end = self.next_minute - MINUTES_KEPT, MINUTES_KEPT, end - 60
-        for i in range(count):
-            at = oldest + i
-            if has_readings:
-                time, watts[i] = self.times.data.as_doubles[at % self.kept], self.watts.data.as_floats[at % self.kept]
-            else:
-                time, watts[i] = 60.0 * at, self.minutes[(at + MINUTES_KEPT) % MINUTES_KEPT]
-            first += time < start
-            stop += time < end
-        return rise_through(watts, count, first, stop) if 0 < first < stop else None
-
-    def last_day(self):
-        """NaN where a minute is missing."""
-        ring = np.frombuffer((<char*>self.minutes)[:sizeof(self.minutes)], np.float32)
-        times = 60.0 * np.arange(self.next_minute - MINUTES_KEPT, self.next_minute)
-        return PowerSeries(times, np.roll(ring, -(self.next_minute % MINUTES_KEPT)))
-
-    def last_readings(self):
-        order = np.arange(max(self.readings - self.kept, 0), self.readings) % self.kept
-        return PowerSeries(np.frombuffer(self.times, np.float64)[order], np.frombuffer(self.watts, np.float32)[order])
-
     def save(self):
+        """Return the state to store. It leaves out the finished half hours and days, which are stored as records."""
         cdef int i
-        times, watts = self.last_readings()
+        readings = self.last_readings()
         return {
-            "next_minute": self.next_minute,
+            "times": readings.times,
+            "watts": readings.watts,
             "minutes": self.last_day().watts,
-            "times": times,
-            "watts": watts,
+            "blind": np.array([i for i in range(MINUTES_KEPT) if self.is_unmeasured(i)], np.uint16),
+            "next_minute": self.next_minute,
             "half_hour": self.half_hour,
             "half_hour_minutes": self.half_hour_minutes,
             "half_hour_sum": self.half_hour_sum,
@@ -207,32 +297,76 @@ cdef class Recorder(Listener):
             "day_energy": self.day_energy,
             "day_seconds": self.day_seconds,
             "day_flows": flows_to_dict(self.day_flows),
-            "blind": np.array([i for i in range(MINUTES_KEPT) if self.has_unmeasured_supply(i)], np.uint16),
         }
 
     def restore(self, dict state not None):
-        cdef const float[::1] minutes = state["minutes"]
-        cdef int i
-        number, count, total = state["half_hour"], state["half_hour_minutes"], state["half_hour_sum"]
-        if minutes.shape[0] != MINUTES_KEPT or np.isinf(state["minutes"]).any():
-            raise ValueError("the last day's minutes are not valid")
-        if as_count(count) > 30 or not abs(total) <= 60 * MAX_WATTS:
-            raise ValueError("the open half hour is not valid")
-        check_reading(state["day_start"], state["day_energy"] / 1e6)
-        check_reading(state["day_end"], state["day_seconds"])
-        if not state["day_start"] / 60 <= state["next_minute"] < MAX_EPOCH_S or not 0 <= state["day"] < 3e6:
-            raise ValueError("the open day is not valid")
-        self.day, self.day_start, self.day_end = as_count(state["day"]), state["day_start"], state["day_end"]
-        self.day_energy, self.day_seconds = state["day_energy"], state["day_seconds"]
-        for flow in state["day_flows"].values():
-            check_reading(0, flow / 1e6)
-        self.day_flows = flows_from_dict(state["day_flows"])
-        for place in state["blind"]:
-            self.set_blind(as_count(int(place)), True)
-        self.next_minute, self.readings = as_count(state["next_minute"]), 0
-        self.half_hour, self.half_hour_minutes, self.half_hour_sum = as_count(number), count, total
-        for i in range(MINUTES_KEPT):
-            self.minutes[(self.next_minute + i) % MINUTES_KEPT] = minutes[i]
+        """Load the state that `save` returned."""
+        self.restore_day(state)
+        self.restore_half_hour(state)
+        self.restore_minutes(state)
+        self.reading_count = 0
         for time, watts in zip(state["times"].tolist(), state["watts"].tolist()):
             check_reading(time, watts)
-            self.on_reading(time, watts, NULL, None)
+            self.append_reading(time, watts)
+
+    cdef restore_day(self, dict state):
+        check_reading(state["day_start"], 0)
+        check_reading(state["day_end"], state["day_seconds"])
+        for energy in [state["day_energy"], *state["day_flows"].values()]:
+            check_reading(0, energy / 1e6)  # a day's watt-seconds may far exceed MAX_WATTS
+        if not state["day_start"] / 60 <= state["next_minute"] < MAX_EPOCH_S:
+            raise ValueError("the stored last minute is out of range for the open day")
+        if as_count(state["day"]) >= MAX_DAY_NUMBER:
+            raise ValueError("the stored number of the open day is out of range")
+        self.day = state["day"]
+        self.day_start = state["day_start"]
+        self.day_end = state["day_end"]
+        self.day_energy = state["day_energy"]
+        self.day_seconds = state["day_seconds"]
+        self.day_flows = flows_from_dict(state["day_flows"])
+
+    cdef restore_half_hour(self, dict state):
+        if as_count(state["half_hour_minutes"]) > 30 or not abs(state["half_hour_sum"]) <= 60 * MAX_WATTS:
+            raise ValueError("the stored length or power of the open half hour is out of range")
+        self.half_hour = as_count(state["half_hour"])
+        self.half_hour_minutes = state["half_hour_minutes"]
+        self.half_hour_sum = state["half_hour_sum"]
+
+    cdef restore_minutes(self, dict state):
+        cdef const float[::1] minutes = state["minutes"]
+        cdef int i
+        if minutes.shape[0] != MINUTES_KEPT or np.isinf(state["minutes"]).any():
+            raise ValueError("the stored minutes have the wrong length or an infinite power")
+        self.next_minute = as_count(state["next_minute"])
+        for i in range(MINUTES_KEPT):
+            self.minutes[(self.next_minute + i) % MINUTES_KEPT] = minutes[i]
+        for index in state["blind"]:
+            self.set_unmeasured(as_count(int(index)), True)
+
+
+cdef list profile_of(const float* watts, int count, int first, int stop):
+    """Return `watts[first:stop]` less its baseline, resampled to SHAPE_POINTS means and rounded to 0.1 W.
+
+    Return None if that range is empty, has no value before it, or has NaN in or near it.
+    """
+    if not 0 < first < stop:
+        return None
+    cdef double baseline = watts[first]
+    cdef int i, point
+    for i in range(max(first - BASELINE_BEFORE, 0), min(stop + BASELINE_AFTER, count)):
+        if isnan(watts[i]):
+            return None
+        baseline = min(baseline, watts[i])
+
+    cdef double width = <double>(stop - first) / SHAPE_POINTS
+    cdef double start, end, overlap, total
+    profile = []
+    for point in range(SHAPE_POINTS):
+        start = first + point * width
+        end = first + (point + 1) * width
+        total = 0
+        for i in range(<int>start, min(<int>end + 1, stop)):
+            overlap = min(end, i + 1.0) - max(start, <double>i)
+            total += (watts[i] - baseline) * overlap
+        profile.append(rint(10 * total / width) / 10)
+    return profile

@@ -1,385 +1,438 @@
+"""Finds steps between steady levels in power readings, which are appliances switching on and off.
+
+This listener is in the last stage of the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
+A "jump" is the difference between two consecutive readings, and a "transition" is the readings between two levels.
+When a transition ends, it is cut into steps. Those that stand out from the noise go to a StepMerger, which joins
+an inrush to its step, and are then reported as `PowerStep` findings.
+
+- With fast readings (most within about 15 s), a level needs two readings that agree, so one outlier is no step.
+- With slow readings (up to 75 s apart), a whole use may last one reading, so every change of direction counts.
+- Slower readings are ignored. So are those derived from a waveform, which has its own event detector.
+"""
+
 cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
-from ..checks cimport MAX_WATTS, check_reading, as_count
+from ..checks cimport MAX_WATTS, as_count, check_reading
 from ..readings.listener cimport Listener, ReadingInfo
-from ..changes.summary cimport select
+from .noise cimport JUMPS_KEPT, estimate_noise
+from .step_merger cimport CandidateStep, StepMerger, check_energy
 
 import numpy as np
 
-from edge_agent.model.findings import PowerStep
-from edge_agent.model.readings import MAX_STEP_CADENCE_S
+from edge_agent.model import readings
 
 cdef enum:
-    JUMPS_KEPT = 64
-    MIN_JUMPS = 4  # before which the noise is unknown
-    LONGEST_MOVE = 32
-    TAIL_READINGS = 8
+    MIN_JUMPS = 4  # the noise is unknown until there are this many
+    MAX_TRANSITION = 32  # readings; a longer transition is ended there
+    MAX_SLOW_TRANSITION = 2  # readings; in a slow meter's means, a step is spread over at most two jumps
+    TAIL_READINGS = 8  # after a rise, in which a motor may still be easing off
 
-cdef double SLOWEST = MAX_STEP_CADENCE_S, RAPID_S = 2.5
-cdef double STEADY_NOISES = 4, STEP_NOISES = 8, NOISE_QUANTILE = 0.4
-cdef double STEADIED_NOISE = 3
-cdef double CALM_QUANTILE = 0.2, CALM_RATIO = 12
-cdef double STEADY_SHARE = 0.003  # of the level: the supply's wander moves a large load that much
-cdef double SETTLED_SHARE = 0.2  # of a move's largest jump
-cdef double PLAIN_WATTS = 100, PLAIN_SHARE = 0.5  # a step that needs no knowledge of the noise
-cdef double PAUSE_SHARE = 0.8, TAIL_SHARE = 0.12
-cdef double SLOW_LEAST_WATTS = 40, SLOW_LEAST_SHARE = 0.025, SLOW_STEADY_WATTS = 12, SLOW_STEADY_SHARE = 0.01
-# No inrush of a home's motors is this large over two rapid readings, or over two slower ones.
-cdef double HEATER_WATTS = 1900, LASTING_WATTS = 1150
-cdef double INRUSH_SHARE = 0.45, INRUSH_WATTS = 200, INRUSH_S = 20, RAPID_INRUSH_S = 6
-cdef double STAGE_WATTS = 350, STAGE_SHARE = 0.25, STAGE_S = 17
-cdef double UNREST_FADES_S = 180, UNREST_WATTS = 400, UNREST_BEGINS = 3, UNREST_MARGIN = 1.5
+cdef double MAX_STEP_CADENCE_S = readings.MAX_STEP_CADENCE_S
+cdef double FILTERED_NOISE_WATTS = 3  # assumed for readings that went through the ramp filter
+
+# Fast readings agree if they differ by at most half the minimum step, or by either of these.
+cdef double STEADY_NOISE_RATIO = 4  # times the noise
+cdef double STEADY_SHARE = 0.003  # of the level: variations in mains voltage move a large load by that much
+cdef double SETTLED_SHARE = 0.2  # of a transition's largest jump; a smaller jump also ends the transition
+
+# Slow readings agree if they differ by at most one of these.
+cdef double SLOW_STEADY_WATTS = 12
+cdef double SLOW_STEADY_SHARE = 0.01  # of the power
+cdef double SLOW_SETTLED_SHARE = 0.04  # of the transition's change so far
+
+# Cutting a fast transition into steps.
+cdef double PAUSE_SHARE = 0.8  # a jump of at most this share of the jumps on both sides is a pause between two steps
+cdef double PULSE_END_SHARE = 0.25  # a transition that ends below this share of its peak is a short pulse,
+cdef double PULSE_SHOULDER_SHARE = 0.5  # and not an outlier, if a reading beside the peak is above this share
+
+# The smallest step, besides the configured minimum. Shares are of the lower of its two levels.
+cdef double STEP_NOISE_RATIO = 8  # times the noise
+cdef double SLOW_MIN_STEP_WATTS = 40
+cdef double SLOW_MIN_STEP_SHARE = 0.025
+cdef double UNKNOWN_NOISE_MIN_STEP_WATTS = 100
+cdef double UNKNOWN_NOISE_MIN_STEP_SHARE = 0.5
+
+# A small and gradual fall soon after a rise is a motor easing off, and is not reported.
+cdef double TAIL_SHARE = 0.12  # of the rise, at most
+cdef double GRADUAL_SHARE = 0.7  # the fall is gradual if its first reading shows less than this share of it
 
 
 cdef struct Point:
-    double time, watts
-    double energy  # watt-seconds before it
-
-
-cdef struct Edge:
-    double start, end, decided, before, change, noise, energy, idle
-    bint is_vague, is_ramp
+    double time
+    double watts
+    double energy  # cumulative watt-seconds until this time
 
 
 @cython.final
 cdef class StepFinder(Listener):
-    """Steps between steady states in plain power.
+    """Reports each step of at least `min_step_watts` between two steady levels of power."""
 
-    From quick readings a level needs two that agree, so one wild reading is no step. From slow ones
-    every turn counts, since a use may last a single reading. A rise is held for a moment, so that
-    it and its overshoot are one step. Among many small steps, as from a drum, only larger ones are told.
-    """
-
-    cdef double least_watts
-    cdef readonly double cadence
+    cdef double min_step_watts
+    cdef StepMerger merger
+    cdef readonly double cadence  # the meter's usual seconds between readings
     cdef bint is_slow
-    cdef double level  # follows slow drift
-    cdef double before  # the level one reading earlier, since a step may have begun in the last steady one
-    cdef Point last
-    cdef double tail_watts, told_energy
-    cdef int64_t readings, tail_until
-    cdef int moved  # readings since the level was left
-    cdef Point move[LONGEST_MOVE]
-    cdef float jumps[JUMPS_KEPT]  # from each reading to the next
-    cdef double measured  # the last reading, before it was steadied
-    cdef bint is_steadied, left_a_turn
-    cdef Edge held  # none, if its change is 0
-    cdef double unrest, unrest_watts, unrest_at  # recent small steps: their fading count and sum
 
-    def __cinit__(self, double least_watts):
-        if not 0 < least_watts < MAX_WATTS:
-            raise ValueError("the least step must be positive")
-        self.least_watts = least_watts
+    cdef int64_t reading_count  # since the last interruption
+    cdef Point last  # the latest reading, after the ramp filter
+    cdef double last_raw_watts  # the latest reading, before the ramp filter
+    cdef bint is_filtered  # the latest reading went through the ramp filter
+    cdef float jumps[JUMPS_KEPT]  # a ring buffer of the absolute jumps between raw readings
+
+    cdef double level  # watts; a moving average of the steady readings
+    cdef double level_before  # the level one reading earlier, since a step may begin in the last steady reading
+    cdef Point transition[MAX_TRANSITION]
+    cdef int transition_length  # 0 while the power is steady
+    cdef bint began_at_reversal  # the slow transition began where the previous one changed direction
+
+    cdef double last_step_watts
+    cdef int64_t tail_until  # the reading count until which a fall may be that step's tail
+
+    def __cinit__(self, double min_step_watts):
+        if not 0 < min_step_watts < MAX_WATTS:
+            raise ValueError("the minimum step must be positive and below 1 GW")
+        self.min_step_watts = min_step_watts
+        self.merger = StepMerger()
 
     @property
     def pending(self):
-        return self.moved > 0 or self.held.change != 0
+        """Whether a possible step is waiting for more readings."""
+        return self.transition_length > 0 or self.merger.has_pending()
 
     def flush(self):
-        """Decide the step that is waiting for another reading."""
+        """Decide any step that is waiting for more readings, and return the findings."""
         found = []
-        self.settle(found)
+        self.decide_pending(found)
         return found
 
     cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
+        if info.is_derived or (not info.is_fast and info.cadence > MAX_STEP_CADENCE_S):
+            return self.on_interruption(found)
+        cdef double raw_jump = fabs(watts - self.last_raw_watts)
+        cdef bint is_slow = not info.is_fast
+        self.last_raw_watts = watts
+        self.is_filtered = info.uncertainty > 0
+        if is_slow != self.is_slow:
+            self.decide_pending(found)
+        self.set_cadence(info.cadence, is_slow)
+
         cdef double interval = time - self.last.time if self.last.time else 0
-        if info.is_derived or (not info.is_fast and info.cadence > SLOWEST):
-            return self.on_break(found)
-        cdef double jump = fabs(watts - self.measured)
-        self.measured, self.is_steadied, watts = watts, info.doubt > 0, info.load
-        if self.is_slow == info.is_fast:
-            self.settle(found)
-        self.cadence, self.is_slow = info.cadence, not info.is_fast
-        cdef Point point = Point(time, watts, self.last.energy + (self.last.watts * interval if self.readings else 0))
-        if self.readings == 0:
-            self.level = self.before = watts
+        cdef Point point = Point(time=time, watts=info.filtered_watts, energy=self.last.energy)
+        if self.reading_count == 0:
+            self.set_level(point.watts)
         else:
+            point.energy += self.last.watts * interval
             if info.drift:
-                self.shift(info.drift)
+                self.apply_drift(info.drift)
             if self.is_slow:
                 self.add_slow(point, found)
             else:
-                self.add_quick(point, found)
-            self.jumps[(self.readings - 1) % JUMPS_KEPT] = jump
-        self.readings += 1
+                self.add_fast(point, found)
+            self.jumps[(self.reading_count - 1) % JUMPS_KEPT] = raw_jump
+        self.reading_count += 1
         self.last = point
-        if self.held.change and (self.move[0].time if self.moved else time + interval / 2) > self.overshoot_ends():
-            self.release(found)
+
+        # The merger's pending step is final once the next step cannot start in time to be part of it.
+        cdef double next_start = self.transition[0].time if self.transition_length else time + interval / 2
+        if self.merger.has_pending() and next_start > self.merger.deadline():
+            self.emit_all(self.merger.flush(), found)
         return 0
 
-    cdef int on_break(self, list found) except -1:
-        self.settle(found)
-        return self.on_clock_set_back(0)
+    cdef int on_interruption(self, list found) except -1:
+        self.decide_pending(found)
+        self.restart()
+        return 0
 
     cdef int on_clock_set_back(self, int64_t minute) except -1:
-        self.readings = self.moved = self.tail_until = 0
-        self.held.change = self.unrest = 0
+        self.restart()
         return 0
 
-    cdef void shift(self, double drift) noexcept:
-        cdef int i
-        self.level += drift
-        self.before += drift
-        self.last.watts += drift
-        for i in range(self.moved):
-            self.move[i].watts += drift
+    cdef void restart(self) noexcept:
+        """Discard whatever is undecided, so that the next reading sets the level."""
+        self.reading_count = 0
+        self.transition_length = 0
+        self.tail_until = 0
+        self.merger.reset()
 
-    cdef int add_quick(self, Point point, list found) except -1:
+    cdef inline void set_cadence(self, double cadence, bint is_slow) noexcept:
+        self.cadence = cadence
+        self.is_slow = is_slow
+        self.merger.set_cadence(cadence, is_slow)
+
+    cdef inline void set_level(self, double watts) noexcept:
+        self.level = watts
+        self.level_before = watts
+
+    cdef void apply_drift(self, double watts) noexcept:
+        """Shift the past by a change that is known not to be a step, so that it does not appear as one."""
+        cdef int i
+        self.level += watts
+        self.level_before += watts
+        self.last.watts += watts
+        for i in range(self.transition_length):
+            self.transition[i].watts += watts
+
+    cdef int add_fast(self, Point point, list found) except -1:
+        """Take a fast reading, which stays at the level, ends the transition, or extends it."""
         cdef double jump = fabs(point.watts - self.last.watts)
-        if self.moved <= 1 and self.is_steady(fabs(point.watts - self.level)):
-            self.moved, self.before = 0, self.level
+        if self.transition_length <= 1 and self.is_steady(fabs(point.watts - self.level)):
+            self.transition_length = 0  # a single reading away from the level was an outlier
+            self.level_before = self.level
             self.level += (point.watts - self.level) / 2
-        elif self.moved and (self.is_steady(jump) or jump <= SETTLED_SHARE * self.largest_jump()):
-            self.close((point.watts + self.last.watts) / 2, point.time, self.is_steady(jump), found)
-            self.level = self.before = point.watts
+        elif self.transition_length and (self.is_steady(jump) or jump <= SETTLED_SHARE * self.largest_jump()):
+            self.end_transition((point.watts + self.last.watts) / 2, point.time, self.is_steady(jump), found)
+            self.set_level(point.watts)
         else:
-            if self.moved == LONGEST_MOVE:
-                self.settle(found)
-            self.move[self.moved] = point
-            self.moved += 1
+            if self.transition_length == MAX_TRANSITION:
+                self.decide_pending(found)
+            self.extend_transition(point)
         return 0
 
     cdef int add_slow(self, Point point, list found) except -1:
-        """A step in means is spread over at most two jumps, so a third begins another."""
-        cdef double jump = point.watts - self.last.watts, change = self.last.watts - self.before
-        cdef double steady = max(SLOW_STEADY_WATTS, SLOW_STEADY_SHARE * fabs(point.watts))
-        cdef bint is_steady = fabs(jump) <= max(steady, 0.04 * fabs(change) if self.moved else 0)
-        if self.moved == 2 and not is_steady and jump * change > 0:
-            if fabs(self.move[0].watts - self.before) < fabs(jump):  # the first jump is then the odd one out
-                self.report(self.before, self.move[0].watts, 0, 0, point.time, False, False, found)
-                self.before, self.move[0], self.moved = self.move[0].watts, self.move[1], 1
-        if self.moved and (is_steady or jump * change < 0 or self.moved == 2):
-            is_turn = not is_steady and jump * change < 0 and fabs(jump) > SETTLED_SHARE * fabs(change)
-            self.report(self.before, self.last.watts, 0, self.moved - 1, point.time, is_turn or self.left_a_turn, False, found)
-            self.moved, self.left_a_turn = 0, is_turn
+        """Take a slow reading. A transition ends when the power is steady or reverses, or after two jumps."""
+        cdef double jump = point.watts - self.last.watts
+        cdef double change = self.last.watts - self.level_before
+        cdef double tolerance = max(SLOW_STEADY_WATTS, SLOW_STEADY_SHARE * fabs(point.watts))
+        if self.transition_length:
+            tolerance = max(tolerance, SLOW_SETTLED_SHARE * fabs(change))
+        cdef bint is_steady = fabs(jump) <= tolerance
+        cdef bint reverses = not is_steady and jump * change < 0
+        cdef bint continues = not is_steady and jump * change > 0
+
+        # Three jumps in one direction are two steps. The middle jump goes with the larger of the other two.
+        if self.transition_length == MAX_SLOW_TRANSITION and continues:
+            if fabs(self.transition[0].watts - self.level_before) < fabs(jump):
+                self.split_off_first_jump(point.time, found)
+        if self.transition_length and (is_steady or reverses or self.transition_length == MAX_SLOW_TRANSITION):
+            self.end_slow_transition(point.time, reverses and fabs(jump) > SETTLED_SHARE * fabs(change), found)
+
         if is_steady:
-            self.left_a_turn = False
-        elif self.moved == 0:
-            self.before, self.move[0], self.moved = self.last.watts, point, 1
+            self.began_at_reversal = False
         else:
-            self.move[1], self.moved = point, 2
+            if self.transition_length == 0:
+                self.level_before = self.last.watts
+            self.extend_transition(point)
         self.level = point.watts
         return 0
 
-    cdef int settle(self, list found) except -1:
-        """Take the last reading for the new level, as no other has come."""
-        if self.moved:
-            self.close(self.last.watts, self.last.time, True, found)
-            self.level = self.before = self.last.watts
-        return self.release(found)
+    cdef inline void extend_transition(self, Point point) noexcept:
+        self.transition[self.transition_length] = point
+        self.transition_length += 1
 
-    cdef double noise(self) noexcept:
-        """A low quantile of recent jumps, which steps do not raise. Few jumps earn a wider margin."""
-        cdef float ordered[JUMPS_KEPT]
-        cdef int count = min(self.readings - 1, <int64_t>JUMPS_KEPT)
-        if count <= 0 or self.is_steadied:
-            return STEADIED_NOISE * self.is_steadied
-        memcpy(ordered, self.jumps, sizeof(ordered))
-        cdef double usual = select(ordered, count, <int>(NOISE_QUANTILE * count))
-        memcpy(ordered, self.jumps, sizeof(ordered))
-        cdef double least = select(ordered, count, <int>(CALM_QUANTILE * count))
-        # Between slow readings most jumps may be steps, and then only the calmest show the noise.
-        return (least if usual > CALM_RATIO * least else usual) * max(1.0, 16.0 / count)
-
-    cdef inline bint is_steady(self, double distance) noexcept:
-        if distance <= max(self.least_watts / 2, STEADY_SHARE * fabs(self.level)):
-            return True
-        return self.readings > MIN_JUMPS and distance <= STEADY_NOISES * self.noise()
-
-    cdef double largest_jump(self) noexcept:
-        cdef double largest = fabs(self.move[0].watts - self.level)
-        cdef int i
-        for i in range(1, self.moved):
-            largest = max(largest, fabs(self.move[i].watts - self.move[i - 1].watts))
-        return largest
-
-    cdef int close(self, double after, double now, bint is_flat, list found) except -1:
-        """Report a move, in parts where it paused or turned back: events a few readings apart leave no level."""
-        cdef Point* move = self.move
-        cdef double base = self.before, previous, rise
-        cdef int i, start = 0, top = 0, count = self.moved
-        for i in range(count):
-            if fabs(move[i].watts - base) > fabs(move[top].watts - base):
-                top = i
-        for i in range(count - 1):
-            if i < start:
-                continue
-            previous, rise = move[i - 1].watts if i > start else base, move[i].watts - base
-            if i + 2 < count and is_pause(previous, move[i].watts, move[i + 1].watts, move[i + 2].watts):
-                self.report(base, move[i + 1].watts, start, i, now, False, False, found)
-                base, start = move[i + 1].watts, i + 2
-            elif i == top and count - start >= 3 and rise != 0 and (after - base) / rise < 0.25:
-                if max((previous - base) / rise, (move[i + 1].watts - base) / rise) > 0.5:
-                    self.report(base, move[i].watts, start, i, now, False, False, found)
-                    base, start = move[i].watts, i + 1
-        self.report(base, after, start, count - 1, now, False, is_flat, found)
-        self.moved = 0
+    cdef int split_off_first_jump(self, double now, list found) except -1:
+        """Make the first jump of a two-reading transition a step of its own."""
+        self.add_step(self.level_before, self.transition[0].watts, 0, 0, now, found)
+        self.level_before = self.transition[0].watts
+        self.transition[0] = self.transition[1]
+        self.transition_length = 1
         return 0
 
-    cdef int report(
-        self, double before, double after, int first, int last, double now, bint is_vague, bint is_flat, list found
+    cdef int end_slow_transition(self, double now, bint is_reversal, list found) except -1:
+        """Make the transition one step. At a reversal its level was read only once, so its size is ambiguous."""
+        cdef bint is_ambiguous = is_reversal or self.began_at_reversal
+        self.add_step(self.level_before, self.last.watts, 0, self.transition_length - 1, now, found, is_ambiguous)
+        self.transition_length = 0
+        self.began_at_reversal = is_reversal
+        return 0
+
+    cdef int end_transition(self, double new_level, double now, bint ends_steady, list found) except -1:
+        """Cut the transition into steps where it paused or peaked, as events close together leave no steady level."""
+        cdef const Point* points = self.transition
+        cdef int count = self.transition_length
+        cdef int peak = self.peak_index()
+        cdef int i, first = 0  # the index at which the current step starts
+        cdef double base = self.level_before  # the level from which it starts
+        cdef double previous
+        for i in range(count - 1):
+            if i < first:
+                continue
+            previous = points[i - 1].watts if i > first else base
+            if i + 2 < count and is_pause(previous, points[i].watts, points[i + 1].watts, points[i + 2].watts):
+                self.add_step(base, points[i + 1].watts, first, i, now, found)
+                base = points[i + 1].watts
+                first = i + 2
+            elif i == peak and count - first >= 3:
+                if is_pulse(base, previous, points[i].watts, points[i + 1].watts, new_level):
+                    self.add_step(base, points[i].watts, first, i, now, found)
+                    base = points[i].watts
+                    first = i + 1
+        self.add_step(base, new_level, first, count - 1, now, found, is_ambiguous=False, ends_steady=ends_steady)
+        self.transition_length = 0
+        return 0
+
+    cdef int decide_pending(self, list found) except -1:
+        """Take the latest reading as the new level, and report every step that was waiting."""
+        if self.transition_length:
+            self.end_transition(self.last.watts, self.last.time, True, found)
+            self.set_level(self.last.watts)
+        if self.merger.has_pending():
+            self.emit_all(self.merger.flush(), found)
+        return 0
+
+    cdef int add_step(
+        self,
+        double before,
+        double after,
+        int first,
+        int last,
+        double now,
+        list found,
+        bint is_ambiguous=False,
+        bint ends_steady=False,
     ) except -1:
-        cdef double change = after - before, lower = min(fabs(before), fabs(after))
-        if fabs(change) < max(self.least_watts, SLOW_LEAST_WATTS * self.is_slow):
+        """Pass a change between two levels to the merger, if it is large enough to be a step.
+
+        It spans the transition's readings from index `first` to `last`. `now` is the time at which it was decided.
+        """
+        cdef double change = after - before
+        if fabs(change) < self.min_step_watts or (self.is_slow and fabs(change) < SLOW_MIN_STEP_WATTS):
             return 0
-        cdef double noise = self.noise() if self.readings > MIN_JUMPS else 0
-        cdef double least = max(self.least_watts, STEP_NOISES * noise, 2 * STEADY_SHARE * lower)
-        if self.is_slow:
-            least = max(SLOW_LEAST_SHARE * lower, min(STEP_NOISES * noise, lower / 2))
-        if self.readings <= MIN_JUMPS:
-            least = max(least, PLAIN_WATTS, PLAIN_SHARE * lower)
-        if fabs(change) < least:
+        cdef double noise = self.noise() if self.reading_count > MIN_JUMPS else 0
+        cdef double threshold = self.step_threshold(min(fabs(before), fabs(after)), noise)
+        cdef double first_jump = self.transition[first].watts - before
+        if fabs(change) < threshold or self.is_motor_tail(change, first_jump):
             return 0
-        cdef bint is_gradual = fabs(self.move[first].watts - before) < 0.7 * fabs(change)
-        if self.readings < self.tail_until and -TAIL_SHARE * self.tail_watts < change < 0 and is_gradual and not self.is_slow:
-            return 0  # a motor easing off after its start
-        cdef bint is_ramp = last > first + 1 or (last > first and not is_flat) or is_vague
-        cdef double idle = 0, share = min(max((self.move[first].watts - before) / change, 0.0), 1.0)
-        if self.is_slow:  # a mean between the levels holds some of the load's energy, so it is part of the run
-            idle = (self.move[last].time - self.move[first].time) * (1 - share if change > 0 else share)
-            first = first if change > 0 else last
-        while not self.is_slow and first < last and fabs(self.move[first].watts - before) < fabs(change) / 2:
-            first += 1
-        self.tail_watts, self.tail_until = change, self.readings + TAIL_READINGS
-        cdef Edge edge = Edge(
-            self.move[first].time, self.move[last].time, now, before, change,
-            noise, self.move[first].energy, idle, is_vague, is_ramp,
+        self.last_step_watts = change
+        self.tail_until = self.reading_count + TAIL_READINGS
+
+        cdef int start = first
+        cdef double off_s = 0
+        cdef double first_share = min(max(first_jump / change, 0.0), 1.0)
+        cdef double span_s = self.transition[last].time - self.transition[first].time
+        if not self.is_slow:  # the step is dated at the first reading that shows half of it
+            while start < last and fabs(self.transition[start].watts - before) < fabs(change) / 2:
+                start += 1
+        elif change > 0:  # a mean between the two levels has some of the load's energy, so it counts as on
+            off_s = span_s * (1 - first_share)
+        else:
+            off_s = span_s * first_share
+            start = last
+
+        cdef CandidateStep step = CandidateStep(
+            start=self.transition[start].time,
+            end=self.transition[last].time,
+            decided=now,
+            level_before=before,
+            change=change,
+            noise=noise,
+            energy=self.transition[start].energy,
+            off_s=off_s,
+            is_ambiguous=is_ambiguous,
+            is_ramp=last > first + 1 or (last > first and not ends_steady) or is_ambiguous,
         )
-        if self.is_overshoot(&edge, least):
-            self.held.change += change
-            self.held.end, self.held.decided, self.held.is_vague = edge.end, now, False
-            return 0
-        if self.is_stage(&edge):
-            self.held.change += change
-            self.held.end, self.held.decided = edge.end, now
-            return 0
-        self.release(found)
-        if self.may_go_on(&edge):
-            self.held = edge
-            return 0
-        return self.tell_of(&edge, found)
+        return self.emit_all(self.merger.add(&step, threshold), found)
 
-    cdef inline double overshoot_ends(self) noexcept:
+    cdef int emit_all(self, list steps, list found) except -1:
+        for step in steps:
+            self.emit(step, found)
+        return 0
+
+    cdef double step_threshold(self, double lower_level, double noise) noexcept:
+        """Return the watts of the smallest change that stands out from the noise at this level."""
+        cdef double threshold
         if self.is_slow:
-            return self.held.start + 1.2 * self.cadence
-        if self.cadence <= RAPID_S:
-            return max(self.held.start + RAPID_INRUSH_S, self.held.end + RAPID_S)
-        return self.held.start + INRUSH_S
+            threshold = max(SLOW_MIN_STEP_SHARE * lower_level, min(STEP_NOISE_RATIO * noise, lower_level / 2))
+        else:
+            threshold = max(self.min_step_watts, STEP_NOISE_RATIO * noise, 2 * STEADY_SHARE * lower_level)
+        if self.reading_count <= MIN_JUMPS:
+            return max(threshold, UNKNOWN_NOISE_MIN_STEP_WATTS, UNKNOWN_NOISE_MIN_STEP_SHARE * lower_level)
+        return threshold
 
-    cdef inline bint may_go_on(self, Edge* edge) noexcept:
-        if fabs(edge.change) >= (HEATER_WATTS if self.cadence <= RAPID_S else LASTING_WATTS) and not edge.is_ramp:
+    cdef bint is_motor_tail(self, double change, double first_jump) noexcept:
+        """Return whether a change is a motor easing off after its start."""
+        if self.is_slow or self.reading_count >= self.tail_until:
             return False
-        if edge.change > 0:
-            return edge.change >= INRUSH_WATTS or edge.is_ramp or self.cadence > RAPID_S
-        return self.cadence > RAPID_S and not self.is_slow
+        return -TAIL_SHARE * self.last_step_watts < change < 0 and fabs(first_jump) < GRADUAL_SHARE * fabs(change)
 
-    cdef bint is_stage(self, Edge* edge) noexcept:
-        """Of a ramp, or of a step that a meter's own averaging has cut in two."""
-        if not (self.held.change * edge.change > 0 and not self.is_slow):
-            return False
-        if self.cadence <= RAPID_S:
-            return self.held.is_ramp and edge.is_ramp and edge.start <= self.held.end + RAPID_S
-        cdef double less = min(fabs(self.held.change), fabs(edge.change)), both = fabs(self.held.change + edge.change)
-        return (less > STAGE_WATTS or less > STAGE_SHARE * both) and edge.start <= self.held.start + STAGE_S
+    cdef inline double noise(self) noexcept:
+        """Return the noise of the readings, in watts."""
+        return FILTERED_NOISE_WATTS if self.is_filtered else estimate_noise(self.jumps, self.reading_count - 1)
 
-    cdef bint is_overshoot(self, Edge* fall, double least) noexcept:
-        cdef double rest = self.held.change + fall.change
-        if not (self.held.change > 0 and fall.change < 0 and fall.start <= self.overshoot_ends()):
-            return False
-        if rest < max(least, 0.04 * self.held.change):
-            return False
-        # Rapid readings also show a second load that stops just after one starts; an inrush falls further.
-        if self.cadence > RAPID_S:
+    cdef inline bint is_steady(self, double difference) noexcept:
+        """Return whether two fast readings that differ by this many watts are at the same level."""
+        if difference <= max(self.min_step_watts / 2, STEADY_SHARE * fabs(self.level)):
             return True
-        if self.held.change < INRUSH_WATTS:
-            return False
-        return rest < INRUSH_SHARE * self.held.change or (self.held.is_ramp and fall.start <= self.held.decided + RAPID_S)
+        return self.reading_count > MIN_JUMPS and difference <= STEADY_NOISE_RATIO * self.noise()
 
-    cdef int release(self, list found) except -1:
-        cdef Edge edge = self.held
-        self.held.change = 0
-        return self.tell_of(&edge, found) if edge.change else 0
+    cdef double largest_jump(self) noexcept:
+        """Return the watts of the largest jump in the transition, in either direction."""
+        cdef double largest = fabs(self.transition[0].watts - self.level)
+        cdef int i
+        for i in range(1, self.transition_length):
+            largest = max(largest, fabs(self.transition[i].watts - self.transition[i - 1].watts))
+        return largest
 
-    cdef int tell_of(self, Edge* edge, list found) except -1:
-        if self.cadence > RAPID_S and self.is_unrest(edge):
-            return 0
-        cdef double energy = edge.energy - self.told_energy
-        self.told_energy = edge.energy
-        return self.emit(
-            PowerStep(
-                edge.start, edge.end, edge.decided, edge.change, edge.noise,
-                edge.before, energy, self.cadence, edge.is_vague, edge.idle,
-            ),
-            found,
-        )
-
-    cdef bint is_unrest(self, Edge* edge) noexcept:
-        cdef double size = fabs(edge.change), kept = 1 / (1 + fabs(edge.start - self.unrest_at) / UNREST_FADES_S)
-        if size > UNREST_WATTS:
-            return False
-        cdef double count = kept * self.unrest, total = kept * self.unrest_watts if self.unrest else 0
-        self.unrest, self.unrest_watts, self.unrest_at = count + 1, total + size, edge.start
-        return count > UNREST_BEGINS and size < 2 * UNREST_MARGIN * total / count
+    cdef int peak_index(self) noexcept:
+        """Return the index of the transition's reading that is furthest from the level before it."""
+        cdef double base = self.level_before
+        cdef int i, peak = 0
+        for i in range(self.transition_length):
+            if fabs(self.transition[i].watts - base) > fabs(self.transition[peak].watts - base):
+                peak = i
+        return peak
 
     def save(self):
-        cdef Edge held = self.held
+        """Return the state to store."""
         return {
             "cadence": self.cadence,
             "is_slow": self.is_slow,
-            "level": self.level,
-            "before": self.before,
-            "last": [self.last.time, self.last.watts, self.last.energy],
-            "measured": self.measured,
-            "is_steadied": self.is_steadied,
-            "told_energy": self.told_energy,
-            "tail_watts": self.tail_watts,
-            "tail_until": self.tail_until,
-            "readings": self.readings,
-            "move": [[point.time, point.watts, point.energy] for point in self.move[:self.moved]],
+            "readings": self.reading_count,
+            "last": point_to_list(self.last),
+            "measured": self.last_raw_watts,
+            "is_steadied": self.is_filtered,
             "jumps": np.array(self.jumps, np.float32),
-            "left_a_turn": self.left_a_turn,
-            "held": None if not held.change else {
-                "start": held.start, "end": held.end, "decided": held.decided,
-                "before": held.before, "change": held.change,
-                "noise": held.noise, "energy": held.energy, "idle": held.idle,
-                "is_vague": held.is_vague, "is_ramp": held.is_ramp,
-            },
-            "unrest": [self.unrest, self.unrest_watts, self.unrest_at],
+            "level": self.level,
+            "before": self.level_before,
+            "move": [point_to_list(point) for point in self.transition[:self.transition_length]],
+            "left_a_turn": self.began_at_reversal,
+            "tail_watts": self.last_step_watts,
+            "tail_until": self.tail_until,
+            **self.merger.save(),
         }
 
-    def restore(self, dict saved not None):
-        self.cadence, self.is_slow, self.left_a_turn = saved["cadence"], saved["is_slow"], saved["left_a_turn"]
-        self.level, self.before, self.last = saved["level"], saved["before"], checked_point(saved["last"])
-        self.told_energy = checked_point([0, 0, saved["told_energy"]]).energy
-        self.measured, self.is_steadied = saved["measured"], saved["is_steadied"]
-        self.tail_watts, self.tail_until = saved["tail_watts"], as_count(saved["tail_until"])
-        self.readings, self.moved, self.jumps = as_count(saved["readings"]), 0, saved["jumps"]
-        self.unrest, self.unrest_watts, self.unrest_at = saved["unrest"]
-        for watts in [self.cadence, self.measured, self.level, self.before, self.tail_watts / 2, *saved["jumps"] / 2]:
+    def restore(self, dict state not None):
+        """Load the state that `save` returned."""
+        for watts in [state["cadence"], state["measured"], state["level"], state["before"]]:
             check_reading(0, watts)
-        for row in saved["move"][:2 if self.is_slow else LONGEST_MOVE]:
-            self.move[self.moved] = checked_point(row)
-            self.moved += 1
-        self.held.change = 0
-        if (held := saved["held"]) is not None:
-            checked_point([held["start"], held["before"], held["energy"]])
-            check_reading(held["decided"], held["idle"])
-            check_reading(held["end"], (abs(held["change"]) + abs(held["noise"])) / 8)
-            self.held = Edge(
-                held["start"], held["end"], held["decided"], held["before"], held["change"],
-                held["noise"], held["energy"], held["idle"], held["is_vague"], held["is_ramp"],
-            )
-
-
-cdef Point checked_point(row) except *:
-    cdef Point point = Point(row[0], row[1], row[2])
-    check_reading(point.time, point.watts)
-    if not fabs(point.energy) < 1e20:
-        raise ValueError("the energy is not valid")
-    return point
+        for difference in [state["tail_watts"], *state["jumps"]]:
+            check_reading(0, difference / 2)  # a difference may be twice MAX_WATTS
+        self.set_cadence(state["cadence"], state["is_slow"])
+        self.reading_count = as_count(state["readings"])
+        self.last = point_from_list(state["last"])
+        self.last_raw_watts = state["measured"]
+        self.is_filtered = state["is_steadied"]
+        self.jumps = state["jumps"]
+        self.level = state["level"]
+        self.level_before = state["before"]
+        self.transition_length = 0
+        for row in state["move"][:MAX_SLOW_TRANSITION if self.is_slow else MAX_TRANSITION]:
+            self.extend_transition(point_from_list(row))
+        self.began_at_reversal = state["left_a_turn"]
+        self.last_step_watts = state["tail_watts"]
+        self.tail_until = as_count(state["tail_until"])
+        self.merger.restore(state)
 
 
 cdef inline bint is_pause(double first, double second, double third, double fourth) noexcept:
+    """Return whether, of four consecutive readings, the middle two are closer than the pairs on both sides."""
     return fabs(third - second) <= PAUSE_SHARE * min(fabs(second - first), fabs(fourth - third))
+
+
+cdef inline bint is_pulse(double base, double previous, double peak, double following, double new_level) noexcept:
+    """Return whether a peak and the readings beside it are a load that switched on briefly, and off again."""
+    cdef double height = peak - base
+    if height == 0 or (new_level - base) / height >= PULSE_END_SHARE:
+        return False
+    return max((previous - base) / height, (following - base) / height) > PULSE_SHOULDER_SHARE
+
+
+cdef list point_to_list(Point point):
+    return [point.time, point.watts, point.energy]
+
+
+cdef Point point_from_list(row) except *:
+    """Return the point that `point_to_list` wrote. Raise ValueError if a value is out of range."""
+    cdef Point point = Point(time=row[0], watts=row[1], energy=row[2])
+    check_reading(point.time, point.watts)
+    check_energy(point.energy)
+    return point

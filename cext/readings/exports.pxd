@@ -1,19 +1,27 @@
+"""Declares ExportMonitor, which infers unmeasured generation from exported power."""
+
 cimport cython
 from libc.stdint cimport int32_t
 
 cdef enum:
-    HALF_HOURS = 48
+    HALF_HOURS_A_DAY = 48
 
 
 @cython.final
-cdef class ExportWatch:
-    cdef int streams  # a bit for each that was fresh when all this was seen
-    cdef double seconds, last, blind_until
-    cdef int32_t days[HALF_HOURS]  # until which each half hour of the day is blind
-    cdef bint has_told
+cdef class ExportMonitor:
+    cdef int streams  # the bit mask of measured streams for which the rest was learned
+    cdef double export_s  # the total seconds of export, up to a day
+    cdef double last_export_time
+    cdef double unmeasured_until  # unmeasured supply is assumed until this time; 0 if it never has been
+    cdef int32_t expiry_days[HALF_HOURS_A_DAY]  # and in each half hour of the UTC day, until this day since the epoch
+    cdef bint has_warned
 
-    cdef bint note(self, double time, double interval, int streams) noexcept
-    cdef void lose_sight(self, double time, int streams) noexcept
+    cdef bint add_export(self, double time, double seconds, int streams) noexcept
+    cdef void mark_stream_lost(self, double time, int streams) noexcept
     cdef bint has_unmeasured_supply(self, double time, int streams) noexcept
+    cdef bint has_state(self) noexcept
     cdef dict save(self)
     cdef restore(self, dict state)
+
+    # Private.
+    cdef void set_streams(self, int streams) noexcept

@@ -1,66 +1,101 @@
+"""Infers when a home is fed by generation that no stream measures, such as solar panels with no meter of their own.
+
+A house cannot use negative power. So when HouseLoad computes a negative load, something unmeasured is supplying it,
+and the readings around that time understate the load too. Unmeasured supply is assumed:
+
+- for a while after any such export;
+- once export is confirmed, around the same time of day for a month, since panels also work on days that are too
+  dull for export;
+- for two hours after a solar or battery stream stops while it is delivering power.
+
+`streams` is always a bit mask of the solar and battery streams that are reporting. What was learned with one set of
+streams does not apply to another.
+"""
+
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
-from ..checks cimport check_reading, as_count
+from ..checks cimport as_count, check_reading
 
-cdef double DAY = 86_400
-cdef double SURE_AFTER_S = 600  # of export, so that a few wild readings count for little
-cdef double MIN_BLIND_S = 300, MAX_BLIND_S = 7200, BLIND_TIMES = 12
+cdef double DAY_S = 86_400
+cdef double CONFIRMED_AFTER_S = 600  # of export in total, so that a few faulty readings count for little
+
+# How long unmeasured supply is assumed after an export.
+cdef double HOLD_RATIO = 12  # times the total seconds of export
+cdef double MIN_HOLD_S = 300
+cdef double MAX_HOLD_S = 7200
 
 cdef enum:
-    DAYS_KEPT = 30
-    MARGIN = 4  # half hours before and after export in which the sun lowers the import
+    DAYS_KEPT = 30  # for which confirmed export marks its time of day
+    MARGIN_HALF_HOURS = 4  # before and after export, in which the sun already lowers the import
 
 
 @cython.final
-cdef class ExportWatch:
-    """Knows when something that no source measures is likely to be feeding the house.
+cdef class ExportMonitor:
+    """Remembers when a home exported power that no measured source explains."""
 
-    That is soon after power was seen to flow out, and around that time of day for a month, as on
-    a dull day the panels work too.
-    """
-
-    cdef bint note(self, double time, double interval, int streams) noexcept:
-        """Power has flowed out for `interval`. True the one time that it becomes sure."""
-        cdef int64_t other, half_hour = <int64_t>(time / 1800)
-        if streams != self.streams or not -DAY < time - self.last < (DAYS_KEPT if self.seconds >= SURE_AFTER_S else 1) * DAY:
-            self.lose_sight(0, streams)
-            self.seconds = 0
-        self.seconds, self.last = min(self.seconds + interval, DAY), time
-        self.blind_until = time + min(max(BLIND_TIMES * self.seconds, MIN_BLIND_S), MAX_BLIND_S)
-        if self.seconds < SURE_AFTER_S:
+    cdef bint add_export(self, double time, double seconds, int streams) noexcept:
+        """Record some seconds of export. Return True only once: when export is first confirmed, for a warning."""
+        cdef double memory_s = DAYS_KEPT * DAY_S if self.export_s >= CONFIRMED_AFTER_S else DAY_S
+        self.set_streams(streams)
+        if not -DAY_S < time - self.last_export_time < memory_s:
+            self.export_s = 0
+        self.export_s = min(self.export_s + seconds, DAY_S)
+        self.last_export_time = time
+        self.unmeasured_until = time + min(max(HOLD_RATIO * self.export_s, MIN_HOLD_S), MAX_HOLD_S)
+        if self.export_s < CONFIRMED_AFTER_S:
             return False
-        for other in range(half_hour + HALF_HOURS - MARGIN, half_hour + HALF_HOURS + MARGIN + 1):
-            self.days[other % HALF_HOURS] = <int32_t>(time / DAY) + DAYS_KEPT
-        cdef bint is_news = not self.has_told
-        self.has_told = True
-        return is_news
 
-    cdef void lose_sight(self, double time, int streams) noexcept:
-        """A stream stopped while it was at work."""
-        if streams != self.streams:
-            memset(self.days, 0, sizeof(self.days))
-            self.streams, self.seconds = streams, 0
-        self.blind_until = time + MAX_BLIND_S
+        cdef int64_t half_hour = <int64_t>(time / 1800) + HALF_HOURS_A_DAY  # a day is added to keep indices positive
+        cdef int64_t nearby
+        for nearby in range(half_hour - MARGIN_HALF_HOURS, half_hour + MARGIN_HALF_HOURS + 1):
+            self.expiry_days[nearby % HALF_HOURS_A_DAY] = <int32_t>(time / DAY_S) + DAYS_KEPT
+        if self.has_warned:
+            return False
+        self.has_warned = True
+        return True
+
+    cdef void mark_stream_lost(self, double time, int streams) noexcept:
+        """Record that a stream stopped while it was delivering power. `streams` are those that remain."""
+        self.set_streams(streams)
+        self.unmeasured_until = time + MAX_HOLD_S
 
     cdef bint has_unmeasured_supply(self, double time, int streams) noexcept:
-        if not self.blind_until or streams != self.streams:
+        """Return whether unmeasured generation is likely at this time."""
+        if not self.has_state() or streams != self.streams:
             return False
-        cdef double days_left = self.days[<int64_t>(time / 1800) % HALF_HOURS] - time / DAY
-        return 0 < self.blind_until - time <= MAX_BLIND_S or 0 < days_left <= DAYS_KEPT
+        cdef double seconds_left = self.unmeasured_until - time
+        cdef double days_left = self.expiry_days[<int64_t>(time / 1800) % HALF_HOURS_A_DAY] - time / DAY_S
+        # The upper limits ignore what was recorded before the clock was set back.
+        return 0 < seconds_left <= MAX_HOLD_S or 0 < days_left <= DAYS_KEPT
+
+    cdef inline bint has_state(self) noexcept:
+        """Return whether any export or lost stream has ever been recorded."""
+        return self.unmeasured_until != 0
+
+    cdef void set_streams(self, int streams) noexcept:
+        """Forget past export if it was seen with a different set of streams."""
+        if streams != self.streams:
+            self.streams = streams
+            self.export_s = 0
+            memset(self.expiry_days, 0, sizeof(self.expiry_days))
 
     cdef dict save(self):
         return {
             "streams": self.streams,
-            "seconds": self.seconds,
-            "last": self.last,
-            "blind_until": self.blind_until,
-            "days": self.days,
-            "has_told": self.has_told,
+            "seconds": self.export_s,
+            "last": self.last_export_time,
+            "blind_until": self.unmeasured_until,
+            "days": self.expiry_days,
+            "has_told": self.has_warned,
         }
 
     cdef restore(self, dict state):
         check_reading(state["last"], state["seconds"])
-        check_reading(state["blind_until"] / 2, as_count(state["streams"]))
-        self.streams, self.seconds, self.last = state["streams"], state["seconds"], state["last"]
-        self.blind_until, self.days, self.has_told = state["blind_until"], state["days"], state["has_told"]
+        check_reading(state["blind_until"] / 2, as_count(state["streams"]))  # that time may be past MAX_EPOCH_S
+        self.streams = state["streams"]
+        self.export_s = state["seconds"]
+        self.last_export_time = state["last"]
+        self.unmeasured_until = state["blind_until"]
+        self.expiry_days = state["days"]
+        self.has_warned = state["has_told"]

@@ -1,58 +1,94 @@
+"""Recognises readings that were received before, from a small sample of 16-bit hashes.
+
+When a reading is older than the newest, Timeline must decide whether it is a duplicate, to be dropped, or comes
+from a clock that was set back, and must be used. Keeping every reading would take too much memory. So only the
+first reading of each recent five-minute slot and hour is hashed, along with the meter's very first reading.
+A resent series matches as soon as it crosses into a new slot or hour, and a new series does not.
+"""
+
 cimport cython
-from libc.stdint cimport int64_t, uint16_t
+from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 from ..checks cimport MAX_EPOCH_S
 
 import numpy as np
 
+cdef double HOUR_S = 3600
+cdef uint64_t FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15ULL  # 2**64 divided by the golden ratio
+
 
 @cython.final
 cdef class ReadingFingerprints:
-    """Tells readings that come again from those of a clock set back.
+    """The fingerprints of a meter's first reading, and of the first reading in each recent hour and slot.
 
-    It keeps a fingerprint of the very first reading, and of the first in each recent hour and five minutes.
+    `previous_time` is always the time of the reading that came before in the same series, or -1 if none did.
     """
 
     def __cinit__(self):
-        self.earliest = self.slots_since = MAX_EPOCH_S
+        self.first_time = MAX_EPOCH_S
+        self.slots_since = MAX_EPOCH_S
 
-    cdef void note(self, double time, double watts, double before) noexcept:
-        cdef int64_t slot = <int64_t>(time / SLOT_S), hour = <int64_t>(time / 3600)
-        if before >= <double>SLOT_S * slot:
+    cdef void record(self, double time, double watts, double previous_time) noexcept:
+        """Keep the fingerprint of an accepted reading, if it is the first in its slot."""
+        cdef int64_t slot = <int64_t>(time / SLOT_S)
+        if previous_time >= <double>SLOT_S * slot:
             return
-        self.slots[slot % SLOTS_MARKED], self.slots_since = fingerprint(time, watts), min(self.slots_since, time)
-        if before < 3600.0 * hour:
-            self.hours[hour % HOURS_MARKED] = fingerprint(time, watts)
-        if self.earliest == MAX_EPOCH_S:
-            self.earliest, self.first = time, fingerprint(time, watts)
+        cdef int64_t hour = <int64_t>(time / HOUR_S)
+        cdef uint16_t fingerprint = fingerprint_of(time, watts)
+        self.slots[slot % SLOTS_KEPT] = fingerprint
+        self.slots_since = min(self.slots_since, time)
+        if previous_time < HOUR_S * hour:
+            self.hours[hour % HOURS_KEPT] = fingerprint
+        if self.first_time == MAX_EPOCH_S:
+            self.first_time = time
+            self.first_fingerprint = fingerprint
 
-    cdef Verdict judge(self, double time, double watts, double before, double newest) noexcept:
-        """`before` is the time of the reading that it follows; -1 if there is none."""
-        cdef int64_t slot = <int64_t>(time / SLOT_S), hour = <int64_t>(time / 3600)
-        cdef uint16_t own = fingerprint(time, watts)
-        cdef bint begins_slot = before < <double>SLOT_S * slot, begins_hour = before < 3600.0 * hour
-        if (begins_slot and self.slots[slot % SLOTS_MARKED] == own) or (time == self.earliest and own == self.first):
-            return SEEN
-        if begins_hour and self.hours[hour % HOURS_MARKED] == own:
-            return SEEN
-        if time < self.earliest or newest - time > 3600.0 * (HOURS_MARKED - 1):
-            return UNMARKED
-        begins_slot &= time >= self.slots_since and newest - time < SLOT_S * (SLOTS_MARKED - 1)
-        return UNSEEN if before >= 0 and (begins_slot or begins_hour) else UNDECIDED
+    cdef FingerprintMatch compare(self, double time, double watts, double previous_time, double newest_time) noexcept:
+        """Return whether an old reading was received before. `newest_time` is that of the newest accepted reading."""
+        cdef int64_t slot = <int64_t>(time / SLOT_S)
+        cdef int64_t hour = <int64_t>(time / HOUR_S)
+        cdef bint starts_slot = previous_time < <double>SLOT_S * slot
+        cdef bint starts_hour = previous_time < HOUR_S * hour
+        cdef uint16_t fingerprint = fingerprint_of(time, watts)
+        if starts_slot and fingerprint == self.slots[slot % SLOTS_KEPT]:
+            return MATCH
+        if starts_hour and fingerprint == self.hours[hour % HOURS_KEPT]:
+            return MATCH
+        if time == self.first_time and fingerprint == self.first_fingerprint:
+            return MATCH
+
+        cdef double age_s = newest_time - time
+        if time < self.first_time or age_s > HOUR_S * (HOURS_KEPT - 1):
+            return TOO_OLD
+        cdef bint is_slot_kept = time >= self.slots_since and age_s < SLOT_S * (SLOTS_KEPT - 1)
+        # A series may begin in the middle of a slot, so its first reading proves nothing by failing to match.
+        if previous_time >= 0 and (starts_hour or (starts_slot and is_slot_kept)):
+            return MISMATCH
+        return INCONCLUSIVE
 
     cdef dict save(self):
         return {
             "marks": np.frombuffer((<char*>self.hours)[:sizeof(self.hours)], np.uint16),
             "slots": np.frombuffer((<char*>self.slots)[:sizeof(self.slots)], np.uint16),
             "slots_since": self.slots_since,
-            "earliest": self.earliest,
-            "first": self.first,
+            "earliest": self.first_time,
+            "first": self.first_fingerprint,
         }
 
     cdef restore(self, dict state):
-        cdef const uint16_t[::1] hours = state["marks"], slots = state["slots"]
-        if hours.shape[0] != HOURS_MARKED or slots.shape[0] != SLOTS_MARKED:
-            raise ValueError("the marks are not valid")
+        cdef const uint16_t[::1] hours = state["marks"]
+        cdef const uint16_t[::1] slots = state["slots"]
+        if hours.shape[0] != HOURS_KEPT or slots.shape[0] != SLOTS_KEPT:
+            raise ValueError("the stored fingerprints have the wrong length")
         memcpy(self.hours, &hours[0], sizeof(self.hours))
         memcpy(self.slots, &slots[0], sizeof(self.slots))
-        self.slots_since, self.earliest, self.first = state["slots_since"], state["earliest"], state["first"]
+        self.slots_since = state["slots_since"]
+        self.first_time = state["earliest"]
+        self.first_fingerprint = state["first"]
+
+
+cdef inline uint16_t fingerprint_of(double time, float watts) noexcept:
+    """Return a multiplicative hash of the time in milliseconds and the power's bits. It is part of stored state."""
+    cdef uint32_t watts_bits
+    memcpy(&watts_bits, &watts, sizeof(watts_bits))
+    return ((<uint64_t>(time * 1000) * 31 + watts_bits) * FIBONACCI_MULTIPLIER) >> 48

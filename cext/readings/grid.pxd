@@ -1,43 +1,59 @@
+"""Declares MinuteGrid, which averages readings into minutes, and the LoadReading struct that it takes."""
+
 cimport cython
 from libc.stdint cimport int64_t
+from .cadence cimport CadenceEstimator
 from .listener cimport Flows, ReadingInfo
 
-cdef enum:
-    INTERVALS_KEPT = 16
-    SLOWEST_CADENCE = 3600
 
-cdef enum:  # as Trust in model/readings.py
-    SURE = 0
-    UNDATED = 1
-    RESUMED = 2
+cdef struct LoadReading:
+    # One reading of the house's load. All powers are in watts.
+    double time
+    double watts  # the house's load: the sum of the grid, solar and the battery
+    double solar
+    double battery
+    int continuity  # CONTINUOUS, UNDATED or RESUMED
+    # These are passed on to the listeners. ReadingInfo describes them.
+    double filtered_watts
+    double drift
+    double uncertainty
+    bint is_derived
+    bint has_unmeasured_supply
 
 
 @cython.final
 cdef class MinuteGrid:
     cdef tuple listeners
-    cdef double gap_after
-    cdef ReadingInfo info
-    cdef bint is_absent  # the source has said so, and no length of silence is needed
-    cdef double time, watts  # of the reading that is holding
+    cdef CadenceEstimator cadence
+    cdef ReadingInfo info  # passed to the listeners; it also accumulates the open minute's flows
+
+    # The latest reading, which holds until the next.
+    cdef double time  # NaN if there is none
+    cdef double watts
     cdef Flows flows
     cdef bint has_unmeasured_supply
-    cdef int changes  # readings in a row that had news
-    cdef bint is_on_change
-    cdef double intervals[INTERVALS_KEPT]
-    cdef int64_t interval_count
-    cdef int64_t minute
-    cdef double energy, covered  # of the open minute
+    cdef bint is_offline  # the source has since said that it is offline, so the reading does not hold at all
 
-    cdef int add(
-        self, double time, double watts, double solar, double battery, bint has_unmeasured_supply, int trust, list found
-    ) except -1
-    cdef double longest_hold(self, int trust) noexcept
-    cdef int vouch_until(self, double end, list found) except -1
-    cdef bint looks_on_change(self) noexcept
-    cdef int interrupt(self, list found) except -1
-    cdef int hold_until(self, double end, list found) except -1
-    cdef int close_minute(self, list found) except -1
-    cdef void learn(self, double interval) noexcept
-    cdef rewind(self, double time)
+    # The open minute.
+    cdef int64_t minute
+    cdef double energy  # watt-seconds
+    cdef double covered_s
+
+    cdef int add(self, const LoadReading* reading, list found) except -1
+    cdef double max_hold_s(self, int continuity) noexcept
+    cdef int interrupt(self, bint is_offline, list found) except -1
+    cdef int set_clock_back(self, double time) except -1
+    cdef int report_unmeasured_supply(self, double since) except -1
+    cdef int finish(self) except -1
     cdef dict save(self)
     cdef restore(self, dict state)
+
+    # Private.
+    cdef int skip_gap(self, double end, list found) except -1
+    cdef int repeat_until(self, double end, list found) except -1
+    cdef int hold_until(self, double end, list found) except -1
+    cdef int close_minute(self, list found) except -1
+    cdef void clear_minute(self) noexcept
+    cdef int send_reading(self, list found) except -1
+    cdef void learn_interval(self, double interval) noexcept
+    cdef void copy_cadence(self) noexcept

@@ -1,210 +1,232 @@
+"""Resamples the house's load to one-minute means, and feeds both the readings and the minutes to the listeners.
+
+This is the third stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners. The readings
+that arrive here are already in time order. The rules are:
+
+- A reading holds until the next one (a zero-order hold), and a minute's value is its time-weighted mean.
+- If the next reading comes much later than usual, the last one holds for one usual interval, and the rest is a
+  data gap. Minutes that lie wholly in a gap are not passed on.
+- A meter that reports only on change confirms its last value by staying silent. That value is repeated to the
+  listeners, so that they see a steady level as they would from a regular meter.
+
+Times are epoch seconds. Findings are appended to the list `found`.
+"""
+
 cimport cython
-from libc.math cimport INFINITY, NAN, fabs, isnan
+from libc.math cimport INFINITY, NAN, isnan
 from libc.stdint cimport int64_t
-from ..checks cimport MAX_WATTS, MAX_EPOCH_S, check_reading, as_count
+from ..checks cimport MAX_WATTS, check_reading
+from .cadence cimport CONTINUOUS, ON_CHANGE_CADENCE_S, QUIET_S, CadenceEstimator
 from .listener cimport Flows, Listener, flows_from_dict, flows_to_dict
 
 from edge_agent.model.findings import MissingData
-from edge_agent.model.readings import FAST_CADENCE_S
 
-cdef double GAP_CADENCES = 1.75  # one missed reading is a gap; jitter is not
-cdef double SHORTEST_GAP = 90
-cdef double UNDATED_CADENCES = 4, SHORTEST_UNDATED_GAP = 15  # such readings are lost, and never sent again
-cdef double NEWS_WATTS = 2, NEWS_SHARE = 0.002, QUIET_S = 3, REPEAT_S = 10, LONGEST_QUIET = 6 * 3600
-cdef int MIN_CHANGES = 4, MAX_REPEATS = 12
-cdef double QUICK_WITHIN = FAST_CADENCE_S
+cdef int MAX_REPEATS = 12  # of one reading from a meter that reports on change: two minutes' worth
 
 
 @cython.final
 cdef class MinuteGrid:
-    """Averages ordered readings over time into minutes, and feeds both to the listeners.
+    """Averages ordered readings into minutes, finds data gaps, and calls the listeners.
 
-    A reading holds until the next. If that comes much later than usual, it holds for one usual
-    interval and the rest is a gap. `gap_after` fixes that limit; 0 learns it from the readings.
+    A silence longer than `gap_after_s` is a gap. If that is 0, the limit is learned from the readings.
     """
 
-    def __cinit__(self, listeners, double gap_after):
+    def __cinit__(self, listeners, double gap_after_s):
         self.listeners = tuple(listeners)
-        if not all([isinstance(listener, Listener) for listener in self.listeners]):
-            raise TypeError("a grid feeds listeners")
-        if not 0 <= gap_after <= 86_400:
-            raise ValueError("a reading holds for at most a day")
-        self.gap_after, self.info.cadence, self.time = gap_after, SLOWEST_CADENCE, NAN
-        self.info.is_fast = True  # until an interval shows otherwise
-
-    cdef int add(
-        self, double time, double watts, double solar, double battery, bint has_unmeasured_supply, int trust, list found
-    ) except -1:
-        """`watts` is the house's load, of which the grid gave what solar and the battery did not."""
-        cdef double held_until, interval = time - self.time, bought = watts - solar - battery
-        cdef bint is_news = fabs(watts - self.watts) >= max(NEWS_WATTS, NEWS_SHARE * fabs(watts))
-        self.changes = min(self.changes + 1, INTERVALS_KEPT) if is_news else self.changes if interval > 60 else 0
-        if interval > QUIET_S and not self.is_on_change and self.changes >= MIN_CHANGES:
-            self.is_on_change = self.looks_on_change()
-        if interval > self.longest_hold(trust):
-            self.interrupt(found)
-            held_until = self.time
-            if not self.is_absent:
-                held_until += min(self.info.cadence if self.interval_count else 60, self.gap_after or INFINITY)
-            self.hold_until(held_until, found)
-            if <int64_t>(time / 60) != self.minute:
-                self.close_minute(found)
-            if not self.info.is_derived:  # a waveform has told of its own gaps, to the sample
-                found.append(MissingData(held_until, time))
-            self.learn(interval)
-        elif interval > 0:
-            self.learn(interval)
-            if self.is_on_change:
-                self.vouch_until(time, found)
-            self.hold_until(time, found)
-        self.minute = <int64_t>(time / 60)
-        self.time, self.watts, self.is_absent, self.has_unmeasured_supply = time, watts, False, has_unmeasured_supply
-        self.info.hold = self.longest_hold(SURE)
-        self.flows = Flows(max(bought, 0.0), max(-bought, 0.0), solar, battery)
         for listener in self.listeners:
-            (<Listener>listener).on_reading(time, watts, &self.info, found)
+            if not isinstance(listener, Listener):
+                raise TypeError(f"{listener!r} is not a Listener")
+        self.cadence = CadenceEstimator(gap_after_s)
+        self.copy_cadence()
+        self.time = NAN
+
+    cdef int add(self, const LoadReading* reading, list found) except -1:
+        """Account for the time since the previous reading, and then pass this one to the listeners."""
+        cdef double interval = reading.time - self.time  # NaN for the first reading, which takes neither branch
+        self.info.is_derived = reading.is_derived
+        self.info.uncertainty = reading.uncertainty
+        self.cadence.add_change(self.watts, reading.watts, interval)
+        if interval > self.max_hold_s(reading.continuity):
+            self.skip_gap(reading.time, found)
+            self.learn_interval(interval)
+        elif interval > 0:
+            self.learn_interval(interval)
+            if self.cadence.reports_on_change and not self.has_unmeasured_supply:
+                self.repeat_until(reading.time, found)
+            self.hold_until(reading.time, found)
+
+        cdef double net_import = reading.watts - reading.solar - reading.battery
+        self.minute = minute_of(reading.time)
+        self.time = reading.time
+        self.watts = reading.watts
+        self.flows = Flows(
+            imported=max(net_import, 0.0), exported=max(-net_import, 0.0), solar=reading.solar, battery=reading.battery
+        )
+        self.has_unmeasured_supply = reading.has_unmeasured_supply
+        self.is_offline = False
+
+        self.info.max_hold_s = self.max_hold_s(CONTINUOUS)
+        self.info.filtered_watts = reading.filtered_watts
+        self.info.drift = reading.drift
+        return self.send_reading(found)
+
+    cdef inline double max_hold_s(self, int continuity) noexcept:
+        """Return the longest time for which the latest reading can hold without a data gap."""
+        return 0 if self.is_offline else self.cadence.max_hold_s(continuity)
+
+    cdef int interrupt(self, bint is_offline, list found) except -1:
+        """Notify the listeners that the next reading cannot be compared with the last.
+
+        If the source is offline, all the time until the next reading is a data gap.
+        """
+        if is_offline:
+            self.is_offline = True
+        for listener in self.listeners:
+            (<Listener>listener).on_interruption(found)
         return 0
 
-    cdef inline double longest_hold(self, int trust) noexcept:
-        cdef double missed = GAP_CADENCES * self.info.cadence
-        if self.is_absent or (trust == RESUMED and (self.is_on_change or not self.interval_count)):
-            return 0
-        if trust == RESUMED:
-            return min(missed, self.gap_after or INFINITY)
-        if self.gap_after or self.is_on_change:
-            return self.gap_after or LONGEST_QUIET
-        if trust == UNDATED:
-            return max(missed, min(max(UNDATED_CADENCES * self.info.cadence, SHORTEST_UNDATED_GAP), SHORTEST_GAP))
-        return max(missed, SHORTEST_GAP)
+    cdef int set_clock_back(self, double time) except -1:
+        """Discard the latest reading and the open minute, because the next reading will have this earlier time."""
+        self.time = NAN
+        self.clear_minute()
+        for listener in self.listeners:
+            (<Listener>listener).on_clock_set_back(minute_of(time))
+        return 0
 
-    cdef bint looks_on_change(self) noexcept:
-        """Every reading had news, and they keep to no beat, as those of a meter with holes in its record would."""
-        cdef int i, j, alike, count = min(self.interval_count, <int64_t>INTERVALS_KEPT)
-        cdef double shortest = INFINITY
-        if self.changes < MIN_CHANGES or count < MIN_CHANGES - 1:
-            return False
-        for i in range(count):
-            shortest = min(shortest, self.intervals[i])
-        for i in range(count):
-            alike = 0
-            for j in range(count):
-                alike += fabs(self.intervals[j] - self.intervals[i]) <= 0.25 * self.intervals[i]
-            if 2 * alike > count and self.intervals[i] <= 3 * shortest:
-                return False
-        return shortest <= QUICK_WITHIN or self.gap_after > 0
+    cdef int report_unmeasured_supply(self, double since) except -1:
+        """Notify the listeners that unmeasured generation may have lowered the minutes since this time."""
+        for listener in self.listeners:
+            (<Listener>listener).on_unmeasured_supply(minute_of(since))
+        return 0
 
-    cdef int vouch_until(self, double end, list found) except -1:
-        """A meter that speaks only on change says by its silence that its last reading stands."""
-        cdef double load = self.info.load, drift = self.info.drift, time = self.time + QUIET_S
+    cdef int finish(self) except -1:
+        """Hold the last reading of a recording for one usual interval, and close its minute. Findings are dropped."""
+        if not isnan(self.time):
+            self.hold_until(self.time + self.cadence.usual_interval_s(), [])
+            self.close_minute([])
+        return 0
+
+    cdef int skip_gap(self, double end, list found) except -1:
+        """Hold the latest reading for one usual interval, and report the rest of the time until `end` as a gap."""
+        cdef double gap_start = self.time
+        self.interrupt(False, found)
+        if not self.is_offline:
+            gap_start += min(self.cadence.usual_interval_s(), self.cadence.gap_after_s or INFINITY)
+        self.hold_until(gap_start, found)
+        if minute_of(end) != self.minute:
+            self.close_minute(found)
+        if not self.info.is_derived:  # the waveform detector has already reported this gap, to the sample
+            found.append(MissingData(gap_start, end))
+        return 0
+
+    cdef int repeat_until(self, double end, list found) except -1:
+        """Repeat the latest reading to the listeners at a regular interval, for a meter that reports on change."""
+        cdef double time = self.time + QUIET_S
         cdef int _
-        self.info.load, self.info.drift = self.watts, 0
-        for _ in range(MAX_REPEATS if not self.has_unmeasured_supply else 0):
+        self.info.filtered_watts = self.watts
+        self.info.drift = 0
+        for _ in range(MAX_REPEATS):
             if time >= end:
                 break
             self.hold_until(time, found)
             self.time = time
-            for listener in self.listeners:
-                (<Listener>listener).on_reading(time, self.watts, &self.info, found)
-            time += REPEAT_S
-        self.info.load, self.info.drift = load, drift
-        return 0
-
-    cdef int interrupt(self, list found) except -1:
-        for listener in self.listeners:
-            (<Listener>listener).on_break(found)
+            self.send_reading(found)
+            time += ON_CHANGE_CADENCE_S
         return 0
 
     cdef int hold_until(self, double end, list found) except -1:
-        cdef double boundary, seconds, start = self.time
-        cdef Flows* flows = &self.info.flows
+        """Integrate the latest reading from its time until `end`, and close each minute that this completes."""
+        cdef double start = self.time
+        cdef double minute_end, seconds
+        cdef Flows* minute_flows = &self.info.flows
         while start < end:
-            boundary = 60.0 * (self.minute + 1)
-            seconds = min(end, boundary) - start
+            minute_end = 60.0 * (self.minute + 1)
+            seconds = min(end, minute_end) - start
             self.energy += self.watts * seconds
-            self.covered += seconds
-            flows.imported += self.flows.imported * seconds
-            flows.exported += self.flows.exported * seconds
-            flows.solar += self.flows.solar * seconds
-            flows.battery += self.flows.battery * seconds
+            self.covered_s += seconds
+            minute_flows.imported += self.flows.imported * seconds
+            minute_flows.exported += self.flows.exported * seconds
+            minute_flows.solar += self.flows.solar * seconds
+            minute_flows.battery += self.flows.battery * seconds
             self.info.has_unmeasured_supply |= self.has_unmeasured_supply
-            if end >= boundary:
+            if end >= minute_end:
                 self.close_minute(found)
-            start = boundary
+            start = minute_end
         return 0
 
     cdef int close_minute(self, list found) except -1:
-        cdef double energy = self.energy, covered = self.covered
-        self.energy = self.covered = 0
-        self.minute += 1
-        if covered > 0:
-            self.info.covered = covered
+        """Pass the open minute's mean to the listeners if it has any data, and open the next minute."""
+        cdef double mean_watts
+        if self.covered_s > 0:
+            mean_watts = self.energy / self.covered_s
+            self.info.covered_s = self.covered_s
             for listener in self.listeners:
-                (<Listener>listener).on_minute(self.minute - 1, energy / covered, &self.info, found)
-        self.info.flows, self.info.has_unmeasured_supply = Flows(0, 0, 0, 0), False
+                (<Listener>listener).on_minute(self.minute, mean_watts, &self.info, found)
+        self.clear_minute()
+        self.minute += 1
         return 0
 
-    cdef void learn(self, double interval) noexcept:
-        """The cadence is the third longest recent interval: gaps do not stretch it, a slow meter does."""
-        cdef double* place = &self.intervals[self.interval_count % INTERVALS_KEPT]
-        self.interval_count += 1
-        if place[0] == interval and not self.is_on_change:
-            return
-        place[0] = interval
-        cdef double longest = 0, second = 0, third = 0
-        cdef int i, balance = 0
-        for i in range(INTERVALS_KEPT):
-            balance += (0 < self.intervals[i] <= QUICK_WITHIN) - (self.intervals[i] > QUICK_WITHIN)
-            third = max(third, min(second, self.intervals[i]))
-            second = max(second, min(longest, self.intervals[i]))
-            longest = max(longest, self.intervals[i])
-        self.info.cadence = min(third or second or longest, <double>SLOWEST_CADENCE)
-        self.info.is_fast = balance > 0
-        if self.is_on_change and self.looks_on_change():
-            self.info.cadence, self.info.is_fast = REPEAT_S, True
-        else:
-            self.is_on_change = False
+    cdef inline void clear_minute(self) noexcept:
+        self.energy = 0
+        self.covered_s = 0
+        self.info.flows = Flows(0, 0, 0, 0)
+        self.info.has_unmeasured_supply = False
 
-    cdef rewind(self, double time):
-        self.time = NAN
-        self.energy = self.covered = 0
-        self.info.flows, self.info.has_unmeasured_supply = Flows(0, 0, 0, 0), False
+    cdef inline int send_reading(self, list found) except -1:
+        """Pass the latest reading to the listeners."""
         for listener in self.listeners:
-            (<Listener>listener).on_clock_set_back(<int64_t>(time / 60))
+            (<Listener>listener).on_reading(self.time, self.watts, &self.info, found)
+        return 0
+
+    cdef inline void learn_interval(self, double interval) noexcept:
+        self.cadence.add_interval(interval)
+        self.copy_cadence()
+
+    cdef inline void copy_cadence(self) noexcept:
+        """Show the listeners the current estimate of the cadence."""
+        self.info.cadence = self.cadence.seconds
+        self.info.is_fast = self.cadence.is_fast
 
     cdef dict save(self):
         return {
             "holding": None if isnan(self.time) else [self.time, self.watts],
-            "intervals": self.intervals,
-            "interval_count": self.interval_count,
-            "cadence": self.info.cadence,
-            "is_quick": self.info.is_fast,
-            "is_absent": self.is_absent,
-            "minute_energy": self.energy,
-            "minute_covered": self.covered,
-            "minute_flows": flows_to_dict(self.info.flows),
-            "minute_is_blind": self.info.has_unmeasured_supply,
             "flows": flows_to_dict(self.flows),
             "is_blind": self.has_unmeasured_supply,
-            "changes": self.changes,
-            "is_on_change": self.is_on_change,
+            "is_absent": self.is_offline,
+            "minute_energy": self.energy,
+            "minute_covered": self.covered_s,
+            "minute_flows": flows_to_dict(self.info.flows),
+            "minute_is_blind": self.info.has_unmeasured_supply,
+            **self.cadence.save(),
         }
 
     cdef restore(self, dict state):
-        cdef double time = NAN, watts = 0
-        if state["holding"] is not None:
-            time, watts = state["holding"]
-            check_reading(time, watts)
-            self.minute = <int64_t>(time / 60)
-        energy, covered = state["minute_energy"], state["minute_covered"]
-        if not (0 < state["cadence"] <= SLOWEST_CADENCE and 0 <= covered <= 61 and abs(energy) <= 2 * MAX_WATTS * covered):
-            raise ValueError("the open minute is not valid")
-        if not all([0 <= interval <= MAX_EPOCH_S for interval in state["intervals"]]):
-            raise ValueError("the intervals are not valid")
+        energy = state["minute_energy"]
+        covered_s = state["minute_covered"]
+        if not (0 <= covered_s <= 61 and abs(energy) <= 2 * MAX_WATTS * covered_s):
+            raise ValueError("the stored energy or length of the open minute is out of range")
         for flow in [*state["flows"].values(), *state["minute_flows"].values()]:
-            check_reading(0, flow / 600)
-        self.time, self.watts, self.energy, self.covered = time, watts, energy, covered
-        self.flows, self.info.flows = flows_from_dict(state["flows"]), flows_from_dict(state["minute_flows"])
-        self.has_unmeasured_supply, self.info.has_unmeasured_supply = state["is_blind"], state["minute_is_blind"]
-        self.changes, self.is_on_change = min(as_count(state["changes"]), INTERVALS_KEPT), state["is_on_change"]
-        self.intervals, self.interval_count = state["intervals"], as_count(state["interval_count"])
-        self.info.cadence, self.info.is_fast, self.is_absent = state["cadence"], state["is_quick"], state["is_absent"]
+            check_reading(0, flow / 600)  # a minute's flows are watt-seconds, so they may exceed MAX_WATTS
+        self.cadence.restore(state)
+        self.copy_cadence()
+
+        if state["holding"] is None:
+            self.time = NAN
+            self.watts = 0
+        else:
+            self.time, self.watts = state["holding"]
+            check_reading(self.time, self.watts)
+            self.minute = minute_of(self.time)
+        self.flows = flows_from_dict(state["flows"])
+        self.has_unmeasured_supply = state["is_blind"]
+        self.is_offline = state["is_absent"]
+
+        self.energy = energy
+        self.covered_s = covered_s
+        self.info.flows = flows_from_dict(state["minute_flows"])
+        self.info.has_unmeasured_supply = state["minute_is_blind"]
+
+
+cdef inline int64_t minute_of(double time) noexcept:
+    """Return the number of whole minutes since the epoch."""
+    return <int64_t>(time / 60)

@@ -1,227 +1,364 @@
+"""Computes the house's own load: the grid's power plus that of solar panels and a battery.
+
+This is the second stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners. Grid readings
+come from Timeline in time order, and solar and battery samples come directly through `add_stream`. Import,
+production and discharge are positive.
+
+In a home with no solar, battery or export, a reading goes straight on. Otherwise it is queued, and then:
+
+1. It waits until the solar and battery streams have passed its time, or are overdue.
+2. It is joined: their power at its time is added. A negative sum means that some generation is not measured.
+3. If the sum is uncertain, it waits for two more readings and goes through the ramp filter, which keeps passing
+   clouds from looking like appliances.
+4. It is passed on to MinuteGrid.
+
+Findings are appended to the list `found`, or handed to the callback `dispatch` as a list.
+"""
+
 cimport cython
 from libc.math cimport fabs, hypot
-from libc.stdint cimport int64_t
-from ..checks cimport check_reading, as_count
-from .exports cimport ExportWatch
-from .grid cimport MinuteGrid
-from .listener cimport Listener, ReadingInfo
-from .ramp_filter cimport LOOKS_AHEAD, Joined, RampFilter
-from .stream cimport Stream
+from ..checks cimport check_reading
+from .exports cimport ExportMonitor
+from .grid cimport LoadReading, MinuteGrid
+from .joined cimport JoinedReading
+from .ramp_filter cimport LOOKAHEAD, RampFilter
+from .stream cimport SupplyStream
 
+from edge_agent.model import readings
 from edge_agent.model.findings import PendingWarning
-from edge_agent.model.readings import MAX_STEP_CADENCE_S
 
 cdef enum:
-    MAX_WAITING = 20_000
-    DELIVERIES_WAITED = 2  # a batch of readings may come just before the same span of another stream
+    MAX_QUEUED = 20_000  # limits memory; a full queue no longer waits for the streams
+    MESSAGES_WAITED = 2  # a batch of grid readings may come just before another stream's batch for the same time
 
-cdef double SLOWEST = MAX_STEP_CADENCE_S
-cdef double EXPORT_WATTS = 25, EXPORT_DOUBTS = 6
-cdef double DAWN_S = 3 * 3600  # before export is sure, in which the sun has lowered the import
-cdef double AT_WORK_WATTS = 100, ROUGH_WATTS = 30, SURE_WATTS = 0.5
+cdef enum:  # The bits of a mask of streams. It is part of stored state.
+    NO_STREAMS = 0
+    SOLAR_BIT = 1
+    BATTERY_BIT = 2
+
+cdef double MAX_STEP_CADENCE_S = readings.MAX_STEP_CADENCE_S
+
+# The queue is emptied when the grid meter has been silent for longer than both of these.
+cdef double SILENCE_CADENCES = 2.5
+cdef double MIN_SILENCE_S = 3
+
+# The house's load counts as export if it is further below zero than both of these.
+cdef double MIN_EXPORT_WATTS = 25
+cdef double EXPORT_UNCERTAINTIES = 6
+cdef double MAX_EXPORT_S_PER_READING = 300  # so that a single slow reading cannot confirm export
+cdef double BEFORE_EXPORT_S = 3 * 3600  # for which the sun has already lowered the import when export is confirmed
+
+cdef double ACTIVE_STREAM_WATTS = 100  # a stream that stops from more was lost; an inverter at dusk is not
+cdef double COARSE_UNCERTAINTY_WATTS = 30  # a held sample with more makes its minute count as unmeasured supply
+cdef double EXACT_UNCERTAINTY_WATTS = 0.5  # a reading with no more than this needs no ramp filter
 
 
 @cython.final
 cdef class HouseLoad:
-    """Makes the house's own load from the grid's readings, and those of solar and a battery where there are any.
+    """Joins grid readings with solar and battery streams by time, and passes their sum on to a MinuteGrid.
 
-    A grid reading waits until the other streams have passed its time, or are overdue. A home with
-    neither, and no export, never waits.
+    With `may_export`, a negative load is taken as a sign of unmeasured generation.
     """
 
-    def __cinit__(self, MinuteGrid grid not None, bint watches_exports):
-        self.grid, self.watches_exports, self.waiting = grid, watches_exports, []
-        self.steadier, self.exports = RampFilter(), ExportWatch()
+    def __cinit__(self, MinuteGrid grid not None, bint may_export):
+        self.grid = grid
+        self.may_export = may_export
+        self.ramp_filter = RampFilter()
+        self.exports = ExportMonitor()
+        self.queue = []
 
     @property
     def has_streams(self):
+        """Whether any solar or battery sample has been received."""
         return self.solar is not None or self.battery is not None
 
     @property
     def silence_timeout_s(self):
-        """Seconds without a grid reading after which those that wait should be passed on; 0 if none do."""
-        if not self.waiting:
+        """The seconds without a grid reading after which the queue should be emptied; 0 if it is empty."""
+        cdef SupplyStream stream
+        cdef JoinedReading waiting
+        if not self.queue:
             return 0
-        cdef double seconds = max(3, 2.5 * min(self.grid.info.cadence, SLOWEST))
-        for stream in (self.solar, self.battery):
-            if stream is not None and self.joined < len(self.waiting):
-                time = (<Joined>self.waiting[self.joined]).time
-                (<Stream>stream).seek(time, time - self.time)
-                seconds = max(seconds, (<Stream>stream).silence_timeout_s())
+        cdef double seconds = max(MIN_SILENCE_S, SILENCE_CADENCES * min(self.grid.cadence.seconds, MAX_STEP_CADENCE_S))
+        if self.joined_count < len(self.queue):
+            waiting = self.queue[self.joined_count]
+            for stream in (self.solar, self.battery):
+                if stream is not None:
+                    stream.seek(waiting.time, waiting.time - self.joined_time)
+                    seconds = max(seconds, stream.max_wait_s())
         return seconds
 
     def add_stream(self, bint is_battery, times, watts, bint redelivered):
-        """Gives the number that were late."""
-        cdef Stream stream = (self.battery if is_battery else self.solar) or Stream()
-        cdef Py_ssize_t late = 0
+        """Buffer solar or battery samples, and return how many were dropped as late or duplicate."""
         for time, power in zip(times, watts, strict=True):
             check_reading(time, power)
+        cdef SupplyStream stream = self.battery if is_battery else self.solar
+        if stream is None:
+            stream = SupplyStream()
+        cdef Py_ssize_t dropped = 0
         for time, power in zip(times, watts):
-            late += not stream.add(time, power, self.time, redelivered)
-        if len(stream.times):
-            self.solar, self.battery = (self.solar, stream) if is_battery else (stream, self.battery)
-        return late
+            if not stream.add(time, power, self.joined_time, redelivered):
+                dropped += 1
+        if stream.is_empty():
+            return dropped
+        if is_battery:
+            self.battery = stream
+        else:
+            self.solar = stream
+        return dropped
 
-    def release(self, dispatch, bint must):
-        """Pass on what can be, or all. `dispatch` gets what is found before the next reading is passed on."""
+    def release(self, dispatch, bint force):
+        """Pass on the queued readings that are ready, or with `force` all of them.
+
+        `dispatch` gets the findings of each reading before the next is passed on.
+        """
         cdef list found = []
-        while self.pass_on(must, found) or found:
+        cdef bint has_passed_on
+        while True:
+            has_passed_on = self.pass_on_next(force, found)
             if found:
                 dispatch(found)
                 found = []
+            elif not has_passed_on:
+                return
 
-    cdef int add(self, double time, double watts, int trust, bint is_derived, list found) except -1:
-        cdef ReadingInfo* info = &self.grid.info
-        cdef bint is_plain = self.solar is None and self.battery is None and not (self.waiting or self.was_steadied)
-        if is_plain and watts >= -EXPORT_WATTS and not self.exports.has_unmeasured_supply(time, 0):
-            self.time = time
-            self.watts = self.steadier.load = info.load = watts
-            info.is_derived = is_derived
-            return self.grid.add(time, watts, 0, 0, False, trust, found)
-        cdef Joined reading = Joined.__new__(Joined)
-        reading.time, reading.grid, reading.trust, reading.is_derived = time, watts, trust, is_derived
-        reading.delivery = self.deliveries
-        self.waiting.append(reading)
+    cdef int add(self, double time, double watts, int continuity, bint is_derived, list found) except -1:
+        """Take a grid reading. If it is queued, the caller must then call `release`."""
+        cdef LoadReading load
+        cdef bint is_grid_only = self.solar is None and self.battery is None and not (self.queue or self.was_filtered)
+        if is_grid_only and watts >= -MIN_EXPORT_WATTS and not self.exports.has_unmeasured_supply(time, NO_STREAMS):
+            self.joined_time = time
+            self.joined_grid_watts = watts
+            self.ramp_filter.bypass(watts)
+            load = LoadReading(
+                time=time,
+                watts=watts,
+                solar=0,
+                battery=0,
+                continuity=continuity,
+                filtered_watts=watts,
+                drift=0,
+                uncertainty=0,
+                is_derived=is_derived,
+                has_unmeasured_supply=False,
+            )
+            return self.grid.add(&load, found)
+
+        cdef JoinedReading reading = JoinedReading.__new__(JoinedReading)
+        reading.time = time
+        reading.grid = watts
+        reading.continuity = continuity
+        reading.is_derived = is_derived
+        reading.message_number = self.message_count
+        self.queue.append(reading)
         return 0
 
-    cdef bint pass_on(self, bint must, list found) except -1:
-        """Give the grid one reading, if one is ready."""
-        cdef Joined reading
-        cdef bint is_steadied
-        while True:
-            if self.joined:
-                reading = self.waiting[0]
-                is_steadied = reading.has_unmeasured_supply or reading.doubt > SURE_WATTS
-                is_steadied &= not reading.is_derived and (self.grid.info.is_fast or self.grid.info.cadence <= SLOWEST)
-                if not is_steadied or self.joined > LOOKS_AHEAD or (must and self.joined == len(self.waiting)):
-                    break
-            if self.joined == len(self.waiting):
+    cdef void count_message(self) noexcept:
+        """Record the end of a message of grid readings. Waiting for the other streams is partly counted in those."""
+        self.message_count += 1
+
+    cdef int set_clock_back(self, double time) except -1:
+        """Prepare for a next grid reading with this earlier time. The queue must be empty."""
+        self.joined_time = 0
+        return self.grid.set_clock_back(time)
+
+    cdef bint pass_on_next(self, bint force, list found) except -1:
+        """Join readings until the oldest can be passed on, and pass it on. Return False if it must wait."""
+        cdef JoinedReading reading
+        while not self.can_pass_on(force):
+            if self.joined_count == len(self.queue):
                 return False
-            reading = self.waiting[self.joined]
-            if not (must or (self.is_ready(self.solar, reading) and self.is_ready(self.battery, reading))):
+            reading = self.queue[self.joined_count]
+            if not (force or (self.is_ready(self.solar, reading) and self.is_ready(self.battery, reading))):
                 return False
             self.join(reading, found)
-        cdef double watts = reading.grid + reading.solar + reading.battery, before = self.steadier.load
-        if is_steadied:
-            self.steadier.take(reading, self.neighbour(1), self.neighbour(2))
-        else:
-            self.steadier.follow(watts)
-            # Only what the grid and the smooth streams did is a step; a stream's start or end is not.
-            if self.was_steadied or self.grid.info.is_fast or self.grid.info.cadence <= SLOWEST:
-                self.steadier.drift = watts - before - reading.change
-        del self.waiting[0]
-        self.joined -= 1
-        self.grid.info.load, self.grid.info.drift = self.steadier.load, self.steadier.drift
-        if is_steadied:
-            self.grid.info.doubt = max(self.steadier.roughness if reading.has_unmeasured_supply else reading.doubt, SURE_WATTS)
-        self.grid.info.is_derived, self.was_steadied = reading.is_derived, is_steadied
-        self.grid.add(
-            reading.time, watts, reading.solar, reading.battery, reading.has_unmeasured_supply or reading.is_rough, reading.trust, found
-        )
-        self.grid.info.drift = self.grid.info.doubt = 0
+        self.pass_on(found)
         return True
 
-    cdef Joined neighbour(self, Py_ssize_t index):
-        cdef Joined later = self.waiting[index] if index < self.joined else None
-        return later if later is not None and later.time - (<Joined>self.waiting[0]).time <= index * SLOWEST else None
-
-    cdef bint is_ready(self, Stream stream, Joined reading) noexcept:
-        if stream is None or stream.is_ready(reading.time, reading.time - self.time) or len(self.waiting) >= MAX_WAITING:
+    cdef bint can_pass_on(self, bint force) noexcept:
+        """Return whether the oldest reading is joined, as are the later ones that the ramp filter needs for it."""
+        if self.joined_count == 0:
+            return False
+        if self.joined_count > LOOKAHEAD or not self.needs_filter(<JoinedReading>self.queue[0]):
             return True
-        cdef Joined newest = <Joined>self.waiting[len(self.waiting) - 1]
-        return newest.delivery - reading.delivery >= DELIVERIES_WAITED and newest.time - reading.time > stream.silence_timeout_s()
+        return force and self.joined_count == len(self.queue)
 
-    cdef int fresh_streams(self) noexcept:
-        return (self.solar is not None and self.solar.is_fresh) + 2 * (self.battery is not None and self.battery.is_fresh)
+    cdef int pass_on(self, list found) except -1:
+        """Take the oldest reading from the queue, filter it if it is uncertain, and give it to the MinuteGrid."""
+        cdef JoinedReading reading = self.queue[0]
+        cdef double watts = reading.house_watts()
+        cdef bint is_filtered = self.needs_filter(reading)
+        cdef double uncertainty = 0
+        cdef double drift = 0
+        if is_filtered:
+            self.ramp_filter.update(reading, self.lookahead(1), self.lookahead(2))
+            uncertainty = self.ramp_filter.roughness if reading.has_unmeasured_supply else reading.uncertainty
+            uncertainty = max(uncertainty, EXACT_UNCERTAINTY_WATTS)
+        else:
+            # Only `reading.change` may be a step. The rest comes from a stream starting or stopping, or from the
+            # filter's estimate giving way to the exact value.
+            if self.was_filtered or self.can_show_steps():
+                drift = watts - self.ramp_filter.load - reading.change
+            self.ramp_filter.reset(watts, drift)
+        self.was_filtered = is_filtered
+        del self.queue[0]
+        self.joined_count -= 1
 
-    cdef int join(self, Joined reading, list found) except -1:
-        cdef Stream stream
-        cdef double earlier, time = reading.time
-        cdef bint is_lost = False
+        cdef LoadReading load = LoadReading(
+            time=reading.time,
+            watts=watts,
+            solar=reading.solar,
+            battery=reading.battery,
+            continuity=reading.continuity,
+            filtered_watts=self.ramp_filter.load,
+            drift=self.ramp_filter.drift,
+            uncertainty=uncertainty,
+            is_derived=reading.is_derived,
+            has_unmeasured_supply=reading.has_unmeasured_supply or reading.is_coarse,
+        )
+        return self.grid.add(&load, found)
+
+    cdef inline bint needs_filter(self, JoinedReading reading) noexcept:
+        """Return whether a joined reading is uncertain, and will be searched for steps."""
+        cdef bint is_uncertain = reading.has_unmeasured_supply or reading.uncertainty > EXACT_UNCERTAINTY_WATTS
+        return is_uncertain and not reading.is_derived and self.can_show_steps()
+
+    cdef inline bint can_show_steps(self) noexcept:
+        """Return whether the grid meter reports often enough for steps to be detected."""
+        return self.grid.cadence.is_fast or self.grid.cadence.seconds <= MAX_STEP_CADENCE_S
+
+    cdef JoinedReading lookahead(self, Py_ssize_t index):
+        """Return a later reading in the queue, or None if it is not joined or is too long after the oldest."""
+        if index >= self.joined_count:
+            return None
+        cdef JoinedReading oldest = self.queue[0]
+        cdef JoinedReading later = self.queue[index]
+        return later if later.time - oldest.time <= index * MAX_STEP_CADENCE_S else None
+
+    cdef bint is_ready(self, SupplyStream stream, JoinedReading reading) noexcept:
+        """Return whether a reading need not wait for this stream, because its samples have come or are overdue."""
+        if stream is None or stream.is_ready(reading.time, reading.time - self.joined_time):
+            return True
+        if len(self.queue) >= MAX_QUEUED:
+            return True
+        cdef JoinedReading newest = <JoinedReading>self.queue[len(self.queue) - 1]
+        cdef long messages_waited = newest.message_number - reading.message_number
+        return messages_waited >= MESSAGES_WAITED and newest.time - reading.time > stream.max_wait_s()
+
+    cdef int join(self, JoinedReading reading, list found) except -1:
+        """Fill in the solar and battery power at a reading's time, and decide whether some supply is unmeasured."""
         cdef int streams_before = self.fresh_streams()
-        reading.change = reading.grid - self.watts if self.time else 0
-        for stream in (self.solar, self.battery):
-            if stream is not None:
-                earlier = stream.value
-                stream.look(time, time - self.time)
-                reading.change += stream.change
-                reading.doubt = hypot(reading.doubt, stream.doubt)
-                reading.blur = max(reading.blur, 0 if stream.is_held else stream.cadence)
-                reading.is_rough |= stream.is_held and stream.doubt > ROUGH_WATTS
-                if not stream.is_fresh and time - self.time <= stream.longest_step():
-                    is_lost |= fabs(earlier) > AT_WORK_WATTS
+        cdef bint is_stream_lost = False
+        reading.change = reading.grid - self.joined_grid_watts if self.joined_time else 0
         if self.solar is not None:
+            is_stream_lost |= self.join_stream(self.solar, reading)
             reading.solar = self.solar.value
-            self.solar.learn(reading.change)
         if self.battery is not None:
+            is_stream_lost |= self.join_stream(self.battery, reading)
             reading.battery = self.battery.value
-            self.battery.learn(reading.change)
+        # Only now does the change include both streams.
+        if self.solar is not None:
+            self.solar.learn_alignment(reading.change)
+        if self.battery is not None:
+            self.battery.learn_alignment(reading.change)
+
         cdef int streams = self.fresh_streams()
-        reading.is_unlike = streams != streams_before
-        if is_lost:
-            self.exports.lose_sight(time, streams)
-            found.append(PendingWarning(time, "source_silent"))
-        if self.watches_exports and not reading.is_derived:
-            if reading.grid + reading.solar + reading.battery < -max(EXPORT_WATTS, EXPORT_DOUBTS * reading.doubt):
-                if self.exports.note(time, min(time - self.time, self.grid.info.cadence, 300) * (self.time > 0), streams):
-                    found.append(PendingWarning(time, "unmeasured_supply"))
-                    for listener in self.grid.listeners:
-                        (<Listener>listener).on_unmeasured_supply(<int64_t>max((time - DAWN_S) / 60, 0.0))
-        reading.has_unmeasured_supply = self.watches_exports and self.exports.has_unmeasured_supply(time, streams)
-        self.time, self.watts = time, reading.grid
-        self.joined += 1
+        reading.streams_changed = streams != streams_before
+        if is_stream_lost:
+            self.exports.mark_stream_lost(reading.time, streams)
+            found.append(PendingWarning(reading.time, "source_silent"))
+        if self.may_export and not reading.is_derived:
+            self.check_export(reading, streams, found)
+        reading.has_unmeasured_supply = self.may_export and self.exports.has_unmeasured_supply(reading.time, streams)
+
+        self.joined_time = reading.time
+        self.joined_grid_watts = reading.grid
+        self.joined_count += 1
         return 0
 
+    cdef bint join_stream(self, SupplyStream stream, JoinedReading reading) except -1:
+        """Add a stream's change and uncertainty to a reading. Return True if the stream just stopped while active."""
+        cdef double interval = reading.time - self.joined_time
+        cdef bint was_active = fabs(stream.value) > ACTIVE_STREAM_WATTS
+        stream.advance_to(reading.time, interval)
+        reading.change += stream.change
+        reading.uncertainty = hypot(reading.uncertainty, stream.uncertainty)
+        if not stream.is_held:
+            reading.stream_cadence = max(reading.stream_cadence, stream.cadence)
+        elif stream.uncertainty > COARSE_UNCERTAINTY_WATTS:
+            reading.is_coarse = True
+        # If the grid meter was silent for as long, the stream alone is not at fault.
+        return was_active and not stream.is_fresh and interval <= stream.max_interval_s()
+
+    cdef int check_export(self, JoinedReading reading, int streams, list found) except -1:
+        """Record a clearly negative load as export, and warn when export is first confirmed."""
+        cdef bint is_export = reading.house_watts() < -max(MIN_EXPORT_WATTS, EXPORT_UNCERTAINTIES * reading.uncertainty)
+        cdef double seconds = 0
+        if not is_export:
+            return 0
+        if self.joined_time > 0:
+            seconds = min(reading.time - self.joined_time, self.grid.cadence.seconds, MAX_EXPORT_S_PER_READING)
+        if self.exports.add_export(reading.time, seconds, streams):
+            found.append(PendingWarning(reading.time, "unmeasured_supply"))
+            self.grid.report_unmeasured_supply(max(reading.time - BEFORE_EXPORT_S, 0.0))
+        return 0
+
+    cdef int fresh_streams(self) noexcept:
+        """Return the bit mask of the streams that had a recent sample at the last join."""
+        cdef int streams = NO_STREAMS
+        if self.solar is not None and self.solar.is_fresh:
+            streams |= SOLAR_BIT
+        if self.battery is not None and self.battery.is_fresh:
+            streams |= BATTERY_BIT
+        return streams
+
     def save(self):
-        cdef Joined each
+        """Return the state to store. It leaves out the MinuteGrid, which is saved with the Timeline."""
+        cdef JoinedReading reading
+        queue = []
+        for index, reading in enumerate(self.queue):
+            queue.append(reading.save(self.message_count, is_joined=index < self.joined_count))
         return {
             "solar": None if self.solar is None else self.solar.save(),
             "battery": None if self.battery is None else self.battery.save(),
-            "steadier": self.steadier.save(),
-            "exports": self.exports.save() if self.exports.blind_until else None,
-            "waiting": [
-                {
-                    "time": each.time, "grid": each.grid, "trust": each.trust, "is_derived": each.is_derived,
-                    "waited": self.deliveries - each.delivery,
-                }
-                | ({} if index >= self.joined else {
-                    "solar": each.solar, "battery": each.battery, "change": each.change, "doubt": each.doubt,
-                    "is_blind": each.has_unmeasured_supply, "is_rough": each.is_rough, "blur": each.blur, "is_unlike": each.is_unlike,
-                })
-                for index, each in enumerate(self.waiting)
-            ],
-            "time": self.time,
-            "watts": self.watts,
-            "was_steadied": self.was_steadied,
+            "steadier": self.ramp_filter.save(),
+            "exports": self.exports.save() if self.exports.has_state() else None,
+            "waiting": queue,
+            "time": self.joined_time,
+            "watts": self.joined_grid_watts,
+            "was_steadied": self.was_filtered,
         }
 
     def restore(self, dict state not None):
-        cdef Joined each
+        """Load the state that `save` returned."""
         check_reading(state["time"], state["watts"])
-        self.time, self.watts, self.was_steadied = state["time"], state["watts"], state["was_steadied"]
-        self.solar, self.battery = restored_stream(state["solar"]), restored_stream(state["battery"])
-        self.steadier.restore(state["steadier"])
+        self.joined_time = state["time"]
+        self.joined_grid_watts = state["watts"]
+        self.was_filtered = state["was_steadied"]
+        self.solar = restored_stream(state["solar"])
+        self.battery = restored_stream(state["battery"])
+        self.ramp_filter.restore(state["steadier"])
         if state["exports"] is not None:
             self.exports.restore(state["exports"])
-        self.waiting, self.joined, self.deliveries = [], 0, 0
-        for row in state["waiting"][:MAX_WAITING]:
-            each = Joined.__new__(Joined)
-            each.time, each.grid, each.trust, each.is_derived = row["time"], row["grid"], row["trust"], row["is_derived"]
-            each.delivery = -as_count(row["waited"])
-            if "solar" in row and self.joined == len(self.waiting):
-                each.solar, each.battery, each.change, each.doubt = row["solar"], row["battery"], row["change"], row["doubt"]
-                each.blur, each.is_unlike = row["blur"], row["is_unlike"]
-                each.has_unmeasured_supply, each.is_rough, self.joined = row["is_blind"], row["is_rough"], self.joined + 1
-            for watts in (each.grid, each.solar, each.battery, each.change / 8):
-                check_reading(each.time, watts)
-            if not each.doubt >= 0:
-                raise ValueError("a waiting reading is not valid")
-            self.waiting.append(each)
+
+        cdef JoinedReading reading
+        cdef bint is_joined
+        self.queue = []
+        self.joined_count = 0
+        self.message_count = 0
+        for stored in state["waiting"][:MAX_QUEUED]:
+            is_joined = "solar" in stored and self.joined_count == len(self.queue)
+            reading = JoinedReading()
+            reading.restore(stored, is_joined)
+            self.queue.append(reading)
+            if is_joined:
+                self.joined_count += 1
 
 
-cdef Stream restored_stream(state):
+cdef SupplyStream restored_stream(state):
+    """Return the stream with this stored state, or None if the state is None."""
     if state is None:
         return None
-    cdef Stream stream = Stream()
+    cdef SupplyStream stream = SupplyStream()
     stream.restore(state)
     return stream

@@ -1,9 +1,45 @@
+"""Declares the Listener interface, and the structs that MinuteGrid passes to it."""
+
 from libc.stdint cimport int64_t
 
 
 cdef struct Flows:
-    # Watts, or watt-seconds.
-    double imported, exported, solar, battery
+    # Where the house's power comes from: in watts for a reading, and in watt-seconds for a minute or a day.
+    double imported
+    double exported
+    double solar
+    double battery  # positive while it discharges
+
+
+cdef struct ReadingInfo:
+    # What a listener may need to know besides a time and a power.
+
+    # About the meter.
+    double cadence  # the usual seconds between readings
+    double max_hold_s  # a longer interval between two readings is a data gap
+    bint is_fast  # most readings are only seconds apart, so a steady level is read several times
+    bint is_derived  # the readings are the mean power of a waveform, whose detector reports its own steps and gaps
+
+    # About the reading, in `on_reading`. All are in watts.
+    double filtered_watts  # the house's load without the slow ramps that solar or a battery leave in it
+    double drift  # the part of the change in `filtered_watts` that must not count as a step
+    double uncertainty  # the likely error of the house's load; 0 unless the reading went through the ramp filter
+
+    # About the minute, in `on_minute`.
+    double covered_s  # the seconds of it that readings cover
+    bint has_unmeasured_supply  # a source that is not measured, or only roughly, may have fed the house
+    Flows flows
+
+
+cdef class Listener:
+    cdef public bint is_dirty
+
+    cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1
+    cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1
+    cdef int on_interruption(self, list found) except -1
+    cdef int on_clock_set_back(self, int64_t minute) except -1
+    cdef int on_unmeasured_supply(self, int64_t minute) except -1
+    cdef int emit(self, finding, list found) except -1
 
 
 cdef inline dict flows_to_dict(Flows flows):
@@ -15,31 +51,6 @@ cdef inline Flows flows_from_dict(dict stored) except *:
     """Return the flows that `flows_to_dict` wrote."""
     if set(stored) != {"imported", "exported", "solar", "battery"}:
         raise ValueError("the stored power flows have missing or unknown keys")
-    return Flows(stored["imported"], stored["exported"], stored["solar"], stored["battery"])
-
-
-cdef struct ReadingInfo:
-    # How a meter's readings come.
-    double cadence  # seconds for which one holds
-    double hold  # the longest silence that is no gap
-    double covered  # seconds of the minute that is being told
-    bint is_fast  # most come within seconds, so a level is seen several times
-    bint is_derived  # from a waveform, which has reported its own steps
-    # Of the reading that is being told.
-    double load  # the house's, moving only as switches move it
-    double drift  # the part of its move that is no step
-    double doubt  # by how much its watts may be off
-    # Of the minute that is being told.
-    bint has_unmeasured_supply  # something that is not measured may have fed the house
-    Flows flows
-
-
-cdef class Listener:
-    cdef public bint is_dirty
-
-    cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1
-    cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1
-    cdef int on_break(self, list found) except -1
-    cdef int on_clock_set_back(self, int64_t minute) except -1
-    cdef int on_unmeasured_supply(self, int64_t minute) except -1
-    cdef int emit(self, finding, list found) except -1
+    return Flows(
+        imported=stored["imported"], exported=stored["exported"], solar=stored["solar"], battery=stored["battery"]
+    )

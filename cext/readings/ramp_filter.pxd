@@ -1,32 +1,32 @@
+"""Declares RampFilter, which removes the ramps that clouds leave in the house's load."""
+
 cimport cython
+from .joined cimport JoinedReading
 
 cdef enum:
-    LOOKS_AHEAD = 2
-
-
-@cython.final
-@cython.no_gc
-@cython.freelist(8)
-cdef class Joined:
-    """A grid reading, and once it is joined, what the other streams add to it."""
-
-    cdef double time, grid, solar, battery
-    cdef double change  # in the house since the reading before, as far as the streams are smooth
-    cdef double doubt  # by how much the sum may be off
-    cdef double blur  # seconds between the streams' samples
-    cdef int trust
-    cdef long delivery
-    cdef bint is_derived, has_unmeasured_supply, is_rough
-    cdef bint is_unlike  # it has other streams than the reading before
+    LOOKAHEAD = 2  # the later readings that the filter needs in order to judge one
 
 
 @cython.final
 cdef class RampFilter:
-    cdef double load, drift, variance, roughness, away_since
-    cdef double slopes[2]
+    # The output for the latest reading, in watts.
+    cdef double load
+    cdef double drift  # the part of the change in `load` that is not a step
+    cdef double roughness  # a moving average of how far each change departs from the trend
 
-    cdef void follow(self, double watts) noexcept
-    cdef void take(self, Joined now, Joined second, Joined third) noexcept
-    cdef void weigh(self, Joined now, Joined second, Joined third) noexcept
+    cdef double variance  # of `load` as an estimate of the true level, in watts squared
+    cdef double deviating_since  # when the measured load left the filter's bounds; 0 while it is inside them
+    cdef double past_changes[2]  # of the two previous readings, oldest first, with jumps replaced by the trend
+
+    cdef void reset(self, double load, double drift) noexcept
+    cdef void update(self, JoinedReading reading, JoinedReading second, JoinedReading third) noexcept
     cdef dict save(self)
     cdef restore(self, dict state)
+
+    # Private.
+    cdef void follow_jump(self, JoinedReading reading, JoinedReading second, JoinedReading third) noexcept
+    cdef void track_level(self, JoinedReading reading, JoinedReading second, JoinedReading third) noexcept
+
+    cdef inline void bypass(self, double load) noexcept:
+        """Follow an exact reading. This is a cheaper `reset`, for when the filter has not run since the last one."""
+        self.load = load

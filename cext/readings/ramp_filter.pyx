@@ -1,94 +1,148 @@
+"""Removes the ramps that passing clouds leave in the house's load, so that they are not detected as steps.
+
+HouseLoad uses this when the load is uncertain: solar power is interpolated between an inverter's samples, or is not
+measured at all. Clouds change the power gradually and switches change it at once, so the filtered load steps only:
+
+1. at a jump that stands out from the changes just before and after it (a Hampel-style outlier test); or
+2. at a change of level that is too large for the uncertainty to explain.
+
+Otherwise a Kalman filter follows the level slowly. That movement is given separately as `drift`, which the step
+finder discounts.
+"""
+
 cimport cython
 from libc.math cimport fabs, sqrt
 from ..checks cimport check_reading
+from .joined cimport JoinedReading
 
-cdef double SHARP_NOISES = 7, SHARP_WATTS = 32, ROUGHNESS_RATE = 0.5, ROUGHNESS_WEIGHT = 1.5
-cdef double ANSWER_SHARE = 1 / 6.0  # of a jump, as roughness: a battery answers it almost as sharply
-cdef double LEVEL_DOUBTS = 4, MIN_DOUBT = 2.2, MIN_WATTS = 30
-cdef double PLAIN_WATTS = 70  # beyond the bound, for a change that need not last
-cdef double LASTING_BLURS = 0.5, LATER_DOUBTS = 2.4
-cdef double WANDER = 0.7, JUMP_VARIANCE = 6, UNKNOWN = 1e12
+# Rule 1. A jump must exceed JUMP_NOISE_RATIO * noise + MIN_JUMP_WATTS.
+cdef double JUMP_NOISE_RATIO = 7
+cdef double MIN_JUMP_WATTS = 32
+cdef double ROUGHNESS_WEIGHT = 1.5  # the noise is at least this many times the roughness
+cdef double ROUGHNESS_RATE = 0.5  # the weight of the newest reading in that moving average
+cdef double BATTERY_RESPONSE_SHARE = 1 / 6.0  # of a jump becomes roughness, as a battery responds almost as sharply
+cdef double JUMP_VARIANCE_RATIO = 6  # a jump adds this many times the squared noise to the level's variance
+
+# Rule 2. The level has changed if it is further from the filtered load than both of these.
+cdef double LEVEL_SIGMAS = 4  # standard deviations
+cdef double MIN_LEVEL_CHANGE_WATTS = 30
+cdef double OBVIOUS_CHANGE_WATTS = 70  # this far beyond LEVEL_SIGMAS, a change is accepted at once
+# A smaller change must last, and the later readings must confirm it.
+cdef double MIN_LASTING_CADENCES = 0.5  # in intervals between the stream's samples
+cdef double CONFIRMING_UNCERTAINTIES = 2.4  # a later reading must be off by this many, or by half of the change
+
+# The Kalman filter.
+cdef double PROCESS_VARIANCE = 0.7  # watts squared for each reading: how fast the true level may wander
+cdef double BASE_UNCERTAINTY_WATTS = 2.2  # added to each reading's own uncertainty
+cdef double UNKNOWN_VARIANCE = 1e12  # watts squared: so large that the next reading sets the level
 
 
 @cython.final
 cdef class RampFilter:
-    """The house's load as the step finder may see it: it moves only as a switch would move it.
+    """Turns an uncertain house load into one that steps only where an appliance is likely to have switched."""
 
-    Clouds ramp and switches jump, so a jump that stands out from its neighbours is the house's. So is
-    a change of level that the streams' doubt cannot explain. All else is `drift`, which is no step.
-    """
+    cdef void reset(self, double load, double drift) noexcept:
+        """Set the output directly and forget the past, for a reading that needs no filtering."""
+        self.load = load
+        self.drift = drift
+        self.roughness = 0
+        self.variance = 0
+        self.deviating_since = 0
+        self.past_changes[0] = 0
+        self.past_changes[1] = 0
 
-    cdef void follow(self, double watts) noexcept:
-        """For a reading that is not in doubt."""
-        self.load = watts
-        self.drift = self.variance = self.roughness = self.away_since = self.slopes[0] = self.slopes[1] = 0
-
-    cdef void take(self, Joined now, Joined second, Joined third) noexcept:
-        """`second` and `third` follow it, and are None where nothing does."""
-        cdef double around[4]
-        around[:] = [self.slopes[0], self.slopes[1], second.change if second else 0, third.change if third else 0]
-        cdef double trend = middle(around), jump = now.change - trend
-        cdef int i
-        for i in range(4):
-            around[i] = fabs(around[i] - trend)
-        cdef double noise = max(middle(around), ROUGHNESS_WEIGHT * self.roughness)
-        cdef bint is_sharp = fabs(jump) > SHARP_NOISES * noise + SHARP_WATTS
-        if is_sharp:
-            self.load += jump
-            self.variance += JUMP_VARIANCE * noise * noise
-            self.roughness = max(self.roughness, ANSWER_SHARE * fabs(jump) if now.battery else 0)
+    cdef void update(self, JoinedReading reading, JoinedReading second, JoinedReading third) noexcept:
+        """Set `load` and `drift` for a reading. `second` and `third` are the next two readings, or None."""
+        self.follow_jump(reading, second, third)
+        self.drift = 0
+        if reading.has_unmeasured_supply:
+            # The true load is unknown. But it is at least 0 and, as generation is never negative, at least the reading.
+            self.drift = max(max(reading.house_watts(), 0.0) - self.load, 0.0)
+            self.variance = UNKNOWN_VARIANCE
         else:
-            self.roughness += ROUGHNESS_RATE * (fabs(jump) - self.roughness)
-        self.slopes[0], self.slopes[1], self.drift = self.slopes[1], trend if is_sharp else now.change, 0
-        if now.has_unmeasured_supply:  # production is never negative, and nor is a house
-            self.drift, self.variance = max(max(house(now), 0.0) - self.load, 0.0), UNKNOWN
-        else:
-            self.variance = UNKNOWN if now.is_unlike else self.variance
-            self.weigh(now, second, third)
+            if reading.streams_changed:
+                self.variance = UNKNOWN_VARIANCE
+            self.track_level(reading, second, third)
         self.load += self.drift
 
-    cdef void weigh(self, Joined now, Joined second, Joined third) noexcept:
-        """A Kalman filter on the level, which starts afresh where that has moved."""
-        cdef double offset = house(now) - self.load, variance = (now.doubt + MIN_DOUBT) * (now.doubt + MIN_DOUBT)
-        cdef double bound = LEVEL_DOUBTS * sqrt(self.variance + variance)
-        if fabs(offset) <= max(bound, MIN_WATTS):
-            self.variance += WANDER
-            self.drift, self.away_since = offset * self.variance / (self.variance + variance), 0
-            self.variance *= variance / (self.variance + variance)
+    cdef void follow_jump(self, JoinedReading reading, JoinedReading second, JoinedReading third) noexcept:
+        """Add the reading's change to the load if it is an outlier among the two changes on each side of it."""
+        cdef double changes[4]
+        cdef double deviations[4]
+        cdef int i
+        changes[0] = self.past_changes[0]
+        changes[1] = self.past_changes[1]
+        changes[2] = 0 if second is None else second.change
+        changes[3] = 0 if third is None else third.change
+        cdef double trend = median_of_four(changes)
+        for i in range(4):
+            deviations[i] = fabs(changes[i] - trend)
+        cdef double noise = max(median_of_four(deviations), ROUGHNESS_WEIGHT * self.roughness)
+        cdef double jump = reading.change - trend
+
+        self.past_changes[0] = self.past_changes[1]
+        if fabs(jump) > JUMP_NOISE_RATIO * noise + MIN_JUMP_WATTS:
+            self.past_changes[1] = trend
+            self.load += jump
+            self.variance += JUMP_VARIANCE_RATIO * noise * noise
+            self.roughness = max(self.roughness, BATTERY_RESPONSE_SHARE * fabs(jump) if reading.battery else 0)
+        else:
+            self.past_changes[1] = reading.change
+            self.roughness += ROUGHNESS_RATE * (fabs(jump) - self.roughness)
+
+    cdef void track_level(self, JoinedReading reading, JoinedReading second, JoinedReading third) noexcept:
+        """Run one step of a scalar Kalman filter on the level, or restart the filter if the level has changed."""
+        cdef double innovation = reading.house_watts() - self.load
+        cdef double reading_sigma = reading.uncertainty + BASE_UNCERTAINTY_WATTS
+        cdef double reading_variance = reading_sigma * reading_sigma
+        cdef double bound = LEVEL_SIGMAS * sqrt(self.variance + reading_variance)
+        if fabs(innovation) <= max(bound, MIN_LEVEL_CHANGE_WATTS):
+            self.variance += PROCESS_VARIANCE
+            self.drift = innovation * self.variance / (self.variance + reading_variance)
+            self.variance *= reading_variance / (self.variance + reading_variance)
+            self.deviating_since = 0
             return
-        self.away_since = self.away_since or now.time
-        # A cloud can pass between two of a stream's samples, so a change must last.
-        cdef bint lasts = third is None or third.time - self.away_since > LASTING_BLURS * now.blur
-        lasts = lasts and agrees(second, self.load, offset) and agrees(third, self.load, offset)
-        if lasts or fabs(offset) > bound + PLAIN_WATTS:
-            self.load, self.variance, self.away_since = house(now), variance, 0
+
+        if not self.deviating_since:
+            self.deviating_since = reading.time
+        # A cloud can pass between two of a stream's samples, so a small change must last.
+        cdef double min_duration_s = MIN_LASTING_CADENCES * reading.stream_cadence
+        cdef bint has_lasted = third is None or third.time - self.deviating_since > min_duration_s
+        cdef bint is_confirmed = confirms(second, self.load, innovation) and confirms(third, self.load, innovation)
+        if (has_lasted and is_confirmed) or fabs(innovation) > bound + OBVIOUS_CHANGE_WATTS:
+            self.load = reading.house_watts()
+            self.variance = reading_variance
+            self.deviating_since = 0
 
     cdef dict save(self):
         return {
             "load": self.load,
             "variance": self.variance,
             "roughness": self.roughness,
-            "slopes": self.slopes,
-            "away_since": self.away_since,
+            "slopes": self.past_changes,
+            "away_since": self.deviating_since,
         }
 
     cdef restore(self, dict state):
         for watts in [state["load"], sqrt(state["variance"]), state["roughness"], *state["slopes"]]:
-            check_reading(state["away_since"], watts / 1e3)
-        self.load, self.variance, self.away_since = state["load"], state["variance"], state["away_since"]
-        self.roughness, self.slopes = state["roughness"], state["slopes"]
+            check_reading(state["away_since"], watts / 1e3)  # these are sums, so they may exceed MAX_WATTS
+        self.load = state["load"]
+        self.variance = state["variance"]
+        self.roughness = state["roughness"]
+        self.past_changes = state["slopes"]
+        self.deviating_since = state["away_since"]
 
 
-cdef inline double house(Joined reading) noexcept:
-    return reading.grid + reading.solar + reading.battery
-
-
-cdef inline bint agrees(Joined later, double load, double offset) noexcept:
+cdef inline bint confirms(JoinedReading later, double load, double change) noexcept:
+    """Return whether a later reading is also clearly off `load`, in the direction of `change`. None confirms."""
     if later is None:
         return True
-    return (house(later) - load) * offset > 0 and fabs(house(later) - load) > min(LATER_DOUBTS * later.doubt, fabs(offset) / 2)
+    cdef double offset = later.house_watts() - load
+    return offset * change > 0 and fabs(offset) > min(CONFIRMING_UNCERTAINTIES * later.uncertainty, fabs(change) / 2)
 
 
-cdef inline double middle(double* four) noexcept:
-    cdef double low = max(min(four[0], four[1]), min(four[2], four[3]))
-    return (low + min(max(four[0], four[1]), max(four[2], four[3]))) / 2
+cdef inline double median_of_four(const double* values) noexcept:
+    """Return the mean of the two values that are neither the smallest nor the largest."""
+    cdef double larger_minimum = max(min(values[0], values[1]), min(values[2], values[3]))
+    cdef double smaller_maximum = min(max(values[0], values[1]), max(values[2], values[3]))
+    return (larger_minimum + smaller_maximum) / 2

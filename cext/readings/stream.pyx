@@ -1,160 +1,250 @@
+"""Buffers the samples of a solar inverter or a battery, and gives their power at the times of the grid's readings.
+
+HouseLoad has one SupplyStream for each of those sources. For every grid reading it waits for `is_ready`, calls
+`advance_to`, reads the result, and calls `learn_alignment`. The rules are:
+
+- A stream that reports about once a minute or faster is interpolated. A slower one holds its last sample.
+- The two devices seldom stamp the same moment alike. So several alignments are tried side by side, and the one
+  that leaves the house's load smoothest is used.
+- A value depends only on the samples, and not on when they arrived, so files and live data give the same result.
+
+`time` is always epoch seconds, and `interval` is the seconds since the previous grid reading.
+"""
+
 cimport cython
 from cpython.array cimport array
 from libc.math cimport fabs, log
-from ..checks cimport check_reading, as_count
+from ..checks cimport as_count, check_reading
+from .interpolation cimport SampleRun, error_at, mean_over, recent_bend_error, value_at
 
 import numpy as np
 
-from edge_agent.model.readings import MAX_STEP_CADENCE_S
+from edge_agent.model import readings
 
 cdef enum:
-    MAX_SAMPLES = 50_000
-    KEPT_BEHIND = 80
-    MEAN_POINTS = 12
-    BENDS_KEPT = 12
-    EARLIEST_LAG = 2  # the place of "no lag"
-    LESSONS_KEPT = 2000
+    MAX_SAMPLES = 50_000  # limits memory; the oldest eighth is dropped when it is reached
+    PAST_SAMPLES_KEPT = 80  # before the grid's time, for interpolation and means
+    CADENCE_INTERVALS = 5  # the cadence is the second longest of this many recent intervals
+    MAX_UPDATE_COUNT = 2000  # from then on the losses are exponential moving averages, so the lag can still change
 
-cdef double SLOWEST = MAX_STEP_CADENCE_S
-# The doubt between samples, as shares of how the curve bends there and has bent of late.
-cdef double BEND_SHARE = 0.085, USUAL_BEND_SHARE = 0.06, AT_SAMPLE_SHARE = 0.23
-cdef double UNSEEN_SHARE = 0.01  # of its power, for each second beyond the last sample
-cdef double UNSURE_LAG = 0.4  # in steps of lag, once that is learned
+cdef double MAX_CADENCE_S = 3600
+cdef double MAX_INTERPOLATED_CADENCE_S = readings.MAX_STEP_CADENCE_S
+
+# A stream has stopped when its last sample is older than both of these.
+cdef double STOPPED_AFTER_CADENCES = 4
+cdef double MIN_STOPPED_AFTER_S = 20
+
+# Waiting for samples.
+cdef double WAIT_MARGIN_S = 10  # beyond the time of the last sample that could be needed
+cdef double HELD_WAIT_S = 20  # for a stream that is not interpolated
+cdef double SAMPLE_DUE_CADENCES = 0.9  # such a stream is only waited for once its last sample is this old
+
+# Learning the alignment.
+cdef double LAG_STEPS_PER_CADENCE = 6  # so that the longest lag is one interval between samples
+cdef double MIN_LAG_STEP_S = 1
+cdef double MIN_LAG_EFFECT_WATTS = 10  # if the extreme lags differ by less, a reading is no evidence for either
+cdef double LOSS_OFFSET_WATTS = 3  # keeps the logarithm in the loss finite
+
+# The uncertainty of a value.
+cdef double HELD_ERROR_SHARE = 0.3  # of a held sample's power
+cdef double LEARNED_LAG_ERROR = 0.4  # in lag steps, once the lag has been learned
+cdef double INITIAL_LAG_ERROR = 3  # further lag steps at first
+cdef double LAG_ERROR_HALVED_AFTER = 20  # updates of the losses, after which half of those remain
 
 
 @cython.final
-cdef class Stream:
-    """An inverter's or a battery's readings, as values at the grid's times, with how far off those may be.
-
-    Its stamps are seldom the grid meter's, so it learns the lag that leaves the house calmest.
-    A value depends on the samples alone, and not on when they came.
-    """
+cdef class SupplyStream:
+    """The samples of one solar or battery source, and its estimated power at the latest grid reading."""
 
     def __cinit__(self):
-        self.times, self.watts, self.best = array("d"), array("d"), EARLIEST_LAG
+        self.times = array("d")
+        self.watts = array("d")
+        self.best = ZERO_LAG
 
-    cdef bint add(self, double time, double watts, double since, bint redelivered) except -1:
-        """False if it is late. `since` is the last time that was looked at."""
-        cdef Py_ssize_t count = len(self.times)
-        while count and self.times.data.as_doubles[count - 1] > time:
-            count -= 1
-        if count and self.times.data.as_doubles[count - 1] == time:
+    cdef bint add(self, double time, double watts, double joined_time, bint redelivered) except -1:
+        """Append a sample, or return False if it is a duplicate or too late.
+
+        `joined_time` is the time of the last grid reading that was joined.
+        """
+        cdef Py_ssize_t index = len(self.times)
+        while index and self.times.data.as_doubles[index - 1] > time:
+            index -= 1
+        if index and self.times.data.as_doubles[index - 1] == time:
             return False
-        if count < len(self.times):
-            if redelivered or time < since - self.silence_timeout_s():
+        if index < len(self.times):
+            if redelivered or time < joined_time - self.max_wait_s():
                 return False
-            del self.times[count:], self.watts[count:]  # those were stamped by a wrong clock
-            self.head = min(self.head, max(count - 1, 0))
-        if count >= MAX_SAMPLES:
-            del self.times[:MAX_SAMPLES // 8], self.watts[:MAX_SAMPLES // 8]
-            self.head = 0
+            # This sample is current, so the ones with later times were stamped by a wrong clock.
+            del self.times[index:]
+            del self.watts[index:]
+            self.cursor = min(self.cursor, max(index - 1, 0))
+        if index >= MAX_SAMPLES:
+            self.drop_oldest(MAX_SAMPLES // 8)
+            self.cursor = 0
         self.times.append(time)
         self.watts.append(watts)
         return True
 
-    cdef inline double longest_step(self) noexcept:
-        return max(4 * self.cadence, 20.0) if self.cadence else 3600
+    cdef bint is_empty(self) noexcept:
+        """Return whether there is no sample. The methods that look up a time need at least one."""
+        return len(self.times) == 0
 
-    cdef inline double lag_step(self) noexcept:
-        return max(self.cadence / 6, 1.0)
+    cdef bint is_ready(self, double time, double interval) noexcept:
+        """Return whether a grid reading at this time has no more samples to wait for."""
+        cdef Py_ssize_t count = len(self.times)
+        self.seek(time, interval)
+        cdef double age_s = time - self.times.data.as_doubles[self.cursor]
+        cdef bint starts_later = age_s < 0
+        cdef bint has_stopped = age_s > self.max_interval_s() and not self.is_fresh
+        if starts_later or has_stopped:
+            return True
+        if not self.can_interpolate():
+            return self.cursor + 1 < count or age_s <= SAMPLE_DUE_CADENCES * self.cadence
+        return self.last_needed(time) < count
 
-    cdef double silence_timeout_s(self) noexcept:
-        """After so many seconds, no sample that could matter is still to come."""
-        if not 0 < self.cadence <= SLOWEST:
-            return 20
-        return self.longest_step() + LAGS * self.lag_step() + self.window + 10
+    cdef int advance_to(self, double time, double interval) except -1:
+        """Set `value`, `change`, `uncertainty`, `is_fresh` and `is_held` for the next grid reading."""
+        self.seek(time, interval)
+        if self.cursor > 2 * PAST_SAMPLES_KEPT:
+            self.drop_oldest(self.cursor - PAST_SAMPLES_KEPT)
+            self.cursor = PAST_SAMPLES_KEPT
+        cdef double age_s = time - self.times.data.as_doubles[self.cursor]
+        cdef bint was_interpolated = self.is_fresh and not self.is_held
+        self.is_fresh = 0 <= age_s <= self.max_interval_s()
+        self.is_held = not (self.is_fresh and self.can_interpolate())
+        if not self.is_held:
+            self.interpolate(time, was_interpolated)
+            return 0
+        cdef bint is_simultaneous = age_s == 0 and self.cadence != 0
+        self.value = self.watts.data.as_doubles[self.cursor] if self.is_fresh else 0
+        self.change = 0
+        self.uncertainty = 0 if is_simultaneous else HELD_ERROR_SHARE * fabs(self.value)
+        return 0
+
+    cdef void learn_alignment(self, double house_change) noexcept:
+        """Score each alignment by the change in the house's load that it would have given, and choose the best.
+
+        `house_change` is in watts, as computed with the current best. The loss is logarithmic, so that the house's
+        own large steps count for little.
+        """
+        if self.is_held or fabs(self.changes[0] - self.changes[LAG_COUNT - 1]) < MIN_LAG_EFFECT_WATTS:
+            return
+        cdef double other_changes = house_change - self.change
+        cdef double loss
+        cdef int alignment
+        self.update_count = min(self.update_count + 1, MAX_UPDATE_COUNT)
+        for alignment in range(ALIGNMENT_COUNT):
+            loss = log(fabs(other_changes + self.changes[alignment]) + LOSS_OFFSET_WATTS)
+            self.losses[alignment] += (loss - self.losses[alignment]) / self.update_count
+        for alignment in range(ALIGNMENT_COUNT):
+            if self.losses[alignment] < self.losses[self.best]:
+                self.best = alignment
 
     cdef void seek(self, double time, double interval) noexcept:
-        cdef double* times = self.times.data.as_doubles
-        cdef double longest = 0, second = 0
-        cdef Py_ssize_t i, count = len(self.times)
-        while self.head and times[self.head] > time:
-            self.head -= 1
-        while self.head + 1 < count and times[self.head + 1] <= time:
-            self.head += 1
-        for i in range(max(self.head - 5, 0), self.head):
-            second = max(second, min(longest, times[i + 1] - times[i]))
-            longest = max(longest, times[i + 1] - times[i])
-        self.cadence = min(second or longest, 3600.0)
-        self.window = interval if 2 * self.cadence <= interval <= SLOWEST else 0
+        """Move the cursor to a grid reading's time, and estimate the stream's cadence there."""
+        cdef const double* times = self.times.data.as_doubles
+        cdef Py_ssize_t count = len(self.times)
+        while self.cursor and times[self.cursor] > time:
+            self.cursor -= 1
+        while self.cursor + 1 < count and times[self.cursor + 1] <= time:
+            self.cursor += 1
 
-    cdef Py_ssize_t reach(self, double time) noexcept:
-        """The last sample that may be used for this time; one past the end if that is still to come."""
-        cdef double* times = self.times.data.as_doubles
-        cdef Py_ssize_t last = self.head, count = len(self.times)
-        while times[last] < time + max((LAGS - 1 - EARLIEST_LAG) * self.lag_step(), self.window):
+        cdef double longest = 0, second_longest = 0
+        cdef Py_ssize_t i
+        for i in range(max(self.cursor - CADENCE_INTERVALS, 0), self.cursor):
+            second_longest = max(second_longest, min(longest, times[i + 1] - times[i]))
+            longest = max(longest, times[i + 1] - times[i])
+        self.cadence = min(second_longest or longest, MAX_CADENCE_S)
+        self.averaging_s = interval if 2 * self.cadence <= interval <= MAX_INTERPOLATED_CADENCE_S else 0
+
+    cdef inline double max_interval_s(self) noexcept:
+        """Return the longest time between two samples that does not mean that the stream stopped."""
+        if self.cadence == 0:
+            return MAX_CADENCE_S
+        return max(STOPPED_AFTER_CADENCES * self.cadence, MIN_STOPPED_AFTER_S)
+
+    cdef double max_wait_s(self) noexcept:
+        """Return the seconds after a grid reading by which every sample that it needs should have arrived."""
+        if not self.can_interpolate():
+            return HELD_WAIT_S
+        return self.max_interval_s() + LAG_COUNT * self.lag_step_s() + self.averaging_s + WAIT_MARGIN_S
+
+    cdef void interpolate(self, double time, bint was_interpolated) noexcept:
+        """Evaluate every alignment at a grid reading's time, and take the result from the best."""
+        cdef SampleRun run = self.run_around(time)
+        cdef double value
+        cdef int alignment
+        for alignment in range(ALIGNMENT_COUNT):
+            if alignment == MEAN_BEFORE:
+                value = mean_over(&run, self.cursor, time - self.averaging_s, self.averaging_s)
+            elif alignment == MEAN_AFTER:
+                value = mean_over(&run, self.cursor, time, self.averaging_s)
+            else:
+                value = value_at(&run, self.cursor, time + (alignment - ZERO_LAG) * self.lag_step_s())
+            self.changes[alignment] = value - self.values[alignment] if was_interpolated else 0
+            self.values[alignment] = value
+        self.value = self.values[self.best]
+        self.change = self.changes[self.best]
+        self.estimate_uncertainty(&run, time)
+
+    cdef void estimate_uncertainty(self, const SampleRun* run, double time) noexcept:
+        """Set the uncertainty of the interpolated value, and mark it as held if it lies beyond the last sample."""
+        cdef bint is_lag = self.best < LAG_COUNT
+        if self.averaging_s and not is_lag:
+            # The error of a two-second shift at the slope between the two means, plus that of the interpolation.
+            self.uncertainty = fabs(self.values[MEAN_AFTER] - self.values[MEAN_BEFORE]) * 2 / self.averaging_s
+            self.uncertainty += recent_bend_error(run, self.cursor)
+            return
+        cdef double unlearned_steps = INITIAL_LAG_ERROR / (1 + self.update_count / LAG_ERROR_HALVED_AFTER)
+        cdef double lag_error_s = self.lag_step_s() * (LEARNED_LAG_ERROR + unlearned_steps)
+        if is_lag:
+            time += (self.best - ZERO_LAG) * self.lag_step_s()
+        self.uncertainty = error_at(run, self.cursor, time, lag_error_s)
+        self.is_held = time > run.times[run.last]
+
+    cdef SampleRun run_around(self, double time) noexcept:
+        """Return the samples around the cursor that may be used for this time, up to any gap on either side."""
+        cdef const double* times = self.times.data.as_doubles
+        cdef Py_ssize_t oldest = max(self.cursor - PAST_SAMPLES_KEPT, 0)
+        cdef Py_ssize_t first = self.cursor
+        cdef Py_ssize_t last = min(self.last_needed(time), len(self.times) - 1)
+        while first > oldest and times[first] - times[first - 1] <= self.max_interval_s():
+            first -= 1
+        return SampleRun(times=times, watts=self.watts.data.as_doubles, first=first, last=last)
+
+    cdef Py_ssize_t last_needed(self, double time) noexcept:
+        """Return the index of the last sample that any alignment needs, or the count if it has not arrived."""
+        cdef const double* times = self.times.data.as_doubles
+        cdef double max_lag_s = (LAG_COUNT - 1 - ZERO_LAG) * self.lag_step_s()
+        cdef Py_ssize_t count = len(self.times)
+        cdef Py_ssize_t last = self.cursor
+        while times[last] < time + max(max_lag_s, self.averaging_s):
             if last + 1 == count:
                 return count
-            if times[last + 1] - times[last] > self.longest_step():
+            if times[last + 1] - times[last] > self.max_interval_s():
                 break
             last += 1
         return last
 
-    cdef bint is_ready(self, double time, double interval) noexcept:
-        cdef Py_ssize_t count = len(self.times)
-        self.seek(time, interval)
-        cdef double age = time - self.times.data.as_doubles[self.head]
-        if age < 0 or (age > self.longest_step() and not self.is_fresh):
-            return True
-        if not 0 < self.cadence <= SLOWEST:
-            return self.head + 1 < count or age <= 0.9 * self.cadence
-        return self.reach(time) < count
+    cdef inline bint can_interpolate(self) noexcept:
+        return 0 < self.cadence <= MAX_INTERPOLATED_CADENCE_S
 
-    cdef int look(self, double time, double interval) except -1:
-        self.seek(time, interval)
-        if self.head > 2 * KEPT_BEHIND:
-            del self.times[:self.head - KEPT_BEHIND], self.watts[:self.head - KEPT_BEHIND]
-            self.head = KEPT_BEHIND
-        cdef double* times = self.times.data.as_doubles
-        cdef double* watts = self.watts.data.as_doubles
-        cdef double value, age = time - times[self.head]
-        cdef bint follows = self.is_fresh and not self.is_held
-        self.is_fresh = 0 <= age <= self.longest_step()
-        self.is_held = not (self.is_fresh and 0 < self.cadence <= SLOWEST)
-        if self.is_held:
-            self.value, self.change = watts[self.head] if self.is_fresh else 0, 0
-            self.doubt = 0.3 * fabs(self.value) if age or not self.cadence else 0
-            return 0
-        cdef Py_ssize_t first = self.head, last = min(self.reach(time), len(self.times) - 1)
-        while first > max(self.head - KEPT_BEHIND, 0) and times[first] - times[first - 1] <= self.longest_step():
-            first -= 1
-        cdef Run run = Run(times, watts, first, last)
-        cdef int lag
-        for lag in range(GUESSES):
-            if lag < LAGS:
-                value = between(&run, self.head, time + (lag - EARLIEST_LAG) * self.lag_step())
-            else:
-                value = mean(&run, self.head, time - self.window * (lag == LAGS), self.window)
-            self.changes[lag], self.guesses[lag] = value - self.guesses[lag] if follows else 0, value
-        self.value, self.change = self.guesses[self.best], self.changes[self.best]
-        cdef double unsure_s = self.lag_step() * (UNSURE_LAG + 3 / (1 + self.lessons / 20.0))
-        if self.best < LAGS or not self.window:
-            time += (self.best - EARLIEST_LAG) * self.lag_step() * (self.best < LAGS)
-            self.doubt, self.is_held = doubt_at(&run, self.head, time, unsure_s), time > times[last]
-        else:
-            self.doubt = fabs(self.guesses[LAGS + 1] - self.guesses[LAGS]) * 2 / self.window
-            self.doubt += USUAL_BEND_SHARE * usual_bend(&run, self.head)
+    cdef inline double lag_step_s(self) noexcept:
+        """Return the seconds between one candidate lag and the next."""
+        return max(self.cadence / LAG_STEPS_PER_CADENCE, MIN_LAG_STEP_S)
+
+    cdef int drop_oldest(self, Py_ssize_t count) except -1:
+        del self.times[:count]
+        del self.watts[:count]
         return 0
-
-    cdef void learn(self, double house_change) noexcept:
-        cdef double rest = house_change - self.change
-        cdef int lag
-        if self.is_held or fabs(self.changes[0] - self.changes[LAGS - 1]) < 10:
-            return
-        self.lessons = min(self.lessons + 1, LESSONS_KEPT)
-        for lag in range(GUESSES):  # the logarithm keeps the house's own steps from counting for much
-            self.misfits[lag] += (log(fabs(rest + self.changes[lag]) + 3) - self.misfits[lag]) / self.lessons
-        for lag in range(GUESSES):
-            if self.misfits[lag] < self.misfits[self.best]:
-                self.best = lag
 
     cdef dict save(self):
         return {
             "times": np.array(self.times),
             "watts": np.array(self.watts),
-            "guesses": self.guesses,
-            "misfits": self.misfits,
-            "lessons": self.lessons,
+            "guesses": self.values,
+            "misfits": self.losses,
+            "lessons": self.update_count,
             "best": self.best,
             "is_fresh": self.is_fresh,
             "is_held": self.is_held,
@@ -164,76 +254,17 @@ cdef class Stream:
     cdef restore(self, dict state):
         for time, watts in zip(state["times"].tolist(), state["watts"].tolist(), strict=True):
             check_reading(time, watts)
-            self.add(time, watts, time, False)
+            self.add(time, watts, joined_time=time, redelivered=False)
+        if self.is_empty():
+            raise ValueError("a stored solar or battery stream has no samples")
+        if as_count(state["best"]) >= ALIGNMENT_COUNT:
+            raise ValueError("the stored alignment of a solar or battery stream is out of range")
         for watts in [*state["guesses"], *state["misfits"], state["value"]]:
             check_reading(0, watts)
-        if not len(self.times) or as_count(state["best"]) >= GUESSES:
-            raise ValueError("a stream is not valid")
-        self.guesses, self.misfits, self.best = state["guesses"], state["misfits"], state["best"]
-        self.lessons, self.value = as_count(state["lessons"]), state["value"]
-        self.is_fresh, self.is_held = state["is_fresh"], state["is_held"]
-
-
-cdef struct Run:
-    # Samples with no gap among them.
-    double* times
-    double* watts
-    Py_ssize_t first, last
-
-
-cdef inline Py_ssize_t before(Run* run, Py_ssize_t at, double time) noexcept:
-    while at > run.first and run.times[at] > time:
-        at -= 1
-    while at < run.last and run.times[at + 1] <= time:
-        at += 1
-    return at
-
-
-cdef inline double slope(Run* run, Py_ssize_t at) noexcept:
-    """From this sample to the next; beyond the ends, the nearest that is known."""
-    at = max(min(at, run.last - 1), run.first)
-    return (run.watts[at + 1] - run.watts[at]) / (run.times[at + 1] - run.times[at]) if at < run.last else 0
-
-
-cdef double between(Run* run, Py_ssize_t at, double time) noexcept:
-    """A cubic that does not overshoot its samples."""
-    at = before(run, at, time)
-    if at == run.last or time <= run.times[at]:
-        return run.watts[at]
-    cdef double span = run.times[at + 1] - run.times[at], own = slope(run, at), part = (time - run.times[at]) / span
-    cdef double start = tangent(slope(run, at - 1), own) - own, end = tangent(slope(run, at + 1), own) - own
-    return run.watts[at] + span * part * (own + (1 - part) * ((1 - part) * start - part * end))
-
-
-cdef double mean(Run* run, Py_ssize_t at, double start, double seconds) noexcept:
-    cdef double total = 0
-    cdef int i, count = MEAN_POINTS if seconds else 1
-    for i in range(count):
-        total += between(run, at, start + seconds * (i + 0.5) / count)
-    return total / count
-
-
-cdef double usual_bend(Run* run, Py_ssize_t at) noexcept:
-    """In watts. Among broken clouds, a calm between two samples cannot be trusted."""
-    cdef Py_ssize_t i, first = max(at - BENDS_KEPT, run.first)
-    cdef double total = 0
-    for i in range(first + 1, at + 1):
-        total += fabs(slope(run, i) - slope(run, i - 1)) * (run.times[i] - run.times[i - 1])
-    return total / max(at - first, 1)
-
-
-cdef inline double tangent(double other, double own) noexcept:
-    return own * min(max((1 + other / own) / 2, 0.0), 3.0) if own else 0
-
-
-cdef double doubt_at(Run* run, Py_ssize_t at, double time, double unsure_s) noexcept:
-    """Between samples, by how much the curve bends around there; anywhere, by what a wrong lag would do."""
-    at = before(run, at, time)
-    cdef double own = slope(run, at), earlier = slope(run, at - 1), beyond = fabs(time - run.times[at])
-    cdef double steepest = max(fabs(own), fabs(earlier), fabs(slope(run, at + 1)))
-    if at == run.last or time < run.times[at]:
-        return (steepest + UNSEEN_SHARE * fabs(run.watts[at])) * (unsure_s + beyond)
-    cdef double span = run.times[at + 1] - run.times[at], part = beyond / span
-    cdef double bend = fabs(own - earlier) + fabs(slope(run, at + 1) - own) + 2 * fabs(earlier - slope(run, at - 2))
-    bend = BEND_SHARE * bend * span + USUAL_BEND_SHARE * usual_bend(run, at)
-    return bend * (AT_SAMPLE_SHARE + 4 * part * (1 - part)) + steepest * unsure_s
+        self.values = state["guesses"]
+        self.losses = state["misfits"]
+        self.update_count = as_count(state["lessons"])
+        self.best = state["best"]
+        self.is_fresh = state["is_fresh"]
+        self.is_held = state["is_held"]
+        self.value = state["value"]

@@ -1,321 +1,446 @@
+"""Puts a meter's grid readings in time order, despite duplicates and a clock that jumps.
+
+This is the first stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
+
+A reading that comes a normal interval after the newest is accepted and passed on at once. Any other is held, in the
+list `ahead` if its time jumps forward and in `behind` if it goes back. Later readings then decide:
+
+- If the clock returns to where it was, the jump was a glitch. The held readings get evenly spaced times in the
+  interval that they left empty, or are dropped if they do not fit. So a brief glitch leaves no trace.
+- If the clock goes on from the later time for ten minutes, or half the jump if that is less, there was a data gap.
+  The readings ahead are accepted.
+- If it goes on from the earlier time for ten minutes, with readings that were not received before, it was set back.
+  That is reported, and the readings behind are accepted.
+- Old readings that were received before are dropped.
+
+Times are epoch seconds. The callback `dispatch` gets a list of the findings of each accepted reading, before the
+next is processed.
+"""
+
 cimport cython
-from libc.math cimport isnan
 from libc.stdint cimport int64_t
-from ..checks cimport MAX_EPOCH_S, check_reading, as_count
-from .grid cimport MinuteGrid, SLOWEST_CADENCE, SURE
-from .fingerprints cimport SEEN, UNDECIDED, UNMARKED, UNSEEN, ReadingFingerprints, Verdict
+from ..checks cimport MAX_EPOCH_S, as_count, check_reading
+from .cadence cimport CONTINUOUS, MAX_CADENCE_S, CadenceEstimator
+from .fingerprints cimport INCONCLUSIVE, MATCH, MISMATCH, TOO_OLD, FingerprintMatch, ReadingFingerprints
+from .grid cimport MinuteGrid
 from .house_load cimport HouseLoad
 from .listener cimport flows_to_dict
+from .redelivery cimport RedeliveryFilter
 
 from edge_agent.model.findings import ClockSetBack
 
 cdef enum:
-    WITNESSES = 6
-    LAST_WITNESSES = 3  # of a leap of over a day, when no more will come
-    STRIKES = 2
-    MAX_AHEAD = 2000
-    MAX_BEHIND = 7500  # two hours at one a second, which the hours' marks may need
+    CONFIRMING_READINGS = 6  # are needed to confirm a jump of the clock
+    FINAL_CONFIRMING_READINGS = 3  # are enough for a jump of over a day, when no more readings are coming
+    CONFIRMING_MISMATCHES = 2  # with stored fingerprints show that old readings are not duplicates
+    MAX_AHEAD = 2000  # limits memory; the jump is accepted when it is reached
+    MAX_BEHIND = 7500  # two hours at one reading a second, which two hourly fingerprints may take
 
-cdef enum:  # as Dating in model/readings.py
-    UNKNOWN = 0
-    RIGHT = 1
-    EARLY = 2
+cdef enum:  # The values of `ClockCheck` in model/readings.py: what the time of arrival says about a jump ahead.
+    CLOCK_UNKNOWN = 0
+    CLOCK_RIGHT = 1  # the timestamp is the present, so the jump is a real data gap
+    CLOCK_IN_FUTURE = 2  # the timestamp has not happened yet
 
-cdef double DAY = 86_400, PROBATION_S = 600, MIN_SET_BACK_S = 120
-cdef double LEAP_CADENCES = 5, MIN_LEAP_S = 10
+cdef double DAY_S = 86_400
+cdef double CONFIRMING_S = 600  # of readings confirm a jump of the clock
+cdef double MIN_SET_BACK_S = 120  # of readings behind confirm a small set-back, if they then catch up with the newest
+
+# An interval is a jump of the clock if it is a data gap, or is longer than both of these.
+cdef double JUMP_CADENCES = 5
+cdef double MIN_JUMP_S = 10
+
+# Held readings fit an empty interval if their spacing there would be within this range, in cadences.
+cdef double MIN_FITTING_SPACING = 0.6
+cdef double MAX_FITTING_SPACING = 1.25
 
 
 @cython.final
 cdef class Timeline:
-    """Decides which readings count, and passes them on in order.
+    """Decides which grid readings to use and at what times, and passes them on to a HouseLoad in order."""
 
-    A reading that does not follow the newest is held, `ahead` or `behind`. If the clock keeps to its new
-    line for ten minutes, it is followed, and those held count. If it comes back first, they are dated
-    into the time that they left empty. So a short spell of a wrong clock leaves no trace.
-    """
-
-    cdef MinuteGrid grid
     cdef HouseLoad house_load
-    cdef ReadingFingerprints marks
-    cdef readonly double newest
-    cdef double newest_watts
-    cdef public int64_t late, stray
-    cdef list ahead, behind  # of (time, watts)
-    cdef int ahead_trust
-    cdef bint is_early  # those ahead are from the future
-    cdef double behind_time  # of the last old reading, which may have been dropped
-    cdef int strikes
-    cdef bint is_repeat
-    cdef list resent  # since a redelivery began, until it is known whether they came before
-    cdef double last_time, last_watts  # of the last reading that came, whatever became of it
+    cdef MinuteGrid grid
+    cdef CadenceEstimator grid_cadence
+    cdef ReadingFingerprints fingerprints
+    cdef RedeliveryFilter redelivery
 
-    # Of the call that is under way.
+    cdef readonly double newest  # the time of the newest accepted reading; -1 if there is none
+    cdef double newest_watts
+    cdef public int64_t late  # counts readings that were duplicates or out of order
+    cdef public int64_t stray  # counts readings that jumped ahead and were dropped
+
+    cdef list ahead  # of (time, watts)
+    cdef int ahead_continuity  # of the first of them
+    cdef bint is_ahead_in_future  # their times had not yet happened when they arrived
+
+    cdef list behind  # of (time, watts)
+    cdef double behind_time  # of the last old reading, even if it was dropped; -1 if one has been accepted since
+    cdef int mismatches  # between those readings and the fingerprints
+    cdef bint is_repeat  # the current series of old readings has matched a fingerprint
+
+    # The context of the call that is in progress.
     cdef object dispatch
     cdef list found
-    cdef int trust, dating
-    cdef bint is_derived, redelivered
+    cdef bint is_derived  # the readings come from a waveform
+    cdef bint is_redelivered
+    cdef int continuity  # applies only to the first reading of a message
+    cdef int clock_check  # likewise
 
     def __cinit__(self, HouseLoad house_load not None):
-        self.house_load, self.grid, self.marks = house_load, house_load.grid, ReadingFingerprints()
-        self.newest, self.behind_time, self.ahead, self.behind, self.found = -1, -1, [], [], []
-        self.resent, self.last_time = [], -1
+        self.house_load = house_load
+        self.grid = house_load.grid
+        self.grid_cadence = self.grid.cadence
+        self.fingerprints = ReadingFingerprints()
+        self.redelivery = RedeliveryFilter()
+        self.newest = -1
+        self.ahead = []
+        self.behind = []
+        self.behind_time = -1
+        self.found = []
 
     @property
     def cadence(self):
-        return self.grid.info.cadence
+        """The usual seconds between readings."""
+        return self.grid_cadence.seconds
 
     @property
     def is_fast(self):
-        return self.grid.info.is_fast
+        """Whether most readings are only seconds apart."""
+        return self.grid_cadence.is_fast
 
     @property
     def flows(self):
-        """In watts, at the latest reading."""
+        """The watts of import, export, solar and the battery at the latest reading."""
         return flows_to_dict(self.grid.flows)
 
     @property
     def is_waiting(self):
-        """`settle` would pass something on."""
-        if self.resent or not self.ahead or self.is_early:
-            return bool(self.resent) and time_of(self.resent, len(self.resent) - 1) > self.newest
-        return len(self.ahead) >= LAST_WITNESSES or time_of(self.ahead, 0) - self.newest <= DAY
+        """Whether readings newer than the newest are held, and `settle` would accept them."""
+        if self.redelivery.is_holding():
+            return self.redelivery.last_held_time() > self.newest
+        if not self.ahead or self.is_ahead_in_future:
+            return False
+        return len(self.ahead) >= FINAL_CONFIRMING_READINGS or first_time(self.ahead) - self.newest <= DAY_S
 
     def is_jump_ahead(self, double time):
-        return self.newest >= 0 and time - self.newest > self.longest_step()
+        """Return whether a time is more than a normal interval after the newest reading."""
+        return self.newest >= 0 and time - self.newest > self.max_interval_s()
 
     def add(self, readings, dispatch):
-        """`dispatch` gets what is found before the next reading is taken."""
-        times, watts = readings.times, readings.watts
-        cdef const double[::1] time_view, watts_view
-        cdef double newest = self.newest
-        cdef Py_ssize_t i
-        if len(times) != len(watts):
+        """Process the readings of one message. If any is invalid, raise ValueError and process none."""
+        cdef double newest_before = self.newest
+        if len(readings.times) != len(readings.watts):
             raise ValueError("times and watts differ in length")
-        self.trust, self.dating = readings.trust, readings.dating
-        self.is_derived, self.redelivered = readings.derived, readings.redelivered
+        self.continuity = readings.trust
+        self.clock_check = readings.dating
+        self.is_derived = readings.derived
+        self.is_redelivered = readings.redelivered
         self.dispatch = dispatch
         try:
-            if isinstance(times, list):  # as most messages are one reading, spare them an array
-                for time, power in zip(times, watts):
-                    check_reading(time, power)
-                for time, power in zip(times, watts):
-                    self.receive(time, power)
+            if isinstance(readings.times, list):  # most messages have one reading, and are not worth an array
+                self.receive_lists(readings.times, readings.watts)
             else:
-                time_view, watts_view = times, watts
-                for i in range(time_view.shape[0]):
-                    check_reading(time_view[i], watts_view[i])
-                for i in range(time_view.shape[0]):
-                    self.receive(time_view[i], watts_view[i])
+                self.receive_arrays(readings.times, readings.watts)
         finally:
             self.dispatch = None
-        self.house_load.deliveries += self.newest != newest and not readings.goes_on
+        if self.newest != newest_before and not readings.goes_on:
+            self.house_load.count_message()
 
     def settle(self, dispatch):
-        """Follow the clock as far as that is likely, as no more readings are coming for now."""
-        self.dispatch, self.dating, self.is_derived, self.redelivered = dispatch, UNKNOWN, False, False
+        """Accept the held readings that are probably right, because no more are coming for now."""
+        self.clock_check = CLOCK_UNKNOWN
+        self.is_derived = False
+        self.is_redelivered = False
+        self.dispatch = dispatch
         try:
-            if self.resent and self.is_waiting:
-                self.take_resent()
-            if self.strikes and self.has_lasted(self.behind, PROBATION_S):
-                self.follow_back()
+            if self.redelivery.is_holding() and self.is_waiting:
+                self.process_redelivered()
+            if self.mismatches and has_lasted(self.behind, CONFIRMING_S):
+                self.accept_behind()
             while self.ahead and self.is_waiting:
-                self.follow_ahead()
+                self.accept_ahead()
         finally:
             self.dispatch = None
 
     def finish(self):
-        """Count the last reading for one usual interval, in the minutes alone. Nothing may follow."""
-        if not isnan(self.grid.time):
-            self.grid.hold_until(self.grid.time + (self.grid.info.cadence if self.grid.interval_count else 60), [])
-            self.grid.close_minute([])
+        """Count a recording's last reading for one usual interval in the energy totals. No reading may follow."""
+        self.grid.finish()
 
     def interrupt(self, bint is_gap):
-        """The next reading is no step from the last: it measures something else, or follows a gap."""
+        """Keep the next reading from being compared with the last, and return the findings that this completes.
+
+        With `is_gap` the time until then is a data gap. Without, the next reading only measures something else.
+        """
         found = []
-        self.grid.is_absent |= is_gap
-        self.grid.interrupt(found)
+        self.grid.interrupt(is_gap, found)
         return found
 
-    cdef inline double longest_step(self) noexcept:
-        cdef double step = max(LEAP_CADENCES * self.grid.info.cadence, MIN_LEAP_S)
-        if self.grid.gap_after or self.grid.is_on_change:
-            return max(self.grid.longest_hold(SURE), MIN_LEAP_S)
-        return min(step, max(1.75 * self.grid.info.cadence, 90.0))
+    # Receiving: validation, and duplicates from the broker.
+
+    cdef int receive_lists(self, times, watts) except -1:
+        for time, power in zip(times, watts):
+            check_reading(time, power)
+        for time, power in zip(times, watts):
+            self.receive(time, power)
+        return 0
+
+    cdef int receive_arrays(self, const double[::1] times, const double[::1] watts) except -1:
+        cdef Py_ssize_t i
+        for i in range(times.shape[0]):
+            check_reading(times[i], watts[i])
+        for i in range(times.shape[0]):
+            self.receive(times[i], watts[i])
+        return 0
 
     cdef inline int receive(self, double time, double watts) except -1:
-        """A broker sends again from some point on. So if the last reading comes again, all before it had come too."""
-        if self.redelivered and (self.resent or not self.goes_on(time)):
+        """Process a reading, unless it is redelivered and may be a duplicate."""
+        if self.is_redelivered and (self.redelivery.is_holding() or not self.continues_series(time)):
             self.late += 1
-            if len(self.resent) >= MAX_BEHIND:
-                del self.resent[:MAX_BEHIND // 8]
-            self.resent.append((time, watts))
-            if time == self.last_time and watts == self.last_watts:
-                self.resent.clear()
-            return 0
-        if self.resent:
-            self.take_resent()
-        self.last_time, self.last_watts = time, watts
-        return self.take(time, watts)
+            return self.redelivery.hold(time, watts)
+        if self.redelivery.is_holding():
+            self.process_redelivered()
+        self.redelivery.record_passed(time, watts)
+        return self.process(time, watts)
 
-    cdef take_resent(self):
-        cdef int trust = self.trust, dating = self.dating
+    cdef bint continues_series(self, double time) noexcept:
+        """Return whether a time is a normal interval after the last reading that was processed, or after the newest."""
+        if self.newest < 0 or 0 < time - self.redelivery.last_time <= self.max_interval_s():
+            return True
+        return 0 < time - self.newest <= self.max_interval_s()
+
+    cdef process_redelivered(self):
+        """Process the redelivered readings that did not prove to be duplicates."""
+        cdef int continuity = self.continuity
+        cdef int clock_check = self.clock_check
         cdef int64_t late = self.late
-        held, self.resent, self.trust, self.dating = self.resent, [], SURE, UNKNOWN
-        for self.last_time, self.last_watts in held:
-            self.take(self.last_time, self.last_watts)
-        self.trust, self.dating, self.late = trust, dating, late
+        self.clear_message_flags()
+        for time, watts in self.redelivery.take_held():
+            self.redelivery.record_passed(time, watts)
+            self.process(time, watts)
+        self.continuity = continuity
+        self.clock_check = clock_check
+        self.late = late  # they were counted when they were held
 
-    cdef bint goes_on(self, double time) noexcept:
-        return self.newest < 0 or 0 < time - self.last_time <= self.longest_step() or 0 < time - self.newest <= self.longest_step()
+    # Ordering: each reading is accepted, held ahead or held behind.
 
-    cdef inline int take(self, double time, double watts) except -1:
+    cdef inline int process(self, double time, double watts) except -1:
         if time <= self.newest:
             self.hold_behind(time, watts)
-        elif self.newest >= 0 and (self.ahead or self.behind or time - self.newest > self.longest_step()):
-            self.take_doubtful(time, watts)
+        elif self.newest >= 0 and (self.ahead or self.behind or time - self.newest > self.max_interval_s()):
+            self.process_around_jump(time, watts)
         else:
-            self.accept(time, watts, self.trust)
-        self.trust, self.dating = SURE, UNKNOWN  # those are of a message's first reading
+            self.accept(time, watts, self.continuity)
+        self.clear_message_flags()
         return 0
 
-    cdef inline int accept(self, double time, double watts, int trust) except -1:
-        self.marks.note(time, watts, self.newest)
-        self.newest, self.newest_watts, self.behind_time = time, watts, -1
-        self.house_load.add(time, watts, trust, self.is_derived, self.found)
-        return self.pass_on()
-
-    cdef inline int pass_on(self) except -1:
-        if self.found:
-            found, self.found = self.found, []
-            self.dispatch(found)
-        if self.house_load.waiting:
-            self.house_load.release(self.dispatch, False)
-        return 0
-
-    cdef take_doubtful(self, double time, double watts):
-        cdef int trust = self.trust, dating = self.dating
-        if self.strikes and self.has_lasted(self.behind, MIN_SET_BACK_S) and not self.ahead:
-            if time - self.behind_time <= self.longest_step():  # it went back a little, and has caught up
-                self.follow_back()
-                self.trust, self.dating = trust, dating
-                self.take(time, watts)
+    cdef process_around_jump(self, double time, double watts):
+        """Process a reading that is later than the newest, and either jumps ahead or comes while others are held."""
+        cdef int continuity = self.continuity
+        cdef int clock_check = self.clock_check
+        if self.has_behind_caught_up(time):
+            self.accept_behind()
+            self.continuity = continuity
+            self.clock_check = clock_check
+            self.process(time, watts)
+            return
+        if not self.ahead or time < first_time(self.ahead):
+            self.fit_held_before(time)
+            # The waveform detector has already found the gaps in derived readings, so those need no confirmation.
+            if time - self.newest <= self.max_interval_s() or (self.is_derived and time - self.newest <= DAY_S):
+                self.accept(time, watts, continuity)
                 return
-        if self.ahead and time >= time_of(self.ahead, 0):
-            self.hold_ahead(time, watts)
-        else:
-            self.fill_until(time)
-            if time - self.newest <= self.longest_step() or (self.is_derived and time - self.newest <= DAY):
-                self.accept(time, watts, trust)
-                return
-            self.ahead_trust, self.is_early = trust, dating == EARLY
-            self.hold_ahead(time, watts)
-        while self.ahead and dating == RIGHT:
-            self.follow_ahead()
+            self.ahead_continuity = continuity
+            self.is_ahead_in_future = clock_check == CLOCK_IN_FUTURE
+        self.hold_ahead(time, watts)
+        while self.ahead and clock_check == CLOCK_RIGHT:
+            self.accept_ahead()
 
-    cdef fill_until(self, double time):
-        """The clock is back. What was held belongs in between, if there is just the room for it."""
+    cdef bint has_behind_caught_up(self, double time) except -1:
+        """Return whether this time continues the readings behind: the clock was set back by only a few minutes."""
+        if self.ahead or not self.mismatches or not has_lasted(self.behind, MIN_SET_BACK_S):
+            return False
+        return time - self.behind_time <= self.max_interval_s()
+
+    cdef fit_held_before(self, double time):
+        """Accept the held readings at evenly spaced times between the newest and `time`, or drop them all."""
         cdef list held = self.ahead + self.behind
-        cdef double start = self.newest, step = (time - start) / (len(held) + 1), usual = self.grid.info.cadence
-        cdef bint fits = 0.6 * usual <= step <= 1.25 * usual and not (self.is_repeat and self.behind)
-        self.stray += 0 if fits else len(self.ahead)
-        self.ahead, self.behind, self.strikes = [], [], 0
-        for k, (_, watts) in enumerate(held if fits else ()):
-            self.accept(start + (k + 1) * step, watts, SURE)
+        cdef double start = self.newest
+        cdef double spacing = (time - start) / (len(held) + 1)
+        cdef double cadence = self.grid_cadence.seconds
+        cdef bint fits = MIN_FITTING_SPACING * cadence <= spacing <= MAX_FITTING_SPACING * cadence
+        if not fits or (self.is_repeat and self.behind):
+            self.stray += len(self.ahead)
+            self.clear_held()
+            return
+        self.clear_held()
+        for number, (_, watts) in enumerate(held, start=1):
+            self.accept(start + number * spacing, watts, CONTINUOUS)
 
     cdef hold_ahead(self, double time, double watts):
-        cdef double before = time_of(self.ahead, len(self.ahead) - 1) if self.ahead else -1
-        if time <= before:
-            if before - time <= self.longest_step():
+        """Hold a reading that is after a jump ahead, and accept the jump once it is confirmed."""
+        if self.ahead and time <= last_time(self.ahead):
+            if last_time(self.ahead) - time <= self.max_interval_s():
                 self.late += 1
                 return
-            while self.ahead and time_of(self.ahead, len(self.ahead) - 1) >= time:  # those were wild in their turn
+            while self.ahead and last_time(self.ahead) >= time:  # these were a further jump, which has ended
                 self.ahead.pop()
                 self.stray += 1
         self.ahead.append((time, watts))
-        cdef double probation = min(PROBATION_S, (time_of(self.ahead, 0) - self.newest) / 2)
-        if len(self.ahead) >= MAX_AHEAD or self.has_lasted(self.ahead, probation):
-            self.follow_ahead()
+        cdef double jump_s = first_time(self.ahead) - self.newest
+        if len(self.ahead) >= MAX_AHEAD or has_lasted(self.ahead, min(CONFIRMING_S, jump_s / 2)):
+            self.accept_ahead()
 
     cdef hold_behind(self, double time, double watts):
+        """Drop an old reading if it is a duplicate. Otherwise hold it, and accept the set-back once it is confirmed."""
         self.late += 1
-        cdef double reach = DAY if self.is_repeat else 2 * SLOWEST_CADENCE
-        if self.behind_time < 0 or not 0 <= time - self.behind_time <= reach:
-            self.behind, self.behind_time, self.strikes, self.is_repeat = [], -1, 0, False
-        cdef Verdict verdict = self.marks.judge(time, watts, self.behind_time, self.newest)
-        if verdict == UNSEEN and time - self.behind_time > self.longest_step():  # the marked one may be missing
-            verdict = UNDECIDED
+        cdef double max_pause_s = DAY_S if self.is_repeat else 2 * MAX_CADENCE_S
+        if self.behind_time < 0 or not 0 <= time - self.behind_time <= max_pause_s:  # a new series of old readings
+            self.clear_behind()
+            self.behind_time = -1
+            self.is_repeat = False
+
+        cdef FingerprintMatch result = self.fingerprints.compare(time, watts, self.behind_time, self.newest)
+        if result == MISMATCH and time - self.behind_time > self.max_interval_s():
+            result = INCONCLUSIVE  # the reading that has the fingerprint may be missing from this series
         self.behind_time = time
-        if (verdict == SEEN and time < self.newest) or (verdict == UNMARKED and self.is_repeat):
-            self.behind, self.strikes, self.is_repeat = [], 0, True
+        if (result == MATCH and time < self.newest) or (result == TOO_OLD and self.is_repeat):
+            self.clear_behind()
+            self.is_repeat = True
             return
+
         if len(self.behind) >= MAX_BEHIND:
             del self.behind[:MAX_BEHIND // 8]
         self.behind.append((time, watts))
-        self.strikes = STRIKES if verdict == UNMARKED else min(self.strikes + (verdict == UNSEEN), STRIKES)
-        if self.strikes == STRIKES and self.has_lasted(self.behind, PROBATION_S):
-            self.follow_back()
+        if result == TOO_OLD:
+            self.mismatches = CONFIRMING_MISMATCHES
+        elif result == MISMATCH:
+            self.mismatches = min(self.mismatches + 1, CONFIRMING_MISMATCHES)
+        if self.mismatches == CONFIRMING_MISMATCHES and has_lasted(self.behind, CONFIRMING_S):
+            self.accept_behind()
 
-    cdef bint has_lasted(self, list held, double seconds) except -1:
-        return len(held) >= WITNESSES and time_of(held, len(held) - 1) - time_of(held, 0) >= seconds
+    cdef inline double max_interval_s(self) noexcept:
+        """Return the longest time between two readings that is not a jump of the clock."""
+        if self.grid_cadence.gap_after_s or self.grid_cadence.reports_on_change:
+            return max(self.grid.max_hold_s(CONTINUOUS), MIN_JUMP_S)
+        cdef double jump_s = max(JUMP_CADENCES * self.grid_cadence.seconds, MIN_JUMP_S)
+        return min(jump_s, self.grid_cadence.max_hold_s(CONTINUOUS))
 
-    cdef follow_ahead(self):
+    # Accepting: readings are passed on, and findings are dispatched.
+
+    cdef inline int accept(self, double time, double watts, int continuity) except -1:
+        self.fingerprints.record(time, watts, self.newest)
+        self.newest = time
+        self.newest_watts = watts
+        self.behind_time = -1
+        self.house_load.add(time, watts, continuity, self.is_derived, self.found)
+        return self.dispatch_findings()
+
+    cdef accept_ahead(self):
+        """Follow the clock to the readings that are held ahead."""
         cdef list held = self.ahead
-        self.ahead, self.behind, self.strikes = [], [], 0
-        self.take_again(held, self.ahead_trust)
+        self.clear_held()
+        self.resume_with(held, self.ahead_continuity)
 
-    cdef follow_back(self):
+    cdef accept_behind(self):
+        """Follow the clock back to the readings that are held behind, and report that it was set back."""
         cdef list held = self.behind
-        if len(self.ahead) >= WITNESSES and not self.is_early:
-            self.follow_ahead()
+        if len(self.ahead) >= CONFIRMING_READINGS and not self.is_ahead_in_future:
+            self.accept_ahead()
         self.stray += len(self.ahead)
-        self.ahead, self.behind, self.strikes, self.is_repeat = [], [], 0, False
-        self.house_load.release(self.dispatch, True)
-        self.found.append(ClockSetBack(self.newest, time_of(held, 0)))
-        self.grid.rewind(time_of(held, 0))
-        self.newest, self.house_load.time = -1, 0
-        self.pass_on()
-        self.take_again(held, SURE)
+        self.clear_held()
+        self.is_repeat = False
+        self.house_load.release(self.dispatch, force=True)
+        self.found.append(ClockSetBack(self.newest, first_time(held)))
+        self.house_load.set_clock_back(first_time(held))
+        self.newest = -1
+        self.dispatch_findings()
+        self.resume_with(held, CONTINUOUS)
 
-    cdef take_again(self, list held, int trust):
-        self.accept(held[0][0], held[0][1], trust)
-        self.trust, self.dating = SURE, UNKNOWN
+    cdef resume_with(self, list held, int continuity):
+        """Accept the first held reading, and process the rest again, as there may be further jumps among them."""
+        time, watts = held[0]
+        self.accept(time, watts, continuity)
+        self.clear_message_flags()
         for time, watts in held[1:]:
-            self.take(time, watts)
+            self.process(time, watts)
+
+    cdef inline int dispatch_findings(self) except -1:
+        """Dispatch what has been found, and let the HouseLoad pass on any queued readings that are now ready."""
+        if self.found:
+            found = self.found
+            self.found = []
+            self.dispatch(found)
+        if self.house_load.has_queued_readings():
+            self.house_load.release(self.dispatch, False)
+        return 0
+
+    cdef inline void clear_message_flags(self) noexcept:
+        self.continuity = CONTINUOUS
+        self.clock_check = CLOCK_UNKNOWN
+
+    cdef clear_held(self):
+        self.ahead = []
+        self.clear_behind()
+
+    cdef clear_behind(self):
+        self.behind = []
+        self.mismatches = 0
 
     def save(self):
+        """Return the state to store, with that of the MinuteGrid."""
         return {
             "newest": self.newest,
             "newest_watts": self.newest_watts,
             "ahead": list(self.ahead),
-            "ahead_trust": self.ahead_trust,
-            "is_early": self.is_early,
+            "ahead_trust": self.ahead_continuity,
+            "is_early": self.is_ahead_in_future,
             "behind": list(self.behind),
             "behind_time": self.behind_time,
-            "strikes": self.strikes,
+            "strikes": self.mismatches,
             "is_repeat": self.is_repeat,
-            "resent": list(self.resent),
-            "last": [self.last_time, self.last_watts],
-            **self.marks.save(),
+            **self.redelivery.save(),
+            **self.fingerprints.save(),
             **self.grid.save(),
         }
 
     def restore(self, dict state not None):
-        ahead = [(float(time), float(watts)) for time, watts in state["ahead"]]
-        behind = [(float(time), float(watts)) for time, watts in state["behind"]]
-        resent = [(float(time), float(watts)) for time, watts in state["resent"]]
-        if not -1 <= state["newest"] < MAX_EPOCH_S or as_count(state["strikes"]) > STRIKES:
-            raise ValueError("the timeline is not valid")
-        for time, watts in ahead + behind + resent:
-            check_reading(time, watts)
+        """Load the state that `save` returned."""
+        ahead = checked_readings(state["ahead"])
+        behind = checked_readings(state["behind"])
+        if not -1 <= state["newest"] < MAX_EPOCH_S:
+            raise ValueError("the stored time of the newest reading is out of range")
+        if as_count(state["strikes"]) > CONFIRMING_MISMATCHES:
+            raise ValueError("the stored count of fingerprint mismatches is out of range")
+        self.redelivery.restore(state)
+        self.fingerprints.restore(state)
         self.grid.restore(state)
-        self.marks.restore(state)
-        self.newest, self.newest_watts = state["newest"], state["newest_watts"]
-        self.ahead, self.behind = [each for each in ahead if each[0] > self.newest][:MAX_AHEAD], behind[:MAX_BEHIND]
-        self.resent = resent[:MAX_BEHIND]
-        self.last_time, self.last_watts = state["last"]
-        self.ahead_trust, self.is_early = state["ahead_trust"], state["is_early"]
-        self.behind_time, self.strikes, self.is_repeat = state["behind_time"], state["strikes"], state["is_repeat"]
+        self.newest = state["newest"]
+        self.newest_watts = state["newest_watts"]
+        self.ahead = [(time, watts) for time, watts in ahead if time > self.newest][:MAX_AHEAD]
+        self.ahead_continuity = state["ahead_trust"]
+        self.is_ahead_in_future = state["is_early"]
+        self.behind = behind[:MAX_BEHIND]
+        self.behind_time = state["behind_time"]
+        self.mismatches = state["strikes"]
+        self.is_repeat = state["is_repeat"]
 
 
-cdef inline double time_of(list held, Py_ssize_t index) except? -1:
-    return held[index][0]
+cdef inline double first_time(list held) except? -1:
+    return held[0][0]
+
+
+cdef inline double last_time(list held) except? -1:
+    return held[len(held) - 1][0]
+
+
+cdef bint has_lasted(list held, double seconds) except -1:
+    """Return whether the held readings are enough to confirm a jump, and span at least this many seconds."""
+    return len(held) >= CONFIRMING_READINGS and last_time(held) - first_time(held) >= seconds
+
+
+cdef list checked_readings(stored):
+    """Return stored readings as (time, watts). Raise ValueError if one is out of range."""
+    pairs = [(float(time), float(watts)) for time, watts in stored]
+    for time, watts in pairs:
+        check_reading(time, watts)
+    return pairs
