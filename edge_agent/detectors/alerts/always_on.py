@@ -1,154 +1,320 @@
-"""The always-on load rose or fell, by more than it wanders in this home."""
+"""The `always_on` alert: the home's base load rose or fell by more than its normal variation.
+
+Every six hours, the base load of the last one to seven days is compared with that of the days before them. Days are
+periods of 24 hours counted back from now. Lengths and positions are in half hours.
+"""
 
 from bisect import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from enum import IntEnum
 from math import log
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.detectors.alerts.base import DAY, DAYS_KEPT, USUAL_AFTER, AlertDetector, activity, quantile, whole_days
+from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
+from edge_agent.detectors.alerts.daily import DAY, HISTORY_DAYS, HISTORY_LENGTH, HOUR, peak_activity, sorted_days
 from edge_agent.detectors.base import Events
 from edge_agent.model.findings import HalfHourReview
 
-USUAL_DAYS, MIN_DAYS, QUIET_SLOTS, LIVED_IN_SHARE = 26, 7, 12, 0.45
-MIN_WATTS, EACH_DAY_SHARE, MARGIN = 20, 0.35, 0.25
-MIN_SIZE, MIN_RARITY, ONE_DAY, MIN_SCATTER_W, SCATTER_SHARE = 5.9, 4.8, 2.5, 2, 0.03
-MAX_DAYS, EVERY_S = 7, 6 * 3600
-HEATER_WATTS, HEATER_DAYS = 300, 3  # a day or two of heating is not yet always on
-BACK_DAYS, BACK_SHARE = 2, 0.35
-KWH_A_YEAR = 8.766  # of one watt
-# A day's floor, and its quietest hours, in which a fridge's share shows too.
-MEASURES = ("floor", "quiet")
+REVIEW_INTERVAL_S = 6 * 3600
+KWH_PER_WATT_YEAR = 8.766
 
-Levels = list[float | None]
-"""One for each 24 hours back from now, the oldest first."""
+# The days that are compared.
+QUIET_LENGTH = 6 * HOUR  # the lowest half hours of a day, whose mean is one measure of its base load
+OCCUPIED_SHARE = 0.45  # of the median activity; less active days are left out, as people switch things off to leave
+MAX_RECENT_DAYS = 7
+MAX_REFERENCE_DAYS = 26
+MIN_REFERENCE_DAYS = 7
+
+# What counts as a shift at all.
+MIN_SHIFT_W = 20
+EVERY_DAY_SHARE = 0.35  # of the shift must show on each of the recent days
+HEATER_W = 300  # a larger shift must last HEATER_DAYS, as a day or two of heating is not yet a base load
+HEATER_DAYS = 3
+
+# A shift is significant if it is large compared with the scatter of the reference days...
+MIN_SIZE = 5.9  # in standard errors
+SCATTER_SCALE = 0.75  # turns two quartile distances into about one standard deviation
+MIN_SCATTER_W = 2  # added to the scatter
+MIN_SCATTER_SHARE = 0.03  # of the base load, also added
+ONE_DAY_ERROR = 2.5  # the standard error of a single day, in scatters
+PERSISTENT_VARIANCE = 0.1  # the share of the variance that more days do not average out
+INDEPENDENT_VARIANCE = 0.9  # the rest
+# ...or if, for several days, the base load is where few reference days have been.
+MIN_RARITY = 4.8  # the negative logarithm of the share of such days, times the square root of the recent days
+RARITY_MARGIN = 0.25  # of the shift; a reference day that comes this close counts as having been there
+
+# Dating the start of a shift.
+SAME_SHIFT_LENGTH = 2 * DAY  # a shift that starts this soon after the last is the same one, measured better
+START_SEARCH_LENGTH = 2 * DAY + DAY * 3 // 4  # from two days before the recent days
+LOW_LEVEL_WEIGHT = 4  # the lower level cannot be seen at all under the higher, so it is the stronger evidence
+
+# Clearing the alert.
+RETURN_DAYS = 2  # for which the base load must be back at its old level
+RETURN_SHARE = 0.35  # of the shift may remain on those days
+REVERSAL_SHARE = 1.5 * RETURN_SHARE  # of the shift may remain after a significant shift in the other direction
+MAX_ALERT_LENGTH = 28 * DAY
 
 
-class Shift(NamedTuple):
+class BaseLoadMeasure(IntEnum):
+    """A way to measure a day's base load. The values are stored."""
+
+    MINIMUM = 0
+    """Its lowest minute."""
+    QUIET_HOURS = 1
+    """The mean of its lowest six hours, which includes cycling loads such as a fridge."""
+
+
+STORED_STEP_KEYS = {BaseLoadMeasure.MINIMUM: "floor step", BaseLoadMeasure.QUIET_HOURS: "quiet step"}
+
+DailyLevels = list[float | None]
+"""The base load in watts of each of the last 30 days, oldest first; None for a day that is left out."""
+BaseLoads = dict[BaseLoadMeasure, DailyLevels]
+
+
+class BaseLoadShift(NamedTuple):
+    """A difference in base load between the last few days and those before. Shifts are ordered by score."""
+
     score: float
+    """1 is just significant at the default sensitivity."""
     days: int
-    before: float
-    after: float
-    measure: str
+    before_w: float
+    after_w: float
+    measure: BaseLoadMeasure
 
 
 class AlwaysOnDetector(AlertDetector):
+    """Raises an alert when the base load shifts, and clears it when the base load returns or after 28 days.
+
+    `start_position` is that of the latest shift, whether or not it raised an alert.
+    """
+
     name = "always_on"
-    WEARIES = 0.36
+    DESENSITISATION = 0.36
+
+    def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
+        super().__init__(history, sensitivity)
+        self._step_w: dict[BaseLoadMeasure, float] = {}  # the size of the latest shift, by each measure
+        self._previous_start_position = 0  # of the shift before it
+        # The shift that the latest alert is about.
+        self._alert_before_w = 0.0
+        self._alert_after_w = 0.0
+        self._alert_measure = BaseLoadMeasure.MINIMUM
 
     def on_event(self, review: HalfHourReview) -> Events:
-        if review.time % EVERY_S or self.diary.is_open("away") or (levels := self._levels()) is None:
+        if review.time % REVIEW_INTERVAL_S != 0 or self._history.has_open_alert("away"):
             return ()
-        if self.alert and (cleared := self._look_for_end(review, levels)):
-            return cleared
-        most_days = min((review.position - self.began) // DAY, MAX_DAYS)
-        shifts = [shift for key in MEASURES for shift in _shifts(self._rebased(levels, key), most_days, key)]
-        if not shifts or (shift := max(shifts)).score * self.eagerness < 1:
+        base_loads = self._daily_base_loads()
+        if base_loads is None:
             return ()
-        told = self.figures.get("after", 0) - self.figures.get("before", 0)
-        is_back = self.alert and abs(shift.after - shift.before + told) < 1.5 * BACK_SHARE * abs(told)
-        began = self._start(review, shift)
-        if self.began and began - self.began < 2 * DAY and not is_back:  # the same change, whose size is now clearer
-            self._note_shift(self.began, levels, shift.days, is_same=True)
-            self.figures["after"] = self.figures.get("after", 0) + shift.after - shift.before
+        if self.alert:
+            cleared = self._clear_if_over(review, base_loads)
+            if cleared:
+                return cleared
+        shift = self._strongest_shift(review, base_loads)
+        if shift is None or shift.score * self.sensitivity < 1:
             return ()
-        self._note_shift(began, levels, shift.days)
-        since = self.days.time_of(self.began)
-        if is_back:
-            return self.clear(since, review.time)
-        cleared = self.clear(review.time, review.time, is_usual=True)
-        if self.diary.is_open("cold_appliance") or self.diary.is_open("left_on"):
-            return cleared
-        self.figures.update(before=shift.before, after=shift.after, measure=MEASURES.index(shift.measure))
-        change = shift.after - shift.before
-        evidence = {"before_w": shift.before, "after_w": shift.after, "kwh_per_year": change * KWH_A_YEAR}
-        return [*cleared, *self.tell("always_on", since, review.time, watts=change, **evidence)]
+        return self._handle_shift(review, base_loads, shift)
 
-    def _levels(self) -> dict[str, Levels] | None:
-        means, is_known = whole_days(self.diary.at_home(self.days.recent(DAYS_KEPT * DAY)))
-        if not is_known[-1] or is_known.sum() <= MIN_DAYS:
+    def _daily_base_loads(self) -> BaseLoads | None:
+        """Return each day's base load by both measures, or None if the last day or too many others are unknown."""
+        means = self._history.without_absence(self._half_hours.recent_means(HISTORY_LENGTH))
+        days, is_known = sorted_days(means)
+        if not is_known[-1] or is_known.sum() <= MIN_REFERENCE_DAYS:
             return None
-        busy = activity(means)
-        is_known &= busy >= LIVED_IN_SHARE * quantile(busy[is_known], 0.5)  # people switch things off before they leave
-        floors = np.fmin.reduce(self.days.recent(DAYS_KEPT * DAY, True).reshape(-1, DAY), axis=1)
-        columns = floors.tolist(), (means[:, :QUIET_SLOTS].sum(axis=1) / QUIET_SLOTS).tolist()
-        known = is_known.tolist()
+        activity = peak_activity(days)
+        is_occupied = activity >= OCCUPIED_SHARE * median(activity[is_known].tolist())
+        is_usable = is_known & is_occupied
+        minima = np.fmin.reduce(self._half_hours.recent_minima(HISTORY_LENGTH).reshape(-1, DAY), axis=1)
+        quiet_means = days[:, :QUIET_LENGTH].sum(axis=1) / QUIET_LENGTH
         return {
-            key: [level if ok else None for level, ok in zip(column, known, strict=True)]
-            for key, column in zip(MEASURES, columns, strict=True)
+            BaseLoadMeasure.MINIMUM: _masked(minima.tolist(), is_usable.tolist()),
+            BaseLoadMeasure.QUIET_HOURS: _masked(quiet_means.tolist(), is_usable.tolist()),
         }
 
-    def _rebased(self, levels: dict[str, Levels], key: str) -> Levels:
-        """The days before the last shift as they would have been after it, so that the next is seen at once."""
-        position, step = self.days.position, self.figures.get(f"{key} step", 0)
-        since, older = (DAYS_KEPT - (position - at) // DAY for at in (self.began, self.figures.get("older", 0)))
-        return [
-            None if level is None or day < older or day == since - 1 else level + step * (day < since)
-            for day, level in enumerate(levels[key])
-        ]
+    def _strongest_shift(self, review: HalfHourReview, base_loads: BaseLoads) -> BaseLoadShift | None:
+        """Return the shift with the highest score among those that began after the latest one."""
+        max_days = min((review.position - self.start_position) // DAY, MAX_RECENT_DAYS)
+        shifts: list[BaseLoadShift] = []
+        for measure in BaseLoadMeasure:
+            shifts += _candidate_shifts(self._adjusted_levels(base_loads, measure), max_days, measure)
+        return max(shifts, default=None)
 
-    def _note_shift(self, began: int, levels: dict[str, Levels], days: int, *, is_same: bool = False) -> None:
-        for key in MEASURES:
-            own = self._rebased(levels, key)
-            before, after = _known(own[-days - 1 - USUAL_DAYS : -days - 1]), _known(own[-days:])
-            step = _middle(after) - _middle(before) if before and after else 0
-            self.figures[f"{key} step"] = step + self.figures.get(f"{key} step", 0) * is_same
-        if not is_same:
-            self.figures["older"], self.began = self.began, began
+    def _handle_shift(self, review: HalfHourReview, base_loads: BaseLoads, shift: BaseLoadShift) -> Events:
+        """Act on a significant shift, which reverses the open alert's, refines the latest one, or is new."""
+        start = self._estimate_start(review, shift)
+        if self._reverses_alert(shift):
+            self._record_shift(start, base_loads, shift.days)
+            return self._clear_alert(self._half_hours.time_of(start), review.time)
+        if self.start_position and start - self.start_position < SAME_SHIFT_LENGTH:
+            self._refine_shift(base_loads, shift)
+            return ()
 
-    def _look_for_end(self, review: HalfHourReview, levels: dict[str, Levels]) -> Events:
-        before, after = self.figures.get("before", 0), self.figures.get("after", 0)
-        recent = _known(levels[MEASURES[bool(self.figures.get("measure"))]][-BACK_DAYS:])
-        if len(recent) == BACK_DAYS and all(abs(level - before) < BACK_SHARE * abs(after - before) for level in recent):
-            self._note_shift(review.position - BACK_DAYS * DAY, levels, BACK_DAYS)
-            return self.clear(self.days.time_of(self.began), review.time)
-        return (
-            self.clear(review.time, review.time, is_usual=True)
-            if review.position - self.began > 2 * USUAL_AFTER
-            else ()
+        self._record_shift(start, base_loads, shift.days)
+        cleared = self._expire_alert(review.time)
+        if self._history.has_open_alert("cold_appliance") or self._history.has_open_alert("left_on"):
+            return cleared  # that alert already explains the shift
+        self._alert_before_w = shift.before_w
+        self._alert_after_w = shift.after_w
+        self._alert_measure = shift.measure
+        change_w = shift.after_w - shift.before_w
+        raised = self._raise_alert(
+            "always_on",
+            self._half_hours.time_of(start),
+            review.time,
+            watts=change_w,
+            before_w=shift.before_w,
+            after_w=shift.after_w,
+            kwh_per_year=change_w * KWH_PER_WATT_YEAR,
         )
+        return [*cleared, *raised]
 
-    def _start(self, review: HalfHourReview, shift: Shift) -> int:
-        """Between the last quiet spell at the old level, and the first at the new."""
-        watts = self.days.recent((shift.days + 2) * DAY, shift.measure == "floor")
-        lower, size = min(shift.before, shift.after), abs(shift.after - shift.before)
-        is_low = watts < lower + size / 2
-        is_next = ~is_low & (watts < lower + 1.5 * size)
-        old, new = (is_low, is_next) if shift.after > shift.before else (is_next, is_low)
-        # The lower level cannot be seen at all under the higher, so it is the surer sign.
-        votes = np.cumsum(np.where(is_low, 4, 1) * (old.astype(int) - new))[: 2 * DAY + DAY * 3 // 4]
-        best = np.flatnonzero(votes == votes.max())
-        return review.position - len(watts) + int(best[0] + best[-1]) // 2 + 1
+    def _reverses_alert(self, shift: BaseLoadShift) -> bool:
+        """Return whether a shift roughly cancels the one that the open alert is about."""
+        alert_change_w = self._alert_after_w - self._alert_before_w
+        remaining_w = shift.after_w - shift.before_w + alert_change_w
+        return self.alert is not None and abs(remaining_w) < REVERSAL_SHARE * abs(alert_change_w)
+
+    def _clear_if_over(self, review: HalfHourReview, base_loads: BaseLoads) -> Events:
+        """Clear the open alert if the base load is back at its old level, or the new one has become usual."""
+        recent = _known_sorted(base_loads[self._alert_measure][-RETURN_DAYS:])
+        tolerance_w = RETURN_SHARE * abs(self._alert_after_w - self._alert_before_w)
+        if len(recent) == RETURN_DAYS and all(abs(level - self._alert_before_w) < tolerance_w for level in recent):
+            start = review.position - RETURN_DAYS * DAY
+            self._record_shift(start, base_loads, RETURN_DAYS)
+            return self._clear_alert(self._half_hours.time_of(start), review.time)
+        if review.position - self.start_position > MAX_ALERT_LENGTH:
+            return self._expire_alert(review.time)
+        return ()
+
+    def _adjusted_levels(self, base_loads: BaseLoads, measure: BaseLoadMeasure) -> DailyLevels:
+        """Return the daily levels with the latest shift added to the days before it.
+
+        Those days can then serve as the reference for the next shift at once. The day of the latest shift, and the
+        days before the previous one, are left out.
+        """
+        position = self._half_hours.position
+        first_day_after_shift = HISTORY_DAYS - (position - self.start_position) // DAY
+        first_usable_day = HISTORY_DAYS - (position - self._previous_start_position) // DAY
+        adjusted: DailyLevels = []
+        for day, level in enumerate(base_loads[measure]):
+            if level is None or day < first_usable_day or day == first_day_after_shift - 1:
+                adjusted.append(None)
+            elif day < first_day_after_shift:
+                adjusted.append(level + self._step_w.get(measure, 0))
+            else:
+                adjusted.append(level)
+        return adjusted
+
+    def _record_shift(self, start: int, base_loads: BaseLoads, days: int) -> None:
+        """Make the shift that shows in the last `days` days the latest one."""
+        self._step_w = {measure: self._measure_step(base_loads, measure, days) for measure in BaseLoadMeasure}
+        self._previous_start_position = self.start_position
+        self.start_position = start
+
+    def _refine_shift(self, base_loads: BaseLoads, shift: BaseLoadShift) -> None:
+        """Add a further shift to the latest one, whose size has become clearer."""
+        for measure in BaseLoadMeasure:
+            self._step_w[measure] = self._measure_step(base_loads, measure, shift.days) + self._step_w.get(measure, 0)
+        self._alert_after_w = self._alert_after_w + shift.after_w - shift.before_w
+
+    def _measure_step(self, base_loads: BaseLoads, measure: BaseLoadMeasure, days: int) -> float:
+        """Return the watts by which the last `days` days exceed their reference days, or 0 if either is unknown."""
+        levels = self._adjusted_levels(base_loads, measure)
+        reference = _reference_levels(levels, days)
+        recent = _known_sorted(levels[-days:])
+        return median(recent) - median(reference) if reference and recent else 0
+
+    def _estimate_start(self, review: HalfHourReview, shift: BaseLoadShift) -> int:
+        """Return the position between the last quiet period at the old level and the first at the new one."""
+        length = (shift.days + 2) * DAY
+        if shift.measure == BaseLoadMeasure.MINIMUM:
+            watts = self._half_hours.recent_minima(length)
+        else:
+            watts = self._half_hours.recent_means(length)
+        lower_w = min(shift.before_w, shift.after_w)
+        size_w = abs(shift.after_w - shift.before_w)
+        # A half hour is at a level if it is within half the shift of it. Busier ones are at neither.
+        is_at_lower = watts < lower_w + size_w / 2
+        is_at_higher = ~is_at_lower & (watts < lower_w + 1.5 * size_w)
+        # Half hours at the old level count up and those at the new count down, so the sum peaks at the shift.
+        votes = LOW_LEVEL_WEIGHT * is_at_lower.astype(int) - is_at_higher
+        if shift.after_w <= shift.before_w:
+            votes = -votes
+        totals = np.cumsum(votes)[:START_SEARCH_LENGTH]
+        peaks = np.flatnonzero(totals == totals.max())
+        return review.position - len(watts) + int(peaks[0] + peaks[-1]) // 2 + 1
+
+    def _save_numbers(self) -> dict[str, float]:
+        numbers = {STORED_STEP_KEYS[measure]: watts for measure, watts in self._step_w.items()}
+        if self._step_w:
+            numbers["older"] = self._previous_start_position
+        if self._has_alerted():
+            numbers["before"] = self._alert_before_w
+            numbers["measure"] = self._alert_measure.value
+        if self._has_alerted() or self._alert_after_w:
+            numbers["after"] = self._alert_after_w
+        return numbers
+
+    def _restore_numbers(self, numbers: Mapping[str, float]) -> None:
+        self._step_w = {measure: numbers[key] for measure, key in STORED_STEP_KEYS.items() if key in numbers}
+        self._previous_start_position = int(numbers.get("older", 0))
+        self._alert_before_w = numbers.get("before", 0)
+        self._alert_after_w = numbers.get("after", 0)
+        self._alert_measure = BaseLoadMeasure.QUIET_HOURS if numbers.get("measure") else BaseLoadMeasure.MINIMUM
 
 
-def _known(levels: Levels) -> list[float]:
-    return sorted([level for level in levels if level is not None])
+def _masked(levels: list[float], is_usable: list[bool]) -> DailyLevels:
+    return [level if usable else None for level, usable in zip(levels, is_usable, strict=True)]
 
 
-def _middle(ordered: list[float]) -> float:
-    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+def _known_sorted(levels: DailyLevels) -> list[float]:
+    return sorted(level for level in levels if level is not None)
 
 
-def _shifts(levels: Levels, most_days: int, measure: str) -> Iterator[Shift]:
-    """A shift counts if it is large beside the usual scatter, or if for days on end it goes where few days have."""
-    for count in range(1, most_days + 1):
-        if levels[-count] is None:
+def _reference_levels(levels: DailyLevels, recent_days: int) -> list[float]:
+    """Return the sorted levels of the days before the recent ones, less the day between, which may have both levels."""
+    stop = -recent_days - 1
+    return _known_sorted(levels[stop - MAX_REFERENCE_DAYS : stop])
+
+
+def _candidate_shifts(levels: DailyLevels, max_days: int, measure: BaseLoadMeasure) -> Iterator[BaseLoadShift]:
+    """Yield the shift of the last day, of the last two days and so on, for as long as every day shows it."""
+    for days in range(1, max_days + 1):
+        reference = _reference_levels(levels, days)
+        if levels[-days] is None or len(reference) < MIN_REFERENCE_DAYS:
             return
-        # The day between holds some of both levels.
-        if len(usual := _known(levels[-USUAL_DAYS - count - 1 : -count - 1])) < MIN_DAYS:
+        recent = _known_sorted(levels[-days:])
+        before_w = median(reference)
+        change_w = median(recent) - before_w
+        least_changed_w = recent[0] if change_w > 0 else recent[-1]
+        if change_w == 0 or (least_changed_w - before_w) / change_w < EVERY_DAY_SHARE:
             return
-        before, recent = _middle(usual), _known(levels[-count:])
-        change = _middle(recent) - before
-        nearest = recent[0] if change > 0 else recent[-1]
-        if change == 0 or (nearest - before) / change < EACH_DAY_SHARE:
-            return
-        if abs(change) < MIN_WATTS or (abs(change) > HEATER_WATTS and count < HEATER_DAYS):
+        may_be_heating = abs(change_w) > HEATER_W and days < HEATER_DAYS
+        if abs(change_w) < MIN_SHIFT_W or may_be_heating:
             continue
-        low, high = usual[len(usual) // 4], usual[3 * len(usual) // 4]
-        scatter = 0.75 * ((high - low) / 2 + abs((high if change > 0 else low) - before))
-        scatter += MIN_SCATTER_W + SCATTER_SHARE * abs(before)
-        size = abs(change) / scatter / (ONE_DAY if count == 1 else (0.1 + 0.9 / count) ** 0.5)
-        place = bisect(usual, nearest - MARGIN * change)
-        rarity = log((len(usual) + 1) / ((len(usual) - place if change > 0 else place) + 0.5)) * count**0.5
-        yield Shift(max(size / MIN_SIZE, rarity / MIN_RARITY), count, before, before + change, measure)
+        size = _size_in_errors(reference, change_w, days)
+        rarity = _rarity(reference, change_w, least_changed_w, days)
+        score = max(size / MIN_SIZE, rarity / MIN_RARITY)
+        yield BaseLoadShift(score=score, days=days, before_w=before_w, after_w=before_w + change_w, measure=measure)
+
+
+def _size_in_errors(reference: list[float], change_w: float, days: int) -> float:
+    """Return a change in standard errors. The scatter of the sorted reference levels counts more on its side."""
+    middle = median(reference)
+    lower_quartile = reference[len(reference) // 4]
+    upper_quartile = reference[3 * len(reference) // 4]
+    near_quartile = upper_quartile if change_w > 0 else lower_quartile
+    scatter = SCATTER_SCALE * ((upper_quartile - lower_quartile) / 2 + abs(near_quartile - middle))
+    scatter += MIN_SCATTER_W + MIN_SCATTER_SHARE * abs(middle)
+    error: float = ONE_DAY_ERROR if days == 1 else (PERSISTENT_VARIANCE + INDEPENDENT_VARIANCE / days) ** 0.5
+    return abs(change_w) / scatter / error
+
+
+def _rarity(reference: list[float], change_w: float, least_changed_w: float, days: int) -> float:
+    """Return how unusual it is that all the recent days are so far out among the sorted reference levels."""
+    rank = bisect(reference, least_changed_w - RARITY_MARGIN * change_w)
+    days_as_far = len(reference) - rank if change_w > 0 else rank
+    return float(log((len(reference) + 1) / (days_as_far + 0.5)) * days**0.5)

@@ -1,14 +1,19 @@
-"""What the alerts share: the diary, and how one is raised and cleared."""
+"""What all alert detectors share: their settings, the history of half hours, and how an alert is raised and cleared.
 
+A "position" identifies a half hour by the number that came before it in the meter's history. Unlike a time, it is not
+affected when the meter's clock is set back. Times are epoch seconds.
+"""
+
+from collections.abc import Mapping
 from datetime import datetime
-from typing import ClassVar
+from typing import ClassVar, Literal, TypedDict, Unpack
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
 from edge_agent._core.listeners import HalfHourListener
 from edge_agent.accounting.days import find_zone
+from edge_agent.detectors.alerts.daily import DAY, Watts
 from edge_agent.detectors.base import Detector, Events
 from edge_agent.model.alerts import Alert, AlertCleared, AlertKind
 from edge_agent.model.context import MeterContext
@@ -17,14 +22,12 @@ from edge_agent.model.messages import build, type_adapter
 from edge_agent.model.readings import Fields
 from edge_agent.model.settings import Section
 
-HOUR, DAY = 2, 48  # in half hours
-DAYS_KEPT = 30
-USUAL_AFTER, WEARINESS_HALVES = 14 * DAY, 180 * DAY
-Watts = NDArray[np.float32]
+ALERT_COUNT_HALF_LIFE = 180 * DAY  # half hours in which a past alert's effect on the sensitivity halves
+MAX_STORED_NUMBER = 1e15  # a larger one is corrupt
 
 
 class AlertSettings(Section):
-    """How eager each kind is. 0 turns it off."""
+    """The sensitivity of each kind of alert. A higher value raises it more readily, and 0 turns it off."""
 
     always_on: float = Field(default=1, ge=0, le=3)
     left_on: float = Field(default=1, ge=0, le=3)
@@ -35,105 +38,158 @@ class AlertSettings(Section):
     silent: float = Field(default=1, ge=0, le=3)
 
 
+class AlertFigures(TypedDict, total=False):
+    """The fields of an `Alert` message that depend on its kind. `Alert` describes each."""
+
+    watts: float
+    before_w: float
+    after_w: float
+    kwh_per_year: float
+    kwh_per_day: float
+    duration_s: float
+    usual_s: float
+    hour: float
+    until_hour: float
+    usual_hour: float | None
+    appliance: str
+    appliance_name: str
+    fault: Literal["stopped", "never_stops"]
+
+
 class HalfHourHistory(Detector):
+    """A meter's last 30 days of half-hourly power, and the alert detectors that read them.
+
+    It raises no alert itself. It is a `Detector` so that its listener gets the readings and its state is stored.
+    """
+
     name = "diary"
     listener: HalfHourListener
 
     def __init__(self, context: MeterContext, zone: str) -> None:
-        self.listener, self.context, self.zone = HalfHourListener(), context, find_zone(zone)
-        self.watchers: dict[str, AlertDetector] = {}
+        self.listener = HalfHourListener()
+        self.context = context
+        self.zone = find_zone(zone)
+        self._detectors: dict[str, AlertDetector] = {}
 
-    def is_open(self, kind: AlertKind) -> bool:
-        return kind in self.watchers and self.watchers[kind].alert is not None
+    def register(self, detector: "AlertDetector") -> None:
+        """Add a detector, so that the others can take its alerts into account."""
+        self._detectors[detector.name] = detector
 
-    def at_home(self, watts: Watts) -> Watts:
-        """The latest half hours, with the last absence left out, as that shows nothing of what is usual."""
-        away = self.watchers.get("away")
-        if away is None or away.ended <= (first := self.listener.position - len(watts)):
+    def has_open_alert(self, name: str) -> bool:
+        """Return whether the detector of this name is turned on and has an alert that is not yet cleared."""
+        return name in self._detectors and self._detectors[name].alert is not None
+
+    def without_absence(self, watts: Watts) -> Watts:
+        """Return a series of the latest half hours with NaN for the last finished absence, which was not usual life."""
+        away = self._detectors.get("away")
+        first = self.listener.position - len(watts)
+        if away is None or away.end_position <= first:
             return watts
         watts = watts.copy()
-        watts[max(away.began - first, 0) : away.ended - first] = np.nan
+        watts[max(away.start_position - first, 0) : away.end_position - first] = np.nan
         return watts
 
-    def hour_of(self, time: float) -> float:
-        """By the home's own clock."""
+    def local_hour(self, time: float) -> float:
+        """Return the hour of the day in the home's time zone, where 1.5 is half past one."""
         moment = datetime.fromtimestamp(time, self.zone)
         return moment.hour + moment.minute / 60
 
 
 class AlertDetector(Detector):
-    """Has at most one alert open."""
+    """The base class of the alert detectors. Each has at most one alert open at a time.
+
+    A subclass stores its own numbers by overriding `_save_numbers` and `_restore_numbers`.
+    """
 
     subscribes_to: ClassVar[tuple[type, ...]] = (HalfHourReview,)
-    WEARIES: ClassVar[float] = 0.2
+    DESENSITISATION: ClassVar[float] = 0.2
+    """Each recent alert adds this much to the divisor of the sensitivity."""
 
-    def __init__(self, diary: HalfHourHistory, eagerness: float) -> None:
-        self.diary, self.days, self._eagerness = diary, diary.listener, eagerness
+    def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
         self.alert: Alert | None = None
-        self.began = self.ended = 0
-        """The diary's positions, of the latest alert."""
-        self.figures: dict[str, float] = {}
-        """Whatever else it must remember."""
-        diary.watchers[self.name] = self
+        """The open alert."""
+        self.start_position = 0
+        """Where the cause of the latest alert began."""
+        self.end_position = 0
+        """Where an alert was last cleared."""
+        self._history = history
+        self._half_hours = history.listener
+        self._configured_sensitivity = sensitivity
+        self._alert_count = 0.0  # as of the last alert, with earlier ones decayed
+        self._last_alert_position = 0
+        history.register(self)
 
     @property
-    def eagerness(self) -> float:
-        """Less after recent alerts, since what a home often does is no news."""
-        return self._eagerness / (1 + self.WEARIES * self._told_lately())
-
-    def tell(self, kind: AlertKind, time: float, now: float, **evidence: object) -> Events:
-        rounded = {key: round(float(x), 1) if isinstance(x, float | np.floating) else x for key, x in evidence.items()}
-        self.alert = build(Alert, self.diary.context.stamp(min(time, now), now) | {"kind": kind} | rounded)
-        self.figures.update(told=self._told_lately() + 1, told_at=self.days.position)
-        return (self.alert,)
-
-    def clear(self, time: float, now: float, *, is_usual: bool = False) -> Events:
-        if (alert := self.alert) is None:
-            return ()
-        self.alert, self.ended = None, self.days.position
-        own = {"kind": alert.kind, "alert_id": alert.id, "outcome": "now_usual" if is_usual else "over"}
-        time = min(max(time, alert.time.timestamp()), now)
-        return (build(AlertCleared, self.diary.context.stamp(time, now) | own),)
-
-    def _told_lately(self) -> float:
-        age = abs(self.days.position - self.figures.get("told_at", 0))
-        return float(abs(self.figures.get("told", 0)) * 0.5 ** (age / WEARINESS_HALVES))
+    def sensitivity(self) -> float:
+        """The configured sensitivity, lowered by recent alerts, since what a home often does is not worth an alert."""
+        return self._configured_sensitivity / (1 + self.DESENSITISATION * self._recent_alert_count())
 
     def save(self) -> Fields:
-        alert = self.alert and self.alert.to_json()
-        return {"alert": alert, "began": self.began, "ended": self.ended, "figures": dict(self.figures)}
+        numbers = self._save_numbers()
+        if self._has_alerted():
+            numbers |= {"told": self._alert_count, "told_at": self._last_alert_position}
+        return {
+            "alert": None if self.alert is None else self.alert.to_json(),
+            "began": self.start_position,
+            "ended": self.end_position,
+            "figures": numbers,
+        }
 
     def restore(self, fields: Fields, version: int) -> None:
+        numbers = {key: float(value) for key, value in fields["figures"].items()}
+        for number in (fields["began"], fields["ended"], *numbers.values()):
+            if not abs(number) < MAX_STORED_NUMBER:
+                raise ValueError("a stored number of an alert detector is out of range")
         self.alert = None if fields["alert"] is None else type_adapter(Alert).validate_json(fields["alert"])
-        self.began, self.ended = int(fields["began"]), int(fields["ended"])
-        self.figures = {key: float(value) for key, value in fields["figures"].items()}
-        if not all(abs(value) < 1e15 for value in (self.began, self.ended, *self.figures.values())):
-            raise ValueError("an alert's figures are not valid")
+        self.start_position = int(fields["began"])
+        self.end_position = int(fields["ended"])
+        self._alert_count = abs(numbers.get("told", 0.0))
+        self._last_alert_position = int(numbers.get("told_at", 0))
+        self._restore_numbers(numbers)
 
+    def _save_numbers(self) -> dict[str, float]:
+        """Return the subclass's state under its stored keys. Numbers that have never been set are left out."""
+        return {}
 
-def whole_days(watts: Watts) -> tuple[Watts, NDArray[np.bool_]]:
-    """Each 24 hours back from now, sorted, and whether most of it is known. NaN sorts last."""
-    days = np.sort(watts[len(watts) % DAY :].reshape(-1, DAY), axis=1)
-    return days, ~np.isnan(days[:, DAY * 3 // 4])
+    def _restore_numbers(self, numbers: Mapping[str, float]) -> None:
+        """Load what `_save_numbers` returned."""
 
+    def _raise_alert(self, kind: AlertKind, start: float, now: float, **figures: Unpack[AlertFigures]) -> Events:
+        """Open an alert whose cause began at the time `start`, and return its message. Figures are rounded to 0.1."""
+        rounded = {key: round(value, 1) if isinstance(value, float) else value for key, value in figures.items()}
+        self.alert = build(Alert, {**self._history.context.stamp(min(start, now), now), "kind": kind, **rounded})
+        self._alert_count = self._recent_alert_count() + 1
+        self._last_alert_position = self._half_hours.position
+        return (self.alert,)
 
-def activity(days: Watts) -> Watts:
-    """Of sorted days: how far their busiest two hours stand above their quiet ones."""
-    if np.isnan(days[:, -1]).any():
-        busiest = np.sort(np.fmax(days, np.float32(-1e9)), axis=1)[:, -2 * HOUR :].sum(axis=1) / (2 * HOUR)
-    else:
-        busiest = days[:, -2 * HOUR :].sum(axis=1) / (2 * HOUR)
-    return np.asarray(busiest - days[:, days.shape[1] // 4], np.float32)
+    def _clear_alert(self, end: float, now: float, *, is_now_usual: bool = False) -> Events:
+        """Close the open alert, if there is one, as of the time `end`, and return the message that says so.
 
+        `is_now_usual` means that the cause has not ended, but is no longer worth an alert.
+        """
+        alert = self.alert
+        if alert is None:
+            return ()
+        self.alert = None
+        self.end_position = self._half_hours.position
+        end = min(max(end, alert.time.timestamp()), now)
+        fields = {
+            **self._history.context.stamp(end, now),
+            "kind": alert.kind,
+            "alert_id": alert.id,
+            "outcome": "now_usual" if is_now_usual else "over",
+        }
+        return (build(AlertCleared, fields),)
 
-def quantile(values: Watts, share: float) -> float:
-    """NumPy's own takes ten times as long for so few."""
-    ordered, place = sorted(values.tolist()), share * (len(values) - 1)
-    low = int(place)
-    return float(ordered[low] + (place - low) * (ordered[min(low + 1, len(ordered) - 1)] - ordered[low]))
+    def _expire_alert(self, now: float) -> Events:
+        """Close the open alert, if there is one, although its cause has not been seen to end."""
+        return self._clear_alert(now, now, is_now_usual=True)
 
+    def _has_alerted(self) -> bool:
+        """Return whether this detector has ever raised an alert."""
+        return self._alert_count > 0
 
-def median(values: Watts) -> Watts:
-    """Of each column. NumPy's own would load 1.5 MB of code for masked arrays."""
-    ordered = np.sort(values, axis=0)
-    return np.where(np.isnan(ordered[-1]), np.nan, (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2)
+    def _recent_alert_count(self) -> float:
+        """Return the number of past alerts, each decayed by its age."""
+        age = abs(self._half_hours.position - self._last_alert_position)
+        return float(self._alert_count * 0.5 ** (age / ALERT_COUNT_HALF_LIFE))

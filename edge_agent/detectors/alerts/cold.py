@@ -1,12 +1,19 @@
-"""A fridge or freezer has stopped cycling, or does not stop. Only readings a minute or less apart show its cycles."""
+"""The `cold_appliance` alert: a fridge or freezer has stopped cycling, or runs without stopping.
+
+The appliance tracker reports each compressor cycle that it sees clearly, which needs readings at most a minute apart.
+It misses some, because other loads hide them. So the time since the last cycle is weighted: an hour counts in full only
+if the house was so calm that a cycle could not have been missed. Lengths and positions are in half hours.
+"""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, TypeAdapter
 
-from edge_agent.detectors.alerts.base import DAY, HOUR, USUAL_AFTER, AlertDetector, HalfHourHistory, quantile
+from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
+from edge_agent.detectors.alerts.daily import DAY, HALF_HOUR_S, HOUR
 from edge_agent.detectors.appliances.cold import SureCycle
 from edge_agent.detectors.appliances.switching import Positive, Size
 from edge_agent.detectors.base import Events
@@ -14,152 +21,232 @@ from edge_agent.model.findings import HalfHourReview
 from edge_agent.model.messages import ApplianceChange
 from edge_agent.model.readings import Fields
 
-MAX_WATCHED, MIN_CYCLES, CYCLES_KEPT = 4, 8, 60
-MIN_SEEN_SHARE = 0.36  # of its cycles; if fewer are seen, missing some says nothing
-# An hour counts in full if the house was so calm that a cycle could not have been missed.
-BUSY_WEIGHT, CLEAR_WEIGHT, CALM_SHARE, MIN_CALM_HOURS = 0.2, 0.45, 0.3, 3
-CLEAR_SHARE = 0.65
-MIN_HOURS, PERIODS, OVER_WORST, WORST_FADES = 5, 2.5, 1.05, 0.995
-RAISED_SHARE = 0.6
-LOOK_FROM, NEVER = 4 * HOUR, 1 << 60
-SIX_HOURS = np.arange(7 * DAY)[:, None] + np.arange(6 * HOUR)
-Position = Annotated[int, Field(ge=0, lt=1 << 50)]
+MAX_APPLIANCES = 4  # that are monitored in one home
+FORGET_AFTER = 14 * DAY  # without a cycle; this also ends an alert
+NEVER = 1 << 60  # a position
+
+# An appliance can raise an alert only if its cycles are seen reliably. Otherwise, missing some proves nothing.
+MIN_CYCLES = 8
+MIN_SEEN_SHARE = 0.36  # of its cycles
+INTERVALS_AVERAGED = 60  # the time constant, in cycles, of the mean interval between those that are seen
+
+# Weighting the hours without a cycle.
+OVERDUE_AFTER = 4 * HOUR  # a shorter pause is not examined
+MAX_PAUSE_EXAMINED = 7 * DAY
+CALM_SHARE = 0.3  # of the appliance's power; a half hour is calm if its mean is within this of the base load
+BASE_LOAD_WINDOW = 6 * HOUR  # that base load is a low value among the minima of this many half hours
+BASE_LOAD_RANK = 3  # counted from 0, the lowest
+MIN_HOUR_WEIGHT = 0.2  # of any hour with data; a calm hour adds 1 to its weight
+MAX_HOUR_WEIGHT = 0.45  # likewise, for an appliance whose cycles are never missed
+
+# The weighted hours must reach all of these.
+MIN_HOURS = 5
+MIN_PERIODS = 2.5  # of the appliance's cycle; a second cycle within as many also clears the alert
+LONGEST_PAUSE_RATIO = 1.05  # times its longest pause so far
+LONGEST_PAUSE_DECAY = 0.995  # for each cycle, so that one long pause is eventually forgotten
+# And one of these must hold.
+MIN_CALM_HOURS = 3
+WELL_SEEN_SHARE = 0.65  # of its cycles are seen
+
+# The appliance is running without stopping, and has not stopped, if the base load has risen.
+RISE_SHARE = 0.6  # of its power
+BASE_LOAD_QUANTILE = 0.1  # of the minima in the day before its last cycle
+
+NonNegativeInt = Annotated[int, Field(ge=0, lt=1 << 50)]
+
+
+class HoursWithoutCycle(NamedTuple):
+    """The hours since an appliance's last cycle."""
+
+    with_data: float
+    calm: float
+    """Those of them in which a cycle could not have been missed."""
 
 
 @dataclass(slots=True)
-class Watched:
+class CycleStatistics:
+    """What is known about the compressor cycles of one fridge or freezer."""
+
     label: str
     watts: Positive
     period_s: Positive
-    last: Position
-    cycles: Position = 0
-    gap_s: Size = 0.0
-    """The mean time between the cycles that are seen."""
-    worst_hours: Size = 0.0
+    last_position: NonNegativeInt
+    """When a cycle was last seen."""
+    cycle_count: NonNegativeInt = 0
+    mean_interval_s: Size = 0.0
+    """Between the cycles that are seen. The more are missed, the more it exceeds the period."""
+    longest_pause_hours: Size = 0.0
+    """In weighted hours."""
+
+    def is_reliable(self) -> bool:
+        """Return whether enough cycles are seen for their absence to mean something."""
+        return self.cycle_count >= MIN_CYCLES and self.period_s > MIN_SEEN_SHARE * self.mean_interval_s
+
+    def weighted_hours(self, hours: HoursWithoutCycle) -> float:
+        """Return the strength of the evidence for a fault. Busy hours count for more if cycles are seldom missed."""
+        seen_share = min(self.period_s / max(self.mean_interval_s, 1), 1)
+        return hours.calm + max(MIN_HOUR_WEIGHT, MAX_HOUR_WEIGHT * seen_share**2) * hours.with_data
 
 
-WATCHED = TypeAdapter(Watched)
-# The attribute that each stored key holds. The keys are released, and must not change.
+STATISTICS_ADAPTER = TypeAdapter(CycleStatistics)
+# The attribute of CycleStatistics that each stored key holds. The keys are released, and must not change.
 STORED_KEYS = {
     "label": "label",
     "watts": "watts",
     "period_s": "period_s",
-    "last": "last",
-    "cycles": "cycles",
-    "gap_s": "gap_s",
-    "worst_hours": "worst_hours",
+    "last": "last_position",
+    "cycles": "cycle_count",
+    "gap_s": "mean_interval_s",
+    "worst_hours": "longest_pause_hours",
 }
 
 
 class ColdApplianceDetector(AlertDetector):
+    """Raises an alert when a fridge's or freezer's cycles are overdue, and clears it after two cycles or 14 days."""
+
     name = "cold_appliance"
     subscribes_to = (HalfHourReview, SureCycle, ApplianceChange)
 
-    def __init__(self, diary: HalfHourHistory, eagerness: float) -> None:
-        super().__init__(diary, eagerness)
-        self._watched: dict[str, Watched] = {}
+    def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
+        super().__init__(history, sensitivity)
+        self._appliances: dict[str, CycleStatistics] = {}  # by appliance id
 
     def on_event(self, event: HalfHourReview | SureCycle | ApplianceChange) -> Events:
         if isinstance(event, HalfHourReview):
-            told = self._review(event)
+            messages = self._on_review(event)
         elif isinstance(event, SureCycle):
-            told = self._note(event)
+            messages = self._on_cycle(event)
         else:
-            is_kept = event.change == "amended" and event.kind in ("fridge", "freezer")
-            told = () if is_kept else self._drop(event.appliance, self.days.time)
-        self._set_due()
-        return told
+            messages = self._on_appliance_change(event)
+        self._schedule_review()
+        return messages
 
     def save(self) -> Fields:
-        watched = {
-            appliance: {key: getattr(cycles, name) for key, name in STORED_KEYS.items()}
-            for appliance, cycles in self._watched.items()
-        }
-        return super().save() | {"watched": watched}
+        stored = {}
+        for appliance, cycles in self._appliances.items():
+            stored[appliance] = {key: getattr(cycles, attribute) for key, attribute in STORED_KEYS.items()}
+        return super().save() | {"watched": stored}
 
     def restore(self, fields: Fields, version: int) -> None:
         super().restore(fields, version)
-        self._watched = {
-            appliance: WATCHED.validate_python({STORED_KEYS[key]: value for key, value in stored.items()})
-            for appliance, stored in fields["watched"].items()
-        }
-        self._set_due()
+        appliances = {}
+        for appliance, stored in fields["watched"].items():
+            attributes = {STORED_KEYS[key]: value for key, value in stored.items()}
+            appliances[appliance] = STATISTICS_ADAPTER.validate_python(attributes)
+        self._appliances = appliances
+        self._schedule_review()
 
-    def _note(self, cycle: SureCycle) -> Events:
-        position = self.days.position
-        if (own := self._watched.get(cycle.appliance)) is None:
-            if len(self._watched) < MAX_WATCHED:
-                self._watched[cycle.appliance] = Watched(cycle.label, cycle.watts, cycle.period_s, position)
+    def _on_cycle(self, cycle: SureCycle) -> Events:
+        position = self._half_hours.position
+        cycles = self._appliances.get(cycle.appliance)
+        if cycles is None:
+            if len(self._appliances) < MAX_APPLIANCES:
+                self._appliances[cycle.appliance] = CycleStatistics(cycle.label, cycle.watts, cycle.period_s, position)
             return ()
-        gap_s, is_open = 1800 * (position - own.last), self.alert and self.alert.appliance == cycle.appliance
-        if not is_open:
-            if position - own.last > LOOK_FROM:
-                seen, calm = self._hours_since(own)
-                own.worst_hours, gap_s = max(own.worst_hours, _weighed(own, seen, calm)), round(3600 * seen)
-            own.cycles, own.worst_hours = own.cycles + 1, own.worst_hours * WORST_FADES
-            own.gap_s += (gap_s - own.gap_s) / min(own.cycles, CYCLES_KEPT)
-            own.label, own.watts, own.period_s = cycle.label, cycle.watts, cycle.period_s
-        own.last = position
+        if not self._is_alert_about(cycle.appliance):
+            self._learn(cycles, cycle)
+            return ()
+        interval_s = HALF_HOUR_S * (position - cycles.last_position)
+        cycles.last_position = position
         # Another load may look like one cycle, but hardly like two in a row.
-        return self.clear(cycle.start, self.days.time) if is_open and gap_s <= PERIODS * own.period_s else ()
-
-    def _review(self, review: HalfHourReview) -> Events:
-        for appliance, own in list(self._watched.items()):
-            is_open = self.alert and self.alert.appliance == appliance
-            if review.position - (self.began if is_open else own.last) > USUAL_AFTER:
-                return self._drop(appliance, review.time)
-            if self.alert or review.position < own.last + LOOK_FROM or not _is_reliable(own):
-                continue
-            least = max(MIN_HOURS, PERIODS * own.period_s / 3600, OVER_WORST * own.worst_hours) / self._eagerness
-            if _weighed(own, most := (review.position - own.last) / HOUR, most) < least:
-                continue
-            seen, calm = self._hours_since(own)
-            is_sure = calm >= MIN_CALM_HOURS or own.period_s > CLEAR_SHARE * own.gap_s
-            if is_sure and _weighed(own, seen, calm) >= least:
-                return self._tell_of(appliance, own, review)
+        if interval_s <= MIN_PERIODS * cycles.period_s:
+            return self._clear_alert(cycle.start, self._half_hours.time)
         return ()
 
-    def _tell_of(self, appliance: str, own: Watched, review: HalfHourReview) -> Events:
-        count, self.began = review.position - own.last, own.last
-        lows = self.days.recent(count + DAY, True)
-        before, since = (part[~np.isnan(part)] for part in (lows[:DAY], lows[-count // 2 :]))
-        is_raised = len(before) and len(since) and since.min() - quantile(before, 0.1) > RAISED_SHARE * own.watts
-        return self.tell(
-            "cold_appliance",
-            self.days.time_of(own.last),
-            review.time,
-            appliance=appliance,
-            appliance_name=own.label,
-            fault="never_stops" if is_raised else "stopped",
-            watts=own.watts,
-            duration_s=1800.0 * count,
-            usual_s=own.period_s,
+    def _learn(self, cycles: CycleStatistics, cycle: SureCycle) -> None:
+        """Update the statistics of a working appliance with its latest cycle."""
+        pause_length = self._half_hours.position - cycles.last_position
+        interval_s = HALF_HOUR_S * pause_length
+        if pause_length > OVERDUE_AFTER:
+            hours = self._hours_without_cycle(cycles)
+            cycles.longest_pause_hours = max(cycles.longest_pause_hours, cycles.weighted_hours(hours))
+            interval_s = round(3600 * hours.with_data)  # data gaps do not count
+        cycles.cycle_count += 1
+        cycles.longest_pause_hours *= LONGEST_PAUSE_DECAY
+        cycles.mean_interval_s += (interval_s - cycles.mean_interval_s) / min(cycles.cycle_count, INTERVALS_AVERAGED)
+        cycles.label = cycle.label
+        cycles.watts = cycle.watts
+        cycles.period_s = cycle.period_s
+        cycles.last_position = self._half_hours.position
+
+    def _on_appliance_change(self, change: ApplianceChange) -> Events:
+        """Stop monitoring an appliance, unless it was only edited and is still a fridge or freezer."""
+        if change.change == "amended" and change.kind in ("fridge", "freezer"):
+            return ()
+        return self._forget(change.appliance, self._half_hours.time)
+
+    def _on_review(self, review: HalfHourReview) -> Events:
+        for appliance, cycles in self._appliances.items():
+            # A stray cycle does not prolong an open alert.
+            since = self.start_position if self._is_alert_about(appliance) else cycles.last_position
+            if review.position - since > FORGET_AFTER:
+                return self._forget(appliance, review.time)
+            if self.alert is None and self._has_failed(cycles, review):
+                return self._raise_for(appliance, cycles, review)
+        return ()
+
+    def _has_failed(self, cycles: CycleStatistics, review: HalfHourReview) -> bool:
+        """Return whether an appliance's cycles have been missing for long enough to raise an alert."""
+        pause_length = review.position - cycles.last_position
+        if pause_length < OVERDUE_AFTER or not cycles.is_reliable():
+            return False
+        min_hours = max(
+            MIN_HOURS, MIN_PERIODS * cycles.period_s / 3600, LONGEST_PAUSE_RATIO * cycles.longest_pause_hours
+        )
+        min_hours /= self._configured_sensitivity
+        if_all_calm = HoursWithoutCycle(with_data=pause_length / HOUR, calm=pause_length / HOUR)
+        if cycles.weighted_hours(if_all_calm) < min_hours:  # a cheap upper bound
+            return False
+        hours = self._hours_without_cycle(cycles)
+        is_conclusive = hours.calm >= MIN_CALM_HOURS or cycles.period_s > WELL_SEEN_SHARE * cycles.mean_interval_s
+        return is_conclusive and cycles.weighted_hours(hours) >= min_hours
+
+    def _hours_without_cycle(self, cycles: CycleStatistics) -> HoursWithoutCycle:
+        length = min(self._half_hours.position - cycles.last_position - 1, MAX_PAUSE_EXAMINED)
+        means = self._half_hours.recent_means(length)
+        minima = self._half_hours.recent_minima(length + BASE_LOAD_WINDOW - 1)
+        # One row for each half hour, with the window that ends in it. NaN sorts last.
+        windows = np.sort(sliding_window_view(minima, BASE_LOAD_WINDOW), axis=1)
+        window_base_w = windows[:, BASE_LOAD_RANK]
+        base_w = np.fmin(window_base_w, minima[-length:])
+        is_calm = (means - base_w < CALM_SHARE * cycles.watts) & ~np.isnan(window_base_w)
+        return HoursWithoutCycle(
+            with_data=np.count_nonzero(~np.isnan(means)) / HOUR, calm=np.count_nonzero(is_calm) / HOUR
         )
 
-    def _hours_since(self, own: Watched) -> tuple[float, float]:
-        """Those that were seen since its last cycle, and those of them that were calm."""
-        count = min(self.days.position - own.last - 1, 7 * DAY)
-        means, lows = self.days.recent(count), np.fmin(self.days.recent(count + 6 * HOUR - 1, True), np.float32(1e12))
-        windows = lows[SIX_HOURS[:count]]
-        windows.sort()
-        floors = windows[:, 3]
-        is_calm = (means - np.minimum(floors, lows[-count:]) < CALM_SHARE * own.watts) & (floors < 1e11)
-        return np.count_nonzero(~np.isnan(means)) / HOUR, np.count_nonzero(is_calm) / HOUR
+    def _raise_for(self, appliance: str, cycles: CycleStatistics, review: HalfHourReview) -> Events:
+        pause_length = review.position - cycles.last_position
+        self.start_position = cycles.last_position
+        return self._raise_alert(
+            "cold_appliance",
+            self._half_hours.time_of(cycles.last_position),
+            review.time,
+            appliance=appliance,
+            appliance_name=cycles.label,
+            fault="never_stops" if self._has_base_load_risen(cycles, pause_length) else "stopped",
+            watts=cycles.watts,
+            duration_s=float(HALF_HOUR_S * pause_length),
+            usual_s=cycles.period_s,
+        )
 
-    def _drop(self, appliance: str, now: float) -> Events:
-        self._watched.pop(appliance, None)
-        return self.clear(now, now, is_usual=True) if self.alert and self.alert.appliance == appliance else ()
+    def _has_base_load_risen(self, cycles: CycleStatistics, pause_length: int) -> bool:
+        """Return whether the second half of the pause stayed well above the base load of the day before the pause."""
+        minima = self._half_hours.recent_minima(pause_length + DAY)
+        before = minima[:DAY]
+        since = minima[-pause_length // 2 :]
+        if np.isnan(before).all() or np.isnan(since).all():
+            return False
+        base_before_w = float(np.nanquantile(before.tolist(), BASE_LOAD_QUANTILE))
+        return bool(np.nanmin(since) - base_before_w > RISE_SHARE * cycles.watts)
 
-    def _set_due(self) -> None:
-        lasts = [own.last + LOOK_FROM for own in self._watched.values() if _is_reliable(own) and not self.alert]
-        self.days.due = min(lasts, default=NEVER)
+    def _forget(self, appliance: str, now: float) -> Events:
+        self._appliances.pop(appliance, None)
+        return self._expire_alert(now) if self._is_alert_about(appliance) else ()
 
+    def _is_alert_about(self, appliance: str) -> bool:
+        return self.alert is not None and self.alert.appliance == appliance
 
-def _is_reliable(own: Watched) -> bool:
-    return own.cycles >= MIN_CYCLES and own.period_s > MIN_SEEN_SHARE * own.gap_s
-
-
-def _weighed(own: Watched, seen: float, calm: float) -> float:
-    """Busy hours say more of one whose cycles are seldom missed."""
-    share = min(own.period_s / max(own.gap_s, 1), 1)
-    return calm + max(BUSY_WEIGHT, CLEAR_WEIGHT * share**2) * seen
+    def _schedule_review(self) -> None:
+        """Ask for a review after every half hour, from when the first appliance becomes overdue."""
+        overdue_from = [each.last_position + OVERDUE_AFTER for each in self._appliances.values() if each.is_reliable()]
+        self._half_hours.review_from = NEVER if self.alert else min(overdue_from, default=NEVER)

@@ -1,128 +1,268 @@
-"""A load that comes at the same hours on most days, where there was none; new, or moved from other hours."""
+"""The `new_load` and `moved_load` alerts: a load now runs at the same hours on most days, where there was none.
 
-from datetime import datetime
+It has moved if other hours lost a similar load, and is otherwise new. Twice a day, the last four days are compared with
+the days before them, in two-hour windows at every time of day.
+
+Days are periods of 24 hours counted back from now. A "slot" is a half hour's index within such a day, and a window is
+known by its last slot. Lengths and positions are in half hours.
+"""
+
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from edge_agent.detectors.alerts.base import (
+from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
+from edge_agent.detectors.alerts.daily import (
     DAY,
-    DAYS_KEPT,
+    HALF_HOUR_S,
+    HISTORY_LENGTH,
     HOUR,
-    USUAL_AFTER,
-    AlertDetector,
-    HalfHourHistory,
     Watts,
-    activity,
-    median,
-    whole_days,
+    lower_quartiles,
+    peak_activity,
+    sorted_days,
 )
 from edge_agent.detectors.base import Events
+from edge_agent.model.alerts import AlertKind
 from edge_agent.model.findings import HalfHourReview
+from edge_agent.model.readings import Floats
 
-SPAN, OWN_LEVEL = 2 * HOUR, DAY // 4
-MIN_WATTS, HIGH_QUANTILE, SCATTER_SHARE = 600, 0.88, 0.3
-TWO_DAYS = 1.6  # times the margin, for a load seen on two days and not three
-MOVED_SHARE = 0.5
-RECENT_DAYS, MIN_DAYS, EVERY_S = 4, 10, 12 * 3600
+REVIEW_INTERVAL_S = 12 * 3600
+REVIEW_OFFSET_S = 6 * 3600  # so reviews are at 06:00 and 18:00 UTC
+WINDOW_LENGTH = 2 * HOUR
+NEARBY_LENGTH = 4 * HOUR  # on each side of a window, which the same load may cover
+
+# The days that are compared.
+RECENT_DAYS = 4
+MIN_REFERENCE_DAYS = 10
+OCCUPIED_SHARE = 0.35  # of the upper quartile of the days' activity; a day with less is no reference
+
+# A window has a new load if on three recent days it was a margin above its usual high.
+HIGH_QUANTILE = 0.88  # of the reference days is the usual high
+MIN_MARGIN_W = 600
+MARGIN_SCATTER_SHARE = 0.3  # of the distance from the median to the usual high is added to the margin
+TWO_DAY_MARGINS = 1.6  # above every reference day are needed if it ran on only the last day and one other
+
+# Describing the load.
+RAN_SHARE = 0.7  # of its size must show on a day for it to have run then
+EDGE_PEAK_RATIO = 3  # it starts and ends where its mean profile falls to the peak divided by this
+MOVED_SHARE = 0.5  # of its size must have gone from another window for it to have moved
+LOSS_ALLOWANCE = 1.3  # times that loss, less the window's usual variation, also limits how much of it counts
+
+# Clearing the alert.
+STOPPED_DAYS = 5  # without the load
+MAX_ALERT_LENGTH = 14 * DAY
+
+
+class WindowComparison(NamedTuple):
+    """The mean watts above the day's quiet level in each window. Each array has a column for each slot."""
+
+    reference: Floats
+    """A row for each reference day, but with every column sorted."""
+    recent: Floats
+    """A row for each recent day, oldest first."""
+
+    @property
+    def usual(self) -> Floats:
+        """The median of the reference days."""
+        return np.asarray(self.reference[len(self.reference) // 2])
+
+    @property
+    def excess(self) -> Floats:
+        """The watts by which each recent day exceeds that median."""
+        return self.recent - self.usual
+
+    def scores(self) -> Floats:
+        """Return the evidence for a new load in each window, where 1 is just enough at the default sensitivity."""
+        usual_high = self.reference[int(HIGH_QUANTILE * (len(self.reference) - 1) + 0.5)]
+        margin = MIN_MARGIN_W + MARGIN_SCATTER_SHARE * (usual_high - self.usual)
+        ranked = np.sort(self.recent, axis=0)
+        on_three_days = (ranked[-3] - usual_high) / margin
+        on_two_days = (np.minimum(self.recent[-1], ranked[-2]) - self.reference[-1]) / margin / TWO_DAY_MARGINS
+        return np.asarray(np.maximum(on_three_days, on_two_days))
+
+    def losses(self, first_day: int) -> Floats:
+        """Return the watts that each window has lost since a recent day.
+
+        A loss is discounted where the reference days were also often low, as the load must come from hours that were
+        seldom without it.
+        """
+        lost = -self.excess[first_day:].min(axis=0)
+        usual_low = self.reference[len(self.reference) // 5]
+        return np.asarray(np.minimum(lost, usual_low - self.usual + LOSS_ALLOWANCE * lost))
+
+
+class ScheduledLoad(NamedTuple):
+    """The timing and size of a load that runs at about the same time each day."""
+
+    first_index: int
+    """The half hour in the history at which it first started."""
+    length: int
+    peak_w: float
+    daily_wh: float
 
 
 class ScheduleDetector(AlertDetector):
-    name = "schedule"
-    WEARIES = 0.4
+    """Raises an alert for a new or moved daily load, and clears it after five days without the load, or 14 in all."""
 
-    def __init__(self, diary: HalfHourHistory, new: float, moved: float) -> None:
-        super().__init__(diary, max(new, moved))
-        self._shares = {"new_load": new / self._eagerness, "moved_load": moved / self._eagerness}
+    name = "schedule"
+    DESENSITISATION = 0.4
+
+    def __init__(self, history: HalfHourHistory, new_sensitivity: float, moved_sensitivity: float) -> None:
+        highest = max(new_sensitivity, moved_sensitivity)
+        super().__init__(history, highest)
+        self._relative_sensitivity = {"new_load": new_sensitivity / highest, "moved_load": moved_sensitivity / highest}
+        # The window that the latest alert is about.
+        self._alert_end_hour = 0.0  # in local time
+        self._alert_threshold_w = 0.0  # under which the load did not run
 
     def on_event(self, review: HalfHourReview) -> Events:
-        if not review.is_regular or review.time % EVERY_S != EVERY_S // 2 or self.diary.is_open("away"):
+        is_due = review.is_regular and review.time % REVIEW_INTERVAL_S == REVIEW_OFFSET_S
+        if not is_due or self._history.has_open_alert("away"):
             return ()
-        watts = self._by_the_clock(review)
-        ordered, is_known = whole_days(watts)
-        if not is_known[-1] or is_known[:-RECENT_DAYS].sum() < MIN_DAYS:
+        watts = self._history_in_local_time(review)
+        days, is_known = sorted_days(watts)
+        if not is_known[-1] or is_known[:-RECENT_DAYS].sum() < MIN_REFERENCE_DAYS:
             return ()
-        busy = activity(ordered)
-        is_usual = is_known & (busy > 0.35 * np.sort(busy[is_known])[is_known.sum() * 3 // 4])
-        is_usual[-RECENT_DAYS:] = False
-        # Less each day's own level, so that a cold spell, which raises all its hours, is no new load.
-        sums = np.cumsum(np.nan_to_num(watts - np.repeat(ordered[:, OWN_LEVEL], DAY)))
-        loads = (sums - np.concatenate((np.zeros(SPAN), sums[:-SPAN]))).reshape(-1, DAY) / SPAN
-        if self.alert and (cleared := self._look_for_end(review, loads)):
-            return cleared
-        if is_usual.sum() < MIN_DAYS or review.position - self.began < RECENT_DAYS * DAY:
-            return ()
-        usual, recent = np.sort(loads[is_usual], axis=0), loads[-RECENT_DAYS:]
-        middle, high = usual[len(usual) // 2], usual[int(HIGH_QUANTILE * (len(usual) - 1) + 0.5)]
-        margin = MIN_WATTS + SCATTER_SHARE * (high - middle)
-        ranked = np.sort(recent, axis=0)
-        scores = np.maximum(
-            (ranked[-3] - high) / margin, (np.minimum(recent[-1], ranked[-2]) - usual[-1]) / margin / TWO_DAYS
-        )
-        if self.alert:  # the hours around the one that has been told are no news
-            scores[(self._told_end(review) + np.arange(-4 * HOUR, 4 * HOUR + 1)) % DAY] = 0
-        if scores.max() * self.eagerness < 1:
-            return ()
-        return self._describe(review, watts, recent - middle, int(scores.argmax()), usual, float(scores.max()))
+        windows = _window_means(watts, days)
+        if self.alert:
+            cleared = self._clear_if_over(review, windows)
+            if cleared:
+                return cleared
 
-    def _describe(
-        self, review: HalfHourReview, watts: Watts, extra: Watts, end: int, usual: Watts, score: float
+        is_reference = _select_reference_days(days, is_known)
+        if is_reference.sum() < MIN_REFERENCE_DAYS or review.position - self.start_position < RECENT_DAYS * DAY:
+            return ()
+        comparison = WindowComparison(reference=np.sort(windows[is_reference], axis=0), recent=windows[-RECENT_DAYS:])
+        scores = comparison.scores()
+        if self.alert:  # the hours around the open alert's load have been reported already
+            nearby = self._alert_slot(review) + np.arange(-NEARBY_LENGTH, NEARBY_LENGTH + 1)
+            scores[nearby % DAY] = 0
+        if scores.max() * self.sensitivity < 1:
+            return ()
+        return self._raise_for(review, watts, comparison, slot=int(scores.argmax()), score=float(scores.max()))
+
+    def _raise_for(
+        self, review: HalfHourReview, watts: Watts, comparison: WindowComparison, slot: int, score: float
     ) -> Events:
-        size = float(np.sort(extra[:, end])[-2])
-        days = np.flatnonzero(extra[:, end] >= 0.7 * size)
-        # Its shape, from the hours around it on the days that had it.
-        stops = len(watts) - (RECENT_DAYS - days) * DAY + end + 1
-        places = stops[:, None] + np.arange(-SPAN - 4 * HOUR, 4 * HOUR)
-        padded = np.concatenate((np.nan_to_num(watts), np.zeros(4 * HOUR)))
-        before = padded[places[0] - DAY * np.arange(1, MIN_DAYS + 1)[:, None]]
-        shapes = padded[places] - median(before)
-        shape = shapes.mean(axis=0)
-        first = last = 4 * HOUR + int(shape[4 * HOUR : 4 * HOUR + SPAN].argmax())
-        peak = shape[first]
-        while first > 0 and shape[first - 1] > peak / 3:
-            first -= 1
-        while last + 1 < len(shape) and shape[last + 1] > peak / 3:
-            last += 1
-        wh = float(shape[first : last + 1].sum()) / HOUR
-        began = review.position - len(watts) + int(places[0, first])
-        since, lost = self.days.time_of(began), -extra[min(days[0] + 1, RECENT_DAYS - 1) :].min(axis=0)
-        # It came from hours that were never without it.
-        lost = np.minimum(lost, usual[len(usual) // 5] - usual[len(usual) // 2] + 1.3 * lost)
-        origin = int(lost.argmax())
-        is_moved = lost[origin] > MOVED_SHARE * size
-        kind = "moved_load" if is_moved else "new_load"
-        if score * self.eagerness * self._shares[kind] < 1 or wh <= 0:
+        """Decide whether the load in a window is new or moved, and raise that alert if its sensitivity allows."""
+        excess = comparison.excess[:, slot]
+        size_w = float(np.sort(excess)[-2])  # the load ran on at least two days
+        days_run = np.flatnonzero(excess >= RAN_SHARE * size_w)
+        load = _measure_load(watts, days_run, slot)
+        losses = comparison.losses(first_day=min(int(days_run[0]) + 1, RECENT_DAYS - 1))
+        old_slot = int(losses.argmax())
+        kind: AlertKind = "moved_load" if losses[old_slot] > MOVED_SHARE * size_w else "new_load"
+        if score * self.sensitivity * self._relative_sensitivity[kind] < 1 or load.daily_wh <= 0:
             return ()
-        cleared, self.began = self.clear(review.time, review.time, is_usual=True), began
-        self.figures.update(
-            hour=self.diary.hour_of(review.time + (end + 1) * 1800), level=float(usual[len(usual) // 2, end]) + size / 2
+
+        cleared = self._expire_alert(review.time)
+        self.start_position = review.position - len(watts) + load.first_index
+        self._alert_end_hour = self._local_hour_of(slot + 1, review)
+        self._alert_threshold_w = float(comparison.usual[slot]) + size_w / 2
+        start = self._half_hours.time_of(self.start_position)
+        raised = self._raise_alert(
+            kind,
+            start,
+            review.time,
+            watts=load.peak_w,
+            kwh_per_day=load.daily_wh / 1000,
+            hour=self._history.local_hour(start),
+            until_hour=self._history.local_hour(start + load.length * HALF_HOUR_S),
+            usual_hour=self._local_hour_of(old_slot - WINDOW_LENGTH // 2, review) if kind == "moved_load" else None,
         )
-        evidence = {
-            "watts": float(median(shapes.max(axis=1))),
-            "kwh_per_day": wh / 1000,
-            "hour": self.diary.hour_of(since),
-        }
-        evidence["until_hour"] = self.diary.hour_of(since + (last + 1 - first) * 1800)
-        if is_moved:
-            evidence["usual_hour"] = self.diary.hour_of(review.time + (origin + 1 - SPAN // 2 - 1) * 1800)
-        return [*cleared, *self.tell("moved_load" if is_moved else "new_load", since, review.time, **evidence)]
+        return [*cleared, *raised]
 
-    def _told_end(self, review: HalfHourReview) -> int:
-        return round((self.figures.get("hour", 0) - self.diary.hour_of(review.time)) * HOUR - 1) % DAY
+    def _clear_if_over(self, review: HalfHourReview, windows: Floats) -> Events:
+        if (windows[-STOPPED_DAYS:, self._alert_slot(review)] < self._alert_threshold_w).all():
+            return self._clear_alert(review.time - STOPPED_DAYS * DAY * HALF_HOUR_S, review.time)
+        if review.position - self.start_position > MAX_ALERT_LENGTH:
+            return self._expire_alert(review.time)
+        return ()
 
-    def _look_for_end(self, review: HalfHourReview, loads: Watts) -> Events:
-        if (loads[-RECENT_DAYS - 1 :, self._told_end(review)] < self.figures.get("level", 0)).all():
-            return self.clear(review.time - (RECENT_DAYS + 1) * 86_400, review.time)
-        return self.clear(review.time, review.time, is_usual=True) if review.position - self.began > USUAL_AFTER else ()
+    def _local_hour_of(self, slot: int, review: HalfHourReview) -> float:
+        """Return the local hour at which a slot starts."""
+        return self._history.local_hour(review.time + slot * HALF_HOUR_S)
 
-    def _by_the_clock(self, review: HalfHourReview) -> Watts:
-        """People keep their hours through a clock change, so the days before one are moved to match."""
-        watts = self.diary.at_home(self.days.recent(DAYS_KEPT * DAY))
+    def _alert_slot(self, review: HalfHourReview) -> int:
+        """Return the last slot of the open alert's window, in the days that end at this review."""
+        return round((self._alert_end_hour - self._history.local_hour(review.time)) * HOUR - 1) % DAY
 
-        def offset(back: int) -> int:
-            moment = datetime.fromtimestamp(max(review.time - 1800 * back, 0), self.diary.zone)
-            return round(moment.utcoffset().total_seconds() / 1800)  # type: ignore[union-attr]
+    def _history_in_local_time(self, review: HalfHourReview) -> Watts:
+        """Return the half-hourly means, shifted so that a slot has the same local time on every day.
 
-        if offset(0) == offset(len(watts)):
+        People keep their hours through a daylight saving change, so that must not look like a moved load.
+        """
+        watts = self._history.without_absence(self._half_hours.recent_means(HISTORY_LENGTH))
+        present_offset = self._utc_offset(review, age=0)
+        if self._utc_offset(review, age=len(watts)) == present_offset:
             return watts
-        moves = np.repeat([offset(0) - offset(back) for back in range(len(watts), 0, -DAY // 2)], DAY // 2)
-        return np.asarray(watts.take(np.arange(len(watts)) + moves, mode="clip"), np.float32)
+        block = DAY // 2  # the offset is looked up once for every twelve hours
+        shifts = [present_offset - self._utc_offset(review, age) for age in range(len(watts), 0, -block)]
+        indices = np.arange(len(watts)) + np.repeat(shifts, block)
+        return np.asarray(watts.take(indices, mode="clip"), np.float32)
+
+    def _utc_offset(self, review: HalfHourReview, age: int) -> int:
+        """Return the home's offset from UTC in half hours, as it was `age` half hours before the review."""
+        moment = datetime.fromtimestamp(max(review.time - HALF_HOUR_S * age, 0), self._history.zone)
+        offset = moment.utcoffset() or timedelta(0)
+        return round(offset.total_seconds() / HALF_HOUR_S)
+
+    def _save_numbers(self) -> dict[str, float]:
+        if not self._has_alerted():
+            return {}
+        return {"hour": self._alert_end_hour, "level": self._alert_threshold_w}
+
+    def _restore_numbers(self, numbers: Mapping[str, float]) -> None:
+        self._alert_end_hour = numbers.get("hour", 0)
+        self._alert_threshold_w = numbers.get("level", 0)
+
+
+def _window_means(watts: Watts, days: Watts) -> Floats:
+    """Return the mean of the window that ends in each half hour, with a row for each day. `days` are the sorted rows.
+
+    Each day's quiet level is subtracted first, so that a cold spell, which raises all its hours, is no new load.
+    """
+    above_quiet = np.nan_to_num(watts - np.repeat(lower_quartiles(days), DAY))
+    sums = np.cumsum(above_quiet)
+    earlier_sums = np.concatenate((np.zeros(WINDOW_LENGTH), sums[:-WINDOW_LENGTH]))
+    return np.asarray((sums - earlier_sums).reshape(-1, DAY) / WINDOW_LENGTH)
+
+
+def _select_reference_days(days: Watts, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return which of the sorted days are known, occupied, and not among the recent ones."""
+    activity = peak_activity(days)
+    upper_quartile = np.sort(activity[is_known])[is_known.sum() * 3 // 4]
+    is_reference: NDArray[np.bool_] = is_known & (activity > OCCUPIED_SHARE * upper_quartile)
+    is_reference[-RECENT_DAYS:] = False
+    return is_reference
+
+
+def _measure_load(watts: Watts, days_run: NDArray[np.intp], slot: int) -> ScheduledLoad:
+    """Measure the load in a window, from the half hours around it on the recent days on which it ran."""
+    # A row of indices into the history for each of those days. The last row may reach past the history's end.
+    window_stops = len(watts) - (RECENT_DAYS - days_run) * DAY + slot + 1
+    indices = window_stops[:, np.newaxis] + np.arange(-WINDOW_LENGTH - NEARBY_LENGTH, NEARBY_LENGTH)
+    padded = np.concatenate((np.nan_to_num(watts), np.zeros(NEARBY_LENGTH)))
+    # The same half hours on the days before its first run show the home without it.
+    earlier_indices = indices[0] - DAY * np.arange(1, MIN_REFERENCE_DAYS + 1)[:, np.newaxis]
+    profiles = padded[indices] - np.median(padded[earlier_indices], axis=0)
+    profile = profiles.mean(axis=0)
+
+    peak = NEARBY_LENGTH + int(profile[NEARBY_LENGTH : NEARBY_LENGTH + WINDOW_LENGTH].argmax())
+    edge_w = profile[peak] / EDGE_PEAK_RATIO
+    first = peak
+    while first > 0 and profile[first - 1] > edge_w:
+        first -= 1
+    stop = peak + 1
+    while stop < len(profile) and profile[stop] > edge_w:
+        stop += 1
+    return ScheduledLoad(
+        first_index=int(indices[0, first]),
+        length=stop - first,
+        peak_w=float(np.median(profiles.max(axis=1))),
+        daily_wh=float(profile[first:stop].sum()) / HOUR,
+    )

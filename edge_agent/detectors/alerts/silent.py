@@ -1,49 +1,92 @@
-"""The meter has stopped reporting, for longer than it is known to."""
+"""The `silent` alert: the meter has sent nothing for longer than it is known to pause.
 
-from edge_agent.detectors.alerts.base import AlertDetector
+Unlike the other alerts, this one is driven by the wall clock. The runtime asks `silence_timeout_s` how long a silence
+may last, and calls `on_timer` when it has lasted that long.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
 from edge_agent.detectors.base import Events, Silence
 from edge_agent.model.findings import ReadingSeen
 from edge_agent.model.messages import Gap
 from edge_agent.model.readings import Fields
 
-MIN_S, CADENCES, HOLDS = 180, 4, 1.5
-MAX_EXCUSED_S, EXCUSE, EXCUSE_HALVES_S = 3 * 3600, 1.5, 7 * 86_400
-RECORDING_AFTER_S = 86_400
-WAVEFORM_S = 600  # after which a stream's timer ends
+# A silence must be longer than all of these.
+MIN_SILENCE_S = 180
+MIN_CADENCES = 4  # of the meter's usual interval between readings
+MAX_HOLD_RATIO = 1.5  # times the longest interval that is not a data gap
+RECENT_GAP_RATIO = 1.5  # times the longest recent data gap, so that a meter that often drops out gets more time
+
+MAX_TOLERATED_GAP_S = 3 * 3600  # a longer data gap does not raise the timeout
+GAP_HALF_LIFE_S = 7 * 86_400  # in which a data gap's effect on the timeout halves
+RECORDING_AGE_S = 86_400  # older readings are a replayed recording, whose end is not a fault
+MAX_WAVEFORM_TIMEOUT_S = 600  # the runtime stops timing a waveform stream's silence after this
+
+
+class RecentGap(NamedTuple):
+    """The length of the meter's longest recent data gap, as of a time in epoch seconds."""
+
+    seconds: float
+    time: float
 
 
 class SilentMeterDetector(AlertDetector):
+    """Raises an alert while a live meter sends nothing, and clears it at the next reading."""
+
     name = "silent"
     subscribes_to = (ReadingSeen, Gap)
-    WEARIES = 0
+    DESENSITISATION = 0
+
+    def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
+        super().__init__(history, sensitivity)
+        self._recent_gap: RecentGap | None = None
 
     def on_event(self, event: ReadingSeen | Gap) -> Events:
         if isinstance(event, ReadingSeen):
-            self.days.wakes = False
-            return self.clear(event.time, event.time)
-        if event.duration_s < MAX_EXCUSED_S:  # a meter that often drops out for a while earns more patience
-            self.figures.update(gap_s=max(event.duration_s, self._excused_s()), gap_at=self.days.time)
+            self._half_hours.reports_readings = False
+            return self._clear_alert(event.time, event.time)
+        if event.duration_s < MAX_TOLERATED_GAP_S:
+            self._recent_gap = RecentGap(max(event.duration_s, self._decayed_gap_s()), self._half_hours.time)
         return ()
 
     def silence_timeout_s(self, silence: Silence) -> float | None:
-        days = self.days
-        if self.alert or not days.time or (silence.source == "waveform") != days.is_derived:
+        """Return the seconds of silence that raise the alert, or None if this silence cannot raise it."""
+        half_hours = self._half_hours
+        source = "waveform" if half_hours.is_derived else "power"
+        if self.alert or not half_hours.time or silence.source != source or abs(silence.behind_s) > RECORDING_AGE_S:
             return None
-        if abs(silence.behind_s) > RECORDING_AFTER_S:
-            return None
-        seconds = max(MIN_S, CADENCES * days.cadence, HOLDS * days.hold, EXCUSE * self._excused_s()) / self.eagerness
-        return min(seconds, WAVEFORM_S) if days.is_derived else seconds
+        timeout_s = max(
+            MIN_SILENCE_S,
+            MIN_CADENCES * half_hours.cadence,
+            MAX_HOLD_RATIO * half_hours.max_hold_s,
+            RECENT_GAP_RATIO * self._decayed_gap_s(),
+        )
+        timeout_s /= self.sensitivity
+        return min(timeout_s, MAX_WAVEFORM_TIMEOUT_S) if source == "waveform" else timeout_s
 
     def on_timer(self, silence: Silence) -> Events:
-        self.days.wakes, seconds = True, float(round(self.silence_timeout_s(silence) or 0))
-        return self.tell(
-            "silent", self.days.time, self.days.time + seconds, duration_s=seconds, usual_s=self.days.cadence
-        )
+        self._half_hours.reports_readings = True  # so that the next reading clears the alert
+        seconds = float(round(self.silence_timeout_s(silence) or 0))
+        start = self._half_hours.time
+        return self._raise_alert("silent", start, start + seconds, duration_s=seconds, usual_s=self._half_hours.cadence)
 
     def restore(self, fields: Fields, version: int) -> None:
         super().restore(fields, version)
-        self.days.wakes = self.alert is not None
+        self._half_hours.reports_readings = self.alert is not None
 
-    def _excused_s(self) -> float:
-        age = abs(self.days.time - self.figures.get("gap_at", 0))
-        return float(self.figures.get("gap_s", 0) * 0.5 ** (age / EXCUSE_HALVES_S))
+    def _decayed_gap_s(self) -> float:
+        """Return the length of the longest recent data gap, reduced for its age."""
+        if self._recent_gap is None:
+            return 0.0
+        age_s = abs(self._half_hours.time - self._recent_gap.time)
+        return float(self._recent_gap.seconds * 0.5 ** (age_s / GAP_HALF_LIFE_S))
+
+    def _save_numbers(self) -> dict[str, float]:
+        if self._recent_gap is None:
+            return {}
+        return {"gap_s": self._recent_gap.seconds, "gap_at": self._recent_gap.time}
+
+    def _restore_numbers(self, numbers: Mapping[str, float]) -> None:
+        self._recent_gap = RecentGap(numbers["gap_s"], numbers.get("gap_at", 0)) if "gap_s" in numbers else None
