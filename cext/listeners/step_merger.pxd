@@ -12,8 +12,8 @@ cdef struct CandidateStep:
     double change  # watts; negative for a fall
     double noise  # watts
     double energy  # the meter's cumulative watt-seconds at `start`
-    double off_s  # seconds in which the load was off, although a slow meter's mean shows some of it
-    bint is_ambiguous  # one of its levels is a single slow reading, which may be a mean of on and off
+    double idle_s  # seconds in which the load was off, although a slow meter's mean shows some of it
+    bint is_partial  # it may be too small, as one level is a single slow reading that can average on and off
     bint is_ramp  # it took several readings, or ended on a level that was not yet steady
 
 

@@ -54,7 +54,7 @@ cdef class StepMerger:
         """Take the next step, and return the `PowerStep`s that are now final. `min_watts` is the smallest real step."""
         if self.ends_inrush(step, min_watts):
             self.extend_pending(step)
-            self.pending.is_ambiguous = False
+            self.pending.is_partial = False
             return []
         if self.is_next_stage(step):
             self.extend_pending(step)
@@ -140,8 +140,8 @@ cdef class StepMerger:
             step.level_before,
             energy_since_last_step,
             self.cadence,
-            step.is_ambiguous,
-            step.off_s,
+            step.is_partial,
+            step.idle_s,
         )
         return [finding]
 
@@ -187,8 +187,8 @@ cdef dict step_to_dict(const CandidateStep* step):
         "change": step.change,
         "noise": step.noise,
         "energy": step.energy,
-        "idle": step.off_s,
-        "is_vague": step.is_ambiguous,
+        "idle": step.idle_s,
+        "is_vague": step.is_partial,
         "is_ramp": step.is_ramp,
     }
 
@@ -203,13 +203,13 @@ cdef CandidateStep step_from_dict(stored) except *:
         change=stored["change"],
         noise=stored["noise"],
         energy=stored["energy"],
-        off_s=stored["idle"],
-        is_ambiguous=stored["is_vague"],
+        idle_s=stored["idle"],
+        is_partial=stored["is_vague"],
         is_ramp=stored["is_ramp"],
     )
     check_energy(step.energy)
     check_reading(step.start, step.level_before)
-    check_reading(step.decided, step.off_s)
+    check_reading(step.decided, step.idle_s)
     check_reading(step.end, (fabs(step.change) + fabs(step.noise)) / 8)  # differences may exceed MAX_WATTS
     return step
 

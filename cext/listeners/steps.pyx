@@ -228,9 +228,9 @@ cdef class StepFinder(Listener):
         return 0
 
     cdef int end_slow_transition(self, double now, bint is_reversal, list found) except -1:
-        """Make the transition one step. At a reversal its level was read only once, so its size is ambiguous."""
-        cdef bint is_ambiguous = is_reversal or self.began_at_reversal
-        self.add_step(self.level_before, self.last.watts, 0, self.transition_length - 1, now, found, is_ambiguous)
+        """Make the transition one step. At a reversal its level was read only once, so the step may be partial."""
+        cdef bint is_partial = is_reversal or self.began_at_reversal
+        self.add_step(self.level_before, self.last.watts, 0, self.transition_length - 1, now, found, is_partial)
         self.transition_length = 0
         self.began_at_reversal = is_reversal
         return 0
@@ -256,7 +256,7 @@ cdef class StepFinder(Listener):
                     self.add_step(base, points[i].watts, first, i, now, found)
                     base = points[i].watts
                     first = i + 1
-        self.add_step(base, new_level, first, count - 1, now, found, is_ambiguous=False, ends_steady=ends_steady)
+        self.add_step(base, new_level, first, count - 1, now, found, is_partial=False, ends_steady=ends_steady)
         self.transition_length = 0
         return 0
 
@@ -277,7 +277,7 @@ cdef class StepFinder(Listener):
         int last,
         double now,
         list found,
-        bint is_ambiguous=False,
+        bint is_partial=False,
         bint ends_steady=False,
     ) except -1:
         """Pass a change between two levels to the merger, if it is large enough to be a step.
@@ -296,16 +296,16 @@ cdef class StepFinder(Listener):
         self.tail_until = self.reading_count + TAIL_READINGS
 
         cdef int start = first
-        cdef double off_s = 0
+        cdef double idle_s = 0
         cdef double first_share = min(max(first_jump / change, 0.0), 1.0)
         cdef double span_s = self.transition[last].time - self.transition[first].time
         if not self.is_slow:  # the step is dated at the first reading that shows half of it
             while start < last and fabs(self.transition[start].watts - before) < fabs(change) / 2:
                 start += 1
         elif change > 0:  # a mean between the two levels has some of the load's energy, so it counts as on
-            off_s = span_s * (1 - first_share)
+            idle_s = span_s * (1 - first_share)
         else:
-            off_s = span_s * first_share
+            idle_s = span_s * first_share
             start = last
 
         cdef CandidateStep step = CandidateStep(
@@ -316,9 +316,9 @@ cdef class StepFinder(Listener):
             change=change,
             noise=noise,
             energy=self.transition[start].energy,
-            off_s=off_s,
-            is_ambiguous=is_ambiguous,
-            is_ramp=last > first + 1 or (last > first and not ends_steady) or is_ambiguous,
+            idle_s=idle_s,
+            is_partial=is_partial,
+            is_ramp=last > first + 1 or (last > first and not ends_steady) or is_partial,
         )
         return self.emit_all(self.merger.add(&step, threshold), found)
 

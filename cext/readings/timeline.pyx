@@ -39,7 +39,7 @@ cdef enum:
 cdef enum:  # The values of `ClockCheck` in model/readings.py: what the time of arrival says about a jump ahead.
     CLOCK_UNKNOWN = 0
     CLOCK_RIGHT = 1  # the timestamp is the present, so the jump is a real data gap
-    CLOCK_IN_FUTURE = 2  # the timestamp has not happened yet
+    CLOCK_EARLY = 2  # the reading arrived before its own time
 
 cdef double DAY_S = 86_400
 cdef double CONFIRMING_S = 600  # of readings confirm a jump of the clock
@@ -250,7 +250,7 @@ cdef class Timeline:
                 self.accept(time, watts, continuity)
                 return
             self.ahead_continuity = continuity
-            self.is_ahead_in_future = clock_check == CLOCK_IN_FUTURE
+            self.is_ahead_in_future = clock_check == CLOCK_EARLY
         self.hold_ahead(time, watts)
         while self.ahead and clock_check == CLOCK_RIGHT:
             self.accept_ahead()

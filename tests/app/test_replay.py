@@ -10,7 +10,7 @@ import soundfile
 
 from edge_agent.model.catalogue import MESSAGE_TYPES
 from schemas.generate import schemas
-from tests.detectors.test_alerts import alerts_in, changed
+from tests.support.alerts import alerts_in, changed
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import APRIL_WEEK, ROOT
 from tests.support.homes import detect, drifting_heater

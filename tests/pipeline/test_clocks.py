@@ -1,4 +1,4 @@
-"""Stamps that jump, stop and come back."""
+"""The pipeline copes with a meter whose clock jumps, stops or is set back, and with readings that are sent twice."""
 
 import asyncio
 import json
@@ -8,114 +8,145 @@ import numpy as np
 import pytest
 
 from edge_agent.adapters.web.views import meter_view
-from edge_agent.model.readings import Delivery, EndOfRecording, Readings
-from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.pipeline.stored import StoredMeter
+from edge_agent.model.readings import Delivery, Readings
 from tests.support.bench import Bench
 from tests.support.data import epoch
 from tests.support.homes import MIDNIGHT, Home
+from tests.support.meter_runs import new_meter, play_recording
 from tests.support.signals import DAY, T0, stationary, steps
 
-JUMPS = [-7e8, -200 * 86_400, -86_400, -3600, 1500, 43_200, 30 * 86_400, 3e8]
+JUMPS_S = [-7e8, -200 * 86_400, -86_400, -3600, 1500, 43_200, 30 * 86_400, 3e8]
 
 
-def busy(seed, every, count=6000):
-    random = np.random.default_rng(seed)
+def busy_home(random, interval_s, count=6000):
+    """Return the times and watts of a home whose power may step every 20 readings."""
     watts = np.repeat(random.choice([100, 300, 900, 2100], count // 20), 20) + random.normal(0, 1, count)
-    return T0 + every * np.arange(count, dtype=float), watts, random
+    return T0 + interval_s * np.arange(count, dtype=float), watts
 
 
-def played(*contents):
-    meter = StoredMeter("m", DetectionSettings())
-    return [message for content in (*contents, EndOfRecording()) for message in meter.process(content)]
-
-
-def with_spells(times, every, random):
+def with_clock_glitches(times, interval_s, random):
+    """Return the times with a brief glitch every 700 readings, in which the clock stops or is off by a jump."""
     wrong = times.copy()
     for start in range(300, len(times) - 600, 700):
-        spell = slice(start, start + random.integers(1, max(6, 500 // every)))
-        wrong[spell] = times[start - 1] if random.random() < 0.25 else times[spell] + random.choice(JUMPS)
+        glitch = slice(start, start + random.integers(1, max(6, 500 // interval_s)))
+        if random.random() < 0.25:
+            wrong[glitch] = times[start - 1]
+        else:
+            wrong[glitch] += random.choice(JUMPS_S)
     return wrong
 
 
-def redelivered(times, watts, random):
-    """As after kills: some that were stored come again, and some that were not come flagged."""
+def with_redeliveries(times, watts, random):
+    """Yield the readings as a broker sends them to an agent that is often killed.
+
+    After each kill, some readings that were stored come again. They and some new ones are flagged as redelivered.
+    """
     stored = 0
     while stored < len(times):
-        first, flagged, stop = max(stored - random.integers(900), 0), *np.sort(stored + random.integers(1, 400, 2))
-        yield Readings(times[first:flagged], watts[first:flagged], redelivered=True)
-        yield Readings(times[flagged:stop], watts[flagged:stop])
+        first = max(stored - random.integers(900), 0)
+        first_unflagged, stop = np.sort(stored + random.integers(1, 400, 2))
+        yield Readings(times[first:first_unflagged], watts[first:first_unflagged], redelivered=True)
+        yield Readings(times[first_unflagged:stop], watts[first_unflagged:stop])
         stored = stop
 
 
-@pytest.mark.parametrize("every", [1, 10, 60])
+def of_type(messages, *types):
+    return [message for message in messages if message.type in types]
+
+
+@pytest.mark.parametrize("interval_s", [1, 10, 60])
 @pytest.mark.parametrize("seed", range(20))
-def test_short_spells_of_a_wrong_clock_leave_no_trace(seed, every):
-    times, watts, random = busy(seed, every)
-    wrong, expected = with_spells(times, every, random), played(Readings(times, watts))
-    assert played(Readings(wrong, watts)) == expected != []
-    assert played(*redelivered(wrong, watts, random)) == expected
+def test_brief_clock_glitches_change_no_message(seed, interval_s):
+    random = np.random.default_rng(seed)
+    times, watts = busy_home(random, interval_s)
+    wrong_times = with_clock_glitches(times, interval_s, random)
+    expected = play_recording([Readings(times, watts)])
+    assert expected != []
+    assert play_recording([Readings(wrong_times, watts)]) == expected
+    assert play_recording(with_redeliveries(wrong_times, watts, random)) == expected
 
 
-@pytest.mark.parametrize("every", [1, 60])
-@pytest.mark.parametrize("jump", [-420, *JUMPS])
-def test_a_clock_that_moved_is_followed_and_reported(jump, every):
-    times, watts, random = busy(3, every)
-    times[3010:] += jump
-    meter = StoredMeter("m", DetectionSettings())
-    soon = 3010 + 720 // every
-    messages = meter.process(Readings(times[:soon], watts[:soon]))
-    assert [m.type for m in messages if m.type in ("gap", "warning")] == ["gap" if jump > 0 else "warning"]
-    messages += meter.process(Readings(times[soon:], watts[soon:])) + meter.process(EndOfRecording())
-    assert sum(m.type == "appliance_event" for m in messages) >= (abs(np.diff(watts)) > 100).sum() - 2
-    assert played(*redelivered(times, watts, random)) == messages
+@pytest.mark.parametrize("interval_s", [1, 60])
+@pytest.mark.parametrize("jump_s", [-420, *JUMPS_S])
+def test_a_lasting_clock_jump_is_followed_and_reported_within_twelve_minutes(jump_s, interval_s):
+    random = np.random.default_rng(3)
+    times, watts = busy_home(random, interval_s)
+    jump_at = 3010
+    times[jump_at:] += jump_s
+    meter = new_meter()
+
+    reported_by = jump_at + 720 // interval_s
+    messages = meter.process(Readings(times[:reported_by], watts[:reported_by]))
+    expected_type = "gap" if jump_s > 0 else "warning"
+    assert [message.type for message in of_type(messages, "gap", "warning")] == [expected_type]
+
+    messages += play_recording([Readings(times[reported_by:], watts[reported_by:])], meter)
+    step_count = (abs(np.diff(watts)) > 100).sum()
+    assert len(of_type(messages, "appliance_event")) >= step_count - 2
+    assert play_recording(with_redeliveries(times, watts, random)) == messages
 
 
-@pytest.mark.parametrize("count", [3, 40])
-def test_a_reset_clock_erases_no_window(count):
-    watts = np.r_[stationary("ar 0.9", 20 * DAY, 1), stationary("ar 0.9", 5 * DAY, 2) / 4]
+@pytest.mark.parametrize("wrong_count", [3, 40])
+def test_a_clock_that_briefly_resets_does_not_erase_the_change_point_window(wrong_count):
+    watts = np.concatenate((stationary("ar 0.9", 20 * DAY, 1), stationary("ar 0.9", 5 * DAY, 2) / 4))
     times = T0 + 60.0 * np.arange(len(watts))
-    times[20 * DAY + 100 : 20 * DAY + 100 + count] = epoch("2000-01-01") + 60 * np.arange(count)
-    changes = [m for m in played(Readings(times, watts)) if m.type == "change_point" and m.scale == "lasting"]
-    assert [change.offset_s for change in changes] == [pytest.approx(20 * 86_400, abs=6 * 3600)]
+    reset_at = 20 * DAY + 100
+    times[reset_at : reset_at + wrong_count] = epoch("2000-01-01") + 60 * np.arange(wrong_count)
+    changes = of_type(play_recording([Readings(times, watts)]), "change_point")
+    lasting_offsets = [change.offset_s for change in changes if change.scale == "lasting"]
+    assert lasting_offsets == [pytest.approx(20 * 86_400, abs=6 * 3600)]
 
 
-def test_a_fridge_is_still_told_after_the_clock_went_back():
+def test_a_fridge_is_still_recognised_after_the_clock_is_set_back():
     watts = Home(4 * 86_400).fridge().watts[::10].copy()
     times = MIDNIGHT + 10.0 * np.arange(len(watts))
     times[len(times) // 2 :] -= 400 * 86_400
-    runs = [m for m in played(Readings(times, watts)) if m.type == "appliance_run" and m.time.timestamp() < MIDNIGHT]
-    assert len(runs) >= 38 and {run.kind for run in runs} == {"fridge"}
+    runs = of_type(play_recording([Readings(times, watts)]), "appliance_run")
+    runs_after_set_back = [run for run in runs if run.time.timestamp() < MIDNIGHT]
+    assert len(runs_after_set_back) >= 38
+    assert {run.kind for run in runs_after_set_back} == {"fridge"}
 
 
-def test_a_long_recording_sent_twice_counts_once():
-    times, watts = T0 + 600.0 * np.arange(144 * 200), stationary("ar 0.9", 144 * 200, 4)
-    assert played(Readings(times, watts), Readings(times, watts)) == played(Readings(times, watts)) != []
+def test_a_long_recording_that_is_sent_twice_counts_once():
+    count = 144 * 200  # 200 days of ten-minute readings
+    recording = Readings(T0 + 600.0 * np.arange(count), stationary("ar 0.9", count, 4))
+    expected = play_recording([recording])
+    assert expected != []
+    assert play_recording([recording, recording]) == expected
 
 
-def test_live_a_real_gap_is_told_at_once_and_a_stamp_from_the_future_never():
+def test_a_live_gap_is_reported_at_once_and_a_timestamp_from_the_future_is_not():
     bench = Bench(alerts={"silent": 0})
     for index in range(30):
         bench.wait(3600 if index == 29 else 60)
-        bench.send("meters/m/power", json.dumps({"time": bench.now + 43_200 * (index == 20), "watts": 100}))
+        clock_error_s = 43_200 if index == 20 else 0
+        bench.send("meters/m/power", json.dumps({"time": bench.now + clock_error_s, "watts": 100}))
     assert [(message.type, message.duration_s) for message in bench.messages] == [("gap", 3540)]
 
 
-def test_live_a_clock_that_stays_stopped_gives_way_to_arrival():
-    bench, (_, watts) = Bench(), steps([100, 2100] * 6, 40)
+def test_live_readings_are_dated_on_arrival_if_the_clock_stays_stopped():
+    bench = Bench()
+    _, watts = steps([100, 2100] * 6, 40)
+    stops_at = 100
     for index, power in enumerate(watts.tolist()):
-        bench.send("meters/m/power", json.dumps({"time": T0 + 1 + min(index, 100), "watts": power}), after=1)
+        bench.send("meters/m/power", json.dumps({"time": T0 + 1 + min(index, stops_at), "watts": power}), after=1)
     bench.wait(5)
-    offsets = [message.offset_s for message in bench.messages if message.type in ("appliance_event", "gap")]
+    offsets = [message.offset_s for message in of_type(bench.messages, "appliance_event", "gap")]
     assert offsets == pytest.approx(list(range(40, 480, 40)), abs=1)
 
 
-@pytest.mark.parametrize("count", [4, 12])
-def test_half_hours_from_the_future_do_not_stay_in_the_record(count):
-    bench, times = Bench(), time.time() // 1800 * 1800 - 1800.0 * np.arange(48 * 30, 0, -1)
-    times[1000 : 1000 + count] += 3650 * 86_400
+@pytest.mark.realtime
+@pytest.mark.parametrize("future_count", [4, 12])
+def test_half_hours_from_the_future_do_not_stay_in_the_store(future_count):
+    bench = Bench()
+    this_half_hour = time.time() // 1800 * 1800
+    times = this_half_hour - 1800.0 * np.arange(48 * 30, 0, -1)
+    times[1000 : 1000 + future_count] += 3650 * 86_400
     bench.agent.take(Delivery("m", Readings(times, np.full(len(times), 500.0)), T0))
     bench.wait(1)
     bench.commit(with_messages=True)
-    assert len(asyncio.run(meter_view(bench.agent, "m", "month"))["series"]["times"]) >= len(times) - count - 2
-    assert asyncio.run(bench.agent.records.half_hours("m", 0, 1e10)).times.max() < time.time()
+
+    month = asyncio.run(meter_view(bench.agent, "m", "month"))
+    assert len(month["series"]["times"]) >= len(times) - future_count - 2
+    stored = asyncio.run(bench.agent.records.half_hours("m", 0, 1e10))
+    assert stored.times.max() < time.time()
