@@ -228,7 +228,7 @@ def _window_means(watts: Watts, days: Watts) -> Floats:
     """
     above_quiet = np.nan_to_num(watts - np.repeat(lower_quartiles(days), DAY))
     sums = np.cumsum(above_quiet)
-    earlier_sums = np.concatenate((np.zeros(WINDOW_LENGTH), sums[:-WINDOW_LENGTH]))
+    earlier_sums: Floats = np.concatenate((np.zeros(WINDOW_LENGTH), sums[:-WINDOW_LENGTH]))
     return np.asarray((sums - earlier_sums).reshape(-1, DAY) / WINDOW_LENGTH)
 
 

@@ -22,7 +22,7 @@ RECENT_GAP_RATIO = 1.5  # times the longest recent data gap, so that a meter tha
 MAX_TOLERATED_GAP_S = 3 * 3600  # a longer data gap does not raise the timeout
 GAP_HALF_LIFE_S = 7 * 86_400  # in which a data gap's effect on the timeout halves
 RECORDING_AGE_S = 86_400  # older readings are a replayed recording, whose end is not a fault
-MAX_WAVEFORM_TIMEOUT_S = 600  # the runtime stops timing a waveform stream's silence after this
+MAX_WAVEFORM_TIMEOUT_S = 600  # a waveform stream is released after this much silence, which ends its timer
 
 
 class RecentGap(NamedTuple):
