@@ -5,7 +5,7 @@ This listener is in the last stage of the path of a reading: Timeline -> HouseLo
 A minute's variability is the share of its readings that differ from the one before by about as much as a motor
 draws. It is from 0 to 1, and is high while a washing machine's drum is turning.
 
-The appliance tracker is written in Python and does not see every reading. It sets `due` and `below` instead, and
+The appliance tracker is written in Python and does not see every reading. It sets `wake_at` and `wake_below_watts` instead, and
 gets a `Wakeup` finding when that time comes or the power falls below that level.
 """
 
@@ -21,7 +21,7 @@ from edge_agent.model.findings import Wakeup
 
 cdef enum:
     MINUTES_KEPT = 256  # of variability
-    LOW_MINUTES = 4  # the power must stay below `below` this long, by when a step would have reported the fall
+    LOW_MINUTES = 4  # the power must stay below `wake_below_watts` this long, by when a step would have reported the fall
     PERCENT = 100
     MAX_SAMPLES = 1000  # in a minute; a larger stored count is corrupt
 
@@ -42,12 +42,12 @@ cdef double CARRIED_OVER_SHARE = 0.95  # a minute with no such pair gets this sh
 cdef class ActivityListener(Listener):
     """Keeps the variability of recent minutes, and reports `Wakeup` findings on request.
 
-    While `due` has passed or the power is under `below`, every reading gives a `Wakeup`, until those are changed.
+    While `wake_at` has passed or the power is under `wake_below_watts`, every reading gives a `Wakeup`, until those are changed.
     """
 
-    cdef public double due  # epoch seconds
-    cdef public double below  # watts
-    cdef readonly double usual  # the home's mean variability over the last few days
+    cdef public double wake_at  # epoch seconds
+    cdef public double wake_below_watts  # watts
+    cdef readonly double usual_variability  # the home's mean variability over the last few days
     cdef readonly double time  # of the latest reading
     cdef readonly double cadence  # the meter's usual seconds between readings
     cdef double filtered_watts  # of the latest reading
@@ -66,10 +66,10 @@ cdef class ActivityListener(Listener):
     cdef int motor_change_count
 
     def __cinit__(self):
-        self.due = INFINITY
-        self.below = -INFINITY
+        self.wake_at = INFINITY
+        self.wake_below_watts = -INFINITY
 
-    def unrest_between(self, double start, double end):
+    def variability_between(self, double start, double end):
         """Return the mean variability between two epoch times. Minutes that are not known count as 0."""
         if not 0 <= start <= end < 1e11:  # also keeps the conversions to integers in range
             return 0.0
@@ -93,7 +93,7 @@ cdef class ActivityListener(Listener):
         cdef double highest = self.highest_watts[0]
         for i in range(1, LOW_MINUTES):
             highest = max(highest, self.highest_watts[i])
-        if time >= self.due or highest < self.below:
+        if time >= self.wake_at or highest < self.wake_below_watts:
             found.append(Wakeup(time, highest))  # not `emit`, as replaying the readings rebuilds all of this state
         return 0
 
@@ -119,7 +119,7 @@ cdef class ActivityListener(Listener):
         self.variability[minute % MINUTES_KEPT] = <uint8_t>(PERCENT * share)
         self.next_minute = minute + 1
         self.minute_count += 1
-        self.usual += (share - self.usual) / min(self.minute_count, USUAL_MINUTES)
+        self.usual_variability += (share - self.usual_variability) / min(self.minute_count, USUAL_MINUTES)
 
         # Open the next minute, which may have no reading of its own.
         cdef double load = self.filtered_watts if info.has_unmeasured_supply else watts
@@ -129,12 +129,12 @@ cdef class ActivityListener(Listener):
         return 0
 
     def save(self):
-        """Return the state to store. It leaves out `due` and `below`, which their owner sets again."""
+        """Return the state to store. It leaves out `wake_at` and `wake_below_watts`, which their owner sets again."""
         return {
             "unrest": np.array(list((<char*>self.variability)[:MINUTES_KEPT]), np.uint16),
             "next_minute": self.next_minute,
             "minutes": self.minute_count,
-            "usual": self.usual,
+            "usual": self.usual_variability,
             "time": self.time,
             "looked_at": self.sample_time,
             "looked_watts": self.sample_watts,
@@ -160,7 +160,7 @@ cdef class ActivityListener(Listener):
             self.variability[index] = min(percent, PERCENT)
         self.next_minute = as_count(state["next_minute"])
         self.minute_count = as_count(state["minutes"])
-        self.usual = state["usual"]
+        self.usual_variability = state["usual"]
         self.time = state["time"]
         self.sample_time = state["looked_at"]
         self.sample_watts = state["looked_watts"]

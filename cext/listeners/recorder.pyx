@@ -99,8 +99,8 @@ cdef class Recorder(Listener):
         if not self.day_seconds:
             return None
         # Early in the day, a heater that is on may be all that the day has seen. So the last 24 hours count too.
-        cdef double base_today = self.base_since(<int64_t>(self.day_start / 60), 1) or 0
-        cdef double base_last_day = self.base_since(0, 1) or 0
+        cdef double base_today = self.base_load_since(<int64_t>(self.day_start / 60), 1) or 0
+        cdef double base_last_day = self.base_load_since(0, 1) or 0
         return DayTotal(
             day=self.day,
             wh=self.day_energy / 3600,
@@ -111,7 +111,7 @@ cdef class Recorder(Listener):
             battery_wh=self.day_flows.battery / 3600,
         )
 
-    def base_since(self, int64_t first_minute, int min_minutes):
+    def base_load_since(self, int64_t first_minute, int min_minutes):
         """Return the base load in watts, from the last day's minutes since `first_minute`.
 
         Minutes with unmeasured supply are left out. Return None if fewer than `min_minutes` remain.

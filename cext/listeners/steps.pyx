@@ -95,7 +95,7 @@ cdef class StepFinder(Listener):
         self.merger = StepMerger()
 
     @property
-    def pending(self):
+    def has_pending_step(self):
         """Whether a possible step is waiting for more readings."""
         return self.transition_length > 0 or self.merger.has_pending()
 

@@ -70,7 +70,7 @@ class StepDetector(Detector[PowerStep]):
         return (switching,)
 
     def silence_timeout_s(self, silence: Silence) -> float | None:
-        if silence.source != "power" or not self.listener.pending:
+        if silence.source != "power" or not self.listener.has_pending_step:
             return None
         if not silence.is_live:
             return SETTLE_HISTORIC_S

@@ -93,7 +93,7 @@ def overview_of(meter: StoredMeter, last_seen: float) -> MeterOverview:
     day = meter.recorder.last_day()
     has_data = ~np.isnan(day.watts)
     minutes = PowerSeries(day.times[has_data], day.watts[has_data])
-    base_w = meter.recorder.base_since(0, MIN_BASE_MINUTES)
+    base_w = meter.recorder.base_load_since(0, MIN_BASE_MINUTES)
     if base_w is None and len(minutes.watts) < MIN_BASE_MINUTES:
         base_w = _early_base_w(readings)
     return MeterOverview(

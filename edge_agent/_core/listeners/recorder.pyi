@@ -23,7 +23,7 @@ class Recorder(Listener):
         """Return the last 24 hours of one-minute means, oldest first, with NaN for a minute that has no data."""
     def today(self) -> DayTotal | None:
         """Return the open day's totals so far, or None before its first minute has ended."""
-    def base_since(self, first_minute: int, min_minutes: int) -> float | None:
+    def base_load_since(self, first_minute: int, min_minutes: int) -> float | None:
         """Return the base load in watts: the 5th percentile of the last day's minutes since `first_minute`.
 
         Minutes are numbered from the epoch. Those with unmeasured supply are left out, and the result is None if

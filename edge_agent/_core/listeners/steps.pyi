@@ -14,7 +14,7 @@ class StepFinder(Listener):
     def cadence(self) -> float:
         """The meter's usual seconds between readings."""
     @property
-    def pending(self) -> bool:
+    def has_pending_step(self) -> bool:
         """Whether a possible step is waiting for more readings."""
     def flush(self) -> list[PowerStep]:
         """Decide any step that is waiting for more readings, and return the findings."""

@@ -224,4 +224,5 @@ class ApplianceTracker(base.Detector[TrackerEvent]):
 
     def _set_watch(self) -> None:
         plain = self._circuits.get(PLAIN_POWER)
-        self._watch.due, self._watch.below = self._runs.due, plain.least_level if plain and plain.ons else -inf
+        self._watch.wake_at = self._runs.due
+        self._watch.wake_below_watts = plain.least_level if plain and plain.ons else -inf

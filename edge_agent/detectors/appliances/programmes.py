@@ -131,14 +131,14 @@ class Programme:
         if may_wash and self.could_wash():
             after = min(self.heats[0][1] + 5 * MINUTE, end)
             if after + WASH_SHOWS_S <= now < after + WASH_SHOWS_S + 2 * LOOK_EVERY_S:
-                self.is_washing = activity.unrest_between(after + MINUTE, now) >= drum_threshold
+                self.is_washing = activity.variability_between(after + MINUTE, now) >= drum_threshold
         if self.is_washing:
-            calm = (drum_threshold + activity.usual) / 2 * CALM_SHARE
+            calm = (drum_threshold + activity.usual_variability) / 2 * CALM_SHARE
             if not is_last and (
-                is_heating or now - end < WASH_CALM_S or activity.unrest_between(now - WASH_CALM_S, now) >= calm
+                is_heating or now - end < WASH_CALM_S or activity.variability_between(now - WASH_CALM_S, now) >= calm
             ):
                 return None
-            while now > end and activity.unrest_between(now - 3 * MINUTE, now) < drum_threshold:
+            while now > end and activity.variability_between(now - 3 * MINUTE, now) < drum_threshold:
                 now -= MINUTE
             return ProgrammeOutcome("washer", start - WASH_LEAD_S, max(now, end, self.drum_end))
         is_dishwasher, is_thermostat = self._is_dishwasher(), self._is_thermostat()
@@ -188,9 +188,9 @@ def is_drum_turn(pulse: Pulse, cadence_s: float, activity: ActivityListener) -> 
     """Return whether a pulse is one of the many small ones of a turning drum, which is not a run by itself."""
     if pulse.watts >= DRUM_WATTS or pulse.end - pulse.start >= BRIEF_S:
         return False
-    return activity.unrest_between(pulse.end - DRUM_SHOWS_S, pulse.end) >= _drum_threshold(activity, cadence_s)
+    return activity.variability_between(pulse.end - DRUM_SHOWS_S, pulse.end) >= _drum_threshold(activity, cadence_s)
 
 
 def _drum_threshold(activity: ActivityListener, cadence_s: float) -> float:
     """Means move less often than samples do when a home is quiet, but nearly always when a drum turns."""
-    return max(SLOW_UNREST if cadence_s > 20 else QUICK_UNREST, activity.usual + UNREST_MARGIN)
+    return max(SLOW_UNREST if cadence_s > 20 else QUICK_UNREST, activity.usual_variability + UNREST_MARGIN)
