@@ -5,8 +5,8 @@ This listener is in the last stage of the path of a reading: Timeline -> HouseLo
 A minute's variability is the share of its readings that differ from the one before by about as much as a motor
 draws. It is from 0 to 1, and is high while a washing machine's drum is turning.
 
-The appliance tracker is written in Python and does not see every reading. It sets `wake_at` and `wake_below_watts` instead, and
-gets a `Wakeup` finding when that time comes or the power falls below that level.
+The appliance tracker is written in Python and does not see every reading. It sets `wake_at` and `wake_below_watts`
+instead, and gets a `Wakeup` finding when that time comes or the power falls below that level.
 """
 
 cimport cython
@@ -21,7 +21,7 @@ from edge_agent.model.findings import Wakeup
 
 cdef enum:
     MINUTES_KEPT = 256  # of variability
-    LOW_MINUTES = 4  # the power must stay below `wake_below_watts` this long, by when a step would have reported the fall
+    LOW_MINUTES = 4  # the power must stay under `wake_below_watts` this long; by then a step has reported the fall
     PERCENT = 100
     MAX_SAMPLES = 1000  # in a minute; a larger stored count is corrupt
 
@@ -42,7 +42,7 @@ cdef double CARRIED_OVER_SHARE = 0.95  # a minute with no such pair gets this sh
 cdef class ActivityListener(Listener):
     """Keeps the variability of recent minutes, and reports `Wakeup` findings on request.
 
-    While `wake_at` has passed or the power is under `wake_below_watts`, every reading gives a `Wakeup`, until those are changed.
+    While `wake_at` has passed or the power is under `wake_below_watts`, every reading gives a `Wakeup`.
     """
 
     cdef public double wake_at  # epoch seconds

@@ -80,6 +80,15 @@ def test_a_higher_sensitivity_reports_a_shorter_run():
     assert len(alerts_in(watts, alerts={"left_on": 1.3})) == 2
 
 
+@pytest.mark.parametrize("sensitivity", [0.17, 0.16, 0.1])
+def test_a_low_sensitivity_reports_a_very_long_run(sensitivity):
+    watts = occupied_home()
+    watts[CHANGE_AT : CHANGE_AT + 40] += 12_000
+    alert, cleared = [each for each in alerts_in(watts, alerts={"left_on": sensitivity}) if each.kind == "left_on"]
+    assert alert.offset_s == 1800 * CHANGE_AT
+    assert cleared.alert_id == alert.id
+
+
 def test_hours_are_local_across_a_daylight_saving_change():
     zone = ZoneInfo("Europe/London")
     watts = occupied_home()

@@ -139,7 +139,7 @@ def _run_lengths(is_on: NDArray[np.bool_]) -> list[int]:
 
 def _find_onset(minima: Watts, run_length: int, min_age: int) -> LoadOnset:
     """Return the sharpest rise within the run that ends the series, at least `min_age` half hours ago."""
-    max_age = min(run_length, ONSET_SEARCH_LENGTH)
+    max_age = min(run_length, max(ONSET_SEARCH_LENGTH, min_age))  # A low sensitivity can require a longer run.
     searched = minima[-max_age - HOUR :]
     hourly_rises = np.nan_to_num(searched[HOUR:] - searched[:-HOUR])  # the first is `max_age` half hours old
     rises = hourly_rises[: max_age - min_age + 1]
