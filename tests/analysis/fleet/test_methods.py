@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.metrics import adjusted_rand_score
-from sklearn.tree import DecisionTreeRegressor
 
-from edge_agent._core.fleet import Trees
 from edge_agent.analysis.fleet import changes, clustering, expectation, rebuilding, sensitivity
 from edge_agent.analysis.fleet.weather import interpolate
 
@@ -50,20 +48,6 @@ def test_the_papers_indices():
 def test_error_measures_sum_over_customers():
     found = rebuilding.errors(np.array([[100.0], [300]]), np.array([[110.0], [270]]))
     assert found == pytest.approx({"mape": 10, "nmse": 0.05, "rep": 10, "total": 20.05 / 3})
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_a_tree_equals_scikit_learns_when_every_variable_is_tried(seed):
-    random, width = np.random.default_rng(seed), 1 + seed % 6
-    inputs = random.normal(size=(900, width)).round(1 + seed % 3 * 2).astype(np.float32)
-    outputs, weights = inputs.sum(axis=1) + random.normal(size=900), random.poisson(1, 900)
-    bag, unseen = np.flatnonzero(weights), np.flatnonzero(weights == 0)
-    trees, others = Trees(inputs, outputs, 20, width), random.permutation(unseen)
-    trees.grow(weights, seed)
-    tree = DecisionTreeRegressor(min_samples_leaf=20).fit(inputs[bag], outputs[bag], weights[bag])
-    trials = [np.where(np.arange(width) == k, inputs[others], inputs[unseen]) for k in range(-1, width)]
-    expected = [np.mean((tree.predict(trial) - outputs[unseen]) ** 2) for trial in trials]
-    np.testing.assert_allclose(trees.errors(unseen, others), expected, rtol=0.01 if seed % 3 == 0 else 1e-5)
 
 
 def test_every_step_equals_its_own_least_squares_fit(monkeypatch):

@@ -1,3 +1,0 @@
-"""The forests of `fleet anomalies`."""
-
-from .forest import Trees
