@@ -1,200 +1,217 @@
-"""The fleet analyses on London homes: how well they rank, and how they scale."""
+"""Measures the fleet analyses on London homes: how well they rank simulated changes, and how they scale.
+
+Each part takes the folder of real data. Tables of readings hold kWh, with a row per half hour and a column per home.
+`sized(full, quick)` chooses the amount of work, depending on `--quick`.
+"""
 
 import json
 import os
 import shlex
 import subprocess
 import tempfile
-import time
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas
 from distributed import LocalCluster
-from sklearn.ensemble import RandomForestRegressor
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.common import measured, run, sized, status
 from benchmarks.homes import scorer_and_homes
-from edge_agent.analysis.fleet import rebuilding
-from edge_agent.analysis.fleet.clustering import cluster, shapes_of
-from edge_agent.analysis.fleet.customers import Period
-from edge_agent.analysis.fleet.profiles import SEASONS
-from edge_agent.analysis.fleet.weather import read_weather
-from edge_agent.formats.files.options import ReadOptions
+from edge_agent.analysis.fleet import reconstruction
+from edge_agent.analysis.fleet.clustering import fit_clusters
+from edge_agent.analysis.fleet.load_profiles import normalise
+from edge_agent.analysis.fleet.profiles import SEASON_MONTHS
 from tests.support.data import ALTERATIONS, alter, london, swap_half, write_wide
 from tests.support.processes import COMMAND
 
 SCRATCH = tempfile.TemporaryDirectory()
-FILE = Path(SCRATCH.name) / "readings.csv"
+READINGS_FILE = Path(SCRATCH.name) / "readings.csv"
+
+# Eight weeks each, so that the default periods of `fleet changes` are their two halves.
+CHANGE_PERIODS = (("2013-02-04", "2013-03-31"), ("2013-06-03", "2013-07-28"), ("2013-10-07", "2013-12-01"))
+THEFT_PERIODS = (("2013-01-01", "2013-12-31"), ("2012-09-01", "2013-08-31"), ("2013-05-01", "2014-01-31"))
+FIRST_THEFT_SEED = 201  # the seeds from here on were not used for tuning
+MIN_STOLEN_KWH = 20  # the relative error of `missing_kwh` is measured only for larger thefts
+GROUPS_PER_HALF = 100  # groups of homes that are drawn for the training library, and again for scoring
 
 
-def weather(shared):
+def weather_file(shared):
+    """Return the path of London's hourly weather."""
     return shared / "data/london/weather_hourly.csv.gz"
 
 
-def fleet(command, stamps, names, table, *options):
-    """A row a meter, in the order of `names`."""
-    arguments = [*COMMAND, "fleet", command, write_wide(FILE, stamps, names, table), *map(str, options)]
-    rows = subprocess.run(arguments, capture_output=True, check=True, text=True).stdout.splitlines()
-    return pandas.DataFrame(map(json.loads, rows)).set_index("meter").loc[names].reset_index()
+def first_homes(shared, count):
+    """Return the timestamps, names and table of the first `count` London homes in 2013, or of all for None."""
+    stamps, names, table = london(shared)
+    return stamps, names[:count], table[:, :count]
 
 
-def judge(rows, chosen, *keys):
-    truth, flagged = np.isin(rows.index, chosen), rows["flagged"].to_numpy(bool)
-    areas = ", ".join(f"{key} {roc_auc_score(truth, rows[key].fillna(0)):.3f}" for key in keys)
-    return f"AUC {areas}; flagged {flagged[truth].sum()} of {truth.sum()}, and {flagged[~truth].sum()} others"
+def run_fleet(command, stamps, names, table, *options):
+    """Run a fleet command on a table, and return a data frame with a row per meter, in the order of `names`."""
+    readings = write_wide(READINGS_FILE, stamps, names, table)
+    arguments = [*COMMAND, "fleet", command, readings, *map(str, options)]
+    output = subprocess.run(arguments, capture_output=True, check=True, text=True).stdout
+    rows = pandas.DataFrame(map(json.loads, output.splitlines()))
+    return rows.set_index("meter").loc[names].reset_index()
+
+
+def describe_ranking(rows, changed_positions, *keys):
+    """Return a line with the area under the ROC curve (AUC) of each key, and the numbers of homes flagged."""
+    is_changed = np.isin(rows.index, changed_positions)
+    is_flagged = rows["flagged"].to_numpy(bool)
+    areas = ", ".join(f"{key} {roc_auc_score(is_changed, rows[key].fillna(0)):.3f}" for key in keys)
+    hits = is_flagged[is_changed].sum()
+    false_alarms = is_flagged[~is_changed].sum()
+    return f"AUC {areas}; flagged {hits} of {is_changed.sum()}, and {false_alarms} others"
+
+
+def share_outscored(scores, reference_scores):
+    """Return, for each score, the share of the reference scores below it. The mean of these is the AUC."""
+    return [np.mean(score > reference_scores) for score in scores]
 
 
 def changes(shared):
-    periods = ("2013-02-04", "2013-03-31"), ("2013-06-03", "2013-07-28"), ("2013-10-07", "2013-12-01")
-    for first, last in periods[: sized(3, 1)]:
+    """Print how well `fleet changes` finds homes whose last four weeks were swapped with another home's."""
+    for first, last in CHANGE_PERIODS[: sized(3, 1)]:
         stamps, names, table = london(shared, first, last)
-        print(first, "unchanged:", fleet("changes", stamps, names, table)["flagged"].sum(), "of", len(names), "flagged")
+        flagged = run_fleet("changes", stamps, names, table)["flagged"].sum()
+        print(f"{first} unchanged: {flagged} of {len(names)} flagged")
         for seed in sized((11, 12, 13), (11,)):
-            changed, chosen = swap_half(table, 28 * 48, seed)
-            print(" ", judge(fleet("changes", stamps, names, changed), chosen, "score", "si", "dd", "cps"))
+            swapped_table, swapped_positions = swap_half(table, 28 * 48, seed)
+            rows = run_fleet("changes", stamps, names, swapped_table)
+            print(" ", describe_ranking(rows, swapped_positions, "score", "si", "dd", "cps"))
 
 
 def profiles(shared):
-    summary, (stamps, names, table) = FILE.with_name("summary.json"), london(shared)
-    fleet("profiles", stamps, names[: sized(None, 12)], table[:, : sized(None, 12)], "--summary", summary)
-    for season, figures in json.loads(summary.read_text()).items():
-        print(
-            season,
-            figures["clusters"],
-            "clusters,",
-            len(figures["features"]),
-            "features,",
-            len(figures["slots"]),
-            "slots",
-        )
-        print(pandas.DataFrame(figures["errors"]).to_string(index=False))
+    """Print the numbers of clusters, features and slots that `fleet profiles` chooses, and each model's errors."""
+    summary_file = READINGS_FILE.with_name("summary.json")
+    run_fleet("profiles", *first_homes(shared, sized(None, 12)), "--summary", summary_file)
+    for season, summary in json.loads(summary_file.read_text()).items():
+        features = len(summary["features"])
+        slots = len(summary["slots"])
+        print(f"{season} {summary['clusters']} clusters, {features} features, {slots} slots")
+        print(pandas.DataFrame(summary["errors"]).to_string(index=False))
 
 
 def homes_averaged(shared):
-    """A held-out mean day of so many homes together. No home is in both the library and the groups that are scored."""
+    """Print the error of reconstructing a held-out mean day from 12 slots, for the mean of 1 to 32 homes."""
     stamps, _, table = london(shared)
-    days, months = 2000 * table.T.reshape(table.shape[1], -1, 48), np.array([int(stamp[5:7]) for stamp in stamps[::48]])
+    watts = 2000 * table.T.reshape(table.shape[1], -1, 48)  # indexed by home, day and slot
+    months = np.array([int(stamp[5:7]) for stamp in stamps[::48]])
     random = np.random.default_rng(0)
-    for season, own in SEASONS.items():
-        quarters = np.array(
-            [np.nanmean(part, axis=1) for part in np.array_split(days[:, np.isin(months, own)], 4, axis=1)]
-        )
-        shapes = shapes_of(quarters[:3].mean(axis=0))
-        labels = cluster(shapes, random).assign(shapes)
-        ranked = np.argsort([-rebuilding.mutual_information(column, labels) for column in shapes.T])
+    for season, season_months in SEASON_MONTHS.items():
+        quarters = np.array_split(watts[:, np.isin(months, season_months)], 4, axis=1)
+        quarter_means = np.array([np.nanmean(quarter, axis=1) for quarter in quarters])
+        shapes = normalise(quarter_means[:3].mean(axis=0))
+        labels = fit_clusters(shapes, random).assign(shapes)
+        ranked_slots = np.argsort([-reconstruction.mutual_information(slot, labels) for slot in shapes.T])
+        slot_choices = (ranked_slots[:12], np.arange(1, 48, 4))
         for size in (1, 2, 4, 8, 16, 32):
-            found = []
-            for _ in range(sized(20, 2)):
-                library, scored = (
-                    np.stack(
-                        [quarters[:, random.choice(half, size, replace=False)].mean(axis=1) for _ in range(100)], 1
-                    )
-                    for half in np.array_split(random.permutation(len(shapes)), 2)
-                )
-                known = rebuilding.difference(library[:3], library[1:]).reshape(-1, 48)
-                guesses = (
-                    rebuilding.rebuild(rebuilding.gaussian_kernel, known, slots, *scored[2:])
-                    for slots in (ranked[:12], np.arange(1, 48, 4))
-                )
-                found.append(
-                    [
-                        [errors[key] for key in ("mape", "total")]
-                        for errors in (rebuilding.errors(scored[3], each) for each in guesses)
-                    ]
-                )
+            trials = [_group_errors(quarter_means, size, slot_choices, random) for _ in range(sized(20, 2))]
             print(
-                f"{season}, {size} homes; MAPE and total by the paper's 12 slots, then by every fourth:",
-                np.mean(found, axis=0).round(1).ravel(),
+                f"{season}, groups of {size}; MAPE and total from the 12 best-ranked slots, then from every fourth:",
+                np.mean(trials, axis=0).round(1),
             )
+
+
+def _group_errors(quarter_means, size, slot_choices, random):
+    """Return the MAPE and the total error for each choice of slots. No home is both trained on and scored."""
+    training_homes, scored_homes = np.array_split(random.permutation(quarter_means.shape[1]), 2)
+    training = _draw_groups(quarter_means, training_homes, size, random)
+    _, _, known, held_out = _draw_groups(quarter_means, scored_homes, size, random)
+    library = reconstruction.log_change(training[:3], training[1:]).reshape(-1, 48)
+    figures = []
+    for slots in slot_choices:
+        estimate = reconstruction.reconstruct(reconstruction.gaussian_kernel, library, slots, known, held_out)
+        errors = reconstruction.errors(held_out, estimate)
+        figures += [errors["mape"], errors["total"]]
+    return figures
+
+
+def _draw_groups(quarter_means, homes, size, random):
+    """Return the mean profiles of random groups of `size` homes, indexed by quarter, group and slot."""
+    groups = [random.choice(homes, size, replace=False) for _ in range(GROUPS_PER_HALF)]
+    return np.stack([quarter_means[:, group].mean(axis=1) for group in groups], axis=1)
 
 
 def theft(shared):
-    """The seeds were not used for tuning, but the homes were."""
-    scorer_and_homes(shared)
-    os.environ["EDGE_CLI"], tool, rows = shlex.join(map(str, COMMAND)), import_module("tamper"), []
-    periods = ("2013-01-01", "2013-12-31"), ("2012-09-01", "2013-08-31"), ("2013-05-01", "2014-01-31")
-    for number, period in enumerate(periods[: sized(3, 1)]):
-        homes = tool.read_homes(shared / "data/london/halfhourly_kwh_wide.csv.gz", *period).iloc[:, : sized(None, 24)]
-        for seed in range(201 + 3 * number, 201 + 3 * number + sized(3, 1)):
-            table, truth = tool.tamper(homes, each=sized(4, 1), seed=seed)
-            table.to_csv(FILE)
-            found = tool.anomalies(FILE, "--weather", weather(shared), "--jobs", "2").join(
-                truth.rename(columns={"since": "since_truly"})
-            )
-            honest = found[found.pattern.isna()]
-            found["auc"] = [np.mean(score > honest.score) for score in found.score]
-            found["lof_auc"] = [np.mean(score > honest.lof) for score in found.lof]
-            found["dated"] = (pandas.to_datetime(found.since) - found.since_truly).abs() <= pandas.Timedelta("7D")
-            found["kwh_error"] = (found.missing_kwh / (homes - table).sum().where(lambda kwh: kwh > 20) - 1).abs()
-            rows.append(found.fillna({"pattern": "honest"}))
+    """Print how well `fleet anomalies` finds, dates and sizes simulated thefts. The homes were used for tuning."""
+    scorer_and_homes(shared)  # makes the tools in the shared folder importable
+    tamper = import_module("tamper")
+    os.environ["EDGE_CLI"] = shlex.join(map(str, COMMAND))  # the command that `tamper` runs
+    results = []
+    for number, period in enumerate(THEFT_PERIODS[: sized(3, 1)]):
+        homes = tamper.read_homes(shared / "data/london/halfhourly_kwh_wide.csv.gz", *period)
+        homes = homes.iloc[:, : sized(None, 24)]
+        first_seed = FIRST_THEFT_SEED + 3 * number
+        for seed in range(first_seed, first_seed + sized(3, 1)):
+            rows = _score_thefts(shared, tamper, homes, seed)
+            honest = rows[rows.pattern == "honest"]
             print(period, seed, f"honest homes flagged: {honest.flagged.sum()} of {len(honest)}")
-    figures = dict.fromkeys(("auc", "lof_auc", "flagged", "dated"), "mean") | {"kwh_error": "median"}
-    print(pandas.concat(rows).groupby("pattern").agg(figures).round(3))
+            results.append(rows)
+    figures = {"auc": "mean", "lof_auc": "mean", "flagged": "mean", "dated": "mean", "kwh_error": "median"}
+    print(pandas.concat(results).groupby("pattern").agg(figures).round(3))
+
+
+def _score_thefts(shared, tamper, homes, seed):
+    """Simulate theft in some homes, and return the rows of `fleet anomalies` with columns that judge each one."""
+    tampered, labels = tamper.tamper(homes, each=sized(4, 1), seed=seed)
+    tampered.to_csv(READINGS_FILE)
+    rows = tamper.anomalies(READINGS_FILE, "--weather", weather_file(shared), "--jobs", "2")
+    rows = rows.join(labels.rename(columns={"since": "true_since"}))
+    honest = rows[rows.pattern.isna()]
+    stolen_kwh = (homes - tampered).sum()
+    rows["auc"] = share_outscored(rows.score, honest.score)
+    rows["lof_auc"] = share_outscored(rows.lof, honest.lof)
+    rows["dated"] = (pandas.to_datetime(rows.since) - rows.true_since).abs() <= pandas.Timedelta("7D")
+    rows["kwh_error"] = (rows.missing_kwh / stolen_kwh.where(stolen_kwh > MIN_STOLEN_KWH) - 1).abs()
+    return rows.fillna({"pattern": "honest"})
 
 
 def other_changes(shared):
-    (stamps, names, table), rows = london(shared), []
-    names, table = names[: sized(None, 24)], table[:, : sized(None, 24)]
-    for seed in range(101, sized(105, 102)):
-        changed, truth = alter(table, kinds := [*ALTERATIONS] * sized(4, 1), seed)
-        found = fleet("anomalies", stamps, names, changed, "--weather", weather(shared), "--fast")
-        found.loc[[home for home, _ in truth], "kind"] = kinds
-        found["auc"] = [np.mean(score > found.score[found.kind.isna()]) for score in found.score]
-        rows.append(found.fillna({"kind": "untouched"}))
-    print(pandas.concat(rows).groupby("kind").agg({"auc": "mean", "flagged": "mean", "score": "median"}).round(3))
+    """Print how `fleet anomalies` scores thefts that it was not tuned on, and innocent changes such as holidays."""
+    stamps, names, table = first_homes(shared, sized(None, 24))
+    kinds = list(ALTERATIONS) * sized(4, 1)
+    results = []
+    for seed in sized((101, 102, 103, 104), (101,)):
+        altered_table, alterations = alter(table, kinds, seed)
+        rows = run_fleet("anomalies", stamps, names, altered_table, "--weather", weather_file(shared), "--fast")
+        altered_positions = [position for position, _ in alterations]
+        rows.loc[altered_positions, "kind"] = kinds
+        rows["auc"] = share_outscored(rows.score, rows.score[rows.kind.isna()])
+        results.append(rows.fillna({"kind": "untouched"}))
+    figures = {"auc": "mean", "flagged": "mean", "score": "median"}
+    print(pandas.concat(results).groupby("kind").agg(figures).round(3))
 
 
 def forests(shared):
-    stamps, names, table = london(shared)
-    names, table = names[: sized(48, 1)], table[:, : sized(48, 1)]
-    command = [
-        *COMMAND,
-        "fleet",
-        "anomalies",
-        write_wide(FILE, stamps, names, table),
-        "--weather",
-        weather(shared),
-        "--jobs",
-        1,
-    ]
-    own, fast, peer = measured(command)[1], measured([*command, "--fast"])[1], plain_loop(shared, table)
-    print(f"CPU seconds: {own:.0f}, with --fast {fast:.0f}; a scikit-learn loop {peer:.0f}, {peer / own:.1f}x")
-
-
-def plain_loop(shared, table):
-    inputs = read_weather(weather(shared), ReadOptions(), Period.parse("2013-01-01..2013-12-31", "")).values
-    random, began = np.random.default_rng(0), time.process_time()
-    for column in table.T:
-        known = np.isfinite(column) & np.isfinite(inputs).all(axis=1)
-        x, y = inputs[known], column[known]
-        forest = RandomForestRegressor(100, min_samples_leaf=5, max_features=1 / 3).fit(x, y)
-        for tree, bag in zip(forest.estimators_, forest.estimators_samples_, strict=True):
-            unseen = np.bincount(bag, minlength=len(y)) == 0
-            for variable in range(-1, 6):
-                trial = x[unseen]
-                if variable >= 0:
-                    trial[:, variable] = random.permutation(trial[:, variable])
-                np.mean((tree.predict(trial) - y[unseen]) ** 2)
-    return time.process_time() - began
+    """Print the CPU time of `fleet anomalies`, most of which goes on its random forests."""
+    stamps, names, table = first_homes(shared, sized(48, 1))
+    readings = write_wide(READINGS_FILE, stamps, names, table)
+    command = [*COMMAND, "fleet", "anomalies", readings, "--weather", weather_file(shared), "--jobs", 1]
+    _, default_cpu_s, _ = measured(command)
+    _, fast_cpu_s, _ = measured([*command, "--fast"])
+    print(f"CPU seconds: {default_cpu_s:.0f}, and with --fast {fast_cpu_s:.0f}")
 
 
 def on_dask(shared):
-    """London replicated with noise, on a scheduler with two worker processes."""
+    """Print the time and memory of `fleet anomalies` on two Dask workers, for London homes replicated with noise."""
     stamps, _, table = london(shared, "2013-01-01", sized("2013-04-30", "2013-02-28"))
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as dask:
         for count in sized((1000, 10_000), (20,)):
-            noise = np.random.default_rng(0).lognormal(0, 0.1, (len(table), count))
-            write_wide(
-                FILE, stamps, [f"m{k}" for k in range(count)], table[:, np.arange(count) % table.shape[1]] * noise
-            )
-            options = "--fast", "--weather", weather(shared), "--scheduler", dask.scheduler_address
-            seconds, _, own = measured([*COMMAND, "fleet", "anomalies", FILE, *options])
-            worker = max(status(nanny.pid, "VmHWM") for nanny in dask.workers.values())
+            replicated = table[:, np.arange(count) % table.shape[1]]
+            noise = np.random.default_rng(0).lognormal(0, 0.1, replicated.shape)
+            names = [f"m{number}" for number in range(count)]
+            readings = write_wide(READINGS_FILE, stamps, names, replicated * noise)
+
+            options = ["--fast", "--weather", weather_file(shared), "--scheduler", dask.scheduler_address]
+            seconds, _, command_mb = measured([*COMMAND, "fleet", "anomalies", readings, *options])
+            worker_mb = max(status(nanny.pid, "VmHWM") for nanny in dask.workers.values())
             print(
-                f"{count:,} meters: {seconds:.0f} s; at most {own:.0f} MB in the command, {worker:.0f} MB in a worker"
+                f"{count:,} meters: {seconds:.0f} s; "
+                f"at most {command_mb:.0f} MB in the command, {worker_mb:.0f} MB in a worker"
             )
 
 

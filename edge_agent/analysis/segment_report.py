@@ -1,4 +1,4 @@
-"""The page for `segment --report`."""
+"""Builds the HTML report of `segment --report`. A card is one titled section of the page."""
 
 from typing import Any
 
@@ -7,110 +7,120 @@ from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import dendrogram
 
 from edge_agent.adapters.web import pages
-from edge_agent.analysis.clusters import Clusters
-from edge_agent.analysis.figures import BLUE, GREY, embedded, label_dates, panels
+from edge_agent.analysis.clusters import SegmentClusters
+from edge_agent.analysis.figures import BLUE, GREY, image_tag, label_dates, new_figure
 from edge_agent.analysis.segmentation import Segmentation
 from edge_agent.analysis.segments import jsd_contour
 from edge_agent.model import wording
+from edge_agent.model.readings import Floats
 
-MAX_POINTS, MAX_ROWS, MAX_LEAVES = 12_000, 10_000, 60
+MAX_POINTS = 12_000  # a longer curve is averaged down to this before it is drawn
+MAX_TABLE_ROWS = 10_000  # limits the size of the page
+MAX_LEAVES = 60  # the dendrogram merges its lowest branches, so that the labels stay legible
+MAX_MARKED_SEGMENTS = 200  # from this many on, lines at the change points would hide the curve
 
 
 def segment_page(result: Segmentation) -> str:
+    """Return the report as a self-contained page."""
     rows = result.rows()
-    cells = [
-        (
-            row["time"],
-            wording.duration(row["duration_s"]),
-            wording.watts(row["mean_w"]),
-            row["cluster"],
-            row["hierarchical_cluster"],
-        )
-        for row in rows[:MAX_ROWS]
-    ]
-    cards = [
-        pages.card(
-            "Power and its segments",
-            _series(result, [row["cluster"] for row in rows]),
-            "Each segment's mean, coloured by its k-medians cluster.",
-        ),
-        pages.card(
-            "JSD contour", _contour(result), "The divergence between all that lies left and right of each time."
-        ),
-    ]
+    cards = [_power_card(result, [row["cluster"] for row in rows]), _contour_card(result)]
     if result.clusters:
-        cards.append(
-            pages.card("Dendrogram", _tree(result.clusters), "Average linkage of the segments' distributions.")
-        )
-        cards.append(
-            pages.card("Silhouettes", _silhouettes(result.clusters), "The highest mean sets the number of clusters.")
-        )
-    listing = pages.table(("Start", "Length", "Mean", "k-medians", "Hierarchical"), cells)
-    cards.append(pages.card("Segments", listing, f"The first {MAX_ROWS:,}." if len(rows) > MAX_ROWS else ""))
-    return pages.document(f"Segments of {result.meter}", result.verdict(), "".join(cards))
+        cards.append(_dendrogram_card(result.clusters))
+        cards.append(_silhouettes_card(result.clusters))
+    cards.append(_table_card(rows))
+    return pages.document(f"Segments of {result.meter}", result.summary(), "".join(cards))
 
 
-def _against_time(times: np.ndarray, values: np.ndarray, label: str, colour: str) -> tuple[Figure, Any]:
-    figure, (axes,) = panels()
-    starts = np.arange(0, len(values), len(values) // MAX_POINTS + 1)
-    axes.plot(
-        times[starts].astype("datetime64[s]"),
-        np.add.reduceat(values, starts) / np.diff(starts, append=len(values)),
-        color=colour,
-        lw=0.7,
-    )
-    label_dates(axes)
+def _plot_against_time(times: Floats, values: Floats, label: str, colour: str) -> tuple[Figure, Any]:
+    """Return a new figure with one curve, and its axes."""
+    stride = len(values) // MAX_POINTS + 1
+    starts = np.arange(0, len(values), stride)
+    means = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
+    figure, (axes,) = new_figure()
+    axes.plot(times[starts].astype("datetime64[s]"), means, color=colour, linewidth=0.7)
     axes.set_ylabel(label)
+    label_dates(axes)
     return figure, axes
 
 
-def _series(result: Segmentation, clusters: list[int]) -> str:
-    figure, axes = _against_time(result.times, result.watts, "W", GREY)
+def _power_card(result: Segmentation, cluster_numbers: list[int]) -> str:
+    figure, axes = _plot_against_time(result.times, result.watts, "power (W)", GREY)
     starts, stops = np.array(result.bounds).T
     moments = result.times.astype("datetime64[s]")
     means = np.add.reduceat(result.watts, starts) / (stops - starts)
-    axes.hlines(
-        means, moments[starts], moments[stops - 1], colors=[f"C{number - 1}" for number in clusters], lw=3, zorder=3
+    colours = [_cluster_colour(number - 1) for number in cluster_numbers]
+    axes.hlines(means, moments[starts], moments[stops - 1], colors=colours, linewidth=3, zorder=3)
+    note = "Each bar is a segment's mean power, coloured by its k-medians cluster."
+    if len(starts) < MAX_MARKED_SEGMENTS:
+        full_height = axes.get_xaxis_transform()
+        axes.vlines(moments[starts[1:]], 0, 1, transform=full_height, colors=GREY, linewidth=0.5, linestyles="dotted")
+        note += " Dotted lines mark the change points."
+    return pages.card("Power and its segments", image_tag(figure, "Power with its segments"), note)
+
+
+def _contour_card(result: Segmentation) -> str:
+    contour = np.append(0, jsd_contour(result.watts, result.bin_count))  # no split lies before the first sample
+    figure, _ = _plot_against_time(result.times, contour, "divergence (bits)", BLUE)
+    return pages.card(
+        "Jensen-Shannon divergence",
+        image_tag(figure, "The Jensen-Shannon divergence at each time"),
+        "How much the power before each time differs from the power after it (Pinter et al., 2013). "
+        "The series is first split at the peak of this contour.",
     )
-    if len(starts) < 200:
-        axes.vlines(
-            moments[starts[1:]], 0, 1, transform=axes.get_xaxis_transform(), colors=GREY, lw=0.5, linestyles="dotted"
-        )
-    return embedded(figure, "Power with its segments")
 
 
-def _contour(result: Segmentation) -> str:
-    contour = np.append(0, jsd_contour(result.watts, len(result.edges) - 1))
-    return embedded(_against_time(result.times, contour, "bits", BLUE)[0], "The JSD contour")
-
-
-def _tree(clusters: Clusters) -> str:
-    figure, (axes,) = panels()
-    cut = clusters.tree[1 - clusters.hierarchical.count, 2]
+def _dendrogram_card(clusters: SegmentClusters) -> str:
+    # Column 2 of a linkage matrix holds the distance of each merge. This merge would leave one cluster too few.
+    cut_distance = clusters.tree[1 - clusters.hierarchical.count, 2]
+    figure, (axes,) = new_figure()
     dendrogram(
         clusters.tree,
-        MAX_LEAVES,
-        "lastp",
-        cut,
-        labels=clusters.compared + 1,
+        p=MAX_LEAVES,
+        truncate_mode="lastp",
+        color_threshold=cut_distance,
+        labels=clusters.sampled + 1,
         ax=axes,
         above_threshold_color=GREY,
         leaf_font_size=8,
     )
-    axes.set(xlabel="segment (in brackets: a number of segments)", ylabel="L1 distance")
-    return embedded(figure, "The dendrogram")
+    axes.set(xlabel="segment number (in brackets: the size of a group of segments)", ylabel="L1 distance")
+    return pages.card(
+        "Dendrogram",
+        image_tag(figure, "The dendrogram"),
+        "Hierarchical clustering of the segments' distributions of power, by average linkage.",
+    )
 
 
-def _silhouettes(clusters: Clusters) -> str:
-    figure, (means, *others) = panels(3)
-    for axes, (name, choice) in zip(
-        others, (("k-medians", clusters.k_medians), ("hierarchical", clusters.hierarchical)), strict=True
-    ):
-        means.plot(list(choice.scores), list(choice.scores.values()), "o-", label=name)
-        labels = choice.labels[clusters.compared]
-        order = np.lexsort((choice.silhouettes, labels))
-        axes.barh(np.arange(len(order)), choice.silhouettes[order], 1, color=[f"C{label}" for label in labels[order]])
-        axes.set(title=f"{name}, {choice.count} clusters", xlabel="silhouette", yticks=[])
-    means.set(xlabel="clusters", ylabel="mean silhouette")
-    means.legend(frameon=False)
-    return embedded(figure, "Silhouettes")
+def _silhouettes_card(clusters: SegmentClusters) -> str:
+    figure, (mean_axes, *method_axes) = new_figure(3)
+    for axes, (method, best) in zip(method_axes, clusters.by_method().items(), strict=True):
+        mean_axes.plot(list(best.scores), list(best.scores.values()), "o-", label=method)
+        labels = best.labels[clusters.sampled]
+        order = np.lexsort((best.silhouettes, labels))  # by cluster, and then by silhouette
+        colours = [_cluster_colour(label) for label in labels[order]]
+        axes.barh(np.arange(len(order)), best.silhouettes[order], height=1, color=colours)
+        axes.set(title=f"{method}, {best.count} clusters", xlabel="silhouette", ylabel="segments", yticks=[])
+    mean_axes.set(xlabel="number of clusters", ylabel="mean silhouette")
+    mean_axes.legend(frameon=False)
+    return pages.card(
+        "Silhouettes",
+        image_tag(figure, "Silhouettes"),
+        "A silhouette near 1 means that a segment fits its own cluster far better than any other. "
+        "The number of clusters with the highest mean is chosen.",
+    )
+
+
+def _table_card(rows: list[dict[str, Any]]) -> str:
+    cells = []
+    for row in rows[:MAX_TABLE_ROWS]:
+        duration = wording.duration(row["duration_s"])
+        power = wording.watts(row["mean_w"])
+        cells.append((row["time"], duration, power, row["cluster"], row["hierarchical_cluster"]))
+    table = pages.table(("Start", "Length", "Mean power", "k-medians cluster", "Hierarchical cluster"), cells)
+    note = f"Only the first {MAX_TABLE_ROWS:,} are listed." if len(rows) > MAX_TABLE_ROWS else ""
+    return pages.card("Segments", table, note)
+
+
+def _cluster_colour(label: int) -> str:
+    """Return the colour in Matplotlib's default cycle for a cluster, counted from 0."""
+    return f"C{label}"

@@ -1,4 +1,4 @@
-"""A power series cut into segments, and those clustered."""
+"""The work of the `segment` command: cuts one meter's power at its change points, and clusters the segments."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -8,97 +8,137 @@ from typing import Any
 
 import numpy as np
 
-from edge_agent.analysis.clusters import Clusters, cluster
+from edge_agent.analysis.clusters import SegmentClusters, cluster
 from edge_agent.analysis.segments import Split, quantise, segment
 from edge_agent.formats.files.power.series import MeterSeries
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
-MAX_SAMPLES = 20_000_000
+MAX_SAMPLES = 20_000_000  # about 38 years of minutes; the whole series is held in memory
+MIN_WEIGHT_S = 1e-6  # a reading of no length still gives its minute a mean
 
 
 @dataclass(frozen=True)
 class Segmentation:
+    """A power series, its change points, and the clusters of the segments between them."""
+
     meter: str
     times: Floats
+    """The start of each sample, in seconds since 1970."""
     watts: Floats
-    edges: Floats
+    interval_s: float
+    """The typical time between samples."""
+    bin_edges: Floats
+    """The edges, in watts, of the bins into which the power was quantised."""
     splits: list[Split]
+    """The change points, in time order."""
     distributions: Floats
-    clusters: Clusters | None
-    interval: float
+    """The share of each segment's samples in each bin, with a row per segment."""
+    clusters: SegmentClusters | None
+    """None if there are too few different segments."""
+
+    @property
+    def bin_count(self) -> int:
+        return len(self.bin_edges) - 1
 
     @property
     def bounds(self) -> list[tuple[int, int]]:
-        return list(pairwise([0, *(split.index for split in self.splits), len(self.watts)]))
+        """For each segment, the index of its first sample and the index after its last."""
+        change_points = [split.index for split in self.splits]
+        return list(pairwise([0, *change_points, len(self.watts)]))
 
     def rows(self) -> list[dict[str, Any]]:
-        rows = []
-        for number, ((start, stop), split) in enumerate(zip(self.bounds, [None, *self.splits], strict=True)):
-            begin, end, watts = (self.times[start], self.times[stop - 1] + self.interval, self.watts[start:stop])
-            rows.append(
-                {
-                    "schema": 1,
-                    "type": "segment",
-                    "meter": self.meter,
-                    "time": _stamp(begin),
-                    "end_time": _stamp(end),
-                    "offset_s": float(begin - self.times[0]),
-                    "duration_s": float(end - begin),
-                    "index": start,
-                    "samples": stop - start,
-                    "mean_w": round(float(watts.mean()), 2),
-                    "median_w": round(float(np.median(watts)), 2),
-                    "jsd": split and split.jsd,
-                    "confidence": split and split.confidence,
-                    "depth": split and split.depth,
-                    "cluster": int(self.clusters.k_medians.labels[number]) + 1 if self.clusters else 1,
-                    "hierarchical_cluster": int(self.clusters.hierarchical.labels[number]) + 1 if self.clusters else 1,
-                    "distribution": self.distributions[number].round(5).tolist(),
-                }
-            )
-        return rows
+        """Return an output row for each segment."""
+        return [self._row(number, start, stop) for number, (start, stop) in enumerate(self.bounds)]
 
-    def verdict(self) -> str:
-        text = f"{len(self.bounds):,} segments, from {len(self.edges) - 1} bins"
-        text += f" over {self.edges[0]:,.0f} to {self.edges[-1]:,.0f} W"
+    def _row(self, number: int, start: int, stop: int) -> dict[str, Any]:
+        split = self.splits[number - 1] if number else None  # the change point at which this segment starts
+        start_time = self.times[start]
+        end_time = self.times[stop - 1] + self.interval_s
+        watts = self.watts[start:stop]
+        return {
+            "schema": 1,
+            "type": "segment",
+            "meter": self.meter,
+            "time": _format_time(start_time),
+            "end_time": _format_time(end_time),
+            "offset_s": float(start_time - self.times[0]),
+            "duration_s": float(end_time - start_time),
+            "index": start,
+            "samples": stop - start,
+            "mean_w": round(float(watts.mean()), 2),
+            "median_w": round(float(np.median(watts)), 2),
+            "jsd": split.jsd if split else None,
+            "confidence": split.confidence if split else None,
+            "depth": split.depth if split else None,
+            "cluster": int(self.clusters.k_medians.labels[number]) + 1 if self.clusters else 1,
+            "hierarchical_cluster": int(self.clusters.hierarchical.labels[number]) + 1 if self.clusters else 1,
+            "distribution": self.distributions[number].round(5).tolist(),
+        }
+
+    def summary(self) -> str:
+        """Return one line with the numbers of segments, bins and clusters."""
+        segments = f"{len(self.bounds):,} segments" if self.splits else "1 segment"
+        parts = [f"{segments}, from {self.bin_count} bins over {self.bin_edges[0]:,.0f} to {self.bin_edges[-1]:,.0f} W"]
         if self.clusters:
-            for name, choice in (("k-medians", self.clusters.k_medians), ("hierarchical", self.clusters.hierarchical)):
-                text += f"; {name}: {choice.count} clusters (silhouette {choice.scores[choice.count]:.2f})"
-        return text
+            for method, best in self.clusters.by_method().items():
+                parts.append(f"{method}: {best.count} clusters (silhouette {best.scores[best.count]:.2f})")
+        return "; ".join(parts)
 
 
 def segment_series(
-    series: MeterSeries, *, confidence: float, least_minutes: float, depth: int | None, bins: int | None, seed: int
+    series: MeterSeries, *, confidence: float, min_minutes: float, max_depth: int | None, bins: int | None, seed: int
 ) -> Segmentation:
-    times, watts = _by_the_minute(series)
-    interval = float(np.median(np.diff(times))) if len(times) > 1 else 60.0
-    least = max(ceil(least_minutes * 60 / interval), 1)
-    splits = segment(watts, confidence=confidence, least_length=least, greatest_depth=depth, bins=bins)
-    symbols, edges = quantise(watts, bins)
-    parts = np.split(symbols, [split.index for split in splits])
-    distributions = np.array([np.bincount(part, minlength=len(edges) - 1) / len(part) for part in parts])
+    """Segment a meter's power by the Jensen-Shannon divergence (Pinter et al., 2013), and cluster the segments.
+
+    `min_minutes` is the length of the shortest segment, and `max_depth` limits the levels of recursive splitting.
+    `seed` affects only the clustering.
+    """
+    times, watts = _minute_means(series)
+    interval_s = float(np.median(np.diff(times))) if len(times) > 1 else 60.0
+    min_samples = max(ceil(min_minutes * 60 / interval_s), 1)
+    splits = segment(watts, confidence=confidence, least_length=min_samples, greatest_depth=max_depth, bins=bins)
+
+    symbols, bin_edges = quantise(watts, bins)
+    segments = np.split(symbols, [split.index for split in splits])
+    distributions = np.array([np.bincount(each, minlength=len(bin_edges) - 1) / len(each) for each in segments])
     return Segmentation(
-        series.meter, times, watts, edges, splits, distributions, cluster(distributions, seed), interval
+        meter=series.meter,
+        times=times,
+        watts=watts,
+        interval_s=interval_s,
+        bin_edges=bin_edges,
+        splits=splits,
+        distributions=distributions,
+        clusters=cluster(distributions, seed),
     )
 
 
-def _by_the_minute(series: MeterSeries) -> tuple[Floats, Floats]:
-    """Faster readings are averaged. Slower ones are not repeated, which would count each many times."""
-    parts, count = [], 0
-    for times, watts, lengths in series.intervals():
-        weights = np.clip(np.nan_to_num(lengths, nan=60), 1e-6, 60)
-        parts.append(_sum_by(times // 60, watts * weights, weights))
-        if (count := count + len(parts[-1][0])) > MAX_SAMPLES:
-            raise InputError(f"segment takes at most {MAX_SAMPLES:,} minutes; narrow them with --since and --until")
-    minutes, energy, seconds = _sum_by(*map(np.concatenate, zip(*parts, strict=True)))
-    return 60 * minutes, (energy / seconds).round(9)
+def _minute_means(series: MeterSeries) -> tuple[Floats, Floats]:
+    """Return the start and the mean watts of each minute that has a reading.
+
+    A slower reading is not repeated for every minute that it covers, because the test would count it many times.
+    """
+    chunks = []
+    sample_count = 0
+    for times, watts, lengths_s in series.intervals():
+        weights_s = np.clip(np.nan_to_num(lengths_s, nan=60), MIN_WEIGHT_S, 60)
+        minutes, joules, seconds = _sum_by_minute(times // 60, watts * weights_s, weights_s)
+        chunks.append((minutes, joules, seconds))
+        sample_count += len(minutes)
+        if sample_count > MAX_SAMPLES:
+            raise InputError(f"segment takes at most {MAX_SAMPLES:,} minutes; choose fewer with --since and --until")
+    # A minute may be divided between two chunks, so the sums are taken once more over all of them.
+    minutes, joules, seconds = (np.concatenate(column) for column in zip(*chunks, strict=True))
+    minutes, joules, seconds = _sum_by_minute(minutes, joules, seconds)
+    return 60 * minutes, (joules / seconds).round(9)
 
 
-def _sum_by(keys: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats, Floats]:
-    starts = np.flatnonzero(np.diff(keys, prepend=-1))
-    return keys[starts], np.add.reduceat(first, starts), np.add.reduceat(second, starts)
+def _sum_by_minute(minutes: Floats, joules: Floats, seconds: Floats) -> tuple[Floats, Floats, Floats]:
+    """Merge consecutive entries that have the same minute number."""
+    starts = np.flatnonzero(np.diff(minutes, prepend=-1))
+    return minutes[starts], np.add.reduceat(joules, starts), np.add.reduceat(seconds, starts)
 
 
-def _stamp(time: float) -> str:
+def _format_time(time: float) -> str:
     return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%dT%H:%M:%SZ}"

@@ -1,1 +1,4 @@
-"""Analyses of many customers. They need the `analysis` extra, and the agent never imports them."""
+"""Analyses of many customers' half-hourly readings: `fleet profiles`, `fleet changes` and `fleet anomalies`.
+
+They need the `analysis` extra. The running agent never imports them.
+"""

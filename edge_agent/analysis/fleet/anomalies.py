@@ -1,157 +1,252 @@
-"""`fleet anomalies`: which customers deserve a visit."""
+"""`fleet anomalies`: ranks customers by the evidence that their meter shows less than they use.
+
+The score is the largest of three: a lasting fall below the expected use, power that is flat, and hours that read zero.
+Each is scaled so that 1 is flagged. The rows also give the weather-sensitivity method of Zhang et al. (2019), but it
+ranks theft too poorly to count in the score.
+"""
 
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
-from edge_agent.analysis.fleet import expectation, plots, tampering
-from edge_agent.analysis.fleet.customers import SLOTS_A_DAY, Customer, Fleet, Period, as_date, read_partition
-from edge_agent.analysis.fleet.expectation import Change, Home, Norms
-from edge_agent.analysis.fleet.findings import FleetResult, Row, rounded
+from edge_agent.analysis.fleet import plots
+from edge_agent.analysis.fleet.customers import Customer, Fleet, read_partition
+from edge_agent.analysis.fleet.periods import Period, as_date
+from edge_agent.analysis.fleet.results import FleetResult, Row, ranked, rounded
 from edge_agent.analysis.fleet.sensitivity import importances, out_of_bag_errors, outlier_factors
-from edge_agent.analysis.fleet.tampering import Days, Sign
+from edge_agent.analysis.fleet.shortfall import Shortfall, expected_watts, find_shortfall
+from edge_agent.analysis.fleet.tampering import DailyStatistics, TamperingSign, flatness, zeroed_hours
+from edge_agent.analysis.fleet.traits import (
+    FleetBaseline,
+    HomeDays,
+    daily_traits,
+    fit_baseline,
+    mean_shape,
+    median_shape,
+)
 from edge_agent.analysis.fleet.weather import Weather
-from edge_agent.analysis.fleet.workers import LeftOut, Workers, own_random
+from edge_agent.analysis.fleet.workers import UnusableCustomerError, WorkerPool, customer_random
 from edge_agent.model.readings import Floats
 
-MIN_VALID_SHARE, MIN_READINGS = 0.5, 96
-PAPER_THRESHOLD = 2
-LOF_THRESHOLD = 4  # of the importances' logarithms
-NORM_PARTITIONS = 75
-WORTH_WORDS = 0.75
-MAX_IF_PASSING = 0.5  # of a sign on only some days, which `expectation` judges better
-MANNERS = (
-    "its days are far flatter than they were, and than other homes'",
-    "its readings no longer follow on from one half hour to the next",
-    "its use no longer falls at the hours at which it did, and at which other homes' does",
-)
+MIN_VALID_SHARE = 0.5  # of a meter's half hours, as in Zhang et al.
+MIN_READINGS = 96  # half hours with known weather, which is two days
+MAX_BASELINE_PARTITIONS = 75  # of four meters each; limits the time and memory spent on the fleet's baseline
+
+LOF_THRESHOLD = 2  # Zhang et al. flag a local outlier factor (LOF) above this
+LOG_LOF_THRESHOLD = 4  # the LOF of the importances' logarithms at which `weather_score` is 1
+IMPORTANCE_OFFSET = 1e-3  # gives an importance of 0 a logarithm
+
+# A sign that appears on only some days is judged better by the test for a shortfall, so it cannot flag a meter alone.
+PARTIAL_SIGN_WEIGHT = 0.5
+MAX_PARTIAL_SIGN_SCORE = 0.5
+
+MIN_DESCRIBED_STRENGTH = 0.75  # a weaker shortfall gets no date, missing energy or description
+MIN_DESCRIBED_KWH = 1  # less missing energy is described as none
+MIN_DESCRIBED_EMPTY_SHARE = 0.25  # of the period; fewer empty days are not mentioned
 
 
 @dataclass(frozen=True)
-class Evidence:
+class MeterEvidence:
+    """What was measured for one meter, before it is compared with the others."""
+
+    shortfall: Shortfall | None
+    flat: TamperingSign
+    zeroed: TamperingSign
     importances: Floats
+    """Of each weather variable, in the random forest that predicts the meter's power."""
     valid_share: float
-    flat: Sign
-    zeroed: Sign
-    change: Change | None
+    """The share of the period's half hours that have a reading."""
     empty_days: int
+    """The number of days on which nobody seemed to be home."""
 
+    @property
+    def score(self) -> float:
+        scores = [self.shortfall.strength if self.shortfall else 0]
+        for sign in (self.flat, self.zeroed):
+            if sign.is_throughout:
+                scores.append(sign.strength)
+            else:
+                scores.append(min(PARTIAL_SIGN_WEIGHT * sign.strength, MAX_PARTIAL_SIGN_SCORE))
+        return max(scores)
 
-def learn_norms(fleet: Fleet, weather: Weather) -> Norms:
-    """From a few hundred meters, spread through the fleet."""
-
-    def tables() -> Iterator[Floats]:
-        for path in fleet.partitions[:: -(-len(fleet.partitions) // NORM_PARTITIONS)]:
-            yield from (customer.days(weather.period) for customer in read_partition(path))
-
-    usual_day = expectation.usual_day_of([expectation.mean_shape(table) for table in tables()])
-    daily = dict(
-        zip(
-            weather.names,
-            np.nanmean(weather.values.T.reshape(len(weather.names), -1, SLOTS_A_DAY), axis=2),
-            strict=True,
-        )
-    )
-    traits = np.array([expectation.traits_of(table, usual_day) for table in tables()])
-    return expectation.norms_of(traits, usual_day, daily.get("temperature"))
-
-
-def examine(customer: Customer, weather: Weather, norms: Norms, seed: int, fast: bool) -> Evidence:
-    table = customer.days(weather.period)
-    watts = table.ravel()
-    if (share := float(np.isfinite(watts).mean())) < MIN_VALID_SHARE:
-        raise LeftOut(f"only {int(100 * share)}% of its records in {weather.period} are valid, and half are needed")
-    known = np.isfinite(watts) & np.isfinite(weather.values).all(axis=1)
-    if known.sum() < MIN_READINGS:
-        raise LeftOut("it has under two days of readings for which the weather is known")
-    errors = out_of_bag_errors(weather.values[known], watts[known], own_random(seed, customer.name), fast=fast)
-    days, home = Days.of(table), Home.of(table, norms)
-    signs = tampering.flatness(days, weather.period), tampering.zeroed_hours(days, weather.period)
-    return Evidence(importances(errors), share, *signs, expectation.find_change(home, norms), int(home.is_empty.sum()))
+    @property
+    def notable_shortfall(self) -> Shortfall | None:
+        """The shortfall, if it is strong enough to be described."""
+        if self.shortfall and self.shortfall.strength >= MIN_DESCRIBED_STRENGTH:
+            return self.shortfall
+        return None
 
 
 def find_anomalies(
-    fleet: Fleet, weather: Weather, workers: Workers, seed: int, fast: bool, visits: int | None
+    fleet: Fleet, weather: Weather, workers: WorkerPool, seed: int, fast: bool, visits: int | None
 ) -> FleetResult:
+    """Score every meter over the weather's period.
+
+    `fast` fits each tree of the random forests on a small sample. `visits` limits the number of rows listed.
+    """
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # days on which a meter has no readings
-        norms = learn_norms(fleet, weather)
-        found = workers.each(fleet, examine, weather, norms, seed, fast)
-        sensitivities = np.array([evidence.importances for evidence in found.values()])
-        factors = zip(outlier_factors(sensitivities), outlier_factors(np.log(sensitivities + 1e-3)), strict=True)
-        rows = [_row(*each, weather, *own) for each, own in zip(found.items(), factors, strict=True)]
-        rows.sort(key=lambda row: (-row["score"], row["meter"]))
-        courses = {row["meter"]: _course(fleet.customer(row["meter"]), weather, norms) for row in rows[: plots.SHOWN]}
-    flagged, by_paper = (sum(bool(row[key]) for row in rows) for key in ("flagged", "lof_flagged"))
+        warnings.simplefilter("ignore", RuntimeWarning)  # means over days with no readings are NaN, as intended
+        baseline = _learn_baseline(fleet, weather)
+        evidence = workers.map_customers(fleet, _examine, weather, baseline, seed, fast)
+        rows = _rows(evidence, weather)
+        plotted = [row["meter"] for row in ranked(rows)[: plots.MAX_METERS]]
+        daily_power = {meter: _daily_power(fleet.read_customer(meter), weather.period, baseline) for meter in plotted}
+
+    flagged = sum(row["flagged"] for row in rows)
+    lof_flagged = sum(row["lof_flagged"] for row in rows)
     notes = [
         f"{flagged} of {len(rows):,} meters flagged in {weather.period}. "
         "A flag is a reason to look, not proof of theft.",
-        f"weather: {', '.join(weather.names)}; the paper's rule alone (LOF > {PAPER_THRESHOLD}) flags {by_paper}",
+        f"Weather variables: {', '.join(weather.names)}.",
+        f"The rule of Zhang et al. (2019), a local outlier factor above {LOF_THRESHOLD}, would flag {lof_flagged}.",
     ]
-    summary = {"period": str(weather.period), "weather": weather.names, "flagged": flagged, "lof_flagged": by_paper}
+    summary = {"period": str(weather.period), "weather": weather.names, "flagged": flagged, "lof_flagged": lof_flagged}
     return FleetResult(
-        "anomalies",
-        weather.period,
-        rows,
-        fleet.left_out,
-        notes,
-        lambda: plots.anomalies(rows, courses, weather),
-        summary,
-        visits,
+        command="anomalies",
+        period=weather.period,
+        rows=rows,
+        left_out=fleet.left_out,
+        notes=notes,
+        summary=summary,
+        draw_cards=lambda ranked_rows: plots.anomaly_cards(ranked_rows, daily_power, weather),
+        max_rows=visits,
     )
 
 
-def _course(customer: Customer, weather: Weather, norms: Norms) -> tuple[Floats, Floats | None]:
-    """Each day's watts, as read and as expected."""
-    home = Home.of(customer.days(weather.period), norms)
-    change = expectation.find_change(home, norms)
-    return np.nanmean(home.table, axis=1), change and expectation.expected_watts(home, norms, change.day)
+def _learn_baseline(fleet: Fleet, weather: Weather) -> FleetBaseline:
+    """Estimate what the homes have in common, from a sample that is spread evenly through the fleet."""
+    stride = ceil(len(fleet.partitions) / MAX_BASELINE_PARTITIONS)
+
+    def sampled_tables() -> Iterator[Floats]:
+        for path in fleet.partitions[::stride]:
+            for customer in read_partition(path):
+                yield customer.table(weather.period)
+
+    typical_day = median_shape([mean_shape(table) for table in sampled_tables()])
+    traits = np.array([daily_traits(table, typical_day) for table in sampled_tables()])
+    return fit_baseline(traits, typical_day, weather.daily_temperatures())
 
 
-def _row(meter: str, evidence: Evidence, weather: Weather, factor: float, log_factor: float) -> Row:
-    change, signs = evidence.change, [evidence.flat, evidence.zeroed]
-    strength = change.strength if change else 0
-    score = max(
-        strength, *(sign.strength if sign.is_throughout else min(sign.strength / 2, MAX_IF_PASSING) for sign in signs)
+def _examine(customer: Customer, weather: Weather, baseline: FleetBaseline, seed: int, fast: bool) -> MeterEvidence:
+    """Run every test on one customer. This runs in a worker process."""
+    period = weather.period
+    table = customer.table(period)
+    watts = table.ravel()
+    valid_share = float(np.isfinite(watts).mean())
+    if valid_share < MIN_VALID_SHARE:
+        percent = int(100 * valid_share)
+        raise UnusableCustomerError(f"only {percent}% of its records in {period} are valid, and half are needed")
+    known = np.isfinite(watts) & np.isfinite(weather.values).all(axis=1)
+    if known.sum() < MIN_READINGS:
+        raise UnusableCustomerError("it has under two days of readings for which the weather is known")
+
+    errors = out_of_bag_errors(weather.values[known], watts[known], customer_random(seed, customer.name), fast=fast)
+    statistics = DailyStatistics.from_table(table)
+    home = HomeDays.from_table(table, baseline)
+    return MeterEvidence(
+        shortfall=find_shortfall(home, baseline),
+        flat=flatness(statistics, period),
+        zeroed=zeroed_hours(statistics, period),
+        importances=importances(errors),
+        valid_share=valid_share,
+        empty_days=int(home.is_empty.sum()),
     )
-    told = change if strength >= WORTH_WORDS else None
-    words = _describe(told, weather.period) if told else []
-    words += [sign.words for sign in signs if sign.strength >= 1]
-    if words and score < 1:
-        words[0] = f"not flagged; at most, {words[0]}"
-    if evidence.empty_days >= len(weather.period) / 4:
-        words.append(f"it looks empty on {evidence.empty_days} days, which are not counted")
+
+
+def _daily_power(customer: Customer, period: Period, baseline: FleetBaseline) -> plots.DailyPower:
+    home = HomeDays.from_table(customer.table(period), baseline)
+    shortfall = find_shortfall(home, baseline)
+    return plots.DailyPower(
+        measured_w=np.nanmean(home.table, axis=1),
+        expected_w=expected_watts(home, baseline, shortfall.day) if shortfall else None,
+    )
+
+
+def _rows(evidence: dict[str, MeterEvidence], weather: Weather) -> list[Row]:
+    """Compare the meters' sensitivities to the weather, and return each meter's output row."""
+    sensitivities = np.array([each.importances for each in evidence.values()])
+    lofs = outlier_factors(sensitivities)
+    log_lofs = outlier_factors(np.log(sensitivities + IMPORTANCE_OFFSET))
+    return [
+        _row(meter, evidence[meter], weather, lof, log_lof)
+        for meter, lof, log_lof in zip(evidence, lofs, log_lofs, strict=True)
+    ]
+
+
+def _row(meter: str, evidence: MeterEvidence, weather: Weather, lof: float, log_lof: float) -> Row:
+    shortfall = evidence.shortfall
+    notable = evidence.notable_shortfall
+    weather_score = max(np.nan_to_num(log_lof) - 1, 0) / (LOG_LOF_THRESHOLD - 1)
+    named_importances = zip(weather.names, evidence.importances, strict=True)
     return {
         "meter": meter,
-        "score": rounded(score),
-        "flagged": bool(score >= 1),
-        "since": told and str(as_date(weather.period.first + told.day)),
-        "missing_kwh": told and rounded(told.missing_kwh, 0),
-        "reason": "; ".join(words) or "nothing unusual",
-        "change_score": rounded(strength),
-        "drop_score": rounded(change.amount if change else 0),
+        "score": rounded(evidence.score),
+        "flagged": bool(evidence.score >= 1),
+        "since": str(as_date(weather.period.first + notable.day)) if notable else None,
+        "missing_kwh": rounded(notable.missing_kwh, 0) if notable else None,
+        "reason": _reason(evidence, weather.period),
+        "change_score": rounded(shortfall.strength if shortfall else 0),
+        "drop_score": rounded(shortfall.level_evidence if shortfall else 0),
         "flat_score": rounded(evidence.flat.strength),
         "zeroed_score": rounded(evidence.zeroed.strength),
-        "weather_score": rounded(max(np.nan_to_num(log_factor) - 1, 0) / (LOF_THRESHOLD - 1)),
+        "weather_score": rounded(weather_score),
         "empty_days": evidence.empty_days,
-        "lof": rounded(factor),
-        "lof_flagged": bool(factor > PAPER_THRESHOLD),
-        "importances": {
-            name: rounded(value, 4) for name, value in zip(weather.names, evidence.importances, strict=True)
-        },
+        "lof": rounded(lof),
+        "lof_flagged": bool(lof > LOF_THRESHOLD),
+        "importances": {name: rounded(value, 4) for name, value in named_importances},
         "valid_share": rounded(evidence.valid_share),
     }
 
 
-def _describe(change: Change, period: Period) -> list[str]:
-    least = change.strength / 2
-    # A flat day has no hours and no continuity, which is no further news.
-    manners = [MANNERS[0]] if change.manners[0] >= least else [MANNERS[k] for k in (1, 2) if change.manners[k] >= least]
-    missing = f"about {float(f'{change.missing_kwh:.2g}'):,.0f} kWh seem to be missing"
-    words = [f"it shows {change.share:.0%} of the energy expected, so {missing}"] * (change.missing_kwh >= 1)
-    words += ["base load and peaks fell alike"] * bool(change.amount >= least and not manners) + manners
-    words += ["no energy seems to be missing, but the readings may not be real"] * (change.missing_kwh < 1)
-    words += ["its habits changed too, as after a move"] * (change.has_other_habits and not manners)
-    return [f"since {as_date(period.first + change.day)}, {words[0]}", *words[1:]]
+def _reason(evidence: MeterEvidence, period: Period) -> str:
+    """Explain a meter's score to an inspector."""
+    clauses = []
+    if evidence.notable_shortfall:
+        clauses += _describe_shortfall(evidence.notable_shortfall, period)
+    for sign in (evidence.flat, evidence.zeroed):
+        if sign.strength >= 1:
+            clauses.append(sign.description)
+    if clauses and evidence.score < 1:
+        clauses[0] = f"not flagged; at most, {clauses[0]}"
+    if evidence.empty_days >= MIN_DESCRIBED_EMPTY_SHARE * len(period):
+        clauses.append(f"it looks empty on {evidence.empty_days} days, which are not counted")
+    return "; ".join(clauses) or "nothing unusual"
+
+
+def _describe_shortfall(shortfall: Shortfall, period: Period) -> list[str]:
+    """Return clauses about the missing energy, and about each kind of evidence that is half of the total or more."""
+    min_evidence = shortfall.strength / 2
+    pattern_clauses = _describe_pattern(shortfall, min_evidence)
+    is_energy_missing = shortfall.missing_kwh >= MIN_DESCRIBED_KWH
+
+    clauses = []
+    if is_energy_missing:
+        kwh = float(f"{shortfall.missing_kwh:.2g}")  # two significant digits
+        clauses.append(
+            f"it shows {shortfall.energy_share:.0%} of the energy expected, so about {kwh:,.0f} kWh seem to be missing"
+        )
+    if shortfall.level_evidence >= min_evidence and not pattern_clauses:
+        clauses.append("base load and peaks fell alike")
+    clauses += pattern_clauses
+    if not is_energy_missing:
+        clauses.append("no energy seems to be missing, but the readings may not be real")
+    if shortfall.has_new_habits and not pattern_clauses:
+        clauses.append("its habits changed too, as after a move")
+    clauses[0] = f"since {as_date(period.first + shortfall.day)}, {clauses[0]}"
+    return clauses
+
+
+def _describe_pattern(shortfall: Shortfall, min_evidence: float) -> list[str]:
+    spread, continuity, timing = shortfall.pattern_evidence
+    if spread >= min_evidence:
+        # A flat day has neither continuity nor timing, so mentioning those would add nothing.
+        return ["its days are far flatter than they were, and than other homes'"]
+    clauses = []
+    if continuity >= min_evidence:
+        clauses.append("its readings no longer follow on from one half hour to the next")
+    if timing >= min_evidence:
+        clauses.append("its use no longer falls at the hours at which it did, and at which other homes' does")
+    return clauses

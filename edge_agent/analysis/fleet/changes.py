@@ -1,192 +1,334 @@
-"""`fleet changes`: whose pattern changed between two periods."""
+"""`fleet changes`: ranks customers by how much their consumption pattern changed between two periods.
 
-from collections.abc import Iterator
+Each day is described by four groups of features: timing, variability, base load and amount. For every feature, the
+shift between the periods is corrected for the season (the fleet's median shift), and divided by the customer's own
+day-to-day spread. The first three groups give the shape score and the last gives the amount score. Either flags the
+meter when it reaches 1.
+
+The rows also give the indices of Kojury-Naftchali et al. (2021), which do not count in the score.
+"""
+
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import jensenshannon
 
 from edge_agent.analysis.fleet import plots
-from edge_agent.analysis.fleet.clustering import cluster, shapes_of
-from edge_agent.analysis.fleet.customers import Customer, Fleet, Period
-from edge_agent.analysis.fleet.findings import FleetResult, rounded
-from edge_agent.analysis.fleet.workers import LeftOut, Workers
+from edge_agent.analysis.fleet.clustering import fit_clusters
+from edge_agent.analysis.fleet.customers import Customer, Fleet
+from edge_agent.analysis.fleet.load_profiles import mean_profile, normalise, usable_days
+from edge_agent.analysis.fleet.periods import Period
+from edge_agent.analysis.fleet.results import FleetResult, Row, rounded
+from edge_agent.analysis.fleet.workers import UnusableCustomerError, WorkerPool
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
-DEFAULT_DAYS = 28
-MIN_DAYS, MIN_SLOTS_A_DAY = 3, 16
-MIN_FLEET_FOR_SEASON = 5
-# Each day is described by these groups of numbers.
-TIMING, TEXTURE, BASE, AMOUNT = slice(0, 24), slice(24, 31), slice(31, 34), slice(34, 35)
-NIGHT = slice(2, 12)
-# Days in a row resemble each other, so no number of them makes a difference of this size surprising.
-USUAL_DRIFT = 0.5
-TIMING_ALONE = 2.5
-CHANGED_SHAPE, CHANGED_AMOUNT = 0.75, 3  # about one London home in fifteen passes either in a month
-MAX_WEEKS = 4  # a longer period is cut into longer stretches
+DEFAULT_DAYS = 28  # the length of each period, if neither is given
+MIN_DAYS = 3  # a meter needs readings on this many days of each period, and on a quarter of them
+MIN_FLEET_SIZE = 5  # meters; the median shift of fewer is not taken to be the season
+MIN_BLOCK_DAYS = 6  # a period is also cut into blocks of about a week, which have at least this many days
+MAX_BLOCKS = 4  # a longer period gets longer blocks
+
+# The columns of a day's features.
+TIMING = slice(0, 24)  # log power in each hour, less the day's mean
+VARIABILITY = slice(24, 31)  # how much power changes at each lag, which differs between sets of appliances
+BASE_LOAD = slice(31, 34)
+AMOUNT = slice(34, 35)
+
+NIGHT_SLOTS = slice(2, 12)  # 01:00 to 06:00
+DAY_LAGS = (1, 2, 3, 4)  # in half hours
+NIGHT_LAGS = (1, 2, 3)  # in half hours
+LINEAR_SHARE = 0.05  # of the home's mean power; the logarithmic scale becomes linear below this
+AMOUNT_LINEAR_W = 10  # the same for a day's mean power
+VARIABILITY_OFFSET = 0.02  # gives a perfectly flat day a finite logarithm
+BASE_LOAD_QUANTILES = (0.02, 0.1)  # of each day, as features
+REPORTED_BASE_QUANTILE = 0.05  # of a whole period, as the base load that `reason` gives
+
+# These two are added to a customer's variance, so that a very regular customer does not get huge effect sizes.
+FLEET_VARIANCE_SHARE = 0.1  # of the fleet's median variance
+VARIANCE_OFFSET = 1e-4
+NORMAL_DRIFT = 0.5  # standard deviations; days in a row are correlated, so such a shift is normal over any period
+TIMING_ALONE_DIVISOR = 2.5  # timing must change this many times as much if it is the only group that changes
+BLOCK_WEIGHT = 0.75  # the weight of the most similar blocks in the shape score, against the whole periods
+# The effect sizes that score 1. About one London home in fifteen passes either from one month to the next.
+SHAPE_THRESHOLD = 0.75
+AMOUNT_THRESHOLD = 3
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """A period's described days, in equal stretches."""
+class BlockStatistics:
+    """The daily features of a period, summarised in blocks of consecutive days."""
 
     means: Floats
+    """A row per block and a column per feature."""
     variance: Floats
-    """From day to day, within a stretch."""
-    days: int
+    """Each feature's variance from day to day within a block."""
+    days_per_block: int
 
     @classmethod
-    def of(cls, days: Floats, count: int) -> "Blocks":
-        parts = np.array_split(days, count)
-        variance = np.nanmean([np.nanvar(part, axis=0) for part in parts], axis=0)
-        return cls(np.array([np.nanmean(part, axis=0) for part in parts]), np.nan_to_num(variance), len(parts[-1]))
+    def from_features(cls, features: Floats, block_count: int) -> "BlockStatistics":
+        blocks = np.array_split(features, block_count)
+        means = np.array([np.nanmean(block, axis=0) for block in blocks])
+        variance = np.nanmean([np.nanvar(block, axis=0) for block in blocks], axis=0)
+        return cls(means, np.nan_to_num(variance), len(blocks[-1]))
 
 
 @dataclass(frozen=True)
-class Side:
+class PeriodUsage:
+    """One customer's use in one of the two periods."""
+
     profile: Floats
+    """The mean watts in each half hour of the day."""
     base_w: float
-    whole: Blocks
-    weeks: Blocks
+    whole: BlockStatistics
+    """The period as a single block."""
+    weeks: BlockStatistics
+
+    @property
+    def kwh_per_day(self) -> float:
+        return float(self.profile.mean() * 24 / 1000)
 
 
-def choose_periods(before: str | None, after: str | None, fleet: Period) -> tuple[Period, Period]:
+class EffectSizes(NamedTuple):
+    """How far each group of features moved. Each array has a value per pair of an earlier and a later block."""
+
+    timing: Floats
+    variability: Floats
+    base_load: Floats
+    amount: Floats
+
+
+class ChangeScores(NamedTuple):
+    """One customer's scores, each scaled so that 1 is the threshold."""
+
+    shape: float
+    amount: float
+    base_load: float
+    """This does not flag a meter. It only decides whether `reason` mentions the base load."""
+
+    @property
+    def overall(self) -> float:
+        return max(self.shape, self.amount)
+
+
+class SimilarityIndices(NamedTuple):
+    """The indices by which Kojury-Naftchali et al. (2021) compare two daily profiles."""
+
+    cps: float
+    """Consumption pattern string: the share of the slopes between half hours that changed sign."""
+    dd: float
+    """Distance distribution: the standard deviation of the profiles' difference, in kWh per half hour."""
+    si: float
+    """Similarity index: DD / CPS, or NaN if CPS is 0."""
+
+
+def choose_periods(before: str | None, after: str | None, available: Period) -> tuple[Period, Period]:
+    """Return the two periods to compare, given the text of `--before` and `--after`.
+
+    A period that is not given is next to the other and equally long. If neither is given, the later one is the last
+    four weeks that are available.
+    """
     earlier = Period.parse(before, "--before") if before else None
-    later = Period.parse(after, "--after") if after else None
-    if later is None:
-        later = (
-            Period(earlier.last + 1, earlier.last + len(earlier))
-            if earlier
-            else Period(fleet.last - DEFAULT_DAYS + 1, fleet.last)
-        )
-    earlier = earlier or Period(later.first - len(later), later.first - 1)
-    if max(earlier.first, later.first) <= min(earlier.last, later.last):
-        raise InputError("--before and --after overlap; both of their dates are included")
+    if after:
+        later = Period.parse(after, "--after")
+    elif earlier is not None:
+        later = Period(earlier.last + 1, earlier.last + len(earlier))
+    else:
+        later = Period(available.last - DEFAULT_DAYS + 1, available.last)
+    if earlier is None:
+        earlier = Period(later.first - len(later), later.first - 1)
+    if earlier.overlaps(later):
+        raise InputError("--before and --after overlap; each includes both its first and its last date")
     return earlier, later
 
 
-def describe_days(table: Floats) -> Floats:
-    """When power is used, how restless it is (which tells appliances apart), the base load, and the amount."""
-    size = max(float(np.nanmean(np.abs(table))), 1.0)
-    levels = np.sign(table) * np.log1p(np.abs(table) / (0.05 * size))  # logarithmic, yet defined for export
-    hours = np.nanmean(levels.reshape(len(table), 24, 2), axis=2)
-    lags = [(levels, lag) for lag in (1, 2, 3, 4)] + [(levels[:, NIGHT], lag) for lag in (1, 2, 3)]
-    texture = [np.log(np.nanmean(np.abs(part[:, lag:] - part[:, :-lag]), axis=1) + 0.02) for part, lag in lags]
-    base = np.array([*np.nanquantile(levels, [0.02, 0.1], axis=1), np.nanmedian(levels[:, NIGHT], axis=1)]) + np.log(
-        size
-    )
-    amount = np.arcsinh(np.nanmean(table, axis=1) / 10)
-    return np.column_stack([hours - np.nanmean(hours, axis=1, keepdims=True), *texture, *base, amount])
+def find_changes(fleet: Fleet, before: Period, after: Period, workers: WorkerPool, seed: int) -> FleetResult:
+    """Score every meter's change from one period to the other. `seed` affects only the cluster numbers."""
+    usage = workers.map_customers(fleet, _summarise_periods, before, after)
+    pairs = list(usage.values())
+    season = _seasonal_shift(pairs)
+    fleet_change = float(np.expm1(season[AMOUNT][0]))  # as a share, since the amount is on a logarithmic scale
+    whole_effects = _effect_sizes([(earlier.whole, later.whole) for earlier, later in pairs], season)
+    weekly_effects = _effect_sizes([(earlier.weeks, later.weeks) for earlier, later in pairs], season)
 
+    shapes = normalise(np.array([period.profile for pair in pairs for period in pair]))
+    clustering = fit_clusters(shapes, np.random.default_rng(seed))
+    cluster_numbers = clustering.assign(shapes).reshape(-1, 2) + 1
 
-def filled_profile(table: Floats) -> Floats:
-    """The mean day. A half hour that is missing on every day is taken from its neighbours."""
-    profile, slots = np.nanmean(table, axis=0), np.arange(table.shape[1])
-    known = np.isfinite(profile)
-    return np.asarray(np.interp(slots, slots[known], profile[known], period=len(slots)))
-
-
-def describe(customer: Customer, *periods: Period) -> list[Side]:
-    sides = []
-    for period in periods:
-        table = customer.days(period)
-        table = table[np.isfinite(table).sum(axis=1) >= MIN_SLOTS_A_DAY]
-        if len(table) < (needed := max(MIN_DAYS, len(period) // 4)):
-            raise LeftOut(f"it has readings on {len(table)} days of {period}, and {needed} are needed")
-        days = describe_days(table)
-        base = float(np.nanquantile(table, 0.05))
-        weeks = Blocks.of(days, min(max(len(days) // 6, 1), MAX_WEEKS))
-        sides.append(Side(filled_profile(table), base, Blocks.of(days, 1), weeks))
-    return sides
-
-
-def paper_indices(before: Floats, after: Floats) -> tuple[float, float, float]:
-    """CPS as a share of the slopes, DD in kWh a half hour, and SI, which has no value when CPS is 0."""
-    cps = float(((np.diff(before) >= 0) != (np.diff(after) >= 0)).mean())
-    dd = float(np.std(before - after)) / 2000
-    return cps, dd, dd / cps if cps else np.nan
-
-
-def effects(pairs: list[tuple[Blocks, Blocks]], season: Floats) -> Iterator[Floats]:
-    """For each customer, a row for each group and a column for each pair of stretches.
-
-    An effect is the shift, less the fleet's, in units of the customer's own day-to-day spread.
-    """
-    spreads = np.array([(before.variance + after.variance) / 2 for before, after in pairs])
-    for (before, after), spread in zip(pairs, np.sqrt(spreads + 0.1 * np.median(spreads, axis=0) + 1e-4), strict=True):
-        shifts = np.nan_to_num(after.means[:, None] - before.means - season).reshape(-1, len(season))
-        sizes = shifts / spread / (USUAL_DRIFT + np.sqrt(1 / before.days + 1 / after.days))
-        yield np.sqrt([(sizes[:, group] ** 2).mean(axis=1) for group in (TIMING, TEXTURE, BASE, AMOUNT)])
-
-
-def shape_effect(effect: Floats) -> float:
-    """Between the most alike stretches. Another household differs in everything at once; a cold one does not."""
-    timing, texture, base, _ = effect
-    return float(np.maximum((timing**2 * texture * base) ** 0.25, timing / TIMING_ALONE).min())
-
-
-def find_changes(fleet: Fleet, before: Period, after: Period, workers: Workers, seed: int) -> FleetResult:
-    found = workers.each(fleet, describe, before, after)
-    shifts = np.nan_to_num([later.whole.means[0] - earlier.whole.means[0] for earlier, later in found.values()])
-    season = np.median(shifts, axis=0) * (len(found) >= MIN_FLEET_FOR_SEASON)
-    overall = list(effects([(earlier.whole, later.whole) for earlier, later in found.values()], season))
-    weekly = list(effects([(earlier.weeks, later.weeks) for earlier, later in found.values()], season))
-    shapes = shapes_of(np.array([side.profile for sides in found.values() for side in sides]))
-    clusters = cluster(shapes, np.random.default_rng(seed)).assign(shapes).reshape(-1, 2) + 1
-    fleet_change = float(np.expm1(season[AMOUNT][0]))
     rows = []
-    for index, (meter, (earlier, later)) in enumerate(found.items()):
-        # A holiday moves a period's mean, but leaves some of its weeks as they were.
-        shape = shape_effect(weekly[index]) ** 0.75 * shape_effect(overall[index]) ** 0.25
-        _, _, base, amount = overall[index][:, 0]
-        strengths = shape / CHANGED_SHAPE, amount / CHANGED_AMOUNT
-        cps, dd, si = paper_indices(earlier.profile, later.profile)
-        kwh = [side.profile.mean() * 24 / 1000 for side in (earlier, later)]
-        rows.append(
-            {
-                "meter": meter,
-                "score": rounded(max(strengths)),
-                "flagged": bool(max(strengths) >= 1),
-                "reason": _reason(earlier, later, strengths, base >= 1, fleet_change),
-                "shape_score": rounded(strengths[0]),
-                "amount_score": rounded(strengths[1]),
-                "kwh_a_day_before": rounded(kwh[0]),
-                "kwh_a_day_after": rounded(kwh[1]),
-                "amount_change": rounded(kwh[1] / kwh[0] - 1) if kwh[0] > 0 else None,
-                "shape_change": rounded(
-                    jensenshannon(*(np.abs(shapes[2 * index : 2 * index + 2]) + 1e-12), base=2) ** 2, 5
-                )
-                or 0.0,
-                "cps": rounded(cps),
-                "dd": rounded(dd, 5),
-                "si": rounded(si, 5),
-                "cluster_before": int(clusters[index, 0]),
-                "cluster_after": int(clusters[index, 1]),
-            }
-        )
-    flagged = sum(bool(row["flagged"]) for row in rows)
-    notes = [
+    for index, (meter, (earlier, later)) in enumerate(usage.items()):
+        scores = _scores(whole_effects[index], weekly_effects[index])
+        row = _row(meter, earlier, later, scores, fleet_change)
+        row["cluster_before"], row["cluster_after"] = cluster_numbers[index].tolist()
+        rows.append(row)
+
+    flagged = sum(row["flagged"] for row in rows)
+    note = (
         f"{flagged} of {len(rows):,} meters changed from {before} to {after}; "
         f"the fleet's use moved by {fleet_change:+.0%}."
-    ]
-    profiles = {meter: (sides[0].profile, sides[1].profile) for meter, sides in found.items()}
+    )
     summary = {"before": str(before), "after": str(after), "flagged": flagged, "fleet_change": rounded(fleet_change)}
-    return FleetResult("changes", after, rows, fleet.left_out, notes, lambda: plots.changes(rows, profiles), summary)
+    profiles = {meter: (earlier.profile, later.profile) for meter, (earlier, later) in usage.items()}
+    return FleetResult(
+        command="changes",
+        period=after,
+        rows=rows,
+        left_out=fleet.left_out,
+        notes=[note],
+        summary=summary,
+        draw_cards=lambda ranked_rows: plots.change_cards(ranked_rows, profiles),
+    )
 
 
-def _reason(before: Side, after: Side, strengths: tuple[float, float], base_moved: bool, fleet_change: float) -> str:
-    kwh = f"{before.profile.mean() * 0.024:,.1f} to {after.profile.mean() * 0.024:,.1f} kWh a day"
-    if max(strengths) < 1:
-        return f"no clear change against its own day-to-day variation ({kwh})"
-    parts = [f"use went from {kwh}, while the fleet's moved by {fleet_change:+.0%}"]
-    if strengths[0] >= 1:
-        earlier, later = shapes_of(np.array([before.profile, after.profile]))
-        gains = (later - earlier).reshape(24, 2).sum(axis=1)
-        shape = (
-            f"its day has another shape, with more around {gains.argmax():02}:00 and less around {gains.argmin():02}:00"
-        )
-        parts.insert(int(strengths[1] > strengths[0]), shape)
-    if base_moved and round(before.base_w) != round(after.base_w):
-        parts.append(f"base load went from {before.base_w:,.0f} to {after.base_w:,.0f} W")
-    return "; ".join(parts)
+def similarity_indices(before: Floats, after: Floats) -> SimilarityIndices:
+    """Compare two profiles in watts by equations 12 to 15 of Kojury-Naftchali et al. (2021).
+
+    CPS = mean(sign(Δbefore) ≠ sign(Δafter)),  DD = std(before - after),  SI = DD / CPS
+    """
+    rises_before = np.diff(before) >= 0
+    rises_after = np.diff(after) >= 0
+    cps = float((rises_before != rises_after).mean())
+    dd = float(np.std(before - after)) / 2000  # 2,000 W for half an hour is 1 kWh
+    return SimilarityIndices(cps, dd, dd / cps if cps else np.nan)
+
+
+def _summarise_periods(customer: Customer, before: Period, after: Period) -> tuple[PeriodUsage, PeriodUsage]:
+    """Summarise one customer's use in both periods. This runs in a worker process."""
+    return _summarise_period(customer, before), _summarise_period(customer, after)
+
+
+def _summarise_period(customer: Customer, period: Period) -> PeriodUsage:
+    table = customer.table(period)
+    table = table[usable_days(table)]
+    needed = max(MIN_DAYS, len(period) // 4)
+    if len(table) < needed:
+        raise UnusableCustomerError(f"it has readings on {len(table)} days of {period}, and {needed} are needed")
+    features = _daily_features(table)
+    block_count = min(max(len(table) // MIN_BLOCK_DAYS, 1), MAX_BLOCKS)
+    return PeriodUsage(
+        profile=mean_profile(table),
+        base_w=float(np.nanquantile(table, REPORTED_BASE_QUANTILE)),
+        whole=BlockStatistics.from_features(features, 1),
+        weeks=BlockStatistics.from_features(features, block_count),
+    )
+
+
+def _daily_features(table: Floats) -> Floats:
+    """Return a row of features per day, given watts with a row per day and a column per half hour."""
+    mean_w = max(float(np.nanmean(np.abs(table))), 1.0)
+    # This scale is logarithmic, but it is also defined for zero and for export.
+    levels = np.sign(table) * np.log1p(np.abs(table) / (LINEAR_SHARE * mean_w))
+    night_levels = levels[:, NIGHT_SLOTS]
+
+    hourly = np.nanmean(levels.reshape(len(table), 24, 2), axis=2)
+    timing = hourly - np.nanmean(hourly, axis=1, keepdims=True)
+    variability = [_variability(levels, lag) for lag in DAY_LAGS]
+    variability += [_variability(night_levels, lag) for lag in NIGHT_LAGS]
+    low_levels = [*np.nanquantile(levels, BASE_LOAD_QUANTILES, axis=1), np.nanmedian(night_levels, axis=1)]
+    base_load = np.array(low_levels) + np.log(mean_w)  # absolute again, so that the two periods can be compared
+    amount = np.arcsinh(np.nanmean(table, axis=1) / AMOUNT_LINEAR_W)
+    return np.column_stack([timing, *variability, *base_load, amount])
+
+
+def _variability(levels: Floats, lag: int) -> Floats:
+    """Return the logarithm of each day's mean absolute change over `lag` half hours."""
+    changes = np.abs(levels[:, lag:] - levels[:, :-lag])
+    return np.asarray(np.log(np.nanmean(changes, axis=1) + VARIABILITY_OFFSET))
+
+
+def _seasonal_shift(pairs: list[tuple[PeriodUsage, PeriodUsage]]) -> Floats:
+    """Return the fleet's median shift in each feature, or zeros for a very small fleet."""
+    shifts = np.nan_to_num([later.whole.means[0] - earlier.whole.means[0] for earlier, later in pairs])
+    if len(pairs) < MIN_FLEET_SIZE:
+        return np.zeros(shifts.shape[1])
+    return np.asarray(np.median(shifts, axis=0))
+
+
+def _effect_sizes(pairs: list[tuple[BlockStatistics, BlockStatistics]], season: Floats) -> list[EffectSizes]:
+    """Return each customer's effect sizes. A group's effect size is the root mean square over its features of
+
+        (mean_after - mean_before - season) / spread / (NORMAL_DRIFT + √(1/n_before + 1/n_after))
+
+    where the spread is the customer's day-to-day standard deviation, and n is the number of days in a block.
+    """
+    variances = np.array([(before.variance + after.variance) / 2 for before, after in pairs])
+    spreads = np.sqrt(variances + FLEET_VARIANCE_SHARE * np.median(variances, axis=0) + VARIANCE_OFFSET)
+    effects = []
+    for (before, after), spread in zip(pairs, spreads, strict=True):
+        # There is a row for every pair of a later and an earlier block.
+        shifts = np.nan_to_num(after.means[:, None] - before.means - season).reshape(-1, len(season))
+        normal_shift = NORMAL_DRIFT + np.sqrt(1 / before.days_per_block + 1 / after.days_per_block)
+        squares = (shifts / spread / normal_shift) ** 2
+        groups = [np.sqrt(squares[:, group].mean(axis=1)) for group in (TIMING, VARIABILITY, BASE_LOAD, AMOUNT)]
+        effects.append(EffectSizes(*groups))
+    return effects
+
+
+def _shape_effect(effects: EffectSizes) -> float:
+    """Return the change of shape between the two blocks that are most alike.
+
+    It is a geometric mean, in which timing counts twice. That is large only if all three groups changed, as they do
+    with a new household but not with a cold spell. A very large change of timing also counts by itself.
+    """
+    combined = (effects.timing**2 * effects.variability * effects.base_load) ** 0.25
+    return float(np.maximum(combined, effects.timing / TIMING_ALONE_DIVISOR).min())
+
+
+def _scores(whole: EffectSizes, weekly: EffectSizes) -> ChangeScores:
+    # The weeks count most, because a holiday moves a period's mean but leaves some of its weeks as they were.
+    shape = _shape_effect(weekly) ** BLOCK_WEIGHT * _shape_effect(whole) ** (1 - BLOCK_WEIGHT)
+    return ChangeScores(
+        shape=shape / SHAPE_THRESHOLD,
+        amount=float(whole.amount[0]) / AMOUNT_THRESHOLD,
+        base_load=float(whole.base_load[0]),
+    )
+
+
+def _row(meter: str, before: PeriodUsage, after: PeriodUsage, scores: ChangeScores, fleet_change: float) -> Row:
+    indices = similarity_indices(before.profile, after.profile)
+    amount_change = rounded(after.kwh_per_day / before.kwh_per_day - 1) if before.kwh_per_day > 0 else None
+    return {
+        "meter": meter,
+        "score": rounded(scores.overall),
+        "flagged": scores.overall >= 1,
+        "reason": _reason(before, after, scores, fleet_change),
+        "shape_score": rounded(scores.shape),
+        "amount_score": rounded(scores.amount),
+        "kwh_a_day_before": rounded(before.kwh_per_day),
+        "kwh_a_day_after": rounded(after.kwh_per_day),
+        "amount_change": amount_change,
+        "shape_change": rounded(_divergence_bits(before.profile, after.profile), 5),
+        "cps": rounded(indices.cps),
+        "dd": rounded(indices.dd, 5),
+        "si": rounded(indices.si, 5),
+    }
+
+
+def _divergence_bits(before: Floats, after: Floats) -> float:
+    """Return the Jensen-Shannon divergence between two profiles, each taken as a distribution over the day."""
+    shape_before, shape_after = np.abs(normalise(np.array([before, after]))) + 1e-12
+    distance = jensenshannon(shape_before, shape_after, base=2)  # NaN if rounding makes its square negative
+    return float(np.nan_to_num(distance) ** 2)
+
+
+def _reason(before: PeriodUsage, after: PeriodUsage, scores: ChangeScores, fleet_change: float) -> str:
+    """Explain a meter's score, with the larger change first."""
+    energy = f"{before.kwh_per_day:,.1f} to {after.kwh_per_day:,.1f} kWh a day"
+    if scores.overall < 1:
+        return f"no clear change against its own day-to-day variation ({energy})"
+    clauses = [f"use went from {energy}, while the fleet's moved by {fleet_change:+.0%}"]
+    if scores.shape >= 1:
+        position = 1 if scores.amount > scores.shape else 0
+        clauses.insert(position, _describe_shape_change(before.profile, after.profile))
+    if scores.base_load >= 1 and round(before.base_w) != round(after.base_w):
+        clauses.append(f"base load went from {before.base_w:,.0f} to {after.base_w:,.0f} W")
+    return "; ".join(clauses)
+
+
+def _describe_shape_change(before: Floats, after: Floats) -> str:
+    shape_before, shape_after = normalise(np.array([before, after]))
+    hourly_gains = (shape_after - shape_before).reshape(24, 2).sum(axis=1)
+    more = hourly_gains.argmax()
+    less = hourly_gains.argmin()
+    return f"its day has another shape, with more around {more:02}:00 and less around {less:02}:00"

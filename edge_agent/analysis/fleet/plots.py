@@ -1,119 +1,183 @@
-"""The cards of the fleet reports."""
+"""Draws the plots of the three fleet reports. A card is one titled section of a report, as HTML."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from edge_agent.adapters.web import pages
-from edge_agent.analysis.figures import BLUE, GREY, ORANGE, embedded, label_dates, panels
-from edge_agent.analysis.fleet.clustering import Season
-from edge_agent.analysis.fleet.findings import Row
+from edge_agent.analysis.figures import BLUE, GREY, ORANGE, image_tag, label_dates, new_figure
+from edge_agent.analysis.fleet.periods import SLOTS_PER_DAY
+from edge_agent.analysis.fleet.reconstruction import TARGET_ACCURACY
+from edge_agent.analysis.fleet.results import Row
+from edge_agent.analysis.fleet.seasons import SeasonStudy
 from edge_agent.analysis.fleet.weather import Weather
 from edge_agent.model.readings import Floats
 
-HOURS = np.arange(48) / 2
-SHOWN = 8
-MAX_CURVES = 40
+MAX_METERS = 8  # this many of the highest scores get a plot of their own
+MAX_CLUSTERS = 12  # this many of the largest clusters get a plot
+MAX_CURVES = 40  # the number of members drawn in a cluster's plot
+MAX_TITLE_LENGTH = 30  # characters of a meter's name
+GRID_ROW_HEIGHT_IN = 2.3
+
+SLOT_HOURS = np.arange(SLOTS_PER_DAY) / 2
+HOUR_TICKS = range(0, 25, 6)
+KWH_PER_WATT_DAY = 24 / 1000
 
 
-def _ranking(rows: list[Row], other: str, label: str, *, log: bool = False) -> str:
-    figure, (ranks, against) = panels(2)
-    scores, colours = [row["score"] for row in rows], [ORANGE if row["flagged"] else GREY for row in rows]
-    ranks.scatter(np.arange(len(rows)) + 1, scores, 12, colours)
-    ranks.axhline(1, color=ORANGE, lw=0.8)
-    ranks.set(xlabel="rank", ylabel="score")
-    against.scatter([np.nan if row[other] is None else row[other] for row in rows], scores, 12, colours)
-    against.set(xlabel=label, ylabel="score", xscale="log" if log and rows[0][other] else "linear")
-    return pages.card("Scores", embedded(figure, "Scores"), "Meters at 1 or above are flagged.")
+@dataclass(frozen=True)
+class DailyPower:
+    """A meter's mean power on each day, as measured and as it was expected to be."""
+
+    measured_w: Floats
+    expected_w: Floats | None
+    """None if the meter has too few days for a fit."""
 
 
-def _highest(rows: list[Row], columns: int) -> tuple[list[Any], list[tuple[Any, str]]]:
-    """Figures, and a titled panel for each of the highest scores."""
-    figures, places = [], []
-    for start in range(0, min(len(rows), SHOWN), columns):
-        figure, axes = panels(columns, 2.2)
-        figures.append(figure)
-        for each, row in zip(axes, rows[start : start + columns], strict=False):
-            each.set_title(f"{row['meter'][:30]} ({row['score']:.1f})", fontsize=10, parse_math=False)
-            places.append((each, row["meter"]))
-    return figures, places
-
-
-def anomalies(rows: list[Row], courses: dict[str, tuple[Floats, Floats | None]], weather: Weather) -> list[str]:
-    figures, places = _highest(rows, 2)
-    days = np.arange(weather.period.first, weather.period.last + 1).astype("datetime64[D]")
-    for (axes, meter), row in zip(places, rows, strict=False):
-        watts, expected = courses[meter]
-        axes.plot(days, 0.024 * watts, color=BLUE, lw=0.8)
-        if expected is not None:
-            axes.plot(days, 0.024 * expected, color=GREY, lw=1.2)
+def anomaly_cards(ranked_rows: list[Row], daily_power: dict[str, DailyPower], weather: Weather) -> list[str]:
+    """Return the cards of `fleet anomalies`, given its rows with the highest score first."""
+    top_rows = ranked_rows[:MAX_METERS]
+    dates = np.arange(weather.period.first, weather.period.last + 1).astype("datetime64[D]")
+    figure, panels = _meter_grid(top_rows, columns=2)
+    for axes, row in zip(panels, top_rows, strict=True):
+        power = daily_power[row["meter"]]
+        axes.plot(dates, KWH_PER_WATT_DAY * power.measured_w, color=BLUE, linewidth=0.8)
+        if power.expected_w is not None:
+            axes.plot(dates, KWH_PER_WATT_DAY * power.expected_w, color=GREY, linewidth=1.2)
         if row["since"]:
-            axes.axvline(np.datetime64(row["since"]), color=ORANGE, lw=1)
-        axes.set(ylabel="kWh a day", ylim=(0, None))
+            axes.axvline(np.datetime64(row["since"]), color=ORANGE, linewidth=1)
+        axes.set(ylabel="kWh per day", ylim=(0, None))
         label_dates(axes)
-    spread, (axes,) = panels()
-    axes.boxplot([[row["importances"][name] for row in rows] for name in weather.names])
-    axes.set(xticklabels=weather.names, ylabel="importance", yscale="symlog")
     return [
-        _ranking(rows, "lof", "the paper's local outlier factor", log=True),
+        _scores_card(ranked_rows, "lof", "local outlier factor (Zhang et al., 2019)", logarithmic=True),
         pages.card(
             "Highest scores",
-            "".join(embedded(figure, "Daily energy") for figure in figures),
-            "Blue is what the meter showed, and grey what was expected of it. Orange marks the change.",
+            image_tag(figure, "Measured and expected daily energy of the meters with the highest scores"),
+            "Daily energy as measured (blue) and as expected (grey). An orange line marks the change point.",
         ),
-        pages.card(
-            "Sensitivity to the weather",
-            embedded(spread, "Importances"),
-            "Out-of-bag permutation importance, over all meters.",
-        ),
+        _importances_card(ranked_rows, weather),
     ]
 
 
-def changes(rows: list[Row], days: dict[str, tuple[Floats, Floats]]) -> list[str]:
-    figures, places = _highest(rows, 4)
-    for axes, meter in places:
-        for profile, colour in zip(days[meter], (GREY, BLUE), strict=True):
-            axes.plot(HOURS, profile, color=colour)
-        axes.set(xticks=range(0, 25, 6))
-    images = "".join(embedded(figure, "Daily profiles") for figure in figures)
+def change_cards(ranked_rows: list[Row], profiles: dict[str, tuple[Floats, Floats]]) -> list[str]:
+    """Return the cards of `fleet changes`, given its rows with the highest score first.
+
+    `profiles` has each meter's mean watts by half hour, in the earlier and in the later period.
+    """
+    top_rows = ranked_rows[:MAX_METERS]
+    figure, panels = _meter_grid(top_rows, columns=4)
+    for axes, row in zip(panels, top_rows, strict=True):
+        before, after = profiles[row["meter"]]
+        axes.plot(SLOT_HOURS, before, color=GREY)
+        axes.plot(SLOT_HOURS, after, color=BLUE)
+        axes.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="W")
     return [
-        _ranking(rows, "si", "the paper's SI"),
-        pages.card("Highest scores", images, "Watts by hour of the day: before in grey, after in blue."),
+        _scores_card(ranked_rows, "si", "similarity index (Kojury-Naftchali et al., 2021)", logarithmic=False),
+        pages.card(
+            "Highest scores",
+            image_tag(figure, "Daily profiles of the meters with the highest scores"),
+            "Mean power in the earlier period (grey) and in the later period (blue).",
+        ),
     ]
 
 
-def profiles(seasons: list[Season]) -> list[str]:
+def profile_cards(studies: list[SeasonStudy]) -> list[str]:
+    """Return the cards of `fleet profiles`, two for each season."""
     cards = []
-    for season in seasons:
-        title, summary, images = season.title, season.summary, []
-        for start in range(0, min(len(season.centres), 12), 4):
-            figure, axes = panels(4, 2.2)
-            for label, each in enumerate(axes, start):
-                each.set_visible(label < len(season.centres))
-                if label < len(season.centres):
-                    members = season.shapes[season.labels == label]
-                    each.plot(HOURS, members[:MAX_CURVES].T, color=GREY, lw=0.4)
-                    each.plot(HOURS, season.centres[label], color=BLUE, lw=2)
-                    each.set(title=f"cluster {label + 1}: {len(members)}", xticks=range(0, 25, 6))
-            images.append(embedded(figure, "Clusters"))
-        figure, (adequacy, information, accuracy) = panels(3)
-        adequacy.plot(np.arange(len(summary["fca"])) + 1, summary["fca"], ".-", color=BLUE)
-        adequacy.set(xlabel="features", ylabel="FCA")
-        information.bar(HOURS, summary["mutual_information"], 0.45, color=BLUE)
-        information.set(xlabel="hour of the day", ylabel="mutual information, bits")
-        accuracy.plot(np.arange(48) + 1, summary["accuracy_by_slots"], color=BLUE)
-        accuracy.axhline(95, color=ORANGE, lw=0.8)
-        accuracy.set(xlabel="slots", ylabel="100 - total error")
-        errors = pages.table(
-            ("Target", "Slots", "Model", "MAPE %", "NMSE", "REP %", "Total %"),
-            (row.values() for row in summary["errors"]),
-        )
-        cards.append(
-            pages.card(
-                f"{title}: clusters", "".join(images), "Mean days by hour, scaled to 1; the 12 largest clusters."
-            )
-        )
-        cards.append(
-            pages.card(f"{title}: features and slots", embedded(figure, "Choice of features and slots") + errors)
-        )
+    for study in studies:
+        cards.append(_clusters_card(study))
+        cards.append(_selection_card(study))
     return cards
+
+
+def _meter_grid(rows: list[Row], columns: int) -> tuple[Figure, list[Any]]:
+    """Return a figure with an empty plot for each row, titled with its meter and score."""
+    figure, panels = new_figure(len(rows), columns=columns, row_height_in=GRID_ROW_HEIGHT_IN)
+    for axes, row in zip(panels, rows, strict=True):
+        title = f"{row['meter'][:MAX_TITLE_LENGTH]} (score {row['score']:.1f})"
+        axes.set_title(title, fontsize=10, parse_math=False)
+    return figure, panels
+
+
+def _scores_card(ranked_rows: list[Row], index_key: str, index_label: str, *, logarithmic: bool) -> str:
+    """Plot every meter's score against its rank, and against the published index that the rows have in `index_key`."""
+    scores = [row["score"] for row in ranked_rows]
+    indices = [np.nan if row[index_key] is None else row[index_key] for row in ranked_rows]
+    colours = [ORANGE if row["flagged"] else GREY for row in ranked_rows]
+    figure, (by_rank, by_index) = new_figure(2)
+
+    by_rank.scatter(np.arange(len(scores)) + 1, scores, s=12, c=colours)
+    by_rank.axhline(1, color=ORANGE, linewidth=0.8)
+    by_rank.set(xlabel="rank", ylabel="score")
+
+    by_index.scatter(indices, scores, s=12, c=colours)
+    by_index.set(xlabel=index_label, ylabel="score")
+    has_index = bool(ranked_rows[0][index_key])  # a very small fleet has no outlier factors
+    if logarithmic and has_index:
+        by_index.set_xscale("log")
+    return pages.card(
+        "Scores",
+        image_tag(figure, f"Each meter's score against its rank, and against its {index_label}"),
+        "Each dot is a meter. A score of 1 or more is flagged (orange). The index on the right is for comparison only.",
+    )
+
+
+def _importances_card(rows: list[Row], weather: Weather) -> str:
+    figure, (axes,) = new_figure()
+    axes.boxplot([[row["importances"][name] for row in rows] for name in weather.names])
+    axes.set(xticklabels=[name.replace("_", " ") for name in weather.names], ylabel="importance", yscale="symlog")
+    return pages.card(
+        "Sensitivity to the weather",
+        image_tag(figure, "The distribution of each weather variable's importance"),
+        "Each variable's out-of-bag permutation importance (Zhang et al., 2019), over all meters.",
+    )
+
+
+def _clusters_card(study: SeasonStudy) -> str:
+    centres = study.centres[:MAX_CLUSTERS]
+    figure, panels = new_figure(len(centres), columns=4, row_height_in=GRID_ROW_HEIGHT_IN)
+    for label, axes in enumerate(panels):
+        members = study.shapes[study.labels == label]
+        axes.plot(SLOT_HOURS, members[:MAX_CURVES].T, color=GREY, linewidth=0.4)
+        axes.plot(SLOT_HOURS, centres[label], color=BLUE, linewidth=2)
+        axes.set_title(f"cluster {label + 1}: {len(members)} of {len(study.meters)} meters", fontsize=10)
+        axes.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="power / daily mean")
+    note = "The mean day of each meter (grey), and the centre of its cluster (blue)."
+    if len(study.centres) > MAX_CLUSTERS:
+        note += f" Only the {MAX_CLUSTERS} largest clusters are shown."
+    return pages.card(f"{study.title}: clusters", image_tag(figure, "The daily profiles in each cluster"), note)
+
+
+def _selection_card(study: SeasonStudy) -> str:
+    """Show how the features and the slots were chosen, and the error of each model that reconstructs a day."""
+    summary = study.summary
+    figure, (adequacy, information, accuracy) = new_figure(3)
+    adequacy.plot(np.arange(len(summary["fca"])) + 1, summary["fca"], ".-", color=BLUE)
+    adequacy.set(xlabel="number of features", ylabel="fuzzy clustering adequacy")
+    information.bar(SLOT_HOURS, summary["mutual_information"], width=0.45, color=BLUE)
+    information.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="mutual information (bits)")
+    accuracy.plot(np.arange(SLOTS_PER_DAY) + 1, summary["accuracy_by_slots"], color=BLUE)
+    accuracy.axhline(TARGET_ACCURACY, color=ORANGE, linewidth=0.8)
+    accuracy.set(xlabel="number of slots", ylabel="accuracy (%)")
+
+    headings = {
+        "target": "Target",
+        "slots": "Slots",
+        "model": "Model",
+        "mape": "MAPE %",
+        "nmse": "NMSE",
+        "rep": "REP %",
+        "total": "Total %",
+    }
+    cells = [[row[key] for key in headings] for row in summary["errors"]]
+    note = (
+        "The method of Kojury-Naftchali et al. (2021). Features and slots are half hours of the day. "
+        "Features are added until the clusters are distinct (left). "
+        "Slots are ranked by what they reveal about the cluster (middle), "
+        f"and added until they reconstruct a day with {TARGET_ACCURACY}% accuracy (right). Accuracy is 100% less the "
+        "total error, which is the mean of the mean absolute percentage error (MAPE), the normalised mean square "
+        "error (NMSE) and the relative error percentage (REP)."
+    )
+    image = image_tag(figure, "The choice of features and slots")
+    return pages.card(f"{study.title}: features and slots", image + pages.table(list(headings.values()), cells), note)

@@ -1,136 +1,117 @@
-"""`fleet profiles`: which customers behave alike, and how few time slots describe a day."""
+"""`fleet profiles`: clusters customers by their daily profiles, and finds how few half hours describe a day.
 
-from dataclasses import dataclass
-from itertools import pairwise
+The two halves of the year are studied separately, as in Kojury-Naftchali et al. (2021). A meter's score is the distance
+of its daily shape from the fleet's median shape, divided by the median of those distances.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from edge_agent.analysis.fleet import plots, rebuilding
-from edge_agent.analysis.fleet.changes import MIN_SLOTS_A_DAY, filled_profile
-from edge_agent.analysis.fleet.clustering import Season, cluster, shapes_of
-from edge_agent.analysis.fleet.customers import Customer, Fleet, Period, as_date
-from edge_agent.analysis.fleet.findings import FleetResult, Row, rounded
-from edge_agent.analysis.fleet.workers import LeftOut, Workers, own_random
+from edge_agent.analysis.fleet import plots
+from edge_agent.analysis.fleet.customers import Customer, Fleet
+from edge_agent.analysis.fleet.load_profiles import usable_days
+from edge_agent.analysis.fleet.periods import Period, as_date, slot_name
+from edge_agent.analysis.fleet.reconstruction import TARGET_ACCURACY
+from edge_agent.analysis.fleet.results import FleetResult, Row, rounded
+from edge_agent.analysis.fleet.seasons import SeasonProfiles, SeasonStudy, study_season
+from edge_agent.analysis.fleet.workers import UnusableCustomerError, WorkerPool, customer_random
 from edge_agent.model.errors import InputError
-from edge_agent.model.readings import Floats
 
-SEASONS = {"march_to_august": range(3, 9), "september_to_february": (9, 10, 11, 12, 1, 2)}
-MIN_DAYS, MIN_METERS = 8, 3
-MAX_IN_LIBRARY, MAX_COMPARED = 2000, 100
-PAPER_SLOTS = 12
-
-
-@dataclass(frozen=True)
-class History:
-    """A customer's days in one season, in four quarters by date. The last is held out."""
-
-    quarters: Floats
-    single_days: Floats
-    """One from each quarter but the first."""
+SEASON_MONTHS = {
+    "march_to_august": (3, 4, 5, 6, 7, 8),
+    "september_to_february": (9, 10, 11, 12, 1, 2),
+}
+MIN_DAYS = 8  # of a meter in a season, which gives two days to each of the season's four quarters
+MIN_METERS = 3  # a season with fewer is not studied
 
 
-def summarise(customer: Customer, period: Period, seed: int) -> dict[str, History]:
-    table, random = customer.days(period), own_random(seed, customer.name)
-    months = np.array([as_date(period.first + day).month for day in range(len(period))])
-    found = {}
-    for season, its_months in SEASONS.items():
-        days = table[np.isin(months, its_months) & (np.isfinite(table).sum(axis=1) >= MIN_SLOTS_A_DAY)]
-        if len(days) >= MIN_DAYS and np.nanmax(np.abs(days)) > 0:
-            quarters = np.array_split(days, 4)
-            single = [filled_profile(quarter[[random.integers(len(quarter))]]) for quarter in quarters[1:]]
-            found[season] = History(np.array([filled_profile(quarter) for quarter in quarters]), np.array(single))
-    if not found:
-        raise LeftOut(f"it has under {MIN_DAYS} days of readings in either season, or only zeros")
-    return found
-
-
-def slot_name(slot: int) -> str:
-    return f"{slot // 2:02}:{slot % 2 * 30:02}"
-
-
-def study_season(name: str, histories: dict[str, History], random: np.random.Generator) -> Season:
-    quarters = np.array([history.quarters for history in histories.values()]).swapaxes(0, 1)
-    singles = np.array([history.single_days for history in histories.values()]).swapaxes(0, 1)
-    shapes = shapes_of(quarters[:3].mean(axis=0))
-    clustering = cluster(shapes, random)
-    labels, some = clustering.assign(shapes), random.permutation(len(shapes))[:MAX_IN_LIBRARY]
-    information = np.array([rebuilding.mutual_information(column, labels[some]) for column in shapes[some].T])
-    ranked = np.argsort(-information, kind="stable")
-    quarters, singles = quarters[:, some], singles[:, some]
-    slots, accuracies = rebuilding.choose_slots(ranked, rebuilding.difference(*quarters[:2]), quarters[1], quarters[2])
-    trials = [("mean of held-out days", quarters[1:], used) for used in (slots, ranked[:PAPER_SLOTS])]
-    trials.append(("single held-out days", singles, ranked[:PAPER_SLOTS]))
-    summary = {
-        "meters": len(shapes),
-        "clusters": len(clustering.centres),
-        "clustering_error": rounded(clustering.error),
-        "features": [slot_name(slot) for slot in clustering.features],
-        "fca": [rounded(value, 4) for value in clustering.fca],
-        "mutual_information": [rounded(value, 4) for value in information],
-        "slots": [slot_name(slot) for slot in slots],
-        "accuracy_by_slots": [rounded(value, 2) for value in accuracies],
-        "errors": [row for target, later, used in trials for row in _compare(target, quarters[:3], later, used)],
-    }
-    return Season(name, list(histories), shapes, clustering.centres, labels, summary)
-
-
-def _compare(target: str, earlier: Floats, later: Floats, slots: NDArray[np.intp]) -> list[Row]:
-    library = rebuilding.difference(earlier[:2], later[:2]).reshape(-1, earlier.shape[2])
-    known, held_out = earlier[2, :MAX_COMPARED], later[2, :MAX_COMPARED]
-    guesses = {
-        name: rebuilding.rebuild(model, library, slots, known, held_out) for name, model in rebuilding.MODELS.items()
-    }
-    return [
-        {"target": target, "slots": 0 if guess is known else len(slots), "model": name}
-        | {key: rounded(value) for key, value in rebuilding.errors(held_out, guess).items()}
-        for name, guess in (guesses | {"same_as_before": known}).items()
-    ]
-
-
-def find_profiles(fleet: Fleet, workers: Workers, seed: int) -> FleetResult:
-    found = workers.each(fleet, summarise, fleet.period, seed)
-    by_season = {name: {meter: own[name] for meter, own in found.items() if name in own} for name in SEASONS}
+def find_profiles(fleet: Fleet, workers: WorkerPool, seed: int) -> FleetResult:
+    """Study each season that has enough meters, and return every meter's clusters and score."""
+    by_meter = workers.map_customers(fleet, _profiles_by_season, fleet.period, seed)
     random = np.random.default_rng(seed)
-    seasons = [
-        study_season(name, histories, random) for name, histories in by_season.items() if len(histories) >= MIN_METERS
-    ]
-    if not seasons:
-        raise InputError(f"clusters need {MIN_METERS} or more meters with {MIN_DAYS} days of readings in a season")
-    rows: dict[str, Row] = {}
-    for season in seasons:
-        distances = np.linalg.norm(season.shapes - np.median(season.shapes, axis=0), axis=1)
-        sizes, usual = np.bincount(season.labels), max(float(np.median(distances)), 1e-9)
-        for meter, label, distance in zip(season.meters, season.labels, distances, strict=True):
-            row = rows.setdefault(meter, {"meter": meter, "score": 0.0, "reason": "", "cluster": int(label) + 1})
-            row["score"] = max(row["score"], rounded(distance / usual) or 0.0)
-            words = f"{season.title}: cluster {label + 1} ({sizes[label]} of {len(season.meters)}), "
-            words += f"busiest at {slot_name(int(season.centres[label].argmax()))}"
-            row["reason"] = f"{row['reason']}; {words}".removeprefix("; ")
-            row[f"cluster_{season.name}"] = int(label) + 1
-    fleet.left_out |= dict.fromkeys(found.keys() - rows.keys(), "too few other meters have readings in its season")
+    studies = []
+    for season in SEASON_MONTHS:
+        profiles = {meter: seasons[season] for meter, seasons in by_meter.items() if season in seasons}
+        if len(profiles) >= MIN_METERS:
+            studies.append(study_season(season, profiles, random))
+    if not studies:
+        raise InputError(f"clustering needs {MIN_METERS} or more meters with {MIN_DAYS} days of readings in a season")
+
+    rows = _rows_by_meter(studies)
+    for meter in by_meter.keys() - rows.keys():
+        fleet.leave_out(meter, "too few other meters have readings in its season")
     notes = [
         f"{len(rows):,} meters in {fleet.period}. "
-        "The score says how unlike the fleet's typical day a meter's is; 1 is usual."
+        "The score is how far a meter's daily shape is from the fleet's median shape; a typical meter scores 1."
     ]
-    notes += [line for season in seasons for line in _notes(season)]
-    summary = {season.name: season.summary for season in seasons}
+    for study in studies:
+        notes += _describe_study(study)
     return FleetResult(
-        "profiles", fleet.period, list(rows.values()), fleet.left_out, notes, lambda: plots.profiles(seasons), summary
+        command="profiles",
+        period=fleet.period,
+        rows=list(rows.values()),
+        left_out=fleet.left_out,
+        notes=notes,
+        summary={study.name: study.summary for study in studies},
+        draw_cards=lambda _ranked_rows: plots.profile_cards(studies),
     )
 
 
-def _notes(season: Season) -> list[str]:
-    summary = season.summary
+def _profiles_by_season(customer: Customer, period: Period, seed: int) -> dict[str, SeasonProfiles]:
+    """Return one customer's profiles for each season in which it has enough readings. This runs in a worker process."""
+    table = customer.table(period)
+    random = customer_random(seed, customer.name)
+    months = np.array([as_date(period.first + day).month for day in range(len(period))])
+    profiles = {}
+    for season, season_months in SEASON_MONTHS.items():
+        days = table[np.isin(months, season_months) & usable_days(table)]
+        if len(days) >= MIN_DAYS and np.nanmax(np.abs(days)) > 0:
+            profiles[season] = SeasonProfiles.from_days(days, random)
+    if not profiles:
+        raise UnusableCustomerError(f"it has under {MIN_DAYS} days of readings in either season, or only zeros")
+    return profiles
+
+
+def _rows_by_meter(studies: list[SeasonStudy]) -> dict[str, Row]:
+    """Return the output rows. `score` is the higher of a meter's seasons, and `cluster` is that of its first season."""
+    rows: dict[str, Row] = {}
+    for study in studies:
+        distances = np.linalg.norm(study.shapes - np.median(study.shapes, axis=0), axis=1)
+        median_distance = max(float(np.median(distances)), 1e-9)
+        descriptions = _describe_clusters(study)
+        for meter, label, distance in zip(study.meters, study.labels.tolist(), distances, strict=True):
+            score = rounded(distance / median_distance) or 0.0
+            if meter in rows:
+                rows[meter]["score"] = max(rows[meter]["score"], score)
+                rows[meter]["reason"] += f"; {descriptions[label]}"
+            else:
+                rows[meter] = {"meter": meter, "score": score, "reason": descriptions[label], "cluster": label + 1}
+            rows[meter][f"cluster_{study.name}"] = label + 1
+    return rows
+
+
+def _describe_clusters(study: SeasonStudy) -> list[str]:
+    """Return a description of each cluster, for the `reason` of its members."""
+    descriptions = []
+    for label, centre in enumerate(study.centres):
+        size = np.count_nonzero(study.labels == label)
+        busiest = slot_name(int(centre.argmax()))
+        descriptions.append(f"{study.title}: cluster {label + 1} ({size} of {len(study.meters)}), busiest at {busiest}")
+    return descriptions
+
+
+def _describe_study(study: SeasonStudy) -> list[str]:
+    """Return lines for the terminal: a season's main figures, and a table of each model's errors."""
+    summary = study.summary
     lines = [
-        f"{season.title}: {summary['clusters']} clusters, "
-        f"{len(summary['features'])} features (FCA {summary['fca'][-1]}), "
-        f"{len(summary['slots'])} of 48 slots for {rebuilding.ACCURACY}% accuracy",
+        f"{study.title}: clusters {summary['clusters']}, "
+        f"features {len(summary['features'])} (fuzzy clustering adequacy {summary['fca'][-1]}), "
+        f"{len(summary['slots'])} of 48 slots needed for {TARGET_ACCURACY}% accuracy",
         f"  {'':22} {'model':17} slots  MAPE %   NMSE   REP %  total %",
     ]
-    rows: list[Row] = [{}, *summary["errors"]]
-    for earlier, row in pairwise(rows):
-        target = row["target"] if row["target"] != earlier.get("target") else ""
+    previous_target = None
+    for row in summary["errors"]:
+        target = "" if row["target"] == previous_target else row["target"]
+        previous_target = row["target"]
         lines.append(
             f"  {target:22} {row['model']:17} {row['slots']:5} "
             f"{row['mape']:7.1f} {row['nmse']:6.2f} {row['rep']:7.1f} {row['total']:8.1f}"

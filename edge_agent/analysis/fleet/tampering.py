@@ -1,82 +1,116 @@
-"""Plain signs, for a meter that was always wrong, and so has no past to compare with. 1 is worth a look."""
+"""Two direct signs of tampering: power that hardly varies, and hours that read zero in an occupied home.
+
+Neither compares a meter with its own past, so they also find a meter that has been wrong from the start.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from edge_agent.analysis.fleet.customers import Period, as_date
+from edge_agent.analysis.fleet.periods import Period, as_date
 from edge_agent.model.readings import Floats
 
-MIN_SLOTS_A_DAY = 12
-LONG_DAYS = 45  # longer than a holiday
-FLAT_VARIATION = 0.115  # a fridge alone varies more
-ZERO_SHARE, IN_USE_W = 0.125, 100
-THROUGHOUT_SHARE = 0.8
+MIN_SLOTS_PER_DAY = 12  # a day with fewer half hours of readings is ignored
+SUSTAINED_DAYS = 45  # a sign must appear on this many days to be flagged, which is longer than a holiday
+FLAT_VARIATION = 0.115  # a day is flat below this coefficient of variation; even a fridge alone varies more
+VARIATION_OFFSET = 0.02  # keeps the strength finite for power that is perfectly flat
+MIN_ZERO_SHARE = 0.125  # of a day's readings, which is 3 hours
+OCCUPIED_W = 100  # a home is occupied on a day when its readings other than zero average more than this
+MIN_MEDIAN_W = 50  # a meter whose median day is no higher is taken to be in an empty building
+THROUGHOUT_SHARE = 0.8  # of the days; a sign on this many counts as present throughout the record
 
 
 @dataclass(frozen=True)
-class Sign:
+class TamperingSign:
+    """How strongly a meter shows one sign of tampering."""
+
     strength: float
-    words: str
+    """Scaled so that 1 is the threshold for a flag."""
+    description: str
     is_throughout: bool = False
+    """Whether the sign is present on nearly every day, in a building that is in use."""
+
+
+NO_SIGN = TamperingSign(strength=0, description="")
 
 
 @dataclass(frozen=True)
-class Days:
-    """One value a day; NaN for a day with too few readings."""
+class DailyStatistics:
+    """The statistics from which the signs are found, with one value per day."""
 
-    mean: Floats
+    mean_w: Floats
+    """NaN on a day with too few readings."""
     variation: Floats
-    zeros: Floats
+    """The standard deviation of power as a share of its mean size."""
+    zero_share: Floats
+    """The share of the readings that are exactly zero."""
 
     @classmethod
-    def of(cls, table: Floats) -> "Days":
+    def from_table(cls, table: Floats) -> "DailyStatistics":
+        """Summarise watts that have a row per day and a column per half hour."""
         counts = np.isfinite(table).sum(axis=1)
-        table = np.where(counts[:, None] >= MIN_SLOTS_A_DAY, table, np.nan)
+        table = np.where(counts[:, None] >= MIN_SLOTS_PER_DAY, table, np.nan)
         size = np.maximum(np.nanmean(np.abs(table), axis=1), 1e-9)
-        # One day copied over and over varies within itself, but not from the day before.
-        from_yesterday = np.append(np.nan, np.nanstd(np.diff(table, axis=0), axis=1))
-        variation = np.fmin(np.nanstd(table, axis=1), 2 * from_yesterday) / size
-        return cls(np.nanmean(table, axis=1), variation, (table == 0).sum(axis=1) / np.maximum(counts, 1))
+        within_day = np.nanstd(table, axis=1)
+        # A day that is copied over and over varies within itself, but does not differ from the day before.
+        from_day_before = np.append(np.nan, np.nanstd(np.diff(table, axis=0), axis=1))
+        return cls(
+            mean_w=np.nanmean(table, axis=1),
+            variation=np.fmin(within_day, 2 * from_day_before) / size,
+            zero_share=(table == 0).sum(axis=1) / np.maximum(counts, 1),
+        )
+
+    @property
+    def valid_days(self) -> int:
+        return int(np.isfinite(self.mean_w).sum())
+
+    @property
+    def sustained_days(self) -> int:
+        """The number of days on which a sign must appear: SUSTAINED_DAYS, or a third of a shorter record."""
+        return max(min(SUSTAINED_DAYS, self.valid_days // 3), 1)
+
+    def is_throughout(self, has_sign: NDArray[np.bool_]) -> bool:
+        """Return whether the marked days are nearly all the days, in a building that is in use."""
+        is_in_use = np.nanmedian(self.mean_w) > MIN_MEDIAN_W
+        return bool(is_in_use and has_sign.sum() >= THROUGHOUT_SHARE * self.valid_days)
 
 
-def _long(days: Days) -> int:
-    return max(min(LONG_DAYS, int(np.isfinite(days.mean).sum()) // 3), 1)
+def flatness(days: DailyStatistics, period: Period) -> TamperingSign:
+    """Measure how flat the power is on the flattest `sustained_days` days.
 
-
-def _is_throughout(chosen: np.ndarray, days: Days) -> bool:
-    """A meter that never reads anything is an empty building's."""
-    return bool(
-        chosen.sum() >= THROUGHOUT_SHARE * np.isfinite(days.mean).sum() and np.nanmedian(days.mean) > IN_USE_W / 2
+    With v as the largest variation among those days, strength = (FLAT_VARIATION + offset) / (v + offset).
+    """
+    variation = np.sort(days.variation)[days.sustained_days - 1]
+    is_flat = days.variation <= max(variation, FLAT_VARIATION)
+    if not is_flat.any():
+        return NO_SIGN
+    flat_w = np.median(days.mean_w[is_flat])
+    state = "reads nothing" if flat_w == 0 else f"is flat, near {flat_w:,.0f} W,"
+    return TamperingSign(
+        strength=(FLAT_VARIATION + VARIATION_OFFSET) / (variation + VARIATION_OFFSET),
+        description=f"power {state} {_describe_days(is_flat, period)}",
+        is_throughout=days.is_throughout(is_flat),
     )
 
 
-def _between(chosen: np.ndarray, period: Period) -> str:
-    first, last = np.flatnonzero(chosen)[[0, -1]]
-    return f"on {chosen.sum()} days between {as_date(period.first + first)} and {as_date(period.first + last)}"
+def zeroed_hours(days: DailyStatistics, period: Period) -> TamperingSign:
+    """Measure how often an occupied home reads zero for hours, which no real home does.
 
-
-def flatness(days: Days, period: Period) -> Sign:
-    level = np.sort(days.variation)[_long(days) - 1]
-    flat = days.variation <= max(level, FLAT_VARIATION)
-    if not flat.any():
-        return Sign(0, "")
-    state = (
-        "reads nothing" if np.median(days.mean[flat]) == 0 else f"is flat, near {np.median(days.mean[flat]):,.0f} W,"
+    With n as the number of such days, strength = √(n / sustained_days).
+    """
+    nonzero_mean_w = days.mean_w / np.maximum(1 - days.zero_share, 0.01)
+    is_zeroed = (days.zero_share >= MIN_ZERO_SHARE) & (nonzero_mean_w > OCCUPIED_W)
+    if not is_zeroed.any():
+        return NO_SIGN
+    hours = 24 * np.median(days.zero_share[is_zeroed])
+    return TamperingSign(
+        strength=np.sqrt(is_zeroed.sum() / days.sustained_days),
+        description=f"it reads 0 for about {hours:.0f} h a day, though in use, {_describe_days(is_zeroed, period)}",
+        is_throughout=days.is_throughout(is_zeroed),
     )
-    return Sign(
-        (FLAT_VARIATION + 0.02) / (level + 0.02), f"power {state} {_between(flat, period)}", _is_throughout(flat, days)
-    )
 
 
-def zeroed_hours(days: Days, period: Period) -> Sign:
-    """A home in use never draws nothing for hours."""
-    zeroed = (days.zeros >= ZERO_SHARE) & (days.mean / np.maximum(1 - days.zeros, 0.01) > IN_USE_W)
-    if not zeroed.any():
-        return Sign(0, "")
-    hours = 24 * np.median(days.zeros[zeroed])
-    return Sign(
-        np.sqrt(zeroed.sum() / _long(days)),
-        f"it reads 0 for about {hours:.0f} h a day, though in use, {_between(zeroed, period)}",
-        _is_throughout(zeroed, days),
-    )
+def _describe_days(has_sign: NDArray[np.bool_], period: Period) -> str:
+    days = period.first + np.flatnonzero(has_sign)
+    return f"on {len(days)} days between {as_date(days[0])} and {as_date(days[-1])}"

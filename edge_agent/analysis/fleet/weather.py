@@ -1,4 +1,4 @@
-"""A weather file, interpolated to the half hours of the readings."""
+"""Reads a weather file, and interpolates it to the half hours of the readings."""
 
 import re
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_agent.analysis.fleet.customers import SLOT_S, SLOTS_A_DAY, Period
+from edge_agent.analysis.fleet.periods import SLOT_S, SLOTS_PER_DAY, Period
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.columns.header import find_layout
 from edge_agent.formats.files.power.columns.power_columns import listing
@@ -17,6 +17,7 @@ from edge_agent.formats.files.power.times.reader import wall_times
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
+# The six variables of Zhang et al. (2019), each with a pattern that matches its column name in lower case.
 VARIABLES = {
     "temperature": r"^(?!.*(apparent|feel|dew|soil|wet|max|min)).*(temp|^t2m$|^t$)",
     "humidity": r"humid|^rh\b|^rhum",
@@ -25,58 +26,96 @@ VARIABLES = {
     "pressure": r"pressure|^pres\b",
     "visibility": r"visib",
 }
-LONGEST_BRIDGED_S = 6 * 3600
+MAX_GAP_S = 6 * 3600  # the weather is unknown between two observations that are further apart
 
 
 @dataclass(frozen=True)
 class Weather:
+    """The weather in each half hour of a period."""
+
     names: tuple[str, ...]
     period: Period
     values: Floats
-    """A row for each half hour of the period; NaN where it is not known."""
+    """A row per half hour and a column per name, in the file's own units. NaN where it is unknown."""
+
+    def daily_temperatures(self) -> Floats | None:
+        """Return each day's mean temperature, or None if the file had no temperature."""
+        if "temperature" not in self.names:
+            return None
+        temperatures = self.values[:, self.names.index("temperature")]
+        means: Floats = np.nanmean(temperatures.reshape(-1, SLOTS_PER_DAY), axis=1)
+        return means
 
 
 def read_weather(path: Path, options: ReadOptions, period: Period) -> Weather:
-    own = ReadOptions(timezone=options.timezone, date_order=options.date_order)
+    """Read the weather for `period`, shortened to run from the first to the last day on which it is known."""
     with naming(path):
-        table = open_table(path)
-        layout = find_layout(table, own)
-        found = {
-            variable: column
-            for variable, pattern in VARIABLES.items()
-            if (column := next((c for c in layout.values if re.search(pattern, layout.names[c].lower())), None))
-            is not None
-        }
-        if not found:
-            raise InputError(f"none of {listing(layout.names)} is one of {', '.join(VARIABLES)}")
-        layout.values, layout.registers, layout.meter = sorted(set(found.values())), [], None
-        records = TableReadings(table, layout, own)
-        middles = (period.first * SLOTS_A_DAY + np.arange(len(period) * SLOTS_A_DAY) + 0.5) * SLOT_S
-        columns = {}
-        for variable, column in found.items():
-            if channels := [number for channel, number in records.channels.items() if channel.column == column]:
-                times, values = np.concatenate(
-                    [part for window in records.spool.windows(channels) for part in window]
-                ).T
-                columns[variable] = interpolate(wall_times(times, own.zone), values, middles)
-        coverage = {variable: np.isfinite(values).mean() for variable, values in columns.items()}
-        # A variable that is mostly missing would take the other five with it.
-        columns = {
-            variable: values for variable, values in columns.items() if coverage[variable] > max(coverage.values()) / 2
-        }
-        if not columns:
-            raise InputError(f"it has no weather, at 6 hours apart or less, for the readings' {period}")
-    values = np.column_stack(list(columns.values()))
-    days = np.flatnonzero(np.isfinite(values).all(axis=1)) // SLOTS_A_DAY
-    if not len(days):
-        raise InputError(f"{path}: its variables are never all known at one time")
-    covered = Period(period.first + int(days[0]), period.first + int(days[-1]))
-    return Weather(tuple(columns), covered, values[days[0] * SLOTS_A_DAY : (days[-1] + 1) * SLOTS_A_DAY])
+        variables = _drop_sparse(_read_variables(path, options, period))
+        if not variables:
+            raise InputError(f"it has no observations, at most 6 hours apart, in the period of the readings, {period}")
+    values = np.column_stack(list(variables.values()))
+    known_days = np.flatnonzero(np.isfinite(values).all(axis=1)) // SLOTS_PER_DAY
+    if not len(known_days):
+        raise InputError(f"{path}: there is no time at which all of its variables are known")
+    first = int(known_days[0])
+    last = int(known_days[-1])
+    covered = Period(period.first + first, period.first + last)
+    return Weather(tuple(variables), covered, values[first * SLOTS_PER_DAY : (last + 1) * SLOTS_PER_DAY])
+
+
+def _read_variables(path: Path, options: ReadOptions, period: Period) -> dict[str, Floats]:
+    """Return each variable that the file has, interpolated to the middle of every half hour of the period."""
+    # The other options, such as the column and its unit, describe the readings and not this file.
+    time_options = ReadOptions(timezone=options.timezone, date_order=options.date_order)
+    table = open_table(path)
+    layout = find_layout(table, time_options)
+    columns = _match_columns({column: layout.names[column] for column in layout.values})
+    if not columns:
+        raise InputError(f"none of the columns {listing(layout.names)} is one of {', '.join(VARIABLES)}")
+
+    # The reader of power tables is reused, with the weather columns as its only values.
+    layout.values = sorted(set(columns.values()))
+    layout.registers = []
+    layout.meter = None
+    records = TableReadings(table, layout, time_options)
+
+    slots = period.first * SLOTS_PER_DAY + np.arange(len(period) * SLOTS_PER_DAY)
+    middles = (slots + 0.5) * SLOT_S
+    variables = {}
+    for variable, column in columns.items():
+        channels = [number for channel, number in records.channels.items() if channel.column == column]
+        if channels:
+            chunks = [chunk for window in records.spool.windows(channels) for chunk in window]
+            times, values = np.concatenate(chunks).T
+            variables[variable] = interpolate(wall_times(times, time_options.zone), values, middles)
+    return variables
+
+
+def _match_columns(column_names: dict[int, str]) -> dict[str, int]:
+    """Return the number of the first column whose name matches each variable."""
+    columns = {}
+    for variable, pattern in VARIABLES.items():
+        for column, name in column_names.items():
+            if re.search(pattern, name.lower()):
+                columns[variable] = column
+                break
+    return columns
+
+
+def _drop_sparse(variables: dict[str, Floats]) -> dict[str, Floats]:
+    """Keep the variables that are known more than half as often as the most complete one.
+
+    A half hour is used only if every variable is known, so one sparse variable would waste the others.
+    """
+    coverage = {name: np.isfinite(values).mean() for name, values in variables.items()}
+    best = max(coverage.values(), default=0)
+    return {name: values for name, values in variables.items() if coverage[name] > best / 2}
 
 
 def interpolate(times: Floats, values: Floats, wanted: Floats) -> Floats:
-    """Linearly, but not across a long gap or beyond the ends."""
-    times, firsts = np.unique(times, return_index=True)
-    following = np.searchsorted(times, wanted)
-    bridged = np.diff(times, prepend=-np.inf, append=np.inf)[following] <= LONGEST_BRIDGED_S
-    return np.where(bridged, np.interp(wanted, times, values[firsts]), np.nan)
+    """Interpolate linearly to the `wanted` times in seconds, giving NaN inside a long gap and beyond either end."""
+    times, first_occurrences = np.unique(times, return_index=True)
+    gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+    enclosing_gaps = gaps[np.searchsorted(times, wanted)]
+    interpolated = np.interp(wanted, times, values[first_occurrences])
+    return np.where(enclosing_gaps <= MAX_GAP_S, interpolated, np.nan)

@@ -1,4 +1,4 @@
-"""Runs the same work for each customer: on the local cores, or on a Dask cluster."""
+"""Runs the same function for every customer of a fleet, on the local cores or on a Dask cluster."""
 
 import warnings
 import zlib
@@ -14,81 +14,100 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require
 
 T = TypeVar("T")
-CONNECT_WITHIN_S, WORKERS_WITHIN_S = 10, 60
+
+CONNECT_TIMEOUT_S = 10  # for reaching the Dask scheduler
+WORKER_TIMEOUT_S = 60  # for the first Dask worker to join
+ALL_CORES = -1  # joblib's value for one process per core
 
 
-class LeftOut(Exception):
-    """This customer cannot be judged. The text says why."""
+class UnusableCustomerError(Exception):
+    """A customer's readings are not enough for the analysis. The message says why, and appears in the results."""
 
 
-def own_random(seed: int, name: str) -> np.random.Generator:
-    """So that a result does not depend on which worker got the customer, or when."""
+def customer_random(seed: int, name: str) -> np.random.Generator:
+    """Return a random generator for one customer, so that results do not depend on which worker runs it, or when."""
     return np.random.default_rng([seed, zlib.crc32(name.encode())])
 
 
-def work_on_partition(path: str, work: Callable[..., T], arguments: tuple[Any, ...]) -> dict[str, T | LeftOut]:
-    results: dict[str, T | LeftOut] = {}
+def work_on_partition(
+    path: str, work: Callable[..., T], arguments: tuple[Any, ...]
+) -> dict[str, T | UnusableCustomerError]:
+    """Run `work` for each customer in one partition file, and return its result or its error by meter name."""
+    results: dict[str, T | UnusableCustomerError] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # means over days with no readings are NaN, as intended
         for customer in read_partition(path):
             try:
                 results[customer.name] = work(customer, *arguments)
-            except LeftOut as cause:
-                results[customer.name] = cause.with_traceback(None)
+            except UnusableCustomerError as error:
+                results[customer.name] = error.with_traceback(None)
     return results
 
 
 @dataclass(frozen=True)
-class Workers:
-    jobs: int | None
-    scheduler: str | None
-    progress: Callable[[float, float | None], None]
+class WorkerPool:
+    """The processes that do the work for each customer: local ones, or those of a Dask scheduler."""
 
-    def each(self, fleet: Fleet, work: Callable[..., T], *arguments: object) -> dict[str, T]:
-        """`work(customer, *arguments)` for each meter, by name. Those it leaves out are noted in the fleet."""
+    jobs: int | None
+    """The number of local processes, or None for one per core."""
+    scheduler: str | None
+    """The address of a Dask scheduler, or None to work locally."""
+    progress: Callable[[float, float | None], None]
+    """Receives the number of partitions done, and their total."""
+
+    def map_customers(self, fleet: Fleet, work: Callable[..., T], *arguments: object) -> dict[str, T]:
+        """Return `work(customer, *arguments)` for each customer, sorted by meter name.
+
+        A customer for which `work` raises UnusableCustomerError is recorded in the fleet as left out.
+        """
+        run = self._run_on_dask if self.scheduler else self._run_locally
         results: dict[str, T] = {}
-        parts = self._on_cluster(fleet, work, arguments) if self.scheduler else self._here(fleet, work, arguments)
-        for done, part in enumerate(parts, 1):
-            for name, result in part.items():
-                if isinstance(result, LeftOut):
-                    fleet.left_out[name] = str(result)
+        for done, partition_results in enumerate(run(fleet, work, arguments), 1):
+            for name, result in partition_results.items():
+                if isinstance(result, UnusableCustomerError):
+                    fleet.leave_out(name, str(result))
                 else:
                     results[name] = result
             self.progress(done, len(fleet.partitions))
         if not results:
-            raise InputError(f"every meter is left out; for one, {list(fleet.left_out.values())[-1]}")
+            name, cause = list(fleet.left_out.items())[-1]
+            raise InputError(f"every meter is left out; for example {name}, because {cause}")
         return dict(sorted(results.items()))
 
-    def _here(
+    def _run_locally(
         self, fleet: Fleet, work: Callable[..., T], arguments: tuple[Any, ...]
-    ) -> Iterator[dict[str, T | LeftOut]]:
-        pool = Parallel(self.jobs or -1, return_as="generator_unordered")
+    ) -> Iterator[dict[str, T | UnusableCustomerError]]:
+        """Yield each partition's results as it is finished."""
+        pool = Parallel(self.jobs or ALL_CORES, return_as="generator_unordered")
         yield from pool(delayed(work_on_partition)(path, work, arguments) for path in fleet.partitions)
 
-    def _on_cluster(
+    def _run_on_dask(
         self, fleet: Fleet, work: Callable[..., T], arguments: tuple[Any, ...]
-    ) -> Iterator[dict[str, T | LeftOut]]:
+    ) -> Iterator[dict[str, T | UnusableCustomerError]]:
+        """Yield each partition's results as it is finished."""
         require("cluster", "--scheduler", "distributed")
         import dask
         import distributed
 
+        # Dask is only partly annotated, so mypy is told not to check these calls.
         dask_api: Any = dask
-        cluster: Any = distributed
+        distributed_api: Any = distributed
         try:
-            client = cluster.Client(self.scheduler, timeout=CONNECT_WITHIN_S, set_as_default=False)
+            client = distributed_api.Client(self.scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach the Dask scheduler at {self.scheduler}: {error}") from None
         with client:
             try:
-                client.wait_for_workers(1, timeout=WORKERS_WITHIN_S)
-                # Part of the graph, not scattered, so the scheduler can supply it again when a worker dies.
+                client.wait_for_workers(1, timeout=WORKER_TIMEOUT_S)
+                # The arguments are in the task graph, not scattered, so the scheduler can resend them if a worker dies.
                 shared = dask_api.delayed(arguments, traverse=False)
                 tasks = [dask_api.delayed(work_on_partition)(path, work, shared) for path in fleet.partitions]
-                for _, part in cluster.as_completed(client.compute(tasks), with_results=True, loop=client.loop):
-                    yield part
+                futures = client.compute(tasks)
+                for _, results in distributed_api.as_completed(futures, with_results=True, loop=client.loop):
+                    yield results
             except FileNotFoundError:
                 raise InputError(
-                    f"a worker cannot see {fleet.folder}; give --work-dir a folder that all share"
+                    f"a worker cannot see {fleet.folder}; give --work-dir a folder that all workers share"
                 ) from None
-            except (TimeoutError, cluster.KilledWorker) as error:
+            except (TimeoutError, distributed_api.KilledWorker) as error:
                 raise InputError(f"the Dask cluster has no working workers: {error}") from None

@@ -1,4 +1,7 @@
-"""`segment` and `evaluate`."""
+"""The `segment` command, which finds change points offline, and `evaluate`, which scores events against labels.
+
+The analysis modules are imported inside the commands, so that the rest of the program starts without them.
+"""
 
 import json
 from collections.abc import Iterator
@@ -6,7 +9,7 @@ from datetime import datetime
 from itertools import chain
 from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -21,18 +24,49 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require
 
 if TYPE_CHECKING:
+    from edge_agent.analysis.labels import EventLabel
+    from edge_agent.analysis.scoring import Score
     from edge_agent.formats.files.recording import Recording
 
-Event = tuple[float, int | None]  # seconds since the first sample, and phase
+SEGMENT_COLUMNS = ("time", "end_time", "mean_w", "jsd", "cluster", "hierarchical_cluster")
+PHASE_NAMES = {1: "A", 2: "B", 3: "C"}
+
+# A recording without a date starts in 1970, so labels with real dates cannot be matched to it.
+MAX_UNDATED_START_S = 86_400  # a recording that starts earlier than this, in seconds since 1970, has no date
+MIN_DATED_LABEL_S = 3e8  # about ten years; a label this far into a recording must be a real date
 
 
-@click.command()
+class EventTime(NamedTuple):
+    """When an appliance event was detected, and on which phase."""
+
+    offset_s: float
+    """Seconds since the recording's first sample."""
+    phase: int | None
+
+
+class DetectedEvents(NamedTuple):
+    """The appliance events of a recording, and the time that the recording covers."""
+
+    events: list[EventTime]
+    start: float
+    """The time of the first sample, in seconds since 1970."""
+    duration_s: float
+    """Infinite if it is unknown."""
+
+
+@click.command(short_help="Find change points offline, and cluster the segments.")
 @click.argument("file", type=PATH)
-@option("--confidence", default=0.95, help="That a split is no accident.")
-@option("--least-minutes", type=click.FloatRange(1, 1e9), default=180, help="The shortest segment.")
-@option("--depth", type=click.IntRange(1), help="The most splits within splits; 1 finds the one largest.")
-@option("--bins", type=click.IntRange(2, 256), help="By default the cube root of the number of samples.")
-@option("--seed", type=click.IntRange(0), default=0, help="For k-medians.")
+@option("--confidence", default=0.95, help="The confidence level that a change point must reach.")
+@option("--least-minutes", type=click.FloatRange(1, 1e9), default=180, help="The minimum length of a segment.")
+@option(
+    "--depth", type=click.IntRange(1), help="The maximum depth of splitting; 1 finds only the largest change point."
+)
+@option(
+    "--bins",
+    type=click.IntRange(2, 256),
+    help="The number of power levels; by default the cube root of the number of samples.",
+)
+@option("--seed", type=click.IntRange(0), default=0, help="The random seed for clustering.")
 @format_option
 @report_option
 @table_options
@@ -45,32 +79,45 @@ def segment(
     seed: int,
     form: Format | None,
     report: Path | None,
-    **reading: Any,
+    **read_options: Any,
 ) -> None:
-    """Cut a power file into steady segments, and cluster them."""
-    require("analysis", "segment", "scipy", *(["matplotlib"] if report else []))
+    """Find the change points in a whole power file, and cluster the segments between them.
+
+    The series is split recursively at the peak of the Jensen-Shannon divergence (Pinter et al., 2013). The output has
+    one row per segment.
+
+    \b
+    Example:
+      edge-agent segment readings.csv --report segments.html
+    """
+    modules = ["scipy", "matplotlib"] if report else ["scipy"]
+    require("analysis", "segment", *modules)
     from edge_agent.analysis.segmentation import segment_series
 
     check_writable(report)
-    recording = _read_one_meter([file], ReadOptions(**reading))
+    recording = _read_one_meter([file], ReadOptions(**read_options))
     if not isinstance(recording, list):
         raise InputError(f"{file} is a waveform, and segment takes power readings; try `edge-agent detect`")
+    series, _ = recording[0]
     with progress("segmenting"):
         result = segment_series(
-            recording[0][0], confidence=confidence, least_minutes=least_minutes, depth=depth, bins=bins, seed=seed
+            series, confidence=confidence, min_minutes=least_minutes, max_depth=depth, bins=bins, seed=seed
         )
-    say(result.verdict())
+    say(result.summary())
     if report:
         from edge_agent.analysis.segment_report import segment_page
 
         write_report(report, segment_page(result))
-    print_rows(result.rows(), form, ("time", "end_time", "mean_w", "jsd", "cluster", "hierarchical_cluster"))
+    print_rows(result.rows(), form, SEGMENT_COLUMNS)
 
 
-@click.command()
-@option("--labels", type=PATH, metavar="FILE", help="When appliances switched; by default the last FILE.")
+@click.command(short_help="Score appliance events against labels.")
+@option("--labels", type=PATH, metavar="FILE", help="The true switching times; by default the last FILE.")
 @option(
-    "--tolerance", type=click.FloatRange(0, 86_400), default=0.2, help="Seconds by which an event may miss its label."
+    "--tolerance",
+    type=click.FloatRange(0, 86_400),
+    default=0.2,
+    help="The most seconds by which an event may miss its label.",
 )
 @recording_options
 def evaluate(
@@ -80,76 +127,130 @@ def evaluate(
     form: Format | None,
     config: Path | None,
     assignments: list[str],
-    **reading: Any,
+    **read_options: Any,
 ) -> None:
-    """Score appliance events against labels. FILE is a recording, or the JSON Lines that `detect` printed."""
-    from edge_agent.analysis.labels import read_labels
-    from edge_agent.analysis.scoring import Score, score
+    """Score appliance events against labels, and print the precision, recall and F1.
 
-    options = ReadOptions(**reading)
+    FILE is a recording, or the JSON Lines that `detect` printed for one.
+
+    \b
+    Example:
+      edge-agent evaluate recording.wav --labels labels.csv
+    """
+    options = ReadOptions(**read_options)
     if labels is None:
         if len(files) < 2:
             raise InputError("name the file of labels with --labels")
         *files, labels = files
-    first_bytes(labels)  # a mistake shows now, not after the detection
-    if _holds_messages(files[0]):
-        events, origin, length = *_read_events(files), inf
+    first_bytes(labels)  # reports an unreadable file now, and not after the detection
+
+    if _contains_messages(files[0]):
+        detected = _read_events(files)
     else:
-        events, origin, length = _detect_events(files, options, load_settings(config, assignments))
-    every = read_labels(labels, origin, options)
-    within = [label for label in every if label.end >= -tolerance and label.start <= length + tolerance]
-    if not within or (origin < 86_400 and within[0].start > 3e8):
-        raise InputError(
-            f"no label in {labels} lies within the recording; give the time of its first sample with --start"
-        )
-    if len(within) < len(every):
-        say(f"{len(every) - len(within):,} labels lie outside the recording, and are left out")
-    scores = {}
-    if all(label.phase for label in within) and all(phase for _, phase in events):
-        for phase in sorted({label.phase or 0 for label in within} | {phase or 0 for _, phase in events}):
-            own = [label for label in within if label.phase == phase]
-            scores["ABC"[phase - 1]] = score(own, [time for time, at in events if at == phase], tolerance)
-    scores["all"] = sum(scores.values(), Score()) if scores else score(within, [time for time, _ in events], tolerance)
+        detected = _detect_events(files, options, load_settings(config, assignments))
+    scores = _score_by_phase(_read_labels_within(labels, detected, tolerance, options), detected.events, tolerance)
     rows = [{"phase": phase, **result.row()} for phase, result in scores.items()]
     print_rows(rows, form, list(rows[0]))
 
 
+def _read_labels_within(
+    path: Path, detected: DetectedEvents, tolerance: float, options: ReadOptions
+) -> list["EventLabel"]:
+    """Return the labels that lie within the recording, and print how many do not."""
+    from edge_agent.analysis.labels import read_labels
+
+    labels = read_labels(path, detected.start, options)
+    within = [label for label in labels if label.end >= -tolerance and label.start <= detected.duration_s + tolerance]
+    is_undated = detected.start < MAX_UNDATED_START_S
+    if not within or (is_undated and within[0].start > MIN_DATED_LABEL_S):
+        raise InputError(
+            f"no label in {path} lies within the recording; give the time of its first sample with --start"
+        )
+    if len(within) < len(labels):
+        say(f"left out {len(labels) - len(within):,} of {len(labels):,} labels, which lie outside the recording")
+    return within
+
+
+def _score_by_phase(labels: list["EventLabel"], events: list[EventTime], tolerance: float) -> dict[str, "Score"]:
+    """Return the total score under "all". If every label and event has a phase, score each phase separately first."""
+    from edge_agent.analysis.scoring import Score, score
+
+    phases = {label.phase for label in labels} | {event.phase for event in events}
+    if not all(phases):
+        return {"all": score(labels, [event.offset_s for event in events], tolerance)}
+    scores = {}
+    for phase, name in PHASE_NAMES.items():
+        if phase in phases:
+            phase_labels = [label for label in labels if label.phase == phase]
+            phase_times = [event.offset_s for event in events if event.phase == phase]
+            scores[name] = score(phase_labels, phase_times, tolerance)
+    scores["all"] = sum(scores.values(), Score())
+    return scores
+
+
 def _read_one_meter(files: list[Path], options: ReadOptions) -> "Recording":
+    """Open a waveform, or a power file, which is returned as a list with one meter's series and summary."""
     recording = read(files, options, for_appliances=False)
     if isinstance(recording, list) and len(recording) > 1:
         raise InputError(f"{files[0]} has {len(recording)} meters; pick one with --meter")
     return recording
 
 
-def _holds_messages(path: Path) -> bool:
-    return path.is_file() and (path.stat().st_size == 0 or "offset_s" in next(_lines(path), ""))
+def _contains_messages(path: Path) -> bool:
+    """Return whether a file is the output of `detect`, which is empty if nothing was detected."""
+    if not path.is_file():
+        return False
+    return path.stat().st_size == 0 or "offset_s" in next(_lines(path), "")
 
 
 def _lines(path: Path) -> Iterator[str]:
-    return chain.from_iterable(read_lines(path)) if path.stat().st_size else iter(())
+    if path.stat().st_size == 0:
+        return iter(())
+    return chain.from_iterable(read_lines(path))
 
 
-def _read_events(paths: list[Path]) -> tuple[list[Event], float]:
-    events, origin = [], 0.0
+def _read_events(paths: list[Path]) -> DetectedEvents:
+    """Read the appliance events from files that `detect` printed."""
+    events = []
+    start = 0.0
     for path in paths:
         for number, line in enumerate(_lines(path), 1):
+            if not line.strip():
+                continue
             try:
-                if line.strip() and (message := json.loads(line))["type"] == "appliance_event":
-                    events.append((float(message["offset_s"]), {1: 1, 2: 2, 3: 3}.get(message.get("phase"))))
-                    origin = (
-                        datetime.fromisoformat(message["time"]).timestamp() - events[-1][0] if "time" in message else 0
-                    )
+                message = json.loads(line)
+                if message["type"] == "appliance_event":
+                    events.append(_event_time(message))
+                    start = _recording_start(message)
             except (ValueError, KeyError, TypeError, RecursionError):
                 raise InputError(f"{path}, line {number}: this is not a message that `detect` printed") from None
-    return events, origin
+    return DetectedEvents(events, start, duration_s=inf)
 
 
-def _detect_events(files: list[Path], options: ReadOptions, settings: Settings) -> tuple[list[Event], float, float]:
+def _event_time(message: dict[str, Any]) -> EventTime:
+    phase = message.get("phase")
+    return EventTime(float(message["offset_s"]), phase if phase in PHASE_NAMES else None)
+
+
+def _recording_start(message: dict[str, Any]) -> float:
+    """Return the time of the recording's first sample, or 0 if the message has no time."""
+    if "time" not in message:
+        return 0.0
+    return datetime.fromisoformat(message["time"]).timestamp() - float(message["offset_s"])
+
+
+def _detect_events(files: list[Path], options: ReadOptions, settings: Settings) -> DetectedEvents:
     from edge_agent.analysis.detection import detect
     from edge_agent.model.messages import ApplianceEvent
 
     recording = _read_one_meter(files, options)
+    events = []
     with progress("detecting") as advance:
-        found = [message for message in detect(recording, settings, advance) if isinstance(message, ApplianceEvent)]
-    first, last = (recording[0][1].first, recording[0][1].last) if isinstance(recording, list) else recording.covered
-    return [(event.offset_s, event.phase) for event in found], first, last - first
+        for message in detect(recording, settings, advance):
+            if isinstance(message, ApplianceEvent):
+                events.append(EventTime(message.offset_s, message.phase))
+    if isinstance(recording, list):
+        _, summary = recording[0]
+        return DetectedEvents(events, summary.first, summary.last - summary.first)
+    first, last = recording.covered
+    return DetectedEvents(events, first, last - first)

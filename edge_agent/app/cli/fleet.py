@@ -1,4 +1,7 @@
-"""`fleet profiles`, `fleet changes` and `fleet anomalies`."""
+"""The commands `fleet profiles`, `fleet changes` and `fleet anomalies`, which analyse many customers at once.
+
+The analyses need optional packages, so each command checks for those before it imports its analysis.
+"""
 
 import asyncio
 import json
@@ -34,89 +37,129 @@ if TYPE_CHECKING:
     import aiomqtt
 
     from edge_agent.analysis.fleet.customers import Fleet
-    from edge_agent.analysis.fleet.findings import FleetResult
-    from edge_agent.analysis.fleet.workers import Workers
+    from edge_agent.analysis.fleet.results import FleetResult
+    from edge_agent.analysis.fleet.workers import WorkerPool
 
-MAX_NAMED = 20
-MESSAGES_A_SECOND = 500  # so that a slow subscriber's queue at the broker does not overflow
+TABLE_COLUMNS = ("meter", "score", "flagged", "reason")
+MAX_LOGGED_LEFT_OUT = 20  # meters; further ones that were left out are only counted on standard error
+MESSAGES_PER_SECOND = 500  # so that a slow subscriber's queue at the broker does not overflow
 
-job_options = together(
+common_options = together(
     click.argument("readings", type=PATH, nargs=-1, required=True),
     option("--quality-column", metavar="NAME", help="The column that marks missing and revised records."),
-    option("--seed", type=click.IntRange(0), default=0),
-    option("--jobs", type=click.IntRange(1), help="Local processes; by default one a core."),
-    option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
-    option("--work-dir", type=PATH, metavar="DIR", help="For the partitions; every worker must see it."),
+    option("--seed", type=click.IntRange(0), default=0, help="The random seed. The same seed gives the same results."),
+    option("--jobs", type=click.IntRange(1), help="The number of local processes; by default one per core."),
+    option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler."),
+    option("--work-dir", type=PATH, metavar="DIR", help="A folder for temporary files, which every worker can read."),
     format_option,
     report_option,
     option("--summary", type=PATH, metavar="FILE.json", help="Also write the figures about the whole fleet."),
-    option("--publish", is_flag=True, help="Send each meter's row to the broker."),
+    option("--publish", is_flag=True, help="Also publish each meter's row to the MQTT broker."),
     broker_option,
     table_options,
     settings_options,
 )
 
 
-@click.group()
+@click.group(short_help="Analyse the readings of many customers.")
 def fleet() -> None:
-    """Analyses of many customers' readings: wide or long files, or agents' state folders."""
+    """Analyse the readings of many customers.
+
+    Each command reads files of 15, 30 or 60-minute readings, or agents' state folders. It prints one row per meter,
+    with the highest score first.
+
+    \b
+    Example:
+      edge-agent fleet changes readings.csv --report changes.html
+    """
 
 
-@fleet.command()
-@job_options
-def profiles(seed: int, **job: Any) -> None:
-    """Cluster customers by their daily profiles, and find the time slots that tell the most."""
-    _require_extra()
+@fleet.command(short_help="Cluster customers by their daily profiles.")
+@common_options
+def profiles(seed: int, **common: Any) -> None:
+    """Cluster customers by their daily profiles, and find the half hours that best describe a day.
+
+    This is the method of Kojury-Naftchali et al. (2021).
+
+    \b
+    Example:
+      edge-agent fleet profiles readings.csv --report profiles.html
+    """
+    _require_packages()
     from edge_agent.analysis.fleet.profiles import find_profiles
 
-    _run(lambda homes, workers, _: find_profiles(homes, workers, seed), **job)
+    def analyse(customers: "Fleet", workers: "WorkerPool", _options: ReadOptions) -> "FleetResult":
+        return find_profiles(customers, workers, seed)
+
+    _run(analyse, **common)
 
 
-@fleet.command()
-@option("--before", metavar="DATE..DATE", help="By default the weeks just before --after.")
-@option("--after", metavar="DATE..DATE", help="By default the last four weeks.")
-@job_options
-def changes(before: str | None, after: str | None, seed: int, **job: Any) -> None:
-    """Rank customers by how much their pattern changed between two periods."""
-    _require_extra()
+@fleet.command(short_help="Rank customers by how much their pattern changed.")
+@option("--before", metavar="DATE..DATE", help="The earlier period; by default just before --after, and as long.")
+@option(
+    "--after",
+    metavar="DATE..DATE",
+    help="The later period; by default just after --before, or else the last four weeks.",
+)
+@common_options
+def changes(before: str | None, after: str | None, seed: int, **common: Any) -> None:
+    """Rank customers by how much their consumption pattern changed between two periods.
+
+    A score of 1 or more is flagged. A change that the whole fleet shares, such as the season, does not count.
+
+    \b
+    Example:
+      edge-agent fleet changes readings.csv --after 2013-03-04..2013-03-31
+    """
+    _require_packages()
     from edge_agent.analysis.fleet.changes import choose_periods, find_changes
 
-    _run(
-        lambda homes, workers, _: find_changes(homes, *choose_periods(before, after, homes.period), workers, seed),
-        **job,
-    )
+    def analyse(customers: "Fleet", workers: "WorkerPool", _options: ReadOptions) -> "FleetResult":
+        earlier, later = choose_periods(before, after, customers.period)
+        return find_changes(customers, earlier, later, workers, seed)
+
+    _run(analyse, **common)
 
 
-@fleet.command()
+@fleet.command(short_help="Find meters that may show less than is used.")
 @option(
     "--weather",
     type=PATH,
     required=True,
     metavar="FILE",
-    help="Temperature, humidity, dew point, wind speed, pressure, visibility.",
+    help="A table with any of temperature, humidity, dew point, wind speed, pressure and visibility. "
+    "The score uses the temperature to allow for heating; the sensitivity to the weather uses them all.",
 )
-@option("--fast", is_flag=True, help="Grow each tree on 1,500 readings.")
-@option("--visits", type=click.IntRange(1), metavar="N", help="List only the N that most deserve one.")
-@job_options
-def anomalies(weather: Path, fast: bool, visits: int | None, seed: int, **job: Any) -> None:
-    """Find customers whose readings deserve a look."""
-    _require_extra()
+@option("--fast", is_flag=True, help="Fit each tree of the random forest on 1,500 readings. The score is the same.")
+@option("--visits", type=click.IntRange(1), metavar="N", help="List only the N meters with the highest scores.")
+@common_options
+def anomalies(weather: Path, fast: bool, visits: int | None, seed: int, **common: Any) -> None:
+    """Rank customers by the evidence that their meter shows less than they use.
+
+    A score of 1 or more is flagged. A flag is a reason to inspect a meter, and is not proof of theft.
+
+    \b
+    Example:
+      edge-agent fleet anomalies readings.csv --weather weather.csv --fast
+    """
+    _require_packages()
     from edge_agent.analysis.fleet.anomalies import find_anomalies
     from edge_agent.analysis.fleet.weather import read_weather
 
-    def analyse(homes: "Fleet", workers: "Workers", options: ReadOptions) -> "FleetResult":
-        return find_anomalies(homes, read_weather(weather, options, homes.period), workers, seed, fast, visits)
+    def analyse(customers: "Fleet", workers: "WorkerPool", options: ReadOptions) -> "FleetResult":
+        observations = read_weather(weather, options, customers.period)
+        return find_anomalies(customers, observations, workers, seed, fast, visits)
 
-    first_bytes(weather)  # a mistake shows now, not after the readings are read
-    _run(analyse, **job)
+    first_bytes(weather)  # reports an unreadable file now, and not after all the readings have been loaded
+    _run(analyse, **common)
 
 
-def _require_extra() -> None:
+def _require_packages() -> None:
     require("analysis", "fleet", "joblib", "matplotlib", "pyarrow", "scipy", "sklearn")
 
 
 def _run(
-    analyse: Callable[["Fleet", "Workers", ReadOptions], "FleetResult"],
+    analyse: Callable[["Fleet", "WorkerPool", ReadOptions], "FleetResult"],
     readings: list[Path],
     quality_column: str | None,
     jobs: int | None,
@@ -129,51 +172,56 @@ def _run(
     broker: str | None,
     config: Path | None,
     assignments: list[str],
-    **reading: Any,
+    **read_options: Any,
 ) -> None:
-    from edge_agent.analysis.fleet.customers import gather
-    from edge_agent.analysis.fleet.workers import Workers
+    """Load the readings, call `analyse`, and write its result in each form that the common options ask for."""
+    from edge_agent.analysis.fleet.loading import load_fleet
+    from edge_agent.analysis.fleet.workers import WorkerPool
 
     settings = load_settings(config, assignments, {"broker.url": broker})
     check_writable(report)
     check_writable(summary)
     if work_dir and not work_dir.is_dir():
-        raise InputError(f"--work-dir {work_dir} is no folder")
+        raise InputError(f"--work-dir {work_dir} is not a folder")
+    options = ReadOptions(**read_options, quality_column=quality_column)
+
     with tempfile.TemporaryDirectory(prefix="edge-agent-", dir=work_dir) as folder:
         if work_dir:
-            Path(folder).chmod(0o755)  # workers may run as another user; the parent folder decides who gets here
+            Path(folder).chmod(0o755)  # workers may run as another user; the parent folder still controls access
         with progress("reading") as advance:
-            options = ReadOptions(**reading, quality_column=quality_column)
-            homes = gather(readings, options, Path(folder).resolve(), say, advance)
+            customers = load_fleet(readings, options, Path(folder).resolve(), say, advance)
         with progress("analysing") as advance:
-            findings = analyse(homes, Workers(jobs, scheduler, advance), ReadOptions(**reading))
+            result = analyse(customers, WorkerPool(jobs, scheduler, advance), options)
+
     if summary:
-        write_report(summary, json.dumps(findings.summary, indent=1) + "\n")
+        write_report(summary, json.dumps(result.summary, indent=1) + "\n")
     if report:
-        write_report(report, findings.page())
-    _show(findings, form)
+        write_report(report, result.html())
+    _print_result(result, form)
     if publish:
-        _publish(findings, settings)
+        _publish_result(result, settings)
 
 
-def _show(findings: "FleetResult", form: Format | None) -> None:
-    columns = [key for key in ("meter", "score", "flagged", "reason") if key in findings.rows[0]]
-    print_rows(findings.all_rows(), form, columns)
-    say("\n".join(findings.notes))
-    for meter, cause in sorted(findings.left_out.items())[:MAX_NAMED]:
+def _print_result(result: "FleetResult", form: Format | None) -> None:
+    """Print the rows on standard output, and the notes and the meters that were left out on standard error."""
+    rows = result.printed_rows()
+    print_rows(rows, form, [column for column in TABLE_COLUMNS if column in rows[0]])
+    say("\n".join(result.notes))
+    for meter, cause in sorted(result.left_out.items())[:MAX_LOGGED_LEFT_OUT]:
         say(f"left out {meter}: {cause}")
-    if len(findings.left_out) > MAX_NAMED:
-        say(f"and {len(findings.left_out) - MAX_NAMED:,} more, which are in the results with no score")
+    if len(result.left_out) > MAX_LOGGED_LEFT_OUT:
+        say(f"and {len(result.left_out) - MAX_LOGGED_LEFT_OUT:,} more, which are in the results with no score")
 
 
-def _publish(findings: "FleetResult", settings: Settings) -> None:
+def _publish_result(result: "FleetResult", settings: Settings) -> None:
+    """Publish each listed row on its meter's topic, at a limited rate."""
     from edge_agent.adapters.mqtt.client import with_broker
 
     async def send(client: "aiomqtt.Client") -> None:
-        began = time.monotonic()
-        for count, (row, payload) in enumerate(zip(findings.rows, findings.payloads(), strict=True)):
-            await client.publish(settings.topics.output(row["meter"], f"fleet/{findings.command}"), payload, qos=1)
-            await asyncio.sleep(began + count / MESSAGES_A_SECOND - time.monotonic())
+        started = time.monotonic()
+        for count, (meter, payload) in enumerate(result.payloads()):
+            await client.publish(settings.topics.output(meter, f"fleet/{result.command}"), payload, qos=1)
+            await asyncio.sleep(started + count / MESSAGES_PER_SECOND - time.monotonic())
 
     run_async(with_broker(settings.broker, send))
-    say(f"published {len(findings.rows):,} findings")
+    say(f"messages published: {len(result.listed_rows()):,}")

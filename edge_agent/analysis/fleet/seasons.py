@@ -1,0 +1,127 @@
+"""Applies the method of Kojury-Naftchali et al. (2021) to one season, and measures it on held-out days.
+
+Each customer's days in the season are cut into four quarters by date. The first three are used to cluster the
+customers, to rank the half hours (slots) by their mutual information with the clusters, and to choose how many slots
+are needed. The fourth is held out, and is then reconstructed from only those slots.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge_agent.analysis.fleet import reconstruction
+from edge_agent.analysis.fleet.clustering import fit_clusters
+from edge_agent.analysis.fleet.load_profiles import mean_profile, normalise
+from edge_agent.analysis.fleet.periods import slot_name
+from edge_agent.analysis.fleet.results import rounded
+from edge_agent.model.readings import Floats
+
+MAX_TRAINING_METERS = 2000  # a larger fleet is sampled, to limit the time
+MAX_TESTED_METERS = 100  # the errors are measured on this many, to limit the time
+PUBLISHED_SLOT_COUNT = 12  # the paper needed 10 to 12 slots, so the errors with 12 are given for comparison
+
+
+@dataclass(frozen=True)
+class SeasonProfiles:
+    """One customer's daily profiles in one season, as rows of 48 watts."""
+
+    quarter_means: Floats
+    """The mean day of each of the four quarters."""
+    single_days: Floats
+    """One random day from each quarter except the first."""
+
+    @classmethod
+    def from_days(cls, table: Floats, random: np.random.Generator) -> "SeasonProfiles":
+        """Summarise watts that have a row per day, in date order, and a column per half hour."""
+        quarters = np.array_split(table, 4)
+        single_days = []
+        for quarter in quarters[1:]:
+            day = random.integers(len(quarter))
+            single_days.append(mean_profile(quarter[day : day + 1]))  # this fills in missing half hours
+        return cls(np.array([mean_profile(quarter) for quarter in quarters]), np.array(single_days))
+
+
+@dataclass(frozen=True)
+class SeasonStudy:
+    """The clusters that were found in one season, and the figures about them."""
+
+    name: str
+    meters: list[str]
+    shapes: Floats
+    """Each meter's mean day, scaled to a mean of 1."""
+    labels: NDArray[np.intp]
+    """Each meter's cluster, as an index into `centres`."""
+    centres: Floats
+    summary: dict[str, Any]
+    """This season's part of the `--summary` file."""
+
+    @property
+    def title(self) -> str:
+        """The name for people, such as "March to August" for march_to_august."""
+        first_month, last_month = self.name.split("_to_")
+        return f"{first_month.title()} to {last_month.title()}"
+
+
+def study_season(name: str, profiles: dict[str, SeasonProfiles], random: np.random.Generator) -> SeasonStudy:
+    """Cluster the meters, choose the slots, and compare the models that reconstruct a day from those slots."""
+    # Both arrays are indexed by quarter, meter and slot.
+    quarter_means = np.array([each.quarter_means for each in profiles.values()]).swapaxes(0, 1)
+    single_days = np.array([each.single_days for each in profiles.values()]).swapaxes(0, 1)
+
+    shapes = normalise(quarter_means[:3].mean(axis=0))
+    clustering = fit_clusters(shapes, random)
+    labels = clustering.assign(shapes)
+
+    sample = random.permutation(len(shapes))[:MAX_TRAINING_METERS]
+    quarter_means = quarter_means[:, sample]
+    single_days = single_days[:, sample]
+    information = np.array([reconstruction.mutual_information(slot, labels[sample]) for slot in shapes[sample].T])
+    ranked_slots = np.argsort(-information, kind="stable")
+    first, second, third, _ = quarter_means
+    slots, accuracies = reconstruction.choose_slots(
+        ranked_slots, library=reconstruction.log_change(first, second), earlier=second, later=third
+    )
+
+    earlier = quarter_means[:3]
+    published_slots = ranked_slots[:PUBLISHED_SLOT_COUNT]
+    errors = [
+        *_compare_models("mean of held-out days", earlier, quarter_means[1:], slots),
+        *_compare_models("mean of held-out days", earlier, quarter_means[1:], published_slots),
+        *_compare_models("single held-out days", earlier, single_days, published_slots),
+    ]
+    summary = {
+        "meters": len(shapes),
+        "clusters": len(clustering.centres),
+        "clustering_error": rounded(clustering.error),
+        "features": [slot_name(slot) for slot in clustering.features],
+        "fca": [rounded(value, 4) for value in clustering.fca],
+        "mutual_information": [rounded(value, 4) for value in information],
+        "slots": [slot_name(slot) for slot in slots],
+        "accuracy_by_slots": [rounded(value, 2) for value in accuracies],
+        "errors": errors,
+    }
+    return SeasonStudy(name, list(profiles), shapes, labels, clustering.centres, summary)
+
+
+def _compare_models(target: str, earlier: Floats, later: Floats, slots: NDArray[np.intp]) -> list[dict[str, Any]]:
+    """Return a row of errors for each model, and one for assuming that nothing changed.
+
+    `earlier` and `later` hold the profiles before and after each of the three changes of quarter. The models learn
+    from the first two changes, and are tested on the third. `target` describes `later` in the rows.
+    """
+    library = reconstruction.log_change(earlier[:2], later[:2]).reshape(-1, earlier.shape[2])
+    known = earlier[2, :MAX_TESTED_METERS]
+    held_out = later[2, :MAX_TESTED_METERS]
+
+    def error_row(model_name: str, slot_count: int, estimate: Floats) -> dict[str, Any]:
+        errors = {key: rounded(value) for key, value in reconstruction.errors(held_out, estimate).items()}
+        return {"target": target, "slots": slot_count, "model": model_name, **errors}
+
+    rows = []
+    for name, model in reconstruction.MODELS.items():
+        estimate = reconstruction.reconstruct(model, library, slots, known, held_out)
+        rows.append(error_row(name, len(slots), estimate))
+    rows.append(error_row("same_as_before", 0, known))
+    return rows
