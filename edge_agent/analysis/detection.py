@@ -1,6 +1,6 @@
-"""The meter pipeline on a whole recording, with no broker."""
+"""Runs the agent's detectors over a whole recording, with no broker and no stored state."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 import numpy as np
@@ -17,8 +17,10 @@ from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.parts import Record
 from edge_agent.pipeline.settings import DetectionSettings
 
-READINGS_AT_ONCE = 4096  # so that their messages stay few
+BATCH_READINGS = 4096  # the most readings processed at once, which limits the messages held in memory
+
 Progress = Callable[[float, float | None], None]
+"""Receives the amount of work that is done, and the total if it is known."""
 
 
 def detect(
@@ -28,50 +30,70 @@ def detect(
     traces: Traces | None = None,
     usage: dict[str, DailyUsage] | None = None,
 ) -> Iterator[Message]:
-    """`usage` gains each meter's days."""
-    for name, contents in _contents(recording, settings, progress, traces):
-        record, days = Record(settings.timezone), DailyUsage(find_zone(settings.timezone))
-        meter = Meter(name, settings, *[record] * (usage is not None))
-        if traces:
-            meter.find(WaveformDetector).on_start = traces.follow
-        for content in chain(contents, [EndOfRecording()]):
-            for message in meter.process(content):
-                if usage is not None:
-                    days.add(message)
-                yield message
-        if usage is not None:
-            meter.timeline.finish()
-            days.add_totals(filter(None, [*record.listener.days, record.listener.today()]))
-            usage[name] = days
+    """Yield the messages that the agent would publish for a recording, one meter after another.
 
-
-def _contents(
-    recording: Recording, settings: DetectionSettings, progress: Progress, traces: Traces | None
-) -> Iterator[tuple[str, Iterator[MeterInput]]]:
-    done = 0
-
-    def frames(file: WaveformFile) -> Iterator[MeterInput]:
-        for frame in file.frames(settings_scale_volts=scales_volts(settings, file.meter)):
-            yield frame
-            progress(frame.time - file.start, file.seconds)
-            if traces:
-                traces.collect(file.meter)
-
-    def readings(name: str, feeds: Feeds) -> Iterator[MeterInput]:
-        nonlocal done
-        for piece in pieces(feeds, READINGS_AT_ONCE):
-            yield piece
-            progress(done := done + len(piece.times), total)
-            if traces and piece.role == "grid":
-                traces.add_power(name, np.asarray(piece.times), np.asarray(piece.watts))
-
-    if isinstance(recording, WaveformFile):
-        yield recording.meter, frames(recording)
-        return
-    total = sum(summary.readings for _, summary in recording)
-    for name, feeds in by_meter(recording).items():
-        yield name, readings(name, feeds)
+    If `traces` is given, it collects the curves for a report. If `usage` is given, each meter's daily energy by
+    appliance is stored in it under the meter's name, once that meter's messages have all been yielded.
+    """
+    for name, inputs in _inputs_by_meter(recording, settings, progress, traces):
+        if usage is None:
+            yield from _run_meter(Meter(name, settings), inputs, traces)
+            continue
+        energy_record = Record(settings.timezone)
+        meter = Meter(name, settings, energy_record)
+        daily_usage = DailyUsage(find_zone(settings.timezone))
+        for message in _run_meter(meter, inputs, traces):
+            daily_usage.add(message)
+            yield message
+        meter.timeline.finish()
+        daily_usage.add_totals(energy_record.listener.days)
+        unfinished_day = energy_record.listener.today()
+        if unfinished_day:
+            daily_usage.add_totals([unfinished_day])
+        usage[name] = daily_usage
 
 
 def scales_volts(settings: DetectionSettings, meter: str) -> bool:
+    """Return whether the settings scale this meter's voltage samples, so that a file need not hold real volts."""
     return settings.waveform_for(meter).voltage_scale != 1
+
+
+def _run_meter(meter: Meter, inputs: Iterable[MeterInput], traces: Traces | None) -> Iterator[Message]:
+    if traces:
+        meter.find(WaveformDetector).on_start = traces.start_waveform
+    for meter_input in chain(inputs, [EndOfRecording()]):
+        yield from meter.process(meter_input)
+
+
+def _inputs_by_meter(
+    recording: Recording, settings: DetectionSettings, progress: Progress, traces: Traces | None
+) -> Iterator[tuple[str, Iterator[MeterInput]]]:
+    """Yield each meter's name and its inputs. Progress and traces are updated after each input has been processed."""
+    if isinstance(recording, WaveformFile):
+        yield recording.meter, _waveform_frames(recording, settings, progress, traces)
+        return
+
+    total = sum(summary.readings for _, summary in recording)
+    done = 0
+
+    def power_batches(name: str, feeds: Feeds) -> Iterator[MeterInput]:
+        nonlocal done
+        for batch in pieces(feeds, BATCH_READINGS):
+            yield batch
+            done += len(batch.times)
+            progress(done, total)
+            if traces and batch.role == "grid":
+                traces.add_power(name, np.asarray(batch.times), np.asarray(batch.watts))
+
+    for name, feeds in by_meter(recording).items():
+        yield name, power_batches(name, feeds)
+
+
+def _waveform_frames(
+    file: WaveformFile, settings: DetectionSettings, progress: Progress, traces: Traces | None
+) -> Iterator[MeterInput]:
+    for frame in file.frames(settings_scale_volts=scales_volts(settings, file.meter)):
+        yield frame
+        progress(frame.time - file.start, file.seconds)
+        if traces:
+            traces.collect_waveform(file.meter)

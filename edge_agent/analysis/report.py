@@ -1,4 +1,4 @@
-"""The page for `detect --report` and `replay --report`."""
+"""Builds the HTML report of `detect --report` and `replay --report`: charts, daily energy and a table of messages."""
 
 import json
 from collections import Counter
@@ -6,141 +6,117 @@ from datetime import UTC, datetime
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from edge_agent.accounting.days import DailyUsage
 from edge_agent.adapters.web import pages
 from edge_agent.adapters.web.marks import as_mark
-from edge_agent.analysis.traces import MAX_METERS, Envelope, Traces
+from edge_agent.analysis.charts import time_charts
+from edge_agent.analysis.traces import MAX_METERS, Traces
 from edge_agent.analysis.usage_report import usage_card
-from edge_agent.model import wording
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import Floats
 
-# With the points of the traces, these keep any page under 5 MB.
-MAX_BYTES = {"alert": 200_000, "lasting": 300_000, "hours": 1_500_000, "on": 400_000, "off": 400_000, "run": 400_000}
-MAX_OTHER_BYTES = 100_000
-ROW_BYTES = 110
-ZOOM = "Drag across a chart or click a row to zoom in; double-click a chart to zoom out."
-ADAPTIVE = (
-    "Above the threshold, some harmonic moves by more than its own noise. Each dot is then a KFDA test between the "
-    "two sides: green passed, grey did not. An event also needs a step of at least waveform.least_step_w."
-)
+# The room for each kind of message. Together with the limits on the curves, this keeps any report under 5 MB.
+MAX_BYTES_BY_KIND = {
+    "alert": 200_000,
+    "lasting": 300_000,
+    "hours": 1_500_000,
+    "on": 400_000,
+    "off": 400_000,
+    "run": 400_000,
+}
+MAX_BYTES_OTHER_KINDS = 100_000  # for each
+ROW_OVERHEAD_BYTES = 110  # the markup and the time of one message
+
+WHOLE_SECONDS_FROM_S = 1e6  # the charts of a longer recording have whole seconds, and others have milliseconds
+HOURS_LISTED_UP_TO_S = 60 * 86_400  # over a longer view, the script hides the change points of the `hours` scale
+# Clicking an event in the table zooms to this many seconds on either side of it.
+POWER_ZOOM_S = 300
+WAVEFORM_ZOOM_S = 3
+
+ZOOM_HINT = "Drag across a chart or click a row to zoom in; double-click a chart to zoom out."
 
 
 class Report:
-    def __init__(self, name: str) -> None:
-        self._name, self.traces = name, Traces()
+    """Collects the results of a run, and renders them as one self-contained page.
+
+    Pass `traces` and `usage` to the detection so that it fills them, give each message to `add`, and then call `html`.
+    """
+
+    def __init__(self, title: str) -> None:
+        self.traces = Traces()
         self.usage: dict[str, DailyUsage] = {}
-        self._marks: list[dict[str, Any]] = []
-        self._counts: Counter[str] = Counter()
-        self._sizes: Counter[str] = Counter()
+        self._title = title
+        self._marks: list[dict[str, Any]] = []  # the messages that fit, as the script draws them
+        self._counts: Counter[str] = Counter()  # of all messages, by the name of their kind
+        self._bytes_by_kind: Counter[str] = Counter()
 
     def add(self, message: Message) -> None:
-        mark, phase = as_mark(message) | {"meter": message.meter}, getattr(message, "phase", None)
-        mark |= {"phase": phase} if phase else {}
-        kind = mark["kind"]
+        """Count a message, and list it if there is still room for its kind."""
         self._counts[message.heading.plural] += 1
-        self._sizes[kind] += ROW_BYTES + len(json.dumps([mark["text"], mark["meter"], mark["meter"]]))
-        if self._sizes[kind] <= MAX_BYTES.get(kind, MAX_OTHER_BYTES):
+        mark = as_mark(message)
+        mark["meter"] = message.meter
+        phase = getattr(message, "phase", None)
+        if phase:
+            mark["phase"] = phase
+
+        kind = mark["kind"]
+        # The meter's name appears twice: in the table and in the script's data.
+        self._bytes_by_kind[kind] += ROW_OVERHEAD_BYTES + len(json.dumps([mark["text"], message.meter, message.meter]))
+        if self._bytes_by_kind[kind] <= MAX_BYTES_BY_KIND.get(kind, MAX_BYTES_OTHER_KINDS):
             self._marks.append(mark)
 
     def html(self) -> str:
-        envelopes = [*self.traces.power.values(), *self.traces.cycles.values()]
-        first = min((float(each.times[0]) for each in envelopes), default=0.0)
-        last = max((float(each.times[-1]) for each in envelopes), default=1.0)
-        panels = [_power_panel(meter, None, envelope) for meter, envelope in self.traces.power.items()]
-        for (meter, phase), envelope in self.traces.cycles.items():
-            panels += _waveform_panels(meter, phase, envelope, self.traces.tests.get(phase, []))
-        cards = []
-        for index, panel in enumerate(panels):
-            panel["times"] = (panel["times"] - first).round(0 if last - first > 1e6 else 3).tolist()
-            panel["options"]["label"] = panel.pop("title")
-            cards.append(pages.card(panel["options"]["label"], f'<div id="panel-{index}"></div>', panel.pop("note")))
-        cards += [usage_card(meter, usage) for meter, usage in islice(self.usage.items(), MAX_METERS) if usage.totals]
+        """Return the finished page."""
+        charts = time_charts(self.traces)
+        start = min((float(chart.times[0]) for chart in charts), default=0.0)
+        end = max((float(chart.times[-1]) for chart in charts), default=1.0)
         marks = sorted(self._marks, key=lambda mark: mark["time"])
-        rows = [(_moment(mark["time"]), mark["meter"], mark["kind"], mark.pop("text")) for mark in marks]
-        listing = f'<div id="messages">{pages.table(("Time (UTC)", "Meter", "Kind", "What"), rows)}</div>'
-        left_out = self._counts.total() - len(marks)
-        note = f"The last {left_out:,} are left out to keep the page small; --since shows them." if left_out else ""
-        note += " Parts of days are listed once you zoom in to two months." * (last - first > 60 * 86_400)
-        cards.append(pages.card("What changed", listing, note))
-        counts = ", ".join(f"{count:,} {words}" for words, count in self._counts.most_common())
-        subtitle = f"{_moment(first)} to {_moment(last)} UTC: {counts or 'nothing changed'}. {ZOOM}"
-        data = {
-            "from": first,
-            "to": last,
-            "closest": 3 if self.traces.cycles else 300,
-            "panels": panels,
-            "messages": marks,
+
+        cards = []
+        for index, chart in enumerate(charts):
+            cards.append(pages.card(chart.title, f'<div id="panel-{index}"></div>', chart.note))
+        for meter, usage in islice(self.usage.items(), MAX_METERS):
+            if usage.totals:
+                cards.append(usage_card(meter, usage))
+        cards.append(self._messages_card(marks, duration_s=end - start))
+
+        time_decimals = 0 if end - start > WHOLE_SECONDS_FROM_S else 3
+        script_data = {
+            "from": start,
+            "to": end,
+            "closest": WAVEFORM_ZOOM_S if self.traces.waveforms else POWER_ZOOM_S,
+            "panels": [chart.script_data(start, time_decimals) for chart in charts],
+            "messages": [_without_text(mark) for mark in marks],
         }
-        return pages.document(self._name, subtitle, "".join(cards), data)
+        subtitle = f"{_format_time(start)} to {_format_time(end)} UTC. {self._describe_counts()} {ZOOM_HINT}"
+        return pages.document(self._title, subtitle, "".join(cards), script_data)
+
+    def _describe_counts(self) -> str:
+        """Return a sentence such as "Switched on: 12; runs: 1.", a form that is correct for any count."""
+        if not self._counts:
+            return "No change points or events were found."
+        counts = "; ".join(f"{name}: {count:,}" for name, count in self._counts.most_common())
+        return f"{counts[0].upper()}{counts[1:]}."
+
+    def _messages_card(self, marks: list[dict[str, Any]], duration_s: float) -> str:
+        rows = [(_format_time(mark["time"]), mark["meter"], mark["kind"], mark["text"]) for mark in marks]
+        table = pages.table(("Time (UTC)", "Meter", "Kind", "Summary"), rows)
+        notes = []
+        omitted = self._counts.total() - len(marks)
+        if omitted:
+            notes.append(f"To keep the page small, it leaves out {omitted:,} of the later messages; use --since.")
+        if duration_s > HOURS_LISTED_UP_TO_S:
+            notes.append('Change points of the kind "hours" are listed once you zoom in to two months.')
+        return pages.card("Change points and events", f'<div id="messages">{table}</div>', " ".join(notes))
 
 
-def _moment(time: float) -> str:
-    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-4].removesuffix(".00")
+def _without_text(mark: dict[str, Any]) -> dict[str, Any]:
+    """Leave out a mark's text, which the script reads from the table, so that the page holds it only once."""
+    return {key: value for key, value in mark.items() if key != "text"}
 
 
-def _short(values: Floats) -> list[float]:
-    """Three digits are more than a chart can show."""
-    return [
-        round(value) if abs(value) >= 100 else float(f"{value:.3g}")
-        for value in np.nan_to_num(values).round(4).tolist()
-    ]
-
-
-def _panel(
-    meter: str, phase: int | None, envelope: Envelope, title: str, note: str, **options: object
-) -> dict[str, Any]:
-    name = f"{title}: {meter}" + (f", phase {phase}" if phase else "")
-    return {
-        "meter": meter,
-        "phase": phase,
-        "title": name,
-        "note": note,
-        "times": envelope.times,
-        "marks": [],
-        "options": options,
-    }
-
-
-def _power_panel(meter: str, phase: int | None, envelope: Envelope) -> dict[str, Any]:
-    curve = {
-        "kind": "power",
-        "values": _short(envelope.mean[:, 0]),
-        "low": _short(envelope.low[:, 0]),
-        "high": _short(envelope.high[:, 0]),
-    }
-    note = "The line is the mean; the shade runs from least to greatest."
-    return _panel(meter, phase, envelope, "Power", note, height=300, unit="W") | {"curves": [curve]}
-
-
-def _waveform_panels(
-    meter: str, phase: int, envelope: Envelope, tests: list[tuple[float, ...]]
-) -> list[dict[str, Any]]:
-    harmonics = _panel(
-        meter, phase, envelope, "Harmonics", "RMS current of each odd harmonic.", height=240, unit="A", log=0.001
-    )
-    harmonics["curves"] = [
-        {"name": str(2 * index + 1), "colour": f"hsl({(215 + 33 * index) % 360} 65% 50%)", "values": _short(amperes)}
-        for index, amperes in enumerate(envelope.mean[:, 3:].T)
-    ]
-    is_adaptive = bool((envelope.low[:, 2] == 1).all())
-    note = ADAPTIVE if is_adaptive else "An event needs the KFDA statistic to stay above the threshold for long enough."
-    decision = _panel(
-        meter, phase, envelope, "Statistic and threshold", note, height=240, log=0.1 if is_adaptive else 0.001
-    )
-    decision["curves"] = [
-        {"name": "statistic", "colour": "var(--power)", "values": _short(envelope.high[:, 1])},
-        {"name": "threshold", "colour": "var(--bad)", "values": _short(envelope.mean[:, 2])},
-    ]
-    decision["marks"] = [
-        {
-            "time": round(time, 3),
-            "value": round(statistic, 1),
-            "kind": "on" if statistic > threshold else "active",
-            "text": f"KFDA {statistic:,.0f} against {threshold:g}, for {wording.watts(watts, signed=True)}",
-        }
-        for time, watts, statistic, threshold in tests
-    ]
-    return [_power_panel(meter, phase, envelope), harmonics, decision]
+def _format_time(time: float) -> str:
+    """Format seconds since 1970 as a UTC date and time, with hundredths of a second unless they are zero."""
+    moment = datetime.fromtimestamp(time, UTC)
+    hundredths = moment.microsecond // 10_000
+    text = f"{moment:%Y-%m-%d %H:%M:%S}"
+    return f"{text}.{hundredths:02}" if hundredths else text

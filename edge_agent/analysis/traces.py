@@ -1,4 +1,6 @@
-"""What a report draws, collected in bounded memory while the pipeline runs."""
+"""Collects the curves for a report while the detectors run, in memory that does not grow with the recording."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,62 +8,143 @@ from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.model.findings import CycleTrace, KfdaTrace
 from edge_agent.model.readings import Floats
 
-MAX_METERS = 8
-MAX_TESTS = 2000
-POWER_POINTS, WAVEFORM_POINTS = 40_000, 16_000
+# These limits help to keep a report under 5 MB.
+MAX_METERS = 8  # later meters are not drawn
+MAX_POWER_POINTS = 40_000  # for the first meter; each further meter gets half as many as the one before
+MAX_WAVEFORM_POINTS = 16_000  # shared between the phases
+MAX_KFDA_TESTS = 2000  # for each phase
+KFDA_TESTS_KEPT = 1500  # when there are too many, those with the largest steps are kept
+
+INITIAL_BUCKET_S = 1 / 1024  # shorter than a mains cycle, so a short recording is drawn in full detail
+
+# The columns of a waveform's envelope. A power file's envelope has only the first.
+WATTS_COLUMN = 0
+STATISTIC_COLUMN = 1
+THRESHOLD_COLUMN = 2
+HARMONIC_COLUMNS = slice(3, None)  # the RMS amperes of harmonics 1, 3, ... 21
 
 
 class Envelope:
-    """The least, mean and greatest value in each stretch of time. Stretches double when there are too many."""
+    """A downsampled time series: the minimum (`low`), mean and maximum (`high`) of each column in buckets of time.
 
-    def __init__(self, most: int) -> None:
-        self._most, self._width = most, 1 / 1024
-        self._sums = self.low = self.high = np.empty((0, 0))  # sums: count, time, then the values
+    The buckets double in width whenever there would be more than `max_points` of them.
+    """
+
+    def __init__(self, max_points: int) -> None:
+        self._max_points = max_points
+        self._bucket_s = INITIAL_BUCKET_S
+        self._counts = np.empty(0)
+        self._time_sums = np.empty(0)
+        self._value_sums = np.empty((0, 0))
+        self.low = np.empty((0, 0))
+        self.high = np.empty((0, 0))
 
     @property
     def times(self) -> Floats:
-        return self._sums[:, 1] / self._sums[:, 0]
+        """The mean time of the samples in each bucket."""
+        return self._time_sums / self._counts
 
     @property
     def mean(self) -> Floats:
-        return self._sums[:, 2:] / self._sums[:, :1]
+        return self._value_sums / self._counts[:, None]
 
     def add(self, times: Floats, values: Floats) -> None:
-        parts = [np.column_stack([np.ones(len(times)), times, values]), values, values]
-        if len(self.low):
-            parts = [np.concatenate(pair) for pair in zip((self._sums, self.low, self.high), parts, strict=True)]
-        self._sums, self.low, self.high = parts
-        while len(starts := np.flatnonzero(np.diff(self.times // self._width, prepend=-1))) > self._most:
-            self._width *= 2
-        self._sums = np.add.reduceat(self._sums, starts)
-        self.low, self.high = np.minimum.reduceat(self.low, starts), np.maximum.reduceat(self.high, starts)
+        """Append samples, given their times in seconds and a row of values for each."""
+        # Each sample starts as a bucket of its own, and is then merged with its neighbours.
+        self._counts = _append(self._counts, np.ones(len(times)))
+        self._time_sums = _append(self._time_sums, times)
+        self._value_sums = _append(self._value_sums, values)
+        self.low = _append(self.low, values)
+        self.high = _append(self.high, values)
+
+        starts = self._bucket_starts()
+        while len(starts) > self._max_points:
+            self._bucket_s *= 2
+            starts = self._bucket_starts()
+        self._counts = np.add.reduceat(self._counts, starts)
+        self._time_sums = np.add.reduceat(self._time_sums, starts)
+        self._value_sums = np.add.reduceat(self._value_sums, starts)
+        self.low = np.minimum.reduceat(self.low, starts)
+        self.high = np.maximum.reduceat(self.high, starts)
+
+    def _bucket_starts(self) -> np.ndarray:
+        """Return the index of the first row in each bucket, at the current width."""
+        bucket_numbers = self.times // self._bucket_s
+        return np.flatnonzero(np.diff(bucket_numbers, prepend=-1))
+
+
+def _append(rows: Floats, new_rows: Floats) -> Floats:
+    return np.concatenate([rows, new_rows]) if len(rows) else new_rows
+
+
+class KfdaTest(NamedTuple):
+    """One kernel Fisher discriminant (KFDA) test of a possible appliance event."""
+
+    time: float
+    step_w: float
+    statistic: float
+    threshold: float
+
+
+class _TracedPhase(NamedTuple):
+    """One phase of a waveform stream, and the list to which its detector appends."""
+
+    stream: Phases
+    number: int
+    pending: list[CycleTrace | KfdaTrace]
 
 
 class Traces:
+    """The power curves and the waveform detector's intermediate values, as a report draws them."""
+
     def __init__(self) -> None:
         self.power: dict[str, Envelope] = {}
-        self.cycles: dict[tuple[str, int], Envelope] = {}
-        """For each phase: watts, statistic, threshold and 11 harmonics."""
-        self.tests: dict[int, list[tuple[float, ...]]] = {}
-        """For each phase: time, step in watts, statistic and threshold."""
-        self._open: list[tuple[Phases, int, list[CycleTrace | KfdaTrace]]] = []
+        """The watts from power files, by meter."""
+        self.waveforms: dict[tuple[str, int], Envelope] = {}
+        """The values for each mains cycle, by meter and phase."""
+        self.kfda_tests: dict[int, list[KfdaTest]] = {}
+        """By phase."""
+        self._traced: list[_TracedPhase] = []
 
     def add_power(self, meter: str, times: Floats, watts: Floats) -> None:
-        if meter in self.power or len(self.power) < MAX_METERS:
-            self.power.setdefault(meter, Envelope(POWER_POINTS >> len(self.power))).add(times, watts[:, None])
+        if meter not in self.power:
+            if len(self.power) >= MAX_METERS:
+                return
+            self.power[meter] = Envelope(MAX_POWER_POINTS // 2 ** len(self.power))
+        self.power[meter].add(times, watts[:, None])
 
-    def follow(self, phases: Phases) -> None:
-        self._open += [(phases, phase, channel.start_trace()) for phase, channel in enumerate(phases.channels, 1)]
+    def start_waveform(self, stream: Phases) -> None:
+        """Turn on tracing in each phase of a new waveform stream."""
+        for number, channel in enumerate(stream.channels, 1):
+            self._traced.append(_TracedPhase(stream, number, channel.start_trace()))
 
-    def collect(self, meter: str) -> None:
-        for phases, phase, rows in self._open:
-            if cycles := [(*row[:-1], *row.amplitudes) for row in rows if isinstance(row, CycleTrace)]:
-                table = np.array(cycles)
-                envelope = self.cycles.setdefault((meter, phase), Envelope(WAVEFORM_POINTS // len(phases.channels)))
-                envelope.add(phases.start + table[:, 0] / phases.rate, table[:, 1:])
-            tests = self.tests.setdefault(phase, [])
-            tests += [(phases.start + row.start / phases.rate, *row[1:]) for row in rows if isinstance(row, KfdaTrace)]
-            if len(tests) > MAX_TESTS:
-                tests[:] = sorted(tests, key=lambda test: -abs(test[1]))[: MAX_TESTS * 3 // 4]
-            rows.clear()
-        self._open = [entry for entry in self._open if entry[0] is self._open[-1][0]]
+    def collect_waveform(self, meter: str) -> None:
+        """Take what the detectors have traced since the last call."""
+        for phase in self._traced:
+            self._collect_cycles(meter, phase)
+            self._collect_kfda_tests(phase)
+            phase.pending.clear()
+        # A stream ends when the next one starts, so only the newest can trace any more.
+        self._traced = [phase for phase in self._traced if phase.stream is self._traced[-1].stream]
+
+    def _collect_cycles(self, meter: str, phase: _TracedPhase) -> None:
+        cycles = [trace for trace in phase.pending if isinstance(trace, CycleTrace)]
+        if not cycles:
+            return
+        stream = phase.stream
+        times = stream.start + np.array([cycle.start for cycle in cycles]) / stream.rate
+        values = np.array([(cycle.watts, cycle.statistic, cycle.threshold, *cycle.amplitudes) for cycle in cycles])
+        key = (meter, phase.number)
+        if key not in self.waveforms:
+            self.waveforms[key] = Envelope(MAX_WAVEFORM_POINTS // len(stream.channels))
+        self.waveforms[key].add(times, values)
+
+    def _collect_kfda_tests(self, phase: _TracedPhase) -> None:
+        tests = self.kfda_tests.setdefault(phase.number, [])
+        for trace in phase.pending:
+            if isinstance(trace, KfdaTrace):
+                time = phase.stream.start + trace.start / phase.stream.rate
+                tests.append(KfdaTest(time, trace.watts, trace.statistic, trace.threshold))
+        if len(tests) > MAX_KFDA_TESTS:
+            tests.sort(key=lambda test: -abs(test.step_w))
+            del tests[KFDA_TESTS_KEPT:]

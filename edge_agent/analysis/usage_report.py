@@ -1,90 +1,177 @@
-"""Each day's kWh by appliance, as rows, a table and a chart."""
+"""Presents a meter's daily energy by appliance: as rows for the `appliances` command, and as a chart for reports.
+
+Besides its appliances, each day has two more parts: the always-on load, and the rest that is not attributed.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from html import escape
+from math import ceil
 from typing import Any
 
 from edge_agent.accounting.days import ALWAYS_ON, REST, ApplianceLabel, DailyUsage
 from edge_agent.adapters.web import pages
 
-MAX_COLUMNS, MAX_BARS = 8, 92
-OTHERS = "others"
-COLOURS = {ALWAYS_ON: "var(--hours)", REST: "var(--line)"}
+KwhTable = dict[str, dict[str, float]]
+"""kWh by date or month, and then by column heading."""
+
+MAX_APPLIANCE_COLUMNS = 8  # further appliances share one column
+MAX_DAILY_BARS = 92  # about three months; a longer recording is shown by month
+MAX_DATE_LABELS = 4  # this many fit under the chart on a phone
+
+OTHERS_HEADING = "others"
+ALWAYS_ON_HEADING = "always on"
+FIXED_COLOURS = {ALWAYS_ON_HEADING: "var(--hours)", REST: "var(--line)"}  # two greys from the style sheet
+FIRST_HUE = 215  # degrees; the first appliance is blue
+HUE_STEP = 47  # degrees between one appliance's colour and the next
+
+# The style sheet's class `days` lays out the bars. These styles put axes around it, with the same spacing.
+CHART_STYLE = "display:grid;grid-template-columns:auto minmax(0,1fr);gap:0 6px;margin:14px 0 8px"
+BARS_STYLE = "margin:0;border:solid var(--soft);border-width:0 0 1px 1px"
+KWH_AXIS_STYLE = "display:flex;flex-direction:column;justify-content:space-between;text-align:right;line-height:0"
+DATE_AXIS_STYLE = "grid-column:2;display:flex;gap:2px;white-space:nowrap"
+DATE_LABEL_STYLE = "flex:1;min-width:0;max-width:60px"
 
 
 def long_rows(meter: str, usage: DailyUsage) -> Iterator[dict[str, Any]]:
-    for day, parts in usage.by_day():
+    """Yield a row for each day and appliance. Each row repeats its day's import, export, solar and battery energy."""
+    for day, wh_by_appliance in usage.by_day():
         flows = {f"day_{name}_kwh": round(wh / 1000, 6) for name, wh in usage.flows(day).items()}
-        for appliance, wh in parts.items():
-            label = usage.labels.get(appliance, ApplianceLabel())._asdict()
+        for appliance, wh in wh_by_appliance.items():
+            label = usage.labels.get(appliance, ApplianceLabel())
             yield {
                 "meter": meter,
                 "date": day.isoformat(),
                 "appliance": appliance,
-                **label,
+                "name": label.name,
+                "kind": label.kind,
                 "kwh": round(wh / 1000, 6),
                 **flows,
             }
 
 
-def wide_rows(usage: DailyUsage) -> dict[str, dict[str, float]]:
-    """kWh by date and heading. What has a name or a kind gets a column first; the least of the rest share one."""
-    days, totals = dict(usage.by_day()), Counter[str]()
-    for parts in days.values():
-        totals.update({key: round(wh) for key, wh in parts.items() if key in usage.labels})
-    shown = sorted(totals, key=lambda key: (not any(usage.labels[key]), -totals[key]))[:MAX_COLUMNS]
-    headings = {key: _heading(key, usage.labels[key]) for key in shown} | {OTHERS: OTHERS} if totals else {}
-    headings |= {ALWAYS_ON: "always on", REST: REST}
-    if len(totals) <= MAX_COLUMNS:
-        headings.pop(OTHERS, None)
-    rows = {}
-    for day, parts in days.items():
-        row = rows[day.isoformat()] = dict.fromkeys(headings.values(), 0.0)
-        for key, wh in parts.items():
-            row[headings.get(key, OTHERS)] = row.get(headings.get(key, OTHERS), 0) + wh / 1000
-    return rows
+def wide_rows(usage: DailyUsage) -> KwhTable:
+    """Return each day's kWh, with a column for each of the main appliances."""
+    headings = _column_headings(usage)
+    table = {}
+    for day, wh_by_appliance in usage.by_day():
+        row = dict.fromkeys(headings.values(), 0.0)
+        for appliance, wh in wh_by_appliance.items():
+            heading = headings.get(appliance, OTHERS_HEADING)
+            row[heading] = row.get(heading, 0) + wh / 1000
+        table[day.isoformat()] = row
+    return table
 
 
-def flow_rows(usage: DailyUsage) -> dict[str, dict[str, float]]:
-    return {day.isoformat(): {k: wh / 1000 for k, wh in usage.flows(day).items()} for day, _ in usage.by_day()}
+def flow_rows(usage: DailyUsage) -> KwhTable:
+    """Return each day's kWh of import, export, solar and battery. A home that only imports has no columns."""
+    table = {}
+    for day, _ in usage.by_day():
+        table[day.isoformat()] = {name: wh / 1000 for name, wh in usage.flows(day).items()}
+    return table
 
 
 def usage_card(meter: str, usage: DailyUsage) -> str:
-    rows, flows, span = wide_rows(usage), flow_rows(usage), "day"
-    if len(rows) > MAX_BARS:
-        rows, flows, span = _by_month(rows), _by_month(flows), "month"
-    headings = list(next(iter(rows.values())))
-    colours = {heading: f"hsl({(215 + 47 * k) % 360} 62% 52%)" for k, heading in enumerate(headings)}
-    colours |= {"always on": COLOURS[ALWAYS_ON], REST: COLOURS[REST]}
-    highest = max(sum(max(kwh, 0) for kwh in row.values()) for row in rows.values()) or 1
-    bars = "".join(f"<div>{_bar(when, row, colours, highest)}</div>" for when, row in rows.items())
-    legend = "".join(f'<span><b style="color:{colours[name]}">■</b> {escape(name)}</span>' for name in headings)
-    cells = [
-        (when, *(f"{kwh:,.2f}" for kwh in (sum(row.values()), *row.values(), *flows[when].values())))
-        for when, row in rows.items()
-    ]
-    html = f'<div class="days">{bars}</div><div class="legend">{legend}</div>'
-    html += pages.table((span, "kWh", *headings, *next(iter(flows.values()))), cells)
-    return pages.card(f"Energy by {span}: {meter}", html, f"The highest bar is {highest:,.2f} kWh.")
+    """Return the HTML of a report's section with a stacked bar chart and a table of the energy by day or by month."""
+    energy = wide_rows(usage)
+    flows = flow_rows(usage)
+    interval = "day"
+    if len(energy) > MAX_DAILY_BARS:
+        energy = _sum_by_month(energy)
+        flows = _sum_by_month(flows)
+        interval = "month"
+
+    headings = list(next(iter(energy.values())))
+    flow_headings = list(next(iter(flows.values())))
+    cells = []
+    for date, row in energy.items():
+        figures = [sum(row.values()), *row.values(), *flows[date].values()]
+        cells.append([date, *(f"{kwh:,.2f}" for kwh in figures)])
+    table = pages.table((interval, "total", *headings, *flow_headings), cells)
+
+    colours = _colours(headings)
+    html = _bar_chart(energy, colours) + _legend(colours) + table
+    return pages.card(f"Energy by {interval}: {meter}", html, "The energy of each appliance, in kWh.")
 
 
-def _by_month(days: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
-    months: dict[str, dict[str, float]] = {day[:7]: defaultdict(float) for day in days}
-    for day, row in days.items():
+def _column_headings(usage: DailyUsage) -> dict[str, str]:
+    """Return the heading of each column by appliance id. Identified appliances come first, and then the largest."""
+    total_wh: Counter[str] = Counter()
+    for _, wh_by_appliance in usage.by_day():
+        for appliance, wh in wh_by_appliance.items():
+            if appliance in usage.labels:
+                total_wh[appliance] += round(wh)
+
+    def priority(appliance: str) -> tuple[bool, int]:
+        label = usage.labels[appliance]
+        is_unidentified = not (label.name or label.kind)
+        return is_unidentified, -total_wh[appliance]
+
+    headings = {}
+    for appliance in sorted(total_wh, key=priority)[:MAX_APPLIANCE_COLUMNS]:
+        label = usage.labels[appliance]
+        name = label.name or label.kind
+        headings[appliance] = f"{name} ({appliance})" if name else appliance
+    if len(total_wh) > MAX_APPLIANCE_COLUMNS:
+        headings[OTHERS_HEADING] = OTHERS_HEADING
+    headings[ALWAYS_ON] = ALWAYS_ON_HEADING
+    headings[REST] = REST
+    return headings
+
+
+def _sum_by_month(days: KwhTable) -> KwhTable:
+    months: KwhTable = {}
+    for date, row in days.items():
+        month, _, _ = date.rpartition("-")
+        totals = months.setdefault(month, defaultdict(float))
         for heading, kwh in row.items():
-            months[day[:7]][heading] += kwh
+            totals[heading] += kwh
     return months
 
 
-def _heading(key: str, label: ApplianceLabel) -> str:
-    return f"{label.name or label.kind} ({key})" if any(label) else key
+def _colours(headings: list[str]) -> dict[str, str]:
+    colours = {}
+    for index, heading in enumerate(headings):
+        hue = (FIRST_HUE + HUE_STEP * index) % 360
+        colours[heading] = FIXED_COLOURS.get(heading, f"hsl({hue} 62% 52%)")
+    return colours
 
 
-def _bar(when: str, row: Mapping[str, float], colours: Mapping[str, str], highest: float) -> str:
-    return "".join(
-        f'<i title="{when}, {escape(name)}: {kwh:,.2f} kWh" '
-        f'style="height:{kwh / highest:.2%};background:{colours[name]}"></i>'
-        for name, kwh in row.items()
-        if kwh > 0
+def _bar_chart(energy: KwhTable, colours: Mapping[str, str]) -> str:
+    """Return a stacked bar for each date, between an axis of kWh and an axis of dates."""
+    bar_heights = [sum(max(kwh, 0) for kwh in row.values()) for row in energy.values()]
+    top_kwh = max(bar_heights) or 1
+    bars = "".join(_stacked_bar(date, row, colours, top_kwh) for date, row in energy.items())
+    kwh_labels = "".join(f"<span>{kwh:,.2f} kWh</span>" for kwh in (top_kwh, top_kwh / 2, 0))
+    return (
+        f'<div style="{CHART_STYLE}">'
+        f'<div class="note kwh-axis" style="{KWH_AXIS_STYLE}">{kwh_labels}</div>'
+        f'<div class="days" style="{BARS_STYLE}">{bars}</div>'
+        f'<div class="note date-axis" style="{DATE_AXIS_STYLE}">{_date_labels(list(energy))}</div>'
+        "</div>"
     )
+
+
+def _stacked_bar(date: str, row: Mapping[str, float], colours: Mapping[str, str], top_kwh: float) -> str:
+    blocks = []
+    for heading, kwh in row.items():
+        if kwh > 0:
+            tooltip = f"{date}, {escape(heading)}: {kwh:,.2f} kWh"
+            blocks.append(f'<i title="{tooltip}" style="height:{kwh / top_kwh:.2%};background:{colours[heading]}"></i>')
+    return f"<div>{''.join(blocks)}</div>"
+
+
+def _date_labels(dates: list[str]) -> str:
+    """Return a cell under each bar. A date is wider than a bar, so only some cells have one, and none near the end."""
+    stride = max(ceil(len(dates) / MAX_DATE_LABELS), 2)
+    labelled = range(0, max(len(dates) - stride + 1, 1), stride)
+    cells = []
+    for index, date in enumerate(dates):
+        text = date if index in labelled else ""
+        cells.append(f'<span style="{DATE_LABEL_STYLE}">{text}</span>')
+    return "".join(cells)
+
+
+def _legend(colours: Mapping[str, str]) -> str:
+    entries = [f'<span><b style="color:{colour}">■</b> {escape(name)}</span>' for name, colour in colours.items()]
+    return f'<div class="legend">{"".join(entries)}</div>'

@@ -1,0 +1,154 @@
+"""Describes the time charts of a `detect` report, as the data that the report's script draws."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from edge_agent.analysis.traces import (
+    HARMONIC_COLUMNS,
+    STATISTIC_COLUMN,
+    THRESHOLD_COLUMN,
+    WATTS_COLUMN,
+    Envelope,
+    KfdaTest,
+    Traces,
+)
+from edge_agent.model import wording
+from edge_agent.model.readings import Floats
+
+POWER_HEIGHT_PX = 300
+DETAIL_HEIGHT_PX = 240
+FIRST_HUE = 215  # degrees; the fundamental is blue, like the power curve
+HUE_STEP = 33  # degrees; spreads the 11 harmonics around the colour wheel
+# The lower ends of the logarithmic axes.
+MIN_AMPERES = 0.001
+MIN_NOISE_RATIO = 0.1
+MIN_KFDA_STATISTIC = 0.001
+
+ADAPTIVE_NOTE = (
+    "The statistic passes the threshold when a harmonic changes by more than its own noise. A kernel Fisher "
+    "discriminant (KFDA) test then compares the two sides. Each dot is one test: green passed and grey did not. "
+    "Values beyond the axis are drawn at its top; point at a dot to read its value. "
+    "An event also needs a step of at least waveform.least_step_w."
+)
+FIXED_THRESHOLD_NOTE = (
+    "The method of Wild, Barsim and Yang (2015). An event is reported when the kernel Fisher discriminant (KFDA) "
+    "statistic stays above the threshold for long enough."
+)
+
+
+@dataclass(frozen=True)
+class TimeChart:
+    """One chart, for one meter or one phase of it."""
+
+    subject: str
+    meter: str
+    phase: int | None
+    note: str
+    times: Floats
+    """In seconds since 1970."""
+    curves: list[dict[str, Any]]
+    """Each has `values`, with one for each time."""
+    options: dict[str, Any]
+    """`height` in pixels, and optionally `unit`, and `log` for the lower end of a logarithmic axis."""
+    marks: list[dict[str, Any]] = field(default_factory=list)
+    """Dots to draw, besides the marks for the meter's messages."""
+
+    @property
+    def title(self) -> str:
+        title = f"{self.subject}: {self.meter}"
+        return f"{title}, phase {self.phase}" if self.phase else title
+
+    def script_data(self, origin: float, time_decimals: int) -> dict[str, Any]:
+        """Return the chart for the script. Times become seconds since `origin`, which take fewer digits."""
+        return {
+            "meter": self.meter,
+            "phase": self.phase,
+            "times": (self.times - origin).round(time_decimals).tolist(),
+            "marks": self.marks,
+            "options": self.options | {"label": self.title},
+            "curves": self.curves,
+        }
+
+
+def time_charts(traces: Traces) -> list[TimeChart]:
+    """Return one chart for each meter of a power file, and three for each phase of a waveform."""
+    charts = [_power_chart(meter, None, envelope) for meter, envelope in traces.power.items()]
+    for (meter, phase), envelope in traces.waveforms.items():
+        charts.append(_power_chart(meter, phase, envelope))
+        charts.append(_harmonics_chart(meter, phase, envelope))
+        charts.append(_statistic_chart(meter, phase, envelope, traces.kfda_tests.get(phase, [])))
+    return charts
+
+
+def _power_chart(meter: str, phase: int | None, envelope: Envelope) -> TimeChart:
+    curve = {
+        "kind": "power",
+        "values": _shorten(envelope.mean[:, WATTS_COLUMN]),
+        "low": _shorten(envelope.low[:, WATTS_COLUMN]),
+        "high": _shorten(envelope.high[:, WATTS_COLUMN]),
+    }
+    return TimeChart(
+        subject="Power",
+        meter=meter,
+        phase=phase,
+        note="The line is the mean power. The shaded band runs from the minimum to the maximum.",
+        times=envelope.times,
+        curves=[curve],
+        options={"height": POWER_HEIGHT_PX, "unit": "W"},
+    )
+
+
+def _harmonics_chart(meter: str, phase: int, envelope: Envelope) -> TimeChart:
+    curves = []
+    for index, amperes in enumerate(envelope.mean[:, HARMONIC_COLUMNS].T):
+        hue = (FIRST_HUE + HUE_STEP * index) % 360
+        curves.append({"name": str(2 * index + 1), "colour": f"hsl({hue} 65% 50%)", "values": _shorten(amperes)})
+    return TimeChart(
+        subject="Harmonics",
+        meter=meter,
+        phase=phase,
+        note="The RMS current of each odd harmonic.",
+        times=envelope.times,
+        curves=curves,
+        options={"height": DETAIL_HEIGHT_PX, "unit": "A", "log": MIN_AMPERES},
+    )
+
+
+def _statistic_chart(meter: str, phase: int, envelope: Envelope, tests: list[KfdaTest]) -> TimeChart:
+    """Return the chart that shows why the detector did or did not report an event."""
+    # The adaptive method traces a ratio to its noise threshold, so the threshold in its trace is always 1.
+    is_adaptive = bool((envelope.low[:, THRESHOLD_COLUMN] == 1).all())
+    statistics = _shorten(envelope.high[:, STATISTIC_COLUMN])
+    thresholds = _shorten(envelope.mean[:, THRESHOLD_COLUMN])
+    axis_top = max(*statistics, *thresholds)  # the script fits the axis to the curves, and not to the dots
+    return TimeChart(
+        subject="Statistic and threshold",
+        meter=meter,
+        phase=phase,
+        note=ADAPTIVE_NOTE if is_adaptive else FIXED_THRESHOLD_NOTE,
+        times=envelope.times,
+        curves=[
+            {"name": "statistic", "colour": "var(--power)", "values": statistics},
+            {"name": "threshold", "colour": "var(--bad)", "values": thresholds},
+        ],
+        options={"height": DETAIL_HEIGHT_PX, "log": MIN_NOISE_RATIO if is_adaptive else MIN_KFDA_STATISTIC},
+        marks=[_kfda_dot(test, axis_top) for test in tests],
+    )
+
+
+def _kfda_dot(test: KfdaTest, axis_top: float) -> dict[str, Any]:
+    step = wording.watts(test.step_w, signed=True)
+    return {
+        "time": round(test.time, 3),
+        "value": min(round(test.statistic, 1), axis_top),
+        "kind": "on" if test.statistic > test.threshold else "active",  # these kinds are drawn green and grey
+        "text": f"KFDA statistic {test.statistic:,.0f} (threshold {test.threshold:g}) for a step of {step}",
+    }
+
+
+def _shorten(values: Floats) -> list[float]:
+    """Round to three significant digits, or to a whole number from 100 on. A chart cannot show more."""
+    numbers = np.nan_to_num(values).round(4).tolist()
+    return [round(number) if abs(number) >= 100 else float(f"{number:.3g}") for number in numbers]
