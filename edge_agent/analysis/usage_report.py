@@ -6,7 +6,6 @@ Besides its appliances, each day has two more parts: the always-on load, and the
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from html import escape
-from math import ceil
 from typing import Any
 
 from edge_agent.accounting.days import ALWAYS_ON, REST, ApplianceLabel, DailyUsage
@@ -17,7 +16,7 @@ KwhTable = dict[str, dict[str, float]]
 
 MAX_APPLIANCE_COLUMNS = 8  # further appliances share one column
 MAX_DAILY_BARS = 92  # about three months; a longer recording is shown by month
-MAX_DATE_LABELS = 4  # this many fit under the chart on a phone
+DATE_LABELS = 3  # about this many fit under the chart on a phone
 
 OTHERS_HEADING = "others"
 ALWAYS_ON_HEADING = "always on"
@@ -28,8 +27,8 @@ HUE_STEP = 47  # degrees between one appliance's colour and the next
 # The style sheet's class `days` lays out the bars. These styles put axes around it, with the same spacing.
 CHART_STYLE = "display:grid;grid-template-columns:auto minmax(0,1fr);gap:0 6px;margin:14px 0 8px"
 BARS_STYLE = "margin:0;border:solid var(--soft);border-width:0 0 1px 1px"
-KWH_AXIS_STYLE = "display:flex;flex-direction:column;justify-content:space-between;text-align:right;line-height:0"
-DATE_AXIS_STYLE = "grid-column:2;display:flex;gap:2px;white-space:nowrap"
+KWH_AXIS_STYLE = "display:grid;align-content:space-between;text-align:right;line-height:0;font-size:11px"
+DATE_AXIS_STYLE = "grid-column:2;display:flex;gap:2px;white-space:nowrap;font-size:11px"
 DATE_LABEL_STYLE = "flex:1;min-width:0;max-width:60px"
 
 
@@ -163,7 +162,7 @@ def _stacked_bar(date: str, row: Mapping[str, float], colours: Mapping[str, str]
 
 def _date_labels(dates: list[str]) -> str:
     """Return a cell under each bar. A date is wider than a bar, so only some cells have one, and none near the end."""
-    stride = max(ceil(len(dates) / MAX_DATE_LABELS), 2)
+    stride = max(len(dates) // DATE_LABELS, 2)
     labelled = range(0, max(len(dates) - stride + 1, 1), stride)
     cells = []
     for index, date in enumerate(dates):

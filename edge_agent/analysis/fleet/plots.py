@@ -95,7 +95,7 @@ def _meter_grid(rows: list[Row], columns: int) -> tuple[Figure, list[Any]]:
     """Return a figure with an empty plot for each row, titled with its meter and score."""
     figure, panels = new_figure(len(rows), columns=columns, row_height_in=GRID_ROW_HEIGHT_IN)
     for axes, row in zip(panels, rows, strict=True):
-        title = f"{row['meter'][:MAX_TITLE_LENGTH]} (score {row['score']:.1f})"
+        title = f"{row['meter'][:MAX_TITLE_LENGTH]} (score {row['score']:.2f})"
         axes.set_title(title, fontsize=10, parse_math=False)
     return figure, panels
 

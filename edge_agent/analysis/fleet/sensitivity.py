@@ -84,8 +84,10 @@ def importances(errors: Floats) -> Floats:
 def outlier_factors(points: Floats) -> Floats:
     """Return the local outlier factor of each row, or NaN for every row if there are too few.
 
-    A point's factor is the mean density around its k nearest neighbours divided by the density around itself. It is
-    about 1 inside a cluster, and larger for an outlier.
+        LOF(p) = mean(lrd(o)) / lrd(p), over the k nearest neighbours o of p
+
+    This is equation 5 of Zhang et al. (2019). The local reachability density, lrd, is the inverse of a point's mean
+    reachability distance from its neighbours. The factor is about 1 inside a cluster, and larger for an outlier.
     """
     if len(points) < MIN_METERS:
         return np.full(len(points), np.nan)
