@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from edge_agent.app.cli.loop import run_async
-from edge_agent.app.cli.options import examples, PATH, broker_option, option, settings_options
+from edge_agent.app.cli.options import PATH, broker_option, examples, option, settings_options
 from edge_agent.app.cli.output import print_rows, printable, say
 from edge_agent.app.loading import load_settings
 from edge_agent.model import wording

@@ -50,8 +50,8 @@ def forget(meter: str, state: Path | None, config: Path | None, assignments: lis
 
     The agent itself does the deleting. If it is not running, it does so after its next start.
     """
-    from edge_agent.adapters.sqlite.offline import open_state
     from edge_agent.adapters.sqlite.folder import is_in_use, request_file
+    from edge_agent.adapters.sqlite.offline import open_state
 
     folder = _state_folder(state, config, assignments)
     with open_state(folder):  # fails unless the folder holds an agent's database
