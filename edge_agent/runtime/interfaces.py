@@ -1,4 +1,10 @@
-"""What the runtime needs of the world, and `AgentApi`, which is all that the world may use of it."""
+"""The interfaces between the runtime and its adapters, and the records that cross them.
+
+Adapters implement `Input`, `Output` and `StateStore`. The runtime implements `Receiver`, which an input delivers to,
+and `AgentApi`, which the web page, Home Assistant and the webhook use.
+
+A store keeps each meter as a snapshot of its whole state, followed by journal entries for what has happened since.
+"""
 
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,123 +19,162 @@ from edge_agent.pipeline.overview import MeterOverview, MeterSummary
 from edge_agent.pipeline.stored import Checkpoint, Entry
 from edge_agent.runtime.counters import Counters
 
+MessageListener = Callable[[list[Message]], None]
+
 
 class Receiver(Protocol):
-    """The runtime, as an input sees it."""
+    """The part of the runtime that an input delivers to. `Agent` implements it."""
 
     counters: Counters
 
     @property
     def has_room(self) -> bool:
-        """While it has not, the input holds back, and leaves what it can with its source."""
+        """Whether deliveries can be accepted. While they cannot, the input leaves them with its source if it can."""
 
     @property
     def is_behind(self) -> bool:
-        """It has enough to do for a moment, so the input should leave what has come unread."""
+        """Whether so many readings are queued that the input should briefly stop reading."""
 
-    def take(self, delivery: Delivery) -> None: ...
+    def take(self, delivery: Delivery) -> None:
+        """Process a delivery for one meter, or queue it."""
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
-        """The input gets the receipt back once all that it has delivered so far is stored."""
+        """Pass `ack` to `Input.acknowledge` once everything delivered so far is stored."""
 
     def end_of_input(self, *, has_more: bool = False) -> None:
-        """Nothing more is given for now. With `has_more`, more is waiting to be read."""
+        """Mark the end of a burst of deliveries. `has_more` means that more input is already waiting to be read."""
 
 
 class InputStatus(NamedTuple):
+    """The state of an input, for the health check, the metrics and the web page."""
+
     address: str
     problems: list[str]
+    """Faults that fail the health check."""
     advice: list[str]
+    """Diagnoses of gateways that are silent, undecodable or too slow."""
     reconnects: int
     input_topic: str
     example: str
-    """A command that sends a first reading."""
+    """A shell command that sends a first reading."""
     notices: Sequence[str] = ()
-    """What went wrong lately, but is over."""
+    """Recent or minor faults, which do not fail the health check."""
 
 
 class Input(Protocol):
+    """A source of readings, such as an MQTT broker."""
+
     @property
     def listening_since(self) -> float | None:
-        """A meter's silence counts only from then. None while it could not be heard."""
+        """The epoch time since which readings could be received, or None. A meter's silence counts only from then."""
 
-    async def run(self, receiver: Receiver) -> None: ...
-    def acknowledge(self, acks: Sequence[object]) -> None: ...
+    async def run(self, receiver: Receiver) -> None:
+        """Deliver readings to `receiver` until cancelled."""
+
+    def acknowledge(self, acks: Sequence[object]) -> None:
+        """Send the acknowledgements that were given to `Receiver.ack_after_commit`, whose readings are now stored."""
+
     def status(self) -> InputStatus: ...
     async def close(self) -> None: ...
 
     def save(self, meter: str) -> Fields | None:
-        """What it has learned about a meter's device. That is stored with the readings."""
+        """Return what has been learned about a meter's device, such as its clock offset, for the store to keep."""
 
-    def restore(self, meter: str, fields: Fields) -> None: ...
-    def forget(self, meter: str) -> None: ...
+    def restore(self, meter: str, fields: Fields) -> None:
+        """Restore what `save` returned before a restart."""
+
+    def forget(self, meter: str) -> None:
+        """Discard what has been learned about a meter's device."""
 
 
 class OutboxMessage(NamedTuple):
-    """A message as it is stored and sent."""
+    """An output message in the serialised form in which it is stored and published."""
 
     number: int
+    """Its sequence number in the outbox, or 0 if it is not to be published."""
     meter: str
     subtopic: str
     payload: bytes
     is_rare: bool = False
+    """Whether it belongs in the separate history of infrequent messages, such as lasting changes."""
+
+
+PublishCallback = Callable[[OutboxMessage, str | None], None]
 
 
 class Output(Protocol):
+    """A destination for messages, such as an MQTT broker."""
+
     refusals: int
+    """The number of publishes that the destination has refused."""
 
     @property
     def problems(self) -> Sequence[str]:
-        """With what it sends unstored, such as a status."""
+        """Faults that the outbox cannot see, such as a refused status message."""
 
     @property
     def is_busy(self) -> bool:
-        """Waiting would get more out."""
+        """Whether messages are still being sent, so that waiting would get more of them out."""
 
-    def publish(self, letter: OutboxMessage, on_result: Callable[[OutboxMessage, str | None], None]) -> None:
-        """In each meter's order, and again after an outage, until it is accepted (None) or refused (with the cause)."""
+    def publish(self, message: OutboxMessage, on_result: PublishCallback, /) -> None:
+        """Publish a message, in order with its meter's others, and resend it after any outage.
+
+        `on_result` is called with the message and None if it is accepted, or the reason if it is refused.
+        """
 
 
 @dataclass(frozen=True, slots=True)
 class DeviceState:
-    """What `Input.save` gave."""
+    """A journal entry with what `Input.save` returned for a meter's device."""
 
     fields: Fields
 
 
 @dataclass(frozen=True, slots=True)
 class MeterForgotten:
-    """The journal so far no longer counts for this meter."""
+    """A journal entry that cancels all earlier entries for its meter."""
+
+
+JournalContent = Entry | DeviceState | MeterForgotten
 
 
 class JournalEntry(NamedTuple):
+    """One change to one meter, as recorded in the journal."""
+
     meter: str
-    entry: Entry | DeviceState | MeterForgotten
+    entry: JournalContent
 
 
 class JournalRow(NamedTuple):
+    """The journal entries of one commit, with its batch number."""
+
     batch: int
     entries: list[JournalEntry]
 
 
 class MeterIndexEntry(NamedTuple):
-    """What must be known of a stored meter without loading it."""
+    """What the runtime must know about a stored meter without loading its snapshot."""
 
     name: str
     last_batch: int
     """The last batch that its snapshot covers."""
     last_seen: float
+    """When its last delivery arrived, in epoch seconds."""
     silence_timeout_s: float | None
-    """After so many seconds of silence it has something to decide."""
+    """After this much silence the meter has something to decide, so it must be loaded."""
     device_state: Fields | None
 
 
 class Snapshot(NamedTuple):
+    """The whole state of a meter: its index entry, and a checkpoint of each of its parts."""
+
     listing: MeterIndexEntry
     parts: list[Checkpoint]
 
 
 class EnergyUpdate(NamedTuple):
+    """The half-hourly and daily energy totals that a meter has completed since the last commit."""
+
     meter: str
     half_hours: list[HalfHour]
     days: Sequence[DayTotal] = ()
@@ -137,119 +182,166 @@ class EnergyUpdate(NamedTuple):
 
 @dataclass
 class Batch:
-    """Stored whole or not at all."""
+    """The contents of one commit, which a store writes atomically."""
 
     number: int
     forgotten: list[str] = field(default_factory=list)
+    """Meters whose stored data is deleted before the rest is written."""
     entries: list[JournalEntry] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
     journal_done_through: int = 0
+    """Snapshots now cover the journal up to this batch number, so those rows can be deleted. 0 deletes none."""
     energy: list[EnergyUpdate] = field(default_factory=list)
     outbox: list[OutboxMessage] = field(default_factory=list)
+    """New messages, for both the outbox and the history."""
     history_only: list[OutboxMessage] = field(default_factory=list)
-    """For the history alone."""
+    """New messages that are kept in the history but not published."""
     messages: list[Message] = field(default_factory=list)
-    """What both say."""
+    """The decoded form of `history_only` and `outbox`."""
     delivered: list[int] = field(default_factory=list)
+    """The numbers of earlier messages that can be deleted from the outbox."""
     shapes: dict[tuple[str, str], list[float]] = field(default_factory=dict)
-    """By meter and appliance."""
+    """The power profile of an appliance's latest run, by meter and appliance id."""
     acks: Sequence[object] = ()
-    """The input's, for a store that keeps its position."""
+    """The acknowledgements that this commit releases, for a store that records the input's position."""
 
 
 class StoredIndex(NamedTuple):
+    """What a store reports at startup, before its journal is replayed."""
+
     last_batch: int
     meters: list[MeterIndexEntry]
-    """The longest silent first."""
+    """The least recently seen first."""
     unsent: list[OutboxMessage]
 
 
 class StoreUnavailableError(Exception):
-    """It may pass, as when the disk is full. An `InputError` from a store ends the agent."""
+    """The store failed for a reason that may pass, such as a full disk, so the operation can be retried.
+
+    A store raises `InputError` for a permanent failure, which ends the agent.
+    """
 
 
 class RecordReader(Protocol):
-    """What is stored for people. Long answers are read beside the loop."""
+    """Queries of the stored energy totals and appliance runs. Slow queries do not block the event loop."""
 
-    async def usage_totals(self, meter: str) -> dict[str, UsageTotals]: ...
-    async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage: ...
-    async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries: ...
+    async def usage_totals(self, meter: str) -> dict[str, UsageTotals]:
+        """Return the totals of each appliance, by id."""
 
-    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> RunColumns:
-        """Those that start in the span, the latest first."""
+    async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage:
+        """Return the daily energy of the meter and its appliances. Days are counted from 1970."""
+
+    async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries:
+        """Return the mean power of each half hour between two epoch times."""
+
+    async def runs(self, meter: str, start: float, end: float, limit: int, appliance: str | None = None) -> RunColumns:
+        """Return up to `limit` appliance runs that start between two epoch times, the latest first."""
 
 
 class StateStore(Protocol):
+    """The storage for meters' state, unsent messages and records."""
+
+    is_durable: bool
+    """Whether commits survive a restart."""
+    notices: list[str]
+    """Descriptions of the damaged data that has been found."""
+
     @property
     def records(self) -> RecordReader: ...
 
-    is_durable: bool
-    notices: list[str]
-    """Damage that was found."""
+    async def read_index(self) -> StoredIndex:
+        """Return the list of stored meters and the unsent messages. It is called once, before `journal`."""
 
-    async def read_index(self) -> StoredIndex: ...
-    def journal(self) -> AsyncIterator[JournalRow]: ...
-    async def load(self, meter: str) -> list[Checkpoint]: ...
-    async def commit(self, batch: Batch) -> None: ...
+    def journal(self) -> AsyncIterator[JournalRow]:
+        """Yield the journal, oldest row first."""
+
+    async def load(self, meter: str) -> list[Checkpoint]:
+        """Return a meter's latest snapshot, or an empty list if it is missing or damaged."""
+
+    async def commit(self, batch: Batch) -> None:
+        """Write a batch atomically. After `StoreUnavailableError`, it is called again with the same batch."""
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        """The newest first."""
+        """Return a meter's latest messages, newest first. `rare` selects the history of infrequent messages."""
 
     def pending_forget_requests(self) -> list[str]:
-        """The meters that a command has asked to forget."""
+        """Return the meters that the `forget` command has asked the agent to delete."""
 
     def answer_forget_request(self, meter: str, *, was_known: bool) -> None:
-        """To that command, once it is stored."""
+        """Report to the `forget` command that the deletion is stored."""
 
     def quarantine(self, content: object, subject: str, cause: object) -> None:
-        """Keep and report what turned out to be damaged."""
+        """Report damaged data, and keep a copy if possible.
 
-
-class AgentStatus(NamedTuple):
-    problems: list[str]
-    input: InputStatus
-    counters: Counters
-    meters: int
-    active_meters: int
-    unsent: int
-    unacknowledged: int
-    publish_refusals: int
-    quarantined: int
-    notices: list[str]
-    partitions: Mapping[int, "PartitionLag"] | None = None
-    """Those that a cluster's worker has."""
+        `subject` starts a sentence that the store ends with "damaged", as in "the state of meter 'a' is".
+        """
 
 
 class PartitionLag(NamedTuple):
+    """How far a cluster's worker is behind on one partition's readings."""
+
     messages: int
     seconds: float
 
 
+class AgentStatus(NamedTuple):
+    """The state of an agent or a cluster's worker, for the health check, the metrics and the web page."""
+
+    problems: list[str]
+    """Faults that fail the health check."""
+    input: InputStatus
+    counters: Counters
+    meters: int
+    active_meters: int
+    """The number of meters that are in memory."""
+    unsent: int
+    """The number of messages that the output has not accepted yet."""
+    unacknowledged: int
+    """The number of input messages that are waiting for the next commit."""
+    publish_refusals: int
+    quarantined: int
+    """The number of messages that are set aside because the output refuses their topic."""
+    notices: list[str]
+    """Remarks that do not fail the health check."""
+    partitions: Mapping[int, PartitionLag] | None = None
+    """The lag of each partition that a worker owns, or None outside a cluster."""
+
+
 class MessageFeed(Protocol):
-    """For what passes messages on."""
+    """The read-only view of an agent or a cluster's worker, for adapters that forward its messages."""
 
     def status(self) -> AgentStatus: ...
-    def running(self, meter: str) -> list[Appliance]: ...
-    async def overview(self, meter: str) -> MeterOverview | None: ...
 
-    def subscribe(self, listener: Callable[[list[Message]], None]) -> None:
-        """The listener gets messages once they are stored."""
+    def running(self, meter: str) -> list[Appliance]:
+        """Return the appliances that are running now. An evicted meter has none."""
+
+    async def overview(self, meter: str) -> MeterOverview | None:
+        """Return a meter's detailed state, or None if the meter is unknown."""
+
+    def subscribe(self, listener: MessageListener) -> None:
+        """Call `listener` with the new messages of each commit, once they are stored."""
 
     def on_forget(self, listener: Callable[[str], None]) -> None:
-        """The listener gets each meter that a command had forgotten."""
+        """Call `listener` with the name of each meter that the `forget` command deletes."""
 
 
 class AgentApi(MessageFeed, Protocol):
+    """Everything that adapters may ask of an agent: its messages, its records, and the owner's overrides."""
+
     @property
     def records(self) -> RecordReader: ...
 
-    async def override_appliance(self, meter: str, appliance: str, word: ApplianceOverride) -> str:
-        """Returns once it is stored, with the id that the appliance now has."""
+    async def override_appliance(self, meter: str, appliance: str, override: ApplianceOverride) -> str:
+        """Apply and store the owner's change to an appliance. Return its id, which a merge changes."""
 
-    async def override_meter(self, meter: str, word: MeterOverride) -> None: ...
+    async def override_meter(self, meter: str, override: MeterOverride) -> None:
+        """Apply and store the owner's change to a meter."""
 
     def meters(self) -> list[str]:
-        """Those in memory first, and those heard only once last."""
+        """Return the meters' names: those in memory, then the evicted, then those that have sent only one reading."""
 
-    def summary(self, meter: str) -> MeterSummary: ...
-    async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]: ...
+    def summary(self, meter: str) -> MeterSummary:
+        """Return a meter's current state without loading it."""
+
+    async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
+        """Return a meter's latest messages, newest first. `rare` selects the history of infrequent messages."""

@@ -16,7 +16,7 @@ from edge_agent.adapters.nats.streams import STATE
 from edge_agent.model.errors import excerpt
 from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint
 from edge_agent.runtime.codec import (
-    LENGTH,
+    LENGTH_PREFIX,
     CorruptDataError,
     pack,
     pack_entries,
@@ -61,9 +61,9 @@ class NatsStore:
 
     async def read_index(self) -> StoredIndex:
         for position, record in await self._server.patiently(self.log.take_over):
-            end = LENGTH.size + LENGTH.unpack_from(record.ljust(LENGTH.size))[0]
+            end = LENGTH_PREFIX.size + LENGTH_PREFIX.unpack_from(record.ljust(LENGTH_PREFIX.size))[0]
             try:
-                self._apply(head := unpack(record[LENGTH.size : end]), position)
+                self._apply(head := unpack(record[LENGTH_PREFIX.size : end]), position)
                 self._journal.extend([(head["number"], record[end:])] if record[end:] else [])
             except INVALID_STATE_ERRORS as error:
                 self.quarantine(record, "a record of the log is", error)
@@ -98,7 +98,7 @@ class NatsStore:
             for pieces in await asyncio.gather(*(self._pieces(each.listing.name, told) for each in saved)):
                 items += pieces
             packed, entries = pack(head), pack_entries(batch.entries) if batch.entries else b""
-            await self.log.append(LENGTH.pack(len(packed)) + packed + entries, items)
+            await self.log.append(LENGTH_PREFIX.pack(len(packed)) + packed + entries, items)
             gone = [
                 name for name in batch.forgotten if (listing := self._listings.get(name)) and not listing.device_state
             ]
