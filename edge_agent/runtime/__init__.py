@@ -1,1 +1,4 @@
-"""The agent's loop, written against the seams alone."""
+"""The agent's event loop: it gives readings to meters, commits the results, and then acknowledges and publishes.
+
+It knows no transport, database or payload format, only the protocols in `interfaces.py`. Start reading at `agent.py`.
+"""

@@ -1,7 +1,10 @@
-"""The agent's loop. To its input it is a `Receiver`, and to everything else `Control`."""
+"""The agent: it connects an input, the meters, a store and an output, and runs the tasks that drive them.
+
+A reading goes from `Agent.take` through `Intake` to its meter. The meter's messages collect in `PendingCommit`.
+`Committer` stores them together with the readings, and then hands them to `Outbox`, which publishes them.
+"""
 
 import asyncio
-import time
 from collections.abc import Callable, Coroutine
 from math import inf
 
@@ -9,27 +12,56 @@ from edge_agent.detectors.appliances.detector import Appliance, ApplianceTracker
 from edge_agent.model.errors import NotFoundError, excerpt
 from edge_agent.model.messages import ApplianceChange, Message
 from edge_agent.model.overrides import ApplianceOverride, MeterOverride
+from edge_agent.model.readings import Delivery
 from edge_agent.pipeline.overview import MeterOverview, MeterSummary, overview_of, summary_of
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
+from edge_agent.runtime.clock import SYSTEM_CLOCK, AgentClock
 from edge_agent.runtime.committer import Committer
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.health import InputHealth
 from edge_agent.runtime.intake import Intake
-from edge_agent.runtime.interfaces import AgentStatus, Input, Output, StateStore, StoreUnavailableError
+from edge_agent.runtime.interfaces import (
+    AgentStatus,
+    Input,
+    MessageListener,
+    Output,
+    RecordReader,
+    StateStore,
+    StoreUnavailableError,
+)
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
+from edge_agent.runtime.pending import PendingCommit
+from edge_agent.runtime.recovery import Recovery
 from edge_agent.runtime.settings import LimitSettings
-from edge_agent.runtime.tasks import cancel_all, wait_until
+from edge_agent.runtime.snapshots import DEFAULT_SNAPSHOT_POLICY, SnapshotPolicy, SnapshotScheduler
+from edge_agent.runtime.tasks import cancel_all, wait_for_first, wait_until
 
-MAX_WAITING = 100_000  # readings
-MESSAGES_AT_ONCE = 500
-TICK_S, OBEY_EVERY_S = 0.25, 1
-MAX_UNACKNOWLEDGED, MAX_UNCOMMITTED = 50_000, 1_000_000  # messages, and readings
+TICK_S = 0.25  # Between ticks, and so the resolution of the silence timers.
+STALLED_AFTER_S = 2  # A tick that is this late means that the process was stalled, and has unread input.
+FORGET_POLL_S = 1  # Between checks for requests from the `forget` command.
+THROTTLED_POLL_S = 0.005  # The pause when every meter with queued input is throttled.
+SHUTDOWN_STEP_S = 1  # The longest wait in each of the three steps of a shutdown, which must end within 5 s.
+UNKNOWN_CADENCE_S = 3600  # The reading interval that the health check assumes for meters whose own is not known.
+
+# Limits on memory. Beyond them, readings wait at the broker.
+MAX_QUEUED_READINGS = 100_000
+MAX_UNCOMMITTED_READINGS = 1_000_000
+MAX_UNACKNOWLEDGED_MESSAGES = 50_000
+# Readings take less memory than the messages that they produce, so queued input waits while there are more than these.
+THROTTLE_AT_UNCOMMITTED_MESSAGES = 500
+THROTTLE_AT_UNSENT_PER_METER = 1000
 
 
 class Agent:
+    """Runs the detection pipeline for many meters, without losing readings or messages in a crash.
+
+    Call `recover` and then `run`. It is a `Receiver` to its input, and an `AgentApi` to the other adapters; those
+    protocols document the methods that have no docstring here.
+    """
+
     def __init__(
         self,
         settings: DetectionSettings,
@@ -37,183 +69,303 @@ class Agent:
         source: Input,
         store: StateStore,
         output: Output,
-        arrivals: InputHealth | None = None,
+        *,
+        health: InputHealth | None = None,
+        clock: AgentClock = SYSTEM_CLOCK,
+        snapshot_policy: SnapshotPolicy = DEFAULT_SNAPSHOT_POLICY,
+        commit_pause_s: float = 0,
+        must_free_memory: Callable[[], bool] = lambda: False,
     ) -> None:
-        """Agents in one process share their `arrivals`, and so their counts."""
-        self._limits, self._input, self._store, self._output = limits, source, store, output
-        self.history, self.records = store.history, store.records
-        self._arrivals = arrivals or InputHealth(Counters(), limits.silence_s)
-        self.counters = self._arrivals.counters
-        self.table = MeterTable(settings, limits, store, source)
-        self.intake = Intake(self.table, limits, self.counters)
-        self.take, self.ack_after_commit = self.intake.take, self.intake.ack_after_commit
-        self._outbox = Outbox(output, self.counters, limits.outbox_messages)
-        self.committer = Committer(store, source, self.table, self.intake, self._outbox, self.counters)
-        self._stored_cadence: float | None = None
+        """A cluster's worker runs several agents, which share one `health` and its counters.
+
+        `commit_pause_s` follows each commit. While `must_free_memory` is true, every meter is evicted, idle or not.
+        """
+        self._input = source
+        self._store = store
+        self._output = output
+        self._clock = clock
+        self._must_free_memory = must_free_memory
+        self._health = health or InputHealth(Counters(), limits.silence_s)
+        self.counters = self._health.counters
+        self.pending = PendingCommit()
+        self._snapshots = SnapshotScheduler(self.pending, snapshot_policy, is_durable=store.is_durable)
+        self.table = MeterTable(settings, limits, store, source, self.pending, self._snapshots, self.counters)
+        self._intake = Intake(self.table, self.pending, limits, self.counters, clock)
+        self._outbox = Outbox(output, self.pending, self.counters, clock, limits.outbox_messages)
+        self._committer = Committer(
+            store=store,
+            source=source,
+            table=self.table,
+            pending=self.pending,
+            snapshots=self._snapshots,
+            outbox=self._outbox,
+            counters=self.counters,
+            clock=clock,
+            on_stored=self._notify_listeners,
+            pause_s=commit_pause_s,
+        )
+        self._message_listeners: list[MessageListener] = []
         self._forget_listeners: list[Callable[[str], None]] = []
-        self._is_stopping = self.is_making_room = False
-        """While it is making room, every meter counts as idle."""
+        self._stored_cadence_s: float | None = None  # Of the most recently seen meter that was evicted at startup.
+        self._running_since = 0.0  # The epoch time of the start, or of the end of the last stall.
+        self._is_stopping = False
+
+    # Lifecycle
 
     async def recover(self) -> None:
-        stored = await self._store.read_index()
-        await self.table.recover(stored)
-        self.intake.resume(stored.meters)
-        self.committer.last_letter = max((letter.number for letter in stored.unsent), default=0)
-        self._outbox.add(stored.unsent)
-        if self.table.evicted:
-            self._stored_cadence = (await self.table.load(next(reversed(self.table.evicted)))).meter.timeline.cadence
+        """Restore the meters and their timers from the store, and publish the messages that were left unsent."""
+        index = await self._store.read_index()
+        self.pending.resume(index.last_batch, max((message.number for message in index.unsent), default=0))
+        await Recovery(self._store, self._input, self.table, self._snapshots, self._clock.time()).run(index.meters)
+        self._intake.restore_timers(index.meters)
+        self._outbox.add(index.unsent)
+        name = self.table.latest_evicted()
+        if name is not None:
+            latest = await self.table.load(name)
+            self._stored_cadence_s = latest.meter.timeline.cadence
 
     async def run(self, stop: asyncio.Event, *companions: Coroutine[None, None, None]) -> None:
-        """A worker that fails ends the agent, so none can be dead in a live process."""
-        jobs = [self.committer.run(), self._catch_up(), self._keep_time(), self._obey(), self._input.run(self)]
-        jobs += companions
+        """Run the agent's tasks and `companions` until `stop` is set, and then shut down.
+
+        If any task fails, the rest are cancelled and its exception is raised, so the agent never runs half dead.
+        """
+        jobs = [
+            self._committer.run(),
+            self._keep_processing_queue(),
+            self._keep_ticking(),
+            self._keep_serving_forget_requests(),
+            self._input.run(self),
+            *companions,
+        ]
         tasks = [asyncio.create_task(job) for job in (*jobs, stop.wait())]
         try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            for task in done:
-                task.result()
-            await self._wind_down()
+            await wait_for_first(tasks)
+            await self._shut_down()
         finally:
             await cancel_all(tasks)
 
+    # The steps that `run` repeats. A caller that does not use `run` can drive the agent with these.
+
+    def tick(self) -> None:
+        """Do the periodic work: silence timers, eviction, publish retries, the health check and timed commits."""
+        now = self._clock.time()
+        listening_since = self._input.listening_since
+        if listening_since is not None and self.has_room:
+            self._intake.run_timers(now, max(listening_since, self._running_since))
+        if not self._committer.is_busy and not self._intake.queue_length:
+            self.table.evict_idle(inf if self._must_free_memory() else now)
+        self._outbox.retry_if_due()
+        is_listening = self._input.listening_since is not None and self.has_room
+        self._health.update(now, self._latest_cadence_s(), is_listening=is_listening)
+        self._committer.request_if_due()
+
+    async def drain_queue(self) -> None:
+        """Process all queued deliveries, without throttling. Do not call this while `run` is running."""
+        while self._intake.queue_length:
+            await self._intake.process_queue(is_throttled=lambda _meter: False)
+
+    async def commit(self) -> None:
+        """Store everything so far, then publish and acknowledge it. Do not call this while `run` is running."""
+        await self._committer.commit()
+
+    # The `Receiver` interface
+
     @property
     def has_room(self) -> bool:
-        held = len(self.intake.acks) + len(self.intake.waiting)
-        is_overrun = (
-            self.table.uncommitted + self.intake.waiting.readings > MAX_UNCOMMITTED or held > MAX_UNACKNOWLEDGED
-        )
-        return not (is_overrun or self._is_stopping or self.committer.failure or self._outbox_is_full)
+        if self._is_stopping or self._committer.store_error or self._outbox.is_full():
+            return False
+        uncommitted_readings = self.pending.reading_count + self._intake.queued_readings
+        unacknowledged = len(self.pending.acks) + self._intake.queue_length
+        return uncommitted_readings <= MAX_UNCOMMITTED_READINGS and unacknowledged <= MAX_UNACKNOWLEDGED_MESSAGES
 
     @property
     def is_behind(self) -> bool:
-        return self.intake.waiting.readings > MAX_WAITING
+        return self._intake.queued_readings > MAX_QUEUED_READINGS
+
+    def take(self, delivery: Delivery) -> None:
+        self._intake.take(delivery)
+
+    def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
+        self._intake.ack_after_commit(ack, is_urgent=is_urgent)
 
     def end_of_input(self, *, has_more: bool = False) -> None:
-        self.committer.is_flooded = has_more
-        self.committer.consider()
+        self._committer.set_input_backlog(has_more)
+        self._committer.request_if_due()
+
+    # The `AgentApi` interface
+
+    @property
+    def records(self) -> RecordReader:
+        return self._store.records
+
+    async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
+        return await self._store.history(meter, count, rare=rare)
 
     def status(self) -> AgentStatus:
-        source = self._input.status()
-        own = self.committer.trouble, self._outbox.trouble, self._arrivals.problem
-        problems = [*source.problems, *filter(None, own), *self._output.problems]
-        if self._outbox_is_full:
+        input_status = self._input.status()
+        problems = [
+            *input_status.problems,
+            self._committer.problem,
+            self._outbox.problem,
+            self._health.problem,
+            *self._output.problems,
+        ]
+        if self._outbox.is_full():
             problems.append("the outbox is full (limits.outbox_messages), so readings wait at the broker")
-        sizes = len(self.table), len(self.table.active), self._outbox.unsent, len(self.intake.acks)
-        notices = [*source.notices, *self._store.notices, *filter(None, [self._arrivals.notice])]
-        refused = self._output.refusals, self._outbox.set_aside
-        return AgentStatus(list(dict.fromkeys(problems)), source, self.counters, *sizes, *refused, notices)
+        notices = [*input_status.notices, *self._store.notices, self._health.notice]
+        return AgentStatus(
+            problems=[text for text in dict.fromkeys(problems) if text],
+            input=input_status,
+            counters=self.counters,
+            meters=self.meter_count,
+            active_meters=self.active_meter_count,
+            unsent=self._outbox.unsent,
+            unacknowledged=len(self.pending.acks),
+            publish_refusals=self._output.refusals,
+            quarantined=self._outbox.quarantined,
+            notices=[text for text in notices if text],
+        )
 
     def meters(self) -> list[str]:
-        return [*self.table.active, *reversed(self.table.evicted), *self.table.unconfirmed]
+        return self.table.names()
 
     def summary(self, meter: str) -> MeterSummary:
         if first := self.table.unconfirmed.get(meter):
-            return MeterSummary(first.last_seen, True, first.time, None, first.watts, is_new=True)
-        slot = self.table.active.get(meter)
-        return summary_of(slot.meter, slot.last_seen) if slot else MeterSummary(self.table.evicted.get(meter, 0))
+            return MeterSummary(first.last_seen, is_active=True, newest=first.time, watts=first.watts, is_new=True)
+        if active := self.table.active.get(meter):
+            return summary_of(active.meter, active.last_seen)
+        return MeterSummary(last_seen=self.table.evicted.get(meter, 0))
 
     def running(self, meter: str) -> list[Appliance]:
-        """Nothing, for a meter that has been silent for so long that it is put away."""
-        slot = self.table.active.get(meter)
-        return slot.meter.find(ApplianceTracker).running() if slot else []
+        active = self.table.active.get(meter)
+        return active.meter.find(ApplianceTracker).running() if active else []
 
     async def overview(self, meter: str) -> MeterOverview | None:
-        slot = self.table.active.get(meter) or (await self.table.load(meter) if meter in self.table else None)
-        return overview_of(slot.meter, slot.last_seen) if slot else None
+        if meter not in self.table:
+            return None
+        loaded = self.table.active.get(meter) or await self.table.load(meter)
+        return overview_of(loaded.meter, loaded.last_seen)
 
-    async def override_appliance(self, meter: str, appliance: str, word: ApplianceOverride) -> str:
-        messages = (await self._to_amend(meter)).override_appliance(appliance, word)
-        self.table.note(meter, messages)
-        await self.committer.stored()
-        return next(each.appliance for each in reversed(messages) if isinstance(each, ApplianceChange))
+    async def override_appliance(self, meter: str, appliance: str, override: ApplianceOverride) -> str:
+        editable = await self._open_for_override(meter)
+        messages = editable.override_appliance(appliance, override)
+        self.pending.add_result(meter, messages)
+        await self._committer.request_and_wait()
+        changes = [message for message in messages if isinstance(message, ApplianceChange)]
+        return changes[-1].appliance
 
-    async def override_meter(self, meter: str, word: MeterOverride) -> None:
-        (await self._to_amend(meter)).override_meter(word)
-        self.table.note(meter, [])
-        await self.committer.stored()
+    async def override_meter(self, meter: str, override: MeterOverride) -> None:
+        editable = await self._open_for_override(meter)
+        editable.override_meter(override)
+        self.pending.add_result(meter, [])
+        await self._committer.request_and_wait()
 
-    async def _to_amend(self, meter: str) -> StoredMeter:
-        if self.committer.failure:
-            raise StoreUnavailableError(self.committer.failure)
-        if meter in self.table.evicted:
-            await self.table.reload(meter)
-        if first := self.table.unconfirmed.get(meter):
-            self.table.hear(meter, first.last_seen)
-        if meter not in self.table.active:
-            raise NotFoundError(f"there is no meter {excerpt(meter)}")
-        return self.table.active[meter].meter
-
-    def subscribe(self, listener: Callable[[list[Message]], None]) -> None:
-        self.committer.listeners.append(listener)
+    def subscribe(self, listener: MessageListener) -> None:
+        self._message_listeners.append(listener)
 
     def on_forget(self, listener: Callable[[str], None]) -> None:
         self._forget_listeners.append(listener)
 
-    def look_at_arrivals(self, now: float) -> None:
-        last = next(reversed(self.table.active.values()), None)
-        cadence = last.meter.timeline.cadence if last else self._stored_cadence or (3600 if len(self.table) else None)
-        self._arrivals.look(now, cadence, is_listening=self._input.listening_since is not None and self.has_room)
+    # What a cluster's worker needs
 
     @property
-    def _outbox_is_full(self) -> bool:
-        return self._outbox.is_full(len(self.table.messages))
+    def meter_count(self) -> int:
+        return len(self.table)
 
-    async def _obey(self) -> None:
-        """Only while connected, so that what is retained of a meter can be taken back."""
+    @property
+    def active_meter_count(self) -> int:
+        """The number of meters that are in memory."""
+        return len(self.table.active)
+
+    def has_in_memory(self, meter: str) -> bool:
+        return meter in self.table.active
+
+    async def compact_journal(self) -> None:
+        """Start to replace the journal with snapshots, unless some are being taken, and wait for the first commit."""
+        if not self._snapshots.has_due_snapshots:
+            self.table.save_all()
+            await self._committer.request_and_wait()
+
+    # Tasks and helpers
+
+    async def _keep_processing_queue(self) -> None:
         while True:
-            await asyncio.sleep(OBEY_EVERY_S)
-            for name in self._store.pending_forget_requests() if self._input.listening_since else ():
-                was_known = name in self.table
-                self.table.forget(name)
-                self.intake.forget(name)
-                self._input.forget(name)
-                self.table.save_all()  # so that the journal, which has its readings, is cut
-                for listener in self._forget_listeners:
-                    listener(name)
-                await self.committer.stored()
-                while self.table.is_saving:
-                    await self.committer.stored()
-                self._store.answer_forget_request(name, was_known=was_known)
-                log.info("forgot meter %r" if was_known else "there is no meter %r to forget", name)
+            await self._intake.wait_for_queued_work()
+            can_continue = await self._intake.process_queue(self._is_throttled)
+            self._committer.request_if_due()
+            await asyncio.sleep(0 if can_continue else THROTTLED_POLL_S)
 
-    def _is_ahead(self, meter: str) -> bool:
-        """The rest of a large payload takes less room as readings than as messages."""
-        uncommitted = len(self.table.messages) + len(self.table.past)
-        # While the input is not read, neither are the broker's acknowledgements, so the outbox cannot be waited for.
-        is_unsent = self._outbox.share_of(meter) > 2 * MESSAGES_AT_ONCE and not self.is_behind
-        return uncommitted > MESSAGES_AT_ONCE or is_unsent
+    def _is_throttled(self, meter: str) -> bool:
+        """Return whether a meter's queued input must wait until earlier messages are committed or published."""
+        if len(self.pending.messages) + len(self.pending.history_only) > THROTTLE_AT_UNCOMMITTED_MESSAGES:
+            return True
+        # While the agent is behind, the input reads nothing, not even the replies that would drain the outbox.
+        return self._outbox.unsent_of(meter) > THROTTLE_AT_UNSENT_PER_METER and not self.is_behind
 
-    async def _catch_up(self) -> None:
+    async def _keep_ticking(self) -> None:
+        self._running_since = self._clock.time()
         while True:
-            has_gone_on = await self.intake.catch_up(self._is_ahead)
-            self.committer.consider()
-            await asyncio.sleep(0 if has_gone_on else 0.005)
-
-    async def _keep_time(self) -> None:
-        awake_since = time.time()
-        while True:
-            due = time.monotonic() + TICK_S
+            due = self._clock.monotonic() + TICK_S
             await asyncio.sleep(TICK_S)
-            now, listening_since = time.time(), self._input.listening_since
-            if time.monotonic() > due + 2:  # what arrived meanwhile has not been read yet
-                awake_since = now
-            if listening_since is not None and self.has_room:
-                self.intake.tick(now, max(listening_since, awake_since))
-            if not self.committer.is_busy and not self.intake.waiting:
-                self.table.evict_idle(inf if self.is_making_room else now)
-            self._outbox.retry()
-            self.look_at_arrivals(now)
-            self.committer.consider()
+            if self._clock.monotonic() > due + STALLED_AFTER_S:
+                self._running_since = self._clock.time()
+            self.tick()
 
-    async def _wind_down(self) -> None:
-        """Within about four seconds, whatever the broker does. A write that is under way is still waited for."""
+    async def _keep_serving_forget_requests(self) -> None:
+        while True:
+            await asyncio.sleep(FORGET_POLL_S)
+            if self._input.listening_since:  # Clearing a meter's retained messages needs the connection.
+                for name in self._store.pending_forget_requests():
+                    await self._forget(name)
+
+    async def _forget(self, name: str) -> None:
+        """Delete everything about a meter, including its readings in the journal, and answer the request."""
+        was_known = name in self.table
+        self.table.forget(name)
+        self._intake.forget(name)
+        self._input.forget(name)
+        self.table.save_all()
+        for listener in self._forget_listeners:
+            listener(name)
+        await self._committer.request_and_wait()
+        while self._snapshots.has_due_snapshots:
+            await self._committer.request_and_wait()
+        self._store.answer_forget_request(name, was_known=was_known)
+        log.info("forgot meter %r" if was_known else "there is no meter %r to forget", name)
+
+    async def _shut_down(self) -> None:
+        """Commit, publish and take snapshots, with a time limit on each step so that no broker can delay the exit."""
         self._is_stopping = True
-        self.intake.finish(is_stored=self._store.is_durable)
-        self.committer.consider(now=True)
-        await wait_until(lambda: not self.committer.is_busy and not self.intake.waiting, 1)
-        await wait_until(lambda: not self._output.is_busy, 1)
+        self._intake.flush(is_durable=self._store.is_durable)
+        self._committer.request_if_due(flush=True)
+        await wait_until(lambda: not self._committer.is_busy and not self._intake.queue_length, SHUTDOWN_STEP_S)
+        await wait_until(lambda: not self._output.is_busy, SHUTDOWN_STEP_S)
         if self._store.is_durable:
             self.table.save_all()
-            self.committer.consider(now=True)
-        await wait_until(lambda: not self.committer.is_busy, 1)
+            self._committer.request_if_due(flush=True)
+        await wait_until(lambda: not self._committer.is_busy, SHUTDOWN_STEP_S)
         await self._input.close()
+
+    async def _open_for_override(self, name: str) -> StoredMeter:
+        """Return a meter, made active if necessary. Raise if it is unknown, or if a change could not be stored."""
+        if self._committer.store_error:
+            raise StoreUnavailableError(self._committer.store_error)
+        if name in self.table.evicted:
+            await self.table.reload(name)
+        if name in self.table.unconfirmed:
+            self.table.activate(name)
+        if name not in self.table.active:
+            raise NotFoundError(f"there is no meter {excerpt(name)}")
+        return self.table.active[name].meter
+
+    def _latest_cadence_s(self) -> float | None:
+        """Return the reading interval of the most recently seen meter, or None if there are no meters."""
+        if latest := self.table.latest_active():
+            return latest.meter.timeline.cadence
+        if self._stored_cadence_s:
+            return self._stored_cadence_s
+        return UNKNOWN_CADENCE_S if self.meter_count else None
+
+    def _notify_listeners(self, messages: list[Message]) -> None:
+        for listener in self._message_listeners:
+            listener(messages)

@@ -1,57 +1,67 @@
-"""Several inputs as one, and an output for an agent that has only its page."""
+"""Lets an agent, which has exactly one input and one output, run with several inputs or without an output."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from edge_agent.model.readings import Fields
-from edge_agent.runtime.interfaces import Input, InputStatus, OutboxMessage, Receiver
+from edge_agent.runtime.interfaces import Input, InputStatus, OutboxMessage, PublishCallback, Receiver
 from edge_agent.runtime.tasks import run_together
 
 
 class CombinedInput:
-    """Only the first may give receipts."""
+    """An `Input` that merges several others. Only the first of them may ask for acknowledgements."""
 
     def __init__(self, *inputs: Input) -> None:
         self._inputs = inputs
 
     @property
     def listening_since(self) -> float | None:
-        return max(filter(None, (each.listening_since for each in self._inputs)), default=None)
+        """The latest time at which one of the connected inputs began to listen, or None if none is connected."""
+        times = [source.listening_since for source in self._inputs]
+        return max((since for since in times if since), default=None)
 
     async def run(self, receiver: Receiver) -> None:
-        await run_together(*(each.run(receiver) for each in self._inputs))
+        await run_together(*(source.run(receiver) for source in self._inputs))
 
     def acknowledge(self, acks: Sequence[object]) -> None:
         self._inputs[0].acknowledge(acks)
 
     def status(self) -> InputStatus:
-        each = [one.status() for one in self._inputs]
-        return each[0]._replace(
-            address=" and ".join(one.address for one in each),
-            problems=[text for one in each for text in one.problems],
-            advice=[text for one in each for text in one.advice],
-            notices=[text for one in each for text in one.notices],
-            reconnects=sum(one.reconnects for one in each),
+        """Return the inputs' joint status, with the first one's topic and example."""
+        statuses = [source.status() for source in self._inputs]
+        return statuses[0]._replace(
+            address=" and ".join(status.address for status in statuses),
+            problems=[text for status in statuses for text in status.problems],
+            advice=[text for status in statuses for text in status.advice],
+            notices=[text for status in statuses for text in status.notices],
+            reconnects=sum(status.reconnects for status in statuses),
         )
 
     async def close(self) -> None:
-        await asyncio.gather(*(each.close() for each in self._inputs))
+        await asyncio.gather(*(source.close() for source in self._inputs))
 
     def save(self, meter: str) -> Fields | None:
-        return {key: value for each in self._inputs for key, value in (each.save(meter) or {}).items()} or None
+        """Merge what each input has learned about a meter's device. The inputs must use different keys."""
+        merged: Fields = {}
+        for source in self._inputs:
+            merged |= source.save(meter) or {}
+        return merged or None
 
     def restore(self, meter: str, fields: Fields) -> None:
-        for each in self._inputs:
-            each.restore(meter, fields)
+        for source in self._inputs:
+            source.restore(meter, fields)
 
     def forget(self, meter: str) -> None:
-        for each in self._inputs:
-            each.forget(meter)
+        for source in self._inputs:
+            source.forget(meter)
 
 
 class NoOutput:
-    refusals, is_busy = 0, False
+    """An `Output` that accepts and discards every message, for an agent that has no broker."""
+
+    refusals = 0
+    is_busy = False
     problems: Sequence[str] = ()
 
-    def publish(self, letter: OutboxMessage, on_result: Callable[[OutboxMessage, str | None], None]) -> None:
-        on_result(letter, None)
+    def publish(self, message: OutboxMessage, on_result: PublishCallback) -> None:
+        on_result(message, None)

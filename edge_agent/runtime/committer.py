@@ -1,128 +1,181 @@
-"""Commits, and only then acknowledges and publishes."""
+"""Decides when to commit, writes each commit to the store, and only then acknowledges input and publishes messages.
+
+That order is what makes a crash harmless: the broker resends whatever was not acknowledged, and no message is
+published before the state that produced it is stored.
+"""
 
 import asyncio
-import time
 from collections.abc import Callable
 
 from edge_agent.model.messages import Message
+from edge_agent.runtime.clock import AgentClock
 from edge_agent.runtime.counters import Counters
-from edge_agent.runtime.intake import Intake
-from edge_agent.runtime.interfaces import Batch, Input, OutboxMessage, StateStore, StoreUnavailableError
+from edge_agent.runtime.interfaces import Batch, Input, StateStore, StoreUnavailableError
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
+from edge_agent.runtime.pending import PendingCommit
+from edge_agent.runtime.snapshots import SnapshotScheduler
 
-LONGEST_WAIT_S = 10  # fewer commits spare an SD card; the broker holds the readings meanwhile
-HALF_A_WINDOW = 10  # brokers stop sending at 20 unacknowledged messages
-LARGE_BATCH = 20_000  # readings
-PROMPT_S = 0.02
-FLOODED_WAIT_S = 0.25  # a meter costs a commit as much for one decision as for twenty
-MANY_UNSENT, LONGEST_WITHHELD_S = 1000, 3
-RETRY_AFTER_S = 1
-STUCK_AFTER_S = 30
-
-
-def _letter(number: int, message: Message) -> OutboxMessage:
-    heading = message.heading
-    return OutboxMessage(number, message.meter, heading.subtopic, message.to_json().encode(), heading.is_rare)
+QUIET_INTERVAL_S = 10  # Between commits with nothing urgent. Fewer commits spare an SD card.
+BACKLOG_INTERVAL_S = 0.25  # Between commits during a backlog. A meter costs a commit as much for 1 decision as for 20.
+COMMIT_AT_ACKS = 10  # Half of the 20 unacknowledged messages at which brokers stop sending.
+COMMIT_AT_READINGS = 20_000  # Limits the size of one commit.
+BROKER_WAITING_S = 0.02  # A message that arrives this soon after an acknowledgement was being held back for it.
+WITHHOLD_ACKS_AT_UNSENT = 1000  # Messages in the outbox from which acknowledgements are delayed.
+MAX_WITHHOLD_S = 3  # Limits that delay.
+RETRY_AFTER_S = 1  # Between attempts to write to a store that is unavailable.
+STUCK_AFTER_S = 30  # A commit that takes longer fails the health check.
 
 
 class Committer:
+    """Writes the pending commit to the store, one commit at a time, and then releases what was waiting for it."""
+
     def __init__(
-        self, store: StateStore, source: Input, table: MeterTable, intake: Intake, outbox: Outbox, counters: Counters
+        self,
+        *,
+        store: StateStore,
+        source: Input,
+        table: MeterTable,
+        pending: PendingCommit,
+        snapshots: SnapshotScheduler,
+        outbox: Outbox,
+        counters: Counters,
+        clock: AgentClock,
+        on_stored: Callable[[list[Message]], None],
+        pause_s: float,
     ) -> None:
-        self._store, self._input, self._table, self._intake = store, source, table, intake
-        self._outbox, self._counters = outbox, counters
-        self.listeners: list[Callable[[list[Message]], None]] = []
-        self.failure: str | None = None
-        self.last_letter = 0
-        self.is_flooded = False
-        self.rest_s = 0.0
-        """Between commits, for a store in which each one costs."""
-        self._wanted = asyncio.Event()
-        self._withheld: list[object] = []
-        self._awaiting: list[asyncio.Event] = []
-        self._committed_at = self._acknowledged_at = -float(LONGEST_WAIT_S)
-        self._busy_since: float | None = None
+        """`on_stored` gets each commit's new messages. `pause_s` follows each commit, if the store's are costly."""
+        self._store = store
+        self._input = source
+        self._table = table
+        self._pending = pending
+        self._snapshots = snapshots
+        self._outbox = outbox
+        self._counters = counters
+        self._clock = clock
+        self._on_stored = on_stored
+        self._pause_s = pause_s
+        self._is_requested = asyncio.Event()
+        self._waiters: list[asyncio.Event] = []  # Set when the next commit to start has been stored.
+        self._stored_acks: list[object] = []  # Their readings are stored, but they have not been sent yet.
+        self._input_has_backlog = False
+        self._store_error: str | None = None
+        # Times on the monotonic clock.
+        self._started_at: float | None = None  # Of the commit in progress.
+        self._committed_at = -float(QUIET_INTERVAL_S)
+        self._acknowledged_at = -float(QUIET_INTERVAL_S)
 
     @property
-    def trouble(self) -> str | None:
-        is_stuck = self._busy_since is not None and time.monotonic() - self._busy_since > STUCK_AFTER_S
-        return self.failure or ("a write to the state folder does not finish" if is_stuck else None)
+    def store_error(self) -> str | None:
+        """Why the commit in progress cannot be written, while it is being retried."""
+        return self._store_error
+
+    @property
+    def problem(self) -> str | None:
+        """The fault to report in the health check, if any."""
+        if self._store_error:
+            return self._store_error
+        if self._started_at is not None and self._clock.monotonic() - self._started_at > STUCK_AFTER_S:
+            return f"a write to the state has not finished after {STUCK_AFTER_S} s"
+        return None
 
     @property
     def is_busy(self) -> bool:
-        return self._busy_since is not None or self._wanted.is_set()
+        """Whether a commit is in progress or has been requested."""
+        return self._started_at is not None or self._is_requested.is_set()
 
-    def consider(self, *, now: bool = False) -> None:
-        table, owed, clock = self._table, self._intake.acks, time.monotonic()
-        self._acknowledge(clock, now=now)
-        if self.is_flooded and clock - self._committed_at < FLOODED_WAIT_S and not (now or table.is_saving):
-            return
-        is_large = len(owed) >= HALF_A_WINDOW or table.uncommitted >= LARGE_BATCH
-        is_urgent = table.messages or self._intake.is_urgent or table.is_saving or is_large
-        # A message on the heels of our acknowledgement was being held back for it.
-        is_awaited = owed and clock - self._acknowledged_at < PROMPT_S
-        has_work = owed or table.has_changed or self._outbox.delivered
-        if is_urgent or is_awaited or (has_work and (now or clock - self._committed_at >= LONGEST_WAIT_S)):
-            self._wanted.set()
+    def set_input_backlog(self, has_backlog: bool) -> None:
+        """Record whether more input is waiting to be read, in which case commits are fewer and larger."""
+        self._input_has_backlog = has_backlog
 
-    async def stored(self) -> None:
-        """Returns once all that has happened so far is."""
-        self._awaiting.append(done := asyncio.Event())
-        self._wanted.set()
-        await done.wait()
+    def request_if_due(self, *, flush: bool = False) -> None:
+        """Have `run` commit if a commit is due, and send delayed acknowledgements. `flush` skips every delay."""
+        now = self._clock.monotonic()
+        self._send_acks(now, flush=flush)
+        if self._is_due(now, flush=flush):
+            self._is_requested.set()
+
+    async def request_and_wait(self) -> None:
+        """Have `run` commit, and return once everything that has happened so far is stored."""
+        is_stored = asyncio.Event()
+        self._waiters.append(is_stored)
+        self._is_requested.set()
+        await is_stored.wait()
 
     async def run(self) -> None:
+        """Commit whenever one is requested, until cancelled."""
         while True:
-            await self._wanted.wait()
-            self._wanted.clear()
-            self._busy_since = time.monotonic()
-            await self._commit()
-            self._busy_since = None
-            if self.rest_s and not self._table.is_saving:
-                await asyncio.sleep(self.rest_s)
-            self.consider()
+            await self._is_requested.wait()
+            await self.commit()
+            if self._pause_s and not self._snapshots.has_due_snapshots:
+                await asyncio.sleep(self._pause_s)
+            self.request_if_due()
 
-    async def _commit(self) -> None:
-        batch, awaiting, self._awaiting = self._table.take_batch(), self._awaiting, []
-        past, messages, self._table.past, self._table.messages = self._table.past, self._table.messages, [], []
-        batch.messages, batch.history_only = past + messages, [_letter(0, message) for message in past]
-        acks, self._intake.acks, self._intake.is_urgent = self._intake.acks, [], False
-        batch.acks = acks
-        batch.delivered, self._outbox.delivered = self._outbox.delivered, []
-        for message in messages:
-            self.last_letter += 1
-            batch.outbox.append(_letter(self.last_letter, message))
-            self._counters.messages[message.type] += 1
-        await self._store_until_done(batch)
+    async def commit(self) -> None:
+        """Store the pending commit, then publish its messages and acknowledge its input. Calls must not overlap."""
+        self._is_requested.clear()
+        self._started_at = self._clock.monotonic()
+        waiters = self._waiters
+        self._waiters = []
+
+        self._table.prepare_commit()
+        messages = list(self._pending.messages)
+        self._counters.messages.update(message.type for message in messages)
+        batch = self._pending.take_batch()
+        await self._write_with_retries(batch)
         self._counters.commits += 1
-        self._committed_at = time.monotonic()
+        self._committed_at = self._clock.monotonic()
+
         self._outbox.add(batch.outbox)
-        self._withheld += acks
-        self._acknowledge(self._committed_at)
-        for listener in self.listeners if messages else ():
-            listener(messages)
-        for done in awaiting:
-            done.set()
+        self._stored_acks += batch.acks
+        self._send_acks(self._committed_at)
+        if messages:
+            self._on_stored(messages)
+        for waiter in waiters:
+            waiter.set()
+        self._started_at = None
 
-    def _acknowledge(self, clock: float, *, now: bool = False) -> None:
-        """Held back while many messages wait, since a broker's answers to those queue behind its readings."""
-        is_due = now or self._outbox.unsent < MANY_UNSENT or clock - self._acknowledged_at > LONGEST_WITHHELD_S
-        if self._withheld and is_due:
-            acks, self._withheld, self._acknowledged_at = self._withheld, [], clock
-            self._input.acknowledge(acks)
+    def _is_due(self, now: float, *, flush: bool) -> bool:
+        pending = self._pending
+        since_commit_s = now - self._committed_at
+        if self._snapshots.has_due_snapshots:
+            return True
+        if self._input_has_backlog and since_commit_s < BACKLOG_INTERVAL_S and not flush:
+            return False
+        if pending.messages or pending.has_urgent_ack:
+            return True
+        if len(pending.acks) >= COMMIT_AT_ACKS or pending.reading_count >= COMMIT_AT_READINGS:
+            return True
+        if pending.acks and now - self._acknowledged_at < BROKER_WAITING_S:
+            return True
+        return pending.has_work and (flush or since_commit_s >= QUIET_INTERVAL_S)
 
-    async def _store_until_done(self, batch: Batch) -> None:
+    def _send_acks(self, now: float, *, flush: bool = False) -> None:
+        """Acknowledge stored input, unless the outbox is long.
+
+        The broker's replies to our publishes queue behind the readings that it sends. Delaying acknowledgements slows
+        those readings down, so that the outbox can drain.
+        """
+        if not self._stored_acks:
+            return
+        is_outbox_long = self._outbox.unsent >= WITHHOLD_ACKS_AT_UNSENT
+        if is_outbox_long and not flush and now - self._acknowledged_at <= MAX_WITHHOLD_S:
+            return
+        acks = self._stored_acks
+        self._stored_acks = []
+        self._acknowledged_at = now
+        self._input.acknowledge(acks)
+
+    async def _write_with_retries(self, batch: Batch) -> None:
         while True:
             try:
                 await self._store.commit(batch)
+                break
             except StoreUnavailableError as error:
-                self.failure = f"cannot write the state: {error}"
-                self._counters.log.warn("store", "%s; is the disk full? Readings wait at the broker", self.failure)
-                await asyncio.sleep(RETRY_AFTER_S)
-            else:
-                if self.failure:
-                    log.info("the state can be written again")
-                self.failure = None
-                return
+                self._store_error = f"cannot write the state: {error}"
+            self._counters.log.warn("store", "%s; is the disk full? Readings wait at the broker", self._store_error)
+            await asyncio.sleep(RETRY_AFTER_S)
+        if self._store_error:
+            log.info("the state can be written again")
+        self._store_error = None

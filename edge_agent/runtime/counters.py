@@ -1,4 +1,4 @@
-"""What the agent has done since it started. No key comes from outside, so none can multiply."""
+"""Counts what the agent has done since it started, for the metrics and the health check."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -6,30 +6,41 @@ from dataclasses import dataclass, field
 from edge_agent.model.errors import RefusedError, excerpt
 from edge_agent.runtime.logs import RateLimitedLog
 
+MAX_ORIGIN_LENGTH = 160  # Characters of a topic or meter name that are quoted in a refusal.
+
 
 @dataclass
 class Counters:
+    """The agent's running totals. No key comes from its input, so the number of keys is bounded."""
+
     readings: int = 0
     frames: int = 0
     commits: int = 0
     published: int = 0
     given_up: int = 0
-    """Refused messages for which there was no more room."""
+    """Messages that the broker refused, and that were then dropped for lack of room."""
     last_refusal: str = ""
+    """Where the latest skipped input came from, and why it was skipped."""
     lag_s: float = 0
-    """From the latest reading's own time to its arrival."""
+    """The time from the latest reading's timestamp to its arrival."""
     messages: Counter[str] = field(default_factory=Counter)
+    """Output messages, by type."""
     refusals: Counter[str] = field(default_factory=Counter)
+    """Skipped input, by reason."""
     log: RateLimitedLog = field(default_factory=RateLimitedLog)
 
-    def refuse(self, error: Exception, where: str, count: int = 1) -> None:
-        """Our own faults are skipped too: raising would have the input sent again for ever, and stop every meter."""
-        self.last_refusal = (
-            f"{excerpt(where, 160)}: {error if isinstance(error, RefusedError) else type(error).__name__}"
-        )
+    def refuse(self, error: Exception, origin: str, /, count: int = 1) -> None:
+        """Count and log input that is skipped because of `error`. `origin` is its topic or its meter's name.
+
+        Anything but a `RefusedError` is a bug in the agent. That input is skipped too: if the agent exited instead,
+        the broker would resend it after every restart, and no meter would be served.
+        """
+        quoted_origin = excerpt(origin, MAX_ORIGIN_LENGTH)
         if isinstance(error, RefusedError):
+            self.last_refusal = f"{quoted_origin}: {error}"
             self.refusals[error.reason] += count
-            self.log.warn(error.reason, "skipped on %s (%s): %s", excerpt(where, 160), error.reason, error)
+            self.log.warn(error.reason, "skipped on %s (%s): %s", quoted_origin, error.reason, error)
         else:
+            self.last_refusal = f"{quoted_origin}: {type(error).__name__}"
             self.refusals["internal_error"] += 1
-            self.log.warn("internal_error", "a fault in edge-agent, on %r; please report it", where, trace=True)
+            self.log.warn("internal_error", "internal error in edge-agent on %r; please report it", origin, trace=True)

@@ -1,4 +1,8 @@
-"""Work that waits: for a meter to be loaded, or because one payload is too much for one turn of the loop."""
+"""A round-robin queue for deliveries that cannot be processed at once.
+
+A delivery waits here while its meter is loaded from the store, or because it is so large that it would block the event
+loop. Large deliveries are split into chunks, so that other meters are served in between.
+"""
 
 from collections import OrderedDict, deque
 from collections.abc import Iterator
@@ -7,72 +11,122 @@ from typing import NamedTuple
 
 from edge_agent.model.readings import Delivery, Frame, Readings
 
-MAX_READINGS, PIECE_READINGS, PIECE_SAMPLES = 500, 100, 50_000
+MAX_UNSPLIT_READINGS = 500  # A delivery with more readings is split.
+MAX_UNSPLIT_SAMPLES = 100_000  # A waveform frame with more samples in each channel is split.
+CHUNK_READINGS = 100  # Limits the work of one meter's turn.
+CHUNK_SAMPLES = 50_000  # The same limit for waveforms.
+SAMPLES_PER_READING = 4  # This many waveform samples count as one reading's worth of memory.
 
 
 class PendingAck(NamedTuple):
+    """An acknowledgement that must wait until every chunk that was queued before it has been processed."""
+
     ack: object
     is_urgent: bool
+    last_sequence: int
+    """The sequence number of the last of those chunks."""
+
+
+class QueuedChunk(NamedTuple):
+    """A delivery or a part of one, numbered in order of arrival. None only asks for the meter to be loaded."""
+
+    sequence: int
+    delivery: Delivery | None
 
 
 def is_large(delivery: Delivery) -> bool:
+    """Return whether a delivery must be queued in chunks instead of being processed whole."""
     content = delivery.content
     if isinstance(content, Readings):
-        return len(content.times) > MAX_READINGS
-    return isinstance(content, Frame) and len(content) > 2 * PIECE_SAMPLES
-
-
-def _pieces(delivery: Delivery) -> Iterator[Delivery]:
-    content = delivery.content
-    if not (is_large(delivery) and isinstance(content, Readings | Frame)):
-        yield delivery
-        return
-    length, size = (len(content), PIECE_SAMPLES) if isinstance(content, Frame) else (len(content.times), PIECE_READINGS)
-    for start in range(0, length, size):
-        yield replace(delivery, content=content.part(start, start + size))
+        return len(content.times) > MAX_UNSPLIT_READINGS
+    return isinstance(content, Frame) and len(content) > MAX_UNSPLIT_SAMPLES
 
 
 class FairQueue:
-    """Meters take turns. A receipt waits for all that came before it."""
+    """A first-in, first-out queue of chunks for each meter, and the acknowledgements that wait for those chunks."""
 
     def __init__(self) -> None:
-        self.by_meter: OrderedDict[str, deque[tuple[int, Delivery | None]]] = OrderedDict()
-        self._owed: deque[tuple[int, PendingAck]] = deque()
-        self._open: OrderedDict[int, None] = OrderedDict()
-        self._tickets = self.readings = 0
+        self._chunks: OrderedDict[str, deque[QueuedChunk]] = OrderedDict()  # The meter whose turn is next is first.
+        self._queued_sequences: OrderedDict[int, None] = OrderedDict()  # An ordered set, over all meters.
+        self._acks: deque[PendingAck] = deque()
+        self._last_sequence = 0
+        self._reading_count = 0
 
     def __len__(self) -> int:
-        return len(self._open) + len(self._owed)
+        """Return the number of chunks and acknowledgements."""
+        return len(self._queued_sequences) + len(self._acks)
 
-    def add(self, meter: str, delivery: Delivery | None) -> None:
-        """With no delivery, the meter is only brought in."""
-        for piece in _pieces(delivery) if delivery else (None,):
-            self._tickets += 1
-            self._open[self._tickets] = None
-            self.by_meter.setdefault(meter, deque()).append((self._tickets, piece))
-            self.readings += _weight(piece)
+    def __contains__(self, meter: str) -> bool:
+        return meter in self._chunks
 
-    def ack_after_commit(self, owed: PendingAck) -> None:
-        self._owed.append((self._tickets, owed))
+    @property
+    def has_chunks(self) -> bool:
+        return bool(self._chunks)
 
-    def take(self, meter: str) -> Delivery | None:
-        ticket, piece = self.by_meter[meter].popleft()
-        self.by_meter.move_to_end(meter)
-        if not self.by_meter[meter]:
-            del self.by_meter[meter]
-        del self._open[ticket]
-        self.readings -= _weight(piece)
-        return piece
+    @property
+    def reading_count(self) -> int:
+        """The queued data, in readings or their equivalent in memory."""
+        return self._reading_count
 
-    def due(self) -> Iterator[PendingAck]:
-        first_open = next(iter(self._open), self._tickets + 1)
-        while self._owed and self._owed[0][0] < first_open:
-            yield self._owed.popleft()[1]
+    def meters(self) -> Iterator[str]:
+        """Iterate over the meters that have chunks, in the order of their turns."""
+        return iter(self._chunks)
+
+    def add(self, delivery: Delivery) -> None:
+        """Queue a delivery, in chunks if it is large."""
+        for chunk in _split(delivery):
+            self._append(delivery.meter, chunk)
+
+    def add_load_request(self, meter: str) -> None:
+        """Give a meter a turn without a delivery, so that the consumer loads it from the store."""
+        self._append(meter, None)
+
+    def add_ack(self, ack: object, *, is_urgent: bool) -> None:
+        self._acks.append(PendingAck(ack, is_urgent, self._last_sequence))
+
+    def pop(self, meter: str) -> Delivery | None:
+        """Remove and return a meter's oldest chunk, which is None for a load request. The meter's turn then ends."""
+        chunks = self._chunks[meter]
+        sequence, delivery = chunks.popleft()
+        if chunks:
+            self._chunks.move_to_end(meter)
+        else:
+            del self._chunks[meter]
+        del self._queued_sequences[sequence]
+        self._reading_count -= _size_in_readings(delivery)
+        return delivery
+
+    def pop_ready_acks(self) -> list[PendingAck]:
+        """Remove and return the acknowledgements that no longer have any chunk before them."""
+        oldest_queued = next(iter(self._queued_sequences), self._last_sequence + 1)
+        ready = []
+        while self._acks and self._acks[0].last_sequence < oldest_queued:
+            ready.append(self._acks.popleft())
+        return ready
+
+    def _append(self, meter: str, delivery: Delivery | None) -> None:
+        self._last_sequence += 1
+        self._queued_sequences[self._last_sequence] = None
+        self._chunks.setdefault(meter, deque()).append(QueuedChunk(self._last_sequence, delivery))
+        self._reading_count += _size_in_readings(delivery)
 
 
-def _weight(piece: Delivery | None) -> int:
-    """In readings' worth of memory."""
-    content = piece and piece.content
-    return (
-        len(content.times) if isinstance(content, Readings) else len(content) // 4 if isinstance(content, Frame) else 1
-    )
+def _split(delivery: Delivery) -> Iterator[Delivery]:
+    content = delivery.content
+    if isinstance(content, Readings) and is_large(delivery):
+        for start in range(0, len(content.times), CHUNK_READINGS):
+            yield replace(delivery, content=content.part(start, start + CHUNK_READINGS))
+    elif isinstance(content, Frame) and is_large(delivery):
+        for start in range(0, len(content), CHUNK_SAMPLES):
+            yield replace(delivery, content=content.part(start, start + CHUNK_SAMPLES))
+    else:
+        yield delivery
+
+
+def _size_in_readings(delivery: Delivery | None) -> int:
+    content = delivery.content if delivery else None
+    if isinstance(content, Readings):
+        return len(content.times)
+    if isinstance(content, Frame):
+        return len(content) // SAMPLES_PER_READING
+    return 1

@@ -1,48 +1,91 @@
-"""Whether anything usable is arriving."""
+"""The health check of the input: it fails when no readings arrive, or when every payload is refused."""
 
 from edge_agent.model import wording
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.logs import log
 
-NOTICE_AFTER_S, FIRST_SILENCE_S, MIN_SILENCE_S, SILENT_CADENCES = 20, 60, 300, 3
-MIN_FAILURES, FAILING_AFTER_S = 3, 5
-HARMLESS = ("redelivered", "retained", "undated", "busy", "late", "too_many_meters")
+SILENT_INTERVALS = 3  # The input is silent after this many missed reading intervals.
+MIN_SILENCE_S = 300  # The shortest silence that fails the check, however often the meter reports.
+FIRST_READING_TIMEOUT_S = 60  # The silence that fails the check while no reading interval is known.
+NOTICE_AFTER_S = 20  # An agent that has never had a reading says so this early, without failing the check.
+MIN_FAILURES = 3  # Payloads that must be refused, with no good one between them, to fail the check.
+FAILING_AFTER_S = 5  # The time that must also have passed since the first of them.
+MAX_UPDATE_STEP_S = 1  # The most that one update adds to the silence, so that a jump of the clock does not count.
+# These refusals do not mean that a payload was unusable.
+HARMLESS_REFUSALS = ("redelivered", "retained", "undated", "busy", "late", "too_many_meters")
+
+
+def silence_timeout_s(cadence_s: float | None) -> float:
+    """Return how long the input may be silent, given the usual interval between a meter's readings if it is known."""
+    if not cadence_s:
+        return FIRST_READING_TIMEOUT_S
+    return max(SILENT_INTERVALS * cadence_s, MIN_SILENCE_S)
 
 
 class InputHealth:
-    def __init__(self, counters: Counters, silence_s: float | None) -> None:
-        self.counters, self._silence_s = counters, silence_s
-        self.problem: str | None = None
-        self.notice: str | None = None
-        self._taken = self._failures = 0
-        self._taken_at = self._looked_at = self._failing_since = self._quiet_s = 0.0
+    """Watches the counters of accepted and refused input, and reports when nothing usable arrives."""
 
-    def look(self, now: float, cadence: float | None, *, is_listening: bool) -> None:
-        """`cadence` is of the meter that was heard last."""
-        counters, waited, self._looked_at = self.counters, min(max(now - self._looked_at, 0), 1), now
-        failures = counters.refusals.total() - sum(counters.refusals[reason] for reason in HARMLESS)
-        self._quiet_s += waited * is_listening
-        if counters.readings + counters.frames > self._taken:
-            self._taken, self._failures, self._quiet_s = counters.readings + counters.frames, failures, 0
-        if failures == self._failures:
+    def __init__(self, counters: Counters, silence_s: float | None) -> None:
+        """`silence_s` is the silence that fails the check. None derives it from the readings, and 0 allows any."""
+        self.counters = counters
+        self.problem: str | None = None
+        """The fault that fails the health check, if any."""
+        self.notice: str | None = None
+        """An early warning that does not fail the check, if any."""
+        self._configured_timeout_s = silence_s
+        self._accepted = 0  # Readings and frames, as of the last update.
+        self._failures_at_last_accepted = 0
+        self._failing_since = 0.0
+        self._silent_s = 0.0  # Time spent listening since input was last accepted.
+        self._updated_at = 0.0
+
+    def update(self, now: float, cadence_s: float | None, *, is_listening: bool) -> None:
+        """Recompute `problem` and `notice`, and log any change. Call it at least once a second.
+
+        `cadence_s` is the reading interval of the most recently seen meter. Silence counts only while `is_listening`.
+        """
+        if is_listening:
+            self._silent_s += min(max(now - self._updated_at, 0), MAX_UPDATE_STEP_S)
+        self._updated_at = now
+        recent_failures = self._count_recent_failures()
+        if not recent_failures:
             self._failing_since = now
-        usual = SILENT_CADENCES * (cadence or 0)
-        timeout_s = self._silence_s or (max(usual, MIN_SILENCE_S) if cadence else FIRST_SILENCE_S)
-        is_failing = failures - self._failures >= MIN_FAILURES and now - self._failing_since >= FAILING_AFTER_S
-        silence = "nothing has arrived" if not counters.refusals else "no usable reading has arrived"
-        silence += (
-            f" for over {wording.duration(min(timeout_s, NOTICE_AFTER_S) if self._quiet_s < timeout_s else timeout_s)}"
-        )
-        silence += "; check the gateway, its topic, and that the broker's ACL lets this login read it"
-        problem = None
-        if is_failing and (not self._taken or self._quiet_s > min(usual, timeout_s)):
-            problem = f"every payload fails, as on {counters.last_refusal}"
-        elif self._quiet_s > timeout_s and self._silence_s != 0:
-            problem = silence
-        notice = silence if not (self._taken or problem) and self._quiet_s > NOTICE_AFTER_S and not cadence else None
-        for text, before in ((problem, self.problem), (notice, self.notice)):
-            if text and not before:
-                log.warning("%s", text)
+
+        timeout_s = self._configured_timeout_s or silence_timeout_s(cadence_s)
+        has_failures = recent_failures >= MIN_FAILURES and now - self._failing_since >= FAILING_AFTER_S
+        # Bad payloads beside a working meter are no fault, so wait until that meter's readings are overdue.
+        overdue_after_s = min(SILENT_INTERVALS * (cadence_s or 0), timeout_s)
+        if has_failures and (not self._accepted or self._silent_s > overdue_after_s):
+            self._report(problem=f"every payload fails, as on {self.counters.last_refusal}")
+        elif self._silent_s > timeout_s and self._configured_timeout_s != 0:
+            self._report(problem=self._describe_silence(timeout_s))
+        elif self._silent_s > NOTICE_AFTER_S and not self._accepted and not cadence_s:
+            self._report(notice=self._describe_silence(timeout_s if self._silent_s >= timeout_s else NOTICE_AFTER_S))
+        else:
+            self._report()
+
+    def _count_recent_failures(self) -> int:
+        """Return the number of unusable payloads since input was last accepted. New input also ends the silence."""
+        refusals = self.counters.refusals
+        failures = sum(count for reason, count in refusals.items() if reason not in HARMLESS_REFUSALS)
+        accepted = self.counters.readings + self.counters.frames
+        if accepted > self._accepted:
+            self._accepted = accepted
+            self._failures_at_last_accepted = failures
+            self._silent_s = 0
+        return failures - self._failures_at_last_accepted
+
+    def _describe_silence(self, seconds: float) -> str:
+        what = "no usable reading" if self.counters.refusals else "nothing"
+        advice = "check the gateway, its topic, and that the broker's ACL lets this login read it"
+        return f"{what} has arrived for over {wording.duration(seconds)}; {advice}"
+
+    def _report(self, *, problem: str | None = None, notice: str | None = None) -> None:
+        if problem and not self.problem:
+            log.warning("%s", problem)
+        if notice and not self.notice:
+            log.warning("%s", notice)
         if self.problem and not problem:
             log.info("readings are arriving")
-        self.problem, self.notice = problem, notice
+        self.problem = problem
+        self.notice = notice

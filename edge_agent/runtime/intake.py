@@ -1,185 +1,206 @@
-"""Deliveries into meters, in order, and the timers that decide what no further delivery will."""
+"""Gives each delivery to its meter in order, runs the silence timers, and adds the results to the next commit."""
 
 import asyncio
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from math import nan
 
-from edge_agent.detectors.base import LIVE_WITHIN_S
 from edge_agent.model.errors import RefusedError
-from edge_agent.model.readings import ClockCheck, Continuity, Delivery, EndOfRecording, Frame, Readings, Source
+from edge_agent.model.readings import Continuity, Delivery, EndOfRecording, Frame, Readings
+from edge_agent.runtime.clock import AgentClock
 from edge_agent.runtime.counters import Counters
-from edge_agent.runtime.fair_queue import FairQueue, PendingAck, is_large
+from edge_agent.runtime.fair_queue import FairQueue, is_large
 from edge_agent.runtime.interfaces import MeterIndexEntry
-from edge_agent.runtime.meters import ActiveMeter, MeterTable
+from edge_agent.runtime.meters import ActiveMeter, MeterTable, UnconfirmedMeter
+from edge_agent.runtime.pending import PendingCommit
 from edge_agent.runtime.settings import LimitSettings
+from edge_agent.runtime.timers import ExpiredTimer, SilenceTimers
 
-TURN_S = 0.01
-STOPPED_AFTER_S, MIN_EARLY_S = 120, 10
-FIRST_LOOK_S = 1  # a meter is asked for its patience only after this silence, which spares the busy ones
-
-
-@dataclass(slots=True)
-class Timer:
-    last_seen: float
-    silence_timeout_s: float = FIRST_LOOK_S
+TIME_SLICE_S = 0.01  # Queued deliveries are processed for this long before other tasks get the event loop.
 
 
 class Intake:
-    def __init__(self, table: MeterTable, limits: LimitSettings, counters: Counters) -> None:
-        self._table, self._limits, self._counters = table, limits, counters
-        self.timers: dict[Source, dict[str, Timer]] = {"power": {}, "waveform": {}}
-        self.waiting = FairQueue()
-        self._is_needed = asyncio.Event()
-        self.acks: list[object] = []
-        self.is_urgent = False
+    """The path from the input to the meters.
 
-    def resume(self, stored: list[MeterIndexEntry]) -> None:
-        timers = {each.name: Timer(each.last_seen, each.silence_timeout_s) for each in stored if each.silence_timeout_s}
-        self.timers["power"] = timers | {name: Timer(slot.last_seen) for name, slot in self._table.active.items()}
+    Most deliveries are processed at once. Those that are large, or whose meter must first be loaded from the store, go
+    through a queue. An error in one delivery is counted and logged, and affects no other.
+    """
+
+    def __init__(
+        self, table: MeterTable, pending: PendingCommit, limits: LimitSettings, counters: Counters, clock: AgentClock
+    ) -> None:
+        self._table = table
+        self._pending = pending
+        self._limits = limits
+        self._counters = counters
+        self._clock = clock
+        self._timers = SilenceTimers()
+        self._queue = FairQueue()
+        self._queue_has_chunks = asyncio.Event()
+
+    @property
+    def queue_length(self) -> int:
+        """The number of queued chunks and acknowledgements."""
+        return len(self._queue)
+
+    @property
+    def queued_readings(self) -> int:
+        return self._queue.reading_count
+
+    def restore_timers(self, index: list[MeterIndexEntry]) -> None:
+        """Start the silence timers of the stored meters, after the table has been recovered."""
+        for entry in index:
+            if entry.silence_timeout_s:
+                self._timers.restart(entry.name, "power", entry.last_seen, entry.silence_timeout_s)
+        for name, active in self._table.active.items():
+            self._timers.restart(name, "power", active.last_seen)
 
     def take(self, delivery: Delivery) -> None:
+        """Process a delivery now, or queue it if it is large or its meter is evicted or already has a queue."""
         name = delivery.meter
-        if name in self.waiting.by_meter or name in self._table.evicted or is_large(delivery):
-            self._queue(name, delivery)
+        if name in self._queue or name in self._table.evicted or is_large(delivery):
+            self._queue.add(delivery)
+            self._queue_has_chunks.set()
         else:
-            self._apply(delivery)
+            self._process(delivery)
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
-        if self.waiting.by_meter:
-            self.waiting.ack_after_commit(PendingAck(ack, is_urgent))
+        """Add an acknowledgement to the pending commit, as soon as every earlier delivery has been processed."""
+        if self._queue.has_chunks:
+            self._queue.add_ack(ack, is_urgent=is_urgent)
         else:
-            self.acks.append(ack)
-            self.is_urgent |= is_urgent
+            self._pending.add_ack(ack, is_urgent=is_urgent)
 
-    def forget(self, name: str) -> None:
-        for timers in self.timers.values():
-            timers.pop(name, None)
+    async def wait_for_queued_work(self) -> None:
+        await self._queue_has_chunks.wait()
 
-    async def catch_up(self, is_ahead: Callable[[str], bool] = lambda _: False) -> bool:
-        """Waits until something does, and takes one turn's worth. False if every meter `is_ahead` of its messages."""
-        await self._is_needed.wait()
-        lanes, until = self.waiting, time.monotonic() + TURN_S
-        while lanes.by_meter and time.monotonic() < until:
-            if (name := next((name for name in lanes.by_meter if not is_ahead(name)), None)) is None:
+    async def process_queue(self, is_throttled: Callable[[str], bool]) -> bool:
+        """Process queued chunks for one time slice, skipping throttled meters. Return False if only those are left."""
+        deadline = self._clock.monotonic() + TIME_SLICE_S
+        while self._queue.has_chunks and self._clock.monotonic() < deadline:
+            name = next((name for name in self._queue.meters() if not is_throttled(name)), None)
+            if name is None:
                 return False
             if name in self._table.evicted:
                 await self._table.reload(name)
-            if delivery := lanes.take(name):
-                self._apply(delivery)
-            for ack, is_urgent in lanes.due():
-                self.acks.append(ack)
-                self.is_urgent |= is_urgent
-        if not lanes.by_meter:
-            self._is_needed.clear()
+            if delivery := self._queue.pop(name):
+                self._process(delivery)
+            for ready in self._queue.pop_ready_acks():
+                self._pending.add_ack(ready.ack, is_urgent=ready.is_urgent)
+        if not self._queue.has_chunks:
+            self._queue_has_chunks.clear()
         return True
 
-    def tick(self, now: float, listening_since: float) -> None:
-        for source, timers in self.timers.items():
-            due = [
-                name
-                for name, t in timers.items()
-                if t.last_seen + t.silence_timeout_s < now > listening_since + t.silence_timeout_s
-            ]
-            for name in due:
-                if name in self.waiting.by_meter:
-                    continue
-                if name in self._table.evicted:
-                    self._queue(name, None)
-                elif silence_timeout_s := self._wait(name, source, now - max(timers[name].last_seen, listening_since)):
-                    timers[name].silence_timeout_s = silence_timeout_s
-                else:
-                    del timers[name]
+    def run_timers(self, now: float, listening_since: float) -> None:
+        """Let each meter whose silence timer has expired act on it. Silence counts only from `listening_since`."""
+        for timer in self._timers.expired(now, listening_since):
+            if timer.meter in self._queue:
+                continue
+            if timer.meter in self._table.evicted:
+                # The timer stays expired, so it is handled at a later call, once the meter is in memory.
+                self._queue.add_load_request(timer.meter)
+                self._queue_has_chunks.set()
+            elif next_timeout_s := self._handle_silence(timer):
+                self._timers.set_timeout(timer.meter, timer.source, next_timeout_s)
+            else:
+                self._timers.cancel(timer.meter, timer.source)
 
-    def finish(self, *, is_stored: bool) -> None:
-        """Decide what a restart would not bring back."""
-        for name in {*self.timers["waveform"], *self.timers["power"]} & self._table.active.keys():
+    def forget(self, name: str) -> None:
+        self._timers.cancel_all(name)
+
+    def flush(self, *, is_durable: bool) -> None:
+        """Before a shutdown, make the meters decide whatever a restart would lose.
+
+        With a durable store that is only the state that cannot be saved. Without one it is everything still open.
+        """
+        for name in self._timers.meters() & self._table.active.keys():
             meter = self._table.active[name].meter
-            if messages := meter.flush_unsaved() if is_stored else meter.process(EndOfRecording()):
-                self._table.note(name, messages)
+            messages = meter.flush_unsaved() if is_durable else meter.process(EndOfRecording())
+            if messages:
+                self._pending.add_result(name, messages)
 
-    def _queue(self, name: str, delivery: Delivery | None) -> None:
-        self.waiting.add(name, delivery)
-        self._is_needed.set()
-
-    def _wait(self, name: str, source: Source, seconds: float) -> float | None:
-        if (slot := self._table.active.get(name)) is None:
-            return None
-        silence = slot.silence(source, seconds)
-        try:
-            if (
-                silence_timeout_s := slot.meter.silence_timeout_s(silence)
-            ) is not None and seconds >= silence_timeout_s:
-                self._table.note(name, slot.meter.on_silence(silence))
-            return slot.meter.silence_timeout_s(silence)
-        except Exception as error:
-            self._counters.refuse(error, name)
-            return None
-
-    def _apply(self, delivery: Delivery) -> None:
-        name, content, now = delivery.meter, delivery.content, delivery.arrival
-        table = self._table
+    def _process(self, delivery: Delivery) -> None:
+        content = delivery.content
         try:
             if isinstance(content, Readings):
-                self._read(delivery, content)
+                self._process_readings(delivery, content)
             elif isinstance(content, Frame):
-                streams, most = self.timers["waveform"], self._limits.waveform_meters
-                if name not in streams and len(streams) >= most:
-                    raise RefusedError("too_many_meters", f"limits.waveform_meters = {most} is reached")
-                meter, streams[name] = table.hear(name, now), Timer(now)
-                table.note(name, meter.process(content))
-                self._counters.frames += 1
-            elif name in table.active:
-                table.note(name, table.active[name].meter.process(content), delivery.is_backfill)
+                self._process_frame(delivery, content)
+            elif active := self._table.active.get(delivery.meter):
+                messages = active.meter.process(content)
+                self._pending.add_result(delivery.meter, messages, is_backfill=delivery.is_backfill)
         except Exception as error:
-            self._counters.refuse(error, name)
-        if table.displaced:
-            refusal = RefusedError(
-                "too_many_meters", "limits.meters is reached, so a name that was heard once gave way"
-            )
-            self._counters.refuse(refusal, name, table.displaced)
-            table.displaced = 0
+            self._counters.refuse(error, delivery.meter)
 
-    def _date(self, slot: ActiveMeter, readings: Readings, now: float) -> None:
-        """Only the time of arrival can tell a gap from a wrong clock at once, or replace one that has stopped."""
-        timeline, stamp, watts = slot.meter.timeline, readings.times[0], readings.watts[0]
-        if stamp != slot.stamp:
-            slot.stamp, slot.stood_since, slot.stood_watts = stamp, now, watts
-        elif now - slot.stood_since > STOPPED_AFTER_S and len(readings.times) == 1 and watts != slot.stood_watts:
-            self._counters.log.warn("stopped", "the clock of meter %r has stopped", slot.meter.context.name)
-            readings.times, readings.trust, slot.stood_watts = [now], readings.trust or Continuity.UNDATED, nan
-            if timeline.is_jump_ahead(now):
-                readings.dating = ClockCheck.RIGHT
+    def _process_readings(self, delivery: Delivery, readings: Readings) -> None:
+        name = delivery.meter
+        if name not in self._table and self._register_first_reading(delivery, readings):
             return
-        if timeline.is_jump_ahead(stamp):
-            if abs(stamp - now) <= LIVE_WITHIN_S and now - slot.read >= (stamp - timeline.newest) / 2:
-                readings.dating = ClockCheck.RIGHT
-            elif stamp - now > MIN_EARLY_S >= timeline.newest - now:
-                readings.dating = ClockCheck.EARLY
-
-    def _read(self, delivery: Delivery, readings: Readings) -> None:
-        name, now = delivery.meter, delivery.arrival
-        if name not in self._table.active and self._table.welcome(name, readings, now):
-            self._counters.readings, self._counters.lag_s = self._counters.readings + 1, now - readings.times[0]
-            return
-        meter = self._table.hear(name, now)
+        active = self._table.mark_seen(name, delivery.arrival)
         if readings.role == "grid":
-            slot = self._table.active[name]
-            if delivery.disconnected_until > slot.read:
-                readings.trust = Continuity.RESUMED
-            self._date(slot, readings, now)
-            slot.read, self.timers["power"][name] = now, Timer(now)
-            self._counters.lag_s = now - readings.times[-1]
-        timeline, counters, count = meter.timeline, self._counters, len(readings.times)
-        late, stray = timeline.late, timeline.stray
-        self._table.note(name, meter.process(readings), delivery.is_backfill)
-        self._table.uncommitted += count
-        late, stray = timeline.late - late, timeline.stray - stray
-        counters.readings += count - late
+            self._check_arrival(active, delivery, readings)
+
+        timeline = active.meter.timeline
+        late_before = timeline.late
+        stray_before = timeline.stray
+        messages = active.meter.process(readings)
+        self._pending.add_result(name, messages, is_backfill=delivery.is_backfill)
+        self._count_readings(name, readings, late=timeline.late - late_before, stray=timeline.stray - stray_before)
+
+    def _register_first_reading(self, delivery: Delivery, readings: Readings) -> bool:
+        """List a new name as an unconfirmed meter if it has sent a single reading. Return whether it has."""
+        first_reading = UnconfirmedMeter.from_readings(readings, delivery.arrival)
+        if first_reading is None:
+            return False
+        self._table.register(delivery.meter, first_reading)
+        self._counters.readings += 1
+        self._counters.lag_s = delivery.arrival - first_reading.time
+        return True
+
+    def _check_arrival(self, active: ActiveMeter, delivery: Delivery, readings: Readings) -> None:
+        """Annotate grid readings with any outage or clock fault that their arrival shows, and restart their timer."""
+        if delivery.disconnected_until > active.timestamps.last_arrival:
+            readings.trust = Continuity.RESUMED
+        is_clock_stopped = active.timestamps.check(readings, delivery.arrival, active.meter.timeline)
+        if is_clock_stopped:
+            self._counters.log.warn("stopped", "the clock of meter %r has stopped; using arrival times", delivery.meter)
+        self._timers.restart(delivery.meter, "power", delivery.arrival)
+        self._counters.lag_s = delivery.arrival - readings.times[-1]
+
+    def _count_readings(self, name: str, readings: Readings, *, late: int, stray: int) -> None:
+        """Count processed readings, and those that the meter skipped as too old or as outliers in time."""
+        count = len(readings.times)
+        self._pending.count_readings(count)
+        self._counters.readings += count - late
         if late and readings.redelivered:
-            counters.refusals["redelivered"] += late
+            self._counters.refusals["redelivered"] += late
         elif late:
-            counters.refuse(RefusedError("late", "a reading is no later than the newest so far"), name, late)
+            cause = "duplicate or out-of-order reading; to replay a recording again, use another --meter"
+            self._counters.refuse(RefusedError("late", cause), name, late)
         if stray:
-            counters.refuse(RefusedError("stray_time", "a reading's time is far from those around it"), name, stray)
+            cause = "a reading's timestamp is far from those of the readings around it"
+            self._counters.refuse(RefusedError("stray_time", cause), name, stray)
+
+    def _process_frame(self, delivery: Delivery, frame: Frame) -> None:
+        name = delivery.meter
+        max_streams = self._limits.waveform_meters
+        is_new_stream = not self._timers.is_running(name, "waveform")
+        if is_new_stream and self._timers.count("waveform") >= max_streams:
+            raise RefusedError("too_many_meters", f"limits.waveform_meters = {max_streams} is reached")
+        active = self._table.mark_seen(name, delivery.arrival)
+        self._timers.restart(name, "waveform", delivery.arrival)
+        self._pending.add_result(name, active.meter.process(frame))
+        self._counters.frames += 1
+
+    def _handle_silence(self, timer: ExpiredTimer) -> float | None:
+        """Report a silence to its meter if it is long enough. Return the meter's next timeout in seconds, if any."""
+        active = self._table.active.get(timer.meter)
+        if active is None:
+            return None
+        silence = active.silence(timer.source, timer.silence_s)
+        try:
+            timeout_s = active.meter.silence_timeout_s(silence)
+            if timeout_s is not None and timer.silence_s >= timeout_s:
+                self._pending.add_result(timer.meter, active.meter.on_silence(silence))
+            return active.meter.silence_timeout_s(silence)
+        except Exception as error:
+            self._counters.refuse(error, timer.meter)
+            return None

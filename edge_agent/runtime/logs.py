@@ -1,4 +1,4 @@
-"""Logs as text or JSON, one line a record, and at a limited rate where input decides the rate."""
+"""The agent's logger, its text and JSON formats, and a rate limit for warnings that input can trigger."""
 
 import json
 import logging
@@ -12,48 +12,55 @@ from edge_agent.runtime.settings import LogSettings
 
 log = logging.getLogger("edge_agent")
 
-REPEAT_AFTER_S = 30
+REPEAT_AFTER_S = 30  # The shortest time between two warnings of one kind, so that bad input cannot flood the log.
 
 
-class Lines(logging.Formatter):
-    def __init__(self, as_json: bool) -> None:
+class LogFormatter(logging.Formatter):
+    """Formats a log record as one JSON object, or as one line of text that any traceback follows."""
+
+    def __init__(self, *, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
 
     def format(self, record: logging.LogRecord) -> str:
-        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        fields = {
-            "time": moment.replace("+00:00", "Z"),
-            "level": record.levelname.lower(),
-            "message": record.getMessage(),
-        }
-        trace = self.formatException(record.exc_info) if record.exc_info else ""
-        if self._as_json:
-            return json.dumps(fields | {"traceback": trace} if trace else fields)
-        text = escaped(fields["message"])
-        return f"{fields['time']} {fields['level']:7} {text}\n{trace}".rstrip()
+        created = datetime.fromtimestamp(record.created, UTC)
+        timestamp = created.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        level = record.levelname.lower()
+        message = record.getMessage()
+        traceback = self.formatException(record.exc_info) if record.exc_info else ""
+        if not self._as_json:
+            return f"{timestamp} {level:7} {escaped(message)}\n{traceback}".rstrip()
+        fields = {"time": timestamp, "level": level, "message": message}
+        if traceback:
+            fields["traceback"] = traceback
+        return json.dumps(fields)
 
 
 def start_logging(settings: LogSettings) -> None:
+    """Send the log to standard error. Other libraries' loggers are limited to warnings and errors."""
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(Lines(settings.format == "json"))
+    handler.setFormatter(LogFormatter(as_json=settings.format == "json"))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     log.setLevel(settings.level.upper())
 
 
 class RateLimitedLog:
-    """One line for each kind of fault in a while. `kind` must come from a small fixed set."""
+    """Logs at most one warning of each kind every `REPEAT_AFTER_S`, with a count of those that it suppressed."""
 
     def __init__(self) -> None:
-        self._due: dict[str, float] = {}
-        self._withheld: Counter[str] = Counter()
+        self._next_allowed_at: dict[str, float] = {}
+        self._suppressed: Counter[str] = Counter()
 
     def warn(self, kind: str, text: str, *values: object, trace: bool = False) -> None:
+        """Log `text % values`, or with `trace`, log it as an error with the current traceback.
+
+        Each `kind` is remembered for ever, so it must come from a small fixed set.
+        """
         now = time.monotonic()
-        if now < self._due.get(kind, 0):
-            self._withheld[kind] += 1
+        if now < self._next_allowed_at.get(kind, 0):
+            self._suppressed[kind] += 1
             return
-        self._due[kind] = now + REPEAT_AFTER_S
-        withheld = self._withheld.pop(kind, 0)
-        more = f" ({withheld:,} more of this kind were not logged)" if withheld else ""
-        log.log(logging.ERROR if trace else logging.WARNING, text + more, *values, exc_info=trace)
+        self._next_allowed_at[kind] = now + REPEAT_AFTER_S
+        if suppressed := self._suppressed.pop(kind, 0):
+            text += f" ({suppressed:,} more of this kind were not logged)"
+        log.log(logging.ERROR if trace else logging.WARNING, text, *values, exc_info=trace)

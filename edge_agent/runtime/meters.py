@@ -1,296 +1,304 @@
-"""The meters in memory and those put away, and what has changed in them since the last commit."""
+"""The table of an agent's meters: which are in memory, which are only in the store, and what each must save."""
 
-import time
 from collections import OrderedDict
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from edge_agent.detectors.base import Silence
 from edge_agent.model.errors import RefusedError, excerpt
-from edge_agent.model.messages import ApplianceRun, Message
+from edge_agent.model.messages import ApplianceRun
 from edge_agent.model.names import check_level
-from edge_agent.model.readings import Readings, Source
+from edge_agent.model.readings import Fields, Readings, Source
 from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint, CorruptCheckpoint, Entry, StoredMeter
+from edge_agent.pipeline.stored import CorruptCheckpoint, StoredMeter
+from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.interfaces import (
-    Batch,
     DeviceState,
     EnergyUpdate,
     Input,
+    JournalContent,
     JournalEntry,
     MeterForgotten,
     MeterIndexEntry,
     Snapshot,
     StateStore,
-    StoredIndex,
 )
+from edge_agent.runtime.pending import PendingCommit
 from edge_agent.runtime.settings import LimitSettings
+from edge_agent.runtime.snapshots import SnapshotScheduler
+from edge_agent.runtime.timestamps import TimestampChecker
 
-FORGET_AFTER_S = 30 * 86_400
-SNAPSHOTS_A_BATCH = 16
-MIN_JOURNAL, JOURNAL_A_METER = 50_000, 250  # in readings
-CHECKPOINT_WEIGHS, NEWCOMER_WEIGHS = 3, 0.02
-SMALL_RUN_WH = 50
-FIRST = "first_reading"
+FORGET_AFTER_S = 30 * 86_400  # A meter that has been silent this long is deleted when a new one needs its place.
+MAX_EVICTIONS_PER_CALL = 1000  # Meters. Limits how long one call blocks the event loop.
+SMALL_RUN_WH = 50  # Appliance runs up to this size are so frequent that a sample of their power profiles is enough.
+SMALL_RUN_SAMPLING = 3  # The profile of about one small run in this many is stored.
+FIRST_READING_KEY = "first_reading"  # The stored key of an unconfirmed meter's reading, in its index entry.
 
 
 @dataclass(slots=True)
 class ActiveMeter:
+    """A meter that is in memory, with what the runtime knows about the arrival of its input."""
+
     meter: StoredMeter
     last_seen: float
-    """By the wall clock."""
-    read: float = 0
-    """When the grid's readings last came, since the meter has been in memory."""
-    stamp: float = 0
-    stood_since: float = 0
-    stood_watts: float = 0
-    """Of the first with their latest time. A gateway that only repeats its last reading has no stopped clock."""
+    """When its last delivery arrived, in epoch seconds."""
+    timestamps: TimestampChecker = field(default_factory=TimestampChecker)
 
     def silence(self, source: Source, seconds: float) -> Silence:
-        return Silence(source, seconds, self.last_seen - self.meter.timeline.newest)
+        """Describe a silence of one of the meter's inputs, for its detectors."""
+        last_reading_lag_s = self.last_seen - self.meter.timeline.newest
+        return Silence(source, seconds, last_reading_lag_s)
 
 
 class UnconfirmedMeter(NamedTuple):
-    """A name that has sent one reading, and may be junk. It gets a meter with its second."""
+    """The only reading of a new meter name. The name may be junk, so it gets detectors only with a second reading."""
 
     time: float
     watts: float
     last_seen: float
 
+    @classmethod
+    def from_readings(cls, readings: Readings, arrival: float) -> "UnconfirmedMeter | None":
+        """Return None unless `readings` is exactly one grid reading."""
+        if len(readings.times) != 1 or readings.role != "grid":
+            return None
+        return cls(float(readings.times[0]), float(readings.watts[0]), arrival)
+
+    @classmethod
+    def decode(cls, stored: Fields) -> "UnconfirmedMeter":
+        """Return the meter that `encode` converted."""
+        time, watts, last_seen = stored[FIRST_READING_KEY]
+        return cls(float(time), float(watts), float(last_seen))
+
+    def encode(self) -> Fields:
+        """Return the stored form, which takes the place of the device state in the meter's index entry."""
+        return {FIRST_READING_KEY: [self.time, self.watts, self.last_seen]}
+
 
 class MeterTable:
-    def __init__(self, settings: DetectionSettings, limits: LimitSettings, store: StateStore, source: Input) -> None:
-        self._settings, self._limits, self._store, self._input = settings, limits, store, source
-        self.active: OrderedDict[str, ActiveMeter] = OrderedDict()
-        self.evicted: OrderedDict[str, float] = OrderedDict()
-        """When each was last heard. Both tables have the longest silent first."""
-        self.unconfirmed: OrderedDict[str, UnconfirmedMeter] = OrderedDict()
-        self.displaced = 0
-        self.messages: list[Message] = []
-        self.past: list[Message] = []
-        """Those that are only stored."""
-        self.touched: set[str] = set()
-        self.uncommitted = 0
-        """In readings."""
-        self._batch = Batch(1)
-        self._unsaved: set[str] = set()
-        self._to_save: dict[str, None] = {}
-        self._journal_size = self._saving_through = 0
+    """All the meters that an agent knows, each in one of three states.
+
+    An active meter is in memory. An evicted meter was idle, and is only in the store until it is reloaded. An
+    unconfirmed meter has sent a single reading. Each of the three mappings has the least recently seen meter first.
+    """
+
+    def __init__(
+        self,
+        settings: DetectionSettings,
+        limits: LimitSettings,
+        store: StateStore,
+        source: Input,
+        pending: PendingCommit,
+        snapshots: SnapshotScheduler,
+        counters: Counters,
+    ) -> None:
+        self._settings = settings
+        self._limits = limits
+        self._store = store
+        self._input = source
+        self._pending = pending
+        self._snapshots = snapshots
+        self._counters = counters
+        self._active: OrderedDict[str, ActiveMeter] = OrderedDict()
+        self._evicted: OrderedDict[str, float] = OrderedDict()
+        self._unconfirmed: OrderedDict[str, UnconfirmedMeter] = OrderedDict()
 
     def __len__(self) -> int:
-        return len(self.active) + len(self.evicted) + len(self.unconfirmed)
+        return len(self._active) + len(self._evicted) + len(self._unconfirmed)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.active or name in self.evicted or name in self.unconfirmed
+        return name in self._active or name in self._evicted or name in self._unconfirmed
 
     @property
-    def is_saving(self) -> bool:
-        return bool(self._to_save)
+    def active(self) -> Mapping[str, ActiveMeter]:
+        return self._active
 
     @property
-    def has_changed(self) -> bool:
-        return bool(self.touched or self._batch.entries)
+    def evicted(self) -> Mapping[str, float]:
+        """The epoch time at which each evicted meter was last seen."""
+        return self._evicted
 
-    def hear(self, name: str, now: float) -> StoredMeter:
-        """A meter that is put away must be brought in first."""
-        slot = self.active.get(name) or self._admit(name, now)
-        slot.last_seen = now
-        self.active.move_to_end(name)
-        return slot.meter
+    @property
+    def unconfirmed(self) -> Mapping[str, UnconfirmedMeter]:
+        return self._unconfirmed
 
-    def welcome(self, name: str, readings: Readings, now: float) -> bool:
-        """False unless this is a new name's one reading."""
-        if name in self or len(readings.times) != 1 or readings.role != "grid":
-            return False
-        self._make_room(name, now)
-        self.unconfirmed[name] = UnconfirmedMeter(float(readings.times[0]), float(readings.watts[0]), now)
-        self._batch.entries.append(JournalEntry(name, Readings(list(readings.times), list(readings.watts))))
-        self._unsaved.add(name)
-        self._journal_size += 1
-        return True
+    def names(self) -> list[str]:
+        """Return the active meters, then the evicted ones with the most recently seen first, then the unconfirmed."""
+        return [*self._active, *reversed(self._evicted), *self._unconfirmed]
 
-    def forget(self, name: str) -> None:
-        for table in (self.active, self.evicted, self.unconfirmed, self._to_save):
-            table.pop(name, None)
-        if name in self.touched:
-            self.messages = [message for message in self.messages if message.meter != name]
-        self.touched.discard(name)
-        self._unsaved.discard(name)
-        self._batch.forgotten.append(name)
-        self._batch.entries.append(JournalEntry(name, MeterForgotten()))
-        self._journal_size += 1
+    def latest_active(self) -> ActiveMeter | None:
+        """Return the active meter that was seen most recently."""
+        return next(reversed(self._active.values()), None)
+
+    def latest_evicted(self) -> str | None:
+        """Return the name of the evicted meter that was seen most recently."""
+        return next(reversed(self._evicted), None)
+
+    def register(self, name: str, first_reading: UnconfirmedMeter) -> None:
+        """Add a new name as an unconfirmed meter, or raise `RefusedError` if it is invalid or there is no room."""
+        self._make_room(name, first_reading.last_seen)
+        self._unconfirmed[name] = first_reading
+        self._add_to_journal(name, Readings([first_reading.time], [first_reading.watts]))
+        self._snapshots.mark_journalled(name)
+
+    def mark_seen(self, name: str, arrival: float) -> ActiveMeter:
+        """Record the arrival of input for a meter, and return the meter. An evicted one must be reloaded first.
+
+        A new or unconfirmed name becomes an active meter. That raises `RefusedError` if there is no room for it.
+        """
+        active = self._active.get(name)
+        if active is None:
+            if name not in self._unconfirmed:
+                self._make_room(name, arrival)
+            active = self.activate(name)
+        active.last_seen = arrival
+        self._active.move_to_end(name)
+        return active
+
+    def activate(self, name: str) -> ActiveMeter:
+        """Turn a new or unconfirmed name into an active meter, without checking the limit on meters."""
+        active = self._create(name, self._unconfirmed.pop(name, None))
+        self._active[name] = active
+        return active
+
+    def restore_evicted(self, name: str, last_seen: float) -> None:
+        """List a meter whose snapshot is in the store, at startup."""
+        self._evicted[name] = last_seen
+
+    def restore_unconfirmed(self, name: str, first_reading: UnconfirmedMeter) -> None:
+        """List an unconfirmed meter whose reading is already stored, at startup."""
+        self._unconfirmed[name] = first_reading
+
+    def finish_replay(self, now: float) -> None:
+        """Switch the meters that replayed journal entries at startup to live operation."""
+        for name, active in self._active.items():
+            active.last_seen = now
+            active.timestamps = TimestampChecker()
+            active.meter.end_replay(partial(self._quarantine, name))
 
     async def load(self, name: str) -> ActiveMeter:
-        """For reading only; the meter stays put away, or new."""
-        if name in self.unconfirmed:
-            return self._first_slot(name, self.unconfirmed[name])
-        last_seen = self.evicted[name]
-        return ActiveMeter(
-            StoredMeter.restored(name, self._settings, await self._store.load(name), self._damage(name)), last_seen
-        )
+        """Return a temporary copy of an evicted or unconfirmed meter. The table does not change."""
+        if name in self._unconfirmed:
+            return self._create(name, self._unconfirmed[name])
+        last_seen = self._evicted[name]
+        snapshot = await self._store.load(name)
+        meter = StoredMeter.restored(name, self._settings, snapshot, partial(self._quarantine, name))
+        return ActiveMeter(meter, last_seen)
 
     async def reload(self, name: str) -> None:
-        slot = await self.load(name)
-        if self.evicted.pop(name, None) is not None:  # it may have been forgotten meanwhile
-            self.active[name] = slot
-
-    def note(self, name: str, messages: list[Message], is_backfill: bool = False) -> None:
-        self.touched.add(name)
-        if messages and is_backfill:
-            for message in messages:
-                (self.messages if message.still_holds else self.past).append(message)
-        elif messages:
-            self.messages += messages
-
-    def save_all(self) -> None:
-        """Start saving every meter that the journal speaks of, so that it can be cut."""
-        self._to_save |= dict.fromkeys(self._unsaved | self.touched)
-        self._saving_through, self._journal_size = self._batch.number, 0
+        """Make an evicted meter active again."""
+        active = await self.load(name)
+        if name in self._evicted:  # It may have been forgotten or reloaded during the wait.
+            del self._evicted[name]
+            self._active[name] = active
 
     def evict_idle(self, now: float) -> None:
-        """Idle meters are saved first, and leave memory at a later call."""
+        """Remove idle meters from memory. One with unsaved changes gets a snapshot first, and goes at a later call."""
+        for name in self._idle_meters(now):
+            if messages := self._active[name].meter.flush_unsaved():
+                self._pending.add_result(name, messages)
+            if self._snapshots.has_unsaved_changes(name):
+                self._snapshots.schedule(name)
+            elif not self._snapshots.is_due(name):
+                self._evicted[name] = self._active.pop(name).last_seen
+
+    def forget(self, name: str) -> None:
+        """Delete a meter from the table now, and from the store with the next commit."""
+        self.remove(name)
+        self._pending.delete_meter(name)
+        self._add_to_journal(name, MeterForgotten())
+
+    def remove(self, name: str) -> None:
+        """Delete a meter from the table only."""
+        self._active.pop(name, None)
+        self._evicted.pop(name, None)
+        self._unconfirmed.pop(name, None)
+        self._snapshots.forget(name)
+
+    def save_all(self) -> None:
+        """Have the next commits take a snapshot of every changed meter, and then truncate the journal."""
+        self._snapshots.start_compaction()
+
+    def prepare_commit(self) -> None:
+        """Add the changed meters' journal entries and records, and any due snapshots, to the pending commit."""
+        for name in self._pending.changed_meters:
+            self._add_changes(name)
+        self._add_run_shapes()
+        self._snapshots.add_due_snapshots(self._take_snapshot, len(self._active))
+
+    def _add_changes(self, name: str) -> None:
+        meter = self._active[name].meter
+        for entry in meter.take_journal():
+            self._add_to_journal(name, entry)
+        recorder = meter.recorder
+        if recorder.half_hours or recorder.days:
+            self._pending.add_energy(EnergyUpdate(name, recorder.half_hours, recorder.days))
+            recorder.half_hours = []
+            recorder.days = []
+        if device_state := self._input.save(name):
+            self._pending.add_entry(JournalEntry(name, DeviceState(device_state)))
+        self._snapshots.mark_journalled(name)
+
+    def _add_to_journal(self, name: str, entry: JournalContent) -> None:
+        self._pending.add_entry(JournalEntry(name, entry))
+        self._snapshots.count_entry(entry)
+
+    def _add_run_shapes(self) -> None:
+        """Add the power profile of each appliance's latest run in the pending commit."""
+        messages = [*self._pending.history_only, *self._pending.messages]
+        latest_runs = {(run.meter, run.appliance): run for run in messages if isinstance(run, ApplianceRun)}
+        for run in latest_runs.values():
+            is_sampled = run.energy_wh > SMALL_RUN_WH or run.end_time.minute % SMALL_RUN_SAMPLING == 0
+            if not is_sampled or run.meter not in self._active:
+                continue
+            recorder = self._active[run.meter].meter.recorder
+            if shape := recorder.shape(run.time.timestamp(), run.end_time.timestamp()):
+                self._pending.add_run_shape(run.meter, run.appliance, shape)
+
+    def _take_snapshot(self, name: str) -> Snapshot:
+        batch_number = self._pending.batch_number
+        if first_reading := self._unconfirmed.get(name):
+            entry = MeterIndexEntry(name, batch_number, first_reading.last_seen, None, first_reading.encode())
+            return Snapshot(entry, [])
+        active = self._active[name]
+        silence_timeout_s = active.meter.silence_timeout_s(active.silence("power", 0))
+        entry = MeterIndexEntry(name, batch_number, active.last_seen, silence_timeout_s, self._input.save(name))
+        return Snapshot(entry, active.meter.snapshot())
+
+    def _idle_meters(self, now: float) -> list[str]:
         idle: list[str] = []
-        for name, slot in self.active.items():
-            if now - slot.last_seen < self._limits.idle_meter_s or len(idle) >= 1000:
+        for name, active in self._active.items():
+            if now - active.last_seen < self._limits.idle_meter_s or len(idle) >= MAX_EVICTIONS_PER_CALL:
                 break
             idle.append(name)
-        for name in idle:
-            if messages := self.active[name].meter.flush_unsaved():
-                self.note(name, messages)
-            if name in self._unsaved or name in self.touched:
-                self._to_save[name] = None
-            elif name not in self._to_save:
-                self.evicted[name] = self.active.pop(name).last_seen
+        return idle
 
-    def take_batch(self) -> Batch:
-        batch = self._batch
-        for name in self.touched:
-            meter = self.active[name].meter
-            for entry in meter.take_journal():
-                batch.entries.append(JournalEntry(name, entry))
-                self._journal_size += _weight(entry)
-            if (record := meter.recorder).half_hours or record.days:
-                batch.energy.append(EnergyUpdate(name, record.half_hours, record.days))
-                record.half_hours, record.days = [], []
-            if note := self._input.save(name):
-                batch.entries.append(JournalEntry(name, DeviceState(note)))
-        self._unsaved |= self.touched
-        self._note_shapes(batch)
-        self.touched, self.uncommitted = set(), 0
-        is_long = self._journal_size > max(MIN_JOURNAL, JOURNAL_A_METER * min(len(self._unsaved), len(self.active)))
-        if is_long and not self._saving_through and self._store.is_durable:
-            self.save_all()
-        room: float = SNAPSHOTS_A_BATCH
-        while self._to_save and room > 0:
-            batch.snapshots.append(self._snapshot(self._to_save.popitem()[0]))
-            room -= 1 if batch.snapshots[-1].parts else NEWCOMER_WEIGHS
-        if not self._to_save:
-            batch.journal_done_through, self._saving_through = self._saving_through, 0
-        self._batch = Batch(batch.number + 1)
-        return batch
-
-    async def recover(self, stored: StoredIndex) -> None:
-        self._batch = Batch(stored.last_batch + 1)
-        through, now = {listing.name: listing.last_batch for listing in stored.meters}, time.time()
-        notes = {listing.name: listing.device_state for listing in stored.meters if listing.device_state}
-        for name, _, last_seen, _, note in stored.meters:
-            try:
-                if note and FIRST in note:
-                    self.unconfirmed[name] = UnconfirmedMeter(*map(float, notes.pop(name)[FIRST]))
-                else:
-                    self.evicted[name] = last_seen
-            except INVALID_STATE_ERRORS as error:
-                self._store.quarantine(note, f"the first reading of meter {excerpt(name)} is", error)
-        async for number, entries in self._store.journal():
-            for name, entry in entries:
-                self._journal_size += _weight(entry)
-                if number <= through.get(name, 0):
-                    continue
-                if isinstance(entry, MeterForgotten):
-                    for table in (self.active, self.evicted, self.unconfirmed, notes):
-                        table.pop(name, None)
-                    self._unsaved.discard(name)
-                    continue
-                if name in self.evicted:
-                    await self.reload(name)
-                try:
-                    if isinstance(entry, DeviceState):
-                        notes[name] = entry.fields
-                    else:
-                        self._replay(check_level(name), entry, now)
-                except INVALID_STATE_ERRORS as error:
-                    self._store.quarantine(entry, f"some stored readings of meter {excerpt(name)} are", error)
-        for name, slot in self.active.items():
-            slot.last_seen, slot.read = now, 0
-            slot.meter.end_replay(self._damage(name))
-        for name, fields in notes.items():
-            try:
-                self._input.restore(name, fields)
-            except INVALID_STATE_ERRORS as error:
-                self._store.quarantine(fields, f"the device clock of meter {excerpt(name)} is", error)
-
-    def _note_shapes(self, batch: Batch) -> None:
-        """Of each appliance's latest run. Small ones come so often that a few of them will do."""
-        runs = {(run.meter, run.appliance): run for run in self.past + self.messages if isinstance(run, ApplianceRun)}
-        for key, run in runs.items():
-            is_wanted = run.energy_wh > SMALL_RUN_WH or run.end_time.minute % 3 == 0
-            slot = self.active.get(run.meter) if is_wanted else None
-            if slot and (shape := slot.meter.recorder.shape(run.time.timestamp(), run.end_time.timestamp())):
-                batch.shapes[key] = shape
-
-    def _replay(self, name: str, entry: Entry, now: float) -> None:
-        if name not in self and isinstance(entry, Readings) and len(entry.times) == 1 and entry.role == "grid":
-            self.unconfirmed[name] = UnconfirmedMeter(float(entry.times[0]), float(entry.watts[0]), now)
-        else:
-            if name not in self.active:
-                self.active[name] = self._first_slot(name, self.unconfirmed.pop(name, None))
-            self.active[name].meter.replay(entry)
-        self._unsaved.add(name)
-
-    def _first_slot(self, name: str, first: UnconfirmedMeter | None) -> ActiveMeter:
+    def _create(self, name: str, first_reading: UnconfirmedMeter | None) -> ActiveMeter:
+        """Build a new meter, and give it the reading that it sent while unconfirmed, if any."""
         meter = StoredMeter(name, self._settings)
-        if first is None:
-            return ActiveMeter(meter, 0)
-        meter.process(Readings([first.time], [first.watts]))
-        meter.discard_journal()
-        return ActiveMeter(meter, first.last_seen, first.last_seen)
-
-    def _damage(self, name: str) -> Callable[[CorruptCheckpoint], None]:
-        return lambda damage: self._store.quarantine(
-            damage.checkpoint, f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is", damage.error
-        )
-
-    def _snapshot(self, name: str) -> Snapshot:
-        self._unsaved.discard(name)
-        if first := self.unconfirmed.get(name):
-            return Snapshot(MeterIndexEntry(name, self._batch.number, first.last_seen, None, {FIRST: list(first)}), [])
-        slot = self.active[name]
-        silence_timeout_s = slot.meter.silence_timeout_s(slot.silence("power", 0))
-        listing = MeterIndexEntry(name, self._batch.number, slot.last_seen, silence_timeout_s, self._input.save(name))
-        return Snapshot(listing, slot.meter.snapshot())
-
-    def _admit(self, name: str, now: float) -> ActiveMeter:
-        if name not in self.unconfirmed:
-            self._make_room(name, now)
-        slot = self.active[name] = self._first_slot(name, self.unconfirmed.pop(name, None))
-        return slot
+        if first_reading is None:
+            return ActiveMeter(meter, last_seen=0)
+        meter.process(Readings([first_reading.time], [first_reading.watts]))
+        meter.discard_journal()  # `register` has journalled this reading.
+        return ActiveMeter(meter, first_reading.last_seen, TimestampChecker(last_arrival=first_reading.last_seen))
 
     def _make_room(self, name: str, now: float) -> None:
+        """Validate a new name. If the table is full, forget a long-silent meter or else the oldest unconfirmed one."""
         check_level(name)
         if len(self) < self._limits.meters:
             return
-        stalest = next(iter(self.evicted), None)
-        if stalest is not None and now - self.evicted[stalest] >= FORGET_AFTER_S:
-            self.forget(stalest)
-        elif self.unconfirmed:
-            self.forget(next(iter(self.unconfirmed)))
-            self.displaced += 1
+        longest_silent = next(iter(self._evicted), None)
+        if longest_silent is not None and now - self._evicted[longest_silent] >= FORGET_AFTER_S:
+            self.forget(longest_silent)
+        elif self._unconfirmed:
+            self.forget(next(iter(self._unconfirmed)))
+            cause = "limits.meters is reached, so a meter that had sent only one reading was dropped"
+            self._counters.refuse(RefusedError("too_many_meters", cause), name)
         else:
             raise RefusedError("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
 
-
-def _weight(entry: object) -> int:
-    return (
-        len(entry.times) if isinstance(entry, Readings) else CHECKPOINT_WEIGHS if isinstance(entry, Checkpoint) else 1
-    )
+    def _quarantine(self, name: str, damage: CorruptCheckpoint) -> None:
+        subject = f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is"
+        self._store.quarantine(damage.checkpoint, subject, damage.error)

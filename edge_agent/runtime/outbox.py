@@ -1,95 +1,157 @@
-"""Stored messages, each kept until the output has accepted it. Those that it refuses hold up no others."""
+"""Publishes stored messages and tracks each one until the output accepts it (the transactional outbox pattern)."""
 
-import time
 from collections import Counter, deque
 from collections.abc import Iterable
 
+from edge_agent.runtime.clock import AgentClock
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.interfaces import OutboxMessage, Output
+from edge_agent.runtime.pending import PendingCommit
 
-RETRY_AFTER_S = 15
-MAX_ASIDE_A_TOPIC = 1000
-CEILING = 5  # times the limit, which one meter alone may reach
+RETRY_AFTER_S = 15  # Between attempts to publish on a refused topic.
+MAX_QUARANTINED_PER_TOPIC = 1000  # Messages. Beyond this, the oldest are dropped.
+HARD_LIMIT_FACTOR = 5  # At this multiple of its limit the outbox is full, even if one meter has filled it alone.
+
+TopicKey = tuple[str, str]  # A meter's name and a subtopic.
 
 
 class Outbox:
-    def __init__(self, output: Output, counters: Counters, limit: int) -> None:
-        self._output, self._counters, self._limit = output, counters, limit
-        self._shares = Counter[str]()
-        self._largest: str | None = None
-        self._aside: dict[tuple[str, str], deque[OutboxMessage]] = {}
-        """By meter and subtopic. Only the first of each is tried again."""
-        self._trying: set[int] = set()
-        self._retry_at, self._refusal = 0.0, ""
-        self.unsent = self.set_aside = 0
-        self.delivered: list[int] = []
-        """Those that the next commit may delete."""
+    """The stored messages that the output has not accepted yet.
+
+    When the output refuses a message, for example because of an ACL, that message and later ones on its topic are
+    quarantined, so that they block no other topic. One message of each such topic is retried periodically.
+    """
+
+    def __init__(
+        self, output: Output, pending: PendingCommit, counters: Counters, clock: AgentClock, limit: int
+    ) -> None:
+        """`limit` is the number of unsent messages at which the outbox is full."""
+        self._output = output
+        self._pending = pending
+        self._counters = counters
+        self._clock = clock
+        self._limit = limit
+        self._unsent = 0
+        self._unsent_by_meter = Counter[str]()
+        self._busiest_meter = ""  # The one with the most unsent messages, as of the last that was added.
+        self._quarantine: dict[TopicKey, deque[OutboxMessage]] = {}
+        self._quarantined = 0
+        self._last_refusal = ""
+        self._retrying: set[int] = set()  # The numbers of the retried messages that await a result.
+        self._next_retry_at = 0.0
 
     @property
-    def trouble(self) -> str | None:
-        return f"{self._refusal} ({self.set_aside:,} messages are set aside)" if self._aside else None
+    def unsent(self) -> int:
+        """The number of messages that await the output's result. Quarantined ones do not count."""
+        return self._unsent
 
-    def share_of(self, meter: str) -> int:
-        return self._shares[meter]
+    @property
+    def quarantined(self) -> int:
+        """The number of quarantined messages."""
+        return self._quarantined
 
-    def is_full(self, coming: int) -> bool:
-        """One meter counts for half the limit at most, so that its flood does not stop the others at once."""
-        if self.unsent + coming < self._limit:
+    @property
+    def problem(self) -> str | None:
+        """The fault to report in the health check, if any."""
+        if not self._quarantine:
+            return None
+        return f"{self._last_refusal} ({self._quarantined:,} messages are set aside)"
+
+    def unsent_of(self, meter: str) -> int:
+        return self._unsent_by_meter[meter]
+
+    def is_full(self) -> bool:
+        """Return whether the unsent and uncommitted messages together have reached the limit.
+
+        The busiest meter counts for at most half of the limit, so that its flood does not stop the others at once.
+        """
+        uncommitted = len(self._pending.messages)
+        total = self._unsent + uncommitted
+        if total < self._limit:
             return False
-        excess = max(self._shares[self._largest or ""] + coming - self._limit // 2, 0)
-        return self.unsent + coming - excess >= self._limit or self.unsent + coming >= CEILING * self._limit
+        busiest = self._unsent_by_meter[self._busiest_meter] + uncommitted
+        not_counted = max(busiest - self._limit // 2, 0)
+        return total - not_counted >= self._limit or total >= HARD_LIMIT_FACTOR * self._limit
 
-    def add(self, letters: Iterable[OutboxMessage]) -> None:
-        for letter in letters:
-            if self._aside and (letter.meter, letter.subtopic) in self._aside:
-                self._put_aside(letter)
+    def add(self, messages: Iterable[OutboxMessage]) -> None:
+        """Publish messages that have been stored."""
+        for message in messages:
+            if _topic_of(message) in self._quarantine:
+                self._add_to_quarantine(message)
                 continue
-            self.unsent += 1
-            self._shares[letter.meter] += 1
-            if self._shares[letter.meter] > self._shares[self._largest or ""]:
-                self._largest = letter.meter
-            self._output.publish(letter, self._answered)
+            self._unsent += 1
+            self._unsent_by_meter[message.meter] += 1
+            if self._unsent_by_meter[message.meter] > self._unsent_by_meter[self._busiest_meter]:
+                self._busiest_meter = message.meter
+            self._output.publish(message, self._on_result)
 
-    def retry(self) -> None:
-        if self._aside and not self._trying and time.monotonic() > self._retry_at:
-            self._retry_at = time.monotonic() + RETRY_AFTER_S
-            for letter in [letters[0] for letters in self._aside.values()]:
-                self._trying.add(letter.number)
-                self._output.publish(letter, self._answered_again)
+    def retry_if_due(self) -> None:
+        """Publish the first message of each quarantined topic again, if the last attempt is over and old enough."""
+        if not self._quarantine or self._retrying or self._clock.monotonic() <= self._next_retry_at:
+            return
+        self._schedule_retry()
+        first_messages = [messages[0] for messages in self._quarantine.values()]
+        for message in first_messages:
+            self._retrying.add(message.number)
+            self._output.publish(message, self._on_retry_result)
 
-    def _answered(self, letter: OutboxMessage, refusal: str | None) -> None:
-        self.unsent -= 1
-        self._shares[letter.meter] -= 1
-        if not self._shares[letter.meter]:
-            del self._shares[letter.meter]
-        if refusal:
-            self._retry_at = self._retry_at if self._aside else time.monotonic() + RETRY_AFTER_S
-            self._refusal = refusal
-            self._put_aside(letter)
-        else:
-            self._counters.published += 1
-            self.delivered.append(letter.number)
+    def _on_result(self, message: OutboxMessage, refusal: str | None) -> None:
+        self._unsent -= 1
+        self._unsent_by_meter[message.meter] -= 1
+        if not self._unsent_by_meter[message.meter]:
+            del self._unsent_by_meter[message.meter]
+        if not refusal:
+            self._mark_published(message)
+            return
+        if not self._quarantine:
+            self._schedule_retry()
+        self._last_refusal = refusal
+        self._add_to_quarantine(message)
 
-    def _answered_again(self, letter: OutboxMessage, refusal: str | None) -> None:
-        self._trying.discard(letter.number)
-        if (letters := self._aside.get((letter.meter, letter.subtopic))) is None:
+    def _on_retry_result(self, message: OutboxMessage, refusal: str | None) -> None:
+        """Release the message's whole topic from quarantine if the retry was accepted."""
+        self._retrying.discard(message.number)
+        topic = _topic_of(message)
+        if topic not in self._quarantine:
             return
         if refusal:
-            letters.rotate(-1)  # it may be this one alone, as when it is too large
+            # Try another message next time. The fault may be this one's alone, as when it is too large.
+            self._quarantine[topic].rotate(-1)
             return
-        del self._aside[letter.meter, letter.subtopic]
-        self.set_aside -= len(letters)
+        released = self._quarantine.pop(topic)
+        self._quarantined -= len(released)
+        self._mark_published(message)
+        others = [other for other in released if other is not message]
+        self.add(sorted(others, key=lambda other: other.number))
+
+    def _mark_published(self, message: OutboxMessage) -> None:
         self._counters.published += 1
-        self.delivered.append(letter.number)
-        self.add(sorted(other for other in letters if other is not letter))
+        self._pending.delete_from_outbox(message.number)
 
-    def _put_aside(self, letter: OutboxMessage) -> None:
-        key = letter.meter, letter.subtopic
-        (letters := self._aside.setdefault(key, deque())).append(letter)
-        self.set_aside += 1
-        if len(letters) > MAX_ASIDE_A_TOPIC or self.set_aside > max(self._limit, MAX_ASIDE_A_TOPIC):
-            self.delivered.append(letters.popleft().number)
-            self.set_aside, self._counters.given_up = self.set_aside - 1, self._counters.given_up + 1
-            self._counters.log.warn("given_up", "too many messages were refused; the oldest of %r are given up", key)
-            if not letters:
-                del self._aside[key]
+    def _schedule_retry(self) -> None:
+        self._next_retry_at = self._clock.monotonic() + RETRY_AFTER_S
+
+    def _add_to_quarantine(self, message: OutboxMessage) -> None:
+        topic = _topic_of(message)
+        messages = self._quarantine.setdefault(topic, deque())
+        messages.append(message)
+        self._quarantined += 1
+        max_total = max(self._limit, MAX_QUARANTINED_PER_TOPIC)
+        if len(messages) > MAX_QUARANTINED_PER_TOPIC or self._quarantined > max_total:
+            self._drop_oldest(topic)
+
+    def _drop_oldest(self, topic: TopicKey) -> None:
+        """Give up publishing a topic's first quarantined message. It stays in the history."""
+        messages = self._quarantine[topic]
+        self._pending.delete_from_outbox(messages.popleft().number)
+        if not messages:
+            del self._quarantine[topic]
+        self._quarantined -= 1
+        self._counters.given_up += 1
+        self._counters.log.warn(
+            "given_up", "too many messages were refused; dropping the oldest on %r", "/".join(topic)
+        )
+
+
+def _topic_of(message: OutboxMessage) -> TopicKey:
+    return message.meter, message.subtopic

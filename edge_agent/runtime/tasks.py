@@ -1,31 +1,44 @@
-"""Helpers for asyncio tasks."""
+"""Helpers that run, cancel and wait for asyncio tasks."""
 
 import asyncio
 import time
 from collections.abc import Callable, Collection, Coroutine
 from typing import Any
 
+CANCEL_AGAIN_AFTER_S = 0.5  # How long a cancelled task gets to end before it is cancelled again.
+POLL_INTERVAL_S = 0.005  # Between checks of a condition that has no event to wait for.
+
 
 async def run_together(*jobs: Coroutine[None, None, None]) -> None:
-    """If one fails, the others are ended."""
-    tasks = list(map(asyncio.create_task, jobs))
+    """Run coroutines concurrently until all have ended. If one raises, cancel the others and raise its exception."""
+    tasks = [asyncio.create_task(job) for job in jobs]
     try:
         await asyncio.gather(*tasks)
     finally:
         await cancel_all(tasks)
 
 
+async def wait_for_first(tasks: Collection[asyncio.Task[Any]]) -> None:
+    """Wait until any task ends, and raise its exception if it failed. The other tasks keep running."""
+    ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in ended:
+        task.result()
+
+
 async def cancel_all(tasks: Collection[asyncio.Task[Any]]) -> None:
-    """Libraries sometimes swallow a cancellation, so it is repeated."""
+    """Cancel tasks and wait until they have ended. Libraries sometimes swallow a cancellation, so it is repeated."""
     while tasks:
         for task in tasks:
             task.cancel()
-        ended, tasks = await asyncio.wait(tasks, timeout=0.5)
+        ended, tasks = await asyncio.wait(tasks, timeout=CANCEL_AGAIN_AFTER_S)
         for task in ended:
-            _ = task.cancelled() or task.exception()  # several may fail of one cause, and the first has been raised
+            if not task.cancelled():
+                # Several tasks may fail from one cause, which has been raised already. This stops asyncio logging them.
+                task.exception()
 
 
 async def wait_until(condition: Callable[[], bool], seconds: float) -> None:
+    """Wait until `condition` is true, or return without an error after `seconds`."""
     deadline = time.monotonic() + seconds
     while not condition() and time.monotonic() < deadline:  # noqa: ASYNC110
-        await asyncio.sleep(0.005)
+        await asyncio.sleep(POLL_INTERVAL_S)

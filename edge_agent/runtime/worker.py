@@ -1,8 +1,11 @@
-"""A cluster's worker: an agent for each partition that it holds. Those that do not fit in memory take turns."""
+"""A cluster's worker, which runs one agent for each partition of the meters that it owns.
+
+If the partitions' meters do not all fit in memory, the partitions take turns. A paused partition reads no input, and
+its agent evicts all its meters to make room for the others.
+"""
 
 import asyncio
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,107 +13,192 @@ from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.model.messages import Message
 from edge_agent.pipeline.overview import MeterOverview
 from edge_agent.runtime.agent import TICK_S, Agent
+from edge_agent.runtime.clock import SYSTEM_CLOCK, AgentClock
 from edge_agent.runtime.counters import Counters
-from edge_agent.runtime.interfaces import AgentStatus, InputStatus, PartitionLag
+from edge_agent.runtime.interfaces import AgentStatus, InputStatus, MessageListener, PartitionLag
 
-SHORTEST_TURN_S, LONGEST_TURN_S, FAR_BEHIND_S = 3, 120, 900
+MIN_TURN_S = 3  # The turn of a partition that has caught up with its input.
+MAX_TURN_S = 120  # The turn of a partition that has not.
+CAUGHT_UP_WITHIN_S = 1  # The lag up to which a partition has caught up.
+MAX_HEALTHY_LAG_S = 900  # A longer lag fails the health check.
 
 
-class Feed(Protocol):
-    is_paused: bool
+class PartitionInput(Protocol):
+    """The input of one partition, which the worker can pause."""
 
     @property
     def lag(self) -> PartitionLag: ...
 
+    def is_paused(self) -> bool: ...
+    def pause(self) -> None: ...
+    def resume(self) -> None: ...
+
 
 @dataclass
 class Partition:
+    """A partition that this worker owns: its agent and that agent's input."""
+
     agent: Agent
-    feed: Feed
-    since: float = 0
-    """When it was last paused, or let go on."""
+    input: PartitionInput
+    switched_at: float = 0
+    """When its last turn began or ended, on the monotonic clock. 0 puts a new partition first in line."""
+
+    @property
+    def meters_held(self) -> int:
+        """The meters that it has in memory if it is paused, or may load if it is running."""
+        return self.agent.active_meter_count if self.input.is_paused() else self.agent.meter_count
+
+    def start_turn(self, now: float) -> None:
+        self.input.resume()
+        self.switched_at = now
+
+    def end_turn(self, now: float) -> None:
+        self.input.pause()
+        self.switched_at = now
+
+    def is_turn_over(self, now: float) -> bool:
+        turn_s = MAX_TURN_S if self.input.lag.seconds > CAUGHT_UP_WITHIN_S else MIN_TURN_S
+        return now - self.switched_at > turn_s
 
 
 class Worker:
-    def __init__(
-        self, partition_of: Callable[[str], int], most_meters: int, counters: Counters, link: Callable[[], InputStatus]
-    ) -> None:
-        self._partition_of, self._most, self._counters, self._link = partition_of, most_meters, counters, link
-        self.partitions: dict[int, Partition] = {}
-        self._listeners: list[Callable[[list[Message]], None]] = []
-        self._recovering = asyncio.Lock()
+    """Schedules the partitions' turns in memory, and presents their agents to adapters as one `MessageFeed`."""
 
-    async def admit(self, number: int, agent: Agent, feed: Feed, stop: asyncio.Event) -> bool:
-        """One at a time, since recovery brings meters into memory. False if it was given up meanwhile."""
-        async with self._recovering:
-            while sum(len(each.agent.table.active) for each in self.partitions.values()) > self._most:
-                if all(not each.agent.table.active for each in self.partitions.values() if each.feed.is_paused):
-                    break
+    def __init__(
+        self,
+        partition_of: Callable[[str], int],
+        max_meters: int,
+        counters: Counters,
+        connection_status: Callable[[], InputStatus],
+        clock: AgentClock = SYSTEM_CLOCK,
+    ) -> None:
+        """`partition_of` maps a meter's name to its partition. `max_meters` limits the meters in memory."""
+        self._partition_of = partition_of
+        self._max_meters = max_meters
+        self._counters = counters
+        self._connection_status = connection_status
+        self._clock = clock
+        self._partitions: dict[int, Partition] = {}
+        self._listeners: list[MessageListener] = []
+        self._recovery_lock = asyncio.Lock()
+
+    async def add_partition(self, number: int, agent: Agent, source: PartitionInput, stop: asyncio.Event) -> bool:
+        """Recover a partition's agent and give it turns. Return False if `stop` was set before recovery could begin.
+
+        Recovery loads meters into memory, so partitions recover one at a time, and wait for evictions to make room.
+        """
+        async with self._recovery_lock:
+            while self._is_evicting_to_fit():  # noqa: ASYNC110
                 await asyncio.sleep(TICK_S)
             if stop.is_set():
                 return False
             await agent.recover()
-        agent.committer.listeners, feed.is_paused = self._listeners, True
-        self.partitions[number] = Partition(agent, feed)
-        self._give_turns()
+        agent.subscribe(self._notify_listeners)
+        source.pause()
+        self._partitions[number] = Partition(agent, source)
+        self.schedule_turns()
         return True
 
+    def remove_partition(self, number: int) -> None:
+        self._partitions.pop(number, None)
+
     async def run(self) -> None:
+        """Schedule turns until cancelled. The caller runs the agents themselves."""
         while True:
             await asyncio.sleep(TICK_S)
-            self._give_turns()
+            self.schedule_turns()
+
+    def schedule_turns(self) -> None:
+        """Pause and resume partitions so that their meters fit in memory, and the longest paused runs next."""
+        now = self._clock.monotonic()
+        partitions = sorted(self._partitions.values(), key=lambda partition: partition.switched_at)
+        running = [partition for partition in partitions if not partition.input.is_paused()]
+        paused = [partition for partition in partitions if partition.input.is_paused()]
+
+        # Running partitions may have gained meters. If they no longer fit, pause those that started last.
+        while len(running) > 1 and sum(partition.agent.meter_count for partition in running) > self._max_meters:
+            running.pop().end_turn(now)
+
+        for candidate in paused:
+            if not self._has_room_for(candidate):
+                for partition in running:
+                    if partition.is_turn_over(now):
+                        partition.end_turn(now)
+                return
+            candidate.start_turn(now)
 
     def status(self) -> AgentStatus:
-        each, link = [own.agent.status() for own in self.partitions.values()], self._link()
-        lags = {number: own.feed.lag for number, own in sorted(self.partitions.items())}
-        problems = [*link.problems, *(text for status in each for text in status.problems)]
-        notices = [*link.notices, *(text for status in each for text in status.notices)]
-        waiting = sum(lag.messages for lag in lags.values())
-        notices.append(f"partitions: {', '.join(map(str, lags)) or 'none'}; {waiting:,} messages wait")
-        if any(own.feed.is_paused for own in self.partitions.values()):
-            notices.append(
-                "its meters are over cluster.meters_in_memory, so partitions take turns and messages are late"
-            )
-        if any(lag.seconds > FAR_BEHIND_S for lag in lags.values()):
-            problems.append(f"it is over {FAR_BEHIND_S // 60} minutes behind; add workers")
-        sizes = (sum(getattr(status, key) for status in each) for key in AgentStatus._fields[3:9])
-        return AgentStatus._make(
-            [list(dict.fromkeys(problems)), link, self._counters, *sizes, list(dict.fromkeys(notices)), lags]
+        """Return the combined status of the connection and all partitions."""
+        connection = self._connection_status()
+        statuses = [partition.agent.status() for partition in self._partitions.values()]
+        lags = {number: self._partitions[number].input.lag for number in sorted(self._partitions)}
+        problems = list(connection.problems)
+        notices = list(connection.notices)
+        for status in statuses:
+            problems += status.problems
+            notices += status.notices
+        notices += self._partition_notices(lags)
+        if any(lag.seconds > MAX_HEALTHY_LAG_S for lag in lags.values()):
+            problems.append(f"this worker is over {MAX_HEALTHY_LAG_S // 60} minutes behind; add workers")
+        return AgentStatus(
+            problems=list(dict.fromkeys(problems)),
+            input=connection,
+            counters=self._counters,
+            meters=sum(status.meters for status in statuses),
+            active_meters=sum(status.active_meters for status in statuses),
+            unsent=sum(status.unsent for status in statuses),
+            unacknowledged=sum(status.unacknowledged for status in statuses),
+            publish_refusals=sum(status.publish_refusals for status in statuses),
+            quarantined=sum(status.quarantined for status in statuses),
+            notices=list(dict.fromkeys(notices)),
+            partitions=lags,
         )
 
     def running(self, meter: str) -> list[Appliance]:
-        return own.agent.running(meter) if (own := self.partitions.get(self._partition_of(meter))) else []
+        """Return a meter's running appliances, or none if another worker owns it."""
+        agent = self._agent_of(meter)
+        return agent.running(meter) if agent else []
 
     def has_in_memory(self, meter: str) -> bool:
-        return bool((own := self.partitions.get(self._partition_of(meter))) and meter in own.agent.table.active)
+        agent = self._agent_of(meter)
+        return agent is not None and agent.has_in_memory(meter)
 
     async def overview(self, meter: str) -> MeterOverview | None:
-        return await own.agent.overview(meter) if (own := self.partitions.get(self._partition_of(meter))) else None
+        """Return a meter's detailed state, or None if it is unknown or another worker owns it."""
+        agent = self._agent_of(meter)
+        return await agent.overview(meter) if agent else None
 
-    def subscribe(self, listener: Callable[[list[Message]], None]) -> None:
+    def subscribe(self, listener: MessageListener) -> None:
+        """Call `listener` with the stored messages of every partition, present or future."""
         self._listeners.append(listener)
 
     def on_forget(self, listener: Callable[[str], None]) -> None:
-        """No command reaches a worker."""
+        """Do nothing, because the `forget` command does not work in a cluster."""
 
-    def _give_turns(self) -> None:
-        now, every = time.monotonic(), sorted(self.partitions.values(), key=lambda own: own.since)
-        going, waiting = ([own for own in every if own.feed.is_paused == paused] for paused in (False, True))
-        while len(going) > 1 and sum(len(own.agent.table) for own in going) > self._most:
-            _pause(going.pop(), True, now)
-        for own in waiting:
-            others = [each for each in every if each is not own]
-            used = sum(len(each.agent.table.active if each.feed.is_paused else each.agent.table) for each in others)
-            if used and used + len(own.agent.table) > self._most:
-                for other in going:
-                    if now - other.since > (LONGEST_TURN_S if other.feed.lag.seconds > 1 else SHORTEST_TURN_S):
-                        _pause(other, True, now)
-                for other in waiting:
-                    other.agent.is_making_room = other.feed.is_paused
-                return
-            _pause(own, False, now)
+    def _agent_of(self, meter: str) -> Agent | None:
+        partition = self._partitions.get(self._partition_of(meter))
+        return partition.agent if partition else None
 
+    def _has_room_for(self, candidate: Partition) -> bool:
+        """Return whether a paused partition can run now. One that is too large for the limit can still run alone."""
+        held = sum(partition.meters_held for partition in self._partitions.values() if partition is not candidate)
+        return held == 0 or held + candidate.agent.meter_count <= self._max_meters
 
-def _pause(partition: Partition, is_paused: bool, now: float) -> None:
-    partition.feed.is_paused = partition.agent.is_making_room = is_paused
-    partition.since = now
+    def _is_evicting_to_fit(self) -> bool:
+        """Return whether too many meters are in memory, and a paused partition still has some to evict."""
+        partitions = self._partitions.values()
+        if sum(partition.agent.active_meter_count for partition in partitions) <= self._max_meters:
+            return False
+        return any(partition.agent.active_meter_count for partition in partitions if partition.input.is_paused())
+
+    def _partition_notices(self, lags: Mapping[int, PartitionLag]) -> list[str]:
+        numbers = ", ".join(str(number) for number in lags) or "none"
+        waiting = sum(lag.messages for lag in lags.values())
+        notices = [f"partitions: {numbers}; {waiting:,} messages are waiting"]
+        if any(partition.input.is_paused() for partition in self._partitions.values()):
+            notices.append("the meters exceed cluster.meters_in_memory, so partitions take turns and messages are late")
+        return notices
+
+    def _notify_listeners(self, messages: list[Message]) -> None:
+        for listener in self._listeners:
+            listener(messages)

@@ -13,7 +13,7 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.settings import DetectionSettings
-from edge_agent.runtime import meters
+from edge_agent.runtime.snapshots import SnapshotPolicy
 from tests.support.bench import Bench, finished
 from tests.support.data import APRIL_WEEK, DATA, uci
 from tests.support.signals import steps
@@ -37,12 +37,11 @@ def sql(folder, statement):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_restarts_snapshots_and_putting_away_change_nothing(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(meters, "MIN_JOURNAL", 1500)
-    monkeypatch.setattr(meters, "SNAPSHOTS_A_BATCH", 1)
+def test_restarts_snapshots_and_putting_away_change_nothing(tmp_path, seed):
+    policy = SnapshotPolicy(journal_readings=1500, snapshots_per_commit=1)
     random = np.random.default_rng(seed)
     series = {"a": uci(APRIL_WEEK), "b": steps(random.choice([100, 300, 2100], 1152), 10), "c": uci(APRIL_WEEK)}
-    bench, found = Bench(state=tmp_path), []
+    bench, found = Bench(state=tmp_path, snapshot_policy=policy), []
     for part in np.array_split(np.arange(11_520), 60):
         for meter, (times, watts) in series.items():
             send(bench, meter, times[part], watts[part])
@@ -54,7 +53,7 @@ def test_restarts_snapshots_and_putting_away_change_nothing(tmp_path, monkeypatc
         if random.random() < 0.3:
             found += bench.messages
             bench.store.close()
-            bench = Bench(state=tmp_path)
+            bench = Bench(state=tmp_path, snapshot_policy=policy)
     for meter, readings in series.items():
         assert [message for message in found + bench.messages if message.meter == meter] == undisturbed(
             meter, *readings

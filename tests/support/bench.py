@@ -1,4 +1,4 @@
-"""The agent with no broker, on a clock that the caller sets."""
+"""A test bench: the real agent and SQLite store, with no broker, on a clock that the test advances."""
 
 import asyncio
 
@@ -8,81 +8,121 @@ from edge_agent.formats.decoding import TopicDecoder, deliver
 from edge_agent.formats.gateways.sources import GatewayRouter
 from edge_agent.formats.packet import Packet
 from edge_agent.model.catalogue import parse_message
-from edge_agent.runtime.agent import Agent
-from tests.support.signals import T0
+from edge_agent.runtime.agent import TICK_S, Agent
+from edge_agent.runtime.snapshots import DEFAULT_SNAPSHOT_POLICY
+from tests.support.runtime_fakes import FakeInput, FakeOutput, ManualClock
+
+SETTLE_S = 40  # Long enough for the silence timers to report a last step.
 
 
-def finished(work):
-    """The result of a coroutine that has nothing to wait for."""
+def finished(coroutine):
+    """Return the result of a coroutine that never has to wait, without starting an event loop."""
     try:
-        work.send(None)
+        coroutine.send(None)
     except StopIteration as ended:
         return ended.value
-    raise AssertionError("it waits")
+    raise AssertionError("the coroutine had to wait")
+
+
+class GatewayInput(FakeInput):
+    """A fake input that saves and restores what the real gateway router learns about devices."""
+
+    def __init__(self, router):
+        super().__init__()
+        self._router = router
+
+    def save(self, meter):
+        return self._router.save(meter)
+
+    def restore(self, meter, fields):
+        self._router.restore(meter, fields)
 
 
 class Bench:
-    """It is the agent's input and output too."""
+    """An agent that a test drives step by step. Keyword arguments are settings, such as `state=tmp_path`.
 
-    def __init__(self, **values):
+    The agent commits only when the test says so. Its output accepts no message by itself, so a bench that is opened on
+    the same state folder publishes them all again.
+    """
+
+    def __init__(self, *, snapshot_policy=DEFAULT_SNAPSHOT_POLICY, **values):
         settings = Settings(**values)
         limits = settings.limits
+        self.clock = ManualClock()
+        self.began = self.clock.now
         self.store = SqliteStore(settings.state, settings.record, settings)
         self.sources = GatewayRouter(settings.sources, limits.meters)
-        self.save, self.restore, self.published = self.sources.save, self.sources.restore, []
+        self.input = GatewayInput(self.sources)
+        self.output = FakeOutput()
+        self.agent = Agent(
+            settings, limits, self.input, self.store, self.output, clock=self.clock, snapshot_policy=snapshot_policy
+        )
+        self.table = self.agent.table
+        self.counters = self.agent.counters
         self._decoder = TopicDecoder(settings.topics, self.sources, limits.power_payload_bytes, limits.frame_bytes)
-        self.agent = Agent(settings, limits, self, self.store, self)
-        self.table, self.counters = self.agent.table, self.agent.counters
-        self.now = self.began = T0
+        self._committed_messages = []
+        self.agent.subscribe(self._committed_messages.extend)
         finished(self.agent.recover())
 
     @property
+    def now(self):
+        """The agent's time in epoch seconds. Setting it moves the clock without running any timers."""
+        return self.clock.now
+
+    @now.setter
+    def now(self, seconds):
+        self.clock.now = seconds
+
+    @property
     def messages(self):
-        return self.table.messages
+        """The messages that the meters have produced since the list was last cleared, committed or not."""
+        if not self._committed_messages:
+            return self.agent.pending.messages
+        return [*self._committed_messages, *self.agent.pending.messages]
 
-    listening_since = 0
-
-    def publish(self, letter, on_result):
-        self.published.append(parse_message(letter.payload))
+    @property
+    def published(self):
+        """The messages that the agent has given to its output."""
+        return [parse_message(message.payload) for message in self.output.sent]
 
     def wait(self, seconds):
-        end = self.now + seconds
-        while self.now + 0.25 < end:
-            self.now += 0.25
-            for delivery in self.sources.tick(self.now):
+        """Advance the clock, and run the gateways' and the agent's ticks on the way."""
+        end = self.clock.now + seconds
+        while self.clock.now + TICK_S < end:
+            self.clock.now += TICK_S
+            for delivery in self.sources.tick(self.clock.now):
                 self.agent.take(delivery)
-            self.agent.intake.tick(self.now, 0)
-            self._catch_up()
-        self.now = end
+            self.agent.tick()
+            finished(self.agent.drain_queue())
+        self.clock.now = end
 
     def send(self, topic, payload, after=0, **flags):
+        """Wait for `after` seconds, and then deliver one MQTT message. `flags` are fields of `Packet`."""
         self.wait(after)
-        packet = Packet(topic, payload if isinstance(payload, bytes) else str(payload).encode(), **flags)
-        deliver(self._decoder, self.agent, packet, self.now, "waveform" if topic.endswith("/waveform") else "power")
-        self._catch_up()
+        if not isinstance(payload, bytes):
+            payload = str(payload).encode()
+        source = "waveform" if topic.endswith("/waveform") else "power"
+        deliver(self._decoder, self.agent, Packet(topic, payload, **flags), self.now, source)
+        finished(self.agent.drain_queue())
 
     def commit(self, with_messages=False):
-        batch = self.table.take_batch()
+        """Commit and publish. `with_messages` also clears `messages`."""
+        asyncio.run(self.agent.commit())
         if with_messages:
-            batch.messages, self.table.messages = self.messages, []
-        asyncio.run(self.store.commit(batch))
+            self._committed_messages.clear()
 
     def commit_all(self):
-        """As the agent does, so that its messages are published."""
+        """Commit and publish, and clear `messages`."""
+        self.commit(with_messages=True)
 
-        async def commit():
-            task = asyncio.create_task(self.agent.committer.run())
-            await self.agent.committer.stored()
-            task.cancel()
-
-        self.agent.committer._wanted = asyncio.Event()  # noqa: SLF001
-        asyncio.run(commit())
+    def evict_all(self):
+        """Take a snapshot of every meter and remove it from memory, as if it had been idle for a long time."""
+        while self.table.active:
+            self.table.evict_idle(float("inf"))
+            self.commit()
 
     def steps(self):
-        self.wait(40)
+        """Wait for the last step to be reported, and return the size in watts of every appliance event."""
+        self.wait(SETTLE_S)
         assert "internal_error" not in self.counters.refusals
         return [message.delta_w for message in self.messages if message.type == "appliance_event"]
-
-    def _catch_up(self):
-        while self.agent.intake.waiting:
-            finished(self.agent.intake.catch_up())

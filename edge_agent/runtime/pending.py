@@ -1,0 +1,134 @@
+"""Collects everything that the next commit will store, acknowledge and publish."""
+
+from collections.abc import Sequence, Set
+
+from edge_agent.model.messages import Message
+from edge_agent.runtime.interfaces import Batch, EnergyUpdate, JournalEntry, OutboxMessage, Snapshot
+
+
+class PendingCommit:
+    """The messages, acknowledgements, journal entries and snapshots that have accumulated since the last commit.
+
+    The other parts of the runtime add to it. The committer calls `take_batch`, which empties it.
+    """
+
+    def __init__(self) -> None:
+        self._last_message_number = 0
+        self._start_batch(1)
+
+    def _start_batch(self, number: int) -> None:
+        self._batch = Batch(number)
+        self._messages: list[Message] = []
+        self._history_only: list[Message] = []
+        self._changed_meters: set[str] = set()
+        self._reading_count = 0
+        self._acks: list[object] = []
+        self._has_urgent_ack = False
+
+    def resume(self, last_batch: int, last_message_number: int) -> None:
+        """Continue the numbering of the batches and outbox messages that were stored before a restart."""
+        self._last_message_number = last_message_number
+        self._start_batch(last_batch + 1)
+
+    @property
+    def batch_number(self) -> int:
+        return self._batch.number
+
+    @property
+    def messages(self) -> Sequence[Message]:
+        """The messages that will be stored and published."""
+        return self._messages
+
+    @property
+    def history_only(self) -> Sequence[Message]:
+        """The messages that will be stored but not published."""
+        return self._history_only
+
+    @property
+    def changed_meters(self) -> Set[str]:
+        """The meters whose changes must be added to the journal before the batch is taken."""
+        return self._changed_meters
+
+    @property
+    def reading_count(self) -> int:
+        return self._reading_count
+
+    @property
+    def acks(self) -> Sequence[object]:
+        """The acknowledgements that the input gets back after the commit."""
+        return self._acks
+
+    @property
+    def has_urgent_ack(self) -> bool:
+        return self._has_urgent_ack
+
+    @property
+    def has_work(self) -> bool:
+        """Whether there is anything to store or acknowledge."""
+        return bool(self._acks or self._changed_meters or self._batch.entries or self._batch.delivered)
+
+    def add_result(self, meter: str, messages: Sequence[Message], *, is_backfill: bool = False) -> None:
+        """Record that a meter's state has changed, and add the messages that it produced, if any.
+
+        Backfill is data from before the agent's first start. Its messages go only to the history, unless they
+        describe a condition that still applies.
+        """
+        self._changed_meters.add(meter)
+        for message in messages:
+            if is_backfill and not message.still_holds:
+                self._history_only.append(message)
+            else:
+                self._messages.append(message)
+
+    def count_readings(self, count: int) -> None:
+        self._reading_count += count
+
+    def add_ack(self, ack: object, *, is_urgent: bool = False) -> None:
+        """Add an acknowledgement. An urgent one has a sender waiting for it, and causes a commit at once."""
+        self._acks.append(ack)
+        self._has_urgent_ack |= is_urgent
+
+    def add_entry(self, entry: JournalEntry) -> None:
+        self._batch.entries.append(entry)
+
+    def add_energy(self, update: EnergyUpdate) -> None:
+        self._batch.energy.append(update)
+
+    def add_run_shape(self, meter: str, appliance: str, watts: list[float]) -> None:
+        """Add the power profile of an appliance's latest run."""
+        self._batch.shapes[meter, appliance] = watts
+
+    def add_snapshot(self, snapshot: Snapshot) -> None:
+        self._batch.snapshots.append(snapshot)
+
+    def truncate_journal(self, through_batch: int) -> None:
+        """Have the commit delete the journal up to and including a batch number."""
+        self._batch.journal_done_through = through_batch
+
+    def delete_from_outbox(self, message_number: int) -> None:
+        """Have the commit delete a stored message that needs no further publishing."""
+        self._batch.delivered.append(message_number)
+
+    def delete_meter(self, meter: str) -> None:
+        """Have the commit delete a meter's stored data, and drop its unpublished messages."""
+        if meter in self._changed_meters:
+            self._messages = [message for message in self._messages if message.meter != meter]
+            self._changed_meters.remove(meter)
+        self._batch.forgotten.append(meter)
+
+    def take_batch(self) -> Batch:
+        """Return everything as one batch, with its messages numbered and serialised, and start the next batch."""
+        batch = self._batch
+        batch.acks = self._acks
+        batch.messages = self._history_only + self._messages
+        batch.history_only = [_serialise(message, number=0) for message in self._history_only]
+        for message in self._messages:
+            self._last_message_number += 1
+            batch.outbox.append(_serialise(message, self._last_message_number))
+        self._start_batch(batch.number + 1)
+        return batch
+
+
+def _serialise(message: Message, number: int) -> OutboxMessage:
+    heading = message.heading
+    return OutboxMessage(number, message.meter, heading.subtopic, message.to_json().encode(), heading.is_rare)

@@ -1,0 +1,96 @@
+"""Rebuilds the meter table at startup, from the store's index of snapshots and the journal that follows them."""
+
+from edge_agent.model.errors import excerpt
+from edge_agent.model.names import check_level
+from edge_agent.model.readings import Fields, Readings
+from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Entry
+from edge_agent.runtime.interfaces import (
+    DeviceState,
+    Input,
+    JournalContent,
+    MeterForgotten,
+    MeterIndexEntry,
+    StateStore,
+)
+from edge_agent.runtime.meters import FIRST_READING_KEY, MeterTable, UnconfirmedMeter
+from edge_agent.runtime.snapshots import SnapshotScheduler
+
+
+class Recovery:
+    """One recovery of an agent's meters.
+
+    Only meters with journal entries newer than their snapshots are loaded into memory. Damaged data is handed to the
+    store's quarantine and skipped, so that it affects no other meter.
+    """
+
+    def __init__(
+        self, store: StateStore, source: Input, table: MeterTable, snapshots: SnapshotScheduler, now: float
+    ) -> None:
+        """Replayed meters count as last seen at `now`, because the journal has no arrival times."""
+        self._store = store
+        self._input = source
+        self._table = table
+        self._snapshots = snapshots
+        self._now = now
+        self._device_states: dict[str, Fields] = {}  # The latest that the input saved for each meter.
+
+    async def run(self, index: list[MeterIndexEntry]) -> None:
+        """Fill the table, and give the input back what it had learned about each device."""
+        for index_entry in index:
+            self._restore_index_entry(index_entry)
+        snapshot_batches = {index_entry.name: index_entry.last_batch for index_entry in index}
+        async for row in self._store.journal():
+            for name, entry in row.entries:
+                self._snapshots.count_entry(entry)
+                if row.batch > snapshot_batches.get(name, 0):
+                    await self._replay_entry(name, entry)
+        self._table.finish_replay(self._now)
+        self._restore_device_states()
+
+    def _restore_index_entry(self, index_entry: MeterIndexEntry) -> None:
+        name = index_entry.name
+        state = index_entry.device_state
+        try:
+            if state and FIRST_READING_KEY in state:
+                self._table.restore_unconfirmed(name, UnconfirmedMeter.decode(state))
+                return
+        except INVALID_STATE_ERRORS as error:
+            self._store.quarantine(state, f"the first reading of meter {excerpt(name)} is", error)
+            return
+        self._table.restore_evicted(name, index_entry.last_seen)
+        if state:
+            self._device_states[name] = state
+
+    async def _replay_entry(self, name: str, entry: JournalContent) -> None:
+        if isinstance(entry, MeterForgotten):
+            self._table.remove(name)
+            self._device_states.pop(name, None)
+            return
+        if name in self._table.evicted:
+            await self._table.reload(name)
+        if isinstance(entry, DeviceState):
+            self._device_states[name] = entry.fields
+            return
+        try:
+            self._replay_into_meter(check_level(name), entry)
+        except INVALID_STATE_ERRORS as error:
+            self._store.quarantine(entry, f"some stored readings of meter {excerpt(name)} are", error)
+
+    def _replay_into_meter(self, name: str, entry: Entry) -> None:
+        """Apply an entry to a meter. As in live operation, a new name's single reading leaves it unconfirmed."""
+        first_reading = None
+        if name not in self._table and isinstance(entry, Readings):
+            first_reading = UnconfirmedMeter.from_readings(entry, self._now)
+        if first_reading:
+            self._table.restore_unconfirmed(name, first_reading)
+        else:
+            active = self._table.active.get(name) or self._table.activate(name)
+            active.meter.replay(entry)
+        self._snapshots.mark_journalled(name)
+
+    def _restore_device_states(self) -> None:
+        for name, state in self._device_states.items():
+            try:
+                self._input.restore(name, state)
+            except INVALID_STATE_ERRORS as error:
+                self._store.quarantine(state, f"the device clock of meter {excerpt(name)} is", error)

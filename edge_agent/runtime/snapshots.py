@@ -1,0 +1,105 @@
+"""Decides when meters are saved as snapshots, and when the journal can be truncated.
+
+A commit normally appends only journal entries, which are far smaller than a snapshot of a meter's whole state. But a
+restart must replay the journal, so a long journal is compacted: every meter in it gets a snapshot, a few in each
+commit, and the commit with the last snapshot deletes the old entries.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from edge_agent.model.readings import Readings
+from edge_agent.pipeline.stored import Checkpoint
+from edge_agent.runtime.interfaces import JournalContent, Snapshot
+from edge_agent.runtime.pending import PendingCommit
+
+CHECKPOINT_SIZE = 3  # Readings. One checkpoint adds this much to the journal's size.
+EMPTY_SNAPSHOT_COST = 0.02  # Full snapshots. A meter that has sent one reading has only an index entry to write.
+
+
+@dataclass(frozen=True)
+class SnapshotPolicy:
+    """The limits on the journal's size, which bounds the time of a restart, and on the work of one commit."""
+
+    journal_readings: int = 50_000
+    """The journal may always hold this many readings."""
+    journal_readings_per_meter: int = 250
+    """It may hold this many for each of its meters if that is more, since compaction saves every one of them."""
+    snapshots_per_commit: int = 16
+
+
+DEFAULT_SNAPSHOT_POLICY = SnapshotPolicy()
+
+
+class SnapshotScheduler:
+    """Tracks the journal's size and which meters are due for a snapshot, and adds those to the pending commit."""
+
+    def __init__(self, pending: PendingCommit, policy: SnapshotPolicy, *, is_durable: bool) -> None:
+        """A store that is not durable keeps no journal, so it is never compacted automatically."""
+        self._pending = pending
+        self._policy = policy
+        self._is_durable = is_durable
+        self._journalled: set[str] = set()  # Meters with journal entries newer than their snapshots.
+        self._due: dict[str, None] = {}  # An ordered set of the meters that wait for a snapshot.
+        self._journal_size = 0  # Readings, or their equivalent, since the last compaction began.
+        self._compacting_through = 0  # The batch in which the current compaction began, or 0.
+
+    @property
+    def has_due_snapshots(self) -> bool:
+        return bool(self._due)
+
+    def is_due(self, meter: str) -> bool:
+        return meter in self._due
+
+    def has_unsaved_changes(self, meter: str) -> bool:
+        """Return whether a meter has changed since its last snapshot."""
+        return meter in self._journalled or meter in self._pending.changed_meters
+
+    def mark_journalled(self, meter: str) -> None:
+        """Record that the journal cannot be truncated until this meter has a new snapshot."""
+        self._journalled.add(meter)
+
+    def count_entry(self, entry: JournalContent) -> None:
+        """Add an entry to the journal's size."""
+        if isinstance(entry, Readings):
+            self._journal_size += len(entry.times)
+        elif isinstance(entry, Checkpoint):
+            self._journal_size += CHECKPOINT_SIZE
+        else:
+            self._journal_size += 1
+
+    def schedule(self, meter: str) -> None:
+        """Make one meter due for a snapshot."""
+        self._due[meter] = None
+
+    def start_compaction(self) -> None:
+        """Make every changed meter due for a snapshot. The journal is truncated when the last one is taken."""
+        self._due |= dict.fromkeys(self._journalled | self._pending.changed_meters)
+        self._compacting_through = self._pending.batch_number
+        self._journal_size = 0
+
+    def forget(self, meter: str) -> None:
+        self._due.pop(meter, None)
+        self._journalled.discard(meter)
+
+    def add_due_snapshots(self, take_snapshot: Callable[[str], Snapshot], active_meters: int) -> None:
+        """Add as many due snapshots to the pending commit as one commit may hold, after starting any due compaction."""
+        if self._needs_compaction(active_meters):
+            self.start_compaction()
+        budget: float = self._policy.snapshots_per_commit
+        while self._due and budget > 0:
+            meter, _ = self._due.popitem()
+            self._journalled.discard(meter)
+            snapshot = take_snapshot(meter)
+            self._pending.add_snapshot(snapshot)
+            budget -= 1 if snapshot.parts else EMPTY_SNAPSHOT_COST
+        if not self._due:
+            self._pending.truncate_journal(self._compacting_through)
+            self._compacting_through = 0
+
+    def _needs_compaction(self, active_meters: int) -> bool:
+        if self._compacting_through or not self._is_durable:
+            return False
+        meters = min(len(self._journalled), active_meters)
+        max_size = max(self._policy.journal_readings, self._policy.journal_readings_per_meter * meters)
+        return self._journal_size > max_size
