@@ -1,22 +1,27 @@
-"""Puts a cluster's worker together: for each partition, the same agent as ever, on other adapters."""
+"""Builds and runs a cluster's worker: one ordinary agent for each partition that it leases, on the NATS adapters.
+
+A worker also has one MQTT connection, for what NATS cannot publish: its status and the retained topics.
+"""
 
 import asyncio
 import shlex
 from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import Any
 
 from edge_agent.adapters.mqtt.presence import Presence
 from edge_agent.adapters.mqtt.running import RunningLists
-from edge_agent.adapters.nats import calls
+from edge_agent.adapters.nats import rpc
 from edge_agent.adapters.nats.claims import PartitionLeases
-from edge_agent.adapters.nats.flow import Flow
-from edge_agent.adapters.nats.input import Cursor, NatsInput, Shared
+from edge_agent.adapters.nats.connection import NatsConnection
+from edge_agent.adapters.nats.cursor import InputCursor
+from edge_agent.adapters.nats.ingest import IngestMonitor
+from edge_agent.adapters.nats.input import NatsInput, WorkerServices
 from edge_agent.adapters.nats.output import NatsOutput
-from edge_agent.adapters.nats.records import Views
-from edge_agent.adapters.nats.server import Server
+from edge_agent.adapters.nats.records import HistoryCache
 from edge_agent.adapters.nats.store import NatsStore
-from edge_agent.adapters.nats.streams import prepare
+from edge_agent.adapters.nats.streams import set_up_streams
 from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.adapters.web import views
 from edge_agent.adapters.web.api import Api
@@ -29,111 +34,171 @@ from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.health import InputHealth
 from edge_agent.runtime.interfaces import InputStatus, StoreUnavailableError
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.tasks import cancel_all, run_together, wait_until
+from edge_agent.runtime.tasks import cancel_all, run_together, wait_for_first, wait_until
 from edge_agent.runtime.worker import Worker
 
-BETWEEN_COMMITS_S, CHECK_EVERY_S = 0.1, 2
-
-
-class Member:
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self.server = settings, Server(settings.cluster, settings.name)
-        self.presence = Presence(settings.broker, settings.topics, settings.name)
-        # A worker may rightly have no meters.
-        self._arrivals = InputHealth(Counters(), settings.limits.silence_s or 0)
-        self._views = Views(lambda: SqliteStore(None, settings.record, settings, keeps_all=True))
-        self._shared: Shared | None = None
-        self.claims: PartitionLeases | None = None
-        self.worker = Worker(
-            self._partition_of, settings.cluster.meters_in_memory, self._arrivals.counters, self._status
-        )
-
-    async def run(self) -> None:
-        settings, server, topics, limits = self._settings, self.server, self._settings.topics, self._settings.limits
-        await server.connect()
-        await wait_until(lambda: self.presence.link.ready, 2)  # the first MQTT client makes the server's own stream
-        shape = await server.patiently(lambda: prepare(server, settings.cluster, topics, settings.record.energy_days))
-        decoder = TopicDecoder(topics, GatewayRouter((), 0), limits.power_payload_bytes, limits.frame_bytes)
-        shared = Shared(server, shape, topics, decoder, NatsOutput(server, topics), Flow(server), self._status)
-        self._shared, self.claims = shared, PartitionLeases(server, shape, self._serve)
-        log.info("connected to %s, as a worker for its %d partitions", server.place, shape.partitions)
-        await run_together(shared.output.run(), shared.flow.run(), self.worker.run(), self.claims.run())
-
-    async def answer(self, view: str, meter: str, query: Mapping[str, Any]) -> Any:
-        if self._shared is None:
-            raise StoreUnavailableError("this worker has not joined the cluster yet")
-        if view != "meters":
-            return await calls.call(self.server, self._partition_of(meter), view, meter, query)
-        asked = (calls.call(self.server, number, view, "", query) for number in range(self._shared.shape.partitions))
-        listings = await asyncio.gather(*asked, return_exceptions=True)
-        found = [each for each in listings if isinstance(each, dict)]
-        return views.joined(found) | {"partitions_missing": len(listings) - len(found)}
-
-    async def _serve(self, number: int, stop: asyncio.Event) -> None:
-        shared, settings, cursor = self._shared, self._settings, Cursor()
-        assert shared
-        source, store = NatsInput(shared, number, cursor), NatsStore(self.server, number, cursor, self._views)
-        agent = Agent(settings, settings.limits, source, store, shared.output, self._arrivals)
-        agent.committer.rest_s = BETWEEN_COMMITS_S
-
-        async def look_after() -> None:
-            while True:
-                await asyncio.sleep(CHECK_EVERY_S)
-                with suppress(StoreUnavailableError):
-                    await store.log.check()
-                if store.is_long and not agent.table.is_saving:
-                    agent.table.save_all()
-                    await agent.committer.stored()
-
-        try:
-            if await self.worker.admit(number, agent, source, stop):
-                log.debug("partition %d is taken, with %d meters", number, len(agent.table))
-                async with calls.answering(self.server, number, Api(agent, settings.timezone, settings.price).answer):
-                    await agent.run(stop, look_after())
-        finally:
-            self.worker.partitions.pop(number, None)
-
-    def _partition_of(self, meter: str) -> int:
-        return self._shared.shape.partition_of(meter) if self._shared else 0
-
-    def _status(self) -> InputStatus:
-        link, topic = self.presence.link, self._settings.topics.input
-        problem = self.server.problem
-        if not (problem or (self._shared and self._shared.flow.since)):
-            problem = f"cluster {self.server.place}: MQTT's readings do not reach its stream yet, or only late"
-        example = ["mosquitto_pub", "-h", link.address.host, "-p", str(link.address.port), "-q", "1"]
-        return InputStatus(
-            self.server.place,
-            [problem] if problem else [],
-            [],
-            self.server.client.stats["reconnects"],
-            topic("<meter>", "power"),
-            shlex.join([*example, "-t", topic("home", "power"), "-m", "412.5"]),
-            [f"broker {link.address}: {link.problem}; the retained topics are not kept up"] if link.problem else [],
-        )
+COMMIT_PAUSE_S = 0.1  # After each commit of a partition, since every commit costs a request to the servers.
+MAINTENANCE_INTERVAL_S = 2  # Between checks of a partition's ownership and of the length of its log.
+MQTT_WAIT_S = 2  # The wait for the MQTT connection before the streams are set up.
 
 
 async def run_worker(settings: Settings, stop: asyncio.Event) -> None:
-    member = Member(settings)
-    worker, presence = member.worker, member.presence
-    lists = RunningLists(worker, presence.output, settings.topics, worker.has_in_memory)
-    jobs = [member.run(), presence.link.run(), lists.run(), memory.keep_trimming()]
+    """Run a worker, with its HTTP server and webhook if they are configured, until `stop` is set."""
+    member = ClusterMember(settings)
+    jobs = [member.run(), memory.keep_trimming()]
     if settings.webhook.url:
-        from edge_agent.adapters.webhook.sender import Webhook
+        from edge_agent.adapters.webhook.sender import Webhook  # aiohttp is slow to import.
 
-        jobs.append(Webhook(settings.webhook, worker).run())
+        jobs.append(Webhook(settings.webhook, member.worker).run())
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(member.server.close)
+        stack.push_async_callback(member.close)
         if settings.http.listen:
             from edge_agent.adapters.web.server import serving
 
-            await stack.enter_async_context(serving(worker, settings.http, member.answer))
-        tasks = [asyncio.create_task(job) for job in (run_together(*jobs), stop.wait())]
+            await stack.enter_async_context(serving(member.worker, settings.http, member.answer))
+        tasks = [asyncio.create_task(run_together(*jobs)), asyncio.create_task(stop.wait())]
         try:
-            (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0].pop().result()
-            if member.claims:
-                await member.claims.leave()
-            await presence.close()
+            await wait_for_first(tasks)
+            await member.leave()
         finally:
             await cancel_all(tasks)
     log.info("stopped")
+
+
+class ClusterMember:
+    """One process's part in a cluster: its connections, its leases, and the worker that holds its partitions."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._connection = NatsConnection(settings.cluster, settings.name)
+        self._presence = Presence(settings.broker, settings.topics, settings.name)
+        # A healthy worker may have no meters, so silence fails its health check only if the settings ask for that.
+        self._health = InputHealth(Counters(), settings.limits.silence_s or 0)
+        self._history_cache = HistoryCache(lambda: SqliteStore(None, settings.record, settings, keeps_all=True))
+        self.worker = Worker(
+            self._partition_of, settings.cluster.meters_in_memory, self._health.counters, self._connection_status
+        )
+        self._running_lists = RunningLists(
+            self.worker, self._presence.output, settings.topics, self.worker.has_in_memory
+        )
+        # These exist once the cluster has been joined.
+        self._services: WorkerServices | None = None
+        self._leases: PartitionLeases | None = None
+
+    async def run(self) -> None:
+        """Join the cluster and serve its partitions, until cancelled."""
+        await run_together(self._run_partitions(), self._presence.link.run(), self._running_lists.run())
+
+    async def leave(self) -> None:
+        """Hand the partitions to other workers, and publish that this one is offline. `run` must still be running."""
+        if self._leases:
+            await self._leases.leave()
+        await self._presence.close()
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+    async def answer(self, view: str, meter: str, query: Mapping[str, Any]) -> Any:
+        """Answer an HTTP API request by asking the meter's owner, or every partition for the list of meters."""
+        if self._services is None:
+            raise StoreUnavailableError("this worker has not joined the cluster yet")
+        if view != "meters":
+            return await rpc.call(self._connection, self._partition_of(meter), view, meter, query)
+        partitions = range(self._services.partitioning.count)
+        calls = [rpc.call(self._connection, partition, view, "", query) for partition in partitions]
+        results = await asyncio.gather(*calls, return_exceptions=True)
+        meter_lists = [result for result in results if isinstance(result, dict)]
+        return views.joined(meter_lists) | {"partitions_missing": len(results) - len(meter_lists)}
+
+    async def _run_partitions(self) -> None:
+        services = await self._join()
+        self._services = services
+        self._leases = PartitionLeases(self._connection, services.partitioning, partial(self._run_partition, services))
+        address = self._connection.address
+        log.info("connected to %s, as a worker for its %d partitions", address, services.partitioning.count)
+        await run_together(services.output.run(), services.ingest.run(), self.worker.run(), self._leases.run())
+
+    async def _join(self) -> WorkerServices:
+        """Connect to NATS, set up any missing streams, and build what the partitions share."""
+        settings = self._settings
+        connection = self._connection
+        await connection.connect()
+        # The server creates the MQTT stream, which the input stream copies, when its first MQTT client connects.
+        await wait_until(lambda: self._presence.link.ready, MQTT_WAIT_S)
+        partitioning = await connection.with_retries(
+            lambda: set_up_streams(connection, settings.cluster, settings.topics, settings.record.energy_days)
+        )
+        no_gateways = GatewayRouter((), 0)
+        limits = settings.limits
+        return WorkerServices(
+            connection=connection,
+            partitioning=partitioning,
+            topics=settings.topics,
+            decoder=TopicDecoder(settings.topics, no_gateways, limits.power_payload_bytes, limits.frame_bytes),
+            output=NatsOutput(connection, settings.topics),
+            ingest=IngestMonitor(connection),
+            connection_status=self._connection_status,
+        )
+
+    async def _run_partition(self, services: WorkerServices, number: int, stop: asyncio.Event) -> None:
+        """Recover one partition's agent and run it, until `stop` is set or the partition is lost."""
+        settings = self._settings
+        cursor = InputCursor()
+        source = NatsInput(services, number, cursor)
+        store = NatsStore(self._connection, number, cursor, self._history_cache)
+        agent = Agent(
+            settings,
+            settings.limits,
+            source,
+            store,
+            services.output,
+            health=self._health,
+            commit_pause_s=COMMIT_PAUSE_S,
+            must_free_memory=source.is_paused,
+        )
+        try:
+            if not await self.worker.add_partition(number, agent, source, stop):
+                return
+            log.debug("took over partition %d, with %d meters", number, agent.meter_count)
+            api = Api(agent, settings.timezone, settings.price)
+            async with rpc.serving(self._connection, number, api.answer):
+                await agent.run(stop, _maintain_partition(agent, store))
+        finally:
+            self.worker.remove_partition(number)
+
+    def _partition_of(self, meter: str) -> int:
+        return self._services.partitioning.partition_of(meter) if self._services else 0
+
+    def _connection_status(self) -> InputStatus:
+        """Return the state of the NATS connection, with any fault of the MQTT connection as a notice."""
+        address = self._connection.address
+        problems = []
+        if problem := self._connection.problem:
+            problems.append(problem)
+        elif not (self._services and self._services.ingest.flowing_since):
+            problems.append(f"cluster {address}: MQTT readings are not reaching the input stream, or only late")
+        link = self._presence.link
+        notices = []
+        if link.problem:
+            notices.append(f"broker {link.address}: {link.problem}; the retained topics are not being updated")
+        topics = self._settings.topics
+        publish = ["mosquitto_pub", "-h", link.address.host, "-p", str(link.address.port), "-q", "1"]
+        return InputStatus(
+            address=address,
+            problems=problems,
+            advice=[],
+            reconnects=self._connection.client.stats["reconnects"],
+            input_topic=topics.input("<meter>", "power"),
+            example=shlex.join([*publish, "-t", topics.input("home", "power"), "-m", "412.5"]),
+            notices=notices,
+        )
+
+
+async def _maintain_partition(agent: Agent, store: NatsStore) -> None:
+    """Periodically check that this worker still owns a partition, and compact its log when that is long."""
+    while True:
+        await asyncio.sleep(MAINTENANCE_INTERVAL_S)
+        with suppress(StoreUnavailableError):
+            await store.check_ownership()
+        if store.needs_compaction:
+            await agent.compact_journal()

@@ -1,4 +1,4 @@
-"""Real NATS servers, and workers on them."""
+"""Real NATS servers and cluster workers as subprocesses, and a fleet of simulated homes to send to them."""
 
 import re
 import subprocess
@@ -14,78 +14,105 @@ from edge_agent.pipeline.settings import DetectionSettings
 from tests.support.homes import family
 from tests.support.processes import AgentProcess, Process, fetch, free_port, is_listening, wait_for
 
-NAMES = ["a.b", ".", "*", "x>y", "süd", "$x", "{{wildcard(1)}}", *(f"m{k}" for k in range(13))]
+# These are legal in MQTT topics, but have characters that are special in NATS subjects or in URLs.
+AWKWARD_NAMES = ["a.b", ".", "*", "x>y", "süd", "$x", "{{wildcard(1)}}"]
+METER_NAMES = [*AWKWARD_NAMES, *(f"m{number}" for number in range(13))]
+DEFAULT_PARTITIONS = 32
+SLICES = 60  # Each home's two days of readings are sent in this many parts.
+READINGS_PER_MESSAGE = 12
 
 
 class NatsServer(Process):
-    """Stock, but for the lines given."""
+    """A NATS server with JetStream and MQTT on free loopback ports. `lines` are added to its configuration.
 
-    def __init__(self, folder, name="n1", *lines, mqtt=""):
-        self.port, self.nats_port, self.name = free_port(), free_port(), name
-        self.url, self.nats = f"mqtt://127.0.0.1:{self.port}", f"nats://127.0.0.1:{self.nats_port}"
-        self.config, self.log = Path(folder) / f"{name}.conf", Path(folder) / f"{name}.log"
-        basics = [f"server_name: {name}", f"listen: 127.0.0.1:{self.nats_port}"]
-        basics += [f'jetstream {{store_dir: "{folder}/{name}"}}', f"mqtt {{listen: 127.0.0.1:{self.port}\n{mqtt}}}"]
+    `port` and `url` are for MQTT clients, and `nats` is the URL for NATS clients.
+    """
+
+    def __init__(self, folder, name="n1", *lines):
+        self.name = name
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.nats_port = free_port()
+        self.nats = f"nats://127.0.0.1:{self.nats_port}"
+        self.log = Path(folder) / f"{name}.log"
+        self.config = Path(folder) / f"{name}.conf"
+        basics = [
+            f"server_name: {name}",
+            f"listen: 127.0.0.1:{self.nats_port}",
+            f'jetstream {{store_dir: "{folder}/{name}"}}',
+            f"mqtt {{listen: 127.0.0.1:{self.port}}}",
+        ]
         self.config.write_text("\n".join([*basics, *lines]) + "\n")
 
     def start(self):
+        program = Path(sys.executable).with_name("nats-server")
         with self.log.open("a") as log:
-            self.process = subprocess.Popen(
-                [Path(sys.executable).with_name("nats-server"), "-c", self.config], stderr=log
-            )
+            self.process = subprocess.Popen([program, "-c", self.config], stderr=log)
         wait_for(lambda: is_listening(self.port) and is_listening(self.nats_port), 60)
 
 
 def three_servers(folder):
+    """Return three servers that form one cluster when they are started."""
     ports = [free_port() for _ in range(3)]
     routes = ", ".join(f"nats://127.0.0.1:{port}" for port in ports)
     return [
-        NatsServer(folder, f"n{k}", f"cluster {{name: c, listen: 127.0.0.1:{port}, routes: [{routes}]}}")
-        for k, port in enumerate(ports)
+        NatsServer(folder, f"n{number}", f"cluster {{name: c, listen: 127.0.0.1:{port}, routes: [{routes}]}}")
+        for number, port in enumerate(ports)
     ]
 
 
 class Worker(AgentProcess):
+    """An agent process that runs as a worker of a server's cluster."""
+
     def __init__(self, folder, server, name, *arguments, **options):
-        own = "--cluster", server.nats, "--set", f"name={name}", *arguments
-        super().__init__(folder, server.url, *own, state=None, **options)
+        worker_arguments = ["--cluster", server.nats, "--set", f"name={name}"]
+        super().__init__(folder, server.url, *worker_arguments, *arguments, state=None, **options)
 
     def partitions(self):
-        found = re.findall(r'lag_messages\{partition="(\d+)"', fetch(f"{self.page}/metrics")[1])
-        return sorted(map(int, found))
+        """Return the numbers of the partitions that the worker's metrics list."""
+        _, metrics = fetch(f"{self.page}/metrics")
+        return sorted(int(number) for number in re.findall(r'lag_messages\{partition="(\d+)"', metrics))
 
 
-def await_even(workers, count=32, seconds=60):
-    """Each partition has one owner, and no worker has two more than another."""
+def await_even(workers, count=DEFAULT_PARTITIONS, seconds=60):
+    """Wait until each of `count` partitions has exactly one owner, and the workers' shares differ by one at most."""
 
     def is_even():
         shares = [worker.partitions() for worker in workers]
-        sizes, every = list(map(len, shares)), sorted(number for share in shares for number in share)
-        return every == list(range(count)) and max(sizes) - min(sizes) <= 1
+        owned = sorted(number for share in shares for number in share)
+        sizes = [len(share) for share in shares]
+        return owned == list(range(count)) and max(sizes) - min(sizes) <= 1
 
     wait_for(is_even, seconds, 0.2)
 
 
-class Fleet:
-    """Homes that are sent in slices, and the ids that the bare pipeline gives for them."""
+class SimulatedFleet:
+    """Twenty homes whose readings are sent in slices, and the message ids that an undisturbed pipeline gives them."""
 
-    def __init__(self, peer, names=NAMES, slices=60):
-        self.peer, self.wanted, self._parts = peer, set(), []
-        for seed, name in enumerate(names):
+    def __init__(self, peer):
+        self.expected_ids = set()
+        self._peer = peer
+        self._unsent_slices = {}
+        for seed, name in enumerate(METER_NAMES):
             times, watts = family(2, seed).readings(60, means=True)
-            meter, watts = Meter(name, DetectionSettings()), watts.round(1)
-            self.wanted |= {message.id for message in meter.process(Readings(times, watts))}
-            self._parts.append((name, np.array_split(times, slices), np.array_split(watts, slices)))
+            watts = watts.round(1)
+            messages = Meter(name, DetectionSettings()).process(Readings(times, watts))
+            self.expected_ids |= {message.id for message in messages}
+            self._unsent_slices[name] = zip(np.array_split(times, SLICES), np.array_split(watts, SLICES), strict=True)
 
-    def send(self, count, pause=0.0):
-        for _ in range(count):
-            for name, times, watts in self._parts:
-                self.peer.send_readings(name, times.pop(0), watts.pop(0), 12)
-            time.sleep(pause)
+    def send(self, slices, pause_s=0.0):
+        """Send the next slices of every home, with a pause after each round."""
+        for _ in range(slices):
+            for name, unsent in self._unsent_slices.items():
+                times, watts = next(unsent)
+                self._peer.send_readings(name, times, watts, READINGS_PER_MESSAGE)
+            time.sleep(pause_s)
 
-    def got(self):
-        return {message["id"] for message in self.peer.messages()}
+    def check_received(self, seconds=60):
+        """Wait for every expected message, and check that there are no others."""
+        wait_for(lambda: self._received_ids() >= self.expected_ids, seconds, 0.1)
+        assert self._received_ids() == self.expected_ids
+        assert len(self.expected_ids) > 1000
 
-    def check(self, seconds=60):
-        wait_for(lambda: self.got() >= self.wanted, seconds, 0.1)
-        assert self.got() == self.wanted and len(self.wanted) > 1000
+    def _received_ids(self):
+        return {message["id"] for message in self._peer.messages()}

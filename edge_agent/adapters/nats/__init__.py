@@ -1,1 +1,1 @@
-"""A cluster of workers on NATS JetStream. docs/cluster.md gives its streams and their formats."""
+"""The input, store and output of a cluster's worker, on NATS JetStream. docs/cluster.md describes the streams."""

@@ -1,4 +1,4 @@
-"""The connection to NATS, and JetStream's requests."""
+"""The connection to the NATS servers, with helpers for the JetStream API."""
 
 import asyncio
 import json
@@ -6,7 +6,7 @@ import time
 from base64 import b64decode
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import nats
 from nats.aio.client import Client
@@ -17,90 +17,139 @@ from edge_agent.runtime.interfaces import StoreUnavailableError
 from edge_agent.runtime.logs import RateLimitedLog
 
 T = TypeVar("T")
-OURS = "$EDGE"  # an MQTT subscription to # gets no subject that starts with $
-ANSWER_WITHIN_S, RETRY_AFTER_S, DENIAL_LASTS_S = 3, 0.5, 60
-NO_MESSAGE, NO_STREAM = 10037, 10059
+
+SUBJECT_ROOT = "$EDGE"  # Of all our own subjects. An MQTT subscription to # gets none that starts with $.
+NS_PER_S = 10**9  # JetStream gives and takes times in nanoseconds.
+REQUEST_TIMEOUT_S = 3  # The default wait for a reply.
+RETRY_AFTER_S = 0.5  # Between attempts at a request that failed.
+RECONNECT_AFTER_S = 0.5  # Between attempts to connect to one server.
+PING_INTERVAL_S = 3  # Between the pings that detect a dead connection.
+CLOSE_TIMEOUT_S = 1  # Limits the wait for a clean disconnection.
+DENIAL_REPORTED_S = 60  # A permissions violation fails the health check for this long.
+MAX_ERROR_LENGTH = 200  # Characters of a client error that are reported.
+MESSAGE_NOT_FOUND = 10037  # A JetStream error code.
 
 
-class Declined(StoreUnavailableError):
+class JetStreamError(StoreUnavailableError):
+    """JetStream answered a request with an error. `code` is its `err_code`."""
+
     def __init__(self, error: dict[str, Any]) -> None:
         super().__init__(error.get("description"))
         self.code: int = error.get("err_code", 0)
 
 
-class Server:
-    def __init__(self, settings: ClusterSettings, name: str) -> None:
-        self._settings, self._name, self.place = settings, name, settings.place
-        self.client, self.log = Client(), RateLimitedLog()
-        self._fault, self._denied_at = "not connected yet", -float(DENIAL_LASTS_S)
+class StreamMessage(NamedTuple):
+    """A stored message and its sequence number in its stream."""
+
+    sequence: int
+    payload: bytes
+
+
+def parse_reply(reply: bytes) -> dict[str, Any]:
+    """Parse a JSON reply from JetStream, and raise `JetStreamError` if it reports an error."""
+    content: dict[str, Any] = json.loads(reply)
+    if "error" in content:
+        raise JetStreamError(content["error"])
+    return content
+
+
+class NatsConnection:
+    """A NATS client whose requests raise `StoreUnavailableError` when the cluster cannot be reached."""
+
+    def __init__(self, settings: ClusterSettings, client_name: str) -> None:
+        self.client = Client()
+        self.address = settings.address
+        self.log = RateLimitedLog()
+        self._settings = settings
+        self._client_name = client_name
+        self._last_error = "not connected yet"
+        self._denied_at = -float(DENIAL_REPORTED_S)
 
     @property
     def problem(self) -> str | None:
-        is_well = self.client.is_connected and time.monotonic() - self._denied_at > DENIAL_LASTS_S
-        return None if is_well else f"cluster {self.place}: {self._fault}"
+        """The fault to report in the health check, if any."""
+        if self.client.is_connected and time.monotonic() - self._denied_at > DENIAL_REPORTED_S:
+            return None
+        return f"cluster {self.address}: {self._last_error}"
 
     async def connect(self) -> None:
-        """It then reconnects for ever, to any server of the cluster."""
+        """Connect to any of the cluster's servers. The client then reconnects by itself, for ever."""
         settings = self._settings
-        options: dict[str, Any] = {"user": settings.username, "password": settings.read_password("cluster")}
-        if wants_tls := self.place.startswith("tls"):
+        options: dict[str, Any] = {
+            "name": self._client_name,
+            "user": settings.username,
+            "password": settings.read_password("cluster"),
+            "inbox_prefix": f"{SUBJECT_ROOT}.inbox",
+            "error_cb": self._on_error,
+            "max_reconnect_attempts": -1,
+            "reconnect_time_wait": RECONNECT_AFTER_S,
+            "ping_interval": PING_INTERVAL_S,
+        }
+        wants_tls = self.address.startswith("tls")
+        if wants_tls:
             options["tls"] = settings.tls("cluster")
-        options |= {"name": self._name, "inbox_prefix": f"{OURS}.inbox", "error_cb": self._note}
-        options |= {"max_reconnect_attempts": -1, "reconnect_time_wait": 0.5, "ping_interval": 3}
         await self.client.connect(settings.servers, **options)
         if wants_tls and not self.client._server_info.get("tls_required"):  # noqa: SLF001
             await self.close()
-            raise InputError(f"cluster {self.place}: the server does not require TLS; give it a tls block")
+            raise InputError(f"cluster {self.address}: the server does not require TLS; add a tls block to its config")
 
     async def close(self) -> None:
         with suppress(nats.errors.Error, OSError, TimeoutError):
-            await asyncio.wait_for(self.client.close(), 1)
+            await asyncio.wait_for(self.client.close(), CLOSE_TIMEOUT_S)
 
-    async def send(self, subject: str, payload: bytes = b"", reply: str = "", **more: Any) -> None:
+    async def publish(
+        self, subject: str, payload: bytes = b"", *, reply_to: str = "", headers: dict[str, str] | None = None
+    ) -> None:
+        """Send a message without waiting for a reply."""
         try:
-            await self.client.publish(subject, payload, reply, **more)
+            await self.client.publish(subject, payload, reply_to, headers=headers)
         except (nats.errors.Error, OSError) as error:
-            raise StoreUnavailableError(f"cluster {self.place}: {error}") from None
+            raise StoreUnavailableError(f"cluster {self.address}: {error}") from None
 
-    async def ask(self, subject: str, payload: bytes = b"", seconds: float = ANSWER_WITHIN_S, **more: Any) -> bytes:
+    async def request(
+        self,
+        subject: str,
+        payload: bytes = b"",
+        *,
+        timeout_s: float = REQUEST_TIMEOUT_S,
+        headers: dict[str, str] | None = None,
+    ) -> bytes:
+        """Send a message and return the payload of its reply."""
         try:
-            return (await self.client.request(subject, payload, seconds, **more)).data
+            reply = await self.client.request(subject, payload, timeout_s, headers=headers)
         except (nats.errors.Error, OSError) as error:
-            raise StoreUnavailableError(f"cluster {self.place}: {error or 'it does not answer'}") from None
+            raise StoreUnavailableError(f"cluster {self.address}: {error}") from None
+        return reply.data
 
-    async def api(self, action: str, **request: Any) -> dict[str, Any]:
-        return checked(await self.ask(f"$JS.API.{action}", json.dumps(request).encode() if request else b""))
+    async def api(self, action: str, **body: Any) -> dict[str, Any]:
+        """Call the JetStream API at `$JS.API.<action>`, and return its reply."""
+        payload = json.dumps(body).encode() if body else b""
+        return parse_reply(await self.request(f"$JS.API.{action}", payload))
 
-    async def last(self, stream: str, subject: str) -> tuple[int, bytes]:
-        """From the leader, as a replica may be behind. Its number is 0 if there is none."""
+    async def last_message(self, stream: str, subject: str) -> StreamMessage:
+        """Return a subject's last message, or an empty one. It comes from the leader, as a replica may be behind."""
         try:
-            found = (await self.api(f"STREAM.MSG.GET.{stream}", last_by_subj=subject))["message"]
-        except Declined as error:
-            if error.code == NO_MESSAGE:
-                return 0, b""
+            reply = await self.api(f"STREAM.MSG.GET.{stream}", last_by_subj=subject)
+        except JetStreamError as error:
+            if error.code == MESSAGE_NOT_FOUND:
+                return StreamMessage(0, b"")
             raise
-        return found["seq"], b64decode(found.get("data", ""))
+        message = reply["message"]
+        return StreamMessage(message["seq"], b64decode(message.get("data", "")))
 
-    async def patiently(self, work: Callable[[], Awaitable[T]]) -> T:
-        """Through an election or an outage."""
+    async def with_retries(self, operation: Callable[[], Awaitable[T]]) -> T:
+        """Repeat an operation until it succeeds, so that it outlasts a leader election or an outage."""
         while True:
             try:
-                return await work()
+                return await operation()
             except StoreUnavailableError as error:
                 self.log.warn("retry", "%s; trying again", error)
                 await asyncio.sleep(RETRY_AFTER_S)
 
-    async def _note(self, error: Exception) -> None:
-        if "Authorization" in self._fault and isinstance(error, BrokenPipeError | ConnectionResetError):
-            return  # the same refusal, seen from a write
-        self._fault = excerpt(str(error) or type(error).__name__, 200).strip("'\"")
-        if "permissions violation" in self._fault.lower():
+    async def _on_error(self, error: Exception) -> None:
+        if "Authorization" in self._last_error and isinstance(error, BrokenPipeError | ConnectionResetError):
+            return  # The server closed the connection because of that refusal, which is the more useful report.
+        self._last_error = excerpt(str(error) or type(error).__name__, MAX_ERROR_LENGTH).strip("'\"")
+        if "permissions violation" in self._last_error.lower():
             self._denied_at = time.monotonic()
-        self.log.warn("link", "cluster %s: %s", self.place, self._fault)
-
-
-def checked(answer: bytes) -> dict[str, Any]:
-    content: dict[str, Any] = json.loads(answer)
-    if "error" in content:
-        raise Declined(content["error"])
-    return content
+        self.log.warn("link", "cluster %s: %s", self.address, self._last_error)

@@ -1,100 +1,92 @@
-"""What an election among the servers does to the readings on their way in."""
+"""Monitors the path of readings inside the NATS cluster: from the server's own MQTT stream to our input stream.
+
+While readings are not getting through, a meter that seems silent may not be. And during a leader election, readings
+can be stored out of order.
+"""
 
 import asyncio
 import time
 from math import inf
+from typing import Any
 
 import nats
 
-from edge_agent.adapters.nats.server import Server, checked
-from edge_agent.adapters.nats.streams import INPUT, MQTT_STREAM, SECOND
-from edge_agent.model.readings import Delivery, Readings
-from edge_agent.runtime.interfaces import Receiver, StoreUnavailableError
+from edge_agent.adapters.nats.connection import NS_PER_S, NatsConnection, parse_reply
+from edge_agent.adapters.nats.streams import INPUT_STREAM, MQTT_STREAM
+from edge_agent.runtime.interfaces import StoreUnavailableError
 
-LOOK_EVERY_S, ANSWER_WITHIN_S, FLOWS_WITHIN_S = 0.5, 1, 4
-MAX_UNCOPIED = 5000
-SENT_AGAIN_WITHIN_S = 12  # the server hangs up on a gateway 5 s after a publish that it could not store, perhaps twice
+POLL_INTERVAL_S = 0.5  # Between checks of the two streams.
+REPLY_TIMEOUT_S = 1  # A stream that takes longer to report its state may have no leader.
+SLOW_PING_S = REPLY_TIMEOUT_S / 2  # A slower ping means that this process or its network is busy.
+MAX_COPY_IDLE_S = 4  # The copy to the input stream has stalled if it shows no activity for this long.
+MAX_COPY_LAG = 5000  # Messages. With this many still to be copied, readings arrive too late to judge silence.
+# The server disconnects a gateway 5 s after a publish that it could not store, perhaps twice. The gateway then resends.
+RESEND_WINDOW_S = 12
 
 
-class Flow:
-    """Whether MQTT's readings are reaching our stream. While they are not, no meter's silence counts."""
+class IngestMonitor:
+    """Polls the streams to learn whether readings are flowing, and whether a leader election was recent."""
 
-    def __init__(self, server: Server) -> None:
-        self._server, self._seen_at, self._failed_at = server, 0.0, -inf
-        self._since: float | None = None
-        self._has_peers = False
+    def __init__(self, connection: NatsConnection) -> None:
+        self._connection = connection
+        self._flowing_since: float | None = None
+        self._copy_active_at = 0.0  # Epoch seconds.
+        self._leaderless_at = -inf  # On the monotonic clock.
+        self._is_replicated = False
 
     @property
-    def since(self) -> float | None:
-        return self._since if time.time() - self._seen_at < FLOWS_WITHIN_S else None
+    def flowing_since(self) -> float | None:
+        """The epoch time since which readings have been reaching the input stream promptly, or None."""
+        if time.time() - self._copy_active_at >= MAX_COPY_IDLE_S:
+            return None
+        return self._flowing_since
 
     @property
     def may_be_out_of_order(self) -> bool:
-        """What a gateway sent during an election is lost, and sent again only after what it sent next."""
-        return time.monotonic() - self._failed_at < SENT_AGAIN_WITHIN_S
+        """Whether gateways may still resend readings that were lost in an election, after their later readings."""
+        return time.monotonic() - self._leaderless_at < RESEND_WINDOW_S
 
     async def run(self) -> None:
+        """Poll until cancelled."""
         while True:
-            await asyncio.gather(self._look_at_mqtt(), self._look_at_ours(), asyncio.sleep(LOOK_EVERY_S))
+            await asyncio.gather(self._check_mqtt_leader(), self._check_copy(), asyncio.sleep(POLL_INTERVAL_S))
 
-    async def _look_at_mqtt(self) -> None:
-        began, echo = time.monotonic(), asyncio.create_task(self._echo())
+    async def _check_mqtt_leader(self) -> None:
+        """Record an election if the MQTT stream reports no leader, or fails to reply while the server itself does."""
+        ping = asyncio.create_task(self._ping_s(began=time.monotonic()))
         try:
-            info = checked(await self._server.ask(f"$JS.API.STREAM.INFO.{MQTT_STREAM}", b"", ANSWER_WITHIN_S))
-            is_led, self._has_peers = (
-                "leader" in info.get("cluster", {"leader": ""}),
-                "replicas" in info.get("cluster", {}),
-            )
+            info = await self._stream_info(MQTT_STREAM)
         except StoreUnavailableError:
-            # If the server itself was slow to echo, it is this process or its link that is busy.
-            is_led = not self._has_peers or await echo - began > ANSWER_WITHIN_S / 2
-        await echo
-        if not is_led:
-            self._since, self._failed_at = None, time.monotonic()
+            is_slow_here = await ping > SLOW_PING_S
+            is_leaderless = self._is_replicated and not is_slow_here
+        else:
+            is_leaderless = "cluster" in info and "leader" not in info["cluster"]
+            self._is_replicated = "replicas" in info.get("cluster", {})
+            await ping
+        if is_leaderless:
+            self._flowing_since = None
+            self._leaderless_at = time.monotonic()
 
-    async def _echo(self) -> float:
-        """When it came; at once, if the link is down."""
-        began = time.monotonic()
+    async def _ping_s(self, began: float) -> float:
+        """Ping the server, and return the seconds from `began` to its answer, or 0 if the connection is down."""
         try:
-            await self._server.client.flush(ANSWER_WITHIN_S)
+            await self._connection.client.flush(REPLY_TIMEOUT_S)
         except (nats.errors.Error, OSError):
-            return time.monotonic() if self._server.client.is_connected else began
-        return time.monotonic()
+            if not self._connection.client.is_connected:
+                return 0
+        return time.monotonic() - began
 
-    async def _look_at_ours(self) -> None:
+    async def _check_copy(self) -> None:
+        """Record whether the server is keeping up with copying readings to the input stream."""
         try:
-            info = checked(await self._server.ask(f"$JS.API.STREAM.INFO.{INPUT}", b"", ANSWER_WITHIN_S))
-            active, behind = info["sources"][0]["active"] / SECOND, info["sources"][0]["lag"]
+            info = await self._stream_info(INPUT_STREAM)
+            idle_s = info["sources"][0]["active"] / NS_PER_S  # Negative if it has never been active.
+            uncopied = info["sources"][0]["lag"]
         except (StoreUnavailableError, KeyError, IndexError):
             return
-        if 0 <= active < FLOWS_WITHIN_S and behind < MAX_UNCOPIED:
-            self._since, self._seen_at = self.since or time.time(), time.time() - active
+        if 0 <= idle_s < MAX_COPY_IDLE_S and uncopied < MAX_COPY_LAG:
+            self._flowing_since = self.flowing_since or time.time()
+            self._copy_active_at = time.time() - idle_s
 
-
-class ReorderBuffer:
-    """Takes the runtime's place for a while, and then gives it each meter's readings in order."""
-
-    def __init__(self, receiver: Receiver) -> None:
-        self._receiver, self.counters = receiver, receiver.counters
-        self._deliveries: list[Delivery] = []
-        self._receipts: list[object] = []
-        self.size = 0
-        """In bytes, as its user counts them."""
-
-    def take(self, delivery: Delivery) -> None:
-        self._deliveries.append(delivery)
-
-    def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
-        self._receipts.append(ack)
-
-    def release(self) -> None:
-        for delivery in sorted(self._deliveries, key=_time_of):
-            if isinstance(delivery.content, Readings):
-                delivery.content.redelivered = True
-            self._receiver.take(delivery)
-        for ack in self._receipts:
-            self._receiver.ack_after_commit(ack, is_urgent=True)
-
-
-def _time_of(delivery: Delivery) -> float:
-    return delivery.content.times[0] if isinstance(delivery.content, Readings) else inf
+    async def _stream_info(self, stream: str) -> dict[str, Any]:
+        return parse_reply(await self._connection.request(f"$JS.API.STREAM.INFO.{stream}", timeout_s=REPLY_TIMEOUT_S))

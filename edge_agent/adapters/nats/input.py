@@ -1,132 +1,176 @@
-"""One partition's readings."""
+"""The input of one partition: it reads that partition's subjects of the input stream and delivers them to an agent."""
 
 import asyncio
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from nats.aio.msg import Msg
 
-from edge_agent.adapters.nats.flow import Flow, ReorderBuffer
+from edge_agent.adapters.nats.connection import RETRY_AFTER_S, SUBJECT_ROOT, NatsConnection
+from edge_agent.adapters.nats.cursor import InputCursor
+from edge_agent.adapters.nats.ingest import IngestMonitor
 from edge_agent.adapters.nats.output import NatsOutput
-from edge_agent.adapters.nats.reading import Reader
-from edge_agent.adapters.nats.server import OURS, RETRY_AFTER_S, Server
-from edge_agent.adapters.nats.streams import INPUT, MQTT_SUBJECTS, Shape, topic_of
+from edge_agent.adapters.nats.reorder import ReorderBuffer
+from edge_agent.adapters.nats.stream_reader import MessageMetadata, StreamReader
+from edge_agent.adapters.nats.streams import INPUT_STREAM, MQTT_SUBJECT_ROOT, Partitioning, topic_of
 from edge_agent.formats.decoding import PacingReply, TopicDecoder, deliver
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
-from edge_agent.model.readings import Fields
+from edge_agent.model.readings import Fields, Source
 from edge_agent.runtime.interfaces import InputStatus, PartitionLag, Receiver, StoreUnavailableError
 
-CAUGHT_UP_S, HOLD_S = 0.5, 0.05
-MAX_SORTED_BYTES, MESSAGE_BYTES = 8 << 20, 600
+MAX_LISTENING_LAG_S = 0.5  # With a longer lag, a meter that seems silent may only be unread.
+BLOCKED_POLL_S = 0.05  # Between checks of whether a paused or full agent can take readings again.
 
 
-@dataclass
-class Cursor:
-    """Positions in the stream of readings, which the store keeps with the state."""
+@dataclass(frozen=True)
+class WorkerServices:
+    """The objects that all the partitions of one worker share."""
 
-    stored: int = 0
-    furthest: int = 0
-    """Some readings up to here may be stored too, as meters that are put away are overtaken."""
-
-
-@dataclass
-class Shared:
-    """Between a worker's inputs."""
-
-    server: Server
-    shape: Shape
+    connection: NatsConnection
+    partitioning: Partitioning
     topics: Topics
     decoder: TopicDecoder
     output: NatsOutput
-    flow: Flow
-    status: Callable[[], InputStatus]
+    ingest: IngestMonitor
+    connection_status: Callable[[], InputStatus]
 
 
 class NatsInput:
-    def __init__(self, shared: Shared, number: int, cursor: Cursor) -> None:
-        self._shared, self._cursor, self.status = shared, cursor, shared.status
-        self._filters = [f"{OURS}.in.{number}.>"]
-        if (
-            shared.shape.partition_of("*") == number
-        ):  # the server takes that name for a wildcard, and leaves it as it is
-            self._filters.append(f"{MQTT_SUBJECTS}.>")
-        self._reader: Reader | None = None
-        self._since: float | None = None
-        self._read_to, self._repeats_until = time.time(), 0
-        self._sorter: ReorderBuffer | None = None
-        self.is_paused = False
+    """An `Input` for one partition, which the worker can pause.
+
+    Nothing is acknowledged to the server. Each message's acknowledgement is its position in the stream, which the
+    store saves with the commit.
+    """
+
+    def __init__(self, services: WorkerServices, partition: int, cursor: InputCursor) -> None:
+        self._services = services
+        self._cursor = cursor
+        self._filters = [f"{SUBJECT_ROOT}.in.{partition}.>"]
+        if services.partitioning.partition_of("*") == partition:
+            # The server takes the meter name "*" for a wildcard, and copies its messages under their MQTT subjects.
+            self._filters.append(f"{MQTT_SUBJECT_ROOT}.>")
+        self._reader: StreamReader | None = None
+        self._reorder_buffer: ReorderBuffer | None = None
+        self._is_paused = False
+        self._first_caught_up_at: float | None = None
+        self._read_until = time.time()  # Everything that the server stored before this time has been read.
+        self._redelivered_through = 0  # The last position that an earlier owner of the partition had read.
 
     @property
     def lag(self) -> PartitionLag:
-        pending = self._reader.pending if self._reader else -1
-        return PartitionLag(max(pending, 0), max(time.time() - self._read_to, 0) if pending or self.is_paused else 0)
+        pending = self._reader.pending if self._reader else None
+        if pending == 0 and not self._is_paused:
+            return PartitionLag(messages=0, seconds=0)
+        return PartitionLag(messages=pending or 0, seconds=max(time.time() - self._read_until, 0))
 
     @property
     def listening_since(self) -> float | None:
-        flowing = self._shared.flow.since
-        is_current = self._since and flowing and not (self.is_paused or self._sorter) and self.lag.seconds < CAUGHT_UP_S
-        return max(self._since or 0, flowing or 0) if is_current else None
+        """The epoch time since which readings have been flowing, or None while any might be waiting somewhere."""
+        flowing_since = self._services.ingest.flowing_since
+        if self._first_caught_up_at is None or flowing_since is None:
+            return None
+        if self._is_paused or self._reorder_buffer or self.lag.seconds >= MAX_LISTENING_LAG_S:
+            return None
+        return max(self._first_caught_up_at, flowing_since)
+
+    def is_paused(self) -> bool:
+        return self._is_paused
+
+    def pause(self) -> None:
+        self._is_paused = True
+
+    def resume(self) -> None:
+        self._is_paused = False
 
     async def run(self, receiver: Receiver) -> None:
-        self._receiver, server, self._repeats_until = receiver, self._shared.server, self._cursor.furthest
-        reader = self._reader = Reader(server, INPUT, self._filters, self._cursor.stored, self._take)
+        """Deliver the readings that follow the last commit, until cancelled."""
+        self._redelivered_through = self._cursor.furthest
+        on_message = partial(self._on_message, receiver)
+        reader = StreamReader(
+            self._services.connection, INPUT_STREAM, self._filters, on_message, after=self._cursor.committed
+        )
+        self._reader = reader
         try:
             while True:
-                if self._sorter and (
-                    self._sorter.size > MAX_SORTED_BYTES
-                    or not (self._shared.flow.may_be_out_of_order or reader.pending)
-                ):
-                    self._sorter.release()
-                    self._sorter = None
+                self._release_reorder_buffer_if_due(reader, receiver)
+                if self._is_paused or receiver.is_behind or not receiver.has_room:
+                    await asyncio.sleep(BLOCKED_POLL_S)
+                    reader.mark_idle()
+                else:
+                    await self._pull(reader)
                     receiver.end_of_input()
-                if self.is_paused or receiver.is_behind or not receiver.has_room:
-                    await asyncio.sleep(HOLD_S)
-                    reader.pending = reader.pending or -1
-                    continue
-                try:
-                    await reader.pull()
-                except StoreUnavailableError as error:
-                    server.log.warn("input", "%s; trying again", error)
-                    await asyncio.sleep(RETRY_AFTER_S)
-                if reader.pending == 0:
-                    self._read_to, self._since = time.time(), self._since or time.time()
-                receiver.end_of_input()
         finally:
             await reader.close()
 
     def acknowledge(self, acks: Sequence[object]) -> None:
+        """Send the replies that a replay is waiting for. Positions need no action, as the commit has stored them."""
         for ack in acks:
             if isinstance(ack, PacingReply):
-                self._shared.output.announce(*ack)
+                self._services.output.announce(ack.topic, ack.payload)
+
+    def status(self) -> InputStatus:
+        return self._services.connection_status()
 
     async def close(self) -> None:
         if self._reader:
             await self._reader.close()
 
     def save(self, meter: str) -> Fields | None:
+        """Return None. A worker reads no gateways' topics, so it learns nothing about devices."""
         return None
 
     def restore(self, meter: str, fields: Fields) -> None:
-        """Native readings have no device to learn about."""
+        """Do nothing, since nothing is saved."""
 
     def forget(self, meter: str) -> None:
-        """Likewise."""
+        """Do nothing, since nothing is saved."""
 
-    def _take(self, message: Msg, position: int, arrival: float) -> None:
-        shared, (root, _, *rest) = self._shared, message.subject.split(".")
-        if root == OURS:
-            place = shared.topics.question if len(rest) == 4 else shared.topics.input
-            topic = place(rest[1].replace("//", "."), rest[2])
-        else:
-            topic = topic_of(".".join(rest))
-        packet = Packet(topic, message.data, False, position <= self._repeats_until, position)
-        if self._sorter is None and shared.flow.may_be_out_of_order:
-            self._sorter = ReorderBuffer(self._receiver)
-        if self._sorter:
-            self._sorter.size += MESSAGE_BYTES + len(message.data)
-        taker = self._sorter or self._receiver
-        deliver(shared.decoder, taker, packet, arrival, "waveform" if topic.endswith("/waveform") else "power")
-        taker.ack_after_commit(position)
-        self._cursor.furthest, self._read_to = max(position, self._cursor.furthest), arrival
+    async def _pull(self, reader: StreamReader) -> None:
+        try:
+            await reader.pull()
+        except StoreUnavailableError as error:
+            self._services.connection.log.warn("input", "%s; trying again", error)
+            await asyncio.sleep(RETRY_AFTER_S)
+        if reader.is_caught_up:
+            self._read_until = time.time()
+            if self._first_caught_up_at is None:
+                self._first_caught_up_at = self._read_until
+
+    def _release_reorder_buffer_if_due(self, reader: StreamReader, receiver: Receiver) -> None:
+        """Release the buffer when it is full, or when every reading that was resent after an election has been read."""
+        if self._reorder_buffer is None:
+            return
+        is_complete = reader.is_caught_up and not self._services.ingest.may_be_out_of_order
+        if is_complete or self._reorder_buffer.is_full:
+            self._reorder_buffer.release()
+            self._reorder_buffer = None
+            receiver.end_of_input()
+
+    def _on_message(self, receiver: Receiver, message: Msg, metadata: MessageMetadata) -> None:
+        if self._reorder_buffer is None and self._services.ingest.may_be_out_of_order:
+            self._reorder_buffer = ReorderBuffer(receiver)
+        if self._reorder_buffer:
+            self._reorder_buffer.count_payload(message.data)
+        destination = self._reorder_buffer or receiver
+
+        topic = self._original_topic(message.subject)
+        source: Source = "waveform" if topic.endswith("/waveform") else "power"
+        is_redelivered = metadata.position <= self._redelivered_through
+        packet = Packet(topic, message.data, retained=False, redelivered=is_redelivered, number=metadata.position)
+        deliver(self._services.decoder, destination, packet, metadata.stored_at, source)
+        destination.ack_after_commit(metadata.position)
+        self._cursor.mark_read(metadata.position)
+        self._read_until = metadata.stored_at
+
+    def _original_topic(self, subject: str) -> str:
+        """Return the MQTT topic of a message on `$EDGE.in.<partition>.<meter>.<kind>[.ask]` or `$MQTT.msgs.<topic>`."""
+        if not subject.startswith(f"{SUBJECT_ROOT}."):
+            return topic_of(subject.removeprefix(f"{MQTT_SUBJECT_ROOT}."))
+        _root, _in, _partition, meter_token, kind, *flow_control_suffix = subject.split(".")
+        meter = meter_token.replace("//", ".")
+        if flow_control_suffix:
+            return self._services.topics.question(meter, kind)
+        return self._services.topics.input(meter, kind)

@@ -1,92 +1,120 @@
-"""Publishes to MQTT's subscribers through NATS, which fails over between servers, as an MQTT client cannot."""
+"""Publishes a worker's messages to MQTT subscribers through NATS, whose client can fail over between servers.
+
+Each message is sent twice. The first copy goes into the server's MQTT stream, which serves QoS 1 subscribers. Once
+that is stored, the second goes to the plain subject, which serves QoS 0 subscribers.
+"""
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
 from nats.aio.msg import Msg
 
-from edge_agent.adapters.nats.server import ANSWER_WITHIN_S, RETRY_AFTER_S, Server
-from edge_agent.adapters.nats.streams import MQTT_SUBJECTS, subject_of
+from edge_agent.adapters.nats.connection import REQUEST_TIMEOUT_S, RETRY_AFTER_S, NatsConnection
+from edge_agent.adapters.nats.streams import MQTT_SUBJECT_ROOT, subject_of
 from edge_agent.formats.native.topics import Topics
-from edge_agent.runtime.interfaces import OutboxMessage, StoreUnavailableError
+from edge_agent.runtime.interfaces import OutboxMessage, PublishCallback, StoreUnavailableError
 
-WINDOW, MAX_UNSTORED = 256, 5000
-AT_QOS_1 = {
-    "Nmqtt-Pub": "1"
-}  # with it, each subscriber gets one of the two copies: the stored one, or at QoS 0 the plain
+WINDOW = 256  # Messages that are sent before waiting for the server's confirmations.
+MAX_ANNOUNCEMENTS = 5000  # Queued messages that are not in the outbox. Any more are dropped.
+QOS_1_HEADER = {"Nmqtt-Pub": "1"}  # With this header, the server gives each subscriber only one of the two copies.
 
 
-class Post(NamedTuple):
+class QueuedMessage(NamedTuple):
+    """A message that waits to be sent. An announcement has no outbox message and no callback."""
+
     subject: str
     payload: bytes
-    letter: OutboxMessage | None = None
-    on_result: Callable[[OutboxMessage, str | None], None] | None = None
+    outbox_message: OutboxMessage | None = None
+    on_result: PublishCallback | None = None
 
 
 class NatsOutput:
+    """The `Output` that a worker's partitions share. It sends in order, and retries until the server confirms."""
+
     refusals = 0
 
-    def __init__(self, server: Server, topics: Topics) -> None:
-        self._server, self._topics, self._waiting = server, topics, deque[Post]()
-        self._is_wanted, self._are_stored = asyncio.Event(), asyncio.Event()
-        self._owed: set[str] = set()
-        self._sent = self._unstored = 0
+    def __init__(self, connection: NatsConnection, topics: Topics) -> None:
         self.problems: Sequence[str] = ()
+        self._connection = connection
+        self._topics = topics
+        self._queue = deque[QueuedMessage]()
+        self._has_queued = asyncio.Event()
+        self._queued_announcements = 0
+        self._sent = 0  # Gives each attempt its own reply subject.
+        self._unconfirmed: set[str] = set()  # The reply subjects of the current window.
+        self._all_confirmed = asyncio.Event()
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._waiting) and not self.problems
+        return bool(self._queue) and not self.problems
 
-    def publish(self, letter: OutboxMessage, on_result: Callable[[OutboxMessage, str | None], None]) -> None:
-        subject = subject_of(self._topics.output(letter.meter, letter.subtopic))
-        self._waiting.append(Post(subject, letter.payload, letter, on_result))
-        self._is_wanted.set()
+    def publish(self, message: OutboxMessage, on_result: PublishCallback) -> None:
+        """Queue a message from the outbox. `on_result` is called once the server has stored it."""
+        subject = subject_of(self._topics.output(message.meter, message.subtopic))
+        self._queue.append(QueuedMessage(subject, message.payload, message, on_result))
+        self._has_queued.set()
 
     def announce(self, topic: str, payload: bytes) -> None:
-        if self._unstored < MAX_UNSTORED:
-            self._unstored += 1
-            self._waiting.append(Post(subject_of(topic), payload))
-            self._is_wanted.set()
+        """Queue a message that is not in the outbox and may be lost, such as a reply to a replay."""
+        if self._queued_announcements < MAX_ANNOUNCEMENTS:
+            self._queued_announcements += 1
+            self._queue.append(QueuedMessage(subject_of(topic), payload))
+            self._has_queued.set()
 
     async def run(self) -> None:
-        inbox = self._server.client.new_inbox()
-        await self._server.client.subscribe(f"{inbox}.*", cb=self._hear)
+        """Send the queue, one window at a time, until cancelled."""
+        inbox = self._connection.client.new_inbox()
+        await self._connection.client.subscribe(f"{inbox}.*", cb=self._on_confirmation)
         while True:
-            await self._is_wanted.wait()
-            posts = list(islice(self._waiting, WINDOW))
-            replies = [f"{inbox}.{self._sent + k}" for k in range(len(posts))]
-            self._owed, self._sent = set(replies), self._sent + len(posts)
-            self._are_stored.clear()
-            with suppress(StoreUnavailableError, TimeoutError):
-                for post, reply in zip(posts, replies, strict=True):
-                    await self._server.send(f"{MQTT_SUBJECTS}.{post.subject}", post.payload, reply, headers=AT_QOS_1)
-                await asyncio.wait_for(self._are_stored.wait(), ANSWER_WITHIN_S)
+            await self._has_queued.wait()
+            reply_subjects = await self._send_window(inbox)
             with suppress(StoreUnavailableError):
-                await self._settle(replies)
-            self.problems = [f"cluster {self._server.place} does not take messages"] if self._owed else []
-            if self._owed:
+                await self._complete_confirmed(reply_subjects)
+            if self._unconfirmed:
+                self.problems = [f"cluster {self._connection.address} does not accept messages"]
                 await asyncio.sleep(RETRY_AFTER_S)
-            if not self._waiting:
-                self._is_wanted.clear()
-
-    async def _settle(self, replies: list[str]) -> None:
-        """From the first that was not stored, all are sent again, so that each meter's stay in order."""
-        for reply in replies:
-            if reply in self._owed:
-                return
-            await self._server.send(self._waiting[0].subject, self._waiting[0].payload, headers=AT_QOS_1)
-            post = self._waiting.popleft()
-            if post.letter and post.on_result:
-                post.on_result(post.letter, None)
             else:
-                self._unstored -= 1
+                self.problems = []
+            if not self._queue:
+                self._has_queued.clear()
 
-    async def _hear(self, message: Msg) -> None:
-        if b'"seq"' in message.data and b'"error"' not in message.data:
-            self._owed.discard(message.subject)
-            if not self._owed:
-                self._are_stored.set()
+    async def _send_window(self, inbox: str) -> list[str]:
+        """Send the first queued messages to the MQTT stream, wait for confirmations, and return the reply subjects."""
+        window = list(islice(self._queue, WINDOW))
+        reply_subjects = [f"{inbox}.{self._sent + offset}" for offset in range(len(window))]
+        self._sent += len(window)
+        self._unconfirmed = set(reply_subjects)
+        self._all_confirmed.clear()
+        with suppress(StoreUnavailableError, TimeoutError):
+            for message, reply_subject in zip(window, reply_subjects, strict=True):
+                subject = f"{MQTT_SUBJECT_ROOT}.{message.subject}"
+                await self._connection.publish(subject, message.payload, reply_to=reply_subject, headers=QOS_1_HEADER)
+            await asyncio.wait_for(self._all_confirmed.wait(), REQUEST_TIMEOUT_S)
+        return reply_subjects
+
+    async def _complete_confirmed(self, reply_subjects: list[str]) -> None:
+        """Send the second copy of each confirmed message, and remove it from the queue.
+
+        It stops at the first unconfirmed message. All from there on are sent again, so each meter's stay in order.
+        """
+        for reply_subject in reply_subjects:
+            if reply_subject in self._unconfirmed:
+                return
+            message = self._queue[0]
+            await self._connection.publish(message.subject, message.payload, headers=QOS_1_HEADER)
+            self._queue.popleft()
+            if message.outbox_message and message.on_result:
+                message.on_result(message.outbox_message, None)
+            else:
+                self._queued_announcements -= 1
+
+    async def _on_confirmation(self, reply: Msg) -> None:
+        is_stored = b'"seq"' in reply.data and b'"error"' not in reply.data
+        if is_stored:
+            self._unconfirmed.discard(reply.subject)
+            if not self._unconfirmed:
+                self._all_confirmed.set()

@@ -1,4 +1,11 @@
-"""A partition's log. An append holds only if no other worker has written since, and takes other subjects with it."""
+"""A partition's append-only log in the state stream, with fencing against a worker that has lost the partition.
+
+An append names the sequence number that it expects the log to end with, and the server rejects it if another worker
+has written since. Messages on other subjects can be written in the same atomic batch.
+
+A record is stored as one or more chunks. Each starts with a tag (the writer's random id and the number of its append),
+and one byte that says whether the record continues.
+"""
 
 import secrets
 from typing import NamedTuple
@@ -6,80 +13,129 @@ from typing import NamedTuple
 from nats.aio.msg import Msg
 
 from edge_agent.adapters.nats.claims import LeaseLostError
-from edge_agent.adapters.nats.reading import Reader
-from edge_agent.adapters.nats.server import OURS, Declined, Server, checked
-from edge_agent.adapters.nats.streams import STATE
+from edge_agent.adapters.nats.connection import SUBJECT_ROOT, JetStreamError, NatsConnection, parse_reply
+from edge_agent.adapters.nats.stream_reader import MessageMetadata, StreamReader
+from edge_agent.adapters.nats.streams import STATE_STREAM
 from edge_agent.runtime.interfaces import StoreUnavailableError
 
-WRONG_LAST, WRITER_BYTES, TAG_BYTES, HEADERS_BYTES, WRITTEN_WITHIN_S = 10071, 8, 12, 1024, 5
-MORE, END = b"+", b"."
+WRITER_ID_BYTES = 8
+APPEND_NUMBER_BYTES = 4
+TAG_BYTES = WRITER_ID_BYTES + APPEND_NUMBER_BYTES
+MORE_CHUNKS = b"+"
+LAST_CHUNK = b"."
+HEADROOM_BYTES = 1024  # The part of the server's max_payload that is left for the headers and the tag.
+WRITE_TIMEOUT_S = 5  # The wait for the server to confirm an append.
+WRONG_LAST_SEQUENCE = 10071  # A JetStream error code.
 
 
-class Item(NamedTuple):
+class StreamWrite(NamedTuple):
+    """A message to store. With `replaces`, the server deletes the earlier messages on its subject."""
+
     subject: str
     payload: bytes
-    replaces: bool
+    replaces: bool = False
 
 
-class Log:
-    def __init__(self, server: Server, partition: int) -> None:
-        self._server, self.subject = server, f"{OURS}.state.{partition}.log"
-        self._writer, self._appended, self.last = secrets.token_bytes(WRITER_BYTES), 0, 0
+class LogRecord(NamedTuple):
+    """A record of the log, with the stream's sequence number of its last chunk."""
 
-    async def take_over(self) -> list[tuple[int, bytes]]:
-        """Shuts the last owner out, and gives each record with its position."""
-        self.last = checked(await self._server.ask(self.subject, self._tag() + END))["seq"]
-        self._appended += 1
-        records, parts = list[tuple[int, bytes]](), list[bytes]()
+    position: int
+    payload: bytes
 
-        def take(message: Msg, position: int, _: float) -> None:
-            parts.append(message.data[TAG_BYTES + 1 :])
-            if message.data[TAG_BYTES : TAG_BYTES + 1] == END:
-                records.extend([(position, b"".join(parts))] if parts[0] and position < self.last else [])
-                parts.clear()
 
-        await (reader := Reader(self._server, STATE, [self.subject], 0, take)).to_the_end()
-        if reader.position < self.last:
-            raise StoreUnavailableError("the server that was read from is behind")
+class PartitionLog:
+    """One worker's handle on a partition's log. Call `take_over` before anything else."""
+
+    def __init__(self, connection: NatsConnection, partition: int) -> None:
+        self._connection = connection
+        self._subject = f"{SUBJECT_ROOT}.state.{partition}.log"
+        self._writer_id = secrets.token_bytes(WRITER_ID_BYTES)
+        self._append_number = 0
+        self._end_position = 0  # The sequence number of this writer's last chunk.
+
+    async def take_over(self) -> list[LogRecord]:
+        """Fence off the previous owner by writing an empty record, and return the records before it."""
+        reply = await self._connection.request(self._subject, self._tag() + LAST_CHUNK)
+        self._end_position = parse_reply(reply)["seq"]
+        self._append_number += 1
+        records: list[LogRecord] = []
+        chunks: list[bytes] = []
+
+        def on_chunk(message: Msg, metadata: MessageMetadata) -> None:
+            marker = message.data[TAG_BYTES : TAG_BYTES + 1]
+            chunks.append(message.data[TAG_BYTES + 1 :])
+            if marker == LAST_CHUNK:
+                is_takeover_marker = not chunks[0]
+                if not is_takeover_marker and metadata.position < self._end_position:
+                    records.append(LogRecord(metadata.position, b"".join(chunks)))
+                chunks.clear()
+
+        reader = StreamReader(self._connection, STATE_STREAM, [self._subject], on_chunk)
+        await reader.read_to_end()
+        if reader.position < self._end_position:
+            raise StoreUnavailableError("the log was read from a server that is behind the others")
         return records
 
-    async def append(self, record: bytes, items: list[Item]) -> None:
-        """It may be tried again with the same record."""
-        room, tag = self._server.client.max_payload - HEADERS_BYTES, self._tag()
-        if any(len(item.payload) > room for item in items):
-            raise StoreUnavailableError("a meter's state is over the server's max_payload; raise that")
-        starts = range(0, len(record), room)
-        own = [
-            Item(self.subject, tag + (END if at == starts[-1] else MORE) + record[at : at + room], False)
-            for at in starts
-        ]
-        every, batch = own + items, secrets.token_hex(8)
-        try:
-            for count, (subject, payload, replaces) in enumerate(every, 1):
-                headers = {"Nats-Expected-Last-Subject-Sequence": str(self.last)} if count == 1 else {}
-                headers |= {"Nats-Rollup": "sub"} if replaces else {}
-                headers |= {"Nats-Batch-Id": batch, "Nats-Batch-Sequence": str(count)} if len(every) > 1 else {}
-                if count < len(every):
-                    await self._server.send(subject, payload, headers=headers)
-            headers |= {"Nats-Batch-Commit": "1"} if len(every) > 1 else {}
-            answer = await self._server.ask(subject, payload, WRITTEN_WITHIN_S, headers=headers)
-            self.last = checked(answer)["seq"] - len(items)
-        except Declined as error:
-            if error.code != WRONG_LAST:
-                raise
-            position, found = await self._server.last(STATE, self.subject)
-            if not found.startswith(tag):  # or else an earlier try did get through
-                raise LeaseLostError("another worker has written to it") from None
-            self.last = position
-        self._appended += 1
+    async def append(self, record: bytes, other_writes: list[StreamWrite]) -> int:
+        """Store a record and `other_writes` atomically, and return the record's position.
 
-    async def check(self) -> None:
-        """An idle owner would not find out by writing."""
-        if not (await self._server.last(STATE, self.subject))[1].startswith(self._writer):
+        It raises `LeaseLostError` if another worker has taken over. After a `StoreUnavailableError` it can be called
+        again with the same record, which is then stored only once.
+        """
+        max_bytes = self._connection.client.max_payload - HEADROOM_BYTES
+        if any(len(write.payload) > max_bytes for write in other_writes):
+            raise StoreUnavailableError("a meter's state is larger than the server's max_payload; raise that limit")
+        try:
+            last_sequence = await self._write_atomically(self._split(record, max_bytes) + other_writes)
+            self._end_position = last_sequence - len(other_writes)
+        except JetStreamError as error:
+            if error.code != WRONG_LAST_SEQUENCE:
+                raise
+            last = await self._connection.last_message(STATE_STREAM, self._subject)
+            is_our_earlier_attempt = last.payload.startswith(self._tag())
+            if not is_our_earlier_attempt:
+                raise LeaseLostError("another worker has written to it") from None
+            self._end_position = last.sequence
+        self._append_number += 1
+        return self._end_position
+
+    async def check_ownership(self) -> None:
+        """Raise `LeaseLostError` if another worker has taken over. An idle owner would not find out by writing."""
+        last = await self._connection.last_message(STATE_STREAM, self._subject)
+        if not last.payload.startswith(self._writer_id):
             raise LeaseLostError("another worker has taken it")
 
-    async def cut(self, through: int) -> None:
-        await self._server.api(f"STREAM.PURGE.{STATE}", filter=self.subject, seq=through + 1)
+    async def truncate(self, through_position: int) -> None:
+        """Delete the records up to and including a position."""
+        await self._connection.api(f"STREAM.PURGE.{STATE_STREAM}", filter=self._subject, seq=through_position + 1)
 
     def _tag(self) -> bytes:
-        return self._writer + (self._appended % 2**32).to_bytes(TAG_BYTES - WRITER_BYTES)
+        append_number = self._append_number % (1 << 8 * APPEND_NUMBER_BYTES)
+        return self._writer_id + append_number.to_bytes(APPEND_NUMBER_BYTES)
+
+    def _split(self, record: bytes, chunk_bytes: int) -> list[StreamWrite]:
+        chunks = []
+        for start in range(0, len(record), chunk_bytes):
+            end = start + chunk_bytes
+            marker = MORE_CHUNKS if end < len(record) else LAST_CHUNK
+            chunks.append(StreamWrite(self._subject, self._tag() + marker + record[start:end]))
+        return chunks
+
+    async def _write_atomically(self, writes: list[StreamWrite]) -> int:
+        """Store messages if the log is unchanged, and return the last one's sequence number."""
+        headers: list[dict[str, str]] = [{"Nats-Rollup": "sub"} if write.replaces else {} for write in writes]
+        headers[0]["Nats-Expected-Last-Subject-Sequence"] = str(self._end_position)
+        if len(writes) > 1:
+            batch_id = secrets.token_hex(8)
+            for number, message_headers in enumerate(headers, start=1):
+                message_headers["Nats-Batch-Id"] = batch_id
+                message_headers["Nats-Batch-Sequence"] = str(number)
+            headers[-1]["Nats-Batch-Commit"] = "1"
+
+        for write, message_headers in zip(writes[:-1], headers[:-1], strict=True):
+            await self._connection.publish(write.subject, write.payload, headers=message_headers)
+        last = writes[-1]
+        reply = await self._connection.request(
+            last.subject, last.payload, timeout_s=WRITE_TIMEOUT_S, headers=headers[-1]
+        )
+        return int(parse_reply(reply)["seq"])

@@ -1,138 +1,170 @@
-"""What is kept for people: each meter's energy, runs and rarer messages.
+"""Answers queries about a meter's messages, energy and appliance runs in a cluster.
 
-It is stored in pieces of about a day. To answer for a meter, its pieces are played into a store in memory.
+A meter's history is stored as opaque segments, which NATS cannot query. To answer for a meter, a worker replays its
+segments into an in-memory store. It caches those stores for the few meters that were queried last.
 """
 
 import asyncio
-from collections import OrderedDict, deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 from edge_agent.accounting.days import DailyUsage, RunColumns, UsageTotals
+from edge_agent.adapters.nats.codec import MeterHistory
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.messages import Message
-from edge_agent.model.readings import DayTotal, HalfHour, PowerSeries
+from edge_agent.model.readings import PowerSeries
 from edge_agent.runtime.interfaces import Batch, EnergyUpdate, OutboxMessage, StateStore
 
-MAX_VIEWS, MAX_EVENTS, PIECE_HALF_HOURS, PIECE_MESSAGES = 4, 20, 48, 500
+MAX_CACHED_METERS = 4  # For one worker. Limits the memory of the in-memory stores.
+MAX_RECENT_EVENTS = 20  # Appliance events that are kept for a cached meter, as they are not stored.
+MAX_UNAPPLIED_MESSAGES = 5000  # A cached meter that gets this many more without being queried is reloaded instead.
 
 
-@dataclass(slots=True)
-class Told:
-    messages: list[str] = field(default_factory=list)
-    half_hours: list[Any] = field(default_factory=list)
-    days: list[Any] = field(default_factory=list)
-    shapes: dict[str, list[float]] = field(default_factory=dict)
+class InMemoryStore(StateStore, Protocol):
+    """A store that holds one meter's history only so that it can be queried."""
 
-    @property
-    def is_a_piece(self) -> bool:
-        return len(self.half_hours) >= PIECE_HALF_HOURS or len(self.messages) >= PIECE_MESSAGES
-
-    def add(self, *later: "Told | None") -> "Told":
-        for each in filter(None, later):
-            self.messages += each.messages
-            self.half_hours += each.half_hours
-            self.days += each.days
-            self.shapes |= each.shapes
-        return self
-
-    def as_batch(self, meter: str) -> Batch:
-        parsed = [(message, text.encode()) for text in self.messages if (message := parse_message(text.encode()))]
-        return Batch(
-            0,
-            energy=[
-                EnergyUpdate(meter, list(map(HalfHour._make, self.half_hours)), list(map(DayTotal._make, self.days)))
-            ],
-            messages=[message for message, _ in parsed],
-            history_only=[OutboxMessage(0, meter, "", payload, message.heading.is_rare) for message, payload in parsed],
-            shapes={(meter, key): shape for key, shape in self.shapes.items()},
-        )
-
-
-def told_in(batch: Batch) -> dict[str, Told]:
-    """Without appliance events, which would be nine tenths of it."""
-    told: dict[str, Told] = {}
-    for letter in batch.outbox:
-        if letter.subtopic != "appliance_event":
-            told.setdefault(letter.meter, Told()).messages.append(letter.payload.decode())
-    for meter, half_hours, days in batch.energy:
-        told.setdefault(meter, Told()).add(Told([], half_hours, list(days)))
-    for (meter, key), shape in batch.shapes.items():
-        told.setdefault(meter, Told()).shapes[key] = shape
-    return told
-
-
-class Scratch(StateStore, Protocol):
     def close(self) -> None: ...
 
 
-@dataclass
-class View:
-    store: Scratch
-    owner: object
-    events: deque[Message] = field(default_factory=lambda: deque(maxlen=MAX_EVENTS))
-    behind: Told | None = None
-    """What has been stored since it was last used."""
+class HistorySource(Protocol):
+    """The store of the partition that a meter belongs to."""
+
+    async def read_history(self, meter: str) -> MeterHistory:
+        """Return the whole stored history of a meter."""
 
 
-class Views:
-    """A worker's, of the meters that were asked about last."""
+def histories_in(batch: Batch) -> dict[str, MeterHistory]:
+    """Return what a batch adds to each meter's history. Appliance events are left out: they would be 90% of it."""
+    histories: dict[str, MeterHistory] = defaultdict(MeterHistory)
+    for message in batch.outbox:
+        if message.subtopic != "appliance_event":
+            histories[message.meter].messages.append(message.payload.decode())
+    for update in batch.energy:
+        histories[update.meter].extend(MeterHistory(half_hours=update.half_hours, days=list(update.days)))
+    for (meter, appliance), shape in batch.shapes.items():
+        histories[meter].shapes[appliance] = shape
+    return dict(histories)
 
-    def __init__(self, make: Callable[[], Scratch]) -> None:
-        self._make, self._views, self._turn = make, OrderedDict[str, View](), asyncio.Lock()
 
-    def note(self, batch: Batch, told: dict[str, Told]) -> None:
-        for meter, view in self._views.items():
-            view.events.extend(
-                each for each in batch.messages if each.meter == meter and each.type == "appliance_event"
-            )
-            if meter in batch.forgotten or (view.behind and len(view.behind.messages) > 10 * PIECE_MESSAGES):
-                view.owner = None
-            elif meter in told:
-                view.behind = (view.behind or Told()).add(told[meter])
+class CachedMeter:
+    """One meter's history in an in-memory store. New commits are applied to that store only when it is queried."""
+
+    def __init__(self, name: str, store: InMemoryStore, source: HistorySource, history: MeterHistory) -> None:
+        self.store = store
+        self._name = name
+        self._source: HistorySource | None = source  # None once this copy is out of date.
+        self._unapplied: MeterHistory | None = history
+        self._recent_events = deque[Message](maxlen=MAX_RECENT_EVENTS)
+
+    def is_valid_for(self, source: HistorySource) -> bool:
+        """Return whether this copy has seen every commit. It has not if the partition changed hands in between."""
+        return self._source is source
+
+    def recent_events(self) -> list[Message]:
+        """Return the latest appliance events since the meter was cached, newest first."""
+        return list(reversed(self._recent_events))
+
+    def on_commit(self, batch: Batch, addition: MeterHistory | None) -> None:
+        """Keep what a stored batch adds to this meter's history."""
+        for message in batch.messages:
+            if message.meter == self._name and message.type == "appliance_event":
+                self._recent_events.append(message)
+        is_far_behind = self._unapplied is not None and len(self._unapplied.messages) > MAX_UNAPPLIED_MESSAGES
+        if self._name in batch.forgotten or is_far_behind:
+            self._source = None
+        elif addition:
+            if self._unapplied is None:
+                self._unapplied = MeterHistory()
+            self._unapplied.extend(addition)
+
+    async def catch_up(self) -> None:
+        """Write the history that has accumulated to the in-memory store."""
+        history = self._unapplied
+        self._unapplied = None
+        if history:
+            batch = await asyncio.to_thread(_as_batch, self._name, history)
+            await asyncio.shield(self.store.commit(batch))
+
+
+class HistoryCache:
+    """A worker's cache of the most recently queried meters' histories, shared by all its partitions."""
+
+    def __init__(self, create_store: Callable[[], InMemoryStore]) -> None:
+        self._create_store = create_store
+        self._meters = OrderedDict[str, CachedMeter]()  # The least recently queried first.
+        self._lock = asyncio.Lock()
+
+    def on_commit(self, batch: Batch, histories: dict[str, MeterHistory]) -> None:
+        """Pass a stored batch, and what it adds to each history, to the cached meters."""
+        for name, cached in self._meters.items():
+            cached.on_commit(batch, histories.get(name))
 
     @asynccontextmanager
-    async def of(self, meter: str, owner: "Source") -> AsyncIterator[View]:
-        async with self._turn:
-            if (view := self._views.get(meter)) is None or view.owner is not owner:
-                told = await owner.all_told(meter)
-                while meter in self._views or len(self._views) >= MAX_VIEWS:
-                    self._views.pop(meter if meter in self._views else next(iter(self._views))).store.close()
-                view = self._views[meter] = View(self._make(), owner, behind=told)
-            self._views.move_to_end(meter)
-            behind, view.behind = view.behind, None
-            if behind:
-                await asyncio.shield(view.store.commit(await asyncio.to_thread(behind.as_batch, meter)))
-            yield view
+    async def open(self, meter: str, source: HistorySource) -> AsyncIterator[CachedMeter]:
+        """Yield a meter's up-to-date history, loaded from `source` if necessary. Queries run one at a time."""
+        async with self._lock:
+            cached = self._meters.get(meter)
+            if cached is None or not cached.is_valid_for(source):
+                cached = await self._load(meter, source)
+            self._meters.move_to_end(meter)
+            await cached.catch_up()
+            yield cached
 
-
-class Source(Protocol):
-    async def all_told(self, meter: str) -> Told: ...
+    async def _load(self, meter: str, source: HistorySource) -> CachedMeter:
+        history = await source.read_history(meter)
+        if outdated := self._meters.pop(meter, None):
+            outdated.store.close()
+        while len(self._meters) >= MAX_CACHED_METERS:
+            _, oldest = self._meters.popitem(last=False)
+            oldest.store.close()
+        self._meters[meter] = CachedMeter(meter, self._create_store(), source, history)
+        return self._meters[meter]
 
 
 class NatsRecords:
-    def __init__(self, views: Views, source: Source) -> None:
-        self._views, self._source = views, source
+    """The `RecordReader` of one partition. It passes each query to the meter's cached in-memory store."""
+
+    def __init__(self, cache: HistoryCache, source: HistorySource) -> None:
+        self._cache = cache
+        self._source = source
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        async with self._views.of(meter, self._source) as view:
-            found = await view.store.history(meter, count, rare=rare) + ([] if rare else list(reversed(view.events)))
-        return sorted(found, key=lambda message: message.detected_at, reverse=True)[:count]
+        """Return a meter's latest messages, newest first. `rare` selects the history of infrequent messages."""
+        async with self._cache.open(meter, self._source) as cached:
+            messages = await cached.store.history(meter, count, rare=rare)
+            if not rare:
+                messages += cached.recent_events()
+        return sorted(messages, key=lambda message: message.detected_at, reverse=True)[:count]
 
     async def usage_totals(self, meter: str) -> dict[str, UsageTotals]:
-        async with self._views.of(meter, self._source) as view:
-            return await view.store.records.usage_totals(meter)
+        async with self._cache.open(meter, self._source) as cached:
+            return await cached.store.records.usage_totals(meter)
 
     async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage:
-        async with self._views.of(meter, self._source) as view:
-            return await view.store.records.usage(meter, first_day, last_day)
+        async with self._cache.open(meter, self._source) as cached:
+            return await cached.store.records.usage(meter, first_day, last_day)
 
     async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries:
-        async with self._views.of(meter, self._source) as view:
-            return await view.store.records.half_hours(meter, start, end)
+        async with self._cache.open(meter, self._source) as cached:
+            return await cached.store.records.half_hours(meter, start, end)
 
-    async def runs(self, meter: str, start: float, end: float, most: int, appliance: str | None = None) -> RunColumns:
-        async with self._views.of(meter, self._source) as view:
-            return await view.store.records.runs(meter, start, end, most, appliance)
+    async def runs(self, meter: str, start: float, end: float, limit: int, appliance: str | None = None) -> RunColumns:
+        async with self._cache.open(meter, self._source) as cached:
+            return await cached.store.records.runs(meter, start, end, limit, appliance)
+
+
+def _as_batch(meter: str, history: MeterHistory) -> Batch:
+    """Convert a history to a batch that an in-memory store can commit. Messages that do not parse are skipped."""
+    batch = Batch(number=0)
+    batch.energy.append(EnergyUpdate(meter, history.half_hours, history.days))
+    batch.shapes = {(meter, appliance): shape for appliance, shape in history.shapes.items()}
+    for text in history.messages:
+        payload = text.encode()
+        if message := parse_message(payload):
+            batch.messages.append(message)
+            batch.history_only.append(
+                OutboxMessage(number=0, meter=meter, subtopic="", payload=payload, is_rare=message.heading.is_rare)
+            )
+    return batch

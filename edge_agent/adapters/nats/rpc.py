@@ -1,4 +1,8 @@
-"""A question about a meter, put to the worker that has its partition."""
+"""Forwards an HTTP API request about a meter to the worker that owns its partition, over NATS request-reply.
+
+A request is the JSON array `[view, meter, query]`. A reply is zlib-compressed JSON: `[null, result]`, or
+`[error name, message]`.
+"""
 
 import asyncio
 import zlib
@@ -10,43 +14,62 @@ import nats
 from nats.aio.msg import Msg
 from pydantic_core import from_json, to_json
 
-from edge_agent.adapters.nats.server import OURS, Server
+from edge_agent.adapters.nats.connection import SUBJECT_ROOT, NatsConnection
 from edge_agent.model.errors import InputError, NotFoundError
 from edge_agent.runtime.interfaces import StoreUnavailableError
 
-Answer = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
-ANSWER_WITHIN_S, MAX_WAITING = 10, 100
-FAULTS: dict[str, type[Exception]] = {
+# Takes the name of an API view, a meter's name and the query parameters.
+RequestHandler = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
+
+REPLY_TIMEOUT_S = 10  # Limits both the caller's wait and the handler's work.
+MAX_QUEUED_REQUESTS = 100  # For one partition. The client library drops any more.
+COMPRESSION_LEVEL = 1  # zlib's fastest level.
+# The exceptions that are passed back to the caller. A subclass must come before its base class.
+ERRORS_BY_NAME: dict[str, type[Exception]] = {
     "not found": NotFoundError,
     "input": InputError,
     "unavailable": StoreUnavailableError,
 }
 
 
-async def call(server: Server, partition: int, view: str, meter: str, query: Mapping[str, Any]) -> Any:
+async def call(connection: NatsConnection, partition: int, view: str, meter: str, query: Mapping[str, Any]) -> Any:
+    """Send a request to a partition's owner, and return its result or raise its error."""
     try:
-        reply = await server.ask(f"{OURS}.ask.{partition}", to_json([view, meter, query]), ANSWER_WITHIN_S)
+        reply = await connection.request(_subject(partition), to_json([view, meter, query]), timeout_s=REPLY_TIMEOUT_S)
     except StoreUnavailableError:
         raise StoreUnavailableError(f"no worker answers for partition {partition}; try again in a moment") from None
-    fault, content = from_json(zlib.decompress(reply))
-    if fault:
-        raise FAULTS[fault](content)
+    error_name, content = from_json(zlib.decompress(reply))
+    if error_name:
+        raise ERRORS_BY_NAME[error_name](content)
     return content
 
 
 @asynccontextmanager
-async def answering(server: Server, partition: int, answer: Answer) -> AsyncIterator[None]:
-    async def hear(message: Msg) -> None:
-        reply: tuple[str | None, object]
-        try:
-            reply = None, await asyncio.wait_for(answer(*from_json(message.data)), ANSWER_WITHIN_S)
-        except (InputError, StoreUnavailableError) as error:
-            reply = next(name for name, kind in FAULTS.items() if isinstance(error, kind)), str(error)
-        await server.send(message.reply, zlib.compress(to_json(reply, inf_nan_mode="null"), 1))
+async def serving(connection: NatsConnection, partition: int, handler: RequestHandler) -> AsyncIterator[None]:
+    """Answer the requests for a partition with `handler`, for the duration of the context."""
 
-    subscription = await server.client.subscribe(f"{OURS}.ask.{partition}", cb=hear, pending_msgs_limit=MAX_WAITING)
+    async def on_request(message: Msg) -> None:
+        view, meter, query = from_json(message.data)
+        try:
+            reply = [None, await asyncio.wait_for(handler(view, meter, query), REPLY_TIMEOUT_S)]
+        except (InputError, StoreUnavailableError) as error:
+            reply = [_name_of(error), str(error)]
+        payload = zlib.compress(to_json(reply, inf_nan_mode="null"), COMPRESSION_LEVEL)
+        await connection.publish(message.reply, payload)
+
+    subscription = await connection.client.subscribe(
+        _subject(partition), cb=on_request, pending_msgs_limit=MAX_QUEUED_REQUESTS
+    )
     try:
         yield
     finally:
         with suppress(nats.errors.Error):
             await subscription.unsubscribe()
+
+
+def _subject(partition: int) -> str:
+    return f"{SUBJECT_ROOT}.ask.{partition}"
+
+
+def _name_of(error: Exception) -> str:
+    return next(name for name, error_type in ERRORS_BY_NAME.items() if isinstance(error, error_type))

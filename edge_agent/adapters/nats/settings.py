@@ -1,4 +1,4 @@
-"""The `[cluster]` section."""
+"""The `[cluster]` section of the settings."""
 
 from typing import Self
 from urllib.parse import urlsplit
@@ -9,29 +9,48 @@ from edge_agent.model.credentials import Credentials
 
 
 class ClusterSettings(Credentials):
+    """The `[cluster]` section: the NATS servers that a worker joins, and how the cluster is sized."""
+
     url: str | None = Field(default=None, repr=False)
+    """The servers' URLs, separated by commas. Setting it makes the agent a worker."""
     partitions: int = Field(default=32, ge=1, le=4096)
+    """The number of groups into which meters are hashed, and so the most workers that can share the work."""
     meters_in_memory: int = Field(default=20_000, ge=1)
+    """The limit for one worker. Beyond it, the worker's partitions take turns."""
     keep_hours: float = Field(default=24, ge=0.1, le=8760)
+    """How long the servers keep readings, whether or not a worker has read them."""
 
     @property
     def servers(self) -> list[str]:
-        return [each.strip() for each in (self.url or "").split(",") if each.strip()]
+        """The URL of each server."""
+        urls = [url.strip() for url in (self.url or "").split(",")]
+        return [url for url in urls if url]
 
     @property
-    def place(self) -> str:
-        """Without the login, so it may be logged."""
-        return ",".join(f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}" for parts in map(urlsplit, self.servers))
+    def address(self) -> str:
+        """The servers' URLs without their logins, which is safe to log."""
+        return ",".join(_without_login(url) for url in self.servers)
 
     @model_validator(mode="after")
-    def _usable(self) -> Self:
-        try:
-            parts = list(map(urlsplit, self.servers))
-            is_right = all(each.scheme in ("nats", "tls") and each.hostname and each.port != 0 for each in parts)
-        except ValueError:
-            parts, is_right = [], False
-        if not is_right or len({each.scheme for each in parts}) > 1:
+    def _check_urls(self) -> Self:
+        schemes = {_scheme_if_valid(url) for url in self.servers}
+        if None in schemes or len(schemes) > 1:
             raise ValueError("write url as nats://host:4222 or tls://host:4222, with commas between servers")
-        if (self.ca_file or self.cert_file) and not any(each.scheme == "tls" for each in parts):
+        if (self.ca_file or self.cert_file) and "tls" not in schemes:
             raise ValueError("certificates need a tls:// url")
         return self
+
+
+def _without_login(url: str) -> str:
+    parts = urlsplit(url)
+    _, _, host_and_port = parts.netloc.rpartition("@")
+    return f"{parts.scheme}://{host_and_port}"
+
+
+def _scheme_if_valid(url: str) -> str | None:
+    try:
+        parts = urlsplit(url)
+        is_valid = parts.scheme in ("nats", "tls") and parts.hostname and parts.port != 0
+    except ValueError:
+        return None
+    return parts.scheme if is_valid else None

@@ -1,29 +1,43 @@
-"""A partition's state. A commit is one record in its log, and with it the meters that are saved whole."""
+"""The store of one partition, in the state stream.
+
+Its subjects are under `$EDGE.state.<partition>`, and `<key>` is a hash of a meter's name:
+
+- `log` has one record for each commit, with a header and the journal entries.
+- `meter.<key>` has the meter's latest snapshot.
+- `piece.<key>` has the finished segments of the meter's history, of about a day each.
+- `tail.<key>` has the segment that is still growing.
+
+New history first goes into the log. It moves to the meter's segments when the meter gets a snapshot, in the same
+atomic write. The index of meters and the outbox exist only in the log's headers, and are rebuilt from them.
+"""
 
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from hashlib import blake2b
-from typing import Any
+from typing import NamedTuple
 
-from edge_agent.adapters.nats.input import Cursor
-from edge_agent.adapters.nats.log import Item, Log
-from edge_agent.adapters.nats.reading import Reader
-from edge_agent.adapters.nats.records import NatsRecords, Told, Views, told_in
-from edge_agent.adapters.nats.server import OURS, Server
-from edge_agent.adapters.nats.streams import STATE
-from edge_agent.model.errors import excerpt
-from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint
-from edge_agent.runtime.codec import (
-    LENGTH_PREFIX,
-    CorruptDataError,
-    pack,
-    pack_entries,
-    unpack,
-    unpack_checkpoints,
-    unpack_entries,
+from nats.aio.msg import Msg
+
+from edge_agent.adapters.nats.codec import (
+    CommitHeader,
+    MeterHistory,
+    pack_history,
+    pack_record,
+    unpack_history,
+    unpack_record,
 )
+from edge_agent.adapters.nats.connection import SUBJECT_ROOT, NatsConnection
+from edge_agent.adapters.nats.cursor import InputCursor
+from edge_agent.adapters.nats.partition_log import PartitionLog, StreamWrite
+from edge_agent.adapters.nats.records import HistoryCache, NatsRecords, histories_in
+from edge_agent.adapters.nats.stream_reader import MessageMetadata, StreamReader
+from edge_agent.adapters.nats.streams import STATE_STREAM
+from edge_agent.model.errors import excerpt
+from edge_agent.model.messages import Message
+from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint
+from edge_agent.runtime.codec import CorruptDataError, pack, unpack_checkpoints, unpack_entries
 from edge_agent.runtime.interfaces import (
     Batch,
     JournalRow,
@@ -34,156 +48,223 @@ from edge_agent.runtime.interfaces import (
 )
 from edge_agent.runtime.logs import log
 
-MIN_RECORDS, RECORDS_A_METER = 300, 5  # reading five takes about as long as loading a meter
+MIN_RECORDS_TO_COMPACT = 300  # A shorter log is never compacted.
+RECORDS_PER_METER = 5  # Nor is one with fewer than this for each meter: reading five takes as long as loading a meter.
+SEGMENT_HALF_HOURS = 48  # A segment of history is finished when it has a day of energy totals,
+SEGMENT_MESSAGES = 500  # or this many messages.
+METER_KEY_BYTES = 12  # The size of the hash that stands for a meter's name in its subjects.
+MAX_NOTICES = 10  # Only the latest reports of damage are shown.
+
+
+class RecordLocation(NamedTuple):
+    """A batch's number, and the position of its record in the state stream."""
+
+    batch_number: int
+    position: int
 
 
 class NatsStore:
+    """The `StateStore` of one partition. Reading its index takes the partition over from any earlier owner."""
+
     is_durable = True
 
-    def __init__(self, server: Server, partition: int, cursor: Cursor, views: Views) -> None:
-        self._server, self._cursor, self._views = server, cursor, views
-        self.log, self._subjects = Log(server, partition), f"{OURS}.state.{partition}"
-        self.records = NatsRecords(views, self)
-        self.history = self.records.history
+    def __init__(self, connection: NatsConnection, partition: int, cursor: InputCursor, cache: HistoryCache) -> None:
+        self.records = NatsRecords(cache, self)
         self.notices: list[str] = []
-        self._listings: dict[str, MeterIndexEntry] = {}
+        self._connection = connection
+        self._cursor = cursor
+        self._cache = cache
+        self._subject_prefix = f"{SUBJECT_ROOT}.state.{partition}"
+        self._log = PartitionLog(connection, partition)
+        self._write_lock = asyncio.Lock()
+        self._unread_journal: deque[tuple[int, bytes]] = deque()  # Batch numbers and packed entries, for `journal`.
+        # The state that the log's headers add up to.
+        self._locations: deque[RecordLocation] = deque()
+        self._index: dict[str, MeterIndexEntry] = {}
         self._unsent: dict[int, OutboxMessage] = {}
-        self._told: dict[str, Told] = {}
-        """Since each meter was last saved whole."""
-        self._positions: deque[tuple[int, int]] = deque()
-        """Of each batch in the log."""
-        self._journal: deque[tuple[int, bytes]] = deque()
-        self._writing = asyncio.Lock()
+        self._logged_histories: dict[str, MeterHistory] = {}  # What is in the log but not yet in a segment.
 
     @property
-    def is_long(self) -> bool:
-        return len(self._positions) > max(MIN_RECORDS, RECORDS_A_METER * len(self._listings))
+    def needs_compaction(self) -> bool:
+        """Whether the log has so many records that a takeover would be faster from snapshots."""
+        return len(self._locations) > max(MIN_RECORDS_TO_COMPACT, RECORDS_PER_METER * len(self._index))
+
+    async def check_ownership(self) -> None:
+        """Raise `LeaseLostError` if another worker has taken the partition over."""
+        await self._log.check_ownership()
 
     async def read_index(self) -> StoredIndex:
-        for position, record in await self._server.patiently(self.log.take_over):
-            end = LENGTH_PREFIX.size + LENGTH_PREFIX.unpack_from(record.ljust(LENGTH_PREFIX.size))[0]
+        """Take the partition over, and rebuild its index and outbox from the log."""
+        for record in await self._connection.with_retries(self._log.take_over):
             try:
-                self._apply(head := unpack(record[LENGTH_PREFIX.size : end]), position)
-                self._journal.extend([(head["number"], record[end:])] if record[end:] else [])
+                header, packed_entries = unpack_record(record.payload)
+                self._apply(header, record.position)
+                if packed_entries:
+                    self._unread_journal.append((header.batch_number, packed_entries))
             except INVALID_STATE_ERRORS as error:
-                self.quarantine(record, "a record of the log is", error)
-            await asyncio.sleep(0)
-        last = self._positions[-1][0] if self._positions else 0
+                self.quarantine(record.payload, "a record of the log is", error)
+            await asyncio.sleep(0)  # Let the worker renew its leases and serve its other partitions.
         return StoredIndex(
-            last, sorted(self._listings.values(), key=lambda each: each.last_seen), list(self._unsent.values())
+            last_batch=self._locations[-1].batch_number if self._locations else 0,
+            meters=sorted(self._index.values(), key=lambda entry: entry.last_seen),
+            unsent=list(self._unsent.values()),
         )
 
     async def journal(self) -> AsyncIterator[JournalRow]:
-        while self._journal:
-            number, blob = self._journal.popleft()
+        """Yield the journal entries that `read_index` found, once."""
+        while self._unread_journal:
+            batch_number, packed_entries = self._unread_journal.popleft()
             try:
-                yield JournalRow(number, unpack_entries(blob))
+                yield JournalRow(batch_number, unpack_entries(packed_entries))
             except CorruptDataError as error:
-                self.quarantine(blob, "some stored readings are", error)
+                self.quarantine(packed_entries, "some stored readings are", error)
             await asyncio.sleep(0)
 
     async def load(self, meter: str) -> list[Checkpoint]:
-        _, blob = await self._server.patiently(lambda: self._server.last(STATE, self._subject("meter", meter)))
+        """Return a meter's latest snapshot, or an empty list if it is missing or damaged."""
+        subject = self._subject("meter", meter)
+        stored = await self._connection.with_retries(lambda: self._connection.last_message(STATE_STREAM, subject))
         try:
-            return unpack_checkpoints(blob) if blob else []
+            return unpack_checkpoints(stored.payload) if stored.payload else []
         except CorruptDataError as error:
-            self.quarantine(blob, f"the state of meter {excerpt(meter)} is", error)
+            self.quarantine(stored.payload, f"the state of meter {excerpt(meter)} is", error)
             return []
 
     async def commit(self, batch: Batch) -> None:
-        told, saved = told_in(batch), [each for each in batch.snapshots if each.parts]
-        head = self._head(batch, told)
-        async with self._writing:
-            items = [Item(self._subject("meter", listing.name), pack(parts), True) for listing, parts in saved]
-            for pieces in await asyncio.gather(*(self._pieces(each.listing.name, told) for each in saved)):
-                items += pieces
-            packed, entries = pack(head), pack_entries(batch.entries) if batch.entries else b""
-            await self.log.append(LENGTH_PREFIX.pack(len(packed)) + packed + entries, items)
-            gone = [
-                name for name in batch.forgotten if (listing := self._listings.get(name)) and not listing.device_state
-            ]
-            self._apply(head, self.log.last)
-            self._views.note(batch, told)
-            with suppress(StoreUnavailableError):  # what is left only takes room
-                for name in gone:
-                    await self._server.api(f"STREAM.PURGE.{STATE}", filter=self._subject("*", name))
-                await self._cut(batch.journal_done_through)
+        """Append one record to the log, atomically with the batch's snapshots and their meters' history segments."""
+        header = self._header_for(batch)
+        async with self._write_lock:
+            writes = await self._snapshot_writes(batch, header.histories)
+            position = await self._log.append(pack_record(header, batch.entries), writes)
+            to_purge = [name for name in batch.forgotten if self._has_own_subjects(name)]
+            self._apply(header, position)
+            self._cache.on_commit(batch, header.histories)
+            with suppress(StoreUnavailableError):  # The commit is stored. What is not deleted now only takes up space.
+                for name in to_purge:
+                    await self._connection.api(f"STREAM.PURGE.{STATE_STREAM}", filter=self._subject("*", name))
+                await self._truncate_log(batch.journal_done_through)
 
-    async def all_told(self, meter: str) -> Told:
-        told = Told()
-        async with self._writing:
-            subjects = [self._subject(kind, meter) for kind in ("piece", "tail")]
-            await Reader(self._server, STATE, subjects, 0, lambda found, *_: self._add(told, found.data)).to_the_end()
-            return told.add(self._told.get(meter))
+    async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
+        return await self.records.history(meter, count, rare=rare)
+
+    async def read_history(self, meter: str) -> MeterHistory:
+        """Return a meter's whole history: its segments, followed by what is still only in the log."""
+        history = MeterHistory()
+
+        def on_segment(message: Msg, _: MessageMetadata) -> None:
+            history.extend(self._unpack_segment(message.data))
+
+        async with self._write_lock:
+            subjects = [self._subject("piece", meter), self._subject("tail", meter)]
+            await StreamReader(self._connection, STATE_STREAM, subjects, on_segment).read_to_end()
+            history.extend(self._logged_histories.get(meter, MeterHistory()))
+        return history
 
     def pending_forget_requests(self) -> list[str]:
+        """Return none, because the `forget` command does not work in a cluster."""
         return []
 
     def answer_forget_request(self, meter: str, *, was_known: bool) -> None:
-        """No command reaches a worker."""
+        """Do nothing, since there are no such requests."""
 
     def quarantine(self, content: object, subject: str, cause: object) -> None:
-        log.error("%s damaged (%s); carrying on without", subject, cause)
-        self.notices[:] = [*self.notices[-9:], f"{subject} damaged, and left out"]
+        """Report damaged data. A worker has no folder in which to keep a copy."""
+        log.error("%s damaged (%s); continuing without that data", subject, cause)
+        self.notices.append(f"{subject} damaged, and left out")
+        del self.notices[:-MAX_NOTICES]
 
     def _subject(self, kind: str, meter: str) -> str:
-        return f"{self._subjects}.{kind}.{blake2b(meter.encode(), digest_size=12).hexdigest()}"
+        key = blake2b(meter.encode(), digest_size=METER_KEY_BYTES).hexdigest()
+        return f"{self._subject_prefix}.{kind}.{key}"
 
-    def _head(self, batch: Batch, told: dict[str, Told]) -> dict[str, Any]:
-        position = next((each for each in reversed(batch.acks) if isinstance(each, int)), self._cursor.stored)
-        listings, letters = [each.listing for each in batch.snapshots], batch.outbox
-        if batch.journal_done_through:  # the records before this one will go, so it repeats what only they say
-            listings = [*(each for each in self._listings.values() if each.name not in batch.forgotten), *listings]
-            letters = [*self._unsent.values(), *letters]
-        return {
-            "number": batch.number,
-            "position": position,
-            "furthest": self._cursor.furthest,
-            "forgotten": batch.forgotten,
-            "listings": listings,
-            "saved": [each.listing.name for each in batch.snapshots],
-            "letters": [[number, meter, subtopic, payload.decode()] for number, meter, subtopic, payload, _ in letters],
-            "delivered": batch.delivered,
-            "told": told,
-        }
+    def _has_own_subjects(self, meter: str) -> bool:
+        """Return whether a meter has a snapshot. One with a single reading has none, and keeps that as device state."""
+        entry = self._index.get(meter)
+        return entry is not None and not entry.device_state
 
-    def _apply(self, head: dict[str, Any], position: int) -> None:
-        self._positions.append((head["number"], position))
-        self._cursor.stored, self._cursor.furthest = head["position"], max(head["furthest"], self._cursor.furthest)
-        for name in head["forgotten"]:
-            self._listings.pop(name, None)
-            self._told.pop(name, None)
-        self._listings |= {each[0]: MeterIndexEntry(*each) for each in head["listings"]}
-        for number, meter, subtopic, payload in head["letters"]:
-            self._unsent[number] = OutboxMessage(number, meter, subtopic, payload.encode())
-        for number in head["delivered"]:
+    def _header_for(self, batch: Batch) -> CommitHeader:
+        input_positions = [ack for ack in batch.acks if isinstance(ack, int)]
+        index_entries = [snapshot.listing for snapshot in batch.snapshots]
+        snapshotted = [entry.name for entry in index_entries]
+        outbox = batch.outbox
+        if batch.journal_done_through:
+            # Earlier records are about to be deleted, so this one must repeat the whole index and outbox.
+            kept = [entry for entry in self._index.values() if entry.name not in batch.forgotten]
+            index_entries = [*kept, *index_entries]
+            outbox = [*self._unsent.values(), *outbox]
+        return CommitHeader(
+            batch_number=batch.number,
+            committed_position=input_positions[-1] if input_positions else self._cursor.committed,
+            furthest_position=self._cursor.furthest,
+            forgotten=batch.forgotten,
+            index_entries=index_entries,
+            snapshotted=snapshotted,
+            outbox=outbox,
+            delivered=batch.delivered,
+            histories=histories_in(batch),
+        )
+
+    def _apply(self, header: CommitHeader, position: int) -> None:
+        """Update the state in memory with a record that has just been written, or read back from the log."""
+        self._locations.append(RecordLocation(header.batch_number, position))
+        self._cursor.mark_committed(header.committed_position)
+        self._cursor.mark_read(header.furthest_position)
+        for name in header.forgotten:
+            self._index.pop(name, None)
+            self._logged_histories.pop(name, None)
+        for entry in header.index_entries:
+            self._index[entry.name] = entry
+        for message in header.outbox:
+            self._unsent[message.number] = message
+        for number in header.delivered:
             self._unsent.pop(number, None)
-        for name, told in head["told"].items():
-            self._told.setdefault(name, Told()).add(told if isinstance(told, Told) else Told(**told))
-        for name in head["saved"]:
-            self._told.pop(name, None)
+        for name, history in header.histories.items():
+            self._logged_histories.setdefault(name, MeterHistory()).extend(history)
+        for name in header.snapshotted:
+            self._logged_histories.pop(name, None)
 
-    async def _pieces(self, meter: str, told: dict[str, Told]) -> list[Item]:
-        """The tail grows until it is a piece."""
-        if meter not in self._told and meter not in told:
+    async def _snapshot_writes(self, batch: Batch, new_histories: dict[str, MeterHistory]) -> list[StreamWrite]:
+        """Return the writes that store the batch's snapshots, and move those meters' history into segments."""
+        snapshots = {snapshot.listing.name: snapshot.parts for snapshot in batch.snapshots if snapshot.parts}
+        writes = [
+            StreamWrite(self._subject("meter", name), pack(parts), replaces=True) for name, parts in snapshots.items()
+        ]
+        segment_jobs = [self._segment_writes(name, new_histories.get(name)) for name in snapshots]
+        for segment_writes in await asyncio.gather(*segment_jobs):
+            writes += segment_writes
+        return writes
+
+    async def _segment_writes(self, meter: str, new_history: MeterHistory | None) -> list[StreamWrite]:
+        """Return the writes that add a meter's logged and new history to its tail, and finish that if it is full."""
+        additions = [history for history in (self._logged_histories.get(meter), new_history) if history]
+        if not additions:
             return []
-        tail, subject = Told(), self._subject("tail", meter)
-        if meter in self._listings:
-            self._add(tail, (await self._server.last(STATE, subject))[1])
-        if tail.add(self._told.get(meter), told.get(meter)).is_a_piece:
-            return [Item(self._subject("piece", meter), pack(tail), False), Item(subject, b"", True)]
-        return [Item(subject, pack(tail), True)]
+        tail_subject = self._subject("tail", meter)
+        tail = MeterHistory()
+        if meter in self._index:
+            stored = await self._connection.last_message(STATE_STREAM, tail_subject)
+            tail = self._unpack_segment(stored.payload)
+        for history in additions:
+            tail.extend(history)
+        if len(tail.half_hours) < SEGMENT_HALF_HOURS and len(tail.messages) < SEGMENT_MESSAGES:
+            return [StreamWrite(tail_subject, pack_history(tail), replaces=True)]
+        return [
+            StreamWrite(self._subject("piece", meter), pack_history(tail)),
+            StreamWrite(tail_subject, b"", replaces=True),
+        ]
 
-    def _add(self, told: Told, blob: bytes) -> None:
+    def _unpack_segment(self, blob: bytes) -> MeterHistory:
+        """Return a stored segment, or an empty history if it is empty or damaged."""
         try:
-            told.add(Told(**unpack(blob)) if blob else None)
+            return unpack_history(blob) if blob else MeterHistory()
         except INVALID_STATE_ERRORS as error:
-            self.quarantine(blob, "a piece of a meter's record is", error)
+            self.quarantine(blob, "a segment of a meter's history is", error)
+            return MeterHistory()
 
-    async def _cut(self, through: int) -> None:
-        """The newest record stays, as it has the list of meters."""
+    async def _truncate_log(self, through_batch: int) -> None:
+        """Delete the records up to a batch number. The newest always stays, since it holds the index."""
         position = 0
-        while len(self._positions) > 1 and self._positions[0][0] <= through:
-            position = self._positions.popleft()[1]
+        while len(self._locations) > 1 and self._locations[0].batch_number <= through_batch:
+            position = self._locations.popleft().position
         if position:
-            await self.log.cut(position)
+            await self._log.truncate(position)

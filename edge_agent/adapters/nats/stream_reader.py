@@ -1,102 +1,186 @@
-"""Reads some of a stream's subjects in order, from any position, through any outage."""
+"""Reads some subjects of a JetStream stream in order, from any position, and resumes there after any failure."""
 
 import asyncio
 import json
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import nats
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
-from edge_agent.adapters.nats.server import Server
-from edge_agent.adapters.nats.streams import SECOND
+from edge_agent.adapters.nats.connection import NS_PER_S, NatsConnection
 from edge_agent.runtime.interfaces import StoreUnavailableError
 
-MAX_MESSAGES, MAX_BYTES, WAIT_S, LATE_S, FORGOTTEN_AFTER_S = 1000, 1 << 20, 1, 2, 20
-ORDINARY_ENDS = ("404", "408")
+PULL_MESSAGES = 1000  # The most that one pull request asks for.
+PULL_BYTES = 1 << 20  # Likewise, unless the server allows larger messages.
+PULL_EXPIRES_S = 1  # The server ends a pull request after this long.
+PULL_GRACE_S = 2  # If nothing has come this long after that, the consumer is presumed lost.
+CONSUMER_EXPIRES_S = 20  # The server deletes a consumer that has been unused for this long.
+NORMAL_END_STATUSES = ("404", "408")  # "No messages" and "request timeout".
 
 
-class Reader:
+class MessageMetadata(NamedTuple):
+    """What the server reports about a message that it delivers."""
+
+    position: int
+    """Its sequence number in the stream."""
+    delivery_number: int
+    """Its sequence number among the messages that this consumer has delivered."""
+    stored_at: float
+    """When the server stored it, in epoch seconds."""
+    pending: int
+    """The number of matching messages after it."""
+
+
+class StreamReader:
+    """A temporary pull consumer without acknowledgements, which is recreated at its position if a message is lost."""
+
     def __init__(
-        self, server: Server, stream: str, filters: list[str], position: int, take: Callable[[Msg, int, float], None]
+        self,
+        connection: NatsConnection,
+        stream: str,
+        filters: list[str],
+        on_message: Callable[[Msg, MessageMetadata], None],
+        *,
+        after: int = 0,
     ) -> None:
-        """`take` gets each message with its position, and when the server got it."""
-        self._server, self._stream, self._filters, self.position, self._take = server, stream, filters, position, take
-        self._subscription: Subscription | None = None
+        """`on_message` gets each message that matches `filters` and whose sequence number is above `after`."""
+        self.position = after
+        """The sequence number of the last message that was read."""
+        self.pending: int | None = None
+        """The number of messages that wait at the server, or None if it is unknown."""
+        self._connection = connection
+        self._stream = stream
+        self._filters = filters
+        self._on_message = on_message
+        self._inbox: Subscription | None = None
         self._consumer: str | None = None
-        self._done: asyncio.Future[None] | None = None
-        self._delivered = self._left = 0
-        self.pending = -1
-        """How many wait at the server; -1 while that is unknown."""
+        self._delivered = 0  # By the current consumer.
+        self._still_requested = 0  # Messages that the current pull request may yet bring.
+        self._pull_ended = asyncio.Event()
+
+    @property
+    def is_caught_up(self) -> bool:
+        return self.pending == 0
+
+    def mark_idle(self) -> None:
+        """Record that the caller is not pulling, so that the reader no longer knows that it is caught up."""
+        if self.is_caught_up:
+            self.pending = None
 
     async def pull(self) -> None:
-        """Returns after a batch, or once nothing more waits, or after a second of silence."""
+        """Read one batch. Return when it is complete, when no more messages wait, or after a second without any."""
         try:
             if self._consumer is None:
-                await self._open()
-            assert self._subscription
-            self._done = asyncio.get_running_loop().create_future()
-            if not self._left:
-                room = max(MAX_BYTES, 2 * self._server.client.max_payload)
-                request = json.dumps({"batch": MAX_MESSAGES, "max_bytes": room, "expires": WAIT_S * SECOND}).encode()
-                self._left, subject = MAX_MESSAGES, f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._consumer}"
-                await self._server.send(subject, request, self._subscription.subject)
-            async with asyncio.timeout(WAIT_S + LATE_S):
-                await self._done
+                await self._create_consumer()
+            self._pull_ended.clear()
+            if not self._still_requested:
+                await self._request_batch()
+            async with asyncio.timeout(PULL_EXPIRES_S + PULL_GRACE_S):
+                await self._pull_ended.wait()
         except (StoreUnavailableError, TimeoutError, nats.errors.Error) as error:
-            self._consumer, self.pending = None, -1
-            raise StoreUnavailableError(str(error) or f"cluster {self._server.place}: it does not deliver") from None
+            self._abandon_consumer()
+            cause = str(error) or f"cluster {self._connection.address} does not deliver messages"
+            raise StoreUnavailableError(cause) from None
 
-    async def close(self) -> None:
-        subscription, self._subscription, self._consumer = self._subscription, None, None
-        if subscription:
-            with suppress(nats.errors.Error):
-                await subscription.unsubscribe()
-
-    async def to_the_end(self) -> None:
+    async def read_to_end(self) -> None:
+        """Read every message that is in the stream, and then close the reader."""
         try:
-            await self._open()
-            while self.pending:
+            await self._create_consumer()
+            while not self.is_caught_up:
                 await self.pull()
-            await self._server.send(
-                f"$JS.API.CONSUMER.DELETE.{self._stream}.{self._consumer}", b"", self._server.client.new_inbox()
-            )
+            subject = f"$JS.API.CONSUMER.DELETE.{self._stream}.{self._consumer}"
+            await self._connection.publish(subject, reply_to=self._connection.client.new_inbox())
         finally:
             await self.close()
 
-    async def _open(self) -> None:
-        await self.close()
-        config = {"deliver_policy": "by_start_sequence", "opt_start_seq": self.position + 1, "ack_policy": "none"}
-        config |= {"filter_subjects": self._filters, "inactive_threshold": FORGOTTEN_AFTER_S * SECOND}
-        config |= {"num_replicas": 1, "mem_storage": True}
-        made = await self._server.api(f"CONSUMER.CREATE.{self._stream}", stream_name=self._stream, config=config)
-        try:
-            self._subscription = await self._server.client.subscribe(self._server.client.new_inbox(), cb=self._hear)
-        except nats.errors.Error as error:
-            raise StoreUnavailableError(f"cluster {self._server.place}: {error}") from None
-        self._consumer, self.pending, self._delivered, self._left = made["name"], made["num_pending"], 0, 0
+    async def close(self) -> None:
+        inbox = self._inbox
+        self._inbox = None
+        self._consumer = None
+        if inbox:
+            with suppress(nats.errors.Error):
+                await inbox.unsubscribe()
 
-    async def _hear(self, message: Msg) -> None:
+    async def _create_consumer(self) -> None:
+        await self.close()
+        config = {
+            "deliver_policy": "by_start_sequence",
+            "opt_start_seq": self.position + 1,
+            "ack_policy": "none",
+            "filter_subjects": self._filters,
+            "inactive_threshold": CONSUMER_EXPIRES_S * NS_PER_S,
+            "num_replicas": 1,
+            "mem_storage": True,
+        }
+        info = await self._connection.api(f"CONSUMER.CREATE.{self._stream}", stream_name=self._stream, config=config)
+        client = self._connection.client
+        try:
+            self._inbox = await client.subscribe(client.new_inbox(), cb=self._on_inbox_message)
+        except nats.errors.Error as error:
+            raise StoreUnavailableError(f"cluster {self._connection.address}: {error}") from None
+        self._consumer = info["name"]
+        self.pending = info["num_pending"]
+        self._delivered = 0
+        self._still_requested = 0
+
+    def _abandon_consumer(self) -> None:
+        """Ignore the current consumer from now on. The next pull creates another at the same position."""
+        self._consumer = None
+        self.pending = None
+
+    async def _request_batch(self) -> None:
+        assert self._inbox
+        request = {
+            "batch": PULL_MESSAGES,
+            "max_bytes": max(PULL_BYTES, 2 * self._connection.client.max_payload),
+            "expires": PULL_EXPIRES_S * NS_PER_S,
+        }
+        self._still_requested = PULL_MESSAGES
+        subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._consumer}"
+        await self._connection.publish(subject, json.dumps(request).encode(), reply_to=self._inbox.subject)
+
+    async def _on_inbox_message(self, message: Msg) -> None:
         if self._consumer is None:
             return
-        if message.reply:
-            parts = message.reply.split(".")
-            # With a domain and an account in front, it may have a further token behind.
-            position, count, stamp, pending = map(int, parts[5:9] if len(parts) == 9 else parts[7:11])
-            if count == self._delivered + 1:
-                self._delivered, self._left, self.position, self.pending = count, self._left - 1, position, pending
-                self._take(message, position, stamp / SECOND)
-                if self._left and pending:
-                    return
-            else:  # one was lost on the way
-                self._consumer, self.pending = None, -1
+        if message.reply:  # Only a stream's messages have a reply subject.
+            self._on_stream_message(message)
         else:
-            status, why = ((message.headers or {}).get(key, "") for key in ("Status", "Description"))
-            if "Batch Completed" in why:
-                return
-            self._left = 0
-            if status not in ORDINARY_ENDS and "MaxBytes" not in why:
-                self._consumer, self.pending = None, -1
-        if self._done and not self._done.done():
-            self._done.set_result(None)
+            self._on_status(message.headers or {})
+
+    def _on_stream_message(self, message: Msg) -> None:
+        metadata = _parse_metadata(message.reply)
+        if metadata.delivery_number != self._delivered + 1:  # A message was lost on the way.
+            self._abandon_consumer()
+            self._pull_ended.set()
+            return
+        self._delivered += 1
+        self._still_requested -= 1
+        self.position = metadata.position
+        self.pending = metadata.pending
+        self._on_message(message, metadata)
+        if not self._still_requested or not metadata.pending:
+            self._pull_ended.set()
+
+    def _on_status(self, headers: dict[str, str]) -> None:
+        """Handle the server's notice that a pull request has ended."""
+        description = headers.get("Description", "")
+        if "Batch Completed" in description:  # The batch's last message has ended that pull already.
+            return
+        self._still_requested = 0
+        if headers.get("Status") not in NORMAL_END_STATUSES and "MaxBytes" not in description:
+            self._abandon_consumer()
+        self._pull_ended.set()
+
+
+def _parse_metadata(reply_subject: str) -> MessageMetadata:
+    """Parse `$JS.ACK.<stream>.<consumer>.<attempt>.<position>.<delivery number>.<nanoseconds>.<pending>`.
+
+    The longer form has a domain and an account after `$JS.ACK`, and may have one more token at the end.
+    """
+    tokens = reply_subject.split(".")
+    numbers = tokens[5:9] if len(tokens) == 9 else tokens[7:11]
+    position, delivery_number, stored_at_ns, pending = map(int, numbers)
+    return MessageMetadata(position, delivery_number, stored_at_ns / NS_PER_S, pending)

@@ -1,131 +1,213 @@
-"""The streams that a cluster needs, which the first worker creates."""
+"""Creates and checks the three JetStream streams of a cluster, and maps meters to partitions.
+
+The input stream holds readings, with a subject prefix for each partition. The state stream holds what the workers
+commit. The claims stream holds one message for each partition, whose delivery to a worker is that worker's lease.
+"""
 
 import asyncio
 from dataclasses import dataclass
 from typing import Any
 
-from edge_agent.adapters.nats.server import NO_STREAM, OURS, Declined, Server
+from edge_agent.adapters.nats.connection import NS_PER_S, SUBJECT_ROOT, JetStreamError, NatsConnection
 from edge_agent.adapters.nats.settings import ClusterSettings
 from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import InputError
 from edge_agent.runtime.interfaces import StoreUnavailableError
 
-FORMAT = 1
-INPUT, STATE, CLAIMS = "EDGE_AGENT_INPUT", "EDGE_AGENT_STATE", "EDGE_AGENT_CLAIMS"
-# An MQTT publish is acknowledged once it is in the server's own stream, so only a copy from there can lose nothing.
-MQTT_STREAM, MQTT_SUBJECTS = "$MQTT_msgs", "$MQTT.msgs"
-OLDEST_SERVER, SECOND, LEASE_S, MIN_DAYS = (2, 14), 10**9, 5, 400
+INPUT_STREAM = "EDGE_AGENT_INPUT"
+STATE_STREAM = "EDGE_AGENT_STATE"
+CLAIMS_STREAM = "EDGE_AGENT_CLAIMS"
+# The server acknowledges an MQTT publish once it is in this stream of its own, so only a copy from it loses nothing.
+MQTT_STREAM = "$MQTT_msgs"
+MQTT_SUBJECT_ROOT = "$MQTT.msgs"
+
+FORMAT_VERSION = 1  # Of the streams and their records. It is kept in each stream's metadata.
+MIN_SERVER_VERSION = (2, 14)
+LEASE_S = 5  # A partition goes to another worker if its owner does not renew the lease for this long.
+MIN_STATE_DAYS = 400  # The state stream keeps records at least this long, since it holds the meters' snapshots too.
+CHECK_TIMEOUT_S = 5  # How long the `check` command tries to connect.
+STREAM_NOT_FOUND = 10059  # A JetStream error code.
+FNV_OFFSET_BASIS = 0x811C9DC5  # The two constants of the 32-bit FNV-1a hash.
+FNV_PRIME = 0x01000193
 
 
 def subject_of(topic: str) -> str:
+    """Convert an MQTT topic to a NATS subject as the server does: "/" becomes ".", and "." becomes "//"."""
     return topic.replace("/", " ").replace(".", "//").replace(" ", ".")
 
 
 def topic_of(subject: str) -> str:
+    """Convert a NATS subject back to its MQTT topic."""
     return subject.replace(".", " ").replace("//", ".").replace(" ", "/")
 
 
 @dataclass(frozen=True)
-class Shape:
-    partitions: int
+class Partitioning:
+    """The division of meters into a fixed number of partitions."""
+
+    count: int
 
     def partition_of(self, meter: str) -> int:
-        """As the server does it: FNV-1a of the name in the subject."""
-        digest = 0x811C9DC5
+        """Return a meter's partition as the server computes it, from the FNV-1a hash of its subject token."""
+        digest = FNV_OFFSET_BASIS
         for byte in subject_of(meter).encode(errors="replace"):
-            digest = (digest ^ byte) * 0x01000193 & 0xFFFFFFFF
-        return digest % self.partitions
+            digest = ((digest ^ byte) * FNV_PRIME) & 0xFFFFFFFF
+        return digest % self.count
 
 
-async def prepare(server: Server, settings: ClusterSettings, topics: Topics, days: float) -> Shape:
-    _check_version(server)
-    if (mqtt := await _config(server, MQTT_STREAM)) is None:
+async def set_up_streams(
+    connection: NatsConnection, settings: ClusterSettings, topics: Topics, energy_days: float
+) -> Partitioning:
+    """Create whichever streams, consumers and claims are missing, and return the cluster's partitioning.
+
+    It raises `InputError` if the existing streams conflict with the settings, and can be retried after a
+    `StoreUnavailableError`.
+    """
+    _check_server_version(connection)
+    mqtt_config = await _existing_config(connection, MQTT_STREAM)
+    if mqtt_config is None:
         raise StoreUnavailableError(
-            f"cluster {server.place} has had no MQTT client; are --broker and --cluster the same servers?"
+            f"cluster {connection.address} has had no MQTT client; are --broker and --cluster the same servers?"
         )
-    known = await _config(server, INPUT)
-    shape = _shape(known, settings, topics)
-    common = {"num_replicas": mqtt["num_replicas"], "metadata": _metadata(shape, topics)}
-    dest = f"{OURS}.in.{{{{partition({shape.partitions},1)}}}}.{{{{wildcard(1)}}}}.{{{{wildcard(2)}}}}"
-    ways = {topics.input("*", "*"): dest, topics.question("*", "*"): f"{dest}.ask"}
-    transforms = [{"src": f"{MQTT_SUBJECTS}.{subject_of(topic)}", "dest": to} for topic, to in ways.items()]
-    streams: dict[str, dict[str, Any]] = {
-        CLAIMS: {"subjects": [f"{OURS}.claims.>"]},
-        STATE: {"subjects": [f"{OURS}.state.>"], "allow_atomic": True, "allow_rollup_hdrs": True},
-        INPUT: {"sources": [{"name": MQTT_STREAM, "subject_transforms": transforms}]},
-    }
-    streams[STATE]["max_age"] = int(max(days, MIN_DAYS) * 86_400) * SECOND
-    streams[INPUT]["max_age"] = int(settings.keep_hours * 3600) * SECOND
-    for name, config in streams.items():
-        if (found := await _config(server, name)) is None:
-            await server.api(f"STREAM.CREATE.{name}", name=name, **common, **config)
+    partitioning = _agreed_partitioning(await _existing_config(connection, INPUT_STREAM), settings, topics)
+    shared_config = {"num_replicas": mqtt_config["num_replicas"], "metadata": _metadata(partitioning, topics)}
+    for name, config in _stream_configs(partitioning, settings, topics, energy_days).items():
+        existing = await _existing_config(connection, name)
+        if existing is None:
+            await connection.api(f"STREAM.CREATE.{name}", name=name, **shared_config, **config)
         else:
-            _shape(found, settings, topics)
-    for name in ("partitions", "workers", "hungry"):
-        subject = f"{OURS}.claims.{'part.*' if name == 'partitions' else 'none'}"
-        config = {
-            "durable_name": name,
-            "filter_subject": subject,
-            "ack_policy": "explicit",
-            "ack_wait": LEASE_S * SECOND,
-        }
-        await server.api(
-            f"CONSUMER.CREATE.{CLAIMS}.{name}", stream_name=CLAIMS, config=config | {"max_ack_pending": -1}
-        )
-    if (await server.api(f"STREAM.INFO.{CLAIMS}"))["state"]["messages"] < shape.partitions:
-        for number in range(shape.partitions):
-            await server.ask(f"{OURS}.claims.part.{number}", headers={"Nats-Expected-Last-Subject-Sequence": "0"})
-        if (await server.api(f"STREAM.INFO.{CLAIMS}"))["state"]["messages"] < shape.partitions:
-            raise StoreUnavailableError("the partitions are not all there yet")
-    return shape
+            _agreed_partitioning(existing, settings, topics)
+    await _create_claim_consumers(connection)
+    await _create_claims(connection, partitioning)
+    return partitioning
 
 
 async def check_cluster(settings: ClusterSettings, topics: Topics) -> str:
-    """Creates nothing."""
-    server = Server(settings, "edge-agent-check")
+    """Connect and check the settings against the cluster, without creating anything. Return a short description."""
+    connection = NatsConnection(settings, "edge-agent-check")
     try:
-        await asyncio.wait_for(server.connect(), 5)
-        _check_version(server)
-        shape = _shape(known := await _config(server, INPUT), settings, topics)
-        return f"{server.place}, {'with' if known else 'to get'} {shape.partitions} partitions"
+        await asyncio.wait_for(connection.connect(), CHECK_TIMEOUT_S)
+        _check_server_version(connection)
+        existing = await _existing_config(connection, INPUT_STREAM)
+        partitioning = _agreed_partitioning(existing, settings, topics)
     except (TimeoutError, StoreUnavailableError) as error:
-        raise InputError(server.problem or f"{error}; is JetStream on?") from None
+        raise InputError(connection.problem or f"{error}; is JetStream enabled?") from None
     finally:
-        await server.close()
+        await connection.close()
+    if existing:
+        return f"{connection.address}, with {partitioning.count} partitions"
+    return f"{connection.address}; the first worker will create {partitioning.count} partitions"
 
 
-def _check_version(server: Server) -> None:
-    version = server.client.connected_server_version
-    if (version.major, version.minor) < OLDEST_SERVER:
-        raise InputError(f"cluster {server.place} runs NATS {version.major}.{version.minor}; 2.14 or later is needed")
+def _stream_configs(
+    partitioning: Partitioning, settings: ClusterSettings, topics: Topics, energy_days: float
+) -> dict[str, dict[str, Any]]:
+    return {
+        CLAIMS_STREAM: {"subjects": [f"{SUBJECT_ROOT}.claims.>"]},
+        STATE_STREAM: {
+            "subjects": [f"{SUBJECT_ROOT}.state.>"],
+            "allow_atomic": True,
+            "allow_rollup_hdrs": True,
+            "max_age": int(max(energy_days, MIN_STATE_DAYS) * 86_400) * NS_PER_S,
+        },
+        INPUT_STREAM: {
+            "sources": [{"name": MQTT_STREAM, "subject_transforms": _input_transforms(partitioning, topics)}],
+            "max_age": int(settings.keep_hours * 3600) * NS_PER_S,
+        },
+    }
 
 
-async def _config(server: Server, stream: str) -> dict[str, Any] | None:
+def _input_transforms(partitioning: Partitioning, topics: Topics) -> list[dict[str, str]]:
+    """Return the rules by which the server copies MQTT messages to `$EDGE.in.<partition>.<meter>.<kind>`.
+
+    A replay's flow-control markers go to the same subject with `.ask` appended.
+    """
+    partition = "{{partition(" + str(partitioning.count) + ",1)}}"
+    destination = ".".join([SUBJECT_ROOT, "in", partition, "{{wildcard(1)}}", "{{wildcard(2)}}"])
+    return [
+        {"src": f"{MQTT_SUBJECT_ROOT}.{subject_of(topics.input('*', '*'))}", "dest": destination},
+        {"src": f"{MQTT_SUBJECT_ROOT}.{subject_of(topics.question('*', '*'))}", "dest": f"{destination}.ask"},
+    ]
+
+
+async def _create_claim_consumers(connection: NatsConnection) -> None:
+    """Create the consumer that hands out partitions, and two that never deliver anything.
+
+    The server reports how many pull requests wait on a consumer. So "workers" counts all workers, and "hungry" counts
+    those that have less than their share of the partitions.
+    """
+    filters = {"partitions": "part.*", "workers": "none", "hungry": "none"}
+    for name, subject in filters.items():
+        config = {
+            "durable_name": name,
+            "filter_subject": f"{SUBJECT_ROOT}.claims.{subject}",
+            "ack_policy": "explicit",
+            "ack_wait": LEASE_S * NS_PER_S,
+            "max_ack_pending": -1,
+        }
+        await connection.api(f"CONSUMER.CREATE.{CLAIMS_STREAM}.{name}", stream_name=CLAIMS_STREAM, config=config)
+
+
+async def _create_claims(connection: NatsConnection, partitioning: Partitioning) -> None:
+    """Publish one message for each partition that has none yet."""
+    if await _count_claims(connection) >= partitioning.count:
+        return
+    only_if_absent = {"Nats-Expected-Last-Subject-Sequence": "0"}
+    for number in range(partitioning.count):
+        await connection.request(f"{SUBJECT_ROOT}.claims.part.{number}", headers=only_if_absent)
+    if await _count_claims(connection) < partitioning.count:
+        raise StoreUnavailableError("not all partitions have been created yet")
+
+
+async def _count_claims(connection: NatsConnection) -> int:
+    info = await connection.api(f"STREAM.INFO.{CLAIMS_STREAM}")
+    return int(info["state"]["messages"])
+
+
+def _check_server_version(connection: NatsConnection) -> None:
+    version = connection.client.connected_server_version
+    if (version.major, version.minor) < MIN_SERVER_VERSION:
+        needed = ".".join(str(part) for part in MIN_SERVER_VERSION)
+        raise InputError(
+            f"cluster {connection.address} runs NATS {version.major}.{version.minor}; {needed} or later is needed"
+        )
+
+
+async def _existing_config(connection: NatsConnection, stream: str) -> dict[str, Any] | None:
     try:
-        return dict((await server.api(f"STREAM.INFO.{stream}"))["config"])
-    except Declined as error:
-        if error.code == NO_STREAM:
+        info = await connection.api(f"STREAM.INFO.{stream}")
+    except JetStreamError as error:
+        if error.code == STREAM_NOT_FOUND:
             return None
         raise
+    return dict(info["config"])
 
 
-def _metadata(shape: Shape, topics: Topics) -> dict[str, str]:
-    own = {"format": FORMAT, "cluster.partitions": shape.partitions}
-    own_topics = {"topics.input_prefix": topics.input_prefix, "topics.output_prefix": topics.output_prefix}
-    return {key: str(value) for key, value in own.items()} | own_topics
+def _metadata(partitioning: Partitioning, topics: Topics) -> dict[str, str]:
+    """Return the values on which all workers of a cluster must agree."""
+    return {
+        "format": str(FORMAT_VERSION),
+        "cluster.partitions": str(partitioning.count),
+        "topics.input_prefix": topics.input_prefix,
+        "topics.output_prefix": topics.output_prefix,
+    }
 
 
-def _shape(config: dict[str, Any] | None, settings: ClusterSettings, topics: Topics) -> Shape:
-    """The number of partitions is the cluster's, unless this worker's settings name one."""
+def _agreed_partitioning(config: dict[str, Any] | None, settings: ClusterSettings, topics: Topics) -> Partitioning:
+    """Check the settings against an existing stream's metadata, if there is a stream, and return the partitioning.
+
+    A worker that does not set `cluster.partitions` adopts the cluster's value.
+    """
     if config is None:
-        return Shape(settings.partitions)
+        return Partitioning(settings.partitions)
     stored = config.get("metadata", {})
-    if stored.get("format") != str(FORMAT):
-        raise InputError(f"the stream {config['name']} is of another release of edge-agent; upgrade this worker")
-    shape = Shape(
-        settings.partitions if "partitions" in settings.model_fields_set else int(stored["cluster.partitions"])
-    )
-    for key, value in _metadata(shape, topics).items():
+    if stored.get("format") != str(FORMAT_VERSION):
+        raise InputError(f"the stream {config['name']} was made by another release of edge-agent; upgrade this worker")
+    if "partitions" in settings.model_fields_set:
+        partitioning = Partitioning(settings.partitions)
+    else:
+        partitioning = Partitioning(int(stored["cluster.partitions"]))
+    for key, value in _metadata(partitioning, topics).items():
         if stored.get(key) != value:
             raise InputError(f"the cluster was made with {key} = {stored.get(key)!r}, which cannot change")
-    return shape
+    return partitioning
