@@ -58,8 +58,7 @@ THROTTLE_AT_UNSENT_PER_METER = 1000
 class Agent:
     """Runs the detection pipeline for many meters, without losing readings or messages in a crash.
 
-    Call `recover` and then `run`. It is a `Receiver` to its input, and an `AgentApi` to the other adapters; those
-    protocols document the methods that have no docstring here.
+    Call `recover` and then `run`. It is a `Receiver` to its input, and an `AgentApi` to the other adapters.
     """
 
     def __init__(
@@ -172,6 +171,7 @@ class Agent:
 
     @property
     def has_room(self) -> bool:
+        """Whether deliveries can be accepted. While they cannot, the input leaves them at the broker."""
         if self._is_stopping or self._committer.store_error or self._outbox.is_full():
             return False
         uncommitted_readings = self.pending.reading_count + self._intake.queued_readings
@@ -180,15 +180,19 @@ class Agent:
 
     @property
     def is_behind(self) -> bool:
+        """Whether so many readings are queued that the input should briefly stop reading."""
         return self._intake.queued_readings > MAX_QUEUED_READINGS
 
     def take(self, delivery: Delivery) -> None:
+        """Process a delivery for one meter, or queue it."""
         self._intake.take(delivery)
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
+        """Give `ack` back to the input once everything delivered so far is stored."""
         self._intake.ack_after_commit(ack, is_urgent=is_urgent)
 
     def end_of_input(self, *, has_more: bool = False) -> None:
+        """Commit if that is due, after a burst of deliveries. `has_more` means that more input is waiting."""
         self._committer.set_input_backlog(has_more)
         self._committer.request_if_due()
 
@@ -199,6 +203,7 @@ class Agent:
         return self._store.records
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
+        """Return a meter's latest stored messages, newest first. `rare` selects the infrequent kinds."""
         return await self._store.history(meter, count, rare=rare)
 
     def status(self) -> AgentStatus:
@@ -230,6 +235,7 @@ class Agent:
         return self.table.names()
 
     def summary(self, meter: str) -> MeterSummary:
+        """Return a meter's current state without loading it. An evicted meter has only `last_seen`."""
         if first := self.table.unconfirmed.get(meter):
             return MeterSummary(first.last_seen, is_active=True, newest=first.time, watts=first.watts, is_new=True)
         if active := self.table.active.get(meter):
@@ -237,16 +243,19 @@ class Agent:
         return MeterSummary(last_seen=self.table.evicted.get(meter, 0))
 
     def running(self, meter: str) -> list[Appliance]:
+        """Return the appliances that are running now. An evicted meter has none."""
         active = self.table.active.get(meter)
         return active.meter.find(ApplianceTracker).running() if active else []
 
     async def overview(self, meter: str) -> MeterOverview | None:
+        """Return a meter's detailed state, or None if it is unknown. An evicted meter stays evicted."""
         if meter not in self.table:
             return None
         loaded = self.table.active.get(meter) or await self.table.load(meter)
         return overview_of(loaded.meter, loaded.last_seen)
 
     async def override_appliance(self, meter: str, appliance: str, override: ApplianceOverride) -> str:
+        """Apply and store the owner's change to an appliance. Return its id, which a merge changes."""
         editable = await self._open_for_override(meter)
         messages = editable.override_appliance(appliance, override)
         self.pending.add_result(meter, messages)
@@ -255,15 +264,18 @@ class Agent:
         return changes[-1].appliance
 
     async def override_meter(self, meter: str, override: MeterOverride) -> None:
+        """Apply and store the owner's change to a meter."""
         editable = await self._open_for_override(meter)
         editable.override_meter(override)
         self.pending.add_result(meter, [])
         await self._committer.request_and_wait()
 
     def subscribe(self, listener: MessageListener) -> None:
+        """Call `listener` with the new messages of each commit, once they are stored."""
         self._message_listeners.append(listener)
 
     def on_forget(self, listener: Callable[[str], None]) -> None:
+        """Call `listener` with the name of each meter that the `forget` command deletes."""
         self._forget_listeners.append(listener)
 
     # What a cluster's worker needs

@@ -137,6 +137,7 @@ class Committer:
         self._started_at = None
 
     def _is_due(self, now: float, *, flush: bool) -> bool:
+        """Return whether anything needs a commit now: a snapshot, a message, a waiting sender, its size or its age."""
         pending = self._pending
         since_commit_s = now - self._committed_at
         if self._snapshots.has_due_snapshots:

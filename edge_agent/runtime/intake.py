@@ -118,6 +118,7 @@ class Intake:
                 self._pending.add_result(name, messages)
 
     def _process(self, delivery: Delivery) -> None:
+        """Give a delivery to its meter. An interruption or an end of recording applies only to an active meter."""
         content = delivery.content
         try:
             if isinstance(content, Readings):

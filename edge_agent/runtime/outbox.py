@@ -96,6 +96,7 @@ class Outbox:
             self._output.publish(message, self._on_retry_result)
 
     def _on_result(self, message: OutboxMessage, refusal: str | None) -> None:
+        """Handle the output's answer to a first attempt: None if it was accepted, or the reason for its refusal."""
         self._unsent -= 1
         self._unsent_by_meter[message.meter] -= 1
         if not self._unsent_by_meter[message.meter]:

@@ -61,6 +61,7 @@ class NatsInput:
 
     @property
     def lag(self) -> PartitionLag:
+        """The unread messages, and the age of the last one that was read if there may be more."""
         pending = self._reader.pending if self._reader else None
         if pending == 0 and not self._is_paused:
             return PartitionLag(messages=0, seconds=0)
@@ -150,6 +151,7 @@ class NatsInput:
             receiver.end_of_input()
 
     def _on_message(self, receiver: Receiver, message: Msg, metadata: MessageMetadata) -> None:
+        """Decode one message of the stream, and deliver it to the agent or, after an election, to the buffer."""
         if self._reorder_buffer is None and self._services.ingest.may_be_out_of_order:
             self._reorder_buffer = ReorderBuffer(receiver)
         if self._reorder_buffer:
