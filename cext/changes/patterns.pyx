@@ -1,70 +1,107 @@
+"""Online clustering of finished segments into recurring patterns, such as "night" or "cooking"."""
+
 cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 from ..checks cimport as_count
-from .summary cimport Side, symbol_at_rank
+from .summary cimport SegmentStats, symbol_at_rank
+
+cdef int64_t MAX_AVERAGED_SEGMENTS = 50  # a pattern follows slow drift over about this many of its segments
+cdef int64_t RETIRE_AFTER_SEGMENTS = 200  # without a match; then a new pattern may take its slot
 
 
 @cython.final
 cdef class PatternTable:
-    """Recurring kinds of segment. Numbers are never reused.
+    """The recurring patterns of one meter. Each has a number, which is never reused.
 
-    Segments are compared by the L1 distance between their quantiles, which, unlike L1 between
-    histograms, treats neighbouring bins as alike.
+    A segment is described by quantiles of its symbols (power bins). It joins the nearest pattern if their quantiles
+    differ by at most `radius` bins on average, and otherwise starts a new one. Pinter et al. cluster by the L1 distance
+    between histograms. We use the L1 distance between quantiles, because it treats neighbouring bins as similar.
     """
 
     def __cinit__(self, double radius):
         self.radius = radius
 
-    cdef int64_t match(self, const Side* side, int first) noexcept:
-        cdef double symbols[PATTERN_QUANTILES]
-        cdef double distance, least = INFINITY
-        cdef int p, q, nearest = 0, stalest = 0
-        cdef Py_ssize_t rank
-        for q in range(PATTERN_QUANTILES):
-            rank = (2 * q + 1) * side.length // (2 * PATTERN_QUANTILES)
-            symbols[q] = symbol_at_rank(side.counts, first, &rank)
-        for p in range(self.count):
-            distance = 0
-            for q in range(PATTERN_QUANTILES):
-                distance += fabs(symbols[q] - self.patterns[p].symbols[q])
-            if distance < least:
-                least, nearest = distance, p
-            if self.patterns[p].last_match < self.patterns[stalest].last_match:
-                stalest = p
-        self.segments += 1
-        if not least <= self.radius * PATTERN_QUANTILES:
-            if self.count < MAX_PATTERNS:
-                self.count += 1
-                nearest = self.open(self.count - 1)
-            elif self.segments - self.patterns[stalest].last_match > PATTERN_RETIREMENT:
-                nearest = self.open(stalest)
-        cdef Pattern* pattern = &self.patterns[nearest]
-        pattern.matches = min(pattern.matches + 1, <int64_t>PATTERN_MEMORY)
-        pattern.last_match = self.segments
-        for q in range(PATTERN_QUANTILES):
-            pattern.symbols[q] += (symbols[q] - pattern.symbols[q]) / pattern.matches
+    cdef int64_t match(self, const SegmentStats* segment) noexcept:
+        """Assign a segment to a pattern, move the pattern's mean towards it, and return the pattern's number."""
+        cdef double quantiles[QUANTILE_COUNT]
+        cdef int q
+        for q in range(QUANTILE_COUNT):  # the middle of each of QUANTILE_COUNT equal parts
+            quantiles[q] = symbol_at_rank(segment, (2 * q + 1) * segment.length // (2 * QUANTILE_COUNT))
+        self.segment_count += 1
+        cdef Pattern* pattern = self.choose_pattern(quantiles)
+        pattern.matches = min(pattern.matches + 1, MAX_AVERAGED_SEGMENTS)
+        pattern.last_match = self.segment_count
+        for q in range(QUANTILE_COUNT):
+            pattern.quantiles[q] += (quantiles[q] - pattern.quantiles[q]) / pattern.matches
         return pattern.number
 
-    cdef int open(self, int place) noexcept:
-        self.issued += 1
-        memset(&self.patterns[place], 0, sizeof(Pattern))
-        self.patterns[place].number = self.issued
-        return place
+    cdef Pattern* choose_pattern(self, const double* quantiles) noexcept:
+        """Return the nearest pattern if it is within the radius or no slot is available, and otherwise a new one."""
+        cdef double distance
+        cdef double nearest_distance = INFINITY
+        cdef int nearest = 0
+        cdef int stalest = 0
+        cdef int slot
+        for slot in range(self.pattern_count):
+            distance = l1_distance(quantiles, self.patterns[slot].quantiles)
+            if distance < nearest_distance:
+                nearest_distance = distance
+                nearest = slot
+            if self.patterns[slot].last_match < self.patterns[stalest].last_match:
+                stalest = slot
+        if nearest_distance <= self.radius * QUANTILE_COUNT:
+            return &self.patterns[nearest]
+        if self.pattern_count < MAX_PATTERNS:
+            self.pattern_count += 1
+            return self.start_pattern(self.pattern_count - 1)
+        if self.segment_count - self.patterns[stalest].last_match > RETIRE_AFTER_SEGMENTS:
+            return self.start_pattern(stalest)
+        return &self.patterns[nearest]
+
+    cdef Pattern* start_pattern(self, int slot) noexcept:
+        """Put an empty pattern with the next number in a slot."""
+        cdef Pattern* pattern = &self.patterns[slot]
+        memset(pattern, 0, sizeof(Pattern))
+        self.last_number += 1
+        pattern.number = self.last_number
+        return pattern
 
     cdef dict save(self):
+        """Return the table's stored state."""
         rows = [
-            {"number": kept.number, "matches": kept.matches, "last_match": kept.last_match, "symbols": kept.symbols}
-            for kept in self.patterns[:self.count]
+            {
+                "number": pattern.number,
+                "matches": pattern.matches,
+                "last_match": pattern.last_match,
+                "symbols": pattern.quantiles,
+            }
+            for pattern in self.patterns[:self.pattern_count]
         ]
-        return {"segments": self.segments, "issued": self.issued, "rows": rows}
+        return {"segments": self.segment_count, "issued": self.last_number, "rows": rows}
 
-    cdef restore(self, dict state, bint same_bins):
-        self.segments, self.issued = as_count(state["segments"]), as_count(state["issued"])
-        self.count = 0
-        for row in state["rows"][:MAX_PATTERNS if same_bins else 0]:
-            pattern = &self.patterns[self.count]
-            pattern.number, pattern.matches = as_count(row["number"]), as_count(row["matches"])
-            pattern.last_match, pattern.symbols = as_count(row["last_match"]), row["symbols"]
-            self.count += 1
+    cdef restore(self, dict state, bint has_same_bins):
+        """Load what `save` returned. Patterns are measured in bins, so they are dropped if the bins have changed."""
+        self.segment_count = as_count(state["segments"])
+        self.last_number = as_count(state["issued"])
+        self.pattern_count = 0
+        rows = state["rows"][:MAX_PATTERNS]
+        if not has_same_bins:
+            return
+        cdef Pattern* pattern
+        for row in rows:
+            pattern = &self.patterns[self.pattern_count]
+            pattern.number = as_count(row["number"])
+            pattern.matches = as_count(row["matches"])
+            pattern.last_match = as_count(row["last_match"])
+            pattern.quantiles = row["symbols"]
+            self.pattern_count += 1
+
+
+cdef inline double l1_distance(const double* first, const double* second) noexcept:
+    cdef double distance = 0
+    cdef int q
+    for q in range(QUANTILE_COUNT):
+        distance += fabs(first[q] - second[q])
+    return distance

@@ -1,36 +1,45 @@
+"""Quantisation of power into symbols, which are the numbers of bins."""
+
 cimport cython
 from libc.math cimport NAN
 from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
-from .jsd cimport MAX_SYMBOLS
+from .symbols cimport MAX_SYMBOLS
 
 import numpy as np
+
+cdef double MAX_EDGE_WATTS = 1e30  # keeps the edges finite as float32
 
 
 @cython.final
 cdef class Quantiser:
-    """Watts to symbols. `edges` bound the bins; values beyond them fall in the outer bins."""
+    """Maps watts to symbols: symbol k means edges[k] <= watts < edges[k + 1].
+
+    Values beyond the outer edges fall in the outer bins. The lookup runs on every sample, so it replaces a binary
+    search with a table that is indexed by the leading bits of the float32 value. The values that share those bits
+    are called a cell.
+    """
 
     def __cinit__(self, edges):
         self.edges = tuple([float(edge) for edge in edges])
-        self.spans = {}
-        self.alphabet = min(len(self.edges), 1000) - 1
-        if not 2 <= self.alphabet <= MAX_SYMBOLS:
+        if not 2 <= len(self.edges) - 1 <= MAX_SYMBOLS:
             raise ValueError("a quantiser has 2 to 256 bins")
-        if not ((np.abs(self.edges) < 1e30).all() and (np.diff(self.edges) > 0).all()):
-            raise ValueError("bin edges must be finite and rise")
-        inner = np.array(self.edges[1:self.alphabet], np.float32)
-        cdef int k
-        for k in range(MAX_SYMBOLS):
-            self.upper[k] = inner[k] if k < self.alphabet - 1 else NAN
-        cells = np.arange(CELLS, dtype=np.uint32) << CELL_SHIFT
-        cells[CELLS // 2:] |= (1 << CELL_SHIFT) - 1  # a negative cell is lowest at its far end
-        cdef const uint8_t[::1] lowest = np.searchsorted(inner, cells.view(np.float32), "right").astype(np.uint8)
-        memcpy(self.lowest_in_cell, &lowest[0], CELLS)
+        if not ((np.abs(self.edges) < MAX_EDGE_WATTS).all() and (np.diff(self.edges) > 0).all()):
+            raise ValueError("bin edges must be finite and increasing")
+        self.alphabet = len(self.edges) - 1
 
-    cdef tuple edges_around(self, int first, int last):
-        key = first * MAX_SYMBOLS + last
-        span = self.spans.get(key)
-        if span is None:
-            span = self.spans[key] = self.edges[first:last + 2]
-        return span
+        inner_edges = np.array(self.edges[1:self.alphabet], np.float32)
+        cdef int symbol
+        for symbol in range(MAX_SYMBOLS):
+            self.upper_edges[symbol] = inner_edges[symbol] if symbol < self.alphabet - 1 else NAN
+
+        symbols = np.searchsorted(inner_edges, lowest_value_in_each_cell(), "right")
+        cdef const uint8_t[::1] table = symbols.astype(np.uint8)
+        memcpy(self.lowest_symbol_in_cell, &table[0], CELL_COUNT)
+
+
+cdef object lowest_value_in_each_cell():
+    bits = np.arange(CELL_COUNT, dtype=np.uint32) << CELL_SHIFT
+    # The second half has the sign bit set. A negative value is lowest when all its remaining bits are set.
+    bits[CELL_COUNT // 2:] |= (1 << CELL_SHIFT) - 1
+    return bits.view(np.float32)

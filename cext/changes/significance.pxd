@@ -1,11 +1,18 @@
-cdef struct Inflation:
-    # Correlated samples stretch each of chi-square's components. If symbols follow a first-order
-    # process with correlation rho, component j has correlation rho**j. A false alarm comes almost
-    # wholly from the first, so it gets its own factor and the others share their mean.
-    double first, others
+"""Declarations for significance.pyx, which tests whether a split's divergence could be due to chance."""
+
+from libc.stdint cimport uint32_t
+from .ring cimport SymbolRingBuffer
+from .symbols cimport OccupiedSymbols
 
 
-cdef double chi_square_tail(double value, int freedom) noexcept
+cdef struct TestResult:
+    bint is_significant
+    double confidence  # 0 to 1
+
+
 cdef double grosse_confidence(double gain, double length, int alphabet) noexcept
-cdef Inflation inflation_for(double rho, int freedom) noexcept
-cdef object chi_square_limits(double tail)
+cdef object chi_square_critical_values(double tail)
+cdef double lag_one_correlation(
+    SymbolRingBuffer window, const uint32_t* right_counts, Py_ssize_t right_length, OccupiedSymbols occupied
+) noexcept
+cdef TestResult calibrated_test(double gain, int freedom, double correlation, const double* critical_values) noexcept

@@ -1,16 +1,20 @@
-from libc.stdint cimport int64_t, uint32_t
-from .jsd cimport MAX_SYMBOLS
-from .ring cimport SymbolWindow
+"""Declarations for summary.pyx, which computes the statistics of one side of a change point."""
+
+from libc.stdint cimport uint32_t
+from .ring cimport SymbolRingBuffer
+from .symbols cimport MAX_SYMBOLS
 
 
-cdef struct Side:
-    Py_ssize_t start, length
-    double mean, median, base
-    uint32_t counts[MAX_SYMBOLS]
+cdef struct SegmentStats:
+    Py_ssize_t start  # the index of its first sample in the window
+    Py_ssize_t length  # in samples
+    double mean_w
+    double median_w
+    double base_w  # the base load: the 5th percentile
+    uint32_t counts[MAX_SYMBOLS]  # how often each symbol occurs
 
 
+cdef int summarise(SegmentStats* segment, SymbolRingBuffer window, Py_ssize_t start, Py_ssize_t stop) except -1
+cdef int symbol_at_rank(const SegmentStats* segment, Py_ssize_t rank) noexcept
+cdef bint is_material(const SegmentStats* before, const SegmentStats* after, double min_change_w) noexcept
 cdef float select(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept
-cdef int symbol_at_rank(const uint32_t* counts, int first, Py_ssize_t* rank) noexcept
-cdef int summarise(Side* side, SymbolWindow window, int first) except -1
-cdef bint is_material(const Side* before, const Side* after, double least_watts) noexcept
-cdef object as_segment(const Side* side, int first, int last, int64_t minutes)

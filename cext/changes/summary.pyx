@@ -1,115 +1,129 @@
-"""One side of a change, in watts."""
+"""The statistics of one side of a change point: symbol counts, mean, median and base load.
 
-from cpython.ref cimport Py_INCREF
-from cpython.tuple cimport PyTuple_New, PyTuple_SET_ITEM
-from libc.math cimport fabs, rint
-from libc.stdint cimport int64_t, uint8_t, uint32_t
+A symbol is the number of a sample's power bin, so a higher symbol means more watts.
+"""
+
+from libc.math cimport fabs
+from libc.stdint cimport uint32_t
 from libc.stdlib cimport free
+from libc.string cimport memset
 from ..checks cimport allocate_zeroed
-from .records cimport assemble, slots_of, untrack
-from .ring cimport SymbolWindow
+from .ring cimport SymbolRingBuffer
 
-from edge_agent.model.messages import Segment
+cdef double BASE_LOAD_QUANTILE = 0.05  # the level that is nearly always exceeded
 
-cdef double BASE_LOAD_QUANTILE = 0.05
-cdef object NO_SHARE = 0.0
-cdef tuple SEGMENT_SLOTS = slots_of(Segment, ("duration_s", "mean_w", "median_w", "base_w", "distribution"))
-
-
-cdef inline float pivot_near(const float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
-    """The least, middle or greatest of three values, by where the rank lies."""
-    cdef float a = values[0], b = values[count // 2], c = values[count - 1]
-    if 4 * rank < count:
-        return min(a, b, c)
-    return max(a, b, c) if 4 * rank > 3 * count else max(min(a, b), min(max(a, b), c))
+# How far a statistic must move for a change to be worth reporting. Shares are of the smaller of its two values.
+cdef double MIN_CHANGE_W = 2.0  # applies at any level
+cdef double MIN_CHANGE_SHARE = 0.05  # applies at any level
+cdef double SUFFICIENT_CHANGE_SHARE = 0.25  # overrides the caller's minimum in watts, for homes that use little
 
 
-cdef float select(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
-    """The value that sorting would put at `rank`. Overwrites `values`."""
-    cdef int i, kept, below, not_above, left = count
-    cdef float pivot, value
-    while left > 1:  # counting is done in vectors, and keeping one side needs no branch
-        pivot, below, not_above, kept = pivot_near(values, left, rank), 0, 0, 0
-        for i in range(left):
-            below += values[i] < pivot
-            not_above += values[i] <= pivot
-        if rank < below:
-            for i in range(left):
-                values[kept] = value = values[i]
-                kept += value < pivot
-        elif rank < not_above:
-            return pivot
-        else:
-            for i in range(left):
-                values[kept] = value = values[i]
-                kept += value > pivot
-            rank -= not_above
-        left = kept
-    return values[0]
-
-
-cdef int symbol_at_rank(const uint32_t* counts, int first, Py_ssize_t* rank) noexcept:
-    """The bin that holds a rank; `rank` becomes the rank inside that bin."""
-    while rank[0] >= counts[first]:
-        rank[0] -= counts[first]
-        first += 1
-    return first
-
-
-cdef int summarise(Side* side, SymbolWindow window, int first) except -1:
-    """Fill in the watts of a side whose place and counts are set."""
-    cdef Py_ssize_t median_rank = side.length // 2, base_rank = <Py_ssize_t>(BASE_LOAD_QUANTILE * side.length)
-    cdef int median_symbol = symbol_at_rank(side.counts, first, &median_rank)
-    cdef int base_symbol = symbol_at_rank(side.counts, first, &base_rank)
-    # The counts say which bin holds each quantile, so only those two bins' samples are ranked.
-    cdef float usual[1024]
-    cdef Py_ssize_t needed = side.counts[median_symbol] + side.counts[base_symbol] + 2
-    cdef float* near_median = &usual[0] if needed <= 1024 else <float*>allocate_zeroed(needed, sizeof(float))
-    cdef float* near_base = near_median + side.counts[median_symbol] + 1
-    cdef Py_ssize_t i, median_count = 0, base_count = 0
-    cdef const float* watts = window.watts + side.start
-    cdef const uint8_t* symbols = window.symbols + side.start
-    cdef double total = 0
-    cdef float value
-    for i in range(side.length):
-        value = watts[i]
-        total += value
-        near_median[median_count] = near_base[base_count] = value
-        median_count += symbols[i] == median_symbol
-        base_count += symbols[i] == base_symbol
-    side.mean = total / side.length
-    side.median = select(near_median, median_count, median_rank)
-    side.base = select(near_base, base_count, base_rank)
-    if needed > 1024:
-        free(near_median)
+cdef int summarise(SegmentStats* segment, SymbolRingBuffer window, Py_ssize_t start, Py_ssize_t stop) except -1:
+    """Fill `segment` with the statistics of the window's samples from `start` up to `stop`."""
+    segment.start = start
+    segment.length = stop - start
+    memset(segment.counts, 0, window.alphabet * sizeof(uint32_t))
+    cdef double total_watts = 0
+    cdef Py_ssize_t index
+    for index in range(start, stop):
+        segment.counts[window.symbol_at(index)] += 1
+        total_watts += window.watts_at(index)
+    segment.mean_w = total_watts / segment.length
+    segment.median_w = watts_at_rank(segment, window, segment.length // 2)
+    segment.base_w = watts_at_rank(segment, window, <Py_ssize_t>(BASE_LOAD_QUANTILE * segment.length))
     return 0
 
 
-cdef inline bint differ(double before, double after, double least_watts) noexcept:
-    cdef double level = min(fabs(before), fabs(after))
-    return fabs(after - before) > max(2.0, 0.05 * level, min(least_watts, 0.25 * level))
+cdef int symbol_at_rank(const SegmentStats* segment, Py_ssize_t rank) noexcept:
+    """Return the symbol that sorting the segment would put at `rank`, counted from 0."""
+    cdef int symbol = 0
+    while rank >= segment.counts[symbol]:
+        rank -= segment.counts[symbol]
+        symbol += 1
+    return symbol
 
 
-cdef bint is_material(const Side* before, const Side* after, double least_watts) noexcept:
-    """False for a steady load that only drifted over the edge of a bin."""
+cdef float watts_at_rank(const SegmentStats* segment, SymbolRingBuffer window, Py_ssize_t rank) except? -1:
+    """Return the watts that sorting the segment would put at `rank`. Only the bin that holds that rank is searched."""
+    cdef int symbol = symbol_at_rank(segment, rank)
+    cdef Py_ssize_t rank_in_bin = rank
+    cdef int lower_symbol
+    for lower_symbol in range(symbol):
+        rank_in_bin -= segment.counts[lower_symbol]
+
+    cdef float* watts_in_bin = <float*>allocate_zeroed(segment.counts[symbol], sizeof(float))
+    cdef Py_ssize_t count = 0
+    cdef Py_ssize_t index
+    for index in range(segment.start, segment.start + segment.length):
+        if window.symbol_at(index) == symbol:
+            watts_in_bin[count] = window.watts_at(index)
+            count += 1
+    cdef float watts = select(watts_in_bin, count, rank_in_bin)
+    free(watts_in_bin)
+    return watts
+
+
+cdef bint is_material(const SegmentStats* before, const SegmentStats* after, double min_change_w) noexcept:
+    """Return whether the mean, the median or the base load moved enough to report.
+
+    A steady load that only drifts over the edge of a bin changes every symbol, but hardly any watts.
+    """
     return (
-        differ(before.mean, after.mean, least_watts)
-        or differ(before.median, after.median, least_watts)
-        or differ(before.base, after.base, least_watts)
+        differs_enough(before.mean_w, after.mean_w, min_change_w)
+        or differs_enough(before.median_w, after.median_w, min_change_w)
+        or differs_enough(before.base_w, after.base_w, min_change_w)
     )
 
 
-cdef inline double hundredths(double value) noexcept:
-    return rint(value * 100) / 100 + 0.0
+cdef inline bint differs_enough(double before_w, double after_w, double min_change_w) noexcept:
+    cdef double level = min(fabs(before_w), fabs(after_w))
+    cdef double requested = min(min_change_w, SUFFICIENT_CHANGE_SHARE * level)
+    return fabs(after_w - before_w) > max(MIN_CHANGE_W, MIN_CHANGE_SHARE * level, requested)
 
 
-cdef object as_segment(const Side* side, int first, int last, int64_t minutes):
-    cdef tuple distribution = PyTuple_New(last + 1 - first)
-    cdef int k
-    for k in range(first, last + 1):
-        share = <object>(<double>side.counts[k] / side.length) if side.counts[k] else NO_SHARE
-        Py_INCREF(share)
-        PyTuple_SET_ITEM(distribution, k - first, share)
-    untrack(distribution)
-    values = 60.0 * minutes, hundredths(side.mean), hundredths(side.median), hundredths(side.base), distribution
-    return assemble(Segment, SEGMENT_SLOTS, values)
+cdef float select(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
+    """Return the value that sorting would put at `rank`, by quickselect. This overwrites `values`.
+
+    Each round keeps the values on the wanted side of a pivot at the front of the array. The loops add the result of
+    a comparison instead of branching on it, because such a branch would be mispredicted half the time.
+    """
+    cdef int remaining = count
+    cdef int index, kept, below, not_above
+    cdef float pivot, value
+    while remaining > 1:
+        pivot = choose_pivot(values, remaining, rank)
+        below = 0
+        not_above = 0
+        for index in range(remaining):
+            below += values[index] < pivot
+            not_above += values[index] <= pivot
+        if below <= rank < not_above:
+            return pivot
+        kept = 0
+        if rank < below:
+            for index in range(remaining):
+                value = values[index]
+                values[kept] = value
+                kept += value < pivot
+        else:
+            for index in range(remaining):
+                value = values[index]
+                values[kept] = value
+                kept += value > pivot
+            rank -= not_above
+        remaining = kept
+    return values[0]
+
+
+cdef inline float choose_pivot(const float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
+    """Return the smallest of three values for a rank in the lowest quarter, the largest for one in the highest
+    quarter, and otherwise their median.
+    """
+    cdef float first = values[0]
+    cdef float middle = values[count // 2]
+    cdef float last = values[count - 1]
+    if 4 * rank < count:
+        return min(first, middle, last)
+    if 4 * rank > 3 * count:
+        return max(first, middle, last)
+    return max(min(first, middle), min(max(first, middle), last))

@@ -1,29 +1,47 @@
-"""Change points in the distribution of power, by Jensen-Shannon divergence."""
+"""Detectors of change points in the distribution of a meter's power, by Jensen-Shannon divergence.
 
-from datetime import datetime
-from functools import cache, lru_cache
+There are two scales. `hours` divides a day into its parts, and `lasting` reports a change of routine. This module
+holds their settings, configures the compiled search for each, and turns its results into messages.
+"""
+
+from datetime import UTC, datetime, timedelta
+from functools import cache, lru_cache, partial
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from edge_agent._core.changes import ChangeSearch, Quantiser, SearchListener
+from edge_agent._core.changes.types import DetectedChange, SearchParameters, SegmentSummary
 from edge_agent.detectors.base import Detector
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
-from edge_agent.model.messages import Scale
+from edge_agent.model.messages import ChangePoint, Scale, Segment
 from edge_agent.model.readings import MAX_WATTS, epoch_seconds
 from edge_agent.model.settings import Section, validated
 
-BINS_AN_OCTAVE = 2
-# `lasting` works on half-hour means, so every meter up to that cadence gives the same answer.
+EPOCH = datetime.fromtimestamp(0, UTC)
+
+# The default bins are logarithmic, and cover any meter.
+SMALLEST_EDGE_W = 8  # everything nearer to zero shares one bin
+BINS_PER_OCTAVE = 2  # each edge is 41% above the one before
+IMPORT_OCTAVES = 17  # up to 1 MW
+EXPORT_OCTAVES = 14  # down to -131 kW
+EDGE_OFFSET_FACTOR = 1.03  # loads sit on round numbers, where an edge would turn slight noise into a change of symbol
+
+# `lasting` works on half-hour means, so that every meter that reports at least that often gives the same answer.
 LASTING_SAMPLE_MINUTES = 30
-# The ladder tests about 50 splits in the time of one least segment, but neighbours agree.
-INDEPENDENT_TESTS_A_SEGMENT = 24
+# The search tests about 50 splits in the time of one minimum segment, but neighbouring splits are not independent.
+INDEPENDENT_TESTS_PER_SEGMENT = 24
+# Limits the false-alarm probability of one test, whatever the settings ask for.
+MAX_FALSE_ALARM_PROBABILITY = 0.5
+# An `hours` segment joins a recurring pattern if their quantiles differ by at most this many bins on average.
 PATTERN_RADIUS_BINS = 1.5
 
 
 class HoursSettings(Section):
+    """The `[hours]` section: change points between the parts of a day."""
+
     enabled: bool = True
     rule: Literal["fast", "paper"] = "fast"
     confidence: float = Field(default=0.95, gt=0, lt=1)
@@ -33,45 +51,33 @@ class HoursSettings(Section):
     bins: int = Field(default=12, ge=2, le=256)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         if self.window_minutes < 2 * self.least_minutes:
             raise ValueError("window_minutes must be at least twice least_minutes")
         if self.range_w is None and (self.rule == "paper" or "bins" in self.model_fields_set):
-            raise ValueError("linear bins, which the paper's rule uses, need range_w = [lowest, highest]")
+            raise ValueError('bins and rule = "paper" use linear bins, which need range_w = [lowest, highest]')
         if self.range_w is not None and not -MAX_WATTS <= self.range_w[0] < self.range_w[1] <= MAX_WATTS:
             raise ValueError(f"range_w must be [lowest, highest], within {MAX_WATTS:g} W")
         return self
 
 
 class LastingSettings(Section):
+    """The `[lasting]` section: change points in a home's routine, over days."""
+
     enabled: bool = True
     false_alarms_per_year: float = Field(default=3, ge=1e-6, le=365)
     least_hours: float = Field(default=24, ge=2)
     window_days: float = Field(default=28, le=3650)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         if self.window_days * 24 < 2 * self.least_hours:
-            raise ValueError("window_days must hold least_hours twice")
+            raise ValueError("window_days must cover at least twice least_hours")
         return self
 
 
-@cache
-def logarithmic_bins() -> Quantiser:
-    """From 8 W to 1 MW, and from -8 W to -131 kW for export, so no range has to be known."""
-    sizes = 8 * 2 ** (np.arange(17 * BINS_AN_OCTAVE + 1) / BINS_AN_OCTAVE)
-    # Loads sit on round numbers, where an edge would turn a trace of noise into a change of symbol.
-    sizes = np.round(sizes * 1.03, 2)
-    return Quantiser([-MAX_WATTS, *-sizes[14 * BINS_AN_OCTAVE :: -1], *sizes, MAX_WATTS])
-
-
-@lru_cache(maxsize=16)
-def linear_bins(lowest: float, highest: float, count: int) -> Quantiser:
-    return Quantiser(np.linspace(lowest, highest, count + 1))
-
-
 class ChangeDetector(ChangeSearch):
-    """Finds change points in power that is given as one value a minute.
+    """Finds change points in power that is given as one value per minute.
 
     `scale` is "lasting" (the routine changed) or "hours" (the parts of a day). `settings` are the
     keys of that section of the settings file. `start` dates the first minute; by default, 1970.
@@ -80,8 +86,8 @@ class ChangeDetector(ChangeSearch):
     >>> [change.offset_s / 60 for change in detector.extend([100.0] * 300 + [900.0] * 300)]
     [300.0]
 
-    After Pinter et al., "On-line change point detection in household's electricity power consumption
-    data series for smart grid applications".
+    The method follows Pinter et al., "On-line change point detection in household's electricity power
+    consumption data series for smart grid applications".
     """
 
     __slots__ = ()
@@ -91,22 +97,106 @@ class ChangeDetector(ChangeSearch):
     ) -> None:
         if scale not in ("hours", "lasting"):
             raise InputError(f'scale must be "hours" or "lasting", not {scale!r}')
-        chosen = validated(HoursSettings, settings) if scale == "hours" else validated(LastingSettings, settings)
-        super().__init__(MeterContext(meter, epoch_seconds(start) // 60 * 60), scale, *_plan(chosen))
+        section = validated(HoursSettings, settings) if scale == "hours" else validated(LastingSettings, settings)
+        first_minute = int(epoch_seconds(start) // 60)
+        context = MeterContext(meter, origin=60.0 * first_minute)
+        super().__init__(
+            quantiser=_quantiser(section),
+            parameters=_search_parameters(section),
+            first_minute=first_minute,
+            make_message=partial(_change_point_message, context, scale),
+        )
 
 
 class ChangePointDetector(Detector):
+    """The change-point search at one scale, as a part of a meter's pipeline. Its state is stored under the scale."""
+
     def __init__(self, context: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
-        self.name, self.listener = scale, SearchListener(ChangeSearch(context, scale, *_plan(settings)))
+        search = ChangeSearch(
+            quantiser=_quantiser(settings),
+            parameters=_search_parameters(settings),
+            first_minute=int(context.origin // 60),
+            make_message=partial(_change_point_message, context, scale),
+        )
+        self.name = scale
+        self.listener = SearchListener(search)
 
 
-def _plan(settings: HoursSettings | LastingSettings) -> tuple[Quantiser, str, float, int, int, int, float]:
+@cache
+def logarithmic_bins() -> Quantiser:
+    """Return the default bins, from 8 W to 1 MW and from -8 W to -131 kW, so that no range has to be known."""
+    octaves = np.arange(IMPORT_OCTAVES * BINS_PER_OCTAVE + 1) / BINS_PER_OCTAVE
+    import_edges = np.round(SMALLEST_EDGE_W * 2**octaves * EDGE_OFFSET_FACTOR, 2)
+    export_edges = -np.flip(import_edges[: EXPORT_OCTAVES * BINS_PER_OCTAVE + 1])
+    return Quantiser([-MAX_WATTS, *export_edges, *import_edges, MAX_WATTS])
+
+
+@lru_cache(maxsize=16)
+def linear_bins(lowest_w: float, highest_w: float, count: int) -> Quantiser:
+    """Return `count` bins of equal width, as Pinter et al. use. Meters with the same settings share them."""
+    return Quantiser(np.linspace(lowest_w, highest_w, count + 1))
+
+
+def _quantiser(settings: HoursSettings | LastingSettings) -> Quantiser:
+    """Return the bins that the settings ask for."""
+    if isinstance(settings, HoursSettings) and settings.range_w is not None:
+        lowest_w, highest_w = settings.range_w
+        return linear_bins(lowest_w, highest_w, settings.bins)
+    return logarithmic_bins()
+
+
+def _search_parameters(settings: HoursSettings | LastingSettings) -> SearchParameters:
+    """Translate a section of the settings into the search's units, which are samples and probabilities."""
     if isinstance(settings, HoursSettings):
-        bins = linear_bins(*settings.range_w, settings.bins) if settings.range_w else logarithmic_bins()
-        rule = "paper" if settings.rule == "paper" else "grosse"
-        return bins, rule, settings.confidence, settings.least_minutes, settings.window_minutes, 1, PATTERN_RADIUS_BINS
-    least = int(settings.least_hours * 60 / LASTING_SAMPLE_MINUTES)
-    window = int(settings.window_days * 1440 / LASTING_SAMPLE_MINUTES)
-    tests_a_year = INDEPENDENT_TESTS_A_SEGMENT * 365 * 24 / settings.least_hours
-    chance = min(settings.false_alarms_per_year / tests_a_year, 0.5)
-    return logarithmic_bins(), "calibrated", chance, least, window, LASTING_SAMPLE_MINUTES, 0
+        return SearchParameters(
+            rule="paper" if settings.rule == "paper" else "grosse",
+            level=settings.confidence,
+            min_segment=settings.least_minutes,
+            capacity=settings.window_minutes,
+            pattern_radius=PATTERN_RADIUS_BINS,
+        )
+    tests_per_year = INDEPENDENT_TESTS_PER_SEGMENT * 365 * 24 / settings.least_hours
+    return SearchParameters(
+        rule="calibrated",
+        level=min(settings.false_alarms_per_year / tests_per_year, MAX_FALSE_ALARM_PROBABILITY),
+        min_segment=int(settings.least_hours * 60 / LASTING_SAMPLE_MINUTES),
+        capacity=int(settings.window_days * 1440 / LASTING_SAMPLE_MINUTES),
+        block_minutes=LASTING_SAMPLE_MINUTES,
+    )
+
+
+def _change_point_message(context: MeterContext, scale: Scale, change: DetectedChange) -> ChangePoint:
+    """Build the published message from the search's result."""
+    return ChangePoint(
+        meter=context.name,
+        time=EPOCH + timedelta(minutes=change.minute),
+        detected_at=EPOCH + timedelta(minutes=change.detected_minute),
+        offset_s=_round_scaled(60 * change.minute - context.origin, 1000),
+        scale=scale,
+        jsd=change.jsd_bits,
+        confidence=change.confidence,
+        bin_edges_w=change.bin_edges_w,
+        before=_segment(change.before),
+        after=_segment(change.after),
+        pattern=change.pattern,
+    )
+
+
+def _segment(summary: SegmentSummary) -> Segment:
+    """Build one side of the published message."""
+    samples = sum(summary.counts)
+    return Segment(
+        duration_s=60.0 * summary.minutes,
+        mean_w=_round_scaled(summary.mean_w, 100),
+        median_w=_round_scaled(summary.median_w, 100),
+        base_w=_round_scaled(summary.base_w, 100),
+        distribution=tuple([count / samples for count in summary.counts]),
+    )
+
+
+def _round_scaled(value: float, parts: int) -> float:
+    """Round to the nearest 1/`parts`.
+
+    `round(value, digits)` resolves near-ties differently, which would change the ids that are derived from messages.
+    """
+    return round(value * parts) / parts

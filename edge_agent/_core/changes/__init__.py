@@ -1,6 +1,8 @@
 """Change points: power is quantised to symbols, kept in a ring buffer and split by Jensen-Shannon divergence."""
 
-from .jsd import contour
+from .checkpoints import CountCheckpoints
+from .jsd import contour, split_divergence
 from .quantiser import Quantiser
+from .ring import SymbolRingBuffer
 from .search import ChangeSearch, SearchListener
 from .significance import significance

@@ -1,0 +1,148 @@
+"""Symbol counts at geometrically spaced points in the past, which make a few splits of a window cheap to test."""
+
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.stdlib cimport free
+from libc.string cimport memcpy, memset
+from ..checks cimport allocate_zeroed
+from .symbols cimport MAX_SYMBOLS, MAX_WINDOW_SAMPLES, OccupiedSymbols
+
+cdef enum:
+    ROWS_PER_LEVEL = 8  # the newest checkpoints that a level keeps
+    MIN_TESTED_AGE = 4  # in checkpoints of a level; the finer level below covers the younger ones
+    TESTS_PER_CHECKPOINT = 4  # how often a level is due between two of its checkpoints, at most once per tick
+
+
+@cython.final
+cdef class CountCheckpoints:
+    """Running totals of each symbol, with copies (checkpoints) that were taken at earlier samples.
+
+    The totals now, minus a checkpoint, are the symbol counts of the samples since that checkpoint. So the right side
+    of a split there is known in O(K) for K symbols, without reading the window.
+
+    Time advances in ticks of a quarter of `min_segment` samples. Level j takes a checkpoint every 2^j ticks, and
+    offers those that are 4 to 7 checkpoints old for testing. Level 0 thus covers lags of 1 to 2 minimum segments,
+    level 1 covers 2 to 4, and so on up to `capacity` samples. Coarser levels are also due less often. The work over
+    all levels is a geometric series, so the mean cost of a sample does not grow with the window.
+    """
+
+    def __cinit__(self, Py_ssize_t min_segment, Py_ssize_t capacity, int alphabet):
+        if not (1 <= min_segment <= capacity <= MAX_WINDOW_SAMPLES and 2 <= alphabet <= MAX_SYMBOLS):
+            raise ValueError("the minimum segment must fit the window, and there must be 2 to 256 symbols")
+        self.alphabet = alphabet
+        self.stride = (min_segment + MIN_TESTED_AGE - 1) // MIN_TESTED_AGE  # rounded up
+        self.until_tick = self.stride
+        self.levels = 1
+        while MIN_TESTED_AGE * self.stride * ticks_per_checkpoint(self.levels) <= capacity - min_segment:
+            self.levels += 1
+        self.totals = <uint32_t*>allocate_zeroed(alphabet, sizeof(uint32_t))
+        self.rows = <uint32_t*>allocate_zeroed(1, sizeof(uint32_t))  # the first symbol gives the rows a width
+
+    def __dealloc__(self):
+        free(self.totals)
+        free(self.rows)
+
+    cpdef bint add(self, uint8_t symbol) except -1:
+        """Count one sample. Return True if it completes a tick, which is when checkpoints are due for a test."""
+        if not self.lowest_symbol <= symbol < self.lowest_symbol + self.row_width:
+            self.widen_rows(symbol)
+        self.totals[symbol] += 1
+        self.until_tick -= 1
+        if self.until_tick > 0:
+            return False
+        self.until_tick = self.stride
+        self.ticks += 1
+        self.take_checkpoints()
+        return True
+
+    cdef int list_due(self, Py_ssize_t max_lag, Checkpoint* due) noexcept:
+        """Fill `due` with the checkpoints to test at this tick, newest first, and return how many there are."""
+        cdef int count = 0
+        cdef int level, age
+        cdef int64_t spacing, number
+        cdef Py_ssize_t lag
+        for level in range(self.levels):
+            spacing = ticks_per_checkpoint(level)
+            if spacing > TESTS_PER_CHECKPOINT and self.ticks % (spacing // TESTS_PER_CHECKPOINT) != 0:
+                return count
+            for age in range(MIN_TESTED_AGE, ROWS_PER_LEVEL):
+                number = self.ticks // spacing - age
+                lag = (self.ticks - number * spacing) * self.stride
+                if lag > max_lag:
+                    return count
+                due[count] = Checkpoint(lag=lag, totals=self.row(level, number))
+                count += 1
+        return count
+
+    cdef void counts_since(self, Checkpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept:
+        """Fill the occupied range of `counts` with how often each symbol has occurred since a checkpoint."""
+        cdef int symbol
+        for symbol in range(occupied.lowest, occupied.highest + 1):
+            counts[symbol] = self.totals[symbol] - checkpoint.totals[symbol - self.lowest_symbol]
+
+    def due_counts(self):
+        """Return the symbol counts since each checkpoint that is due at this tick, by lag. This serves the tests."""
+        cdef Checkpoint due[MAX_DUE_CHECKPOINTS]
+        cdef uint32_t counts[MAX_SYMBOLS]
+        cdef OccupiedSymbols covered = OccupiedSymbols(
+            lowest=self.lowest_symbol, highest=self.lowest_symbol + self.row_width - 1, count=self.row_width
+        )
+        memset(counts, 0, sizeof(counts))
+        counts_by_lag = {}
+        for index in range(self.list_due(self.position(), due)):
+            self.counts_since(due[index], covered, counts)
+            counts_by_lag[due[index].lag] = [counts[symbol] for symbol in range(self.alphabet)]
+        return counts_by_lag
+
+    cdef int64_t position(self) noexcept:
+        """Return the number of samples since the start, which decides when ticks fall."""
+        return (self.ticks + 1) * self.stride - self.until_tick
+
+    cdef void set_position(self, int64_t position) noexcept:
+        """Continue from a saved position, so that ticks fall on the same samples as they would have before."""
+        self.ticks = position // self.stride
+        self.until_tick = self.stride - position % self.stride
+        if self.until_tick == self.stride:
+            self.take_checkpoints()
+
+    cdef uint32_t* row(self, int level, int64_t number) noexcept:
+        """Return the row for a level's checkpoint, numbered from the start. Each level reuses its rows in turn."""
+        return self.rows + (level * ROWS_PER_LEVEL + number % ROWS_PER_LEVEL) * self.row_width
+
+    cdef void take_checkpoints(self) noexcept:
+        """Copy the totals on every level whose spacing divides the current tick."""
+        cdef int level
+        cdef int64_t spacing
+        cdef size_t row_bytes = self.row_width * sizeof(uint32_t)
+        for level in range(self.levels):
+            spacing = ticks_per_checkpoint(level)
+            if self.ticks % spacing != 0:
+                return
+            memcpy(self.row(level, self.ticks // spacing), self.totals + self.lowest_symbol, row_bytes)
+
+    cdef int widen_rows(self, int symbol) except -1:
+        """Extend every row to cover a symbol that occurs for the first time, and so had a total of zero."""
+        if symbol >= self.alphabet:
+            raise ValueError(f"symbol {symbol} is outside the alphabet of {self.alphabet}")
+        if self.row_width == 0:
+            self.lowest_symbol = symbol
+        cdef int lowest = min(self.lowest_symbol, symbol)
+        cdef int width = max(self.lowest_symbol + self.row_width, symbol + 1) - lowest
+        cdef int row_count = self.levels * ROWS_PER_LEVEL
+        cdef uint32_t* rows = <uint32_t*>allocate_zeroed(row_count * width, sizeof(uint32_t))
+        cdef int row
+        for row in range(row_count):
+            memcpy(
+                rows + row * width + (self.lowest_symbol - lowest),
+                self.rows + row * self.row_width,
+                self.row_width * sizeof(uint32_t),
+            )
+        free(self.rows)
+        self.rows = rows
+        self.lowest_symbol = lowest
+        self.row_width = width
+        return 0
+
+
+cdef inline int64_t ticks_per_checkpoint(int level) noexcept:
+    return <int64_t>1 << level

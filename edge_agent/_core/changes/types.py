@@ -1,0 +1,52 @@
+"""The parameters that the compiled change-point search takes, and the results that it gives."""
+
+from typing import Literal, NamedTuple
+
+
+class SearchParameters(NamedTuple):
+    """How a `ChangeSearch` samples power and decides that it has changed."""
+
+    rule: Literal["paper", "grosse", "calibrated"]
+    """The significance test. "paper" and "grosse" assume independent samples, and "paper" tests on every sample.
+    "calibrated" allows for autocorrelation."""
+    level: float
+    """The confidence that a change needs, or under the calibrated rule the false-alarm probability of one test."""
+    min_segment: int
+    """The fewest samples on each side of a change."""
+    capacity: int
+    """The most samples that the window holds."""
+    block_minutes: int = 1
+    """How many minutes are averaged into one sample."""
+    pattern_radius: float = 0
+    """How far, in bins, a segment may lie from the recurring pattern that it joins. 0 turns patterns off."""
+
+
+class SegmentSummary(NamedTuple):
+    """The statistics of one side of a change."""
+
+    minutes: int
+    """Its duration, including any gaps."""
+    mean_w: float
+    median_w: float
+    base_w: float
+    """The base load: the 5th percentile."""
+    counts: list[int]
+    """The number of samples in each bin of the change's `bin_edges_w`."""
+
+
+class DetectedChange(NamedTuple):
+    """A change point as the search finds it, before it becomes a message. Minutes are numbered from 1970."""
+
+    minute: int
+    """The first minute after the change."""
+    detected_minute: int
+    """The minute that follows the last one seen."""
+    jsd_bits: float
+    """The Jensen-Shannon divergence between the two sides."""
+    confidence: float
+    bin_edges_w: tuple[float, ...]
+    """The edges from the lowest to the highest bin that either side occupies."""
+    before: SegmentSummary
+    after: SegmentSummary
+    pattern: int | None
+    """The number of the recurring pattern that `before` belongs to, or None if patterns are off."""
