@@ -1,221 +1,285 @@
-cimport cython
-from libc.math cimport INFINITY, fabs, fabsf, sqrt
-from libc.stdint cimport int64_t
-from libc.string cimport memmove, memset
-from .cycle cimport Cycle, FEATURES
-from .finder cimport Finder, Span, Transition, span, step_watts
-from .screen cimport HALF, Screen, screen_cycle
-from .transition cimport contrast, examine, switched_volt_amps, switched_watts
+"""The default method for finding appliance events in the harmonics of a current, one mains cycle at a time.
 
-from edge_agent.model.findings import CycleTrace, Fluctuation, KfdaTrace
+1. A cheap test on every cycle, the screen, marks a section of cycles in which some harmonic moves.
+2. When the current is calm again, kernel Fisher discriminant analysis (KFDA) compares the cycles on the section's two
+   sides. A clear difference is reported at once as a step.
+3. An unclear difference becomes a candidate, which is compared again later over long windows. By then a burst from a
+   fluctuating load has passed, while a real step remains.
+4. Sections that hold no step, and ripple that the screen has learned as noise, are reported as fluctuation.
+
+Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load monitoring" (GlobalSIP 2015), run KFDA
+on every position of a sliding window over filtered amplitudes. This method takes only their features and their test.
+"""
+
+cimport cython
+from libc.math cimport fabsf
+from libc.stdint cimport int64_t
+from libc.string cimport memmove
+from .cycle cimport Cycle, all_harmonic_amps
+from .finder cimport Finder
+from .fluctuation cimport OpenFluctuation, close_fluctuation, is_fluctuation_over, note_swing
+from .history cimport Span
+from .screen cimport SCREEN_WINDOW, Screen, movement_ratio, reset_screen, screen_cycle
+from .transition cimport (
+    Transition, explained_variance, measure_transition, step_watts, switched_volt_amps, switched_watts
+)
+
+from edge_agent.model.findings import CycleTrace, KfdaTrace
 
 cdef enum:
-    MAX_DOUBTS = 16
-    SHORT_WINDOW = 16
-    LONGEST_SECTION = 600
-    LONGEST_LULL = 4  # calm splits inside one transition, as at the top of an inrush
-    SWING_WINDOW = 32
+    MAX_CANDIDATES = 16  # with more waiting, the oldest is decided early
+    SHORT_WINDOW = 16  # cycles on each side in the first comparison, which is as many points as KFDA takes
+    MAX_SECTION_CYCLES = 600  # a section must fit the history, together with its windows
+    MAX_PAUSE_CYCLES = 4  # calm cycles inside one transition, as at the top of an inrush
+    RIPPLE_CYCLES = 32  # how often a calm current is checked for ripple, and over how many cycles
 
-cdef double MERGE_S = 0.36  # movement this soon after an onset belongs to it
-cdef double SETTLE_S = 0.3, LONG_WINDOW_S = 1.6
-cdef double SURE_STATISTIC = 100, MIN_STATISTIC = 20
-cdef double SWAP_STEPS = 2.5  # least steps of reactive and harmonic change that make a swap
-cdef double TAIL_SHARE = 0.03, TAIL_MARGIN = 1.25
-cdef double FLUCTUATION_LEAST_S = 1, FLUCTUATION_LULL_S = 3, FLUCTUATION_LONGEST_S = 600
+cdef double MERGE_S = 0.36  # movement this soon after a section's start belongs to that section
+cdef double SETTLE_S = 0.3  # a section ends after this much calm
+cdef double LONG_WINDOW_S = 1.6  # each side in the second comparison; it outlasts a burst
+cdef double MAX_MIN_STEP_W = 1e9  # rejects an infinite setting
+
+# The slow tail of a large step should neither prolong its section nor open a new one.
+cdef double TAIL_SHARE = 0.03  # of the step so far: movement that is ignored inside a section
+cdef double TAIL_MARGIN = 1.25  # times the tail's own movement: what is ignored after the section
+
+# The first comparison accepts a step at once if it is clear or large. "Noise" is the screen's threshold in watts.
+cdef double CLEAR_STATISTIC = 100  # a KFDA statistic above this needs no second comparison
+cdef double CLEAR_NOISE_FACTOR = 2  # a clear step also exceeds this many times the noise
+cdef double LARGE_STATISTIC = 10  # enough for a step that is large
+cdef double LARGE_STEP_FACTOR = 4  # a large step exceeds this many minimum steps
+cdef double LARGE_NOISE_FACTOR = 8  # and this many times the noise
+cdef double CANDIDATE_STEP_FACTOR = 0.6  # in minimum steps; a smaller change is not compared again, unless it may swap
+
+# The second comparison.
+cdef double CONFIRMED_STATISTIC = 20  # the KFDA statistic that confirms a candidate
+cdef double CONFIRMED_NOISE_FACTOR = 0.75  # times the noise; below 1, because the long windows average noise out
+cdef double SWAP_STEP_FACTOR = 2.5  # in minimum steps: the reactive and harmonic change that is reported at equal watts
+
+# The swing that counts as fluctuation, in minimum steps.
+cdef double SECTION_SWING_FACTOR = 2  # in a section that held no step
+cdef double RIPPLE_SWING_FACTOR = 4  # in cycles that the screen found calm
 
 
-cdef struct Doubt:
+cdef struct Candidate:
+    # A possible step that waits for the second comparison.
     Span cycles
-    double noise_watts
-
-
-cdef struct OpenFluctuation:
-    Span cycles
-    double start, end, swing
+    double noise_w
 
 
 @cython.final
 cdef class AdaptiveFinder(Finder):
-    """The default method.
+    """Finds steps of at least `least_watts`, swaps and fluctuations. A swap is a change of harmonics at equal watts.
 
-    The screen marks a section in which something moves. Once it is calm again, KFDA compares the
-    cycles on its two sides. A clear difference is reported at once. A doubtful one is compared again
-    over long windows, in which a burst from a restless load has passed and a real step has not.
-    Sections that come to nothing, and ripple that the screen has got used to, are fluctuation.
+    Positions are cycle numbers. The screen's result for the newest cycle applies SCREEN_WINDOW cycles earlier, at the
+    position that is called `split`.
     """
 
     cdef Screen screen
-    cdef Span section
-    cdef bint is_open
-    cdef float tail
-    cdef Doubt doubts[MAX_DOUBTS]
-    cdef int doubt_count
+    cdef float tail_amps  # the smallest movement since the last section stopped moving
+
+    cdef bint has_section
+    cdef Span section  # the cycles in which the screen saw movement
+    cdef int64_t last_section_end
+    cdef int64_t last_step_end
+
+    cdef Candidate candidates[MAX_CANDIDATES]  # oldest first
+    cdef int candidate_count
     cdef OpenFluctuation fluctuation
-    cdef int64_t steady_from, calm_from  # the end of the last event, and of the last section
+
+    # MERGE_S, SETTLE_S and LONG_WINDOW_S in cycles.
     cdef int merge_cycles, settle_cycles, long_window
 
     def __init__(self, double least_watts):
-        if not 0 < least_watts < 1e9:
-            raise ValueError("the least step must be positive")
-        self.least_watts = least_watts
+        if not 0 < least_watts < MAX_MIN_STEP_W:
+            raise ValueError("the minimum step must be positive and finite")
+        self.min_step_w = least_watts
 
     cdef void begin(self) noexcept nogil:
-        memset(&self.screen, 0, sizeof(Screen))
-        self.screen.least_movement = 3.0 / 8 * self.least_watts
-        self.merge_cycles = <int>(MERGE_S * self.cycles_a_second)
-        self.settle_cycles = <int>(SETTLE_S * self.cycles_a_second)
-        self.long_window = <int>(LONG_WINDOW_S * self.cycles_a_second)
-        self.steady_from = self.calm_from = self.first
-        self.tail = 0
+        reset_screen(&self.screen, self.min_step_w)
+        self.tail_amps = 0
+        self.merge_cycles = <int>(MERGE_S * self.cycles_per_second)
+        self.settle_cycles = <int>(SETTLE_S * self.cycles_per_second)
+        self.long_window = <int>(LONG_WINDOW_S * self.cycles_per_second)
+        self.last_section_end = self.history.first
+        self.last_step_end = self.history.first
 
-    cdef int observe(self) except -1 nogil:
-        if self.count == self.first + 1:
-            self.begin()
-        cdef int64_t split = self.count - HALF
-        cdef bint was_moving = self.is_open and split == self.section.stop
-        cdef bint moving = screen_cycle(&self.screen, self.history, self.count - 1, self.slack(split, was_moving))
-        if not moving:
-            self.tail = self.screen.largest if was_moving else min(self.tail, self.screen.largest)
-        if self.is_open and self.section_is_over(split, moving):
-            self.close_section(split if moving else self.count)
-        if moving:
-            if not self.is_open:
-                self.is_open, self.section.start = True, split
-            self.section.stop = split + 1
-        if self.doubt_count and self.count >= self.doubts[0].cycles.stop + self.long_window:
-            self.resolve_doubt(self.section.start if self.is_open else self.count)
-        if self.count % SWING_WINDOW == 0 and not self.is_open:
-            self.watch_fluctuation(split)
-        return 0 if self.trace is None else self.trace_cycle()
-
-    cdef int trace_cycle(self) except -1 nogil:
-        """The screen's verdict as a ratio: over 1, something moves."""
-        cdef Cycle* cycle = self.at(self.count - 1)
-        cdef double ratio = 0
-        cdef int k
-        for k in range(FEATURES):
-            if self.screen.limit[k] > 0:
-                ratio = max(ratio, fabs(self.screen.difference[k]) / HALF / self.screen.limit[k])
-        with gil:
-            amplitudes = [sqrt(cycle.amps[k] ** 2 + cycle.amps[k + 1] ** 2) for k in range(0, FEATURES, 2)]
-            self.trace.append(CycleTrace(cycle.start, cycle.watts, ratio, 1.0, amplitudes))
-        return 0
-
-    cdef int trace_test(self, Transition* step, double threshold) except -1 nogil:
+    cdef int on_cycle(self) except -1 nogil:
+        """Screen the newest cycle, and take every decision that it makes due."""
+        cdef int64_t now = self.history.count
+        cdef int64_t split = now - SCREEN_WINDOW
+        self.update_section(split, self.run_screen(split))
+        if self.candidate_count > 0 and now >= self.candidates[0].cycles.stop + self.long_window:
+            self.decide_oldest_candidate(self.section.start if self.has_section else now)
+        if now % RIPPLE_CYCLES == 0 and not self.has_section:
+            self.check_ripple(split)
         if self.trace is not None:
-            with gil:
-                self.trace.append(KfdaTrace(step.onset, step_watts(step), step.statistic, threshold))
+            self.trace_cycle()
         return 0
 
-    cdef int settle(self) except -1 nogil:
-        if self.is_open:
-            self.close_section(self.count)
-        while self.doubt_count:
-            self.resolve_doubt(self.count)
-        return self.end_fluctuation()
+    cdef int flush(self) except -1 nogil:
+        if self.has_section:
+            self.close_section(self.history.count)
+        while self.candidate_count > 0:
+            self.decide_oldest_candidate(self.history.count)
+        return close_fluctuation(&self.fluctuation, self)
 
-    cdef inline float slack(self, int64_t split, bint was_moving) noexcept nogil:
-        """Movement to overlook: the slow tail of a large step neither prolongs it nor is a new event."""
-        if not was_moving:
-            return TAIL_MARGIN * self.tail
-        cdef float* before = self.at(self.section.start - 1).amps
-        cdef float* now = self.at(split).amps
-        return TAIL_SHARE * max(fabsf(now[0] - before[0]), fabsf(now[1] - before[1]))
+    # Step 1: sections of movement.
 
-    cdef inline bint section_is_over(self, int64_t split, bint moving) noexcept nogil:
-        if split >= self.section.start + LONGEST_SECTION:
+    cdef bint run_screen(self, int64_t split) noexcept nogil:
+        """Return whether the current moves at `split` by more than its noise and the tail of a step."""
+        cdef bint was_moving = self.has_section and split == self.section.stop
+        cdef float allowance
+        if was_moving:
+            allowance = TAIL_SHARE * self.section_change_amps(split)
+        else:
+            allowance = TAIL_MARGIN * self.tail_amps
+        if screen_cycle(&self.screen, self.history, allowance):
             return True
-        if moving:
-            return split >= max(self.section.stop + LONGEST_LULL, self.section.start + self.merge_cycles)
+        if was_moving:
+            self.tail_amps = self.screen.largest_movement
+        else:
+            self.tail_amps = min(self.tail_amps, self.screen.largest_movement)
+        return False
+
+    cdef float section_change_amps(self, int64_t split) noexcept nogil:
+        """Return how far the fundamental's in-phase or lagging part has moved since the section began."""
+        cdef const float* before = self.history.at(self.section.start - 1).amps
+        cdef const float* now = self.history.at(split).amps
+        return max(fabsf(now[0] - before[0]), fabsf(now[1] - before[1]))
+
+    cdef int update_section(self, int64_t split, bint is_moving) except -1 nogil:
+        """Close the open section if it is over, and open or extend one if the current moves."""
+        if self.has_section and self.is_section_over(split, is_moving):
+            self.close_section(split if is_moving else self.history.count)
+        if is_moving:
+            if not self.has_section:
+                self.has_section = True
+                self.section.start = split
+            self.section.stop = split + 1
+        return 0
+
+    cdef bint is_section_over(self, int64_t split, bint is_moving) noexcept nogil:
+        """Return whether the section is too long, has settled, or is followed by movement that is a new event."""
+        if split >= self.section.start + MAX_SECTION_CYCLES:
+            return True
+        if is_moving:
+            return split >= max(self.section.stop + MAX_PAUSE_CYCLES, self.section.start + self.merge_cycles)
         return split >= self.section.stop + self.settle_cycles
 
-    cdef int close_section(self, int64_t limit) except -1 nogil:
+    # Step 2: the first comparison, over short windows.
+
+    cdef int close_section(self, int64_t usable_stop) except -1 nogil:
+        """Treat the section as a step, a candidate or fluctuation, using the cycles before `usable_stop`."""
+        cdef Span usable = Span(max(self.last_section_end, self.last_step_end), usable_stop)
+        self.has_section = False
+        self.last_section_end = self.section.stop - SCREEN_WINDOW // 2  # the screen's windows overstate a section
         cdef Transition step
-        cdef Span usable = span(max(self.calm_from, self.steady_from), limit)
-        self.is_open = False
-        self.calm_from = self.section.stop - HALF // 2
-        if not examine(self, &step, self.screen.jitter, self.section, usable, SHORT_WINDOW):
+        if not self.measure(self.section, usable, SHORT_WINDOW, &step):
             return 0
-        cdef double watts = switched_watts(&step), noise = self.screen.limit[0] * step.after.volts
-        cdef bint separate = step.statistic > SURE_STATISTIC and watts > max(self.least_watts, 2 * noise)
-        cdef bint large = step.statistic > MIN_STATISTIC / 2 and watts > max(4 * self.least_watts, 8 * noise)
-        if separate or large:
-            self.trace_test(&step, MIN_STATISTIC / 2 if large else SURE_STATISTIC)
-            while self.doubt_count:
-                self.resolve_doubt(step.moving.start)
-            return self.accept(&step, False)
-        if watts < 0.6 * self.least_watts and switched_volt_amps(&step) < SWAP_STEPS * self.least_watts:
-            self.trace_test(&step, SURE_STATISTIC)
-            return self.note_fluctuation(self.section, 2)
-        if self.doubt_count == MAX_DOUBTS:
-            self.resolve_doubt(step.moving.start)
-        self.doubts[self.doubt_count].cycles = step.moving
-        self.doubts[self.doubt_count].noise_watts = noise
-        self.doubt_count += 1
+
+        cdef double watts = switched_watts(&step)
+        cdef double noise_w = self.screen.threshold[0] * step.after.volts
+        cdef double min_clear_w = max(self.min_step_w, CLEAR_NOISE_FACTOR * noise_w)
+        cdef double min_large_w = max(LARGE_STEP_FACTOR * self.min_step_w, LARGE_NOISE_FACTOR * noise_w)
+        cdef bint is_clear = step.statistic > CLEAR_STATISTIC and watts > min_clear_w
+        cdef bint is_large = step.statistic > LARGE_STATISTIC and watts > min_large_w
+        if is_clear or is_large:
+            self.trace_test(&step, LARGE_STATISTIC if is_large else CLEAR_STATISTIC)
+            while self.candidate_count > 0:  # they came earlier, and their windows cannot extend past this step
+                self.decide_oldest_candidate(step.moving.start)
+            return self.accept(&step, is_swap=False)
+
+        cdef double min_swap_va = SWAP_STEP_FACTOR * self.min_step_w
+        if watts < CANDIDATE_STEP_FACTOR * self.min_step_w and switched_volt_amps(&step) < min_swap_va:
+            self.trace_test(&step, CLEAR_STATISTIC)
+            note_swing(&self.fluctuation, self.history, self.section, SECTION_SWING_FACTOR * self.min_step_w)
+            return 0
+
+        if self.candidate_count == MAX_CANDIDATES:
+            self.decide_oldest_candidate(step.moving.start)
+        self.candidates[self.candidate_count].cycles = step.moving
+        self.candidates[self.candidate_count].noise_w = noise_w
+        self.candidate_count += 1
         return 0
 
-    cdef int resolve_doubt(self, int64_t limit) except -1 nogil:
-        cdef Doubt doubt = self.doubts[0]
-        cdef Span usable = span(max(self.steady_from, doubt.cycles.start - self.long_window - 1), limit)
-        cdef Transition step
-        cdef bint is_step
-        self.doubt_count -= 1
-        memmove(self.doubts, self.doubts + 1, self.doubt_count * sizeof(Doubt))
-        # A stream may begin inside a burst, whose end would look like a small step.
-        if doubt.cycles.start >= self.first + 2 * SHORT_WINDOW and not self.has_better_rival(doubt.cycles, usable):
-            if examine(self, &step, self.screen.jitter, doubt.cycles, usable, self.long_window):
-                is_step = switched_watts(&step) > max(self.least_watts, 0.75 * doubt.noise_watts)
-                self.trace_test(&step, MIN_STATISTIC if is_step else SURE_STATISTIC)
-                if is_step:
-                    if step.statistic > MIN_STATISTIC:
-                        return self.accept(&step, False)
-                elif step.statistic > SURE_STATISTIC and switched_volt_amps(&step) > SWAP_STEPS * self.least_watts:
-                    return self.accept(&step, True)
-        return self.note_fluctuation(doubt.cycles, 2)
+    cdef bint measure(self, Span cycles, Span usable, int window, Transition* step) noexcept nogil:
+        """Fill `step` with the change within `cycles`. Return False if too few steady cycles are usable."""
+        return measure_transition(self.history, cycles, usable, window, self.screen.jitter, self.min_step_w, step)
 
-    cdef bint has_better_rival(self, Span cycles, Span usable) noexcept nogil:
-        """A burst just before a real step would otherwise be given that step."""
-        cdef double own = contrast(self, usable, cycles) if self.doubt_count else 0
-        cdef int i
-        for i in range(self.doubt_count):
-            if contrast(self, usable, self.doubts[i].cycles) > own:
+    cdef int accept(self, const Transition* step, bint is_swap) except -1 nogil:
+        self.last_step_end = step.moving.stop
+        return self.report_step(step, is_swap)
+
+    # Step 3: the second comparison, over long windows.
+
+    cdef int decide_oldest_candidate(self, int64_t usable_stop) except -1 nogil:
+        """Treat the oldest candidate as a step, a swap or fluctuation, using the cycles before `usable_stop`."""
+        cdef Candidate candidate = self.candidates[0]
+        self.candidate_count -= 1
+        memmove(self.candidates, self.candidates + 1, self.candidate_count * sizeof(Candidate))
+        if not self.confirm(candidate, usable_stop):
+            note_swing(&self.fluctuation, self.history, candidate.cycles, SECTION_SWING_FACTOR * self.min_step_w)
+        return 0
+
+    cdef bint confirm(self, Candidate candidate, int64_t usable_stop) except -1 nogil:
+        """Report a candidate if it is a step or a swap over long windows, and return whether it was."""
+        # A stream may begin inside a burst, whose end would look like a small step.
+        if candidate.cycles.start < self.history.first + 2 * SHORT_WINDOW:
+            return False
+        cdef Span usable = Span(max(self.last_step_end, candidate.cycles.start - self.long_window - 1), usable_stop)
+        if self.has_better_candidate(candidate.cycles, usable):
+            return False
+        cdef Transition step
+        if not self.measure(candidate.cycles, usable, self.long_window, &step):
+            return False
+
+        if switched_watts(&step) > max(self.min_step_w, CONFIRMED_NOISE_FACTOR * candidate.noise_w):
+            self.trace_test(&step, CONFIRMED_STATISTIC)
+            if step.statistic > CONFIRMED_STATISTIC:
+                self.accept(&step, is_swap=False)
+                return True
+        else:
+            self.trace_test(&step, CLEAR_STATISTIC)
+            if step.statistic > CLEAR_STATISTIC and switched_volt_amps(&step) > SWAP_STEP_FACTOR * self.min_step_w:
+                self.accept(&step, is_swap=True)
                 return True
         return False
 
-    cdef int accept(self, Transition* step, bint is_swap) except -1 nogil:
-        self.steady_from = step.moving.stop
-        return self.report(step, is_swap)
+    cdef bint has_better_candidate(self, Span cycles, Span usable) noexcept nogil:
+        """Return whether a later candidate explains the change better. A burst would otherwise take the next step."""
+        if self.candidate_count == 0:
+            return False
+        cdef double explained = explained_variance(self.history, usable, cycles)
+        cdef int index
+        for index in range(self.candidate_count):
+            if explained_variance(self.history, usable, self.candidates[index].cycles) > explained:
+                return True
+        return False
 
-    cdef int watch_fluctuation(self, int64_t split) except -1 nogil:
-        cdef Span cycles = self.fluctuation.cycles
-        if (
-            split - cycles.stop > FLUCTUATION_LULL_S * self.cycles_a_second
-            or cycles.stop - cycles.start > FLUCTUATION_LONGEST_S * self.cycles_a_second
-        ):
-            self.end_fluctuation()
-        if split - SWING_WINDOW >= self.calm_from + HALF:
-            self.note_fluctuation(span(split - SWING_WINDOW, split), 4)
+    # Step 4: fluctuation in calm cycles.
+
+    cdef int check_ripple(self, int64_t split) except -1 nogil:
+        """Close a fluctuation that is over, and look for a swing in the latest calm cycles."""
+        if is_fluctuation_over(&self.fluctuation, split, self.cycles_per_second):
+            close_fluctuation(&self.fluctuation, self)
+        cdef Span cycles = Span(split - RIPPLE_CYCLES, split)
+        if cycles.start >= self.last_section_end + SCREEN_WINDOW:
+            note_swing(&self.fluctuation, self.history, cycles, RIPPLE_SWING_FACTOR * self.min_step_w)
         return 0
 
-    cdef int note_fluctuation(self, Span cycles, double least_steps) except -1 nogil:
-        cdef float low = INFINITY, high = -INFINITY, volts = self.at(cycles.start).volts
-        cdef int64_t index
-        for index in range(cycles.start, cycles.stop):
-            low, high = min(low, self.at(index).amps[0]), max(high, self.at(index).amps[0])
-        if not (high - low) * volts > max(least_steps * self.least_watts, 0.06 * min(fabsf(low), fabsf(high)) * volts):
-            return 0
-        cdef OpenFluctuation* open_one = &self.fluctuation
-        if not open_one.swing:
-            open_one.cycles, open_one.start, open_one.end = cycles, self.at(cycles.start).start, 0
-        open_one.cycles.stop = max(open_one.cycles.stop, cycles.stop)
-        open_one.end = max(open_one.end, self.at(cycles.stop - 1).end)
-        open_one.swing = max(open_one.swing, (high - low) * volts)
+    # Intermediate values for reports.
+
+    cdef int trace_cycle(self) except -1 nogil:
+        """Record the newest cycle, with the screen's result as a ratio whose threshold is 1."""
+        cdef Cycle* cycle = self.history.newest()
+        cdef double ratio = movement_ratio(&self.screen)
+        with gil:
+            self.trace.append(CycleTrace(cycle.start, cycle.watts, ratio, 1.0, all_harmonic_amps(cycle)))
         return 0
 
-    cdef int end_fluctuation(self) except -1 nogil:
-        cdef OpenFluctuation ended = self.fluctuation
-        self.fluctuation.swing = 0
-        if ended.swing and ended.cycles.stop - ended.cycles.start >= FLUCTUATION_LEAST_S * self.cycles_a_second:
+    cdef int trace_test(self, const Transition* step, double threshold) except -1 nogil:
+        """Record a KFDA test and the threshold that applied to it, if a trace is being kept."""
+        if self.trace is not None:
             with gil:
-                self.found.append(Fluctuation(ended.start, ended.end, self.at(self.count - 1).end, ended.swing))
+                self.trace.append(KfdaTrace(step.onset, step_watts(step), step.statistic, threshold))
         return 0

@@ -1,193 +1,232 @@
+"""One current of a waveform: passes its samples through a demodulator to an event finder, and monitors the signal."""
+
 cimport cython
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport NAN, cos, sin, sqrt
+from libc.math cimport NAN, cos, sin
 from libc.stdint cimport int64_t
-from libc.string cimport memset, strcmp
-from .cycle cimport Cycle, FEATURES
-from .demodulator cimport Demodulator, LOCKED, NEED_SAMPLES, Outcome, check_lengths
-from .finder cimport Finder, HISTORY
+from .cycle cimport Cycle, all_harmonic_amps, harmonic_amps
+from .demodulator cimport LOCKED, NEED_SAMPLES, Demodulator, Outcome, check_lengths
+from .finder cimport Finder
 
 from edge_agent.model.findings import SecondMean, SignalProblem
 
-cdef enum:
-    MAX_SKIPPED = 10  # cycles without lock that a transition may span
-    CLIPPED_CYCLES = 3
-    WIRING_CYCLES = 3
+cdef int MAX_SKIPPED_CYCLES = 10  # a transition may span this many unusable cycles in a row; more are a gap
+cdef int64_t MAX_POSITION = <int64_t>1 << 52  # samples; positions must stay exact as doubles
 
-cdef double WIRING_VOLT_AMPS = 8
-cdef double WARNING_INTERVAL_S = 3600
+# Warnings.
+cdef int MIN_CLIPPED_CYCLES = 3  # in one second; fewer may be a brief inrush
+cdef double MIN_FLOW_W = 20  # a second with less power counts as neither consumption nor export
+cdef int REVERSED_CLAMP_S = 2  # this much export, before any consumption, suggests a reversed clamp
+cdef double WARNING_INTERVAL_S = 3600  # a warning is repeated at most this often
 
-
-cdef Py_ssize_t borrow(samples, Py_buffer* view) except -1:
-    PyObject_GetBuffer(samples, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
-    if view.ndim != 1 or not (strcmp(view.format, "f") == 0 or strcmp(view.format, "<f") == 0 or strcmp(view.format, "=f") == 0):
-        raise ValueError("samples must be one row of float32")
-    return view.shape[0]
+# Checking which phase a current is on.
+cdef double MIN_WIRING_VA = 8  # a smaller load has no reliable phase
+cdef int WIRING_CYCLES = 3  # the load must last this long, so that the cycle in which it switched on is not used
+cdef double MIN_WIRING_POWER_FACTOR = 0.75  # against the measured voltage; above this it is ordinary consumption
 
 
 @cython.final
 cdef class Channel:
-    """One phase: feeds cycles from a demodulator to a finder, and watches the signal's health.
+    """Finds the steps, fluctuations and signal problems of one current. Their times are in samples.
 
-    `extend` returns findings, whose times are in samples; `seconds` gains the mean watts of each that ends, unless it is None.
-    With `guess_lag`, a first load that reads as export at the demodulator's lag, but as plain
-    consumption with none, shows that the current is on the measured voltage's own phase.
+    The mean watts of each finished second are appended to `seconds`, unless the caller sets that to None.
+
+    With `guess_lag`, the demodulator's phase lag is only an assumption, which is checked on the first load. If that
+    load reads as export with the lag, but as ordinary consumption without it, the lag is dropped.
     """
 
     cdef Demodulator demodulator
     cdef Finder finder
-    cdef bint busy
-    cdef int skipped, wiring_votes
-    cdef bint guess_lag, has_consumed, warned_reversed
-    cdef int64_t second, second_end, exporting_seconds
-    cdef double second_watts
-    cdef int second_cycles, clipped_volts, clipped_amps
-    cdef double quiet_until[3]
     cdef public list seconds
+    cdef bint is_busy  # guards against a second thread while the GIL is released
+    cdef int skipped_cycles  # consecutive unusable ones
+
+    cdef bint must_check_wiring
+    cdef int loaded_cycles  # consecutive cycles with enough current for that check
+
+    # The second that is being summed.
+    cdef int64_t second
+    cdef int64_t second_end  # in samples
+    cdef double second_watts_sum
+    cdef int second_cycles, clipped_volts_cycles, clipped_amps_cycles
+
+    cdef bint has_consumed, has_warned_of_reversal
+    cdef int64_t exporting_seconds  # consecutive
+    cdef dict next_warning_second  # by warning code
 
     def __cinit__(self, Demodulator demodulator not None, Finder finder not None, bint guess_lag=False):
-        self.demodulator, self.finder, self.guess_lag, self.seconds = demodulator, finder, guess_lag, []
+        self.demodulator = demodulator
+        self.finder = finder
+        self.must_check_wiring = guess_lag
+        self.seconds = []
+        self.next_warning_second = {}
         self.start_second(0)
 
-    def start_trace(self):
-        """A list that gains the finder's workings; the caller empties it."""
-        self.finder.trace = []
-        return self.finder.trace
-
-    def extend(self, volts, amps):
-        """Each is a contiguous float32 array. A typed view would take as long to make as a cycle does to demodulate."""
-        cdef Py_buffer v, i
-        memset(&v, 0, sizeof(v))
-        i = v
-        self.enter()
+    def extend(self, const float[::1] volts not None, const float[::1] amps not None):
+        """Take the next samples, as contiguous float32 arrays, and return the findings that they decide."""
+        check_lengths(volts.shape[0], amps.shape[0])
+        self.mark_busy()
         try:
-            check_lengths(borrow(volts, &v), borrow(amps, &i))
             with nogil:
-                self.run(<float*>v.buf, <float*>i.buf, i.shape[0])
+                self.process(volts, amps)
         finally:
-            self.busy = False
-            PyBuffer_Release(&v)
-            PyBuffer_Release(&i)
-        return self.collect()
-
-    def harmonics(self):
-        """RMS amperes of harmonics 1, 3, ... 21 in the latest cycle."""
-        cdef float* amps = self.finder.at(self.finder.count - 1).amps
-        return [sqrt(amps[k] ** 2 + amps[k + 1] ** 2) for k in range(0, FEATURES, 2)]
+            self.is_busy = False
+        return self.finder.take_findings()
 
     def flush(self):
-        self.enter()
+        """Decide everything that is pending, as at the end of a recording, and return the findings."""
+        self.mark_busy()
         try:
-            self.finder.settle()
+            self.finder.flush()
         finally:
-            self.busy = False
-        return self.collect()
+            self.is_busy = False
+        return self.finder.take_findings()
 
     def skip(self, int64_t samples):
-        """Pass over missing samples. Nothing is compared across them."""
-        if not 0 <= samples < (<int64_t>1 << 52) - self.demodulator.position():
+        """Pass over missing samples, and return the findings that were pending. Nothing is compared across the gap."""
+        if not 0 <= samples < MAX_POSITION - self.demodulator.position():
             raise ValueError("the number of missing samples is out of range")
-        result = self.flush()
-        self.finder.first = self.finder.count
+        findings = self.flush()
+        self.finder.history.mark_gap()
         self.demodulator.restart(self.demodulator.position() + samples)
         if self.demodulator.position() >= self.second_end:
             self.start_second(<int64_t>(self.demodulator.position() / self.demodulator.rate))
-        return result
+        return findings
 
-    cdef inline int enter(self) except -1:
-        if self.busy:
-            raise RuntimeError("a detector serves one thread at a time")
-        self.busy = True
+    def harmonics(self):
+        """Return the RMS amperes of harmonics 1, 3, ... 21 in the newest cycle."""
+        return all_harmonic_amps(self.finder.history.newest())
+
+    def start_trace(self):
+        """Return a list to which the finder appends its intermediate values from now on. The caller empties it."""
+        return self.finder.start_trace()
+
+    cdef int mark_busy(self) except -1:
+        if self.is_busy:
+            raise RuntimeError("a detector can be used by only one thread at a time")
+        self.is_busy = True
         return 0
 
-    cdef list collect(self):
-        found, self.finder.found = self.finder.found, []
-        return found
+    # From samples to cycles.
 
-    cdef int run(self, const float* volts, const float* amps, Py_ssize_t count) except -1 nogil:
+    cdef int process(self, const float[::1] volts, const float[::1] amps) except -1 nogil:
+        """Feed the demodulator in pieces that fit its buffers and do not cross the end of a second."""
         cdef Py_ssize_t done = 0
-        cdef Outcome outcome
-        cdef Cycle cycle
-        while done < count:
-            done += self.demodulator.take(
-                volts + done, amps + done, min(count - done, self.second_end - self.demodulator.position())
-            )
-            while True:
-                outcome = self.demodulator.next_cycle(&cycle)
-                if outcome == NEED_SAMPLES:
-                    break
-                if outcome == LOCKED:
-                    self.take_cycle(&cycle)
-                elif self.skipped <= MAX_SKIPPED:
-                    self.skipped += 1
-                    if self.skipped > MAX_SKIPPED:
-                        self.finder.settle()
-                        self.finder.first = self.finder.count
+        cdef Py_ssize_t count
+        while done < amps.shape[0]:
+            count = min(amps.shape[0] - done, self.second_end - self.demodulator.position())
+            done += self.demodulator.add_samples(&volts[done], &amps[done], count)
+            self.process_buffered_cycles()
             if self.demodulator.position() == self.second_end:
                 self.end_second()
         return 0
 
-    cdef inline int take_cycle(self, Cycle* cycle) except -1 nogil:
-        cdef int index
-        if self.demodulator.stated_volts and cycle.volts != self.finder.at(self.finder.count - 1).volts:
-            for index in range(HISTORY):  # the first load has only now shown the frequency, and so the voltage
-                self.finder.history[index].volts = cycle.volts
-        self.skipped = 0
-        self.second_watts += cycle.watts
-        self.second_cycles += 1
-        self.clipped_volts += cycle.volts_clipped
-        self.clipped_amps += cycle.amps_clipped
-        if self.guess_lag and self.corrects_wiring(cycle):
-            return 0
-        if self.finder.count == self.finder.first:
-            self.finder.cycles_a_second = 50 if self.demodulator.rate / self.demodulator.period < 55 else 60
-        self.finder.at(self.finder.count)[0] = cycle[0]
-        self.finder.count += 1
-        self.finder.energy_since_step += cycle.watts * (cycle.end - cycle.start)
-        return self.finder.observe()
+    cdef int process_buffered_cycles(self) except -1 nogil:
+        cdef Cycle cycle
+        cdef Outcome outcome = self.demodulator.next_cycle(&cycle)
+        while outcome != NEED_SAMPLES:
+            if outcome == LOCKED:
+                self.add_cycle(&cycle)
+            else:
+                self.skip_cycle()
+            outcome = self.demodulator.next_cycle(&cycle)
+        return 0
 
-    cdef bint corrects_wiring(self, Cycle* cycle) noexcept nogil:
-        cdef double size = sqrt(cycle.amps[0] ** 2 + cycle.amps[1] ** 2), lag = self.demodulator.lag
-        self.wiring_votes = self.wiring_votes + 1 if size * cycle.volts > WIRING_VOLT_AMPS else 0
-        if self.wiring_votes < WIRING_CYCLES:
+    cdef int add_cycle(self, const Cycle* cycle) except -1 nogil:
+        """Add a usable cycle to the second's totals, and pass it to the finder."""
+        # An assumed voltage depends on the mains frequency, which is not known until the first load shows it.
+        if self.demodulator.stated_volts != 0 and cycle.volts != self.finder.history.newest().volts:
+            self.finder.history.set_volts(cycle.volts)
+        self.skipped_cycles = 0
+        self.second_watts_sum += cycle.watts
+        self.second_cycles += 1
+        self.clipped_volts_cycles += cycle.volts_clipped
+        self.clipped_amps_cycles += cycle.amps_clipped
+        if self.must_check_wiring and self.correct_wiring(cycle):
+            return 0  # this cycle was demodulated with the wrong lag
+        return self.finder.add_cycle(cycle, self.demodulator.nominal_hz())
+
+    cdef int skip_cycle(self) except -1 nogil:
+        """Count an unusable cycle, and start a gap when there are too many in a row."""
+        if self.skipped_cycles > MAX_SKIPPED_CYCLES:
+            return 0
+        self.skipped_cycles += 1
+        if self.skipped_cycles > MAX_SKIPPED_CYCLES:
+            self.finder.flush()
+            self.finder.history.mark_gap()
+        return 0
+
+    cdef bint correct_wiring(self, const Cycle* cycle) noexcept nogil:
+        """Drop the assumed phase lag if the first load contradicts it, and return whether that happened."""
+        cdef double amps = harmonic_amps(cycle, 0)
+        if amps * cycle.volts > MIN_WIRING_VA:
+            self.loaded_cycles += 1
+        else:
+            self.loaded_cycles = 0
+        if self.loaded_cycles < WIRING_CYCLES:
             return False
-        self.guess_lag = False
-        if not (cycle.amps[0] < 0 and cycle.amps[0] * cos(lag) - cycle.amps[1] * sin(lag) > 0.75 * size):
+        self.must_check_wiring = False
+
+        cdef double lag = self.demodulator.lag
+        cdef double active_amps = cycle.amps[0]
+        cdef double active_amps_without_lag = cycle.amps[0] * cos(lag) - cycle.amps[1] * sin(lag)
+        if not (active_amps < 0 and active_amps_without_lag > MIN_WIRING_POWER_FACTOR * amps):
             return False
-        self.demodulator.lag = 0
-        if self.finder.count - self.finder.first < WIRING_CYCLES:  # a standing load, not a transition
-            self.finder.first = self.finder.count
+        self.demodulator.clear_lag()
+        if self.finder.history.count_since_gap() < WIRING_CYCLES:
+            # The load was on from the start, so the change of sign must not be taken for a step.
+            self.finder.history.mark_gap()
         return True
 
+    # Once a second: mean power and warnings.
+
     cdef void start_second(self, int64_t second) noexcept nogil:
+        """Start summing the first second, from number `second` on, that ends after the current sample."""
         while <int64_t>((second + 1) * self.demodulator.rate) <= self.demodulator.position():
             second += 1
-        self.second, self.second_end = second, <int64_t>((second + 1) * self.demodulator.rate)
-        self.second_watts = self.second_cycles = self.clipped_volts = self.clipped_amps = 0
+        self.second = second
+        self.second_end = <int64_t>((second + 1) * self.demodulator.rate)
+        self.second_watts_sum = 0
+        self.second_cycles = 0
+        self.clipped_volts_cycles = 0
+        self.clipped_amps_cycles = 0
 
     cdef int end_second(self) except -1 nogil:
-        cdef double watts = self.second_watts / self.second_cycles if self.second_cycles else NAN
-        self.has_consumed |= watts > 20
-        self.exporting_seconds = self.exporting_seconds + 1 if watts < -20 else 0
+        """Record the second's mean watts, which are NaN if it had no usable cycle, and start the next second."""
+        cdef double watts = self.second_watts_sum / self.second_cycles if self.second_cycles > 0 else NAN
         with gil:
             if self.seconds is not None:
                 self.seconds.append(SecondMean(self.second, watts))
-            if self.clipped_amps >= CLIPPED_CYCLES:
-                self.warn_rarely(0, "current_clipped")
-            if self.clipped_volts >= CLIPPED_CYCLES:
-                self.warn_rarely(1, "voltage_clipped")
-            if not self.second_cycles and self.skipped > MAX_SKIPPED:
-                self.warn_rarely(2, "no_mains")
-            if self.exporting_seconds >= 2 and not (self.has_consumed or self.warned_reversed):
-                self.warned_reversed = True
-                self.warn("reversed_clamp")
+            self.check_signal()
+            self.check_direction(watts)
         self.start_second(self.second + 1)
         return 0
 
-    cdef warn_rarely(self, int slot, str code):
-        if self.second >= self.quiet_until[slot]:
-            self.quiet_until[slot] = self.second + WARNING_INTERVAL_S
+    cdef check_signal(self):
+        """Warn if the second was clipped, or had no mains."""
+        if self.clipped_amps_cycles >= MIN_CLIPPED_CYCLES:
+            self.warn_unless_recent("current_clipped")
+        if self.clipped_volts_cycles >= MIN_CLIPPED_CYCLES:
+            self.warn_unless_recent("voltage_clipped")
+        if self.second_cycles == 0 and self.skipped_cycles > MAX_SKIPPED_CYCLES:
+            self.warn_unless_recent("no_mains")
+
+    cdef check_direction(self, double watts):
+        """Warn, once, if the channel exports power without ever having consumed any."""
+        if watts > MIN_FLOW_W:
+            self.has_consumed = True
+        if watts < -MIN_FLOW_W:
+            self.exporting_seconds += 1
+        else:
+            self.exporting_seconds = 0
+        if self.exporting_seconds >= REVERSED_CLAMP_S and not self.has_consumed and not self.has_warned_of_reversal:
+            self.has_warned_of_reversal = True
+            self.warn("reversed_clamp")
+
+    cdef warn_unless_recent(self, str code):
+        if self.second >= self.next_warning_second.get(code, 0):
+            self.next_warning_second[code] = self.second + WARNING_INTERVAL_S
             self.warn(code)
 
     cdef warn(self, str code):
-        self.finder.found.append(SignalProblem(self.second * self.demodulator.rate, self.second_end, code))
+        """Emit a `SignalProblem` that covers the current second."""
+        self.finder.emit(SignalProblem(self.second * self.demodulator.rate, self.second_end, code))

@@ -1,76 +1,157 @@
+"""IQ demodulation: from samples of voltage and current to the current's odd harmonics in each mains cycle.
+
+Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load monitoring" (GlobalSIP 2015), mix the
+current i(n) with a cosine and a sine at each harmonic k of the mains, and low-pass filter the two products:
+
+    I_k = LP(i(n) cos(k w n))        Q_k = LP(i(n) sin(k w n))        w = 2 pi / P, for a period of P samples
+
+Mixing moves harmonic k to 0 Hz, and every other harmonic, like any DC offset, to a multiple of the mains frequency.
+Our low-pass filter is the mean over exactly one period, whose response is zero at all those multiples:
+
+    LP(x) = (1 / P) sum_n weight(n) x(n)
+
+The RMS current of harmonic k is then sqrt(2) sqrt(I_k^2 + Q_k^2).
+
+Where we differ from the authors:
+- They use an 8th-order 6 Hz filter at the sample rate. The one-cycle mean is cheaper and does not smear an edge. Our
+  "slides" method applies their filter afterwards, at the cycle rate.
+- Their oscillator is fixed, and ours follows the mains frequency.
+- They keep only amplitudes, without the factor sqrt(2). We keep both parts, relative to the voltage's phase.
+
+Each cycle takes three steps: mixing (`mix`, with its loops in kernels.h), signal checks (quality.pyx) and frequency
+tracking (tracking.pyx).
+"""
+
 cimport cython
-from libc.math cimport M_PI, M_SQRT2, NAN, atan2, cos, fabs, fabsf, isnan, remainder, rint, sin, sqrt
+from libc.math cimport M_PI, M_SQRT2, NAN, atan2, cos, fabs, rint, sin, sqrt
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memmove
 from ..checks cimport allocate_zeroed
-from .cycle cimport Cycle, FEATURES
+from .cycle cimport FEATURES, Cycle
+from .mixing cimport BLOCKS, LANES, CycleSums, choose_mixer
+from .quality cimport MAX_VOLTS, has_clear_fundamental, is_clipped, is_current_in_range, is_mains_voltage
+from .tracking cimport FrequencyTracker
 
 import numpy as np
 
-cdef double LOWEST_HZ = 44, HIGHEST_HZ = 66
-cdef double LOCK_RADIANS = 0.01, UNLOCK_RADIANS = 0.15
-cdef double TABLE_TOLERANCE = 5e-5  # of the frequency; the fundamental leaks into harmonics by as much
-cdef double MIN_VOLT_AMPS = 2, SLOW_TURN = 0.003  # of a cycle in each
-cdef int MAX_STRAYS = 50
-cdef double MIN_VOLTS = 1e-3, MAX_VOLTS = 1e7, MAX_AMPS = 1e7
+cdef enum:
+    CACHE_LINE_FLOATS = 16  # 64 bytes; the arrays are aligned to this for the vector loops
+    BUFFERED_CYCLES = 3  # the sample buffers' capacity, in the longest periods
+
+# The oscillator table is recomputed when the period has moved by this share.
+# The fundamental leaks into the harmonics by about the same share.
+cdef double TABLE_TOLERANCE = 5e-5
+cdef double POSITIONS_PER_SAMPLE = 1 << 20  # windows start on this binary grid, on which sums are exact
+cdef double MAX_SCALE = 1e9  # rejects infinite scales
+cdef double MAX_LAG_RADIANS = 7  # a full turn, with a margin
+cdef double USUAL_VOLTS_AT_50_HZ = 230
+cdef double USUAL_VOLTS_AT_60_HZ = 120
 
 
 @cython.final
 cdef class Demodulator:
-    """IQ demodulation, summed over each mains cycle, with an oscillator locked to the voltage.
+    """Demodulates one current, sampled at `rate` Hz, into a `Cycle` for each mains period.
 
-    A window is exactly one period long, though that is no whole number of samples, so harmonics do
-    not leak into one another and a DC offset drops out. `lag` is the angle in radians by which
-    this current's own voltage lags the measured one. With `stated_volts` there is no voltage:
-    the current is given in its place too, and is its own reference. -1 stands for the usual voltage at its frequency.
+    `mains_hz` is a first guess. The scales convert samples to volts and amperes, and a negative one reverses the
+    signal. `lag` is the angle in radians by which this current's own voltage lags the measured one. `portable` turns
+    off the processor's wider vector instructions.
+
+    If `stated_volts` is not 0, no voltage is measured. The caller then passes the current in its place too, and the
+    current is its own phase reference. A value of -1 stands for the usual voltage at the frequency that is found.
     """
 
     def __cinit__(
-        self, double rate, double mains_hz, double volts_scale=1, double amps_scale=1, double lag=0, bint portable=False,
+        self,
+        double rate,
+        double mains_hz,
+        double volts_scale=1,
+        double amps_scale=1,
+        double lag=0,
+        bint portable=False,
         double stated_volts=0,
     ):
         if not 3000 <= rate <= 250_000:
             raise ValueError(f"the sample rate must be 3,000 to 250,000 Hz, not {rate:g}")
         if not 45 <= mains_hz <= 65:
             raise ValueError(f"the mains frequency must be 45 to 65 Hz, not {mains_hz:g}")
-        if not (0 < fabs(volts_scale) < 1e9 and 0 < fabs(amps_scale) < 1e9 and fabs(lag) <= 7):
-            raise ValueError("scales must be finite and not zero, and the phase angle within a turn")
+        if not (0 < fabs(volts_scale) < MAX_SCALE and 0 < fabs(amps_scale) < MAX_SCALE):
+            raise ValueError("the voltage and current scales must be finite and not zero")
+        if not fabs(lag) <= MAX_LAG_RADIANS:
+            raise ValueError("the phase lag must be within one turn")
         if not -1 <= stated_volts < MAX_VOLTS:
             raise ValueError("the stated voltage is out of range")
-        self.mixer, self.stated_volts = choose_mixer(portable), stated_volts
-        self.rate, self.period, self.lag = rate, rate / mains_hz, lag
-        self.volts_scale, self.amps_scale = volts_scale, amps_scale
-        self.stride = ((<int>(rate / LOWEST_HZ) + (BLOCKS + 1) * LANES) // 16 + 1) * 16
-        self.capacity = 3 * self.stride
-        self.memory = <float*>allocate_zeroed(2 * (self.capacity + LANES) + (2 + FEATURES) * self.stride + 16, sizeof(float))
-        self.table = self.memory + (-(<size_t>self.memory // sizeof(float)) & 15)  # on a cache line
-        self.weights = self.table + FEATURES * self.stride
-        self.weighted = self.weights + self.stride
-        self.volts = self.weighted + self.stride
-        self.amps = self.volts + self.capacity + LANES
-        self.restart(0)
+        self.rate = rate
+        self.volts_scale = volts_scale
+        self.amps_scale = amps_scale
+        self.lag = lag
+        self.stated_volts = stated_volts
+        self.tracker = FrequencyTracker(rate, mains_hz)
+        self.mixer = choose_mixer(portable)
+        self.allocate()
 
     def __dealloc__(self):
         free(self.memory)
 
+    cdef int allocate(self) except -1:
+        """Lay out the arrays in one block. Each is padded, because the vector loops run past a window's end."""
+        cdef int padded_period = self.tracker.max_period() + (BLOCKS + 1) * LANES
+        cdef int window_floats = (padded_period // CACHE_LINE_FLOATS + 1) * CACHE_LINE_FLOATS
+        self.capacity = BUFFERED_CYCLES * window_floats
+        cdef int buffer_floats = self.capacity + LANES
+        cdef int table_floats = FEATURES * window_floats
+        cdef int total_floats = CACHE_LINE_FLOATS + table_floats + 2 * window_floats + 2 * buffer_floats
+        self.memory = <float*>allocate_zeroed(total_floats, sizeof(float))
+        cdef size_t misalignment = <size_t>self.memory // sizeof(float) % CACHE_LINE_FLOATS
+        self.table = self.memory + (CACHE_LINE_FLOATS - misalignment)
+        self.weights = self.table + table_floats
+        self.scratch = self.weights + window_floats
+        self.volts = self.scratch + window_floats
+        self.amps = self.volts + buffer_floats
+        return 0
+
     @property
     def instructions(self):
+        """The instruction set in use: "avx2", "neon" or "portable"."""
         return self.mixer.name.decode()
 
-    cdef void restart(self, int64_t position) noexcept nogil:
-        self.first, self.filled, self.start, self.since_centre, self.locked = position, 0, 0, NAN, False
-        self.last_angle, self.strays = NAN, 0
+    def cycles(self, const float[::1] volts not None, const float[::1] amps not None):
+        """Demodulate the next samples, and return a row for each usable cycle.
 
-    cdef Py_ssize_t take(self, const float* volts, const float* amps, Py_ssize_t count) noexcept nogil:
-        """Buffer as many samples as fit; return how many."""
-        cdef int used = min(<int>self.start, self.filled)
-        if used and self.filled + count > self.capacity:
-            self.filled -= used
-            self.first += used
-            self.start -= used
-            memmove(self.volts, self.volts + used, self.filled * sizeof(float))
-            memmove(self.amps, self.amps + used, self.filled * sizeof(float))
+        The columns are its start and end in seconds, RMS volts, watts, and then the in-phase and lagging RMS amperes
+        of harmonics 1, 3, ... 21.
+        """
+        check_lengths(volts.shape[0], amps.shape[0])
+        cdef Py_ssize_t done = 0
+        cdef Cycle cycle
+        cdef Outcome outcome
+        rows = []
+        while done < volts.shape[0]:
+            done += self.add_samples(&volts[done], &amps[done], volts.shape[0] - done)
+            outcome = self.next_cycle(&cycle)
+            while outcome != NEED_SAMPLES:
+                if outcome == LOCKED:
+                    row = [cycle.start / self.rate, cycle.end / self.rate, cycle.volts, cycle.watts]
+                    rows.append(row + <list>cycle.amps)
+                outcome = self.next_cycle(&cycle)
+        return np.array(rows).reshape(-1, 4 + FEATURES)
+
+    cdef void restart(self, int64_t position) noexcept nogil:
+        """Drop the buffered samples and the lock, and continue from sample number `position`."""
+        self.first_sample = position
+        self.filled = 0
+        self.next_start = 0
+        self.tracker.reset()
+
+    cdef Py_ssize_t add_samples(self, const float* volts, const float* amps, Py_ssize_t count) noexcept nogil:
+        """Buffer as many of the samples as fit, and return how many that was."""
+        cdef int consumed = min(<int>self.next_start, self.filled)
+        if consumed > 0 and self.filled + count > self.capacity:
+            self.filled -= consumed
+            self.first_sample += consumed
+            self.next_start -= consumed
+            memmove(self.volts, self.volts + consumed, self.filled * sizeof(float))
+            memmove(self.amps, self.amps + consumed, self.filled * sizeof(float))
         count = min(count, self.capacity - self.filled)
         memcpy(self.volts + self.filled, volts, count * sizeof(float))
         memcpy(self.amps + self.filled, amps, count * sizeof(float))
@@ -78,168 +159,183 @@ cdef class Demodulator:
         return count
 
     cdef Outcome next_cycle(self, Cycle* cycle) noexcept nogil:
-        cdef int offset = <int>self.start
-        cdef double fraction = self.start - offset, period = self.period
-        cdef int count = <int>(fraction + period) + 2
-        if offset + count > self.filled:
+        """Demodulate the next buffered period. `cycle` is valid only if the outcome is LOCKED."""
+        cdef CycleWindow window
+        window.offset = <int>self.next_start
+        window.fraction = self.next_start - window.offset
+        window.period = self.tracker.period
+        window.count = <int>(window.fraction + window.period) + 2  # it includes a sample beyond each end
+        if window.offset + window.count > self.filled:
             return NEED_SAMPLES
-        if fabs(period - self.table_period) > TABLE_TOLERANCE * period:
-            self.mixer.fill_table(self.table, 2 * M_PI / period, <int>period + LANES)
-            self.table_period = period
+        cycle.start = (self.first_sample + window.offset) + window.fraction
+        cycle.end = cycle.start + window.period
+
         cdef CycleSums sums
+        self.mix(window, &sums)
+        if self.stated_volts == 0:
+            return self.finish_with_voltage(window, &sums, cycle)
+        return self.finish_without_voltage(window, &sums, cycle)
+
+    # Mixing and low-pass filtering.
+
+    cdef void mix(self, CycleWindow window, CycleSums* sums) noexcept nogil:
+        """Compute P I_k = sum_n weight(n) i(n) cos(k w n), and P Q_k with the sine, for each odd harmonic k.
+
+        The same pass gives the voltage's fundamental, and the plain sums from which power and variances follow.
+        """
+        if fabs(window.period - self.table_period) > TABLE_TOLERANCE * window.period:
+            self.mixer.fill_table(self.table, 2 * M_PI / window.period, <int>window.period + LANES)
+            self.table_period = window.period
+        cdef int count = self.fill_weights(window)
         self.mixer.sum_cycle(
-            self.volts + offset, self.amps + offset, self.weights, self.weighted,
-            self.table, self.shape_window(fraction, count), &sums,
-        )
-        if self.stated_volts:
-            return self.follow_current(cycle, &sums, offset, fraction, count)
-        # The voltage as a sine whose angle is `angle` at the table's first sample.
-        cdef double sign = -1 if self.volts_scale < 0 else 1
-        cdef double real = sign * sums.volts[1], imaginary = sign * sums.volts[0]
-        cdef double size = sqrt(real * real + imaginary * imaginary), volts = M_SQRT2 * size / period
-        cdef double mean = sums.volts_sum / period
-        cdef bint mains = (
-            volts * fabs(self.volts_scale) > MIN_VOLTS and volts * volts > 0.5 * (sums.volts_squared / period - mean * mean)
-        )
-        cdef double amps = sqrt(sums.amps_squared / period) * fabs(self.amps_scale)
-        if not (mains and amps < MAX_AMPS and volts * fabs(self.volts_scale) < MAX_VOLTS):
-            self.advance(fraction + period, offset)
-            self.since_centre, self.locked = NAN, False
-            return UNLOCKED
-
-        cdef double middle = fraction + period / 2
-        cdef double error = remainder(atan2(imaginary, real) + 2 * M_PI * middle / self.table_period - M_PI, 2 * M_PI)
-        cdef double centre = period / 2 - error * period / (2 * M_PI)
-        self.locked = fabs(error) < (UNLOCK_RADIANS if self.locked else LOCK_RADIANS) and not isnan(self.since_centre)
-        if not isnan(self.since_centre):
-            self.period += (0.4 if self.locked else 0.8) * (self.since_centre + centre - period)
-            self.period = min(max(self.period, self.rate / HIGHEST_HZ), self.rate / LOWEST_HZ)
-        self.since_centre = self.period / 2
-        cycle.start = (self.first + offset) + fraction
-        cycle.end = cycle.start + period
-        self.advance(fraction + centre + self.period / 2, offset)
-        if not self.locked:
-            return UNLOCKED
-        cycle.volts = volts * fabs(self.volts_scale)
-        self.describe(cycle, &sums, real / size, imaginary / size, period)
-        cycle.volts_clipped = self.is_clipped(self.volts + offset, count)
-        cycle.amps_clipped = self.is_clipped(self.amps + offset, count)
-        return LOCKED
-
-    cdef Outcome follow_current(self, Cycle* cycle, CycleSums* sums, int offset, double fraction, int count) noexcept nogil:
-        """A switching turns the current's angle at once, and the frequency only slowly, so only slow turns tune the period."""
-        cdef double period = self.period, real = sums.amps[1], imaginary = sums.amps[0], mean = sums.amps_sum / period
-        cdef double size = sqrt(real * real + imaginary * imaginary), amps = M_SQRT2 * size / period
-        cdef double angle = atan2(imaginary, real) + 2 * M_PI * (fraction + period / 2) / self.table_period
-        cdef double gained = remainder(angle - self.last_angle, 2 * M_PI) / (2 * M_PI)
-        cdef double volts = self.stated_volts if self.stated_volts > 0 else 230 if self.rate / period < 55 else 120
-        cdef bint is_clear = (
-            amps * fabs(self.amps_scale) * volts > MIN_VOLT_AMPS
-            and amps * amps > 0.1 * (sums.amps_squared / period - mean * mean)
-        )
-        cycle.start = (self.first + offset) + fraction
-        cycle.end = cycle.start + period
-        self.advance(fraction + period, offset)
-        self.last_angle = angle if is_clear else NAN
-        if not sqrt(sums.amps_squared / period) * fabs(self.amps_scale) < MAX_AMPS:
-            return UNLOCKED
-        if is_clear and not isnan(gained):
-            self.strays = self.strays + 1 if fabs(gained) > SLOW_TURN else 0
-            self.locked = self.strays < MAX_STRAYS if self.locked else self.strays == 0
-            self.period *= 1 - (0.05 * min(max(gained, -SLOW_TURN), SLOW_TURN) if self.locked else 0.5 * gained)
-            self.period = min(max(self.period, self.rate / HIGHEST_HZ), self.rate / LOWEST_HZ)
-        if is_clear and not self.locked:
-            return UNLOCKED
-        cycle.volts, size = volts, size if self.amps_scale > 0 else -size
-        self.describe(cycle, sums, real / size if size else 1, imaginary / size if size else 0, period)
-        cycle.watts = cycle.volts * cycle.amps[0]
-        cycle.volts_clipped, cycle.amps_clipped = False, self.is_clipped(self.amps + offset, count)
-        return LOCKED
-
-    cdef bint is_clipped(self, const float* samples, int count) noexcept nogil:
-        cdef Extremes ends
-        self.mixer.find_extremes(samples, count, &ends)
-        return is_limit(samples, count, ends.highest, ends.lowest, ends.at_highest) or (
-            is_limit(samples, count, ends.lowest, ends.highest, ends.at_lowest)
+            self.volts + window.offset, self.amps + window.offset, self.weights, self.scratch, self.table, count, sums
         )
 
-    cdef void advance(self, double distance, int offset) noexcept nogil:
-        # On a binary grid the sum is exact, so results do not depend on when the buffer was moved.
-        self.start = offset + rint(distance * 1048576) / 1048576
+    cdef int fill_weights(self, CycleWindow window) noexcept nogil:
+        """Set the weights of the one-cycle mean, and return their number, padded with zeros to a multiple of LANES.
 
-    cdef int shape_window(self, double fraction, int count) noexcept nogil:
-        """Weights that integrate the straight lines between samples over one period."""
-        cdef int n, padded = (count + LANES - 1) // LANES * LANES
-        cdef double tail = fraction + self.period - (count - 2)
-        for n in range(self.plain_weights, count):
+        A period is not a whole number of samples. These weights integrate the straight lines between the samples over
+        exactly one period, so they are 1 except for the two at each end.
+        """
+        cdef int count = window.count
+        cdef int padded_count = (count + LANES - 1) // LANES * LANES
+        cdef int n
+        for n in range(self.ones_end, count):
             self.weights[n] = 1
-        self.plain_weights = count - 2
-        for n in range(count, padded):
+        self.ones_end = count - 2
+        for n in range(count, padded_count):
             self.weights[n] = 0
-        self.weights[0] = (1 - fraction) * (1 - fraction) / 2
-        self.weights[1] = 1 - fraction * fraction / 2
+        cdef double head = window.fraction  # how far the start lies past the first sample
+        cdef double tail = window.fraction + window.period - (count - 2)  # and the end past the last sample but one
+        self.weights[0] = (1 - head) * (1 - head) / 2
+        self.weights[1] = 1 - head * head / 2
         self.weights[count - 2] = 1 - (1 - tail) * (1 - tail) / 2
         self.weights[count - 1] = tail * tail / 2
-        return padded
+        return padded_count
 
-    cdef void describe(self, Cycle* cycle, CycleSums* sums, double real, double imaginary, double period) noexcept nogil:
-        """Turn each harmonic back by its multiple of the voltage's angle, given as a unit phasor."""
-        cdef double turned, scale = M_SQRT2 * self.amps_scale / period
+    # From the mixed sums to a cycle.
+
+    cdef Outcome finish_with_voltage(self, CycleWindow window, const CycleSums* sums, Cycle* cycle) noexcept nogil:
+        """Check the signal, track its frequency and fill in the cycle, with the voltage as the phase reference."""
+        cdef double sign = -1 if self.volts_scale < 0 else 1
+        cdef Fundamental voltage = self.fundamental(window, sign * sums.volts[1], sign * sums.volts[0])
+        if not (
+            is_mains_voltage(sums, window.period, voltage.rms, self.volts_scale)
+            and is_current_in_range(sums, window.period, self.amps_scale)
+        ):
+            self.tracker.reset()
+            self.advance(window, window.fraction + window.period)
+            return UNLOCKED
+
+        cdef double crossing = self.tracker.follow_voltage(voltage.middle_phase)
+        self.advance(window, window.fraction + crossing + self.tracker.period / 2)
+        if not self.tracker.is_locked:
+            return UNLOCKED
+
+        cycle.volts = voltage.rms * fabs(self.volts_scale)
+        self.rotate_harmonics(
+            sums, window.period, voltage.real / voltage.magnitude, voltage.imaginary / voltage.magnitude, cycle
+        )
+        if self.lag == 0:
+            cycle.watts = self.active_power(sums, window.period)
+        else:  # the measured voltage belongs to another phase, so the products of the samples mean nothing
+            cycle.watts = cycle.volts * cycle.amps[0]
+        cycle.volts_clipped = is_clipped(self.mixer, self.volts + window.offset, window.count)
+        cycle.amps_clipped = is_clipped(self.mixer, self.amps + window.offset, window.count)
+        return LOCKED
+
+    cdef Outcome finish_without_voltage(self, CycleWindow window, const CycleSums* sums, Cycle* cycle) noexcept nogil:
+        """Check the signal, track its frequency and fill in the cycle, with the current as its own phase reference.
+
+        A current that is too weak to track still gives a cycle, because it shows that the load is off.
+        """
+        cdef Fundamental current = self.fundamental(window, sums.amps[1], sums.amps[0])
+        cdef double volts = self.assumed_volts()
+        cdef bint is_clear = has_clear_fundamental(sums, window.period, current.rms, self.amps_scale, volts)
+        cdef double phase = current.middle_phase if is_clear else NAN
+        self.advance(window, window.fraction + window.period)
+        if not is_current_in_range(sums, window.period, self.amps_scale):
+            self.tracker.skip_current(phase)
+            return UNLOCKED
+
+        self.tracker.follow_current(phase)
+        if is_clear and not self.tracker.is_locked:
+            return UNLOCKED
+
+        # The reference takes the sign of the scale, so that the fundamental always comes out positive.
+        cdef double magnitude = current.magnitude if self.amps_scale > 0 else -current.magnitude
+        if magnitude == 0:
+            self.rotate_harmonics(sums, window.period, 1, 0, cycle)
+        else:
+            self.rotate_harmonics(sums, window.period, current.real / magnitude, current.imaginary / magnitude, cycle)
+        cycle.volts = volts
+        cycle.watts = cycle.volts * cycle.amps[0]
+        cycle.volts_clipped = False
+        cycle.amps_clipped = is_clipped(self.mixer, self.amps + window.offset, window.count)
+        return LOCKED
+
+    cdef Fundamental fundamental(self, CycleWindow window, double sine_sum, double cosine_sum) noexcept nogil:
+        """Describe a signal's fundamental. For A sin(w n + phi), the sums are (A P / 2) times cos phi and sin phi."""
+        cdef double magnitude = sqrt(sine_sum * sine_sum + cosine_sum * cosine_sum)
+        cdef double middle = window.fraction + window.period / 2
+        return Fundamental(
+            real=sine_sum,
+            imaginary=cosine_sum,
+            magnitude=magnitude,
+            rms=M_SQRT2 * magnitude / window.period,
+            middle_phase=atan2(cosine_sum, sine_sum) + 2 * M_PI * middle / self.table_period,
+        )
+
+    cdef void rotate_harmonics(
+        self, const CycleSums* sums, double period, double real, double imaginary, Cycle* cycle
+    ) noexcept nogil:
+        """Fill `cycle.amps` with each harmonic in RMS amperes, relative to the phase of the reference.
+
+        The reference is the unit phasor real + j imaginary = exp(j phi). With theta = phi - lag, harmonic k becomes
+
+            in-phase - j lagging = sqrt(2) (Q_k + j I_k) exp(-j k theta)
+        """
+        cdef double next_real
         if self.lag != 0:
-            turned = real * cos(self.lag) + imaginary * sin(self.lag)
+            next_real = real * cos(self.lag) + imaginary * sin(self.lag)
             imaginary = imaginary * cos(self.lag) - real * sin(self.lag)
-            real = turned
-        cdef double twice_real = real * real - imaginary * imaginary, twice_imaginary = 2 * real * imaginary
+            real = next_real
+        # Multiplying by exp(2 j theta) leads from one odd harmonic's phasor to the next.
+        cdef double step_real = real * real - imaginary * imaginary
+        cdef double step_imaginary = 2 * real * imaginary
+        cdef double scale = M_SQRT2 * self.amps_scale / period
+        cdef double cosine_sum, sine_sum
         cdef int row
         for row in range(0, FEATURES, 2):
-            cycle.amps[row] = scale * (sums.amps[row + 1] * real + sums.amps[row] * imaginary)
-            cycle.amps[row + 1] = scale * (sums.amps[row + 1] * imaginary - sums.amps[row] * real)
-            turned = real * twice_real - imaginary * twice_imaginary
-            imaginary = imaginary * twice_real + real * twice_imaginary
-            real = turned
-        if self.lag == 0:
-            cycle.watts = self.volts_scale * self.amps_scale * (sums.product - <double>sums.volts_sum * sums.amps_sum / period) / period
-        else:
-            cycle.watts = cycle.volts * cycle.amps[0]
+            cosine_sum = sums.amps[row]
+            sine_sum = sums.amps[row + 1]
+            cycle.amps[row] = scale * (sine_sum * real + cosine_sum * imaginary)
+            cycle.amps[row + 1] = scale * (sine_sum * imaginary - cosine_sum * real)
+            next_real = real * step_real - imaginary * step_imaginary
+            imaginary = imaginary * step_real + real * step_imaginary
+            real = next_real
 
-    def cycles(self, const float[::1] volts not None, const float[::1] amps not None):
-        """A row for each whole cycle: start and end in seconds, volts, watts, then `Cycle.amps`."""
-        cdef Py_ssize_t done = 0
-        cdef Cycle cycle
-        cdef Outcome outcome
-        check_lengths(volts.shape[0], amps.shape[0])
-        rows = []
-        while done < volts.shape[0]:
-            done += self.take(&volts[done], &amps[done], volts.shape[0] - done)
-            while True:
-                outcome = self.next_cycle(&cycle)
-                if outcome == NEED_SAMPLES:
-                    break
-                if outcome == LOCKED:
-                    rows.append([cycle.start / self.rate, cycle.end / self.rate, cycle.volts, cycle.watts] + <list>cycle.amps)
-        return np.array(rows).reshape(-1, 4 + FEATURES)
+    cdef double active_power(self, const CycleSums* sums, double period) noexcept nogil:
+        """Return the mean of voltage times current in watts, without the product of their DC offsets."""
+        cdef double offsets = <double>sums.volts_sum * sums.amps_sum / period
+        return self.volts_scale * self.amps_scale * (sums.product - offsets) / period
+
+    cdef double assumed_volts(self) noexcept nogil:
+        """Return the RMS voltage to use when none is measured."""
+        if self.stated_volts > 0:
+            return self.stated_volts
+        return USUAL_VOLTS_AT_50_HZ if self.tracker.nominal_hz() == 50 else USUAL_VOLTS_AT_60_HZ
+
+    cdef void advance(self, CycleWindow window, double distance) noexcept nogil:
+        """Start the next window `distance` samples after this one's offset.
+
+        The rounding makes the sum exact, so that results do not depend on when the buffers were last shifted.
+        """
+        self.next_start = window.offset + rint(distance * POSITIONS_PER_SAMPLE) / POSITIONS_PER_SAMPLE
 
 
 cdef int check_lengths(Py_ssize_t volts, Py_ssize_t amps) except -1:
+    """Raise a ValueError unless there are as many voltage samples as current samples."""
     if volts != amps:
         raise ValueError(f"there are {volts} voltage samples but {amps} current samples")
     return 0
-
-
-cdef inline bint is_limit(const float* samples, int count, float peak, float other_peak, int at_peak) noexcept nogil:
-    """A converter at its limit repeats its peak value.
-
-    So do flat-topped mains and a signal of a few counts, but they stay about as long just below it.
-    So does a half-wave load, but at zero.
-    """
-    if at_peak < 4 or at_peak * 80 < count or (3 * at_peak > count and 2 * fabsf(peak) < fabsf(other_peak)):
-        return False
-    cdef float swing = fabsf(peak - other_peak), nearest = swing
-    cdef int n, at_next = 0
-    for n in range(count):
-        if samples[n] != peak:
-            nearest = min(nearest, fabsf(samples[n] - peak))
-    nearest = max(nearest, <float>0.005 * swing)
-    for n in range(count):
-        at_next += 0 < fabsf(samples[n] - peak) <= nearest
-    return nearest < 0.25 * swing and at_peak > 3 * at_next

@@ -1,121 +1,186 @@
+"""The "slides" method for finding appliance events, named after the conference slides that describe it.
+
+They are Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load monitoring" (GlobalSIP 2015).
+
+1. The in-phase and quadrature parts of 11 odd harmonics pass an 8th-order 6 Hz low-pass filter, and give amplitudes.
+2. Kernel Fisher discriminant analysis (KFDA) compares two adjacent sliding sub-windows of l = 8 mains cycles, and
+   gives a statistic T.
+3. A position is active if T exceeds the dynamic threshold xi = beta sum_k std(amplitude k over both sub-windows).
+4. A run of active positions counts if it is at least 2 l long and its energy, sum (T - xi), exceeds lambda. It is then
+   shortened by l at each end, and is an event if the power on its two sides differs enough.
+
+Where we differ from the authors:
+- The filter runs at the cycle rate, on the mean of each cycle. They do not name its type, and we use Butterworth.
+- Our T is regularised and scaled differently (see kfda.pyx), so beta and lambda are not on their scale.
+- They give no values for l, sigma, gamma, beta or lambda.
+"""
+
 cimport cython
 from libc.math cimport M_PI, fabs, sin, sqrt, tan
 from libc.stdint cimport int64_t
 from libc.string cimport memmove
-from .cycle cimport FEATURES, HARMONICS, TINY
-from .finder cimport Finder, HISTORY, Span, Transition, span, step_watts
+from .cycle cimport FEATURES, HARMONICS, TINY, Cycle
+from .finder cimport Finder
+from .history cimport HISTORY_CYCLES, Span
 from .kfda cimport Points, fisher_ratio
+from .transition cimport Transition, step_watts
 
 from edge_agent.model.findings import CycleTrace
 
 cdef enum:
-    BIQUADS = 4  # an 8th-order Butterworth filter
-    SUB_WINDOW = 8
-    LONGEST_ACTIVE = HISTORY - 4 * SUB_WINDOW
+    FILTER_STAGES = 4  # second-order sections, for the authors' 8th order
+    SUB_WINDOW = 8  # l, in cycles
+    WINDOW = 2 * SUB_WINDOW
+    MAX_ACTIVE_CYCLES = HISTORY_CYCLES - 2 * WINDOW  # a run must fit the history, together with its two sides
 
-cdef double CUT_OFF_HZ = 6
+cdef double CUT_OFF_HZ = 6  # the authors' value
+
+
+cdef struct Biquad:
+    # A low-pass section in transposed direct form II: H(z) = gain (1 + 2 z^-1 + z^-2) / (1 + a1 z^-1 + a2 z^-2).
+    double gain, a1, a2
+    double state1[FEATURES]
+    double state2[FEATURES]
 
 
 @cython.final
 cdef class SlidesFinder(Finder):
-    """The method of Wild, Barsim and Yang (GlobalSIP 2015) as their slides give it.
+    """Finds steps of at least `least_watts` by a sliding KFDA test.
 
-    The filter runs at the cycle rate, after the demodulator has summed each cycle.
+    `sigma` is the kernel's width in amperes, `gamma` its regularisation, `beta` the factor of the dynamic threshold,
+    and `least_energy` is lambda.
     """
 
-    cdef double sigma, gamma, beta, least_energy
-    cdef double gains[BIQUADS]
-    cdef double feedback[BIQUADS][2]
-    cdef double delays[BIQUADS][2][FEATURES]
-    cdef Points window
-    cdef Span active
-    cdef double energy, strongest
+    cdef double sigma, gamma, beta, min_energy
+    cdef Biquad stages[FILTER_STAGES]
+    cdef Points window  # the filtered amplitudes of the newest cycles, oldest first
+
+    # The current run of active positions.
+    cdef Span active  # in cycle numbers; empty if there is no run
+    cdef double energy
+    cdef double max_statistic
 
     def __init__(self, double least_watts, double sigma, double gamma, double beta, double least_energy):
-        if not (least_watts > 0 and sigma > 0 and gamma > 0 and beta >= 0 and least_energy >= 0):
-            raise ValueError("the least step, sigma and gamma must be positive, beta and lambda not negative")
-        self.least_watts, self.sigma, self.gamma = least_watts, sigma, gamma
-        self.beta, self.least_energy = beta, least_energy
+        if not (least_watts > 0 and sigma > 0 and gamma > 0):
+            raise ValueError("the minimum step, sigma and gamma must be positive")
+        if not (beta >= 0 and least_energy >= 0):
+            raise ValueError("beta and the minimum energy must not be negative")
+        self.min_step_w = least_watts
+        self.sigma = sigma
+        self.gamma = gamma
+        self.beta = beta
+        self.min_energy = least_energy
 
     cdef void begin(self) noexcept nogil:
-        """Design the filter, and start it as if the first cycle had always been: it need not settle."""
-        cdef double warp = tan(M_PI * CUT_OFF_HZ / self.cycles_a_second), damping, norm
-        cdef float* amps = self.at(self.first).amps
-        cdef int stage, k
-        for stage in range(BIQUADS):
-            damping = 2 * sin(M_PI * (2 * stage + 1) / (4 * BIQUADS))
-            norm = 1 / (1 + damping * warp + warp * warp)
-            self.gains[stage] = warp * warp * norm
-            self.feedback[stage][0] = 2 * (warp * warp - 1) * norm
-            self.feedback[stage][1] = (1 - damping * warp + warp * warp) * norm
-            for k in range(FEATURES):
-                self.delays[stage][0][k] = amps[k] * (1 - self.gains[stage])
-                self.delays[stage][1][k] = amps[k] * (self.gains[stage] - self.feedback[stage][1])
-        self.window.left = self.window.right = SUB_WINDOW
+        self.design_filter()
+        self.window.left_count = SUB_WINDOW
+        self.window.right_count = SUB_WINDOW
         self.window.width = HARMONICS
 
-    cdef void slide(self) noexcept nogil:
-        cdef float* amps = self.at(self.count - 1).amps
-        cdef double smooth[FEATURES]
-        cdef double value, scaled
-        cdef int stage, k
-        for k in range(FEATURES):
-            value = amps[k] + TINY
-            for stage in range(BIQUADS):
-                scaled = self.gains[stage] * value
-                value = scaled + self.delays[stage][0][k]
-                self.delays[stage][0][k] = 2 * scaled - self.feedback[stage][0] * value + self.delays[stage][1][k]
-                self.delays[stage][1][k] = scaled - self.feedback[stage][1] * value
-            smooth[k] = value
-        memmove(self.window.rows[0], self.window.rows[1], (2 * SUB_WINDOW - 1) * FEATURES * sizeof(double))
-        for k in range(HARMONICS):
-            self.window.rows[2 * SUB_WINDOW - 1][k] = sqrt(smooth[2 * k] ** 2 + smooth[2 * k + 1] ** 2)
-
-    cdef double threshold(self) noexcept nogil:
-        cdef double total = 0, mean, squares
-        cdef int i, k
-        for k in range(HARMONICS):
-            mean = squares = 0
-            for i in range(2 * SUB_WINDOW):
-                mean += self.window.rows[i][k] / (2 * SUB_WINDOW)
-            for i in range(2 * SUB_WINDOW):
-                squares += (self.window.rows[i][k] - mean) ** 2
-            total += sqrt(squares / (2 * SUB_WINDOW))
-        return self.beta * total
-
-    cdef int observe(self) except -1 nogil:
-        if self.count == self.first + 1:
-            self.begin()
-        self.slide()
-        if self.count < self.first + 2 * SUB_WINDOW:
+    cdef int on_cycle(self) except -1 nogil:
+        """Test the boundary between the two sub-windows, and extend or end the run of active positions."""
+        self.slide_window()
+        if self.history.count_since_gap() < WINDOW:
             return 0
-        cdef double statistic = fisher_ratio(&self.window, self.sigma, self.gamma), threshold = self.threshold()
-        cdef int64_t split = self.count - SUB_WINDOW
-        cdef int k
+        cdef double statistic = fisher_ratio(&self.window, self.sigma, self.gamma)
+        cdef double threshold = self.dynamic_threshold()
         if self.trace is not None:
-            with gil:
-                amplitudes = [self.window.rows[2 * SUB_WINDOW - 1][k] for k in range(HARMONICS)]
-                newest = self.at(self.count - 1)
-                self.trace.append(CycleTrace(newest.start, newest.watts, statistic, threshold, amplitudes))
-        if statistic <= threshold or self.active.stop - self.active.start >= LONGEST_ACTIVE:
-            return self.settle()
+            self.trace_cycle(statistic, threshold)
+        if statistic <= threshold or self.active.stop - self.active.start >= MAX_ACTIVE_CYCLES:
+            return self.flush()
+
+        cdef int64_t position = self.history.count - SUB_WINDOW
         if self.active.stop == self.active.start:
-            self.active.start, self.energy, self.strongest = split, 0, 0
-        self.active.stop = split + 1
+            self.active.start = position
+            self.energy = 0
+            self.max_statistic = 0
+        self.active.stop = position + 1
         self.energy += statistic - threshold
-        self.strongest = max(self.strongest, statistic)
+        self.max_statistic = max(self.max_statistic, statistic)
         return 0
 
-    cdef int settle(self) except -1 nogil:
-        cdef Span coarse = self.active
-        cdef Transition step
+    cdef int flush(self) except -1 nogil:
+        """End the run of active positions, and report it if it meets the constraints on length, energy and watts."""
+        cdef Span run = self.active
         self.active.start = self.active.stop
-        if coarse.stop - coarse.start < 2 * SUB_WINDOW or self.energy <= self.least_energy:
+        if run.stop - run.start < WINDOW or self.energy <= self.min_energy:
             return 0
-        step.moving = span(coarse.start + SUB_WINDOW, coarse.stop - SUB_WINDOW)
-        step.onset, step.statistic = self.at(step.moving.start).start, self.strongest
-        self.measure(span(coarse.start - SUB_WINDOW, coarse.start), &step.before)
-        self.measure(span(coarse.stop - 1, coarse.stop - 1 + SUB_WINDOW), &step.after)
-        if fabs(step_watts(&step)) >= self.least_watts:
-            self.report(&step, False)
+        cdef Transition step
+        step.moving = Span(run.start + SUB_WINDOW, run.stop - SUB_WINDOW)
+        step.onset = self.history.at(step.moving.start).start
+        step.statistic = self.max_statistic
+        # The two sides are the left sub-window of the first active position and the right sub-window of the last.
+        self.history.average(Span(run.start - SUB_WINDOW, run.start), &step.before)
+        self.history.average(Span(run.stop - 1, run.stop - 1 + SUB_WINDOW), &step.after)
+        if fabs(step_watts(&step)) >= self.min_step_w:
+            self.report_step(&step, False)
+        return 0
+
+    cdef void design_filter(self) noexcept nogil:
+        """Design the Butterworth filter by the bilinear transform, for one sample per mains cycle.
+
+        Its state is set as if the first cycle had lasted for ever, so it needs no time to settle.
+        """
+        cdef double warped = tan(M_PI * CUT_OFF_HZ / self.cycles_per_second)
+        cdef const float* amps = self.history.newest().amps
+        cdef double damping, norm
+        cdef Biquad* stage
+        cdef int index, k
+        for index in range(FILTER_STAGES):
+            stage = &self.stages[index]
+            damping = 2 * sin(M_PI * (2 * index + 1) / (4 * FILTER_STAGES))
+            norm = 1 / (1 + damping * warped + warped * warped)
+            stage.gain = warped * warped * norm
+            stage.a1 = 2 * (warped * warped - 1) * norm
+            stage.a2 = (1 - damping * warped + warped * warped) * norm
+            for k in range(FEATURES):
+                stage.state1[k] = amps[k] * (1 - stage.gain)
+                stage.state2[k] = amps[k] * (stage.gain - stage.a2)
+
+    cdef inline double low_pass(self, int feature, double value) noexcept nogil:
+        """Pass the next value of one feature through the filter's stages, and return the output."""
+        cdef double scaled
+        cdef Biquad* stage
+        cdef int index
+        for index in range(FILTER_STAGES):
+            stage = &self.stages[index]
+            scaled = stage.gain * value
+            value = scaled + stage.state1[feature]
+            stage.state1[feature] = 2 * scaled - stage.a1 * value + stage.state2[feature]
+            stage.state2[feature] = scaled - stage.a2 * value
+        return value
+
+    cdef void slide_window(self) noexcept nogil:
+        """Drop the window's oldest row, and append the filtered amplitudes of the newest cycle."""
+        cdef const float* amps = self.history.newest().amps
+        cdef double filtered[FEATURES]
+        cdef int k
+        for k in range(FEATURES):
+            filtered[k] = self.low_pass(k, amps[k] + TINY)
+        memmove(self.window.rows[0], self.window.rows[1], (WINDOW - 1) * FEATURES * sizeof(double))
+        for k in range(HARMONICS):
+            self.window.rows[WINDOW - 1][k] = sqrt(filtered[2 * k] ** 2 + filtered[2 * k + 1] ** 2)
+
+    cdef double dynamic_threshold(self) noexcept nogil:
+        """Return xi = beta sum_k std(amplitude k), with each standard deviation taken over the whole window."""
+        cdef double total = 0
+        cdef double mean, squares
+        cdef int i, k
+        for k in range(HARMONICS):
+            mean = 0
+            for i in range(WINDOW):
+                mean += self.window.rows[i][k] / WINDOW
+            squares = 0
+            for i in range(WINDOW):
+                squares += (self.window.rows[i][k] - mean) ** 2
+            total += sqrt(squares / WINDOW)
+        return self.beta * total
+
+    cdef int trace_cycle(self, double statistic, double threshold) except -1 nogil:
+        """Record the newest cycle's filtered amplitudes and its test, for reports."""
+        cdef Cycle* cycle = self.history.newest()
+        cdef int k
+        with gil:
+            amplitudes = [self.window.rows[WINDOW - 1][k] for k in range(HARMONICS)]
+            self.trace.append(CycleTrace(cycle.start, cycle.watts, statistic, threshold, amplitudes))
         return 0

@@ -1,148 +1,231 @@
-"""Measuring one transition: where it lies, how large it is, and how surely its sides differ."""
+"""Measures one transition for the adaptive method: where it lies, how large it is, and how clearly its sides differ.
+
+The features of a mains cycle are the in-phase and lagging amperes of each odd harmonic. Features 0 and 1 belong to the
+fundamental. The standing current is that of the loads that stay on throughout.
+"""
 
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy
-from .cycle cimport Cycle, FEATURES
-from .finder cimport Finder, HISTORY, Level, Span, Transition, span, step_volts, step_watts
-from .kfda cimport MAX_POINTS, Points, fisher_ratio
+from .cycle cimport FEATURES, Cycle
+from .history cimport HISTORY_CYCLES, CycleHistory, MeanLevel, Span
+from .kfda cimport MAX_CLASS_POINTS, Points, fisher_ratio
 
-cdef enum:
-    MIN_WINDOW = 3
+cdef int MIN_STEADY_CYCLES = 3  # on each side of a transition
 
-cdef double KERNEL_WIDTHS = 4  # sigma, in spreads of the points
-cdef double NOISE_SHARE = 0.0007  # of the standing current: real loads are no steadier
+# Locating a transition. Progress runs from 0 at the level before it to 1 at the level after it.
+cdef double NOISE_FLOOR_VA = 1  # added to each feature's jitter, so that a noiseless feature cannot take all the weight
+cdef double NORM_EPSILON = 1e-30  # avoids a division by zero when nothing changed
+cdef double ONSET_DEVIATIONS = 4  # a cycle has left the old level if its progress exceeds this many noise deviations
+cdef double MIN_ONSET_PROGRESS = 0.02  # and also this share of the step
+cdef double END_DEVIATIONS = 3  # a cycle has reached the new level if it is within this many noise deviations
+cdef double MIN_END_TOLERANCE = 0.05  # or within this share of the step
+
+# The kernel, and the noise floor that regularises it.
+cdef double SIGMA_IN_SPREADS = 4  # wide enough that the kernel does not saturate
+cdef double FLOOR_SHARE_OF_MIN_STEP = 3.0 / 16  # keeps changes far below the minimum step from scoring highly
+cdef double FLOOR_SHARE_OF_STANDING = 0.0007  # real loads are no steadier than this
+cdef double MIN_GAMMA = 1e-9  # keeps the Cholesky factorisation well conditioned
+
+# What a change of supply voltage can do to the standing current, in relative change per relative change of voltage.
+cdef double ACTIVE_VOLTAGE_SENSITIVITY = 1.1  # at most proportional, with a margin
+cdef double HARMONIC_VOLTAGE_SENSITIVITY = 4  # reactive and harmonic currents respond several times as steeply
+cdef double CROSSTALK_SHARE = 0.005  # of the standing active current: ignored as a change in the other features
 
 
-cdef bint examine(
-    Finder finder, Transition* step, const float* jitter, Span cycles, Span usable, int window
+cdef bint measure_transition(
+    CycleHistory history, Span candidate, Span usable, int window, const float* jitter, double min_step_w,
+    Transition* step,
 ) noexcept nogil:
-    """Measure what changed among `cycles`, with `window` cycles a side. False if there are too few."""
-    cycles.stop = min(cycles.stop, usable.stop - MIN_WINDOW)
-    cycles.start = min(max(cycles.start, usable.start + MIN_WINDOW), cycles.stop)
-    if cycles.start < usable.start + MIN_WINDOW:
+    """Fill `step` with the change that happened within the `candidate` cycles. Return False if cycles are too few.
+
+    The steady states are up to `window` cycles each, from within `usable`: those just before the change, and the last
+    usable ones. `jitter` is each feature's usual change from one cycle to the next, in amperes.
+    """
+    candidate.stop = min(candidate.stop, usable.stop - MIN_STEADY_CYCLES)
+    candidate.start = min(max(candidate.start, usable.start + MIN_STEADY_CYCLES), candidate.stop)
+    if candidate.start < usable.start + MIN_STEADY_CYCLES:
         return False
-    cdef Span before = span(max(usable.start, cycles.start - window), cycles.start)
-    cdef Span after = span(max(cycles.stop, usable.stop - window), usable.stop)
-    finder.measure(before, &step.before)
-    finder.measure(after, &step.after)
-    place(finder, step, jitter, before, cycles, after)
-    # The cycle before the onset may hold the first few samples of the change.
-    before = span(max(usable.start, step.moving.start - 1 - window), step.moving.start - 1)
+    cdef Span before = Span(max(usable.start, candidate.start - window), candidate.start)
+    cdef Span after = Span(max(candidate.stop, usable.stop - window), usable.stop)
+    history.average(before, &step.before)
+    history.average(after, &step.after)
+    locate(history, before, candidate, after, jitter, step)
+
+    # Measure both sides again, now that the ends are known. The cycle before the onset is left out, because it may
+    # hold the first few samples of the change.
+    before.stop = step.moving.start - 1
+    before.start = max(usable.start, before.stop - window)
     after.start = max(step.moving.stop, usable.stop - window)
-    finder.measure(before, &step.before)
-    finder.measure(after, &step.after)
-    step.statistic = separation(finder, step, before, after)
+    history.average(before, &step.before)
+    history.average(after, &step.after)
+    step.statistic = scaled_kfda(history, before, after, step, min_step_w)
     return True
 
 
-cdef void place(Finder finder, Transition* step, const float* jitter, Span before, Span cycles, Span after) noexcept nogil:
-    """Find the onset and the end on the unfiltered cycles."""
-    cdef double direction[FEATURES]
-    cdef double progress[HISTORY]  # 0 at the level before, 1 at the level after; quiet features count most
-    cdef double change, total = 1e-30
-    cdef int i, k, length = after.stop - before.start
-    for k in range(FEATURES):
-        change = step.after.amps[k] - step.before.amps[k]
-        direction[k] = change / (jitter[k] + 1 / step.before.volts) ** 2
-        total += direction[k] * change
-    for i in range(length):
-        change = 0
-        for k in range(FEATURES):
-            change += direction[k] * (finder.at(before.start + i).amps[k] - step.before.amps[k])
-        progress[i] = change / total
+cdef void locate(
+    CycleHistory history, Span before, Span candidate, Span after, const float* jitter, Transition* step
+) noexcept nogil:
+    """Set `step.moving` and `step.onset` to where the current leaves one level and reaches the other."""
+    # Indices in this function count cycles from `before.start`.
+    cdef double progress[HISTORY_CYCLES]
+    cdef int length = after.stop - before.start
+    cdef int candidate_start = candidate.start - before.start
+    cdef int candidate_stop = candidate.stop - before.start
+    fill_progress(history, Span(before.start, after.stop), jitter, step, progress)
+    cdef double noise_before = rms_deviation(progress, 0, candidate_start, 0)
+    cdef double noise_after = rms_deviation(progress, after.start - before.start, length, 1)
 
-    cdef int start = cycles.start - before.start, stop = cycles.stop - before.start
-    cdef double noise_before = 0, noise_after = 0
-    for i in range(start):
-        noise_before += progress[i] ** 2 / start
-    for i in range(after.start - before.start, length):
-        noise_after += (progress[i] - 1) ** 2 / (after.stop - after.start)
-
-    # The one sharp step that fits best, with overshoot either way counted as "changed"...
-    cdef int earliest = max(start - 1, <int>MIN_WINDOW)
-    cdef int edge = earliest
-    cdef double cost = 0, least = 0
-    for i in range(earliest, stop):
-        cost += 1 if fabs(progress[i]) > 1 else 2 * max(progress[i], 0.0) - 1
-        if cost < least:
-            least, edge = cost, i + 1
-    # ...widened to where the signal leaves one level and joins the other.
-    cdef int onset = edge, end = stop
-    while onset > earliest and fabs(progress[onset - 1]) > max(4 * sqrt(noise_before), 0.02):
+    # Fit one sharp edge, and then widen it in both directions.
+    cdef int earliest = max(candidate_start - 1, MIN_STEADY_CYCLES)
+    cdef int edge = best_sharp_edge(progress, earliest, candidate_stop)
+    cdef double onset_tolerance = max(ONSET_DEVIATIONS * noise_before, MIN_ONSET_PROGRESS)
+    cdef int onset = edge
+    while onset > earliest and fabs(progress[onset - 1]) > onset_tolerance:
         onset -= 1
-    while end > edge and fabs(progress[end - 1] - 1) < max(3 * sqrt(noise_after), 0.05):
+    cdef double end_tolerance = max(END_DEVIATIONS * noise_after, MIN_END_TOLERANCE)
+    cdef int end = candidate_stop
+    while end > edge and fabs(progress[end - 1] - 1) < end_tolerance:
         end -= 1
-    step.moving = span(before.start + onset, before.start + end)
-    cdef Cycle* cycle = finder.at(step.moving.start)
+
+    step.moving = Span(before.start + onset, before.start + end)
+    cdef Cycle* cycle = history.at(step.moving.start)
     step.onset = cycle.start
-    if end == onset + 1:  # a partly changed cycle tells how far into it the step came
+    if end == onset + 1:  # the progress of a single partly changed cycle shows how far into it the step came
         step.onset += (cycle.end - cycle.start) * min(max(1 - progress[onset], 0.0), 1.0)
 
 
-cdef double separation(Finder finder, Transition* step, Span before, Span after) noexcept nogil:
-    """KFDA between the two sides, in units of their noise.
+cdef void fill_progress(
+    CycleHistory history, Span cycles, const float* jitter, const Transition* step, double* progress
+) noexcept nogil:
+    """Project each cycle onto the step, so that the level before is 0 and the level after is 1.
 
-    A fixed kernel saturates, so that large steps score no higher than small ones. Here sigma follows
-    the points' spread, and gamma stands for a fixed noise floor at that sigma.
+    Each feature is weighted by the inverse of its noise variance.
+    """
+    cdef double direction[FEATURES]
+    cdef double norm = NORM_EPSILON
+    cdef double change, projection
+    cdef int i, k
+    for k in range(FEATURES):
+        change = step.after.amps[k] - step.before.amps[k]
+        direction[k] = change / (jitter[k] + NOISE_FLOOR_VA / step.before.volts) ** 2
+        norm += direction[k] * change
+    for i in range(cycles.stop - cycles.start):
+        projection = 0
+        for k in range(FEATURES):
+            projection += direction[k] * (history.at(cycles.start + i).amps[k] - step.before.amps[k])
+        progress[i] = projection / norm
+
+
+cdef double rms_deviation(const double* values, int start, int stop, double expected) noexcept nogil:
+    cdef double mean_square = 0
+    cdef int i
+    for i in range(start, stop):
+        mean_square += (values[i] - expected) ** 2 / (stop - start)
+    return sqrt(mean_square)
+
+
+cdef int best_sharp_edge(const double* progress, int start, int stop) noexcept nogil:
+    """Return the first index after the jump from 0 to 1 that fits `progress` best, by least squares.
+
+    Placing a cycle of progress p before the edge instead of after it costs p^2 - (p - 1)^2 = 2p - 1. An overshoot in
+    either direction counts as fully changed.
+    """
+    cdef int edge = start
+    cdef double cost = 0
+    cdef double lowest_cost = 0
+    cdef int i
+    for i in range(start, stop):
+        if fabs(progress[i]) > 1:
+            cost += 1
+        else:
+            cost += 2 * max(progress[i], 0.0) - 1
+        if cost < lowest_cost:
+            lowest_cost = cost
+            edge = i + 1
+    return edge
+
+
+cdef double scaled_kfda(
+    CycleHistory history, Span before, Span after, const Transition* step, double min_step_w
+) noexcept nogil:
+    """Return the statistic of a kernel Fisher discriminant analysis (KFDA) between the two sides.
+
+    A kernel of fixed width saturates, so that large steps score no higher than small ones. Here the width follows the
+    points' RMS distance from the middle of the step (their spread), and gamma stands for a fixed noise floor:
+
+        sigma = 4 sqrt(spread^2 + floor^2)        gamma = (floor / sigma)^2
     """
     cdef Points points
-    cdef double spread = 0
-    cdef int i, k
     points.width = FEATURES
-    points.left = gather(finder, &points, 0, before)
-    points.right = gather(finder, &points, points.left, after)
-    for i in range(points.left + points.right):
-        for k in range(FEATURES):
-            spread += (points.rows[i][k] - (step.before.amps[k] + step.after.amps[k]) / 2) ** 2
-    cdef double standing = sqrt(min(
-        step.before.amps[0] ** 2 + step.before.amps[1] ** 2, step.after.amps[0] ** 2 + step.after.amps[1] ** 2
-    ))
-    cdef double floor = 3.0 / 16 * finder.least_watts / step_volts(step) + NOISE_SHARE * standing
-    cdef double sigma = KERNEL_WIDTHS * sqrt(spread / (points.left + points.right) + floor * floor)
-    return fisher_ratio(&points, sigma, max((floor / sigma) ** 2, 1e-9))
-
-
-cdef int gather(Finder finder, Points* points, int row, Span cycles) noexcept nogil:
-    """Add a side's cycles as points; a long side is averaged down, which also cancels ripple."""
-    cdef Level level
-    cdef int i, length = cycles.stop - cycles.start
-    cdef int count = min(length, <int>MAX_POINTS // 2)
+    points.left_count = add_points(history, before, &points, 0)
+    points.right_count = add_points(history, after, &points, points.left_count)
+    cdef int count = points.left_count + points.right_count
+    cdef double squared_distances = 0
+    cdef int i, k
     for i in range(count):
-        finder.measure(span(cycles.start + i * length // count, cycles.start + (i + 1) * length // count), &level)
-        memcpy(points.rows[row + i], level.amps, sizeof(level.amps))
+        for k in range(FEATURES):
+            squared_distances += (points.rows[i][k] - (step.before.amps[k] + step.after.amps[k]) / 2) ** 2
+
+    cdef double standing_amps = sqrt(min(squared_fundamental(&step.before), squared_fundamental(&step.after)))
+    cdef double floor = FLOOR_SHARE_OF_MIN_STEP * min_step_w / step_volts(step)
+    floor += FLOOR_SHARE_OF_STANDING * standing_amps
+    cdef double sigma = SIGMA_IN_SPREADS * sqrt(squared_distances / count + floor * floor)
+    cdef double gamma = max((floor / sigma) ** 2, MIN_GAMMA)
+    return fisher_ratio(&points, sigma, gamma)
+
+
+cdef inline double squared_fundamental(const MeanLevel* level) noexcept nogil:
+    return level.amps[0] ** 2 + level.amps[1] ** 2
+
+
+cdef int add_points(CycleHistory history, Span cycles, Points* points, int first_row) noexcept nogil:
+    """Add one side's cycles as points, and return how many. A long side is averaged in groups, which cancels ripple."""
+    cdef int length = cycles.stop - cycles.start
+    cdef int count = min(length, <int>MAX_CLASS_POINTS)
+    cdef MeanLevel level
+    cdef Span group
+    cdef int i
+    for i in range(count):
+        group = Span(cycles.start + i * length // count, cycles.start + (i + 1) * length // count)
+        history.average(group, &level)
+        memcpy(points.rows[first_row + i], level.amps, sizeof(level.amps))
     return count
 
 
-cdef double contrast(Finder finder, Span whole, Span cycles) noexcept nogil:
-    """How much of the variance in `whole` a step at `cycles` explains."""
-    cdef Level before, after
-    cdef double total = 0, left = cycles.start - whole.start, right = whole.stop - cycles.stop
-    cdef int k
-    if left < 1 or right < 1:
+cdef double explained_variance(CycleHistory history, Span whole, Span candidate) noexcept nogil:
+    """Return the sum of squares in `whole` that a step at the `candidate` cycles would explain."""
+    cdef double left_cycles = candidate.start - whole.start
+    cdef double right_cycles = whole.stop - candidate.stop
+    if left_cycles < 1 or right_cycles < 1:
         return 0
-    finder.measure(span(whole.start, cycles.start), &before)
-    finder.measure(span(cycles.stop, whole.stop), &after)
+    cdef MeanLevel before, after
+    history.average(Span(whole.start, candidate.start), &before)
+    history.average(Span(candidate.stop, whole.stop), &after)
+    cdef double squared_change = 0
+    cdef int k
     for k in range(FEATURES):
-        total += (after.amps[k] - before.amps[k]) ** 2
-    return total * left * right / (left + right)
+        squared_change += (after.amps[k] - before.amps[k]) ** 2
+    return squared_change * left_cycles * right_cycles / (left_cycles + right_cycles)
 
 
-cdef double switched_watts(Transition* step) noexcept nogil:
-    """The size of a step, less what a change of supply could do to the loads that stayed on.
+cdef double switched_watts(const Transition* step) noexcept nogil:
+    """Return the size of a step in watts, less what the change of voltage could have done to the standing loads.
 
-    Their current follows the voltage (heaters) or opposes it (electronics), at most in proportion.
+    Their current rises with the voltage (heaters) or falls with it (electronics).
     """
-    cdef double standing = min(fabs(step.before.active_amps), fabs(step.after.active_amps))
-    return fabs(step_watts(step)) - 1.1 * fabs(step.after.volts - step.before.volts) * standing
+    cdef double standing_amps = min(fabs(step.before.active_amps), fabs(step.after.active_amps))
+    cdef double volts_change = fabs(step.after.volts - step.before.volts)
+    return fabs(step_watts(step)) - ACTIVE_VOLTAGE_SENSITIVITY * volts_change * standing_amps
 
 
-cdef double switched_volt_amps(Transition* step) noexcept nogil:
-    """The same for reactive and harmonic current, which follow the voltage several times as steeply."""
-    cdef double change = 0, standing = 0
+cdef double switched_volt_amps(const Transition* step) noexcept nogil:
+    """Return the change in reactive and harmonic current in volt-amperes, less what the voltage could have caused."""
+    cdef double squared_change = 0
+    cdef double squared_standing = 0
     cdef int k
     for k in range(1, FEATURES):
-        change += (step.after.amps[k] - step.before.amps[k]) ** 2
-        standing += step.before.amps[k] ** 2
-    return (sqrt(change) - 0.005 * fabs(step.before.amps[0])) * step_volts(step) - (
-        4 * sqrt(standing) * fabs(step.after.volts - step.before.volts)
-    )
+        squared_change += (step.after.amps[k] - step.before.amps[k]) ** 2
+        squared_standing += step.before.amps[k] ** 2
+    cdef double change_amps = sqrt(squared_change) - CROSSTALK_SHARE * fabs(step.before.amps[0])
+    cdef double volts_change = fabs(step.after.volts - step.before.volts)
+    return change_amps * step_volts(step) - HARMONIC_VOLTAGE_SENSITIVITY * sqrt(squared_standing) * volts_change

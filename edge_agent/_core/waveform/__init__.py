@@ -1,4 +1,4 @@
-"""The waveform path: samples to harmonics of each mains cycle, harmonics to events."""
+"""Waveform events: samples are demodulated into the harmonics of each mains cycle, in which a finder detects steps."""
 
 from .adaptive import AdaptiveFinder
 from .channel import Channel

@@ -1,0 +1,43 @@
+"""Declarations for history.pyx, the ring buffer of recent mains cycles, with its inline accessors."""
+
+cimport cython
+from libc.stdint cimport int64_t
+from .cycle cimport FEATURES, Cycle
+
+cdef enum:
+    HISTORY_CYCLES = 1024  # a power of two that holds the longest transition and a long window on each side of it
+
+
+cdef struct Span:
+    # A range of cycle numbers.
+    int64_t start
+    int64_t stop  # exclusive
+
+
+cdef struct MeanLevel:
+    # The mean of some cycles.
+    double volts
+    double active_amps  # watts over volts, so that a voltage sag under load does not count as a change of load
+    double amps[FEATURES]  # the in-phase and lagging part of each harmonic
+
+
+@cython.final
+cdef class CycleHistory:
+    cdef Cycle* cycles
+    cdef int64_t count  # cycles so far, which is the number of the next one
+    cdef int64_t first  # the number of the first cycle since the last gap
+
+    cdef void append(self, const Cycle* cycle) noexcept nogil
+    cdef void mark_gap(self) noexcept nogil
+    cdef void set_volts(self, float volts) noexcept nogil
+    cdef void average(self, Span cycles, MeanLevel* level) noexcept nogil
+
+    cdef inline Cycle* at(self, int64_t number) noexcept nogil:
+        """Return a cycle by its number. The mask is a modulo that also wraps negative numbers."""
+        return &self.cycles[number & (HISTORY_CYCLES - 1)]
+
+    cdef inline Cycle* newest(self) noexcept nogil:
+        return self.at(self.count - 1)
+
+    cdef inline int64_t count_since_gap(self) noexcept nogil:
+        return self.count - self.first

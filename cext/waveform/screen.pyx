@@ -1,0 +1,102 @@
+"""The screen: a cheap test, on every mains cycle, of whether any harmonic of the current moves by more than its noise.
+
+The features of a cycle are the in-phase and lagging amperes of each odd harmonic. A feature's movement is its mean over
+the newest SCREEN_WINDOW cycles minus its mean over the SCREEN_WINDOW cycles before those. The screen saves the adaptive
+method a kernel Fisher test in steady state, and marks the cycles that such a test must leave out.
+"""
+
+from libc.math cimport fabs, fabsf
+from libc.string cimport memset
+from .cycle cimport FEATURES, TINY
+from .history cimport CycleHistory
+
+# A feature's threshold is the largest of a floor, a multiple of its jitter, and a multiple of its slow swing.
+cdef double FLOOR_SHARE_OF_MIN_STEP = 3.0 / 8  # low enough that the smallest step to report is well above it
+cdef float FLOOR_SHARE_OF_CURRENT = 0.0005  # of the fundamental; a large load is never perfectly steady
+cdef float JITTER_FACTOR = 1.85  # for white noise, this is 3.6 standard deviations of the movement
+cdef float SWING_FACTOR = 7  # the swing is the smaller of the mean rise and the mean fall, so a ramp has none
+
+# The noise estimates are exponential means. Their inputs are clipped, so a step or an inrush barely raises them.
+cdef float JITTER_RATE = 1.0 / 16  # the weight of one cycle: a memory of about 0.3 s
+cdef float SWING_RATE = 1.0 / 200  # the weight of one cycle: a memory of about 4 s
+cdef float JITTER_CLIP_FACTOR = 3  # one cycle counts for at most the floor plus this many times the jitter
+
+
+cdef void reset_screen(Screen* screen, double min_step_w) noexcept nogil:
+    """Forget everything. Call this at the first cycle after a gap."""
+    memset(screen, 0, sizeof(Screen))
+    screen.min_movement_va = FLOOR_SHARE_OF_MIN_STEP * min_step_w
+
+
+cdef bint screen_cycle(Screen* screen, CycleHistory history, float allowance) noexcept nogil:
+    """Take the history's newest cycle, and return whether a feature moves by `allowance` amperes over its threshold.
+
+    The result applies to the boundary between the two windows, which lies SCREEN_WINDOW cycles back.
+    """
+    if history.count_since_gap() <= 2 * SCREEN_WINDOW:
+        warm_up(screen, history)
+        return False
+
+    cdef const float* newest = history.newest().amps
+    cdef const float* previous = history.at(history.count - 2).amps
+    cdef const float* middle = history.at(history.count - 1 - SCREEN_WINDOW).amps  # passes into the earlier window
+    cdef const float* oldest = history.at(history.count - 1 - 2 * SCREEN_WINDOW).amps  # leaves the earlier window
+    cdef float floor = screen.min_movement_va / history.newest().volts
+    floor += FLOOR_SHARE_OF_CURRENT * (fabsf(newest[0]) + fabsf(newest[1]))
+
+    # The loop has no branches, and keeps to single precision where it can, so that the compiler can vectorise it.
+    cdef float cycle_weight = 1.0 / SCREEN_WINDOW
+    cdef float sizes[FEATURES]
+    cdef float movement, jitter, swing, threshold, cycle_change
+    cdef int is_moving = False
+    cdef int k
+    for k in range(FEATURES):
+        screen.difference[k] += (<double>newest[k] - middle[k]) - (<double>middle[k] - oldest[k])
+        movement = <float>screen.difference[k] * cycle_weight
+        jitter = screen.jitter[k]
+        swing = min(screen.rises[k], screen.falls[k])
+        threshold = max(floor, max(JITTER_FACTOR * jitter, SWING_FACTOR * swing))
+        screen.threshold[k] = threshold
+        sizes[k] = fabsf(movement)
+        is_moving |= sizes[k] > threshold + allowance
+
+        cycle_change = min(fabsf(newest[k] - previous[k]), floor + JITTER_CLIP_FACTOR * jitter)
+        screen.jitter[k] = smooth(jitter, cycle_change, JITTER_RATE)
+        screen.rises[k] = smooth(screen.rises[k], clip(movement, 0, threshold), SWING_RATE)
+        screen.falls[k] = smooth(screen.falls[k], clip(-movement, 0, threshold), SWING_RATE)
+
+    screen.largest_movement = 0
+    for k in range(FEATURES):
+        screen.largest_movement = max(screen.largest_movement, sizes[k])
+    return is_moving
+
+
+cdef void warm_up(Screen* screen, CycleHistory history) noexcept nogil:
+    """Add one of the first cycles to the two windows, and to a first estimate of the jitter."""
+    cdef int seen = history.count_since_gap()
+    cdef const float* newest = history.newest().amps
+    cdef const float* previous = history.at(history.count - 2).amps
+    cdef int k
+    for k in range(FEATURES):
+        screen.difference[k] += newest[k] if seen > SCREEN_WINDOW else -newest[k]
+        if seen > 1:
+            screen.jitter[k] += fabsf(newest[k] - previous[k]) / (2 * SCREEN_WINDOW - 1)
+
+
+cdef double movement_ratio(const Screen* screen) noexcept nogil:
+    """Return the largest ratio of a feature's movement to its threshold. Above 1, something moves."""
+    cdef double ratio = 0
+    cdef int k
+    for k in range(FEATURES):
+        if screen.threshold[k] > 0:
+            ratio = max(ratio, fabs(screen.difference[k]) / SCREEN_WINDOW / screen.threshold[k])
+    return ratio
+
+
+cdef inline float smooth(float mean, float value, float rate) noexcept nogil:
+    """Return an exponential mean after one more value."""
+    return mean + rate * (value - mean + TINY)
+
+
+cdef inline float clip(float value, float low, float high) noexcept nogil:
+    return min(max(value, low), high)
