@@ -1,4 +1,4 @@
-"""Online clustering of finished segments into recurring patterns, such as "night" or "cooking"."""
+"""Online clustering of finished segments into recurring patterns: kinds of segment with similar power."""
 
 cimport cython
 from libc.math cimport INFINITY, fabs

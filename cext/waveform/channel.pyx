@@ -13,14 +13,14 @@ cdef int MAX_SKIPPED_CYCLES = 10  # a transition may span this many unusable cyc
 cdef int64_t MAX_POSITION = <int64_t>1 << 52  # samples; positions must stay exact as doubles
 
 # Warnings.
-cdef int MIN_CLIPPED_CYCLES = 3  # in one second; fewer may be a brief inrush
+cdef int MIN_CLIPPED_CYCLES = 3  # in one second; fewer give no warning
 cdef double MIN_FLOW_W = 20  # a second with less power counts as neither consumption nor export
 cdef int REVERSED_CLAMP_S = 2  # this much export, before any consumption, suggests a reversed clamp
 cdef double WARNING_INTERVAL_S = 3600  # a warning is repeated at most this often
 
 # Checking which phase a current is on.
 cdef double MIN_WIRING_VA = 8  # a smaller load has no reliable phase
-cdef int WIRING_CYCLES = 3  # the load must last this long, so that the cycle in which it switched on is not used
+cdef int WIRING_CYCLES = 3  # the load must last this long before its phase is judged
 cdef double MIN_WIRING_POWER_FACTOR = 0.75  # against the measured voltage; above this it is ordinary consumption
 
 

@@ -13,7 +13,7 @@ each point the mean of its class. With b = P K m, the Woodbury identity gives
 
 This is not the statistic of Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load
 monitoring" (GlobalSIP 2015). They regularise only the direction v, and take T = (v'd)^2 / v'S_W v with the plain
-scatter. We keep gamma in the ratio too, so that T stays bounded when the classes have no noise, and we divide S_W by n.
+scatter. We divide S_W by n, and keep gamma in the ratio too, which bounds T when the classes have no noise.
 The two statistics differ in scale, so thresholds do not carry over. Their formula for v also inverts the between-class
 scatter. We read that as a misprint for S_W, which is what maximises the ratio.
 """

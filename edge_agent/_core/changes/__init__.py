@@ -6,3 +6,14 @@ from .quantiser import Quantiser
 from .ring import SymbolRingBuffer
 from .search import ChangeSearch, SearchListener
 from .significance import significance
+
+__all__ = [
+    "ChangeSearch",
+    "CountCheckpoints",
+    "Quantiser",
+    "SearchListener",
+    "SymbolRingBuffer",
+    "contour",
+    "significance",
+    "split_divergence",
+]

@@ -6,3 +6,5 @@ from .demodulator import Demodulator
 from .finder import Finder
 from .kfda import kfda_statistic
 from .slides import SlidesFinder
+
+__all__ = ["AdaptiveFinder", "Channel", "Demodulator", "Finder", "SlidesFinder", "kfda_statistic"]
