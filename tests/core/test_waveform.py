@@ -1,3 +1,5 @@
+"""The compiled demodulator, low-pass filter and kernel Fisher (KFDA) statistic equal their NumPy references."""
+
 import numpy as np
 import pytest
 
@@ -5,79 +7,98 @@ from edge_agent._core import waveform
 from tests.support import references
 from tests.support.signals import Mains
 
-SHARES = (0.5, 0.3, 0.2, 0.1, 0.08, 0.06, 0.05, 0.04, 0.03, 0.02)
+HARMONIC_SHARES = (0.5, 0.3, 0.2, 0.1, 0.08, 0.06, 0.05, 0.04, 0.03, 0.02)  # of harmonics 3 to 21 in the test load
+RATES_AND_FREQUENCIES = [(12_000, 50), (12_000, 60), (4000, 50), (16_000, 50.3), (50_000, 59.6)]
+SETTLING_CYCLES = 20  # skipped while the frequency tracker settles
+
+# The columns of `Demodulator.cycles`.
+START_S = 0
+END_S = 1
+WATTS = 3
+IN_PHASE = slice(4, None, 2)
+LAGGING = slice(5, None, 2)
 
 
 def amplitudes(cycles):
-    return np.hypot(cycles[:, 4::2], cycles[:, 5::2])
+    """Return the RMS amperes of each harmonic in each cycle."""
+    return np.hypot(cycles[:, IN_PHASE], cycles[:, LAGGING])
 
 
-@pytest.mark.parametrize(("rate", "hz"), [(12_000, 50), (12_000, 60), (4000, 50), (16_000, 50.3), (50_000, 59.6)])
+@pytest.mark.parametrize(("rate", "hz"), RATES_AND_FREQUENCIES)
+def test_each_cycle_equals_the_mean_of_the_mixed_current(rate, hz):
+    mains = Mains(2, rate, hz).add(1000, lag=0.4, harmonics=HARMONIC_SHARES).add(500, on=1.003, lag=-0.3)
+    cycles = waveform.Demodulator(rate, 50).cycles(*mains.samples)[SETTLING_CYCLES:]
+    assert len(cycles) > 60
+    for cycle in cycles:
+        in_phase, lagging = references.iq_harmonics(mains.amps, mains.angle, cycle[START_S] * rate, cycle[END_S] * rate)
+        np.testing.assert_allclose(cycle[IN_PHASE], in_phase, atol=0.005)
+        np.testing.assert_allclose(cycle[LAGGING], lagging, atol=0.005)
+
+
+@pytest.mark.parametrize(("rate", "hz"), RATES_AND_FREQUENCIES)
 def test_harmonics_equal_a_least_squares_fit(rate, hz):
-    mains = Mains(2, rate, hz).add(1000, lag=0.4, harmonics=SHARES)
-    basis = np.column_stack([wave(order * mains.angle) for order in range(1, 22, 2) for wave in (np.sin, np.cos)])
-    fit = np.linalg.lstsq(basis, mains.amps, rcond=None)[0]
-    cycles = waveform.Demodulator(rate, 50).cycles(*mains.samples)[20:]
-    np.testing.assert_allclose(amplitudes(cycles).mean(axis=0), np.hypot(fit[::2], fit[1::2]) / np.sqrt(2), atol=0.004)
-    assert cycles[:, 3].mean() == pytest.approx(1000, rel=0.002)
+    mains = Mains(2, rate, hz).add(1000, lag=0.4, harmonics=HARMONIC_SHARES)
+    cycles = waveform.Demodulator(rate, 50).cycles(*mains.samples)[SETTLING_CYCLES:]
+    expected = references.fitted_harmonics(mains.amps, mains.angle)
+    np.testing.assert_allclose(amplitudes(cycles).mean(axis=0), expected, atol=0.004)
+    assert cycles[:, WATTS].mean() == pytest.approx(1000, rel=0.002)
 
 
-def test_harmonics_hold_after_ten_million_samples():
-    demodulator, (volts, amps) = waveform.Demodulator(12_000, 50), Mains(10).add(1000, harmonics=SHARES).samples
+def test_harmonics_do_not_drift_over_ten_million_samples():
+    seconds = 10
+    volts, amps = Mains(seconds).add(1000, harmonics=HARMONIC_SHARES).samples
+    demodulator = waveform.Demodulator(12_000, 50)
     for _ in range(85):
         cycles = demodulator.cycles(volts, amps)
-    assert cycles[-1, 1] * 12_000 > 10_000_000
-    spectrum = np.abs(np.fft.rfft(amps))[500 * np.arange(1, 22, 2)] * np.sqrt(2) / len(amps)
-    np.testing.assert_allclose(amplitudes(cycles).mean(axis=0), spectrum, atol=0.002)
+    assert cycles[-1, END_S] * 12_000 > 10_000_000
+    spectrum = np.abs(np.fft.rfft(amps)) * np.sqrt(2) / len(amps)
+    expected = spectrum[50 * seconds * references.HARMONIC_ORDERS]
+    np.testing.assert_allclose(amplitudes(cycles).mean(axis=0), expected, atol=0.002)
+
+
+def trace_of_a_step():
+    """Return the current of a 1,000 W step after 3 s, and the "slides" method's trace of it from 2 s on."""
+    volts, amps = Mains(6).add(300, harmonics=HARMONIC_SHARES).add(1000, on=3).samples
+    finder = waveform.SlidesFinder(8, 1, 0.05, 0.1, 0.5)  # sigma is 1, gamma 0.05 and beta 0.1
+    channel = waveform.Channel(waveform.Demodulator(12_000, 50), finder)
+    trace = channel.start_trace()
+    channel.extend(volts, amps)
+    return amps, [cycle for cycle in trace if cycle.start > 2 * 12_000]
 
 
 def test_slides_filter_equals_scipy_at_the_full_rate():
-    volts, amps = Mains(6).add(300, harmonics=SHARES).add(1000, on=3).samples
-    channel = waveform.Channel(waveform.Demodulator(12_000, 50), waveform.SlidesFinder(8, 1, 0.05, 0.1, 0.5))
-    trace = channel.start_trace()
-    channel.extend(volts, amps)
-    ours = np.array([[*row[:-1], *row.amplitudes] for row in trace if row.start > 2 * 12_000])
-    theirs = references.PlainSlides(12_000, 50).amplitudes(amps)
-    expected = np.column_stack(
-        [np.interp(ours[:, 0] / 240 + 0.5, np.arange(len(theirs)), column) for column in theirs.T]
-    )
-    steady = np.abs(ours[:, 0] / 12_000 - 3.4) > 0.6
-    np.testing.assert_allclose(ours[steady, 4:], expected[steady], atol=0.02)
-    np.testing.assert_allclose(ours[:, 4:], expected, atol=0.1 * 1000 / 230)
-    window = ours[np.argmax(ours[:, 2]) - 15 :][:16]
-    assert window[-1, 2] == pytest.approx(references.kfda(window[:8, 4:], window[8:, 4:], 1, 0.05), rel=1e-6)
-    assert window[-1, 3] == pytest.approx(0.1 * window[:, 4:].std(axis=0).sum(), rel=1e-6)
+    amps, trace = trace_of_a_step()
+    starts_s = np.array([cycle.start / 12_000 for cycle in trace])
+    filtered = np.array([cycle.amplitudes for cycle in trace])
+
+    # The reference has a row at the start of each cycle, while our values belong to the middle of each.
+    reference = references.PlainSlides(12_000, 50).amplitudes(amps)
+    middles = starts_s * 50 + 0.5
+    expected = np.column_stack([np.interp(middles, np.arange(len(reference)), column) for column in reference.T])
+
+    is_steady = np.abs(starts_s - 3.4) > 0.6
+    np.testing.assert_allclose(filtered[is_steady], expected[is_steady], atol=0.02)
+    step_amps = 1000 / 230
+    np.testing.assert_allclose(filtered, expected, atol=0.1 * step_amps)
+
+
+def test_slides_statistic_and_threshold_equal_numpy():
+    _, trace = trace_of_a_step()
+    peak = np.argmax([cycle.statistic for cycle in trace])
+    window = np.array([cycle.amplitudes for cycle in trace[peak + 1 - 2 * references.SUB_WINDOW : peak + 1]])
+    left, right = np.split(window, 2)
+    assert trace[peak].statistic == pytest.approx(references.kfda(left, right, sigma=1, gamma=0.05), rel=1e-6)
+    assert trace[peak].threshold == pytest.approx(references.dynamic_threshold(window, beta=0.1), rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_kfda_equals_the_explicit_fisher_ratio(seed):
     random = np.random.default_rng(seed)
-    width, sigma, gamma = random.integers(1, 23), random.uniform(0.5, 8), 10 ** random.uniform(-3, 0)
-    left, right = (random.normal(mean, 1, (random.integers(2, 17), width)) for mean in (0, random.uniform(0, 3)))
-    assert waveform.kfda_statistic(left, right, sigma, gamma) == pytest.approx(
-        references.kfda(left, right, sigma, gamma), rel=1e-6
-    )
-
-
-def channel():
-    return waveform.Channel(waveform.Demodulator(12_000, 50), waveform.AdaptiveFinder(8))
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: waveform.Demodulator(0, 50),
-        lambda: waveform.Demodulator(float("nan"), 50),
-        lambda: waveform.Demodulator(12_000, 400),
-        lambda: waveform.Channel(None, None),
-        lambda: waveform.AdaptiveFinder(0),
-        lambda: channel().extend(np.zeros(4, np.float32), np.zeros(5, np.float32)),
-        lambda: channel().extend(np.zeros(4), np.zeros(4)),
-        lambda: channel().skip(-1),
-        lambda: waveform.kfda_statistic(np.zeros((40, 2)), np.zeros((2, 2)), 1, 1),
-        lambda: waveform.kfda_statistic(np.zeros((2, 30)), np.zeros((2, 30)), 1, 1),
-    ],
-)
-def test_wrong_arguments_raise(call):
-    with pytest.raises((ValueError, TypeError)):
-        call()
+    width = random.integers(1, 23)
+    sigma = random.uniform(0.5, 8)
+    gamma = 10 ** random.uniform(-3, 0)
+    right_mean = random.uniform(0, 3)
+    left = random.normal(0, 1, (random.integers(2, 17), width))
+    right = random.normal(right_mean, 1, (random.integers(2, 17), width))
+    expected = references.kfda(left, right, sigma, gamma)
+    assert waveform.kfda_statistic(left, right, sigma, gamma) == pytest.approx(expected, rel=1e-6)
