@@ -8,7 +8,7 @@ cdef enum:
     MAX_DUE_CHECKPOINTS = 96  # four on each level; the longest window has fewer than 24 levels
 
 
-cdef struct Checkpoint:
+cdef struct DueCheckpoint:
     Py_ssize_t lag  # the number of samples since it was taken
     const uint32_t* totals  # its row of `CountCheckpoints.rows`, valid until the next sample
 
@@ -29,8 +29,8 @@ cdef class CountCheckpoints:
     cdef int row_width
 
     cpdef bint add(self, uint8_t symbol) except -1
-    cdef int list_due(self, Py_ssize_t max_lag, Checkpoint* due) noexcept
-    cdef void counts_since(self, Checkpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept
+    cdef int list_due(self, Py_ssize_t max_lag, DueCheckpoint* due) noexcept
+    cdef void counts_since(self, DueCheckpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept
     cdef int64_t position(self) noexcept
     cdef void set_position(self, int64_t position) noexcept
     cdef uint32_t* row(self, int level, int64_t number) noexcept

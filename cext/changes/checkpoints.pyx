@@ -55,7 +55,7 @@ cdef class CountCheckpoints:
         self.take_checkpoints()
         return True
 
-    cdef int list_due(self, Py_ssize_t max_lag, Checkpoint* due) noexcept:
+    cdef int list_due(self, Py_ssize_t max_lag, DueCheckpoint* due) noexcept:
         """Fill `due` with the checkpoints to test at this tick, newest first, and return how many there are."""
         cdef int count = 0
         cdef int level, age
@@ -70,11 +70,11 @@ cdef class CountCheckpoints:
                 lag = (self.ticks - number * spacing) * self.stride
                 if lag > max_lag:
                     return count
-                due[count] = Checkpoint(lag=lag, totals=self.row(level, number))
+                due[count] = DueCheckpoint(lag=lag, totals=self.row(level, number))
                 count += 1
         return count
 
-    cdef void counts_since(self, Checkpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept:
+    cdef void counts_since(self, DueCheckpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept:
         """Fill the occupied range of `counts` with how often each symbol has occurred since a checkpoint."""
         cdef int symbol
         for symbol in range(occupied.lowest, occupied.highest + 1):
@@ -82,7 +82,7 @@ cdef class CountCheckpoints:
 
     def due_counts(self):
         """Return the symbol counts since each checkpoint that is due at this tick, by lag. This serves the tests."""
-        cdef Checkpoint due[MAX_DUE_CHECKPOINTS]
+        cdef DueCheckpoint due[MAX_DUE_CHECKPOINTS]
         cdef uint32_t counts[MAX_SYMBOLS]
         cdef OccupiedSymbols covered = OccupiedSymbols(
             lowest=self.lowest_symbol, highest=self.lowest_symbol + self.row_width - 1, count=self.row_width

@@ -18,7 +18,7 @@ from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from ..checks cimport MAX_EPOCH_S, MAX_WATTS, as_count
 from ..readings.listener cimport Listener, ReadingInfo
-from .checkpoints cimport MAX_DUE_CHECKPOINTS, Checkpoint, CountCheckpoints
+from .checkpoints cimport MAX_DUE_CHECKPOINTS, DueCheckpoint, CountCheckpoints
 from .jsd cimport ContourPeak, contour_peak, gain_to_bits, n_log_n_table, split_gain
 from .patterns cimport PatternTable
 from .quantiser cimport Quantiser
@@ -224,10 +224,10 @@ cdef class ChangeSearch:
     @cython.final
     cdef TestResult test_checkpoints(self, OccupiedSymbols occupied) noexcept:
         """Compute the gain of a split at each due checkpoint, in O(K) each, and test the largest."""
-        cdef Checkpoint due[MAX_DUE_CHECKPOINTS]
+        cdef DueCheckpoint due[MAX_DUE_CHECKPOINTS]
         cdef int due_count = self.checkpoints.list_due(self.window.length - self.min_segment, due)
         cdef uint32_t right_counts[MAX_SYMBOLS]
-        cdef Checkpoint* best = NULL
+        cdef DueCheckpoint* best = NULL
         cdef double best_gain = 0
         cdef double gain
         cdef int index

@@ -36,7 +36,7 @@ cdef enum:
 cdef double MERGE_S = 0.36  # movement this soon after a section's start belongs to that section
 cdef double SETTLE_S = 0.3  # a section ends after this much calm
 cdef double LONG_WINDOW_S = 1.6  # each side in the second comparison; it outlasts a burst
-cdef double MAX_MIN_STEP_W = 1e9  # rejects an infinite setting
+cdef double STEP_SETTING_LIMIT_W = 1e9  # rejects an infinite setting
 
 # The slow tail of a large step should neither prolong its section nor open a new one.
 cdef double TAIL_SHARE = 0.03  # of the step so far: movement that is ignored inside a section
@@ -68,7 +68,7 @@ cdef struct Candidate:
 
 @cython.final
 cdef class AdaptiveFinder(Finder):
-    """Finds steps of at least `least_watts`, swaps and fluctuations. A swap is a change of harmonics at equal watts.
+    """Finds steps of at least `min_step_w`, swaps and fluctuations. A swap is a change of harmonics at equal watts.
 
     Positions are cycle numbers. The screen's result for the newest cycle applies SCREEN_WINDOW cycles earlier, at the
     position that is called `split`.
@@ -89,10 +89,10 @@ cdef class AdaptiveFinder(Finder):
     # MERGE_S, SETTLE_S and LONG_WINDOW_S in cycles.
     cdef int merge_cycles, settle_cycles, long_window
 
-    def __init__(self, double least_watts):
-        if not 0 < least_watts < MAX_MIN_STEP_W:
+    def __init__(self, double min_step_w):
+        if not 0 < min_step_w < STEP_SETTING_LIMIT_W:
             raise ValueError("the minimum step must be positive and finite")
-        self.min_step_w = least_watts
+        self.min_step_w = min_step_w
 
     cdef void begin(self) noexcept nogil:
         reset_screen(&self.screen, self.min_step_w)

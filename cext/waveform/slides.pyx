@@ -45,10 +45,10 @@ cdef struct Biquad:
 
 @cython.final
 cdef class SlidesFinder(Finder):
-    """Finds steps of at least `least_watts` by a sliding KFDA test.
+    """Finds steps of at least `min_step_w` by a sliding KFDA test.
 
     `sigma` is the kernel's width in amperes, `gamma` its regularisation, `beta` the factor of the dynamic threshold,
-    and `least_energy` is lambda.
+    and `min_energy` is lambda.
     """
 
     cdef double sigma, gamma, beta, min_energy
@@ -60,16 +60,16 @@ cdef class SlidesFinder(Finder):
     cdef double energy
     cdef double max_statistic
 
-    def __init__(self, double least_watts, double sigma, double gamma, double beta, double least_energy):
-        if not (least_watts > 0 and sigma > 0 and gamma > 0):
+    def __init__(self, double min_step_w, double sigma, double gamma, double beta, double min_energy):
+        if not (min_step_w > 0 and sigma > 0 and gamma > 0):
             raise ValueError("the minimum step, sigma and gamma must be positive")
-        if not (beta >= 0 and least_energy >= 0):
+        if not (beta >= 0 and min_energy >= 0):
             raise ValueError("beta and the minimum energy must not be negative")
-        self.min_step_w = least_watts
+        self.min_step_w = min_step_w
         self.sigma = sigma
         self.gamma = gamma
         self.beta = beta
-        self.min_energy = least_energy
+        self.min_energy = min_energy
 
     cdef void begin(self) noexcept nogil:
         self.design_filter()

@@ -52,7 +52,7 @@ def quantise(values: ArrayLike, bins: int | None = None) -> tuple[Symbols, NDArr
     if not 2 <= bins <= MAX_BINS:
         raise InputError(f"bins must be 2 to {MAX_BINS}, not {bins}")
     lowest = series.min()
-    value_range = np.ptp(series)
+    value_range = float(np.ptp(series))
     if value_range == 0:
         value_range = 1.0
     symbols = np.minimum((series - lowest) / value_range * bins, bins - 1).astype(np.uint8)

@@ -59,7 +59,7 @@ def test_harmonics_do_not_drift_over_ten_million_samples():
 def trace_of_a_step():
     """Return the current of a 1,000 W step after 3 s, and the "slides" method's trace of it from 2 s on."""
     volts, amps = Mains(6).add(300, harmonics=HARMONIC_SHARES).add(1000, on=3).samples
-    finder = waveform.SlidesFinder(8, 1, 0.05, 0.1, 0.5)  # sigma is 1, gamma 0.05 and beta 0.1
+    finder = waveform.SlidesFinder(min_step_w=8, sigma=1, gamma=0.05, beta=0.1, min_energy=0.5)
     channel = waveform.Channel(waveform.Demodulator(12_000, 50), finder)
     trace = channel.start_trace()
     channel.extend(volts, amps)
