@@ -72,7 +72,7 @@ SMALL_WINDOW_BROKER = """
 from edge_agent.app import cli
 from edge_agent.app.simulation.broker import server, sessions
 
-server.WINDOW = 20
+server.MAX_IN_FLIGHT = 20
 sessions.MAX_QUEUED = 10**6
 cli.main()
 """

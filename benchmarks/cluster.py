@@ -14,7 +14,7 @@ from benchmarks.load import (
     power_messages,
     process_backlog,
 )
-from tests.support.cluster import NatsServer, Worker, await_even
+from tests.support.cluster import NatsServer, WorkerProcess, await_even
 from tests.support.processes import wait_for
 
 WARM_UP_MINUTES = sized(20, 10)  # Every meter gets these before the measurement.
@@ -29,7 +29,7 @@ def _server_and_worker(*arguments):
     with (
         folder_on_disk() as folder,
         NatsServer(folder) as server,
-        Worker(folder, server, "w", *arguments, preexec_fn=pin_to_agent_core) as worker,
+        WorkerProcess(folder, server, "w", *arguments, preexec_fn=pin_to_agent_core) as worker,
     ):
         await_even([worker])
         yield server, worker, folder
@@ -120,7 +120,7 @@ def with_eviction(_):
 def takeover(_):
     """Print how long after one of two workers is killed the other serves its meters."""
     for meters in sized((100, 6000), (100,)):
-        with _server_and_worker() as (server, first, folder), Worker(folder, server, "other") as other:
+        with _server_and_worker() as (server, first, folder), WorkerProcess(folder, server, "other") as other:
             await_even([first, other])
             flood(server.port, power_messages(meters, 120, batch=60), window=NATS_WINDOW)
             _wait_for_readings([first, other], 120 * meters)

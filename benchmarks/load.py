@@ -63,13 +63,15 @@ def flood(port, messages, per_second=None, window=5000):
 
     async def send():
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
-        writer.write(packets.packet(packets.Kind.CONNECT, MQTT_CONNECT_BODY))
+        writer.write(packets.write_packet(packets.PacketType.CONNECT, MQTT_CONNECT_BODY))
         await reader.readexactly(ACK_BYTES)
         began = time.monotonic()
         unacknowledged = 0
         for count, (topic, payload) in enumerate(messages):
             packet_id = count % 60_000 + 1
-            writer.write(packets.write_publish(packets.Publication(topic, payload, 1, False), packet_id, False, False))
+            writer.write(
+                packets.write_publish(packets.ApplicationMessage(topic, payload, 1, False), packet_id, False, False)
+            )
             unacknowledged += 1
             if unacknowledged == window:
                 await reader.readexactly(ACK_BYTES * unacknowledged)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from edge_agent import ChangeDetector, EventDetector, InputError
-from edge_agent.app.simulation.broker.server import Broker, Connection
+from edge_agent.app.simulation.broker.server import BrokerState, ClientConnection
 from edge_agent.app.simulation.demo.signals import kitchen
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.recording import open_recording
@@ -73,7 +73,7 @@ def assert_sound(messages, in_order=True):
 def assert_unharmed(bench):
     assert "internal_error" not in bench.counters.refusals and bench.counters.refusals
     assert_sound(bench.messages)
-    bench.table.save_all()
+    bench.table.snapshot_all()
     bench.commit()
 
 
@@ -171,10 +171,10 @@ def test_broker_packets(chance):
     packets[0] = packets[0][:1] + bytes([len(packets[0]) - 2]) + packets[0][2:]
 
     async def feed():
-        broker, written = Broker(), 0
+        broker, written = BrokerState(), 0
         for _ in range(1000):
             connection, transport = (
-                Connection(broker),
+                ClientConnection(broker),
                 Mock(**{"is_closing.return_value": False, "is_reading.return_value": True}),
             )
             connection.connection_made(transport)

@@ -8,7 +8,7 @@ import pytest
 
 from edge_agent.adapters.nats.streams import CLAIMS_STREAM, INPUT_STREAM, MQTT_STREAM, STATE_STREAM
 from tests.support.clients import OUTPUTS, Peer
-from tests.support.cluster import SimulatedFleet, Worker, await_even, three_servers
+from tests.support.cluster import SimulatedFleet, WorkerProcess, await_even, three_servers
 from tests.support.processes import wait_for
 
 
@@ -29,7 +29,9 @@ def leader_of(stream, servers):
 @pytest.mark.parametrize("stream", [MQTT_STREAM, INPUT_STREAM, STATE_STREAM, CLAIMS_STREAM])
 def test_killing_a_streams_leader_under_load_loses_nothing(tmp_path, enter, stream):
     servers = [enter(server) for server in three_servers(tmp_path)]
-    workers = [enter(Worker(tmp_path, server, f"w{number}", wait=False)) for number, server in enumerate(servers)]
+    workers = [
+        enter(WorkerProcess(tmp_path, server, f"w{number}", wait=False)) for number, server in enumerate(servers)
+    ]
     await_even(workers, seconds=120)
     leader = leader_of(stream, servers)
     survivor = next(server for server in servers if server is not leader)

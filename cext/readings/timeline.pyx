@@ -131,8 +131,8 @@ cdef class Timeline:
         cdef double newest_before = self.newest
         if len(readings.times) != len(readings.watts):
             raise ValueError("times and watts differ in length")
-        self.continuity = readings.trust
-        self.clock_check = readings.dating
+        self.continuity = readings.continuity
+        self.clock_check = readings.clock_check
         self.is_derived = readings.derived
         self.is_redelivered = readings.redelivered
         self.dispatch = dispatch
@@ -143,7 +143,7 @@ cdef class Timeline:
                 self.receive_arrays(readings.times, readings.watts)
         finally:
             self.dispatch = None
-        if self.newest != newest_before and not readings.goes_on:
+        if self.newest != newest_before and not readings.has_more_chunks:
             self.house_load.count_message()
 
     def settle(self, dispatch):

@@ -13,7 +13,7 @@ from typing import Any
 import aiohttp
 
 from edge_agent.adapters.home_assistant.connection import connect
-from edge_agent.app.onboarding.setup.backends import HomeAssistant
+from edge_agent.app.onboarding.setup.backends import HomeAssistantBackend
 from edge_agent.app.settings import Settings
 from edge_agent.model.errors import InputError
 from edge_agent.model.settings import validated
@@ -65,7 +65,7 @@ async def _wait_for_timezone_and_entities(
     while True:
         try:
             async with connect(settings.home_assistant) as connection:
-                config = await connection.ask("get_config")
+                config = await connection.send_command("get_config")
                 timezone = config.get("time_zone") or "UTC"
             if chosen:
                 return timezone, chosen
@@ -80,7 +80,7 @@ async def _guess_entities(settings: Settings, meter_file: Path) -> list[dict[str
 
     The guess is saved in `meter_file`, so that a sensor which is added later cannot take the meter's place.
     """
-    survey = HomeAssistant(settings)
+    survey = HomeAssistantBackend(settings)
     listening = asyncio.create_task(survey.listen())
     await asyncio.wait([listening], timeout=SURVEY_S)
     if listening.done():
@@ -91,7 +91,7 @@ async def _guess_entities(settings: Settings, meter_file: Path) -> list[dict[str
     saved = _read_json(meter_file)
     if saved and saved.get("version") == METER_FILE_VERSION:
         return list(saved["entities"])
-    candidates = [finding for finding in survey.findings() if finding.role in ("grid", "house", None)]
+    candidates = [finding for finding in survey.candidates() if finding.role in ("grid", "house", None)]
     if not candidates:
         raise InputError("no sensor seems to measure the whole home's power; name one in the add-on's configuration")
     best = candidates[0]

@@ -64,7 +64,7 @@ class TopicDecoder:
         self._input_prefix = f"{topics.input_prefix}/"
         self._marker_prefix = topics.marker_prefix
         # The agent's own traffic is never taken for a gateway's, even if a source subscribes to `#`.
-        self._reserved_prefixes = (topics.marker_prefix, topics.echo_prefix, topics.about_meters)
+        self._reserved_prefixes = (topics.marker_prefix, topics.echo_prefix, topics.meter_output_prefix)
         self._reconnected_at = 0.0
 
     def decode(
@@ -112,11 +112,11 @@ class TopicDecoder:
             return None
         readings.redelivered = packet.redelivered
         readings.role = role
-        is_undated = readings.trust == Continuity.UNDATED
+        is_undated = readings.continuity == Continuity.UNDATED
         if is_undated and packet.is_backlog:
             raise undated_error()
         # Only readings with a timestamp, sent at QoS 1, survive a disconnection.
-        may_have_lost_readings = is_undated or packet.number == 0
+        may_have_lost_readings = is_undated or packet.packet_id == 0
         disconnected_until = self._reconnected_at if may_have_lost_readings else 0
         return Delivery(meter, readings, now, disconnected_until)
 
@@ -131,7 +131,7 @@ class TopicDecoder:
         meter = check_level(meter)
         if is_last_marker(packet.payload):
             yield Delivery(meter, EndOfRecording(), now)
-        yield PacingReply(self._topics.answer(meter), packet.payload)
+        yield PacingReply(self._topics.echo(meter), packet.payload)
 
     def _check_size(self, packet: Packet, source: Source) -> None:
         size = len(packet.payload)

@@ -27,6 +27,6 @@ class Filters(Generic[T]):
         values.append(value)
         self._trie[pattern] = values
 
-    def covering(self, topic: str) -> list[T]:
+    def matching(self, topic: str) -> list[T]:
         """Return the values of every filter that matches the topic."""
         return [value for values in self._trie.iter_match(topic) for value in values]

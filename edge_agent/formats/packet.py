@@ -15,7 +15,7 @@ class Packet:
     """The broker sent it from its store of retained messages, so its age is unknown."""
     redelivered: bool = False
     """The broker may have delivered it before (MQTT's DUP flag)."""
-    number: int = 0
+    packet_id: int = 0
     """The packet identifier with which it is acknowledged, or 0 at QoS 0."""
     is_backlog: bool = False
     """The broker queued it while the agent was disconnected, so it arrives later than it was sent."""

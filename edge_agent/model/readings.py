@@ -28,7 +28,7 @@ Fields = dict[str, Any]
 class Continuity(IntEnum):
     """Whether readings may have been lost just before a batch. The values are stored."""
 
-    SURE = 0
+    CONTINUOUS = 0
     """The readings carry their own times and came through a queue, so none was lost."""
     UNDATED = 1
     """The readings were dated on arrival, so a long pause before them may be a loss."""
@@ -57,14 +57,16 @@ class Readings:
     derived: bool = False
     """They are the means of a waveform, whose own detector has already reported its steps and gaps."""
     role: Role = "grid"
-    trust: Continuity = Continuity.SURE
-    dating: ClockCheck = ClockCheck.UNKNOWN
-    goes_on: bool = False
+    continuity: Continuity = Continuity.CONTINUOUS
+    clock_check: ClockCheck = ClockCheck.UNKNOWN
+    has_more_chunks: bool = False
     """They are a slice of a large payload, and more of it follows."""
 
     def try_append(self, later: "Readings") -> bool:
         """Append later readings in place, and return True, unless that would lose one of their flags."""
-        if self.redelivered != later.redelivered or self.derived != later.derived or later.trust or later.dating:
+        if self.redelivered != later.redelivered or self.derived != later.derived:
+            return False
+        if later.continuity != Continuity.CONTINUOUS or later.clock_check != ClockCheck.UNKNOWN:
             return False
         if not (isinstance(self.times, list) and isinstance(self.watts, list)):
             return False
@@ -75,10 +77,10 @@ class Readings:
     def part(self, start: int, stop: int) -> "Readings":
         """Return a slice of the readings. Flags that concern the first reading go only to the slice that has it."""
         sliced = Readings(self.times[start:stop], self.watts[start:stop], self.redelivered, self.derived, self.role)
-        sliced.goes_on = self.goes_on or stop < len(self.times)
+        sliced.has_more_chunks = self.has_more_chunks or stop < len(self.times)
         if start == 0:
-            sliced.trust = self.trust
-            sliced.dating = self.dating
+            sliced.continuity = self.continuity
+            sliced.clock_check = self.clock_check
         return sliced
 
 
@@ -119,7 +121,7 @@ class Interruption:
 
     is_gap: bool
     """Readings were lost. Otherwise the next reading measures something else, such as another set of phases."""
-    is_part_lost: bool = False
+    has_lost_source: bool = False
     """One of the sources that add up to the meter fell silent."""
 
 

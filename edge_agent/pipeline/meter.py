@@ -118,7 +118,7 @@ class Meter:
         self.house_load.release(self._dispatch, True)
         if isinstance(marker, Interruption):
             self._dispatch(self.timeline.interrupt(marker.is_gap))
-            if marker.is_part_lost and self.timeline.newest >= 0:
+            if marker.has_lost_source and self.timeline.newest >= 0:
                 self._warn("source_silent", self.timeline.newest)
         elif isinstance(marker, EndOfRecording):
             for detector in self._detectors:

@@ -28,23 +28,23 @@ INVALID_STATE_ERRORS = (ValueError, TypeError, KeyError, IndexError, OverflowErr
 
 @dataclass(frozen=True, slots=True)
 class Checkpoint:
-    """The saved state of one part of a meter, either whole or as the changes since its previous checkpoint."""
+    """The saved state of one part of a meter, either in full or as the changes since its previous checkpoint."""
 
     part: str
     """The part's name."""
     version: int
     fields: Fields
-    is_whole: bool = True
-    gone: list[str] = field(default_factory=list)
+    is_full: bool = True
+    removed_keys: list[str] = field(default_factory=list)
     """In a partial checkpoint, the keys that the part no longer has."""
 
-    def after(self, earlier: "Checkpoint") -> "Checkpoint":
+    def applied_to(self, earlier: "Checkpoint") -> "Checkpoint":
         """Return one checkpoint that has the effect of `earlier` followed by this one."""
-        if self.is_whole:
+        if self.is_full:
             return self
-        kept = {key: value for key, value in earlier.fields.items() if key not in self.gone}
-        gone = [] if earlier.is_whole else earlier.gone + self.gone
-        return Checkpoint(self.part, self.version, kept | self.fields, earlier.is_whole, gone)
+        kept = {key: value for key, value in earlier.fields.items() if key not in self.removed_keys}
+        removed_keys = [] if earlier.is_full else earlier.removed_keys + self.removed_keys
+        return Checkpoint(self.part, self.version, kept | self.fields, earlier.is_full, removed_keys)
 
 
 Entry = Readings | Marker | Checkpoint
@@ -66,7 +66,7 @@ class StoredMeter(Meter):
         super().__init__(name, settings, recorder, MeterOverrides())
         self.recorder = recorder.listener
         self._inputs: list[Entry] = []  # Those since the last `take_journal`.
-        self._journalled_parts: set[str] = set()  # Those that have a whole checkpoint in the journal.
+        self._journalled_parts: set[str] = set()  # Those that have a full checkpoint in the journal.
         self._is_replaying = False
         self._replayed: dict[str, Checkpoint] = {}  # During a replay, each part's checkpoints so far, merged.
 
@@ -137,10 +137,10 @@ class StoredMeter(Meter):
         part = self.parts.get(entry.part)
         if part is None:  # The settings have turned it off.
             return
-        whole = entry if entry.is_whole else entry.after(self._replayed[entry.part])
-        self._replayed[entry.part] = whole
+        full = entry if entry.is_full else entry.applied_to(self._replayed[entry.part])
+        self._replayed[entry.part] = full
         if _follows_readings(part):  # Later readings build on this state. Other parts need only their last.
-            self._restore(whole)
+            self._restore(full)
 
     def end_replay(self, on_damage: Callable[[CorruptCheckpoint], None]) -> None:
         """Finish recovery, and return to normal processing."""
@@ -167,7 +167,7 @@ class StoredMeter(Meter):
         part.restore(checkpoint.fields, checkpoint.version)
 
     def _checkpoint(self, part: MeterPart) -> Checkpoint:
-        """Return a part's checkpoint, which may be partial once the journal has a whole one to build on."""
+        """Return a part's checkpoint, which may be partial once the journal has a full one to build on."""
         changes = part.save_changes()
         if changes and part.name in self._journalled_parts:
             return Checkpoint(part.name, part.version, changes.fields, False, changes.removed)

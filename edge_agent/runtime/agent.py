@@ -191,7 +191,7 @@ class Agent:
         """Give `ack` back to the input once everything delivered so far is stored."""
         self._intake.ack_after_commit(ack, is_urgent=is_urgent)
 
-    def end_of_input(self, *, has_more: bool = False) -> None:
+    def end_of_burst(self, *, has_more: bool = False) -> None:
         """Commit if that is due, after a burst of deliveries. `has_more` means that more input is waiting."""
         self._committer.set_input_backlog(has_more)
         self._committer.request_if_due()
@@ -295,7 +295,7 @@ class Agent:
     async def compact_journal(self) -> None:
         """Start to replace the journal with snapshots, unless some are being taken, and wait for the first commit."""
         if not self._snapshots.has_due_snapshots:
-            self.table.save_all()
+            self.table.snapshot_all()
             await self._committer.request_and_wait()
 
     # Tasks and helpers
@@ -336,7 +336,7 @@ class Agent:
         self.table.forget(name)
         self._intake.forget(name)
         self._input.forget(name)
-        self.table.save_all()
+        self.table.snapshot_all()
         for listener in self._forget_listeners:
             listener(name)
         await self._committer.request_and_wait()
@@ -353,7 +353,7 @@ class Agent:
         await wait_until(lambda: not self._committer.is_busy and not self._intake.queue_length, SHUTDOWN_STEP_S)
         await wait_until(lambda: not self._output.is_busy, SHUTDOWN_STEP_S)
         if self._store.is_durable:
-            self.table.save_all()
+            self.table.snapshot_all()
             self._committer.request_if_due(flush=True)
         await wait_until(lambda: not self._committer.is_busy, SHUTDOWN_STEP_S)
         await self._input.close()

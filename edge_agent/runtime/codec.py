@@ -143,8 +143,8 @@ def encode_checkpoint(checkpoint: Checkpoint) -> Fields:
         "part": checkpoint.part,
         "version": checkpoint.version,
         "fields": checkpoint.fields,
-        "is_whole": checkpoint.is_whole,
-        "gone": checkpoint.gone,
+        "is_whole": checkpoint.is_full,
+        "gone": checkpoint.removed_keys,
     }
 
 
@@ -155,8 +155,8 @@ def decode_checkpoint(stored: Fields) -> Checkpoint:
         part=stored["part"],
         version=stored["version"],
         fields=stored["fields"],
-        is_whole=stored.get("is_whole", True),
-        gone=stored.get("gone", []),
+        is_full=stored.get("is_whole", True),
+        removed_keys=stored.get("gone", []),
     )
 
 
@@ -179,7 +179,7 @@ def _encode_content(content: JournalContent) -> tuple[str, Fields]:
         case Checkpoint():
             return "checkpoint", encode_checkpoint(content)
         case Interruption():
-            return "interruption", {"is_gap": content.is_gap, "is_part_lost": content.is_part_lost}
+            return "interruption", {"is_gap": content.is_gap, "is_part_lost": content.has_lost_source}
         case DeviceState():
             return "note", {"fields": content.fields}
         case EndOfRecording():
@@ -198,7 +198,7 @@ def _decode_content(kind: str, stored: Fields) -> JournalContent:
             return decode_checkpoint(stored)
         case "interruption":
             check_keys(stored, {"is_gap", "is_part_lost"})
-            return Interruption(is_gap=stored["is_gap"], is_part_lost=stored.get("is_part_lost", False))
+            return Interruption(is_gap=stored["is_gap"], has_lost_source=stored.get("is_part_lost", False))
         case "note":
             check_keys(stored, {"fields"})
             return DeviceState(stored["fields"])
@@ -217,15 +217,21 @@ def _decode_content(kind: str, stored: Fields) -> JournalContent:
 def _encode_readings(readings: Readings) -> Fields:
     """Convert readings to plain data. Most have only default flags, and are faster to write without them."""
     stored: Fields = {"times": readings.times, "watts": readings.watts}
-    has_flags = readings.redelivered or readings.derived or readings.trust or readings.dating or readings.goes_on
+    has_flags = (
+        readings.redelivered
+        or readings.derived
+        or readings.continuity
+        or readings.clock_check
+        or readings.has_more_chunks
+    )
     if has_flags or readings.role != "grid":
         stored |= {
             "redelivered": readings.redelivered,
             "derived": readings.derived,
             "role": readings.role,
-            "trust": int(readings.trust),
-            "dating": int(readings.dating),
-            "goes_on": readings.goes_on,
+            "trust": int(readings.continuity),
+            "dating": int(readings.clock_check),
+            "goes_on": readings.has_more_chunks,
         }
     return stored
 
@@ -240,7 +246,7 @@ def _decode_readings(stored: Fields) -> Readings:
         redelivered=stored.get("redelivered", False),
         derived=stored.get("derived", False),
         role=stored.get("role", "grid"),
-        trust=Continuity(stored.get("trust", 0)),
-        dating=ClockCheck(stored.get("dating", 0)),
-        goes_on=stored.get("goes_on", False),
+        continuity=Continuity(stored.get("trust", 0)),
+        clock_check=ClockCheck(stored.get("dating", 0)),
+        has_more_chunks=stored.get("goes_on", False),
     )

@@ -17,7 +17,7 @@ class Counters:
     frames: int = 0
     commits: int = 0
     published: int = 0
-    given_up: int = 0
+    dropped: int = 0
     """Messages that the broker refused, and that were then dropped for lack of room."""
     last_refusal: str = ""
     """Where the latest skipped input came from, and why it was skipped."""

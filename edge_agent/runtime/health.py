@@ -1,11 +1,10 @@
 """The health check of the input: it fails when no readings arrive, or when every payload is refused."""
 
 from edge_agent.model import wording
+from edge_agent.model.silence import AGENT_HEALTH
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.logs import log
 
-SILENT_INTERVALS = 3  # The input is silent after this many missed reading intervals.
-MIN_SILENCE_S = 300  # The shortest silence that fails the check, however often the meter reports.
 FIRST_READING_TIMEOUT_S = 60  # The silence that fails the check while no reading interval is known.
 NOTICE_AFTER_S = 20  # An agent that has never had a reading says so this early, without failing the check.
 MIN_FAILURES = 3  # Payloads that must be refused, with no good one between them, to fail the check.
@@ -19,7 +18,7 @@ def silence_timeout_s(cadence_s: float | None) -> float:
     """Return how long the input may be silent, given the usual interval between a meter's readings if it is known."""
     if not cadence_s:
         return FIRST_READING_TIMEOUT_S
-    return max(SILENT_INTERVALS * cadence_s, MIN_SILENCE_S)
+    return AGENT_HEALTH.timeout_s(cadence_s)
 
 
 class InputHealth:
@@ -54,7 +53,7 @@ class InputHealth:
         timeout_s = self._configured_timeout_s or silence_timeout_s(cadence_s)
         has_failures = recent_failures >= MIN_FAILURES and now - self._failing_since >= FAILING_AFTER_S
         # Bad payloads beside a working meter are no fault, so wait until that meter's readings are overdue.
-        overdue_after_s = min(SILENT_INTERVALS * (cadence_s or 0), timeout_s)
+        overdue_after_s = min(AGENT_HEALTH.cadences * (cadence_s or 0), timeout_s)
         if has_failures and (not self._accepted or self._silent_s > overdue_after_s):
             self._report(problem=f"every payload fails, as on {self.counters.last_refusal}")
         elif self._silent_s > timeout_s and self._configured_timeout_s != 0:

@@ -159,7 +159,7 @@ class Intake:
     def _check_arrival(self, active: ActiveMeter, delivery: Delivery, readings: Readings) -> None:
         """Annotate grid readings with any outage or clock fault that their arrival shows, and restart their timer."""
         if delivery.disconnected_until > active.timestamps.last_arrival:
-            readings.trust = Continuity.RESUMED
+            readings.continuity = Continuity.RESUMED
         is_clock_stopped = active.timestamps.check(readings, delivery.arrival, active.meter.timeline)
         if is_clock_stopped:
             self._counters.log.warn("stopped", "the clock of meter %r has stopped; using arrival times", delivery.meter)

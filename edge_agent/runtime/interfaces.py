@@ -41,7 +41,7 @@ class Receiver(Protocol):
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
         """Pass `ack` to `Input.acknowledge` once everything delivered so far is stored."""
 
-    def end_of_input(self, *, has_more: bool = False) -> None:
+    def end_of_burst(self, *, has_more: bool = False) -> None:
         """Mark the end of a burst of deliveries. `has_more` means that more input is already waiting to be read."""
 
 
@@ -168,7 +168,7 @@ class MeterIndexEntry(NamedTuple):
 class Snapshot(NamedTuple):
     """The whole state of a meter: its index entry, and a checkpoint of each of its parts."""
 
-    listing: MeterIndexEntry
+    index_entry: MeterIndexEntry
     parts: list[Checkpoint]
 
 
@@ -189,7 +189,7 @@ class Batch:
     """Meters whose stored data is deleted before the rest is written."""
     entries: list[JournalEntry] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
-    journal_done_through: int = 0
+    truncate_journal_through: int = 0
     """Snapshots now cover the journal up to this batch number, so those rows can be deleted. 0 deletes none."""
     energy: list[EnergyUpdate] = field(default_factory=list)
     outbox: list[OutboxMessage] = field(default_factory=list)
@@ -229,7 +229,7 @@ class RecordReader(Protocol):
         """Return the totals of each appliance, by id."""
 
     async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage:
-        """Return the daily energy of the meter and its appliances. Days are counted from 1970."""
+        """Return the daily energy of the meter and its appliances. Days are as `date.toordinal` counts."""
 
     async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries:
         """Return the mean power of each half hour between two epoch times."""

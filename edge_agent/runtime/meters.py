@@ -217,7 +217,7 @@ class MeterTable:
         self._unconfirmed.pop(name, None)
         self._snapshots.forget(name)
 
-    def save_all(self) -> None:
+    def snapshot_all(self) -> None:
         """Have the next commits take a snapshot of every changed meter, and then truncate the journal."""
         self._snapshots.start_compaction()
 
@@ -232,11 +232,9 @@ class MeterTable:
         meter = self._active[name].meter
         for entry in meter.take_journal():
             self._add_to_journal(name, entry)
-        recorder = meter.recorder
-        if recorder.half_hours or recorder.days:
-            self._pending.add_energy(EnergyUpdate(name, recorder.half_hours, recorder.days))
-            recorder.half_hours = []
-            recorder.days = []
+        half_hours, days = meter.take_totals()
+        if half_hours or days:
+            self._pending.add_energy(EnergyUpdate(name, half_hours, days))
         if device_state := self._input.save(name):
             self._pending.add_entry(JournalEntry(name, DeviceState(device_state)))
         self._snapshots.mark_journalled(name)

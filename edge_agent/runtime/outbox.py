@@ -148,7 +148,7 @@ class Outbox:
         if not messages:
             del self._quarantine[topic]
         self._quarantined -= 1
-        self._counters.given_up += 1
+        self._counters.dropped += 1
         self._counters.log.warn(
             "given_up", "too many messages were refused; dropping the oldest on %r", "/".join(topic)
         )

@@ -103,7 +103,7 @@ class PendingCommit:
 
     def truncate_journal(self, through_batch: int) -> None:
         """Have the commit delete the journal up to and including a batch number."""
-        self._batch.journal_done_through = through_batch
+        self._batch.truncate_journal_through = through_batch
 
     def delete_from_outbox(self, message_number: int) -> None:
         """Have the commit delete a stored message that needs no further publishing."""

@@ -53,10 +53,10 @@ class TimestampChecker:
 
     def _use_arrival_time(self, readings: Readings, arrival: float, timeline: Timeline) -> None:
         readings.times = [arrival]
-        if readings.trust == Continuity.SURE:
-            readings.trust = Continuity.UNDATED
+        if readings.continuity == Continuity.CONTINUOUS:
+            readings.continuity = Continuity.UNDATED
         if timeline.is_jump_ahead(arrival):
-            readings.dating = ClockCheck.RIGHT
+            readings.clock_check = ClockCheck.RIGHT
         self._timestamp_watts = nan  # No power equals NaN, so the clock counts as stopped until its timestamp changes.
 
     def _classify_jump(self, readings: Readings, arrival: float, previous_timestamp: float) -> None:
@@ -67,6 +67,6 @@ class TimestampChecker:
         is_in_future = timestamp - arrival > MAX_CLOCK_LEAD_S
         was_in_future = previous_timestamp - arrival > MAX_CLOCK_LEAD_S
         if is_current and was_silent_for_half_the_jump:
-            readings.dating = ClockCheck.RIGHT
+            readings.clock_check = ClockCheck.RIGHT
         elif is_in_future and not was_in_future:
-            readings.dating = ClockCheck.EARLY
+            readings.clock_check = ClockCheck.EARLY

@@ -13,7 +13,7 @@ import threading
 import pytest
 
 from edge_agent.adapters.mqtt.publish_queue import Publication, PublishQueue
-from edge_agent.formats.gateways.decoder import says_offline
+from edge_agent.formats.gateways.decoder import is_offline_payload
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.processes import fetch, wait_for
 from tests.support.signals import T0, steps
@@ -280,7 +280,7 @@ def test_meters_take_turns_to_publish_and_a_transient_message_waits_for_earlier_
     ],
 )
 def test_only_the_state_in_an_availability_payload_can_mean_offline(payload, is_offline):
-    assert says_offline(payload) == is_offline
+    assert is_offline_payload(payload) == is_offline
 
 
 def test_a_backlog_large_enough_to_pause_reading_does_not_deadlock(start_mosquitto, start_agent, enter):

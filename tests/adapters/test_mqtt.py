@@ -178,7 +178,9 @@ def test_packets_are_parsed_however_the_stream_is_split(enter, seed):
         topic = f"ü/{packet_id}"
         payload = random.bytes(random.choice([0, 100, 130, 20_000]))
         sent.append((topic, payload, packet_id))
-        stream += packets.write_publish(packets.Publication(topic, payload, 1, False), packet_id, is_mqtt5, False)
+        stream += packets.write_publish(
+            packets.ApplicationMessage(topic, payload, 1, False), packet_id, is_mqtt5, False
+        )
         stream += bytes([0x40, 2, 0, packet_id])  # a PUBACK
 
     received = []

@@ -21,7 +21,7 @@ from edge_agent.adapters.nats.streams import STATE_STREAM
 from edge_agent.model.readings import Delivery, Readings
 from edge_agent.runtime.codec import LENGTH_PREFIX, CorruptDataError, inflate, pack, unpack, unpack_entries
 from tests.support.clients import OUTPUTS, Peer
-from tests.support.cluster import METER_NAMES, NatsServer, SimulatedFleet, Worker, await_even
+from tests.support.cluster import METER_NAMES, NatsServer, SimulatedFleet, WorkerProcess, await_even
 from tests.support.data import DATA
 from tests.support.homes import DAY, MIDNIGHT, family, send_home
 from tests.support.processes import fetch, wait_for
@@ -38,7 +38,7 @@ def server(tmp_path, enter):
 @pytest.fixture
 def start_worker(tmp_path, enter, server):
     """A function that starts a worker with a name and further arguments."""
-    return lambda name, *arguments: enter(Worker(tmp_path, server, name, *arguments))
+    return lambda name, *arguments: enter(WorkerProcess(tmp_path, server, name, *arguments))
 
 
 @pytest.fixture
@@ -144,7 +144,7 @@ def test_any_worker_answers_for_any_meter_and_overrides_survive_a_takeover(
         status, _ = agent.patch("nobody/appliances/a1", {"name": "x"})
         assert status == 404
 
-    for end in (Worker.kill, Worker.stop):
+    for end in (WorkerProcess.kill, WorkerProcess.stop):
         for worker in workers:
             end(worker)
         successor = start_worker("w3")
@@ -199,7 +199,7 @@ def test_a_login_and_tls_are_checked_and_the_password_is_not_shown(tmp_path, ent
 
     assert "CERTIFICATE" in cli("check", "--cluster", server.nats, *login).code
     assert "Authorization" in cli("check", "--cluster", server.nats, trust).code
-    worker = enter(Worker(tmp_path, server, "w", trust, *login))
+    worker = enter(WorkerProcess(tmp_path, server, "w", trust, *login))
     await_even([worker])
     assert "s3cret" not in worker.log + worker.health()[1]
     assert "cannot change" in cli("check", "--cluster", server.nats, trust, *login, "--set=cluster.partitions=8").code

@@ -82,7 +82,7 @@ def stored(tmp_path):
     bench = Bench(state=tmp_path)
     for meter in "ab":
         send(bench, meter, *uci(APRIL_WEEK))
-    bench.table.save_all()
+    bench.table.snapshot_all()
     bench.commit()
     bench.store.close()
     return tmp_path

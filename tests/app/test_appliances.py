@@ -113,7 +113,7 @@ def test_merging_two_appliances_merges_their_stored_days_and_runs(cli, tmp_path)
     (target, _), (merged, _) = before["runs"].most_common(2)
     common_fields = {"meter": "m", "time": T0 + 9 * DAY, "detected_at": T0 + 9 * DAY, "offset_s": 0}
     merge = build(ApplianceChange, common_fields | {"change": "merged", "appliance": merged, "into": target})
-    bench.messages.append(merge)
+    bench.agent.pending.add_result("m", [merge])
     bench.commit(with_messages=True)
 
     after = stored_energy()

@@ -6,7 +6,7 @@ import tomllib
 
 import pytest
 
-from edge_agent.app.onboarding.discover.findings import findings_in
+from edge_agent.app.onboarding.discover.findings import find_candidates
 from edge_agent.app.onboarding.discover.formatting import as_flags, as_toml
 from edge_agent.app.onboarding.discover.recipes import chosen_sources, recipes_for
 from edge_agent.app.onboarding.discover.survey import Survey
@@ -164,7 +164,7 @@ def discovered_recipes(messages):
     survey = Survey(Topics())
     for arrival in arrivals(messages):
         survey.take(arrival.topic, arrival.payload, arrival.retained, arrival.time)
-    return recipes_for(findings_in(survey), survey)
+    return recipes_for(find_candidates(survey), survey)
 
 
 def discovered_rows(messages):

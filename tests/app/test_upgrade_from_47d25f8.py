@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import release_47d25f8 as release
 from tests.support.clients import OUTPUTS, Peer
-from tests.support.cluster import NatsServer, Worker, await_even
+from tests.support.cluster import NatsServer, WorkerProcess, await_even
 from tests.support.data import DATA
 from tests.support.surface import api_keys
 
@@ -53,7 +53,7 @@ def test_a_clusters_records_open_whole(tmp_path, enter):
     server = enter(NatsServer(tmp_path))
     peer = enter(Peer(server.port, OUTPUTS))
     asyncio.run(release.load_streams(server.nats, release.read_json(FIXTURES / "cluster/streams.json.gz")))
-    worker = enter(Worker(tmp_path, server, "w", *release.WORKER_OPTIONS))
+    worker = enter(WorkerProcess(tmp_path, server, "w", *release.WORKER_OPTIONS))
     await_even([worker], release.PARTITIONS)
     assert {row["name"] for row in worker.view("v1/meters")["meters"]} == {*release.METERS, "once"}
     check_continuation(FIXTURES / "cluster", worker, peer)

@@ -104,12 +104,12 @@ def test_a_later_checkpoint_holds_only_the_appliances_that_changed():
     meter = StoredMeter("m", DEFAULTS)
     meter.process(readings(PLUG, 0, 170))
     first = take_checkpoints(meter)["appliances"]
-    assert first.is_whole
+    assert first.is_full
     assert groups_in(first) == ["group 1", "group 2", "group 3"]
 
     meter.process(readings(PLUG, 170, 200))
     later = take_checkpoints(meter)["appliances"]
-    assert not later.is_whole
+    assert not later.is_full
     assert groups_in(later) == ["group 3"]
 
 

@@ -12,7 +12,7 @@ from edge_agent.runtime import codec
 from edge_agent.runtime.codec import CorruptDataError
 from edge_agent.runtime.interfaces import DeviceState, JournalEntry, MeterForgotten, OutboxMessage
 
-CHECKPOINT = Checkpoint(part="hours", version=2, fields={"level": 1}, is_whole=False, gone=["old"])
+CHECKPOINT = Checkpoint(part="hours", version=2, fields={"level": 1}, is_full=False, removed_keys=["old"])
 STORED_CHECKPOINT = {"part": "hours", "version": 2, "fields": {"level": 1}, "is_whole": False, "gone": ["old"]}
 FLAGGED_READINGS = Readings(
     times=[1.0],
@@ -20,15 +20,15 @@ FLAGGED_READINGS = Readings(
     redelivered=True,
     derived=True,
     role="solar",
-    trust=Continuity.RESUMED,
-    dating=ClockCheck.RIGHT,
-    goes_on=True,
+    continuity=Continuity.RESUMED,
+    clock_check=ClockCheck.RIGHT,
+    has_more_chunks=True,
 )
 STORED_FLAGS = {"redelivered": True, "derived": True, "role": "solar", "trust": 2, "dating": 1, "goes_on": True}
 # Each kind of journal entry, with the kind and the fields under which released builds store it.
 FULL_ENTRIES = [
     (FLAGGED_READINGS, "readings", {"times": [1.0], "watts": [2.0], **STORED_FLAGS}),
-    (Interruption(is_gap=False, is_part_lost=True), "interruption", {"is_gap": False, "is_part_lost": True}),
+    (Interruption(is_gap=False, has_lost_source=True), "interruption", {"is_gap": False, "is_part_lost": True}),
     (EndOfRecording(), "end", {}),
     (HoldTimeout(), "overdue", {}),
     (CHECKPOINT, "checkpoint", STORED_CHECKPOINT),

@@ -47,7 +47,7 @@ class Scenario:
     async def end_input(self, *, after_s=0.0, has_more=False):
         """Advance the clock, end a burst of input, and let the agent's tasks run until they have nothing to do."""
         self.clock.now += after_s
-        self.agent.end_of_input(has_more=has_more)
+        self.agent.end_of_burst(has_more=has_more)
         for _ in range(10):
             await asyncio.sleep(0)
 

@@ -41,7 +41,7 @@ def test_names_with_one_reading_stay_unconfirmed_and_are_replaced_first(tmp_path
         names = set(bench.agent.meters())
         stopped_at = bench.now
         if restart > 0:  # The first restart recovers from the journal, and the others from snapshots.
-            bench.table.save_all()
+            bench.table.snapshot_all()
         bench.commit()
         bench.store.close()
         bench = Bench(limits={"meters": 50}, state=tmp_path)

@@ -98,7 +98,7 @@ def test_the_oldest_quarantined_messages_are_dropped_at_the_limit():
     scenario.output.answer_all("not authorised")
     assert scenario.outbox.quarantined == MAX_QUARANTINED_PER_TOPIC
     assert scenario.take_deleted_numbers() == [1, 2]
-    assert scenario.counters.given_up == 2
+    assert scenario.counters.dropped == 2
 
 
 def test_several_meters_fill_the_outbox_at_its_limit():

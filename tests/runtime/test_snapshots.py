@@ -36,7 +36,7 @@ def test_a_journal_at_its_limit_is_left_alone():
 def test_a_journal_over_its_limit_is_truncated_with_the_last_snapshot():
     batches = three_commits(11)
     assert [len(batch.snapshots) for batch in batches] == [2, 1, 0]
-    assert [batch.journal_done_through for batch in batches] == [0, batches[0].number, 0]
+    assert [batch.truncate_journal_through for batch in batches] == [0, batches[0].number, 0]
 
 
 def test_a_store_that_is_not_durable_is_never_compacted():

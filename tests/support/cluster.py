@@ -61,7 +61,7 @@ def three_servers(folder):
     ]
 
 
-class Worker(AgentProcess):
+class WorkerProcess(AgentProcess):
     """An agent process that runs as a worker of a server's cluster."""
 
     def __init__(self, folder, server, name, *arguments, **options):

@@ -26,7 +26,7 @@ from nats.js.errors import NotFoundError
 
 from tests.support import processes
 from tests.support.clients import OUTPUTS, Peer
-from tests.support.cluster import NatsServer, Worker, await_even
+from tests.support.cluster import NatsServer, WorkerProcess, await_even
 from tests.support.data import APRIL_WEEK, uci
 from tests.support.homes import DAY, HOUR, MIDNIGHT, MINUTE, Home, family
 from tests.support.released import send_frames
@@ -164,7 +164,7 @@ def make_cluster(folder):
     with (
         tempfile.TemporaryDirectory() as scratch,
         NatsServer(scratch) as server,
-        Worker(scratch, server, "w", *WORKER_OPTIONS) as worker,
+        WorkerProcess(scratch, server, "w", *WORKER_OPTIONS) as worker,
         Peer(server.port, OUTPUTS) as peer,
     ):
 

@@ -40,7 +40,7 @@ class HomeAssistantConnection:
         self._responses: dict[int, asyncio.Future[dict[str, Any]]] = {}  # by command id
         self._reader = asyncio.create_task(self._read())
 
-    async def ask(self, command: str, timeout_s: float = COMMAND_TIMEOUT_S, **arguments: object) -> Any:
+    async def send_command(self, command: str, timeout_s: float = COMMAND_TIMEOUT_S, **arguments: object) -> Any:
         """Send a command, and return the `result` of its response."""
         command_id = next(self._command_ids)
         response = asyncio.get_running_loop().create_future()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
 
 from edge_agent.adapters.home_assistant.connection import CommandFailedError, HomeAssistantConnection, connect
-from edge_agent.adapters.home_assistant.settings import WATTS_IN, Entity, HomeAssistantSettings
+from edge_agent.adapters.home_assistant.settings import WATTS_PER_UNIT, Entity, HomeAssistantSettings
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import MAX_EPOCH_S, Role
 
@@ -20,13 +20,13 @@ class EntityState(NamedTuple):
     value: str
 
 
-async def from_dashboard(connection: HomeAssistantConnection) -> list[Entity]:
+async def dashboard_entities(connection: HomeAssistantConnection) -> list[Entity]:
     """Return the power sensors of the Energy dashboard, or an empty list if it has none for the grid.
 
     Home Assistant has already corrected the sign of any sensor that the dashboard marks as inverted.
     """
     try:
-        preferences = await connection.ask("energy/get_prefs")
+        preferences = await connection.send_command("energy/get_prefs")
     except CommandFailedError:  # the dashboard has not been set up
         return []
     entities = []
@@ -44,11 +44,12 @@ async def from_dashboard(connection: HomeAssistantConnection) -> list[Entity]:
 
 async def power_sensors(connection: HomeAssistantConnection) -> list[str]:
     """Return the id of every sensor that has a unit of power."""
-    states = await connection.ask("get_states")
+    states = await connection.send_command("get_states")
     return [
         state["entity_id"]
         for state in states
-        if state["entity_id"].startswith("sensor.") and str(state["attributes"].get("unit_of_measurement")) in WATTS_IN
+        if state["entity_id"].startswith("sensor.")
+        and str(state["attributes"].get("unit_of_measurement")) in WATTS_PER_UNIT
     ]
 
 
@@ -56,7 +57,7 @@ async def choose_entities(connection: HomeAssistantConnection, configured: tuple
     """Return the configured entities, or else the Energy dashboard's. Raise `InputError` if there are neither."""
     if configured:
         return list(configured)
-    entities = await from_dashboard(connection)
+    entities = await dashboard_entities(connection)
     if entities:
         return entities
     sensors = await power_sensors(connection)
@@ -86,7 +87,7 @@ def describe_entities(entities: list[Entity]) -> str:
     return ", ".join(f"{entity.id} ({entity.role})" for entity in entities)
 
 
-class Subscription:
+class EntitySubscription:
     """Decodes the compressed events of a `subscribe_entities` command into states, and tracks each entity's unit.
 
     An event lists entities that were added (`a`), changed (`c`, with the new fields under `+`) and removed (`r`). An

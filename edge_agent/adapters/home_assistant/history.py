@@ -21,7 +21,7 @@ async def fetch_history(
     span: dict[str, Any] = {"start_time": _iso_format(start if is_first else earliest)}
     if end:
         span["end_time"] = _iso_format(end)
-    rows_by_entity = await connection.ask(
+    rows_by_entity = await connection.send_command(
         "history/history_during_period",
         entity_ids=entities,
         include_start_time_state=is_first,

@@ -20,15 +20,15 @@ from edge_agent.adapters.home_assistant.connection import (
 from edge_agent.adapters.home_assistant.entities import (
     UNAVAILABLE,
     EntityState,
-    Subscription,
+    EntitySubscription,
     checked_time,
     choose_entities,
     describe_entities,
 )
 from edge_agent.adapters.home_assistant.history import fetch_history
 from edge_agent.adapters.home_assistant.sensors import SensorGroup
-from edge_agent.adapters.home_assistant.settings import WATTS_IN, HomeAssistantSettings
-from edge_agent.formats.gateways.combiner import ROUND_ENDS_AFTER_S, Step
+from edge_agent.adapters.home_assistant.settings import WATTS_PER_UNIT, HomeAssistantSettings
+from edge_agent.formats.gateways.combiner import ROUND_ENDS_AFTER_S, SeriesItem
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import Delivery, Fields, Readings
 from edge_agent.runtime.interfaces import InputStatus, Receiver
@@ -67,7 +67,7 @@ class LiveStates:
     """A buffer for the state changes that Home Assistant pushes over one connection."""
 
     def __init__(self) -> None:
-        self._subscription = Subscription()
+        self._subscription = EntitySubscription()
         self._buffer: deque[ReceivedState] = deque()
 
     @property
@@ -164,7 +164,7 @@ class HomeAssistantInput:
         problems = []
         for entity_id in self._sensors.without_value():
             unit = self._sensors.unit(entity_id)
-            if unit in WATTS_IN:
+            if unit in WATTS_PER_UNIT:
                 cause = "is unavailable"
             elif unit:
                 cause = f"has the unit {excerpt(unit)}"
@@ -176,8 +176,8 @@ class HomeAssistantInput:
     async def _serve(self, connection: HomeAssistantConnection, live: LiveStates) -> None:
         """Subscribe, fill in what was missed, and then follow the live states until the connection fails."""
         entities = await choose_entities(connection, self._settings.entities)
-        await connection.ask("subscribe_entities", entity_ids=[entity.id for entity in entities])
-        await connection.ask("ping")  # the entities' current states arrive before this response
+        await connection.send_command("subscribe_entities", entity_ids=[entity.id for entity in entities])
+        await connection.send_command("ping")  # the entities' current states arrive before this response
         current_states = sorted(received.state for received in live.drain())
         subscribed_at = time.time()
         self._connect_count += 1
@@ -198,7 +198,7 @@ class HomeAssistantInput:
         while True:
             pinged_at = time.time()
             # Only a response shows that the silence before the ping meant that nothing changed.
-            await connection.ask("ping", PING_TIMEOUT_S)
+            await connection.send_command("ping", PING_TIMEOUT_S)
             for state, arrival in live.drain():
                 if state.value != UNAVAILABLE:  # that state's time may be only an estimate
                     clock_offset_s = state.time - arrival
@@ -251,7 +251,7 @@ class HomeAssistantInput:
             start = end
             is_first = False
 
-    async def _deliver(self, steps: Iterable[Step]) -> None:
+    async def _deliver(self, steps: Iterable[SeriesItem]) -> None:
         """Pass readings and interruptions to the agent, pausing now and then, and whenever it has no room."""
         for step in steps:
             self._steps_this_turn += 1
@@ -261,13 +261,13 @@ class HomeAssistantInput:
                 self._last_reading_time = step.times[-1]
             self._receiver.take(Delivery(self._settings.meter, step, time.time(), is_backfill=self._is_learning))
         if self.listening_since:
-            self._receiver.end_of_input()
+            self._receiver.end_of_burst()
 
     async def _yield_to_agent(self) -> None:
         """Let the agent commit what it has been given, and return once it has room for more."""
         self._steps_this_turn = 0
         while True:
-            self._receiver.end_of_input()
+            self._receiver.end_of_burst()
             await asyncio.sleep(0 if self._receiver.has_room else ROOM_POLL_S)
             if self._receiver.has_room:
                 return

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
 from edge_agent.adapters.home_assistant.entities import EntityState
-from edge_agent.adapters.home_assistant.settings import WATTS_IN, Entity
+from edge_agent.adapters.home_assistant.settings import WATTS_PER_UNIT, Entity
 from edge_agent.formats.gateways.clock import DeviceClock
-from edge_agent.formats.gateways.combiner import MAX_HOLD_S, Combiner, Step, TimedReading
+from edge_agent.formats.gateways.combiner import MAX_HOLD_S, Combiner, SeriesItem, TimedReading
 from edge_agent.formats.gateways.decoder import GatewayReading
-from edge_agent.formats.gateways.payloads import number
+from edge_agent.formats.gateways.payloads import parse_number
 from edge_agent.model.errors import RefusedError
 from edge_agent.model.readings import Interruption
 
@@ -59,7 +59,7 @@ class SensorGroup:
         """Return the time of a sensor's latest state, or `default` if it has had none."""
         return self._state_times.get(entity_id, default)
 
-    def add(self, state: EntityState, *, is_from_history: bool = False) -> Iterator[Step]:
+    def add(self, state: EntityState, *, is_from_history: bool = False) -> Iterator[SeriesItem]:
         """Apply a sensor's new state. One that is no newer than the sensor's last is ignored."""
         entity = self._entities.get(state.entity)
         if entity is None or state.time <= self.last_state_time(entity.id, default=-1):
@@ -73,7 +73,7 @@ class SensorGroup:
             self._grid_changed_at = self.time
         yield from self._combine(entity)
 
-    def advance(self, time: float) -> Iterator[Step]:
+    def advance(self, time: float) -> Iterator[SeriesItem]:
         """Move on to `time`, knowing that no sensor changed before it, and repeat the values that still hold."""
         if time - self.time > 2 * MAX_HOLD_S:  # no value holds for that long, so there is no need to step through
             self.time = time - TICK_S
@@ -82,10 +82,10 @@ class SensorGroup:
             self.time = min(self.time + TICK_S, time)
             for combiner in self._combiners.values():
                 # A sensor that fails becomes `unavailable`, so a silent one must not be dropped from the sum.
-                combiner.parts.excuse(elapsed_s)
+                combiner.parts.postpone_timeouts(elapsed_s)
                 yield from combiner.tick(self.time)
 
-    def mark_gap(self, entity_id: str) -> Iterator[Step]:
+    def mark_gap(self, entity_id: str) -> Iterator[SeriesItem]:
         """Interrupt the series that a sensor belongs to, because some of the sensor's changes were missed."""
         entity = self._entities.get(entity_id)
         if entity is None:
@@ -102,7 +102,7 @@ class SensorGroup:
             watts = 0
         self._watts[entity.id] = watts
 
-    def _combine(self, changed: Entity) -> Iterator[Step]:
+    def _combine(self, changed: Entity) -> Iterator[SeriesItem]:
         """Pass a sensor's new power to the combiner of its role. The sum is unknown while any part of it is."""
         combiner = self._combiners[changed.role]
         parts = {each.id: self._watts[each.id] for each in self._entities.values() if each.role == changed.role}
@@ -126,10 +126,10 @@ class SensorGroup:
     def _parse_watts(self, entity: Entity, value: str) -> float | None:
         """Convert a state to watts. Return None if it is not a plausible number, or its unit is not one of power."""
         try:
-            amount = number(value)
+            amount = parse_number(value)
         except RefusedError:
             return None
-        factor = WATTS_IN.get(self.unit(entity.id) or "")
+        factor = WATTS_PER_UNIT.get(self.unit(entity.id) or "")
         if amount is None or factor is None or abs(amount * factor) > MAX_WATTS:
             return None
         return round(amount * factor, WATTS_DECIMALS) * entity.sign

@@ -13,7 +13,7 @@ from edge_agent.model.settings import Section
 from edge_agent.model.text import decode_text
 
 # The watts in one of each unit that a power sensor may have. Apparent power is taken as watts.
-WATTS_IN = {"W": 1.0, "kW": 1e3, "MW": 1e6, "mW": 1e-3, "VA": 1.0, "kVA": 1e3}
+WATTS_PER_UNIT = {"W": 1.0, "kW": 1e3, "MW": 1e6, "mW": 1e-3, "VA": 1.0, "kVA": 1e3}
 
 
 class Entity(Section):

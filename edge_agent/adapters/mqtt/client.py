@@ -16,7 +16,7 @@ from edge_agent.model.errors import InputError, excerpt
 T = TypeVar("T")
 
 # The timeout for a publish. A broker may hold a publisher back for long, and the keep-alive detects a dead one.
-ANSWER_WITHIN_S = 3600
+PUBLISH_TIMEOUT_S = 3600
 RECONNECT_EVERY_S = 0.5  # the wait between attempts to reconnect
 # aiomqtt's error text has this for the reason codes 130 to 139, which include 134 (bad login) and 135 (not authorised).
 LOGIN_ERROR_MARK = "code:13"

@@ -79,7 +79,7 @@ class MqttInput:
         self._gateway_filter_count = len(self._gateways.filters)
         self._power_subscriptions = Subscriptions(
             required=list(dict.fromkeys(topics.filters("power") + self._gateways.filters)),
-            optional=[*topics.question_filters("power"), *topics.supply_filters()],  # an older ACL may forbid these
+            optional=[*topics.marker_filters("power"), *topics.supply_filters()],  # an older ACL may forbid these
         )
         self._power_link = self._create_power_link(broker)
         self._links = [self._power_link]
@@ -192,7 +192,7 @@ class MqttInput:
 
     def _create_waveform_link(self, broker: BrokerSettings) -> BrokerLink:
         session = SessionOptions(f"{self._store.client_id}-w")
-        subscriptions = Subscriptions(self._topics.filters("waveform"), self._topics.question_filters("waveform"))
+        subscriptions = Subscriptions(self._topics.filters("waveform"), self._topics.marker_filters("waveform"))
         callbacks = LinkCallbacks(self._on_frame_packet, self._on_link_change, self._after_read, self._is_agent_behind)
         return BrokerLink(broker, session, subscriptions, callbacks)
 
@@ -205,9 +205,9 @@ class MqttInput:
         if not is_watched or self._gateways.reads(packet.topic):
             self._deliver_power(packet)
         connection = self._power_link.connection
-        if packet.number and connection:
+        if packet.packet_id and connection:
             self._backlog.note_pending_ack()
-            self._receiver.ack_after_commit((connection, packet.number))
+            self._receiver.ack_after_commit((connection, packet.packet_id))
         self._subscribe_to_new_gateway_topics()
 
     def _skip(self, packet: Packet) -> None:
@@ -216,7 +216,7 @@ class MqttInput:
         At QoS 1 it stays unacknowledged, and the broker resends it after a reconnect. Until then, later messages must
         be skipped too, to keep the order. At QoS 0 it is lost.
         """
-        if packet.number:
+        if packet.packet_id:
             self._needs_redelivery = True
         else:
             self._receiver.counters.refusals["busy"] += 1
@@ -226,7 +226,7 @@ class MqttInput:
         """Pass a packet to the listeners that watch its topic. Return whether there were any."""
         if not packet.topic.startswith(self._watched_prefixes):
             return False
-        listeners = self._watchers.covering(packet.topic)
+        listeners = self._watchers.matching(packet.topic)
         for listener in listeners:
             listener(packet)
         return bool(listeners)
@@ -270,7 +270,7 @@ class MqttInput:
             self.output.publish_status(self._status_topic, b"online")
 
     def _after_read(self, has_more: bool) -> None:
-        self._receiver.end_of_input(has_more=has_more)
+        self._receiver.end_of_burst(has_more=has_more)
 
     def _is_agent_behind(self) -> bool:
         return self._receiver.is_behind

@@ -102,7 +102,7 @@ class NatsInput:
                     reader.mark_idle()
                 else:
                     await self._pull(reader)
-                    receiver.end_of_input()
+                    receiver.end_of_burst()
         finally:
             await reader.close()
 
@@ -148,7 +148,7 @@ class NatsInput:
         if is_complete or self._reorder_buffer.is_full:
             self._reorder_buffer.release()
             self._reorder_buffer = None
-            receiver.end_of_input()
+            receiver.end_of_burst()
 
     def _on_message(self, receiver: Receiver, message: Msg, metadata: MessageMetadata) -> None:
         """Decode one message of the stream, and deliver it to the agent or, after an election, to the buffer."""
@@ -161,7 +161,7 @@ class NatsInput:
         topic = self._original_topic(message.subject)
         source: Source = "waveform" if topic.endswith("/waveform") else "power"
         is_redelivered = metadata.position <= self._redelivered_through
-        packet = Packet(topic, message.data, retained=False, redelivered=is_redelivered, number=metadata.position)
+        packet = Packet(topic, message.data, retained=False, redelivered=is_redelivered, packet_id=metadata.position)
         deliver(self._services.decoder, destination, packet, metadata.stored_at, source)
         destination.ack_after_commit(metadata.position)
         self._cursor.mark_read(metadata.position)
@@ -174,5 +174,5 @@ class NatsInput:
         _root, _in, _partition, meter_token, kind, *flow_control_suffix = subject.split(".")
         meter = meter_token.replace("//", ".")
         if flow_control_suffix:
-            return self._services.topics.question(meter, kind)
+            return self._services.topics.marker(meter, kind)
         return self._services.topics.input(meter, kind)

@@ -142,7 +142,7 @@ class NatsStore:
             with suppress(StoreUnavailableError):  # The commit is stored. What is not deleted now only takes up space.
                 for name in to_purge:
                     await self._connection.api(f"STREAM.PURGE.{STATE_STREAM}", filter=self._subject("*", name))
-                await self._truncate_log(batch.journal_done_through)
+                await self._truncate_log(batch.truncate_journal_through)
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
         return await self.records.history(meter, count, rare=rare)
@@ -184,10 +184,10 @@ class NatsStore:
 
     def _header_for(self, batch: Batch) -> CommitHeader:
         input_positions = [ack for ack in batch.acks if isinstance(ack, int)]
-        index_entries = [snapshot.listing for snapshot in batch.snapshots]
+        index_entries = [snapshot.index_entry for snapshot in batch.snapshots]
         snapshotted = [entry.name for entry in index_entries]
         outbox = batch.outbox
-        if batch.journal_done_through:
+        if batch.truncate_journal_through:
             # Earlier records are about to be deleted, so this one must repeat the whole index and outbox.
             kept = [entry for entry in self._index.values() if entry.name not in batch.forgotten]
             index_entries = [*kept, *index_entries]
@@ -225,7 +225,7 @@ class NatsStore:
 
     async def _snapshot_writes(self, batch: Batch, new_histories: dict[str, MeterHistory]) -> list[StreamWrite]:
         """Return the writes that store the batch's snapshots, and move those meters' history into segments."""
-        snapshots = {snapshot.listing.name: snapshot.parts for snapshot in batch.snapshots if snapshot.parts}
+        snapshots = {snapshot.index_entry.name: snapshot.parts for snapshot in batch.snapshots if snapshot.parts}
         writes = [
             StreamWrite(self._subject("meter", name), pack(parts), replaces=True) for name, parts in snapshots.items()
         ]

@@ -126,7 +126,7 @@ def _input_transforms(partitioning: Partitioning, topics: Topics) -> list[dict[s
     destination = ".".join([SUBJECT_ROOT, "in", partition, "{{wildcard(1)}}", "{{wildcard(2)}}"])
     return [
         {"src": f"{MQTT_SUBJECT_ROOT}.{subject_of(topics.input('*', '*'))}", "dest": destination},
-        {"src": f"{MQTT_SUBJECT_ROOT}.{subject_of(topics.question('*', '*'))}", "dest": f"{destination}.ask"},
+        {"src": f"{MQTT_SUBJECT_ROOT}.{subject_of(topics.marker('*', '*'))}", "dest": f"{destination}.ask"},
     ]
 
 

@@ -73,7 +73,7 @@ class RecentLog:
     def add(self, batch: Batch) -> bool:
         """Append a batch and return True, or return False if it must go to the database instead."""
         is_plain = not (
-            batch.forgotten or batch.snapshots or batch.journal_done_through or batch.energy or batch.history_only
+            batch.forgotten or batch.snapshots or batch.truncate_journal_through or batch.energy or batch.history_only
         )
         if not (self._mark and is_plain and len(batch.entries) + len(batch.outbox) <= MAX_ITEMS):
             return False
@@ -168,6 +168,6 @@ def _with_last_checkpoints(entries: list[JournalEntry]) -> list[JournalEntry]:
         key = (meter, entry.part) if isinstance(entry, Checkpoint) else place
         if (earlier := kept.pop(key, None)) and isinstance(entry, Checkpoint):
             assert isinstance(earlier.entry, Checkpoint)
-            entry = entry.after(earlier.entry)
+            entry = entry.applied_to(earlier.entry)
         kept[key] = JournalEntry(meter, entry)
     return [*kept.values()]

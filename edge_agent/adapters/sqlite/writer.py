@@ -38,8 +38,8 @@ class BatchWriter:
             database.execute("REPLACE INTO journal VALUES (?, ?)", (batch.number, pack_entries(batch.entries)))
         for snapshot in batch.snapshots:
             self._write_snapshot(snapshot)
-        if batch.journal_done_through:
-            database.execute("DELETE FROM journal WHERE id <= ?", (batch.journal_done_through,))
+        if batch.truncate_journal_through:
+            database.execute("DELETE FROM journal WHERE id <= ?", (batch.truncate_journal_through,))
 
         database.executemany("DELETE FROM outbox WHERE id = ?", [(number,) for number in batch.delivered])
         database.executemany("REPLACE INTO outbox VALUES (?, ?, ?, ?)", [outbox_row(message) for message in unsent])

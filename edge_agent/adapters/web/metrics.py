@@ -29,7 +29,7 @@ class AgentCollector(Collector):
             "commits": ("Commits to the store.", counts.commits),
             "published": ("Messages that the broker accepted.", counts.published),
             "publish_refusals": ("Publishes that the broker refused.", status.publish_refusals),
-            "given_up": ("Refused messages that were deleted because too many were waiting.", counts.given_up),
+            "given_up": ("Refused messages that were deleted because too many were waiting.", counts.dropped),
             "reconnects": ("Connections to the broker after the first.", status.input.reconnects),
         }
         gauges = {

@@ -14,7 +14,7 @@ from math import inf
 
 import aiomqtt
 
-from edge_agent.adapters.mqtt.client import ANSWER_WITHIN_S, with_broker
+from edge_agent.adapters.mqtt.client import PUBLISH_TIMEOUT_S, with_broker
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.app.capture.clock import CardClock
 from edge_agent.formats.native.frames import pack_frame
@@ -139,5 +139,5 @@ class FramePublisher:
             if self._unacknowledged is None:
                 await asyncio.sleep(POLL_INTERVAL_S)
             else:
-                await client.publish(self._topic, self._unacknowledged, qos=1, timeout=ANSWER_WITHIN_S)
+                await client.publish(self._topic, self._unacknowledged, qos=1, timeout=PUBLISH_TIMEOUT_S)
                 self._unacknowledged = None

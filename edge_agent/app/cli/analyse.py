@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from edge_agent.app.cli.files import read, recording_options
-from edge_agent.app.cli.options import PATH, Format, format_option, option, report_option, table_options
-from edge_agent.app.cli.output import check_writable, print_rows, progress, say, write_report
+from edge_agent.app.cli.files import read_recording, recording_options
+from edge_agent.app.cli.options import PATH, OutputFormat, format_option, option, report_option, table_options
+from edge_agent.app.cli.output import check_writable, print_notice, print_rows, progress, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 from edge_agent.formats.files.opening import first_bytes, read_lines
@@ -77,7 +77,7 @@ def segment(
     depth: int | None,
     bins: int | None,
     seed: int,
-    form: Format | None,
+    form: OutputFormat | None,
     report: Path | None,
     **read_options: Any,
 ) -> None:
@@ -103,7 +103,7 @@ def segment(
         result = segment_series(
             series, confidence=confidence, min_minutes=least_minutes, max_depth=depth, bins=bins, seed=seed
         )
-    say(result.summary())
+    print_notice(result.summary())
     if report:
         from edge_agent.analysis.segment_report import segment_page
 
@@ -124,7 +124,7 @@ def evaluate(
     files: list[Path],
     labels: Path | None,
     tolerance: float,
-    form: Format | None,
+    form: OutputFormat | None,
     config: Path | None,
     assignments: list[str],
     **read_options: Any,
@@ -167,7 +167,9 @@ def _read_labels_within(
             f"no label in {path} lies within the recording; give the time of its first sample with --start"
         )
     if len(within) < len(labels):
-        say(f"left out {len(labels) - len(within):,} of {len(labels):,} labels, which lie outside the recording")
+        print_notice(
+            f"left out {len(labels) - len(within):,} of {len(labels):,} labels, which lie outside the recording"
+        )
     return within
 
 
@@ -190,7 +192,7 @@ def _score_by_phase(labels: list["EventLabel"], events: list[EventTime], toleran
 
 def _read_one_meter(files: list[Path], options: ReadOptions) -> "Recording":
     """Open a waveform, or a power file, which is returned as a list with one meter's series and summary."""
-    recording = read(files, options, for_appliances=False)
+    recording = read_recording(files, options, for_appliances=False)
     if isinstance(recording, list) and len(recording) > 1:
         raise InputError(f"{files[0]} has {len(recording)} meters; pick one with --meter")
     return recording

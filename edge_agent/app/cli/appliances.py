@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from edge_agent.accounting.days import DailyUsage
-from edge_agent.app.cli.files import read, recording_options, settings_for_recording
-from edge_agent.app.cli.options import Format, examples, option
-from edge_agent.app.cli.output import print_rows, progress, resolve_format, say
+from edge_agent.app.cli.files import read_recording, recording_options, settings_for_recording
+from edge_agent.app.cli.options import OutputFormat, examples, option
+from edge_agent.app.cli.output import print_notice, print_rows, progress, resolve_format
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.messages import ApplianceRun
 
@@ -27,7 +27,12 @@ RUN_COLUMNS = ("meter", "time", "end_time", "appliance", "appliance_name", "kind
 @option("--runs", "list_runs", is_flag=True, help="List each run (one use of an appliance) instead of daily totals.")
 @recording_options
 def appliances(
-    files: list[Path], list_runs: bool, form: Format | None, config: Path | None, assignments: list[str], **reading: Any
+    files: list[Path],
+    list_runs: bool,
+    form: OutputFormat | None,
+    config: Path | None,
+    assignments: list[str],
+    **reading: Any,
 ) -> None:
     """Print each day's energy use by appliance.
 
@@ -47,7 +52,7 @@ def appliances(
             runs = [run for run in read_runs(files[0]) if options.meter in (None, run.meter)]
     else:
         settings = settings_for_recording(config, assignments, options)
-        recording = read(files, options)
+        recording = read_recording(files, options)
         with progress("detecting") as advance:
             for message in detect(recording, settings, advance, usage=usage_by_meter):  # this fills usage_by_meter
                 if list_runs and isinstance(message, ApplianceRun):
@@ -58,12 +63,12 @@ def appliances(
     elif usage_by_meter:
         _print_days(usage_by_meter, form)
     elif options.meter:
-        say(f"there is no complete day yet for meter {options.meter}")
+        print_notice(f"there is no complete day yet for meter {options.meter}")
     else:
-        say("there is no complete day yet")
+        print_notice("there is no complete day yet")
 
 
-def _print_runs(runs: Iterable[ApplianceRun], form: Format | None) -> None:
+def _print_runs(runs: Iterable[ApplianceRun], form: OutputFormat | None) -> None:
     rows = []
     for run in runs:
         row = {column: getattr(run, column) for column in RUN_COLUMNS}
@@ -73,14 +78,14 @@ def _print_runs(runs: Iterable[ApplianceRun], form: Format | None) -> None:
     print_rows(rows, form, RUN_COLUMNS)
 
 
-def _print_days(usage_by_meter: dict[str, DailyUsage], form: Format | None) -> None:
+def _print_days(usage_by_meter: dict[str, DailyUsage], form: OutputFormat | None) -> None:
     """Print one table for each meter, or in the other formats one row for each meter, day and appliance."""
     from edge_agent.analysis.usage_report import long_rows
 
     if resolve_format(form) == "table":
         for meter, usage in usage_by_meter.items():
             if len(usage_by_meter) > 1:
-                say(f"\n{meter}")
+                print_notice(f"\n{meter}")
             _print_day_table(usage)
     else:
         rows: list[dict[str, Any]] = []

@@ -18,7 +18,7 @@ from edge_agent.app.cli.options import (
     scale_options,
     settings_options,
 )
-from edge_agent.app.cli.output import say
+from edge_agent.app.cli.output import print_notice
 from edge_agent.app.loading import load_settings
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
@@ -61,10 +61,10 @@ def capture(broker: str | None, config: Path | None, assignments: list[str], **r
     pipe = Pipe(STANDARD_INPUT)
     waveform = WaveformFile([pipe.path], options, pipe.source(options))
     topic = settings.topics.input(waveform.meter, "waveform")
-    say(f"publishing {waveform.rate:,g} Hz on {topic}")
+    print_notice(f"publishing {waveform.rate:,g} Hz on {topic}")
     # If the agent's settings scale the voltage, the samples need not look like mains volts yet.
     frames = waveform.stretches(check_volts=not scales_volts(settings, waveform.meter))
-    publisher = FramePublisher(frames, topic, on_notice=say)
+    publisher = FramePublisher(frames, topic, on_notice=print_notice)
     run_async(until_stopped(publisher.run(settings.broker)))
 
 
@@ -101,13 +101,13 @@ def calibrate(file: Path, watts: float, volts: float | None, seconds: float, **r
     if not MIN_RATE_HZ <= source.rate <= MAX_RATE_HZ:
         raise InputError(f"the rate must be {MIN_RATE_HZ:,} to {MAX_RATE_HZ:,} Hz, not {source.rate:g}; give --rate")
     if is_pipe(file):
-        say(f"listening for {seconds:g} s: count to three, then switch the load on")
+        print_notice(f"listening for {seconds:g} s: count to three, then switch the load on")
     samples = _read_samples(source.blocks, seconds * source.rate)
     result = calibration.calibrate(samples, source.rate, watts, volts)
 
-    say(f"the load was switched after {result.switched_at_s:.1f} s")
+    print_notice(f"the load was switched after {result.switched_at_s:.1f} s")
     for remark in result.remarks:
-        say(remark)
+        print_notice(remark)
     flags = [f"--channels={','.join(result.channel_roles)}"]
     if result.voltage_scale:
         flags.append(f"--voltage-scale {result.voltage_scale:.5g}")

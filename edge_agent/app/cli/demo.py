@@ -13,8 +13,8 @@ import click
 
 from edge_agent.adapters.web.settings import parse_listen_address
 from edge_agent.app.cli.loop import run_async, until_stopped
-from edge_agent.app.cli.options import Format, examples, option, settings_options, table_format_option
-from edge_agent.app.cli.output import MessagePrinter, say
+from edge_agent.app.cli.options import OutputFormat, examples, option, settings_options, table_format_option
+from edge_agent.app.cli.output import MessagePrinter, print_notice
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 
@@ -29,7 +29,7 @@ class DemoPrinter:
     the agent publishes an event when it has detected it, which can be long after the time that the row shows.
     """
 
-    def __init__(self, form: Format, sampled_meter: str) -> None:
+    def __init__(self, form: OutputFormat, sampled_meter: str) -> None:
         self._printer = MessagePrinter(form, live=True, all_events=False)
         self._is_table = form == "table"
         self._sampled_meter = sampled_meter
@@ -47,7 +47,7 @@ class DemoPrinter:
         self.flush()
         if self._page_url:
             text += f"\nThe live page is at {self._page_url} (press Ctrl-C to stop)."
-        say(f"\n{text}\n")
+        print_notice(f"\n{text}\n")
 
     def show_message(self, payload: bytes) -> None:
         message = json.loads(payload)
@@ -98,7 +98,7 @@ class DemoPrinter:
 @table_format_option
 @settings_options
 def demo(
-    serve: bool, http: str | None, broker: str | None, form: Format, config: Path | None, assignments: list[str]
+    serve: bool, http: str | None, broker: str | None, form: OutputFormat, config: Path | None, assignments: list[str]
 ) -> None:
     """Show the whole system at work on bundled data.
 
@@ -117,8 +117,8 @@ def demo(
         printer.flush()
     if not http_address:
         command = _command_to_type()
-        say(f"\nNext, to see the live page:  {command} demo --serve")
-        say(f"To read your own data:       {command} detect FILE")
+        print_notice(f"\nNext, to see the live page:  {command} demo --serve")
+        print_notice(f"To read your own data:       {command} detect FILE")
 
 
 async def _play_to_local_agent(settings: Settings, printer: DemoPrinter, http_address: str | None) -> None:

@@ -15,17 +15,17 @@ import click
 from edge_agent.app.cli.loop import run_async
 from edge_agent.app.cli.options import (
     PATH,
-    Format,
+    OutputFormat,
+    combine_options,
     examples,
     format_option,
     option,
     report_option,
     settings_options,
     table_options,
-    together,
     waveform_options,
 )
-from edge_agent.app.cli.output import MessagePrinter, check_writable, progress, say, write_report
+from edge_agent.app.cli.output import MessagePrinter, check_writable, print_notice, progress, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 from edge_agent.formats.files.options import ReadOptions
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 MAX_MESSAGE_SPAN_S = 0.05
 SAMPLE_RECORDING = "tests/data/uci_2008_april_week.txt.gz"  # for the examples in --help
 
-recording_options = together(
+recording_options = combine_options(
     click.argument("files", metavar="FILE...", type=PATH, nargs=-1, required=True),
     option("--solar", type=PATH, metavar="FILE", help="A file of solar production, which is added to the grid power."),
     option(
@@ -59,7 +59,7 @@ recording_options = together(
 )
 
 
-def read(files: Sequence[Path], options: ReadOptions, *, for_appliances: bool = True) -> "Recording":
+def read_recording(files: Sequence[Path], options: ReadOptions, *, for_appliances: bool = True) -> "Recording":
     """Open a recording, with any solar and battery files, and print how it was interpreted.
 
     With `for_appliances`, also warn if its readings are too far apart to show appliances.
@@ -74,13 +74,13 @@ def read(files: Sequence[Path], options: ReadOptions, *, for_appliances: bool = 
         supply_files["solar"] = options.solar
     if options.battery:
         supply_files["battery"] = options.battery
-    recording = add_supplies(grid_recording, supply_files, options, say)
+    recording = add_supplies(grid_recording, supply_files, options, print_notice)
 
     if for_appliances and isinstance(grid_recording, list):
         interval_s = min(summary.interval for _, summary in grid_recording)
         if interval_s > MAX_STEP_CADENCE_S:
-            say(wording.too_slow(interval_s))
-    say("\n".join(explanation))
+            print_notice(wording.too_slow(interval_s))
+    print_notice("\n".join(explanation))
     return recording
 
 
@@ -105,7 +105,7 @@ def settings_for_recording(
 @recording_options
 def detect(
     files: list[Path],
-    form: Format | None,
+    form: OutputFormat | None,
     report: Path | None,
     config: Path | None,
     assignments: list[str],
@@ -122,7 +122,7 @@ def detect(
     options = ReadOptions(**reading)
     settings = settings_for_recording(config, assignments, options)
     check_writable(report)
-    recording = read(files, options)
+    recording = read_recording(files, options)
     printer = MessagePrinter(form, live=_is_piped_waveform(recording))
     page = Report(files[0].name) if report else None
     traces = page.traces if page else None
@@ -165,7 +165,7 @@ def replay(
     speed: str,
     batch: int,
     frame_samples: int,
-    form: Format | None,
+    form: OutputFormat | None,
     report: Path | None,
     config: Path | None,
     assignments: list[str],
@@ -184,7 +184,7 @@ def replay(
     speed_factor = _parse_speed(speed)
     settings = settings_for_recording(config, assignments, options, broker)
     check_writable(report)
-    recording = read(files, options)
+    recording = read_recording(files, options)
     encoded = _encode(recording, settings, speed_factor, batch, frame_samples)
     printer = None if broker else MessagePrinter(form, live=True)
     page = Report(files[0].name) if report else None
@@ -206,7 +206,7 @@ def replay(
 
     with progress("replaying") as advance:
         callbacks = ReplayCallbacks(
-            on_notice=say,
+            on_notice=print_notice,
             on_progress=lambda time: advance(time - encoded.start_time, encoded.duration_s),
             on_message=handle_message if printer or page else None,
         )
@@ -282,4 +282,4 @@ def _is_piped_waveform(recording: "Recording") -> bool:
 
 def _warn_of_skipped_samples(recording: "Recording") -> None:
     if not isinstance(recording, list) and recording.skipped:
-        say(f"{recording.skipped:,} samples were not finite numbers, and count as gaps")
+        print_notice(f"{recording.skipped:,} samples were not finite numbers, and count as gaps")

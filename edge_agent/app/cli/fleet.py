@@ -16,16 +16,16 @@ import click
 from edge_agent.app.cli.loop import run_async
 from edge_agent.app.cli.options import (
     PATH,
-    Format,
+    OutputFormat,
     broker_option,
+    combine_options,
     format_option,
     option,
     report_option,
     settings_options,
     table_options,
-    together,
 )
-from edge_agent.app.cli.output import check_writable, print_rows, progress, say, write_report
+from edge_agent.app.cli.output import check_writable, print_notice, print_rows, progress, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 from edge_agent.formats.files.opening import first_bytes
@@ -44,7 +44,7 @@ TABLE_COLUMNS = ("meter", "score", "flagged", "reason")
 MAX_LOGGED_LEFT_OUT = 20  # meters; further ones that were left out are only counted on standard error
 MESSAGES_PER_SECOND = 500  # so that a slow subscriber's queue at the broker does not overflow
 
-common_options = together(
+common_options = combine_options(
     click.argument("readings", type=PATH, nargs=-1, required=True),
     option("--quality-column", metavar="NAME", help="The column that marks missing and revised records."),
     option("--seed", type=click.IntRange(0), default=0, help="The random seed. The same seed gives the same results."),
@@ -165,7 +165,7 @@ def _run(
     jobs: int | None,
     scheduler: str | None,
     work_dir: Path | None,
-    form: Format | None,
+    form: OutputFormat | None,
     report: Path | None,
     summary: Path | None,
     publish: bool,
@@ -189,7 +189,7 @@ def _run(
         if work_dir:
             Path(folder).chmod(0o755)  # workers may run as another user; the parent folder still controls access
         with progress("reading") as advance:
-            customers = load_fleet(readings, options, Path(folder).resolve(), say, advance)
+            customers = load_fleet(readings, options, Path(folder).resolve(), print_notice, advance)
         with progress("analysing") as advance:
             result = analyse(customers, WorkerPool(jobs, scheduler, advance), options)
 
@@ -202,15 +202,15 @@ def _run(
         _publish_result(result, settings)
 
 
-def _print_result(result: "FleetResult", form: Format | None) -> None:
+def _print_result(result: "FleetResult", form: OutputFormat | None) -> None:
     """Print the rows on standard output, and the notes and the meters that were left out on standard error."""
     rows = result.printed_rows()
     print_rows(rows, form, [column for column in TABLE_COLUMNS if column in rows[0]])
-    say("\n".join(result.notes))
+    print_notice("\n".join(result.notes))
     for meter, cause in sorted(result.left_out.items())[:MAX_LOGGED_LEFT_OUT]:
-        say(f"left out {meter}: {cause}")
+        print_notice(f"left out {meter}: {cause}")
     if len(result.left_out) > MAX_LOGGED_LEFT_OUT:
-        say(f"and {len(result.left_out) - MAX_LOGGED_LEFT_OUT:,} more, which are in the results with no score")
+        print_notice(f"and {len(result.left_out) - MAX_LOGGED_LEFT_OUT:,} more, which are in the results with no score")
 
 
 def _publish_result(result: "FleetResult", settings: Settings) -> None:
@@ -224,4 +224,4 @@ def _publish_result(result: "FleetResult", settings: Settings) -> None:
             await asyncio.sleep(started + count / MESSAGES_PER_SECOND - time.monotonic())
 
     run_async(with_broker(settings.broker, send))
-    say(f"messages published: {len(result.listed_rows()):,}")
+    print_notice(f"messages published: {len(result.listed_rows()):,}")

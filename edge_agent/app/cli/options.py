@@ -8,16 +8,16 @@ import click
 
 CommandFunction = TypeVar("CommandFunction", bound=Callable[..., Any])
 
-Format = Literal["table", "jsonl", "json", "csv"]
+OutputFormat = Literal["table", "jsonl", "json", "csv"]
 """An output format. "json" is another name for "jsonl", JSON Lines."""
-FORMATS = click.Choice(get_args(Format))
+FORMATS = click.Choice(get_args(OutputFormat))
 # click does not check the path, because the code that opens it gives a more precise error.
 PATH = click.Path(path_type=Path, readable=False)
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 MAX_HOLD_S = 86_400  # one day
 
 
-def together(*options: Callable[[Any], Any]) -> Callable[[CommandFunction], CommandFunction]:
+def combine_options(*options: Callable[[Any], Any]) -> Callable[[CommandFunction], CommandFunction]:
     """Combine several option decorators into one. `--help` lists the options in the order given."""
 
     def decorate(command: CommandFunction) -> CommandFunction:
@@ -60,7 +60,7 @@ broker_option = option(
     metavar="URL",
     help="The MQTT broker, such as mqtt://localhost:1883. The scheme may also be mqtts, ws or wss.",
 )
-settings_options = together(
+settings_options = combine_options(
     option("--config", type=PATH, metavar="FILE", help="Read settings from this TOML file."),
     option(
         "--set",
@@ -73,7 +73,7 @@ settings_options = together(
 
 # The options below say how to read a recording. Their parameter names are the fields of ReadOptions, so that a command
 # can collect them as `**reading` and pass them on.
-table_options = together(
+table_options = combine_options(
     option("--meter", metavar="ID", help="The name to give the meter, or the meter to read if the file has several."),
     option(
         "--column",
@@ -128,7 +128,7 @@ table_options = together(
         help="Whether energy is a cumulative counter, or an amount for each interval.",
     ),
 )
-sample_options = together(
+sample_options = combine_options(
     option("--rate", type=float, metavar="HZ", help="The sample rate of raw samples, or of text with no timestamps."),
     option(
         "--sample-format",
@@ -141,7 +141,7 @@ sample_options = together(
         help="What each waveform channel carries, in order: v for voltage, i for current, or - if unused.",
     ),
 )
-scale_options = together(
+scale_options = combine_options(
     option("--voltage-scale", type=float, help="The volts that a sample value of 1 (full scale in audio) stands for."),
     option(
         "--current-scale",
@@ -149,7 +149,7 @@ scale_options = together(
         help="The amperes that a sample value of 1 stands for. Use a negative number for a reversed clamp.",
     ),
 )
-waveform_options = together(
+waveform_options = combine_options(
     sample_options,
     scale_options,
     option("--start", metavar="TIME", help="The time of a waveform's first sample. The default is 1970-01-01."),

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from edge_agent.app.cli.options import Format
+from edge_agent.app.cli.options import OutputFormat
 from edge_agent.model.errors import InputError, escaped
 from edge_agent.model.text import as_cell
 
@@ -29,12 +29,12 @@ def printable(text: str) -> str:
     return "\n".join(map(escaped, text.split("\n")))
 
 
-def say(text: str) -> None:
+def print_notice(text: str) -> None:
     """Print a notice for the user on standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def resolve_format(form: Format | None) -> Format:
+def resolve_format(form: OutputFormat | None) -> OutputFormat:
     """Return the format to use: "table", "jsonl" or "csv". The default is a table on a terminal, else JSON Lines."""
     if form is None:
         return "table" if sys.stdout.isatty() else "jsonl"
@@ -48,7 +48,7 @@ class MessagePrinter:
     switch-on of a large load, since the appliance's run will summarise them.
     """
 
-    def __init__(self, form: Format | None, *, live: bool = False, all_events: bool = True) -> None:
+    def __init__(self, form: OutputFormat | None, *, live: bool = False, all_events: bool = True) -> None:
         self._format = resolve_format(form)
         self._live = live
         self._all_events = all_events
@@ -68,13 +68,13 @@ class MessagePrinter:
     def finish(self) -> None:
         """Explain an empty table."""
         if self._format == "table" and not self._has_printed:
-            say("no change points, appliance events or gaps were found")
+            print_notice("no change points, appliance events or gaps were found")
 
     def _parse_and_print(self, payload: bytes | str) -> None:
         try:
             message = dict(json.loads(payload))
         except (ValueError, TypeError, RecursionError):
-            say(f"skipped a payload that is not one of the agent's messages: {payload[:MAX_QUOTED_LENGTH]!r}")
+            print_notice(f"skipped a payload that is not one of the agent's messages: {payload[:MAX_QUOTED_LENGTH]!r}")
             return
         if self._format == "jsonl":
             print(json.dumps(message, separators=(",", ":"), ensure_ascii=False))
@@ -138,7 +138,7 @@ def _one_line(text: str) -> str:
     return printable(text).replace("\n", " ")
 
 
-def print_rows(rows: Sequence[Mapping[str, Any]], form: Format | None, columns: Sequence[str]) -> None:
+def print_rows(rows: Sequence[Mapping[str, Any]], form: OutputFormat | None, columns: Sequence[str]) -> None:
     """Print a command's result. A table has only `columns`, CSV every scalar field, and JSON Lines every field."""
     form = resolve_format(form)
     if form == "jsonl":
@@ -212,4 +212,4 @@ def write_report(report: Path, page: str) -> None:
         report.write_text(page, encoding="utf-8")
     except OSError as error:
         raise InputError(f"cannot write the report {report}: {error.strerror}") from None
-    say(f"wrote {report}")
+    print_notice(f"wrote {report}")

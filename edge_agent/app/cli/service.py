@@ -7,14 +7,14 @@ from typing import Any
 import click
 
 from edge_agent.app.cli.loop import run_async, stop_signal
-from edge_agent.app.cli.options import PATH, broker_option, examples, option, settings_options, together
+from edge_agent.app.cli.options import PATH, broker_option, combine_options, examples, option, settings_options
 from edge_agent.app.cli.output import printable
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 from edge_agent.runtime.logs import log, start_logging
 from edge_agent.runtime.settings import LogSettings
 
-agent_options = together(
+agent_options = combine_options(
     broker_option,
     option("--state", type=PATH, metavar="DIR", help="Store the state in this folder, so that it survives a restart."),
     option(

@@ -15,7 +15,7 @@ import click
 
 from edge_agent.app.cli.loop import run_async
 from edge_agent.app.cli.options import PATH, broker_option, examples, option, settings_options
-from edge_agent.app.cli.output import print_rows, printable, say
+from edge_agent.app.cli.output import print_notice, print_rows, printable
 from edge_agent.app.loading import load_settings
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError
@@ -89,7 +89,7 @@ def setup(
     ADDRESS is the MQTT broker to which your meter publishes, or your Home Assistant.
     """
     from edge_agent.adapters.mqtt.client import LoginRefusedError
-    from edge_agent.app.onboarding.setup.backends import BrokerBackend, HomeAssistant
+    from edge_agent.app.onboarding.setup.backends import BrokerBackend, HomeAssistantBackend
     from edge_agent.app.onboarding.setup.settings_file import PAGE_PORT, write_settings_file
 
     is_interactive = sys.stdin.isatty() and not yes
@@ -108,7 +108,7 @@ def setup(
         settings = load_settings(config, assignments, flags)
 
     while True:
-        backend = HomeAssistant(settings) if is_home_assistant else BrokerBackend(settings)
+        backend = HomeAssistantBackend(settings) if is_home_assistant else BrokerBackend(settings)
         try:
             meter_settings = run_async(_find_meter_settings(backend, options))
             break
@@ -164,9 +164,9 @@ async def _find_meter_settings(backend: "SetupBackend", options: SetupOptions) -
 
 async def _choose_meters(backend: "SetupBackend", options: SetupOptions) -> list["MeterCandidate"]:
     """Show what was found, and return the main meter followed by its solar and battery."""
-    say(f"listening for {options.listen_s:g} s")
+    print_notice(f"listening for {options.listen_s:g} s")
     await asyncio.sleep(options.listen_s)
-    candidates = backend.findings()
+    candidates = backend.candidates()
     if not candidates:
         raise InputError("no meter was found. Tasmota reports only every 300 s by default: try --seconds 310")
     _print_candidates(backend, candidates)
@@ -210,23 +210,23 @@ async def _run_kettle_test(
     """Return the meter that shows a kettle switching on and off, with its sign and unit corrected, or None."""
     from edge_agent.app.onboarding.setup.kettle import watch_kettle
 
-    result = await watch_kettle(candidates, timeout_s, say)
+    result = await watch_kettle(candidates, timeout_s, print_notice)
     if result is None:
-        say("No meter saw it go on and off.")
+        print_notice("No meter saw it go on and off.")
         return None
     meter = result.candidate
-    say(f"{backend.label(meter)} saw it: {wording.watts(result.step * result.factor, signed=True)}.")
+    print_notice(f"{backend.label(meter)} saw it: {wording.watts(result.step * result.factor, signed=True)}.")
     if result.factor != 1:
         if not meter.can_correct(result.factor):
             raise InputError(f"it read {result.step:+g} W; its publisher must send watts, with import positive")
         meter.correct(result.factor)
     if result.factor < 0:
-        say("Its sign was reversed. The settings correct that.")
+        print_notice("Its sign was reversed. The settings correct that.")
     if not result.has_right_unit:
         unit = "kW" if abs(result.factor) > 1 else "W"
-        say(f"It reports in {unit}. The settings allow for that.")
+        print_notice(f"It reports in {unit}. The settings allow for that.")
     if meter.role == "circuit":
-        say("Warning: it seems to measure one socket or circuit, not the whole home.")
+        print_notice("Warning: it seems to measure one socket or circuit, not the whole home.")
     return meter
 
 
@@ -244,13 +244,13 @@ async def _ask_for_meter(
 
 def _report_meter(backend: "SetupBackend", meter: "MeterCandidate", listened_s: float, *, is_tested: bool) -> None:
     """Print the chosen meter's power, what is uncertain about it, and a warning if it is slow."""
-    say(f"Meter: {backend.label(meter)}, now {wording.watts(meter.current_watts())}")
+    print_notice(f"Meter: {backend.label(meter)}, now {wording.watts(meter.current_watts())}")
     if not is_tested:
         guesses = [f"{guess[0].upper()}{guess[1:]}." for guess in meter.guesses]
-        say(" ".join(["It was not tested. Compare with the meter's display.", *guesses]))
+        print_notice(" ".join(["It was not tested. Compare with the meter's display.", *guesses]))
     advice = backend.advice(meter, listened_s)
     if advice:
-        say(f"Warning: {advice}")
+        print_notice(f"Warning: {advice}")
 
 
 async def _choose_supplies(
@@ -269,7 +269,7 @@ async def _choose_supplies(
             continue
         description = f"{role.capitalize()}: {backend.label(supply)}, now {wording.watts(supply.current_watts())}"
         if not is_interactive:
-            say(description)
+            print_notice(description)
             supplies.append(supply)
         elif await _confirm(printable(f"{description}. Is that right?")):
             supplies.append(supply)

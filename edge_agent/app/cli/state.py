@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from edge_agent.app.cli.options import PATH, examples, option, settings_options, together
-from edge_agent.app.cli.output import say
+from edge_agent.app.cli.options import PATH, combine_options, examples, option, settings_options
+from edge_agent.app.cli.output import print_notice
 from edge_agent.app.loading import load_settings
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import check_level
@@ -15,7 +15,7 @@ FORGET_TIMEOUT_S = 20  # how long to wait for a running agent to carry out the r
 FORGET_POLL_INTERVAL_S = 0.1
 FORGET_REQUEST_FORMAT = 1  # a request file holds this version number, a space, and the meter's name
 
-state_options = together(
+state_options = combine_options(
     option("--state", type=PATH, metavar="DIR", help="The agent's state folder."),
     settings_options,
 )
@@ -39,7 +39,7 @@ def backup(destination: Path, state: Path | None, config: Path | None, assignmen
     from edge_agent.adapters.sqlite.offline import back_up
 
     back_up(_state_folder(state, config, assignments), destination)
-    say(f"wrote {destination}")
+    print_notice(f"wrote {destination}")
 
 
 @click.command(epilog=examples({"Delete the meter named garage": "edge-agent forget garage --state state"}))
@@ -71,6 +71,6 @@ def forget(meter: str, state: Path | None, config: Path | None, assignments: lis
         rejection.unlink()
         raise InputError(f"the agent knows no meter {excerpt(meter)}")
     if request.exists():
-        say(f"{meter} will be forgotten as soon as the agent is running and connected")
+        print_notice(f"{meter} will be forgotten as soon as the agent is running and connected")
     else:
-        say(f"forgot {meter}; if it sends readings again, it is treated as a new meter")
+        print_notice(f"forgot {meter}; if it sends readings again, it is treated as a new meter")

@@ -9,7 +9,7 @@ import click
 
 from edge_agent.app.cli.loop import run_async, until_stopped
 from edge_agent.app.cli.options import (
-    Format,
+    OutputFormat,
     broker_option,
     examples,
     format_option,
@@ -17,7 +17,7 @@ from edge_agent.app.cli.options import (
     settings_options,
     table_format_option,
 )
-from edge_agent.app.cli.output import MessagePrinter, print_rows, printable, say
+from edge_agent.app.cli.output import MessagePrinter, print_notice, print_rows, printable
 from edge_agent.app.loading import load_settings
 from edge_agent.model.names import check_level
 
@@ -40,8 +40,8 @@ def broker(port: int) -> None:
 
     async def serve() -> None:
         async with simulated_broker(port) as url:
-            say(f"simulated broker at {url}")
-            say(f"start an agent on it, in another terminal, with `edge-agent run --broker {url}`")
+            print_notice(f"simulated broker at {url}")
+            print_notice(f"start an agent on it, in another terminal, with `edge-agent run --broker {url}`")
             await asyncio.Event().wait()  # until cancelled
 
     run_async(until_stopped(serve()))
@@ -65,7 +65,12 @@ def broker(port: int) -> None:
 @format_option
 @settings_options
 def watch(
-    broker: str | None, meter: str | None, steps: bool, form: Format | None, config: Path | None, assignments: list[str]
+    broker: str | None,
+    meter: str | None,
+    steps: bool,
+    form: OutputFormat | None,
+    config: Path | None,
+    assignments: list[str],
 ) -> None:
     """Print the messages that agents publish, as they arrive."""
     from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
@@ -77,18 +82,18 @@ def watch(
 
     async def print_messages(client: "aiomqtt.Client") -> None:
         await subscribe(client, [output_filter, status_filter])
-        say(f"watching {output_filter}")
+        print_notice(f"watching {output_filter}")
         async for message in client.messages:
             if message.topic.matches(status_filter):
                 agent_name = message.topic.value.removesuffix("/status").rpartition("/")[2]
                 status = payload_of(message)[:MAX_STATUS_BYTES].decode(errors="replace")
                 if status:  # An empty payload only deletes a retained status, as `check` does with its own.
-                    say(f"agent {agent_name} is {status}")
+                    print_notice(f"agent {agent_name} is {status}")
             else:
                 printer.show(payload_of(message))
 
     reconnect_timeout_s = inf
-    run_async(until_stopped(with_broker(settings.broker, print_messages, say, reconnect_timeout_s)))
+    run_async(until_stopped(with_broker(settings.broker, print_messages, print_notice, reconnect_timeout_s)))
 
 
 @click.command(epilog=examples({"Listen for a minute": "edge-agent discover --broker mqtt://localhost --seconds 60"}))
@@ -98,24 +103,24 @@ def watch(
 @table_format_option
 @settings_options
 def discover(
-    broker: str | None, seconds: float, topic: str, form: Format, config: Path | None, assignments: list[str]
+    broker: str | None, seconds: float, topic: str, form: OutputFormat, config: Path | None, assignments: list[str]
 ) -> None:
     """List the meters on a broker, with the settings to read them."""
     from edge_agent.adapters.mqtt.settings import parse_broker_url
-    from edge_agent.app.onboarding.discover.findings import findings_in
+    from edge_agent.app.onboarding.discover.findings import find_candidates
     from edge_agent.app.onboarding.discover.listening import listen
-    from edge_agent.app.onboarding.discover.recipes import ready_settings, recipes_for
+    from edge_agent.app.onboarding.discover.recipes import notes_and_settings, recipes_for
     from edge_agent.app.onboarding.discover.survey import Survey
 
     settings = load_settings(config, assignments, {"broker.url": broker})
-    say(f"listening for {seconds:g} s")
+    print_notice(f"listening for {seconds:g} s")
     survey = Survey(settings.topics)
     run_async(listen(settings.broker, topic, survey, seconds))
-    recipes = recipes_for(findings_in(survey), survey)  # one for each meter: how to configure it as a source
+    recipes = recipes_for(find_candidates(survey), survey)  # one for each meter: how to configure it as a source
     if not recipes:
-        say("no meter was recognised. By default Tasmota reports only every 300 s, so try --seconds 310")
+        print_notice("no meter was recognised. By default Tasmota reports only every 300 s, so try --seconds 310")
         return
     print_rows([recipe.row(seconds) for recipe in recipes], form, DISCOVER_COLUMNS)
     if form == "table":
         broker_address = str(parse_broker_url(settings.broker.url))  # without the login
-        print(printable(ready_settings(recipes, broker_address, seconds)))
+        print(printable(notes_and_settings(recipes, broker_address, seconds)))

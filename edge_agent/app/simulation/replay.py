@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import aiomqtt
 
-from edge_agent.adapters.mqtt.client import ANSWER_WITHIN_S, payload_of, subscribe, with_broker
+from edge_agent.adapters.mqtt.client import PUBLISH_TIMEOUT_S, payload_of, subscribe, with_broker
 from edge_agent.adapters.mqtt.settings import parse_broker_url
 from edge_agent.app.settings import Settings
 from edge_agent.app.simulation.payloads import TimedPayload
@@ -90,7 +90,7 @@ class Replay:
 
     async def _run_connected(self, client: aiomqtt.Client) -> None:
         """Send and receive on one connection. If it fails, unacknowledged messages are kept for the next."""
-        topic_filters = [self._topics.answer("+"), self._topics.status("+")]
+        topic_filters = [self._topics.echo("+"), self._topics.status("+")]
         if self._callbacks.on_message:
             topic_filters.append(self._topics.outputs())
         await subscribe(client, topic_filters)
@@ -110,8 +110,8 @@ class Replay:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _receive(self, client: aiomqtt.Client) -> None:
-        output_prefix = self._topics.about_meters
-        echo_prefix = self._topics.answer("")
+        output_prefix = self._topics.meter_output_prefix
+        echo_prefix = self._topics.echo("")
         async for message in client.messages:
             topic = message.topic.value
             if topic.startswith(output_prefix):
@@ -129,7 +129,7 @@ class Replay:
             self._callbacks.on_message(payload)
 
     def _handle_echo(self, payload: bytes) -> None:
-        committed_count = pacing.answered(payload, self._replay_id)
+        committed_count = pacing.acknowledged_count(payload, self._replay_id)
         if committed_count is None:
             return
         self._unanswered_markers = {
@@ -178,8 +178,8 @@ class Replay:
         # Solar and battery readings reach the agent on the same connection as power, so they share its marker topic.
         source = "power" if after.source in ROLE_OF_TOPIC else after.source
         marker = _OutgoingMessage(
-            topic=self._topics.question(after.meter, source),
-            payload=pacing.question(self._replay_id, self._payload_count, last=after.is_last),
+            topic=self._topics.marker(after.meter, source),
+            payload=pacing.encode_marker(self._replay_id, self._payload_count, last=after.is_last),
         )
         self._unsent.append(marker)
         self._unanswered_markers[self._payload_count] = marker
@@ -196,7 +196,7 @@ class Replay:
         """Publish all unsent messages, and wait until at most `max_in_flight` are unacknowledged by the broker."""
         while self._unsent:
             message = self._unsent.popleft()
-            publishing = client.publish(message.topic, message.payload, qos=1, timeout=ANSWER_WITHIN_S)
+            publishing = client.publish(message.topic, message.payload, qos=1, timeout=PUBLISH_TIMEOUT_S)
             self._in_flight.append((message, asyncio.create_task(publishing)))
         while len(self._in_flight) > max_in_flight:
             _, oldest = self._in_flight[0]

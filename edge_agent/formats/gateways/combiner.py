@@ -34,7 +34,7 @@ MAX_REORDER_S = 90  # a report dated up to this long before the last emitted rea
 MIN_SPACING_S = 0.001  # the distance by which such a report follows
 INTERVALS_KEPT = 9  # how many reporting intervals are kept, for their median
 
-Step = Readings | Interruption
+SeriesItem = Readings | Interruption
 """One item of a combiner's output: readings, or a break in their continuity."""
 
 
@@ -72,7 +72,7 @@ class Combiner:
 
         self._clock = clock
         self._role = role
-        self._output: list[Step] = []
+        self._output: list[SeriesItem] = []
         self._previous: TimedReading | None = None  # the last reading that was not a duplicate
         self._deferred: TimedReading | None = None
         self._undated_backlog: dict[PartName, TimedReading] = {}
@@ -89,7 +89,7 @@ class Combiner:
         self._last_emitted_time = 0.0  # of a report or a repeat
         self._last_tick = 0.0
 
-    def add(self, timed: TimedReading, *, redelivered: bool = False) -> list[Step]:
+    def add(self, timed: TimedReading, *, redelivered: bool = False) -> list[SeriesItem]:
         """Process a reading that has just arrived. `redelivered` is MQTT's DUP flag."""
         self._undated_backlog.pop(timed.part, None)
         if self._is_duplicate(timed, redelivered):
@@ -111,7 +111,7 @@ class Combiner:
         if timed.on_change and len(self._undated_backlog) < MAX_PARTS:
             self._undated_backlog[timed.part] = timed
 
-    def tick(self, now: float) -> list[Step]:
+    def tick(self, now: float) -> list[SeriesItem]:
         """Apply the timeouts and repeat a held value. Call this regularly while the agent is connected."""
         backlog = list(self._undated_backlog.values())
         self._undated_backlog.clear()
@@ -128,14 +128,14 @@ class Combiner:
         self._last_tick = now
         return self._take_output()
 
-    def resume(self, since: float, now: float) -> list[Step]:
+    def resume(self, since: float, now: float) -> list[SeriesItem]:
         """Account for a disconnection between these times, in which silence did not mean a steady value."""
-        self.parts.excuse(now - since)
+        self.parts.postpone_timeouts(now - since)
         if self._is_holding and self.may_lose_readings:
             return self._mark_gap()
         return []
 
-    def go_offline(self, now: float) -> list[Step]:
+    def go_offline(self, now: float) -> list[SeriesItem]:
         """End the series with a gap, because the device has gone offline."""
         return self.tick(now) + self._mark_gap()
 
@@ -256,7 +256,7 @@ class Combiner:
             self.intervals.append(max(time - self._report_time, 0))
             # A different set of parts changes the sum, which must not be taken for an appliance.
             if has_lost_part or (self._round_has_new_part and self._role == "grid"):
-                self._output.append(Interruption(is_gap=False, is_part_lost=has_lost_part))
+                self._output.append(Interruption(is_gap=False, has_lost_source=has_lost_part))
         self._round_has_new_part = False
         self._emit_report(first, time)
 
@@ -266,9 +266,9 @@ class Combiner:
         if 0 <= self._last_emitted_time - time < MAX_REORDER_S:
             time = self._last_emitted_time + MIN_SPACING_S
         is_undated = first.reading.time is None
-        continuity = Continuity.UNDATED if is_undated and not first.on_change else Continuity.SURE
+        continuity = Continuity.UNDATED if is_undated and not first.on_change else Continuity.CONTINUOUS
         self.watts = self.parts.watts
-        self._output.append(Readings([time], [self.watts], role=self._role, trust=continuity))
+        self._output.append(Readings([time], [self.watts], role=self._role, continuity=continuity))
 
         self.may_lose_readings = first.may_be_lost or is_undated
         self._last_emitted_time = time
@@ -315,7 +315,7 @@ class Combiner:
             self._last_emitted_time = time
             time += schedule.period_s
 
-    def _mark_gap(self) -> list[Step]:
+    def _mark_gap(self) -> list[SeriesItem]:
         """Emit what is pending and then a gap, and start afresh."""
         self._release_deferred(following=None)
         self._end_round()
@@ -328,7 +328,7 @@ class Combiner:
         self._hold_has_expired = False
         return self._take_output()
 
-    def _take_output(self) -> list[Step]:
+    def _take_output(self) -> list[SeriesItem]:
         output = self._output
         self._output = []
         return output

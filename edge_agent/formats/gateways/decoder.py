@@ -16,7 +16,7 @@ from edge_agent.formats.gateways.payloads import (
     WATTS_PER_UNIT,
     find_values,
     first_value,
-    number,
+    parse_number,
     parse_payload,
     parse_watts,
 )
@@ -168,7 +168,7 @@ class GatewayDecoder:
         elif route is not None:
             availability_topics = route.availability_topics
         subscribed = Filters((pattern, True) for pattern in filters)
-        return filters + [each for each in availability_topics if not subscribed.covering(each)]
+        return filters + [each for each in availability_topics if not subscribed.matching(each)]
 
     def _match_format(self, topic: str) -> tuple[MessageFormat, dict[str, Any]] | None:
         """Return the message format for a topic and the named groups of its pattern, or None."""
@@ -239,7 +239,7 @@ class GatewayDecoder:
     def _parse_timestamp(self, stamp: object) -> float | None:
         """Convert epoch seconds, epoch milliseconds or ISO 8601 text to epoch seconds."""
         if not isinstance(stamp, str) or NUMBER.fullmatch(stamp):
-            amount = number(stamp)
+            amount = parse_number(stamp)
             if amount is not None and amount >= MIN_EPOCH_MILLISECONDS:
                 return amount / 1000
             return amount
@@ -251,7 +251,7 @@ class GatewayDecoder:
         return moment.astimezone(UTC).timestamp()
 
 
-def says_offline(payload: bytes) -> bool:
+def is_offline_payload(payload: bytes) -> bool:
     """Return whether a payload on an availability topic says that the device is offline.
 
     In a JSON object, only the first key that holds a state is considered.

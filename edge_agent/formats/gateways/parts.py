@@ -91,7 +91,7 @@ class Parts:
             del self._timed_out[oldest]
         return bool(names)
 
-    def excuse(self, seconds: float) -> None:
+    def postpone_timeouts(self, seconds: float) -> None:
         """Postpone every timeout by this long, as after a period in which no report could arrive."""
         for part in self._active.values():
             part.last_seen += seconds

@@ -85,11 +85,11 @@ def parse_watts(value: object, watts_per_unit: float) -> float | None:
     if unit in WATTS_PER_UNIT:
         value = str(value).strip().removesuffix(unit).rstrip("* ")
         watts_per_unit = WATTS_PER_UNIT[unit]
-    amount = number(value)
+    amount = parse_number(value)
     return None if amount is None else amount * watts_per_unit
 
 
-def number(value: object) -> float | None:
+def parse_number(value: object) -> float | None:
     """Convert a number, numeric text or a flat array of those to a float. An array is added up.
 
     Return None if the device has no value, and raise RefusedError if the value is not a finite number.
@@ -132,7 +132,7 @@ def _is_short_and_flat(members: list[object]) -> bool:
 
 def _sum_of(members: list[object]) -> float | None:
     """Add up an array. Return None if it is empty or if any member has no value."""
-    amounts = [number(member) for member in members]
+    amounts = [parse_number(member) for member in members]
     if not amounts or None in amounts:
         return None
     return sum(amount for amount in amounts if amount is not None)

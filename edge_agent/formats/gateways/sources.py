@@ -11,8 +11,8 @@ from typing import get_args
 
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.gateways.clock import DeviceClock, clock_from_stored
-from edge_agent.formats.gateways.combiner import Combiner, Step, TimedReading
-from edge_agent.formats.gateways.decoder import Route, says_offline
+from edge_agent.formats.gateways.combiner import Combiner, SeriesItem, TimedReading
+from edge_agent.formats.gateways.decoder import Route, is_offline_payload
 from edge_agent.formats.gateways.keepalive import KeepaliveSchedule
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.gateways.source_state import SeriesKey, SourceState
@@ -137,7 +137,7 @@ class GatewayRouter:
                 part=source.part_name(route, reading),
                 on_change=source.decoder.on_change,
                 is_cached=source.decoder.preset.repeats_cached_values,
-                may_be_lost=packet.number == 0,
+                may_be_lost=packet.packet_id == 0,
             )
             if packet.is_backlog and reading.time is None:
                 combiner.add_undated_backlog(timed)
@@ -150,7 +150,7 @@ class GatewayRouter:
     def _take_availability(self, packet: Packet, now: float) -> Iterator[Delivery]:
         """Handle a message on an availability topic, which ends its device's series if it says offline."""
         # A retained message is older than the reading that led to this subscription.
-        is_offline = not packet.retained and says_offline(packet.payload)
+        is_offline = not packet.retained and is_offline_payload(packet.payload)
         for key, source in self._series_by_availability_topic[packet.topic].items():
             source.is_offline = is_offline
             if is_offline:
@@ -163,7 +163,7 @@ class GatewayRouter:
         if key is not None and key in source.meters:
             yield from self._to_deliveries(key, source.meters[key].go_offline(now), now)
 
-    def _to_deliveries(self, key: SeriesKey, steps: list[Step], now: float) -> list[Delivery]:
+    def _to_deliveries(self, key: SeriesKey, steps: list[SeriesItem], now: float) -> list[Delivery]:
         """Address a combiner's output to its meter."""
         meter, _ = key
         may_have_lost_readings = key in self._combiners and self._combiners[key].may_lose_readings
@@ -175,7 +175,7 @@ class GatewayRouter:
         if topic not in self._route_cache:
             if len(self._route_cache) >= MAX_TOPICS:
                 self._route_cache.clear()
-            indexes = sorted(set(self._source_indexes.covering(topic)))
+            indexes = sorted(set(self._source_indexes.matching(topic)))
             sources = [self.sources[index] for index in indexes]
             self._route_cache[topic] = [(source, source.decoder.route(topic)) for source in sources]
             for source in sources:
@@ -210,7 +210,7 @@ class GatewayRouter:
             self._grid_meters.add(meter)
         source.attach(key, self._combiners[key])
         for topic in route.availability_topics:
-            is_subscribed = topic in self._series_by_availability_topic or self._source_indexes.covering(topic)
+            is_subscribed = topic in self._series_by_availability_topic or self._source_indexes.matching(topic)
             if not is_subscribed and len(self.filters) < MAX_TOPICS:
                 self.filters.append(topic)
             self._series_by_availability_topic.setdefault(topic, {})[key] = source

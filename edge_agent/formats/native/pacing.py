@@ -7,7 +7,7 @@ before it. A marker is the text `<run id> <messages sent> more`, or `<run id> <m
 MAX_MARKER_BYTES = 100  # limits what a publisher can make the agent echo
 
 
-def question(run: str, sent: int, *, last: bool) -> bytes:
+def encode_marker(run: str, sent: int, *, last: bool) -> bytes:
     """Encode the marker that follows `sent` messages of the replay with the id `run`.
 
     `last` says that the recording has ended, so the agent can report pending events without waiting for a timeout.
@@ -21,7 +21,7 @@ def is_last_marker(payload: bytes) -> bool:
     return payload.endswith(b" end")
 
 
-def answered(payload: bytes, run: str) -> int | None:
+def acknowledged_count(payload: bytes, run: str) -> int | None:
     """Return how many messages an echoed marker acknowledges, or None if it is no marker of the replay `run`."""
     words = payload.decode(errors="replace").split()
     if len(words) != 3:

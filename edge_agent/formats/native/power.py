@@ -92,7 +92,7 @@ def _decode_each(items: list[Any], arrival: float, refuse: Callable[[RefusedErro
     """Decode items one at a time, and skip the bad ones."""
     times: list[float] = []
     watts: list[float] = []
-    continuity = Continuity.SURE
+    continuity = Continuity.CONTINUOUS
     bad_readings = 0
     for item in items:
         try:
@@ -110,7 +110,7 @@ def _decode_each(items: list[Any], arrival: float, refuse: Callable[[RefusedErro
             continuity = Continuity.UNDATED
         times.append(arrival if time is None else time)
         watts.append(power)
-    return Readings(times, watts, trust=continuity)
+    return Readings(times, watts, continuity=continuity)
 
 
 def _decode_item(item: object) -> tuple[float | None, float]:

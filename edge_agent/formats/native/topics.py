@@ -33,17 +33,17 @@ class Topics(Section):
         return [*self.filters("solar"), *self.filters("battery")]
 
     @property
-    def about_meters(self) -> str:
+    def meter_output_prefix(self) -> str:
         """The prefix of every topic on which the agent publishes a meter's events."""
         return f"{self.output_prefix}/meters/"
 
     def output(self, meter: str, subtopic: str) -> str:
         """Return the topic for one type of message about a meter."""
-        return f"{self.about_meters}{meter}/{subtopic}"
+        return f"{self.meter_output_prefix}{meter}/{subtopic}"
 
     def outputs(self, meter: str = "+") -> str:
         """Return the filter for all messages about one meter, or by default about every meter."""
-        return f"{self.about_meters}{meter}/#"
+        return f"{self.meter_output_prefix}{meter}/#"
 
     def running(self, meter: str) -> str:
         """Return the topic of the retained list of a meter's running appliances."""
@@ -66,15 +66,15 @@ class Topics(Section):
         """The prefix of the topics on which the agent echoes flow-control markers."""
         return f"{self.output_prefix}-pacing/answer/"
 
-    def question(self, meter: str, source: str) -> str:
+    def marker(self, meter: str, source: str) -> str:
         """Return the topic for the flow-control markers of one replayed meter."""
         return f"{self.marker_prefix}{meter}/{source}"
 
-    def question_filters(self, source: str) -> list[str]:
+    def marker_filters(self, source: str) -> list[str]:
         """Return the filters that subscribe to the flow-control markers of all accepted meters."""
-        return [self.question(meter, source) for meter in self._meter_levels()]
+        return [self.marker(meter, source) for meter in self._meter_levels()]
 
-    def answer(self, meter: str) -> str:
+    def echo(self, meter: str) -> str:
         """Return the topic on which the agent echoes a meter's flow-control markers."""
         return f"{self.echo_prefix}{meter}"
 

@@ -28,8 +28,8 @@ THEN = 1_770_707_700.0  # 2026-02-10T07:15:00Z
     ],
 )
 def test_each_form_of_power_payload_is_decoded(payload, times):
-    continuity = Continuity.UNDATED if times == [NOW] else Continuity.SURE
-    assert decode_power(payload, NOW, pytest.fail) == Readings(times, [412.5] * len(times), trust=continuity)
+    continuity = Continuity.UNDATED if times == [NOW] else Continuity.CONTINUOUS
+    assert decode_power(payload, NOW, pytest.fail) == Readings(times, [412.5] * len(times), continuity=continuity)
 
 
 @pytest.mark.parametrize(

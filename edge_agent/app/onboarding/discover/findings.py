@@ -31,7 +31,7 @@ MIN_SHARED_VALUES = 0.6  # as a share of the distinct values
 BATTERY_SIGN_GUESS = "discharge is assumed to be positive"
 
 
-def findings_in(survey: Survey) -> list[MeterCandidate]:
+def find_candidates(survey: Survey) -> list[MeterCandidate]:
     """Return the meters in a survey, without duplicates, and with the most likely grid meter first."""
     candidates = [
         _as_candidate(meter_sum, survey) for family in families(_power_signals(survey)) for meter_sum in sums_in(family)

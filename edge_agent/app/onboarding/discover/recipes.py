@@ -98,7 +98,7 @@ def chosen_sources(recipes: Sequence[Recipe]) -> list[SourceTable]:
     return sources
 
 
-def ready_settings(recipes: Sequence[Recipe], address: str, listened_s: float) -> str:
+def notes_and_settings(recipes: Sequence[Recipe], address: str, listened_s: float) -> str:
     """Return the text below the table of `discover`: notes on each meter, and settings to copy.
 
     `address` is the broker's URL.
@@ -185,7 +185,7 @@ def _preset_suffices(candidate: MeterCandidate, topic_filter: str, survey: Surve
     topics = candidate.topics
     if len(topics) > 1:  # the wildcards may match other topics too
         matcher = Filters([(topic_filter, True)])
-        topics = [topic for topic in survey.signals if matcher.covering(topic)]
+        topics = [topic for topic in survey.signals if matcher.matching(topic)]
     signals = [signal for topic in topics for signal in survey.signals[topic].values()]
     signals_read = [signal for signal in signals if signal.reading and signal.values[-1] is not None]
     return len(signals_read) == len(candidate.terms)

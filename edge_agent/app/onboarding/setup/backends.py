@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 from edge_agent.adapters.home_assistant.connection import connect
-from edge_agent.adapters.home_assistant.entities import Subscription, from_dashboard, power_sensors
-from edge_agent.adapters.home_assistant.settings import WATTS_IN, Entity
+from edge_agent.adapters.home_assistant.entities import EntitySubscription, dashboard_entities, power_sensors
+from edge_agent.adapters.home_assistant.settings import WATTS_PER_UNIT, Entity
 from edge_agent.app.onboarding.discover.candidate import MeterCandidate, Term
-from edge_agent.app.onboarding.discover.findings import findings_in
+from edge_agent.app.onboarding.discover.findings import find_candidates
 from edge_agent.app.onboarding.discover.listening import listen
 from edge_agent.app.onboarding.discover.quantities import PowerSignal, numeric_values
 from edge_agent.app.onboarding.discover.recipes import recipes_for
@@ -31,7 +31,7 @@ class SetupBackend(Protocol):
     async def listen(self) -> None:
         """Collect values until cancelled. Raise InputError if the system cannot be reached."""
 
-    def findings(self) -> list[MeterCandidate]:
+    def candidates(self) -> list[MeterCandidate]:
         """Return the meters seen so far, with the most likely grid meter first."""
 
     def label(self, candidate: MeterCandidate) -> str:
@@ -54,8 +54,8 @@ class BrokerBackend:
     async def listen(self) -> None:
         await listen(self._settings.broker, "#", self._survey, seconds=None)
 
-    def findings(self) -> list[MeterCandidate]:
-        return findings_in(self._survey)
+    def candidates(self) -> list[MeterCandidate]:
+        return find_candidates(self._survey)
 
     def label(self, candidate: MeterCandidate) -> str:
         (recipe,) = recipes_for([candidate], self._survey)
@@ -70,7 +70,7 @@ class BrokerBackend:
         return {"broker": explicit_values(self._settings.broker), "sources": sources}
 
 
-class HomeAssistant:
+class HomeAssistantBackend:
     """Looks for meters among Home Assistant's power sensors. It implements `SetupBackend`.
 
     Each sensor is recorded as if it were the MQTT topic `sensor/<name>`, so that the same rules interpret its name.
@@ -79,7 +79,7 @@ class HomeAssistant:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._survey = Survey(settings.topics)
-        self._subscription = Subscription()
+        self._subscription = EntitySubscription()
         self._dashboard_entities: list[Entity] = []
         self._timezone: str | None = None
 
@@ -94,14 +94,14 @@ class HomeAssistant:
         except InputError as error:
             raise InputError(f"Home Assistant at {self._settings.home_assistant.url}: {error}") from None
 
-    def findings(self) -> list[MeterCandidate]:
+    def candidates(self) -> list[MeterCandidate]:
         """Return the Energy dashboard's meters first, and then those among the other sensors."""
         by_role = self._dashboard_candidates()
         candidates = sorted(by_role.values(), key=lambda candidate: candidate.role != "grid")
         dashboard_topics = {topic for candidate in candidates for topic in candidate.topics}
         # If the dashboard names solar or a battery, no alternative to it is offered.
         settled_roles = by_role.keys() - {"grid"}
-        for other in findings_in(self._survey):
+        for other in find_candidates(self._survey):
             if dashboard_topics.isdisjoint(other.topics) and other.role not in settled_roles:
                 candidates.append(other)
         return candidates
@@ -138,15 +138,15 @@ class HomeAssistant:
     async def _follow_sensors(self) -> None:
         """Subscribe to the dashboard's sensors and all other power sensors, and keep the connection open."""
         async with connect(self._settings.home_assistant, self._record_event) as connection:
-            self._dashboard_entities = await from_dashboard(connection)
-            config = await connection.ask("get_config")
+            self._dashboard_entities = await dashboard_entities(connection)
+            config = await connection.send_command("get_config")
             self._timezone = config.get("time_zone")
             other_ids = await power_sensors(connection)
             entity_ids = [entity.id for entity in self._dashboard_entities] + other_ids[:MAX_SENSORS]
             if entity_ids:
-                await connection.ask("subscribe_entities", entity_ids=list(dict.fromkeys(entity_ids)))
+                await connection.send_command("subscribe_entities", entity_ids=list(dict.fromkeys(entity_ids)))
             while True:
-                await connection.ask("ping")
+                await connection.send_command("ping")
                 await asyncio.sleep(PING_EVERY_S)
 
     def _record_event(self, event: dict[str, Any]) -> None:
@@ -164,10 +164,10 @@ class HomeAssistant:
         for entity in self._dashboard_entities:
             signal = self._survey.signal(_topic(entity.id))
             unit = self._subscription.units.get(entity.id)
-            if signal is None or unit not in WATTS_IN:
+            if signal is None or unit not in WATTS_PER_UNIT:
                 continue
             amounts = numeric_values(signal) or [0]
-            power = PowerSignal(signal, levels=[], name_start=0, amounts=amounts, unit="W", scale=WATTS_IN[unit])
+            power = PowerSignal(signal, levels=[], name_start=0, amounts=amounts, unit="W", scale=WATTS_PER_UNIT[unit])
             if entity.role not in by_role:
                 by_role[entity.role] = MeterCandidate([], entity.role, evidence=["the Energy dashboard names it"])
             by_role[entity.role].terms.append(Term(power, 1))
@@ -177,7 +177,7 @@ class HomeAssistant:
         """Return one `[[home_assistant.entities]]` table. It has a unit only if the sensor's own is wrong."""
         entity_id = _entity_id(term.power)
         table: dict[str, Any] = {"id": entity_id, "role": role}
-        unit = next((name for name, watts in WATTS_IN.items() if watts == term.power.watts_per_unit), None)
+        unit = next((name for name, watts in WATTS_PER_UNIT.items() if watts == term.power.watts_per_unit), None)
         if unit is not None and unit != self._subscription.units.get(entity_id):
             table["unit"] = unit
         if term.sign < 0:

@@ -9,7 +9,7 @@ from enum import IntEnum
 from edge_agent.model.names import is_valid_filter
 
 
-class Kind(IntEnum):
+class PacketType(IntEnum):
     """The type of an MQTT packet, which is the high four bits of its first byte."""
 
     CONNECT = 1
@@ -106,7 +106,7 @@ class UnsupportedVersionError(ProtocolViolationError):
 
 
 @dataclass(frozen=True, slots=True)
-class Publication:
+class ApplicationMessage:
     """An application message, as a PUBLISH packet or a will carries it."""
 
     topic: str
@@ -141,7 +141,7 @@ class ConnectRequest:
     receive_maximum: int | None
     """The most unacknowledged messages that the client accepts, if it set a limit."""
     max_packet_bytes: int
-    will: Publication | None
+    will: ApplicationMessage | None
 
 
 class FieldReader:
@@ -263,15 +263,15 @@ def read_connect(body: bytes) -> ConnectRequest:
     )
 
 
-def _read_will(reader: FieldReader, connect_flags: int) -> Publication:
+def _read_will(reader: FieldReader, connect_flags: int) -> ApplicationMessage:
     reader.read_properties()
     topic = reader.read_topic()
     payload = reader.read_binary()
     qos = (connect_flags >> CONNECT_WILL_QOS_SHIFT) & QOS_MASK
-    return Publication(topic, payload, qos, retain=bool(connect_flags & CONNECT_WILL_RETAIN))
+    return ApplicationMessage(topic, payload, qos, retain=bool(connect_flags & CONNECT_WILL_RETAIN))
 
 
-def read_publish(flags: int, reader: FieldReader) -> tuple[Publication, int]:
+def read_publish(flags: int, reader: FieldReader) -> tuple[ApplicationMessage, int]:
     """Decode a PUBLISH packet. Return the message and its packet identifier, which is 0 at QoS 0."""
     qos = (flags >> PUBLISH_QOS_SHIFT) & QOS_MASK
     topic = reader.read_topic()
@@ -281,7 +281,7 @@ def read_publish(flags: int, reader: FieldReader) -> tuple[Publication, int]:
     properties = reader.read_properties()
     if properties:
         read_integer_properties(properties)  # only to validate them, since subscribers will receive them
-    return Publication(topic, reader.read_rest(), qos, bool(flags & PUBLISH_RETAIN), properties), packet_id
+    return ApplicationMessage(topic, reader.read_rest(), qos, bool(flags & PUBLISH_RETAIN), properties), packet_id
 
 
 def read_subscribe(reader: FieldReader) -> tuple[int, list[tuple[str, SubscriptionOptions | None]]]:
@@ -310,7 +310,7 @@ def _read_subscription(reader: FieldReader) -> tuple[str, SubscriptionOptions | 
     )
 
 
-def packet(kind: Kind, body: bytes = b"", flags: int = 0) -> bytes:
+def write_packet(kind: PacketType, body: bytes = b"", flags: int = 0) -> bytes:
     """Encode a packet of any type: its fixed header, and then its body."""
     return bytes([kind << 4 | flags]) + _with_length(body)
 
@@ -320,16 +320,18 @@ def write_connack(is_mqtt5: bool, session_present: bool, assigned_client_id: str
     properties = bytes([SUBSCRIPTION_IDENTIFIERS_AVAILABLE, 0, SHARED_SUBSCRIPTION_AVAILABLE, 0])
     if assigned_client_id:
         properties += bytes([ASSIGNED_CLIENT_IDENTIFIER]) + _encode_string(assigned_client_id)
-    return packet(Kind.CONNACK, bytes([session_present, SUCCESS]) + _encode_properties(is_mqtt5, properties))
+    return write_packet(
+        PacketType.CONNACK, bytes([session_present, SUCCESS]) + _encode_properties(is_mqtt5, properties)
+    )
 
 
 def write_connack_refusal(is_mqtt5: bool, code: int) -> bytes:
     """Encode a CONNACK that refuses a connection with the given return code or reason code."""
     session_present = False
-    return packet(Kind.CONNACK, bytes([session_present, code]) + _encode_properties(is_mqtt5))
+    return write_packet(PacketType.CONNACK, bytes([session_present, code]) + _encode_properties(is_mqtt5))
 
 
-def write_publish(message: Publication, packet_id: int, is_mqtt5: bool, is_duplicate: bool) -> bytes:
+def write_publish(message: ApplicationMessage, packet_id: int, is_mqtt5: bool, is_duplicate: bool) -> bytes:
     """Encode a PUBLISH packet. The packet identifier is left out at QoS 0."""
     header = _encode_string(message.topic)
     if message.qos:
@@ -340,23 +342,23 @@ def write_publish(message: Publication, packet_id: int, is_mqtt5: bool, is_dupli
         flags |= PUBLISH_RETAIN
     if is_duplicate:
         flags |= PUBLISH_DUPLICATE
-    return packet(Kind.PUBLISH, header + message.payload, flags)
+    return write_packet(PacketType.PUBLISH, header + message.payload, flags)
 
 
 def write_suback(packet_id: int, is_mqtt5: bool, codes: list[int]) -> bytes:
     """Encode a SUBACK packet. Each filter's code is the granted QoS, or SUBSCRIPTION_FAILED."""
-    return packet(Kind.SUBACK, packet_id.to_bytes(2) + _encode_properties(is_mqtt5) + bytes(codes))
+    return write_packet(PacketType.SUBACK, packet_id.to_bytes(2) + _encode_properties(is_mqtt5) + bytes(codes))
 
 
 def write_unsuback(packet_id: int, is_mqtt5: bool, filter_count: int) -> bytes:
     """Encode an UNSUBACK packet. In MQTT 5 it reports success for each filter."""
     codes = [SUCCESS] * filter_count if is_mqtt5 else []
-    return packet(Kind.UNSUBACK, packet_id.to_bytes(2) + _encode_properties(is_mqtt5) + bytes(codes))
+    return write_packet(PacketType.UNSUBACK, packet_id.to_bytes(2) + _encode_properties(is_mqtt5) + bytes(codes))
 
 
 def write_disconnect(reason_code: int) -> bytes:
     """Encode the DISCONNECT packet of a server, which exists only in MQTT 5."""
-    return packet(Kind.DISCONNECT, bytes([reason_code]) + _encode_properties(is_mqtt5=True))
+    return write_packet(PacketType.DISCONNECT, bytes([reason_code]) + _encode_properties(is_mqtt5=True))
 
 
 def _encode_properties(is_mqtt5: bool, properties: bytes = b"") -> bytes:

@@ -15,18 +15,18 @@ from typing import cast
 
 from edge_agent.app.simulation.broker import packets
 from edge_agent.app.simulation.broker.packets import (
+    ApplicationMessage,
     ConnectRequest,
     FieldReader,
-    Kind,
+    PacketType,
     ProtocolViolationError,
-    Publication,
     UnsupportedVersionError,
-    packet,
+    write_packet,
 )
 from edge_agent.app.simulation.broker.sessions import MAX_SUBSCRIPTIONS, ClientSession, SessionTable
 from edge_agent.model.errors import InputError
 
-WINDOW = 200  # unacknowledged messages sent to a client, unless it sets its own receive maximum
+MAX_IN_FLIGHT = 200  # unacknowledged messages sent to a client, unless it sets its own receive maximum
 CONNECT_TIMEOUT_S = 10  # for a new connection to send CONNECT
 KEEPALIVE_GRACE = 1.5  # MQTT disconnects a client after this many keep-alive intervals of silence
 TIMEOUT_CHECK_INTERVAL_S = 1
@@ -40,14 +40,14 @@ MAX_PENDING_BYTES = 8 << 20  # of one publisher's blocked messages; above it, th
 PENDING_OVERHEAD_BYTES = 200  # counted for each blocked message, so that empty ones are limited too
 
 
-class Broker:
+class BrokerState:
     """The state that all connections share: the sessions, the open connections, and the blocked publishers."""
 
     def __init__(self) -> None:
         self.sessions = SessionTable()
-        self._connections: set[Connection] = set()
+        self._connections: set[ClientConnection] = set()
         # Connections with a message for a subscriber whose queue is full. The dict serves as an ordered set.
-        self._blocked: dict[Connection, None] = {}
+        self._blocked: dict[ClientConnection, None] = {}
         self._is_retry_scheduled = False
 
     @property
@@ -55,17 +55,17 @@ class Broker:
         """Blocked publishers are counted too, because their messages stay in memory after they disconnect."""
         return len(self._connections) + len(self._blocked) > MAX_CONNECTIONS
 
-    def add_connection(self, connection: "Connection") -> None:
+    def add_connection(self, connection: "ClientConnection") -> None:
         self._connections.add(connection)
 
-    def remove_connection(self, connection: "Connection") -> None:
+    def remove_connection(self, connection: "ClientConnection") -> None:
         self._connections.discard(connection)
 
     def close_connections(self) -> None:
         for connection in list(self._connections):
             connection.close()
 
-    def mark_blocked(self, connection: "Connection") -> None:
+    def mark_blocked(self, connection: "ClientConnection") -> None:
         self._blocked[connection] = None
 
     def retry_blocked_soon(self) -> None:
@@ -92,20 +92,20 @@ class Broker:
             connection.forward_pending()
 
 
-class Connection(asyncio.Protocol):
+class ClientConnection(asyncio.Protocol):
     """The broker's end of one client's TCP connection. It handles the client's packets and sends it its messages."""
 
-    def __init__(self, broker: Broker) -> None:
+    def __init__(self, broker: BrokerState) -> None:
         self._broker = broker
         self._sessions = broker.sessions
         self._buffer = bytearray()
         self._request: ConnectRequest | None = None  # set once CONNECT is accepted
         self._session = ClientSession("")  # a placeholder until then
-        self._will: Publication | None = None
+        self._will: ApplicationMessage | None = None
         self._last_received_at = time.monotonic()
         # The client's messages, with their packet ids, wait here until their subscribers have room. Reading goes on
         # meanwhile, so that the acknowledgements and pings behind them are still handled.
-        self._pending: deque[tuple[Publication, int]] = deque()
+        self._pending: deque[tuple[ApplicationMessage, int]] = deque()
         self._pending_bytes = 0
         self._can_write = True
         self._is_open = True
@@ -173,7 +173,7 @@ class Connection(asyncio.Protocol):
         """Send as many of the session's queued messages as the client can accept now."""
         request = self._request
         if request:
-            max_in_flight = request.receive_maximum or WINDOW
+            max_in_flight = request.receive_maximum or MAX_IN_FLIGHT
             while self._is_open and self._can_write and self._session.can_send(max_in_flight):
                 self._session.send_next(self._write, request.is_mqtt5, request.max_packet_bytes)
         self._broker.retry_blocked_soon()
@@ -191,14 +191,14 @@ class Connection(asyncio.Protocol):
         if self._is_open:
             self._pause_or_resume_reading()
 
-    def _forward(self, message: Publication, packet_id: int) -> None:
+    def _forward(self, message: ApplicationMessage, packet_id: int) -> None:
         is_repeat = message.qos == 2 and not self._session.record_qos2(packet_id)
         if not is_repeat:
             self._sessions.publish(message, self._session)
         if message.qos == 1:
-            self._write(packet(Kind.PUBACK, packet_id.to_bytes(2)))
+            self._write(write_packet(PacketType.PUBACK, packet_id.to_bytes(2)))
         elif message.qos == 2:
-            self._write(packet(Kind.PUBREC, packet_id.to_bytes(2)))
+            self._write(write_packet(PacketType.PUBREC, packet_id.to_bytes(2)))
 
     def _pause_or_resume_reading(self) -> None:
         should_read = self._pending_bytes <= MAX_PENDING_BYTES
@@ -232,27 +232,27 @@ class Connection(asyncio.Protocol):
         packet_type = first_byte >> 4
         flags = first_byte & 0x0F
         if self._request is None:
-            if packet_type != Kind.CONNECT:
+            if packet_type != PacketType.CONNECT:
                 raise ProtocolViolationError("the first packet must be CONNECT")
             self._handle_connect(packets.read_connect(body))
             return
         reader = FieldReader(body, self._request.is_mqtt5)
-        if packet_type == Kind.PUBLISH:
+        if packet_type == PacketType.PUBLISH:
             self._handle_publish(flags, reader)
-        elif packet_type == Kind.PUBACK:
+        elif packet_type == PacketType.PUBACK:
             self._session.acknowledge(reader.read_integer(2))
             self.send_queued()
-        elif packet_type == Kind.PUBREL:
+        elif packet_type == PacketType.PUBREL:
             packet_id = reader.read_integer(2)
             self._session.release_qos2(packet_id)
-            self._write(packet(Kind.PUBCOMP, packet_id.to_bytes(2)))
-        elif packet_type == Kind.SUBSCRIBE:
+            self._write(write_packet(PacketType.PUBCOMP, packet_id.to_bytes(2)))
+        elif packet_type == PacketType.SUBSCRIBE:
             self._handle_subscribe(reader)
-        elif packet_type == Kind.UNSUBSCRIBE:
+        elif packet_type == PacketType.UNSUBSCRIBE:
             self._handle_unsubscribe(reader)
-        elif packet_type == Kind.PINGREQ:
-            self._write(packet(Kind.PINGRESP))
-        elif packet_type == Kind.DISCONNECT:
+        elif packet_type == PacketType.PINGREQ:
+            self._write(write_packet(PacketType.PINGRESP))
+        elif packet_type == PacketType.DISCONNECT:
             self._handle_disconnect(reader)
         else:
             raise ProtocolViolationError("a connected client may not send this type of packet")
@@ -288,7 +288,7 @@ class Connection(asyncio.Protocol):
     def _handle_subscribe(self, reader: FieldReader) -> None:
         packet_id, requests = packets.read_subscribe(reader)
         codes = []
-        retained: list[Publication] = []
+        retained: list[ApplicationMessage] = []
         for topic_filter, options in requests:
             has_too_many_subscriptions = len(self._session.subscriptions) >= MAX_SUBSCRIPTIONS
             if options is None or has_too_many_subscriptions or len(retained) > MAX_RETAINED_PER_SUBSCRIBE:
@@ -319,9 +319,9 @@ class Connection(asyncio.Protocol):
 @asynccontextmanager
 async def simulated_broker(port: int = 0) -> AsyncIterator[str]:
     """Run a broker on loopback for the duration of the context, and yield its URL. Port 0 picks a free port."""
-    broker = Broker()
+    broker = BrokerState()
     try:
-        server = await asyncio.get_running_loop().create_server(lambda: Connection(broker), "127.0.0.1", port)
+        server = await asyncio.get_running_loop().create_server(lambda: ClientConnection(broker), "127.0.0.1", port)
     except OSError as error:
         cause = "another program is using it" if error.errno == errno.EADDRINUSE else error.strerror
         raise InputError(f"cannot listen on port {port}: {cause}; choose another with --port") from None

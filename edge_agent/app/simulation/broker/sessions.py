@@ -13,7 +13,7 @@ from typing import Protocol
 from edge_agent.app.simulation.broker.packets import (
     SEND_RETAINED_ALWAYS,
     SEND_RETAINED_IF_NEW,
-    Publication,
+    ApplicationMessage,
     SubscriptionOptions,
     write_publish,
 )
@@ -53,8 +53,8 @@ class ClientSession:
         self.client: SessionClient | None = None
         self.expires_at = inf  # by time.monotonic()
         self.subscriptions: dict[str, SubscriptionOptions] = {}
-        self._queue: deque[Publication] = deque()
-        self._in_flight: dict[int, Publication] = {}  # sent and not yet acknowledged, by packet id
+        self._queue: deque[ApplicationMessage] = deque()
+        self._in_flight: dict[int, ApplicationMessage] = {}  # sent and not yet acknowledged, by packet id
         self._payload_bytes = 0  # of the queued and the in-flight messages
         self._last_packet_id = 0
         self._unreleased_ids: set[int] = set()  # of QoS 2 messages from the client whose PUBREL has not come
@@ -76,7 +76,7 @@ class ClientSession:
             max_bytes *= OFFLINE_BYTES_FACTOR
         return len(self._queue) >= max_messages or self._payload_bytes >= max_bytes
 
-    def enqueue(self, message: Publication) -> None:
+    def enqueue(self, message: ApplicationMessage) -> None:
         """Queue a message for the client. One at QoS 0 is dropped if the client is disconnected."""
         if not self.client and not message.qos:
             return
@@ -136,7 +136,7 @@ class SessionTable:
 
     def __init__(self) -> None:
         self._by_client_id: dict[str, ClientSession] = {}
-        self._retained: dict[str, Publication] = {}
+        self._retained: dict[str, ApplicationMessage] = {}
         self._retained_bytes = 0
         # Two caches, which are rebuilt on demand after the subscriptions change.
         self._filters: Filters[Subscriber] | None = None
@@ -171,7 +171,9 @@ class SessionTable:
             if session.expires_at < now:
                 self.remove(session)
 
-    def subscribe(self, session: ClientSession, topic_filter: str, options: SubscriptionOptions) -> list[Publication]:
+    def subscribe(
+        self, session: ClientSession, topic_filter: str, options: SubscriptionOptions
+    ) -> list[ApplicationMessage]:
         """Add or replace a subscription, and return the retained messages to send for it."""
         is_new = topic_filter not in session.subscriptions
         session.subscriptions[topic_filter] = options
@@ -179,7 +181,7 @@ class SessionTable:
         handling = options.retain_handling
         if handling == SEND_RETAINED_ALWAYS or (handling == SEND_RETAINED_IF_NEW and is_new):
             matcher = Filters([(topic_filter, options)])
-            matching = [message for topic, message in self._retained.items() if matcher.covering(topic)]
+            matching = [message for topic, message in self._retained.items() if matcher.matching(topic)]
             return [replace(message, qos=min(message.qos, options.qos)) for message in matching]
         return []
 
@@ -187,11 +189,11 @@ class SessionTable:
         session.subscriptions.pop(topic_filter, None)
         self._clear_caches()
 
-    def has_room(self, message: Publication) -> bool:
+    def has_room(self, message: ApplicationMessage) -> bool:
         """Whether every subscriber to the message's topic has room in its queue."""
         return not any(session.is_full for session, _ in self._subscribers(message.topic))
 
-    def can_retain(self, message: Publication) -> bool:
+    def can_retain(self, message: ApplicationMessage) -> bool:
         """Whether the retained messages would stay within their limits, with this one replacing its topic's."""
         count = len(self._retained) + 1
         size = self._retained_bytes + len(message.payload)
@@ -201,7 +203,7 @@ class SessionTable:
             size -= len(replaced.payload)
         return count <= MAX_RETAINED and size <= MAX_RETAINED_BYTES
 
-    def publish(self, message: Publication, sender: ClientSession | None) -> None:
+    def publish(self, message: ApplicationMessage, sender: ClientSession | None) -> None:
         """Queue a message for each subscriber, and retain it if asked. A will has no sender."""
         if message.retain and self.can_retain(message):
             self._retain(message)
@@ -215,7 +217,7 @@ class SessionTable:
             else:
                 session.enqueue(replace(message, qos=qos, retain=retain))
 
-    def _retain(self, message: Publication) -> None:
+    def _retain(self, message: ApplicationMessage) -> None:
         """Replace the topic's retained message. An empty payload only deletes it."""
         replaced = self._retained.pop(message.topic, None)
         if replaced:
@@ -230,7 +232,7 @@ class SessionTable:
             if len(self._subscribers_by_topic) >= MAX_CACHED_TOPICS:
                 self._subscribers_by_topic.clear()
             best: dict[ClientSession, SubscriptionOptions] = {}
-            for session, options in self._all_filters().covering(topic):
+            for session, options in self._all_filters().matching(topic):
                 if session not in best or options.qos >= best[session].qos:
                     best[session] = options
             self._subscribers_by_topic[topic] = list(best.items())
