@@ -10,7 +10,8 @@ import pytest
 
 from edge_agent.app.cli.output import MessagePrinter
 from edge_agent.formats.native.power import encode_power
-from edge_agent.model.messages import ApplianceChange, build
+from edge_agent.model.message_base import build
+from edge_agent.model.messages import ApplianceChange
 from tests.support.bench import Bench
 from tests.support.clients import Peer
 from tests.support.homes import DAY, detect, family, of_type
