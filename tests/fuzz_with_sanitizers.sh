@@ -4,7 +4,7 @@ set -euo pipefail
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
 cd "$(dirname "$0")/.."
-cp -r cext edge_agent schemas tests setup.py pyproject.toml README.md LICENSE "$copy"
+cp -r cext docs edge_agent schemas tests setup.py pyproject.toml README.md LICENSE "$copy"
 cd "$copy"
 find edge_agent -name '*.so' -delete
 checks="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-wrapv"

@@ -1,4 +1,4 @@
-"""The README's examples work as typed, and the manual's example messages and links are right."""
+"""The README's examples work as typed, and the manual's example messages, links and names of functions are right."""
 
 import json
 import os
@@ -6,12 +6,14 @@ import re
 import shlex
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import jsonschema
 import pytest
 
 from edge_agent.model.catalogue import MESSAGE_TYPES, parse_message
+from tests.support import references
 from tests.support.data import ROOT
 from tests.support.processes import free_port, is_listening, wait_for
 
@@ -160,3 +162,32 @@ def test_links_lead_to_files_and_headings_that_exist(page):
         if not target.exists() or (anchor and anchor not in anchors_of(target)):
             broken.append(link)
     assert broken == []
+
+
+def defines(source, name):
+    """Return whether Python, Cython or C source defines a function or class of this name."""
+    python_or_cython = rf"^\s*(def|async def|cdef|cpdef|class) [\w* ]*\b{name}[(:]"
+    c_kernel = rf"^TARGET static void NAMED\({name}\)"
+    return re.search(f"{python_or_cython}|{c_kernel}", source, re.MULTILINE) is not None
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "detection.md"])
+def test_a_link_to_a_function_leads_to_the_file_that_defines_it(page):
+    links = re.findall(r"\[`([\w.]+)`\]\(([^)]+\.(?:py|pyx|h))\)", (ROOT / "docs" / page).read_text())
+    assert len(links) > 20
+    for dotted_name, path in links:
+        source = (ROOT / "docs" / path).read_text()
+        for name in dotted_name.split("."):
+            assert defines(source, name), f"{path} does not define {name}"
+
+
+def test_each_formula_has_a_function_a_test_and_references_that_exist():
+    section = (ROOT / "docs/detection.md").read_text().split("## Formulas and their code")[1].split("\n## ")[0]
+    _headings, _rule, *rows = [line.strip("|").split("|") for line in section.splitlines() if line.startswith("|")]
+    for term in ("JSD", "IQ", "KFDA"):
+        assert any(term in step for step, *_ in rows)
+    for _step, _formula, function, reference, test in rows:
+        assert "](../cext/" in function
+        assert "](../tests/" in test
+        for name in re.findall(r"`([\w.]+)`", reference):
+            assert callable(attrgetter(name)(references))
