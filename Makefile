@@ -38,7 +38,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/stubtest edge_agent._core
-	$(BIN)/cython-lint $(shell find cext -name '*.pyx' -o -name '*.pxd')
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(shell find cext -name '*.pyx' -o -name '*.pxd')
 	$(BIN)/lint-imports --no-cache
 
 fuzz: $(VENV)/installed-dev

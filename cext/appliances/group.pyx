@@ -31,7 +31,7 @@ cdef struct Run:
 @cython.final
 @cython.no_gc
 cdef class Group:
-    """One appliance: a group of similar steps. edge_agent/_core/appliances/__init__.pyi describes its fields."""
+    """One appliance: a group of similar steps. edge_agent/_core/appliances/group.pyi describes its fields."""
 
     cdef public int64_t number, count, runs, part_of, revision
     cdef public double last_seen, watts, sag, energy_wh, first_run, usual_s, pulse_s, short_rest_s, duty, scatter

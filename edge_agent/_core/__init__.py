@@ -1,1 +1,1 @@
-"""The compiled core, built from `cext/`. Private: it changes without notice."""
+"""The core, which is compiled from `cext/`. Each `.pyi` stub here describes the `.pyx` file of the same name."""

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator
 
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.messages import ApplianceChange, ApplianceRun, Message
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import ApplianceChange, ApplianceRun
 from edge_agent.model.readings import DayTotal
 
 # The two parts of a day's energy that are not an appliance's. They stand beside the appliances' ids as keys.

@@ -11,7 +11,7 @@ from edge_agent.detectors.waveform.stream import WaveformDetector
 from edge_agent.formats.files.power.pieces import Feeds, by_meter, pieces
 from edge_agent.formats.files.recording import Recording
 from edge_agent.formats.files.waveforms.reader import WaveformFile
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.model.readings import EndOfRecording, MeterInput
 from edge_agent.pipeline.meter import Meter
 from edge_agent.pipeline.parts import RecorderPart

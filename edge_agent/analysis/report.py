@@ -12,7 +12,7 @@ from edge_agent.adapters.web.marks import as_mark
 from edge_agent.analysis.charts import time_charts
 from edge_agent.analysis.traces import MAX_METERS, Traces
 from edge_agent.analysis.usage_report import usage_card
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 
 # The room for each kind of message. Together with the limits on the curves, this keeps any report under 5 MB.
 MAX_BYTES_BY_KIND = {

@@ -3,6 +3,7 @@
 from pydantic_core import from_json
 
 from edge_agent.model.alerts import Alert, AlertCleared
+from edge_agent.model.message_base import Message, build
 from edge_agent.model.messages import (
     ActiveSection,
     ApplianceChange,
@@ -10,9 +11,7 @@ from edge_agent.model.messages import (
     ApplianceRun,
     ChangePoint,
     Gap,
-    Message,
     SignalWarning,
-    build,
 )
 
 MESSAGE_TYPES: dict[str, type[Message]] = {

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import TypedDict
 
-from edge_agent.model.messages import Gap, build
+from edge_agent.model.message_base import build
+from edge_agent.model.messages import Gap
 from edge_agent.model.readings import Source
 
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_agent.model.context import Stamp
-from edge_agent.model.messages import Message, WarningCode
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import WarningCode
 from edge_agent.model.readings import Frame, Readings
 
 # From the path of a power reading

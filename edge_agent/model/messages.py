@@ -11,10 +11,7 @@ from typing import Literal
 from pydantic import computed_field
 
 from edge_agent.model import wording
-from edge_agent.model.message_base import Heading, JsonRecord, identity
-from edge_agent.model.message_base import Message as Message
-from edge_agent.model.message_base import build as build
-from edge_agent.model.message_base import type_adapter as type_adapter
+from edge_agent.model.message_base import Heading, JsonRecord, Message, identity
 from edge_agent.model.readings import Source
 
 Scale = Literal["hours", "lasting"]

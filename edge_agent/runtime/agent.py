@@ -10,7 +10,8 @@ from math import inf
 
 from edge_agent.detectors.appliances.detector import Appliance, ApplianceTracker
 from edge_agent.model.errors import NotFoundError, excerpt
-from edge_agent.model.messages import ApplianceChange, Message
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import ApplianceChange
 from edge_agent.model.overrides import ApplianceOverride, MeterOverride
 from edge_agent.model.readings import Delivery
 from edge_agent.pipeline.overview import MeterOverview, MeterSummary, overview_of, summary_of

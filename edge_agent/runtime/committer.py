@@ -7,7 +7,7 @@ published before the state that produced it is stored.
 import asyncio
 from collections.abc import Callable
 
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.runtime.clock import AgentClock
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.interfaces import Batch, Input, StateStore, StoreUnavailableError

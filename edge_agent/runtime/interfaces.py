@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 from edge_agent.accounting.days import DailyUsage, RunColumns, UsageTotals
 from edge_agent.detectors.appliances.detector import Appliance
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.model.overrides import ApplianceOverride, MeterOverride
 from edge_agent.model.readings import DayTotal, Delivery, Fields, HalfHour, PowerSeries
 from edge_agent.pipeline.overview import MeterOverview, MeterSummary

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence, Set
 
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.runtime.interfaces import Batch, EnergyUpdate, JournalEntry, OutboxMessage, Snapshot
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from edge_agent.detectors.appliances.detector import Appliance
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.pipeline.overview import MeterOverview
 from edge_agent.runtime.agent import TICK_S, Agent
 from edge_agent.runtime.clock import SYSTEM_CLOCK, AgentClock

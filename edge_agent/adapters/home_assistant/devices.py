@@ -21,7 +21,8 @@ from edge_agent.adapters.home_assistant.states import NO_VALUE, EntityEvent, eve
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.errors import NotFoundError
-from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, Message
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun
 from edge_agent.model.overrides import MeterOverride
 from edge_agent.pipeline.overview import MeterOverview
 from edge_agent.runtime.interfaces import AgentApi, StoreUnavailableError

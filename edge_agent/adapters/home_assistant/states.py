@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from edge_agent.adapters.home_assistant.discovery import ALERT_NAMES, display_name
 from edge_agent.model.alerts import Alert
-from edge_agent.model.messages import ApplianceEvent, ApplianceRun, ChangePoint, Message
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import ApplianceEvent, ApplianceRun, ChangePoint
 from edge_agent.pipeline.overview import MeterOverview
 
 NO_VALUE = "None"  # the payload that Home Assistant shows as "unknown"

@@ -10,7 +10,8 @@ from pydantic_core import to_json
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.formats.native.topics import Topics
-from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, Message
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun
 from edge_agent.runtime.interfaces import MessageFeed
 
 TICK_S = 0.5  # how often changed lists are published

@@ -13,7 +13,7 @@ from typing import Protocol
 from edge_agent.accounting.days import DailyUsage, RunColumns, UsageTotals
 from edge_agent.adapters.nats.codec import MeterHistory
 from edge_agent.model.catalogue import parse_message
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.model.readings import PowerSeries
 from edge_agent.runtime.interfaces import Batch, EnergyUpdate, OutboxMessage, StateStore
 

@@ -35,7 +35,7 @@ from edge_agent.adapters.nats.records import HistoryCache, NatsRecords, historie
 from edge_agent.adapters.nats.stream_reader import MessageMetadata, StreamReader
 from edge_agent.adapters.nats.streams import STATE_STREAM
 from edge_agent.model.errors import excerpt
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint
 from edge_agent.runtime.codec import CorruptDataError, pack, unpack_checkpoints, unpack_entries
 from edge_agent.runtime.interfaces import (

@@ -19,7 +19,8 @@ import numpy as np
 
 from edge_agent.adapters.sqlite.schema import TABLES_SINCE_FORMAT_2
 from edge_agent.model.catalogue import parse_message
-from edge_agent.model.messages import ApplianceEvent, Gap, Message, SignalWarning
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import ApplianceEvent, Gap, SignalWarning
 from edge_agent.model.readings import EndOfRecording, Fields, Interruption, Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint, Entry, StoredMeter

@@ -16,7 +16,8 @@ from edge_agent.adapters.sqlite.recent import RecentLog
 from edge_agent.adapters.sqlite.records import read_daily_usage
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
-from edge_agent.model.messages import ApplianceRun, build
+from edge_agent.model.message_base import build
+from edge_agent.model.messages import ApplianceRun
 from edge_agent.model.readings import HalfHour
 from edge_agent.runtime.interfaces import EnergyUpdate
 

@@ -28,7 +28,7 @@ from edge_agent.adapters.sqlite.schema import SCHEMA
 from edge_agent.adapters.sqlite.writer import BatchWriter
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.model.readings import Fields
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import Checkpoint

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from edge_agent.model.messages import Gap, Message
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import Gap
 
 
 def as_mark(message: Message) -> dict[str, Any]:

@@ -8,7 +8,8 @@ import aiohttp
 
 from edge_agent.adapters.webhook.settings import WebhookSettings
 from edge_agent.model.alerts import Alert, AlertCleared
-from edge_agent.model.messages import ApplianceRun, Message
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import ApplianceRun
 from edge_agent.runtime.interfaces import MessageFeed
 from edge_agent.runtime.logs import RateLimitedLog
 

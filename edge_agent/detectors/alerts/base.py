@@ -18,7 +18,7 @@ from edge_agent.detectors.base import Detector, Events, EventT, MeterPart
 from edge_agent.model.alerts import Alert, AlertCleared, AlertKind
 from edge_agent.model.context import MeterContext
 from edge_agent.model.findings import Event, HalfHourReview
-from edge_agent.model.messages import build, type_adapter
+from edge_agent.model.message_base import build, type_adapter
 from edge_agent.model.readings import Fields
 from edge_agent.model.settings import Section
 

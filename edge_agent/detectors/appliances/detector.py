@@ -16,7 +16,8 @@ from edge_agent.detectors.appliances.state import TrackerState, from_fields, to_
 from edge_agent.detectors.appliances.switching import PLAIN_POWER
 from edge_agent.model.context import MeterContext
 from edge_agent.model.findings import ClockSetBack, Switching, Wakeup, WaveformRestart
-from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap, Message, build
+from edge_agent.model.message_base import Message, build
+from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap
 from edge_agent.model.overrides import ApplianceOverride
 from edge_agent.model.readings import Fields, Source
 

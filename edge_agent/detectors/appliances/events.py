@@ -10,7 +10,8 @@ from edge_agent.detectors.appliances.groups import Groups
 from edge_agent.detectors.appliances.programmes import Pulse
 from edge_agent.detectors.appliances.switching import RAPID_S
 from edge_agent.model.findings import SureCycle, Switching
-from edge_agent.model.messages import ApplianceEvent, build
+from edge_agent.model.message_base import build
+from edge_agent.model.messages import ApplianceEvent
 
 KNOWN_SHARE = 0.6  # of a pulse's energy that the mains must have carried, or its ends are in doubt
 EASING_S, EASING_SHARE = 240, 0.25

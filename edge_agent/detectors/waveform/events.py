@@ -14,7 +14,7 @@ from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
 from edge_agent.model.findings import Switching
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 from edge_agent.model.readings import as_rows, epoch_seconds
 from edge_agent.model.settings import validated
 

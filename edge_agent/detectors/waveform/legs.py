@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from edge_agent.detectors.appliances.switching import BOTH_LEGS
 from edge_agent.model.findings import Switching
-from edge_agent.model.messages import Message
+from edge_agent.model.message_base import Message
 
 WaveformResult = Message | Switching
 """What a waveform yields: a finished message, or a switching that still needs its appliance."""

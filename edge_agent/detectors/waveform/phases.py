@@ -13,7 +13,8 @@ from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.context import MeterContext, Stamp
 from edge_agent.model.errors import RefusedError
 from edge_agent.model.findings import Fluctuation, SignalProblem, Switching, WaveformDetails, WaveformStep
-from edge_agent.model.messages import ActiveSection, SignalWarning, build
+from edge_agent.model.message_base import build
+from edge_agent.model.messages import ActiveSection, SignalWarning
 from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Readings, Samples
 
 ChannelFinding = WaveformStep | Fluctuation | SignalProblem

@@ -1,0 +1,1 @@
+"""The support code that Cython generates once for all the modules of the core. It has no names of its own."""
