@@ -14,7 +14,7 @@ from edge_agent.adapters.sqlite.database import read_energy
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.formats.files.power.series import MeterSeries
-from edge_agent.formats.files.power.times.reader import wall_times
+from edge_agent.formats.files.power.times.zones import wall_times
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import Floats
 

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from edge_agent.analysis.fleet.customers import SLOT_S, SLOTS_A_DAY, Period
+from edge_agent.formats.files.opening import naming
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.columns.header import find_layout
-from edge_agent.formats.files.power.columns.power_columns import listing
-from edge_agent.formats.files.power.reader import naming
+from edge_agent.formats.files.power.columns.names import listing
 from edge_agent.formats.files.power.records import TableReadings
 from edge_agent.formats.files.power.tables import open_table
-from edge_agent.formats.files.power.times.reader import wall_times
+from edge_agent.formats.files.power.times.zones import wall_times
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 

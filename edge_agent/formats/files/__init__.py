@@ -1,13 +1,13 @@
-"""Files to readings.
+"""Reads the files that a user gives to a command: exports of power or energy, and recorded waveforms.
 
-A power file goes through steps that each decide one thing on evidence, and `power` joins them:
+A file goes through these stages:
 
-    tables                              cells
-    header, time_columns, label_columns what each column is
-    records, quality, spool             times and numbers, in order
-    selection, columns                  import and export
-    units, quantities                   watts
-    spacing                             starts or ends, and how long a reading holds
+1. `options` holds what the user said about the file on the command line, such as its unit or time zone.
+2. `opening` opens the file, decompresses it if necessary, and decodes its text.
+3. `recording` is the entry point. It decides from the file's content which of the two readers to use.
+4. The `power` package turns a table of readings into a series of watts for each meter, or the `waveforms` package
+   turns voltage and current samples into frames. The docstring of each package lists its own stages.
 
-The words that they know are in `vocabulary`. `waveforms` reads samples.
+The readers share two rules. They report how they interpreted a file, so that the user can check it. And where a file
+can be read in two ways, they raise an `InputError` that names the option which resolves the ambiguity.
 """

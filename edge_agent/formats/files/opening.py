@@ -1,4 +1,8 @@
-"""Opening files by what they hold, not by what they are called."""
+"""Opens a path and returns its content as bytes, blocks of text or lines.
+
+Gzip and zip files are recognised by their first bytes, whatever their names, and are decompressed while they are read.
+Size limits protect against decompression bombs and endless lines. Every failure becomes an `InputError`.
+"""
 
 import gzip
 import io
@@ -13,80 +17,59 @@ from typing import IO, cast
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.text import guess_encoding
 
-SNIFFED_BYTES = 1 << 16
-LONGEST_LINE = 1 << 24
-BATCH_CHARACTERS = 1 << 15  # small enough for its cells to stay in the processor's cache
-MAX_UNPACKED = (64 << 20, 200)  # so much, and so many times the packed size; readings pack to about a tenth
-ZIP_MARK = b"PK\x03\x04"
-DATA_NAME = re.compile(
-    r"(?!__MACOSX)(?!.*(read.?me|licen[cs]e))(?!(.*/)?\.).*\.(csv|tsv|txt|xml|jsonl?|xlsx|dat|nem12|parquet|wav|flac)",
-    re.I,
+MEGABYTE = 1 << 20
+SNIFFED_BYTES = 1 << 16  # how much of a file is examined to recognise its format and encoding
+MAX_LINE_CHARACTERS = 16 * MEGABYTE  # limits the memory that a file without line ends can take
+BLOCK_CHARACTERS = 1 << 15  # text is read in blocks small enough for their cells to stay in the processor's cache
+
+# A file may decompress to this many bytes plus this multiple of its own size. Readings compress about tenfold.
+UNPACKED_ALLOWANCE_BYTES = 64 * MEGABYTE
+MAX_COMPRESSION_RATIO = 200
+MAX_DEFLATE_RATIO = 1032  # the highest ratio that gzip's algorithm can reach
+
+GZIP_MAGIC = b"\x1f\x8b"
+ZIP_MAGIC = b"PK\x03\x04"
+ZIP_ENCRYPTED_FLAG = 1
+DATA_FILE_NAME = re.compile(
+    r"(?!__MACOSX)"  # not macOS metadata,
+    r"(?!.*(read.?me|licen[cs]e))"  # not a readme or a licence,
+    r"(?!(.*/)?\.)"  # and not a hidden file
+    r".*\.(csv|tsv|txt|xml|jsonl?|xlsx|dat|nem12|parquet|wav|flac)",
+    re.IGNORECASE,
 )
-OTHER_FUEL = re.compile(r"(?<![a-z])(gas|water)(?![a-z])", re.I)
+GAS_OR_WATER_NAME = re.compile(r"(?<![a-z])(gas|water)(?![a-z])", re.IGNORECASE)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Prefix the path to any `InputError` that is raised in the block and does not mention it already."""
+    try:
+        yield
+    except InputError as error:
+        if str(path) in str(error):
+            raise error from None
+        raise InputError(f"{path}: {error}") from None
 
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Unpacked. A zip gives its one file of data, or the one named as in `export.zip/usage.csv`."""
-    outer = _outermost(path)
+    """Open a file as a stream of decompressed bytes.
+
+    A zip yields its only data file, or the member that the path names, as in `export.zip/usage.csv`.
+    """
     try:
-        if outer.exists() and not (outer.is_file() or outer.is_dir()):
-            raise InputError(f"{path} is a pipe or device, but has to be read twice; save it as a file first")
         with ExitStack() as stack:
-            stream: IO[bytes] = stack.enter_context(outer.open("rb"))
-            mark = stream.read(4)
-            if mark.startswith(b"\x1f\x8b"):
-                stream.seek(max(outer.stat().st_size - 4, 0))
-                size = int.from_bytes(stream.read(4), "little")
-                # Deflate packs 1,032-fold at most, so a larger figure is the end of an unfinished file.
-                _check_unpacked(path, size if size < 1032 * outer.stat().st_size else 0)
-            stream.seek(0)
-            if mark == ZIP_MARK:
-                archive = stack.enter_context(zipfile.ZipFile(stream))
-                _check_unpacked(path, sum(member.file_size for member in archive.infolist()))
-                if member := _member_of(archive, path, outer):
-                    stream = stack.enter_context(archive.open(member))
-                stream.seek(0)
-            elif outer != path:
-                raise InputError(f"cannot read {path}: {outer} is no folder or zip")
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if mark.startswith(b"\x1f\x8b") else stream
+            yield _open_decompressed(path, stack)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is a damaged or unfinished gzip or zip file: {error}") from None
+        raise InputError(f"{path} is a damaged or incomplete gzip or zip file: {error}") from None
     except (zipfile.BadZipFile, NotImplementedError) as error:
-        raise InputError(f"{path} is no readable zip or xlsx file: {error}") from None
+        raise InputError(f"{path} is not a readable zip or xlsx file: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
 
 
-def _outermost(path: Path) -> Path:
-    return next((parent for parent in path.parents if parent.is_file()), path)
-
-
-def _check_unpacked(path: Path, size: int) -> None:
-    least, times = MAX_UNPACKED
-    if size > least and size > least + times * _outermost(path).stat().st_size:
-        raise InputError(f"{path} unpacks to over {times} times its size; if it does hold readings, unpack it first")
-
-
-def _member_of(archive: zipfile.ZipFile, path: Path, outer: Path) -> str | None:
-    """None for a workbook, which is a zip too."""
-    names = archive.namelist()
-    if "[Content_Types].xml" in names:
-        return None
-    found = [name for name in names if DATA_NAME.fullmatch(name)]
-    if path != outer:
-        found = [name for name in names if outer / name == path]
-    found = [name for name in found if not OTHER_FUEL.search(name)] or found
-    if not found:
-        raise InputError(f"{path}: no such file of readings is in the zip, which has {excerpt(', '.join(names), 200)}")
-    if len(found) > 1:
-        raise InputError(f"{path} holds {len(found):,} files; name one, as in {excerpt(f'{path}/{found[0]}', 300)}")
-    if archive.getinfo(found[0]).flag_bits & 1:
-        raise InputError(f"{path} has a password; unpack it first")
-    return found[0]
-
-
 def first_bytes(path: Path) -> bytes:
+    """Return the start of a file's decompressed content. An empty file is an error."""
     with open_bytes(path) as stream:
         start = stream.read(SNIFFED_BYTES)
     if not start.strip():
@@ -95,29 +78,105 @@ def first_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> Iterator[str]:
-    """In blocks, with every kind of line end as a newline."""
-    encoding, size = guess_encoding(first_bytes(path)), 0
+    """Yield a file's text in blocks, with its encoding detected and every kind of line end converted to a newline."""
+    encoding = guess_encoding(first_bytes(path))
+    characters_read = 0
     with open_bytes(path) as stream:
         text = io.TextIOWrapper(stream, encoding, errors="replace")
-        while block := text.read(BATCH_CHARACTERS):
-            _check_unpacked(path, size := size + len(block))
+        while block := text.read(BLOCK_CHARACTERS):
+            characters_read += len(block)
+            _check_unpacked_size(path, characters_read)
             yield block
 
 
 def read_lines(path: Path) -> Iterator[list[str]]:
-    """Batches of whole lines, without their ends."""
-    held: list[str] = []
+    """Yield a file's lines in batches, without their line ends."""
+    unfinished_line: list[str] = []
     for block in read_text(path):
         if "\n" in block:
-            *lines, block = "".join([*held, block]).split("\n")
-            held = []
+            *lines, rest = "".join([*unfinished_line, block]).split("\n")
+            unfinished_line = [rest]
             yield lines
-        held.append(block)
-        if len(held) * BATCH_CHARACTERS > LONGEST_LINE:
-            raise InputError(f"{path} has a line of over {LONGEST_LINE >> 20} MB, so it is no table")
-    if rest := "".join(held):
-        yield [rest]
+        else:
+            unfinished_line.append(block)
+        if len(unfinished_line) * BLOCK_CHARACTERS > MAX_LINE_CHARACTERS:
+            raise InputError(f"{path} has a line of over {MAX_LINE_CHARACTERS // MEGABYTE} MB, so it is not a table")
+    last_line = "".join(unfinished_line)
+    if last_line:
+        yield [last_line]
 
 
-def plain_stem(path: Path) -> str:
-    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
+def base_name(path: Path) -> str:
+    """Return a file's name without its extension, and without a final `.gz`: "usage" for `usage.csv.gz`."""
+    if path.suffix.lower() == ".gz":
+        path = path.with_suffix("")
+    return path.stem
+
+
+def _open_decompressed(path: Path, stack: ExitStack) -> IO[bytes]:
+    """Open the file, and any archive around it, on `stack`."""
+    on_disk = _file_on_disk(path)
+    if on_disk.exists() and not (on_disk.is_file() or on_disk.is_dir()):
+        raise InputError(f"{path} is a pipe or device, but must be read twice; save it as a file first")
+    stream: IO[bytes] = stack.enter_context(on_disk.open("rb"))
+    magic = stream.read(len(ZIP_MAGIC))
+    is_gzip = magic.startswith(GZIP_MAGIC)
+    if is_gzip:
+        _check_unpacked_size(path, _declared_gzip_size(stream, on_disk.stat().st_size))
+    stream.seek(0)
+    if magic == ZIP_MAGIC:
+        archive = stack.enter_context(zipfile.ZipFile(stream))
+        _check_unpacked_size(path, sum(member.file_size for member in archive.infolist()))
+        member = _choose_member(archive, path, on_disk)
+        if member:
+            stream = stack.enter_context(archive.open(member))
+        stream.seek(0)
+    elif on_disk != path:
+        raise InputError(f"cannot read {path}: {on_disk} is not a folder or a zip file")
+    if is_gzip:
+        return cast(IO[bytes], gzip.GzipFile(fileobj=stream))
+    return stream
+
+
+def _file_on_disk(path: Path) -> Path:
+    """Return the archive if the path points inside one, and otherwise the path itself."""
+    return next((parent for parent in path.parents if parent.is_file()), path)
+
+
+def _declared_gzip_size(stream: IO[bytes], compressed_size: int) -> int:
+    """Return the decompressed size from a gzip file's last four bytes, or 0 if it shows that the file is truncated."""
+    stream.seek(max(compressed_size - 4, 0))
+    size = int.from_bytes(stream.read(4), "little")
+    return size if size < MAX_DEFLATE_RATIO * compressed_size else 0
+
+
+def _check_unpacked_size(path: Path, size: int) -> None:
+    if size <= UNPACKED_ALLOWANCE_BYTES:
+        return
+    if size > UNPACKED_ALLOWANCE_BYTES + MAX_COMPRESSION_RATIO * _file_on_disk(path).stat().st_size:
+        raise InputError(
+            f"{path} unpacks to over {MAX_COMPRESSION_RATIO} times its size; if it does hold readings, unpack it first"
+        )
+
+
+def _choose_member(archive: zipfile.ZipFile, path: Path, archive_path: Path) -> str | None:
+    """Return the name of the zip member to read, or None for an xlsx workbook, which is a zip that is read whole."""
+    names = archive.namelist()
+    if "[Content_Types].xml" in names:
+        return None
+    if path == archive_path:
+        candidates = [name for name in names if DATA_FILE_NAME.fullmatch(name)]
+    else:
+        candidates = [name for name in names if archive_path / name == path]
+    electricity = [name for name in candidates if not GAS_OR_WATER_NAME.search(name)]
+    if electricity:
+        candidates = electricity
+    if not candidates:
+        raise InputError(f"{path}: no matching data file is in the zip, which has {excerpt(', '.join(names), 200)}")
+    member = candidates[0]
+    if len(candidates) > 1:
+        example = excerpt(f"{path}/{member}", 300)
+        raise InputError(f"{path} contains {len(candidates):,} data files; name one, as in {example}")
+    if archive.getinfo(member).flag_bits & ZIP_ENCRYPTED_FLAG:
+        raise InputError(f"{path} is protected by a password; unpack it first")
+    return member

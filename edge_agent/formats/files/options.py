@@ -1,4 +1,8 @@
-"""What a user can say about a file."""
+"""The command-line options that tell the readers how to interpret a file.
+
+The commands build a `ReadOptions` from their flags. The readers take from it the values as given, the time zone,
+and the requested time span in epoch seconds.
+"""
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
@@ -11,11 +15,18 @@ from edge_agent.model.errors import InputError, excerpt
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The user's options for reading a file. Each field is a command-line flag, and None means it was not given."""
+
     meter: str | None = None
+    """The name to give the meter, or the meter to select if the file has several."""
     columns: tuple[str, ...] = ()
+    """The columns, registers or blocks of rows to add up."""
     export_columns: tuple[str, ...] = ()
+    """The columns or registers to subtract."""
     stamps: str | None = None
+    """Whether a timestamp is the "start" or the "end" of its interval."""
     hold: float | None = None
+    """The longest time, in seconds, for which a power reading stays valid."""
     unit: str | None = None
     timezone: str | None = None
     since: str | None = None
@@ -23,40 +34,56 @@ class ReadOptions:
     time_column: str | None = None
     meter_column: str | None = None
     date_order: str | None = None
+    """The order of day, month and year: "dmy", "mdy" or "ymd"."""
     decimal: str | None = None
+    """The decimal mark: "." or ","."""
     counter: bool | None = None
+    """Whether the values are a cumulative energy counter."""
     quality_column: str | None = None
     rate: float | None = None
+    """The sample rate of a waveform, in Hz."""
     sample_format: str | None = None
+    """The ALSA name of the format of raw samples, such as "s16_le"."""
     channels: str | None = None
+    """For each channel of a waveform, "v" (voltage), "i" (current) or "-" (unused)."""
     voltage_scale: float | None = None
+    """The volts that a sample value of 1 represents."""
     current_scale: float | None = None
+    """The amperes that a sample value of 1 represents."""
     start: str | None = None
+    """The date and time of a waveform's first sample."""
     solar: Path | None = None
     battery: Path | None = None
 
     @property
     def zone(self) -> tzinfo:
+        """The time zone that `timezone` names, or UTC."""
         return find_zone(self.timezone) if self.timezone else UTC
 
     @property
     def span(self) -> tuple[float, float]:
-        """From `since` up to, but not including, the end of `until`."""
-        first = parse_moment(self.since, "--since", self.zone) if self.since else -inf
-        last = parse_moment(self.until, "--until", self.zone, end_of_day=True) if self.until else inf
-        if first >= last:
+        """The time span to read, in epoch seconds and excluding its end. If `until` is a date, that day is included."""
+        start = parse_time_option(self.since, "--since", self.zone) if self.since else -inf
+        end = parse_time_option(self.until, "--until", self.zone, end_of_day=True) if self.until else inf
+        if start >= end:
             raise InputError("--since must come before --until")
-        return first, last
+        return start, end
 
 
-def parse_moment(text: str, option: str, zone: tzinfo, *, end_of_day: bool = False) -> float:
+def parse_time_option(text: str, option: str, zone: tzinfo, *, end_of_day: bool = False) -> float:
+    """Convert an ISO 8601 date or time to epoch seconds, using `zone` if the text has no UTC offset.
+
+    With `end_of_day`, a date without a time means the midnight that ends it. `option` is only for the error message.
+    """
     try:
         moment = datetime.fromisoformat(text.strip().upper())
         if end_of_day and _is_date(text):
             moment += timedelta(days=1)
-        return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=zone)
+        return moment.timestamp()
     except (ValueError, OverflowError):
-        raise InputError(f"{option} takes 2024-03-01 or 2024-03-01T07:15, not {excerpt(text)}") from None
+        raise InputError(f"{option} must look like 2024-03-01 or 2024-03-01T07:15, not {excerpt(text)}") from None
 
 
 def _is_date(text: str) -> bool:

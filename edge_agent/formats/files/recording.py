@@ -1,4 +1,8 @@
-"""Whatever files a command was given, as one waveform or as power series."""
+"""The entry point for reading files: takes the paths that a command was given, and returns a `Recording`.
+
+A path may be a file, a folder of waveform files, a named pipe, or `-` for standard input. Its content decides whether
+it is read as a waveform or as power. Each function passes a description of how it read the input to a `say` callback.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -7,56 +11,81 @@ from pathlib import Path
 
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.reader import PowerFile
-from edge_agent.formats.files.power.series import MeterSeries, Summary
+from edge_agent.formats.files.power.series import MeterSeries, SeriesSummary
 from edge_agent.formats.files.waveforms.piped import Pipe, is_pipe
 from edge_agent.formats.files.waveforms.reader import WaveformFile, is_waveform
 from edge_agent.model.errors import InputError
 from edge_agent.model.names import check_level
 from edge_agent.model.readings import Role
 
-Recording = WaveformFile | list[tuple[MeterSeries, Summary]]
+Recording = WaveformFile | list[tuple[MeterSeries, SeriesSummary]]
+"""Either one waveform, or a list of power series with their summaries."""
+
+# BLUED, a public waveform data set, calls its numbered sample files "ivdata", and keeps a list of events beside them.
+WAVEFORM_FILE_NAME = re.compile(r"ivdata|\.(wav|flac)$", re.IGNORECASE)
 
 
 def open_recording(paths: Sequence[Path], options: ReadOptions, say: Callable[[str], None]) -> Recording:
+    """Open one power file, or one waveform that may continue through several files."""
     if options.meter is not None:
         check_level(options.meter)
     if is_pipe(paths[0]):
         if len(paths) > 1:
-            raise InputError("standard input, or another pipe, cannot go on in further files")
-        if (pipe := Pipe(paths[0])).has_samples(options):
-            say((waveform := WaveformFile([pipe.path], options, pipe.source(options))).explain())
+            raise InputError("standard input, or another pipe, cannot be combined with other files")
+        pipe = Pipe(paths[0])
+        if pipe.has_binary_samples(options):
+            waveform = WaveformFile([pipe.path], options, pipe.source(options))
+            say(waveform.explain())
             return waveform
-        paths = [pipe.saved()]
-    files = [file for path in paths for file in (_samples_in(path) if path.is_dir() else [path])]
+        paths = [pipe.save_to_file()]
+    files = _expand_folders(paths)
     if is_waveform(files[0], options):
         waveform = WaveformFile(files, options)
         say(waveform.explain())
         return waveform
     if len(files) > 1:
-        raise InputError("give one power file at a time; only a waveform may go on through several")
-    file = PowerFile(files[0], options)
-    found = [(series, summary) for series, summary in map(file.series, file.meters) if summary.readings]
-    if not found:
-        cause = (
-            "between --since and --until"
-            if options.since or options.until
-            else "as energy needs two times to become power"
-        )
-        raise InputError(f"{files[0]} has no readings {cause}")
-    say(file.explain(*(summary for _, summary in found)))
-    return found
+        raise InputError("give one power file at a time; only a waveform can continue through several files")
+    return _read_power(files[0], options, say)
 
 
 def add_supplies(
     recording: Recording, paths: Mapping[Role, Path], options: ReadOptions, say: Callable[[str], None]
 ) -> Recording:
-    """The options that pick columns are the grid's alone."""
+    """Return the recording of a grid meter, extended with the series in its solar and battery files."""
     if not paths:
         return recording
     if not isinstance(recording, list) or len(recording) > 1:
-        raise InputError("--solar and --battery go with the power of one meter; pick it with --meter")
-    (grid, span), feeds = recording[0], list(recording)
-    options = replace(
+        raise InputError("--solar and --battery need the power readings of a single meter; select it with --meter")
+    grid, grid_summary = recording[0]
+    extended = list(recording)
+    for role, path in paths.items():
+        series, summary = _read_supply(role, path, options, say)
+        if summary.last < grid_summary.first or summary.first > grid_summary.last:
+            raise InputError(f"{path} does not overlap in time with the grid readings; check the files and --timezone")
+        if role == "solar" and summary.kwh < 0:
+            say("solar: the values are negative, so their sign is reversed to give production")
+            series = series.negated()
+        extended.append((replace(series, meter=grid.meter, role=role), summary))
+    return extended
+
+
+def _read_power(path: Path, options: ReadOptions, say: Callable[[str], None]) -> Recording:
+    """Return the series of every meter in the file that has readings."""
+    file = PowerFile(path, options)
+    recording = [(series, summary) for series, summary in map(file.series, file.meters) if summary.readings]
+    if not recording:
+        if options.since or options.until:
+            raise InputError(f"{path} has no readings between --since and --until")
+        raise InputError(f"{path} has no usable readings; converting energy to power needs at least two timestamps")
+    say(file.explain(*(summary for _, summary in recording)))
+    return recording
+
+
+def _read_supply(
+    role: Role, path: Path, options: ReadOptions, say: Callable[[str], None]
+) -> tuple[MeterSeries, SeriesSummary]:
+    """Read a solar or battery file, ignoring the options that describe the layout of the grid meter's file."""
+    general_options = replace(
         options,
         meter=None,
         columns=(),
@@ -67,23 +96,26 @@ def add_supplies(
         counter=None,
         rate=None,
     )
-    for role, path in paths.items():
-        found = open_recording([path], options, lambda text, role=role: say(f"{role}: {text}"))  # type: ignore[misc]
-        if not isinstance(found, list) or len(found) > 1:
-            raise InputError(f"--{role} takes a file with the power of one meter, which {path} is not")
-        series, summary = found[0]
-        if summary.last < span.first or summary.first > span.last:
-            raise InputError(f"{path} has no time in common with the grid's readings; check the files and --timezone")
-        if role == "solar" and summary.kwh < 0:
-            say("solar: its values are negative, so they are taken as production")
-            series = replace(series, parts=[replace(part, factor=-part.factor) for part in series.parts])
-        feeds.append((replace(series, meter=grid.meter, role=role), summary))
-    return feeds
+    recording = open_recording([path], general_options, lambda text: say(f"{role}: {text}"))
+    if not isinstance(recording, list) or len(recording) > 1:
+        raise InputError(f"--{role} needs the power readings of a single meter, but {path} holds something else")
+    return recording[0]
 
 
-def _samples_in(folder: Path) -> list[Path]:
-    """BLUED's folders hold a list of events beside the numbered files of samples."""
-    found = [path for path in folder.iterdir() if re.search(r"ivdata|\.(wav|flac)$", path.name, re.IGNORECASE)]
-    if not found:
-        raise InputError(f"{folder} is a folder, and has no WAV, FLAC or BLUED files; name a file")
-    return sorted(found, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(12), path.name))
+def _expand_folders(paths: Sequence[Path]) -> list[Path]:
+    """Replace each folder with the waveform files in it."""
+    files = []
+    for path in paths:
+        if not path.is_dir():
+            files.append(path)
+            continue
+        waveforms = [file for file in path.iterdir() if WAVEFORM_FILE_NAME.search(file.name)]
+        if not waveforms:
+            raise InputError(f"{path} is a folder with no WAV, FLAC or BLUED files; name a file instead")
+        files += sorted(waveforms, key=_natural_sort_key)
+    return files
+
+
+def _natural_sort_key(path: Path) -> str:
+    """Pad the numbers in a file's name, so that 9 sorts before 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), path.name)

@@ -1,4 +1,8 @@
-"""Parsing a column of cells quickly: most cells repeat, so each distinct text is parsed once."""
+"""Converts a column of text cells to an array of floats, parsing each distinct text only once.
+
+Most cells in a file repeat, so this cache makes parsing fast. The module also defines the two float values with which
+the parsers mark a cell that holds no number.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -6,19 +10,23 @@ import numpy as np
 
 from edge_agent.model.readings import Floats
 
-MAX_REMEMBERED = 100_000
-MISSING, UNREADABLE = float("nan"), float("inf")
+MISSING = float("nan")  # the cell is empty, or says that there is no value
+UNREADABLE = float("inf")  # the cell holds something that should have been a number
+MAX_CACHED_CELLS = 100_000  # limits the memory that a column of distinct cells can take
 
 
-class Memo(dict[str, float]):
+class CachedParser(dict[str, float]):
+    """A mapping from a cell's text to its value, which calls `parse` for each text that it has not seen."""
+
     def __init__(self, parse: Callable[[str], float]) -> None:
         self._parse = parse
 
     def __missing__(self, text: str) -> float:
-        if len(self) >= MAX_REMEMBERED:
+        if len(self) >= MAX_CACHED_CELLS:
             self.clear()
-        value = self[text] = self._parse(text)
+        value = self._parse(text)
+        self[text] = value
         return value
 
-    def column(self, cells: Sequence[str]) -> Floats:
+    def parse_column(self, cells: Sequence[str]) -> Floats:
         return np.fromiter(map(self.__getitem__, cells), np.float64, len(cells))

@@ -1,87 +1,123 @@
-"""Numbers as people write them: either decimal mark, grouped thousands, a unit behind."""
+"""Parses numbers as people write them: with either decimal mark, with grouped thousands, or followed by a unit.
+
+`find_decimal_mark` takes a file's cells and decides which mark the file uses. A `NumberReader` then converts columns
+of cells to floats, with NaN for a cell that has no value and infinity for one that cannot be read.
+"""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 from math import isfinite
+from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.formats.files.power.cells import MISSING, UNREADABLE, Memo
+from edge_agent.formats.files.power.cells import MISSING, UNREADABLE, CachedParser
 from edge_agent.formats.files.power.tables.base import Column
 from edge_agent.formats.files.power.vocabulary import UNITS, Unit
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
 NO_VALUE = {"", "?", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "unknown", "unavailable"}
-NUMBER = re.compile(r"([-+]?[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?) ?(k?wh?|mwh)?")
-WELL_FORMED = {
-    mark: re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)([{mark}]\d*)?(e[-+]?\d+)?")
-    for mark, group in (".,", ",.")
+NUMBER_AND_UNIT = re.compile(r"(?P<digits>[-+]?[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?) ?(?P<unit>k?wh?|mwh)?")
+# A valid number for each decimal mark. Thousands may be grouped with the other mark, an apostrophe or a space.
+VALID_WITH_MARK = {
+    ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?(e[-+]?\d+)?"),
+    ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?(e[-+]?\d+)?"),
 }
-EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-ENOUGH_EVIDENCE = 20
+AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")  # 1.234 is about one, or about a thousand
+
+DECISIVE_VOTES = 20  # unambiguous cells after which the rest of the file is not examined
+MIN_GROUPED_NUMBERS = 3  # ambiguous cells that are needed to conclude from their size that they are thousands
+MAX_INTEGER_DIGITS = 18  # longer integers are cut before conversion, since only their rough size matters
 
 
-def split_number(cell: str) -> tuple[str, str | None] | None:
-    """The digits and the unit, if the cell is a number."""
-    text = unicodedata.normalize("NFKC", cell).strip().lower().replace("\u2212", "-").replace("\u2019", "'")
-    match = NUMBER.fullmatch(text.removeprefix("=").strip("\"'"))
-    if match and any(form.fullmatch(match[1]) for form in WELL_FORMED.values()):
-        return match[1], match[2]
+class NumberText(NamedTuple):
+    """A numeric cell, split into the number as written and the lower-case unit after it, if any."""
+
+    digits: str
+    unit: str | None
+
+
+def split_number(cell: str) -> NumberText | None:
+    """Split a cell into its number and unit. Return None if it is not a valid number with either decimal mark."""
+    text = unicodedata.normalize("NFKC", cell).strip().lower()
+    text = text.replace("\u2212", "-").replace("\u2019", "'")  # the typographic minus sign and apostrophe
+    text = text.removeprefix("=").strip("\"'")  # spreadsheets protect a number as ="12" or '12
+    match = NUMBER_AND_UNIT.fullmatch(text)
+    if match and any(pattern.fullmatch(match["digits"]) for pattern in VALID_WITH_MARK.values()):
+        return NumberText(match["digits"], match["unit"])
     return None
 
 
 def find_decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
-    """Reads on until some cells, such as 12,5 or 0.125, can be read in only one way."""
+    """Return the file's decimal mark, "." or ",", by a vote of the cells that fit only one, such as 12,5 or 0.125."""
     votes = {".": 0, ",": 0}
-    doubtful, doubts, largest_whole = "", 0, 0
+    ambiguous_example = None
+    ambiguous_count = 0
+    largest_integer = 0
     for cell in cells:
-        if (number := split_number(cell)) is None:
+        number = split_number(cell)
+        if number is None:
             continue
-        digits = number[0]
-        if EITHER_WAY.fullmatch(digits):
-            doubtful, doubts = digits, doubts + 1
-        elif digits.lstrip("+-").isdecimal():
-            largest_whole = max(largest_whole, abs(int(digits[:18])))
-        elif len(marks := [mark for mark, form in WELL_FORMED.items() if form.fullmatch(digits)]) == 1:
-            votes[marks[0]] += 1
-            if votes[marks[0]] >= ENOUGH_EVIDENCE:
+        ambiguous = AMBIGUOUS_NUMBER.fullmatch(number.digits)
+        if ambiguous:
+            ambiguous_example = ambiguous
+            ambiguous_count += 1
+        elif number.digits.lstrip("+-").isdecimal():
+            largest_integer = max(largest_integer, abs(int(number.digits[:MAX_INTEGER_DIGITS])))
+        else:
+            marks = [mark for mark, pattern in VALID_WITH_MARK.items() if pattern.fullmatch(number.digits)]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+            if max(votes.values()) >= DECISIVE_VOTES:
                 break
-    if any(votes.values()) or not doubtful:
-        return max(votes, key=votes.__getitem__)
-    mark = doubtful[-4]
+    if any(votes.values()) or ambiguous_example is None:
+        return "," if votes[","] > votes["."] else "."
+    return _resolve_ambiguous_mark(ambiguous_example, ambiguous_count, largest_integer, delimiter)
+
+
+def _resolve_ambiguous_mark(example: re.Match[str], count: int, largest_integer: int, delimiter: str | None) -> str:
+    """Choose the decimal mark of a file that has only integers and `count` numbers like 1.234."""
+    mark = example["mark"]
     if mark == "." and delimiter == ",":
         return mark
-    if 100 <= largest_whole < 1000 and doubts >= 3:  # 987 beside 1,012: thousands
+    if 100 <= largest_integer < 1000 and count >= MIN_GROUPED_NUMBERS:  # beside 987, the mark in 1,012 groups thousands
         return "," if mark == "." else "."
-    if largest_whole < 10 and (mark == "." or delimiter == ";"):
+    if largest_integer < 10 and (mark == "." or delimiter == ";"):  # beside 2, the mark in 1.012 is decimal
         return mark
-    raise InputError(f"in {doubtful}, is '{mark}' the decimal mark? Say which is, with --decimal point or comma")
+    raise InputError(
+        f"cannot tell whether '{mark}' in {example[0]} is a decimal mark or groups thousands; "
+        "give --decimal point or --decimal comma"
+    )
 
 
 class NumberReader:
-    """Cells to numbers. A cell that names its own unit is converted to `unit`."""
+    """Converts cells to floats. A cell that states its own unit is converted to `unit`, if that is given."""
 
-    def __init__(self, mark: str, unit: Unit | None = None) -> None:
-        self._mark, self._unit = mark, unit
-        self._memo = Memo(self._parse)
+    def __init__(self, decimal_mark: str, unit: Unit | None = None) -> None:
+        self._decimal_mark = decimal_mark
+        self._unit = unit
+        self._parser = CachedParser(self._parse)
 
-    def column(self, cells: Column) -> Floats:
+    def parse_column(self, cells: Column) -> Floats:
         if isinstance(cells, np.ndarray):
             return cells.astype(np.float64)
-        return self._memo.column(cells)
+        return self._parser.parse_column(cells)
 
     def _parse(self, cell: str) -> float:
-        if self._mark == "." and cell.replace(".", "", 1).isdecimal():
+        if self._decimal_mark == "." and cell.replace(".", "", 1).isdecimal():  # by far the most common form
             return float(cell)
         if cell.strip().lower() in NO_VALUE:
             return MISSING
         number = split_number(cell)
-        if number is None or not WELL_FORMED[self._mark].fullmatch(number[0]):
+        if number is None or not VALID_WITH_MARK[self._decimal_mark].fullmatch(number.digits):
             return UNREADABLE
-        value = float(re.sub(rf"[^-+\de{self._mark}]", "", number[0]).replace(",", "."))
-        if number[1] and self._unit:
-            own = UNITS[number[1]]
-            value *= own.factor / self._unit.factor if own.is_energy == self._unit.is_energy else UNREADABLE
+        without_grouping = re.sub(rf"[^-+\de{self._decimal_mark}]", "", number.digits)
+        value = float(without_grouping.replace(",", "."))
+        if number.unit and self._unit:
+            cell_unit = UNITS[number.unit]
+            if cell_unit.is_energy != self._unit.is_energy:
+                return UNREADABLE
+            value *= cell_unit.factor / self._unit.factor
         return value if isfinite(value) else UNREADABLE

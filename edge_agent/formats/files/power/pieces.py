@@ -1,4 +1,8 @@
-"""A meter's series, cut up and put in the order that its pipeline needs."""
+"""Cuts power series into batches of `Readings`, in the order in which the detection pipeline needs them.
+
+A meter may have solar and battery series beside its grid series. The pipeline adds them up as the grid readings
+arrive, so their batches are interleaved to arrive just before the grid readings of the same time.
+"""
 
 import heapq
 from collections.abc import Iterator, Sequence
@@ -6,32 +10,44 @@ from math import inf
 
 import numpy as np
 
-from edge_agent.formats.files.power.series import MeterSeries, Summary
+from edge_agent.formats.files.power.series import MeterSeries, SeriesSummary
 from edge_agent.model.readings import Readings
 
-MAX_AHEAD = 10_000  # of another stream's readings, which the pipeline holds until the grid's have come
+MAX_READINGS_AHEAD = 10_000  # limits the solar or battery readings that the pipeline buffers until the grid's arrive
 
-Feeds = Sequence[tuple[MeterSeries, Summary]]
+Feeds = Sequence[tuple[MeterSeries, SeriesSummary]]
+"""Power series, each with its summary."""
 
 
 def by_meter(feeds: Feeds) -> dict[str, Feeds]:
-    meters: dict[str, list[tuple[MeterSeries, Summary]]] = {}
+    """Group series by the name of their meter."""
+    meters: dict[str, list[tuple[MeterSeries, SeriesSummary]]] = {}
     for series, summary in feeds:
         meters.setdefault(series.meter, []).append((series, summary))
     return dict(meters)
 
 
-def pieces(feeds: Feeds, most: int, span_s: float = inf) -> Iterator[Readings]:
-    """Solar and battery readings come before the grid's of the same time, so none of those is passed on without."""
-    spans = [MAX_AHEAD * summary.interval for series, summary in feeds if series.role != "grid" and summary.interval]
-    each = [_cut(series, most, min([span_s, *spans])) for series, _ in feeds]
-    return heapq.merge(*each, key=lambda piece: (piece.times[-1], 1) if piece.role == "grid" else (piece.times[0], 0))
+def pieces(feeds: Feeds, max_readings: int, max_span_s: float = inf) -> Iterator[Readings]:
+    """Yield one meter's series in interleaved batches of at most `max_readings` readings and `max_span_s` seconds."""
+    for series, summary in feeds:
+        if series.role != "grid" and summary.interval:
+            max_span_s = min(max_span_s, MAX_READINGS_AHEAD * summary.interval)
+    batches = [_cut_into_batches(series, max_readings, max_span_s) for series, _ in feeds]
+    return heapq.merge(*batches, key=_delivery_order)
 
 
-def _cut(series: MeterSeries, most: int, span_s: float) -> Iterator[Readings]:
+def _delivery_order(batch: Readings) -> tuple[float, int]:
+    """Put a grid batch after every solar or battery batch that starts at or before the grid batch's last reading."""
+    if batch.role == "grid":
+        return batch.times[-1], 1
+    return batch.times[0], 0
+
+
+def _cut_into_batches(series: MeterSeries, max_readings: int, max_span_s: float) -> Iterator[Readings]:
     for times, watts in series.chunks():
         start = 0
         while start < len(times):
-            stop = min(start + most, int(np.searchsorted(times, times[start] + span_s, "right")))
+            end_of_span = int(np.searchsorted(times, times[start] + max_span_s, "right"))
+            stop = min(start + max_readings, end_of_span)
             yield Readings(times[start:stop], watts[start:stop], role=series.role)
             start = stop

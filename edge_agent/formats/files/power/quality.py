@@ -1,36 +1,67 @@
-"""Rows that their file says are not to be trusted."""
+"""Interprets a file's quality column: takes its cells, and returns which rows must be skipped."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
 
-from edge_agent.formats.files.power.cells import Memo
+from edge_agent.formats.files.power.cells import CachedParser
 from edge_agent.formats.files.power.vocabulary import DOUBTFUL, INVALID, UNMEASURED, words
 from edge_agent.model.readings import Floats
 
-SOUND, ESTIMATED, EMPTY_IF_ZERO, WRONG = range(4)
-YES, NO = {"true", "yes", "y", "1"}, {"false", "no", "n", "0"}
+YES = {"true", "yes", "y", "1"}
+NO = {"false", "no", "n", "0"}
 
 
-class Quality:
-    """A bill counts estimates, so they stay, unless `is_strict`."""
+class QualityGrade(IntEnum):
+    """What a quality flag says about the value in its row."""
 
-    def __init__(self, name: str, is_strict: bool) -> None:
-        self._name, self._is_strict, self._grades = words(name), is_strict, Memo(self._grade)
+    MEASURED = 0
+    ESTIMATED = 1
+    UNMEASURED = 2
+    """The value is a placeholder if it is zero, and otherwise an estimate."""
+    INVALID = 3
 
-    def rejects(self, cells: Sequence[str], values: Floats) -> NDArray[np.bool_]:
-        grades = self._grades.column(cells)
-        is_zero = ~(np.abs(values) > 0).any(axis=1)
-        return np.asarray(
-            grades > SOUND if self._is_strict else (grades == WRONG) | (grades == EMPTY_IF_ZERO) & is_zero
-        )
 
-    def _grade(self, cell: str) -> float:
-        said = words(cell)
-        if said and said <= YES | NO:  # an answer to the column's name, such as "Is missing"
-            if self._name & DOUBTFUL:
-                said = self._name if said <= YES else frozenset()
-            elif "valid" in self._name or "false" in said:
-                return SOUND if said <= YES else WRONG if "valid" in self._name else ESTIMATED
-        return WRONG if said & INVALID else EMPTY_IF_ZERO if said & UNMEASURED else ESTIMATED * bool(said & DOUBTFUL)
+class QualityFilter:
+    """Rejects rows that are flagged as invalid, and zeros that are flagged as missing.
+
+    Estimates are kept, because a bill includes them. With `measured_only`, they are rejected too.
+    """
+
+    def __init__(self, column_name: str, *, measured_only: bool) -> None:
+        self._column_words = words(column_name)
+        self._measured_only = measured_only
+        self._grades = CachedParser(self._grade)
+
+    def rejected_rows(self, flags: Sequence[str], values: Floats) -> NDArray[np.bool_]:
+        """Return a mask of the rows to skip. `values` has a row for each flag, and a column for each value column."""
+        grades = self._grades.parse_column(flags)
+        if self._measured_only:
+            return np.asarray(grades != QualityGrade.MEASURED)
+        has_nonzero_value = (np.abs(values) > 0).any(axis=1)
+        is_placeholder = (grades == QualityGrade.UNMEASURED) & ~has_nonzero_value
+        return np.asarray((grades == QualityGrade.INVALID) | is_placeholder)
+
+    def _grade(self, flag: str) -> QualityGrade:
+        flag_words = words(flag)
+        if not flag_words or not flag_words <= YES | NO:
+            return _grade_of_words(flag_words)
+        # The flag is a yes or a no, so its meaning depends on the column's name, such as "Is missing" or "Valid".
+        is_yes = flag_words <= YES
+        if self._column_words & DOUBTFUL:
+            return _grade_of_words(self._column_words) if is_yes else QualityGrade.MEASURED
+        if "valid" in self._column_words:
+            return QualityGrade.MEASURED if is_yes else QualityGrade.INVALID
+        return QualityGrade.ESTIMATED if "false" in flag_words else QualityGrade.MEASURED
+
+
+def _grade_of_words(flag_words: frozenset[str]) -> QualityGrade:
+    if flag_words & INVALID:
+        return QualityGrade.INVALID
+    if flag_words & UNMEASURED:
+        return QualityGrade.UNMEASURED
+    if flag_words & DOUBTFUL:
+        return QualityGrade.ESTIMATED
+    return QualityGrade.MEASURED

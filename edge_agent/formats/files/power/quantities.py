@@ -1,121 +1,151 @@
-"""Power, energy per interval and counters, all as watts."""
+"""The arithmetic that converts the three kinds of reading to watts.
+
+A file's values are power, energy per interval, or a cumulative energy counter. The functions take arrays of times and
+values. They return the length of the interval that each reading covers, and the energy between a counter's readings.
+Both depend on neighbouring readings, which `with_context` supplies when a series is processed in windows.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from edge_agent.formats.files.power.vocabulary import UNITS, Unit
 from edge_agent.model.readings import Floats
 
 Quantity = Literal["power", "energy per interval", "counter"]
-Grid = tuple[Floats, Floats]  # times, and a column of values for each channel
 
-CONTEXT_ROWS = 64
-LONGEST_GLITCH = 24
-# Beyond this a value cannot be one interval's energy in a building.
-IMPLAUSIBLE_W = 300_000
-SURELY_WATTS = 100
+CONTEXT_ROWS = 64  # rows added on each side of a window; more than the reach of the gap and glitch rules below
+
+GAP_RATIO = 1.5  # a step between readings is a gap if it is more than this multiple of the usual step
+CADENCE_STEPS = 16  # this many long steps in a row are a new cadence, not gaps; it must be a power of two
+
+MAX_GLITCH_READINGS = 24  # a counter that jumps away must return within this many readings to count as a glitch
+GLITCH_STEP_RATIO = 3  # a glitch falls by more than this multiple of the median step
+MIN_RECOVERED_SHARE = 0.8  # and the matching rise is at least this fraction of the fall
+PLAUSIBLE_STEP_RATIO = 3  # one interval's energy is at most this multiple of the 90th percentile of the steps
+IMPLAUSIBLE_FALL_RATIO = 10  # a fall of over this multiple of that limit is a new meter, and not exported energy
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The start of one channel, from which its kind and unit are judged."""
+class ChannelSample:
+    """The first readings of a series, in the file's own unit, with distinct times in rising order."""
 
     times: Floats
     values: Floats
 
     @property
     def interval(self) -> float:
-        steps = np.diff(np.unique(self.times))
+        """The median step between the times in seconds, or 0 if there is only one reading."""
+        steps = np.diff(self.times)
         return float(np.median(steps)) if len(steps) else 0.0
 
-    def is_counter(self, unit: Unit | None) -> bool:
-        steps = np.diff(self.values)
-        rises, after_falls = steps[steps > 0], self.values[1:][steps < 0]
-        level = float(np.median(np.abs(self.values)))
-        if len(steps) and level > 100 * np.median(np.abs(steps)):  # a net meter also runs backwards
-            if unit and level * unit.factor * 3600 > IMPLAUSIBLE_W * self.interval:
-                return True
-            if len(rises) and not len(after_falls) and level > 100 * rises.max():
-                return True
-        if len(rises) < 8:
-            return False
-        glitches = (after_falls > 3 * np.mean(rises)).sum()  # a reset falls to about nothing
-        return bool(len(after_falls) <= len(rises) / 8 and glitches <= len(rises) / 40)
 
-    def evident_unit(self, is_counter: bool, is_energy: bool | None) -> Unit | None:
-        """The unit, if any other would make no sense for a building."""
-        if is_counter:
-            steps = np.diff(self.values)
-            per_hour = 3600 * np.minimum(steps, np.quantile(steps, 0.99))[steps > 0].sum() / np.ptp(self.times)
-            return UNITS["kwh"] if per_hour < 10 else UNITS["wh"] if per_hour > 100 else None
-        if is_energy and self.interval >= 900 and 0 < np.abs(self.values).mean() * 3600 / self.interval < 10:
-            return UNITS["kwh"]
-        is_power = is_energy is False or (is_energy is None and self.interval < 300)
-        return UNITS["w"] if is_power and np.quantile(np.abs(self.values), 0.95) >= SURELY_WATTS else None
+class AlignedReadings(NamedTuple):
+    """Several series on shared times. `values` has a column for each series, with NaN where it has no reading."""
+
+    times: Floats
+    values: Floats
 
 
-def with_context(grids: Iterable[Grid]) -> Iterator[tuple[Grid, slice]]:
-    """Each grid between rows of its neighbours, and the slice that is its own."""
-    held: Grid | None = None
-    done = 0
-    for times, values in grids:
-        if held is not None:
-            times, values = np.concatenate([held[0], times]), np.concatenate([held[1], values])
-        stop = max(len(times) - CONTEXT_ROWS, done)
-        if stop > done and held is not None:
-            yield (times, values), slice(done, stop)
-            keep = max(stop - CONTEXT_ROWS, 0)
-            times, values, done = times[keep:], values[keep:], stop - keep
-        held = times, values
-    if held is not None:
-        yield held, slice(done, len(held[0]))
+def with_context(windows: Iterable[AlignedReadings]) -> Iterator[tuple[AlignedReadings, slice]]:
+    """Yield consecutive windows with `CONTEXT_ROWS` of overlap on each side, and the slice of rows that are new.
+
+    The slices together cover every row exactly once.
+    """
+    carried: AlignedReadings | None = None
+    first_new_row = 0
+    for window in windows:
+        if carried is None:
+            carried = window
+            continue
+        times = np.concatenate([carried.times, window.times])
+        values = np.concatenate([carried.values, window.values])
+        carried = AlignedReadings(times, values)
+        end_of_new_rows = len(times) - CONTEXT_ROWS
+        if end_of_new_rows > first_new_row:
+            yield carried, slice(first_new_row, end_of_new_rows)
+            dropped_rows = max(end_of_new_rows - CONTEXT_ROWS, 0)
+            carried = AlignedReadings(times[dropped_rows:], values[dropped_rows:])
+            first_new_row = end_of_new_rows - dropped_rows
+    if carried is not None:
+        yield carried, slice(first_new_row, len(carried.times))
 
 
-def interval_lengths(times: Floats, holds_s: float = 0) -> Floats:
-    """How long each reading covers: until the next, unless that is over `holds_s` and its neighbours', and so a gap."""
+def interval_lengths(times: Floats, hold_s: float = 0) -> Floats:
+    """Return the seconds that each reading covers, or NaN if there is only one reading.
+
+    A reading lasts until the next one. If that step is a gap, meaning much longer than the usual step nearby and also
+    longer than `hold_s`, the reading lasts only for the usual step.
+    """
     steps = np.diff(times)
     if not len(steps):
         return np.full(len(times), np.nan)
-    # The longest of the shortest steps in each run of 16, so that only 16 long ones make a new cadence.
-    usual = np.pad(steps, 15, "reflect")
+    usual = _usual_steps(steps)
+    is_gap = steps > np.maximum(GAP_RATIO * usual, hold_s)
+    lengths = np.where(is_gap, usual, steps)
+    last_length = min(lengths[-1], GAP_RATIO * usual[-1])
+    return np.append(lengths, last_length)
+
+
+def _usual_steps(steps: Floats) -> Floats:
+    """Remove every run of fewer than `CADENCE_STEPS` long steps, by a morphological opening.
+
+    That is a sliding minimum followed by a sliding maximum. Each is built up by doubling the width of its window.
+    """
+    usual = np.pad(steps, CADENCE_STEPS - 1, "reflect")
     for extreme in (np.minimum, np.maximum):
-        for reach in (1, 2, 4, 8):
-            usual = extreme(usual[:-reach], usual[reach:])
-    lengths = np.where(steps > np.maximum(1.5 * usual, holds_s), usual, steps)
-    return np.append(lengths, min(lengths[-1], 1.5 * usual[-1]))
+        width = 1
+        while width < CADENCE_STEPS:
+            usual = extreme(usual[:-width], usual[width:])
+            width *= 2
+    return usual
 
 
-def counter_energy(times: Floats, values: Floats) -> Floats:
-    """The energy from each time to the next; NaN for the last."""
-    known = np.flatnonzero(~np.isnan(values))
-    known = known[_without_glitches(values[known])]
-    if len(known) < 2:
+def counter_energy(times: Floats, counter: Floats) -> Floats:
+    """Return the energy from each time to the next, in the counter's unit, with NaN where it is unknown.
+
+    Missing readings (NaN) and glitches are bridged by linear interpolation. A counter may fall slowly, as a net meter
+    does while it exports. A fall to less than half is a reset.
+    """
+    valid = np.flatnonzero(~np.isnan(counter))
+    valid = valid[~_find_glitches(counter[valid])]
+    if len(valid) < 2:
         return np.full(len(times), np.nan)
-    readings = values[known]
-    steps = np.diff(readings)
-    largest = 3 * max(float(np.quantile(np.abs(steps), 0.9)), 1e-9)
-    resets = (steps < 0) & (readings[1:] < readings[:-1] / 2)
-    # After a reset the counter shows what was used since. A new meter starts anywhere.
-    steps[resets] = np.where(readings[1:][resets] <= largest, np.maximum(readings[1:][resets], 0), 0)
-    steps[steps < -10 * largest] = 0
-    total = np.interp(times, times[known], np.append(0, np.cumsum(steps)), left=np.nan, right=np.nan)
-    return np.append(np.diff(total), np.nan)
+    before = counter[valid[:-1]]
+    after = counter[valid[1:]]
+    steps = after - before
+    large_step = max(float(np.quantile(np.abs(steps), 0.9)), 1e-9)
+    max_plausible_step = PLAUSIBLE_STEP_RATIO * large_step
+    # After a reset, the counter shows the energy used since. A replacement meter may start at any value instead.
+    is_reset = (steps < 0) & (after < before / 2)
+    energy_since_reset = np.where(after <= max_plausible_step, np.maximum(after, 0), 0)
+    steps = np.where(is_reset, energy_since_reset, steps)
+    steps[steps < -IMPLAUSIBLE_FALL_RATIO * max_plausible_step] = 0
+    cumulative = np.interp(times, times[valid], np.append(0, np.cumsum(steps)), left=np.nan, right=np.nan)
+    return np.append(np.diff(cumulative), np.nan)
 
 
-def _without_glitches(values: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
-    """Leaves out short runs that jump away and come back, such as the zeros after a restart."""
-    keep = np.ones(len(values), bool)
-    steps = np.diff(values)
-    usual = float(np.median(np.abs(steps))) if len(steps) else 0
-    for fall in np.flatnonzero(steps < -3 * usual).tolist():
-        near = np.arange(max(fall - LONGEST_GLITCH, 0), min(fall + LONGEST_GLITCH + 1, len(steps)))
-        undone = near[(steps[near] >= -0.8 * steps[fall]) & (keep[near] & keep[near + 1])]
-        if len(undone) and keep[fall]:
-            rise = int(undone[np.abs(undone - fall - 0.1).argmin()])
-            first, last = min(fall, rise) + 1, max(fall, rise)
-            if values[last + 1] >= values[first - 1] - 3 * usual:
-                keep[first : last + 1] = False
-    return keep
+def _find_glitches(counter: Floats) -> NDArray[np.bool_]:
+    """Mark the short runs in which a counter jumps away and comes back, such as the zeros after a restart."""
+    is_glitch = np.zeros(len(counter), bool)
+    steps = np.diff(counter)
+    if not len(steps):
+        return is_glitch
+    tolerance = GLITCH_STEP_RATIO * float(np.median(np.abs(steps)))
+    for fall in np.flatnonzero(steps < -tolerance).tolist():
+        if is_glitch[fall]:
+            continue
+        # The matching rise follows the fall if the counter dipped, and precedes it if the counter spiked.
+        nearby = np.arange(max(fall - MAX_GLITCH_READINGS, 0), min(fall + MAX_GLITCH_READINGS + 1, len(steps)))
+        is_large_rise = steps[nearby] >= -MIN_RECOVERED_SHARE * steps[fall]
+        rises = nearby[is_large_rise & ~is_glitch[nearby] & ~is_glitch[nearby + 1]]
+        if not len(rises):
+            continue
+        nearest_rise = int(rises[np.abs(rises - fall - 0.1).argmin()])  # the 0.1 gives a tie to the later rise
+        last_good = min(fall, nearest_rise)
+        next_good = max(fall, nearest_rise) + 1
+        if counter[next_good] >= counter[last_good] - tolerance:
+            is_glitch[last_good + 1 : next_good] = True
+    return is_glitch

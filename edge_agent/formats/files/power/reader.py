@@ -1,186 +1,267 @@
-"""The one reader of power files. It says how it understood a file, and stops where it cannot tell."""
+"""Runs all the stages of reading a power file: takes a path and options, and returns a series of watts for each meter.
+
+`PowerFile` finds the layout of the file's table, selects the columns, and parses the rows. For each meter, it then
+selects the registers and infers the unit. It collects notes on those decisions, which `explain` reports to the user.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
-import numpy as np
-
-from edge_agent.formats.files.opening import plain_stem
+from edge_agent.formats.files.opening import base_name, naming
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import units
-from edge_agent.formats.files.power.columns import power_columns as columns
+from edge_agent.formats.files.power.channels import TableChannel
 from edge_agent.formats.files.power.columns.header import find_layout
-from edge_agent.formats.files.power.columns.label_columns import find_late_label
-from edge_agent.formats.files.power.quantities import Sample
-from edge_agent.formats.files.power.records import Channel, TableReadings
-from edge_agent.formats.files.power.selection import Selection
-from edge_agent.formats.files.power.series import USUAL_HOLD_S, MeterSeries, Part, Summary
+from edge_agent.formats.files.power.columns.label_columns import assign_late_label
+from edge_agent.formats.files.power.columns.names import listing, matching_names
+from edge_agent.formats.files.power.columns.power_columns import is_export
+from edge_agent.formats.files.power.quantities import ChannelSample, Quantity
+from edge_agent.formats.files.power.records import TableReadings
+from edge_agent.formats.files.power.selection import ChannelsByName, ChannelSelector, select_columns
+from edge_agent.formats.files.power.series import DEFAULT_HOLD_S, MeterSeries, SeriesSummary, SeriesTerm
 from edge_agent.formats.files.power.tables import open_table
+from edge_agent.formats.files.power.tables.base import Table
 from edge_agent.formats.files.power.times import spacing
 from edge_agent.formats.files.power.vocabulary import FUEL, Unit, parse_unit, words
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import meter_name
 
-SAMPLED_READINGS = 50_000
-
-
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Makes sure that an error says which file it is about."""
-    try:
-        yield
-    except InputError as error:
-        raise error if str(path) in str(error) else InputError(f"{path}: {error}") from None
+# A conflict is a repeated timestamp with a different value. Many conflicts suggest several meters in one column.
+READINGS_PER_CONFLICT_TO_SEARCH = 50  # with more than one conflict in this many, a label column is searched for
+READINGS_PER_CONFLICT_TO_REFUSE = 4  # with more than one conflict in this many, the meter is refused
+MAX_COLUMNS_OF_A_HOME = 12  # in a wider table, a single selected column gives the meter its name
+MAX_NOTES = 6  # keeps the explanation short when a file has many meters
 
 
 class PowerFile:
-    """`as_fleet` takes columns that are not clearly one meter's for a meter each, and leaves out revised rows."""
+    """A file of power or energy readings, with one or more meters. The constructor parses the whole file.
+
+    `as_fleet` is for analyses of many homes. It takes columns that do not clearly belong to one meter as a meter each,
+    skips estimated and revised rows, and assumes kWh if no unit is stated.
+    """
 
     def __init__(self, path: Path, options: ReadOptions, *, as_fleet: bool = False) -> None:
-        self.path, self._options, self._as_fleet = path, options, as_fleet
+        self.path = path
+        self._options = options
+        self._as_fleet = as_fleet
         self._span = options.span
         self._given_unit = parse_unit(options.unit) if options.unit else None
+        self._notes: dict[str, None] = {}  # an ordered set, since many meters may cause the same note
         with naming(path):
             table = open_table(path)
-            layout = self._layout = find_layout(table, options)
-            self._selection = Selection(layout, options, as_fleet)
-            self._is_wide, self._notes = self._selection.is_wide, self._selection.notes
-            self._records = TableReadings(table, layout, options, drop_doubtful=as_fleet)
-            if self._records.spool.clashes > self._records.read / 50 and find_late_label(table, layout):
-                self._records = TableReadings(table, layout, options, drop_doubtful=as_fleet)
-            for name in self._selection.of_registers if not any(c.register for c in self._records.channels) else ():
-                if not columns.matching(name, [channel.heading for channel in self._records.channels]):
-                    columns.find_column(name, layout.names, "--column")
-            self._channels = self._by_meter()
-        self.meters = list(self._channels)
-        names = [self._layout.names[column] for column in self._layout.values] if self._is_wide else []
-        self.empty_meters = [name for name in map(meter_name, names) if name not in self._channels]
+            self._layout = find_layout(table, options)
+            selection = select_columns(self._layout, options, as_fleet)
+            self._layout.values = selection.columns
+            self._one_meter_per_column = selection.one_meter_per_column
+            self._readings = self._parse_rows(table)
+            self._selector = ChannelSelector(self._layout, options, selection, self._readings.sample, self._note)
+            self._selector.check_names(list(self._readings.channels))
+            self._channels_of_meter = self._name_meters(self._group_by_meter())
+        self.meters = list(self._channels_of_meter)
+        """The names of the meters that have readings."""
+        self.empty_meters: list[str] = []
+        """The names of the meters that have a column of their own, but no readings in it."""
+        if self._one_meter_per_column:
+            column_meters = [meter_name(self._layout.names[column]) for column in self._layout.values]
+            self.empty_meters = [meter for meter in column_meters if meter not in self._channels_of_meter]
 
-    def series(self, meter: str) -> tuple[MeterSeries, Summary]:
+    def series(self, meter: str) -> tuple[MeterSeries, SeriesSummary]:
+        """Return the net power of one of `meters`, with its summary."""
         with naming(self.path):
-            series = self._interpret(meter, self._channels[meter])
+            series = self._build_series(meter, self._channels_of_meter[meter])
             summary = series.summary()
-            # A spreadsheet may have dropped the seconds of quick readings, and their mean is then right.
-            if (series.quantity != "power" or summary.interval > 60) and summary.conflicts > summary.readings / 4:
+            # A spreadsheet may have dropped the seconds from the times of fast power readings. Their mean is correct.
+            may_lack_seconds = series.quantity == "power" and summary.interval <= 60
+            if summary.conflicts > summary.readings / READINGS_PER_CONFLICT_TO_REFUSE and not may_lack_seconds:
                 raise InputError(
-                    f"{summary.conflicts:,} times have several different values; if these are several "
-                    "meters, name the column that tells them apart with --meter-column"
+                    f"{summary.conflicts:,} timestamps have several different values; if the file holds several "
+                    "meters, name the column that identifies them with --meter-column"
                 )
         return series, summary
 
-    def explain(self, *summaries: Summary) -> str:
-        """How the file was understood, once `series` has been asked for."""
-        records, layout, summary = self._records, self._layout, Summary.total(summaries)
-        time = records.time_description
-        if records.has_wall_times:
-            time += f", in {zone}" if (zone := records.times.zone_source) else ", taken as UTC (--timezone)"
-        lines = [time + (", decimal comma" if records.decimal_mark == "," else "")]
-        if layout.meter is not None or self._is_wide:
-            where = "a column each" if layout.meter is None else f"named in {excerpt(layout.names[layout.meter])}"
-            lines.append(f"{len(self.meters):,} meter{'s' * (len(self.meters) != 1)}, {where}")
-        lines += list(self._notes)[:6]
-        skipped = [
-            str(records.skipped),
-            f"{summary.repeats:,} repeating a time ({summary.conflicts:,} with another value)" * bool(summary.repeats),
-            f"{summary.impossible:,} beyond a gigawatt" * bool(summary.impossible),
-        ]
-        lines.append(f"rows skipped: {'; '.join(filter(None, skipped)) or 'none'}")
-        if summary.folded:
-            lines.append("an hour comes twice, as when clocks go back, and is merged; --timezone keeps it apart")
+    def explain(self, *summaries: SeriesSummary) -> str:
+        """Return several lines that tell the user how the file was read, given the summaries from `series`."""
+        total = SeriesSummary.total(summaries)
+        lines = [self._readings.describe_times()]
+        if self._readings.decimal_mark == ",":
+            lines[0] += "; numbers have a decimal comma"
+        meter_count = "1 meter" if len(self.meters) == 1 else f"{len(self.meters):,} meters"
+        if self._layout.meter is not None:
+            lines.append(f"{meter_count}, named in column {excerpt(self._layout.names[self._layout.meter])}")
+        elif self._one_meter_per_column:
+            lines.append(f"{meter_count}, one per column")
+        lines += list(self._notes)[:MAX_NOTES]
+        lines.append(f"rows skipped: {self._describe_skipped_rows(total)}")
+        if total.clock_change_repeats:
+            lines.append(
+                "one hour occurs twice, as when the clocks go back, and was merged; --timezone keeps the two apart"
+            )
         lines.append(
-            f"{summary.readings:,} readings, about every {wording.duration(summary.interval)}, "
-            f"{_moment(summary.first)} to {_moment(summary.last)} UTC, {summary.kwh:,.3f} kWh in total"
+            f"{total.readings:,} readings, about every {wording.duration(total.interval)}, "
+            f"{_format_time(total.first)} to {_format_time(total.last)} UTC, {total.kwh:,.3f} kWh in total"
         )
         return f"{self.path.name}: " + "\n  ".join(lines)
 
-    def _by_meter(self) -> dict[str, list[Channel]]:
-        found: dict[str, list[Channel]] = defaultdict(list)
-        for channel in self._records.channels:
-            found[self._layout.names[channel.column] if self._is_wide else channel.meter].append(channel)
-        # A gas or water meter beside the electricity meter is passed over.
-        found = {k: own for k, own in found.items() if not all(words(c.register) & FUEL for c in own)} or found
+    def _note(self, text: str) -> None:
+        self._notes[text] = None
+
+    def _describe_skipped_rows(self, total: SeriesSummary) -> str:
+        reasons = self._readings.skipped.descriptions()
+        if total.repeats:
+            reasons.append(f"{total.repeats:,} with a repeated timestamp ({total.conflicts:,} with a different value)")
+        if total.impossible:
+            reasons.append(f"{total.impossible:,} with a power of over a gigawatt")
+        return "; ".join(reasons) or "none"
+
+    def _parse_rows(self, table: Table) -> TableReadings:
+        """Parse the table, and parse it again if its conflicts reveal a label column that the first rows did not."""
+        readings = TableReadings(table, self._layout, self._options, measured_only=self._as_fleet)
+        has_many_conflicts = readings.spool.conflict_count > readings.reading_count / READINGS_PER_CONFLICT_TO_SEARCH
+        if has_many_conflicts and assign_late_label(table, self._layout):
+            return TableReadings(table, self._layout, self._options, measured_only=self._as_fleet)
+        return readings
+
+    def _group_by_meter(self) -> dict[str, list[TableChannel]]:
+        """Return the channels under each meter's label, without gas or water meters and those that `--meter` omits."""
+        meters: dict[str, list[TableChannel]] = defaultdict(list)
+        for channel in self._readings.channels:
+            label = self._layout.names[channel.column] if self._one_meter_per_column else channel.meter
+            meters[label].append(channel)
+        electricity_meters = {label: channels for label, channels in meters.items() if not _is_fuel_meter(channels)}
+        if electricity_meters:
+            meters = electricity_meters
         wanted = self._options.meter
-        if wanted and len(found) > 1:
-            fitting = columns.matching(wanted, list(found))
-            if len(fitting) != 1:
-                raise InputError(f"--meter {excerpt(wanted)} must be one of {columns.listing(list(found))}")
-            found = {fitting[0]: found[fitting[0]]}
-        if len(found) == 1:
-            (label, channels), names = found.popitem(), self._layout.names
-            is_one_of_many = self._options.columns and len(names) > 12 and len(channels) == 1
-            own = label or (names[channels[0].column] if is_one_of_many else plain_stem(self.path))
-            return {wanted or meter_name(own): channels}
-        named = {meter_name(label): channels for label, channels in found.items()}
-        if len(named) < len(found):
-            raise InputError("some meters' names differ only in characters that a topic cannot hold: / + #")
+        if not wanted or len(meters) == 1:
+            return meters
+        matches = matching_names(wanted, list(meters))
+        if len(matches) != 1:
+            raise InputError(f"--meter {excerpt(wanted)} must be one of {listing(list(meters))}")
+        return {matches[0]: meters[matches[0]]}
+
+    def _name_meters(self, meters: dict[str, list[TableChannel]]) -> dict[str, list[TableChannel]]:
+        """Replace the file's labels with names that are valid in an MQTT topic."""
+        if len(meters) == 1:
+            [(label, channels)] = meters.items()
+            name = self._options.meter or meter_name(label or self._default_label(channels))
+            return {name: channels}
+        named = {meter_name(label): channels for label, channels in meters.items()}
+        if len(named) < len(meters):
+            raise InputError("some meter names differ only in characters that an MQTT topic cannot contain: / + #")
         return named
 
-    def _sample(self, channels: list[Channel]) -> Sample:
-        records = np.empty((0, 2))
-        for window in self._records.spool.windows([self._records.channels[channel] for channel in channels]):
-            if len(records := np.concatenate([records, *window])) >= SAMPLED_READINGS:
-                break
-        times, firsts = np.unique(records[:, 0], return_index=True)
-        return Sample(times, records[firsts, 1])
+    def _default_label(self, channels: list[TableChannel]) -> str:
+        """Label a meter with its column's name if the user chose that from many, and otherwise with the file's name."""
+        if self._options.columns and len(channels) == 1 and len(self._layout.names) > MAX_COLUMNS_OF_A_HOME:
+            return self._layout.names[channels[0].column]
+        return base_name(self.path)
 
-    def _stated_unit(self, name: str, channel: Channel) -> Unit | None:
-        layout, stem = self._layout, plain_stem(self.path)
-        nearest = [channel.heading, layout.units.get(channel.column, ""), channel.register, channel.meter]
-        nearest += [layout.names[layout.values[0]]] * (layout.slots is not None)
-        stated = self._records.cell_unit or units.stated_unit(name, nearest, [layout.titles, stem])
-        if word := units.fuel_in(f"{layout.titles} {stem}"):
-            if not (stated or self._options.columns):
-                raise units.not_electricity(word, "; if it is electricity after all, name its column with --column")
-            self._notes[f"its title or name says {excerpt(word)}: is this electricity?"] = None
-        return self._given_unit or stated
-
-    def _interpret(self, meter: str, channels: list[Channel]) -> MeterSeries:
-        options, records, named = self._options, self._records, self._selection.parts(channels, self._sample)
-        found = {
-            name: units.Evidence(self._sample(own), self._stated_unit(name, own[0])) for name, own in named.items()
+    def _build_series(self, meter: str, channels: list[TableChannel]) -> MeterSeries:
+        selected = self._selector.select(channels)
+        evidence = {
+            name: units.UnitEvidence(self._readings.sample(blocks), self._stated_unit(name, blocks[0]))
+            for name, blocks in selected.items()
         }
-        if len(self.meters) > 1 and not self._as_fleet and not any(each.unit for each in found.values()):
-            listed = columns.listing(self.meters)
-            raise InputError(f"there are several meters and no unit; pick one of {listed} with --meter, or give --unit")
-        quantity, unit, lead, source = units.judge(found, channels[0].meter, options.counter, self._as_fleet)
-        called = {name for name, own in named.items() if self._selection.is_called_export(own[0])}
-        exports = called | set(filter(columns.is_export, named))
-        parts = []
-        for name, own in named.items():
-            # Some files give export a minus sign already.
-            is_taken_away = (
-                name in exports and (called or len(exports) < len(named)) and found[name].sample.values.sum() >= 0
+        if len(self.meters) > 1 and not self._as_fleet and not any(each.unit for each in evidence.values()):
+            raise InputError(
+                f"the file has several meters and no unit; select one of {listing(self.meters)} with --meter, "
+                "or give --unit"
             )
-            factor = (found[name].unit or unit).factor * (-1 if is_taken_away else 1)
-            parts.append(Part(name, tuple(records.channels[block] for block in own), factor))
-        formula = " ".join(f"{'-' if part.factor < 0 else '+'} {excerpt(part.name, 60)}" for part in parts)
-        subject = "values" if self._is_wide or not lead else formula.removeprefix("+ ")
-        self._notes[f"{subject}: {quantity} in {unit.name}{source}"] = None
-        sample, ends, holds_s = found[lead].sample, spacing.Verdict(False), USUAL_HOLD_S * (quantity == "power")
-        if quantity != "counter" and not records.times.has_numbered_slots:
-            ends = spacing.are_ends(self._layout, options, records.walls, sample.interval)
-        if quantity == "power" and options.hold is None and spacing.is_on_change(sample):
-            holds_s = spacing.LONGEST_QUIET_S
-            self._notes["it has a row only when the power changes, so each stands for up to 6 h (--hold 90)"] = None
-        self._notes.update(dict.fromkeys(filter(None, [ends.note])))
-        return MeterSeries(
-            meter,
-            records.spool,
-            parts,
-            quantity,
-            self._span,
-            needs_every_part=quantity == "power"
-            and not any(words(name) & {"t1", "t2"} for name in named)
-            and len({own[0].register for own in named.values()} if exports else ()) < 2,
-            stamps_are_ends=ends.is_so,
-            may_fold=records.has_wall_times and not records.times.zone_source,
-            holds_s=options.hold if options.hold and quantity == "power" else holds_s,
+        measurement = units.infer_measurement(
+            evidence, channels[0].meter, is_counter=self._options.counter, assume_kwh=self._as_fleet
         )
 
+        exports, exports_to_subtract = self._find_exports(selected)
+        terms = []
+        for name, blocks in selected.items():
+            sample, stated_unit = evidence[name]
+            factor = (stated_unit or measurement.unit).factor
+            if name in exports_to_subtract and sample.values.sum() >= 0:  # some files give export a minus sign already
+                factor = -factor
+            terms.append(SeriesTerm(name, tuple(self._readings.channels[channel] for channel in blocks), factor))
+        self._note_measurement(terms, measurement)
 
-def _moment(time: float) -> str:
-    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M}"
+        main_sample = evidence[measurement.main_name].sample
+        hold_s = self._hold_time(measurement.quantity, main_sample)
+        return MeterSeries(
+            meter,
+            self._readings.spool,
+            terms,
+            measurement.quantity,
+            self._span,
+            needs_every_term=measurement.quantity == "power" and not _terms_take_turns(selected, bool(exports)),
+            timestamps_are_ends=self._timestamps_are_ends(measurement.quantity, main_sample),
+            zone_is_assumed=self._readings.zone_is_assumed,
+            hold_s=hold_s,
+        )
+
+    def _stated_unit(self, name: str, channel: TableChannel) -> Unit | None:
+        """Return a channel's unit from `--unit`, or else from its cells, its labels, the titles or the file's name."""
+        layout = self._layout
+        column_texts = [channel.heading, layout.units.get(channel.column, ""), channel.register, channel.meter]
+        if layout.slots is not None:  # the unit may be in the name of each interval, as in "00:30 kWh"
+            column_texts.append(layout.names[layout.values[0]])
+        file_texts = [layout.titles, base_name(self.path)]
+        unit_in_file = self._readings.cell_unit or units.stated_unit(name, column_texts, file_texts)
+        fuel = units.fuel_word(" ".join(file_texts))
+        if fuel:
+            if not unit_in_file and not self._options.columns:
+                reason = units.not_electricity_message(fuel)
+                raise InputError(f"{reason}; if it is electricity after all, name its column with --column")
+            self._note(f"the file's title or name contains {excerpt(fuel)}; check that these readings are electricity")
+        return self._given_unit or unit_in_file
+
+    def _find_exports(self, selected: ChannelsByName) -> tuple[set[str], set[str]]:
+        """Return the names of the exports, and the names to subtract.
+
+        They differ for a file of production alone, which stays positive unless the user named it as export.
+        """
+        named_by_user = {name for name, blocks in selected.items() if self._selector.is_named_as_export(blocks[0])}
+        exports = named_by_user | set(filter(is_export, selected))
+        is_production_alone = not named_by_user and len(exports) == len(selected)
+        return exports, set() if is_production_alone else exports
+
+    def _note_measurement(self, terms: list[SeriesTerm], measurement: units.Measurement) -> None:
+        """Note the sum and its unit, as in "'Import' - 'Export': counter in kWh"."""
+        subject = "values"
+        if measurement.main_name and not self._one_meter_per_column:
+            signed_names = [("- " if term.factor < 0 else "+ ") + excerpt(term.name) for term in terms]
+            subject = " ".join(signed_names).removeprefix("+ ")
+        self._note(f"{subject}: {measurement.quantity} in {measurement.unit.name}{measurement.unit_remark}")
+
+    def _hold_time(self, quantity: Quantity, sample: ChannelSample) -> float:
+        """Return the longest time in seconds for which a reading stays valid. It applies only to power."""
+        if quantity != "power":
+            return 0
+        if self._options.hold is None and spacing.is_logged_on_change(sample):
+            self._note(
+                "the file has a row only when the power changes, so each reading is held for up to 6 h "
+                "(--hold 90 overrides)"
+            )
+            return spacing.MAX_PAUSE_S
+        return self._options.hold or DEFAULT_HOLD_S
+
+    def _timestamps_are_ends(self, quantity: Quantity, sample: ChannelSample) -> bool:
+        if quantity == "counter" or self._readings.time_reader.has_numbered_slots:
+            return False
+        wall_span = self._readings.wall_span
+        position = spacing.find_timestamp_position(self._layout, self._options, wall_span, sample.interval)
+        if position.note:
+            self._note(position.note)
+        return position.is_end
+
+
+def _is_fuel_meter(channels: list[TableChannel]) -> bool:
+    return all(words(channel.register) & FUEL for channel in channels)
+
+
+def _terms_take_turns(selected: ChannelsByName, has_export: bool) -> bool:
+    """Return whether a time may have a reading in only some terms: tariffs, or import and export in separate rows."""
+    has_tariffs = any(words(name) & {"t1", "t2"} for name in selected)
+    registers = {blocks[0].register for blocks in selected.values()}
+    return has_tariffs or (has_export and len(registers) > 1)
+
+
+def _format_time(epoch_s: float) -> str:
+    return f"{datetime.fromtimestamp(epoch_s, UTC):%Y-%m-%d %H:%M}"

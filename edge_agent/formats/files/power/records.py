@@ -1,230 +1,246 @@
-"""Reads a table's rows into a spool, a channel for each meter and register."""
+"""Parses every row of a table into readings, each with a channel, a time in UTC and a value.
+
+A table and its layout come in. What goes out is a spool, which returns each channel's readings in time order, and a
+count of the rows that were skipped, by reason. A channel is the readings of one meter, register, block and column.
+The values are still in the file's own unit.
+"""
 
 from collections import Counter
-from dataclasses import dataclass, field
 from datetime import UTC
+from enum import StrEnum
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edge_agent.formats.files.options import ReadOptions
+from edge_agent.formats.files.power.channels import ChannelIndex, TableChannel
 from edge_agent.formats.files.power.columns.layout import Layout
-from edge_agent.formats.files.power.columns.power_columns import MEANINGFUL
 from edge_agent.formats.files.power.numbers import NumberReader, find_decimal_mark, split_number
-from edge_agent.formats.files.power.quality import Quality
-from edge_agent.formats.files.power.spool import Channels, Spool
+from edge_agent.formats.files.power.quality import QualityFilter
+from edge_agent.formats.files.power.quantities import ChannelSample
+from edge_agent.formats.files.power.spool import Indices, Spool
 from edge_agent.formats.files.power.tables.base import Chunk, Table
-from edge_agent.formats.files.power.times.reader import (
-    ELAPSED_TIME_START,
-    TimeReader,
-    second_time_round,
-    texts,
-    wall_times,
-    whole_column,
-    zone_leads,
-)
-from edge_agent.formats.files.power.vocabulary import OTHER_QUANTITY, UNITS, words
+from edge_agent.formats.files.power.times.reader import ELAPSED_TIME_ORIGIN, TimeReader, distinct_cells
+from edge_agent.formats.files.power.times.utc import UtcConverter
+from edge_agent.formats.files.power.times.zones import find_file_zone, wall_times
+from edge_agent.formats.files.power.timestamps import DAY_S
+from edge_agent.formats.files.power.vocabulary import UNITS, Unit
 from edge_agent.formats.native.power import UNSET_CLOCK_BEFORE
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import MAX_EPOCH_S, Floats
 
-MAX_CHANNELS = 200_000
-MAX_BLOCKS = 8
-MAX_IN_REPEATED_HOURS = 2_000_000
+MAX_WALL_TIME = MAX_EPOCH_S - DAY_S  # leaves room for any UTC offset below the latest supported time
+TOLERATED_MALFORMED_ROWS = 20  # a file is refused if its malformed rows outnumber its readings by more than this
+MAX_SHARE_OVERLONG = 0.25  # a file is refused if a larger fraction of a chunk's rows have too many cells
+COLUMNS_SEARCHED_FOR_UNIT = 3  # how many value columns are searched for cells such as "1.5 kW"
+SAMPLED_READINGS = 50_000  # how many of a channel's first readings are used to judge its quantity and unit
+
+Mask = NDArray[np.bool_]
 
 
-class Channel(NamedTuple):
-    meter: str
-    register: str
-    block: int
-    """Counts up each time the header comes again."""
-    column: int
-    """-1 if the columns are times."""
-    heading: str
-    """The column's name in its block."""
+class SkipReason(StrEnum):
+    """Why a row was skipped. Each value follows a count of rows in the message to the user."""
+
+    UNREADABLE_TIME = "with no readable time"
+    UNREADABLE_NUMBER = "with an unreadable number"
+    TOO_MANY_CELLS = "with more cells than the header"
+    NO_VALUE = "without a value"
+    FLAGGED = "marked as invalid, missing or revised"
+    OUT_OF_RANGE = "dated before 1980 or after 2286"
 
 
-@dataclass
-class Skipped:
-    counts: Counter[str] = field(default_factory=Counter)
-    examples: dict[str, str] = field(default_factory=dict)
+class SkippedRows:
+    """The number of rows that were skipped for each reason, with the first example of each."""
 
-    def note(self, reason: str, count: int, example: str = "") -> None:
+    def __init__(self) -> None:
+        self._counts: Counter[SkipReason] = Counter()
+        self._examples: dict[SkipReason, str] = {}
+
+    def add(self, reason: SkipReason, count: int, example: str = "") -> None:
         if count:
-            self.counts[reason] += count
-            self.examples.setdefault(reason, example)
+            self._counts[reason] += count
+            self._examples.setdefault(reason, f" ({example})" if example else "")
 
-    def __str__(self) -> str:
-        return "; ".join(f"{count:,} {reason}{self.examples[reason]}" for reason, count in self.counts.items())
+    @property
+    def malformed_count(self) -> int:
+        """The number of rows that could not be parsed, as opposed to those that hold no usable reading."""
+        reasons = (SkipReason.UNREADABLE_TIME, SkipReason.UNREADABLE_NUMBER, SkipReason.TOO_MANY_CELLS)
+        return sum(self._counts[reason] for reason in reasons)
+
+    def descriptions(self) -> list[str]:
+        return [f"{count:,} {reason}{self._examples[reason]}" for reason, count in self._counts.items()]
 
 
 class TableReadings:
-    """Every reading in the value columns of `layout`."""
+    """All the readings in a layout's value columns. The constructor reads the whole table into `spool`.
 
-    def __init__(self, table: Table, layout: Layout, options: ReadOptions, *, drop_doubtful: bool = False) -> None:
-        self.spool, self.skipped = Spool(), Skipped()
-        self.channels: dict[Channel, int] = {}
-        self.has_wall_times = False
-        times = self.times = TimeReader(table, layout, options)
-        self._layout, self._zone, self._home_zone = layout, times.zone, options.zone
-        self._quality = None if layout.quality is None else Quality(layout.names[layout.quality], drop_doubtful)
-        self._headers = [layout.names]
-        self.time_description = times.description
-        self.walls = (inf, -inf)
-        """The first and last stamp, by the home's clock."""
-        self._are_times = layout.time is None or layout.slots is not None
-        self._block = self._rising = self.read = 0
-        self._repeated: list[Floats] = []
-        self._in_repeated_hours = 0
-        self._shift: float | None = None
-        mark = options.decimal or find_decimal_mark(whole_column(table, layout, layout.values), table.delimiter)
-        self.decimal_mark = mark
-        cells = (cell for column in layout.values[:3] for cell in layout.cells(column))
-        suffixes = [number[1] for cell in cells if (number := split_number(cell)) and number[1]]
-        self.cell_unit = UNITS[suffixes[0]] if suffixes else None
-        numbers = NumberReader(mark, self.cell_unit)
+    With `measured_only`, rows that a quality column marks as estimated or revised are skipped as well as invalid ones.
+    """
+
+    def __init__(self, table: Table, layout: Layout, options: ReadOptions, *, measured_only: bool = False) -> None:
+        self._layout = layout
+        self._file_zone, self.zone_name = find_file_zone(layout, options)
+        self._home_zone = options.zone
+        self.time_reader = TimeReader(table, layout, options)
+        value_cells = distinct_cells(table, layout, layout.values)
+        self.decimal_mark = options.decimal or find_decimal_mark(value_cells, table.delimiter)
+        self.cell_unit = _unit_in_cells(layout)
+        """The unit that is written after the numbers, if any. All values are converted to it."""
+        self._number_reader = NumberReader(self.decimal_mark, self.cell_unit)
+        self._quality_filter: QualityFilter | None = None
+        if layout.quality is not None:
+            self._quality_filter = QualityFilter(layout.names[layout.quality], measured_only=measured_only)
+
+        self.spool = Spool()
+        self.skipped = SkippedRows()
+        self.reading_count = 0
+        self.wall_span = (inf, -inf)
+        """The first and last timestamp in the home's local time, as seconds since 1970."""
+        self._channel_index = ChannelIndex(layout)
+        self._utc_converter = UtcConverter(self.spool, self._file_zone)
+        self._time_direction = 0  # forward steps in time minus backward steps, from one row to the next
+        self._elapsed_shift_s: float | None = None  # added to dates before 1980; decided from the first readings
+
         for chunk in table.chunks(layout.first_row, len(layout.names)):
-            self._add(chunk, times, numbers)
-        self._add_repeated_hours()
-        self.spool.flush()
-        self.channels = {channel: number for channel, number in self.channels.items() if self.spool.has(number)}
-        unreadable = sum(count for reason, count in self.skipped.counts.items() if reason.startswith("with "))
-        if not self.read or unreadable > self.read + 20:
-            raise InputError(f"{'most' if self.read else 'all'} rows hold no reading: {self.skipped or 'it is empty'}")
+            self._add_chunk(chunk)
+        self._utc_converter.finish(newest_first=self._time_direction < 0)
+        self._check_enough_readings()
+        self.channels = {
+            channel: number
+            for channel, number in self._channel_index.numbers.items()
+            if self.spool.has_readings(number)
+        }
+        """The spool's number for each channel that has readings."""
 
-    def _add(self, chunk: Chunk, times: TimeReader, numbers: NumberReader) -> None:
-        layout = self._layout
-        wall, ahead = times.rows(chunk)
-        values = np.column_stack([numbers.column(chunk.columns[column]) for column in layout.values])
-        usable = np.isfinite(wall)
-        blocks = self._sort_out_odd_rows(chunk, np.flatnonzero(~usable))
-        if overlong := [row for row in chunk.overlong if usable[row]]:
-            place = f" (first on line {chunk.first_line + overlong[0]}: a decimal comma that is not in quotes?)"
-            self.skipped.note("with more cells than the header", len(overlong), place)
-            if len(overlong) > usable.sum() / 4:
-                raise InputError(f"many rows have more cells than the header{place}")
-            usable[overlong] = False
-        later, column_ahead = times.columns()
-        self._note_span(wall[usable], ahead[usable], later)
-        if self._quality and layout.quality is not None:
-            rejected = self._quality.rejects(texts(chunk.columns[layout.quality]), values)
-            self.skipped.note("marked as invalid, missing or revised", int((rejected & usable).sum()))
-            usable &= ~rejected
-        self._note_bad_values(chunk, values, usable)
-        rows, columns = np.nonzero(np.isfinite(values) & usable[:, None])
-        self._rising += int(np.sign(np.diff(wall[usable])).sum())
-        self._spool(
-            self._channels_of(chunk, blocks, rows, columns),
-            wall[rows] + later[columns],
-            np.fmax(ahead[rows], column_ahead[columns]),
-            values[rows, columns],
+    @property
+    def zone_is_assumed(self) -> bool:
+        """Whether some times were taken as UTC only because neither the file nor the user gave a time zone."""
+        return self._utc_converter.has_used_zone and not self.zone_name
+
+    def describe_times(self) -> str:
+        """Return a description for the user of how the times were read."""
+        description = self.time_reader.description
+        if self._elapsed_shift_s:
+            description += ", with dates in 1970 shifted to 2000"
+        if self.zone_is_assumed:
+            description += ", taken as UTC (--timezone overrides)"
+        elif self._utc_converter.has_used_zone:
+            description += f", in {self.zone_name}"
+        return description
+
+    def sample(self, channels: list[TableChannel]) -> ChannelSample:
+        """Return the first readings of these channels, merged, with one value for each time."""
+        records = np.empty((0, 2))
+        for window in self.spool.windows([self.channels[channel] for channel in channels]):
+            records = np.concatenate([records, *window])
+            if len(records) >= SAMPLED_READINGS:
+                break
+        times, first_indices = np.unique(records[:, 0], return_index=True)
+        return ChannelSample(times, records[first_indices, 1])
+
+    def _add_chunk(self, chunk: Chunk) -> None:
+        row_wall, row_offsets = self.time_reader.row_times(chunk)
+        column_wall, column_offsets = self.time_reader.column_times()
+        value_columns = [chunk.columns[column] for column in self._layout.values]
+        values = np.column_stack([self._number_reader.parse_column(cells) for cells in value_columns])
+
+        usable = np.isfinite(row_wall)
+        block_ids = self._handle_rows_without_time(chunk, np.flatnonzero(~usable))
+        usable &= ~self._overlong_rows(chunk, usable)
+        self._extend_wall_span(row_wall[usable], row_offsets[usable], column_wall)
+        usable &= ~self._flagged_rows(chunk, values, usable)
+        self._count_bad_values(chunk, values, usable)
+        self._time_direction += int(np.sign(np.diff(row_wall[usable])).sum())
+
+        rows, value_indices = np.nonzero(np.isfinite(values) & usable[:, None])
+        self._add_readings(
+            channels=self._channel_index.numbers_of(chunk, block_ids, rows, value_indices),
+            wall=row_wall[rows] + column_wall[value_indices],
+            offsets=np.fmax(row_offsets[rows], column_offsets[value_indices]),  # whichever of the two is not NaN
+            values=values[rows, value_indices],
         )
 
-    def _note_span(self, wall: Floats, ahead: Floats, later: Floats) -> None:
-        if len(wall):
-            ends = np.array([wall.min() + later.min(), wall.max() + later.max()])
-            is_utc = ahead[0] == 0 or (np.isnan(ahead[0]) and self._zone is UTC)
-            if is_utc and ends[0] >= UNSET_CLOCK_BEFORE and ends[1] < MAX_EPOCH_S - 86_400:
-                ends = wall_times(ends, self._home_zone)
-            self.walls = min(self.walls[0], ends[0]), max(self.walls[1], ends[1])
-
-    def _sort_out_odd_rows(self, chunk: Chunk, rows: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Of rows without a time, count those that are not blank or a header. Returns each row's block."""
-        blocks = np.full(len(chunk.columns[0]), self._block)
-        time = self._layout.time or 0
+    def _handle_rows_without_time(self, chunk: Chunk, rows: Indices) -> Indices:
+        """Start a block at each header, and count the other rows unless they are blank. Return each row's block id."""
+        block_ids = np.full(chunk.row_count, self._channel_index.block_id)
         for row in rows.tolist():
             cells = [str(column[row]).strip() for column in chunk.columns]
-            if cells == self._layout.header or self._is_another_header(cells):
-                names = self._layout.names if cells == self._layout.header else cells
-                if names not in self._headers and len(self._headers) == MAX_BLOCKS:
-                    raise InputError(f"it has over {MAX_BLOCKS} different headers; save each table as a file")
-                self._headers += [names] * (names not in self._headers)
-                self._block = (self._block + 1) % MAX_BLOCKS + MAX_BLOCKS * self._headers.index(names)
-                blocks[row:] = self._block
+            if self._channel_index.is_header(cells):
+                self._channel_index.start_block(cells)
+                block_ids[row:] = self._channel_index.block_id
             elif any(cells):
-                example = f" (first on line {chunk.first_line + row}: {excerpt(cells[time])})"
-                self.skipped.note("with no readable time", 1, example)
-        return blocks
+                example = f"first on line {chunk.first_line + row}: {excerpt(cells[self._layout.time or 0])}"
+                self.skipped.add(SkipReason.UNREADABLE_TIME, 1, example)
+        return block_ids
 
-    def _is_another_header(self, cells: list[str]) -> bool:
-        """As where a block of export follows one of import."""
-        layout = self._layout
-        if (
-            self._are_times
-            or not layout.header
-            or not words(cells[layout.time or 0]) & words(layout.names[layout.time or 0])
-        ):
-            return False
-        return all(cells[c] and not split_number(cells[c]) for c in layout.values) and any(
-            words(cells[column]) & (MEANINGFUL | OTHER_QUANTITY) for column in layout.values
-        )
+    def _overlong_rows(self, chunk: Chunk, usable: Mask) -> Mask:
+        """Count and return the usable rows that have more cells than the header."""
+        rows = [row for row in chunk.overlong_rows if usable[row]]
+        if rows:
+            example = f"first on line {chunk.first_line + rows[0]}: a decimal comma may need quotes around its number"
+            if len(rows) > MAX_SHARE_OVERLONG * usable.sum():
+                raise InputError(f"many rows have more cells than the header ({example})")
+            self.skipped.add(SkipReason.TOO_MANY_CELLS, len(rows), example)
+        overlong = np.zeros(chunk.row_count, bool)
+        overlong[rows] = True
+        return overlong
 
-    def _note_bad_values(self, chunk: Chunk, values: Floats, usable: NDArray[np.bool_]) -> None:
-        self.skipped.note("without a value", int(np.isnan(values[usable]).all(axis=1).sum()))
-        rows, columns = np.nonzero(np.isinf(values) & usable[:, None])
+    def _flagged_rows(self, chunk: Chunk, values: Floats, usable: Mask) -> Mask:
+        """Count and return the usable rows that the quality column rejects."""
+        if self._quality_filter is None or self._layout.quality is None:
+            return np.zeros(chunk.row_count, bool)
+        flagged = usable & self._quality_filter.rejected_rows(chunk.texts(self._layout.quality), values)
+        self.skipped.add(SkipReason.FLAGGED, int(flagged.sum()))
+        return flagged
+
+    def _count_bad_values(self, chunk: Chunk, values: Floats, usable: Mask) -> None:
+        """Count the rows whose values are all missing (NaN), and the cells that are unreadable (infinity)."""
+        self.skipped.add(SkipReason.NO_VALUE, int(np.isnan(values[usable]).all(axis=1).sum()))
+        rows, value_indices = np.nonzero(np.isinf(values) & usable[:, None])
         if len(rows):
-            cell = excerpt(str(chunk.columns[self._layout.values[columns[0]]][rows[0]]))
-            self.skipped.note(
-                "with an unreadable number", len(rows), f" (first on line {chunk.first_line + rows[0]}: {cell})"
-            )
+            first_cell = chunk.columns[self._layout.values[value_indices[0]]][rows[0]]
+            example = f"first on line {chunk.first_line + rows[0]}: {excerpt(str(first_cell))}"
+            self.skipped.add(SkipReason.UNREADABLE_NUMBER, len(rows), example)
 
-    def _channels_of(self, chunk: Chunk, blocks: Channels, rows: Channels, columns: Channels) -> Channels:
-        layout = self._layout
-        labels = [texts(chunk.columns[c]) for c in (layout.meter, *layout.registers) if c is not None]
-        keys: dict[tuple[object, ...], int] = {}
-        if labels or (blocks != blocks[0]).any():
-            key_of_row = np.array(
-                [keys.setdefault(key, len(keys)) for key in zip(blocks.tolist(), *labels, strict=True)]
-            )
-        else:
-            keys, key_of_row = {(int(blocks[0]),): 0}, np.zeros(len(blocks), np.intp)
-        sources = [-1] if self._are_times else layout.values
-        if len(keys) * len(sources) > 2 * MAX_CHANNELS:
-            raise InputError(f"there are over {MAX_CHANNELS:,} meters and columns; pick some with --column")
-        table = np.zeros((len(keys), len(sources)), np.intp)
-        for (block, *cells), place in keys.items():
-            named = [str(cell).strip().removeprefix("=").strip('"') for cell in cells]
-            meter = named.pop(0) if layout.meter is not None else ""
-            for index, column in enumerate(sources):
-                header, turn = divmod(int(str(block)), MAX_BLOCKS)
-                channel = Channel(
-                    meter, " ".join(named), turn, column, self._headers[header][column] if column >= 0 else ""
-                )
-                table[place, index] = self.channels.setdefault(channel, len(self.channels))
-        if len(self.channels) > MAX_CHANNELS:
-            raise InputError(f"there are over {MAX_CHANNELS:,} meters; is --meter-column needed, or a split?")
-        found: Channels = table[key_of_row[rows], 0 if self._are_times else columns]
-        return found
-
-    def _spool(self, channels: Channels, wall: Floats, ahead: Floats, values: Floats) -> None:
-        if self._shift is None and len(wall):
-            self._shift = ELAPSED_TIME_START if np.median(wall) >= 0 and wall.max() < UNSET_CLOCK_BEFORE else 0
-            self.time_description += ", moved on from 1970 to 2000" if self._shift else ""
-        wall = np.where(wall < UNSET_CLOCK_BEFORE, wall + (self._shift or 0), wall)
-        keep = (wall >= UNSET_CLOCK_BEFORE) & (wall < MAX_EPOCH_S - 86_400)
-        self.skipped.note("dated before 1980 or after 2286", int((~keep).sum()))
-        self.read += int(keep.sum())
-        local = np.flatnonzero(np.isnan(ahead) & keep)
-        if len(local):
-            self.has_wall_times = True
-            ahead[local], second = zone_leads(wall[local], self._zone)
-            twice = ahead[local] != second
-            if twice.any() and self._in_repeated_hours < MAX_IN_REPEATED_HOURS:
-                at = local[twice]
-                self._repeated.append(np.column_stack([channels[at], wall[at], ahead[at], second[twice], values[at]]))
-                self._in_repeated_hours += len(at)
-                keep[at] = False
-        self.spool.add(channels[keep], (wall - ahead)[keep], values[keep])
-
-    def _add_repeated_hours(self) -> None:
-        """Only the order of the rows says which pass of the autumn hour a reading belongs to."""
-        if not self._repeated:
+    def _extend_wall_span(self, row_wall: Floats, row_offsets: Floats, column_wall: Floats) -> None:
+        if not len(row_wall):
             return
-        records = np.concatenate(self._repeated)[:: 1 if self._rising >= 0 else -1]
-        night = records[:, 0] * 1e6 + (records[:, 1] + 43_200) // 86_400
-        order = np.argsort(night, kind="stable")
-        for group in np.split(records[order], np.flatnonzero(np.diff(night[order])) + 1):
-            channels, wall, first, second, values = group.T
-            self.spool.add(channels.astype(np.intp), wall - np.where(second_time_round(wall), second, first), values)
+        first = row_wall.min() + column_wall.min()
+        last = row_wall.max() + column_wall.max()
+        is_utc = row_offsets[0] == 0 or (np.isnan(row_offsets[0]) and self._file_zone is UTC)
+        if is_utc and first >= UNSET_CLOCK_BEFORE and last < MAX_WALL_TIME:
+            first, last = wall_times(np.array([first, last]), self._home_zone)
+        self.wall_span = (min(self.wall_span[0], first), max(self.wall_span[1], last))
+
+    def _add_readings(self, channels: Indices, wall: Floats, offsets: Floats, values: Floats) -> None:
+        """Pass on the readings whose dates are in the supported range.
+
+        A file that starts in the 1970s comes from a logger whose clock was never set. Its times are shifted to 2000.
+        """
+        if self._elapsed_shift_s is None and len(wall):
+            is_clock_unset = np.median(wall) >= 0 and wall.max() < UNSET_CLOCK_BEFORE
+            self._elapsed_shift_s = ELAPSED_TIME_ORIGIN if is_clock_unset else 0
+        if self._elapsed_shift_s:
+            wall = np.where(wall < UNSET_CLOCK_BEFORE, wall + self._elapsed_shift_s, wall)
+        in_range = (wall >= UNSET_CLOCK_BEFORE) & (wall < MAX_WALL_TIME)
+        self.skipped.add(SkipReason.OUT_OF_RANGE, int((~in_range).sum()))
+        self.reading_count += int(in_range.sum())
+        self._utc_converter.add(channels[in_range], wall[in_range], offsets[in_range], values[in_range])
+
+    def _check_enough_readings(self) -> None:
+        reasons = "; ".join(self.skipped.descriptions())
+        if not self.reading_count:
+            raise InputError(f"no row holds a usable reading: {reasons or 'the table is empty'}")
+        if self.skipped.malformed_count > self.reading_count + TOLERATED_MALFORMED_ROWS:
+            raise InputError(f"most rows could not be read: {reasons}")
+
+
+def _unit_in_cells(layout: Layout) -> Unit | None:
+    """Return the first unit that follows a number in the sampled value cells."""
+    for column in layout.values[:COLUMNS_SEARCHED_FOR_UNIT]:
+        for cell in layout.cells(column):
+            number = split_number(cell)
+            if number and number.unit:
+                return UNITS[number.unit]
+    return None

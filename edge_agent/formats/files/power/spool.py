@@ -1,4 +1,8 @@
-"""Sorts readings by time in bounded memory, through a temporary file."""
+"""Sorts readings by time in bounded memory, with an external merge sort through a temporary file.
+
+Readings come in, in any order, each with a channel number, a time and a value. They are buffered, sorted, and written
+out as one sorted run per channel. They go out in successive windows of time, each merged from the runs that overlap it.
+"""
 
 import tempfile
 import weakref
@@ -13,78 +17,106 @@ from numpy.typing import NDArray
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
-Channels = NDArray[np.intp]
+Indices = NDArray[np.intp]
 
-BLOCK = 1024
-WINDOW_BLOCKS = 128
-HELD_RECORDS = (1 << 18, 1 << 22)  # more for many meters, so that their runs stay long
-RECORD_BYTES = 16
+RECORD_BYTES = 16  # a time and a value, each a float64
+PAGE_RECORDS = 1024  # the file is read in pages of this many records, and the first time of each is kept in memory
+WINDOW_PAGES = 128  # the size of a window, which limits the memory used while reading
+# The buffer holds a page for each channel, within these limits, so that runs stay long in a file of many meters.
+MIN_BUFFERED_RECORDS = 1 << 18
+MAX_BUFFERED_RECORDS = 1 << 22
 
 
 @dataclass(frozen=True, slots=True)
-class Run:
-    """One channel's readings, in order, from one stretch of the file."""
+class SortedRun:
+    """The place in the temporary file of some readings of one channel, which are sorted by time."""
 
-    offset: int
-    count: int
-    fences: Floats
-    """The time that each block starts at."""
-    last: float
+    first_record: int
+    record_count: int
+    page_times: Floats
+    """The time of the first record in each page."""
+    last_time: float
 
 
 class Spool:
+    """A temporary file of readings. Call `add` for all of them, then `flush`, and then read them with `windows`."""
+
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self._runs: dict[int, list[Run]] = defaultdict(list)
-        self._held: list[tuple[Channels, Floats, Floats]] = []
-        self._count = self._size = 0
-        self.clashes = 0
-        """Roughly how many readings have another value for the time of the one before."""
+        self._written_count = 0
+        self._runs: dict[int, list[SortedRun]] = defaultdict(list)
+        self._buffer: list[tuple[Indices, Floats, Floats]] = []
+        self._buffered_count = 0
+        self.conflict_count = 0
+        """How many readings repeat a channel's time with a different value. Repeats in different runs are missed."""
 
-    def add(self, channels: Channels, times: Floats, values: Floats) -> None:
-        self._held.append((channels, times, values))
-        self._count += len(times)
-        if self._count >= min(max(BLOCK * len(self._runs), HELD_RECORDS[0]), HELD_RECORDS[1]):
+    def add(self, channels: Indices, times: Floats, values: Floats) -> None:
+        self._buffer.append((channels, times, values))
+        self._buffered_count += len(times)
+        capacity = min(max(PAGE_RECORDS * len(self._runs), MIN_BUFFERED_RECORDS), MAX_BUFFERED_RECORDS)
+        if self._buffered_count >= capacity:
             self.flush()
 
     def flush(self) -> None:
-        held, count, self._held, self._count = self._held, self._count, [], 0
-        if not count:
+        """Sort the buffered readings, and write them to the file as one run for each channel."""
+        if not self._buffered_count:
+            self._buffer = []
             return
-        channels, times, values = (np.concatenate(parts) for parts in zip(*held, strict=True))
+        channels, times, values = (np.concatenate(arrays) for arrays in zip(*self._buffer, strict=True))
+        self._buffer = []
+        self._buffered_count = 0
         order = np.lexsort((times, channels))
-        channels, records = channels[order], np.column_stack([times[order], values[order]])
-        same = np.flatnonzero(records[1:, 0] == records[:-1, 0])
-        self.clashes += int(((channels[same] == channels[same + 1]) & (records[same, 1] != records[same + 1, 1])).sum())
-        for start, stop in pairwise([0, *np.flatnonzero(np.diff(channels)) + 1, count]):
-            fences, last = records[start:stop:BLOCK, 0].copy(), records[stop - 1, 0]
-            self._runs[int(channels[start])].append(Run(self._size + start, stop - start, fences, last))
+        channels = channels[order]
+        times = times[order]
+        values = values[order]
+
+        repeats_time = (channels[1:] == channels[:-1]) & (times[1:] == times[:-1])
+        self.conflict_count += int((repeats_time & (values[1:] != values[:-1])).sum())
+        channel_starts = np.flatnonzero(np.diff(channels)) + 1
+        for start, stop in pairwise([0, *channel_starts, len(times)]):
+            page_times = times[start:stop:PAGE_RECORDS].copy()  # a view would keep the whole array in memory
+            run = SortedRun(self._written_count + start, stop - start, page_times, times[stop - 1])
+            self._runs[int(channels[start])].append(run)
+        self._append_to_file(np.column_stack([times, values]))
+
+    def has_readings(self, channel: int) -> bool:
+        return channel in self._runs
+
+    def windows(self, channels: Sequence[int]) -> Iterator[list[Floats]]:
+        """Yield successive windows of time. Each has, for every channel, an array of (time, value) rows in time order.
+
+        Readings with the same time stay in the order in which they were added.
+        """
+        page_times = np.sort(np.concatenate([run.page_times for channel in channels for run in self._runs[channel]]))
+        window_starts = np.unique(page_times[::WINDOW_PAGES])
+        for start, stop in pairwise([*window_starts, np.inf]):
+            yield [self._merge_runs(self._runs[channel], start, stop) for channel in channels]
+
+    def _append_to_file(self, records: Floats) -> None:
         try:
-            self._file.seek(self._size * RECORD_BYTES)
+            self._file.seek(self._written_count * RECORD_BYTES)
             self._file.write(records.data)
             self._file.flush()
         except OSError as error:
             raise InputError(f"cannot sort the readings in a temporary file: {error.strerror}; set TMPDIR") from None
-        self._size += count
+        self._written_count += len(records)
 
-    def has(self, channel: int) -> bool:
-        return channel in self._runs
+    def _merge_runs(self, runs: list[SortedRun], start: float, stop: float) -> Floats:
+        """Return the records of these runs whose times are from `start` up to, but not including, `stop`."""
+        overlapping = [run for run in runs if run.page_times[0] < stop and run.last_time >= start]
+        parts = [self._read_run(run, start, stop) for run in overlapping]
+        records = np.concatenate([np.empty((0, 2)), *parts])
+        if len(parts) > 1:
+            records = records[np.argsort(records[:, 0], kind="stable")]
+        return records
 
-    def windows(self, channels: Sequence[int]) -> Iterator[list[Floats]]:
-        """Spans of time in order; in each, every channel's (time, value) rows. Ties keep the file's order."""
-        fences = np.sort(np.concatenate([run.fences for channel in channels for run in self._runs[channel]]))
-        for start, stop in pairwise([*np.unique(fences[::WINDOW_BLOCKS]), np.inf]):
-            yield [self._between(self._runs[channel], start, stop) for channel in channels]
-
-    def _between(self, runs: list[Run], start: float, stop: float) -> Floats:
-        parts = [np.empty((0, 2))]
-        for run in runs:
-            if run.last >= start and run.fences[0] < stop:
-                first = max(int(np.searchsorted(run.fences, start)) - 1, 0) * BLOCK
-                last = min(int(np.searchsorted(run.fences, stop)) * BLOCK, run.count)
-                self._file.seek((run.offset + first) * RECORD_BYTES)
-                records = np.frombuffer(self._file.read((last - first) * RECORD_BYTES)).reshape(-1, 2)
-                parts.append(records[slice(*np.searchsorted(records[:, 0], [start, stop]))])
-        records = np.concatenate(parts)
-        return records if len(parts) <= 2 else records[np.argsort(records[:, 0], kind="stable")]
+    def _read_run(self, run: SortedRun, start: float, stop: float) -> Floats:
+        first_page = max(int(np.searchsorted(run.page_times, start)) - 1, 0)
+        end_page = int(np.searchsorted(run.page_times, stop))
+        first_record = first_page * PAGE_RECORDS
+        end_record = min(end_page * PAGE_RECORDS, run.record_count)
+        self._file.seek((run.first_record + first_record) * RECORD_BYTES)
+        records = np.frombuffer(self._file.read((end_record - first_record) * RECORD_BYTES)).reshape(-1, 2)
+        first, end = np.searchsorted(records[:, 0], [start, stop])
+        return records[first:end]

@@ -1,65 +1,167 @@
-"""What a meter's numbers are: power, energy per interval or a counter, and in which unit."""
+"""Decides what a meter's values measure (power, energy per interval, or a cumulative counter) and in which unit.
+
+The first readings of each of the meter's columns come in, with any unit that the file or the user states. A
+`Measurement` goes out. A unit that is not stated is inferred only if every other unit would be absurd for a building.
+Otherwise the user is asked for `--unit`.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.formats.files.power.columns.power_columns import listing
-from edge_agent.formats.files.power.quantities import Quantity, Sample
-from edge_agent.formats.files.power.vocabulary import FUEL, UNITS, Unit, says_energy, unit_in, words
+from edge_agent.formats.files.power.columns.names import listing
+from edge_agent.formats.files.power.quantities import ChannelSample, Quantity
+from edge_agent.formats.files.power.timestamps import HOUR_S
+from edge_agent.formats.files.power.vocabulary import FUEL, UNITS, Unit, names_energy, unit_in, words
 from edge_agent.model.errors import InputError, excerpt
 
+# Recognising a counter.
+MIN_LEVEL_TO_STEP_RATIO = 100  # a counter that has run for a while is over this multiple of its steps
+MAX_BUILDING_W = 300_000  # a value that would mean more power than this cannot be one interval's energy
+MIN_RISES = 8  # with fewer rises, the pattern of rises and falls shows nothing
+MIN_RISES_PER_FALL = 8  # a counter rises at least this many times for each fall,
+MIN_RISES_PER_GLITCH = 40  # and this many times for each fall that is not a reset
+RESET_LEVEL_RATIO = 3  # a reset falls to at most this multiple of the mean rise
 
-class Evidence(NamedTuple):
-    sample: Sample
+# Inferring a unit that is not stated.
+MAX_KWH_PER_HOUR = 10  # less energy per hour would be under 10 W in Wh, so the unit is kWh
+MIN_WH_PER_HOUR = 100  # a counter that rises faster would be over 100 kW in kWh, so the unit is Wh
+MIN_PEAK_W = 100  # power that reaches this would be over 100 kW in kW, so the unit is W
+MIN_ENERGY_INTERVAL_S = 900  # the unit of energy is inferred only at intervals of at least this
+MAX_POWER_INTERVAL_S = 300  # values with no descriptive name are taken as power at intervals below this
+
+ELECTRICITY_PREFIXES = ("elec", "elek", "stro")  # electricity, Elektrizität, Strom, stroom
+
+
+class UnitEvidence(NamedTuple):
+    """What is known about one column or register: its first readings, and the unit that is stated for it."""
+
+    sample: ChannelSample
     unit: Unit | None
-    """What the user, the cells, the header or the title states."""
 
 
-class Measure(NamedTuple):
+class Measurement(NamedTuple):
+    """What a meter's values measure."""
+
     quantity: Quantity
     unit: Unit
-    lead: str
-    """The part that moves most."""
-    source: str
+    """The unit of the main column, and of any other that states none."""
+    main_name: str
+    """The column or register whose value changes most often, on which the decision was based."""
+    unit_remark: str
+    """For the user, how the unit was chosen. Empty if it was stated."""
 
 
-def stated_unit(name: str, nearest: list[str], around: list[str]) -> Unit | None:
-    """A title or a file's name may be about other columns, so it counts only if it fits this one."""
-    own, general = (next(filter(None, map(unit_in, texts)), None) for texts in (nearest, around))
-    return own or (general if general and says_energy(name) in (None, general.is_energy) else None)
+def stated_unit(name: str, column_texts: list[str], file_texts: list[str]) -> Unit | None:
+    """Return the first unit in the texts that describe a column, or else in those that describe the whole file.
+
+    A title or a file name may be about other columns, so its unit counts only if it suits the column's `name`.
+    """
+    column_unit = _first_unit(column_texts)
+    if column_unit:
+        return column_unit
+    file_unit = _first_unit(file_texts)
+    if file_unit and names_energy(name) in (None, file_unit.is_energy):
+        return file_unit
+    return None
 
 
-def fuel_in(text: str) -> str | None:
-    """The word that says so, if a text is about gas or water and not about electricity too."""
-    said = words(text)
-    return None if any(word.startswith(("elec", "elek", "stro")) for word in said) else min(said & FUEL, default=None)
+def fuel_word(text: str) -> str | None:
+    """Return a word which shows that a text is about gas or water, unless the text also mentions electricity."""
+    if any(word.startswith(ELECTRICITY_PREFIXES) for word in words(text)):
+        return None
+    return min(words(text) & FUEL, default=None)
 
 
-def not_electricity(word: str, more: str = "") -> InputError:
-    return InputError(f"it says {excerpt(word)}, so this is gas or water, not electricity{more}")
+def not_electricity_message(word: str) -> str:
+    """Return the reason for refusing a file in which `word` indicates gas or water."""
+    return f"the word {excerpt(word)} shows that the file is about gas or water, not electricity"
 
 
-def judge(parts: Mapping[str, Evidence], label: str, is_counter: bool | None, is_scale_free: bool) -> Measure:
-    lead = max(parts, key=lambda name: np.count_nonzero(np.diff(parts[name].sample.values)))
-    sample, units, source = parts[lead].sample, [each.unit for each in parts.values() if each.unit], ""
-    unit = parts[lead].unit or next(iter(units), None)
-    is_energy = unit.is_energy if unit else says_energy(f"{lead} {label}")
+def infer_measurement(
+    evidence: Mapping[str, UnitEvidence], meter_label: str, *, is_counter: bool | None, assume_kwh: bool
+) -> Measurement:
+    """Decide the quantity and unit of a meter, from the evidence for each of its columns or registers by name.
+
+    `is_counter` is the user's choice, if any. With `assume_kwh`, values without a unit are kWh unless named as power.
+    """
+    main_name = max(evidence, key=lambda name: np.count_nonzero(np.diff(evidence[name].sample.values)))
+    sample, unit = evidence[main_name]
+    stated_units = [each.unit for each in evidence.values() if each.unit]
+    if unit is None and stated_units:
+        unit = stated_units[0]
+    is_energy = unit.is_energy if unit else names_energy(f"{main_name} {meter_label}")
     if is_counter is None:
-        is_counter = is_energy is not False and sample.is_counter(unit)
-    if unit is None and is_scale_free and is_energy is not False:
-        unit, source = UNITS["kwh"], " (assumed; --unit)"
+        is_counter = is_energy is not False and _looks_like_counter(sample, unit)
+
+    remark = ""
+    if unit is None and assume_kwh and is_energy is not False:
+        unit = UNITS["kwh"]
+        remark = " (assumed; --unit overrides)"
     elif unit is None and len(sample.times) > 1:
-        unit, source = sample.evident_unit(is_counter, is_energy), " (judged by their size; --unit)"
+        unit = _evident_counter_unit(sample) if is_counter else _evident_unit(sample, is_energy)
+        remark = " (inferred from the size of the values; --unit overrides)"
     if unit is None:
-        choices = "Wh or kWh" if is_counter else "W or kW" if is_energy is False else "W, kW, Wh or kWh"
-        typical = np.median(sample.values)
-        raise InputError(f"{excerpt(lead or label)} has no unit, and values near {typical:g}; give --unit {choices}")
+        raise InputError(
+            f"{excerpt(main_name or meter_label)} has no unit, and its values are around {np.median(sample.values):g}; "
+            f"give --unit {_possible_units(is_counter, is_energy)}"
+        )
+
     if is_counter and not unit.is_energy:
-        raise InputError(f"a counter is in Wh or kWh, not {unit.name}; set --unit")
-    if any(other.is_energy != unit.is_energy for other in units):
-        raise InputError(f"power and energy cannot be added: {listing(list(parts))}")
-    return Measure(
-        "counter" if is_counter else "energy per interval" if unit.is_energy else "power", unit, lead, source
-    )
+        raise InputError(f"a counter must be in Wh or kWh, not {unit.name}; give --unit")
+    if any(other.is_energy != unit.is_energy for other in stated_units):
+        raise InputError(f"power and energy cannot be added: {listing(list(evidence))}")
+    if is_counter:
+        return Measurement("counter", unit, main_name, remark)
+    return Measurement("energy per interval" if unit.is_energy else "power", unit, main_name, remark)
+
+
+def _first_unit(texts: list[str]) -> Unit | None:
+    return next(filter(None, map(unit_in, texts)), None)
+
+
+def _possible_units(is_counter: bool, is_energy: bool | None) -> str:
+    if is_counter:
+        return "Wh or kWh"
+    return "W or kW" if is_energy is False else "W, kW, Wh or kWh"
+
+
+def _looks_like_counter(sample: ChannelSample, unit: Unit | None) -> bool:
+    """Return whether values are cumulative: they are far larger than their changes, or they almost always rise."""
+    steps = np.diff(sample.values)
+    rises = steps[steps > 0]
+    values_after_falls = sample.values[1:][steps < 0]
+    level = float(np.median(np.abs(sample.values)))
+    if len(steps) and level > MIN_LEVEL_TO_STEP_RATIO * np.median(np.abs(steps)):
+        # This test ignores the direction, because a net meter also runs backwards.
+        if unit and level * unit.factor * HOUR_S > MAX_BUILDING_W * sample.interval:
+            return True
+        if len(rises) and not len(values_after_falls) and level > MIN_LEVEL_TO_STEP_RATIO * rises.max():
+            return True
+    if len(rises) < MIN_RISES:
+        return False
+    glitch_count = (values_after_falls > RESET_LEVEL_RATIO * np.mean(rises)).sum()
+    rarely_falls = len(values_after_falls) <= len(rises) / MIN_RISES_PER_FALL
+    return bool(rarely_falls and glitch_count <= len(rises) / MIN_RISES_PER_GLITCH)
+
+
+def _evident_counter_unit(sample: ChannelSample) -> Unit | None:
+    """Infer a counter's unit from how fast it rises. The largest 1% of steps are capped, as they may be glitches."""
+    steps = np.diff(sample.values)
+    capped_rises = np.minimum(steps, np.quantile(steps, 0.99))[steps > 0]
+    per_hour = HOUR_S * capped_rises.sum() / np.ptp(sample.times)
+    if per_hour < MAX_KWH_PER_HOUR:
+        return UNITS["kwh"]
+    return UNITS["wh"] if per_hour > MIN_WH_PER_HOUR else None
+
+
+def _evident_unit(sample: ChannelSample, is_energy: bool | None) -> Unit | None:
+    """Infer kWh for very small energies, and W for large powers. `is_energy` is None if the name does not say."""
+    sizes = np.abs(sample.values)
+    if is_energy:
+        per_hour = sizes.mean() * HOUR_S / sample.interval
+        is_kwh = sample.interval >= MIN_ENERGY_INTERVAL_S and 0 < per_hour < MAX_KWH_PER_HOUR
+        return UNITS["kwh"] if is_kwh else None
+    is_power = is_energy is False or sample.interval < MAX_POWER_INTERVAL_S
+    return UNITS["w"] if is_power and np.quantile(sizes, 0.95) >= MIN_PEAK_W else None

@@ -1,4 +1,8 @@
-"""Files and pipes of samples, as frames."""
+"""Takes waveform files or a pipe, and returns `Frame`s: timed blocks of samples in volts and amperes.
+
+This module recognises the format, joins consecutive files into one recording, and applies the user's scales, start
+time and time span. Samples that are not finite numbers are left out, which makes a gap between frames.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,130 +12,197 @@ from math import isfinite
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from edge_agent.formats.files.opening import first_bytes, plain_stem
-from edge_agent.formats.files.options import ReadOptions, parse_moment
-from edge_agent.formats.files.waveforms.audio import AUDIO_MARKS, open_audio
-from edge_agent.formats.files.waveforms.comtrade import config_of, open_comtrade
-from edge_agent.formats.files.waveforms.source import BLOCK_SAMPLES, Source
-from edge_agent.formats.files.waveforms.text import BLUED_HEADER, Head, open_text
+from edge_agent.formats.files.opening import base_name, first_bytes
+from edge_agent.formats.files.options import ReadOptions, parse_time_option
+from edge_agent.formats.files.waveforms.audio import AUDIO_MAGIC, open_audio
+from edge_agent.formats.files.waveforms.comtrade import find_comtrade_config, open_comtrade
+from edge_agent.formats.files.waveforms.source import BLOCK_SAMPLES, SampleSource
+from edge_agent.formats.files.waveforms.text import is_text_waveform, open_text
 from edge_agent.formats.native.frames import MAX_RATE_HZ, MIN_RATE_HZ
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError
 from edge_agent.model.names import meter_name
-from edge_agent.model.readings import MAX_EPOCH_S, Frame
+from edge_agent.model.readings import MAX_EPOCH_S, Floats, Frame
 from edge_agent.model.text import decode_text
 
-MIN_MAINS_PEAK_V = 20
+MIN_MAINS_PEAK_V = 20  # a lower peak cannot be mains, so the samples need a scale or the channels are in another order
+MAX_START_EPOCH_S = MAX_EPOCH_S - 86_400  # leaves a day for the recording before the latest supported time
 
 
 def is_waveform(path: Path, options: ReadOptions) -> bool:
+    """Return whether a file holds waveform samples rather than power readings. With `--rate`, it always does."""
     start = first_bytes(path)
-    if start.startswith(AUDIO_MARKS) or options.rate is not None or config_of(path):
+    if start.startswith(AUDIO_MAGIC) or options.rate is not None or find_comtrade_config(path):
         return True
-    return bool(BLUED_HEADER.search(text := decode_text(start)) or Head(text.splitlines()).clock())
+    return is_text_waveform(decode_text(start))
 
 
-def open_source(path: Path, options: ReadOptions) -> Source:
-    if config := config_of(path):
-        return open_comtrade(config, options)
-    return open_audio(path, options) if first_bytes(path).startswith(AUDIO_MARKS) else open_text(path, options)
+def open_source(path: Path, options: ReadOptions) -> SampleSource:
+    """Open one waveform file with the reader for its format, and return its unscaled samples."""
+    comtrade_config = find_comtrade_config(path)
+    if comtrade_config:
+        return open_comtrade(comtrade_config, options)
+    if first_bytes(path).startswith(AUDIO_MAGIC):
+        return open_audio(path, options)
+    return open_text(path, options)
 
 
 class WaveformFile:
-    """One recording, which may go on through several files."""
+    """One waveform recording, read from consecutive files or from a pipe that is already open (`piped`)."""
 
-    def __init__(self, paths: Sequence[Path], options: ReadOptions, piped: Source | None = None) -> None:
-        self._paths, self._options, self.is_piped = paths, options, piped is not None
-        self.meter = options.meter or meter_name(plain_stem(paths[0]))
+    def __init__(self, paths: Sequence[Path], options: ReadOptions, piped: SampleSource | None = None) -> None:
+        self._paths = paths
+        self._options = options
+        self.is_piped = piped is not None
+        self.meter = options.meter or meter_name(base_name(paths[0]))
         self.skipped = 0
+        """How many of the samples read so far were not finite numbers."""
         self.covered = (0.0, 0.0)
-        """The times of the first and last sample that `frames` has given."""
-        first = self._first = _checked(piped or open_source(paths[0], options))
-        self._unread = [first]
+        """The start and end, in epoch seconds, of the samples that `frames` has read so far."""
+
+        first = piped or open_source(paths[0], options)
+        _check_rate_and_channels(first)
+        self._first_source = first
+        self._is_first_source_unread = True
         self.rate = first.rate
-        self.seconds = first.samples / first.rate if first.samples and len(paths) == 1 else None
-        self.start = parse_moment(options.start, "--start", options.zone) if options.start else first.start or 0.0
-        if not 0 <= self.start < MAX_EPOCH_S - 86_400:
-            raise InputError("--start must lie between the years 1970 and 2286")
-        for option, scale in (("--voltage-scale", options.voltage_scale), ("--current-scale", options.current_scale)):
-            if scale is not None and not (isfinite(scale) and scale):
-                raise InputError(f"{option} must be a number other than 0")
+        """The sample rate in Hz."""
+        self.seconds = first.sample_count / first.rate if first.sample_count and len(paths) == 1 else None
+        """The length of the recording, if it is known without reading the samples."""
+        self.start = _start_time(first, options)
+        """The time of the first sample, in epoch seconds."""
+        _check_scale("--voltage-scale", options.voltage_scale)
+        _check_scale("--current-scale", options.current_scale)
 
     def explain(self) -> str:
-        first = self._first
+        """Return one line that tells the user how the recording is being read."""
+        source = self._first_source
+        channels = "BLUED's phases A and B" if source.is_blued else f"channels {','.join(source.roles)}"
+        if "v" not in source.roles:
+            channels += " (no voltage channel, so power is apparent power; see waveform.stated_volts)"
+        more_files = f" and {len(self._paths) - 1} more" if len(self._paths) > 1 else ""
         length = f", {wording.duration(self.seconds)}" if self.seconds else ""
-        channels = "BLUED's phases A and B" if first.is_blued else f"channels {','.join(first.roles)}"
-        channels += "" if "v" in first.roles else " (no voltage, so apparent power; see waveform.stated_volts)"
-        files = f" and {len(self._paths) - 1} more" if len(self._paths) > 1 else ""
         start = f"{datetime.fromtimestamp(self.start, UTC):%Y-%m-%d %H:%M:%S}"
-        return f"{first.path.name}{files}: waveform at {self.rate:,g} Hz, {channels}{length}, from {start} UTC"
+        return f"{source.path.name}{more_files}: waveform at {self.rate:,g} Hz, {channels}{length}, from {start} UTC"
 
     def frames(self, samples: int = BLOCK_SAMPLES, *, settings_scale_volts: bool = False) -> Iterator[Frame]:
-        held: Frame | None = None
-        for whole in self.stretches(check_volts=not settings_scale_volts):
-            self.covered = (whole.time if held is None else self.covered[0], whole.time + len(whole) / self.rate)
-            for start in range(0, len(whole), samples):
-                if held is not None:
-                    yield held
-                held = whole.part(start, start + samples)
-                held = replace(held, time=round(held.time * 1e6) / 1e6)  # as it would be after publishing
-        if held is None:
-            raise InputError(f"{self._paths[0]} has no samples" + " between --since and --until" * self._is_cut)
-        yield replace(held, last=True)
+        """Yield the recording in frames of at most `samples` samples, with the final frame marked as `last`.
 
-    @property
-    def _is_cut(self) -> bool:
-        return bool(self._options.since or self._options.until)
+        `settings_scale_volts` says that the pipeline will scale the voltage, so it need not look like mains yet.
+        """
+        pending: Frame | None = None  # each frame is delayed by one, so that the final one can be marked
+        for stretch in self.stretches(check_volts=not settings_scale_volts):
+            first_time = stretch.time if pending is None else self.covered[0]
+            self.covered = (first_time, stretch.time + len(stretch) / self.rate)
+            for start in range(0, len(stretch), samples):
+                if pending is not None:
+                    yield pending
+                frame = stretch.part(start, start + samples)
+                # A published frame carries its time in microseconds. Rounding gives the same results without a broker.
+                pending = replace(frame, time=round(frame.time * 1e6) / 1e6)
+        if pending is None:
+            where = " between --since and --until" if self._has_time_limits else ""
+            raise InputError(f"{self._paths[0]} has no samples{where}")
+        yield replace(pending, last=True)
 
     def stretches(self, check_volts: bool) -> Iterator[Frame]:
-        options, index, self.skipped = self._options, 0, 0
-        since, until = options.span
+        """Yield each unbroken run of usable samples as soon as it is read, whatever its length.
+
+        With `check_volts`, a recording whose first samples are too small to be mains voltage is refused.
+        """
+        self.skipped = 0
+        since, until = self._options.span
+        sample_index = 0
         for path in self._paths:
-            source = self._unread.pop() if self._unread else _checked(open_source(path, options))
-            if (source.rate, source.roles) != (self.rate, self._first.roles):
-                raise InputError(f"{path} has another rate or other channels than {self._paths[0]}")
+            source = self._open(path)
             for block in source.blocks:
-                raw_volts, raw_amps = (
-                    block[:, [k for k, role in enumerate(source.roles) if role == kind]].T for kind in "vi"
-                )
-                with np.errstate(over="ignore", invalid="ignore"):
-                    volts = (raw_volts * (options.voltage_scale or 1)).astype(np.float32, order="C")
-                    amps = (raw_amps * (options.current_scale or 1)).astype(np.float32, order="C")
-                if source.is_blued:
-                    volts = np.concatenate([volts, -volts])
-                if index == 0 and check_volts and len(volts) and options.voltage_scale is None:
-                    _check_volts(volts[0], path)
-                good = np.asarray(np.isfinite(volts).all(axis=0) & np.isfinite(amps).all(axis=0))
-                self.skipped += int((~good).sum())
-                if self._is_cut:
-                    times = self.start + (index + np.arange(len(block))) / self.rate
-                    good &= (times >= since) & (times < until)
-                frame = Frame(self.start + index / self.rate, index, self.rate, volts, amps)
-                for start, stop in pairwise([0, *(np.flatnonzero(np.diff(good)) + 1).tolist(), len(good)]):
-                    if good[start]:
-                        yield frame.part(start, stop)
-                index += len(block)
+                volts, amps = self._scale(block, source)
+                if sample_index == 0 and check_volts and len(volts) and self._options.voltage_scale is None:
+                    _check_is_mains(volts[0], path)
+                usable = np.asarray(np.isfinite(volts).all(axis=0) & np.isfinite(amps).all(axis=0))
+                self.skipped += int((~usable).sum())
+                if self._has_time_limits:
+                    times = self.start + (sample_index + np.arange(len(block))) / self.rate
+                    usable &= (times >= since) & (times < until)
+                frame = Frame(self.start + sample_index / self.rate, sample_index, self.rate, volts, amps)
+                yield from _usable_parts(frame, usable)
+                sample_index += len(block)
+
+    @property
+    def _has_time_limits(self) -> bool:
+        return bool(self._options.since or self._options.until)
+
+    def _open(self, path: Path) -> SampleSource:
+        """Open the next file, and check that it continues the first, which the constructor has already opened."""
+        if self._is_first_source_unread:
+            self._is_first_source_unread = False
+            return self._first_source
+        source = open_source(path, self._options)
+        _check_rate_and_channels(source)
+        if source.rate != self.rate or source.roles != self._first_source.roles:
+            raise InputError(f"{path} has a different sample rate or different channels from {self._paths[0]}")
+        return source
+
+    def _scale(self, block: Floats, source: SampleSource) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """Return a block's volts and amperes, each with a row for every channel."""
+        volts = _scaled_channels(block, source.roles, "v", self._options.voltage_scale)
+        amps = _scaled_channels(block, source.roles, "i", self._options.current_scale)
+        if source.is_blued:  # a split-phase supply, of which only phase A's voltage was recorded
+            volts = np.concatenate([volts, -volts])
+        return volts, amps
 
 
-def _check_volts(volts: np.ndarray, path: Path) -> None:
+def _scaled_channels(block: Floats, roles: str, wanted_role: str, scale: float | None) -> NDArray[np.float32]:
+    columns = [column for column, role in enumerate(roles) if role == wanted_role]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (block[:, columns].T * (scale or 1)).astype(np.float32, order="C")
+
+
+def _usable_parts(frame: Frame, usable: NDArray[np.bool_]) -> Iterator[Frame]:
+    """Yield the parts of a frame in which every sample is usable."""
+    edges = (np.flatnonzero(np.diff(usable)) + 1).tolist()
+    for start, stop in pairwise([0, *edges, len(usable)]):
+        if usable[start]:
+            yield frame.part(start, stop)
+
+
+def _start_time(source: SampleSource, options: ReadOptions) -> float:
+    """Return the epoch seconds of the first sample: from `--start`, or else from the file, or else 0."""
+    start = source.start or 0.0
+    if options.start:
+        start = parse_time_option(options.start, "--start", options.zone)
+    if not 0 <= start < MAX_START_EPOCH_S:
+        raise InputError("--start must lie between the years 1970 and 2286")
+    return start
+
+
+def _check_scale(option: str, scale: float | None) -> None:
+    if scale is not None and (scale == 0 or not isfinite(scale)):
+        raise InputError(f"{option} must be a number other than 0")
+
+
+def _check_is_mains(volts: NDArray[np.float32], path: Path) -> None:
     peak = np.abs(volts[np.isfinite(volts)]).max(initial=0)
     if 0 < peak < MIN_MAINS_PEAK_V:
         raise InputError(
-            f"{path}: the voltage peaks at {peak:.3g}, which is not mains. Give the volts and amperes that "
-            "a sample of 1 stands for with --voltage-scale and --current-scale, or the order with --channels; "
-            "`calibrate` finds them"
+            f"{path}: the voltage peaks at {peak:.3g}, which is too low for mains. Give the volts and amperes that "
+            "a sample value of 1 represents with --voltage-scale and --current-scale, or the order of the channels "
+            "with --channels. The `calibrate` command can find these values"
         )
 
 
-def _checked(source: Source) -> Source:
-    path = source.path
+def _check_rate_and_channels(source: SampleSource) -> None:
     if not MIN_RATE_HZ <= source.rate <= MAX_RATE_HZ:
-        raise InputError(f"{path}: the rate must be {MIN_RATE_HZ:,} to {MAX_RATE_HZ:,} Hz, not {source.rate:g}")
-    currents, voltages = source.roles.count("i"), source.roles.count("v")
+        raise InputError(
+            f"{source.path} was read as a waveform, whose sample rate must be {MIN_RATE_HZ:,} to {MAX_RATE_HZ:,} Hz, "
+            f"not {source.rate:g}"
+        )
+    currents = source.roles.count("i")
+    voltages = source.roles.count("v")
     if not 1 <= currents <= 3 or voltages not in (0, 1, currents):
         raise InputError(
-            f"{path} would have {voltages} voltage and {currents} current channels, but 1 to 3 currents need "
-            "one voltage, or one each; name the channels, as in --channels v,i,-, or --channels i for a clamp alone"
+            f"{source.path} was read as {voltages} voltage and {currents} current channels, but a waveform needs 1 to "
+            "3 currents, with one voltage or one for each; name the channels, as in --channels v,i,-, or give "
+            "--channels i for a current clamp without a voltage"
         )
-    return source

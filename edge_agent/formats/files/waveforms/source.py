@@ -1,4 +1,4 @@
-"""What every format of waveform gives."""
+"""The common result of opening a waveform in any format: unscaled samples, their rate, and each channel's role."""
 
 import re
 from collections.abc import Iterator
@@ -9,25 +9,31 @@ from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
-BLOCK_SAMPLES = 1 << 16
+BLOCK_SAMPLES = 1 << 16  # samples per channel that are read at once, which limits the memory in use
 
 
 @dataclass(frozen=True)
-class Source:
-    """One file: blocks of rows, and what their columns are."""
+class SampleSource:
+    """The samples of one waveform file or pipe, before the user's scales are applied."""
 
     path: Path
     rate: float
+    """The sample rate in Hz."""
     roles: str
-    """A letter a column: v, i, or - for one that is not used."""
+    """One letter for each channel: "v" for a voltage, "i" for a current, and "-" for an unused channel."""
     blocks: Iterator[Floats]
-    samples: int | None = None
+    """Consecutive arrays with a row for each sample and a column for each channel."""
+    sample_count: int | None = None
+    """The number of samples per channel, if the format states it."""
     is_blued: bool = False
+    """Whether the file is from the BLUED data set, which records the voltage of only one of its two phases."""
     start: float | None = None
+    """The time of the first sample in epoch seconds, if the format states it."""
 
 
-def roles_of(options: ReadOptions, default: str, count: int, path: Path) -> str:
+def channel_roles(options: ReadOptions, default: str, channel_count: int, path: Path) -> str:
+    """Return a role letter for each channel, such as "vii", from `--channels` or else from `default`."""
     roles = re.sub(r"[,\s]", "", options.channels.lower()) if options.channels else default
-    if not re.fullmatch("[-vi]+", roles) or len(roles) > count:
-        raise InputError(f"{path} has {count} channel(s); --channels takes v, i or - for each, as in v,i,-")
+    if not re.fullmatch("[-vi]+", roles) or len(roles) > channel_count:
+        raise InputError(f"{path} has {channel_count} channel(s); --channels takes v, i or - for each, as in v,i,-")
     return roles

@@ -1,4 +1,11 @@
-"""Columns of text: plain ones, an oscilloscope's, and BLUED's."""
+"""Opens a text file with a sample on each line, and returns its samples, their rate and the channels' roles.
+
+Three layouts are recognised:
+
+- Plain columns of numbers, for which the user gives the sample rate.
+- An oscilloscope's CSV export, whose first column is the time of each sample.
+- The files of BLUED, a public data set, which LabVIEW wrote with a preamble and the columns of `BLUED_HEADER`.
+"""
 
 import re
 import warnings
@@ -6,86 +13,159 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from edge_agent.formats.files.opening import read_lines
-from edge_agent.formats.files.options import ReadOptions, parse_moment
-from edge_agent.formats.files.waveforms.source import Source, roles_of
+from edge_agent.formats.files.options import ReadOptions, parse_time_option
+from edge_agent.formats.files.waveforms.source import SampleSource, channel_roles
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import Floats
 
 BLUED_HEADER = re.compile(r"^\W*X_Value\W+Current ?A\W+Current ?B\W+Voltage ?A", re.IGNORECASE | re.MULTILINE)
-BLUED_RATE = 12_000
-MAX_PREAMBLE_LINES, TIMED_LINES, LONGEST_ROW = 200, 4000, 2000
-SLOWEST_RATE, LONGEST_JUMP_S = 1000, 0.02
-TIME_UNITS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
+BLUED_ROLES = "-iiv"
+BLUED_RATE_HZ = 12_000
+
+MAX_PREAMBLE_LINES = 200  # the samples must start within this many lines
+HEAD_LINES = 4000  # how many lines are examined to measure the sample rate
+MAX_LINE_CHARACTERS = 2000  # longer lines are cut when the layout is examined, which limits the work
+
+# The first column is taken as the sample time only within these limits.
+MIN_TIMED_ROWS = 50  # fewer rows cannot show that the steps are regular
+MIN_TIMED_RATE_HZ = 1000  # anything slower is a file of power readings
+MIN_TIME_STEP_S = 1e-12  # rejects absurd values
+MAX_TIME_RANGE = 1e12  # in the column's own unit; rejects absurd values
+
+MAX_TIME_JUMP_S = 0.02  # one 50 Hz cycle; a larger error in a time step means that samples are missing
+MIN_EPOCH_S = 3e8  # the year 1979; a smaller time is relative, for example to the oscilloscope's trigger
+SECONDS_PER_UNIT = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}  # micro sign and Greek mu
+
+DELIMITER = re.compile(r"[,;\t]")
+VOLTAGE_NAME = re.compile(r"volt|^\W*[uv]\d?\b")
+CURRENT_NAME = re.compile(r"current|amp(s|ere)|^\W*a\W*$|^\W*i\d?\b")
 
 
-class Head:
-    """The start of a file, as far as it is rows of numbers."""
+class TimeColumn(NamedTuple):
+    """The sample rate that a first column of times shows, and the unit of those times."""
+
+    rate_hz: float
+    seconds_per_unit: float
+
+
+class TextHead:
+    """The first lines of a text file, separated into headings and rows of numbers."""
 
     def __init__(self, lines: list[str]) -> None:
-        self.lines = [line[:LONGEST_ROW] for line in lines]
+        self.lines = [line[:MAX_LINE_CHARACTERS] for line in lines]
         preamble = self.lines[:MAX_PREAMBLE_LINES]
-        self.blued = max((index for index, line in enumerate(preamble) if BLUED_HEADER.search(line)), default=-1)
-        last = next((line for line in reversed(preamble) if len(re.findall(r"\d\b", line)) > 1), "")
-        is_comma_decimal = "," in last and "." not in last and bool(re.search(r"[;\t]|\d +[-\d]", last))
-        self.table = str.maketrans({",": "." if is_comma_decimal else " ", ";": " ", '"': " "})
-        rows = [_numbers(line.translate(self.table)) for line in self.lines]
-        self.skip = next((k for k, row in enumerate(rows[:MAX_PREAMBLE_LINES]) if k > self.blued and len(row) > 1), -1)
-        self.rows = [row for row in rows[self.skip :] if len(row) > 1] if self.skip >= 0 else []
-        self.titles = [line for line in self.lines[: max(self.skip, 0)] if line.strip()][-2:]
+        blued_headers = [index for index, line in enumerate(preamble) if BLUED_HEADER.search(line)]
+        self.blued_header_line = max(blued_headers, default=None)
+        self.translation = _number_translation(preamble)
+        """A table for `str.translate` that leaves spaces between the numbers and a point as the decimal mark."""
 
-    def clock(self) -> tuple[float, float] | None:
-        """If the first column is a sample's time: the rate, and the seconds that 1 stands for there."""
-        times = np.array([row[0] for row in self.rows[:-1]])
-        if len(times) < 50 or not np.isfinite(times).all() or not 0 < times[-1] - times[0] < 1e12:
+        numbers = [_leading_numbers(line.translate(self.translation)) for line in self.lines]
+        search_from = 0 if self.blued_header_line is None else self.blued_header_line + 1
+        data_lines = [index for index in range(search_from, len(numbers)) if len(numbers[index]) > 1]
+        if data_lines and data_lines[0] >= MAX_PREAMBLE_LINES:
+            data_lines = []
+        self.first_data_line = min(data_lines, default=0)
+        self.rows = [numbers[index] for index in data_lines]
+        self.headings = [line for line in self.lines[: self.first_data_line] if line.strip()][-2:]
+        """Up to two lines above the data, which usually hold the columns' names and units."""
+
+    def time_column(self) -> TimeColumn | None:
+        """Measure the sample rate from the first column. Return None unless it rises in small, regular steps."""
+        times = np.array([row[0] for row in self.rows[:-1]])  # the last row may have been cut short
+        if len(times) < MIN_TIMED_ROWS or not np.isfinite(times).all():
             return None
-        step, said = (times[-1] - times[0]) / (len(times) - 1), re.split(r"[,;\t]", "\t".join(self.titles[-1:]))[0]
-        unit = next((TIME_UNITS[word] for word in re.findall(r"[^\W_]+", said.lower()) if word in TIME_UNITS), 1.0)
-        if len(self.titles) == 2 and "increment" in self.titles[0].lower():  # Rigol numbers its rows
-            unit = next(iter(_numbers(self.titles[1].replace(",", " ").split()[-1])), 1)
-        error = np.abs(times - times[0] - step * np.arange(len(times))).max()
-        if not (error <= step and 1e-12 < step * unit <= 1 / SLOWEST_RATE):
+        time_range = times[-1] - times[0]
+        if not 0 < time_range < MAX_TIME_RANGE:
             return None
-        rate, doubt = 1 / (step * unit), 2 * error / (times[-1] - times[0]) + 1e-7
-        return next(
-            near for digits in range(1, 17) if abs((near := float(f"{rate:.{digits}g}")) / rate - 1) <= doubt
-        ), unit
+        step = time_range / (len(times) - 1)
+        seconds_per_unit = self._seconds_per_time_unit()
+        step_s = step * seconds_per_unit
+        max_deviation = np.abs(times - times[0] - step * np.arange(len(times))).max()
+        if max_deviation > step or not MIN_TIME_STEP_S < step_s <= 1 / MIN_TIMED_RATE_HZ:
+            return None
+        # The times were rounded when they were written, so the measured rate is only accurate to about this fraction.
+        tolerance = 2 * max_deviation / time_range + 1e-7
+        return TimeColumn(_roundest_number(1 / step_s, tolerance), seconds_per_unit)
+
+    def named_roles(self) -> str | None:
+        """Return each column's role according to a heading, if one names both a voltage and a current."""
+        for heading in reversed(self.headings):
+            separator = DELIMITER if DELIMITER.search(heading) else " +"
+            names = re.split(separator, heading.strip().lower())
+            roles = "".join(map(_role_from_name, names[: len(self.rows[0])]))
+            if "v" in roles and "i" in roles:
+                return roles
+        return None
+
+    def _seconds_per_time_unit(self) -> float:
+        if not self.headings:
+            return 1.0
+        if len(self.headings) == 2 and "increment" in self.headings[0].lower():
+            # Rigol oscilloscopes number their rows, and end the second heading with the seconds per row.
+            last_cell = self.headings[1].replace(",", " ").split()[-1]
+            increment = _leading_numbers(last_cell)
+            return increment[0] if increment else 1.0
+        first_cell = DELIMITER.split(self.headings[-1])[0]
+        words = re.findall(r"[^\W_]+", first_cell.lower())
+        return next((SECONDS_PER_UNIT[word] for word in words if word in SECONDS_PER_UNIT), 1.0)
 
 
-def open_text(path: Path, options: ReadOptions) -> Source:
-    head = Head(list(islice(chain.from_iterable(read_lines(path)), TIMED_LINES)))
+def is_text_waveform(start: str) -> bool:
+    """Return whether the start of a text file shows a waveform: it has BLUED's header or a column of sample times."""
+    return bool(BLUED_HEADER.search(start)) or TextHead(start.splitlines()).time_column() is not None
+
+
+def open_text(path: Path, options: ReadOptions) -> SampleSource:
+    """Open a text file of samples. The rate is 0 if neither the file nor `--rate` gives one."""
+    head = TextHead(list(islice(chain.from_iterable(read_lines(path)), HEAD_LINES)))
     if not head.rows:
         raise InputError(f"{path} has no rows of two or more numbers in its first {MAX_PREAMBLE_LINES} lines")
-    first, clock = head.rows[0], head.clock()
-    if head.blued >= 0:
-        start, blocks = _blued_start(head.lines[: head.blued], options), _text_blocks(path, head.skip, head.table, 4)
-        return Source(path, options.rate or BLUED_RATE, "-iiv", blocks, None, True, start and start + first[0])
-    named = next(filter(None, (_named_roles(title, len(first)) for title in reversed(head.titles))), None)
-    roles = roles_of(options, named or ("-vi" if clock and len(first) > 2 else "vi"), len(first), path)
-    if clock and roles[0] != "-":
-        roles = "-" + roles[: len(first) - 1]
-    blocks = _text_blocks(path, head.skip, head.table, len(roles))
-    if clock and not options.rate:
-        start = first[0] * clock[1]
-        return Source(path, clock[0], roles, _unbroken(blocks, *clock, path), start=start if start > 3e8 else None)
-    return Source(path, options.rate or 0, roles, blocks)
+    if head.blued_header_line is not None:
+        return _open_blued(path, head, options)
+
+    first_row = head.rows[0]
+    time_column = head.time_column()
+    default_roles = "-vi" if time_column and len(first_row) > 2 else "vi"
+    roles = channel_roles(options, head.named_roles() or default_roles, len(first_row), path)
+    if time_column and roles[0] != "-":  # the roles were given without the time column
+        roles = "-" + roles[: len(first_row) - 1]
+    blocks = _read_blocks(path, head, len(roles))
+    if options.rate or not time_column:
+        return SampleSource(path, options.rate or 0, roles, blocks)
+    first_time_s = first_row[0] * time_column.seconds_per_unit
+    start = first_time_s if first_time_s > MIN_EPOCH_S else None
+    return SampleSource(path, time_column.rate_hz, roles, _refuse_time_jumps(blocks, time_column, path), start=start)
 
 
-def _unbroken(blocks: Iterator[Floats], rate: float, unit: float, path: Path) -> Iterator[Floats]:
-    last = np.empty(0)
-    for block in blocks:
-        times = np.append(last, block[:, 0] * unit)
-        if (jumps := np.abs(np.diff(times) - 1 / rate) > LONGEST_JUMP_S).any():
-            raise InputError(f"{path}: its times jump after {times[jumps.argmax()]:g} s; split it, or give --rate")
-        last = times[-1:]
-        yield block
+def _open_blued(path: Path, head: TextHead, options: ReadOptions) -> SampleSource:
+    """Open a BLUED file. Its first column counts seconds from the last Date and Time lines of the preamble."""
+    preamble = "\n".join(head.lines[: head.blued_header_line])
+    dates = re.findall(r"^Date\W+(\d{4})/(\d\d)/(\d\d)", preamble, re.MULTILINE)
+    clocks = re.findall(r"^Time\W+(\d\d:\d\d:\d\d(?:\.\d{1,6})?)", preamble, re.MULTILINE)
+    start = None
+    if dates and clocks:
+        start = parse_time_option(f"{'-'.join(dates[-1])}T{clocks[-1]}", "the preamble's date", options.zone)
+    if start:
+        start += head.rows[0][0]
+    blocks = _read_blocks(path, head, len(BLUED_ROLES))
+    return SampleSource(path, options.rate or BLUED_RATE_HZ, BLUED_ROLES, blocks, is_blued=True, start=start)
 
 
-def _numbers(line: str) -> list[float]:
-    """Those that the line starts with."""
+def _number_translation(lines: list[str]) -> dict[int, str]:
+    """Decide from the last line that has several numbers whether a comma is a decimal mark or a delimiter."""
+    example = next((line for line in reversed(lines) if len(re.findall(r"\d\b", line)) > 1), "")
+    has_other_delimiter = re.search(r"[;\t]|\d +[-\d]", example) is not None
+    has_decimal_comma = "," in example and "." not in example and has_other_delimiter
+    return str.maketrans({",": "." if has_decimal_comma else " ", ";": " ", '"': " "})
+
+
+def _leading_numbers(line: str) -> list[float]:
+    """Return the space-separated numbers that a line starts with."""
     numbers = []
     with suppress(ValueError):
         for cell in line.split():
@@ -93,41 +173,55 @@ def _numbers(line: str) -> list[float]:
     return numbers
 
 
-def _named_roles(header: str, count: int) -> str | None:
-    """By the header, if it names both."""
-    names = re.split(r"[,;\t]" if re.search(r"[,;\t]", header) else " +", header.strip().lower())[:count]
-    kinds = (("v", r"volt|^\W*[uv]\d?\b"), ("i", r"current|amp(s|ere)|^\W*a\W*$|^\W*i\d?\b"))
-    roles = "".join(next((role for role, pattern in kinds if re.search(pattern, name)), "-") for name in names)
-    return roles if "v" in roles and "i" in roles else None
+def _roundest_number(value: float, tolerance: float) -> float:
+    """Return the number with the fewest significant digits that is within a relative `tolerance` of `value`."""
+    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 17))
+    return next(rounded for rounded in roundings if abs(rounded / value - 1) <= tolerance)
 
 
-def _blued_start(preamble: list[str], options: ReadOptions) -> float | None:
-    """LabVIEW's last Date and Time lines say when X_Value was 0."""
-    text = "\n".join(preamble)
-    dates = re.findall(r"^Date\W+(\d{4})/(\d\d)/(\d\d)", text, re.MULTILINE)
-    clocks = re.findall(r"^Time\W+(\d\d:\d\d:\d\d(?:\.\d{1,6})?)", text, re.MULTILINE)
-    if not dates or not clocks:
-        return None
-    return parse_moment(f"{'-'.join(dates[-1])}T{clocks[-1]}", "the preamble's date", options.zone)
+def _role_from_name(name: str) -> str:
+    if VOLTAGE_NAME.search(name):
+        return "v"
+    return "i" if CURRENT_NAME.search(name) else "-"
 
 
-def _text_blocks(path: Path, skip: int, table: dict[int, str], width: int) -> Iterator[Floats]:
-    done = 0
+def _read_blocks(path: Path, head: TextHead, width: int) -> Iterator[Floats]:
+    """Yield the first `width` columns of the file's data lines, in blocks."""
+    lines_read = 0
     for batch in read_lines(path):
-        first = max(skip - done, 0)
-        lines = "\n".join(batch[first:]).translate(table).split("\n")
+        skipped = max(head.first_data_line - lines_read, 0)
+        lines = "\n".join(batch[skipped:]).translate(head.translation).split("\n")
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about a batch of blank lines
+                warnings.simplefilter("ignore")  # NumPy warns if a batch has only blank lines
                 block = np.loadtxt(lines, usecols=range(width), ndmin=2)
         except ValueError:
-            bad = (
-                n
-                for n, line in enumerate(lines)
-                if line.strip() and len(_numbers(" ".join(line.split()[:width]))) < width
-            )
-            at = first + next(bad, 0)
-            raise InputError(f"{path}, line {done + at + 1}: {excerpt(batch[at])} is not {width} numbers") from None
-        done += len(batch)
+            index = skipped + _first_bad_line(lines, width)
+            place = f"{path}, line {lines_read + index + 1}"
+            raise InputError(f"{place}: expected {width} numbers, but found {excerpt(batch[index])}") from None
+        lines_read += len(batch)
         if len(block):
             yield block
+
+
+def _first_bad_line(lines: list[str], width: int) -> int:
+    """Return the index of the first line that is not blank and does not start with `width` numbers."""
+    for index, line in enumerate(lines):
+        if line.strip() and len(_leading_numbers(line)) < width:
+            return index
+    return 0
+
+
+def _refuse_time_jumps(blocks: Iterator[Floats], time_column: TimeColumn, path: Path) -> Iterator[Floats]:
+    """Pass the blocks on, and raise an error where their times show that the recording is not continuous."""
+    previous_time = np.empty(0)
+    for block in blocks:
+        times = np.append(previous_time, block[:, 0] * time_column.seconds_per_unit)
+        jumps = np.abs(np.diff(times) - 1 / time_column.rate_hz) > MAX_TIME_JUMP_S
+        if jumps.any():
+            raise InputError(
+                f"{path}: the times jump after {times[jumps.argmax()]:g} s; "
+                "split the file there, or give --rate to ignore the times"
+            )
+        previous_time = times[-1:]
+        yield block

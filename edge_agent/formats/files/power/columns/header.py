@@ -1,92 +1,139 @@
-"""Finds a table's header, and from its first rows its layout."""
+"""Takes a table, finds its header among its first rows, and returns its `Layout`: what each column holds.
+
+The header cannot be assumed to be the first row. Titles and account details may precede it, a row of units may follow
+it, and it may be absent. So the data rows are found first, by their times, and the header is the row above them.
+"""
 
 import re
 from collections import Counter
 from statistics import median
 
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power import vocabulary as known
-from edge_agent.formats.files.power.columns.label_columns import find_labels
-from edge_agent.formats.files.power.columns.layout import Layout, kind_of
-from edge_agent.formats.files.power.columns.time_columns import find_slots, find_time
-from edge_agent.formats.files.power.stamps import is_stamp
-from edge_agent.formats.files.power.tables.base import Table
-from edge_agent.formats.files.power.vocabulary import unit_in, words
+from edge_agent.formats.files.power.columns.label_columns import assign_label_columns
+from edge_agent.formats.files.power.columns.layout import CellKind, Layout, cell_kind
+from edge_agent.formats.files.power.columns.time_columns import assign_slots, assign_time_columns
+from edge_agent.formats.files.power.tables.base import Table, fit_to_width
+from edge_agent.formats.files.power.timestamps import is_timestamp
+from edge_agent.formats.files.power.vocabulary import TIME, unit_in, words
 from edge_agent.model.errors import InputError
 
-SAMPLED_CELLS = 40_000
+MAX_SAMPLED_CELLS = 40_000  # limits the work of classifying the cells of a wide table
+MIN_SAMPLED_ROWS = 30  # how many rows are examined however wide they are
+MAX_TIME_HEADER_ROW = 20  # a header of timestamps must be within this many rows of the top
+MIN_TIMES_IN_HEADER = 5  # fewer timestamps in a row may be data, such as a start and an end
+MIN_SHARE_OF_BEST_COLUMN = 0.8  # the leftmost column with this fraction of the best column's times marks the data rows
+
+HORIZONTAL_RULE = re.compile(r"[-=_|+:`\s]*")
+Rows = list[list[str]]
 
 
 def find_layout(table: Table, options: ReadOptions) -> Layout:
-    head = table.head[: max(SAMPLED_CELLS // max([1, *map(len, table.head)]), 30)]
-    layout = _times_across(head)
+    """Infer from a table's first rows where its header is, and which columns hold times, labels and values."""
+    width = max([1, *map(len, table.head)])
+    head = table.head[: max(MAX_SAMPLED_CELLS // width, MIN_SAMPLED_ROWS)]
+    layout = _layout_with_times_in_header(head)
     if layout is None:
-        layout = _find_header(head, table)
-        find_time(layout, options)
-    find_labels(layout, options)
-    find_slots(layout)
+        layout = _layout_with_times_in_rows(head, is_delimited=table.delimiter is not None)
+        assign_time_columns(layout, options)
+    assign_label_columns(layout, options)
+    assign_slots(layout)
     return layout
 
 
-def _times_across(head: list[list[str]]) -> Layout | None:
-    for index, row in enumerate(head[:20]):
-        stamps = [column for column, cell in enumerate(row) if is_stamp(cell)] if len(row) > 4 else []
-        if len(stamps) > max(len(row) / 2, 4):
-            layout = _under_header(head, row, row, index + 1, index)
-            layout.values = stamps
+def _layout_with_times_in_header(head: Rows) -> Layout | None:
+    """Recognise a table with a meter in each row, whose header consists mostly of timestamps."""
+    for index, row in enumerate(head[:MAX_TIME_HEADER_ROW]):
+        if len(row) < MIN_TIMES_IN_HEADER:
+            continue
+        time_columns = [column for column, cell in enumerate(row) if is_timestamp(cell)]
+        if len(time_columns) >= MIN_TIMES_IN_HEADER and len(time_columns) > len(row) / 2:
+            layout = _build_layout(head, names=row, header=row, title_rows=index, first_row=index + 1)
+            layout.values = time_columns
             return layout
     return None
 
 
-def _find_header(head: list[list[str]], table: Table) -> Layout:
-    kinds = [[kind_of(cell) for cell in row] for row in head]
-    anchors = _rows_with_the_commonest_time(kinds)
-    if not anchors:
+def _layout_with_times_in_rows(head: Rows, is_delimited: bool) -> Layout:
+    """Find the data rows by their times, and take the row or two above them as the header."""
+    kinds = [[cell_kind(cell) for cell in row] for row in head]
+    timed_rows = _rows_with_a_time(kinds)
+    if not timed_rows:
         raise InputError("there are no rows with a time and a number")
-    numbers = {index: sum(kind in ("number", "epoch") for kind in kinds[index]) for index in anchors}
-    usual = median(len(head[index]) for index in anchors)
-    first = next((index for index in anchors if numbers[index] and len(head[index]) >= usual - 1), anchors[0])
-    above = [index for index in range(first) if sum(map(bool, head[index])) > (len(head[index]) < usual - 1)]
-    above = [index for index in above if not re.fullmatch(r"[-=_|+:`\s]*", "".join(head[index]))]
-    while above and above[-1] in anchors:
-        first = above.pop()
-    if not above or len(head[above[-1]]) < 2 or (table.delimiter is None and len(head[above[-1]]) < usual - 1):
-        names = [f"column {number}" for number in range(1, max(len(head[index]) for index in anchors) + 1)]
-        return _under_header(head, names, [], first, first)
-    top = above[-1]
-    names = header = head[top]
-    if len(above) > 1 and _continues(head[above[-2]], header):
-        top = above[-2]
-        names = [f"{upper} {lower}".strip() for upper, lower in zip(head[top], header, strict=True)]
-    return _under_header(head, names, header, above[-1] + 1, top)
+    min_width = median(len(head[index]) for index in timed_rows) - 1  # allows for a trailing delimiter
+    # A title such as "From,2024-03-12" also has a time, but it is narrow or has no number.
+    full_rows = [index for index in timed_rows if _has_number(kinds[index]) and len(head[index]) >= min_width]
+    first_row = full_rows[0] if full_rows else timed_rows[0]
+
+    rows_above = [index for index in range(first_row) if _may_be_header(head[index], min_width)]
+    while rows_above and rows_above[-1] in timed_rows:  # data rows whose values are missing
+        first_row = rows_above.pop()
+    header = head[rows_above[-1]] if rows_above else []
+    if len(header) < 2 or (not is_delimited and len(header) < min_width):
+        width = max(len(head[index]) for index in timed_rows)
+        return _build_layout(head, names=[""] * width, header=[], title_rows=first_row, first_row=first_row)
+
+    names = header
+    title_rows = rows_above[-1]
+    if len(rows_above) > 1 and _is_two_row_header(head[rows_above[-2]], header):
+        title_rows = rows_above[-2]
+        names = [f"{upper} {lower}".strip() for upper, lower in zip(head[title_rows], header, strict=True)]
+    return _build_layout(head, names=names, header=header, title_rows=title_rows, first_row=rows_above[-1] + 1)
 
 
-def _rows_with_the_commonest_time(kinds: list[list[str]]) -> list[int]:
-    numeric = sum("number" in row or "epoch" in row for row in kinds)
-    for wanted in ("stamp", "epoch", "number"):
-        counts = Counter(column for row in kinds for column, kind in enumerate(row) if kind == wanted)
-        if counts and max(counts.values()) > numeric / 2:
-            column = min(column for column, count in counts.items() if count >= 0.8 * max(counts.values()))
-            return [index for index, row in enumerate(kinds) if row[column : column + 1] == [wanted]]
+def _has_number(row_kinds: list[CellKind]) -> bool:
+    return "number" in row_kinds or "epoch" in row_kinds
+
+
+def _rows_with_a_time(kinds: list[list[CellKind]]) -> list[int]:
+    """Return the indices of the rows that have a time in the column where times are most common.
+
+    Written timestamps are tried first, then epoch times, and then plain numbers, which may be elapsed seconds.
+    """
+    numeric_row_count = sum(map(_has_number, kinds))
+    for time_kind in ("timestamp", "epoch", "number"):
+        counts = Counter(column for row in kinds for column, kind in enumerate(row) if kind == time_kind)
+        best_count = max(counts.values(), default=0)
+        if best_count > numeric_row_count / 2:
+            column = min(column for column, count in counts.items() if count >= MIN_SHARE_OF_BEST_COLUMN * best_count)
+            return [index for index, row in enumerate(kinds) if column < len(row) and row[column] == time_kind]
     return []
 
 
-def _continues(upper: list[str], lower: list[str]) -> bool:
-    """Whether `lower` holds the units for the names in `upper`."""
+def _may_be_header(row: list[str], min_width: float) -> bool:
+    """Exclude blank rows, horizontal rules, and narrow rows with a single cell of text."""
+    min_filled_cells = 2 if len(row) < min_width else 1
+    return sum(map(bool, row)) >= min_filled_cells and not HORIZONTAL_RULE.fullmatch("".join(row))
+
+
+def _is_two_row_header(upper: list[str], lower: list[str]) -> bool:
+    """Return whether `upper` holds the names of the columns and `lower` their units."""
     if len(upper) != len(lower) or sum(map(bool, upper)) < sum(map(bool, lower)):
         return False
-    if any(kind_of(cell) not in ("text", "empty") for cell in upper):
+    if any(cell_kind(cell) not in ("text", "empty") for cell in upper):
         return False
-    names_time = [any(words(cell) & known.TIME for cell in row) for row in (upper, lower)]
-    return names_time[0] and (not names_time[1] or any(len(words(cell)) == 1 and unit_in(cell) for cell in lower))
+    if not any(words(cell) & TIME for cell in upper):
+        return False
+    lower_names_time = any(words(cell) & TIME for cell in lower)
+    lower_has_bare_unit = any(len(words(cell)) == 1 and unit_in(cell) for cell in lower)
+    return lower_has_bare_unit or not lower_names_time
 
 
-def _under_header(head: list[list[str]], names: list[str], header: list[str], first: int, top: int) -> Layout:
-    seen: Counter[str] = Counter()
+def _build_layout(head: Rows, *, names: list[str], header: list[str], title_rows: int, first_row: int) -> Layout:
+    titles = " ".join(cell for row in head[:title_rows] for cell in row)
+    sample = [fit_to_width(row, len(names)) for row in head[first_row:] if any(row) and row != header]
+    return Layout(_unique_names(names), header, first_row, titles, sample)
+
+
+def _unique_names(names: list[str]) -> list[str]:
+    """Name an unnamed column after its position, and number the repetitions of a name."""
+    occurrences: Counter[str] = Counter()
     unique = []
-    for number, name in enumerate(names, 1):
-        seen[name] += 1
-        unique.append(f"column {number}" if not name else name if seen[name] == 1 else f"{name} ({seen[name]})")
-    padding = [""] * len(names)
-    sample = [(row + padding)[: len(names)] for row in head[first:] if any(row) and row != header]
-    return Layout(unique, header, first, " ".join(cell for row in head[:top] for cell in row), sample)
+    for position, name in enumerate(names, 1):
+        occurrences[name] += 1
+        if not name:
+            unique.append(f"column {position}")
+        elif occurrences[name] > 1:
+            unique.append(f"{name} ({occurrences[name]})")
+        else:
+            unique.append(name)
+    return unique

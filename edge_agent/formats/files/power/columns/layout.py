@@ -1,49 +1,98 @@
-"""What each of a table's columns is for."""
+"""The `Layout` that records what each column of a table holds, and the classification of cells that it is based on."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Literal
 
 from edge_agent.formats.files.power.numbers import NO_VALUE, split_number
-from edge_agent.formats.files.power.stamps import is_clock, is_stamp
+from edge_agent.formats.files.power.timestamps import is_clock, is_timestamp
 
-EARLIEST_EPOCH, LONGEST_VALUE = 3e8, 80
+CellKind = Literal["empty", "text", "number", "epoch", "clock", "timestamp"]
+"""An "epoch" is a number large enough to be a time since 1970, and a "clock" is a time of day without a date."""
+
+MIN_EPOCH_S = 3e8  # the year 1979; a smaller number is not taken for a time since 1970
+EPOCH_DIGITS = re.compile(r"\d{9,19}([.,]\d*)?")  # from seconds to nanoseconds
+MAX_VALUE_CHARACTERS = 80  # a longer cell is text, and is not parsed
+CLASSIFIED_CELLS = 40  # how many of a column's cells decide its kind
 
 
 @dataclass
 class Layout:
+    """The structure of a table. Columns are identified by their index.
+
+    The fields up to `sample` come from the header. The functions that examine the columns fill in the rest.
+    """
+
     names: list[str]
+    """A unique name for each column."""
     header: list[str]
-    """As written, to tell when it comes again. Empty if there is none."""
+    """The header row as written, so that a repetition of it can be recognised. Empty if there is none."""
     first_row: int
+    """The index of the first row below the header."""
     titles: str
+    """All the text above the header."""
     sample: list[list[str]]
+    """The first data rows, each with one cell per column."""
     time: int | None = None
-    """None if the times are in the header, one a column."""
+    """The column with the timestamp, the date or the year. None if the header holds the times, one per column."""
     clock: int | None = None
+    """The column with the time of day, if that is separate from the date."""
     calendar: list[int] = field(default_factory=list)
-    """Month, day and perhaps minute, if `time` is only the year."""
+    """The columns with the month, the day and perhaps the minute, if `time` holds only the year."""
     meter: int | None = None
+    """The column that names each row's meter."""
     quality: int | None = None
+    """The column that flags rows as estimated, missing or invalid."""
     registers: list[int] = field(default_factory=list)
+    """The columns that say which quantity a row holds, such as import or export, and in which unit."""
     values: list[int] = field(default_factory=list)
+    """The columns of readings."""
     units: dict[int, str] = field(default_factory=dict)
-    """Of value columns that each have a column of units beside them."""
+    """The unit of each value column that has its own column of units beside it."""
     slots: list[float] | None = None
-    """For a day a row, when each value column starts."""
+    """If each row is a day, the seconds after midnight at which each value column starts."""
+
+    @property
+    def time_columns(self) -> list[int]:
+        """The `time` and `clock` columns, as far as they exist."""
+        return [column for column in (self.time, self.clock) if column is not None]
+
+    @property
+    def values_are_intervals(self) -> bool:
+        """Whether the value columns are successive intervals of one quantity, rather than different quantities."""
+        return self.time is None or self.slots is not None
 
     def cells(self, column: int) -> list[str]:
+        """Return a column's sampled cells, without those that have no value."""
         return [row[column] for row in self.sample if row[column].lower() not in NO_VALUE]
 
-    def kind(self, column: int) -> str:
-        kinds = Counter(map(kind_of, self.cells(column)[:40]))
-        return kinds.most_common(1)[0][0] if kinds else "empty"
+    def kind(self, column: int) -> CellKind:
+        """Return the commonest kind among a column's first cells."""
+        counts = Counter(map(cell_kind, self.cells(column)[:CLASSIFIED_CELLS]))
+        return max(counts, key=lambda kind: counts[kind], default="empty")
+
+    def count_distinct_rows(self, columns: list[int]) -> int:
+        """Return how many different combinations of cells these columns have in the sample."""
+        return len({tuple(row[column] for column in columns) for row in self.sample})
 
 
-def kind_of(cell: str) -> str:
-    if len(cell) > LONGEST_VALUE:
+def cell_kind(cell: str) -> CellKind:
+    """Classify a cell by its text alone."""
+    if len(cell) > MAX_VALUE_CHARACTERS:
         return "text"
-    if number := split_number(cell):
-        is_epoch = re.fullmatch(r"\d{9,19}([.,]\d*)?", number[0]) and float(number[0][:9]) > 0
-        return "epoch" if is_epoch and float(number[0].replace(",", ".")) >= EARLIEST_EPOCH else "number"
-    return "clock" if is_clock(cell) else "stamp" if is_stamp(cell) else "text" if cell else "empty"
+    number = split_number(cell)
+    if number:
+        return "epoch" if _is_epoch(number.digits) else "number"
+    if is_clock(cell):
+        return "clock"
+    if is_timestamp(cell):
+        return "timestamp"
+    return "text" if cell else "empty"
+
+
+def _is_epoch(digits: str) -> bool:
+    if not EPOCH_DIGITS.fullmatch(digits):
+        return False
+    is_padded_identifier = float(digits[:9]) == 0
+    return not is_padded_identifier and float(digits.replace(",", ".")) >= MIN_EPOCH_S

@@ -1,123 +1,152 @@
-"""Which of a file's columns, or registers, make up a meter's power."""
+"""Chooses, from their names alone, the columns or registers that add up to a meter's net power.
+
+A list of names comes in, such as "Import T1", "Import T2", "Export", "Gas" and "Cost". The names to combine go out,
+here the first three, or None if the choice is not clear. The aim is to count every flow through the meter exactly
+once: a total or its parts but not both, and power or energy but not both.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
 
-from edge_agent.formats.files.power import vocabulary as known
-from edge_agent.formats.files.power.vocabulary import says_energy, unit_in, words
-from edge_agent.model.errors import InputError, excerpt
+from edge_agent.formats.files.power import vocabulary
+from edge_agent.formats.files.power.vocabulary import names_energy, unit_in, words
 
-MAX_LISTED = 8
-MEANINGFUL = known.POWER | known.ENERGY | known.IMPORT | known.EXPORT | frozenset(known.UNITS)
-UNDERSTOOD = MEANINGFUL | known.WHOLE | known.PART | known.FILLER | known.VALUE
-
-
-def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MAX_LISTED:,} more" if len(names) > MAX_LISTED else ""
-    return ", ".join(excerpt(name) for name in names[:MAX_LISTED]) + more
-
-
-def matching(wanted: str, names: Sequence[str]) -> list[str]:
-    """The name itself; or else in another letter case; or else the names that contain it."""
-    folded = wanted.strip().casefold()
-    return (
-        [name for name in names if name == wanted]
-        or [name for name in names if name.casefold() == folded]
-        or [name for name in names if words(wanted) and words(wanted) <= words(name)]
-    )
-
-
-def find_column(wanted: str, names: Sequence[str], option: str) -> int:
-    found = matching(wanted, names)
-    if len(found) != 1:
-        fault = "fits several columns" if found else "is no column"
-        raise InputError(f"{option} {excerpt(wanted)} {fault}; there are {listing(found or names)}")
-    return names.index(found[0])
-
-
-def is_other_quantity(name: str) -> bool:
-    said = words(name)
-    if ("current" in said and not said & MEANINGFUL) or (said & known.MONEY_UNLESS_UNIT and not unit_in(name)):
-        return True
-    other = said & known.OTHER_QUANTITY
-    return bool(other - {"min", "index"} if unit_in(name) and any(map(str.isdigit, name)) else other)
+# A name with one of these words is probably a measurement of electricity.
+DESCRIPTIVE_WORDS = vocabulary.ELECTRICITY | vocabulary.WHOLE | {"l1", "l2", "l3"}
+# A name's other words are its subject, such as "kitchen" in "Kitchen power L1 (W)".
+GENERIC_WORDS = vocabulary.ELECTRICITY | vocabulary.WHOLE | vocabulary.PART | vocabulary.FILLER | vocabulary.VALUE
 
 
 def is_export(name: str) -> bool:
-    return bool(words(name) & known.EXPORT) and "net" not in words(name)
+    """Return whether a name indicates energy that flows out to the grid, and so must be subtracted."""
+    return bool(words(name) & vocabulary.EXPORT) and "net" not in words(name)
 
 
-def candidates(names: Sequence[str]) -> list[str]:
-    return [name for name in names if not is_other_quantity(name)]
+def possible_power_names(names: Sequence[str]) -> list[str]:
+    """Return the names that do not indicate some other quantity, such as voltage, gas or money."""
+    return [name for name in names if not _is_other_quantity(name)]
 
 
-def choose(names: Sequence[str]) -> list[str] | None:
-    """The names that add up to one meter, or None if that is not clear."""
-    possible = candidates(names)
-    if len(possible) > 1:
-        possible = [name for name in possible if not _is_behind(name)] or possible
+def choose_power_names(names: Sequence[str]) -> list[str] | None:
+    """Return the names that add up to one meter's net power or energy, or None if that is not clear."""
+    possible = possible_power_names(names)
+    at_the_meter = [name for name in possible if not _is_behind_the_meter(name)]
+    if at_the_meter:
+        possible = at_the_meter
     if len(possible) <= 1:
         return possible or None
-    telling = [name for name in possible if words(name) & (MEANINGFUL | known.WHOLE | {"l1", "l2", "l3"})]
-    if not telling:
-        values = [name for name in possible if words(name) & known.VALUE]
-        return _without_overlap(values) or None
-    subjects: dict[frozenset[str], list[str]] = defaultdict(list)
-    for name in telling:
-        subjects[words(name) - UNDERSTOOD].append(name)
-    for name in possible:  # "Electricity 1" says little, but "Electricity 1 returned" beside it does
-        if name not in telling and words(name) - UNDERSTOOD in subjects and words(name) & (known.PART | known.FILLER):
-            subjects[words(name) - UNDERSTOOD].append(name)
-    if len(subjects) == 1:
-        return _net(*subjects.values())
-    directed = [name for name in telling if words(name) & (known.IMPORT | known.EXPORT | known.ENERGY)]
-    if any(map(is_export, directed)) and not all(map(is_export, directed)) and (found := _net(directed)):
-        return found
-    wholes = [group for group in subjects.values() if any(words(name) & known.WHOLE for name in group)]
-    return _net(wholes[0]) if len(wholes) == 1 else None  # "mains" beside "kitchen"
+
+    descriptive = _with_any_word(possible, DESCRIPTIVE_WORDS)
+    if not descriptive:
+        return _total_or_parts(_with_any_word(possible, vocabulary.VALUE)) or None
+    groups = _group_by_subject(descriptive, possible)
+    if len(groups) == 1:
+        return _choose_net(groups[0])
+
+    # There are several subjects. A pair of import and export is the meter, whatever else their names say.
+    directed = _with_any_word(descriptive, vocabulary.IMPORT | vocabulary.EXPORT | vocabulary.ENERGY)
+    if any(map(is_export, directed)) and not all(map(is_export, directed)):
+        chosen = _choose_net(directed)
+        if chosen:
+            return chosen
+    # Otherwise one subject must be the whole building, such as "mains" beside "kitchen".
+    whole_building = [group for group in groups if _with_any_word(group, vocabulary.WHOLE)]
+    return _choose_net(whole_building[0]) if len(whole_building) == 1 else None
 
 
-def _is_behind(name: str) -> bool:
-    """Panels and batteries are behind the meter, but "solar export" is not."""
-    return bool(words(name) & known.BEHIND) and not ("solar" in words(name) and words(name) & known.SOLD)
-
-
-def _net(names: list[str]) -> list[str] | None:
-    """Import and export, of one kind of quantity."""
-    energies = [name for name in names if says_energy(name) and unit_in(name)]
-    # Power shows more than the energy that is summed from it, but a bill's demand is only the peak.
-    powers = [name for name in names if says_energy(name) is False and not (energies and "demand" in words(name))]
-    unclear = [name for name in names if says_energy(name) is not False and name not in energies]
-    if energies and not any(map(is_export, energies)):
-        energies += filter(is_export, unclear)
-    # One column of power, without its export, says less than both directions of energy.
-    is_partial = any(words(name) & known.IMPORT for name in powers) and not any(map(is_export, powers))
-    group = energies if is_partial and any(map(is_export, energies)) else powers or energies or unclear
-    if len(nets := [name for name in group if "net" in words(name)]) == 1:
-        return nets
-    imports, exports = ([name for name in group if is_export(name) == side] for side in (False, True))
-    bought, sold = [name for name in imports if words(name) & known.BOUGHT], _saying(exports, known.SOLD)
-    if bought:
-        imports, exports = bought, sold or exports
-    elif grid := _saying(imports, known.GRID):
-        imports, exports = grid, sold
-    else:
-        exports = [name for name in exports if name not in sold] or exports
-    first, second = _without_overlap(imports), _without_overlap(exports)
-    return None if first is None or second is None else first + second
-
-
-def _saying(names: list[str], wanted: frozenset[str]) -> list[str]:
+def _with_any_word(names: list[str], wanted: frozenset[str]) -> list[str]:
     return [name for name in names if words(name) & wanted]
 
 
-def _without_overlap(names: list[str]) -> list[str] | None:
-    """A total, or else its parts: phases or tariffs."""
-    totals = [name for name in names if not words(name) & known.PART]
+def _is_other_quantity(name: str) -> bool:
+    name_words = words(name)
+    if "current" in name_words and not name_words & vocabulary.ELECTRICITY:  # amperes, unlike "current power"
+        return True
+    if name_words & vocabulary.MONEY_UNLESS_UNIT and not unit_in(name):
+        return True
+    other_words = name_words & vocabulary.OTHER_QUANTITY
+    if unit_in(name) and any(map(str.isdigit, name)):  # "15 min (kWh)" is not a minimum, nor "Index 1 (kWh)" a row
+        other_words -= {"min", "index"}
+    return bool(other_words)
+
+
+def _is_behind_the_meter(name: str) -> bool:
+    """Return whether a name indicates solar panels or a battery. "Solar export" is measured at the meter, though."""
+    name_words = words(name)
+    is_solar_export = "solar" in name_words and bool(name_words & vocabulary.SOLD)
+    return bool(name_words & vocabulary.BEHIND_METER) and not is_solar_export
+
+
+def _group_by_subject(descriptive: list[str], all_names: list[str]) -> list[list[str]]:
+    """Group the descriptive names by their subject, and add the vaguer names that clearly belong to a group."""
+    groups: dict[frozenset[str], list[str]] = defaultdict(list)
+    for name in descriptive:
+        groups[words(name) - GENERIC_WORDS].append(name)
+    # "Electricity 1" says little by itself, but it belongs with "Electricity 1 returned".
+    for name in _with_any_word(all_names, vocabulary.PART | vocabulary.FILLER):
+        subject = words(name) - GENERIC_WORDS
+        if name not in descriptive and subject in groups:
+            groups[subject].append(name)
+    return list(groups.values())
+
+
+def _choose_net(names: list[str]) -> list[str] | None:
+    """From the names of one subject, return its net column, or else its imports followed by its exports."""
+    names = _of_one_quantity(names)
+    nets = [name for name in names if "net" in words(name)]
+    if len(nets) == 1:
+        return nets
+    imports, exports = _imports_and_exports(names)
+    chosen_imports = _total_or_parts(imports)
+    chosen_exports = _total_or_parts(exports)
+    if chosen_imports is None or chosen_exports is None:
+        return None
+    return chosen_imports + chosen_exports
+
+
+def _of_one_quantity(names: list[str]) -> list[str]:
+    """Return either the names of power or those of energy. Power is preferred, because it shows more detail."""
+    energies = [name for name in names if names_energy(name) and unit_in(name)]
+    powers = [name for name in names if names_energy(name) is False]
+    unclear = [name for name in names if name not in powers and name not in energies]
+    if energies:
+        powers = [name for name in powers if "demand" not in words(name)]  # on a bill, demand is only the peak
+        if not any(map(is_export, energies)):  # the export column may lack the unit that the import column states
+            energies += filter(is_export, unclear)
+    power_lacks_export = bool(_with_any_word(powers, vocabulary.IMPORT)) and not any(map(is_export, powers))
+    if power_lacks_export and any(map(is_export, energies)):
+        return energies
+    return powers or energies or unclear
+
+
+def _imports_and_exports(names: list[str]) -> tuple[list[str], list[str]]:
+    """Split names by direction, and pair flows that are measured at the same point.
+
+    An inverter may report consumption and production as well as what was bought and sold. Either pair gives the net
+    power, but a mixture of the two does not.
+    """
+    imports = [name for name in names if not is_export(name)]
+    exports = [name for name in names if is_export(name)]
+    sold = _with_any_word(exports, vocabulary.SOLD)
+    bought = _with_any_word(imports, vocabulary.BOUGHT)
+    if bought:
+        return bought, sold or exports
+    from_grid = _with_any_word(imports, vocabulary.GRID)
+    if from_grid:
+        return from_grid, sold
+    produced = [name for name in exports if name not in sold]
+    return imports, produced or exports
+
+
+def _total_or_parts(names: list[str]) -> list[str] | None:
+    """Return the total if there is one, or else its distinct phases or tariffs. Return None if the names overlap."""
+    totals = [name for name in names if not words(name) & vocabulary.PART]
     if len(totals) > 1:
-        totals = _saying(totals, known.WHOLE)
-        return totals if len(totals) == 1 else None
-    if totals and any("t9" in words(name) for name in names):  # a controlled load has a meter of its own
-        return names
-    distinct = len({words(name) & known.PART for name in names}) == len(names)
-    return totals or (names if distinct else None)
+        named_as_total = _with_any_word(totals, vocabulary.WHOLE)
+        return named_as_total if len(named_as_total) == 1 else None
+    if totals:
+        # A controlled load, which `words` calls "t9", has its own meter and so is not included in the total.
+        has_controlled_load = any("t9" in words(name) for name in names)
+        return names if has_controlled_load else totals
+    distinct_parts = {words(name) & vocabulary.PART for name in names}
+    return names if len(distinct_parts) == len(names) else None

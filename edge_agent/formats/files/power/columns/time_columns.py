@@ -1,125 +1,203 @@
-"""Which columns say when a reading was taken."""
+"""Decides which columns of a table say when each reading was taken.
+
+The functions take a `Layout` that has the columns' names and some sample rows, and fill in its time fields. The time
+may be one timestamp column, a date column with a time-of-day ("clock") column, or a column each for year, month and
+day. Where each row is a whole day, the value columns are its intervals ("slots"), and their names give the times.
+"""
 
 import re
 from typing import NamedTuple
 
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power import vocabulary as known
-from edge_agent.formats.files.power.columns.layout import Layout
-from edge_agent.formats.files.power.columns.power_columns import MEANINGFUL, find_column, listing
+from edge_agent.formats.files.power import vocabulary
+from edge_agent.formats.files.power.columns.layout import CellKind, Layout
+from edge_agent.formats.files.power.columns.names import find_column, listing
 from edge_agent.formats.files.power.numbers import split_number
-from edge_agent.formats.files.power.stamps import DAY, has_clock, is_clock, parse_clock
+from edge_agent.formats.files.power.timestamps import DAY_S, has_clock, is_clock, parse_clock
 from edge_agent.formats.files.power.vocabulary import words
 from edge_agent.model.errors import InputError
 
-SLOTS_A_DAY = (24, 48, 96, 144, 288)
-MAX_COMPARED = 20
+MAX_CANDIDATES = 20  # columns of each kind that are compared, which limits the work in a very wide table
+MIN_SHARE_OF_DISTINCT_TIMES = 0.9  # a column with fewer distinct times than this fraction of the best is too coarse
+MIN_DISTINCT_SLOT_NUMBERS = 23  # the hours of the shortest day; fewer distinct numbers may be tariff periods
+MIN_CLOCK_SLOTS = 4  # this many columns must be named as times of day before a row is taken for a whole day
+SLOTS_PER_DAY = (24, 48, 96, 144, 288)  # for intervals of 60, 30, 15, 10 and 5 minutes
+
+NUMERIC_DATE = re.compile(r"(19|20)\d{6}|[2-7]\d{4}(\.0)?")  # 20240301, or a spreadsheet's day number
+NUMBERED_SLOT_NAME = re.compile(r"(hh|h|hour|hr|he|slot|period|p)?[ _]?\d{1,3}")
 
 
-class Choice(NamedTuple):
+class TimeCandidate(NamedTuple):
+    """A column that may hold the time, and the column with its time of day if it holds only a date."""
+
     time: int
     clock: int | None
 
 
-def find_time(layout: Layout, options: ReadOptions) -> None:
-    names, kinds = layout.names, [layout.kind(column) for column in range(len(layout.names))]
+class ColumnGroups:
+    """A table's columns, grouped by the ways in which they could hold a time."""
 
-    def of_kind(*wanted: str) -> list[int]:
-        return [column for column, kind in enumerate(kinds) if kind in wanted]
+    def __init__(self, layout: Layout) -> None:
+        self._kinds = [layout.kind(column) for column in range(len(layout.names))]
+        self.numbers = self.of_kind("number", "epoch")
+        self.epochs = self.of_kind("epoch")
+        self.timestamps = self.of_kind("timestamp")
+        self.named_as_time = [column for column in self.numbers if _names_a_time(layout.names[column])]
+        """Numeric columns whose names indicate a time."""
+        self.varying_epochs = [column for column in self.epochs if not _is_identifier(layout, column)]
+        self.with_time_of_day = [
+            column for column in self.timestamps[:MAX_CANDIDATES] if any(map(has_clock, layout.cells(column)))
+        ]
+        """Timestamp columns that need no clock column."""
+        self.clocks = self._find_clocks(layout)
 
-    numbers = of_kind("number", "epoch")
-    timely = [column for column in numbers if _names_a_time(names[column])]
-    rising = [c for c in of_kind("epoch") if len(set(layout.cells(c))) > 1 and not words(names[c]) & known.METER]
-    full = [column for column in of_kind("stamp")[:MAX_COMPARED] if any(map(has_clock, layout.cells(column)))]
-    counts = [c for c in numbers if _counts_the_day(names[c], layout, c)]
-    clocks = of_kind("clock")[:MAX_COMPARED] or counts or [c for c in timely if words(names[c]) & {"time", "zeit"}]
+    def of_kind(self, *kinds: CellKind) -> list[int]:
+        return [column for column, kind in enumerate(self._kinds) if kind in kinds]
 
-    def with_clock(time: int) -> Choice:
-        is_date = all(re.fullmatch(r"(19|20)\d{6}|[2-7]\d{4}(\.0)?", cell) for cell in layout.cells(time))
-        others = [column for column in clocks if column != time]
-        if time in full or not (kinds[time] == "stamp" or is_date):
-            others = []
-        return Choice(time, min(others, key=lambda column: _is_end(names[column]), default=None))
+    def _find_clocks(self, layout: Layout) -> list[int]:
+        """Return the columns of written times, or else of hour or slot numbers, or else of numbers called "time"."""
+        written = self.of_kind("clock")[:MAX_CANDIDATES]
+        if written:
+            return written
+        numbered = [column for column in self.numbers if _numbers_the_intervals_of_a_day(layout, column)]
+        if numbered:
+            return numbered
+        return [column for column in self.named_as_time if words(layout.names[column]) & {"time", "zeit"}]
 
+
+def assign_time_columns(layout: Layout, options: ReadOptions) -> None:
+    """Set the layout's `time`, `clock` and `calendar`, and set its `values` to the remaining numeric columns."""
+    groups = ColumnGroups(layout)
     if options.time_column:
-        found = [find_column(options.time_column, names, "--time-column")]
+        columns = [find_column(options.time_column, layout.names, "--time-column")]
     else:
-        found = [*full, *(c for c in timely if kinds[c] == "epoch"), *of_kind("stamp")][: 2 * MAX_COMPARED]
-    if not found and (parts := _calendar(layout, numbers)):
-        layout.time, *layout.calendar = parts
-        layout.clock = next(iter(clocks), None)
-    elif found := found or (timely or rising)[:MAX_COMPARED]:
-        layout.time, layout.clock = _likeliest(layout, list(map(with_clock, found)))
+        named_epochs = [column for column in groups.named_as_time if column in groups.epochs]
+        columns = [*groups.with_time_of_day, *named_epochs, *groups.timestamps][: 2 * MAX_CANDIDATES]
+
+    calendar = [] if columns else _find_calendar_columns(layout, groups.numbers)
+    if calendar:
+        layout.time, *layout.calendar = calendar
+        layout.clock = groups.clocks[0] if groups.clocks else None
     else:
+        if not columns:
+            columns = (groups.named_as_time or groups.varying_epochs)[:MAX_CANDIDATES]
+        candidates = [_pair_with_clock(layout, groups, column) for column in columns]
+        layout.time, layout.clock = _best_candidate(layout, candidates)
+
+    not_values = {*layout.time_columns, *layout.calendar, *groups.named_as_time, *groups.varying_epochs}
+    layout.values = [column for column in groups.of_kind("number", "epoch", "empty") if column not in not_values]
+    # A sensor may report "off" or "error" in most of the first rows, and still be the one that holds the readings.
+    layout.values += [column for column in groups.of_kind("text") if any(map(split_number, layout.cells(column)))]
+
+
+def _pair_with_clock(layout: Layout, groups: ColumnGroups, column: int) -> TimeCandidate:
+    """If the column holds only dates, add a clock column, preferring one that is not the end of the interval."""
+    holds_dates = column in groups.timestamps or all(map(NUMERIC_DATE.fullmatch, layout.cells(column)))
+    if not holds_dates or column in groups.with_time_of_day:
+        return TimeCandidate(column, None)
+    clocks = [clock for clock in groups.clocks if clock != column]
+    clocks.sort(key=lambda clock: bool(words(layout.names[clock]) & vocabulary.END))
+    return TimeCandidate(column, clocks[0] if clocks else None)
+
+
+def _best_candidate(layout: Layout, candidates: list[TimeCandidate]) -> TimeCandidate:
+    """Choose the time column. The criteria are in `penalties`, with the most important first."""
+    if not candidates:
         raise InputError(
-            f"none of {listing(names)} holds times; name the one that does with --time-column, "
+            f"no times were found in {listing(layout.names)}; name the time column with --time-column, "
             "or give --rate if these are waveform samples"
         )
-    taken = {layout.time, layout.clock, *layout.calendar, *timely, *rising}
-    layout.values = [column for column in of_kind("number", "epoch", "empty") if column not in taken]
-    # A sensor that is "off" or "error" at first is still the one that was asked for.
-    layout.values += [column for column in of_kind("text") if any(map(split_number, layout.cells(column)))]
 
+    def is_edit_time(candidate: TimeCandidate) -> bool:
+        return bool(words(layout.names[candidate.time]) & vocabulary.EDITED)
 
-def _likeliest(layout: Layout, choices: list[Choice]) -> Choice:
-    """Not when a row was edited; the one that tells most rows apart; a start; one that needs no zone."""
-    spread = [len({tuple(row[c] for c in each if c is not None) for row in layout.sample}) for each in choices]
-    said = [words(layout.names[each.time]) for each in choices]
-    most = max((count for count, own in zip(spread, said, strict=True) if not own & known.EDITED), default=0)
-    ranks = [
-        (bool(own & known.EDITED), count < 0.9 * most, bool(own & known.END), "utc" not in own)
-        for own, count in zip(said, spread, strict=True)
-    ]
-    return choices[ranks.index(min(ranks))]
+    def distinct_times(candidate: TimeCandidate) -> int:
+        return layout.count_distinct_rows([column for column in candidate if column is not None])
 
+    max_distinct = max((distinct_times(each) for each in candidates if not is_edit_time(each)), default=0)
 
-def _is_end(name: str) -> bool:
-    return bool(words(name) & known.END)
+    def penalties(candidate: TimeCandidate) -> tuple[bool, ...]:
+        name_words = words(layout.names[candidate.time])
+        is_coarse = distinct_times(candidate) < MIN_SHARE_OF_DISTINCT_TIMES * max_distinct
+        is_interval_end = bool(name_words & vocabulary.END)
+        may_need_time_zone = "utc" not in name_words
+        return is_edit_time(candidate), is_coarse, is_interval_end, may_need_time_zone
+
+    return min(candidates, key=penalties)
 
 
 def _names_a_time(name: str) -> bool:
-    """The "s" of "m/s" or the "day" of a tariff does not."""
-    said = words(name)
-    return bool(said & known.TIME) and not said & MEANINGFUL and bool(said & known.SURELY_TIME or said <= known.TIME)
-
-
-def _counts_the_day(name: str, layout: Layout, column: int) -> bool:
-    """Hours, or numbered half or quarter hours."""
-    if words(name) & MEANINGFUL or not words(name) & (known.HOUR | known.SLOT):
+    """Return whether a name indicates a time. The "s" in "m/s", or the "day" of a day tariff, does not."""
+    name_words = words(name)
+    if not name_words & vocabulary.TIME or name_words & vocabulary.ELECTRICITY:
         return False
-    return bool(words(name) & known.HOUR) or len({cell for cell in layout.cells(column) if cell.isdecimal()}) >= 23
+    return bool(name_words & vocabulary.SURELY_TIME) or name_words <= vocabulary.TIME
 
 
-def _calendar(layout: Layout, numbers: list[int]) -> list[int]:
-    """The columns of year, month, day and perhaps minute."""
-    named = [
-        next((c for c in numbers if (said := words(layout.names[c])) and said <= part), None)
-        for part in (*known.CALENDAR, known.MINUTE)
-    ]
-    return [] if None in named[:3] else [column for column in named if column is not None]
+def _is_identifier(layout: Layout, column: int) -> bool:
+    """Return whether a column of large numbers is constant, or is named as a meter's number."""
+    return len(set(layout.cells(column))) <= 1 or bool(words(layout.names[column]) & vocabulary.METER)
 
 
-def find_slots(layout: Layout) -> None:
-    if layout.time is None or layout.clock is not None or any(map(has_clock, layout.cells(layout.time))):
+def _numbers_the_intervals_of_a_day(layout: Layout, column: int) -> bool:
+    """Return whether a column holds the hour, or the number of the half or quarter hour."""
+    name_words = words(layout.names[column])
+    if name_words & vocabulary.ELECTRICITY:
+        return False
+    if name_words & vocabulary.HOUR:
+        return True
+    if not name_words & vocabulary.SLOT:
+        return False
+    return len({cell for cell in layout.cells(column) if cell.isdecimal()}) >= MIN_DISTINCT_SLOT_NUMBERS
+
+
+def _find_calendar_columns(layout: Layout, numeric_columns: list[int]) -> list[int]:
+    """Return the columns of the year, month, day and perhaps minute, or none unless the first three all exist."""
+
+    def named_only_with(allowed_words: frozenset[str]) -> list[int]:
+        for column in numeric_columns:
+            name_words = words(layout.names[column])
+            if name_words and name_words <= allowed_words:
+                return [column]
+        return []
+
+    year, month, day = map(named_only_with, vocabulary.CALENDAR)
+    if not (year and month and day):
+        return []
+    return year + month + day + named_only_with(vocabulary.MINUTE)
+
+
+def assign_slots(layout: Layout) -> None:
+    """If each row is a day with a column for each interval, set the layout's `slots` and narrow its `values`."""
+    if layout.time is None or layout.clock is not None or layout.calendar:
         return
-    if layout.kind(layout.time) == "epoch" or layout.calendar:
+    if layout.kind(layout.time) == "epoch" or any(map(has_clock, layout.cells(layout.time))):
         return
-    written = [_slot_name(name) for name in layout.names]
-    clocks = {c: clock[0] for c in layout.values if is_clock(written[c]) and (clock := parse_clock(written[c], True))}
-    numbered = [
-        c for c in layout.values if re.fullmatch(r"(hh|h|hour|hr|he|slot|period|p)?[ _]?\d{1,3}", written[c].lower())
-    ]
-    if len(clocks) >= 4:
-        starts = list(clocks.values())
-        if starts[0] > 0 and starts[-1] in (0, DAY):  # each column is named for its end
+    clock_seconds = {}
+    numbered = []
+    for column in layout.values:
+        name = _without_unit(layout.names[column])
+        clock = parse_clock(name) if is_clock(name) else None
+        if clock:
+            clock_seconds[column] = clock.seconds
+        if NUMBERED_SLOT_NAME.fullmatch(name.lower()):
+            numbered.append(column)
+
+    if len(clock_seconds) >= MIN_CLOCK_SLOTS:
+        starts = list(clock_seconds.values())
+        if starts[0] > 0 and starts[-1] in (0, DAY_S):  # the columns are named after the ends of their intervals
             starts = [0, *starts[:-1]]
-        layout.values, layout.slots = list(clocks), starts
-    elif len(numbered) in SLOTS_A_DAY and layout.header:
-        layout.values, layout.slots = numbered, [DAY * slot / len(numbered) for slot in range(len(numbered))]
+        layout.values = list(clock_seconds)
+        layout.slots = starts
+    elif len(numbered) in SLOTS_PER_DAY and layout.header:
+        layout.values = numbered
+        layout.slots = [DAY_S * slot / len(numbered) for slot in range(len(numbered))]
 
 
-def _slot_name(name: str) -> str:
-    """Of "1 am kWh usage" or "kWh 00:30", the time."""
-    if found := re.fullmatch(r"(\d\d?) ?([ap]m)\b.*", name, re.IGNORECASE):
-        return f"{found[1]}:00 {found[2]}"
-    return re.sub(r"(?i)^k?wh? |\s+k?wh?$", "", name.split(" (")[0])
+def _without_unit(name: str) -> str:
+    """Reduce a column name such as "1 am kWh usage" or "kWh 00:30" to its time."""
+    twelve_hour = re.fullmatch(r"(?P<hour>\d\d?) ?(?P<am_pm>[ap]m)\b.*", name, re.IGNORECASE)
+    if twelve_hour:
+        return f"{twelve_hour['hour']}:00 {twelve_hour['am_pm']}"
+    before_bracket = name.split(" (")[0]
+    return re.sub(r"(?i)^k?wh? |\s+k?wh?$", "", before_bracket)

@@ -1,4 +1,4 @@
-"""Text with cells between commas, semicolons, tabs, bars or spaces."""
+"""Reads a text file whose cells are separated by commas, semicolons, tabs, bars or spaces, and returns its rows."""
 
 import csv
 import re
@@ -6,64 +6,91 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from edge_agent.formats.files.opening import read_lines
-from edge_agent.formats.files.power.tables.base import MAX_COLUMNS, Table, check_width, head_of
+from edge_agent.formats.files.opening import MEGABYTE, read_lines
+from edge_agent.formats.files.power.tables.base import MAX_COLUMNS, Table, check_width, take_head
 from edge_agent.model.errors import InputError
 
-MAX_LINES_IN_A_CELL, HEAD_CHARACTERS, SAMPLED_CHARACTERS = 5, 4 << 20, 20_000
-SOME_NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?[a-zA-Z]{0,3}\s*")
+DELIMITERS = "\t;|,"  # in order of preference; the comma is last because it is also a decimal mark
+MIN_SHARE_OF_BEST_SCORE = 0.7  # a preferred delimiter wins if it scores at least this fraction of the best
+NUMERIC_ROW_BONUS = 2  # the extra score for a line in which a delimiter isolates a number
+NUMBER_LIKE = re.compile(r"\s*[-+]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?[a-zA-Z]{0,3}\s*")
+
+# These limit the work of finding the delimiter.
+HEAD_CHARACTERS = 4 * MEGABYTE
+SAMPLED_LINES = 50
+SAMPLED_LINE_CHARACTERS = 20_000
+SAMPLED_CELL_CHARACTERS = 60
+
+MAX_LINES_IN_CELL = 5  # a quoted cell with more lines is taken for a quote that was never closed
 
 
 class DelimitedTable(Table):
+    """A CSV or similar text file, whose delimiter is detected from its first lines."""
+
     def __init__(self, path: Path) -> None:
-        lines = [line[:SAMPLED_CHARACTERS] for line in head_of(chain.from_iterable(read_lines(path)), HEAD_CHARACTERS)]
-        self.delimiter = _find_delimiter([line for line in lines if re.search(r"\d", line)][-50:])
+        head = take_head(chain.from_iterable(read_lines(path)), HEAD_CHARACTERS)
+        lines = [line[:SAMPLED_LINE_CHARACTERS] for line in head]
+        lines_with_digits = [line for line in lines if re.search(r"\d", line)]
+        self.delimiter = _find_delimiter(lines_with_digits[-SAMPLED_LINES:])  # the last are least likely to be titles
         super().__init__(path)
 
     def rows(self) -> Iterator[list[str]]:
-        return chain.from_iterable(self._batches())
+        return chain.from_iterable(self._row_batches())
 
-    def _batches(self) -> Iterator[list[list[str]]]:
-        done = 0
+    def _row_batches(self) -> Iterator[list[list[str]]]:
+        first_line = 1
         for lines in read_lines(self.path):
-            if len(lines[0]) > MAX_COLUMNS:  # only a batch's first line can be so long
+            # Check a very long line before splitting it. Only the first line of a batch can be this long.
+            if len(lines[0]) > MAX_COLUMNS:
                 check_width(self.path, lines[0].count(self.delimiter or " "))
-            yield self._split(lines, done) if self.delimiter else [line.split() for line in lines]
-            done += len(lines)
+            if self.delimiter:
+                yield self._split(lines, self.delimiter, first_line)
+            else:
+                yield [line.split() for line in lines]
+            first_line += len(lines)
 
-    def _split(self, lines: list[str], done: int) -> list[list[str]]:
-        reader = csv.reader(lines, delimiter=self.delimiter or ",", skipinitialspace=True)
+    def _split(self, lines: list[str], delimiter: str, first_line: int) -> list[list[str]]:
         rows: list[list[str]] = []
         try:
-            rows.extend(reader)
+            rows.extend(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
-            fault = f"{self.path}, line {done + len(rows) + 1}: {error}"
-            raise InputError(f"{fault}; is a quote left open, or is this no text file?") from None
+            place = f"{self.path}, line {first_line + len(rows)}"
+            raise InputError(f"{place}: {error}; a quote may be left open, or this may not be a text file") from None
         if len(rows) < len(lines):
-            self._check_quotes(lines, done)
+            self._check_quotes(lines, delimiter, first_line)
         return rows
 
-    def _check_quotes(self, lines: list[str], done: int) -> None:
-        """An open quote would swallow the rows after it without a word."""
-        reader, start = csv.reader(lines, delimiter=self.delimiter or ",", skipinitialspace=True), 0
+    def _check_quotes(self, lines: list[str], delimiter: str, first_line: int) -> None:
+        """Refuse an unclosed quote, which would silently turn the rows after it into part of one cell."""
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        row_start = 0
         for _ in reader:
-            swallowed = lines[start + 1 : reader.line_num]
-            if len(swallowed) >= MAX_LINES_IN_A_CELL or any(line[:4].isdigit() for line in swallowed):
-                raise InputError(f"{self.path}, line {done + start + 1}: a quote is opened and not closed")
-            start = reader.line_num
+            continuation_lines = lines[row_start + 1 : reader.line_num]
+            look_like_rows = any(line[:4].isdigit() for line in continuation_lines)  # a year or an epoch time
+            if look_like_rows or len(continuation_lines) >= MAX_LINES_IN_CELL:
+                raise InputError(f"{self.path}, line {first_line + row_start}: a quote is opened and not closed")
+            row_start = reader.line_num
 
 
 def _find_delimiter(lines: list[str]) -> str | None:
-    """The comma comes last, as it is also a decimal mark. None stands for spaces."""
-    scores = {}
-    for delimiter in "\t;|,":
-        try:
-            rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines]
-        except csv.Error:
-            continue
-        split = [row for row in rows if len(row) > 1]
-        scores[delimiter] = len(split) + 2 * sum(any(SOME_NUMBER.fullmatch(cell[:60]) for cell in row) for row in split)
-    best = max(scores.values(), default=0)
-    if best == 0 or best < len(lines) / 2:
+    """Return the delimiter that splits the lines best, or None if they seem to be separated by spaces."""
+    scores = {delimiter: _score_delimiter(lines, delimiter) for delimiter in DELIMITERS}
+    best_score = max(scores.values())
+    if best_score == 0 or best_score < len(lines) / 2:
         return None
-    return next(delimiter for delimiter, score in scores.items() if score >= 0.7 * best)
+    return next(delimiter for delimiter in DELIMITERS if scores[delimiter] >= MIN_SHARE_OF_BEST_SCORE * best_score)
+
+
+def _score_delimiter(lines: list[str], delimiter: str) -> int:
+    """Give a point for each line that the delimiter splits, and a bonus if one of the cells is then a number."""
+    score = 0
+    for line in lines:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return 0
+        if len(cells) > 1:
+            score += 1
+            if any(NUMBER_LIKE.fullmatch(cell[:SAMPLED_CELL_CHARACTERS]) for cell in cells):
+                score += NUMERIC_ROW_BONUS
+    return score

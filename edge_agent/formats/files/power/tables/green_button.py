@@ -1,162 +1,281 @@
-"""Green Button, North America's standard export: an Atom feed whose links say which readings have which unit.
+"""Reads Green Button XML, North America's standard meter export, and returns a table with one reading per row.
 
-The library for it holds the whole feed in memory, and finds nothing if a link is missing, as it often is.
+The file is an Atom feed in which three kinds of entry matter:
+
+- An IntervalBlock holds readings, each with a start, a duration and a value.
+- A ReadingType gives a unit, a power of ten, and a direction of flow.
+- A MeterReading links IntervalBlocks to their ReadingType.
+
+The existing library holds the whole feed in memory, and finds nothing if a link is missing, as one often is. This
+module parses the feed as a stream, and uses the order of the entries where there are no links.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from math import inf
 from pathlib import Path
 from typing import NamedTuple
 from xml.parsers import expat
 
-from edge_agent.formats.files.opening import LONGEST_LINE, read_text
-from edge_agent.formats.files.power.tables.base import DEEPEST, Table
+from edge_agent.formats.files.opening import MEGABYTE, read_text
+from edge_agent.formats.files.power.tables.base import MAX_NESTING, Table
 from edge_agent.model.errors import InputError, excerpt
 
+# The standard's numeric codes.
 UNITS = {"72": "Wh", "38": "W", "169": "therms", "119": "ft3", "42": "m3", "128": "gallons", "73": "varh", "71": "VAh"}
 DIRECTIONS = {"1": "import", "19": "export", "4": "net", "20": "total"}
 QUALITIES = {"8": "estimated", "9": "estimated", "10": "revised", "19": "actual"}
-GAS_OR_WATER = {"7": "gas", "8": "gas", "9": "water"}
-KINDS = ("ReadingType", "MeterReading", "IntervalBlock")
-MAX_ENTRIES, LONGEST_TEXT, MAX_FIELDS = 500_000, 200, 100
+OTHER_COMMODITIES = {"7": "gas", "8": "gas", "9": "water"}
+
+METADATA_KINDS = ("ReadingType", "MeterReading")
+ENTRY_KINDS = (*METADATA_KINDS, "IntervalBlock")
+
+# These limit the memory that a malformed feed can take.
+MAX_ENTRIES = 500_000
+MAX_FIELDS = 100  # per entry or reading; also the most links per entry
+MAX_FIELD_CHARACTERS = 200
+MAX_CHARACTERS_BETWEEN_ELEMENTS = MEGABYTE
+
+MAX_EPOCH_SECONDS = 1e11  # a larger start time is in milliseconds
+FINER_RESOLUTION_RATIO = 0.9  # a stream is finer than another if its shortest interval is below this fraction
 
 
 @dataclass
-class Entry:
+class FeedEntry:
+    """The metadata of one entry in the feed."""
+
     kind: str = ""
-    own: str = ""
-    related: list[str] = field(default_factory=list)
+    """One of `ENTRY_KINDS`, or empty for any other entry."""
+    self_link: str = ""
+    related_links: list[str] = field(default_factory=list)
     fields: dict[str, str] = field(default_factory=dict)
-    after: "dict[str, Entry]" = field(default_factory=dict)
-    """The latest earlier entry of each kind."""
+    """The text of each element, by the element's name."""
+    preceding: "dict[str, FeedEntry]" = field(default_factory=dict)
+    """The nearest earlier entry of each of the `METADATA_KINDS`."""
 
 
-class Stream(NamedTuple):
+class IntervalReading(NamedTuple):
+    """One reading, with the index of the entry that contains it."""
+
+    entry_index: int
+    start: float
+    duration_s: float
+    value: str
+    quality: str
+
+
+class ReadingStream(NamedTuple):
+    """What a series of readings measures. The readings of several entries may belong to one stream."""
+
     meter: str
     register: str
     unit: str
-    exponent: int
-    source: int
-    """Tells apart two of one kind, such as hours and days."""
+    power_of_ten: int
+    reading_type_id: int
+    """Distinguishes two streams of the same quantity, such as hourly and daily energy."""
+
+    @property
+    def labels(self) -> tuple[str, str, str]:
+        return self.meter, self.register, self.unit
 
 
-class GreenButton(Table):
+class StreamCoverage(NamedTuple):
+    """The time span of some readings in epoch seconds, and the duration of the shortest one."""
+
+    start: float
+    end: float
+    resolution_s: float
+
+    def merged(self, other: "StreamCoverage") -> "StreamCoverage":
+        return StreamCoverage(
+            min(self.start, other.start), max(self.end, other.end), min(self.resolution_s, other.resolution_s)
+        )
+
+    def overlaps(self, reading: IntervalReading) -> bool:
+        return reading.start < self.end and self.start < reading.start + reading.duration_s
+
+
+class GreenButtonTable(Table):
+    """The readings of a Green Button feed. The constructor reads the feed once to learn what each entry measures."""
+
     def __init__(self, path: Path) -> None:
-        self.path = path
-        spans: dict[int, tuple[float, float, float]] = {}
-        entries: list[Entry] = []
-        for number, start, seconds, _, _ in self._readings(entries):
-            first, last, shortest = spans.get(number, (inf, -inf, inf))
-            spans[number] = min(first, start), max(last, start + seconds), min(shortest, seconds)
-        if not spans:
-            raise InputError("it is XML or a web page, but has no Green Button readings")
-        by_link = {entry.own: entry for entry in entries if entry.kind in KINDS[:2]}
-        types = [entry for entry in entries if entry.kind == "ReadingType"]
-        self._streams = {number: _stream_of(entries[number], by_link, types) for number in spans}
-        self._spans: dict[Stream, tuple[float, float, float]] = {}
-        for number, stream in self._streams.items():
-            (first, last, shortest), own = self._spans.get(stream, spans[number]), spans[number]
-            self._spans[stream] = min(first, own[0]), max(last, own[1]), min(shortest, own[2])
+        parser = FeedParser()
+        entry_coverage: dict[int, StreamCoverage] = {}
+        for reading in parser.parse(path):
+            coverage = StreamCoverage(reading.start, reading.start + reading.duration_s, reading.duration_s)
+            entry_coverage[reading.entry_index] = entry_coverage.get(reading.entry_index, coverage).merged(coverage)
+        if not entry_coverage:
+            raise InputError("the file is XML or a web page, but has no Green Button readings")
+
+        entries = parser.entries
+        entries_by_link = {entry.self_link: entry for entry in entries if entry.kind in METADATA_KINDS}
+        first_type = next((entry for entry in entries if entry.kind == "ReadingType"), FeedEntry())
+        self._stream_of_entry: dict[int, ReadingStream] = {}
+        self._coverage: dict[ReadingStream, StreamCoverage] = {}
+        for index, coverage in entry_coverage.items():
+            reading_type = _find_reading_type(entries[index], entries_by_link) or first_type
+            stream = _describe_stream(entries[index], reading_type)
+            self._stream_of_entry[index] = stream
+            self._coverage[stream] = self._coverage.get(stream, coverage).merged(coverage)
         super().__init__(path)
 
     def rows(self) -> Iterator[list[str]]:
+        """Yield the readings, without those that repeat others.
+
+        A feed may give the same energy both by the hour and by the day, and peak demand beside it.
+        """
         yield ["meter", "register", "unit", "start time", "value", "quality"]
-        finer: dict[Stream, list[tuple[float, float, float]]] = {}
-        has_energy = {stream.meter for stream in self._spans if stream.unit == "Wh"}
-        for number, start, seconds, value, quality in self._readings([]):
-            if (stream := self._streams[number]) not in finer:
-                alike = [span for other, span in self._spans.items() if other[:3] == stream[:3]]
-                finer[stream] = [span for span in alike if span[2] < 0.9 * self._spans[stream][2]]
-            # A feed may give the same energy by the hour and by the day, and peak demand beside it.
-            is_repeat = any(start < last and first < start + seconds for first, last, _ in finer[stream])
-            if not is_repeat and not (stream.unit == "W" and stream.meter in has_energy):
-                yield [*stream[:3], f"{start:.0f}", value and f"{value}e{stream.exponent}", quality]
+        meters_with_energy = {stream.meter for stream in self._coverage if stream.unit == "Wh"}
+        finer_coverage: dict[ReadingStream, list[StreamCoverage]] = {}
+        for reading in FeedParser().parse(self.path):
+            stream = self._stream_of_entry[reading.entry_index]
+            if stream.unit == "W" and stream.meter in meters_with_energy:
+                continue
+            if stream not in finer_coverage:
+                finer_coverage[stream] = self._coverage_of_finer_streams(stream)
+            if any(coverage.overlaps(reading) for coverage in finer_coverage[stream]):
+                continue
+            value = f"{reading.value}e{stream.power_of_ten}" if reading.value else ""
+            yield [*stream.labels, f"{reading.start:.0f}", value, reading.quality]
 
-    def _readings(self, entries: list[Entry]) -> Iterator[tuple[int, float, float, str, str]]:
-        """Each with the number of its entry, its start, seconds, value and quality."""
-        feed, is_first = Feed(entries), True
+    def _coverage_of_finer_streams(self, stream: ReadingStream) -> list[StreamCoverage]:
+        """Return the coverage of each stream that measures the same quantity at a finer resolution."""
+        limit_s = FINER_RESOLUTION_RATIO * self._coverage[stream].resolution_s
+        return [
+            coverage
+            for other, coverage in self._coverage.items()
+            if other.labels == stream.labels and coverage.resolution_s < limit_s
+        ]
+
+
+class FeedParser:
+    """One streaming pass over a feed, which yields the readings and collects each entry's metadata in `entries`."""
+
+    def __init__(self) -> None:
+        self.entries = [FeedEntry()]
+        self._parsed_readings: list[IntervalReading] = []
+        self._reading_fields: dict[str, str] | None = None  # None outside an IntervalReading element
+        self._text = ""
+        self._depth = 0
+        self._characters_since_element = 0
+        self._expat = expat.ParserCreate("utf-8")
+        self._expat.buffer_text = True
+        self._expat.StartElementHandler = self._start_element
+        self._expat.EndElementHandler = self._end_element
+        self._expat.CharacterDataHandler = self._add_text
+        self._expat.EntityDeclHandler = self._refuse_entity
+
+    def parse(self, path: Path) -> Iterator[IntervalReading]:
         try:
-            for block in read_text(self.path):
-                feed.parse(block[block.find("<") :] if is_first else block)
-                yield from feed.found
-                feed.found, is_first = [], False
-            feed.parser.Parse("", True)
-            yield from feed.found
+            for index, block in enumerate(read_text(path)):
+                if index == 0:
+                    block = block[block.find("<") :]  # XML allows nothing before its declaration
+                self._characters_since_element += len(block)
+                if self._characters_since_element > MAX_CHARACTERS_BETWEEN_ELEMENTS:
+                    limit_mb = MAX_CHARACTERS_BETWEEN_ELEMENTS // MEGABYTE
+                    raise InputError(f"the file has over {limit_mb} MB of text with no XML element")
+                self._expat.Parse(block)
+                yield from self._parsed_readings
+                self._parsed_readings = []
+            self._expat.Parse("", True)
+            yield from self._parsed_readings
         except expat.ExpatError as error:
-            raise InputError(f"it is damaged or unfinished XML, or a web page: {error}") from None
+            raise InputError(f"the file is damaged or incomplete XML, or a web page: {error}") from None
 
+    def _refuse_entity(self, name: str, *_: object) -> None:
+        """Refuse every entity declaration, because entities can expand without limit."""
+        raise InputError(f"the file declares the XML entity {excerpt(name)}, which Green Button files never do")
 
-class Feed:
-    def __init__(self, entries: list[Entry]) -> None:
-        self.found: list[tuple[int, float, float, str, str]] = []
-        self._entries, self._depth, self._text, self._quiet = entries, 0, "", 0
-        self._reading: dict[str, str] | None = None
-        entries.append(Entry())
-        parser = self.parser = expat.ParserCreate("utf-8")
-        parser.StartElementHandler, parser.EndElementHandler = self._open, self._close
-        parser.CharacterDataHandler, parser.EntityDeclHandler, parser.buffer_text = self._note, self._refuse, True
+    def _add_text(self, text: str) -> None:
+        self._text = (self._text + text).lstrip()[:MAX_FIELD_CHARACTERS]
 
-    def parse(self, block: str) -> None:
-        self._quiet += len(block)
-        if self._quiet > LONGEST_LINE >> 4:
-            raise InputError(f"it has over {LONGEST_LINE >> 24} MB with no XML element")
-        self.parser.Parse(block)
-
-    def _refuse(self, name: str, *_: object) -> None:
-        raise InputError(f"it declares the XML entity {excerpt(name)}, as no Green Button file does")
-
-    def _note(self, text: str) -> None:
-        self._text = (self._text + text).lstrip()[:LONGEST_TEXT]
-
-    def _open(self, name: str, attributes: dict[str, str]) -> None:
-        name, entry = name.rpartition(":")[2], self._entries[-1]
-        self._depth, self._text, self._quiet = self._depth + 1, "", 0
-        if self._depth > DEEPEST or len(self._entries) > MAX_ENTRIES:
-            raise InputError(f"it is nested over {DEEPEST} levels deep, or has over {MAX_ENTRIES:,} entries")
+    def _start_element(self, qualified_name: str, attributes: dict[str, str]) -> None:
+        self._depth += 1
+        self._text = ""
+        self._characters_since_element = 0
+        if self._depth > MAX_NESTING or len(self.entries) > MAX_ENTRIES:
+            raise InputError(f"the XML is nested over {MAX_NESTING} levels deep, or has over {MAX_ENTRIES:,} entries")
+        name = _local_name(qualified_name)
+        entry = self.entries[-1]
         if name == "IntervalReading":
-            self._reading = {}
-        elif name == "entry" or (name in KINDS and entry.kind not in ("", name)):
-            after = entry.after | {entry.kind: entry} if entry.kind in KINDS[:2] else entry.after
-            self._entries.append(Entry("" if name == "entry" else name, after=after))
-        elif name in KINDS:
+            self._reading_fields = {}
+        elif name == "entry":
+            self._start_entry(kind="")
+        elif name in ENTRY_KINDS and entry.kind in ("", name):
             entry.kind = name
-        elif name == "link" and attributes.get("rel") == "related":
-            entry.related += [attributes.get("href", "")][: MAX_FIELDS - len(entry.related)]
-        elif name == "link" and (attributes.get("rel") == "self" or not entry.own):
-            entry.own = attributes.get("href", "")
+        elif name in ENTRY_KINDS:  # a second kind of content with no entry element of its own
+            self._start_entry(kind=name)
+        elif name == "link":
+            _add_link(entry, attributes)
 
-    def _close(self, name: str) -> None:
-        name, entry, reading = name.rpartition(":")[2], self._entries[-1], self._reading
-        if name == "IntervalReading" and reading is not None:
-            try:
-                start = int(reading["start"])
-                seconds = int(reading.get("duration") or entry.fields.get("secondsPerInterval") or 1)
-                span = float(start / 1000 if start > 1e11 else start), float(seconds)
-            except (KeyError, ValueError):
-                raise InputError(f"line {self.parser.CurrentLineNumber}: a reading has no start or duration") from None
-            quality = QUALITIES.get(reading.get("quality", ""), "actual")
-            self.found.append((len(self._entries) - 1, *span, reading.get("value", ""), quality))
-            self._reading = None
-        elif self._text and len(fields := entry.fields if reading is None else reading) < MAX_FIELDS:
-            fields[name] = self._text.strip()
-        self._depth, self._text = self._depth - 1, ""
+    def _start_entry(self, kind: str) -> None:
+        previous = self.entries[-1]
+        preceding = previous.preceding
+        if previous.kind in METADATA_KINDS:
+            preceding = preceding | {previous.kind: previous}
+        self.entries.append(FeedEntry(kind, preceding=preceding))
+
+    def _end_element(self, qualified_name: str) -> None:
+        name = _local_name(qualified_name)
+        if name == "IntervalReading" and self._reading_fields is not None:
+            self._parsed_readings.append(self._build_reading(self._reading_fields))
+            self._reading_fields = None
+        elif self._text:
+            fields = self.entries[-1].fields if self._reading_fields is None else self._reading_fields
+            if len(fields) < MAX_FIELDS:
+                fields[name] = self._text.strip()
+        self._depth -= 1
+        self._text = ""
+
+    def _build_reading(self, fields: dict[str, str]) -> IntervalReading:
+        try:
+            start: float = int(fields["start"])
+            duration_s = int(fields.get("duration") or self.entries[-1].fields.get("secondsPerInterval") or 1)
+        except (KeyError, ValueError):
+            line = self._expat.CurrentLineNumber
+            raise InputError(f"line {line}: a reading has no valid start or duration") from None
+        if start > MAX_EPOCH_SECONDS:
+            start /= 1000
+        quality = QUALITIES.get(fields.get("quality", ""), "actual")
+        return IntervalReading(len(self.entries) - 1, float(start), float(duration_s), fields.get("value", ""), quality)
 
 
-def _stream_of(block: Entry, by_link: dict[str, Entry], types: list[Entry]) -> Stream:
-    """By its links; failing those, by the order of the entries."""
-    reading = by_link.get(block.own.partition("/IntervalBlock")[0] or "none") or block.after.get(
-        "MeterReading", Entry()
-    )
-    linked = [by_link[link] for link in reading.related if link in by_link and by_link[link].kind == "ReadingType"]
-    kind = next(iter([*linked, *filter(None, [block.after.get("ReadingType")]), *types]), Entry())
-    fields = block.fields | kind.fields
+def _local_name(qualified_name: str) -> str:
+    """Remove a namespace prefix such as "espi:"."""
+    return qualified_name.rpartition(":")[2]
+
+
+def _add_link(entry: FeedEntry, attributes: dict[str, str]) -> None:
+    relation = attributes.get("rel")
+    target = attributes.get("href", "")
+    if relation == "related":
+        if len(entry.related_links) < MAX_FIELDS:
+            entry.related_links.append(target)
+    elif relation == "self" or not entry.self_link:
+        entry.self_link = target
+
+
+def _find_reading_type(block: FeedEntry, entries_by_link: dict[str, FeedEntry]) -> FeedEntry | None:
+    """Follow an IntervalBlock's links to its ReadingType. Where a link is missing, use the nearest earlier entry."""
+    parent_link = block.self_link.partition("/IntervalBlock")[0]
+    if parent_link and parent_link in entries_by_link:
+        meter_reading = entries_by_link[parent_link]
+    else:
+        meter_reading = block.preceding.get("MeterReading", FeedEntry())
+    for link in meter_reading.related_links:
+        related = entries_by_link.get(link)
+        if related and related.kind == "ReadingType":
+            return related
+    return block.preceding.get("ReadingType")
+
+
+def _describe_stream(block: FeedEntry, reading_type: FeedEntry) -> ReadingStream:
+    fields = block.fields | reading_type.fields
     unit = UNITS.get(fields["uom"], "other quantity") if "uom" in fields else fields.get("unitOfMeasure", "")
-    register = GAS_OR_WATER.get(fields.get("commodity", "")) or DIRECTIONS.get(
-        fields.get("flowDirection", ""), "import"
-    )
-    exponent = fields.get("powerOfTenMultiplier", "0")
-    if not (exponent.removeprefix("-").isdecimal() and len(exponent) < 4):
-        raise InputError(f"the powerOfTenMultiplier {excerpt(exponent)} is no whole number")
-    meter = (block.own + "/").partition("UsagePoint/")[2].partition("/")[0]
-    return Stream(meter, register, unit, int(exponent), id(kind) if kind.kind else 0)
+    direction = DIRECTIONS.get(fields.get("flowDirection", ""), "import")
+    register = OTHER_COMMODITIES.get(fields.get("commodity", ""), direction)
+    power_of_ten = fields.get("powerOfTenMultiplier", "0")
+    if not power_of_ten.removeprefix("-").isdecimal() or len(power_of_ten) > 3:
+        raise InputError(f"the powerOfTenMultiplier {excerpt(power_of_ten)} is not a small whole number")
+    _, _, after_usage_point = block.self_link.partition("UsagePoint/")  # the standard's term for a meter
+    meter = after_usage_point.partition("/")[0]
+    return ReadingStream(meter, register, unit, int(power_of_ten), id(reading_type))

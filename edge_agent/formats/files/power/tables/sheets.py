@@ -1,4 +1,4 @@
-"""xlsx and Parquet."""
+"""Reads xlsx workbooks and Parquet files, and returns their rows. Both need libraries from the `analysis` extra."""
 
 import warnings
 from collections.abc import Iterator
@@ -6,21 +6,16 @@ from itertools import islice
 from typing import Any
 
 from edge_agent.formats.files.opening import open_bytes
-from edge_agent.formats.files.power.tables.base import (
-    CHUNK_CELLS,
-    HEAD_ROWS,
-    Chunk,
-    Column,
-    Table,
-    as_text,
-    rows_at_once,
-)
+from edge_agent.formats.files.power.tables.base import MAX_HEAD_ROWS, Chunk, Column, Table, as_text, rows_per_chunk
 from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require
 
+PARQUET_CHUNK_CELLS = 800_000  # larger than a chunk of text, since floats are read as arrays and need no parsing
+PANDAS_INDEX_NAME = "__index_level_0__"  # what pandas calls an index that has no name
 
-class Workbook(Table):
-    """The sheet with the most rows, or the first of those that are long."""
+
+class XlsxTable(Table):
+    """The longest sheet of an xlsx workbook, or the first one if several have at least `MAX_HEAD_ROWS` rows."""
 
     def rows(self) -> Iterator[list[str]]:
         require("analysis", "reading xlsx", "openpyxl")
@@ -31,49 +26,62 @@ class Workbook(Table):
             try:
                 sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
                 for sheet in sheets:
-                    sheet.reset_dimensions()  # some programs write them wrongly
-                sheet = max(sheets, key=lambda sheet: len(list(islice(sheet.iter_rows(), HEAD_ROWS))))
-                for row in sheet.iter_rows(values_only=True):
+                    sheet.reset_dimensions()  # some programs declare the wrong size
+                longest_sheet = max(sheets, key=_count_head_rows)
+                for row in longest_sheet.iter_rows(values_only=True):
                     yield [as_text(cell) for cell in row]
             except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-                raise InputError(f"{self.path} is no readable xlsx workbook ({error})") from None
+                raise InputError(f"{self.path} is not a readable xlsx workbook ({error})") from None
 
 
 class ParquetTable(Table):
+    """A Parquet file, with its column names as the first row."""
+
     def rows(self) -> Iterator[list[str]]:
-        for number, batch in enumerate(self._batches(HEAD_ROWS)):
-            if number == 0:
-                yield [name.replace("__index_level_0__", "index") for name in batch.schema.names]
-            yield from map(list, zip(*map(self._texts, batch.columns), strict=True))
+        for index, batch in enumerate(self._batches(MAX_HEAD_ROWS)):
+            if index == 0:
+                yield [name.replace(PANDAS_INDEX_NAME, "index") for name in batch.schema.names]
+            columns = [_parquet_texts(column) for column in batch.columns]
+            yield from map(list, zip(*columns, strict=True))
 
-    def chunks(self, skip: int, width: int) -> Iterator[Chunk]:
-        import pyarrow
-
+    def chunks(self, first_row: int, width: int) -> Iterator[Chunk]:
+        """Yield all the data, ignoring `first_row` because Parquet has no title rows. Floats are not made into text."""
         line = 1
-        for batch in self._batches(rows_at_once(width, 100 * CHUNK_CELLS)):
-            columns: list[Column] = [
-                column.to_numpy(zero_copy_only=False) if pyarrow.types.is_floating(column.type) else self._texts(column)
-                for column in batch.columns
-            ]
-            yield Chunk(line, columns)
+        for batch in self._batches(rows_per_chunk(width, PARQUET_CHUNK_CELLS)):
+            yield Chunk(line, [_parquet_cells(column) for column in batch.columns])
             line += len(batch)
 
-    @staticmethod
-    def _texts(column: Any) -> list[str]:
-        import pyarrow
-
-        if pyarrow.types.is_timestamp(column.type):
-            column = column.cast(pyarrow.timestamp("us", column.type.tz and "UTC"), safe=False)
-            texts: list[str] = column.cast(pyarrow.string()).fill_null("").to_pylist()
-            return texts
-        return [as_text(cell) for cell in column.to_pylist()]
-
-    def _batches(self, rows: int) -> Iterator[Any]:
+    def _batches(self, row_count: int) -> Iterator[Any]:
         require("analysis", "reading Parquet", "pyarrow")
         import pyarrow.parquet
 
         with open_bytes(self.path) as stream:
             try:
-                yield from pyarrow.parquet.ParquetFile(stream).iter_batches(rows)
+                yield from pyarrow.parquet.ParquetFile(stream).iter_batches(row_count)
             except pyarrow.ArrowException as error:
-                raise InputError(f"{self.path} is no readable Parquet file: {error}") from None
+                raise InputError(f"{self.path} is not a readable Parquet file: {error}") from None
+
+
+def _count_head_rows(sheet: Any) -> int:
+    return len(list(islice(sheet.iter_rows(), MAX_HEAD_ROWS)))
+
+
+def _parquet_cells(column: Any) -> Column:
+    import pyarrow
+
+    if not pyarrow.types.is_floating(column.type):
+        return _parquet_texts(column)
+    floats: Column = column.to_numpy(zero_copy_only=False)
+    return floats
+
+
+def _parquet_texts(column: Any) -> list[str]:
+    """Convert a column to text. Timestamps that have a time zone are written in UTC."""
+    import pyarrow
+
+    if not pyarrow.types.is_timestamp(column.type):
+        return [as_text(cell) for cell in column.to_pylist()]
+    zone = "UTC" if column.type.tz else None
+    timestamps = column.cast(pyarrow.timestamp("us", zone), safe=False)
+    texts: list[str] = timestamps.cast(pyarrow.string()).fill_null("").to_pylist()
+    return texts

@@ -1,208 +1,263 @@
-"""The time of each row, in UTC."""
+"""Parses the time of each row of a table, in whatever notation the file uses.
+
+A chunk of rows and the table's layout come in. `WallTimes` go out: each row's date and time as written, in seconds
+since 1970, with its UTC offset if the file states one. The caller applies a time zone to those that have none.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta, tzinfo
-from functools import lru_cache
+from datetime import UTC, datetime
+from math import isnan
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.accounting.days import find_zone
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power.cells import MISSING, Memo
-from edge_agent.formats.files.power.columns.layout import EARLIEST_EPOCH, Layout
+from edge_agent.formats.files.power.cells import MISSING, CachedParser
+from edge_agent.formats.files.power.columns.layout import MIN_EPOCH_S, Layout
 from edge_agent.formats.files.power.numbers import split_number
-from edge_agent.formats.files.power.stamps import DAY, StampReader, are_ranges, find_date_order
-from edge_agent.formats.files.power.tables.base import Chunk, Column, Table
+from edge_agent.formats.files.power.tables.base import Chunk, Table
+from edge_agent.formats.files.power.timestamps import (
+    DAY_S,
+    HOUR_S,
+    TimestampParser,
+    WallTimes,
+    are_time_ranges,
+    find_date_order,
+)
 from edge_agent.formats.files.power.vocabulary import words
-from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
-ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-# The agent takes dates before 1980 for a clock that is not set, so elapsed time counts from here.
-ELAPSED_TIME_START = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
-SPREADSHEET_DAYS, SPREADSHEET_1970 = (29_000, 73_000), 25_569
-COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)?")
-ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Canada)(?:/[\w-]+)+")
-QUARTER_HOUR = 900  # every change of clocks falls on one
+# Elapsed times are counted from 2000, because the agent takes a date before 1980 for a clock that was never set.
+ELAPSED_TIME_ORIGIN = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
+
+# A spreadsheet stores a time as the number of days since the end of 1899.
+SPREADSHEET_DAY_OF_1970 = 25_569
+MIN_SPREADSHEET_DAY = 29_000  # in 1979
+MAX_SPREADSHEET_DAY = 73_000  # in 2099
+
+# The units of epoch times: the smallest number that is taken to be in the unit, its name, and its count per second.
+EPOCH_UNITS = (
+    (1e17, "nanoseconds", 1e9),
+    (1e14, "microseconds", 1e6),
+    (1e11, "milliseconds", 1e3),
+    (MIN_EPOCH_S, "seconds", 1.0),
+)
+# The units of elapsed times other than seconds: the words that indicate the unit, its name, and its count per second.
+ELAPSED_UNITS = (
+    ({"ms", "milliseconds"}, "milliseconds", 1000),
+    ({"min", "minute", "minutes"}, "minutes", 1 / 60),
+    ({"hour", "hours"}, "hours", 1 / HOUR_S),
+)
+SHORTEST_SLOT_S = 300  # the length of a numbered interval if a day has more of them than it has quarter hours
+
+COMPACT_TIMESTAMP = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)?")  # YYYYMMDD[hhmm[ss]]
+COMPACT_DATE_LENGTH = len("YYYYMMDD")
+DATE_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
-def texts(column: Column) -> Sequence[str]:
-    return [repr(cell) for cell in column.tolist()] if isinstance(column, np.ndarray) else column
+class NumericTimeScale(NamedTuple):
+    """The meaning of a time column that holds plain numbers."""
 
+    description: str
+    origin: float
+    """The time that 0 stands for, in seconds since 1970."""
+    units_per_second: float
+    decimals: int = 6
+    """The decimal places of a second to which times are rounded."""
+    is_utc: bool = True
 
-def whole_column(table: Table, layout: Layout, columns: Sequence[int]) -> Iterator[str]:
-    """Each distinct cell of each chunk, read only as far as it is asked for."""
-    for chunk in table.chunks(layout.first_row, len(layout.names)):
-        for column in columns:
-            if not isinstance(cells := chunk.columns[column], np.ndarray):
-                yield from dict.fromkeys(cells)
+    def parse(self, cell: str) -> float:
+        return round(self.origin + _parse_number(cell) / self.units_per_second, self.decimals)
 
 
 class TimeReader:
-    """Gives seconds on the writer's wall clock, and that clock's lead on UTC where the file states it."""
+    """Parses the time columns of one table. The constructor infers their notation."""
 
     def __init__(self, table: Table, layout: Layout, options: ReadOptions) -> None:
         self._layout = layout
-        self._slots: Memo | None = None
-        self.zone, self.zone_source = _zone_of(layout, options)
-        self._numbers: Memo | None = None
-        self.has_numbered_slots = self._ends_at_midnight = False
-        self._is_absolute = False
-        if layout.time is None:
-            sample = [layout.header[column] for column in layout.values]
-            self.description = "times in the header"
-        else:
-            sample = layout.cells(layout.time)
-            columns = [layout.names[column] for column in (layout.time, layout.clock) if column is not None]
-            self.description = "time from " + " and ".join(map(repr, columns))
-        self._is_compact = all(map(COMPACT.fullmatch, sample))
-        order = options.date_order or "dmy"
-        if layout.calendar:
-            self.description = "time from the columns of year, month, day and so on"
-        elif layout.time is not None and layout.kind(layout.time) in ("number", "epoch") and not self._is_compact:
-            self._choose_scale(sample, layout.names[layout.time])
-        elif not self._is_compact:
-            cells = sample if layout.time is None else whole_column(table, layout, [layout.time])
-            order = options.date_order or find_date_order(cells)
-            if any(re.match(r"\d\d?[-/.]\d", cell) for cell in sample):
-                self.description += f" ({ORDER_NAMES[order]})"
+        self.description = _describe_time_columns(layout)
+        """Where the times come from and how they are read, for the user."""
+        sample = self._header_times() if layout.time is None else layout.cells(layout.time)
+        self._is_compact = all(map(COMPACT_TIMESTAMP.fullmatch, sample))
+        self._numeric_times: CachedParser | None = None
+        self._numeric_times_are_utc = False
+        date_order = options.date_order or "dmy"
+        if not layout.calendar and not self._is_compact:
+            if layout.time is not None and layout.kind(layout.time) in ("number", "epoch"):
+                scale = _find_numeric_scale(sample, layout.names[layout.time])
+                self._numeric_times = CachedParser(scale.parse)
+                self._numeric_times_are_utc = scale.is_utc
+                self.description += f" ({scale.description})"
+            else:
+                cells = sample if layout.time is None else distinct_cells(table, layout, [layout.time])
+                date_order = options.date_order or find_date_order(cells)
+                if any(re.match(r"\d\d?[-/.]\d", cell) for cell in sample):  # the order is not obvious
+                    self.description += f" ({DATE_ORDER_NAMES[date_order]})"
+
+        self._numeric_clocks: CachedParser | None = None
         if layout.clock is not None and layout.kind(layout.clock) == "number":
-            self._slots = _slot_reader(layout.cells(layout.clock))
-            self.has_numbered_slots = self._slots["1"] == 0
-        self._stamps = StampReader(order, are_ranges(sample if layout.clock is None else layout.cells(layout.clock)))
+            self._numeric_clocks = _numeric_clock_parser(layout.cells(layout.clock))
+        clock_sample = sample if layout.clock is None else layout.cells(layout.clock)
+        self._timestamps = TimestampParser(date_order, has_ranges=are_time_ranges(clock_sample))
+
+        self._midnight_ends_the_day = False
         if layout.time is not None and layout.sample:
-            self._ends_at_midnight = _ends_at_midnight(self.rows(Chunk(0, list(zip(*layout.sample, strict=True))))[0])
+            sample_chunk = Chunk(0, list(zip(*layout.sample, strict=True)))
+            self._midnight_ends_the_day = _midnight_ends_the_day(self._parse_rows(sample_chunk).seconds)
 
-    def rows(self, chunk: Chunk) -> tuple[Floats, Floats]:
-        wall, ahead = self._as_written(chunk)
-        return np.where(wall % DAY == 0, wall + DAY, wall) if self._ends_at_midnight else wall, ahead
+    @property
+    def has_numbered_slots(self) -> bool:
+        """Whether the intervals of each day are numbered from 1. Their times are then certainly their starts."""
+        return self._numeric_clocks is not None and self._numeric_clocks["1"] == 0
 
-    def _as_written(self, chunk: Chunk) -> tuple[Floats, Floats]:
-        layout, count = self._layout, len(chunk.columns[0])
-        if layout.time is None:
-            return np.zeros(count), np.full(count, MISSING)
-        cells, later, ahead = texts(chunk.columns[layout.time]), np.zeros(count), np.full(count, MISSING)
-        if layout.clock is not None and self._slots is not None:
-            later = self._slots.column(texts(chunk.columns[layout.clock]))
-        elif layout.clock is not None:
-            later, ahead = self._stamps.joined(["1970-01-01"] * count, texts(chunk.columns[layout.clock]))
-        if layout.calendar:
-            months, days, *minutes = (texts(chunk.columns[column]) for column in layout.calendar)
-            cells = ["-".join(part.strip() for part in date) for date in zip(cells, months, days, strict=True)]
-            later += 60 * np.array(list(map(_plain_number, minutes[0]))) if minutes else 0
-        if self._numbers is not None:
-            return self._numbers.column(cells) + later, np.zeros(
-                count
-            ) if self._is_absolute and layout.clock is None else ahead
-        if layout.clock is not None:
-            return self._stamps.joined(cells, ["0"] * count)[0] + later, ahead
-        if self._is_compact:
-            return self._stamps.joined([cell[:8] for cell in cells], [cell[8:] or "0" for cell in cells])
-        return self._stamps.stamps(cells)
+    def row_times(self, chunk: Chunk) -> WallTimes:
+        """Return the time of each row: NaN if it is unreadable, and 0 if the times are in the header instead."""
+        wall, offsets = self._parse_rows(chunk)
+        if self._midnight_ends_the_day:
+            wall = np.where(wall % DAY_S == 0, wall + DAY_S, wall)
+        return WallTimes(wall, offsets)
 
-    def columns(self) -> tuple[Floats, Floats]:
-        """What each value column adds to its row's time."""
+    def column_times(self) -> WallTimes:
+        """Return the seconds that each value column adds to its row's time. They are 0 unless columns are intervals."""
         layout = self._layout
         if layout.time is None:
-            return self._stamps.stamps([layout.header[column] for column in layout.values])
-        return np.array(layout.slots or [0.0] * len(layout.values)), np.full(len(layout.values), MISSING)
+            return self._timestamps.parse(self._header_times())
+        seconds = np.array(layout.slots) if layout.slots else np.zeros(len(layout.values))
+        return _without_offsets(seconds)
 
-    def _choose_scale(self, sample: list[str], name: str) -> None:
-        numbers = [number for cell in sample if (number := _plain_number(cell)) == number]
-        typical, said = median(numbers), words(name)
-        start, per_second, digits, self._is_absolute = 0.0, 1.0, 6, True
-        if typical >= EARLIEST_EPOCH:
-            per_second = 1000.0 ** sum(typical >= limit for limit in (1e11, 1e14, 1e17))
-            meaning = "epoch " + {1: "seconds", 1e3: "milliseconds", 1e6: "microseconds"}.get(per_second, "nanoseconds")
-        elif SPREADSHEET_DAYS[0] < min(numbers) < SPREADSHEET_DAYS[1] and not said & {"s", "sec", "seconds", "ms"}:
-            start, per_second, digits, self._is_absolute = -SPREADSHEET_1970 * DAY, 1 / DAY, 0, False
-            meaning = "spreadsheet day numbers"
+    def _header_times(self) -> list[str]:
+        return [self._layout.header[column] for column in self._layout.values]
+
+    def _parse_rows(self, chunk: Chunk) -> WallTimes:
+        layout = self._layout
+        if layout.time is None:
+            return _without_offsets(np.zeros(chunk.row_count))
+        cells = chunk.texts(layout.time)
+        if layout.calendar:
+            cells = _join_dates(cells, chunk.texts(layout.calendar[0]), chunk.texts(layout.calendar[1]))
+        if layout.clock is None and self._numeric_times is None:
+            return self._parse_timestamps(cells)
+
+        time_of_day, offsets = self._parse_time_of_day(chunk)
+        if self._numeric_times is None:
+            return WallTimes(self._timestamps.parse_dates(cells) + time_of_day, offsets)
+        if self._numeric_times_are_utc and layout.clock is None:
+            offsets = np.zeros(chunk.row_count)
+        return WallTimes(self._numeric_times.parse_column(cells) + time_of_day, offsets)
+
+    def _parse_timestamps(self, cells: Sequence[str]) -> WallTimes:
+        if not self._is_compact:
+            return self._timestamps.parse(cells)
+        dates = [cell[:COMPACT_DATE_LENGTH] for cell in cells]
+        clocks = [cell[COMPACT_DATE_LENGTH:] or "0" for cell in cells]
+        return self._timestamps.parse_split(dates, clocks)
+
+    def _parse_time_of_day(self, chunk: Chunk) -> WallTimes:
+        """Return the seconds since midnight that the clock column and any minute column give."""
+        layout = self._layout
+        if layout.clock is None:
+            return _without_offsets(np.zeros(chunk.row_count))
+        if self._numeric_clocks is None:
+            seconds, offsets = self._timestamps.parse_clocks(chunk.texts(layout.clock))
         else:
-            units = (
-                ("milliseconds", {"ms"}, 1000),
-                ("minutes", {"min", "minute"}, 1 / 60),
-                ("hours", {"hour"}, 1 / 3600),
-            )
-            unit, _, per_second = next((u for u in units if said & (u[1] | {u[0]})), ("seconds", None, 1))
-            start, meaning = ELAPSED_TIME_START, f"{unit} elapsed, counted from 2000-01-01"
-        self._numbers = Memo(lambda cell: round(start + _plain_number(cell) / per_second, digits))
-        self.description += f" ({meaning})"
+            seconds, offsets = _without_offsets(self._numeric_clocks.parse_column(chunk.texts(layout.clock)))
+        for minute_column in layout.calendar[2:]:  # it follows the month and the day, if there is one
+            seconds += 60 * np.array([_parse_number(cell) for cell in chunk.texts(minute_column)])
+        return WallTimes(seconds, offsets)
 
 
-def _zone_of(layout: Layout, options: ReadOptions) -> tuple[tzinfo, str | None]:
-    """Of stamps that state none, and its name if it is known."""
-    name = " ".join(layout.names[column] for column in (layout.time, layout.clock) if column is not None)
-    if found := re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+])(\d\d?):?(\d\d)?)?", name, re.IGNORECASE):
-        stated = f"{found[1]}{int(found[2]):02}:{found[3] or '00'}" if found[1] else "UTC"
-        return find_zone(stated), stated
-    if options.timezone:
-        return options.zone, options.timezone
-    for stated in ZONE_NAME.findall(" ".join([name, layout.titles, *(layout.sample[0][:50] if layout.sample else ())])):
-        with suppress(InputError):
-            return find_zone(stated), stated
-    return UTC, None
+def distinct_cells(table: Table, layout: Layout, columns: Sequence[int]) -> Iterator[str]:
+    """Lazily yield the text cells of some columns through the whole file, without repeats inside a chunk."""
+    for chunk in table.chunks(layout.first_row, len(layout.names)):
+        for column in columns:
+            cells = chunk.columns[column]
+            if not isinstance(cells, np.ndarray):
+                yield from dict.fromkeys(cells)
 
 
-def _slot_reader(sample: list[str]) -> Memo:
-    """Seconds since midnight, from a count of hours, half or quarter hours, or from 2330."""
-    numbers = {number for cell in sample if (number := _plain_number(cell)) == number}
+def _describe_time_columns(layout: Layout) -> str:
+    if layout.time is None:
+        return "time from the header"
+    if layout.calendar:
+        return "time from separate columns for year, month, day and any time of day"
+    return "time from " + " and ".join(repr(layout.names[column]) for column in layout.time_columns)
+
+
+def _without_offsets(seconds: Floats) -> WallTimes:
+    return WallTimes(seconds, np.full(len(seconds), MISSING))
+
+
+def _join_dates(years: Sequence[str], months: Sequence[str], days: Sequence[str]) -> list[str]:
+    return ["-".join(part.strip() for part in date) for date in zip(years, months, days, strict=True)]
+
+
+def _find_numeric_scale(sample: list[str], column_name: str) -> NumericTimeScale:
+    """Decide from their size and their name whether numbers are epoch times, spreadsheet days or elapsed time."""
+    numbers = _readable_numbers(sample)
+    typical = median(numbers)
+    for minimum, unit, per_second in EPOCH_UNITS:
+        if typical >= minimum:
+            return NumericTimeScale(f"epoch {unit}", 0.0, per_second)
+
+    name_words = words(column_name)
+    if MIN_SPREADSHEET_DAY < min(numbers) < MAX_SPREADSHEET_DAY and not name_words & {"s", "sec", "seconds", "ms"}:
+        origin = -SPREADSHEET_DAY_OF_1970 * DAY_S
+        return NumericTimeScale("spreadsheet day numbers", origin, 1 / DAY_S, decimals=0, is_utc=False)
+
+    for unit_words, unit, per_second in ELAPSED_UNITS:
+        if name_words & unit_words:
+            return NumericTimeScale(f"{unit} elapsed, counted from 2000-01-01", ELAPSED_TIME_ORIGIN, per_second)
+    return NumericTimeScale("seconds elapsed, counted from 2000-01-01", ELAPSED_TIME_ORIGIN, 1)
+
+
+def _numeric_clock_parser(sample: list[str]) -> CachedParser:
+    """Return a parser to seconds since midnight, for clocks like 2330 or for the numbers of a day's intervals."""
+    numbers = set(_readable_numbers(sample))
     if max(numbers) > 100 and all(number % 100 < 60 for number in numbers):
-        return Memo(lambda cell: _plain_number(cell) // 100 * 3600 + _plain_number(cell) % 100 * 60)
-    seconds = next((DAY / count for count in (24, 48, 96) if max(numbers) <= count * 25 / 24), 300)
-    return Memo(lambda cell: (_plain_number(cell) - (0 not in numbers)) * seconds)
+        return CachedParser(_parse_hhmm)
+    slot_s: float = SHORTEST_SLOT_S
+    for slots_per_day in (24, 48, 96):
+        if max(numbers) <= slots_per_day * 25 / 24:  # the day on which the clocks go back has 25 hours
+            slot_s = DAY_S / slots_per_day
+            break
+    first_number = 0 if 0 in numbers else 1
+    return CachedParser(lambda cell: (_parse_number(cell) - first_number) * slot_s)
 
 
-def _ends_at_midnight(wall: Floats) -> bool:
-    """Whether a day's last row, for 24:00, is written as 00:00 of that same day."""
-    steps = np.diff(wall[np.isfinite(wall)])
-    backs = np.flatnonzero((steps[:-1] <= -DAY + 3600) & (steps[:-1] > -DAY) & (steps[1:] > DAY))
-    return bool(len(backs) and np.median(steps) > 0 and (wall[np.isfinite(wall)][backs + 1] % DAY == 0).all())
+def _parse_hhmm(cell: str) -> float:
+    hours, minutes = divmod(_parse_number(cell), 100)
+    return hours * HOUR_S + minutes * 60
 
 
-def _plain_number(cell: str) -> float:
+def _midnight_ends_the_day(wall: Floats) -> bool:
+    """Return whether the file writes each day's last time, 24:00, as 00:00 with the date of the day that is ending.
+
+    In such a file, the times jump back by almost a day to midnight, and then forward by more than a day.
+    """
+    wall = wall[np.isfinite(wall)]
+    steps = np.diff(wall)
+    jumps_back = (steps[:-1] > -DAY_S) & (steps[:-1] <= -DAY_S + HOUR_S)
+    then_forward = steps[1:] > DAY_S
+    misplaced_rows = np.flatnonzero(jumps_back & then_forward) + 1
+    if not len(misplaced_rows):
+        return False
+    return bool(np.median(steps) > 0 and (wall[misplaced_rows] % DAY_S == 0).all())
+
+
+def _readable_numbers(cells: list[str]) -> list[float]:
+    return [number for number in map(_parse_number, cells) if not isnan(number)]
+
+
+def _parse_number(cell: str) -> float:
+    """Parse a number that has either decimal mark and no grouped thousands. Return NaN for anything else."""
+    if cell.isdecimal():
+        return float(cell)
+    number = split_number(cell)
+    if number is None:
+        return MISSING
     try:
-        return float(cell if cell.isdecimal() else (split_number(cell) or [""])[0].replace(",", "."))
+        return float(number.digits.replace(",", "."))
     except ValueError:
         return MISSING
-
-
-def zone_leads(wall: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
-    """The zone's lead on UTC at these wall times; for one that comes twice, the first and the second time."""
-    if (fixed := zone.utcoffset(None)) is not None:
-        return np.full(len(wall), fixed.total_seconds()), np.full(len(wall), fixed.total_seconds())
-    quarters, places = np.unique(wall // QUARTER_HOUR, return_inverse=True)
-    epoch = datetime(1970, 1, 1, tzinfo=zone)
-    moments = [epoch + timedelta(seconds=quarter * QUARTER_HOUR) for quarter in quarters.tolist()]
-    first, second = (
-        np.array([(moment.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for moment in moments])
-        for fold in (0, 1)
-    )
-    return first[places], np.minimum(first, second)[places]
-
-
-def wall_times(times: Floats, zone: tzinfo) -> Floats:
-    """Epoch seconds as the zone's clocks show them."""
-    if (fixed := zone.utcoffset(None)) is not None:
-        return times + fixed.total_seconds()
-    quarters, places = np.unique(times // QUARTER_HOUR, return_inverse=True)
-    leads: Floats = np.array([_lead_at(quarter, zone) for quarter in quarters.tolist()])
-    return times + leads[places]
-
-
-@lru_cache(maxsize=200_000)  # every meter of a fleet asks about the same years
-def _lead_at(quarter: float, zone: tzinfo) -> float:
-    return (datetime.fromtimestamp(quarter * QUARTER_HOUR, zone).utcoffset() or timedelta()).total_seconds()
-
-
-def second_time_round(wall: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
-    """Which readings of a repeated hour, given in the order they were taken, belong to its second pass."""
-    _, firsts = np.unique(wall, return_index=True)
-    again = np.ones(len(wall), bool)
-    again[firsts] = False
-    steps = np.diff(wall)
-    if (steps < -QUARTER_HOUR).sum() == 1:
-        return np.arange(len(wall)) > steps.argmin()
-    return again

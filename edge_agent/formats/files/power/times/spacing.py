@@ -1,4 +1,8 @@
-"""What the spacing of the stamps shows: whether they start or end their intervals, and how long a reading holds."""
+"""Infers which period of time each reading covers.
+
+From the time column's name and the spacing of the timestamps, this module answers two questions: whether a timestamp
+is the start or the end of its interval, and whether the file has a row only when the power changes.
+"""
 
 from typing import NamedTuple
 
@@ -6,43 +10,66 @@ import numpy as np
 
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.columns.layout import Layout
-from edge_agent.formats.files.power.quantities import Sample
-from edge_agent.formats.files.power.stamps import DAY
+from edge_agent.formats.files.power.quantities import ChannelSample
+from edge_agent.formats.files.power.timestamps import DAY_S, HOUR_S
 from edge_agent.formats.files.power.vocabulary import END, START, words
 
-SHORTEST_INTERVAL_S, LONGEST_QUIET_S, SLOWEST_LOGGER_S = 300, 6 * 3600, 60
-MIN_PAUSES, MIN_PAUSED_ROWS, MIN_PAUSED_TIME, MAX_UNCHANGED = 5, 0.02, 0.2, 0.1
+MIN_METERING_INTERVAL_S = 300  # at shorter intervals, the first and last timestamp are not used as evidence of ends
+
+# A logger that writes only on change is recognised by its pauses, which are long steps between its timestamps.
+MAX_PAUSE_S = 6 * HOUR_S  # a longer step is an outage; this is also how long such a logger's readings stay valid
+MAX_LOGGER_INTERVAL_S = 60  # its usual step is at most this
+PAUSE_RATIO = 2.5  # a pause is a step of more than this multiple of the usual step
+MIN_PAUSES = 5  # it has at least this many pauses,
+MIN_SHARE_OF_STEPS = 0.02  # which are at least this fraction of all steps,
+MIN_SHARE_OF_TIME = 0.2  # and take up at least this fraction of the time
+MAX_SHARE_UNCHANGED = 0.1  # at most this fraction of its rows repeat the previous value
 
 
-class Verdict(NamedTuple):
-    is_so: bool
+class TimestampPosition(NamedTuple):
+    """Whether timestamps are the ends of their intervals, with a note for the user if that was inferred."""
+
+    is_end: bool
     note: str = ""
 
 
-def are_ends(layout: Layout, options: ReadOptions, walls: tuple[float, float], interval: float) -> Verdict:
-    """`walls` are the first and last stamp by the home's clock."""
+def find_timestamp_position(
+    layout: Layout, options: ReadOptions, wall_span: tuple[float, float], interval_s: float
+) -> TimestampPosition:
+    """Decide whether timestamps start or end their intervals. They are starts unless there is evidence otherwise.
+
+    `wall_span` is the file's first and last timestamp in local time, as seconds since 1970.
+    """
     if options.stamps:
-        return Verdict(options.stamps == "end")
-    said = frozenset().union(*(words(layout.names[c]) for c in (layout.time, layout.clock) if c is not None))
-    if layout.slots is not None or said & START:
-        return Verdict(False)
-    if said & END:
-        return Verdict(True, "stamps are the ends of intervals, as their name says")
-    if SHORTEST_INTERVAL_S <= interval < DAY and walls[0] % DAY == interval and walls[1] % DAY == 0:
-        return Verdict(True, "stamps are the ends of intervals, as the days end with midnight (--stamps start)")
-    return Verdict(False)
+        return TimestampPosition(is_end=options.stamps == "end")
+    name_words = {word for column in layout.time_columns for word in words(layout.names[column])}
+    if layout.slots is not None or name_words & START:
+        return TimestampPosition(is_end=False)
+    if name_words & END:
+        return TimestampPosition(is_end=True, note="timestamps are the ends of intervals, as the column's name says")
+    first, last = wall_span
+    covers_whole_days_as_ends = first % DAY_S == interval_s and last % DAY_S == 0
+    if MIN_METERING_INTERVAL_S <= interval_s < DAY_S and covers_whole_days_as_ends:
+        note = "timestamps are the ends of intervals, because the last day ends at midnight (--stamps start overrides)"
+        return TimestampPosition(is_end=True, note=note)
+    return TimestampPosition(is_end=False)
 
 
-def is_on_change(sample: Sample) -> bool:
-    """Every row has news, and pauses are many and fill much of the time. Outages are few, or short."""
-    steps, usual = (
-        np.diff(sample.times),
-        float(np.quantile(np.diff(sample.times), 0.25)) if len(sample.times) > 1 else 0,
-    )
-    pauses = steps[(steps > 2.5 * usual) & (steps <= LONGEST_QUIET_S)]
+def is_logged_on_change(sample: ChannelSample) -> bool:
+    """Return whether readings come from a logger that writes a row only when the power changes.
+
+    Nearly every row of such a logger differs from the one before, and its pauses are many and take up much of the
+    time. The outages of a logger that writes at regular intervals are few, or short.
+    """
+    steps = np.diff(sample.times)
+    if not len(steps):
+        return False
+    usual_step = float(np.quantile(steps, 0.25))
+    steps_without_outages = steps[steps <= MAX_PAUSE_S]
+    pauses = steps_without_outages[steps_without_outages > PAUSE_RATIO * usual_step]
     return bool(
-        0 < usual <= SLOWEST_LOGGER_S
-        and len(pauses) >= max(MIN_PAUSES, MIN_PAUSED_ROWS * len(steps))
-        and pauses.sum() >= MIN_PAUSED_TIME * steps[steps <= LONGEST_QUIET_S].sum()
-        and np.mean(np.diff(sample.values) == 0) <= MAX_UNCHANGED
+        0 < usual_step <= MAX_LOGGER_INTERVAL_S
+        and len(pauses) >= max(MIN_PAUSES, MIN_SHARE_OF_STEPS * len(steps))
+        and pauses.sum() >= MIN_SHARE_OF_TIME * steps_without_outages.sum()
+        and np.mean(np.diff(sample.values) == 0) <= MAX_SHARE_UNCHANGED
     )
