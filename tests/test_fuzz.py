@@ -22,11 +22,10 @@ from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Checkpoint, StoredMeter
 from edge_agent.runtime.codec import pack, unpack
-from tests.formats.files.test_portals import PORTALS, nem12
-from tests.formats.files.test_power import LAYOUTS
 from tests.formats.gateways.test_cases import CASES
 from tests.support.bench import Bench
 from tests.support.data import APRIL_WEEK, uci
+from tests.support.exports import LAYOUTS, PORTALS, nem12
 from tests.support.signals import T0, Mains, steps
 
 ODD_BYTES = [

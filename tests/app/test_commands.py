@@ -13,7 +13,7 @@ from tests.support.processes import COMMAND, free_port
     ("arguments", "named"),
     [
         (["detect", "nowhere.csv"], "cannot read nowhere.csv"),
-        (["detect", APRIL_WEEK, "--column", "volts"], "--column 'volts' is no column"),
+        (["detect", APRIL_WEEK, "--column", "volts"], "--column 'volts' is not a column"),
         (["detect", APRIL_WEEK, "--unit", "hp"], "--unit"),
         (["detect", APRIL_WEEK, "--timezone", "Mars"], "time zone"),
         (["detect", APRIL_WEEK, "--since", "2030-01-01"], "no readings between"),

@@ -1,3 +1,8 @@
+"""Tests of waveforms as instruments capture them.
+
+They cover oscilloscope exports, COMTRADE, pipes, a current clamp without a voltage, split-phase supplies and clipping.
+"""
+
 import json
 import struct
 import subprocess
@@ -10,30 +15,38 @@ from edge_agent import EventDetector
 from tests.support.processes import COMMAND
 from tests.support.signals import Mains
 
+KETTLE_RATE_HZ = 4000
+NO_LIMIT = 9e9
+
 
 def steps(result):
-    return [(round(each["offset_s"], 1), round(each["delta_w"], -1)) for each in result.of_type("appliance_event")]
+    """Return the rounded offset in seconds and the rounded change in watts of each appliance event."""
+    return [(round(event["offset_s"], 1), round(event["delta_w"], -1)) for event in result.of_type("appliance_event")]
 
 
-def kettle(rate=4000, **more):
-    return Mains(4, rate, **more).add(100).add(1000, on=2)
+def kettle():
+    """Return 4 s of mains in which 1,000 W is switched on after 2 s."""
+    return Mains(4, KETTLE_RATE_HZ).add(100).add(1000, on=2)
 
 
-def test_captures_from_the_field(cli, shared):
+def test_captures_from_the_field_give_their_expected_event(cli, shared):
     folder = shared / "data/waveform/field"
     for case in json.loads((folder / "expected.json").read_text())["files"]:
         result = cli("detect", folder / case["file"], *case["flags"])
-        (event,), (wanted,) = result.of_type("appliance_event"), case["events"]
+        (event,) = result.of_type("appliance_event")
+        (expected,) = case["events"]
         is_clipped = "clipped" in case["file"]
-        assert event["offset_s"] == pytest.approx(wanted["offset_s"], abs=0.03), case
-        assert event["delta_w"] == pytest.approx(wanted["delta_w"], rel=0.06 if is_clipped else 0.01), case
-        assert [each["code"] for each in result.of_type("warning")] == ["voltage_clipped"] * is_clipped, case
+        assert event["offset_s"] == pytest.approx(expected["offset_s"], abs=0.03), case
+        assert event["delta_w"] == pytest.approx(expected["delta_w"], rel=0.06 if is_clipped else 0.01), case
+        warnings = [warning["code"] for warning in result.of_type("warning")]
+        assert warnings == (["voltage_clipped"] if is_clipped else []), case
         assert event["apparent"] == ("current_only" in case["file"])
-        assert event["time"].startswith(case.get("start", "1970")[:17])
+        start_minute = case.get("start", "1970")[: len("2024-01-15T10:00:")]
+        assert event["time"].startswith(start_minute)
 
 
 @pytest.mark.parametrize(
-    ("header", "first", "rate", "options"),
+    ("header", "format_time", "rate", "options"),
     [
         ("Source,CH1,CH2\nSecond,Volt,Volt", lambda t: f"{t - 2:.6f}", 12_000, []),
         ("Source,CH1,CH2\nSecond,Volt,Volt", lambda t: f"{t - 2:.6f}", 4000, ["--rate", 4000, "--channels", "v,i"]),
@@ -42,88 +55,120 @@ def test_captures_from_the_field(cli, shared):
         ("X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-2e0,2.5e-04", lambda t: f"{4000 * t:.0f}", 4000, []),
     ],
 )
-def test_oscilloscopes(cli, write, header, first, rate, options):
+def test_oscilloscope_exports(cli, write, header, format_time, rate, options):
     mains = Mains(1.6, rate).add(100).add(1000, on=1)
-    rows = (f"{first(t)},{v:.2f},{i:.3f}" for t, v, i in zip(mains.time, mains.volts, mains.amps, strict=True))
+    samples = zip(mains.time, mains.volts, mains.amps, strict=True)
+    rows = [f"{format_time(time)},{volts:.2f},{amps:.3f}" for time, volts, amps in samples]
     result = cli("detect", write("\n".join([header, *rows])), *options)
-    assert steps(result) == [(1, 1000)] and f"{rate:,} Hz" in result.err
+    assert steps(result) == [(1, 1000)]
+    assert f"{rate:,} Hz" in result.err
 
 
-@pytest.mark.parametrize("form", ["ASCII", "BINARY", "FLOAT32"])
-def test_comtrade(cli, write, form):
+def comtrade_record(data_format):
+    """Return the config text and the data bytes of the kettle, in a record that needs each kind of scaling."""
     mains = kettle()
-    counts = np.column_stack([mains.amps * 0, mains.amps * 1000, mains.volts * 50]).round()
+    counts = np.column_stack([mains.amps * 0, mains.amps * 1000, mains.volts * 50]).round().astype(int)
     config = (
-        "Bench,1,2013\n4,3A,1D\n1,IN,N,,A,1,0,0,-32767,32767,1,1,P\n2,IA,A,,A,0.00001,0,0,-32767,32767,100,1,S\n"
-        f"3,VA,A,,kV,0.00002,0,0,-32767,32767,1,1,P\n1,Trip,,,0\n50\n1\n4000,{len(counts)}\n"
-        f"15/01/2024,10:00:00.000000\n15/01/2024,10:00:02.000000\n{form}\n1\n0,0\n0,0\n"
+        "Bench,1,2013\n"
+        "4,3A,1D\n"
+        "1,IN,N,,A,1,0,0,-32767,32767,1,1,P\n"  # a neutral current, which must be left out
+        "2,IA,A,,A,0.00001,0,0,-32767,32767,100,1,S\n"  # a current on the secondary side of a 100:1 transformer
+        "3,VA,A,,kV,0.00002,0,0,-32767,32767,1,1,P\n"
+        "1,Trip,,,0\n"
+        f"50\n1\n{KETTLE_RATE_HZ},{len(counts)}\n"
+        f"15/01/2024,10:00:00.000000\n15/01/2024,10:00:02.000000\n{data_format}\n1\n0,0\n0,0\n"
     )
-    if form == "ASCII":
-        data = "".join(
-            f"{n + 1},{250 * n},{a:.0f},{b:.0f},{c:.0f},0\r\n" for n, (a, b, c) in enumerate(counts)
-        ).encode()
-    else:
-        layout = "<II3hH" if form == "BINARY" else "<II3fH"
-        data = b"".join(struct.pack(layout, n + 1, 250 * n, *map(int, row), 0) for n, row in enumerate(counts))
-    pair = write(config, "a.cfg"), write(data, "a.dat")
-    both = write(f"--- file type: CFG ---\n{config}--- file type: DAT {form} ---\n".encode() + data, "b.cff")
-    assert [steps(cli("detect", path)) for path in (*pair, both)] == [[(2, 1000)]] * 3
-    assert "data is shorter" in cli("detect", write(config.replace(",16000", ",9999999999"), "a.cfg")).error
+    # Each row has a sample number, a time in microseconds, the analog channels and the status channel.
+    rows = [(index + 1, 250 * index, *analog, 0) for index, analog in enumerate(counts.tolist())]
+    if data_format == "ASCII":
+        return config, "".join(",".join(map(str, row)) + "\r\n" for row in rows).encode()
+    row_format = "<II3hH" if data_format == "BINARY" else "<II3fH"
+    return config, b"".join(struct.pack(row_format, *row) for row in rows)
+
+
+@pytest.mark.parametrize("data_format", ["ASCII", "BINARY", "FLOAT32"])
+def test_comtrade(cli, write, data_format):
+    config, data = comtrade_record(data_format)
+    combined = f"--- file type: CFG ---\n{config}--- file type: DAT {data_format} ---\n".encode() + data
+    paths = [write(config, "a.cfg"), write(data, "a.dat"), write(combined, "b.cff")]
+    for path in paths:
+        assert steps(cli("detect", path)) == [(2, 1000)], path
+    with_too_many_samples = config.replace(",16000", ",9999999999")
+    assert "data is shorter" in cli("detect", write(with_too_many_samples, "a.cfg")).error
     assert "COMTRADE" in cli("detect", write("junk", "a.cfg")).error
 
 
-def test_pipes(tmp_path):
+def test_standard_input_takes_wav_raw_samples_and_tables(tmp_path):
     samples = np.column_stack(kettle().samples) / [400, 30]
-    soundfile.write(tmp_path / "a.wav", samples, 4000, "PCM_24", format="WAVEX")
-    wav, scales = (tmp_path / "a.wav").read_bytes(), ["--voltage-scale=400", "--current-scale=30"]
-    size = wav.index(b"data") + 4
-    table = "time,watts\n" + "".join(f"{1_700_000_000 + k},{100 + 1000 * (k > 20)}\n" for k in range(40))
-    for command, content, options in [
-        ("detect", wav[:size] + b"\xff" * 4 + wav[size + 4 :], scales),
-        ("replay", (samples * 32768).astype("<i2").tobytes(), [*scales, "--rate=4000"]),
-        ("detect", samples.astype("<f4").tobytes(), [*scales, "--rate=4000", "--sample-format=FLOAT_LE"]),
-        ("detect", table.encode(), []),
-    ]:
-        done = subprocess.run([*COMMAND, command, "-", *options], input=content, capture_output=True, check=True)
-        assert [round(json.loads(line)["delta_w"], -1) for line in done.stdout.splitlines()] == [1000]
+    scales = ["--voltage-scale=400", "--current-scale=30"]
+    rate = f"--rate={KETTLE_RATE_HZ}"
+    soundfile.write(tmp_path / "a.wav", samples, KETTLE_RATE_HZ, "PCM_24", format="WAVEX")
+    wav = (tmp_path / "a.wav").read_bytes()
+    size_position = wav.index(b"data") + 4
+    wav_of_unknown_length = wav[:size_position] + b"\xff" * 4 + wav[size_position + 4 :]
+    rows = [f"{1_700_000_000 + second},{1100 if second > 20 else 100}\n" for second in range(40)]
+    cases = [
+        ("detect", wav_of_unknown_length, scales),
+        ("replay", (samples * 32768).astype("<i2").tobytes(), [*scales, rate]),
+        ("detect", samples.astype("<f4").tobytes(), [*scales, rate, "--sample-format=FLOAT_LE"]),
+        ("detect", "".join(["time,watts\n", *rows]).encode(), []),
+    ]
+    for command, content, options in cases:
+        process = subprocess.run([*COMMAND, command, "-", *options], input=content, capture_output=True, check=True)
+        assert [round(json.loads(line)["delta_w"], -1) for line in process.stdout.splitlines()] == [1000]
 
 
-@pytest.mark.parametrize(("hz", "volts"), [(50, 230), (60, 120), (49.3, 230)])
-@pytest.mark.parametrize("standing", [0, 150])
-def test_current_alone(hz, volts, standing):
-    mains = Mains(9, hz=hz, wander=0.05).add(standing, lag=0.6).add(1000, 2, 7).add(60, 4, 5.5, lag=0.2)
+@pytest.mark.parametrize(("hz", "assumed_volts"), [(50, 230), (60, 120), (49.3, 230)])
+@pytest.mark.parametrize("base_load_w", [0, 150])
+def test_current_without_voltage_gives_apparent_power(hz, assumed_volts, base_load_w):
+    mains = Mains(9, hz=hz, wander=0.05).add(base_load_w, lag=0.6).add(1000, on=2, off=7)
+    mains.add(60, on=4, off=5.5, lag=0.2)
     detector = EventDetector()
     events = detector.extend(None, mains.amps) + detector.flush()
     assert [event.offset_s for event in events] == pytest.approx([2, 4, 5.5, 7], abs=0.15)
-    assert [event.delta_w * 230 / volts for event in events] == pytest.approx([1000, 60, -60, -1000], rel=0.04)
-    assert all(event.apparent and event.delta_var is None and "apparent" in event.summary for event in events)
+    watts_at_230_v = [event.delta_w * 230 / assumed_volts for event in events]
+    assert watts_at_230_v == pytest.approx([1000, 60, -60, -1000], rel=0.04)
+    for event in events:
+        assert event.apparent
+        assert event.delta_var is None
+        assert "apparent" in event.summary
 
 
-@pytest.mark.parametrize("channels", ["vvii", "vii"])
-def test_a_load_across_both_legs_is_one_appliance(cli, tmp_path, channels):
-    a = Mains(12, hz=60).add(100).add(2000, 2, 9).add(700, 4, 11)
-    b = Mains(12, hz=60, seed=1).add(50).add(1800, 2, 9).add(700, 4.5, 7)
-    samples = np.column_stack([*[a.volts, -b.volts][: channels.count("v")], a.amps, -b.amps])
-    soundfile.write(tmp_path / "a.wav", samples, 12_000, "FLOAT")
-    result = cli("detect", tmp_path / "a.wav")
+@pytest.mark.parametrize("voltage_channels", [2, 1])
+def test_a_load_across_both_legs_is_one_appliance(cli, tmp_path, voltage_channels):
+    leg_a = Mains(12, hz=60).add(100).add(2000, on=2, off=9).add(700, on=4, off=11)
+    leg_b = Mains(12, hz=60, seed=1).add(50).add(1800, on=2, off=9).add(700, on=4.5, off=7)
+    voltages = [leg_a.volts, -leg_b.volts][:voltage_channels]
+    path = tmp_path / "a.wav"
+    soundfile.write(path, np.column_stack([*voltages, leg_a.amps, -leg_b.amps]), 12_000, "FLOAT")
+
+    result = cli("detect", path)
     assert steps(result) == [(2, 3800), (4, 700), (4.5, 700), (7, -700), (9, -3800), (11, -700)]
-    on, *_, off, _ = events = result.of_type("appliance_event")
-    assert (off["on_id"], off["appliance"], off["both_legs"]) == (on["id"], on["appliance"], True)
-    assert [each["energy_wh"] for each in events[3:]] == pytest.approx([0.486, 7.39, 1.361], rel=0.02)
-    in_frames = cli("replay", tmp_path / "a.wav", "--frame-samples", 700).of_type("appliance_event")
-    assert [each["id"] for each in in_frames] == [each["id"] for each in events]
+    events = result.of_type("appliance_event")
+    both_legs_on = events[0]
+    both_legs_off = events[4]
+    assert both_legs_off["on_id"] == both_legs_on["id"]
+    assert both_legs_off["appliance"] == both_legs_on["appliance"]
+    assert both_legs_off["both_legs"] is True
+    assert [event["energy_wh"] for event in events[3:]] == pytest.approx([0.486, 7.39, 1.361], rel=0.02)
+
+    replayed = cli("replay", path, "--frame-samples", 700).of_type("appliance_event")
+    assert [event["id"] for event in replayed] == [event["id"] for event in events]
 
 
 @pytest.mark.parametrize("channel", ["voltage", "current"])
 @pytest.mark.parametrize(
-    ("offset", "low", "high"), [(0, -32768, 32767), (0, -32768, 9e9), (0, -9e9, 32767), (32768, 0, 9e9)]
+    ("offset", "low", "high"), [(0, -32768, 32767), (0, -32768, NO_LIMIT), (0, -NO_LIMIT, 32767), (32768, 0, NO_LIMIT)]
 )
-def test_clipping_at_either_limit(channel, offset, low, high):
+def test_clipping_at_either_limit_gives_a_warning(channel, offset, low, high):
     mains = Mains(3).add(1000)
     samples = {"voltage": mains.volts, "current": mains.amps}
-    counts = np.clip((samples[channel] / samples[channel].max() * 36_000).round() + offset, low, high)
-    detector = EventDetector(all_messages=True, **{f"{channel}_scale": samples[channel].max() / 36_000})
-    assert [each.code for each in detector.extend(*(samples | {channel: counts}).values())] == [f"{channel}_clipped"]
+    peak = samples[channel].max()
+    peak_counts = 36_000  # beyond the range of 16 bits
+    samples[channel] = np.clip((samples[channel] / peak * peak_counts).round() + offset, low, high)
+    detector = EventDetector(all_messages=True, **{f"{channel}_scale": peak / peak_counts})
+    messages = detector.extend(samples["voltage"], samples["current"])
+    assert [message.code for message in messages] == [f"{channel}_clipped"]
 
 
 def test_a_half_wave_load_is_not_clipping():

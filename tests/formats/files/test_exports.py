@@ -1,4 +1,4 @@
-"""Real exports, each against a sum written for that file alone."""
+"""Tests of the power reader on real exports, each against a total that was worked out for that file alone."""
 
 import json
 import re
@@ -7,78 +7,97 @@ import pytest
 
 from tests.support.data import read_rows
 
+LAST_LINE = re.compile(r"(?P<first>\S+ \S+) to (?P<last>\S+ \S+) UTC, (?P<kwh>-?[\d,.]+) kWh in total\n\Z")
 
-def european(cell):
+
+def reported_totals(stderr):
+    """Return the first time, the last time and the kWh with which `detect` ends its report."""
+    match = LAST_LINE.search(stderr)
+    return match["first"], match["last"], float(match["kwh"].replace(",", ""))
+
+
+def _comma_number(cell):
     return float(cell.strip('"').replace(",", ".") or 0)
 
 
-def lines(path):
+def _lines(path):
     return path.read_text(encoding="utf-8-sig").splitlines()
 
 
-def enel(path):
-    return sum(european(cell) for line in lines(path)[1:] for cell in line.split(";")[1:])
+def enel_kwh(path):
+    """Add up a file with a day in each row, and the date in the first column."""
+    return sum(_comma_number(cell) for line in _lines(path)[1:] for cell in line.split(";")[1:])
 
 
-def fluvius(path):
-    return sum(european(line.split(";")[8]) * (-1 if "Injection" in line else 1) for line in lines(path)[1:])
+def fluvius_kwh(path):
+    """Add the offtake rows, and subtract the injection rows."""
+    total = 0
+    for line in _lines(path)[1:]:
+        volume = _comma_number(line.split(";")[8])
+        total += -volume if "Injection" in line else volume
+    return total
 
 
-def home_assistant(path):
-    rows = read_rows(path)
-    return float(rows[-1]["state"]) - float(rows[0]["state"])
-
-
-def homewizard(path):
+def home_assistant_kwh(path):
+    """Return the rise of the one counter."""
     first, *_, last = read_rows(path)
-    return sum(
-        (float(last[key]) - float(first[key])) * (-1 if "Export" in key else 1) for key in first if key != "time"
-    )
+    return float(last["state"]) - float(first["state"])
 
 
-def shelly(path):
-    return (
-        sum(float(row["Active energy Wh (A)"]) - float(row["Returned energy Wh (A)"]) for row in read_rows(path)) / 1000
-    )
+def homewizard_kwh(path):
+    """Return the rise of the import counters, minus that of the export counters."""
+    first, *_, last = read_rows(path)
+    rises = {name: float(last[name]) - float(first[name]) for name in first if name != "time"}
+    return sum(-rise if "Export" in name else rise for name, rise in rises.items())
 
 
-def united_power(path):
-    """Its three blocks are export, import and net."""
-    return sum([float(line.split(",")[1]) for line in lines(path) if line.startswith(" 2025")][-48:])
+def shelly_kwh(path):
+    """Subtract the returned energy from the active energy."""
+    net_wh = [float(row["Active energy Wh (A)"]) - float(row["Returned energy Wh (A)"]) for row in read_rows(path)]
+    return sum(net_wh) / 1000
+
+
+def united_power_kwh(path):
+    """Add up the last of the file's three blocks of 48 rows, which are export, import and net."""
+    values = [float(line.split(",")[1]) for line in _lines(path) if line.startswith(" 2025")]
+    return sum(values[-48:])
 
 
 @pytest.mark.parametrize(
-    ("name", "total", "options"),
+    ("name", "true_kwh", "options"),
     [
-        ("enel_day_per_row", enel, ["--unit", "kWh"]),
-        ("fluvius_en_15min", fluvius, []),
-        ("fluvius_en_15min", fluvius, ["--timezone", "Europe/Brussels"]),
-        ("home_assistant_history", home_assistant, []),
-        ("homewizard_15min", homewizard, []),
-        ("shelly_3em_em_data_phaseA", shelly, []),
-        ("united_power_title_rows", united_power, []),
+        ("enel_day_per_row", enel_kwh, ["--unit", "kWh"]),
+        ("fluvius_en_15min", fluvius_kwh, []),
+        ("fluvius_en_15min", fluvius_kwh, ["--timezone", "Europe/Brussels"]),
+        ("home_assistant_history", home_assistant_kwh, []),
+        ("homewizard_15min", homewizard_kwh, []),
+        ("shelly_3em_em_data_phaseA", shelly_kwh, []),
+        ("united_power_title_rows", united_power_kwh, []),
     ],
 )
-def test_total_energy(cli, shared, name, total, options):
+def test_total_energy(cli, shared, name, true_kwh, options):
     path = shared / f"data/exports/{name}.csv"
-    said = re.search(r"([\d,.]+) kWh in total", cli("detect", path, *options).err)[1]
-    assert float(said.replace(",", "")) == pytest.approx(total(path), abs=0.001)
+    _, _, kwh = reported_totals(cli("detect", path, *options).err)
+    assert kwh == pytest.approx(true_kwh(path), abs=0.001)
 
 
-def account(err):
-    found = re.search(r"(\S+ \S+) to (\S+ \S+) UTC, (-?[\d,.]+) kWh in total\n\Z", err)
-    return found[1], found[2], float(found[3].replace(",", ""))
+def _to_the_minute(iso_time):
+    return iso_time[: len("2024-01-01T00:00")].replace("T", " ")
 
 
-def test_exports_from_the_field(cli, shared):
-    folder, got, wanted = shared / "data/exports/field", {}, {}
+def test_exports_from_the_field_give_their_expected_span_and_energy(cli, shared):
+    folder = shared / "data/exports/field"
+    actual = {}
+    expected = {}
     for case in json.loads((folder / "expected.json").read_text())["files"]:
-        result = cli("detect", folder / case["file"], *case["flags"])
+        name = case["file"]
+        result = cli("detect", folder / name, *case["flags"])
         if case.get("refuse"):
-            assert "gas" in result.error and "--unit" not in result.error
-            assert "gas" in cli("detect", folder / case["file"], "--unit", "kWh", "--column", "Usage").error
+            assert "gas" in result.error
+            assert "--unit" not in result.error
+            assert "gas" in cli("detect", folder / name, "--unit", "kWh", "--column", "Usage").error
             continue
-        got[case["file"]] = result.code or account(result.err)
-        span = (case[key][:16].replace("T", " ") for key in ("first", "last"))
-        wanted[case["file"]] = (*span, pytest.approx(case["total_kwh"], abs=0.0011))
-    assert got == wanted
+        actual[name] = result.code if result.code else reported_totals(result.err)
+        kwh = pytest.approx(case["total_kwh"], abs=0.0011)
+        expected[name] = (_to_the_minute(case["first"]), _to_the_minute(case["last"]), kwh)
+    assert actual == expected

@@ -1,9 +1,7 @@
-"""Each layout is written from known watts, and must give them back."""
+"""Tests of the power reader on files that are written from known watts, and must give them back."""
 
 import gzip
-import json
-import random
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,203 +11,174 @@ from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import quantities, spool
 from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.model.errors import InputError
+from tests.support.exports import (
+    LAYOUTS,
+    MOMENTS,
+    PLAIN_LAYOUT,
+    QUARTER_HOUR,
+    TIMES,
+    WATTS,
+    iso,
+    layout_text,
+    read_power,
+    read_series,
+)
 
-START = datetime(2024, 3, 12, 22, tzinfo=UTC)
-MOMENTS = [START + timedelta(minutes=15 * index) for index in range(40)]
-TIMES = [moment.timestamp() for moment in MOMENTS]
-WATTS = [400.0 + 52 * (index * 7 % 31) for index in range(40)]
-
-
-def read(path, meter_index=0, **options):
-    file = PowerFile(path, ReadOptions(**options))
-    series, _ = file.series(file.meters[meter_index])
-    return tuple(np.concatenate(part).tolist() for part in zip(*series.chunks(), strict=True))
-
-
-def table(header, row, moments=MOMENTS):
-    return "\n".join([header, *(row(moment, watts) for moment, watts in zip(moments, WATTS, strict=False))]) + "\n"
-
-
-def comma(value):
-    return f"{value:.3f}".replace(".", ",")
-
-
-def iso(moment):
-    return f"{moment:%Y-%m-%d %H:%M}"
-
-
-PLAIN = table("time,watts", lambda t, w: f"{iso(t)},{w}")
-LAYOUTS = {
-    "plain": PLAIN,
-    "no header": PLAIN.partition("\n")[2].replace(".0", " W"),
-    "titles and blanks": "Export\nFrom,2024-03-12\nMeter no,1234\n\n" + PLAIN.replace("\n", "\n\n") + "Total,9\n,\n",
-    "sep line": "sep=;\n" + PLAIN.replace(",", ";"),
-    "unit in the title": "Readings in kW\n" + table("time,value", lambda t, w: f"{iso(t)},{w / 1000}"),
-    "units row": table("Time,Power\n,kW", lambda t, w: f"{iso(t)},{w / 1000}"),
-    "reversed columns": table("WATTS , TIME", lambda t, w: f'"{w}", "{iso(t)}"'),
-    "spaces": table("ts power", lambda t, w: f"{t.timestamp():.0f}   {w}"),
-    "german": table("Datum;Uhrzeit;Leistung [kW]", lambda t, w: f"{t:%d.%m.%Y;%H:%M};{comma(w / 1000)}"),
-    "thousands points": table("Zeit;Watt", lambda t, w: f"{iso(t)};{w:,.1f}".translate({44: 46, 46: 44})),
-    "thousands commas": table("time,W", lambda t, w: f'{iso(t)},"{w:,.0f}"'),
-    "american": table("Date\tDemand (kW)", lambda t, w: f"{t:%m/%d/%y %I:%M %p}\t{w / 1000}"),
-    "month names": table("when,power_w", lambda t, w: f'"{t:%a, %d %b %Y %H:%M:%S} GMT",{w}'),
-    "month first names": table("when|power_w", lambda t, w: f"{t:%B %d, %Y %H:%M}|{w}"),
-    "offsets": table("t,w", lambda t, w: f"{t.astimezone(ZoneInfo('America/Chicago')).isoformat()},{w}"),
-    "milliseconds": table("id,timestamp,power", lambda t, w: f"{t.minute},{t.timestamp() * 1000:.0f},{w}"),
-    "compact": table("time,watts", lambda t, w: f"{t:%Y%m%d%H%M},{w}"),
-    "serial days": table("date,watts", lambda t, w: f"{t.timestamp() / 86400 + 25569:.8f},{w}"),
-    "serial days and clock": table(
-        "Date,Time,K Wh", lambda t, w: f"{t.timestamp() // 86400 + 25569:.0f},{t:%H:%M},{w / 4000}"
-    ),
-    "ids beside the value": table(
-        "MPRN,Meter Serial Number,Read Value,Read Type,Read Date and End Time",
-        lambda t, w: (
-            f"10000000001,31000001,{w / 1000},Active Import Interval (kW),{t + timedelta(minutes=15):%d-%m-%Y %H:%M}"
-        ),
-    ),
-    "a portal's bill": "Name,Someone\nAccount Number,123\n\n"
-    + table(
-        "TYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST,NOTES",
-        lambda t, w: f"Electric usage,{t:%Y-%m-%d,%H:%M},{t + timedelta(minutes=14):%H:%M},{w / 4000},kWh,$0.05,",
-    ),
-    "other quantities": table("time,voltage,current,power,reactive_power,pf", lambda t, w: f"{iso(t)},230,2,{w},9,1"),
-    "phases": table("time,P L1 (W),P L2 (W),P L3 (W)", lambda t, w: f"{iso(t)},{w - 30},10,20"),
-    "phases and total": table("time,Power L1,Power L2,Total power", lambda t, w: f"{iso(t)},{w - 30},30,{w}"),
-    "energy": table(
-        "start,end,Consumption (kWh)", lambda t, w: f"{iso(t)},{iso(t + timedelta(minutes=15))},{w / 4000}"
-    ),
-    "interval ends": table("Interval ending,Wh", lambda t, w: f"{iso(t + timedelta(minutes=15))},{w / 4}"),
-    "spans": table("period;kWh", lambda t, w: f"{iso(t)}-{t + timedelta(minutes=15):%H:%M};{comma(w / 4000)}"),
-    "import and export": table("time,import_Wh,export_Wh", lambda t, w: f"{iso(t)},{w / 4 + 50},50"),
-    "negative export": table("time,Import (Wh),Export (Wh)", lambda t, w: f"{iso(t)},{w / 4 + 50},-50"),
-    "registers": table(
-        "time,type,value,unit", lambda t, w: f"{iso(t)},import,{w / 4 + 5},Wh\n{iso(t)},export,5,Wh\n{iso(t)},gas,1,m3"
-    ),
-    "json lines": table("", lambda t, w: json.dumps({"time": t.timestamp(), "data": {"watts": w}})).lstrip(),
-    "json array": json.dumps([{"time": iso(t), "kw": w / 1000} for t, w in zip(MOMENTS, WATTS, strict=True)], indent=1),
-    "a meter a row": "meter," + ",".join(map(iso, MOMENTS)) + "\nhouse," + ",".join(map(str, WATTS)).replace(".0", "W"),
-    "repeated rows": PLAIN + PLAIN,
-    "unsorted": "time,watts\n" + "\n".join(random.Random(0).sample(PLAIN.splitlines()[1:], 40)),
-}
+EXPECTED = (TIMES, pytest.approx(WATTS))
+FEBRUARY_1_AT_10 = datetime(2024, 2, 1, 10, tzinfo=UTC).timestamp()
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_layouts(write, name):
-    assert read(write(LAYOUTS[name])) == (TIMES, pytest.approx(WATTS))
+def test_each_layout_gives_the_watts_it_was_written_from(write, name):
+    assert read_power(write(LAYOUTS[name])) == EXPECTED
 
 
 @pytest.mark.parametrize("name", ["german", "titles and blanks", "json lines"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
-def test_as_windows_saves_them_and_packed(write, name, encoding, line_end):
-    content = LAYOUTS[name].replace("Leistung", "Zähler Leistung").replace("\n", line_end).encode(encoding)
-    assert read(write(content)) == read(write(gzip.compress(content), "r.csv.gz")) == (TIMES, pytest.approx(WATTS))
+def test_encodings_line_ends_and_gzip(write, name, encoding, line_end):
+    text = LAYOUTS[name].replace("Leistung", "Zähler Leistung")
+    content = text.replace("\n", line_end).encode(encoding)
+    plain = read_power(write(content))
+    assert plain == EXPECTED
+    assert read_power(write(gzip.compress(content), "readings.csv.gz")) == plain
 
 
 def test_parquet_and_xlsx(tmp_path):
     import openpyxl
     import pyarrow.parquet
 
-    pyarrow.parquet.write_table(pyarrow.table({"time": MOMENTS, "watts": WATTS}), tmp_path / "r.parquet")
+    pyarrow.parquet.write_table(pyarrow.table({"time": MOMENTS, "watts": WATTS}), tmp_path / "readings.parquet")
     book = openpyxl.Workbook()
-    for row in [
-        ["Export"],
-        [],
-        ["Date", "Time", "kW"],
-        *([t.date(), t.time(), w / 1000] for t, w in zip(MOMENTS, WATTS, strict=True)),
-    ]:
+    for row in (["Export"], [], ["Date", "Time", "kW"]):
         book.active.append(row)
+    for moment, watts in zip(MOMENTS, WATTS, strict=True):
+        book.active.append([moment.date(), moment.time(), watts / 1000])
     book.create_sheet("Read me", 0).append(["About this export"])
-    book.save(tmp_path / "r.xlsx")
-    assert read(tmp_path / "r.parquet") == read(tmp_path / "r.xlsx") == (TIMES, pytest.approx(WATTS))
+    book.save(tmp_path / "readings.xlsx")
+
+    from_parquet = read_power(tmp_path / "readings.parquet")
+    assert from_parquet == EXPECTED
+    assert read_power(tmp_path / "readings.xlsx") == from_parquet
 
 
 @pytest.mark.parametrize(
-    "labels", [[f"{h:02}:00" for h in range(24)], [f"{h:02}:00" for h in range(1, 25)], [f"H{h}" for h in range(1, 25)]]
+    "hour_names",
+    [
+        pytest.param([f"{hour:02}:00" for hour in range(24)], id="starts"),
+        pytest.param([f"{hour:02}:00" for hour in range(1, 25)], id="ends"),
+        pytest.param([f"H{hour}" for hour in range(1, 25)], id="numbers"),
+    ],
 )
-def test_a_day_a_row(write, labels):
-    rows = [",".join(["day", *labels]), *(f"2024-03-{day}," + ",".join(map(str, WATTS[:24])) for day in (13, 14))]
-    times, watts = read(write("\n".join(rows)), unit="Wh")
-    assert (times, watts) == ([TIMES[8] + 3600 * hour for hour in range(48)], WATTS[:24] * 2)
+def test_one_day_per_row(write, hour_names):
+    header = ",".join(["day", *hour_names])
+    values = ",".join(map(str, WATTS[:24]))
+    times, watts = read_power(write(f"{header}\n2024-03-13,{values}\n2024-03-14,{values}"), unit="Wh")
+    midnight = datetime(2024, 3, 13, tzinfo=UTC).timestamp()
+    assert times == [midnight + 3600 * hour for hour in range(48)]
+    assert watts == WATTS[:24] * 2
 
 
-def counter_file(change):
-    values = 8000 + np.append(0, np.cumsum(WATTS[:-1])) / 4000
-    change(values)
-    return "time,energy_kwh\n" + "\n".join(f"{iso(t)},{value:.6f}" for t, value in zip(MOMENTS, values, strict=True))
+def counter_values():
+    """Return the readings in kWh of a counter that starts at 8,000 and then measures `WATTS`."""
+    return 8000 + np.append(0, np.cumsum(WATTS[:-1])) / 4000
 
 
-def test_a_counter_with_a_reset(write):
-    def reset(values):
-        values[20:] -= values[19]
-
-    assert read(write(counter_file(reset))) == (TIMES[:-1], pytest.approx(WATTS[:-1]))
-
-
-@pytest.mark.parametrize(("rows", "wrong"), [(slice(20, 21), 0), (slice(20, 23), 0), (slice(20, 21), 9e6)])
-def test_a_counter_with_a_glitch(write, rows, wrong):
-    _, watts = read(write(counter_file(lambda values: values.__setitem__(rows, wrong))))
-    assert sum(watts) == pytest.approx(sum(WATTS[:-1])) and max(watts) <= max(WATTS) + 0.01
+def counter_text(values):
+    """Return a file with these counter readings at `MOMENTS`."""
+    rows = [f"{iso(moment)},{value:.6f}" for moment, value in zip(MOMENTS, values, strict=True)]
+    return "\n".join(["time,energy_kwh", *rows])
 
 
-def test_a_net_counter_runs_backwards(write):
-    def export_later(values):
-        values[20:] = 2 * values[20] - values[20:]
+def test_a_counter_reset_loses_no_energy(write):
+    values = counter_values()
+    values[20:] -= values[19]
+    assert read_power(write(counter_text(values))) == (TIMES[:-1], pytest.approx(WATTS[:-1]))
 
-    assert read(write(counter_file(export_later)))[1] == pytest.approx(WATTS[:20] + [-w for w in WATTS[20:-1]])
+
+@pytest.mark.parametrize(("rows", "wrong_value"), [(slice(20, 21), 0), (slice(20, 23), 0), (slice(20, 21), 9e6)])
+def test_a_counter_glitch_is_bridged(write, rows, wrong_value):
+    values = counter_values()
+    values[rows] = wrong_value
+    _, watts = read_power(write(counter_text(values)))
+    assert sum(watts) == pytest.approx(sum(WATTS[:-1]))
+    assert max(watts) <= max(WATTS) + 0.01
+
+
+def test_a_counter_that_runs_backwards_gives_negative_power(write):
+    values = counter_values()
+    values[20:] = 2 * values[20] - values[20:]
+    _, watts = read_power(write(counter_text(values)))
+    assert watts == pytest.approx(WATTS[:20] + [-each for each in WATTS[20:-1]])
 
 
 def test_missing_energy_rows_are_gaps_and_not_long_intervals(write):
-    lines = LAYOUTS["energy"].splitlines()
-    kept = [index for index in range(40) if index not in (5, 7, 9, 11, 20, 21, 22)]
-    assert read(write("\n".join([lines[0], *(lines[k + 1] for k in kept)])))[1] == pytest.approx(
-        [WATTS[k] for k in kept]
-    )
-
-
-@pytest.mark.parametrize("start", [datetime(2023, 10, 28, 21, tzinfo=UTC), datetime(2024, 3, 30, 21, tzinfo=UTC)])
-@pytest.mark.parametrize("order", [1, -1])
-def test_clock_changes(write, start, order):
-    moments = [(start + timedelta(minutes=15 * index)).astimezone(ZoneInfo("Europe/Berlin")) for index in range(40)]
-    header, *rows = table("time,Wh", lambda t, w: f"{iso(t)},{w / 4}", moments).splitlines()
-    path = write("\n".join([header, *rows[::order]]))
-    assert read(path, timezone="Europe/Berlin") == ([moment.timestamp() for moment in moments], WATTS)
-    assert sum(read(path)[1]) == sum(WATTS)
-
-
-def test_long_and_wide_files(write):
-    long = write(table("LCLid,tstp,kW", lambda t, w: f"a/1,{iso(t)},1\nb,{iso(t)},{w / 1000}"), "long.csv")
-    wide = write(table("time,a,b", lambda t, w: f"{iso(t)},1,{w}"), "wide.csv")
-    assert PowerFile(long, ReadOptions()).meters == ["a_1", "b"]
-    assert (
-        read(long, 1) == read(long, meter="b") == read(wide, columns=("B",), unit="W") == (TIMES, pytest.approx(WATTS))
-    )
-
-
-def test_days_in_a_row_settle_the_order(write):
-    rows = ["date,time,watts", *(f"02/0{day}/2024,10:00,5" for day in (1, 2, 3))]
-    assert read(write("\n".join(rows)))[0] == [1706781600 + 86_400 * day for day in range(3)]
-    with pytest.raises(InputError, match="--date-order"):
-        read(write("\n".join(rows[:3])))
-
-
-def test_since_and_until(write):
-    assert read(write(PLAIN), since="2024-03-12T23:00", until="2024-03-12")[0] == TIMES[4:8]
-
-
-def test_sorting_through_many_runs_equals_sorting_in_memory(write, monkeypatch):
-    for name, value in (("BLOCK", 8), ("WINDOW_BLOCKS", 3), ("HELD_RECORDS", (100, 100))):
-        monkeypatch.setattr(spool, name, value)
-    monkeypatch.setattr(quantities, "CONTEXT_ROWS", 40)
-    generator = np.random.default_rng(0)
-    used = generator.integers(1, 900, 20_000)
-    rows = [f"{TIMES[0] + 60 * index:.0f},{total}" for index, total in enumerate(np.cumsum(used))]
-    times, watts = read(write("\n".join(["time,Wh", *generator.permutation(rows)])))
-    assert (np.diff(times) == 60).all() and watts == (60 * used[1:]).tolist()
+    header, *rows = LAYOUTS["energy"].splitlines()
+    kept = [index for index in range(len(rows)) if index not in (5, 7, 9, 11, 20, 21, 22)]
+    _, watts = read_power(write("\n".join([header, *(rows[index] for index in kept)])))
+    assert watts == pytest.approx([WATTS[index] for index in kept])
 
 
 @pytest.mark.parametrize(
-    ("content", "named", "settling"),
+    "start",
+    [
+        pytest.param(datetime(2023, 10, 28, 21, tzinfo=UTC), id="autumn"),
+        pytest.param(datetime(2024, 3, 30, 21, tzinfo=UTC), id="spring"),
+    ],
+)
+@pytest.mark.parametrize("newest_first", [False, True])
+def test_local_times_across_a_clock_change(write, start, newest_first):
+    moments = [(start + index * QUARTER_HOUR).astimezone(ZoneInfo("Europe/Berlin")) for index in range(len(WATTS))]
+    header, *rows = layout_text("time,Wh", lambda moment, watts: f"{iso(moment)},{watts / 4}", moments).splitlines()
+    if newest_first:
+        rows.reverse()
+    path = write("\n".join([header, *rows]))
+    assert read_power(path, timezone="Europe/Berlin") == ([moment.timestamp() for moment in moments], WATTS)
+    _, watts_without_zone = read_power(path)
+    assert sum(watts_without_zone) == sum(WATTS)
+
+
+def test_several_meters_in_rows_or_in_columns(write):
+    in_rows = layout_text("LCLid,tstp,kW", lambda moment, watts: f"a/1,{iso(moment)},1\nb,{iso(moment)},{watts / 1000}")
+    in_columns = layout_text("time,a,b", lambda moment, watts: f"{iso(moment)},1,{watts}")
+    long_path = write(in_rows, "long.csv")
+    file = PowerFile(long_path, ReadOptions())
+    assert file.meters == ["a_1", "b"]
+    second_meter = read_series(file, "b")
+    assert second_meter == EXPECTED
+    assert read_power(long_path, meter="b") == second_meter
+    assert read_power(write(in_columns, "wide.csv"), columns=("B",), unit="W") == second_meter
+
+
+def test_three_consecutive_days_decide_the_date_order(write):
+    two_days = "date,time,watts\n02/01/2024,10:00,5\n02/02/2024,10:00,5"
+    times, _ = read_power(write(two_days + "\n02/03/2024,10:00,5"))
+    assert times == [FEBRUARY_1_AT_10 + 86_400 * day for day in range(3)]
+    with pytest.raises(InputError, match="--date-order"):
+        read_power(write(two_days))
+
+
+def test_since_and_until(write):
+    times, _ = read_power(write(PLAIN_LAYOUT), since="2024-03-12T23:00", until="2024-03-12")
+    assert times == TIMES[4:8]
+
+
+def test_sorting_through_many_runs_equals_sorting_in_memory(write, monkeypatch):
+    monkeypatch.setattr(spool, "PAGE_RECORDS", 8)
+    monkeypatch.setattr(spool, "WINDOW_PAGES", 3)
+    monkeypatch.setattr(spool, "MIN_BUFFERED_RECORDS", 100)
+    monkeypatch.setattr(spool, "MAX_BUFFERED_RECORDS", 100)
+    monkeypatch.setattr(quantities, "CONTEXT_ROWS", 40)
+    generator = np.random.default_rng(0)
+    wh_per_minute = generator.integers(1, 900, 20_000)
+    rows = [f"{TIMES[0] + 60 * minute:.0f},{total}" for minute, total in enumerate(np.cumsum(wh_per_minute))]
+    times, watts = read_power(write("\n".join(["time,Wh", *generator.permutation(rows)])))
+    assert (np.diff(times) == 60).all()
+    assert watts == (60 * wh_per_minute[1:]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options"),
     [
         ("time,watts\n01/02/2024 10:00,5\n01/02/2024 10:01,6", "--date-order", {"date_order": "dmy"}),
         ("time,power\n2024-02-01 10:00,0.5\n2024-02-01 10:01,1.6", "--unit W or kW", {"unit": "kW"}),
@@ -217,42 +186,42 @@ def test_sorting_through_many_runs_equals_sorting_in_memory(write, monkeypatch):
         ("time;watts\n2024-02-01 10:00;1.234\n2024-02-01 10:01;56", "--decimal", {"decimal": ","}),
     ],
 )
-def test_what_is_ambiguous_stops_and_names_its_option(write, content, named, settling):
-    with pytest.raises(InputError, match=named):
-        read(write(content))
-    assert read(write(content), **settling)[0] == [1706781600, 1706781660]
+def test_an_ambiguous_file_names_the_option_that_resolves_it(write, content, message, options):
+    path = write(content)
+    with pytest.raises(InputError, match=message):
+        read_power(path)
+    times, _ = read_power(path, **options)
+    assert times == [FEBRUARY_1_AT_10, FEBRUARY_1_AT_10 + 60]
 
 
-@pytest.mark.parametrize(
-    ("content", "named"),
-    [
-        ("", "empty"),
-        ("time,watts\n", "no rows"),
-        ("a,b\n1,2\n3,4\n", "--time-column"),
-        (PLAIN.replace(".0", ",5"), "line 2: a decimal comma"),
-        (PLAIN.replace("2024-03-12 22:30", '"2024-03-12 22:30'), "line 4: a quote"),
-        (table("time,watts", lambda t, w: f"{iso(t)},{w}\n{iso(t)},7"), "--meter-column"),
-        (gzip.compress(PLAIN.encode())[:-20], "gzip"),
-        (bytes(range(256)) * 9, "not text"),
-        (b"PK\x03\x04junk", "xlsx"),
-        (b"PAR1junk", "Parquet"),
-    ],
-    ids=range(10),
-)
-def test_a_bad_file_names_the_cause(write, content, named):
-    with pytest.raises(InputError, match=f"readings.csv.*{named}"):
-        read(write(content))
+BAD_FILES = {  # by the part of the error message that names the cause
+    "empty": "",
+    "no rows": "time,watts\n",
+    "--time-column": "a,b\n1,2\n3,4\n",
+    "line 2: a decimal comma": PLAIN_LAYOUT.replace(".0", ",5"),
+    "line 4: a quote": PLAIN_LAYOUT.replace("2024-03-12 22:30", '"2024-03-12 22:30'),
+    "--meter-column": layout_text("time,watts", lambda moment, watts: f"{iso(moment)},{watts}\n{iso(moment)},7"),
+    "gzip": gzip.compress(PLAIN_LAYOUT.encode())[:-20],
+    "not text": bytes(range(256)) * 9,
+    "xlsx": b"PK\x03\x04junk",
+    "Parquet": b"PAR1junk",
+}
 
 
-def test_it_says_how_a_file_was_understood(cli, write):
-    said = cli("detect", write(LAYOUTS["german"].replace("0,400", "oops", 1) + "99.99.2024;10:00;1\n")).err
-    for part in (
-        "'Datum' and 'Uhrzeit' (day first)",
-        "decimal comma",
-        "power in kW",
-        "39 readings",
-        "15 min",
-        "line 2: 'oops'",
-        "line 42",
-    ):
-        assert part in said
+@pytest.mark.parametrize("cause", BAD_FILES)
+def test_the_error_for_a_bad_file_names_the_file_and_the_cause(write, cause):
+    with pytest.raises(InputError, match=f"readings.csv.*{cause}"):
+        read_power(write(BAD_FILES[cause]))
+
+
+def test_detect_reports_how_the_file_was_read(cli, write):
+    with_bad_number = LAYOUTS["german"].replace("0,400", "oops", 1)
+    row_with_bad_date = "99.99.2024;10:00;1\n"
+    report = cli("detect", write(with_bad_number + row_with_bad_date)).err
+    assert "'Datum' and 'Uhrzeit' (day first)" in report
+    assert "decimal comma" in report
+    assert "power in kW" in report
+    assert "39 readings" in report
+    assert "15 min" in report
+    assert "line 2: 'oops'" in report
+    assert "line 42" in report
