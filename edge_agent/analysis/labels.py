@@ -16,12 +16,11 @@ import numpy as np
 
 from edge_agent.formats.files.opening import naming
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power.columns.layout import MIN_EPOCH_S
 from edge_agent.formats.files.power.numbers import NumberReader, find_decimal_mark, split_number
 from edge_agent.formats.files.power.tables import open_table
 from edge_agent.formats.files.power.tables.base import Table, fit_to_width
 from edge_agent.formats.files.power.times.zones import utc_offsets
-from edge_agent.formats.files.power.timestamps import TimestampParser, is_clock, is_timestamp
+from edge_agent.formats.files.power.timestamps import MIN_EPOCH_S, TimestampParser, is_clock, is_timestamp
 from edge_agent.formats.files.power.vocabulary import END, TIME, words
 from edge_agent.model.errors import InputError, excerpt
 

@@ -7,6 +7,7 @@ the stages in this order:
 2. `columns` finds the header, and decides which columns hold the time, the values, and labels such as a meter's name.
 3. `selection` narrows the value columns to those that make up the meter's power.
 4. `records` parses every row: its time with `times`, its values with `numbers`, and its quality flag with `quality`.
+   `channels` gives each reading the number of the series that it belongs to.
 5. `spool` sorts the readings by time in a temporary file.
 6. `selection` chooses among each meter's registers and blocks of rows, which are known only once the rows are read.
 7. `units` decides whether the values are power, energy per interval or a counter, and in which unit. `times.spacing`

@@ -172,12 +172,16 @@ class PowerFile:
             evidence, channels[0].meter, is_counter=self._options.counter, assume_kwh=self._as_fleet
         )
 
-        exports, exports_to_subtract = self._find_exports(selected)
+        named_exports = {name for name, blocks in selected.items() if self._selector.is_named_as_export(blocks[0])}
+        exports = named_exports | set(filter(is_export, selected))
+        # A file of production alone stays positive, unless the user named its column as export.
+        subtracts_exports = bool(named_exports) or len(exports) < len(selected)
         terms = []
         for name, blocks in selected.items():
             sample, stated_unit = evidence[name]
             factor = (stated_unit or measurement.unit).factor
-            if name in exports_to_subtract and sample.values.sum() >= 0:  # some files give export a minus sign already
+            # Some files give export a minus sign already.
+            if subtracts_exports and name in exports and sample.values.sum() >= 0:
                 factor = -factor
             terms.append(SeriesTerm(name, tuple(self._readings.channels[channel] for channel in blocks), factor))
         self._note_measurement(terms, measurement)
@@ -211,16 +215,6 @@ class PowerFile:
                 raise InputError(f"{reason}; if it is electricity after all, name its column with --column")
             self._note(f"the file's title or name contains {excerpt(fuel)}; check that these readings are electricity")
         return self._given_unit or unit_in_file
-
-    def _find_exports(self, selected: ChannelsByName) -> tuple[set[str], set[str]]:
-        """Return the names of the exports, and the names to subtract.
-
-        They differ for a file of production alone, which stays positive unless the user named it as export.
-        """
-        named_by_user = {name for name, blocks in selected.items() if self._selector.is_named_as_export(blocks[0])}
-        exports = named_by_user | set(filter(is_export, selected))
-        is_production_alone = not named_by_user and len(exports) == len(selected)
-        return exports, set() if is_production_alone else exports
 
     def _note_measurement(self, terms: list[SeriesTerm], measurement: units.Measurement) -> None:
         """Note the sum and its unit, as in "'Import' - 'Export': counter in kWh"."""

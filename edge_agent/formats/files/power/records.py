@@ -216,7 +216,7 @@ class TableReadings:
     def _add_readings(self, channels: Indices, wall: Floats, offsets: Floats, values: Floats) -> None:
         """Pass on the readings whose dates are in the supported range.
 
-        A file that starts in the 1970s comes from a logger whose clock was never set. Its times are shifted to 2000.
+        If the first readings are dated in the 1970s, the logger's clock was never set. Such times move on by 30 years.
         """
         if self._elapsed_shift_s is None and len(wall):
             is_clock_unset = np.median(wall) >= 0 and wall.max() < UNSET_CLOCK_BEFORE

@@ -23,6 +23,7 @@ from edge_agent.model.readings import Floats
 
 HOUR_S = 3600
 DAY_S = 86_400
+MIN_EPOCH_S = 3e8  # the year 1979; a smaller number is not taken for a time since 1970
 EPOCH_ORDINAL = date(1970, 1, 1).toordinal()
 FIRST_SHORT_YEAR_OF_1900S = 70  # a two-digit year below this is in the 2000s
 

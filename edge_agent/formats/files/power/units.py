@@ -76,7 +76,7 @@ def fuel_word(text: str) -> str | None:
 
 def not_electricity_message(word: str) -> str:
     """Return the reason for refusing a file in which `word` indicates gas or water."""
-    return f"the word {excerpt(word)} shows that the file is about gas or water, not electricity"
+    return f"the word {excerpt(word)} indicates that the file is about gas or water, not electricity"
 
 
 def infer_measurement(

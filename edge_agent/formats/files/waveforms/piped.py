@@ -188,4 +188,5 @@ def _decode_samples(data: bytes, sample_format: str) -> Floats:
     width = SAMPLE_BYTES[sample_format]
     widened = np.zeros((len(data) // width, 4), np.uint8)
     widened[:, 4 - width :] = np.frombuffer(data, np.uint8).reshape(-1, width)
-    return widened.view("<i4").ravel() / 2.0**31
+    samples: Floats = widened.view("<i4").ravel() / 2.0**31
+    return samples

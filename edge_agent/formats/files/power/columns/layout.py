@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from edge_agent.formats.files.power.numbers import NO_VALUE, split_number
-from edge_agent.formats.files.power.timestamps import is_clock, is_timestamp
+from edge_agent.formats.files.power.timestamps import MIN_EPOCH_S, is_clock, is_timestamp
 
 CellKind = Literal["empty", "text", "number", "epoch", "clock", "timestamp"]
 """An "epoch" is a number large enough to be a time since 1970, and a "clock" is a time of day without a date."""
 
-MIN_EPOCH_S = 3e8  # the year 1979; a smaller number is not taken for a time since 1970
 EPOCH_DIGITS = re.compile(r"\d{9,19}([.,]\d*)?")  # from seconds to nanoseconds
 MAX_VALUE_CHARACTERS = 80  # a longer cell is text, and is not parsed
 CLASSIFIED_CELLS = 40  # how many of a column's cells decide its kind

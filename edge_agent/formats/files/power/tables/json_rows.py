@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from edge_agent.formats.files.opening import MEGABYTE, read_lines, read_text
 from edge_agent.formats.files.power.tables.base import MAX_NESTING, Chunk, Table, as_text, check_width
-from edge_agent.formats.files.power.timestamps import is_clock, is_timestamp
+from edge_agent.formats.files.power.timestamps import MIN_EPOCH_S, is_clock, is_timestamp
 from edge_agent.model.errors import InputError
 
 MAX_DOCUMENT_CHARACTERS = 64 * MEGABYTE  # a document is held in memory, unlike JSON Lines
@@ -23,7 +23,6 @@ SNIFFED_LINES = 20  # how many lines are examined to recognise JSON Lines
 HEADER_LINES = 10_000  # the keys in this many objects of JSON Lines become the columns
 MAX_QUOTED_CHARACTERS = 60  # how much of an invalid line is kept for the message about it
 
-MIN_EPOCH_S = 3e8  # the year 1979; a smaller number is not taken for a time
 MAX_TIME_CHARACTERS = 59  # a longer string is not taken for a time
 MAX_EPOCH_DIGITS = 19  # epoch nanoseconds
 EPOCH_STRING_DIGITS = (10, 13)  # epoch seconds and milliseconds

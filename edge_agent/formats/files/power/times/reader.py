@@ -15,12 +15,13 @@ import numpy as np
 
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.cells import MISSING, CachedParser
-from edge_agent.formats.files.power.columns.layout import MIN_EPOCH_S, Layout
+from edge_agent.formats.files.power.columns.layout import Layout
 from edge_agent.formats.files.power.numbers import split_number
 from edge_agent.formats.files.power.tables.base import Chunk, Table
 from edge_agent.formats.files.power.timestamps import (
     DAY_S,
     HOUR_S,
+    MIN_EPOCH_S,
     TimestampParser,
     WallTimes,
     are_time_ranges,
