@@ -102,7 +102,7 @@ def test_the_examples_that_need_no_broker_work_as_typed(cli, help_of, write, tmp
     ("arguments", "expected_error"),
     [
         (["detect", "nowhere.csv"], "cannot read nowhere.csv"),
-        (["detect", APRIL_WEEK, "--column", "volts"], "--column 'volts' is no column"),
+        (["detect", APRIL_WEEK, "--column", "volts"], "--column 'volts' is not a column"),
         (["detect", APRIL_WEEK, "--unit", "hp"], "--unit"),
         (["detect", APRIL_WEEK, "--timezone", "Mars"], "time zone"),
         (["detect", APRIL_WEEK, "--since", "2030-01-01"], "no readings between"),

@@ -12,7 +12,7 @@ from edge_agent.analysis.fleet.periods import SLOT_S
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.formats.files.power.series import MeterSeries
-from edge_agent.formats.files.power.times.reader import wall_times
+from edge_agent.formats.files.power.times.zones import wall_times
 from edge_agent.model.errors import InputError
 
 SLOTS_PER_HOUR = 2
