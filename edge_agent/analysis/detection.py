@@ -8,7 +8,7 @@ import numpy as np
 from edge_agent.accounting.days import DailyUsage, find_zone
 from edge_agent.analysis.traces import Traces
 from edge_agent.detectors.waveform.stream import WaveformDetector
-from edge_agent.formats.files.power.pieces import Feeds, by_meter, pieces
+from edge_agent.formats.files.power.pieces import SummarisedSeries, group_by_meter, pieces
 from edge_agent.formats.files.recording import Recording
 from edge_agent.formats.files.waveforms.reader import WaveformFile
 from edge_agent.model.message_base import Message
@@ -76,7 +76,7 @@ def _inputs_by_meter(
     total = sum(summary.readings for _, summary in recording)
     done = 0
 
-    def power_batches(name: str, feeds: Feeds) -> Iterator[MeterInput]:
+    def power_batches(name: str, feeds: SummarisedSeries) -> Iterator[MeterInput]:
         nonlocal done
         for batch in pieces(feeds, BATCH_READINGS):
             yield batch
@@ -85,7 +85,7 @@ def _inputs_by_meter(
             if traces and batch.role == "grid":
                 traces.add_power(name, np.asarray(batch.times), np.asarray(batch.watts))
 
-    for name, feeds in by_meter(recording).items():
+    for name, feeds in group_by_meter(recording).items():
         yield name, power_batches(name, feeds)
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_agent.formats.files.opening import naming
+from edge_agent.formats.files.opening import errors_with_path
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.numbers import NumberReader, find_decimal_mark, split_number
 from edge_agent.formats.files.power.tables import open_table
@@ -75,7 +75,7 @@ class LabelTable:
 
 def read_labels(path: Path, origin: float, options: ReadOptions) -> list[EventLabel]:
     """Read a label file. Dates become seconds since `origin`, the epoch time of the recording's first sample."""
-    with naming(path):
+    with errors_with_path(path):
         table = LabelTable(open_table(path))
         start_column = table.find_column(TIME_WORDS, unwanted=END) if table.header else 0
         if start_column is None:

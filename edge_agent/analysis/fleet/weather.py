@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from edge_agent.analysis.fleet.periods import SLOT_S, SLOTS_PER_DAY, Period
-from edge_agent.formats.files.opening import naming
+from edge_agent.formats.files.opening import errors_with_path
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.columns.header import find_layout
-from edge_agent.formats.files.power.columns.names import listing
+from edge_agent.formats.files.power.columns.names import quote_names
 from edge_agent.formats.files.power.records import TableReadings
 from edge_agent.formats.files.power.tables import open_table
 from edge_agent.formats.files.power.times.zones import wall_times
@@ -49,7 +49,7 @@ class Weather:
 
 def read_weather(path: Path, options: ReadOptions, period: Period) -> Weather:
     """Read the weather for `period`, shortened to run from the first to the last day on which it is known."""
-    with naming(path):
+    with errors_with_path(path):
         variables = _drop_sparse(_read_variables(path, options, period))
         if not variables:
             raise InputError(f"it has no observations, at most 6 hours apart, in the period of the readings, {period}")
@@ -71,7 +71,7 @@ def _read_variables(path: Path, options: ReadOptions, period: Period) -> dict[st
     layout = find_layout(table, time_options)
     columns = _match_columns({column: layout.names[column] for column in layout.values})
     if not columns:
-        raise InputError(f"none of the columns {listing(layout.names)} is one of {', '.join(VARIABLES)}")
+        raise InputError(f"none of the columns {quote_names(layout.names)} is one of {', '.join(VARIABLES)}")
 
     # The reader of power tables is reused, with the weather columns as its only values.
     layout.values = sorted(set(columns.values()))

@@ -254,5 +254,5 @@ def _detect_events(files: list[Path], options: ReadOptions, settings: Settings) 
     if isinstance(recording, list):
         _, summary = recording[0]
         return DetectedEvents(events, summary.first, summary.last - summary.first)
-    first, last = recording.covered
+    first, last = recording.time_span
     return DetectedEvents(events, first, last - first)

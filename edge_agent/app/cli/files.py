@@ -64,7 +64,7 @@ def read_recording(files: Sequence[Path], options: ReadOptions, *, for_appliance
 
     With `for_appliances`, also warn if its readings are too far apart to show appliances.
     """
-    from edge_agent.formats.files.recording import add_supplies, open_recording
+    from edge_agent.formats.files.recording import add_solar_and_battery, open_recording
 
     explanation: list[str] = []  # printed after the progress bar has gone
     with progress("reading"):
@@ -74,7 +74,7 @@ def read_recording(files: Sequence[Path], options: ReadOptions, *, for_appliance
         supply_files["solar"] = options.solar
     if options.battery:
         supply_files["battery"] = options.battery
-    recording = add_supplies(grid_recording, supply_files, options, print_notice)
+    recording = add_solar_and_battery(grid_recording, supply_files, options, print_notice)
 
     if for_appliances and isinstance(grid_recording, list):
         interval_s = min(summary.interval for _, summary in grid_recording)
@@ -235,14 +235,14 @@ def _encode(
     """Prepare a recording's payloads. Several meters go one after another at full speed, and in time order if paced."""
     from edge_agent.analysis.detection import scales_volts
     from edge_agent.app.simulation.payloads import frame_payloads, power_payloads
-    from edge_agent.formats.files.power.pieces import by_meter, pieces
+    from edge_agent.formats.files.power.pieces import group_by_meter, pieces
 
     if not isinstance(recording, list):
         frames = recording.frames(frame_samples, settings_scale_volts=scales_volts(settings, recording.meter))
         return _EncodedRecording(frame_payloads(recording.meter, frames), recording.start, recording.seconds)
 
     streams = []
-    for meter, series in by_meter(recording).items():
+    for meter, series in group_by_meter(recording).items():
         batches = pieces(series, max_readings, speed * MAX_MESSAGE_SPAN_S)
         streams.append(power_payloads(meter, batches))
     payloads = chain(*streams) if speed == inf else heapq.merge(*streams, key=lambda payload: payload.time)
@@ -281,5 +281,5 @@ def _is_piped_waveform(recording: "Recording") -> bool:
 
 
 def _warn_of_skipped_samples(recording: "Recording") -> None:
-    if not isinstance(recording, list) and recording.skipped:
-        print_notice(f"{recording.skipped:,} samples were not finite numbers, and count as gaps")
+    if not isinstance(recording, list) and recording.non_finite_samples:
+        print_notice(f"{recording.non_finite_samples:,} samples were not finite numbers, and count as gaps")

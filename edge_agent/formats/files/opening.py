@@ -41,7 +41,7 @@ GAS_OR_WATER_NAME = re.compile(r"(?<![a-z])(gas|water)(?![a-z])", re.IGNORECASE)
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def errors_with_path(path: Path) -> Iterator[None]:
     """Prefix the path to any `InputError` that is raised in the block and does not mention it already."""
     try:
         yield

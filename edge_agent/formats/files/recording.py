@@ -25,7 +25,7 @@ Recording = WaveformFile | list[tuple[MeterSeries, SeriesSummary]]
 WAVEFORM_FILE_NAME = re.compile(r"ivdata|\.(wav|flac)$", re.IGNORECASE)
 
 
-def open_recording(paths: Sequence[Path], options: ReadOptions, say: Callable[[str], None]) -> Recording:
+def open_recording(paths: Sequence[Path], options: ReadOptions, report: Callable[[str], None]) -> Recording:
     """Open one power file, or one waveform that may continue through several files."""
     if options.meter is not None:
         check_level(options.meter)
@@ -35,21 +35,21 @@ def open_recording(paths: Sequence[Path], options: ReadOptions, say: Callable[[s
         pipe = Pipe(paths[0])
         if pipe.has_binary_samples(options):
             waveform = WaveformFile([pipe.path], options, pipe.source(options))
-            say(waveform.explain())
+            report(waveform.explain())
             return waveform
         paths = [pipe.save_to_file()]
     files = _expand_folders(paths)
     if is_waveform(files[0], options):
         waveform = WaveformFile(files, options)
-        say(waveform.explain())
+        report(waveform.explain())
         return waveform
     if len(files) > 1:
         raise InputError("give one power file at a time; only a waveform can continue through several files")
-    return _read_power(files[0], options, say)
+    return _read_power(files[0], options, report)
 
 
-def add_supplies(
-    recording: Recording, paths: Mapping[Role, Path], options: ReadOptions, say: Callable[[str], None]
+def add_solar_and_battery(
+    recording: Recording, paths: Mapping[Role, Path], options: ReadOptions, report: Callable[[str], None]
 ) -> Recording:
     """Return the recording of a grid meter, extended with the series in its solar and battery files."""
     if not paths:
@@ -59,17 +59,17 @@ def add_supplies(
     grid, grid_summary = recording[0]
     extended = list(recording)
     for role, path in paths.items():
-        series, summary = _read_supply(role, path, options, say)
+        series, summary = _read_supply(role, path, options, report)
         if summary.last < grid_summary.first or summary.first > grid_summary.last:
             raise InputError(f"{path} does not overlap in time with the grid readings; check the files and --timezone")
         if role == "solar" and summary.kwh < 0:
-            say("solar: the values are negative, so their sign is reversed to give production")
+            report("solar: the values are negative, so their sign is reversed to give production")
             series = series.negated()
         extended.append((replace(series, meter=grid.meter, role=role), summary))
     return extended
 
 
-def _read_power(path: Path, options: ReadOptions, say: Callable[[str], None]) -> Recording:
+def _read_power(path: Path, options: ReadOptions, report: Callable[[str], None]) -> Recording:
     """Return the series of every meter in the file that has readings."""
     file = PowerFile(path, options)
     recording = [(series, summary) for series, summary in map(file.series, file.meters) if summary.readings]
@@ -77,12 +77,12 @@ def _read_power(path: Path, options: ReadOptions, say: Callable[[str], None]) ->
         if options.since or options.until:
             raise InputError(f"{path} has no readings between --since and --until")
         raise InputError(f"{path} has no usable readings; converting energy to power needs at least two timestamps")
-    say(file.explain(*(summary for _, summary in recording)))
+    report(file.explain(*(summary for _, summary in recording)))
     return recording
 
 
 def _read_supply(
-    role: Role, path: Path, options: ReadOptions, say: Callable[[str], None]
+    role: Role, path: Path, options: ReadOptions, report: Callable[[str], None]
 ) -> tuple[MeterSeries, SeriesSummary]:
     """Read a solar or battery file, ignoring the options that describe the layout of the grid meter's file."""
     general_options = replace(
@@ -96,7 +96,7 @@ def _read_supply(
         counter=None,
         rate=None,
     )
-    recording = open_recording([path], general_options, lambda text: say(f"{role}: {text}"))
+    recording = open_recording([path], general_options, lambda text: report(f"{role}: {text}"))
     if not isinstance(recording, list) or len(recording) > 1:
         raise InputError(f"--{role} needs the power readings of a single meter, but {path} holds something else")
     return recording[0]

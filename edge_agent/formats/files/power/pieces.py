@@ -15,11 +15,11 @@ from edge_agent.model.readings import Readings
 
 MAX_READINGS_AHEAD = 10_000  # limits the solar or battery readings that the pipeline buffers until the grid's arrive
 
-Feeds = Sequence[tuple[MeterSeries, SeriesSummary]]
+SummarisedSeries = Sequence[tuple[MeterSeries, SeriesSummary]]
 """Power series, each with its summary."""
 
 
-def by_meter(feeds: Feeds) -> dict[str, Feeds]:
+def group_by_meter(feeds: SummarisedSeries) -> dict[str, SummarisedSeries]:
     """Group series by the name of their meter."""
     meters: dict[str, list[tuple[MeterSeries, SeriesSummary]]] = {}
     for series, summary in feeds:
@@ -27,7 +27,7 @@ def by_meter(feeds: Feeds) -> dict[str, Feeds]:
     return dict(meters)
 
 
-def pieces(feeds: Feeds, max_readings: int, max_span_s: float = inf) -> Iterator[Readings]:
+def pieces(feeds: SummarisedSeries, max_readings: int, max_span_s: float = inf) -> Iterator[Readings]:
     """Yield one meter's series in interleaved batches of at most `max_readings` readings and `max_span_s` seconds."""
     for series, summary in feeds:
         if series.role != "grid" and summary.interval:

@@ -8,13 +8,13 @@ from collections import defaultdict
 from datetime import UTC, datetime
 from pathlib import Path
 
-from edge_agent.formats.files.opening import base_name, naming
+from edge_agent.formats.files.opening import base_name, errors_with_path
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import units
 from edge_agent.formats.files.power.channels import TableChannel
 from edge_agent.formats.files.power.columns.header import find_layout
 from edge_agent.formats.files.power.columns.label_columns import assign_late_label
-from edge_agent.formats.files.power.columns.names import listing, matching_names
+from edge_agent.formats.files.power.columns.names import matching_names, quote_names
 from edge_agent.formats.files.power.columns.power_columns import is_export
 from edge_agent.formats.files.power.quantities import ChannelSample, Quantity
 from edge_agent.formats.files.power.records import TableReadings
@@ -49,7 +49,7 @@ class PowerFile:
         self._span = options.span
         self._given_unit = parse_unit(options.unit) if options.unit else None
         self._notes: dict[str, None] = {}  # an ordered set, since many meters may cause the same note
-        with naming(path):
+        with errors_with_path(path):
             table = open_table(path)
             self._layout = find_layout(table, options)
             selection = select_columns(self._layout, options, as_fleet)
@@ -69,7 +69,7 @@ class PowerFile:
 
     def series(self, meter: str) -> tuple[MeterSeries, SeriesSummary]:
         """Return the net power of one of `meters`, with its summary."""
-        with naming(self.path):
+        with errors_with_path(self.path):
             series = self._build_series(meter, self._channels_of_meter[meter])
             summary = series.summary()
             # A spreadsheet may have dropped the seconds from the times of fast power readings. Their mean is correct.
@@ -137,7 +137,7 @@ class PowerFile:
             return meters
         matches = matching_names(wanted, list(meters))
         if len(matches) != 1:
-            raise InputError(f"--meter {excerpt(wanted)} must be one of {listing(list(meters))}")
+            raise InputError(f"--meter {excerpt(wanted)} must be one of {quote_names(list(meters))}")
         return {matches[0]: meters[matches[0]]}
 
     def _name_meters(self, meters: dict[str, list[TableChannel]]) -> dict[str, list[TableChannel]]:
@@ -165,7 +165,7 @@ class PowerFile:
         }
         if len(self.meters) > 1 and not self._as_fleet and not any(each.unit for each in evidence.values()):
             raise InputError(
-                f"the file has several meters and no unit; select one of {listing(self.meters)} with --meter, "
+                f"the file has several meters and no unit; select one of {quote_names(self.meters)} with --meter, "
                 "or give --unit"
             )
         measurement = units.infer_measurement(

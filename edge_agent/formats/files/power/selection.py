@@ -14,7 +14,7 @@ import numpy as np
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.channels import TableChannel
 from edge_agent.formats.files.power.columns.layout import Layout
-from edge_agent.formats.files.power.columns.names import find_column, listing, matching_names
+from edge_agent.formats.files.power.columns.names import find_column, matching_names, quote_names
 from edge_agent.formats.files.power.columns.power_columns import choose_power_names, possible_power_names
 from edge_agent.formats.files.power.quantities import ChannelSample
 from edge_agent.formats.files.power.units import fuel_word, not_electricity_message
@@ -85,7 +85,7 @@ def _find_named_column(layout: Layout, name: str) -> int | None:
 def _infer_columns(layout: Layout, columns: list[int], meter: str | None, may_be_fleet: bool) -> tuple[list[int], bool]:
     """Choose among value columns by their names. Also return whether each chosen column is a separate meter."""
     if not columns:
-        raise InputError(f"apart from the time, none of {listing(layout.names)} holds numbers")
+        raise InputError(f"apart from the time, none of {quote_names(layout.names)} holds numbers")
     is_fleet = may_be_fleet and len(columns) >= MIN_COLUMNS_OF_A_FLEET
     if is_fleet and not meter:
         return columns, True
@@ -103,7 +103,7 @@ def _infer_columns(layout: Layout, columns: list[int], meter: str | None, may_be
         return [column_of_name[meter]], False
     if possible and may_be_fleet and not meter:
         return [column_of_name[name] for name in possible], True
-    offered = listing([layout.names[column_of_name[name]] for name in possible or names])
+    offered = quote_names([layout.names[column_of_name[name]] for name in possible or names])
     if possible:
         raise InputError(f"cannot tell which of {offered} is the power; {HOW_TO_CHOOSE}")
     fuel = next(filter(None, map(fuel_word, names)), None)
@@ -177,7 +177,7 @@ class ChannelSelector:
             chosen = list(available)
         unused = [name for name in available if name not in chosen]
         if unused:
-            self._note(f"not used: {listing(unused)}")
+            self._note(f"not used: {quote_names(unused)}")
         return {name: self._select_blocks(available[name]) for name in chosen}
 
     def is_named_as_export(self, channel: TableChannel) -> bool:
@@ -207,7 +207,7 @@ class ChannelSelector:
         for wanted in self._selection.register_names:
             found = matching_names(wanted, registers) or matching_names(wanted, list(available))
             if not found:
-                raise InputError(f"--column {excerpt(wanted)} matches none of {listing(list(available))}")
+                raise InputError(f"--column {excerpt(wanted)} matches none of {quote_names(list(available))}")
             matches.update(found)
         chosen = [name for name, blocks in available.items() if name in matches or blocks[0].register in matches]
         named_only_exports = not set(self._selection.register_names) & set(self._options.columns)
@@ -226,7 +226,7 @@ class ChannelSelector:
             return chosen
         label_columns = " and ".join(excerpt(self._layout.names[column]) for column in self._layout.registers)
         raise InputError(
-            f"{label_columns or 'the header'} divides the rows into {listing(possible or list(available))}, "
+            f"{label_columns or 'the header'} divides the rows into {quote_names(possible or list(available))}, "
             f"and it is not clear which is the power; {HOW_TO_CHOOSE}"
         )
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.formats.files.power.columns.names import listing
+from edge_agent.formats.files.power.columns.names import quote_names
 from edge_agent.formats.files.power.quantities import ChannelSample, Quantity
 from edge_agent.formats.files.power.timestamps import HOUR_S
 from edge_agent.formats.files.power.vocabulary import FUEL, UNITS, Unit, names_energy, unit_in, words
@@ -111,7 +111,7 @@ def infer_measurement(
     if is_counter and not unit.is_energy:
         raise InputError(f"a counter must be in Wh or kWh, not {unit.name}; give --unit")
     if any(other.is_energy != unit.is_energy for other in stated_units):
-        raise InputError(f"power and energy cannot be added: {listing(list(evidence))}")
+        raise InputError(f"power and energy cannot be added: {quote_names(list(evidence))}")
     if is_counter:
         return Measurement("counter", unit, main_name, remark)
     return Measurement("energy per interval" if unit.is_energy else "power", unit, main_name, remark)

@@ -57,9 +57,9 @@ class WaveformFile:
         self._options = options
         self.is_piped = piped is not None
         self.meter = options.meter or meter_name(base_name(paths[0]))
-        self.skipped = 0
+        self.non_finite_samples = 0
         """How many of the samples read so far were not finite numbers."""
-        self.covered = (0.0, 0.0)
+        self.time_span = (0.0, 0.0)
         """The start and end, in epoch seconds, of the samples that `frames` has read so far."""
 
         first = piped or open_source(paths[0], options)
@@ -93,8 +93,8 @@ class WaveformFile:
         """
         pending: Frame | None = None  # each frame is delayed by one, so that the final one can be marked
         for stretch in self.stretches(check_volts=not settings_scale_volts):
-            first_time = stretch.time if pending is None else self.covered[0]
-            self.covered = (first_time, stretch.time + len(stretch) / self.rate)
+            first_time = stretch.time if pending is None else self.time_span[0]
+            self.time_span = (first_time, stretch.time + len(stretch) / self.rate)
             for start in range(0, len(stretch), samples):
                 if pending is not None:
                     yield pending
@@ -111,7 +111,7 @@ class WaveformFile:
 
         With `check_volts`, a recording whose first samples are too small to be mains voltage is refused.
         """
-        self.skipped = 0
+        self.non_finite_samples = 0
         since, until = self._options.span
         sample_index = 0
         for path in self._paths:
@@ -121,7 +121,7 @@ class WaveformFile:
                 if sample_index == 0 and check_volts and len(volts) and self._options.voltage_scale is None:
                     _check_is_mains(volts[0], path)
                 usable = np.asarray(np.isfinite(volts).all(axis=0) & np.isfinite(amps).all(axis=0))
-                self.skipped += int((~usable).sum())
+                self.non_finite_samples += int((~usable).sum())
                 if self._has_time_limits:
                     times = self.start + (sample_index + np.arange(len(block))) / self.rate
                     usable &= (times >= since) & (times < until)

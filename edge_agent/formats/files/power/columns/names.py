@@ -8,7 +8,7 @@ from edge_agent.model.errors import InputError, excerpt
 MAX_LISTED_NAMES = 8  # keeps a message short
 
 
-def listing(names: Sequence[str]) -> str:
+def quote_names(names: Sequence[str]) -> str:
     """Return the first few names, quoted and separated by commas, with a count of the rest."""
     text = ", ".join(excerpt(name) for name in names[:MAX_LISTED_NAMES])
     if len(names) > MAX_LISTED_NAMES:
@@ -32,7 +32,7 @@ def find_column(wanted: str, names: Sequence[str], option: str) -> int:
     """Return the index of the one column that matches `wanted`. `option` is only for the error message."""
     matches = matching_names(wanted, names)
     if not matches:
-        raise InputError(f"{option} {excerpt(wanted)} is not a column; the columns are {listing(names)}")
+        raise InputError(f"{option} {excerpt(wanted)} is not a column; the columns are {quote_names(names)}")
     if len(matches) > 1:
-        raise InputError(f"{option} {excerpt(wanted)} matches several columns: {listing(matches)}")
+        raise InputError(f"{option} {excerpt(wanted)} matches several columns: {quote_names(matches)}")
     return names.index(matches[0])

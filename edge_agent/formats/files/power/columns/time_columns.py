@@ -11,7 +11,7 @@ from typing import NamedTuple
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import vocabulary
 from edge_agent.formats.files.power.columns.layout import CellKind, Layout
-from edge_agent.formats.files.power.columns.names import find_column, listing
+from edge_agent.formats.files.power.columns.names import find_column, quote_names
 from edge_agent.formats.files.power.numbers import split_number
 from edge_agent.formats.files.power.timestamps import DAY_S, has_clock, is_clock, parse_clock
 from edge_agent.formats.files.power.vocabulary import words
@@ -104,7 +104,7 @@ def _best_candidate(layout: Layout, candidates: list[TimeCandidate]) -> TimeCand
     """Choose the time column. The criteria are in `penalties`, with the most important first."""
     if not candidates:
         raise InputError(
-            f"no times were found in {listing(layout.names)}; name the time column with --time-column, "
+            f"no times were found in {quote_names(layout.names)}; name the time column with --time-column, "
             "or give --rate if these are waveform samples"
         )
 
