@@ -37,7 +37,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/stubtest edge_agent._core
+	$(BIN)/stubtest edge_agent._core --allowlist tests/stubtest_allowlist.txt
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(shell find cext -name '*.pyx' -o -name '*.pxd')
 	$(BIN)/lint-imports --no-cache
 

@@ -134,11 +134,11 @@ def test_extreme_waveform_samples(chance, method):
         assert_valid(detector.extend(volts, amps) + detector.flush())
 
 
-@pytest.mark.parametrize("scale", ["hours", "lasting"])
-def test_extreme_watts(chance, scale):
+def test_extreme_watts(chance):
     generator = np.random.default_rng(chance.getrandbits(32))
     levels = generator.choice([np.nan, np.inf, -1e9, 1e9, 0, 1e-320, 5], 300)
-    changes = ChangeDetector(scale).extend(levels.repeat(generator.integers(1, 900, 300)))
+    watts = levels.repeat(generator.integers(1, 900, 300))
+    changes = ChangeDetector("hours").extend(watts) + ChangeDetector("lasting").extend(watts)
     assert changes
     assert_valid(changes)
 

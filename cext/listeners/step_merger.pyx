@@ -32,7 +32,7 @@ cdef double MAX_RAPID_INRUSH_WATTS = 1900
 # A rise and a fall are an inrush if the running power that remains is in this range, as a share of the rise.
 cdef double MIN_RUNNING_SHARE = 0.04  # with less, the load has simply switched off again
 cdef double MAX_RAPID_RUNNING_SHARE = 0.45  # with more, rapid readings are showing another load that stopped
-cdef double MIN_RAPID_INRUSH_WATTS = 200  # in rapid readings, a smaller rise is no inrush
+cdef double MIN_RAPID_INRUSH_WATTS = 200  # in rapid readings, a smaller rise is not an inrush
 
 # When readings are neither rapid nor slow, two steps in the same direction are stages of one if:
 cdef double MAX_STAGE_S = 17  # they start within this time,

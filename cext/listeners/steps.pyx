@@ -5,7 +5,7 @@ A "jump" is the difference between two consecutive readings, and a "transition" 
 When a transition ends, it is cut into steps. Those that stand out from the noise go to a StepMerger, which joins
 an inrush to its step, and are then reported as `PowerStep` findings.
 
-- With fast readings (most within about 15 s), a level needs two readings that agree, so one outlier is no step.
+- With fast readings (most within about 15 s), a level needs two readings that agree, so one outlier is not a step.
 - With slow readings (up to 75 s apart), a whole use may last one reading, so every change of direction counts.
 - Slower readings are ignored. So are those derived from a waveform, which has its own event detector.
 """

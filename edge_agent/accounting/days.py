@@ -29,7 +29,7 @@ def find_zone(name: str) -> tzinfo:
             return datetime.strptime(name, "%z").tzinfo or UTC
         return UTC if name.upper() in ("UTC", "Z") else ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"{excerpt(name)} is no time zone; write it as Europe/Berlin or +01:00") from None
+        raise InputError(f"{excerpt(name)} is not a time zone; write it as Europe/Berlin or +01:00") from None
 
 
 def _check_zone(name: str) -> str:

@@ -40,7 +40,7 @@ class EventLabel:
     start: float
     end: float
     required: bool = True
-    """If False, the label counts neither as a hit nor as a miss, but an event that matches it is no false alarm."""
+    """If False, the label counts neither as a hit nor as a miss, but an event that matches it is not a false alarm."""
     phase: int | None = None
     """1, 2 or 3, if the file states it."""
 

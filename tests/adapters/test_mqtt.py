@@ -203,5 +203,5 @@ def test_packets_are_parsed_however_the_stream_is_split(enter, seed):
         stream = stream[size:]
         select.select([client_end], [], [], 10)
         assert client.read_chunk()
-    assert [(packet.topic, packet.payload, packet.number) for packet in received] == sent
+    assert [(packet.topic, packet.payload, packet.packet_id) for packet in received] == sent
     assert acknowledged == packet_ids

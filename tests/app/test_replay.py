@@ -121,8 +121,12 @@ def test_every_type_of_message_fits_its_published_schema(cli, recordings):
 
     published = {path.name: json.loads(path.read_text()) for path in (ROOT / "schemas").glob("*.json")}
     assert published == schemas(), "run schemas/generate.py"
-    for message in messages:
-        jsonschema.validate(message, published[f"{message['type']}.json"])
+    for name, schema in published.items():
+        jsonschema.Draft202012Validator.check_schema(schema)
+        validator = jsonschema.Draft202012Validator(schema)
+        for message in messages:
+            if name == f"{message['type']}.json":
+                validator.validate(message)
 
 
 def test_the_demo_shows_the_absence_and_the_kettle_in_time_order(cli):

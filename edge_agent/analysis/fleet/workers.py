@@ -89,7 +89,7 @@ class WorkerPool:
         import dask
         import distributed
 
-        # Dask is only partly annotated, so mypy is told not to check these calls.
+        # Dask is only partly annotated, so these calls are exempt from mypy.
         dask_api: Any = dask
         distributed_api: Any = distributed
         try:

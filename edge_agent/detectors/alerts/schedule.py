@@ -38,7 +38,7 @@ NEARBY_LENGTH = 4 * HOUR  # on each side of a window, which the same load may co
 # The days that are compared.
 RECENT_DAYS = 4
 MIN_REFERENCE_DAYS = 10
-OCCUPIED_SHARE = 0.35  # of the upper quartile of the days' activity; a day with less is no reference
+OCCUPIED_SHARE = 0.35  # of the upper quartile of the days' activity; a day with less is not used as a reference
 
 # A window has a new load if on three recent days it was a margin above its usual high.
 HIGH_QUANTILE = 0.88  # of the reference days is the usual high
@@ -224,7 +224,7 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
 def _window_means(watts: Watts, days: Watts) -> Floats:
     """Return the mean of the window that ends in each half hour, with a row for each day. `days` are the sorted rows.
 
-    Each day's quiet level is subtracted first, so that a cold spell, which raises all its hours, is no new load.
+    Each day's quiet level is subtracted first, so that a cold spell, which raises all its hours, is not a new load.
     """
     above_quiet = np.nan_to_num(watts - np.repeat(lower_quartiles(days), DAY))
     sums = np.cumsum(above_quiet)

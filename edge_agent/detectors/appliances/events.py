@@ -156,7 +156,7 @@ class EventMatcher:
 
     @staticmethod
     def _eases(step: Switching, circuit: Circuit) -> bool:
-        """A motor that has just started draws less as it gets going; that is no event."""
+        """Return whether this fall is a motor drawing less soon after its start, which is not an event."""
         on = circuit.ons[-1] if circuit.ons and step.cadence_s > RAPID_S else None
         return on is not None and step.time - on.since < EASING_S and -step.watts < EASING_SHARE * min(on.watts, 400)
 
