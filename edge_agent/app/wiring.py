@@ -22,7 +22,7 @@ from edge_agent.app import memory
 from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
 from edge_agent.formats.gateways.sources import GatewayRouter
-from edge_agent.model.extras import require
+from edge_agent.model.extras import require_extra
 from edge_agent.model.names import meter_name
 from edge_agent.runtime.agent import Agent
 from edge_agent.runtime.combined import CombinedInput, NoOutput
@@ -51,7 +51,7 @@ async def run_agent(
     """
     memory.tune_garbage_collector()
     if settings.cluster.url:
-        require("nats", "a cluster", "nats")
+        require_extra("nats", needed_for="a cluster", modules=["nats"])
         from edge_agent.app.cluster import run_worker
 
         await run_worker(settings, stop)
@@ -126,7 +126,7 @@ async def check_all(settings: Settings, report: Callable[[str], None]) -> None:
     """
     report("settings: ok")
     if settings.cluster.url:
-        require("nats", "a cluster", "nats")
+        require_extra("nats", needed_for="a cluster", modules=["nats"])
         from edge_agent.adapters.nats.streams import check_cluster
 
         report(f"cluster: ok, {await check_cluster(settings.cluster, settings.topics)}")

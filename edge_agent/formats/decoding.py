@@ -4,7 +4,7 @@
 
 - a gateway's topic (a third-party device, such as a Shelly) goes to `GatewayRouter.take`;
 - a native power topic goes to `decode_power`, and a native waveform topic to `decode_frame`;
-- a flow-control marker from `edge-agent replay` becomes a `PacingReply`.
+- a flow-control marker from `edge-agent replay` becomes a `MarkerEcho`.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,14 +17,14 @@ from edge_agent.formats.native.power import decode_power
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC, Topics
 from edge_agent.formats.packet import Packet, undated_error
 from edge_agent.model.errors import RefusedError
-from edge_agent.model.names import check_level
+from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Continuity, Delivery, EndOfRecording, Role, Source
 
 RefusalCallback = Callable[[RefusedError, str], object]
 """Receives an error and the topic on which it occurred."""
 
 
-class PacingReply(NamedTuple):
+class MarkerEcho(NamedTuple):
     """The echo of a replay's flow-control marker. It is published once all earlier input is committed."""
 
     topic: str
@@ -56,7 +56,7 @@ class TopicDecoder:
     """Decodes packets on the agent's native topics and on the topics of the configured gateways."""
 
     def __init__(self, topics: Topics, sources: GatewayRouter, power_payload_bytes: int, frame_bytes: int) -> None:
-        self.sources = sources
+        self.gateway_router = sources
         self._topics = topics
         self._only_meters = frozenset(topics.only_meters)
         self._max_power_bytes = power_payload_bytes
@@ -69,7 +69,7 @@ class TopicDecoder:
 
     def decode(
         self, packet: Packet, now: float, source: Source, refuse: RefusalCallback
-    ) -> Iterator[Delivery | PacingReply]:
+    ) -> Iterator[Delivery | MarkerEcho]:
         """Yield what a packet contains, or nothing if its topic is not meant for this agent.
 
         `now` is the arrival time in epoch seconds, and `source` is the connection it came by: power or waveform.
@@ -77,7 +77,7 @@ class TopicDecoder:
         """
         self._check_size(packet, source)
         if source == "power" and self._is_from_gateway(packet.topic):
-            yield from self.sources.take(packet, now)
+            yield from self.gateway_router.take(packet, now)
         elif packet.topic.startswith(self._input_prefix):
             delivery = self._decode_native(packet, now, source, refuse)
             if delivery is not None:
@@ -88,7 +88,7 @@ class TopicDecoder:
     def resume(self, since: float, now: float) -> Iterator[Delivery]:
         """Record that the agent was disconnected between these times, and yield the gaps that this causes."""
         self._reconnected_at = now
-        return self.sources.resume(since, now)
+        return self.gateway_router.resume(since, now)
 
     def _decode_native(self, packet: Packet, now: float, source: Source, refuse: RefusalCallback) -> Delivery | None:
         """Decode a packet on `<input prefix>/<meter>/<kind>`."""
@@ -120,7 +120,7 @@ class TopicDecoder:
         disconnected_until = self._reconnected_at if may_have_lost_readings else 0
         return Delivery(meter, readings, now, disconnected_until)
 
-    def _decode_marker(self, packet: Packet, now: float, source: Source) -> Iterator[Delivery | PacingReply]:
+    def _decode_marker(self, packet: Packet, now: float, source: Source) -> Iterator[Delivery | MarkerEcho]:
         """Yield the echo of a flow-control marker, preceded by the end of the recording if it is the last marker."""
         meter, _, kind = packet.topic.removeprefix(self._marker_prefix).partition("/")
         if kind != source or not self._accepts_meter(meter):
@@ -128,10 +128,10 @@ class TopicDecoder:
         _check_not_retained(packet)
         if len(packet.payload) > MAX_MARKER_BYTES:
             raise RefusedError("too_large", f"a replay's flow-control marker has at most {MAX_MARKER_BYTES} bytes")
-        meter = check_level(meter)
+        meter = validated_topic_level(meter)
         if is_last_marker(packet.payload):
             yield Delivery(meter, EndOfRecording(), now)
-        yield PacingReply(self._topics.echo(meter), packet.payload)
+        yield MarkerEcho(self._topics.echo(meter), packet.payload)
 
     def _check_size(self, packet: Packet, source: Source) -> None:
         size = len(packet.payload)
@@ -148,12 +148,12 @@ class TopicDecoder:
 
         A topic that looks native is a gateway's only if that gateway publishes power on it.
         """
-        if not self.sources.sources or topic.startswith(self._reserved_prefixes):
+        if not self.gateway_router.sources or topic.startswith(self._reserved_prefixes):
             return False
         looks_native = topic.startswith(self._input_prefix) and topic.rpartition("/")[2] in ROLE_OF_TOPIC
         if looks_native:
-            return self.sources.is_power_topic(topic)
-        return self.sources.reads(topic)
+            return self.gateway_router.is_power_topic(topic)
+        return self.gateway_router.reads(topic)
 
 
 def deliver(decoder: TopicDecoder, receiver: DeliverySink, packet: Packet, now: float, source: Source) -> None:
@@ -163,7 +163,7 @@ def deliver(decoder: TopicDecoder, receiver: DeliverySink, packet: Packet, now: 
     """
     try:
         for item in decoder.decode(packet, now, source, receiver.counters.refuse):
-            if isinstance(item, PacingReply):
+            if isinstance(item, MarkerEcho):
                 receiver.ack_after_commit(item, is_urgent=True)
             else:
                 receiver.take(item)

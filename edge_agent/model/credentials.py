@@ -24,6 +24,7 @@ class Credentials(Section):
     @field_validator("username", "password", mode="before")
     @classmethod
     def _accept_numbers_as_text(cls, value: object) -> object:
+        """An unquoted password such as 1234 is parsed as an integer."""
         return str(value) if isinstance(value, int) else value
 
     @model_validator(mode="after")
@@ -34,18 +35,20 @@ class Credentials(Section):
             raise ValueError("key_file needs cert_file")
         return self
 
-    def read_password(self, section: str) -> str | None:
-        """Return the password, from its setting or its file, after checking that every named file can be read."""
-        password = self.password.get_secret_value() if self.password else None
+    def read_password(self, *, section: str) -> str | None:
+        """Return the password, from its setting or its file."""
         if self.password_file:
             content = _read_file(self.password_file, f"{section}.password_file")
-            password = decode_text(content).rstrip("\r\n")
+            return decode_text(content).rstrip("\r\n")
+        return self.password.get_secret_value() if self.password else None
+
+    def check_tls_files(self, *, section: str) -> None:
+        """Raise `InputError` if a certificate or key file that the settings name cannot be read."""
         for key, path in (("ca_file", self.ca_file), ("cert_file", self.cert_file), ("key_file", self.key_file)):
             if path:
                 _read_file(path, f"{section}.{key}")
-        return password
 
-    def tls(self, section: str) -> ssl.SSLContext:
+    def create_tls_context(self, *, section: str) -> ssl.SSLContext:
         """Return a client context that trusts `ca_file`, or else the system's authorities, and presents `cert_file`."""
         try:
             context = ssl.create_default_context(cafile=self.ca_file)

@@ -11,7 +11,7 @@ MAX_LEVEL_LENGTH = 128  # Characters in one topic level. It bounds the memory th
 MAX_FILTER_LEVELS = 512  # Matching a topic against a filter recurses once for each level.
 
 
-def check_level(name: str) -> str:
+def validated_topic_level(name: str) -> str:
     """Return the name if it can be one topic level, or raise `RefusedError`."""
     has_reserved_character = any(character in name for character in "/+#")
     if not 0 < len(name) <= MAX_LEVEL_LENGTH or not name.isprintable() or has_reserved_character:
@@ -23,7 +23,7 @@ def check_level(name: str) -> str:
 def check_prefix(prefix: str) -> str:
     """Return the topic prefix if each of its levels is valid, or raise `RefusedError`."""
     for level in prefix.split("/"):
-        check_level(level)
+        validated_topic_level(level)
     return prefix
 
 
@@ -44,5 +44,5 @@ def meter_name(text: str) -> str:
 
 
 # Types for settings that hold one topic level, or several.
-Level = Annotated[str, AfterValidator(check_level)]
+Level = Annotated[str, AfterValidator(validated_topic_level)]
 Prefix = Annotated[str, AfterValidator(check_prefix)]

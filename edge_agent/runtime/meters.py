@@ -9,7 +9,7 @@ from typing import NamedTuple
 from edge_agent.detectors.base import Silence
 from edge_agent.model.errors import RefusedError, excerpt
 from edge_agent.model.messages import ApplianceRun
-from edge_agent.model.names import check_level
+from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Fields, Readings, Source
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import CorruptCheckpoint, StoredMeter
@@ -284,7 +284,7 @@ class MeterTable:
 
     def _make_room(self, name: str, now: float) -> None:
         """Validate a new name. If the table is full, forget a long-silent meter or else the oldest unconfirmed one."""
-        check_level(name)
+        validated_topic_level(name)
         if len(self) < self._limits.meters:
             return
         longest_silent = next(iter(self._evicted), None)

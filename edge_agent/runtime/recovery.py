@@ -1,7 +1,7 @@
 """Rebuilds the meter table at startup, from the store's index of snapshots and the journal that follows them."""
 
 from edge_agent.model.errors import excerpt
-from edge_agent.model.names import check_level
+from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Fields, Readings
 from edge_agent.pipeline.stored import INVALID_STATE_ERRORS, Entry
 from edge_agent.runtime.interfaces import (
@@ -72,7 +72,7 @@ class Recovery:
             self._device_states[name] = entry.fields
             return
         try:
-            self._replay_into_meter(check_level(name), entry)
+            self._replay_into_meter(validated_topic_level(name), entry)
         except INVALID_STATE_ERRORS as error:
             self._store.quarantine(entry, f"some stored readings of meter {excerpt(name)} are", error)
 

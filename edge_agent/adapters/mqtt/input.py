@@ -16,7 +16,7 @@ from edge_agent.adapters.mqtt.link import BrokerLink, LinkCallbacks
 from edge_agent.adapters.mqtt.output import MqttOutput
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.adapters.mqtt.subscriptions import Subscriptions
-from edge_agent.formats.decoding import PacingReply, TopicDecoder, deliver
+from edge_agent.formats.decoding import MarkerEcho, TopicDecoder, deliver
 from edge_agent.formats.filters import Filters
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
@@ -71,7 +71,7 @@ class MqttInput:
         """Set while every connection is up and subscribed."""
         self._topics = topics
         self._decoder = decoder
-        self._gateways = decoder.sources
+        self._gateways = decoder.gateway_router
         self._store = store
         self._status_topic = topics.status(agent_name)
         self._receiver: Receiver  # given to `run`
@@ -141,7 +141,7 @@ class MqttInput:
         connection = self._power_link.connection
         packet_ids = []
         for ack in acks:
-            if isinstance(ack, PacingReply):
+            if isinstance(ack, MarkerEcho):
                 self.output.publish_transient(ack.topic, ack.payload)
                 continue
             received_on, packet_id = ack

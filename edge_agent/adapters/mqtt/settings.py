@@ -106,9 +106,10 @@ class BrokerLogin:
 def prepare_login(settings: BrokerSettings) -> BrokerLogin:
     """Read the password and certificate files. A user name or password in the settings overrides one in the URL."""
     address = parse_broker_url(settings.url)
-    password = settings.read_password("broker") or address.password
+    password = settings.read_password(section="broker") or address.password
+    settings.check_tls_files(section="broker")
     username = settings.username or address.username
     if password and not username:
         raise InputError("a broker password needs broker.username")
-    tls = settings.tls("broker") if address.uses_tls else None
+    tls = settings.create_tls_context(section="broker") if address.uses_tls else None
     return BrokerLogin(address, username, password, tls)

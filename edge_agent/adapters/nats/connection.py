@@ -75,10 +75,11 @@ class NatsConnection:
     async def connect(self) -> None:
         """Connect to any of the cluster's servers. The client then reconnects by itself, for ever."""
         settings = self._settings
+        settings.check_tls_files(section="cluster")
         options: dict[str, Any] = {
             "name": self._client_name,
             "user": settings.username,
-            "password": settings.read_password("cluster"),
+            "password": settings.read_password(section="cluster"),
             "inbox_prefix": f"{SUBJECT_ROOT}.inbox",
             "error_cb": self._on_error,
             "max_reconnect_attempts": -1,
@@ -87,7 +88,7 @@ class NatsConnection:
         }
         wants_tls = self.address.startswith("tls")
         if wants_tls:
-            options["tls"] = settings.tls("cluster")
+            options["tls"] = settings.create_tls_context(section="cluster")
         await self.client.connect(settings.servers, **options)
         if wants_tls and not self.client._server_info.get("tls_required"):  # noqa: SLF001
             await self.close()

@@ -15,7 +15,7 @@ from edge_agent.adapters.nats.output import NatsOutput
 from edge_agent.adapters.nats.reorder import ReorderBuffer
 from edge_agent.adapters.nats.stream_reader import MessageMetadata, StreamReader
 from edge_agent.adapters.nats.streams import INPUT_STREAM, MQTT_SUBJECT_ROOT, Partitioning, topic_of
-from edge_agent.formats.decoding import PacingReply, TopicDecoder, deliver
+from edge_agent.formats.decoding import MarkerEcho, TopicDecoder, deliver
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
 from edge_agent.model.readings import Fields, Source
@@ -109,7 +109,7 @@ class NatsInput:
     def acknowledge(self, acks: Sequence[object]) -> None:
         """Send the replies that a replay is waiting for. Positions need no action, as the commit has stored them."""
         for ack in acks:
-            if isinstance(ack, PacingReply):
+            if isinstance(ack, MarkerEcho):
                 self._services.output.announce(ack.topic, ack.payload)
 
     def status(self) -> InputStatus:

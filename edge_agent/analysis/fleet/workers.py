@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 
 from edge_agent.analysis.fleet.customers import Fleet, read_partition
 from edge_agent.model.errors import InputError
-from edge_agent.model.extras import require
+from edge_agent.model.extras import require_extra
 
 T = TypeVar("T")
 
@@ -85,7 +85,7 @@ class WorkerPool:
         self, fleet: Fleet, work: Callable[..., T], arguments: tuple[Any, ...]
     ) -> Iterator[dict[str, T | UnusableCustomerError]]:
         """Yield each partition's results as it is finished."""
-        require("cluster", "--scheduler", "distributed")
+        require_extra("cluster", needed_for="--scheduler", modules=["distributed"])
         import dask
         import distributed
 

@@ -21,7 +21,7 @@ from edge_agent.app.settings import Settings
 from edge_agent.formats.files.opening import first_bytes, read_lines
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
-from edge_agent.model.extras import require
+from edge_agent.model.extras import require_extra
 
 if TYPE_CHECKING:
     from edge_agent.analysis.labels import EventLabel
@@ -91,7 +91,7 @@ def segment(
       edge-agent segment readings.csv --report segments.html
     """
     modules = ["scipy", "matplotlib"] if report else ["scipy"]
-    require("analysis", "segment", *modules)
+    require_extra("analysis", needed_for="segment", modules=modules)
     from edge_agent.analysis.segmentation import segment_series
 
     check_writable(report)

@@ -22,7 +22,7 @@ from edge_agent.app.cli.output import print_notice
 from edge_agent.app.loading import load_settings
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
-from edge_agent.model.names import check_level
+from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Floats
 
 STANDARD_INPUT = Path("-")
@@ -57,7 +57,7 @@ def capture(broker: str | None, config: Path | None, assignments: list[str], **r
 
     options = ReadOptions(**reading)
     settings = load_settings(config, assignments, {"broker.url": broker})
-    check_level(reading["meter"])
+    validated_topic_level(reading["meter"])
     pipe = Pipe(STANDARD_INPUT)
     waveform = WaveformFile([pipe.path], options, pipe.source(options))
     topic = settings.topics.input(waveform.meter, "waveform")

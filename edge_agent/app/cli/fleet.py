@@ -31,7 +31,7 @@ from edge_agent.app.settings import Settings
 from edge_agent.formats.files.opening import first_bytes
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
-from edge_agent.model.extras import require
+from edge_agent.model.extras import require_extra
 
 if TYPE_CHECKING:
     import aiomqtt
@@ -155,7 +155,7 @@ def anomalies(weather: Path, fast: bool, visits: int | None, seed: int, **common
 
 
 def _require_packages() -> None:
-    require("analysis", "fleet", "joblib", "matplotlib", "pyarrow", "scipy", "sklearn")
+    require_extra("analysis", needed_for="fleet", modules=["joblib", "matplotlib", "pyarrow", "scipy", "sklearn"])
 
 
 def _run(

@@ -9,7 +9,7 @@ from edge_agent.app.cli.options import PATH, combine_options, examples, option, 
 from edge_agent.app.cli.output import print_notice
 from edge_agent.app.loading import load_settings
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.names import check_level
+from edge_agent.model.names import validated_topic_level
 
 FORGET_TIMEOUT_S = 20  # how long to wait for a running agent to carry out the request
 FORGET_POLL_INTERVAL_S = 0.1
@@ -55,7 +55,7 @@ def forget(meter: str, state: Path | None, config: Path | None, assignments: lis
 
     folder = _state_folder(state, config, assignments)
     with open_state(folder):  # fails unless the folder holds an agent's database
-        request = request_file(folder, check_level(meter))
+        request = request_file(folder, validated_topic_level(meter))
     # The agent deletes the request file when it is done, or renames it to this if it has no such meter.
     rejection = request.with_suffix(".unknown")
     deadline = time.monotonic() + FORGET_TIMEOUT_S

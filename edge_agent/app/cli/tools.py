@@ -19,7 +19,7 @@ from edge_agent.app.cli.options import (
 )
 from edge_agent.app.cli.output import MessagePrinter, print_notice, print_rows, printable
 from edge_agent.app.loading import load_settings
-from edge_agent.model.names import check_level
+from edge_agent.model.names import validated_topic_level
 
 if TYPE_CHECKING:
     import aiomqtt
@@ -76,7 +76,7 @@ def watch(
     from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
 
     settings = load_settings(config, assignments, {"broker.url": broker})
-    output_filter = settings.topics.outputs(check_level(meter) if meter else "+")
+    output_filter = settings.topics.outputs(validated_topic_level(meter) if meter else "+")
     status_filter = settings.topics.status("+")
     printer = MessagePrinter(form, live=True, all_events=steps)
 

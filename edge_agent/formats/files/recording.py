@@ -15,7 +15,7 @@ from edge_agent.formats.files.power.series import MeterSeries, SeriesSummary
 from edge_agent.formats.files.waveforms.piped import Pipe, is_pipe
 from edge_agent.formats.files.waveforms.reader import WaveformFile, is_waveform
 from edge_agent.model.errors import InputError
-from edge_agent.model.names import check_level
+from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Role
 
 Recording = WaveformFile | list[tuple[MeterSeries, SeriesSummary]]
@@ -28,7 +28,7 @@ WAVEFORM_FILE_NAME = re.compile(r"ivdata|\.(wav|flac)$", re.IGNORECASE)
 def open_recording(paths: Sequence[Path], options: ReadOptions, report: Callable[[str], None]) -> Recording:
     """Open one power file, or one waveform that may continue through several files."""
     if options.meter is not None:
-        check_level(options.meter)
+        validated_topic_level(options.meter)
     if is_pipe(paths[0]):
         if len(paths) > 1:
             raise InputError("standard input, or another pipe, cannot be combined with other files")
@@ -54,7 +54,7 @@ def add_solar_and_battery(
     """Return the recording of a grid meter, extended with the series in its solar and battery files."""
     if not paths:
         return recording
-    if not isinstance(recording, list) or len(recording) > 1:
+    if isinstance(recording, WaveformFile) or len(recording) > 1:
         raise InputError("--solar and --battery need the power readings of a single meter; select it with --meter")
     grid, grid_summary = recording[0]
     extended = list(recording)
@@ -97,7 +97,7 @@ def _read_supply(
         rate=None,
     )
     recording = open_recording([path], general_options, lambda text: report(f"{role}: {text}"))
-    if not isinstance(recording, list) or len(recording) > 1:
+    if isinstance(recording, WaveformFile) or len(recording) > 1:
         raise InputError(f"--{role} needs the power readings of a single meter, but {path} holds something else")
     return recording[0]
 

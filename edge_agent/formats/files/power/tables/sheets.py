@@ -8,7 +8,7 @@ from typing import Any
 from edge_agent.formats.files.opening import open_bytes
 from edge_agent.formats.files.power.tables.base import MAX_HEAD_ROWS, Chunk, Column, Table, as_text, rows_per_chunk
 from edge_agent.model.errors import InputError
-from edge_agent.model.extras import require
+from edge_agent.model.extras import require_extra
 
 PARQUET_CHUNK_CELLS = 800_000  # larger than a chunk of text, since floats are read as arrays and need no parsing
 PANDAS_INDEX_NAME = "__index_level_0__"  # what pandas calls an index that has no name
@@ -18,7 +18,7 @@ class XlsxTable(Table):
     """The longest sheet of an xlsx workbook, or the first one if several have at least `MAX_HEAD_ROWS` rows."""
 
     def rows(self) -> Iterator[list[str]]:
-        require("analysis", "reading xlsx", "openpyxl")
+        require_extra("analysis", needed_for="reading xlsx", modules=["openpyxl"])
         import openpyxl
 
         with open_bytes(self.path) as stream, warnings.catch_warnings():
@@ -52,7 +52,7 @@ class ParquetTable(Table):
             line += len(batch)
 
     def _batches(self, row_count: int) -> Iterator[Any]:
-        require("analysis", "reading Parquet", "pyarrow")
+        require_extra("analysis", needed_for="reading Parquet", modules=["pyarrow"])
         import pyarrow.parquet
 
         with open_bytes(self.path) as stream:
