@@ -1,10 +1,14 @@
-"""Turns each message from a broker into deliveries: decoded input that is addressed to one meter.
+"""Turns each message from a broker into deliveries. A delivery is decoded data that is addressed to one meter.
 
 `deliver` is the entry point. It calls `TopicDecoder.decode`, which chooses a decoder by the topic:
 
-- a gateway's topic (a third-party device, such as a Shelly) goes to `GatewayRouter.take`;
-- a native power topic goes to `decode_power`, and a native waveform topic to `decode_frame`;
-- a flow-control marker from `edge-agent replay` becomes a `MarkerEcho`.
+- A gateway is a third-party device with its own format, such as a Shelly. Its topics go to `GatewayRouter.take`.
+- A native topic, `<input prefix>/<meter>/<kind>`, carries the agent's own format. It goes to `decode_power` or, for a
+  waveform, to `decode_frame`.
+- A marker is a flow-control message that `edge-agent replay` sends between its readings. The agent publishes it back
+  (the echo) once everything before it is committed to storage, which tells the replay that it may send more.
+
+Power and waveforms arrive on separate connections to the broker. `connection` is "power" or "waveform" accordingly.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,80 +29,85 @@ RefusalCallback = Callable[[RefusedError, str], object]
 
 
 class MarkerEcho(NamedTuple):
-    """The echo of a replay's flow-control marker. It is published once all earlier input is committed."""
+    """The message with which the agent acknowledges a replay's marker."""
 
     topic: str
     payload: bytes
 
 
 class RefusalCounter(Protocol):
-    """Counts and logs input that could not be used."""
+    """Counts and logs messages and readings that could not be used."""
 
     def refuse(self, error: Exception, where: str) -> None:
         """Record an error, and the topic on which it occurred."""
 
 
 class DeliverySink(Protocol):
-    """The receiver of decoded input. In the running service this is `runtime.agent.Agent`."""
+    """The receiver of deliveries. In the running service this is `runtime.agent.Agent`."""
 
     @property
     def counters(self) -> RefusalCounter:
-        """The counters in which unusable input is recorded."""
+        """The counters in which unusable data is recorded."""
 
     def take(self, delivery: Delivery) -> None:
-        """Pass decoded input to its meter."""
+        """Pass a delivery to its meter."""
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
-        """Have the input send this acknowledgement once everything taken so far is committed."""
+        """Have `ack` sent to the broker once every delivery so far is committed to storage.
+
+        `is_urgent` means that the sender is waiting for it, so the commit should not wait to collect more data.
+        """
 
 
 class TopicDecoder:
     """Decodes packets on the agent's native topics and on the topics of the configured gateways."""
 
-    def __init__(self, topics: Topics, sources: GatewayRouter, power_payload_bytes: int, frame_bytes: int) -> None:
-        self.gateway_router = sources
+    def __init__(self, topics: Topics, gateways: GatewayRouter, max_power_bytes: int, max_frame_bytes: int) -> None:
+        self.gateway_router = gateways
         self._topics = topics
         self._only_meters = frozenset(topics.only_meters)
-        self._max_power_bytes = power_payload_bytes
-        self._max_frame_bytes = frame_bytes
+        self._max_power_bytes = max_power_bytes
+        self._max_frame_bytes = max_frame_bytes
         self._input_prefix = f"{topics.input_prefix}/"
         self._marker_prefix = topics.marker_prefix
-        # The agent's own traffic is never taken for a gateway's, even if a source subscribes to `#`.
+        # The agent's own traffic is never taken for a gateway's, even if a gateway's topic filter is `#`.
         self._reserved_prefixes = (topics.marker_prefix, topics.echo_prefix, topics.meter_output_prefix)
         self._reconnected_at = 0.0
 
     def decode(
-        self, packet: Packet, now: float, source: Source, refuse: RefusalCallback
+        self, packet: Packet, now: float, connection: Source, refuse: RefusalCallback
     ) -> Iterator[Delivery | MarkerEcho]:
         """Yield what a packet contains, or nothing if its topic is not meant for this agent.
 
-        `now` is the arrival time in epoch seconds, and `source` is the connection it came by: power or waveform.
-        An unusable packet raises RefusedError. Bad readings in an otherwise usable packet are passed to `refuse`.
+        `now` is the arrival time in epoch seconds. An unusable packet raises RefusedError. Bad readings in an
+        otherwise usable packet are passed to `refuse`.
         """
-        self._check_size(packet, source)
-        if source == "power" and self._is_from_gateway(packet.topic):
+        self._check_size(packet, connection)
+        if connection == "power" and self._is_from_gateway(packet.topic):
             yield from self.gateway_router.take(packet, now)
         elif packet.topic.startswith(self._input_prefix):
-            delivery = self._decode_native(packet, now, source, refuse)
+            delivery = self._decode_native(packet, now, connection, refuse)
             if delivery is not None:
                 yield delivery
         elif packet.topic.startswith(self._marker_prefix):
-            yield from self._decode_marker(packet, now, source)
+            yield from self._decode_marker(packet, now, connection)
 
     def resume(self, since: float, now: float) -> Iterator[Delivery]:
-        """Record that the agent was disconnected between these times, and yield the gaps that this causes."""
+        """Note a reconnection at `now`, and yield the gaps in gateways' readings since the disconnection at `since`."""
         self._reconnected_at = now
         return self.gateway_router.resume(since, now)
 
-    def _decode_native(self, packet: Packet, now: float, source: Source, refuse: RefusalCallback) -> Delivery | None:
+    def _decode_native(
+        self, packet: Packet, now: float, connection: Source, refuse: RefusalCallback
+    ) -> Delivery | None:
         """Decode a packet on `<input prefix>/<meter>/<kind>`."""
         meter, _, kind = packet.topic.removeprefix(self._input_prefix).partition("/")
         if not self._accepts_meter(meter):
             return None
-        if source == "power" and kind in ROLE_OF_TOPIC:
+        if connection == "power" and kind in ROLE_OF_TOPIC:
             _check_not_retained(packet)
             return self._decode_native_power(packet, now, meter, ROLE_OF_TOPIC[kind], refuse)
-        if source == "waveform" and kind == "waveform":
+        if connection == "waveform" and kind == "waveform":
             _check_not_retained(packet)
             return Delivery(meter, decode_frame(packet.payload), now)
         return None
@@ -112,18 +121,20 @@ class TopicDecoder:
             return None
         readings.redelivered = packet.redelivered
         readings.role = role
+        # `decode_power` dates a reading with no timestamp by its arrival, and reports that in `continuity`.
         is_undated = readings.continuity == Continuity.UNDATED
-        if is_undated and packet.is_backlog:
+        if is_undated and packet.is_backlog:  # it waited in the broker's queue, so its arrival time is too late
             raise undated_error()
-        # Only readings with a timestamp, sent at QoS 1, survive a disconnection.
-        may_have_lost_readings = is_undated or packet.packet_id == 0
+        # Only readings with a timestamp, sent at QoS 1, survive a disconnection. For the others, the meter is given
+        # the time of the last reconnection, so that it can detect a gap.
+        may_have_lost_readings = is_undated or packet.is_qos_0
         disconnected_until = self._reconnected_at if may_have_lost_readings else 0
         return Delivery(meter, readings, now, disconnected_until)
 
-    def _decode_marker(self, packet: Packet, now: float, source: Source) -> Iterator[Delivery | MarkerEcho]:
-        """Yield the echo of a flow-control marker, preceded by the end of the recording if it is the last marker."""
+    def _decode_marker(self, packet: Packet, now: float, connection: Source) -> Iterator[Delivery | MarkerEcho]:
+        """Yield the echo of a marker, preceded by the end of the recording if it is the last marker."""
         meter, _, kind = packet.topic.removeprefix(self._marker_prefix).partition("/")
-        if kind != source or not self._accepts_meter(meter):
+        if kind != connection or not self._accepts_meter(meter):
             return
         _check_not_retained(packet)
         if len(packet.payload) > MAX_MARKER_BYTES:
@@ -133,11 +144,11 @@ class TopicDecoder:
             yield Delivery(meter, EndOfRecording(), now)
         yield MarkerEcho(self._topics.echo(meter), packet.payload)
 
-    def _check_size(self, packet: Packet, source: Source) -> None:
+    def _check_size(self, packet: Packet, connection: Source) -> None:
         size = len(packet.payload)
-        if source == "power" and size > self._max_power_bytes:
+        if connection == "power" and size > self._max_power_bytes:
             raise RefusedError("too_large", f"{size:,} bytes is over limits.power_payload_bytes")
-        if source == "waveform" and size > self._max_frame_bytes:
+        if connection == "waveform" and size > self._max_frame_bytes:
             raise RefusedError("too_large", f"{size:,} bytes is over limits.frame_bytes")
 
     def _accepts_meter(self, meter: str) -> bool:
@@ -148,7 +159,8 @@ class TopicDecoder:
 
         A topic that looks native is a gateway's only if that gateway publishes power on it.
         """
-        if not self.gateway_router.sources or topic.startswith(self._reserved_prefixes):
+        has_gateways = bool(self.gateway_router.sources)
+        if not has_gateways or topic.startswith(self._reserved_prefixes):
             return False
         looks_native = topic.startswith(self._input_prefix) and topic.rpartition("/")[2] in ROLE_OF_TOPIC
         if looks_native:
@@ -156,13 +168,13 @@ class TopicDecoder:
         return self.gateway_router.reads(topic)
 
 
-def deliver(decoder: TopicDecoder, receiver: DeliverySink, packet: Packet, now: float, source: Source) -> None:
+def deliver(decoder: TopicDecoder, receiver: DeliverySink, packet: Packet, now: float, connection: Source) -> None:
     """Decode a packet and pass its contents to the receiver.
 
     Every error is counted instead of raised, so that one bad message cannot stop the agent.
     """
     try:
-        for item in decoder.decode(packet, now, source, receiver.counters.refuse):
+        for item in decoder.decode(packet, now, connection, receiver.counters.refuse):
             if isinstance(item, MarkerEcho):
                 receiver.ack_after_commit(item, is_urgent=True)
             else:

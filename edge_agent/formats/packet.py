@@ -1,4 +1,4 @@
-"""An incoming message, in the form that the MQTT and NATS inputs pass to the decoders."""
+"""An incoming message, in the form that the MQTT and NATS adapters pass to the decoders."""
 
 from dataclasses import dataclass
 
@@ -16,9 +16,14 @@ class Packet:
     redelivered: bool = False
     """The broker may have delivered it before (MQTT's DUP flag)."""
     packet_id: int = 0
-    """The packet identifier with which it is acknowledged, or 0 at QoS 0."""
+    """MQTT's packet identifier, or the message's position in a NATS stream. It is 0 at QoS 0."""
     is_backlog: bool = False
     """The broker queued it while the agent was disconnected, so it arrives later than it was sent."""
+
+    @property
+    def is_qos_0(self) -> bool:
+        """Whether it came at QoS 0, at which a broker does not queue messages for a disconnected subscriber."""
+        return self.packet_id == 0
 
 
 def undated_error() -> RefusedError:

@@ -22,7 +22,7 @@ SNIFFED_BYTES = 1 << 16  # how much of a file is examined to recognise its forma
 MAX_LINE_CHARACTERS = 16 * MEGABYTE  # limits the memory that a file without line ends can take
 BLOCK_CHARACTERS = 1 << 15  # text is read in blocks small enough for their cells to stay in the processor's cache
 
-# A file may decompress to this many bytes plus this multiple of its own size. Readings compress about tenfold.
+# A file may decompress to the allowance plus the ratio times its own size. Readings compress about tenfold.
 UNPACKED_ALLOWANCE_BYTES = 64 * MEGABYTE
 MAX_COMPRESSION_RATIO = 200
 MAX_DEFLATE_RATIO = 1032  # the highest ratio that gzip's algorithm can reach

@@ -15,12 +15,15 @@ from edge_agent.model.errors import InputError, excerpt
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The user's options for reading a file. Each field is a command-line flag, and None means it was not given."""
+    """The user's options for reading a file. None means that an option was not given.
+
+    The fields are named after the released command-line flags, such as `--stamps` and `--hold`.
+    """
 
     meter: str | None = None
     """The name to give the meter, or the meter to select if the file has several."""
     columns: tuple[str, ...] = ()
-    """The columns, registers or blocks of rows to add up."""
+    """What to add up: columns, registers (row labels such as "import"), or blocks (the rows under one header)."""
     export_columns: tuple[str, ...] = ()
     """The columns or registers to subtract."""
     stamps: str | None = None
@@ -53,7 +56,9 @@ class ReadOptions:
     start: str | None = None
     """The date and time of a waveform's first sample."""
     solar: Path | None = None
+    """A second file, with the solar production at the same site."""
     battery: Path | None = None
+    """A second file, with the battery's power at the same site."""
 
     @property
     def zone(self) -> tzinfo:

@@ -1,7 +1,7 @@
 """The entry point for reading files: takes the paths that a command was given, and returns a `Recording`.
 
 A path may be a file, a folder of waveform files, a named pipe, or `-` for standard input. Its content decides whether
-it is read as a waveform or as power. Each function passes a description of how it read the input to a `say` callback.
+it is read as a waveform or as power. The `report` callback receives text for the user on how the input was read.
 """
 
 import re
@@ -19,9 +19,13 @@ from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Role
 
 Recording = WaveformFile | list[tuple[MeterSeries, SeriesSummary]]
-"""Either one waveform, or a list of power series with their summaries."""
+"""Either a waveform recording (a `WaveformFile`), or a power recording (a list).
 
-# BLUED, a public waveform data set, calls its numbered sample files "ivdata", and keeps a list of events beside them.
+The list has a series of watts and its summary for each meter, and for any solar or battery file.
+"""
+
+# The files that are read from a folder. BLUED, a public waveform data set, has "ivdata" in the names of its sample
+# files. Matching that, and not their extension, leaves out the list of events in the same folder.
 WAVEFORM_FILE_NAME = re.compile(r"ivdata|\.(wav|flac)$", re.IGNORECASE)
 
 
@@ -59,7 +63,7 @@ def add_solar_and_battery(
     grid, grid_summary = recording[0]
     extended = list(recording)
     for role, path in paths.items():
-        series, summary = _read_supply(role, path, options, report)
+        series, summary = _read_solar_or_battery(role, path, options, report)
         if summary.last < grid_summary.first or summary.first > grid_summary.last:
             raise InputError(f"{path} does not overlap in time with the grid readings; check the files and --timezone")
         if role == "solar" and summary.kwh < 0:
@@ -72,7 +76,8 @@ def add_solar_and_battery(
 def _read_power(path: Path, options: ReadOptions, report: Callable[[str], None]) -> Recording:
     """Return the series of every meter in the file that has readings."""
     file = PowerFile(path, options)
-    recording = [(series, summary) for series, summary in map(file.series, file.meters) if summary.readings]
+    every_meter = [file.series(meter) for meter in file.meters]
+    recording = [(series, summary) for series, summary in every_meter if summary.readings]
     if not recording:
         if options.since or options.until:
             raise InputError(f"{path} has no readings between --since and --until")
@@ -81,7 +86,7 @@ def _read_power(path: Path, options: ReadOptions, report: Callable[[str], None])
     return recording
 
 
-def _read_supply(
+def _read_solar_or_battery(
     role: Role, path: Path, options: ReadOptions, report: Callable[[str], None]
 ) -> tuple[MeterSeries, SeriesSummary]:
     """Read a solar or battery file, ignoring the options that describe the layout of the grid meter's file."""
@@ -90,11 +95,11 @@ def _read_supply(
         meter=None,
         columns=(),
         export_columns=(),
-        stamps=None,
+        stamps=None,  # whether timestamps are the starts or the ends of intervals
         time_column=None,
         meter_column=None,
-        counter=None,
-        rate=None,
+        counter=None,  # whether the values are a cumulative energy counter
+        rate=None,  # the sample rate, which would make the file a waveform
     )
     recording = open_recording([path], general_options, lambda text: report(f"{role}: {text}"))
     if isinstance(recording, WaveformFile) or len(recording) > 1:

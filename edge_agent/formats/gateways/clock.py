@@ -18,7 +18,7 @@ MAX_STAMP_INTERVAL_S = 900
 BURST_GAP_S = 0.5
 # A clock has stopped if its stamp stays the same for longer than this. It is over 1 s as stamps may be whole seconds.
 STOPPED_AFTER_S = 1.2
-# A clock runs in real time if its advance matches the time between two arrivals to within this, plus a tenth.
+# A clock runs in real time if its advance matches the time between two arrivals to within this, plus 10%.
 PACE_TOLERANCE_S = 2
 # A reading with no stamp continues from the previous time if that is ahead of the arrival by less than this.
 MAX_LEAD_S = 86_400
@@ -142,7 +142,7 @@ _CLOCK_VALIDATOR = TypeAdapter(DeviceClock)
 def clock_from_stored(fields: Fields) -> DeviceClock:
     """Rebuild a clock from stored state. Raise ValueError for a value of the wrong type.
 
-    Other keys are ignored, because all inputs share one stored record for each meter.
+    Other keys are ignored, because the clock shares the meter's stored record with other state.
     """
     values = {attribute: fields[key] for key, attribute in ATTRIBUTE_OF_STORED_KEY.items() if key in fields}
     return _CLOCK_VALIDATOR.validate_python(values)

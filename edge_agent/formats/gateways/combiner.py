@@ -5,10 +5,11 @@ Each reading passes through five stages:
 1. Duplicates are dropped.
 2. A reading whose sign or timestamp is uncertain is deferred until the next one arrives.
 3. The readings of a meter's parts, such as its phases, are collected into a round, which describes one instant.
-4. When the round ends, the sum of the parts is emitted with a corrected time.
+4. When the round ends, the sum of the parts is emitted as a report, with its time corrected by `DeviceClock`.
 5. If the device reports only changes, that sum is repeated while the device is silent (sample and hold).
 
-All times are epoch seconds.
+A gateway is a third-party device that publishes a meter's power. `Parts` keeps each part's latest value, and drops a
+part that falls silent. The part named None is the meter's total. All times are epoch seconds.
 """
 
 from collections import deque
@@ -31,7 +32,7 @@ MAX_HOLD_S = 86_400  # a value is repeated for at most this long after its repor
 MAX_TICK_GAP_S = 90  # a longer pause between ticks means that the agent was not listening, which ends a hold
 HOLD_MARGIN_S = 0.5  # repeats of the old value end this long before the next report
 MAX_REORDER_S = 90  # a report dated up to this long before the last emitted reading is moved to just after it
-MIN_SPACING_S = 0.001  # the distance by which such a report follows
+MIN_SPACING_S = 0.001  # a report that is moved is dated this long after the last emitted reading
 INTERVALS_KEPT = 9  # how many reporting intervals are kept, for their median
 
 SeriesItem = Readings | Interruption
@@ -97,6 +98,8 @@ class Combiner:
 
         self._previous = timed
         self._release_deferred(following=timed)
+        # A sign that comes from a separate key may lag behind the magnitude. An old first timestamp is ambiguous,
+        # because it may come from either a backlog or a slow clock.
         if timed.reading.has_direction or self._clock.is_ambiguous(timed.reading.time, timed.arrival):
             self._deferred = timed
         else:
@@ -142,6 +145,7 @@ class Combiner:
     # Stage 1: duplicates
 
     def _is_duplicate(self, timed: TimedReading, redelivered: bool) -> bool:
+        """Return whether a reading should be dropped. A cached value also restarts its part's timeout."""
         if redelivered and self._is_old_total(timed):
             return True
         if timed.is_cached and timed.on_change:
@@ -206,15 +210,16 @@ class Combiner:
     def _add_to_round(self, timed: TimedReading) -> None:
         """Collect a reading, and end the round once every part has reported.
 
-        Emitting the sum after each part would turn one three-phase step into three steps.
+        Emitting the sum after each part would make one three-phase appliance look like three changes in power.
         """
         self._end_round_if_quiet(timed.arrival)
         is_total = timed.part is None
+        has_active_total = None in self.parts.active_names
         if is_total and any(name is not None for name in self.parts.active_names):
             # The device also sends its total, which replaces the sum of the parts.
             self._round.clear()
             self.parts.clear()
-        elif not is_total and None in self.parts.active_names:
+        elif not is_total and has_active_total:
             if timed.arrival - self._report_arrival < TOTAL_TIMEOUT_S:
                 return
             self.parts.clear()

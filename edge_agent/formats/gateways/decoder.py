@@ -1,5 +1,9 @@
 """Extracts watts and a timestamp from a gateway's message, as directed by a preset and a source's settings.
 
+A gateway is a third-party device, such as a Shelly. A preset describes one kind of gateway, as a list of message
+formats. Each format has a regular expression for the topic, and fields, which are the key paths at which the payload
+may hold the power (see `schema`). A source is the user's configuration of a preset and a topic.
+
 Decoding has two steps. `GatewayDecoder.route` works out what a topic carries, and callers may cache the result.
 `GatewayDecoder.decode` then reads each payload on that topic. No state is kept between messages.
 """
@@ -35,7 +39,7 @@ OFFLINE_WORDS = {"offline", "false", "down", "0", "disconnected", "lost", "unava
 AVAILABILITY_KEYS = {"state", "status", "online", "available", "availability", "connected", "value"}
 
 MAX_AVAILABILITY_BYTES = 1000  # how much of a payload on an availability topic is read
-MAX_STAMP_EPOCH_S = MAX_EPOCH_S - 86_400  # exclusive; leaves a day for which the value may be held
+MAX_STAMP_EPOCH_S = MAX_EPOCH_S - 86_400  # a timestamp must be below this, which leaves a day to repeat its value
 WATTS_DECIMALS = 9  # rounding to this removes the floating-point error of a unit conversion
 
 
@@ -51,8 +55,11 @@ class Route:
     """The phase or direction, if the meter is the sum of several topics."""
     watts_per_unit: float
     sign: int
+    """1, or -1 if the values must be negated to make import positive."""
     role: Role
+    """What the power measures: the grid, solar panels or a battery."""
     availability_topics: tuple[str, ...]
+    """The topics on which the device reports going offline."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +100,7 @@ class GatewayDecoder:
             return None
         message_format, groups = match
         settings = self.settings
+        # The topic pattern's groups `kw` and `export` are flags, which match if the value is in kW or is exported.
         default_unit = self.preset.unit if groups.get("kw") is None else "kW"
         if settings.availability_topic:
             availability_topics = [settings.availability_topic]
@@ -158,6 +166,7 @@ class GatewayDecoder:
             filters = [topic]
             route = None
         else:
+            # The templates after the first add the usual prefix, such as `tele/`, to a bare device name.
             templates = self.preset.subscriptions[:1] if "/" in topic else self.preset.subscriptions
             filters = [template.format(topic.rstrip("/")) for template in templates]
             route = self.route(topic)
@@ -187,7 +196,7 @@ class GatewayDecoder:
             return None
         # The device's topics were renamed, so any of the preset's fields may apply.
         fields = [field for each in self.preset.formats for field in each.fields]
-        groups = {"name": topic, "device": topic.partition("/sensor/")[0]}
+        groups = {"name": topic, "device": topic.partition("/sensor/")[0]}  # as in ESPHome's `<device>/sensor/...`
         return MessageFormat(topic_pattern="", fields=tuple(dict.fromkeys(fields))), groups
 
     def _is_explicitly_configured(self, topic: str) -> bool:
@@ -218,7 +227,7 @@ class GatewayDecoder:
         return replace(message_format, fields=fields)
 
     def _checked_watts(self, watts: float) -> float:
-        """Round a reading, and refuse it if it is implausibly large."""
+        """Round a reading, and refuse it if it exceeds the source's limit, whose released name is `most_watts`."""
         watts = round(watts, WATTS_DECIMALS) + 0.0  # adding 0.0 turns -0.0 into 0.0
         if not abs(watts) <= self.settings.most_watts:
             raise RefusedError("implausible", f"{watts:g} W is beyond most_watts = {self.settings.most_watts:g}")

@@ -1,6 +1,6 @@
 """The timing of sample and hold, for devices that report only when their value changes.
 
-Such a device is silent under a steady load, but the detectors need further readings to confirm a step. The agent
+Such a device is silent under a steady load, but the detectors need further readings to confirm a change. The agent
 therefore repeats the last value. The first repeat is delayed, so that the device can correct an outlier before a
 repeat confirms it.
 """
@@ -10,17 +10,17 @@ from typing import NamedTuple
 from edge_agent.model.readings import Role
 
 HOLD_EVERY_S = 10.0  # the time between repeats, which is short enough for appliance events
-DEFAULT_DELAY_S = 3  # before the first repeat
-CACHED_DELAY_S = 14  # the same for a gateway that repeats cached values, whose next real measurement may come later
+DEFAULT_DELAY_S = 3  # the time from a report to its first repeat
+CACHED_DELAY_S = 14  # the delay for a gateway that resends cached values, whose next real measurement may come later
 
 # A device whose usual interval lies in this range is given time for its next report instead of a fixed delay.
 MIN_REGULAR_INTERVAL_S = 2
 MAX_REGULAR_INTERVAL_S = 11
-REGULAR_DELAY_INTERVALS = 1.4  # that time, in usual intervals
+REGULAR_DELAY_INTERVALS = 1.4  # the delay for such a device, as a multiple of its usual interval
 
 # Solar and battery power drift between reports, so their value is repeated only when reports are overdue.
-SUPPLY_PERIOD_INTERVALS = 2.5  # the time between their repeats, in usual intervals
-MAX_SUPPLY_PERIOD_S = 600  # its upper limit
+SOLAR_BATTERY_PERIOD_INTERVALS = 2.5  # the time between repeats, as a multiple of the usual interval
+MAX_SOLAR_BATTERY_PERIOD_S = 600  # the longest time between repeats
 
 
 class HoldSchedule(NamedTuple):
@@ -33,9 +33,13 @@ class HoldSchedule(NamedTuple):
 
 
 def hold_schedule(role: Role, usual_interval_s: float, *, is_cached: bool) -> HoldSchedule:
-    """Choose when to repeat a device's value, from its usual time between reports (0 if that is unknown)."""
+    """Choose when to repeat a device's value, from its usual time between reports (0 if that is unknown).
+
+    `role` is "grid", "solar" or "battery". `is_cached` says that the gateway resends old values in its messages.
+    """
     if role != "grid":
-        period_s = min(max(SUPPLY_PERIOD_INTERVALS * usual_interval_s, HOLD_EVERY_S), MAX_SUPPLY_PERIOD_S)
+        overdue_s = SOLAR_BATTERY_PERIOD_INTERVALS * usual_interval_s
+        period_s = min(max(overdue_s, HOLD_EVERY_S), MAX_SOLAR_BATTERY_PERIOD_S)
         return HoldSchedule(delay_s=period_s, period_s=period_s)
     if MIN_REGULAR_INTERVAL_S < usual_interval_s <= MAX_REGULAR_INTERVAL_S:
         return HoldSchedule(REGULAR_DELAY_INTERVALS * usual_interval_s, HOLD_EVERY_S)

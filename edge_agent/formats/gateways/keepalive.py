@@ -10,7 +10,7 @@ MAX_DEVICES = 50_000  # limits the memory that a wildcard subscription can take
 
 # This request makes the device publish all its values again.
 FULL_REQUEST = b""
-# This one only keeps it publishing changes.
+# This request only keeps the device publishing changes.
 QUIET_REQUEST = b'{"keepalive-options":["suppress-republish"]}'
 
 

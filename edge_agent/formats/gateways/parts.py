@@ -6,13 +6,13 @@ from dataclasses import dataclass
 PartName = str | None
 """Identifies a part within its meter. None stands for the meter's total, which needs no adding up."""
 
-MAX_PARTS = 32  # for each meter; limits the memory that a wildcard subscription can take
+MAX_PARTS = 32  # the most parts of one meter, which limits the memory that a wildcard subscription can take
 
 # A part that stops reporting is left out of the sum after a timeout.
 TIMEOUT_INTERVALS = 5  # the timeout, in the part's own reporting intervals
-MIN_TIMEOUT_S = 60  # its lower limit, for parts that report often
-FIRST_TIMEOUT_S = 330  # before the interval is known; Tasmota reports every 300 s by default
-ON_CHANGE_TIMEOUT_S = 3600  # for a part that reports only changes, and so is silent under a steady load
+MIN_TIMEOUT_S = 60  # the shortest timeout, for parts that report often
+FIRST_TIMEOUT_S = 330  # the timeout until the interval is known; Tasmota reports every 300 s by default
+ON_CHANGE_TIMEOUT_S = 3600  # the timeout of a part that reports only changes, and so is silent under a steady load
 
 
 @dataclass(slots=True)

@@ -1,4 +1,7 @@
-"""Parses gateway payloads (JSON, OBIS telegrams, comma-separated values, bare numbers) and the numbers in them."""
+"""Parses gateway payloads (JSON, OBIS telegrams, comma-separated values, bare numbers) and the numbers in them.
+
+A telegram is the text that a smart meter sends, in which an OBIS code such as 1.7.0 identifies each quantity.
+"""
 
 import re
 from collections.abc import Iterator
@@ -11,9 +14,9 @@ from edge_agent.formats.native.power import MAX_MAGNITUDE, parse_json
 from edge_agent.model.errors import RefusedError, excerpt
 
 # These limit the work that one hostile or broken payload can cause.
-MAX_KEYS_SEARCHED = 200  # the keys of an object that a wildcard is tried on
-MAX_SUMMED_VALUES = 40  # the keys that a wildcard may match, and the members of an array that is added up
-MAX_NUMBER_CHARS = 400  # the characters of a number that are converted
+MAX_KEYS_SEARCHED = 200  # a wildcard is tried on at most this many of an object's keys
+MAX_SUMMED_VALUES = 40  # at most this many keys that match a wildcard, or members of an array, are added up
+MAX_NUMBER_CHARS = 400  # a longer number is cut before it is converted
 MAX_NUMBER_WITH_UNIT_CHARS = 59  # longer text is not searched for a unit
 
 # Text, in lower case, that means that a device has no value.

@@ -3,7 +3,9 @@
 A `Preset` has one or more `MessageFormat`s. Each of those pairs a regular expression for the topic with the
 `PowerField`s that locate the power in the payload. With no fields given, the payload is a bare number.
 In a topic pattern, the group `name` names the meter, `channel` separates circuits that are meters of their own,
-`part` marks topics that are added up, and `export` marks one that is subtracted.
+`part` marks topics that are added up, and `export` marks one that is subtracted. `kw` marks values in kW, and `device`
+is the base topic, which fills `{device}` in the availability topics. In `subscriptions`, `{}` is the user's topic.
+`schema` documents every field.
 
 docs/gateways.md lists the presets for users.
 """
@@ -17,7 +19,7 @@ from edge_agent.model.readings import Role
 DEVICE = r"(?P<device>(.*/)?(?P<name>[^/]+))"
 ANY_TOPIC = r"(?P<device>(?P<name>.+))"
 # The state topic of a sensor whose name says power. `{}` is the name of the group that captures the sensor's name.
-# A source whose topic is given in full is read even if it does not match.
+# A topic that the user configures in full is read even if it does not match.
 POWER_SENSOR = r"/sensor/(?!\w*(factor|reactive|apparent|energy|battery))(?P<{}>[^/]*(power|watt)[^/]*)/state"
 
 # A Tasmota script for a smart meter chooses its own keys. These are the ones in Tasmota's documentation.
@@ -29,7 +31,7 @@ SHELLY_NOTIFICATION_FIELDS = (
     PowerField(("params", "switch:*", "apower")),
     PowerField(("params", "pm1:*", "apower")),
 )
-DSMR_PREFIX = "electricity_currently_"
+DSMR_PREFIX = "electricity_currently_"  # DSMR is the standard of Dutch smart meters
 # ESPHome's `dsmr` component has one sensor for import and one for export, both in kW.
 ESPHOME_DSMR_FORMAT = MessageFormat(
     rf"{DEVICE}/sensor/(\w+_)?(?P<kw>)(?P<part>power_(delivered|consumed)|(?P<export>power_(returned|produced)))/state"

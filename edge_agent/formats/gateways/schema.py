@@ -93,9 +93,9 @@ class Preset:
     aliases: tuple[str, ...] = ()
     """Other names that select this preset."""
     is_grid_meter: bool = False
-    """The gateway is made to read the utility's meter, so `discover` ranks it higher."""
+    """The gateway is made to read the utility's meter, so the `discover` command ranks it higher."""
     key_meanings: tuple[tuple[str, str], ...] = ()
-    """For `discover`: pairs of a regular expression for a misleading key, and the words to read in its place.
+    """Corrections for `discover`, which guesses what a key measures from the words in its name.
 
-    Empty words mean that the key is not power.
+    Each is a regular expression for a misleading key, and the words to read instead, which are empty if it is no power.
     """

@@ -1,4 +1,8 @@
-"""The settings of a source, which is one `[[sources]]` table or `--source` flag that says how to read a gateway."""
+"""The settings of a source, which is one `[[sources]]` table or `--source` flag that says how to read a gateway.
+
+A gateway is a third-party device, such as a Shelly, and a preset describes the messages of one kind of gateway. The
+fields' names, such as `most_watts`, are released settings and must not change.
+"""
 
 import json
 from typing import Annotated, Any, Literal
@@ -46,6 +50,7 @@ class SourceSettings(Section):
     meter: Level | None = None
     """The meter's name, by default taken from the topic. Everything with the same name is added up."""
     role: Role | None = None
+    """What the power measures: the grid, solar panels or a battery."""
     key: KeyPathSetting | None = None
     """The path to the power in the payload."""
     export_key: KeyPathSetting | None = None
@@ -60,7 +65,9 @@ class SourceSettings(Section):
     scale: float = Field(default=1, gt=0, le=1e6)
     """A factor that is applied in addition to the unit."""
     sign: Literal[1, -1] = 1
+    """-1 negates the values, for a device that counts in the opposite direction."""
     time_key: KeyPathSetting | None = None
+    """The path to the timestamp."""
     timezone: Zone | None = None
     """The time zone of timestamps that lack one."""
     on_change: bool | None = None

@@ -1,4 +1,9 @@
-"""The running state of one configured gateway source, and the diagnosis of a source that gives no usable readings."""
+"""The running state of one configured gateway source, and the diagnosis of a source that gives no usable readings.
+
+A gateway is a third-party device, such as a Shelly, and a source is the user's configuration of how to read one: a
+topic, and a preset that describes the device's messages. A `Route` says how to read one topic. A `Combiner` builds a
+meter's series by adding up its parts, which are phases or devices that report in separate messages.
+"""
 
 from enum import Enum, auto
 from statistics import median
@@ -16,11 +21,11 @@ SeriesKey = tuple[str, Role]
 
 STARTUP_GRACE_S = 20  # how long a source may take for its first reading before it is reported
 STOPPED_AFTER_INTERVALS = 3  # readings have stopped after this many of the source's usual intervals without one
-MIN_STOPPED_AFTER_S = 90  # the lower limit of that time
-ASSUMED_INTERVAL_S = 300  # used until the interval is known; it is Tasmota's default
+MIN_STOPPED_AFTER_S = 90  # readings never count as stopped after a shorter silence than this
+ASSUMED_INTERVAL_S = 300  # the reporting interval that is assumed until it is measured; it is Tasmota's default
 STILL_PUBLISHING_AFTER_S = 60  # a message this long after the last reading shows that the device itself is running
 MAX_KEYS_QUOTED = 3  # how many of the expected keys a diagnosis lists
-MAX_PAYLOAD_CHARS_QUOTED = 120  # how much of a payload it shows
+MAX_PAYLOAD_CHARS_QUOTED = 120  # how much of a payload a diagnosis shows
 
 
 class ProblemKind(Enum):

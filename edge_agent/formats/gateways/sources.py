@@ -1,8 +1,13 @@
 """Routes each message from the configured gateway sources to the meter that it feeds.
 
+A gateway is a third-party device, such as a Shelly, and a source is the user's configuration of how to read one.
+
 `GatewayRouter.take` looks up the sources that subscribe to a packet's topic, has each of them decode the payload,
-and passes the readings to the meter's `Combiner`. It wraps what the combiner emits in `Delivery` objects.
-All times are epoch seconds.
+and passes the readings to the meter's `Combiner`, which drops duplicates, adds up phases and repeats steady values.
+It wraps what the combiner emits in `Delivery` objects, which address it to the meter.
+
+A `Route` says how a source reads the power on one topic. An availability topic is one on which a device reports going
+offline. All times are epoch seconds.
 """
 
 from collections import Counter, OrderedDict
@@ -45,7 +50,7 @@ class GatewayRouter:
         self._route_cache: dict[str, list[tuple[SourceState, Route | None]]] = {}
 
         self._combiners: dict[SeriesKey, Combiner] = {}
-        self._clocks: dict[str, DeviceClock] = {}  # of the grid series, by meter; these are stored
+        self._clocks: dict[str, DeviceClock] = {}  # each grid series' clock correction, by meter; these are stored
         self._grid_meters = {each.meter for each in settings if each.meter and each.role in (None, "grid")}
         self._eviction_candidates: OrderedDict[SeriesKey, None] = OrderedDict()  # an ordered set, oldest first
 
@@ -84,12 +89,12 @@ class GatewayRouter:
     def tick(self, now: float) -> Iterator[Delivery]:
         """Yield the deliveries that are due to timeouts and held values. Call this regularly while connected."""
         for key, combiner in list(self._combiners.items()):
-            steps = combiner.tick(now)
-            if steps:
-                yield from self._to_deliveries(key, steps, now)
+            items = combiner.tick(now)
+            if items:
+                yield from self._to_deliveries(key, items, now)
 
     def resume(self, since: float, now: float) -> Iterator[Delivery]:
-        """Record that the agent was disconnected between these times, and yield the gaps that this causes."""
+        """Note a reconnection at `now`, and yield the gaps in the readings since the disconnection at `since`."""
         for key, combiner in list(self._combiners.items()):
             yield from self._to_deliveries(key, combiner.resume(since, now), now)
         self._reconnected_at = now
@@ -137,14 +142,14 @@ class GatewayRouter:
                 part=source.part_name(route, reading),
                 on_change=source.decoder.on_change,
                 is_cached=source.decoder.preset.repeats_cached_values,
-                may_be_lost=packet.packet_id == 0,
+                may_be_lost=packet.is_qos_0,
             )
             if packet.is_backlog and reading.time is None:
                 combiner.add_undated_backlog(timed)
                 has_undated_backlog = True
             else:
-                steps = combiner.add(timed, redelivered=packet.redelivered)
-                yield from self._to_deliveries(key, steps, now)
+                items = combiner.add(timed, redelivered=packet.redelivered)
+                yield from self._to_deliveries(key, items, now)
         return has_undated_backlog
 
     def _take_availability(self, packet: Packet, now: float) -> Iterator[Delivery]:
@@ -163,15 +168,18 @@ class GatewayRouter:
         if key is not None and key in source.meters:
             yield from self._to_deliveries(key, source.meters[key].go_offline(now), now)
 
-    def _to_deliveries(self, key: SeriesKey, steps: list[SeriesItem], now: float) -> list[Delivery]:
+    def _to_deliveries(self, key: SeriesKey, items: list[SeriesItem], now: float) -> list[Delivery]:
         """Address a combiner's output to its meter."""
         meter, _ = key
         may_have_lost_readings = key in self._combiners and self._combiners[key].may_lose_readings
         disconnected_until = self._reconnected_at if may_have_lost_readings else 0
-        return [Delivery(meter, step, now, disconnected_until) for step in steps]
+        return [Delivery(meter, item, now, disconnected_until) for item in items]
 
     def _routes(self, topic: str) -> list[tuple[SourceState, Route | None]]:
-        """Return each source that subscribes to a topic, with its route, which is None if the topic has no power."""
+        """Return each source that subscribes to a topic, with its route, which is None if the topic has no power.
+
+        The first lookup of a topic also schedules keep-alive requests, if its device needs them.
+        """
         if topic not in self._route_cache:
             if len(self._route_cache) >= MAX_TOPICS:
                 self._route_cache.clear()
@@ -241,7 +249,8 @@ class GatewayRouter:
         """Forget the oldest meter that has reported only once, so that stray topics cannot crowd out real meters."""
         while self._eviction_candidates:
             key, _ = self._eviction_candidates.popitem(last=False)
-            if not self._combiners[key].intervals:
+            has_reported_twice = bool(self._combiners[key].intervals)
+            if not has_reported_twice:
                 meter, _ = key
                 self.forget(meter)
                 return

@@ -26,10 +26,10 @@ SAMPLE_TYPES: dict[int, np.dtype[Any]] = {INT16: np.dtype("<i2"), FLOAT32: np.dt
 SCALE_TYPE = np.dtype("<f4")
 
 MIN_RATE_HZ = 3000  # the lowest sample rate that the agent accepts
-MAX_RATE_HZ = 250_000  # the highest
+MAX_RATE_HZ = 250_000  # the highest sample rate that the agent accepts
 MAX_CURRENT_CHANNELS = 3  # one for each phase
-MAX_SAMPLE_INDEX = 1 << 50  # exclusive; over 140 years of samples at the highest rate
-MAX_START_EPOCH_S = MAX_EPOCH_S - 86_400  # exclusive; leaves a day for the samples after a frame's first
+MAX_SAMPLE_INDEX = 1 << 50  # an index must be below this, which allows over 140 years of samples at the highest rate
+MAX_START_EPOCH_S = MAX_EPOCH_S - 86_400  # a frame must start before this, which leaves a day for its samples
 
 
 class _Header(NamedTuple):

@@ -1,7 +1,9 @@
 """Flow-control markers, which keep `edge-agent replay` from overflowing the broker's queue.
 
-The replay publishes a marker between its readings, and the agent echoes the marker once it has committed everything
-before it. A marker is the text `<run id> <messages sent> more`, or `<run id> <messages sent> end` for the last one.
+The replay publishes a marker between its readings, and the agent publishes it back (echoes it) once it has stored
+everything before it.
+
+A marker is the text `<run id> <messages sent> more`, or `<run id> <messages sent> end` for the last one.
 """
 
 MAX_MARKER_BYTES = 100  # limits what a publisher can make the agent echo

@@ -1,4 +1,4 @@
-"""The native power payload, which is JSON: a number of watts, an object, or an array of objects.
+"""The agent's own power payload, which is JSON: a number of watts, an object, or an array of objects.
 
 An object has `watts`, and may have `time` as RFC 3339 text, epoch seconds or epoch milliseconds.
 """
@@ -107,7 +107,7 @@ def _decode_each(items: list[Any], arrival: float, refuse: Callable[[RefusedErro
             continue
         is_first = not times
         if is_first and time is None:
-            continuity = Continuity.UNDATED
+            continuity = Continuity.UNDATED  # tells the meter that the batch starts with a reading dated on arrival
         times.append(arrival if time is None else time)
         watts.append(power)
     return Readings(times, watts, continuity=continuity)

@@ -1,4 +1,4 @@
-"""The names of the agent's own MQTT topics."""
+"""The names of the agent's own MQTT topics. A level is one of the parts of a topic between its slashes."""
 
 from edge_agent.model.names import Level, Prefix
 from edge_agent.model.readings import Role
@@ -53,8 +53,9 @@ class Topics(Section):
         """Return the topic on which an agent reports `online` or `offline`."""
         return f"{self.output_prefix}/agents/{agent}/status"
 
-    # A replay publishes flow-control markers, and the agent echoes them. They are outside the output prefix, so that
-    # subscribers to the agent's output never receive them.
+    # `edge-agent replay` publishes flow-control markers between its readings. The agent publishes each one back (echoes
+    # it) once it has stored those readings. The topics are outside the output prefix, so that subscribers to the
+    # agent's output never receive them. Their levels `ask` and `answer` are released names, and must not change.
 
     @property
     def marker_prefix(self) -> str:

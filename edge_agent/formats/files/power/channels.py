@@ -16,7 +16,7 @@ from edge_agent.formats.files.power.vocabulary import ELECTRICITY, OTHER_QUANTIT
 from edge_agent.model.errors import InputError
 
 MAX_CHANNELS = 200_000  # limits the memory of the index
-MAX_HEADERS = 8  # different headers in one file
+MAX_HEADERS = 8  # the most different headers that one file may have
 MAX_BLOCKS = 8  # block numbers wrap around, so that a header on every page does not create endless channels
 ALL_VALUE_COLUMNS = -1  # a channel's column if the value columns are successive intervals of one quantity
 
@@ -34,14 +34,17 @@ class TableChannel(NamedTuple):
 
 
 class ChannelIndex:
-    """Numbers the channels of a table as they are encountered, and tracks which block is being read."""
+    """Numbers the channels of a table as they are encountered, and tracks which block is being read.
+
+    The layout's `time`, `meter`, `registers` and `values` are the indices of the columns that hold those things.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.numbers: dict[TableChannel, int] = {}
         self._headers = [layout.names]
         self.block_id = 0
-        """Identifies the current block and its header in one integer, so that it can be stored in an array."""
+        """The current header's index times `MAX_BLOCKS`, plus the block's number. One integer fits in an array."""
 
     def is_header(self, cells: list[str]) -> bool:
         """Return whether a row repeats the header, or is a new one, as where a block of export follows import."""
@@ -67,7 +70,10 @@ class ChannelIndex:
         self.block_id = self._headers.index(names) * MAX_BLOCKS + block
 
     def numbers_of(self, chunk: Chunk, block_ids: Indices, rows: Indices, value_indices: Indices) -> Indices:
-        """Return the channel number of each value, given by its row and by its index among the value columns."""
+        """Return the channel number of each value, and give new channels the next numbers.
+
+        A value is identified by its row in the chunk and by its index among the value columns.
+        """
         layout = self._layout
         groups, group_of_row = self._group_rows(chunk, block_ids)
         columns = [ALL_VALUE_COLUMNS] if layout.values_are_intervals else layout.values

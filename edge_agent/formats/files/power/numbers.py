@@ -27,8 +27,8 @@ VALID_WITH_MARK = {
 }
 AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")  # 1.234 is about one, or about a thousand
 
-DECISIVE_VOTES = 20  # unambiguous cells after which the rest of the file is not examined
-MIN_GROUPED_NUMBERS = 3  # ambiguous cells that are needed to conclude from their size that they are thousands
+DECISIVE_VOTES = 20  # once this many cells fit only one of the marks, the rest of the file is not examined
+MIN_GROUPED_NUMBERS = 3  # this many ambiguous cells are needed to conclude from their size that they are thousands
 MAX_INTEGER_DIGITS = 18  # longer integers are cut before conversion, since only their rough size matters
 
 

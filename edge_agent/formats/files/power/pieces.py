@@ -19,20 +19,20 @@ SummarisedSeries = Sequence[tuple[MeterSeries, SeriesSummary]]
 """Power series, each with its summary."""
 
 
-def group_by_meter(feeds: SummarisedSeries) -> dict[str, SummarisedSeries]:
+def group_by_meter(all_series: SummarisedSeries) -> dict[str, SummarisedSeries]:
     """Group series by the name of their meter."""
     meters: dict[str, list[tuple[MeterSeries, SeriesSummary]]] = {}
-    for series, summary in feeds:
+    for series, summary in all_series:
         meters.setdefault(series.meter, []).append((series, summary))
     return dict(meters)
 
 
-def pieces(feeds: SummarisedSeries, max_readings: int, max_span_s: float = inf) -> Iterator[Readings]:
+def pieces(all_series: SummarisedSeries, max_readings: int, max_span_s: float = inf) -> Iterator[Readings]:
     """Yield one meter's series in interleaved batches of at most `max_readings` readings and `max_span_s` seconds."""
-    for series, summary in feeds:
+    for series, summary in all_series:
         if series.role != "grid" and summary.interval:
             max_span_s = min(max_span_s, MAX_READINGS_AHEAD * summary.interval)
-    batches = [_cut_into_batches(series, max_readings, max_span_s) for series, _ in feeds]
+    batches = [_cut_into_batches(series, max_readings, max_span_s) for series, _ in all_series]
     return heapq.merge(*batches, key=_delivery_order)
 
 

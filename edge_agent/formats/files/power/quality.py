@@ -1,4 +1,8 @@
-"""Interprets a file's quality column: takes its cells, and returns which rows must be skipped."""
+"""Interprets a file's quality column: takes its cells, and returns which rows must be skipped.
+
+A flag is graded by its words. The word sets `INVALID` ("error") and `UNMEASURED` ("missing") are both part of
+`DOUBTFUL`, which adds words such as "estimated".
+"""
 
 from collections.abc import Sequence
 from enum import IntEnum

@@ -3,6 +3,9 @@
 A file's values are power, energy per interval, or a cumulative energy counter. The functions take arrays of times and
 values. They return the length of the interval that each reading covers, and the energy between a counter's readings.
 Both depend on neighbouring readings, which `with_context` supplies when a series is processed in windows.
+
+A step is the difference between consecutive readings: of their times in `interval_lengths`, and of a counter's values
+in `counter_energy`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,16 +19,16 @@ from edge_agent.model.readings import Floats
 
 Quantity = Literal["power", "energy per interval", "counter"]
 
-CONTEXT_ROWS = 64  # rows added on each side of a window; more than the reach of the gap and glitch rules below
+CONTEXT_ROWS = 64  # the rows added on each side of a window, which exceed the reach of the gap and glitch rules below
 
 GAP_RATIO = 1.5  # a step between readings is a gap if it is more than this multiple of the usual step
-CADENCE_STEPS = 16  # this many long steps in a row are a new cadence, not gaps; it must be a power of two
+CADENCE_STEPS = 16  # this many long steps in a row are a slower rate, not gaps; it must be a power of two
 
 MAX_GLITCH_READINGS = 24  # a counter that jumps away must return within this many readings to count as a glitch
 GLITCH_STEP_RATIO = 3  # a glitch falls by more than this multiple of the median step
-MIN_RECOVERED_SHARE = 0.8  # and the matching rise is at least this fraction of the fall
+MIN_RECOVERED_SHARE = 0.8  # a glitch's rise is at least this fraction of its fall
 PLAUSIBLE_STEP_RATIO = 3  # one interval's energy is at most this multiple of the 90th percentile of the steps
-IMPLAUSIBLE_FALL_RATIO = 10  # a fall of over this multiple of that limit is a new meter, and not exported energy
+IMPLAUSIBLE_FALL_RATIO = 10  # a fall of over this multiple of the largest plausible step is a new meter, not export
 
 
 @dataclass(frozen=True)

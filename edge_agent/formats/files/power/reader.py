@@ -2,6 +2,12 @@
 
 `PowerFile` finds the layout of the file's table, selects the columns, and parses the rows. For each meter, it then
 selects the registers and infers the unit. It collects notes on those decisions, which `explain` reports to the user.
+
+- The layout says what each column holds.
+- A register is a quantity, such as import or export, that a label in each row names.
+- A block is the rows under one occurrence of the header, in a file that repeats its header.
+- A channel is the readings of one meter, register, block and column.
+- A term is a column or register that is added to, or subtracted from, a meter's net power.
 """
 
 from collections import defaultdict
@@ -29,8 +35,8 @@ from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import meter_name
 
 # A conflict is a repeated timestamp with a different value. Many conflicts suggest several meters in one column.
-READINGS_PER_CONFLICT_TO_SEARCH = 50  # with more than one conflict in this many, a label column is searched for
-READINGS_PER_CONFLICT_TO_REFUSE = 4  # with more than one conflict in this many, the meter is refused
+READINGS_PER_CONFLICT_TO_SEARCH = 50  # with over one conflict in this many readings, a label column is searched for
+READINGS_PER_CONFLICT_TO_REFUSE = 4  # with over one conflict in this many readings, the meter is refused
 MAX_COLUMNS_OF_A_HOME = 12  # in a wider table, a single selected column gives the meter its name
 MAX_NOTES = 6  # keeps the explanation short when a file has many meters
 
@@ -68,7 +74,7 @@ class PowerFile:
             self.empty_meters = [meter for meter in column_meters if meter not in self._channels_of_meter]
 
     def series(self, meter: str) -> tuple[MeterSeries, SeriesSummary]:
-        """Return the net power of one of `meters`, with its summary."""
+        """Build the net power of one of `meters`, and return it with its summary. This adds notes for `explain`."""
         with errors_with_path(self.path):
             series = self._build_series(meter, self._channels_of_meter[meter])
             summary = series.summary()
@@ -116,7 +122,7 @@ class PowerFile:
         return "; ".join(reasons) or "none"
 
     def _parse_rows(self, table: Table) -> TableReadings:
-        """Parse the table, and parse it again if its conflicts reveal a label column that the first rows did not."""
+        """Parse the table. If conflicts reveal another label column, add that to the layout and parse again."""
         readings = TableReadings(table, self._layout, self._options, measured_only=self._as_fleet)
         has_many_conflicts = readings.spool.conflict_count > readings.reading_count / READINGS_PER_CONFLICT_TO_SEARCH
         if has_many_conflicts and assign_late_label(table, self._layout):
@@ -252,7 +258,7 @@ def _is_fuel_meter(channels: list[TableChannel]) -> bool:
 
 def _terms_take_turns(selected: ChannelsByName, has_export: bool) -> bool:
     """Return whether a time may have a reading in only some terms: tariffs, or import and export in separate rows."""
-    has_tariffs = any(words(name) & {"t1", "t2"} for name in selected)
+    has_tariffs = any(words(name) & {"t1", "t2"} for name in selected)  # `words` turns "Tariff 1" into "t1"
     registers = {blocks[0].register for blocks in selected.values()}
     return has_tariffs or (has_export and len(registers) > 1)
 

@@ -1,8 +1,13 @@
 """Parses every row of a table into readings, each with a channel, a time in UTC and a value.
 
-A table and its layout come in. What goes out is a spool, which returns each channel's readings in time order, and a
-count of the rows that were skipped, by reason. A channel is the readings of one meter, register, block and column.
-The values are still in the file's own unit.
+A table comes in with its layout, which says what each column holds. What goes out is a spool (a temporary file that
+returns each channel's readings in time order), and a count of the rows that were skipped, by reason. The values are
+still in the file's own unit.
+
+- A channel is the readings of one meter, register, block and column. A register is a quantity, such as import, that a
+  label in each row names. A block is the rows under one occurrence of the header.
+- `wall` is a date and time as written, in seconds since 1970. `offsets` are UTC offsets in seconds, or NaN if unstated.
+- A reading's time is its row's time plus its column's, which is 0 unless the table has a column for each interval.
 """
 
 from collections import Counter
@@ -100,7 +105,7 @@ class TableReadings:
         self._channel_index = ChannelIndex(layout)
         self._utc_converter = UtcConverter(self.spool, self._file_zone)
         self._time_direction = 0  # forward steps in time minus backward steps, from one row to the next
-        self._elapsed_shift_s: float | None = None  # added to dates before 1980; decided from the first readings
+        self._unset_clock_shift_s: float | None = None  # is added to dates before 1980; None until decided
 
         for chunk in table.chunks(layout.first_row, len(layout.names)):
             self._add_chunk(chunk)
@@ -121,7 +126,7 @@ class TableReadings:
     def describe_times(self) -> str:
         """Return a description for the user of how the times were read."""
         description = self.time_reader.description
-        if self._elapsed_shift_s:
+        if self._unset_clock_shift_s:
             description += ", with dates in 1970 shifted to 2000"
         if self.zone_is_assumed:
             description += ", taken as UTC (--timezone overrides)"
@@ -204,6 +209,7 @@ class TableReadings:
             self.skipped.add(SkipReason.UNREADABLE_NUMBER, len(rows), example)
 
     def _extend_wall_span(self, row_wall: Floats, row_offsets: Floats, column_wall: Floats) -> None:
+        """Widen `wall_span` to include these rows. Times that are written in UTC are converted to local time."""
         if not len(row_wall):
             return
         first = row_wall.min() + column_wall.min()
@@ -218,11 +224,11 @@ class TableReadings:
 
         If the first readings are dated in the 1970s, the logger's clock was never set. Such times move on by 30 years.
         """
-        if self._elapsed_shift_s is None and len(wall):
+        if self._unset_clock_shift_s is None and len(wall):
             is_clock_unset = np.median(wall) >= 0 and wall.max() < UNSET_CLOCK_BEFORE
-            self._elapsed_shift_s = ELAPSED_TIME_ORIGIN if is_clock_unset else 0
-        if self._elapsed_shift_s:
-            wall = np.where(wall < UNSET_CLOCK_BEFORE, wall + self._elapsed_shift_s, wall)
+            self._unset_clock_shift_s = ELAPSED_TIME_ORIGIN if is_clock_unset else 0  # the seconds from 1970 to 2000
+        if self._unset_clock_shift_s:
+            wall = np.where(wall < UNSET_CLOCK_BEFORE, wall + self._unset_clock_shift_s, wall)
         in_range = (wall >= UNSET_CLOCK_BEFORE) & (wall < MAX_WALL_TIME)
         self.skipped.add(SkipReason.OUT_OF_RANGE, int((~in_range).sum()))
         self.reading_count += int(in_range.sum())

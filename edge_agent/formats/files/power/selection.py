@@ -3,6 +3,8 @@
 Selection has two steps. `select_columns` takes the table's layout, and chooses the value columns before any row is
 parsed. `ChannelSelector` takes the channels that parsing found, and chooses among their registers (quantities that a
 label column names, such as import and export) and blocks (the rows under each repetition of the header).
+
+A channel is the readings of one meter, register, block and column. A fleet is many homes that are analysed together.
 """
 
 from collections import defaultdict
@@ -21,7 +23,7 @@ from edge_agent.formats.files.power.units import fuel_word, not_electricity_mess
 from edge_agent.formats.files.power.vocabulary import ELECTRICITY, FUEL, words
 from edge_agent.model.errors import InputError, excerpt
 
-MAX_COLUMNS_OF_ONE_METER = 500  # more value columns are not searched for a meter's power by their names
+MAX_COLUMNS_OF_ONE_METER = 500  # with more value columns than this, no attempt is made to choose by their names
 MIN_COLUMNS_OF_A_FLEET = 9  # in fleet analysis, this many value columns are taken as one meter each
 FINER_COLUMN_RATIO = 1.9  # of two columns with one name, the one filled about twice as often has the finer resolution
 MAX_SHARE_DIFFERING = 0.1  # overlapping blocks are the same quantity if a smaller fraction of their values differ
@@ -47,8 +49,9 @@ class ColumnSelection:
 
 def select_columns(layout: Layout, options: ReadOptions, as_fleet: bool) -> ColumnSelection:
     """Choose the value columns to read. With `as_fleet`, several columns may be taken as one meter each."""
+    # A name such as "block 2" selects rows, which `ChannelSelector` does later.
     names = [name for name in (*options.columns, *options.export_columns) if not name.startswith("block ")]
-    if layout.values_are_intervals:
+    if layout.values_are_intervals:  # there is a column for each interval of time, so all are needed
         return ColumnSelection(layout.values, one_meter_per_column=False, export_columns=set(), register_names=names)
 
     column_of_name = {}

@@ -1,8 +1,9 @@
 """The last stage of reading a power file: combines one meter's columns into a single series of watts.
 
-Readings come in from the spool, sorted by time and in the file's own units. This module merges repeated timestamps,
-adds imports and subtracts exports, and converts energy to average power. Arrays of times, watts and interval lengths
-go out, one window at a time, so that memory does not grow with the file.
+Readings come in from the spool, a temporary file that holds each column's readings under a channel number, sorted by
+time and in the file's own units. This module merges repeated timestamps, adds imports and subtracts exports, and
+converts energy to average power. Arrays of times, watts and interval lengths go out, one window of time after another,
+so that memory does not grow with the file.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,19 +25,20 @@ from edge_agent.formats.files.power.timestamps import DAY_S, HOUR_S
 from edge_agent.model.readings import MAX_WATTS, Floats, Role
 
 DEFAULT_HOLD_S = 90  # how long a power reading stays valid if no other follows, as in the live agent
-REPEAT_INTERVAL_S = 5  # a reading that is valid for longer is repeated this often, so that the pipeline sees no gap
+# With a hold time above the default, each reading is repeated this often, so that the detectors see no gap.
+REPEAT_INTERVAL_S = 5
 MAX_REPEATED_READINGS = 1 << 17  # roughly how many repeated readings are produced at once, which limits memory
 JOULES_PER_KWH = 3.6e6
 
 # When the clocks go back: early on a Sunday in October or November, or in April in the southern hemisphere.
 CLOCK_CHANGE_MONTHS = (4, 10, 11)
-LATEST_CLOCK_CHANGE_S = 4 * HOUR_S  # after midnight
-FIRST_SUNDAY_OF_1970 = 3  # in days since 1970
+LATEST_CLOCK_CHANGE_S = 4 * HOUR_S  # the repeated hour is over by this time of day
+FIRST_SUNDAY_OF_1970 = 3  # 4 January, in days since 1 January
 
 
 @dataclass(frozen=True)
 class SeriesTerm:
-    """One of the columns or registers that are summed to give a meter's net power."""
+    """One term of the sum that gives a meter's net power: a column, or the rows with a label such as "export"."""
 
     name: str
     channels: tuple[int, ...]
@@ -101,8 +103,12 @@ class MeterSeries:
     span: tuple[float, float]
     """Readings are kept from the first of these epoch seconds up to, but not including, the second."""
     needs_every_term: bool
-    """Whether a time is dropped if any term lacks a reading. The sum of phases would jump, but tariffs take turns."""
+    """Whether a time is dropped if any term lacks a reading.
+
+    That suits phases, whose sum would jump. It does not suit tariffs, of which only one has a reading at a time.
+    """
     timestamps_are_ends: bool
+    """Whether each timestamp is the end of its interval, and not the start."""
     zone_is_assumed: bool
     """Whether the times may really be local, so that an hour occurs twice when the clocks go back."""
     hold_s: float = 0

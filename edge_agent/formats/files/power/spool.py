@@ -1,7 +1,8 @@
 """Sorts readings by time in bounded memory, with an external merge sort through a temporary file.
 
-Readings come in, in any order, each with a channel number, a time and a value. They are buffered, sorted, and written
-out as one sorted run per channel. They go out in successive windows of time, each merged from the runs that overlap it.
+Readings come in, in any order, each with a time, a value, and the number of its series (its channel). They are
+buffered, sorted, and written out as one sorted run per channel. They go out in successive windows of time, each merged
+from the runs that overlap it.
 """
 
 import tempfile
@@ -52,6 +53,7 @@ class Spool:
         """How many readings repeat a channel's time with a different value. Repeats in different runs are missed."""
 
     def add(self, channels: Indices, times: Floats, values: Floats) -> None:
+        """Buffer readings, which are given as parallel arrays, and write the buffer to the file if it is full."""
         self._buffer.append((channels, times, values))
         self._buffered_count += len(times)
         capacity = min(max(PAGE_RECORDS * len(self._runs), MIN_BUFFERED_RECORDS), MAX_BUFFERED_RECORDS)

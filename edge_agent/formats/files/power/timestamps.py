@@ -27,7 +27,7 @@ MIN_EPOCH_S = 3e8  # the year 1979; a smaller number is not taken for a time sin
 EPOCH_ORDINAL = date(1970, 1, 1).toordinal()
 FIRST_SHORT_YEAR_OF_1900S = 70  # a two-digit year below this is in the 2000s
 
-DECISIVE_VOTES = 5  # dates that fit only one order, after which the rest of the file is not examined
+DECISIVE_VOTES = 5  # once this many dates fit only one of the orders, the rest of the file is not examined
 MAX_EXAMINED_DATES = 20_000  # limits the memory used to find the date order
 MIN_CONSECUTIVE_DAYS = 3  # if no date fits only one order, this many consecutive days decide it
 
@@ -257,6 +257,7 @@ class TimestampParser:
         """Parse cells that each hold a date and, optionally, a clock."""
         # Nearly every file has a date of ten characters and then a space or a T. Cutting there is much faster than
         # matching the regular expression, which is left for the cells that this fails on.
+        # A missing clock is parsed as "0", which is midnight.
         if all(cell[10:11] in "T " for cell in cells):
             times = self.parse_split([cell[:10] for cell in cells], [cell[11:] or "0" for cell in cells])
         else:

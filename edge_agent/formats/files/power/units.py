@@ -3,6 +3,9 @@
 The first readings of each of the meter's columns come in, with any unit that the file or the user states. A
 `Measurement` goes out. A unit that is not stated is inferred only if every other unit would be absurd for a building.
 Otherwise the user is asked for `--unit`.
+
+A register is a quantity, such as import, that a label in each row names. It is treated like a column. A step is the
+difference between two consecutive values.
 """
 
 from collections.abc import Mapping
@@ -17,12 +20,12 @@ from edge_agent.formats.files.power.vocabulary import FUEL, UNITS, Unit, names_e
 from edge_agent.model.errors import InputError, excerpt
 
 # Recognising a counter.
-MIN_LEVEL_TO_STEP_RATIO = 100  # a counter that has run for a while is over this multiple of its steps
+MIN_VALUE_TO_STEP_RATIO = 100  # a counter that has run for a while is over this multiple of its steps
 MAX_BUILDING_W = 300_000  # a value that would mean more power than this cannot be one interval's energy
 MIN_RISES = 8  # with fewer rises, the pattern of rises and falls shows nothing
-MIN_RISES_PER_FALL = 8  # a counter rises at least this many times for each fall,
-MIN_RISES_PER_GLITCH = 40  # and this many times for each fall that is not a reset
-RESET_LEVEL_RATIO = 3  # a reset falls to at most this multiple of the mean rise
+MIN_RISES_PER_FALL = 8  # a counter rises at least this many times for each fall
+MIN_RISES_PER_GLITCH = 40  # a counter rises at least this many times for each fall that is not a reset
+RESET_VALUE_RATIO = 3  # a reset falls to at most this multiple of the mean rise
 
 # Inferring a unit that is not stated.
 MAX_KWH_PER_HOUR = 10  # less energy per hour would be under 10 W in Wh, so the unit is kWh
@@ -91,6 +94,7 @@ def infer_measurement(
     stated_units = [each.unit for each in evidence.values() if each.unit]
     if unit is None and stated_units:
         unit = stated_units[0]
+    # True means energy, False means power, and None means that neither a unit nor the names say which.
     is_energy = unit.is_energy if unit else names_energy(f"{main_name} {meter_label}")
     if is_counter is None:
         is_counter = is_energy is not False and _looks_like_counter(sample, unit)
@@ -132,16 +136,16 @@ def _looks_like_counter(sample: ChannelSample, unit: Unit | None) -> bool:
     steps = np.diff(sample.values)
     rises = steps[steps > 0]
     values_after_falls = sample.values[1:][steps < 0]
-    level = float(np.median(np.abs(sample.values)))
-    if len(steps) and level > MIN_LEVEL_TO_STEP_RATIO * np.median(np.abs(steps)):
+    typical_value = float(np.median(np.abs(sample.values)))
+    if len(steps) and typical_value > MIN_VALUE_TO_STEP_RATIO * np.median(np.abs(steps)):
         # This test ignores the direction, because a net meter also runs backwards.
-        if unit and level * unit.factor * HOUR_S > MAX_BUILDING_W * sample.interval:
+        if unit and typical_value * unit.factor * HOUR_S > MAX_BUILDING_W * sample.interval:  # `factor` gives Wh
             return True
-        if len(rises) and not len(values_after_falls) and level > MIN_LEVEL_TO_STEP_RATIO * rises.max():
+        if len(rises) and not len(values_after_falls) and typical_value > MIN_VALUE_TO_STEP_RATIO * rises.max():
             return True
     if len(rises) < MIN_RISES:
         return False
-    glitch_count = (values_after_falls > RESET_LEVEL_RATIO * np.mean(rises)).sum()
+    glitch_count = (values_after_falls > RESET_VALUE_RATIO * np.mean(rises)).sum()
     rarely_falls = len(values_after_falls) <= len(rises) / MIN_RISES_PER_FALL
     return bool(rarely_falls and glitch_count <= len(rises) / MIN_RISES_PER_GLITCH)
 

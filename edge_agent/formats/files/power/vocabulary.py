@@ -121,7 +121,8 @@ BEHIND_METER = _word_set(
     "solar pv inverter battery batterie batterij powerwall self autoconsumo autocons eigenverbrauch"
 )
 
-# One of the parts that add up to a total: a phase, or a tariff period. "t9" is a controlled load.
+# One of the parts that add up to a total: a phase, or a tariff period. `SPELLINGS` turns "tariff 1" into "t1", and
+# "controlled load" (a circuit that the utility switches and meters separately) into "t9".
 PART = _word_set(
     "l1 l2 l3 a b c t1 t2 t3 t4 t5 t6 t7 t8 t9 day night dag nacht peak offpeak onpeak midpeak shoulder high low "
     "ht nt hp hc normal normaal hoog laag dal piek ponta cheias vazio punta llano valle"

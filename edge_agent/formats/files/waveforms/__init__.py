@@ -3,7 +3,7 @@
 There are two stages:
 
 1. One module for each format opens the input as a `SampleSource` (defined in `source`), which gives the sample rate,
-   the role of each channel, and blocks of unscaled samples. `audio` reads WAV and FLAC, `comtrade` reads COMTRADE,
-   `text` reads columns of numbers, and `piped` reads a live stream.
-2. `reader` chooses the format, joins consecutive files, applies the scales, and cuts the samples into timed frames.
+   which channels are voltages and currents, and blocks of unscaled samples. `audio` reads WAV and FLAC, `comtrade`
+   reads COMTRADE, `text` reads columns of numbers, and `piped` reads a live stream.
+2. `reader` chooses the format, joins consecutive files, scales the samples, and cuts them into timed blocks (frames).
 """

@@ -1,4 +1,7 @@
-"""Opens a WAV or FLAC file, and returns its samples and a guess at which channels are voltages."""
+"""Opens a WAV or FLAC file, and returns its samples and a guess at which channels are voltages.
+
+The channels' roles are a string with a letter for each: "v" for a voltage and "i" for a current.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,10 +16,9 @@ from edge_agent.model.readings import Floats
 
 AUDIO_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC")  # the first bytes of the WAV variants and of FLAC
 
-# Channels are recognised as the phase voltages of one supply by these limits.
-MIN_COMPARED_SAMPLES = 100  # more samples than this are needed to compare channels
-MAX_AMPLITUDE_SPREAD = 0.1  # the difference between their amplitudes, as a fraction of the largest
-MAX_CORRELATION_ERROR = 0.05  # the distance of their correlation from that of evenly spaced phases
+MIN_COMPARED_SAMPLES = 100  # more samples than this are needed to recognise channels as phase voltages
+MAX_AMPLITUDE_SPREAD = 0.1  # the amplitudes of phase voltages differ by less than this fraction of the largest
+MAX_CORRELATION_ERROR = 0.05  # the correlation of phase voltages is within this of that of evenly spaced phases
 
 
 def open_audio(path: Path, options: ReadOptions) -> SampleSource:

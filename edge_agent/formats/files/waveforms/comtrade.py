@@ -3,6 +3,9 @@
 COMTRADE is the format of protection relays and power-quality recorders. A record is either a `.cfg` file that
 describes the channels with a `.dat` file of samples, or one `.cff` file that contains both. The `comtrade` library
 parses it. This module first checks the sizes that the record declares, because the library allocates memory for them.
+
+The library's attributes have the standard's abbreviations: `ft` is the data's file type, `uu` a channel's unit, `ph`
+its phase, and `pors` says whether its values are on the primary or the secondary side of a transformer.
 """
 
 import re
@@ -81,7 +84,7 @@ def _load_record(path: Path) -> Any:
         row_bytes = _binary_row_bytes(config)
         content = data[: declared_samples * row_bytes]
         present_samples = len(data) // row_bytes
-    min_data_bytes = declared_samples * 2 * config.channels_count
+    min_data_bytes = declared_samples * 2 * config.channels_count  # two bytes for each value
     if len(data) < min_data_bytes or present_samples < declared_samples:
         raise InputError(f"{path} declares {declared_samples:,} samples, but its data is shorter")
 

@@ -46,7 +46,8 @@ WAV_FORMAT_CHUNK = struct.Struct("<HHIIHH")  # tag, channels, rate, bytes per se
 RIFF_HEADER_BYTES = 12
 CHUNK_HEADER_BYTES = 8  # a four-letter name and a size
 MAX_WAV_HEADER_BYTES = 1 << 20  # limits how much is read in search of the samples
-MIN_PLACEHOLDER_SIZE = 0x7FFF0000  # a program that streams WAV cannot know the size, and declares 0 or at least this
+# A program that streams WAV cannot know the size of its data, and declares either 0 or at least this many bytes.
+MIN_PLACEHOLDER_SIZE = 0x7FFF0000
 
 
 class StreamFormat(NamedTuple):
@@ -56,6 +57,7 @@ class StreamFormat(NamedTuple):
     channel_count: int
     rate: float
     data_bytes: int = UNLIMITED_BYTES
+    """The total size of the samples, if a WAV header states it."""
 
 
 def is_pipe(path: Path) -> bool:
@@ -120,7 +122,7 @@ class Pipe:
             raise InputError(f"{self.path} must have 1 to {MAX_CHANNELS} channels")
         if options.rate:
             stream = stream._replace(rate=options.rate)
-        default_roles = "v" + "i" * (stream.channel_count - 1)
+        default_roles = "v" + "i" * (stream.channel_count - 1)  # one voltage, and then currents
         roles = channel_roles(options, default_roles, stream.channel_count, self.path)
         return SampleSource(self.path, stream.rate, roles, self._read_blocks(stream))
 

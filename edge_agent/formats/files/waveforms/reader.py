@@ -1,7 +1,10 @@
 """Takes waveform files or a pipe, and returns `Frame`s: timed blocks of samples in volts and amperes.
 
-This module recognises the format, joins consecutive files into one recording, and applies the user's scales, start
-time and time span. Samples that are not finite numbers are left out, which makes a gap between frames.
+This module recognises the format, joins consecutive files into one recording, and applies the user's scale factors,
+start time and time span. Samples that are not finite numbers are left out, which makes a gap between frames.
+
+Each format's module opens a file as a `SampleSource`: the sample rate, blocks of unscaled samples, and `roles`, which
+has a letter for each channel ("v" for a voltage, "i" for a current, and "-" for an unused one).
 """
 
 from collections.abc import Iterator, Sequence
@@ -89,7 +92,7 @@ class WaveformFile:
     def frames(self, samples: int = BLOCK_SAMPLES, *, settings_scale_volts: bool = False) -> Iterator[Frame]:
         """Yield the recording in frames of at most `samples` samples, with the final frame marked as `last`.
 
-        `settings_scale_volts` says that the pipeline will scale the voltage, so it need not look like mains yet.
+        `settings_scale_volts` says that the agent's settings scale the voltage later, so it need not look like mains.
         """
         pending: Frame | None = None  # each frame is delayed by one, so that the final one can be marked
         for stretch in self.stretches(check_volts=not settings_scale_volts):
@@ -148,7 +151,7 @@ class WaveformFile:
         """Return a block's volts and amperes, each with a row for every channel."""
         volts = _scaled_channels(block, source.roles, "v", self._options.voltage_scale)
         amps = _scaled_channels(block, source.roles, "i", self._options.current_scale)
-        if source.is_blued:  # a split-phase supply, of which only phase A's voltage was recorded
+        if source.is_blued:  # the BLUED data set has only phase A's voltage, and in split-phase mains B is its negative
             volts = np.concatenate([volts, -volts])
         return volts, amps
 

@@ -5,6 +5,8 @@ Three layouts are recognised:
 - Plain columns of numbers, for which the user gives the sample rate.
 - An oscilloscope's CSV export, whose first column is the time of each sample.
 - The files of BLUED, a public data set, which LabVIEW wrote with a preamble and the columns of `BLUED_HEADER`.
+
+The roles are a string with a letter for each column: "v" for a voltage, "i" for a current, and "-" for any other.
 """
 
 import re
@@ -24,7 +26,7 @@ from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import Floats
 
 BLUED_HEADER = re.compile(r"^\W*X_Value\W+Current ?A\W+Current ?B\W+Voltage ?A", re.IGNORECASE | re.MULTILINE)
-BLUED_ROLES = "-iiv"
+BLUED_ROLES = "-iiv"  # the time, the currents of phases A and B, and the voltage of phase A
 BLUED_RATE_HZ = 12_000
 
 MAX_PREAMBLE_LINES = 200  # the samples must start within this many lines
@@ -34,8 +36,8 @@ MAX_LINE_CHARACTERS = 2000  # longer lines are cut when the layout is examined, 
 # The first column is taken as the sample time only within these limits.
 MIN_TIMED_ROWS = 50  # fewer rows cannot show that the steps are regular
 MIN_TIMED_RATE_HZ = 1000  # anything slower is a file of power readings
-MIN_TIME_STEP_S = 1e-12  # rejects absurd values
-MAX_TIME_RANGE = 1e12  # in the column's own unit; rejects absurd values
+MIN_TIME_STEP_S = 1e-12  # a shorter time between rows is absurd
+MAX_TIME_RANGE = 1e12  # a longer span from the first row to the last, in the column's own unit, is absurd
 
 MAX_TIME_JUMP_S = 0.02  # one 50 Hz cycle; a larger error in a time step means that samples are missing
 MIN_EPOCH_S = 3e8  # the year 1979; a smaller time is relative, for example to the oscilloscope's trigger

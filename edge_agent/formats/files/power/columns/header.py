@@ -21,7 +21,8 @@ MAX_SAMPLED_CELLS = 40_000  # limits the work of classifying the cells of a wide
 MIN_SAMPLED_ROWS = 30  # how many rows are examined however wide they are
 MAX_TIME_HEADER_ROW = 20  # a header of timestamps must be within this many rows of the top
 MIN_TIMES_IN_HEADER = 5  # fewer timestamps in a row may be data, such as a start and an end
-MIN_SHARE_OF_BEST_COLUMN = 0.8  # the leftmost column with this fraction of the best column's times marks the data rows
+# The data rows are found by the leftmost column that has at least this fraction as many times as the column with most.
+MIN_SHARE_OF_BEST_COLUMN = 0.8
 
 HORIZONTAL_RULE = re.compile(r"[-=_|+:`\s]*")
 Rows = list[list[str]]
@@ -36,7 +37,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         layout = _layout_with_times_in_rows(head, is_delimited=table.delimiter is not None)
         assign_time_columns(layout, options)
     assign_label_columns(layout, options)
-    assign_slots(layout)
+    assign_slots(layout)  # for a table with a row for each day and a column for each interval
     return layout
 
 

@@ -1,7 +1,8 @@
 """Decides which columns of a table are labels: those that give a row's meter, register, unit or quality.
 
 A register is one of the quantities that a meter records, such as import or export. The functions take a `Layout` whose
-time columns are known, and fill in its label fields.
+time columns (`time`, `clock` and `calendar`) are known, and fill in its label fields. Columns are identified by their
+index, and `layout.values` lists those that may hold readings.
 """
 
 from collections import defaultdict
@@ -25,9 +26,9 @@ EXAMINED_FLAGS = 5  # how many of a column's cells are searched for words such a
 MIN_ROWS_PER_METER = 8  # a meter's number stays the same for at least this many rows on average, unlike a reading
 MIN_DISTINCT_ROWS_GAIN = 1.5  # a label must multiply the number of distinct rows by more than this
 
-# These apply to the search of the whole file in `assign_late_label`.
-MAX_EXAMINED_TIMES = 2000  # limits its memory
-MAX_ROWS_PER_TIME = 50  # limits its memory
+# These two limit the memory with which `assign_late_label` searches the whole file.
+MAX_EXAMINED_TIMES = 2000
+MAX_ROWS_PER_TIME = 50
 MIN_SHARE_SEPARATED = 0.9  # the fraction of the repeated times whose rows a label must tell apart
 
 

@@ -3,6 +3,11 @@
 A list of names comes in, such as "Import T1", "Import T2", "Export", "Gas" and "Cost". The names to combine go out,
 here the first three, or None if the choice is not clear. The aim is to count every flow through the meter exactly
 once: a total or its parts but not both, and power or energy but not both.
+
+A register is a quantity that a label in each row names. `words` splits a name into normalised words, which are compared
+with the sets in `vocabulary`. `PART` names a phase or a tariff, `WHOLE` a total, and `VALUE` no quantity in particular.
+`BOUGHT` and `SOLD` are flows at the grid connection, to which `IMPORT` and `EXPORT` add consumption and production.
+`names_energy` returns True for a name of energy, False for one of power, and None if the name does not say.
 """
 
 from collections import defaultdict

@@ -17,7 +17,7 @@ from edge_agent.formats.files.power.timestamps import DAY_S, has_clock, is_clock
 from edge_agent.formats.files.power.vocabulary import words
 from edge_agent.model.errors import InputError
 
-MAX_CANDIDATES = 20  # columns of each kind that are compared, which limits the work in a very wide table
+MAX_CANDIDATES = 20  # at most this many columns of each kind are compared, which limits the work in a very wide table
 MIN_SHARE_OF_DISTINCT_TIMES = 0.9  # a column with fewer distinct times than this fraction of the best is too coarse
 MIN_DISTINCT_SLOT_NUMBERS = 23  # the hours of the shortest day; fewer distinct numbers may be tariff periods
 MIN_CLOCK_SLOTS = 4  # this many columns must be named as times of day before a row is taken for a whole day
@@ -41,6 +41,7 @@ class ColumnGroups:
         self._kinds = [layout.kind(column) for column in range(len(layout.names))]
         self.numbers = self.of_kind("number", "epoch")
         self.epochs = self.of_kind("epoch")
+        """Columns of numbers that are large enough to be times since 1970."""
         self.timestamps = self.of_kind("timestamp")
         self.named_as_time = [column for column in self.numbers if _names_a_time(layout.names[column])]
         """Numeric columns whose names indicate a time."""
@@ -76,7 +77,7 @@ def assign_time_columns(layout: Layout, options: ReadOptions) -> None:
 
     calendar = [] if columns else _find_calendar_columns(layout, groups.numbers)
     if calendar:
-        layout.time, *layout.calendar = calendar
+        layout.time, *layout.calendar = calendar  # `time` gets the year's column
         layout.clock = groups.clocks[0] if groups.clocks else None
     else:
         if not columns:

@@ -22,12 +22,12 @@ Column = Sequence[str] | NDArray[Any]
 Row = TypeVar("Row", bound=Sized)
 
 MAX_HEAD_ROWS = 400  # how many rows are examined to infer the layout
-MIN_HEAD_ROWS = 12  # how many are examined even if they are very wide
+MIN_HEAD_ROWS = 12  # how many rows are examined even if they are very wide
 CHUNK_CELLS = 8000  # the usual size of a chunk
 MIN_CHUNK_ROWS = 200  # a wide table gets larger chunks, so that the cost per column is spread over many rows
 MAX_CHUNK_CELLS = 1_000_000  # limits the memory of a chunk, and of the first rows, in a very wide table
 MAX_COLUMNS = 200_000  # limits the memory of one row
-MAX_NESTING = 64  # levels of JSON or XML; limits recursion
+MAX_NESTING = 64  # the deepest nesting of JSON or XML, which limits recursion
 
 
 @dataclass

@@ -13,6 +13,8 @@ from edge_agent.model.errors import InputError
 DELIMITERS = "\t;|,"  # in order of preference; the comma is last because it is also a decimal mark
 MIN_SHARE_OF_BEST_SCORE = 0.7  # a preferred delimiter wins if it scores at least this fraction of the best
 NUMERIC_ROW_BONUS = 2  # the extra score for a line in which a delimiter isolates a number
+MIN_SCORE_PER_LINE = 0.5  # a delimiter with a lower mean score splits too few of the lines to be the file's
+# Matches a number with either decimal mark and perhaps a short unit, such as "-1.5", "1.234,5", "2e3" or "12 kWh".
 NUMBER_LIKE = re.compile(r"\s*[-+]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?[a-zA-Z]{0,3}\s*")
 
 # These limit the work of finding the delimiter.
@@ -25,13 +27,17 @@ MAX_LINES_IN_CELL = 5  # a quoted cell with more lines is taken for a quote that
 
 
 class DelimitedTable(Table):
-    """A CSV or similar text file, whose delimiter is detected from its first lines."""
+    """A CSV or similar text file, whose delimiter is detected from its first lines.
+
+    The constructor of `Table` calls `rows` to sample the first rows, so the delimiter is found before it runs.
+    """
 
     def __init__(self, path: Path) -> None:
         head = take_head(chain.from_iterable(read_lines(path)), HEAD_CHARACTERS)
         lines = [line[:SAMPLED_LINE_CHARACTERS] for line in head]
         lines_with_digits = [line for line in lines if re.search(r"\d", line)]
-        self.delimiter = _find_delimiter(lines_with_digits[-SAMPLED_LINES:])  # the last are least likely to be titles
+        # A file may begin with titles and account details, so the sample is taken from the end of these first lines.
+        self.delimiter = _find_delimiter(lines_with_digits[-SAMPLED_LINES:])
         super().__init__(path)
 
     def rows(self) -> Iterator[list[str]]:
@@ -40,7 +46,8 @@ class DelimitedTable(Table):
     def _row_batches(self) -> Iterator[list[list[str]]]:
         first_line = 1
         for lines in read_lines(self.path):
-            # Check a very long line before splitting it. Only the first line of a batch can be this long.
+            # Refuse too many columns before splitting them uses memory. Each column takes at least a character, so a
+            # shorter line needs no check. `read_lines` reads small blocks, so only a batch's first line can be so long.
             if len(lines[0]) > MAX_COLUMNS:
                 check_width(self.path, lines[0].count(self.delimiter or " "))
             if self.delimiter:
@@ -56,7 +63,7 @@ class DelimitedTable(Table):
         except csv.Error as error:
             place = f"{self.path}, line {first_line + len(rows)}"
             raise InputError(f"{place}: {error}; a quote may be left open, or this may not be a text file") from None
-        if len(rows) < len(lines):
+        if len(rows) < len(lines):  # a quoted cell spans several lines
             self._check_quotes(lines, delimiter, first_line)
         return rows
 
@@ -76,7 +83,7 @@ def _find_delimiter(lines: list[str]) -> str | None:
     """Return the delimiter that splits the lines best, or None if they seem to be separated by spaces."""
     scores = {delimiter: _score_delimiter(lines, delimiter) for delimiter in DELIMITERS}
     best_score = max(scores.values())
-    if best_score == 0 or best_score < len(lines) / 2:
+    if best_score == 0 or best_score < MIN_SCORE_PER_LINE * len(lines):
         return None
     return next(delimiter for delimiter in DELIMITERS if scores[delimiter] >= MIN_SHARE_OF_BEST_SCORE * best_score)
 

@@ -6,8 +6,8 @@ The file is an Atom feed in which three kinds of entry matter:
 - A ReadingType gives a unit, a power of ten, and a direction of flow.
 - A MeterReading links IntervalBlocks to their ReadingType.
 
-The existing library holds the whole feed in memory, and finds nothing if a link is missing, as one often is. This
-module parses the feed as a stream, and uses the order of the entries where there are no links.
+The `greenbutton-objects` library holds the whole feed in memory, and finds nothing if a link is missing, as one often
+is. This module parses the feed incrementally, and uses the order of the entries where there are no links.
 """
 
 from collections.abc import Iterator
@@ -24,19 +24,20 @@ from edge_agent.model.errors import InputError, excerpt
 UNITS = {"72": "Wh", "38": "W", "169": "therms", "119": "ft3", "42": "m3", "128": "gallons", "73": "varh", "71": "VAh"}
 DIRECTIONS = {"1": "import", "19": "export", "4": "net", "20": "total"}
 QUALITIES = {"8": "estimated", "9": "estimated", "10": "revised", "19": "actual"}
-OTHER_COMMODITIES = {"7": "gas", "8": "gas", "9": "water"}
+NON_ELECTRIC_COMMODITIES = {"7": "gas", "8": "gas", "9": "water"}
 
 METADATA_KINDS = ("ReadingType", "MeterReading")
 ENTRY_KINDS = (*METADATA_KINDS, "IntervalBlock")
 
 # These limit the memory that a malformed feed can take.
 MAX_ENTRIES = 500_000
-MAX_FIELDS = 100  # per entry or reading; also the most links per entry
+MAX_FIELDS = 100  # the most fields in an entry or a reading, and the most links in an entry
 MAX_FIELD_CHARACTERS = 200
 MAX_CHARACTERS_BETWEEN_ELEMENTS = MEGABYTE
 
-MAX_EPOCH_SECONDS = 1e11  # a larger start time is in milliseconds
-FINER_RESOLUTION_RATIO = 0.9  # a stream is finer than another if its shortest interval is below this fraction
+MAX_EPOCH_SECONDS = 1e11  # a larger start time is in milliseconds; durations are always in seconds
+# One stream is finer than another if its shortest interval is below this fraction of the other's shortest interval.
+FINER_RESOLUTION_RATIO = 0.9
 
 
 @dataclass
@@ -46,6 +47,7 @@ class FeedEntry:
     kind: str = ""
     """One of `ENTRY_KINDS`, or empty for any other entry."""
     self_link: str = ""
+    """The entry's own address, such as `.../UsagePoint/1/MeterReading/2/IntervalBlock/3`."""
     related_links: list[str] = field(default_factory=list)
     fields: dict[str, str] = field(default_factory=dict)
     """The text of each element, by the element's name."""
@@ -68,10 +70,11 @@ class ReadingStream(NamedTuple):
 
     meter: str
     register: str
+    """Which of the meter's quantities it is: a direction such as "import", or else "gas" or "water"."""
     unit: str
     power_of_ten: int
-    reading_type_id: int
-    """Distinguishes two streams of the same quantity, such as hourly and daily energy."""
+    reading_type_identity: int
+    """Python's `id()` of the ReadingType entry. It separates streams of one quantity, such as hourly and daily use."""
 
     @property
     def labels(self) -> tuple[str, str, str]:
@@ -119,9 +122,10 @@ class GreenButtonTable(Table):
         super().__init__(path)
 
     def rows(self) -> Iterator[list[str]]:
-        """Yield the readings, without those that repeat others.
+        """Yield a header and then the readings, leaving out those that would count the same energy twice.
 
-        A feed may give the same energy both by the hour and by the day, and peak demand beside it.
+        A feed may give the same energy both by the hour and by the day, and peak demand beside it. So a reading is
+        left out if a finer stream covers its time, or if it is power and its meter also has energy readings.
         """
         yield ["meter", "register", "unit", "start time", "value", "quality"]
         meters_with_energy = {stream.meter for stream in self._coverage if stream.unit == "Wh"}
@@ -151,6 +155,7 @@ class FeedParser:
     """One streaming pass over a feed, which yields the readings and collects each entry's metadata in `entries`."""
 
     def __init__(self) -> None:
+        # The last entry is the one being parsed. The first collects whatever precedes the feed's first entry element.
         self.entries = [FeedEntry()]
         self._parsed_readings: list[IntervalReading] = []
         self._reading_fields: dict[str, str] | None = None  # None outside an IntervalReading element
@@ -166,14 +171,14 @@ class FeedParser:
 
     def parse(self, path: Path) -> Iterator[IntervalReading]:
         try:
-            for index, block in enumerate(read_text(path)):
+            for index, text in enumerate(read_text(path)):
                 if index == 0:
-                    block = block[block.find("<") :]  # XML allows nothing before its declaration
-                self._characters_since_element += len(block)
+                    text = text[text.find("<") :]  # XML allows nothing before its declaration
+                self._characters_since_element += len(text)
                 if self._characters_since_element > MAX_CHARACTERS_BETWEEN_ELEMENTS:
                     limit_mb = MAX_CHARACTERS_BETWEEN_ELEMENTS // MEGABYTE
                     raise InputError(f"the file has over {limit_mb} MB of text with no XML element")
-                self._expat.Parse(block)
+                self._expat.Parse(text)
                 yield from self._parsed_readings
                 self._parsed_readings = []
             self._expat.Parse("", True)
@@ -245,6 +250,10 @@ def _local_name(qualified_name: str) -> str:
 
 
 def _add_link(entry: FeedEntry, attributes: dict[str, str]) -> None:
+    """Record an Atom link. If there is no "self" link, another such as "up" stands in for it.
+
+    An IntervalBlock's "up" link starts with the same path, and so still identifies its meter and its MeterReading.
+    """
     relation = attributes.get("rel")
     target = attributes.get("href", "")
     if relation == "related":
@@ -254,28 +263,28 @@ def _add_link(entry: FeedEntry, attributes: dict[str, str]) -> None:
         entry.self_link = target
 
 
-def _find_reading_type(block: FeedEntry, entries_by_link: dict[str, FeedEntry]) -> FeedEntry | None:
+def _find_reading_type(interval_block: FeedEntry, entries_by_link: dict[str, FeedEntry]) -> FeedEntry | None:
     """Follow an IntervalBlock's links to its ReadingType. Where a link is missing, use the nearest earlier entry."""
-    parent_link = block.self_link.partition("/IntervalBlock")[0]
+    parent_link = interval_block.self_link.partition("/IntervalBlock")[0]
     if parent_link and parent_link in entries_by_link:
         meter_reading = entries_by_link[parent_link]
     else:
-        meter_reading = block.preceding.get("MeterReading", FeedEntry())
+        meter_reading = interval_block.preceding.get("MeterReading", FeedEntry())
     for link in meter_reading.related_links:
         related = entries_by_link.get(link)
         if related and related.kind == "ReadingType":
             return related
-    return block.preceding.get("ReadingType")
+    return interval_block.preceding.get("ReadingType")
 
 
-def _describe_stream(block: FeedEntry, reading_type: FeedEntry) -> ReadingStream:
-    fields = block.fields | reading_type.fields
+def _describe_stream(interval_block: FeedEntry, reading_type: FeedEntry) -> ReadingStream:
+    fields = interval_block.fields | reading_type.fields
     unit = UNITS.get(fields["uom"], "other quantity") if "uom" in fields else fields.get("unitOfMeasure", "")
     direction = DIRECTIONS.get(fields.get("flowDirection", ""), "import")
-    register = OTHER_COMMODITIES.get(fields.get("commodity", ""), direction)
+    register = NON_ELECTRIC_COMMODITIES.get(fields.get("commodity", ""), direction)
     power_of_ten = fields.get("powerOfTenMultiplier", "0")
     if not power_of_ten.removeprefix("-").isdecimal() or len(power_of_ten) > 3:
         raise InputError(f"the powerOfTenMultiplier {excerpt(power_of_ten)} is not a small whole number")
-    _, _, after_usage_point = block.self_link.partition("UsagePoint/")  # the standard's term for a meter
+    _, _, after_usage_point = interval_block.self_link.partition("UsagePoint/")  # the standard's term for a meter
     meter = after_usage_point.partition("/")[0]
     return ReadingStream(meter, register, unit, int(power_of_ten), id(reading_type))

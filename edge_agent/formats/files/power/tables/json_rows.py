@@ -3,6 +3,9 @@
 In JSON Lines, each object is a row. In a document, the rows are the innermost objects that contain a time, and each
 inherits the strings of the objects around it, such as a unit or a direction. Nested keys are joined with points, so
 `{"data": {"watts": 5}}` has the column "data.watts".
+
+The key of a list of rows, such as "import" in `{"import": [...]}`, goes into a column named "register", which is the
+term for one of the quantities that a meter records.
 """
 
 import json
@@ -24,8 +27,8 @@ HEADER_LINES = 10_000  # the keys in this many objects of JSON Lines become the 
 MAX_QUOTED_CHARACTERS = 60  # how much of an invalid line is kept for the message about it
 
 MAX_TIME_CHARACTERS = 59  # a longer string is not taken for a time
-MAX_EPOCH_DIGITS = 19  # epoch nanoseconds
-EPOCH_STRING_DIGITS = (10, 13)  # epoch seconds and milliseconds
+MAX_EPOCH_DIGITS = 19  # the length of a time in epoch nanoseconds
+EPOCH_STRING_DIGITS = (10, 13)  # the lengths of a time in epoch seconds and in epoch milliseconds
 MAX_AMOUNT_CHARACTERS = 8  # a longer string of digits is an identifier, not an amount
 
 Cells = dict[str, str]
@@ -43,7 +46,10 @@ class DocumentRow(NamedTuple):
 
 
 class JsonTable(Table):
-    """A JSON or JSON Lines file, with the keys of its objects as the first row."""
+    """A JSON or JSON Lines file, with the keys of its objects as the first row.
+
+    The constructor of `Table` calls `rows` to sample the first rows, so the column names are found before it runs.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -114,7 +120,8 @@ def _load_document(path: Path) -> object:
     except RecursionError:
         raise InputError(NESTING_MESSAGE) from None
     except ValueError as error:
-        if "Extra data" in str(error) or not text.lstrip().startswith(("{", "[")):
+        has_several_values = "Extra data" in str(error)
+        if has_several_values or not text.lstrip().startswith(("{", "[")):
             return None
         raise InputError(f"the file is not valid JSON: {error}") from None
 
@@ -239,4 +246,5 @@ def _is_time(value: object) -> bool:
         return value >= MIN_EPOCH_S
     if not isinstance(value, str) or len(value) > MAX_TIME_CHARACTERS:
         return False
-    return is_timestamp(value) or is_clock(value) or (value.isdecimal() and len(value) in EPOCH_STRING_DIGITS)
+    is_epoch_text = value.isdecimal() and len(value) in EPOCH_STRING_DIGITS
+    return is_timestamp(value) or is_clock(value) or is_epoch_text

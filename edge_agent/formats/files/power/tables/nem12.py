@@ -2,11 +2,12 @@
 
 NEM12 is CSV in which the first cell of each row gives the record type:
 
-- A 200 record starts a data stream: the meter, the register, the unit and the length of an interval.
+- A 200 record starts a data stream. It gives the meter's number (NMI), a suffix such as E1 that names the quantity
+  measured (the register), the unit, and the length of an interval.
 - A 300 record holds one day of that stream: the date, a value for each interval, and a quality flag.
 - A 400 record overrides the quality flag for a range of intervals in the day before it.
 
-The existing libraries either read an empty cell as 0 or depend on pandas, so the format is parsed here.
+The Python libraries for NEM12 either read an empty cell as 0 or depend on pandas, so the format is parsed here.
 """
 
 from collections.abc import Iterator
@@ -32,7 +33,7 @@ MARKET_UTC_OFFSET = "+10:00"  # NEM12 uses the market's time, which has no dayli
 DAY_MINUTES = 1440
 
 SNIFFED_ROWS = 40  # the first stream must start within this many rows
-MIN_STREAM_CELLS = 9  # a 200 record up to its interval length
+MIN_STREAM_CELLS = 9  # a 200 record has this many cells up to its interval length
 MIN_DAY_CELLS = 25  # a 300 record has at least a value for each hour
 
 

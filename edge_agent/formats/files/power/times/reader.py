@@ -2,6 +2,10 @@
 
 A chunk of rows and the table's layout come in. `WallTimes` go out: each row's date and time as written, in seconds
 since 1970, with its UTC offset if the file states one. The caller applies a time zone to those that have none.
+
+The layout gives the indices of the columns. `time` holds a timestamp, a date or a year, and is None if the times are
+in the header. `clock` holds a separate time of day. `calendar` holds the month, the day and perhaps the minute. A slot
+is one of the equal intervals of a day, which a file may number or give a column each.
 """
 
 import re
@@ -51,7 +55,7 @@ ELAPSED_UNITS = (
     ({"min", "minute", "minutes"}, "minutes", 1 / 60),
     ({"hour", "hours"}, "hours", 1 / HOUR_S),
 )
-SHORTEST_SLOT_S = 300  # the length of a numbered interval if a day has more of them than it has quarter hours
+SHORTEST_SLOT_S = 300  # the length of a numbered slot if a day has more slots than quarter hours
 
 COMPACT_TIMESTAMP = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)?")  # YYYYMMDD[hhmm[ss]]
 COMPACT_DATE_LENGTH = len("YYYYMMDD")
@@ -111,7 +115,7 @@ class TimeReader:
     @property
     def has_numbered_slots(self) -> bool:
         """Whether the intervals of each day are numbered from 1. Their times are then certainly their starts."""
-        return self._numeric_clocks is not None and self._numeric_clocks["1"] == 0
+        return self._numeric_clocks is not None and self._numeric_clocks["1"] == 0  # the cell "1" parses as midnight
 
     def row_times(self, chunk: Chunk) -> WallTimes:
         """Return the time of each row: NaN if it is unreadable, and 0 if the times are in the header instead."""

@@ -16,13 +16,13 @@ from edge_agent.formats.files.power.vocabulary import END, START, words
 
 MIN_METERING_INTERVAL_S = 300  # at shorter intervals, the first and last timestamp are not used as evidence of ends
 
-# A logger that writes only on change is recognised by its pauses, which are long steps between its timestamps.
+# A logger that writes only on change is recognised by its pauses. A step is the time from one row to the next.
 MAX_PAUSE_S = 6 * HOUR_S  # a longer step is an outage; this is also how long such a logger's readings stay valid
-MAX_LOGGER_INTERVAL_S = 60  # its usual step is at most this
+MAX_LOGGER_INTERVAL_S = 60  # such a logger's usual step is at most this
 PAUSE_RATIO = 2.5  # a pause is a step of more than this multiple of the usual step
-MIN_PAUSES = 5  # it has at least this many pauses,
-MIN_SHARE_OF_STEPS = 0.02  # which are at least this fraction of all steps,
-MIN_SHARE_OF_TIME = 0.2  # and take up at least this fraction of the time
+MIN_PAUSES = 5  # such a logger has at least this many pauses
+MIN_SHARE_OF_STEPS = 0.02  # pauses are at least this fraction of its steps
+MIN_SHARE_OF_TIME = 0.2  # pauses take up at least this fraction of its time
 MAX_SHARE_UNCHANGED = 0.1  # at most this fraction of its rows repeat the previous value
 
 
@@ -43,7 +43,8 @@ def find_timestamp_position(
     if options.stamps:
         return TimestampPosition(is_end=options.stamps == "end")
     name_words = {word for column in layout.time_columns for word in words(layout.names[column])}
-    if layout.slots is not None or name_words & START:
+    has_column_per_interval = layout.slots is not None  # the layout then gives each interval's start
+    if has_column_per_interval or name_words & START:
         return TimestampPosition(is_end=False)
     if name_words & END:
         return TimestampPosition(is_end=True, note="timestamps are the ends of intervals, as the column's name says")

@@ -1,8 +1,8 @@
-"""Converts the times of parsed readings to UTC, and passes the readings on to the spool that sorts them.
+"""Converts the times of parsed readings to UTC, and passes the readings on to the spool, which sorts them on disk.
 
 Readings come in with wall times: local dates and times as seconds since 1970. Most are converted at once. Those in the
 hour that is repeated when the clocks go back are kept until the end of the file, because only the order of the rows
-shows which of the two hours each belongs to.
+shows which of the two hours each belongs to. A reading's channel is the number of the series that it is part of.
 """
 
 from datetime import tzinfo
