@@ -8,7 +8,7 @@
 - A marker is a flow-control message that `edge-agent replay` sends between its readings. The agent publishes it back
   (the echo) once everything before it is committed to storage, which tells the replay that it may send more.
 
-Power and waveforms arrive on separate connections to the broker. `connection` is "power" or "waveform" accordingly.
+Power and waveforms are received separately. `connection` says which of the two a packet came by: "power" or "waveform".
 """
 
 from collections.abc import Callable, Iterator
