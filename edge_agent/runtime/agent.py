@@ -2,6 +2,10 @@
 
 A reading goes from `Agent.take` through `Intake` to its meter. The meter's messages collect in `PendingCommit`.
 `Committer` stores them together with the readings, and then hands them to `Outbox`, which publishes them.
+
+A delivery is one decoded input for one meter, such as some readings. A meter is active (in memory), evicted (idle, and
+only in the store) or unconfirmed (it has sent a single reading). The store keeps a snapshot of each meter's state, and
+a journal of the changes since. A meter's cadence is the usual time between its readings.
 """
 
 import asyncio
@@ -40,9 +44,9 @@ from edge_agent.runtime.settings import LimitSettings
 from edge_agent.runtime.snapshots import DEFAULT_SNAPSHOT_POLICY, SnapshotPolicy, SnapshotScheduler
 from edge_agent.runtime.tasks import cancel_all, wait_for_first, wait_until
 
-TICK_S = 0.25  # Between ticks, and so the resolution of the silence timers.
+TICK_S = 0.25  # The time between calls of `Agent.tick`, and so the resolution of the timers for silent meters.
 STALLED_AFTER_S = 2  # A tick that is this late means that the process was stalled, and has unread input.
-FORGET_POLL_S = 1  # Between checks for requests from the `forget` command.
+FORGET_POLL_S = 1  # The time between checks for requests from the `forget` command, which erases a meter.
 THROTTLED_POLL_S = 0.005  # The pause when every meter with queued input is throttled.
 SHUTDOWN_STEP_S = 1  # The longest wait in each of the three steps of a shutdown, which must end within 5 s.
 UNKNOWN_CADENCE_S = 3600  # The reading interval that the health check assumes for meters whose own is not known.
@@ -51,7 +55,7 @@ UNKNOWN_CADENCE_S = 3600  # The reading interval that the health check assumes f
 MAX_QUEUED_READINGS = 100_000
 MAX_UNCOMMITTED_READINGS = 1_000_000
 MAX_UNACKNOWLEDGED_MESSAGES = 50_000
-# Readings take less memory than the messages that they produce, so queued input waits while there are more than these.
+# Readings take less memory than the messages that they produce, so queued input waits while the messages exceed these.
 THROTTLE_AT_UNCOMMITTED_MESSAGES = 500
 THROTTLE_AT_UNSENT_PER_METER = 1000
 
@@ -76,9 +80,10 @@ class Agent:
         commit_pause_s: float = 0,
         must_free_memory: Callable[[], bool] = lambda: False,
     ) -> None:
-        """A cluster's worker runs several agents, which share one `health` and its counters.
+        """`source` is the input. A cluster's worker runs several agents, which share one `health` and its counters.
 
-        `commit_pause_s` follows each commit. While `must_free_memory` is true, every meter is evicted, idle or not.
+        The agent waits `commit_pause_s` after each commit. While `must_free_memory` returns true, every meter is
+        evicted, idle or not.
         """
         self._input = source
         self._store = store
@@ -106,7 +111,7 @@ class Agent:
         )
         self._message_listeners: list[MessageListener] = []
         self._forget_listeners: list[Callable[[str], None]] = []
-        self._stored_cadence_s: float | None = None  # Of the most recently seen meter that was evicted at startup.
+        self._stored_cadence_s: float | None = None  # The cadence of the most recently seen evicted meter, at startup.
         self._running_since = 0.0  # The epoch time of the start, or of the end of the last stall.
         self._is_stopping = False
 
@@ -204,7 +209,7 @@ class Agent:
         return self._store.records
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        """Return a meter's latest stored messages, newest first. `rare` selects the infrequent kinds."""
+        """Return a meter's latest stored messages, newest first. `rare` selects alerts and changes of routine."""
         return await self._store.history(meter, count, rare=rare)
 
     def status(self) -> AgentStatus:
@@ -312,7 +317,7 @@ class Agent:
         """Return whether a meter's queued input must wait until earlier messages are committed or published."""
         if len(self.pending.messages) + len(self.pending.history_only) > THROTTLE_AT_UNCOMMITTED_MESSAGES:
             return True
-        # While the agent is behind, the input reads nothing, not even the replies that would drain the outbox.
+        # While the agent is behind, the input reads nothing, not even the broker's acks that would drain the outbox.
         return self._outbox.unsent_of(meter) > THROTTLE_AT_UNSENT_PER_METER and not self.is_behind
 
     async def _keep_ticking(self) -> None:
@@ -332,7 +337,7 @@ class Agent:
                     await self._forget(name)
 
     async def _forget(self, name: str) -> None:
-        """Delete everything about a meter, including its readings in the journal, and answer the request."""
+        """Delete everything about a meter, including its readings in the journal, and report back to `forget`."""
         was_known = name in self.table
         self.table.forget(name)
         self._intake.forget(name)

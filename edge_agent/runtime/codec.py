@@ -1,9 +1,13 @@
 """Converts snapshots, journal entries and outbox messages to and from the bytes that the stores keep.
 
+A checkpoint is the saved state of one part of a meter, such as a detector. A snapshot is a checkpoint of every part,
+and a journal entry is one later change to the meter.
+
 A packed value is zlib-compressed. Inside are a 32-bit length, that many bytes of JSON, and then the raw bytes of any
 NumPy arrays. In the JSON, each array is replaced by `{"$array": [dtype, byte offset, length]}`.
 
 This is a released format. Every stored key is written out in this module, so renaming a Python field cannot change it.
+Some keys, such as `gone`, `trust` and `dating`, are older names of their fields, and must stay as they are.
 """
 
 import json

@@ -2,10 +2,14 @@
 
 That order is what makes a crash harmless: the broker resends whatever was not acknowledged, and no message is
 published before the state that produced it is stored.
+
+`PendingCommit` collects what the next commit will store. `Outbox` holds stored messages until the broker accepts them.
+An ack is an opaque token with which the input acknowledges one incoming message to the broker.
 """
 
 import asyncio
 from collections.abc import Callable
+from math import inf
 
 from edge_agent.model.message_base import Message
 from edge_agent.runtime.clock import AgentClock
@@ -17,14 +21,15 @@ from edge_agent.runtime.outbox import Outbox
 from edge_agent.runtime.pending import PendingCommit
 from edge_agent.runtime.snapshots import SnapshotScheduler
 
-QUIET_INTERVAL_S = 10  # Between commits with nothing urgent. Fewer commits spare an SD card.
-BACKLOG_INTERVAL_S = 0.25  # Between commits during a backlog. A meter costs a commit as much for 1 decision as for 20.
-COMMIT_AT_ACKS = 10  # Half of the 20 unacknowledged messages at which brokers stop sending.
-COMMIT_AT_READINGS = 20_000  # Limits the size of one commit.
+QUIET_INTERVAL_S = 10  # The time between commits when nothing is urgent. Fewer commits spare an SD card.
+# The time between commits during a backlog. Storing a meter costs about as much after 20 results as after one.
+BACKLOG_INTERVAL_S = 0.25
+COMMIT_AT_ACKS = 10  # This many waiting acks cause a commit, as brokers stop sending at 20 unacknowledged messages.
+COMMIT_AT_READINGS = 20_000  # This many readings cause a commit, which limits its size.
 BROKER_WAITING_S = 0.02  # A message that arrives this soon after an acknowledgement was being held back for it.
-WITHHOLD_ACKS_AT_UNSENT = 1000  # Messages in the outbox from which acknowledgements are delayed.
-MAX_WITHHOLD_S = 3  # Limits that delay.
-RETRY_AFTER_S = 1  # Between attempts to write to a store that is unavailable.
+WITHHOLD_ACKS_AT_UNSENT = 1000  # Acknowledgements are delayed while the outbox has this many messages or more.
+MAX_WITHHOLD_S = 3  # The longest that acknowledgements are delayed for a long outbox.
+RETRY_AFTER_S = 1  # The wait between attempts to write to a store that is unavailable.
 STUCK_AFTER_S = 30  # A commit that takes longer fails the health check.
 
 
@@ -45,7 +50,7 @@ class Committer:
         on_stored: Callable[[list[Message]], None],
         pause_s: float,
     ) -> None:
-        """`on_stored` gets each commit's new messages. `pause_s` follows each commit, if the store's are costly."""
+        """`on_stored` gets each commit's new messages. `pause_s` is a wait after each commit, to make them fewer."""
         self._store = store
         self._input = source
         self._table = table
@@ -58,13 +63,13 @@ class Committer:
         self._pause_s = pause_s
         self._is_requested = asyncio.Event()
         self._waiters: list[asyncio.Event] = []  # Set when the next commit to start has been stored.
-        self._stored_acks: list[object] = []  # Their readings are stored, but they have not been sent yet.
+        self._stored_acks: list[object] = []  # Unsent acks whose readings are already stored.
         self._input_has_backlog = False
         self._store_error: str | None = None
         # Times on the monotonic clock.
-        self._started_at: float | None = None  # Of the commit in progress.
-        self._committed_at = -float(QUIET_INTERVAL_S)
-        self._acknowledged_at = -float(QUIET_INTERVAL_S)
+        self._started_at: float | None = None  # None unless a commit is in progress.
+        self._committed_at = -inf
+        self._acknowledged_at = -inf
 
     @property
     def store_error(self) -> str | None:
@@ -175,7 +180,7 @@ class Committer:
                 break
             except StoreUnavailableError as error:
                 self._store_error = f"cannot write the state: {error}"
-            self._counters.log.warn("store", "%s; is the disk full? Readings wait at the broker", self._store_error)
+            self._counters.log.warn("%s; is the disk full? Readings wait at the broker", self._store_error, key="store")
             await asyncio.sleep(RETRY_AFTER_S)
         if self._store_error:
             log.info("the state can be written again")

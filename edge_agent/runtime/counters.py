@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from edge_agent.model.errors import RefusedError, excerpt
 from edge_agent.runtime.logs import RateLimitedLog
 
-MAX_ORIGIN_LENGTH = 160  # Characters of a topic or meter name that are quoted in a refusal.
+MAX_ORIGIN_LENGTH = 160  # A topic or meter name is cut to this many characters when it is quoted in a refusal.
 
 
 @dataclass
@@ -15,6 +15,7 @@ class Counters:
 
     readings: int = 0
     frames: int = 0
+    """Waveform frames, which are blocks of current and voltage samples."""
     commits: int = 0
     published: int = 0
     dropped: int = 0
@@ -39,8 +40,10 @@ class Counters:
         if isinstance(error, RefusedError):
             self.last_refusal = f"{quoted_origin}: {error}"
             self.refusals[error.reason] += count
-            self.log.warn(error.reason, "skipped on %s (%s): %s", quoted_origin, error.reason, error)
+            self.log.warn("skipped on %s (%s): %s", quoted_origin, error.reason, error, key=error.reason)
         else:
             self.last_refusal = f"{quoted_origin}: {type(error).__name__}"
             self.refusals["internal_error"] += 1
-            self.log.warn("internal_error", "internal error in edge-agent on %r; please report it", origin, trace=True)
+            self.log.warn(
+                "internal error in edge-agent on %r; please report it", origin, key="internal_error", trace=True
+            )

@@ -1,7 +1,8 @@
 """A round-robin queue for deliveries that cannot be processed at once.
 
-A delivery waits here while its meter is loaded from the store, or because it is so large that it would block the event
-loop. Large deliveries are split into chunks, so that other meters are served in between.
+A delivery is one decoded input for one meter, such as some readings or a frame of waveform samples. It waits here while
+its meter is loaded from the store, or because it is so large that it would block the event loop. Large deliveries are
+split into chunks, so that other meters are served in between.
 """
 
 from collections import OrderedDict, deque
@@ -13,8 +14,8 @@ from edge_agent.model.readings import Delivery, Frame, Readings
 
 MAX_UNSPLIT_READINGS = 500  # A delivery with more readings is split.
 MAX_UNSPLIT_SAMPLES = 100_000  # A waveform frame with more samples in each channel is split.
-CHUNK_READINGS = 100  # Limits the work of one meter's turn.
-CHUNK_SAMPLES = 50_000  # The same limit for waveforms.
+CHUNK_READINGS = 100  # The readings in one chunk, which limits the work of one meter's turn.
+CHUNK_SAMPLES = 50_000  # The samples of each channel in one chunk of a waveform frame.
 SAMPLES_PER_READING = 4  # This many waveform samples count as one reading's worth of memory.
 
 
@@ -28,7 +29,7 @@ class PendingAck(NamedTuple):
 
 
 class QueuedChunk(NamedTuple):
-    """A delivery or a part of one, numbered in order of arrival. None only asks for the meter to be loaded."""
+    """A delivery or a part of one, numbered in order of arrival. A `delivery` of None asks to load the meter."""
 
     sequence: int
     delivery: Delivery | None

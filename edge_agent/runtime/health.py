@@ -7,8 +7,8 @@ from edge_agent.runtime.logs import log
 
 FIRST_READING_TIMEOUT_S = 60  # The silence that fails the check while no reading interval is known.
 NOTICE_AFTER_S = 20  # An agent that has never had a reading says so this early, without failing the check.
-MIN_FAILURES = 3  # Payloads that must be refused, with no good one between them, to fail the check.
-FAILING_AFTER_S = 5  # The time that must also have passed since the first of them.
+MIN_FAILURES = 3  # The check fails only after this many payloads are refused with no good one between them.
+FAILING_AFTER_S = 5  # Refused payloads fail the check only this long after the first of them.
 MAX_UPDATE_STEP_S = 1  # The most that one update adds to the silence, so that a jump of the clock does not count.
 # These refusals do not mean that a payload was unusable.
 HARMLESS_REFUSALS = ("redelivered", "retained", "undated", "busy", "late", "too_many_meters")
@@ -18,7 +18,7 @@ def silence_timeout_s(cadence_s: float | None) -> float:
     """Return how long the input may be silent, given the usual interval between a meter's readings if it is known."""
     if not cadence_s:
         return FIRST_READING_TIMEOUT_S
-    return AGENT_HEALTH.timeout_s(cadence_s)
+    return AGENT_HEALTH.timeout_s(cadence_s)  # A few intervals (`AGENT_HEALTH.cadences`), but at least some minutes.
 
 
 class InputHealth:

@@ -1,4 +1,9 @@
-"""Gives each delivery to its meter in order, runs the silence timers, and adds the results to the next commit."""
+"""Gives each delivery to its meter in order, runs the silence timers, and adds the results to the next commit.
+
+A delivery is one decoded input for one meter: readings, a waveform frame, an interruption or the end of a recording.
+In the `MeterTable`, a meter is active (in memory), evicted (only in the store) or unconfirmed (it has sent a single
+reading). A silence timer lets a meter act when one of its two sources of input, "power" or "waveform", stops.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -107,9 +112,9 @@ class Intake:
         self._timers.cancel_all(name)
 
     def flush(self, *, is_durable: bool) -> None:
-        """Before a shutdown, make the meters decide whatever a restart would lose.
+        """Before a shutdown, make the meters finish the detections that a restart would lose.
 
-        With a durable store that is only the state that cannot be saved. Without one it is everything still open.
+        With a durable store, those are only the ones whose state cannot be saved. Without one, they are all of them.
         """
         for name in self._timers.meters() & self._table.active.keys():
             meter = self._table.active[name].meter
@@ -139,7 +144,7 @@ class Intake:
         if readings.role == "grid":
             self._check_arrival(active, delivery, readings)
 
-        timeline = active.meter.timeline
+        timeline = active.meter.timeline  # It checks the readings' order, and keeps totals of those that it skips.
         late_before = timeline.late
         stray_before = timeline.stray
         messages = active.meter.process(readings)
@@ -147,7 +152,7 @@ class Intake:
         self._count_readings(name, readings, late=timeline.late - late_before, stray=timeline.stray - stray_before)
 
     def _register_first_reading(self, delivery: Delivery, readings: Readings) -> bool:
-        """List a new name as an unconfirmed meter if it has sent a single reading. Return whether it has."""
+        """Add a new name as an unconfirmed meter if it has sent a single reading. Return whether it has."""
         first_reading = UnconfirmedMeter.from_readings(readings, delivery.arrival)
         if first_reading is None:
             return False
@@ -159,15 +164,17 @@ class Intake:
     def _check_arrival(self, active: ActiveMeter, delivery: Delivery, readings: Readings) -> None:
         """Annotate grid readings with any outage or clock fault that their arrival shows, and restart their timer."""
         if delivery.disconnected_until > active.timestamps.last_arrival:
-            readings.continuity = Continuity.RESUMED
+            readings.continuity = Continuity.RESUMED  # Readings may have been lost while the agent was disconnected.
         is_clock_stopped = active.timestamps.check(readings, delivery.arrival, active.meter.timeline)
         if is_clock_stopped:
-            self._counters.log.warn("stopped", "the clock of meter %r has stopped; using arrival times", delivery.meter)
+            self._counters.log.warn(
+                "the clock of meter %r has stopped; using arrival times", delivery.meter, key="stopped"
+            )
         self._timers.restart(delivery.meter, "power", delivery.arrival)
         self._counters.lag_s = delivery.arrival - readings.times[-1]
 
     def _count_readings(self, name: str, readings: Readings, *, late: int, stray: int) -> None:
-        """Count processed readings, and those that the meter skipped as too old or as outliers in time."""
+        """Count processed readings, and those that the meter skipped as old (`late`) or misdated (`stray`)."""
         count = len(readings.times)
         self._pending.count_readings(count)
         self._counters.readings += count - late

@@ -4,6 +4,9 @@ Adapters implement `Input`, `Output` and `StateStore`. The runtime implements `R
 and `AgentApi`, which the web page, Home Assistant and the webhook use.
 
 A store keeps each meter as a snapshot of its whole state, followed by journal entries for what has happened since.
+A meter that has been idle is evicted: it leaves memory, and stays in the store. A delivery is one decoded input for one
+meter, such as some readings. The outbox holds the stored messages that are yet to be published. The history holds past
+messages, and keeps the rare ones (alerts and changes of routine) apart so that frequent ones do not displace them.
 """
 
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
@@ -39,7 +42,10 @@ class Receiver(Protocol):
         """Process a delivery for one meter, or queue it."""
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
-        """Pass `ack` to `Input.acknowledge` once everything delivered so far is stored."""
+        """Pass `ack` to `Input.acknowledge` once everything delivered so far is stored.
+
+        `ack` is a token that only the input understands. `is_urgent` asks for a commit at once.
+        """
 
     def end_of_burst(self, *, has_more: bool = False) -> None:
         """Mark the end of a burst of deliveries. `has_more` means that more input is already waiting to be read."""
@@ -55,6 +61,7 @@ class InputStatus(NamedTuple):
     """Diagnoses of gateways that are silent, undecodable or too slow."""
     reconnects: int
     input_topic: str
+    """Where readings are expected, as it is shown to a user who has sent none yet."""
     example: str
     """A shell command that sends a first reading."""
     notices: Sequence[str] = ()
@@ -96,7 +103,7 @@ class OutboxMessage(NamedTuple):
     subtopic: str
     payload: bytes
     is_rare: bool = False
-    """Whether it belongs in the separate history of infrequent messages, such as lasting changes."""
+    """Whether it belongs in the separate history of rare messages."""
 
 
 PublishCallback = Callable[[OutboxMessage, str | None], None]
@@ -135,6 +142,7 @@ class MeterForgotten:
     """A journal entry that cancels all earlier entries for its meter."""
 
 
+# An `Entry` is an input that the meter processed, or a checkpoint (the saved state of one of its parts).
 JournalContent = Entry | DeviceState | MeterForgotten
 
 
@@ -161,8 +169,9 @@ class MeterIndexEntry(NamedTuple):
     last_seen: float
     """When its last delivery arrived, in epoch seconds."""
     silence_timeout_s: float | None
-    """After this much silence the meter has something to decide, so it must be loaded."""
+    """After this much silence the meter may have something to report, so it must be loaded."""
     device_state: Fields | None
+    """What `Input.save` returned or, for a meter that has sent only one reading, that reading."""
 
 
 class Snapshot(NamedTuple):
@@ -262,7 +271,7 @@ class StateStore(Protocol):
         """Write a batch atomically. After `StoreUnavailableError`, it is called again with the same batch."""
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        """Return a meter's latest messages, newest first. `rare` selects the history of infrequent messages."""
+        """Return a meter's latest messages, newest first. `rare` selects the history of rare messages."""
 
     def pending_forget_requests(self) -> list[str]:
         """Return the meters that the `forget` command has asked the agent to delete."""
@@ -292,6 +301,7 @@ class AgentStatus(NamedTuple):
     input: InputStatus
     counters: Counters
     meters: int
+    """The number of known meters."""
     active_meters: int
     """The number of meters that are in memory."""
     unsent: int
@@ -308,7 +318,7 @@ class AgentStatus(NamedTuple):
 
 
 class MessageFeed(Protocol):
-    """The read-only view of an agent or a cluster's worker, for adapters that forward its messages."""
+    """Read-only access to an agent or a cluster's worker, for adapters that forward its messages."""
 
     def status(self) -> AgentStatus: ...
 
@@ -344,4 +354,4 @@ class AgentApi(MessageFeed, Protocol):
         """Return a meter's current state without loading it."""
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        """Return a meter's latest messages, newest first. `rare` selects the history of infrequent messages."""
+        """Return a meter's latest messages, newest first. `rare` selects the history of rare messages."""

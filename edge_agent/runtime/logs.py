@@ -51,16 +51,17 @@ class RateLimitedLog:
         self._next_allowed_at: dict[str, float] = {}
         self._suppressed: Counter[str] = Counter()
 
-    def warn(self, kind: str, text: str, *values: object, trace: bool = False) -> None:
+    def warn(self, text: str, *values: object, key: str, trace: bool = False) -> None:
         """Log `text % values`, or with `trace`, log it as an error with the current traceback.
 
-        Each `kind` is remembered for ever, so it must come from a small fixed set.
+        `key` names the kind of warning for the rate limit, and is not logged. Each key is remembered for ever, so it
+        must come from a small fixed set.
         """
         now = time.monotonic()
-        if now < self._next_allowed_at.get(kind, 0):
-            self._suppressed[kind] += 1
+        if now < self._next_allowed_at.get(key, 0):
+            self._suppressed[key] += 1
             return
-        self._next_allowed_at[kind] = now + REPEAT_AFTER_S
-        if suppressed := self._suppressed.pop(kind, 0):
+        self._next_allowed_at[key] = now + REPEAT_AFTER_S
+        if suppressed := self._suppressed.pop(key, 0):
             text += f" ({suppressed:,} more of this kind were not logged)"
         log.log(logging.ERROR if trace else logging.WARNING, text, *values, exc_info=trace)

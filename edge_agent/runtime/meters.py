@@ -1,4 +1,9 @@
-"""The table of an agent's meters: which are in memory, which are only in the store, and what each must save."""
+"""The table of an agent's meters: which are in memory, which are only in the store, and what each must save.
+
+The store keeps a snapshot of each meter's whole state, and a journal of the changes since. This module writes to it
+only through `PendingCommit`, which collects the contents of the next commit. `SnapshotScheduler` chooses when a meter
+gets a new snapshot. `StoredMeter` is a meter's detection pipeline, with the methods that save and restore it.
+"""
 
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -31,7 +36,7 @@ from edge_agent.runtime.snapshots import SnapshotScheduler
 from edge_agent.runtime.timestamps import TimestampChecker
 
 FORGET_AFTER_S = 30 * 86_400  # A meter that has been silent this long is deleted when a new one needs its place.
-MAX_EVICTIONS_PER_CALL = 1000  # Meters. Limits how long one call blocks the event loop.
+MAX_EVICTIONS_PER_CALL = 1000  # The most meters that one call evicts, which limits how long it blocks the event loop.
 SMALL_RUN_WH = 50  # Appliance runs up to this size are so frequent that a sample of their power profiles is enough.
 SMALL_RUN_SAMPLING = 3  # The profile of about one small run in this many is stored.
 FIRST_READING_KEY = "first_reading"  # The stored key of an unconfirmed meter's reading, in its index entry.
@@ -47,7 +52,7 @@ class ActiveMeter:
     timestamps: TimestampChecker = field(default_factory=TimestampChecker)
 
     def silence(self, source: Source, seconds: float) -> Silence:
-        """Describe a silence of one of the meter's inputs, for its detectors."""
+        """Describe a silence of the meter's power or waveform input (`source`), for its detectors."""
         last_reading_lag_s = self.last_seen - self.meter.timeline.newest
         return Silence(source, seconds, last_reading_lag_s)
 
@@ -258,10 +263,12 @@ class MeterTable:
     def _take_snapshot(self, name: str) -> Snapshot:
         batch_number = self._pending.batch_number
         if first_reading := self._unconfirmed.get(name):
-            entry = MeterIndexEntry(name, batch_number, first_reading.last_seen, None, first_reading.encode())
-            return Snapshot(entry, [])
+            entry = MeterIndexEntry(
+                name, batch_number, first_reading.last_seen, silence_timeout_s=None, device_state=first_reading.encode()
+            )
+            return Snapshot(entry, parts=[])
         active = self._active[name]
-        silence_timeout_s = active.meter.silence_timeout_s(active.silence("power", 0))
+        silence_timeout_s = active.meter.silence_timeout_s(active.silence("power", seconds=0))
         entry = MeterIndexEntry(name, batch_number, active.last_seen, silence_timeout_s, self._input.save(name))
         return Snapshot(entry, active.meter.snapshot())
 
@@ -298,5 +305,6 @@ class MeterTable:
             raise RefusedError("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
 
     def _quarantine(self, name: str, damage: CorruptCheckpoint) -> None:
+        """Have the store set damaged state aside and report it. The store ends the sentence with "damaged"."""
         subject = f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is"
         self._store.quarantine(damage.checkpoint, subject, damage.error)

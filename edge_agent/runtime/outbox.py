@@ -8,8 +8,8 @@ from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.interfaces import OutboxMessage, Output
 from edge_agent.runtime.pending import PendingCommit
 
-RETRY_AFTER_S = 15  # Between attempts to publish on a refused topic.
-MAX_QUARANTINED_PER_TOPIC = 1000  # Messages. Beyond this, the oldest are dropped.
+RETRY_AFTER_S = 15  # The wait between attempts to publish on a refused topic.
+MAX_QUARANTINED_PER_TOPIC = 1000  # When a refused topic has more messages set aside than this, the oldest are dropped.
 HARD_LIMIT_FACTOR = 5  # At this multiple of its limit the outbox is full, even if one meter has filled it alone.
 
 TopicKey = tuple[str, str]  # A meter's name and a subtopic.
@@ -25,7 +25,7 @@ class Outbox:
     def __init__(
         self, output: Output, pending: PendingCommit, counters: Counters, clock: AgentClock, limit: int
     ) -> None:
-        """`limit` is the number of unsent messages at which the outbox is full."""
+        """`pending` collects the next commit. `limit` is the number of unsent messages at which the outbox is full."""
         self._output = output
         self._pending = pending
         self._counters = counters
@@ -142,7 +142,7 @@ class Outbox:
             self._drop_oldest(topic)
 
     def _drop_oldest(self, topic: TopicKey) -> None:
-        """Give up publishing a topic's first quarantined message. It stays in the history."""
+        """Give up publishing a topic's first quarantined message. It stays in the stored history of messages."""
         messages = self._quarantine[topic]
         self._pending.delete_from_outbox(messages.popleft().number)
         if not messages:
@@ -150,7 +150,7 @@ class Outbox:
         self._quarantined -= 1
         self._counters.dropped += 1
         self._counters.log.warn(
-            "given_up", "too many messages were refused; dropping the oldest on %r", "/".join(topic)
+            "too many messages were refused; dropping the oldest on %r", "/".join(topic), key="given_up"
         )
 
 

@@ -5,11 +5,16 @@ from collections.abc import Sequence, Set
 from edge_agent.model.message_base import Message
 from edge_agent.runtime.interfaces import Batch, EnergyUpdate, JournalEntry, OutboxMessage, Snapshot
 
+NOT_IN_OUTBOX = 0  # The number of a message that is not to be published. Outbox numbers start at 1.
+
 
 class PendingCommit:
     """The messages, acknowledgements, journal entries and snapshots that have accumulated since the last commit.
 
     The other parts of the runtime add to it. The committer calls `take_batch`, which empties it.
+
+    A snapshot is a meter's whole state, and a journal entry is one later change to it. Every message is stored in the
+    history. Those that are to be published also go into the outbox, until the broker accepts them.
     """
 
     def __init__(self) -> None:
@@ -121,7 +126,7 @@ class PendingCommit:
         batch = self._batch
         batch.acks = self._acks
         batch.messages = self._history_only + self._messages
-        batch.history_only = [_serialise(message, number=0) for message in self._history_only]
+        batch.history_only = [_serialise(message, NOT_IN_OUTBOX) for message in self._history_only]
         for message in self._messages:
             self._last_message_number += 1
             batch.outbox.append(_serialise(message, self._last_message_number))

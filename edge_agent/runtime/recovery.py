@@ -1,4 +1,9 @@
-"""Rebuilds the meter table at startup, from the store's index of snapshots and the journal that follows them."""
+"""Rebuilds the meter table at startup, from the store's index of snapshots and the journal that follows them.
+
+A snapshot is a meter's whole state, and the journal holds the changes since. In the table, a meter is active (in
+memory), evicted (only in the store) or unconfirmed (it has sent a single reading, which its index entry holds in place
+of a device state). A device state is what the input has learned about a meter's device, such as its clock offset.
+"""
 
 from edge_agent.model.errors import excerpt
 from edge_agent.model.names import validated_topic_level
@@ -19,8 +24,8 @@ from edge_agent.runtime.snapshots import SnapshotScheduler
 class Recovery:
     """One recovery of an agent's meters.
 
-    Only meters with journal entries newer than their snapshots are loaded into memory. Damaged data is handed to the
-    store's quarantine and skipped, so that it affects no other meter.
+    Only meters with journal entries newer than their snapshots are loaded into memory. Damaged data is skipped, so
+    that it affects no other meter. The store's `quarantine` reports it, by adding "damaged" to the words that it gets.
     """
 
     def __init__(

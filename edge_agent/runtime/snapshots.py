@@ -13,8 +13,10 @@ from edge_agent.pipeline.stored import Checkpoint
 from edge_agent.runtime.interfaces import JournalContent, Snapshot
 from edge_agent.runtime.pending import PendingCommit
 
-CHECKPOINT_SIZE = 3  # Readings. One checkpoint adds this much to the journal's size.
-EMPTY_SNAPSHOT_COST = 0.02  # Full snapshots. A meter that has sent one reading has only an index entry to write.
+# A checkpoint (the saved state of one part of a meter) counts as this many readings in the journal's size.
+CHECKPOINT_SIZE = 3
+# A meter that has sent one reading has only an index entry to write, which counts as this fraction of a snapshot.
+EMPTY_SNAPSHOT_COST = 0.02
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class SnapshotPolicy:
     journal_readings: int = 50_000
     """The journal may always hold this many readings."""
     journal_readings_per_meter: int = 250
-    """It may hold this many for each of its meters if that is more, since compaction saves every one of them."""
+    """The journal may hold this many for each of its meters if that is more, since compaction saves them all."""
     snapshots_per_commit: int = 16
 
 
@@ -42,7 +44,7 @@ class SnapshotScheduler:
         self._journalled: set[str] = set()  # Meters with journal entries newer than their snapshots.
         self._due: dict[str, None] = {}  # An ordered set of the meters that wait for a snapshot.
         self._journal_size = 0  # Readings, or their equivalent, since the last compaction began.
-        self._compacting_through = 0  # The batch in which the current compaction began, or 0.
+        self._compacting_through = 0  # The number of the commit in which compaction began, or 0 if none is running.
 
     @property
     def has_due_snapshots(self) -> bool:

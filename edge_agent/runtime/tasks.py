@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Coroutine
 from typing import Any
 
 CANCEL_AGAIN_AFTER_S = 0.5  # How long a cancelled task gets to end before it is cancelled again.
-POLL_INTERVAL_S = 0.005  # Between checks of a condition that has no event to wait for.
+POLL_INTERVAL_S = 0.005  # The time between checks of a condition that has no event to wait for.
 
 
 async def run_together(*jobs: Coroutine[None, None, None]) -> None:

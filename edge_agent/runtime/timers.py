@@ -1,11 +1,15 @@
-"""Silence timers, which let a meter act when its input stops, for example by reporting a last step or an alert."""
+"""Silence timers, which let a meter act when its input stops, for example by raising an alert.
+
+A meter has up to two sources of input, "power" (readings) and "waveform" (samples), each with its own timer.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_agent.model.readings import Source
 
-# A meter is asked for its real timeout only after this much silence, so that busy meters are never asked.
+# Every timer first expires after this much silence. Only then does the caller compute the meter's real timeout and
+# call `set_timeout`, so that it never has to for a meter that sends often.
 INITIAL_TIMEOUT_S = 1
 
 

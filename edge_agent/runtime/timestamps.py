@@ -28,7 +28,8 @@ class TimestampChecker:
     def check(self, readings: Readings, arrival: float, timeline: Timeline) -> bool:
         """Annotate `readings` in place with what their arrival shows, and return whether their clock has stopped.
 
-        A reading from a stopped clock gets its arrival time as its timestamp.
+        A reading from a stopped clock gets its arrival time as its timestamp. `timeline` is the pipeline's record of
+        the meter's timestamps so far.
         """
         timestamp = readings.times[0]
         is_stopped = False
@@ -54,9 +55,9 @@ class TimestampChecker:
     def _use_arrival_time(self, readings: Readings, arrival: float, timeline: Timeline) -> None:
         readings.times = [arrival]
         if readings.continuity == Continuity.CONTINUOUS:
-            readings.continuity = Continuity.UNDATED
+            readings.continuity = Continuity.UNDATED  # It is dated on arrival, so a pause before it may be a loss.
         if timeline.is_jump_ahead(arrival):
-            readings.clock_check = ClockCheck.RIGHT
+            readings.clock_check = ClockCheck.RIGHT  # The new timestamp is correct, so the jump is a real gap.
         self._timestamp_watts = nan  # No power equals NaN, so the clock counts as stopped until its timestamp changes.
 
     def _classify_jump(self, readings: Readings, arrival: float, previous_timestamp: float) -> None:
@@ -67,6 +68,6 @@ class TimestampChecker:
         is_in_future = timestamp - arrival > MAX_CLOCK_LEAD_S
         was_in_future = previous_timestamp - arrival > MAX_CLOCK_LEAD_S
         if is_current and was_silent_for_half_the_jump:
-            readings.clock_check = ClockCheck.RIGHT
+            readings.clock_check = ClockCheck.RIGHT  # The timestamp is correct, so the jump is a real gap.
         elif is_in_future and not was_in_future:
-            readings.clock_check = ClockCheck.EARLY
+            readings.clock_check = ClockCheck.EARLY  # It arrived before its own timestamp, so the clock is wrong.

@@ -1,7 +1,7 @@
 """A cluster's worker, which runs one agent for each partition of the meters that it owns.
 
 If the partitions' meters do not all fit in memory, the partitions take turns. A paused partition reads no input, and
-its agent evicts all its meters to make room for the others.
+its agent evicts all its meters (saves them and drops them from memory) to make room for the others.
 """
 
 import asyncio
@@ -17,9 +17,9 @@ from edge_agent.runtime.clock import SYSTEM_CLOCK, AgentClock
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.interfaces import AgentStatus, InputStatus, MessageListener, PartitionLag
 
-MIN_TURN_S = 3  # The turn of a partition that has caught up with its input.
-MAX_TURN_S = 120  # The turn of a partition that has not.
-CAUGHT_UP_WITHIN_S = 1  # The lag up to which a partition has caught up.
+MIN_TURN_S = 3  # The length of a turn for a partition that has caught up with its input.
+MAX_TURN_S = 120  # The length of a turn for a partition that is still behind.
+CAUGHT_UP_WITHIN_S = 1  # A partition has caught up if its input lags by no more than this.
 MAX_HEALTHY_LAG_S = 900  # A longer lag fails the health check.
 
 

@@ -12,13 +12,13 @@ from pydantic_core import from_json
 from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from edge_agent.model.errors import InputError, excerpt
 
-LOGIN_TIMEOUT_S = 15  # for opening the WebSocket and logging in
-COMMAND_TIMEOUT_S = 120  # for the response to a command, such as a query of the history
-MAX_MESSAGE_BYTES = 32 << 20  # bounds the memory that one response can take
+LOGIN_TIMEOUT_S = 15  # The time allowed for opening the WebSocket and logging in.
+COMMAND_TIMEOUT_S = 120  # The time allowed for the response to a command, such as a query of the history.
+MAX_MESSAGE_BYTES = 32 << 20  # This bounds the memory that one response can take.
 
 
-class UnreachableError(InputError):
-    """Home Assistant cannot be reached, the connection broke, or its responses are not understood."""
+class UnusableConnectionError(InputError):
+    """The connection to Home Assistant could not be opened, broke, carried malformed data, or had to be abandoned."""
 
 
 class TokenRefusedError(InputError):
@@ -55,8 +55,8 @@ class HomeAssistantConnection:
             return self._result_of(command, response.result())
         if self._reader.done():
             self._reader.result()  # raises the reader's own error, if it had one
-            raise UnreachableError("the connection was lost")
-        raise UnreachableError("no response")
+            raise UnusableConnectionError("the connection was lost")
+        raise UnusableConnectionError("no response")
 
     async def stop_reading(self) -> None:
         """End the background task that reads the socket."""
@@ -88,8 +88,8 @@ async def connect(
 ) -> AsyncIterator[HomeAssistantConnection]:
     """Connect to Home Assistant and log in, for the duration of a `with` block.
 
-    Network errors become `UnreachableError`. So do errors such as `KeyError` that are raised inside the block, which
-    lets callers use responses without checking their shape.
+    Network errors become `UnusableConnectionError`. So do errors such as `KeyError` that are raised inside the block:
+    they are taken to mean a malformed response, so callers need not check the shape of responses.
     """
     token = settings.read_token()
     try:
@@ -101,14 +101,16 @@ async def connect(
             finally:
                 await connection.stop_reading()
     except InputError:
-        raise  # it is a ValueError, which would otherwise be caught below
+        raise  # `InputError` is a subclass of `ValueError`, so the last clause below would otherwise replace it.
     except aiohttp.WSServerHandshakeError as error:
-        raise UnreachableError(f"HTTP status {error.status} instead of a WebSocket; check the address") from None
+        raise UnusableConnectionError(f"HTTP status {error.status} instead of a WebSocket; check the address") from None
     except (aiohttp.ClientError, OSError) as error:
         cause = getattr(error, "strerror", None) or str(error) or "timed out"
-        raise UnreachableError(f"cannot connect: {excerpt(cause.replace(token, '…'), 200)}") from None
+        raise UnusableConnectionError(f"cannot connect: {excerpt(cause.replace(token, '…'), 200)}") from None
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
-        raise UnreachableError(f"a response is not in Home Assistant's format ({type(error).__name__})") from None
+        raise UnusableConnectionError(
+            f"a response is not in Home Assistant's format ({type(error).__name__})"
+        ) from None
 
 
 async def _log_in(session: aiohttp.ClientSession, url: str, token: str) -> aiohttp.ClientWebSocketResponse:
@@ -118,5 +120,7 @@ async def _log_in(session: aiohttp.ClientSession, url: str, token: str) -> aioht
         await socket.send_json({"type": "auth", "access_token": token})
         response = await socket.receive_json()
     if response.get("type") != "auth_ok":
-        raise TokenRefusedError("the token was refused; create a long-lived access token under Profile, Security")
+        raise TokenRefusedError(
+            "the token was refused; create a long-lived access token on the Security tab of your Home Assistant profile"
+        )
     return socket

@@ -2,6 +2,12 @@
 
 Nothing here is retained by the broker. Configs and states are published again whenever the agent reconnects or Home
 Assistant restarts. Each event is published only once, because Home Assistant would act on every copy.
+
+A device consists of entities, such as sensors. The code calls them components, as the discovery config does.
+
+A device can leave Home Assistant in two ways. If its owner deletes it there, the agent stores that choice, keeps the
+meter, and publishes nothing more for the device. If the `forget` command erases the meter from the agent, the agent
+removes the device as well.
 """
 
 import asyncio
@@ -20,26 +26,29 @@ from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from edge_agent.adapters.home_assistant.states import NO_VALUE, EntityEvent, event_for, sensor_states
 from edge_agent.formats.native.topics import Topics
 from edge_agent.formats.packet import Packet
+from edge_agent.model.alerts import AlertCleared
 from edge_agent.model.errors import NotFoundError
 from edge_agent.model.message_base import Message
-from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun
+from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun, Gap
 from edge_agent.model.overrides import MeterOverride
 from edge_agent.pipeline.overview import MeterOverview
 from edge_agent.runtime.interfaces import AgentApi, StoreUnavailableError
 from edge_agent.runtime.logs import RateLimitedLog
 
-TICK_S = 0.25  # how often devices are checked for an update that is due
-UPDATE_EVERY_S = 15  # how often a device is updated when no message prompts it
-SUBSCRIBE_DELAY_S = 2  # states follow a config by this long, as Home Assistant subscribes only after reading the config
-MAX_STATE_LENGTH = 255  # Home Assistant's limit, in characters
-MAX_QUEUED_EVENTS = 500  # for each device; beyond this, the oldest are dropped
-LAST_EVENT_SEARCH = 50  # recent messages searched for the "Last event" sensor after a restart
-# With more meters than this, one that has sent only a single reading gets no device yet, as its name may be a mistake.
-FEW_METERS = 3
+TICK_S = 0.25  # How often devices are checked for an update that is due.
+UPDATE_EVERY_S = 15  # How often a device is updated when no message prompts it.
+# States follow a config by this long, because Home Assistant subscribes to them only after reading the config.
+SUBSCRIBE_DELAY_S = 2
+MAX_STATE_LENGTH = 255  # The most characters that Home Assistant allows in a state.
+MAX_QUEUED_EVENTS = 500  # When a device has more events waiting than this, the oldest are dropped.
+LAST_EVENT_SEARCH = 50  # How many recent messages are searched to restore the "Last event" sensor after a restart.
+# A meter is unconfirmed while it has sent only one reading, as its name may be a mistake. It gets a device only if the
+# agent has no more meters than this.
+MAX_METERS_TO_SHOW_UNCONFIRMED = 3
 
 
-class BrokerEvents(Protocol):
-    """What the publisher needs to know about the agent's connection to the MQTT broker."""
+class BrokerConnection(Protocol):
+    """The agent's connection to the MQTT broker, as the publisher uses it: its state, and subscriptions to topics."""
 
     def is_online(self) -> bool: ...
 
@@ -57,7 +66,7 @@ class Device:
     """What has been published for one meter's device, and what is still to be. Times are in seconds since 1970."""
 
     components: discovery.Components = field(default_factory=dict)
-    """The entities in the config that was last published."""
+    """The components in the config that was last published, by their keys, such as `base_load`."""
     states: dict[str, str] = field(default_factory=dict)
     """The states published since that config, by component key."""
     events: deque[EntityEvent] = field(default_factory=lambda: deque(maxlen=MAX_QUEUED_EVENTS))
@@ -65,12 +74,13 @@ class Device:
     last_event: str | None = None
     """The text of the "Last event" sensor."""
     next_update: float = 0
-    subscribed_at: float = inf
-    """When Home Assistant can be assumed to have subscribed to the state topics."""
+    """When the device is next due for an update. 0 makes it due at once."""
+    states_allowed_from: float = inf
+    """The time by which Home Assistant should have subscribed to the state topics. Infinite until a config is sent."""
     needs_config: bool = True
     """Whether Home Assistant may not have the config, even if it has not changed."""
     was_deleted: bool = False
-    """Whether the owner has deleted the device in Home Assistant, and that is yet to be stored."""
+    """Whether the owner has deleted the device in Home Assistant, and the agent has yet to store that choice."""
 
 
 class DevicePublisher:
@@ -82,7 +92,7 @@ class DevicePublisher:
         topics: Topics,
         agent_name: str,
         agent: AgentApi,
-        broker: BrokerEvents,
+        broker: BrokerConnection,
         publish: Callable[[str, bytes], None],
     ) -> None:
         self._settings = settings
@@ -94,8 +104,8 @@ class DevicePublisher:
         self._devices: dict[str, Device] = {}  # by meter
         self._log = RateLimitedLog()
         agent.subscribe(self._on_messages)
-        agent.on_forget(self._on_forget)
-        broker.add_online_listener(self._resend_configs)
+        agent.on_forget(self._on_meter_erased)
+        broker.add_online_listener(self._schedule_config_resend)
         broker.watch(settings.status_topic, self._on_home_assistant_status)
         broker.watch(f"{settings.discovery_prefix}/device/+/config", self._on_config)
 
@@ -112,15 +122,15 @@ class DevicePublisher:
                 with suppress(StoreUnavailableError, NotFoundError):
                     await self._update(meter, device)
 
-    def _resend_configs(self) -> None:
+    def _schedule_config_resend(self) -> None:
         for device in self._devices.values():
             device.needs_config = True
             device.next_update = 0
-            device.subscribed_at = inf
+            device.states_allowed_from = inf
 
     def _on_home_assistant_status(self, packet: Packet) -> None:
         if packet.payload == b"online":
-            self._resend_configs()
+            self._schedule_config_resend()
 
     def _on_config(self, packet: Packet) -> None:
         """Notice that the owner deleted a device, which makes Home Assistant publish an empty config for it."""
@@ -142,27 +152,34 @@ class DevicePublisher:
             event = event_for(message, is_catching_up=self._broker.is_catching_up())
             if event:
                 device.events.append(event)
+                # "Last event" shows what has just happened, whereas a run sums up a whole use of an appliance.
                 if not isinstance(message, ApplianceRun):
                     device.last_event = message.summary[:MAX_STATE_LENGTH]
-            if event or isinstance(message, ApplianceChange) or message.type in ("alert_cleared", "gap"):
+            if event or isinstance(message, ApplianceChange | AlertCleared | Gap):
                 device.next_update = 0
 
-    def _on_forget(self, meter: str) -> None:
+    def _on_meter_erased(self, meter: str) -> None:
+        """Remove the device of a meter that the `forget` command has erased."""
         self._devices.pop(meter, None)
-        self._publish_empty_config(meter)
+        self._publish_deletion(meter)
 
     def _add_new_meters(self) -> None:
         """Give a device to each meter that has none, up to the limit in the settings."""
-        limit = self._settings.most_meters
+        limit = self._settings.most_meters  # the released name of the setting for the maximum number of devices
         meter_count = self._agent.status().meters
         if len(self._devices) >= min(limit, meter_count):
             return
-        for meter in self._agent.meters()[: 2 * limit]:  # more than the limit, as some may be skipped
-            is_doubtful = meter_count > FEW_METERS and self._agent.summary(meter).is_new
-            if meter not in self._devices and len(self._devices) < limit and not is_doubtful:
+        skips_unconfirmed = meter_count > MAX_METERS_TO_SHOW_UNCONFIRMED
+        meter_names = self._agent.meters()
+        for meter in meter_names[: 2 * limit]:  # more than the limit, as some may be skipped
+            if skips_unconfirmed and self._agent.summary(meter).is_new:  # `is_new` means unconfirmed
+                continue
+            if meter not in self._devices and len(self._devices) < limit:
                 self._devices[meter] = Device()
         if len(self._devices) == limit:
-            self._log.warn("full", "home_assistant.most_meters = %d is reached; further meters get no device", limit)
+            self._log.warn(
+                "home_assistant.most_meters = %d is reached; further meters get no device", limit, key="full"
+            )
 
     async def _update(self, meter: str, device: Device) -> None:
         """Publish whatever has changed for one device: its config, its states, and then its events."""
@@ -174,27 +191,28 @@ class DevicePublisher:
             return
         overview = await self._agent.overview(meter)
         totals = await self._agent.records.usage_totals(meter)
-        if overview is None or self._devices.get(meter) is not device:  # the meter was forgotten meanwhile
+        if overview is None or self._devices.get(meter) is not device:  # the meter was erased meanwhile
             self._devices.pop(meter, None)
             return
         if not overview.in_home_assistant:
-            self._withdraw(meter, device)
+            self._remove_unwanted_device(meter, device)
             return
         self._publish_config_if_needed(meter, device, overview, totals)
-        if time.time() < device.subscribed_at:
-            device.next_update = min(device.next_update, device.subscribed_at)
+        if time.time() < device.states_allowed_from:
+            device.next_update = min(device.next_update, device.states_allowed_from)
             return
         await self._publish_states(meter, device, overview, totals)
         self._publish_events(meter, device)
 
-    def _withdraw(self, meter: str, device: Device) -> None:
-        """Remove a device that its owner does not want in Home Assistant."""
+    def _remove_unwanted_device(self, meter: str, device: Device) -> None:
+        """Remove a device that its owner does not want. It stays in `_devices`, as the owner may allow it again."""
         if device.components:
-            self._publish_empty_config(meter)
+            self._publish_deletion(meter)
         device.components = {}
         device.events.clear()
 
-    def _publish_empty_config(self, meter: str) -> None:
+    def _publish_deletion(self, meter: str) -> None:
+        """Publish an empty config, which makes Home Assistant delete the meter's device."""
         self._publish(discovery.config_topic(self._settings, meter), b"")
 
     def _publish_config_if_needed(
@@ -212,13 +230,14 @@ class DevicePublisher:
         device.components = components
         device.states = {}
         device.needs_config = False
-        device.subscribed_at = time.time() + SUBSCRIBE_DELAY_S
+        device.states_allowed_from = time.time() + SUBSCRIBE_DELAY_S
 
     async def _publish_states(
         self, meter: str, device: Device, overview: MeterOverview, totals: Mapping[str, UsageTotals]
     ) -> None:
         if not device.last_event:
             device.last_event = await self._last_event_from_history(meter)
+        # `counter_wh` is an appliance's lifetime energy. It does not jump when another appliance is merged into it.
         energy_wh = {appliance_id: total.counter_wh for appliance_id, total in totals.items()}
         states = sensor_states(overview, energy_wh)
         states["last_event"] = device.last_event
@@ -234,7 +253,10 @@ class DevicePublisher:
                 self._publish(discovery.state_topic(self._topics, meter, key), json.dumps(payload).encode())
 
     async def _last_event_from_history(self, meter: str) -> str:
-        """Return the summary of the latest appliance event, or else of the latest rare message, such as an alert."""
+        """Return the summary of the latest appliance event, or else of the latest alert or change of routine.
+
+        Those two kinds are infrequent, and are kept in a separate history, which `rare=True` selects.
+        """
         for message in await self._agent.history(meter, LAST_EVENT_SEARCH):
             if isinstance(message, ApplianceEvent):
                 return message.summary[:MAX_STATE_LENGTH]
@@ -245,11 +267,11 @@ class DevicePublisher:
 def _removals(
     device: Device, components: discovery.Components, totals: Mapping[str, UsageTotals]
 ) -> discovery.Components:
-    """Return removal markers for the appliance entities that Home Assistant may have, but `components` lacks."""
+    """Return the config entries that remove the appliance components that Home Assistant may have but should not."""
     appliance_ids = discovery.appliance_ids(device.components)
-    if device.needs_config:  # it may have entities from an earlier run, for any appliance that was ever identified
+    if device.needs_config:  # an earlier process may have published any appliance that ever had a name or kind
         appliance_ids |= {appliance_id for appliance_id, total in totals.items() if total.name or total.kind}
     removals: discovery.Components = {}
     for appliance_id in appliance_ids:
         removals |= discovery.removal_components(appliance_id)
-    return {key: marker for key, marker in removals.items() if key not in components}
+    return {key: removal for key, removal in removals.items() if key not in components}

@@ -31,7 +31,7 @@ ALERT_NAMES: dict[AlertKind, str] = {
 PROBLEM_ALERTS = ("left_on", "cold_appliance", "silent")  # Home Assistant shows these as "Problem" or "OK"
 POWER_SENSOR = {"device_class": "power", "state_class": "measurement", "unit_of_measurement": "W"}
 ENERGY_SENSOR = {"device_class": "energy", "state_class": "total_increasing", "unit_of_measurement": "kWh"}
-# The platform of each component that an appliance has, by the end of its key.
+# The platform (Home Assistant's type of entity) of each component that an appliance has, by the end of its key.
 APPLIANCE_PLATFORMS = {"running": "binary_sensor", "power": "sensor", "finished": "event", "energy": "sensor"}
 
 
@@ -55,7 +55,7 @@ def state_topic(topics: Topics, meter: str, key: str) -> str:
 
 
 def display_name(appliance: Appliance) -> str | None:
-    """Return an appliance's name, or else its kind. Return None if it has neither or is hidden: it gets no entities."""
+    """Return an appliance's name, or else its kind. Return None if it has neither or is hidden, and so is not shown."""
     if appliance.is_hidden:
         return None
     if appliance.name:
@@ -71,7 +71,7 @@ def appliance_ids(components: Components) -> set[str]:
 
 
 def removal_components(appliance_id: str) -> Components:
-    """Return the components that remove an appliance's entities. Home Assistant removes any with only a platform."""
+    """Return the config entries that remove an appliance's components. An entry with only a platform means removal."""
     return {f"{appliance_id}_{suffix}": {"platform": platform} for suffix, platform in APPLIANCE_PLATFORMS.items()}
 
 
@@ -114,6 +114,7 @@ class ConfigBuilder:
 
         add("appliance", "event", "Appliance", event_types=["on", "off"])
         add("routine", "event", "Routine", event_types=["rose", "fell"])
+        # Events that the agent reports late, as after an outage, go here so that they trigger no automations.
         add("late", "event", "Late event", event_types=["on", "off", "rose", "fell", "finished"], **while_agent_online)
         add("alert", "event", "Alert", event_types=list(ALERT_NAMES), **while_agent_online)
         add("base_load", "sensor", "Base load", **POWER_SENSOR)

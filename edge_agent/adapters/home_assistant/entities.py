@@ -1,4 +1,7 @@
-"""Chooses which of Home Assistant's sensors to read, and decodes their state changes."""
+"""Chooses which of Home Assistant's sensors to read, and decodes their state changes.
+
+An entity is Home Assistant's term for a sensor. Its role says what it measures: `grid`, `solar` or `battery` power.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
@@ -8,8 +11,8 @@ from edge_agent.adapters.home_assistant.settings import WATTS_PER_UNIT, Entity, 
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import MAX_EPOCH_S, Role
 
-MAX_SUGGESTED_SENSORS = 12  # listed in the error when none is configured
-UNAVAILABLE = "unavailable"  # the state of a sensor that has no value
+MAX_SUGGESTED_SENSORS = 12  # How many sensors the error suggests when none is configured.
+UNAVAILABLE = "unavailable"  # The state of a sensor that has no value.
 
 
 class EntityState(NamedTuple):
@@ -35,7 +38,7 @@ async def dashboard_entities(connection: HomeAssistantConnection) -> list[Entity
             continue
         # A source either lists its power sensors under `power`, or names a single one itself.
         for sensor in source.get("power") or [source]:
-            name = sensor.get("stat_rate")
+            name = sensor.get("stat_rate")  # the dashboard's key for the id of a power sensor
             if name and ":" not in name:  # a name with a colon is an external statistic, and not an entity
                 entities.append(Entity(id=name, role=source["type"]))
     has_grid = any(entity.role == "grid" for entity in entities)

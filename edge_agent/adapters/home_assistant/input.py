@@ -1,7 +1,8 @@
 """Reads one meter's power from Home Assistant's sensors, over its WebSocket API.
 
-On each connection, the time that the agent missed is first filled in from Home Assistant's history. At the very first
-start, that is the last few days, from which the agent learns without publishing. Live state changes then follow.
+On each connection, the time that the agent missed is first filled in from Home Assistant's history (the backfill). At
+the very first start, that is the last few days, from which the agent learns without publishing. Live state changes
+then follow. A `SensorGroup` turns the states of both kinds into readings, which go to the agent (the `Receiver`).
 """
 
 import asyncio
@@ -14,7 +15,7 @@ from edge_agent.adapters.home_assistant.connection import (
     CommandFailedError,
     HomeAssistantConnection,
     TokenRefusedError,
-    UnreachableError,
+    UnusableConnectionError,
     connect,
 )
 from edge_agent.adapters.home_assistant.entities import (
@@ -36,24 +37,26 @@ from edge_agent.runtime.logs import RateLimitedLog, log
 
 DAY_S = 86_400
 
-PING_EVERY_S = 0.5  # live states are passed on after each ping's response
-PING_TIMEOUT_S = 15  # with no response in this time, the connection counts as lost
-IN_TRANSIT_S = 0.5  # a change this recent may still be on its way, so values are not held right up to the present
-MAX_BUFFERED_STATES = 50_000  # with more waiting, the agent reconnects and reads them from the history instead
+PING_EVERY_S = 0.5  # How often Home Assistant is pinged. Live states are passed on after each response.
+PING_TIMEOUT_S = 15  # With no response to a ping in this time, the connection counts as lost.
+IN_TRANSIT_S = 0.5  # A change this recent may still be on its way, so old values are repeated only up to this long ago.
+MAX_BUFFERED_STATES = 50_000  # With more states waiting, the agent reconnects and reads them from the history instead.
 
-MAX_BACKFILL_S = 30 * DAY_S  # the longest outage that is filled in
-HISTORY_QUERY_S = 2 * 3600  # the span of one query, which bounds the size of its response
-RECORDER_LAG_S = 6  # Home Assistant's recorder commits every 5 s, so newer states may be missing from the history
-RESUME_OFFSET_S = 0.001  # the backfill starts this much after the last reading, so as not to repeat it
-FLUSH_S = 1.1 * ROUND_ENDS_AFTER_S  # just longer than a sum waits for its other sensors to change
+MAX_BACKFILL_S = 30 * DAY_S  # The longest outage that is filled in.
+HISTORY_QUERY_S = 2 * 3600  # The span of one query, which bounds the size of its response.
+RECORDER_LAG_S = 6  # Home Assistant's recorder commits every 5 s, so newer states may be missing from the history.
+RESUME_OFFSET_S = 0.001  # The backfill starts this much after the last reading, so as not to repeat it.
+# A sum of sensors waits `ROUND_ENDS_AFTER_S` for the others to change too. Advancing time by this much releases it.
+FLUSH_S = 1.1 * ROUND_ENDS_AFTER_S
 
-STEPS_PER_TURN = 500  # readings passed to the agent before other tasks get a turn
-ROOM_POLL_S = 0.5  # how often to check whether a full agent has room again
+ITEMS_PER_TURN = 500  # How many readings or interruptions are passed to the agent before other tasks get a turn.
+ROOM_POLL_S = 0.5  # How often to check whether a full agent has room again.
 
-MIN_BACKOFF_S = 0.5  # the wait before reconnecting, after a connection that worked
-MAX_BACKOFF_S = 30  # the wait doubles with each failure, up to this
-TOKEN_RETRY_S = 3600  # a refused token is retried rarely, as Home Assistant may ban an address after a few failures
-TOKEN_POLL_S = 2  # how often the token file is checked for a new token meanwhile
+MIN_BACKOFF_S = 0.5  # The wait before reconnecting, after a connection that worked.
+MAX_BACKOFF_S = 30  # The wait doubles with each failure, up to this.
+# A refused token is retried this seldom, as Home Assistant may ban an address after a few failures.
+TOKEN_RETRY_S = 3600
+TOKEN_POLL_S = 2  # How often the token file is checked for a replacement of a refused token.
 
 
 class ReceivedState(NamedTuple):
@@ -72,7 +75,7 @@ class LiveStates:
 
     @property
     def units(self) -> Mapping[str, str]:
-        """Each entity's unit, as a live view."""
+        """Each entity's unit. The mapping is updated in place as events arrive."""
         return self._subscription.units
 
     def on_event(self, event: Fields) -> None:
@@ -80,7 +83,7 @@ class LiveStates:
         for state in self._subscription.states(event):
             self._buffer.append(ReceivedState(state, time.time()))
         if len(self._buffer) > MAX_BUFFERED_STATES:
-            raise UnreachableError("the agent fell behind, and will catch up from the history")
+            raise UnusableConnectionError("the agent fell behind, and will catch up from the history")
 
     def drain(self) -> Iterator[ReceivedState]:
         """Remove and yield the buffered states, including any that arrive meanwhile."""
@@ -101,8 +104,8 @@ class HomeAssistantInput:
         self._problem: str | None = "connecting"
         self._sensors: SensorGroup | None = None
         self._connect_count = 0
-        self._steps_this_turn = 0
-        self._last_reading_time: float | None = None  # of the grid; the next backfill starts here
+        self._items_this_turn = 0
+        self._last_reading_time: float | None = None  # the last grid reading, where the next backfill starts
         self._is_learning = True  # until the first backfill is complete
 
     async def run(self, receiver: Receiver) -> None:
@@ -118,7 +121,7 @@ class HomeAssistantInput:
                 backoff_s = MIN_BACKOFF_S if self.listening_since else min(2 * backoff_s, MAX_BACKOFF_S)
                 self.listening_since = None
                 self._problem = str(error)
-                self._log.warn(type(error).__name__, "Home Assistant at %s: %s", self._settings.url, error)
+                self._log.warn("Home Assistant at %s: %s", self._settings.url, error, key=type(error).__name__)
                 if isinstance(error, TokenRefusedError):
                     await self._wait_for_new_token()
                 else:
@@ -143,7 +146,7 @@ class HomeAssistantInput:
         """Do nothing. The connection closes when `run` is cancelled."""
 
     def save(self, meter: str) -> Fields | None:
-        """Return how far this meter has been read, to be stored with its readings."""
+        """Return how far this meter has been read, to be stored with its readings. The keys must not change."""
         if meter != self._settings.meter or self._last_reading_time is None:
             return None
         return {"home_assistant": {"through": self._last_reading_time, "is_learning": self._is_learning}}
@@ -198,9 +201,9 @@ class HomeAssistantInput:
         while True:
             pinged_at = time.time()
             # Only a response shows that the silence before the ping meant that nothing changed.
-            await connection.send_command("ping", PING_TIMEOUT_S)
+            await connection.send_command("ping", timeout_s=PING_TIMEOUT_S)
             for state, arrival in live.drain():
-                if state.value != UNAVAILABLE:  # that state's time may be only an estimate
+                if state.value != UNAVAILABLE:  # the time of an `unavailable` state may be only an estimate
                     clock_offset_s = state.time - arrival
                 await self._deliver(sensors.add(state))
             if clock_offset_s is not None:
@@ -251,21 +254,21 @@ class HomeAssistantInput:
             start = end
             is_first = False
 
-    async def _deliver(self, steps: Iterable[SeriesItem]) -> None:
+    async def _deliver(self, items: Iterable[SeriesItem]) -> None:
         """Pass readings and interruptions to the agent, pausing now and then, and whenever it has no room."""
-        for step in steps:
-            self._steps_this_turn += 1
-            if self._steps_this_turn >= STEPS_PER_TURN or not self._receiver.has_room:
+        for item in items:
+            self._items_this_turn += 1
+            if self._items_this_turn >= ITEMS_PER_TURN or not self._receiver.has_room:
                 await self._yield_to_agent()
-            if isinstance(step, Readings) and step.role == "grid":
-                self._last_reading_time = step.times[-1]
-            self._receiver.take(Delivery(self._settings.meter, step, time.time(), is_backfill=self._is_learning))
+            if isinstance(item, Readings) and item.role == "grid":
+                self._last_reading_time = item.times[-1]
+            self._receiver.take(Delivery(self._settings.meter, item, time.time(), is_backfill=self._is_learning))
         if self.listening_since:
             self._receiver.end_of_burst()
 
     async def _yield_to_agent(self) -> None:
         """Let the agent commit what it has been given, and return once it has room for more."""
-        self._steps_this_turn = 0
+        self._items_this_turn = 0
         while True:
             self._receiver.end_of_burst()
             await asyncio.sleep(0 if self._receiver.has_room else ROOM_POLL_S)

@@ -1,4 +1,8 @@
-"""Turns the state changes of a home's power sensors into one meter's readings."""
+"""Turns the state changes of a home's power sensors into one meter's readings.
+
+The sums are made by `Combiner`, which also serves MQTT gateways. It adds up a meter's parts (here, its sensors), and
+repeats the latest sum while its `tick` is called, for at most `MAX_HOLD_S`. Its `go_offline` ends that repetition.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
@@ -12,17 +16,18 @@ from edge_agent.formats.gateways.payloads import parse_number
 from edge_agent.model.errors import RefusedError
 from edge_agent.model.readings import Interruption
 
-# Time is advanced in increments of at most this, because a combiner stops holding its value if it is not ticked.
+# Time is advanced in increments of at most this, because a combiner takes a long pause in ticks for an outage.
 TICK_S = 30
-MAX_WATTS = 1e8  # a larger value is treated as unavailable
-WATTS_DECIMALS = 9  # rounding removes the floating-point error of converting from kW
+MAX_WATTS = 1e8  # A larger value is treated as unavailable.
+WATTS_DECIMALS = 9  # Rounding to this many decimals removes the floating-point error of converting from kW.
 # An inverter or battery that becomes unavailable below this power has only shut down, and counts as 0 W.
 MAX_SHUTDOWN_WATTS = 100
 
-# A silence of the grid sensors in the history is an outage if it is longer than both of these.
+# A silence of the grid sensors in the history is an outage if it is longer than both of these: a time, and a
+# multiple of the sensors' usual interval between changes.
 MIN_OUTAGE_S = 120
 MIN_OUTAGE_INTERVALS = 20
-MIN_KNOWN_INTERVALS = 5  # needed to judge a sensor's usual interval
+MIN_KNOWN_INTERVALS = 5  # The usual interval is judged only once this many intervals are known.
 
 
 class SensorGroup:
@@ -112,6 +117,7 @@ class SensorGroup:
         # At the start, and after an interruption, the combiner needs every part again.
         entity_ids = list(parts) if combiner.watts is None else [changed.id]
         for entity_id in entity_ids:
+            # A sensor has no gateway channel or MQTT topic. A `part` of None means that the value is the whole sum.
             reading = GatewayReading(channel="", watts=parts[entity_id] or 0.0, time=None)
             part = entity_id if len(parts) > 1 else None
             yield from combiner.add(TimedReading(reading, self.time, topic="", part=part, on_change=True))

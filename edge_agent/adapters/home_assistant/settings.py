@@ -21,6 +21,7 @@ class Entity(Section):
 
     id: str = Field(pattern=r"^\w+\.\w+$", max_length=255)
     role: Role = "grid"
+    """What it measures: `grid`, `solar` or `battery` power."""
     sign: Literal[1, -1] = 1
     """Use -1 for a sensor that measures export."""
     unit: Literal["W", "kW", "MW", "mW"] | None = None
@@ -36,14 +37,14 @@ class HomeAssistantSettings(Section):
     status_topic: Prefix = "homeassistant/status"
     """Where Home Assistant publishes `online` when it starts."""
     most_meters: int = Field(default=50, ge=1, le=1000)
-    """The maximum number of meters that get a device."""
+    """The maximum number of meters that get a device. The name is released, so it cannot become `max_meters`."""
 
     # Input, over the WebSocket API. Setting `url` turns it on.
     url: str | None = None
     token: SecretStr | None = None
     token_file: Path | None = None
     meter: Level = "home"
-    """The name of the meter that the sensors feed."""
+    """The name of the meter that the sensors feed. It must be valid as one level of an MQTT topic."""
     entities: tuple[Entity, ...] = Field(default=(), max_length=32)
     """The sensors to read. By default, those of the Energy dashboard."""
     learn_days: float = Field(default=7, ge=0, le=30)
@@ -69,7 +70,7 @@ class HomeAssistantSettings(Section):
 
     @property
     def socket_url(self) -> str:
-        """The URL of the WebSocket API. An add-on's `url` is already that."""
+        """The URL of the WebSocket API. In a Home Assistant add-on, `url` already points to it."""
         url = str(self.url)
         return url if url.endswith("/websocket") else f"{url}/api/websocket"
 

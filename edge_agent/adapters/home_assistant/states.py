@@ -14,9 +14,10 @@ from edge_agent.model.message_base import Message
 from edge_agent.model.messages import ApplianceEvent, ApplianceRun, ChangePoint
 from edge_agent.pipeline.overview import MeterOverview
 
-NO_VALUE = "None"  # the payload that Home Assistant shows as "unknown"
-LATE_AFTER_S = 120  # an older event goes to the "Late event" entity, so that a backlog triggers no automations
-RECORDING_AFTER_S = 7 * 86_400  # an event older than this, and not from a backlog, comes from a replayed recording
+NO_VALUE = "None"  # The payload that Home Assistant shows as "unknown".
+# An event older than this goes to the "Late event" entity, so that a backlog triggers no automations.
+LATE_AFTER_S = 120
+RECORDING_AFTER_S = 7 * 86_400  # An event older than this, and not from a backlog, comes from a replayed recording.
 
 
 class EntityEvent(NamedTuple):
@@ -43,7 +44,8 @@ def event_for(message: Message, *, is_catching_up: bool) -> EntityEvent | None:
 def sensor_states(meter: MeterOverview, energy_wh: Mapping[str, float]) -> dict[str, str]:
     """Return the state of each sensor, by component key. `energy_wh` holds each appliance's lifetime energy counter."""
     alerts = {alert.kind: alert for alert in meter.alerts}
-    # Without its newest reading's time, a replayed meter is judged like any other, by when it last sent something.
+    # `state` would return "replayed" for a meter whose newest reading has an old timestamp. Without that timestamp, it
+    # returns "live" or "silent", by when the meter last sent something.
     activity = meter.summary._replace(newest=None).state(time.time())
     is_silent = "silent" in alerts or activity == "silent"
     states = {
@@ -71,7 +73,7 @@ def _key_and_event_type(message: Message) -> tuple[str, str] | None:
         return "appliance", message.direction
     if isinstance(message, ApplianceRun) and (message.appliance_name or message.kind):
         return f"{message.appliance}_finished", "finished"
-    if isinstance(message, ChangePoint) and message.scale == "lasting":
+    if isinstance(message, ChangePoint) and message.scale == "lasting":  # a change that lasts for days
         return "routine", "rose" if message.after.mean_w > message.before.mean_w else "fell"
     if isinstance(message, Alert):
         return "alert", message.kind

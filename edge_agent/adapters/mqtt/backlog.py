@@ -5,7 +5,8 @@ This matters for readings without a timestamp. They are dated on arrival, which 
 
 from edge_agent.runtime.agent import TICK_S
 
-# With neither a packet nor a timer tick for this long, the process must have been suspended or blocked.
+# `tick` is called every `TICK_S`. With neither a packet nor a tick for this long, the process must have been suspended
+# or blocked.
 STALLED_AFTER_S = TICK_S + 2
 # Messages that were queued for no longer than this are treated as live.
 MAX_LIVE_DELAY_S = 3
@@ -55,7 +56,7 @@ class BacklogDetector:
         if is_stalled and self._is_receiving:
             self._backlog_until = now + MAX_BACKLOG_S  # what arrived during the stall has not been read yet
         elif max(self._packets_this_tick, self._unacknowledged) < MIN_BACKLOG_PACKETS:
-            # Unacknowledged packets count too, because the broker may be waiting for us before it sends more.
+            # Unacknowledged packets count too, because the broker may be waiting for their acks before it sends more.
             self._backlog_until = 0
         self._packets_this_tick = 0
         if is_stalled or not self._is_receiving:

@@ -13,8 +13,8 @@ from edge_agent.formats.native.topics import Topics
 from edge_agent.model.errors import InputError
 from edge_agent.runtime.tasks import wait_until
 
-RESPONSE_TIMEOUT_S = 30  # for the connection, and again for each test message
-LISTEN_S = 2  # for how long to wait for a reading
+RESPONSE_TIMEOUT_S = 30  # The time allowed for connecting, and again for each test message.
+LISTEN_S = 2  # How long the check waits for a reading.
 
 
 async def check_broker(

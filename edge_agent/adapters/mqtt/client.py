@@ -15,12 +15,14 @@ from edge_agent.model.errors import InputError, excerpt
 
 T = TypeVar("T")
 
-# The timeout for a publish. A broker may hold a publisher back for long, and the keep-alive detects a dead one.
+# The timeout that commands pass to `publish`. It is long because a broker may hold a publisher back for a long time,
+# and the keep-alive detects a dead broker anyway.
 PUBLISH_TIMEOUT_S = 3600
-RECONNECT_EVERY_S = 0.5  # the wait between attempts to reconnect
+RECONNECT_EVERY_S = 0.5  # The wait between attempts to reconnect.
 # aiomqtt's error text has this for the reason codes 130 to 139, which include 134 (bad login) and 135 (not authorised).
 LOGIN_ERROR_MARK = "code:13"
-SILENT_LOGGER = logging.Logger("mqtt", logging.CRITICAL)  # aiomqtt's errors reach us as exceptions anyway
+# This silences aiomqtt, whose errors reach us as exceptions anyway.
+SILENT_LOGGER = logging.Logger("mqtt", logging.CRITICAL)
 
 
 class LoginRefusedError(InputError):

@@ -1,4 +1,8 @@
-"""Drives one paho client's socket from the asyncio event loop."""
+"""Drives one paho client's socket from the asyncio event loop.
+
+paho is the MQTT library. `PacketClient` is our subclass of its client, which parses incoming packets and calls the
+agent's handlers for them.
+"""
 
 import asyncio
 import contextlib
@@ -11,9 +15,12 @@ from typing import Any
 from edge_agent.adapters.mqtt.packets import PacketClient
 from edge_agent.runtime.logs import log
 
-# Reading stops after this long, so that the other connection and the rest of the agent get a turn.
+# Reading stops after this long, so that everything else on the event loop gets a turn.
 READ_SLICE_S = 0.01
-TCP_CORK = getattr(socket, "TCP_CORK", None)  # only Linux has it
+# While reading is paused, this is how often to check whether it may resume.
+PAUSED_POLL_S = 0.01
+# This option holds small writes back to send them together. Only Linux has it.
+TCP_CORK = getattr(socket, "TCP_CORK", None)
 
 
 class MqttConnection:
@@ -37,14 +44,15 @@ class MqttConnection:
 
     async def open(self, connect: Callable[[], object]) -> None:
         """Call `connect`, which makes the client's blocking connection, and then start to read and write."""
-        await self._run_in_thread(connect)
+        await self._run_in_daemon_thread(connect)
         stream: Any = self.client.socket()
         if stream is None:
             raise ConnectionResetError("the broker closed the connection at once")
         self._socket = getattr(stream, "_socket", stream)  # paho wraps the socket of a WebSocket
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._descriptor = stream.fileno()
-        # paho takes callbacks only as attributes. These two use the event loop, so they must not run in the thread.
+        # paho takes callbacks only as attributes. These two use the event loop, which is not thread-safe, so they are
+        # set only now that `connect`, which runs in another thread, can no longer trigger them.
         self.client.on_socket_close = lambda *_: self._stop_watching()
         self.client.on_socket_register_write = lambda *_: self._schedule_write()
         self._loop.add_reader(stream.fileno(), self._read)
@@ -60,12 +68,15 @@ class MqttConnection:
         if stream:
             stream.close()
 
-    async def _run_in_thread(self, function: Callable[[], object]) -> None:
-        """Run a blocking function in a daemon thread. Unlike `asyncio.to_thread`, that cannot delay the exit."""
+    async def _run_in_daemon_thread(self, function: Callable[[], object]) -> None:
+        """Run a blocking function in a daemon thread, and raise its exception if it fails.
+
+        With `asyncio.to_thread`, the process could not exit until a hanging function had returned.
+        """
         outcome: asyncio.Future[Exception | None] = self._loop.create_future()
 
         def finish(failure: Exception | None) -> None:
-            if not outcome.done():  # it is cancelled after a timeout
+            if not outcome.done():  # the future is cancelled if the caller has stopped waiting
                 outcome.set_result(failure)
 
         def work() -> None:
@@ -96,16 +107,19 @@ class MqttConnection:
         """Read and handle packets for one time slice. The event loop calls this when the socket is readable."""
         if self._descriptor is not None and self._should_pause_reading():
             self._loop.remove_reader(self._descriptor)
-            self._loop.call_later(READ_SLICE_S, self._resume_reading)
+            self._loop.call_later(PAUSED_POLL_S, self._resume_reading)
             return
         deadline = time.monotonic() + READ_SLICE_S
         is_out_of_time = False
         try:
-            while self._is_open and not is_out_of_time and self.client.read_chunk():
+            while self._is_open and not is_out_of_time:
+                has_read_data = self.client.read_chunk()  # also calls the handler of each complete packet
+                if not has_read_data:  # the socket is empty, or the connection has ended
+                    break
                 is_out_of_time = time.monotonic() > deadline
-        except Exception as error:  # paho does not catch the errors of its own parsers
+        except Exception as error:  # from parsing a packet or from its handler; paho catches neither
             log.debug("error while reading from the broker", exc_info=True)
-            self.close(f"the broker sent something that is not MQTT ({type(error).__name__})")
+            self.close(f"the broker sent something that is not MQTT, or could not be handled ({type(error).__name__})")
         if self._is_open and hasattr(self._socket, "pending") and self._socket.pending():
             self._loop.call_soon(self._read)  # bytes in the TLS buffer do not make the socket readable
         self._after_read(is_out_of_time)

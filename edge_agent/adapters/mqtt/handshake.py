@@ -29,7 +29,7 @@ class BrokerCapabilities(NamedTuple):
     max_qos: int = 1  # the agent never uses QoS 2
     max_packet_bytes: int = 1 << 28  # the protocol's own limit
     max_in_flight: int = 10  # the fewest unacknowledged messages that common brokers allow
-    keepalive_s: int | None = None
+    keepalive_s: int | None = None  # set if the broker overrides the interval that we asked for
 
     @classmethod
     def from_connack(cls, properties: Any) -> "BrokerCapabilities":
@@ -63,7 +63,7 @@ class SessionOptions:
 
     client_id: str
     expiry_s: int = 0
-    """For how long the broker queues messages for us. If this is set, the owner must acknowledge each message."""
+    """For how long the broker queues messages for us. If it is not 0, messages are not acknowledged automatically."""
     will_topic: str | None = None
     """Where the broker publishes `offline` if the connection breaks."""
 

@@ -2,6 +2,10 @@
 
 Power and waveforms each have their own connection, so that a flood of frames cannot delay readings. A power message is
 acknowledged only after the agent has committed it, so the broker sends it again after a crash.
+
+A gateway is a third-party device or program that publishes readings in its own format, and a gateway source is one
+entry in the settings that says which such topics to read. A flow-control marker is a message that the `replay` command
+sends among its readings. The agent echoes it once those are committed, so that the replay does not outrun the agent.
 """
 
 import asyncio
@@ -27,12 +31,12 @@ from edge_agent.runtime.interfaces import InputStatus, Receiver
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.tasks import run_together
 
-DURABLE_SESSION_S = 30 * 86_400  # for how long the broker queues readings for an agent that has a state folder
-TEMPORARY_SESSION_S = 300  # and for one that has none, whose session only has to outlast a reconnect
-MAX_TICK_DELAY_S = 2  # a timer that fires later than this shows that the process was suspended or blocked
-DIAGNOSE_EVERY_S = 2  # how often the gateway sources are checked for problems
-CATCHING_UP_S = 1  # the agent counts as catching up for this long after the last packet of a backlog
-MAX_LOGGED_FILTERS = 5  # topic filters named in the log on connecting
+DURABLE_SESSION_S = 30 * 86_400  # How long the broker queues readings for an agent that has a state folder.
+TEMPORARY_SESSION_S = 300  # Without a state folder, the agent's session only has to outlast a reconnect.
+MAX_TICK_DELAY_S = 2  # A timer that fires later than this shows that the process was suspended or blocked.
+DIAGNOSE_EVERY_S = 2  # How often the gateway sources are checked for problems.
+CATCHING_UP_S = 1  # The agent counts as catching up for this long after the last packet of a backlog.
+MAX_LOGGED_FILTERS = 5  # How many topic filters are named in the log on connecting.
 
 
 class SessionStore(Protocol):
@@ -79,7 +83,8 @@ class MqttInput:
         self._gateway_filter_count = len(self._gateways.filters)
         self._power_subscriptions = Subscriptions(
             required=list(dict.fromkeys(topics.filters("power") + self._gateways.filters)),
-            optional=[*topics.marker_filters("power"), *topics.supply_filters()],  # an older ACL may forbid these
+            # The topics of flow-control markers and of solar and battery power, which an older ACL may forbid.
+            optional=[*topics.marker_filters("power"), *topics.supply_filters()],
         )
         self._power_link = self._create_power_link(broker)
         self._links = [self._power_link]
@@ -136,7 +141,7 @@ class MqttInput:
     def acknowledge(self, acks: Sequence[Any]) -> None:
         """Acknowledge messages that the agent has now committed.
 
-        Each item is a connection with a packet identifier, or the reply to a replay's flow-control marker.
+        Each item is a connection with a packet identifier, or the echo of a flow-control marker, which is published.
         """
         connection = self._power_link.connection
         packet_ids = []
@@ -191,7 +196,7 @@ class MqttInput:
         return BrokerLink(broker, session, self._power_subscriptions, callbacks, self.output)
 
     def _create_waveform_link(self, broker: BrokerSettings) -> BrokerLink:
-        session = SessionOptions(f"{self._store.client_id}-w")
+        session = SessionOptions(client_id=f"{self._store.client_id}-w")  # each connection needs its own id
         subscriptions = Subscriptions(self._topics.filters("waveform"), self._topics.marker_filters("waveform"))
         callbacks = LinkCallbacks(self._on_frame_packet, self._on_link_change, self._after_read, self._is_agent_behind)
         return BrokerLink(broker, session, subscriptions, callbacks)
@@ -205,7 +210,7 @@ class MqttInput:
         if not is_watched or self._gateways.reads(packet.topic):
             self._deliver_power(packet)
         connection = self._power_link.connection
-        if packet.packet_id and connection:
+        if _needs_ack(packet) and connection:
             self._backlog.note_pending_ack()
             self._receiver.ack_after_commit((connection, packet.packet_id))
         self._subscribe_to_new_gateway_topics()
@@ -216,7 +221,7 @@ class MqttInput:
         At QoS 1 it stays unacknowledged, and the broker resends it after a reconnect. Until then, later messages must
         be skipped too, to keep the order. At QoS 0 it is lost.
         """
-        if packet.packet_id:
+        if _needs_ack(packet):
             self._needs_redelivery = True
         else:
             self._receiver.counters.refusals["busy"] += 1
@@ -242,7 +247,7 @@ class MqttInput:
         if self._backlog.is_backlog(now):
             packet.is_backlog = True
             self._last_backlog_at = now
-        deliver(self._decoder, self._receiver, packet, now, "power")
+        deliver(self._decoder, self._receiver, packet, now, source="power")
 
     def _report_outage(self, start: float, end: float) -> None:
         """Tell the decoder that nothing could be received in this span, and pass on any gaps that result."""
@@ -259,7 +264,7 @@ class MqttInput:
     def _on_frame_packet(self, packet: Packet) -> None:
         """Decode a message on the waveform connection and pass it to the agent, or drop it if there is no room."""
         if self._receiver.has_room:
-            deliver(self._decoder, self._receiver, packet, time.time(), "waveform")
+            deliver(self._decoder, self._receiver, packet, time.time(), source="waveform")
         else:
             self._receiver.counters.refusals["busy"] += 1
 
@@ -339,3 +344,8 @@ class MqttInput:
         connection = self._power_link.connection
         if self._needs_redelivery and self._receiver.has_room and connection and not self.output.is_busy:
             connection.close("reconnecting to fetch the readings that arrived while the agent was busy")
+
+
+def _needs_ack(packet: Packet) -> bool:
+    """Return whether a message came at QoS 1. One at QoS 0 has no packet identifier, and is never resent."""
+    return packet.packet_id != 0

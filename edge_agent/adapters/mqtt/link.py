@@ -22,27 +22,29 @@ from edge_agent.adapters.mqtt.subscriptions import Subscriptions
 from edge_agent.formats.packet import Packet
 from edge_agent.runtime.logs import RateLimitedLog, log
 
-MIN_BACKOFF_S = 0.2  # the wait before reconnecting, after a connection that worked
-MAX_BACKOFF_S = 10  # the longest wait between attempts
-BACKOFF_FACTOR = 1.6  # how the wait grows with each failed attempt
-MIN_STABLE_S = 1  # an accepted connection that lasts longer than this resets the backoff
+MIN_BACKOFF_S = 0.2  # The wait before reconnecting, after a connection that worked.
+MAX_BACKOFF_S = 10  # The longest wait between attempts.
+BACKOFF_FACTOR = 1.6  # The wait grows by this factor with each failed attempt.
+MIN_STABLE_S = 1  # An accepted connection that lasts longer than this resets the backoff.
 
-CONNECT_TIMEOUT_S = 15  # for opening the socket, and again for the CONNACK
-FALLBACK_TIMEOUT_S = 5  # for the CONNACK if MQTT 3.1.1 is still to be tried, as some old brokers ignore MQTT 5
-SUBSCRIBE_TIMEOUT_S = 60  # for the SUBACKs, counted from when the socket opened
-DISCONNECT_TIMEOUT_S = 0.5  # for sending DISCONNECT, so that a dead broker cannot delay the exit
-KEEPALIVE_CHECK_S = 1  # how often paho may send a ping, and the timeouts are checked
+CONNECT_TIMEOUT_S = 15  # The time allowed for opening the socket, and again for the CONNACK.
+# The time allowed for the CONNACK while MQTT 3.1.1 is still to be tried, as some old brokers ignore MQTT 5.
+FALLBACK_TIMEOUT_S = 5
+SUBSCRIBE_TIMEOUT_S = 60  # The time allowed for the SUBACKs, counted from when the socket opened.
+DISCONNECT_TIMEOUT_S = 0.5  # The time allowed for sending DISCONNECT, so that a dead broker cannot delay the exit.
+KEEPALIVE_CHECK_S = 1  # How often paho may send a ping, and the timeouts are checked.
 
-# Two clients with one id disconnect each other in turn. This many unexplained drops within the window suggest that.
+# Two clients with one id disconnect each other in turn. This many unexplained disconnections within
+# `DUPLICATE_ID_WINDOW_S` suggest such a duplicate.
 DUPLICATE_ID_DROPS = 3
 DUPLICATE_ID_WINDOW_S = 60
-SESSION_LOST_NOTICE_S = 3600  # for how long /healthz mentions a lost session
+SESSION_LOST_NOTICE_S = 3600  # How long the health check mentions a lost session.
 
 # MQTT 5 reason codes.
 SESSION_TAKEN_OVER = 0x8E
 LOGIN_FAILURES = (0x86, 0x87, 0x8C)  # bad user name or password, not authorised, bad authentication method
 
-# Texts for the user. The link also tells from them why a connection ended.
+# Texts for the user. The link also compares a closed connection's cause with them, to decide what to do next.
 CONNECTION_LOST = "the connection was lost"
 NO_RESPONSE = "no response"
 LOGIN_REFUSED = "login refused"
@@ -111,7 +113,7 @@ class BrokerLink:
         self._session_lost_at: float | None = None
         self._drop_times: deque[float] = deque(maxlen=DUPLICATE_ID_DROPS)
         self._is_closing = False
-        self._is_probe = False
+        self._is_probe = False  # whether this link only reads the broker's capabilities; see `probe`
 
     @property
     def problem(self) -> str | None:
@@ -212,7 +214,7 @@ class BrokerLink:
         if not self._session.will_topic:
             return False
         settings = self._settings.model_copy(update={"protocol": "5"})
-        session = SessionOptions(f"{self._session.client_id}-s")
+        session = SessionOptions(client_id=f"{self._session.client_id}-s")  # another id leaves our session untouched
         capabilities = await BrokerLink(settings, session, Subscriptions(), LinkCallbacks()).probe()
         if capabilities is None or capabilities == self._capabilities:
             return False
@@ -224,8 +226,8 @@ class BrokerLink:
         self.failure_count += 1
         self._callbacks.on_state_change()
         problem = self.problem or cause
-        kind = problem.partition(":")[0]
-        self._log.warn(kind, "broker %s: %s; trying again", self.address, problem)
+        problem_without_details = problem.partition(":")[0]
+        self._log.warn("broker %s: %s; trying again", self.address, problem, key=problem_without_details)
 
     async def _attempt(self) -> AttemptResult:
         """Open a connection, and serve it until it ends."""
@@ -319,7 +321,7 @@ class BrokerLink:
         should_have_session = self._session.is_durable and (self._expects_session or not is_first)
         if should_have_session and not has_session:
             self._session_lost_at = time.monotonic()
-            self._log.warn("session", "broker %s: %s", self.address, SESSION_LOST)
+            self._log.warn("broker %s: %s", self.address, SESSION_LOST, key="session")
 
     def _on_suback(self, packet_id: int, reasons: list[ReasonCode]) -> None:
         for pattern, refusal in self._subscriptions.record_suback(packet_id, reasons):

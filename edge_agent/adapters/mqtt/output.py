@@ -26,24 +26,25 @@ from edge_agent.runtime.interfaces import OutboxMessage
 from edge_agent.runtime.logs import RateLimitedLog
 from edge_agent.runtime.tasks import wait_until
 
-MAX_IN_FLIGHT = 100  # unacknowledged messages, even if the broker allows more
-MAX_TRANSIENT = 5000  # transient messages that are waiting or in flight; further ones are dropped
-MAX_TRACKED_TOPICS = 20_000  # bounds the memory for quarantined topics, and again for refused ones
-PROBLEM_LASTS_S = 3600  # for how long a refused transient message is reported as a problem
-OFFLINE_TIMEOUT_S = 0.5  # for publishing `offline`, so that a dead broker cannot delay the exit
+MAX_IN_FLIGHT = 100  # The most messages that may await acknowledgement, even if the broker allows more.
+MAX_TRANSIENT = 5000  # The most transient (unstored) messages that may be waiting or in flight. Others are dropped.
+MAX_TRACKED_TOPICS = 20_000  # The most quarantined topics that are remembered, and likewise the most refused ones.
+PROBLEM_LASTS_S = 3600  # How long a refused transient message is reported as a problem.
+OFFLINE_TIMEOUT_S = 0.5  # The time allowed for publishing `offline`, so that a dead broker cannot delay the exit.
 
-DROPS_TO_BLOCK = 2  # one drop may be chance, so a topic is blocked only at its second
-FIRST_BLOCK_S = 60  # each further drop doubles this
-MAX_BLOCK_S = 3600  # so a topic is tried at least once an hour
-MAX_BLOCK_DOUBLINGS = 10  # enough to pass MAX_BLOCK_S
-PAUSE_AFTER_BLOCK_S = 0.5  # publishing pauses on the next connection, so that readings get through first
+DROPS_TO_BLOCK = 2  # One dropped connection may be chance, so a topic is blocked only at its second.
+FIRST_BLOCK_S = 60  # How long a topic is blocked at first. Each further dropped connection doubles the time.
+MAX_BLOCK_S = 3600  # The longest block, so that a topic is tried at least once an hour.
+MAX_BLOCK_DOUBLINGS = 10  # This many doublings are enough to pass `MAX_BLOCK_S`.
+# After a topic is blocked, publishing pauses this long on the next connection, so that readings get through first.
+PAUSE_AFTER_BLOCK_S = 0.5
 
 
 @dataclass(slots=True)
 class QuarantinedTopic:
     """The record of a topic that had a message in flight when the broker dropped the connection."""
 
-    drops: int = 0
+    drops: int = 0  # how many times in a row that has happened
     blocked_until: float = 0  # by `time.monotonic`
 
 
@@ -57,8 +58,8 @@ class PublishRefusal(NamedTuple):
 class MqttOutput:
     """The agent's `Output` on a broker. A `BrokerLink` gives it each new connection, through `attach`.
 
-    Stored messages, which come from the outbox, are resent after a reconnect until the broker accepts or refuses them.
-    Transient messages, such as a status, are dropped with the connection.
+    Stored messages, which come from the agent's outbox of detection results, are resent after a reconnect until the
+    broker accepts or refuses them. Transient messages, such as a status, are dropped with the connection.
     """
 
     def __init__(self, broker: BrokerSettings, topics: Topics) -> None:
@@ -140,7 +141,7 @@ class MqttOutput:
         self._transient_count = 0
 
     def on_puback(self, packet_id: int, reason_code: int) -> None:
-        """Handle the broker's answer to a message in flight."""
+        """Handle the broker's PUBACK, which accepts or refuses a message in flight."""
         publication = self._in_flight.pop(packet_id, None)
         if publication is None:
             return
@@ -215,7 +216,7 @@ class MqttOutput:
     def _refuse(self, publication: Publication, cause: str) -> None:
         refusal = f"publish to {excerpt(publication.topic, 200)} refused: {cause}"
         self.refusals += 1
-        self._log.warn("stored" if publication.is_stored else "transient", "broker %s: %s", self._address, refusal)
+        self._log.warn("broker %s: %s", self._address, refusal, key="stored" if publication.is_stored else "transient")
         self._finish(publication, refusal)
 
     def _finish(self, publication: Publication, refusal: str | None) -> None:

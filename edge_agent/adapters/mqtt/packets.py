@@ -26,7 +26,7 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from edge_agent.formats.packet import Packet
 
-# The usual size of a read. This much of single readings takes a few milliseconds to process.
+# The usual size of a read. This many bytes of messages with one reading each take a few milliseconds to process.
 CHUNK_BYTES = 8192
 # The size of a read while a large packet is incomplete.
 MAX_CHUNK_BYTES = 1 << 20
@@ -38,17 +38,18 @@ QOS_1_FLAG = 0x02
 QOS_2_FLAG = 0x04
 DUPLICATE_FLAG = 0x08
 
-ID_BYTES = 2  # the size of a packet identifier
-PUBACK_PACKET = struct.Struct("!BBH")  # type, remaining length, packet identifier
-NO_PROPERTIES = b"\0"  # an empty MQTT 5 property list
-SUCCESS = 0  # the reason code of a PUBACK that gives none
-FIRST_FAILURE_CODE = 0x80  # reason codes from here on mean that the broker refused
+ID_BYTES = 2  # The size of a packet identifier.
+NO_PACKET_ID = 0  # A message at QoS 0 has no identifier, and is not acknowledged.
+PUBACK_PACKET = struct.Struct("!BBH")  # A PUBACK holds its type, its remaining length and a packet identifier.
+NO_PROPERTIES = b"\0"  # An empty MQTT 5 property list.
+SUCCESS = 0  # The reason code that is assumed for a PUBACK that has none.
+FIRST_FAILURE_CODE = 0x80  # Reason codes from this one up mean that the broker refused.
 
 
 class PacketClient(Client):
     """A paho client with its own fast path for PUBLISH and PUBACK. It never resends a message by itself.
 
-    `on_packet` gets each incoming message. `on_puback` gets the packet identifier and reason code of each answer to
+    `on_packet` gets each incoming message. `on_puback` gets the packet identifier and reason code of each PUBACK for
     `publish_qos_1`. With `auto_ack`, a message is acknowledged as soon as `on_packet` returns; otherwise the owner
     calls `acknowledge_all`. Other keyword arguments go to paho.
     """
@@ -151,7 +152,7 @@ class PacketClient(Client):
         topic_start = start + 2
         position = topic_start + _read_uint16(data, start)
         topic = data[topic_start:position].decode(errors="replace")
-        packet_id = 0
+        packet_id = NO_PACKET_ID
         if flags & QOS_1_FLAG:
             packet_id = _read_uint16(data, position)
             position += ID_BYTES
@@ -163,7 +164,7 @@ class PacketClient(Client):
         retained = bool(flags & RETAIN_FLAG)
         redelivered = bool(flags & DUPLICATE_FLAG)
         self._packet_listener(Packet(topic, data[position:end], retained, redelivered, packet_id))
-        if self._auto_ack and packet_id:
+        if self._auto_ack and packet_id != NO_PACKET_ID:
             self.ack(packet_id, qos=1)
 
     def _dispatch_to_paho(self, first_byte: int, body: bytes) -> MQTTErrorCode:

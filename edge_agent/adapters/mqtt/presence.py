@@ -13,7 +13,7 @@ from edge_agent.formats.native.topics import Topics
 class Presence:
     """A link to the broker that subscribes to nothing, and keeps the worker's `online` or `offline` status current.
 
-    The owner runs `link`, and may publish other transient messages through `output`.
+    The caller must run `link`, and may publish other messages that need not be stored through `output`.
     """
 
     def __init__(self, broker: BrokerSettings, topics: Topics, name: str) -> None:
@@ -21,7 +21,7 @@ class Presence:
         self._was_ready = False
         self.output = MqttOutput(broker, topics)
         self.link = BrokerLink(
-            broker.model_copy(update={"protocol": "3.1.1"}),  # NATS supports no other version
+            broker.model_copy(update={"protocol": "3.1.1"}),  # the broker is NATS, which supports no other version
             SessionOptions(f"edge-agent-{secrets.token_hex(6)}", will_topic=self._status_topic),
             Subscriptions(),
             LinkCallbacks(on_state_change=self._on_link_change),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Publication:
-    """A message to publish. It is either stored (it comes from the outbox) or transient (such as a status)."""
+    """A message to publish. It is either stored until the broker accepts it, or transient, such as a status."""
 
     topic: str
     payload: bytes
@@ -16,6 +16,7 @@ class Publication:
     """Gets None once the broker accepts the message, or else why it refused. Only a stored message has one."""
     meter: str = ""
     is_dequeued: bool = False
+    """Whether `PublishQueue.pop` has already returned it."""
 
     @property
     def is_stored(self) -> bool:
@@ -25,8 +26,9 @@ class Publication:
 class PublishQueue:
     """A fair queue: meters take turns, so that a flood of messages from one does not delay the others.
 
-    A transient message waits for every stored message that was added before it, because the reply to a replay's
-    flow-control marker must follow those. Messages that are added at the front bypass both rules.
+    A transient message waits for every stored message that was added before it. The `replay` command relies on that:
+    a transient reply tells it that the results of its readings so far have been published. Messages that are added at
+    the front bypass both rules.
     """
 
     def __init__(self) -> None:

@@ -14,8 +14,8 @@ from edge_agent.model.message_base import Message
 from edge_agent.model.messages import ApplianceChange, ApplianceEvent, ApplianceRun
 from edge_agent.runtime.interfaces import MessageFeed
 
-TICK_S = 0.5  # how often changed lists are published
-MAX_METERS_PER_TICK = 100  # bounds the work of one tick
+TICK_S = 0.5  # How often changed lists are published.
+MAX_METERS_PER_TICK = 100  # This bounds the work of one tick.
 # Non-empty lists are rechecked once a minute, because a load whose switch-off was missed is dropped with no message.
 RECHECK_EVERY_TICKS = 120
 
@@ -49,7 +49,7 @@ class RunningLists:
             if tick % RECHECK_EVERY_TICKS == 0:
                 self._changed |= dict.fromkeys(self._published_hashes)
             if not self._output.is_idle:
-                continue  # stored messages go first, and then one list covers the whole backlog
+                continue  # the agent's other messages go first, and only the latest list is needed after them
             for meter in list(islice(self._changed, MAX_METERS_PER_TICK)):
                 del self._changed[meter]
                 self._publish_if_changed(meter)
@@ -60,7 +60,7 @@ class RunningLists:
                 self._changed[message.meter] = None
 
     def _on_forget(self, meter: str) -> None:
-        """Delete a forgotten meter's retained list, by publishing an empty payload."""
+        """Delete the retained list of a meter that the `forget` command has erased, by publishing an empty payload."""
         self._changed.pop(meter, None)
         self._published_hashes.pop(meter, None)
         self._output.publish_transient(self._topics.running(meter), b"", retain=True)

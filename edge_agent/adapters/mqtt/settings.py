@@ -68,7 +68,11 @@ def parse_broker_url(url: str) -> BrokerAddress:
 
 
 class BrokerSettings(Credentials):
-    """How to reach the MQTT broker. The user name, password and certificate settings are inherited."""
+    """How to reach the MQTT broker.
+
+    From `Credentials` it inherits `username`, `password`, `password_file`, `ca_file`, `cert_file` and `key_file`, and
+    the methods that read those files.
+    """
 
     url: str = Field(default="mqtt://localhost:1883", repr=False)
     protocol: Literal["auto", "5", "3.1.1"] = "auto"

@@ -1,7 +1,8 @@
-"""The records that a partition keeps in the state stream, and their conversion to and from bytes.
+"""The records that a partition (a group of meters) keeps in the NATS state stream, and their conversion to bytes.
 
 This is a released format. Every stored key and the order of every stored row are written out in this module, so
-renaming or reordering a Python field cannot change them. Unknown keys are rejected as corruption.
+renaming or reordering a Python field cannot change them. Some keys, such as `letters` and `told`, are older names of
+their fields, and must stay as they are. Unknown keys are rejected as corruption.
 """
 
 from dataclasses import dataclass, field
@@ -33,7 +34,7 @@ class MeterHistory:
 
 @dataclass(slots=True)
 class CommitHeader:
-    """Everything in one record of a partition's log, apart from its journal entries."""
+    """The record of one commit in a partition's log, apart from its journal entries (the changes to meters' state)."""
 
     batch_number: int
     committed_position: int
@@ -46,6 +47,7 @@ class CommitHeader:
     snapshotted: list[str]
     """The meters whose snapshots and histories were written together with this record."""
     outbox: list[OutboxMessage]
+    """The messages that are yet to be published."""
     delivered: list[int]
     """The numbers of the messages that have left the outbox."""
     histories: dict[str, MeterHistory]

@@ -6,6 +6,7 @@ import time
 from base64 import b64decode
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from math import inf
 from typing import Any, NamedTuple, TypeVar
 
 import nats
@@ -18,16 +19,18 @@ from edge_agent.runtime.logs import RateLimitedLog
 
 T = TypeVar("T")
 
-SUBJECT_ROOT = "$EDGE"  # Of all our own subjects. An MQTT subscription to # gets none that starts with $.
+# Every NATS subject of the agent starts with this. The servers are also the MQTT broker, and the $ hides these
+# subjects from MQTT clients that subscribe to the wildcard #.
+SUBJECT_ROOT = "$EDGE"
 NS_PER_S = 10**9  # JetStream gives and takes times in nanoseconds.
 REQUEST_TIMEOUT_S = 3  # The default wait for a reply.
-RETRY_AFTER_S = 0.5  # Between attempts at a request that failed.
-RECONNECT_AFTER_S = 0.5  # Between attempts to connect to one server.
-PING_INTERVAL_S = 3  # Between the pings that detect a dead connection.
-CLOSE_TIMEOUT_S = 1  # Limits the wait for a clean disconnection.
-DENIAL_REPORTED_S = 60  # A permissions violation fails the health check for this long.
-MAX_ERROR_LENGTH = 200  # Characters of a client error that are reported.
-MESSAGE_NOT_FOUND = 10037  # A JetStream error code.
+RETRY_AFTER_S = 0.5  # The wait between attempts at a request that failed.
+RECONNECT_AFTER_S = 0.5  # The wait between attempts to connect to one server.
+PING_INTERVAL_S = 3  # The time between the pings that detect a dead connection.
+CLOSE_TIMEOUT_S = 1  # The longest wait for a clean disconnection.
+UNHEALTHY_AFTER_DENIAL_S = 60  # A permissions violation fails the health check for this long.
+MAX_ERROR_LENGTH = 200  # A client error is cut to this many characters when it is reported.
+MESSAGE_NOT_FOUND = 10037  # JetStream's error code for a message that does not exist.
 
 
 class JetStreamError(StoreUnavailableError):
@@ -63,12 +66,12 @@ class NatsConnection:
         self._settings = settings
         self._client_name = client_name
         self._last_error = "not connected yet"
-        self._denied_at = -float(DENIAL_REPORTED_S)
+        self._denied_at = -inf  # The monotonic time of the last permissions violation.
 
     @property
     def problem(self) -> str | None:
         """The fault to report in the health check, if any."""
-        if self.client.is_connected and time.monotonic() - self._denied_at > DENIAL_REPORTED_S:
+        if self.client.is_connected and time.monotonic() - self._denied_at > UNHEALTHY_AFTER_DENIAL_S:
             return None
         return f"cluster {self.address}: {self._last_error}"
 
@@ -90,6 +93,8 @@ class NatsConnection:
         if wants_tls:
             options["tls"] = settings.create_tls_context(section="cluster")
         await self.client.connect(settings.servers, **options)
+        # A server that merely offers TLS also accepts unencrypted clients, so it is refused. nats-py has no public
+        # way to read that from the server's greeting.
         if wants_tls and not self.client._server_info.get("tls_required"):  # noqa: SLF001
             await self.close()
             raise InputError(f"cluster {self.address}: the server does not require TLS; add a tls block to its config")
@@ -128,7 +133,7 @@ class NatsConnection:
         return parse_reply(await self.request(f"$JS.API.{action}", payload))
 
     async def last_message(self, stream: str, subject: str) -> StreamMessage:
-        """Return a subject's last message, or an empty one. It comes from the leader, as a replica may be behind."""
+        """Return a subject's last message, or an empty one. The stream's leader replies, as a replica may lag."""
         try:
             reply = await self.api(f"STREAM.MSG.GET.{stream}", last_by_subj=subject)
         except JetStreamError as error:
@@ -144,13 +149,14 @@ class NatsConnection:
             try:
                 return await operation()
             except StoreUnavailableError as error:
-                self.log.warn("retry", "%s; trying again", error)
+                self.log.warn("%s; trying again", error, key="retry")
                 await asyncio.sleep(RETRY_AFTER_S)
 
     async def _on_error(self, error: Exception) -> None:
-        if "Authorization" in self._last_error and isinstance(error, BrokenPipeError | ConnectionResetError):
-            return  # The server closed the connection because of that refusal, which is the more useful report.
+        was_login_refused = "Authorization" in self._last_error
+        if was_login_refused and isinstance(error, BrokenPipeError | ConnectionResetError):
+            return  # The server closes the connection after it refuses a login. Keep reporting the refused login.
         self._last_error = excerpt(str(error) or type(error).__name__, MAX_ERROR_LENGTH).strip("'\"")
         if "permissions violation" in self._last_error.lower():
             self._denied_at = time.monotonic()
-        self.log.warn("link", "cluster %s: %s", self.address, self._last_error)
+        self.log.warn("cluster %s: %s", self.address, self._last_error, key="link")

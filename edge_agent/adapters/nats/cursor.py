@@ -1,4 +1,7 @@
-"""A partition's place in the input stream, which its input advances and its store saves with each commit."""
+"""A partition's place in the input stream, which its input advances and its store saves with each commit.
+
+A partition is a group of meters that one worker of a cluster owns. In a takeover, another worker becomes its owner.
+"""
 
 
 class InputCursor:

@@ -15,12 +15,13 @@ from edge_agent.adapters.nats.connection import NS_PER_S, NatsConnection, parse_
 from edge_agent.adapters.nats.streams import INPUT_STREAM, MQTT_STREAM
 from edge_agent.runtime.interfaces import StoreUnavailableError
 
-POLL_INTERVAL_S = 0.5  # Between checks of the two streams.
+POLL_INTERVAL_S = 0.5  # The time between checks of the two streams.
 REPLY_TIMEOUT_S = 1  # A stream that takes longer to report its state may have no leader.
 SLOW_PING_S = REPLY_TIMEOUT_S / 2  # A slower ping means that this process or its network is busy.
 MAX_COPY_IDLE_S = 4  # The copy to the input stream has stalled if it shows no activity for this long.
-MAX_COPY_LAG = 5000  # Messages. With this many still to be copied, readings arrive too late to judge silence.
-# The server disconnects a gateway 5 s after a publish that it could not store, perhaps twice. The gateway then resends.
+MAX_COPY_LAG = 5000  # With this many messages still to be copied, readings arrive too late to judge silence.
+# Lost readings may be resent for this long after an election. The server disconnects a publisher 5 s after a message
+# that it could not store, which can happen twice, and the publisher resends when it has reconnected.
 RESEND_WINDOW_S = 12
 
 
@@ -57,8 +58,8 @@ class IngestMonitor:
         try:
             info = await self._stream_info(MQTT_STREAM)
         except StoreUnavailableError:
-            is_slow_here = await ping > SLOW_PING_S
-            is_leaderless = self._is_replicated and not is_slow_here
+            is_our_side_slow = await ping > SLOW_PING_S
+            is_leaderless = self._is_replicated and not is_our_side_slow
         else:
             is_leaderless = "cluster" in info and "leader" not in info["cluster"]
             self._is_replicated = "replicas" in info.get("cluster", {})

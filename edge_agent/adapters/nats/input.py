@@ -1,4 +1,8 @@
-"""The input of one partition: it reads that partition's subjects of the input stream and delivers them to an agent."""
+"""The input of one partition: it reads that partition's subjects of the input stream and delivers them to an agent.
+
+A partition is a group of meters that one worker of a cluster owns. A flow-control marker is a message that the `replay`
+command sends among its readings. It is echoed once those are committed, so that the replay does not outrun the agent.
+"""
 
 import asyncio
 import time
@@ -22,7 +26,7 @@ from edge_agent.model.readings import Fields, Source
 from edge_agent.runtime.interfaces import InputStatus, PartitionLag, Receiver, StoreUnavailableError
 
 MAX_LISTENING_LAG_S = 0.5  # With a longer lag, a meter that seems silent may only be unread.
-BLOCKED_POLL_S = 0.05  # Between checks of whether a paused or full agent can take readings again.
+BLOCKED_POLL_S = 0.05  # The time between checks of whether a paused or full agent can accept readings again.
 
 
 @dataclass(frozen=True)
@@ -107,10 +111,10 @@ class NatsInput:
             await reader.close()
 
     def acknowledge(self, acks: Sequence[object]) -> None:
-        """Send the replies that a replay is waiting for. Positions need no action, as the commit has stored them."""
+        """Publish the echoes of flow-control markers. Positions need no action, as the commit has stored them."""
         for ack in acks:
             if isinstance(ack, MarkerEcho):
-                self._services.output.announce(ack.topic, ack.payload)
+                self._services.output.publish_transient(ack.topic, ack.payload)
 
     def status(self) -> InputStatus:
         return self._services.connection_status()
@@ -120,7 +124,7 @@ class NatsInput:
             await self._reader.close()
 
     def save(self, meter: str) -> Fields | None:
-        """Return None. A worker reads no gateways' topics, so it learns nothing about devices."""
+        """Return None. A worker reads only the agent's own payload format, so it has no state about devices to save."""
         return None
 
     def restore(self, meter: str, fields: Fields) -> None:
@@ -133,7 +137,7 @@ class NatsInput:
         try:
             await reader.pull()
         except StoreUnavailableError as error:
-            self._services.connection.log.warn("input", "%s; trying again", error)
+            self._services.connection.log.warn("%s; trying again", error, key="input")
             await asyncio.sleep(RETRY_AFTER_S)
         if reader.is_caught_up:
             self._read_until = time.time()
@@ -151,7 +155,10 @@ class NatsInput:
             receiver.end_of_burst()
 
     def _on_message(self, receiver: Receiver, message: Msg, metadata: MessageMetadata) -> None:
-        """Decode one message of the stream, and deliver it to the agent or, after an election, to the buffer."""
+        """Decode one message of the stream, and deliver it to the agent.
+
+        After a leader election among the servers, readings may be out of order, so they go to a buffer that sorts them.
+        """
         if self._reorder_buffer is None and self._services.ingest.may_be_out_of_order:
             self._reorder_buffer = ReorderBuffer(receiver)
         if self._reorder_buffer:
@@ -168,7 +175,10 @@ class NatsInput:
         self._read_until = metadata.stored_at
 
     def _original_topic(self, subject: str) -> str:
-        """Return the MQTT topic of a message on `$EDGE.in.<partition>.<meter>.<kind>[.ask]` or `$MQTT.msgs.<topic>`."""
+        """Return the MQTT topic of a message on `$EDGE.in.<partition>.<meter>.<kind>[.ask]` or `$MQTT.msgs.<topic>`.
+
+        The suffix `.ask` identifies a flow-control marker. In a subject, a dot in a meter's name is written as "//".
+        """
         if not subject.startswith(f"{SUBJECT_ROOT}."):
             return topic_of(subject.removeprefix(f"{MQTT_SUBJECT_ROOT}."))
         _root, _in, _partition, meter_token, kind, *flow_control_suffix = subject.split(".")

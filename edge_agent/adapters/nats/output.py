@@ -18,13 +18,13 @@ from edge_agent.adapters.nats.streams import MQTT_SUBJECT_ROOT, subject_of
 from edge_agent.formats.native.topics import Topics
 from edge_agent.runtime.interfaces import OutboxMessage, PublishCallback, StoreUnavailableError
 
-WINDOW = 256  # Messages that are sent before waiting for the server's confirmations.
-MAX_ANNOUNCEMENTS = 5000  # Queued messages that are not in the outbox. Any more are dropped.
+WINDOW = 256  # How many messages are sent before waiting for the server's confirmations.
+MAX_TRANSIENT = 5000  # The most transient (unstored) messages that may be queued. Any more are dropped.
 QOS_1_HEADER = {"Nmqtt-Pub": "1"}  # With this header, the server gives each subscriber only one of the two copies.
 
 
 class QueuedMessage(NamedTuple):
-    """A message that waits to be sent. An announcement has no outbox message and no callback."""
+    """A message that waits to be sent. A transient one has no outbox message and no callback."""
 
     subject: str
     payload: bytes
@@ -35,7 +35,7 @@ class QueuedMessage(NamedTuple):
 class NatsOutput:
     """The `Output` that a worker's partitions share. It sends in order, and retries until the server confirms."""
 
-    refusals = 0
+    refusals = 0  # `Output` requires this count, but this output never gives up on a message.
 
     def __init__(self, connection: NatsConnection, topics: Topics) -> None:
         self.problems: Sequence[str] = ()
@@ -43,7 +43,7 @@ class NatsOutput:
         self._topics = topics
         self._queue = deque[QueuedMessage]()
         self._has_queued = asyncio.Event()
-        self._queued_announcements = 0
+        self._transient_count = 0
         self._sent = 0  # Gives each attempt its own reply subject.
         self._unconfirmed: set[str] = set()  # The reply subjects of the current window.
         self._all_confirmed = asyncio.Event()
@@ -53,15 +53,15 @@ class NatsOutput:
         return bool(self._queue) and not self.problems
 
     def publish(self, message: OutboxMessage, on_result: PublishCallback) -> None:
-        """Queue a message from the outbox. `on_result` is called once the server has stored it."""
+        """Queue a message from the agent's stored outbox. `on_result` is called once the server has stored it."""
         subject = subject_of(self._topics.output(message.meter, message.subtopic))
         self._queue.append(QueuedMessage(subject, message.payload, message, on_result))
         self._has_queued.set()
 
-    def announce(self, topic: str, payload: bytes) -> None:
-        """Queue a message that is not in the outbox and may be lost, such as a reply to a replay."""
-        if self._queued_announcements < MAX_ANNOUNCEMENTS:
-            self._queued_announcements += 1
+    def publish_transient(self, topic: str, payload: bytes) -> None:
+        """Queue a message that is not stored and may be lost, such as a reply to the `replay` command."""
+        if self._transient_count < MAX_TRANSIENT:
+            self._transient_count += 1
             self._queue.append(QueuedMessage(subject_of(topic), payload))
             self._has_queued.set()
 
@@ -99,7 +99,7 @@ class NatsOutput:
     async def _complete_confirmed(self, reply_subjects: list[str]) -> None:
         """Send the second copy of each confirmed message, and remove it from the queue.
 
-        It stops at the first unconfirmed message. All from there on are sent again, so each meter's stay in order.
+        It stops at the first unconfirmed message. All from there on are sent again, which keeps their order.
         """
         for reply_subject in reply_subjects:
             if reply_subject in self._unconfirmed:
@@ -110,7 +110,7 @@ class NatsOutput:
             if message.outbox_message and message.on_result:
                 message.on_result(message.outbox_message, None)
             else:
-                self._queued_announcements -= 1
+                self._transient_count -= 1
 
     async def _on_confirmation(self, reply: Msg) -> None:
         is_stored = b'"seq"' in reply.data and b'"error"' not in reply.data

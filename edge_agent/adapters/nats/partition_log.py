@@ -1,7 +1,8 @@
 """A partition's append-only log in the state stream, with fencing against a worker that has lost the partition.
 
-An append names the sequence number that it expects the log to end with, and the server rejects it if another worker
-has written since. Messages on other subjects can be written in the same atomic batch.
+A partition is a group of meters that one worker of a cluster owns at a time. An append names the sequence number that
+it expects the log to end with, and the server rejects it if another worker has written since. Messages on other
+subjects can be written in the same atomic batch.
 
 A record is stored as one or more chunks. Each starts with a tag (the writer's random id and the number of its append),
 and one byte that says whether the record continues.
@@ -25,7 +26,7 @@ MORE_CHUNKS = b"+"
 LAST_CHUNK = b"."
 HEADROOM_BYTES = 1024  # The part of the server's max_payload that is left for the headers and the tag.
 WRITE_TIMEOUT_S = 5  # The wait for the server to confirm an append.
-WRONG_LAST_SEQUENCE = 10071  # A JetStream error code.
+WRONG_LAST_SEQUENCE = 10071  # JetStream's error code for a subject that does not end where a write expected.
 
 
 class StreamWrite(NamedTuple):
@@ -62,11 +63,11 @@ class PartitionLog:
         chunks: list[bytes] = []
 
         def on_chunk(message: Msg, metadata: MessageMetadata) -> None:
-            marker = message.data[TAG_BYTES : TAG_BYTES + 1]
+            continuation_byte = message.data[TAG_BYTES : TAG_BYTES + 1]
             chunks.append(message.data[TAG_BYTES + 1 :])
-            if marker == LAST_CHUNK:
-                is_takeover_marker = not chunks[0]
-                if not is_takeover_marker and metadata.position < self._end_position:
+            if continuation_byte == LAST_CHUNK:
+                is_empty_record = not chunks[0]  # Only a takeover writes one.
+                if not is_empty_record and metadata.position < self._end_position:
                     records.append(LogRecord(metadata.position, b"".join(chunks)))
                 chunks.clear()
 
@@ -117,8 +118,8 @@ class PartitionLog:
         chunks = []
         for start in range(0, len(record), chunk_bytes):
             end = start + chunk_bytes
-            marker = MORE_CHUNKS if end < len(record) else LAST_CHUNK
-            chunks.append(StreamWrite(self._subject, self._tag() + marker + record[start:end]))
+            continuation_byte = MORE_CHUNKS if end < len(record) else LAST_CHUNK
+            chunks.append(StreamWrite(self._subject, self._tag() + continuation_byte + record[start:end]))
         return chunks
 
     async def _write_atomically(self, writes: list[StreamWrite]) -> int:

@@ -1,7 +1,8 @@
 """Answers queries about a meter's messages, energy and appliance runs in a cluster.
 
-A meter's history is stored as opaque segments, which NATS cannot query. To answer for a meter, a worker replays its
-segments into an in-memory store. It caches those stores for the few meters that were queried last.
+A meter's history is stored as compressed segments of about a day each, which NATS cannot query. To answer for a
+meter, a worker replays its segments into an in-memory store. It caches those stores for the few meters that were
+queried last. A `Batch` is the contents of one commit, and a partition is a group of meters that one worker owns.
 """
 
 import asyncio
@@ -17,9 +18,9 @@ from edge_agent.model.message_base import Message
 from edge_agent.model.readings import PowerSeries
 from edge_agent.runtime.interfaces import Batch, EnergyUpdate, OutboxMessage, StateStore
 
-MAX_CACHED_METERS = 4  # For one worker. Limits the memory of the in-memory stores.
-MAX_RECENT_EVENTS = 20  # Appliance events that are kept for a cached meter, as they are not stored.
-MAX_UNAPPLIED_MESSAGES = 5000  # A cached meter that gets this many more without being queried is reloaded instead.
+MAX_CACHED_METERS = 4  # How many meters one worker caches. This limits the memory of the in-memory stores.
+MAX_RECENT_EVENTS = 20  # How many appliance events are kept for a cached meter, as the segments omit them.
+MAX_UNAPPLIED_MESSAGES = 5000  # A cached meter that gets this many new messages between two queries is reloaded.
 
 
 class InMemoryStore(StateStore, Protocol):
@@ -131,7 +132,7 @@ class NatsRecords:
         self._source = source
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        """Return a meter's latest messages, newest first. `rare` selects the history of infrequent messages."""
+        """Return a meter's latest messages, newest first. `rare` selects only alerts and changes of routine."""
         async with self._cache.open(meter, self._source) as cached:
             messages = await cached.store.history(meter, count, rare=rare)
             if not rare:

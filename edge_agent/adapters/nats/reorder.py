@@ -9,7 +9,7 @@ from math import inf
 from edge_agent.model.readings import Delivery, Readings
 from edge_agent.runtime.interfaces import Receiver
 
-MAX_BUFFERED_BYTES = 8 << 20  # For one partition. A larger buffer is released early.
+MAX_BUFFERED_BYTES = 8 << 20  # A buffer that grows beyond this is released early. Each partition has its own.
 MESSAGE_OVERHEAD_BYTES = 600  # The memory that is counted for each message, beside its payload.
 
 
@@ -32,6 +32,7 @@ class ReorderBuffer:
         self._size_bytes += MESSAGE_OVERHEAD_BYTES + len(payload)
 
     def take(self, delivery: Delivery) -> None:
+        """Buffer one decoded input for a meter."""
         self._deliveries.append(delivery)
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:

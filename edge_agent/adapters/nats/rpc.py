@@ -1,7 +1,7 @@
 """Forwards an HTTP API request about a meter to the worker that owns its partition, over NATS request-reply.
 
-A request is the JSON array `[view, meter, query]`. A reply is zlib-compressed JSON: `[null, result]`, or
-`[error name, message]`.
+A request is the JSON array `[view, meter, query]`, where `view` names the API operation and `query` holds its
+parameters. A reply is zlib-compressed JSON: `[null, result]`, or `[error name, message]`.
 """
 
 import asyncio
@@ -18,11 +18,11 @@ from edge_agent.adapters.nats.connection import SUBJECT_ROOT, NatsConnection
 from edge_agent.model.errors import InputError, NotFoundError
 from edge_agent.runtime.interfaces import StoreUnavailableError
 
-# Takes the name of an API view, a meter's name and the query parameters.
+# A handler gets a request's view, meter and query, and returns the result.
 RequestHandler = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
 
-REPLY_TIMEOUT_S = 10  # Limits both the caller's wait and the handler's work.
-MAX_QUEUED_REQUESTS = 100  # For one partition. The client library drops any more.
+REPLY_TIMEOUT_S = 10  # This limits both the caller's wait and the handler's work.
+MAX_QUEUED_REQUESTS = 100  # The most requests that may wait for one partition. The client library drops any more.
 COMPRESSION_LEVEL = 1  # zlib's fastest level.
 # The exceptions that are passed back to the caller. A subclass must come before its base class.
 ERRORS_BY_NAME: dict[str, type[Exception]] = {
@@ -68,6 +68,7 @@ async def serving(connection: NatsConnection, partition: int, handler: RequestHa
 
 
 def _subject(partition: int) -> str:
+    """Return the subject for a partition's requests. Workers of every release must agree on it."""
     return f"{SUBJECT_ROOT}.ask.{partition}"
 
 

@@ -9,7 +9,10 @@ from edge_agent.model.credentials import Credentials
 
 
 class ClusterSettings(Credentials):
-    """The `[cluster]` section: the NATS servers that a worker joins, and how the cluster is sized."""
+    """The `[cluster]` section: the NATS servers that a worker joins, and how the cluster is sized.
+
+    From `Credentials` it inherits `username`, `password`, `password_file`, `ca_file`, `cert_file` and `key_file`.
+    """
 
     url: str | None = Field(default=None, repr=False)
     """The servers' URLs, separated by commas. Setting it makes the agent a worker."""

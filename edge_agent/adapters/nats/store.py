@@ -1,14 +1,15 @@
-"""The store of one partition, in the state stream.
+"""The store of one partition (a group of meters that one worker owns), in the JetStream state stream.
 
-Its subjects are under `$EDGE.state.<partition>`, and `<key>` is a hash of a meter's name:
+Its subjects are under `$EDGE.state.<partition>`, and `<key>` is a hash of a meter's name. The names are released:
 
-- `log` has one record for each commit, with a header and the journal entries.
+- `log` has one record for each commit, with a header and the journal entries (the changes to meters' state).
 - `meter.<key>` has the meter's latest snapshot.
 - `piece.<key>` has the finished segments of the meter's history, of about a day each.
 - `tail.<key>` has the segment that is still growing.
 
 New history first goes into the log. It moves to the meter's segments when the meter gets a snapshot, in the same
-atomic write. The index of meters and the outbox exist only in the log's headers, and are rebuilt from them.
+atomic write. The index of meters and the outbox of unpublished messages exist only in the log's headers, and are
+rebuilt from them.
 """
 
 import asyncio
@@ -49,9 +50,10 @@ from edge_agent.runtime.interfaces import (
 from edge_agent.runtime.logs import log
 
 MIN_RECORDS_TO_COMPACT = 300  # A shorter log is never compacted.
-RECORDS_PER_METER = 5  # Nor is one with fewer than this for each meter: reading five takes as long as loading a meter.
-SEGMENT_HALF_HOURS = 48  # A segment of history is finished when it has a day of energy totals,
-SEGMENT_MESSAGES = 500  # or this many messages.
+# A log is compacted only above this many records for each meter. Reading five takes as long as loading a meter.
+RECORDS_PER_METER = 5
+SEGMENT_HALF_HOURS = 48  # A segment of history is finished when it has a day of half-hourly energy totals.
+SEGMENT_MESSAGES = 500  # A segment is also finished when it has this many messages.
 METER_KEY_BYTES = 12  # The size of the hash that stands for a meter's name in its subjects.
 MAX_NOTICES = 10  # Only the latest reports of damage are shown.
 
@@ -168,7 +170,10 @@ class NatsStore:
         """Do nothing, since there are no such requests."""
 
     def quarantine(self, content: object, subject: str, cause: object) -> None:
-        """Report damaged data. A worker has no folder in which to keep a copy."""
+        """Report damaged data. A worker has no folder in which to keep a copy of `content`.
+
+        `subject` is the grammatical subject and verb of the report, such as "a record of the log is".
+        """
         log.error("%s damaged (%s); continuing without that data", subject, cause)
         self.notices.append(f"{subject} damaged, and left out")
         del self.notices[:-MAX_NOTICES]
@@ -178,11 +183,15 @@ class NatsStore:
         return f"{self._subject_prefix}.{kind}.{key}"
 
     def _has_own_subjects(self, meter: str) -> bool:
-        """Return whether a meter has a snapshot. One with a single reading has none, and keeps that as device state."""
+        """Return whether a meter has a snapshot.
+
+        A meter that has sent a single reading has none. Its index entry holds that reading, in `device_state`.
+        """
         entry = self._index.get(meter)
         return entry is not None and not entry.device_state
 
     def _header_for(self, batch: Batch) -> CommitHeader:
+        # The input acknowledges each message with its position. Its other acknowledgements are replies to `replay`.
         input_positions = [ack for ack in batch.acks if isinstance(ack, int)]
         index_entries = [snapshot.index_entry for snapshot in batch.snapshots]
         snapshotted = [entry.name for entry in index_entries]

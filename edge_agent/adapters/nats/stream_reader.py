@@ -13,12 +13,12 @@ from nats.aio.subscription import Subscription
 from edge_agent.adapters.nats.connection import NS_PER_S, NatsConnection
 from edge_agent.runtime.interfaces import StoreUnavailableError
 
-PULL_MESSAGES = 1000  # The most that one pull request asks for.
-PULL_BYTES = 1 << 20  # Likewise, unless the server allows larger messages.
+PULL_MESSAGES = 1000  # The most messages that one pull request asks for.
+PULL_BYTES = 1 << 20  # The most bytes that one pull request asks for, unless the server allows larger messages.
 PULL_EXPIRES_S = 1  # The server ends a pull request after this long.
-PULL_GRACE_S = 2  # If nothing has come this long after that, the consumer is presumed lost.
+PULL_GRACE_S = 2  # If nothing has come this long after a pull request expired, the consumer is presumed lost.
 CONSUMER_EXPIRES_S = 20  # The server deletes a consumer that has been unused for this long.
-NORMAL_END_STATUSES = ("404", "408")  # "No messages" and "request timeout".
+NORMAL_END_STATUSES = ("404", "408")  # The statuses "no messages" and "request timeout" end a pull normally.
 
 
 class MessageMetadata(NamedTuple):
@@ -57,7 +57,7 @@ class StreamReader:
         self._on_message = on_message
         self._inbox: Subscription | None = None
         self._consumer: str | None = None
-        self._delivered = 0  # By the current consumer.
+        self._delivered = 0  # The number of messages that the current consumer has delivered.
         self._still_requested = 0  # Messages that the current pull request may yet bring.
         self._pull_ended = asyncio.Event()
 

@@ -21,12 +21,12 @@ CLAIMS_STREAM = "EDGE_AGENT_CLAIMS"
 MQTT_STREAM = "$MQTT_msgs"
 MQTT_SUBJECT_ROOT = "$MQTT.msgs"
 
-FORMAT_VERSION = 1  # Of the streams and their records. It is kept in each stream's metadata.
+FORMAT_VERSION = 1  # The version of the streams and their records. It is kept in each stream's metadata.
 MIN_SERVER_VERSION = (2, 14)
 LEASE_S = 5  # A partition goes to another worker if its owner does not renew the lease for this long.
 MIN_STATE_DAYS = 400  # The state stream keeps records at least this long, since it holds the meters' snapshots too.
 CHECK_TIMEOUT_S = 5  # How long the `check` command tries to connect.
-STREAM_NOT_FOUND = 10059  # A JetStream error code.
+STREAM_NOT_FOUND = 10059  # JetStream's error code for a stream that does not exist.
 FNV_OFFSET_BASIS = 0x811C9DC5  # The two constants of the 32-bit FNV-1a hash.
 FNV_PRIME = 0x01000193
 
@@ -120,7 +120,8 @@ def _stream_configs(
 def _input_transforms(partitioning: Partitioning, topics: Topics) -> list[dict[str, str]]:
     """Return the rules by which the server copies MQTT messages to `$EDGE.in.<partition>.<meter>.<kind>`.
 
-    A replay's flow-control markers go to the same subject with `.ask` appended.
+    The flow-control markers that the `replay` command sends among its readings go to the same subject with `.ask`
+    appended.
     """
     partition = "{{partition(" + str(partitioning.count) + ",1)}}"
     destination = ".".join([SUBJECT_ROOT, "in", partition, "{{wildcard(1)}}", "{{wildcard(2)}}"])
@@ -134,7 +135,7 @@ async def _create_claim_consumers(connection: NatsConnection) -> None:
     """Create the consumer that hands out partitions, and two that never deliver anything.
 
     The server reports how many pull requests wait on a consumer. So "workers" counts all workers, and "hungry" counts
-    those that have less than their share of the partitions.
+    those that have less than their share of the partitions. Existing clusters use these names, so they cannot change.
     """
     filters = {"partitions": "part.*", "workers": "none", "hungry": "none"}
     for name, subject in filters.items():

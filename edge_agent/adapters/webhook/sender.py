@@ -1,4 +1,7 @@
-"""Posts alerts and finished appliance runs to a webhook, in the background, so that a dead URL delays nothing."""
+"""Posts alerts and finished appliance runs to a webhook, in the background, so that a dead URL delays nothing.
+
+A run is one use of an appliance, such as a whole washing programme.
+"""
 
 import asyncio
 import time
@@ -13,11 +16,12 @@ from edge_agent.model.messages import ApplianceRun
 from edge_agent.runtime.interfaces import MessageFeed
 from edge_agent.runtime.logs import RateLimitedLog
 
-MAX_QUEUED = 200  # messages; beyond this, the oldest are dropped
-REQUEST_TIMEOUT_S = 10  # for one attempt to post
-ATTEMPT_DELAYS_S = (0, 2, 20)  # the wait before each attempt; after the last, the message is dropped
-MAX_RUN_AGE_S = 3600  # a run that ended longer ago, as in a backlog, is not worth a notification
-AUTOMATIC_KINDS = ("fridge", "freezer", "heat_pump", "water_heater")  # these run by themselves all day, so are left out
+MAX_QUEUED = 200  # When more messages than this are waiting, the oldest are dropped.
+REQUEST_TIMEOUT_S = 10  # The time allowed for one attempt to post.
+ATTEMPT_DELAYS_S = (0, 2, 20)  # The wait before each attempt. After the last attempt, the message is dropped.
+MAX_RUN_AGE_S = 3600  # A run that ended longer ago, as in a backlog, is not worth a notification.
+# These kinds of appliance run by themselves all day, so their runs are not posted.
+AUTOMATIC_KINDS = ("fridge", "freezer", "heat_pump", "water_heater")
 
 
 class Webhook:
@@ -45,7 +49,7 @@ class Webhook:
         for message in filter(self._is_wanted, messages):
             if self._queue.full():
                 self._queue.get_nowait()
-                self._log.warn("full", "the webhook is %d messages behind, so the oldest are dropped", MAX_QUEUED)
+                self._log.warn("the webhook is %d messages behind, so the oldest are dropped", MAX_QUEUED, key="full")
             self._queue.put_nowait(message)
 
     def _is_wanted(self, message: Message) -> bool:
@@ -72,7 +76,7 @@ class Webhook:
             failure = await self._post(session, message)
             if failure is None:
                 return
-            self._log.warn("post", "cannot post to the webhook: %s", failure)
+            self._log.warn("cannot post to the webhook: %s", failure, key="post")
 
     async def _post(self, session: aiohttp.ClientSession, message: Message) -> str | None:
         """Post a message once. Return None on success, or else the cause, which never includes the secret URL."""
@@ -86,7 +90,7 @@ class Webhook:
             return "the server cannot be reached, or does not respond"
 
     def _headers(self, message: Message) -> dict[str, str]:
-        """Return the request's headers. ntfy uses `Title` and `Priority` for the notification."""
+        """Return the request's headers. The notification service ntfy uses `Title` and `Priority`."""
         headers = {
             "Content-Type": "application/json" if self._settings.format == "json" else "text/plain; charset=utf-8",
             "Title": _encode_header(f"{message.meter}: {message.heading.label}"),

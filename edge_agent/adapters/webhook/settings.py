@@ -12,7 +12,7 @@ class WebhookSettings(Section):
     """Where to post notifications, and in what form. Without a `url`, nothing is posted."""
 
     url: SecretStr | None = None
-    """Kept secret, because with ntfy the topic in the URL serves as the password."""
+    """Kept secret, because with the notification service ntfy, the topic in the URL serves as the password."""
     token: SecretStr | None = None
     """Sent as a Bearer token."""
     format: Literal["text", "json"] = "text"
