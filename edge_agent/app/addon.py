@@ -21,7 +21,7 @@ from edge_agent.runtime.logs import log
 
 SURVEY_S = 3  # for how long the sensors are watched, to guess which one is the meter
 RETRY_AFTER_S = 30  # the wait before asking Home Assistant again
-SUPERVISOR_TIMEOUT_S = 30  # for the request for the broker's login
+SUPERVISOR_TIMEOUT_S = 30  # how long the Supervisor may take to return the broker's login
 SENSOR_OPTIONS = ("grid", "solar", "battery")  # each option names the sensor with that role
 PRICE_OPTIONS = ("per_kwh", "currency")
 METER_FILE_VERSION = 1  # the format of meter.json, which remembers the sensors that were guessed
@@ -80,23 +80,24 @@ async def _guess_entities(settings: Settings, meter_file: Path) -> list[dict[str
 
     The guess is saved in `meter_file`, so that a sensor which is added later cannot take the meter's place.
     """
-    survey = HomeAssistantBackend(settings)
-    listening = asyncio.create_task(survey.listen())
+    backend = HomeAssistantBackend(settings)
+    listening = asyncio.create_task(backend.listen())
     await asyncio.wait([listening], timeout=SURVEY_S)
     if listening.done():
         listening.result()  # it ends early only with an error, which this raises
     listening.cancel()
-    if survey.has_dashboard:
+    if backend.has_dashboard:
         return []
     saved = _read_json(meter_file)
     if saved and saved.get("version") == METER_FILE_VERSION:
         return list(saved["entities"])
-    candidates = [finding for finding in survey.candidates() if finding.role in ("grid", "house", None)]
+    # The most likely come first. The role None means that a sensor's name does not say what it measures.
+    candidates = [each for each in backend.candidates() if each.role in ("grid", "house", None)]
     if not candidates:
         raise InputError("no sensor seems to measure the whole home's power; name one in the add-on's configuration")
     best = candidates[0]
-    entities: list[dict[str, Any]] = survey.sections([best])["home_assistant.entities"]
-    log.warning("using %s as the meter; if that is wrong, name one in the add-on's configuration", survey.label(best))
+    entities: list[dict[str, Any]] = backend.settings_for([best])["home_assistant.entities"]
+    log.warning("using %s as the meter; if that is wrong, name one in the add-on's configuration", backend.label(best))
     await asyncio.to_thread(meter_file.write_text, json.dumps({"version": METER_FILE_VERSION, "entities": entities}))
     return entities
 

@@ -1,6 +1,8 @@
 """Builds and runs a cluster's worker: one ordinary agent for each partition that it leases, on the NATS adapters.
 
-A worker also has one MQTT connection, for what NATS cannot publish: its status and the retained topics.
+The meters are divided into partitions, and a lease in NATS gives each partition to one worker at a time.
+A worker also has one MQTT connection (`Presence`), for what NATS cannot publish: its status and the retained list of
+each meter's running appliances.
 """
 
 import asyncio
@@ -37,9 +39,10 @@ from edge_agent.runtime.logs import log
 from edge_agent.runtime.tasks import cancel_all, run_together, wait_for_first, wait_until
 from edge_agent.runtime.worker import Worker
 
-COMMIT_PAUSE_S = 0.1  # After each commit of a partition, since every commit costs a request to the servers.
-MAINTENANCE_INTERVAL_S = 2  # Between checks of a partition's ownership and of the length of its log.
-MQTT_WAIT_S = 2  # The wait for the MQTT connection before the streams are set up.
+# A partition pauses this long after each commit, since every commit costs a request to the servers.
+COMMIT_PAUSE_S = 0.1
+MAINTENANCE_INTERVAL_S = 2  # how often a partition's ownership and the length of its log are checked
+MQTT_WAIT_S = 2  # the longest wait for the MQTT connection before the streams are set up
 
 
 async def run_worker(settings: Settings, stop: asyncio.Event) -> None:
@@ -99,13 +102,17 @@ class ClusterMember:
         await self._connection.close()
 
     async def answer(self, view: str, meter: str, query: Mapping[str, Any]) -> Any:
-        """Answer an HTTP API request by asking the meter's owner, or every partition for the list of meters."""
+        """Return the response to an HTTP API request. `view` names the endpoint, and `query` holds its parameters.
+
+        The request goes to the worker that owns the meter. For the list of meters, it goes to every partition.
+        """
         if self._services is None:
             raise StoreUnavailableError("this worker has not joined the cluster yet")
         if view != "meters":
             return await rpc.call(self._connection, self._partition_of(meter), view, meter, query)
         partitions = range(self._services.partitioning.count)
-        calls = [rpc.call(self._connection, partition, view, "", query) for partition in partitions]
+        no_meter = ""
+        calls = [rpc.call(self._connection, partition, view, no_meter, query) for partition in partitions]
         results = await asyncio.gather(*calls, return_exceptions=True)
         meter_lists = [result for result in results if isinstance(result, dict)]
         return merge_meter_lists(meter_lists) | {"partitions_missing": len(results) - len(meter_lists)}
@@ -143,21 +150,21 @@ class ClusterMember:
     async def _run_partition(self, services: WorkerServices, number: int, stop: asyncio.Event) -> None:
         """Recover one partition's agent and run it, until `stop` is set or the partition is lost."""
         settings = self._settings
-        cursor = InputCursor()
-        source = NatsInput(services, number, cursor)
+        cursor = InputCursor()  # the position in the input stream, which the input and the store share
+        nats_input = NatsInput(services, number, cursor)
         store = NatsStore(self._connection, number, cursor, self._history_cache)
         agent = Agent(
             settings,
             settings.limits,
-            source,
+            nats_input,
             store,
             services.output,
             health=self._health,
             commit_pause_s=COMMIT_PAUSE_S,
-            must_free_memory=source.is_paused,
+            must_free_memory=nats_input.is_paused,
         )
         try:
-            if not await self.worker.add_partition(number, agent, source, stop):
+            if not await self.worker.add_partition(number, agent, nats_input, stop):
                 return
             log.debug("took over partition %d, with %d meters", number, agent.meter_count)
             api = Api(agent, settings.timezone, settings.price)

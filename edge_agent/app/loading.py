@@ -29,22 +29,23 @@ MAX_FILE_BYTES = 8 << 20  # so that a data file given by mistake is not read who
 
 def load_settings(
     file: Path | None = None,
-    assignments: Sequence[str] = (),
-    flags: Mapping[str, object] | None = None,
+    setting_overrides: Sequence[str] = (),
+    flag_overrides: Mapping[str, object] | None = None,
     sources: Sequence[str] = (),
 ) -> Settings:
     """Merge the settings from every origin and validate them, or raise InputError.
 
-    `assignments` are the KEY=VALUE texts of `--set`. `flags` maps dotted keys to values, where None means that the
-    flag was not given. `sources` are the PRESET:TOPIC texts of `--source`, which add to the configured sources.
+    `setting_overrides` are the KEY=VALUE texts of `--set`. `flag_overrides` holds the values of flags such as
+    `--broker` by the dotted key of their setting, with None for a flag that was not given. `sources` are the
+    PRESET:TOPIC texts of `--source`, which add to the configured sources (the meter gateways to read).
     """
     if file is None and os.environ.get(CONFIG_VARIABLE):
         file = Path(os.environ[CONFIG_VARIABLE])
     values = _read_file(file) if file else {}
     values = _merge(values, _read_environment())
-    for assignment in assignments:
+    for assignment in setting_overrides:
         values = _merge(values, _read_assignment(assignment))
-    for key, value in (flags or {}).items():
+    for key, value in (flag_overrides or {}).items():
         if value is not None:
             values = _merge(values, _nest(key, value))
 

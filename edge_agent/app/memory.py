@@ -4,8 +4,8 @@ import asyncio
 import ctypes
 import gc
 
-# New objects between garbage collections. At Python's default, every batch of readings would trigger collections,
-# and a full one visits the objects of every meter.
+# The number of new objects between garbage collections. At Python's default, every batch of readings would trigger
+# collections, and a full one visits the objects of every meter.
 GC_THRESHOLD = 50_000
 TRIM_EVERY_S = 10  # how often freed memory is returned to the operating system
 

@@ -24,10 +24,14 @@ INVALID_IN_NATS_SUBJECT = re.compile(r"[ *>]|(^|/)\$")
 
 
 class Settings(DetectionSettings):
-    """All settings of one agent. Those of the detectors are inherited, and docs/settings.md describes every key."""
+    """All settings of one agent. docs/settings.md describes every key.
+
+    `DetectionSettings`, in pipeline/settings.py, adds `timezone`, the detectors' sections (`power`, `hours`, `lasting`,
+    `waveform` and `alerts`), and each meter's own settings in `meters`.
+    """
 
     name: Level = "edge-agent"
-    """The agent's name in its status topic."""
+    """The agent's name in its status topic, so it must be valid as one topic level."""
     state: Path | None = None
     """The folder for durable state. Without one, the state is kept in memory only."""
     broker: BrokerSettings = BrokerSettings()
@@ -40,7 +44,9 @@ class Settings(DetectionSettings):
     price: PriceSettings = PriceSettings()
     webhook: WebhookSettings = WebhookSettings()
     record: RecordSettings = RecordSettings()
+    """How much history is stored."""
     sources: tuple[SourceSettings, ...] = Field(default=(), max_length=1000)
+    """The meter gateways, such as Tasmota devices, to read besides the agent's own (native) input topics."""
 
     @property
     def uses_broker(self) -> bool:

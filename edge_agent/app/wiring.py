@@ -2,6 +2,8 @@
 
 This is where the adapters (broker, Home Assistant, SQLite, HTTP and webhook) meet the runtime. Optional adapters are
 imported only when they are configured, because their libraries are slow to import and take memory.
+
+`settings.sources` lists the meter gateways, such as Tasmota devices, whose own topics and formats the agent reads.
 """
 
 import asyncio
@@ -102,7 +104,7 @@ def _http_server(settings: Settings, agent: Agent) -> AbstractAsyncContextManage
 
 
 def _create_publishers(settings: Settings, agent: Agent, mqtt: MqttInput | None) -> list[Coroutine[None, None, None]]:
-    """Return the background jobs that publish the running lists, Home Assistant's devices and the webhook."""
+    """Return the jobs that publish each meter's running appliances, Home Assistant's devices and the webhook."""
     jobs = []
     if mqtt:
         jobs.append(RunningLists(agent, mqtt.output, settings.topics).run())
@@ -139,7 +141,8 @@ async def check_all(settings: Settings, report: Callable[[str], None]) -> None:
         report(f"home assistant: ok, {await check_home_assistant(settings.home_assistant)}")
     if settings.uses_broker and not settings.cluster.url:
         topics = settings.topics
-        gateway_filters = GatewayRouter(settings.sources, 0).filters  # it routes nothing, so needs room for no meters
+        max_meters = 0  # the router is built only for its topic filters
+        gateway_filters = GatewayRouter(settings.sources, max_meters).filters
         filters = [*topics.filters("power"), *topics.filters("waveform"), *gateway_filters]
         for line in await check_broker(settings.broker, new_client_id(), filters, _test_messages(settings)):
             report(f"broker: {line}")
@@ -161,6 +164,7 @@ def _test_messages(settings: Settings) -> dict[str, bytes]:
 
 
 def _configured_meters(settings: Settings) -> list[str]:
+    """Return every meter name that appears anywhere in the settings."""
     meters = list(settings.topics.only_meters)
     meters += [source.meter for source in settings.sources if source.meter]
     meters += settings.meters

@@ -163,7 +163,7 @@ each_case = pytest.mark.parametrize("case", FIELD_CASES + EXTRA_CASES, ids=lambd
 def discovered_recipes(messages):
     survey = Survey(Topics())
     for arrival in arrivals(messages):
-        survey.take(arrival.topic, arrival.payload, arrival.retained, arrival.time)
+        survey.record(arrival.topic, arrival.payload, arrival.retained, arrival.time)
     return recipes_for(find_candidates(survey), survey)
 
 

@@ -26,8 +26,8 @@ username = "u"
 def test_flags_override_set_which_overrides_the_environment_which_overrides_the_file(write, monkeypatch):
     monkeypatch.setenv("EDGE_AGENT_HOURS__CONFIDENCE", "0.8")
     monkeypatch.setenv("EDGE_AGENT_HOURS__LEAST_MINUTES", "70")
-    assignments = ["hours.least_minutes=80", "broker.url=mqtt://b"]
-    settings = load_settings(write(SETTINGS_FILE), assignments, {"broker.url": "mqtt://c"})
+    setting_overrides = ["hours.least_minutes=80", "broker.url=mqtt://b"]
+    settings = load_settings(write(SETTINGS_FILE), setting_overrides, {"broker.url": "mqtt://c"})
     assert settings.name == "küche"
     assert settings.hours.confidence == 0.8
     assert settings.hours.least_minutes == 80
@@ -37,7 +37,7 @@ def test_flags_override_set_which_overrides_the_environment_which_overrides_the_
 @pytest.mark.parametrize("password", ["0123", "1e3", "null", '"quoted"'])
 def test_a_password_is_taken_as_typed_and_never_shown(monkeypatch, password):
     monkeypatch.setenv("EDGE_AGENT_BROKER__PASSWORD", password)
-    settings = load_settings(assignments=["broker.username=u"])
+    settings = load_settings(setting_overrides=["broker.username=u"])
     assert settings.broker.password.get_secret_value() == password
     assert password not in repr(settings)
 
@@ -61,13 +61,15 @@ def test_a_password_is_taken_as_typed_and_never_shown(monkeypatch, password):
 )
 def test_a_value_is_read_according_to_the_type_of_its_setting(monkeypatch, key, text, expected):
     setting = attrgetter(key)
-    assert setting(load_settings(assignments=[f"{key}={text}"])) == expected
+    assert setting(load_settings(setting_overrides=[f"{key}={text}"])) == expected
     monkeypatch.setenv("EDGE_AGENT_" + key.upper().replace(".", "__"), text)
     assert setting(load_settings()) == expected
 
 
 def test_settings_for_one_meter_are_read_according_to_their_types():
-    settings = load_settings(assignments=["meters.name.appliances.a1=3000", "meters.name.waveform.polarity=[1, -1]"])
+    settings = load_settings(
+        setting_overrides=["meters.name.appliances.a1=3000", "meters.name.waveform.polarity=[1, -1]"]
+    )
     assert settings.meters["name"].appliances == {"a1": "3000"}
     assert settings.meters["name"].waveform.polarity == (1, -1)
 

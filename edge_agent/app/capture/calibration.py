@@ -2,7 +2,7 @@
 
 The samples are cut into windows of 0.1 s. A channel whose RMS has a clear step carries current, and one that holds a
 steady mains sine carries voltage. The supply's voltage then gives the voltage scale, and the load's power gives the
-current scale and its sign.
+current scale and its sign. A level is a channel's steady value on one side of the step.
 """
 
 from typing import NamedTuple
@@ -13,26 +13,28 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
 WINDOW_S = 0.1  # a whole number of cycles at both 50 and 60 Hz
-BIN_50_HZ = 5  # in the spectrum of one window, whose bins are 10 Hz apart
+BIN_50_HZ = 5  # the index of 50 Hz in the spectrum of one window, whose bins are 10 Hz apart
 BIN_60_HZ = 6
 USUAL_VOLTS_AT_50_HZ = 230
 USUAL_VOLTS_AT_60_HZ = 120
 
 LEVEL_WINDOWS = 6  # the levels before and after a step are each the median of this many windows
-TRANSITION_WINDOWS = 3  # these lie between the two levels and are ignored, so that the switching does not count
+TRANSITION_WINDOWS = 3  # this many windows between the two levels are ignored, as the load is switching then
 MIN_RELATIVE_STEP = 0.1  # a step must be over this fraction of the higher level
-MIN_STEP_TO_NOISE = 8  # and over this many times the noise of the two levels
+MIN_STEP_TO_NOISE = 8  # a step must be over this many times the noise of the two levels
 NOISE_PENALTY = 2  # steps are ranked by size minus this many times their noise, to prefer steady levels
 MAX_CURRENT_CHANNELS = 2  # the two legs of a split-phase supply
-MIN_SECOND_CURRENT_STEP = 0.6  # as a fraction of the largest step; a smaller one is not taken for the load's current
+# A channel carries the load's current if its step is over this fraction of the largest step.
+MIN_SECOND_CURRENT_STEP = 0.6
 
 MIN_MAINS_PURITY = 0.9  # the fraction of a voltage channel's power that must be at 50 or 60 Hz
 MAX_VOLTAGE_RANGE = 0.1  # a voltage channel's RMS may vary by this fraction, as it sags under the load
-MIN_SECOND_VOLTAGE_LEVEL = 0.9  # as a fraction of the strongest voltage channel; a weaker one is not a supply voltage
+# A channel carries a supply voltage if its RMS is over this fraction of the strongest one's.
+MIN_SECOND_VOLTAGE_LEVEL = 0.9
 MIN_POWER_FACTOR = 0.9  # below this, the load is not resistive, and its label does not give its real power
 
-CLIPPING_LEVEL = 0.999  # of full scale
-MAX_CLIPPED_FRACTION = 0.002  # of a channel's samples
+CLIPPING_LEVEL = 0.999  # a sample above this fraction of full scale counts as clipped
+MAX_CLIPPED_FRACTION = 0.002  # a channel with a larger fraction of clipped samples gets a warning
 RMS_FLOOR = 1e-30  # avoids a division by zero on a silent channel
 
 

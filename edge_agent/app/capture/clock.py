@@ -1,8 +1,9 @@
 """Assigns timestamps to a sound card's samples from their arrival times, and detects lost samples.
 
-A card delivers samples with no timestamps. Each frame gives an estimate of the stream's origin, the time of sample 0:
-its arrival time minus the duration of all samples so far. A sample cannot arrive before it is taken, so a delay only
-ever makes the estimate later, and the earliest recent estimate is the best.
+A card delivers samples with no timestamps. A frame is a block of them, and its `index` is the number of its first
+sample. Each frame gives an estimate of the stream's origin, the time of sample 0: its arrival time minus the duration
+of all samples so far. A sample cannot arrive before it is taken, so a delay only ever makes the estimate later, and
+the earliest recent estimate is the best.
 
 A frame that was merely delayed is followed by frames that catch up. If the estimates stay late instead, the card has
 overrun and samples were lost. Late frames are therefore buffered until it is clear which of the two happened.
@@ -14,10 +15,10 @@ from typing import NamedTuple
 
 from edge_agent.model.readings import Frame
 
-INITIAL_BUFFER_S = 1.0  # of samples, from which the first origin is estimated
+INITIAL_BUFFER_S = 1.0  # the first origin is estimated from this many seconds of samples
 MIN_LOSS_S = 0.06  # a frame that is late by less than this is treated as on time
 CONFIRM_LOSS_AFTER_S = 2.0  # frames must stay equally late for this long before samples count as lost
-MAX_BUFFER_S = 30  # of samples; with this many buffered, the loss is accepted without confirmation
+MAX_BUFFER_S = 30  # with this many seconds of samples buffered, a loss is accepted without confirmation
 MAX_DRIFT = 0.02  # the origin follows a difference between the card's and the machine's clocks up to this fraction
 PRERECORDED_LEAD_S = 3  # samples that arrive this much too early cannot come from a live card
 

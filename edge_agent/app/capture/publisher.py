@@ -79,12 +79,13 @@ class FramePublisher:
         self._queue = PayloadQueue(MAX_QUEUED_BYTES, self._report_overflow)
         self._reader = threading.Thread(target=self._read_frames, daemon=True)
         self._reader_error: Exception | None = None
-        self._unacknowledged: bytes | None = None  # it is sent again after a reconnection
+        self._unacknowledged: bytes | None = None  # the payload being sent, which is sent again after a reconnection
 
     async def run(self, broker: BrokerSettings) -> None:
         """Publish until the stream ends, reconnecting without limit. Then raise any error that reading met."""
         self._reader.start()
-        await with_broker(broker, self._run_connected, self._on_notice, inf)
+        reconnect_timeout_s = inf
+        await with_broker(broker, self._run_connected, self._on_notice, reconnect_timeout_s)
         if self._reader_error:
             raise self._reader_error
 

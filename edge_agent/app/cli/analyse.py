@@ -1,5 +1,6 @@
 """The `segment` command, which finds change points offline, and `evaluate`, which scores events against labels.
 
+A recording is either a power file (a table of power readings) or a waveform. A label is the true time of a switching.
 The analysis modules are imported inside the commands, so that the rest of the program starts without them.
 """
 
@@ -13,12 +14,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from edge_agent.app.cli.files import read_recording, recording_options
-from edge_agent.app.cli.options import PATH, OutputFormat, format_option, option, report_option, table_options
+from edge_agent.app.cli.files import check_readable, is_power_file, read_recording, recording_options
+from edge_agent.app.cli.options import PATH, OutputFormat, format_option, option, power_file_options, report_option
 from edge_agent.app.cli.output import check_writable, print_notice, print_rows, progress, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
-from edge_agent.formats.files.opening import first_bytes, read_lines
+from edge_agent.formats.files.opening import read_lines
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require_extra
@@ -28,7 +29,15 @@ if TYPE_CHECKING:
     from edge_agent.analysis.scoring import Score
     from edge_agent.formats.files.recording import Recording
 
-SEGMENT_COLUMNS = ("time", "end_time", "mean_w", "jsd", "cluster", "hierarchical_cluster")
+# The columns of the table that `segment` prints. Their names are a released interface.
+SEGMENT_COLUMNS = (
+    "time",
+    "end_time",
+    "mean_w",
+    "jsd",  # the Jensen-Shannon divergence at the change point that starts the segment, in bits
+    "cluster",  # the segment's cluster by k-medians
+    "hierarchical_cluster",  # its cluster by a second, independent method: hierarchical clustering
+)
 PHASE_NAMES = {1: "A", 2: "B", 3: "C"}
 
 # A recording without a date starts in 1970, so labels with real dates cannot be matched to it.
@@ -48,7 +57,7 @@ class DetectedEvents(NamedTuple):
     """The appliance events of a recording, and the time that the recording covers."""
 
     events: list[EventTime]
-    start: float
+    start_epoch_s: float
     """The time of the first sample, in seconds since 1970."""
     duration_s: float
     """Infinite if it is unknown."""
@@ -57,7 +66,13 @@ class DetectedEvents(NamedTuple):
 @click.command(short_help="Find change points offline, and cluster the segments.")
 @click.argument("file", type=PATH)
 @option("--confidence", default=0.95, help="The confidence level that a change point must reach.")
-@option("--least-minutes", type=click.FloatRange(1, 1e9), default=180, help="The minimum length of a segment.")
+@option(
+    "--least-minutes",
+    "min_minutes",
+    type=click.FloatRange(1, 1e9),
+    default=180,
+    help="The minimum length of a segment.",
+)
 @option(
     "--depth", type=click.IntRange(1), help="The maximum depth of splitting; 1 finds only the largest change point."
 )
@@ -69,15 +84,15 @@ class DetectedEvents(NamedTuple):
 @option("--seed", type=click.IntRange(0), default=0, help="The random seed for clustering.")
 @format_option
 @report_option
-@table_options
+@power_file_options
 def segment(
     file: Path,
     confidence: float,
-    least_minutes: float,
+    min_minutes: float,
     depth: int | None,
     bins: int | None,
     seed: int,
-    form: OutputFormat | None,
+    output_format: OutputFormat | None,
     report: Path | None,
     **read_options: Any,
 ) -> None:
@@ -96,19 +111,19 @@ def segment(
 
     check_writable(report)
     recording = _read_one_meter([file], ReadOptions(**read_options))
-    if not isinstance(recording, list):
+    if not is_power_file(recording):
         raise InputError(f"{file} is a waveform, and segment takes power readings; try `edge-agent detect`")
-    series, _ = recording[0]
+    series, _summary = recording[0]
     with progress("segmenting"):
         result = segment_series(
-            series, confidence=confidence, min_minutes=least_minutes, max_depth=depth, bins=bins, seed=seed
+            series, confidence=confidence, min_minutes=min_minutes, max_depth=depth, bins=bins, seed=seed
         )
     print_notice(result.summary())
     if report:
         from edge_agent.analysis.segment_report import segment_page
 
         write_report(report, segment_page(result))
-    print_rows(result.rows(), form, SEGMENT_COLUMNS)
+    print_rows(result.rows(), output_format, SEGMENT_COLUMNS)
 
 
 @click.command(short_help="Score appliance events against labels.")
@@ -124,9 +139,9 @@ def evaluate(
     files: list[Path],
     labels: Path | None,
     tolerance: float,
-    form: OutputFormat | None,
+    output_format: OutputFormat | None,
     config: Path | None,
-    assignments: list[str],
+    setting_overrides: list[str],
     **read_options: Any,
 ) -> None:
     """Score appliance events against labels, and print the precision, recall and F1.
@@ -142,26 +157,29 @@ def evaluate(
         if len(files) < 2:
             raise InputError("name the file of labels with --labels")
         *files, labels = files
-    first_bytes(labels)  # reports an unreadable file now, and not after the detection
+    check_readable(labels)
 
-    if _contains_messages(files[0]):
+    if _is_detect_output(files[0]):
         detected = _read_events(files)
     else:
-        detected = _detect_events(files, options, load_settings(config, assignments))
+        detected = _detect_events(files, options, load_settings(config, setting_overrides))
     scores = _score_by_phase(_read_labels_within(labels, detected, tolerance, options), detected.events, tolerance)
     rows = [{"phase": phase, **result.row()} for phase, result in scores.items()]
-    print_rows(rows, form, list(rows[0]))
+    print_rows(rows, output_format, list(rows[0]))
 
 
 def _read_labels_within(
     path: Path, detected: DetectedEvents, tolerance: float, options: ReadOptions
 ) -> list["EventLabel"]:
-    """Return the labels that lie within the recording, and print how many do not."""
+    """Return the labels that lie within the recording, and print how many do not.
+
+    A label's `start` and `end` are offsets, in seconds since the recording's first sample.
+    """
     from edge_agent.analysis.labels import read_labels
 
-    labels = read_labels(path, detected.start, options)
+    labels = read_labels(path, detected.start_epoch_s, options)
     within = [label for label in labels if label.end >= -tolerance and label.start <= detected.duration_s + tolerance]
-    is_undated = detected.start < MAX_UNDATED_START_S
+    is_undated = detected.start_epoch_s < MAX_UNDATED_START_S
     if not within or (is_undated and within[0].start > MIN_DATED_LABEL_S):
         raise InputError(
             f"no label in {path} lies within the recording; give the time of its first sample with --start"
@@ -178,7 +196,7 @@ def _score_by_phase(labels: list["EventLabel"], events: list[EventTime], toleran
     from edge_agent.analysis.scoring import Score, score
 
     phases = {label.phase for label in labels} | {event.phase for event in events}
-    if not all(phases):
+    if not all(phases):  # a label or an event without a phase has None
         return {"all": score(labels, [event.offset_s for event in events], tolerance)}
     scores = {}
     for phase, name in PHASE_NAMES.items():
@@ -192,14 +210,14 @@ def _score_by_phase(labels: list["EventLabel"], events: list[EventTime], toleran
 
 def _read_one_meter(files: list[Path], options: ReadOptions) -> "Recording":
     """Open a waveform, or a power file, which is returned as a list with one meter's series and summary."""
-    recording = read_recording(files, options, for_appliances=False)
-    if isinstance(recording, list) and len(recording) > 1:
+    recording = read_recording(files, options, warn_if_slow=False)
+    if is_power_file(recording) and len(recording) > 1:
         raise InputError(f"{files[0]} has {len(recording)} meters; pick one with --meter")
     return recording
 
 
-def _contains_messages(path: Path) -> bool:
-    """Return whether a file is the output of `detect`, which is empty if nothing was detected."""
+def _is_detect_output(path: Path) -> bool:
+    """Return whether a file is the output of `detect`. An empty file counts, as `detect` may have found nothing."""
     if not path.is_file():
         return False
     return path.stat().st_size == 0 or "offset_s" in next(_lines(path), "")
@@ -214,7 +232,7 @@ def _lines(path: Path) -> Iterator[str]:
 def _read_events(paths: list[Path]) -> DetectedEvents:
     """Read the appliance events from files that `detect` printed."""
     events = []
-    start = 0.0
+    start_epoch_s = 0.0
     for path in paths:
         for number, line in enumerate(_lines(path), 1):
             if not line.strip():
@@ -223,10 +241,10 @@ def _read_events(paths: list[Path]) -> DetectedEvents:
                 message = json.loads(line)
                 if message["type"] == "appliance_event":
                     events.append(_event_time(message))
-                    start = _recording_start(message)
+                    start_epoch_s = _recording_start(message)
             except (ValueError, KeyError, TypeError, RecursionError):
                 raise InputError(f"{path}, line {number}: this is not a message that `detect` printed") from None
-    return DetectedEvents(events, start, duration_s=inf)
+    return DetectedEvents(events, start_epoch_s, duration_s=inf)
 
 
 def _event_time(message: dict[str, Any]) -> EventTime:
@@ -251,8 +269,8 @@ def _detect_events(files: list[Path], options: ReadOptions, settings: Settings) 
         for message in detect(recording, settings, advance):
             if isinstance(message, ApplianceEvent):
                 events.append(EventTime(message.offset_s, message.phase))
-    if isinstance(recording, list):
-        _, summary = recording[0]
+    if is_power_file(recording):
+        _series, summary = recording[0]
         return DetectedEvents(events, summary.first, summary.last - summary.first)
     first, last = recording.time_span
     return DetectedEvents(events, first, last - first)

@@ -1,4 +1,7 @@
-"""The `appliances` command: energy by appliance and day, or a list of runs, from a recording or a state folder."""
+"""The `appliances` command: energy by appliance and day, or a list of runs, from a recording or a state folder.
+
+A run is one use of an appliance, from switching on to switching off. A state folder holds an agent's database.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -29,10 +32,10 @@ RUN_COLUMNS = ("meter", "time", "end_time", "appliance", "appliance_name", "kind
 def appliances(
     files: list[Path],
     list_runs: bool,
-    form: OutputFormat | None,
+    output_format: OutputFormat | None,
     config: Path | None,
-    assignments: list[str],
-    **reading: Any,
+    setting_overrides: list[str],
+    **read_options: Any,
 ) -> None:
     """Print each day's energy use by appliance.
 
@@ -42,7 +45,7 @@ def appliances(
     from edge_agent.adapters.sqlite.offline import read_runs, read_usage
     from edge_agent.analysis.detection import detect
 
-    options = ReadOptions(**reading)
+    options = ReadOptions(**read_options)
     usage_by_meter: dict[str, DailyUsage] = {}
     runs: list[ApplianceRun] = []
     is_state_folder = (files[0] / DATABASE).exists()
@@ -51,7 +54,7 @@ def appliances(
         if list_runs:
             runs = [run for run in read_runs(files[0]) if options.meter in (None, run.meter)]
     else:
-        settings = settings_for_recording(config, assignments, options)
+        settings = settings_for_recording(config, setting_overrides, options)
         recording = read_recording(files, options)
         with progress("detecting") as advance:
             for message in detect(recording, settings, advance, usage=usage_by_meter):  # this fills usage_by_meter
@@ -59,30 +62,30 @@ def appliances(
                     runs.append(message)
 
     if list_runs:
-        _print_runs(runs, form)
+        _print_runs(runs, output_format)
     elif usage_by_meter:
-        _print_days(usage_by_meter, form)
+        _print_days(usage_by_meter, output_format)
     elif options.meter:
         print_notice(f"there is no complete day yet for meter {options.meter}")
     else:
         print_notice("there is no complete day yet")
 
 
-def _print_runs(runs: Iterable[ApplianceRun], form: OutputFormat | None) -> None:
+def _print_runs(runs: Iterable[ApplianceRun], output_format: OutputFormat | None) -> None:
     rows = []
     for run in runs:
         row = {column: getattr(run, column) for column in RUN_COLUMNS}
         row["time"] = f"{run.time:%FT%TZ}"
         row["end_time"] = f"{run.end_time:%FT%TZ}"
         rows.append(row)
-    print_rows(rows, form, RUN_COLUMNS)
+    print_rows(rows, output_format, RUN_COLUMNS)
 
 
-def _print_days(usage_by_meter: dict[str, DailyUsage], form: OutputFormat | None) -> None:
+def _print_days(usage_by_meter: dict[str, DailyUsage], output_format: OutputFormat | None) -> None:
     """Print one table for each meter, or in the other formats one row for each meter, day and appliance."""
     from edge_agent.analysis.usage_report import long_rows
 
-    if resolve_format(form) == "table":
+    if resolve_format(output_format) == "table":
         for meter, usage in usage_by_meter.items():
             if len(usage_by_meter) > 1:
                 print_notice(f"\n{meter}")
@@ -91,11 +94,11 @@ def _print_days(usage_by_meter: dict[str, DailyUsage], form: OutputFormat | None
         rows: list[dict[str, Any]] = []
         for meter, usage in usage_by_meter.items():
             rows.extend(long_rows(meter, usage))
-        print_rows(rows, form, columns=())
+        print_rows(rows, output_format, columns=())
 
 
 def _print_day_table(usage: DailyUsage) -> None:
-    """Print a row for each day and one of totals. The columns are all kWh: the day, its appliances, and its flows."""
+    """Print a row for each day and one of totals. The columns are kWh: in all, by appliance, and by energy flow."""
     from edge_agent.analysis.usage_report import flow_rows, wide_rows
 
     flows_by_date = flow_rows(usage)  # such as import, export and solar production

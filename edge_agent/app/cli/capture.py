@@ -45,7 +45,7 @@ ARECORD = "arecord -D hw:1 -t raw -f S16_LE -c 2 -r 48000 |\n      "
 @sample_options
 @scale_options
 @settings_options
-def capture(broker: str | None, config: Path | None, assignments: list[str], **reading: Any) -> None:
+def capture(broker: str | None, config: Path | None, setting_overrides: list[str], **read_options: Any) -> None:
     """Publish live waveforms from standard input to a broker.
 
     The input is raw samples or a WAV stream. The command runs until the input ends.
@@ -55,15 +55,17 @@ def capture(broker: str | None, config: Path | None, assignments: list[str], **r
     from edge_agent.formats.files.waveforms.piped import Pipe
     from edge_agent.formats.files.waveforms.reader import WaveformFile
 
-    options = ReadOptions(**reading)
-    settings = load_settings(config, assignments, {"broker.url": broker})
-    validated_topic_level(reading["meter"])
+    options = ReadOptions(**read_options)
+    settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
+    validated_topic_level(read_options["meter"])  # raises an error if the name cannot be part of a topic
     pipe = Pipe(STANDARD_INPUT)
     waveform = WaveformFile([pipe.path], options, pipe.source(options))
     topic = settings.topics.input(waveform.meter, "waveform")
     print_notice(f"publishing {waveform.rate:,g} Hz on {topic}")
     # If the agent's settings scale the voltage, the samples need not look like mains volts yet.
-    frames = waveform.stretches(check_volts=not scales_volts(settings, waveform.meter))
+    check_volts = not scales_volts(settings, waveform.meter)
+    # Each frame is an unbroken run of samples, which is passed on as soon as it has been read.
+    frames = waveform.stretches(check_volts=check_volts)
     publisher = FramePublisher(frames, topic, on_notice=print_notice)
     run_async(until_stopped(publisher.run(settings.broker)))
 
@@ -85,7 +87,7 @@ def capture(broker: str | None, config: Path | None, assignments: list[str], **r
 )
 @option("--seconds", type=click.FloatRange(2, 120), default=20, help="How many seconds of samples to use.")
 @sample_options
-def calibrate(file: Path, watts: float, volts: float | None, seconds: float, **reading: Any) -> None:
+def calibrate(file: Path, watts: float, volts: float | None, seconds: float, **read_options: Any) -> None:
     """Find a sound card's scales and channels, using a kettle.
 
     Switch a kettle or heater on or off while this reads samples from FILE, by default standard input. It prints the
@@ -96,7 +98,7 @@ def calibrate(file: Path, watts: float, volts: float | None, seconds: float, **r
     from edge_agent.formats.files.waveforms.reader import open_source
     from edge_agent.formats.native.frames import MAX_RATE_HZ, MIN_RATE_HZ
 
-    options = ReadOptions(**reading)
+    options = ReadOptions(**read_options)
     source = Pipe(file).source(options) if is_pipe(file) else open_source(file, options)
     if not MIN_RATE_HZ <= source.rate <= MAX_RATE_HZ:
         raise InputError(f"the rate must be {MIN_RATE_HZ:,} to {MAX_RATE_HZ:,} Hz, not {source.rate:g}; give --rate")
@@ -117,13 +119,13 @@ def calibrate(file: Path, watts: float, volts: float | None, seconds: float, **r
 
 def _read_samples(blocks: Iterable[NDArray[Any]], min_count: float) -> Floats:
     """Join blocks of samples, with one column per channel, until there are `min_count` rows or the input ends."""
-    taken = []
+    blocks_read = []
     count = 0
     for block in blocks:
-        taken.append(block)
+        blocks_read.append(block)
         count += len(block)
         if count >= min_count:
             break
-    if not taken:
+    if not blocks_read:
         return np.empty((0, 1))
-    return np.concatenate(taken, dtype=float)
+    return np.concatenate(blocks_read, dtype=float)

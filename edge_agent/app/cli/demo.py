@@ -29,9 +29,9 @@ class DemoPrinter:
     the agent publishes an event when it has detected it, which can be long after the time that the row shows.
     """
 
-    def __init__(self, form: OutputFormat, sampled_meter: str) -> None:
-        self._printer = MessagePrinter(form, live=True, all_events=False)
-        self._is_table = form == "table"
+    def __init__(self, output_format: OutputFormat, sampled_meter: str) -> None:
+        self._printer = MessagePrinter(output_format, live=True, all_events=False)
+        self._is_table = output_format == "table"
         self._sampled_meter = sampled_meter
         self._count_by_kind = Counter[str]()
         self._is_sorting = self._is_table
@@ -51,7 +51,7 @@ class DemoPrinter:
 
     def show_message(self, payload: bytes) -> None:
         message = json.loads(payload)
-        if self._is_table and message["meter"] == self._sampled_meter and not self._is_in_sample(message):
+        if self._is_table and message["meter"] == self._sampled_meter and not self._admit_to_sample(message):
             return
         if self._is_sorting:
             self._held_rows.append((datetime.fromisoformat(message["time"]), payload))
@@ -69,8 +69,12 @@ class DemoPrinter:
         self.flush()
         self._is_sorting = False
 
-    def _is_in_sample(self, message: dict[str, Any]) -> bool:
-        """Keep every alert and lasting change, and the first few of each other scale or kind of appliance."""
+    def _admit_to_sample(self, message: dict[str, Any]) -> bool:
+        """Count a message, and return whether the table shows it.
+
+        A change point's `scale` is "hours", or "lasting" for a change that persists for days. An appliance's `kind` is
+        its type. Every alert and lasting change point is shown, and the first few of each other scale or kind.
+        """
         kind = message.get("scale") or message.get("kind")
         if message["type"].startswith("alert") or kind == "lasting":
             return True
@@ -98,7 +102,12 @@ class DemoPrinter:
 @table_format_option
 @settings_options
 def demo(
-    serve: bool, http: str | None, broker: str | None, form: OutputFormat, config: Path | None, assignments: list[str]
+    serve: bool,
+    http: str | None,
+    broker: str | None,
+    output_format: OutputFormat,
+    config: Path | None,
+    setting_overrides: list[str],
 ) -> None:
     """Show the whole system at work on bundled data.
 
@@ -107,9 +116,9 @@ def demo(
     """
     from edge_agent.app.simulation.demo.play import REAL_HOME_METER
 
-    settings = load_settings(config, assignments, {"broker.url": broker})
+    settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
     http_address = ANY_FREE_PORT if serve and not http else http
-    printer = DemoPrinter(form, REAL_HOME_METER)
+    printer = DemoPrinter(output_format, REAL_HOME_METER)
     work = _play(settings, printer, live=serve) if broker else _play_to_local_agent(settings, printer, http_address)
     try:
         run_async(until_stopped(work))

@@ -1,6 +1,8 @@
 """The commands that process a recording, `detect` and `replay`, and the file options that other commands share.
 
-A `Recording` is either one waveform file object, or a list of power series, each paired with its summary.
+A `Recording` is either one waveform of voltage and current samples, or the content of a power file: a list of power
+series, each paired with a summary that has its `first` and `last` time and its typical `interval`, in seconds.
+The file readers are imported inside the functions, so that the other commands start without them.
 """
 
 import heapq
@@ -20,14 +22,15 @@ from edge_agent.app.cli.options import (
     examples,
     format_option,
     option,
+    power_file_options,
     report_option,
     settings_options,
-    table_options,
     waveform_options,
 )
 from edge_agent.app.cli.output import MessagePrinter, check_writable, print_notice, progress, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
+from edge_agent.formats.files.opening import first_bytes
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model import wording
 from edge_agent.model.catalogue import parse_message
@@ -35,11 +38,15 @@ from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import MAX_STEP_CADENCE_S, Role
 
 if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
     from edge_agent.analysis.report import Report
     from edge_agent.app.simulation.payloads import TimedPayload
+    from edge_agent.formats.files.power.series import MeterSeries, SeriesSummary
     from edge_agent.formats.files.recording import Recording
 
-# In a paced replay, one message holds the readings of at most this much real time, so that none is sent much too late.
+# In a paced replay (one with a finite --speed), a message holds the readings of at most this much real time, so that
+# none is sent much too late.
 MAX_MESSAGE_SPAN_S = 0.05
 SAMPLE_RECORDING = "tests/data/uci_2008_april_week.txt.gz"  # for the examples in --help
 
@@ -53,30 +60,40 @@ recording_options = combine_options(
         help="A file of battery power, with discharge positive, which is added to the grid power.",
     ),
     format_option,
-    table_options,
+    power_file_options,
     waveform_options,
     settings_options,
 )
 
 
-def read_recording(files: Sequence[Path], options: ReadOptions, *, for_appliances: bool = True) -> "Recording":
+def is_power_file(recording: "Recording") -> "TypeIs[list[tuple[MeterSeries, SeriesSummary]]]":
+    """Return whether a recording holds power readings. If not, it is a waveform."""
+    return isinstance(recording, list)
+
+
+def check_readable(path: Path) -> None:
+    """Raise InputError if a file is unreadable or empty. Call it before long work that needs the file only later."""
+    first_bytes(path)
+
+
+def read_recording(files: Sequence[Path], options: ReadOptions, *, warn_if_slow: bool = True) -> "Recording":
     """Open a recording, with any solar and battery files, and print how it was interpreted.
 
-    With `for_appliances`, also warn if its readings are too far apart to show appliances.
+    With `warn_if_slow`, also print a warning if its readings are too far apart to show appliances.
     """
     from edge_agent.formats.files.recording import add_solar_and_battery, open_recording
 
     explanation: list[str] = []  # printed after the progress bar has gone
     with progress("reading"):
         grid_recording = open_recording(files, options, explanation.append)
-    supply_files: dict[Role, Path] = {}
+    files_by_role: dict[Role, Path] = {}
     if options.solar:
-        supply_files["solar"] = options.solar
+        files_by_role["solar"] = options.solar
     if options.battery:
-        supply_files["battery"] = options.battery
-    recording = add_solar_and_battery(grid_recording, supply_files, options, print_notice)
+        files_by_role["battery"] = options.battery
+    recording = add_solar_and_battery(grid_recording, files_by_role, options, print_notice)
 
-    if for_appliances and isinstance(grid_recording, list):
+    if warn_if_slow and is_power_file(grid_recording):
         interval_s = min(summary.interval for _, summary in grid_recording)
         if interval_s > MAX_STEP_CADENCE_S:
             print_notice(wording.too_slow(interval_s))
@@ -85,10 +102,10 @@ def read_recording(files: Sequence[Path], options: ReadOptions, *, for_appliance
 
 
 def settings_for_recording(
-    config: Path | None, assignments: list[str], options: ReadOptions, broker: str | None = None
+    config: Path | None, setting_overrides: list[str], options: ReadOptions, broker: str | None = None
 ) -> Settings:
     """Load the settings for processing a recording. The file's `--timezone` is also taken as the home's time zone."""
-    return load_settings(config, assignments, {"timezone": options.timezone, "broker.url": broker})
+    return load_settings(config, setting_overrides, flag_overrides={"timezone": options.timezone, "broker.url": broker})
 
 
 @click.command(
@@ -105,11 +122,11 @@ def settings_for_recording(
 @recording_options
 def detect(
     files: list[Path],
-    form: OutputFormat | None,
+    output_format: OutputFormat | None,
     report: Path | None,
     config: Path | None,
-    assignments: list[str],
-    **reading: Any,
+    setting_overrides: list[str],
+    **read_options: Any,
 ) -> None:
     """Find change points and appliance events in a recording.
 
@@ -119,12 +136,13 @@ def detect(
     from edge_agent.analysis import detection
     from edge_agent.analysis.report import Report
 
-    options = ReadOptions(**reading)
-    settings = settings_for_recording(config, assignments, options)
+    options = ReadOptions(**read_options)
+    settings = settings_for_recording(config, setting_overrides, options)
     check_writable(report)
     recording = read_recording(files, options)
-    printer = MessagePrinter(form, live=_is_piped_waveform(recording))
+    printer = MessagePrinter(output_format, live=_is_piped_waveform(recording))
     page = Report(files[0].name) if report else None
+    # The detection fills in these two for the report: the curves to draw, and the daily energy by appliance.
     traces = page.traces if page else None
     usage = page.usage if page else None
     with progress("detecting") as advance:
@@ -165,11 +183,11 @@ def replay(
     speed: str,
     batch: int,
     frame_samples: int,
-    form: OutputFormat | None,
+    output_format: OutputFormat | None,
     report: Path | None,
     config: Path | None,
-    assignments: list[str],
-    **reading: Any,
+    setting_overrides: list[str],
+    **read_options: Any,
 ) -> None:
     """Publish a recording over MQTT, as a live meter would.
 
@@ -180,13 +198,13 @@ def replay(
     from edge_agent.app.simulation.local import local_agent
     from edge_agent.app.simulation.replay import Replay, ReplayCallbacks
 
-    options = ReadOptions(**reading)
+    options = ReadOptions(**read_options)
     speed_factor = _parse_speed(speed)
-    settings = settings_for_recording(config, assignments, options, broker)
+    settings = settings_for_recording(config, setting_overrides, options, broker)
     check_writable(report)
     recording = read_recording(files, options)
     encoded = _encode(recording, settings, speed_factor, batch, frame_samples)
-    printer = None if broker else MessagePrinter(form, live=True)
+    printer = None if broker else MessagePrinter(output_format, live=True)
     page = Report(files[0].name) if report else None
 
     def handle_message(payload: bytes) -> None:
@@ -237,7 +255,7 @@ def _encode(
     from edge_agent.app.simulation.payloads import frame_payloads, power_payloads
     from edge_agent.formats.files.power.pieces import group_by_meter, pieces
 
-    if not isinstance(recording, list):
+    if not is_power_file(recording):
         frames = recording.frames(frame_samples, settings_scale_volts=scales_volts(settings, recording.meter))
         return _EncodedRecording(frame_payloads(recording.meter, frames), recording.start, recording.seconds)
 
@@ -277,9 +295,9 @@ def _parse_speed(text: str) -> float:
 
 
 def _is_piped_waveform(recording: "Recording") -> bool:
-    return not isinstance(recording, list) and recording.is_piped
+    return not is_power_file(recording) and recording.is_piped
 
 
 def _warn_of_skipped_samples(recording: "Recording") -> None:
-    if not isinstance(recording, list) and recording.non_finite_samples:
+    if not is_power_file(recording) and recording.non_finite_samples:
         print_notice(f"{recording.non_finite_samples:,} samples were not finite numbers, and count as gaps")

@@ -1,6 +1,7 @@
 """The commands `fleet profiles`, `fleet changes` and `fleet anomalies`, which analyse many customers at once.
 
-The analyses need optional packages, so each command checks for those before it imports its analysis.
+A fleet is a utility's set of customers, each with one meter. Each analysis gives every meter a score, which is higher
+the more it stands out. The analyses need optional packages, which each command checks for first.
 """
 
 import asyncio
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from edge_agent.app.cli.files import check_readable
 from edge_agent.app.cli.loop import run_async
 from edge_agent.app.cli.options import (
     PATH,
@@ -21,14 +23,13 @@ from edge_agent.app.cli.options import (
     combine_options,
     format_option,
     option,
+    power_file_options,
     report_option,
     settings_options,
-    table_options,
 )
 from edge_agent.app.cli.output import check_writable, print_notice, print_rows, progress, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
-from edge_agent.formats.files.opening import first_bytes
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require_extra
@@ -41,8 +42,8 @@ if TYPE_CHECKING:
     from edge_agent.analysis.fleet.workers import WorkerPool
 
 TABLE_COLUMNS = ("meter", "score", "flagged", "reason")
-MAX_LOGGED_LEFT_OUT = 20  # meters; further ones that were left out are only counted on standard error
-MESSAGES_PER_SECOND = 500  # so that a slow subscriber's queue at the broker does not overflow
+MAX_LOGGED_LEFT_OUT = 20  # this many unusable meters are named on standard error, and the rest are only counted
+MESSAGES_PER_SECOND = 500  # the rate of `--publish`, so that a slow subscriber's queue at the broker does not overflow
 
 common_options = combine_options(
     click.argument("readings", type=PATH, nargs=-1, required=True),
@@ -56,7 +57,7 @@ common_options = combine_options(
     option("--summary", type=PATH, metavar="FILE.json", help="Also write the figures about the whole fleet."),
     option("--publish", is_flag=True, help="Also publish each meter's row to the MQTT broker."),
     broker_option,
-    table_options,
+    power_file_options,
     settings_options,
 )
 
@@ -150,7 +151,7 @@ def anomalies(weather: Path, fast: bool, visits: int | None, seed: int, **common
         observations = read_weather(weather, options, customers.period)
         return find_anomalies(customers, observations, workers, seed, fast, visits)
 
-    first_bytes(weather)  # reports an unreadable file now, and not after all the readings have been loaded
+    check_readable(weather)
     _run(analyse, **common)
 
 
@@ -165,20 +166,20 @@ def _run(
     jobs: int | None,
     scheduler: str | None,
     work_dir: Path | None,
-    form: OutputFormat | None,
+    output_format: OutputFormat | None,
     report: Path | None,
     summary: Path | None,
     publish: bool,
     broker: str | None,
     config: Path | None,
-    assignments: list[str],
+    setting_overrides: list[str],
     **read_options: Any,
 ) -> None:
     """Load the readings, call `analyse`, and write its result in each form that the common options ask for."""
     from edge_agent.analysis.fleet.loading import load_fleet
     from edge_agent.analysis.fleet.workers import WorkerPool
 
-    settings = load_settings(config, assignments, {"broker.url": broker})
+    settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
     check_writable(report)
     check_writable(summary)
     if work_dir and not work_dir.is_dir():
@@ -197,15 +198,15 @@ def _run(
         write_report(summary, json.dumps(result.summary, indent=1) + "\n")
     if report:
         write_report(report, result.html())
-    _print_result(result, form)
+    _print_result(result, output_format)
     if publish:
         _publish_result(result, settings)
 
 
-def _print_result(result: "FleetResult", form: OutputFormat | None) -> None:
+def _print_result(result: "FleetResult", output_format: OutputFormat | None) -> None:
     """Print the rows on standard output, and the notes and the meters that were left out on standard error."""
     rows = result.printed_rows()
-    print_rows(rows, form, [column for column in TABLE_COLUMNS if column in rows[0]])
+    print_rows(rows, output_format, [column for column in TABLE_COLUMNS if column in rows[0]])
     print_notice("\n".join(result.notes))
     for meter, cause in sorted(result.left_out.items())[:MAX_LOGGED_LEFT_OUT]:
         print_notice(f"left out {meter}: {cause}")

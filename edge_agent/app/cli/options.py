@@ -14,7 +14,7 @@ FORMATS = click.Choice(get_args(OutputFormat))
 # click does not check the path, because the code that opens it gives a more precise error.
 PATH = click.Path(path_type=Path, readable=False)
 DECIMAL_MARKS = {"point": ".", "comma": ","}
-MAX_HOLD_S = 86_400  # one day
+MAX_HOLD_S = 86_400  # the largest value of `--hold`, which is one day
 
 
 def combine_options(*options: Callable[[Any], Any]) -> Callable[[CommandFunction], CommandFunction]:
@@ -47,12 +47,17 @@ def _to_decimal_mark(_context: click.Context, _option: click.Parameter, name: st
 
 format_option = option(
     "--format",
-    "form",
+    "output_format",
     type=FORMATS,
     help="Output format. The default is a table on a terminal, and JSON Lines (jsonl or json) otherwise.",
 )
+# `--format` for commands that print a table by default, even into a pipe.
 table_format_option = option(
-    "--format", "form", type=FORMATS, default="table", help="Output format. Both jsonl and json give JSON Lines."
+    "--format",
+    "output_format",
+    type=FORMATS,
+    default="table",
+    help="Output format. Both jsonl and json give JSON Lines.",
 )
 report_option = option("--report", type=PATH, metavar="FILE.html", help="Also write a self-contained HTML report.")
 broker_option = option(
@@ -64,16 +69,17 @@ settings_options = combine_options(
     option("--config", type=PATH, metavar="FILE", help="Read settings from this TOML file."),
     option(
         "--set",
-        "assignments",
+        "setting_overrides",
         multiple=True,
         metavar="KEY=VALUE",
         help="Override one setting, such as hours.confidence=0.99. May be repeated.",
     ),
 )
 
-# The options below say how to read a recording. Their parameter names are the fields of ReadOptions, so that a command
-# can collect them as `**reading` and pass them on.
-table_options = combine_options(
+# The options below say how to read a recording: a table of power or energy readings (a power file), or a waveform.
+# Their parameter names are the fields of ReadOptions, so that a command can collect them as `**read_options` and pass
+# them on.
+power_file_options = combine_options(
     option("--meter", metavar="ID", help="The name to give the meter, or the meter to read if the file has several."),
     option(
         "--column",

@@ -20,8 +20,8 @@ LARGE_LOAD_W = 1000  # a table that omits most appliance events still shows a sw
 MAX_TRACKED_APPLIANCES = 10_000  # bounds the memory used to suppress repeated switch-ons
 # This much of an ISO 8601 timestamp identifies its ten-minute period.
 TEN_MINUTE_PREFIX_LENGTH = len("2024-03-01T07:1")
-MAX_QUOTED_LENGTH = 80  # characters or bytes of an unreadable payload
-MIN_VALUE_WITHOUT_DECIMALS = 100  # in a table
+MAX_QUOTED_LENGTH = 80  # a notice quotes this many characters or bytes of an unreadable payload
+MIN_VALUE_WITHOUT_DECIMALS = 100  # a table shows a number of this size or more as a whole number
 
 
 def printable(text: str) -> str:
@@ -34,22 +34,22 @@ def print_notice(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def resolve_format(form: OutputFormat | None) -> OutputFormat:
+def resolve_format(output_format: OutputFormat | None) -> OutputFormat:
     """Return the format to use: "table", "jsonl" or "csv". The default is a table on a terminal, else JSON Lines."""
-    if form is None:
+    if output_format is None:
         return "table" if sys.stdout.isatty() else "jsonl"
-    return "jsonl" if form == "json" else form
+    return "jsonl" if output_format == "json" else output_format
 
 
 class MessagePrinter:
     """Prints the agent's messages one at a time, as a table, JSON Lines or CSV.
 
     With `live`, each line is flushed at once. Without `all_events`, a table omits appliance events other than the
-    switch-on of a large load, since the appliance's run will summarise them.
+    switch-on of a large load, since a later message about the run (one whole use of the appliance) summarises them.
     """
 
-    def __init__(self, form: OutputFormat | None, *, live: bool = False, all_events: bool = True) -> None:
-        self._format = resolve_format(form)
+    def __init__(self, output_format: OutputFormat | None, *, live: bool = False, all_events: bool = True) -> None:
+        self._format = resolve_format(output_format)
         self._live = live
         self._all_events = all_events
         self._last_shown_period: dict[str, str] = {}  # by meter and appliance
@@ -66,7 +66,7 @@ class MessagePrinter:
             sys.stdout.flush()
 
     def finish(self) -> None:
-        """Explain an empty table."""
+        """Print a notice if the table has no rows. Call it after the last message."""
         if self._format == "table" and not self._has_printed:
             print_notice("no change points, appliance events or gaps were found")
 
@@ -118,7 +118,7 @@ class MessagePrinter:
 
 
 def _short_kind(message: dict[str, Any]) -> str:
-    """Return one word for a message's kind: a change point's scale, or else the most telling word of its type."""
+    """Return one word for a message's kind: a change point's time scale ("hours" or "lasting"), or part of its type."""
     kind = str(message.get("scale") or message.get("type"))
     if kind == "appliance_run":
         return "run"
@@ -138,13 +138,13 @@ def _one_line(text: str) -> str:
     return printable(text).replace("\n", " ")
 
 
-def print_rows(rows: Sequence[Mapping[str, Any]], form: OutputFormat | None, columns: Sequence[str]) -> None:
+def print_rows(rows: Sequence[Mapping[str, Any]], output_format: OutputFormat | None, columns: Sequence[str]) -> None:
     """Print a command's result. A table has only `columns`, CSV every scalar field, and JSON Lines every field."""
-    form = resolve_format(form)
-    if form == "jsonl":
+    output_format = resolve_format(output_format)
+    if output_format == "jsonl":
         for row in rows:
             print(json.dumps(row, separators=(",", ":"), ensure_ascii=False, allow_nan=False))
-    elif form == "csv":
+    elif output_format == "csv":
         _print_csv(rows)
     else:
         _print_table(rows, columns)

@@ -49,9 +49,9 @@ def _settings_from_options(
     home_assistant: bool,
     log_format: str | None,
     config: Path | None,
-    assignments: list[str],
+    setting_overrides: list[str],
 ) -> Settings:
-    flags = {
+    flag_overrides = {
         "broker.url": broker,
         "state": state,
         "cluster.url": cluster,
@@ -59,7 +59,7 @@ def _settings_from_options(
         "home_assistant.enabled": True if home_assistant else None,  # an absent flag must not override the file
         "log.format": log_format,
     }
-    return load_settings(config, assignments, flags, sources)
+    return load_settings(config, setting_overrides, flag_overrides, sources)
 
 
 @click.command(

@@ -1,6 +1,9 @@
 """The `edge-agent setup` command, which finds the user's meter, tests it, and writes a settings file for it.
 
 The onboarding modules are imported inside the functions, so that `edge-agent --help` stays fast.
+
+A candidate is a set of published power values that may be a meter. Its role is what it seems to measure: grid, house,
+solar, battery, circuit, or None if that is unknown. A backend is the broker or the Home Assistant that is searched.
 """
 
 import asyncio
@@ -82,7 +85,7 @@ def setup(
     seconds: float,
     kettle_seconds: float,
     config: Path | None,
-    assignments: list[str],
+    setting_overrides: list[str],
 ) -> None:
     """Find your meter and write a settings file for it.
 
@@ -98,14 +101,14 @@ def setup(
     address = _complete_address(address or broker, is_interactive=is_interactive)
     is_home_assistant = address.startswith(("http://", "https://"))
 
-    flags: dict[str, object] = {"broker.url": broker, "home_assistant.token_file": token_file}
-    flags["home_assistant.url" if is_home_assistant else "broker.url"] = address
-    settings = load_settings(config, assignments, flags)
+    flag_overrides: dict[str, object] = {"broker.url": broker, "home_assistant.token_file": token_file}
+    flag_overrides["home_assistant.url" if is_home_assistant else "broker.url"] = address
+    settings = load_settings(config, setting_overrides, flag_overrides)
     has_token = settings.home_assistant.token or settings.home_assistant.token_file
     if is_home_assistant and is_interactive and not has_token:
         question = "Long-lived access token (create one in Home Assistant under Profile, Security)"
-        flags["home_assistant.token"] = click.prompt(question, hide_input=True, err=True)
-        settings = load_settings(config, assignments, flags)
+        flag_overrides["home_assistant.token"] = click.prompt(question, hide_input=True, err=True)
+        settings = load_settings(config, setting_overrides, flag_overrides)
 
     while True:
         backend = HomeAssistantBackend(settings) if is_home_assistant else BrokerBackend(settings)
@@ -115,9 +118,9 @@ def setup(
         except LoginRefusedError:
             if not is_interactive:
                 raise
-            flags["broker.username"] = click.prompt("The broker requires a login. User", err=True)
-            flags["broker.password"] = click.prompt("Password", hide_input=True, err=True)
-            settings = load_settings(config, assignments, flags)
+            flag_overrides["broker.username"] = click.prompt("The broker requires a login. User", err=True)
+            flag_overrides["broker.password"] = click.prompt("Password", hide_input=True, err=True)
+            settings = load_settings(config, setting_overrides, flag_overrides)
 
     write_settings_file(output, settings, meter_settings, overwrite=overwrite)
     print(printable(f"\nWrote {output}. Start the agent, and open http://localhost:{PAGE_PORT}:\n"))
@@ -155,7 +158,7 @@ async def _find_meter_settings(backend: "SetupBackend", options: SetupOptions) -
     try:
         done, _ = await asyncio.wait([listening, choosing], return_when=asyncio.FIRST_COMPLETED)
         done.pop().result()  # listening ends only with an error, which this raises
-        return backend.sections(choosing.result())
+        return backend.settings_for(choosing.result())
     finally:
         listening.cancel()
         choosing.cancel()
@@ -185,8 +188,10 @@ async def _choose_meters(backend: "SetupBackend", options: SetupOptions) -> list
     else:
         meter = shortlist[0]
     _report_meter(backend, meter, options.listen_s, is_tested=tested is not None)
-    supplies = await _choose_supplies(backend, candidates, meter, is_interactive=options.is_interactive)
-    return [meter, *supplies]
+    solar_and_battery = await _choose_solar_and_battery(
+        backend, candidates, meter, is_interactive=options.is_interactive
+    )
+    return [meter, *solar_and_battery]
 
 
 def _shortlist(candidates: list["MeterCandidate"], pick: int | None) -> list["MeterCandidate"]:
@@ -215,6 +220,7 @@ async def _run_kettle_test(
         print_notice("No meter saw it go on and off.")
         return None
     meter = result.candidate
+    # `step` is the change in power as it was read. `factor` corrects its sign and unit, and is 1 if both are right.
     print_notice(f"{backend.label(meter)} saw it: {wording.watts(result.step * result.factor, signed=True)}.")
     if result.factor != 1:
         if not meter.can_correct(result.factor):
@@ -253,7 +259,7 @@ def _report_meter(backend: "SetupBackend", meter: "MeterCandidate", listened_s: 
         print_notice(f"Warning: {advice}")
 
 
-async def _choose_supplies(
+async def _choose_solar_and_battery(
     backend: "SetupBackend", candidates: Sequence["MeterCandidate"], meter: "MeterCandidate", *, is_interactive: bool
 ) -> list["MeterCandidate"]:
     """Return the most likely solar and battery meters, if the user accepts them.
@@ -262,18 +268,18 @@ async def _choose_supplies(
     """
     if meter.role not in ("grid", None):
         return []
-    supplies = []
+    accepted = []
     for role in ("solar", "battery"):
-        supply = next((each for each in candidates if each.role == role), None)
-        if supply is None:
+        candidate = next((each for each in candidates if each.role == role), None)
+        if candidate is None:
             continue
-        description = f"{role.capitalize()}: {backend.label(supply)}, now {wording.watts(supply.current_watts())}"
+        description = f"{role.capitalize()}: {backend.label(candidate)}, now {wording.watts(candidate.current_watts())}"
         if not is_interactive:
             print_notice(description)
-            supplies.append(supply)
+            accepted.append(candidate)
         elif await _confirm(printable(f"{description}. Is that right?")):
-            supplies.append(supply)
-    return supplies
+            accepted.append(candidate)
+    return accepted
 
 
 async def _confirm(question: str) -> bool:

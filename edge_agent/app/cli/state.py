@@ -21,8 +21,8 @@ state_options = combine_options(
 )
 
 
-def _state_folder(state: Path | None, config: Path | None, assignments: list[str]) -> Path:
-    folder = load_settings(config, assignments, {"state": state}).state
+def _state_folder(state: Path | None, config: Path | None, setting_overrides: list[str]) -> Path:
+    folder = load_settings(config, setting_overrides, flag_overrides={"state": state}).state
     if folder is None:
         raise InputError("name the agent's state folder, with --state or --config")
     return folder
@@ -31,21 +31,21 @@ def _state_folder(state: Path | None, config: Path | None, assignments: list[str
 @click.command(epilog=examples({"Copy the folder named state": "edge-agent backup state-copy --state state"}))
 @click.argument("destination", metavar="NEW_FOLDER", type=PATH)
 @state_options
-def backup(destination: Path, state: Path | None, config: Path | None, assignments: list[str]) -> None:
+def backup(destination: Path, state: Path | None, config: Path | None, setting_overrides: list[str]) -> None:
     """Copy the agent's state to a new folder, even while it runs.
 
     To restore the copy, stop the agent and put the copy in place of its state folder.
     """
     from edge_agent.adapters.sqlite.offline import back_up
 
-    back_up(_state_folder(state, config, assignments), destination)
+    back_up(_state_folder(state, config, setting_overrides), destination)
     print_notice(f"wrote {destination}")
 
 
 @click.command(epilog=examples({"Delete the meter named garage": "edge-agent forget garage --state state"}))
 @click.argument("meter")
 @state_options
-def forget(meter: str, state: Path | None, config: Path | None, assignments: list[str]) -> None:
+def forget(meter: str, state: Path | None, config: Path | None, setting_overrides: list[str]) -> None:
     """Delete a meter's stored data and its Home Assistant device.
 
     The agent itself does the deleting. If it is not running, it does so after its next start.
@@ -53,10 +53,10 @@ def forget(meter: str, state: Path | None, config: Path | None, assignments: lis
     from edge_agent.adapters.sqlite.folder import is_in_use, request_file
     from edge_agent.adapters.sqlite.offline import open_state
 
-    folder = _state_folder(state, config, assignments)
+    folder = _state_folder(state, config, setting_overrides)
     with open_state(folder):  # fails unless the folder holds an agent's database
         request = request_file(folder, validated_topic_level(meter))
-    # The agent deletes the request file when it is done, or renames it to this if it has no such meter.
+    # The agent deletes the request file when it is done, or gives it this suffix if it has no such meter.
     rejection = request.with_suffix(".unknown")
     deadline = time.monotonic() + FORGET_TIMEOUT_S
     try:

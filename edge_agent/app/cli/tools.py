@@ -1,4 +1,8 @@
-"""Small MQTT tools: the commands `broker`, `watch` and `discover`."""
+"""Small MQTT tools: the commands `broker`, `watch` and `discover`.
+
+The shared option decorators supply the parameters `broker` (--broker), `output_format` (--format), `config` (--config)
+and `setting_overrides` (each --set KEY=VALUE).
+"""
 
 import asyncio
 from math import inf
@@ -25,7 +29,15 @@ if TYPE_CHECKING:
     import aiomqtt
 
 MAX_STATUS_BYTES = 20  # an agent's status is "online" or "offline", but any client can publish on its topic
-DISCOVER_COLUMNS = ("preset", "topic", "watts", "every_s", "role", "key")
+# The columns of the table that `discover` prints, with a row for each meter. Their names are a released interface.
+DISCOVER_COLUMNS = (
+    "preset",  # the built-in decoder for the device's message format, such as tasmota
+    "topic",
+    "watts",  # the latest power
+    "every_s",  # the seconds between reports
+    "role",  # what the meter measures: grid, house, solar, battery or circuit
+    "key",  # where the power is in a JSON payload
+)
 
 
 @click.command(epilog=examples({"Listen on mqtt://localhost:1883": "edge-agent broker"}))
@@ -58,7 +70,8 @@ def broker(port: int) -> None:
 @broker_option
 @option("--meter", metavar="ID", help="Show only this meter's messages.")
 @option(
-    "--steps",
+    "--steps",  # an appliance event is a step in power, as when an appliance switches on or off
+    "all_events",
     is_flag=True,
     help="In a table, show every appliance event. Without it, the only ones shown are large loads switching on.",
 )
@@ -67,18 +80,18 @@ def broker(port: int) -> None:
 def watch(
     broker: str | None,
     meter: str | None,
-    steps: bool,
-    form: OutputFormat | None,
+    all_events: bool,
+    output_format: OutputFormat | None,
     config: Path | None,
-    assignments: list[str],
+    setting_overrides: list[str],
 ) -> None:
     """Print the messages that agents publish, as they arrive."""
     from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
 
-    settings = load_settings(config, assignments, {"broker.url": broker})
+    settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
     output_filter = settings.topics.outputs(validated_topic_level(meter) if meter else "+")
     status_filter = settings.topics.status("+")
-    printer = MessagePrinter(form, live=True, all_events=steps)
+    printer = MessagePrinter(output_format, live=True, all_events=all_events)
 
     async def print_messages(client: "aiomqtt.Client") -> None:
         await subscribe(client, [output_filter, status_filter])
@@ -87,7 +100,8 @@ def watch(
             if message.topic.matches(status_filter):
                 agent_name = message.topic.value.removesuffix("/status").rpartition("/")[2]
                 status = payload_of(message)[:MAX_STATUS_BYTES].decode(errors="replace")
-                if status:  # An empty payload only deletes a retained status, as `check` does with its own.
+                # An empty payload is not a status. It deletes a retained one, or is a test by `edge-agent check`.
+                if status:
                     print_notice(f"agent {agent_name} is {status}")
             else:
                 printer.show(payload_of(message))
@@ -103,24 +117,29 @@ def watch(
 @table_format_option
 @settings_options
 def discover(
-    broker: str | None, seconds: float, topic: str, form: OutputFormat, config: Path | None, assignments: list[str]
+    broker: str | None,
+    seconds: float,
+    topic: str,
+    output_format: OutputFormat,
+    config: Path | None,
+    setting_overrides: list[str],
 ) -> None:
     """List the meters on a broker, with the settings to read them."""
     from edge_agent.adapters.mqtt.settings import parse_broker_url
     from edge_agent.app.onboarding.discover.findings import find_candidates
-    from edge_agent.app.onboarding.discover.listening import listen
+    from edge_agent.app.onboarding.discover.listening import survey_broker
     from edge_agent.app.onboarding.discover.recipes import notes_and_settings, recipes_for
     from edge_agent.app.onboarding.discover.survey import Survey
 
-    settings = load_settings(config, assignments, {"broker.url": broker})
+    settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
     print_notice(f"listening for {seconds:g} s")
-    survey = Survey(settings.topics)
-    run_async(listen(settings.broker, topic, survey, seconds))
-    recipes = recipes_for(find_candidates(survey), survey)  # one for each meter: how to configure it as a source
+    survey = Survey(settings.topics)  # collects every value that is seen on the broker
+    run_async(survey_broker(settings.broker, topic, survey, seconds))
+    recipes = recipes_for(find_candidates(survey), survey)  # each holds one meter and the settings that read it
     if not recipes:
         print_notice("no meter was recognised. By default Tasmota reports only every 300 s, so try --seconds 310")
         return
-    print_rows([recipe.row(seconds) for recipe in recipes], form, DISCOVER_COLUMNS)
-    if form == "table":
+    print_rows([recipe.row(seconds) for recipe in recipes], output_format, DISCOVER_COLUMNS)
+    if output_format == "table":
         broker_address = str(parse_broker_url(settings.broker.url))  # without the login
         print(printable(notes_and_settings(recipes, broker_address, seconds)))

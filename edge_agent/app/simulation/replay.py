@@ -1,8 +1,9 @@
 """Publishes a recording to an MQTT broker, no faster than the agent processes it.
 
 With its default settings, Mosquitto queues 1,000 messages for a subscriber, drops the rest, and still reports success
-to the publisher. So the replay has its own flow control. After every 100 messages it sends a marker, which the agent
-echoes once it has committed everything before it. The replay pauses while too many markers are unanswered.
+to the publisher. So the replay has its own flow control. After every 100 messages it sends a marker, a small message
+with the count so far. The agent echoes the marker once it has committed everything before it, and the replay pauses
+while too many markers are unanswered. A paced replay also keeps to a multiple of real time.
 """
 
 import asyncio
@@ -23,7 +24,7 @@ from edge_agent.app.simulation.payloads import TimedPayload
 from edge_agent.formats.native import pacing
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC
 
-MAX_IN_FLIGHT = 16  # messages that the broker has not yet acknowledged
+MAX_IN_FLIGHT = 16  # the most messages that may await the broker's acknowledgement
 MESSAGES_PER_MARKER = 100
 BYTES_PER_MARKER = 1 << 20  # large payloads get a marker sooner, because brokers also limit a queue's bytes
 MAX_UNANSWERED_MARKERS = 4  # with the next 100 messages, this keeps the replay at most 500 messages ahead
@@ -124,7 +125,7 @@ class Replay:
 
     def _handle_output(self, meter: str, payload: bytes) -> None:
         if self._callbacks.on_message and meter in self._meters:
-            # An echo follows the agent's messages, and there may be thousands, so a message counts as an answer too.
+            # An echo follows the agent's messages, and there may be thousands, so each shows that it is running.
             self._agent_has_answered = True
             self._callbacks.on_message(payload)
 
@@ -175,7 +176,8 @@ class Replay:
             self._enqueue_marker(payload)
 
     def _enqueue_marker(self, after: TimedPayload) -> None:
-        # Solar and battery readings reach the agent on the same connection as power, so they share its marker topic.
+        # A payload's `source` is the last level of its topic: power, solar, battery or waveform. The first three, which
+        # are in ROLE_OF_TOPIC, reach the agent on one connection, so they share a marker topic.
         source = "power" if after.source in ROLE_OF_TOPIC else after.source
         marker = _OutgoingMessage(
             topic=self._topics.marker(after.meter, source),

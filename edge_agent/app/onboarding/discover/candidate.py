@@ -1,4 +1,8 @@
-"""A meter that has been found on a broker: a signed sum of power signals, such as import minus export."""
+"""A meter that has been found on a broker: a signed sum of power signals, such as import minus export.
+
+A signal is the series of values of one payload key on one topic. Its preset is the built-in decoder for the device's
+format, or NATIVE on the agent's own input topics.
+"""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -11,7 +15,7 @@ from edge_agent.formats.gateways.decoder import EXPORT_WORDS
 from edge_agent.formats.gateways.payloads import unit_in_text
 
 SAME_REPORT_S = 0.3  # messages closer together than this usually belong to one report
-MIN_FAST_INTERVALS = 4  # this many such short intervals, and no longer one, show a meter that really is that fast
+MIN_FAST_INTERVALS = 4  # a meter really reports faster than SAME_REPORT_S if it has this many intervals, all that short
 
 SUPPLY_ROLES = ("solar", "battery")  # these supply the house besides the grid, and are added to a grid meter
 
@@ -33,7 +37,9 @@ class MeterCandidate:
     score: float = 0
     """The strength of the evidence that it is the grid meter. It orders candidates with the same role."""
     evidence: list[str] = field(default_factory=list)
+    """Reasons for the interpretation, for the user."""
     guesses: list[str] = field(default_factory=list)
+    """Assumptions that had to be made, for the user."""
 
     @property
     def first(self) -> PowerSignal:
@@ -42,9 +48,9 @@ class MeterCandidate:
 
     @property
     def watts(self) -> float:
-        """The meter's power as of the last refresh, with import positive."""
+        """The meter's power when it was found or `current_watts` was last called, with import positive."""
         watts = total_watts(self.terms)
-        direction = self.first.direction
+        direction = self.first.direction  # a separate signal, if any, whose text says import or export
         if direction is not None and str(direction.values[-1]).lower() in EXPORT_WORDS:
             return -abs(watts) * self.terms[0].sign
         return watts
@@ -70,7 +76,7 @@ class MeterCandidate:
         return median(intervals) if len(intervals) >= MIN_FAST_INTERVALS else None
 
     def current_watts(self) -> float:
-        """Refresh the signals with the messages that have arrived since, and return the power."""
+        """Refresh the signals with the latest messages, and return the power."""
         for term in self.terms:
             term.power.refresh()
         return self.watts

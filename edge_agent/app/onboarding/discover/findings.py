@@ -1,4 +1,9 @@
-"""Turns a survey of a broker into a list of meter candidates, with the most likely grid meter first."""
+"""Turns a survey of a broker into a list of meter candidates, with the most likely grid meter first.
+
+A survey holds every signal that was seen, where a signal is the values of one payload key on one topic. A candidate is
+a signed sum of signals (its terms), and its role is what it measures. A preset is the built-in decoder for one kind of
+meter gateway, and a signal has a `reading` if its preset decodes it. NATIVE marks the agent's own input topics.
+"""
 
 from collections import defaultdict
 from itertools import product
@@ -20,13 +25,13 @@ RANK_OF_ROLE = {"grid": 0, "house": 1, None: 2, "solar": 3, "battery": 3, "circu
 MIN_SIGNIFICANT_W = 20  # smaller values are too close to 0 to show a sign, or to tell two meters apart
 # Grid, solar and battery match the house's load if they differ from it by less than the sum of these.
 BALANCE_TOLERANCE_W = 50
-BALANCE_TOLERANCE = 0.05  # as a share of the solar power
+BALANCE_TOLERANCE = 0.05  # the relative tolerance, as a share of the solar power
 # Two candidates show the same power if they differ by no more than the sum of these.
 DUPLICATE_TOLERANCE_W = 1
-DUPLICATE_TOLERANCE = 0.005  # as a share of the power
-# So do two signals with enough recent values in common, since one may lag behind the other.
+DUPLICATE_TOLERANCE = 0.005  # the relative tolerance, as a share of the power
+# Two signals with enough recent values in common are duplicates too, since one may lag behind the other.
 MIN_DISTINCT_VALUES = 3
-MIN_SHARED_VALUES = 0.6  # as a share of the distinct values
+MIN_SHARED_VALUES = 0.6  # more than this share of a signal's distinct values must also occur in the other
 
 BATTERY_SIGN_GUESS = "discharge is assumed to be positive"
 
@@ -61,6 +66,7 @@ def _as_candidate(meter_sum: MeterSum, survey: Survey) -> MeterCandidate:
     signals = [term.power for term in meter_sum.terms]
     role = role_of(signals)
     fill_in_units(signals, is_grid=role in WHOLE_HOME_ROLES)
+    # A meter has parts if it reports separate phases or directions.
     has_parts = len(signals) > 1 or meter_sum.phase_evidence is not None
     if role is None:
         role = _role_from_behaviour(signals[0], survey, has_parts=has_parts)

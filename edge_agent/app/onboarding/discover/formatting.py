@@ -1,4 +1,7 @@
-"""Writes settings as text that the user can paste: `--source` flags or TOML."""
+"""Writes settings as text that the user can paste: `--source` flags or TOML.
+
+A source is the settings that read one meter: a topic, a preset (the decoder for its format), and any options.
+"""
 
 import json
 import shlex

@@ -2,6 +2,9 @@
 
 Signals whose names differ only in phase or direction form a family, such as `power_l1`, `power_l2` and `power_total`.
 `families` finds those, and `sums_in` chooses the members that give the meter's net power.
+
+A signal is one series of power values, and a term is a signal with a sign. A level of a signal's name is one topic
+level or payload key. Each of its words has a meaning, which is a category such as "power", "phase" or "import".
 """
 
 from collections import defaultdict
@@ -23,7 +26,7 @@ IGNORED_IN_VALUE_NAME = IGNORED_IN_DEVICE_NAME | {"consumption", "production", "
 PHASES = (1, 2, 3)
 # Phases agree with a total if their sum differs from it by no more than the larger of these.
 PHASE_SUM_TOLERANCE_W = 10
-PHASE_SUM_TOLERANCE = 0.05  # as a share of their sum
+PHASE_SUM_TOLERANCE = 0.05  # the relative tolerance, as a share of the phases' sum
 
 IMPORT = 1
 EXPORT = -1
@@ -158,7 +161,8 @@ def _as_member(power: PowerSignal, phases: set[int]) -> FamilyMember:
 def _preference(member: FamilyMember) -> tuple[bool, ...]:
     """Return a sort key that is highest for the best of several signals for the same part."""
     power = member.power
-    return "grid" in power.name_meanings, member.is_total, power.signal.reading is not None, power.unit is not None
+    has_builtin_decoder = power.signal.reading is not None
+    return "grid" in power.name_meanings, member.is_total, has_builtin_decoder, power.unit is not None
 
 
 def _is_separate_meter(member: FamilyMember, family: list[FamilyMember]) -> bool:

@@ -1,4 +1,7 @@
-"""Subscribes to an MQTT broker, and records what is published there in a `Survey`."""
+"""Subscribes to an MQTT broker, and records what is published there in a `Survey`.
+
+It publishes one kind of message: a keep-alive request to a Victron system, which reports no power until it gets one.
+"""
 
 import asyncio
 import re
@@ -13,35 +16,38 @@ from edge_agent.app.onboarding.discover.survey import Survey
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import is_valid_filter
 
-# A Tibber Pulse publishes here, and `#` matches no topic that starts with `$`.
+# A Tibber Pulse (a meter reader) publishes here, and `#` matches no topic that starts with `$`.
 TIBBER_PULSE_FILTER = "$aws/#"
-# A Victron system publishes only its serial number until it is sent a keep-alive request.
-VICTRON_SERIAL_TOPIC = re.compile(r"N/([^/]+)/system/0/Serial")
+# A Victron solar or battery system publishes only its serial number until it is sent a keep-alive request.
+VICTRON_SERIAL_TOPIC = re.compile(r"N/(?P<serial_number>[^/]+)/system/0/Serial")
 
 
-async def listen(broker: BrokerSettings, pattern: str, survey: Survey, seconds: float | None) -> None:
-    """Record the messages that match a topic filter, for `seconds` or, if that is None, until cancelled."""
-    if not is_valid_filter(pattern):
-        raise InputError(f"--topic {excerpt(pattern)} is not a valid topic filter")
+async def survey_broker(broker: BrokerSettings, topic_filter: str, survey: Survey, seconds: float | None) -> None:
+    """Record the messages that match a topic filter, and send a keep-alive request to the first Victron system seen.
+
+    This runs for `seconds` or, if that is None, until cancelled.
+    """
+    if not is_valid_filter(topic_filter):
+        raise InputError(f"--topic {excerpt(topic_filter)} is not a valid topic filter")
 
     async def subscribe_and_record(client: aiomqtt.Client) -> None:
-        await subscribe(client, [pattern])
-        if pattern == "#":
+        await subscribe(client, [topic_filter])
+        if topic_filter == "#":
             with suppress(InputError):  # the broker's ACL may forbid it
                 await subscribe(client, [TIBBER_PULSE_FILTER])
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                await _record_messages(client, survey)
+                await _record_and_wake_victron(client, survey)
 
     await with_broker(broker, subscribe_and_record)
 
 
-async def _record_messages(client: aiomqtt.Client, survey: Survey) -> None:
+async def _record_and_wake_victron(client: aiomqtt.Client, survey: Survey) -> None:
     has_sent_keepalive = False
     async for message in client.messages:
         topic = message.topic.value
-        survey.take(topic, payload_of(message), message.retain, time.time())
-        serial = VICTRON_SERIAL_TOPIC.fullmatch(topic)
-        if serial and not has_sent_keepalive:
-            await client.publish(f"R/{serial[1]}/keepalive")
+        survey.record(topic, payload_of(message), message.retain, time.time())
+        victron_match = VICTRON_SERIAL_TOPIC.fullmatch(topic)
+        if victron_match and not has_sent_keepalive:
+            await client.publish(f"R/{victron_match['serial_number']}/keepalive")
             has_sent_keepalive = True

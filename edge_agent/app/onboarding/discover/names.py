@@ -2,6 +2,9 @@
 
 A level is the words of one topic level or one key. The first levels usually name the device, and the last ones name
 the value: in `tele/cellar/SENSOR` with the key `Power.L1`, the value's own name is `Power` and `L1`.
+
+Each word has a meaning, which is a category from the module `words`, such as "power", "phase", or "filler" for a word
+that says nothing. A preset is the built-in decoder for one kind of meter gateway, and a survey holds all the signals.
 """
 
 import re

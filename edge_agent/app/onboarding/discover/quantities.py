@@ -1,4 +1,10 @@
-"""Decides whether a signal (one payload key on one topic) is electrical power, and in what unit."""
+"""Decides whether a signal (one payload key on one topic) is electrical power, and in what unit.
+
+A preset is the built-in decoder for one kind of meter gateway. A signal's `reading` is set if its preset decodes it as
+power, and its `route` holds what the preset infers from the topic, such as the unit. A name's meanings, such as "power"
+or "import", are the categories of its words. "derived" marks a statistic or a limit, and "other_quantity" a quantity
+such as energy or voltage.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -33,7 +39,7 @@ MAX_HOME_W = 25_000  # a larger number is unlikely to be a home's power in W
 MAX_HOME_KW = 60  # a larger number is taken as W, even if the preset expects kW
 MAX_GUESSED_KW = 20  # a grid value with no unit may be in kW only if it stays below this
 MAX_COUNTER_RISE = 0.001  # an energy counter rises by less than this share of its value between messages
-MIN_COUNTER_RISES = 2  # how many such rises suggest a counter
+MIN_COUNTER_RISES = 2  # this many small rises, with no fall, suggest an energy counter
 
 
 @dataclass
@@ -80,7 +86,7 @@ class PowerSignal:
         return self.amounts[-1] * self.watts_per_unit
 
     def refresh(self) -> None:
-        """Take in the values that the signal has received since it was identified."""
+        """Update `amounts` with the values that the signal has received since it was identified."""
         self.amounts = numeric_values(self.signal) or self.amounts
 
     def rescale(self, factor: float) -> None:

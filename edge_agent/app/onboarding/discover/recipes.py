@@ -1,4 +1,12 @@
-"""Works out the recipe for each meter that was found: the `[[sources]]` settings with which the agent reads it."""
+"""Works out the recipe for each meter that was found: the `[[sources]]` settings with which the agent reads it.
+
+A source is one topic filter with a preset, which is the built-in decoder for one kind of meter gateway. GENERIC is the
+preset for any other topic, and NATIVE marks the agent's own input topics.
+
+A candidate meter is a sum of terms. Each term is a sign and a signal, which is one payload key on one topic. A signal's
+`route` holds what its preset infers from the topic, and its `reading` is set if the preset decodes its value.
+SUPPLY_ROLES are solar and battery, whose power is added to that of the main meter.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

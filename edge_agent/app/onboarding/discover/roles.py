@@ -1,4 +1,10 @@
-"""Works out from its name what a meter measures: the grid, the house's load, solar, a battery or a single circuit."""
+"""Works out from its name what a meter measures: the grid, the house's load, solar, a battery or a single circuit.
+
+That is its role. A signal is one series of power values, and a level of its name is one topic level or payload key.
+The levels from `name_start` on name the value, and the earlier ones the device. Meanings, such as "import" or "solar",
+are the categories of a name's words. A preset is the built-in decoder for one kind of meter gateway. If it decodes a
+signal, the signal has a `reading`, and its `route` has the role that the preset infers from the topic.
+"""
 
 from collections.abc import Sequence
 

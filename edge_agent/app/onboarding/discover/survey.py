@@ -1,4 +1,8 @@
-"""Records every value that is published on a broker, and which gateway preset, if any, can read it."""
+"""Records every value that is published on a broker, and which gateway preset, if any, can read it.
+
+A gateway is a device or program that publishes a meter's readings, such as Tasmota. A preset is the built-in decoder
+for one gateway's topics and payloads. The agent's own input topics, which need no preset, are called native.
+"""
 
 import re
 from collections.abc import Iterator
@@ -18,13 +22,13 @@ from edge_agent.model.errors import RefusedError
 
 # These limit the memory that a busy broker can take.
 MAX_TOPICS = 20_000
-MAX_SIGNALS = 100_000  # in all, and likewise for sensor configs
+MAX_SIGNALS = 100_000  # the limit over all topics, which also applies to Home Assistant's sensor configs
 MAX_SIGNALS_PER_TOPIC = 500
 MAX_PAYLOAD_BYTES = 1 << 16
-MAX_DEPTH = 8  # levels of nesting in a payload
-MAX_ARRAY_OBJECTS = 100  # the objects that are read from one array
-MAX_TEXT_CHARS = 100  # of one value
-VALUES_KEPT = 12  # the latest values of each signal
+MAX_DEPTH = 8  # values that are nested more deeply in a payload are ignored
+MAX_ARRAY_OBJECTS = 100  # only this many objects of a JSON array are read
+MAX_TEXT_CHARS = 100  # a longer text value is cut to this length
+VALUES_KEPT = 12  # each signal keeps this many of its latest values
 
 MAX_SUMMED_ARRAY = 6  # a flat array up to this length is one value, such as a meter's phases
 
@@ -47,9 +51,9 @@ class Signal:
     preset: str | None = None
     """The preset that reads this value, or else the one that recognises its topic."""
     route: Route | None = None
-    """That preset's interpretation of the topic."""
+    """What that preset infers from the topic: the device, the payload format, the unit, the sign and the role."""
     reading: GatewayReading | None = None
-    """The reading in which the preset uses this value, if it does."""
+    """The power reading that the preset decodes from this value, or None if the preset does not use the value."""
 
     def append(self, value: object, arrival: float | None) -> None:
         """Record a new value. `arrival` is None for a retained message."""
@@ -85,7 +89,7 @@ class Survey:
         self._topics = topics
         self._signal_count = 0
 
-    def take(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+    def record(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         """Record a message that arrived at `now`, in epoch seconds. One that cannot be parsed is ignored."""
         is_agent_output = topic.startswith(self._topics.output_prefix)
         if len(payload) > MAX_PAYLOAD_BYTES or is_agent_output or not topic.isprintable():
@@ -93,23 +97,23 @@ class Survey:
         arrival = None if retained else now
         with suppress(RefusedError):
             if CONFIG_TOPIC.fullmatch(topic):
-                self._take_configs(payload)
+                self._record_configs(payload)
             elif topic in self.signals or len(self.signals) < MAX_TOPICS:
-                self._take_values(topic, payload, arrival)
+                self._record_values(topic, payload, arrival)
 
     def signal(self, topic: str, path: KeyPath = ()) -> Signal | None:
         """Return the signal at a topic and key path, if one has been seen."""
         return self.signals.get(topic, {}).get(path)
 
-    def _take_configs(self, payload: bytes) -> None:
+    def _record_configs(self, payload: bytes) -> None:
         if len(self.configs) < MAX_SIGNALS:
             for config in sensor_configs(parse_payload(payload)):
                 self.configs[config.topic, config.path] = config
 
-    def _take_values(self, topic: str, payload: bytes, arrival: float | None) -> None:
+    def _record_values(self, topic: str, payload: bytes, arrival: float | None) -> None:
         native_watts = self._native_watts(topic, payload)
         if native_watts is not None:
-            signal = self._record(topic, (), native_watts, arrival)
+            signal = self._append_value(topic, (), native_watts, arrival)
             if signal is not None:
                 signal.preset = NATIVE
             return
@@ -120,7 +124,7 @@ class Survey:
         }
         column = match.route.format.column if reading_of_path else None
         for path, value in _leaves(parse_payload(payload, column)):
-            signal = self._record(topic, path, value, arrival)
+            signal = self._append_value(topic, path, value, arrival)
             # Once a preset has read a signal, a later message that it cannot read does not undo that.
             if signal is not None and (path in reading_of_path or signal.reading is None):
                 signal.preset = match.preset
@@ -139,7 +143,7 @@ class Survey:
             return None
         return watts[-1] if len(watts) else None
 
-    def _record(self, topic: str, path: KeyPath, value: object, arrival: float | None) -> Signal | None:
+    def _append_value(self, topic: str, path: KeyPath, value: object, arrival: float | None) -> Signal | None:
         """Append a value to its signal, and return the signal. Return None if there is no room for a new one."""
         signals = self.signals.setdefault(topic, {})
         if path not in signals:
@@ -170,7 +174,10 @@ class Survey:
 
 
 def _topic_identifies_preset(decoder: GatewayDecoder, route: Route) -> bool:
-    """Return whether a preset should be chosen for its topic alone, for the sake of its availability topics."""
+    """Return whether a preset should be chosen for its topic alone, though it could not read the payload.
+
+    That is worthwhile if it knows the availability topics, on which the device says whether it is online.
+    """
     matches_any_topic = re.fullmatch(route.format.topic_pattern, "any/topic") is not None
     needs_identifying_keys = any(each.identifying_keys for each in route.format.fields)
     return bool(decoder.preset.availability_topics) and not matches_any_topic and not needs_identifying_keys

@@ -1,4 +1,9 @@
-"""The two systems in which `edge-agent setup` can look for a meter: an MQTT broker and Home Assistant."""
+"""The two systems in which `edge-agent setup` can look for a meter: an MQTT broker and Home Assistant.
+
+Both record every value that they see in a `Survey`, from which the `discover` package derives the candidates. A
+candidate is a possible meter: a sum of terms, each of which is one series of power values (a signal) with a sign.
+Its role is what it measures, such as grid, solar or battery. A recipe holds the settings that read a candidate.
+"""
 
 import asyncio
 import time
@@ -10,7 +15,7 @@ from edge_agent.adapters.home_assistant.entities import EntitySubscription, dash
 from edge_agent.adapters.home_assistant.settings import WATTS_PER_UNIT, Entity
 from edge_agent.app.onboarding.discover.candidate import MeterCandidate, Term
 from edge_agent.app.onboarding.discover.findings import find_candidates
-from edge_agent.app.onboarding.discover.listening import listen
+from edge_agent.app.onboarding.discover.listening import survey_broker
 from edge_agent.app.onboarding.discover.quantities import PowerSignal, numeric_values
 from edge_agent.app.onboarding.discover.recipes import recipes_for
 from edge_agent.app.onboarding.discover.survey import Survey
@@ -40,7 +45,7 @@ class SetupBackend(Protocol):
     def advice(self, candidate: MeterCandidate, listened_s: float) -> str | None:
         """Return a warning if a meter may report too seldom to show appliances."""
 
-    def sections(self, chosen: Sequence[MeterCandidate]) -> dict[str, Any]:
+    def settings_for(self, chosen: Sequence[MeterCandidate]) -> dict[str, Any]:
         """Return the settings that read the chosen meters: the main one first, and then its solar and battery."""
 
 
@@ -52,7 +57,8 @@ class BrokerBackend:
         self._survey = Survey(settings.topics)
 
     async def listen(self) -> None:
-        await listen(self._settings.broker, "#", self._survey, seconds=None)
+        """Record every topic. This also sends a Victron system the keep-alive request that makes it report."""
+        await survey_broker(self._settings.broker, "#", self._survey, seconds=None)
 
     def candidates(self) -> list[MeterCandidate]:
         return find_candidates(self._survey)
@@ -65,7 +71,7 @@ class BrokerBackend:
         (recipe,) = recipes_for([candidate], self._survey)
         return recipe.advice(listened_s)
 
-    def sections(self, chosen: Sequence[MeterCandidate]) -> dict[str, Any]:
+    def settings_for(self, chosen: Sequence[MeterCandidate]) -> dict[str, Any]:
         sources = [source for recipe in recipes_for(chosen, self._survey) for source in recipe.sources]
         return {"broker": explicit_values(self._settings.broker), "sources": sources}
 
@@ -111,17 +117,18 @@ class HomeAssistantBackend:
         return " ".join(names)
 
     def advice(self, candidate: MeterCandidate, listened_s: float) -> str | None:
+        # The preset for Home Assistant's MQTT Statestream has the advice on making its sensors report more often.
         speed_up = PRESETS["ha-statestream"].speed_up_advice
         interval_s = candidate.interval_s
         if interval_s is None:
             return f"it hardly changed in {listened_s:g} s, so it may be too slow for appliances: {speed_up}"
         return slow_source_advice(interval_s, speed_up) if interval_s > FAST_CADENCE_S else None
 
-    def sections(self, chosen: Sequence[MeterCandidate]) -> dict[str, Any]:
-        main_meter, *supplies = chosen
+    def settings_for(self, chosen: Sequence[MeterCandidate]) -> dict[str, Any]:
+        main_meter, *solar_and_battery = chosen
         entities = [self._entity_settings(term, "grid") for term in main_meter.terms]
-        for supply in supplies:
-            entities += [self._entity_settings(term, supply.role) for term in supply.terms]
+        for candidate in solar_and_battery:
+            entities += [self._entity_settings(term, candidate.role) for term in candidate.terms]
         connection = explicit_values(self._settings.home_assistant)
         connection.pop("entities", None)
 
@@ -155,8 +162,8 @@ class HomeAssistantBackend:
         for state in self._subscription.states(event):
             topic = _topic(state.entity)
             unit = self._subscription.units.get(state.entity, "")
-            self._survey.take(f"{topic}/unit", unit.encode(), retained=True, now=0)
-            self._survey.take(topic, state.value.encode(), retained=is_initial, now=time.time())
+            self._survey.record(f"{topic}/unit", unit.encode(), retained=True, now=0)
+            self._survey.record(topic, state.value.encode(), retained=is_initial, now=time.time())
 
     def _dashboard_candidates(self) -> dict[str, MeterCandidate]:
         """Return one candidate for each role on the Energy dashboard, as the sum of that role's sensors."""

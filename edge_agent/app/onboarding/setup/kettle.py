@@ -1,6 +1,7 @@
 """The kettle test: the user switches a kettle on and off, and the meter that shows both steps is the right one.
 
-A kettle's power is roughly known, so the step also reveals a wrong sign or unit.
+A step is a change in power. A kettle's power is roughly known, so its step also reveals a wrong sign or unit.
+The candidates are the possible meters, and their rank is their position in the list, with 0 as the most likely.
 """
 
 import asyncio
@@ -19,8 +20,8 @@ MIN_OFF_SHARE = 0.5  # the kettle is off once more than this share of its step h
 
 POLL_EVERY_S = 0.2
 # After one meter has shown the step, better-ranked but slower ones get time to show it too.
-GRACE_INTERVALS = 1.5  # that time, in reporting intervals of the slowest
-MAX_INTERVAL_S = 30  # the longest interval that is allowed for, which is also assumed where it is unknown
+GRACE_INTERVALS = 1.5  # the extra time, in reporting intervals of the slowest of those meters
+MAX_INTERVAL_S = 30  # a longer or unknown reporting interval is taken to be this long
 
 
 class KettleResult(NamedTuple):

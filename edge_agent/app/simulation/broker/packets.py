@@ -30,7 +30,8 @@ class PacketType(IntEnum):
 
 PROTOCOL_LEVEL_3_1_1 = 4
 PROTOCOL_LEVEL_5 = 5
-UNLIMITED = 0xFFFF_FFFF  # as a session expiry interval or a maximum packet size
+UNLIMITED = 0xFFFF_FFFF  # the session expiry interval or maximum packet size that means no limit
+NO_PACKET_ID = 0  # stands in for the packet identifier at QoS 0, where there is none
 QOS_MASK = 0b11
 
 # The flags of CONNECT.
@@ -272,11 +273,11 @@ def _read_will(reader: FieldReader, connect_flags: int) -> ApplicationMessage:
 
 
 def read_publish(flags: int, reader: FieldReader) -> tuple[ApplicationMessage, int]:
-    """Decode a PUBLISH packet. Return the message and its packet identifier, which is 0 at QoS 0."""
+    """Decode a PUBLISH packet. Return the message and its packet identifier, which is NO_PACKET_ID at QoS 0."""
     qos = (flags >> PUBLISH_QOS_SHIFT) & QOS_MASK
     topic = reader.read_topic()
-    packet_id = reader.read_integer(2) if qos else 0
-    if qos == 3 or (qos and not packet_id):
+    packet_id = reader.read_integer(2) if qos else NO_PACKET_ID
+    if qos == 3 or (qos and packet_id == NO_PACKET_ID):
         raise ProtocolViolationError("the QoS is 3, or the packet identifier is 0")
     properties = reader.read_properties()
     if properties:

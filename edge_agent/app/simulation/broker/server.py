@@ -2,6 +2,8 @@
 
 Other brokers drop messages when a slow subscriber's queue is full. This one applies backpressure instead: it delays
 its acknowledgements to the publisher, and in the end stops reading from it. So a fast replay loses nothing.
+
+The module `sessions` holds the subscriptions, queues and retained messages, and `packets` decodes and encodes MQTT.
 """
 
 import asyncio
@@ -26,8 +28,8 @@ from edge_agent.app.simulation.broker.packets import (
 from edge_agent.app.simulation.broker.sessions import MAX_SUBSCRIPTIONS, ClientSession, SessionTable
 from edge_agent.model.errors import InputError
 
-MAX_IN_FLIGHT = 200  # unacknowledged messages sent to a client, unless it sets its own receive maximum
-CONNECT_TIMEOUT_S = 10  # for a new connection to send CONNECT
+MAX_IN_FLIGHT = 200  # the most unacknowledged messages for a client that sets no receive maximum of its own
+CONNECT_TIMEOUT_S = 10  # how long a new connection may take to send CONNECT
 KEEPALIVE_GRACE = 1.5  # MQTT disconnects a client after this many keep-alive intervals of silence
 TIMEOUT_CHECK_INTERVAL_S = 1
 
@@ -35,9 +37,10 @@ TIMEOUT_CHECK_INTERVAL_S = 1
 MAX_CONNECTIONS = 500
 MAX_PACKET_BYTES = 68 << 20  # a little over the largest waveform frame that an agent can be set to accept
 MAX_CONNECT_PACKET_BYTES = 1 << 20
-MAX_RETAINED_PER_SUBSCRIBE = 1_000_000  # messages; the packet's further filters are refused
-MAX_PENDING_BYTES = 8 << 20  # of one publisher's blocked messages; above it, the broker stops reading its socket
-PENDING_OVERHEAD_BYTES = 200  # counted for each blocked message, so that empty ones are limited too
+# Once a SUBSCRIBE has matched more retained messages than this, its further filters are refused.
+MAX_RETAINED_PER_SUBSCRIBE = 1_000_000
+MAX_PENDING_BYTES = 8 << 20  # the broker stops reading from a publisher whose blocked messages take more than this
+PENDING_OVERHEAD_BYTES = 200  # each blocked message counts this much extra, so that empty ones are limited too
 
 
 class BrokerState:

@@ -11,6 +11,7 @@ from math import inf
 from typing import Protocol
 
 from edge_agent.app.simulation.broker.packets import (
+    NO_PACKET_ID,
     SEND_RETAINED_ALWAYS,
     SEND_RETAINED_IF_NEW,
     ApplicationMessage,
@@ -20,13 +21,13 @@ from edge_agent.app.simulation.broker.packets import (
 from edge_agent.formats.filters import Filters
 
 MAX_SESSIONS = 1000
-MAX_SUBSCRIPTIONS = 50_000  # for each session
-MAX_RETAINED = 100_000  # messages
+MAX_SUBSCRIPTIONS = 50_000  # the limit for each session
+MAX_RETAINED_MESSAGES = 100_000
 MAX_RETAINED_BYTES = 64 << 20
-MAX_CACHED_TOPICS = 50_000  # topics whose subscribers are remembered
+MAX_CACHED_TOPICS = 50_000  # the subscribers of at most this many topics are cached
 
 # A session's queue is full at either limit. Publishers to it then have to wait.
-MAX_QUEUED = 1000  # messages
+MAX_QUEUED = 1000  # the most messages in one queue
 MAX_QUEUED_BYTES = 16 << 20
 # A disconnected client cannot drain its queue, so its limits are higher by these factors.
 OFFLINE_MESSAGES_FACTOR = 100
@@ -55,9 +56,9 @@ class ClientSession:
         self.subscriptions: dict[str, SubscriptionOptions] = {}
         self._queue: deque[ApplicationMessage] = deque()
         self._in_flight: dict[int, ApplicationMessage] = {}  # sent and not yet acknowledged, by packet id
-        self._payload_bytes = 0  # of the queued and the in-flight messages
+        self._payload_bytes = 0  # the size of the queued and the in-flight messages
         self._last_packet_id = 0
-        self._unreleased_ids: set[int] = set()  # of QoS 2 messages from the client whose PUBREL has not come
+        self._unreleased_ids: set[int] = set()  # the packet ids of the client's QoS 2 messages that await PUBREL
 
     def attach(self, client: SessionClient) -> None:
         self.client = client
@@ -92,7 +93,7 @@ class ClientSession:
     def send_next(self, write: Callable[[bytes], None], is_mqtt5: bool, max_packet_bytes: int) -> None:
         """Write the oldest queued message as a PUBLISH packet, or drop it if it is too large for the client."""
         message = self._queue.popleft()
-        packet_id = self._next_packet_id() if message.qos else 0
+        packet_id = self._next_packet_id() if message.qos else NO_PACKET_ID
         data = write_publish(message, packet_id, is_mqtt5, is_duplicate=False)
         fits = len(data) <= max_packet_bytes
         if fits:
@@ -201,7 +202,7 @@ class SessionTable:
         if replaced:
             count -= 1
             size -= len(replaced.payload)
-        return count <= MAX_RETAINED and size <= MAX_RETAINED_BYTES
+        return count <= MAX_RETAINED_MESSAGES and size <= MAX_RETAINED_BYTES
 
     def publish(self, message: ApplicationMessage, sender: ClientSession | None) -> None:
         """Queue a message for each subscriber, and retain it if asked. A will has no sender."""

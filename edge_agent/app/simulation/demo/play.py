@@ -37,9 +37,12 @@ Its appliance names come from the demo's settings."""
 
 # The agent numbers appliances in the order in which they first switch on.
 KITCHEN_APPLIANCE_NAMES = {"a1": "kettle", "a2": "fridge", "a3": "lamp", "a4": "microwave"}
-EXAMPLE_PRICE_PER_KWH = 0.28  # in euros, so that the live page can show costs
-LIVE_KITCHEN_HISTORY_S = 2 * signals.PERIOD_S  # sent at full speed first, so that the live page does not start empty
+EXAMPLE_PRICE_PER_KWH = 0.28  # a price in euros, so that the live page can show costs
+# This much of the kitchen is sent at full speed first, so that the live page does not start empty. Its appliances
+# repeat their schedule every PERIOD_S.
+LIVE_KITCHEN_HISTORY_S = 2 * signals.PERIOD_S
 READINGS_PER_MESSAGE = 500
+# Replay speeds, as multiples of real time.
 MAX_SPEED = inf
 REAL_TIME = 1
 

@@ -17,8 +17,8 @@ MAINS_HZ = 50
 MAINS_VOLTS = 230  # RMS
 PERIOD_S = 90  # the appliances repeat their schedule with this period
 INRUSH_DECAY_S = 0.06  # the time constant of a motor's starting current
-CURRENT_NOISE_A = 0.01  # standard deviation
-VOLTAGE_NOISE_V = 0.3  # standard deviation
+CURRENT_NOISE_A = 0.01  # the standard deviation of the noise in each current sample
+VOLTAGE_NOISE_V = 0.3  # the standard deviation of the noise in each voltage sample
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,10 @@ FRIDGE_RUN_S = 1300
 HEATER_LEFT_ON_S = 6 * HOUR_S
 HEATER_W = 1500
 START_VARIATION_S = 900  # a daily use starts up to this much earlier or later
-DURATION_VARIATION = 0.15  # and lasts up to this fraction more or less
+DURATION_VARIATION = 0.15  # a daily use is up to this fraction longer or shorter
 
-SOLAR_PEAK_W = 2600  # at noon UTC on the clearest day
+SOLAR_PEAK_W = 2600  # the solar power at noon UTC on the clearest day
+# A day's clearness is the fraction of SOLAR_PEAK_W that it reaches.
 MEAN_CLEARNESS = 0.65
 CLEARNESS_VARIATION = 0.35
 
