@@ -1,4 +1,9 @@
-"""Describes the time charts of a `detect` report, as the data that the report's script draws."""
+"""Describes the time charts of a `detect` report, as the data that the report's script draws.
+
+The script is the report's JavaScript. `Traces` holds the curves that were collected during detection, each as an
+envelope: the minimum (`low`), mean and maximum (`high`) of its columns in buckets of time. The waveform detector finds
+appliance events by comparing a statistic with a threshold, and with kernel Fisher discriminant (KFDA) tests.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,8 +24,8 @@ from edge_agent.model.readings import Floats
 
 POWER_HEIGHT_PX = 300
 DETAIL_HEIGHT_PX = 240
-FIRST_HUE = 215  # degrees; the fundamental is blue, like the power curve
-HUE_STEP = 33  # degrees; spreads the 11 harmonics around the colour wheel
+FIRST_HUE = 215  # the fundamental's hue in degrees, which is blue like the power curve
+HUE_STEP = 33  # the degrees between hues, which spread the 11 harmonics around the colour wheel
 # The lower ends of the logarithmic axes.
 MIN_AMPERES = 0.001
 MIN_NOISE_RATIO = 0.1

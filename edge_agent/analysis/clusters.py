@@ -17,10 +17,10 @@ Labels = NDArray[np.intp]
 """The cluster of each point, counted from 0."""
 
 CLUSTER_COUNTS = range(2, 10)  # the numbers of clusters that are tried
-MAX_SAMPLE_SIZE = 1500  # points; the distance matrix grows with the square of this
-MAX_ROUNDS = 100  # of k-medians, if it has not converged by then
+MAX_SAMPLE_SIZE = 1500  # the most points that are clustered, as the distance matrix grows with the square of this
+MAX_ROUNDS = 100  # k-medians stops after this many rounds, even if it has not converged
 RESTARTS = 20  # k-medians can stop in a local minimum, so it is run from this many starts
-LARGE_SAMPLE_SIZE = 500  # points; from this size on there are fewer starts, to limit the time
+LARGE_SAMPLE_SIZE = 500  # with this many points or more, k-medians has fewer starts, to limit the time
 LARGE_SAMPLE_RESTARTS = 4
 
 
@@ -29,11 +29,11 @@ class BestClustering:
     """The best clustering that one method found."""
 
     labels: Labels
-    """For every point. Cluster 0 is the largest."""
+    """The cluster of every point. Cluster 0 is the largest."""
     scores: dict[int, float]
     """The mean silhouette for each number of clusters that was tried."""
     silhouettes: Floats
-    """For each sampled point."""
+    """The silhouette of each sampled point."""
 
     @property
     def count(self) -> int:

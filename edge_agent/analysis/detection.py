@@ -1,4 +1,8 @@
-"""Runs the agent's detectors over a whole recording, with no broker and no stored state."""
+"""Runs the agent's detectors over a whole recording, with no broker and no stored state.
+
+A recording is either a `WaveformFile`, or a list of power series with their summaries. A meter may have several series:
+the grid, solar and a battery. A `Meter` holds one meter's detectors, and turns its inputs into messages.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
@@ -39,13 +43,13 @@ def detect(
         if usage is None:
             yield from _run_meter(Meter(name, settings), inputs, traces)
             continue
-        energy_record = RecorderPart(settings.timezone)
+        energy_record = RecorderPart(settings.timezone)  # its `listener` adds up each day's total energy
         meter = Meter(name, settings, energy_record)
         daily_usage = DailyUsage(find_zone(settings.timezone))
         for message in _run_meter(meter, inputs, traces):
             daily_usage.add(message)
             yield message
-        meter.timeline.finish()
+        meter.timeline.finish()  # counts the last reading in the energy totals
         daily_usage.add_totals(energy_record.listener.days)
         unfinished_day = energy_record.listener.today()
         if unfinished_day:
@@ -76,17 +80,17 @@ def _inputs_by_meter(
     total = sum(summary.readings for _, summary in recording)
     done = 0
 
-    def power_batches(name: str, feeds: SummarisedSeries) -> Iterator[MeterInput]:
+    def power_batches(name: str, series: SummarisedSeries) -> Iterator[MeterInput]:
         nonlocal done
-        for batch in pieces(feeds, BATCH_READINGS):
+        for batch in pieces(series, BATCH_READINGS):
             yield batch
             done += len(batch.times)
             progress(done, total)
             if traces and batch.role == "grid":
                 traces.add_power(name, np.asarray(batch.times), np.asarray(batch.watts))
 
-    for name, feeds in group_by_meter(recording).items():
-        yield name, power_batches(name, feeds)
+    for name, series in group_by_meter(recording).items():
+        yield name, power_batches(name, series)
 
 
 def _waveform_frames(

@@ -1,8 +1,8 @@
 """Reads a label file, which lists when appliances really switched, so that detected events can be scored.
 
-A table in any format that the power reader accepts comes in. It has a column of times, as seconds or as dates, and
-optionally columns for an end time, a `required` flag and a phase. A list of `EventLabel` goes out, with times counted
-from the start of the recording.
+The file is a table, in any format that a file of power readings may have. It has a column of times, as seconds or as
+dates, and optionally columns for an end time, a `required` flag and a phase. The result is a list of `EventLabel`, with
+times counted from the start of the recording.
 """
 
 import re
@@ -27,6 +27,7 @@ from edge_agent.model.errors import InputError, excerpt
 MAX_ROWS = 1_000_000  # the whole file is held in memory
 MAX_HEADER_ROW = 20  # the header must be among this many rows that are not blank
 
+# TIME and END are the sets of words that mark a column's name as a time and as an end time.
 TIME_WORDS = TIME | {"from", "offset", "onset"}
 PHASES = {"": None, "a": 1, "b": 2, "c": 3, "1": 1, "2": 2, "3": 3, "l1": 1, "l2": 2, "l3": 3}
 REQUIRED_FLAGS = {"": True, "1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
@@ -161,6 +162,7 @@ def _parse_timestamps(cells: list[str], origin: float, options: ReadOptions) -> 
     date_orders = [options.date_order] if options.date_order else ["mdy", "dmy"]
     candidates: list[list[float]] = []
     for date_order in date_orders:
+        # `wall` is the local clock time in seconds. An offset from UTC is NaN where the text states none.
         wall, stated_offsets = TimestampParser(date_order, has_ranges=False).parse(cells)
         zone_offsets, _ = utc_offsets(np.nan_to_num(wall), options.zone)
         offsets = np.where(np.isnan(stated_offsets), zone_offsets, stated_offsets)

@@ -1,4 +1,8 @@
-"""Builds the HTML report of `detect --report` and `replay --report`: charts, daily energy and a table of messages."""
+"""Builds the HTML report of `detect --report` and `replay --report`: charts, daily energy and a table of messages.
+
+A card is one titled section of the page. The script is the page's JavaScript, which draws the charts, and a mark is a
+message as the script draws it: a dict with its `time`, `kind` and `text`.
+"""
 
 import json
 from collections import Counter
@@ -15,6 +19,8 @@ from edge_agent.analysis.usage_report import usage_card
 from edge_agent.model.message_base import Message
 
 # The room for each kind of message. Together with the limits on the curves, this keeps any report under 5 MB.
+# "lasting" and "hours" are change points on a time scale of days and of hours. "on" and "off" are appliance events,
+# and a "run" is one whole use of an appliance.
 MAX_BYTES_BY_KIND = {
     "alert": 200_000,
     "lasting": 300_000,
@@ -23,11 +29,11 @@ MAX_BYTES_BY_KIND = {
     "off": 400_000,
     "run": 400_000,
 }
-MAX_BYTES_OTHER_KINDS = 100_000  # for each
+MAX_BYTES_OTHER_KINDS = 100_000  # the room for each kind that is not listed above
 ROW_OVERHEAD_BYTES = 110  # the markup and the time of one message
 
 WHOLE_SECONDS_FROM_S = 1e6  # the charts of a longer recording have whole seconds, and others have milliseconds
-HOURS_LISTED_UP_TO_S = 60 * 86_400  # over a longer view, the script hides the change points of the `hours` scale
+HOURS_LISTED_UP_TO_S = 60 * 86_400  # while the charts show a longer span, the script hides the "hours" change points
 # Clicking an event in the table zooms to this many seconds on either side of it.
 POWER_ZOOM_S = 300
 WAVEFORM_ZOOM_S = 3
@@ -36,9 +42,10 @@ ZOOM_HINT = "Drag across a chart or click a row to zoom in; double-click a chart
 
 
 class Report:
-    """Collects the results of a run, and renders them as one self-contained page.
+    """Collects the results for one recording, and renders them as one self-contained page.
 
-    Pass `traces` and `usage` to the detection so that it fills them, give each message to `add`, and then call `html`.
+    Pass `traces` (the curves to draw) and `usage` (each meter's daily energy) to `analysis.detection.detect`, which
+    fills them. Give each message to `add`, and then call `html`.
     """
 
     def __init__(self, title: str) -> None:
@@ -46,7 +53,7 @@ class Report:
         self.usage: dict[str, DailyUsage] = {}
         self._title = title
         self._marks: list[dict[str, Any]] = []  # the messages that fit, as the script draws them
-        self._counts: Counter[str] = Counter()  # of all messages, by the name of their kind
+        self._counts: Counter[str] = Counter()  # counts every message, by the name of its kind
         self._bytes_by_kind: Counter[str] = Counter()
 
     def add(self, message: Message) -> None:

@@ -1,4 +1,7 @@
-"""Scores detected appliance events against labels, with the metrics of Wild, Barsim and Yang (2015)."""
+"""Scores detected appliance events against labels, with the metrics of Wild, Barsim and Yang (2015).
+
+A label is one true switching, which lasts from its `start` to its `end`. One that is not `required` may be missed.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence

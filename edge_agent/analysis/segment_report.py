@@ -1,4 +1,7 @@
-"""Builds the HTML report of `segment --report`. A card is one titled section of the page."""
+"""Builds the HTML report of `segment --report`.
+
+A segment is the stretch of a power series between two change points. A card is one titled section of the page.
+"""
 
 from typing import Any
 
@@ -59,6 +62,7 @@ def _power_card(result: Segmentation, cluster_numbers: list[int]) -> str:
 
 
 def _contour_card(result: Segmentation) -> str:
+    """Plot the contour, which is the divergence between the power before and after each time."""
     contour = np.append(0, jsd_contour(result.watts, result.bin_count))  # no split lies before the first sample
     figure, _ = _plot_against_time(result.times, contour, "divergence (bits)", BLUE)
     return pages.card(

@@ -48,7 +48,7 @@ class Segmentation:
         return list(pairwise([0, *change_points, len(self.watts)]))
 
     def rows(self) -> list[dict[str, Any]]:
-        """Return an output row for each segment."""
+        """Return an output row for each segment. The keys are a released interface."""
         return [self._row(number, start, stop) for number, (start, stop) in enumerate(self.bounds)]
 
     def _row(self, number: int, start: int, stop: int) -> dict[str, Any]:
@@ -117,7 +117,7 @@ def segment_series(
 def _minute_means(series: MeterSeries) -> tuple[Floats, Floats]:
     """Return the start and the mean watts of each minute that has a reading.
 
-    A slower reading is not repeated for every minute that it covers, because the test would count it many times.
+    A slower reading is not repeated for each minute that it covers, or the significance test would count it many times.
     """
     chunks = []
     sample_count = 0

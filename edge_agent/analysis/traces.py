@@ -10,14 +10,16 @@ from edge_agent.model.readings import Floats
 
 # These limits help to keep a report under 5 MB.
 MAX_METERS = 8  # later meters are not drawn
-MAX_POWER_POINTS = 40_000  # for the first meter; each further meter gets half as many as the one before
-MAX_WAVEFORM_POINTS = 16_000  # shared between the phases
-MAX_KFDA_TESTS = 2000  # for each phase
-KFDA_TESTS_KEPT = 1500  # when there are too many, those with the largest steps are kept
+# The points of the first meter's curve; each further meter gets half as many as the one before.
+MAX_POWER_POINTS = 40_000
+MAX_WAVEFORM_POINTS = 16_000  # the points of a waveform's curves, which its phases share
+MAX_KFDA_TESTS = 2000  # the most tests of possible appliance events (see KfdaTest) that are held for each phase
+KFDA_TESTS_KEPT = 1500  # when there are too many tests, this many with the largest changes in power are kept
 
 INITIAL_BUCKET_S = 1 / 1024  # shorter than a mains cycle, so a short recording is drawn in full detail
 
-# The columns of a waveform's envelope. A power file's envelope has only the first.
+# The columns of a waveform's envelope. A power file's envelope has only the first. The statistic is the value that the
+# waveform detector compares with the threshold in each mains cycle, to find appliance events.
 WATTS_COLUMN = 0
 STATISTIC_COLUMN = 1
 THRESHOLD_COLUMN = 2
@@ -119,7 +121,7 @@ class Traces:
             self._traced.append(_TracedPhase(stream, number, channel.start_trace()))
 
     def collect_waveform(self, meter: str) -> None:
-        """Take what the detectors have traced since the last call."""
+        """Move what the detectors have traced since the last call into `waveforms` and `kfda_tests`."""
         for phase in self._traced:
             self._collect_cycles(meter, phase)
             self._collect_kfda_tests(phase)
@@ -132,6 +134,7 @@ class Traces:
         if not cycles:
             return
         stream = phase.stream
+        # A trace's `start` is in samples since the stream's `start`, which is an epoch time.
         times = stream.start + np.array([cycle.start for cycle in cycles]) / stream.rate
         values = np.array([(cycle.watts, cycle.statistic, cycle.threshold, *cycle.amplitudes) for cycle in cycles])
         key = (meter, phase.number)

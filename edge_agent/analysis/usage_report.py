@@ -1,6 +1,8 @@
 """Presents a meter's daily energy by appliance: as rows for the `appliances` command, and as a chart for reports.
 
 Besides its appliances, each day has two more parts: the always-on load, and the rest that is not attributed.
+A day's flows are its totals of import, export, solar and battery energy. An appliance's label holds the `name` that the
+user gave it and the `kind` that was recognised, such as kettle. Either may be missing.
 """
 
 from collections import Counter, defaultdict
@@ -16,12 +18,12 @@ KwhTable = dict[str, dict[str, float]]
 
 MAX_APPLIANCE_COLUMNS = 8  # further appliances share one column
 MAX_DAILY_BARS = 92  # about three months; a longer recording is shown by month
-DATE_LABELS = 3  # about this many fit under the chart on a phone
+DATE_LABELS = 3  # about this many dates fit under the chart on a phone
 
 OTHERS_HEADING = "others"
 ALWAYS_ON_HEADING = "always on"
 FIXED_COLOURS = {ALWAYS_ON_HEADING: "var(--hours)", REST: "var(--line)"}  # two greys from the style sheet
-FIRST_HUE = 215  # degrees; the first appliance is blue
+FIRST_HUE = 215  # the first appliance's hue in degrees, which is blue
 HUE_STEP = 47  # degrees between one appliance's colour and the next
 
 # The style sheet's class `days` lays out the bars. These styles put axes around it, with the same spacing.

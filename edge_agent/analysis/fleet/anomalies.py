@@ -1,8 +1,11 @@
 """`fleet anomalies`: ranks customers by the evidence that their meter shows less than they use.
 
-The score is the largest of three: a lasting fall below the expected use, power that is flat, and hours that read zero.
-Each is scaled so that 1 is flagged. The rows also give the weather-sensitivity method of Zhang et al. (2019), but it
-ranks theft too poorly to count in the score.
+The score is the largest of three strengths: that of a shortfall (a persistent fall below the expected use), and those
+of two signs of tampering (power that is flat, and hours that read zero). Each is scaled so that 1 is flagged. The rows
+also give the weather-sensitivity method of Zhang et al. (2019), but it ranks theft too poorly to count in the score.
+
+The fleet is all the customers. Its baseline is what they have in common, such as the typical day and the seasons.
+A `table` holds one customer's watts, with a row per day and a column per half hour.
 """
 
 import warnings
@@ -31,9 +34,10 @@ from edge_agent.analysis.fleet.weather import Weather
 from edge_agent.analysis.fleet.workers import UnusableCustomerError, WorkerPool, customer_random
 from edge_agent.model.readings import Floats
 
-MIN_VALID_SHARE = 0.5  # of a meter's half hours, as in Zhang et al.
-MIN_READINGS = 96  # half hours with known weather, which is two days
-MAX_BASELINE_PARTITIONS = 75  # of four meters each; limits the time and memory spent on the fleet's baseline
+MIN_VALID_SHARE = 0.5  # this share of a meter's half hours must have a reading, as in Zhang et al.
+MIN_READINGS = 96  # a meter needs this many half hours (two days) with both a reading and known weather
+# The baseline uses at most this many files of four meters each, to limit the time and memory.
+MAX_BASELINE_PARTITIONS = 75
 
 LOF_THRESHOLD = 2  # Zhang et al. flag a local outlier factor (LOF) above this
 LOG_LOF_THRESHOLD = 4  # the LOF of the importances' logarithms at which `weather_score` is 1
@@ -45,7 +49,7 @@ MAX_PARTIAL_SIGN_SCORE = 0.5
 
 MIN_DESCRIBED_STRENGTH = 0.75  # a weaker shortfall gets no date, missing energy or description
 MIN_DESCRIBED_KWH = 1  # less missing energy is described as none
-MIN_DESCRIBED_EMPTY_SHARE = 0.25  # of the period; fewer empty days are not mentioned
+MIN_DESCRIBED_EMPTY_SHARE = 0.25  # days with nobody home are mentioned if they are at least this share of the period
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class MeterEvidence:
     flat: TamperingSign
     zeroed: TamperingSign
     importances: Floats
-    """Of each weather variable, in the random forest that predicts the meter's power."""
+    """The importance of each weather variable in the random forest that predicts the meter's power."""
     valid_share: float
     """The share of the period's half hours that have a reading."""
     empty_days: int
@@ -126,6 +130,7 @@ def _learn_baseline(fleet: Fleet, weather: Weather) -> FleetBaseline:
                 yield customer.table(weather.period)
 
     typical_day = median_shape([mean_shape(table) for table in sampled_tables()])
+    # Traits are figures that describe each day, such as its base load and its peak.
     traits = np.array([daily_traits(table, typical_day) for table in sampled_tables()])
     return fit_baseline(traits, typical_day, weather.daily_temperatures())
 
@@ -177,6 +182,7 @@ def _rows(evidence: dict[str, MeterEvidence], weather: Weather) -> list[Row]:
 
 
 def _row(meter: str, evidence: MeterEvidence, weather: Weather, lof: float, log_lof: float) -> Row:
+    """Return a meter's output. The keys are a released interface, so some differ from the names in the code."""
     shortfall = evidence.shortfall
     notable = evidence.notable_shortfall
     weather_score = max(np.nan_to_num(log_lof) - 1, 0) / (LOG_LOF_THRESHOLD - 1)
@@ -240,6 +246,7 @@ def _describe_shortfall(shortfall: Shortfall, period: Period) -> list[str]:
 
 
 def _describe_pattern(shortfall: Shortfall, min_evidence: float) -> list[str]:
+    """Return clauses about the ways in which the daily pattern stopped looking like a home's."""
     spread, continuity, timing = shortfall.pattern_evidence
     if spread >= min_evidence:
         # A flat day has neither continuity nor timing, so mentioning those would add nothing.

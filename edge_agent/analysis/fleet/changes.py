@@ -5,6 +5,7 @@ shift between the periods is corrected for the season (the fleet's median shift)
 day-to-day spread. The first three groups give the shape score and the last gives the amount score. Either flags the
 meter when it reaches 1.
 
+The fleet is all the customers. A profile is the mean watts in each half hour (slot) of the day.
 The rows also give the indices of Kojury-Naftchali et al. (2021), which do not count in the score.
 """
 
@@ -26,7 +27,7 @@ from edge_agent.model.readings import Floats
 
 DEFAULT_DAYS = 28  # the length of each period, if neither is given
 MIN_DAYS = 3  # a meter needs readings on this many days of each period, and on a quarter of them
-MIN_FLEET_SIZE = 5  # meters; the median shift of fewer is not taken to be the season
+MIN_FLEET_SIZE = 5  # with fewer meters than this, their median shift is not taken to be the season
 MIN_BLOCK_DAYS = 6  # a period is also cut into blocks of about a week, which have at least this many days
 MAX_BLOCKS = 4  # a longer period gets longer blocks
 
@@ -37,18 +38,20 @@ BASE_LOAD = slice(31, 34)
 AMOUNT = slice(34, 35)
 
 NIGHT_SLOTS = slice(2, 12)  # 01:00 to 06:00
-DAY_LAGS = (1, 2, 3, 4)  # in half hours
-NIGHT_LAGS = (1, 2, 3)  # in half hours
-LINEAR_SHARE = 0.05  # of the home's mean power; the logarithmic scale becomes linear below this
-AMOUNT_LINEAR_W = 10  # the same for a day's mean power
+# The lags, in half hours, at which variability is measured over the whole day and over the night.
+DAY_LAGS = (1, 2, 3, 4)
+NIGHT_LAGS = (1, 2, 3)
+LINEAR_SHARE = 0.05  # the logarithmic scale of power becomes linear below this share of the home's mean power
+AMOUNT_LINEAR_W = 10  # the logarithmic scale of a day's mean power becomes linear below this
 VARIABILITY_OFFSET = 0.02  # gives a perfectly flat day a finite logarithm
-BASE_LOAD_QUANTILES = (0.02, 0.1)  # of each day, as features
-REPORTED_BASE_QUANTILE = 0.05  # of a whole period, as the base load that `reason` gives
+BASE_LOAD_QUANTILES = (0.02, 0.1)  # the quantiles of each day's power that are base load features
+REPORTED_BASE_QUANTILE = 0.05  # the quantile of a whole period's power that `reason` gives as the base load
 
 # These two are added to a customer's variance, so that a very regular customer does not get huge effect sizes.
-FLEET_VARIANCE_SHARE = 0.1  # of the fleet's median variance
+FLEET_VARIANCE_SHARE = 0.1  # this share of the fleet's median variance is added
 VARIANCE_OFFSET = 1e-4
-NORMAL_DRIFT = 0.5  # standard deviations; days in a row are correlated, so such a shift is normal over any period
+# A shift of this many standard deviations is normal over any period, as days in a row are correlated.
+NORMAL_DRIFT = 0.5
 TIMING_ALONE_DIVISOR = 2.5  # timing must change this many times as much if it is the only group that changes
 BLOCK_WEIGHT = 0.75  # the weight of the most similar blocks in the shape score, against the whole periods
 # The effect sizes that score 1. About one London home in fifteen passes either from one month to the next.
@@ -84,6 +87,7 @@ class PeriodUsage:
     whole: BlockStatistics
     """The period as a single block."""
     weeks: BlockStatistics
+    """The period in blocks of about a week."""
 
     @property
     def kwh_per_day(self) -> float:
@@ -218,22 +222,22 @@ def _daily_features(table: Floats) -> Floats:
     """Return a row of features per day, given watts with a row per day and a column per half hour."""
     mean_w = max(float(np.nanmean(np.abs(table))), 1.0)
     # This scale is logarithmic, but it is also defined for zero and for export.
-    levels = np.sign(table) * np.log1p(np.abs(table) / (LINEAR_SHARE * mean_w))
-    night_levels = levels[:, NIGHT_SLOTS]
+    log_power = np.sign(table) * np.log1p(np.abs(table) / (LINEAR_SHARE * mean_w))
+    night_log_power = log_power[:, NIGHT_SLOTS]
 
-    hourly = np.nanmean(levels.reshape(len(table), 24, 2), axis=2)
+    hourly = np.nanmean(log_power.reshape(len(table), 24, 2), axis=2)
     timing = hourly - np.nanmean(hourly, axis=1, keepdims=True)
-    variability = [_variability(levels, lag) for lag in DAY_LAGS]
-    variability += [_variability(night_levels, lag) for lag in NIGHT_LAGS]
-    low_levels = [*np.nanquantile(levels, BASE_LOAD_QUANTILES, axis=1), np.nanmedian(night_levels, axis=1)]
-    base_load = np.array(low_levels) + np.log(mean_w)  # absolute again, so that the two periods can be compared
+    variability = [_variability(log_power, lag) for lag in DAY_LAGS]
+    variability += [_variability(night_log_power, lag) for lag in NIGHT_LAGS]
+    low_log_power = [*np.nanquantile(log_power, BASE_LOAD_QUANTILES, axis=1), np.nanmedian(night_log_power, axis=1)]
+    base_load = np.array(low_log_power) + np.log(mean_w)  # absolute again, so that the two periods can be compared
     amount = np.arcsinh(np.nanmean(table, axis=1) / AMOUNT_LINEAR_W)
     return np.column_stack([timing, *variability, *base_load, amount])
 
 
-def _variability(levels: Floats, lag: int) -> Floats:
+def _variability(log_power: Floats, lag: int) -> Floats:
     """Return the logarithm of each day's mean absolute change over `lag` half hours."""
-    changes = np.abs(levels[:, lag:] - levels[:, :-lag])
+    changes = np.abs(log_power[:, lag:] - log_power[:, :-lag])
     return np.asarray(np.log(np.nanmean(changes, axis=1) + VARIABILITY_OFFSET))
 
 
@@ -286,6 +290,7 @@ def _scores(whole: EffectSizes, weekly: EffectSizes) -> ChangeScores:
 
 
 def _row(meter: str, before: PeriodUsage, after: PeriodUsage, scores: ChangeScores, fleet_change: float) -> Row:
+    """Return a meter's output. The keys are a released interface."""
     indices = similarity_indices(before.profile, after.profile)
     amount_change = rounded(after.kwh_per_day / before.kwh_per_day - 1) if before.kwh_per_day > 0 else None
     return {

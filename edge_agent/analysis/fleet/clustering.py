@@ -17,14 +17,14 @@ from scipy.special import softmax, xlogy
 from edge_agent.model.readings import Floats
 
 MAX_ERROR = 0.05  # the paper's ξ; it gives no scale, so we take it as a share of the points' sum of squares
-MAX_FCA = 0.04  # the paper's threshold for the fuzzy clustering adequacy
+MAX_FCA = 0.04  # the paper's threshold for the fuzzy clustering adequacy (FCA)
 FUZZINESS = 1.07  # the exponent m; at the usual 2, memberships in 48 dimensions all tend to be equal
 MAX_CLUSTERS = 40  # stops the search if MAX_ERROR is never reached
-MIN_POINTS_PER_CLUSTER = 3  # on average; this limits the clusters of a small fleet
+MIN_POINTS_PER_CLUSTER = 3  # clusters must average this many points, which limits their number if there are few points
 CENTRE_CANDIDATES = 5  # the number of starting points tried for each new cluster
-MAX_ROUNDS = 100  # of fuzzy c-means, if it has not converged by then
-CONVERGED_CHANGE = 1e-3  # it has converged when no membership changes by this much
-MAX_FITTED_POINTS = 3000  # a larger fleet is sampled, to limit the time
+MAX_ROUNDS = 100  # fuzzy c-means stops after this many rounds, even if it has not converged
+CONVERGED_CHANGE = 1e-3  # fuzzy c-means has converged when no membership changes by this much
+MAX_FITTED_POINTS = 3000  # more points than this are sampled, to limit the time
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""A fleet's half-hourly readings, stored in small Parquet files (partitions) that worker processes read directly."""
+"""A fleet's half-hourly readings, stored in small Parquet files (partitions) that worker processes read directly.
+
+A fleet is the set of customers being analysed, each with one meter. A slot is one half hour.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Reads a fleet from files of readings and from agents' state folders."""
+"""Reads a fleet (the customers to be analysed) from files of readings and from agents' state folders.
+
+The fleet stores each meter's mean power by half hour (slot) in partitions, which are small files for worker processes.
+"""
 
 from collections.abc import Callable, Sequence
 from datetime import tzinfo
@@ -75,6 +78,7 @@ def _add_file(
 
 
 def _add_series(fleet: Fleet, series: MeterSeries, zone: tzinfo) -> None:
+    """Add one meter's readings, with their times converted to the local clock."""
     chunks = list(series.intervals())
     if chunks:
         times, watts, seconds = (np.concatenate(column) for column in zip(*chunks, strict=True))

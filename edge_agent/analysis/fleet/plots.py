@@ -1,4 +1,12 @@
-"""Draws the plots of the three fleet reports. A card is one titled section of a report, as HTML."""
+"""Draws the plots in the HTML reports of the `fleet` commands, which analyse many customers' meters (a fleet) at once.
+
+- `fleet anomalies` looks for meters that show less than is used.
+- `fleet changes` looks for customers whose consumption pattern changed between two periods.
+- `fleet profiles` clusters the customers by their daily profiles, separately for each season.
+
+Each gives a row (a dict) per meter, whose keys are a released interface. In the first two, a row's `score` measures the
+evidence, and 1 or more is flagged. A card is one titled section of a report, and a slot is a half hour of the day.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,10 +26,10 @@ from edge_agent.model.readings import Floats
 MAX_METERS = 8  # this many of the highest scores get a plot of their own
 MAX_CLUSTERS = 12  # this many of the largest clusters get a plot
 MAX_CURVES = 40  # the number of members drawn in a cluster's plot
-MAX_TITLE_LENGTH = 30  # characters of a meter's name
+MAX_TITLE_LENGTH = 30  # a plot's title shows this many characters of a meter's name
 GRID_ROW_HEIGHT_IN = 2.3
 
-SLOT_HOURS = np.arange(SLOTS_PER_DAY) / 2
+SLOT_START_HOURS = np.arange(SLOTS_PER_DAY) / 2  # the hour of the day at which each slot starts: 0, 0.5, ... 23.5
 HOUR_TICKS = range(0, 25, 6)
 KWH_PER_WATT_DAY = 24 / 1000
 
@@ -45,12 +53,15 @@ def anomaly_cards(ranked_rows: list[Row], daily_power: dict[str, DailyPower], we
         axes.plot(dates, KWH_PER_WATT_DAY * power.measured_w, color=BLUE, linewidth=0.8)
         if power.expected_w is not None:
             axes.plot(dates, KWH_PER_WATT_DAY * power.expected_w, color=GREY, linewidth=1.2)
-        if row["since"]:
-            axes.axvline(np.datetime64(row["since"]), color=ORANGE, linewidth=1)
+        shortfall_date = row["since"]  # when the readings fell below the expected use, or None if they did not
+        if shortfall_date:
+            axes.axvline(np.datetime64(shortfall_date), color=ORANGE, linewidth=1)
         axes.set(ylabel="kWh per day", ylim=(0, None))
         label_dates(axes)
     return [
-        _scores_card(ranked_rows, "lof", "local outlier factor (Zhang et al., 2019)", logarithmic=True),
+        _scores_card(
+            ranked_rows, metric_key="lof", metric_label="local outlier factor (Zhang et al., 2019)", logarithmic=True
+        ),
         pages.card(
             "Highest scores",
             image_tag(figure, "Measured and expected daily energy of the meters with the highest scores"),
@@ -69,11 +80,16 @@ def change_cards(ranked_rows: list[Row], profiles: dict[str, tuple[Floats, Float
     figure, panels = _meter_grid(top_rows, columns=4)
     for axes, row in zip(panels, top_rows, strict=True):
         before, after = profiles[row["meter"]]
-        axes.plot(SLOT_HOURS, before, color=GREY)
-        axes.plot(SLOT_HOURS, after, color=BLUE)
+        axes.plot(SLOT_START_HOURS, before, color=GREY)
+        axes.plot(SLOT_START_HOURS, after, color=BLUE)
         axes.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="W")
     return [
-        _scores_card(ranked_rows, "si", "similarity index (Kojury-Naftchali et al., 2021)", logarithmic=False),
+        _scores_card(
+            ranked_rows,
+            metric_key="si",
+            metric_label="similarity index (Kojury-Naftchali et al., 2021)",
+            logarithmic=False,
+        ),
         pages.card(
             "Highest scores",
             image_tag(figure, "Daily profiles of the meters with the highest scores"),
@@ -100,25 +116,26 @@ def _meter_grid(rows: list[Row], columns: int) -> tuple[Figure, list[Any]]:
     return figure, panels
 
 
-def _scores_card(ranked_rows: list[Row], index_key: str, index_label: str, *, logarithmic: bool) -> str:
-    """Plot every meter's score against its rank, and against the published index that the rows have in `index_key`."""
+def _scores_card(ranked_rows: list[Row], *, metric_key: str, metric_label: str, logarithmic: bool) -> str:
+    """Plot every meter's score against its rank, and against a research paper's metric, which is `row[metric_key]`."""
     scores = [row["score"] for row in ranked_rows]
-    indices = [np.nan if row[index_key] is None else row[index_key] for row in ranked_rows]
+    metric_values = [np.nan if row[metric_key] is None else row[metric_key] for row in ranked_rows]
     colours = [ORANGE if row["flagged"] else GREY for row in ranked_rows]
-    figure, (by_rank, by_index) = new_figure(2)
+    figure, (rank_axes, metric_axes) = new_figure(2)
 
-    by_rank.scatter(np.arange(len(scores)) + 1, scores, s=12, c=colours)
-    by_rank.axhline(1, color=ORANGE, linewidth=0.8)
-    by_rank.set(xlabel="rank", ylabel="score")
+    rank_axes.scatter(np.arange(len(scores)) + 1, scores, s=12, c=colours)
+    rank_axes.axhline(1, color=ORANGE, linewidth=0.8)
+    rank_axes.set(xlabel="rank", ylabel="score")
 
-    by_index.scatter(indices, scores, s=12, c=colours)
-    by_index.set(xlabel=index_label, ylabel="score")
-    has_index = bool(ranked_rows[0][index_key])  # a very small fleet has no outlier factors
-    if logarithmic and has_index:
-        by_index.set_xscale("log")
+    metric_axes.scatter(metric_values, scores, s=12, c=colours)
+    metric_axes.set(xlabel=metric_label, ylabel="score")
+    # The metric is None for every meter of a very small fleet. Neither None nor 0 can go on a logarithmic axis.
+    fits_log_axis = bool(ranked_rows[0][metric_key])
+    if logarithmic and fits_log_axis:
+        metric_axes.set_xscale("log")
     return pages.card(
         "Scores",
-        image_tag(figure, f"Each meter's score against its rank, and against its {index_label}"),
+        image_tag(figure, f"Each meter's score against its rank, and against its {metric_label}"),
         "Each dot is a meter. A score of 1 or more is flagged (orange). The index on the right is for comparison only.",
     )
 
@@ -135,12 +152,13 @@ def _importances_card(rows: list[Row], weather: Weather) -> str:
 
 
 def _clusters_card(study: SeasonStudy) -> str:
+    """Plot each cluster's centre and members. `study.shapes` has each meter's mean day, scaled to a mean of 1."""
     centres = study.centres[:MAX_CLUSTERS]
     figure, panels = new_figure(len(centres), columns=4, row_height_in=GRID_ROW_HEIGHT_IN)
     for label, axes in enumerate(panels):
         members = study.shapes[study.labels == label]
-        axes.plot(SLOT_HOURS, members[:MAX_CURVES].T, color=GREY, linewidth=0.4)
-        axes.plot(SLOT_HOURS, centres[label], color=BLUE, linewidth=2)
+        axes.plot(SLOT_START_HOURS, members[:MAX_CURVES].T, color=GREY, linewidth=0.4)
+        axes.plot(SLOT_START_HOURS, centres[label], color=BLUE, linewidth=2)
         axes.set_title(f"cluster {label + 1}: {len(members)} of {len(study.meters)} meters", fontsize=10)
         axes.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="power / daily mean")
     note = "The mean day of each meter (grey), and the centre of its cluster (blue)."
@@ -150,19 +168,23 @@ def _clusters_card(study: SeasonStudy) -> str:
 
 
 def _selection_card(study: SeasonStudy) -> str:
-    """Show how the features and the slots were chosen, and the error of each model that reconstructs a day."""
+    """Show how two sets of half hours were chosen, and the error of each model that reconstructs a day.
+
+    The features are the half hours on which the meters are clustered. The chosen slots are those from which a whole day
+    is reconstructed. The fuzzy clustering adequacy (`fca`) falls towards 0 as the clusters become distinct.
+    """
     summary = study.summary
-    figure, (adequacy, information, accuracy) = new_figure(3)
-    adequacy.plot(np.arange(len(summary["fca"])) + 1, summary["fca"], ".-", color=BLUE)
-    adequacy.set(xlabel="number of features", ylabel="fuzzy clustering adequacy")
-    information.bar(SLOT_HOURS, summary["mutual_information"], width=0.45, color=BLUE)
-    information.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="mutual information (bits)")
-    accuracy.plot(np.arange(SLOTS_PER_DAY) + 1, summary["accuracy_by_slots"], color=BLUE)
-    accuracy.axhline(TARGET_ACCURACY, color=ORANGE, linewidth=0.8)
-    accuracy.set(xlabel="number of slots", ylabel="accuracy (%)")
+    figure, (adequacy_axes, information_axes, accuracy_axes) = new_figure(3)
+    adequacy_axes.plot(np.arange(len(summary["fca"])) + 1, summary["fca"], ".-", color=BLUE)
+    adequacy_axes.set(xlabel="number of features", ylabel="fuzzy clustering adequacy")
+    information_axes.bar(SLOT_START_HOURS, summary["mutual_information"], width=0.45, color=BLUE)
+    information_axes.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="mutual information (bits)")
+    accuracy_axes.plot(np.arange(SLOTS_PER_DAY) + 1, summary["accuracy_by_slots"], color=BLUE)
+    accuracy_axes.axhline(TARGET_ACCURACY, color=ORANGE, linewidth=0.8)
+    accuracy_axes.set(xlabel="number of slots", ylabel="accuracy (%)")
 
     headings = {
-        "target": "Target",
+        "target": "Target",  # what was reconstructed: the mean of the held-out days, or single ones
         "slots": "Slots",
         "model": "Model",
         "mape": "MAPE %",
@@ -172,12 +194,12 @@ def _selection_card(study: SeasonStudy) -> str:
     }
     cells = [[row[key] for key in headings] for row in summary["errors"]]
     note = (
-        "The method of Kojury-Naftchali et al. (2021). Features and slots are half hours of the day. "
-        "Features are added until the clusters are distinct (left). "
-        "Slots are ranked by what they reveal about the cluster (middle), "
-        f"and added until they reconstruct a day with {TARGET_ACCURACY}% accuracy (right). Accuracy is 100% less the "
-        "total error, which is the mean of the mean absolute percentage error (MAPE), the normalised mean square "
-        "error (NMSE) and the relative error percentage (REP)."
+        "The method of Kojury-Naftchali et al. (2021). Features are the half hours of the day on which the meters are "
+        "clustered, and are added until the clusters are distinct (left). Slots are the half hours from which a day is "
+        "reconstructed. They are ranked by what they reveal about the cluster (middle), "
+        f"and added until the accuracy is {TARGET_ACCURACY}% (right). Accuracy is 100% less the total error, which "
+        "averages three measures: the mean absolute percentage error (MAPE), the normalised mean square error (NMSE) "
+        "and the relative error percentage (REP). In the table, the target is what was reconstructed."
     )
     image = image_tag(figure, "The choice of features and slots")
     return pages.card(f"{study.title}: features and slots", image + pages.table(list(headings.values()), cells), note)

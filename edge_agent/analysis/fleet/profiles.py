@@ -2,6 +2,10 @@
 
 The two halves of the year are studied separately, as in Kojury-Naftchali et al. (2021). A meter's score is the distance
 of its daily shape from the fleet's median shape, divided by the median of those distances.
+
+The fleet is all the customers. A profile is the mean power in each half hour (slot) of the day, and a shape is a
+profile scaled to a mean of 1. A season's study clusters the shapes on a few half hours, called features. It also
+measures how accurately a whole profile can be reconstructed from a few slots.
 """
 
 import numpy as np
@@ -20,8 +24,8 @@ SEASON_MONTHS = {
     "march_to_august": (3, 4, 5, 6, 7, 8),
     "september_to_february": (9, 10, 11, 12, 1, 2),
 }
-MIN_DAYS = 8  # of a meter in a season, which gives two days to each of the season's four quarters
-MIN_METERS = 3  # a season with fewer is not studied
+MIN_DAYS = 8  # a meter needs this many days in a season, which gives two to each of the season's four quarters
+MIN_METERS = 3  # a season with fewer meters is not studied
 
 
 def find_profiles(fleet: Fleet, workers: WorkerPool, seed: int) -> FleetResult:

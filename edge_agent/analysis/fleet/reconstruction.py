@@ -25,15 +25,15 @@ from edge_agent.model.readings import Floats
 Slots = NDArray[np.intp]
 Model = Callable[[Floats, Slots, Floats], Floats]
 
-TARGET_ACCURACY = 95  # percent, as in the paper
+TARGET_ACCURACY = 95  # the accuracy in percent that the chosen slots must reach, as in the paper
 FLOOR_W = 10  # keeps logarithms and percentage errors finite at 0 W
 MAX_LOG_CHANGE = 10  # predictions are clipped to this, so that a wild one cannot overflow
 DENSITY_GRID_POINTS = 512  # the number of points at which a kernel density estimate is evaluated
 RESIDUAL_WIDTH_SLOTS = 1.5  # how far the kernel model spreads a residual to neighbouring slots
-LEVEL_WEIGHT = 0.3  # the weight that it gives to the mean residual, and to no correction at all
+MEAN_RESIDUAL_WEIGHT = 0.3  # the kernel model's weight for the mean residual, and also for no correction at all
 RIDGE_SHARE = 0.1  # the local regression's penalty, as a share of the inputs' weighted mean square
 SVR_NEIGHBOURS = 30  # the number of nearest examples on which each support vector regression is fitted
-SVR_EPSILON = 0.05  # the error that it ignores, as a log change
+SVR_EPSILON = 0.05  # the error that support vector regression ignores, as a log change
 
 
 def mutual_information(values: Floats, labels: NDArray[np.intp]) -> float:
@@ -89,8 +89,8 @@ def gaussian_kernel(library: Floats, slots: Slots, measured: Floats) -> Floats:
     slot_count = library.shape[1]
     offsets = np.abs(np.arange(slot_count)[:, None] - slots)
     slots_apart = np.minimum(offsets, slot_count - offsets)  # the day wraps around at midnight
-    influence = np.exp(-0.5 * (slots_apart / RESIDUAL_WIDTH_SLOTS) ** 2) + LEVEL_WEIGHT / len(slots)
-    shares = influence / (influence.sum(axis=1, keepdims=True) + LEVEL_WEIGHT)
+    influence = np.exp(-0.5 * (slots_apart / RESIDUAL_WIDTH_SLOTS) ** 2) + MEAN_RESIDUAL_WEIGHT / len(slots)
+    shares = influence / (influence.sum(axis=1, keepdims=True) + MEAN_RESIDUAL_WEIGHT)
     predicted: Floats = weighted_mean + residuals @ shares.T
     return predicted
 

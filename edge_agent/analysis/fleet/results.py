@@ -1,4 +1,8 @@
-"""The result of a fleet analysis, and its three forms: rows to print, an HTML report and MQTT payloads."""
+"""The result of a fleet analysis, and its three forms: rows to print, an HTML report and MQTT payloads.
+
+A fleet is the set of customers being analysed. A meter's score is higher the more it stands out, and some analyses
+flag the meters with high scores. A card is one titled section of the report.
+"""
 
 import json
 from collections.abc import Callable, Iterable, Iterator

@@ -3,6 +3,9 @@
 Each customer's days in the season are cut into four quarters by date. The first three are used to cluster the
 customers, to rank the half hours (slots) by their mutual information with the clusters, and to choose how many slots
 are needed. The fourth is held out, and is then reconstructed from only those slots.
+
+The reconstruction models learn from a `library` of examples, each the log change of one customer's profile from one
+quarter to the next.
 """
 
 from dataclasses import dataclass
@@ -18,9 +21,9 @@ from edge_agent.analysis.fleet.periods import slot_name
 from edge_agent.analysis.fleet.results import rounded
 from edge_agent.model.readings import Floats
 
-MAX_TRAINING_METERS = 2000  # a larger fleet is sampled, to limit the time
-MAX_TESTED_METERS = 100  # the errors are measured on this many, to limit the time
-PUBLISHED_SLOT_COUNT = 12  # the paper needed 10 to 12 slots, so the errors with 12 are given for comparison
+MAX_TRAINING_METERS = 2000  # more meters than this are sampled, to limit the time
+MAX_TESTED_METERS = 100  # the errors are measured on this many meters, to limit the time
+PAPER_SLOT_COUNT = 12  # the paper needed 10 to 12 slots, so the errors with 12 are given for comparison
 
 
 @dataclass(frozen=True)
@@ -85,11 +88,11 @@ def study_season(name: str, profiles: dict[str, SeasonProfiles], random: np.rand
     )
 
     earlier = quarter_means[:3]
-    published_slots = ranked_slots[:PUBLISHED_SLOT_COUNT]
+    paper_slots = ranked_slots[:PAPER_SLOT_COUNT]
     errors = [
         *_compare_models("mean of held-out days", earlier, quarter_means[1:], slots),
-        *_compare_models("mean of held-out days", earlier, quarter_means[1:], published_slots),
-        *_compare_models("single held-out days", earlier, single_days, published_slots),
+        *_compare_models("mean of held-out days", earlier, quarter_means[1:], paper_slots),
+        *_compare_models("single held-out days", earlier, single_days, paper_slots),
     ]
     summary = {
         "meters": len(shapes),

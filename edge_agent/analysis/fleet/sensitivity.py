@@ -1,4 +1,4 @@
-"""A customer's sensitivity to the weather, and how unusual that sensitivity is within the fleet.
+"""A customer's sensitivity to the weather, and how unusual that sensitivity is among all customers (the fleet).
 
 This is the method of Zhang et al. (2019), "Abnormal electricity consumption detection from incomplete records in
 power system". A random forest predicts each customer's power from the weather. The out-of-bag permutation importances
@@ -13,8 +13,8 @@ from sklearn.tree import DecisionTreeRegressor
 from edge_agent.model.readings import Floats
 
 TREES = 100  # Zhang et al. found that the error is stable from this many trees on
-MIN_LEAF_ROWS = 5  # Breiman's value for regression; Zhang et al. give none
-VARIABLE_SHARE = 1 / 3  # of the variables are tried at each split; also Breiman's value
+MIN_LEAF_ROWS = 5  # the smallest leaf of a tree; this is Breiman's value for regression, as Zhang et al. give none
+VARIABLE_SHARE = 1 / 3  # the share of the variables that is tried at each split; also Breiman's value
 FAST_ROWS = 1500  # the size of each tree's bootstrap sample with `--fast`
 
 MAX_NEIGHBOURS = 50  # the k of the LOF in Zhang et al.

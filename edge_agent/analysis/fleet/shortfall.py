@@ -1,13 +1,17 @@
 """Tests whether a home's readings fell, from some date on, below what its past, the weather and the fleet predict.
 
 One test serves for every kind of tampering. Each day is described by several traits. The level traits, such as base
-load and peak, say how much is used. The pattern traits (spread, continuity and timing) say whether the readings look
-like a home's. Each trait y is fitted by ridge regression, with a step on a candidate date s:
+load and peak, say how much is used. The pattern traits say whether the readings look like a home's: spread is the
+variation within a day, continuity the correlation of neighbouring half hours, and timing the correlation with the
+fleet's typical day. Each trait y is fitted by ridge regression, with a step on a candidate date s:
 
     y(t) - season(t) = a + b·x(t) + step·[t ≥ s] + residual(t)
 
 Here season(t) is the fleet's seasonal course, and the covariates x(t) are the fleet's use and the heating demand. A
 downward step is measured in standard deviations of the residual, and the date with the most evidence is chosen.
+
+The fleet is all the homes being analysed. The module `traits` supplies `HomeDays` (one home's watts by day and half
+hour, its traits by day, and its occupied days) and `FleetBaseline` (the season, the covariates and the normal pattern).
 """
 
 from dataclasses import dataclass
@@ -28,7 +32,7 @@ from edge_agent.analysis.fleet.traits import (
 from edge_agent.model.readings import Floats
 
 MIN_DAYS = 28  # a home with fewer occupied days is not tested
-MIN_DAYS_EACH_SIDE = 42  # occupied days before and after a candidate date, or a third of a shorter record
+MIN_DAYS_EACH_SIDE = 42  # a candidate date needs this many occupied days on each side, or a third of a shorter record
 MEDIAN_DAYS = 7  # the width of the running median around which unusual days are clipped
 CLIP_LIMIT = 1.5  # the furthest that a day may lie from that median, in median day-to-day changes
 RIDGE = 0.02  # the penalty on the covariates' slopes, per day fitted
@@ -50,8 +54,8 @@ MENTION_HABITS_BELOW = 0.7  # the weight below which the result says that the ha
 VACATED_WEIGHT = 0.25  # multiplies all evidence if the home was empty on most days after the date
 
 # Missing energy is estimated only if one of these two shows that the daily mean fell.
-MIN_MEAN_FALL = 0.5  # in standard deviations
-MAX_ENERGY_SHARE = 0.8  # of the expected energy
+MIN_MEAN_FALL = 0.5  # the mean fell if its step is over this many standard deviations
+MAX_ENERGY_SHARE = 0.8  # the mean fell if less than this share of the expected energy was measured
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ MIN_SLOTS_PER_DAY = 12  # a day with fewer half hours of readings is ignored
 SUSTAINED_DAYS = 45  # a sign must appear on this many days to be flagged, which is longer than a holiday
 FLAT_VARIATION = 0.115  # a day is flat below this coefficient of variation; even a fridge alone varies more
 VARIATION_OFFSET = 0.02  # keeps the strength finite for power that is perfectly flat
-MIN_ZERO_SHARE = 0.125  # of a day's readings, which is 3 hours
+MIN_ZERO_SHARE = 0.125  # a day counts as zeroed if at least this share of its readings (3 hours) is zero
 OCCUPIED_W = 100  # a home is occupied on a day when its readings other than zero average more than this
 MIN_MEDIAN_W = 50  # a meter whose median day is no higher is taken to be in an empty building
-THROUGHOUT_SHARE = 0.8  # of the days; a sign on this many counts as present throughout the record
+THROUGHOUT_SHARE = 0.8  # a sign on this share of the days counts as present throughout the record
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Describes each day of a home by nine numbers (traits), and learns how those traits vary across the fleet.
 
-`fleet anomalies` looks for a lasting fall in these traits. Throughout this module, a `table` holds one home's watts,
-with a row per day and a column per half hour, and NaN where a reading is missing.
+The fleet is all the homes being analysed, and `fleet anomalies` looks for a persistent fall in one home's traits.
+A `table` holds one home's watts, with a row per day and a column per half hour, and NaN where a reading is missing.
 """
 
 from dataclasses import dataclass
@@ -32,10 +32,11 @@ MIN_SLOTS_PER_DAY = 24  # a day with fewer half hours of readings has no traits
 LOG_OFFSET_W = 4  # added to power, so that 0 W has a logarithm
 SQUARES_OFFSET = 0.05  # added to a day's sum of squares, so that a perfectly flat day has finite traits
 
-MIN_FLEET_SIZE = 5  # homes; fewer are not enough to estimate what a fleet has in common
+MIN_FLEET_SIZE = 5  # fewer homes than this are not enough to estimate what a fleet has in common
 NORMAL_PATTERN_QUANTILE = 0.2  # a pattern trait is normal above this quantile of the fleet's homes
 HEATING_BELOW_C = 14  # heating demand is taken to grow linearly below this temperature
-TEMPERATURE_WEIGHTS = (0.5, 0.3, 0.2)  # for today and the two days before, because walls take days to cool
+# The weights of a day's temperature and of the two days before, because walls take days to cool.
+TEMPERATURE_WEIGHTS = (0.5, 0.3, 0.2)
 # These two bring the covariates to a similar size, because the regression penalises their slopes equally.
 FLEET_USE_SCALE = 0.15  # in log watts
 HEATING_SCALE_C = 5
@@ -43,9 +44,9 @@ MAX_CELSIUS = 42  # a higher daily mean must be in Fahrenheit
 MAX_FAHRENHEIT = 150  # a higher daily mean must be in kelvins
 
 OCCUPIED_QUANTILE = 0.8  # this quantile of a home's days is taken to show it occupied
-EMPTY_FALL = 0.25  # in log watts; an empty day is at least this far below an occupied one
-STEADY_CHANGE = 0.09  # in log watts; an empty home's daily mean changes by less than this from day to day
-STEADY_DAYS = 7  # the width of the median filter over those changes
+EMPTY_FALL = 0.25  # an empty day is at least this far below an occupied one, in log watts
+STEADY_CHANGE = 0.09  # an empty home's daily mean changes by less than this from day to day, in log watts
+STEADY_DAYS = 7  # the width of the median filter over the day-to-day changes
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,8 @@ def _read_variables(path: Path, options: ReadOptions, period: Period) -> dict[st
     if not columns:
         raise InputError(f"none of the columns {quote_names(layout.names)} is one of {', '.join(VARIABLES)}")
 
-    # The reader of power tables is reused, with the weather columns as its only values.
+    # The reader of power tables is reused, with the weather columns as its only values. No column divides the rows
+    # by meter, or by register (a meter's separate counters).
     layout.values = sorted(set(columns.values()))
     layout.registers = []
     layout.meter = None
@@ -83,6 +84,7 @@ def _read_variables(path: Path, options: ReadOptions, period: Period) -> dict[st
     middles = (slots + 0.5) * SLOT_S
     variables = {}
     for variable, column in columns.items():
+        # The reader stores each column as numbered channels, in a spool that returns chunks of (time, value) rows.
         channels = [number for channel, number in records.channels.items() if channel.column == column]
         if channels:
             chunks = [chunk for window in records.spool.windows(channels) for chunk in window]

@@ -1,4 +1,8 @@
-"""Runs the same function for every customer of a fleet, on the local cores or on a Dask cluster."""
+"""Runs the same function for every customer of a fleet, on the local cores or on a Dask cluster.
+
+A fleet is the set of customers being analysed. Its readings are stored in partitions, which are files of a few
+customers each, and one partition is one task.
+"""
 
 import warnings
 import zlib
@@ -15,8 +19,8 @@ from edge_agent.model.extras import require_extra
 
 T = TypeVar("T")
 
-CONNECT_TIMEOUT_S = 10  # for reaching the Dask scheduler
-WORKER_TIMEOUT_S = 60  # for the first Dask worker to join
+CONNECT_TIMEOUT_S = 10  # how long to try to reach the Dask scheduler
+WORKER_TIMEOUT_S = 60  # how long to wait for the first Dask worker to join
 ALL_CORES = -1  # joblib's value for one process per core
 
 
