@@ -1,7 +1,9 @@
 """The `always_on` alert: the home's base load rose or fell by more than its normal variation.
 
 Every six hours, the base load of the last one to seven days is compared with that of the days before them. Days are
-periods of 24 hours counted back from now. Lengths and positions are in half hours.
+periods of 24 hours counted back from now. A day's "level" is its base load, and a "shift" is a change of level.
+
+Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
 """
 
 from bisect import bisect
@@ -14,48 +16,63 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
-from edge_agent.detectors.alerts.daily import DAY, HISTORY_DAYS, HISTORY_LENGTH, HOUR, peak_activity, sorted_days
+from edge_agent.detectors.alerts.daily import (
+    HALF_HOURS_PER_DAY,
+    HALF_HOURS_PER_HOUR,
+    HISTORY_DAYS,
+    HISTORY_LENGTH,
+    peak_activity,
+    sorted_days,
+)
 from edge_agent.detectors.base import Events
 from edge_agent.model.findings import HalfHourReview
 
 REVIEW_INTERVAL_S = 6 * 3600
 KWH_PER_WATT_YEAR = 8.766
 
-# The days that are compared.
-QUIET_LENGTH = 6 * HOUR  # the lowest half hours of a day, whose mean is one measure of its base load
-OCCUPIED_SHARE = 0.45  # of the median activity; less active days are left out, as people switch things off to leave
+# One measure of a day's base load is the mean of this many of its lowest half hours.
+QUIET_LENGTH = 6 * HALF_HOURS_PER_HOUR
+# A day is left out if its peak activity (its highest two hours less its lower quartile) is below this share of the
+# median day's, because people switch things off when they leave.
+OCCUPIED_SHARE = 0.45
+
+# The recent days are compared with the reference days before them.
 MAX_RECENT_DAYS = 7
 MAX_REFERENCE_DAYS = 26
 MIN_REFERENCE_DAYS = 7
 
 # What counts as a shift at all.
 MIN_SHIFT_W = 20
-EVERY_DAY_SHARE = 0.35  # of the shift must show on each of the recent days
-HEATER_W = 300  # a larger shift must last HEATER_DAYS, as a day or two of heating is not yet a base load
+EVERY_DAY_SHARE = 0.35  # Each of the recent days must show this share of the shift.
+HEATER_W = 300  # A larger shift must last HEATER_DAYS, as a day or two of heating is not yet a base load.
 HEATER_DAYS = 3
 
-# A shift is significant if it is large compared with the scatter of the reference days...
-MIN_SIZE = 5.9  # in standard errors
-SCATTER_SCALE = 0.75  # turns two quartile distances into about one standard deviation
-MIN_SCATTER_W = 2  # added to the scatter
-MIN_SCATTER_SHARE = 0.03  # of the base load, also added
-ONE_DAY_ERROR = 2.5  # the standard error of a single day, in scatters
-PERSISTENT_VARIANCE = 0.1  # the share of the variance that more days do not average out
-INDEPENDENT_VARIANCE = 0.9  # the rest
-# ...or if, for several days, the base load is where few reference days have been.
-MIN_RARITY = 4.8  # the negative logarithm of the share of such days, times the square root of the recent days
-RARITY_MARGIN = 0.25  # of the shift; a reference day that comes this close counts as having been there
+# A shift is significant if it is either large or rare. It is large in relation to the scatter of the reference days.
+MIN_SIZE = 5.9  # The smallest significant shift, in standard errors.
+SCATTER_SCALE = 0.75  # This turns the sum of two quartile distances into about one standard deviation.
+MIN_SCATTER_W = 2  # These watts are added to the scatter.
+MIN_SCATTER_SHARE = 0.03  # This share of the base load is also added to the scatter.
+ONE_DAY_ERROR = 2.5  # The standard error of a single day, as a multiple of the scatter.
+PERSISTENT_VARIANCE = 0.1  # The share of the variance that more days do not average out.
+INDEPENDENT_VARIANCE = 0.9  # The share of the variance that they do average out.
+# It is rare if few reference days were as far out as all the recent ones are. Rarity is the negative logarithm of their
+# share, times the square root of the number of recent days.
+MIN_RARITY = 4.8  # The smallest significant rarity.
+RARITY_MARGIN = 0.25  # A reference day counts as being as far out if it comes within this share of the shift.
 
-# Dating the start of a shift.
-SAME_SHIFT_LENGTH = 2 * DAY  # a shift that starts this soon after the last is the same one, measured better
-START_SEARCH_LENGTH = 2 * DAY + DAY * 3 // 4  # from two days before the recent days
-LOW_LEVEL_WEIGHT = 4  # the lower level cannot be seen at all under the higher, so it is the stronger evidence
+# A shift that starts this soon after the last is the same one, measured better.
+SAME_SHIFT_LENGTH = 2 * HALF_HOURS_PER_DAY
+# The start is sought in a period of this length, which begins two days before the recent days.
+START_SEARCH_LENGTH = 2 * HALF_HOURS_PER_DAY + HALF_HOURS_PER_DAY * 3 // 4
+# A half hour at the lower level counts this many times as much as one at the higher. Any passing load can raise power
+# to the higher level, but power cannot fall below the base load.
+LOW_LEVEL_WEIGHT = 4
 
 # Clearing the alert.
-RETURN_DAYS = 2  # for which the base load must be back at its old level
-RETURN_SHARE = 0.35  # of the shift may remain on those days
-REVERSAL_SHARE = 1.5 * RETURN_SHARE  # of the shift may remain after a significant shift in the other direction
-MAX_ALERT_LENGTH = 28 * DAY
+RETURN_DAYS = 2  # The base load must be back at its old level for this many days.
+RETURN_SHARE = 0.35  # This share of the shift may remain on those days.
+REVERSAL_SHARE = 1.5 * RETURN_SHARE  # A significant opposite shift also clears it, if less than this share remains.
+MAX_ALERT_LENGTH = 28 * HALF_HOURS_PER_DAY  # An alert expires this long after its shift began.
 
 
 class BaseLoadMeasure(IntEnum):
@@ -67,7 +84,8 @@ class BaseLoadMeasure(IntEnum):
     """The mean of its lowest six hours, which includes cycling loads such as a fridge."""
 
 
-STORED_STEP_KEYS = {BaseLoadMeasure.MINIMUM: "floor step", BaseLoadMeasure.QUIET_HOURS: "quiet step"}
+# The stored keys here and in `_save_numbers` are frozen for compatibility.
+STORED_SHIFT_KEYS = {BaseLoadMeasure.MINIMUM: "floor step", BaseLoadMeasure.QUIET_HOURS: "quiet step"}
 
 DailyLevels = list[float | None]
 """The base load in watts of each of the last 30 days, oldest first; None for a day that is left out."""
@@ -88,16 +106,18 @@ class BaseLoadShift(NamedTuple):
 class AlwaysOnDetector(AlertDetector[HalfHourReview]):
     """Raises an alert when the base load shifts, and clears it when the base load returns or after 28 days.
 
-    `start_position` is that of the latest shift, whether or not it raised an alert.
+    The base class keeps the open `alert`, and `start_position`, which here is that of the latest shift, whether or not
+    it raised an alert. `_half_hours` gives the recent mean and minimum watts of each half hour (NaN if unknown), and
+    `_history` gives the other detectors' alerts. `sensitivity` is the setting (1 by default), lowered by recent alerts.
     """
 
     name = "always_on"
-    DESENSITISATION = 0.36
+    DESENSITISATION_PER_ALERT = 0.36  # Each recent alert adds this to the divisor of `sensitivity`.
 
     def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
         super().__init__(history, sensitivity)
-        self._step_w: dict[BaseLoadMeasure, float] = {}  # the size of the latest shift, by each measure
-        self._previous_start_position = 0  # of the shift before it
+        self._shift_w: dict[BaseLoadMeasure, float] = {}  # The size of the latest shift, by each measure.
+        self._previous_start_position = 0  # Where the shift before the latest began.
         # The shift that the latest alert is about.
         self._alert_before_w = 0.0
         self._alert_after_w = 0.0
@@ -120,14 +140,14 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
 
     def _daily_base_loads(self) -> BaseLoads | None:
         """Return each day's base load by both measures, or None if the last day or too many others are unknown."""
-        means = self._history.without_absence(self._half_hours.recent_means(HISTORY_LENGTH))
+        means = self._history.mask_last_absence(self._half_hours.recent_means(HISTORY_LENGTH))
         days, is_known = sorted_days(means)
         if not is_known[-1] or is_known.sum() <= MIN_REFERENCE_DAYS:
             return None
         activity = peak_activity(days)
         is_occupied = activity >= OCCUPIED_SHARE * median(activity[is_known].tolist())
         is_usable = is_known & is_occupied
-        minima = np.fmin.reduce(self._half_hours.recent_minima(HISTORY_LENGTH).reshape(-1, DAY), axis=1)
+        minima = np.fmin.reduce(self._half_hours.recent_minima(HISTORY_LENGTH).reshape(-1, HALF_HOURS_PER_DAY), axis=1)
         quiet_means = days[:, :QUIET_LENGTH].sum(axis=1) / QUIET_LENGTH
         return {
             BaseLoadMeasure.MINIMUM: _masked(minima.tolist(), is_usable.tolist()),
@@ -136,7 +156,7 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
 
     def _strongest_shift(self, review: HalfHourReview, base_loads: BaseLoads) -> BaseLoadShift | None:
         """Return the shift with the highest score among those that began after the latest one."""
-        max_days = min((review.position - self.start_position) // DAY, MAX_RECENT_DAYS)
+        max_days = min((review.position - self.start_position) // HALF_HOURS_PER_DAY, MAX_RECENT_DAYS)
         shifts: list[BaseLoadShift] = []
         for measure in BaseLoadMeasure:
             shifts += _candidate_shifts(self._adjusted_levels(base_loads, measure), max_days, measure)
@@ -155,7 +175,7 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         self._record_shift(start, base_loads, shift.days)
         cleared = self._expire_alert(review.time)
         if self._history.has_open_alert("cold_appliance") or self._history.has_open_alert("left_on"):
-            return cleared  # that alert already explains the shift
+            return cleared  # That alert already explains the shift.
         self._alert_before_w = shift.before_w
         self._alert_after_w = shift.after_w
         self._alert_measure = shift.measure
@@ -182,7 +202,7 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         recent = _known_sorted(base_loads[self._alert_measure][-RETURN_DAYS:])
         tolerance_w = RETURN_SHARE * abs(self._alert_after_w - self._alert_before_w)
         if len(recent) == RETURN_DAYS and all(abs(level - self._alert_before_w) < tolerance_w for level in recent):
-            start = review.position - RETURN_DAYS * DAY
+            start = review.position - RETURN_DAYS * HALF_HOURS_PER_DAY
             self._record_shift(start, base_loads, RETURN_DAYS)
             return self._clear_alert(self._half_hours.time_of(start), review.time)
         if review.position - self.start_position > MAX_ALERT_LENGTH:
@@ -196,31 +216,32 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         days before the previous one, are left out.
         """
         position = self._half_hours.position
-        first_day_after_shift = HISTORY_DAYS - (position - self.start_position) // DAY
-        first_usable_day = HISTORY_DAYS - (position - self._previous_start_position) // DAY
+        first_day_after_shift = HISTORY_DAYS - (position - self.start_position) // HALF_HOURS_PER_DAY
+        first_usable_day = HISTORY_DAYS - (position - self._previous_start_position) // HALF_HOURS_PER_DAY
         adjusted: DailyLevels = []
         for day, level in enumerate(base_loads[measure]):
             if level is None or day < first_usable_day or day == first_day_after_shift - 1:
                 adjusted.append(None)
             elif day < first_day_after_shift:
-                adjusted.append(level + self._step_w.get(measure, 0))
+                adjusted.append(level + self._shift_w.get(measure, 0))
             else:
                 adjusted.append(level)
         return adjusted
 
     def _record_shift(self, start: int, base_loads: BaseLoads, days: int) -> None:
         """Make the shift that shows in the last `days` days the latest one."""
-        self._step_w = {measure: self._measure_step(base_loads, measure, days) for measure in BaseLoadMeasure}
+        self._shift_w = {measure: self._measure_shift(base_loads, measure, days) for measure in BaseLoadMeasure}
         self._previous_start_position = self.start_position
         self.start_position = start
 
     def _refine_shift(self, base_loads: BaseLoads, shift: BaseLoadShift) -> None:
         """Add a further shift to the latest one, whose size has become clearer."""
         for measure in BaseLoadMeasure:
-            self._step_w[measure] = self._measure_step(base_loads, measure, shift.days) + self._step_w.get(measure, 0)
+            further_w = self._measure_shift(base_loads, measure, shift.days)
+            self._shift_w[measure] = further_w + self._shift_w.get(measure, 0)
         self._alert_after_w = self._alert_after_w + shift.after_w - shift.before_w
 
-    def _measure_step(self, base_loads: BaseLoads, measure: BaseLoadMeasure, days: int) -> float:
+    def _measure_shift(self, base_loads: BaseLoads, measure: BaseLoadMeasure, days: int) -> float:
         """Return the watts by which the last `days` days exceed their reference days, or 0 if either is unknown."""
         levels = self._adjusted_levels(base_loads, measure)
         reference = _reference_levels(levels, days)
@@ -229,7 +250,7 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
 
     def _estimate_start(self, review: HalfHourReview, shift: BaseLoadShift) -> int:
         """Return the position between the last quiet period at the old level and the first at the new one."""
-        length = (shift.days + 2) * DAY
+        length = (shift.days + 2) * HALF_HOURS_PER_DAY
         if shift.measure == BaseLoadMeasure.MINIMUM:
             watts = self._half_hours.recent_minima(length)
         else:
@@ -248,8 +269,8 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         return review.position - len(watts) + int(peaks[0] + peaks[-1]) // 2 + 1
 
     def _save_numbers(self) -> dict[str, float]:
-        numbers = {STORED_STEP_KEYS[measure]: watts for measure, watts in self._step_w.items()}
-        if self._step_w:
+        numbers = {STORED_SHIFT_KEYS[measure]: watts for measure, watts in self._shift_w.items()}
+        if self._shift_w:
             numbers["older"] = self._previous_start_position
         if self._has_alerted():
             numbers["before"] = self._alert_before_w
@@ -259,7 +280,7 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         return numbers
 
     def _restore_numbers(self, numbers: Mapping[str, float]) -> None:
-        self._step_w = {measure: numbers[key] for measure, key in STORED_STEP_KEYS.items() if key in numbers}
+        self._shift_w = {measure: numbers[key] for measure, key in STORED_SHIFT_KEYS.items() if key in numbers}
         self._previous_start_position = int(numbers.get("older", 0))
         self._alert_before_w = numbers.get("before", 0)
         self._alert_after_w = numbers.get("after", 0)

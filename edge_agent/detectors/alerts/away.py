@@ -1,8 +1,10 @@
 """The `away` alert: the home looks empty, because for a day and a half little has run but automatic loads.
 
-Every three hours, the last 38 hours are compared with the median day before them, by two measures. Peak activity is
-how far the highest two hours exceed the quiet level, which is the lower quartile. Sustained activity is the
-interquartile range. Lengths and positions are in half hours.
+Every three hours, a window of the last 38 hours is compared with the median of the reference days before it, by two
+measures. Peak activity is how far the highest two hours exceed the quiet level, which is the lower quartile. Sustained
+activity is the interquartile range.
+
+Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
 """
 
 from collections.abc import Mapping
@@ -14,10 +16,10 @@ import numpy as np
 
 from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
 from edge_agent.detectors.alerts.daily import (
-    DAY,
+    HALF_HOURS_PER_DAY,
+    HALF_HOURS_PER_HOUR,
     HISTORY_LENGTH,
-    HOUR,
-    Watts,
+    WattsArray,
     lower_quartiles,
     peak_activity,
     sorted_days,
@@ -26,34 +28,35 @@ from edge_agent.detectors.alerts.daily import (
 from edge_agent.detectors.base import Events
 from edge_agent.model.findings import HalfHourReview
 
-WINDOW_LENGTH = 38 * HOUR  # at the default sensitivity
-MAX_UNKNOWN = 4  # half hours in the window; a data gap is not an absence
+WINDOW_LENGTH = 38 * HALF_HOURS_PER_HOUR  # This is divided by the square root of the sensitivity.
+MAX_UNKNOWN = 4  # The most unknown half hours in the window, since a data gap is not an absence.
 MIN_REFERENCE_DAYS = 7
 
 # The home is empty if its peak activity is low.
-LOW_PEAK_SHARE = 0.3  # of a usual day's
-MIN_USUAL_PEAK_W = 100  # a home that usually has less cannot be judged this way
+LOW_PEAK_SHARE = 0.3  # Low means at most this share of a usual day's.
+MIN_USUAL_PEAK_W = 100  # A home that usually has less peak activity cannot be judged this way.
 
 # It is also empty if only automatic loads run. A water heater keeps the peak up, but only for a few half hours.
-AUTOMATIC_PEAK_SHARE = 0.75  # of a usual day's peak activity
-LOW_SUSTAINED_SHARE = 0.2  # of a usual day's sustained activity, and of its mean power above the quiet level
-MIN_USUAL_SUSTAINED_W = 300  # a home that usually has less cannot be judged this way
+AUTOMATIC_PEAK_SHARE = 0.75  # Peak activity may then be this share of a usual day's.
+# Sustained activity, and the mean power above the quiet level, may each be this share of a usual day's.
+LOW_SUSTAINED_SHARE = 0.2
+MIN_USUAL_SUSTAINED_W = 300  # A home that usually has less sustained activity cannot be judged this way.
 
 # To save time, the reference days are not analysed while the window is clearly too active.
-CLEARLY_ACTIVE_SHARE = 1.2 * AUTOMATIC_PEAK_SHARE  # of the usual peak activity when that was last computed
-REFRESH_INTERVAL_S = 7 * 86_400  # they are analysed this often in any case
+CLEARLY_ACTIVE_SHARE = 1.2 * AUTOMATIC_PEAK_SHARE  # The limit, as a share of the last known usual peak activity.
+REFRESH_INTERVAL_S = 7 * 86_400  # The reference days are analysed this often in any case.
 
-# The departure is looked for between these two points.
-DEPARTURE_LEAD = DAY // 2  # before the window
-DEPARTURE_SEARCH_LENGTH = DAY * 3 // 4  # from there
+# Dating the departure.
+DEPARTURE_LEAD = HALF_HOURS_PER_DAY // 2  # The search begins this long before the window.
+DEPARTURE_SEARCH_LENGTH = HALF_HOURS_PER_DAY * 3 // 4  # The search covers this many half hours.
 
 # People are back if, in the return window, a few half hours are high or many are raised.
-RETURN_WINDOW_LENGTH = 12 * HOUR
-RETURN_PEAK_COUNT = 2
-RETURN_PEAK_SHARE = 0.6  # of the usual peak activity is high,
-RETURN_PEAK_RATIO = 1.5  # but at least this many times the highest that was seen in the empty home
-RETURN_SUSTAINED_COUNT = 8
-MAX_ALERT_LENGTH = 90 * DAY
+RETURN_WINDOW_LENGTH = 12 * HALF_HOURS_PER_HOUR
+RETURN_PEAK_COUNT = 2  # This many half hours must be high.
+RETURN_PEAK_SHARE = 0.6  # A high half hour exceeds the quiet level by this share of the usual peak activity.
+RETURN_PEAK_RATIO = 1.5  # It also exceeds it by this many times as much as any did in the empty home.
+RETURN_SUSTAINED_COUNT = 8  # Or this many must be raised, by half the usual sustained activity.
+MAX_ALERT_LENGTH = 90 * HALF_HOURS_PER_DAY  # An alert expires this long after the departure.
 
 
 class HomeActivity(NamedTuple):
@@ -64,19 +67,24 @@ class HomeActivity(NamedTuple):
 
 
 class AwayDetector(AlertDetector[HalfHourReview]):
-    """Raises an alert when the home looks empty, and clears it when people return or after 90 days."""
+    """Raises an alert when the home looks empty, and clears it when people return or after 90 days.
+
+    The base class keeps the open `alert`, the `start_position` of its cause and the `cleared_position` of the last one.
+    `_half_hours` gives the recent mean watts of each half hour (NaN if unknown). `sensitivity` is the setting (1 by
+    default), lowered by recent alerts.
+    """
 
     name = "away"
 
     def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
         super().__init__(history, sensitivity)
-        self._usual_peak_w = inf  # until it has been computed
+        self._usual_peak_w = inf  # It is infinite until it has been computed.
         # The powers that show that people are back.
         self._return_peak_w = 0.0
         self._return_sustained_w = 0.0
 
     def on_event(self, review: HalfHourReview) -> Events:
-        if not review.is_regular:
+        if not review.is_regular:  # Regular reviews come every three hours.
             return ()
         if self.alert:
             return self._clear_if_back(review)
@@ -86,7 +94,7 @@ class AwayDetector(AlertDetector[HalfHourReview]):
         length = round(WINDOW_LENGTH / self.sensitivity**0.5)
         window = np.sort(self._half_hours.recent_means(length)).reshape(1, -1)  # one sorted row, with NaN last
         has_gap = np.isnan(window[0, -1 - MAX_UNKNOWN])
-        if has_gap or review.position - self.end_position < length:
+        if has_gap or review.position - self.cleared_position < length:
             return ()
         recent = _median_activity(window)
         if recent.peak_w > CLEARLY_ACTIVE_SHARE * self._usual_peak_w and review.time % REFRESH_INTERVAL_S != 0:
@@ -122,7 +130,7 @@ class AwayDetector(AlertDetector[HalfHourReview]):
             after_w=float(np.nanmean(absence)),
         )
 
-    def _since_departure(self, window_length: int, occupied_w: float) -> Watts:
+    def _since_departure(self, window_length: int, occupied_w: float) -> WattsArray:
         """Return the half hours after the last one, around the start of the window, that was above `occupied_w`."""
         watts = self._half_hours.recent_means(window_length + DEPARTURE_LEAD)
         occupied = np.flatnonzero(watts[:DEPARTURE_SEARCH_LENGTH] > occupied_w)
@@ -146,6 +154,7 @@ class AwayDetector(AlertDetector[HalfHourReview]):
         return ()
 
     def _save_numbers(self) -> dict[str, float]:
+        """Return the state under its stored keys, which are frozen for compatibility."""
         numbers = {}
         if self._usual_peak_w != inf:
             numbers["usual"] = self._usual_peak_w
@@ -160,7 +169,7 @@ class AwayDetector(AlertDetector[HalfHourReview]):
         self._return_sustained_w = numbers.get("bustling", 0)
 
 
-def _median_activity(rows: Watts) -> HomeActivity:
+def _median_activity(rows: WattsArray) -> HomeActivity:
     """Return the median of each measure over some sorted rows of half hours."""
     return HomeActivity(
         peak_w=median(peak_activity(rows).tolist()),
@@ -177,7 +186,7 @@ def _has_only_automatic_loads(recent: HomeActivity, usual: HomeActivity) -> bool
     )
 
 
-def _uses_little_energy(window: Watts, reference_days: Watts) -> bool:
+def _uses_little_energy(window: WattsArray, reference_days: WattsArray) -> bool:
     """Return whether the window's mean power above its quiet level is far below a usual day's."""
     recent_w = np.nanmean(window) - lower_quartiles(window)[0]
     daily_w = np.nanmean(reference_days, axis=1) - lower_quartiles(reference_days)

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from edge_agent._core.listeners import HalfHourListener
 from edge_agent.accounting.days import find_zone
-from edge_agent.detectors.alerts.daily import DAY, Watts
+from edge_agent.detectors.alerts.daily import HALF_HOURS_PER_DAY, WattsArray
 from edge_agent.detectors.base import Detector, Events, EventT, MeterPart
 from edge_agent.model.alerts import Alert, AlertCleared, AlertKind
 from edge_agent.model.context import MeterContext
@@ -22,8 +22,9 @@ from edge_agent.model.message_base import build, type_adapter
 from edge_agent.model.readings import Fields
 from edge_agent.model.settings import Section
 
-ALERT_COUNT_HALF_LIFE = 180 * DAY  # half hours in which a past alert's effect on the sensitivity halves
-MAX_STORED_NUMBER = 1e15  # a larger one is corrupt
+# A past alert's effect on the sensitivity halves in this many half hours.
+ALERT_COUNT_HALF_LIFE = 180 * HALF_HOURS_PER_DAY
+MAX_STORED_NUMBER = 1e15  # A larger stored number is taken to be corrupt.
 
 
 class AlertSettings(Section):
@@ -59,8 +60,9 @@ class AlertFigures(TypedDict, total=False):
 class HalfHourHistory(MeterPart):
     """A meter's last 30 days of half-hourly power, and the alert detectors that read them."""
 
-    name = "diary"
+    name = "diary"  # The key of its stored state, which is frozen for compatibility.
     listener: HalfHourListener
+    """The compiled history. It also emits a `HalfHourReview` whenever the detectors should examine it."""
 
     def __init__(self, context: MeterContext, zone: str) -> None:
         self.listener = HalfHourListener()
@@ -76,14 +78,14 @@ class HalfHourHistory(MeterPart):
         """Return whether the detector of this name is turned on and has an alert that is not yet cleared."""
         return name in self._detectors and self._detectors[name].alert is not None
 
-    def without_absence(self, watts: Watts) -> Watts:
-        """Return a series of the latest half hours with NaN for the last finished absence, which was not usual life."""
+    def mask_last_absence(self, watts: WattsArray) -> WattsArray:
+        """Return a series of the latest half hours with NaN where the home was last empty, since that is untypical."""
         away = self._detectors.get("away")
         first = self.listener.position - len(watts)
-        if away is None or away.end_position <= first:
+        if away is None or away.cleared_position <= first:
             return watts
         watts = watts.copy()
-        watts[max(away.start_position - first, 0) : away.end_position - first] = np.nan
+        watts[max(away.start_position - first, 0) : away.cleared_position - first] = np.nan
         return watts
 
     def local_hour(self, time: float) -> float:
@@ -99,36 +101,37 @@ class AlertDetector(Detector[EventT]):
     """
 
     subscribes_to: ClassVar[tuple[type[Event], ...]] = (HalfHourReview,)
-    DESENSITISATION: ClassVar[float] = 0.2
+    DESENSITISATION_PER_ALERT: ClassVar[float] = 0.2
     """Each recent alert adds this much to the divisor of the sensitivity."""
 
     def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
         self.alert: Alert | None = None
         """The open alert."""
         self.start_position = 0
-        """Where the cause of the latest alert began."""
-        self.end_position = 0
-        """Where an alert was last cleared."""
+        """The position at which the cause of the latest alert began."""
+        self.cleared_position = 0
+        """The position at which an alert was last cleared."""
         self._history = history
         self._half_hours = history.listener
         self._configured_sensitivity = sensitivity
-        self._alert_count = 0.0  # as of the last alert, with earlier ones decayed
+        self._alert_count = 0.0  # The number of alerts as of the last one, with earlier ones decayed.
         self._last_alert_position = 0
         history.register(self)
 
     @property
     def sensitivity(self) -> float:
         """The configured sensitivity, lowered by recent alerts, since what a home often does is not worth an alert."""
-        return self._configured_sensitivity / (1 + self.DESENSITISATION * self._recent_alert_count())
+        return self._configured_sensitivity / (1 + self.DESENSITISATION_PER_ALERT * self._recent_alert_count())
 
     def save(self) -> Fields:
+        """Return the state under its stored keys, which are frozen for compatibility."""
         numbers = self._save_numbers()
         if self._has_alerted():
             numbers |= {"told": self._alert_count, "told_at": self._last_alert_position}
         return {
             "alert": None if self.alert is None else self.alert.to_json(),
             "began": self.start_position,
-            "ended": self.end_position,
+            "ended": self.cleared_position,
             "figures": numbers,
         }
 
@@ -139,7 +142,7 @@ class AlertDetector(Detector[EventT]):
                 raise ValueError("a stored number of an alert detector is out of range")
         self.alert = None if fields["alert"] is None else type_adapter(Alert).validate_json(fields["alert"])
         self.start_position = int(fields["began"])
-        self.end_position = int(fields["ended"])
+        self.cleared_position = int(fields["ended"])
         self._alert_count = abs(numbers.get("told", 0.0))
         self._last_alert_position = int(numbers.get("told_at", 0))
         self._restore_numbers(numbers)
@@ -168,7 +171,7 @@ class AlertDetector(Detector[EventT]):
         if alert is None:
             return ()
         self.alert = None
-        self.end_position = self._half_hours.position
+        self.cleared_position = self._half_hours.position
         end = min(max(end, alert.time.timestamp()), now)
         fields = {
             **self._history.context.stamp(end, now),

@@ -2,7 +2,9 @@
 
 The appliance tracker reports each compressor cycle that it sees clearly, which needs readings at most a minute apart.
 It misses some, because other loads hide them. So the time since the last cycle is weighted: an hour counts in full only
-if the house was so calm that a cycle could not have been missed. Lengths and positions are in half hours.
+if the house was so calm that a cycle could not have been missed.
+
+Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
 """
 
 from dataclasses import dataclass
@@ -13,43 +15,46 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, TypeAdapter
 
 from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
-from edge_agent.detectors.alerts.daily import DAY, HALF_HOUR_S, HOUR
+from edge_agent.detectors.alerts.daily import HALF_HOUR_S, HALF_HOURS_PER_DAY, HALF_HOURS_PER_HOUR
 from edge_agent.detectors.appliances.switching import Positive, Size
 from edge_agent.detectors.base import Events
 from edge_agent.model.findings import HalfHourReview, SureCycle
 from edge_agent.model.messages import ApplianceChange
 from edge_agent.model.readings import Fields
 
-MAX_APPLIANCES = 4  # that are monitored in one home
-FORGET_AFTER = 14 * DAY  # without a cycle; this also ends an alert
-NEVER = 1 << 60  # a position
+MAX_APPLIANCES = 4  # The most fridges and freezers that are monitored in one home.
+# After this long without a cycle, monitoring stops and any alert expires.
+STOP_MONITORING_AFTER = 14 * HALF_HOURS_PER_DAY
+NEVER = 1 << 60  # A position that is never reached.
 
 # An appliance can raise an alert only if its cycles are seen reliably. Otherwise, missing some proves nothing.
 MIN_CYCLES = 8
-MIN_SEEN_SHARE = 0.36  # of its cycles
-INTERVALS_AVERAGED = 60  # the time constant, in cycles, of the mean interval between those that are seen
+MIN_SEEN_SHARE = 0.36  # This share of its cycles must be seen.
+INTERVALS_AVERAGED = 60  # The mean interval between seen cycles is a moving average over about this many.
+
+LONGEST_PAUSE_DECAY = 0.995  # Each cycle multiplies the longest pause by this, so one long pause stops counting.
 
 # Weighting the hours without a cycle.
-OVERDUE_AFTER = 4 * HOUR  # a shorter pause is not examined
-MAX_PAUSE_EXAMINED = 7 * DAY
-CALM_SHARE = 0.3  # of the appliance's power; a half hour is calm if its mean is within this of the base load
-BASE_LOAD_WINDOW = 6 * HOUR  # that base load is a low value among the minima of this many half hours
-BASE_LOAD_RANK = 3  # counted from 0, the lowest
-MIN_HOUR_WEIGHT = 0.2  # of any hour with data; a calm hour adds 1 to its weight
-MAX_HOUR_WEIGHT = 0.45  # likewise, for an appliance whose cycles are never missed
+OVERDUE_AFTER = 4 * HALF_HOURS_PER_HOUR  # A shorter pause is not examined.
+MAX_PAUSE_EXAMINED = 7 * HALF_HOURS_PER_DAY
+# A half hour is calm if its mean exceeds the base load by less than this share of the appliance's power.
+CALM_SHARE = 0.3
+BASE_LOAD_WINDOW = 6 * HALF_HOURS_PER_HOUR  # That base load is a low value among the minima of this many half hours.
+BASE_LOAD_RANK = 3  # The rank of that value, where 0 is the lowest.
+MIN_HOUR_WEIGHT = 0.2  # Every hour with data has at least this weight. A calm hour has 1 more.
+MAX_HOUR_WEIGHT = 0.45  # The weight rises to this for an appliance whose cycles are never missed.
 
-# The weighted hours must reach all of these.
+# For an alert, the weighted hours since the last cycle must reach all three of these limits.
 MIN_HOURS = 5
-MIN_PERIODS = 2.5  # of the appliance's cycle; a second cycle within as many also clears the alert
-LONGEST_PAUSE_RATIO = 1.05  # times its longest pause so far
-LONGEST_PAUSE_DECAY = 0.995  # for each cycle, so that one long pause is eventually forgotten
-# And one of these must hold.
-MIN_CALM_HOURS = 3
-WELL_SEEN_SHARE = 0.65  # of its cycles are seen
+MIN_PERIODS = 2.5  # A multiple of its cycle's period. Two cycles within this many periods also clear the alert.
+LONGEST_PAUSE_RATIO = 1.05  # A multiple of its longest pause so far.
+# One of the next two conditions must also hold.
+MIN_CALM_HOURS = 3  # The pause includes this many calm hours.
+WELL_SEEN_SHARE = 0.65  # More than this share of its cycles are normally seen.
 
 # The appliance is running without stopping, and has not stopped, if the base load has risen.
-RISE_SHARE = 0.6  # of its power
-BASE_LOAD_QUANTILE = 0.1  # of the minima in the day before its last cycle
+RISE_SHARE = 0.6  # The rise must exceed this share of the appliance's power.
+BASE_LOAD_QUANTILE = 0.1  # The earlier base load is this quantile of the minima in the day before its last cycle.
 
 NonNegativeInt = Annotated[int, Field(ge=0, lt=1 << 50)]
 
@@ -67,15 +72,16 @@ class CycleStatistics:
     """What is known about the compressor cycles of one fridge or freezer."""
 
     label: str
+    """The appliance's name, or else its kind."""
     watts: Positive
     period_s: Positive
     last_position: NonNegativeInt
     """When a cycle was last seen."""
     cycle_count: NonNegativeInt = 0
     mean_interval_s: Size = 0.0
-    """Between the cycles that are seen. The more are missed, the more it exceeds the period."""
+    """The mean time between the cycles that are seen. The more are missed, the more it exceeds the period."""
     longest_pause_hours: Size = 0.0
-    """In weighted hours."""
+    """The longest time without a cycle while it was working, in weighted hours."""
 
     def is_reliable(self) -> bool:
         """Return whether enough cycles are seen for their absence to mean something."""
@@ -101,7 +107,12 @@ STORED_KEYS = {
 
 
 class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | ApplianceChange]):
-    """Raises an alert when a fridge's or freezer's cycles are overdue, and clears it after two cycles or 14 days."""
+    """Raises an alert when a fridge's or freezer's cycles are overdue, and clears it after two cycles or 14 days.
+
+    A `SureCycle` is a cycle that was seen clearly, and a `HalfHourReview` asks the detector to examine the history.
+    The base class keeps the open `alert` and the `start_position` of its cause. `_half_hours` gives the current
+    position and time, and the recent mean and minimum watts of each half hour (NaN if unknown).
+    """
 
     name = "cold_appliance"
     subscribes_to = (HalfHourReview, SureCycle, ApplianceChange)
@@ -169,17 +180,17 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
         cycles.last_position = self._half_hours.position
 
     def _on_appliance_change(self, change: ApplianceChange) -> Events:
-        """Stop monitoring an appliance, unless it was only edited and is still a fridge or freezer."""
+        """Stop monitoring an appliance, unless it was only edited ("amended") and is still a fridge or freezer."""
         if change.change == "amended" and change.kind in ("fridge", "freezer"):
             return ()
-        return self._forget(change.appliance, self._half_hours.time)
+        return self._stop_monitoring(change.appliance, self._half_hours.time)
 
     def _on_review(self, review: HalfHourReview) -> Events:
         for appliance, cycles in self._appliances.items():
             # A stray cycle does not prolong an open alert.
             since = self.start_position if self._is_alert_about(appliance) else cycles.last_position
-            if review.position - since > FORGET_AFTER:
-                return self._forget(appliance, review.time)
+            if review.position - since > STOP_MONITORING_AFTER:
+                return self._stop_monitoring(appliance, review.time)
             if self.alert is None and self._has_failed(cycles, review):
                 return self._raise_for(appliance, cycles, review)
         return ()
@@ -193,7 +204,8 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
             MIN_HOURS, MIN_PERIODS * cycles.period_s / 3600, LONGEST_PAUSE_RATIO * cycles.longest_pause_hours
         )
         min_hours /= self._configured_sensitivity
-        if_all_calm = HoursWithoutCycle(with_data=pause_length / HOUR, calm=pause_length / HOUR)
+        pause_hours = pause_length / HALF_HOURS_PER_HOUR
+        if_all_calm = HoursWithoutCycle(with_data=pause_hours, calm=pause_hours)
         if cycles.weighted_hours(if_all_calm) < min_hours:  # a cheap upper bound
             return False
         hours = self._hours_without_cycle(cycles)
@@ -210,7 +222,8 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
         base_w = np.fmin(window_base_w, minima[-length:])
         is_calm = (means - base_w < CALM_SHARE * cycles.watts) & ~np.isnan(window_base_w)
         return HoursWithoutCycle(
-            with_data=np.count_nonzero(~np.isnan(means)) / HOUR, calm=np.count_nonzero(is_calm) / HOUR
+            with_data=np.count_nonzero(~np.isnan(means)) / HALF_HOURS_PER_HOUR,
+            calm=np.count_nonzero(is_calm) / HALF_HOURS_PER_HOUR,
         )
 
     def _raise_for(self, appliance: str, cycles: CycleStatistics, review: HalfHourReview) -> Events:
@@ -230,15 +243,15 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
 
     def _has_base_load_risen(self, cycles: CycleStatistics, pause_length: int) -> bool:
         """Return whether the second half of the pause stayed well above the base load of the day before the pause."""
-        minima = self._half_hours.recent_minima(pause_length + DAY)
-        before = minima[:DAY]
+        minima = self._half_hours.recent_minima(pause_length + HALF_HOURS_PER_DAY)
+        before = minima[:HALF_HOURS_PER_DAY]
         since = minima[-pause_length // 2 :]
         if np.isnan(before).all() or np.isnan(since).all():
             return False
         base_before_w = float(np.nanquantile(before.tolist(), BASE_LOAD_QUANTILE))
         return bool(np.nanmin(since) - base_before_w > RISE_SHARE * cycles.watts)
 
-    def _forget(self, appliance: str, now: float) -> Events:
+    def _stop_monitoring(self, appliance: str, now: float) -> Events:
         self._appliances.pop(appliance, None)
         return self._expire_alert(now) if self._is_alert_about(appliance) else ()
 

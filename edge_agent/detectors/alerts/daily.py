@@ -1,39 +1,39 @@
 """Units and daily statistics for the half-hourly power series that the alert detectors read.
 
-A series has one value in watts for each half hour, oldest first, with NaN where the half hour is unknown.
+A series has one value in watts for each half hour, oldest first, with NaN where the half hour is unknown. Lengths
+are counts of half hours.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-# Lengths in a series are counted in half hours.
-HOUR = 2
-DAY = 48
-HISTORY_DAYS = 30  # as many as HalfHourListener keeps
-HISTORY_LENGTH = HISTORY_DAYS * DAY
+HALF_HOURS_PER_HOUR = 2
+HALF_HOURS_PER_DAY = 48
+HISTORY_DAYS = 30  # The compiled `HalfHourListener` keeps this many days.
+HISTORY_LENGTH = HISTORY_DAYS * HALF_HOURS_PER_DAY
 HALF_HOUR_S = 1800
 
-PEAK_LENGTH = 2 * HOUR  # the highest half hours of a day, whose mean is its peak
-BELOW_ANY_POWER = np.float32(-1e9)  # stands in for NaN where that must sort first
+PEAK_LENGTH = 2 * HALF_HOURS_PER_HOUR  # A day's peak is the mean of this many of its highest half hours.
+BELOW_ANY_POWER = np.float32(-1e9)  # This replaces NaN where unknown values must sort first.
 
-Watts = NDArray[np.float32]
+WattsArray = NDArray[np.float32]
 
 
-def sorted_days(watts: Watts) -> tuple[Watts, NDArray[np.bool_]]:
+def sorted_days(watts: WattsArray) -> tuple[WattsArray, NDArray[np.bool_]]:
     """Cut a series into 24-hour rows, counting back from its end, and sort each row in ascending order.
 
     Return the rows, in which NaN comes last, and for each row whether more than three quarters of it is known.
     """
-    days = np.sort(watts[len(watts) % DAY :].reshape(-1, DAY), axis=1)
-    return days, ~np.isnan(days[:, DAY * 3 // 4])
+    days = np.sort(watts[len(watts) % HALF_HOURS_PER_DAY :].reshape(-1, HALF_HOURS_PER_DAY), axis=1)
+    return days, ~np.isnan(days[:, HALF_HOURS_PER_DAY * 3 // 4])
 
 
-def lower_quartiles(rows: Watts) -> Watts:
+def lower_quartiles(rows: WattsArray) -> WattsArray:
     """Return the lower quartile of each sorted row: the power of the home's quiet hours."""
     return rows[:, rows.shape[1] // 4]
 
 
-def peak_activity(rows: Watts) -> Watts:
+def peak_activity(rows: WattsArray) -> WattsArray:
     """Return, for each sorted row, the watts by which its highest two hours exceed its lower quartile."""
     unknown_first = rows
     if np.isnan(rows[:, -1]).any():
@@ -42,6 +42,6 @@ def peak_activity(rows: Watts) -> Watts:
     return np.asarray(peaks - lower_quartiles(rows), np.float32)
 
 
-def sustained_activity(rows: Watts) -> Watts:
+def sustained_activity(rows: WattsArray) -> WattsArray:
     """Return the interquartile range of each sorted row, in watts. Unlike a peak, a brief load does not raise it."""
     return rows[:, rows.shape[1] * 3 // 4] - lower_quartiles(rows)

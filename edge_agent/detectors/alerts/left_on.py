@@ -1,7 +1,9 @@
-"""The `left_on` alert: a large load came on at once, and has stayed on far longer than any of its size usually does.
+"""The `left_on` alert: a large load came on abruptly, and has stayed on 20% longer than any earlier one of its size.
 
-The detector reads the lowest minute of each half hour, which only a load that is on throughout can raise.
-Lengths and positions are in half hours.
+The detector reads the minima: the lowest minute of each half hour, which only a load that is on throughout can raise.
+A run is a series of consecutive half hours whose minima are high enough to include the load.
+
+Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
 """
 
 from collections.abc import Mapping
@@ -12,31 +14,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
-from edge_agent.detectors.alerts.daily import DAY, HALF_HOUR_S, HISTORY_LENGTH, HOUR, Watts
+from edge_agent.detectors.alerts.daily import (
+    HALF_HOUR_S,
+    HALF_HOURS_PER_DAY,
+    HALF_HOURS_PER_HOUR,
+    HISTORY_LENGTH,
+    WattsArray,
+)
 from edge_agent.detectors.base import Events
 from edge_agent.model.findings import HalfHourReview
 
-MIN_HISTORY_LENGTH = 7 * DAY  # of known half hours
-MAX_ALERT_LENGTH = 3 * DAY
+MIN_HISTORY_LENGTH = 7 * HALF_HOURS_PER_DAY  # No alert is raised until this many half hours are known.
+MAX_ALERT_LENGTH = 3 * HALF_HOURS_PER_DAY  # An alert expires this long after its load came on.
 
 # The load must be large.
 MIN_LOAD_W = 1000
-MIN_SHARE_OF_MEAN = 0.3  # of the mean of the half hours' minima
-BASE_LOAD_QUANTILE = 0.1  # of the minima in the day before; the load is measured from there
+MIN_SHARE_OF_MEAN = 0.3  # It must also reach this share of the mean of all the minima.
+BASE_LOAD_QUANTILE = 0.1  # It is measured from the base load: this quantile of the previous day's minima.
 
 # It must have been on for long.
-DEFAULT_REQUIRED_LENGTH = 5 * HOUR  # at the default sensitivity
-MIN_REQUIRED_LENGTH = 7  # at any sensitivity
-SAME_SIZE_SHARE = 0.97  # of the load; an earlier run of this much is comparable
-LONGER_RATIO = 1.2  # times the longest comparable run
+DEFAULT_REQUIRED_LENGTH = 5 * HALF_HOURS_PER_HOUR  # The shortest run that is reported at sensitivity 1.
+MIN_REQUIRED_LENGTH = int(3.5 * HALF_HOURS_PER_HOUR)  # No sensitivity reports a shorter run.
+SAME_SIZE_SHARE = 0.97  # An earlier run is comparable if it had this share of the load's power.
+MIN_RATIO_TO_LONGEST_RUN = 1.2  # The load must have been on this many times as long as the longest comparable run.
 
-# It must have come on at once, and stayed level. Heating in cold weather rises gradually, and cycles on a thermostat.
-ONSET_SEARCH_LENGTH = 12 * HOUR
-ONSET_TIE_SHARE = 0.9  # of the largest rise within an hour; the first rise of this size is the onset
-MIN_ONSET_SHARE = 0.45  # of the load must appear at the onset
-MAX_UNEVEN_SHARE = 0.17  # of the load, between the run's typical level and its lowest recent one
-LEVEL_QUANTILE = 0.3  # of the minima in a period is its typical level
-BEFORE_ONSET_LENGTH = 6 * HOUR  # the period that the run is compared with
+# It must have come on abruptly, and stayed steady. Heating in cold weather rises gradually, and cycles.
+ONSET_SEARCH_LENGTH = 12 * HALF_HOURS_PER_HOUR  # The onset, when the load came on, is sought this far back.
+ONSET_SHARE_OF_LARGEST_RISE = 0.9  # The onset is the first one-hour rise that reaches this share of the largest.
+MIN_ONSET_SHARE = 0.45  # This share of the load's power must appear at the onset.
+MAX_DIP_SHARE = 0.17  # Recent power may dip below the run's typical power by this share of the load's.
+TYPICAL_POWER_QUANTILE = 0.3  # A period's typical power is this quantile of its minima.
+BEFORE_ONSET_LENGTH = 6 * HALF_HOURS_PER_HOUR  # The run is compared with this long a period before it.
 
 
 class SustainedLoad(NamedTuple):
@@ -59,33 +67,42 @@ class LoadOnset(NamedTuple):
     age: int
     """Half hours since then."""
     rise_w: float
+    """The largest rise of the minima within an hour."""
 
 
 class LeftOnDetector(AlertDetector[HalfHourReview]):
-    """Raises an alert when a large load stays on for unusually long, and clears it when it is off or after 3 days."""
+    """Raises an alert when a large load stays on for unusually long, and clears it when it is off or after 3 days.
+
+    The base class keeps the open `alert`, the `start_position` of its cause and the `cleared_position` of the last one.
+    `_half_hours` gives the minima of the last 30 days (NaN if unknown), and `_history` knows when the home was empty.
+    `_configured_sensitivity` is the setting (1 by default), and `sensitivity` is that, lowered by recent alerts.
+    """
 
     name = "left_on"
-    DESENSITISATION = 0.22
+    DESENSITISATION_PER_ALERT = 0.22  # Each recent alert adds this to the divisor of `sensitivity`.
 
     def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
         super().__init__(history, sensitivity)
-        self._off_below_w = inf  # the home's power under which the alert's load is off
+        self._off_below_w = inf  # The alert's load is off once the home's power falls below this.
 
     def on_event(self, review: HalfHourReview) -> Events:
         if self.alert:
             return self._clear_if_over(review)
-        if review.is_high:
+        if review.is_high:  # For hours, power has been well above its lowest of the last two days.
             return self._raise_if_left_on(review)
         return ()
 
     def _clear_if_over(self, review: HalfHourReview) -> Events:
+        """Clear the alert if the load is off. One that stays on for too long is cleared as being usual now."""
         is_off = self._half_hours.recent_minima(1)[0] < self._off_below_w
         if is_off or review.position - self.start_position > MAX_ALERT_LENGTH:
             return self._clear_alert(review.time - HALF_HOUR_S, review.time, is_now_usual=not is_off)
         return ()
 
     def _raise_if_left_on(self, review: HalfHourReview) -> Events:
-        minima = self._history.without_absence(self._half_hours.recent_minima(HISTORY_LENGTH))
+        # The last period in which the home was empty becomes NaN, as it does not show what is usual.
+        minima = self._history.mask_last_absence(self._half_hours.recent_minima(HISTORY_LENGTH))
+        # The square root softens the setting's effect: twice the sensitivity needs 0.7 times the length.
         required_length = max(round(DEFAULT_REQUIRED_LENGTH / self._configured_sensitivity**0.5), MIN_REQUIRED_LENGTH)
         load = self._find_large_load(minima, required_length)
         if load is None:
@@ -93,10 +110,12 @@ class LeftOnDetector(AlertDetector[HalfHourReview]):
         *earlier_lengths, run_length = _run_lengths(minima > load.base_w + SAME_SIZE_SHARE * load.watts)
         longest_earlier = max(earlier_lengths, default=0)
         onset = _find_onset(minima, run_length, required_length)
-        if onset.age < LONGER_RATIO * longest_earlier / min(self.sensitivity, 1):
+        # A sensitivity below 1 requires a longer run, but one above 1 does not accept a shorter one.
+        if onset.age < MIN_RATIO_TO_LONGEST_RUN * longest_earlier / min(self.sensitivity, 1):
             return ()
         start = review.position - onset.age
-        if start < self.end_position or not _looks_switched(minima, load, onset):
+        # A load that came on before the last alert was cleared is not reported again.
+        if start < self.cleared_position or not _looks_switched(minima, load, onset):
             return ()
 
         self.start_position = start
@@ -107,16 +126,16 @@ class LeftOnDetector(AlertDetector[HalfHourReview]):
             review.time,
             watts=load.watts,
             duration_s=float(onset.age * HALF_HOUR_S),
-            usual_s=float(longest_earlier * HALF_HOUR_S),
+            usual_s=float(longest_earlier * HALF_HOUR_S),  # For this kind, the field holds the longest earlier run.
         )
 
-    def _find_large_load(self, minima: Watts, length: int) -> SustainedLoad | None:
+    def _find_large_load(self, minima: WattsArray, length: int) -> SustainedLoad | None:
         """Return the load that has been on for the last `length` half hours, if it is large enough for an alert."""
         lowest_w = float(minima[-length:].min())  # NaN if any of them is unknown
         is_high = lowest_w > MIN_LOAD_W / self._configured_sensitivity
         if not is_high or np.count_nonzero(~np.isnan(minima)) < MIN_HISTORY_LENGTH:
             return None
-        day_before = minima[-DAY - length : -length]
+        day_before = minima[-HALF_HOURS_PER_DAY - length : -length]
         if np.isnan(day_before).all():
             return None
         load = SustainedLoad(base_w=float(np.nanquantile(day_before.tolist(), BASE_LOAD_QUANTILE)), lowest_w=lowest_w)
@@ -125,6 +144,7 @@ class LeftOnDetector(AlertDetector[HalfHourReview]):
         return load
 
     def _save_numbers(self) -> dict[str, float]:
+        """Return the state under its stored keys, which are frozen for compatibility."""
         return {} if self._off_below_w == inf else {"level": self._off_below_w}
 
     def _restore_numbers(self, numbers: Mapping[str, float]) -> None:
@@ -137,21 +157,25 @@ def _run_lengths(is_on: NDArray[np.bool_]) -> list[int]:
     return list((edges[1::2] - edges[::2]).tolist())
 
 
-def _find_onset(minima: Watts, run_length: int, min_age: int) -> LoadOnset:
-    """Return the sharpest rise within the run that ends the series, at least `min_age` half hours ago."""
+def _find_onset(minima: WattsArray, run_length: int, min_age: int) -> LoadOnset:
+    """Return the onset within the run that ends the series, at least `min_age` half hours ago.
+
+    The size is that of the largest one-hour rise, and the age is that of the first rise that is nearly as large.
+    """
     max_age = min(run_length, max(ONSET_SEARCH_LENGTH, min_age))  # A low sensitivity can require a longer run.
-    searched = minima[-max_age - HOUR :]
-    hourly_rises = np.nan_to_num(searched[HOUR:] - searched[:-HOUR])  # the first is `max_age` half hours old
+    searched = minima[-max_age - HALF_HOURS_PER_HOUR :]
+    # The first of these rises is `max_age` half hours old.
+    hourly_rises = np.nan_to_num(searched[HALF_HOURS_PER_HOUR:] - searched[:-HALF_HOURS_PER_HOUR])
     rises = hourly_rises[: max_age - min_age + 1]
-    first_large = int(np.argmax(rises >= ONSET_TIE_SHARE * rises.max()))
+    first_large = int(np.argmax(rises >= ONSET_SHARE_OF_LARGEST_RISE * rises.max()))
     return LoadOnset(age=max_age - first_large, rise_w=float(rises.max()))
 
 
-def _looks_switched(minima: Watts, load: SustainedLoad, onset: LoadOnset) -> bool:
-    """Return whether a load came on at once and has stayed level, as one that was switched on does."""
+def _looks_switched(minima: WattsArray, load: SustainedLoad, onset: LoadOnset) -> bool:
+    """Return whether a load came on abruptly and has stayed steady, as one that was switched on does."""
     before_onset = np.nan_to_num(minima[-onset.age - BEFORE_ONSET_LENGTH : -onset.age])
-    before_w = float(np.quantile(before_onset.tolist(), LEVEL_QUANTILE))
-    level_w = float(np.quantile(minima[-onset.age :].tolist(), LEVEL_QUANTILE))
-    is_sudden = min(onset.rise_w, level_w - before_w) > MIN_ONSET_SHARE * load.watts
-    is_level = level_w - load.lowest_w < MAX_UNEVEN_SHARE * load.watts
-    return is_sudden and is_level
+    before_w = float(np.quantile(before_onset.tolist(), TYPICAL_POWER_QUANTILE))
+    typical_w = float(np.quantile(minima[-onset.age :].tolist(), TYPICAL_POWER_QUANTILE))
+    is_sudden = min(onset.rise_w, typical_w - before_w) > MIN_ONSET_SHARE * load.watts
+    is_steady = typical_w - load.lowest_w < MAX_DIP_SHARE * load.watts
+    return is_sudden and is_steady

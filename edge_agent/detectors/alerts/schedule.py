@@ -4,7 +4,10 @@ It has moved if other hours lost a similar load, and is otherwise new. Twice a d
 the days before them, in two-hour windows at every time of day.
 
 Days are periods of 24 hours counted back from now. A "slot" is a half hour's index within such a day, and a window is
-known by its last slot. Lengths and positions are in half hours.
+known by its last slot. A day's quiet level is the lower quartile of its half hours, and its activity is how far its
+highest two hours exceed that.
+
+Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
 """
 
 from collections.abc import Mapping
@@ -16,11 +19,11 @@ from numpy.typing import NDArray
 
 from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
 from edge_agent.detectors.alerts.daily import (
-    DAY,
     HALF_HOUR_S,
+    HALF_HOURS_PER_DAY,
+    HALF_HOURS_PER_HOUR,
     HISTORY_LENGTH,
-    HOUR,
-    Watts,
+    WattsArray,
     lower_quartiles,
     peak_activity,
     sorted_days,
@@ -31,30 +34,32 @@ from edge_agent.model.findings import HalfHourReview
 from edge_agent.model.readings import Floats
 
 REVIEW_INTERVAL_S = 12 * 3600
-REVIEW_OFFSET_S = 6 * 3600  # so reviews are at 06:00 and 18:00 UTC
-WINDOW_LENGTH = 2 * HOUR
-NEARBY_LENGTH = 4 * HOUR  # on each side of a window, which the same load may cover
+REVIEW_OFFSET_S = 6 * 3600  # Reviews are at 06:00 and 18:00 UTC.
+WINDOW_LENGTH = 2 * HALF_HOURS_PER_HOUR
+NEARBY_LENGTH = 4 * HALF_HOURS_PER_HOUR  # The same load may extend this far on each side of a window.
 
-# The days that are compared.
+# The recent days are compared with the reference days before them.
 RECENT_DAYS = 4
 MIN_REFERENCE_DAYS = 10
-OCCUPIED_SHARE = 0.35  # of the upper quartile of the days' activity; a day with less is not used as a reference
+OCCUPIED_SHARE = 0.35  # A reference day's activity must exceed this share of the upper quartile of all days'.
 
 # A window has a new load if on three recent days it was a margin above its usual high.
-HIGH_QUANTILE = 0.88  # of the reference days is the usual high
+HIGH_QUANTILE = 0.88  # The usual high is this quantile of the reference days.
 MIN_MARGIN_W = 600
-MARGIN_SCATTER_SHARE = 0.3  # of the distance from the median to the usual high is added to the margin
-TWO_DAY_MARGINS = 1.6  # above every reference day are needed if it ran on only the last day and one other
+MARGIN_SCATTER_SHARE = 0.3  # The margin grows by this share of the distance from the median to the usual high.
+# Two days are enough if one is the last, and both are this many margins above every reference day.
+TWO_DAY_MARGINS = 1.6
 
 # Describing the load.
-RAN_SHARE = 0.7  # of its size must show on a day for it to have run then
-EDGE_PEAK_RATIO = 3  # it starts and ends where its mean profile falls to the peak divided by this
-MOVED_SHARE = 0.5  # of its size must have gone from another window for it to have moved
-LOSS_ALLOWANCE = 1.3  # times that loss, less the window's usual variation, also limits how much of it counts
+RAN_SHARE = 0.7  # The load ran on the days that show this share of its size.
+EDGE_PEAK_RATIO = 3  # It starts and ends where its mean profile falls to the peak divided by this.
+MOVED_SHARE = 0.5  # It has moved if another window lost this share of its size.
+# A window's loss counts for at most this multiple of it, less the distance from the window's median to its usual low.
+LOSS_ALLOWANCE = 1.3
 
 # Clearing the alert.
-STOPPED_DAYS = 5  # without the load
-MAX_ALERT_LENGTH = 14 * DAY
+STOPPED_DAYS = 5  # The alert is cleared after this many days without the load.
+MAX_ALERT_LENGTH = 14 * HALF_HOURS_PER_DAY  # It expires this long after the load first ran.
 
 
 class WindowComparison(NamedTuple):
@@ -106,18 +111,23 @@ class ScheduledLoad(NamedTuple):
 
 
 class ScheduleDetector(AlertDetector[HalfHourReview]):
-    """Raises an alert for a new or moved daily load, and clears it after five days without the load, or 14 in all."""
+    """Raises an alert for a new or moved daily load, and clears it after five days without the load, or 14 in all.
+
+    The base class keeps the open `alert` and the `start_position` of its cause. `_half_hours` gives the recent mean
+    watts of each half hour (NaN if unknown), and `_history` gives local time and the other detectors' alerts.
+    `sensitivity` is the higher of the two settings (1 by default), lowered by recent alerts.
+    """
 
     name = "schedule"
-    DESENSITISATION = 0.4
+    DESENSITISATION_PER_ALERT = 0.4  # Each recent alert adds this to the divisor of `sensitivity`.
 
     def __init__(self, history: HalfHourHistory, new_sensitivity: float, moved_sensitivity: float) -> None:
         highest = max(new_sensitivity, moved_sensitivity)
         super().__init__(history, highest)
         self._relative_sensitivity = {"new_load": new_sensitivity / highest, "moved_load": moved_sensitivity / highest}
         # The window that the latest alert is about.
-        self._alert_end_hour = 0.0  # in local time
-        self._alert_threshold_w = 0.0  # under which the load did not run
+        self._alert_end_hour = 0.0  # The local hour at which it ends.
+        self._alert_threshold_w = 0.0  # A lower mean in it shows that the load did not run.
 
     def on_event(self, review: HalfHourReview) -> Events:
         is_due = review.is_regular and review.time % REVIEW_INTERVAL_S == REVIEW_OFFSET_S
@@ -134,19 +144,20 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
                 return cleared
 
         is_reference = _select_reference_days(days, is_known)
-        if is_reference.sum() < MIN_REFERENCE_DAYS or review.position - self.start_position < RECENT_DAYS * DAY:
+        last_load_is_recent = review.position - self.start_position < RECENT_DAYS * HALF_HOURS_PER_DAY
+        if is_reference.sum() < MIN_REFERENCE_DAYS or last_load_is_recent:
             return ()
         comparison = WindowComparison(reference=np.sort(windows[is_reference], axis=0), recent=windows[-RECENT_DAYS:])
         scores = comparison.scores()
-        if self.alert:  # the hours around the open alert's load have been reported already
+        if self.alert:  # The hours around the open alert's load have been reported already.
             nearby = self._alert_slot(review) + np.arange(-NEARBY_LENGTH, NEARBY_LENGTH + 1)
-            scores[nearby % DAY] = 0
+            scores[nearby % HALF_HOURS_PER_DAY] = 0
         if scores.max() * self.sensitivity < 1:
             return ()
         return self._raise_for(review, watts, comparison, slot=int(scores.argmax()), score=float(scores.max()))
 
     def _raise_for(
-        self, review: HalfHourReview, watts: Watts, comparison: WindowComparison, slot: int, score: float
+        self, review: HalfHourReview, watts: WattsArray, comparison: WindowComparison, slot: int, score: float
     ) -> Events:
         """Decide whether the load in a window is new or moved, and raise that alert if its sensitivity allows."""
         excess = comparison.excess[:, slot]
@@ -178,7 +189,7 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
 
     def _clear_if_over(self, review: HalfHourReview, windows: Floats) -> Events:
         if (windows[-STOPPED_DAYS:, self._alert_slot(review)] < self._alert_threshold_w).all():
-            return self._clear_alert(review.time - STOPPED_DAYS * DAY * HALF_HOUR_S, review.time)
+            return self._clear_alert(review.time - STOPPED_DAYS * HALF_HOURS_PER_DAY * HALF_HOUR_S, review.time)
         if review.position - self.start_position > MAX_ALERT_LENGTH:
             return self._expire_alert(review.time)
         return ()
@@ -189,18 +200,19 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
 
     def _alert_slot(self, review: HalfHourReview) -> int:
         """Return the last slot of the open alert's window, in the days that end at this review."""
-        return round((self._alert_end_hour - self._history.local_hour(review.time)) * HOUR - 1) % DAY
+        hours_until_end = self._alert_end_hour - self._history.local_hour(review.time)
+        return round(hours_until_end * HALF_HOURS_PER_HOUR - 1) % HALF_HOURS_PER_DAY
 
-    def _history_in_local_time(self, review: HalfHourReview) -> Watts:
+    def _history_in_local_time(self, review: HalfHourReview) -> WattsArray:
         """Return the half-hourly means, shifted so that a slot has the same local time on every day.
 
         People keep their hours through a daylight saving change, so that must not look like a moved load.
         """
-        watts = self._history.without_absence(self._half_hours.recent_means(HISTORY_LENGTH))
+        watts = self._history.mask_last_absence(self._half_hours.recent_means(HISTORY_LENGTH))
         present_offset = self._utc_offset(review, age=0)
         if self._utc_offset(review, age=len(watts)) == present_offset:
             return watts
-        block = DAY // 2  # the offset is looked up once for every twelve hours
+        block = HALF_HOURS_PER_DAY // 2  # the offset is looked up once for every twelve hours
         shifts = [present_offset - self._utc_offset(review, age) for age in range(len(watts), 0, -block)]
         indices = np.arange(len(watts)) + np.repeat(shifts, block)
         return np.asarray(watts.take(indices, mode="clip"), np.float32)
@@ -212,6 +224,7 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
         return round(offset.total_seconds() / HALF_HOUR_S)
 
     def _save_numbers(self) -> dict[str, float]:
+        """Return the state under its stored keys, which are frozen for compatibility."""
         if not self._has_alerted():
             return {}
         return {"hour": self._alert_end_hour, "level": self._alert_threshold_w}
@@ -221,18 +234,18 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
         self._alert_threshold_w = numbers.get("level", 0)
 
 
-def _window_means(watts: Watts, days: Watts) -> Floats:
+def _window_means(watts: WattsArray, days: WattsArray) -> Floats:
     """Return the mean of the window that ends in each half hour, with a row for each day. `days` are the sorted rows.
 
     Each day's quiet level is subtracted first, so that a cold spell, which raises all its hours, is not a new load.
     """
-    above_quiet = np.nan_to_num(watts - np.repeat(lower_quartiles(days), DAY))
+    above_quiet = np.nan_to_num(watts - np.repeat(lower_quartiles(days), HALF_HOURS_PER_DAY))
     sums = np.cumsum(above_quiet)
     earlier_sums: Floats = np.concatenate((np.zeros(WINDOW_LENGTH), sums[:-WINDOW_LENGTH]))
-    return np.asarray((sums - earlier_sums).reshape(-1, DAY) / WINDOW_LENGTH)
+    return np.asarray((sums - earlier_sums).reshape(-1, HALF_HOURS_PER_DAY) / WINDOW_LENGTH)
 
 
-def _select_reference_days(days: Watts, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _select_reference_days(days: WattsArray, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Return which of the sorted days are known, occupied, and not among the recent ones."""
     activity = peak_activity(days)
     upper_quartile = np.sort(activity[is_known])[is_known.sum() * 3 // 4]
@@ -241,14 +254,14 @@ def _select_reference_days(days: Watts, is_known: NDArray[np.bool_]) -> NDArray[
     return is_reference
 
 
-def _measure_load(watts: Watts, days_run: NDArray[np.intp], slot: int) -> ScheduledLoad:
+def _measure_load(watts: WattsArray, days_run: NDArray[np.intp], slot: int) -> ScheduledLoad:
     """Measure the load in a window, from the half hours around it on the recent days on which it ran."""
     # A row of indices into the history for each of those days. The last row may reach past the history's end.
-    window_stops = len(watts) - (RECENT_DAYS - days_run) * DAY + slot + 1
+    window_stops = len(watts) - (RECENT_DAYS - days_run) * HALF_HOURS_PER_DAY + slot + 1
     indices = window_stops[:, np.newaxis] + np.arange(-WINDOW_LENGTH - NEARBY_LENGTH, NEARBY_LENGTH)
     padded = np.concatenate((np.nan_to_num(watts), np.zeros(NEARBY_LENGTH)))
     # The same half hours on the days before its first run show the home without it.
-    earlier_indices = indices[0] - DAY * np.arange(1, MIN_REFERENCE_DAYS + 1)[:, np.newaxis]
+    earlier_indices = indices[0] - HALF_HOURS_PER_DAY * np.arange(1, MIN_REFERENCE_DAYS + 1)[:, np.newaxis]
     profiles = padded[indices] - np.median(padded[earlier_indices], axis=0)
     profile = profiles.mean(axis=0)
 
@@ -264,5 +277,5 @@ def _measure_load(watts: Watts, days_run: NDArray[np.intp], slot: int) -> Schedu
         first_index=int(indices[0, first]),
         length=stop - first,
         peak_w=float(np.median(profiles.max(axis=1))),
-        daily_wh=float(profile[first:stop].sum()) / HOUR,
+        daily_wh=float(profile[first:stop].sum()) / HALF_HOURS_PER_HOUR,
     )

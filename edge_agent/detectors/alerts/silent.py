@@ -14,14 +14,14 @@ from edge_agent.model.messages import Gap
 from edge_agent.model.readings import Fields
 from edge_agent.model.silence import OWNER_ALERT
 
-# A silence must be longer than the limit of the rule `OWNER_ALERT`, and than both of these.
-MAX_HOLD_RATIO = 1.5  # times the longest interval that is not a data gap
-RECENT_GAP_RATIO = 1.5  # times the longest recent data gap, so that a meter that often drops out gets more time
+# A silence must outlast both of these limits, and that of `OWNER_ALERT`: a few minutes and a few missed readings.
+MAX_HOLD_RATIO = 1.5  # A multiple of the longest interval between readings that does not count as a data gap.
+RECENT_GAP_RATIO = 1.5  # A multiple of the longest recent data gap, so a meter that often drops out gets more time.
 
-MAX_TOLERATED_GAP_S = 3 * 3600  # a longer data gap does not raise the timeout
-GAP_HALF_LIFE_S = 7 * 86_400  # in which a data gap's effect on the timeout halves
-RECORDING_AGE_S = 86_400  # older readings are a replayed recording, whose end is not a fault
-MAX_WAVEFORM_TIMEOUT_S = 600  # a waveform stream is released after this much silence, which ends its timer
+MAX_TOLERATED_GAP_S = 3 * 3600  # A longer data gap does not raise the timeout.
+GAP_HALF_LIFE_S = 7 * 86_400  # A data gap's effect on the timeout halves in this time.
+RECORDING_AGE_S = 86_400  # Readings that arrive later than this are a replayed recording, whose end is not a fault.
+MAX_WAVEFORM_TIMEOUT_S = 600  # A waveform stream is closed after this much silence, which ends its timer.
 
 
 class RecentGap(NamedTuple):
@@ -32,11 +32,17 @@ class RecentGap(NamedTuple):
 
 
 class SilentMeterDetector(AlertDetector[ReadingSeen | Gap]):
-    """Raises an alert while a live meter sends nothing, and clears it at the next reading."""
+    """Raises an alert while a live meter sends nothing, and clears it at the next reading.
+
+    The base class keeps the open `alert` and the `sensitivity` setting. Its `_half_hours` is a compiled listener that
+    sees every reading. That knows the latest one's `time` (0 before the first), the `cadence` (the usual seconds
+    between readings), and whether they are derived from a waveform. While its `reports_readings` is set, it emits a
+    `ReadingSeen` for each.
+    """
 
     name = "silent"
     subscribes_to = (ReadingSeen, Gap)
-    DESENSITISATION = 0
+    DESENSITISATION_PER_ALERT = 0  # Past alerts do not lower the sensitivity.
 
     def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
         super().__init__(history, sensitivity)
@@ -53,6 +59,7 @@ class SilentMeterDetector(AlertDetector[ReadingSeen | Gap]):
     def silence_timeout_s(self, silence: Silence) -> float | None:
         """Return the seconds of silence that raise the alert, or None if this silence cannot raise it."""
         half_hours = self._half_hours
+        # Only the silence of the input that the readings come from counts.
         source = "waveform" if half_hours.is_derived else "power"
         if self.alert or not half_hours.time or silence.source != source or abs(silence.behind_s) > RECORDING_AGE_S:
             return None
@@ -82,6 +89,7 @@ class SilentMeterDetector(AlertDetector[ReadingSeen | Gap]):
         return float(self._recent_gap.seconds * 0.5 ** (age_s / GAP_HALF_LIFE_S))
 
     def _save_numbers(self) -> dict[str, float]:
+        """Return the state under its stored keys, which are frozen for compatibility."""
         if self._recent_gap is None:
             return {}
         return {"gap_s": self._recent_gap.seconds, "gap_at": self._recent_gap.time}
