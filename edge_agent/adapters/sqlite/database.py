@@ -15,13 +15,13 @@ from edge_agent.runtime.codec import CorruptDataError
 from edge_agent.runtime.logs import log
 
 MAX_CHECKED_BYTES = 64 << 20  # Checking a larger file would delay the start, so its damage shows only when it is read.
-BUSY_TIMEOUT_S = 2  # How long a commit waits for another connection's lock.
+BUSY_TIMEOUT_S = 2  # How long a commit waits for a lock that a reader or another process holds.
 WRITER_PRAGMAS = (
     "journal_mode = WAL",
     "synchronous = FULL",  # Readings are acknowledged after a commit, so it must be on the disk.
     "journal_size_limit = 8388608",
     "temp_store = MEMORY",
-    "cache_size = -512",  # In kB.
+    "cache_size = -512",  # A negative size is in kB.
 )
 STARTS_EMPTY = (
     "the agent starts afresh, so appliance ids start again: check their names in the settings, or restore a backup"

@@ -1,4 +1,7 @@
-"""The files in a state folder other than the database: its lock, damaged data, and requests to forget a meter."""
+"""The files in a state folder other than the database: its lock, damaged data, and requests to delete a meter.
+
+The `forget` command makes such a request by writing a file. The agent answers by deleting or renaming that file.
+"""
 
 import fcntl
 import os
@@ -14,8 +17,8 @@ from pathlib import Path
 from edge_agent.model.errors import InputError
 
 DATABASE = "state.sqlite"
-RECENT = "state.sqlite-recent"  # Small commits that have not been moved to the database yet.
-CLIENT_ID = "client-id"  # The MQTT client id, after a format number. A running agent also locks this file.
+RECENT = "state.sqlite-recent"  # This file holds small commits that have not been moved to the database yet.
+CLIENT_ID = "client-id"  # This file holds a format number and the MQTT client id. A running agent locks it.
 MAX_DAMAGED_FILES = 1000
 
 
@@ -43,7 +46,7 @@ class StateFolder:
             self.was_used = stored_id is not None
             """An agent has run in this folder before."""
             self.client_id = stored_id or self._create_client_id()
-            """It is kept outside the database, so that the broker's queue for this agent survives damage there."""
+            """The MQTT client id. It is outside the database, so that the broker's session survives damage there."""
         except BlockingIOError:
             self.close()
             raise InputError(f"the state folder {path} is in use by another agent; give each its own") from None

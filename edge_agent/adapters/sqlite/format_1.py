@@ -7,6 +7,10 @@ Format 1 kept a meter's snapshot as one nested dictionary, which is split into a
 held readings, but not the appliances that had been learned from them since the snapshot. Those are rebuilt from the
 events in the message history, so that published ids keep their meaning. Only if the history has none of the meter's
 messages are the readings run through the detectors again.
+
+The keys below are those of the stored formats, and cannot be renamed. A `group` is an appliance, an `on` is a switch-on
+that no switch-off has ended, `sag` is a switch-off's size over its switch-on's, and `issued` is the highest appliance
+number so far. The column `through` is the last batch that a snapshot covers, and `patience` is a silence timeout.
 """
 
 import sqlite3
@@ -29,14 +33,15 @@ from edge_agent.runtime.interfaces import DeviceState, JournalEntry, OutboxMessa
 
 # The rules by which that release learned appliances, which are needed to repeat what it learned from each event.
 MAX_GAP_S = 900  # A longer gap ended all running loads.
-MAX_RUNNING = 24
+MAX_RUNNING = 24  # Only this many of the latest switch-ons were kept as running loads.
 STAGES_WITHIN_S = 10  # Switch-ons this close together could be ended by one switch-off.
 MEAN_OF_STEPS = 30  # An appliance's watts were a running mean over up to this many steps.
 SAG_WEIGHT = 0.3  # How far the ratio of a switch-off to its switch-on moved towards each new one.
-MIN_SAG = 0.8
+MIN_SAG = 0.8  # Each new ratio was limited to the range from MIN_SAG to MAX_SAG.
 MAX_SAG = 1.1
 
 JournalInput = Readings | Interruption | EndOfRecording
+# The present type of each kind of input in a format 1 journal.
 INPUT_TYPES = {"readings": Readings, "settle": EndOfRecording, "interrupt": Interruption}
 
 
@@ -95,6 +100,7 @@ def _migrate_journal(database: sqlite3.Connection, snapshot_batches: dict[str, i
 
 
 def _convert_entry(kind: str, arguments: list[Any]) -> list[Entry | DeviceState]:
+    """Return the format 2 entries for one entry of a format 1 journal."""
     if kind == "events":
         return [*_event_checkpoints(*arguments)]
     if kind == "waveform_power":
@@ -206,7 +212,7 @@ def _messages_since_snapshot(history: list[Message], state: Fields | None, input
     times = {round(time, 3) for entry in inputs if isinstance(entry, Readings) for time in entry.times}
     if state:
         was_set_back = any(isinstance(message, SignalWarning) and _end_of(message) in times for message in history)
-        if not was_set_back:  # Then readings that are older than the snapshot were repeats.
+        if not was_set_back:  # Unless the clock was set back, readings older than the snapshot were repeats.
             newest = round(state["timeline"]["newest"], 3)
             times = {time for time in times if time > newest}
         if steps := state["timeline"]["grid"]["steps"]:

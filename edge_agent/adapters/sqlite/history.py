@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from edge_agent.runtime.interfaces import OutboxMessage
 
-TRIMS_PER_LIMIT = 50  # Trimming scans the table, so it is done only after a fiftieth of the limit has been added.
+TRIMS_PER_LIMIT = 50  # Trimming scans the table, so it waits until a fiftieth of the limit has been added.
 
 
 class HistoryTable:

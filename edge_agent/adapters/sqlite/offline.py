@@ -1,4 +1,8 @@
-"""Reads a state folder for commands such as `check`, `backup` and `appliances`, whether or not an agent is using it."""
+"""Reads a state folder for commands such as `check`, `backup` and `appliances`, whether or not an agent is using it.
+
+The agent appends small commits to the file `RECENT`, and later moves them to the database. They count only while the
+database holds the same random mark as they do, and moving them changes that mark.
+"""
 
 import os
 import shutil

@@ -2,6 +2,11 @@
 
 Each takes one write of a sector or two. A commit to SQLite would rewrite a page of every table and index that it
 touches, which is about twenty times as many bytes.
+
+A record is one commit's batch, compressed and padded to whole sectors. The sizes are in bytes: `SIZE` is the file's,
+`LARGEST` a record's limit, and `RECALLED` that of the latest data that serves as the next record's zlib dictionary.
+`MAX_ITEMS` limits a record's journal entries and messages. A batch is "plain" if it has no snapshots, energy totals,
+deletions of meters or journal rows, or messages that are only for the history.
 """
 
 import errno
@@ -41,6 +46,8 @@ class RecentLog:
     Each record starts with a random mark, and counts only if the database holds the same mark. The transaction that
     moves the records to the database also stores a new one. Each record is compressed against those before it, which it
     mostly repeats.
+
+    `needs_mark` means that the next transaction must store a new mark, which is then passed to `start_again`.
     """
 
     def __init__(self, file: Path, mark: bytes) -> None:

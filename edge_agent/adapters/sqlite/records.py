@@ -1,4 +1,4 @@
-"""Queries the stored energy totals and appliance runs, for the page and Home Assistant."""
+"""Queries the stored energy totals and appliance runs (single uses), for the page and Home Assistant."""
 
 import asyncio
 import json
@@ -40,7 +40,10 @@ class SqliteRecords:
         lock: AbstractContextManager[object],
         before_read: Callable[[], Awaitable[None]],
     ) -> None:
-        """`connect` is called at the first query, `lock` is held during each, and `before_read` updates the tables."""
+        """`connect` is called at the first query, and `lock` is held during each.
+
+        `before_read` is awaited before each query, so that the store can move its latest commits into the tables.
+        """
         self._connect = connect
         self._lock = lock
         self._before_read = before_read

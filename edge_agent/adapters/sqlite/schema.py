@@ -1,8 +1,15 @@
 """The tables of the state database. They are a released format, which docs/operations.md describes.
 
-A change to them needs a new `VERSION` and a migration. Some column names are older than the code's terms: in `meters`,
-`through` is the last batch that the snapshot covers, `heard` is when the meter was last seen, and the column after
-that is its silence timeout in seconds. `notes` holds each device's state, and `lasting` the history of rare messages.
+A change to them needs a new `VERSION` and a migration, so some names are older than the code's terms:
+
+- `meters` holds each meter's snapshot in `state`. `through` is the last batch (commit) that it covers, `heard` is when
+  the meter was last seen, and `patience` is its silence timeout in seconds.
+- `journal` holds the readings and state changes since the snapshots, with a row for each batch.
+- `notes` holds the state of each meter's device, such as its clock.
+- `outbox` holds the messages that have not been published yet.
+- `lasting` holds the latest alerts and changes of routine, and `history` the latest messages of other kinds.
+- `shares` holds each appliance's energy by day, and `runs` its single uses.
+- In `appliances`, `shape` is a run's usual power profile, and `counter_wh` is `wh` without what merges added.
 """
 
 VERSION = 2
@@ -45,7 +52,7 @@ COMMIT;
 # A database that lacks one of these is not the agent's, in any format.
 REQUIRED_TABLES = {"meta", "journal", "meters", "outbox", "history", "lasting", "energy"}
 
-# The tables from which a forgotten meter is deleted, each with the column that holds the meter's name.
+# The tables from which the `forget` command deletes a meter, each with the column that holds the meter's name.
 METER_COLUMNS = {
     "meters": "name",
     "notes": "meter",

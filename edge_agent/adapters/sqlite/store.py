@@ -3,6 +3,10 @@
 Commits run in a thread, so that a slow disk does not block the event loop. A small commit is appended to the
 `RecentLog`, which writes far fewer bytes than SQLite would. The next large commit, or the next read that needs them,
 moves those to the database. Data that turns out to be damaged is set aside, and the rest is still used.
+
+A batch is the content of one commit. The journal holds what happened to each meter since its snapshot, and the outbox
+holds unpublished messages. Table and column names are frozen for compatibility: `through` is the last batch that a
+snapshot covers, `heard` is when a meter was last seen, `patience` is its silence timeout, and `notes` is device state.
 """
 
 import asyncio
@@ -52,9 +56,9 @@ from edge_agent.runtime.logs import log
 from edge_agent.runtime.settings import RecordSettings
 
 MAX_ROWS_IN_MEMORY = 2000  # Without a state folder, the limit on messages of history, and on each meter's runs.
-MAX_DAYS_IN_MEMORY = 62  # The same for days of energy. It covers this month and the last.
-MAX_NOTICES = 10
-MAX_STALE_FILTERS = 1000
+MAX_DAYS_IN_MEMORY = 62  # Without a state folder, the limit on days of energy. It covers this month and the last.
+MAX_NOTICES = 10  # Only this many of the latest reports of damaged data are kept.
+MAX_STALE_FILTERS = 1000  # The most topic filters of earlier runs that are remembered, to be unsubscribed.
 JOURNAL_PAGE_ROWS = 100  # The journal is read in pages, so that it is never in memory whole.
 
 
@@ -69,6 +73,7 @@ class SqliteStore:
         self.folder = StateFolder(path) if path else None
         self.client_id = self.folder.client_id if self.folder else new_client_id()
         self.notices: list[str] = []
+        """Reports of damaged or lost data, for the health check."""
         self.has_subscribed = False
         """An earlier run subscribed with this client id, so the broker should still have its session."""
         self._lock = threading.Lock()  # It is held during a transaction.
@@ -150,7 +155,7 @@ class SqliteStore:
             yield JournalRow(recent.batch.number, recent.batch.entries)
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        """Return a meter's latest messages, newest first. `rare` selects the history of infrequent messages."""
+        """Return a meter's latest messages, newest first. `rare` selects alerts and changes of routine."""
         await self._update_tables()
         table = "lasting" if rare else "history"
         rows = self._read(f"SELECT payload FROM {table} WHERE meter = ? ORDER BY id DESC LIMIT ?", meter, count)
@@ -206,7 +211,7 @@ class SqliteStore:
         self.records = SqliteRecords(partial(_connect_for_records, folder.database), nullcontext(), self._update_tables)
 
     def _prepare_recent_log(self) -> None:
-        """Create the log's file, and give an empty log the mark without which it accepts no commits."""
+        """Create the log's file. An empty log also needs a mark, the random tag that shows its records are current."""
         if self._recent is None:
             return
         with suppress(OSError, StoreUnavailableError):  # The first commit will report a full disk.
@@ -309,7 +314,7 @@ class SqliteStore:
         return self._fatal_error
 
     def _raise_fatal_error(self) -> None:
-        """A failed read may have made the agent skip a reading, so nothing after it may be acknowledged."""
+        """Raise any earlier fatal error. A reading may have been skipped, so no later one may be committed."""
         if self._fatal_error:
             raise self._fatal_error
 
@@ -326,5 +331,5 @@ def _limits_in_memory(settings: RecordSettings) -> RecordSettings:
 
 def _connect_for_records(file: Path) -> sqlite3.Connection:
     database = sqlite3.connect(file, check_same_thread=False)
-    database.execute("PRAGMA cache_size = -128")  # In kB. It can be small, since the system caches the file too.
+    database.execute("PRAGMA cache_size = -128")  # This is 128 kB, since the system caches the file too.
     return database

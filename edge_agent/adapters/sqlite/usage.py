@@ -1,5 +1,6 @@
 """Writes a meter's energy records: its half hours and days, its appliances' runs, and each appliance's totals.
 
+A run is one use of an appliance, a share is its energy on one day, and its shape is the usual power profile of a run.
 Old records are deleted by count rather than by date, so that a wrong clock cannot erase them all.
 """
 
@@ -39,7 +40,7 @@ UPDATE_APPLIANCE = """
 INSERT INTO appliances (meter, id, name, kind, runs, wh, counter_wh) VALUES (:meter, :id, :name, :kind, :runs, :wh, :wh)
 ON CONFLICT DO UPDATE SET name = :name, kind = :kind, runs = runs + :runs, wh = wh + :wh, counter_wh = counter_wh + :wh
 """
-# A merge adds nothing to `counter_wh`, since Home Assistant would count that energy a second time.
+# `counter_wh` is the total that Home Assistant reads. A merge adds nothing to it, or that energy would count twice.
 MERGE_APPLIANCE = """
 INSERT INTO appliances (meter, id, name, kind, runs, wh, counter_wh, shape)
 SELECT meter, :into, name, kind, runs, wh, 0, shape FROM appliances WHERE meter = :meter AND id = :merged

@@ -2,6 +2,9 @@
 
 A batch adds one row to the journal, however many meters it covers. It holds snapshots of only a few meters, since a
 snapshot takes a hundred times as many bytes as a meter's journal entries do.
+
+The journal holds what happened to each meter since its snapshot, and the outbox holds unpublished messages. Table names
+are frozen for compatibility: `lasting` is the history of rare messages such as alerts, and `notes` is device state.
 """
 
 import sqlite3
@@ -30,7 +33,7 @@ class BatchWriter:
     def write(self, batch: Batch, unsent: Sequence[OutboxMessage]) -> None:
         """Write a batch. `unsent` are those of its messages that still have to be published."""
         database = self._database
-        for meter in batch.forgotten:
+        for meter in batch.forgotten:  # The `forget` command has deleted these.
             for table, column in METER_COLUMNS.items():
                 database.execute(f"DELETE FROM {table} WHERE {column} = ?", (meter,))
 

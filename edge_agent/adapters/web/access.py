@@ -15,7 +15,7 @@ from edge_agent.adapters.web.settings import HttpSettings
 
 PRIVATE_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")  # Public DNS has no names in these.
 COOKIE = "edge_agent"
-COOKIE_LIFETIME_S = 400 * 86_400  # The longest that browsers allow.
+COOKIE_LIFETIME_S = 400 * 86_400  # Browsers allow no longer lifetime.
 
 
 class AccessControl:

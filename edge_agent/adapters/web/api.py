@@ -2,6 +2,9 @@
 
 `Api.answer` takes and returns plain values and knows nothing of HTTP, so a cluster's worker can pass a request on to
 the worker that has the meter. Every answer has a bounded size, however much is stored.
+
+A run is one use of an appliance, and a mark is a message as the timeline chart draws it. Infrequent ("rare") messages,
+which are alerts and changes of routine, have a history of their own. Flows are import, export, solar and battery power.
 """
 
 import asyncio
@@ -30,13 +33,13 @@ from edge_agent.pipeline.overview import MeterOverview
 from edge_agent.runtime.interfaces import AgentApi
 
 AnswerFunction = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
-"""The type of `Api.answer`."""
+"""The type of `Api.answer`: it takes an operation, a meter's name and the request's parameters."""
 
 DAY_S = 86_400
-APPLIANCE_DAYS = 30  # The daily totals that come with one appliance.
-MAX_RUNS = 600  # In one answer.
-MAX_RUNS_READ = 20_000  # From the store, to price them or to find the largest.
-MAX_MARKS = 300  # From each of the two histories, for the timeline.
+APPLIANCE_DAYS = 30  # The details of one appliance include this many daily totals.
+MAX_RUNS = 600  # The most runs in one answer.
+MAX_RUNS_READ = 20_000  # The most runs that are read from the store, to price them or to find the largest.
+MAX_MARKS = 300  # The timeline reads this many messages from each history, the rare and the frequent.
 MAX_MESSAGES = 200
 
 
@@ -50,9 +53,13 @@ class Api:
         self._price = price
         self._has_price = price.per_kwh is not None
 
-    async def answer(self, view: str, name: str, query: Mapping[str, Any]) -> Any:
-        """Return the content of one view of the meter `name`. `query` holds the URL's parameters and path variables."""
-        match view:
+    async def answer(self, operation: str, name: str, query: Mapping[str, Any]) -> Any:
+        """Perform one operation on the meter `name`. `query` holds the URL's parameters and path variables.
+
+        All operations only read, except "amend", which applies the owner's override in `query["body"]`. "plain_meter"
+        serves the first release's `/api/meter`. The names pass between a cluster's workers, so they are frozen.
+        """
+        match operation:
             case "meters":
                 return list_meters(self._agent, query.get("find", ""))
             case "plain_meter":
@@ -73,7 +80,7 @@ class Api:
                 return await self._messages(name, query)
             case "amend":
                 return await self._apply_override(name, query.get("id"), query.get("body"))
-        raise NotFoundError(f"there is no view {excerpt(view)}")
+        raise NotFoundError(f"there is no view {excerpt(operation)}")
 
     async def _meter(self, name: str) -> dict[str, Any]:
         """Return the meter's present state."""
@@ -102,7 +109,7 @@ class Api:
         }
 
     async def _appliances(self, name: str) -> list[dict[str, Any]]:
-        """Return the appliances that are listed, named or running, by falling energy."""
+        """Return the appliances whose runs are reported or that are named or running, by falling energy."""
         meter = await self._overview(name)
         totals = await self._agent.records.usage_totals(name)
         shown = [each for each in meter.appliances if each.is_listed or each.name or each.running_since]
@@ -247,8 +254,8 @@ def _hidden_ids(meter: MeterOverview) -> set[str]:
 def _flows_w(meter: MeterOverview) -> dict[str, float] | None:
     """Return the present power of each flow, or None for a home that has only imported today."""
     today = meter.today
-    had_supply_today = today is not None and any((today.solar_wh, today.battery_wh, today.export_wh))
-    if not had_supply_today and meter.flows["exported"] <= 0:
+    had_other_flows_today = today is not None and any((today.solar_wh, today.battery_wh, today.export_wh))
+    if not had_other_flows_today and meter.flows["exported"] <= 0:
         return None
     return {
         "import": round(meter.flows["imported"], 1),

@@ -11,10 +11,10 @@ import numpy as np
 from edge_agent.model.readings import PowerSeries
 from edge_agent.pipeline.overview import MeterOverview
 
-MAX_POINTS = 1500  # About one for each pixel of a wide chart.
+MAX_POINTS = 1500  # A wide chart has about this many pixels.
 MIN_READING_STEP_S = 45  # The chart joins readings this far apart, so that jitter does not break a fast meter's line.
-MAX_MISSING_SHARE = 20  # A finer curve is preferred even if it lacks one part in this many of the span.
-SHORT_SPAN_S = 600  # Of a longer span, it may also lack the first minute.
+MISSING_SPAN_DIVISOR = 20  # A finer curve is preferred even if it lacks the first 1/20 of the span.
+SHORT_SPAN_S = 600  # In a span longer than this, a finer curve may always lack the first minute.
 
 
 class Curve(NamedTuple):
@@ -27,7 +27,7 @@ class Curve(NamedTuple):
 def curve_between(meter: MeterOverview, half_hours: PowerSeries, start: float, end: float) -> Curve:
     """Return the meter's power between two epoch times, in at most `MAX_POINTS` points."""
     finest_first = [
-        Curve(meter.readings, max(meter.holds_s, MIN_READING_STEP_S)),
+        Curve(meter.readings, max(meter.holds_s, MIN_READING_STEP_S)),  # `holds_s` is their usual interval.
         Curve(meter.minutes, 60.0),
         Curve(half_hours, 1800.0),
     ]
@@ -46,7 +46,7 @@ def curve_between(meter: MeterOverview, half_hours: PowerSeries, start: float, e
 def _finest_that_covers(finest_first: list[Curve], start: float, end: float) -> Curve:
     with_data = [curve for curve in finest_first if len(curve.series.times)]
     oldest_data = min((float(curve.series.times[0]) for curve in with_data), default=start)
-    may_lack_s = (end - start) / MAX_MISSING_SHARE
+    may_lack_s = (end - start) / MISSING_SPAN_DIVISOR
     if end - start > SHORT_SPAN_S:
         may_lack_s = max(may_lack_s, 60)
     for curve in with_data:

@@ -8,9 +8,9 @@ from edge_agent.detectors.appliances.detector import Appliance
 from edge_agent.pipeline.overview import MeterOverview
 from edge_agent.runtime.interfaces import AgentApi
 
-MAX_MARKS = 200
-MAX_RARE_MARKS = 20
-MIN_MINUTES_FOR_DAY = 10  # With fewer, the default span is the latest readings.
+MAX_MARKS = 200  # A mark is a message as a chart draws it.
+MAX_RARE_MARKS = 20  # Alerts and changes of routine are "rare", and have a history of their own.
+MIN_MINUTES_FOR_DAY = 10  # With fewer minutes of data, the default span is the latest readings.
 MONTH_S = 31 * 86_400
 
 

@@ -1,4 +1,7 @@
-"""The agent's Prometheus metrics. No label holds a meter's name, so their number does not grow with the meters."""
+"""The agent's Prometheus metrics. No label holds a meter's name, so their number does not grow with the meters.
+
+The metrics' names are frozen for compatibility, so some differ from the code's terms.
+"""
 
 from collections.abc import Iterator, Mapping
 

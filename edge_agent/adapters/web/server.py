@@ -1,4 +1,9 @@
-"""The HTTP server: its routes, its error responses, and the limits that keep browsers from slowing detection down."""
+"""The HTTP server: its routes, its error responses, and the limits that keep browsers from slowing detection down.
+
+The content of API responses comes from a function `answer(operation, meter, parameters)`, which is `Api.answer` or a
+cluster's forwarder to it. It takes an operation's name, a meter's name, and the URL's parameters and path variables. It
+returns data for JSON, CSV text, or None for an unknown meter.
+"""
 
 import asyncio
 import time
@@ -35,21 +40,22 @@ ASSETS = {
 CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 PUBLIC_PATHS = {"/healthz", "/login", *ASSETS} - {"/"}  # They need no login, since they reveal nothing of the meters.
 
-METER = "/api/v1/meters/{meter:[^/]+}"
-APPLIANCE = METER + "/appliances/{id}"
-# The view of `Api.answer` that each GET route returns.
-API_VIEWS = {
+METER_ROUTE = "/api/v1/meters/{meter:[^/]+}"
+APPLIANCE_ROUTE = METER_ROUTE + "/appliances/{id}"
+# The operation of each GET route. The names pass between a cluster's workers, so they are frozen for compatibility.
+GET_OPERATIONS = {
     "/api/meters": "meters",
-    "/api/meter": "plain_meter",
+    "/api/meter": "plain_meter",  # The first release's route, which returns everything about one meter.
     "/api/v1/meters": "meters",
-    METER: "meter",
-    METER + "/appliances": "appliances",
-    APPLIANCE: "appliance",
-    METER + "/energy": "energy",
-    METER + "/energy.csv": "energy_csv",
-    METER + "/timeline": "timeline",
-    METER + "/messages": "messages",
+    METER_ROUTE: "meter",
+    METER_ROUTE + "/appliances": "appliances",
+    APPLIANCE_ROUTE: "appliance",
+    METER_ROUTE + "/energy": "energy",
+    METER_ROUTE + "/energy.csv": "energy_csv",
+    METER_ROUTE + "/timeline": "timeline",
+    METER_ROUTE + "/messages": "messages",
 }
+OVERRIDE_OPERATION = "amend"  # The operation of both PATCH routes, which applies an owner's override.
 SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'self'",
     "X-Content-Type-Options": "nosniff",
@@ -58,14 +64,14 @@ SECURITY_HEADERS = {
 }
 
 MAX_CONNECTIONS = 100  # More could use up the file descriptors that the store and the broker connection need.
-CONNECTION_CHECK_S = 0.2
+CONNECTION_CHECK_S = 0.2  # Excess connections are closed this often.
 KEEP_ALIVE_S = 30
-MAX_BODY_BYTES = 4096  # The largest real body is a token or an appliance's name.
+MAX_BODY_BYTES = 4096  # The largest real request body is a token or an appliance's name.
 MAX_QUEUED_READS = 50  # Further requests get 429.
-READ_TIME_SHARE = 0.1  # Of the agent's time. However many browsers ask, detection keeps the rest.
-READ_BURST_S = 0.5  # This much unused reading time is saved up, so that opening a view is not delayed.
+READ_TIME_SHARE = 0.1  # API reads may take this share of the agent's time, so detection keeps the rest.
+READ_BURST_S = 0.5  # Reads may exceed their share by this much, so that opening a page is not delayed.
 WRITE_TIMEOUT_S = 20  # A change that is not stored by then gets 503.
-WRONG_TOKEN_DELAY_S = 1  # It slows down guessing.
+WRONG_TOKEN_DELAY_S = 1  # A failed login waits this long, to slow down guessing.
 
 
 class ReadThrottle:
@@ -74,7 +80,7 @@ class ReadThrottle:
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
         self._queued = 0
-        self._paid_off_at = 0.0  # The monotonic time by which the reads so far will be within their share.
+        self._within_share_at = 0.0  # The monotonic time by which the reads so far will be within their share.
 
     @property
     def is_full(self) -> bool:
@@ -82,21 +88,23 @@ class ReadThrottle:
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
-        """Wait until a read may run, and count the time that the body takes against the share."""
+        """Wait until a read may run, and count the time spent inside the `async with` block against the share."""
         self._queued += 1
         try:
             async with self._lock:
-                earliest_start = self._paid_off_at - READ_BURST_S / READ_TIME_SHARE
+                earliest_start = self._within_share_at - READ_BURST_S / READ_TIME_SHARE
                 await asyncio.sleep(max(earliest_start - time.monotonic(), 0))
                 began = time.monotonic()
                 yield
-                self._paid_off_at = max(self._paid_off_at, began) + (time.monotonic() - began) / READ_TIME_SHARE
+                # At a share of 0.1, a read that takes 20 ms uses the reading time that 200 ms allow.
+                allowance_used_s = (time.monotonic() - began) / READ_TIME_SHARE
+                self._within_share_at = max(self._within_share_at, began) + allowance_used_s
         finally:
             self._queued -= 1
 
 
 class WebServer:
-    """The aiohttp application. It gets the content of API answers from the function `answer`."""
+    """The aiohttp application. API content comes from `answer`, and `agent` is asked only for its `status()`."""
 
     def __init__(self, agent: MessageFeed, settings: HttpSettings, host: str, answer: AnswerFunction) -> None:
         self._agent = agent
@@ -106,10 +114,10 @@ class WebServer:
         self.app = web.Application(middlewares=[self._middleware], client_max_size=MAX_BODY_BYTES)
         self.app.add_routes(
             [
-                *(web.get(path, self._asset) for path in ASSETS),
-                *(web.get(path, partial(self._read, view)) for path, view in API_VIEWS.items()),
-                web.patch(METER, self._write),
-                web.patch(APPLIANCE, self._write),
+                *(web.get(path, self._serve_asset) for path in ASSETS),
+                *(web.get(path, partial(self._read, operation)) for path, operation in GET_OPERATIONS.items()),
+                web.patch(METER_ROUTE, self._write),
+                web.patch(APPLIANCE_ROUTE, self._write),
                 web.get("/healthz", self._health),
                 web.get("/metrics", self._metrics),
                 web.post("/login", self._login),
@@ -135,15 +143,17 @@ class WebServer:
         return response
 
     def _refusal(self, request: web.Request) -> web.Response:
+        """Return the response to a request that may not read the meters' data."""
         if not self._access.has_token:
-            return _error(403, "open it as localhost, or add its name to http.hosts, or set http.token")
+            return _error(403, "connect to localhost, or add this host name to http.hosts, or set http.token")
         if request.path == "/":
             return _login_page()
         response = _error(401, "log in, or send the token as a Bearer token")
         response.headers["WWW-Authenticate"] = "Bearer"
         return response
 
-    async def _asset(self, request: web.Request) -> web.Response:
+    async def _serve_asset(self, request: web.Request) -> web.Response:
+        """Serve a static file. If the URL has the right `?token=`, also log the browser in with a cookie."""
         name = ASSETS[request.path]
         response = web.Response(text=asset(name), content_type=CONTENT_TYPES[name.rpartition(".")[2]])
         if self._access.is_token(request.query.get("token", "")):
@@ -183,22 +193,23 @@ class WebServer:
         except ValueError:
             body = None
         async with asyncio.timeout(WRITE_TIMEOUT_S):
-            content = await self._answer("amend", request.match_info["meter"], {**request.match_info, "body": body})
+            parameters = {**request.match_info, "body": body}
+            content = await self._answer(OVERRIDE_OPERATION, request.match_info["meter"], parameters)
         return _json(content)
 
-    async def _read(self, view: str, request: web.Request) -> web.Response:
+    async def _read(self, operation: str, request: web.Request) -> web.Response:
         if self._throttle.is_full:
             return _error(429, "too many browsers")
         query = {**request.query, **request.match_info}
-        meter = request.match_info.get("meter", query.get("name", ""))  # The old route takes it as `?name=`.
+        meter = request.match_info.get("meter", query.get("name", ""))  # `/api/meter` takes it as `?name=`.
         async with self._throttle.turn():
-            content = await self._answer(view, meter, query)
+            content = await self._answer(operation, meter, query)
         if content is None:
             return _error(404, "no such meter")
-        if view == "energy_csv":
+        if operation == "energy_csv":
             download = {"Content-Disposition": 'attachment; filename="energy.csv"'}
             return web.Response(text=content, content_type="text/csv", headers=download)
-        if view == "meters":
+        if operation == "meters":
             content |= describe_status(self._agent.status())
         return _json(content)
 

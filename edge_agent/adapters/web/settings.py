@@ -26,6 +26,7 @@ class HttpSettings(Section):
     trusted_proxy: str | None = None
     """The address of a proxy that authenticates users itself, such as Home Assistant's ingress."""
     token: SecretStr | None = None
+    """A secret that requests must present. Without it, there is no login."""
 
     @field_validator("listen", mode="before")
     @classmethod
