@@ -1,4 +1,7 @@
-"""A home's local days, and how each day's energy divides among its appliances, the always-on load and the rest."""
+"""A home's local days, and how each day's energy divides among its appliances, the always-on load and the rest.
+
+A run is one use of an appliance. Days are numbered as `date.toordinal` counts them.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,10 +19,10 @@ from edge_agent.model.message_base import Message
 from edge_agent.model.messages import ApplianceChange, ApplianceRun
 from edge_agent.model.readings import DayTotal
 
-# The two parts of a day's energy that are not an appliance's. They stand beside the appliances' ids as keys.
+# The two parts of a day's energy that are not an appliance's. They are used as keys, like appliance ids.
 ALWAYS_ON = "always_on"
 REST = "rest"
-FLOWS = ("import", "export", "solar", "battery")
+FLOWS = ("import", "export", "solar", "battery")  # The ways in which energy enters or leaves a house.
 
 
 def find_zone(name: str) -> tzinfo:
@@ -107,7 +110,7 @@ class UsageTotals(NamedTuple):
     runs: int = 0
     wh: float = 0
     counter_wh: float = 0
-    """Like `wh`, but a merge adds nothing to it, so that it counts only new use."""
+    """Like `wh`, but merging another appliance into this one adds nothing, so it counts only new use."""
     shape: Sequence[float] = ()
     """The usual power profile of a run, in watts."""
 
@@ -154,7 +157,7 @@ class DailyUsage:
             self.add_share(into, day, wh)
 
     def add(self, message: Message) -> None:
-        """Account for a run or a merge. Other messages are ignored."""
+        """Account for a run, or for the merge of two appliances. Other messages are ignored."""
         if isinstance(message, ApplianceRun):
             self.labels[message.appliance] = ApplianceLabel(message.appliance_name, message.kind)
             for share in shares_of(message, self._zone):

@@ -1,4 +1,8 @@
-"""Prices a meter's daily energy, and sums it by day, week or month for the API and its CSV export."""
+"""Prices a meter's daily energy, and sums it by day, week or month for the API and its CSV export.
+
+A day's "parts" are its appliances (by id), the always-on load and the rest, which includes hidden appliances. Its
+"flows" are import, export, solar and battery energy. `by` is "day", "week" or "month".
+"""
 
 import csv
 import io
@@ -35,7 +39,11 @@ def period_start(day: date, by: str, back: int = 0) -> date:
 
 @dataclass
 class EnergyReport:
-    """The stored energy of a span of days, with the tariff by which to price it."""
+    """The stored energy of a span of days, with the tariff by which to price it.
+
+    Under a time-of-use tariff, a day has three kinds of mean price: `usual` is weighted by the whole house's use, `own`
+    by one appliance's runs, and `even` is unweighted, for the always-on load.
+    """
 
     usage: DailyUsage
     half_hours: PowerSeries

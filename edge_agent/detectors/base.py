@@ -19,9 +19,10 @@ LIVE_WITHIN_S = 60  # A reading that arrives this close to its own time is live,
 
 
 class Silence(NamedTuple):
-    """A span in which one of a meter's sources sent nothing, although the agent was connected."""
+    """A span in which a meter sent no power readings, or no waveform frames, although the agent was connected."""
 
     source: Source
+    """Which of those two kinds of input stopped."""
     seconds: float
     """Its length so far, by the wall clock."""
     behind_s: float
@@ -48,12 +49,12 @@ class MeterPart:
     version: ClassVar[int] = 1
     """The version of the fields that `save` returns."""
     listener: Listener | None = None
-    """Its compiled half, if it works on every reading or minute."""
+    """The compiled object that is given every reading and minute for this part, if it needs them."""
     _is_dirty = False
 
     @property
     def is_dirty(self) -> bool:
-        """Whether it has decided anything since its last checkpoint.
+        """Whether its state must be written at the next commit, because it has handled or reported an event.
 
         The flag of a part that has a listener is kept in the listener, so that compiled code can set it.
         """
@@ -75,7 +76,7 @@ class MeterPart:
         return None
 
     def restore(self, fields: Fields, version: int) -> None:
-        """Take the state that `save` returned in any released version. An error means that the fields are damaged."""
+        """Load the state that `save` returned in any released version. An error means that the fields are damaged."""
         if self.listener:
             self.listener.restore(fields)
 
@@ -99,9 +100,9 @@ class Detector(MeterPart, Generic[EventT]):
         return ()
 
     def flush(self) -> Events:
-        """Decide whatever is still open, because the recording has ended."""
+        """Return the events that were waiting for more data, because the recording has ended."""
         return ()
 
     def flush_unsaved(self) -> Events:
-        """Decide whatever `save` leaves out, because the meter is about to leave memory."""
+        """Return the pending events that `save` would lose, because the meter is about to leave memory."""
         return ()

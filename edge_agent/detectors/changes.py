@@ -1,7 +1,9 @@
 """Detectors of change points in the distribution of a meter's power, by Jensen-Shannon divergence.
 
-There are two scales. `hours` divides a day into its parts, and `lasting` reports a change of routine. This module
-holds their settings, configures the compiled search for each, and turns its results into messages.
+There are two time scales. `hours` divides a day into parts such as night and evening, and `lasting` reports a change of
+routine that persists for days. This module holds their settings, configures the compiled `ChangeSearch` for each, and
+turns its results into messages. The search quantises power into bins, and tests splits of a sliding window into two
+segments. The names of the scales and settings are frozen for compatibility, and `least_` means minimum.
 """
 
 from datetime import UTC, datetime, timedelta
@@ -23,13 +25,14 @@ from edge_agent.model.settings import Section, validated
 EPOCH = datetime.fromtimestamp(0, UTC)
 
 # The default bins are logarithmic, and cover any meter.
-SMALLEST_EDGE_W = 8  # everything nearer to zero shares one bin
-BINS_PER_OCTAVE = 2  # each edge is 41% above the one before
-IMPORT_OCTAVES = 17  # up to 1 MW
-EXPORT_OCTAVES = 14  # down to -131 kW
-EDGE_OFFSET_FACTOR = 1.03  # loads sit on round numbers, where an edge would turn slight noise into a change of symbol
+SMALLEST_EDGE_W = 8  # Everything nearer to zero shares one bin.
+BINS_PER_OCTAVE = 2  # Each edge is 41% above the one before.
+IMPORT_OCTAVES = 17  # The positive edges reach 1 MW.
+EXPORT_OCTAVES = 14  # The negative edges reach -131 kW.
+# This moves the edges off round numbers, where a load's slight noise would make it alternate between two bins.
+EDGE_OFFSET_FACTOR = 1.03
 
-# `lasting` works on half-hour means, so that every meter that reports at least that often gives the same answer.
+# `lasting` works on half-hour means, so that every meter that reports at least that often gives the same result.
 LASTING_SAMPLE_MINUTES = 30
 # The search tests about 50 splits in the time of one minimum segment, but neighbouring splits are not independent.
 INDEPENDENT_TESTS_PER_SEGMENT = 24
@@ -44,10 +47,13 @@ class HoursSettings(Section):
 
     enabled: bool = True
     rule: Literal["fast", "paper"] = "fast"
+    """`paper` is the exact rule of Pinter et al., which tests every split at every sample. `fast` tests fewer."""
     confidence: float = Field(default=0.95, gt=0, lt=1)
     least_minutes: int = Field(default=180, ge=2)
+    """The shortest segment on each side of a change point."""
     window_minutes: int = Field(default=2880, le=1_000_000)
     range_w: tuple[float, float] | None = None
+    """The lowest and highest watts of `bins` linear bins, which then replace the logarithmic ones."""
     bins: int = Field(default=12, ge=2, le=256)
 
     @model_validator(mode="after")
@@ -67,6 +73,7 @@ class LastingSettings(Section):
     enabled: bool = True
     false_alarms_per_year: float = Field(default=3, ge=1e-6, le=365)
     least_hours: float = Field(default=24, ge=2)
+    """The shortest segment on each side of a change point."""
     window_days: float = Field(default=28, le=3650)
 
     @model_validator(mode="after")
@@ -109,7 +116,10 @@ class ChangeDetector(ChangeSearch):
 
 
 class ChangePointDetector(MeterPart):
-    """The change-point search at one scale, as a part of a meter's pipeline. Its state is stored under the scale."""
+    """The change-point search at one scale, as a part of a meter's pipeline.
+
+    The pipeline gives each minute to `listener`, and stores that object's state under `name`.
+    """
 
     def __init__(self, context: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
         search = ChangeSearch(
@@ -149,7 +159,7 @@ def _search_parameters(settings: HoursSettings | LastingSettings) -> SearchParam
     """Translate a section of the settings into the search's units, which are samples and probabilities."""
     if isinstance(settings, HoursSettings):
         return SearchParameters(
-            rule="paper" if settings.rule == "paper" else "grosse",
+            rule="paper" if settings.rule == "paper" else "grosse",  # Both use the test of Grosse et al.
             level=settings.confidence,
             min_segment=settings.least_minutes,
             capacity=settings.window_minutes,
@@ -157,7 +167,7 @@ def _search_parameters(settings: HoursSettings | LastingSettings) -> SearchParam
         )
     tests_per_year = INDEPENDENT_TESTS_PER_SEGMENT * 365 * 24 / settings.least_hours
     return SearchParameters(
-        rule="calibrated",
+        rule="calibrated",  # It allows for autocorrelation, and its `level` is a false-alarm probability.
         level=min(settings.false_alarms_per_year / tests_per_year, MAX_FALSE_ALARM_PROBABILITY),
         min_segment=int(settings.least_hours * 60 / LASTING_SAMPLE_MINUTES),
         capacity=int(settings.window_days * 1440 / LASTING_SAMPLE_MINUTES),

@@ -1,7 +1,8 @@
-"""Finds appliances switching in power readings, as steps between steady levels.
+"""Finds appliances switching in power readings, as steps: changes from one steady power to another.
 
 The compiled `StepFinder` examines every reading and emits a `PowerStep`. This module turns that into the `Switching`
-that the appliance tracker pairs and publishes, and decides a pending step when the readings stop.
+that the appliance tracker pairs and publishes, and confirms a pending step when the readings stop. A meter's cadence is
+the usual time between its readings.
 """
 
 from pydantic import Field
@@ -15,29 +16,37 @@ from edge_agent.model.readings import MAX_STEP_CADENCE_S, Fields
 from edge_agent.model.settings import Section
 
 # A step is normally confirmed by later readings. If none comes, it is decided after this much silence.
-SETTLE_CADENCES = 2.5  # On a live meter, once two readings are missing.
-MIN_SETTLE_LIVE_S = 3  # But no sooner than this, to allow for network jitter.
-SETTLE_HISTORIC_S = 10  # In a recording or backlog, whose sender may only have paused.
+SETTLE_CADENCES = 2.5  # A live meter gets this many cadences, by which two readings are missing.
+MIN_SETTLE_LIVE_S = 3  # A live meter gets at least this long, to allow for network jitter.
+SETTLE_HISTORIC_S = 10  # A recording or backlog gets this long, since its sender may only have paused.
 
 # The uncertainty of a step's size, which decides how far it may lie from an appliance's usual size.
 MIN_UNCERTAINTY_W = 2
-NOISE_MULTIPLE = 3  # Of the typical change between readings.
-# That change is capped, or every step in a home with fluctuating loads would match the same appliance.
+NOISE_MULTIPLE = 3  # This multiple of the noise, the typical change between readings, is added to the minimum.
+# The noise is capped, or every step in a home with fluctuating loads would match the same appliance.
 NOISE_CAP_W = 3
-NOISE_CAP_SHARE = 0.02  # Of the step's size, added to NOISE_CAP_W.
+NOISE_CAP_SHARE = 0.02  # The cap is NOISE_CAP_W plus this share of the step's size.
 
 
 class PowerSettings(Section):
-    """The `[power]` section: how power readings are interpreted. docs/settings.md describes each key."""
+    """The `[power]` section: how power readings are interpreted. The keys are frozen for compatibility."""
 
     gap_after_s: float | None = Field(default=None, gt=0, le=86_400)
+    """A longer pause between readings is a data gap. By default the limit is learned."""
     events: bool = True
+    """Whether steps are detected, and so whether power readings give appliance events."""
     may_export: bool = True
+    """Whether negative power is taken as a sign of unmeasured solar."""
     least_step_w: float = Field(default=8, gt=0, le=1e6)
+    """The smallest step that is reported."""
 
 
 class StepDetector(Detector[PowerStep]):
-    """Reports each step between steady levels of power as a `Switching`."""
+    """Reports each step between steady levels of power as a `Switching`.
+
+    The pipeline gives every reading to `listener`, which holds all the state, and passes its steps to `on_event`. It
+    calls `on_timer` once the readings have stopped for `silence_timeout_s`.
+    """
 
     name = "steps"
     version = 2
@@ -88,7 +97,10 @@ class StepDetector(Detector[PowerStep]):
 
 
 def _upgrade_version_1(fields: Fields) -> Fields:
-    """Add what version 2 introduced, with the values of a fast meter that has no solar or battery."""
+    """Add what version 2 introduced, with the values of a fast meter that has no solar or battery.
+
+    The keys are those that `StepFinder` stores. They are frozen for compatibility, and differ from the code's terms.
+    """
     last_watts = fields["last"]
     transition = [[time, watts, 0] for time, watts in fields["move"]]
     last_time = transition[-1][0] if transition else 0

@@ -1,7 +1,7 @@
 """Findings: the internal events that the compiled core and the detectors pass to other detectors.
 
 None of them is published. A detector receives the types that it lists in `subscribes_to`, and turns them into
-messages. Times are epoch seconds, except in the last section.
+messages. Times are epoch seconds, except in the findings from one phase of a waveform, which count samples.
 """
 
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ class HalfHourReview(NamedTuple):
     is_regular: bool
     """This is one of the reviews that come every three hours."""
     is_high: bool
-    """Power has been well above the day's lowest for hours, or was until this half hour."""
+    """Power has been well above its lowest of the last two days for hours, or was until this half hour."""
 
 
 class ReadingSeen(NamedTuple):
@@ -194,7 +194,7 @@ class WaveformStep(NamedTuple):
     peak_watts: float
     """The transient's largest departure from `level`."""
     statistic: float
-    """The KFDA statistic between the two states."""
+    """How distinct the two states are, by kernel Fisher discriminant analysis (KFDA)."""
     change: list[float]
     """The change in amperes of each odd harmonic, as its in-phase and its quadrature part."""
     harmonics: list[float]

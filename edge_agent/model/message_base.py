@@ -10,8 +10,8 @@ from pydantic import ConfigDict, TypeAdapter, computed_field
 
 MessageT = TypeVar("MessageT", bound="Message")
 
-COMMON_IDENTITY = "schema type meter time detected_at offset_s"
-ID_BYTES = 12  # Of the hash. It is part of the released format.
+COMMON_IDENTITY = "schema type meter time detected_at offset_s"  # Every message's id covers these fields.
+ID_BYTES = 12  # The length of the hash in a message's id. It is frozen for compatibility.
 
 _ADAPTERS: dict[type, TypeAdapter[Any]] = {}
 
@@ -59,7 +59,7 @@ class Heading(NamedTuple):
     plural: str
     """What a count of such messages is called."""
     is_rare: bool = False
-    """Its history is stored apart, so that frequent messages do not push it out."""
+    """It is infrequent, like an alert. Its history is stored apart, so that frequent messages do not push it out."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -99,7 +99,7 @@ class Message(JsonRecord):
 
     @property
     def still_holds(self) -> bool:
-        """Whether the message is worth publishing even if it was found in backfilled history."""
+        """Whether it describes a lasting condition, and so is published even if it was found in backfilled data."""
         return False
 
     def to_json(self) -> str:

@@ -1,7 +1,10 @@
 """The messages that the detectors publish, apart from alerts. The JSON Schemas in `schemas/` are generated from them.
 
 Each inherits `meter`, `time`, `detected_at`, `offset_s`, `id` and `summary`. Its `IDENTITY` lists the fields that its
-`id` is computed from, and its `heading` gives its topic.
+`id` is computed from, and its `heading` gives its subtopic, its label in tables and its plural.
+
+Field names and values are frozen for compatibility. A `source` says whether a message comes from power readings or from
+a waveform, and "amended" means edited by the owner. KFDA is kernel Fisher discriminant analysis.
 """
 
 from dataclasses import dataclass

@@ -7,7 +7,7 @@ from pydantic import AfterValidator
 
 from edge_agent.model.errors import RefusedError, excerpt
 
-MAX_LEVEL_LENGTH = 128  # Characters in one topic level. It bounds the memory that a meter's name can take.
+MAX_LEVEL_LENGTH = 128  # The most characters in one topic level. It bounds the memory that a meter's name takes.
 MAX_FILTER_LEVELS = 512  # Matching a topic against a filter recurses once for each level.
 
 

@@ -1,4 +1,7 @@
-"""Manual overrides that an owner makes through the page or the API. They take precedence over what was learned."""
+"""Manual overrides that an owner makes through the page or the API. They take precedence over what was learned.
+
+They derive from the settings' `Section` only for its validation, which rejects unknown keys.
+"""
 
 from typing import Annotated
 

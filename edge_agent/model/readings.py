@@ -1,4 +1,7 @@
-"""The inputs of a meter's pipeline (power readings, waveform frames and control markers), and its plain totals."""
+"""The inputs of a meter's pipeline (power readings, waveform frames and control markers), and its energy totals.
+
+A marker is an input that carries no data, but says something about the readings around it.
+"""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -122,7 +125,7 @@ class Interruption:
     is_gap: bool
     """Readings were lost. Otherwise the next reading measures something else, such as another set of phases."""
     has_lost_source: bool = False
-    """One of the sources that add up to the meter fell silent."""
+    """One of the devices whose readings add up to the meter's fell silent."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,7 +176,7 @@ class DayTotal(NamedTuple):
     day: int
     """The date, as `date.toordinal` counts."""
     wh: float
-    """What the house used. While an unmeasured supply fed it, only what it imported is counted."""
+    """What the house used. While unmeasured solar or a battery fed it, only what it imported is counted."""
     always_on_wh: float
     """What it would have used at the 5th percentile of that day's minutes."""
     import_wh: float = 0

@@ -8,8 +8,9 @@
 
 The first row is compiled, since it runs on every reading. `Timeline` drops readings that are late or wrongly dated,
 `HouseLoad` adds solar and battery power to the grid's, and `MinuteGrid` passes each reading and each minute's mean to
-the detectors' listeners. Whatever they find is an event. `_dispatch` gives each event to the detectors that subscribe
-to its type, and treats their answers in the same way. The events that are messages are returned.
+the listeners, which are the detectors' compiled halves. Whatever they find is an event. `_dispatch` gives each event to
+the detectors that subscribe to its type, and dispatches the events that they return in the same way. The events that
+are messages are returned for publishing. A part is a detector, or any other object whose state is stored.
 
 The pipeline has no socket, file or clock. `detect` and the live agent both drive it, so the same data gives the same
 messages however it is divided into batches.
@@ -30,6 +31,7 @@ from edge_agent.pipeline.settings import DetectionSettings
 
 PartT = TypeVar("PartT", bound=MeterPart)
 Marker = Interruption | EndOfRecording | HoldTimeout
+"""An input without data: the readings were interrupted, they have ended, or held ones have waited long enough."""
 
 
 class Meter:
@@ -40,7 +42,7 @@ class Meter:
         self._origin = OriginPart(self.context)
         self._messages: list[Message] = []
 
-        configured = [*settings.detectors(self.context), *extra_parts]
+        configured = [*settings.create_parts(self.context), *extra_parts]
         self._detectors: list[Detector[Any]] = [part for part in configured if isinstance(part, Detector)]
         self._subscribers: dict[type[Event], list[Detector[Any]]] = {}
         for detector in self._detectors:
@@ -50,7 +52,7 @@ class Meter:
         listeners: list[Listener] = [part.listener for part in configured if part.listener]
         if Minute in self._subscribers:
             listeners.append(MinuteEmitter())
-        grid = MinuteGrid(listeners, settings.power.gap_after_s or 0)
+        grid = MinuteGrid(listeners, settings.power.gap_after_s or 0)  # With 0, the limit is learned.
         self.house_load = HouseLoad(grid, settings.power.may_export)
         self.timeline = Timeline(self.house_load)
 
@@ -76,6 +78,7 @@ class Meter:
     def silence_timeout_s(self, silence: Silence) -> float | None:
         """Return after how many seconds of this silence `on_silence` has work to do, or None for never."""
         if self._is_holding_readings(silence):
+            # A recording, or a jump in time that is not yet confirmed, may need a longer wait.
             if silence.is_live and not self.timeline.is_waiting:
                 return self.house_load.silence_timeout_s
             return max(self.house_load.silence_timeout_s, SETTLE_HISTORIC_S)
@@ -89,14 +92,14 @@ class Meter:
         for detector in self._detectors:
             timeout_s = detector.silence_timeout_s(silence)
             if timeout_s is not None and silence.seconds >= timeout_s:
-                self._dispatch_answer(detector, detector.on_timer(silence))
+                self._mark_dirty_and_dispatch(detector, detector.on_timer(silence))
         return self._take_messages()
 
     def flush_unsaved(self) -> list[Message]:
         """Decide whatever cannot be saved, because the meter is about to leave memory, and return the messages."""
         for detector in self._detectors:
             if events := detector.flush_unsaved():
-                self._dispatch_answer(detector, events)
+                self._mark_dirty_and_dispatch(detector, events)
         return self._take_messages()
 
     def _add_readings(self, readings: Readings) -> None:
@@ -108,28 +111,28 @@ class Meter:
             is_battery = readings.role == "battery"
             late = self.house_load.add_stream(is_battery, readings.times, readings.watts, readings.redelivered)
             self.timeline.late += late
-            self.house_load.release(self._dispatch, False)
+            self.house_load.release(self._dispatch, force=False)
         self._journal_input(readings)
 
     def _handle_marker(self, marker: Marker) -> None:
         """Release all readings that are being held back, and then act on the marker."""
         self._journal_input(marker)
         self.timeline.settle(self._dispatch)
-        self.house_load.release(self._dispatch, True)
+        self.house_load.release(self._dispatch, force=True)
         if isinstance(marker, Interruption):
             self._dispatch(self.timeline.interrupt(marker.is_gap))
-            if marker.has_lost_source and self.timeline.newest >= 0:
+            if marker.has_lost_source and self.timeline.newest >= 0:  # It is negative before any reading.
                 self._warn("source_silent", self.timeline.newest)
         elif isinstance(marker, EndOfRecording):
             for detector in self._detectors:
-                self._dispatch_answer(detector, detector.flush())
+                self._mark_dirty_and_dispatch(detector, detector.flush())
 
     def _is_holding_readings(self, silence: Silence) -> bool:
         """Return whether readings wait for more power data: to confirm a jump in time, or to add solar or a battery."""
         return silence.source == "power" and (self.timeline.is_waiting or self.house_load.silence_timeout_s > 0)
 
     def _dispatch(self, events: Events) -> None:
-        """Give each event to its subscribers. Their answers are dispatched before the next event is."""
+        """Give each event to its subscribers. The events that they return are dispatched before the next one."""
         for event in events:
             if isinstance(event, Message):
                 self._messages.append(event)
@@ -143,15 +146,15 @@ class Meter:
                 self._warn("clock_set_back", event.time)
 
             for detector in self._subscribers.get(type(event), ()):
-                answer = detector.on_event(event)
-                # Recovery repeats the minutes, so a minute that gets no answer needs no checkpoint.
-                if answer or not isinstance(event, Minute):
-                    self._dispatch_answer(detector, answer)
+                results = detector.on_event(event)
+                # Recovery repeats the minutes, so a minute that leads to no event need not mark it dirty.
+                if results or not isinstance(event, Minute):
+                    self._mark_dirty_and_dispatch(detector, results)
 
-    def _dispatch_answer(self, detector: MeterPart, answer: Events) -> None:
-        """Dispatch what a call to a detector returned. The call may have changed its state, so it is now dirty."""
+    def _mark_dirty_and_dispatch(self, detector: MeterPart, results: Events) -> None:
+        """Dispatch what a call to a detector returned. The call may have changed its state, which must now be saved."""
         detector.is_dirty = True
-        self._dispatch(answer)
+        self._dispatch(results)
 
     def _warn(self, code: WarningCode, time: float) -> None:
         self._dispatch([build(SignalWarning, {**self.context.stamp(time, time), "code": code})])

@@ -60,7 +60,7 @@ class MeterOverview(NamedTuple):
     is_fast: bool
     """Most readings are only seconds apart."""
     holds_s: float
-    """For how long a reading is assumed to stay valid."""
+    """The usual seconds between readings, for which each is assumed to stay valid."""
     base_w: float | None
     """The base load: the 5th percentile of the last day's minutes, without those that had unmeasured solar power."""
     today: DayTotal | None
@@ -72,6 +72,7 @@ class MeterOverview(NamedTuple):
     flows: dict[str, float]
     """The present watts that are `imported` and `exported`, and that come from `solar` and the `battery`."""
     in_home_assistant: bool
+    """The owner lets it appear as a device in Home Assistant."""
 
 
 def summary_of(meter: StoredMeter, last_seen: float) -> MeterSummary:

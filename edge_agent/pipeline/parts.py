@@ -1,7 +1,10 @@
 """The parts of a meter that have stored state but are not detectors.
 
 Each is saved and restored under its `name`, as a detector is. Where a part's fields have changed between releases,
-the upgrade from the older version is here too.
+the upgrade from the older version is here too. A part with a compiled `listener` saves that object's state by default.
+
+The names and the keys of the fields are frozen for compatibility, so many differ from the code's terms. "Flows" are the
+amounts imported, exported, and drawn from solar and the battery. "Blind" means that unmeasured solar hid the load.
 """
 
 from functools import partial

@@ -1,4 +1,7 @@
-"""The settings of a meter's pipeline, and the list of detectors that they turn on."""
+"""The settings of a meter's pipeline, and the creation of the detectors that they turn on.
+
+The settings' names are frozen for compatibility.
+"""
 
 from collections.abc import Iterator
 from typing import Annotated
@@ -32,15 +35,22 @@ class MeterSettings(Section):
 
 
 class DetectionSettings(Section):
-    """All the settings that affect which messages a meter's data gives."""
+    """All the settings that affect what is detected in a meter's data."""
 
     timezone: Zone = "UTC"
+    """The time zone of the home's hours and days."""
     power: PowerSettings = PowerSettings()
+    """How power readings are interpreted. `power.events` turns on the search for appliances switching in them."""
     hours: HoursSettings = HoursSettings()
+    """Change points on the scale of hours, such as from night to morning."""
     lasting: LastingSettings = LastingSettings()
+    """Change points that last for days, which show a change of routine."""
     waveform: WaveformSettings = WaveformSettings()
+    """How voltage and current samples are scaled, and how switchings are found in them."""
     alerts: AlertSettings = AlertSettings()
+    """The sensitivity of each kind of alert. The default is 1, and 0 turns that kind off."""
     meters: dict[str, MeterSettings] = Field(default_factory=dict)
+    """Settings for single meters, by name."""
 
     def waveform_for(self, meter: str) -> WaveformSettings:
         """Return the `[waveform]` settings, with any keys that this meter's own section sets replaced."""
@@ -53,22 +63,30 @@ class DetectionSettings(Section):
         """Return the names that the settings give to this meter's appliances, by id."""
         return self.meters[meter].appliances if meter in self.meters else {}
 
-    def detectors(self, context: MeterContext) -> Iterator[MeterPart]:
-        """Create the detectors that are turned on, and the parts that they share. Events reach them in this order."""
+    def create_parts(self, context: MeterContext) -> Iterator[MeterPart]:
+        """Create one meter's detectors that are turned on, and the stateful helpers that they share.
+
+        Detectors exchange events, such as a step in power or the end of a half hour. If several subscribe to one event,
+        they receive it in the order in which they are yielded here.
+        """
         if self.hours.enabled:
             yield ChangePointDetector(context, "hours", self.hours)
         if self.lasting.enabled:
             yield ChangePointDetector(context, "lasting", self.lasting)
-        if self.power.events:
+        if self.power.events:  # Appliance events in power readings come from steps between steady levels.
             yield StepDetector(context, self.power)
         yield WaveformDetector(context, self.waveform_for(context.name))
         activity = ActivityMonitor()
         yield activity
         yield ApplianceTracker(context, self.appliance_names(context.name), activity)
-        yield from self._alert_detectors(context)
+        yield from self._create_alert_parts(context)
 
-    def _alert_detectors(self, context: MeterContext) -> Iterator[MeterPart]:
-        """Create the alert detectors. One that explains a change comes before those that would only notice it."""
+    def _create_alert_parts(self, context: MeterContext) -> Iterator[MeterPart]:
+        """Create the alert detectors whose sensitivity is not 0, and the history of half hours that they share.
+
+        The order prevents two alerts for one cause. A heater that is left on also raises the base load, for example.
+        `AlwaysOnDetector` raises no alert while a `left_on` alert is open, so `LeftOnDetector` must run first.
+        """
         sensitivity = self.alerts
         if not any(vars(sensitivity).values()):
             return

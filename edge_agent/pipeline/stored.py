@@ -1,5 +1,6 @@
 """A meter's pipeline with a snapshot and a journal, so that its state survives a restart or a crash.
 
+A part is a detector or other stateful object of the pipeline, and is dirty while it has changes to store.
 A snapshot is a `Checkpoint` of every part. The journal holds what happened since: the readings, and a checkpoint of
 each part that has decided something, such as reporting an event. The runtime stores both, and does all the I/O.
 
@@ -48,7 +49,7 @@ class Checkpoint:
 
 
 Entry = Readings | Marker | Checkpoint
-"""One item of a meter's journal."""
+"""One item of a meter's journal. A `Marker` is an input without data, such as the end of a recording."""
 
 
 class CorruptCheckpoint(NamedTuple):
@@ -59,14 +60,18 @@ class CorruptCheckpoint(NamedTuple):
 
 
 class StoredMeter(Meter):
-    """A `Meter` that can be saved and recovered. It also keeps energy totals and the owner's overrides."""
+    """A `Meter` that can be saved and recovered. It also keeps energy totals and the owner's overrides.
+
+    From `Meter` it inherits `parts` (by name), `process`, and `_dispatch`, which gives each event to the detectors in
+    `_subscribers`. `Meter` calls `_journal_input` with every batch of readings and every marker.
+    """
 
     def __init__(self, name: str, settings: DetectionSettings) -> None:
         recorder = RecorderPart(settings.timezone)
         super().__init__(name, settings, recorder, MeterOverrides())
         self.recorder = recorder.listener
-        self._inputs: list[Entry] = []  # Those since the last `take_journal`.
-        self._journalled_parts: set[str] = set()  # Those that have a full checkpoint in the journal.
+        self._inputs: list[Entry] = []  # The inputs since the last `take_journal`.
+        self._journalled_parts: set[str] = set()  # The names of the parts with a full checkpoint in the journal.
         self._is_replaying = False
         self._replayed: dict[str, Checkpoint] = {}  # During a replay, each part's checkpoints so far, merged.
 
@@ -93,7 +98,7 @@ class StoredMeter(Meter):
     def override_appliance(self, appliance: str, override: ApplianceOverride) -> list[Message]:
         """Apply an owner's change to the appliance with this id, and return the messages about it."""
         tracker = self.find(ApplianceTracker)
-        self._dispatch_answer(tracker, tracker.amend(appliance, override))
+        self._mark_dirty_and_dispatch(tracker, tracker.amend(appliance, override))
         return self._take_messages()
 
     def override_meter(self, override: MeterOverride) -> None:
@@ -156,7 +161,7 @@ class StoredMeter(Meter):
         self._inputs.clear()
         for part in self.parts.values():
             part.is_dirty = False
-        self.take_totals()  # Those that the replay added up again were stored in the same commits as their readings.
+        self.take_totals()  # Discard the totals that the replay repeated. They were stored with their readings.
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         part = self.parts.get(checkpoint.part)
@@ -170,7 +175,7 @@ class StoredMeter(Meter):
         """Return a part's checkpoint, which may be partial once the journal has a full one to build on."""
         changes = part.save_changes()
         if changes and part.name in self._journalled_parts:
-            return Checkpoint(part.name, part.version, changes.fields, False, changes.removed)
+            return Checkpoint(part.name, part.version, changes.fields, is_full=False, removed_keys=changes.removed)
         self._journalled_parts.add(part.name)
         return Checkpoint(part.name, part.version, part.save())
 
@@ -191,7 +196,7 @@ class StoredMeter(Meter):
         if not self._is_replaying:
             super()._dispatch(events)
             return
-        # In a replay, only minutes reach their subscribers, and the answers are discarded.
+        # In a replay, only minutes reach their subscribers, and the events that those return are discarded.
         for event in events:
             if isinstance(event, Minute):
                 for detector in self._subscribers[Minute]:

@@ -121,8 +121,8 @@ def settings_with_example():
     exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], example)
 
     class ExtendedSettings(DetectionSettings):
-        def detectors(self, context):
-            yield from super().detectors(context)
+        def create_parts(self, context):
+            yield from super().create_parts(context)
             yield example["PeakDetector"](context, example["PeakSettings"]())
 
     return ExtendedSettings()

@@ -1,4 +1,9 @@
-"""Applies an owner's manual overrides to an appliance: its name, kind, visibility, or a merge into another."""
+"""Applies an owner's manual overrides to an appliance: its name, kind, visibility, or a merge into another.
+
+To "amend" is to apply an override. An appliance is a `Group` of similar steps in power. Its `revision` counts its
+overrides, `has_own_kind` means that the owner set its kind, and `is_listed` that its runs are reported. A merged group
+remains as a `part_of` the other, which `Groups.whole` returns.
+"""
 
 from edge_agent._core.appliances import Group
 from edge_agent.detectors.appliances.groups import Groups
@@ -9,9 +14,7 @@ MAX_AMENDED = 48  # so that there is always room for new groups
 
 
 def group_called(groups: Groups, key: str) -> Group:
-    """Return the appliance that has an id such as `a3`. The id of a merged appliance leads to the one that took it
-    over.
-    """
+    """Return the appliance with an id such as `a3`, or the one that it was merged into."""
     number = key.lower().removeprefix("a")
     if group := groups.find(int(number)) if number.isdecimal() and len(number) < 10 else None:
         return groups.whole(group)

@@ -1,6 +1,12 @@
 """Tracks the loads that are running on one channel, and pairs each switch-off with its switch-on.
 
 A load is taken to be running only while the channel's power is high enough to include it.
+
+A channel is a waveform's phase, or 0 for power readings. A step is a switching, either an `on` or an `off`, and its
+signature is what it draws: watts, or the amperes of its harmonics. A group is an appliance, and its `sag` is the size
+of its offs over that of its ons. A level is the channel's watts, and the floor is its base load. An `on` is "held"
+while the level can include it, and has "lapsed" once it is dropped. A "ragged" load stops in a step that fits none of
+its ons. The ledger records the power that no run has claimed. The keys in `stored_as` are frozen for compatibility.
 """
 
 from collections.abc import Iterator, Mapping

@@ -2,6 +2,12 @@
 
 Their steps are small enough to be hidden by others, so once one is known a missed switch-on is inferred from
 its usual cycle.
+
+A group is an appliance. Its `sag` is the size of its switch-offs over that of its switch-ons, `scatter` is their
+relative spread, `usual_s` is a run's usual length, and `short_rest_s` is the lower quartile of its pauses. A circuit
+holds one channel's unpaired switch-ons (`ons`), those recently dropped (`lapsed`) and its base load (`floor`). A cost,
+or "surprise", is a negative log-likelihood, and the "rival" is the best ordinary pairing for the same switch-off. Pairs
+of constants are (lowest, highest).
 """
 
 from collections.abc import Iterable
@@ -63,8 +69,9 @@ def is_cycling(group: Group) -> bool:
 
 
 def due_to_start(step: Switching, groups: Iterable[Group]) -> Group | None:
-    """Return the fridge or freezer that fits this step and has rested long enough to start. A lamp may be the same
-    size.
+    """Return the fridge or freezer that fits this step and has rested long enough to start.
+
+    The rest matters because a lamp may be of the same size.
     """
     errors = [
         (abs(step.watts / group.watts - 1), group.number, group)

@@ -1,4 +1,10 @@
-"""The appliance tracker as a detector: it takes switchings, and publishes appliance events, runs and changes."""
+"""The appliance tracker as a detector: it takes switchings, and publishes appliance events, runs and changes.
+
+A group is an appliance, learned from similar switchings. A pulse is one load from its switch-on to its switch-off, and
+a run is one use of an appliance, which may join several pulses. A programme is a run with several heating phases. A
+circuit holds the unpaired switch-ons (`ons`) of one channel: a waveform's phase, or `PLAIN_POWER` for power readings.
+`_watch` is the compiled listener that knows the latest reading's time, and sends a `Wakeup` when the tracker asks.
+"""
 
 from collections.abc import Mapping
 from math import inf
@@ -29,7 +35,10 @@ TrackerEvent = Switching | Wakeup | Gap | ClockSetBack | WaveformRestart
 
 
 class Appliance(NamedTuple):
-    """A summary of one appliance, for the page, the API and the command line."""
+    """A summary of one appliance, for the page, the API and the command line.
+
+    `seen` counts its switchings, `is_listed` means that its runs are reported, and `usual_s` is a run's usual length.
+    """
 
     id: str
     name: str | None

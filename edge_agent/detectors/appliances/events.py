@@ -1,4 +1,10 @@
-"""Assigns each switching to an appliance, pairs switch-offs with switch-ons, and builds the `appliance_event`."""
+"""Assigns each switching to an appliance, pairs switch-offs with switch-ons, and builds the `appliance_event`.
+
+A step is a switching, and a group is an appliance, whose `sag` is the size of its switch-offs over its switch-ons. The
+role "cold" is a fridge's or freezer's. A circuit holds one channel's unpaired switch-ons (`ons`), and a ledger of the
+energy that is still unclaimed. A pulse is one load from on to off. "Stages" are switch-ons of one load in quick
+succession, and a "heat" is a heating phase. A partial step may be only part of a load's, as slow readings average it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -1,4 +1,11 @@
-"""The table of one meter's appliances, each a group of similar steps. Its size is bounded, and ids are never reused."""
+"""The table of one meter's appliances, each a group of similar steps. Its size is bounded, and ids are never reused.
+
+A step is a switching, and its signature is what it draws: watts on channel 0 (power readings), or the amperes of its
+harmonics on a waveform's phase. A group is "listed" if its runs are reported. Its `role` selects the rules for its runs
+("cold" is a fridge or freezer, "cycler" a load on a thermostat, "plain" anything else), and its `kind` is what it is
+called, such as `kettle`. Its `aliases` are the numbers that were merged into it, and `revision` counts the owner's
+overrides. `issued` is the highest number so far. edge_agent/_core/appliances/group.pyi declares all of `Group`.
+"""
 
 from collections.abc import Mapping
 from math import hypot

@@ -1,6 +1,10 @@
 """Names an appliance's kind from a table of how each kind behaves, on 230 V and on 120 V.
 
 A group that fits no kind, or several, is not named.
+
+A group is an appliance. Its `role` is its pattern of use: "cold" for a compressor, "cycler" for a load on a thermostat,
+"washer", "dishwasher", or "plain" for anything else. `has_own_kind` means that the owner set its kind, and a `channel`
+other than 0 that it was found in a waveform. To take another's kind, a group needs `USURPS` times as many runs.
 """
 
 from collections.abc import Iterable

@@ -1,4 +1,8 @@
-"""Records the power that the mains carried and no run has claimed, so that runs never add up to more than the mains."""
+"""Records the power that the mains carried and no run has claimed, so that runs never add up to more than the mains.
+
+A run is one use of an appliance. A span is the time between two switchings, and its "spare" power is the mean watts
+that are still unclaimed in it.
+"""
 
 from bisect import bisect_right
 from collections.abc import Collection

@@ -1,6 +1,9 @@
 """Recognises runs that consist of several heating phases: a washer's, a dishwasher's, or a thermostat's.
 
-In this module a `heat` is one heating phase, as its start and end in epoch seconds.
+In this module a `heat` is one heating phase, as its start and end in epoch seconds. A `role` is the kind of programme,
+where "cycler" is a load on a thermostat. "Unrest" is variability: how much the home's power fluctuates, which reveals a
+washer's drum. A "lead" and a "tail" are the times before the first heat and after the last, and `due` is the time of
+the next review. Pairs of constants are (lowest, highest). The keys in `stored_as` are frozen for compatibility.
 """
 
 from dataclasses import dataclass, field

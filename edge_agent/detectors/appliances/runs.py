@@ -1,4 +1,10 @@
-"""Joins pulses (a load from switch-on to switch-off) into runs, such as one boil or one washing programme."""
+"""Joins pulses (a load from switch-on to switch-off) into runs, such as one boil or one washing programme.
+
+A group is an appliance. Its `role` is "cold" (a fridge or freezer), "washer", "dishwasher", "cycler" (a load on a
+thermostat) or "plain". A programme is a run of several heating phases, or "heats". A "bridge" is the longest pause
+within a plain run, and `due` is when an unfinished run must next be reviewed. A circuit holds one channel's unpaired
+switch-ons (`ons`), its base load (`floor`), and a ledger of the energy that no run has claimed.
+"""
 
 from dataclasses import dataclass, replace
 from math import inf

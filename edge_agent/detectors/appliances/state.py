@@ -1,4 +1,9 @@
-"""Converts the appliance tracker's state to and from stored fields: one for each group, and a few for the rest."""
+"""Converts the appliance tracker's state to and from stored fields: one for each group, and a few for the rest.
+
+A group is an appliance, and `issued` is the highest group number so far. A circuit holds one channel's unpaired
+switch-ons (`ons`) and its ledger of unclaimed power. `paused` and `programmes` are unfinished runs. The stored keys are
+frozen for compatibility.
+"""
 
 from dataclasses import dataclass, field
 

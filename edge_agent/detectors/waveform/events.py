@@ -47,13 +47,13 @@ class EventDetector:
         all_messages: bool = False,
         **settings: Any,
     ) -> None:
-        Demodulator(sample_rate, mains_hz)  # This reports a wrong rate now, rather than at the first samples.
+        Demodulator(sample_rate, mains_hz)  # It is built only to raise for a wrong rate before any samples come.
         self._settings = validated(WaveformSettings, settings)
         self._sample_rate = sample_rate
         self._mains_hz = mains_hz
         self._all_messages = all_messages
         self._context = MeterContext(meter, epoch_seconds(start))
-        self._groups = Groups({})
+        self._groups = Groups(names={})  # The appliances, each a group of similar switchings.
         self._matcher = EventMatcher(self._groups)
         self._phases: Phases | None = None  # The first samples show how many channels there are.
 

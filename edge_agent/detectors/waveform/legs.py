@@ -2,6 +2,9 @@
 
 A North American home has two 120 V legs, each with its own current clamp. A 240 V load, such as a dryer, steps both
 legs at the same moment by about the same watts. Each leg's detector reports its half, and this module joins them.
+
+A step is a `Switching`. Its `channel` is its leg (1 or 2), `watts` its signed size, `level` the leg's watts before it,
+and `energy` the leg's watt-seconds since the previous step.
 """
 
 from collections import deque
@@ -15,8 +18,8 @@ WaveformResult = Message | Switching
 """What a waveform yields: a finished message, or a switching that still needs its appliance."""
 
 MIN_HALF_W = 50  # A smaller step is taken to be a 120 V load's, and does not wait for the other leg.
-MIN_BALANCE = 0.6  # The smaller half over the larger. It is below 1 because a dryer's motor is on one leg alone.
-MAX_SKEW_S = 0.06  # Between the starts of two halves, which is about three mains cycles.
+MIN_BALANCE = 0.6  # The lowest ratio of the smaller half to the larger. A dryer's motor is on one leg alone.
+MAX_SKEW_S = 0.06  # Two halves start at most this far apart, which is about three mains cycles.
 MAX_WAIT_S = 1.0  # How much later the second leg may confirm its half.
 
 
@@ -33,14 +36,14 @@ class LegEnergy:
     time: float | None = None
     """The time of the leg's previous step."""
 
-    def take_own(self, step: Switching) -> tuple[float, float]:
+    def account_own_step(self, step: Switching) -> tuple[float, float]:
         """Account for a step on this leg alone. Return the watts before it and the energy of the leg's own loads."""
         self._advance_to(step)
         energy = self.own_energy
         self.own_energy = 0
         return step.level - self.shared_w, energy
 
-    def take_shared(self, half: Switching) -> tuple[float, float]:
+    def account_shared_step(self, half: Switching) -> tuple[float, float]:
         """Account for this leg's half of a 240 V step. Return the watts before it and the energy of the 240 V loads."""
         self._advance_to(half)
         level = self.shared_w
@@ -50,6 +53,7 @@ class LegEnergy:
         return level, energy
 
     def _advance_to(self, step: Switching) -> None:
+        """Divide the energy since the previous step between the 240 V loads and the leg's own."""
         self.shared_w = min(self.shared_w, max(step.level, 0))
         seconds = max(step.time - (self.time or step.time), 0)
         shared = min(self.shared_w * seconds, max(step.energy, 0))
@@ -82,7 +86,7 @@ class SplitPhaseJoiner:
             elif abs(first.watts) >= MIN_HALF_W and now < first.stamp["detected_at"] + MAX_WAIT_S + MAX_SKEW_S:
                 break
             else:
-                level, energy = self._legs[first.channel].take_own(first)
+                level, energy = self._legs[first.channel].account_own_step(first)
                 final.append(replace(first, level=level, energy=energy))
             self._queue.popleft()
         return final
@@ -100,8 +104,8 @@ class SplitPhaseJoiner:
         first, second = sorted((one, other), key=lambda half: half.channel)
         assert first.waveform is not None
         assert second.waveform is not None
-        first_level, first_energy = self._legs[first.channel].take_shared(first)
-        second_level, second_energy = self._legs[second.channel].take_shared(second)
+        first_level, first_energy = self._legs[first.channel].account_shared_step(first)
+        second_level, second_energy = self._legs[second.channel].account_shared_step(second)
 
         stamp = first.stamp.copy()
         stamp["detected_at"] = max(first.stamp["detected_at"], second.stamp["detected_at"])

@@ -2,6 +2,9 @@
 
 The core counts time in samples and knows only one phase. This module gives its findings their times and phase numbers,
 puts those of all phases in order, and adds up the phases' power for the detectors that work on power readings.
+
+A finding is a step (a change between two steady currents), a fluctuation or a signal problem. Its `decided` is the
+sample at which it was confirmed.
 """
 
 from math import inf, isnan, radians
@@ -54,8 +57,9 @@ class Phases:
         self.channels = _make_channels(settings, rate, voltages, currents, mains_hz)
         self._context = context
         self._has_voltage = voltages > 0
-        self._joiner = SplitPhaseJoiner() if currents == 2 else None
+        self._joiner = SplitPhaseJoiner() if currents == 2 else None  # Two currents are the legs of a split phase.
         self._samples_seen = 0
+        # A channel appends the mean power of each second to its list `seconds`, unless that is None.
         if not measures_power:
             for channel in self.channels:
                 channel.seconds = None
@@ -71,7 +75,7 @@ class Phases:
         return self._merge(findings, now=self.start + self._samples_seen / self.rate)
 
     def flush(self) -> list[WaveformResult]:
-        """Decide whatever is still open."""
+        """Return the results that were waiting for more samples."""
         return self._merge([channel.flush() for channel in self.channels], now=inf)
 
     def skip(self, samples: int) -> list[WaveformResult]:
@@ -126,7 +130,7 @@ class Phases:
             return build(ActiveSection, {**section, "kind": "fluctuation", "swing_w": round(finding.watts, 2)})
 
         switching = self._switching(finding, phase, stamp, end_time)
-        if not finding.is_swap:
+        if not finding.is_swap:  # In a swap, the current's shape changed but its watts did not.
             return switching
         assert switching.waveform is not None
         swap = {
@@ -139,7 +143,7 @@ class Phases:
         return build(ActiveSection, section | swap)
 
     def _switching(self, step: WaveformStep, phase: int, stamp: Stamp, end_time: float) -> Switching:
-        reactive_amps = step.change[1]
+        reactive_amps = step.change[1]  # `change` has the in-phase and then the quadrature part of each odd harmonic.
         details = WaveformDetails(
             phase=phase,
             delta_var=round(reactive_amps * step.volts, 2) if self._has_voltage else None,

@@ -1,4 +1,4 @@
-"""The `[waveform]` section of the settings. docs/settings.md gives each key's meaning and default."""
+"""The `[waveform]` section of the settings. The keys are frozen for compatibility, and `least_` means minimum."""
 
 from typing import Annotated, Literal
 
@@ -36,6 +36,7 @@ class WaveformSettings(Section):
     """How a meter's samples are scaled and aligned, and how switchings are found in them."""
 
     method: Literal["adaptive", "slides"] = "adaptive"
+    """`adaptive` is this project's detector, and `slides` is the published one that `SlidesSettings` configures."""
     least_step_w: float = Field(default=8, gt=0, le=1e6)
     """The smallest step that is reported."""
     voltage_scale: ScaleFactor = 1

@@ -1,7 +1,8 @@
 """Joins one meter's waveform frames into a continuous stream, and runs the waveform detector on it.
 
 Each frame carries the index of its first sample. That shows whether it continues the stream, follows lost frames
-(which are reported as a gap), repeats samples (which are dropped), or begins a new stream.
+(which are reported as a gap), repeats samples (which are dropped), or begins a new stream. A stream is a `Phases`
+object, which runs the detector on each phase for as long as the sample clock is unbroken.
 """
 
 from collections.abc import Callable
@@ -14,16 +15,19 @@ from edge_agent.model.errors import RefusedError
 from edge_agent.model.findings import Event, WaveformRestart
 from edge_agent.model.readings import MAX_EPOCH_S, Fields, Frame
 
-CLOCK_TOLERANCE_S = 0.25  # A frame's timestamp may differ this much from the sample count before it is followed.
+CLOCK_TOLERANCE_S = 0.25  # A timestamp within this of the time that the sample count gives agrees with it.
 MAX_REPEATED_S = 10  # A longer unbroken run of repeated frames is a recording that is being played again.
-MAX_FIRST_FRAME_DELAY_S = 2  # So is a first frame that comes again when the stream is further along than this.
+MAX_FIRST_FRAME_DELAY_S = 2  # Sample 0 that comes again this far into a stream also shows a replayed recording.
 MIN_SET_BACK_S = 60  # A stream that restarts this far in the past has had its clock set back.
 FLUSH_AFTER_S = 5  # After this much silence, a switching that is still open is decided.
 CLOSE_AFTER_S = 600  # After this much silence, the stream's buffers are freed.
 
 
 class WaveformDetector(Detector[Frame]):
-    """Turns a meter's frames into switchings, active sections, warnings, gaps and one-second power readings."""
+    """Turns a meter's frames into switchings, active sections, warnings, gaps and one-second power readings.
+
+    The pipeline calls `on_timer` after `silence_timeout_s` without a frame, and `flush_unsaved` before an eviction.
+    """
 
     name = "waveform"
     subscribes_to = (Frame,)
@@ -38,7 +42,7 @@ class WaveformDetector(Detector[Frame]):
         self._next_time: float | None = None  # The time of the sample that is expected next.
         self._repeated = range(0)  # The indices of the latest unbroken run of repeated samples.
         self._was_timestamp_off = False
-        self._needs_flush = False
+        self._needs_flush = False  # Samples have come since the last flush, so a switching may be pending.
 
     def observe_streams(self, observer: Callable[[Phases], None]) -> None:
         """Call `observer` with each new stream before its first sample, so that a report can trace it."""
