@@ -106,7 +106,7 @@ def setup(
     settings = load_settings(config, setting_overrides, flag_overrides)
     has_token = settings.home_assistant.token or settings.home_assistant.token_file
     if is_home_assistant and is_interactive and not has_token:
-        question = "Long-lived access token (create one in Home Assistant under Profile, Security)"
+        question = "Long-lived access token (create one in Home Assistant under Profile > Security)"
         flag_overrides["home_assistant.token"] = click.prompt(question, hide_input=True, err=True)
         settings = load_settings(config, setting_overrides, flag_overrides)
 
