@@ -15,7 +15,7 @@ cdef struct DueCheckpoint:
 
 @cython.final
 cdef class CountCheckpoints:
-    cdef int alphabet  # the number of possible symbols
+    cdef int alphabet_size  # the number of possible symbols
     cdef int levels
     cdef Py_ssize_t stride  # samples per tick
     cdef Py_ssize_t until_tick  # samples until the next tick

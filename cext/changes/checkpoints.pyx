@@ -1,4 +1,11 @@
-"""Symbol counts at geometrically spaced points in the past, which make a few splits of a window cheap to test."""
+"""Symbol counts at geometrically spaced points in the past, which make a few splits of a window cheap to test.
+
+The change-point search looks for the split of a window of power samples at which the two sides differ most. A symbol
+is the number of a sample's power bin, and a lag is the number of samples since a checkpoint.
+
+checkpoints.pxd declares the fields. `stride` is the samples per tick. Each checkpoint is one row of `rows`, and to save
+memory covers only the `row_width` symbols from `lowest_symbol` on, which span all that have occurred.
+"""
 
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
@@ -9,7 +16,7 @@ from .symbols cimport MAX_SYMBOLS, MAX_WINDOW_SAMPLES, OccupiedSymbols
 
 cdef enum:
     ROWS_PER_LEVEL = 8  # the newest checkpoints that a level keeps
-    MIN_TESTED_AGE = 4  # in checkpoints of a level; the finer level below covers the younger ones
+    MIN_TESTED_AGE = 4  # a checkpoint is tested once its level has this many newer ones; finer levels cover the rest
     TESTS_PER_CHECKPOINT = 4  # how often a level is due between two of its checkpoints, at most once per tick
 
 
@@ -26,16 +33,16 @@ cdef class CountCheckpoints:
     all levels is a geometric series, so the mean cost of a sample does not grow with the window.
     """
 
-    def __cinit__(self, Py_ssize_t min_segment, Py_ssize_t capacity, int alphabet):
-        if not (1 <= min_segment <= capacity <= MAX_WINDOW_SAMPLES and 2 <= alphabet <= MAX_SYMBOLS):
+    def __cinit__(self, Py_ssize_t min_segment, Py_ssize_t capacity, int alphabet_size):
+        if not (1 <= min_segment <= capacity <= MAX_WINDOW_SAMPLES and 2 <= alphabet_size <= MAX_SYMBOLS):
             raise ValueError("the minimum segment must fit the window, and there must be 2 to 256 symbols")
-        self.alphabet = alphabet
+        self.alphabet_size = alphabet_size
         self.stride = (min_segment + MIN_TESTED_AGE - 1) // MIN_TESTED_AGE  # rounded up
         self.until_tick = self.stride
         self.levels = 1
         while MIN_TESTED_AGE * self.stride * ticks_per_checkpoint(self.levels) <= capacity - min_segment:
             self.levels += 1
-        self.totals = <uint32_t*>allocate_zeroed(alphabet, sizeof(uint32_t))
+        self.totals = <uint32_t*>allocate_zeroed(alphabet_size, sizeof(uint32_t))
         self.rows = <uint32_t*>allocate_zeroed(1, sizeof(uint32_t))  # the first symbol gives the rows a width
 
     def __dealloc__(self):
@@ -91,7 +98,7 @@ cdef class CountCheckpoints:
         counts_by_lag = {}
         for index in range(self.list_due(self.position(), due)):
             self.counts_since(due[index], covered, counts)
-            counts_by_lag[due[index].lag] = [counts[symbol] for symbol in range(self.alphabet)]
+            counts_by_lag[due[index].lag] = [counts[symbol] for symbol in range(self.alphabet_size)]
         return counts_by_lag
 
     cdef int64_t position(self) noexcept:
@@ -122,8 +129,8 @@ cdef class CountCheckpoints:
 
     cdef int widen_rows(self, int symbol) except -1:
         """Extend every row to cover a symbol that occurs for the first time, and so had a total of zero."""
-        if symbol >= self.alphabet:
-            raise ValueError(f"symbol {symbol} is outside the alphabet of {self.alphabet}")
+        if symbol >= self.alphabet_size:
+            raise ValueError(f"symbol {symbol} is outside the alphabet of {self.alphabet_size}")
         if self.row_width == 0:
             self.lowest_symbol = symbol
         cdef int lowest = min(self.lowest_symbol, symbol)

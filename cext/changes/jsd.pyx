@@ -17,6 +17,8 @@ applying this to each of its three entropies gives what the code calls the gain,
 T comes from a table, so no logarithm is taken per sample. From known counts, one split costs O(K): see `split_gain`.
 Moving the split by one sample changes a single k, so the JSD at every split, which the paper calls the contour, costs
 O(N): see `move_split`.
+
+A symbol is the number of a sample's power bin, and `occupied` is the range of symbols that occur in the window.
 """
 
 from libc.math cimport M_LN2, log
@@ -97,7 +99,7 @@ cdef ContourPeak contour_peak(const double* n_log_n, SymbolRingBuffer window) no
     The gain is convex along a run of equal symbols, so it is evaluated only where a run ends.
     """
     cdef uint32_t left_counts[MAX_SYMBOLS]
-    memset(left_counts, 0, window.alphabet * sizeof(uint32_t))
+    memset(left_counts, 0, window.alphabet_size * sizeof(uint32_t))
     cdef ContourPeak peak = ContourPeak(left_length=0, gain=0)
     cdef double symbol_terms = 0
     cdef double gain

@@ -1,4 +1,9 @@
-"""Online clustering of finished segments into recurring patterns: kinds of segment with similar power."""
+"""Online clustering of finished segments into recurring patterns: kinds of segment with similar power.
+
+A segment is the power between two change points. patterns.pxd declares the table's fields and the struct Pattern: its
+`number`, its mean `quantiles`, how many `matches` that mean stands for, and the table's `segment_count` at its
+`last_match`.
+"""
 
 cimport cython
 from libc.math cimport INFINITY, fabs
@@ -8,7 +13,7 @@ from ..checks cimport as_count
 from .summary cimport SegmentStats, symbol_at_rank
 
 cdef int64_t MAX_AVERAGED_SEGMENTS = 50  # a pattern follows slow drift over about this many of its segments
-cdef int64_t RETIRE_AFTER_SEGMENTS = 200  # without a match; then a new pattern may take its slot
+cdef int64_t RETIRE_AFTER_SEGMENTS = 200  # a pattern that goes unmatched for longer may lose its slot to a new one
 
 
 @cython.final
@@ -70,6 +75,7 @@ cdef class PatternTable:
 
     cdef dict save(self):
         """Return the table's stored state."""
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         rows = [
             {
                 "number": pattern.number,

@@ -13,7 +13,7 @@ cdef enum:
 
 @cython.final
 cdef class Quantiser:
-    cdef readonly int alphabet  # the number of bins
+    cdef readonly int alphabet_size  # the number of bins
     cdef readonly tuple edges  # in watts; one more than there are bins
     cdef float upper_edges[MAX_SYMBOLS]  # of each bin; NaN for the last, so that no value passes it
     cdef uint8_t lowest_symbol_in_cell[CELL_COUNT]

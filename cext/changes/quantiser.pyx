@@ -1,4 +1,8 @@
-"""Quantisation of power into symbols, which are the numbers of bins."""
+"""Quantisation of power into symbols, which are the numbers of bins.
+
+This file builds the lookup tables. The lookup itself, `Quantiser.symbol`, is inline in quantiser.pxd. It starts at the
+lowest symbol of the value's cell, and moves up while the value is at or above that symbol's upper edge.
+"""
 
 cimport cython
 from libc.math cimport NAN
@@ -17,7 +21,7 @@ cdef class Quantiser:
 
     Values beyond the outer edges fall in the outer bins. The lookup runs on every sample, so it replaces a binary
     search with a table that is indexed by the leading bits of the float32 value. The values that share those bits
-    are called a cell.
+    are called a cell. There are CELL_COUNT cells, and the low CELL_SHIFT bits vary within one.
     """
 
     def __cinit__(self, edges):
@@ -26,12 +30,13 @@ cdef class Quantiser:
             raise ValueError("a quantiser has 2 to 256 bins")
         if not ((np.abs(self.edges) < MAX_EDGE_WATTS).all() and (np.diff(self.edges) > 0).all()):
             raise ValueError("bin edges must be finite and increasing")
-        self.alphabet = len(self.edges) - 1
+        self.alphabet_size = len(self.edges) - 1
 
-        inner_edges = np.array(self.edges[1:self.alphabet], np.float32)
+        inner_edges = np.array(self.edges[1:self.alphabet_size], np.float32)
+        # The last bin's upper edge is NaN, which no value passes.
         cdef int symbol
         for symbol in range(MAX_SYMBOLS):
-            self.upper_edges[symbol] = inner_edges[symbol] if symbol < self.alphabet - 1 else NAN
+            self.upper_edges[symbol] = inner_edges[symbol] if symbol < self.alphabet_size - 1 else NAN
 
         symbols = np.searchsorted(inner_edges, lowest_value_in_each_cell(), "right")
         cdef const uint8_t[::1] table = symbols.astype(np.uint8)

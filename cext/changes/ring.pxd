@@ -8,7 +8,7 @@ from .symbols cimport OccupiedSymbols
 @cython.final
 cdef class SymbolRingBuffer:
     cdef readonly Py_ssize_t capacity
-    cdef readonly int alphabet  # the number of possible symbols
+    cdef readonly int alphabet_size  # the number of possible symbols
     cdef readonly Py_ssize_t head  # the slot of the oldest sample
     cdef readonly Py_ssize_t length  # the number of samples held
     cdef readonly int64_t squared_steps  # the sum of (symbol - previous symbol)^2 over the samples held

@@ -1,4 +1,8 @@
-"""The sliding window of the change-point search: a fixed-capacity ring buffer with incremental symbol counts."""
+"""The sliding window of the change-point search: a fixed-capacity ring buffer with incremental symbol counts.
+
+ring.pxd declares the fields, and the inline accessors `slot`, `symbol_at`, `watts_at` and `minute_at`. Those take an
+index that counts from the oldest sample.
+"""
 
 cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t
@@ -16,18 +20,19 @@ cdef class SymbolRingBuffer:
 
     The arrays are allocated once, and samples never move. `head` is the slot of the oldest sample, and sample i is in
     slot (head + i) mod capacity. Two statistics are updated in O(1) as each sample enters or leaves: `counts`, the
-    histogram of the symbols, and `squared_steps`, from which their lag-one autocorrelation is estimated.
+    histogram of the symbols, and `squared_steps`, the sum of the squared differences between consecutive symbols, from
+    which their lag-one autocorrelation is estimated.
     """
 
-    def __cinit__(self, Py_ssize_t capacity, int alphabet):
-        if not (2 <= capacity <= MAX_WINDOW_SAMPLES and 2 <= alphabet <= MAX_SYMBOLS):
+    def __cinit__(self, Py_ssize_t capacity, int alphabet_size):
+        if not (2 <= capacity <= MAX_WINDOW_SAMPLES and 2 <= alphabet_size <= MAX_SYMBOLS):
             raise ValueError("a window holds 2 to 10,000,000 samples of 2 to 256 symbols")
         self.capacity = capacity
-        self.alphabet = alphabet
+        self.alphabet_size = alphabet_size
         self.symbols = <uint8_t*>allocate_zeroed(capacity, sizeof(uint8_t))
         self.watts = <float*>allocate_zeroed(capacity, sizeof(float))
         self.minutes = <int32_t*>allocate_zeroed(capacity, sizeof(int32_t))
-        self.counts = <uint32_t*>allocate_zeroed(alphabet, sizeof(uint32_t))
+        self.counts = <uint32_t*>allocate_zeroed(alphabet_size, sizeof(uint32_t))
 
     def __dealloc__(self):
         free(self.symbols)
@@ -37,8 +42,8 @@ cdef class SymbolRingBuffer:
 
     cpdef int append(self, uint8_t symbol, float watts, int32_t minute) except -1:
         """Add the newest sample. In a full buffer it overwrites the oldest."""
-        if symbol >= self.alphabet:
-            raise ValueError(f"symbol {symbol} is outside the alphabet of {self.alphabet}")
+        if symbol >= self.alphabet_size:
+            raise ValueError(f"symbol {symbol} is outside the alphabet of {self.alphabet_size}")
         if self.length == self.capacity:
             self.drop_oldest(1)
         if self.length > 0:
@@ -70,13 +75,13 @@ cdef class SymbolRingBuffer:
         self.head = 0
         self.length = 0
         self.squared_steps = 0
-        memset(self.counts, 0, self.alphabet * sizeof(uint32_t))
+        memset(self.counts, 0, self.alphabet_size * sizeof(uint32_t))
 
     cdef OccupiedSymbols occupied_symbols(self) noexcept:
         """Return the lowest and highest symbol held, and the number of different ones."""
         cdef OccupiedSymbols occupied = OccupiedSymbols(lowest=0, highest=0, count=0)
         cdef int symbol
-        for symbol in range(self.alphabet):
+        for symbol in range(self.alphabet_size):
             if self.counts[symbol] == 0:
                 continue
             if occupied.count == 0:
@@ -87,7 +92,7 @@ cdef class SymbolRingBuffer:
 
     def symbol_counts(self):
         """Return how often each symbol of the alphabet occurs."""
-        return [self.counts[symbol] for symbol in range(self.alphabet)]
+        return [self.counts[symbol] for symbol in range(self.alphabet_size)]
 
     def to_arrays(self):
         """Return copies of the symbols, the watts and the minutes, oldest first."""

@@ -4,7 +4,8 @@ The method is the sliding window of Pinter et al., "On-line change point detecti
 consumption data series for smart grid applications". Each sample is quantised to a symbol and appended to a window.
 The contour is the Jensen-Shannon divergence (JSD) between the two sides of every split of that window. If its peak is
 significant and both sides are long enough, that split is a change point, and the right side becomes the new window.
-"Gain" means the window's length times the JSD, in nats.
+"Gain" means the window's length times the JSD, in nats. A symbol is the number of a power bin, of which there are K.
+The significance test of Grosse et al. assumes independent samples, and our "calibrated" test does not.
 
 Where we differ from the paper:
 - The window has a fixed capacity. The paper's window grows until a change is found.
@@ -44,7 +45,7 @@ cdef enum:
     MAX_BLOCK_MINUTES = 1440  # a sample averages at most a day
     MIN_BLOCK_COVERAGE_DIVISOR = 3  # a block needs 1/3 of its minutes, or its mean would be noisier than the others
     WAIT_DIVISOR = 256  # a deferred contour waits 1/256 of the window or more, which bounds its cost per sample
-    MIN_SEGMENTS_TO_TRIM = 4  # in minimum segments: a window this long may drop a short left side
+    MIN_SEGMENTS_TO_TRIM = 4  # a window of this many minimum segments may drop a short left side
 
 # The calibrated rule ignores smaller changes. An empty home is so regular that they would be significant.
 cdef double MIN_CALIBRATED_CHANGE_W = 20
@@ -92,8 +93,8 @@ cdef class ChangeSearch:
         if not 0 <= first_minute < MAX_EPOCH_S / 60:
             raise ValueError("the first minute must lie between 1970 and 2286")
         # Everything that can fail comes before the first assignment, so a failed call leaves the search as it was.
-        window = SymbolRingBuffer(parameters.capacity, quantiser.alphabet)
-        checkpoints = CountCheckpoints(parameters.min_segment, parameters.capacity, quantiser.alphabet)
+        window = SymbolRingBuffer(parameters.capacity, quantiser.alphabet_size)
+        checkpoints = CountCheckpoints(parameters.min_segment, parameters.capacity, quantiser.alphabet_size)
         patterns = PatternTable(parameters.pattern_radius) if parameters.pattern_radius > 0 else None
         self.n_log_n = n_log_n_table(parameters.capacity)
         if parameters.rule == "calibrated":
@@ -209,7 +210,7 @@ cdef class ChangeSearch:
 
         cdef ContourPeak peak = contour_peak(&self.n_log_n[0], self.window)
         if self.rule == PAPER:
-            result = self.grosse_test(peak.gain, self.quantiser.alphabet)
+            result = self.grosse_test(peak.gain, self.quantiser.alphabet_size)
         elif self.rule == GROSSE:
             result = self.grosse_test(peak.gain, occupied.count)
         if not result.is_significant:
@@ -334,12 +335,14 @@ cdef class ChangeSearch:
     @cython.final
     cdef list describe_bins(self):
         """Return the lowest edge, the highest edge and the number of bins, by which a change of bins is noticed."""
-        return [self.quantiser.edges[0], self.quantiser.edges[self.quantiser.alphabet], self.quantiser.alphabet]
+        cdef int bin_count = self.quantiser.alphabet_size
+        return [self.quantiser.edges[0], self.quantiser.edges[bin_count], bin_count]
 
     @cython.final
     cdef dict save(self):
         """Return the stored state. The window is saved in watts, so it survives a change of bins or of capacity."""
         _, watts, minutes = self.window.to_arrays()
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "minutes": minutes,
             "watts": watts,
@@ -399,6 +402,7 @@ cdef class SearchListener(Listener):
     """Connects a `ChangeSearch` to a meter's stream of minutes, and saves and restores it.
 
     This is a separate class because `ChangeSearch` is the base of a public class, which should not have these methods.
+    MinuteGrid calls the `on_...` methods, and `emit` appends a finding to `found` (see readings/listener.pyx).
     """
 
     cdef ChangeSearch search

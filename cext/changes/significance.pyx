@@ -3,6 +3,9 @@
 Both tests take the split's gain G: the window's length N times the Jensen-Shannon divergence of its two sides, in
 nats. For a fixed split of independent symbols of K kinds, 2G is approximately chi-square with K - 1 degrees of freedom.
 `grosse_confidence` corrects that for taking the best of all splits. `calibrated_test` corrects it for autocorrelation.
+
+A symbol is the number of a sample's power bin. The window keeps `counts`, the histogram of its symbols, and
+`squared_steps`, the sum of the squared differences between consecutive symbols.
 """
 
 from libc.math cimport M_LN2, M_PI, erfc, exp, log, log1p, sqrt

@@ -1,6 +1,10 @@
-"""The statistics of one side of a change point: symbol counts, mean, median and base load.
+"""Computes the statistics of one side of a change point, and decides whether two sides differ enough to report.
 
-A symbol is the number of a sample's power bin, so a higher symbol means more watts.
+The window is a buffer of power samples, and a segment is the part of it on one side of the change. A symbol is the
+number of a sample's power bin, so a higher symbol means more watts.
+
+summary.pxd declares SegmentStats: a segment's `start` and `length` in the window, the `counts` of each symbol, and its
+mean, median and base load in watts.
 """
 
 from libc.math cimport fabs
@@ -10,19 +14,21 @@ from libc.string cimport memset
 from ..checks cimport allocate_zeroed
 from .ring cimport SymbolRingBuffer
 
-cdef double BASE_LOAD_QUANTILE = 0.05  # the level that is nearly always exceeded
+cdef double BASE_LOAD_QUANTILE = 0.05  # the base load is the power that is nearly always exceeded
 
 # How far a statistic must move for a change to be worth reporting. Shares are of the smaller of its two values.
-cdef double MIN_CHANGE_W = 2.0  # applies at any level
-cdef double MIN_CHANGE_SHARE = 0.05  # applies at any level
-cdef double SUFFICIENT_CHANGE_SHARE = 0.25  # overrides the caller's minimum in watts, for homes that use little
+# It must always move by more than both of these.
+cdef double MIN_CHANGE_W = 2.0
+cdef double MIN_CHANGE_SHARE = 0.05
+# It must also move by more than the caller's `min_change_w`, which is capped at this share for homes that use little.
+cdef double MIN_CHANGE_CAP_SHARE = 0.25
 
 
 cdef int summarise(SegmentStats* segment, SymbolRingBuffer window, Py_ssize_t start, Py_ssize_t stop) except -1:
     """Fill `segment` with the statistics of the window's samples from `start` up to `stop`."""
     segment.start = start
     segment.length = stop - start
-    memset(segment.counts, 0, window.alphabet * sizeof(uint32_t))
+    memset(segment.counts, 0, window.alphabet_size * sizeof(uint32_t))
     cdef double total_watts = 0
     cdef Py_ssize_t index
     for index in range(start, stop):
@@ -58,7 +64,7 @@ cdef float watts_at_rank(const SegmentStats* segment, SymbolRingBuffer window, P
         if window.symbol_at(index) == symbol:
             watts_in_bin[count] = window.watts_at(index)
             count += 1
-    cdef float watts = select(watts_in_bin, count, rank_in_bin)
+    cdef float watts = quickselect(watts_in_bin, count, rank_in_bin)
     free(watts_in_bin)
     return watts
 
@@ -76,13 +82,13 @@ cdef bint is_material(const SegmentStats* before, const SegmentStats* after, dou
 
 
 cdef inline bint differs_enough(double before_w, double after_w, double min_change_w) noexcept:
-    cdef double level = min(fabs(before_w), fabs(after_w))
-    cdef double requested = min(min_change_w, SUFFICIENT_CHANGE_SHARE * level)
-    return fabs(after_w - before_w) > max(MIN_CHANGE_W, MIN_CHANGE_SHARE * level, requested)
+    cdef double smaller_w = min(fabs(before_w), fabs(after_w))
+    cdef double capped_min_change_w = min(min_change_w, MIN_CHANGE_CAP_SHARE * smaller_w)
+    return fabs(after_w - before_w) > max(MIN_CHANGE_W, MIN_CHANGE_SHARE * smaller_w, capped_min_change_w)
 
 
-cdef float select(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
-    """Return the value that sorting would put at `rank`, by quickselect. This overwrites `values`.
+cdef float quickselect(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:
+    """Return the value that sorting would put at `rank`. This overwrites `values`.
 
     Each round keeps the values on the wanted side of a pivot at the front of the array. The loops add the result of
     a comparison instead of branching on it, because such a branch would be mispredicted half the time.

@@ -1,18 +1,23 @@
-"""Measures how much the power fluctuates in each minute, and wakes the appliance tracker when it has asked to be.
+"""Measures how much the power fluctuates in each minute, and wakes the appliance tracker on request.
 
 This listener is in the last stage of the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
+Its base class (readings/listener.pyx) gives it `on_reading` and `on_minute`, which append their findings to `found`.
+Their `watts` is the house's load. With solar or a battery that load is an estimate, which `info` describes:
+`uncertainty` is its likely error, `filtered_watts` is the load without the ramps that clouds leave in it, and
+`has_unmeasured_supply` means that generation with no meter may have lowered it.
 
 A minute's variability is the share of its readings that differ from the one before by about as much as a motor
 draws. It is from 0 to 1, and is high while a washing machine's drum is turning.
 
 The appliance tracker is written in Python and does not see every reading. It sets `wake_at` and `wake_below_watts`
-instead, and gets a `Wakeup` finding when that time comes or the power falls below that level.
+instead, and gets a `Wakeup` finding when that time comes, or once the power has stayed below those watts for
+WAKE_BELOW_MINUTES.
 """
 
 cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uint8_t
-from ..checks cimport as_count, check_reading
+from ..checks cimport MAX_WATTS, as_count, check_stored_magnitude, check_stored_time
 from ..readings.listener cimport Listener, ReadingInfo
 
 import numpy as np
@@ -20,29 +25,37 @@ import numpy as np
 from edge_agent.model.findings import Wakeup
 
 cdef enum:
-    MINUTES_KEPT = 256  # of variability
-    LOW_MINUTES = 4  # the power must stay under `wake_below_watts` this long; by then a step has reported the fall
+    MINUTES_KEPT = 256  # the length of the history of variability
+    WAKE_BELOW_MINUTES = 4  # long enough for the step finder to report a sharp switch-off first
     PERCENT = 100
-    MAX_SAMPLES = 1000  # in a minute; a larger stored count is corrupt
+    MAX_SAMPLES = 1000  # a larger stored count of one minute's samples is corrupt
 
-cdef double SAMPLE_INTERVAL_S = 6  # a drum turns for about this long, so closer readings would mostly agree
-cdef double USUAL_MINUTES = 3 * 1440  # the time constant of the home's usual variability
+# Readings are compared at least this far apart. A drum's motor runs for about this long between its pauses, so closer
+# readings would mostly agree.
+cdef double SAMPLE_INTERVAL_S = 6
+cdef double USUAL_TIME_CONSTANT_MINUTES = 3 * 1440  # for the moving average `usual_variability`
+
+# Larger stored values are corrupt.
+cdef double MAX_STORED_VARIABILITY = 1e9
+cdef double MAX_STORED_SUM_WATTS = 1e3 * MAX_WATTS  # a sum of several powers may exceed the limit for one reading
 
 # The range of changes that could be a motor's.
 cdef double MIN_MOTOR_WATTS = 20
-cdef double MIN_MOTOR_SHARE = 0.012  # of the power
+cdef double MIN_MOTOR_SHARE = 0.012  # the change must also exceed this share of the power
 cdef double MAX_MOTOR_WATTS = 500
 
-# With solar under broken cloud, the load may be too uncertain to show a motor.
-cdef double MAX_UNCERTAINTY_WATTS = 50  # of two readings together, for them to be compared
-cdef double CARRIED_OVER_SHARE = 0.95  # a minute with no such pair gets this share of the last, as a wash takes long
+# Solar power is interpolated between an inverter's reports, so under broken cloud the load may be too uncertain to show
+# a motor. Two samples are compared only if their uncertainties add up to less than this.
+cdef double MAX_UNCERTAINTY_WATTS = 50
+# A minute with no such pair gets this share of the previous minute's variability, as a wash goes on for many minutes.
+cdef double CARRIED_OVER_SHARE = 0.95
 
 
 @cython.final
 cdef class ActivityListener(Listener):
     """Keeps the variability of recent minutes, and reports `Wakeup` findings on request.
 
-    While `wake_at` has passed or the power is under `wake_below_watts`, every reading gives a `Wakeup`.
+    Every reading gives a `Wakeup` for as long as either condition for one holds.
     """
 
     cdef public double wake_at  # epoch seconds
@@ -55,7 +68,7 @@ cdef class ActivityListener(Listener):
     cdef uint8_t variability[MINUTES_KEPT]  # a ring buffer of percentages, indexed by the minute since the epoch
     cdef int64_t next_minute  # the one after the last that ended
     cdef int64_t minute_count  # of all that have ended
-    cdef double highest_watts[LOW_MINUTES]  # a ring buffer: the highest load in the open minute and those before it
+    cdef double highest_watts[WAKE_BELOW_MINUTES]  # a ring buffer: the highest load in each minute, up to the open one
 
     # Readings are sampled every SAMPLE_INTERVAL_S. This is the last sample.
     cdef double sample_time
@@ -85,16 +98,19 @@ cdef class ActivityListener(Listener):
         self.time = time
         self.cadence = info.cadence
         self.filtered_watts = info.filtered_watts
-        if not 0 <= time - self.sample_time < SAMPLE_INTERVAL_S:
+        cdef double elapsed_s = time - self.sample_time  # negative after the clock was set back, which takes a sample
+        cdef bint is_too_soon = 0 <= elapsed_s < SAMPLE_INTERVAL_S
+        if not is_too_soon:
             self.add_sample(time, watts, info.uncertainty)
 
-        cdef int i = self.minute_count % LOW_MINUTES
+        cdef int i = self.minute_count % WAKE_BELOW_MINUTES
         self.highest_watts[i] = max(self.highest_watts[i], info.filtered_watts)
         cdef double highest = self.highest_watts[0]
-        for i in range(1, LOW_MINUTES):
+        for i in range(1, WAKE_BELOW_MINUTES):
             highest = max(highest, self.highest_watts[i])
         if time >= self.wake_at or highest < self.wake_below_watts:
-            found.append(Wakeup(time, highest))  # not `emit`, as replaying the readings rebuilds all of this state
+            # `Listener.emit` would also have this state stored at once. Replaying the readings rebuilds it anyway.
+            found.append(Wakeup(time, highest))
         return 0
 
     cdef inline void add_sample(self, double time, double watts, double uncertainty) noexcept:
@@ -114,22 +130,24 @@ cdef class ActivityListener(Listener):
         for skipped in range(max(self.next_minute, minute - MINUTES_KEPT), minute):
             self.variability[skipped % MINUTES_KEPT] = 0
         cdef double share = <double>self.motor_change_count / max(self.sample_count, 1)
-        if self.sample_count == 0 and self.sample_uncertainty:
+        cdef bint was_too_uncertain = self.sample_count == 0 and self.sample_uncertainty != 0
+        if was_too_uncertain:
             share = CARRIED_OVER_SHARE * self.variability[(minute + MINUTES_KEPT - 1) % MINUTES_KEPT] / PERCENT
         self.variability[minute % MINUTES_KEPT] = <uint8_t>(PERCENT * share)
         self.next_minute = minute + 1
         self.minute_count += 1
-        self.usual_variability += (share - self.usual_variability) / min(self.minute_count, USUAL_MINUTES)
+        self.usual_variability += (share - self.usual_variability) / min(self.minute_count, USUAL_TIME_CONSTANT_MINUTES)
 
         # Open the next minute, which may have no reading of its own.
         cdef double load = self.filtered_watts if info.has_unmeasured_supply else watts
-        self.highest_watts[self.minute_count % LOW_MINUTES] = load
+        self.highest_watts[self.minute_count % WAKE_BELOW_MINUTES] = load
         self.sample_count = 0
         self.motor_change_count = 0
         return 0
 
     def save(self):
         """Return the state to store. It leaves out `wake_at` and `wake_below_watts`, which their owner sets again."""
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "unrest": np.array(list((<char*>self.variability)[:MINUTES_KEPT]), np.uint16),
             "next_minute": self.next_minute,
@@ -151,10 +169,12 @@ cdef class ActivityListener(Listener):
             raise ValueError("the stored variability has the wrong length")
         if not as_count(state["moves"]) <= as_count(state["looks"]) <= MAX_SAMPLES:
             raise ValueError("the stored counts of the open minute's samples are out of range")
-        for watts in [state["usual"], state["looked_watts"], *state["recent"]]:
-            check_reading(state["time"], watts)
+        check_stored_time(state["time"])
+        check_stored_magnitude(state["usual"], limit=MAX_STORED_VARIABILITY)
+        for watts in [state["looked_watts"], *state["recent"]]:
+            check_stored_magnitude(watts, limit=MAX_WATTS)
         for watts in [state["looked_doubt"], state["load"]]:
-            check_reading(0, watts / 1e3)  # these are sums, so they may exceed MAX_WATTS
+            check_stored_magnitude(watts, limit=MAX_STORED_SUM_WATTS)
 
         for index, percent in enumerate(state["unrest"].tolist()):
             self.variability[index] = min(percent, PERCENT)

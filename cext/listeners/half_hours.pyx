@@ -1,6 +1,8 @@
 """Keeps the 30 days of half-hourly power that the alert detectors read, and triggers their reviews of it.
 
 This listener is in the last stage of the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
+Its base class (readings/listener.pyx) gives it `on_reading` and `on_minute`, which append their findings to `found`.
+
 For each half hour it keeps the mean and the minimum of the one-minute means. Both are NaN if too few minutes show
 the house's load, because of a data gap or unmeasured solar.
 
@@ -14,7 +16,7 @@ has been high for hours, and from the position `review_from` on.
 cimport cython
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t
-from ..checks cimport MAX_WATTS, as_count, check_reading
+from ..checks cimport MAX_STORED_DURATION_S, MAX_WATTS, as_count, check_stored_magnitude, check_stored_time
 from ..readings.listener cimport Listener, ReadingInfo
 
 import numpy as np
@@ -22,16 +24,17 @@ import numpy as np
 from edge_agent.model.findings import HalfHourReview, ReadingSeen
 
 cdef enum:
-    MIN_MINUTES = 20  # of a half hour must be known for it to count
+    MIN_MINUTES = 20  # a half hour with fewer known minutes is NaN
     # The rest are in half hours.
     CAPACITY = 30 * 48
     MAX_GAP = 366 * 48  # a longer jump ahead is taken for a wrong clock, and does not erase the history
     REVIEW_INTERVAL = 6
-    HIGH_LENGTH = 7  # for which the power must have been high: the shortest run that `left_on` can report
-    HIGH_LOOKBACK = 2 * 48  # within which it must have been lower
+    HIGH_LENGTH = 7  # the power must stay high this long, which is the shortest run that the `left_on` alert reports
+    HIGH_LOOKBACK = 2 * 48  # the power must have been lower within this time
 
 cdef double HIGH_WATTS = 500  # the power is high if it is this far above both zero and a recent minimum
-cdef int64_t NEVER = 1LL << 60
+cdef int64_t NEVER = 1LL << 60  # a position that is never reached
+cdef double MAX_STORED_SUM_WATTS = 200 * MAX_WATTS  # a larger stored sum of 30 minutes is corrupt
 
 
 @cython.final
@@ -45,7 +48,7 @@ cdef class HalfHourListener(Listener):
 
     # The open half hour.
     cdef readonly int64_t position
-    cdef int64_t number  # since the epoch; -1 before the first minute
+    cdef int64_t number  # half hours since the epoch; -1 before the first minute
     cdef int minute_count
     cdef double total_watts  # the sum of its minutes
     cdef double min_watts
@@ -54,7 +57,7 @@ cdef class HalfHourListener(Listener):
     cdef readonly double time
     cdef readonly double cadence  # the meter's usual seconds between readings
     cdef readonly double max_hold_s  # a longer silence is a data gap
-    cdef readonly bint is_derived  # from a waveform
+    cdef readonly bint is_derived  # it was computed from a waveform
 
     # Requests from the alert detectors.
     cdef public bint reports_readings  # report every reading as a `ReadingSeen` finding
@@ -164,6 +167,7 @@ cdef class HalfHourListener(Listener):
         """Return the state to store. It leaves out the detectors' requests, which they make again."""
         count = min(self.position, CAPACITY)
         open_half_hour = [self.number, self.minute_count, self.total_watts, self.min_watts if self.minute_count else 0]
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "means": self.recent_means(count),
             "lows": self.recent_minima(count),
@@ -185,7 +189,7 @@ cdef class HalfHourListener(Listener):
         self.position = as_count(state["position"])
         if minima.shape[0] != count or count > min(self.position, CAPACITY):
             raise ValueError("the stored half hours have the wrong length")
-        if (np.abs([state["means"], state["lows"]]) > 4 * MAX_WATTS).any():  # the house's load sums three streams
+        if (np.abs([state["means"], state["lows"]]) > 4 * MAX_WATTS).any():  # a sum of grid, solar and battery
             raise ValueError("the power of a stored half hour is out of range")
         for i in range(count):
             index = (self.position - count + i) % CAPACITY
@@ -195,13 +199,15 @@ cdef class HalfHourListener(Listener):
 
         if state["open"] is not None:
             number, minute_count, total_watts, min_watts = state["open"]
-            check_reading(1800.0 * as_count(number), (abs(total_watts) + abs(min_watts)) / 200)  # a sum of 30 minutes
+            check_stored_time(1800.0 * as_count(number))
+            check_stored_magnitude(abs(total_watts) + abs(min_watts), limit=MAX_STORED_SUM_WATTS)
             self.number = number
             self.minute_count = min(as_count(minute_count), 30)
             self.total_watts = total_watts
             self.min_watts = min_watts if minute_count else INFINITY
 
-        check_reading(state["time"], state["cadence"] + state["hold"])
+        check_stored_time(state["time"])
+        check_stored_magnitude(state["cadence"] + state["hold"], limit=MAX_STORED_DURATION_S)
         self.time = state["time"]
         self.cadence = state["cadence"]
         self.max_hold_s = state["hold"]

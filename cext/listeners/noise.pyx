@@ -1,12 +1,12 @@
 """Estimates the noise in a meter's power readings, for the step finder's thresholds.
 
 A jump is the absolute difference between two consecutive readings. The noise is a low quantile of the recent
-jumps, so that real steps do not raise it.
+jumps, so that steps (appliances switching on or off) do not raise it. noise.pxd sets JUMPS_KEPT.
 """
 
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
-from ..changes.summary cimport select
+from ..changes.summary cimport quickselect
 
 cdef double NOISE_QUANTILE = 0.4
 # Between slow readings most jumps may be real steps, and then only the very smallest show the noise.
@@ -28,6 +28,6 @@ cdef double estimate_noise(const float* jumps, int64_t jump_count) noexcept:
 
 
 cdef inline double quantile(const float* jumps, int count, double share) noexcept:
-    cdef float scratch[JUMPS_KEPT]  # `select` reorders its input
+    cdef float scratch[JUMPS_KEPT]  # `quickselect` reorders its input
     memcpy(scratch, jumps, sizeof(scratch))
-    return select(scratch, count, <int>(share * count))
+    return quickselect(scratch, count, <int>(share * count))

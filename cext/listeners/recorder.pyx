@@ -8,6 +8,10 @@ It reports no findings, and no detector reads it. It keeps:
 - the energy of each half hour and each local day. Finished ones wait in `half_hours` and `days` until the caller
   stores them and empties those lists.
 
+MinuteGrid calls the `on_...` methods, which come from the base class (readings/listener.pyx). For a minute, `info` has
+the seconds that readings cover, the `Flows` (energy imported, exported, from solar and from the battery), and whether
+there was "unmeasured supply": generation with no meter, which makes the load read too low.
+
 Times are epoch seconds, and minutes and half hours are numbered from the epoch.
 """
 
@@ -15,8 +19,10 @@ cimport cython
 from cpython.array cimport array
 from libc.math cimport NAN, isnan, rint
 from libc.stdint cimport int64_t, uint8_t
-from ..changes.summary cimport select
-from ..checks cimport MAX_EPOCH_S, MAX_WATTS, as_count, check_reading
+from ..changes.summary cimport quickselect
+from ..checks cimport (
+    MAX_EPOCH_S, MAX_STORED_DURATION_S, MAX_WATTS, as_count, check_reading, check_stored_magnitude, check_stored_time
+)
 from ..readings.listener cimport Flows, Listener, ReadingInfo, flows_from_dict, flows_to_dict
 
 import numpy as np
@@ -28,16 +34,17 @@ cdef enum:
     MIN_READINGS = 60  # the initial capacity of the ring buffer of readings
     MAX_READINGS = 600
     READINGS_SPAN_S = 3500  # that buffer grows until it spans this long; the minutes show what is older
-    MIN_MINUTES = 20  # of a half hour must be known for its energy to be recorded
+    MIN_MINUTES = 20  # a half hour with fewer known minutes is not recorded
     MAX_HALF_HOURS = 100_000  # limits memory if nothing stores them
     MAX_DAYS = 40_000  # likewise
     MAX_DAY_NUMBER = 3_000_000  # a larger stored one is corrupt
-    SHAPE_POINTS = 24  # in the power profile of an appliance's run
-    # The baseline of that profile is the lowest value in the run, or within this many before or after it.
+    SHAPE_POINTS = 24  # the length of the power profile of an appliance's run
+    # The baseline of that profile is the lowest value in the run, or within this many values before or after it.
     BASELINE_BEFORE = 2
     BASELINE_AFTER = 3
 
-cdef double BASE_LOAD_QUANTILE = 0.05  # of the one-minute means
+cdef double BASE_LOAD_QUANTILE = 0.05  # the base load is this quantile of the one-minute means
+cdef double MAX_STORED_DAY_ENERGY = 1e6 * MAX_WATTS  # watt-seconds; a larger stored value is corrupt
 
 
 @cython.final
@@ -99,8 +106,8 @@ cdef class Recorder(Listener):
         if not self.day_seconds:
             return None
         # Early in the day, a heater that is on may be all that the day has seen. So the last 24 hours count too.
-        cdef double base_today = self.base_load_since(<int64_t>(self.day_start / 60), 1) or 0
-        cdef double base_last_day = self.base_load_since(0, 1) or 0
+        cdef double base_today = self.base_load_since(<int64_t>(self.day_start / 60), min_minutes=1) or 0
+        cdef double base_last_day = self.base_load_since(first_minute=0, min_minutes=1) or 0
         return DayTotal(
             day=self.day,
             wh=self.day_energy / 3600,
@@ -125,7 +132,7 @@ cdef class Recorder(Listener):
                 count += 1
         if count < max(min_minutes, 1):
             return None
-        return max(select(known, count, <Py_ssize_t>(BASE_LOAD_QUANTILE * count)), 0.0)
+        return max(quickselect(known, count, <Py_ssize_t>(BASE_LOAD_QUANTILE * count)), 0.0)
 
     def shape(self, double start, double end):
         """Return the power profile of a run: the watts above the baseline in each of SHAPE_POINTS equal parts.
@@ -201,7 +208,10 @@ cdef class Recorder(Listener):
         return self.add_to_half_hour(minute, watts)
 
     cdef int on_clock_set_back(self, int64_t minute) except -1:
-        """Close what is open, so that it is stored before the warning that makes the store delete future records."""
+        """Close the open half hour and, if this minute lies outside it, the open day.
+
+        They are then stored before the warning about the clock, on which the store deletes records dated in the future.
+        """
         self.close_half_hour()
         if not self.is_in_open_day(minute):
             self.open_day(minute)
@@ -282,6 +292,7 @@ cdef class Recorder(Listener):
         """Return the state to store. It leaves out the finished half hours and days, which are stored as records."""
         cdef int i
         readings = self.last_readings()
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "times": readings.times,
             "watts": readings.watts,
@@ -310,10 +321,11 @@ cdef class Recorder(Listener):
             self.append_reading(time, watts)
 
     cdef restore_day(self, dict state):
-        check_reading(state["day_start"], 0)
-        check_reading(state["day_end"], state["day_seconds"])
+        check_stored_time(state["day_start"])
+        check_stored_time(state["day_end"])
+        check_stored_magnitude(state["day_seconds"], limit=MAX_STORED_DURATION_S)
         for energy in [state["day_energy"], *state["day_flows"].values()]:
-            check_reading(0, energy / 1e6)  # a day's watt-seconds may far exceed MAX_WATTS
+            check_stored_magnitude(energy, limit=MAX_STORED_DAY_ENERGY)
         if not state["day_start"] / 60 <= state["next_minute"] < MAX_EPOCH_S:
             raise ValueError("the stored last minute is out of range for the open day")
         if as_count(state["day"]) >= MAX_DAY_NUMBER:

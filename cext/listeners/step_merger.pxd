@@ -27,7 +27,7 @@ cdef class StepMerger:
     # Recent small steps. The count and the sum decay with time.
     cdef double small_step_count
     cdef double small_step_watts
-    cdef double small_step_time  # of the last
+    cdef double small_step_time  # when the last one started
 
     cdef list add(self, const CandidateStep* step, double min_watts)
     cdef list flush(self)
@@ -41,7 +41,7 @@ cdef class StepMerger:
     cdef bint is_next_stage(self, const CandidateStep* step) noexcept
     cdef void extend_pending(self, const CandidateStep* step) noexcept
     cdef list finish(self, const CandidateStep* step)
-    cdef bint track_fluctuation(self, const CandidateStep* step) noexcept
+    cdef bint record_and_should_suppress(self, const CandidateStep* step) noexcept
     cdef bint is_rapid(self) noexcept
 
     cdef inline void set_cadence(self, double cadence, bint is_slow) noexcept:
@@ -51,9 +51,12 @@ cdef class StepMerger:
     cdef inline bint has_pending(self) noexcept:
         return self.pending.change != 0
 
+    cdef inline void clear_pending(self) noexcept:
+        self.pending.change = 0
+
     cdef inline void reset(self) noexcept:
         """Discard the pending step, and forget the recent small steps."""
-        self.pending.change = 0
+        self.clear_pending()
         self.small_step_count = 0
 
 

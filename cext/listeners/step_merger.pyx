@@ -1,24 +1,36 @@
 """Merges the steps that belong to one switching of an appliance, and suppresses those of a fluctuating load.
 
-StepFinder passes each step that it finds through here, and reports the `PowerStep` findings that come back.
+A step is a rise or fall in power from one steady level to another. StepFinder passes each step that it finds through
+here, and reports the `PowerStep` findings that come back.
 
 - A motor starts with an inrush: a large rise, and then a fall to its running power. The two become one step.
 - A ramp, or a meter's own averaging, can cut a step into stages. They also become one step.
 - To allow for both, a step that may continue is kept pending for a few seconds.
-- A washing machine's drum makes hundreds of small steps. While many are coming, only the larger ones are reported.
+- A washing machine's drum makes hundreds of small steps. While many are coming, only the larger ones are reported,
+  unless the readings are rapid.
 
-The rules depend on the meter. Readings are "rapid" if they are at most 2.5 s apart, which shows the shape of an
-inrush, and "slow" if most are over about 15 s apart.
+The rules depend on the meter's cadence, the usual time between its readings. Readings are "rapid" if they are at most
+2.5 s apart, which shows the shape of an inrush, "slow" if most are over about 15 s apart, and otherwise "medium".
+
+step_merger.pxd declares the merger's fields, `has_pending`, `clear_pending`, and the struct CandidateStep, which has:
+
+- `start`, `end` and `decided`: epoch seconds; the last is the time of the reading that settled the step's size.
+- `change` (negative for a fall), `level_before` and `noise` (the usual difference between readings): watts.
+- `energy`: the meter's cumulative watt-seconds at `start`.
+- `idle_s`: the seconds in which the load was off, although a slow reading's mean shows part of its power.
+- `is_ramp`: the step took several readings, or ended on a level that was not yet steady.
+- `is_partial`: the step may be too small, as one of its levels is a single slow reading that can average on and off.
 """
 
 cimport cython
 from libc.math cimport fabs
-from ..checks cimport check_reading
+from ..checks cimport MAX_STORED_DURATION_S, MAX_WATTS, check_reading, check_stored_magnitude, check_stored_time
 
 from edge_agent.model.findings import PowerStep
 
 cdef double RAPID_CADENCE_S = 2.5
 cdef double MAX_ENERGY = 1e20  # watt-seconds; a larger stored value is corrupt
+cdef double MAX_STORED_CHANGE_WATTS = 8 * MAX_WATTS  # likewise; a difference may exceed the limit for one reading
 
 # How long a step is kept pending.
 cdef double INRUSH_S = 20
@@ -34,10 +46,11 @@ cdef double MIN_RUNNING_SHARE = 0.04  # with less, the load has simply switched 
 cdef double MAX_RAPID_RUNNING_SHARE = 0.45  # with more, rapid readings are showing another load that stopped
 cdef double MIN_RAPID_INRUSH_WATTS = 200  # in rapid readings, a smaller rise is not an inrush
 
-# When readings are neither rapid nor slow, two steps in the same direction are stages of one if:
-cdef double MAX_STAGE_S = 17  # they start within this time,
-cdef double MIN_STAGE_WATTS = 350  # and the smaller is either over this size
-cdef double MIN_STAGE_SHARE = 0.25  # or over this share of their sum
+# In medium readings, two steps in the same direction are stages of one if they start within MAX_STAGE_S, and the
+# smaller is over either MIN_STAGE_WATTS or MIN_STAGE_SHARE of their sum.
+cdef double MAX_STAGE_S = 17
+cdef double MIN_STAGE_WATTS = 350
+cdef double MIN_STAGE_SHARE = 0.25
 
 # Suppressing a fluctuating load.
 cdef double MAX_SMALL_STEP_WATTS = 400  # a larger step is always reported
@@ -54,7 +67,7 @@ cdef class StepMerger:
         """Take the next step, and return the `PowerStep`s that are now final. `min_watts` is the smallest real step."""
         if self.ends_inrush(step, min_watts):
             self.extend_pending(step)
-            self.pending.is_partial = False
+            self.pending.is_partial = False  # the merged step no longer ends at the peak, which was read only once
             return []
         if self.is_next_stage(step):
             self.extend_pending(step)
@@ -71,11 +84,11 @@ cdef class StepMerger:
         if not self.has_pending():
             return []
         cdef CandidateStep step = self.pending
-        self.pending.change = 0
+        self.clear_pending()
         return self.finish(&step)
 
     cdef double deadline(self) noexcept:
-        """Return the time after which no step can end the pending step's inrush, so that it should be flushed."""
+        """Return the time at which to flush the pending step, rise or fall. No later step can end an inrush."""
         if self.is_slow:
             return self.pending.start + SLOW_INRUSH_CADENCES * self.cadence
         if self.is_rapid():
@@ -86,9 +99,11 @@ cdef class StepMerger:
         """Return whether a step could be an inrush or a first stage, and so must be kept pending."""
         cdef double max_inrush_watts = MAX_RAPID_INRUSH_WATTS if self.is_rapid() else MAX_INRUSH_WATTS
         if fabs(step.change) >= max_inrush_watts and not step.is_ramp:
-            return False
+            return False  # too large for an inrush, and already complete
         if step.change > 0:
+            # Any rise may continue, except a small and sharp one in rapid readings, where stages must be ramps.
             return step.change >= MIN_RAPID_INRUSH_WATTS or step.is_ramp or not self.is_rapid()
+        # A fall can only be a first stage, and that is waited for only in medium readings.
         return not self.is_rapid() and not self.is_slow
 
     cdef bint ends_inrush(self, const CandidateStep* fall, double min_watts) noexcept:
@@ -101,8 +116,8 @@ cdef class StepMerger:
             return False
         if not self.is_rapid():
             return True
-        # Rapid readings also show a second load that stops just after the first starts. An inrush falls further than
-        # that, or overshoots directly after a ramp.
+        # Rapid readings also show a second load that stops just after the first starts. So here the fall must also
+        # take back most of the rise, or come directly after a ramp, as the end of its overshoot.
         if rise < MIN_RAPID_INRUSH_WATTS:
             return False
         cdef bint follows_ramp = self.pending.is_ramp and fall.start <= self.pending.decided + RAPID_CADENCE_S
@@ -117,8 +132,8 @@ cdef class StepMerger:
             return self.pending.is_ramp and step.is_ramp and step.start <= self.pending.end + RAPID_CADENCE_S
         cdef double smaller = min(fabs(self.pending.change), fabs(step.change))
         cdef double total = fabs(self.pending.change + step.change)
-        cdef bint are_both_large = smaller > MIN_STAGE_WATTS or smaller > MIN_STAGE_SHARE * total
-        return are_both_large and step.start <= self.pending.start + MAX_STAGE_S
+        cdef bint is_smaller_substantial = smaller > MIN_STAGE_WATTS or smaller > MIN_STAGE_SHARE * total
+        return is_smaller_substantial and step.start <= self.pending.start + MAX_STAGE_S
 
     cdef inline void extend_pending(self, const CandidateStep* step) noexcept:
         self.pending.change += step.change
@@ -127,7 +142,7 @@ cdef class StepMerger:
 
     cdef list finish(self, const CandidateStep* step):
         """Return a list with the `PowerStep` for a final step, or an empty list if the step is suppressed."""
-        if not self.is_rapid() and self.track_fluctuation(step):
+        if not self.is_rapid() and self.record_and_should_suppress(step):
             return []
         cdef double energy_since_last_step = step.energy - self.reported_energy
         self.reported_energy = step.energy
@@ -145,7 +160,7 @@ cdef class StepMerger:
         )
         return [finding]
 
-    cdef bint track_fluctuation(self, const CandidateStep* step) noexcept:
+    cdef bint record_and_should_suppress(self, const CandidateStep* step) noexcept:
         """Add a small step to the recent ones, and return whether it is just one of many of about its size."""
         cdef double size = fabs(step.change)
         if size > MAX_SMALL_STEP_WATTS:
@@ -162,6 +177,7 @@ cdef class StepMerger:
         return self.cadence <= RAPID_CADENCE_S
 
     cdef dict save(self):
+        # The keys here and in `step_to_dict` are frozen for compatibility, so some differ from the fields' names.
         return {
             "held": step_to_dict(&self.pending) if self.has_pending() else None,
             "told_energy": self.reported_energy,
@@ -173,7 +189,7 @@ cdef class StepMerger:
         self.reported_energy = state["told_energy"]
         self.small_step_count, self.small_step_watts, self.small_step_time = state["unrest"]
         if state["held"] is None:
-            self.pending.change = 0
+            self.clear_pending()
         else:
             self.pending = step_from_dict(state["held"])
 
@@ -209,8 +225,10 @@ cdef CandidateStep step_from_dict(stored) except *:
     )
     check_energy(step.energy)
     check_reading(step.start, step.level_before)
-    check_reading(step.decided, step.idle_s)
-    check_reading(step.end, (fabs(step.change) + fabs(step.noise)) / 8)  # differences may exceed MAX_WATTS
+    check_stored_time(step.end)
+    check_stored_time(step.decided)
+    check_stored_magnitude(step.idle_s, limit=MAX_STORED_DURATION_S)
+    check_stored_magnitude(fabs(step.change) + fabs(step.noise), limit=MAX_STORED_CHANGE_WATTS)
     return step
 
 

@@ -8,12 +8,16 @@ an inrush to its step, and are then reported as `PowerStep` findings.
 - With fast readings (most within about 15 s), a level needs two readings that agree, so one outlier is not a step.
 - With slow readings (up to 75 s apart), a whole use may last one reading, so every change of direction counts.
 - Slower readings are ignored. So are those derived from a waveform, which has its own event detector.
+
+The base class (readings/listener.pyx) gives it the `on_...` methods, and `emit`, which appends a finding to `found`.
+With solar or a battery, HouseLoad's ramp filter takes the ramps that clouds cause out of the load. Steps are sought in
+its output, `info.filtered_watts`, and `info.drift` is the part of that value's change that must not count as a step.
 """
 
 cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
-from ..checks cimport MAX_WATTS, as_count, check_reading
+from ..checks cimport MAX_STORED_DURATION_S, MAX_WATTS, as_count, check_reading, check_stored_magnitude
 from ..readings.listener cimport Listener, ReadingInfo
 from .noise cimport JUMPS_KEPT, estimate_noise
 from .step_merger cimport CandidateStep, StepMerger, check_energy
@@ -26,35 +30,39 @@ cdef enum:
     MIN_JUMPS = 4  # the noise is unknown until there are this many
     MAX_TRANSITION = 32  # readings; a longer transition is ended there
     MAX_SLOW_TRANSITION = 2  # readings; in a slow meter's means, a step is spread over at most two jumps
-    TAIL_READINGS = 8  # after a rise, in which a motor may still be easing off
+    TAIL_READINGS = 8  # a motor may still be easing off for this many readings after its rise
 
 cdef double MAX_STEP_CADENCE_S = readings.MAX_STEP_CADENCE_S
 cdef double FILTERED_NOISE_WATTS = 3  # assumed for readings that went through the ramp filter
 
-# Fast readings agree if they differ by at most half the minimum step, or by either of these.
-cdef double STEADY_NOISE_RATIO = 4  # times the noise
-cdef double STEADY_SHARE = 0.003  # of the level: variations in mains voltage move a large load by that much
-cdef double SETTLED_SHARE = 0.2  # of a transition's largest jump; a smaller jump also ends the transition
+# Fast readings agree if they differ by at most half the minimum step, this multiple of the noise, or this share of
+# the level.
+cdef double STEADY_NOISE_RATIO = 4
+cdef double STEADY_SHARE = 0.003  # variations in mains voltage move a large load by that much
+cdef double SETTLED_SHARE = 0.2  # a jump of at most this share of a transition's largest also ends the transition
 
-# Slow readings agree if they differ by at most one of these.
+# Slow readings agree if they differ by at most these watts, this share of the power, or this share of the
+# transition's change so far.
 cdef double SLOW_STEADY_WATTS = 12
-cdef double SLOW_STEADY_SHARE = 0.01  # of the power
-cdef double SLOW_SETTLED_SHARE = 0.04  # of the transition's change so far
+cdef double SLOW_STEADY_SHARE = 0.01
+cdef double SLOW_SETTLED_SHARE = 0.04
 
 # Cutting a fast transition into steps.
 cdef double PAUSE_SHARE = 0.8  # a jump of at most this share of the jumps on both sides is a pause between two steps
-cdef double PULSE_END_SHARE = 0.25  # a transition that ends below this share of its peak is a short pulse,
-cdef double PULSE_SHOULDER_SHARE = 0.5  # and not an outlier, if a reading beside the peak is above this share
+# A transition is a short pulse, and not an outlier, if it ends below PULSE_END_SHARE of its peak and a reading beside
+# the peak is above PULSE_SHOULDER_SHARE of it.
+cdef double PULSE_END_SHARE = 0.25
+cdef double PULSE_SHOULDER_SHARE = 0.5
 
 # The smallest step, besides the configured minimum. Shares are of the lower of its two levels.
-cdef double STEP_NOISE_RATIO = 8  # times the noise
+cdef double STEP_NOISE_RATIO = 8  # a step is at least this many times the noise
 cdef double SLOW_MIN_STEP_WATTS = 40
 cdef double SLOW_MIN_STEP_SHARE = 0.025
 cdef double UNKNOWN_NOISE_MIN_STEP_WATTS = 100
 cdef double UNKNOWN_NOISE_MIN_STEP_SHARE = 0.5
 
 # A small and gradual fall soon after a rise is a motor easing off, and is not reported.
-cdef double TAIL_SHARE = 0.12  # of the rise, at most
+cdef double TAIL_SHARE = 0.12  # the fall is small if it is less than this share of the rise
 cdef double GRADUAL_SHARE = 0.7  # the fall is gradual if its first reading shows less than this share of it
 
 
@@ -180,7 +188,12 @@ cdef class StepFinder(Listener):
             self.level_before = self.level
             self.level += (point.watts - self.level) / 2
         elif self.transition_length and (self.is_steady(jump) or jump <= SETTLED_SHARE * self.largest_jump()):
-            self.end_transition((point.watts + self.last.watts) / 2, point.time, self.is_steady(jump), found)
+            self.end_transition(
+                new_level=(point.watts + self.last.watts) / 2,
+                now=point.time,
+                ends_steady=self.is_steady(jump),
+                found=found,
+            )
             self.set_level(point.watts)
         else:
             if self.transition_length == MAX_TRANSITION:
@@ -221,7 +234,7 @@ cdef class StepFinder(Listener):
 
     cdef int split_off_first_jump(self, double now, list found) except -1:
         """Make the first jump of a two-reading transition a step of its own."""
-        self.add_step(self.level_before, self.transition[0].watts, 0, 0, now, found)
+        self.add_step(self.level_before, self.transition[0].watts, first=0, last=0, now=now, found=found)
         self.level_before = self.transition[0].watts
         self.transition[0] = self.transition[1]
         self.transition_length = 1
@@ -263,7 +276,7 @@ cdef class StepFinder(Listener):
     cdef int decide_pending(self, list found) except -1:
         """Take the latest reading as the new level, and report every step that was waiting."""
         if self.transition_length:
-            self.end_transition(self.last.watts, self.last.time, True, found)
+            self.end_transition(new_level=self.last.watts, now=self.last.time, ends_steady=True, found=found)
             self.set_level(self.last.watts)
         if self.merger.has_pending():
             self.emit_all(self.merger.flush(), found)
@@ -296,7 +309,7 @@ cdef class StepFinder(Listener):
         self.tail_until = self.reading_count + TAIL_READINGS
 
         cdef int start = first
-        cdef double idle_s = 0
+        cdef double idle_s = 0  # how long the load was off within the span that counts as on
         cdef double first_share = min(max(first_jump / change, 0.0), 1.0)
         cdef double span_s = self.transition[last].time - self.transition[first].time
         if not self.is_slow:  # the step is dated at the first reading that shows half of it
@@ -373,6 +386,7 @@ cdef class StepFinder(Listener):
 
     def save(self):
         """Return the state to store."""
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "cadence": self.cadence,
             "is_slow": self.is_slow,
@@ -392,10 +406,11 @@ cdef class StepFinder(Listener):
 
     def restore(self, dict state not None):
         """Load the state that `save` returned."""
-        for watts in [state["cadence"], state["measured"], state["level"], state["before"]]:
-            check_reading(0, watts)
+        check_stored_magnitude(state["cadence"], limit=MAX_STORED_DURATION_S)
+        for watts in [state["measured"], state["level"], state["before"]]:
+            check_stored_magnitude(watts, limit=MAX_WATTS)
         for difference in [state["tail_watts"], *state["jumps"]]:
-            check_reading(0, difference / 2)  # a difference may be twice MAX_WATTS
+            check_stored_magnitude(difference, limit=2 * MAX_WATTS)
         self.set_cadence(state["cadence"], state["is_slow"])
         self.reading_count = as_count(state["readings"])
         self.last = point_from_list(state["last"])

@@ -4,6 +4,13 @@ MinuteGrid uses this to decide how long a reading holds, and Timeline to decide 
 
 There are two kinds of meter. Most report at a regular interval, so a long silence means that data is missing.
 Some report only when the power changes, so a silence means that the last value is still true.
+
+A reading's `continuity` is CONTINUOUS if none can have been lost before it, UNDATED if it was stamped on arrival, and
+RESUMED if it follows a disconnection from a sender that does not resend.
+
+cadence.pxd declares the fields and the other constants. `seconds` is the cadence, `intervals` is a ring buffer of the
+last INTERVALS_KEPT, and `changes` counts consecutive readings that each differed from the one before. `gap_after_s` is
+the user's own limit on a silence, or 0 if it is not set.
 """
 
 cimport cython
@@ -26,7 +33,7 @@ cdef double MIN_UNDATED_GAP_S = 15
 # Recognising a meter that reports on change.
 cdef double MIN_CHANGE_WATTS = 2  # a reading that differs by less is a repeat of the last
 cdef double MIN_CHANGE_SHARE = 0.002  # likewise, as a share of the power
-cdef int MIN_CHANGES = 4  # consecutive readings must be changes
+cdef int MIN_CHANGES = 4  # at least this many consecutive readings must be changes
 cdef double MIN_HEARTBEAT_S = 60  # a repeat after a longer silence does not break that sequence
 cdef double SAME_INTERVAL_SHARE = 0.25  # two intervals within this share of each other count as equal
 cdef double MAX_PERIOD_RATIO = 3  # a regular meter's period is at most this many times its shortest interval
@@ -52,6 +59,7 @@ cdef class CadenceEstimator:
             self.changes = min(self.changes + 1, INTERVALS_KEPT)
         elif not is_heartbeat:
             self.changes = 0
+        # Such a meter is recognised after a silence, which is a pause of more than QUIET_S.
         if interval > QUIET_S and not self.reports_on_change and self.changes >= MIN_CHANGES:
             self.reports_on_change = self.looks_like_on_change()
 
@@ -125,6 +133,7 @@ cdef class CadenceEstimator:
         return shortest <= FAST_CADENCE_S or self.gap_after_s > 0
 
     cdef dict save(self):
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "cadence": self.seconds,
             "is_quick": self.is_fast,

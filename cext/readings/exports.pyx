@@ -1,5 +1,7 @@
 """Infers when a home is fed by generation that no stream measures, such as solar panels with no meter of their own.
 
+A stream is the series of power samples from a solar inverter or a battery.
+
 A house cannot use negative power. So when HouseLoad computes a negative load, something unmeasured is supplying it,
 and the readings around that time understate the load too. Unmeasured supply is assumed:
 
@@ -10,24 +12,28 @@ and the readings around that time understate the load too. Unmeasured supply is 
 
 `streams` is always a bit mask of the solar and battery streams that are reporting. What was learned with one set of
 streams does not apply to another.
+
+exports.pxd declares the fields. Unmeasured supply is assumed until the time `unmeasured_until`, and in each half hour
+of the UTC day until the day in `expiry_days`. `export_s` is the total seconds of recent export.
 """
 
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
-from ..checks cimport as_count, check_reading
+from ..checks cimport MAX_STORED_DURATION_S, as_count, check_stored_magnitude, check_stored_time
 
 cdef double DAY_S = 86_400
-cdef double CONFIRMED_AFTER_S = 600  # of export in total, so that a few faulty readings count for little
+cdef double CONFIRMED_AFTER_S = 600  # this much export in total confirms it, so a few faulty readings do not
+cdef double MAX_STORED_MASK = 1e9  # a larger stored `streams` is corrupt
 
-# How long unmeasured supply is assumed after an export.
-cdef double HOLD_RATIO = 12  # times the total seconds of export
+# After an export, unmeasured supply is assumed for this multiple of the total seconds of export, within these limits.
+cdef double HOLD_RATIO = 12
 cdef double MIN_HOLD_S = 300
 cdef double MAX_HOLD_S = 7200
 
 cdef enum:
-    DAYS_KEPT = 30  # for which confirmed export marks its time of day
-    MARGIN_HALF_HOURS = 4  # before and after export, in which the sun already lowers the import
+    DAYS_KEPT = 30  # confirmed export marks its time of day for this many days
+    MARGIN_HALF_HOURS = 4  # the sun also lowers the import for this long before and after export
 
 
 @cython.final
@@ -81,6 +87,7 @@ cdef class ExportMonitor:
             memset(self.expiry_days, 0, sizeof(self.expiry_days))
 
     cdef dict save(self):
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "streams": self.streams,
             "seconds": self.export_s,
@@ -91,8 +98,10 @@ cdef class ExportMonitor:
         }
 
     cdef restore(self, dict state):
-        check_reading(state["last"], state["seconds"])
-        check_reading(state["blind_until"] / 2, as_count(state["streams"]))  # that time may be past MAX_EPOCH_S
+        check_stored_time(state["last"])
+        check_stored_time(state["blind_until"] / 2)  # halved, as it may lie beyond the latest valid time of a reading
+        check_stored_magnitude(state["seconds"], limit=MAX_STORED_DURATION_S)
+        check_stored_magnitude(as_count(state["streams"]), limit=MAX_STORED_MASK)
         self.streams = state["streams"]
         self.export_s = state["seconds"]
         self.last_export_time = state["last"]

@@ -4,6 +4,9 @@ When a reading is older than the newest, Timeline must decide whether it is a du
 from a clock that was set back, and must be used. Keeping every reading would take too much memory. So only the
 first reading of each recent five-minute slot and hour is hashed, along with the meter's very first reading.
 A resent series matches as soon as it crosses into a new slot or hour, and a new series does not.
+
+fingerprints.pxd declares the ring buffers `slots` (42 hours) and `hours` (85 days), and the results of `compare`.
+`slots_since` is the earliest time in `slots`. It and `first_time` are MAX_EPOCH_S until there is a reading.
 """
 
 cimport cython
@@ -44,7 +47,11 @@ cdef class ReadingFingerprints:
             self.first_fingerprint = fingerprint
 
     cdef FingerprintMatch compare(self, double time, double watts, double previous_time, double newest_time) noexcept:
-        """Return whether an old reading was received before. `newest_time` is that of the newest accepted reading."""
+        """Return whether an old reading was received before. `newest_time` is that of the newest accepted reading.
+
+        The result is MATCH if it was, MISMATCH if a different reading was received for that time, TOO_OLD if it is
+        older than all fingerprints, and INCONCLUSIVE if it would have no fingerprint anyway.
+        """
         cdef int64_t slot = <int64_t>(time / SLOT_S)
         cdef int64_t hour = <int64_t>(time / HOUR_S)
         cdef bint starts_slot = previous_time < <double>SLOT_S * slot
@@ -67,6 +74,7 @@ cdef class ReadingFingerprints:
         return INCONCLUSIVE
 
     cdef dict save(self):
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "marks": np.frombuffer((<char*>self.hours)[:sizeof(self.hours)], np.uint16),
             "slots": np.frombuffer((<char*>self.slots)[:sizeof(self.slots)], np.uint16),

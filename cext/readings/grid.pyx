@@ -9,19 +9,25 @@ that arrive here are already in time order. The rules are:
 - A meter that reports only on change confirms its last value by staying silent. That value is repeated to the
   listeners, so that they see a steady level as they would from a regular meter.
 
+grid.pxd declares the fields. `time`, `watts` and `flows` (import, export, solar and battery) are those of the latest
+reading, and `time` is NaN if there is none. `minute`, `energy` and `covered_s` describe the open minute. `info` is the
+struct that listeners get with each call, and `cadence` learns the meter's usual interval. A reading's `continuity` says
+whether readings may have been lost before it. "Unmeasured supply" is generation with no meter, which lowers the load.
+
 Times are epoch seconds. Findings are appended to the list `found`.
 """
 
 cimport cython
 from libc.math cimport INFINITY, NAN, isnan
 from libc.stdint cimport int64_t
-from ..checks cimport MAX_WATTS, check_reading
+from ..checks cimport MAX_WATTS, check_reading, check_stored_magnitude
 from .cadence cimport CONTINUOUS, ON_CHANGE_CADENCE_S, QUIET_S, CadenceEstimator
 from .listener cimport Flows, Listener, flows_from_dict, flows_to_dict
 
 from edge_agent.model.findings import MissingData
 
-cdef int MAX_REPEATS = 12  # of one reading from a meter that reports on change: two minutes' worth
+cdef int MAX_REPEATS = 12  # a reading from a meter that reports on change is repeated for at most two minutes
+cdef double MAX_STORED_FLOW = 600 * MAX_WATTS  # a larger one is corrupt, even in watt-seconds over a minute
 
 
 @cython.final
@@ -77,7 +83,7 @@ cdef class MinuteGrid:
     cdef int interrupt(self, bint is_offline, list found) except -1:
         """Notify the listeners that the next reading cannot be compared with the last.
 
-        If the source is offline, all the time until the next reading is a data gap.
+        If the meter is offline, all the time until the next reading is a data gap.
         """
         if is_offline:
             self.is_offline = True
@@ -109,7 +115,7 @@ cdef class MinuteGrid:
     cdef int skip_gap(self, double end, list found) except -1:
         """Hold the latest reading for one usual interval, and report the rest of the time until `end` as a gap."""
         cdef double gap_start = self.time
-        self.interrupt(False, found)
+        self.interrupt(is_offline=False, found=found)
         if not self.is_offline:
             gap_start += min(self.cadence.usual_interval_s(), self.cadence.gap_after_s or INFINITY)
         self.hold_until(gap_start, found)
@@ -188,6 +194,7 @@ cdef class MinuteGrid:
         self.info.is_fast = self.cadence.is_fast
 
     cdef dict save(self):
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "holding": None if isnan(self.time) else [self.time, self.watts],
             "flows": flows_to_dict(self.flows),
@@ -206,7 +213,7 @@ cdef class MinuteGrid:
         if not (0 <= covered_s <= 61 and abs(energy) <= 2 * MAX_WATTS * covered_s):
             raise ValueError("the stored energy or length of the open minute is out of range")
         for flow in [*state["flows"].values(), *state["minute_flows"].values()]:
-            check_reading(0, flow / 600)  # a minute's flows are watt-seconds, so they may exceed MAX_WATTS
+            check_stored_magnitude(flow, limit=MAX_STORED_FLOW)
         self.cadence.restore(state)
         self.copy_cadence()
 

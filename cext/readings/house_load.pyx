@@ -2,7 +2,8 @@
 
 This is the second stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners. Grid readings
 come from Timeline in time order, and solar and battery samples come directly through `add_stream`. Import,
-production and discharge are positive.
+production and discharge are positive. A stream is the series of samples from solar or from the battery, and a step is
+a sudden change of load, as when an appliance switches.
 
 In a home with no solar, battery or export, a reading goes straight on. Otherwise it is queued, and then:
 
@@ -11,6 +12,10 @@ In a home with no solar, battery or export, a reading goes straight on. Otherwis
 3. If the sum is uncertain, it waits for two more readings and goes through the ramp filter, which keeps passing
    clouds from looking like appliances.
 4. It is passed on to MinuteGrid.
+
+house_load.pxd declares the fields. The first `joined_count` readings of `queue` have been joined, the last of them at
+`joined_time` (0 if none has). `solar` and `battery` are SupplyStreams, or None until their first sample. `exports`
+infers unmeasured generation from negative sums, and `grid` is the MinuteGrid.
 
 Findings are appended to the list `found`, or handed to the callback `dispatch` as a list.
 """
@@ -45,12 +50,14 @@ cdef double MIN_SILENCE_S = 3
 # The house's load counts as export if it is further below zero than both of these.
 cdef double MIN_EXPORT_WATTS = 25
 cdef double EXPORT_UNCERTAINTIES = 6
-cdef double MAX_EXPORT_S_PER_READING = 300  # so that a single slow reading cannot confirm export
-cdef double BEFORE_EXPORT_S = 3 * 3600  # for which the sun has already lowered the import when export is confirmed
 
-cdef double ACTIVE_STREAM_WATTS = 100  # a stream that stops from more was lost; an inverter at dusk is not
-cdef double COARSE_UNCERTAINTY_WATTS = 30  # a held sample with more makes its minute count as unmeasured supply
-cdef double EXACT_UNCERTAINTY_WATTS = 0.5  # a reading with no more than this needs no ramp filter
+cdef double MAX_EXPORT_S_PER_READING = 300  # so that a single slow reading cannot confirm export
+cdef double BEFORE_EXPORT_S = 3 * 3600  # when export is confirmed, the sun has already lowered the import for this long
+
+cdef double ACTIVE_STREAM_WATTS = 100  # a stream that stops while above this was lost, unlike an inverter at dusk
+# If a stream's last sample stands in for its value, and is more uncertain than this, its supply counts as unmeasured.
+cdef double COARSE_UNCERTAINTY_WATTS = 30
+cdef double EXACT_UNCERTAINTY_WATTS = 0.5  # a reading with no more uncertainty than this needs no ramp filter
 
 
 @cython.final
@@ -154,7 +161,7 @@ cdef class HouseLoad:
         return 0
 
     cdef void count_message(self) noexcept:
-        """Record the end of a message of grid readings. Waiting for the other streams is partly counted in those."""
+        """Count a finished message of grid readings. A reading waits for a stream through MESSAGES_WAITED of them."""
         self.message_count += 1
 
     cdef int set_clock_back(self, double time) except -1:
@@ -318,6 +325,7 @@ cdef class HouseLoad:
         queue = []
         for index, reading in enumerate(self.queue):
             queue.append(reading.save(self.message_count, is_joined=index < self.joined_count))
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "solar": None if self.solar is None else self.solar.save(),
             "battery": None if self.battery is None else self.battery.save(),
@@ -347,6 +355,7 @@ cdef class HouseLoad:
         self.joined_count = 0
         self.message_count = 0
         for stored in state["waiting"][:MAX_QUEUED]:
+            # Only a joined reading is stored with its solar power, and the joined readings come first.
             is_joined = "solar" in stored and self.joined_count == len(self.queue)
             reading = JoinedReading()
             reading.restore(stored, is_joined)

@@ -1,7 +1,8 @@
 """Interpolates solar or battery power between samples, and estimates the error of doing so.
 
-SupplyStream uses this to find a stream's power at the time of a grid reading. Each function takes a run of samples
-with no data gap among them. `near` is the index of a sample close to the wanted time, where the search starts.
+SupplyStream uses this to find a stream's power at the time of a grid reading. Each function takes a SampleRun: the
+arrays `times` and `watts`, which have no data gap from index `first` to `last` inclusive. `near` is the index of a
+sample close to the wanted time, where the search starts.
 
 A "bend" is a change of slope from one pair of samples to the next, multiplied by their interval to give watts.
 """
@@ -9,16 +10,16 @@ A "bend" is a change of slope from one pair of samples to the next, multiplied b
 from libc.math cimport fabs
 
 cdef enum:
-    MEAN_POINTS = 12  # at which the curve is evaluated for a mean
+    MEAN_POINTS = 12  # a mean evaluates the curve at this many points
     RECENT_BENDS = 12  # the samples over which the mean bend is taken
 
-cdef double MAX_TANGENT_RATIO = 3  # times an interval's slope; a steeper tangent would let the cubic overshoot
+cdef double MAX_TANGENT_RATIO = 3  # a tangent over this many times an interval's slope would let the cubic overshoot
 
-# The error estimate.
-cdef double LOCAL_BEND_SHARE = 0.085  # of the bends around the wanted time
-cdef double RECENT_BEND_SHARE = 0.06  # of the mean recent bend
-cdef double AT_SAMPLE_SHARE = 0.23  # of those two applies even at a sample's own time
-cdef double EXTRAPOLATION_SHARE = 0.01  # of the power, for each second outside the samples
+# The error from bending is a share of the bends around the wanted time, plus a share of the mean recent bend.
+cdef double LOCAL_BEND_SHARE = 0.085
+cdef double RECENT_BEND_SHARE = 0.06
+cdef double AT_SAMPLE_SHARE = 0.23  # this share of that error applies even at a sample's own time
+cdef double EXTRAPOLATION_SHARE = 0.01  # outside the samples, each second adds this share of the power to the error
 
 
 cdef double value_at(const SampleRun* run, Py_ssize_t near, double time) noexcept:

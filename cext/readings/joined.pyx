@@ -1,7 +1,20 @@
-"""A grid reading in HouseLoad's queue, and its stored form. The fields are described in joined.pxd."""
+"""A grid reading in HouseLoad's queue, and its stored form.
+
+A reading is "joined" once the solar and battery power at its time have been filled in. Until then it has only its
+`time`, its `grid` watts, its `continuity` (whether readings may have been lost before it), `is_derived` (it comes from
+a waveform) and the number of the message that it came in. joined.pxd declares the fields. The join also sets:
+
+- `change` and `uncertainty`: the watts by which the house's load moved since the previous reading, and may be wrong.
+- `has_unmeasured_supply`: generation with no meter is probably lowering the load.
+- `is_coarse`: a solar or battery value is only its last sample, and may be far from the truth.
+- `stream_cadence`: the seconds between the samples of the slowest interpolated solar or battery stream.
+- `streams_changed`: one of those streams has just started or stopped.
+"""
 
 cimport cython
-from ..checks cimport as_count, check_reading
+from ..checks cimport MAX_WATTS, as_count, check_reading, check_stored_magnitude
+
+cdef double MAX_STORED_CHANGE_WATTS = 8 * MAX_WATTS  # a change sums those of the grid, solar and the battery
 
 
 @cython.final
@@ -12,6 +25,7 @@ cdef class JoinedReading:
 
     cdef dict save(self, long message_count, bint is_joined):
         """Return the state to store. The message number is stored as an age: the messages that have come since."""
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         state = {
             "time": self.time,
             "grid": self.grid,
@@ -50,6 +64,6 @@ cdef class JoinedReading:
             self.streams_changed = state["is_unlike"]
         for watts in (self.grid, self.solar, self.battery):
             check_reading(self.time, watts)
-        check_reading(self.time, self.change / 8)  # it sums the changes of three streams, so it may exceed MAX_WATTS
+        check_stored_magnitude(self.change, limit=MAX_STORED_CHANGE_WATTS)
         if not self.uncertainty >= 0:
             raise ValueError("the stored uncertainty of a queued reading is negative or NaN")

@@ -4,6 +4,8 @@ Listeners are the last stage in the path of a reading: Timeline -> HouseLoad -> 
 They get the house's load in time order, and append what they find to a list. Those findings go to the detectors,
 which are written in Python and turn them into messages.
 
+`info` is a ReadingInfo (listener.pxd): the meter's usual interval, the load's uncertainty, and the like.
+
 Times are epoch seconds, and minutes are numbered from the epoch. Methods return 0, as Cython reserves -1 for
 exceptions.
 """
@@ -25,7 +27,7 @@ cdef class Listener:
         return 0
 
     cdef int on_interruption(self, list found) except -1:
-        """Handle a data gap or a change of source, after which the next reading cannot be compared with the last."""
+        """Handle a data gap or a change in what is measured. The next reading cannot be compared with the last."""
         return 0
 
     cdef int on_clock_set_back(self, int64_t minute) except -1:
@@ -54,6 +56,6 @@ cdef class MinuteEmitter(Listener):
     """Reports each minute as a `Minute` finding, for detectors that have no listener of their own."""
 
     cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
-        if not info.has_unmeasured_supply:
+        if not info.has_unmeasured_supply:  # generation with no meter would make the load read too low
             self.emit(Minute(60.0 * minute, watts), found)
         return 0

@@ -7,12 +7,19 @@ measured at all. Clouds change the power gradually and switches change it at onc
 2. at a change of level that is too large for the uncertainty to explain.
 
 Otherwise a Kalman filter follows the level slowly. That movement is given separately as `drift`, which the step
-finder discounts.
+finder (the detector of appliances switching) discounts.
+
+ramp_filter.pxd declares the fields. The outputs are `load` and `drift`, in watts. `variance` is that of `load`,
+`roughness` is a moving average of how far each change departs from the trend, and `deviating_since` is when the
+measured load left the Kalman filter's bounds, or 0 while it is inside them.
+
+Of a JoinedReading, the filter uses the measured load `house_watts()`, its `change` since the previous reading, and its
+`uncertainty`. A stream is the series of samples from an inverter or a battery.
 """
 
 cimport cython
 from libc.math cimport fabs, sqrt
-from ..checks cimport check_reading
+from ..checks cimport MAX_WATTS, check_stored_magnitude, check_stored_time
 from .joined cimport JoinedReading
 
 # Rule 1. A jump must exceed JUMP_NOISE_RATIO * noise + MIN_JUMP_WATTS.
@@ -20,7 +27,8 @@ cdef double JUMP_NOISE_RATIO = 7
 cdef double MIN_JUMP_WATTS = 32
 cdef double ROUGHNESS_WEIGHT = 1.5  # the noise is at least this many times the roughness
 cdef double ROUGHNESS_RATE = 0.5  # the weight of the newest reading in that moving average
-cdef double BATTERY_RESPONSE_SHARE = 1 / 6.0  # of a jump becomes roughness, as a battery responds almost as sharply
+# An active battery responds to a jump almost as sharply, so the roughness then rises to this share of the jump.
+cdef double BATTERY_RESPONSE_SHARE = 1 / 6.0
 cdef double JUMP_VARIANCE_RATIO = 6  # a jump adds this many times the squared noise to the level's variance
 
 # Rule 2. The level has changed if it is further from the filtered load than both of these.
@@ -28,13 +36,15 @@ cdef double LEVEL_SIGMAS = 4  # standard deviations
 cdef double MIN_LEVEL_CHANGE_WATTS = 30
 cdef double OBVIOUS_CHANGE_WATTS = 70  # this far beyond LEVEL_SIGMAS, a change is accepted at once
 # A smaller change must last, and the later readings must confirm it.
-cdef double MIN_LASTING_CADENCES = 0.5  # in intervals between the stream's samples
-cdef double CONFIRMING_UNCERTAINTIES = 2.4  # a later reading must be off by this many, or by half of the change
+cdef double MIN_LASTING_CADENCES = 0.5  # it must last for this share of the interval between the stream's samples
+cdef double CONFIRMING_UNCERTAINTIES = 2.4  # a later reading must be off by this many uncertainties, or half the change
 
 # The Kalman filter.
 cdef double PROCESS_VARIANCE = 0.7  # watts squared for each reading: how fast the true level may wander
 cdef double BASE_UNCERTAINTY_WATTS = 2.2  # added to each reading's own uncertainty
 cdef double UNKNOWN_VARIANCE = 1e12  # watts squared: so large that the next reading sets the level
+
+cdef double MAX_STORED_SUM_WATTS = 1e3 * MAX_WATTS  # a sum of several powers may exceed the limit for one reading
 
 
 @cython.final
@@ -115,6 +125,7 @@ cdef class RampFilter:
             self.deviating_since = 0
 
     cdef dict save(self):
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "load": self.load,
             "variance": self.variance,
@@ -125,7 +136,8 @@ cdef class RampFilter:
 
     cdef restore(self, dict state):
         for watts in [state["load"], sqrt(state["variance"]), state["roughness"], *state["slopes"]]:
-            check_reading(state["away_since"], watts / 1e3)  # these are sums, so they may exceed MAX_WATTS
+            check_stored_magnitude(watts, limit=MAX_STORED_SUM_WATTS)
+        check_stored_time(state["away_since"])
         self.load = state["load"]
         self.variance = state["variance"]
         self.roughness = state["roughness"]

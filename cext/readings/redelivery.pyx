@@ -7,6 +7,9 @@ before it are duplicates.
 
 So Timeline holds redelivered readings here. They are dropped if that last reading turns up. If the redelivery ends
 first, Timeline takes them back and processes them as usual.
+
+redelivery.pxd declares the fields, and `record_passed`, by which Timeline sets `last_time` and `last_watts` for each
+reading that it processes. `last_time` is -1 until then.
 """
 
 cimport cython
@@ -46,6 +49,7 @@ cdef class RedeliveryFilter:
         return time
 
     cdef dict save(self):
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {"resent": list(self.held), "last": [self.last_time, self.last_watts]}
 
     cdef restore(self, dict state):

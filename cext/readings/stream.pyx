@@ -8,13 +8,19 @@ HouseLoad has one SupplyStream for each of those sources. For every grid reading
   that leaves the house's load smoothest is used.
 - A value depends only on the samples, and not on when they arrived, so files and live data give the same result.
 
+stream.pxd declares the fields and the alignments. The first LAG_COUNT alignments are time lags, of which ZERO_LAG is
+the index of no lag. MEAN_BEFORE and MEAN_AFTER suit a grid meter that reports the mean of the `averaging_s` before or
+after its timestamp. `values`, `changes` and `losses` have an entry for each alignment, and `best` is the one in use.
+`cursor` is the last sample at or before the grid reading, and `cadence` is the seconds between samples there, or 0 if
+that is not known. The stream `is_fresh` if that sample is recent, and `is_held` if its value is not interpolated.
+
 `time` is always epoch seconds, and `interval` is the seconds since the previous grid reading.
 """
 
 cimport cython
 from cpython.array cimport array
 from libc.math cimport fabs, log
-from ..checks cimport as_count, check_reading
+from ..checks cimport MAX_WATTS, as_count, check_reading, check_stored_magnitude
 from .interpolation cimport SampleRun, error_at, mean_over, recent_bend_error, value_at
 
 import numpy as np
@@ -23,7 +29,7 @@ from edge_agent.model import readings
 
 cdef enum:
     MAX_SAMPLES = 50_000  # limits memory; the oldest eighth is dropped when it is reached
-    PAST_SAMPLES_KEPT = 80  # before the grid's time, for interpolation and means
+    PAST_SAMPLES_KEPT = 80  # this many samples before the grid reading are kept, for interpolation and means
     CADENCE_INTERVALS = 5  # the cadence is the second longest of this many recent intervals
     MAX_UPDATE_COUNT = 2000  # from then on the losses are exponential moving averages, so the lag can still change
 
@@ -35,8 +41,8 @@ cdef double STOPPED_AFTER_CADENCES = 4
 cdef double MIN_STOPPED_AFTER_S = 20
 
 # Waiting for samples.
-cdef double WAIT_MARGIN_S = 10  # beyond the time of the last sample that could be needed
-cdef double HELD_WAIT_S = 20  # for a stream that is not interpolated
+cdef double WAIT_MARGIN_S = 10  # the wait goes on this long after the last sample that could be needed is due
+cdef double HELD_WAIT_S = 20  # the wait for a stream that is not interpolated
 cdef double SAMPLE_DUE_CADENCES = 0.9  # such a stream is only waited for once its last sample is this old
 
 # Learning the alignment.
@@ -46,10 +52,12 @@ cdef double MIN_LAG_EFFECT_WATTS = 10  # if the extreme lags differ by less, a r
 cdef double LOSS_OFFSET_WATTS = 3  # keeps the logarithm in the loss finite
 
 # The uncertainty of a value.
-cdef double HELD_ERROR_SHARE = 0.3  # of a held sample's power
-cdef double LEARNED_LAG_ERROR = 0.4  # in lag steps, once the lag has been learned
-cdef double INITIAL_LAG_ERROR = 3  # further lag steps at first
-cdef double LAG_ERROR_HALVED_AFTER = 20  # updates of the losses, after which half of those remain
+cdef double HELD_ERROR_SHARE = 0.3  # a held sample may be off by this share of its power
+# The lag may be off by LEARNED_LAG_ERROR steps between candidate lags, and at first by INITIAL_LAG_ERROR more. That
+# extra error is halved after LAG_ERROR_HALVED_AFTER updates of the losses.
+cdef double LEARNED_LAG_ERROR = 0.4
+cdef double INITIAL_LAG_ERROR = 3
+cdef double LAG_ERROR_HALVED_AFTER = 20
 
 
 @cython.final
@@ -64,7 +72,7 @@ cdef class SupplyStream:
     cdef bint add(self, double time, double watts, double joined_time, bint redelivered) except -1:
         """Append a sample, or return False if it is a duplicate or too late.
 
-        `joined_time` is the time of the last grid reading that was joined.
+        `joined_time` is the time of the last grid reading to which the streams' power has been added.
         """
         cdef Py_ssize_t index = len(self.times)
         while index and self.times.data.as_doubles[index - 1] > time:
@@ -239,6 +247,7 @@ cdef class SupplyStream:
         return 0
 
     cdef dict save(self):
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "times": np.array(self.times),
             "watts": np.array(self.watts),
@@ -259,8 +268,8 @@ cdef class SupplyStream:
             raise ValueError("a stored solar or battery stream has no samples")
         if as_count(state["best"]) >= ALIGNMENT_COUNT:
             raise ValueError("the stored alignment of a solar or battery stream is out of range")
-        for watts in [*state["guesses"], *state["misfits"], state["value"]]:
-            check_reading(0, watts)
+        for value in [*state["guesses"], *state["misfits"], state["value"]]:
+            check_stored_magnitude(value, limit=MAX_WATTS)
         self.values = state["guesses"]
         self.losses = state["misfits"]
         self.update_count = as_count(state["lessons"])

@@ -11,7 +11,11 @@ list `ahead` if its time jumps forward and in `behind` if it goes back. Later re
   The readings ahead are accepted.
 - If it goes on from the earlier time for ten minutes, with readings that were not received before, it was set back.
   That is reported, and the readings behind are accepted.
-- Old readings that were received before are dropped.
+- Old readings that were received before are dropped. They are recognised by fingerprints: stored hashes of a sample
+  of the past readings.
+
+The cadence is the usual time between readings. A reading's `continuity` says whether readings may have been lost just
+before it, and is CONTINUOUS if none were.
 
 Times are epoch seconds. The callback `dispatch` gets a list of the findings of each accepted reading, before the
 next is processed.
@@ -30,9 +34,9 @@ from .redelivery cimport RedeliveryFilter
 from edge_agent.model.findings import ClockSetBack
 
 cdef enum:
-    CONFIRMING_READINGS = 6  # are needed to confirm a jump of the clock
-    FINAL_CONFIRMING_READINGS = 3  # are enough for a jump of over a day, when no more readings are coming
-    CONFIRMING_MISMATCHES = 2  # with stored fingerprints show that old readings are not duplicates
+    CONFIRMING_READINGS = 6  # it takes this many readings to confirm a jump of the clock
+    FINAL_CONFIRMING_READINGS = 3  # this many confirm a jump of over a day, when no more readings are coming
+    CONFIRMING_MISMATCHES = 2  # this many mismatches with the fingerprints show that old readings are not duplicates
     MAX_AHEAD = 2000  # limits memory; the jump is accepted when it is reached
     MAX_BEHIND = 7500  # two hours at one reading a second, which two hourly fingerprints may take
 
@@ -42,8 +46,8 @@ cdef enum:  # The values of `ClockCheck` in model/readings.py: what the time of 
     CLOCK_EARLY = 2  # the reading arrived before its own time
 
 cdef double DAY_S = 86_400
-cdef double CONFIRMING_S = 600  # of readings confirm a jump of the clock
-cdef double MIN_SET_BACK_S = 120  # of readings behind confirm a small set-back, if they then catch up with the newest
+cdef double CONFIRMING_S = 600  # readings that span this long confirm a jump of the clock
+cdef double MIN_SET_BACK_S = 120  # readings behind that span this long confirm a set-back, if they reach the newest
 
 # An interval is a jump of the clock if it is a data gap, or is longer than both of these.
 cdef double JUMP_CADENCES = 5
@@ -137,7 +141,8 @@ cdef class Timeline:
         self.is_redelivered = readings.redelivered
         self.dispatch = dispatch
         try:
-            if isinstance(readings.times, list):  # most messages have one reading, and are not worth an array
+            # Large batches come as NumPy arrays. Most messages have one reading, and come as plain lists.
+            if isinstance(readings.times, list):
                 self.receive_lists(readings.times, readings.watts)
             else:
                 self.receive_arrays(readings.times, readings.watts)
@@ -371,7 +376,7 @@ cdef class Timeline:
             self.found = []
             self.dispatch(found)
         if self.house_load.has_queued_readings():
-            self.house_load.release(self.dispatch, False)
+            self.house_load.release(self.dispatch, False)  # without `force`
         return 0
 
     cdef inline void clear_message_flags(self) noexcept:
@@ -388,6 +393,7 @@ cdef class Timeline:
 
     def save(self):
         """Return the state to store, with that of the MinuteGrid."""
+        # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "newest": self.newest,
             "newest_watts": self.newest_watts,

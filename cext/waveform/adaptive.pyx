@@ -9,6 +9,12 @@
 
 Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load monitoring" (GlobalSIP 2015), run KFDA
 on every position of a sliding window over filtered amplitudes. This method takes only their features and their test.
+
+A step is a lasting change of load. A cycle's `amps` are the in-phase and lagging parts of each odd harmonic, with the
+fundamental's first. The base class (finder.pyx) keeps the recent cycles in `history`, numbered from `history.first`
+(after the last gap) up to `history.count`. It calls `begin` and `on_cycle`, and provides `report_step` and `trace`.
+A Span is a range of cycle numbers. A Transition has the `moving` cycles of a change, the mean levels `before` and
+`after` it, and its KFDA `statistic`. Its "switched" watts leave out what a change of voltage could explain.
 """
 
 cimport cython
@@ -39,21 +45,24 @@ cdef double LONG_WINDOW_S = 1.6  # each side in the second comparison; it outlas
 cdef double STEP_SETTING_LIMIT_W = 1e9  # rejects an infinite setting
 
 # The slow tail of a large step should neither prolong its section nor open a new one.
-cdef double TAIL_SHARE = 0.03  # of the step so far: movement that is ignored inside a section
-cdef double TAIL_MARGIN = 1.25  # times the tail's own movement: what is ignored after the section
+cdef double TAIL_SHARE = 0.03  # inside a section, movement of this share of the step so far is ignored
+cdef double TAIL_MARGIN = 1.25  # after the section, this many times the tail's own movement is ignored
 
 # The first comparison accepts a step at once if it is clear or large. "Noise" is the screen's threshold in watts.
 cdef double CLEAR_STATISTIC = 100  # a KFDA statistic above this needs no second comparison
 cdef double CLEAR_NOISE_FACTOR = 2  # a clear step also exceeds this many times the noise
 cdef double LARGE_STATISTIC = 10  # enough for a step that is large
 cdef double LARGE_STEP_FACTOR = 4  # a large step exceeds this many minimum steps
-cdef double LARGE_NOISE_FACTOR = 8  # and this many times the noise
-cdef double CANDIDATE_STEP_FACTOR = 0.6  # in minimum steps; a smaller change is not compared again, unless it may swap
+cdef double LARGE_NOISE_FACTOR = 8  # a large step also exceeds this many times the noise
+# A change of less than this many minimum steps is not compared again, unless it may be a swap.
+cdef double CANDIDATE_STEP_FACTOR = 0.6
 
 # The second comparison.
 cdef double CONFIRMED_STATISTIC = 20  # the KFDA statistic that confirms a candidate
-cdef double CONFIRMED_NOISE_FACTOR = 0.75  # times the noise; below 1, because the long windows average noise out
-cdef double SWAP_STEP_FACTOR = 2.5  # in minimum steps: the reactive and harmonic change that is reported at equal watts
+# A confirmed step exceeds this many times the noise. That is below 1, because the long windows average noise out.
+cdef double CONFIRMED_NOISE_FACTOR = 0.75
+# A swap is a change of reactive and harmonic current at equal watts. Its volt-amperes exceed this many minimum steps.
+cdef double SWAP_STEP_FACTOR = 2.5
 
 # The swing that counts as fluctuation, in minimum steps.
 cdef double SECTION_SWING_FACTOR = 2  # in a section that held no step

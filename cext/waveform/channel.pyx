@@ -1,4 +1,10 @@
-"""One current of a waveform: passes its samples through a demodulator to an event finder, and monitors the signal."""
+"""One current of a waveform: passes its samples through a demodulator to an event finder, and monitors the signal.
+
+The demodulator turns samples into mains cycles. Its outcome is LOCKED for a usable cycle, whose `amps[0]` and `amps[1]`
+are the fundamental's in-phase and lagging amperes. Its `lag` is the angle by which this current's own voltage lags the
+measured one, and its `stated_volts` is 0 unless the voltage is assumed instead of measured. The finder keeps the recent
+cycles in its `history`, and looks in them for steps (appliances switching) and fluctuations.
+"""
 
 cimport cython
 from libc.math cimport NAN, cos, sin
@@ -13,7 +19,7 @@ cdef int MAX_SKIPPED_CYCLES = 10  # a transition may span this many unusable cyc
 cdef int64_t MAX_POSITION = <int64_t>1 << 52  # samples; positions must stay exact as doubles
 
 # Warnings.
-cdef int MIN_CLIPPED_CYCLES = 3  # in one second; fewer give no warning
+cdef int MIN_CLIPPED_CYCLES = 3  # a second with fewer clipped cycles gives no warning
 cdef double MIN_FLOW_W = 20  # a second with less power counts as neither consumption nor export
 cdef int REVERSED_CLAMP_S = 2  # this much export, before any consumption, suggests a reversed clamp
 cdef double WARNING_INTERVAL_S = 3600  # a warning is repeated at most this often
@@ -21,7 +27,7 @@ cdef double WARNING_INTERVAL_S = 3600  # a warning is repeated at most this ofte
 # Checking which phase a current is on.
 cdef double MIN_WIRING_VA = 8  # a smaller load has no reliable phase
 cdef int WIRING_CYCLES = 3  # the load must last this long before its phase is judged
-cdef double MIN_WIRING_POWER_FACTOR = 0.75  # against the measured voltage; above this it is ordinary consumption
+cdef double MIN_WIRING_POWER_FACTOR = 0.75  # a higher one, against the measured voltage, is ordinary consumption
 
 
 @cython.final

@@ -20,6 +20,12 @@ Where we differ from the authors:
 
 Each cycle takes three steps: mixing (`mix`, with its loops in kernels.h), signal checks (quality.pyx) and frequency
 tracking (tracking.pyx).
+
+demodulator.pxd declares the fields and structs. The buffers `volts` and `amps` hold `filled` samples, from the stream's
+sample number `first_sample` on, and the next window starts `next_start` samples into them. A CycleWindow is one
+`period`, which starts a `fraction` of a sample after the buffer index `offset`. `table` holds the cosines and sines for
+`table_period`. The vector loops take LANES samples at a time, and give CycleSums: the cosine sum and then the sine sum
+of each harmonic. An Outcome is LOCKED for a usable cycle, UNLOCKED for a skipped one, or NEED_SAMPLES.
 """
 
 cimport cython
@@ -200,7 +206,7 @@ cdef class Demodulator:
         cdef int count = window.count
         cdef int padded_count = (count + LANES - 1) // LANES * LANES
         cdef int n
-        for n in range(self.ones_end, count):
+        for n in range(self.ones_end, count):  # those before `ones_end` are still 1 from the previous window
             self.weights[n] = 1
         self.ones_end = count - 2
         for n in range(count, padded_count):

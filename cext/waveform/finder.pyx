@@ -1,4 +1,12 @@
-"""The base class of the methods that find appliance events in demodulated mains cycles."""
+"""The base class of the methods that find appliance events in demodulated mains cycles.
+
+A cycle's `amps` are its features: the in-phase and lagging amperes of each odd harmonic. A step is a lasting change of
+load, which a subclass describes as a Transition (transition.pxd): its `onset`, the `moving` cycles between the two
+steady states, their means `before` and `after`, and a test `statistic`. `active_amps` is watts over volts.
+
+finder.pxd declares the fields. `energy_since_step` is in watts times samples, and `trace` is None unless it was
+asked for.
+"""
 
 cimport cython
 from libc.math cimport copysign, fabs, hypot, rint

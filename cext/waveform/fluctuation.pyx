@@ -1,7 +1,11 @@
 """Finds fluctuations: periods in which power keeps swinging without a step, as under a washing machine's drum.
 
-The adaptive method passes in each span of mains cycles that holds no step. Spans with a large enough swing are merged
-into one open fluctuation, which is reported when it ends.
+AdaptiveFinder passes in each span of mains cycles that holds no step (no lasting change of load). Its swing is its
+highest power minus its lowest. Spans with a large enough swing are merged into one open fluctuation, which is reported
+when it ends.
+
+fluctuation.pxd declares OpenFluctuation: its `cycles`, its `start` and `end` in samples, and its largest swing
+`swing_w`, which is 0 while none is open. A cycle's `amps[0]` is the in-phase current of its fundamental.
 """
 
 from libc.math cimport INFINITY, fabsf
@@ -11,7 +15,7 @@ from .history cimport CycleHistory, Span
 
 from edge_agent.model.findings import Fluctuation
 
-cdef double MIN_SWING_SHARE = 0.06  # of the load; a smaller swing is not worth reporting
+cdef double MIN_SWING_SHARE = 0.06  # a swing of less than this share of the load is not worth reporting
 cdef double MIN_DURATION_S = 1  # a shorter fluctuation is not reported
 cdef double MAX_PAUSE_S = 3  # a longer calm ends it
 cdef double MAX_DURATION_S = 600  # a longer one is reported in parts, so that its message is not delayed for ever

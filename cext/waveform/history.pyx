@@ -1,4 +1,9 @@
-"""The recent mains cycles of one current, in which the event finders look for changes."""
+"""The recent mains cycles of one current, in which the event finders look for changes.
+
+history.pxd declares the fields and `at`, which returns a cycle by its number. `count` is the number of the next cycle,
+and `first` that of the first since the last gap. A Span is a range of cycle numbers. A cycle's `amps` are its FEATURES:
+the in-phase and lagging amperes of each odd harmonic.
+"""
 
 cimport cython
 from libc.stdint cimport int64_t
@@ -42,6 +47,6 @@ cdef class CycleHistory:
         for number in range(cycles.start, cycles.stop):
             cycle = self.at(number)
             level.volts += weight * cycle.volts
-            level.active_amps += weight * cycle.watts / cycle.volts
+            level.active_amps += weight * cycle.watts / cycle.volts  # unlike watts, this discounts a voltage sag
             for k in range(FEATURES):
                 level.amps[k] += weight * cycle.amps[k]

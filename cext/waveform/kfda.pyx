@@ -16,6 +16,8 @@ monitoring" (GlobalSIP 2015). They regularise only the direction v, and take T =
 scatter. We divide S_W by n, and keep gamma in the ratio too, which bounds T when the classes have no noise.
 The two statistics differ in scale, so thresholds do not carry over. Their formula for v also inverts the between-class
 scatter. We read that as a misprint for S_W, which is what maximises the ratio.
+
+kfda.pxd declares Points. Its `rows` hold `left_count` points and then `right_count` points, each of `width` values.
 """
 
 from libc.math cimport exp, sqrt

@@ -1,4 +1,4 @@
-"""Signal checks on one mains cycle: whether there is mains at all, and whether the converter clips.
+"""Signal checks on one mains cycle: whether there is mains at all, and whether the analogue-to-digital converter clips.
 
 `sums` are the weighted sums of the raw samples over a cycle of `period` samples. `fundamental` is the RMS of the
 fundamental in those raw units, and `scale` converts them to volts or amperes. A NaN fails every check.
@@ -16,11 +16,11 @@ cdef double MIN_VOLTAGE_SHARE = 0.5  # mains voltage is nearly a pure sine
 cdef double MIN_CURRENT_SHARE = 0.1  # electronic loads draw mostly harmonics
 
 # Clipping.
-cdef int MIN_CLIPPED_SAMPLES = 4  # in one cycle; fewer equal samples can be chance
+cdef int MIN_CLIPPED_SAMPLES = 4  # fewer equal samples in one cycle can be chance
 cdef int MIN_CLIPPED_DIVISOR = 80  # they must also fill 1/80 of the cycle, which matters at high sample rates
 cdef int HALF_WAVE_DIVISOR = 3  # a half-wave load rests at zero for more than 1/3 of the cycle
-cdef float MIN_BAND_SHARE = 0.005  # of the peak-to-peak swing: the narrowest band that counts as next to the peak
-cdef double MAX_BAND_SHARE = 0.25  # of the swing: a coarser signal has too few levels to judge
+cdef float MIN_BAND_SHARE = 0.005  # the band next to the peak spans at least this share of the peak-to-peak swing
+cdef double MAX_BAND_SHARE = 0.25  # if the band spans this share of the swing, the signal is too coarse to judge
 cdef int MIN_PEAK_TO_BAND_RATIO = 3  # how many times more samples lie at a clipped peak than next to it
 
 
@@ -51,7 +51,10 @@ cdef inline double variance(double total, double total_of_squares, double period
 
 
 cdef bint is_clipped(const Mixer* mixer, const float* samples, int count) noexcept nogil:
-    """Return whether a cycle's samples rest against the converter's upper or lower limit."""
+    """Return whether a cycle's samples rest against the converter's upper or lower limit.
+
+    `mixer` is the demodulator's set of vector loops, one of which finds the extremes and counts the samples at each.
+    """
     cdef Extremes extremes
     mixer.find_extremes(samples, count, &extremes)
     if is_clipped_at(samples, count, extremes.highest, extremes.lowest, extremes.at_highest):

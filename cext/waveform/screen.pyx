@@ -3,6 +3,10 @@
 The features of a cycle are the in-phase and lagging amperes of each odd harmonic. A feature's movement is its mean over
 the newest SCREEN_WINDOW cycles minus its mean over the SCREEN_WINDOW cycles before those. The screen saves the adaptive
 method a kernel Fisher test in steady state, and marks the cycles that such a test must leave out.
+
+screen.pxd declares the struct Screen. For each feature it has the `difference` between the two windows' sums, the
+`jitter` (the mean absolute change from one cycle to the next), the mean upward and downward movement (`rises` and
+`falls`), and the `threshold`. The minimum step is the smallest change of load that is reported.
 """
 
 from libc.math cimport fabs, fabsf
@@ -12,7 +16,7 @@ from .history cimport CycleHistory
 
 # A feature's threshold is the largest of a floor, a multiple of its jitter, and a multiple of its slow swing.
 cdef double FLOOR_SHARE_OF_MIN_STEP = 3.0 / 8  # low enough that the smallest step to report is well above it
-cdef float FLOOR_SHARE_OF_CURRENT = 0.0005  # of the fundamental; a large load is never perfectly steady
+cdef float FLOOR_SHARE_OF_CURRENT = 0.0005  # this share of the fundamental is added, as no large load is quite steady
 cdef float JITTER_FACTOR = 1.85  # for white noise, this is 3.6 standard deviations of the movement
 cdef float SWING_FACTOR = 7  # the swing is the smaller of the mean rise and the mean fall, so a ramp has none
 
@@ -94,7 +98,7 @@ cdef double movement_ratio(const Screen* screen) noexcept nogil:
 
 
 cdef inline float smooth(float mean, float value, float rate) noexcept nogil:
-    """Return an exponential mean after one more value."""
+    """Return an exponential mean after one more value. TINY keeps it from becoming subnormal, which is slow."""
     return mean + rate * (value - mean + TINY)
 
 

@@ -13,6 +13,9 @@ Where we differ from the authors:
 - The filter runs at the cycle rate, on the mean of each cycle. They do not name its type, and we use Butterworth.
 - Our T is regularised and scaled differently (see kfda.pyx), so beta and lambda are not on their scale.
 - They give no values for l, sigma, gamma, beta or lambda.
+
+The base class (finder.pyx) keeps the recent cycles in `history`, calls `begin` and `on_cycle`, and provides `trace` and
+`report_step`, which reports an event. A cycle's `amps` are its FEATURES: the two parts of each harmonic.
 """
 
 cimport cython
@@ -113,7 +116,7 @@ cdef class SlidesFinder(Finder):
         self.history.average(Span(run.start - SUB_WINDOW, run.start), &step.before)
         self.history.average(Span(run.stop - 1, run.stop - 1 + SUB_WINDOW), &step.after)
         if fabs(step_watts(&step)) >= self.min_step_w:
-            self.report_step(&step, False)
+            self.report_step(&step, is_swap=False)
         return 0
 
     cdef void design_filter(self) noexcept nogil:
@@ -156,7 +159,7 @@ cdef class SlidesFinder(Finder):
         cdef double filtered[FEATURES]
         cdef int k
         for k in range(FEATURES):
-            filtered[k] = self.low_pass(k, amps[k] + TINY)
+            filtered[k] = self.low_pass(k, amps[k] + TINY)  # TINY avoids subnormal numbers, which are slow
         memmove(self.window.rows[0], self.window.rows[1], (WINDOW - 1) * FEATURES * sizeof(double))
         for k in range(HARMONICS):
             self.window.rows[WINDOW - 1][k] = sqrt(filtered[2 * k] ** 2 + filtered[2 * k + 1] ** 2)

@@ -1,7 +1,10 @@
 """Frequency tracking: keeps the demodulator's window exactly one mains period long.
 
-Wild, Barsim and Yang mix with a fixed line frequency. We track it, because a drift of 0.3 Hz moves the 21st harmonic
-by 6.3 Hz, which is beyond their 6 Hz low-pass filter.
+The demodulator follows Wild, Barsim and Yang (GlobalSIP 2015), who assume a fixed line frequency. We track it, because
+a drift of 0.3 Hz moves the 21st harmonic by 6.3 Hz, which is beyond their 6 Hz low-pass filter.
+
+tracking.pxd declares the fields. `period` is in samples, and so is `since_crossing`, the distance from the voltage's
+last falling zero crossing to the next window. It and `last_phase` are NaN while they are unknown.
 """
 
 cimport cython
@@ -20,7 +23,7 @@ cdef double VOLTAGE_LOCKED_GAIN = 0.4  # lower, to smooth noise
 
 # Following the current.
 cdef double MAX_SLOW_TURN = 0.003  # cycles of phase per cycle (0.15 Hz at 50 Hz); a faster turn is taken for a load
-cdef int MAX_FAST_TURNS = 50  # consecutive cycles, about a second; then the frequency itself must be wrong
+cdef int MAX_FAST_TURNS = 50  # after this many fast turns in a row (about a second), the frequency must be wrong
 cdef double CURRENT_ACQUIRING_GAIN = 0.5  # high, to lock within a few cycles
 cdef double CURRENT_LOCKED_GAIN = 0.05  # low, because loads disturb the current's phase
 

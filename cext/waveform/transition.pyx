@@ -2,6 +2,10 @@
 
 The features of a mains cycle are the in-phase and lagging amperes of each odd harmonic. Features 0 and 1 belong to the
 fundamental. The standing current is that of the loads that stay on throughout.
+
+A transition, or step, is a change from one steady load to another. transition.pxd declares its struct: the `moving`
+cycles between the two, the `onset` in samples, the means `before` and `after`, and the test's `statistic`. A mean has
+`volts`, the features in `amps`, and `active_amps`, which is watts over volts. A Span is a range of cycle numbers.
 """
 
 from libc.math cimport fabs, sqrt
@@ -16,9 +20,9 @@ cdef int MIN_STEADY_CYCLES = 3  # on each side of a transition
 cdef double NOISE_FLOOR_VA = 1  # added to each feature's jitter, so that a noiseless feature cannot take all the weight
 cdef double NORM_EPSILON = 1e-30  # avoids a division by zero when nothing changed
 cdef double ONSET_DEVIATIONS = 4  # a cycle has left the old level if its progress exceeds this many noise deviations
-cdef double MIN_ONSET_PROGRESS = 0.02  # and also this share of the step
+cdef double MIN_ONSET_PROGRESS = 0.02  # that progress must also exceed this share of the step
 cdef double END_DEVIATIONS = 3  # a cycle has reached the new level if it is within this many noise deviations
-cdef double MIN_END_TOLERANCE = 0.05  # or within this share of the step
+cdef double MIN_END_TOLERANCE = 0.05  # a cycle within this share of the step has also reached the new level
 
 # The kernel, and the noise floor that regularises it.
 cdef double SIGMA_IN_SPREADS = 4  # wide enough that the kernel does not saturate
@@ -29,7 +33,9 @@ cdef double MIN_GAMMA = 1e-9  # keeps the Cholesky factorisation well conditione
 # What a change of supply voltage can do to the standing current, in relative change per relative change of voltage.
 cdef double ACTIVE_VOLTAGE_SENSITIVITY = 1.1  # at most proportional, with a margin
 cdef double HARMONIC_VOLTAGE_SENSITIVITY = 4  # reactive and harmonic currents respond several times as steeply
-cdef double CROSSTALK_SHARE = 0.005  # of the standing active current: ignored as a change in the other features
+
+# A change in the other features is ignored up to this share of the standing active current.
+cdef double CROSSTALK_SHARE = 0.005
 
 
 cdef bint measure_transition(

@@ -26,7 +26,7 @@ def contents(ring):
 
 def restored_copy(ring):
     """Return a new ring that was filled from the arrays that `ring` saves."""
-    copy = SymbolRingBuffer(ring.capacity, ring.alphabet)
+    copy = SymbolRingBuffer(ring.capacity, ring.alphabet_size)
     for sample in contents(ring):
         copy.append(*sample)
     return copy
@@ -37,7 +37,7 @@ def assert_equals_model(ring, model):
     symbols = np.array([sample.symbol for sample in model], int)
     assert ring.length == len(model)
     assert contents(ring) == list(model)
-    assert ring.symbol_counts() == np.bincount(symbols, minlength=ring.alphabet).tolist()
+    assert ring.symbol_counts() == np.bincount(symbols, minlength=ring.alphabet_size).tolist()
     assert ring.squared_steps == np.sum(np.diff(symbols) ** 2)
 
 
@@ -75,7 +75,7 @@ def test_random_operations_match_a_deque(capacity, alphabet, seed):
 
 
 def test_the_head_wraps_around_a_fixed_capacity():
-    ring = SymbolRingBuffer(capacity=3, alphabet=2)
+    ring = SymbolRingBuffer(capacity=3, alphabet_size=2)
     heads = []
     for minute in range(8):
         ring.append(symbol=minute % 2, watts=100, minute=minute)

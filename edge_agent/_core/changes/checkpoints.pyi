@@ -6,7 +6,7 @@ from typing import Self, final
 class CountCheckpoints:
     """Symbol counts at geometrically spaced points in the past."""
 
-    def __new__(cls, min_segment: int, capacity: int, alphabet: int) -> Self: ...
+    def __new__(cls, min_segment: int, capacity: int, alphabet_size: int) -> Self: ...
     def add(self, symbol: int) -> bool:
         """Count one sample, and return whether checkpoints are now due for a test."""
 

@@ -9,7 +9,7 @@ class Quantiser:
 
     def __new__(cls, edges: Iterable[float]) -> Self: ...
     @property
-    def alphabet(self) -> int:
+    def alphabet_size(self) -> int:
         """The number of bins."""
 
     @property

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 class SymbolRingBuffer:
     """A fixed-capacity ring buffer of samples, with incremental symbol counts."""
 
-    def __new__(cls, capacity: int, alphabet: int) -> Self: ...
+    def __new__(cls, capacity: int, alphabet_size: int) -> Self: ...
     @property
     def capacity(self) -> int:
         """The most samples that it holds."""
 
     @property
-    def alphabet(self) -> int:
+    def alphabet_size(self) -> int:
         """The number of possible symbols."""
 
     @property
