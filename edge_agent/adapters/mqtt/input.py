@@ -247,7 +247,7 @@ class MqttInput:
         if self._backlog.is_backlog(now):
             packet.is_backlog = True
             self._last_backlog_at = now
-        deliver(self._decoder, self._receiver, packet, now, source="power")
+        deliver(self._decoder, self._receiver, packet, now, connection="power")
 
     def _report_outage(self, start: float, end: float) -> None:
         """Tell the decoder that nothing could be received in this span, and pass on any gaps that result."""
@@ -264,7 +264,7 @@ class MqttInput:
     def _on_frame_packet(self, packet: Packet) -> None:
         """Decode a message on the waveform connection and pass it to the agent, or drop it if there is no room."""
         if self._receiver.has_room:
-            deliver(self._decoder, self._receiver, packet, time.time(), source="waveform")
+            deliver(self._decoder, self._receiver, packet, time.time(), connection="waveform")
         else:
             self._receiver.counters.refusals["busy"] += 1
 
