@@ -196,6 +196,7 @@ cpdef bint are_as_long(double seconds, double usual):
 
 
 cdef inline double distance_between(list first, list second):
+    """Return the Euclidean distance between two signatures."""
     return fabs(<double>first[0] - <double>second[0]) if len(first) == len(second) == 1 else dist(first, second)
 
 

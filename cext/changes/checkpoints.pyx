@@ -152,4 +152,5 @@ cdef class CountCheckpoints:
 
 
 cdef inline int64_t ticks_per_checkpoint(int level) noexcept:
+    """Return how many ticks apart a level's checkpoints are. Each level doubles the spacing."""
     return <int64_t>1 << level

@@ -106,6 +106,7 @@ cdef class PatternTable:
 
 
 cdef inline double l1_distance(const double* first, const double* second) noexcept:
+    """Return the sum of the absolute differences between two patterns' quantiles."""
     cdef double distance = 0
     cdef int q
     for q in range(QUANTILE_COUNT):

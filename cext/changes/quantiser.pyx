@@ -44,6 +44,7 @@ cdef class Quantiser:
 
 
 cdef object lowest_value_in_each_cell():
+    """Return the lowest float32 value of each cell of the lookup table."""
     bits = np.arange(CELL_COUNT, dtype=np.uint32) << CELL_SHIFT
     # The second half has the sign bit set. A negative value is lowest when all its remaining bits are set.
     bits[CELL_COUNT // 2:] |= (1 << CELL_SHIFT) - 1

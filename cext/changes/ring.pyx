@@ -111,4 +111,5 @@ cdef class SymbolRingBuffer:
 
 
 cdef inline int squared_step(int previous, int following) noexcept:
+    """Return the squared difference between two consecutive symbols."""
     return (following - previous) * (following - previous)

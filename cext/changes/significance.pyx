@@ -107,6 +107,7 @@ cdef double grosse_confidence(double gain, double length, int alphabet) noexcept
 
 
 cdef inline double interpolate(const double* values, int column, double fraction) noexcept:
+    """Interpolate linearly between `values[column]` and the next value."""
     return values[column] + fraction * (values[column + 1] - values[column])
 
 
@@ -166,4 +167,5 @@ cdef TestResult calibrated_test(double gain, int freedom, double correlation, co
 
 
 cdef inline double variance_inflation(double correlation) noexcept:
+    """Return the factor by which AR(1) correlation raises the variance of a long mean: (1 + r) / (1 - r)."""
     return (1 + correlation) / (1 - correlation)

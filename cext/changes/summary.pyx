@@ -82,6 +82,7 @@ cdef bint is_material(const SegmentStats* before, const SegmentStats* after, dou
 
 
 cdef inline bint differs_enough(double before_w, double after_w, double min_change_w) noexcept:
+    """Return whether one statistic of the power has changed by more than all of the limits above."""
     cdef double smaller_w = min(fabs(before_w), fabs(after_w))
     cdef double capped_min_change_w = min(min_change_w, MIN_CHANGE_CAP_SHARE * smaller_w)
     return fabs(after_w - before_w) > max(MIN_CHANGE_W, MIN_CHANGE_SHARE * smaller_w, capped_min_change_w)

@@ -28,6 +28,7 @@ cdef double estimate_noise(const float* jumps, int64_t jump_count) noexcept:
 
 
 cdef inline double quantile(const float* jumps, int count, double share) noexcept:
+    """Return a quantile of the first `count` jumps, by nearest rank."""
     cdef float scratch[JUMPS_KEPT]  # `quickselect` reorders its input
     memcpy(scratch, jumps, sizeof(scratch))
     return quickselect(scratch, count, <int>(share * count))

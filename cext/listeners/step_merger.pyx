@@ -195,6 +195,7 @@ cdef class StepMerger:
 
 
 cdef dict step_to_dict(const CandidateStep* step):
+    """Return a step under its stored keys, which are frozen for compatibility."""
     return {
         "start": step.start,
         "end": step.end,

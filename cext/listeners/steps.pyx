@@ -442,6 +442,7 @@ cdef inline bint is_pulse(double base, double previous, double peak, double foll
 
 
 cdef list point_to_list(Point point):
+    """Return a point in its stored form."""
     return [point.time, point.watts, point.energy]
 
 

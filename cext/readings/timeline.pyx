@@ -432,10 +432,12 @@ cdef class Timeline:
 
 
 cdef inline double first_time(list held) except? -1:
+    """Return the time of the first held reading."""
     return held[0][0]
 
 
 cdef inline double last_time(list held) except? -1:
+    """Return the time of the last held reading."""
     return held[len(held) - 1][0]
 
 

@@ -59,6 +59,7 @@ cdef double fisher_ratio(const Points* points, double sigma, double gamma) noexc
 
 
 cdef inline int class_of(const Points* points, int index) noexcept nogil:
+    """Return whether a point is in the LEFT or the RIGHT class. The left ones come first."""
     return LEFT if index < points.left_count else RIGHT
 
 

@@ -46,6 +46,7 @@ cdef bint has_clear_fundamental(
 
 
 cdef inline double variance(double total, double total_of_squares, double period) noexcept nogil:
+    """Return the variance over one cycle of `period` samples, from their sum and their sum of squares."""
     cdef double mean = total / period
     return total_of_squares / period - mean * mean
 

@@ -103,4 +103,5 @@ cdef inline float smooth(float mean, float value, float rate) noexcept nogil:
 
 
 cdef inline float clip(float value, float low, float high) noexcept nogil:
+    """Limit a value to the range from `low` to `high`."""
     return min(max(value, low), high)

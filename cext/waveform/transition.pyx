@@ -123,6 +123,7 @@ cdef void fill_progress(
 
 
 cdef double rms_deviation(const double* values, int start, int stop, double expected) noexcept nogil:
+    """Return the root mean square of how far the values from `start` up to `stop` lie from `expected`."""
     cdef double mean_square = 0
     cdef int i
     for i in range(start, stop):
@@ -181,6 +182,7 @@ cdef double scaled_kfda(
 
 
 cdef inline double squared_fundamental(const MeanLevel* level) noexcept nogil:
+    """Return the square of the current's fundamental, from its in-phase and quadrature parts."""
     return level.amps[0] ** 2 + level.amps[1] ** 2
 
 
