@@ -140,7 +140,7 @@ class Intake:
         name = delivery.meter
         if name not in self._table and self._register_first_reading(delivery, readings):
             return
-        active = self._table.mark_seen(name, delivery.arrival)
+        active = self._table.admit_input(name, delivery.arrival)
         if readings.role == "grid":
             self._check_arrival(active, delivery, readings)
 
@@ -193,7 +193,7 @@ class Intake:
         is_new_stream = not self._timers.is_running(name, "waveform")
         if is_new_stream and self._timers.count("waveform") >= max_streams:
             raise RefusedError("too_many_meters", f"limits.waveform_meters = {max_streams} is reached")
-        active = self._table.mark_seen(name, delivery.arrival)
+        active = self._table.admit_input(name, delivery.arrival)
         self._timers.restart(name, "waveform", delivery.arrival)
         self._pending.add_result(name, active.meter.process(frame))
         self._counters.frames += 1

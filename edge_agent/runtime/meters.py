@@ -1,8 +1,12 @@
 """The table of an agent's meters: which are in memory, which are only in the store, and what each must save.
 
-The store keeps a snapshot of each meter's whole state, and a journal of the changes since. This module writes to it
-only through `PendingCommit`, which collects the contents of the next commit. `SnapshotScheduler` chooses when a meter
-gets a new snapshot. `StoredMeter` is a meter's detection pipeline, with the methods that save and restore it.
+A meter in memory has a live detection pipeline, a `StoredMeter` (so called because it can be saved and restored). The
+store keeps a snapshot of each meter, which is a checkpoint of each part of its pipeline, and a journal of the changes
+since. Beside the snapshot is a small index entry, which is read at startup. It includes the meter's device state, which
+is what the input has learned about the gateway, such as its clock's offset.
+
+This module writes to the store only through `PendingCommit`, which collects the contents of the next commit.
+`SnapshotScheduler` chooses when a meter gets a new snapshot.
 """
 
 from collections import OrderedDict
@@ -38,7 +42,7 @@ from edge_agent.runtime.timestamps import TimestampChecker
 FORGET_AFTER_S = 30 * 86_400  # A meter that has been silent this long is deleted when a new one needs its place.
 MAX_EVICTIONS_PER_CALL = 1000  # The most meters that one call evicts, which limits how long it blocks the event loop.
 SMALL_RUN_WH = 50  # Appliance runs up to this size are so frequent that a sample of their power profiles is enough.
-SMALL_RUN_SAMPLING = 3  # The profile of about one small run in this many is stored.
+SMALL_RUN_SAMPLING = 3  # One small run in this many is sampled, chosen by the minute of its end, which is repeatable.
 FIRST_READING_KEY = "first_reading"  # The stored key of an unconfirmed meter's reading, in its index entry.
 
 
@@ -53,12 +57,12 @@ class ActiveMeter:
 
     def silence(self, source: Source, seconds: float) -> Silence:
         """Describe a silence of the meter's power or waveform input (`source`), for its detectors."""
-        last_reading_lag_s = self.last_seen - self.meter.timeline.newest
+        last_reading_lag_s = self.last_seen - self.meter.timeline.newest  # `newest` is that reading's own time.
         return Silence(source, seconds, last_reading_lag_s)
 
 
 class UnconfirmedMeter(NamedTuple):
-    """The only reading of a new meter name. The name may be junk, so it gets detectors only with a second reading."""
+    """A new meter that has sent only this one reading. Its name may be junk, so it has no pipeline yet."""
 
     time: float
     watts: float
@@ -94,7 +98,7 @@ class MeterTable:
         settings: DetectionSettings,
         limits: LimitSettings,
         store: StateStore,
-        source: Input,
+        meter_input: Input,
         pending: PendingCommit,
         snapshots: SnapshotScheduler,
         counters: Counters,
@@ -102,7 +106,7 @@ class MeterTable:
         self._settings = settings
         self._limits = limits
         self._store = store
-        self._input = source
+        self._input = meter_input
         self._pending = pending
         self._snapshots = snapshots
         self._counters = counters
@@ -148,10 +152,11 @@ class MeterTable:
         self._add_to_journal(name, Readings([first_reading.time], [first_reading.watts]))
         self._snapshots.mark_journalled(name)
 
-    def mark_seen(self, name: str, arrival: float) -> ActiveMeter:
+    def admit_input(self, name: str, arrival: float) -> ActiveMeter:
         """Record the arrival of input for a meter, and return the meter. An evicted one must be reloaded first.
 
-        A new or unconfirmed name becomes an active meter. That raises `RefusedError` if there is no room for it.
+        A new or unconfirmed name becomes an active meter. If the table is full, a new name takes the place of another
+        meter (see `_make_room`), or is refused with `RefusedError`.
         """
         active = self._active.get(name)
         if active is None:
@@ -184,7 +189,7 @@ class MeterTable:
             active.meter.end_replay(partial(self._quarantine, name))
 
     async def load(self, name: str) -> ActiveMeter:
-        """Return a temporary copy of an evicted or unconfirmed meter. The table does not change."""
+        """Build the pipeline of an evicted or unconfirmed meter, without making it active in the table."""
         if name in self._unconfirmed:
             return self._create(name, self._unconfirmed[name])
         last_seen = self._evicted[name]
@@ -202,11 +207,12 @@ class MeterTable:
     def evict_idle(self, now: float) -> None:
         """Remove idle meters from memory. One with unsaved changes gets a snapshot first, and goes at a later call."""
         for name in self._idle_meters(now):
+            # Some detectors hold state that cannot be saved, so they must report what they have found now.
             if messages := self._active[name].meter.flush_unsaved():
                 self._pending.add_result(name, messages)
             if self._snapshots.has_unsaved_changes(name):
                 self._snapshots.schedule(name)
-            elif not self._snapshots.is_due(name):
+            elif not self._snapshots.is_due(name):  # A scheduled snapshot needs the meter in memory.
                 self._evicted[name] = self._active.pop(name).last_seen
 
     def forget(self, name: str) -> None:
@@ -227,7 +233,7 @@ class MeterTable:
         self._snapshots.start_compaction()
 
     def prepare_commit(self) -> None:
-        """Add the changed meters' journal entries and records, and any due snapshots, to the pending commit."""
+        """Add the changed meters' journal entries, energy totals and run profiles, and due snapshots, to the commit."""
         for name in self._pending.changed_meters:
             self._add_changes(name)
         self._add_run_shapes()
@@ -240,6 +246,7 @@ class MeterTable:
         half_hours, days = meter.take_totals()
         if half_hours or days:
             self._pending.add_energy(EnergyUpdate(name, half_hours, days))
+        # `Input.save` only returns the state. Its entry is small, so it is not counted towards the journal's size.
         if device_state := self._input.save(name):
             self._pending.add_entry(JournalEntry(name, DeviceState(device_state)))
         self._snapshots.mark_journalled(name)
@@ -249,12 +256,12 @@ class MeterTable:
         self._snapshots.count_entry(entry)
 
     def _add_run_shapes(self) -> None:
-        """Add the power profile of each appliance's latest run in the pending commit."""
+        """Add the power profile (shape) of each appliance's latest run in the commit, whether published or not."""
         messages = [*self._pending.history_only, *self._pending.messages]
         latest_runs = {(run.meter, run.appliance): run for run in messages if isinstance(run, ApplianceRun)}
         for run in latest_runs.values():
-            is_sampled = run.energy_wh > SMALL_RUN_WH or run.end_time.minute % SMALL_RUN_SAMPLING == 0
-            if not is_sampled or run.meter not in self._active:
+            should_store = run.energy_wh > SMALL_RUN_WH or run.end_time.minute % SMALL_RUN_SAMPLING == 0
+            if not should_store or run.meter not in self._active:
                 continue
             recorder = self._active[run.meter].meter.recorder
             if shape := recorder.shape(run.time.timestamp(), run.end_time.timestamp()):
@@ -268,6 +275,7 @@ class MeterTable:
             )
             return Snapshot(entry, parts=[])
         active = self._active[name]
+        # The index entry records how much silence, counted from now, would give this meter something to decide.
         silence_timeout_s = active.meter.silence_timeout_s(active.silence("power", seconds=0))
         entry = MeterIndexEntry(name, batch_number, active.last_seen, silence_timeout_s, self._input.save(name))
         return Snapshot(entry, active.meter.snapshot())
@@ -305,6 +313,6 @@ class MeterTable:
             raise RefusedError("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
 
     def _quarantine(self, name: str, damage: CorruptCheckpoint) -> None:
-        """Have the store set damaged state aside and report it. The store ends the sentence with "damaged"."""
+        """Have the store set a damaged checkpoint aside and report it. It appends "damaged" to `subject`."""
         subject = f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is"
         self._store.quarantine(damage.checkpoint, subject, damage.error)

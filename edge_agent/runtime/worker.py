@@ -1,7 +1,8 @@
-"""A cluster's worker, which runs one agent for each partition of the meters that it owns.
+"""A cluster's worker, which coordinates one agent for each partition of the meters that it owns.
 
-If the partitions' meters do not all fit in memory, the partitions take turns. A paused partition reads no input, and
-its agent evicts all its meters (saves them and drops them from memory) to make room for the others.
+If the partitions' meters do not all fit in memory, the partitions take turns. A paused partition reads no input. Its
+agent notices the pause by itself, and evicts all its meters (saves them and drops them from memory) to make room for
+the others. An active meter is one that is in memory, and a running partition is one that is not paused.
 """
 
 import asyncio
@@ -17,8 +18,9 @@ from edge_agent.runtime.clock import SYSTEM_CLOCK, AgentClock
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.interfaces import AgentStatus, InputStatus, MessageListener, PartitionLag
 
-MIN_TURN_S = 3  # The length of a turn for a partition that has caught up with its input.
-MAX_TURN_S = 120  # The length of a turn for a partition that is still behind.
+# A turn ends only if another partition is waiting for the room, and then after one of these times.
+MIN_TURN_S = 3  # For a partition that has caught up with its input.
+MAX_TURN_S = 120  # For a partition that is still behind.
 CAUGHT_UP_WITHIN_S = 1  # A partition has caught up if its input lags by no more than this.
 MAX_HEALTHY_LAG_S = 900  # A longer lag fails the health check.
 
@@ -44,7 +46,7 @@ class Partition:
     """When its last turn began or ended, on the monotonic clock. 0 puts a new partition first in line."""
 
     @property
-    def meters_held(self) -> int:
+    def meters_reserved(self) -> int:
         """The meters that it has in memory if it is paused, or may load if it is running."""
         return self.agent.active_meter_count if self.input.is_paused() else self.agent.meter_count
 
@@ -62,7 +64,10 @@ class Partition:
 
 
 class Worker:
-    """Schedules the partitions' turns in memory, and presents their agents to adapters as one `MessageFeed`."""
+    """Schedules the partitions' turns in memory, and presents their agents to adapters as if they were one.
+
+    Its methods from `status` to `on_forget` implement the protocol `MessageFeed` of `interfaces.py`.
+    """
 
     def __init__(
         self,
@@ -121,6 +126,7 @@ class Worker:
 
         for candidate in paused:
             if not self._has_room_for(candidate):
+                # End expired turns to make room for it, and start no later partition, which would overtake it.
                 for partition in running:
                     if partition.is_turn_over(now):
                         partition.end_turn(now)
@@ -169,7 +175,7 @@ class Worker:
         return await agent.overview(meter) if agent else None
 
     def subscribe(self, listener: MessageListener) -> None:
-        """Call `listener` with the stored messages of every partition, present or future."""
+        """Call `listener` with each commit's new messages, from every partition that this worker has now or later."""
         self._listeners.append(listener)
 
     def on_forget(self, listener: Callable[[str], None]) -> None:
@@ -181,7 +187,7 @@ class Worker:
 
     def _has_room_for(self, candidate: Partition) -> bool:
         """Return whether a paused partition can run now. One that is too large for the limit can still run alone."""
-        held = sum(partition.meters_held for partition in self._partitions.values() if partition is not candidate)
+        held = sum(partition.meters_reserved for partition in self._partitions.values() if partition is not candidate)
         return held == 0 or held + candidate.agent.meter_count <= self._max_meters
 
     def _is_evicting_to_fit(self) -> bool:

@@ -15,7 +15,9 @@ def listen(health, bench, seconds, cadence_s=None, *, is_listening=True):
         bench.now += 1
 
 
-@pytest.mark.parametrize(("payloads", "cause"), [([], "nothing has arrived"), (["oops"] * 3, "every payload fails")])
+@pytest.mark.parametrize(
+    ("payloads", "cause"), [([], "nothing has arrived"), (["oops"] * 3, "every payload is refused")]
+)
 def test_health_fails_until_a_reading_arrives(payloads, cause, caplog):
     bench = Bench()
     health = InputHealth(bench.counters, None)
