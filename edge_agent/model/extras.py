@@ -1,4 +1,4 @@
-"""Checks for optional dependencies."""
+"""Reports a missing optional dependency, with the command that installs it."""
 
 from collections.abc import Sequence
 from importlib.util import find_spec

@@ -1,7 +1,4 @@
-"""Manual overrides that an owner makes through the page or the API. They take precedence over what was learned.
-
-They derive from the settings' `Section` only for its validation, which rejects unknown keys.
-"""
+"""An owner's manual overrides, made in the web page or the API. They take precedence over what the agent detected."""
 
 from typing import Annotated
 
@@ -22,13 +19,17 @@ ApplianceName = Annotated[
 
 
 class ApplianceOverride(Section):
-    """A change to one appliance. Only the fields that are given change, and a null name or kind removes an override."""
+    """A change to one appliance. A null name or kind removes that override.
+
+    Only the fields that were given (pydantic's `model_fields_set`) are applied, so the defaults never are.
+    """
 
     name: ApplianceName | None = None
     kind: Annotated[str, Field(pattern="^[a-z][a-z_]{0,29}$")] | None = None
+    """What it is, such as `fridge` or `kettle`."""
     hidden: StrictBool = False
     merge_into: Annotated[str, Field(max_length=20)] | None = None
-    """The id of the appliance that takes over this one's runs and totals."""
+    """The id of the appliance that takes over this one's recorded uses and energy. Null merges nothing."""
 
 
 class MeterOverride(Section):

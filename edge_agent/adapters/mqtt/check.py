@@ -14,7 +14,7 @@ from edge_agent.model.errors import InputError
 from edge_agent.runtime.tasks import wait_until
 
 RESPONSE_TIMEOUT_S = 30  # The time allowed for connecting, and again for each test message.
-LISTEN_S = 2  # How long the check waits for a reading.
+LISTEN_S = 2  # How long the check waits for a message on an input topic. It is not decoded.
 
 
 async def check_broker(
@@ -51,6 +51,7 @@ async def check_broker(
 
 
 async def _check_connection(link: BrokerLink) -> None:
+    """Wait until the link is `ready`, which means connected with all its subscriptions accepted."""
     await wait_until(lambda: link.ready or link.has_failed, RESPONSE_TIMEOUT_S)
     if not link.ready:
         cause = link.last_error if link.has_failed else NO_RESPONSE
@@ -62,10 +63,10 @@ async def _check_publish(link: BrokerLink, output: MqttOutput, topic: str, paylo
     await wait_until(lambda: not output.is_busy, RESPONSE_TIMEOUT_S)
     if output.problems:
         problem = output.problems[0]
-    elif link.failure_count:
+    elif link.failure_count:  # The link may have reconnected since, so ask whether it has ever failed.
         problem = f"publish to {topic} refused: the broker disconnected; check its ACL"
     elif output.is_busy:
-        problem = f"publish to {topic} refused: the broker did not respond; check its ACL"
+        problem = f"publish to {topic} timed out; check its ACL"
     else:
         return
     raise InputError(f"broker {link.address}: {problem}")

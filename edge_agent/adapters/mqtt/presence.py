@@ -1,4 +1,4 @@
-"""Publishes a cluster worker's retained MQTT topics. Its readings and messages go through NATS JetStream instead."""
+"""Publishes a cluster worker's status over MQTT. Its readings and detection results go through NATS JetStream."""
 
 import secrets
 
@@ -13,11 +13,11 @@ from edge_agent.formats.native.topics import Topics
 class Presence:
     """A link to the broker that subscribes to nothing, and keeps the worker's `online` or `offline` status current.
 
-    The caller must run `link`, and may publish other messages that need not be stored through `output`.
+    The caller must run `link.run()`. It may also use `output` for other publications that need no durable storage.
     """
 
-    def __init__(self, broker: BrokerSettings, topics: Topics, name: str) -> None:
-        self._status_topic = topics.status(name)
+    def __init__(self, broker: BrokerSettings, topics: Topics, worker_name: str) -> None:
+        self._status_topic = topics.status(worker_name)
         self._was_ready = False
         self.output = MqttOutput(broker, topics)
         self.link = BrokerLink(

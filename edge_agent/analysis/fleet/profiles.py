@@ -1,11 +1,13 @@
-"""`fleet profiles`: clusters customers by their daily profiles, and finds how few half hours describe a day.
+"""`fleet profiles`: clusters customers by their daily load profiles, and finds how few half hours describe a day.
 
-The two halves of the year are studied separately, as in Kojury-Naftchali et al. (2021). A meter's score is the distance
-of its daily shape from the fleet's median shape, divided by the median of those distances.
+The fleet is all the customers, each of whom has one meter. A profile is the mean power in each half hour (slot) of the
+day, and a shape is a profile scaled to a mean of 1. A meter's score is the distance of its shape from the fleet's
+median shape, divided by the median of those distances.
 
-The fleet is all the customers. A profile is the mean power in each half hour (slot) of the day, and a shape is a
-profile scaled to a mean of 1. A season's study clusters the shapes on a few half hours, called features. It also
-measures how accurately a whole profile can be reconstructed from a few slots.
+As in Kojury-Naftchali et al. (2021), each half of the year (a season) is studied separately, and makes two independent
+selections of half hours. The shapes are clustered on one selection, called the features. The other is the few slots
+from which a whole profile can be reconstructed. The seed makes the random parts, such as the clusters' starting points,
+repeatable.
 """
 
 import numpy as np
@@ -24,7 +26,8 @@ SEASON_MONTHS = {
     "march_to_august": (3, 4, 5, 6, 7, 8),
     "september_to_february": (9, 10, 11, 12, 1, 2),
 }
-MIN_DAYS = 8  # a meter needs this many days in a season, which gives two to each of the season's four quarters
+# A meter's days in a season are cut into four parts, of which the last is held out for testing. Each needs two days.
+MIN_DAYS = 8
 MIN_METERS = 3  # a season with fewer meters is not studied
 
 
@@ -71,19 +74,19 @@ def _profiles_by_season(customer: Customer, period: Period, seed: int) -> dict[s
         if len(days) >= MIN_DAYS and np.nanmax(np.abs(days)) > 0:
             profiles[season] = SeasonProfiles.from_days(days, random)
     if not profiles:
-        raise UnusableCustomerError(f"it has under {MIN_DAYS} days of readings in either season, or only zeros")
+        raise UnusableCustomerError(f"neither season has {MIN_DAYS} days of readings that are not all zero")
     return profiles
 
 
 def _rows_by_meter(studies: list[SeasonStudy]) -> dict[str, Row]:
-    """Return the output rows. `score` is the higher of a meter's seasons, and `cluster` is that of its first season."""
+    """Return the output rows. `score` is the higher seasonal score, and `cluster` is from the season studied first."""
     rows: dict[str, Row] = {}
     for study in studies:
         distances = np.linalg.norm(study.shapes - np.median(study.shapes, axis=0), axis=1)
         median_distance = max(float(np.median(distances)), 1e-9)
         descriptions = _describe_clusters(study)
         for meter, label, distance in zip(study.meters, study.labels.tolist(), distances, strict=True):
-            score = rounded(distance / median_distance) or 0.0
+            score = rounded(distance / median_distance) or 0.0  # `rounded` gives None for NaN.
             if meter in rows:
                 rows[meter]["score"] = max(rows[meter]["score"], score)
                 rows[meter]["reason"] += f"; {descriptions[label]}"
@@ -104,7 +107,12 @@ def _describe_clusters(study: SeasonStudy) -> list[str]:
 
 
 def _describe_study(study: SeasonStudy) -> list[str]:
-    """Return lines for the terminal: a season's main figures, and a table of each model's errors."""
+    """Return lines for the terminal: a season's main figures, and a table of each model's reconstruction errors.
+
+    `summary["fca"]` has the clustering's adequacy after each feature was added, where lower is better. In the table,
+    `target` names what was reconstructed, and `total` is the mean of the paper's three errors: the mean absolute
+    percentage error (MAPE), the normalised mean square error (NMSE) and the relative error percentage (REP).
+    """
     summary = study.summary
     lines = [
         f"{study.title}: clusters {summary['clusters']}, "

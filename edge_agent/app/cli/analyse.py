@@ -19,7 +19,7 @@ from edge_agent.app.cli.options import PATH, OutputFormat, format_option, option
 from edge_agent.app.cli.output import check_writable, print_notice, print_rows, progress, write_report
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
-from edge_agent.formats.files.opening import read_lines
+from edge_agent.formats.files.opening import read_line_batches
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require_extra
@@ -226,7 +226,7 @@ def _is_detect_output(path: Path) -> bool:
 def _lines(path: Path) -> Iterator[str]:
     if path.stat().st_size == 0:
         return iter(())
-    return chain.from_iterable(read_lines(path))
+    return chain.from_iterable(read_line_batches(path))
 
 
 def _read_events(paths: list[Path]) -> DetectedEvents:

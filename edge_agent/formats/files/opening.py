@@ -89,7 +89,7 @@ def read_text(path: Path) -> Iterator[str]:
             yield block
 
 
-def read_lines(path: Path) -> Iterator[list[str]]:
+def read_line_batches(path: Path) -> Iterator[list[str]]:
     """Yield a file's lines in batches, without their line ends."""
     unfinished_line: list[str] = []
     for block in read_text(path):

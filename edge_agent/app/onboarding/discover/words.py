@@ -15,8 +15,8 @@ WORDS_BY_MEANING = {
     "power": "power pwr leistung puissance vermogen effekt potencia potenza demand",
     "W": "w watt watts",
     "kW": "kw",
-    "mW": "mw",
-    "maybe_power": "p",
+    "mW": "mw",  # Case is ignored, and homes report milliwatts rather than megawatts.
+    "maybe_power": "p",  # The caller decides from the other words and the values.
     # What kind of power it is.
     "instant": "actual momentary momentan instant instantaneous currently curr cur now live aktuell aktuelle akt",
     "active": "active act real wirk",
@@ -26,7 +26,7 @@ WORDS_BY_MEANING = {
     "import": "import imported delivered drawn bezug in from purchase purchased buy positive plus afname levering",
     "export": "export exported returned return returndelivery received injected injection einspeisung lieferung "
     "feed feedin out to supply sell negative minus teruglevering",
-    # As a pair, these two are import and export. Alone, they are the house's load and solar.
+    # If a device reports both, the caller takes them as import and export, and otherwise as house load or solar.
     "consumption": "consumption consumed consume usage verbrauch verbruik",
     "production": "production produced generation generated erzeugung",
     "charge": "charge charging",
@@ -56,7 +56,8 @@ WORDS_BY_MEANING = {
 }
 MEANING_OF_WORD = {word: meaning for meaning, words in WORDS_BY_MEANING.items() for word in words.split()}
 
-# Abbreviations that cannot be split into words, and what they stand for.
+# Devices' own abbreviations, which cannot be split into words, and the words that they are treated as. `papp`,
+# `sinsts` and `sinsti` are from French Linky meters, whose only power is apparent, so it stands in for active power.
 ABBREVIATIONS = {
     "po": "p export",
     "papp": "meter power",
@@ -73,7 +74,8 @@ ABBREVIATIONS = {
 PHASE_OF_LABEL = {"1": 1, "2": 2, "3": 3, "a": 1, "b": 2, "c": 3, "x": 1, "y": 2, "z": 3}
 PHASE_PREFIXES = {"l", "phase", "ph", "fase"}
 
-# In the OBIS code C.D.E, C is the quantity plus 20 for each phase, and D is 7 for an instantaneous value.
+# In the OBIS code C.D.E, C = quantity + 20 * phase, where phase 0 means all phases. D is 7 for an instantaneous value.
+# Quantity 15 is absolute power, which has no direction.
 OBIS_POWER_WORDS = {1: "import", 2: "export", 15: "", 16: "total"}
 OBIS_PHASE_STEP = 20
 OBIS_INSTANTANEOUS = "7"
@@ -115,7 +117,8 @@ def words_of(name: str) -> Words:
         else:
             words.append(Word(text, MEANING_OF_WORD.get(text)))
 
-    # In a name such as `energy_meter_power`, "energy" describes the device, and the value is power.
+    # In a name such as `energy_meter_power`, "energy" describes the device, so it loses its meaning. It keeps it in a
+    # name that starts with "power" or ends with "energy", where "power" may be the device.
     if "power" in meanings(words[1:]) and words[-1].text != "energy":
         words = [Word("energy", None) if word.text == "energy" else word for word in words]
     return tuple(words)
@@ -147,7 +150,7 @@ def _obis_in_decimal(code: re.Match[str]) -> str:
 
 
 def _obis_in_words(code: re.Match[str]) -> str:
-    """Translate an OBIS code into words. Every code that is not instantaneous power becomes "counter"."""
+    """Translate an OBIS code into words. Any but instantaneous power becomes "counter", meaning `other_quantity`."""
     phase, quantity = divmod(int(code[1]), OBIS_PHASE_STEP)
     if code[2] != OBIS_INSTANTANEOUS or quantity not in OBIS_POWER_WORDS or phase > 3:
         return " counter "

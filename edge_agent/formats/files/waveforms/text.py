@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.formats.files.opening import read_lines
+from edge_agent.formats.files.opening import read_line_batches
 from edge_agent.formats.files.options import ReadOptions, parse_time_option
 from edge_agent.formats.files.waveforms.source import SampleSource, channel_roles
 from edge_agent.model.errors import InputError, excerpt
@@ -124,7 +124,7 @@ def is_text_waveform(start: str) -> bool:
 
 def open_text(path: Path, options: ReadOptions) -> SampleSource:
     """Open a text file of samples. The rate is 0 if neither the file nor `--rate` gives one."""
-    head = TextHead(list(islice(chain.from_iterable(read_lines(path)), HEAD_LINES)))
+    head = TextHead(list(islice(chain.from_iterable(read_line_batches(path)), HEAD_LINES)))
     if not head.rows:
         raise InputError(f"{path} has no rows of two or more numbers in its first {MAX_PREAMBLE_LINES} lines")
     if head.blued_header_line is not None:
@@ -190,7 +190,7 @@ def _role_from_name(name: str) -> str:
 def _read_blocks(path: Path, head: TextHead, width: int) -> Iterator[Floats]:
     """Yield the first `width` columns of the file's data lines, in blocks."""
     lines_read = 0
-    for batch in read_lines(path):
+    for batch in read_line_batches(path):
         skipped = max(head.first_data_line - lines_read, 0)
         lines = "\n".join(batch[skipped:]).translate(head.translation).split("\n")
         try:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from edge_agent.formats.files.opening import MEGABYTE, read_lines
+from edge_agent.formats.files.opening import MEGABYTE, read_line_batches
 from edge_agent.formats.files.power.tables.base import MAX_COLUMNS, Table, check_width, take_head
 from edge_agent.model.errors import InputError
 
@@ -18,7 +18,7 @@ MIN_SCORE_PER_LINE = 0.5  # a delimiter with a lower mean score splits too few o
 NUMBER_LIKE = re.compile(r"\s*[-+]?[.,]?\d[\d.,\s]*([eE][-+]?\d+)?[a-zA-Z]{0,3}\s*")
 
 # These limit the work of finding the delimiter.
-HEAD_CHARACTERS = 4 * MEGABYTE
+HEAD_CHARACTERS = 4 * MEGABYTE  # at most this much of the file's start is examined
 SAMPLED_LINES = 50
 SAMPLED_LINE_CHARACTERS = 20_000
 SAMPLED_CELL_CHARACTERS = 60
@@ -29,11 +29,11 @@ MAX_LINES_IN_CELL = 5  # a quoted cell with more lines is taken for a quote that
 class DelimitedTable(Table):
     """A CSV or similar text file, whose delimiter is detected from its first lines.
 
-    The constructor of `Table` calls `rows` to sample the first rows, so the delimiter is found before it runs.
+    `delimiter` must be set before `Table.__init__` is called, because that calls `rows` to sample the first rows.
     """
 
     def __init__(self, path: Path) -> None:
-        head = take_head(chain.from_iterable(read_lines(path)), HEAD_CHARACTERS)
+        head = take_head(chain.from_iterable(read_line_batches(path)), HEAD_CHARACTERS)
         lines = [line[:SAMPLED_LINE_CHARACTERS] for line in head]
         lines_with_digits = [line for line in lines if re.search(r"\d", line)]
         # A file may begin with titles and account details, so the sample is taken from the end of these first lines.
@@ -45,9 +45,10 @@ class DelimitedTable(Table):
 
     def _row_batches(self) -> Iterator[list[list[str]]]:
         first_line = 1
-        for lines in read_lines(self.path):
-            # Refuse too many columns before splitting them uses memory. Each column takes at least a character, so a
-            # shorter line needs no check. `read_lines` reads small blocks, so only a batch's first line can be so long.
+        for lines in read_line_batches(self.path):
+            # Refuse too many columns, as estimated from the delimiters, before splitting them uses memory. Only a line
+            # of over MAX_COLUMNS characters can have too many. That is longer than the blocks in which the file is
+            # read, so such a line always starts a batch.
             if len(lines[0]) > MAX_COLUMNS:
                 check_width(self.path, lines[0].count(self.delimiter or " "))
             if self.delimiter:
@@ -68,7 +69,7 @@ class DelimitedTable(Table):
         return rows
 
     def _check_quotes(self, lines: list[str], delimiter: str, first_line: int) -> None:
-        """Refuse an unclosed quote, which would silently turn the rows after it into part of one cell."""
+        """Refuse a multi-line cell that is probably an unclosed quote, which would silently swallow later rows."""
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         row_start = 0
         for _ in reader:

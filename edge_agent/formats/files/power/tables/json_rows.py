@@ -15,7 +15,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from edge_agent.formats.files.opening import MEGABYTE, read_lines, read_text
+from edge_agent.formats.files.opening import MEGABYTE, read_line_batches, read_text
 from edge_agent.formats.files.power.tables.base import MAX_NESTING, Chunk, Table, as_text, check_width
 from edge_agent.formats.files.power.timestamps import MIN_EPOCH_S, is_clock, is_timestamp
 from edge_agent.model.errors import InputError
@@ -78,7 +78,7 @@ class JsonTable(Table):
             for row in self._document_rows:
                 yield row.inherited | row.own
         else:
-            for line in chain.from_iterable(read_lines(self.path)):
+            for line in chain.from_iterable(read_line_batches(self.path)):
                 yield from _parse_line(line)
 
 
