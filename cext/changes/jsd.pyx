@@ -48,8 +48,12 @@ cdef object n_log_n_table(Py_ssize_t max_count):
 
 
 cdef double gain_to_bits(double gain, Py_ssize_t length) noexcept:
-    """Convert a gain to the divergence in bits: JSD = G / (N ln 2)."""
-    return gain / (length * M_LN2)
+    """Convert a gain to the divergence in bits: JSD = G / (N ln 2).
+
+    The JSD of two distributions lies between 0 and 1 bit. Rounding can leave the sum just outside, so it is clipped.
+    """
+    cdef double bits = gain / (length * M_LN2)
+    return min(max(bits, 0.0), 1.0)
 
 
 cdef double split_gain(
@@ -144,7 +148,7 @@ def contour(const uint8_t[::1] symbols not None):
     for index in range(length - 1):
         symbol_terms += move_split(n_log_n, total_counts, left_counts, symbols[index], 1)
         gain = symbol_terms + length_terms(n_log_n, length, index + 1)
-        divergences[index] = gain_to_bits(max(gain, 0), length)  # rounding can leave a zero gain slightly negative
+        divergences[index] = gain_to_bits(gain, length)
     return result
 
 

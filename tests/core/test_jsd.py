@@ -36,6 +36,13 @@ def test_divergence_is_one_bit_for_disjoint_halves_and_zero_for_equal_distributi
     assert changes.split_divergence(left, right) == pytest.approx(bits, abs=1e-12)
 
 
+def test_rounding_never_takes_the_divergence_outside_zero_to_one_bit():
+    for length in range(1, 400):
+        assert 1 - 1e-12 < changes.split_divergence([length, 0], [0, length]) <= 1
+        assert 0 <= changes.split_divergence([length, 3], [2 * length, 6]) < 1e-12
+        assert changes.contour(np.repeat(np.uint8([0, 1]), length)).max() <= 1
+
+
 @pytest.mark.parametrize("alphabet", ALPHABETS)
 def test_checkpoints_give_the_counts_of_the_right_side(alphabet):
     min_segment = 20
