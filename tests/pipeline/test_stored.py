@@ -61,6 +61,17 @@ def test_a_missing_damaged_or_newer_part_harms_no_other(damage, reported):
     assert [fault.checkpoint.part for fault in faults] == reported
 
 
+@pytest.mark.parametrize("issued", [-1, 2**70])
+def test_an_impossible_appliance_number_is_reported_on_restoring_and_not_at_the_next_new_appliance(issued):
+    snapshot = {checkpoint.part: checkpoint for checkpoint in StoredMeter("m", DEFAULTS).snapshot()}
+    snapshot["appliances"].fields["issued"] = issued
+
+    faults = []
+    meter = StoredMeter.restored("m", DEFAULTS, list(snapshot.values()), faults.append)
+    assert [fault.checkpoint.part for fault in faults] == ["appliances"]
+    assert meter.process(readings(PLUG, 0, 170)) == StoredMeter("m", DEFAULTS).process(readings(PLUG, 0, 170))
+
+
 @pytest.mark.parametrize(("before_w", "after_w"), [(8, 50), (50, 8)])
 def test_recovery_under_other_settings_keeps_the_stored_decisions(before_w, after_w):
     meter = StoredMeter("m", DetectionSettings(power={"least_step_w": before_w}))

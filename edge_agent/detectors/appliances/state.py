@@ -32,6 +32,7 @@ class TrackerState:
 
 STATE_ADAPTER = TypeAdapter(TrackerState)
 GROUP_PREFIX = "group "
+MAX_ISSUED = 10**11 - 1  # No meter ever has so many groups, so a higher number is corrupt.
 VERSION_1_ON_KEYS = ("group", "signature", "watts", "since", "event_id")
 
 
@@ -74,6 +75,7 @@ def _check(state: TrackerState, groups: list[Group]) -> None:
     is_sound = (
         all(len(signature) == (SIGNATURE_PARTS if channel else 1) for channel, signature in signatures)
         and all(len(own.ledger.spare) == max(len(own.ledger.times) - 1, 0) for own in state.circuits.values())
+        and 0 <= state.issued <= MAX_ISSUED
         and all(g.number <= state.issued for g in groups)
         and all(g.starts and g.usual_s > 0 < g.watts for g in groups if g.role == "cold")
         and all(each.heats and each.watts > 0 and each.channel in state.circuits for each in state.programmes)
