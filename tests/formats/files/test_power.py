@@ -9,7 +9,9 @@ import pytest
 
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import quantities, spool
+from edge_agent.formats.files.power.columns.header import find_layout
 from edge_agent.formats.files.power.reader import PowerFile
+from edge_agent.formats.files.power.tables.delimited import DelimitedTable
 from edge_agent.model.errors import InputError
 from tests.support.exports import (
     LAYOUTS,
@@ -42,6 +44,20 @@ def test_encodings_line_ends_and_gzip(write, name, encoding, line_end):
     plain = read_power(write(content))
     assert plain == EXPECTED
     assert read_power(write(gzip.compress(content), "readings.csv.gz")) == plain
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("a,a,a", ["a", "a (2)", "a (3)"]),
+        ("a,a,a (2)", ["a", "a (2)", "a (2) (2)"]),
+        ("a (2),a,a", ["a (2)", "a", "a (3)"]),
+        ("column 3,,b", ["column 3", "column 3 (2)", "b"]),
+    ],
+)
+def test_every_column_gets_a_name_of_its_own(write, header, names):
+    table = DelimitedTable(write(f"time,{header}\n" + "".join(f"{iso(moment)},1,2,3\n" for moment in MOMENTS)))
+    assert find_layout(table, ReadOptions()).names == ["time", *names]
 
 
 def test_parquet_and_xlsx(tmp_path):

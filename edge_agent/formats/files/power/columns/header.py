@@ -69,7 +69,10 @@ def _layout_with_times_in_rows(head: Rows, is_delimited: bool) -> Layout:
     while rows_above and rows_above[-1] in timed_rows:  # data rows whose values are missing
         first_row = rows_above.pop()
     header = head[rows_above[-1]] if rows_above else []
-    if len(header) < 2 or (not is_delimited and len(header) < min_width):
+    # A delimited file keeps a header that is too narrow, so that the extra cells (often from decimal commas) are
+    # reported. In a spreadsheet or an aligned table, cells cannot split by mistake, so a narrow row is a title.
+    has_header = len(header) >= 2 and (is_delimited or len(header) >= min_width)
+    if not has_header:
         width = max(len(head[index]) for index in timed_rows)
         return _build_layout(head, names=[""] * width, header=[], title_rows=first_row, first_row=first_row)
 
@@ -86,9 +89,10 @@ def _has_number(row_kinds: list[CellKind]) -> bool:
 
 
 def _rows_with_a_time(kinds: list[list[CellKind]]) -> list[int]:
-    """Return the indices of the rows that have a time in the column where times are most common.
+    """Return the indices of the rows that have a time in the first column that is mostly times.
 
-    Written timestamps are tried first, then epoch times, and then plain numbers, which may be elapsed seconds.
+    Written timestamps are tried first, then epoch times, and then plain numbers, which may be elapsed seconds. A kind
+    is accepted if most rows with a number have one, so that a date in a title is not enough.
     """
     numeric_row_count = sum(map(_has_number, kinds))
     for time_kind in ("timestamp", "epoch", "number"):
@@ -107,7 +111,7 @@ def _may_be_header(row: list[str], min_width: float) -> bool:
 
 
 def _is_two_row_header(upper: list[str], lower: list[str]) -> bool:
-    """Return whether `upper` holds the names of the columns and `lower` their units."""
+    """Return whether `upper` holds the names of the columns and `lower` their units, as `Time,Power` over `s,W`."""
     if len(upper) != len(lower) or sum(map(bool, upper)) < sum(map(bool, lower)):
         return False
     if any(cell_kind(cell) not in ("text", "empty") for cell in upper):
@@ -120,6 +124,11 @@ def _is_two_row_header(upper: list[str], lower: list[str]) -> bool:
 
 
 def _build_layout(head: Rows, *, names: list[str], header: list[str], title_rows: int, first_row: int) -> Layout:
+    """Return a layout whose columns have `names`, but have not yet been assigned to times, labels or values.
+
+    `header` is the row as written, which may recur among the data. `title_rows` counts the rows above it, and
+    `first_row` is the index of the first data row.
+    """
     titles = " ".join(cell for row in head[:title_rows] for cell in row)
     sample = [fit_to_width(row, len(names)) for row in head[first_row:] if any(row) and row != header]
     return Layout(_unique_names(names), header, first_row, titles, sample)
@@ -128,13 +137,12 @@ def _build_layout(head: Rows, *, names: list[str], header: list[str], title_rows
 def _unique_names(names: list[str]) -> list[str]:
     """Name an unnamed column after its position, and number the repetitions of a name."""
     occurrences: Counter[str] = Counter()
-    unique = []
-    for position, name in enumerate(names, 1):
-        occurrences[name] += 1
-        if not name:
-            unique.append(f"column {position}")
-        elif occurrences[name] > 1:
-            unique.append(f"{name} ({occurrences[name]})")
-        else:
-            unique.append(name)
-    return unique
+    unique: dict[str, None] = {}  # an ordered set
+    for position, written_name in enumerate(names, 1):
+        name = written_name or f"column {position}"
+        candidate = name
+        while candidate in unique:
+            occurrences[name] += 1
+            candidate = f"{name} ({occurrences[name] + 1})"
+        unique[candidate] = None
+    return list(unique)
