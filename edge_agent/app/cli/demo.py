@@ -19,7 +19,7 @@ from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 
 MAX_ROWS_PER_KIND = 2  # three weeks of a real home give too many messages for one screen
-ANY_FREE_PORT = "0"
+ANY_FREE_PORT = "0"  # as a listening address, a port alone means loopback
 
 
 class DemoPrinter:
@@ -73,7 +73,8 @@ class DemoPrinter:
         """Count a message, and return whether the table shows it.
 
         A change point's `scale` is "hours", or "lasting" for a change that persists for days. An appliance's `kind` is
-        its type. Every alert and lasting change point is shown, and the first few of each other scale or kind.
+        its type. Every alert and lasting change point is shown, and the first few of each other scale or kind. Messages
+        with neither, such as those about unnamed appliances, are not shown.
         """
         kind = message.get("scale") or message.get("kind")
         if message["type"].startswith("alert") or kind == "lasting":
@@ -96,9 +97,13 @@ class DemoPrinter:
 @option(
     "--http",
     metavar="HOST:PORT",
-    help="Serve the live page at this address. The default for --serve is a free port on loopback.",
+    help="Like --serve, but serve the live page at this address instead of a free port on loopback.",
 )
-@option("--broker", metavar="URL", help="Replay to the agent on this MQTT broker, instead of starting both.")
+@option(
+    "--broker",
+    metavar="URL",
+    help="Replay to the agent on this MQTT broker, instead of starting both. Only that agent can serve the page.",
+)
 @table_format_option
 @settings_options
 def demo(
@@ -114,12 +119,18 @@ def demo(
     It starts a simulated broker and an agent, replays a real home's 1-minute power and a simulated kitchen's 12 kHz
     waveforms, and prints what the agent publishes.
     """
+    # The simulation is imported only when it is used, so that the other commands start quickly.
     from edge_agent.app.simulation.demo.play import REAL_HOME_METER
 
     settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
     http_address = ANY_FREE_PORT if serve and not http else http
     printer = DemoPrinter(output_format, REAL_HOME_METER)
-    work = _play(settings, printer, live=serve) if broker else _play_to_local_agent(settings, printer, http_address)
+    if broker:
+        if http:
+            print_notice("--http has no effect with --broker. Give it to the agent that runs on that broker.")
+        work = _play(settings, printer, live=serve)
+    else:
+        work = _play_to_local_agent(settings, printer, http_address)
     try:
         run_async(until_stopped(work))
     finally:
@@ -137,7 +148,8 @@ async def _play_to_local_agent(settings: Settings, printer: DemoPrinter, http_ad
     async with local_agent(with_demo_settings(settings), http_address) as agent:
         if http_address and agent.http_port:
             host, _ = parse_listen_address(http_address)
-            printer.set_page_url(f"http://{host}:{agent.http_port}/")
+            url_host = f"[{host}]" if ":" in host else host  # IPv6
+            printer.set_page_url(f"http://{url_host}:{agent.http_port}/")
         await _play(agent.settings, printer, live=bool(agent.http_port))
 
 
