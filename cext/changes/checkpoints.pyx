@@ -1,10 +1,12 @@
-"""Symbol counts at geometrically spaced points in the past, which make a few splits of a window cheap to test.
+"""Keeps past copies of a histogram of power, so that a few splits of a window can be tested without reading it.
 
-The change-point search looks for the split of a window of power samples at which the two sides differ most. A symbol
-is the number of a sample's power bin, and a lag is the number of samples since a checkpoint.
+The change-point search looks for the split of a window of power samples at which the two sides differ most. Each side
+must have at least `min_segment` samples. A symbol is the number of a sample's power bin, a checkpoint is a copy of the
+count of each symbol, and its lag is the number of samples since it was taken. Checkpoints are kept in levels, each
+with twice the spacing of the one before, so the recent past is covered finely and the distant past coarsely.
 
-checkpoints.pxd declares the fields. `stride` is the samples per tick. Each checkpoint is one row of `rows`, and to save
-memory covers only the `row_width` symbols from `lowest_symbol` on, which span all that have occurred.
+checkpoints.pxd declares the fields. A tick comes every `stride` samples. Each checkpoint is one row of `rows`. To save
+memory, it covers only the `row_width` symbols from `lowest_symbol` on, which span all that have occurred.
 """
 
 cimport cython
@@ -17,7 +19,7 @@ from .symbols cimport MAX_SYMBOLS, MAX_WINDOW_SAMPLES, OccupiedSymbols
 cdef enum:
     ROWS_PER_LEVEL = 8  # the newest checkpoints that a level keeps
     MIN_TESTED_AGE = 4  # a checkpoint is tested once its level has this many newer ones; finer levels cover the rest
-    TESTS_PER_CHECKPOINT = 4  # how often a level is due between two of its checkpoints, at most once per tick
+    TESTS_PER_CHECKPOINT = 4  # a level is tested this many times before it takes its next checkpoint, if ticks allow
 
 
 @cython.final
@@ -29,15 +31,17 @@ cdef class CountCheckpoints:
 
     Time advances in ticks of a quarter of `min_segment` samples. Level j takes a checkpoint every 2^j ticks, and
     offers those that are 4 to 7 checkpoints old for testing. Level 0 thus covers lags of 1 to 2 minimum segments,
-    level 1 covers 2 to 4, and so on up to `capacity` samples. Coarser levels are also due less often. The work over
-    all levels is a geometric series, so the mean cost of a sample does not grow with the window.
+    level 1 covers 2 to 4, and so on while a minimum segment still fits to the left in a window of `capacity` samples.
+    Coarser levels are also due less often. The work over all levels is a geometric series, so the mean cost of a
+    sample does not grow with the window.
     """
 
     def __cinit__(self, Py_ssize_t min_segment, Py_ssize_t capacity, int alphabet_size):
         if not (1 <= min_segment <= capacity <= MAX_WINDOW_SAMPLES and 2 <= alphabet_size <= MAX_SYMBOLS):
             raise ValueError("the minimum segment must fit the window, and there must be 2 to 256 symbols")
         self.alphabet_size = alphabet_size
-        self.stride = (min_segment + MIN_TESTED_AGE - 1) // MIN_TESTED_AGE  # rounded up
+        # This is rounded up, so that the newest tested checkpoint has a whole minimum segment to its right.
+        self.stride = (min_segment + MIN_TESTED_AGE - 1) // MIN_TESTED_AGE
         self.until_tick = self.stride
         self.levels = 1
         while MIN_TESTED_AGE * self.stride * ticks_per_checkpoint(self.levels) <= capacity - min_segment:
@@ -63,7 +67,11 @@ cdef class CountCheckpoints:
         return True
 
     cdef int list_due(self, Py_ssize_t max_lag, DueCheckpoint* due) noexcept:
-        """Fill `due` with the checkpoints to test at this tick, newest first, and return how many there are."""
+        """Fill `due` with the checkpoints to test at this tick, newest first, and return how many there are.
+
+        `due` must have room for MAX_DUE_CHECKPOINTS. `max_lag` must not exceed the number of samples added since the
+        start, or since `set_position`.
+        """
         cdef int count = 0
         cdef int level, age
         cdef int64_t spacing, number
@@ -71,7 +79,7 @@ cdef class CountCheckpoints:
         for level in range(self.levels):
             spacing = ticks_per_checkpoint(level)
             if spacing > TESTS_PER_CHECKPOINT and self.ticks % (spacing // TESTS_PER_CHECKPOINT) != 0:
-                return count
+                return count  # this level is not due, so no coarser one is
             for age in range(MIN_TESTED_AGE, ROWS_PER_LEVEL):
                 number = self.ticks // spacing - age
                 lag = (self.ticks - number * spacing) * self.stride
@@ -82,7 +90,7 @@ cdef class CountCheckpoints:
         return count
 
     cdef void counts_since(self, DueCheckpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept:
-        """Fill the occupied range of `counts` with how often each symbol has occurred since a checkpoint."""
+        """Fill `counts` with how often each symbol in the range `occupied` has occurred since a checkpoint."""
         cdef int symbol
         for symbol in range(occupied.lowest, occupied.highest + 1):
             counts[symbol] = self.totals[symbol] - checkpoint.totals[symbol - self.lowest_symbol]
@@ -106,7 +114,11 @@ cdef class CountCheckpoints:
         return (self.ticks + 1) * self.stride - self.until_tick
 
     cdef void set_position(self, int64_t position) noexcept:
-        """Continue from a saved position, so that ticks fall on the same samples as they would have before."""
+        """Number the next sample `position`, so that after a restart ticks fall on the same samples as before.
+
+        The caller must then `add` the window's samples again, which rebuilds every checkpoint within the window. The
+        totals need no reset, because only their differences are used.
+        """
         self.ticks = position // self.stride
         self.until_tick = self.stride - position % self.stride
         if self.until_tick == self.stride:

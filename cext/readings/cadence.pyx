@@ -1,6 +1,6 @@
 """Learns a meter's cadence (the usual time between its readings), and from that when a silence is a data gap.
 
-MinuteGrid uses this to decide how long a reading holds, and Timeline to decide what is a jump of the clock.
+The answer decides for how long a reading's value is assumed to last, and what counts as a jump of the meter's clock.
 
 There are two kinds of meter. Most report at a regular interval, so a long silence means that data is missing.
 Some report only when the power changes, so a silence means that the last value is still true.
@@ -8,9 +8,16 @@ Some report only when the power changes, so a silence means that the last value 
 A reading's `continuity` is CONTINUOUS if none can have been lost before it, UNDATED if it was stamped on arrival, and
 RESUMED if it follows a disconnection from a sender that does not resend.
 
-cadence.pxd declares the fields and the other constants. `seconds` is the cadence, `intervals` is a ring buffer of the
-last INTERVALS_KEPT, and `changes` counts consecutive readings that each differed from the one before. `gap_after_s` is
-the user's own limit on a silence, or 0 if it is not set.
+cadence.pxd declares the fields, and the constants that other modules share:
+
+    seconds               the cadence
+    intervals             a ring buffer of the last INTERVALS_KEPT intervals between readings
+    is_fast               whether the meter is fast enough to show single switchings
+    changes               how many consecutive readings each differed from the one before
+    gap_after_s           the user's own limit on a silence, or 0 if it is not set
+    MAX_CADENCE_S         an hour, the slowest supported cadence
+    QUIET_S               a few seconds: a meter that reports on change is steady once it has paused for this long
+    ON_CHANGE_CADENCE_S   the nominal cadence of such a meter, since its intervals say nothing about its speed
 """
 
 cimport cython
@@ -21,12 +28,13 @@ from ..checks cimport MAX_EPOCH_S, as_count
 from edge_agent.model import readings
 
 cdef double FAST_CADENCE_S = readings.FAST_CADENCE_S
-cdef double DEFAULT_INTERVAL_S = 60  # assumed until the meter has sent two readings
+cdef double DEFAULT_INTERVAL_S = 60  # the likeliest interval, which is assumed until the meter has sent two readings
 
 # A silence is a data gap if it is longer than both of these.
 cdef double GAP_CADENCES = 1.75  # so that one missed reading is a gap, but jitter is not
 cdef double MIN_GAP_S = 90
-# Readings with no timestamp are never resent, so for them these two may lower MIN_GAP_S.
+# Readings with no timestamp are not resent if they are lost, so a shorter silence already means a loss. For them,
+# MIN_GAP_S is lowered to this many cadences, but not below this time.
 cdef double UNDATED_GAP_CADENCES = 4
 cdef double MIN_UNDATED_GAP_S = 15
 
@@ -48,18 +56,21 @@ cdef class CadenceEstimator:
         if not 0 <= gap_after_s <= 86_400:
             raise ValueError("gap_after_s must be between 0 and 86,400 seconds")
         self.gap_after_s = gap_after_s
-        self.seconds = MAX_CADENCE_S
+        self.seconds = MAX_CADENCE_S  # so that even the slowest meter's first interval is not a gap
         self.is_fast = True  # until an interval shows otherwise
 
     cdef void add_change(self, double previous_watts, double watts, double interval) noexcept:
-        """Count a reading as evidence for or against reporting on change. `interval` is NaN for the first."""
+        """Count a reading as evidence for or against reporting on change.
+
+        Call this for every reading, before `add_interval`. `interval` is NaN for the first reading.
+        """
         cdef bint is_change = fabs(watts - previous_watts) >= max(MIN_CHANGE_WATTS, MIN_CHANGE_SHARE * fabs(watts))
         cdef bint is_heartbeat = interval > MIN_HEARTBEAT_S
         if is_change:
             self.changes = min(self.changes + 1, INTERVALS_KEPT)
         elif not is_heartbeat:
             self.changes = 0
-        # Such a meter is recognised after a silence, which is a pause of more than QUIET_S.
+        # The two kinds of meter need different treatment only after a pause, so that is when the test is made.
         if interval > QUIET_S and not self.reports_on_change and self.changes >= MIN_CHANGES:
             self.reports_on_change = self.looks_like_on_change()
 
@@ -88,7 +99,7 @@ cdef class CadenceEstimator:
 
         if self.reports_on_change and self.looks_like_on_change():
             self.seconds = ON_CHANGE_CADENCE_S
-            self.is_fast = True
+            self.is_fast = True  # it reports each switching as it happens
         else:
             self.reports_on_change = False
 
@@ -113,12 +124,14 @@ cdef class CadenceEstimator:
         return self.seconds if self.interval_count else DEFAULT_INTERVAL_S
 
     cdef bint looks_like_on_change(self) noexcept:
-        """Return whether the recent readings were all changes, and came at irregular intervals.
+        """Return whether the latest few readings were changes, and the recent intervals are irregular.
 
-        A regular meter that loses some readings does not pass, because most of its intervals are still equal.
+        A regular meter that loses some readings does not pass, because most of its intervals are still equal. But an
+        interval that is common and far above the shortest is the heartbeat of a meter that reports on change.
         """
         cdef int count = min(self.interval_count, <int64_t>INTERVALS_KEPT)
         cdef int i, j, equal_count
+        cdef bint is_most_common
         cdef double shortest = INFINITY
         if self.changes < MIN_CHANGES or count < MIN_CHANGES - 1:
             return False
@@ -128,8 +141,11 @@ cdef class CadenceEstimator:
             equal_count = 0
             for j in range(count):
                 equal_count += fabs(self.intervals[j] - self.intervals[i]) <= SAME_INTERVAL_SHARE * self.intervals[i]
-            if 2 * equal_count > count and self.intervals[i] <= MAX_PERIOD_RATIO * shortest:
+            is_most_common = 2 * equal_count > count
+            if is_most_common and self.intervals[i] <= MAX_PERIOD_RATIO * shortest:
                 return False
+        # With no short interval at all, it may be a slow meter that loses readings. The risk of mistaking its gaps for
+        # steady power is accepted only if the user has said how long a silence may be.
         return shortest <= FAST_CADENCE_S or self.gap_after_s > 0
 
     cdef dict save(self):

@@ -21,13 +21,14 @@ ApplianceName = Annotated[
 class ApplianceOverride(Section):
     """A change to one appliance. A null name or kind removes that override.
 
-    Only the fields that were given (pydantic's `model_fields_set`) are applied, so the defaults never are.
+    Only the fields that were given (pydantic's `model_fields_set`) are applied. The others stay as they are.
     """
 
     name: ApplianceName | None = None
     kind: Annotated[str, Field(pattern="^[a-z][a-z_]{0,29}$")] | None = None
     """What it is, such as `fridge` or `kettle`."""
     hidden: StrictBool = False
+    """Leave it out of the page's lists and Home Assistant. Its energy then counts as part of the rest."""
     merge_into: Annotated[str, Field(max_length=20)] | None = None
     """The id of the appliance that takes over this one's recorded uses and energy. Null merges nothing."""
 

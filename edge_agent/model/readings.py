@@ -15,8 +15,9 @@ from edge_agent.model.errors import InputError
 
 MAX_WATTS = 1e9  # No meter carries more, so a larger reading is refused.
 MAX_EPOCH_S = 1e10  # The year 2286. A later time is refused.
-FAST_CADENCE_S = 15.5  # Readings at most this far apart show most switchings one by one.
-MAX_STEP_CADENCE_S = 75  # Steps are sought only up to one reading a minute, with room for jitter.
+# An appliance that switches on or off shows as a step in power. These two intervals between readings allow for jitter.
+FAST_CADENCE_S = 15.5  # With a reading every 15 s or less, most steps come from a single appliance.
+MAX_STEP_CADENCE_S = 75  # With less than one reading a minute, steps are not sought at all.
 
 Source = Literal["waveform", "power"]
 """Which of the two kinds of input something came from."""
@@ -29,7 +30,7 @@ Fields = dict[str, Any]
 
 
 class Continuity(IntEnum):
-    """Whether readings may have been lost just before a batch. The values are stored."""
+    """Whether readings may have been lost just before a batch. The numbers are stored, so they must not change."""
 
     CONTINUOUS = 0
     """The readings carry their own times and came through a queue, so none was lost."""
@@ -40,9 +41,10 @@ class Continuity(IntEnum):
 
 
 class ClockCheck(IntEnum):
-    """What the time of arrival shows about a reading whose own time jumps ahead. The values are stored."""
+    """What the time of arrival shows about a reading whose own time jumps ahead. These numbers are stored too."""
 
     UNKNOWN = 0
+    """There was no jump, or the time of arrival does not explain it."""
     RIGHT = 1
     """Its time is the present, so the jump is a gap in the data."""
     EARLY = 2
@@ -66,7 +68,10 @@ class Readings:
     """They are a slice of a large payload, and more of it follows."""
 
     def try_append(self, later: "Readings") -> bool:
-        """Append later readings in place, and return True, unless that would lose one of their flags."""
+        """Append later readings in place, and return True, unless their flags ask for different treatment.
+
+        This is only for a meter without solar or battery readings, where `role` and `has_more_chunks` have no effect.
+        """
         if self.redelivered != later.redelivered or self.derived != later.derived:
             return False
         if later.continuity != Continuity.CONTINUOUS or later.clock_check != ClockCheck.UNKNOWN:
@@ -125,12 +130,16 @@ class Interruption:
     is_gap: bool
     """Readings were lost. Otherwise the next reading measures something else, such as another set of phases."""
     has_lost_source: bool = False
-    """One of the devices whose readings add up to the meter's fell silent."""
+    """The meter's power is the sum of several devices' readings, and one of those devices fell silent."""
 
 
 @dataclass(frozen=True, slots=True)
 class HoldTimeout:
-    """A marker that held grid readings have waited long enough, for solar or battery readings or for a clock check."""
+    """A marker that the pipeline should stop waiting, and process the grid readings that it has buffered.
+
+    It buffers a reading until the solar or battery readings of the same moment arrive, or until later readings confirm
+    a jump in time. The pipeline makes this marker itself after a silence, so it is not a `MeterInput`.
+    """
 
 
 @dataclass(frozen=True, slots=True)
@@ -150,7 +159,7 @@ class Delivery:
     arrival: float
     """When it reached the agent, in epoch seconds."""
     disconnected_until: float = 0
-    """When the agent last reconnected. If the meter was last seen before then, readings may have been lost."""
+    """When the agent last reconnected, or 0. If the meter was last seen before then, readings may have been lost."""
     is_backfill: bool = False
     """It is history from before the agent's first start, so its messages are stored but not published."""
 
@@ -176,7 +185,7 @@ class DayTotal(NamedTuple):
     day: int
     """The date, as `date.toordinal` counts."""
     wh: float
-    """What the house used. While unmeasured solar or a battery fed it, only what it imported is counted."""
+    """What the house used. While it was fed by a panel or battery that is not measured, only imports count."""
     always_on_wh: float
     """What it would have used at the 5th percentile of that day's minutes."""
     import_wh: float = 0
@@ -199,7 +208,7 @@ def epoch_seconds(start: datetime | None) -> float:
 
 
 def as_rows(samples: ArrayLike) -> Samples:
-    """Convert samples of shape (n,) or (n, channels) to float32, with one contiguous row for each channel."""
+    """Convert samples of shape (n,) or (n, phases) to float32, with one contiguous row (channel) for each phase."""
     array = np.asarray(samples, np.float32)
     if array.ndim == 1:
         return np.ascontiguousarray(array)[None]

@@ -83,7 +83,7 @@ class MqttInput:
         self._gateway_filter_count = len(self._gateways.filters)
         self._power_subscriptions = Subscriptions(
             required=list(dict.fromkeys(topics.filters("power") + self._gateways.filters)),
-            # The topics of flow-control markers and of solar and battery power, which an older ACL may forbid.
+            # The agent works without flow-control markers and solar and battery power, so an ACL may forbid them.
             optional=[*topics.marker_filters("power"), *topics.supply_filters()],
         )
         self._power_link = self._create_power_link(broker)
@@ -119,7 +119,7 @@ class MqttInput:
         return time.time() - self._last_backlog_at < CATCHING_UP_S
 
     def watch(self, topic_filter: str, listener: Callable[[Packet], None]) -> None:
-        """Subscribe to a topic on behalf of another adapter. Call this before `run`."""
+        """Subscribe to a topic for another adapter, before `run`. The only supported wildcard is `+`."""
         self._watchers.add(topic_filter, listener)
         self._watched_prefixes += (topic_filter.partition("+")[0],)
         self._power_link.add_optional_filters([topic_filter])
@@ -141,7 +141,7 @@ class MqttInput:
     def acknowledge(self, acks: Sequence[Any]) -> None:
         """Acknowledge messages that the agent has now committed.
 
-        Each item is a connection with a packet identifier, or the echo of a flow-control marker, which is published.
+        Each item is a tuple (connection, packet identifier), or the echo of a flow-control marker, which is published.
         """
         connection = self._power_link.connection
         packet_ids = []
@@ -157,7 +157,7 @@ class MqttInput:
             connection.client.acknowledge_all(packet_ids)
 
     def status(self) -> InputStatus:
-        """Describe the connections and gateway sources, for the health check and the page."""
+        """Describe the connections and gateway sources for the page. Only `problems` fail the health check."""
         address = self._power_link.address
         example = ["mosquitto_pub", "-h", address.host, "-p", str(address.port)]
         example += ["-t", self._topics.input("home", "power"), "-m", "412.5"]
@@ -207,7 +207,7 @@ class MqttInput:
             self._skip(packet)
             return
         is_watched = self._notify_watchers(packet)
-        if not is_watched or self._gateways.reads(packet.topic):
+        if not is_watched or self._gateways.reads(packet.topic):  # a watched topic may also carry readings
             self._deliver_power(packet)
         connection = self._power_link.connection
         if _needs_ack(packet) and connection:
@@ -237,9 +237,15 @@ class MqttInput:
         return bool(listeners)
 
     def _deliver_power(self, packet: Packet) -> None:
-        """Decode a power message, and pass its readings to the agent."""
+        """Decode a power message, and pass its readings to the agent.
+
+        An outage is a time in which the agent could not receive, because it was disconnected, full or suspended. The
+        first packet or timer tick after one ends it. The packets that were queued meanwhile (the backlog) are marked,
+        because a reading without a timestamp must not then be dated by its arrival.
+        """
         now = time.time()
-        # Until our subscriptions are confirmed, anything but a retained message comes from the session's queue.
+        # A packet that arrives before our subscriptions are confirmed was queued for our session during the outage.
+        # The exception is a retained message, which the broker sends in response to the subscription itself.
         may_be_new = self._power_link.ready or packet.retained
         outage_start = self._backlog.note_packet(now, may_be_new=may_be_new)
         if outage_start is not None:
@@ -255,8 +261,8 @@ class MqttInput:
             self._receiver.take(delivery)
 
     def _subscribe_to_new_gateway_topics(self) -> None:
-        """Subscribe to the availability topics of devices, which become known as their readings arrive."""
-        filters = self._gateways.filters
+        """Subscribe to the topics on which devices say that they are online, as their readings reveal the devices."""
+        filters = self._gateways.filters  # this list only grows
         if len(filters) > self._gateway_filter_count:
             self._power_link.add_optional_filters(filters[self._gateway_filter_count :])
             self._gateway_filter_count = len(filters)
@@ -275,9 +281,11 @@ class MqttInput:
             self.output.publish_status(self._status_topic, b"online")
 
     def _after_read(self, has_more: bool) -> None:
+        """Tell the agent that all the packets from one read of the socket have been delivered."""
         self._receiver.end_of_burst(has_more=has_more)
 
     def _is_agent_behind(self) -> bool:
+        """Return whether to pause reading the socket. That loses nothing, unlike skipping packets for lack of room."""
         return self._receiver.is_behind
 
     def _on_link_change(self) -> None:

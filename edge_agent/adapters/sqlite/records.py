@@ -18,6 +18,7 @@ ResultT = TypeVar("ResultT")
 
 HALF_HOUR_S = 1800
 HALF_HOUR_ROW = np.dtype([("number", "f8"), ("wh", "f8")])
+# An appliance's id is "a" and a serial number, so 12 characters are plenty.
 RUN_ROW = np.dtype([("appliance", "U12"), ("start", "f8"), ("end", "f8"), ("wh", "f8")])
 
 SELECT_DAYS = """
@@ -40,9 +41,10 @@ class SqliteRecords:
         lock: AbstractContextManager[object],
         before_read: Callable[[], Awaitable[None]],
     ) -> None:
-        """`connect` is called at the first query, and `lock` is held during each.
+        """`connect` is called at the first query. `lock` is held during each, in case the writer shares the connection.
 
-        `before_read` is awaited before each query, so that the store can move its latest commits into the tables.
+        The store appends small commits to a log file of its own. `before_read` is awaited before each query, so that it
+        can first move those into the database.
         """
         self._connect = connect
         self._lock = lock
@@ -56,7 +58,11 @@ class SqliteRecords:
             self._database.close()
 
     async def usage_totals(self, meter: str) -> dict[str, UsageTotals]:
-        """Return the totals of each appliance, by id."""
+        """Return the totals of each appliance, by id.
+
+        `wh` includes the energy of appliances that were merged into it, and `counter_wh` does not. `shape` is the usual
+        power profile of its runs.
+        """
         query = "SELECT id, name, kind, runs, wh, counter_wh, shape FROM appliances WHERE meter = ?"
         rows = await self._read(lambda database: database.execute(query, (meter,)).fetchall())
         return {
@@ -71,9 +77,9 @@ class SqliteRecords:
     async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries:
         """Return the mean power of each half hour between two epoch times."""
         query = "SELECT half_hour, wh FROM energy WHERE meter = ? AND half_hour >= ? AND half_hour < ? ORDER BY 1"
-        values = (meter, start // HALF_HOUR_S, end / HALF_HOUR_S)
+        values = (meter, start // HALF_HOUR_S, end / HALF_HOUR_S)  # partly covered half hours count at both ends
         rows = await self._read(lambda database: np.fromiter(database.execute(query, values), HALF_HOUR_ROW))
-        return PowerSeries(times=HALF_HOUR_S * rows["number"], watts=2 * rows["wh"])
+        return PowerSeries(times=HALF_HOUR_S * rows["number"], watts=rows["wh"] * (3600 / HALF_HOUR_S))
 
     async def runs(self, meter: str, start: float, end: float, limit: int, appliance: str | None = None) -> RunColumns:
         """Return up to `limit` runs that start between two epoch times, the latest first."""
@@ -96,7 +102,7 @@ class SqliteRecords:
 
 
 def read_daily_usage(database: sqlite3.Connection, meter: str, first_day: int, last_day: int) -> DailyUsage:
-    """Return a meter's daily totals, its appliances' shares of them and their names, from `first_day` to `last_day`."""
+    """Return a meter's daily totals, and its appliances' daily Wh and names, from `first_day` to `last_day`."""
     span = (meter, first_day, last_day)
     usage = DailyUsage()
     usage.add_totals(DayTotal(*row) for row in database.execute(SELECT_DAYS, span))

@@ -42,7 +42,7 @@ class Topics(Section):
         return f"{self.meter_output_prefix}{meter}/{subtopic}"
 
     def outputs(self, meter: str = "+") -> str:
-        """Return the filter for all messages about one meter, or by default about every meter."""
+        """Return the filter that matches every `output` topic of one meter, or by default of all meters."""
         return f"{self.meter_output_prefix}{meter}/#"
 
     def running(self, meter: str) -> str:
@@ -55,7 +55,7 @@ class Topics(Section):
 
     # `edge-agent replay` publishes flow-control markers between its readings. The agent publishes each one back (echoes
     # it) once it has stored those readings. The topics are outside the output prefix, so that subscribers to the
-    # agent's output never receive them. Their levels `ask` and `answer` are released names, and must not change.
+    # agent's output never receive them. Earlier releases use the levels `ask` and `answer`, so those must stay.
 
     @property
     def marker_prefix(self) -> str:

@@ -1,10 +1,12 @@
-"""Reads the full name of a signal, which is one payload key on one topic, as a list of levels.
+"""Works out the name of each value that is seen on a broker, so that `discover` can tell which ones are power.
 
-A level is the words of one topic level or one key. The first levels usually name the device, and the last ones name
-the value: in `tele/cellar/SENSOR` with the key `Power.L1`, the value's own name is `Power` and `L1`.
+A signal is one value: a payload key on a topic. Its full name is a list of levels, one for each part of the topic and
+then one for each nested key. The first levels usually name the device, and the last ones are the value's own name:
 
-Each word has a meaning, which is a category from the module `words`, such as "power", "phase", or "filler" for a word
-that says nothing. A preset is the built-in decoder for one kind of meter gateway, and a survey holds all the signals.
+    topic `tele/cellar/SENSOR`, key `Power.L1`  ->  device: tele, cellar, SENSOR; own name: Power, L1
+
+Each level is split into words, and each known word has a meaning, which is a category such as "power" or "phase". The
+survey holds every signal that `discover` saw while it listened.
 """
 
 import re
@@ -14,16 +16,25 @@ from edge_agent.app.onboarding.discover.words import Words, meanings, words_of
 from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.formats.gateways.schema import KeyPath
 
-# Keys that may hold the name of a value whose own key, such as `value`, says nothing.
+# Keys that may hold the name of a value whose own key, such as `value`, says nothing. An OBIS code is the standard
+# identifier of a smart meter's value.
 LABEL_KEYS = ("obis", "obisCode", "name", "measurementType", "type", "id", "label")
 
-# Sets of word meanings.
+# Sets of word meanings. These are the meanings that are not obvious, with examples:
+#   maybe_power      `p`, which may or may not stand for power
+#   other_quantity   `voltage`, `kwh`
+#   derived          a statistic or limit: `max`, `today`
+#   current          the word `current`, which is amperes, or "now" beside a direction as in `current_consumption`
+#   instant          `now`, `actual`
+#   index            a number, such as a position in a list
+#   filler           a word that says nothing: `value`, `state`
 NAMES_A_QUANTITY = {"power", "W", "kW", "mW", "maybe_power", "other_quantity", "derived", "apparent", "current"}
 NAMES_A_DIRECTION = {"import", "export", "consumption", "production"}
 NAMES_A_ROLE = {"grid", "house", "solar", "battery", "consumption", "production"}
 NAMES_ONLY_POWER = {"power", "active", "instant", "W", "kW"}
 ONLY_QUALIFIES = {"filler", "index", "phase", "total", "active", "instant", "import", "export"}
 
+MIN_TAIL_LEVELS = 2  # a list position may be the last level of a topic, as in `0/value`, or the one before it
 MAX_NAME_LEVELS = 4  # a value's own name has at most this many levels
 MAX_SMALL_PAYLOAD_VALUES = 4  # in a payload this small, a key such as `unit` is taken to describe every value
 
@@ -31,7 +42,9 @@ MAX_SMALL_PAYLOAD_VALUES = 4  # in a payload this small, a key such as `unit` is
 def name_levels(signal: Signal, survey: Survey) -> list[Words] | None:
     """Return the words of each level of a signal's name, or None if its preset says that it is not power.
 
-    If the name does not say what is measured, a label from elsewhere is appended as a last level.
+    A preset is the built-in description of one kind of gateway. If the name does not say what is measured, a label
+    from elsewhere becomes its last level. So the key `values.3.value`, beside a `values.3.name` that holds
+    "Grid power", gives the levels `values`, `value` and `Grid power`.
     """
     keys = _corrected_keys(signal)
     if keys is None:
@@ -42,8 +55,10 @@ def name_levels(signal: Signal, survey: Survey) -> list[Words] | None:
     label = _label(signal, survey, last_level=levels[-1])
     if not label:
         return levels
-    # A labelled value's position in a list says nothing, so the last levels are dropped if they hold an index.
-    tail_start = max(len(levels) - max(len(keys), 2), 0)
+    # A labelled value's position in a list says nothing, so levels that hold an index are dropped. An index in the
+    # earlier levels of the topic is kept, because it may tell two devices apart.
+    tail_length = max(len(keys), MIN_TAIL_LEVELS)
+    tail_start = max(len(levels) - tail_length, 0)
     tail = [level for level in levels[tail_start:] if "index" not in meanings(level)]
     return [*levels[:tail_start], *tail, words_of(label)]
 
@@ -51,7 +66,7 @@ def name_levels(signal: Signal, survey: Survey) -> list[Words] | None:
 def own_name_start(levels: list[Words]) -> int:
     """Return the index of the level at which the value's own name starts.
 
-    That is the last level, unless it only qualifies the one before, as in `power/l1` or `power/grid`.
+    That is the last level, unless it only qualifies the one before, as in `power/l1`.
     """
     earliest = max(len(levels) - MAX_NAME_LEVELS, 0)
     for index in range(len(levels) - 1, earliest, -1):
@@ -59,6 +74,7 @@ def own_name_start(levels: list[Words]) -> int:
         only_qualifies = all(word.meaning in ONLY_QUALIFIES for word in level)
         if only_qualifies and not implies_power(meanings(level)):
             continue
+        # In `power/grid`, the level before the role also belongs to the name. So does one with no known word.
         is_role = all(word.meaning in NAMES_A_ROLE for word in level)
         if is_role and meanings(levels[index - 1]) <= NAMES_ONLY_POWER:
             return index - 1
@@ -92,13 +108,13 @@ def _neighbours(signal: Signal, survey: Survey, key: str) -> list[tuple[str, Key
     places: list[tuple[str, KeyPath]] = []
     if signal.path:
         parent_path = signal.path[:-1]
-        places.append((topic, (*parent_path, f"{own_name}_{key}")))
+        places.append((topic, (*parent_path, f"{own_name}_{key}")))  # {"power": 5, "power_unit": "W"}
         if is_unnamed or len(survey.signals[topic]) <= MAX_SMALL_PAYLOAD_VALUES:
-            places.append((topic, (*parent_path, key)))
+            places.append((topic, (*parent_path, key)))  # {"value": 5, "unit": "W"}
     if not signal.path or (is_unnamed and len(signal.path) == 1):
-        places.append((f"{topic}/{key}", ()))
+        places.append((f"{topic}/{key}", ()))  # the topics `meter/power` and `meter/power/unit`
         if is_unnamed:
-            places.append((f"{parent_topic}/{key}", ()))
+            places.append((f"{parent_topic}/{key}", ()))  # the topics `meter/power/value` and `meter/power/unit`
     return places
 
 
@@ -115,9 +131,9 @@ def _corrected_keys(signal: Signal) -> KeyPath | None:
 
 def _label(signal: Signal, survey: Survey, last_level: Words) -> str | None:
     """Return a signal's name from Home Assistant's discovery message, or from a key beside it."""
-    config = survey.configs.get((signal.topic, signal.path))
-    if config is not None:
-        return config.name
+    discovery_message = survey.configs.get((signal.topic, signal.path))
+    if discovery_message is not None:
+        return discovery_message.name
     if meanings(last_level) <= {"filler", "index"}:
         return text_beside(signal, survey, LABEL_KEYS)
     return None
