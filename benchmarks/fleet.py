@@ -9,7 +9,6 @@ import os
 import shlex
 import subprocess
 import tempfile
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +16,7 @@ import pandas
 from distributed import LocalCluster
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.common import measured, memory_mb, run, sized
-from benchmarks.homes import scorer_and_homes
+from benchmarks.common import cpu_seconds, measured, memory_mb, run, shared_tool, sized
 from edge_agent.analysis.fleet import reconstruction
 from edge_agent.analysis.fleet.clustering import fit_clusters
 from edge_agent.analysis.fleet.load_profiles import normalise
@@ -139,8 +137,7 @@ def _draw_groups(quarter_means, homes, size, random):
 
 def theft(shared):
     """Print how well `fleet anomalies` finds, dates and sizes simulated thefts. The homes were used for tuning."""
-    scorer_and_homes(shared)  # makes the tools in the shared folder importable
-    tamper = import_module("tamper")
+    tamper = shared_tool(shared, "tamper")
     os.environ["EDGE_CLI"] = shlex.join(map(str, COMMAND))  # the command that `tamper` runs
     results = []
     for number, period in enumerate(THEFT_PERIODS[: sized(3, 1)]):
@@ -198,22 +195,22 @@ def forests(shared):
 
 
 def on_dask(shared):
-    """Print the time and memory of `fleet anomalies` on two Dask workers, for London homes replicated with noise."""
+    """Print the cost of `fleet anomalies` on two Dask workers, for London homes replicated with noise."""
+    count = sized(1000, 20)
     stamps, _, table = london(shared, "2013-01-01", sized("2013-04-30", "2013-02-28"))
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as dask:
-        for count in sized((1000, 10_000), (20,)):
-            replicated = table[:, np.arange(count) % table.shape[1]]
-            noise = np.random.default_rng(0).lognormal(0, 0.1, replicated.shape)
-            names = [f"m{number}" for number in range(count)]
-            readings = write_wide(READINGS_FILE, stamps, names, replicated * noise)
+    replicated = table[:, np.arange(count) % table.shape[1]]
+    noise = np.random.default_rng(0).lognormal(0, 0.1, replicated.shape)
+    readings = write_wide(READINGS_FILE, stamps, [f"m{number}" for number in range(count)], replicated * noise)
 
-            options = ["--fast", "--weather", weather_file(shared), "--scheduler", dask.scheduler_address]
-            seconds, _, command_mb = measured([*COMMAND, "fleet", "anomalies", readings, *options])
-            worker_mb = max(memory_mb(nanny.pid, "VmHWM") for nanny in dask.workers.values())
-            print(
-                f"{count:,} meters: {seconds:.0f} s; "
-                f"at most {command_mb:.0f} MB in the command, {worker_mb:.0f} MB in a worker"
-            )
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as dask:
+        options = ["--fast", "--weather", weather_file(shared), "--scheduler", dask.scheduler_address]
+        cost = measured([*COMMAND, "fleet", "anomalies", readings, *options])
+        worker_mb = max(memory_mb(nanny.pid, "VmHWM") for nanny in dask.workers.values())
+        worker_cpu_s = sum(cpu_seconds(nanny.pid) for nanny in dask.workers.values())
+    print(
+        f"{count:,} meters: {worker_cpu_s:.0f} s of CPU in the workers; "
+        f"at most {cost.peak_mb:.0f} MB in the command, {worker_mb:.0f} MB in a worker"
+    )
 
 
 if __name__ == "__main__":
