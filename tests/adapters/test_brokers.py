@@ -91,14 +91,23 @@ def test_one_meters_refused_messages_do_not_hold_up_another_meter(start_mosquitt
 
 
 @pytest.mark.realtime
-@pytest.mark.parametrize("denied", ["edge-agent/meters/bad/", "homeassistant/device/edge_agent_"])
-def test_a_topic_on_which_the_broker_disconnects_is_blocked(mosquitto, start_proxy, start_agent, enter, cli, denied):
+@pytest.mark.parametrize(
+    ("denied", "last_blocked"),
+    [
+        ("edge-agent/meters/bad/", "edge-agent/meters/bad/"),
+        # This denies the discovery topics of both meters, which the agent blocks one after the other.
+        ("homeassistant/device/edge_agent_", "homeassistant/device/edge_agent_good/"),
+    ],
+)
+def test_a_topic_on_which_the_broker_disconnects_is_blocked(
+    mosquitto, start_proxy, start_agent, enter, cli, denied, last_blocked
+):
     url = start_proxy(mosquitto, disconnect_on=denied.encode())
     agent = start_agent(url, "--home-assistant")
     peer = enter(Peer(mosquitto.port, OUTPUTS))
     for meter in ("bad", "good"):
         switch_on_and_off(peer, meter, count=3)
-    wait_for(lambda: event_count(peer, "good") == 6 and "disconnects when it is sent" in health_text(agent))
+    wait_for(lambda: event_count(peer, "good") == 6 and last_blocked in health_text(agent))
     wait_for(lambda: agent.metric("readings_total") == 140 and not agent.metric("outbox_messages"))
     peer.sync()
 
@@ -109,6 +118,7 @@ def test_a_topic_on_which_the_broker_disconnects_is_blocked(mosquitto, start_pro
     assert event_count(peer, "good") == 8
     assert agent.metric("reconnects_total") == reconnects
     assert denied in health_text(agent)
+    assert "disconnects when it is sent" in health_text(agent)
     assert "another agent" not in health_text(agent)
     assert denied in cli("check", "--broker", url, "--home-assistant", "--set", 'topics.only_meters=["bad"]').code
 
