@@ -2,16 +2,18 @@
 
 This listener is in the last stage of the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
 Its base class (readings/listener.pyx) gives it `on_reading` and `on_minute`, which append their findings to `found`.
-Their `watts` is the house's load. With solar or a battery that load is an estimate, which `info` describes:
-`uncertainty` is its likely error, `filtered_watts` is the load without the ramps that clouds leave in it, and
-`has_unmeasured_supply` means that generation with no meter may have lowered it.
+Their `watts` is the house's load: one reading of it, or its mean over the minute that just ended. With solar or a
+battery that load is an estimate, which `info` describes: `uncertainty` is its likely error in watts, `filtered_watts`
+is the load without the ramps that clouds leave in it, and `has_unmeasured_supply` means that generation with no meter
+may have lowered it.
 
 A minute's variability is the share of its readings that differ from the one before by about as much as a motor
 draws. It is from 0 to 1, and is high while a washing machine's drum is turning.
 
 The appliance tracker is written in Python and does not see every reading. It sets `wake_at` and `wake_below_watts`
 instead, and gets a `Wakeup` finding when that time comes, or once the power has stayed below those watts for
-WAKE_BELOW_MINUTES.
+WAKE_BELOW_MINUTES. The second case means that the load is too low for the appliances that the tracker believes are on,
+so it has missed a switch-off.
 """
 
 cimport cython
@@ -26,7 +28,9 @@ from edge_agent.model.findings import Wakeup
 
 cdef enum:
     MINUTES_KEPT = 256  # the length of the history of variability
-    WAKE_BELOW_MINUTES = 4  # long enough for the step finder to report a sharp switch-off first
+    # Another listener reports sharp steps in the power to the tracker, with their size and time. This wait lets it
+    # report a switch-off first, so that a wakeup deals only with those that it missed.
+    WAKE_BELOW_MINUTES = 4
     PERCENT = 100
     MAX_SAMPLES = 1000  # a larger stored count of one minute's samples is corrupt
 
@@ -109,7 +113,8 @@ cdef class ActivityListener(Listener):
         for i in range(1, WAKE_BELOW_MINUTES):
             highest = max(highest, self.highest_watts[i])
         if time >= self.wake_at or highest < self.wake_below_watts:
-            # `Listener.emit` would also have this state stored at once. Replaying the readings rebuilds it anyway.
+            # Other listeners report through `Listener.emit`, which also asks for their state to be saved. A wakeup
+            # needs no save: after a crash, the agent processes its stored readings again and gets the same wakeup.
             found.append(Wakeup(time, highest))
         return 0
 
@@ -138,7 +143,8 @@ cdef class ActivityListener(Listener):
         self.minute_count += 1
         self.usual_variability += (share - self.usual_variability) / min(self.minute_count, USUAL_TIME_CONSTANT_MINUTES)
 
-        # Open the next minute, which may have no reading of its own.
+        # The next minute may have no reading of its own, so its highest load starts at this minute's mean. Unmeasured
+        # generation makes that mean too low, which would cause a false wakeup, so the filtered load is used then.
         cdef double load = self.filtered_watts if info.has_unmeasured_supply else watts
         self.highest_watts[self.minute_count % WAKE_BELOW_MINUTES] = load
         self.sample_count = 0

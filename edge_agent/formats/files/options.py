@@ -43,6 +43,7 @@ class ReadOptions:
     counter: bool | None = None
     """Whether the values are a cumulative energy counter."""
     quality_column: str | None = None
+    """The column in which a utility marks values as estimated, missing or invalid, so that they can be skipped."""
     rate: float | None = None
     """The sample rate of a waveform, in Hz."""
     sample_format: str | None = None

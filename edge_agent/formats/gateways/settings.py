@@ -48,7 +48,8 @@ class SourceSettings(Section):
     topic: TopicFilter
     """The power topic, the device's base topic, or a filter with wildcards."""
     meter: Level | None = None
-    """The meter's name, by default taken from the topic. Everything with the same name is added up."""
+    """The meter's name, which must be valid as one topic level. By default it is taken from the topic. Everything with
+    the same name is added up."""
     role: Role | None = None
     """What the power measures: the grid, solar panels or a battery."""
     key: KeyPathSetting | None = None
@@ -58,7 +59,8 @@ class SourceSettings(Section):
     direction_key: KeyPathSetting | None = None
     """The path to text that says whether the power is imported or exported."""
     counter_key: KeyPathSetting | None = None
-    """The path to a lifetime energy counter, which is 0 until the gateway has read the meter."""
+    """The path to a lifetime energy counter. A message in which both it and the power are 0 is ignored, because the
+    gateway has not yet read the meter."""
     column: int | None = Field(default=None, ge=0)
     """The column of the power in a comma-separated payload, counting from 0."""
     unit: Literal["W", "kW"] | None = None
@@ -73,7 +75,7 @@ class SourceSettings(Section):
     on_change: bool | None = None
     """Whether the device reports only changes, so that silence means a steady load."""
     availability_topic: Prefix | None = None
-    """The topic on which the device reports going offline."""
+    """The topic, without wildcards, on which the device reports going offline."""
     most_watts: float = Field(default=1e6, gt=0, le=1e8)
     """Larger readings are refused as implausible."""
 
