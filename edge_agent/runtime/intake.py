@@ -3,6 +3,9 @@
 A delivery is one decoded input for one meter: readings, a waveform frame, an interruption or the end of a recording.
 In the `MeterTable`, a meter is active (in memory), evicted (only in the store) or unconfirmed (it has sent a single
 reading). A silence timer lets a meter act when one of its two sources of input, "power" or "waveform", stops.
+
+A chunk is a queued delivery, or one piece of a large one. A meter is throttled while its chunks must wait for earlier
+messages to be committed or published. A backfill is history, whose messages are stored but not published.
 """
 
 import asyncio

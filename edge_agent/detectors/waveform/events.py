@@ -1,4 +1,9 @@
-"""`EventDetector`, the public Python interface to the waveform detector, for programs that have arrays of samples."""
+"""`EventDetector`, the public Python interface to the waveform detector, for programs that have arrays of samples.
+
+In-phase and quadrature (IQ) demodulation gives the current's harmonics in each mains cycle, and kernel Fisher
+discriminant analysis (KFDA) tests whether they have changed. An active section is a message that the current changed
+without a lasting step in power, as when a load fluctuates.
+"""
 
 from datetime import datetime
 from typing import Any

@@ -1,4 +1,9 @@
-"""The `[waveform]` section of the settings. The keys are frozen for compatibility, and `least_` means minimum."""
+"""The `[waveform]` section of the settings. The keys are frozen for compatibility, and `least_` means minimum.
+
+The waveform detector finds appliances switching in samples of voltage and current. Its "slides" method slides a window
+over the amplitudes of the current's harmonics. The statistic, from kernel Fisher discriminant analysis, measures how
+much the window's two halves differ. An active section is a stretch in which the statistic exceeds the threshold.
+"""
 
 from typing import Annotated, Literal
 

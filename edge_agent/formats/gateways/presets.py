@@ -5,7 +5,12 @@ A `Preset` has one or more `MessageFormat`s. Each of those pairs a regular expre
 In a topic pattern, the group `name` names the meter, `channel` separates circuits that are meters of their own,
 `part` marks topics that are added up, and `export` marks one that is subtracted. `kw` marks values in kW, and `device`
 is the base topic, which fills `{device}` in the availability topics. In `subscriptions`, `{}` is the user's topic.
-`schema` documents every field.
+
+A key path is a tuple of nested payload keys, in which `*` matches any text. The first format that matches the topic is
+used, and then its first field that has a value. `on_change` marks a device whose silence means a steady load.
+`key_meanings` is for the `discover` command, which guesses what a key measures from its name. Each pair is a regular
+expression for a misleading key and the words to read instead, which are empty if it is not power.
+schema.py documents the other attributes.
 
 docs/gateways.md lists the presets for users.
 """
