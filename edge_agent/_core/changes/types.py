@@ -1,4 +1,9 @@
-"""The parameters that the compiled change-point search takes, and the results that it gives."""
+"""The parameters that the compiled change-point search takes, and the results that it gives.
+
+The search quantises each sample of power into a bin, and keeps a window of the samples since the last change. It splits
+that window where the histograms of the two sides differ significantly. A segment is the power between two change
+points, and a recurring pattern is a cluster of segments with similar power.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -7,7 +12,8 @@ class SearchParameters(NamedTuple):
     """How a `ChangeSearch` samples power and decides that it has changed."""
 
     rule: Literal["paper", "grosse", "calibrated"]
-    """The significance test. "paper" and "grosse" assume independent samples, and "paper" tests on every sample.
+    """The significance test. "paper" and "grosse" use that of Grosse et al., which assumes independent samples.
+    "paper" follows Pinter et al. in searching all splits on every sample, while the others first test a few splits.
     "calibrated" allows for autocorrelation."""
     level: float
     """The confidence that a change needs, or under the calibrated rule the false-alarm probability of one test."""

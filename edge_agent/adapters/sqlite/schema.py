@@ -8,8 +8,13 @@ A change to them needs a new `VERSION` and a migration, so some names are older 
 - `notes` holds the state of each meter's device, such as its clock.
 - `outbox` holds the messages that have not been published yet.
 - `lasting` holds the latest alerts and changes of routine, and `history` the latest messages of other kinds.
+- `meta` holds the MQTT topic filters in use, and the mark that identifies valid records in the log of small commits.
+- `energy` holds what the house used in each half hour, and `days` its daily totals. `battery_wh` is net discharge.
 - `shares` holds each appliance's energy by day, and `runs` its single uses.
-- In `appliances`, `shape` is a run's usual power profile, and `counter_wh` is `wh` without what merges added.
+- In `appliances`, `shape` is a run's usual power profile, and `counter_wh` is `wh` without the energy of other
+  appliances that were merged into this one.
+
+Times are in epoch seconds, `half_hour` counts from 1970, and `day` is a local date as `date.toordinal` counts it.
 """
 
 VERSION = 2

@@ -40,7 +40,7 @@ async def legacy_meter_view(agent: AgentApi, name: str, span: str) -> dict[str, 
         "series": await _series(agent, name, meter, span),
         "marks": sorted(marks, key=lambda mark: -mark["time"]),
         "appliances": [_appliance_row(appliance) for appliance in meter.appliances],
-        "why_none": meter.summary.why_too_slow,
+        "why_none": meter.summary.why_too_slow,  # Set if the readings are too far apart to find appliances in.
         "harmonics": meter.harmonics,
     }
 
@@ -62,12 +62,17 @@ async def _series(agent: AgentApi, name: str, meter: MeterOverview, span: str) -
         break_after_s = 90
     else:
         curve = meter.readings
-        break_after_s = max(2 * meter.holds_s, 90)
+        break_after_s = max(2 * meter.holds_s, 90)  # `holds_s` is the usual interval between readings.
     values = curve.watts.astype(float).round(1).tolist()
     return {"times": curve.times.tolist(), "values": values, "break_after_s": break_after_s}
 
 
 def _appliance_row(appliance: Appliance) -> dict[str, Any]:
+    """Describe an appliance.
+
+    `seen` counts its switchings, `is_listed` means that its runs (uses) are reported, and `usual_s` is a run's usual
+    length.
+    """
     return {
         "id": appliance.id,
         "name": appliance.name,

@@ -114,6 +114,7 @@ class Pipe:
         if self._first_bytes.startswith(WAV_MAGIC):
             stream = self._read_wav_header()
         elif options.rate and options.rate > 0:
+            # `--channels` has a character for each channel: "v" for a voltage, "i" for a current, "-" for one to skip.
             channel_count = len(re.findall("[-vi]", options.channels or "vi"))
             stream = StreamFormat(options.sample_format or "s16_le", channel_count, options.rate)
         else:
