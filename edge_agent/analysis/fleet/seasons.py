@@ -6,6 +6,10 @@ are needed. The fourth is held out, and is then reconstructed from only those sl
 
 The reconstruction models learn from a `library` of examples, each the log change of one customer's profile from one
 quarter to the next.
+
+In the summary, `features` are the slots that the clustering uses, and `fca` is its fuzzy clustering adequacy with
+1, 2, ... of them, which is 0 if every meter is wholly in one cluster. The accuracy of a reconstruction is 100 less the
+mean of its three error measures.
 """
 
 from dataclasses import dataclass

@@ -12,6 +12,8 @@ downward step is measured in standard deviations of the residual, and the date w
 
 The fleet is all the homes being analysed. The module `traits` supplies `HomeDays` (one home's watts by day and half
 hour, its traits by day, and its occupied days) and `FleetBaseline` (the season, the covariates and the normal pattern).
+All traits but the two correlations are natural logarithms, so a step in them is a relative change. The trait MEAN is
+log(the day's mean watts + LOG_OFFSET_W). A day is occupied if it has enough readings and the home does not seem empty.
 """
 
 from dataclasses import dataclass

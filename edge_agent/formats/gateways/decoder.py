@@ -298,13 +298,14 @@ def _parses_as_watts(value: object) -> bool:
 
 
 def _has_identifying_key(content: object, field: PowerField) -> bool:
+    """Return whether a key identifies the kind of device, as other kinds use the power's key for something else."""
     return any(any(find_values(content, path)) for path in field.identifying_keys)
 
 
 def _net_watts(content: object, field: PowerField, value: object, watts_per_unit: float) -> float | None:
     """Combine the value at `field.power` with the field's other phases, export and direction. Import is positive.
 
-    Return None if the message holds no complete reading.
+    Return None if the message holds no complete reading. `field.counter` is the path to a lifetime energy counter.
     """
     if isinstance(value, dict):
         return None

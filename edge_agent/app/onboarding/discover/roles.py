@@ -17,7 +17,11 @@ WHOLE_HOME_ROLES = ("grid", "house")
 
 
 def flow_sign(name_meanings: set[str]) -> int:
-    """Return 1 if a name says that power flows in, -1 if it says out, and 0 if it says neither."""
+    """Return 1 if a name says that power flows in, -1 if it says out, and 0 if it says neither.
+
+    In means towards the home's loads, from the grid or a battery. Consumption counts as import, and production as
+    export, because a device that reports both is taken to measure the two directions of one connection.
+    """
     # Export is tested first, because "feed in" also has a word for import.
     if name_meanings & {"export", "production", "charge"}:
         return -1
@@ -29,7 +33,8 @@ def flow_sign(name_meanings: set[str]) -> int:
 def role_of(group: Sequence[PowerSignal]) -> str | None:
     """Return the role of signals that add up to one meter, or None if nothing indicates one.
 
-    The preset decides if it can. Otherwise the last level of the name that has a word for a role does.
+    The preset decides unless it says "grid", which is only its default. Otherwise the last level of the name that has a
+    word for a role does.
     """
     first = group[0]
     signal = first.signal
