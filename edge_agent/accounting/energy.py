@@ -47,19 +47,28 @@ class EnergyReport:
 
     usage: DailyUsage
     half_hours: PowerSeries
+    """The start, in epoch seconds, and the mean watts of each half hour."""
     runs: RunColumns
-    """With `half_hours`, empty unless the price depends on the hour."""
+    """Each use of an appliance. Like `half_hours`, it is empty unless the price depends on the hour."""
     hidden: Collection[str]
+    """The ids of the hidden appliances."""
     price: PriceSettings
     zone: tzinfo
 
     def days(self) -> dict[date, PricedDay]:
-        """Return each day's energy and cost."""
+        """Return each day's energy and cost.
+
+        The parts' costs add up to all the energy used at the `usual` price, with the rest taking the remainder. The net
+        cost is the imports at that price, less the payment for exports. A home that only imports has no flows, so all
+        its use counts as bought.
+        """
         days, listed = {}, list(self.usage.by_day())
         starts = np.array([midnight(day, self.zone) for day, _ in listed])
         times, watts = self.half_hours
+        # Each half hour is priced as a run of an appliance with the id "". Its Wh are half its mean watts.
         usual = self._mean_prices(starts, RunColumns(np.full(len(times), ""), times, times + 1800, watts / 2))
         own = self._mean_prices(starts, self.runs)
+        # This is the mean price at the middle of each half hour of one arbitrary day, 2 January 1970.
         even = float(self.price.at(np.arange(86_400.0 + 900, 2 * 86_400, 1800), self.zone).mean())
         flow_names = list(self.usage.flows(listed[0][0])) if listed else []
         for index, (day, parts) in enumerate(listed):
@@ -82,7 +91,10 @@ class EnergyReport:
         return days
 
     def _mean_prices(self, starts: Any, uses: RunColumns) -> dict[tuple[str, int], float]:
-        """By appliance and day, weighted by energy."""
+        """Return the energy-weighted mean price per kWh, by appliance id and index into `starts`, the days' midnights.
+
+        A run takes the price and the day of its midpoint. Each pair of appliance and day is numbered as one cell.
+        """
         if not (len(uses.wh) and len(starts)):
             return {}
         keys, which = np.unique(uses.appliance, return_inverse=True)

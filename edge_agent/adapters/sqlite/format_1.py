@@ -3,6 +3,9 @@
 The migration is one transaction, so a crash leaves either format whole. Rows that are damaged stay as they are, and are
 set aside when the agent reads them.
 
+A snapshot is a meter's whole saved state, and the journal holds what happened since, with a row for each batch
+(commit). A part is a detector or other stateful object of a meter's pipeline, and a checkpoint is its saved state.
+
 Format 1 kept a meter's snapshot as one nested dictionary, which is split into a checkpoint for each part. Its journal
 held readings, but not the appliances that had been learned from them since the snapshot. Those are rebuilt from the
 events in the message history, so that published ids keep their meaning. Only if the history has none of the meter's
@@ -133,10 +136,17 @@ def _migrate_outbox(database: sqlite3.Connection) -> None:
 
 
 def _checkpoints(state: Fields) -> list[Checkpoint]:
-    """Split a snapshot into version 1 of each part's fields. Each part upgrades its own fields from there."""
+    """Split a snapshot into version 1 of each part's fields. Each part upgrades its own fields from there.
+
+    The old `timeline` checked the readings' times, and its `grid` averaged them into minutes. Together they become the
+    part "clock", which is not the gateway's clock in `state["clock"]`. The grid also held the step finder, `steps`,
+    whose first `moved` entries of `move_times` and `move_watts` are the readings of a step that is not decided yet.
+    """
     timeline = dict(state["timeline"])
     grid = dict(timeline.pop("grid"))
     steps = grid.pop("steps")
+    # `is_quick` means that readings come often enough to find steps. That release also looked for steps until it had
+    # seen an interval between readings.
     grid["is_quick"] = grid["is_quick"] or not grid["interval_count"]
 
     parts = {"clock": _unpack_field(timeline, "old_run", "old_run_time", "old_run_strikes")}
