@@ -14,6 +14,10 @@ reading, and `time` is NaN if there is none. `minute`, `energy` and `covered_s` 
 struct that listeners get with each call, and `cadence` learns the meter's usual interval. A reading's `continuity` says
 whether readings may have been lost before it. "Unmeasured supply" is generation with no meter, which lowers the load.
 
+A reading `is_derived` if it is the mean power of a waveform. Three more of its fields, in watts, are only passed on:
+`uncertainty` is the load's likely error, `filtered_watts` is the load without the slow ramps that solar or a battery
+leave in it, and `drift` is the part of that value's change that must not count as a step.
+
 Times are epoch seconds. Findings are appended to the list `found`.
 """
 
@@ -126,7 +130,10 @@ cdef class MinuteGrid:
         return 0
 
     cdef int repeat_until(self, double end, list found) except -1:
-        """Repeat the latest reading to the listeners at a regular interval, for a meter that reports on change."""
+        """Repeat the latest reading to the listeners at a regular interval, for a meter that reports on change.
+
+        The first repeat comes after QUIET_S, which is the silence that confirms a value.
+        """
         cdef double time = self.time + QUIET_S
         cdef int _
         self.info.filtered_watts = self.watts

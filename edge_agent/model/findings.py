@@ -63,7 +63,10 @@ class PowerStep(NamedTuple):
     is_partial: bool
     """It may be only part of the load's step, since one end is a single slow reading that can average on and off."""
     idle_s: float
-    """How long the load was off after a rise's start, or before a fall's, although that reading's mean includes it."""
+    """Seconds in which the load counts as on but was off, to be left out of its energy. It is 0 for a fast meter.
+
+    A slow reading that averages on and off counts wholly as on, so a rise is dated too early and a fall too late.
+    """
 
 
 class Wakeup(NamedTuple):
@@ -95,15 +98,19 @@ class ReadingSeen(NamedTuple):
 
 
 class WaveformDetails(NamedTuple):
-    """What only a waveform shows of a switching. `ApplianceEvent` describes the fields."""
+    """What only a waveform shows of a switching. The fields are published in `ApplianceEvent`."""
 
     phase: int
     delta_var: float | None
+    """The change in reactive power, or None without a voltage channel."""
     delta_harmonics_a: list[float]
     peak_w: float
     statistic: float
+    """This and the two fields before it are `harmonics`, `peak_watts` and `statistic` of the `WaveformStep`."""
     apparent: bool
+    """There is no voltage channel, so watts are volt-amperes at a stated voltage."""
     both_legs: bool = False
+    """The load spans both legs of a split-phase supply."""
 
 
 @dataclass(slots=True)

@@ -6,6 +6,10 @@ preset for any other topic, and NATIVE marks the agent's own input topics.
 A candidate meter is a sum of terms. Each term is a sign and a signal, which is one payload key on one topic. A signal's
 `route` holds what its preset infers from the topic, and its `reading` is set if the preset decodes its value.
 SUPPLY_ROLES are solar and battery, whose power is added to that of the main meter.
+
+A term's `power` wraps its signal with the unit that was found for it, and a candidate's `first` is the `power` of its
+first term. Its `levels` are the words of each topic level and payload key. Those before `name_start` name the device,
+and the rest name the value. A "filler" is a word that says nothing, such as `value` or `state`.
 """
 
 from collections.abc import Sequence
