@@ -3,7 +3,8 @@
 This is the second stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners. Grid readings
 come from Timeline in time order, and solar and battery samples come directly through `add_stream`. Import,
 production and discharge are positive. A stream is the series of samples from solar or from the battery, and a step is
-a sudden change of load, as when an appliance switches.
+a sudden change of load, as when an appliance switches. Drift is the part of a change of load that must not count as a
+step. A cadence is the usual number of seconds between readings, and an uncertainty is a likely error in watts.
 
 In a home with no solar, battery or export, a reading goes straight on. Otherwise it is queued, and then:
 
@@ -96,7 +97,10 @@ cdef class HouseLoad:
         return seconds
 
     def add_stream(self, bint is_battery, times, watts, bint redelivered):
-        """Buffer solar or battery samples, and return how many were dropped as late or duplicate."""
+        """Buffer solar or battery samples, and return how many were dropped as late or duplicate.
+
+        `redelivered` means that the broker may have sent them before, so an old time is not a clock that was set back.
+        """
         for time, power in zip(times, watts, strict=True):
             check_reading(time, power)
         cdef SupplyStream stream = self.battery if is_battery else self.solar
@@ -130,7 +134,11 @@ cdef class HouseLoad:
                 return
 
     cdef int add(self, double time, double watts, int continuity, bint is_derived, list found) except -1:
-        """Take a grid reading. If it is queued, the caller must then call `release`."""
+        """Take a grid reading. If it is queued, the caller must then call `release`.
+
+        `continuity` says whether readings may have been lost before it, and is only passed on. `is_derived` means that
+        it is the mean power of a waveform, whose own detector finds the steps.
+        """
         cdef LoadReading load
         cdef bint is_grid_only = self.solar is None and self.battery is None and not (self.queue or self.was_filtered)
         if is_grid_only and watts >= -MIN_EXPORT_WATTS and not self.exports.has_unmeasured_supply(time, NO_STREAMS):
@@ -290,7 +298,7 @@ cdef class HouseLoad:
         stream.advance_to(reading.time, interval)
         reading.change += stream.change
         reading.uncertainty = hypot(reading.uncertainty, stream.uncertainty)
-        if not stream.is_held:
+        if not stream.is_held:  # its value is interpolated between two samples
             reading.stream_cadence = max(reading.stream_cadence, stream.cadence)
         elif stream.uncertainty > COARSE_UNCERTAINTY_WATTS:
             reading.is_coarse = True

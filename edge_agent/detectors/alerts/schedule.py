@@ -116,6 +116,9 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
     The base class keeps the open `alert` and the `start_position` of its cause. `_half_hours` gives the recent mean
     watts of each half hour (NaN if unknown), and `_history` gives local time and the other detectors' alerts.
     `sensitivity` is the higher of the two settings (1 by default), lowered by recent alerts.
+
+    A review is a request to examine the history, at the `time` and `position` at which a half hour has just ended.
+    Regular reviews come every three hours. An open `away` alert means that the home looks empty.
     """
 
     name = "schedule"
@@ -134,6 +137,7 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
         if not is_due or self._history.has_open_alert("away"):
             return ()
         watts = self._history_in_local_time(review)
+        # Each row is one day's watts in ascending order. A day is known if over three quarters of its half hours are.
         days, is_known = sorted_days(watts)
         if not is_known[-1] or is_known[:-RECENT_DAYS].sum() < MIN_REFERENCE_DAYS:
             return ()

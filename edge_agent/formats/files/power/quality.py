@@ -58,6 +58,7 @@ class QualityFilter:
             return _grade_of_words(self._column_words) if is_yes else QualityGrade.MEASURED
         if "valid" in self._column_words:
             return QualityGrade.MEASURED if is_yes else QualityGrade.INVALID
+        # Under any other name, such as "Status", only "false" marks an estimate. "no", "n" and "0" count as measured.
         return QualityGrade.ESTIMATED if "false" in flag_words else QualityGrade.MEASURED
 
 
