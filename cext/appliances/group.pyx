@@ -1,5 +1,12 @@
 """What has been learned of one appliance, and the search for the appliance that best fits a step.
 
+A step is a load switching on or off, and a group is the similar steps that are taken for one appliance. A pulse lasts
+from a switch-on to its switch-off, and a run is one use of the appliance, which may have several pulses.
+
+A step's signature is what the load draws. On channel 0, which is power readings, that is its watts alone. The other
+channels come from a waveform, and there it is the amperes of the harmonics, with the active part first. A `reach` is a
+tolerance for the distance between two signatures, in their units. Times are epoch seconds.
+
 A meter has dozens of groups. They are compiled because as Python objects they would be most of its memory.
 """
 
@@ -19,6 +26,8 @@ CERTAIN = 20  # after so many steps, a group also takes those that other loads h
 
 cdef int MAX_RUNS = RUNS_KEPT, SURE = CERTAIN
 cdef int MEMORY = 30  # steps over which a group follows drift
+# WIDER multiplies the reach of a group with CERTAIN steps or more, on channel 0 only. For a group that is larger than a
+# partial step, the reach is at least VAGUE_REACH times the step's size.
 cdef double BRIEF = BRIEF_S, WIDER = 1.3, VAGUE_REACH = 0.7
 cdef double FAME = 0.4  # of two groups that fit alike, the one seen more often is likelier
 cdef tuple ROLES = ("plain", "cold", "dishwasher", "washer", "cycler")
@@ -31,7 +40,22 @@ cdef struct Run:
 @cython.final
 @cython.no_gc
 cdef class Group:
-    """One appliance: a group of similar steps. edge_agent/_core/appliances/group.pyi describes its fields."""
+    """One appliance: a group of similar steps.
+
+    `count` is the number of its steps, and `watts` is their usual size. `sag` is the size of its switch-offs divided by
+    that of its switch-ons, and `scatter` is the spread of its steps as a share of their size.
+
+    `runs` and `energy_wh` are totals over all its runs, of which `latest` holds the last `kept`. `usual_s` is the
+    median length of those, and `short_rest_s` is the lower quartile of the pauses between them. `pulse_s` is a pulse's
+    usual length, and `duty` is the share of a run in which it draws its watts.
+
+    `role` is its pattern of use: "cold" is a fridge or freezer, "cycler" is a load on a thermostat, and "plain" has no
+    special pattern. `kind` is what it is, such as a kettle. `is_listed` means that its runs are reported, and `aliases`
+    are the numbers of the groups that were merged into it. `is_dirty` means that it has changes to be stored.
+
+    `revision` counts the owner's overrides, which set `name`, `is_hidden`, `has_own_kind` (the owner chose `kind`) and
+    `part_of` (the number of the group under whose id it is reported, or 0).
+    """
 
     cdef public int64_t number, count, runs, part_of, revision
     cdef public double last_seen, watts, sag, energy_wh, first_run, usual_s, pulse_s, short_rest_s, duty, scatter
@@ -175,6 +199,7 @@ cdef class Group:
         self.duty += (duty - self.duty) / min(self.runs, <int64_t>MAX_RUNS)
 
     def move(self, double seconds):
+        """Shift its times, because the meter's clock jumped."""
         self.is_dirty = True
         self.last_seen, self.first_run = self.last_seen + seconds, self.first_run and self.first_run + seconds
         for k in range(self.kept):
@@ -185,6 +210,7 @@ cdef class Group:
         self.pulse_s = pow(self.pulse_s, 0.8) * pow(seconds, 0.2) if self.pulse_s else seconds
 
     cpdef bint takes(self, double seconds):
+        """Return whether this is a plain appliance to which a pulse of this length could belong."""
         if self.role != "plain" or (self.kind and self.usual_s < 2 * BRIEF and seconds > 4 * BRIEF):
             return False  # a few slow boils must not make a kettle of whatever runs for an hour
         return not self.pulse_s or are_as_long(seconds, self.pulse_s)
@@ -213,7 +239,11 @@ def within(dict groups not None, Group group not None, double reach):
 def best_fit(
     dict groups not None, int channel, list signature not None, double size, double reach, bint is_partial, seconds
 ):
-    """Return the score (lower is better) and the group that best fits a signature, or None if none is in `reach`."""
+    """Return the score (lower is better) and the group that best fits a signature, or None if none is in `reach`.
+
+    `size` is the signature's Euclidean norm. `is_partial` means that the step may be too small, because a slow reading
+    averaged the load's on and off power. Unless `seconds` is None, the group must take a pulse of that length.
+    """
     cdef double active = signature[0]
     cdef double low = active - WIDER * reach
     # A partial step is a lower bound, so it may belong to something up to twice its size.

@@ -1,5 +1,7 @@
 """The sliding window of the change-point search: a fixed-capacity ring buffer with incremental symbol counts.
 
+A sample is the mean power over one or more minutes. Its `minute` is when it begins, in minutes since 1970.
+
 ring.pxd declares the fields, and the inline accessors `slot`, `symbol_at`, `watts_at` and `minute_at`. Those take an
 index that counts from the oldest sample.
 """

@@ -1,6 +1,6 @@
 """The store of one partition (a group of meters that one worker owns), in the JetStream state stream.
 
-Its subjects are under `$EDGE.state.<partition>`, and `<key>` is a hash of a meter's name. The names are released:
+Its subjects are under `$EDGE.state.<partition>`, and `<key>` is a hash of a meter's name. These names must not change:
 
 - `log` has one record for each commit, with a header and the journal entries (the changes to meters' state).
 - `meter.<key>` has the meter's latest snapshot.
@@ -10,6 +10,9 @@ Its subjects are under `$EDGE.state.<partition>`, and `<key>` is a hash of a met
 New history first goes into the log. It moves to the meter's segments when the meter gets a snapshot, in the same
 atomic write. The index of meters and the outbox of unpublished messages exist only in the log's headers, and are
 rebuilt from them.
+
+A position is a message's sequence number in a stream. Each header also saves the cursor, which is two positions in the
+input stream: `committed`, up to which all readings are stored, and `furthest`, up to which they have been read.
 """
 
 import asyncio

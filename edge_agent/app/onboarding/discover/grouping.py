@@ -5,6 +5,7 @@ Signals whose names differ only in phase or direction form a family, such as `po
 
 A signal is one series of power values, and a term is a signal with a sign. A level of a signal's name is one topic
 level or payload key. Each of its words has a meaning, which is a category such as "power", "phase" or "import".
+The levels before `name_start` name the device, and the rest name the value. A signal's `amounts` are its recent values.
 """
 
 from collections import defaultdict
@@ -139,6 +140,7 @@ def _phase_of_input(power: PowerSignal, label: str, all_labels: set[str]) -> int
     """Return the phase that an input measures, or None if the device's inputs are separate circuits.
 
     Exactly three inputs are taken for phases. So are the letters b and c alone, whose first phase has no letter.
+    The first rule does not apply to a signal with a `direction_key`: the path to a text that says import or export.
     """
     if len(all_labels) == len(PHASES) and not power.direction_key:
         return sorted(all_labels).index(label) + 1
