@@ -233,6 +233,8 @@ cdef class Demodulator:
             self.advance(window, window.fraction + window.period)
             return UNLOCKED
 
+        # `crossing` is the voltage's falling zero crossing, in samples from the window's start. Starting the next
+        # window half a period after it keeps that crossing in the middle of each window.
         cdef double crossing = self.tracker.follow_voltage(voltage.middle_phase)
         self.advance(window, window.fraction + crossing + self.tracker.period / 2)
         if not self.tracker.is_locked:

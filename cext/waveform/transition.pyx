@@ -6,6 +6,8 @@ fundamental. The standing current is that of the loads that stay on throughout.
 A transition, or step, is a change from one steady load to another. transition.pxd declares its struct: the `moving`
 cycles between the two, the `onset` in samples, the means `before` and `after`, and the test's `statistic`. A mean has
 `volts`, the features in `amps`, and `active_amps`, which is watts over volts. A Span is a range of cycle numbers.
+transition.pxd also defines `step_volts`, the mean voltage of the two sides, and `step_watts`, the change in
+`active_amps` times that voltage.
 """
 
 from libc.math cimport fabs, sqrt

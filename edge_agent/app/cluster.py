@@ -3,6 +3,11 @@
 The meters are divided into partitions, and a lease in NATS gives each partition to one worker at a time.
 A worker also has one MQTT connection (`Presence`), for what NATS cannot publish: its status and the retained list of
 each meter's running appliances.
+
+The NATS servers are also the MQTT broker. They copy readings from their MQTT stream to the input stream, which the
+partitions read, and `IngestMonitor` watches that copying. Each commit adds a record to its partition's log in NATS, and
+compaction replaces those records with snapshots of the meters. If the meters do not all fit in memory, the partitions
+take turns, and one whose input is paused evicts its meters.
 """
 
 import asyncio
@@ -77,6 +82,7 @@ class ClusterMember:
         self._presence = Presence(settings.broker, settings.topics, settings.name)
         # A healthy worker may have no meters, so silence fails its health check only if the settings ask for that.
         self._health = InputHealth(Counters(), settings.limits.silence_s or 0)
+        # NATS cannot query a meter's history, so the cache replays it into an in-memory SQLite store.
         self._history_cache = HistoryCache(lambda: SqliteStore(None, settings.record, settings, keeps_all=True))
         self.worker = Worker(
             self._partition_of, settings.cluster.meters_in_memory, self._health.counters, self._connection_status

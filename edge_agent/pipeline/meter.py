@@ -14,6 +14,10 @@ are messages are returned for publishing. A part is a detector, or any other obj
 
 The pipeline has no socket, file or clock. `detect` and the live agent both drive it, so the same data gives the same
 messages however it is divided into batches.
+
+The caller reports a `Silence`: for how many wall-clock seconds a meter has sent no readings, or no frames. It `is_live`
+if the last reading was current, rather than from a recording or a backlog. The origin is the time of the meter's first
+sample, from which each message's `offset_s` counts.
 """
 
 from typing import Any, TypeVar
@@ -147,7 +151,8 @@ class Meter:
 
             for detector in self._subscribers.get(type(event), ()):
                 results = detector.on_event(event)
-                # Recovery repeats the minutes, so a minute that leads to no event need not mark it dirty.
+                # Recovery after a restart replays the stored readings, which repeats the minutes. So a minute that
+                # leads to no event need not mark the detector dirty.
                 if results or not isinstance(event, Minute):
                     self._mark_dirty_and_dispatch(detector, results)
 

@@ -4,7 +4,9 @@ The core counts time in samples and knows only one phase. This module gives its 
 puts those of all phases in order, and adds up the phases' power for the detectors that work on power readings.
 
 A finding is a step (a change between two steady currents), a fluctuation or a signal problem. Its `decided` is the
-sample at which it was confirmed.
+sample at which it was confirmed. A step's `level` is the watts before it, its `energy` is watts times samples since the
+previous step, and its `statistic` says how distinct the two currents are. A step becomes a `Switching`, which is later
+assigned to an appliance by its signature: the change in its lowest harmonics.
 """
 
 from math import inf, isnan, radians
@@ -57,7 +59,8 @@ class Phases:
         self.channels = _make_channels(settings, rate, voltages, currents, mains_hz)
         self._context = context
         self._has_voltage = voltages > 0
-        self._joiner = SplitPhaseJoiner() if currents == 2 else None  # Two currents are the legs of a split phase.
+        # Two currents are the 120 V legs of a split phase. A 240 V load steps both, and the joiner makes that one step.
+        self._joiner = SplitPhaseJoiner() if currents == 2 else None
         self._samples_seen = 0
         # A channel appends the mean power of each second to its list `seconds`, unless that is None.
         if not measures_power:
