@@ -149,7 +149,7 @@ class Combiner:
         if redelivered and self._is_old_total(timed):
             return True
         if timed.is_cached and timed.on_change:
-            self.parts.admit_input(timed.part, timed.arrival)  # even a repeat shows that the part is alive
+            self.parts.mark_seen(timed.part, timed.arrival)  # even a repeat shows that the part is alive
             if self._is_cached_repeat(timed):
                 return True
         return self._is_copy_of_previous(timed)

@@ -71,7 +71,7 @@ class Parts:
             interval_s = max(now - previous.last_seen, (previous.interval_s or 0) / 2)
         self._active[name] = PartState(watts, now, on_change, interval_s)
 
-    def admit_input(self, name: PartName, now: float) -> None:
+    def mark_seen(self, name: PartName, now: float) -> None:
         """Restart an active part's timeout without changing its value."""
         if name in self._active:
             self._active[name].last_seen = now
