@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from edge_agent.adapters.sqlite.database import MAX_CHECKED_BYTES
+from edge_agent.adapters.sqlite.folder import MAX_DAMAGED_FILES
 from edge_agent.adapters.sqlite.offline import back_up, read_energy, read_runs
 from edge_agent.formats.native.power import encode_power
 from edge_agent.model.errors import InputError
@@ -226,6 +227,17 @@ def test_recent_commits_survive_a_kill_and_are_in_a_backup(tmp_path, with_recent
 def test_recent_commits_count_once_after_they_were_moved_to_the_database(tmp_path, with_recent_commits):
     with_recent_commits.store.close()
     assert history(Bench(state=tmp_path / "live"), "m") == with_recent_commits.published
+
+
+def test_damage_is_reported_as_set_aside_only_if_a_copy_was_kept(tmp_path):
+    store = Bench(state=tmp_path).store
+    for number in range(MAX_DAMAGED_FILES):
+        store.quarantine(f"record {number}".encode(), "a record is", "bad checksum")
+    assert store.notices[-1] == "a record is damaged, and set aside"
+
+    store.quarantine(b"one too many", "a record is", "bad checksum")
+    assert store.notices[-1] == "a record is damaged, and no copy could be kept"
+    assert len(list(tmp_path.glob("damaged-*"))) == MAX_DAMAGED_FILES
 
 
 def test_a_damaged_recent_commit_is_reported_and_earlier_ones_are_kept(tmp_path, with_recent_commits):

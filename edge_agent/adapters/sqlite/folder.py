@@ -66,11 +66,12 @@ class StateFolder:
             file.rename(aside / file.name)
         return aside
 
-    def set_bytes_aside(self, content: bytes, name: str) -> Path:
-        """Save a damaged record to a file, unless there are too many such files, and return the file's path."""
+    def set_bytes_aside(self, content: bytes, name: str) -> Path | None:
+        """Save a damaged record to a file and return its path, or return None if there are too many such files."""
+        if len(list(self.path.glob("damaged-*"))) >= MAX_DAMAGED_FILES:
+            return None
         aside = self.path / f"damaged-{name}"
-        if len(list(self.path.glob("damaged-*"))) < MAX_DAMAGED_FILES:
-            aside.write_bytes(content)
+        aside.write_bytes(content)
         return aside
 
     def _read_client_id(self) -> str | None:

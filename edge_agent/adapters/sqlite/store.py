@@ -188,12 +188,13 @@ class SqliteStore:
     def quarantine(self, content: object, subject: str, cause: object) -> None:
         """Report damaged data, and keep a copy of it. `subject` is like "the state of meter 'a' is"."""
         blob = content if isinstance(content, bytes) else pack(content)
-        outcome = "no copy could be kept"
+        copy_path = None
         if self.folder:
             with suppress(OSError):
-                outcome = f"set aside in {self.folder.set_bytes_aside(blob, f'{zlib.crc32(blob):08x}')}"
+                copy_path = self.folder.set_bytes_aside(blob, f"{zlib.crc32(blob):08x}")
+        outcome = f"set aside in {copy_path}" if copy_path else "no copy could be kept"
         log.error("%s damaged (%s); %s, and the agent continues without it", subject, cause, outcome)
-        self.notices.append(f"{subject} damaged, and set aside")
+        self.notices.append(f"{subject} damaged, and {'set aside' if copy_path else 'no copy could be kept'}")
         del self.notices[:-MAX_NOTICES]
 
     def _open_in_memory(self) -> None:
