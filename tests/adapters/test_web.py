@@ -8,7 +8,7 @@ from aiohttp.test_utils import make_mocked_request
 from prometheus_client.parser import text_string_to_metric_families
 
 from edge_agent.adapters.web.access import AccessControl
-from edge_agent.adapters.web.settings import HttpSettings
+from edge_agent.adapters.web.settings import HttpSettings, page_url, parse_listen_address
 from tests.support.clients import Peer
 from tests.support.processes import fetch
 from tests.support.signals import steps
@@ -78,3 +78,8 @@ def test_listening_on_every_address_still_refuses_foreign_names_and_all_changes(
     request = make_mocked_request("PATCH", "/", {"Host": host})
     assert access.may_read(request) == may_read
     assert "need http.token" in access.why_not_write(request)
+
+
+@pytest.mark.parametrize(("address", "url"), [("8080", "http://127.0.0.1:8080/"), ("[::1]:80", "http://[::1]:80/")])
+def test_the_page_url_is_valid_for_ipv4_and_ipv6(address, url):
+    assert page_url(*parse_listen_address(address)) == url

@@ -19,7 +19,7 @@ from edge_agent.adapters.web.access import AccessControl, is_loopback
 from edge_agent.adapters.web.api import AnswerFunction
 from edge_agent.adapters.web.meter_list import describe_status
 from edge_agent.adapters.web.pages import asset
-from edge_agent.adapters.web.settings import HttpSettings, parse_listen_address
+from edge_agent.adapters.web.settings import HttpSettings, page_url, parse_listen_address
 from edge_agent.model.errors import InputError, NotFoundError, escaped
 from edge_agent.runtime.interfaces import MessageFeed, StoreUnavailableError
 from edge_agent.runtime.logs import log
@@ -225,7 +225,7 @@ async def serving(agent: MessageFeed, settings: HttpSettings, answer: AnswerFunc
     limiter = asyncio.create_task(_close_excess_connections(runner.server))
     try:
         port = await _listen(runner, host, port)
-        log.info("the live page is at http://%s:%d/", host, port)
+        log.info("the live page is at %s", page_url(host, port))
         if not (is_loopback(host) or settings.token or settings.trusted_proxy):
             log.warning("anyone who can reach %s:%d can see when this building is empty; set http.token", host, port)
         yield port

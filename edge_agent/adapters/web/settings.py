@@ -16,6 +16,12 @@ def parse_listen_address(address: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+def page_url(host: str, port: int) -> str:
+    """Return the URL of the page at a listening address. An IPv6 host is put in brackets."""
+    url_host = f"[{host}]" if ":" in host else host
+    return f"http://{url_host}:{port}/"
+
+
 class HttpSettings(Section):
     """Where the page and the API are served, and who may use them."""
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from edge_agent.adapters.web.settings import parse_listen_address
+from edge_agent.adapters.web.settings import page_url, parse_listen_address
 from edge_agent.app.cli.loop import run_async, until_stopped
 from edge_agent.app.cli.options import OutputFormat, examples, option, settings_options, table_format_option
 from edge_agent.app.cli.output import MessagePrinter, print_notice
@@ -148,8 +148,7 @@ async def _play_to_local_agent(settings: Settings, printer: DemoPrinter, http_ad
     async with local_agent(with_demo_settings(settings), http_address) as agent:
         if http_address and agent.http_port:
             host, _ = parse_listen_address(http_address)
-            url_host = f"[{host}]" if ":" in host else host  # IPv6
-            printer.set_page_url(f"http://{url_host}:{agent.http_port}/")
+            printer.set_page_url(page_url(host, agent.http_port))
         await _play(agent.settings, printer, live=bool(agent.http_port))
 
 
