@@ -66,7 +66,7 @@ async def _check_publish(link: BrokerLink, output: MqttOutput, topic: str, paylo
     elif link.failure_count:  # The link may have reconnected since, so ask whether it has ever failed.
         problem = f"publish to {topic} refused: the broker disconnected; check its ACL"
     elif output.is_busy:
-        problem = f"publish to {topic} timed out; check its ACL"
+        problem = f"publish to {topic} timed out; check the broker's ACL"
     else:
         return
     raise InputError(f"broker {link.address}: {problem}")
