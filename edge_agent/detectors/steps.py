@@ -58,6 +58,13 @@ class StepDetector(Detector[PowerStep]):
         self.listener = StepFinder(settings.least_step_w)
 
     def on_event(self, step: PowerStep) -> Events:
+        """Convert a step to a `Switching`, which has the same form for power readings and for waveforms.
+
+        Its fields up to `waveform` are for the published message, and the rest are for the appliance tracker. The
+        `signature` identifies a load, and on the channel of power readings it is only the size. `level` is the watts
+        before the step, and `energy` is the watt-seconds since the previous one. A slow reading can average a load's
+        on and off power, so a step may be too small (`is_partial`) or count `idle_s` seconds of off as on.
+        """
         watts = round(step.watts, 2) or step.watts  # A tiny step is not rounded to zero, which has no direction.
         noise = min(step.noise, NOISE_CAP_W + NOISE_CAP_SHARE * abs(watts))
         switching = Switching(
@@ -99,7 +106,9 @@ class StepDetector(Detector[PowerStep]):
 def _upgrade_version_1(fields: Fields) -> Fields:
     """Add what version 2 introduced, with the values of a fast meter that has no solar or battery.
 
-    The keys are those that `StepFinder` stores. They are frozen for compatibility, and differ from the code's terms.
+    The keys are those that `StepFinder` stores. They are frozen for compatibility, and differ from the code's terms:
+    `move` is the readings of an undecided step, `last` is the latest reading, and `measured` is its unfiltered watts.
+    Each reading gains an energy of 0 as a third item. The other new keys start with nothing pending or accumulated.
     """
     last_watts = fields["last"]
     transition = [[time, watts, 0] for time, watts in fields["move"]]

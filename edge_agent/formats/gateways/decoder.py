@@ -3,6 +3,10 @@
 A gateway is a third-party device, such as a Shelly. A preset describes one kind of gateway, as a list of message
 formats. Each format has a regular expression for the topic, and fields, which are the key paths at which the payload
 may hold the power (see `schema`). A source is the user's configuration of a preset and a topic.
+A comma-separated payload has no keys, so its format has a `column`, and one default field that stands for that value.
+
+A device is `on_change` if it reports only changes, so that its silence means a steady load. A later stage then repeats
+its last value.
 
 Decoding has two steps. `GatewayDecoder.route` works out what a topic carries, and callers may cache the result.
 `GatewayDecoder.decode` then reads each payload on that topic. No state is kept between messages.
@@ -39,7 +43,8 @@ OFFLINE_WORDS = {"offline", "false", "down", "0", "disconnected", "lost", "unava
 AVAILABILITY_KEYS = {"state", "status", "online", "available", "availability", "connected", "value"}
 
 MAX_AVAILABILITY_BYTES = 1000  # how much of a payload on an availability topic is read
-MAX_STAMP_EPOCH_S = MAX_EPOCH_S - 86_400  # a timestamp must be below this, which leaves a day to repeat its value
+# A timestamp must be a day below the latest valid time, so that the repeats of its value have valid times too.
+MAX_STAMP_EPOCH_S = MAX_EPOCH_S - 86_400
 WATTS_DECIMALS = 9  # rounding to this removes the floating-point error of a unit conversion
 
 
@@ -166,7 +171,7 @@ class GatewayDecoder:
             filters = [topic]
             route = None
         else:
-            # The templates after the first add the usual prefix, such as `tele/`, to a bare device name.
+            # In templates such as (`{}/#`, `tele/{}/#`), those after the first add a prefix to a bare device name.
             templates = self.preset.subscriptions[:1] if "/" in topic else self.preset.subscriptions
             filters = [template.format(topic.rstrip("/")) for template in templates]
             route = self.route(topic)

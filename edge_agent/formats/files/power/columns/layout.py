@@ -21,6 +21,12 @@ class Layout:
     """The structure of a table. Columns are identified by their index.
 
     The fields up to `sample` come from the header. The functions that examine the columns fill in the rest.
+
+    A table has one of three shapes, shown here by a typical header:
+
+        time,power                                    a row for each time
+        date,00:00,00:30,...                          a row for each day, with `slots` set
+        meter,2024-01-01 00:00,2024-01-01 00:30,...   a row for each meter, with `time` None
     """
 
     names: list[str]
@@ -38,7 +44,7 @@ class Layout:
     clock: int | None = None
     """The column with the time of day, if that is separate from the date."""
     calendar: list[int] = field(default_factory=list)
-    """The columns with the month, the day and perhaps the minute, if `time` holds only the year."""
+    """The month, day and perhaps minute columns, if `time` holds only the year. `clock` then has the hour."""
     meter: int | None = None
     """The column that names each row's meter."""
     quality: int | None = None
