@@ -67,11 +67,11 @@ def day_of(zone: tzinfo, moment: float) -> Day:
 def _day(zone: tzinfo, number: int) -> Day:
     start = midnight(date.fromordinal(number), zone)
     end = midnight(date.fromordinal(number + 1), zone)
-    return Day(number, max(start, 0), end)
+    return Day(number, max(start, 0), end)  # A stored time cannot be negative, but 1 January 1970 may start before 0.
 
 
 def flows_wh(total: DayTotal) -> dict[str, float]:
-    """Return a day's Wh for each of the `FLOWS`."""
+    """Return a day's Wh for each of the `FLOWS`. That of the battery is its discharge minus its charge."""
     return {"import": total.import_wh, "export": total.export_wh, "solar": total.solar_wh, "battery": total.battery_wh}
 
 
@@ -90,7 +90,8 @@ def shares_of(run: ApplianceRun, zone: tzinfo) -> Iterator[DailyShare]:
     position = start
     while position < end:
         day = day_of(zone, position)
-        until = min(day.end, end) if day.end > position else end  # A clock change can repeat a midnight.
+        # If clocks go back from 00:01 to 23:01, the day's end may have passed, and the loop would never advance.
+        until = min(day.end, end) if day.end > position else end
         yield DailyShare(day.number, run.appliance, run.energy_wh * (until - position) / (end - start))
         position = until
 
@@ -110,9 +111,9 @@ class UsageTotals(NamedTuple):
     runs: int = 0
     wh: float = 0
     counter_wh: float = 0
-    """Like `wh`, but merging another appliance into this one adds nothing, so it counts only new use."""
+    """The total for Home Assistant, which ignores merges. Merging 5 Wh into 10 Wh makes `wh` 15 and leaves this 10."""
     shape: Sequence[float] = ()
-    """The usual power profile of a run, in watts."""
+    """The usual power profile of a run: the watts in each of its equal parts, from start to end."""
 
 
 class RunColumns(NamedTuple):
@@ -181,7 +182,10 @@ class DailyUsage:
 
 
 def _divide_day(total: DayTotal, appliance_wh: dict[str, float]) -> dict[str, float]:
-    """Return the appliances' Wh with the always-on load and the rest, adjusted so that they add up to the day's use."""
+    """Return the appliances' Wh with the always-on load and the rest, adjusted so that they add up to the day's use.
+
+    That use is `total.wh`, which is import - export + solar + battery if all of them are measured.
+    """
     used_wh = total.wh
     claimed_wh = sum(appliance_wh.values())
     if total.export_wh > 0 and not total.solar_wh:

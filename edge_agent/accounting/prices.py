@@ -33,8 +33,10 @@ class PriceSettings(Section):
     """A tariff: a price for imports, which time-of-use periods may replace, and a price for exports."""
 
     per_kwh: float | None = None
+    """The import price outside the periods, in whole units of the currency. With None, no costs are shown."""
     periods: tuple[PricePeriod, ...] = Field(default=(), max_length=48)
     export_per_kwh: float = 0
+    """What the home is paid for an exported kWh, so a positive value lowers the cost."""
     currency: str = Field(default="", max_length=8)
 
     @model_validator(mode="after")
@@ -44,7 +46,7 @@ class PriceSettings(Section):
         return self
 
     def at(self, times: Floats, zone: tzinfo) -> Floats:
-        """Return the import price at each of these epoch times. Where periods overlap, the last one applies."""
+        """Return the import price at each epoch time, or 0 if none is set. Of overlapping periods, the last applies."""
         prices = np.full(len(times), self.per_kwh or 0.0)
         if self.periods and len(times):
             seconds_of_day = _local_seconds_of_day(times, zone)
@@ -56,10 +58,10 @@ class PriceSettings(Section):
 def _local_seconds_of_day(times: Floats, zone: tzinfo) -> Floats:
     """Convert epoch times to seconds since local midnight.
 
-    One UTC offset is used for each UTC day: that of the local midnight after its noon. Some hours around a clock change
-    are therefore off by an hour.
+    For speed, the zone is consulted once for each UTC day, so some hours around a clock change are off by an hour.
     """
     utc_days, day_index = np.unique(times // DAY_S, return_inverse=True)
+    # Take the `end` of the local day that contains each UTC noon. Modulo a day, any nearby local midnight would do.
     midnights = np.array([day_of(zone, day * DAY_S + DAY_S // 2).end for day in utc_days.tolist()])
     seconds: Floats = (times - midnights[day_index]) % DAY_S
     return seconds
