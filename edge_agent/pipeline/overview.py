@@ -29,15 +29,15 @@ class MeterSummary(NamedTuple):
     newest: float | None = None
     """The time of its newest reading, by its own clock."""
     cadence_s: float | None = None
-    """The usual time between its readings."""
+    """The median time between its latest readings, which is the figure that people are shown."""
     watts: float | None = None
     """Its latest reading."""
     is_new: bool = False
-    """It has sent only one reading."""
+    """It has sent only one reading. Such a meter has no pipeline yet, so the agent builds its summary itself."""
 
     @property
     def why_too_slow(self) -> str | None:
-        """An explanation if its readings are too far apart to find appliances in, or else None."""
+        """An explanation if its readings are too far apart to show appliances switching, or else None."""
         cadence_s = self.cadence_s or 0
         return wording.too_slow(cadence_s) if cadence_s > MAX_STEP_CADENCE_S else None
 
@@ -45,8 +45,8 @@ class MeterSummary(NamedTuple):
         """Return whether the meter is reporting, has stopped, or is playing a recording."""
         if self.newest is not None and self.last_seen - self.newest > REPLAYED_AFTER_S:
             return "replayed"
-        is_silent = now - self.last_seen >= METER_STATUS.timeout_s(self.cadence_s or 0)
-        return "silent" if is_silent else "live"
+        silent_after_s = METER_STATUS.timeout_s(self.cadence_s or 0)  # This allows for a few missed readings.
+        return "silent" if now - self.last_seen >= silent_after_s else "live"
 
 
 class MeterOverview(NamedTuple):
@@ -59,8 +59,8 @@ class MeterOverview(NamedTuple):
     """The mean power of each minute of the last day that has data."""
     is_fast: bool
     """Most readings are only seconds apart."""
-    holds_s: float
-    """The usual seconds between readings, for which each is assumed to stay valid."""
+    expected_interval_s: float
+    """The time between readings that the pipeline expects. Unlike the median, it follows the longer intervals."""
     base_w: float | None
     """The base load: the 5th percentile of the last day's minutes, without those that had unmeasured solar power."""
     today: DayTotal | None
@@ -94,15 +94,17 @@ def overview_of(meter: StoredMeter, last_seen: float) -> MeterOverview:
     day = meter.recorder.last_day()
     has_data = ~np.isnan(day.watts)
     minutes = PowerSeries(day.times[has_data], day.watts[has_data])
-    base_w = meter.recorder.base_load_since(0, MIN_BASE_MINUTES)
-    if base_w is None and len(minutes.watts) < MIN_BASE_MINUTES:
+    # The recorder keeps only the last day. It gives None if the meter is new, or if unmeasured solar hid the load.
+    base_w = meter.recorder.base_load_since(first_minute=0, min_minutes=MIN_BASE_MINUTES)
+    has_just_started = len(minutes.watts) < MIN_BASE_MINUTES
+    if base_w is None and has_just_started:
         base_w = _early_base_w(readings)
     return MeterOverview(
         summary=summary_of(meter, last_seen),
         readings=readings,
         minutes=minutes,
         is_fast=meter.timeline.is_fast,
-        holds_s=meter.timeline.cadence,
+        expected_interval_s=meter.timeline.cadence,
         base_w=base_w,
         today=meter.recorder.today(),
         appliances=meter.find(ApplianceTracker).overview(),

@@ -1,8 +1,12 @@
 """Decides which HTTP requests may read the meters' data, and which may change it.
 
-With `http.token` set, a request needs that token or the cookie that a login gives. Without it, the agent answers only
-to host names that a foreign web site cannot control. Otherwise such a site could point its own name at this machine
-(DNS rebinding) and read the page in its visitor's browser.
+The first of these rules that applies decides whether a request may read:
+
+1. It may if it comes from `http.trusted_proxy`.
+2. With `http.token` set, it needs that token or the cookie that a login gives.
+3. With a trusted proxy and no token, it may not.
+4. Its Host header must be in `http.hosts`, or be a name that a foreign web site cannot control. Otherwise such a site
+   could point its own name at this machine (DNS rebinding) and read the page in its visitor's browser.
 """
 
 import hmac
@@ -23,7 +27,7 @@ class AccessControl:
 
     def __init__(self, settings: HttpSettings, host: str) -> None:
         self._token = settings.token.get_secret_value().encode() if settings.token else b""
-        self.has_token = bool(self._token)
+        self.is_token_configured = bool(self._token)
         self._cookie = hmac.new(self._token, b"edge-agent login", "sha256").hexdigest()
         self._listens_on_loopback = is_loopback(host)
         self._allowed_hosts = {name.lower() for name in settings.hosts}
@@ -31,7 +35,7 @@ class AccessControl:
 
     def is_token(self, offered: str) -> bool:
         """Return whether a token is set and this is it."""
-        return self.has_token and hmac.compare_digest(offered.encode(errors="replace"), self._token)
+        return self.is_token_configured and hmac.compare_digest(offered.encode(errors="replace"), self._token)
 
     def set_login_cookie(self, response: web.StreamResponse) -> None:
         """Let the browser that receives this response in from now on, without the token."""
@@ -41,20 +45,24 @@ class AccessControl:
         """Return whether a request may see the meters' data."""
         if self._is_from_proxy(request):
             return True
-        if self.has_token:
+        if self.is_token_configured:
             return self._is_logged_in(request)
         if self._trusted_proxy:  # The proxy does the authentication, so it must not be bypassed.
             return False
         name = _host_name(request)
         if is_loopback(name) or name.lower() in self._allowed_hosts:
             return True
+        # A server that listens on the network is also reached as, say, 192.168.1.9 or pi.local.
         return not self._listens_on_loopback and _is_outside_public_dns(name)
 
     def why_not_write(self, request: web.Request) -> str | None:
-        """Return the reason why a request that may read may not make changes, or None if it may."""
+        """Return why a request may not make changes, or None if it may.
+
+        Call this only after `may_read` has passed, since that is what checks the token.
+        """
         if self._is_cross_origin(request):
             return "changes are accepted only from the page itself"
-        if self.has_token or self._listens_on_loopback or self._is_from_proxy(request):
+        if self.is_token_configured or self._listens_on_loopback or self._is_from_proxy(request):
             return None
         return "the agent listens beyond loopback, so changes need http.token"
 
@@ -95,6 +103,7 @@ def _host_name(request: web.Request) -> str:
 
 
 def _is_outside_public_dns(name: str) -> bool:
+    """Return whether a host is an IP address, a name without a dot such as `pi`, or in one of `PRIVATE_DOMAINS`."""
     try:
         ipaddress.ip_address(name)
     except ValueError:

@@ -37,7 +37,7 @@ AnswerFunction = Callable[[str, str, Mapping[str, Any]], Awaitable[Any]]
 
 DAY_S = 86_400
 APPLIANCE_DAYS = 30  # The details of one appliance include this many daily totals.
-MAX_RUNS = 600  # The most runs in one answer.
+MAX_RUNS = 600  # The most runs in one answer. Given a limit, the store returns the latest runs.
 MAX_RUNS_READ = 20_000  # The most runs that are read from the store, to price them or to find the largest.
 MAX_MARKS = 300  # The timeline reads this many messages from each history, the rare and the frequent.
 MAX_MESSAGES = 200
@@ -119,21 +119,25 @@ class Api:
     async def _appliance(self, name: str, query: Query) -> dict[str, Any]:
         """Return one appliance, with its usual power profile, its recent days and its latest runs."""
         meter = await self._overview(name)
-        key = query["id"]
-        appliance = next((each for each in meter.appliances if each.id == key), None)
+        appliance_id = query["id"]
+        appliance = next((each for each in meter.appliances if each.id == appliance_id), None)
         if appliance is None:
-            raise NotFoundError(f"there is no appliance {excerpt(key)}")
-        totals = (await self._agent.records.usage_totals(name)).get(key, UsageTotals())
+            raise NotFoundError(f"there is no appliance {excerpt(appliance_id)}")
+        totals = (await self._agent.records.usage_totals(name)).get(appliance_id, UsageTotals())
 
         today = self._today(meter)
         days = await self._priced_days(name, meter, today - timedelta(APPLIANCE_DAYS - 1), today, hidden=())
         day_rows = [
-            {"date": day, "kwh": round(priced.kwh.get(key, 0), 4), "cost": self._cost(priced.costs.get(key, 0))}
+            {
+                "date": day,
+                "kwh": round(priced.kwh.get(appliance_id, 0), 4),
+                "cost": self._cost(priced.costs.get(appliance_id, 0)),
+            }
             for day, priced in days.items()
         ]
 
         count = parse_number(query, "runs", default=30, maximum=MAX_RUNS)
-        runs = await self._agent.records.runs(name, 0, MAX_EPOCH_S, count, key)
+        runs = await self._agent.records.runs(name, start=0, end=MAX_EPOCH_S, limit=count, appliance=appliance_id)
         run_rows = _run_rows(runs)
         prices = self._price.at((runs.start + runs.end) / 2, self._zone).tolist()
         for row, price in zip(run_rows, prices, strict=True):
@@ -142,12 +146,14 @@ class Api:
         return _appliance_row(appliance, totals) | details
 
     async def _energy(self, name: str, query: Query) -> dict[str, Any]:
-        """Return the energy and cost of some days, weeks or months. Each is compared with the one before."""
+        """Return the energy and cost `by` day, week or month up to the date `until`, each beside the one before."""
         meter = await self._overview(name)
         span = parse_period_range(query, self._today(meter))
         first = span.first_day(with_period_before=True)
         days = await self._priced_days(name, meter, first, span.last_day(), _hidden_ids(meter))
-        periods = await asyncio.to_thread(by_period, days, span.by, span.until, span.periods, has_price=self._has_price)
+        periods = await asyncio.to_thread(
+            by_period, days, by=span.by, last=span.until, count=span.period_count, has_price=self._has_price
+        )
         labels = _label_rows(await self._labels(name, meter))
         return {"by": span.by, "currency": self._price.currency, "periods": periods, "appliances": labels}
 
@@ -166,14 +172,15 @@ class Api:
         start = max(end - parse_number(query, "seconds", default=DAY_S, maximum=MAX_DAYS * DAY_S), 0)
         curve = curve_between(meter, await records.half_hours(name, start, end), start, end)
 
-        runs = await records.runs(name, start - DAY_S, end, MAX_RUNS_READ)  # Some began before the span.
+        runs = await records.runs(name, start - DAY_S, end, limit=MAX_RUNS_READ)  # Some began before the span.
         hidden = _hidden_ids(meter)
         is_shown = np.array([appliance not in hidden for appliance in runs.appliance], bool)
         runs = runs.only((runs.end > start) & is_shown)
         largest_runs = runs.only(np.argsort(-runs.wh)[:MAX_RUNS])
 
         messages = await self._agent.history(name, MAX_MARKS, rare=True)
-        frequent = await self._agent.history(name, MAX_MARKS)
+        frequent = await self._agent.history(name, MAX_MARKS, rare=False)
+        # The chart shows appliances by their runs, so their messages get no marks.
         messages += [message for message in frequent if not message.type.startswith("appliance_")]
         marks = [as_mark(message) for message in messages if start <= message.time.timestamp() <= end]
         return {
@@ -201,6 +208,7 @@ class Api:
             await self._agent.override_meter(name, validated(MeterOverride, body))
             return await self._meter(name)
         new_id = await self._agent.override_appliance(name, appliance, validated(ApplianceOverride, body))
+        # An appliance that has been edited is always listed, even if it is hidden or has no name.
         return next(row for row in await self._appliances(name) if row["id"] == new_id)
 
     async def _overview(self, name: str) -> MeterOverview:
@@ -217,7 +225,7 @@ class Api:
         return round(amount, 4) if self._has_price else None
 
     async def _labels(self, name: str, meter: MeterOverview) -> dict[str, ApplianceLabel]:
-        """Return the labels of all appliances that have stored runs. A retired one keeps the last that it had."""
+        """Return the labels of all appliances that have stored runs. One that is no longer tracked keeps its last."""
         totals = await self._agent.records.usage_totals(name)
         labels = {key: ApplianceLabel(stored.name, stored.kind) for key, stored in totals.items()}
         for appliance in meter.appliances:
@@ -228,17 +236,18 @@ class Api:
     async def _priced_days(
         self, name: str, meter: MeterOverview, first: date, last: date, hidden: Collection[str]
     ) -> dict[date, PricedDay]:
-        """Return the energy and cost of each day from `first` to `last`. Hidden appliances count as the rest."""
+        """Return the energy and cost of each day from `first` to `last`. That of hidden appliances is unattributed."""
         records = self._agent.records
         usage = await records.usage(name, first.toordinal(), last.toordinal())
         if meter.today and first.toordinal() <= meter.today.day <= last.toordinal():
             usage.add_totals([meter.today])
         start = midnight(first, self._zone)
         end = midnight(last + timedelta(days=1), self._zone)
-        if not self._price.periods:
-            start = end = 0  # Half hours and runs are needed only if the price depends on the time of day.
+        has_time_of_use_rates = bool(self._price.periods)
+        if not has_time_of_use_rates:
+            start = end = 0  # Read no half hours or runs, since their times do not affect the price.
         half_hours = await records.half_hours(name, start, end)
-        runs = await records.runs(name, start, end, MAX_RUNS_READ)
+        runs = await records.runs(name, start, end, limit=MAX_RUNS_READ)
         report = EnergyReport(usage, half_hours, runs, hidden, self._price, self._zone)
         return await asyncio.to_thread(report.days)
 

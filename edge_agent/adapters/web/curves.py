@@ -14,7 +14,9 @@ from edge_agent.pipeline.overview import MeterOverview
 MAX_POINTS = 1500  # A wide chart has about this many pixels.
 MIN_READING_STEP_S = 45  # The chart joins readings this far apart, so that jitter does not break a fast meter's line.
 MISSING_SPAN_DIVISOR = 20  # A finer curve is preferred even if it lacks the first 1/20 of the span.
-SHORT_SPAN_S = 600  # In a span longer than this, a finer curve may always lack the first minute.
+SHORT_SPAN_S = 600  # In a longer span, it may lack a whole minute, even where that is more than 1/20.
+MINUTE_S = 60.0
+HALF_HOUR_S = 1800.0
 
 
 class Curve(NamedTuple):
@@ -27,28 +29,35 @@ class Curve(NamedTuple):
 def curve_between(meter: MeterOverview, half_hours: PowerSeries, start: float, end: float) -> Curve:
     """Return the meter's power between two epoch times, in at most `MAX_POINTS` points."""
     finest_first = [
-        Curve(meter.readings, max(meter.holds_s, MIN_READING_STEP_S)),  # `holds_s` is their usual interval.
-        Curve(meter.minutes, 60.0),
-        Curve(half_hours, 1800.0),
+        Curve(meter.readings, max(meter.expected_interval_s, MIN_READING_STEP_S)),
+        Curve(meter.minutes, MINUTE_S),
+        Curve(half_hours, HALF_HOUR_S),
     ]
     (times, watts), step_s = _finest_that_covers(finest_first, start, end)
     is_inside = (start <= times) & (times <= end)
-    times = times[is_inside]
-    watts = watts[is_inside]
-    if len(times) > MAX_POINTS:
-        step_s *= len(times) // MAX_POINTS + 1
-        buckets, bucket_index, counts = np.unique(times // step_s, return_inverse=True, return_counts=True)
-        times = buckets * step_s
-        watts = np.bincount(bucket_index, watts) / counts
-    return Curve(PowerSeries(times, watts), step_s)
+    curve = Curve(PowerSeries(times[is_inside], watts[is_inside]), step_s)
+    point_count = len(curve.series.times)
+    if point_count <= MAX_POINTS:  # A meter keeps fewer readings and minutes, so only half hours can exceed this.
+        return curve
+    return _averaged(curve.series, bucket_s=step_s * (point_count // MAX_POINTS + 1))
+
+
+def _averaged(series: PowerSeries, bucket_s: float) -> Curve:
+    """Return the mean of the points in each bucket of time that has any."""
+    buckets, bucket_index, counts = np.unique(series.times // bucket_s, return_inverse=True, return_counts=True)
+    return Curve(PowerSeries(buckets * bucket_s, np.bincount(bucket_index, series.watts) / counts), step_s=bucket_s)
 
 
 def _finest_that_covers(finest_first: list[Curve], start: float, end: float) -> Curve:
+    """Return the first curve that reaches back nearly to the span's start, or to the oldest data if that is later.
+
+    A meter that has run for only 12 hours is therefore drawn by the minute, even in a span of a week.
+    """
     with_data = [curve for curve in finest_first if len(curve.series.times)]
     oldest_data = min((float(curve.series.times[0]) for curve in with_data), default=start)
     may_lack_s = (end - start) / MISSING_SPAN_DIVISOR
     if end - start > SHORT_SPAN_S:
-        may_lack_s = max(may_lack_s, 60)
+        may_lack_s = max(may_lack_s, MINUTE_S)
     for curve in with_data:
         if curve.series.times[0] <= max(start, oldest_data) + may_lack_s:
             return curve

@@ -36,8 +36,12 @@ def merge_meter_lists(lists: Sequence[Any]) -> dict[str, Any]:
 
 
 def describe_status(status: AgentStatus) -> dict[str, Any]:
-    """Return the fields that come with the list: the agent's problems, and how to send it a first reading."""
-    is_worker = status.partitions is not None  # A worker's notices are about its partitions, which owners do not need.
+    """Return the fields that come with the list: what is wrong with the agent, and how to send it a first reading.
+
+    Problems fail the health check. Advice, which is about gateways, and notices, such as of damaged state, do not.
+    """
+    # A worker's notices are about its partitions, which are of no use to people who view the page.
+    is_worker = status.partitions is not None
     notices = [] if is_worker else status.notices
     return {
         "broker": status.input.address,

@@ -12,8 +12,8 @@ from prometheus_client.registry import Collector
 from edge_agent.model.catalogue import MESSAGE_TYPES
 from edge_agent.runtime.interfaces import MessageFeed, PartitionLag
 
-# These reasons are exported even while their count is 0, so that Prometheus's rate() sees the first refusal.
-USUAL_REASONS = ("malformed", "not_finite", "late", "too_large")
+# These reasons for skipping input are exported even at a count of 0, so that Prometheus's rate() sees the first case.
+USUAL_INPUT_REFUSALS = ("malformed", "not_finite", "late", "too_large")
 
 
 class AgentCollector(Collector):
@@ -25,6 +25,7 @@ class AgentCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._agent.status()
         counts = status.counters
+        troubled_sources = len(status.input.advice)  # It has one diagnosis for each gateway or sensor with a fault.
         counters = {
             "readings": ("Power readings accepted.", counts.readings),
             "frames": ("Waveform frames accepted.", counts.frames),
@@ -43,7 +44,7 @@ class AgentCollector(Collector):
             "set_aside_messages": ("Messages set aside because the broker refuses their topic.", status.quarantined),
             "unacknowledged_messages": ("Input messages that are waiting for the next commit.", status.unacknowledged),
             "lag_seconds": ("The delay from the latest reading's own time to its arrival.", counts.lag_s),
-            "troubled_sources": ("Gateways that are silent, undecodable or too slow.", len(status.input.advice)),
+            "troubled_sources": ("Gateways that are silent, undecodable or too slow.", troubled_sources),
         }
         for name, (text, count) in counters.items():
             yield CounterMetricFamily(f"edge_agent_{name}", text, count)
@@ -53,8 +54,8 @@ class AgentCollector(Collector):
             yield from _partition_gauges(status.partitions)
         messages = dict.fromkeys(MESSAGE_TYPES, 0) | counts.messages
         yield _labelled_counter("events", "Output messages, by type.", "type", messages)
-        refusals = dict.fromkeys(USUAL_REASONS, 0) | counts.refusals
-        yield _labelled_counter("refusals", "Input that was skipped, by reason.", "reason", refusals)
+        input_refusals = dict.fromkeys(USUAL_INPUT_REFUSALS, 0) | counts.refusals
+        yield _labelled_counter("refusals", "Input that was skipped, by reason.", "reason", input_refusals)
 
 
 def _partition_gauges(partitions: Mapping[int, PartitionLag]) -> list[Metric]:

@@ -13,6 +13,7 @@ Query = Mapping[str, str]
 MAX_DAYS = 800  # The longest span of one request. It is over two years, so a year can be compared with the last.
 DEFAULT_PERIOD_COUNTS = {"day": 14, "week": 12, "month": 12}
 LONGEST_PERIOD_DAYS = {"day": 1, "week": 7, "month": 31}
+YEARS_WITH_DATA = range(1970, 2286)  # Readings are refused unless their epoch time is between 0 and `MAX_EPOCH_S`.
 
 
 def parse_number(query: Query, key: str, *, default: float, maximum: float) -> int:
@@ -31,15 +32,17 @@ class PeriodRange(NamedTuple):
 
     by: str
     until: date
-    periods: int
+    period_count: int
 
     def first_day(self, *, with_period_before: bool = False) -> date:
         """Return the first day of the range, or that of the period before it."""
-        return period_start(self.until, self.by, back=self.periods if with_period_before else self.periods - 1)
+        back = self.period_count if with_period_before else self.period_count - 1
+        return period_start(self.until, self.by, back)
 
     def last_day(self) -> date:
         """Return the last day of the range's last period."""
-        return period_start(self.until, self.by, back=-1) - timedelta(days=1)
+        next_period_start = period_start(self.until, self.by, back=-1)
+        return next_period_start - timedelta(days=1)
 
 
 def parse_period_range(query: Query, today: date) -> PeriodRange:
@@ -51,7 +54,7 @@ def parse_period_range(query: Query, today: date) -> PeriodRange:
         until = date.fromisoformat(query["until"]) if "until" in query else today
     except ValueError:
         until = None
-    if until is None or not 1970 <= until.year < 2286:
+    if until is None or until.year not in YEARS_WITH_DATA:
         raise InputError("until must be a date, such as 2026-02-10")
     maximum = MAX_DAYS // LONGEST_PERIOD_DAYS[by]
     count = parse_number(query, "count", default=DEFAULT_PERIOD_COUNTS[by], maximum=maximum)

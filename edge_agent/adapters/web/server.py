@@ -2,7 +2,7 @@
 
 The content of API responses comes from a function `answer(operation, meter, parameters)`, which is `Api.answer` or a
 cluster's forwarder to it. It takes an operation's name, a meter's name, and the URL's parameters and path variables. It
-returns data for JSON, CSV text, or None for an unknown meter.
+returns data for JSON, or CSV text. For an unknown meter it raises `NotFoundError`, but "plain_meter" returns None.
 """
 
 import asyncio
@@ -69,18 +69,22 @@ KEEP_ALIVE_S = 30
 MAX_BODY_BYTES = 4096  # The largest real request body is a token or an appliance's name.
 MAX_QUEUED_READS = 50  # Further requests get 429.
 READ_TIME_SHARE = 0.1  # API reads may take this share of the agent's time, so detection keeps the rest.
-READ_BURST_S = 0.5  # Reads may exceed their share by this much, so that opening a page is not delayed.
+READ_BURST_S = 0.5  # Reads may run for this long beyond their share, so that opening a page is not delayed.
 WRITE_TIMEOUT_S = 20  # A change that is not stored by then gets 503.
-WRONG_TOKEN_DELAY_S = 1  # A failed login waits this long, to slow down guessing.
+WRONG_TOKEN_DELAY_S = 1  # The login form waits this long before it refuses a token. Other routes do not wait.
 
 
 class ReadThrottle:
-    """Lets API reads run one at a time, and spaces them so that they take at most `READ_TIME_SHARE` of the time."""
+    """Lets API reads run one at a time, and spaces them so that they take at most `READ_TIME_SHARE` of the time.
+
+    It is a leaky bucket. At a share of 0.1, a read that takes 20 ms adds 200 ms to the bucket, which drains in real
+    time. With a burst of 0.5 s, the next read waits for as long as the bucket holds more than 5 s.
+    """
 
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
         self._queued = 0
-        self._within_share_at = 0.0  # The monotonic time by which the reads so far will be within their share.
+        self._empty_at = 0.0  # The monotonic time at which the bucket will have drained.
 
     @property
     def is_full(self) -> bool:
@@ -92,13 +96,13 @@ class ReadThrottle:
         self._queued += 1
         try:
             async with self._lock:
-                earliest_start = self._within_share_at - READ_BURST_S / READ_TIME_SHARE
+                capacity_s = READ_BURST_S / READ_TIME_SHARE
+                earliest_start = self._empty_at - capacity_s
                 await asyncio.sleep(max(earliest_start - time.monotonic(), 0))
                 began = time.monotonic()
                 yield
-                # At a share of 0.1, a read that takes 20 ms uses the reading time that 200 ms allow.
-                allowance_used_s = (time.monotonic() - began) / READ_TIME_SHARE
-                self._within_share_at = max(self._within_share_at, began) + allowance_used_s
+                charge_s = (time.monotonic() - began) / READ_TIME_SHARE
+                self._empty_at = max(self._empty_at, began) + charge_s
         finally:
             self._queued -= 1
 
@@ -144,7 +148,7 @@ class WebServer:
 
     def _refusal(self, request: web.Request) -> web.Response:
         """Return the response to a request that may not read the meters' data."""
-        if not self._access.has_token:
+        if not self._access.is_token_configured:
             return _error(403, "connect to localhost, or add this host name to http.hosts, or set http.token")
         if request.path == "/":
             return _login_page()

@@ -28,9 +28,15 @@ class HttpSettings(Section):
     listen: str | None = None
     """PORT or HOST:PORT. Without it, no HTTP is served."""
     hosts: tuple[str, ...] = ()
-    """Further host names to answer to when there is no token."""
+    """Host names to accept besides local ones such as `localhost`, for example `energy.example.org`.
+
+    Without a token, other names are refused as a guard against DNS rebinding. With one, any name is accepted.
+    """
     trusted_proxy: str | None = None
-    """The address of a proxy that authenticates users itself, such as Home Assistant's ingress."""
+    """The IP address, without a port, of a proxy that authenticates users itself, such as Home Assistant's ingress.
+
+    Its requests need no token. All others then need the token, and are refused if none is set.
+    """
     token: SecretStr | None = None
     """A secret that requests must present. Without it, there is no login."""
 
