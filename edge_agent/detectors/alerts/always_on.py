@@ -49,14 +49,14 @@ HEATER_DAYS = 3
 
 # A shift is significant if it is either large or rare. It is large in relation to the scatter of the reference days.
 MIN_SIZE = 5.9  # The smallest significant shift, in standard errors.
-SCATTER_SCALE = 0.75  # This turns the sum of two quartile distances into about one standard deviation.
+SCATTER_SCALE = 0.75  # This turns the spread of their quartiles into about one standard deviation.
 MIN_SCATTER_W = 2  # These watts are added to the scatter.
 MIN_SCATTER_SHARE = 0.03  # This share of the base load is also added to the scatter.
 ONE_DAY_ERROR = 2.5  # The standard error of a single day, as a multiple of the scatter.
 PERSISTENT_VARIANCE = 0.1  # The share of the variance that more days do not average out.
 INDEPENDENT_VARIANCE = 0.9  # The share of the variance that they do average out.
-# It is rare if few reference days were as far out as all the recent ones are. Rarity is the negative logarithm of their
-# share, times the square root of the number of recent days.
+# It is rare if few reference days were as far out as all the recent ones are. If none of 26 was, `_rarity` gives 4.0
+# after one recent day, and 5.6 after two.
 MIN_RARITY = 4.8  # The smallest significant rarity.
 RARITY_MARGIN = 0.25  # A reference day counts as being as far out if it comes within this share of the shift.
 
@@ -140,15 +140,17 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
 
     def _daily_base_loads(self) -> BaseLoads | None:
         """Return each day's base load by both measures, or None if the last day or too many others are unknown."""
+        # The last period in which the home was empty becomes NaN, as it does not show what is usual.
         means = self._history.mask_last_absence(self._half_hours.recent_means(HISTORY_LENGTH))
-        days, is_known = sorted_days(means)
+        # Each row is one day's watts in ascending order. A day is known if over three quarters of its half hours are.
+        sorted_watts_by_day, is_known = sorted_days(means)
         if not is_known[-1] or is_known.sum() <= MIN_REFERENCE_DAYS:
             return None
-        activity = peak_activity(days)
+        activity = peak_activity(sorted_watts_by_day)
         is_occupied = activity >= OCCUPIED_SHARE * median(activity[is_known].tolist())
         is_usable = is_known & is_occupied
         minima = np.fmin.reduce(self._half_hours.recent_minima(HISTORY_LENGTH).reshape(-1, HALF_HOURS_PER_DAY), axis=1)
-        quiet_means = days[:, :QUIET_LENGTH].sum(axis=1) / QUIET_LENGTH
+        quiet_means = sorted_watts_by_day[:, :QUIET_LENGTH].sum(axis=1) / QUIET_LENGTH
         return {
             BaseLoadMeasure.MINIMUM: _masked(minima.tolist(), is_usable.tolist()),
             BaseLoadMeasure.QUIET_HOURS: _masked(quiet_means.tolist(), is_usable.tolist()),
@@ -213,20 +215,26 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         """Return the daily levels with the latest shift added to the days before it.
 
         Those days can then serve as the reference for the next shift at once. The day of the latest shift, and the
-        days before the previous one, are left out.
+        days before the previous one, are left out. After a shift of +60 W two and a half days ago, the last five levels
+        [100, 100, 130, 160, 160] become [160, 160, None, 160, 160].
         """
-        position = self._half_hours.position
-        first_day_after_shift = HISTORY_DAYS - (position - self.start_position) // HALF_HOURS_PER_DAY
-        first_usable_day = HISTORY_DAYS - (position - self._previous_start_position) // HALF_HOURS_PER_DAY
+        first_day_after_shift = self._first_whole_day_from(self.start_position)
+        day_of_shift = first_day_after_shift - 1
+        first_usable_day = self._first_whole_day_from(self._previous_start_position)
         adjusted: DailyLevels = []
         for day, level in enumerate(base_loads[measure]):
-            if level is None or day < first_usable_day or day == first_day_after_shift - 1:
+            if level is None or day < first_usable_day or day == day_of_shift:
                 adjusted.append(None)
             elif day < first_day_after_shift:
                 adjusted.append(level + self._shift_w.get(measure, 0))
             else:
                 adjusted.append(level)
         return adjusted
+
+    def _first_whole_day_from(self, position: int) -> int:
+        """Return the index in `DailyLevels` of the first day that starts at or after a position."""
+        whole_days_since = (self._half_hours.position - position) // HALF_HOURS_PER_DAY
+        return HISTORY_DAYS - whole_days_since
 
     def _record_shift(self, start: int, base_loads: BaseLoads, days: int) -> None:
         """Make the shift that shows in the last `days` days the latest one."""
@@ -275,7 +283,7 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         if self._has_alerted():
             numbers["before"] = self._alert_before_w
             numbers["measure"] = self._alert_measure.value
-        if self._has_alerted() or self._alert_after_w:
+        if self._has_alerted() or self._alert_after_w:  # `_refine_shift` changes it even if there was no alert.
             numbers["after"] = self._alert_after_w
         return numbers
 
@@ -323,7 +331,11 @@ def _candidate_shifts(levels: DailyLevels, max_days: int, measure: BaseLoadMeasu
 
 
 def _size_in_errors(reference: list[float], change_w: float, days: int) -> float:
-    """Return a change in standard errors. The scatter of the sorted reference levels counts more on its side."""
+    """Return a change in standard errors of the sorted reference levels.
+
+    Their spread is half the interquartile range, plus the distance from the median to the quartile in the direction of
+    the change.
+    """
     middle = median(reference)
     lower_quartile = reference[len(reference) // 4]
     upper_quartile = reference[3 * len(reference) // 4]
@@ -335,7 +347,11 @@ def _size_in_errors(reference: list[float], change_w: float, days: int) -> float
 
 
 def _rarity(reference: list[float], change_w: float, least_changed_w: float, days: int) -> float:
-    """Return how unusual it is that all the recent days are so far out among the sorted reference levels."""
+    """Return how unusual it is that all the recent days are so far out among the sorted reference levels.
+
+    This is -ln(p) times the square root of the number of recent days, where p is the share of reference days that were
+    as far out. Half a day is added to their count, and one to the total, so that p is never 0.
+    """
     rank = bisect(reference, least_changed_w - RARITY_MARGIN * change_w)
     days_as_far = len(reference) - rank if change_w > 0 else rank
     return float(log((len(reference) + 1) / (days_as_far + 0.5)) * days**0.5)

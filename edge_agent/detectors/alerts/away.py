@@ -1,8 +1,11 @@
 """The `away` alert: the home looks empty, because for a day and a half little has run but automatic loads.
 
-Every three hours, a window of the last 38 hours is compared with the median of the reference days before it, by two
-measures. Peak activity is how far the highest two hours exceed the quiet level, which is the lower quartile. Sustained
-activity is the interquartile range.
+Every three hours, a window of the last 38 hours is compared with the median of the reference days. Those are the
+earlier days of the last 30 that have data for over three quarters of their half hours. There are two measures:
+
+- Peak activity is how far the mean of the four highest half hours, wherever they lie, exceeds the quiet level, which is
+  the lower quartile.
+- Sustained activity is the interquartile range.
 
 Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
 """
@@ -84,7 +87,7 @@ class AwayDetector(AlertDetector[HalfHourReview]):
         self._return_sustained_w = 0.0
 
     def on_event(self, review: HalfHourReview) -> Events:
-        if not review.is_regular:  # Regular reviews come every three hours.
+        if not review.is_regular:  # The `time` of a regular review is an exact multiple of three hours.
             return ()
         if self.alert:
             return self._clear_if_back(review)
@@ -94,10 +97,12 @@ class AwayDetector(AlertDetector[HalfHourReview]):
         length = round(WINDOW_LENGTH / self.sensitivity**0.5)
         window = np.sort(self._half_hours.recent_means(length)).reshape(1, -1)  # one sorted row, with NaN last
         has_gap = np.isnan(window[0, -1 - MAX_UNKNOWN])
-        if has_gap or review.position - self.cleared_position < length:
+        overlaps_last_absence = review.position - self.cleared_position < length
+        if has_gap or overlaps_last_absence:
             return ()
         recent = _median_activity(window)
-        if recent.peak_w > CLEARLY_ACTIVE_SHARE * self._usual_peak_w and review.time % REFRESH_INTERVAL_S != 0:
+        is_refresh_due = review.time % REFRESH_INTERVAL_S == 0
+        if recent.peak_w > CLEARLY_ACTIVE_SHARE * self._usual_peak_w and not is_refresh_due:
             return ()
 
         days, is_known = sorted_days(self._half_hours.recent_means(HISTORY_LENGTH)[:-length])
@@ -106,7 +111,8 @@ class AwayDetector(AlertDetector[HalfHourReview]):
             return ()
         usual = _median_activity(reference_days)
         self._usual_peak_w = usual.peak_w
-        if usual.peak_w >= MIN_USUAL_PEAK_W and recent.peak_w <= LOW_PEAK_SHARE * usual.peak_w:
+        # Each rule also says how far above the quiet level a half hour shows that people had not yet left.
+        if _has_low_peak(recent, usual):
             occupied_margin_w = LOW_PEAK_SHARE * usual.peak_w
         elif _has_only_automatic_loads(recent, usual) and _uses_little_energy(window, reference_days):
             occupied_margin_w = usual.sustained_w / 2
@@ -114,10 +120,7 @@ class AwayDetector(AlertDetector[HalfHourReview]):
             return ()
 
         quiet_w = float(lower_quartiles(window)[0])
-        highest_w = float(np.nanmax(window)) - quiet_w
-        self._return_peak_w = quiet_w + max(RETURN_PEAK_SHARE * usual.peak_w, RETURN_PEAK_RATIO * highest_w)
-        self._return_sustained_w = quiet_w + max(usual.sustained_w, MIN_USUAL_SUSTAINED_W) / 2
-
+        self._set_return_thresholds(usual, quiet_w, highest_w=float(np.nanmax(window)))
         absence = self._since_departure(length, occupied_w=quiet_w + occupied_margin_w)
         self.start_position = review.position - len(absence)
         start = self._half_hours.time_of(self.start_position)
@@ -129,6 +132,12 @@ class AwayDetector(AlertDetector[HalfHourReview]):
             before_w=float(np.nanmean(reference_days)),
             after_w=float(np.nanmean(absence)),
         )
+
+    def _set_return_thresholds(self, usual: HomeActivity, quiet_w: float, highest_w: float) -> None:
+        """Set the powers that will show that people are back, from the empty home's quiet level and highest power."""
+        highest_above_quiet_w = highest_w - quiet_w
+        self._return_peak_w = quiet_w + max(RETURN_PEAK_SHARE * usual.peak_w, RETURN_PEAK_RATIO * highest_above_quiet_w)
+        self._return_sustained_w = quiet_w + max(usual.sustained_w, MIN_USUAL_SUSTAINED_W) / 2
 
     def _since_departure(self, window_length: int, occupied_w: float) -> WattsArray:
         """Return the half hours after the last one, around the start of the window, that was above `occupied_w`."""
@@ -175,6 +184,10 @@ def _median_activity(rows: WattsArray) -> HomeActivity:
         peak_w=median(peak_activity(rows).tolist()),
         sustained_w=median(sustained_activity(rows).tolist()),
     )
+
+
+def _has_low_peak(recent: HomeActivity, usual: HomeActivity) -> bool:
+    return usual.peak_w >= MIN_USUAL_PEAK_W and recent.peak_w <= LOW_PEAK_SHARE * usual.peak_w
 
 
 def _has_only_automatic_loads(recent: HomeActivity, usual: HomeActivity) -> bool:

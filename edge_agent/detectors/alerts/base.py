@@ -1,7 +1,7 @@
 """What all alert detectors share: their settings, the history of half hours, and how an alert is raised and cleared.
 
-A "position" identifies a half hour by the number that came before it in the meter's history. Unlike a time, it is not
-affected when the meter's clock is set back. Times are epoch seconds.
+A position is a half hour's index in the meter's history, counted from 0. Unlike a time, it is not affected when the
+meter's clock is set back. Times are epoch seconds.
 """
 
 from collections.abc import Mapping
@@ -62,7 +62,10 @@ class HalfHourHistory(MeterPart):
 
     name = "diary"  # The key of its stored state, which is frozen for compatibility.
     listener: HalfHourListener
-    """The compiled history. It also emits a `HalfHourReview` whenever the detectors should examine it."""
+    """The Cython object that holds the half hours, and emits a `HalfHourReview` when the detectors should examine them.
+
+    Its `position` is that of the half hour in progress. Detectors know it as `_half_hours`.
+    """
 
     def __init__(self, context: MeterContext, zone: str) -> None:
         self.listener = HalfHourListener()
@@ -79,13 +82,16 @@ class HalfHourHistory(MeterPart):
         return name in self._detectors and self._detectors[name].alert is not None
 
     def mask_last_absence(self, watts: WattsArray) -> WattsArray:
-        """Return a series of the latest half hours with NaN where the home was last empty, since that is untypical."""
+        """Return a series of the latest half hours with NaN where the home was last empty, since that is untypical.
+
+        Only the latest absence is known, and only once it is over. Nothing is masked while an `away` alert is open.
+        """
         away = self._detectors.get("away")
-        first = self.listener.position - len(watts)
-        if away is None or away.cleared_position <= first:
+        first_position = self.listener.position - len(watts)
+        if away is None or away.cleared_position <= first_position:
             return watts
         watts = watts.copy()
-        watts[max(away.start_position - first, 0) : away.cleared_position - first] = np.nan
+        watts[max(away.start_position - first_position, 0) : away.cleared_position - first_position] = np.nan
         return watts
 
     def local_hour(self, time: float) -> float:
@@ -108,7 +114,7 @@ class AlertDetector(Detector[EventT]):
         self.alert: Alert | None = None
         """The open alert."""
         self.start_position = 0
-        """The position at which the cause of the latest alert began."""
+        """The position at which the cause of the latest alert began. A subclass that needs it must set it."""
         self.cleared_position = 0
         """The position at which an alert was last cleared."""
         self._history = history
@@ -124,7 +130,10 @@ class AlertDetector(Detector[EventT]):
         return self._configured_sensitivity / (1 + self.DESENSITISATION_PER_ALERT * self._recent_alert_count())
 
     def save(self) -> Fields:
-        """Return the state under its stored keys, which are frozen for compatibility."""
+        """Return the state under its stored keys, which are frozen for compatibility.
+
+        "figures" holds the detector's own numbers, not those of a message. "told" is its count of alerts.
+        """
         numbers = self._save_numbers()
         if self._has_alerted():
             numbers |= {"told": self._alert_count, "told_at": self._last_alert_position}
@@ -157,7 +166,8 @@ class AlertDetector(Detector[EventT]):
     def _raise_alert(self, kind: AlertKind, start: float, now: float, **figures: Unpack[AlertFigures]) -> Events:
         """Open an alert whose cause began at the time `start`, and return its message. Figures are rounded to 0.1."""
         rounded = {key: round(value, 1) if isinstance(value, float) else value for key, value in figures.items()}
-        self.alert = build(Alert, {**self._history.context.stamp(min(start, now), now), "kind": kind, **rounded})
+        common_fields = self._history.context.stamp(time=min(start, now), detected_at=now)
+        self.alert = build(Alert, {**common_fields, "kind": kind, **rounded})
         self._alert_count = self._recent_alert_count() + 1
         self._last_alert_position = self._half_hours.position
         return (self.alert,)
@@ -174,7 +184,7 @@ class AlertDetector(Detector[EventT]):
         self.cleared_position = self._half_hours.position
         end = min(max(end, alert.time.timestamp()), now)
         fields = {
-            **self._history.context.stamp(end, now),
+            **self._history.context.stamp(time=end, detected_at=now),
             "kind": alert.kind,
             "alert_id": alert.id,
             "outcome": "now_usual" if is_now_usual else "over",
@@ -183,7 +193,7 @@ class AlertDetector(Detector[EventT]):
 
     def _expire_alert(self, now: float) -> Events:
         """Close the open alert, if there is one, although its cause has not been seen to end."""
-        return self._clear_alert(now, now, is_now_usual=True)
+        return self._clear_alert(end=now, now=now, is_now_usual=True)
 
     def _has_alerted(self) -> bool:
         """Return whether this detector has ever raised an alert."""

@@ -1,8 +1,8 @@
 """The `cold_appliance` alert: a fridge or freezer has stopped cycling, or runs without stopping.
 
 The appliance tracker reports each compressor cycle that it sees clearly, which needs readings at most a minute apart.
-It misses some, because other loads hide them. So the time since the last cycle is weighted: an hour counts in full only
-if the house was so calm that a cycle could not have been missed.
+It misses some, because other loads hide them. So the time since the last cycle is weighted: an hour counts for much
+more if the house was so calm that a cycle could not have been missed.
 
 Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
 """
@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, TypeAdapter
 
 from edge_agent.detectors.alerts.base import AlertDetector, HalfHourHistory
-from edge_agent.detectors.alerts.daily import HALF_HOUR_S, HALF_HOURS_PER_DAY, HALF_HOURS_PER_HOUR
+from edge_agent.detectors.alerts.daily import HALF_HOUR_S, HALF_HOURS_PER_DAY, HALF_HOURS_PER_HOUR, WattsArray
 from edge_agent.detectors.appliances.switching import Positive, Size
 from edge_agent.detectors.base import Events
 from edge_agent.model.findings import HalfHourReview, SureCycle
@@ -41,8 +41,8 @@ MAX_PAUSE_EXAMINED = 7 * HALF_HOURS_PER_DAY
 CALM_SHARE = 0.3
 BASE_LOAD_WINDOW = 6 * HALF_HOURS_PER_HOUR  # That base load is a low value among the minima of this many half hours.
 BASE_LOAD_RANK = 3  # The rank of that value, where 0 is the lowest.
-MIN_HOUR_WEIGHT = 0.2  # Every hour with data has at least this weight. A calm hour has 1 more.
-MAX_HOUR_WEIGHT = 0.45  # The weight rises to this for an appliance whose cycles are never missed.
+MIN_BUSY_HOUR_WEIGHT = 0.2  # An hour that is not calm has at least this weight. A calm one has 1 more.
+MAX_BUSY_HOUR_WEIGHT = 0.45  # A busy hour's weight rises to this for an appliance whose cycles are never missed.
 
 # For an alert, the weighted hours since the last cycle must reach all three of these limits.
 MIN_HOURS = 5
@@ -52,7 +52,7 @@ LONGEST_PAUSE_RATIO = 1.05  # A multiple of its longest pause so far.
 MIN_CALM_HOURS = 3  # The pause includes this many calm hours.
 WELL_SEEN_SHARE = 0.65  # More than this share of its cycles are normally seen.
 
-# The appliance is running without stopping, and has not stopped, if the base load has risen.
+# The fault is "never_stops" if the base load has risen, and otherwise "stopped".
 RISE_SHARE = 0.6  # The rise must exceed this share of the appliance's power.
 BASE_LOAD_QUANTILE = 0.1  # The earlier base load is this quantile of the minima in the day before its last cycle.
 
@@ -83,14 +83,22 @@ class CycleStatistics:
     longest_pause_hours: Size = 0.0
     """The longest time without a cycle while it was working, in weighted hours."""
 
+    def has_seen_share_above(self, share: float) -> bool:
+        """Return whether more than this share of its cycles are seen."""
+        return self.period_s > share * self.mean_interval_s
+
     def is_reliable(self) -> bool:
         """Return whether enough cycles are seen for their absence to mean something."""
-        return self.cycle_count >= MIN_CYCLES and self.period_s > MIN_SEEN_SHARE * self.mean_interval_s
+        return self.cycle_count >= MIN_CYCLES and self.has_seen_share_above(MIN_SEEN_SHARE)
 
     def weighted_hours(self, hours: HoursWithoutCycle) -> float:
-        """Return the strength of the evidence for a fault. Busy hours count for more if cycles are seldom missed."""
+        """Return the strength of the evidence for a fault. Busy hours count for more if cycles are seldom missed.
+
+        Ten hours of which four were calm count as 8.5 if every cycle is normally seen, and as 6 if only half are.
+        """
         seen_share = min(self.period_s / max(self.mean_interval_s, 1), 1)
-        return hours.calm + max(MIN_HOUR_WEIGHT, MAX_HOUR_WEIGHT * seen_share**2) * hours.with_data
+        busy_hour_weight = max(MIN_BUSY_HOUR_WEIGHT, MAX_BUSY_HOUR_WEIGHT * seen_share**2)
+        return hours.calm + busy_hour_weight * hours.with_data
 
 
 STATISTICS_ADAPTER = TypeAdapter(CycleStatistics)
@@ -112,6 +120,7 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
     A `SureCycle` is a cycle that was seen clearly, and a `HalfHourReview` asks the detector to examine the history.
     The base class keeps the open `alert` and the `start_position` of its cause. `_half_hours` gives the current
     position and time, and the recent mean and minimum watts of each half hour (NaN if unknown).
+    `_configured_sensitivity` is the setting (1 by default, and at most 3), which past alerts do not lower.
     """
 
     name = "cold_appliance"
@@ -209,22 +218,27 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
         if cycles.weighted_hours(if_all_calm) < min_hours:  # a cheap upper bound
             return False
         hours = self._hours_without_cycle(cycles)
-        is_conclusive = hours.calm >= MIN_CALM_HOURS or cycles.period_s > WELL_SEEN_SHARE * cycles.mean_interval_s
+        is_conclusive = hours.calm >= MIN_CALM_HOURS or cycles.has_seen_share_above(WELL_SEEN_SHARE)
         return is_conclusive and cycles.weighted_hours(hours) >= min_hours
 
     def _hours_without_cycle(self, cycles: CycleStatistics) -> HoursWithoutCycle:
+        """Count the hours in the whole half hours that followed the one with the last cycle."""
         length = min(self._half_hours.position - cycles.last_position - 1, MAX_PAUSE_EXAMINED)
         means = self._half_hours.recent_means(length)
-        minima = self._half_hours.recent_minima(length + BASE_LOAD_WINDOW - 1)
-        # One row for each half hour, with the window that ends in it. NaN sorts last.
-        windows = np.sort(sliding_window_view(minima, BASE_LOAD_WINDOW), axis=1)
-        window_base_w = windows[:, BASE_LOAD_RANK]
-        base_w = np.fmin(window_base_w, minima[-length:])
-        is_calm = (means - base_w < CALM_SHARE * cycles.watts) & ~np.isnan(window_base_w)
+        is_calm = means - self._base_loads_w(length) < CALM_SHARE * cycles.watts  # It is False where either is NaN.
         return HoursWithoutCycle(
             with_data=np.count_nonzero(~np.isnan(means)) / HALF_HOURS_PER_HOUR,
             calm=np.count_nonzero(is_calm) / HALF_HOURS_PER_HOUR,
         )
+
+    def _base_loads_w(self, length: int) -> WattsArray:
+        """Return the base load in each of the last `length` half hours, or NaN where too little is known.
+
+        It is a low value among the minima of the window that ends there, but never above that half hour's own minimum.
+        """
+        minima = self._half_hours.recent_minima(length + BASE_LOAD_WINDOW - 1)
+        windows = np.sort(sliding_window_view(minima, BASE_LOAD_WINDOW), axis=1)  # NaN sorts last.
+        return np.asarray(np.minimum(windows[:, BASE_LOAD_RANK], minima[-length:]))
 
     def _raise_for(self, appliance: str, cycles: CycleStatistics, review: HalfHourReview) -> Events:
         pause_length = review.position - cycles.last_position
@@ -259,6 +273,9 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
         return self.alert is not None and self.alert.appliance == appliance
 
     def _schedule_review(self) -> None:
-        """Ask for a review after every half hour, from when the first appliance becomes overdue."""
+        """Ask for a review after every half hour, from when the first appliance becomes overdue.
+
+        The regular reviews come every three hours in any case, and those are enough to let an open alert expire.
+        """
         overdue_from = [each.last_position + OVERDUE_AFTER for each in self._appliances.values() if each.is_reliable()]
         self._half_hours.review_from = NEVER if self.alert else min(overdue_from, default=NEVER)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 HALF_HOURS_PER_HOUR = 2
 HALF_HOURS_PER_DAY = 48
-HISTORY_DAYS = 30  # The compiled `HalfHourListener` keeps this many days.
+HISTORY_DAYS = 30  # This must equal the days that cext/listeners/half_hours.pyx keeps. It does not set them.
 HISTORY_LENGTH = HISTORY_DAYS * HALF_HOURS_PER_DAY
 HALF_HOUR_S = 1800
 
@@ -43,5 +43,9 @@ def peak_activity(rows: WattsArray) -> WattsArray:
 
 
 def sustained_activity(rows: WattsArray) -> WattsArray:
-    """Return the interquartile range of each sorted row, in watts. Unlike a peak, a brief load does not raise it."""
+    """Return the interquartile range of each sorted row, in watts. Unlike a peak, a brief load does not raise it.
+
+    The quartiles are at fixed indices, so unknown half hours move both up. In a day with 11 of those, the upper one is
+    the highest known value, and a brief load does count.
+    """
     return rows[:, rows.shape[1] * 3 // 4] - lower_quartiles(rows)

@@ -3,6 +3,9 @@
 The detector reads the minima: the lowest minute of each half hour, which only a load that is on throughout can raise.
 A run is a series of consecutive half hours whose minima are high enough to include the load.
 
+The moment at which the load came on is sought only in the last 12 hours. So by default, a load is never reported if one
+of its size has run for more than 10 hours in the last 30 days.
+
 Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
 """
 
@@ -76,6 +79,9 @@ class LeftOnDetector(AlertDetector[HalfHourReview]):
     The base class keeps the open `alert`, the `start_position` of its cause and the `cleared_position` of the last one.
     `_half_hours` gives the minima of the last 30 days (NaN if unknown), and `_history` knows when the home was empty.
     `_configured_sensitivity` is the setting (1 by default), and `sensitivity` is that, lowered by recent alerts.
+
+    A review is a request to examine the history, at the `time` and `position` at which a half hour has just ended. One
+    comes after every half hour, with `is_high` set, once power has stayed high for `MIN_REQUIRED_LENGTH`.
     """
 
     name = "left_on"
@@ -88,7 +94,7 @@ class LeftOnDetector(AlertDetector[HalfHourReview]):
     def on_event(self, review: HalfHourReview) -> Events:
         if self.alert:
             return self._clear_if_over(review)
-        if review.is_high:  # For hours, power has been well above its lowest of the last two days.
+        if review.is_high:  # cext/listeners/half_hours.pyx makes this cheap first test.
             return self._raise_if_left_on(review)
         return ()
 
@@ -132,8 +138,9 @@ class LeftOnDetector(AlertDetector[HalfHourReview]):
     def _find_large_load(self, minima: WattsArray, length: int) -> SustainedLoad | None:
         """Return the load that has been on for the last `length` half hours, if it is large enough for an alert."""
         lowest_w = float(minima[-length:].min())  # NaN if any of them is unknown
-        is_high = lowest_w > MIN_LOAD_W / self._configured_sensitivity
-        if not is_high or np.count_nonzero(~np.isnan(minima)) < MIN_HISTORY_LENGTH:
+        # This quick test of the home's whole power comes before the stricter one of the load's own.
+        may_be_large = lowest_w > MIN_LOAD_W / self._configured_sensitivity
+        if not may_be_large or np.count_nonzero(~np.isnan(minima)) < MIN_HISTORY_LENGTH:
             return None
         day_before = minima[-HALF_HOURS_PER_DAY - length : -length]
         if np.isnan(day_before).all():
@@ -160,19 +167,21 @@ def _run_lengths(is_on: NDArray[np.bool_]) -> list[int]:
 def _find_onset(minima: WattsArray, run_length: int, min_age: int) -> LoadOnset:
     """Return the onset within the run that ends the series, at least `min_age` half hours ago.
 
-    The size is that of the largest one-hour rise, and the age is that of the first rise that is nearly as large.
+    `rise_w` is the largest one-hour rise, and `age` is that of the first rise that is nearly as large. The minima
+    [100, 100, 900, 2100, 2100, 2100, 2100] end in a run of 4, and give an age of 4 and a rise of 2,000 W.
     """
     max_age = min(run_length, max(ONSET_SEARCH_LENGTH, min_age))  # A low sensitivity can require a longer run.
-    searched = minima[-max_age - HALF_HOURS_PER_HOUR :]
-    # The first of these rises is `max_age` half hours old.
-    hourly_rises = np.nan_to_num(searched[HALF_HOURS_PER_HOUR:] - searched[:-HALF_HOURS_PER_HOUR])
-    rises = hourly_rises[: max_age - min_age + 1]
-    first_large = int(np.argmax(rises >= ONSET_SHARE_OF_LARGEST_RISE * rises.max()))
-    return LoadOnset(age=max_age - first_large, rise_w=float(rises.max()))
+    ages = np.arange(max_age, min_age - 1, -1)  # The oldest comes first. The last half hour has the age 1.
+    rises = np.nan_to_num(minima[-ages] - minima[-ages - HALF_HOURS_PER_HOUR])
+    first_large = np.argmax(rises >= ONSET_SHARE_OF_LARGEST_RISE * rises.max())
+    return LoadOnset(age=int(ages[first_large]), rise_w=float(rises.max()))
 
 
 def _looks_switched(minima: WattsArray, load: SustainedLoad, onset: LoadOnset) -> bool:
-    """Return whether a load came on abruptly and has stayed steady, as one that was switched on does."""
+    """Return whether a load came on abruptly and has stayed steady, as one that was switched on does.
+
+    Unknown half hours before the onset count as 0 W, which makes the load look more sudden.
+    """
     before_onset = np.nan_to_num(minima[-onset.age - BEFORE_ONSET_LENGTH : -onset.age])
     before_w = float(np.quantile(before_onset.tolist(), TYPICAL_POWER_QUANTILE))
     typical_w = float(np.quantile(minima[-onset.age :].tolist(), TYPICAL_POWER_QUANTILE))

@@ -33,8 +33,8 @@ from edge_agent.model.alerts import AlertKind
 from edge_agent.model.findings import HalfHourReview
 from edge_agent.model.readings import Floats
 
-REVIEW_INTERVAL_S = 12 * 3600
-REVIEW_OFFSET_S = 6 * 3600  # Reviews are at 06:00 and 18:00 UTC.
+COMPARISON_INTERVAL_S = 12 * 3600
+COMPARISON_OFFSET_S = 6 * 3600  # The days are compared at 06:00 and 18:00 UTC.
 WINDOW_LENGTH = 2 * HALF_HOURS_PER_HOUR
 NEARBY_LENGTH = 4 * HALF_HOURS_PER_HOUR  # The same load may extend this far on each side of a window.
 
@@ -54,8 +54,7 @@ TWO_DAY_MARGINS = 1.6
 RAN_SHARE = 0.7  # The load ran on the days that show this share of its size.
 EDGE_PEAK_RATIO = 3  # It starts and ends where its mean profile falls to the peak divided by this.
 MOVED_SHARE = 0.5  # It has moved if another window lost this share of its size.
-# A window's loss counts for at most this multiple of it, less the distance from the window's median to its usual low.
-LOSS_ALLOWANCE = 1.3
+LOSS_ALLOWANCE = 1.3  # A loss counts in full if this multiple of it covers both itself and the window's usual dip.
 
 # Clearing the alert.
 STOPPED_DAYS = 5  # The alert is cleared after this many days without the load.
@@ -90,14 +89,14 @@ class WindowComparison(NamedTuple):
         return np.asarray(np.maximum(on_three_days, on_two_days))
 
     def losses(self, first_day: int) -> Floats:
-        """Return the watts that each window has lost since a recent day.
+        """Return the watts by which each window fell short of its median, on its lowest day from `first_day` on.
 
         A loss is discounted where the reference days were also often low, as the load must come from hours that were
-        seldom without it.
+        seldom without it. A loss of 2,000 W counts in full if the usual dip is 600 W, and as 1,600 W if it is 1,000 W.
         """
         lost = -self.excess[first_day:].min(axis=0)
-        usual_low = self.reference[len(self.reference) // 5]
-        return np.asarray(np.minimum(lost, usual_low - self.usual + LOSS_ALLOWANCE * lost))
+        usual_dip = self.usual - self.reference[len(self.reference) // 5]  # From the median to the 20th percentile.
+        return np.asarray(np.minimum(lost, LOSS_ALLOWANCE * lost - usual_dip))
 
 
 class ScheduledLoad(NamedTuple):
@@ -118,7 +117,8 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
     `sensitivity` is the higher of the two settings (1 by default), lowered by recent alerts.
 
     A review is a request to examine the history, at the `time` and `position` at which a half hour has just ended.
-    Regular reviews come every three hours. An open `away` alert means that the home looks empty.
+    Regular reviews come every three hours, and the rest are for other detectors. An open `away` alert means that the
+    home looks empty.
     """
 
     name = "schedule"
@@ -133,7 +133,7 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
         self._alert_threshold_w = 0.0  # A lower mean in it shows that the load did not run.
 
     def on_event(self, review: HalfHourReview) -> Events:
-        is_due = review.is_regular and review.time % REVIEW_INTERVAL_S == REVIEW_OFFSET_S
+        is_due = review.is_regular and review.time % COMPARISON_INTERVAL_S == COMPARISON_OFFSET_S
         if not is_due or self._history.has_open_alert("away"):
             return ()
         watts = self._history_in_local_time(review)
@@ -166,9 +166,10 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
         """Decide whether the load in a window is new or moved, and raise that alert if its sensitivity allows."""
         excess = comparison.excess[:, slot]
         size_w = float(np.sort(excess)[-2])  # the load ran on at least two days
-        days_run = np.flatnonzero(excess >= RAN_SHARE * size_w)
-        load = _measure_load(watts, days_run, slot)
-        losses = comparison.losses(first_day=min(int(days_run[0]) + 1, RECENT_DAYS - 1))
+        run_day_indices = np.flatnonzero(excess >= RAN_SHARE * size_w)
+        load = _measure_load(watts, run_day_indices, slot)
+        day_after_first_run = int(run_day_indices[0]) + 1
+        losses = comparison.losses(first_day=min(day_after_first_run, RECENT_DAYS - 1))
         old_slot = int(losses.argmax())
         kind: AlertKind = "moved_load" if losses[old_slot] > MOVED_SHARE * size_w else "new_load"
         if score * self.sensitivity * self._relative_sensitivity[kind] < 1 or load.daily_wh <= 0:
@@ -208,9 +209,10 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
         return round(hours_until_end * HALF_HOURS_PER_HOUR - 1) % HALF_HOURS_PER_DAY
 
     def _history_in_local_time(self, review: HalfHourReview) -> WattsArray:
-        """Return the half-hourly means, shifted so that a slot has the same local time on every day.
+        """Return the half-hourly means of 30 whole days, shifted so that a slot has the same local time on every day.
 
-        People keep their hours through a daylight saving change, so that must not look like a moved load.
+        People keep their hours through a daylight saving change, so that must not look like a moved load. The last
+        period in which the home was empty becomes NaN, as it does not show what is usual.
         """
         watts = self._history.mask_last_absence(self._half_hours.recent_means(HISTORY_LENGTH))
         present_offset = self._utc_offset(review, age=0)
@@ -258,10 +260,15 @@ def _select_reference_days(days: WattsArray, is_known: NDArray[np.bool_]) -> NDA
     return is_reference
 
 
-def _measure_load(watts: WattsArray, days_run: NDArray[np.intp], slot: int) -> ScheduledLoad:
-    """Measure the load in a window, from the half hours around it on the recent days on which it ran."""
+def _measure_load(watts: WattsArray, run_day_indices: NDArray[np.intp], slot: int) -> ScheduledLoad:
+    """Measure the load in a window, from its profile: the extra watts around the window on the days on which it ran.
+
+        | NEARBY_LENGTH | WINDOW_LENGTH, ending in `slot` | NEARBY_LENGTH |
+
+    `run_day_indices` count from the first of the recent days, and `watts` is the whole history.
+    """
     # A row of indices into the history for each of those days. The last row may reach past the history's end.
-    window_stops = len(watts) - (RECENT_DAYS - days_run) * HALF_HOURS_PER_DAY + slot + 1
+    window_stops = len(watts) - (RECENT_DAYS - run_day_indices) * HALF_HOURS_PER_DAY + slot + 1
     indices = window_stops[:, np.newaxis] + np.arange(-WINDOW_LENGTH - NEARBY_LENGTH, NEARBY_LENGTH)
     padded = np.concatenate((np.nan_to_num(watts), np.zeros(NEARBY_LENGTH)))
     # The same half hours on the days before its first run show the home without it.
@@ -269,6 +276,17 @@ def _measure_load(watts: WattsArray, days_run: NDArray[np.intp], slot: int) -> S
     profiles = padded[indices] - np.median(padded[earlier_indices], axis=0)
     profile = profiles.mean(axis=0)
 
+    first, stop = _find_edges(profile)
+    return ScheduledLoad(
+        first_index=int(indices[0, first]),
+        length=stop - first,
+        peak_w=float(np.median(profiles.max(axis=1))),
+        daily_wh=float(profile[first:stop].sum()) / HALF_HOURS_PER_HOUR,
+    )
+
+
+def _find_edges(profile: Floats) -> tuple[int, int]:
+    """Return the start and stop, as for a slice, of the part of a profile that stays high around the window's peak."""
     peak = NEARBY_LENGTH + int(profile[NEARBY_LENGTH : NEARBY_LENGTH + WINDOW_LENGTH].argmax())
     edge_w = profile[peak] / EDGE_PEAK_RATIO
     first = peak
@@ -277,9 +295,4 @@ def _measure_load(watts: WattsArray, days_run: NDArray[np.intp], slot: int) -> S
     stop = peak + 1
     while stop < len(profile) and profile[stop] > edge_w:
         stop += 1
-    return ScheduledLoad(
-        first_index=int(indices[0, first]),
-        length=stop - first,
-        peak_w=float(np.median(profiles.max(axis=1))),
-        daily_wh=float(profile[first:stop].sum()) / HALF_HOURS_PER_HOUR,
-    )
+    return first, stop

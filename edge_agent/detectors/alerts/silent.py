@@ -14,7 +14,7 @@ from edge_agent.model.messages import Gap
 from edge_agent.model.readings import Fields
 from edge_agent.model.silence import OWNER_ALERT
 
-# A silence must outlast both of these limits, and that of `OWNER_ALERT`: a few minutes and a few missed readings.
+# A silence must outlast the timeout of the rule `OWNER_ALERT` (a few minutes and a few missed readings), and also:
 MAX_HOLD_RATIO = 1.5  # A multiple of the longest interval between readings that does not count as a data gap.
 RECENT_GAP_RATIO = 1.5  # A multiple of the longest recent data gap, so a meter that often drops out gets more time.
 
@@ -34,10 +34,10 @@ class RecentGap(NamedTuple):
 class SilentMeterDetector(AlertDetector[ReadingSeen | Gap]):
     """Raises an alert while a live meter sends nothing, and clears it at the next reading.
 
-    The base class keeps the open `alert` and the `sensitivity` setting. Its `_half_hours` is a compiled listener that
-    sees every reading. That knows the latest one's `time` (0 before the first), the `cadence` (the usual seconds
-    between readings), and whether they are derived from a waveform. While its `reports_readings` is set, it emits a
-    `ReadingSeen` for each.
+    The base class keeps the open `alert` and the `sensitivity` setting. Of the history, only its `_listener` is used,
+    which sees every reading. It knows the latest one's `time` (0 before the first), whether that `is_derived` from a
+    waveform, the `cadence` (the usual seconds between readings) and `max_hold_s` (the longest interval that is not a
+    data gap). While its `reports_readings` is set, it emits a `ReadingSeen` for each.
     """
 
     name = "silent"
@@ -46,46 +46,50 @@ class SilentMeterDetector(AlertDetector[ReadingSeen | Gap]):
 
     def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
         super().__init__(history, sensitivity)
+        self._listener = history.listener
         self._recent_gap: RecentGap | None = None
 
     def on_event(self, event: ReadingSeen | Gap) -> Events:
         if isinstance(event, ReadingSeen):
-            self._half_hours.reports_readings = False
-            return self._clear_alert(event.time, event.time)
+            self._listener.reports_readings = False
+            return self._clear_alert(end=event.time, now=event.time)
         if event.duration_s < MAX_TOLERATED_GAP_S:
-            self._recent_gap = RecentGap(max(event.duration_s, self._decayed_gap_s()), self._half_hours.time)
+            self._recent_gap = RecentGap(max(event.duration_s, self._decayed_gap_s()), self._listener.time)
         return ()
 
     def silence_timeout_s(self, silence: Silence) -> float | None:
         """Return the seconds of silence that raise the alert, or None if this silence cannot raise it."""
-        half_hours = self._half_hours
+        listener = self._listener
         # Only the silence of the input that the readings come from counts.
-        source = "waveform" if half_hours.is_derived else "power"
-        if self.alert or not half_hours.time or silence.source != source or abs(silence.behind_s) > RECORDING_AGE_S:
+        source = "waveform" if listener.is_derived else "power"
+        # `behind_s` is the last reading's time of arrival minus its own time, so it is negative if that clock is ahead.
+        is_recording = abs(silence.behind_s) > RECORDING_AGE_S
+        if self.alert or not listener.time or silence.source != source or is_recording:
             return None
         timeout_s = max(
-            OWNER_ALERT.timeout_s(half_hours.cadence),
-            MAX_HOLD_RATIO * half_hours.max_hold_s,
+            OWNER_ALERT.timeout_s(listener.cadence),
+            MAX_HOLD_RATIO * listener.max_hold_s,
             RECENT_GAP_RATIO * self._decayed_gap_s(),
         )
         timeout_s /= self.sensitivity
         return min(timeout_s, MAX_WAVEFORM_TIMEOUT_S) if source == "waveform" else timeout_s
 
     def on_timer(self, silence: Silence) -> Events:
-        self._half_hours.reports_readings = True  # so that the next reading clears the alert
+        self._listener.reports_readings = True  # so that the next reading clears the alert
         seconds = float(round(self.silence_timeout_s(silence) or 0))
-        start = self._half_hours.time
-        return self._raise_alert("silent", start, start + seconds, duration_s=seconds, usual_s=self._half_hours.cadence)
+        start = self._listener.time
+        cadence_s = self._listener.cadence
+        return self._raise_alert("silent", start=start, now=start + seconds, duration_s=seconds, usual_s=cadence_s)
 
     def restore(self, fields: Fields, version: int) -> None:
         super().restore(fields, version)
-        self._half_hours.reports_readings = self.alert is not None
+        self._listener.reports_readings = self.alert is not None
 
     def _decayed_gap_s(self) -> float:
         """Return the length of the longest recent data gap, reduced for its age."""
         if self._recent_gap is None:
             return 0.0
-        age_s = abs(self._half_hours.time - self._recent_gap.time)
+        age_s = abs(self._listener.time - self._recent_gap.time)
         return float(self._recent_gap.seconds * 0.5 ** (age_s / GAP_HALF_LIFE_S))
 
     def _save_numbers(self) -> dict[str, float]:
