@@ -1,4 +1,7 @@
-"""The messages that raise and clear an alert for a home's owner."""
+"""The messages that raise and clear an alert for a home's owner.
+
+Both are "rare": their history is stored apart, so that frequent messages do not push them out of it.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -15,7 +18,7 @@ CLEARED_SUMMARIES: dict[AlertKind, tuple[str, str]] = {
     "away": ("someone is home again", "the home's low use now counts as usual"),
     "new_load": ("the new load no longer runs", "the new load now counts as usual"),
     "moved_load": ("the load no longer runs at its new time", "the load's new time now counts as usual"),
-    "silent": ("the meter is reporting again", ""),
+    "silent": ("the meter is reporting again", ""),  # This alert never expires.
 }
 
 
@@ -23,7 +26,17 @@ CLEARED_SUMMARIES: dict[AlertKind, tuple[str, str]] = {
 class Alert(Message):
     """Something unusual began at `time`. Figures that do not apply to its kind are null."""
 
-    IDENTITY = identity("kind")
+    # kind            condition                          figures
+    # always_on       the base load shifted              watts, before_w, after_w, kwh_per_year
+    # left_on         a large load has stayed on         watts, duration_s, usual_s (the longest earlier run)
+    # cold_appliance  a fridge is not cycling            watts, duration_s, usual_s (its cycle), fault,
+    #                                                    appliance (its id), appliance_name
+    # away            the home looks empty               before_w, after_w, duration_s
+    # new_load        a load runs daily at a new time    watts, kwh_per_day, hour, until_hour
+    # moved_load      it used to run at another time     those of new_load, and usual_hour
+    # silent          the meter sends nothing            duration_s, usual_s (the time between readings)
+
+    IDENTITY = identity("kind")  # The `id` is a hash of these fields and the common ones, such as `meter` and `time`.
 
     type: Literal["alert"] = "alert"
     kind: AlertKind
@@ -50,32 +63,37 @@ class Alert(Message):
 
     @property
     def heading(self) -> Heading:
-        return Heading(f"alert/{self.kind}", "alert", "alerts", is_rare=True)
+        return Heading(subtopic=f"alert/{self.kind}", label="alert", plural="alerts", is_rare=True)
 
     def _describe(self) -> str:
         watts = wording.watts(abs(self.watts or 0))
-        length = wording.duration(self.duration_s or 0)
+        duration = wording.duration(self.duration_s or 0)
         usual = wording.duration(self.usual_s or 0)
-        move = wording.movement(self.before_w or 0, self.after_w or 0)
-        hours = f"{wording.hour(self.hour or 0)} to {wording.hour(self.until_hour or 0)}"
-        earlier = wording.hour(self.usual_hour or 0)
-        load = f"of about {watts} and {self.kwh_per_day or 0:,.1f} kWh a day"
-        direction = "more" if (self.watts or 0) > 0 else "less"
-        yearly = f"{abs(self.kwh_per_year or 0):,.0f} kWh a year {direction}"
-        fault = "has not run" if self.fault == "stopped" else "seems to have run without a stop"
-        if self.usual_s:
-            longest = f"the longest in the last month was {usual}"
-        else:
-            longest = "nothing like it has run in the last month"
-        return {
-            "always_on": f"the always-on load {move}, which is {yearly}",
-            "left_on": f"something of about {watts} has been on for {length}; {longest}",
-            "cold_appliance": f"the {self.appliance_name} {fault} for {length}; it usually starts every {usual}",
-            "away": f"the home has looked empty for {length}: its mean power {move}",
-            "new_load": f"a new load {load} runs from about {hours}",
-            "moved_load": f"a load {load} has moved from around {earlier}, and now runs from {hours}",
-            "silent": f"the meter has sent nothing for {length}; it usually reports every {usual}",
-        }[self.kind]
+        rose_or_fell = wording.movement(self.before_w or 0, self.after_w or 0)
+        match self.kind:
+            case "always_on":
+                direction = "more" if (self.watts or 0) > 0 else "less"
+                yearly = f"{abs(self.kwh_per_year or 0):,.0f} kWh a year {direction}"
+                return f"the always-on load {rose_or_fell}, which is {yearly}"
+            case "left_on":
+                opening = f"something of about {watts} has been on for {duration}"
+                if self.usual_s:
+                    return f"{opening}; the longest in the last month was {usual}"
+                return f"{opening}; nothing like it has run in the last month"
+            case "cold_appliance":
+                fault = "has not run" if self.fault == "stopped" else "seems to have run without a stop"
+                return f"the {self.appliance_name} {fault} for {duration}; it usually starts every {usual}"
+            case "away":
+                return f"the home has looked empty for {duration}: its mean power {rose_or_fell}"
+            case "new_load" | "moved_load":
+                size = f"about {watts} and {self.kwh_per_day or 0:,.1f} kWh a day"
+                hours = f"{wording.hour(self.hour or 0)} to {wording.hour(self.until_hour or 0)}"
+                if self.kind == "new_load":
+                    return f"a new load of {size} runs from about {hours}"
+                old_hour = wording.hour(self.usual_hour or 0)
+                return f"a load of {size} has moved from around {old_hour}, and now runs from {hours}"
+            case "silent":
+                return f"the meter has sent nothing for {duration}; it usually reports every {usual}"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -92,7 +110,7 @@ class AlertCleared(Message):
 
     @property
     def heading(self) -> Heading:
-        return Heading(f"alert_cleared/{self.kind}", "cleared", "alerts cleared", is_rare=True)
+        return Heading(subtopic=f"alert_cleared/{self.kind}", label="cleared", plural="alerts cleared", is_rare=True)
 
     def _describe(self) -> str:
         ended, now_usual = CLEARED_SUMMARIES[self.kind]

@@ -26,7 +26,10 @@ class MeterContext:
     """The time of the meter's first sample in epoch seconds, from which `offset_s` counts."""
 
     def stamp(self, time: float, detected_at: float, offset_digits: int = 3) -> Stamp:
-        """Return the common fields of a message about `time`, with its times rounded to microseconds."""
+        """Return the common fields of a message about `time`, with its times rounded to microseconds.
+
+        `offset_s` is rounded to `offset_digits` decimals. Ids are computed from it, so a caller must not change that.
+        """
         offset_s = time - self.origin
         if time % 1 or detected_at % 1 or offset_s % 1:  # Rounding is slow, and most times are whole seconds.
             time = round(time, 6)
@@ -35,6 +38,6 @@ class MeterContext:
         return {"meter": self.name, "offset_s": offset_s, "time": time, "detected_at": detected_at}
 
     def gap(self, source: Source, start: float, end: float) -> Gap:
-        """Return the message that reports missing data between two times."""
+        """Return the message that reports missing power readings or waveform frames between two times."""
         fields = {"source": source, "end_time": round(end, 6), "duration_s": round(end - start, 4)}
         return build(Gap, {**self.stamp(start, end, offset_digits=4), **fields})

@@ -49,7 +49,10 @@ class Credentials(Section):
                 _read_file(path, f"{section}.{key}")
 
     def create_tls_context(self, *, section: str) -> ssl.SSLContext:
-        """Return a client context that trusts `ca_file`, or else the system's authorities, and presents `cert_file`."""
+        """Return a client context that trusts `ca_file`, or else the system's authorities, and presents `cert_file`.
+
+        Call `check_tls_files` first, since a file that cannot be read raises a bare `OSError` here.
+        """
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
         except ssl.SSLError:

@@ -61,11 +61,15 @@ class PowerStep(NamedTuple):
     cadence_s: float
     """The time between readings."""
     is_partial: bool
-    """It may be only part of the load's step, since one end is a single slow reading that can average on and off."""
+    """It may be only part of the load's step, since one end is a single mean over which the load was on and off.
+
+    This happens only on a slow meter, whose readings are mostly further apart than `FAST_CADENCE_S`.
+    """
     idle_s: float
     """Seconds in which the load counts as on but was off, to be left out of its energy. It is 0 for a fast meter.
 
-    A slow reading that averages on and off counts wholly as on, so a rise is dated too early and a fall too late.
+    If a kettle ran for only the last 20 s of a one-minute mean, its step is dated at the start of that minute, and
+    this is 40.
     """
 
 
@@ -104,9 +108,11 @@ class WaveformDetails(NamedTuple):
     delta_var: float | None
     """The change in reactive power, or None without a voltage channel."""
     delta_harmonics_a: list[float]
+    """The size of each odd harmonic's change in amperes, which is negative where its amplitude fell."""
     peak_w: float
+    """The transient's largest departure from the level before it."""
     statistic: float
-    """This and the two fields before it are `harmonics`, `peak_watts` and `statistic` of the `WaveformStep`."""
+    """How distinct the two levels are, by kernel Fisher discriminant analysis (KFDA). Larger is more distinct."""
     apparent: bool
     """There is no voltage channel, so watts are volt-amperes at a stated voltage."""
     both_legs: bool = False
@@ -119,13 +125,16 @@ class Switching:
 
     # What the `appliance_event` message will report, rounded for publishing.
     stamp: Stamp
+    """The fields that every message has: the meter's name, when this began, and when it was detected."""
     end_time: float
     delta_w: float
     waveform: WaveformDetails | None
 
     # What the appliance tracker works with.
     time: float
+    """When it began, as in `stamp`."""
     watts: float
+    """The step's size, as in `delta_w`, which is negative for a fall."""
     channel: int
     """0 for power readings, or else the waveform's phase. Signatures of different channels cannot be compared."""
     signature: list[float]
@@ -179,7 +188,8 @@ Event = Frame | Readings | Finding | Message
 """Everything that a meter's pipeline dispatches to its detectors."""
 
 
-# From one phase of a waveform. Here `start`, `end` and `decided` count samples since the stream began.
+# From one phase of a waveform. These stay inside the waveform detector, so they are not among the `Finding` types that
+# are dispatched. Here `start`, `end` and `decided` count samples since the stream began.
 
 
 class WaveformStep(NamedTuple):
@@ -233,17 +243,22 @@ class SecondMean(NamedTuple):
 
 
 class CycleTrace(NamedTuple):
-    """One mains cycle's power, screening statistic and harmonic amplitudes, for a report's plots."""
+    """One mains cycle, with the result of the test for a change that runs on every cycle, for a report's plots."""
 
     start: float
     watts: float
     statistic: float
+    """The current counts as changing while this, which has no unit, exceeds `threshold`."""
     threshold: float
     amplitudes: list[float]
+    """The amperes of each odd harmonic."""
 
 
 class KfdaTrace(NamedTuple):
-    """One KFDA test of the adaptive method, for a report's plots."""
+    """One KFDA test of a possible step of `watts`, which passes if `statistic` exceeds `threshold`, for a report.
+
+    Only the default `waveform.method`, "adaptive", makes these. It runs KFDA only where the current has changed.
+    """
 
     start: float
     watts: float

@@ -41,7 +41,8 @@ def build(kind: type[MessageT], fields: Mapping[str, object]) -> MessageT:
 def identity(names: str = "", **nested: str) -> Any:
     """Return a message type's `IDENTITY`: the common fields, the given names, and those of any nested records.
 
-    Names are separated by spaces. The result is an `include` argument for pydantic's serialiser.
+    Names are separated by spaces. `identity("scale jsd", before="mean_w")` adds `scale`, `jsd` and `before.mean_w` to
+    the common fields. The result is an `include` argument for pydantic's serialiser.
     """
     top_level = f"{COMMON_IDENTITY} {names}".split()
     if not nested:
@@ -65,6 +66,8 @@ class Heading(NamedTuple):
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Message(JsonRecord):
     """Something that the agent publishes about a meter."""
+
+    # A meter sends power readings or waveform samples. Its "first sample" is the first of either kind.
 
     IDENTITY: ClassVar[Any]
     """The fields that `id` is computed from. They never change once released, whatever fields the type gains."""
@@ -99,7 +102,10 @@ class Message(JsonRecord):
 
     @property
     def still_holds(self) -> bool:
-        """Whether it describes a lasting condition, and so is published even if it was found in backfilled data."""
+        """Whether it describes a lasting condition, rather than something that happened once.
+
+        Of the messages found in history from before the agent's first start, only these are published.
+        """
         return False
 
     def to_json(self) -> str:

@@ -1,10 +1,12 @@
 """The messages that the detectors publish, apart from alerts. The JSON Schemas in `schemas/` are generated from them.
 
-Each inherits `meter`, `time`, `detected_at`, `offset_s`, `id` and `summary`. Its `IDENTITY` lists the fields that its
-`id` is computed from, and its `heading` gives its subtopic, its label in tables and its plural.
+Each inherits `meter`, `time`, `detected_at`, `offset_s`, `id` and `summary`. The `id` is a hash of the type, the first
+four of those, and the fields that `IDENTITY` names, where a keyword names those of a nested record. The `heading` says
+where it is published and what tables call it. A "rare" message has a history of its own, apart from the frequent ones.
 
 Field names and values are frozen for compatibility. A `source` says whether a message comes from power readings or from
-a waveform, and "amended" means edited by the owner. KFDA is kernel Fisher discriminant analysis.
+a waveform, and "amended" means edited by the owner. A `statistic` comes from kernel Fisher discriminant analysis
+(KFDA), and is larger the more distinct the currents before and after a change are.
 """
 
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ from edge_agent.model.message_base import Heading, JsonRecord, Message, identity
 from edge_agent.model.readings import Source
 
 Scale = Literal["hours", "lasting"]
-"""The time scale of a change point: changes within a day, or changes of routine that last for days."""
+"""A change point's time scale: "hours" for changes within a day, or "lasting" for those that last for days."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +55,7 @@ class ChangePoint(Message):
     scale: Scale
     jsd: float
     """Jensen-Shannon divergence between the two sides, in bits."""
-    confidence: float
+    confidence: float  # This is 1 minus the p-value of the significance test.
     """From 0 to 1: how unlikely so large a divergence is without a change."""
     bin_edges_w: tuple[float, ...]
     """The boundaries of the bins into which power was quantised."""
@@ -65,8 +67,8 @@ class ChangePoint(Message):
     @property
     def heading(self) -> Heading:
         if self.scale == "hours":
-            return Heading("change_point/hours", "hours", "change points")
-        return Heading("change_point/lasting", "lasting", "lasting changes", is_rare=True)
+            return Heading(subtopic="change_point/hours", label="hours", plural="change points")
+        return Heading(subtopic="change_point/lasting", label="lasting", plural="lasting changes", is_rare=True)
 
     def _describe(self) -> str:
         before = self.before
@@ -120,7 +122,7 @@ class ApplianceEvent(Message):
 
     @property
     def heading(self) -> Heading:
-        return Heading(self.type, self.direction, f"switched {self.direction}")
+        return Heading(subtopic=self.type, label=self.direction, plural=f"switched {self.direction}")
 
     def _describe(self) -> str:
         subject = f"{self.appliance_name} " if self.appliance_name else ""
@@ -151,7 +153,7 @@ class ApplianceRun(Message):
 
     @property
     def heading(self) -> Heading:
-        return Heading(self.type, "run", "runs")
+        return Heading(subtopic=self.type, label="run", plural="runs")
 
     def _describe(self) -> str:
         subject = wording.appliance(self.appliance, self.appliance_name, self.kind)
@@ -179,7 +181,7 @@ class ApplianceChange(Message):
 
     @property
     def heading(self) -> Heading:
-        return Heading(self.type, "list", "changes to the list of appliances")
+        return Heading(subtopic=self.type, label="list", plural="changes to the list of appliances")
 
     def _describe(self) -> str:
         subject = wording.appliance(self.appliance, self.appliance_name, None)
@@ -211,7 +213,7 @@ class ActiveSection(Message):
 
     @property
     def heading(self) -> Heading:
-        return Heading(self.type, "active", "active sections")
+        return Heading(subtopic=self.type, label="active", plural="active sections")
 
     def _describe(self) -> str:
         if self.swing_w is None:
@@ -233,7 +235,7 @@ class Gap(Message):
 
     @property
     def heading(self) -> Heading:
-        return Heading(self.type, "gap", "gaps")
+        return Heading(subtopic=self.type, label="gap", plural="gaps")
 
     def _describe(self) -> str:
         return f"no {self.source} data for {wording.duration(self.duration_s)}"
@@ -278,10 +280,11 @@ class SignalWarning(Message):
 
     @property
     def heading(self) -> Heading:
-        return Heading(self.type, "warning", "warnings")
+        return Heading(subtopic=self.type, label="warning", plural="warnings")
 
     @property
     def still_holds(self) -> bool:
+        """Whether it is published even if found in old data. Unmeasured solar is part of the home, so it persists."""
         return self.code == "unmeasured_supply"
 
     def _describe(self) -> str:

@@ -16,11 +16,11 @@ def validated_topic_level(name: str) -> str:
     has_reserved_character = any(character in name for character in "/+#")
     if not 0 < len(name) <= MAX_LEVEL_LENGTH or not name.isprintable() or has_reserved_character:
         rule = f"1 to {MAX_LEVEL_LENGTH} printable characters, without / + or #"
-        raise RefusedError("meter_id", f"the name {excerpt(name)} must be {rule}")
+        raise RefusedError(reason="meter_id", detail=f"the name {excerpt(name)} must be {rule}")
     return name
 
 
-def check_prefix(prefix: str) -> str:
+def validated_prefix(prefix: str) -> str:
     """Return the topic prefix if each of its levels is valid, or raise `RefusedError`."""
     for level in prefix.split("/"):
         validated_topic_level(level)
@@ -45,4 +45,4 @@ def meter_name(text: str) -> str:
 
 # Types for settings that hold one topic level, or several.
 Level = Annotated[str, AfterValidator(validated_topic_level)]
-Prefix = Annotated[str, AfterValidator(check_prefix)]
+Prefix = Annotated[str, AfterValidator(validated_prefix)]

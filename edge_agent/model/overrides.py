@@ -28,7 +28,7 @@ class ApplianceOverride(Section):
     kind: Annotated[str, Field(pattern="^[a-z][a-z_]{0,29}$")] | None = None
     """What it is, such as `fridge` or `kettle`."""
     hidden: StrictBool = False
-    """Leave it out of the page's lists and Home Assistant. Its energy then counts as part of the rest."""
+    """Leave it out of the page's lists and Home Assistant. Its energy is then attributed to no appliance."""
     merge_into: Annotated[str, Field(max_length=20)] | None = None
     """The id of the appliance that takes over this one's recorded uses and energy. Null merges nothing."""
 

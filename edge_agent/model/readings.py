@@ -15,9 +15,9 @@ from edge_agent.model.errors import InputError
 
 MAX_WATTS = 1e9  # No meter carries more, so a larger reading is refused.
 MAX_EPOCH_S = 1e10  # The year 2286. A later time is refused.
-# An appliance that switches on or off shows as a step in power. These two intervals between readings allow for jitter.
-FAST_CADENCE_S = 15.5  # With a reading every 15 s or less, most steps come from a single appliance.
-MAX_STEP_CADENCE_S = 75  # With less than one reading a minute, steps are not sought at all.
+# Limits on a meter's cadence, the usual interval between its readings. They are 15 s and 60 s, plus room for jitter.
+FAST_CADENCE_S = 15.5  # Up to this interval, most steps in power come from a single appliance switching.
+MAX_STEP_CADENCE_S = 75  # Beyond this interval, such steps are not sought at all.
 
 Source = Literal["waveform", "power"]
 """Which of the two kinds of input something came from."""
@@ -48,7 +48,7 @@ class ClockCheck(IntEnum):
     RIGHT = 1
     """Its time is the present, so the jump is a gap in the data."""
     EARLY = 2
-    """It arrived before its own time, so the meter's clock is wrong."""
+    """It arrived before its own time, so the meter's clock is ahead."""
 
 
 @dataclass(slots=True)
@@ -65,7 +65,7 @@ class Readings:
     continuity: Continuity = Continuity.CONTINUOUS
     clock_check: ClockCheck = ClockCheck.UNKNOWN
     has_more_chunks: bool = False
-    """They are a slice of a large payload, and more of it follows."""
+    """They are a slice of a large payload, and more follows. A wait for solar readings is counted in payloads."""
 
     def try_append(self, later: "Readings") -> bool:
         """Append later readings in place, and return True, unless their flags ask for different treatment.
@@ -185,9 +185,9 @@ class DayTotal(NamedTuple):
     day: int
     """The date, as `date.toordinal` counts."""
     wh: float
-    """What the house used. While it was fed by a panel or battery that is not measured, only imports count."""
+    """The house's consumption. While a panel or battery that is not measured feeds the house, only imports count."""
     always_on_wh: float
-    """What it would have used at the 5th percentile of that day's minutes."""
+    """The base load, which is the 5th percentile of one-minute mean power, times the hours that have data."""
     import_wh: float = 0
     export_wh: float = 0
     solar_wh: float = 0

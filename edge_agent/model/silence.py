@@ -16,7 +16,7 @@ class SilenceRule(NamedTuple):
         return max(self.cadences * cadence_s, self.min_s)
 
 
-# The more a report disturbs someone, the longer it waits.
+# For a fast meter, the more a report disturbs someone, the longer it waits. For a slow one, the owner's alert is last.
 METER_STATUS = SilenceRule(cadences=3, min_s=90)  # A label in the page and the API.
 OWNER_ALERT = SilenceRule(cadences=4, min_s=180)  # The `silent` alert, which may go to a phone.
 AGENT_HEALTH = SilenceRule(cadences=3, min_s=300)  # A failing /healthz, which may alert an operator.

@@ -47,10 +47,10 @@ def too_slow(cadence_s: float) -> str:
     return f"a reading every {duration(cadence_s)} is too slow to show appliances, which need one at least every minute"
 
 
-def appliance(key: str, name: str | None, kind: str | None) -> str:
+def appliance(appliance_id: str, name: str | None, kind: str | None) -> str:
     """Refer to an appliance by its name, or else by its kind, or else by its id."""
     if name:
         return name
     if kind:
         return f"the {kind.replace('_', ' ')}"
-    return f"appliance {key}"
+    return f"appliance {appliance_id}"
