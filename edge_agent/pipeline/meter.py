@@ -56,8 +56,9 @@ class Meter:
         listeners: list[Listener] = [part.listener for part in configured if part.listener]
         if Minute in self._subscribers:
             listeners.append(MinuteEmitter())
-        grid = MinuteGrid(listeners, settings.power.gap_after_s or 0)  # With 0, the limit is learned.
-        self.house_load = HouseLoad(grid, settings.power.may_export)
+        gap_after_s = settings.power.gap_after_s or 0  # A longer pause is a data gap. With 0, this is learned.
+        minute_grid = MinuteGrid(listeners, gap_after_s)
+        self.house_load = HouseLoad(minute_grid, settings.power.may_export)
         self.timeline = Timeline(self.house_load)
 
         parts = [self._origin, TimelinePart(self.timeline), HouseLoadPart(self.house_load), *configured]
@@ -82,9 +83,10 @@ class Meter:
     def silence_timeout_s(self, silence: Silence) -> float | None:
         """Return after how many seconds of this silence `on_silence` has work to do, or None for never."""
         if self._is_holding_readings(silence):
-            # A recording, or a jump in time that is not yet confirmed, may need a longer wait.
-            if silence.is_live and not self.timeline.is_waiting:
+            has_unconfirmed_jump = self.timeline.is_waiting
+            if silence.is_live and not has_unconfirmed_jump:
                 return self.house_load.silence_timeout_s
+            # The sender of a recording or a backlog may only have paused, so it gets a longer wait, as does a jump.
             return max(self.house_load.silence_timeout_s, SETTLE_HISTORIC_S)
         timeouts = [detector.silence_timeout_s(silence) for detector in self._detectors]
         return min((seconds for seconds in timeouts if seconds), default=None)
@@ -100,7 +102,7 @@ class Meter:
         return self._take_messages()
 
     def flush_unsaved(self) -> list[Message]:
-        """Decide whatever cannot be saved, because the meter is about to leave memory, and return the messages."""
+        """Force the pending decisions that a snapshot would lose, before an eviction, and return the messages."""
         for detector in self._detectors:
             if events := detector.flush_unsaved():
                 self._mark_dirty_and_dispatch(detector, events)
@@ -113,8 +115,8 @@ class Meter:
             self.timeline.add(readings, self._dispatch)
         else:
             is_battery = readings.role == "battery"
-            late = self.house_load.add_stream(is_battery, readings.times, readings.watts, readings.redelivered)
-            self.timeline.late += late
+            late_count = self.house_load.add_stream(is_battery, readings.times, readings.watts, readings.redelivered)
+            self.timeline.late += late_count  # It counts the readings that were dropped as late or repeated.
             self.house_load.release(self._dispatch, force=False)
         self._journal_input(readings)
 
@@ -124,15 +126,22 @@ class Meter:
         self.timeline.settle(self._dispatch)
         self.house_load.release(self._dispatch, force=True)
         if isinstance(marker, Interruption):
+            # Either readings were lost (`is_gap`), or the next one measures something else, such as other phases.
             self._dispatch(self.timeline.interrupt(marker.is_gap))
-            if marker.has_lost_source and self.timeline.newest >= 0:  # It is negative before any reading.
-                self._warn("source_silent", self.timeline.newest)
+            newest_time = self.timeline.newest  # It is negative before any reading.
+            if marker.has_lost_source and newest_time >= 0:  # One of the devices that the meter sums fell silent.
+                self._warn("source_silent", newest_time)
         elif isinstance(marker, EndOfRecording):
             for detector in self._detectors:
                 self._mark_dirty_and_dispatch(detector, detector.flush())
 
     def _is_holding_readings(self, silence: Silence) -> bool:
-        """Return whether readings wait for more power data: to confirm a jump in time, or to add solar or a battery."""
+        """Return whether readings are being held back until more power data arrives.
+
+        The timeline `is_waiting` after a jump in time, say from 12:00 to 15:00, until later readings show whether that
+        was a data gap or a glitch of the clock. The house load waits for the solar or battery power of the same moment,
+        and its timeout is 0 while it holds nothing.
+        """
         return silence.source == "power" and (self.timeline.is_waiting or self.house_load.silence_timeout_s > 0)
 
     def _dispatch(self, events: Events) -> None:

@@ -16,7 +16,7 @@ from edge_agent._core.readings import HouseLoad, Timeline
 from edge_agent.accounting.days import day_of, find_zone
 from edge_agent.detectors.base import MeterPart
 from edge_agent.model.context import MeterContext
-from edge_agent.model.readings import MAX_EPOCH_S, Fields
+from edge_agent.model.readings import MAX_EPOCH_S, Continuity, Fields
 
 NO_FLOWS = {"imported": 0, "exported": 0, "solar": 0, "battery": 0}
 FINGERPRINT_SLOTS = 512  # The size of the table by which version 2 of the timeline recognises repeated readings.
@@ -116,8 +116,7 @@ class HouseLoadPart(MeterPart):
 
 def _upgrade_timeline(fields: Fields) -> Fields:
     """Add to version 1 of the timeline's fields those that version 2 introduced."""
-    held_reading = fields["holding"]
-    watts = held_reading[1] if held_reading else 0
+    _time, watts = fields["holding"] or (None, 0)  # The reading whose power applies until the next one.
     return fields | {
         # Version 1 measured only the grid, so all power went through it.
         "flows": _grid_flows(watts),
@@ -125,26 +124,29 @@ def _upgrade_timeline(fields: Fields) -> Fields:
         "is_blind": 0,
         "minute_is_blind": 0,
         # It did not recognise meters that report only on change.
-        "changes": 0,
+        "changes": 0,  # How many readings in a row differed from the one before.
         "is_on_change": 0,
-        # It held back readings that jumped ahead in time, but not those that went back.
-        "newest_watts": watts,
-        "last": [fields["newest"], watts],
+        # It held back readings that jumped ahead in time, under the key "leap".
         "ahead": fields["leap"],
-        "ahead_trust": 0,
-        "is_early": False,
+        "ahead_trust": Continuity.CONTINUOUS.value,  # Whether readings may have been lost before them.
+        "is_early": False,  # Whether they arrived before their own times.
+        "newest_watts": watts,
+        # It did not hold back readings that went back in time.
         "behind": [],
-        "behind_time": -1,
-        "strikes": 0,
-        # It kept no fingerprints by which to recognise repeated readings.
-        "is_repeat": False,
+        "behind_time": -1,  # The time of the last such reading, or -1 for none.
+        "strikes": 0,  # How many of them differed from the readings that were first received for their times.
+        "is_repeat": False,  # Whether they have proved to be repeats.
+        # It did not hold back the readings that a broker sent again.
         "resent": [],
+        "last": [fields["newest"], watts],  # The time and watts of the last reading that was processed.
+        # It kept no five-minute fingerprints (hashes) by which to recognise repeated readings.
         "slots": np.zeros(FINGERPRINT_SLOTS, np.uint16),
-        "slots_since": MAX_EPOCH_S,
-        "earliest": 0,
-        "first": 0,
+        "slots_since": MAX_EPOCH_S,  # The earliest time in the slots. This value means that they are empty.
+        "earliest": 0,  # The time of the meter's first reading is unknown, so no reading counts as older than it.
+        "first": 0,  # The fingerprint of that reading.
     }
 
 
 def _grid_flows(net: float) -> Fields:
+    """Return the flows of a home that has only the grid. `net` is a power or an energy, and is positive for import."""
     return NO_FLOWS | {"imported": max(net, 0), "exported": max(-net, 0)}

@@ -76,6 +76,7 @@ class DetectionSettings(Section):
         if self.power.events:  # Appliance events in power readings come from steps between steady levels.
             yield StepDetector(context, self.power)
         yield WaveformDetector(context, self.waveform_for(context.name))
+        # The monitor sees every reading, and measures for the tracker how much the power fluctuates.
         activity = ActivityMonitor()
         yield activity
         yield ApplianceTracker(context, self.appliance_names(context.name), activity)
@@ -84,8 +85,8 @@ class DetectionSettings(Section):
     def _create_alert_parts(self, context: MeterContext) -> Iterator[MeterPart]:
         """Create the alert detectors whose sensitivity is not 0, and the history of half hours that they share.
 
-        The order prevents two alerts for one cause. A heater that is left on also raises the base load, for example.
-        `AlwaysOnDetector` raises no alert while a `left_on` alert is open, so `LeftOnDetector` must run first.
+        The order prevents two alerts for one cause. A heater that is left on also lifts the base load, which is what
+        `AlwaysOnDetector` monitors. That stays quiet while a `left_on` alert is open, so `LeftOnDetector` runs first.
         """
         sensitivity = self.alerts
         if not any(vars(sensitivity).values()):

@@ -4,9 +4,12 @@ A part is a detector or other stateful object of the pipeline, and is dirty whil
 A snapshot is a `Checkpoint` of every part. The journal holds what happened since: the readings, and a checkpoint of
 each part that has decided something, such as reporting an event. The runtime stores both, and does all the I/O.
 
-Recovery restores the snapshot and replays the journal. Parts that follow every reading are given the readings again,
-but what they find is discarded, and their checkpoints then overwrite their state. Every decision is therefore taken as
-it was stored, and changed settings or a newer release cannot publish it again in another form.
+Some parts follow the readings: they have a `listener`, a Cython object that is given each reading, or they subscribe to
+`Minute`, the event that carries each minute's mean power. Their state changes all the time without making them dirty.
+
+Recovery restores the snapshot and replays the journal. Parts that follow the readings are given them again, but what
+they find is discarded, and their checkpoints then overwrite their state. Every decision is therefore taken as it was
+stored, and changed settings or a newer release cannot publish it again in another form.
 """
 
 from collections.abc import Callable
@@ -67,9 +70,10 @@ class StoredMeter(Meter):
     """
 
     def __init__(self, name: str, settings: DetectionSettings) -> None:
-        recorder = RecorderPart(settings.timezone)
-        super().__init__(name, settings, recorder, MeterOverrides())
-        self.recorder = recorder.listener
+        recorder_part = RecorderPart(settings.timezone)
+        super().__init__(name, settings, recorder_part, MeterOverrides())
+        self.recorder = recorder_part.listener
+        """Keeps the last day's power, and adds up the energy of each half hour and day."""
         self._inputs: list[Entry] = []  # The inputs since the last `take_journal`.
         self._journalled_parts: set[str] = set()  # The names of the parts with a full checkpoint in the journal.
         self._is_replaying = False
@@ -134,7 +138,10 @@ class StoredMeter(Meter):
         self._inputs.clear()
 
     def replay(self, entry: Entry) -> None:
-        """Apply the next entry of a stored journal. Call `end_replay` after the last."""
+        """Apply the next entry of a stored journal. Call `end_replay` after the last.
+
+        A damaged entry raises one of `INVALID_STATE_ERRORS`. The caller then reports it, and goes on with the next.
+        """
         self._is_replaying = True
         if not isinstance(entry, Checkpoint):
             self.process(entry)
@@ -148,7 +155,10 @@ class StoredMeter(Meter):
             self._restore(full)
 
     def end_replay(self, on_damage: Callable[[CorruptCheckpoint], None]) -> None:
-        """Finish recovery, and return to normal processing."""
+        """Finish recovery, and return to normal processing.
+
+        Unlike in `restored`, a part whose checkpoint is damaged is not rebuilt, so it keeps whatever it had loaded.
+        """
         for name, checkpoint in self._replayed.items():
             if _follows_readings(self.parts[name]):
                 continue
@@ -173,6 +183,7 @@ class StoredMeter(Meter):
 
     def _checkpoint(self, part: MeterPart) -> Checkpoint:
         """Return a part's checkpoint, which may be partial once the journal has a full one to build on."""
+        # This is None for a part that is always saved whole. Even a full checkpoint calls it, to reset its tracking.
         changes = part.save_changes()
         if changes and part.name in self._journalled_parts:
             return Checkpoint(part.name, part.version, changes.fields, is_full=False, removed_keys=changes.removed)
@@ -185,8 +196,8 @@ class StoredMeter(Meter):
         if not isinstance(content, Readings):
             self._inputs.append(content)
             return
-        # A backlog of single readings becomes one entry. With solar or a battery the batches must stay as they
-        # were delivered, since that decides how long a reading waits for the other streams.
+        # A backlog of single readings becomes one entry, unless the meter has streams of solar or battery readings.
+        # A grid reading waits a number of batches for those to be added to it, so a replay needs the same batches.
         last = self._inputs[-1] if self._inputs else None
         if isinstance(last, Readings) and not self.house_load.has_streams and last.try_append(content):
             return
@@ -196,7 +207,8 @@ class StoredMeter(Meter):
         if not self._is_replaying:
             super()._dispatch(events)
             return
-        # In a replay, only minutes reach their subscribers, and the events that those return are discarded.
+        # Minutes change their subscribers without a checkpoint, so a replay repeats them, but discards the results.
+        # The effects of all other events are in the checkpoints.
         for event in events:
             if isinstance(event, Minute):
                 for detector in self._subscribers[Minute]:
