@@ -1,14 +1,19 @@
 """The HTTP server's metrics, access rules and limits."""
 
+import asyncio
 import json
 import socket
+from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 from aiohttp.test_utils import make_mocked_request
 from prometheus_client.parser import text_string_to_metric_families
 
+from edge_agent.adapters.web import server
 from edge_agent.adapters.web.access import AccessControl
 from edge_agent.adapters.web.settings import HttpSettings, page_url, parse_listen_address
+from edge_agent.model.errors import InputError
 from tests.support.clients import Peer
 from tests.support.processes import fetch
 from tests.support.signals import steps
@@ -83,3 +88,27 @@ def test_listening_on_every_address_still_refuses_foreign_names_and_all_changes(
 @pytest.mark.parametrize(("address", "url"), [("8080", "http://127.0.0.1:8080/"), ("[::1]:80", "http://[::1]:80/")])
 def test_the_page_url_is_valid_for_ipv4_and_ipv6(address, url):
     assert page_url(*parse_listen_address(address)) == url
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_slow_read_delays_the_next_even_if_it_fails(monkeypatch, fails):
+    clock = SimpleNamespace(now=100.0)
+
+    async def sleep(seconds):
+        clock.now += seconds
+
+    monkeypatch.setattr(server, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(server, "asyncio", SimpleNamespace(Lock=asyncio.Lock, sleep=sleep))
+
+    async def start_of_second_read():
+        throttle = server.ReadThrottle()
+        with suppress(InputError):
+            async with throttle.turn():
+                await sleep(1)
+                if fails:
+                    raise InputError("runs must be a number")
+        async with throttle.turn():
+            return clock.now
+
+    expected = 100 + (1 - server.READ_BURST_S) / server.READ_TIME_SHARE
+    assert asyncio.run(start_of_second_read()) == pytest.approx(expected)

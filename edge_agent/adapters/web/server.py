@@ -100,9 +100,11 @@ class ReadThrottle:
                 earliest_start = self._empty_at - capacity_s
                 await asyncio.sleep(max(earliest_start - time.monotonic(), 0))
                 began = time.monotonic()
-                yield
-                charge_s = (time.monotonic() - began) / READ_TIME_SHARE
-                self._empty_at = max(self._empty_at, began) + charge_s
+                try:
+                    yield
+                finally:  # A read that ends in an error has taken time too.
+                    charge_s = (time.monotonic() - began) / READ_TIME_SHARE
+                    self._empty_at = max(self._empty_at, began) + charge_s
         finally:
             self._queued -= 1
 
