@@ -3,12 +3,15 @@
 import csv
 import json
 from datetime import datetime
+from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 
 from edge_agent.accounting.prices import PriceSettings
+from edge_agent.adapters.web.curves import MAX_POINTS, curve_between
+from edge_agent.model.readings import PowerSeries
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.homes import DAY, HOUR, MIDNIGHT, Home, family, send_home
 from tests.support.processes import fetch
@@ -127,3 +130,17 @@ def test_prices_follow_the_homes_clock(zone):
     hours = np.array([datetime.fromtimestamp(time, ZoneInfo(zone)).hour for time in times])
     expected = np.where((hours < 7) | (hours == 23), 0.1, 0.3)
     np.testing.assert_array_equal(PriceSettings(**PRICE).at(times, ZoneInfo(zone)), expected)
+
+
+@pytest.mark.parametrize(
+    "half_hour_numbers",
+    [np.arange(2, 4501), np.arange(0, 4000, 2), np.flatnonzero(np.arange(2990 * 8 // 7) % 8)],
+    ids=["unaligned", "hourly", "with gaps"],
+)
+def test_a_long_curve_has_no_more_points_than_the_limit(half_hour_numbers):
+    nothing = PowerSeries(np.empty(0), np.empty(0))
+    meter = SimpleNamespace(readings=nothing, minutes=nothing, expected_interval_s=1800)
+    times = 1800.0 * half_hour_numbers
+    curve = curve_between(meter, PowerSeries(times, np.full(len(times), 200.0)), times[0], times[-1])
+    assert MAX_POINTS / 2 < len(curve.series.times) <= MAX_POINTS
+    assert (curve.series.watts == 200).all()

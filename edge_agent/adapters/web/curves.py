@@ -35,11 +35,15 @@ def curve_between(meter: MeterOverview, half_hours: PowerSeries, start: float, e
     ]
     (times, watts), step_s = _finest_that_covers(finest_first, start, end)
     is_inside = (start <= times) & (times <= end)
-    curve = Curve(PowerSeries(times[is_inside], watts[is_inside]), step_s)
-    point_count = len(curve.series.times)
-    if point_count <= MAX_POINTS:  # A meter keeps fewer readings and minutes, so only half hours can exceed this.
-        return curve
-    return _averaged(curve.series, bucket_s=step_s * (point_count // MAX_POINTS + 1))
+    series = PowerSeries(times[is_inside], watts[is_inside])
+    curve = Curve(series, step_s)
+    # A meter keeps few readings and minutes, so only half hours are ever averaged. Where they have gaps, some buckets
+    # are not full, and the first width that is tried may leave too many.
+    steps_per_bucket = len(series.times) // MAX_POINTS + 1
+    while len(curve.series.times) > MAX_POINTS:
+        curve = _averaged(series, bucket_s=step_s * steps_per_bucket)
+        steps_per_bucket += 1
+    return curve
 
 
 def _averaged(series: PowerSeries, bucket_s: float) -> Curve:
