@@ -10,15 +10,15 @@ cdef enum:
 
 cdef struct DueCheckpoint:
     Py_ssize_t lag  # the number of samples since it was taken
-    const uint32_t* totals  # its row of `CountCheckpoints.rows`, valid until the next sample
+    const uint32_t* row  # its totals within `CountCheckpoints.rows`, valid until the next sample
 
 
 @cython.final
 cdef class CountCheckpoints:
     cdef int alphabet_size  # the number of possible symbols
     cdef int levels
-    cdef Py_ssize_t stride  # samples per tick
-    cdef Py_ssize_t until_tick  # samples until the next tick
+    cdef Py_ssize_t samples_per_tick  # checkpoints are taken and tested only at ticks
+    cdef Py_ssize_t samples_until_tick
     cdef int64_t ticks
     cdef uint32_t* totals  # of each symbol since the start; they may overflow, as only differences are used
 
@@ -33,6 +33,7 @@ cdef class CountCheckpoints:
     cdef void counts_since(self, DueCheckpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept
     cdef int64_t position(self) noexcept
     cdef void set_position(self, int64_t position) noexcept
+    cdef int64_t shortest_lag(self, int level) noexcept
     cdef uint32_t* row(self, int level, int64_t number) noexcept
     cdef void take_checkpoints(self) noexcept
     cdef int widen_rows(self, int symbol) except -1

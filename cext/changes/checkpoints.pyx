@@ -5,8 +5,8 @@ must have at least `min_segment` samples. A symbol is the number of a sample's p
 count of each symbol, and its lag is the number of samples since it was taken. Checkpoints are kept in levels, each
 with twice the spacing of the one before, so the recent past is covered finely and the distant past coarsely.
 
-checkpoints.pxd declares the fields. A tick comes every `stride` samples. Each checkpoint is one row of `rows`. To save
-memory, it covers only the `row_width` symbols from `lowest_symbol` on, which span all that have occurred.
+checkpoints.pxd declares the fields. Each checkpoint is one row of `rows`. To save memory, it covers only the
+`row_width` symbols from `lowest_symbol` on, which span all that have occurred.
 """
 
 cimport cython
@@ -19,7 +19,7 @@ from .symbols cimport MAX_SYMBOLS, MAX_WINDOW_SAMPLES, OccupiedSymbols
 cdef enum:
     ROWS_PER_LEVEL = 8  # the newest checkpoints that a level keeps
     MIN_TESTED_AGE = 4  # a checkpoint is tested once its level has this many newer ones; finer levels cover the rest
-    TESTS_PER_CHECKPOINT = 4  # a level is tested this many times before it takes its next checkpoint, if ticks allow
+    TESTS_PER_CHECKPOINT = 4  # how often a level is tested between two of its checkpoints, but at most once a tick
 
 
 @cython.final
@@ -29,11 +29,17 @@ cdef class CountCheckpoints:
     The totals now, minus a checkpoint, are the symbol counts of the samples since that checkpoint. So the right side
     of a split there is known in O(K) for K symbols, without reading the window.
 
-    Time advances in ticks of a quarter of `min_segment` samples. Level j takes a checkpoint every 2^j ticks, and
-    offers those that are 4 to 7 checkpoints old for testing. Level 0 thus covers lags of 1 to 2 minimum segments,
-    level 1 covers 2 to 4, and so on while a minimum segment still fits to the left in a window of `capacity` samples.
-    Coarser levels are also due less often. The work over all levels is a geometric series, so the mean cost of a
-    sample does not grow with the window.
+    Checkpoints are taken and tested only at ticks, which are a quarter of `min_segment` apart. Level j takes one every
+    2^j ticks, and offers those that are 4 to 7 checkpoints old for testing. With a `min_segment` of 180 samples:
+
+        level   takes one every   offers lags of   is due for a test
+        0        45 samples        180 to  315     every tick
+        1        90                360 to  675     every tick
+        2       180                720 to 1395     every tick
+        3       360               1440 to 2790     every second tick
+
+    Levels are added while a minimum segment still fits to the left in a window of `capacity` samples. The work over
+    all levels is a geometric series, so the mean cost of a sample does not grow with the window.
     """
 
     def __cinit__(self, Py_ssize_t min_segment, Py_ssize_t capacity, int alphabet_size):
@@ -41,10 +47,10 @@ cdef class CountCheckpoints:
             raise ValueError("the minimum segment must fit the window, and there must be 2 to 256 symbols")
         self.alphabet_size = alphabet_size
         # This is rounded up, so that the newest tested checkpoint has a whole minimum segment to its right.
-        self.stride = (min_segment + MIN_TESTED_AGE - 1) // MIN_TESTED_AGE
-        self.until_tick = self.stride
+        self.samples_per_tick = (min_segment + MIN_TESTED_AGE - 1) // MIN_TESTED_AGE
+        self.samples_until_tick = self.samples_per_tick
         self.levels = 1
-        while MIN_TESTED_AGE * self.stride * ticks_per_checkpoint(self.levels) <= capacity - min_segment:
+        while self.shortest_lag(level=self.levels) <= capacity - min_segment:  # the next level would still fit
             self.levels += 1
         self.totals = <uint32_t*>allocate_zeroed(alphabet_size, sizeof(uint32_t))
         self.rows = <uint32_t*>allocate_zeroed(1, sizeof(uint32_t))  # the first symbol gives the rows a width
@@ -58,10 +64,10 @@ cdef class CountCheckpoints:
         if not self.lowest_symbol <= symbol < self.lowest_symbol + self.row_width:
             self.widen_rows(symbol)
         self.totals[symbol] += 1
-        self.until_tick -= 1
-        if self.until_tick > 0:
+        self.samples_until_tick -= 1
+        if self.samples_until_tick > 0:
             return False
-        self.until_tick = self.stride
+        self.samples_until_tick = self.samples_per_tick
         self.ticks += 1
         self.take_checkpoints()
         return True
@@ -74,26 +80,30 @@ cdef class CountCheckpoints:
         """
         cdef int count = 0
         cdef int level, age
-        cdef int64_t spacing, number
+        cdef int64_t spacing, ticks_between_tests, number
         cdef Py_ssize_t lag
         for level in range(self.levels):
             spacing = ticks_per_checkpoint(level)
-            if spacing > TESTS_PER_CHECKPOINT and self.ticks % (spacing // TESTS_PER_CHECKPOINT) != 0:
+            ticks_between_tests = max(spacing // TESTS_PER_CHECKPOINT, 1)
+            if self.ticks % ticks_between_tests != 0:
                 return count  # this level is not due, so no coarser one is
             for age in range(MIN_TESTED_AGE, ROWS_PER_LEVEL):
                 number = self.ticks // spacing - age
-                lag = (self.ticks - number * spacing) * self.stride
+                lag = (self.ticks - number * spacing) * self.samples_per_tick
                 if lag > max_lag:
                     return count
-                due[count] = DueCheckpoint(lag=lag, totals=self.row(level, number))
+                due[count] = DueCheckpoint(lag=lag, row=self.row(level, number))
                 count += 1
         return count
 
     cdef void counts_since(self, DueCheckpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept:
-        """Fill `counts` with how often each symbol in the range `occupied` has occurred since a checkpoint."""
+        """Fill `counts` with how often each symbol in the range `occupied` has occurred since a checkpoint.
+
+        That range must lie within the symbols added so far, because the rows cover no others.
+        """
         cdef int symbol
         for symbol in range(occupied.lowest, occupied.highest + 1):
-            counts[symbol] = self.totals[symbol] - checkpoint.totals[symbol - self.lowest_symbol]
+            counts[symbol] = self.totals[symbol] - checkpoint.row[symbol - self.lowest_symbol]
 
     def due_counts(self):
         """Return the symbol counts since each checkpoint that is due at this tick, by lag. This serves the tests."""
@@ -111,7 +121,7 @@ cdef class CountCheckpoints:
 
     cdef int64_t position(self) noexcept:
         """Return the number of samples since the start, which decides when ticks fall."""
-        return (self.ticks + 1) * self.stride - self.until_tick
+        return (self.ticks + 1) * self.samples_per_tick - self.samples_until_tick
 
     cdef void set_position(self, int64_t position) noexcept:
         """Number the next sample `position`, so that after a restart ticks fall on the same samples as before.
@@ -119,10 +129,14 @@ cdef class CountCheckpoints:
         The caller must then `add` the window's samples again, which rebuilds every checkpoint within the window. The
         totals need no reset, because only their differences are used.
         """
-        self.ticks = position // self.stride
-        self.until_tick = self.stride - position % self.stride
-        if self.until_tick == self.stride:
+        self.ticks = position // self.samples_per_tick
+        self.samples_until_tick = self.samples_per_tick - position % self.samples_per_tick
+        if self.samples_until_tick == self.samples_per_tick:
             self.take_checkpoints()
+
+    cdef int64_t shortest_lag(self, int level) noexcept:
+        """Return the lag, in samples, at which a level first offers a checkpoint for testing."""
+        return MIN_TESTED_AGE * self.samples_per_tick * ticks_per_checkpoint(level)
 
     cdef uint32_t* row(self, int level, int64_t number) noexcept:
         """Return the row for a level's checkpoint, numbered from the start. Each level reuses its rows in turn."""

@@ -19,6 +19,7 @@ Moving the split by one sample changes a single k, so the JSD at every split, wh
 O(N): see `move_split`.
 
 A symbol is the number of a sample's power bin, and `occupied` is the range of symbols that occur in the window.
+jsd.pxd declares ContourPeak, which is a split's `left_length` n and its `gain`.
 """
 
 from libc.math cimport M_LN2, log
@@ -98,9 +99,10 @@ cdef inline double move_split(
 
 
 cdef ContourPeak contour_peak(const double* n_log_n, SymbolRingBuffer window) noexcept:
-    """Return the split with the largest gain among n = 1 ... N - 2, or n = 0 if none has any gain.
+    """Return the split between two different symbols that has the largest gain, or n = 0 if none has any gain.
 
-    The gain is convex along a run of equal symbols, so it is evaluated only where a run ends.
+    The gain is convex along a run of equal symbols, so no split inside a run beats both of its ends. The split before
+    the newest sample is left out until another sample follows: AAAAB gives n = 0, and AAAABB gives n = 4.
     """
     cdef uint32_t left_counts[MAX_SYMBOLS]
     memset(left_counts, 0, window.alphabet_size * sizeof(uint32_t))

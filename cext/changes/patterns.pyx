@@ -1,8 +1,10 @@
 """Online clustering of finished segments into recurring patterns: kinds of segment with similar power.
 
-A segment is the power between two change points. patterns.pxd declares the table's fields and the struct Pattern: its
-`number`, its mean `quantiles`, how many `matches` that mean stands for, and the table's `segment_count` at its
-`last_match`.
+A segment is the power between two change points. Each of its samples has a symbol, which is the number of its power
+bin. With the default bins, the next symbol means 41% more watts.
+
+patterns.pxd declares MAX_PATTERNS, QUANTILE_COUNT, the table's fields and the struct Pattern: its `number`, its mean
+`quantiles`, how many `matches` that mean stands for, and the table's `segment_count` at its `last_match`.
 """
 
 cimport cython
@@ -20,9 +22,12 @@ cdef int64_t RETIRE_AFTER_SEGMENTS = 200  # a pattern that goes unmatched for lo
 cdef class PatternTable:
     """The recurring patterns of one meter. Each has a number, which is never reused.
 
-    A segment is described by quantiles of its symbols (power bins). It joins the nearest pattern if their quantiles
-    differ by at most `radius` bins on average, and otherwise starts a new one. Pinter et al. cluster by the L1 distance
-    between histograms. We use the L1 distance between quantiles, because it treats neighbouring bins as similar.
+    A segment is described by quantiles of its symbols. It joins the nearest pattern if their quantiles differ by at
+    most `radius` bins on average, and otherwise starts a new one.
+
+    Pinter et al., "On-line change point detection in household's electricity power consumption data series for smart
+    grid applications", cluster by the L1 distance between histograms. We use the L1 distance between quantiles, because
+    it treats neighbouring bins as similar.
     """
 
     def __cinit__(self, double radius):

@@ -1,7 +1,8 @@
 """Quantisation of power into symbols, which are the numbers of bins.
 
-This file builds the lookup tables. The lookup itself, `Quantiser.symbol`, is inline in quantiser.pxd. It starts at the
-lowest symbol of the value's cell, and moves up while the value is at or above that symbol's upper edge.
+This file builds the lookup tables. quantiser.pxd declares them, with CELL_COUNT and CELL_SHIFT, and holds the inline
+lookup `Quantiser.symbol`. That starts at the lowest symbol of the value's cell, and moves up while the value is at or
+above that symbol's upper edge.
 """
 
 cimport cython
@@ -21,7 +22,7 @@ cdef class Quantiser:
 
     Values beyond the outer edges fall in the outer bins. The lookup runs on every sample, so it replaces a binary
     search with a table that is indexed by the leading bits of the float32 value. The values that share those bits
-    are called a cell. There are CELL_COUNT cells, and the low CELL_SHIFT bits vary within one.
+    are called a cell, such as 1,024 W up to 1,056 W. Only the low CELL_SHIFT bits vary within one.
     """
 
     def __cinit__(self, edges):

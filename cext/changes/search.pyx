@@ -9,9 +9,11 @@ The significance test of Grosse et al. assumes independent samples, and our "cal
 
 Where we differ from the paper:
 - The window has a fixed capacity. The paper's window grows until a change is found.
-- The paper computes the contour on every sample, as our "paper" rule does. The other rules first test a few splits
-  whose counts are kept as checkpoints, and compute the contour only if one is significant.
-- Those other rules also ignore a change that hardly moves the watts.
+- The paper computes the contour on every sample, as our "paper" rule does. The other rules first test a few splits,
+  and compute the contour only if one is significant. Those splits lie at checkpoints, which are copies of the symbol
+  counts from `lag` samples ago. Some are due for a test after every quarter of a minimum segment.
+- Those other rules take K from the symbols that occur in the window, and not from all bins. They also ignore a change
+  that hardly moves the watts.
 """
 
 cimport cython
@@ -36,10 +38,10 @@ from edge_agent._core.changes.types import DetectedChange, SegmentSummary
 
 cdef enum Rule:
     PAPER  # the contour on every sample, with the test of Grosse et al.
-    GROSSE  # checkpoints first, then the contour, both with the test of Grosse et al.
+    FAST  # checkpoints first, then the contour, both with the test of Grosse et al.
     CALIBRATED  # checkpoints with a test that allows for autocorrelation; the contour only places the change
 
-cdef dict RULES = {"paper": PAPER, "grosse": GROSSE, "calibrated": CALIBRATED}
+cdef dict RULES = {"paper": PAPER, "fast": FAST, "calibrated": CALIBRATED}
 
 cdef enum:
     MAX_BLOCK_MINUTES = 1440  # a sample averages at most a day
@@ -61,19 +63,20 @@ cdef class ChangeSearch:
 
     cdef object make_message
     cdef Rule rule
-    cdef double level  # the confidence required, or under the calibrated rule the false-alarm probability of one test
+    cdef double min_confidence  # for the test of Grosse et al.
     cdef Py_ssize_t min_segment  # in samples
 
     cdef Quantiser quantiser
     cdef SymbolRingBuffer window
     cdef CountCheckpoints checkpoints
-    cdef PatternTable patterns  # None if segments are not clustered
+    cdef PatternTable patterns  # numbers the clusters of finished segments with similar power; None if that is off
     cdef const double[::1] n_log_n  # the table from which gains are computed
     cdef const double[::1] critical_values  # of chi-square, by degrees of freedom; only for the calibrated rule
 
     cdef int64_t next_minute
     cdef int64_t samples_to_wait  # before the next test
-    cdef double minutes_per_reading  # above 1, a slow meter's readings are repeated, and count as fewer samples
+    # A slow meter's reading fills several minutes. Only `grosse_test` allows for that, and its samples are minutes.
+    cdef double minutes_per_reading
 
     # A sample is the mean of a block of minutes. The last three fields describe the block that is being filled.
     cdef int block_minutes
@@ -97,11 +100,12 @@ cdef class ChangeSearch:
         checkpoints = CountCheckpoints(parameters.min_segment, parameters.capacity, quantiser.alphabet_size)
         patterns = PatternTable(parameters.pattern_radius) if parameters.pattern_radius > 0 else None
         self.n_log_n = n_log_n_table(parameters.capacity)
-        if parameters.rule == "calibrated":
+        if parameters.rule == "calibrated":  # its level is the false-alarm probability of one test
             self.critical_values = chi_square_critical_values(parameters.level)
+        else:
+            self.min_confidence = parameters.level
         self.make_message = make_message
         self.rule = RULES[parameters.rule]
-        self.level = parameters.level
         self.min_segment = parameters.min_segment
         self.block_minutes = parameters.block_minutes
         self.next_minute = first_minute
@@ -209,9 +213,10 @@ cdef class ChangeSearch:
                 return None
 
         cdef ContourPeak peak = contour_peak(&self.n_log_n[0], self.window)
+        # The calibrated rule keeps the checkpoint's result, and uses the peak only to place the change.
         if self.rule == PAPER:
             result = self.grosse_test(peak.gain, self.quantiser.alphabet_size)
-        elif self.rule == GROSSE:
+        elif self.rule == FAST:
             result = self.grosse_test(peak.gain, occupied.count)
         if not result.is_significant:
             return None
@@ -242,7 +247,7 @@ cdef class ChangeSearch:
                 best = &due[index]
         if best == NULL:
             return TestResult(is_significant=False, confidence=0)
-        if self.rule == GROSSE:
+        if self.rule == FAST:
             return self.grosse_test(best_gain, occupied.count)
         self.checkpoints.counts_since(best[0], occupied, right_counts)
         cdef double correlation = lag_one_correlation(self.window, right_counts, best.lag, occupied)
@@ -253,7 +258,7 @@ cdef class ChangeSearch:
         """Apply the test of Grosse et al., counting each reading once however many minutes it fills."""
         cdef double readings = self.window.length / self.minutes_per_reading
         cdef double confidence = grosse_confidence(gain / self.minutes_per_reading, readings, alphabet)
-        return TestResult(is_significant=confidence > self.level, confidence=confidence)
+        return TestResult(is_significant=confidence > self.min_confidence, confidence=confidence)
 
     @cython.final
     cdef int defer_search(self, Py_ssize_t left_length) except -1:

@@ -72,7 +72,7 @@ cdef double chi_square_critical_value(double tail, int freedom) noexcept:
 
 
 cdef object chi_square_critical_values(double tail):
-    """Return an array of critical values, indexed by degrees of freedom. Meters with the same setting share it."""
+    """Return the critical values for the false-alarm probability `tail`, by degrees of freedom. Meters share them."""
     if tail not in critical_values_by_tail:
         if len(critical_values_by_tail) >= MAX_CACHED_TAILS:
             critical_values_by_tail.clear()
@@ -126,6 +126,8 @@ cdef double lag_one_correlation(
         rho = 1 - sum (s_t - s_{t-1})^2 / (2 sum (s_t - mean)^2)
 
     Each symbol is measured from the mean of its own side of the split, so a real change does not count as correlation.
+    The right side is the newest `right_length` samples, and `right_counts` is its histogram. Neither side may be empty.
+    `occupied` is the range of symbols that occur in the window.
     """
     cdef double sum_of_squares = 0
     cdef double left_sum = 0
@@ -144,12 +146,16 @@ cdef double lag_one_correlation(
 cdef TestResult calibrated_test(double gain, int freedom, double correlation, const double* critical_values) noexcept:
     """Test one split of autocorrelated symbols, by comparing 2G with an inflated chi-square critical value.
 
-    This test is ours, and is not in the papers. Chi-square is a sum of one component per degree of freedom. If the
-    symbols follow a first-order process with correlation rho, component j has correlation rho^j, which inflates its
-    variance by f_j = (1 + rho^j) / (1 - rho^j). False alarms come almost wholly from the first component, so it gets
-    its own factor, and the others share their mean. With c_d the critical value for d degrees of freedom:
+    This test is our own. Chi-square is a sum of one component per degree of freedom: roughly, the first compares the
+    two sides' means, the second their spreads, and so on. If the symbols follow a first-order process with correlation
+    rho, component j has correlation rho^j, which inflates its variance by f_j = (1 + rho^j) / (1 - rho^j). False alarms
+    come almost wholly from the first component, so it gets its own factor, and the others share their mean. With c_d
+    the critical value for d degrees of freedom:
 
         threshold = f_1 c_1 + mean(f_2 ... f_d) (c_d - c_1)
+
+    The confidence is the chi-square probability of 2G c_d / threshold. At the threshold, that is 1 minus the
+    false-alarm probability of the critical values.
     """
     cdef int other_components = max(freedom - 1, 1)
     cdef double first_inflation = variance_inflation(correlation)
@@ -160,10 +166,8 @@ cdef TestResult calibrated_test(double gain, int freedom, double correlation, co
         other_inflation += variance_inflation(component_correlation) / other_components
     cdef double uninflated = critical_values[freedom]
     cdef double threshold = first_inflation * critical_values[1] + other_inflation * (uninflated - critical_values[1])
-    return TestResult(
-        is_significant=2 * gain > threshold,
-        confidence=1 - chi_square_tail(2 * gain * uninflated / threshold, freedom),
-    )
+    cdef double deflated_statistic = 2 * gain * uninflated / threshold
+    return TestResult(is_significant=2 * gain > threshold, confidence=1 - chi_square_tail(deflated_statistic, freedom))
 
 
 cdef inline double variance_inflation(double correlation) noexcept:

@@ -18,7 +18,7 @@ cdef double BASE_LOAD_QUANTILE = 0.05  # the base load is the power that is near
 
 # How far a statistic must move for a change to be worth reporting. Shares are of the smaller of its two values.
 # It must always move by more than both of these.
-cdef double MIN_CHANGE_W = 2.0
+cdef double NOISE_FLOOR_W = 2.0
 cdef double MIN_CHANGE_SHARE = 0.05
 # It must also move by more than the caller's `min_change_w`, which is capped at this share for homes that use little.
 cdef double MIN_CHANGE_CAP_SHARE = 0.25
@@ -82,10 +82,13 @@ cdef bint is_material(const SegmentStats* before, const SegmentStats* after, dou
 
 
 cdef inline bint differs_enough(double before_w, double after_w, double min_change_w) noexcept:
-    """Return whether one statistic of the power has changed by more than all of the limits above."""
+    """Return whether one statistic of the power has changed by more than all of the limits above.
+
+    With a `min_change_w` of 20, a rise must exceed 10 W from 40 W, 20 W from 200 W, and 50 W from 1,000 W.
+    """
     cdef double smaller_w = min(fabs(before_w), fabs(after_w))
     cdef double capped_min_change_w = min(min_change_w, MIN_CHANGE_CAP_SHARE * smaller_w)
-    return fabs(after_w - before_w) > max(MIN_CHANGE_W, MIN_CHANGE_SHARE * smaller_w, capped_min_change_w)
+    return fabs(after_w - before_w) > max(NOISE_FLOOR_W, MIN_CHANGE_SHARE * smaller_w, capped_min_change_w)
 
 
 cdef float quickselect(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept:

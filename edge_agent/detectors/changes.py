@@ -3,7 +3,8 @@
 There are two time scales. `hours` divides a day into parts such as night and evening, and `lasting` reports a change of
 routine that persists for days. This module holds their settings, configures the compiled `ChangeSearch` for each, and
 turns its results into messages. The search quantises power into bins, and tests splits of a sliding window into two
-segments. The names of the scales and settings are frozen for compatibility, and `least_` means minimum.
+segments. At the `hours` scale, finished segments with similar power, such as a home's nights, are clustered into a
+numbered pattern. The names of the scales and settings are frozen for compatibility, and `least_` means minimum.
 """
 
 from datetime import UTC, datetime, timedelta
@@ -34,8 +35,10 @@ EDGE_OFFSET_FACTOR = 1.03
 
 # `lasting` works on half-hour means, so that every meter that reports at least that often gives the same result.
 LASTING_SAMPLE_MINUTES = 30
-# The search tests about 50 splits in the time of one minimum segment, but neighbouring splits are not independent.
+# Converts `false_alarms_per_year` to a probability per test. The search tests about 50 splits in the time of one
+# minimum segment, but they count as fewer, because neighbouring splits are not independent.
 INDEPENDENT_TESTS_PER_SEGMENT = 24
+HOURS_PER_YEAR = 365 * 24
 # Limits the false-alarm probability of one test, whatever the settings ask for.
 MAX_FALSE_ALARM_PROBABILITY = 0.5
 # An `hours` segment joins a recurring pattern if their quantiles differ by at most this many bins on average.
@@ -118,7 +121,8 @@ class ChangeDetector(ChangeSearch):
 class ChangePointDetector(MeterPart):
     """The change-point search at one scale, as a part of a meter's pipeline.
 
-    The pipeline gives each minute to `listener`, and stores that object's state under `name`.
+    The pipeline gives each minute's mean power to `listener`, and stores that object's state under `name`.
+    `ChangeDetector` is the same search for Python programs.
     """
 
     def __init__(self, context: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
@@ -159,16 +163,17 @@ def _search_parameters(settings: HoursSettings | LastingSettings) -> SearchParam
     """Translate a section of the settings into the search's units, which are samples and probabilities."""
     if isinstance(settings, HoursSettings):
         return SearchParameters(
-            rule="paper" if settings.rule == "paper" else "grosse",  # Both use the test of Grosse et al.
+            rule=settings.rule,
             level=settings.confidence,
             min_segment=settings.least_minutes,
             capacity=settings.window_minutes,
             pattern_radius=PATTERN_RADIUS_BINS,
         )
-    tests_per_year = INDEPENDENT_TESTS_PER_SEGMENT * 365 * 24 / settings.least_hours
+    tests_per_year = INDEPENDENT_TESTS_PER_SEGMENT * HOURS_PER_YEAR / settings.least_hours
+    false_alarm_probability = min(settings.false_alarms_per_year / tests_per_year, MAX_FALSE_ALARM_PROBABILITY)
     return SearchParameters(
-        rule="calibrated",  # It allows for autocorrelation, and its `level` is a false-alarm probability.
-        level=min(settings.false_alarms_per_year / tests_per_year, MAX_FALSE_ALARM_PROBABILITY),
+        rule="calibrated",  # Its test allows for autocorrelation.
+        level=false_alarm_probability,
         min_segment=int(settings.least_hours * 60 / LASTING_SAMPLE_MINUTES),
         capacity=int(settings.window_days * 1440 / LASTING_SAMPLE_MINUTES),
         block_minutes=LASTING_SAMPLE_MINUTES,
@@ -176,12 +181,12 @@ def _search_parameters(settings: HoursSettings | LastingSettings) -> SearchParam
 
 
 def _change_point_message(context: MeterContext, scale: Scale, change: DetectedChange) -> ChangePoint:
-    """Build the published message from the search's result."""
+    """Build the published message from the search's result. Its `offset_s` counts from `context.origin`."""
     return ChangePoint(
         meter=context.name,
         time=EPOCH + timedelta(minutes=change.minute),
         detected_at=EPOCH + timedelta(minutes=change.detected_minute),
-        offset_s=_round_scaled(60 * change.minute - context.origin, 1000),
+        offset_s=_round(60 * change.minute - context.origin, decimals=3),
         scale=scale,
         jsd=change.jsd_bits,
         confidence=change.confidence,
@@ -197,16 +202,17 @@ def _segment(summary: SegmentSummary) -> Segment:
     samples = sum(summary.counts)
     return Segment(
         duration_s=60.0 * summary.minutes,
-        mean_w=_round_scaled(summary.mean_w, 100),
-        median_w=_round_scaled(summary.median_w, 100),
-        base_w=_round_scaled(summary.base_w, 100),
+        mean_w=_round(summary.mean_w, decimals=2),
+        median_w=_round(summary.median_w, decimals=2),
+        base_w=_round(summary.base_w, decimals=2),
         distribution=tuple([count / samples for count in summary.counts]),
     )
 
 
-def _round_scaled(value: float, parts: int) -> float:
-    """Round to the nearest 1/`parts`.
+def _round(value: float, decimals: int) -> float:
+    """Round to `decimals` places, by scaling to a whole number.
 
-    `round(value, digits)` resolves near-ties differently, which would change the ids that are derived from messages.
+    `round(value, decimals)` resolves near-ties differently, which would change the ids that are derived from messages.
     """
-    return round(value * parts) / parts
+    scale: int = 10**decimals
+    return round(value * scale) / scale

@@ -11,12 +11,16 @@ from typing import Literal, NamedTuple
 class SearchParameters(NamedTuple):
     """How a `ChangeSearch` samples power and decides that it has changed."""
 
-    rule: Literal["paper", "grosse", "calibrated"]
-    """The significance test. "paper" and "grosse" use that of Grosse et al., which assumes independent samples.
-    "paper" follows Pinter et al. in searching all splits on every sample, while the others first test a few splits.
-    "calibrated" allows for autocorrelation."""
+    rule: Literal["paper", "fast", "calibrated"]
+    """Which splits are tested, and how.
+
+    - "paper" searches all splits on every sample, as Pinter et al. do. Its test assumes independent samples.
+    - "fast" applies that test to a few splits, and searches all of them only if one is significant.
+    - "calibrated" searches as "fast" does, with a test that allows for autocorrelation.
+    """
     level: float
-    """The confidence that a change needs, or under the calibrated rule the false-alarm probability of one test."""
+    """The confidence that a change needs, such as 0.95. For "calibrated" it is instead the false-alarm probability
+    of one test, such as 0.0003."""
     min_segment: int
     """The fewest samples on each side of a change."""
     capacity: int
@@ -24,7 +28,8 @@ class SearchParameters(NamedTuple):
     block_minutes: int = 1
     """How many minutes are averaged into one sample."""
     pattern_radius: float = 0
-    """How far, in bins, a segment may lie from the recurring pattern that it joins. 0 turns patterns off."""
+    """By how many bins, on average, a segment's quantiles may differ from those of the recurring pattern that it joins.
+    With the default bins, one bin is 41% more watts. 0 turns patterns off."""
 
 
 class SegmentSummary(NamedTuple):
@@ -46,10 +51,11 @@ class DetectedChange(NamedTuple):
     minute: int
     """The first minute after the change."""
     detected_minute: int
-    """The minute that follows the last one seen."""
+    """When the change was detected: the end of the newest minute."""
     jsd_bits: float
     """The Jensen-Shannon divergence between the two sides."""
     confidence: float
+    """One minus the test's p-value, under every rule."""
     bin_edges_w: tuple[float, ...]
     """The edges from the lowest to the highest bin that either side occupies."""
     before: SegmentSummary
