@@ -26,7 +26,7 @@ class Silence(NamedTuple):
     seconds: float
     """Its length so far, by the wall clock."""
     behind_s: float
-    """The delay from the last reading's own time to its arrival."""
+    """The delay from the last reading's own time to its arrival. It is negative if the meter's clock is ahead."""
 
     @property
     def is_live(self) -> bool:
@@ -49,7 +49,7 @@ class MeterPart:
     version: ClassVar[int] = 1
     """The version of the fields that `save` returns."""
     listener: Listener | None = None
-    """The compiled object that is given every reading and minute for this part, if it needs them."""
+    """The compiled object that is given every reading and each minute's mean power for this part, if it needs them."""
     _is_dirty = False
 
     @property
@@ -72,7 +72,11 @@ class MeterPart:
         return self.listener.save() if self.listener else {}
 
     def save_changes(self) -> StateDelta | None:
-        """Return what changed since the last call, or None if its state is small enough to be always saved whole."""
+        """Return what changed since this method was last called, or None if its state is always saved whole.
+
+        The pipeline calls this for each checkpoint of the part. If there is no whole state yet to which the changes
+        could apply, it discards them and calls `save`.
+        """
         return None
 
     def restore(self, fields: Fields, version: int) -> None:

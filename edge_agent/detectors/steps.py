@@ -58,28 +58,27 @@ class StepDetector(Detector[PowerStep]):
         self.listener = StepFinder(settings.least_step_w)
 
     def on_event(self, step: PowerStep) -> Events:
-        """Convert a step to a `Switching`, which has the same form for power readings and for waveforms.
-
-        Its fields up to `waveform` are for the published message, and the rest are for the appliance tracker. The
-        `signature` identifies a load, and on the channel of power readings it is only the size. `level` is the watts
-        before the step, and `energy` is the watt-seconds since the previous one. A slow reading can average a load's
-        on and off power, so a step may be too small (`is_partial`) or count `idle_s` seconds of off as on.
-        """
+        """Convert a step to a `Switching`, which has the same form for power readings and for waveforms."""
         watts = round(step.watts, 2) or step.watts  # A tiny step is not rounded to zero, which has no direction.
-        noise = min(step.noise, NOISE_CAP_W + NOISE_CAP_SHARE * abs(watts))
+        noise_w = min(step.noise, NOISE_CAP_W + NOISE_CAP_SHARE * abs(watts))
+        uncertainty_w = MIN_UNCERTAINTY_W + NOISE_MULTIPLE * noise_w
         switching = Switching(
-            stamp=self._context.stamp(step.start, step.decided),
+            # These fields are published. The stamp holds the meter's name and the message's times.
+            stamp=self._context.stamp(step.start, detected_at=step.decided),
             end_time=round(step.end, 6),
             delta_w=watts,
             waveform=None,
+            # These fields are for the appliance tracker.
             time=step.start,
             watts=watts,
             channel=PLAIN_POWER,
-            signature=[abs(watts)],
-            noise=MIN_UNCERTAINTY_W + NOISE_MULTIPLE * noise,
-            level=step.level,
-            energy=step.energy,
+            signature=[abs(watts)],  # This identifies the load, of which power readings show only the size.
+            noise=uncertainty_w,
+            level=step.level,  # The watts before the step.
+            energy=step.energy,  # The watt-seconds since the previous step.
             cadence_s=step.cadence_s,
+            # A slow reading can average a load's on and off power, so the step may be only part of the load's. Such a
+            # reading counts wholly as on: a load that starts 40 s into a one-minute mean has an `idle_s` of 40.
             is_partial=step.is_partial,
             idle_s=step.idle_s,
         )
@@ -97,6 +96,7 @@ class StepDetector(Detector[PowerStep]):
         return self.flush()
 
     def flush(self) -> Events:
+        """Decide the pending step. It is returned as a `PowerStep`, which the pipeline passes to `on_event`."""
         return self.listener.flush()
 
     def restore(self, fields: Fields, version: int) -> None:
@@ -106,21 +106,20 @@ class StepDetector(Detector[PowerStep]):
 def _upgrade_version_1(fields: Fields) -> Fields:
     """Add what version 2 introduced, with the values of a fast meter that has no solar or battery.
 
-    The keys are those that `StepFinder` stores. They are frozen for compatibility, and differ from the code's terms:
-    `move` is the readings of an undecided step, `last` is the latest reading, and `measured` is its unfiltered watts.
-    Each reading gains an energy of 0 as a third item. The other new keys start with nothing pending or accumulated.
+    The keys are those that `StepFinder` stores. They are frozen for compatibility, and differ from the code's terms.
+    Each stored reading gains an energy of 0 as a third item.
     """
     last_watts = fields["last"]
     transition = [[time, watts, 0] for time, watts in fields["move"]]
     last_time = transition[-1][0] if transition else 0
     return fields | {
-        "move": transition,
-        "last": [last_time, last_watts, 0],
-        "measured": last_watts,
+        "move": transition,  # The readings of an undecided step.
+        "last": [last_time, last_watts, 0],  # The latest reading.
+        "measured": last_watts,  # Its watts before any filter.
         "is_slow": False,
-        "is_steadied": False,
-        "left_a_turn": False,
-        "held": None,
-        "told_energy": 0,
-        "unrest": [0, 0, 0],
+        "is_steadied": False,  # Whether it went through the ramp filter.
+        "left_a_turn": False,  # Whether the undecided step began where power changed direction.
+        "held": None,  # A step that is held back, because the next may be merged with it.
+        "told_energy": 0,  # The running total of watt-seconds at the last reported step.
+        "unrest": [0, 0, 0],  # The count, the watts and the latest time of recent small steps.
     }
