@@ -1,18 +1,21 @@
 """The default method for finding appliance events in the harmonics of a current, one mains cycle at a time.
 
-1. A cheap test on every cycle, the screen, marks a section of cycles in which some harmonic moves.
-2. When the current is calm again, kernel Fisher discriminant analysis (KFDA) compares the cycles on the section's two
-   sides. A clear difference is reported at once as a step.
+1. A cheap test on every cycle, the screen, finds a disturbance: a span of cycles in which some harmonic moves.
+2. When the current is calm again, kernel Fisher discriminant analysis (KFDA) compares the cycles on the two sides of
+   the disturbance. A clear difference is reported at once as a step.
 3. An unclear difference becomes a candidate, which is compared again later over long windows. By then a burst from a
    fluctuating load has passed, while a real step remains.
-4. Sections that hold no step, and ripple that the screen has learned as noise, are reported as fluctuation.
+4. Disturbances that hold no step, and ripple that the screen has learned as noise, are reported as fluctuation.
 
 Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load monitoring" (GlobalSIP 2015), run KFDA
 on every position of a sliding window over filtered amplitudes. This method takes only their features and their test.
 
 A step is a lasting change of load. A cycle's `amps` are the in-phase and lagging parts of each odd harmonic, with the
-fundamental's first. The base class (finder.pyx) keeps the recent cycles in `history`, numbered from `history.first`
-(after the last gap) up to `history.count`. It calls `begin` and `on_cycle`, and provides `report_step` and `trace`.
+fundamental's first. For each part, in amperes, the screen keeps the `threshold` that its movement must exceed, and its
+usual change from one cycle to the next (`jitter`).
+
+The base class (finder.pyx) keeps the recent cycles in `history`, numbered from `history.first` (after the last gap) up
+to `history.count`. It calls `begin` and `on_cycle`, and provides `report_step` and `trace`.
 A Span is a range of cycle numbers. A Transition has the `moving` cycles of a change, the mean levels `before` and
 `after` it, and its KFDA `statistic`. Its "switched" watts leave out what a change of voltage could explain.
 """
@@ -27,7 +30,7 @@ from .fluctuation cimport OpenFluctuation, close_fluctuation, is_fluctuation_ove
 from .history cimport Span
 from .screen cimport SCREEN_WINDOW, Screen, movement_ratio, reset_screen, screen_cycle
 from .transition cimport (
-    Transition, explained_variance, measure_transition, step_watts, switched_volt_amps, switched_watts
+    Transition, explained_squares, measure_transition, step_watts, switched_volt_amps, switched_watts
 )
 
 from edge_agent.model.findings import CycleTrace, KfdaTrace
@@ -35,18 +38,18 @@ from edge_agent.model.findings import CycleTrace, KfdaTrace
 cdef enum:
     MAX_CANDIDATES = 16  # with more waiting, the oldest is decided early
     SHORT_WINDOW = 16  # cycles on each side in the first comparison, which is as many points as KFDA takes
-    MAX_SECTION_CYCLES = 600  # a section must fit the history, together with its windows
+    MAX_DISTURBANCE_CYCLES = 600  # a disturbance must fit the history, together with its windows
     MAX_PAUSE_CYCLES = 4  # calm cycles inside one transition, as at the top of an inrush
     RIPPLE_CYCLES = 32  # how often a calm current is checked for ripple, and over how many cycles
 
-cdef double MERGE_S = 0.36  # movement this soon after a section's start belongs to that section
-cdef double SETTLE_S = 0.3  # a section ends after this much calm
+cdef double MERGE_S = 0.36  # movement this soon after a disturbance's start belongs to that disturbance
+cdef double SETTLE_S = 0.3  # a disturbance ends after this much calm
 cdef double LONG_WINDOW_S = 1.6  # each side in the second comparison; it outlasts a burst
 cdef double STEP_SETTING_LIMIT_W = 1e9  # rejects an infinite setting
 
-# The slow tail of a large step should neither prolong its section nor open a new one.
-cdef double TAIL_SHARE = 0.03  # inside a section, movement of this share of the step so far is ignored
-cdef double TAIL_MARGIN = 1.25  # after the section, this many times the tail's own movement is ignored
+# The slow tail of a large step should neither prolong its disturbance nor open a new one.
+cdef double TAIL_SHARE = 0.03  # inside a disturbance, movement of this share of the step so far is ignored
+cdef double TAIL_MARGIN = 1.25  # after the disturbance, this many times the tail's own movement is ignored
 
 # The first comparison accepts a step at once if it is clear or large. "Noise" is the screen's threshold in watts.
 cdef double CLEAR_STATISTIC = 100  # a KFDA statistic above this needs no second comparison
@@ -64,8 +67,8 @@ cdef double CONFIRMED_NOISE_FACTOR = 0.75
 # A swap is a change of reactive and harmonic current at equal watts. Its volt-amperes exceed this many minimum steps.
 cdef double SWAP_STEP_FACTOR = 2.5
 
-# The swing that counts as fluctuation, in minimum steps.
-cdef double SECTION_SWING_FACTOR = 2  # in a section that held no step
+# The swing (highest watts minus lowest) that counts as fluctuation, in minimum steps.
+cdef double DISTURBANCE_SWING_FACTOR = 2  # in a disturbance that held no step
 cdef double RIPPLE_SWING_FACTOR = 4  # in cycles that the screen found calm
 
 
@@ -79,16 +82,21 @@ cdef struct Candidate:
 cdef class AdaptiveFinder(Finder):
     """Finds steps of at least `min_step_w`, swaps and fluctuations. A swap is a change of harmonics at equal watts.
 
-    Positions are cycle numbers. The screen's result for the newest cycle applies SCREEN_WINDOW cycles earlier, at the
-    position that is called `split`.
+    Positions are cycle numbers. The screen compares the means of two windows of SCREEN_WINDOW cycles each:
+
+        ... | earlier window | later window |
+                           split           now
+
+    Its result applies at `split`. It sees an edge for as long as that lies within either window, so a disturbance
+    reaches up to one window beyond the real change at each end.
     """
 
     cdef Screen screen
-    cdef float tail_amps  # the smallest movement since the last section stopped moving
+    cdef float tail_amps  # the lowest that `screen.largest_movement` has been since the last disturbance's end
 
-    cdef bint has_section
-    cdef Span section  # the cycles in which the screen saw movement
-    cdef int64_t last_section_end
+    cdef bint has_disturbance
+    cdef Span disturbance  # the cycles in which the screen saw movement
+    cdef int64_t steady_since  # the first cycle after the last disturbance that may count as steady
     cdef int64_t last_step_end
 
     cdef Candidate candidates[MAX_CANDIDATES]  # oldest first
@@ -109,37 +117,39 @@ cdef class AdaptiveFinder(Finder):
         self.merge_cycles = <int>(MERGE_S * self.cycles_per_second)
         self.settle_cycles = <int>(SETTLE_S * self.cycles_per_second)
         self.long_window = <int>(LONG_WINDOW_S * self.cycles_per_second)
-        self.last_section_end = self.history.first
+        self.steady_since = self.history.first
         self.last_step_end = self.history.first
 
     cdef int on_cycle(self) except -1 nogil:
         """Screen the newest cycle, and take every decision that it makes due."""
         cdef int64_t now = self.history.count
         cdef int64_t split = now - SCREEN_WINDOW
-        self.update_section(split, self.run_screen(split))
+        cdef int64_t usable_stop
+        self.update_disturbance(split, self.run_screen(split))
         if self.candidate_count > 0 and now >= self.candidates[0].cycles.stop + self.long_window:
-            self.decide_oldest_candidate(self.section.start if self.has_section else now)
-        if now % RIPPLE_CYCLES == 0 and not self.has_section:
+            usable_stop = self.disturbance.start if self.has_disturbance else now  # stop before any new movement
+            self.decide_oldest_candidate(usable_stop)
+        if now % RIPPLE_CYCLES == 0 and not self.has_disturbance:
             self.check_ripple(split)
         if self.trace is not None:
             self.trace_cycle()
         return 0
 
     cdef int flush(self) except -1 nogil:
-        if self.has_section:
-            self.close_section(self.history.count)
+        if self.has_disturbance:
+            self.close_disturbance(self.history.count)
         while self.candidate_count > 0:
             self.decide_oldest_candidate(self.history.count)
         return close_fluctuation(&self.fluctuation, self)
 
-    # Step 1: sections of movement.
+    # Step 1: disturbances.
 
     cdef bint run_screen(self, int64_t split) noexcept nogil:
         """Return whether the current moves at `split` by more than its noise and the tail of a step."""
-        cdef bint was_moving = self.has_section and split == self.section.stop
+        cdef bint was_moving = self.has_disturbance and split == self.disturbance.stop
         cdef float allowance
         if was_moving:
-            allowance = TAIL_SHARE * self.section_change_amps(split)
+            allowance = TAIL_SHARE * self.disturbance_change_amps(split)
         else:
             allowance = TAIL_MARGIN * self.tail_amps
         if screen_cycle(&self.screen, self.history, allowance):
@@ -150,40 +160,42 @@ cdef class AdaptiveFinder(Finder):
             self.tail_amps = min(self.tail_amps, self.screen.largest_movement)
         return False
 
-    cdef float section_change_amps(self, int64_t split) noexcept nogil:
-        """Return how far the fundamental's in-phase or lagging part has moved since the section began."""
-        cdef const float* before = self.history.at(self.section.start - 1).amps
+    cdef float disturbance_change_amps(self, int64_t split) noexcept nogil:
+        """Return how far the fundamental's in-phase or lagging part has moved since the disturbance began."""
+        cdef const float* before = self.history.at(self.disturbance.start - 1).amps
         cdef const float* now = self.history.at(split).amps
         return max(fabsf(now[0] - before[0]), fabsf(now[1] - before[1]))
 
-    cdef int update_section(self, int64_t split, bint is_moving) except -1 nogil:
-        """Close the open section if it is over, and open or extend one if the current moves."""
-        if self.has_section and self.is_section_over(split, is_moving):
-            self.close_section(split if is_moving else self.history.count)
+    cdef int update_disturbance(self, int64_t split, bint is_moving) except -1 nogil:
+        """Close the open disturbance if it is over, and open or extend one if the current moves."""
+        cdef int64_t usable_stop
+        if self.has_disturbance and self.is_disturbance_over(split, is_moving):
+            usable_stop = split if is_moving else self.history.count  # stop before any new movement
+            self.close_disturbance(usable_stop)
         if is_moving:
-            if not self.has_section:
-                self.has_section = True
-                self.section.start = split
-            self.section.stop = split + 1
+            if not self.has_disturbance:
+                self.has_disturbance = True
+                self.disturbance.start = split
+            self.disturbance.stop = split + 1
         return 0
 
-    cdef bint is_section_over(self, int64_t split, bint is_moving) noexcept nogil:
-        """Return whether the section is too long, has settled, or is followed by movement that is a new event."""
-        if split >= self.section.start + MAX_SECTION_CYCLES:
+    cdef bint is_disturbance_over(self, int64_t split, bint is_moving) noexcept nogil:
+        """Return whether the disturbance is too long, has settled, or is followed by movement that is a new event."""
+        if split >= self.disturbance.start + MAX_DISTURBANCE_CYCLES:
             return True
         if is_moving:
-            return split >= max(self.section.stop + MAX_PAUSE_CYCLES, self.section.start + self.merge_cycles)
-        return split >= self.section.stop + self.settle_cycles
+            return split >= max(self.disturbance.stop + MAX_PAUSE_CYCLES, self.disturbance.start + self.merge_cycles)
+        return split >= self.disturbance.stop + self.settle_cycles
 
     # Step 2: the first comparison, over short windows.
 
-    cdef int close_section(self, int64_t usable_stop) except -1 nogil:
-        """Treat the section as a step, a candidate or fluctuation, using the cycles before `usable_stop`."""
-        cdef Span usable = Span(max(self.last_section_end, self.last_step_end), usable_stop)
-        self.has_section = False
-        self.last_section_end = self.section.stop - SCREEN_WINDOW // 2  # the screen's windows overstate a section
+    cdef int close_disturbance(self, int64_t usable_stop) except -1 nogil:
+        """Treat the disturbance as a step, a candidate or fluctuation, using the cycles before `usable_stop`."""
+        cdef Span usable = Span(max(self.steady_since, self.last_step_end), usable_stop)
+        self.has_disturbance = False
+        self.steady_since = self.disturbance.stop - SCREEN_WINDOW // 2  # the screen lags the change's end
         cdef Transition step
-        if not self.measure(self.section, usable, SHORT_WINDOW, &step):
+        if not self.measure(self.disturbance, usable, SHORT_WINDOW, &step):
             return 0
 
         cdef double watts = switched_watts(&step)
@@ -201,7 +213,7 @@ cdef class AdaptiveFinder(Finder):
         cdef double min_swap_va = SWAP_STEP_FACTOR * self.min_step_w
         if watts < CANDIDATE_STEP_FACTOR * self.min_step_w and switched_volt_amps(&step) < min_swap_va:
             self.trace_test(&step, CLEAR_STATISTIC)
-            note_swing(&self.fluctuation, self.history, self.section, SECTION_SWING_FACTOR * self.min_step_w)
+            self.note_fluctuation(self.disturbance, min_swing_w=DISTURBANCE_SWING_FACTOR * self.min_step_w)
             return 0
 
         if self.candidate_count == MAX_CANDIDATES:
@@ -227,7 +239,7 @@ cdef class AdaptiveFinder(Finder):
         self.candidate_count -= 1
         memmove(self.candidates, self.candidates + 1, self.candidate_count * sizeof(Candidate))
         if not self.confirm(candidate, usable_stop):
-            note_swing(&self.fluctuation, self.history, candidate.cycles, SECTION_SWING_FACTOR * self.min_step_w)
+            self.note_fluctuation(candidate.cycles, min_swing_w=DISTURBANCE_SWING_FACTOR * self.min_step_w)
         return 0
 
     cdef bint confirm(self, Candidate candidate, int64_t usable_stop) except -1 nogil:
@@ -258,10 +270,10 @@ cdef class AdaptiveFinder(Finder):
         """Return whether a later candidate explains the change better. A burst would otherwise take the next step."""
         if self.candidate_count == 0:
             return False
-        cdef double explained = explained_variance(self.history, usable, cycles)
+        cdef double explained = explained_squares(self.history, usable, cycles)
         cdef int index
         for index in range(self.candidate_count):
-            if explained_variance(self.history, usable, self.candidates[index].cycles) > explained:
+            if explained_squares(self.history, usable, self.candidates[index].cycles) > explained:
                 return True
         return False
 
@@ -272,9 +284,14 @@ cdef class AdaptiveFinder(Finder):
         if is_fluctuation_over(&self.fluctuation, split, self.cycles_per_second):
             close_fluctuation(&self.fluctuation, self)
         cdef Span cycles = Span(split - RIPPLE_CYCLES, split)
-        if cycles.start >= self.last_section_end + SCREEN_WINDOW:
-            note_swing(&self.fluctuation, self.history, cycles, RIPPLE_SWING_FACTOR * self.min_step_w)
+        cdef bint is_clear_of_disturbance = cycles.start >= self.steady_since + SCREEN_WINDOW
+        if is_clear_of_disturbance:
+            self.note_fluctuation(cycles, min_swing_w=RIPPLE_SWING_FACTOR * self.min_step_w)
         return 0
+
+    cdef void note_fluctuation(self, Span cycles, double min_swing_w) noexcept nogil:
+        """Add the cycles to the open fluctuation, if their power swings by more than `min_swing_w`."""
+        note_swing(&self.fluctuation, self.history, cycles, min_swing_w)
 
     # Intermediate values for reports.
 

@@ -4,10 +4,11 @@ They are Wild, Barsim and Yang, "A new unsupervised event detector for non-intru
 
 1. The in-phase and quadrature parts of 11 odd harmonics pass an 8th-order 6 Hz low-pass filter, and give amplitudes.
 2. Kernel Fisher discriminant analysis (KFDA) compares two adjacent sliding sub-windows of l = 8 mains cycles, and
-   gives a statistic T.
-3. A position is active if T exceeds the dynamic threshold xi = beta sum_k std(amplitude k over both sub-windows).
-4. A run of active positions counts if it is at least 2 l long and its energy, sum (T - xi), exceeds lambda. It is then
-   shortened by l at each end, and is an event if the power on its two sides differs enough.
+   gives a statistic T. The test's position is the number of the first cycle of the right sub-window.
+3. T is compared with the dynamic threshold xi = beta sum_k std(amplitude k over both sub-windows). Consecutive
+   positions at which it is higher form a run.
+4. A run counts if it is at least 2 l long and its "energy", sum (T - xi), exceeds lambda. It is then shortened by l at
+   each end, and is an event if the power on its two sides differs enough.
 
 Where we differ from the authors:
 - The filter runs at the cycle rate, on the mean of each cycle. They do not name its type, and we use Butterworth.
@@ -15,7 +16,7 @@ Where we differ from the authors:
 - They give no values for l, sigma, gamma, beta or lambda.
 
 The base class (finder.pyx) keeps the recent cycles in `history`, calls `begin` and `on_cycle`, and provides `trace` and
-`report_step`, which reports an event. A cycle's `amps` are its FEATURES: the two parts of each harmonic.
+`report_step`, which reports an event. A cycle's `amps` are its FEATURES: the two parts of each harmonic, in amperes.
 """
 
 cimport cython
@@ -34,7 +35,7 @@ cdef enum:
     FILTER_STAGES = 4  # second-order sections, for the authors' 8th order
     SUB_WINDOW = 8  # l, in cycles
     WINDOW = 2 * SUB_WINDOW
-    MAX_ACTIVE_CYCLES = HISTORY_CYCLES - 2 * WINDOW  # a run must fit the history, together with its two sides
+    MAX_RUN_CYCLES = HISTORY_CYCLES - 2 * WINDOW  # a run must fit the history, together with its two sides
 
 cdef double CUT_OFF_HZ = 6  # the authors' value
 
@@ -58,8 +59,8 @@ cdef class SlidesFinder(Finder):
     cdef Biquad stages[FILTER_STAGES]
     cdef Points window  # the filtered amplitudes of the newest cycles, oldest first
 
-    # The current run of active positions.
-    cdef Span active  # in cycle numbers; empty if there is no run
+    # The current run of positions at which the statistic exceeds the threshold.
+    cdef Span run  # in cycle numbers; empty if there is no run
     cdef double energy
     cdef double max_statistic
 
@@ -81,7 +82,7 @@ cdef class SlidesFinder(Finder):
         self.window.width = HARMONICS
 
     cdef int on_cycle(self) except -1 nogil:
-        """Test the boundary between the two sub-windows, and extend or end the run of active positions."""
+        """Test the boundary between the two sub-windows, and extend or end the run."""
         self.slide_window()
         if self.history.count_since_gap() < WINDOW:
             return 0
@@ -89,34 +90,34 @@ cdef class SlidesFinder(Finder):
         cdef double threshold = self.dynamic_threshold()
         if self.trace is not None:
             self.trace_cycle(statistic, threshold)
-        if statistic <= threshold or self.active.stop - self.active.start >= MAX_ACTIVE_CYCLES:
+        if statistic <= threshold or self.run.stop - self.run.start >= MAX_RUN_CYCLES:
             return self.flush()
 
         cdef int64_t position = self.history.count - SUB_WINDOW
-        if self.active.stop == self.active.start:
-            self.active.start = position
+        if self.run.stop == self.run.start:
+            self.run.start = position
             self.energy = 0
             self.max_statistic = 0
-        self.active.stop = position + 1
+        self.run.stop = position + 1
         self.energy += statistic - threshold
         self.max_statistic = max(self.max_statistic, statistic)
         return 0
 
     cdef int flush(self) except -1 nogil:
-        """End the run of active positions, and report it if it meets the constraints on length, energy and watts."""
-        cdef Span run = self.active
-        self.active.start = self.active.stop
+        """End the run, and report it if it meets the constraints on length, energy and watts."""
+        cdef Span run = self.run
+        self.run.start = self.run.stop
         if run.stop - run.start < WINDOW or self.energy <= self.min_energy:
             return 0
         cdef Transition step
-        step.moving = Span(run.start + SUB_WINDOW, run.stop - SUB_WINDOW)
-        step.onset = self.history.at(step.moving.start).start
+        step.moving = Span(run.start + SUB_WINDOW, run.stop - SUB_WINDOW)  # the cycles between the steady states
+        step.onset = self.history.at(step.moving.start).start  # in samples
         step.statistic = self.max_statistic
-        # The two sides are the left sub-window of the first active position and the right sub-window of the last.
+        # The two sides are the left sub-window of the run's first position and the right sub-window of its last.
         self.history.average(Span(run.start - SUB_WINDOW, run.start), &step.before)
         self.history.average(Span(run.stop - 1, run.stop - 1 + SUB_WINDOW), &step.after)
         if fabs(step_watts(&step)) >= self.min_step_w:
-            self.report_step(&step, is_swap=False)
+            self.report_step(&step, is_swap=False)  # this method does not look for changes at equal watts
         return 0
 
     cdef void design_filter(self) noexcept nogil:
@@ -160,7 +161,7 @@ cdef class SlidesFinder(Finder):
         cdef int k
         for k in range(FEATURES):
             filtered[k] = self.low_pass(k, amps[k] + TINY)  # TINY avoids subnormal numbers, which are slow
-        memmove(self.window.rows[0], self.window.rows[1], (WINDOW - 1) * FEATURES * sizeof(double))
+        memmove(self.window.rows[0], self.window.rows[1], (WINDOW - 1) * sizeof(self.window.rows[0]))
         for k in range(HARMONICS):
             self.window.rows[WINDOW - 1][k] = sqrt(filtered[2 * k] ** 2 + filtered[2 * k + 1] ** 2)
 

@@ -36,8 +36,9 @@ cdef double MIN_GAMMA = 1e-9  # keeps the Cholesky factorisation well conditione
 cdef double ACTIVE_VOLTAGE_SENSITIVITY = 1.1  # at most proportional, with a margin
 cdef double HARMONIC_VOLTAGE_SENSITIVITY = 4  # reactive and harmonic currents respond several times as steeply
 
-# A change in the other features is ignored up to this share of the standing active current.
-cdef double CROSSTALK_SHARE = 0.005
+# A change in reactive and harmonic current is ignored up to this share of the in-phase fundamental before it, some of
+# which leaks into those features.
+cdef double LEAKAGE_SHARE = 0.005
 
 
 cdef bint measure_transition(
@@ -46,9 +47,13 @@ cdef bint measure_transition(
 ) noexcept nogil:
     """Fill `step` with the change that happened within the `candidate` cycles. Return False if cycles are too few.
 
-    The steady states are up to `window` cycles each, from within `usable`: those just before the change, and the last
-    usable ones. `jitter` is each feature's usual change from one cycle to the next, in amperes.
+    The steady states are up to `window` cycles each. `after` lies as late as it can, where the load has settled most:
+
+        usable.start ... | before | candidate | ... | after | usable.stop
+
+    `jitter` is each feature's usual change from one cycle to the next, in amperes.
     """
+    # Trim the candidate, so that it leaves MIN_STEADY_CYCLES usable cycles on each side.
     candidate.stop = min(candidate.stop, usable.stop - MIN_STEADY_CYCLES)
     candidate.start = min(max(candidate.start, usable.start + MIN_STEADY_CYCLES), candidate.stop)
     if candidate.start < usable.start + MIN_STEADY_CYCLES:
@@ -136,8 +141,9 @@ cdef double rms_deviation(const double* values, int start, int stop, double expe
 cdef int best_sharp_edge(const double* progress, int start, int stop) noexcept nogil:
     """Return the first index after the jump from 0 to 1 that fits `progress` best, by least squares.
 
-    Placing a cycle of progress p before the edge instead of after it costs p^2 - (p - 1)^2 = 2p - 1. An overshoot in
-    either direction counts as fully changed.
+    Placing a cycle of progress p before the edge instead of after it costs p^2 - (p - 1)^2 = 2p - 1. A cycle that lies
+    more than the whole step from the old level, in either direction, is given p = 1. An inrush is such a case. Any
+    other negative progress is given p = 0.
     """
     cdef int edge = start
     cdef double cost = 0
@@ -159,8 +165,9 @@ cdef double scaled_kfda(
 ) noexcept nogil:
     """Return the statistic of a kernel Fisher discriminant analysis (KFDA) between the two sides.
 
-    A kernel of fixed width saturates, so that large steps score no higher than small ones. Here the width follows the
-    points' RMS distance from the middle of the step (their spread), and gamma stands for a fixed noise floor:
+    It is near 0 for sides that are alike, and grows with the square of the step over the noise. A kernel of fixed
+    width saturates, so that large steps score no higher than small ones. Here the width sigma follows the points' RMS
+    distance from the middle of the step (their spread), and the regulariser gamma stands for a fixed noise floor:
 
         sigma = 4 sqrt(spread^2 + floor^2)        gamma = (floor / sigma)^2
     """
@@ -202,8 +209,11 @@ cdef int add_points(CycleHistory history, Span cycles, Points* points, int first
     return count
 
 
-cdef double explained_variance(CycleHistory history, Span whole, Span candidate) noexcept nogil:
-    """Return the sum of squares in `whole` that a step at the `candidate` cycles would explain."""
+cdef double explained_squares(CycleHistory history, Span whole, Span candidate) noexcept nogil:
+    """Return the sum of squares in `whole` that a step at the `candidate` cycles would explain.
+
+    The caller uses it to choose among candidates that lie close together.
+    """
     cdef double left_cycles = candidate.start - whole.start
     cdef double right_cycles = whole.stop - candidate.stop
     if left_cycles < 1 or right_cycles < 1:
@@ -236,6 +246,6 @@ cdef double switched_volt_amps(const Transition* step) noexcept nogil:
     for k in range(1, FEATURES):
         squared_change += (step.after.amps[k] - step.before.amps[k]) ** 2
         squared_standing += step.before.amps[k] ** 2
-    cdef double change_amps = sqrt(squared_change) - CROSSTALK_SHARE * fabs(step.before.amps[0])
+    cdef double change_amps = sqrt(squared_change) - LEAKAGE_SHARE * fabs(step.before.amps[0])
     cdef double volts_change = fabs(step.after.volts - step.before.volts)
     return change_amps * step_volts(step) - HARMONIC_VOLTAGE_SENSITIVITY * sqrt(squared_standing) * volts_change

@@ -150,7 +150,7 @@ class PlainSlides:
         count = 2 * SUB_WINDOW
         weights = np.repeat([-1 / SUB_WINDOW, 1 / SUB_WINDOW], SUB_WINDOW)
         centring = np.eye(count) - np.kron(np.eye(2), np.full((SUB_WINDOW, SUB_WINDOW), 1 / SUB_WINDOW))
-        is_active = []
+        exceeds_threshold = []
         for row in self.amplitudes(amps):
             self.recent_rows = [*self.recent_rows, row][-count:]
             if len(self.recent_rows) < count:
@@ -160,5 +160,5 @@ class PlainSlides:
             b = centring @ gram @ weights
             solved = np.linalg.solve(centring @ gram @ centring + count * gamma * np.eye(count), b)
             statistic = (weights @ gram @ weights - b @ solved) / gamma
-            is_active.append(statistic > dynamic_threshold(window, beta))
-        return is_active
+            exceeds_threshold.append(statistic > dynamic_threshold(window, beta))
+        return exceeds_threshold

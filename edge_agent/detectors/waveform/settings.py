@@ -1,8 +1,9 @@
 """The `[waveform]` section of the settings. The keys are frozen for compatibility, and `least_` means minimum.
 
-The waveform detector finds appliances switching in samples of voltage and current. Its "slides" method slides a window
-over the amplitudes of the current's harmonics. The statistic, from kernel Fisher discriminant analysis, measures how
-much the window's two halves differ. An active section is a stretch in which the statistic exceeds the threshold.
+The waveform detector finds appliances switching in samples of voltage and current. Its "slides" method is named after
+the conference presentation that describes it. It moves a window over the amplitudes of the current's harmonics, one
+mains cycle at a time. A statistic, from kernel Fisher discriminant analysis, measures how much the window's two halves
+differ. A run of cycles in which it exceeds a threshold may be a switching.
 """
 
 from typing import Annotated, Literal
@@ -30,11 +31,11 @@ class SlidesSettings(Section):
     sigma_a: float = Field(default=1.0, gt=0)
     """The width of the Gaussian kernel, in amperes."""
     gamma: float = Field(default=0.05, gt=0)
-    """The regularisation of the within-class scatter."""
+    """The regularisation. A larger value lowers the statistic, so that only larger changes are found."""
     beta: float = Field(default=0.1, ge=0)
     """The threshold, as a multiple of the summed standard deviations of the harmonics in the window."""
     least_energy: float = Field(default=0.5, ge=0)
-    """How much the statistic must exceed the threshold, summed over an active section, for that to be reported."""
+    """The statistic's excess over the threshold, summed over a run's cycles, that a switching needs. It has no unit."""
 
 
 class WaveformSettings(Section):
@@ -52,7 +53,7 @@ class WaveformSettings(Section):
     polarity: Literal[1, -1] | tuple[Literal[1, -1], ...] = 1
     """-1 for a reversed current clamp. It is one value for all phases, or one for each."""
     phase_lag_deg: tuple[Annotated[float, Field(ge=-360, le=360)], ...] | None = None
-    """How far each phase lags a voltage channel that they share."""
+    """How far each phase lags a voltage channel that they share, as in [0, 120, -120]. None means the usual angles."""
     vector_instructions: bool = True
-    """False selects the portable kernel instead of AVX2 or NEON. The results are the same."""
+    """False selects portable code instead of AVX2 or NEON. The results are the same."""
     slides: SlidesSettings = SlidesSettings()
