@@ -54,7 +54,7 @@ cdef class Demodulator:
     cdef double table_period  # the period that the table was computed for
     cdef float* weights  # of each sample in the window
     cdef int ones_end  # the weights from index 2 up to here are known to be 1
-    cdef float* scratch
+    cdef float* weighted_amps  # the mixer's scratch space, for each current sample times its weight
 
     cdef int allocate(self) except -1
     cdef void restart(self, int64_t position) noexcept nogil
@@ -79,6 +79,10 @@ cdef class Demodulator:
     cdef inline int nominal_hz(self) noexcept nogil:
         """Return the grid's nominal frequency, 50 or 60."""
         return self.tracker.nominal_hz()
+
+    cdef inline bint is_voltage_assumed(self) noexcept nogil:
+        """Return whether there is no voltage channel."""
+        return self.stated_volts != 0
 
     cdef inline void clear_lag(self) noexcept nogil:
         """From now on, treat the current as being on the measured voltage's own phase."""

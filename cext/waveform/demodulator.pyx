@@ -10,7 +10,8 @@ Our low-pass filter is the mean over exactly one period, whose response is zero 
 
     LP(x) = (1 / P) sum_n weight(n) x(n)
 
-The RMS current of harmonic k is then sqrt(2) sqrt(I_k^2 + Q_k^2).
+The RMS current of harmonic k is then sqrt(2) sqrt(I_k^2 + Q_k^2). We take phases relative to a sine, so despite the
+letters, Q_k is the real part of the harmonic's phasor and I_k the imaginary part.
 
 Where we differ from the authors:
 - They use an 8th-order 6 Hz filter at the sample rate. The one-cycle mean is cheaper and does not smear an edge. Our
@@ -24,8 +25,10 @@ tracking (tracking.pyx).
 demodulator.pxd declares the fields and structs. The buffers `volts` and `amps` hold `filled` samples, from the stream's
 sample number `first_sample` on, and the next window starts `next_start` samples into them. A CycleWindow is one
 `period`, which starts a `fraction` of a sample after the buffer index `offset`. `table` holds the cosines and sines for
-`table_period`. The vector loops take LANES samples at a time, and give CycleSums: the cosine sum and then the sine sum
-of each harmonic. An Outcome is LOCKED for a usable cycle, UNLOCKED for a skipped one, or NEED_SAMPLES.
+`table_period`. An Outcome is LOCKED for a usable cycle, UNLOCKED for a skipped one, or NEED_SAMPLES.
+
+The vector loops take LANES samples at a time, and give CycleSums. Its `amps` are FEATURES sums, two for each harmonic
+of the current, and its `volts` are the two sums for the voltage's fundamental.
 """
 
 cimport cython
@@ -44,6 +47,9 @@ import numpy as np
 cdef enum:
     CACHE_LINE_FLOATS = 16  # 64 bytes; the arrays are aligned to this for the vector loops
     BUFFERED_CYCLES = 3  # the sample buffers' capacity, in the longest periods
+    # The order of a harmonic's two sums in CycleSums.
+    COSINE = 0
+    SINE = 1
 
 # The oscillator table is recomputed when the period has moved by this share.
 # The fundamental leaks into the harmonics by about the same share.
@@ -63,8 +69,8 @@ cdef class Demodulator:
     signal. `lag` is the angle in radians by which this current's own voltage lags the measured one. `portable` turns
     off the processor's wider vector instructions.
 
-    If `stated_volts` is not 0, no voltage is measured. The caller then passes the current in its place too, and the
-    current is its own phase reference. A value of -1 stands for the usual voltage at the frequency that is found.
+    `stated_volts` is 0 if the voltage is measured. Otherwise it is the RMS voltage to assume, or -1 for the usual one
+    at the frequency that is found. The current is then its own phase reference, and is passed as the `volts` array too.
     """
 
     def __cinit__(
@@ -101,6 +107,7 @@ cdef class Demodulator:
 
     cdef int allocate(self) except -1:
         """Lay out the arrays in one block. Each is padded, because the vector loops run past a window's end."""
+        # The table is asked for LANES samples more than a period, and is filled BLOCKS times LANES samples at a time.
         cdef int padded_period = self.tracker.max_period() + (BLOCKS + 1) * LANES
         cdef int window_floats = (padded_period // CACHE_LINE_FLOATS + 1) * CACHE_LINE_FLOATS
         self.capacity = BUFFERED_CYCLES * window_floats
@@ -111,8 +118,8 @@ cdef class Demodulator:
         cdef size_t misalignment = <size_t>self.memory // sizeof(float) % CACHE_LINE_FLOATS
         self.table = self.memory + (CACHE_LINE_FLOATS - misalignment)
         self.weights = self.table + table_floats
-        self.scratch = self.weights + window_floats
-        self.volts = self.scratch + window_floats
+        self.weighted_amps = self.weights + window_floats
+        self.volts = self.weighted_amps + window_floats
         self.amps = self.volts + buffer_floats
         return 0
 
@@ -178,9 +185,9 @@ cdef class Demodulator:
 
         cdef CycleSums sums
         self.mix(window, &sums)
-        if self.stated_volts == 0:
-            return self.finish_with_voltage(window, &sums, cycle)
-        return self.finish_without_voltage(window, &sums, cycle)
+        if self.is_voltage_assumed():
+            return self.finish_without_voltage(window, &sums, cycle)
+        return self.finish_with_voltage(window, &sums, cycle)
 
     # Mixing and low-pass filtering.
 
@@ -193,9 +200,9 @@ cdef class Demodulator:
             self.mixer.fill_table(self.table, 2 * M_PI / window.period, <int>window.period + LANES)
             self.table_period = window.period
         cdef int count = self.fill_weights(window)
-        self.mixer.sum_cycle(
-            self.volts + window.offset, self.amps + window.offset, self.weights, self.scratch, self.table, count, sums
-        )
+        cdef const float* volts = self.volts + window.offset
+        cdef const float* amps = self.amps + window.offset
+        self.mixer.sum_cycle(volts, amps, self.weights, self.weighted_amps, self.table, count, sums)
 
     cdef int fill_weights(self, CycleWindow window) noexcept nogil:
         """Set the weights of the one-cycle mean, and return their number, padded with zeros to a multiple of LANES.
@@ -224,7 +231,7 @@ cdef class Demodulator:
     cdef Outcome finish_with_voltage(self, CycleWindow window, const CycleSums* sums, Cycle* cycle) noexcept nogil:
         """Check the signal, track its frequency and fill in the cycle, with the voltage as the phase reference."""
         cdef double sign = -1 if self.volts_scale < 0 else 1
-        cdef Fundamental voltage = self.fundamental(window, sign * sums.volts[1], sign * sums.volts[0])
+        cdef Fundamental voltage = self.fundamental(window, sign * sums.volts[SINE], sign * sums.volts[COSINE])
         if not (
             is_mains_voltage(sums, window.period, voltage.rms, self.volts_scale)
             and is_current_in_range(sums, window.period, self.amps_scale)
@@ -257,7 +264,7 @@ cdef class Demodulator:
 
         A current that is too weak to track still gives a cycle, because it shows that the load is off.
         """
-        cdef Fundamental current = self.fundamental(window, sums.amps[1], sums.amps[0])
+        cdef Fundamental current = self.fundamental(window, sums.amps[SINE], sums.amps[COSINE])
         cdef double volts = self.assumed_volts()
         cdef bint is_clear = has_clear_fundamental(sums, window.period, current.rms, self.amps_scale, volts)
         cdef double phase = current.middle_phase if is_clear else NAN
@@ -313,12 +320,12 @@ cdef class Demodulator:
         cdef double step_imaginary = 2 * real * imaginary
         cdef double scale = M_SQRT2 * self.amps_scale / period
         cdef double cosine_sum, sine_sum
-        cdef int row
-        for row in range(0, FEATURES, 2):
-            cosine_sum = sums.amps[row]
-            sine_sum = sums.amps[row + 1]
-            cycle.amps[row] = scale * (sine_sum * real + cosine_sum * imaginary)
-            cycle.amps[row + 1] = scale * (sine_sum * imaginary - cosine_sum * real)
+        cdef int index
+        for index in range(0, FEATURES, 2):
+            cosine_sum = sums.amps[index + COSINE]
+            sine_sum = sums.amps[index + SINE]
+            cycle.amps[index] = scale * (sine_sum * real + cosine_sum * imaginary)  # in phase
+            cycle.amps[index + 1] = scale * (sine_sum * imaginary - cosine_sum * real)  # lagging
             next_real = real * step_real - imaginary * step_imaginary
             imaginary = imaginary * step_real + real * step_imaginary
             real = next_real

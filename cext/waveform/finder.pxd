@@ -1,4 +1,4 @@
-"""Declarations for finder.pyx, the base class of the methods that find events in demodulated mains cycles."""
+"""Declarations for finder.pyx, the base class of the finders of events in demodulated mains cycles."""
 
 cimport cython
 from .cycle cimport Cycle
@@ -12,9 +12,9 @@ cdef class Finder:
     cdef double cycles_per_second  # the nominal mains frequency
     cdef double energy_since_step  # in watts times samples
     cdef list findings  # not yet collected by the caller
-    cdef list trace  # the method's intermediate values, for reports; None unless they were asked for
+    cdef list trace  # the finder's intermediate values, for reports; None unless they were asked for
 
-    # Each method overrides these three.
+    # Each subclass overrides these three.
     cdef void begin(self) noexcept nogil
     cdef int on_cycle(self) except -1 nogil
     cdef int flush(self) except -1 nogil

@@ -1,8 +1,12 @@
-"""The base class of the methods that find appliance events in demodulated mains cycles.
+"""The base class of the finders, each of which looks for appliance events in demodulated mains cycles in its own way.
 
-A cycle's `amps` are its features: the in-phase and lagging amperes of each odd harmonic. A step is a lasting change of
-load, which a subclass describes as a Transition (transition.pxd): its `onset`, the `moving` cycles between the two
-steady states, their means `before` and `after`, and a test `statistic`. `active_amps` is watts over volts.
+A cycle's `amps` are its features, in amperes: harmonic 1 in phase, harmonic 1 lagging, harmonic 3 in phase, and so on.
+Its `start` and `end`, like every time here, count samples of the raw waveform.
+
+A step is a lasting change of load, which a subclass describes as a Transition (transition.pxd). `moving` is the
+half-open range of cycle numbers between the two steady states, and `onset` is a time that may lie inside a cycle.
+`before` and `after` are the means of those states, in which `active_amps` is watts over volts. `step_volts` is the mean
+voltage of the two, and `step_watts` is the change in `active_amps` times that voltage.
 
 finder.pxd declares the fields. `energy_since_step` is in watts times samples, and `trace` is None unless it was
 asked for.
@@ -21,7 +25,7 @@ cdef double ROUNDING_STEPS_PER_AMP = 1e5  # changes of harmonics are published t
 
 
 cdef class Finder:
-    """Keeps the recent cycles of one current, and collects what a subclass finds in them. Times are in samples."""
+    """Keeps the recent cycles of one current, and collects what a subclass finds in them."""
 
     def __cinit__(self):
         self.history = CycleHistory()
@@ -62,7 +66,7 @@ cdef class Finder:
 
     @cython.final
     cdef list start_trace(self):
-        """Return a new list, to which the method appends its intermediate values from now on."""
+        """Return a new list, to which the subclass appends its intermediate values from now on."""
         self.trace = []
         return self.trace
 
@@ -72,22 +76,22 @@ cdef class Finder:
         cdef double end = step.onset
         if step.moving.stop > step.moving.start:
             end = max(self.history.at(step.moving.stop).start, step.onset)
-        cdef double decided_at = self.history.newest().end
+        cdef double decided_at_sample = self.history.newest().end
         cdef double watts_before = step.before.active_amps * step.before.volts
-        cdef double energy_after = energy_since_onset(self.history, step)
-        cdef double energy_before = self.energy_since_step - energy_after
-        if not is_swap:
-            self.energy_since_step = energy_after
+        cdef double energy_after_onset = energy_since_onset(self.history, step)
+        cdef double energy_between_steps = self.energy_since_step - energy_after_onset
+        if not is_swap:  # a swap's energy is not passed on to the appliances, so the next step must include it
+            self.energy_since_step = energy_after_onset
         with gil:
             finding = WaveformStep(
                 step.onset,
                 end,
-                decided_at,
+                decided_at_sample,
                 is_swap,
                 step_volts(step),
                 step_watts(step),
                 watts_before,
-                energy_before,
+                energy_between_steps,
                 peak_watts(self.history, step),
                 step.statistic,
                 feature_changes(step),

@@ -5,7 +5,8 @@ highest power minus its lowest. Spans with a large enough swing are merged into 
 when it ends.
 
 fluctuation.pxd declares OpenFluctuation: its `cycles`, its `start` and `end` in samples, and its largest swing
-`swing_w`, which is 0 while none is open. A cycle's `amps[0]` is the in-phase current of its fundamental.
+`swing_w`, which is 0 while none is open. A cycle's `volts`, and `amps[0]`, the in-phase current of its fundamental,
+are RMS values.
 """
 
 from libc.math cimport INFINITY, fabsf
@@ -59,6 +60,6 @@ cdef int close_fluctuation(OpenFluctuation* fluctuation, Finder finder) except -
     fluctuation.swing_w = 0
     if swing_w == 0 or duration < MIN_DURATION_S * finder.cycles_per_second:
         return 0
-    cdef double decided_at = finder.history.newest().end
+    cdef double decided_at_sample = finder.history.newest().end
     with gil:
-        return finder.emit(Fluctuation(fluctuation.start, fluctuation.end, decided_at, swing_w))
+        return finder.emit(Fluctuation(fluctuation.start, fluctuation.end, decided_at_sample, swing_w))

@@ -1,8 +1,8 @@
 """The recent mains cycles of one current, in which the event finders look for changes.
 
-history.pxd declares the fields and `at`, which returns a cycle by its number. `count` is the number of the next cycle,
-and `first` that of the first since the last gap. A Span is a range of cycle numbers. A cycle's `amps` are its FEATURES:
-the in-phase and lagging amperes of each odd harmonic.
+history.pxd declares HISTORY_CYCLES, the structs Span (a range of cycle numbers) and MeanLevel, the fields, and `at`,
+which returns a cycle by its number. `count` is the number of the next cycle, and `first` that of the first since the
+last gap. A cycle's `amps` are its FEATURES: the in-phase and lagging amperes of each odd harmonic.
 """
 
 cimport cython
@@ -32,13 +32,20 @@ cdef class CycleHistory:
         self.first = self.count
 
     cdef void set_volts(self, float volts) noexcept nogil:
-        """Overwrite the voltage of every cycle, when the assumed voltage turns out to be wrong."""
+        """Overwrite the voltage of every cycle, when the first clear load shows that the assumed one was wrong.
+
+        Their watts are not rescaled, which matters little for the cycles before such a load.
+        """
         cdef int slot
         for slot in range(HISTORY_CYCLES):
             self.cycles[slot].volts = volts
 
     cdef void average(self, Span cycles, MeanLevel* level) noexcept nogil:
-        """Fill `level` with the mean voltage and currents of a span of cycles."""
+        """Fill `level` with the mean voltage and currents of a span of cycles, which must be held and not be empty.
+
+        `active_amps` is watts over volts. It includes the power of every harmonic, unlike `amps[0]`, and a voltage sag
+        changes it less than it changes a heater's watts.
+        """
         cdef double weight = 1.0 / (cycles.stop - cycles.start)
         cdef Cycle* cycle
         cdef int64_t number
@@ -47,6 +54,6 @@ cdef class CycleHistory:
         for number in range(cycles.start, cycles.stop):
             cycle = self.at(number)
             level.volts += weight * cycle.volts
-            level.active_amps += weight * cycle.watts / cycle.volts  # unlike watts, this discounts a voltage sag
+            level.active_amps += weight * cycle.watts / cycle.volts
             for k in range(FEATURES):
                 level.amps[k] += weight * cycle.amps[k]

@@ -17,7 +17,8 @@ scatter. We divide S_W by n, and keep gamma in the ratio too, which bounds T whe
 The two statistics differ in scale, so thresholds do not carry over. Their formula for v also inverts the between-class
 scatter. We read that as a misprint for S_W, which is what maximises the ratio.
 
-kfda.pxd declares Points. Its `rows` hold `left_count` points and then `right_count` points, each of `width` values.
+kfda.pxd declares the limits MAX_CLASS_POINTS and MAX_POINTS, and the struct Points. Its `rows` hold `left_count` points
+and then `right_count` points, each of `width` values.
 """
 
 from libc.math cimport exp, sqrt
@@ -99,11 +100,12 @@ cdef void average_by_class(const Points* points, MatrixRow* gram, KernelMeans* m
 cdef void centre_by_class(const Points* points, const KernelMeans* means, MatrixRow* matrix, double* b) noexcept nogil:
     """Turn the lower triangle of `matrix` from K into P K P, and compute b = P K m."""
     cdef int i, j, class_i, class_j
-    cdef double mean_over_class
+    cdef double km, class_mean_of_km  # (K m)_i, and its mean over the class of point i
     for i in range(points.left_count + points.right_count):
         class_i = class_of(points, i)
-        mean_over_class = means.of_class[class_i][RIGHT] - means.of_class[class_i][LEFT]
-        b[i] = means.of_point[RIGHT][i] - means.of_point[LEFT][i] - mean_over_class
+        km = means.of_point[RIGHT][i] - means.of_point[LEFT][i]
+        class_mean_of_km = means.of_class[class_i][RIGHT] - means.of_class[class_i][LEFT]
+        b[i] = km - class_mean_of_km
         for j in range(i + 1):
             class_j = class_of(points, j)
             matrix[i][j] = (

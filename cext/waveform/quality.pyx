@@ -2,6 +2,7 @@
 
 `sums` are the weighted sums of the raw samples over a cycle of `period` samples. `fundamental` is the RMS of the
 fundamental in those raw units, and `scale` converts them to volts or amperes. A NaN fails every check.
+quality.pxd declares MAX_VOLTS, because the demodulator uses it too.
 """
 
 from libc.math cimport fabs, fabsf, sqrt
@@ -15,12 +16,12 @@ cdef double MIN_VOLT_AMPS = 2  # a smaller load has no reliable phase
 cdef double MIN_VOLTAGE_SHARE = 0.5  # mains voltage is nearly a pure sine
 cdef double MIN_CURRENT_SHARE = 0.1  # electronic loads draw mostly harmonics
 
-# Clipping.
+# Clipping. The samples at a peak are compared with those in a band that reaches from it to the nearest other value.
 cdef int MIN_CLIPPED_SAMPLES = 4  # fewer equal samples in one cycle can be chance
 cdef int MIN_CLIPPED_DIVISOR = 80  # they must also fill 1/80 of the cycle, which matters at high sample rates
 cdef int HALF_WAVE_DIVISOR = 3  # a half-wave load rests at zero for more than 1/3 of the cycle
-cdef float MIN_BAND_SHARE = 0.005  # the band next to the peak spans at least this share of the peak-to-peak swing
-cdef double MAX_BAND_SHARE = 0.25  # if the band spans this share of the swing, the signal is too coarse to judge
+cdef float MIN_BAND_SHARE = 0.005  # a narrower band is widened to this share of the peak-to-peak swing
+cdef double TOO_COARSE_BAND_SHARE = 0.25  # if the band spans this share of the swing, the signal is too coarse to judge
 cdef int MIN_PEAK_TO_BAND_RATIO = 3  # how many times more samples lie at a clipped peak than next to it
 
 
@@ -54,7 +55,7 @@ cdef inline double variance(double total, double total_of_squares, double period
 cdef bint is_clipped(const Mixer* mixer, const float* samples, int count) noexcept nogil:
     """Return whether a cycle's samples rest against the converter's upper or lower limit.
 
-    `mixer` is the demodulator's set of vector loops, one of which finds the extremes and counts the samples at each.
+    `mixer` is a table of SIMD functions. Its `find_extremes` also counts the samples that equal each extreme.
     """
     cdef Extremes extremes
     mixer.find_extremes(samples, count, &extremes)
@@ -77,7 +78,6 @@ cdef inline bint is_clipped_at(
     if is_near_zero and at_peak * HALF_WAVE_DIVISOR > count:
         return False
 
-    # The band reaches from the peak to the nearest other value.
     cdef float swing = fabsf(peak - opposite_peak)
     cdef float band = swing
     cdef int n
@@ -90,4 +90,4 @@ cdef inline bint is_clipped_at(
     for n in range(count):
         if 0 < fabsf(samples[n] - peak) <= band:
             in_band += 1
-    return band < MAX_BAND_SHARE * swing and at_peak > MIN_PEAK_TO_BAND_RATIO * in_band
+    return band < TOO_COARSE_BAND_SHARE * swing and at_peak > MIN_PEAK_TO_BAND_RATIO * in_band

@@ -1,12 +1,14 @@
 """The screen: a cheap test, on every mains cycle, of whether any harmonic of the current moves by more than its noise.
 
-The features of a cycle are the in-phase and lagging amperes of each odd harmonic. A feature's movement is its mean over
-the newest SCREEN_WINDOW cycles minus its mean over the SCREEN_WINDOW cycles before those. The screen saves the adaptive
-method a kernel Fisher test in steady state, and marks the cycles that such a test must leave out.
+The caller, AdaptiveFinder, runs its expensive test for a change of load only where the screen has seen movement.
 
-screen.pxd declares the struct Screen. For each feature it has the `difference` between the two windows' sums, the
-`jitter` (the mean absolute change from one cycle to the next), the mean upward and downward movement (`rises` and
-`falls`), and the `threshold`. The minimum step is the smallest change of load that is reported.
+The features of a cycle are the in-phase and lagging amperes of each odd harmonic, with the fundamental's first.
+A feature's movement is its mean over the newest SCREEN_WINDOW cycles minus its mean over as many cycles before those.
+
+screen.pxd declares SCREEN_WINDOW and the struct Screen. For each feature it has the `difference` between the two
+windows' sums, the `jitter` (the mean absolute change from one cycle to the next), the mean upward and downward movement
+(`rises` and `falls`), and the `threshold`. `largest_movement` is the newest cycle's over all features. These are in
+amperes. The minimum step is the smallest change of load that is reported.
 """
 
 from libc.math cimport fabs, fabsf
@@ -35,7 +37,8 @@ cdef void reset_screen(Screen* screen, double min_step_w) noexcept nogil:
 cdef bint screen_cycle(Screen* screen, CycleHistory history, float allowance) noexcept nogil:
     """Take the history's newest cycle, and return whether a feature moves by `allowance` amperes over its threshold.
 
-    The result applies to the boundary between the two windows, which lies SCREEN_WINDOW cycles back.
+    The result applies to the boundary between the two windows, which lies SCREEN_WINDOW cycles back. The caller uses
+    `allowance` to ignore the slow tail of a large step, whose size it learns from `largest_movement`.
     """
     if history.count_since_gap() <= 2 * SCREEN_WINDOW:
         warm_up(screen, history)
@@ -46,7 +49,8 @@ cdef bint screen_cycle(Screen* screen, CycleHistory history, float allowance) no
     cdef const float* middle = history.at(history.count - 1 - SCREEN_WINDOW).amps  # passes into the earlier window
     cdef const float* oldest = history.at(history.count - 1 - 2 * SCREEN_WINDOW).amps  # leaves the earlier window
     cdef float floor = screen.min_movement_va / history.newest().volts
-    floor += FLOOR_SHARE_OF_CURRENT * (fabsf(newest[0]) + fabsf(newest[1]))
+    cdef float fundamental_amps = fabsf(newest[0]) + fabsf(newest[1])  # in phase and lagging
+    floor += FLOOR_SHARE_OF_CURRENT * fundamental_amps
 
     # The loop has no branches, and keeps to single precision where it can, so that the compiler can vectorise it.
     cdef float cycle_weight = 1.0 / SCREEN_WINDOW

@@ -14,7 +14,7 @@ cdef class FrequencyTracker:
 
     # When following the current:
     cdef double last_phase  # radians, in the middle of the last window; NaN if unknown
-    cdef int fast_turns  # consecutive cycles in which the phase turned quickly
+    cdef int fast_shifts  # consecutive cycles in which the phase shifted by more than MAX_SLOW_SHIFT
 
     cdef void reset(self) noexcept nogil
     cdef int max_period(self) noexcept nogil

@@ -21,9 +21,9 @@ cdef double UNLOCK_RADIANS = 0.15  # a phase error above this loses it; the diff
 cdef double VOLTAGE_ACQUIRING_GAIN = 0.8  # high, to lock within a few cycles
 cdef double VOLTAGE_LOCKED_GAIN = 0.4  # lower, to smooth noise
 
-# Following the current.
-cdef double MAX_SLOW_TURN = 0.003  # cycles of phase per cycle (0.15 Hz at 50 Hz); a faster turn is taken for a load
-cdef int MAX_FAST_TURNS = 50  # after this many fast turns in a row (about a second), the frequency must be wrong
+# Following the current. A shift is the change of its phase from one window to the next, as a share of a cycle.
+cdef double MAX_SLOW_SHIFT = 0.003  # a frequency error of 0.15 Hz at 50 Hz; a larger shift is taken for a load
+cdef int MAX_FAST_SHIFTS = 50  # after this many larger shifts in a row (about a second), the frequency must be wrong
 cdef double CURRENT_ACQUIRING_GAIN = 0.5  # high, to lock within a few cycles
 cdef double CURRENT_LOCKED_GAIN = 0.05  # low, because loads disturb the current's phase
 
@@ -45,7 +45,7 @@ cdef class FrequencyTracker:
         self.is_locked = False
         self.since_crossing = NAN
         self.last_phase = NAN
-        self.fast_turns = 0
+        self.fast_shifts = 0
 
     cdef int max_period(self) noexcept nogil:
         """Return the longest period that can be tracked, in whole samples."""
@@ -79,30 +79,34 @@ cdef class FrequencyTracker:
     cdef void follow_current(self, double phase) noexcept nogil:
         """Update the period from the current's phase, when no voltage is measured.
 
-        This is a frequency-locked loop. A load that switches turns the phase at once, while a change of frequency turns
-        it slowly. So, once locked, each turn counts only up to MAX_SLOW_TURN.
+        This is a frequency-locked loop. A load that switches shifts the phase at once, while a change of frequency
+        shifts it slowly. So, once locked, each shift counts only up to MAX_SLOW_SHIFT.
         """
-        cdef double turn = remainder(phase - self.last_phase, 2 * M_PI) / (2 * M_PI)  # in cycles
+        cdef double shift = remainder(phase - self.last_phase, 2 * M_PI) / (2 * M_PI)  # in cycles
         self.last_phase = phase
-        if isnan(turn):
+        if isnan(shift):
             return
-        if fabs(turn) > MAX_SLOW_TURN:
-            self.fast_turns += 1
+        if fabs(shift) > MAX_SLOW_SHIFT:
+            self.fast_shifts += 1
         else:
-            self.fast_turns = 0
+            self.fast_shifts = 0
+        # This is hysteresis: one slow shift acquires the lock, and only a long run of fast ones loses it.
         if self.is_locked:
-            self.is_locked = self.fast_turns < MAX_FAST_TURNS
+            self.is_locked = self.fast_shifts < MAX_FAST_SHIFTS
         else:
-            self.is_locked = self.fast_turns == 0
+            self.is_locked = self.fast_shifts == 0
         cdef double correction
         if self.is_locked:
-            correction = CURRENT_LOCKED_GAIN * min(max(turn, -MAX_SLOW_TURN), MAX_SLOW_TURN)
+            correction = CURRENT_LOCKED_GAIN * min(max(shift, -MAX_SLOW_SHIFT), MAX_SLOW_SHIFT)
         else:
-            correction = CURRENT_ACQUIRING_GAIN * turn
+            correction = CURRENT_ACQUIRING_GAIN * shift
         self.set_period(self.period * (1 - correction))
 
     cdef void skip_current(self, double phase) noexcept nogil:
-        """Pass a window whose current must not tune the period. `phase` is NaN if it could not be measured."""
+        """Pass a window whose current is out of range, without tuning the period.
+
+        Its `phase`, which is NaN if it could not be measured, is kept so that the next shift spans only one window.
+        """
         self.last_phase = phase
 
     cdef void set_period(self, double period) noexcept nogil:

@@ -11,8 +11,8 @@ class Demodulator:
 
     `rate` is in Hz, and `mains_hz` is a first guess. The scales convert samples to volts and amperes. `lag` is the
     angle in radians by which this current's own voltage lags the measured one. `portable` turns off the processor's
-    wider vector instructions. If `stated_volts` is not 0, no voltage is measured, and the current is passed in its
-    place; -1 stands for the usual voltage at the mains frequency.
+    wider vector instructions. `stated_volts` is 0 if the voltage is measured. Otherwise it is the RMS voltage to
+    assume, or -1 for the usual one at the mains frequency, and the current is passed as the `volts` array too.
     """
 
     def __new__(

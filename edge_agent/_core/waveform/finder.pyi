@@ -4,4 +4,4 @@ from typing_extensions import disjoint_base
 
 @disjoint_base
 class Finder:
-    """The base class of the methods that find events in demodulated cycles."""
+    """The base class of the finders of events in demodulated cycles."""
