@@ -1,9 +1,9 @@
 """One current of a waveform: passes its samples through a demodulator to an event finder, and monitors the signal.
 
 The demodulator turns samples into mains cycles. Its outcome is LOCKED for a usable cycle, whose `amps[0]` and `amps[1]`
-are the fundamental's in-phase and lagging amperes. Its `lag` is the angle by which this current's own voltage lags the
-measured one, and its `stated_volts` is 0 unless the voltage is assumed instead of measured. The finder keeps the recent
-cycles in its `history`, and looks in them for steps (appliances switching) and fluctuations.
+are the fundamental's in-phase and lagging amperes. Its `lag` is the angle in radians by which this current's own
+voltage lags the measured one. The finder keeps the recent cycles in its `history`, and looks in them for steps
+(appliances switching) and fluctuations.
 """
 
 cimport cython
@@ -15,7 +15,7 @@ from .finder cimport Finder
 
 from edge_agent.model.findings import SecondMean, SignalProblem
 
-cdef int MAX_SKIPPED_CYCLES = 10  # a transition may span this many unusable cycles in a row; more are a gap
+cdef int MAX_UNUSABLE_CYCLES = 10  # a transition may span this many unusable cycles in a row; more are a gap
 cdef int64_t MAX_POSITION = <int64_t>1 << 52  # samples; positions must stay exact as doubles
 
 # Warnings.
@@ -24,29 +24,31 @@ cdef double MIN_FLOW_W = 20  # a second with less power counts as neither consum
 cdef int REVERSED_CLAMP_S = 2  # this much export, before any consumption, suggests a reversed clamp
 cdef double WARNING_INTERVAL_S = 3600  # a warning is repeated at most this often
 
-# Checking which phase a current is on.
-cdef double MIN_WIRING_VA = 8  # a smaller load has no reliable phase
-cdef int WIRING_CYCLES = 3  # the load must last this long before its phase is judged
-cdef double MIN_WIRING_POWER_FACTOR = 0.75  # a higher one, against the measured voltage, is ordinary consumption
+# Checking an assumed lag against the first load.
+cdef int FUNDAMENTAL = 0  # its index among the odd harmonics
+cdef double LAG_CHECK_MIN_VA = 8  # a smaller load has no reliable phase
+cdef int LAG_CHECK_CYCLES = 3  # the load must last this long before its phase is judged
+cdef double LAG_CHECK_MIN_POWER_FACTOR = 0.75  # a higher one, against the measured voltage, is ordinary consumption
 
 
 @cython.final
 cdef class Channel:
     """Finds the steps, fluctuations and signal problems of one current. Their times are in samples.
 
-    The mean watts of each finished second are appended to `seconds`, unless the caller sets that to None.
+    The mean watts of each finished second are appended to `second_means`, unless the caller sets that to None.
 
-    With `guess_lag`, the demodulator's phase lag is only an assumption, which is checked on the first load. If that
-    load reads as export with the lag, but as ordinary consumption without it, the lag is dropped.
+    With `is_lag_assumed`, the demodulator's lag is dropped if the first load reads as export with it, but as ordinary
+    consumption without it. For example, a second current is assumed to be on the other leg of a split phase, half a
+    turn behind, but its clamp may be on a circuit of the measured leg.
     """
 
     cdef Demodulator demodulator
     cdef Finder finder
-    cdef public list seconds
+    cdef public list second_means
     cdef bint is_busy  # guards against a second thread while the GIL is released
-    cdef int skipped_cycles  # consecutive unusable ones
+    cdef int unusable_cycles  # consecutive
 
-    cdef bint must_check_wiring
+    cdef bint must_check_lag
     cdef int loaded_cycles  # consecutive cycles with enough current for that check
 
     # The second that is being summed.
@@ -59,11 +61,11 @@ cdef class Channel:
     cdef int64_t exporting_seconds  # consecutive
     cdef dict next_warning_second  # by warning code
 
-    def __cinit__(self, Demodulator demodulator not None, Finder finder not None, bint guess_lag=False):
+    def __cinit__(self, Demodulator demodulator not None, Finder finder not None, bint is_lag_assumed=False):
         self.demodulator = demodulator
         self.finder = finder
-        self.must_check_wiring = guess_lag
-        self.seconds = []
+        self.must_check_lag = is_lag_assumed
+        self.second_means = []
         self.next_warning_second = {}
         self.start_second(0)
 
@@ -133,53 +135,58 @@ cdef class Channel:
             if outcome == LOCKED:
                 self.add_cycle(&cycle)
             else:
-                self.skip_cycle()
+                self.count_unusable_cycle()
             outcome = self.demodulator.next_cycle(&cycle)
         return 0
 
     cdef int add_cycle(self, const Cycle* cycle) except -1 nogil:
         """Add a usable cycle to the second's totals, and pass it to the finder."""
-        # An assumed voltage depends on the mains frequency, which is not known until the first load shows it.
-        if self.demodulator.stated_volts != 0 and cycle.volts != self.finder.history.newest().volts:
+        # An assumed voltage changes when the first load shows that the mains is at 60 Hz (120 V) and not 50 Hz (230 V).
+        # The earlier cycles take the new value too, so that the finder sees no change of voltage.
+        if self.demodulator.is_voltage_assumed() and cycle.volts != self.finder.history.newest().volts:
             self.finder.history.set_volts(cycle.volts)
-        self.skipped_cycles = 0
+        self.unusable_cycles = 0
         self.second_watts_sum += cycle.watts
         self.second_cycles += 1
         self.clipped_volts_cycles += cycle.volts_clipped
         self.clipped_amps_cycles += cycle.amps_clipped
-        if self.must_check_wiring and self.correct_wiring(cycle):
+        if self.must_check_lag and self.drop_lag_if_contradicted(cycle):
             return 0  # this cycle was demodulated with the wrong lag
         return self.finder.add_cycle(cycle, self.demodulator.nominal_hz())
 
-    cdef int skip_cycle(self) except -1 nogil:
+    cdef int count_unusable_cycle(self) except -1 nogil:
         """Count an unusable cycle, and start a gap when there are too many in a row."""
-        if self.skipped_cycles > MAX_SKIPPED_CYCLES:
+        cdef bint has_gap_begun = self.unusable_cycles > MAX_UNUSABLE_CYCLES
+        if has_gap_begun:
             return 0
-        self.skipped_cycles += 1
-        if self.skipped_cycles > MAX_SKIPPED_CYCLES:
+        self.unusable_cycles += 1
+        if self.unusable_cycles > MAX_UNUSABLE_CYCLES:
             self.finder.flush()
             self.finder.history.mark_gap()
         return 0
 
-    cdef bint correct_wiring(self, const Cycle* cycle) noexcept nogil:
+    cdef bint drop_lag_if_contradicted(self, const Cycle* cycle) noexcept nogil:
         """Drop the assumed phase lag if the first load contradicts it, and return whether that happened."""
-        cdef double amps = harmonic_amps(cycle, 0)
-        if amps * cycle.volts > MIN_WIRING_VA:
+        cdef double amps = harmonic_amps(cycle, FUNDAMENTAL)
+        if amps * cycle.volts > LAG_CHECK_MIN_VA:
             self.loaded_cycles += 1
         else:
             self.loaded_cycles = 0
-        if self.loaded_cycles < WIRING_CYCLES:
+        if self.loaded_cycles < LAG_CHECK_CYCLES:
             return False
-        self.must_check_wiring = False
+        self.must_check_lag = False
 
         cdef double lag = self.demodulator.lag
         cdef double active_amps = cycle.amps[0]
         cdef double active_amps_without_lag = cycle.amps[0] * cos(lag) - cycle.amps[1] * sin(lag)
-        if not (active_amps < 0 and active_amps_without_lag > MIN_WIRING_POWER_FACTOR * amps):
+        if not (active_amps < 0 and active_amps_without_lag > LAG_CHECK_MIN_POWER_FACTOR * amps):
             return False
         self.demodulator.clear_lag()
-        if self.finder.history.count_since_gap() < WIRING_CYCLES:
-            # The load was on from the start, so the change of sign must not be taken for a step.
+        # The finder has already seen the load's first cycles, with the wrong sign. If it saw cycles without the load
+        # before them, they become part of the switch-on, whose peak may then have the wrong sign too. If it saw none,
+        # the change of sign must not be taken for a step.
+        cdef bint was_on_from_start = self.finder.history.count_since_gap() < LAG_CHECK_CYCLES
+        if was_on_from_start:
             self.finder.history.mark_gap()
         return True
 
@@ -200,8 +207,8 @@ cdef class Channel:
         """Record the second's mean watts, which are NaN if it had no usable cycle, and start the next second."""
         cdef double watts = self.second_watts_sum / self.second_cycles if self.second_cycles > 0 else NAN
         with gil:
-            if self.seconds is not None:
-                self.seconds.append(SecondMean(self.second, watts))
+            if self.second_means is not None:
+                self.second_means.append(SecondMean(self.second, watts))
             self.check_signal()
             self.check_direction(watts)
         self.start_second(self.second + 1)
@@ -213,7 +220,7 @@ cdef class Channel:
             self.warn_unless_recent("current_clipped")
         if self.clipped_volts_cycles >= MIN_CLIPPED_CYCLES:
             self.warn_unless_recent("voltage_clipped")
-        if self.second_cycles == 0 and self.skipped_cycles > MAX_SKIPPED_CYCLES:
+        if self.second_cycles == 0 and self.unusable_cycles > MAX_UNUSABLE_CYCLES:
             self.warn_unless_recent("no_mains")
 
     cdef check_direction(self, double watts):

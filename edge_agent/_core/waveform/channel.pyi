@@ -13,13 +13,14 @@ from edge_agent.model.findings import CycleTrace, Fluctuation, KfdaTrace, Second
 class Channel:
     """Finds the steps, fluctuations and signal problems of one current.
 
-    Their times are in samples. With `guess_lag`, the demodulator's lag is dropped if the first load contradicts it.
+    Their times are in samples. With `is_lag_assumed`, the demodulator's lag is dropped if the first load contradicts
+    it.
     """
 
-    seconds: list[SecondMean] | None
+    second_means: list[SecondMean] | None
     """The mean watts of each finished second. The caller empties it, or sets it to None to turn it off."""
 
-    def __new__(cls, demodulator: Demodulator, finder: Finder, guess_lag: bool = False) -> Self: ...
+    def __new__(cls, demodulator: Demodulator, finder: Finder, is_lag_assumed: bool = False) -> Self: ...
     def extend(
         self, volts: NDArray[np.float32], amps: NDArray[np.float32]
     ) -> list[WaveformStep | Fluctuation | SignalProblem]:

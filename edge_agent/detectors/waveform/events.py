@@ -2,7 +2,7 @@
 
 In-phase and quadrature (IQ) demodulation gives the current's harmonics in each mains cycle, and kernel Fisher
 discriminant analysis (KFDA) tests whether they have changed. An active section is a message that the current changed
-without a lasting step in power, as when a load fluctuates.
+without a lasting step in power: a load fluctuated, or gave way to another of equal watts.
 """
 
 from datetime import datetime
@@ -67,8 +67,9 @@ class EventDetector:
 
         A mains cycle that has a sample which is not a number is left out. If `volts` is None, watts are apparent power.
         """
-        amp_rows = as_rows(amps)
-        volt_rows = amp_rows[:0] if volts is None else as_rows(volts)
+        amp_rows = as_rows(amps)  # Each channel is a row, so the shape is (phases, n).
+        no_rows = amp_rows[:0]
+        volt_rows = no_rows if volts is None else as_rows(volts)
         if self._phases is None:
             self._phases = Phases(
                 self._context,
@@ -78,7 +79,7 @@ class EventDetector:
                 voltages=len(volt_rows),
                 currents=len(amp_rows),
                 mains_hz=self._mains_hz,
-                measures_power=False,
+                collects_power_readings=False,
             )
         if self._phases.shape != (len(volt_rows), len(amp_rows)):
             voltages, currents = self._phases.shape
@@ -94,9 +95,10 @@ class EventDetector:
         messages: list[Message] = []
         for result in results:
             if isinstance(result, Switching):
-                if event := self._matcher.take(result).event:
-                    messages.append(event)
-                self._groups.take_changes()  # This class does not report changes to the list of appliances.
+                match = self._matcher.take(result)
+                if match.event:  # It can be missing only for a step in slow power readings.
+                    messages.append(match.event)
+                self._groups.take_changes()  # Discard the changes to the list of appliances, or they would pile up.
             elif self._all_messages:
                 messages.append(result)
         return messages

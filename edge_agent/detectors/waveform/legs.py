@@ -4,7 +4,8 @@ A North American home has two 120 V legs, each with its own current clamp. A 240
 legs at the same moment by about the same watts. Each leg's detector reports its half, and this module joins them.
 
 A step is a `Switching`. Its `channel` is its leg (1 or 2), `watts` its signed size, `level` the leg's watts before it,
-and `energy` the leg's watt-seconds since the previous step.
+and `energy` the leg's watt-seconds since the previous step. `delta_w` is `watts` rounded for publishing, and
+`signature` is the amperes of its harmonics. It began at `time`, and was confirmed at `stamp["detected_at"]`.
 """
 
 from collections import deque
@@ -15,7 +16,7 @@ from edge_agent.model.findings import Switching
 from edge_agent.model.message_base import Message
 
 WaveformResult = Message | Switching
-"""What a waveform yields: a finished message, or a switching that still needs its appliance."""
+"""What a waveform yields: a finished message, or a switching that is not yet matched to an appliance."""
 
 MIN_HALF_W = 50  # A smaller step is taken to be a 120 V load's, and does not wait for the other leg.
 MIN_BALANCE = 0.6  # The lowest ratio of the smaller half to the larger. A dryer's motor is on one leg alone.
@@ -54,9 +55,10 @@ class LegEnergy:
 
     def _advance_to(self, step: Switching) -> None:
         """Divide the energy since the previous step between the 240 V loads and the leg's own."""
+        # The 240 V loads cannot draw more than the whole leg. If they seem to, their switch-off was missed.
         self.shared_w = min(self.shared_w, max(step.level, 0))
-        seconds = max(step.time - (self.time or step.time), 0)
-        shared = min(self.shared_w * seconds, max(step.energy, 0))
+        seconds = max(step.time - (self.time or step.time), 0)  # It is 0 at the first step, or if time ran back.
+        shared = min(self.shared_w * seconds, max(step.energy, 0))  # Their share is at most the leg's whole energy.
         self.shared_energy += shared
         self.own_energy += step.energy - shared
         self.time = step.time
@@ -100,7 +102,7 @@ class SplitPhaseJoiner:
         return None
 
     def _on_both_legs(self, one: Switching, other: Switching) -> Switching:
-        """Add two halves. What cannot be added, such as the harmonics in the message, is the first leg's."""
+        """Add two halves. The start time, and the phase, harmonics and statistic in `waveform`, are those of leg 1."""
         first, second = sorted((one, other), key=lambda half: half.channel)
         assert first.waveform is not None
         assert second.waveform is not None

@@ -3,10 +3,14 @@
 The core counts time in samples and knows only one phase. This module gives its findings their times and phase numbers,
 puts those of all phases in order, and adds up the phases' power for the detectors that work on power readings.
 
-A finding is a step (a change between two steady currents), a fluctuation or a signal problem. Its `decided` is the
-sample at which it was confirmed. A step's `level` is the watts before it, its `energy` is watts times samples since the
-previous step, and its `statistic` says how distinct the two currents are. A step becomes a `Switching`, which is later
-assigned to an appliance by its signature: the change in its lowest harmonics.
+    What happened                              Finding                     Result
+    a load switched on or off                  WaveformStep                Switching
+    one gave way to another of equal watts     WaveformStep with is_swap   ActiveSection of kind "swap"
+    a load kept varying, without a step        Fluctuation                 ActiveSection of kind "fluctuation"
+    the signal is faulty, as when it clips     SignalProblem               SignalWarning
+
+A finding's `decided` is the sample at which it was confirmed. A step's `statistic` says how distinct the currents on
+its two sides are. A `Switching` is later matched to an appliance by its signature: the change in its lowest harmonics.
 """
 
 from math import inf, isnan, radians
@@ -29,6 +33,10 @@ USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
 SIGNATURE_NOISE_VA = 2.5  # The uncertainty of a step's harmonics when they are compared with an appliance's.
 TIME_DIGITS = 4  # Times are published to 0.1 ms, which is about one sample.
 
+# The special values of the demodulator's `stated_volts`.
+VOLTAGE_IS_MEASURED = 0
+ASSUME_USUAL_VOLTAGE = -1  # The usual one at the mains frequency that is found.
+
 
 class Phases:
     """The one to three phases of a waveform, for as long as they share an unbroken sample clock."""
@@ -43,9 +51,9 @@ class Phases:
         voltages: int,
         currents: int,
         mains_hz: float = 50,
-        measures_power: bool = True,
+        collects_power_readings: bool = True,
     ) -> None:
-        """`voltages` and `currents` count the channels. With `measures_power`, `take_power` must be called often."""
+        """`voltages` and `currents` count the channels. Collected readings pile up until `take_power` is called."""
         if not 1 <= currents <= 3 or voltages not in (0, 1, currents):
             raise RefusedError(
                 "channels",
@@ -62,10 +70,9 @@ class Phases:
         # Two currents are the 120 V legs of a split phase. A 240 V load steps both, and the joiner makes that one step.
         self._joiner = SplitPhaseJoiner() if currents == 2 else None
         self._samples_seen = 0
-        # A channel appends the mean power of each second to its list `seconds`, unless that is None.
-        if not measures_power:
+        if not collects_power_readings:
             for channel in self.channels:
-                channel.seconds = None
+                channel.second_means = None  # This stops the channel from collecting each second's mean power.
 
     def extend(self, volts: Samples, amps: Samples) -> list[WaveformResult]:
         """Take a row of samples for each channel, and return the results that they decide."""
@@ -92,16 +99,17 @@ class Phases:
 
     def take_power(self) -> Readings | None:
         """Return the total power of each second that has ended since the last call. Dead phases are left out."""
-        if not self.channels[0].seconds:
+        if not self.channels[0].second_means:
             return None
         means_by_phase = []
         for channel in self.channels:
-            means_by_phase.append(channel.seconds or [])
-            channel.seconds = []
+            means_by_phase.append(channel.second_means or [])
+            channel.second_means = []
         times = []
         totals = []
         for means in zip(*means_by_phase, strict=True):
-            time = self.start + means[0].number
+            seconds_since_start = means[0].number
+            time = self.start + seconds_since_start
             live_watts = [mean.watts for mean in means if not isnan(mean.watts)]
             if live_watts and 0 <= time < MAX_EPOCH_S and abs(sum(live_watts)) <= MAX_WATTS:
                 times.append(time)
@@ -118,32 +126,21 @@ class Phases:
         return self._joiner.join(results, now) if self._joiner else results
 
     def _convert(self, finding: ChannelFinding, phase: int) -> WaveformResult:
-        since_start_s = self._seconds(finding.start)
+        since_start_s = self._to_seconds(finding.start)
         stamp = Stamp(
             meter=self._context.name,
             time=self.start + since_start_s,
-            detected_at=self.start + self._seconds(finding.decided),
+            detected_at=self.start + self._to_seconds(finding.decided),
             offset_s=round(self.start - self._context.origin + since_start_s, TIME_DIGITS),
         )
         if isinstance(finding, SignalProblem):
             return build(SignalWarning, {**stamp, "phase": phase, "code": finding.code})
-        end_time = self.start + self._seconds(finding.end)
-        section = {**stamp, "phase": phase, "end_time": end_time}
+        end_time = self.start + self._to_seconds(finding.end)
         if isinstance(finding, Fluctuation):
-            return build(ActiveSection, {**section, "kind": "fluctuation", "swing_w": round(finding.watts, 2)})
-
+            fields = {"kind": "fluctuation", "phase": phase, "end_time": end_time, "swing_w": round(finding.watts, 2)}
+            return build(ActiveSection, {**stamp, **fields})
         switching = self._switching(finding, phase, stamp, end_time)
-        if not finding.is_swap:  # In a swap, the current's shape changed but its watts did not.
-            return switching
-        assert switching.waveform is not None
-        swap = {
-            "kind": "swap",
-            "delta_w": switching.delta_w,
-            "delta_var": switching.waveform.delta_var,
-            "delta_harmonics_a": switching.waveform.delta_harmonics_a,
-            "statistic": switching.waveform.statistic,
-        }
-        return build(ActiveSection, section | swap)
+        return _as_swap(switching) if finding.is_swap else switching
 
     def _switching(self, step: WaveformStep, phase: int, stamp: Stamp, end_time: float) -> Switching:
         reactive_amps = step.change[1]  # `change` has the in-phase and then the quadrature part of each odd harmonic.
@@ -159,21 +156,39 @@ class Phases:
         sign = 1 if step.watts > 0 else -1
         signature = [sign * amps for amps in step.change[:SIGNATURE_PARTS]]
         return Switching(
+            # These fields are published.
             stamp=stamp,
             end_time=end_time,
             delta_w=round(step.watts, 2) or step.watts,  # A tiny step is not rounded to zero, which has no direction.
             waveform=details,
+            # These fields are for the appliance tracker.
             time=stamp["time"],
             watts=step.watts,
             channel=phase,
             signature=signature,
-            noise=SIGNATURE_NOISE_VA / step.volts,
-            level=step.level,
-            energy=step.energy / self.rate,
+            noise=SIGNATURE_NOISE_VA / step.volts,  # In amperes. Without a voltage channel, `volts` is the assumed one.
+            level=step.level,  # The watts before the step.
+            energy=step.energy / self.rate,  # The watt-seconds since the previous step.
         )
 
-    def _seconds(self, samples: float) -> float:
+    def _to_seconds(self, samples: float) -> float:
         return round(samples / self.rate, TIME_DIGITS)
+
+
+def _as_swap(switching: Switching) -> ActiveSection:
+    """Build the message for a step in which the current's shape changed, but its watts did not."""
+    details = switching.waveform
+    assert details is not None
+    fields = {
+        "kind": "swap",
+        "phase": details.phase,
+        "end_time": switching.end_time,
+        "delta_w": switching.delta_w,
+        "delta_var": details.delta_var,
+        "delta_harmonics_a": details.delta_harmonics_a,
+        "statistic": details.statistic,
+    }
+    return build(ActiveSection, {**switching.stamp, **fields})
 
 
 def _make_channels(
@@ -186,8 +201,7 @@ def _make_channels(
         raise RefusedError(
             "channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents"
         )
-    # The demodulator takes 0 to mean that voltage is measured, and a negative value to mean that it is unknown.
-    stated_volts = 0 if voltages else (settings.stated_volts or -1)
+    stated_volts = VOLTAGE_IS_MEASURED if voltages else (settings.stated_volts or ASSUME_USUAL_VOLTAGE)
     channels = []
     for lag_deg, sign in zip(lags_deg[:currents], signs[:currents], strict=True):
         demodulator = Demodulator(
@@ -196,11 +210,12 @@ def _make_channels(
             volts_scale=settings.voltage_scale,
             amps_scale=settings.current_scale * sign,
             lag=radians(lag_deg),
-            portable=not settings.vector_instructions,
+            portable=not settings.vector_instructions,  # Portable code uses neither AVX2 nor NEON.
             stated_volts=stated_volts,
         )
+        # The channel drops a lag that was only assumed, if the first load contradicts it.
         is_lag_assumed = lag_deg != 0 and settings.phase_lag_deg is None
-        channels.append(Channel(demodulator, _make_finder(settings), guess_lag=is_lag_assumed))
+        channels.append(Channel(demodulator, _make_finder(settings), is_lag_assumed=is_lag_assumed))
     return channels
 
 
@@ -214,6 +229,7 @@ def _lags_deg(settings: WaveformSettings, voltages: int, currents: int) -> tuple
 
 
 def _make_finder(settings: WaveformSettings) -> Finder:
+    """Build our own finder of events, or the one from the conference slides of Wild, Barsim and Yang."""
     if settings.method == "adaptive":
         return AdaptiveFinder(settings.least_step_w)
     slides = settings.slides

@@ -1,8 +1,15 @@
 """Joins one meter's waveform frames into a continuous stream, and runs the waveform detector on it.
 
-Each frame carries the index of its first sample. That shows whether it continues the stream, follows lost frames
-(which are reported as a gap), repeats samples (which are dropped), or begins a new stream. A stream is a `Phases`
-object, which runs the detector on each phase for as long as the sample clock is unbroken.
+A stream is a `Phases` object, which runs the detector on each phase for as long as the sample clock is unbroken. Each
+frame carries the index and the time of its first sample. Say that frames last a second, and that those of seconds 0 to
+59 have come. The next frame may then be that of:
+
+    second 60   It continues the stream.
+    second 63   Frames were lost, which is reported as a gap.
+    second 58   It was delivered twice, and its repeated samples are dropped.
+    second 0    A recording is being replayed, which begins a new stream.
+
+A jump of the index that the time does not match, as when a gateway restarts, also begins a new stream.
 """
 
 from collections.abc import Callable
@@ -16,15 +23,18 @@ from edge_agent.model.findings import Event, WaveformRestart
 from edge_agent.model.readings import MAX_EPOCH_S, Fields, Frame
 
 CLOCK_TOLERANCE_S = 0.25  # A timestamp within this of the time that the sample count gives agrees with it.
-MAX_REPEATED_S = 10  # A longer unbroken run of repeated frames is a recording that is being played again.
-MAX_FIRST_FRAME_DELAY_S = 2  # Sample 0 that comes again this far into a stream also shows a replayed recording.
+MAX_REPEATED_S = 10  # A longer unbroken run of repeated frames is a replayed recording.
+MAX_FIRST_FRAME_REPEAT_S = 2  # So is a first frame that is repeated after more than this much of the stream.
 MIN_SET_BACK_S = 60  # A stream that restarts this far in the past has had its clock set back.
-FLUSH_AFTER_S = 5  # After this much silence, a switching that is still open is decided.
+FLUSH_AFTER_S = 5  # After this much silence, a switching that waits for more samples is decided without them.
 CLOSE_AFTER_S = 600  # After this much silence, the stream's buffers are freed.
 
 
 class WaveformDetector(Detector[Frame]):
     """Turns a meter's frames into switchings, active sections, warnings, gaps and one-second power readings.
+
+    A switching is a load turning on or off. An active section is a change of the current without a lasting step in
+    power: a load fluctuated, or gave way to another of equal watts.
 
     The pipeline calls `on_timer` after `silence_timeout_s` without a frame, and `flush_unsaved` before an eviction.
     """
@@ -80,17 +90,14 @@ class WaveformDetector(Detector[Frame]):
         return FLUSH_AFTER_S if self._needs_flush else CLOSE_AFTER_S
 
     def on_timer(self, silence: Silence) -> Events:
-        return self.flush_unsaved() if silence.seconds >= CLOSE_AFTER_S else self.flush()
+        return self._close() if silence.seconds >= CLOSE_AFTER_S else self.flush()
 
     def flush(self) -> Events:
         self._needs_flush = False
         return self._phases.flush() if self._phases else ()
 
     def flush_unsaved(self) -> Events:
-        """Close the stream. Only the time of its end is stored, so that the next frame can report the gap."""
-        events = self.flush()
-        self._phases = None
-        return events
+        return self._close()
 
     def harmonics(self) -> list[list[float]]:
         """Return the RMS amperes of harmonics 1, 3, ... 21 in the latest mains cycle of each phase."""
@@ -103,6 +110,12 @@ class WaveformDetector(Detector[Frame]):
         if fields["end"] is not None and not 0 <= fields["end"] < MAX_EPOCH_S:
             raise ValueError("the waveform's end is not a valid time")
         self._next_time = fields["end"]
+
+    def _close(self) -> Events:
+        """End the stream. Only the time of its end is kept, so that the next frame can report the gap."""
+        events = self.flush()
+        self._phases = None
+        return events
 
     def _time_of(self, index: int, phases: Phases) -> float:
         """Return the time of a sample, as counted from the start of the stream."""
@@ -117,14 +130,14 @@ class WaveformDetector(Detector[Frame]):
             return True  # The index jumped, and the timestamp did not jump with it.
         if frame.index > self._next_index:
             return False
-        return self._is_played_again(frame)
+        return self._is_replay(frame)
 
-    def _is_played_again(self, frame: Frame) -> bool:
-        """Return whether a frame of old samples is a recording that is played again, rather than a redelivery."""
+    def _is_replay(self, frame: Frame) -> bool:
+        """Return whether a frame of repeated samples is from a replayed recording, rather than delivered twice."""
         if frame.index == self._repeated.stop and len(self._repeated) > MAX_REPEATED_S * frame.rate:
             return True
         behind_s = (self._next_index - frame.index - len(frame)) / frame.rate
-        return frame.index == 0 and behind_s > MAX_FIRST_FRAME_DELAY_S
+        return frame.index == 0 and behind_s > MAX_FIRST_FRAME_REPEAT_S
 
     def _drop_repeated_samples(self, frame: Frame) -> Frame:
         """Return the part of the frame that is new, or refuse the frame if nothing is."""
@@ -162,7 +175,11 @@ class WaveformDetector(Detector[Frame]):
         self._was_timestamp_off = is_off
 
     def _report_gap(self, until: float) -> list[Event]:
-        """Return the events that say that samples are missing up to the time `until`."""
+        """Return a gap from the last sample up to the time `until`.
+
+        If that is far in the past, the clock was set back. A `WaveformRestart` then gives the appliance tracker the
+        `newest` time before the jump, and the time after it.
+        """
         if self._next_time is None:
             return []
         events: list[Event] = [self._context.gap("waveform", min(self._next_time, until), until)]
