@@ -1,12 +1,15 @@
 """Describes the time charts of a `detect` report, as the data that the report's script draws.
 
 The script is the report's JavaScript. `Traces` holds the curves that were collected during detection, each as an
-envelope: the minimum (`low`), mean and maximum (`high`) of its columns in buckets of time. The waveform detector finds
-appliance events by comparing a statistic with a threshold, and with kernel Fisher discriminant (KFDA) tests.
+envelope: the minimum (`low`), mean and maximum (`high`) of its columns in buckets of time.
+
+The waveform detector has two methods, which both compare a statistic with a threshold in every mains cycle. In the
+adaptive method the statistic is the change relative to the noise. It only proposes an appliance event, which a kernel
+Fisher discriminant (KFDA) test must then confirm. In the method "slides", the statistic is itself that of KFDA.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -30,6 +33,9 @@ HUE_STEP = 33  # the degrees between hues, which spread the 11 harmonics around 
 MIN_AMPERES = 0.001
 MIN_NOISE_RATIO = 0.1
 MIN_KFDA_STATISTIC = 0.001
+# The script colours a dot like a message of the same kind.
+PASSED_TEST_KIND = "on"  # green
+FAILED_TEST_KIND = "active"  # grey
 
 ADAPTIVE_NOTE = (
     "The statistic passes the threshold when a harmonic changes by more than its own noise. A kernel Fisher "
@@ -37,10 +43,34 @@ ADAPTIVE_NOTE = (
     "Values beyond the axis are drawn at its top; point at a dot to read its value. "
     "An event also needs a step of at least waveform.least_step_w."
 )
-FIXED_THRESHOLD_NOTE = (
+SLIDES_NOTE = (
     "The method of Wild, Barsim and Yang (2015). An event is reported when the kernel Fisher discriminant (KFDA) "
     "statistic stays above the threshold for long enough."
 )
+
+
+class Curve(TypedDict):
+    """One line of a chart. Each list has a value for each of the chart's times."""
+
+    values: list[float]
+    low: NotRequired[list[float]]
+    """The script shades the band between `low` and `high`."""
+    high: NotRequired[list[float]]
+    name: NotRequired[str]
+    """The curve's entry in the legend."""
+    colour: NotRequired[str]
+    kind: NotRequired[str]
+
+
+class Dot(TypedDict):
+    """One KFDA test, as a point on a chart."""
+
+    time: float
+    """In seconds since 1970."""
+    value: float
+    kind: str
+    text: str
+    """Shown when the user points at the dot."""
 
 
 @dataclass(frozen=True)
@@ -53,12 +83,10 @@ class TimeChart:
     note: str
     times: Floats
     """In seconds since 1970."""
-    curves: list[dict[str, Any]]
-    """Each has `values`, with one for each time."""
+    curves: list[Curve]
     options: dict[str, Any]
     """`height` in pixels, and optionally `unit`, and `log` for the lower end of a logarithmic axis."""
-    marks: list[dict[str, Any]] = field(default_factory=list)
-    """Dots to draw, besides the marks for the meter's messages."""
+    dots: list[Dot] = field(default_factory=list)
 
     @property
     def title(self) -> str:
@@ -66,19 +94,22 @@ class TimeChart:
         return f"{title}, phase {self.phase}" if self.phase else title
 
     def script_data(self, origin: float, time_decimals: int) -> dict[str, Any]:
-        """Return the chart for the script. Times become seconds since `origin`, which take fewer digits."""
+        """Return the chart for the script. To save digits, `times` become seconds since `origin`.
+
+        The script adds the origin back, so the dots keep their times since 1970.
+        """
         return {
             "meter": self.meter,
             "phase": self.phase,
             "times": (self.times - origin).round(time_decimals).tolist(),
-            "marks": self.marks,
+            "marks": self.dots,
             "options": self.options | {"label": self.title},
             "curves": self.curves,
         }
 
 
 def time_charts(traces: Traces) -> list[TimeChart]:
-    """Return one chart for each meter of a power file, and three for each phase of a waveform."""
+    """Return one chart for each meter of a power file, and three for each phase of a waveform file's only meter."""
     charts = [_power_chart(meter, None, envelope) for meter, envelope in traces.power.items()]
     for (meter, phase), envelope in traces.waveforms.items():
         charts.append(_power_chart(meter, phase, envelope))
@@ -88,7 +119,7 @@ def time_charts(traces: Traces) -> list[TimeChart]:
 
 
 def _power_chart(meter: str, phase: int | None, envelope: Envelope) -> TimeChart:
-    curve = {
+    curve: Curve = {
         "kind": "power",
         "values": _shorten(envelope.mean[:, WATTS_COLUMN]),
         "low": _shorten(envelope.low[:, WATTS_COLUMN]),
@@ -106,7 +137,7 @@ def _power_chart(meter: str, phase: int | None, envelope: Envelope) -> TimeChart
 
 
 def _harmonics_chart(meter: str, phase: int, envelope: Envelope) -> TimeChart:
-    curves = []
+    curves: list[Curve] = []
     for index, amperes in enumerate(envelope.mean[:, HARMONIC_COLUMNS].T):
         hue = (FIRST_HUE + HUE_STEP * index) % 360
         curves.append({"name": str(2 * index + 1), "colour": f"hsl({hue} 65% 50%)", "values": _shorten(amperes)})
@@ -132,23 +163,23 @@ def _statistic_chart(meter: str, phase: int, envelope: Envelope, tests: list[Kfd
         subject="Statistic and threshold",
         meter=meter,
         phase=phase,
-        note=ADAPTIVE_NOTE if is_adaptive else FIXED_THRESHOLD_NOTE,
+        note=ADAPTIVE_NOTE if is_adaptive else SLIDES_NOTE,
         times=envelope.times,
         curves=[
             {"name": "statistic", "colour": "var(--power)", "values": statistics},
             {"name": "threshold", "colour": "var(--bad)", "values": thresholds},
         ],
         options={"height": DETAIL_HEIGHT_PX, "log": MIN_NOISE_RATIO if is_adaptive else MIN_KFDA_STATISTIC},
-        marks=[_kfda_dot(test, axis_top) for test in tests],
+        dots=[_kfda_dot(test, axis_top) for test in tests],
     )
 
 
-def _kfda_dot(test: KfdaTest, axis_top: float) -> dict[str, Any]:
+def _kfda_dot(test: KfdaTest, axis_top: float) -> Dot:
     step = wording.watts(test.step_w, signed=True)
     return {
         "time": round(test.time, 3),
         "value": min(round(test.statistic, 1), axis_top),
-        "kind": "on" if test.statistic > test.threshold else "active",  # these kinds are drawn green and grey
+        "kind": PASSED_TEST_KIND if test.statistic > test.threshold else FAILED_TEST_KIND,
         "text": f"KFDA statistic {test.statistic:,.0f} (threshold {test.threshold:g}) for a step of {step}",
     }
 

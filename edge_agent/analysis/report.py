@@ -32,11 +32,11 @@ MAX_BYTES_BY_KIND = {
 MAX_BYTES_OTHER_KINDS = 100_000  # the room for each kind that is not listed above
 ROW_OVERHEAD_BYTES = 110  # the markup and the time of one message
 
-WHOLE_SECONDS_FROM_S = 1e6  # the charts of a longer recording have whole seconds, and others have milliseconds
-HOURS_LISTED_UP_TO_S = 60 * 86_400  # while the charts show a longer span, the script hides the "hours" change points
+MAX_MILLISECOND_SPAN_S = 1e6  # about 12 days; the charts of a longer recording round their times to whole seconds
+MAX_DETAILED_SPAN_S = 60 * 86_400  # while the charts show a longer span, the script hides the "hours" change points
 # Clicking an event in the table zooms to this many seconds on either side of it.
-POWER_ZOOM_S = 300
-WAVEFORM_ZOOM_S = 3
+POWER_ZOOM_MARGIN_S = 300
+WAVEFORM_ZOOM_MARGIN_S = 3
 
 ZOOM_HINT = "Drag across a chart or click a row to zoom in; double-click a chart to zoom out."
 
@@ -53,12 +53,12 @@ class Report:
         self.usage: dict[str, DailyUsage] = {}
         self._title = title
         self._marks: list[dict[str, Any]] = []  # the messages that fit, as the script draws them
-        self._counts: Counter[str] = Counter()  # counts every message, by the name of its kind
+        self._counts_by_heading: Counter[str] = Counter()  # counts every message, under keys such as "runs"
         self._bytes_by_kind: Counter[str] = Counter()
 
     def add(self, message: Message) -> None:
         """Count a message, and list it if there is still room for its kind."""
-        self._counts[message.heading.plural] += 1
+        self._counts_by_heading[message.heading.plural] += 1
         mark = as_mark(message)
         mark["meter"] = message.meter
         phase = getattr(message, "phase", None)
@@ -86,11 +86,11 @@ class Report:
                 cards.append(usage_card(meter, usage))
         cards.append(self._messages_card(marks, duration_s=end - start))
 
-        time_decimals = 0 if end - start > WHOLE_SECONDS_FROM_S else 3
+        time_decimals = 0 if end - start > MAX_MILLISECOND_SPAN_S else 3
         script_data = {
             "from": start,
             "to": end,
-            "closest": WAVEFORM_ZOOM_S if self.traces.waveforms else POWER_ZOOM_S,
+            "closest": WAVEFORM_ZOOM_MARGIN_S if self.traces.waveforms else POWER_ZOOM_MARGIN_S,
             "panels": [chart.script_data(start, time_decimals) for chart in charts],
             "messages": [_without_text(mark) for mark in marks],
         }
@@ -99,19 +99,19 @@ class Report:
 
     def _describe_counts(self) -> str:
         """Return a sentence such as "Switched on: 12; runs: 1.", a form that is correct for any count."""
-        if not self._counts:
+        if not self._counts_by_heading:
             return "No change points or events were found."
-        counts = "; ".join(f"{name}: {count:,}" for name, count in self._counts.most_common())
+        counts = "; ".join(f"{name}: {count:,}" for name, count in self._counts_by_heading.most_common())
         return f"{counts[0].upper()}{counts[1:]}."
 
     def _messages_card(self, marks: list[dict[str, Any]], duration_s: float) -> str:
         rows = [(_format_time(mark["time"]), mark["meter"], mark["kind"], mark["text"]) for mark in marks]
         table = pages.table(("Time (UTC)", "Meter", "Kind", "Summary"), rows)
         notes = []
-        omitted = self._counts.total() - len(marks)
+        omitted = self._counts_by_heading.total() - len(marks)
         if omitted:
             notes.append(f"To keep the page small, it leaves out {omitted:,} of the later messages; use --since.")
-        if duration_s > HOURS_LISTED_UP_TO_S:
+        if duration_s > MAX_DETAILED_SPAN_S:
             notes.append('Change points of the kind "hours" are listed once you zoom in to two months.')
         return pages.card("Change points and events", f'<div id="messages">{table}</div>', " ".join(notes))
 

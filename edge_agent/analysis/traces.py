@@ -80,11 +80,17 @@ def _append(rows: Floats, new_rows: Floats) -> Floats:
 
 
 class KfdaTest(NamedTuple):
-    """One kernel Fisher discriminant (KFDA) test of a possible appliance event."""
+    """One kernel Fisher discriminant (KFDA) test of a possible appliance event.
+
+    The adaptive method proposes an event when a cycle's statistic passes its threshold, and confirms it by this test.
+    """
 
     time: float
+    """In seconds since 1970."""
     step_w: float
+    """The change in power."""
     statistic: float
+    """The test passes if this is above `threshold`. Neither is on the scale of the cycles' statistic."""
     threshold: float
 
 
@@ -97,7 +103,10 @@ class _TracedPhase(NamedTuple):
 
 
 class Traces:
-    """The power curves and the waveform detector's intermediate values, as a report draws them."""
+    """The power curves and the waveform detector's intermediate values, as a report draws them.
+
+    It serves one recording, which is either a power file with any number of meters, or the waveform of a single meter.
+    """
 
     def __init__(self) -> None:
         self.power: dict[str, Envelope] = {}
@@ -105,7 +114,7 @@ class Traces:
         self.waveforms: dict[tuple[str, int], Envelope] = {}
         """The values for each mains cycle, by meter and phase."""
         self.kfda_tests: dict[int, list[KfdaTest]] = {}
-        """By phase."""
+        """The tests of the one waveform meter, by phase."""
         self._traced: list[_TracedPhase] = []
 
     def add_power(self, meter: str, times: Floats, watts: Floats) -> None:
@@ -116,7 +125,7 @@ class Traces:
         self.power[meter].add(times, watts[:, None])
 
     def start_waveform(self, stream: Phases) -> None:
-        """Turn on tracing in each phase of a new waveform stream."""
+        """Turn on tracing in each phase of a new waveform stream, which is an unbroken run of samples."""
         for number, channel in enumerate(stream.channels, 1):
             self._traced.append(_TracedPhase(stream, number, channel.start_trace()))
 

@@ -1,8 +1,9 @@
 """Presents a meter's daily energy by appliance: as rows for the `appliances` command, and as a chart for reports.
 
 Besides its appliances, each day has two more parts: the always-on load, and the rest that is not attributed.
-A day's flows are its totals of import, export, solar and battery energy. An appliance's label holds the `name` that the
-user gave it and the `kind` that was recognised, such as kettle. Either may be missing.
+A day's flows are its totals of import, export, solar and battery energy. Every appliance has a label, with the `name`
+that the user gave it and the `kind` that was recognised, such as kettle. Either may be None. The two other parts have
+no label.
 """
 
 from collections import Counter, defaultdict
@@ -20,9 +21,14 @@ MAX_APPLIANCE_COLUMNS = 8  # further appliances share one column
 MAX_DAILY_BARS = 92  # about three months; a longer recording is shown by month
 DATE_LABELS = 3  # about this many dates fit under the chart on a phone
 
+OTHERS_ID = "others"  # stands for all the appliances that have no column of their own
 OTHERS_HEADING = "others"
 ALWAYS_ON_HEADING = "always on"
-FIXED_COLOURS = {ALWAYS_ON_HEADING: "var(--hours)", REST: "var(--line)"}  # two greys from the style sheet
+REST_HEADING = "rest"
+# These two colours are borrowed from the style sheet.
+STRONG_GREY = "var(--hours)"
+FAINT_GREY = "var(--line)"
+FIXED_COLOURS = {ALWAYS_ON_HEADING: STRONG_GREY, REST_HEADING: FAINT_GREY}
 FIRST_HUE = 215  # the first appliance's hue in degrees, which is blue
 HUE_STEP = 47  # degrees between one appliance's colour and the next
 
@@ -100,7 +106,7 @@ def _column_headings(usage: DailyUsage) -> dict[str, str]:
     total_wh: Counter[str] = Counter()
     for _, wh_by_appliance in usage.by_day():
         for appliance, wh in wh_by_appliance.items():
-            if appliance in usage.labels:
+            if appliance in usage.labels:  # this leaves out ALWAYS_ON and REST
                 total_wh[appliance] += round(wh)
 
     def priority(appliance: str) -> tuple[bool, int]:
@@ -114,9 +120,9 @@ def _column_headings(usage: DailyUsage) -> dict[str, str]:
         name = label.name or label.kind
         headings[appliance] = f"{name} ({appliance})" if name else appliance
     if len(total_wh) > MAX_APPLIANCE_COLUMNS:
-        headings[OTHERS_HEADING] = OTHERS_HEADING
+        headings[OTHERS_ID] = OTHERS_HEADING
     headings[ALWAYS_ON] = ALWAYS_ON_HEADING
-    headings[REST] = REST
+    headings[REST] = REST_HEADING
     return headings
 
 
@@ -163,7 +169,10 @@ def _stacked_bar(date: str, row: Mapping[str, float], colours: Mapping[str, str]
 
 
 def _date_labels(dates: list[str]) -> str:
-    """Return a cell under each bar. A date is wider than a bar, so only some cells have one, and none near the end."""
+    """Return a cell under each bar. A date is wider than a bar, so only some cells have one, and none near the end.
+
+    Of 30 dates, those at the indices 0, 10 and 20 are shown.
+    """
     stride = max(len(dates) // DATE_LABELS, 2)
     labelled = range(0, max(len(dates) - stride + 1, 1), stride)
     cells = []
