@@ -49,7 +49,7 @@ class SegmentClusters:
     k_medians: BestClustering
     tree: Floats
     """The hierarchy, as a SciPy linkage matrix."""
-    sampled: NDArray[np.intp]
+    sampled_indices: NDArray[np.intp]
     """The indices of the points that the tree and the silhouettes cover."""
 
     def by_method(self) -> dict[str, BestClustering]:
@@ -65,6 +65,7 @@ def cluster(points: Floats, seed: int = 0) -> SegmentClusters | None:
     random = np.random.default_rng(seed)
     sampled = np.sort(random.permutation(len(points))[:MAX_SAMPLE_SIZE])
     sample = points[sampled]
+    # Silhouettes need fewer clusters than points, and k-medians needs a distinct starting point for each cluster.
     max_count = min(len(sample) - 1, len(np.unique(sample, axis=0)))
     counts = [count for count in CLUSTER_COUNTS if count <= max_count]
     if not counts:
@@ -79,7 +80,7 @@ def cluster(points: Floats, seed: int = 0) -> SegmentClusters | None:
         hierarchical=_choose_best(tree_cuts, points, sampled, distances),
         k_medians=_choose_best(k_medians_runs, points, sampled, distances),
         tree=tree,
-        sampled=sampled,
+        sampled_indices=sampled,
     )
 
 

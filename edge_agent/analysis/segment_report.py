@@ -1,6 +1,8 @@
 """Builds the HTML report of `segment --report`.
 
 A segment is the stretch of a power series between two change points. A card is one titled section of the page.
+A cluster's label counts from 0, and its number, which the user sees, from 1. Of very many segments, the dendrogram and
+the silhouettes cover only a sample.
 """
 
 from typing import Any
@@ -48,7 +50,7 @@ def _plot_against_time(times: Floats, values: Floats, label: str, colour: str) -
 
 def _power_card(result: Segmentation, cluster_numbers: list[int]) -> str:
     figure, axes = _plot_against_time(result.times, result.watts, "power (W)", GREY)
-    starts, stops = np.array(result.bounds).T
+    starts, stops = np.array(result.bounds).T  # a segment is watts[start:stop]
     moments = result.times.astype("datetime64[s]")
     means = np.add.reduceat(result.watts, starts) / (stops - starts)
     colours = [_cluster_colour(number - 1) for number in cluster_numbers]
@@ -74,15 +76,16 @@ def _contour_card(result: Segmentation) -> str:
 
 
 def _dendrogram_card(clusters: SegmentClusters) -> str:
-    # Column 2 of a linkage matrix holds the distance of each merge. This merge would leave one cluster too few.
-    cut_distance = clusters.tree[1 - clusters.hierarchical.count, 2]
+    merge_distances = clusters.tree[:, 2]  # the tree is a SciPy linkage matrix, with its merges in rising order
+    # Undoing the last n - 1 merges leaves n clusters. Each branch below the lowest of those gets its own colour.
+    cut_distance = merge_distances[-(clusters.hierarchical.count - 1)]
     figure, (axes,) = new_figure()
     dendrogram(
         clusters.tree,
         p=MAX_LEAVES,
         truncate_mode="lastp",
         color_threshold=cut_distance,
-        labels=clusters.sampled + 1,
+        labels=clusters.sampled_indices + 1,
         ax=axes,
         above_threshold_color=GREY,
         leaf_font_size=8,
@@ -99,7 +102,7 @@ def _silhouettes_card(clusters: SegmentClusters) -> str:
     figure, (mean_axes, *method_axes) = new_figure(3)
     for axes, (method, best) in zip(method_axes, clusters.by_method().items(), strict=True):
         mean_axes.plot(list(best.scores), list(best.scores.values()), "o-", label=method)
-        labels = best.labels[clusters.sampled]
+        labels = best.labels[clusters.sampled_indices]
         order = np.lexsort((best.silhouettes, labels))  # by cluster, and then by silhouette
         colours = [_cluster_colour(label) for label in labels[order]]
         axes.barh(np.arange(len(order)), best.silhouettes[order], height=1, color=colours)

@@ -91,8 +91,11 @@ def segment_series(
 ) -> Segmentation:
     """Segment a meter's power by the Jensen-Shannon divergence (Pinter et al., 2013), and cluster the segments.
 
-    `min_minutes` is the length of the shortest segment, and `max_depth` limits the levels of recursive splitting.
-    `seed` affects only the clustering.
+    A change point must reach `confidence`, a probability such as 0.95. `min_minutes` is the length of the shortest
+    segment, and `max_depth` limits the levels of recursive splitting. Power is quantised into `bins` equal bins, by
+    default the cube root of the number of samples. `seed` affects only the clustering.
+
+    The series must not be empty. Opening a recording leaves out any series that is.
     """
     times, watts = _minute_means(series)
     interval_s = float(np.median(np.diff(times))) if len(times) > 1 else 60.0

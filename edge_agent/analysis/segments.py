@@ -74,6 +74,7 @@ def significance(jsd: float, length: int, bins: int) -> float:
     return core.significance(jsd, length, bins)
 
 
+# `least_length` and `greatest_depth` are released names, so they cannot become min_length and max_depth.
 def segment(
     values: ArrayLike,
     *,
@@ -84,8 +85,8 @@ def segment(
 ) -> list[Split]:
     """Split a series at its contour's peak, and then each side again, for as long as the peak is significant.
 
-    Every segment keeps at least `least_length` values, and `greatest_depth` limits the levels of recursion. Both names
-    are a released interface. The splits are returned in order of position.
+    Every segment keeps at least `least_length` values, and `greatest_depth` limits the levels of recursion.
+    The splits are returned in order of position.
 
     >>> [split.index for split in segment([0] * 300 + [5] * 200 + [2] * 400)]
     [300, 500]
