@@ -24,7 +24,7 @@ from edge_agent.pipeline.settings import DetectionSettings
 BATCH_READINGS = 4096  # the most readings processed at once, which limits the messages held in memory
 
 Progress = Callable[[float, float | None], None]
-"""Receives the amount of work that is done, and the total if it is known."""
+"""Receives the power readings or the seconds of waveform processed so far, and their total if it is known."""
 
 
 def detect(
@@ -36,25 +36,17 @@ def detect(
 ) -> Iterator[Message]:
     """Yield the messages that the agent would publish for a recording, one meter after another.
 
-    If `traces` is given, it collects the curves for a report. If `usage` is given, each meter's daily energy by
-    appliance is stored in it under the meter's name, once that meter's messages have all been yielded.
+    If `traces` is given, it collects the curves for a report: the power and, for a waveform, the harmonics and the
+    detector's statistic. If `usage` is given, each meter's daily energy by appliance is stored in it under the meter's
+    name, once that meter's messages have all been yielded.
     """
     for name, inputs in _inputs_by_meter(recording, settings, progress, traces):
         if usage is None:
             yield from _run_meter(Meter(name, settings), inputs, traces)
-            continue
-        energy_record = RecorderPart(settings.timezone)  # its `listener` adds up each day's total energy
-        meter = Meter(name, settings, energy_record)
-        daily_usage = DailyUsage(find_zone(settings.timezone))
-        for message in _run_meter(meter, inputs, traces):
-            daily_usage.add(message)
-            yield message
-        meter.timeline.finish()  # counts the last reading in the energy totals
-        daily_usage.add_totals(energy_record.listener.days)
-        unfinished_day = energy_record.listener.today()
-        if unfinished_day:
-            daily_usage.add_totals([unfinished_day])
-        usage[name] = daily_usage
+        else:
+            daily_usage = DailyUsage(find_zone(settings.timezone))
+            yield from _run_meter_with_usage(name, settings, inputs, traces, daily_usage)
+            usage[name] = daily_usage
 
 
 def scales_volts(settings: DetectionSettings, meter: str) -> bool:
@@ -63,10 +55,33 @@ def scales_volts(settings: DetectionSettings, meter: str) -> bool:
 
 
 def _run_meter(meter: Meter, inputs: Iterable[MeterInput], traces: Traces | None) -> Iterator[Message]:
+    """Yield the messages for all of one meter's inputs, including those that the end of the recording brings out."""
     if traces:
+        # The detector starts a new stream whenever the samples' clock breaks, and tracing is turned on in each.
         meter.find(WaveformDetector).observe_streams(traces.start_waveform)
     for meter_input in chain(inputs, [EndOfRecording()]):
         yield from meter.process(meter_input)
+
+
+def _run_meter_with_usage(
+    name: str, settings: DetectionSettings, inputs: Iterable[MeterInput], traces: Traces | None, usage: DailyUsage
+) -> Iterator[Message]:
+    """Yield one meter's messages, and fill `usage` with its daily energy.
+
+    The appliances' energy comes from the messages. Each day's total comes from a recorder, an optional part of a meter
+    that adds up its readings.
+    """
+    recorder_part = RecorderPart(settings.timezone)
+    meter = Meter(name, settings, recorder_part)
+    for message in _run_meter(meter, inputs, traces):
+        usage.add(message)
+        yield message
+    meter.timeline.finish()  # counts the last reading in the energy totals
+    recorder = recorder_part.listener
+    usage.add_totals(recorder.days)
+    unfinished_day = recorder.today()
+    if unfinished_day:
+        usage.add_totals([unfinished_day])
 
 
 def _inputs_by_meter(
@@ -80,17 +95,18 @@ def _inputs_by_meter(
     total = sum(summary.readings for _, summary in recording)
     done = 0
 
-    def power_batches(name: str, series: SummarisedSeries) -> Iterator[MeterInput]:
+    def power_batches(name: str, meter_series: SummarisedSeries) -> Iterator[MeterInput]:
+        """Yield the readings of all of one meter's series, in batches that are interleaved by time."""
         nonlocal done
-        for batch in pieces(series, BATCH_READINGS):
+        for batch in pieces(meter_series, BATCH_READINGS):
             yield batch
             done += len(batch.times)
             progress(done, total)
             if traces and batch.role == "grid":
                 traces.add_power(name, np.asarray(batch.times), np.asarray(batch.watts))
 
-    for name, series in group_by_meter(recording).items():
-        yield name, power_batches(name, series)
+    for name, meter_series in group_by_meter(recording).items():
+        yield name, power_batches(name, meter_series)
 
 
 def _waveform_frames(
@@ -100,4 +116,4 @@ def _waveform_frames(
         yield frame
         progress(frame.time - file.start, file.seconds)
         if traces:
-            traces.collect_waveform(file.meter)
+            traces.collect_waveform(file.meter)  # takes what the detector traced while it processed the frame

@@ -31,6 +31,8 @@ MAX_HEADER_ROW = 20  # the header must be among this many rows that are not blan
 TIME_WORDS = TIME | {"from", "offset", "onset"}
 PHASES = {"": None, "a": 1, "b": 2, "c": 3, "1": 1, "2": 2, "3": 3, "l1": 1, "l2": 2, "l3": 3}
 REQUIRED_FLAGS = {"": True, "1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+# A spreadsheet stores a time as days since 1900, such as 45123.52083. That would otherwise be read as seconds.
+# The pattern covers the years 1954 to 2119, and five decimals of a day resolve about a second.
 SPREADSHEET_DAY_NUMBER = re.compile(r"[2-7]\d{4}[.,]\d{5,}")
 
 
@@ -96,14 +98,19 @@ def read_labels(path: Path, origin: float, options: ReadOptions) -> list[EventLa
 
 
 def _split_header(rows: list[list[str]]) -> tuple[list[str], list[int]]:
-    """Return the header, which is empty if there is none, and the indices of the rows that hold labels."""
+    """Return the header, which is empty if there is none, and the indices of the rows that hold labels.
+
+    Of these four rows, the second is the header and only the last is a label:
+
+        Times of switching
+        time,phase
+        s,
+        12.5,A
+    """
     filled = [index for index, row in enumerate(rows) if "".join(row).strip("`")]  # a code fence counts as blank
-    possible_headers = [index for index in filled[:MAX_HEADER_ROW] if _may_be_header(rows[index])]
-    # A title may mention a time too, so take the row with the most names, and of those the last.
-    header_row = max(reversed(possible_headers), key=lambda index: sum(map(bool, rows[index])), default=None)
+    header_row = _find_header_row(rows, candidates=filled[:MAX_HEADER_ROW])
     below_header = [index for index in filled if header_row is None or index > header_row]
-    # Rows without a digit before the first label, such as a row of units, are skipped.
-    label_rows = list(dropwhile(lambda index: not re.search(r"\d", "".join(rows[index])), below_header))
+    label_rows = list(dropwhile(lambda index: not _has_digit(rows[index]), below_header))
     if not label_rows:
         raise InputError("the file has no labels")
     if header_row is not None:
@@ -111,7 +118,23 @@ def _split_header(rows: list[list[str]]) -> tuple[list[str], list[int]]:
     first_row = rows[label_rows[0]]
     if _is_number_or_timestamp(first_row[0]):
         return [], label_rows
-    return first_row, label_rows[1:] or label_rows  # a header that was not recognised above
+    # A row such as "t1,t2" is a header with unknown names. If it is the only row, it also stands in as a label, so that
+    # the table is not empty and the caller can report that no column is named as a time.
+    return first_row, label_rows[1:] or label_rows
+
+
+def _find_header_row(rows: list[list[str]], candidates: list[int]) -> int | None:
+    """Return the index of the candidate row that names a time column, or None.
+
+    A title may mention a time too, so the row with the most names is taken, and of several such rows the last.
+    """
+    possible_headers = [index for index in candidates if _may_be_header(rows[index])]
+    name_counts = {index: sum(1 for cell in rows[index] if cell) for index in possible_headers}
+    return max(possible_headers, key=lambda index: (name_counts[index], index), default=None)
+
+
+def _has_digit(row: list[str]) -> bool:
+    return re.search(r"\d", "".join(row)) is not None
 
 
 def _may_be_header(row: list[str]) -> bool:
@@ -162,9 +185,12 @@ def _parse_timestamps(cells: list[str], origin: float, options: ReadOptions) -> 
     date_orders = [options.date_order] if options.date_order else ["mdy", "dmy"]
     candidates: list[list[float]] = []
     for date_order in date_orders:
+        # Without ranges, "10:00-11:00" is a time with an offset from UTC, and not an hour-long interval.
+        parser = TimestampParser(date_order, has_ranges=False)
         # `wall` is the local clock time in seconds. An offset from UTC is NaN where the text states none.
-        wall, stated_offsets = TimestampParser(date_order, has_ranges=False).parse(cells)
-        zone_offsets, _ = utc_offsets(np.nan_to_num(wall), options.zone)
+        wall, stated_offsets = parser.parse(cells)
+        # A time in the hour that repeats when the clocks go back is taken as its first occurrence.
+        zone_offsets, _second_occurrence_offsets = utc_offsets(np.nan_to_num(wall), options.zone)
         offsets = np.where(np.isnan(stated_offsets), zone_offsets, stated_offsets)
         candidates.append((wall - offsets - origin).tolist())
     return min(candidates, key=_distance_from_origin)

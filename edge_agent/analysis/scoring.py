@@ -62,9 +62,10 @@ def score(labels: Sequence[EventLabel], times: Sequence[float], tolerance: float
         stop = bisect_right(starts, time + tolerance)
         nearby = [index for index in range(first, stop) if time <= ordered[index].end + tolerance]
         unmatched = [index for index in nearby if ordered[index].required and index not in matched]
+        has_optional_nearby = any(not ordered[index].required for index in nearby)
         if unmatched:
             matched.add(unmatched[0])
-        elif all(ordered[index].required for index in nearby):
+        elif not has_optional_nearby:
             false_alarms += 1
     required = sum(label.required for label in ordered)
     return Score(hits=len(matched), false_alarms=false_alarms, misses=required - len(matched))
