@@ -1,7 +1,8 @@
 """Entropy-weighted fuzzy c-means, which chooses its own number of clusters and its own features.
 
-This is the first phase (LWEBS) of Kojury-Naftchali et al. (2021), "Change detection in electricity consumption
-patterns utilizing adaptive information theoretic algorithms". Equation numbers refer to that paper.
+This is locally weighted entropy-based segmentation (LWEBS), the first phase of Kojury-Naftchali et al. (2021), "Change
+detection in electricity consumption patterns utilizing adaptive information theoretic algorithms". Equation numbers
+refer to that paper.
 
 A point is one customer's daily profile, scaled to a mean of 1, and a feature is one of its half hours. An array of
 memberships has a row per point and a column per cluster, and each row sums to 1.
@@ -38,24 +39,27 @@ class FuzzyClustering:
     weights: Floats
     """The weight of every feature in the distance: its entropy, scaled to a mean of 1."""
     error: float
-    """The squared distance from the points to their centres, as a share of the points' sum of squares."""
+    """The squared distance from the points to their centres, as a share of the points' sum of squares.
+
+    It is measured on all features once the number of clusters is chosen, so before `centres` get their final values.
+    """
     fca: list[float]
     """The fuzzy clustering adequacy with 1, 2, ... features."""
 
     def assign(self, points: Floats) -> NDArray[np.intp]:
         """Return the index of the cluster in which each point has its greatest membership.
 
-        This is the motion indicator of equation 7, whose entropy factor is the same for every cluster.
+        Equation 7 also weights the memberships, but equally for every cluster, so that cannot change the result.
         """
         used = self.features
         memberships = _memberships(points[:, used], self.centres[:, used], self.weights[used])
         return np.asarray(memberships.argmax(axis=1))
 
 
-def fit_clusters(shapes: Floats, random: np.random.Generator) -> FuzzyClustering:
-    """Cluster the rows of `shapes`, choosing first the number of clusters and then the features."""
-    sample = np.sort(random.permutation(len(shapes))[:MAX_FITTED_POINTS])
-    points = shapes[sample]
+def fit_clusters(all_points: Floats, random: np.random.Generator) -> FuzzyClustering:
+    """Cluster the rows of `all_points`, choosing first the number of clusters and then the features."""
+    sample = np.sort(random.permutation(len(all_points))[:MAX_FITTED_POINTS])
+    points = all_points[sample]
     memberships = _add_clusters(points, random)
     error = _relative_error(points, memberships)
     entropies, weights = _entropies_and_weights(points, memberships)

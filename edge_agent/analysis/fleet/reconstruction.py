@@ -4,7 +4,8 @@ This is the second phase of Kojury-Naftchali et al. (2021), "Change detection in
 utilizing adaptive information theoretic algorithms". Equation numbers refer to that paper.
 
 The paper does not say what its models predict. Ours predict the log change from a customer's earlier profile to the
-later one. Every model takes the same three arguments, and returns a row of 48 log changes per customer:
+later one, such as from the mean day of one six-week period to that of the next. Every model takes the same three
+arguments, and returns a row of 48 log changes per customer:
 
     library   the training examples, with a row of 48 log changes each
     slots     the slots that were measured
@@ -30,7 +31,8 @@ FLOOR_W = 10  # keeps logarithms and percentage errors finite at 0 W
 MAX_LOG_CHANGE = 10  # predictions are clipped to this, so that a wild one cannot overflow
 DENSITY_GRID_POINTS = 512  # the number of points at which a kernel density estimate is evaluated
 RESIDUAL_WIDTH_SLOTS = 1.5  # how far the kernel model spreads a residual to neighbouring slots
-MEAN_RESIDUAL_WEIGHT = 0.3  # the kernel model's weight for the mean residual, and also for no correction at all
+MEAN_RESIDUAL_WEIGHT = 0.3  # the kernel model's weight for the mean residual of all the measured slots
+NO_CORRECTION_WEIGHT = 0.3  # its weight for a residual of 0, which shrinks every correction
 RIDGE_SHARE = 0.1  # the local regression's penalty, as a share of the inputs' weighted mean square
 SVR_NEIGHBOURS = 30  # the number of nearest examples on which each support vector regression is fitted
 SVR_EPSILON = 0.05  # the error that support vector regression ignores, as a log change
@@ -80,8 +82,8 @@ def _kernel_weights(examples: Floats, queries: Floats) -> Floats:
 def gaussian_kernel(library: Floats, slots: Slots, measured: Floats) -> Floats:
     """Predict by locally weighted learning with a Gaussian kernel, which is the paper's own model.
 
-    The prediction is a weighted mean of similar examples. We then spread its residuals at the measured slots to the
-    slots near them in time.
+    The prediction is a weighted mean of similar examples. We then correct each slot by a weighted mean of three
+    things: the residuals at the measured slots near it in time, the mean of all the residuals, and 0.
     """
     weighted_mean = _kernel_weights(library[:, slots], measured) @ library
     residuals = measured - weighted_mean[:, slots]
@@ -90,7 +92,7 @@ def gaussian_kernel(library: Floats, slots: Slots, measured: Floats) -> Floats:
     offsets = np.abs(np.arange(slot_count)[:, None] - slots)
     slots_apart = np.minimum(offsets, slot_count - offsets)  # the day wraps around at midnight
     influence = np.exp(-0.5 * (slots_apart / RESIDUAL_WIDTH_SLOTS) ** 2) + MEAN_RESIDUAL_WEIGHT / len(slots)
-    shares = influence / (influence.sum(axis=1, keepdims=True) + MEAN_RESIDUAL_WEIGHT)
+    shares = influence / (influence.sum(axis=1, keepdims=True) + NO_CORRECTION_WEIGHT)
     predicted: Floats = weighted_mean + residuals @ shares.T
     return predicted
 
@@ -165,7 +167,8 @@ def errors(actual: Floats, estimate: Floats) -> dict[str, float]:
 def choose_slots(ranked_slots: Slots, library: Floats, earlier: Floats, later: Floats) -> tuple[Slots, list[float]]:
     """Return the fewest leading slots with which the kernel model reaches TARGET_ACCURACY on the `later` profiles.
 
-    Also return the accuracy, which is 100 less the total error, with 1, 2, ... slots. With every slot it is 100.
+    `ranked_slots` has every slot, in falling order of `mutual_information`. Also return the accuracy, which is 100 less
+    the total error, with 1, 2, ... slots. With every slot it is 100.
     """
     accuracies = []
     for count in range(1, len(ranked_slots) + 1):

@@ -1,15 +1,12 @@
 """Applies the method of Kojury-Naftchali et al. (2021) to one season, and measures it on held-out days.
 
-Each customer's days in the season are cut into four quarters by date. The first three are used to cluster the
-customers, to rank the half hours (slots) by their mutual information with the clusters, and to choose how many slots
-are needed. The fourth is held out, and is then reconstructed from only those slots.
+Each meter's days in the season are cut into four quarters by date. The first three are used to cluster the meters, to
+rank the half hours (slots) by their mutual information with the clusters, and to choose how many slots are needed. The
+fourth is held out, and is then reconstructed from only those slots.
 
-The reconstruction models learn from a `library` of examples, each the log change of one customer's profile from one
-quarter to the next.
-
-In the summary, `features` are the slots that the clustering uses, and `fca` is its fuzzy clustering adequacy with
-1, 2, ... of them, which is 0 if every meter is wholly in one cluster. The accuracy of a reconstruction is 100 less the
-mean of its three error measures.
+The reconstruction models learn from a `library` of examples, each the log change of one meter's profile from one
+quarter to the next. Their errors are the mean absolute percentage error (`mape`), the normalised mean square error
+(`nmse`, a ratio), the relative error percentage (`rep`), and the mean of those three (`total`).
 """
 
 from dataclasses import dataclass
@@ -29,10 +26,14 @@ MAX_TRAINING_METERS = 2000  # more meters than this are sampled, to limit the ti
 MAX_TESTED_METERS = 100  # the errors are measured on this many meters, to limit the time
 PAPER_SLOT_COUNT = 12  # the paper needed 10 to 12 slots, so the errors with 12 are given for comparison
 
+# Three steps lead from one quarter to the next. Q1 to Q2 and Q2 to Q3 train the models, and Q3 to Q4 tests them.
+TRAINING_STEPS = slice(0, 2)
+TEST_STEP = 2
+
 
 @dataclass(frozen=True)
 class SeasonProfiles:
-    """One customer's daily profiles in one season, as rows of 48 watts."""
+    """One meter's daily profiles in one season, as rows of 48 watts."""
 
     quarter_means: Floats
     """The mean day of each of the four quarters."""
@@ -57,7 +58,7 @@ class SeasonStudy:
     name: str
     meters: list[str]
     shapes: Floats
-    """Each meter's mean day, scaled to a mean of 1."""
+    """Each meter's mean day over the first three quarters, scaled to a mean of 1."""
     labels: NDArray[np.intp]
     """Each meter's cluster, as an index into `centres`."""
     centres: Floats
@@ -87,26 +88,28 @@ def study_season(name: str, profiles: dict[str, SeasonProfiles], random: np.rand
     information = np.array([reconstruction.mutual_information(slot, labels[sample]) for slot in shapes[sample].T])
     ranked_slots = np.argsort(-information, kind="stable")
     first, second, third, _ = quarter_means
-    slots, accuracies = reconstruction.choose_slots(
+    reconstruction_slots, accuracies = reconstruction.choose_slots(
         ranked_slots, library=reconstruction.log_change(first, second), earlier=second, later=third
     )
 
-    earlier = quarter_means[:3]
+    earlier = quarter_means[:3]  # Q1, Q2 and Q3
+    later = quarter_means[1:]  # Q2, Q3 and Q4, like `single_days`
     paper_slots = ranked_slots[:PAPER_SLOT_COUNT]
     errors = [
-        *_compare_models("mean of held-out days", earlier, quarter_means[1:], slots),
-        *_compare_models("mean of held-out days", earlier, quarter_means[1:], paper_slots),
+        *_compare_models("mean of held-out days", earlier, later, reconstruction_slots),
+        *_compare_models("mean of held-out days", earlier, later, paper_slots),
         *_compare_models("single held-out days", earlier, single_days, paper_slots),
     ]
     summary = {
         "meters": len(shapes),
         "clusters": len(clustering.centres),
         "clustering_error": rounded(clustering.error),
-        "features": [slot_name(slot) for slot in clustering.features],
+        "features": [slot_name(slot) for slot in clustering.features],  # the slots that the clustering uses
+        # The fuzzy clustering adequacy with 1, 2, ... features. Lower is better: at 0, no meter is between clusters.
         "fca": [rounded(value, 4) for value in clustering.fca],
         "mutual_information": [rounded(value, 4) for value in information],
-        "slots": [slot_name(slot) for slot in slots],
-        "accuracy_by_slots": [rounded(value, 2) for value in accuracies],
+        "slots": [slot_name(slot) for slot in reconstruction_slots],
+        "accuracy_by_slots": [rounded(value, 2) for value in accuracies],  # 100 less the total error
         "errors": errors,
     }
     return SeasonStudy(name, list(profiles), shapes, labels, clustering.centres, summary)
@@ -115,12 +118,12 @@ def study_season(name: str, profiles: dict[str, SeasonProfiles], random: np.rand
 def _compare_models(target: str, earlier: Floats, later: Floats, slots: NDArray[np.intp]) -> list[dict[str, Any]]:
     """Return a row of errors for each model, and one for assuming that nothing changed.
 
-    `earlier` and `later` hold the profiles before and after each of the three changes of quarter. The models learn
-    from the first two changes, and are tested on the third. `target` describes `later` in the rows.
+    `earlier` and `later` hold the profiles before and after each step from one quarter to the next, indexed by step,
+    meter and slot. `target` describes `later` in the rows.
     """
-    library = reconstruction.log_change(earlier[:2], later[:2]).reshape(-1, earlier.shape[2])
-    known = earlier[2, :MAX_TESTED_METERS]
-    held_out = later[2, :MAX_TESTED_METERS]
+    library = reconstruction.log_change(earlier[TRAINING_STEPS], later[TRAINING_STEPS]).reshape(-1, earlier.shape[2])
+    known = earlier[TEST_STEP, :MAX_TESTED_METERS]
+    held_out = later[TEST_STEP, :MAX_TESTED_METERS]
 
     def error_row(model_name: str, slot_count: int, estimate: Floats) -> dict[str, Any]:
         errors = {key: rounded(value) for key, value in reconstruction.errors(held_out, estimate).items()}
@@ -128,6 +131,7 @@ def _compare_models(target: str, earlier: Floats, later: Floats, slots: NDArray[
 
     rows = []
     for name, model in reconstruction.MODELS.items():
+        # Only the `slots` columns of `held_out` are read, so the model does not see the rest of the answer.
         estimate = reconstruction.reconstruct(model, library, slots, known, held_out)
         rows.append(error_row(name, len(slots), estimate))
     rows.append(error_row("same_as_before", 0, known))

@@ -82,7 +82,7 @@ def importances(errors: Floats) -> Floats:
 
 
 def outlier_factors(points: Floats) -> Floats:
-    """Return the local outlier factor of each row, or NaN for every row if there are too few.
+    """Return the local outlier factor of each point (a meter's row of importances), or NaN for all if too few.
 
         LOF(p) = mean(lrd(o)) / lrd(p), over the k nearest neighbours o of p
 
