@@ -4,6 +4,10 @@ The score is the largest of three strengths: that of a shortfall (a persistent f
 of two signs of tampering (power that is flat, and hours that read zero). Each is scaled so that 1 is flagged. The rows
 also give the weather-sensitivity method of Zhang et al. (2019), but it ranks theft too poorly to count in the score.
 
+A shortfall's strength is the Euclidean norm of its evidence. The level evidence says how far the base load, the peaks
+and the power between them fell. The three values of pattern evidence say how far the days stopped looking like a
+home's.
+
 The fleet is all the customers. Its baseline is what they have in common, such as the typical day and the seasons.
 A `table` holds one customer's watts, with a row per day and a column per half hour.
 """
@@ -43,7 +47,9 @@ LOF_THRESHOLD = 2  # Zhang et al. flag a local outlier factor (LOF) above this
 LOG_LOF_THRESHOLD = 4  # the LOF of the importances' logarithms at which `weather_score` is 1
 IMPORTANCE_OFFSET = 1e-3  # gives an importance of 0 a logarithm
 
-# A sign that appears on only some days is judged better by the test for a shortfall, so it cannot flag a meter alone.
+# A sign of tampering is partial if it appears on only some days, and not throughout the record. The test for a
+# shortfall judges that case better, so such a sign is weighted down and capped below the threshold for a flag:
+# a strength of 0.6 scores 0.3, and a strength of 3 scores 0.5.
 PARTIAL_SIGN_WEIGHT = 0.5
 MAX_PARTIAL_SIGN_SCORE = 0.5
 
@@ -85,11 +91,11 @@ class MeterEvidence:
 
 
 def find_anomalies(
-    fleet: Fleet, weather: Weather, workers: WorkerPool, seed: int, fast: bool, visits: int | None
+    fleet: Fleet, weather: Weather, workers: WorkerPool, seed: int, fast: bool, max_rows: int | None
 ) -> FleetResult:
     """Score every meter over the weather's period.
 
-    `fast` fits each tree of the random forests on a small sample. `visits` limits the number of rows listed.
+    `fast` fits each tree of the random forests on a small sample. `max_rows` limits the number of meters listed.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # means over days with no readings are NaN, as intended
@@ -116,7 +122,7 @@ def find_anomalies(
         notes=notes,
         summary=summary,
         draw_cards=lambda ranked_rows: plots.anomaly_cards(ranked_rows, daily_power, weather),
-        max_rows=visits,
+        max_rows=max_rows,
     )
 
 
@@ -157,7 +163,7 @@ def _examine(customer: Customer, weather: Weather, baseline: FleetBaseline, seed
         zeroed=zeroed_hours(statistics, period),
         importances=importances(errors),
         valid_share=valid_share,
-        empty_days=int(home.is_empty.sum()),
+        empty_days=int(home.is_empty_day.sum()),
     )
 
 
@@ -165,7 +171,7 @@ def _daily_power(customer: Customer, period: Period, baseline: FleetBaseline) ->
     home = HomeDays.from_table(customer.table(period), baseline)
     shortfall = find_shortfall(home, baseline)
     return plots.DailyPower(
-        measured_w=np.nanmean(home.table, axis=1),
+        measured_w=np.nanmean(home.half_hour_watts, axis=1),
         expected_w=expected_watts(home, baseline, shortfall.day) if shortfall else None,
     )
 
@@ -191,7 +197,7 @@ def _row(meter: str, evidence: MeterEvidence, weather: Weather, lof: float, log_
         "meter": meter,
         "score": rounded(evidence.score),
         "flagged": bool(evidence.score >= 1),
-        "since": str(as_date(weather.period.first + notable.day)) if notable else None,
+        "since": str(as_date(weather.period.first_day + notable.day)) if notable else None,
         "missing_kwh": rounded(notable.missing_kwh, 0) if notable else None,
         "reason": _reason(evidence, weather.period),
         "change_score": rounded(shortfall.strength if shortfall else 0),
@@ -223,26 +229,31 @@ def _reason(evidence: MeterEvidence, period: Period) -> str:
 
 
 def _describe_shortfall(shortfall: Shortfall, period: Period) -> list[str]:
-    """Return clauses about the missing energy, and about each kind of evidence that is half of the total or more."""
+    """Return one or more clauses about the missing energy, and about the evidence that is half the strength or more.
+
+    For example: ["since 2013-06-01, it shows 50% of the energy expected, so about 830 kWh seem to be missing",
+    "base load and peaks fell alike"].
+    """
     min_evidence = shortfall.strength / 2
     pattern_clauses = _describe_pattern(shortfall, min_evidence)
-    is_energy_missing = shortfall.missing_kwh >= MIN_DESCRIBED_KWH
-
-    clauses = []
-    if is_energy_missing:
-        kwh = float(f"{shortfall.missing_kwh:.2g}")  # two significant digits
-        clauses.append(
-            f"it shows {shortfall.energy_share:.0%} of the energy expected, so about {kwh:,.0f} kWh seem to be missing"
-        )
-    if shortfall.level_evidence >= min_evidence and not pattern_clauses:
+    clauses = list(pattern_clauses)
+    if not pattern_clauses and shortfall.level_evidence >= min_evidence:
         clauses.append("base load and peaks fell alike")
-    clauses += pattern_clauses
-    if not is_energy_missing:
+
+    if shortfall.missing_kwh >= MIN_DESCRIBED_KWH:
+        clauses.insert(0, _describe_missing_energy(shortfall))
+    else:
         clauses.append("no energy seems to be missing, but the readings may not be real")
-    if shortfall.has_new_habits and not pattern_clauses:
+
+    if not pattern_clauses and shortfall.has_new_habits:
         clauses.append("its habits changed too, as after a move")
-    clauses[0] = f"since {as_date(period.first + shortfall.day)}, {clauses[0]}"
+    clauses[0] = f"since {as_date(period.first_day + shortfall.day)}, {clauses[0]}"
     return clauses
+
+
+def _describe_missing_energy(shortfall: Shortfall) -> str:
+    kwh = float(f"{shortfall.missing_kwh:.2g}")  # two significant digits
+    return f"it shows {shortfall.energy_share:.0%} of the energy expected, so about {kwh:,.0f} kWh seem to be missing"
 
 
 def _describe_pattern(shortfall: Shortfall, min_evidence: float) -> list[str]:

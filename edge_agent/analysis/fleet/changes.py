@@ -3,9 +3,10 @@
 Each day is described by four groups of features: timing, variability, base load and amount. For every feature, the
 shift between the periods is corrected for the season (the fleet's median shift), and divided by the customer's own
 day-to-day spread. The first three groups give the shape score and the last gives the amount score. Either flags the
-meter when it reaches 1.
+meter when it reaches 1. The periods are compared both as wholes and in blocks of consecutive days.
 
-The fleet is all the customers. A profile is the mean watts in each half hour (slot) of the day.
+The fleet is all the customers. A profile is the mean watts in each half hour (slot) of the day, and normalising it
+scales it to a mean magnitude of 1. Profiles are used to describe a change, and not to score it.
 The rows also give the indices of Kojury-Naftchali et al. (2021), which do not count in the score.
 """
 
@@ -31,14 +32,15 @@ MIN_FLEET_SIZE = 5  # with fewer meters than this, their median shift is not tak
 MIN_BLOCK_DAYS = 6  # a period is also cut into blocks of about a week, which have at least this many days
 MAX_BLOCKS = 4  # a longer period gets longer blocks
 
-# The columns of a day's features.
+# The columns of a day's features, in the order in which `_daily_features` stacks them.
 TIMING = slice(0, 24)  # log power in each hour, less the day's mean
-VARIABILITY = slice(24, 31)  # how much power changes at each lag, which differs between sets of appliances
-BASE_LOAD = slice(31, 34)
-AMOUNT = slice(34, 35)
+VARIABILITY = slice(24, 31)  # how much power changes over each of DAY_LAGS and NIGHT_LAGS
+BASE_LOAD = slice(31, 34)  # log power at each of BASE_LOAD_QUANTILES, and its median over the night
+AMOUNT = slice(34, 35)  # the day's mean power, on a logarithmic scale
 
 NIGHT_SLOTS = slice(2, 12)  # 01:00 to 06:00
-# The lags, in half hours, at which variability is measured over the whole day and over the night.
+# The lags, in half hours, at which variability is measured over the whole day and over the night. It differs between
+# sets of appliances.
 DAY_LAGS = (1, 2, 3, 4)
 NIGHT_LAGS = (1, 2, 3)
 LINEAR_SHARE = 0.05  # the logarithmic scale of power becomes linear below this share of the home's mean power
@@ -53,10 +55,13 @@ VARIANCE_OFFSET = 1e-4
 # A shift of this many standard deviations is normal over any period, as days in a row are correlated.
 NORMAL_DRIFT = 0.5
 TIMING_ALONE_DIVISOR = 2.5  # timing must change this many times as much if it is the only group that changes
-BLOCK_WEIGHT = 0.75  # the weight of the most similar blocks in the shape score, against the whole periods
+# The shape score is a weighted geometric mean of two effects: between the most similar blocks, and between the whole
+# periods. This is the exponent of the first.
+BLOCK_EXPONENT = 0.75
 # The effect sizes that score 1. About one London home in fifteen passes either from one month to the next.
 SHAPE_THRESHOLD = 0.75
 AMOUNT_THRESHOLD = 3
+BASE_LOAD_THRESHOLD = 1  # the effect size from which `reason` mentions the base load
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,7 @@ class PeriodUsage:
     base_w: float
     whole: BlockStatistics
     """The period as a single block."""
-    weeks: BlockStatistics
+    blocks: BlockStatistics
     """The period in blocks of about a week."""
 
     @property
@@ -137,11 +142,11 @@ def choose_periods(before: str | None, after: str | None, available: Period) -> 
     if after:
         later = Period.parse(after, "--after")
     elif earlier is not None:
-        later = Period(earlier.last + 1, earlier.last + len(earlier))
+        later = Period(earlier.last_day + 1, earlier.last_day + len(earlier))
     else:
-        later = Period(available.last - DEFAULT_DAYS + 1, available.last)
+        later = Period(available.last_day - DEFAULT_DAYS + 1, available.last_day)
     if earlier is None:
-        earlier = Period(later.first - len(later), later.first - 1)
+        earlier = Period(later.first_day - len(later), later.first_day - 1)
     if earlier.overlaps(later):
         raise InputError("--before and --after overlap; each includes both its first and its last date")
     return earlier, later
@@ -154,15 +159,15 @@ def find_changes(fleet: Fleet, before: Period, after: Period, workers: WorkerPoo
     season = _seasonal_shift(pairs)
     fleet_change = float(np.expm1(season[AMOUNT][0]))  # as a share, since the amount is on a logarithmic scale
     whole_effects = _effect_sizes([(earlier.whole, later.whole) for earlier, later in pairs], season)
-    weekly_effects = _effect_sizes([(earlier.weeks, later.weeks) for earlier, later in pairs], season)
+    block_effects = _effect_sizes([(earlier.blocks, later.blocks) for earlier, later in pairs], season)
 
-    shapes = normalise(np.array([period.profile for pair in pairs for period in pair]))
-    clustering = fit_clusters(shapes, np.random.default_rng(seed))
-    cluster_numbers = clustering.assign(shapes).reshape(-1, 2) + 1
+    normalised_profiles = normalise(np.array([period.profile for pair in pairs for period in pair]))
+    clustering = fit_clusters(normalised_profiles, np.random.default_rng(seed))
+    cluster_numbers = clustering.assign(normalised_profiles).reshape(-1, 2) + 1
 
     rows = []
     for index, (meter, (earlier, later)) in enumerate(usage.items()):
-        scores = _scores(whole_effects[index], weekly_effects[index])
+        scores = _scores(whole_effects[index], block_effects[index])
         row = _row(meter, earlier, later, scores, fleet_change)
         row["cluster_before"], row["cluster_after"] = cluster_numbers[index].tolist()
         rows.append(row)
@@ -214,23 +219,25 @@ def _summarise_period(customer: Customer, period: Period) -> PeriodUsage:
         profile=mean_profile(table),
         base_w=float(np.nanquantile(table, REPORTED_BASE_QUANTILE)),
         whole=BlockStatistics.from_features(features, 1),
-        weeks=BlockStatistics.from_features(features, block_count),
+        blocks=BlockStatistics.from_features(features, block_count),
     )
 
 
 def _daily_features(table: Floats) -> Floats:
     """Return a row of features per day, given watts with a row per day and a column per half hour."""
     mean_w = max(float(np.nanmean(np.abs(table))), 1.0)
-    # This scale is logarithmic, but it is also defined for zero and for export.
-    log_power = np.sign(table) * np.log1p(np.abs(table) / (LINEAR_SHARE * mean_w))
-    night_log_power = log_power[:, NIGHT_SLOTS]
+    # Power relative to the period's mean, on a scale that is logarithmic but is also defined for zero and for export.
+    relative_log = np.sign(table) * np.log1p(np.abs(table) / (LINEAR_SHARE * mean_w))
+    night = relative_log[:, NIGHT_SLOTS]
 
-    hourly = np.nanmean(log_power.reshape(len(table), 24, 2), axis=2)
+    hourly = np.nanmean(relative_log.reshape(len(table), 24, 2), axis=2)
     timing = hourly - np.nanmean(hourly, axis=1, keepdims=True)
-    variability = [_variability(log_power, lag) for lag in DAY_LAGS]
-    variability += [_variability(night_log_power, lag) for lag in NIGHT_LAGS]
-    low_log_power = [*np.nanquantile(log_power, BASE_LOAD_QUANTILES, axis=1), np.nanmedian(night_log_power, axis=1)]
-    base_load = np.array(low_log_power) + np.log(mean_w)  # absolute again, so that the two periods can be compared
+    variability = [_variability(relative_log, lag) for lag in DAY_LAGS]
+    variability += [_variability(night, lag) for lag in NIGHT_LAGS]
+    relative_base_load = [*np.nanquantile(relative_log, BASE_LOAD_QUANTILES, axis=1), np.nanmedian(night, axis=1)]
+    # The two periods have different means. For P watts this gives log(P / LINEAR_SHARE + mean_w), which hardly depends
+    # on the mean as long as P is well above LINEAR_SHARE of it.
+    base_load = np.array(relative_base_load) + np.log(mean_w)
     amount = np.arcsinh(np.nanmean(table, axis=1) / AMOUNT_LINEAR_W)
     return np.column_stack([timing, *variability, *base_load, amount])
 
@@ -279,13 +286,13 @@ def _shape_effect(effects: EffectSizes) -> float:
     return float(np.maximum(combined, effects.timing / TIMING_ALONE_DIVISOR).min())
 
 
-def _scores(whole: EffectSizes, weekly: EffectSizes) -> ChangeScores:
-    # The weeks count most, because a holiday moves a period's mean but leaves some of its weeks as they were.
-    shape = _shape_effect(weekly) ** BLOCK_WEIGHT * _shape_effect(whole) ** (1 - BLOCK_WEIGHT)
+def _scores(whole: EffectSizes, blocks: EffectSizes) -> ChangeScores:
+    # The blocks count most, because a holiday moves a period's mean but leaves some of its blocks as they were.
+    shape = _shape_effect(blocks) ** BLOCK_EXPONENT * _shape_effect(whole) ** (1 - BLOCK_EXPONENT)
     return ChangeScores(
         shape=shape / SHAPE_THRESHOLD,
         amount=float(whole.amount[0]) / AMOUNT_THRESHOLD,
-        base_load=float(whole.base_load[0]),
+        base_load=float(whole.base_load[0]) / BASE_LOAD_THRESHOLD,
     )
 
 
@@ -303,7 +310,7 @@ def _row(meter: str, before: PeriodUsage, after: PeriodUsage, scores: ChangeScor
         "kwh_a_day_before": rounded(before.kwh_per_day),
         "kwh_a_day_after": rounded(after.kwh_per_day),
         "amount_change": amount_change,
-        "shape_change": rounded(_divergence_bits(before.profile, after.profile), 5),
+        "shape_change": rounded(_divergence_bits(before.profile, after.profile), 5),  # not part of shape_score
         "cps": rounded(indices.cps),
         "dd": rounded(indices.dd, 5),
         "si": rounded(indices.si, 5),
@@ -312,8 +319,8 @@ def _row(meter: str, before: PeriodUsage, after: PeriodUsage, scores: ChangeScor
 
 def _divergence_bits(before: Floats, after: Floats) -> float:
     """Return the Jensen-Shannon divergence between two profiles, each taken as a distribution over the day."""
-    shape_before, shape_after = np.abs(normalise(np.array([before, after]))) + 1e-12
-    distance = jensenshannon(shape_before, shape_after, base=2)  # NaN if rounding makes its square negative
+    normalised_before, normalised_after = np.abs(normalise(np.array([before, after]))) + 1e-12
+    distance = jensenshannon(normalised_before, normalised_after, base=2)  # NaN if rounding makes its square negative
     return float(np.nan_to_num(distance) ** 2)
 
 
@@ -332,8 +339,8 @@ def _reason(before: PeriodUsage, after: PeriodUsage, scores: ChangeScores, fleet
 
 
 def _describe_shape_change(before: Floats, after: Floats) -> str:
-    shape_before, shape_after = normalise(np.array([before, after]))
-    hourly_gains = (shape_after - shape_before).reshape(24, 2).sum(axis=1)
+    normalised_before, normalised_after = normalise(np.array([before, after]))
+    hourly_gains = (normalised_after - normalised_before).reshape(24, 2).sum(axis=1)
     more = hourly_gains.argmax()
     less = hourly_gains.argmin()
     return f"its day has another shape, with more around {more:02}:00 and less around {less:02}:00"

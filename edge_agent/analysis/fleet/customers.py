@@ -33,7 +33,7 @@ class Customer:
     def table(self, period: Period) -> Floats:
         """Return watts with a row per day and a column per half hour. A half hour without readings is NaN."""
         watts = np.full(len(period) * SLOTS_PER_DAY, np.nan)
-        positions = self.slots - period.first * SLOTS_PER_DAY
+        positions = self.slots - period.first_day * SLOTS_PER_DAY
         inside = (positions >= 0) & (positions < len(watts))
         watts[positions[inside]] = self.watts[inside]
         return watts.reshape(-1, SLOTS_PER_DAY)
@@ -61,7 +61,8 @@ class Fleet:
         """The paths of the files written so far."""
         self.left_out: dict[str, str] = {}
         """The cause, by meter name."""
-        self._spans: dict[str, tuple[float, float]] = {}  # each customer's start and end, in days since 1970
+        # Each customer's start and end, in days since 1970. The order is that of the customers in the partitions.
+        self._spans: dict[str, tuple[float, float]] = {}
         self._unwritten: list[Customer] = []
 
     @property
@@ -78,6 +79,7 @@ class Fleet:
         return Period(max(first, last - MAX_DAYS), last)
 
     def read_customer(self, name: str) -> Customer:
+        """Read one customer back from its partition. Call this only after `finish`."""
         position = list(self._spans).index(name)
         path = self.partitions[position // METERS_PER_PARTITION]
         return next(customer for customer in read_partition(path) if customer.name == name)
@@ -130,6 +132,7 @@ def _resample_to_slots(times: Floats, watts: Floats, seconds: Floats) -> tuple[N
     piece_counts = np.maximum(np.round(seconds / SLOT_S), 1).astype(int)
     piece_seconds = np.repeat(seconds / piece_counts, piece_counts)
     piece_watts = np.repeat(watts, piece_counts)
+    # For piece counts of [1, 2, 2], the first pieces are [0, 1, 3] and the positions are [0, 0, 1, 0, 1].
     first_pieces = np.cumsum(piece_counts) - piece_counts
     position_in_reading = np.arange(len(piece_seconds)) - np.repeat(first_pieces, piece_counts)
     middles = np.repeat(times, piece_counts) + (position_in_reading + 0.5) * piece_seconds

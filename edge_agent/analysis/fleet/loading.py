@@ -30,6 +30,7 @@ def load_fleet(
 ) -> Fleet:
     """Read every meter in `paths` into a fleet whose partition files are written to `folder`.
 
+    The fleet leaves out a meter whose readings are over an hour apart, or fill too little of any half hour.
     `log` receives a description of how each input was read. `progress` receives the meters done and their total.
     """
     fleet = Fleet(folder)
@@ -53,6 +54,7 @@ def _add_file(
     progress: Callable[[float, float | None], None],
 ) -> None:
     """Add a file's meters. An unreadable meter is left out, but the whole file is refused if most are unreadable."""
+    # As a fleet, a file may have a column per meter, its estimated rows are skipped, and kWh is the default unit.
     file = PowerFile(path, options, as_fleet=True)
     for meter in file.empty_meters:
         fleet.leave_out(meter, "it has no readings")
@@ -90,9 +92,9 @@ def _add_series(fleet: Fleet, series: MeterSeries, zone: tzinfo) -> None:
 def _add_state_folder(fleet: Fleet, path: Path, options: ReadOptions, log: Callable[[str], None]) -> None:
     """Add the half-hourly energy that an agent has stored for its meters."""
     size_before = fleet.size
-    since, until = options.span
-    for meter, rows, _ in read_energy(path):
-        slots, wh = np.array(rows).T
+    since, until = options.span  # --since and --until, in seconds since 1970
+    for meter, half_hours, _daily_totals in read_energy(path):
+        slots, wh = np.array(half_hours).T  # these slots are half hours since 1970 in UTC
         starts = slots * SLOT_S
         inside = (starts >= since) & (starts < until)
         times = wall_times(starts[inside], options.zone)

@@ -18,14 +18,14 @@ EPOCH = date(1970, 1, 1)
 class Period:
     """A range of day numbers, which includes both its first and its last day."""
 
-    first: int
-    last: int
+    first_day: int
+    last_day: int
 
     def __len__(self) -> int:
-        return max(self.last - self.first + 1, 0)
+        return max(self.last_day - self.first_day + 1, 0)
 
     def __str__(self) -> str:
-        return f"{as_date(self.first)}..{as_date(self.last)}"
+        return f"{as_date(self.first_day)}..{as_date(self.last_day)}"
 
     @classmethod
     def parse(cls, text: str, option: str) -> "Period":
@@ -41,7 +41,7 @@ class Period:
         return cls(first, last)
 
     def overlaps(self, other: "Period") -> bool:
-        return max(self.first, other.first) <= min(self.last, other.last)
+        return max(self.first_day, other.first_day) <= min(self.last_day, other.last_day)
 
 
 def as_date(day: int) -> date:

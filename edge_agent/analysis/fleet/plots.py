@@ -1,6 +1,6 @@
 """Draws the plots in the HTML reports of the `fleet` commands, which analyse many customers' meters (a fleet) at once.
 
-- `fleet anomalies` looks for meters that show less than is used.
+- `fleet anomalies` looks for meters that under-report, through theft or a fault.
 - `fleet changes` looks for customers whose consumption pattern changed between two periods.
 - `fleet profiles` clusters the customers by their daily profiles, separately for each season.
 
@@ -46,7 +46,7 @@ class DailyPower:
 def anomaly_cards(ranked_rows: list[Row], daily_power: dict[str, DailyPower], weather: Weather) -> list[str]:
     """Return the cards of `fleet anomalies`, given its rows with the highest score first."""
     top_rows = ranked_rows[:MAX_METERS]
-    dates = np.arange(weather.period.first, weather.period.last + 1).astype("datetime64[D]")
+    dates = np.arange(weather.period.first_day, weather.period.last_day + 1).astype("datetime64[D]")
     figure, panels = _meter_grid(top_rows, columns=2)
     for axes, row in zip(panels, top_rows, strict=True):
         power = daily_power[row["meter"]]
@@ -129,7 +129,8 @@ def _scores_card(ranked_rows: list[Row], *, metric_key: str, metric_label: str, 
 
     metric_axes.scatter(metric_values, scores, s=12, c=colours)
     metric_axes.set(xlabel=metric_label, ylabel="score")
-    # The metric is None for every meter of a very small fleet. Neither None nor 0 can go on a logarithmic axis.
+    # Only the outlier factor is drawn on a logarithmic axis. It is positive for every meter, or None for every meter of
+    # a very small fleet, so one row decides.
     fits_log_axis = bool(ranked_rows[0][metric_key])
     if logarithmic and fits_log_axis:
         metric_axes.set_xscale("log")
@@ -170,16 +171,20 @@ def _clusters_card(study: SeasonStudy) -> str:
 def _selection_card(study: SeasonStudy) -> str:
     """Show how two sets of half hours were chosen, and the error of each model that reconstructs a day.
 
-    The features are the half hours on which the meters are clustered. The chosen slots are those from which a whole day
-    is reconstructed. The fuzzy clustering adequacy (`fca`) falls towards 0 as the clusters become distinct.
+    The meters are clustered on one set, which the page calls features. A whole day is reconstructed from the other,
+    which it calls slots. The errors are measured on the last quarter of the season's days, held out from both choices.
     """
     summary = study.summary
+    adequacies = summary["fca"]  # with 1, 2, ... features; it falls towards 0 as the clusters become distinct
+    bits_by_half_hour = summary["mutual_information"]
+    accuracies = summary["accuracy_by_slots"]  # in percent, when reconstructing from 1, 2, ... 48 half hours
+
     figure, (adequacy_axes, information_axes, accuracy_axes) = new_figure(3)
-    adequacy_axes.plot(np.arange(len(summary["fca"])) + 1, summary["fca"], ".-", color=BLUE)
+    adequacy_axes.plot(np.arange(len(adequacies)) + 1, adequacies, ".-", color=BLUE)
     adequacy_axes.set(xlabel="number of features", ylabel="fuzzy clustering adequacy")
-    information_axes.bar(SLOT_START_HOURS, summary["mutual_information"], width=0.45, color=BLUE)
+    information_axes.bar(SLOT_START_HOURS, bits_by_half_hour, width=0.45, color=BLUE)
     information_axes.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="mutual information (bits)")
-    accuracy_axes.plot(np.arange(SLOTS_PER_DAY) + 1, summary["accuracy_by_slots"], color=BLUE)
+    accuracy_axes.plot(np.arange(SLOTS_PER_DAY) + 1, accuracies, color=BLUE)
     accuracy_axes.axhline(TARGET_ACCURACY, color=ORANGE, linewidth=0.8)
     accuracy_axes.set(xlabel="number of slots", ylabel="accuracy (%)")
 

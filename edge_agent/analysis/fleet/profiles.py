@@ -4,10 +4,10 @@ The fleet is all the customers, each of whom has one meter. A profile is the mea
 day, and a shape is a profile scaled to a mean of 1. A meter's score is the distance of its shape from the fleet's
 median shape, divided by the median of those distances.
 
-As in Kojury-Naftchali et al. (2021), each half of the year (a season) is studied separately, and makes two independent
-selections of half hours. The shapes are clustered on one selection, called the features. The other is the few slots
-from which a whole profile can be reconstructed. The seed makes the random parts, such as the clusters' starting points,
-repeatable.
+As in Kojury-Naftchali et al. (2021), each half of the year (a season) is studied separately. The study clusters the
+shapes on some of the half hours, called the features. It then chooses the reconstruction slots: the fewest half hours
+that must be measured to estimate the rest of a profile. The seed makes the random parts, such as the clusters' starting
+points, repeatable.
 """
 
 import numpy as np
@@ -26,7 +26,8 @@ SEASON_MONTHS = {
     "march_to_august": (3, 4, 5, 6, 7, 8),
     "september_to_february": (9, 10, 11, 12, 1, 2),
 }
-# A meter's days in a season are cut into four parts, of which the last is held out for testing. Each needs two days.
+# `SeasonProfiles` cuts a meter's days in a season into three parts for training and one for testing.
+# Each part needs two days.
 MIN_DAYS = 8
 MIN_METERS = 3  # a season with fewer meters is not studied
 
@@ -59,7 +60,7 @@ def find_profiles(fleet: Fleet, workers: WorkerPool, seed: int) -> FleetResult:
         left_out=fleet.left_out,
         notes=notes,
         summary={study.name: study.summary for study in studies},
-        draw_cards=lambda _ranked_rows: plots.profile_cards(studies),
+        draw_cards=lambda _ranked_rows: plots.profile_cards(studies),  # the report's plots do not use the rows
     )
 
 
@@ -67,7 +68,7 @@ def _profiles_by_season(customer: Customer, period: Period, seed: int) -> dict[s
     """Return one customer's profiles for each season in which it has enough readings. This runs in a worker process."""
     table = customer.table(period)
     random = customer_random(seed, customer.name)
-    months = np.array([as_date(period.first + day).month for day in range(len(period))])
+    months = np.array([as_date(period.first_day + day).month for day in range(len(period))])
     profiles = {}
     for season, season_months in SEASON_MONTHS.items():
         days = table[np.isin(months, season_months) & usable_days(table)]
@@ -109,15 +110,22 @@ def _describe_clusters(study: SeasonStudy) -> list[str]:
 def _describe_study(study: SeasonStudy) -> list[str]:
     """Return lines for the terminal: a season's main figures, and a table of each model's reconstruction errors.
 
-    `summary["fca"]` has the clustering's adequacy after each feature was added, where lower is better. In the table,
-    `target` names what was reconstructed, and `total` is the mean of the paper's three errors: the mean absolute
-    percentage error (MAPE), the normalised mean square error (NMSE) and the relative error percentage (REP).
+    `summary["fca"]` has the clustering's adequacy after each feature was added, where lower is better.
+
+    A model is a method of estimating a profile from the reconstruction slots. A row of the table starts like this:
+
+        mean of held-out days  gaussian_kernel      12
+
+    That is the target (what was estimated), the model and the number of slots. The paper's three errors follow: the
+    mean absolute percentage error (MAPE), the normalised mean square error (NMSE) and the relative error percentage
+    (REP). `total` is their plain mean, although NMSE is a ratio and not a percentage. Accuracy is 100 less the total.
     """
     summary = study.summary
+    reconstruction_slots = summary["slots"]
     lines = [
         f"{study.title}: clusters {summary['clusters']}, "
         f"features {len(summary['features'])} (fuzzy clustering adequacy {summary['fca'][-1]}), "
-        f"{len(summary['slots'])} of 48 slots needed for {TARGET_ACCURACY}% accuracy",
+        f"{len(reconstruction_slots)} of 48 slots needed for {TARGET_ACCURACY}% accuracy",
         f"  {'':22} {'model':17} slots  MAPE %   NMSE   REP %  total %",
     ]
     previous_target = None

@@ -39,7 +39,7 @@ class FleetResult:
     """The subcommand of `fleet` that produced it."""
     period: Period
     rows: list[Row]
-    """In any order."""
+    """In any order. There is at least one, because an analysis that can score no meter raises InputError."""
     left_out: dict[str, str]
     """Why each remaining meter has no score, by meter name."""
     notes: list[str]
@@ -86,12 +86,16 @@ class FleetResult:
         return pages.card("Meters", pages.table(("Meter", "Score", "Reason"), cells), note)
 
     def payloads(self) -> Iterator[tuple[str, str]]:
-        """Yield the meter name and the JSON message of each listed row."""
+        """Yield the meter name and the JSON message of each listed row.
+
+        Like the agent's other messages, each has `time`, `detected_at` and `offset_s`. Here the first two are the start
+        and the end of the period, and the offset is always 0.
+        """
         common = {
             "schema": 1,
             "type": f"fleet_{self.command}",
-            "time": f"{as_date(self.period.first):%F}T00:00:00Z",
-            "detected_at": f"{as_date(self.period.last + 1):%F}T00:00:00Z",
+            "time": f"{as_date(self.period.first_day):%F}T00:00:00Z",
+            "detected_at": f"{as_date(self.period.last_day + 1):%F}T00:00:00Z",
             "offset_s": 0,
         }
         for row in self.listed_rows():

@@ -5,13 +5,14 @@ load and peak, say how much is used. The pattern traits say whether the readings
 variation within a day, continuity the correlation of neighbouring half hours, and timing the correlation with the
 fleet's typical day. Each trait y is fitted by ridge regression, with a step on a candidate date s:
 
-    y(t) - season(t) = a + b·x(t) + step·[t ≥ s] + residual(t)
+    y(t) - fleet_deviation(t) = a + b·x(t) + step·[t ≥ s] + residual(t)
 
-Here season(t) is the fleet's seasonal course, and the covariates x(t) are the fleet's use and the heating demand. A
-downward step is measured in standard deviations of the residual, and the date with the most evidence is chosen.
+Here fleet_deviation(t) is how far that trait is from its usual value across the fleet, mostly because of the season.
+The covariates x(t) are the fleet's use and the heating demand. A downward step is measured in standard deviations of
+the residual, and the date with the most evidence is chosen.
 
 The fleet is all the homes being analysed. The module `traits` supplies `HomeDays` (one home's watts by day and half
-hour, its traits by day, and its occupied days) and `FleetBaseline` (the season, the covariates and the normal pattern).
+hour, its traits by day, and its occupied days) and `FleetBaseline` (what the homes have in common).
 All traits but the two correlations are natural logarithms, so a step in them is a relative change. The trait MEAN is
 log(the day's mean watts + LOG_OFFSET_W). A day is occupied if it has enough readings and the home does not seem empty.
 """
@@ -65,7 +66,7 @@ class Shortfall:
     """The most likely lasting fall in a home's readings. Evidence is scaled so that 1 is the threshold for a flag."""
 
     day: int
-    """The index of the first day after the fall."""
+    """The first day after the fall, counted from the start of the period analysed."""
     level_evidence: float
     pattern_evidence: Floats
     """For spread, continuity and timing, in that order."""
@@ -97,9 +98,9 @@ def find_shortfall(home: HomeDays, baseline: FleetBaseline) -> Shortfall | None:
     days = home.occupied_days
     if len(days) < MIN_DAYS:
         return None
-    values = _clip_unusual_days((home.traits - baseline.season)[:, days])
+    values = _clip_unusual_days((home.traits - baseline.fleet_deviation)[:, days])
     margin = min(MIN_DAYS_EACH_SIDE, len(days) // 3)
-    splits = np.arange(margin, len(days) - margin + 1)
+    splits = np.arange(margin, len(days) - margin + 1)  # each is a number of occupied days before the step
     fits = fit_steps(values, baseline.covariates[days], splits)
 
     level_evidence = _level_evidence(fits)
@@ -111,7 +112,9 @@ def find_shortfall(home: HomeDays, baseline: FleetBaseline) -> Shortfall | None:
     energy_share, missing_kwh = _compare_energy(home, baseline, split)
     mean_fell = fits.falls[MEAN, best] > MIN_MEAN_FALL * fits.scatters[MEAN, best] or energy_share < MAX_ENERGY_SHARE
     habit_weight = _habit_weight(home, split)
-    was_vacated = home.is_empty[day:].sum() > len(days) - split
+    empty_days_after = home.is_empty_day[day:].sum()
+    occupied_days_after = len(days) - split
+    was_vacated = empty_days_after > occupied_days_after
     occupancy_weight = VACATED_WEIGHT if was_vacated else 1
     return Shortfall(
         day=day,
@@ -172,10 +175,10 @@ def expected_watts(home: HomeDays, baseline: FleetBaseline, step_day: int) -> Fl
     inputs -= inputs.mean(axis=0)
     covariate_penalties = [RIDGE * len(days)] * baseline.covariates.shape[1]
     penalty = np.diag([*covariate_penalties, 0])  # the step itself is not penalised
-    deseasonalised = (log_means - baseline.season[MEAN])[days]
+    deseasonalised = (log_means - baseline.fleet_deviation[MEAN])[days]
     coefficients = np.linalg.solve(inputs.T @ inputs + penalty, inputs.T @ deseasonalised)
 
-    unscaled = np.exp(baseline.season[MEAN] + baseline.covariates @ coefficients[:-1])
+    unscaled = np.exp(baseline.fleet_deviation[MEAN] + baseline.covariates @ coefficients[:-1])
     days_before = days[~is_after]
     expected: Floats = unscaled * np.exp(log_means[days_before]).sum() / unscaled[days_before].sum() - LOG_OFFSET_W
     return expected
@@ -202,10 +205,10 @@ def _level_evidence(fits: StepFits) -> Floats:
 def _pattern_evidence(fits: StepFits, baseline: FleetBaseline) -> Floats:
     """Return the fall of each pattern trait (rows) on each date (columns), relative to its threshold.
 
-    Only the part of a fall that ends below the fleet's normal range counts. New occupants have a different pattern,
-    but it is still that of a home.
+    Only the part of a fall that ends below `pattern_floor`, the lower edge of the fleet's normal range for each trait,
+    counts. New occupants have a different pattern, but it is still that of a home.
     """
-    below_normal = baseline.normal_pattern - fits.means_after[PATTERN_TRAITS]
+    below_normal = baseline.pattern_floor - fits.means_after[PATTERN_TRAITS]
     abnormal_falls = np.minimum(fits.falls[PATTERN_TRAITS], below_normal)
     thresholds = np.array([[SPREAD_THRESHOLD], [CONTINUITY_THRESHOLD], [TIMING_THRESHOLD]])
     evidence: Floats = np.maximum(abnormal_falls / fits.scatters[PATTERN_TRAITS], 0) / thresholds
@@ -216,14 +219,16 @@ def _habit_weight(home: HomeDays, split: int) -> float:
     """Return 1 if the daily shape is the same on both sides of the split, and as little as NEW_HABITS_WEIGHT if not."""
     days_before = home.occupied_days[max(split - HABIT_DAYS, 0) : split]
     days_after = home.occupied_days[split : split + HABIT_DAYS]
-    correlation = float(mean_shape(home.table[days_before]) @ mean_shape(home.table[days_after]))
+    shape_before = mean_shape(home.half_hour_watts[days_before])
+    shape_after = mean_shape(home.half_hour_watts[days_after])
+    correlation = float(shape_before @ shape_after)  # both have mean 0 and length 1
     return float(np.interp(correlation, (NEW_HABITS_CORRELATION, SAME_HABITS_CORRELATION), (NEW_HABITS_WEIGHT, 1)))
 
 
 def _compare_energy(home: HomeDays, baseline: FleetBaseline, split: int) -> tuple[float, float]:
     """Return the share of the expected energy that was measured after the split, and the kWh that are missing."""
     days_after = home.occupied_days[split:]
-    measured_w = np.nanmean(home.table, axis=1)[days_after]
+    measured_w = np.nanmean(home.half_hour_watts, axis=1)[days_after]
     expected_w = expected_watts(home, baseline, int(days_after[0]))[days_after]
     share = max(measured_w.sum(), 0) / max(expected_w.sum(), 1e-9)
     missing_kwh = max((expected_w - measured_w).sum(), 0) * 24 / 1000

@@ -14,6 +14,7 @@ from edge_agent.model.readings import Floats
 MIN_SLOTS_PER_DAY = 12  # a day with fewer half hours of readings is ignored
 SUSTAINED_DAYS = 45  # a sign must appear on this many days to be flagged, which is longer than a holiday
 FLAT_VARIATION = 0.115  # a day is flat below this coefficient of variation; even a fridge alone varies more
+DAY_TO_DAY_FACTOR = 2  # multiplies the variation from the day before, which makes that test of flatness stricter
 VARIATION_OFFSET = 0.02  # keeps the strength finite for power that is perfectly flat
 MIN_ZERO_SHARE = 0.125  # a day counts as zeroed if at least this share of its readings (3 hours) is zero
 OCCUPIED_W = 100  # a home is occupied on a day when its readings other than zero average more than this
@@ -42,7 +43,10 @@ class DailyStatistics:
     mean_w: Floats
     """NaN on a day with too few readings."""
     variation: Floats
-    """The standard deviation of power as a share of its mean size."""
+    """The standard deviation of power as a share of its mean size.
+
+    If it is smaller, DAY_TO_DAY_FACTOR times the standard deviation of the change from the day before is used instead.
+    """
     zero_share: Floats
     """The share of the readings that are exactly zero."""
 
@@ -57,7 +61,7 @@ class DailyStatistics:
         from_day_before = np.append(np.nan, np.nanstd(np.diff(table, axis=0), axis=1))
         return cls(
             mean_w=np.nanmean(table, axis=1),
-            variation=np.fmin(within_day, 2 * from_day_before) / size,
+            variation=np.fmin(within_day, DAY_TO_DAY_FACTOR * from_day_before) / size,
             zero_share=(table == 0).sum(axis=1) / np.maximum(counts, 1),
         )
 
@@ -81,14 +85,15 @@ def flatness(days: DailyStatistics, period: Period) -> TamperingSign:
 
     With v as the largest variation among those days, strength = (FLAT_VARIATION + offset) / (v + offset).
     """
-    variation = np.sort(days.variation)[days.sustained_days - 1]
-    is_flat = days.variation <= max(variation, FLAT_VARIATION)
+    sustained_variation = np.sort(days.variation)[days.sustained_days - 1]
+    # The flattest days are marked even if they are above the threshold, so that a weak sign still gets a strength.
+    is_flat = days.variation <= max(sustained_variation, FLAT_VARIATION)
     if not is_flat.any():
         return NO_SIGN
     flat_w = np.median(days.mean_w[is_flat])
     state = "reads nothing" if flat_w == 0 else f"is flat, near {flat_w:,.0f} W,"
     return TamperingSign(
-        strength=(FLAT_VARIATION + VARIATION_OFFSET) / (variation + VARIATION_OFFSET),
+        strength=(FLAT_VARIATION + VARIATION_OFFSET) / (sustained_variation + VARIATION_OFFSET),
         description=f"power {state} {_describe_days(is_flat, period)}",
         is_throughout=days.is_throughout(is_flat),
     )
@@ -112,5 +117,5 @@ def zeroed_hours(days: DailyStatistics, period: Period) -> TamperingSign:
 
 
 def _describe_days(has_sign: NDArray[np.bool_], period: Period) -> str:
-    days = period.first + np.flatnonzero(has_sign)
+    days = period.first_day + np.flatnonzero(has_sign)
     return f"on {len(days)} days between {as_date(days[0])} and {as_date(days[-1])}"

@@ -1,6 +1,7 @@
 """Describes each day of a home by nine numbers (traits), and learns how those traits vary across the fleet.
 
 The fleet is all the homes being analysed, and `fleet anomalies` looks for a persistent fall in one home's traits.
+For that, the module `shortfall` predicts each trait from the covariates found here, by ridge regression.
 A `table` holds one home's watts, with a row per day and a column per half hour, and NaN where a reading is missing.
 """
 
@@ -30,6 +31,7 @@ POWER_QUANTILES = (0.04, 0.25, 0.5, 0.92)  # the quantiles of a day that give BA
 RIPPLE_QUANTILE = 0.35  # the quantile of a day's half-hourly changes that gives RIPPLE
 MIN_SLOTS_PER_DAY = 24  # a day with fewer half hours of readings has no traits
 LOG_OFFSET_W = 4  # added to power, so that 0 W has a logarithm
+RIPPLE_OFFSET_W = 1  # added to a change in power, so that a change of 0 W has a logarithm
 SQUARES_OFFSET = 0.05  # added to a day's sum of squares, so that a perfectly flat day has finite traits
 
 MIN_FLEET_SIZE = 5  # fewer homes than this are not enough to estimate what a fleet has in common
@@ -37,14 +39,15 @@ NORMAL_PATTERN_QUANTILE = 0.2  # a pattern trait is normal above this quantile o
 HEATING_BELOW_C = 14  # heating demand is taken to grow linearly below this temperature
 # The weights of a day's temperature and of the two days before, because walls take days to cool.
 TEMPERATURE_WEIGHTS = (0.5, 0.3, 0.2)
-# These two bring the covariates to a similar size, because the regression penalises their slopes equally.
+# These two bring the covariates to a similar size, because ridge regression penalises their slopes equally.
 FLEET_USE_SCALE = 0.15  # in log watts
 HEATING_SCALE_C = 5
 MAX_CELSIUS = 42  # a higher daily mean must be in Fahrenheit
 MAX_FAHRENHEIT = 150  # a higher daily mean must be in kelvins
 
 OCCUPIED_QUANTILE = 0.8  # this quantile of a home's days is taken to show it occupied
-EMPTY_FALL = 0.25  # an empty day is at least this far below an occupied one, in log watts
+# An empty day's mean, and the height of its peaks, are both this far below an occupied day's, in log watts (about 22%).
+EMPTY_FALL = 0.25
 STEADY_CHANGE = 0.09  # an empty home's daily mean changes by less than this from day to day, in log watts
 STEADY_DAYS = 7  # the width of the median filter over the day-to-day changes
 
@@ -55,10 +58,13 @@ class FleetBaseline:
 
     typical_day: Floats
     """The median daily shape, as 48 values with mean 0 and length 1."""
-    season: Floats
-    """The fleet's median deviation from each home's own median, with a row per trait and a column per day."""
-    normal_pattern: Floats
-    """The value of each pattern trait that most homes exceed, as a column. It is infinite for a very small fleet."""
+    fleet_deviation: Floats
+    """How far the median home is from its own usual value, with a row per trait and a column per day."""
+    pattern_floor: Floats
+    """The lower edge of each pattern trait's normal range, with shape (3, 1). Only a fall below it is suspicious.
+
+    A very small fleet has no known range, so its floor is infinite and every fall counts in full.
+    """
     covariates: Floats
     """What may explain a home's use, with a row per day: the fleet's use and, if known, the heating demand."""
 
@@ -67,9 +73,11 @@ class FleetBaseline:
 class HomeDays:
     """One home's readings and daily traits, and the days on which it was occupied."""
 
-    table: Floats
+    half_hour_watts: Floats
+    """A row per day and a column per half hour."""
     traits: Floats
-    is_empty: NDArray[np.bool_]
+    is_empty_day: NDArray[np.bool_]
+    """For each day, whether nobody seems to be home."""
     occupied_days: NDArray[np.intp]
     """The indices of the days that have traits and are not empty."""
 
@@ -99,7 +107,7 @@ def daily_traits(table: Floats, typical_day: Floats) -> Floats:
     log_power = _log_power(table)
     base, low, median, peak = _row_quantiles(log_power, *POWER_QUANTILES)
     (ripple_w,) = _row_quantiles(np.abs(np.diff(table, axis=1)), RIPPLE_QUANTILE)
-    ripple = np.log(np.nan_to_num(ripple_w) + 1)
+    ripple = np.log(np.nan_to_num(ripple_w) + RIPPLE_OFFSET_W)
     mean = np.log(np.maximum(np.nanmean(table, axis=1), 0) + LOG_OFFSET_W)
 
     shapes = _centre_days(log_power)
@@ -116,16 +124,16 @@ def fit_baseline(traits: Floats, typical_day: Floats, temperatures: Floats | Non
     """Estimate the baseline from traits indexed by home, trait and day, and from each day's mean temperature."""
     if len(traits) >= MIN_FLEET_SIZE:
         home_medians = np.nanmedian(traits, axis=2, keepdims=True)
-        season = np.nan_to_num(np.nanmedian(traits - home_medians, axis=0))
-        normal_pattern = np.nanquantile(home_medians[:, PATTERN_TRAITS], NORMAL_PATTERN_QUANTILE, axis=0)
+        fleet_deviation = np.nan_to_num(np.nanmedian(traits - home_medians, axis=0))
+        pattern_floor = np.nanquantile(home_medians[:, PATTERN_TRAITS], NORMAL_PATTERN_QUANTILE, axis=0)
     else:
-        season = np.zeros(traits.shape[1:])
-        normal_pattern = np.full((len(PATTERN_TRAITS), 1), np.inf)
+        fleet_deviation = np.zeros(traits.shape[1:])
+        pattern_floor = np.full((len(PATTERN_TRAITS), 1), np.inf)
 
-    covariates = [season[MEAN] / FLEET_USE_SCALE]
+    covariates = [fleet_deviation[MEAN] / FLEET_USE_SCALE]
     if temperatures is not None and np.isfinite(temperatures).any():
         covariates.append(_heating_degrees(temperatures) / HEATING_SCALE_C)
-    return FleetBaseline(typical_day, season, normal_pattern, np.column_stack(covariates))
+    return FleetBaseline(typical_day, fleet_deviation, pattern_floor, np.column_stack(covariates))
 
 
 def _heating_degrees(temperatures: Floats) -> Floats:
@@ -139,7 +147,10 @@ def _heating_degrees(temperatures: Floats) -> Floats:
 
 
 def _as_celsius(temperatures: Floats) -> Floats:
-    """Convert daily means to degrees Celsius. The unit is inferred, because weather files seldom name it."""
+    """Convert daily means to degrees Celsius. The unit is inferred, because weather files seldom name it.
+
+    A record in Fahrenheit is mistaken for Celsius if it is so cold that no day exceeds MAX_CELSIUS.
+    """
     highest = temperatures.max()
     if highest > MAX_FAHRENHEIT:
         return temperatures - 273.15

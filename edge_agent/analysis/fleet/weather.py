@@ -1,4 +1,7 @@
-"""Reads a weather file, and interpolates it to the half hours of the readings."""
+"""Reads a weather file, and interpolates it to the half hours (slots) of the readings.
+
+Days, slots and seconds are all counted from 1970 on the local clock. A period includes its last day.
+"""
 
 import re
 from dataclasses import dataclass
@@ -17,7 +20,9 @@ from edge_agent.formats.files.power.times.zones import wall_times
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
-# The six variables of Zhang et al. (2019), each with a pattern that matches its column name in lower case.
+# The six variables of Zhang et al. (2019), "Abnormal electricity consumption detection from incomplete records in power
+# system". Each pattern is searched for in a column's name in lower case. For example, "Temp (C)" and "t2m" are the
+# temperature, but "apparentTemperature" is not.
 VARIABLES = {
     "temperature": r"^(?!.*(apparent|feel|dew|soil|wet|max|min)).*(temp|^t2m$|^t$)",
     "humidity": r"humid|^rh\b|^rhum",
@@ -59,7 +64,7 @@ def read_weather(path: Path, options: ReadOptions, period: Period) -> Weather:
         raise InputError(f"{path}: there is no time at which all of its variables are known")
     first = int(known_days[0])
     last = int(known_days[-1])
-    covered = Period(period.first + first, period.first + last)
+    covered = Period(period.first_day + first, period.first_day + last)
     return Weather(tuple(variables), covered, values[first * SLOTS_PER_DAY : (last + 1) * SLOTS_PER_DAY])
 
 
@@ -80,17 +85,27 @@ def _read_variables(path: Path, options: ReadOptions, period: Period) -> dict[st
     layout.meter = None
     records = TableReadings(table, layout, time_options)
 
-    slots = period.first * SLOTS_PER_DAY + np.arange(len(period) * SLOTS_PER_DAY)
+    slots = period.first_day * SLOTS_PER_DAY + np.arange(len(period) * SLOTS_PER_DAY)
     middles = (slots + 0.5) * SLOT_S
     variables = {}
     for variable, column in columns.items():
-        # The reader stores each column as numbered channels, in a spool that returns chunks of (time, value) rows.
-        channels = [number for channel, number in records.channels.items() if channel.column == column]
-        if channels:
-            chunks = [chunk for window in records.spool.windows(channels) for chunk in window]
-            times, values = np.concatenate(chunks).T
-            variables[variable] = interpolate(wall_times(times, time_options.zone), values, middles)
+        observations = _read_column(records, column)
+        if observations is not None:
+            epoch_times, values = observations.T
+            variables[variable] = interpolate(wall_times(epoch_times, time_options.zone), values, middles)
     return variables
+
+
+def _read_column(records: TableReadings, column: int) -> Floats | None:
+    """Return a column's observations as rows of (time, value), or None if it has none.
+
+    The reader starts a new numbered channel for the column each time that the file repeats its header. Its spool is a
+    temporary file, which returns one window of time after another, each with a chunk of rows for every channel.
+    """
+    channels = [number for channel, number in records.channels.items() if channel.column == column]
+    if not channels:
+        return None
+    return np.concatenate([chunk for window in records.spool.windows(channels) for chunk in window])
 
 
 def _match_columns(column_names: dict[int, str]) -> dict[str, int]:
@@ -115,7 +130,10 @@ def _drop_sparse(variables: dict[str, Floats]) -> dict[str, Floats]:
 
 
 def interpolate(times: Floats, values: Floats, wanted: Floats) -> Floats:
-    """Interpolate linearly to the `wanted` times in seconds, giving NaN inside a long gap and beyond either end."""
+    """Interpolate linearly to the `wanted` times in seconds, giving NaN inside a long gap and beyond either end.
+
+    A wanted time that equals an observation belongs to the gap before it.
+    """
     times, first_occurrences = np.unique(times, return_index=True)
     gaps = np.diff(times, prepend=-np.inf, append=np.inf)
     enclosing_gaps = gaps[np.searchsorted(times, wanted)]
