@@ -70,10 +70,13 @@ class LabelTable:
         return None
 
     def optional_cells(self, column: int | None) -> list[str]:
-        """Return a column's cells in lower case, or empty cells if there is no such column."""
+        """Return a column's cells in lower case, or empty cells if there is no such column.
+
+        A cell such as "1.0" becomes "1", because a data frame writes whole numbers that way in a column with blanks.
+        """
         if column is None:
             return [""] * len(self.line_numbers)
-        return [cell.lower() for cell in self.columns[column]]
+        return [cell.lower().removesuffix(".0") for cell in self.columns[column]]
 
 
 def read_labels(path: Path, origin: float, options: ReadOptions) -> list[EventLabel]:
@@ -86,7 +89,7 @@ def read_labels(path: Path, origin: float, options: ReadOptions) -> list[EventLa
         end_column = table.find_column(END)
         starts = _read_times(table, start_column, origin, options)
         ends = starts if end_column is None else _read_times(table, end_column, origin, options)
-        flags = [cell.removesuffix(".0") for cell in table.optional_cells(table.find_column({"required"}))]
+        flags = table.optional_cells(table.find_column({"required"}))
         phases = table.optional_cells(_find_phase_column(table))
 
         labels = []
