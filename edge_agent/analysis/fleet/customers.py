@@ -91,7 +91,7 @@ class Fleet:
         usable = seconds <= MAX_INTERVAL_S
         slots, means = _resample_to_slots(times[usable], watts[usable], seconds[usable])
         if not len(slots):
-            self.leave_out(name, "its readings are over an hour apart" if len(times) else "it has no readings")
+            self.leave_out(name, _why_no_slots(seconds))
             return
         self._spans[name] = (slots[0] / SLOTS_PER_DAY, (slots[-1] + 1) / SLOTS_PER_DAY)
         self._unwritten.append(Customer(name, slots, means))
@@ -122,6 +122,15 @@ class Fleet:
             raise InputError(f"cannot write to {self.folder}: {error}; choose another with --work-dir") from None
         self.partitions.append(str(path))
         self._unwritten = []
+
+
+def _why_no_slots(seconds: Floats) -> str:
+    """Return the reason why readings of these lengths fill no slot."""
+    if not len(seconds):
+        return "it has no readings"
+    if (seconds > MAX_INTERVAL_S).any():
+        return "its readings are over an hour apart"
+    return "its readings cover under half of every half hour"
 
 
 def _resample_to_slots(times: Floats, watts: Floats, seconds: Floats) -> tuple[NDArray[np.int64], Floats]:
