@@ -76,7 +76,7 @@ class Fleet:
         starts, ends = np.array(list(self._spans.values())).T
         first = round(float(np.quantile(starts, 0.25, method="lower")))
         last = round(float(np.quantile(ends, 0.75, method="higher"))) - 1
-        return Period(max(first, last - MAX_DAYS), last)
+        return Period(max(first, last - MAX_DAYS + 1), last)
 
     def read_customer(self, name: str) -> Customer:
         """Read one customer back from its partition. Call this only after `finish`."""

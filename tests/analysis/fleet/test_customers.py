@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from edge_agent.analysis.fleet.customers import Fleet
+from edge_agent.analysis.fleet.periods import MAX_DAYS
 
 
 @pytest.mark.parametrize(
@@ -21,3 +22,14 @@ def test_a_meter_is_left_out_with_the_true_cause(tmp_path, count, interval_s, ca
     fleet.add("home", times=np.arange(count) * seconds, watts=np.full(count, 100.0), seconds=seconds)
 
     assert fleet.left_out == {"home": cause}
+
+
+def test_the_period_is_limited_to_the_latest_days(tmp_path):
+    fleet = Fleet(tmp_path)
+    last_day = 2 * MAX_DAYS
+    times = np.array([0.0, (last_day + 1) * 86_400 - 1800])
+
+    fleet.add("home", times, watts=np.full(2, 100.0), seconds=np.full(2, 1800.0))
+
+    assert fleet.period.last_day == last_day
+    assert len(fleet.period) == MAX_DAYS
