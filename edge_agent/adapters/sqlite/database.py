@@ -9,7 +9,7 @@ from contextlib import closing
 from pathlib import Path
 
 from edge_agent.adapters.sqlite.folder import DATABASE, StateFolder
-from edge_agent.adapters.sqlite.schema import REQUIRED_TABLES, SCHEMA, VERSION
+from edge_agent.adapters.sqlite.schema import NO_FORMAT, REQUIRED_TABLES, SCHEMA, VERSION
 from edge_agent.model.errors import InputError
 from edge_agent.runtime.codec import CorruptDataError
 from edge_agent.runtime.logs import log
@@ -28,7 +28,7 @@ STARTS_EMPTY = (
 )
 
 Migrations = Mapping[int, Callable[[sqlite3.Connection], None]]
-"""For each older format, the function that migrates a database from it to the next."""
+"""For each older format, the function that migrates a database to the next, and sets its `user_version` to that."""
 
 
 def is_corruption(error: sqlite3.Error) -> bool:
@@ -43,7 +43,7 @@ def open_read_only(file: Path) -> sqlite3.Connection:
 
 
 def format_of(database: sqlite3.Connection, folder: Path) -> int:
-    """Return a database's format, which is 0 if it is empty. State from a newer release is refused."""
+    """Return a database's format, which is `NO_FORMAT` if it is empty. State from a newer release is refused."""
     version: int = database.execute("PRAGMA user_version").fetchone()[0]
     if version > VERSION:
         raise InputError(
@@ -71,21 +71,33 @@ def open_for_agent(
     try:
         return _open(folder, migrations)
     except (sqlite3.DatabaseError, CorruptDataError, UnicodeError) as error:
-        if isinstance(error, sqlite3.Error) and not is_corruption(error) and "unsupported file" not in str(error):
+        if not _means_damage(error):
             raise
         aside = folder.set_database_aside()
         on_data_loss(f"the state in {folder.path} is damaged ({error}); it is set aside in {aside}, and {STARTS_EMPTY}")
         return _open(folder, migrations)
 
 
+def _means_damage(error: Exception) -> bool:
+    """Return whether an error in opening the database comes from its content, rather than from the disk or a lock."""
+    if isinstance(error, sqlite3.Error):
+        # SQLite reports a bad format number in the file's header as "unsupported file format", with a generic code.
+        return is_corruption(error) or "unsupported file" in str(error)
+    return isinstance(error, CorruptDataError | UnicodeError)  # Damaged text may no longer be valid UTF-8.
+
+
 def _open(folder: StateFolder, migrations: Migrations) -> sqlite3.Connection:
+    """Check or create the database, and migrate it.
+
+    Closing a writable connection removes the write-ahead log, which must be set aside with a damaged database. So the
+    check is read-only, and a failed migration leaves its connection open. Once the files have moved, closing is safe.
+    """
     if folder.database.exists():
-        # The check is read-only, because closing a damaged database that is writable would remove its write-ahead log.
         with closing(open_read_only(folder.database)) as database:
             _check(database, folder)
     else:
         _create(folder.database)
-    folder.check_request.unlink(missing_ok=True)
+    folder.integrity_check_marker.unlink(missing_ok=True)  # The check that it asked for has been done.
     database = sqlite3.connect(folder.database, isolation_level=None, check_same_thread=False, timeout=BUSY_TIMEOUT_S)
     for pragma in WRITER_PRAGMAS:
         database.execute(f"PRAGMA {pragma}")
@@ -112,8 +124,9 @@ def _check(database: sqlite3.Connection, folder: StateFolder) -> None:
     tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
     if not tables:
         raise CorruptDataError("it is empty")
-    if version == 0 or not tables >= REQUIRED_TABLES:
+    if version == NO_FORMAT or not tables >= REQUIRED_TABLES:
         raise CorruptDataError("its tables are not the agent's")
-    must_check = folder.check_request.exists() or folder.database.stat().st_size <= MAX_CHECKED_BYTES
-    if must_check and (damage := find_damage(database)):
+    last_run_failed = folder.integrity_check_marker.exists()  # An agent creates this file after a fatal SQLite error.
+    is_small = folder.database.stat().st_size <= MAX_CHECKED_BYTES
+    if (last_run_failed or is_small) and (damage := find_damage(database)):
         raise CorruptDataError(damage)

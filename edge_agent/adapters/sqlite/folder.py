@@ -17,9 +17,10 @@ from pathlib import Path
 from edge_agent.model.errors import InputError
 
 DATABASE = "state.sqlite"
-RECENT = "state.sqlite-recent"  # This file holds small commits that have not been moved to the database yet.
+RECENT = "state.sqlite-recent"  # The agent's own log, not SQLite's, of small commits that are not in the database yet.
 CLIENT_ID = "client-id"  # This file holds a format number and the MQTT client id. A running agent locks it.
 MAX_DAMAGED_FILES = 1000
+REQUEST_HASH_BYTES = 8  # The size of the hash in the name of a request to forget a meter.
 
 
 def new_client_id() -> str:
@@ -33,8 +34,8 @@ class StateFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.database = path / DATABASE
-        self.check_request = path / "check-at-start"
-        """While this file exists, the next start checks the database for damage, however large it is."""
+        self.integrity_check_marker = path / "check-at-start"
+        """A file that makes the next start check the database for damage, which it otherwise skips for a large one."""
         try:
             path.mkdir(parents=True, exist_ok=True, mode=0o700)
             self._lock = os.open(path / CLIENT_ID, os.O_RDWR | os.O_CREAT, 0o600)
@@ -59,7 +60,7 @@ class StateFolder:
         os.close(self._lock)
 
     def set_database_aside(self) -> Path:
-        """Move a damaged database and its logs into a new subfolder, and return that."""
+        """Move the database, SQLite's `-wal` and `-shm` files and `RECENT` into a new subfolder, and return that."""
         aside = Path(tempfile.mkdtemp(prefix=f"damaged-{datetime.now(UTC):%Y%m%dT%H%M%S}-", dir=self.path))
         # The database itself goes last, so that a crash cannot leave its logs beside a new one.
         for file in sorted(self.path.glob(f"{DATABASE}*"), reverse=True):
@@ -101,15 +102,17 @@ def request_file(folder: Path, meter: str) -> Path:
 
     It holds `1 ` (its format) and the meter's name. Its own name is a hash, since a meter's may not be a valid one.
     """
-    return folder / f"forget-{blake2b(meter.encode(), digest_size=8).hexdigest()}"
+    return folder / f"forget-{blake2b(meter.encode(), digest_size=REQUEST_HASH_BYTES).hexdigest()}"
 
 
 def meters_to_forget(folder: Path) -> Iterator[str]:
     """Yield the meter of each request that is complete and has not been answered."""
-    for file in folder.glob("forget-" + "?" * 16):
+    hex_digits = "??" * REQUEST_HASH_BYTES
+    for file in folder.glob(f"forget-{hex_digits}"):
         with suppress(OSError, UnicodeError):
             meter = file.read_bytes().decode().removeprefix("1 ")
-            if file == request_file(folder, meter):
+            is_complete = file == request_file(folder, meter)  # A half-written name would have another hash.
+            if is_complete:
                 yield meter
 
 

@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from edge_agent.adapters.sqlite.schema import TABLES_SINCE_FORMAT_2
+from edge_agent.adapters.sqlite.schema import CREATE_TABLES_NEW_IN_FORMAT_2
 from edge_agent.model.catalogue import parse_message
 from edge_agent.model.message_base import Message
 from edge_agent.model.messages import ApplianceEvent, Gap, SignalWarning
@@ -62,8 +62,10 @@ def migrate_format_1(database: sqlite3.Connection, settings: DetectionSettings) 
     """Convert the database to format 2."""
     with database:
         database.execute("BEGIN IMMEDIATE")
+        # `is_open` was 1 if a meter had an undecided step, and otherwise 0. Read as silence timeouts, 1 has the meter
+        # loaded after a second to decide that step, and 0 means no timeout. So the values need no conversion.
         database.execute("ALTER TABLE meters RENAME COLUMN is_open TO patience")
-        for statement in TABLES_SINCE_FORMAT_2:
+        for statement in CREATE_TABLES_NEW_IN_FORMAT_2:
             database.execute(statement)
         snapshot_batches = dict(database.execute("SELECT name, through FROM meters"))
         tails = _migrate_journal(database, snapshot_batches)
@@ -108,7 +110,7 @@ def _convert_entry(kind: str, arguments: list[Any]) -> list[Entry | DeviceState]
         return [*_event_checkpoints(*arguments)]
     if kind == "waveform_power":
         return [Readings(arguments[0], arguments[1], derived=True)]
-    if kind == "clock":
+    if kind == "clock":  # The gateway's clock, which format 2 calls device state.
         return [DeviceState(*arguments)]
     return [INPUT_TYPES[kind](*arguments)]
 
@@ -121,7 +123,7 @@ def _migrate_snapshot(database: sqlite3.Connection, name: str) -> Fields | None:
         state = unpack(row[0]) if row else None
         if state:
             database.execute("UPDATE meters SET state = ? WHERE name = ?", (pack(_checkpoints(state)), name))
-            if state["clock"]:  # This is the gateway's clock, which now has a table of its own.
+            if state["clock"]:  # The gateway's clock becomes device state, which the table `notes` holds.
                 database.execute("INSERT INTO notes VALUES (?, ?)", (name, pack(state["clock"])))
     return state
 
@@ -138,9 +140,15 @@ def _migrate_outbox(database: sqlite3.Connection) -> None:
 def _checkpoints(state: Fields) -> list[Checkpoint]:
     """Split a snapshot into version 1 of each part's fields. Each part upgrades its own fields from there.
 
-    The old `timeline` checked the readings' times, and its `grid` averaged them into minutes. Together they become the
-    part "clock", which is not the gateway's clock in `state["clock"]`. The grid also held the step finder, `steps`,
-    whose first `moved` entries of `move_times` and `move_watts` are the readings of a step that is not decided yet.
+        Format 1                    Part         What it is
+        timeline                    "clock"      The check of the readings' times (not the gateway's clock)
+        timeline.grid               "clock"      The averaging of readings into minutes
+        timeline.grid.steps         "steps"      The step finder
+        changes.hours, and so on    "hours"      The search for change points on one time scale
+        recorder                    "record"     The totals of energy
+
+    Most fields are copied as they are. In `steps`, the first `moved` entries of `move_times` and `move_watts` are the
+    readings of a step that is not decided yet, and `jumps` are the latest differences between readings.
     """
     timeline = dict(state["timeline"])
     grid = dict(timeline.pop("grid"))
@@ -149,12 +157,14 @@ def _checkpoints(state: Fields) -> list[Checkpoint]:
     # seen an interval between readings.
     grid["is_quick"] = grid["is_quick"] or not grid["interval_count"]
 
-    parts = {"clock": _unpack_field(timeline, "old_run", "old_run_time", "old_run_strikes")}
-    parts["clock"] |= _unpack_field(grid, "open_minute", "minute_energy", "minute_covered")
-    for scale, search in state["changes"].items():
-        parts[scale] = _unpack_field(search, "block", "block_end", "block_count", "block_sum")
+    # `old_run` followed a series of out-of-order readings, to tell a clock that was set back from repeated readings.
+    parts = {"clock": _split_list_field(timeline, "old_run", into=("old_run_time", "old_run_strikes"))}
+    parts["clock"] |= _split_list_field(grid, "open_minute", into=("minute_energy", "minute_covered"))
+    for time_scale, search in state["changes"].items():
+        parts[time_scale] = _split_list_field(search, "block", into=("block_end", "block_count", "block_sum"))
     if recorder := state["recorder"]:
-        parts["record"] = _unpack_field(recorder, "half_hour", "half_hour", "half_hour_minutes", "half_hour_sum")
+        new_keys = ("half_hour", "half_hour_minutes", "half_hour_sum")
+        parts["record"] = _split_list_field(recorder, "half_hour", into=new_keys)
     if steps:
         unchanged = ("level", "before", "last", "tail_watts", "tail_until", "readings")
         parts["steps"] = {key: steps[key] for key in unchanged}
@@ -164,15 +174,15 @@ def _checkpoints(state: Fields) -> list[Checkpoint]:
     return [Checkpoint(name, 1, fields) for name, fields in parts.items()] + _event_checkpoints(state)
 
 
-def _unpack_field(fields: Fields, key: str, *new_keys: str) -> Fields:
+def _split_list_field(fields: Fields, key: str, *, into: tuple[str, ...]) -> Fields:
     """Return the fields with the list under `key` replaced by a field for each of its items."""
     others = {name: value for name, value in fields.items() if name != key}
-    return others | dict(zip(new_keys, fields[key], strict=True))
+    return others | dict(zip(into, fields[key], strict=True))
 
 
 def _event_checkpoints(state: Fields) -> list[Checkpoint]:
     """Return the checkpoints of the parts that appear both in a snapshot and in the journal's `events` entries."""
-    checkpoints = [Checkpoint("origin", 1, {"time": state["origin"]})]
+    checkpoints = [Checkpoint("origin", 1, {"time": state["origin"]})]  # The time of the meter's first sample.
     if state["waveform"]:
         checkpoints.append(Checkpoint("waveform", 1, state["waveform"]))
     if "appliances" in state:
@@ -218,16 +228,24 @@ def _appliances_after_journal(
 
 
 def _messages_since_snapshot(history: list[Message], state: Fields | None, inputs: list[JournalInput]) -> list[Message]:
-    """Return the messages that end at a reading of the journal, or of a step that the snapshot had not decided."""
+    """Return the messages of the history that were produced after the snapshot.
+
+    The history does not record batches, so they are found by time, to the millisecond. Such a message ends at a reading
+    in the journal, or at a reading of a step that the snapshot had not decided.
+    """
     times = {round(time, 3) for entry in inputs if isinstance(entry, Readings) for time in entry.times}
     if state:
-        was_set_back = any(isinstance(message, SignalWarning) and _end_of(message) in times for message in history)
-        if not was_set_back:  # Unless the clock was set back, readings older than the snapshot were repeats.
+        if not _was_clock_set_back(history, times):  # Then readings older than the snapshot were only repeats.
             newest = round(state["timeline"]["newest"], 3)
             times = {time for time in times if time > newest}
         if steps := state["timeline"]["grid"]["steps"]:
             times |= {round(time, 3) for time in steps["move_times"][: steps["moved"]]}
     return [message for message in history if _end_of(message) in times]
+
+
+def _was_clock_set_back(history: list[Message], reading_times: set[float]) -> bool:
+    """Return whether one of these readings caused a warning. For readings, that release had only `clock_set_back`."""
+    return any(isinstance(message, SignalWarning) and _end_of(message) in reading_times for message in history)
 
 
 def _end_of(message: Message) -> float:

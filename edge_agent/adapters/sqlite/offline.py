@@ -1,7 +1,8 @@
 """Reads a state folder for commands such as `check`, `backup` and `appliances`, whether or not an agent is using it.
 
-The agent appends small commits to the file `RECENT`, and later moves them to the database. They count only while the
-database holds the same random mark as they do, and moving them changes that mark.
+The agent appends small commits to the file `RECENT`, and later moves them to the database. The database holds a random
+generation id, which each commit in the file repeats. Moving the commits changes the database's id, so a commit with
+another id is in the database already, and is ignored.
 """
 
 import os
@@ -18,6 +19,7 @@ from edge_agent.adapters.sqlite.database import find_damage, format_of, open_rea
 from edge_agent.adapters.sqlite.folder import CLIENT_ID, DATABASE, RECENT
 from edge_agent.adapters.sqlite.recent import RecentLog
 from edge_agent.adapters.sqlite.records import read_daily_usage
+from edge_agent.adapters.sqlite.schema import NO_FORMAT
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
 from edge_agent.model.message_base import build
@@ -25,6 +27,7 @@ from edge_agent.model.messages import ApplianceRun
 from edge_agent.model.readings import HalfHour
 from edge_agent.runtime.interfaces import EnergyUpdate
 
+FIRST_FORMAT_WITH_USAGE = 2  # Earlier formats stored neither daily totals nor appliance runs.
 ALL_RUNS = """
 SELECT meter, start, end, appliance, runs.wh, name, kind FROM runs JOIN appliances USING (meter)
 WHERE id = appliance ORDER BY meter, start
@@ -42,7 +45,7 @@ def check_folder(folder: Path) -> None:
         return
     try:
         with closing(open_read_only(folder / DATABASE)) as database:
-            if format_of(database, folder) == 0:
+            if format_of(database, folder) == NO_FORMAT:
                 raise sqlite3.DatabaseError("it is empty")
     except sqlite3.Error as error:
         raise InputError(f"cannot read the state in {folder} ({error}); the agent would set it aside") from None
@@ -75,15 +78,15 @@ def back_up(folder: Path, destination: Path) -> None:
         ):
             copy = Path(scratch, "state")
             copy.mkdir(mode=0o700)
-            # The recent commits are copied first. If the agent moves them to the database meanwhile, the database's
-            # mark changes, and the copied ones are then ignored.
+            # The recent commits are copied first. If the agent moves them to the database meanwhile, the generation
+            # id changes, and the copied ones are then ignored.
             with suppress(FileNotFoundError):
                 shutil.copy(folder / RECENT, copy)
             database.execute("VACUUM INTO ?", (str(copy / DATABASE),))
             shutil.copy(folder / CLIENT_ID, copy)
 
             with closing(open_read_only(copy / DATABASE)) as written:
-                if format_of(written, folder) == 0 or find_damage(written):
+                if format_of(written, folder) == NO_FORMAT or find_damage(written):
                     raise sqlite3.DatabaseError("it is damaged")
             for file in copy.iterdir():
                 with file.open("rb") as stream:
@@ -103,18 +106,21 @@ def read_energy(folder: Path) -> Iterator[EnergyUpdate]:
 
 def read_usage(folder: Path) -> Iterator[tuple[str, DailyUsage]]:
     """Yield each meter's name, with the energy of its completed days by appliance."""
-    with open_state(folder, min_format=2) as database:
+    with open_state(folder, min_format=FIRST_FORMAT_WITH_USAGE) as database:
         for (meter,) in database.execute("SELECT DISTINCT meter FROM days").fetchall():
             yield meter, read_daily_usage(database, meter, date.min.toordinal(), date.max.toordinal())
 
 
 def read_runs(folder: Path) -> Iterator[ApplianceRun]:
-    """Yield the stored runs of all meters, under their appliances' present ids and names."""
-    with open_state(folder, min_format=2) as database:
-        database.execute("BEGIN")  # The mark and the runs must come from the same moment, or a run could come twice.
-        recent = RecentLog.beside(database, folder).merged()
+    """Yield every stored run (one use of an appliance), under the id and name left by any later merge or renaming."""
+    with open_state(folder, min_format=FIRST_FORMAT_WITH_USAGE) as database:
+        # The generation id and the runs must come from the same moment, or a run could come twice.
+        database.execute("BEGIN")
+        recent_commits = RecentLog.beside(database, folder).merged()  # All of them as one batch, or None if none.
         for meter, start, end, appliance, wh, name, kind in database.execute(ALL_RUNS):
             fields = {"appliance": appliance, "appliance_name": name, "kind": kind, "end_time": end, "energy_wh": wh}
-            yield build(ApplianceRun, {**MeterContext(meter).stamp(start, end), **fields})
-        if recent:
-            yield from (message for message in recent.batch.messages if isinstance(message, ApplianceRun))
+            meter_and_times = MeterContext(meter).stamp(start, end)
+            yield build(ApplianceRun, {**meter_and_times, **fields})
+        if recent_commits:
+            # These need no join: an owner's renaming or a merge moves all earlier commits to the database.
+            yield from (message for message in recent_commits.batch.messages if isinstance(message, ApplianceRun))

@@ -1,4 +1,4 @@
-"""Queries the stored energy totals and appliance runs (single uses), for the page and Home Assistant."""
+"""Queries the stored energy totals and appliance runs (single uses), for the web page and Home Assistant."""
 
 import asyncio
 import json
@@ -25,6 +25,7 @@ SELECT_DAYS = """
 SELECT day, wh, always_on_wh, import_wh, export_wh, solar_wh, battery_wh FROM days
 WHERE meter = ? AND day BETWEEN ? AND ?
 """
+SELECT_DAILY_WH_BY_APPLIANCE = "SELECT day, appliance, wh FROM shares WHERE meter = ? AND day BETWEEN ? AND ?"
 SELECT_RUNS = """
 SELECT appliance, start, end, wh FROM runs
 WHERE meter = :meter AND start >= :start AND start < :end AND (:appliance IS NULL OR appliance = :appliance)
@@ -39,16 +40,16 @@ class SqliteRecords:
         self,
         connect: Callable[[], sqlite3.Connection],
         lock: AbstractContextManager[object],
-        before_read: Callable[[], Awaitable[None]],
+        flush_recent_commits: Callable[[], Awaitable[None]],
     ) -> None:
         """`connect` is called at the first query. `lock` is held during each, in case the writer shares the connection.
 
-        The store appends small commits to a log file of its own. `before_read` is awaited before each query, so that it
-        can first move those into the database.
+        Small commits wait in a log file outside the database. `flush_recent_commits` moves them into it, and is awaited
+        before each query.
         """
         self._connect = connect
         self._lock = lock
-        self._before_read = before_read
+        self._flush_recent_commits = flush_recent_commits
         self._thread = ThreadPoolExecutor(1, "records")
         self._database: sqlite3.Connection | None = None
 
@@ -60,8 +61,9 @@ class SqliteRecords:
     async def usage_totals(self, meter: str) -> dict[str, UsageTotals]:
         """Return the totals of each appliance, by id.
 
-        `wh` includes the energy of appliances that were merged into it, and `counter_wh` does not. `shape` is the usual
-        power profile of its runs.
+        `wh` is its lifetime energy, including that of any other id that proved to be the same appliance and was merged
+        into it. `counter_wh` is for Home Assistant, which has counted that other id already, so a merge adds nothing to
+        it. `shape` is the usual power profile of its runs.
         """
         query = "SELECT id, name, kind, runs, wh, counter_wh, shape FROM appliances WHERE meter = ?"
         rows = await self._read(lambda database: database.execute(query, (meter,)).fetchall())
@@ -88,7 +90,7 @@ class SqliteRecords:
         return RunColumns(rows["appliance"], rows["start"], rows["end"], rows["wh"])
 
     async def _read(self, query: Callable[[sqlite3.Connection], ResultT]) -> ResultT:
-        await self._before_read()
+        await self._flush_recent_commits()
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._read_in_thread, query)
 
     def _read_in_thread(self, query: Callable[[sqlite3.Connection], ResultT]) -> ResultT:
@@ -106,8 +108,7 @@ def read_daily_usage(database: sqlite3.Connection, meter: str, first_day: int, l
     span = (meter, first_day, last_day)
     usage = DailyUsage()
     usage.add_totals(DayTotal(*row) for row in database.execute(SELECT_DAYS, span))
-    shares = database.execute("SELECT day, appliance, wh FROM shares WHERE meter = ? AND day BETWEEN ? AND ?", span)
-    for day, appliance, wh in shares:
+    for day, appliance, wh in database.execute(SELECT_DAILY_WH_BY_APPLIANCE, span):
         usage.add_share(appliance, day, wh)
     for appliance, name, kind in database.execute("SELECT id, name, kind FROM appliances WHERE meter = ?", (meter,)):
         usage.labels[appliance] = ApplianceLabel(name, kind)

@@ -7,19 +7,24 @@ A change to them needs a new `VERSION` and a migration, so some names are older 
 - `journal` holds the readings and state changes since the snapshots, with a row for each batch.
 - `notes` holds the state of each meter's device, such as its clock.
 - `outbox` holds the messages that have not been published yet.
-- `lasting` holds the latest alerts and changes of routine, and `history` the latest messages of other kinds.
-- `meta` holds the MQTT topic filters in use, and the mark that identifies valid records in the log of small commits.
+- `history` holds the latest messages. The rare ones (alerts, their clearing and `change_point/lasting`) are in
+  `lasting` instead, so that frequent ones do not push them out.
+- `meta` holds the subscribed MQTT topic filters under the key `filters`. Under `recent` is a random generation id.
+  Small commits wait in the file `state.sqlite-recent`, where those with another id are ignored as already moved here.
 - `energy` holds what the house used in each half hour, and `days` its daily totals. `battery_wh` is net discharge.
 - `shares` holds each appliance's energy by day, and `runs` its single uses.
-- In `appliances`, `shape` is a run's usual power profile, and `counter_wh` is `wh` without the energy of other
-  appliances that were merged into this one.
+- In `appliances`, `shape` is a run's usual power profile, and `wh` is the lifetime energy. When two ids prove to be one
+  appliance, they are merged and their `wh` is summed. Home Assistant has counted both already, so it reads
+  `counter_wh`, which a merge leaves unchanged.
 
 Times are in epoch seconds, `half_hour` counts from 1970, and `day` is a local date as `date.toordinal` counts it.
 """
 
-VERSION = 2
+VERSION = 2  # The number of the current format, which a database stores as SQLite's `user_version`.
+NO_FORMAT = 0  # The `user_version` of a database in which the schema was never created.
 
-TABLES_SINCE_FORMAT_2 = [
+# These are apart from `SCHEMA` because the migration from format 1 runs them too.
+CREATE_TABLES_NEW_IN_FORMAT_2 = [
     "CREATE TABLE notes (meter TEXT PRIMARY KEY, note BLOB NOT NULL) WITHOUT ROWID",
     """CREATE TABLE appliances (
         meter TEXT, id TEXT, name TEXT, kind TEXT, runs INTEGER DEFAULT 0, wh REAL DEFAULT 0,
@@ -43,7 +48,7 @@ CREATE TABLE journal (id INTEGER PRIMARY KEY, entries BLOB NOT NULL);
 CREATE TABLE meters (
     name TEXT PRIMARY KEY, through INTEGER NOT NULL, heard REAL NOT NULL, patience REAL NOT NULL, state BLOB NOT NULL
 );
-{";".join(TABLES_SINCE_FORMAT_2)};
+{";".join(CREATE_TABLES_NEW_IN_FORMAT_2)};
 CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE history (id INTEGER PRIMARY KEY, meter TEXT NOT NULL, payload BLOB NOT NULL);
 CREATE INDEX history_by_meter ON history (meter, id);
@@ -57,7 +62,8 @@ COMMIT;
 # A database that lacks one of these is not the agent's, in any format.
 REQUIRED_TABLES = {"meta", "journal", "meters", "outbox", "history", "lasting", "energy"}
 
-# The tables from which the `forget` command deletes a meter, each with the column that holds the meter's name.
+# The tables from which the `forget` command deletes a meter, each with the column that holds the meter's name. The
+# journal's rows mix meters, so `forget` has it compacted instead. Messages in the outbox are still published.
 METER_COLUMNS = {
     "meters": "name",
     "notes": "meter",

@@ -1,12 +1,21 @@
 """The `StateStore` that keeps the agent's state in SQLite, in a folder or in memory.
 
-Commits run in a thread, so that a slow disk does not block the event loop. A small commit is appended to the
-`RecentLog`, which writes far fewer bytes than SQLite would. The next large commit, or the next read that needs them,
-moves those to the database. Data that turns out to be damaged is set aside, and the rest is still used.
-
 A batch is the content of one commit. The journal holds what happened to each meter since its snapshot, and the outbox
-holds unpublished messages. Table and column names are frozen for compatibility: `through` is the last batch that a
-snapshot covers, `heard` is when a meter was last seen, `patience` is its silence timeout, and `notes` is device state.
+holds unpublished messages. Commits run in a thread, so that a slow disk does not block the event loop. Data that turns
+out to be damaged is set aside, and the rest is still used.
+
+A small commit is appended to a file, the `RecentLog`, which writes far fewer bytes than SQLite would. The next large
+commit, or the next read that needs them, moves those to the database. That must also empty the log, atomically, so the
+log is emptied by changing a random generation id, which `RecentLog` calls its mark:
+
+1. The database holds the id A. Each commit in the log is tagged with A, and a commit with any other tag is ignored.
+2. One transaction copies the log's commits into the tables, and replaces A with B. After a crash before its end, they
+   are still read from the log. After a later one, they are ignored there. Either way, each is applied once.
+3. The log starts again at the beginning of its file, and tags new commits with B.
+
+Table and column names are frozen for compatibility. `through` is the last batch that a snapshot covers, `heard` is when
+a meter was last seen, and `patience` is its silence timeout. `lasting` is the history of rare messages. `notes` is
+device state, which is what the input has learned about a meter's gateway, such as its clock's offset.
 """
 
 import asyncio
@@ -55,10 +64,12 @@ from edge_agent.runtime.interfaces import (
 from edge_agent.runtime.logs import log
 from edge_agent.runtime.settings import RecordSettings
 
-MAX_ROWS_IN_MEMORY = 2000  # Without a state folder, the limit on messages of history, and on each meter's runs.
-MAX_DAYS_IN_MEMORY = 62  # Without a state folder, the limit on days of energy. It covers this month and the last.
+# The limits on what is kept without a state folder.
+MAX_ROWS_IN_MEMORY = 2000  # For messages of history, and for each meter's runs (single uses of an appliance).
+MAX_DAYS_IN_MEMORY = 62  # For half-hourly energy and for daily totals. It covers this month and the last.
+
 MAX_NOTICES = 10  # Only this many of the latest reports of damaged data are kept.
-MAX_STALE_FILTERS = 1000  # The most topic filters of earlier runs that are remembered, to be unsubscribed.
+MAX_STALE_FILTERS = 1000  # The most topic filters of earlier starts that are remembered, to be unsubscribed.
 JOURNAL_PAGE_ROWS = 100  # The journal is read in pages, so that it is never in memory whole.
 
 
@@ -75,7 +86,7 @@ class SqliteStore:
         self.notices: list[str] = []
         """Reports of damaged or lost data, for the health check."""
         self.has_subscribed = False
-        """An earlier run subscribed with this client id, so the broker should still have its session."""
+        """The agent has subscribed with this client id before, so the broker should still have its session."""
         self._lock = threading.Lock()  # It is held during a transaction.
         self._thread = ThreadPoolExecutor(1, "store")
         self._fatal_error: InputError | None = None
@@ -88,7 +99,7 @@ class SqliteStore:
             else:
                 self._open_in_memory()
             zone = find_zone(detection.timezone)
-            self._batch_writer = BatchWriter(self._writer, limits, zone, journals=self.is_durable)
+            self._batch_writer = BatchWriter(self._writer, limits, zone, keeps_journal=self.is_durable)
             self._prepare_recent_log()
         except (sqlite3.Error, OSError, InputError) as error:
             if self.folder:
@@ -124,12 +135,12 @@ class SqliteStore:
         last_batch = max(self._highest("journal", "id"), self._highest("meters", "through"))
         unsent = self._read_outbox()
 
-        if self._recent and self._recent.damaged:
-            self.quarantine(self._recent.damaged, "some recent commits are", "one cannot be read")
+        if self._recent and (damaged_file_content := self._recent.damaged):
+            self.quarantine(damaged_file_content, subject="some recent commits are", cause="one cannot be read")
         if recent := self._recent_commits():
             last_batch = recent.batch.number
-            delivered = set(recent.batch.delivered)
-            unsent = [message for message in unsent if message.number not in delivered] + recent.unsent
+            published = set(recent.batch.delivered)
+            unsent = [message for message in unsent if message.number not in published] + recent.unsent
         return StoredIndex(last_batch, meters, unsent)
 
     async def load(self, meter: str) -> list[Checkpoint]:
@@ -155,8 +166,8 @@ class SqliteStore:
             yield JournalRow(recent.batch.number, recent.batch.entries)
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        """Return a meter's latest messages, newest first. `rare` selects alerts and changes of routine."""
-        await self._update_tables()
+        """Return a meter's latest messages, newest first. `rare` selects the rare ones, such as alerts, instead."""
+        await self._flush_recent_messages()
         table = "lasting" if rare else "history"
         rows = self._read(f"SELECT payload FROM {table} WHERE meter = ? ORDER BY id DESC LIMIT ?", meter, count)
         messages = [parse_message(payload) for (payload,) in rows]
@@ -172,7 +183,7 @@ class SqliteStore:
             answer_request(self.folder.path, meter, was_known=was_known)
 
     def exchange_filters(self, filters: list[str]) -> list[str]:
-        """Record the MQTT topic filters of this run, and return those of earlier runs that must be unsubscribed."""
+        """Record the MQTT topic filters now in use, and return those of earlier starts that must be unsubscribed."""
         stored = self._read("SELECT value FROM meta WHERE key = 'filters'")
         try:
             earlier = [str(pattern) for pattern in json.loads(stored[0][0])] if stored else []
@@ -186,7 +197,7 @@ class SqliteStore:
         return stale
 
     def quarantine(self, content: object, subject: str, cause: object) -> None:
-        """Report damaged data, and keep a copy of it. `subject` is like "the state of meter 'a' is"."""
+        """Keep a copy of damaged data, and report "<subject> damaged", as in "the state of meter 'a' is damaged"."""
         blob = content if isinstance(content, bytes) else pack(content)
         copy_path = None
         if self.folder:
@@ -202,23 +213,34 @@ class SqliteStore:
         self._writer = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
         self._writer.executescript(SCHEMA)
         self._reader = self._writer
-        self.records = SqliteRecords(lambda: self._writer, self._lock, self._update_tables)
+        self.records = SqliteRecords(lambda: self._writer, self._lock, self._flush_recent_messages)
 
     def _open_folder(self, folder: StateFolder, detection: DetectionSettings) -> None:
         migrations = {1: partial(migrate_format_1, settings=detection)}
         self._writer = open_for_agent(folder, migrations, on_data_loss=self._report_data_loss)
         self._reader = sqlite3.connect(folder.database, isolation_level=None)
-        self._recent = RecentLog.beside(self._reader, folder.path)
-        self.records = SqliteRecords(partial(_connect_for_records, folder.database), nullcontext(), self._update_tables)
+        self._recent = RecentLog.beside(self._reader, folder.path)  # It reads the commits that have the database's id.
+        self.records = SqliteRecords(
+            partial(_connect_for_records, folder.database), nullcontext(), self._flush_recent_messages
+        )
 
     def _prepare_recent_log(self) -> None:
-        """Create the log's file. An empty log also needs a mark, the random tag that shows its records are current."""
+        """Create the log's file, and store a generation id if the log needs one, as it does with a new database."""
         if self._recent is None:
             return
         with suppress(OSError, StoreUnavailableError):  # The first commit will report a full disk.
             self._recent.open()
-            if self._recent.needs_mark and not self._recent.is_used and not self._recent.damaged:
+            # A new id would empty the log, so it waits if `read_index` has commits to read or damage to report there.
+            has_content = self._recent.is_used or self._recent.damaged
+            if self._needs_new_generation() and not has_content:
                 self._write_transaction(None)
+
+    def _needs_new_generation(self) -> bool:
+        """Return whether the database has no generation id yet, or the log's file may hold a commit tagged with it.
+
+        That includes a commit that is damaged, or whose write failed and may still have reached the disk.
+        """
+        return self._recent is not None and self._recent.needs_mark
 
     def _report_data_loss(self, explanation: str) -> None:
         log.error("%s", explanation)
@@ -241,35 +263,37 @@ class SqliteStore:
                 meter, _, subtopic = topic.decode().partition("/")
                 messages.append(OutboxMessage(number, meter, subtopic, payload))
             else:
-                self.quarantine(repr((topic, payload)).encode(), "an unsent message is", "its checksum is wrong")
+                row = repr((topic, payload)).encode()
+                self.quarantine(row, subject="an unsent message is", cause="its checksum is wrong")
                 self._writer.execute("DELETE FROM outbox WHERE id = ?", (number,))
         return messages
 
     def _recent_commits(self) -> RecentCommits | None:
+        """Return the log's commits as one `batch`, with its `unsent` messages, or None if the log is empty."""
         return self._recent.merged() if self._recent else None
 
-    async def _update_tables(self) -> None:
+    async def _flush_recent_messages(self) -> None:
         """Move any recent commits that have messages to the database, so that a read of its tables finds them."""
         if self._recent and self._recent.has_messages:
             with suppress(StoreUnavailableError):
                 await asyncio.get_running_loop().run_in_executor(self._thread, self._flush_recent_log)
 
     def _flush_recent_log(self) -> None:
+        """Move the log's commits to the database, if it holds any."""
         if self._recent and self._recent.is_used:
             self._write_transaction(None)
 
     def _commit(self, batch: Batch) -> None:
         self._raise_fatal_error()
-        if self._recent is None or not self._recent.add(batch):
+        # The log takes only small and simple batches: not one with snapshots or energy totals, for example.
+        was_appended = self._recent is not None and self._recent.add(batch)
+        if not was_appended:
             self._write_transaction(batch)
 
     def _write_transaction(self, batch: Batch | None) -> None:
-        """Write the recent commits, and then the batch if there is one, to the database in one transaction.
-
-        The log counts only records that carry the mark which the database holds, so storing a new mark empties it.
-        """
+        """Move the log's commits to the database, and then write the batch if there is one, in one transaction."""
         self._raise_fatal_error()
-        new_mark = secrets.token_hex(4) if self._recent and self._recent.needs_mark else None
+        new_generation = secrets.token_hex(4) if self._needs_new_generation() else None
         with self._lock:
             try:
                 self._writer.execute("BEGIN IMMEDIATE")
@@ -277,8 +301,8 @@ class SqliteStore:
                     self._batch_writer.write(recent.batch, recent.unsent)
                 if batch:
                     self._batch_writer.write(batch, batch.outbox)
-                if new_mark:
-                    self._writer.execute("REPLACE INTO meta VALUES ('recent', ?)", (new_mark,))
+                if new_generation:
+                    self._writer.execute("REPLACE INTO meta VALUES ('recent', ?)", (new_generation,))
                 self._writer.execute("COMMIT")
             except sqlite3.Error as error:
                 if is_corruption(error):
@@ -288,8 +312,8 @@ class SqliteStore:
                 with suppress(sqlite3.Error):  # On a full disk, this lets the write-ahead log reuse its own space.
                     self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
                 raise StoreUnavailableError(error) from None
-        if self._recent and new_mark:
-            self._recent.start_again(new_mark.encode())
+        if self._recent and new_generation:
+            self._recent.start_again(new_generation.encode())
 
     def _highest(self, table: str, column: str) -> int:
         ((highest,),) = self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")
@@ -308,7 +332,7 @@ class SqliteStore:
         """Refuse all further commits, ask the next start to check the database, and return the error to raise."""
         if self.folder:
             with suppress(OSError):
-                self.folder.check_request.touch()
+                self.folder.integrity_check_marker.touch()
         self._fatal_error = InputError(
             f"cannot use the state ({cause}); the next start checks it, and sets it aside if damaged"
         )
