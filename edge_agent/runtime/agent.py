@@ -10,7 +10,6 @@ a journal of the changes since. A meter's cadence is the usual time between its 
 
 import asyncio
 from collections.abc import Callable, Coroutine
-from math import inf
 
 from edge_agent.detectors.appliances.detector import Appliance, ApplianceTracker
 from edge_agent.model.errors import NotFoundError, excerpt
@@ -51,11 +50,12 @@ THROTTLED_POLL_S = 0.005  # The pause when every meter with queued input is thro
 SHUTDOWN_STEP_S = 1  # The longest wait in each of the three steps of a shutdown, which must end within 5 s.
 UNKNOWN_CADENCE_S = 3600  # The reading interval that the health check assumes for meters whose own is not known.
 
-# Limits on memory. Beyond them, readings wait at the broker.
-MAX_QUEUED_READINGS = 100_000
+# Three mechanisms limit memory. Beyond these two limits, `has_room` is false, and the input accepts no deliveries.
 MAX_UNCOMMITTED_READINGS = 1_000_000
-MAX_UNACKNOWLEDGED_MESSAGES = 50_000
-# Readings take less memory than the messages that they produce, so queued input waits while the messages exceed these.
+MAX_UNACKNOWLEDGED_INPUTS = 50_000
+# Beyond this one, `is_behind` is true, and the input briefly stops reading its connection.
+MAX_QUEUED_READINGS = 100_000
+# Beyond these limits on output messages, queued readings are throttled: they stay queued, where they take less memory.
 THROTTLE_AT_UNCOMMITTED_MESSAGES = 500
 THROTTLE_AT_UNSENT_PER_METER = 1000
 
@@ -156,10 +156,16 @@ class Agent:
         now = self._clock.time()
         listening_since = self._input.listening_since
         if listening_since is not None and self.has_room:
-            self._intake.run_timers(now, max(listening_since, self._running_since))
+            # The timers let a meter act when its input stops. A time when the agent could not receive is not silence.
+            able_to_receive_since = max(listening_since, self._running_since)
+            self._intake.run_timers(now, able_to_receive_since)
         if not self._committer.is_busy and not self._intake.queue_length:
-            self.table.evict_idle(inf if self._must_free_memory() else now)
+            if self._must_free_memory():
+                self.table.evict_all()
+            else:
+                self.table.evict_idle(now)
         self._outbox.retry_if_due()
+        # `has_room` is read again, because the steps above may have filled the outbox.
         is_listening = self._input.listening_since is not None and self.has_room
         self._health.update(now, self._latest_cadence_s(), is_listening=is_listening)
         self._committer.request_if_due()
@@ -182,7 +188,7 @@ class Agent:
             return False
         uncommitted_readings = self.pending.reading_count + self._intake.queued_readings
         unacknowledged = len(self.pending.acks) + self._intake.queue_length
-        return uncommitted_readings <= MAX_UNCOMMITTED_READINGS and unacknowledged <= MAX_UNACKNOWLEDGED_MESSAGES
+        return uncommitted_readings <= MAX_UNCOMMITTED_READINGS and unacknowledged <= MAX_UNACKNOWLEDGED_INPUTS
 
     @property
     def is_behind(self) -> bool:
@@ -209,7 +215,7 @@ class Agent:
         return self._store.records
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
-        """Return a meter's latest stored messages, newest first. `rare` selects alerts and changes of routine."""
+        """Return a meter's latest messages, newest first. `rare` selects the rare ones, such as alerts, instead."""
         return await self._store.history(meter, count, rare=rare)
 
     def status(self) -> AgentStatus:
@@ -273,7 +279,7 @@ class Agent:
         """Apply and store the owner's change to a meter."""
         editable = await self._open_for_override(meter)
         editable.override_meter(override)
-        self.pending.add_result(meter, [])
+        self.pending.mark_changed(meter)
         await self._committer.request_and_wait()
 
     def subscribe(self, listener: MessageListener) -> None:
@@ -315,7 +321,7 @@ class Agent:
 
     def _is_throttled(self, meter: str) -> bool:
         """Return whether a meter's queued input must wait until earlier messages are committed or published."""
-        if len(self.pending.messages) + len(self.pending.history_only) > THROTTLE_AT_UNCOMMITTED_MESSAGES:
+        if self.pending.message_count > THROTTLE_AT_UNCOMMITTED_MESSAGES:
             return True
         # While the agent is behind, the input reads nothing, not even the broker's acks that would drain the outbox.
         return self._outbox.unsent_of(meter) > THROTTLE_AT_UNSENT_PER_METER and not self.is_behind

@@ -35,6 +35,9 @@ ARRAY_DTYPES = {"<i4", "<u2", "<f4", "<f8"}  # Any other dtype in stored data is
 MAX_UNPACKED_BYTES = 256 << 20  # Limits the memory that corrupt data can make decompression allocate.
 COMPRESSION_LEVEL = 1  # zlib's fastest level.
 LENGTH_PREFIX = struct.Struct("<I")
+# What stored readings have if the keys are absent: none were lost before them, and their clock needed no judgement.
+DEFAULT_CONTINUITY = Continuity.CONTINUOUS
+DEFAULT_CLOCK_CHECK = ClockCheck.UNKNOWN
 
 
 class CorruptDataError(ValueError):
@@ -42,7 +45,11 @@ class CorruptDataError(ValueError):
 
 
 def pack(content: object) -> bytes:
-    """Serialise and compress plain data, the content of one journal entry, or a snapshot (a list of checkpoints)."""
+    """Serialise and compress plain data, or a snapshot (a list of checkpoints).
+
+    It also takes a single journal entry, so that a store can keep a copy of a damaged one. Only its fields are written,
+    for a person to inspect. `pack_entries` writes entries that can be read back.
+    """
     if isinstance(content, JournalContent):
         _, content = _encode_content(content)
     elif isinstance(content, list) and all(isinstance(item, Checkpoint) for item in content):
@@ -56,7 +63,10 @@ def unpack(blob: bytes) -> Any:
 
 
 def serialise(content: object) -> bytes:
-    """Return the uncompressed bytes of plain data: JSON values and one-dimensional NumPy arrays."""
+    """Return the uncompressed bytes of plain data: JSON values and one-dimensional NumPy arrays.
+
+    The caller must use only `ARRAY_DTYPES`. An array of another type is written, but cannot be read back.
+    """
     array_bytes = bytearray()
 
     def store_array(array: np.ndarray) -> dict[str, Any]:
@@ -224,8 +234,8 @@ def _encode_readings(readings: Readings) -> Fields:
     has_flags = (
         readings.redelivered
         or readings.derived
-        or readings.continuity
-        or readings.clock_check
+        or readings.continuity != DEFAULT_CONTINUITY
+        or readings.clock_check != DEFAULT_CLOCK_CHECK
         or readings.has_more_chunks
     )
     if has_flags or readings.role != "grid":
@@ -250,7 +260,7 @@ def _decode_readings(stored: Fields) -> Readings:
         redelivered=stored.get("redelivered", False),
         derived=stored.get("derived", False),
         role=stored.get("role", "grid"),
-        continuity=Continuity(stored.get("trust", 0)),
-        clock_check=ClockCheck(stored.get("dating", 0)),
+        continuity=Continuity(stored.get("trust", DEFAULT_CONTINUITY)),
+        clock_check=ClockCheck(stored.get("dating", DEFAULT_CLOCK_CHECK)),
         has_more_chunks=stored.get("goes_on", False),
     )

@@ -27,7 +27,7 @@ class CombinedInput:
         self._inputs[0].acknowledge(acks)
 
     def status(self) -> InputStatus:
-        """Return the inputs' joint status, with the first one's topic and example."""
+        """Return the inputs' joint status. Its hints on where and how to send a reading are the first input's."""
         statuses = [source.status() for source in self._inputs]
         return statuses[0]._replace(
             address=" and ".join(status.address for status in statuses),
@@ -64,4 +64,4 @@ class NoOutput:
     problems: Sequence[str] = ()
 
     def publish(self, message: OutboxMessage, on_result: PublishCallback) -> None:
-        on_result(message, None)
+        on_result(message, None)  # None, in place of a reason for refusal, means that it was accepted.

@@ -4,7 +4,8 @@ That order is what makes a crash harmless: the broker resends whatever was not a
 published before the state that produced it is stored.
 
 `PendingCommit` collects what the next commit will store. `Outbox` holds stored messages until the broker accepts them.
-An ack is an opaque token with which the input acknowledges one incoming message to the broker.
+An ack is an opaque token with which the input acknowledges one incoming message to the broker. A snapshot is a meter's
+whole state. Due snapshots are written a few in each commit, and those commits follow each other without delay.
 """
 
 import asyncio
@@ -22,11 +23,11 @@ from edge_agent.runtime.pending import PendingCommit
 from edge_agent.runtime.snapshots import SnapshotScheduler
 
 QUIET_INTERVAL_S = 10  # The time between commits when nothing is urgent. Fewer commits spare an SD card.
-# The time between commits during a backlog. Storing a meter costs about as much after 20 results as after one.
+# The time between commits during a backlog. Storing a meter costs about as much after 20 deliveries as after one.
 BACKLOG_INTERVAL_S = 0.25
 COMMIT_AT_ACKS = 10  # This many waiting acks cause a commit, as brokers stop sending at 20 unacknowledged messages.
 COMMIT_AT_READINGS = 20_000  # This many readings cause a commit, which limits its size.
-BROKER_WAITING_S = 0.02  # A message that arrives this soon after an acknowledgement was being held back for it.
+BROKER_WAITING_S = 0.02  # New input this soon after we sent acks suggests that the broker was waiting for them.
 WITHHOLD_ACKS_AT_UNSENT = 1000  # Acknowledgements are delayed while the outbox has this many messages or more.
 MAX_WITHHOLD_S = 3  # The longest that acknowledgements are delayed for a long outbox.
 RETRY_AFTER_S = 1  # The wait between attempts to write to a store that is unavailable.
@@ -124,8 +125,8 @@ class Committer:
         waiters = self._waiters
         self._waiters = []
 
-        self._table.prepare_commit()
-        messages = list(self._pending.messages)
+        self._table.prepare_commit()  # This adds the meters' changes and any due snapshots to the pending commit.
+        messages = list(self._pending.messages)  # Those to be published. `batch.outbox` is their serialised form.
         self._counters.messages.update(message.type for message in messages)
         batch = self._pending.take_batch()
         await self._write_with_retries(batch)
@@ -149,11 +150,12 @@ class Committer:
             return True
         if self._input_has_backlog and since_commit_s < BACKLOG_INTERVAL_S and not flush:
             return False
-        if pending.messages or pending.has_urgent_ack:
+        if pending.messages or pending.has_urgent_ack:  # For example, `edge-agent replay` waits for an urgent ack.
             return True
         if len(pending.acks) >= COMMIT_AT_ACKS or pending.reading_count >= COMMIT_AT_READINGS:
             return True
-        if pending.acks and now - self._acknowledged_at < BROKER_WAITING_S:
+        is_broker_waiting_for_acks = now - self._acknowledged_at < BROKER_WAITING_S
+        if pending.acks and is_broker_waiting_for_acks:
             return True
         return pending.has_work and (flush or since_commit_s >= QUIET_INTERVAL_S)
 

@@ -11,21 +11,23 @@ MAX_ORIGIN_LENGTH = 160  # A topic or meter name is cut to this many characters 
 
 @dataclass
 class Counters:
-    """The agent's running totals. No key comes from its input, so the number of keys is bounded."""
+    """The agent's running totals. The keys of `messages` and `refusals` come from fixed sets, so neither can grow."""
 
     readings: int = 0
     frames: int = 0
     """Waveform frames, which are blocks of current and voltage samples."""
     commits: int = 0
+    """Atomic writes to the state store."""
     published: int = 0
+    """Output messages that the broker has accepted."""
     dropped: int = 0
-    """Messages that the broker refused, and that were then dropped for lack of room."""
+    """Output messages that were given up, because the outbox held too many that the broker had rejected."""
     last_refusal: str = ""
     """Where the latest skipped input came from, and why it was skipped."""
     lag_s: float = 0
     """The time from the latest reading's timestamp to its arrival."""
     messages: Counter[str] = field(default_factory=Counter)
-    """Output messages, by type."""
+    """Output messages that were produced for publishing, by type, whether the broker has accepted them yet or not."""
     refusals: Counter[str] = field(default_factory=Counter)
     """Skipped input, by reason."""
     log: RateLimitedLog = field(default_factory=RateLimitedLog)
@@ -43,7 +45,7 @@ class Counters:
             self.log.warn("skipped on %s (%s): %s", quoted_origin, error.reason, error, key=error.reason)
         else:
             self.last_refusal = f"{quoted_origin}: {type(error).__name__}"
-            self.refusals["internal_error"] += 1
+            self.refusals["internal_error"] += count
             self.log.warn(
                 "internal error in edge-agent on %r; please report it", origin, key="internal_error", trace=True
             )

@@ -23,7 +23,9 @@ class PendingAck(NamedTuple):
     """An acknowledgement that must wait until every chunk that was queued before it has been processed."""
 
     ack: object
+    """The input's token for acknowledging a message to its broker."""
     is_urgent: bool
+    """Whether it asks for a commit at once. The queue only passes this on."""
     last_sequence: int
     """The sequence number of the last of those chunks."""
 
@@ -98,7 +100,10 @@ class FairQueue:
         return delivery
 
     def pop_ready_acks(self) -> list[PendingAck]:
-        """Remove and return the acknowledgements that no longer have any chunk before them."""
+        """Remove and return the acknowledgements that have no queued chunk before them.
+
+        A popped chunk counts as processed, so the caller must process it before calling this.
+        """
         oldest_queued = next(iter(self._queued_sequences), self._last_sequence + 1)
         ready = []
         while self._acks and self._acks[0].last_sequence < oldest_queued:

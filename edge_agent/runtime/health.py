@@ -16,10 +16,13 @@ HARMLESS_REFUSALS = ("redelivered", "retained", "undated", "busy", "late", "too_
 
 
 def silence_timeout_s(cadence_s: float | None) -> float:
-    """Return how long the input may be silent, given the usual interval between a meter's readings if it is known."""
+    """Return how long the input may be silent, given the usual interval between a meter's readings if it is known.
+
+    That is the time of a few missed readings (`AGENT_HEALTH.cadences` of them), but at least some minutes.
+    """
     if not cadence_s:
         return UNKNOWN_CADENCE_TIMEOUT_S
-    return AGENT_HEALTH.timeout_s(cadence_s)  # This rule allows `AGENT_HEALTH.cadences` intervals, and a minimum time.
+    return AGENT_HEALTH.timeout_s(cadence_s)
 
 
 class InputHealth:
@@ -32,7 +35,8 @@ class InputHealth:
         """The fault that fails the health check, if any."""
         self.notice: str | None = None
         """An early warning that does not fail the check, if any."""
-        self._configured_timeout_s = silence_s
+        self._does_silence_fail = silence_s != 0
+        self._fixed_timeout_s = silence_s or None
         self._accepted = 0  # Power readings and waveform frames, as of the last update.
         self._bad_payloads_when_accepted = 0
         self._failing_since = 0.0
@@ -52,17 +56,21 @@ class InputHealth:
         if not recent_bad_payloads:
             self._failing_since = now
 
-        timeout_s = self._configured_timeout_s or silence_timeout_s(cadence_s)
+        timeout_s = self._fixed_timeout_s or silence_timeout_s(cadence_s)
         keeps_failing = recent_bad_payloads >= MIN_BAD_PAYLOADS and now - self._failing_since >= FAILING_AFTER_S
         # Bad payloads beside a working meter are not a fault, so wait until that meter's readings are overdue.
         overdue_after_s = min(AGENT_HEALTH.cadences * (cadence_s or 0), timeout_s)
-        if keeps_failing and (not self._accepted or self._silent_s > overdue_after_s):
-            self._report(problem=f"every payload is refused; the latest was on {self.counters.last_refusal}")
-        elif self._silent_s > timeout_s and self._configured_timeout_s != 0:
+        has_working_meter = self._accepted > 0 and self._silent_s <= overdue_after_s
+        has_never_had_a_reading = not self._accepted and not cadence_s
+        if keeps_failing and not has_working_meter:
+            topic_and_reason = self.counters.last_refusal
+            self._report(problem=f"every payload is refused; the latest was on {topic_and_reason}")
+        elif self._does_silence_fail and self._silent_s > timeout_s:
             self._report(problem=self._describe_silence(timeout_s))
-        elif self._silent_s > NOTICE_AFTER_S and not self._accepted and not cadence_s:
-            # With the silence check turned off, the notice also outlasts the timeout.
-            self._report(notice=self._describe_silence(timeout_s if self._silent_s >= timeout_s else NOTICE_AFTER_S))
+        elif has_never_had_a_reading and self._silent_s > NOTICE_AFTER_S:
+            # If silence does not fail the check, this notice stays after the timeout, and then quotes that longer time.
+            quoted_s = timeout_s if self._silent_s >= timeout_s else NOTICE_AFTER_S
+            self._report(notice=self._describe_silence(quoted_s))
         else:
             self._report()
 

@@ -5,7 +5,8 @@ In the `MeterTable`, a meter is active (in memory), evicted (only in the store) 
 reading). A silence timer lets a meter act when one of its two sources of input, "power" or "waveform", stops.
 
 A chunk is a queued delivery, or one piece of a large one. A meter is throttled while its chunks must wait for earlier
-messages to be committed or published. A backfill is history, whose messages are stored but not published.
+messages to be committed or published. A backfill is past readings (never frames) from Home Assistant, whose messages
+are stored but not published.
 """
 
 import asyncio
@@ -118,6 +119,7 @@ class Intake:
         """Before a shutdown, make the meters finish the detections that a restart would lose.
 
         With a durable store, those are only the ones whose state cannot be saved. Without one, they are all of them.
+        A meter without a timer is skipped, since a timer runs for as long as a silence would give it anything to do.
         """
         for name in self._timers.meters() & self._table.active.keys():
             meter = self._table.active[name].meter
@@ -143,8 +145,8 @@ class Intake:
         name = delivery.meter
         if name not in self._table and self._register_first_reading(delivery, readings):
             return
-        active = self._table.admit_input(name, delivery.arrival)
-        if readings.role == "grid":
+        active = self._table.record_arrival(name, delivery.arrival)
+        if readings.role == "grid":  # Solar and battery readings only adjust these, which alone set the meter's time.
             self._check_arrival(active, delivery, readings)
 
         timeline = active.meter.timeline  # It checks the readings' order, and keeps totals of those that it skips.
@@ -156,7 +158,7 @@ class Intake:
 
     def _register_first_reading(self, delivery: Delivery, readings: Readings) -> bool:
         """Add a new name as an unconfirmed meter if it has sent a single reading. Return whether it has."""
-        first_reading = UnconfirmedMeter.from_readings(readings, delivery.arrival)
+        first_reading = UnconfirmedMeter.from_single_reading(readings, delivery.arrival)
         if first_reading is None:
             return False
         self._table.register(delivery.meter, first_reading)
@@ -168,7 +170,7 @@ class Intake:
         """Annotate grid readings with any outage or clock fault that their arrival shows, and restart their timer."""
         if delivery.disconnected_until > active.timestamps.last_arrival:
             readings.continuity = Continuity.RESUMED  # Readings may have been lost while the agent was disconnected.
-        is_clock_stopped = active.timestamps.check(readings, delivery.arrival, active.meter.timeline)
+        is_clock_stopped = active.timestamps.correct_and_annotate(readings, delivery.arrival, active.meter.timeline)
         if is_clock_stopped:
             self._counters.log.warn(
                 "the clock of meter %r has stopped; using arrival times", delivery.meter, key="stopped"
@@ -196,7 +198,7 @@ class Intake:
         is_new_stream = not self._timers.is_running(name, "waveform")
         if is_new_stream and self._timers.count("waveform") >= max_streams:
             raise RefusedError("too_many_meters", f"limits.waveform_meters = {max_streams} is reached")
-        active = self._table.admit_input(name, delivery.arrival)
+        active = self._table.record_arrival(name, delivery.arrival)
         self._timers.restart(name, "waveform", delivery.arrival)
         self._pending.add_result(name, active.meter.process(frame))
         self._counters.frames += 1
@@ -211,7 +213,7 @@ class Intake:
             timeout_s = active.meter.silence_timeout_s(silence)
             if timeout_s is not None and timer.silence_s >= timeout_s:
                 self._pending.add_result(timer.meter, active.meter.on_silence(silence))
-            return active.meter.silence_timeout_s(silence)
+            return active.meter.silence_timeout_s(silence)  # `on_silence` may have changed what it waits for.
         except Exception as error:
             self._counters.refuse(error, timer.meter)
             return None

@@ -4,9 +4,12 @@ Adapters implement `Input`, `Output` and `StateStore`. The runtime implements `R
 and `AgentApi`, which the web page, Home Assistant and the webhook use.
 
 A store keeps each meter as a snapshot of its whole state, followed by journal entries for what has happened since.
-A meter that has been idle is evicted: it leaves memory, and stays in the store. A delivery is one decoded input for one
-meter, such as some readings. The outbox holds the stored messages that are yet to be published. The history holds past
-messages, and keeps the rare ones (alerts and changes of routine) apart so that frequent ones do not displace them.
+A meter that has been idle is evicted: it leaves memory, and stays in the store. A new meter is unconfirmed until its
+second reading: its name may be junk, so it has no detectors yet, and only its reading is kept.
+
+A delivery is one decoded input for one meter, such as some readings. The outbox holds the stored messages that are yet
+to be published. The history holds past messages, and keeps the rare ones (alerts and lasting change points) apart so
+that frequent ones do not displace them.
 """
 
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
@@ -48,7 +51,10 @@ class Receiver(Protocol):
         """
 
     def end_of_burst(self, *, has_more: bool = False) -> None:
-        """Mark the end of a burst of deliveries. `has_more` means that more input is already waiting to be read."""
+        """Start a commit if one is due. An input calls this after delivering what one read of its source returned.
+
+        `has_more` means that more input is already waiting to be read, so commits should be fewer and larger.
+        """
 
 
 class InputStatus(NamedTuple):
@@ -142,7 +148,7 @@ class MeterForgotten:
     """A journal entry that cancels all earlier entries for its meter."""
 
 
-# An `Entry` is an input that the meter processed, or a checkpoint (the saved state of one of its parts).
+# An `Entry` is an input that the meter processed, or a checkpoint: the saved state of one part, such as a detector.
 JournalContent = Entry | DeviceState | MeterForgotten
 
 
@@ -171,11 +177,11 @@ class MeterIndexEntry(NamedTuple):
     silence_timeout_s: float | None
     """After this much silence the meter may have something to report, so it must be loaded."""
     device_state: Fields | None
-    """What `Input.save` returned or, for a meter that has sent only one reading, that reading."""
+    """What `Input.save` returned. An unconfirmed meter has its reading here instead, under the key `first_reading`."""
 
 
 class Snapshot(NamedTuple):
-    """The whole state of a meter: its index entry, and a checkpoint of each of its parts."""
+    """The whole state of a meter: its index entry, and a checkpoint of each detector or other stateful part."""
 
     index_entry: MeterIndexEntry
     parts: list[Checkpoint]
@@ -208,7 +214,7 @@ class Batch:
     messages: list[Message] = field(default_factory=list)
     """The decoded form of `history_only` and `outbox`."""
     delivered: list[int] = field(default_factory=list)
-    """The numbers of earlier messages that can be deleted from the outbox."""
+    """The numbers of earlier output messages that were published or given up, and can be deleted from the outbox."""
     shapes: dict[tuple[str, str], list[float]] = field(default_factory=dict)
     """The power profile of an appliance's latest run, by meter and appliance id."""
     acks: Sequence[object] = ()
@@ -280,9 +286,9 @@ class StateStore(Protocol):
         """Report to the `forget` command that the deletion is stored."""
 
     def quarantine(self, content: object, subject: str, cause: object) -> None:
-        """Report damaged data, and keep a copy if possible.
+        """Report damaged stored data, and keep a copy if possible.
 
-        `subject` starts a sentence that the store ends with "damaged", as in "the state of meter 'a' is".
+        The report is "<subject> damaged", so `subject` ends in a verb, as in "the state of meter 'a' is".
         """
 
 
@@ -310,7 +316,7 @@ class AgentStatus(NamedTuple):
     """The number of input messages that are waiting for the next commit."""
     publish_refusals: int
     quarantined: int
-    """The number of messages that are set aside because the output refuses their topic."""
+    """The number of intact messages that wait for a retry, because the output refuses their topic."""
     notices: list[str]
     """Remarks that do not fail the health check."""
     partitions: Mapping[int, PartitionLag] | None = None
@@ -348,7 +354,7 @@ class AgentApi(MessageFeed, Protocol):
         """Apply and store the owner's change to a meter."""
 
     def meters(self) -> list[str]:
-        """Return the meters' names: those in memory, then the evicted, then those that have sent only one reading."""
+        """Return the meters' names: those in memory, then the evicted, then the unconfirmed."""
 
     def summary(self, meter: str) -> MeterSummary:
         """Return a meter's current state without loading it."""

@@ -13,6 +13,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from math import inf
 from typing import NamedTuple
 
 from edge_agent.detectors.base import Silence
@@ -69,8 +70,8 @@ class UnconfirmedMeter(NamedTuple):
     last_seen: float
 
     @classmethod
-    def from_readings(cls, readings: Readings, arrival: float) -> "UnconfirmedMeter | None":
-        """Return None unless `readings` is exactly one grid reading."""
+    def from_single_reading(cls, readings: Readings, arrival: float) -> "UnconfirmedMeter | None":
+        """Return None unless `readings` is exactly one reading of the grid, rather than of solar or a battery."""
         if len(readings.times) != 1 or readings.role != "grid":
             return None
         return cls(float(readings.times[0]), float(readings.watts[0]), arrival)
@@ -150,9 +151,9 @@ class MeterTable:
         self._make_room(name, first_reading.last_seen)
         self._unconfirmed[name] = first_reading
         self._add_to_journal(name, Readings([first_reading.time], [first_reading.watts]))
-        self._snapshots.mark_journalled(name)
+        self._snapshots.mark_changed_since_snapshot(name)
 
-    def admit_input(self, name: str, arrival: float) -> ActiveMeter:
+    def record_arrival(self, name: str, arrival: float) -> ActiveMeter:
         """Record the arrival of input for a meter, and return the meter. An evicted one must be reloaded first.
 
         A new or unconfirmed name becomes an active meter. If the table is full, a new name takes the place of another
@@ -181,10 +182,10 @@ class MeterTable:
         """List an unconfirmed meter whose reading is already stored, at startup."""
         self._unconfirmed[name] = first_reading
 
-    def finish_replay(self, now: float) -> None:
-        """Switch the meters that replayed journal entries at startup to live operation."""
+    def switch_to_live(self, last_seen: float) -> None:
+        """End the replay of the journal at startup, so that the replayed meters report what they find from now on."""
         for name, active in self._active.items():
-            active.last_seen = now
+            active.last_seen = last_seen
             active.timestamps = TimestampChecker()
             active.meter.end_replay(partial(self._quarantine, name))
 
@@ -205,15 +206,19 @@ class MeterTable:
             self._active[name] = active
 
     def evict_idle(self, now: float) -> None:
-        """Remove idle meters from memory. One with unsaved changes gets a snapshot first, and goes at a later call."""
+        """Remove idle meters from memory. One that has changed gets a snapshot first, and goes at a later call."""
         for name in self._idle_meters(now):
-            # Some detectors hold state that cannot be saved, so they must report what they have found now.
+            # A snapshot omits the samples of an open waveform stream, so the events in them must be reported now.
             if messages := self._active[name].meter.flush_unsaved():
                 self._pending.add_result(name, messages)
-            if self._snapshots.has_unsaved_changes(name):
-                self._snapshots.schedule(name)
-            elif not self._snapshots.is_due(name):  # A scheduled snapshot needs the meter in memory.
+            if self._snapshots.has_changed_since_snapshot(name):
+                self._snapshots.make_due(name)
+            elif not self._snapshots.is_due(name):  # A due snapshot needs the meter in memory.
                 self._evicted[name] = self._active.pop(name).last_seen
+
+    def evict_all(self) -> None:
+        """Treat every meter as idle. As with `evict_idle`, it may take several calls and commits until all are gone."""
+        self.evict_idle(now=inf)
 
     def forget(self, name: str) -> None:
         """Delete a meter from the table now, and from the store with the next commit."""
@@ -246,14 +251,17 @@ class MeterTable:
         half_hours, days = meter.take_totals()
         if half_hours or days:
             self._pending.add_energy(EnergyUpdate(name, half_hours, days))
-        # `Input.save` only returns the state. Its entry is small, so it is not counted towards the journal's size.
-        if device_state := self._input.save(name):
+        if device_state := self._device_state(name):  # It is small, so it is not counted towards the journal's size.
             self._pending.add_entry(JournalEntry(name, DeviceState(device_state)))
-        self._snapshots.mark_journalled(name)
+        self._snapshots.mark_changed_since_snapshot(name)
+
+    def _device_state(self, name: str) -> Fields | None:
+        """Ask the input what it has learned about a meter's gateway. Nothing is written."""
+        return self._input.save(name)
 
     def _add_to_journal(self, name: str, entry: JournalContent) -> None:
         self._pending.add_entry(JournalEntry(name, entry))
-        self._snapshots.count_entry(entry)
+        self._snapshots.add_to_journal_size(entry)
 
     def _add_run_shapes(self) -> None:
         """Add the power profile (shape) of each appliance's latest run in the commit, whether published or not."""
@@ -275,9 +283,10 @@ class MeterTable:
             )
             return Snapshot(entry, parts=[])
         active = self._active[name]
-        # The index entry records how much silence, counted from now, would give this meter something to decide.
+        # The index entry records how long after `last_seen` a silent meter must be loaded, for example to raise the
+        # `silent` alert or to report a step that is waiting for more readings.
         silence_timeout_s = active.meter.silence_timeout_s(active.silence("power", seconds=0))
-        entry = MeterIndexEntry(name, batch_number, active.last_seen, silence_timeout_s, self._input.save(name))
+        entry = MeterIndexEntry(name, batch_number, active.last_seen, silence_timeout_s, self._device_state(name))
         return Snapshot(entry, active.meter.snapshot())
 
     def _idle_meters(self, now: float) -> list[str]:
@@ -313,6 +322,6 @@ class MeterTable:
             raise RefusedError("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
 
     def _quarantine(self, name: str, damage: CorruptCheckpoint) -> None:
-        """Have the store set a damaged checkpoint aside and report it. It appends "damaged" to `subject`."""
+        """Have the store set a checkpoint aside, and report that "the 'steps' state of meter 'a' is damaged"."""
         subject = f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is"
         self._store.quarantine(damage.checkpoint, subject, damage.error)

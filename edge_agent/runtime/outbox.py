@@ -31,6 +31,7 @@ class Outbox:
         self._counters = counters
         self._clock = clock
         self._limit = limit
+        self._max_quarantined = max(limit, MAX_QUARANTINED_PER_TOPIC)  # Over all topics. One always gets its full room.
         self._unsent = 0
         self._unsent_by_meter = Counter[str]()
         self._busiest_meter = ""  # The one with the most unsent messages, as of the last that was added.
@@ -42,7 +43,7 @@ class Outbox:
 
     @property
     def unsent(self) -> int:
-        """The number of messages that await the output's result. Quarantined ones do not count."""
+        """The number of messages that the output has been given, and has neither accepted nor refused yet."""
         return self._unsent
 
     @property
@@ -63,7 +64,9 @@ class Outbox:
     def is_full(self) -> bool:
         """Return whether the unsent and uncommitted messages together have reached the limit.
 
-        The busiest meter counts for at most half of the limit, so that its flood does not stop the others at once.
+        The busiest meter counts for at most half of the limit, so that its flood does not stop the others at once. With
+        a limit of 100, its 300 messages count as 50, and the outbox is full when the other meters have 50 more.
+        Uncommitted messages are not counted by meter, so they are all taken to be the busiest meter's.
         """
         uncommitted = len(self._pending.messages)
         total = self._unsent + uncommitted
@@ -137,9 +140,8 @@ class Outbox:
         messages = self._quarantine.setdefault(topic, deque())
         messages.append(message)
         self._quarantined += 1
-        max_total = max(self._limit, MAX_QUARANTINED_PER_TOPIC)
-        if len(messages) > MAX_QUARANTINED_PER_TOPIC or self._quarantined > max_total:
-            self._drop_oldest(topic)
+        if len(messages) > MAX_QUARANTINED_PER_TOPIC or self._quarantined > self._max_quarantined:
+            self._drop_oldest(topic)  # At either limit, the topic that has just grown makes the room.
 
     def _drop_oldest(self, topic: TopicKey) -> None:
         """Give up publishing a topic's first quarantined message. It stays in the stored history of messages."""

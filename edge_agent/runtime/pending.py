@@ -23,7 +23,7 @@ class PendingCommit:
 
     def _start_batch(self, number: int) -> None:
         self._batch = Batch(number)
-        self._messages: list[Message] = []
+        self._to_publish: list[Message] = []
         self._history_only: list[Message] = []
         self._changed_meters: set[str] = set()
         self._reading_count = 0
@@ -42,12 +42,17 @@ class PendingCommit:
     @property
     def messages(self) -> Sequence[Message]:
         """The messages that will be stored and published."""
-        return self._messages
+        return self._to_publish
 
     @property
     def history_only(self) -> Sequence[Message]:
         """The messages that will be stored but not published."""
         return self._history_only
+
+    @property
+    def message_count(self) -> int:
+        """The number of messages that will be stored, whether they are published or not."""
+        return len(self._to_publish) + len(self._history_only)
 
     @property
     def changed_meters(self) -> Set[str]:
@@ -69,8 +74,16 @@ class PendingCommit:
 
     @property
     def has_work(self) -> bool:
-        """Whether there is anything to store or acknowledge."""
+        """Whether there is anything to store or acknowledge.
+
+        Messages imply a changed meter, and a deleted meter has a journal entry. Snapshots, energy, shapes and the
+        journal's truncation are added only once a commit has begun.
+        """
         return bool(self._acks or self._changed_meters or self._batch.entries or self._batch.delivered)
+
+    def mark_changed(self, meter: str) -> None:
+        """Record that a meter's state has changed without producing messages."""
+        self._changed_meters.add(meter)
 
     def add_result(self, meter: str, messages: Sequence[Message], *, is_backfill: bool = False) -> None:
         """Record that a meter's state has changed, and add the messages that it produced, if any.
@@ -83,7 +96,7 @@ class PendingCommit:
             if is_backfill and not message.still_holds:
                 self._history_only.append(message)
             else:
-                self._messages.append(message)
+                self._to_publish.append(message)
 
     def count_readings(self, count: int) -> None:
         self._reading_count += count
@@ -111,13 +124,13 @@ class PendingCommit:
         self._batch.truncate_journal_through = through_batch
 
     def delete_from_outbox(self, message_number: int) -> None:
-        """Have the commit delete a stored message that needs no further publishing."""
+        """Have the commit delete a stored message that was delivered to the broker, or has been given up."""
         self._batch.delivered.append(message_number)
 
     def delete_meter(self, meter: str) -> None:
-        """Have the commit delete a meter's stored data, and drop its unpublished messages."""
+        """Drop a forgotten meter's new messages, and have the commit delete its stored data before writing the rest."""
         if meter in self._changed_meters:
-            self._messages = [message for message in self._messages if message.meter != meter]
+            self._to_publish = [message for message in self._to_publish if message.meter != meter]
             self._changed_meters.remove(meter)
         self._batch.forgotten.append(meter)
 
@@ -125,9 +138,9 @@ class PendingCommit:
         """Return everything as one batch, with its messages numbered and serialised, and start the next batch."""
         batch = self._batch
         batch.acks = self._acks
-        batch.messages = self._history_only + self._messages
+        batch.messages = self._history_only + self._to_publish  # The store derives appliance records from these.
         batch.history_only = [_serialise(message, NOT_IN_OUTBOX) for message in self._history_only]
-        for message in self._messages:
+        for message in self._to_publish:
             self._last_message_number += 1
             batch.outbox.append(_serialise(message, self._last_message_number))
         self._start_batch(batch.number + 1)
@@ -135,5 +148,6 @@ class PendingCommit:
 
 
 def _serialise(message: Message, number: int) -> OutboxMessage:
-    heading = message.heading
+    """Return a message's stored form. A rare one, such as an alert, has a separate history, so that it lasts longer."""
+    heading = message.heading  # The properties of this kind of message.
     return OutboxMessage(number, message.meter, heading.subtopic, message.to_json().encode(), heading.is_rare)

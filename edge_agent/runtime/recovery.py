@@ -1,8 +1,11 @@
 """Rebuilds the meter table at startup, from the store's index of snapshots and the journal that follows them.
 
-A snapshot is a meter's whole state, and the journal holds the changes since. In the table, a meter is active (in
-memory), evicted (only in the store) or unconfirmed (it has sent a single reading, which its index entry holds in place
-of a device state). A device state is what the input has learned about a meter's device, such as its clock offset.
+A snapshot is a meter's whole state. The journal holds the changes, with a row for each commit, and commits are numbered
+as batches. A meter whose snapshot has a `last_batch` of 7 replays its entries from batch 8 on.
+
+In the table, a meter is active (in memory), evicted (only in the store) or unconfirmed (it has sent a single reading,
+which its index entry holds in place of a device state). A device state is what the input has learned about a meter's
+device, such as its clock offset.
 """
 
 from edge_agent.model.errors import excerpt
@@ -25,7 +28,8 @@ class Recovery:
     """One recovery of an agent's meters.
 
     Only meters with journal entries newer than their snapshots are loaded into memory. Damaged data is skipped, so
-    that it affects no other meter. The store's `quarantine` reports it, by adding "damaged" to the words that it gets.
+    that it affects no other meter. The store's `quarantine` keeps a copy, and completes the sentence that it is given:
+    "the first reading of meter 'a' is" is reported as "the first reading of meter 'a' is damaged".
     """
 
     def __init__(
@@ -46,10 +50,10 @@ class Recovery:
         snapshot_batches = {index_entry.name: index_entry.last_batch for index_entry in index}
         async for row in self._store.journal():
             for name, entry in row.entries:
-                self._snapshots.count_entry(entry)
+                self._snapshots.add_to_journal_size(entry)  # It takes up room even if a snapshot covers it.
                 if row.batch > snapshot_batches.get(name, 0):
                     await self._replay_entry(name, entry)
-        self._table.finish_replay(self._now)
+        self._table.switch_to_live(last_seen=self._now)
         self._restore_device_states()
 
     def _restore_index_entry(self, index_entry: MeterIndexEntry) -> None:
@@ -85,13 +89,13 @@ class Recovery:
         """Apply an entry to a meter. As in live operation, a new name's single reading leaves it unconfirmed."""
         first_reading = None
         if name not in self._table and isinstance(entry, Readings):
-            first_reading = UnconfirmedMeter.from_readings(entry, self._now)
+            first_reading = UnconfirmedMeter.from_single_reading(entry, self._now)
         if first_reading:
             self._table.restore_unconfirmed(name, first_reading)
         else:
             active = self._table.active.get(name) or self._table.activate(name)
             active.meter.replay(entry)
-        self._snapshots.mark_journalled(name)
+        self._snapshots.mark_changed_since_snapshot(name)
 
     def _restore_device_states(self) -> None:
         for name, state in self._device_states.items():

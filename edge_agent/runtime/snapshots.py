@@ -13,9 +13,9 @@ from edge_agent.pipeline.stored import Checkpoint
 from edge_agent.runtime.interfaces import JournalContent, Snapshot
 from edge_agent.runtime.pending import PendingCommit
 
-# A checkpoint (the saved state of one part of a meter) counts as this many readings in the journal's size.
+# A checkpoint, the saved state of one part of a meter such as a detector, counts as this many readings in the journal.
 CHECKPOINT_SIZE = 3
-# A meter that has sent one reading has only an index entry to write, which counts as this fraction of a snapshot.
+# A meter gets its parts only with its second reading. Until then, its snapshot counts as this fraction of a full one.
 EMPTY_SNAPSHOT_COST = 0.02
 
 
@@ -42,9 +42,9 @@ class SnapshotScheduler:
         self._policy = policy
         self._is_durable = is_durable
         self._journalled: set[str] = set()  # Meters with journal entries newer than their snapshots.
-        self._due: dict[str, None] = {}  # An ordered set of the meters that wait for a snapshot.
+        self._due: dict[str, None] = {}  # The set of meters that wait for a snapshot. The last added is taken first.
         self._journal_size = 0  # Readings, or their equivalent, since the last compaction began.
-        self._compacting_through = 0  # The number of the commit in which compaction began, or 0 if none is running.
+        self._compacting_through = 0  # The `batch_number` of the commit that began the running compaction, or 0.
 
     @property
     def has_due_snapshots(self) -> bool:
@@ -53,16 +53,14 @@ class SnapshotScheduler:
     def is_due(self, meter: str) -> bool:
         return meter in self._due
 
-    def has_unsaved_changes(self, meter: str) -> bool:
-        """Return whether a meter has changed since its last snapshot."""
+    def has_changed_since_snapshot(self, meter: str) -> bool:
         return meter in self._journalled or meter in self._pending.changed_meters
 
-    def mark_journalled(self, meter: str) -> None:
+    def mark_changed_since_snapshot(self, meter: str) -> None:
         """Record that the journal cannot be truncated until this meter has a new snapshot."""
         self._journalled.add(meter)
 
-    def count_entry(self, entry: JournalContent) -> None:
-        """Add an entry to the journal's size."""
+    def add_to_journal_size(self, entry: JournalContent) -> None:
         if isinstance(entry, Readings):
             self._journal_size += len(entry.times)
         elif isinstance(entry, Checkpoint):
@@ -70,8 +68,7 @@ class SnapshotScheduler:
         else:
             self._journal_size += 1
 
-    def schedule(self, meter: str) -> None:
-        """Make one meter due for a snapshot."""
+    def make_due(self, meter: str) -> None:
         self._due[meter] = None
 
     def start_compaction(self) -> None:
@@ -84,9 +81,12 @@ class SnapshotScheduler:
         self._due.pop(meter, None)
         self._journalled.discard(meter)
 
-    def add_due_snapshots(self, take_snapshot: Callable[[str], Snapshot], active_meters: int) -> None:
-        """Add as many due snapshots to the pending commit as one commit may hold, after starting any due compaction."""
-        if self._needs_compaction(active_meters):
+    def add_due_snapshots(self, take_snapshot: Callable[[str], Snapshot], meters_with_parts: int) -> None:
+        """Add as many due snapshots to the pending commit as one commit may hold, after starting any due compaction.
+
+        `meters_with_parts` counts the meters in memory, without those that have sent only one reading.
+        """
+        if self._needs_compaction(meters_with_parts):
             self.start_compaction()
         budget: float = self._policy.snapshots_per_commit
         while self._due and budget > 0:
@@ -95,13 +95,14 @@ class SnapshotScheduler:
             snapshot = take_snapshot(meter)
             self._pending.add_snapshot(snapshot)
             budget -= 1 if snapshot.parts else EMPTY_SNAPSHOT_COST
-        if not self._due:
+        if self._compacting_through and not self._due:
             self._pending.truncate_journal(self._compacting_through)
             self._compacting_through = 0
 
-    def _needs_compaction(self, active_meters: int) -> bool:
+    def _needs_compaction(self, meters_with_parts: int) -> bool:
         if self._compacting_through or not self._is_durable:
             return False
-        meters = min(len(self._journalled), active_meters)
+        # Meters without parts are in the journal too, but are cheap to save, and do not raise its limit.
+        meters = min(len(self._journalled), meters_with_parts)
         max_size = max(self._policy.journal_readings, self._policy.journal_readings_per_meter * meters)
         return self._journal_size > max_size

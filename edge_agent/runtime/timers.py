@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from edge_agent.model.readings import Source
 
-# Every timer first expires after this much silence. Only then does the caller compute the meter's real timeout and
-# call `set_timeout`, so that it never has to for a meter that sends often.
+# Computing a meter's real timeout at every reading would be costly, so a timer first expires after this much silence.
+# Only then does the caller compute the real one, and pass it to `set_timeout`.
 INITIAL_TIMEOUT_S = 1
 
 

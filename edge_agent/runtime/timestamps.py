@@ -25,11 +25,11 @@ class TimestampChecker:
     _timestamp_arrival: float = 0  # When that timestamp first arrived.
     _timestamp_watts: float = 0  # The power that it first came with.
 
-    def check(self, readings: Readings, arrival: float, timeline: Timeline) -> bool:
+    def correct_and_annotate(self, readings: Readings, arrival: float, timeline: Timeline) -> bool:
         """Annotate `readings` in place with what their arrival shows, and return whether their clock has stopped.
 
         A reading from a stopped clock gets its arrival time as its timestamp. `timeline` is the pipeline's record of
-        the meter's timestamps so far.
+        the meter's timestamps so far. It sees a jump in a timestamp that is several usual intervals after its newest.
         """
         timestamp = readings.times[0]
         is_stopped = False
@@ -61,11 +61,17 @@ class TimestampChecker:
         self._timestamp_watts = nan  # No power equals NaN, so the clock counts as stopped until its timestamp changes.
 
     def _classify_jump(self, readings: Readings, arrival: float, previous_timestamp: float) -> None:
-        """Mark a forward jump as a real gap or as a clock that runs ahead, if the arrival time shows which it is."""
+        """Mark a forward jump as a real gap or as a clock that runs ahead, if the arrival time shows which it is.
+
+        Suppose that a reading stamped 12:00 is followed by one stamped 13:00. If they arrive at 12:00 and 13:00, the
+        meter was silent for as long as the jump (half as long is enough), so the gap is real. If the second arrives at
+        12:01, the clock is ahead. If both arrive at 15:00, as in a recording, nothing is marked.
+        """
         timestamp = readings.times[0]
         is_current = abs(timestamp - arrival) <= LIVE_WITHIN_S
         was_silent_for_half_the_jump = arrival - self.last_arrival >= (timestamp - previous_timestamp) / 2
         is_in_future = timestamp - arrival > MAX_CLOCK_LEAD_S
+        # If the clock was ahead before the jump, being ahead now says nothing about the jump itself.
         was_in_future = previous_timestamp - arrival > MAX_CLOCK_LEAD_S
         if is_current and was_silent_for_half_the_jump:
             readings.clock_check = ClockCheck.RIGHT  # The timestamp is correct, so the jump is a real gap.

@@ -2,7 +2,7 @@
 
 If the partitions' meters do not all fit in memory, the partitions take turns. A paused partition reads no input. Its
 agent notices the pause by itself, and evicts all its meters (saves them and drops them from memory) to make room for
-the others. An active meter is one that is in memory, and a running partition is one that is not paused.
+the others. An agent's `meter_count` is all the meters that it knows, and its `active_meter_count` those in memory.
 """
 
 import asyncio
@@ -47,7 +47,7 @@ class Partition:
 
     @property
     def meters_reserved(self) -> int:
-        """The meters that it has in memory if it is paused, or may load if it is running."""
+        """The meters that it has in memory if it is paused, and otherwise all that it may load."""
         return self.agent.active_meter_count if self.input.is_paused() else self.agent.meter_count
 
     def start_turn(self, now: float) -> None:
@@ -88,7 +88,7 @@ class Worker:
         self._recovery_lock = asyncio.Lock()
 
     async def add_partition(self, number: int, agent: Agent, source: PartitionInput, stop: asyncio.Event) -> bool:
-        """Recover a partition's agent and give it turns. Return False if `stop` was set before recovery could begin.
+        """Recover a partition's agent from its stored state, and give it turns. Return False if `stop` was set first.
 
         Recovery loads meters into memory, so partitions recover one at a time, and wait for evictions to make room.
         """
@@ -117,17 +117,17 @@ class Worker:
         """Pause and resume partitions so that their meters fit in memory, and the longest paused runs next."""
         now = self._clock.monotonic()
         partitions = sorted(self._partitions.values(), key=lambda partition: partition.switched_at)
-        running = [partition for partition in partitions if not partition.input.is_paused()]
+        unpaused = [partition for partition in partitions if not partition.input.is_paused()]
         paused = [partition for partition in partitions if partition.input.is_paused()]
 
-        # Running partitions may have gained meters. If they no longer fit, pause those that started last.
-        while len(running) > 1 and sum(partition.agent.meter_count for partition in running) > self._max_meters:
-            running.pop().end_turn(now)
+        # Partitions may have gained meters during their turns. If they no longer fit, pause those that started last.
+        while len(unpaused) > 1 and sum(partition.agent.meter_count for partition in unpaused) > self._max_meters:
+            unpaused.pop().end_turn(now)
 
         for candidate in paused:
             if not self._has_room_for(candidate):
                 # End expired turns to make room for it, and start no later partition, which would overtake it.
-                for partition in running:
+                for partition in unpaused:
                     if partition.is_turn_over(now):
                         partition.end_turn(now)
                 return
@@ -161,7 +161,7 @@ class Worker:
         )
 
     def running(self, meter: str) -> list[Appliance]:
-        """Return a meter's running appliances, or none if another worker owns it."""
+        """Return the appliances that are switched on behind a meter, or none if another worker owns it."""
         agent = self._agent_of(meter)
         return agent.running(meter) if agent else []
 
@@ -175,7 +175,7 @@ class Worker:
         return await agent.overview(meter) if agent else None
 
     def subscribe(self, listener: MessageListener) -> None:
-        """Call `listener` with each commit's new messages, from every partition that this worker has now or later."""
+        """Call `listener` with new messages once they are stored, from each partition that is owned now or later."""
         self._listeners.append(listener)
 
     def on_forget(self, listener: Callable[[str], None]) -> None:

@@ -20,11 +20,11 @@ def three_commits(readings_per_meter, *, is_durable=True):
     pending = PendingCommit()
     scheduler = SnapshotScheduler(pending, POLICY, is_durable=is_durable)
     for meter in METERS:
-        scheduler.count_entry(Readings([0.0] * readings_per_meter, [0.0] * readings_per_meter))
-        scheduler.mark_journalled(meter)
+        scheduler.add_to_journal_size(Readings([0.0] * readings_per_meter, [0.0] * readings_per_meter))
+        scheduler.mark_changed_since_snapshot(meter)
     batches = []
     for _ in range(3):
-        scheduler.add_due_snapshots(take_snapshot, active_meters=len(METERS))
+        scheduler.add_due_snapshots(take_snapshot, meters_with_parts=len(METERS))
         batches.append(pending.take_batch())
     return batches
 
