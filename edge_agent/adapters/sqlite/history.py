@@ -1,4 +1,4 @@
-"""A bounded table of the latest messages, which the page shows.
+"""A bounded table of the latest messages, which the agent's web page shows.
 
 When it is full, the meters that have the most messages lose their oldest, so a quiet meter keeps its own.
 """
@@ -20,7 +20,7 @@ class HistoryTable:
         self._added_since_trim = limit  # The first addition trims, in case the limit was lowered.
 
     def add(self, database: sqlite3.Connection, messages: Sequence[OutboxMessage]) -> None:
-        """Append messages, within the caller's transaction."""
+        """Append messages, within the caller's transaction. A limit of 0 adds none, and leaves the existing rows."""
         if not messages or self._limit == 0:
             return
         rows = [(message.meter, message.payload) for message in messages]
@@ -32,11 +32,15 @@ class HistoryTable:
             self._added_since_trim = 0
 
     def _trim(self, database: sqlite3.Connection, room: int) -> None:
-        """Share `room` rows equally among the meters. What a meter does not need goes to those that have more."""
+        """Share `room` rows equally among the meters. What a meter does not need goes to those that have more.
+
+        With room for 10 rows, meters that have 2, 9 and 9 keep 2, 4 and 4.
+        """
         table = self._table
-        counts = database.execute(f"SELECT count(*), meter FROM {table} GROUP BY meter ORDER BY 1").fetchall()
-        for index, (count, meter) in enumerate(counts):
-            meters_left = len(counts) - index
+        query = f"SELECT count(*), meter FROM {table} GROUP BY meter ORDER BY count(*)"
+        fewest_rows_first = database.execute(query).fetchall()
+        for index, (count, meter) in enumerate(fewest_rows_first):
+            meters_left = len(fewest_rows_first) - index
             share = max(room // meters_left, 1)
             if count > share:
                 oldest = f"SELECT id FROM {table} WHERE meter = ? ORDER BY id LIMIT ?"

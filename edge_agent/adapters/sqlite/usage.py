@@ -1,7 +1,8 @@
 """Writes a meter's energy records: its half hours and days, its appliances' runs, and each appliance's totals.
 
-A run is one use of an appliance, a share is its energy on one day, and its shape is the usual power profile of a run.
-Old records are deleted by count rather than by date, so that a wrong clock cannot erase them all.
+The table `energy` holds a meter's Wh by half hour, `days` its totals by day, `shares` each appliance's Wh by day, and
+`runs` each single use of an appliance. Old records are deleted by count rather than by date, so that a wrong clock
+cannot erase them all.
 """
 
 import json
@@ -10,7 +11,7 @@ import time
 from collections.abc import Sequence
 from datetime import tzinfo
 
-from edge_agent.accounting.days import DailyUsage, day_of, shares_of
+from edge_agent.accounting.days import day_of, shares_of
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, SignalWarning
 from edge_agent.model.readings import DayTotal, HalfHour
 from edge_agent.runtime.interfaces import Batch
@@ -23,6 +24,11 @@ MAX_AHEAD_S = 2 * 86_400  # After a clock is set back, records further than this
 
 ADD_SHARE = """
 INSERT INTO shares (meter, day, appliance, wh) VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET wh = wh + excluded.wh
+"""
+MERGE_SHARES = """
+INSERT INTO shares (meter, day, appliance, wh)
+SELECT meter, day, :into, wh FROM shares WHERE meter = :meter AND appliance = :merged
+ON CONFLICT DO UPDATE SET wh = wh + excluded.wh
 """
 # A day's totals are added to any that it has, since a clock that is set back or a new time zone can end a day twice.
 ADD_DAY = """
@@ -52,6 +58,7 @@ class UsageWriter:
     """Writes the energy records of a batch, within the caller's transaction."""
 
     def __init__(self, database: sqlite3.Connection, limits: RecordSettings, zone: tzinfo) -> None:
+        """The limits apply to each meter, and a limit of 0 records none."""
         self._database = database
         self._zone = zone
         self._max_runs = limits.runs
@@ -63,18 +70,17 @@ class UsageWriter:
         for message in batch.messages:
             if isinstance(message, ApplianceRun):
                 self._add_run(message)
-            elif isinstance(message, ApplianceChange) and message.change == "amended":
-                self._update_appliance(message, runs=0, wh=0)
-            elif isinstance(message, ApplianceChange) and message.into:
-                self._merge(message.meter, message.appliance, message.into)
+            elif isinstance(message, ApplianceChange):
+                self._apply_change(message)
         for (meter, appliance), shape in batch.shapes.items():
             self._update_shape(meter, appliance, shape)
 
         for update in batch.energy:
             self._add_days(update.meter, update.days)
             self._add_half_hours(update.meter, update.half_hours)
-        for index_entry, parts in batch.snapshots:
-            if parts:
+        # Besides once a day, half hours are trimmed whenever a meter's whole state is saved as a snapshot.
+        for index_entry, detector_states in batch.snapshots:
+            if detector_states:  # A meter that has sent only one reading has none, and no half hours either.
                 self._trim_half_hours(index_entry.name)
 
         for message in batch.messages:
@@ -90,6 +96,12 @@ class UsageWriter:
                 self._database.execute(ADD_SHARE, (run.meter, share.day, share.appliance, share.wh))
         self._update_appliance(run, runs=1, wh=run.energy_wh)
 
+    def _apply_change(self, message: ApplianceChange) -> None:
+        if message.change == "amended":  # The owner has edited it, for example to rename it.
+            self._update_appliance(message, runs=0, wh=0)
+        elif message.change == "merged" and message.into:
+            self._merge(message.meter, message.appliance, message.into)
+
     def _update_appliance(self, message: ApplianceRun | ApplianceChange, runs: int, wh: float) -> None:
         """Take the appliance's name and kind from a message, and add to its totals."""
         identity = {"meter": message.meter, "id": message.appliance}
@@ -103,24 +115,20 @@ class UsageWriter:
         execute("UPDATE OR REPLACE runs SET appliance = :into WHERE meter = :meter AND appliance = :merged", ids)
         execute(MERGE_APPLIANCE, ids)
         execute("DELETE FROM appliances WHERE meter = :meter AND id = :merged", ids)
-
-        of_both = "FROM shares WHERE meter = :meter AND appliance IN (:merged, :into)"
-        usage = DailyUsage()
-        for appliance, day, wh in execute(f"SELECT appliance, day, wh {of_both}", ids):
-            usage.add_share(appliance, day, wh)
-        usage.merge(merged, into)
-        execute(f"DELETE {of_both}", ids)
-        self._database.executemany(ADD_SHARE, [(meter, day, into, wh) for day, wh in usage.shares[into].items()])
+        execute(MERGE_SHARES, ids)
+        execute("DELETE FROM shares WHERE meter = :meter AND appliance = :merged", ids)
 
     def _update_shape(self, meter: str, appliance: str, latest: list[float]) -> None:
-        """Move an appliance's usual power profile towards that of its latest run."""
+        """Move an appliance's usual shape towards its latest run's. A shape is the watts in equal parts of a run."""
         key = (meter, appliance)
         row = self._database.execute("SELECT shape FROM appliances WHERE meter = ? AND id = ?", key).fetchone()
         if row is None:
             return
-        pairs = zip(json.loads(row[0]), latest, strict=False)
-        usual = [round(old + NEW_SHAPE_WEIGHT * (new - old), 1) for old, new in pairs]
-        shape = json.dumps(usual or latest)
+        if usual := json.loads(row[0]):
+            usual = [round(old + NEW_SHAPE_WEIGHT * (new - old), 1) for old, new in zip(usual, latest, strict=False)]
+        else:  # This is its first shape.
+            usual = latest
+        shape = json.dumps(usual)
         self._database.execute("UPDATE appliances SET shape = ? WHERE meter = ? AND id = ?", (shape, *key))
 
     def _add_days(self, meter: str, days: Sequence[DayTotal]) -> None:
@@ -139,7 +147,7 @@ class UsageWriter:
             return
         rows = [(meter, half_hour.number, half_hour.wh) for half_hour in half_hours]
         self._database.executemany("REPLACE INTO energy (meter, half_hour, wh) VALUES (?, ?, ?)", rows)
-        if any(half_hour.number % HALF_HOURS_A_DAY == 0 for half_hour in half_hours):  # Once a day is often enough.
+        if any(half_hour.number % HALF_HOURS_A_DAY == 0 for half_hour in half_hours):  # Trim daily, at midnight UTC.
             self._trim_half_hours(meter)
 
     def _trim_half_hours(self, meter: str) -> None:
