@@ -156,6 +156,19 @@ def test_one_damaged_meter_harms_no_other(stored, caplog):
     assert "meter 'a'" in caplog.text
 
 
+def test_the_write_ahead_log_of_a_lost_database_is_not_applied_to_the_new_one(tmp_path):
+    bench = Bench(state=tmp_path / "live")
+    send(bench, "m", *steps([100, 2100]))
+    bench.table.snapshot_all()
+    bench.commit()
+    killed = shutil.copytree(tmp_path / "live", tmp_path / "killed")
+    (killed / "state.sqlite").unlink()
+    old_log = (killed / "state.sqlite-wal").read_bytes()
+
+    assert Bench(state=killed).agent.meters() == []
+    assert [path.read_bytes() for path in killed.glob("damaged-*/state.sqlite-wal")] == [old_log]
+
+
 def test_state_from_a_newer_release_is_refused_untouched(stored):
     sql(stored, "PRAGMA user_version = 99")
     before = (stored / "state.sqlite").read_bytes()

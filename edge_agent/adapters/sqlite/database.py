@@ -96,6 +96,8 @@ def _open(folder: StateFolder, migrations: Migrations) -> sqlite3.Connection:
         with closing(open_read_only(folder.database)) as database:
             _check(database, folder)
     else:
+        if folder.has_sqlite_log():  # SQLite would apply a lost database's log to the new one.
+            folder.set_database_aside()
         _create(folder.database)
     folder.integrity_check_marker.unlink(missing_ok=True)  # The check that it asked for has been done.
     database = sqlite3.connect(folder.database, isolation_level=None, check_same_thread=False, timeout=BUSY_TIMEOUT_S)

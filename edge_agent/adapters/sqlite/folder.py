@@ -59,6 +59,10 @@ class StateFolder:
         """Release the lock."""
         os.close(self._lock)
 
+    def has_sqlite_log(self) -> bool:
+        """Return whether the folder has a write-ahead log or a rollback journal of SQLite's."""
+        return any((self.path / f"{DATABASE}-{suffix}").exists() for suffix in ("wal", "journal"))
+
     def set_database_aside(self) -> Path:
         """Move the database, SQLite's `-wal` and `-shm` files and `RECENT` into a new subfolder, and return that."""
         aside = Path(tempfile.mkdtemp(prefix=f"damaged-{datetime.now(UTC):%Y%m%dT%H%M%S}-", dir=self.path))
