@@ -169,6 +169,16 @@ def test_the_write_ahead_log_of_a_lost_database_is_not_applied_to_the_new_one(tm
     assert [path.read_bytes() for path in killed.glob("damaged-*/state.sqlite-wal")] == [old_log]
 
 
+def test_a_damaged_unsent_message_that_cannot_be_deleted_does_not_stop_the_start(tmp_path, monkeypatch):
+    monkeypatch.setattr("edge_agent.adapters.sqlite.database.BUSY_TIMEOUT_S", 0)
+    store = Bench(state=tmp_path).store
+    sql(tmp_path, "INSERT INTO outbox VALUES (1, 'm/gap', x'00', 0)")
+    with closing(sqlite3.connect(tmp_path / "state.sqlite")) as other_writer:
+        other_writer.execute("BEGIN IMMEDIATE")  # The store's writes now fail with the same exception as a full disk's.
+        assert asyncio.run(store.read_index()).unsent == []
+    assert store.notices == ["an unsent message is damaged, and set aside"]
+
+
 def test_state_from_a_newer_release_is_refused_untouched(stored):
     sql(stored, "PRAGMA user_version = 99")
     before = (stored / "state.sqlite").read_bytes()

@@ -192,8 +192,7 @@ class SqliteStore:
         self.has_subscribed = bool(earlier)
         stale = [pattern for pattern in earlier if pattern not in filters][:MAX_STALE_FILTERS]
         if set(earlier) != {*filters, *stale}:
-            with suppress(sqlite3.OperationalError):  # The first commit will report a full disk.
-                self._writer.execute("REPLACE INTO meta VALUES ('filters', ?)", (json.dumps(filters + stale),))
+            self._write_at_startup("REPLACE INTO meta VALUES ('filters', ?)", json.dumps(filters + stale))
         return stale
 
     def quarantine(self, content: object, subject: str, cause: object) -> None:
@@ -265,7 +264,7 @@ class SqliteStore:
             else:
                 row = repr((topic, payload)).encode()
                 self.quarantine(row, subject="an unsent message is", cause="its checksum is wrong")
-                self._writer.execute("DELETE FROM outbox WHERE id = ?", (number,))
+                self._write_at_startup("DELETE FROM outbox WHERE id = ?", number)
         return messages
 
     def _recent_commits(self) -> RecentCommits | None:
@@ -314,6 +313,14 @@ class SqliteStore:
                 raise StoreUnavailableError(error) from None
         if self._recent and new_generation:
             self._recent.start_again(new_generation.encode())
+
+    def _write_at_startup(self, statement: str, *values: object) -> None:
+        """Make a change that the next start can repeat. A full disk is left for the first commit to report."""
+        try:
+            with suppress(sqlite3.OperationalError):
+                self._writer.execute(statement, values)
+        except sqlite3.Error as error:
+            raise self._fail_permanently(error) from None
 
     def _highest(self, table: str, column: str) -> int:
         ((highest,),) = self._read(f"SELECT coalesce(max({column}), 0) FROM {table}")
