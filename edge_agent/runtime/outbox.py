@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Iterable
+from operator import attrgetter
 
 from edge_agent.runtime.clock import AgentClock
 from edge_agent.runtime.counters import Counters
@@ -126,7 +127,7 @@ class Outbox:
         self._quarantined -= len(released)
         self._mark_published(message)
         others = [other for other in released if other is not message]
-        self.add(sorted(others, key=lambda other: other.number))
+        self.add(sorted(others, key=attrgetter("number")))
 
     def _mark_published(self, message: OutboxMessage) -> None:
         self._counters.published += 1
@@ -144,9 +145,12 @@ class Outbox:
             self._drop_oldest(topic)  # At either limit, the topic that has just grown makes the room.
 
     def _drop_oldest(self, topic: TopicKey) -> None:
-        """Give up publishing a topic's first quarantined message. It stays in the stored history of messages."""
-        messages = self._quarantine[topic]
-        self._pending.delete_from_outbox(messages.popleft().number)
+        """Give up on a topic's oldest quarantined message that is not being retried. It stays in the stored history."""
+        messages = self._quarantine[topic]  # Refused retries rotate them, so the first may not be the oldest.
+        waiting = (message for message in messages if message.number not in self._retrying)
+        oldest = min(waiting, key=attrgetter("number"))
+        messages.remove(oldest)
+        self._pending.delete_from_outbox(oldest.number)
         if not messages:
             del self._quarantine[topic]
         self._quarantined -= 1

@@ -101,6 +101,29 @@ def test_the_oldest_quarantined_messages_are_dropped_at_the_limit():
     assert scenario.counters.dropped == 2
 
 
+def scenario_with_a_full_quarantine_and_a_retry_in_flight():
+    scenario = Scenario()
+    scenario.add(MAX_QUARANTINED_PER_TOPIC)
+    scenario.output.answer_all("not authorised")
+    scenario.retry_after(RETRY_AFTER_S + 1)
+    return scenario
+
+
+def test_the_oldest_message_is_dropped_even_after_its_retry_was_refused():
+    scenario = scenario_with_a_full_quarantine_and_a_retry_in_flight()
+    scenario.output.answer_all("not authorised")
+    scenario.add()
+    assert scenario.take_deleted_numbers() == [1]
+
+
+def test_a_message_is_not_dropped_while_it_is_being_retried():
+    scenario = scenario_with_a_full_quarantine_and_a_retry_in_flight()
+    scenario.add()
+    assert scenario.take_deleted_numbers() == [2]
+    scenario.output.answer_all()
+    assert scenario.take_deleted_numbers() == [1]
+
+
 def test_several_meters_fill_the_outbox_at_its_limit():
     scenario = Scenario()
     for number in range(LIMIT):
