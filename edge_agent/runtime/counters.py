@@ -47,5 +47,5 @@ class Counters:
             self.last_refusal = f"{quoted_origin}: {type(error).__name__}"
             self.refusals["internal_error"] += count
             self.log.warn(
-                "internal error in edge-agent on %r; please report it", origin, key="internal_error", trace=True
+                "internal error in edge-agent on %s; please report it", quoted_origin, key="internal_error", trace=True
             )
