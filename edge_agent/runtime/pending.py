@@ -131,6 +131,7 @@ class PendingCommit:
         """Drop a forgotten meter's new messages, and have the commit delete its stored data before writing the rest."""
         if meter in self._changed_meters:
             self._to_publish = [message for message in self._to_publish if message.meter != meter]
+            self._history_only = [message for message in self._history_only if message.meter != meter]
             self._changed_meters.remove(meter)
         self._batch.forgotten.append(meter)
 

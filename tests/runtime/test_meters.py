@@ -1,7 +1,8 @@
 """The meter table evicts idle meters, and stays within its limit when junk names arrive."""
 
-from tests.support.bench import Bench
-from tests.support.signals import T0
+from edge_agent.model.readings import Delivery, Readings
+from tests.support.bench import Bench, finished
+from tests.support.signals import T0, steps
 
 
 def test_an_idle_meter_is_evicted_and_a_month_later_gives_up_its_place():
@@ -26,6 +27,15 @@ def test_a_meter_is_not_evicted_before_its_snapshot_is_committed():
     for _ in range(3):
         bench.table.evict_idle(T0 + 8000)
     assert list(bench.table.active) == ["m"]
+
+
+def test_a_meter_that_is_forgotten_during_a_backfill_leaves_no_history():
+    bench = Bench()
+    bench.agent.take(Delivery("m", Readings(*steps([100, 2100, 100])), T0, is_backfill=True))
+    assert bench.agent.pending.history_only
+    bench.table.forget("m")
+    bench.commit()
+    assert finished(bench.agent.history("m", 10)) == []
 
 
 def test_names_with_one_reading_stay_unconfirmed_and_are_replaced_first(tmp_path):
