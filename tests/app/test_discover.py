@@ -249,3 +249,8 @@ def test_values_that_are_not_power_are_not_listed():
         "deep": json.loads("[" * 100 + "]" * 100),
     }
     assert discovered_recipes(discovery_messages(payloads)) == []
+
+
+def test_house_counts_in_a_one_level_name_with_a_phase():
+    (row,) = discovered_rows(discovery_messages({"house_power/l1": "412"}))
+    assert row["role"] == "house"

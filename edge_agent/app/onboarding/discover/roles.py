@@ -70,6 +70,6 @@ def _role_in_level(level: Words, power: PowerSignal, *, is_grid_meter: bool) -> 
     level_meanings = meanings(level)
     role = next((role for role in ROLE_PRECEDENCE if role in level_meanings), None)
     # Many topics start with `home/`, so that word counts only in or just before the value's own name.
-    if role == "house" and (is_grid_meter or level not in power.levels[power.name_start - 1 :]):
+    if role == "house" and (is_grid_meter or level not in power.levels[max(power.name_start - 1, 0) :]):
         return None
     return role
