@@ -254,3 +254,17 @@ def test_values_that_are_not_power_are_not_listed():
 def test_house_counts_in_a_one_level_name_with_a_phase():
     (row,) = discovered_rows(discovery_messages({"house_power/l1": "412"}))
     assert row["role"] == "house"
+
+
+@pytest.mark.parametrize(
+    ("topic", "expected"),
+    [
+        ("a/power_mW", [(None, 5)]),
+        ("a/power_mWh", []),
+        ("Zähler/power", [("grid", 5000)]),
+        ("Wärmepumpe/power", [("circuit", 5000)]),
+    ],
+)
+def test_words_are_understood_in_their_usual_spelling(topic, expected):
+    rows = discovered_rows(discovery_messages({topic: "5000"}))
+    assert [(row["role"], row["watts"]) for row in rows] == expected

@@ -33,12 +33,13 @@ WORDS_BY_MEANING = {
     "discharge": "discharge discharging",
     # What is being measured.
     "grid": "grid mains net netz evu utility powermeter smartmeter hausanschluss",
-    "meter": "meter main emeter em zaehler zahler sml linky dsmr han lesekopf electricity strom tic site",
+    "meter": "meter main emeter em zähler zaehler zahler sml linky dsmr han lesekopf electricity strom tic site",
     "house": "house home haus household load whole",
     "solar": "solar pv mppt inverter wechselrichter dtu balkon",
     "battery": "battery batt bat akku batterie storage",
     "circuit": "plug socket steckdose switch relay pm outlet lamp light kettle washer washing dryer dishwasher fridge "
-    "freezer oven heater boiler heatpump pump waermepumpe charger wallbox loadpoints ev tv circuit garage kitchen",
+    "freezer oven heater boiler heatpump pump wärmepumpe waermepumpe charger wallbox loadpoints ev tv circuit "
+    "garage kitchen",
     # A key whose text gives the direction of another value.
     "direction": "flow direction",
     # One of a device's measuring inputs.
@@ -87,7 +88,7 @@ MAX_NAME_CHARS = 200  # the rest of a longer name is ignored
 MIN_EMBEDDED_CHARS = 5  # words this long are also found inside others, as in "powertotal" and "wirkleistung"
 
 # Units that splitting at capital letters would break apart.
-MIXED_CASE_UNIT = re.compile(r"(?<![a-z])(kWh|kW|kVAr?h?)")
+MIXED_CASE_UNIT = re.compile(r"(?<![a-z])(kWh|kW|kVAr?h?|mW(?![a-z]))")
 # A word in lower case or with one capital, a run of capitals, or a number.
 TOKEN = re.compile(r"[A-Z]?[a-zäöüé]+|[A-Z]+(?![a-z])|\d+")
 _LONG_WORDS = [word for word in MEANING_OF_WORD if len(word) >= MIN_EMBEDDED_CHARS]
