@@ -268,3 +268,10 @@ def test_house_counts_in_a_one_level_name_with_a_phase():
 def test_words_are_understood_in_their_usual_spelling(topic, expected):
     rows = discovered_rows(discovery_messages({topic: "5000"}))
     assert [(row["role"], row["watts"]) for row in rows] == expected
+
+
+@pytest.mark.parametrize("key", ["Mains (now)", "Mains  now", "Mains|int"])
+def test_a_quoted_key_in_a_template_is_taken_literally(key):
+    config = {"stat_t": "box/state", "unit_of_meas": "kW", "val_tpl": "{{ value_json['" + key + "'] | default('0') }}"}
+    (row,) = discovered_rows(discovery_messages({"homeassistant/sensor/box/config": config, "box/state": {key: 2}}))
+    assert row["watts"] == 2000

@@ -22,7 +22,8 @@ PATH_KEY = r"""\.(\w+)|\[\s*(?:'([^']*)'|"([^"]*)"|(\d+))\s*\]"""
 SCALING = r"(?P<operator>[*/]|\| ?multiply) ?(?P<operand>-?\d+(?:\.\d+)?) ?"
 SIMPLE_TEMPLATE = re.compile(rf"\{{\{{ ?value(?:_json(?P<path>(?:{PATH_KEY})*))? ?(?:{SCALING})?\}}\}}")
 # Filters that do not scale the value, which are removed before matching.
-IGNORED_FILTERS = re.compile(r"\|\s*(float|int|round|default|is_defined)\b(\([^()]*\))?")
+IGNORED_FILTERS = r"\|\s*(float|int|round|default|is_defined)\b(\([^()]*\))?"
+QUOTED_TEXT = r"""('[^']*'|"[^"]*")"""
 
 
 class SensorConfig(NamedTuple):
@@ -73,8 +74,8 @@ def _sensor_config(fields: dict[str, Any]) -> SensorConfig | None:
 
 def _parse_template(template: str) -> tuple[KeyPath, float] | None:
     """Return the key path and the scale factor of a template, or None if it is not of the simple form."""
-    text = IGNORED_FILTERS.sub("", template[:MAX_TEMPLATE_CHARS])
-    text = re.sub(r"[\s()]+", " ", text).strip()
+    text = _replace_outside_quotes(IGNORED_FILTERS, "", template[:MAX_TEMPLATE_CHARS])
+    text = _replace_outside_quotes(r"[\s()]+", " ", text).strip()
     match = SIMPLE_TEMPLATE.fullmatch(text)
     if match is None:
         return None
@@ -85,6 +86,11 @@ def _parse_template(template: str) -> tuple[KeyPath, float] | None:
     path = tuple("".join(groups) for groups in re.findall(PATH_KEY, match["path"] or ""))
     scale = 1 / operand if match["operator"] == "/" else operand
     return path, scale
+
+
+def _replace_outside_quotes(pattern: str, replacement: str, text: str) -> str:
+    """Replace each match of a pattern, except within a quoted key such as `'Power (W)'`."""
+    return re.sub(f"{QUOTED_TEXT}|{pattern}", lambda match: match[1] or replacement, text)
 
 
 def _expand_topic(topic: str, base: str) -> str:
