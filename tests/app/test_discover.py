@@ -275,3 +275,10 @@ def test_a_quoted_key_in_a_template_is_taken_literally(key):
     config = {"stat_t": "box/state", "unit_of_meas": "kW", "val_tpl": "{{ value_json['" + key + "'] | default('0') }}"}
     (row,) = discovered_rows(discovery_messages({"homeassistant/sensor/box/config": config, "box/state": {key: 2}}))
     assert row["watts"] == 2000
+
+
+@pytest.mark.parametrize(("grid_w", "battery_w", "expected"), [(800, 5, (-800, 5)), (5, 800, (5, -800))])
+def test_an_idle_meter_is_not_inverted_along_with_another(grid_w, battery_w, expected):
+    payload = {"grid_power": grid_w, "battery_power": battery_w, "pv_power": 1300, "load_power": 497}
+    watts = {row["role"]: row["watts"] for row in discovered_rows(discovery_messages({"inv/now": payload}))}
+    assert (watts["grid"], watts["battery"]) == expected

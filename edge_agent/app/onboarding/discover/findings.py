@@ -158,11 +158,13 @@ def _correct_signs_by_balance(site: dict[str | None, MeterCandidate]) -> None:
         return abs(grid_sign * grid.watts + battery_sign * battery_w + surplus_w)
 
     grid_signs = (1, -1) if _has_unknown_sign(grid) else (1,)
-    best_signs = min(product(grid_signs, (1, -1)), key=imbalance_w)
     tolerance_w = BALANCE_TOLERANCE_W + BALANCE_TOLERANCE * abs(solar_w)
-    is_clearly_better = imbalance_w(best_signs) < tolerance_w and imbalance_w((1, 1)) > 2 * tolerance_w
-    if not is_clearly_better:
+    balancing_signs = [signs for signs in product(grid_signs, (1, -1)) if imbalance_w(signs) < tolerance_w]
+    is_clearly_unbalanced = imbalance_w((1, 1)) > 2 * tolerance_w
+    if not (is_clearly_unbalanced and balancing_signs):
         return
+    # Invert as few as possible: a meter near 0 W balances with either sign, so noise would choose one.
+    best_signs = min(balancing_signs, key=lambda signs: (signs.count(-1), imbalance_w(signs)))
     for candidate, sign in zip((grid, battery), best_signs, strict=True):
         if candidate is not None and sign < 0:
             candidate.invert()
