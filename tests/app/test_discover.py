@@ -1,11 +1,15 @@
 """`discover` finds the grid meter among a broker's messages, and gives settings with which the agent reads it."""
 
+import asyncio
 import json
 import shlex
 import tomllib
+from types import SimpleNamespace
 
+import aiomqtt
 import pytest
 
+from edge_agent.app.onboarding.discover import listening
 from edge_agent.app.onboarding.discover.findings import find_candidates
 from edge_agent.app.onboarding.discover.formatting import as_flags, as_toml
 from edge_agent.app.onboarding.discover.recipes import chosen_sources, recipes_for
@@ -282,3 +286,22 @@ def test_an_idle_meter_is_not_inverted_along_with_another(grid_w, battery_w, exp
     payload = {"grid_power": grid_w, "battery_power": battery_w, "pv_power": 1300, "load_power": 497}
     watts = {row["role"]: row["watts"] for row in discovered_rows(discovery_messages({"inv/now": payload}))}
     assert (watts["grid"], watts["battery"]) == expected
+
+
+def test_a_victron_system_is_kept_awake_through_a_long_survey(monkeypatch):
+    clock = SimpleNamespace(now=0)
+    requests = []
+
+    async def messages():
+        for now in range(0, 100, 10):
+            clock.now = now
+            topic = "N/abc/grid/30/Ac/Power" if now else "N/abc/system/0/Serial"
+            yield aiomqtt.Message(topic, b'{"value": 1}', qos=0, retain=False, mid=0, properties=None)
+
+    async def publish(topic, payload=b""):
+        requests.append((clock.now, topic))
+
+    monkeypatch.setattr(listening, "time", SimpleNamespace(time=lambda: clock.now))
+    client = SimpleNamespace(messages=messages(), publish=publish)
+    asyncio.run(listening._record_and_wake_victron(client, Survey(Topics())))
+    assert requests == [(now, "R/abc/keepalive") for now in (0, 30, 60, 90)]

@@ -13,17 +13,19 @@ import aiomqtt
 from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
 from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.app.onboarding.discover.survey import Survey
+from edge_agent.formats.gateways.keepalive import KeepaliveSchedule
+from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import is_valid_filter
 
 # A Tibber Pulse (a meter reader) publishes here, and `#` matches no topic that starts with `$`.
 TIBBER_PULSE_FILTER = "$aws/#"
 # A Victron solar or battery system publishes only its serial number until it is sent a keep-alive request.
-VICTRON_SERIAL_TOPIC = re.compile(r"N/(?P<serial_number>[^/]+)/system/0/Serial")
+VICTRON_SERIAL_TOPIC = re.compile(r"N/[^/]+/system/0/Serial")
 
 
 async def survey_broker(broker: BrokerSettings, topic_filter: str, survey: Survey, seconds: float | None) -> None:
-    """Record the messages that match a topic filter, and send a keep-alive request to the first Victron system seen.
+    """Record the messages that match a topic filter, and send keep-alive requests to the first Victron system seen.
 
     This runs for `seconds` or, if that is None, until cancelled.
     """
@@ -43,11 +45,15 @@ async def survey_broker(broker: BrokerSettings, topic_filter: str, survey: Surve
 
 
 async def _record_and_wake_victron(client: aiomqtt.Client, survey: Survey) -> None:
-    has_sent_keepalive = False
+    keepalives = KeepaliveSchedule()
+    has_seen_victron = False
     async for message in client.messages:
         topic = message.topic.value
-        survey.record(topic, payload_of(message), message.retain, time.time())
-        victron_match = VICTRON_SERIAL_TOPIC.fullmatch(topic)
-        if victron_match and not has_sent_keepalive:
-            await client.publish(f"R/{victron_match['serial_number']}/keepalive")
-            has_sent_keepalive = True
+        now = time.time()
+        survey.record(topic, payload_of(message), message.retain, now)
+        if not has_seen_victron and VICTRON_SERIAL_TOPIC.fullmatch(topic):
+            keepalives.register(PRESETS["victron"].keepalive, topic)
+            has_seen_victron = True
+        # The request lapses, so it is renewed. While the system is awake, its own messages keep this loop running.
+        for request_topic, payload in keepalives.due(now):
+            await client.publish(request_topic, payload)
