@@ -197,7 +197,7 @@ class Combiner:
         if deferred is None:
             return
         self._deferred = None
-        if following is not None and _corrects_sign(following.reading, deferred.reading):
+        if following is not None and _corrects_sign(following, deferred):
             deferred = replace(deferred, reading=replace(deferred.reading, watts=following.reading.watts))
         stamp = deferred.reading.time
         is_ambiguous = self._clock.is_ambiguous(stamp, deferred.arrival)
@@ -339,9 +339,10 @@ class Combiner:
         return output
 
 
-def _corrects_sign(later: GatewayReading, earlier: GatewayReading) -> bool:
-    """Return whether the later reading repeats the earlier one's magnitude with the opposite direction."""
-    return later.has_direction and later.watts != earlier.watts and abs(later.watts) == abs(earlier.watts)
+def _corrects_sign(later: TimedReading, earlier: TimedReading) -> bool:
+    """Return whether the later reading repeats the same part's magnitude with the opposite direction."""
+    is_opposite = later.reading.watts != 0 and later.reading.watts == -earlier.reading.watts
+    return later.reading.has_direction and later.part == earlier.part and is_opposite
 
 
 def _starts_backlog(first: TimedReading, second: TimedReading | None) -> bool:

@@ -284,3 +284,11 @@ def test_a_pause_in_readings_without_a_time_is_a_gap_and_not_a_step():
         bench.send("meters/m/power", watts, after=pause)
     assert bench.steps() == [1300]
     assert message_types(bench) == ["appliance_event", "gap"]
+
+
+def test_a_phase_with_the_opposite_flow_does_not_change_the_sign_of_another():
+    bench = Bench(sources=[{"topic": phase, "key": "p", "direction_key": "flow", "meter": "m"} for phase in "ab"])
+    for _ in range(8):
+        bench.send("a", json.dumps({"p": 500, "flow": "import"}), after=0.1)
+        bench.send("b", json.dumps({"p": 500, "flow": "export"}), after=0.1)
+    assert bench.sources.sources[0].meters["m", "grid"].parts.watts_of("1: a") == 500
