@@ -111,7 +111,8 @@ class Combiner:
 
         If the device reports only changes, the last such value is still current, and the next tick emits it.
         """
-        if timed.on_change and len(self._undated_backlog) < MAX_PARTS:
+        has_room = timed.part in self._undated_backlog or len(self._undated_backlog) < MAX_PARTS
+        if timed.on_change and has_room:
             self._undated_backlog[timed.part] = timed
 
     def tick(self, now: float) -> list[SeriesItem]:

@@ -1,0 +1,24 @@
+"""Gateway sources keep working when they reach the limits on their memory."""
+
+import pytest
+
+from edge_agent.formats.gateways.parts import MAX_PARTS
+from edge_agent.formats.gateways.settings import SourceSettings
+from edge_agent.formats.gateways.sources import GatewayRouter
+from edge_agent.formats.packet import Packet
+from edge_agent.model.errors import RefusedError
+from tests.support.signals import T0
+
+
+def send(router, topic, watts, now):
+    return list(router.take(Packet(topic, str(watts).encode()), now))
+
+
+def test_the_last_queued_value_of_each_part_counts_when_there_are_as_many_as_allowed():
+    router = GatewayRouter([SourceSettings(topic="plug/+", meter="m", on_change=True)], max_meters=1)
+    for payload in (b"1", b"2"):
+        for plug in range(MAX_PARTS):
+            with pytest.raises(RefusedError, match="no timestamp"):
+                list(router.take(Packet(f"plug/{plug}", payload, is_backlog=True), T0))
+    (delivery,) = [*router.tick(T0), *router.tick(T0 + 1)]
+    assert delivery.content.watts == [2 * MAX_PARTS]
