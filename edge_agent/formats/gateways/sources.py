@@ -248,10 +248,10 @@ class GatewayRouter:
     def _evict_unconfirmed_meter(self) -> None:
         """Forget the oldest meter that has reported only once, so that stray topics cannot crowd out real meters."""
         while self._eviction_candidates:
-            key, _ = self._eviction_candidates.popitem(last=False)
-            has_reported_twice = bool(self._combiners[key].intervals)
+            (meter, _), _ = self._eviction_candidates.popitem(last=False)
+            combiners = [self._combiners.get((meter, role)) for role in get_args(Role)]
+            has_reported_twice = any(combiner is not None and combiner.intervals for combiner in combiners)
             if not has_reported_twice:
-                meter, _ = key
                 self.forget(meter)
                 return
 

@@ -22,3 +22,13 @@ def test_the_last_queued_value_of_each_part_counts_when_there_are_as_many_as_all
                 list(router.take(Packet(f"plug/{plug}", payload, is_backlog=True), T0))
     (delivery,) = [*router.tick(T0), *router.tick(T0 + 1)]
     assert delivery.content.watts == [2 * MAX_PARTS]
+
+
+def test_a_first_solar_reading_does_not_get_an_established_meter_evicted():
+    sources = [SourceSettings(topic="grid/+"), SourceSettings(topic="roof", role="solar")]
+    router = GatewayRouter(sources, max_meters=2)
+    send(router, "grid/home", 100, T0)
+    send(router, "grid/home", 101, T0 + 5)
+    send(router, "roof", 900, T0 + 6)
+    with pytest.raises(RefusedError, match="at most 2"):
+        send(router, "grid/stray", 1, T0 + 7)
