@@ -47,6 +47,7 @@ class GatewayRouter:
             self._keepalives.register(source.decoder.preset.keepalive, source.settings.topic)
         self.filters = list(self._source_indexes.patterns)
         """The topic filters to subscribe to. Availability topics are appended as their devices become known."""
+        self._appended_filters: set[str] = set()
         self._route_cache: dict[str, list[tuple[SourceState, Route | None]]] = {}
 
         self._combiners: dict[SeriesKey, Combiner] = {}
@@ -218,9 +219,10 @@ class GatewayRouter:
             self._grid_meters.add(meter)
         source.attach(key, self._combiners[key])
         for topic in route.availability_topics:
-            is_subscribed = topic in self._series_by_availability_topic or self._source_indexes.matching(topic)
+            is_subscribed = topic in self._appended_filters or self._source_indexes.matching(topic)
             if not is_subscribed and len(self.filters) < MAX_TOPICS:
                 self.filters.append(topic)
+                self._appended_filters.add(topic)
             self._series_by_availability_topic.setdefault(topic, {})[key] = source
             self._availability_topics.setdefault(key, set()).add(topic)
 

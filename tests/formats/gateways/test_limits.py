@@ -32,3 +32,11 @@ def test_a_first_solar_reading_does_not_get_an_established_meter_evicted():
     send(router, "roof", 900, T0 + 6)
     with pytest.raises(RefusedError, match="at most 2"):
         send(router, "grid/stray", 1, T0 + 7)
+
+
+def test_a_device_that_is_forgotten_and_returns_is_subscribed_to_once():
+    router = GatewayRouter([SourceSettings(preset="shelly-gen1", topic="+/relay/0/power")], max_meters=1)
+    for second in range(3):
+        send(router, "plug/relay/0/power", 100, T0 + second)
+        router.forget("plug")
+    assert router.filters == ["+/relay/0/power", "plug/online"]
