@@ -106,9 +106,10 @@ class SourceState:
         self._last_message_at = now
 
     def note_reading(self, now: float) -> None:
-        """Record that a message gave a reading, which also shows that the device is online."""
+        """Record that a message gave a reading, which shows that the device is online and ends any problem."""
         self._last_reading_at = now
         self.is_offline = False
+        self._problem_kind = None
 
     def note_other_topic(self, topic: str) -> None:
         """Record a message on a topic without power. This is normal, so it replaces no other problem."""
@@ -171,7 +172,8 @@ class SourceState:
 
         timeout_s = max(STOPPED_AFTER_INTERVALS * max(intervals_s, default=ASSUMED_INTERVAL_S), MIN_STOPPED_AFTER_S)
         if now - max(last_reading_at, listening_since) > timeout_s:
-            if (self._last_message_at or 0) > last_reading_at + STILL_PUBLISHING_AFTER_S:
+            is_still_publishing = (self._last_message_at or 0) > last_reading_at + STILL_PUBLISHING_AFTER_S
+            if is_still_publishing and self._problem_kind is not None:
                 return self._problem
             return "its readings have stopped; check the device's power and network"
 

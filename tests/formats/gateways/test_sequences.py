@@ -292,3 +292,12 @@ def test_a_phase_with_the_opposite_flow_does_not_change_the_sign_of_another():
         bench.send("a", json.dumps({"p": 500, "flow": "import"}), after=0.1)
         bench.send("b", json.dumps({"p": 500, "flow": "export"}), after=0.1)
     assert bench.sources.sources[0].meters["m", "grid"].parts.watts_of("1: a") == 500
+
+
+def test_the_diagnosis_does_not_name_a_problem_from_before_the_last_reading():
+    bench = bench_with_source("tasmota", "tele/m")
+    bench.send(TASMOTA_TOPIC, '{"ENERGY": {"Power": 1}}', retained=True)
+    for _ in range(3):
+        bench.send(TASMOTA_TOPIC, '{"ENERGY": {"Power": 1}}', after=10)
+    bench.send("tele/m/STATE", "{}", after=100)
+    assert "not on a power topic" in diagnosis(bench)
