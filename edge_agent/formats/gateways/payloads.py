@@ -16,7 +16,6 @@ from edge_agent.model.errors import RefusedError, excerpt
 # These limit the work that one hostile or broken payload can cause.
 MAX_KEYS_SEARCHED = 200  # a wildcard is tried on at most this many of an object's keys
 MAX_SUMMED_VALUES = 40  # at most this many keys that match a wildcard, or members of an array, are added up
-MAX_NUMBER_CHARS = 400  # a longer number is cut before it is converted
 MAX_NUMBER_WITH_UNIT_CHARS = 59  # longer text is not searched for a unit
 
 # Text, in lower case, that means that a device has no value.
@@ -103,7 +102,7 @@ def parse_number(value: object) -> float | None:
         return None
     if not _is_numeric(value):
         raise RefusedError("malformed", f"{excerpt(value)} is not a number")
-    amount = float(str(value)[:MAX_NUMBER_CHARS])
+    amount = float(str(value).strip())  # as text, a huge integer becomes infinity instead of an OverflowError
     if not abs(amount) < MAX_MAGNITUDE:  # written this way so that NaN fails too
         raise RefusedError("not_finite", f"{excerpt(value)} is not a finite number")
     return None if amount in SENTINEL_VALUES else amount

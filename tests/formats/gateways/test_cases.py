@@ -84,3 +84,14 @@ def test_a_message_without_a_reading_delivers_nothing(case):
 def test_a_bad_message_is_refused(case):
     with pytest.raises(RefusedError):
         deliveries_for(case, T0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["0" * 398 + "1e2", "0" * 400 + "100", " " * 400 + "100", r"\u001c100"],
+    ids=["exponent", "zeros", "spaces", "control character"],
+)
+def test_a_padded_number_is_read_whole(text):
+    decoder = GatewayDecoder(SourceSettings(topic="m"))
+    (reading,) = decoder.decode(decoder.route("m"), f'{{"power": "{text}"}}'.encode())
+    assert reading.watts == 100
