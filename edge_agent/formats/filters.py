@@ -30,3 +30,14 @@ class Filters(Generic[T]):
     def matching(self, topic: str) -> list[T]:
         """Return the values of every filter that matches the topic."""
         return [value for values in self._trie.iter_match(topic) for value in values]
+
+
+class FilterSet:
+    """MQTT topic filters without values, for asking whether any of them matches a topic."""
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        self._filters = Filters((pattern, pattern) for pattern in patterns)
+
+    def matches(self, topic: str) -> bool:
+        """Return whether any of the filters matches the topic."""
+        return bool(self._filters.matching(topic))

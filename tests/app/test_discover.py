@@ -5,6 +5,7 @@ import json
 import shlex
 import tomllib
 from types import SimpleNamespace
+from unittest.mock import AsyncMock
 
 import aiomqtt
 import pytest
@@ -301,7 +302,26 @@ def test_a_victron_system_is_kept_awake_through_a_long_survey(monkeypatch):
     async def publish(topic, payload=b""):
         requests.append((clock.now, topic))
 
-    monkeypatch.setattr(listening, "time", SimpleNamespace(time=lambda: clock.now))
     client = SimpleNamespace(messages=messages(), publish=publish)
-    asyncio.run(listening._record_and_wake_victron(client, Survey(Topics())))
+    monkeypatch.setattr(listening, "time", SimpleNamespace(time=lambda: clock.now))
+    monkeypatch.setattr(listening, "with_broker", lambda _, use_client: use_client(client))
+    monkeypatch.setattr(listening, "subscribe", AsyncMock())
+    asyncio.run(listening.survey_broker(None, "#", Survey(Topics()), seconds=None))
     assert requests == [(now, "R/abc/keepalive") for now in (0, 30, 60, 90)]
+
+
+@pytest.mark.parametrize(
+    ("topic", "role"),
+    [
+        ("home/garage/power", "circuit"),
+        ("home/power", "house"),
+        ("home/cellar/power", None),
+        ("inverter/import_power", "solar"),
+        ("inverter/ac/import_power", "grid"),
+        ("grid/now/production_power", "solar"),
+        ("cellar/power_in", "grid"),
+    ],
+)
+def test_the_name_decides_the_role(topic, role):
+    (row,) = discovered_rows(discovery_messages({topic: "412"}))
+    assert row["role"] == role

@@ -98,9 +98,9 @@ class Combiner:
 
         self._previous = timed
         self._release_deferred(following=timed)
-        # A sign that comes from a separate key may lag behind the magnitude. An old first timestamp is ambiguous,
-        # because it may come from either a backlog or a slow clock.
-        if timed.reading.has_direction or self._clock.is_ambiguous(timed.reading.time, timed.arrival):
+        # A direction key may lag behind the magnitude: "500 W, import" may be corrected to "500 W, export" by the next
+        # message. An old first timestamp is ambiguous, because it may come from either a backlog or a slow clock.
+        if timed.reading.has_direction_key or self._clock.is_ambiguous(timed.reading.time, timed.arrival):
             self._deferred = timed
         else:
             self._add_to_round(timed)
@@ -123,7 +123,7 @@ class Combiner:
             self._add_to_round(replace(timed, arrival=now))
 
         if self._deferred is not None:
-            wait_s = DIRECTION_WAIT_S if self._deferred.reading.has_direction else TIMESTAMP_WAIT_S
+            wait_s = DIRECTION_WAIT_S if self._deferred.reading.has_direction_key else TIMESTAMP_WAIT_S
             if now - self._deferred.arrival > wait_s:
                 self._release_deferred(following=None)
         self._end_round_if_quiet(now)
@@ -163,7 +163,8 @@ class Combiner:
     def _is_cached_repeat(self, timed: TimedReading) -> bool:
         """Return whether the gateway has only repeated a value that is pending or still held.
 
-        Such a repeat must not confirm an outlier, and its direction may still be the old one.
+        The step detector accepts a new level once two readings agree, so a repeat would turn an outlier into a step.
+        Its direction may also still be the old one.
         """
         if self._latest_watts(timed.part) != timed.reading.watts:
             return False
@@ -260,7 +261,9 @@ class Combiner:
         if self.watts is not None:
             self._end_hold(self.watts, time)
             self.intervals.append(max(time - self._report_time, 0))
-            # A different set of parts changes the sum, which must not be taken for an appliance.
+            # A different set of parts changes the sum, which must not be taken for an appliance. An interruption
+            # breaks the whole meter's series, and a new part causes one only for the grid. A lost part causes one in
+            # any role, and also warns the user.
             if has_lost_part or (self._round_has_new_part and self._role == "grid"):
                 self._output.append(Interruption(is_gap=False, has_lost_source=has_lost_part))
         self._round_has_new_part = False
@@ -272,6 +275,7 @@ class Combiner:
         if 0 <= self._last_emitted_time - time < MAX_REORDER_S:
             time = self._last_emitted_time + MIN_SPACING_S
         is_undated = first.reading.time is None
+        # UNDATED makes the meter take a long pause for lost readings. If only changes are reported, a pause is normal.
         continuity = Continuity.UNDATED if is_undated and not first.on_change else Continuity.CONTINUOUS
         self.watts = self.parts.watts
         self._output.append(Readings([time], [self.watts], role=self._role, continuity=continuity))
@@ -301,10 +305,11 @@ class Combiner:
         """Repeat the old value up to just before a new report, so that the change is detected as a step."""
         until = report_time - HOLD_MARGIN_S
         self._emit_repeats(until)
-        restart = report_time - HOLD_EVERY_S
-        if self._hold_has_expired and restart > self._last_emitted_time:
-            # The report shows that the device was online all along.
-            self._output.append(Readings([restart, until], [old_watts, old_watts], role=self._role))
+        one_repeat_earlier = report_time - HOLD_EVERY_S
+        if self._hold_has_expired and one_repeat_earlier > self._last_emitted_time:
+            # The repeats had stopped, but the report shows that the device was online all along. Two readings of the
+            # old value give the step a level to start from.
+            self._output.append(Readings([one_repeat_earlier, until], [old_watts, old_watts], role=self._role))
 
     def _emit_repeats(self, until: float) -> None:
         """Emit the repeats of the held value that are due up to this time."""
@@ -322,7 +327,7 @@ class Combiner:
             time += schedule.period_s
 
     def _mark_gap(self) -> list[SeriesItem]:
-        """Emit what is pending and then a gap, and start afresh."""
+        """Emit what is pending, and start afresh. A gap applies to the whole meter, so only the grid emits one."""
         self._release_deferred(following=None)
         self._end_round()
         if self.watts is not None and self._role == "grid":
@@ -343,7 +348,7 @@ class Combiner:
 def _corrects_sign(later: TimedReading, earlier: TimedReading) -> bool:
     """Return whether the later reading repeats the same part's magnitude with the opposite direction."""
     is_opposite = later.reading.watts != 0 and later.reading.watts == -earlier.reading.watts
-    return later.reading.has_direction and later.part == earlier.part and is_opposite
+    return later.reading.has_direction_key and later.part == earlier.part and is_opposite
 
 
 def _starts_backlog(first: TimedReading, second: TimedReading | None) -> bool:

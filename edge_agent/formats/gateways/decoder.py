@@ -18,7 +18,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from edge_agent.accounting.days import find_zone
-from edge_agent.formats.filters import Filters
+from edge_agent.formats.filters import FilterSet
 from edge_agent.formats.gateways.payloads import (
     NUMBER,
     WATTS_PER_UNIT,
@@ -76,7 +76,7 @@ class GatewayReading:
     watts: float
     time: float | None
     """The device's timestamp in epoch seconds, if the message has a usable one."""
-    has_direction: bool = False
+    has_direction_key: bool = False
     """The sign comes from a separate key, which may lag behind the magnitude."""
     matched_key: str = ""
     """The dotted key, if the source's `key` has a wildcard. The values of all matching keys are added up."""
@@ -125,13 +125,14 @@ class GatewayDecoder:
     def decode(self, route: Route, payload: bytes) -> list[GatewayReading]:
         """Return a payload's readings: at most one for each channel, or for each key that a wildcard matches.
 
+        The format's fields are alternatives, and the first that gives a value wins.
         The list is empty if the device has no value, or if the message is about something else.
         A malformed or implausible value raises RefusedError.
         """
         content = parse_payload(payload, route.format.column)
         readings: dict[tuple[str, str], GatewayReading] = {}
         for field in route.format.fields:
-            for path, value in find_values(content, field.power):
+            for path, value in find_values(content, field.power_path):
                 channel = _channel_of(route, path)
                 matched_key = ".".join(path) if self._key_has_wildcard else ""
                 if (channel, matched_key) in readings:
@@ -144,12 +145,14 @@ class GatewayDecoder:
                         channel=channel,
                         watts=self._checked_watts(watts * route.sign),
                         time=self._timestamp(content),
-                        has_direction=field.direction is not None,
+                        has_direction_key=field.direction_path is not None,
                         matched_key=matched_key,
-                        field=field if path == field.power else replace(field, power=path),
+                        field=field if path == field.power_path else replace(field, power_path=path),
                     )
-                elif field.other_phases and first_value(content, field.other_phases[0]) is not None:
-                    return []  # a phase has no value, and a later field must not report one phase as the total
+                elif field.other_phase_paths and first_value(content, field.other_phase_paths[0]) is not None:
+                    # In `{"power": 5, "power_phase_b": 7, "power_phase_c": null}`, the second phase shows that there
+                    # are three, so a later field must not report `power` alone as the total.
+                    return []
         return list(readings.values())
 
     def meter_name(self, route: Route, channel: str) -> str:
@@ -171,8 +174,9 @@ class GatewayDecoder:
             filters = [topic]
             route = None
         else:
-            # In templates such as (`{}/#`, `tele/{}/#`), those after the first add a prefix to a bare device name.
-            templates = self.preset.subscriptions[:1] if "/" in topic else self.preset.subscriptions
+            # For Tasmota, `plug` gives `plug/#` and `tele/plug/#`, but `home/plug` gives only `home/plug/#`.
+            is_bare_device_name = "/" not in topic
+            templates = self.preset.subscriptions if is_bare_device_name else self.preset.subscriptions[:1]
             filters = [template.format(topic.rstrip("/")) for template in templates]
             route = self.route(topic)
 
@@ -181,8 +185,8 @@ class GatewayDecoder:
             availability_topics = (self.settings.availability_topic,)
         elif route is not None:
             availability_topics = route.availability_topics
-        subscribed = Filters((pattern, True) for pattern in filters)
-        return filters + [each for each in availability_topics if not subscribed.matching(each)]
+        subscribed = FilterSet(filters)
+        return filters + [each for each in availability_topics if not subscribed.matches(each)]
 
     def _match_format(self, topic: str) -> tuple[MessageFormat, dict[str, Any]] | None:
         """Return the message format for a topic and the named groups of its pattern, or None."""
@@ -191,7 +195,8 @@ class GatewayDecoder:
             match = re.fullmatch(message_format.topic_pattern, topic)
             if match is None:
                 continue
-            # If a device has topics for several roles, the `role` setting selects among them.
+            # If a device has topics for several roles, the `role` setting selects among them. A topic that is
+            # configured in full is always read, and then the setting overrides its role.
             is_other_role = self._has_several_roles and settings.role not in (None, message_format.role)
             if is_other_role and topic != settings.topic:
                 return None
@@ -199,13 +204,16 @@ class GatewayDecoder:
 
         if not self._is_explicitly_configured(topic):
             return None
-        # The device's topics were renamed, so any of the preset's fields may apply.
+        # The device's topics were renamed, so any of the preset's fields may apply. A `column` must be configured.
         fields = [field for each in self.preset.formats for field in each.fields]
         groups = {"name": topic, "device": topic.partition("/sensor/")[0]}  # as in ESPHome's `<device>/sensor/...`
         return MessageFormat(topic_pattern="", fields=tuple(dict.fromkeys(fields))), groups
 
     def _is_explicitly_configured(self, topic: str) -> bool:
-        """Return whether the settings name this very topic, or select it with `+` and say where its power is."""
+        """Return whether the settings name this very topic, or select it with `+` and say where its power is.
+
+        `site/+/meter` with a `key` qualifies. `site/#` does not, as it covers every kind of topic below `site`.
+        """
         settings = self.settings
         if topic == settings.topic:
             return True
@@ -223,9 +231,9 @@ class GatewayDecoder:
         fields = tuple(
             replace(
                 field,
-                export=settings.export_key or field.export,
-                direction=settings.direction_key or field.direction,
-                counter=settings.counter_key or field.counter,
+                export_path=settings.export_key or field.export_path,
+                direction_path=settings.direction_key or field.direction_path,
+                counter_path=settings.counter_key or field.counter_path,
             )
             for field in message_format.fields
         )
@@ -281,9 +289,12 @@ def is_offline_payload(payload: bytes) -> bool:
 
 
 def _field_for_key(message_format: MessageFormat, key: KeyPath) -> PowerField:
-    """Return the field for a configured key. If the preset knows that key, its export and direction keys are kept."""
+    """Return the field for a configured key. If the preset knows that key, its export and direction keys are kept.
+
+    Its identifying keys are dropped, as the user has already said that this key is the power.
+    """
     for field in message_format.fields:
-        if field.power == key and not field.other_phases:
+        if field.power_path == key and not field.other_phase_paths:
             return replace(field, identifying_keys=())
     return PowerField(key)
 
@@ -303,34 +314,37 @@ def _parses_as_watts(value: object) -> bool:
 
 
 def _has_identifying_key(content: object, field: PowerField) -> bool:
-    """Return whether a key identifies the kind of device, as other kinds use the power's key for something else."""
+    """Return whether the payload has a key that shows it to be from the kind of device that the field is for.
+
+    For example, many Zigbee plugs report `apparent_power`, but a Linky meter also reports `meter_serial_number`.
+    """
     return any(any(find_values(content, path)) for path in field.identifying_keys)
 
 
 def _net_watts(content: object, field: PowerField, value: object, watts_per_unit: float) -> float | None:
-    """Combine the value at `field.power` with the field's other phases, export and direction. Import is positive.
+    """Combine the power's value with the field's other phases, export and direction. Import is positive.
 
-    Return None if the message holds no complete reading. `field.counter` is the path to a lifetime energy counter.
+    Return None if the message holds no complete reading. `field.counter_path` leads to a lifetime energy counter.
     """
     if isinstance(value, dict):
         return None
     if field.identifying_keys and not _has_identifying_key(content, field):
         return None
 
-    phase_values = [value, *(first_value(content, path) for path in field.other_phases)]
+    phase_values = [value, *(first_value(content, path) for path in field.other_phase_paths)]
     phases = [parse_watts(each, watts_per_unit) for each in phase_values]
     if None in phases:
         return None
     watts = sum((phase for phase in phases if phase is not None), 0.0)
 
-    if field.counter and watts == 0 and first_value(content, field.counter) == 0:
+    if field.counter_path and watts == 0 and first_value(content, field.counter_path) == 0:
         return None  # the gateway has not yet read the meter
-    if field.export:
-        exported = parse_watts(first_value(content, field.export), watts_per_unit)
+    if field.export_path:
+        exported = parse_watts(first_value(content, field.export_path), watts_per_unit)
         if exported is not None:
             return watts - exported
         # With no import and no export field, the site may be exporting any amount.
         return None if watts == 0 and not field.export_is_optional else watts
-    if field.direction and str(first_value(content, field.direction)).lower() in EXPORT_WORDS:
+    if field.direction_path and str(first_value(content, field.direction_path)).lower() in EXPORT_WORDS:
         return -abs(watts)
     return watts

@@ -1,35 +1,35 @@
 """The presets, which describe the MQTT topics and payloads of each supported gateway.
 
 A `Preset` has one or more `MessageFormat`s. Each of those pairs a regular expression for the topic with the
-`PowerField`s that locate the power in the payload. With no fields given, the payload is a bare number.
-In a topic pattern, the group `name` names the meter, `channel` separates circuits that are meters of their own,
-`part` marks topics that are added up, and `export` marks one that is subtracted. `kw` marks values in kW, and `device`
-is the base topic, which fills `{device}` in the availability topics. In `subscriptions`, `{}` is the user's topic.
+`PowerField`s that locate the power in the payload, by a tuple of nested keys in which `*` matches any text. With no
+fields given, the payload is a bare number. The first format that matches the topic is used, and then its first field
+that has a value. The named groups of the topic pattern say what the value belongs to:
 
-A key path is a tuple of nested payload keys, in which `*` matches any text. The first format that matches the topic is
-used, and then its first field that has a value. `on_change` marks a device whose silence means a steady load.
-`key_meanings` is for the `discover` command, which guesses what a key measures from its name. Each pair is a regular
-expression for a misleading key and the words to read instead, which are empty if it is not power.
-schema.py documents the other attributes.
+    shellies/x/emeter/1/power                     device `shellies/x`, name `x`, part `1`: a phase of the meter `x`
+    shellies/x/relay/1/power                      channel `1`: a circuit, which becomes the meter `x-1`
+    dsmr/reading/electricity_currently_returned   both part and export `returned`: subtracted from the meter `dsmr`
 
-docs/gateways.md lists the presets for users.
+`on_change` marks a device whose silence means a steady load. `is_grid_meter` and `key_rewrites` affect only the
+`discover` command, which ranks such a gateway higher, and guesses what a key measures from its name.
+schema.py documents every attribute, and docs/gateways.md lists the presets for users.
 """
 
 from dataclasses import replace
 
-from edge_agent.formats.gateways.schema import Keepalive, KeyPath, MessageFormat, PowerField, Preset
+from edge_agent.formats.gateways.schema import Keepalive, KeyPath, KeyRewrite, MessageFormat, PowerField, Preset
 from edge_agent.model.readings import Role
 
 # A base topic of any depth, whose last level is the device's name.
 DEVICE = r"(?P<device>(.*/)?(?P<name>[^/]+))"
 ANY_TOPIC = r"(?P<device>(?P<name>.+))"
-# The state topic of a sensor whose name says power. `{}` is the name of the group that captures the sensor's name.
+# The state topic of a sensor whose name says power. `{group}` becomes the group that captures the sensor's name.
 # A topic that the user configures in full is read even if it does not match.
-POWER_SENSOR = r"/sensor/(?!\w*(factor|reactive|apparent|energy|battery))(?P<{}>[^/]*(power|watt)[^/]*)/state"
+POWER_SENSOR = r"/sensor/(?!\w*(factor|reactive|apparent|energy|battery))(?P<{group}>[^/]*(power|watt)[^/]*)/state"
 
-# A Tasmota script for a smart meter chooses its own keys. These are the ones in Tasmota's documentation.
+# A Tasmota script for a smart meter (SML is Smart Message Language) chooses its own keys. These are the ones in
+# Tasmota's documentation. While the power and the energy counter `Total_in` are both 0, it has not yet read the meter.
 SML_KEYS = ("Power_curr", "Power_cur", "curr_w", "power", "Power", "16_7_0", "16-7-0")
-SML_FIELDS = tuple(PowerField(("*", key), counter=("*", "Total_in")) for key in SML_KEYS)
+SML_FIELDS = tuple(PowerField(("*", key), counter_path=("*", "Total_in")) for key in SML_KEYS)
 SHELLY_NOTIFICATION_FIELDS = (
     PowerField(("params", "em:*", "total_act_power")),
     PowerField(("params", "em1:*", "act_power")),
@@ -37,12 +37,14 @@ SHELLY_NOTIFICATION_FIELDS = (
     PowerField(("params", "pm1:*", "apower")),
 )
 DSMR_PREFIX = "electricity_currently_"  # DSMR is the standard of Dutch smart meters
-# ESPHome's `dsmr` component has one sensor for import and one for export, both in kW.
+# ESPHome's `dsmr` component has one sensor for import and one for export, both in kW, which the empty group `kw`
+# marks. In `p1/sensor/power_returned/state`, the groups `part` and `export` both capture `power_returned`.
 ESPHOME_DSMR_FORMAT = MessageFormat(
     rf"{DEVICE}/sensor/(\w+_)?(?P<kw>)(?P<part>power_(delivered|consumed)|(?P<export>power_(returned|produced)))/state"
 )
 # Other Zigbee devices also have `apparent_power`, so a ZLinky is recognised by one of these keys.
 ZLINKY_KEYS = (("*tarif*",), ("meter_serial_number",), ("*_v_a*",))
+NO_OTHER_KEY_IS_POWER = KeyRewrite(".*", None)
 
 
 def _fields(*dotted_paths: str) -> tuple[PowerField, ...]:
@@ -51,8 +53,12 @@ def _fields(*dotted_paths: str) -> tuple[PowerField, ...]:
 
 
 def _linky_field(imported: KeyPath, exported: KeyPath, identifying_keys: tuple[KeyPath, ...] = ()) -> PowerField:
-    """Return the power field of a French Linky meter, which does not always report export."""
-    return PowerField(imported, export=exported, identifying_keys=identifying_keys, export_is_optional=True)
+    """Return the power field of a French Linky meter, which does not always report export.
+
+    Its data output is called TIC. SINSTS is the import and SINSTI the export, or in the older mode PAPP is the import.
+    All are apparent power.
+    """
+    return PowerField(imported, export_path=exported, identifying_keys=identifying_keys, export_is_optional=True)
 
 
 def _formats_by_role(base_pattern: str, subtopic_patterns: dict[Role, str]) -> tuple[MessageFormat, ...]:
@@ -78,12 +84,13 @@ def _tasmota(fields: tuple[PowerField, ...], speed_up_advice: str, *, is_grid_me
 
 def _zigbee2mqtt(fields: tuple[PowerField, ...], other_formats: tuple[MessageFormat, ...] = ()) -> Preset:
     """Return a preset for a device whose state Zigbee2MQTT publishes as one JSON object."""
+    # It matches `zigbee2mqtt/Meter`, but not the bridge's own topics or `zigbee2mqtt/Meter/set`.
     state_topic = r"(?P<device>zigbee2mqtt[^/]*)/(?!bridge/)(?!.*/(set|get|availability)$)(?P<name>.+)"
     return Preset(
         formats=(*other_formats, MessageFormat(state_topic, fields)),
         speed_up_advice="lower the reporting interval and minimum change of activePower on its Reporting page",
         on_change=True,
-        repeats_cached_values=True,
+        repeats_cached_values=True,  # a message about the voltage also carries the last power
         availability_topics=("{device}/bridge/state", "{device}/{name}/availability"),
         subscriptions=("{}/#", "zigbee2mqtt/{}/#"),
     )
@@ -115,6 +122,7 @@ PRESETS = {
                 rf"{DEVICE}/status/(em|em1|switch|pm1):(?P<channel>\d+)",
                 _fields("total_act_power", "act_power", "apower"),
             ),
+            # The key at index 1 of each path, such as `em1:0`, names the circuit.
             MessageFormat(rf"{DEVICE}/events/rpc", SHELLY_NOTIFICATION_FIELDS, channel_key_index=1),
         ),
         speed_up_advice="turn on status notifications over MQTT",
@@ -132,19 +140,20 @@ PRESETS = {
         ),
         speed_up_advice="lower the reporting interval of apparentPower on its Reporting page",
         is_grid_meter=True,
-        key_meanings=(
-            ("(total_)?apparent_power", r"\1 power import"),
-            ("injected_v_a", "total power export"),
-            (".*", ""),
+        key_rewrites=(
+            KeyRewrite("apparent_power", "power import"),
+            KeyRewrite("total_apparent_power", "total power import"),
+            KeyRewrite("injected_v_a", "total power export"),
+            NO_OTHER_KEY_IS_POWER,
         ),
     ),
     "zigbee2mqtt": replace(
         _zigbee2mqtt(
             (
                 PowerField(("total_power",)),
-                PowerField(("power",), other_phases=(("power_phase_b",), ("power_phase_c",))),
+                PowerField(("power",), other_phase_paths=(("power_phase_b",), ("power_phase_c",))),
                 PowerField(("power",)),
-                PowerField(("power_a",), direction=("energy_flow_a",)),
+                PowerField(("power_a",), direction_path=("energy_flow_a",)),
             ),
             # With `output: attribute`, each key has a topic of its own.
             other_formats=(MessageFormat(r"(?P<device>zigbee2mqtt[^/]*)/(?!bridge/)(?P<name>.+)/power"),),
@@ -152,14 +161,14 @@ PRESETS = {
         aliases=("z2m",),
     ),
     "esphome": Preset(
-        formats=(ESPHOME_DSMR_FORMAT, MessageFormat(DEVICE + POWER_SENSOR.format("channel"))),
+        formats=(ESPHOME_DSMR_FORMAT, MessageFormat(DEVICE + POWER_SENSOR.format(group="channel"))),
         speed_up_advice="set the sensor's update_interval to 5s",
         availability_topics=("{device}/status",),
     ),
     "dsmr-reader": Preset(
         formats=(
             MessageFormat(
-                rf"{DEVICE}/json", (PowerField((f"{DSMR_PREFIX}delivered",), export=(f"{DSMR_PREFIX}returned",)),)
+                rf"{DEVICE}/json", (PowerField((f"{DSMR_PREFIX}delivered",), export_path=(f"{DSMR_PREFIX}returned",)),)
             ),
             MessageFormat(rf"{DEVICE}/reading/{DSMR_PREFIX}(?P<part>delivered|(?P<export>returned))"),
         ),
@@ -181,20 +190,22 @@ PRESETS = {
     "amsreader": Preset(
         formats=(
             MessageFormat(rf"{DEVICE}/meter/(?P<part>import|(?P<export>export))/active"),
+            # `ams`, `ams/list1` and `ams/power` all give the device `ams`.
             MessageFormat(
                 r"(?P<device>(.*?/)??(?P<name>[^/]+))(/list\d|/power)?",
-                (PowerField(("data", "P"), export=("data", "PO")), PowerField(("P",), export=("PO",))),
+                (PowerField(("data", "P"), export_path=("data", "PO")), PowerField(("P",), export_path=("PO",))),
             ),
         ),
         speed_up_advice="set its MQTT update method to real time",
         time_keys=(("t",),),
         availability_topics=("{device}/status",),
         aliases=("ams", "ams-reader"),
-        key_meanings=((r"(data\.)?t[PQ][IO]", ""),),
+        key_rewrites=(KeyRewrite(r"(data\.)?t[PQ][IO]", None),),  # energy totals, such as `tPI` for import
         is_grid_meter=True,
     ),
     "vzlogger": Preset(
         formats=(
+            # `vzlogger/data/chn1/raw` gives the channel `chn1`.
             MessageFormat(
                 r"(?P<device>(?P<name>vzlogger)[^/]*(/.*)?)/(?P<channel>[^/]+)/(raw|agg)",
                 (PowerField(), PowerField(("value",))),
@@ -216,10 +227,11 @@ PRESETS = {
         on_change=True,
         offline_payloads=(b"",),
         subscriptions=("{}/#", "N/{}/grid/#"),
+        # `N/abc/grid/30/Ac/Power` and a bare `abc` both give a request on `R/abc/keepalive`.
         keepalive=Keepalive(topic_pattern=r"(?:N/)?([^/+#]+)(/.*)?", request_topic="R/{}/keepalive"),
     ),
     "ha-statestream": Preset(
-        formats=(MessageFormat(r"(?P<device>.+)" + POWER_SENSOR.format("name")),),
+        formats=(MessageFormat(r"(?P<device>.+)" + POWER_SENSOR.format(group="name")),),
         speed_up_advice="shorten the update interval of the integration behind the entity",
         on_change=True,
         availability_topics=("homeassistant/status",),
@@ -246,7 +258,7 @@ PRESETS = {
                 ANY_TOPIC,
                 (
                     PowerField(("16.7.0",)),
-                    PowerField(("1.7.0",), export=("2.7.0",), export_is_optional=True),
+                    PowerField(("1.7.0",), export_path=("2.7.0",), export_is_optional=True),
                     PowerField(("15.7.0",)),
                 ),
             ),
@@ -271,7 +283,11 @@ PRESETS = {
         speed_up_advice="shorten its bridge's polling interval",
         time_keys=(("1", "timestamp"),),
         subscriptions=("{}",),
-        key_meanings=((r"0\.activePower", "solar power"), (r"1\.activePower", "meter power"), (".*", "")),
+        key_rewrites=(
+            KeyRewrite(r"0\.activePower", "solar power"),
+            KeyRewrite(r"1\.activePower", "meter power"),
+            NO_OTHER_KEY_IS_POWER,
+        ),
     ),
     "glow": Preset(
         formats=(MessageFormat(rf"{DEVICE}/SENSOR/electricitymeter", _fields("electricitymeter.power.value")),),

@@ -1,4 +1,9 @@
-"""The classes in which a preset is written. A preset describes the MQTT messages of one kind of gateway."""
+"""The classes in which a preset is written. A preset describes the MQTT messages of one kind of gateway.
+
+For example, this format reads 500 W for the meter `cellar` from `{"P": 700, "PO": 200}` on the topic `ams/cellar`:
+
+    MessageFormat(r"(?P<device>ams/(?P<name>[^/]+))", fields=(PowerField(("P",), export_path=("PO",)),))
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,25 +18,26 @@ KeyPath = tuple[str, ...]
 class PowerField:
     """The location of the power in a payload, and of the values that are needed to interpret it."""
 
-    power: KeyPath = ()
-    export: KeyPath | None = None
+    power_path: KeyPath = ()
+    export_path: KeyPath | None = None
     """Exported power, which is subtracted."""
-    direction: KeyPath | None = None
+    direction_path: KeyPath | None = None
     """Text that says whether the power is imported or exported."""
-    counter: KeyPath | None = None
+    counter_path: KeyPath | None = None
     """A lifetime energy counter. While both it and the power are 0, the gateway has not yet read the meter."""
-    other_phases: tuple[KeyPath, ...] = ()
+    other_phase_paths: tuple[KeyPath, ...] = ()
     """Values that are added to the power. All of them must be present."""
     identifying_keys: tuple[KeyPath, ...] = ()
     """If given, one of these must be present, because other devices use the power's key for something else."""
     export_is_optional: bool = False
-    """Accept an import of 0 with no export field as a reading. Such a meter shows 0 while the site exports."""
+    """Whether an import of 0 counts as a reading when the export is missing. By default it is skipped, as the site may
+    be exporting any amount. Set this for meters that may never report export. Any other import always counts."""
 
     @property
     def summed_paths(self) -> tuple[KeyPath, ...]:
         """The paths of all the values that make up the net power."""
-        paths = (self.power, *self.other_phases)
-        return (*paths, self.export) if self.export else paths
+        paths = (self.power_path, *self.other_phase_paths)
+        return (*paths, self.export_path) if self.export_path else paths
 
 
 @dataclass(frozen=True)
@@ -45,13 +51,14 @@ class MessageFormat:
     - `name`: the device's name, from which the meter's name is built.
     - `channel`: one of several circuits, each of which is a meter of its own.
     - `part`: one of several topics that add up to one meter.
-    - `export`: matches if the value is exported power, which is subtracted.
-    - `kw`: matches, even with empty text, if the value is in kW.
+    - `export`: if it captures any text, the value is exported power, which is subtracted.
+    - `kw`: if it takes part in the match, the value is in kW. So the empty group `(?P<kw>)` marks a whole pattern.
     """
     fields: tuple[PowerField, ...] = (PowerField(),)
     """Alternatives, of which the first that has a value is used."""
     channel_key_index: int | None = None
-    """For a message with several circuits: the position in the key path of a key such as `em1:0` that names one."""
+    """For a message with several circuits: which key of the power's path names the circuit after a colon. It is 1 for
+    `("params", "em1:*", "act_power")`, where the key `em1:0` gives the circuit "0"."""
     column: int | None = None
     """For a payload of comma-separated numbers: the column of the power, counting from 0."""
     role: Role = "grid"
@@ -64,6 +71,15 @@ class Keepalive(NamedTuple):
     """A regular expression for the device's topics, whose first group is the device's id."""
     request_topic: str
     """The topic on which to publish the request, with `{}` for that id."""
+
+
+class KeyRewrite(NamedTuple):
+    """The words that `discover` should read in place of a misleading key, such as "solar power" for `0.activePower`."""
+
+    key_pattern: str
+    """A regular expression for the whole key path, joined by dots."""
+    read_as: str | None
+    """The words, which may refer to the pattern's groups. None says that the key is not power."""
 
 
 @dataclass(frozen=True)
@@ -88,14 +104,15 @@ class Preset:
     offline_payloads: tuple[bytes, ...] = ()
     """Payloads on the power topic that mean that the device is offline."""
     subscriptions: tuple[str, ...] = ("{}/#",)
-    """Filters for a configured topic `{}` with no wildcard. A topic with several levels uses only the first filter."""
+    """Templates for the filters to subscribe to, where `{}` is a configured topic that has no wildcard.
+
+    Those after the first add the gateway's usual prefix, so they apply only to a bare device name. For Tasmota, `plug`
+    gives `plug/#` and `tele/plug/#`, but `tele/plug` gives only `tele/plug/#`.
+    """
     keepalive: Keepalive | None = None
     aliases: tuple[str, ...] = ()
     """Other names that select this preset."""
     is_grid_meter: bool = False
     """The gateway is made to read the utility's meter, so the `discover` command ranks it higher."""
-    key_meanings: tuple[tuple[str, str], ...] = ()
-    """Corrections for `discover`, which guesses what a key measures from the words in its name.
-
-    Each is a regular expression for a misleading key, and the words to read instead, which are empty if it is no power.
-    """
+    key_rewrites: tuple[KeyRewrite, ...] = ()
+    """Corrections for `discover`, which guesses what a key measures from its name. The first that matches is used."""

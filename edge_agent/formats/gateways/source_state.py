@@ -49,6 +49,7 @@ class SourceState:
         self.settings = settings
         self.decoder = GatewayDecoder(settings)
         self.meters: dict[SeriesKey, Combiner] = {}
+        """The combiner of each series that this source feeds."""
         self.is_offline = False
         self._part_prefix = f"{position}:"
         self._shares_meter = shares_meter
@@ -78,23 +79,27 @@ class SourceState:
             raise
         # The first example is kept, because each new text would be logged again.
         if not readings and self._problem_kind != ProblemKind.NO_POWER_KEY:
-            keys = [".".join(field.power) or "a number" for field in route.format.fields[:MAX_KEYS_QUOTED]]
+            keys = [".".join(field.power_path) or "a number" for field in route.format.fields[:MAX_KEYS_QUOTED]]
             example = excerpt(payload, MAX_PAYLOAD_CHARS_QUOTED)
             text = f"its messages, such as {example}, have no {' or '.join(keys)}; check the preset or set key"
             self._set_problem(ProblemKind.NO_POWER_KEY, text)
         return readings
 
     def part_name(self, route: Route, reading: GatewayReading) -> PartName:
-        """Return a name for the part of its meter that a reading measures, or None if it is the meter's total."""
+        """Return a name for the part of its meter that a reading measures, or None if it is the meter's total.
+
+        For example, `shellies/x/emeter/0/power` in the first source gives "1: x 0".
+        """
         settings = self.settings
         # With these settings, the source's devices and channels all feed one meter instead of one each.
         feeds_one_meter = bool(settings.meter) or settings.role in ("solar", "battery")
+        # `+` may match several devices, and a numbered channel, as in `switch:0`, may be one of several.
         may_have_several_inputs = "+" in settings.topic or reading.channel.isdecimal()
         is_part = (
             self._shares_meter
             or (feeds_one_meter and may_have_several_inputs)
-            or route.part is not None
-            or bool(reading.matched_key)
+            or route.part is not None  # the topic carries one phase or direction
+            or bool(reading.matched_key)  # it is one of the keys that a setting such as `key = "p*"` matches
         )
         if not is_part:
             return None
@@ -177,7 +182,7 @@ class SourceState:
                 return self._problem
             return "its readings have stopped; check the device's power and network"
 
-        if intervals_s and min(intervals_s) > FAST_CADENCE_S:
+        if intervals_s and min(intervals_s) > FAST_CADENCE_S:  # slower readings miss short appliance runs
             # Rounding to 10 s keeps the text stable, so that it is not logged again.
             return slow_source_advice(round(min(intervals_s), -1), self.decoder.preset.speed_up_advice)
         return None
@@ -185,7 +190,7 @@ class SourceState:
 
 def slow_source_advice(interval_s: float, speed_up_advice: str) -> str:
     """Return a warning about a device that reports only every `interval_s`, followed by how to speed it up."""
-    if interval_s > MAX_STEP_CADENCE_S:
+    if interval_s > MAX_STEP_CADENCE_S:  # with slower readings, no appliances are detected at all
         return f"{wording.too_slow(interval_s)}: {speed_up_advice}"
     interval = wording.duration(interval_s)
     return f"it reports every {interval}, so short appliance runs are missed; aim for 10 s: {speed_up_advice}"

@@ -10,21 +10,32 @@ from statistics import median
 from typing import NamedTuple
 
 from edge_agent.app.onboarding.discover.quantities import PowerSignal
-from edge_agent.app.onboarding.discover.survey import NATIVE
+from edge_agent.app.onboarding.discover.survey import NATIVE, Signal
 from edge_agent.formats.gateways.decoder import EXPORT_WORDS
 from edge_agent.formats.gateways.payloads import unit_in_text
 
 SAME_REPORT_S = 0.3  # messages closer together than this usually belong to one report
 MIN_FAST_INTERVALS = 4  # a meter really reports faster than SAME_REPORT_S if it has this many intervals, all that short
 
-SUPPLY_ROLES = ("solar", "battery")  # these supply the house besides the grid, and are added to a grid meter
+SOLAR_AND_BATTERY = ("solar", "battery")  # these supply the house besides the grid, and are added to a grid meter
 
 
 class Term(NamedTuple):
     """One signal in a meter's sum, which is added (sign 1) or subtracted (sign -1)."""
 
     power: PowerSignal
+    """The signal together with the name and unit that were worked out for it."""
     sign: int
+
+    @property
+    def signal(self) -> Signal:
+        """The signal as it was recorded: its topic, key, values and preset."""
+        return self.power.signal
+
+    @property
+    def watts_per_unit(self) -> float:
+        """The signed factor from a number in the payload to the watts that it adds to the meter."""
+        return self.sign * self.power.watts_per_unit
 
 
 @dataclass
@@ -42,33 +53,39 @@ class MeterCandidate:
     """Assumptions that had to be made, for the user."""
 
     @property
-    def first(self) -> PowerSignal:
-        """The first signal of the sum, whose name and preset stand for the whole meter."""
+    def first_power(self) -> PowerSignal:
+        """The first term's signal with its name and unit. Its name stands for the whole meter."""
         return self.terms[0].power
+
+    @property
+    def first_signal(self) -> Signal:
+        """The first term's signal as it was recorded. Its preset stands for the whole meter."""
+        return self.terms[0].signal
 
     @property
     def watts(self) -> float:
         """The meter's power when it was found or `current_watts` was last called, with import positive."""
         watts = total_watts(self.terms)
-        direction = self.first.direction  # a separate signal, if any, whose text says import or export
-        if direction is not None and str(direction.values[-1]).lower() in EXPORT_WORDS:
+        direction = self.first_power.direction_signal
+        if direction is not None and str(direction.latest_value).lower() in EXPORT_WORDS:
+            # Beside `"energy_flow": "producing"`, both 640 and -640 mean -640 W, or 640 W after `invert`.
             return -abs(watts) * self.terms[0].sign
         return watts
 
     @property
     def topics(self) -> list[str]:
         """The distinct topics of its signals."""
-        return list(dict.fromkeys(term.power.signal.topic for term in self.terms))
+        return list(dict.fromkeys(term.signal.topic for term in self.terms))
 
     @property
     def is_live(self) -> bool:
         """Whether it has published anything other than retained messages."""
-        return any(term.power.signal.arrivals for term in self.terms)
+        return any(term.signal.live_arrival_times for term in self.terms)
 
     @property
     def interval_s(self) -> float | None:
-        """The median time between its reports, or None if too few have arrived."""
-        arrivals = max((term.power.signal.arrivals for term in self.terms), key=len)
+        """The median time between its reports, or None if too few have arrived. A burst counts as one report."""
+        arrivals = max((term.signal.live_arrival_times for term in self.terms), key=len)
         intervals = [later - earlier for earlier, later in pairwise(arrivals)]
         between_reports = [interval for interval in intervals if interval > SAME_REPORT_S]
         if between_reports:
@@ -90,10 +107,10 @@ class MeterCandidate:
 
         The agent's own topics have no such settings, and a unit in the payload overrides a configured one.
         """
-        signal = self.first.signal
+        signal = self.first_signal
         if signal.preset == NATIVE:
             return False
-        return abs(factor) == 1 or unit_in_text(signal.values[-1]) is None
+        return abs(factor) == 1 or unit_in_text(signal.latest_value) is None
 
     def correct(self, factor: float) -> None:
         """Multiply the readings by a factor, to fix their unit or sign."""

@@ -15,12 +15,14 @@ FULL_KEYS = {
     "cmps": "components",
 }
 
-# A sensor's `value_template` is Jinja. Only the simple form `{{ value_json.a['b'] / 100 }}` is understood.
+# A sensor's `value_template` is Jinja. Only simple forms are understood: `{{ value }}` or a key path such as
+# `{{ value_json.a['b'] }}`, either of which may be scaled by `* 10`, `/ 100` or `| multiply(0.1)`.
 MAX_TEMPLATE_CHARS = 500  # limits the work of the regular expressions
 # One key of the path: `.a`, `['a']`, `["a"]` or `[0]`.
 PATH_KEY = r"""\.(\w+)|\[\s*(?:'([^']*)'|"([^"]*)"|(\d+))\s*\]"""
 SCALING = r"(?P<operator>[*/]|\| ?multiply) ?(?P<operand>-?\d+(?:\.\d+)?) ?"
-SIMPLE_TEMPLATE = re.compile(rf"\{{\{{ ?value(?:_json(?P<path>(?:{PATH_KEY})*))? ?(?:{SCALING})?\}}\}}")
+VALUE = rf"value(?:_json(?P<path>(?:{PATH_KEY})*))?"
+SIMPLE_TEMPLATE = re.compile(r"\{\{ ?" + VALUE + f" ?(?:{SCALING})?" + r"\}\}")
 # Filters that do not scale the value, which are removed before matching.
 IGNORED_FILTERS = r"\|\s*(float|int|round|default|is_defined)\b(\([^()]*\))?"
 QUOTED_TEXT = r"""('[^']*'|"[^"]*")"""
@@ -75,6 +77,7 @@ def _sensor_config(fields: dict[str, Any]) -> SensorConfig | None:
 def _parse_template(template: str) -> tuple[KeyPath, float] | None:
     """Return the key path and the scale factor of a template, or None if it is not of the simple form."""
     text = _replace_outside_quotes(IGNORED_FILTERS, "", template[:MAX_TEMPLATE_CHARS])
+    # The patterns expect single spaces and no parentheses: `(value) | multiply(0.1)` becomes `value | multiply 0.1`.
     text = _replace_outside_quotes(r"[\s()]+", " ", text).strip()
     match = SIMPLE_TEMPLATE.fullmatch(text)
     if match is None:

@@ -1,8 +1,9 @@
 """Turns a survey of a broker into a list of meter candidates, with the most likely grid meter first.
 
-A survey holds every signal that was seen, where a signal is the values of one payload key on one topic. A candidate is
-a signed sum of signals (its terms), and its role is what it measures. A preset is the built-in decoder for one kind of
-meter gateway, and a signal has a `reading` if its preset decodes it. NATIVE marks the agent's own input topics.
+A survey holds every signal that was seen, where a signal is one payload key on one topic. The power signals of one
+meter, such as L1, L2, L3 and their total, form a family. A candidate is a signed sum of some of them (its terms), and
+its role is what it measures. A preset is the built-in decoder for one kind of meter gateway, and NATIVE stands in for
+one on the agent's own input topics.
 """
 
 from collections import defaultdict
@@ -13,7 +14,6 @@ from edge_agent.app.onboarding.discover.grouping import MeterSum, families, iden
 from edge_agent.app.onboarding.discover.quantities import PowerSignal, as_power_signal, fill_in_units
 from edge_agent.app.onboarding.discover.roles import WHOLE_HOME_ROLES, role_of
 from edge_agent.app.onboarding.discover.survey import NATIVE, Survey
-from edge_agent.app.onboarding.discover.words import meanings
 
 # These limit the work on a very large broker.
 MAX_POWER_SIGNALS = 10_000
@@ -65,7 +65,7 @@ def _as_candidate(meter_sum: MeterSum, survey: Survey) -> MeterCandidate:
     """Give a sum of signals its role, units, score and explanations."""
     signals = [term.power for term in meter_sum.terms]
     role = role_of(signals)
-    fill_in_units(signals, is_grid=role in WHOLE_HOME_ROLES)
+    fill_in_units(signals, is_whole_home=role in WHOLE_HOME_ROLES)
     # A meter has parts if it reports separate phases or directions.
     has_parts = len(signals) > 1 or meter_sum.phase_evidence is not None
     if role is None:
@@ -80,34 +80,34 @@ def _as_candidate(meter_sum: MeterSum, survey: Survey) -> MeterCandidate:
     candidate.guesses += _caveats(candidate)  # after scoring, as these do not count against it
 
     is_negative_solar = role == "solar" and candidate.watts < -MIN_SIGNIFICANT_W
-    if is_negative_solar and candidate.first.signal.preset != NATIVE:
+    if is_negative_solar and candidate.first_signal.preset != NATIVE:
         candidate.invert()
     return candidate
 
 
 def _role_from_behaviour(power: PowerSignal, survey: Survey, *, has_parts: bool) -> str | None:
-    """Guess the role of a meter whose name gives none. A switch suggests a plug, and phases or export the grid."""
+    """Guess the role of a meter whose name gives none. A switch suggests a plug, and phases or a sign the grid."""
     neighbours = survey.signals[power.signal.topic].values()
-    if any(signal.path[-1:] == ("state",) and signal.values[-1] in ("ON", "OFF") for signal in neighbours):
+    if any(signal.key_path[-1:] == ("state",) and signal.latest_value in ("ON", "OFF") for signal in neighbours):
         return "circuit"
-    if has_parts or power.direction_key or min(power.amounts) < -MIN_SIGNIFICANT_W:
+    if has_parts or power.direction_signal or min(power.unscaled_values) < -MIN_SIGNIFICANT_W:
         return "grid"
     return None
 
 
 def _grid_score(candidate: MeterCandidate, *, has_parts: bool) -> float:
     """Weigh the evidence that a candidate is the grid meter. Only the order of the scores matters."""
-    first = candidate.first
-    is_always_zero = len(candidate.terms) == 1 and not any(first.amounts)
+    first = candidate.first_power
+    is_always_zero = len(candidate.terms) == 1 and not any(first.unscaled_values)
     points_if_true = [
-        (4, "grid" in meanings(*first.levels)),
-        (2, "grid" in first.name_meanings),
+        (4, "grid" in first.name.all_meanings),  # anywhere in the topic or the keys
+        (2, "grid" in first.name.value_meanings),  # more if it names the value, as in `grid_power`, and not the device
         (3, first.signal.has_grid_meter_preset),
         (2, has_parts),
-        (1, first.signal.reading is not None),
+        (1, first.signal.is_read_by_preset),
         (1, candidate.is_live),
         (1, candidate.watts < 0),
-        (0.5, "total" in first.name_meanings),
+        (0.5, "total" in first.name.value_meanings),
         (-2, is_always_zero),
         (-6, first.is_apparent),
     ]
@@ -116,12 +116,12 @@ def _grid_score(candidate: MeterCandidate, *, has_parts: bool) -> float:
 
 def _caveats(candidate: MeterCandidate) -> list[str]:
     """Return warnings for the user about a candidate's role and kind of power."""
-    first = candidate.first
+    first = candidate.first_power
     caveats = []
     if first.is_apparent:
         caveats.append("it is apparent power, so step sizes are approximate")
     has_both_directions = {term.sign for term in candidate.terms} == {1, -1}
-    is_surely_grid = "grid" in meanings(*first.levels) or first.signal.has_grid_meter_preset or has_both_directions
+    is_surely_grid = "grid" in first.name.all_meanings or first.signal.has_grid_meter_preset or has_both_directions
     if candidate.role == "grid" and not is_surely_grid:
         caveats.append("it may not be the grid meter")
     if candidate.role == "battery" and _has_unknown_sign(candidate):
@@ -131,15 +131,15 @@ def _caveats(candidate: MeterCandidate) -> list[str]:
 
 def _has_unknown_sign(candidate: MeterCandidate) -> bool:
     """Return whether a candidate is a single value that no preset reads, so that its sign convention is unknown."""
-    return len(candidate.terms) == 1 and candidate.first.signal.reading is None
+    return len(candidate.terms) == 1 and not candidate.first_signal.is_read_by_preset
 
 
 def _sites(candidates: list[MeterCandidate]) -> list[dict[str | None, MeterCandidate]]:
-    """Group candidates by the first level of their topic, and keep the one with the best score for each role."""
+    """Return the best candidate for each role at each site. A site is all topics with the same first level."""
     sites: dict[str, dict[str | None, MeterCandidate]] = defaultdict(dict)
     for candidate in sorted(candidates, key=lambda each: each.score):
         root, _, _ = candidate.topics[0].partition("/")
-        sites[root][candidate.role] = candidate
+        sites[root][candidate.role] = candidate  # a later one has a better score, and replaces it
     return list(sites.values())
 
 
@@ -191,6 +191,6 @@ def _is_duplicate(candidate: MeterCandidate, listed: MeterCandidate) -> bool:
 def _share_recent_values(candidate: MeterCandidate, listed: MeterCandidate) -> bool:
     if len(candidate.terms) != 1 or len(listed.terms) != 1:
         return False
-    values = set(candidate.first.amounts)
-    shared = values & set(listed.first.amounts)
+    values = set(candidate.first_power.unscaled_values)
+    shared = values & set(listed.first_power.unscaled_values)
     return len(values) >= MIN_DISTINCT_VALUES and len(shared) > MIN_SHARED_VALUES * len(values)

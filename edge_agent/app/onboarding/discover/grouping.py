@@ -1,11 +1,16 @@
-"""Works out which power signals add up to one meter.
+"""Works out which power signals add up to one meter. A signal is one payload key on one topic.
 
-Signals whose names differ only in phase or direction form a family, such as `power_l1`, `power_l2` and `power_total`.
-`families` finds those, and `sums_in` chooses the members that give the meter's net power.
+Signals whose names differ only in phase or direction form a family. `families` finds those, and `sums_in` chooses the
+members that give the meter's net power. Take these keys on the topic `cellar/state`:
 
-A signal is one series of power values, and a term is a signal with a sign. A level of a signal's name is one topic
-level or payload key. Each of its words has a meaning, which is a category such as "power", "phase" or "import".
-The levels before `name_start` name the device, and the rest name the value. A signal's `amounts` are its recent values.
+    key             meanings of its words    identity         part of the meter
+    power_import    power, import            cellar           import
+    power_export    power, export            cellar           export
+    power_l1        power, phase             cellar           phase 1
+    pv_power        solar, power             cellar, pv       the whole
+
+The identity is what remains of the topic and key without the words for a part and without fillers such as `state`.
+The first three keys share one, so they are a family, whose sum is import minus export. `pv_power` is another meter.
 """
 
 from collections import defaultdict
@@ -19,7 +24,7 @@ from edge_agent.app.onboarding.discover.words import PHASE_OF_LABEL, Words, mean
 
 # Words with these meanings say which part of a meter a value is, so they do not tell two meters apart.
 IGNORED_IN_DEVICE_NAME = {
-    *("power", "W", "kW", "mW", "maybe_power", "instant", "current", "active", "apparent"),
+    *("power", "W", "kW", "mW", "letter_p", "instant", "current", "active", "apparent"),
     *("total", "phase", "filler", "import", "export", "charge", "discharge"),
 }
 IGNORED_IN_VALUE_NAME = IGNORED_IN_DEVICE_NAME | {"consumption", "production", "grid", "meter"}
@@ -60,14 +65,23 @@ class _NumberedInput(NamedTuple):
     label: str
 
 
+class _FamilyKey(NamedTuple):
+    """What all the members of a family have in common."""
+
+    identity: Words
+    is_apparent: bool
+    has_payload_key: bool
+    """Some gateways publish each value both in JSON and alone on a topic. This keeps the two copies apart."""
+
+
 _SignalsByPart = dict[tuple[int | None, int], PowerSignal]
 """The best signal for each phase (None for the whole meter) and direction."""
 
 
 def identity(power: PowerSignal) -> Words:
     """Return the words of a signal's name that distinguish its meter from others."""
-    device_words = [word for level in power.levels[: power.name_start] for word in level]
-    value_words = [word for level in power.levels[power.name_start :] for word in level]
+    device_words = [word for level in power.name.device_levels for word in level]
+    value_words = [word for level in power.name.value_levels for word in level]
     return (
         *(word for word in device_words if word.meaning not in IGNORED_IN_DEVICE_NAME),
         *(word for word in value_words if word.meaning not in IGNORED_IN_VALUE_NAME),
@@ -82,20 +96,20 @@ def families(signals: Sequence[PowerSignal]) -> list[list[FamilyMember]]:
         if numbered is not None:
             labels_by_device[numbered.device].add(numbered.label)
 
-    members_by_key: dict[tuple[Words, bool, bool], list[FamilyMember]] = defaultdict(list)
+    members_by_key: dict[_FamilyKey, list[FamilyMember]] = defaultdict(list)
     for power, numbered in zip(signals, inputs, strict=True):
         meter = identity(power)
-        phases = {int(word.text) for level in power.levels for word in level if word.meaning == "phase"}
+        phases = {int(word.text) for level in power.name.levels for word in level if word.meaning == "phase"}
         if not phases and numbered is not None:
             labels = labels_by_device[numbered.device]
             phase = _phase_of_input(power, numbered.label, labels)
             if phase is not None:
                 meter = numbered.device
                 phases = {phase}
-            elif len(labels) > 1 and not any(power.amounts):
+            elif len(labels) > 1 and not any(power.unscaled_values):
                 continue  # an input that always reads 0 has no clamp connected
-        is_in_json = bool(power.signal.path)
-        members_by_key[meter, power.is_apparent, is_in_json].append(_as_member(power, phases))
+        key = _FamilyKey(meter, power.is_apparent, has_payload_key=bool(power.signal.key_path))
+        members_by_key[key].append(_as_member(power, phases))
     return list(members_by_key.values())
 
 
@@ -110,7 +124,7 @@ def sums_in(family: list[FamilyMember]) -> list[MeterSum]:
         if phase is None and first_phase_is_unnamed and not member.is_total:
             phase = 1
         if (phase, member.direction) in parts or _is_separate_meter(member, family):
-            sign = -1 if "export" in member.power.name_meanings else 1
+            sign = -1 if "export" in member.power.name.value_meanings else 1
             sums.append(MeterSum([Term(member.power, sign)]))
         else:
             parts[phase, member.direction] = member.power
@@ -120,17 +134,21 @@ def sums_in(family: list[FamilyMember]) -> list[MeterSum]:
 
 
 def _numbered_input(power: PowerSignal) -> _NumberedInput | None:
-    """Return the measuring input that the last number or letter in a signal's identity names, if it names one."""
+    """Return the measuring input that the last number or letter in a signal's identity names, if it names one.
+
+    The topics `emeter/0/power` and `ch/2/power` and the key `power_a` name an input. The topic `plug/2/power` numbers
+    a device, and the key `power.0` is a position in an array.
+    """
     words = identity(power)
     positions = [position for position, word in enumerate(words) if word.meaning == "index"]
     if not positions:
         return None
     position = positions[-1]
     label = words[position]
-    preceding = words[max(position - 2, 0) : position]
+    preceding = words[max(position - 2, 0) : position]  # two words, because Shelly's `em1:0` is `em`, `1` and `0`
     follows_input_word = any(word.meaning == "channel" or word.text in ("emeter", "em") for word in preceding)
-    is_in_value_name = any(label in level for level in power.levels[power.name_start :])
-    is_array_index = label.text in power.signal.path
+    is_in_value_name = any(label in level for level in power.name.value_levels)
+    is_array_index = label.text in power.signal.key_path
     if follows_input_word or (is_in_value_name and not is_array_index):
         return _NumberedInput(device=words[:position] + words[position + 1 :], label=label.text)
     return None
@@ -140,9 +158,10 @@ def _phase_of_input(power: PowerSignal, label: str, all_labels: set[str]) -> int
     """Return the phase that an input measures, or None if the device's inputs are separate circuits.
 
     Exactly three inputs are taken for phases. So are the letters b and c alone, whose first phase has no letter.
-    The first rule does not apply to a signal with a `direction_key`: the path to a text that says import or export.
+    The first rule does not apply to an input with its own direction key, as `power_a` has in `energy_flow_a`. A meter's
+    sum takes its direction from one key only.
     """
-    if len(all_labels) == len(PHASES) and not power.direction_key:
+    if len(all_labels) == len(PHASES) and not power.direction_path:
         return sorted(all_labels).index(label) + 1
     if {PHASE_OF_LABEL.get(each) for each in all_labels} == {2, 3} and not label.isdecimal():
         return PHASE_OF_LABEL[label]
@@ -151,20 +170,19 @@ def _phase_of_input(power: PowerSignal, label: str, all_labels: set[str]) -> int
 
 def _as_member(power: PowerSignal, phases: set[int]) -> FamilyMember:
     """Describe a signal's part in its meter. One that names several phases, as `L1+L2+L3` does, is a total."""
-    direction = flow_sign(power.name_meanings)
+    direction = flow_sign(power.name.value_meanings)
     if direction == NO_DIRECTION:
         # The level before the value's name may give it, as in `import/power`.
-        nearby = meanings(*power.levels[max(power.name_start - 1, 0) :])
+        nearby = meanings(*power.name.value_and_parent_levels)
         direction = flow_sign(nearby & {"import", "export"})
     phase = next(iter(phases)) if len(phases) == 1 else None
-    return FamilyMember(power, phase, direction, is_total="total" in power.name_meanings or len(phases) > 1)
+    return FamilyMember(power, phase, direction, is_total="total" in power.name.value_meanings or len(phases) > 1)
 
 
 def _preference(member: FamilyMember) -> tuple[bool, ...]:
     """Return a sort key that is highest for the best of several signals for the same part."""
     power = member.power
-    has_builtin_decoder = power.signal.reading is not None
-    return "grid" in power.name_meanings, member.is_total, has_builtin_decoder, power.unit is not None
+    return "grid" in power.name.value_meanings, member.is_total, power.signal.is_read_by_preset, power.unit is not None
 
 
 def _is_separate_meter(member: FamilyMember, family: list[FamilyMember]) -> bool:
@@ -172,19 +190,19 @@ def _is_separate_meter(member: FamilyMember, family: list[FamilyMember]) -> bool
 
     It is a direction only in a family that has both directions and no better value for the grid.
     """
-    name = member.power.name_meanings
+    name = member.power.name.value_meanings
     if not name & {"consumption", "production", "charge"}:
         return False
     has_both_directions = {IMPORT, EXPORT} <= {other.direction for other in family}
     has_net_value = any(other.direction == NO_DIRECTION and other.phase is None for other in family)
-    another_says_grid = "grid" not in name and any("grid" in other.power.name_meanings for other in family)
+    another_says_grid = "grid" not in name and any("grid" in other.power.name.value_meanings for other in family)
     return has_net_value or another_says_grid or not has_both_directions
 
 
 def _net_sum(parts: _SignalsByPart) -> MeterSum:
     """Return the net power from values for the whole meter if there are any, and otherwise from its phases."""
     signals = list(parts.values())
-    fill_in_units(signals, is_grid=role_of(signals) in WHOLE_HOME_ROLES)
+    fill_in_units(signals, is_whole_home=role_of(signals) in WHOLE_HOME_ROLES)
     whole_terms = _net_terms(parts, phase=None)
     phase_terms = [term for phase in PHASES for term in _net_terms(parts, phase)]
     if not whole_terms:
@@ -199,22 +217,27 @@ def _net_sum(parts: _SignalsByPart) -> MeterSum:
 
 
 def _net_terms(parts: _SignalsByPart, phase: int | None) -> list[Term]:
-    """Return the terms for the net power of one phase, or of the whole meter."""
+    """Return the terms for the net power of one phase, or of the whole meter.
+
+    A value whose name has no direction may be the net power, the import, or only a magnitude. Its watts decide:
+
+        power   import   export   result
+            0        -      800   power - export: it is never negative and one of the two is 0, so it is the import
+          800        0      800   import - export: it may be a magnitude, or have export positive
+         -800        0      800   power: it has shown export as negative
+    """
     directed = [Term(parts[phase, sign], sign) for sign in (IMPORT, EXPORT) if (phase, sign) in parts]
-    plain = parts.get((phase, NO_DIRECTION))
-    if plain is None:
+    undirected = parts.get((phase, NO_DIRECTION))
+    if undirected is None:
         return directed
     has_import = (phase, IMPORT) in parts
     has_export = (phase, EXPORT) in parts
     directed_watts = total_watts(directed)
 
-    # Beside an export value, a plain value is the import if it is never negative and one of the two is 0.
-    one_is_zero = plain.watts == 0 or directed_watts == 0
-    if has_export and not has_import and min(plain.amounts) >= 0 and one_is_zero:
-        return [Term(plain, 1), *directed]
-    # A plain value may be only a magnitude, or have export positive. It is preferred only once it has shown export
-    # as negative.
-    both_show_export = plain.watts < 0 and directed_watts < 0
+    one_is_zero = undirected.watts == 0 or directed_watts == 0
+    if has_export and not has_import and min(undirected.unscaled_values) >= 0 and one_is_zero:
+        return [Term(undirected, 1), *directed]
+    both_show_export = undirected.watts < 0 and directed_watts < 0
     if has_import and has_export and not both_show_export:
         return directed
-    return [Term(plain, 1)]
+    return [Term(undirected, 1)]

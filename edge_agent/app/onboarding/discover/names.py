@@ -1,15 +1,17 @@
 """Works out the name of each value that is seen on a broker, so that `discover` can tell which ones are power.
 
-A signal is one value: a payload key on a topic. Its full name is a list of levels, one for each part of the topic and
-then one for each nested key. The first levels usually name the device, and the last ones are the value's own name:
+A signal is one payload key on one topic, and the survey holds every signal that `discover` has seen. A signal's name
+has one level for each part of its topic, and then one for each nested key. For `Power.L1` on `tele/cellar/SENSOR`:
 
-    topic `tele/cellar/SENSOR`, key `Power.L1`  ->  device: tele, cellar, SENSOR; own name: Power, L1
+    level      tele     cellar     SENSOR   |   Power    L1
+    meaning    filler   (unknown)  filler   |   power    phase
+               device levels                |   value levels
 
-Each level is split into words, and each known word has a meaning, which is a category such as "power" or "phase". The
-survey holds every signal that `discover` saw while it listened.
+The meanings are those of the level's words. A filler is a word that says nothing.
 """
 
 import re
+from typing import NamedTuple
 
 from edge_agent.app.onboarding.discover.survey import Signal, Survey
 from edge_agent.app.onboarding.discover.words import Words, meanings, words_of
@@ -20,71 +22,98 @@ from edge_agent.formats.gateways.schema import KeyPath
 # identifier of a smart meter's value.
 LABEL_KEYS = ("obis", "obisCode", "name", "measurementType", "type", "id", "label")
 
-# Sets of word meanings. These are the meanings that are not obvious, with examples:
-#   maybe_power      `p`, which may or may not stand for power
-#   other_quantity   `voltage`, `kwh`
-#   derived          a statistic or limit: `max`, `today`
-#   current          the word `current`, which is amperes, or "now" beside a direction as in `current_consumption`
-#   instant          `now`, `actual`
-#   index            a number, such as a position in a list
-#   filler           a word that says nothing: `value`, `state`
-NAMES_A_QUANTITY = {"power", "W", "kW", "mW", "maybe_power", "other_quantity", "derived", "apparent", "current"}
-NAMES_A_DIRECTION = {"import", "export", "consumption", "production"}
-NAMES_A_ROLE = {"grid", "house", "solar", "battery", "consumption", "production"}
-NAMES_ONLY_POWER = {"power", "active", "instant", "W", "kW"}
-ONLY_QUALIFIES = {"filler", "index", "phase", "total", "active", "instant", "import", "export"}
+# The meaning "current" is amperes or, as in `current_consumption`, the present. "instant" is a word such as `now`.
+QUANTITY_MEANINGS = {
+    *("power", "W", "kW", "mW", "letter_p", "apparent"),
+    *("other_quantity", "statistic_or_limit", "current"),
+}
+DIRECTION_MEANINGS = {"import", "export", "consumption", "production"}
+ROLE_MEANINGS = {"grid", "house", "solar", "battery", "consumption", "production"}
+PLAIN_POWER_MEANINGS = {"power", "active", "instant", "W", "kW"}
+QUALIFIER_MEANINGS = {"filler", "index", "phase", "total", "active", "instant", "import", "export"}
 
-MIN_TAIL_LEVELS = 2  # a list position may be the last level of a topic, as in `0/value`, or the one before it
-MAX_NAME_LEVELS = 4  # a value's own name has at most this many levels
+MIN_LIST_POSITION_LEVELS = 2  # a list position is sought in all keys, and in at least this many last levels
+MAX_VALUE_LEVELS = 4  # at most this many levels name the value
 MAX_SMALL_PAYLOAD_VALUES = 4  # in a payload this small, a key such as `unit` is taken to describe every value
 
 
-def name_levels(signal: Signal, survey: Survey) -> list[Words] | None:
-    """Return the words of each level of a signal's name, or None if its preset says that it is not power.
+class SignalName(NamedTuple):
+    """The words of a signal's topic levels and payload keys, divided where the name of the value starts."""
 
-    A preset is the built-in description of one kind of gateway. If the name does not say what is measured, a label
-    from elsewhere becomes its last level. So the key `values.3.value`, beside a `values.3.name` that holds
-    "Grid power", gives the levels `values`, `value` and `Grid power`.
+    device_levels: list[Words]
+    """The first levels, which name the device."""
+    value_levels: list[Words]
+    """The last levels, which say what the value is."""
+
+    @property
+    def levels(self) -> list[Words]:
+        """All the levels, in order."""
+        return self.device_levels + self.value_levels
+
+    @property
+    def value_and_parent_levels(self) -> list[Words]:
+        """The value's levels, preceded by the last of the device's."""
+        return self.device_levels[-1:] + self.value_levels
+
+    @property
+    def value_meanings(self) -> set[str]:
+        """The meanings of the words that name the value."""
+        return meanings(*self.value_levels)
+
+    @property
+    def all_meanings(self) -> set[str]:
+        """The meanings of the words in the whole topic and all the keys."""
+        return meanings(*self.levels)
+
+
+def name_of(signal: Signal, survey: Survey) -> SignalName | None:
+    """Return a signal's name, or None if its preset (the built-in description of its gateway) says it is not power.
+
+    If the name does not say what is measured, a label from elsewhere becomes its last level. So the key
+    `values.3.value`, beside a `values.3.name` that holds "Grid power", gives `values`, `value` and `Grid power`.
     """
-    keys = _corrected_keys(signal)
+    keys = _rewritten_keys(signal)
     if keys is None:
         return None
     levels = [words_of(name) for name in (*signal.topic.split("/"), *keys)]
-    if meanings(*levels[-2:]) & NAMES_A_QUANTITY:
-        return levels
-    label = _label(signal, survey, last_level=levels[-1])
-    if not label:
-        return levels
-    # A labelled value's position in a list says nothing, so levels that hold an index are dropped. An index in the
-    # earlier levels of the topic is kept, because it may tell two devices apart.
-    tail_length = max(len(keys), MIN_TAIL_LEVELS)
-    tail_start = max(len(levels) - tail_length, 0)
-    tail = [level for level in levels[tail_start:] if "index" not in meanings(level)]
-    return [*levels[:tail_start], *tail, words_of(label)]
+    names_a_quantity = bool(meanings(*levels[-2:]) & QUANTITY_MEANINGS)
+    label = None if names_a_quantity else _label(signal, survey, last_level=levels[-1])
+    if label:
+        levels = [*_without_list_positions(levels, key_count=len(keys)), words_of(label)]
+    value_start = _value_start(levels)
+    return SignalName(device_levels=levels[:value_start], value_levels=levels[value_start:])
 
 
-def own_name_start(levels: list[Words]) -> int:
-    """Return the index of the level at which the value's own name starts.
+def _without_list_positions(levels: list[Words], key_count: int) -> list[Words]:
+    """Drop the last levels that hold a number, such as the 3 in the key `values.3.value` or the topic `gw/3/value`.
+
+    A number earlier in the topic is kept, because it may tell two devices apart.
+    """
+    start = max(len(levels) - max(key_count, MIN_LIST_POSITION_LEVELS), 0)
+    return levels[:start] + [level for level in levels[start:] if "index" not in meanings(level)]
+
+
+def _value_start(levels: list[Words]) -> int:
+    """Return the index of the first level that names the value.
 
     That is the last level, unless it only qualifies the one before, as in `power/l1`.
     """
-    earliest = max(len(levels) - MAX_NAME_LEVELS, 0)
+    earliest = max(len(levels) - MAX_VALUE_LEVELS, 0)
     for index in range(len(levels) - 1, earliest, -1):
         level = levels[index]
-        only_qualifies = all(word.meaning in ONLY_QUALIFIES for word in level)
-        if only_qualifies and not implies_power(meanings(level)):
+        only_qualifies = all(word.meaning in QUALIFIER_MEANINGS for word in level)
+        if only_qualifies and not is_present_flow(meanings(level)):
             continue
-        # In `power/grid`, the level before the role also belongs to the name. So does one with no known word.
-        is_role = all(word.meaning in NAMES_A_ROLE for word in level)
-        if is_role and meanings(levels[index - 1]) <= NAMES_ONLY_POWER:
-            return index - 1
-        return index
+        # A level that is only a role takes in the one before it, as in `power/grid` and also `cellar/grid`.
+        is_only_a_role = all(word.meaning in ROLE_MEANINGS for word in level)
+        previous_is_power_or_unknown = meanings(levels[index - 1]) <= PLAIN_POWER_MEANINGS
+        return index - 1 if is_only_a_role and previous_is_power_or_unknown else index
     return earliest
 
 
-def implies_power(name_meanings: set[str]) -> bool:
+def is_present_flow(word_meanings: set[str]) -> bool:
     """Return whether a name describes a flow at the present moment, as `current_consumption` does."""
-    return bool(name_meanings & {"instant", "current"}) and bool(name_meanings & NAMES_A_DIRECTION)
+    return bool(word_meanings & {"instant", "current"}) and bool(word_meanings & DIRECTION_MEANINGS)
 
 
 def text_beside(signal: Signal, survey: Survey, keys: tuple[str, ...]) -> str | None:
@@ -92,7 +121,7 @@ def text_beside(signal: Signal, survey: Survey, keys: tuple[str, ...]) -> str | 
     for key in keys:
         for topic, path in _neighbours(signal, survey, key):
             neighbour = survey.signal(topic, path)
-            text = neighbour.values[-1] if neighbour else None
+            text = neighbour.latest_value if neighbour else None
             if isinstance(text, str):
                 return text
     return None
@@ -102,36 +131,39 @@ def _neighbours(signal: Signal, survey: Survey, key: str) -> list[tuple[str, Key
     """Return the topics and paths where a key such as `unit` would describe this signal, the most specific first."""
     topic = signal.topic
     parent_topic, _, last_level = topic.rpartition("/")
-    own_name = signal.path[-1] if signal.path else last_level
+    own_name = signal.key_path[-1] if signal.key_path else last_level
     is_unnamed = meanings(words_of(own_name)) <= {"filler"}
 
     places: list[tuple[str, KeyPath]] = []
-    if signal.path:
-        parent_path = signal.path[:-1]
+    if signal.key_path:
+        parent_path = signal.key_path[:-1]
         places.append((topic, (*parent_path, f"{own_name}_{key}")))  # {"power": 5, "power_unit": "W"}
         if is_unnamed or len(survey.signals[topic]) <= MAX_SMALL_PAYLOAD_VALUES:
             places.append((topic, (*parent_path, key)))  # {"value": 5, "unit": "W"}
-    if not signal.path or (is_unnamed and len(signal.path) == 1):
+    if not signal.key_path or (is_unnamed and len(signal.key_path) == 1):
         places.append((f"{topic}/{key}", ()))  # the topics `meter/power` and `meter/power/unit`
         if is_unnamed:
             places.append((f"{parent_topic}/{key}", ()))  # the topics `meter/power/value` and `meter/power/unit`
     return places
 
 
-def _corrected_keys(signal: Signal) -> KeyPath | None:
-    """Return a signal's keys, or the words that its preset puts in their place. None means that it is not power."""
+def _rewritten_keys(signal: Signal) -> KeyPath | None:
+    """Return a signal's keys, or the words that its preset puts in their place. None means that it is not power.
+
+    For example, the `enphase` preset rewrites `0.activePower` as "solar power".
+    """
     if signal.preset not in PRESETS:
-        return signal.path
-    for pattern, replacement in PRESETS[signal.preset].key_meanings:
-        match = re.fullmatch(pattern, ".".join(signal.path), re.DOTALL)
+        return signal.key_path
+    for rewrite in PRESETS[signal.preset].key_rewrites:
+        match = re.fullmatch(rewrite.key_pattern, ".".join(signal.key_path), re.DOTALL)
         if match:
-            return (match.expand(replacement),) if replacement else None
-    return signal.path
+            return None if rewrite.read_as is None else (match.expand(rewrite.read_as),)
+    return signal.key_path
 
 
 def _label(signal: Signal, survey: Survey, last_level: Words) -> str | None:
     """Return a signal's name from Home Assistant's discovery message, or from a key beside it."""
-    discovery_message = survey.configs.get((signal.topic, signal.path))
+    discovery_message = survey.configs.get((signal.topic, signal.key_path))
     if discovery_message is not None:
         return discovery_message.name
     if meanings(last_level) <= {"filler", "index"}:

@@ -1,9 +1,8 @@
 """Decides whether a signal (one payload key on one topic) is electrical power, and in what unit.
 
-A preset is the built-in decoder for one kind of meter gateway. A signal's `reading` is set if its preset decodes it as
-power, and its `route` holds what the preset infers from the topic, such as the unit. A name's meanings, such as "power"
-or "import", are the categories of its words. "derived" marks a statistic or a limit, and "other_quantity" a quantity
-such as energy or voltage.
+The evidence is a declared unit, the meanings of the words in the value's name, the size and trend of its numbers, and
+its preset, which is the built-in decoder for one kind of meter gateway. For example, `grid_power` is power and
+`power_max` is not. A `total_power` that only creeps upwards is an energy counter.
 """
 
 from collections.abc import Sequence
@@ -12,10 +11,10 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from edge_agent.app.onboarding.discover.names import (
-    NAMES_A_DIRECTION,
-    implies_power,
-    name_levels,
-    own_name_start,
+    DIRECTION_MEANINGS,
+    SignalName,
+    is_present_flow,
+    name_of,
     text_beside,
 )
 from edge_agent.app.onboarding.discover.survey import GENERIC, NATIVE, Signal, Survey
@@ -47,18 +46,17 @@ class PowerSignal:
     """A signal that has been identified as power, with its unit and the reasons for both."""
 
     signal: Signal
-    levels: list[Words]
-    """The words of each level of its topic, and then of each of its keys."""
-    name_start: int
-    """The index of the level at which the value's own name starts. Earlier levels name the device."""
-    amounts: list[float]
-    """Its recent values, before `unit` and `scale` are applied."""
+    name: SignalName
+    """The words of its topic and keys."""
+    unscaled_values: list[float]
+    """Its recent numbers, before `unit` and `scale` are applied."""
     unit: str | None = None
     """None until the unit has been found or guessed."""
     scale: float = 1
+    """A factor in addition to the unit, from a Home Assistant template or from `rescale`."""
     is_apparent: bool = False
     """It is apparent power (VA), not active power."""
-    direction: Signal | None = None
+    direction_signal: Signal | None = None
     """Another signal whose text says whether this power is imported or exported."""
     evidence: list[str] = field(default_factory=list)
     """Reasons for the interpretation, for the user."""
@@ -66,31 +64,26 @@ class PowerSignal:
     """Assumptions that had to be made, for the user."""
 
     @property
-    def name_meanings(self) -> set[str]:
-        """The meanings of the words in the value's own name."""
-        return meanings(*self.levels[self.name_start :])
-
-    @property
-    def direction_key(self) -> KeyPath | None:
-        """The key path of `direction`."""
-        return self.direction.path if self.direction else None
+    def direction_path(self) -> KeyPath | None:
+        """The key path of `direction_signal`."""
+        return self.direction_signal.key_path if self.direction_signal else None
 
     @property
     def watts_per_unit(self) -> float:
-        """The factor from an amount to watts."""
+        """The factor from an unscaled value to watts."""
         return self.scale * WATTS_PER_UNIT[self.unit or "W"]
 
     @property
     def watts(self) -> float:
-        """The latest amount in watts."""
-        return self.amounts[-1] * self.watts_per_unit
+        """The latest value in watts."""
+        return self.unscaled_values[-1] * self.watts_per_unit
 
     def refresh(self) -> None:
-        """Update `amounts` with the values that the signal has received since it was identified."""
-        self.amounts = numeric_values(self.signal) or self.amounts
+        """Update `unscaled_values` with what the signal has received since it was identified."""
+        self.unscaled_values = numeric_values(self.signal) or self.unscaled_values
 
     def rescale(self, factor: float) -> None:
-        """Multiply the conversion to watts by a positive factor."""
+        """Multiply the conversion to watts by a positive factor. The unit becomes W, and `scale` the whole factor."""
         self.scale = round(self.watts_per_unit * factor, 9)  # rounding removes the floating-point error
         self.unit = "W"
 
@@ -111,10 +104,10 @@ def as_power_signal(signal: Signal, survey: Survey) -> PowerSignal | None:
     amounts = numeric_values(signal)
     if not amounts or abs(amounts[-1]) > MAX_AMOUNT:
         return None
-    levels = name_levels(signal, survey)
-    if levels is None:
+    name = name_of(signal, survey)
+    if name is None:  # its preset knows that this key is not power
         return None
-    power = PowerSignal(signal, levels, own_name_start(levels), amounts)
+    power = PowerSignal(signal, name, amounts)
     if signal.preset == NATIVE:
         power.unit = "W"
         power.evidence.append("it is one of the agent's own topics")
@@ -123,30 +116,32 @@ def as_power_signal(signal: Signal, survey: Survey) -> PowerSignal | None:
     _apply_declared_unit(power, survey)
     if not _judge_whether_power(power):
         return None
-    if "apparent" in power.name_meanings:
+    if "apparent" in power.name.value_meanings:
         power.is_apparent = True
-    power.direction = _find_direction_signal(power, survey)
-    if power.direction is not None:
-        power.evidence.append(f"{power.direction.path[-1]} gives its sign")
+    power.direction_signal = _find_direction_signal(power, survey)
+    if power.direction_signal is not None:
+        power.evidence.append(f"{power.direction_signal.key_path[-1]} gives its sign")
     return power
 
 
-def fill_in_units(group: Sequence[PowerSignal], *, is_grid: bool) -> None:
+def fill_in_units(group: Sequence[PowerSignal], *, is_whole_home: bool) -> None:
     """Give a unit to those signals that lack one, in a group that adds up to one meter.
 
-    They take the unit of another member, or their preset's. Failing both, the size of the values decides.
+    They take the unit of another member, or their preset's. Failing both, the size of the values decides: 0.742 is
+    taken as kW only if the meter measures a whole home, since a plug may well draw less than 1 W.
     """
     shared_unit = next((power.unit for power in group if power.unit), None)
-    magnitudes = [abs(amount) for power in group for amount in power.amounts]
+    magnitudes = [abs(amount) for power in group for amount in power.unscaled_values]
     # Small values with more than one decimal look like a whole home's power in kW.
     has_fine_decimals = any(round(magnitude, 1) != magnitude for magnitude in magnitudes)
-    looks_like_kw = is_grid and 0 < max(magnitudes) < MAX_GUESSED_KW and has_fine_decimals
+    looks_like_kw = is_whole_home and 0 < max(magnitudes) < MAX_GUESSED_KW and has_fine_decimals
 
     for power in group:
         if power.unit is not None:
             continue
         signal = power.signal
-        preset_expects_kw = signal.reading is not None and signal.route is not None and signal.route.watts_per_unit > 1
+        route = signal.preset_route
+        preset_expects_kw = signal.is_read_by_preset and route is not None and route.watts_per_unit > 1
         if shared_unit:
             power.unit = shared_unit
         elif preset_expects_kw and max(magnitudes) > MAX_HOME_KW:
@@ -154,7 +149,7 @@ def fill_in_units(group: Sequence[PowerSignal], *, is_grid: bool) -> None:
             power.guesses.append("the value is too large for kW, so W is assumed")
         elif preset_expects_kw:
             power.unit = "kW"
-        elif signal.reading is not None and signal.preset not in PRESETS_WITHOUT_FIXED_UNIT:
+        elif signal.is_read_by_preset and signal.preset not in PRESETS_WITHOUT_FIXED_UNIT:
             power.unit = "W"
         elif looks_like_kw:
             power.unit = "kW"
@@ -167,13 +162,13 @@ def fill_in_units(group: Sequence[PowerSignal], *, is_grid: bool) -> None:
 def _apply_declared_unit(power: PowerSignal, survey: Survey) -> None:
     """Set the unit from the most reliable place that declares one. It need not be a unit of power."""
     signal = power.signal
-    config = survey.configs.get((signal.topic, signal.path))
-    unit_in_payload = unit_in_text(signal.values[-1])
+    config = survey.configs.get((signal.topic, signal.key_path))
+    unit_in_payload = unit_in_text(signal.latest_value)
     declarations = {
         "the payload": unit_in_payload,
         "Home Assistant's discovery config": config.unit if config else None,
         "the unit beside it": text_beside(signal, survey, UNIT_KEYS),
-        "its name": _unit_in_name(power.name_meanings),
+        "its name": _unit_in_name(power.name.value_meanings),
     }
     for place, unit in declarations.items():
         if not unit:
@@ -188,43 +183,53 @@ def _apply_declared_unit(power: PowerSignal, survey: Survey) -> None:
         return
 
 
-def _unit_in_name(name_meanings: set[str]) -> str | None:
-    if "other_quantity" in name_meanings:
+def _unit_in_name(word_meanings: set[str]) -> str | None:
+    if "other_quantity" in word_meanings:
         return None
-    return next((unit for unit in ("kW", "mW", "W") if unit in name_meanings), None)
+    return next((unit for unit in ("kW", "mW", "W") if unit in word_meanings), None)
 
 
 def _judge_whether_power(power: PowerSignal) -> bool:
     """Return whether the signal is the present power, and record the evidence or the guess behind a yes."""
-    name = power.name_meanings
-    if "derived" in name:
+    value_meanings = power.name.value_meanings
+    if "statistic_or_limit" in value_meanings:
         return False
     if power.unit is not None:
         return power.unit in WATTS_PER_UNIT
-    if "other_quantity" in name:
+    if "other_quantity" in value_meanings:  # such as energy or voltage
         return False
+    return _judge_named_power(power) if "power" in value_meanings else _judge_unnamed_power(power)
 
-    is_read_by_preset = power.signal.reading is not None
-    preset_evidence = f"the {power.signal.preset} preset reads it"
-    is_counter = _rises_like_a_counter(power.amounts)
-    is_large = abs(power.amounts[-1]) > MAX_HOME_W
-    if "power" in name:
-        # Some devices give their energy counters names such as `total_power`.
-        if is_counter and (is_large or "total" in name) and not is_read_by_preset:
+
+def _judge_named_power(power: PowerSignal) -> bool:
+    """Accept a value whose name says power, unless it is an energy counter with a name such as `total_power`."""
+    signal = power.signal
+    if _rises_like_a_counter(power.unscaled_values):
+        is_large = abs(power.unscaled_values[-1]) > MAX_HOME_W
+        if (is_large or "total" in power.name.value_meanings) and not signal.is_read_by_preset:
             return False
-        if is_counter:
-            power.guesses.append("the value only ever rose, so it may be an energy counter")
-        power.evidence.append(preset_evidence if is_read_by_preset else "its name says power")
-        return True
+        power.guesses.append("the value only ever rose, so it may be an energy counter")
+    power.evidence.append(f"the {signal.preset} preset reads it" if signal.is_read_by_preset else "its name says power")
+    return True
 
-    is_active_flow = "active" in name and bool(name & NAMES_A_DIRECTION)
-    name_suggests_power = "maybe_power" in name or implies_power(name) or is_active_flow
-    if is_counter or is_large or not (is_read_by_preset or name_suggests_power):
+
+def _judge_unnamed_power(power: PowerSignal) -> bool:
+    """Accept a value whose name does not say power if it behaves like power, and its name or its preset hints at it."""
+    if _rises_like_a_counter(power.unscaled_values) or abs(power.unscaled_values[-1]) > MAX_HOME_W:
         return False
-    if is_read_by_preset and name_suggests_power:
-        power.evidence.append(preset_evidence)
-    else:
+    signal = power.signal
+    value_meanings = power.name.value_meanings
+    name_hints_at_power = (
+        "letter_p" in value_meanings  # `P_Grid`
+        or is_present_flow(value_meanings)  # `current_consumption`
+        or ("active" in value_meanings and bool(value_meanings & DIRECTION_MEANINGS))  # `active_import`
+    )
+    if signal.is_read_by_preset and name_hints_at_power:
+        power.evidence.append(f"the {signal.preset} preset reads it")
+    elif signal.is_read_by_preset or name_hints_at_power:
         power.guesses.append("it may not be power, though it does not rise like an energy counter")
+    else:
+        return False
     return True
 
 
@@ -237,15 +242,15 @@ def _rises_like_a_counter(amounts: list[float]) -> bool:
 
 def _find_direction_signal(power: PowerSignal, survey: Survey) -> Signal | None:
     """Return the key in the same object that gives the direction, as `energy_flow_a` does for `power_a`."""
-    own_path = power.signal.path
+    own_path = power.signal.key_path
     if not own_path:
         return None
     for path, other in survey.signals[power.signal.topic].items():
         is_sibling = bool(path) and path[:-1] == own_path[:-1]
-        if not is_sibling or str(other.values[-1]).lower() not in DIRECTION_TEXTS:
+        if not is_sibling or str(other.latest_value).lower() not in DIRECTION_TEXTS:
             continue
         words = words_of(path[-1])
-        if "direction" in meanings(words) and _channel_labels(words) == _channel_labels(power.levels[-1]):
+        if "direction" in meanings(words) and _channel_labels(words) == _channel_labels(power.name.levels[-1]):
             return other
     return None
 

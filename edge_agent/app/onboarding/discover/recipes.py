@@ -1,26 +1,27 @@
 """Works out the recipe for each meter that was found: the `[[sources]]` settings with which the agent reads it.
 
-A source is one topic filter with a preset, which is the built-in decoder for one kind of meter gateway. GENERIC is the
-preset for any other topic, and NATIVE marks the agent's own input topics.
+A candidate meter is a sum of terms, each of which is a sign and a signal (one payload key on one topic). A source is a
+topic filter with a preset, which is the built-in decoder for one kind of gateway. If the preset would read exactly the
+candidate's sum by itself, the source needs nothing more:
 
-A candidate meter is a sum of terms. Each term is a sign and a signal, which is one payload key on one topic. A signal's
-`route` holds what its preset infers from the topic, and its `reading` is set if the preset decodes its value.
-SUPPLY_ROLES are solar and battery, whose power is added to that of the main meter.
+    tele/m/SENSOR  {"ENERGY": {"Power": 300}}
+    -> preset = "tasmota", topic = "tele/m/SENSOR"
 
-A term's `power` wraps its signal with the unit that was found for it, and a candidate's `first` is the `power` of its
-first term. Its `levels` are the words of each topic level and payload key. Those before `name_start` name the device,
-and the rest name the value. A "filler" is a word that says nothing, such as `value` or `state`.
+Otherwise the source spells out the terms. GENERIC is the preset for a topic that no other preset recognises:
+
+    cellar/meter  {"power_in": 0, "power_out": 700}
+    -> preset = "generic", topic = "cellar/meter", key = "power_in", export_key = "power_out", meter = "cellar_meter"
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from edge_agent.app.onboarding.discover.candidate import SUPPLY_ROLES, MeterCandidate, Term
+from edge_agent.app.onboarding.discover.candidate import SOLAR_AND_BATTERY, MeterCandidate, Term
 from edge_agent.app.onboarding.discover.formatting import as_flags, as_toml
 from edge_agent.app.onboarding.discover.survey import GENERIC, HOME_ASSISTANT_TOPIC, NATIVE, Signal, Survey
 from edge_agent.app.onboarding.discover.words import meanings
-from edge_agent.formats.filters import Filters
+from edge_agent.formats.filters import FilterSet
 from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.formats.gateways.schema import KeyPath
 from edge_agent.formats.gateways.source_state import slow_source_advice
@@ -49,7 +50,7 @@ class Recipe:
     @property
     def keys(self) -> str:
         """The dotted payload keys that are read, separated by spaces."""
-        dotted = [".".join(term.power.signal.path) for term in self.candidate.terms]
+        dotted = [".".join(term.signal.key_path) for term in self.candidate.terms]
         return " ".join(key for key in dotted if key)
 
     @property
@@ -63,7 +64,7 @@ class Recipe:
         speed_up = preset.speed_up_advice
         if not self.candidate.is_live:
             return f"only a retained value was seen, so it may be off or too slow for appliances: {speed_up}"
-        if preset.on_change or self.candidate.role in SUPPLY_ROLES:
+        if preset.on_change or self.candidate.role in SOLAR_AND_BATTERY:  # `on_change`: it reports only changes
             return None
         interval_s = self.candidate.interval_s
         if interval_s is None:
@@ -104,7 +105,7 @@ def chosen_sources(recipes: Sequence[Recipe]) -> list[SourceTable]:
     seen_roles = set()
     for recipe in recipes:
         role = recipe.candidate.role
-        if role not in SUPPLY_ROLES or role not in seen_roles:
+        if role not in SOLAR_AND_BATTERY or role not in seen_roles:
             sources += recipe.sources
         seen_roles.add(role)
     return sources
@@ -131,31 +132,35 @@ def notes_and_settings(recipes: Sequence[Recipe], address: str, listened_s: floa
 
 def _recipe(candidate: MeterCandidate, survey: Survey, earlier: list[Recipe]) -> Recipe:
     """Return a candidate's recipe, with as few settings as possible and a name that no earlier meter has."""
-    signal = candidate.first.signal
+    signal = candidate.first_signal
     preset = signal.preset or GENERIC
     topic = _covering_filter(candidate.topics)
-    if preset == NATIVE:
+    if preset == NATIVE:  # one of the agent's own input topics
         *_, meter, _ = topic.split("/")  # <prefix>/<meter>/power
         return Recipe(candidate, preset, topic, meter, sources=[])
 
+    main_meter = _main_meter_to_join(candidate, earlier)
     default_name = _default_meter_name(candidate, survey)
-    has_main_meter = bool(earlier) and earlier[0].candidate.role not in SUPPLY_ROLES
-    supplies_main_meter = has_main_meter and candidate.role in SUPPLY_ROLES
-    if supplies_main_meter:
-        meter = earlier[0].meter
+    meter = main_meter or _unused_name(default_name, signal.key_path, taken=[recipe.meter for recipe in earlier])
+    meter_settings: SourceTable = {"meter": meter}
+    if _preset_suffices(candidate, topic, survey):
+        sources = [{"preset": preset, "topic": topic}]
+        if main_meter is None and meter == default_name:
+            meter_settings = {}  # the preset gives it this name anyway
     else:
-        meter = _unused_name(default_name, signal.path, taken=[recipe.meter for recipe in earlier])
+        sources = _explicit_sources(candidate.terms)
 
-    preset_suffices = _preset_suffices(candidate, topic, survey)
-    sources = [{"preset": preset, "topic": topic}] if preset_suffices else _explicit_sources(candidate.terms)
-    for source in sources:
-        if supplies_main_meter or meter != default_name or not preset_suffices:
-            source["meter"] = meter
-        if supplies_main_meter and candidate.role:
-            source["role"] = candidate.role
-        elif signal.route and signal.route.role != "grid":
-            source["role"] = "grid"  # with no main meter to supply, it is read as a meter of its own
-    return Recipe(candidate, preset, topic, meter, sources)
+    if main_meter is not None:
+        meter_settings["role"] = candidate.role
+    elif signal.preset_role != "grid":
+        meter_settings["role"] = "grid"  # solar or a battery that joins no meter is read as a meter of its own
+    return Recipe(candidate, preset, topic, meter, [source | meter_settings for source in sources])
+
+
+def _main_meter_to_join(candidate: MeterCandidate, earlier: list[Recipe]) -> str | None:
+    """For solar or a battery, return the name of the first meter in the list, unless that is one of those too."""
+    has_main_meter = bool(earlier) and earlier[0].candidate.role not in SOLAR_AND_BATTERY
+    return earlier[0].meter if has_main_meter and candidate.role in SOLAR_AND_BATTERY else None
 
 
 def _covering_filter(topics: list[str]) -> str:
@@ -168,16 +173,30 @@ def _covering_filter(topics: list[str]) -> str:
 
 
 def _default_meter_name(candidate: MeterCandidate, survey: Survey) -> str:
-    """Return the name that the preset gives the meter, or else one from the topic levels that name the device."""
-    first = candidate.first
-    signal = first.signal
-    if signal.route and signal.preset and signal.preset != GENERIC:
-        channel = signal.reading.channel if signal.reading else ""
-        return survey.decoders[signal.preset].meter_name(signal.route, channel)
+    """Return the name that the preset gives the meter, or else one from the topic levels that name the device.
+
+    The topic `home/garage/state/power` gives `home_garage`: `power` names the value, and `state` is a filler.
+    """
+    signal = candidate.first_signal
+    name_from_preset = _name_from_preset(signal, survey)
+    if name_from_preset is not None and signal.preset != GENERIC:
+        return name_from_preset
     topic_levels = signal.topic.split("/")
-    device_levels = zip(topic_levels[: first.name_start], first.levels, strict=False)
-    informative = [text for text, words in device_levels if words and meanings(words) != {"filler"}]
+    words_by_level = candidate.first_power.name.device_levels
+    informative = [
+        level
+        for level, words in zip(topic_levels, words_by_level, strict=False)
+        if words and meanings(words) != {"filler"}
+    ]
     return meter_name("_".join(informative) or topic_levels[0])
+
+
+def _name_from_preset(signal: Signal, survey: Survey) -> str | None:
+    """Return the name that a signal's preset gives its meter: the device's, plus the circuit if it has several."""
+    if signal.preset is None or signal.preset_route is None:
+        return None
+    circuit = signal.preset_reading.channel if signal.preset_reading else ""
+    return survey.decoders[signal.preset].meter_name(signal.preset_route, circuit)
 
 
 def _unused_name(default_name: str, path: KeyPath, taken: list[str]) -> str:
@@ -190,31 +209,37 @@ def _unused_name(default_name: str, path: KeyPath, taken: list[str]) -> str:
 
 
 def _preset_suffices(candidate: MeterCandidate, topic_filter: str, survey: Survey) -> bool:
-    """Return whether the preset and topic alone read exactly this meter, with the same units and signs."""
-    preset_meters = {_meter_by_preset(term, survey) for term in candidate.terms}
-    if None in preset_meters or len(preset_meters) != 1:
+    """Return whether the preset and topic alone read all of this meter's terms into one meter, and nothing else."""
+    if not all(_preset_converts_correctly(term) for term in candidate.terms):
         return False
+    presets_and_meters = {(term.signal.preset, _name_from_preset(term.signal, survey)) for term in candidate.terms}
+    if len(presets_and_meters) != 1:
+        return False
+
     topics = candidate.topics
-    if len(topics) > 1:  # the wildcards may match other topics too
-        matcher = Filters([(topic_filter, True)])
-        topics = [topic for topic in survey.signals if matcher.matching(topic)]
+    if len(topics) > 1:  # the filter's wildcards may match other topics too
+        matcher = FilterSet([topic_filter])
+        topics = [topic for topic in survey.signals if matcher.matches(topic)]
     signals = [signal for topic in topics for signal in survey.signals[topic].values()]
-    signals_read = [signal for signal in signals if signal.reading and signal.values[-1] is not None]
-    return len(signals_read) == len(candidate.terms)
+    # A key that holds null adds nothing to the sum.
+    signals_read = [signal for signal in signals if signal.is_read_by_preset and signal.latest_value is not None]
+    return len(signals_read) == len(candidate.terms)  # any more would be read without being part of this meter
 
 
-def _meter_by_preset(term: Term, survey: Survey) -> tuple[str, str] | None:
-    """Return the preset that reads a term and the meter that it feeds, or None if no preset reads it correctly."""
-    signal = term.power.signal
-    if not (signal.preset and signal.route and signal.reading and signal.reading.field):
-        return None
-    field = signal.reading.field
-    preset_factor = signal.route.sign * signal.route.watts_per_unit
-    if signal.path == field.export:
-        preset_factor = -preset_factor
-    if preset_factor != term.sign * term.power.watts_per_unit or field.direction != term.power.direction_key:
-        return None
-    return signal.preset, survey.decoders[signal.preset].meter_name(signal.route, signal.reading.channel)
+def _preset_converts_correctly(term: Term) -> bool:
+    """Return whether a term's preset reads it with the unit, sign and direction key that were worked out for it.
+
+    A preset knows the keys of its payloads. In `{"P": 0, "PO": 700}`, `amsreader` subtracts `PO` as the export. In
+    `{"power_a": 640, "energy_flow_a": "producing"}`, `zigbee2mqtt` takes the direction from the second key.
+    """
+    signal = term.signal
+    route = signal.preset_route  # the unit and sign that the preset infers from the topic
+    preset_keys = signal.preset_reading.field if signal.preset_reading else None
+    if route is None or preset_keys is None:
+        return False
+    preset_sign = -route.sign if signal.key_path == preset_keys.export_path else route.sign
+    has_same_factor = preset_sign * route.watts_per_unit == term.watts_per_unit
+    return has_same_factor and preset_keys.direction_path == term.power.direction_path
 
 
 def _explicit_sources(terms: list[Term]) -> list[SourceTable]:
@@ -231,18 +256,16 @@ def _explicit_sources(terms: list[Term]) -> list[SourceTable]:
 
 def _explicit_source(term: Term) -> SourceTable:
     """Return the settings that read one term: its key, unit, scale, sign and direction."""
-    signal = term.power.signal
-    source: SourceTable = {"preset": signal.preset or GENERIC, "topic": signal.topic}
-    preset_adds_value = signal.reading is not None and signal.route is not None and signal.route.sign > 0
-    if signal.path:
-        source["key"] = _key_setting(signal.path)
-    elif not preset_adds_value:
-        source["preset"] = GENERIC
-        if _reports_on_change(signal):
-            source["on_change"] = True
+    signal = term.signal
+    source: SourceTable = {"preset": _explicit_preset(signal), "topic": signal.topic}
+    if signal.key_path:
+        source["key"] = _key_setting(signal.key_path)
+    elif source["preset"] == GENERIC and _reports_on_change(signal):
+        source["on_change"] = True
 
-    factor = term.sign * term.power.watts_per_unit
-    defaults_to_watts = source["preset"] == GENERIC or signal.route is None or signal.route.watts_per_unit == 1
+    factor = term.watts_per_unit
+    route = signal.preset_route
+    defaults_to_watts = source["preset"] == GENERIC or route is None or route.watts_per_unit == 1
     if abs(factor) == 1000:
         source["unit"] = "kW"
     elif not defaults_to_watts:
@@ -251,12 +274,30 @@ def _explicit_source(term: Term) -> SourceTable:
         source["scale"] = abs(factor)
     if factor < 0:
         source["sign"] = -1
-    if term.power.direction_key:
-        source["direction_key"] = _key_setting(term.power.direction_key)
+    if term.power.direction_path:
+        source["direction_key"] = _key_setting(term.power.direction_path)
     return source
 
 
+def _explicit_preset(signal: Signal) -> str:
+    """Return the preset for a source that spells out its term.
+
+    The signal's own preset is kept where possible, for what it knows about timestamps and availability topics. With a
+    `key`, it reads whichever value that names. A bare number has no key, so it needs GENERIC in two cases:
+
+    - The preset does not read it, and would look for a key in it.
+    - The preset negates it because of its topic, such as `dsmr/reading/electricity_currently_returned`. The source's
+      `sign = -1` would then negate it a second time.
+    """
+    route = signal.preset_route
+    preset_reads_it_unnegated = signal.is_read_by_preset and route is not None and route.sign > 0
+    if signal.preset and (signal.key_path or preset_reads_it_unnegated):
+        return signal.preset
+    return GENERIC
+
+
 def _reports_on_change(signal: Signal) -> bool:
+    """Return whether a signal's device reports only changes, which GENERIC does not assume."""
     is_home_assistant_sensor = HOME_ASSISTANT_TOPIC.match(signal.topic) is not None and "/sensor/" in signal.topic
     return PRESETS[signal.preset or GENERIC].on_change or is_home_assistant_sensor
 

@@ -1,13 +1,21 @@
-"""Works out from its name what a meter measures: the grid, the house's load, solar, a battery or a single circuit.
+"""Works out a meter's role from its name: the grid, the house's load, solar, a battery or a single circuit.
 
-That is its role. A signal is one series of power values, and a level of its name is one topic level or payload key.
-The levels from `name_start` on name the value, and the earlier ones the device. Meanings, such as "import" or "solar",
-are the categories of a name's words. A preset is the built-in decoder for one kind of meter gateway. If it decodes a
-signal, the signal has a `reading`, and its `route` has the role that the preset infers from the topic.
+A name's levels are the parts of its topic and then its payload keys. The last levels name the value, and the earlier
+ones the device. Each known word has a meaning: `pv` and `inverter` both mean "solar", and `in` means "import".
+
+    device levels   value levels        role      because
+    home/garage     power               circuit   the last word for a role decides
+    home            power               house     it is the only word for a role
+    home/cellar     power               None      "house" counts only in the value's levels or the one before
+    inverter        import_power        solar     "solar" is in the last two levels
+    inverter/ac     import_power        grid      import or export outweighs a "solar" that comes earlier
+    grid/now        production_power    solar     production with no consumption outweighs the device's levels
+    cellar          power_in            grid      with no word for a role, the direction decides
 """
 
 from collections.abc import Sequence
 
+from edge_agent.app.onboarding.discover.names import SignalName
 from edge_agent.app.onboarding.discover.quantities import PowerSignal
 from edge_agent.app.onboarding.discover.words import Words, meanings
 
@@ -16,16 +24,16 @@ ROLE_PRECEDENCE = ("grid", "battery", "solar", "circuit", "house")
 WHOLE_HOME_ROLES = ("grid", "house")
 
 
-def flow_sign(name_meanings: set[str]) -> int:
+def flow_sign(word_meanings: set[str]) -> int:
     """Return 1 if a name says that power flows in, -1 if it says out, and 0 if it says neither.
 
     In means towards the home's loads, from the grid or a battery. Consumption counts as import, and production as
     export, because a device that reports both is taken to measure the two directions of one connection.
     """
     # Export is tested first, because "feed in" also has a word for import.
-    if name_meanings & {"export", "production", "charge"}:
+    if word_meanings & {"export", "production", "charge"}:
         return -1
-    if name_meanings & {"import", "consumption", "discharge"}:
+    if word_meanings & {"import", "consumption", "discharge"}:
         return 1
     return 0
 
@@ -33,43 +41,52 @@ def flow_sign(name_meanings: set[str]) -> int:
 def role_of(group: Sequence[PowerSignal]) -> str | None:
     """Return the role of signals that add up to one meter, or None if nothing indicates one.
 
-    The preset decides unless it says "grid", which is only its default. Otherwise the last level of the name that has a
-    word for a role does.
+    The words for a role are taken from the first signal's name, and the directions from all of them.
     """
-    first = group[0]
-    signal = first.signal
-    if signal.reading and signal.route and signal.route.role != "grid":
-        return signal.route.role
-    value_meanings = {meaning for power in group for meaning in power.name_meanings}
+    signal = group[0].signal
+    name = group[0].name
+    # A preset is the built-in decoder for one kind of gateway. Its "grid" is only a default, so that does not decide.
+    if signal.is_read_by_preset and signal.preset_role != "grid":
+        return signal.preset_role
+    value_meanings = {meaning for power in group for meaning in power.name.value_meanings}
     if "discharge" in value_meanings:
         return "battery"
 
-    is_two_way = {1, -1} <= {flow_sign(power.name_meanings) for power in group}
-    is_grid_meter = signal.has_grid_meter_preset or is_two_way
-    names_import_or_export = bool(value_meanings & {"import", "export"})
-    for level in reversed(first.levels):
-        role = _role_in_level(level, first, is_grid_meter=is_grid_meter)
-        if role == "solar" and names_import_or_export and level not in first.levels[-2:]:
-            return "grid"  # a solar device that also reports import or export
-        if role is not None:
-            return role
-        if level == first.levels[first.name_start] and "production" in value_meanings and not is_two_way:
-            return "solar"
+    has_both_directions = {1, -1} <= {flow_sign(power.name.value_meanings) for power in group}
+    has_import_or_export = bool(value_meanings & {"import", "export"})
+    # A few presets are for gateways that are made to read the utility's meter, such as a P1 reader.
+    looks_like_grid_meter = signal.has_grid_meter_preset or has_both_directions
+    may_be_house = not looks_like_grid_meter
 
-    if is_grid_meter or names_import_or_export or "meter" in meanings(*first.levels):
+    is_only_production = "production" in value_meanings and not has_both_directions
+    if is_only_production and _last_role_in(name.value_levels, may_be_house=may_be_house) is None:
+        return "solar"
+    role = _role_in_name(name, may_be_house=may_be_house)
+    if role == "solar" and has_import_or_export and "solar" not in meanings(*name.levels[-2:]):
+        return "grid"  # a solar device that also measures the grid
+    if role is not None:
+        return role
+
+    if looks_like_grid_meter or has_import_or_export or "meter" in name.all_meanings:
         return "grid"
     if "charge" in value_meanings:
-        return "circuit"
+        return "circuit"  # it reports no discharge, so it is taken for a charger and not a battery
     if "consumption" in value_meanings:
         return "house"
     return None
 
 
-def _role_in_level(level: Words, power: PowerSignal, *, is_grid_meter: bool) -> str | None:
-    """Return the role that one level of a signal's name gives."""
-    level_meanings = meanings(level)
-    role = next((role for role in ROLE_PRECEDENCE if role in level_meanings), None)
-    # Many topics start with `home/`, so that word counts only in or just before the value's own name.
-    if role == "house" and (is_grid_meter or level not in power.levels[max(power.name_start - 1, 0) :]):
-        return None
-    return role
+def _role_in_name(name: SignalName, *, may_be_house: bool) -> str | None:
+    """Return the last role that a name mentions. Many topics start with `home/`, so "house" must be near the value."""
+    role_near_value = _last_role_in(name.value_and_parent_levels, may_be_house=may_be_house)
+    return role_near_value or _last_role_in(name.device_levels, may_be_house=False)
+
+
+def _last_role_in(levels: list[Words], *, may_be_house: bool) -> str | None:
+    """Return the role of the last of these levels that has a word for one."""
+    for level in reversed(levels):
+        level_meanings = meanings(level)
+        for role in ROLE_PRECEDENCE:
+            if role in level_meanings and (may_be_house or role != "house"):
+                return role
+    return None

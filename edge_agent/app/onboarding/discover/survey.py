@@ -30,7 +30,7 @@ MAX_ARRAY_OBJECTS = 100  # only this many objects of a JSON array are read
 MAX_TEXT_CHARS = 100  # a longer text value is cut to this length
 VALUES_KEPT = 12  # each signal keeps this many of its latest values
 
-MAX_SUMMED_ARRAY = 6  # a flat array up to this length is one value, such as a meter's phases
+MAX_FLAT_ARRAY = 6  # a flat array up to this length is one value, such as a meter's phases; a longer one is ignored
 
 NATIVE = "native"  # stands in for a preset's name on the agent's own input topics
 GENERIC = "generic"  # the preset that accepts any topic
@@ -43,16 +43,16 @@ class Signal:
     """The recent values of one payload key on one topic."""
 
     topic: str
-    path: KeyPath
+    key_path: KeyPath
     """The keys that lead to the value. It is empty if the value is the whole payload."""
     values: list[object] = field(default_factory=list)
-    arrivals: list[float] = field(default_factory=list)
+    live_arrival_times: list[float] = field(default_factory=list)
     """When the values that were not retained arrived, in epoch seconds."""
     preset: str | None = None
     """The preset that reads this value, or else the one that recognises its topic."""
-    route: Route | None = None
+    preset_route: Route | None = None
     """What that preset infers from the topic: the device, the payload format, the unit, the sign and the role."""
-    reading: GatewayReading | None = None
+    preset_reading: GatewayReading | None = None
     """The power reading that the preset decodes from this value, or None if the preset does not use the value."""
 
     def append(self, value: object, arrival: float | None) -> None:
@@ -61,7 +61,22 @@ class Signal:
             value = value[:MAX_TEXT_CHARS]
         self.values = [*self.values, value][-VALUES_KEPT:]
         if arrival is not None:
-            self.arrivals = [*self.arrivals, arrival][-VALUES_KEPT:]
+            self.live_arrival_times = [*self.live_arrival_times, arrival][-VALUES_KEPT:]
+
+    @property
+    def latest_value(self) -> object:
+        """The last value that arrived, as it was in the payload."""
+        return self.values[-1]
+
+    @property
+    def is_read_by_preset(self) -> bool:
+        """Whether its preset decodes this value as power, as opposed to only recognising the topic."""
+        return self.preset_reading is not None
+
+    @property
+    def preset_role(self) -> str:
+        """What its preset says that the topic measures. It is "grid" unless the preset knows of solar or a battery."""
+        return self.preset_route.role if self.preset_route else "grid"
 
     @property
     def has_grid_meter_preset(self) -> bool:
@@ -119,17 +134,19 @@ class Survey:
             return
 
         match = self._match_preset(topic, payload)
+        # One reading may be made from several keys, such as three phases, or an import and an export.
         reading_of_path = {
             path: reading for reading in match.readings if reading.field for path in reading.field.summed_paths
         }
+        # A payload such as `518,-74,0` is taken as comma-separated only if the preset found power in its column.
         column = match.route.format.column if reading_of_path else None
         for path, value in _leaves(parse_payload(payload, column)):
             signal = self._append_value(topic, path, value, arrival)
             # Once a preset has read a signal, a later message that it cannot read does not undo that.
-            if signal is not None and (path in reading_of_path or signal.reading is None):
+            if signal is not None and (path in reading_of_path or not signal.is_read_by_preset):
                 signal.preset = match.preset
-                signal.route = match.route
-                signal.reading = reading_of_path.get(path)
+                signal.preset_route = match.route
+                signal.preset_reading = reading_of_path.get(path)
 
     def _native_watts(self, topic: str, payload: bytes) -> float | None:
         """Return the last reading of a message in the agent's own format, or None for any other message."""
@@ -169,14 +186,17 @@ class Survey:
                         return _PresetMatch(preset, route, readings)
             if preset == GENERIC or _topic_identifies_preset(decoder, route):
                 topic_matches.append(_PresetMatch(preset, route, []))
-        # Presets for grid meters come first: a Tasmota with unknown keys probably runs a smart meter script.
+        # Presets for grid meters come first: a Tasmota with unknown keys probably runs a smart meter script. Among
+        # equals, the earliest in PRESETS wins. GENERIC is the last there, and matches every topic.
         return max(topic_matches, key=lambda match: PRESETS[match.preset].is_grid_meter)
 
 
 def _topic_identifies_preset(decoder: GatewayDecoder, route: Route) -> bool:
     """Return whether a preset should be chosen for its topic alone, though it could not read the payload.
 
-    That is worthwhile if it knows the availability topics, on which the device says whether it is online.
+    With such a preset, the agent notices when the device goes offline, so it must have availability topics. Its topics
+    must also be distinctive: `tele/x/SENSOR` is a Tasmota, but the `amsreader` preset matches any topic. `zlinky` is
+    not chosen either, as only certain keys in the payload tell it from other Zigbee devices.
     """
     matches_any_topic = re.fullmatch(route.format.topic_pattern, "any/topic") is not None
     needs_identifying_keys = any(each.identifying_keys for each in route.format.fields)
@@ -190,12 +210,12 @@ def _leaves(content: object, path: KeyPath = ()) -> Iterator[tuple[KeyPath, obje
     if isinstance(content, dict):
         for key, member in content.items():
             yield from _leaves(member, (*path, key))
-    elif not isinstance(content, list) or _is_summed_array(content):
+    elif not isinstance(content, list) or _is_short_flat_array(content):
         yield path, content
     elif isinstance(content[0], dict):
         for index, member in enumerate(content[:MAX_ARRAY_OBJECTS]):
             yield from _leaves(member, (*path, str(index)))
 
 
-def _is_summed_array(members: list[object]) -> bool:
-    return len(members) <= MAX_SUMMED_ARRAY and not any(isinstance(member, dict | list) for member in members)
+def _is_short_flat_array(members: list[object]) -> bool:
+    return len(members) <= MAX_FLAT_ARRAY and not any(isinstance(member, dict | list) for member in members)

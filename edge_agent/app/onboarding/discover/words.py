@@ -16,7 +16,7 @@ WORDS_BY_MEANING = {
     "W": "w watt watts",
     "kW": "kw",
     "mW": "mw",  # Case is ignored, and homes report milliwatts rather than megawatts.
-    "maybe_power": "p",  # The caller decides from the other words and the values.
+    "letter_p": "p",  # It may stand for power. The caller decides from the other words and the values.
     # What kind of power it is.
     "instant": "actual momentary momentan instant instantaneous currently curr cur now live aktuell aktuelle akt",
     "active": "active act real wirk",
@@ -26,7 +26,7 @@ WORDS_BY_MEANING = {
     "import": "import imported delivered drawn bezug in from purchase purchased buy positive plus afname levering",
     "export": "export exported returned return returndelivery received injected injection einspeisung lieferung "
     "feed feedin out to supply sell negative minus teruglevering",
-    # If a device reports both, the caller takes them as import and export, and otherwise as house load or solar.
+    # Consumption and production are import and export if one device reports both. Alone, they are house load and solar.
     "consumption": "consumption consumed consume usage verbrauch verbruik",
     "production": "production produced generation generated erzeugung",
     "charge": "charge charging",
@@ -51,9 +51,9 @@ WORDS_BY_MEANING = {
     "other_quantity": "dc energy energie kwh wh factor pf reactive react blind var kvar voltage volt vrms frequency "
     "freq hz percent percentage soc level behavior outage failure failures tariff price cost counter cumulative tx "
     "transmit rssi wifi calibration precision alarm mode time timestamp temperature interval count",
-    # Statistics and limits, which may be in watts but are not the present power.
-    "derived": "max min maximum minimum limit threshold avg average mean peak today day daily yesterday week month "
-    "year hour setpoint target rated nominal available forecast estimated last overpower capacity",
+    # These may be in watts, but are not the present power.
+    "statistic_or_limit": "max min maximum minimum limit threshold avg average mean peak today day daily yesterday "
+    "week month year hour setpoint target rated nominal available forecast estimated last overpower capacity",
 }
 MEANING_OF_WORD = {word: meaning for meaning, words in WORDS_BY_MEANING.items() for word in words.split()}
 
@@ -76,7 +76,7 @@ PHASE_OF_LABEL = {"1": 1, "2": 2, "3": 3, "a": 1, "b": 2, "c": 3, "x": 1, "y": 2
 PHASE_PREFIXES = {"l", "phase", "ph", "fase"}
 
 # In the OBIS code C.D.E, C = quantity + 20 * phase, where phase 0 means all phases. D is 7 for an instantaneous value.
-# Quantity 15 is absolute power, which has no direction.
+# Quantity 15 is absolute power, which has no direction, and 16 is net power, which is import minus export.
 OBIS_POWER_WORDS = {1: "import", 2: "export", 15: "", 16: "total"}
 OBIS_PHASE_STEP = 20
 OBIS_INSTANTANEOUS = "7"
@@ -118,9 +118,10 @@ def words_of(name: str) -> Words:
         else:
             words.append(Word(text, MEANING_OF_WORD.get(text)))
 
-    # In a name such as `energy_meter_power`, "energy" describes the device, so it loses its meaning. It keeps it in a
-    # name that starts with "power" or ends with "energy", where "power" may be the device.
-    if "power" in meanings(words[1:]) and words[-1].text != "energy":
+    # "Energy" only describes the device in `energy_meter_power`, so there it loses its meaning. It is the quantity in
+    # `power_energy_total` and `grid_power_meter_energy`.
+    has_power_after_first_word = "power" in meanings(words[1:])
+    if has_power_after_first_word and words[-1].text != "energy":
         words = [Word("energy", None) if word.text == "energy" else word for word in words]
     return tuple(words)
 

@@ -16,10 +16,11 @@ from edge_agent.adapters.home_assistant.settings import WATTS_PER_UNIT, Entity
 from edge_agent.app.onboarding.discover.candidate import MeterCandidate, Term
 from edge_agent.app.onboarding.discover.findings import find_candidates
 from edge_agent.app.onboarding.discover.listening import survey_broker
+from edge_agent.app.onboarding.discover.names import SignalName
 from edge_agent.app.onboarding.discover.quantities import PowerSignal, numeric_values
 from edge_agent.app.onboarding.discover.recipes import recipes_for
 from edge_agent.app.onboarding.discover.survey import Survey
-from edge_agent.app.onboarding.setup.settings_file import explicit_values
+from edge_agent.app.onboarding.setup.settings_file import values_set_by_user
 from edge_agent.app.settings import Settings
 from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.formats.gateways.source_state import slow_source_advice
@@ -46,7 +47,10 @@ class SetupBackend(Protocol):
         """Return a warning if a meter may report too seldom to show appliances."""
 
     def settings_for(self, chosen: Sequence[MeterCandidate]) -> dict[str, Any]:
-        """Return the settings that read the chosen meters: the main one first, and then its solar and battery."""
+        """Return the settings that read the chosen meters: the main one first, and then its solar and battery.
+
+        Each key is a top-level setting or the heading of a TOML table, such as `home_assistant.entities`.
+        """
 
 
 class BrokerBackend:
@@ -73,7 +77,7 @@ class BrokerBackend:
 
     def settings_for(self, chosen: Sequence[MeterCandidate]) -> dict[str, Any]:
         sources = [source for recipe in recipes_for(chosen, self._survey) for source in recipe.sources]
-        return {"broker": explicit_values(self._settings.broker), "sources": sources}
+        return {"broker": values_set_by_user(self._settings.broker), "sources": sources}
 
 
 class HomeAssistantBackend:
@@ -129,13 +133,13 @@ class HomeAssistantBackend:
         entities = [self._entity_settings(term, "grid") for term in main_meter.terms]
         for candidate in solar_and_battery:
             entities += [self._entity_settings(term, candidate.role) for term in candidate.terms]
-        connection = explicit_values(self._settings.home_assistant)
+        connection = values_set_by_user(self._settings.home_assistant)
         connection.pop("entities", None)
 
         sections: dict[str, Any] = {}
         if self._timezone:
             sections["timezone"] = self._timezone
-        broker = explicit_values(self._settings.broker)
+        broker = values_set_by_user(self._settings.broker)
         if broker:
             sections["broker"] = broker
         sections["home_assistant"] = connection
@@ -162,6 +166,7 @@ class HomeAssistantBackend:
         for state in self._subscription.states(event):
             topic = _topic(state.entity)
             unit = self._subscription.units.get(state.entity, "")
+            # The survey takes a value's unit from the subtopic `unit`. It ignores the time of a retained message.
             self._survey.record(f"{topic}/unit", unit.encode(), retained=True, now=0)
             self._survey.record(topic, state.value.encode(), retained=is_initial, now=time.time())
 
@@ -173,11 +178,13 @@ class HomeAssistantBackend:
             unit = self._subscription.units.get(entity.id)
             if signal is None or unit not in WATTS_PER_UNIT:
                 continue
-            amounts = numeric_values(signal) or [0]
-            power = PowerSignal(signal, levels=[], name_start=0, amounts=amounts, unit="W", scale=WATTS_PER_UNIT[unit])
+            # The dashboard gives the role, so the name is not interpreted. The unit is carried by `scale`, because
+            # Home Assistant has units, such as MW, that `discover` does not know.
+            no_name = SignalName(device_levels=[], value_levels=[])
+            power = PowerSignal(signal, no_name, numeric_values(signal) or [0], unit="W", scale=WATTS_PER_UNIT[unit])
             if entity.role not in by_role:
                 by_role[entity.role] = MeterCandidate([], entity.role, evidence=["the Energy dashboard names it"])
-            by_role[entity.role].terms.append(Term(power, 1))
+            by_role[entity.role].terms.append(Term(power, 1))  # Home Assistant has already corrected its sign
         return by_role
 
     def _entity_settings(self, term: Term, role: str | None) -> dict[str, Any]:

@@ -5,6 +5,7 @@ The candidates are the possible meters, and their rank is their position in the 
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -73,16 +74,27 @@ async def _wait_for_switch_on(
             if factor is not None and is_largest:
                 result_by_rank[rank] = KettleResult(candidate, step, factor)
 
-        convincing_ranks = [rank for rank, result in result_by_rank.items() if rank == 0 or result.has_right_unit]
-        if convincing_ranks:
-            contenders = candidates[: min(convincing_ranks) + 1]
-            slowest_s = max(candidate.interval_s or MAX_INTERVAL_S for candidate in contenders)
-            deadline = min(deadline, time.monotonic() + GRACE_INTERVALS * min(slowest_s, MAX_INTERVAL_S))
+        deadline = min(deadline, time.monotonic() + _time_left_for_better_meters(candidates, result_by_rank))
     return [result_by_rank[rank] for rank in sorted(result_by_rank)]
 
 
+def _time_left_for_better_meters(
+    candidates: Sequence[MeterCandidate], result_by_rank: dict[int, KettleResult]
+) -> float:
+    """Return how many more seconds to wait for better-ranked meters, or infinity if the kettle has not been seen yet.
+
+    A step that fits only in another unit may be noise, so it counts as the kettle only on the most likely meter.
+    """
+    ranks_with_kettle = [rank for rank, result in result_by_rank.items() if rank == 0 or result.has_right_unit]
+    if not ranks_with_kettle:
+        return math.inf
+    contenders = candidates[: min(ranks_with_kettle) + 1]
+    slowest_s = max(candidate.interval_s or MAX_INTERVAL_S for candidate in contenders)
+    return GRACE_INTERVALS * min(slowest_s, MAX_INTERVAL_S)
+
+
 async def _wait_for_switch_off(results: list[KettleResult], seconds: float) -> KettleResult | None:
-    """Return the first of the results whose step is reversed in time. Stop early if that is the very first."""
+    """Return the first of the results whose step is reversed in time. Stop as soon as `results[0]` reverses."""
     watts_while_on = [result.candidate.current_watts() for result in results]
     reversed_indexes: set[int] = set()
     deadline = time.monotonic() + seconds

@@ -27,7 +27,7 @@ def write_settings_file(path: Path, settings: Settings, meter_settings: dict[str
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def explicit_values(section: Section) -> dict[str, Any]:
+def values_set_by_user(section: Section) -> dict[str, Any]:
     """Return the settings of a section that the user has set, with absolute paths and with secrets in plain text."""
     dumped = section.model_dump(mode="json")
     values: dict[str, Any] = {}
@@ -50,12 +50,12 @@ def _general_settings(settings: Settings, folder: Path) -> dict[str, Any]:
     timezone = _system_timezone()
     if timezone is not None:
         general["timezone"] = timezone
-    for key, value in explicit_values(settings).items():
+    for key, value in values_set_by_user(settings).items():
         if key in ("name", "state", "timezone"):
             general[key] = value
     for key in ("http", "topics"):
         if key in settings.model_fields_set:
-            general[key] = explicit_values(getattr(settings, key))
+            general[key] = values_set_by_user(getattr(settings, key))
     return general
 
 
