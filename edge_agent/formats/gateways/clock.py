@@ -25,7 +25,7 @@ MAX_LEAD_S = 86_400
 # A smaller offset is a floating-point rounding error.
 MIN_OFFSET_S = 1e-6
 
-# The keys are released stored state and must not change. The values are attributes of `DeviceClock`.
+# The keys are in databases that released versions wrote, so they must not change. The values are attribute names.
 ATTRIBUTE_OF_STORED_KEY = {
     "offset": "offset_s",
     "stamp": "last_stamp",
@@ -43,6 +43,9 @@ class DeviceClock:
 
     A reading's time is its stamp plus `offset_s`, which stays 0 for as long as the stamps are plausible.
     Stamps that advance faster than real time are a backlog, and keep their spacing.
+
+    Call `date` for each reading. If the first one `is_ambiguous`, wait for a second, and compare the two with
+    `runs_in_real_time`. Unless that shows a backlog, the clock is slow, so call `align` before `date`.
     """
 
     offset_s: float = 0
@@ -94,7 +97,11 @@ class DeviceClock:
         return self.last_time + elapsed_s if is_burst or is_ahead else arrival
 
     def _track_stall(self, stamp: float, arrival: float, elapsed_s: float) -> None:
-        """Measure how long the stamp stays the same, and drop the offset when a stopped clock has caught up."""
+        """Measure how long the stamp stays the same, and drop the offset when a stopped clock has caught up.
+
+        If the stamp 100 arrives at 100, 101, 102 and 103, it is dated 100, 100, 102 and 103. The second may be another
+        reading in the same second. At the third the clock counts as stopped, and the whole stall so far is added.
+        """
         if stamp == self.last_stamp:
             self.stalled_s += elapsed_s
             self.uncorrected_stall_s += elapsed_s
@@ -102,17 +109,18 @@ class DeviceClock:
             self.offset_s = 0
 
     def _time_from_stamp(self, stamp: float, arrival: float, elapsed_s: float) -> float:
+        """Return a stamp's corrected time, by the first of these explanations that fits."""
         if stamp == self.last_stamp and self.last_time is not None and self._is_stopped:
-            return self.last_time + self.uncorrected_stall_s
+            return self.last_time + self.uncorrected_stall_s  # the clock has stopped
 
         time = stamp + self.offset_s
         if abs(time - arrival) <= TOLERANCE_S:
-            return time
+            return time  # the clock is right, or wrong by the known offset
         is_burst = elapsed_s < BURST_GAP_S
         if abs(stamp - arrival) <= TOLERANCE_S and not is_burst:
             return stamp  # the device's clock has been corrected
         if self.last_stamp is None or self.last_time is None:
-            return min(time, arrival)
+            return min(time, arrival)  # with no earlier stamp to compare, only a future time is surely wrong
 
         advance_s = stamp - self.last_stamp
         if runs_in_real_time(advance_s, arrival - self.last_arrival):
@@ -120,8 +128,9 @@ class DeviceClock:
         has_jumped_back = advance_s < -TOLERANCE_S
         has_jumped_ahead = time > arrival and advance_s > MAX_STAMP_INTERVAL_S
         if has_jumped_back or has_jumped_ahead:
+            # The clock was set, so continue from the last time. In a burst, arrivals do not show the true interval.
             return self.last_time + (self.stamp_interval_s if is_burst else elapsed_s)
-        return time  # a backlog
+        return time  # the readings are a backlog, and keep their spacing
 
     def _record_stamp(self, stamp: float, time: float) -> None:
         """Update the state after a stamp has been given this corrected time."""
@@ -150,5 +159,6 @@ def clock_from_stored(fields: Fields) -> DeviceClock:
 
 def runs_in_real_time(advance_s: float, elapsed_s: float) -> bool:
     """Return whether a clock that advanced by `advance_s` between two messages kept pace with their arrivals."""
-    is_burst = elapsed_s < max(advance_s / 2, BURST_GAP_S)
-    return not is_burst and abs(advance_s - elapsed_s) <= PACE_TOLERANCE_S + advance_s / 10
+    # Stamps 2 s apart that arrive 0.6 s apart are within the tolerance, but are a backlog at over twice real time.
+    arrived_too_soon = elapsed_s < max(advance_s / 2, BURST_GAP_S)
+    return not arrived_too_soon and abs(advance_s - elapsed_s) <= PACE_TOLERANCE_S + advance_s / 10

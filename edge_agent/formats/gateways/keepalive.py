@@ -21,14 +21,18 @@ class KeepaliveSchedule:
         self._last_sent: dict[str, float | None] = {}  # epoch seconds, by the topic of the request
 
     def register(self, keepalive: Keepalive | None, topic: str) -> None:
-        """Schedule requests for the device that a topic or filter names, if its preset has a keep-alive."""
+        """Schedule requests for the device that a topic or filter names. `keepalive` is None if it needs none.
+
+        For Victron, `N/abc/grid/#` and a bare `abc` both give the id `abc`, and so requests on `R/abc/keepalive`.
+        """
         if keepalive is None or len(self._last_sent) >= MAX_DEVICES:
             return
         match = re.fullmatch(keepalive.topic_pattern, topic)
         if match is None:
             return
         device_id = match[1]
-        if device_id != "N":  # in a filter such as `N/+/grid/#`, the pattern takes Victron's root level for the id
+        # The prefix `N/` is optional and an id cannot be a wildcard, so in `N/+/grid/#` the pattern captures `N`.
+        if device_id != "N":
             self._last_sent.setdefault(keepalive.request_topic.format(device_id), None)
 
     def due(self, now: float) -> Iterator[tuple[str, bytes]]:
@@ -38,7 +42,7 @@ class KeepaliveSchedule:
         """
         for topic, last_sent in self._last_sent.items():
             if last_sent is not None and 0 <= now - last_sent < KEEPALIVE_EVERY_S:
-                continue
+                continue  # a negative age means that the clock was set back, and then a request is due
             self._last_sent[topic] = now
             has_lapsed = last_sent is None or now - last_sent > 2 * KEEPALIVE_EVERY_S
             yield topic, FULL_REQUEST if has_lapsed else QUIET_REQUEST

@@ -4,9 +4,11 @@ from collections.abc import KeysView
 from dataclasses import dataclass
 
 PartName = str | None
-"""Identifies a part within its meter. None stands for the meter's total, which needs no adding up."""
+"""Identifies a part within its meter. None is the meter's total, which the caller never mixes with other parts."""
 
-MAX_PARTS = 32  # the most parts of one meter, which limits the memory that a wildcard subscription can take
+# This limits the memory that a wildcard subscription can take. `Parts` applies it to a meter's timed-out parts, and
+# the caller to the active ones.
+MAX_PARTS = 32
 
 # A part that stops reporting is left out of the sum after a timeout.
 TIMEOUT_INTERVALS = 5  # the timeout, in the part's own reporting intervals
@@ -20,6 +22,7 @@ class PartState:
     """The latest value of one part, and how often the part reports."""
 
     watts: float
+    """Import is positive, so a part that measures export is negative."""
     last_seen: float
     """In epoch seconds."""
     on_change: bool

@@ -15,7 +15,8 @@ from edge_agent.model.errors import RefusedError, excerpt
 
 # These limit the work that one hostile or broken payload can cause.
 MAX_KEYS_SEARCHED = 200  # a wildcard is tried on at most this many of an object's keys
-MAX_SUMMED_VALUES = 40  # at most this many keys that match a wildcard, or members of an array, are added up
+MAX_WILDCARD_MATCHES = 40  # further keys that match a wildcard are ignored
+MAX_SUMMED_ARRAY = 40  # an array up to this length is added up, and a longer one is refused
 MAX_NUMBER_WITH_UNIT_CHARS = 59  # longer text is not searched for a unit
 
 # Text, in lower case, that means that a device has no value.
@@ -52,7 +53,8 @@ def parse_payload(payload: bytes, column: int | None = None) -> object:
 def find_values(content: object, path: KeyPath, parents: KeyPath = ()) -> Iterator[tuple[KeyPath, object]]:
     """Yield the actual path and the value of everything in parsed content that matches a key path.
 
-    In the path, `*` matches any text within a key, and a number selects from an array.
+    In the path, `*` matches any text within a key, and a number selects from an array. So `("Power*", "0")` finds
+    `(("Power1", "0"), 5)` in `{"Power1": [5, 6]}`. `parents` holds the keys that the recursion has passed through.
     """
     if not path:
         yield parents, content
@@ -103,7 +105,7 @@ def parse_number(value: object) -> float | None:
     if not _is_numeric(value):
         raise RefusedError("malformed", f"{excerpt(value)} is not a number")
     amount = float(str(value).strip())  # as text, a huge integer becomes infinity instead of an OverflowError
-    if not abs(amount) < MAX_MAGNITUDE:  # written this way so that NaN fails too
+    if not abs(amount) < MAX_MAGNITUDE:  # an absurdly large number counts as infinite, and NaN fails too
         raise RefusedError("not_finite", f"{excerpt(value)} is not a finite number")
     return None if amount in SENTINEL_VALUES else amount
 
@@ -125,11 +127,11 @@ def _matching_keys(content: dict[str, Any], wanted: str) -> list[str]:
     if "*" not in wanted:
         return []
     matches = [key for key in islice(content, MAX_KEYS_SEARCHED) if fnmatchcase(key, wanted)]
-    return matches[:MAX_SUMMED_VALUES]
+    return matches[:MAX_WILDCARD_MATCHES]
 
 
 def _is_short_and_flat(members: list[object]) -> bool:
-    return len(members) <= MAX_SUMMED_VALUES and not any(isinstance(member, list) for member in members)
+    return len(members) <= MAX_SUMMED_ARRAY and not any(isinstance(member, list) for member in members)
 
 
 def _sum_of(members: list[object]) -> float | None:

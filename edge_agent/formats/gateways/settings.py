@@ -48,8 +48,8 @@ class SourceSettings(Section):
     topic: TopicFilter
     """The power topic, the device's base topic, or a filter with wildcards."""
     meter: Level | None = None
-    """The meter's name, which must be valid as one topic level. By default it is taken from the topic. Everything with
-    the same name is added up."""
+    """The meter's name, which must be valid as one topic level. By default it is taken from the topic. Sources, devices
+    and channels with the same name and role are added up, such as one source for each of three phases."""
     role: Role | None = None
     """What the power measures: the grid, solar panels or a battery."""
     key: KeyPathSetting | None = None
@@ -57,7 +57,7 @@ class SourceSettings(Section):
     export_key: KeyPathSetting | None = None
     """The path to exported power, which is subtracted."""
     direction_key: KeyPathSetting | None = None
-    """The path to text that says whether the power is imported or exported."""
+    """The path to text that makes the power negative when it says export, as `producing`, `export` and `out` do."""
     counter_key: KeyPathSetting | None = None
     """The path to a lifetime energy counter. A message in which both it and the power are 0 is ignored, because the
     gateway has not yet read the meter."""
@@ -77,7 +77,7 @@ class SourceSettings(Section):
     availability_topic: Prefix | None = None
     """The topic, without wildcards, on which the device reports going offline."""
     most_watts: float = Field(default=1e6, gt=0, le=1e8)
-    """Larger readings are refused as implausible."""
+    """A reading of a larger magnitude, after `unit` and `scale` are applied, is refused as implausible."""
 
     @field_validator("preset")
     @classmethod

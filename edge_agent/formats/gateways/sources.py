@@ -7,7 +7,7 @@ and passes the readings to the meter's `Combiner`, which drops duplicates, adds 
 It wraps what the combiner emits in `Delivery` objects, which address it to the meter.
 
 A `Route` says how a source reads the power on one topic. An availability topic is one on which a device reports going
-offline. All times are epoch seconds.
+offline. A backlog is what the broker queued while the agent was disconnected. All times are epoch seconds.
 """
 
 from collections import Counter, OrderedDict
@@ -32,6 +32,7 @@ class GatewayRouter:
     """Turns packets from all configured gateways into deliveries for their meters.
 
     It keeps one combiner for each series, which is one meter's readings in one role: grid, solar or battery.
+    `max_meters` limits the series, so a home with all three roles counts three times.
     """
 
     def __init__(self, settings: Sequence[SourceSettings], max_meters: int) -> None:
@@ -47,7 +48,7 @@ class GatewayRouter:
             self._keepalives.register(source.decoder.preset.keepalive, source.settings.topic)
         self.filters = list(self._source_indexes.patterns)
         """The topic filters to subscribe to. Availability topics are appended as their devices become known."""
-        self._appended_filters: set[str] = set()
+        self._appended_filters: set[str] = set()  # these stay subscribed even if their meter is forgotten
         self._route_cache: dict[str, list[tuple[SourceState, Route | None]]] = {}
 
         self._combiners: dict[SeriesKey, Combiner] = {}
@@ -140,12 +141,13 @@ class GatewayRouter:
                 reading,
                 arrival=now,
                 topic=packet.topic,
-                part=source.part_name(route, reading),
-                on_change=source.decoder.on_change,
+                part=source.part_name(route, reading),  # such as one phase, or None for the meter's total
+                on_change=source.decoder.on_change,  # whether the device reports only changes
                 is_cached=source.decoder.preset.repeats_cached_values,
                 may_be_lost=packet.is_qos_0,
             )
             if packet.is_backlog and reading.time is None:
+                # Its time is unknown, so it is refused. If only changes are reported, its value may still be current.
                 combiner.add_undated_backlog(timed)
                 has_undated_backlog = True
             else:
@@ -170,7 +172,10 @@ class GatewayRouter:
             yield from self._to_deliveries(key, source.meters[key].go_offline(now), now)
 
     def _to_deliveries(self, key: SeriesKey, items: list[SeriesItem], now: float) -> list[Delivery]:
-        """Address a combiner's output to its meter."""
+        """Address a combiner's output to its meter.
+
+        If a disconnection loses this series' readings, the meter is given the last reconnection, to detect a gap.
+        """
         meter, _ = key
         may_have_lost_readings = key in self._combiners and self._combiners[key].may_lose_readings
         disconnected_until = self._reconnected_at if may_have_lost_readings else 0
