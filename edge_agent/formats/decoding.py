@@ -3,8 +3,9 @@
 `deliver` is the entry point. It calls `TopicDecoder.decode`, which chooses a decoder by the topic:
 
 - A gateway is a third-party device with its own format, such as a Shelly. Its topics go to `GatewayRouter.take`.
-- A native topic, `<input prefix>/<meter>/<kind>`, carries the agent's own format. It goes to `decode_power` or, for a
-  waveform, to `decode_frame`.
+- A native topic, `<input prefix>/<meter>/<kind>`, carries the agent's own format. The kinds `power`, `solar` and
+  `battery` go to `decode_power`, and give the readings' role: `meters/home/power` is the grid power of the meter
+  `home`. The kind `waveform` goes to `decode_frame`.
 - A marker is a flow-control message that `edge-agent replay` sends between its readings. The agent publishes it back
   (the echo) once everything before it is committed to storage, which tells the replay that it may send more.
 
@@ -53,8 +54,9 @@ class DeliverySink(Protocol):
         """Pass a delivery to its meter."""
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
-        """Have `ack` sent to the broker once every delivery so far is committed to storage.
+        """Hand `ack` back to the input once every delivery so far is committed to storage.
 
+        `ack` is any token that the input understands. Here it is a `MarkerEcho`, which the input then publishes.
         `is_urgent` means that the sender is waiting for it, so the commit should not wait to collect more data.
         """
 
@@ -132,9 +134,12 @@ class TopicDecoder:
         return Delivery(meter, readings, now, disconnected_until)
 
     def _decode_marker(self, packet: Packet, now: float, connection: Source) -> Iterator[Delivery | MarkerEcho]:
-        """Yield the echo of a marker, preceded by the end of the recording if it is the last marker."""
-        meter, _, kind = packet.topic.removeprefix(self._marker_prefix).partition("/")
-        if kind != connection or not self._accepts_meter(meter):
+        """Yield the echo of a marker, preceded by the end of the recording if it is the last marker.
+
+        Its topic is `<marker prefix><meter>/<connection>`, and it counts only on the connection that it names.
+        """
+        meter, _, named_connection = packet.topic.removeprefix(self._marker_prefix).partition("/")
+        if named_connection != connection or not self._accepts_meter(meter):
             return
         _check_not_retained(packet)
         if len(packet.payload) > MAX_MARKER_BYTES:

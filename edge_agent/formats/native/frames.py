@@ -61,9 +61,9 @@ def encode_frame(
     `volts` is None if only current is measured. `time` and `first_index` are the time of the frame's first sample and
     its index in the stream. `sample_rate` is in Hz, and `last` marks the stream's final frame.
     """
-    current_rows = as_rows(amps)
+    current_rows = as_rows(amps)  # transposed to shape (phases, n)
     start = epoch_seconds(time)
-    voltage_rows = current_rows[:0] if volts is None else as_rows(volts)
+    voltage_rows = current_rows[:0] if volts is None else as_rows(volts)  # `[:0]` gives the shape (0, n)
     frame = Frame(start, first_index, sample_rate, voltage_rows, current_rows, last)
     if voltage_rows.shape[1] != len(frame):
         raise InputError(f"there are {voltage_rows.shape[1]} voltage samples but {len(frame)} current samples")
@@ -137,7 +137,9 @@ def _unpack_samples(payload: bytes, header: _Header) -> Samples:
 def _check_channels(voltages: int, currents: int) -> None:
     if not 1 <= currents <= MAX_CURRENT_CHANNELS or voltages not in (0, 1, currents):
         raise RefusedError(
-            "channels", f"a frame has 1 to 3 currents and 0 or 1 voltage or one each, not {currents} and {voltages}"
+            "channels",
+            f"the frame has {currents} current and {voltages} voltage channels; it needs 1 to 3 currents, "
+            "and no voltage, one voltage, or one for each current",
         )
 
 

@@ -52,7 +52,7 @@ def encode_power(times: Iterable[float], watts: Iterable[float]) -> bytes:
 
 def parse_json(payload: bytes) -> object:
     """Parse untrusted JSON, or raise RefusedError. The parser itself limits nesting to 200 levels."""
-    if len(payload) > ALWAYS_ALLOWED_VALUES:
+    if len(payload) > ALWAYS_ALLOWED_VALUES:  # a value takes at least a byte, so a shorter payload cannot have more
         _check_value_count(payload)
     try:
         return from_json(payload, cache_strings="keys")
@@ -63,7 +63,10 @@ def parse_json(payload: bytes) -> object:
 
 
 def _check_value_count(payload: bytes) -> None:
-    """Refuse JSON that would take too much memory, judging by its punctuation, before it is parsed."""
+    """Refuse JSON that would take too much memory, judging by its punctuation, before it is parsed.
+
+    Commas count the values. Objects and arrays can nest without commas, so they have a limit of their own.
+    """
     max_values = max(len(payload) // MIN_BYTES_PER_VALUE, ALWAYS_ALLOWED_VALUES)
     containers = payload.count(b"{") + payload.count(b"[")
     if payload.count(b",") > max_values or containers > max_values // 2:
@@ -89,7 +92,11 @@ def _decode_in_bulk(items: list[Any]) -> Readings | None:
 
 
 def _decode_each(items: list[Any], arrival: float, refuse: Callable[[RefusedError], object]) -> Readings:
-    """Decode items one at a time, and skip the bad ones."""
+    """Decode items one at a time, and skip the bad ones.
+
+    Every item without a time gets the same `arrival`. `continuity` describes the pause before the batch, so only the
+    first reading decides it.
+    """
     times: list[float] = []
     watts: list[float] = []
     continuity = Continuity.CONTINUOUS
