@@ -9,8 +9,11 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal
 
 from edge_agent.model.errors import InputError, excerpt
+
+Dimension = Literal["power", "energy", "unknown"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,10 @@ class Unit:
     factor: float
     """The multiplier that converts a value to W or Wh."""
     is_energy: bool
+
+    @property
+    def dimension(self) -> Dimension:
+        return "energy" if self.is_energy else "power"
 
 
 UNITS = {
@@ -47,7 +54,7 @@ TIME = _word_set(
 )
 SURELY_TIME = _word_set("time timestamp date datetime ts epoch unix seconds minutes hour datum zeit tijd fecha hora")
 
-# A column that gives the hour, or the number of an interval, within the day.
+# A column that gives the hour, or the number of an interval, within the day. "HE" is short for "hour ending".
 HOUR = _word_set("hour hr he hora ora heure stunde uur godzina tunti timme hodina")
 SLOT = _word_set("period interval slot periodo")
 
@@ -122,7 +129,8 @@ BEHIND_METER = _word_set(
 )
 
 # One of the parts that add up to a total: a phase, or a tariff period. `SPELLINGS` turns "tariff 1" into "t1", and
-# "controlled load" (a circuit that the utility switches and meters separately) into "t9".
+# "controlled load" (a circuit that the utility switches and meters separately) into a tariff of its own.
+CONTROLLED_LOAD = "t9"
 PART = _word_set(
     "l1 l2 l3 a b c t1 t2 t3 t4 t5 t6 t7 t8 t9 day night dag nacht peak offpeak onpeak midpeak shoulder high low "
     "ht nt hp hc normal normaal hoog laag dal piek ponta cheias vazio punta llano valle"
@@ -135,7 +143,7 @@ FILLER = _word_set(
 )
 
 # Quantities that must never be added to electricity. MONEY_UNLESS_UNIT is money unless the name has a unit, as
-# in "Billed kWh".
+# in "Billed kWh". "fund" marks the fundamental's share of a total, as in "a_fund_act_energy".
 FUEL = _word_set("gas gaz erdgas aardgas water wasser eau m3 therm therms ccf mcf ft3 gallons gal litres liters gj")
 MONEY = _word_set(
     "currency cost costs price prices eur euro euros gbp usd aud nzd nok sek dkk chf dollars cents pence tax vat "
@@ -153,6 +161,7 @@ OTHER_QUANTITY = (
 )
 
 # The cells of a quality column: a wrong value, a value that was not measured, and any value that is in doubt.
+# "m", "r" and "e" are flags of a single letter.
 INVALID = _word_set("invalid invalide ungultig ongeldig invalido error failed")
 UNMEASURED = _word_set("missing null nodata unavailable puuttuu puuttuva mangler saknas brak fehlt ontbreekt manquant")
 DOUBTFUL = (
@@ -164,18 +173,23 @@ DOUBTFUL = (
 # Any word showing that a name is about electricity: its quantity, its direction or its unit.
 ELECTRICITY = POWER | ENERGY | IMPORT | EXPORT | frozenset(UNITS)
 
+WORD_START = r"(?<![^\W_])"  # no letter or digit precedes; unlike with \b, an underscore separates words
+WORD_END = r"(?![^\W_])"  # no letter or digit follows
+AFTER_SPACE = r"(?<!\S)"  # or at the start of the text, so that a minus sign is not a hyphen
+
 # Metering codes, and the words that each is replaced with. They depend on letter case and punctuation, so they are
 # applied first. A is active energy, P is power, R and Q are reactive, and a plus sign means import.
 CODES = [
-    (r"(?<![^\W_])(?:A\+|\+A(?![^\W_])|AE(?=_[kK]))", " import energy "),
-    (r"(?<![^\W_])(?:A-(?!\w)|(?<!\S)-A(?![^\W_])|AS(?=_[kK]))", " export energy "),
-    (r"(?<![^\W_])(?:P\+|\+P\b)", " import power "),
-    (r"(?<![^\W_])(?:P-(?!\w)|(?<!\S)-P\b)", " export power "),
-    (r"(?<![^\W_])(?:[RQ][ic]?[-+](?!\w)|(?<!\S)[-+][RQ][ic]?\b)", " reactive "),
-    # Australian register codes: E1 is the first import register, and B1 the first export register.
+    (rf"{WORD_START}(?:A\+|\+A{WORD_END}|AE(?=_[kK]))", " import energy "),  # A+, +A, or the Spanish AE_kWh
+    (rf"{WORD_START}(?:A-(?!\w)|{AFTER_SPACE}-A{WORD_END}|AS(?=_[kK]))", " export energy "),  # A-, -A or AS_kWh
+    (rf"{WORD_START}(?:P\+|\+P\b)", " import power "),  # P+ or +P
+    (rf"{WORD_START}(?:P-(?!\w)|{AFTER_SPACE}-P\b)", " export power "),  # P- or -P
+    # Q+, R-, +Ri or -Rc, where i is inductive and c is capacitive.
+    (rf"{WORD_START}(?:[RQ][ic]?[-+](?!\w)|{AFTER_SPACE}[-+][RQ][ic]?\b)", " reactive "),
+    # Australian register codes, as in "55#E1": E1 is the first import register, and B1 the first export register.
     (r"(?:\d+#|\bimport )E(\d)\b", r" import t\1 "),
     (r"(?:\d+#|\bexport )B(\d)\b", r" export t\1 "),
-    # OBIS codes for the energy in an interval.
+    # OBIS codes are the standard numbers of a meter's registers. These, such as 1-1:1.29.0, are an interval's energy.
     (r"(?:\d-\d:)?\b1\.(?:9|29)\.\d\b", " import energy "),
     (r"(?:\d-\d:)?\b2\.(?:9|29)\.\d\b", " export energy "),
     (r"[$€£]", " currency "),
@@ -191,24 +205,28 @@ SPELLINGS = [
     (r"kilo ?watts?\b", "kw"),
     (r"\bwatt(s|age)?\b", "w"),
     (r"\bglobal active power\b(?!.*\bw\b)", "global power kw"),  # the UCI data set states no unit
-    (r"^sub metering (\d)$", r"sub metering \1 wh"),
+    (r"^sub metering (\d)$", r"sub metering \1 wh"),  # nor does it for its sub-meters
     (r"\bfeed in\b", "feedin"),
     (r"\b(off|on|mid) peak\b", r"\1peak"),
     (r"\b(hoog|laag|dal|normaal)tarief\b", r"\1"),
-    (r"\bcontrolled ?load\b", "usage t9"),
+    (r"\bcontrolled ?load\b", f"usage {CONTROLLED_LOAD}"),
     (r"\bno data\b|\bnot available\b", "nodata"),
     (r"\bnot valid\b", "invalid"),
     (r"\bfrom (the )?grid\b", "import"),
     (r"\bto (the )?grid\b", "export"),
-    (r"\b(?:phase|fase|l) ?([123abc])\b", r"l\1"),
+    (r"\b(?:phase|fase|l) ?([123abc])\b", r"l\1"),  # "phase 1" becomes "l1", and "phase a" becomes "la" for now
     (r"\b(?:tariff?|tarief|rate|electricity) ?([123])\b", r"t\1"),
+    # In these OBIS codes, 1 is import and 2 is export; 7 is power and 8 is a counter; the last number is the tariff.
     (r"\b1 [78] 0\b", "import"),
     (r"\b2 [78] 0\b", "export"),
     (r"\b1 8 ([12])\b", r"import t\1"),
     (r"\b2 8 ([12])\b", r"export t\1"),
-    (r"\bl([abc])\b", r"\1"),
-    (r"\bin (k?wh?)\b", r"\1"),
+    (r"\bl([abc])\b", r"\1"),  # the phase "la" becomes "a"
+    (r"\bin (k?wh?)\b", r"\1"),  # the "in" of "Energy in kWh" is not a direction
 ]
+
+# A unit in any case at the start of a word, as in "KW total", or in its usual case anywhere, as in "importkWh".
+UNIT_IN_NAME = re.compile(r"(?i:(?<![a-z])(?:kwh|kw|mwh))|[kK]Wh?|KWH")
 
 
 @lru_cache(maxsize=4096)
@@ -218,7 +236,7 @@ def words(name: str) -> frozenset[str]:
     for code, meaning in CODES:
         text = re.sub(code, meaning, text)
     # Separate a unit from the word before it, in lower case so that the next step does not split "kWh".
-    text = re.sub(r"(?i)(?<![a-z])(kwh|kw|mwh)|(?-i:[kK]Wh?|KWH)", lambda unit: f" {unit[0].lower()}", text)
+    text = UNIT_IN_NAME.sub(lambda unit: f" {unit[0].lower()}", text)
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)  # split camelCase
     decomposed = unicodedata.normalize("NFKD", text)
     without_accents = "".join(character for character in decomposed if not unicodedata.combining(character))
@@ -235,19 +253,19 @@ def unit_in(text: str) -> Unit | None:
 
 
 def parse_unit(name: str) -> Unit:
-    """Return the unit that the user gave with `--unit`."""
+    """Return the unit that the user gave with `--unit`. MWh is accepted too, although `--help` does not list it."""
     if name.lower() not in UNITS:
         raise InputError(f"--unit must be W, kW, Wh or kWh, not {excerpt(name)}")
     return UNITS[name.lower()]
 
 
-def names_energy(name: str) -> bool | None:
-    """Return True if a name indicates energy, False if it indicates power, and None if it indicates neither."""
+def named_dimension(name: str) -> Dimension:
+    """Return whether a name indicates power or energy, by its unit or else by a word such as "demand" or "usage"."""
     unit = unit_in(name)
     if unit:
-        return unit.is_energy
+        return unit.dimension
     if words(name) & POWER:
-        return False
+        return "power"
     if words(name) & ENERGY:
-        return True
-    return None
+        return "energy"
+    return "unknown"

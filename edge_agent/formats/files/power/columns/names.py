@@ -17,7 +17,10 @@ def quote_names(names: Sequence[str]) -> str:
 
 
 def matching_names(wanted: str, names: Sequence[str]) -> list[str]:
-    """Return the names that equal `wanted`, or else those that differ in case, or else those with all of its words."""
+    """Return the names that equal `wanted`, or else those that differ in case, or else those with all of its words.
+
+    By the last rule, "active power" matches "Active_Power_W".
+    """
     exact = [name for name in names if name == wanted]
     if exact:
         return exact
@@ -25,14 +28,19 @@ def matching_names(wanted: str, names: Sequence[str]) -> list[str]:
     ignoring_case = [name for name in names if name.casefold() == folded]
     if ignoring_case or not words(wanted):
         return ignoring_case
-    return [name for name in names if words(wanted) <= words(name)]
+    return [name for name in names if words(wanted).issubset(words(name))]
 
 
 def find_column(wanted: str, names: Sequence[str], option: str) -> int:
     """Return the index of the one column that matches `wanted`. `option` is only for the error message."""
     matches = matching_names(wanted, names)
     if not matches:
-        raise InputError(f"{option} {excerpt(wanted)} is not a column; the columns are {quote_names(names)}")
+        raise unknown_column_error(wanted, names, option)
     if len(matches) > 1:
         raise InputError(f"{option} {excerpt(wanted)} matches several columns: {quote_names(matches)}")
     return names.index(matches[0])
+
+
+def unknown_column_error(wanted: str, names: Sequence[str], option: str) -> InputError:
+    """Return the error for an option whose value matches none of the columns' `names`."""
+    return InputError(f"{option} {excerpt(wanted)} is not a column; the columns are {quote_names(names)}")

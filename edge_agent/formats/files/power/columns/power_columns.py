@@ -5,16 +5,22 @@ here the first three, or None if the choice is not clear. The aim is to count ev
 once: a total or its parts but not both, and power or energy but not both.
 
 A register is a quantity that a label in each row names. `words` splits a name into normalised words, which are compared
-with the sets in `vocabulary`. `PART` names a phase or a tariff, `WHOLE` a total, and `VALUE` no quantity in particular.
-`BOUGHT` and `SOLD` are flows at the grid connection, to which `IMPORT` and `EXPORT` add consumption and production.
-`names_energy` returns True for a name of energy, False for one of power, and None if the name does not say.
+with these sets from `vocabulary`:
+
+    BOUGHT, SOLD     import, delivered; export, returned     flows at the grid connection
+    IMPORT, EXPORT   those, and consumption; production      flows there, or behind the meter
+    ENERGY           energy, usage
+    ELECTRICITY      all of the above, and power, kwh
+    GRID, WHOLE      grid, mains, net; those, and total
+    PART             l1, t1, peak                            a phase or a tariff
+    VALUE, FILLER    value, reading; active, electricity     no quantity in particular
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 
 from edge_agent.formats.files.power import vocabulary
-from edge_agent.formats.files.power.vocabulary import names_energy, unit_in, words
+from edge_agent.formats.files.power.vocabulary import CONTROLLED_LOAD, named_dimension, unit_in, words
 
 # A name with one of these words is probably a measurement of electricity.
 DESCRIPTIVE_WORDS = vocabulary.ELECTRICITY | vocabulary.WHOLE | {"l1", "l2", "l3"}
@@ -27,14 +33,14 @@ def is_export(name: str) -> bool:
     return bool(words(name) & vocabulary.EXPORT) and "net" not in words(name)
 
 
-def possible_power_names(names: Sequence[str]) -> list[str]:
+def without_other_quantities(names: Sequence[str]) -> list[str]:
     """Return the names that do not indicate some other quantity, such as voltage, gas or money."""
     return [name for name in names if not _is_other_quantity(name)]
 
 
 def choose_power_names(names: Sequence[str]) -> list[str] | None:
     """Return the names that add up to one meter's net power or energy, or None if that is not clear."""
-    possible = possible_power_names(names)
+    possible = without_other_quantities(names)
     at_the_meter = [name for name in possible if not _is_behind_the_meter(name)]
     if at_the_meter:
         possible = at_the_meter
@@ -48,10 +54,11 @@ def choose_power_names(names: Sequence[str]) -> list[str] | None:
     if len(groups) == 1:
         return _choose_net(groups[0])
 
-    # There are several subjects. A pair of import and export is the meter, whatever else their names say.
-    directed = _with_any_word(descriptive, vocabulary.IMPORT | vocabulary.EXPORT | vocabulary.ENERGY)
-    if any(map(is_export, directed)) and not all(map(is_export, directed)):
-        chosen = _choose_net(directed)
+    # There are several subjects. A pair of import and export is the meter, whatever else their names say. An `ENERGY`
+    # name without a direction, such as "Usage", counts as the import.
+    flows = _with_any_word(descriptive, vocabulary.IMPORT | vocabulary.EXPORT | vocabulary.ENERGY)
+    if any(map(is_export, flows)) and not all(map(is_export, flows)):
+        chosen = _choose_net(flows)
         if chosen:
             return chosen
     # Otherwise one subject must be the whole building, such as "mains" beside "kitchen".
@@ -67,7 +74,7 @@ def _is_other_quantity(name: str) -> bool:
     name_words = words(name)
     if "current" in name_words and not name_words & vocabulary.ELECTRICITY:  # amperes, unlike "current power"
         return True
-    if name_words & vocabulary.MONEY_UNLESS_UNIT and not unit_in(name):
+    if name_words & vocabulary.MONEY_UNLESS_UNIT and not unit_in(name):  # "Billed" is money, unlike "Billed kWh"
         return True
     other_words = name_words & vocabulary.OTHER_QUANTITY
     if unit_in(name) and any(map(str.isdigit, name)):  # "15 min (kWh)" is not a minimum, nor "Index 1 (kWh)" a row
@@ -110,25 +117,36 @@ def _choose_net(names: list[str]) -> list[str] | None:
 
 
 def _of_one_quantity(names: list[str]) -> list[str]:
-    """Return either the names of power or those of energy. Power is preferred, because it shows more detail."""
-    energies = [name for name in names if names_energy(name) and unit_in(name)]
-    powers = [name for name in names if names_energy(name) is False]
-    unclear = [name for name in names if name not in powers and name not in energies]
-    if energies:
-        powers = [name for name in powers if "demand" not in words(name)]  # on a bill, demand is only the peak
-        if not any(map(is_export, energies)):  # the export column may lack the unit that the import column states
-            energies += filter(is_export, unclear)
+    """Return the names of power, or else those of energy in a stated unit, or else the rest, such as "Usage".
+
+    Power comes first because it shows more detail, unless only the energies include the export: of "Import W",
+    "Import kWh" and "Export kWh", the last two are returned.
+    """
+    energies = [name for name in names if named_dimension(name) == "energy" and unit_in(name)]
+    powers = [name for name in names if named_dimension(name) == "power"]
+    others = [name for name in names if name not in powers and name not in energies]
+    if not energies:
+        return powers or others
+
+    powers = [name for name in powers if "demand" not in words(name)]  # on a bill, demand is only the peak
+    if not any(map(is_export, energies)):  # the export column may lack the unit that the import column states
+        energies += filter(is_export, others)
     power_lacks_export = bool(_with_any_word(powers, vocabulary.IMPORT)) and not any(map(is_export, powers))
     if power_lacks_export and any(map(is_export, energies)):
         return energies
-    return powers or energies or unclear
+    return powers or energies
 
 
 def _imports_and_exports(names: list[str]) -> tuple[list[str], list[str]]:
     """Split names by direction, and pair flows that are measured at the same point.
 
     An inverter may report consumption and production as well as what was bought and sold. Either pair gives the net
-    power, but a mixture of the two does not.
+    power, but a mixture of the two does not. A mixture is returned only if the file has no matching export:
+
+        Imported, Consumed, Exported, Produced   ->   Imported and Exported
+        Consumed, Exported, Produced             ->   Consumed and Produced
+        Grid, Produced                           ->   Grid alone, which is taken to be net of the production
+        Imported, Produced                       ->   both, with Produced taken for the export
     """
     imports = [name for name in names if not is_export(name)]
     exports = [name for name in names if is_export(name)]
@@ -150,8 +168,8 @@ def _total_or_parts(names: list[str]) -> list[str] | None:
         named_as_total = _with_any_word(totals, vocabulary.WHOLE)
         return named_as_total if len(named_as_total) == 1 else None
     if totals:
-        # A controlled load, which `words` calls "t9", has its own meter and so is not included in the total.
-        has_controlled_load = any("t9" in words(name) for name in names)
+        # A controlled load, such as off-peak water heating, has its own meter and so is not included in the total.
+        has_controlled_load = any(CONTROLLED_LOAD in words(name) for name in names)
         return names if has_controlled_load else totals
     distinct_parts = {words(name) & vocabulary.PART for name in names}
     return names if len(distinct_parts) == len(names) else None
