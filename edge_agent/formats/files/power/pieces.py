@@ -28,10 +28,14 @@ def group_by_meter(all_series: SummarisedSeries) -> dict[str, SummarisedSeries]:
 
 
 def pieces(all_series: SummarisedSeries, max_readings: int, max_span_s: float = inf) -> Iterator[Readings]:
-    """Yield one meter's series in interleaved batches of at most `max_readings` readings and `max_span_s` seconds."""
+    """Yield one meter's series in interleaved batches of at most `max_readings` readings and `max_span_s` seconds.
+
+    All the solar and battery readings within a grid batch arrive before it, so their rate limits its span too.
+    """
     for series, summary in all_series:
-        if series.role != "grid" and summary.interval:
-            max_span_s = min(max_span_s, MAX_READINGS_AHEAD * summary.interval)
+        reading_interval_s = summary.interval  # the median, or 0 if there is only one reading
+        if series.role != "grid" and reading_interval_s:
+            max_span_s = min(max_span_s, MAX_READINGS_AHEAD * reading_interval_s)
     batches = [_cut_into_batches(series, max_readings, max_span_s) for series, _ in all_series]
     return heapq.merge(*batches, key=_delivery_order)
 

@@ -50,9 +50,10 @@ class QualityFilter:
 
     def _grade(self, flag: str) -> QualityGrade:
         flag_words = words(flag)
-        if not flag_words or not flag_words <= YES | NO:
+        is_yes_or_no = bool(flag_words) and flag_words.issubset(YES | NO)
+        if not is_yes_or_no:
             return _grade_of_words(flag_words)
-        # The flag is a yes or a no, so its meaning depends on the column's name, such as "Is missing" or "Valid".
+        # The meaning of a yes or a no depends on the column's name, such as "Is missing" or "Valid".
         is_yes = flag_words <= YES
         if self._column_words & DOUBTFUL:
             return _grade_of_words(self._column_words) if is_yes else QualityGrade.MEASURED

@@ -1,8 +1,9 @@
-"""The arithmetic that converts the three kinds of reading to watts.
+"""The three kinds of reading that a file may hold, and the arithmetic that is needed to convert them to watts.
 
-A file's values are power, energy per interval, or a cumulative energy counter. The functions take arrays of times and
-values. They return the length of the interval that each reading covers, and the energy between a counter's readings.
-Both depend on neighbouring readings, which `with_context` supplies when a series is processed in windows.
+A file's values are power, energy per interval, or a cumulative energy counter. `interval_lengths` returns the seconds
+that each reading covers, and `counter_energy` the energy between a counter's readings. The caller gets watts by
+dividing energy by seconds. Both functions depend on neighbouring readings, which `with_context` supplies when a series
+is processed in windows.
 
 A step is the difference between consecutive readings: of their times in `interval_lengths`, and of a counter's values
 in `counter_energy`.
@@ -76,26 +77,27 @@ def with_context(windows: Iterable[AlignedReadings]) -> Iterator[tuple[AlignedRe
         yield carried, slice(first_new_row, len(carried.times))
 
 
-def interval_lengths(times: Floats, hold_s: float = 0) -> Floats:
+def interval_lengths(times: Floats, min_gap_s: float = 0) -> Floats:
     """Return the seconds that each reading covers, or NaN if there is only one reading.
 
     A reading lasts until the next one. If that step is a gap, meaning much longer than the usual step nearby and also
-    longer than `hold_s`, the reading lasts only for the usual step.
+    longer than `min_gap_s`, the reading lasts only for the usual step.
     """
     steps = np.diff(times)
     if not len(steps):
         return np.full(len(times), np.nan)
     usual = _usual_steps(steps)
-    is_gap = steps > np.maximum(GAP_RATIO * usual, hold_s)
+    is_gap = steps > np.maximum(GAP_RATIO * usual, min_gap_s)
     lengths = np.where(is_gap, usual, steps)
     last_length = min(lengths[-1], GAP_RATIO * usual[-1])
     return np.append(lengths, last_length)
 
 
 def _usual_steps(steps: Floats) -> Floats:
-    """Remove every run of fewer than `CADENCE_STEPS` long steps, by a morphological opening.
+    """Replace each run of fewer than `CADENCE_STEPS` long steps with its neighbours: 10, 600, 10 becomes 10, 10, 10.
 
-    That is a sliding minimum followed by a sliding maximum. Each is built up by doubling the width of its window.
+    This is a morphological opening: a sliding minimum followed by a sliding maximum. Each is built up by doubling the
+    width of its window.
     """
     usual = np.pad(steps, CADENCE_STEPS - 1, "reflect")
     for extreme in (np.minimum, np.maximum):
@@ -131,7 +133,12 @@ def counter_energy(times: Floats, counter: Floats) -> Floats:
 
 
 def _find_glitches(counter: Floats) -> NDArray[np.bool_]:
-    """Mark the short runs in which a counter jumps away and comes back, such as the zeros after a restart."""
+    """Mark the short runs in which a counter jumps away and comes back.
+
+    Those are the zeros in 100, 101, 0, 0, 104, 105, 106 and the 900 in 99, 100, 900, 102, 103, 104. Each large fall
+    is paired with the nearest rise of about its size, and the readings between the two are marked. Step `n` leads from
+    reading `n` to reading `n + 1`.
+    """
     is_glitch = np.zeros(len(counter), bool)
     steps = np.diff(counter)
     if not len(steps):
@@ -142,7 +149,8 @@ def _find_glitches(counter: Floats) -> NDArray[np.bool_]:
             continue
         # The matching rise follows the fall if the counter dipped, and precedes it if the counter spiked.
         nearby = np.arange(max(fall - MAX_GLITCH_READINGS, 0), min(fall + MAX_GLITCH_READINGS + 1, len(steps)))
-        is_large_rise = steps[nearby] >= -MIN_RECOVERED_SHARE * steps[fall]
+        fall_size = -steps[fall]
+        is_large_rise = steps[nearby] >= MIN_RECOVERED_SHARE * fall_size
         rises = nearby[is_large_rise & ~is_glitch[nearby] & ~is_glitch[nearby + 1]]
         if not len(rises):
             continue

@@ -100,6 +100,7 @@ class MeterSeries:
     spool: Spool
     terms: list[SeriesTerm]
     quantity: Quantity
+    """What the file's values are: "power", "energy per interval", or a "counter" of cumulative energy."""
     span: tuple[float, float]
     """Readings are kept from the first of these epoch seconds up to, but not including, the second."""
     needs_every_term: bool
@@ -112,17 +113,22 @@ class MeterSeries:
     zone_is_assumed: bool
     """Whether the times may really be local, so that an hour occurs twice when the clocks go back."""
     hold_s: float = 0
-    """The longest time for which a power reading stays valid if no other follows."""
+    """The longest time for which a power reading stays valid if no other row follows. It is 0 for energy."""
     role: Role = "grid"
+
+    @property
+    def _is_logged_on_change(self) -> bool:
+        """Whether the file has a row only when the power changes, which a hold time above the default stands for."""
+        return self.hold_s > DEFAULT_HOLD_S
 
     def negated(self) -> "MeterSeries":
         """Return the series with the opposite sign."""
         return replace(self, terms=[replace(term, factor=-term.factor) for term in self.terms])
 
     def intervals(self) -> Iterator[PowerIntervals]:
-        """Yield the series in time order. With a hold time above the default, long intervals are split up."""
+        """Yield the series in time order. If the file is logged on change, long intervals are split up."""
         for intervals in self._file_intervals(SeriesSummary()):
-            if self.hold_s > DEFAULT_HOLD_S:
+            if self._is_logged_on_change:
                 yield from _split_long_intervals(intervals)
             else:
                 yield intervals
@@ -146,6 +152,7 @@ class MeterSeries:
     def _file_intervals(self, counts: SeriesSummary) -> Iterator[PowerIntervals]:
         """Yield an interval for each usable time in the file, and count in `counts` what is merged or dropped."""
         since, until = self.span
+        # Each window is padded with its neighbours' rows, which the conversion needs. `new_rows` cuts them off again.
         for readings, new_rows in with_context(self._aligned_windows(counts)):
             times, watts, lengths = (array[new_rows] for array in self._to_watts(readings))
             in_span = (times >= since) & (times < until)
@@ -164,8 +171,8 @@ class MeterSeries:
             lengths = interval_lengths(-times[::-1])[::-1]
             times = times - lengths
         else:
-            lengths = interval_lengths(times, self.hold_s)
-        if self.hold_s > DEFAULT_HOLD_S:  # a logger that writes on change reports each phase at different times
+            lengths = interval_lengths(times, min_gap_s=self.hold_s)
+        if self._is_logged_on_change:  # each phase is then reported at different times, and keeps its value until then
             values = _forward_fill(values)
 
         missing = np.isnan(values)
@@ -251,7 +258,10 @@ def _split_long_intervals(intervals: PowerIntervals) -> Iterator[PowerIntervals]
 
 
 def _is_in_repeated_hour(times: Floats, occurrences: NDArray[np.intp]) -> NDArray[np.bool_]:
-    """Mark the times that occur twice when the clocks may have gone back, unless other times that night repeat too."""
+    """Mark the times that occur twice when the clocks may have gone back.
+
+    A night whose repeats span an hour or more is left out, because a change of the clocks cannot explain them.
+    """
     days = (times // DAY_S).astype(int)
     months = days.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12 + 1
     is_sunday = days % 7 == FIRST_SUNDAY_OF_1970

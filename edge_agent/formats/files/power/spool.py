@@ -88,8 +88,9 @@ class Spool:
     def windows(self, channels: Sequence[int]) -> Iterator[list[Floats]]:
         """Yield successive windows of time. Each has, for every channel, an array of (time, value) rows in time order.
 
-        Readings with the same time stay in the order in which they were added.
+        Every channel must have readings. Those with the same time stay in the order in which they were added.
         """
+        # A window starts at every `WINDOW_PAGES`th page of all these channels, so it holds about that many pages.
         page_times = np.sort(np.concatenate([run.page_times for channel in channels for run in self._runs[channel]]))
         window_starts = np.unique(page_times[::WINDOW_PAGES])
         for start, stop in pairwise([*window_starts, np.inf]):
@@ -114,11 +115,12 @@ class Spool:
         return records
 
     def _read_run(self, run: SortedRun, start: float, stop: float) -> Floats:
+        # The last page that begins before `start` may end after it.
         first_page = max(int(np.searchsorted(run.page_times, start)) - 1, 0)
         end_page = int(np.searchsorted(run.page_times, stop))
-        first_record = first_page * PAGE_RECORDS
-        end_record = min(end_page * PAGE_RECORDS, run.record_count)
-        self._file.seek((run.first_record + first_record) * RECORD_BYTES)
-        records = np.frombuffer(self._file.read((end_record - first_record) * RECORD_BYTES)).reshape(-1, 2)
+        first_in_run = first_page * PAGE_RECORDS
+        end_in_run = min(end_page * PAGE_RECORDS, run.record_count)
+        self._file.seek((run.first_record + first_in_run) * RECORD_BYTES)
+        records = np.frombuffer(self._file.read((end_in_run - first_in_run) * RECORD_BYTES)).reshape(-1, 2)
         first, end = np.searchsorted(records[:, 0], [start, stop])
         return records[first:end]

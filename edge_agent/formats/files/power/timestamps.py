@@ -66,16 +66,17 @@ TIMESTAMP = re.compile(
     r")(?:[T,_\s]+(?:at |- )?(?P<clock>.*?))?\s*",
     re.IGNORECASE,
 )
-CLOCK = re.compile(
-    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
-    r" ?(?P<am_pm>[ap]\.?m\.?)?"
-    r" ?(?P<zone>[a-z]{1,4})?"
-    r" ?(?:(?P<sign>[-+])(?P<offset_hours>\d\d?):?(?P<offset_minutes>\d\d)?)?"
+CLOCK = re.compile(  # for text in lower case
+    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"  # 7, 7h15, 071500 or 7:15:00.5
+    r" ?(?P<am_pm>[ap]\.?m\.?)?"  # pm or p.m.
+    r" ?(?P<zone>[a-z]{1,4})?"  # z or cet
+    r" ?(?:(?P<sign>[-+])(?P<offset_hours>\d\d?):?(?P<offset_minutes>\d\d)?)?"  # +1, +0100 or -05:00
     r"(?: ?[(\[].*| utc)?"  # a remark, such as a zone's name in brackets
 )
 COMPACT_DATE = re.compile(r"(19|20)\d{6}")
 SHORT_FIRST_DATE = re.compile(r"(?<!\d)\d\d?[-/.] ?\d\d?[-/.] ?\d\d")  # three numbers, of which the first may be a day
-# The second half of a time range, which is dropped. The unspaced form, as in 10:00-11:00, could also be a UTC offset.
+# The second half of a time range, which is dropped, as in "10:00 to 11:00" or ISO's "10:00/2024-03-01T11:00". The
+# unspaced form, as in "10:00-11:00", could also be a UTC offset.
 RANGE_END = re.compile(r"\s+(?:to|-|\u2013|bis|tot)\s+.*|/\d{4}-.*", re.IGNORECASE)
 UNSPACED_RANGE_END = re.compile(r"(?<=:\d\d)[-\u2013]\d\d?:\d\d(:\d\d)?\s*$")
 
@@ -114,7 +115,7 @@ def has_clock(cell: str) -> bool:
 
 
 def are_time_ranges(cells: Iterable[str]) -> bool:
-    """Return whether cells like "10:00-11:00" are ranges. If they were UTC offsets, there would be at most two."""
+    """Return whether cells like "10:00-11:00" are ranges. As UTC offsets, only winter's and summer's would occur."""
     matches = filter(None, map(UNSPACED_RANGE_END.search, cells))
     return len({match[0] for match in matches}) > 2
 
@@ -136,10 +137,10 @@ def day_number(text: str, order: str) -> int | None:
 def _split_date(text: str, order: str) -> tuple[str, str, str]:
     """Return the digits of the year, month and day. `order` applies only if the date itself does not show it."""
     numbers = re.findall(r"\d+", text)
-    if len(numbers) == 1:
+    if len(numbers) == 1:  # 20240301
         digits = numbers[0]
         return digits[:4], digits[4:6], digits[6:]
-    if len(numbers) == 2:
+    if len(numbers) == 2:  # 1 March 2024, or March 1st, 2024
         day, year = numbers
         month_name = re.findall("[a-z]{3,}", text)[-1]
         month = MONTHS.get(month_name[:4]) or MONTHS[month_name[:3]]
@@ -258,11 +259,12 @@ class TimestampParser:
         # Nearly every file has a date of ten characters and then a space or a T. Cutting there is much faster than
         # matching the regular expression, which is left for the cells that this fails on.
         # A missing clock is parsed as "0", which is midnight.
-        if all(cell[10:11] in "T " for cell in cells):
+        if all(cell[10:11] in ("T", " ", "") for cell in cells):
             times = self.parse_split([cell[:10] for cell in cells], [cell[11:] or "0" for cell in cells])
         else:
             times = WallTimes(np.full(len(cells), MISSING), np.full(len(cells), MISSING))
-        for index in np.flatnonzero(np.isnan(times.seconds)).tolist():
+        still_missing = np.isnan(times.seconds)  # `MISSING` is NaN
+        for index in np.flatnonzero(still_missing).tolist():
             match = TIMESTAMP.fullmatch(cells[index])
             if match:
                 clock = match["clock"] or "0"
@@ -284,6 +286,7 @@ class TimestampParser:
         return WallTimes(self._clock_seconds.parse_column(cells), self._utc_offsets.parse_column(cells))
 
     def _parse_date(self, text: str) -> float:
+        """Parse a date alone. One with a clock is refused, as `parse` cuts "1/3/24 7pm" whole into its date part."""
         match = TIMESTAMP.fullmatch(text)
         day = None
         if match and not has_clock(text):

@@ -87,7 +87,10 @@ def fit_to_width(row: list[str], width: int) -> list[str]:
 
 
 def take_head(rows: Iterable[Row], max_total_length: int) -> list[Row]:
-    """Return the first rows or lines of a file, stopping early once their lengths add up to `max_total_length`."""
+    """Return up to `MAX_HEAD_ROWS` rows or lines from the start of a file.
+
+    After `MIN_HEAD_ROWS`, stop once they total over `max_total_length`: cells for rows, and characters for lines.
+    """
     head = []
     total_length = 0
     for row in islice(rows, MAX_HEAD_ROWS):
@@ -116,6 +119,7 @@ def as_text(value: object) -> str:
         return ""
     if isinstance(value, datetime):
         return value.isoformat(" ")
-    if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value)):
-        return f"{value!r}e0"  # the exponent shows that the point in 1.234 does not group thousands
+    looks_like_grouped_thousands = isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value))
+    if looks_like_grouped_thousands:
+        return f"{value!r}e0"  # the parser of numbers could read "1.234" as 1234, but not "1.234e0"
     return str(value)

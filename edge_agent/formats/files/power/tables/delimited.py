@@ -46,9 +46,8 @@ class DelimitedTable(Table):
     def _row_batches(self) -> Iterator[list[list[str]]]:
         first_line = 1
         for lines in read_line_batches(self.path):
-            # Refuse too many columns, as estimated from the delimiters, before splitting them uses memory. Only a line
-            # of over MAX_COLUMNS characters can have too many. That is longer than the blocks in which the file is
-            # read, so such a line always starts a batch.
+            # Refuse too many columns before splitting them uses memory. Only a batch's first line needs the check: the
+            # others lie within one block of the file, which has far fewer characters than `MAX_COLUMNS`.
             if len(lines[0]) > MAX_COLUMNS:
                 check_width(self.path, lines[0].count(self.delimiter or " "))
             if self.delimiter:
@@ -74,10 +73,15 @@ class DelimitedTable(Table):
         row_start = 0
         for _ in reader:
             continuation_lines = lines[row_start + 1 : reader.line_num]
-            look_like_rows = any(line[:4].isdigit() for line in continuation_lines)  # a year or an epoch time
+            look_like_rows = any(map(_starts_with_timestamp, continuation_lines))
             if look_like_rows or len(continuation_lines) >= MAX_LINES_IN_CELL:
                 raise InputError(f"{self.path}, line {first_line + row_start}: a quote is opened and not closed")
             row_start = reader.line_num
+
+
+def _starts_with_timestamp(line: str) -> bool:
+    """Return whether a line starts as most data rows do, with the digits of a year or an epoch time."""
+    return line[:4].isdigit()
 
 
 def _find_delimiter(lines: list[str]) -> str | None:

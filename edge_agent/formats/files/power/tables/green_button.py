@@ -23,6 +23,7 @@ from edge_agent.model.errors import InputError, excerpt
 # The standard's numeric codes.
 UNITS = {"72": "Wh", "38": "W", "169": "therms", "119": "ft3", "42": "m3", "128": "gallons", "73": "varh", "71": "VAh"}
 DIRECTIONS = {"1": "import", "19": "export", "4": "net", "20": "total"}
+# The values are words that the quality filter knows. The standard calls 10 "questionable". Other codes are "actual".
 QUALITIES = {"8": "estimated", "9": "estimated", "10": "revised", "19": "actual"}
 NON_ELECTRIC_COMMODITIES = {"7": "gas", "8": "gas", "9": "water"}
 
@@ -36,6 +37,7 @@ MAX_FIELD_CHARACTERS = 200
 MAX_CHARACTERS_BETWEEN_ELEMENTS = MEGABYTE
 
 MAX_EPOCH_SECONDS = 1e11  # a larger start time is in milliseconds; durations are always in seconds
+UNSTATED_DURATION_S = 1  # a reading without a duration covers only its start, and makes its stream the finest
 # One stream is finer than another if its shortest interval is below this fraction of the other's shortest interval.
 FINER_RESOLUTION_RATIO = 0.9
 
@@ -138,7 +140,7 @@ class GreenButtonTable(Table):
                 finer_coverage[stream] = self._coverage_of_finer_streams(stream)
             if any(coverage.overlaps(reading) for coverage in finer_coverage[stream]):
                 continue
-            value = f"{reading.value}e{stream.power_of_ten}" if reading.value else ""
+            value = f"{reading.value}e{stream.power_of_ten}" if reading.value else ""  # such as "1234e-3"
             yield [*stream.labels, f"{reading.start:.0f}", value, reading.quality]
 
     def _coverage_of_finer_streams(self, stream: ReadingStream) -> list[StreamCoverage]:
@@ -234,7 +236,8 @@ class FeedParser:
     def _build_reading(self, fields: dict[str, str]) -> IntervalReading:
         try:
             start: float = int(fields["start"])
-            duration_s = int(fields.get("duration") or self.entries[-1].fields.get("secondsPerInterval") or 1)
+            block_duration = self.entries[-1].fields.get("secondsPerInterval")  # not standard, but some feeds have it
+            duration_s = int(fields.get("duration") or block_duration or UNSTATED_DURATION_S)
         except (KeyError, ValueError):
             line = self._expat.CurrentLineNumber
             raise InputError(f"line {line}: a reading has no valid start or duration") from None
@@ -278,6 +281,7 @@ def _find_reading_type(interval_block: FeedEntry, entries_by_link: dict[str, Fee
 
 
 def _describe_stream(interval_block: FeedEntry, reading_type: FeedEntry) -> ReadingStream:
+    # Some feeds depart from the standard, and state the unit in the block itself: <unitOfMeasure>kWH</unitOfMeasure>.
     fields = interval_block.fields | reading_type.fields
     unit = UNITS.get(fields["uom"], "other quantity") if "uom" in fields else fields.get("unitOfMeasure", "")
     direction = DIRECTIONS.get(fields.get("flowDirection", ""), "import")

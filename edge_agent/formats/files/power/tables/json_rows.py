@@ -1,11 +1,16 @@
 """Reads JSON Lines, or one JSON document with its readings at any depth, and returns a table with a header row.
 
-In JSON Lines, each object is a row. In a document, the rows are the innermost objects that contain a time, and each
-inherits the strings of the objects around it, such as a unit or a direction. Nested keys are joined with points, so
-`{"data": {"watts": 5}}` has the column "data.watts".
+In JSON Lines, each object is a row. In a document, the rows are the innermost objects that contain a time:
 
-The key of a list of rows, such as "import" in `{"import": [...]}`, goes into a column named "register", which is the
-term for one of the quantities that a meter records.
+    {"unit": "Wh", "import": [{"time": "2024-03-01 00:00", "data": {"value": 5}},
+                              {"time": "2024-03-01 00:30", "data": {"value": 7}}]}
+
+    outer unit   register   time               data.value
+    Wh           import     2024-03-01 00:00   5
+    Wh           import     2024-03-01 00:30   7
+
+A row inherits the strings of the objects around it, under names that start with "outer". The key of its list goes into
+the column "register", the term for one of the quantities that a meter records. Nested keys are joined with points.
 """
 
 import json
@@ -34,6 +39,7 @@ MAX_AMOUNT_CHARACTERS = 8  # a longer string of digits is an identifier, not an 
 Cells = dict[str, str]
 """The cells of a row, by column name."""
 NOT_AN_OBJECT = ""  # the column name for the text of a line that is not a JSON object
+EMPTY_KEY_NAME = "_"  # the column name for the JSON key "", which must differ from `NOT_AN_OBJECT`
 NESTING_MESSAGE = f"the JSON is nested over {MAX_NESTING} levels deep"
 
 
@@ -55,8 +61,8 @@ class JsonTable(Table):
         self.path = path
         document = _load_document(path)
         self._document_rows = None if document is None else _rows_of_document(document)
-        examined_objects = None if self._document_rows else HEADER_LINES
-        self._names = list(dict.fromkeys(chain.from_iterable(islice(self._objects(), examined_objects))))
+        objects_for_header = self._objects() if self._document_rows else islice(self._objects(), HEADER_LINES)
+        self._names = list(dict.fromkeys(name for cells in objects_for_header for name in cells))
         check_width(path, len(self._names))
         super().__init__(path)
 
@@ -93,13 +99,13 @@ def _parse_line(line: str) -> list[Cells]:
 
 
 def _flatten(item: object, name: str = NOT_AN_OBJECT) -> Iterator[tuple[str, str]]:
-    """Yield the column name and the text of each value in nested objects."""
+    """Yield the column name and the text of each value in nested objects. The outermost item has no `name` yet."""
     if not isinstance(item, dict):
         yield name, as_text(item)
         return
     for key, value in item.items():
         column = f"{name}.{key}" if name else key
-        yield from _flatten(value, column or "_")
+        yield from _flatten(value, column or EMPTY_KEY_NAME)
 
 
 def _load_document(path: Path) -> object:
@@ -141,12 +147,20 @@ def _rows_of_document(document: object) -> list[DocumentRow]:
 
 
 def _keep_typical_rows(rows: list[DocumentRow]) -> list[DocumentRow]:
-    """Keep the rows that mostly have the commonest set of keys. A summary or an address may contain a date too."""
+    """Keep the rows whose keys resemble the commonest set, since a summary or an address may contain a date too."""
     if not rows:
         return []
     [(commonest_keys, _)] = Counter(tuple(row.own) for row in rows).most_common(1)
     typical_keys = set(commonest_keys)
-    return [row for row in rows if len(typical_keys & row.own.keys()) > min(len(typical_keys), len(row.own)) / 2]
+    return [row for row in rows if _has_similar_keys(row.own, typical_keys)]
+
+
+def _has_similar_keys(cells: Cells, typical_keys: set[str]) -> bool:
+    """Return whether the two sets of keys share over half of the smaller set.
+
+    Beside rows of time and value, a row of time, value and note is similar, but one of time and total is not.
+    """
+    return len(typical_keys & cells.keys()) > min(len(typical_keys), len(cells)) / 2
 
 
 def _find_rows(node: object, inherited: Cells, key: str, depth: int) -> Iterator[DocumentRow]:
@@ -198,18 +212,27 @@ def _flattened_members(node: dict[str, Any], prefix: str, depth: int) -> Iterato
         if isinstance(value, dict) and not _as_list_of_rows(value):
             yield from _flattened_members(value, f"{prefix}{key}.", depth + 1)
         else:
-            yield f"{prefix}{key}" or "_", value
+            yield f"{prefix}{key}" or EMPTY_KEY_NAME, value
 
 
 def _as_list_of_rows(node: dict[str, Any]) -> list[dict[str, Any]]:
-    """Convert an object that is keyed by time, or that holds a list for each column, to rows. Otherwise return none."""
-    if len(node) > 1 and all(map(_is_time_key, node)):
-        rows = []
-        for time, value in node.items():
-            cells = value if isinstance(value, dict) else {"value": value}
-            rows.append({"time": time} | cells)
-        return rows
+    """Convert an object that is a whole table to a list of rows. Return [] for any other object."""
+    return _rows_keyed_by_time(node) or _rows_from_columns(node)
 
+
+def _rows_keyed_by_time(node: dict[str, Any]) -> list[dict[str, Any]]:
+    """Convert `{"10:00": 5, "10:30": 7}` to rows such as `{"time": "10:00", "value": 5}`, or else return []."""
+    if len(node) < 2 or not all(map(_is_time_key, node)):
+        return []
+    rows = []
+    for time, value in node.items():
+        cells = value if isinstance(value, dict) else {"value": value}
+        rows.append({"time": time} | cells)
+    return rows
+
+
+def _rows_from_columns(node: dict[str, Any]) -> list[dict[str, Any]]:
+    """Convert `{"t": ["10:00", "10:30"], "w": [5, 7]}` to rows such as `{"t": "10:00", "w": 5}`, or else return []."""
     columns = {key: value for key, value in node.items() if _is_column(value)}
     if len(columns) < 2 or len(set(map(len, columns.values()))) > 1:
         return []

@@ -2,10 +2,14 @@
 
 NEM12 is CSV in which the first cell of each row gives the record type:
 
-- A 200 record starts a data stream. It gives the meter's number (NMI), a suffix such as E1 that names the quantity
-  measured (the register), the unit, and the length of an interval.
-- A 300 record holds one day of that stream: the date, a value for each interval, and a quality flag.
-- A 400 record overrides the quality flag for a range of intervals in the day before it.
+    200,4100000001,E1B1,1,E1,,77,kWh,30,
+    300,20240614,0.41,0.38,...,0.52,V,,,,
+    400,1,8,N,,
+
+- A 200 record starts the data stream of one register, which is a quantity that the meter measures. It gives the meter's
+  number (NMI), the suffix that names the register (E1), the unit, and the minutes in an interval.
+- A 300 record holds one day of that stream: the date, a value for each interval, a quality flag, and unused fields.
+- A 400 record overrides the quality flag for a range of intervals in the preceding 300 record.
 
 The Python libraries for NEM12 either read an empty cell as 0 or depend on pandas, so the format is parsed here.
 """
@@ -94,9 +98,10 @@ def _expand_day(stream_fields: list[str], day_fields: list[str]) -> list[list[st
     if unit not in UNITS:
         raise InputError(f"channel {excerpt(suffix)} has the unit {excerpt(unit)}, which is not power or energy")
 
-    values = day_fields[1:]
-    flag = values[interval_count][:1].upper() if len(values) > interval_count else ""
-    has_too_many_values = flag.isdigit()
+    values = day_fields[1 : 1 + interval_count]
+    trailer = day_fields[1 + interval_count :]
+    flag = trailer[0][:1].upper() if trailer else ""
+    has_too_many_values = flag.isdigit()  # a value stands where the flag's letter belongs
     if DAY_MINUTES % interval_minutes or len(values) < interval_count or has_too_many_values:
         raise ValueError("the values do not fill exactly one day")
     if len(date) != len("YYYYMMDD") or not date.isdecimal():

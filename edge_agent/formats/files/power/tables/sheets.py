@@ -15,7 +15,7 @@ PANDAS_INDEX_NAME = "__index_level_0__"  # what pandas calls an index that has n
 
 
 class XlsxTable(Table):
-    """The longest sheet of an xlsx workbook, or the first one if several have at least `MAX_HEAD_ROWS` rows."""
+    """The longest sheet of an xlsx workbook. Rows are counted up to `MAX_HEAD_ROWS`, and the earliest wins a tie."""
 
     def rows(self) -> Iterator[list[str]]:
         require_extra("analysis", needed_for="reading xlsx", modules=["openpyxl"])
@@ -45,11 +45,14 @@ class ParquetTable(Table):
             yield from map(list, zip(*columns, strict=True))
 
     def chunks(self, first_row: int, width: int) -> Iterator[Chunk]:
-        """Yield all the data, ignoring `first_row` because Parquet has no title rows. Floats are not made into text."""
-        line = 1
+        """Yield all the rows in chunks of `width` columns, without making floats into text.
+
+        `first_row` is ignored, because Parquet has no title rows.
+        """
+        row_number = 1  # for messages
         for batch in self._batches(rows_per_chunk(width, PARQUET_CHUNK_CELLS)):
-            yield Chunk(line, [_parquet_cells(column) for column in batch.columns])
-            line += len(batch)
+            yield Chunk(first_line=row_number, columns=[_floats_or_texts(column) for column in batch.columns])
+            row_number += len(batch)
 
     def _batches(self, row_count: int) -> Iterator[Any]:
         require_extra("analysis", needed_for="reading Parquet", modules=["pyarrow"])
@@ -66,7 +69,7 @@ def _count_head_rows(sheet: Any) -> int:
     return len(list(islice(sheet.iter_rows(), MAX_HEAD_ROWS)))
 
 
-def _parquet_cells(column: Any) -> Column:
+def _floats_or_texts(column: Any) -> Column:
     import pyarrow
 
     if not pyarrow.types.is_floating(column.type):
