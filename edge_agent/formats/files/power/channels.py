@@ -2,6 +2,9 @@
 
 A register is a quantity that a label column names, such as import or export. A block is the rows under one occurrence
 of the header, in a file that repeats its header. Chunks of rows come in, and a channel number for each value goes out.
+
+Usually each value column has its own channels. Under a header such as "date,00:00,00:30,...", the columns are
+successive intervals of one quantity (`layout.values_are_intervals`), and they share a channel.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +30,7 @@ class TableChannel(NamedTuple):
     meter: str
     register: str
     block: int
-    """Counts from 0, and rises each time that a header appears."""
+    """Counts from 0, rises each time that a header appears, and wraps around at `MAX_BLOCKS`."""
     column: int
     heading: str
     """The column's name in the header of this block."""
@@ -36,15 +39,22 @@ class TableChannel(NamedTuple):
 class ChannelIndex:
     """Numbers the channels of a table as they are encountered, and tracks which block is being read.
 
-    The layout's `time`, `meter`, `registers` and `values` are the indices of the columns that hold those things.
+    The layout's `time`, `meter`, `registers` and `values` are the indices of the columns that hold those things. Its
+    `header` is the header row as written, and its `names` are the same cells made unique.
     """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.numbers: dict[TableChannel, int] = {}
+        """The number of each channel so far, counted from 0."""
         self._headers = [layout.names]
-        self.block_id = 0
-        """The current header's index times `MAX_BLOCKS`, plus the block's number. One integer fits in an array."""
+        self._header_index = 0
+        self._block = 0
+
+    @property
+    def block_id(self) -> int:
+        """The current header and block as one integer, so that an integer array can hold them for each row."""
+        return self._header_index * MAX_BLOCKS + self._block
 
     def is_header(self, cells: list[str]) -> bool:
         """Return whether a row repeats the header, or is a new one, as where a block of export follows import."""
@@ -66,24 +76,30 @@ class ChannelIndex:
             if len(self._headers) == MAX_HEADERS:
                 raise InputError(f"the file has over {MAX_HEADERS} different headers; save each table as its own file")
             self._headers.append(names)
-        block = (self.block_id + 1) % MAX_BLOCKS
-        self.block_id = self._headers.index(names) * MAX_BLOCKS + block
+        self._header_index = self._headers.index(names)
+        self._block = (self._block + 1) % MAX_BLOCKS
 
     def numbers_of(self, chunk: Chunk, block_ids: Indices, rows: Indices, value_indices: Indices) -> Indices:
         """Return the channel number of each value, and give new channels the next numbers.
 
-        A value is identified by its row in the chunk and by its index among the value columns.
+        `block_ids` has an entry for each row of the chunk. `rows` and `value_indices` have one for each value: its row
+        in the chunk, and its index among the value columns.
         """
         layout = self._layout
         groups, group_of_row = self._group_rows(chunk, block_ids)
         columns = [ALL_VALUE_COLUMNS] if layout.values_are_intervals else layout.values
+        # This rough check limits the size of `channel_table`. The exact one follows once the channels are numbered.
         if len(groups) * len(columns) > 2 * MAX_CHANNELS:
             raise InputError(f"there are over {MAX_CHANNELS:,} meters and columns; select some with --column")
-        numbers = np.array([self._number_channels(block_id, labels, columns) for block_id, *labels in groups], np.intp)
+        channel_table = np.array(  # a row for each group, and a column for each of `columns`
+            [self._number_channels(block_id, labels, columns) for block_id, *labels in groups], np.intp
+        )
         if len(self.numbers) > MAX_CHANNELS:
             raise InputError(f"there are over {MAX_CHANNELS:,} meters; check --meter-column, or split the file")
-        number_of_value: Indices = numbers[group_of_row[rows], 0 if layout.values_are_intervals else value_indices]
-        return number_of_value
+        group_of_value = group_of_row[rows]
+        column_of_value = 0 if layout.values_are_intervals else value_indices
+        channel_of_value: Indices = channel_table[group_of_value, column_of_value]
+        return channel_of_value
 
     def _group_rows(self, chunk: Chunk, block_ids: Indices) -> tuple[list[tuple[Any, ...]], Indices]:
         """Return the distinct tuples of a block id and label cells in a chunk, and the index of each row's tuple."""

@@ -19,7 +19,8 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
 NO_VALUE = {"", "?", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "unknown", "unavailable"}
-NUMBER_AND_UNIT = re.compile(r"(?P<digits>[-+]?[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?) ?(?P<unit>k?wh?|mwh)?")
+# Splits "-1 234,5 kwh" into "-1 234,5" and "kwh". It does not check the marks, which `VALID_WITH_MARK` does.
+NUMBER_AND_UNIT = re.compile(r"(?P<number>[-+]?[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?) ?(?P<unit>k?wh?|mwh)?")
 # A valid number for each decimal mark. Thousands may be grouped with the other mark, an apostrophe or a space.
 VALID_WITH_MARK = {
     ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?(e[-+]?\d+)?"),
@@ -35,7 +36,7 @@ MAX_INTEGER_DIGITS = 18  # longer integers are cut before conversion, since only
 class NumberText(NamedTuple):
     """A numeric cell, split into the number as written and the lower-case unit after it, if any."""
 
-    digits: str
+    text: str
     unit: str | None
 
 
@@ -45,8 +46,8 @@ def split_number(cell: str) -> NumberText | None:
     text = text.replace("\u2212", "-").replace("\u2019", "'")  # the typographic minus sign and apostrophe
     text = text.removeprefix("=").strip("\"'")  # spreadsheets protect a number as ="12" or '12
     match = NUMBER_AND_UNIT.fullmatch(text)
-    if match and any(pattern.fullmatch(match["digits"]) for pattern in VALID_WITH_MARK.values()):
-        return NumberText(match["digits"], match["unit"])
+    if match and any(pattern.fullmatch(match["number"]) for pattern in VALID_WITH_MARK.values()):
+        return NumberText(match["number"], match["unit"])
     return None
 
 
@@ -60,14 +61,14 @@ def find_decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
         number = split_number(cell)
         if number is None:
             continue
-        ambiguous = AMBIGUOUS_NUMBER.fullmatch(number.digits)
+        ambiguous = AMBIGUOUS_NUMBER.fullmatch(number.text)
         if ambiguous:
             ambiguous_example = ambiguous
             ambiguous_count += 1
-        elif number.digits.lstrip("+-").isdecimal():
-            largest_integer = max(largest_integer, abs(int(number.digits[:MAX_INTEGER_DIGITS])))
+        elif number.text.lstrip("+-").isdecimal():
+            largest_integer = max(largest_integer, abs(int(number.text[:MAX_INTEGER_DIGITS])))
         else:
-            marks = [mark for mark, pattern in VALID_WITH_MARK.items() if pattern.fullmatch(number.digits)]
+            marks = [mark for mark, pattern in VALID_WITH_MARK.items() if pattern.fullmatch(number.text)]
             if len(marks) == 1:
                 votes[marks[0]] += 1
             if max(votes.values()) >= DECISIVE_VOTES:
@@ -78,7 +79,10 @@ def find_decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
 
 
 def _resolve_ambiguous_mark(example: re.Match[str], count: int, largest_integer: int, delimiter: str | None) -> str:
-    """Choose the decimal mark of a file that has only integers and `count` numbers like 1.234."""
+    """Choose the decimal mark of a file that has only integers and `count` numbers like 1.234.
+
+    The delimiter is a hint: files with a decimal point usually have commas, and those with a decimal comma semicolons.
+    """
     mark = example["mark"]
     if mark == "." and delimiter == ",":
         return mark
@@ -111,9 +115,9 @@ class NumberReader:
         if cell.strip().lower() in NO_VALUE:
             return MISSING
         number = split_number(cell)
-        if number is None or not VALID_WITH_MARK[self._decimal_mark].fullmatch(number.digits):
+        if number is None or not VALID_WITH_MARK[self._decimal_mark].fullmatch(number.text):
             return UNREADABLE
-        without_grouping = re.sub(rf"[^-+\de{self._decimal_mark}]", "", number.digits)
+        without_grouping = re.sub(rf"[^-+\de{self._decimal_mark}]", "", number.text)
         value = float(without_grouping.replace(",", "."))
         if number.unit and self._unit:
             cell_unit = UNITS[number.unit]

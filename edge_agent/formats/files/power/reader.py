@@ -3,7 +3,8 @@
 `PowerFile` finds the layout of the file's table, selects the columns, and parses the rows. For each meter, it then
 selects the registers and infers the unit. It collects notes on those decisions, which `explain` reports to the user.
 
-- The layout says what each column holds.
+- The layout says what each column holds. Its `meter` and `values` are column indices, and its `titles` are the text
+  above the header.
 - A register is a quantity, such as import or export, that a label in each row names.
 - A block is the rows under one occurrence of the header, in a file that repeats its header.
 - A channel is the readings of one meter, register, block and column.
@@ -122,15 +123,22 @@ class PowerFile:
         return "; ".join(reasons) or "none"
 
     def _parse_rows(self, table: Table) -> TableReadings:
-        """Parse the table. If conflicts reveal another label column, add that to the layout and parse again."""
+        """Parse the table into a spool, the temporary file that sorts the readings.
+
+        Many conflicts may mean that a column of meters or registers was overlooked, because it is constant in the
+        first rows. If there is such a column, it is added to the layout and the table is parsed again.
+        """
         readings = TableReadings(table, self._layout, self._options, measured_only=self._as_fleet)
         has_many_conflicts = readings.spool.conflict_count > readings.reading_count / READINGS_PER_CONFLICT_TO_SEARCH
-        if has_many_conflicts and assign_late_label(table, self._layout):
-            return TableReadings(table, self._layout, self._options, measured_only=self._as_fleet)
-        return readings
+        if not has_many_conflicts:
+            return readings
+        layout_changed = assign_late_label(table, self._layout)
+        if not layout_changed:
+            return readings
+        return TableReadings(table, self._layout, self._options, measured_only=self._as_fleet)
 
     def _group_by_meter(self) -> dict[str, list[TableChannel]]:
-        """Return the channels under each meter's label, without gas or water meters and those that `--meter` omits."""
+        """Return the channels by meter's label, without gas or water meters. Of several, `--meter` selects one."""
         meters: dict[str, list[TableChannel]] = defaultdict(list)
         for channel in self._readings.channels:
             label = self._layout.names[channel.column] if self._one_meter_per_column else channel.meter
@@ -147,7 +155,7 @@ class PowerFile:
         return {matches[0]: meters[matches[0]]}
 
     def _name_meters(self, meters: dict[str, list[TableChannel]]) -> dict[str, list[TableChannel]]:
-        """Replace the file's labels with names that are valid in an MQTT topic."""
+        """Replace the file's labels with names that are valid in an MQTT topic. `--meter` renames a single meter."""
         if len(meters) == 1:
             [(label, channels)] = meters.items()
             name = self._options.meter or meter_name(label or self._default_label(channels))
@@ -164,10 +172,11 @@ class PowerFile:
         return base_name(self.path)
 
     def _build_series(self, meter: str, channels: list[TableChannel]) -> MeterSeries:
-        selected = self._selector.select(channels)
+        """Select the terms of one meter, and infer their unit, their signs and the time that each reading covers."""
+        channels_of_term = self._selector.select(channels)
         evidence = {
-            name: units.UnitEvidence(self._readings.sample(blocks), self._stated_unit(name, blocks[0]))
-            for name, blocks in selected.items()
+            name: units.UnitEvidence(self._readings.sample(term_channels), self._stated_unit(name, term_channels[0]))
+            for name, term_channels in channels_of_term.items()
         }
         if len(self.meters) > 1 and not self._as_fleet and not any(each.unit for each in evidence.values()):
             raise InputError(
@@ -177,19 +186,7 @@ class PowerFile:
         measurement = units.infer_measurement(
             evidence, channels[0].meter, is_counter=self._options.counter, assume_kwh=self._as_fleet
         )
-
-        named_exports = {name for name, blocks in selected.items() if self._selector.is_named_as_export(blocks[0])}
-        exports = named_exports | set(filter(is_export, selected))
-        # A file of production alone stays positive, unless the user named its column as export.
-        subtracts_exports = bool(named_exports) or len(exports) < len(selected)
-        terms = []
-        for name, blocks in selected.items():
-            sample, stated_unit = evidence[name]
-            factor = (stated_unit or measurement.unit).factor
-            # Some files give export a minus sign already.
-            if subtracts_exports and name in exports and sample.values.sum() >= 0:
-                factor = -factor
-            terms.append(SeriesTerm(name, tuple(self._readings.channels[channel] for channel in blocks), factor))
+        terms = self._signed_terms(channels_of_term, evidence, measurement.unit)
         self._note_measurement(terms, measurement)
 
         main_sample = evidence[measurement.main_name].sample
@@ -200,17 +197,48 @@ class PowerFile:
             terms,
             measurement.quantity,
             self._span,
-            needs_every_term=measurement.quantity == "power" and not _terms_take_turns(selected, bool(exports)),
+            needs_every_term=measurement.quantity == "power" and not self._terms_take_turns(channels_of_term),
             timestamps_are_ends=self._timestamps_are_ends(measurement.quantity, main_sample),
             zone_is_assumed=self._readings.zone_is_assumed,
             hold_s=hold_s,
         )
 
+    def _signed_terms(
+        self, channels_of_term: ChannelsByName, evidence: dict[str, units.UnitEvidence], default_unit: Unit
+    ) -> list[SeriesTerm]:
+        """Give each term the factor that converts it to W or Wh, which is negative if it must be subtracted."""
+        user_exports = self._user_exports(channels_of_term)
+        exports = user_exports | set(filter(is_export, channels_of_term))
+        # A file of production alone stays positive, unless the user named its column as export.
+        subtracts_exports = bool(user_exports) or len(exports) < len(channels_of_term)
+        terms = []
+        for name, channels in channels_of_term.items():
+            sample, stated_unit = evidence[name]
+            factor = (stated_unit or default_unit).factor
+            # Some files give export a minus sign already.
+            if subtracts_exports and name in exports and sample.values.sum() >= 0:
+                factor = -factor
+            channel_numbers = tuple(self._readings.channels[channel] for channel in channels)
+            terms.append(SeriesTerm(name, channel_numbers, factor))
+        return terms
+
+    def _user_exports(self, channels_of_term: ChannelsByName) -> set[str]:
+        """Return the terms that the user named with `--export-column`."""
+        return {name for name, channels in channels_of_term.items() if self._selector.is_named_as_export(channels[0])}
+
+    def _terms_take_turns(self, channels_of_term: ChannelsByName) -> bool:
+        """Return whether only some terms may have a reading at a time: tariffs, or import and export in their rows."""
+        has_tariffs = any(words(name) & {"t1", "t2"} for name in channels_of_term)  # `words` makes "Tariff 1" "t1"
+        has_export = bool(self._user_exports(channels_of_term)) or any(map(is_export, channels_of_term))
+        registers = {channels[0].register for channels in channels_of_term.values()}
+        return has_tariffs or (has_export and len(registers) > 1)
+
     def _stated_unit(self, name: str, channel: TableChannel) -> Unit | None:
         """Return a channel's unit from `--unit`, or else from its cells, its labels, the titles or the file's name."""
         layout = self._layout
         column_texts = [channel.heading, layout.units.get(channel.column, ""), channel.register, channel.meter]
-        if layout.slots is not None:  # the unit may be in the name of each interval, as in "00:30 kWh"
+        has_column_per_interval = layout.slot_starts_s is not None
+        if has_column_per_interval:  # the unit may be in the name of each, as in "00:30 kWh"
             column_texts.append(layout.names[layout.values[0]])
         file_texts = [layout.titles, base_name(self.path)]
         unit_in_file = self._readings.cell_unit or units.stated_unit(name, column_texts, file_texts)
@@ -243,10 +271,14 @@ class PowerFile:
         return self._options.hold or DEFAULT_HOLD_S
 
     def _timestamps_are_ends(self, quantity: Quantity, sample: ChannelSample) -> bool:
+        """Return whether a timestamp ends the interval of its reading, so that 00:30 stands for 00:00 to 00:30."""
+        # A counter is read at an instant, and a day's numbered intervals (slots) have been parsed to their starts.
         if quantity == "counter" or self._readings.time_reader.has_numbered_slots:
             return False
-        wall_span = self._readings.wall_span
-        position = spacing.find_timestamp_position(self._layout, self._options, wall_span, sample.interval)
+        first_and_last_local_time = self._readings.wall_span
+        position = spacing.find_timestamp_position(
+            self._layout, self._options, first_and_last_local_time, sample.interval
+        )
         if position.note:
             self._note(position.note)
         return position.is_end
@@ -254,13 +286,6 @@ class PowerFile:
 
 def _is_fuel_meter(channels: list[TableChannel]) -> bool:
     return all(words(channel.register) & FUEL for channel in channels)
-
-
-def _terms_take_turns(selected: ChannelsByName, has_export: bool) -> bool:
-    """Return whether a time may have a reading in only some terms: tariffs, or import and export in separate rows."""
-    has_tariffs = any(words(name) & {"t1", "t2"} for name in selected)  # `words` turns "Tariff 1" into "t1"
-    registers = {blocks[0].register for blocks in selected.values()}
-    return has_tariffs or (has_export and len(registers) > 1)
 
 
 def _format_time(epoch_s: float) -> str:

@@ -4,10 +4,15 @@ A table comes in with its layout, which says what each column holds. What goes o
 returns each channel's readings in time order), and a count of the rows that were skipped, by reason. The values are
 still in the file's own unit.
 
-- A channel is the readings of one meter, register, block and column. A register is a quantity, such as import, that a
-  label in each row names. A block is the rows under one occurrence of the header.
-- `wall` is a date and time as written, in seconds since 1970. `offsets` are UTC offsets in seconds, or NaN if unstated.
-- A reading's time is its row's time plus its column's, which is 0 unless the table has a column for each interval.
+    date,direction,00:00,00:30
+    2024-03-01,import,0.4,0.3
+    2024-03-01,export,0.0,0.1
+
+This table gives four readings in two channels (series), one for import and one for export. Each meter, and each block
+of rows under a repeated header, has its own channels too. A reading's time is its row's time, here the date, plus its
+column's time, here 0 or 1800 s. In a table with a row for each time, the column's time is always 0.
+
+`wall` is a date and time as written, in seconds since 1970. `offsets` are UTC offsets in seconds, or NaN if unstated.
 """
 
 from collections import Counter
@@ -35,7 +40,9 @@ from edge_agent.formats.native.power import UNSET_CLOCK_BEFORE
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import MAX_EPOCH_S, Floats
 
+MIN_WALL_TIME = UNSET_CLOCK_BEFORE  # the earliest supported date, before which the agent takes a clock to be unset
 MAX_WALL_TIME = MAX_EPOCH_S - DAY_S  # leaves room for any UTC offset below the latest supported time
+UNSET_CLOCK_SHIFT_S = ELAPSED_TIME_ORIGIN  # moves 1970 to 2000, where elapsed times also start
 TOLERATED_MALFORMED_ROWS = 20  # a file is refused if its malformed rows outnumber its readings by more than this
 MAX_SHARE_OVERLONG = 0.25  # a file is refused if a larger fraction of a chunk's rows have too many cells
 COLUMNS_SEARCHED_FOR_UNIT = 3  # how many value columns are searched for cells such as "1.5 kW"
@@ -85,6 +92,7 @@ class TableReadings:
 
     def __init__(self, table: Table, layout: Layout, options: ReadOptions, *, measured_only: bool = False) -> None:
         self._layout = layout
+        # The two zones differ if, for example, a "Time (UTC)" column is read with `--timezone Europe/Berlin`.
         self._file_zone, self.zone_name = find_file_zone(layout, options)
         self._home_zone = options.zone
         self.time_reader = TimeReader(table, layout, options)
@@ -101,7 +109,10 @@ class TableReadings:
         self.skipped = SkippedRows()
         self.reading_count = 0
         self.wall_span = (inf, -inf)
-        """The first and last timestamp in the home's local time, as seconds since 1970."""
+        """The first and last timestamp in the home's local time, as seconds since 1970.
+
+        How they lie relative to midnight is evidence of whether timestamps start or end their intervals.
+        """
         self._channel_index = ChannelIndex(layout)
         self._utc_converter = UtcConverter(self.spool, self._file_zone)
         self._time_direction = 0  # forward steps in time minus backward steps, from one row to the next
@@ -109,7 +120,7 @@ class TableReadings:
 
         for chunk in table.chunks(layout.first_row, len(layout.names)):
             self._add_chunk(chunk)
-        self._utc_converter.finish(newest_first=self._time_direction < 0)
+        self._utc_converter.finish(file_is_newest_first=self._time_direction < 0)
         self._check_enough_readings()
         self.channels = {
             channel: number
@@ -136,9 +147,9 @@ class TableReadings:
 
     def sample(self, channels: list[TableChannel]) -> ChannelSample:
         """Return the first readings of these channels, merged, with one value for each time."""
-        records = np.empty((0, 2))
-        for window in self.spool.windows([self.channels[channel] for channel in channels]):
-            records = np.concatenate([records, *window])
+        records = np.empty((0, 2))  # rows of (time, value)
+        for records_of_each_channel in self.spool.windows([self.channels[channel] for channel in channels]):
+            records = np.concatenate([records, *records_of_each_channel])
             if len(records) >= SAMPLED_READINGS:
                 break
         times, first_indices = np.unique(records[:, 0], return_index=True)
@@ -151,25 +162,25 @@ class TableReadings:
         values = np.column_stack([self._number_reader.parse_column(cells) for cells in value_columns])
 
         usable = np.isfinite(row_wall)
-        block_ids = self._handle_rows_without_time(chunk, np.flatnonzero(~usable))
-        usable &= ~self._overlong_rows(chunk, usable)
+        block_ids = self._assign_blocks(chunk, rows_without_time=np.flatnonzero(~usable))
+        usable = self._skip_overlong_rows(chunk, usable)
         self._extend_wall_span(row_wall[usable], row_offsets[usable], column_wall)
-        usable &= ~self._flagged_rows(chunk, values, usable)
+        usable = self._skip_flagged_rows(chunk, values, usable)
         self._count_bad_values(chunk, values, usable)
         self._time_direction += int(np.sign(np.diff(row_wall[usable])).sum())
 
         rows, value_indices = np.nonzero(np.isfinite(values) & usable[:, None])
         self._add_readings(
             channels=self._channel_index.numbers_of(chunk, block_ids, rows, value_indices),
-            wall=row_wall[rows] + column_wall[value_indices],
+            wall=self._shift_unset_clock(row_wall[rows] + column_wall[value_indices]),
             offsets=np.fmax(row_offsets[rows], column_offsets[value_indices]),  # whichever of the two is not NaN
             values=values[rows, value_indices],
         )
 
-    def _handle_rows_without_time(self, chunk: Chunk, rows: Indices) -> Indices:
-        """Start a block at each header, and count the other rows unless they are blank. Return each row's block id."""
+    def _assign_blocks(self, chunk: Chunk, rows_without_time: Indices) -> Indices:
+        """Return the block id of every row. A row without a time is a header, which starts a block, or is skipped."""
         block_ids = np.full(chunk.row_count, self._channel_index.block_id)
-        for row in rows.tolist():
+        for row in rows_without_time.tolist():
             cells = [str(column[row]).strip() for column in chunk.columns]
             if self._channel_index.is_header(cells):
                 self._channel_index.start_block(cells)
@@ -179,8 +190,8 @@ class TableReadings:
                 self.skipped.add(SkipReason.UNREADABLE_TIME, 1, example)
         return block_ids
 
-    def _overlong_rows(self, chunk: Chunk, usable: Mask) -> Mask:
-        """Count and return the usable rows that have more cells than the header."""
+    def _skip_overlong_rows(self, chunk: Chunk, usable: Mask) -> Mask:
+        """Return `usable` without the rows that have more cells than the header. Refuse the file if they are many."""
         rows = [row for row in chunk.overlong_rows if usable[row]]
         if rows:
             example = f"first on line {chunk.first_line + rows[0]}: a decimal comma may need quotes around its number"
@@ -189,15 +200,15 @@ class TableReadings:
             self.skipped.add(SkipReason.TOO_MANY_CELLS, len(rows), example)
         overlong = np.zeros(chunk.row_count, bool)
         overlong[rows] = True
-        return overlong
+        return usable & ~overlong
 
-    def _flagged_rows(self, chunk: Chunk, values: Floats, usable: Mask) -> Mask:
-        """Count and return the usable rows that the quality column rejects."""
+    def _skip_flagged_rows(self, chunk: Chunk, values: Floats, usable: Mask) -> Mask:
+        """Return `usable` without the rows that the quality column rejects."""
         if self._quality_filter is None or self._layout.quality is None:
-            return np.zeros(chunk.row_count, bool)
+            return usable
         flagged = usable & self._quality_filter.rejected_rows(chunk.texts(self._layout.quality), values)
         self.skipped.add(SkipReason.FLAGGED, int(flagged.sum()))
-        return flagged
+        return usable & ~flagged
 
     def _count_bad_values(self, chunk: Chunk, values: Floats, usable: Mask) -> None:
         """Count the rows whose values are all missing (NaN), and the cells that are unreadable (infinity)."""
@@ -209,27 +220,32 @@ class TableReadings:
             self.skipped.add(SkipReason.UNREADABLE_NUMBER, len(rows), example)
 
     def _extend_wall_span(self, row_wall: Floats, row_offsets: Floats, column_wall: Floats) -> None:
-        """Widen `wall_span` to include these rows. Times that are written in UTC are converted to local time."""
+        """Widen `wall_span` to include these rows.
+
+        If the first row is in UTC, the times are converted to the home's zone. Any other time is taken to be local.
+        """
         if not len(row_wall):
             return
         first = row_wall.min() + column_wall.min()
         last = row_wall.max() + column_wall.max()
         is_utc = row_offsets[0] == 0 or (np.isnan(row_offsets[0]) and self._file_zone is UTC)
-        if is_utc and first >= UNSET_CLOCK_BEFORE and last < MAX_WALL_TIME:
+        if is_utc and first >= MIN_WALL_TIME and last < MAX_WALL_TIME:
             first, last = wall_times(np.array([first, last]), self._home_zone)
         self.wall_span = (min(self.wall_span[0], first), max(self.wall_span[1], last))
 
-    def _add_readings(self, channels: Indices, wall: Floats, offsets: Floats, values: Floats) -> None:
-        """Pass on the readings whose dates are in the supported range.
-
-        If the first readings are dated in the 1970s, the logger's clock was never set. Such times move on by 30 years.
-        """
+    def _shift_unset_clock(self, wall: Floats) -> Floats:
+        """If the file's first readings are dated in the 1970s, its clock was never set. Move such times on 30 years."""
         if self._unset_clock_shift_s is None and len(wall):
-            is_clock_unset = np.median(wall) >= 0 and wall.max() < UNSET_CLOCK_BEFORE
-            self._unset_clock_shift_s = ELAPSED_TIME_ORIGIN if is_clock_unset else 0  # the seconds from 1970 to 2000
-        if self._unset_clock_shift_s:
-            wall = np.where(wall < UNSET_CLOCK_BEFORE, wall + self._unset_clock_shift_s, wall)
-        in_range = (wall >= UNSET_CLOCK_BEFORE) & (wall < MAX_WALL_TIME)
+            are_mostly_since_1970 = np.median(wall) >= 0
+            are_all_too_early = wall.max() < MIN_WALL_TIME
+            self._unset_clock_shift_s = UNSET_CLOCK_SHIFT_S if are_mostly_since_1970 and are_all_too_early else 0
+        if not self._unset_clock_shift_s:
+            return wall
+        return np.where(wall < MIN_WALL_TIME, wall + self._unset_clock_shift_s, wall)
+
+    def _add_readings(self, channels: Indices, wall: Floats, offsets: Floats, values: Floats) -> None:
+        """Pass on the readings whose dates are in the supported range."""
+        in_range = (wall >= MIN_WALL_TIME) & (wall < MAX_WALL_TIME)
         self.skipped.add(SkipReason.OUT_OF_RANGE, int((~in_range).sum()))
         self.reading_count += int(in_range.sum())
         self._utc_converter.add(channels[in_range], wall[in_range], offsets[in_range], values[in_range])

@@ -1,7 +1,14 @@
 """Takes a table, finds its header among its first rows, and returns its `Layout`: what each column holds.
 
 The header cannot be assumed to be the first row. Titles and account details may precede it, a row of units may follow
-it, and it may be absent. So the data rows are found first, by their times, and the header is the row above them.
+it, and it may be absent. So the data rows are found first, by their times, and the header is the row above them:
+
+    Usage report                  a title
+    From,2024-03-12               a title, although it has a time
+    Time,Meter,Power              the header; "Meter" is a label column, which says what a row's value belongs to
+    ,,kW                          its second row, which makes the last name "Power kW"
+    2024-03-12 00:00,A1,          the first data row, although its value is missing
+    2024-03-12 00:15,A1,0.4
 """
 
 import re
@@ -37,7 +44,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         layout = _layout_with_times_in_rows(head, is_delimited=table.delimiter is not None)
         assign_time_columns(layout, options)
     assign_label_columns(layout, options)
-    assign_slots(layout)  # for a table with a row for each day and a column for each interval
+    assign_slots(layout)  # for a header such as "date,00:00,00:30,...", whose columns are the day's intervals (slots)
     return layout
 
 
@@ -61,27 +68,40 @@ def _layout_with_times_in_rows(head: Rows, is_delimited: bool) -> Layout:
     if not timed_rows:
         raise InputError("there are no rows with a time and a number")
     min_width = median(len(head[index]) for index in timed_rows) - 1  # allows for a trailing delimiter
-    # A title such as "From,2024-03-12" also has a time, but it is narrow or has no number.
-    full_rows = [index for index in timed_rows if _has_number(kinds[index]) and len(head[index]) >= min_width]
-    first_row = full_rows[0] if full_rows else timed_rows[0]
+    first_data_row = _find_first_data_row(head, kinds, timed_rows, min_width)
 
-    rows_above = [index for index in range(first_row) if _may_be_header(head[index], min_width)]
-    while rows_above and rows_above[-1] in timed_rows:  # data rows whose values are missing
-        first_row = rows_above.pop()
+    rows_above = [index for index in range(first_data_row) if _may_be_header(head[index], min_width)]
     header = head[rows_above[-1]] if rows_above else []
     # A delimited file keeps a header that is too narrow, so that the extra cells (often from decimal commas) are
     # reported. In a spreadsheet or an aligned table, cells cannot split by mistake, so a narrow row is a title.
     has_header = len(header) >= 2 and (is_delimited or len(header) >= min_width)
-    if not has_header:
-        width = max(len(head[index]) for index in timed_rows)
-        return _build_layout(head, names=[""] * width, header=[], title_rows=first_row, first_row=first_row)
+    if has_header:
+        return _layout_with_header(head, rows_above)
+    width = max(len(head[index]) for index in timed_rows)
+    return _build_layout(head, names=[""] * width, header=[], title_rows=first_data_row, first_row=first_data_row)
 
+
+def _find_first_data_row(head: Rows, kinds: list[list[CellKind]], timed_rows: list[int], min_width: float) -> int:
+    """Find the first full-width row with a time and a number, and go back over any rows whose values are missing."""
+    # A title such as "From,2024-03-12" also has a time, but it is narrow or has no number.
+    full_rows = [index for index in timed_rows if _has_number(kinds[index]) and len(head[index]) >= min_width]
+    first_row = full_rows[0] if full_rows else timed_rows[0]
+    rows_above = [index for index in range(first_row) if _may_be_header(head[index], min_width)]
+    while rows_above and rows_above[-1] in timed_rows:
+        first_row = rows_above.pop()
+    return first_row
+
+
+def _layout_with_header(head: Rows, rows_above_data: list[int]) -> Layout:
+    """Take the last of these rows as the header, joined with the one before it if the header has two rows."""
+    header_row = rows_above_data[-1]
+    header = head[header_row]
     names = header
-    title_rows = rows_above[-1]
-    if len(rows_above) > 1 and _is_two_row_header(head[rows_above[-2]], header):
-        title_rows = rows_above[-2]
+    title_rows = header_row
+    if len(rows_above_data) > 1 and _is_two_row_header(head[rows_above_data[-2]], header):
+        title_rows = rows_above_data[-2]
         names = [f"{upper} {lower}".strip() for upper, lower in zip(head[title_rows], header, strict=True)]
-    return _build_layout(head, names=names, header=header, title_rows=title_rows, first_row=rows_above[-1] + 1)
+    return _build_layout(head, names=names, header=header, title_rows=title_rows, first_row=header_row + 1)
 
 
 def _has_number(row_kinds: list[CellKind]) -> bool:
@@ -105,9 +125,10 @@ def _rows_with_a_time(kinds: list[list[CellKind]]) -> list[int]:
 
 
 def _may_be_header(row: list[str], min_width: float) -> bool:
-    """Exclude blank rows, horizontal rules, and narrow rows with a single cell of text."""
-    min_filled_cells = 2 if len(row) < min_width else 1
-    return sum(map(bool, row)) >= min_filled_cells and not HORIZONTAL_RULE.fullmatch("".join(row))
+    """Exclude blank rows, horizontal rules, and narrow titles. A full-width row such as ",,kW" may be a header."""
+    filled_cells = sum(map(bool, row))
+    is_title = filled_cells == 1 and len(row) < min_width
+    return filled_cells > 0 and not is_title and not HORIZONTAL_RULE.fullmatch("".join(row))
 
 
 def _is_two_row_header(upper: list[str], lower: list[str]) -> bool:
@@ -118,6 +139,8 @@ def _is_two_row_header(upper: list[str], lower: list[str]) -> bool:
         return False
     if not any(words(cell) & TIME for cell in upper):
         return False
+    # A lower row that names a time is a whole header, as `Date,Usage` is under `Start date,Account`. The exception is
+    # `s,W`, whose "s" is also one of the `TIME` words, and which is recognised by a cell that holds only a unit.
     lower_names_time = any(words(cell) & TIME for cell in lower)
     lower_has_bare_unit = any(len(words(cell)) == 1 and unit_in(cell) for cell in lower)
     return lower_has_bare_unit or not lower_names_time

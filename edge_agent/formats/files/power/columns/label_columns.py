@@ -1,8 +1,13 @@
 """Decides which columns of a table are labels: those that give a row's meter, register, unit or quality.
 
-A register is one of the quantities that a meter records, such as import or export. The functions take a `Layout` whose
-time columns (`time`, `clock` and `calendar`) are known, and fill in its label fields. Columns are identified by their
-index, and `layout.values` lists those that may hold readings.
+The functions take a `Layout` whose time fields are known, and fill in its label fields. Each field holds the indices of
+columns. A register is one of the quantities that a meter records, such as import or export.
+
+    date,        start,  MPAN,   direction,  value,   unit,       status
+    2024-03-01,  00:30,  1200,   import,     0.4,     kWh,        estimated
+    time         clock   meter   registers   values   registers   quality      <- the layout's fields
+
+`layout.time_columns` is `time` and `clock`. If `time` is only a year, `calendar` has the month, day and minute.
 """
 
 from collections import defaultdict
@@ -15,9 +20,10 @@ from edge_agent.formats.files.power.columns.names import find_column
 from edge_agent.formats.files.power.tables.base import Table
 from edge_agent.formats.files.power.vocabulary import words
 
-REGISTER_WORDS = vocabulary.ELECTRICITY | vocabulary.FUEL
-DIRECTION_WORDS = vocabulary.IMPORT | vocabulary.EXPORT | vocabulary.ENERGY
-UNIT_WORDS = frozenset(vocabulary.UNITS) | vocabulary.FUEL | {"kvarh", "varh", "kvah", "kvar", "kva", "currency"}
+REGISTER_CELL_WORDS = vocabulary.ELECTRICITY | vocabulary.FUEL  # such as "import", "power" and "gas"
+FLOW_CELL_WORDS = vocabulary.IMPORT | vocabulary.EXPORT | vocabulary.ENERGY  # such as "delivered", "sold" and "usage"
+# `FUEL` is included for its units, such as "m3" and "therms".
+UNIT_CELL_WORDS = frozenset(vocabulary.UNITS) | vocabulary.FUEL | {"kvarh", "varh", "kvah", "kvar", "kva", "currency"}
 METER_NUMBER_WORDS = vocabulary.METER | {"no", "number", "code"}
 
 MAX_REGISTERS = 24  # a column with more distinct cells is not taken for a list of registers
@@ -34,10 +40,10 @@ MIN_SHARE_SEPARATED = 0.9  # the fraction of the repeated times whose rows a lab
 
 def assign_label_columns(layout: Layout, options: ReadOptions) -> None:
     """Set the layout's `quality`, `units`, `registers` and `meter`, and remove those columns from its `values`."""
-    time_columns = {*layout.time_columns, *layout.calendar}
-    if layout.time is None:  # the header holds the times, and the columns under them are certainly values
-        time_columns.update(layout.values)
-    kinds = {column: layout.kind(column) for column in range(len(layout.names)) if column not in time_columns}
+    not_labels = {*layout.time_columns, *layout.calendar}
+    if layout.has_times_in_header:  # the columns under those times are certainly values
+        not_labels.update(layout.values)
+    kinds = {column: layout.kind(column) for column in range(len(layout.names)) if column not in not_labels}
     text_columns = [column for column, kind in kinds.items() if kind == "text"][:MAX_EXAMINED_COLUMNS]
 
     if options.quality_column:
@@ -53,7 +59,7 @@ def assign_label_columns(layout: Layout, options: ReadOptions) -> None:
     if options.meter_column:
         layout.meter = find_column(options.meter_column, layout.names, "--meter-column")
         layout.registers = [column for column in layout.registers if column != layout.meter]
-    elif layout.time is None:
+    elif layout.has_times_in_header:
         layout.meter = remaining[0] if remaining else None
     else:
         remaining_text = [column for column in text_columns if column not in labels]
@@ -63,8 +69,9 @@ def assign_label_columns(layout: Layout, options: ReadOptions) -> None:
 
 
 def _assign_unit_columns(layout: Layout, text_columns: list[int]) -> list[int]:
-    """Set `layout.units` if several value columns are each followed by a column of units, and return those columns.
+    """Set `layout.units` if several value columns each have a column of units, and return the columns of units.
 
+    A unit belongs to the nearest value on its left, as in `Usage,Units,Demand,Units`, or else to the next column.
     A single column of units is left to be treated as a register, since its cells may differ from row to row.
     """
     unit_columns = [column for column in text_columns if all(map(_is_unit, set(layout.cells(column))))]
@@ -87,7 +94,7 @@ def _choose_meter_column(layout: Layout, meter_ids: list[int], text_columns: lis
 
 
 def _is_unit(cell: str) -> bool:
-    return len(words(cell)) == 1 and words(cell) <= UNIT_WORDS
+    return len(words(cell)) == 1 and words(cell) <= UNIT_CELL_WORDS
 
 
 def _holds_quality(layout: Layout, column: int, kind: CellKind) -> bool:
@@ -103,10 +110,10 @@ def _holds_registers(layout: Layout, column: int) -> bool:
     name_words = words(layout.names[column])
     cells = set(layout.cells(column))
     if name_words & vocabulary.REGISTER:
-        return any(words(cell) & REGISTER_WORDS for cell in cells)
+        return any(words(cell) & REGISTER_CELL_WORDS for cell in cells)
     if name_words & vocabulary.METER or len(cells) > MAX_REGISTERS:
         return False
-    return all(_is_unit(cell) or words(cell) & DIRECTION_WORDS for cell in cells)
+    return all(_is_unit(cell) or words(cell) & FLOW_CELL_WORDS for cell in cells)
 
 
 def _holds_meter_ids(layout: Layout, column: int, kind: CellKind) -> bool:
@@ -143,7 +150,7 @@ def assign_late_label(table: Table, layout: Layout) -> bool:
     unused = [column for column in range(len(layout.names)) if column not in used]
     candidates = [column for column in unused if layout.kind(column) not in ("timestamp", "clock")]
     candidates = candidates[:MAX_EXAMINED_COLUMNS]
-    if not candidates or layout.time is None:
+    if not candidates or layout.has_times_in_header:
         return False
 
     groups = _group_rows(table, layout, key, candidates)
@@ -175,8 +182,11 @@ def _group_rows(table: Table, layout: Layout, key: list[int], columns: list[int]
 
 
 def _add_label_column(layout: Layout, column: int, labels: set[str]) -> None:
-    """Make the column the meter column, unless its labels look like registers or there is a better one already."""
-    look_like_registers = any(words(label) & REGISTER_WORDS or len(label) <= 1 for label in labels)
+    """Make the column the meter column, unless its labels look like registers or there is a better one already.
+
+    Registers look like "import" or "gas", or are codes of at most one character, such as "1" or "A".
+    """
+    look_like_registers = any(words(label) & REGISTER_CELL_WORDS or len(label) <= 1 for label in labels)
     may_be_meter = layout.meter is None or bool(words(layout.names[column]) & vocabulary.METER)
     if may_be_meter and not look_like_registers:
         layout.meter = column

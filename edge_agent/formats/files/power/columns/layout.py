@@ -25,7 +25,7 @@ class Layout:
     A table has one of three shapes, shown here by a typical header:
 
         time,power                                    a row for each time
-        date,00:00,00:30,...                          a row for each day, with `slots` set
+        date,00:00,00:30,...                          a row for each day, with `slot_starts_s` set
         meter,2024-01-01 00:00,2024-01-01 00:30,...   a row for each meter, with `time` None
     """
 
@@ -44,18 +44,21 @@ class Layout:
     clock: int | None = None
     """The column with the time of day, if that is separate from the date."""
     calendar: list[int] = field(default_factory=list)
-    """The month, day and perhaps minute columns, if `time` holds only the year. `clock` then has the hour."""
+    """The month, day and perhaps minute columns, if `time` holds only the year. `clock` then has the hour.
+
+    The header `year,month,day,hour,minute` gives `time` 0, `clock` 3 and `calendar` [1, 2, 4].
+    """
     meter: int | None = None
     """The column that names each row's meter."""
     quality: int | None = None
     """The column that flags rows as estimated, missing or invalid."""
     registers: list[int] = field(default_factory=list)
-    """The columns that say which quantity a row holds, such as import or export, and in which unit."""
+    """The columns that say which of a meter's quantities (registers) a row holds, such as "import" and "kWh"."""
     values: list[int] = field(default_factory=list)
     """The columns of readings."""
     units: dict[int, str] = field(default_factory=dict)
     """The unit of each value column that has its own column of units beside it."""
-    slots: list[float] | None = None
+    slot_starts_s: list[float] | None = None
     """If each row is a day, the seconds after midnight at which each value column starts."""
 
     @property
@@ -64,9 +67,14 @@ class Layout:
         return [column for column in (self.time, self.clock) if column is not None]
 
     @property
+    def has_times_in_header(self) -> bool:
+        """Whether the table has a row for each meter, and a column for each time."""
+        return self.time is None
+
+    @property
     def values_are_intervals(self) -> bool:
         """Whether the value columns are successive intervals of one quantity, rather than different quantities."""
-        return self.time is None or self.slots is not None
+        return self.has_times_in_header or self.slot_starts_s is not None
 
     def cells(self, column: int) -> list[str]:
         """Return a column's sampled cells, without those that have no value."""
@@ -88,7 +96,7 @@ def cell_kind(cell: str) -> CellKind:
         return "text"
     number = split_number(cell)
     if number:
-        return "epoch" if _is_epoch(number.digits) else "number"
+        return "epoch" if _is_epoch(number.text) else "number"
     if is_clock(cell):
         return "clock"
     if is_timestamp(cell):
@@ -96,8 +104,8 @@ def cell_kind(cell: str) -> CellKind:
     return "text" if cell else "empty"
 
 
-def _is_epoch(digits: str) -> bool:
-    if not EPOCH_DIGITS.fullmatch(digits):
+def _is_epoch(number: str) -> bool:
+    if not EPOCH_DIGITS.fullmatch(number):
         return False
-    is_padded_identifier = float(digits[:9]) == 0
-    return not is_padded_identifier and float(digits.replace(",", ".")) >= MIN_EPOCH_S
+    is_padded_identifier = float(number[:9]) == 0  # such as the serial number 000000000731000001, which is large enough
+    return not is_padded_identifier and float(number.replace(",", ".")) >= MIN_EPOCH_S

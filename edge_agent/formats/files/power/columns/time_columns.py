@@ -45,7 +45,8 @@ class ColumnGroups:
         self.timestamps = self.of_kind("timestamp")
         self.named_as_time = [column for column in self.numbers if _names_a_time(layout.names[column])]
         """Numeric columns whose names indicate a time."""
-        self.varying_epochs = [column for column in self.epochs if not _is_identifier(layout, column)]
+        self.epoch_times = [column for column in self.epochs if not _is_identifier(layout, column)]
+        """The `epochs` that are neither constant nor named as a meter's number."""
         self.with_time_of_day = [
             column for column in self.timestamps[:MAX_CANDIDATES] if any(map(has_clock, layout.cells(column)))
         ]
@@ -70,25 +71,29 @@ def assign_time_columns(layout: Layout, options: ReadOptions) -> None:
     """Set the layout's `time`, `clock` and `calendar`, and set its `values` to the remaining numeric columns."""
     groups = ColumnGroups(layout)
     if options.time_column:
-        columns = [find_column(options.time_column, layout.names, "--time-column")]
+        user_column = find_column(options.time_column, layout.names, "--time-column")
+        layout.time, layout.clock = _best_candidate(layout, groups, [user_column])
     else:
-        named_epochs = [column for column in groups.named_as_time if column in groups.epochs]
-        columns = [*groups.with_time_of_day, *named_epochs, *groups.timestamps][: 2 * MAX_CANDIDATES]
+        _infer_time_columns(layout, groups)
 
-    calendar = [] if columns else _find_calendar_columns(layout, groups.numbers)
-    if calendar:
-        layout.time, *layout.calendar = calendar  # `time` gets the year's column
-        layout.clock = groups.clocks[0] if groups.clocks else None
-    else:
-        if not columns:
-            columns = (groups.named_as_time or groups.varying_epochs)[:MAX_CANDIDATES]
-        candidates = [_pair_with_clock(layout, groups, column) for column in columns]
-        layout.time, layout.clock = _best_candidate(layout, candidates)
-
-    not_values = {*layout.time_columns, *layout.calendar, *groups.named_as_time, *groups.varying_epochs}
+    not_values = {*layout.time_columns, *layout.calendar, *groups.named_as_time, *groups.epoch_times}
     layout.values = [column for column in groups.of_kind("number", "epoch", "empty") if column not in not_values]
     # A sensor may report "off" or "error" in most of the first rows, and still be the one that holds the readings.
     layout.values += [column for column in groups.of_kind("text") if any(map(split_number, layout.cells(column)))]
+
+
+def _infer_time_columns(layout: Layout, groups: ColumnGroups) -> None:
+    """Use timestamps, or else columns for year, month and day, or else numbers named as a time, or else any epochs."""
+    named_epochs = [column for column in groups.named_as_time if column in groups.epochs]
+    timestamps = [*groups.with_time_of_day, *named_epochs, *groups.timestamps][: 2 * MAX_CANDIDATES]
+    if timestamps:
+        layout.time, layout.clock = _best_candidate(layout, groups, timestamps)
+    elif calendar := _find_calendar_columns(layout, groups.numbers):
+        layout.time, *layout.calendar = calendar  # `time` gets the year's column
+        layout.clock = groups.clocks[0] if groups.clocks else None
+    else:
+        numbers = (groups.named_as_time or groups.epoch_times)[:MAX_CANDIDATES]
+        layout.time, layout.clock = _best_candidate(layout, groups, numbers)
 
 
 def _pair_with_clock(layout: Layout, groups: ColumnGroups, column: int) -> TimeCandidate:
@@ -101,8 +106,9 @@ def _pair_with_clock(layout: Layout, groups: ColumnGroups, column: int) -> TimeC
     return TimeCandidate(column, clocks[0] if clocks else None)
 
 
-def _best_candidate(layout: Layout, candidates: list[TimeCandidate]) -> TimeCandidate:
-    """Choose the time column. The criteria are in `penalties`, with the most important first."""
+def _best_candidate(layout: Layout, groups: ColumnGroups, columns: list[int]) -> TimeCandidate:
+    """Choose the time column among `columns`. The criteria are in `penalties`, with the most important first."""
+    candidates = [_pair_with_clock(layout, groups, column) for column in columns]
     if not candidates:
         raise InputError(
             f"no times were found in {quote_names(layout.names)}; name the time column with --time-column, "
@@ -110,7 +116,7 @@ def _best_candidate(layout: Layout, candidates: list[TimeCandidate]) -> TimeCand
         )
 
     def is_edit_time(candidate: TimeCandidate) -> bool:
-        return bool(words(layout.names[candidate.time]) & vocabulary.EDITED)
+        return bool(words(layout.names[candidate.time]) & vocabulary.EDITED)  # such as "Revision date"
 
     def distinct_times(candidate: TimeCandidate) -> int:
         return layout.count_distinct_rows([column for column in candidate if column is not None])
@@ -128,7 +134,11 @@ def _best_candidate(layout: Layout, candidates: list[TimeCandidate]) -> TimeCand
 
 
 def _names_a_time(name: str) -> bool:
-    """Return whether a name indicates a time. The "s" in "m/s", or the "day" of a day tariff, does not."""
+    """Return whether a name indicates a time.
+
+    A `SURELY_TIME` word is enough, as in "Sample time". The other `TIME` words must stand alone: "t (s)" is a time,
+    but "Wind (m/s)" and "Day rate" are not. Nor is a name about electricity, such as "kWh per hour".
+    """
     name_words = words(name)
     if not name_words & vocabulary.TIME or name_words & vocabulary.ELECTRICITY:
         return False
@@ -147,7 +157,7 @@ def _numbers_the_intervals_of_a_day(layout: Layout, column: int) -> bool:
         return False
     if name_words & vocabulary.HOUR:
         return True
-    if not name_words & vocabulary.SLOT:
+    if not name_words & vocabulary.SLOT:  # such as "period" or "interval"
         return False
     return len({cell for cell in layout.cells(column) if cell.isdecimal()}) >= MIN_DISTINCT_SLOT_NUMBERS
 
@@ -169,7 +179,10 @@ def _find_calendar_columns(layout: Layout, numeric_columns: list[int]) -> list[i
 
 
 def assign_slots(layout: Layout) -> None:
-    """If each row is a day with a column for each interval, set the layout's `slots` and narrow its `values`."""
+    """If each row is a day with a column for each interval, set the layout's `slot_starts_s` and narrow its `values`.
+
+    The names "00:00" to "23:30", "00:30" to "24:00", and "1" to "48" all give 0, 1800, ... seconds after midnight.
+    """
     if layout.time is None or layout.clock is not None or layout.calendar:
         return
     if layout.kind(layout.time) == "epoch" or any(map(has_clock, layout.cells(layout.time))):
@@ -185,14 +198,13 @@ def assign_slots(layout: Layout) -> None:
             numbered.append(column)
 
     if len(clock_seconds) >= MIN_CLOCK_SLOTS:
-        starts = list(clock_seconds.values())
-        if starts[0] > 0 and starts[-1] in (0, DAY_S):  # the columns are named after the ends of their intervals
-            starts = [0, *starts[:-1]]
+        seconds = list(clock_seconds.values())
+        are_interval_ends = seconds[0] > 0 and seconds[-1] in (0, DAY_S)
         layout.values = list(clock_seconds)
-        layout.slots = starts
-    elif len(numbered) in SLOTS_PER_DAY and layout.header:
+        layout.slot_starts_s = [0, *seconds[:-1]] if are_interval_ends else seconds
+    elif len(numbered) in SLOTS_PER_DAY and layout.header:  # `header` is empty if the names were generated
         layout.values = numbered
-        layout.slots = [DAY_S * slot / len(numbered) for slot in range(len(numbered))]
+        layout.slot_starts_s = [DAY_S * slot / len(numbered) for slot in range(len(numbered))]
 
 
 def _without_unit(name: str) -> str:

@@ -3,9 +3,16 @@
 A chunk of rows and the table's layout come in. `WallTimes` go out: each row's date and time as written, in seconds
 since 1970, with its UTC offset if the file states one. The caller applies a time zone to those that have none.
 
-The layout gives the indices of the columns. `time` holds a timestamp, a date or a year, and is None if the times are
-in the header. `clock` holds a separate time of day. `calendar` holds the month, the day and perhaps the minute. A slot
-is one of the equal intervals of a day, which a file may number or give a column each.
+The layout gives the indices of the columns, as for these headers:
+
+    timestamp,kWh                     `time` is 0, and `values` is [1]
+    date,time,kWh                     `time` is 0, and `clock` (the time of day) is 1
+    date,period,kWh                   the same, where `clock` numbers the equal intervals (slots) of a day
+    year,month,day,hour,minute,kWh    `time` is 0, `clock` is 3, and `calendar` is [1, 2, 4]
+    date,00:00,00:30,...              `slot_starts_s` has the seconds after midnight of each of the `values`
+    meter,2024-01-01 00:00,...        `time` is None, and the header holds the times
+
+Its `sample` is the first rows. In those, `cells()` gives a column's filled cells, and `kind()` their commonest type.
 """
 
 import re
@@ -85,37 +92,58 @@ class TimeReader:
         self.description = _describe_time_columns(layout)
         """Where the times come from and how they are read, for the user."""
         sample = self._header_times() if layout.time is None else layout.cells(layout.time)
+
+        # Dates are in `calendar` columns, compact (202403010715), plain numbers, or text that has a date order.
         self._is_compact = all(map(COMPACT_TIMESTAMP.fullmatch, sample))
-        self._numeric_times: CachedParser | None = None
+        needs_inference = not layout.calendar and not self._is_compact
+        self._numeric_times: CachedParser | None = None  # is set only for plain numbers
         self._numeric_times_are_utc = False
         date_order = options.date_order or "dmy"
-        if not layout.calendar and not self._is_compact:
-            if layout.time is not None and layout.kind(layout.time) in ("number", "epoch"):
-                scale = _find_numeric_scale(sample, layout.names[layout.time])
-                self._numeric_times = CachedParser(scale.parse)
-                self._numeric_times_are_utc = scale.is_utc
-                self.description += f" ({scale.description})"
-            else:
-                cells = sample if layout.time is None else distinct_cells(table, layout, [layout.time])
-                date_order = options.date_order or find_date_order(cells)
-                if any(re.match(r"\d\d?[-/.]\d", cell) for cell in sample):  # the order is not obvious
-                    self.description += f" ({DATE_ORDER_NAMES[date_order]})"
+        if needs_inference and layout.time is not None and layout.kind(layout.time) in ("number", "epoch"):
+            self._infer_numeric_times(sample, layout.names[layout.time])
+        elif needs_inference:
+            date_order = self._infer_date_order(table, sample, options)
 
-        self._numeric_clocks: CachedParser | None = None
+        # Times of day are numbers, or text that may give ranges such as "00:00-00:30".
+        self._numeric_clocks: CachedParser | None = None  # is set only for numbers
         if layout.clock is not None and layout.kind(layout.clock) == "number":
             self._numeric_clocks = _numeric_clock_parser(layout.cells(layout.clock))
         clock_sample = sample if layout.clock is None else layout.cells(layout.clock)
         self._timestamps = TimestampParser(date_order, has_ranges=are_time_ranges(clock_sample))
 
-        self._midnight_ends_the_day = False
-        if layout.time is not None and layout.sample:
-            sample_chunk = Chunk(0, list(zip(*layout.sample, strict=True)))
-            self._midnight_ends_the_day = _midnight_ends_the_day(self._parse_rows(sample_chunk).seconds)
+        self._midnight_ends_the_day = self._sample_ends_days_with_midnight()
+
+    def _infer_numeric_times(self, sample: list[str], column_name: str) -> None:
+        scale = _find_numeric_scale(sample, column_name)
+        self._numeric_times = CachedParser(scale.parse)
+        self._numeric_times_are_utc = scale.is_utc
+        self.description += f" ({scale.description})"
+
+    def _infer_date_order(self, table: Table, sample: list[str], options: ReadOptions) -> str:
+        """Return the user's date order or else the file's, and add it to the description unless it is obvious."""
+        layout = self._layout
+        cells = sample if layout.time is None else distinct_cells(table, layout, [layout.time])
+        date_order = options.date_order or find_date_order(cells)
+        if any(re.match(r"\d\d?[-/.]\d", cell) for cell in sample):  # such as 01/03/2024
+            self.description += f" ({DATE_ORDER_NAMES[date_order]})"
+        return date_order
+
+    def _sample_ends_days_with_midnight(self) -> bool:
+        if self._layout.time is None or not self._layout.sample:
+            return False
+        sample_chunk = Chunk(first_line=0, columns=list(zip(*self._layout.sample, strict=True)))
+        return _midnight_ends_the_day(self._parse_rows(sample_chunk).seconds)
 
     @property
     def has_numbered_slots(self) -> bool:
-        """Whether the intervals of each day are numbered from 1. Their times are then certainly their starts."""
-        return self._numeric_clocks is not None and self._numeric_clocks["1"] == 0  # the cell "1" parses as midnight
+        """Whether the intervals of each day are numbered from 1, as where slot 1 is 00:00 to 00:30.
+
+        Each number is parsed to the start of its interval, so the caller need not ask whether the times are ends.
+        """
+        if self._numeric_clocks is None:
+            return False
+        seconds_of_number_1 = self._numeric_clocks["1"]
+        return seconds_of_number_1 == 0
 
     def row_times(self, chunk: Chunk) -> WallTimes:
         """Return the time of each row: NaN if it is unreadable, and 0 if the times are in the header instead."""
@@ -129,7 +157,7 @@ class TimeReader:
         layout = self._layout
         if layout.time is None:
             return self._timestamps.parse(self._header_times())
-        seconds = np.array(layout.slots) if layout.slots else np.zeros(len(layout.values))
+        seconds = np.array(layout.slot_starts_s) if layout.slot_starts_s else np.zeros(len(layout.values))
         return _without_offsets(seconds)
 
     def _header_times(self) -> list[str]:
@@ -239,7 +267,8 @@ def _parse_hhmm(cell: str) -> float:
 def _midnight_ends_the_day(wall: Floats) -> bool:
     """Return whether the file writes each day's last time, 24:00, as 00:00 with the date of the day that is ending.
 
-    In such a file, the times jump back by almost a day to midnight, and then forward by more than a day.
+    Such a file has 1 Jan 23:30, 1 Jan 00:00, 2 Jan 00:30. Its times jump back by a day less one interval, which is
+    taken to be at most an hour, and then forward by more than a day.
     """
     wall = wall[np.isfinite(wall)]
     steps = np.diff(wall)
@@ -263,6 +292,6 @@ def _parse_number(cell: str) -> float:
     if number is None:
         return MISSING
     try:
-        return float(number.digits.replace(",", "."))
+        return float(number.text.replace(",", "."))
     except ValueError:
         return MISSING

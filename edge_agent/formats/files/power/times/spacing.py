@@ -18,6 +18,7 @@ MIN_METERING_INTERVAL_S = 300  # at shorter intervals, the first and last timest
 
 # A logger that writes only on change is recognised by its pauses. A step is the time from one row to the next.
 MAX_PAUSE_S = 6 * HOUR_S  # a longer step is an outage; this is also how long such a logger's readings stay valid
+USUAL_STEP_QUANTILE = 0.25  # the usual step is the lower quartile, which is not a pause even if half the steps are
 MAX_LOGGER_INTERVAL_S = 60  # such a logger's usual step is at most this
 PAUSE_RATIO = 2.5  # a pause is a step of more than this multiple of the usual step
 MIN_PAUSES = 5  # such a logger has at least this many pauses
@@ -43,11 +44,12 @@ def find_timestamp_position(
     if options.stamps:
         return TimestampPosition(is_end=options.stamps == "end")
     name_words = {word for column in layout.time_columns for word in words(layout.names[column])}
-    has_column_per_interval = layout.slots is not None  # the layout then gives each interval's start
+    has_column_per_interval = layout.slot_starts_s is not None  # the layout then gives each interval's start
     if has_column_per_interval or name_words & START:
         return TimestampPosition(is_end=False)
     if name_words & END:
         return TimestampPosition(is_end=True, note="timestamps are the ends of intervals, as the column's name says")
+    # Whole days of half hours run from 00:30 to 00:00 if the timestamps are ends, and from 00:00 to 23:30 otherwise.
     first, last = wall_span
     covers_whole_days_as_ends = first % DAY_S == interval_s and last % DAY_S == 0
     if MIN_METERING_INTERVAL_S <= interval_s < DAY_S and covers_whole_days_as_ends:
@@ -65,7 +67,7 @@ def is_logged_on_change(sample: ChannelSample) -> bool:
     steps = np.diff(sample.times)
     if not len(steps):
         return False
-    usual_step = float(np.quantile(steps, 0.25))
+    usual_step = float(np.quantile(steps, USUAL_STEP_QUANTILE))
     steps_without_outages = steps[steps <= MAX_PAUSE_S]
     pauses = steps_without_outages[steps_without_outages > PAUSE_RATIO * usual_step]
     return bool(

@@ -15,7 +15,6 @@ from edge_agent.formats.files.power.timestamps import DAY_S
 from edge_agent.model.readings import Floats
 
 MAX_DEFERRED_READINGS = 2_000_000  # limits memory; beyond it, an ambiguous time is taken as its first occurrence
-MAX_NIGHTS = 1e6  # more nights than any date can have, so that a channel and a night fit in one sort key
 
 
 class UtcConverter:
@@ -47,11 +46,11 @@ class UtcConverter:
                 is_ready[rows] = False
         self._spool.add(channels[is_ready], (wall - offsets)[is_ready], values[is_ready])
 
-    def finish(self, *, newest_first: bool) -> None:
+    def finish(self, *, file_is_newest_first: bool) -> None:
         """Convert the deferred readings, one channel and night at a time, and flush the spool."""
         if self._deferred:
             readings = np.concatenate(self._deferred)
-            for night in _split_by_channel_and_night(readings[::-1] if newest_first else readings):
+            for night in _split_by_channel_and_night(readings[::-1] if file_is_newest_first else readings):
                 channels, wall, first_offsets, second_offsets, values = night.T
                 offsets = np.where(is_second_occurrence(wall), second_offsets, first_offsets)
                 self._spool.add(channels.astype(np.intp), wall - offsets, values)
@@ -62,6 +61,6 @@ def _split_by_channel_and_night(readings: Floats) -> list[Floats]:
     """Group deferred readings, keeping their order within each group. A night runs from noon to noon."""
     channels, wall, *_ = readings.T
     nights = (wall + DAY_S / 2) // DAY_S
-    keys = channels * MAX_NIGHTS + nights
-    order = np.argsort(keys, kind="stable")
-    return np.split(readings[order], np.flatnonzero(np.diff(keys[order])) + 1)
+    order = np.lexsort((nights, channels))
+    ends_a_group = (np.diff(channels[order]) != 0) | (np.diff(nights[order]) != 0)
+    return np.split(readings[order], np.flatnonzero(ends_a_group) + 1)

@@ -19,6 +19,7 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
 QUARTER_HOUR_S = 900  # clocks only change on a quarter hour, so an offset is looked up once for each
+MIN_JUMP_BACK_S = 900  # only a longer step back in wall time is taken for the change of the clocks
 MAX_CACHED_OFFSETS = 200_000  # over five years of quarter hours, since every meter of a fleet covers the same years
 SEARCHED_CELLS = 50  # how many cells of the first data row are searched for a zone's name
 
@@ -32,7 +33,7 @@ def find_file_zone(layout: Layout, options: ReadOptions) -> tuple[tzinfo, str | 
     """Return the zone of the timestamps that state no offset, and its name, which is None if UTC is only assumed.
 
     "UTC" or "UTC+1" in the time column's name comes first, then `--timezone`, and then a name such as Europe/Berlin
-    in the time column's name, the titles or the first row.
+    in the time column's name, the titles (the text above the header) or the first data row.
     """
     column_names = " ".join(layout.names[column] for column in layout.time_columns)
     utc = UTC_WITH_OFFSET.search(column_names)
@@ -79,11 +80,11 @@ def wall_times(times: Floats, zone: tzinfo) -> Floats:
 def is_second_occurrence(wall: Floats) -> NDArray[np.bool_]:
     """Return which readings of a repeated hour were taken after the clocks went back, given their order in time.
 
-    If the wall times jump back once, those are the readings after the jump. Otherwise the file has been sorted by
-    wall time, and they are the readings whose time has appeared before.
+    If the wall times jump back once, as in 02:00, 02:30, 02:00, 02:30, those are the readings after the jump. Otherwise
+    the file has been sorted, as in 02:00, 02:00, 02:30, 02:30, and they are those whose time has appeared before.
     """
     steps = np.diff(wall)
-    if (steps < -QUARTER_HOUR_S).sum() == 1:
+    if (steps < -MIN_JUMP_BACK_S).sum() == 1:
         return np.arange(len(wall)) > steps.argmin()
     _, first_indices = np.unique(wall, return_index=True)
     is_repeat = np.ones(len(wall), bool)
