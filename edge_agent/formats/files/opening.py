@@ -120,22 +120,30 @@ def _open_decompressed(path: Path, stack: ExitStack) -> IO[bytes]:
         raise InputError(f"{path} is a pipe or device, but must be read twice; save it as a file first")
     stream: IO[bytes] = stack.enter_context(on_disk.open("rb"))
     magic = stream.read(len(ZIP_MAGIC))
-    is_gzip = magic.startswith(GZIP_MAGIC)
-    if is_gzip:
-        _check_unpacked_size(path, _declared_gzip_size(stream, on_disk.stat().st_size))
     stream.seek(0)
     if magic == ZIP_MAGIC:
-        archive = stack.enter_context(zipfile.ZipFile(stream))
-        _check_unpacked_size(path, sum(member.file_size for member in archive.infolist()))
-        member = _choose_member(archive, path, on_disk)
-        if member:
-            stream = stack.enter_context(archive.open(member))
-        stream.seek(0)
-    elif on_disk != path:
+        return _open_zip(stream, path, on_disk, stack)
+    if on_disk != path:
         raise InputError(f"cannot read {path}: {on_disk} is not a folder or a zip file")
-    if is_gzip:
-        return cast(IO[bytes], gzip.GzipFile(fileobj=stream))
+    if magic.startswith(GZIP_MAGIC):
+        return _open_gzip(stream, path)
     return stream
+
+
+def _open_zip(stream: IO[bytes], path: Path, archive_path: Path, stack: ExitStack) -> IO[bytes]:
+    archive = stack.enter_context(zipfile.ZipFile(stream))
+    _check_unpacked_size(path, sum(member.file_size for member in archive.infolist()))
+    member = _choose_member(archive, path, archive_path)
+    if member:
+        return stack.enter_context(archive.open(member))
+    stream.seek(0)  # an xlsx workbook is passed on whole
+    return stream
+
+
+def _open_gzip(stream: IO[bytes], path: Path) -> IO[bytes]:
+    _check_unpacked_size(path, _declared_gzip_size(stream, path.stat().st_size))
+    stream.seek(0)
+    return cast(IO[bytes], gzip.GzipFile(fileobj=stream))
 
 
 def _file_on_disk(path: Path) -> Path:
@@ -144,7 +152,10 @@ def _file_on_disk(path: Path) -> Path:
 
 
 def _declared_gzip_size(stream: IO[bytes], compressed_size: int) -> int:
-    """Return the decompressed size from a gzip file's last four bytes, or 0 if it shows that the file is truncated."""
+    """Return the decompressed size that a gzip file's last four bytes state.
+
+    In a truncated file those bytes are arbitrary, so a size that gzip cannot reach is returned as 0.
+    """
     stream.seek(max(compressed_size - 4, 0))
     size = int.from_bytes(stream.read(4), "little")
     return size if size < MAX_DEFLATE_RATIO * compressed_size else 0

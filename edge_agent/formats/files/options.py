@@ -23,7 +23,12 @@ class ReadOptions:
     meter: str | None = None
     """The name to give the meter, or the meter to select if the file has several."""
     columns: tuple[str, ...] = ()
-    """What to add up: columns, registers (row labels such as "import"), or blocks (the rows under one header)."""
+    """What to add up. Each is one of:
+
+    - a column, by its name ("Power L1") or its position from 1 ("3");
+    - a register, which is a label on some of the rows ("import");
+    - a block, which is the rows under one occurrence of a repeated header ("block 2").
+    """
     export_columns: tuple[str, ...] = ()
     """The columns or registers to subtract."""
     stamps: str | None = None
@@ -49,7 +54,7 @@ class ReadOptions:
     sample_format: str | None = None
     """The ALSA name of the format of raw samples, such as "s16_le"."""
     channels: str | None = None
-    """For each channel of a waveform, "v" (voltage), "i" (current) or "-" (unused)."""
+    """For each channel of a waveform, "v" (voltage), "i" (current) or "-" (unused), as in "v,i,-" or "vi-"."""
     voltage_scale: float | None = None
     """The volts that a sample value of 1 represents."""
     current_scale: float | None = None

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeGuard
 
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.reader import PowerFile
@@ -18,11 +19,9 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Role
 
-Recording = WaveformFile | list[tuple[MeterSeries, SeriesSummary]]
-"""Either a waveform recording (a `WaveformFile`), or a power recording (a list).
-
-The list has a series of watts and its summary for each meter, and for any solar or battery file.
-"""
+PowerRecording = list[tuple[MeterSeries, SeriesSummary]]
+"""A series of watts and its summary for each meter, and for any solar or battery file."""
+Recording = WaveformFile | PowerRecording
 
 # The files that are read from a folder. BLUED, a public waveform data set, has "ivdata" in the names of its sample
 # files. Matching that, and not their extension, leaves out the list of events in the same folder.
@@ -32,7 +31,7 @@ WAVEFORM_FILE_NAME = re.compile(r"ivdata|\.(wav|flac)$", re.IGNORECASE)
 def open_recording(paths: Sequence[Path], options: ReadOptions, report: Callable[[str], None]) -> Recording:
     """Open one power file, or one waveform that may continue through several files."""
     if options.meter is not None:
-        validated_topic_level(options.meter)
+        validated_topic_level(options.meter)  # raises an error if the name cannot be part of an MQTT topic
     if is_pipe(paths[0]):
         if len(paths) > 1:
             raise InputError("standard input, or another pipe, cannot be combined with other files")
@@ -58,9 +57,9 @@ def add_solar_and_battery(
     """Return the recording of a grid meter, extended with the series in its solar and battery files."""
     if not paths:
         return recording
-    if isinstance(recording, WaveformFile) or len(recording) > 1:
+    if not _is_power_of_one_meter(recording):
         raise InputError("--solar and --battery need the power readings of a single meter; select it with --meter")
-    grid, grid_summary = recording[0]
+    [(grid, grid_summary)] = recording
     extended = list(recording)
     for role, path in paths.items():
         series, summary = _read_solar_or_battery(role, path, options, report)
@@ -73,7 +72,11 @@ def add_solar_and_battery(
     return extended
 
 
-def _read_power(path: Path, options: ReadOptions, report: Callable[[str], None]) -> Recording:
+def _is_power_of_one_meter(recording: Recording) -> TypeGuard[PowerRecording]:
+    return not isinstance(recording, WaveformFile) and len(recording) == 1
+
+
+def _read_power(path: Path, options: ReadOptions, report: Callable[[str], None]) -> PowerRecording:
     """Return the series of every meter in the file that has readings."""
     file = PowerFile(path, options)
     every_meter = [file.series(meter) for meter in file.meters]
@@ -81,6 +84,7 @@ def _read_power(path: Path, options: ReadOptions, report: Callable[[str], None])
     if not recording:
         if options.since or options.until:
             raise InputError(f"{path} has no readings between --since and --until")
+        # `PowerFile` refuses a file with no readable row, so these readings were lost in the conversion to watts.
         raise InputError(f"{path} has no usable readings; converting energy to power needs at least two timestamps")
     report(file.explain(*(summary for _, summary in recording)))
     return recording
@@ -102,7 +106,7 @@ def _read_solar_or_battery(
         rate=None,  # the sample rate, which would make the file a waveform
     )
     recording = open_recording([path], general_options, lambda text: report(f"{role}: {text}"))
-    if isinstance(recording, WaveformFile) or len(recording) > 1:
+    if not _is_power_of_one_meter(recording):
         raise InputError(f"--{role} needs the power readings of a single meter, but {path} holds something else")
     return recording[0]
 

@@ -27,6 +27,7 @@ MAX_PHASES = 3
 
 ROLE_OF_UNIT = {"v": "v", "kv": "v", "mv": "v", "a": "i", "ka": "i", "ma": "i"}
 FACTOR_OF_UNIT = {"kv": 1e3, "mv": 1e-3, "ka": 1e3, "ma": 1e-3}  # to volts or amperes
+# Matches a phase or a channel's name such as "N", "G", "IN", "V_E", "3I0" or "Neutral current".
 NEUTRAL_OR_GROUND = re.compile(r"(?i)(3?[ivu]_?)?[nge0]|.*(neutral|ground|residual|earth).*")
 CFF_DATA_HEADING = re.compile(rb"--- file type: DAT[^\n]*\n", re.IGNORECASE)
 
@@ -59,7 +60,8 @@ def open_comtrade(path: Path, options: ReadOptions) -> SampleSource:
         np.column_stack([samples[first : first + BLOCK_SAMPLES] for samples in record.analog]) * factors
         for first in range(0, record.total_samples, BLOCK_SAMPLES)
     )
-    return SampleSource(path, options.rate or rate, roles, blocks, record.total_samples, start=max(start, 0))
+    start = max(start, 0)  # a date before 1970 is not supported, and is treated as if none were stated
+    return SampleSource(path, options.rate or rate, roles, blocks, record.total_samples, start=start)
 
 
 def _load_record(path: Path) -> Any:
@@ -73,7 +75,7 @@ def _load_record(path: Path) -> Any:
         raise InputError(f"{path} has over {MAX_CHANNELS:,} channels")
     config = comtrade.Cfg(ignore_warnings=True)
     config.read(config_text)
-    _, declared_samples = config.sample_rates[-1]
+    _, declared_samples = config.sample_rates[-1]  # each entry is a rate and the number of its last sample
 
     content: list[str] | bytes
     if config.ft.upper() == "ASCII":
@@ -84,6 +86,7 @@ def _load_record(path: Path) -> Any:
         row_bytes = _binary_row_bytes(config)
         content = data[: declared_samples * row_bytes]
         present_samples = len(data) // row_bytes
+    # Short lines of text could pass the count of samples, yet make the library allocate far more than the file's size.
     min_data_bytes = declared_samples * 2 * config.channels_count  # two bytes for each value
     if len(data) < min_data_bytes or present_samples < declared_samples:
         raise InputError(f"{path} declares {declared_samples:,} samples, but its data is shorter")
@@ -143,7 +146,12 @@ def _scale_factor(channel: Any) -> float:
 
 
 def _default_roles(channels: list[Any]) -> str:
-    """Use the first three phase currents, with a voltage for each if there are enough, or else the first voltage."""
+    """Return a letter for each channel: "v" for a voltage, "i" for a current, and "-" for one that is not used.
+
+    Up to three phase currents are used. Each gets a voltage if there are enough, and otherwise they share the first.
+    VA, VB, VC, VN, IA, IB, IC, IN gives "vvv-iii-", and VA, VB, IA, IB, IC gives "v-iii". Without a current, no channel
+    is used, and the record is refused later.
+    """
     roles = [_role(channel) for channel in channels]
     currents = [index for index, role in enumerate(roles) if role == "i"][:MAX_PHASES]
     voltages = [index for index, role in enumerate(roles) if role == "v"]

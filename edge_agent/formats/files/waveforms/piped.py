@@ -91,7 +91,7 @@ class Pipe:
         """Return whether the stream is WAV or raw samples, which `source` can read as they arrive."""
         if self._first_bytes.startswith(WAV_MAGIC) or options.sample_format:
             return True
-        if not options.rate or self._first_bytes.startswith(GZIP_MAGIC):
+        if not options.rate or self._first_bytes.startswith(GZIP_MAGIC):  # raw samples cannot be read without a rate
             return False
         return CONTROL_CHARACTER.search(self._first_bytes) is not None
 
@@ -169,12 +169,16 @@ class Pipe:
         return StreamFormat(WAV_SAMPLE_FORMATS[tag, bits], channel_count, rate, data_bytes)
 
     def _read_blocks(self, stream: StreamFormat) -> Iterator[Floats]:
-        """Yield blocks that each end with the newest sample received, so that a block's arrival time dates its end."""
+        """Yield blocks that each end with the newest sample received, so that a block's arrival time dates its end.
+
+        A row is one sample of every channel. The callers refuse a rate that is too low for a block to hold a row.
+        """
         row_bytes = SAMPLE_BYTES[stream.sample_format] * stream.channel_count
+        min_block_bytes = row_bytes * int(MIN_BLOCK_S * stream.rate)
         remaining_bytes = stream.data_bytes
-        while data := self._read(row_bytes * int(MIN_BLOCK_S * stream.rate)):
-            buffered_rows = len(self._buffer) // row_bytes
-            data += self._read(buffered_rows * row_bytes)
+        while data := self._read(min_block_bytes):
+            rows_already_received = len(self._buffer) // row_bytes
+            data += self._read(rows_already_received * row_bytes)
             data = data[:remaining_bytes]
             remaining_bytes -= len(data)
             whole_rows = len(data) // row_bytes

@@ -4,7 +4,8 @@ This module recognises the format, joins consecutive files into one recording, a
 start time and time span. Samples that are not finite numbers are left out, which makes a gap between frames.
 
 Each format's module opens a file as a `SampleSource`: the sample rate, blocks of unscaled samples, and `roles`, which
-has a letter for each channel ("v" for a voltage, "i" for a current, and "-" for an unused one).
+has a letter for each channel ("v" for a voltage, "i" for a current, and "-" for an unused one). `is_blued` marks
+a file of BLUED, a public data set of split-phase mains that has both phases' currents but only phase A's voltage.
 """
 
 from collections.abc import Iterator, Sequence
@@ -92,7 +93,8 @@ class WaveformFile:
     def frames(self, samples: int = BLOCK_SAMPLES, *, settings_scale_volts: bool = False) -> Iterator[Frame]:
         """Yield the recording in frames of at most `samples` samples, with the final frame marked as `last`.
 
-        `settings_scale_volts` says that the agent's settings scale the voltage later, so it need not look like mains.
+        Set `settings_scale_volts` if the agent's settings scale the voltage later, so that it need not look like mains.
+        Files can be read more than once, but a pipe cannot.
         """
         pending: Frame | None = None  # each frame is delayed by one, so that the final one can be marked
         for stretch in self.stretches(check_volts=not settings_scale_volts):
@@ -102,7 +104,7 @@ class WaveformFile:
                 if pending is not None:
                     yield pending
                 frame = stretch.part(start, start + samples)
-                # A published frame carries its time in microseconds. Rounding gives the same results without a broker.
+                # MQTT frames carry whole microseconds. Rounding makes a file's direct analysis match its replay.
                 pending = replace(frame, time=round(frame.time * 1e6) / 1e6)
         if pending is None:
             where = " between --since and --until" if self._has_time_limits else ""
@@ -110,7 +112,7 @@ class WaveformFile:
         yield replace(pending, last=True)
 
     def stretches(self, check_volts: bool) -> Iterator[Frame]:
-        """Yield each unbroken run of usable samples as soon as it is read, whatever its length.
+        """Yield the usable parts of each block of samples as soon as it is read, without cutting them to a length.
 
         With `check_volts`, a recording whose first samples are too small to be mains voltage is refused.
         """
@@ -137,7 +139,10 @@ class WaveformFile:
         return bool(self._options.since or self._options.until)
 
     def _open(self, path: Path) -> SampleSource:
-        """Open the next file, and check that it continues the first, which the constructor has already opened."""
+        """Open a file, and check that its rate and channels are those of the first file.
+
+        The very first call is for the first file or the pipe, and returns the source that the constructor opened.
+        """
         if self._is_first_source_unread:
             self._is_first_source_unread = False
             return self._first_source
@@ -151,7 +156,7 @@ class WaveformFile:
         """Return a block's volts and amperes, each with a row for every channel."""
         volts = _scaled_channels(block, source.roles, "v", self._options.voltage_scale)
         amps = _scaled_channels(block, source.roles, "i", self._options.current_scale)
-        if source.is_blued:  # the BLUED data set has only phase A's voltage, and in split-phase mains B is its negative
+        if source.is_blued:  # in split-phase mains, phase B's voltage is the negative of phase A's
             volts = np.concatenate([volts, -volts])
         return volts, amps
 

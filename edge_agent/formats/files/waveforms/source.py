@@ -20,7 +20,7 @@ class SampleSource:
     rate: float
     """The sample rate in Hz."""
     roles: str
-    """The channels' roles in order: "v" for voltage, "i" for current and "-" for unused. Any further one is unused."""
+    """A letter for each channel: "v" (voltage), "i" (current) or "-" (unused). Channels beyond its end are unused."""
     blocks: Iterator[Floats]
     """Consecutive arrays with a row for each sample and a column for each channel."""
     sample_count: int | None = None
@@ -35,7 +35,7 @@ class SampleSource:
 
 
 def channel_roles(options: ReadOptions, default: str, channel_count: int, path: Path) -> str:
-    """Return role letters such as "vii", from `--channels` or else `default`. They may omit the last channels."""
+    """Return role letters such as "vii", from `--channels` or else `default`. There may be fewer than channels."""
     roles = re.sub(r"[,\s]", "", options.channels.lower()) if options.channels else default
     if not re.fullmatch("[-vi]+", roles) or len(roles) > channel_count:
         raise InputError(f"{path} has {channel_count} channel(s); --channels takes v, i or - for each, as in v,i,-")

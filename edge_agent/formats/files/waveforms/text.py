@@ -39,13 +39,14 @@ MIN_TIMED_RATE_HZ = 1000  # anything slower is a file of power readings
 MIN_TIME_STEP_S = 1e-12  # a shorter time between rows is absurd
 MAX_TIME_RANGE = 1e12  # a longer span from the first row to the last, in the column's own unit, is absurd
 
+MIN_RATE_TOLERANCE = 1e-7  # allows for floating-point error in a rate that is measured from exact times
 MAX_TIME_JUMP_S = 0.02  # one 50 Hz cycle; a larger error in a time step means that samples are missing
 MIN_EPOCH_S = 3e8  # the year 1979; a smaller time is relative, for example to the oscilloscope's trigger
 SECONDS_PER_UNIT = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}  # micro sign and Greek mu
 
 DELIMITER = re.compile(r"[,;\t]")
-VOLTAGE_NAME = re.compile(r"volt|^\W*[uv]\d?\b")
-CURRENT_NAME = re.compile(r"current|amp(s|ere)|^\W*a\W*$|^\W*i\d?\b")
+VOLTAGE_NAME = re.compile(r"volt|^\W*[uv]\d?\b")  # such as "voltage", "u1" or "(v)"
+CURRENT_NAME = re.compile(r"current|amp(s|ere)|^\W*a\W*$|^\W*i\d?\b")  # such as "current", "amps", "(a)" or "i2"
 
 
 class TimeColumn(NamedTuple):
@@ -68,9 +69,7 @@ class TextHead:
 
         numbers = [_leading_numbers(line.translate(self.translation)) for line in self.lines]
         search_from = 0 if self.blued_header_line is None else self.blued_header_line + 1
-        data_lines = [index for index in range(search_from, len(numbers)) if len(numbers[index]) > 1]
-        if data_lines and data_lines[0] >= MAX_PREAMBLE_LINES:
-            data_lines = []
+        data_lines = _find_data_lines(numbers, search_from)
         self.first_data_line = min(data_lines, default=0)
         self.rows = [numbers[index] for index in data_lines]
         self.headings = [line for line in self.lines[: self.first_data_line] if line.strip()][-2:]
@@ -91,7 +90,7 @@ class TextHead:
         if max_deviation > step or not MIN_TIME_STEP_S < step_s <= 1 / MIN_TIMED_RATE_HZ:
             return None
         # The times were rounded when they were written, so the measured rate is only accurate to about this fraction.
-        tolerance = 2 * max_deviation / time_range + 1e-7
+        tolerance = 2 * max_deviation / time_range + MIN_RATE_TOLERANCE
         return TimeColumn(_roundest_number(1 / step_s, tolerance), seconds_per_unit)
 
     def named_roles(self) -> str | None:
@@ -108,7 +107,9 @@ class TextHead:
         if not self.headings:
             return 1.0
         if len(self.headings) == 2 and "increment" in self.headings[0].lower():
-            # Rigol oscilloscopes number their rows, and end the second heading with the seconds per row.
+            # Rigol oscilloscopes number their rows, and end the second heading with the seconds per row:
+            #   X,CH1,CH2,Start,Increment,
+            #   Sequence,Volt,Volt,-2e0,2.5e-04
             last_cell = self.headings[1].replace(",", " ").split()[-1]
             increment = _leading_numbers(last_cell)
             return increment[0] if increment else 1.0
@@ -130,18 +131,33 @@ def open_text(path: Path, options: ReadOptions) -> SampleSource:
     if head.blued_header_line is not None:
         return _open_blued(path, head, options)
 
-    first_row = head.rows[0]
     time_column = head.time_column()
-    default_roles = "-vi" if time_column and len(first_row) > 2 else "vi"
-    roles = channel_roles(options, head.named_roles() or default_roles, len(first_row), path)
-    if time_column and roles[0] != "-":  # the roles were given without the time column
-        roles = "-" + roles[: len(first_row) - 1]
+    roles = _choose_roles(path, head, options, has_time_column=time_column is not None)
     blocks = _read_blocks(path, head, len(roles))
     if options.rate or not time_column:
         return SampleSource(path, options.rate or 0, roles, blocks)
-    first_time_s = first_row[0] * time_column.seconds_per_unit
+    first_time_s = head.rows[0][0] * time_column.seconds_per_unit
     start = first_time_s if first_time_s > MIN_EPOCH_S else None
     return SampleSource(path, time_column.rate_hz, roles, _refuse_time_jumps(blocks, time_column, path), start=start)
+
+
+def _choose_roles(path: Path, head: TextHead, options: ReadOptions, *, has_time_column: bool) -> str:
+    """Return the roles from `--channels`, or else from the headings, or else a voltage followed by a current.
+
+    Roles that leave out the time column are shifted past it: "vi" becomes "-vi", or "-v" if there are only two columns.
+    """
+    column_count = len(head.rows[0])
+    usual_roles = "-vi" if has_time_column and column_count > 2 else "vi"
+    roles = channel_roles(options, default=head.named_roles() or usual_roles, channel_count=column_count, path=path)
+    if has_time_column and roles[0] != "-":
+        return ("-" + roles)[:column_count]
+    return roles
+
+
+def _find_data_lines(numbers_of_line: list[list[float]], search_from: int) -> list[int]:
+    """Return the indices of the lines that start with two or more numbers, or [] if the first comes too late."""
+    data_lines = [index for index in range(search_from, len(numbers_of_line)) if len(numbers_of_line[index]) >= 2]
+    return data_lines if data_lines and data_lines[0] < MAX_PREAMBLE_LINES else []
 
 
 def _open_blued(path: Path, head: TextHead, options: ReadOptions) -> SampleSource:
@@ -159,7 +175,11 @@ def _open_blued(path: Path, head: TextHead, options: ReadOptions) -> SampleSourc
 
 
 def _number_translation(lines: list[str]) -> dict[int, str]:
-    """Decide from the last line that has several numbers whether a comma is a decimal mark or a delimiter."""
+    """Decide from the last line that has several numbers whether a comma is a decimal mark or a delimiter.
+
+    It is a decimal mark if the line has no point and has another delimiter: "1,5;2,5" and "1,5 2,5" are two numbers,
+    but "1,5,2,5" is four.
+    """
     example = next((line for line in reversed(lines) if len(re.findall(r"\d\b", line)) > 1), "")
     has_other_delimiter = re.search(r"[;\t]|\d +[-\d]", example) is not None
     has_decimal_comma = "," in example and "." not in example and has_other_delimiter
