@@ -241,3 +241,11 @@ def test_detect_reports_how_the_file_was_read(cli, write):
     assert "15 min" in report
     assert "line 2: 'oops'" in report
     assert "line 42" in report
+
+
+@pytest.mark.parametrize(
+    ("zone", "hours"), [("(UTC + 1)", 1), ("[GMT - 05:30]", -5.5), ("UTC\u22125", -5), ("UTC - 15 min data", 0)]
+)
+def test_a_utc_offset_in_the_name_of_the_time_column(write, zone, hours):
+    times, _ = read_power(write(PLAIN_LAYOUT.replace("time", f"Time {zone}")))
+    assert times == [time - 3600 * hours for time in TIMES]

@@ -25,7 +25,11 @@ SEARCHED_CELLS = 50  # how many cells of the first data row are searched for a z
 
 ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Canada)(?:/[\w-]+)+")
 UTC_WITH_OFFSET = re.compile(
-    r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?", re.IGNORECASE
+    r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?"
+    r"(?:(?P<sign>[-+])"
+    r"(?: (?=[\d:]+ ?(?:[)\]]|$)))?"  # a space may follow the sign in "(UTC - 5)", but not in "UTC - 15 min data"
+    r"(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?",
+    re.IGNORECASE,
 )
 
 
@@ -36,7 +40,7 @@ def find_file_zone(layout: Layout, options: ReadOptions) -> tuple[tzinfo, str | 
     in the time column's name, the titles (the text above the header) or the first data row.
     """
     column_names = " ".join(layout.names[column] for column in layout.time_columns)
-    utc = UTC_WITH_OFFSET.search(column_names)
+    utc = UTC_WITH_OFFSET.search(column_names.replace("\u2212", "-"))  # the typographic minus sign
     if utc:
         name = f"{utc['sign']}{int(utc['hours']):02}:{utc['minutes'] or '00'}" if utc["sign"] else "UTC"
         return find_zone(name), name
