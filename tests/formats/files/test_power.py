@@ -249,3 +249,9 @@ def test_detect_reports_how_the_file_was_read(cli, write):
 def test_a_utc_offset_in_the_name_of_the_time_column(write, zone, hours):
     times, _ = read_power(write(PLAIN_LAYOUT.replace("time", f"Time {zone}")))
     assert times == [time - 3600 * hours for time in TIMES]
+
+
+@pytest.mark.parametrize(("yes", "no"), [("1.0", "0.0"), ("1,00", "0,00")])
+def test_quality_flags_may_be_written_as_floats(write, yes, no):
+    text = layout_text("time;watts;Valid", lambda t, w: f"{iso(t)};{w};{no if t == MOMENTS[0] else yes}")
+    assert read_power(write(text)) == (TIMES[1:], pytest.approx(WATTS[1:]))

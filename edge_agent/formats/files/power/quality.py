@@ -4,6 +4,7 @@ A flag is graded by its words. The word sets `INVALID` ("error") and `UNMEASURED
 `DOUBTFUL`, which adds words such as "estimated".
 """
 
+import re
 from collections.abc import Sequence
 from enum import IntEnum
 
@@ -16,6 +17,7 @@ from edge_agent.model.readings import Floats
 
 YES = {"true", "yes", "y", "1"}
 NO = {"false", "no", "n", "0"}
+ZERO_DECIMALS = re.compile(r"(?<=\d)[.,]0+\b")  # a column of floats writes the flag 1 as "1.0"
 
 
 class QualityGrade(IntEnum):
@@ -49,7 +51,7 @@ class QualityFilter:
         return np.asarray((grades == QualityGrade.INVALID) | is_placeholder)
 
     def _grade(self, flag: str) -> QualityGrade:
-        flag_words = words(flag)
+        flag_words = words(ZERO_DECIMALS.sub("", flag))
         is_yes_or_no = bool(flag_words) and flag_words.issubset(YES | NO)
         if not is_yes_or_no:
             return _grade_of_words(flag_words)
