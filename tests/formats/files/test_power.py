@@ -255,3 +255,9 @@ def test_a_utc_offset_in_the_name_of_the_time_column(write, zone, hours):
 def test_quality_flags_may_be_written_as_floats(write, yes, no):
     text = layout_text("time;watts;Valid", lambda t, w: f"{iso(t)};{w};{no if t == MOMENTS[0] else yes}")
     assert read_power(write(text)) == (TIMES[1:], pytest.approx(WATTS[1:]))
+
+
+def test_a_controlled_load_is_added_to_the_total_but_its_tariffs_are_not(write):
+    header = "time,Usage Wh,Peak Wh,Off peak Wh,Controlled load Wh"
+    text = layout_text(header, lambda t, w: f"{iso(t)},{w / 4 - 20},{w / 4 - 30},10,20")
+    assert read_power(write(text)) == EXPECTED

@@ -169,7 +169,6 @@ def _total_or_parts(names: list[str]) -> list[str] | None:
         return named_as_total if len(named_as_total) == 1 else None
     if totals:
         # A controlled load, such as off-peak water heating, has its own meter and so is not included in the total.
-        has_controlled_load = any(CONTROLLED_LOAD in words(name) for name in names)
-        return names if has_controlled_load else totals
+        return [name for name in names if name in totals or CONTROLLED_LOAD in words(name)]
     distinct_parts = {words(name) & vocabulary.PART for name in names}
     return names if len(distinct_parts) == len(names) else None
