@@ -11,6 +11,7 @@ from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import quantities, spool
 from edge_agent.formats.files.power.columns.header import find_layout
 from edge_agent.formats.files.power.reader import PowerFile
+from edge_agent.formats.files.power.tables.base import CHUNK_CELLS, rows_per_chunk
 from edge_agent.formats.files.power.tables.delimited import DelimitedTable
 from edge_agent.model.errors import InputError
 from tests.support.exports import (
@@ -261,3 +262,10 @@ def test_a_controlled_load_is_added_to_the_total_but_its_tariffs_are_not(write):
     header = "time,Usage Wh,Peak Wh,Off peak Wh,Controlled load Wh"
     text = layout_text(header, lambda t, w: f"{iso(t)},{w / 4 - 20},{w / 4 - 30},10,20")
     assert read_power(write(text)) == EXPECTED
+
+
+def test_one_overlong_row_in_a_short_last_chunk_is_skipped(write):
+    row_count = rows_per_chunk(2, CHUNK_CELLS) + 1
+    rows = [f"{TIMES[0] + 10 * row:.0f},500" for row in range(row_count + 1)]
+    times, _ = read_power(write("\n".join(["time,watts", *rows]) + ",5"))
+    assert len(times) == row_count

@@ -44,7 +44,7 @@ MIN_WALL_TIME = UNSET_CLOCK_BEFORE  # the earliest supported date, before which 
 MAX_WALL_TIME = MAX_EPOCH_S - DAY_S  # leaves room for any UTC offset below the latest supported time
 UNSET_CLOCK_SHIFT_S = ELAPSED_TIME_ORIGIN  # moves 1970 to 2000, where elapsed times also start
 TOLERATED_MALFORMED_ROWS = 20  # a file is refused if its malformed rows outnumber its readings by more than this
-MAX_SHARE_OVERLONG = 0.25  # a file is refused if a larger fraction of a chunk's rows have too many cells
+MAX_SHARE_OVERLONG = 0.25  # a file is refused if a larger fraction of a full chunk's rows have too many cells
 COLUMNS_SEARCHED_FOR_UNIT = 3  # how many value columns are searched for cells such as "1.5 kW"
 SAMPLED_READINGS = 50_000  # how many of a channel's first readings are used to judge its quantity and unit
 
@@ -115,6 +115,7 @@ class TableReadings:
         """
         self._channel_index = ChannelIndex(layout)
         self._utc_converter = UtcConverter(self.spool, self._file_zone)
+        self._full_chunk_rows = 0  # the most rows with a time in any chunk so far; the last chunk may have very few
         self._time_direction = 0  # forward steps in time minus backward steps, from one row to the next
         self._unset_clock_shift_s: float | None = None  # is added to dates before 1980; None until decided
 
@@ -192,10 +193,11 @@ class TableReadings:
 
     def _skip_overlong_rows(self, chunk: Chunk, usable: Mask) -> Mask:
         """Return `usable` without the rows that have more cells than the header. Refuse the file if they are many."""
+        self._full_chunk_rows = max(self._full_chunk_rows, int(usable.sum()))
         rows = [row for row in chunk.overlong_rows if usable[row]]
         if rows:
             example = f"first on line {chunk.first_line + rows[0]}: a decimal comma may need quotes around its number"
-            if len(rows) > MAX_SHARE_OVERLONG * usable.sum():
+            if len(rows) > MAX_SHARE_OVERLONG * self._full_chunk_rows:
                 raise InputError(f"many rows have more cells than the header ({example})")
             self.skipped.add(SkipReason.TOO_MANY_CELLS, len(rows), example)
         overlong = np.zeros(chunk.row_count, bool)
