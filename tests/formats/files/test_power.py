@@ -10,7 +10,7 @@ import pytest
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import quantities, spool
 from edge_agent.formats.files.power.columns.header import find_layout
-from edge_agent.formats.files.power.reader import PowerFile
+from edge_agent.formats.files.power.reader import MAX_NOTES, PowerFile
 from edge_agent.formats.files.power.tables.base import CHUNK_CELLS, rows_per_chunk
 from edge_agent.formats.files.power.tables.delimited import DelimitedTable
 from edge_agent.model.errors import InputError
@@ -269,3 +269,10 @@ def test_one_overlong_row_in_a_short_last_chunk_is_skipped(write):
     rows = [f"{TIMES[0] + 10 * row:.0f},500" for row in range(row_count + 1)]
     times, _ = read_power(write("\n".join(["time,watts", *rows]) + ",5"))
     assert len(times) == row_count
+
+
+def test_the_report_counts_the_notes_that_it_leaves_out(write):
+    rows = [f"m{meter},{iso(moment)},import {meter},500" for meter in range(MAX_NOTES + 2) for moment in MOMENTS]
+    file = PowerFile(write("\n".join(["meter,time,register,watts", *rows])), ReadOptions())
+    summaries = [file.series(meter)[1] for meter in file.meters]
+    assert "more notes, not shown: 2" in file.explain(*summaries)

@@ -100,6 +100,8 @@ class PowerFile:
         elif self._one_meter_per_column:
             lines.append(f"{meter_count}, one per column")
         lines += list(self._notes)[:MAX_NOTES]
+        if len(self._notes) > MAX_NOTES:
+            lines.append(f"more notes, not shown: {len(self._notes) - MAX_NOTES:,}")
         lines.append(f"rows skipped: {self._describe_skipped_rows(total)}")
         if total.clock_change_repeats:
             lines.append(
