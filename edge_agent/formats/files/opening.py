@@ -26,6 +26,7 @@ BLOCK_CHARACTERS = 1 << 15  # text is read in blocks small enough for their cell
 UNPACKED_ALLOWANCE_BYTES = 64 * MEGABYTE
 MAX_COMPRESSION_RATIO = 200
 MAX_DEFLATE_RATIO = 1032  # the highest ratio that gzip's algorithm can reach
+TOO_LARGE_MESSAGE = f"unpacks to over {MAX_COMPRESSION_RATIO} times its size; if it does hold readings, unpack it first"
 
 GZIP_MAGIC = b"\x1f\x8b"
 ZIP_MAGIC = b"PK\x03\x04"
@@ -141,7 +142,9 @@ def _open_zip(stream: IO[bytes], path: Path, archive_path: Path, stack: ExitStac
 
 
 def _open_gzip(stream: IO[bytes], path: Path) -> IO[bytes]:
-    _check_unpacked_size(path, _declared_gzip_size(stream, path.stat().st_size))
+    declared_size = _declared_gzip_size(stream, path.stat().st_size)
+    if _is_too_large(path, declared_size):  # the arbitrary last bytes of a truncated file often give such a size
+        raise InputError(f"{path} is incomplete, or {TOO_LARGE_MESSAGE}")
     stream.seek(0)
     return cast(IO[bytes], gzip.GzipFile(fileobj=stream))
 
@@ -162,12 +165,14 @@ def _declared_gzip_size(stream: IO[bytes], compressed_size: int) -> int:
 
 
 def _check_unpacked_size(path: Path, size: int) -> None:
-    if size <= UNPACKED_ALLOWANCE_BYTES:
-        return
-    if size > UNPACKED_ALLOWANCE_BYTES + MAX_COMPRESSION_RATIO * _file_on_disk(path).stat().st_size:
-        raise InputError(
-            f"{path} unpacks to over {MAX_COMPRESSION_RATIO} times its size; if it does hold readings, unpack it first"
-        )
+    if _is_too_large(path, size):
+        raise InputError(f"{path} {TOO_LARGE_MESSAGE}")
+
+
+def _is_too_large(path: Path, unpacked_size: int) -> bool:
+    if unpacked_size <= UNPACKED_ALLOWANCE_BYTES:
+        return False
+    return unpacked_size > UNPACKED_ALLOWANCE_BYTES + MAX_COMPRESSION_RATIO * _file_on_disk(path).stat().st_size
 
 
 def _choose_member(archive: zipfile.ZipFile, path: Path, archive_path: Path) -> str | None:

@@ -276,3 +276,10 @@ def test_the_report_counts_the_notes_that_it_leaves_out(write):
     file = PowerFile(write("\n".join(["meter,time,register,watts", *rows])), ReadOptions())
     summaries = [file.series(meter)[1] for meter in file.meters]
     assert "more notes, not shown: 2" in file.explain(*summaries)
+
+
+def test_a_truncated_gzip_whose_end_looks_like_a_huge_size_is_called_incomplete(write):
+    huge_size = (150 << 20).to_bytes(4, "little")
+    truncated = gzip.compress(PLAIN_LAYOUT.encode() * 300, compresslevel=0)[:200_000] + huge_size
+    with pytest.raises(InputError, match="is incomplete"):
+        read_power(write(truncated, "readings.csv.gz"))
