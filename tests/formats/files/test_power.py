@@ -1,6 +1,7 @@
 """Tests of the power reader on files that are written from known watts, and must give them back."""
 
 import gzip
+import warnings
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -13,6 +14,7 @@ from edge_agent.formats.files.power.columns.header import find_layout
 from edge_agent.formats.files.power.reader import MAX_NOTES, PowerFile
 from edge_agent.formats.files.power.tables.base import CHUNK_CELLS, rows_per_chunk
 from edge_agent.formats.files.power.tables.delimited import DelimitedTable
+from edge_agent.formats.files.power.tables.sheets import XlsxTable
 from edge_agent.model.errors import InputError
 from tests.support.exports import (
     LAYOUTS,
@@ -283,3 +285,15 @@ def test_a_truncated_gzip_whose_end_looks_like_a_huge_size_is_called_incomplete(
     truncated = gzip.compress(PLAIN_LAYOUT.encode() * 300, compresslevel=0)[:200_000] + huge_size
     with pytest.raises(InputError, match="is incomplete"):
         read_power(write(truncated, "readings.csv.gz"))
+
+
+def test_reading_xlsx_does_not_silence_warnings_between_rows(tmp_path):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.active.append(["time", "watts"])
+    book.save(tmp_path / "readings.xlsx")
+    rows = XlsxTable(tmp_path / "readings.xlsx").rows()
+    filters = list(warnings.filters)
+    assert next(rows) == ["time", "watts"]
+    assert warnings.filters == filters

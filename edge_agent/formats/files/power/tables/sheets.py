@@ -10,6 +10,7 @@ from edge_agent.formats.files.power.tables.base import MAX_HEAD_ROWS, Chunk, Col
 from edge_agent.model.errors import InputError
 from edge_agent.model.extras import require_extra
 
+XLSX_BATCH_ROWS = 50  # how many rows are read at once
 PARQUET_CHUNK_CELLS = 800_000  # larger than a chunk of text, since floats are read as arrays and need no parsing
 PANDAS_INDEX_NAME = "__index_level_0__"  # what pandas calls an index that has no name
 
@@ -18,11 +19,20 @@ class XlsxTable(Table):
     """The longest sheet of an xlsx workbook. Rows are counted up to `MAX_HEAD_ROWS`, and the earliest wins a tie."""
 
     def rows(self) -> Iterator[list[str]]:
+        rows = self._read_rows()
+        while True:
+            # This hides openpyxl's warnings. The filter applies to the whole process, so it must not span a `yield`.
+            with warnings.catch_warnings(action="ignore"):
+                batch = list(islice(rows, XLSX_BATCH_ROWS))
+            if not batch:
+                return
+            yield from batch
+
+    def _read_rows(self) -> Iterator[list[str]]:
         require_extra("analysis", needed_for="reading xlsx", modules=["openpyxl"])
         import openpyxl
 
-        with open_bytes(self.path) as stream, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with open_bytes(self.path) as stream:
             try:
                 sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
                 for sheet in sheets:
