@@ -68,6 +68,7 @@ def add_solar_and_battery(
         if role == "solar" and summary.kwh < 0:
             report("solar: the values are negative, so their sign is reversed to give production")
             series = series.negated()
+            summary = replace(summary, kwh=-summary.kwh)
         extended.append((replace(series, meter=grid.meter, role=role), summary))
     return extended
 

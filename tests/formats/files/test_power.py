@@ -15,6 +15,7 @@ from edge_agent.formats.files.power.reader import MAX_NOTES, PowerFile
 from edge_agent.formats.files.power.tables.base import CHUNK_CELLS, rows_per_chunk
 from edge_agent.formats.files.power.tables.delimited import DelimitedTable
 from edge_agent.formats.files.power.tables.sheets import XlsxTable
+from edge_agent.formats.files.recording import add_solar_and_battery, open_recording
 from edge_agent.model.errors import InputError
 from tests.support.exports import (
     LAYOUTS,
@@ -297,3 +298,10 @@ def test_reading_xlsx_does_not_silence_warnings_between_rows(tmp_path):
     filters = list(warnings.filters)
     assert next(rows) == ["time", "watts"]
     assert warnings.filters == filters
+
+
+def test_negative_solar_power_is_reversed_in_its_summary_too(write):
+    grid = open_recording([write(PLAIN_LAYOUT)], ReadOptions(), print)
+    solar_path = write(layout_text("time,watts", lambda t, w: f"{iso(t)},{-w}"), "solar.csv")
+    _, (solar, summary) = add_solar_and_battery(grid, {"solar": solar_path}, ReadOptions(), print)
+    assert summary == solar.summary()
