@@ -174,3 +174,10 @@ def test_clipping_at_either_limit_gives_a_warning(channel, offset, low, high):
 def test_a_half_wave_load_is_not_clipping():
     volts = Mains(3).volts
     assert EventDetector(all_messages=True).extend(volts, np.maximum(volts / 50, 0)) == []
+
+
+def test_a_record_dated_out_of_range_is_blamed_on_the_file(cli, write):
+    config, data = comtrade_record("BINARY")
+    write(data, "a.dat")
+    path = write(config.replace("/2024", "/2424"), "a.cfg")
+    assert "a.cfg states a start" in cli("detect", path).error

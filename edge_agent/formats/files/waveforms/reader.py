@@ -180,9 +180,11 @@ def _start_time(source: SampleSource, options: ReadOptions) -> float:
     start = source.start or 0.0
     if options.start:
         start = parse_time_option(options.start, "--start", options.zone)
-    if not 0 <= start < MAX_START_EPOCH_S:
+    if 0 <= start < MAX_START_EPOCH_S:
+        return start
+    if options.start:
         raise InputError("--start must lie between the years 1970 and 2286")
-    return start
+    raise InputError(f"{source.path} states a start outside the years 1970 to 2286; give the right one with --start")
 
 
 def _check_scale(option: str, scale: float | None) -> None:
