@@ -2,10 +2,7 @@
 
 This listener is in the last stage of the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
 Its base class (readings/listener.pyx) gives it `on_reading` and `on_minute`, which append their findings to `found`.
-Their `watts` is the house's load: one reading of it, or its mean over the minute that just ended. With solar or a
-battery that load is an estimate, which `info` describes: `uncertainty` is its likely error in watts, `filtered_watts`
-is the load without the ramps that clouds leave in it, and `has_unmeasured_supply` means that generation with no meter
-may have lowered it.
+Their `watts` is the house's load: one reading of it, or its mean over the minute that just ended.
 
 A minute's variability is the share of its readings that differ from the one before by about as much as a motor
 draws. It is from 0 to 1, and is high while a washing machine's drum is turning.
@@ -67,7 +64,7 @@ cdef class ActivityListener(Listener):
     cdef readonly double usual_variability  # the home's mean variability over the last few days
     cdef readonly double time  # of the latest reading
     cdef readonly double cadence  # the meter's usual seconds between readings
-    cdef double filtered_watts  # of the latest reading
+    cdef double watts_without_cloud_ramps  # of the latest reading
 
     cdef uint8_t variability[MINUTES_KEPT]  # a ring buffer of percentages, indexed by the minute since the epoch
     cdef int64_t next_minute  # the one after the last that ended
@@ -101,14 +98,14 @@ cdef class ActivityListener(Listener):
     cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
         self.time = time
         self.cadence = info.cadence
-        self.filtered_watts = info.filtered_watts
+        self.watts_without_cloud_ramps = info.watts_without_cloud_ramps
         cdef double elapsed_s = time - self.sample_time  # negative after the clock was set back, which takes a sample
         cdef bint is_too_soon = 0 <= elapsed_s < SAMPLE_INTERVAL_S
         if not is_too_soon:
-            self.add_sample(time, watts, info.uncertainty)
+            self.add_sample(time, watts, info.uncertainty_watts)
 
         cdef int i = self.minute_count % WAKE_BELOW_MINUTES
-        self.highest_watts[i] = max(self.highest_watts[i], info.filtered_watts)
+        self.highest_watts[i] = max(self.highest_watts[i], info.watts_without_cloud_ramps)
         cdef double highest = self.highest_watts[0]
         for i in range(1, WAKE_BELOW_MINUTES):
             highest = max(highest, self.highest_watts[i])
@@ -118,17 +115,17 @@ cdef class ActivityListener(Listener):
             found.append(Wakeup(time, highest))
         return 0
 
-    cdef inline void add_sample(self, double time, double watts, double uncertainty) noexcept:
+    cdef inline void add_sample(self, double time, double watts, double uncertainty_watts) noexcept:
         """Compare a reading with the previous sample, and count the change if it could be a motor's."""
         cdef double change = fabs(watts - self.sample_watts)
-        cdef double change_uncertainty = uncertainty + self.sample_uncertainty
+        cdef double change_uncertainty = uncertainty_watts + self.sample_uncertainty
         if change_uncertainty < MAX_UNCERTAINTY_WATTS:
             self.sample_count += 1
             if max(MIN_MOTOR_WATTS, MIN_MOTOR_SHARE * fabs(watts), change_uncertainty) < change < MAX_MOTOR_WATTS:
                 self.motor_change_count += 1
         self.sample_time = time
         self.sample_watts = watts
-        self.sample_uncertainty = uncertainty
+        self.sample_uncertainty = uncertainty_watts
 
     cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
         cdef int64_t skipped
@@ -145,7 +142,7 @@ cdef class ActivityListener(Listener):
 
         # The next minute may have no reading of its own, so its highest load starts at this minute's mean. Unmeasured
         # generation makes that mean too low, which would cause a false wakeup, so the filtered load is used then.
-        cdef double load = self.filtered_watts if info.has_unmeasured_supply else watts
+        cdef double load = self.watts_without_cloud_ramps if info.has_unmeasured_supply else watts
         self.highest_watts[self.minute_count % WAKE_BELOW_MINUTES] = load
         self.sample_count = 0
         self.motor_change_count = 0
@@ -163,7 +160,7 @@ cdef class ActivityListener(Listener):
             "looked_at": self.sample_time,
             "looked_watts": self.sample_watts,
             "looked_doubt": self.sample_uncertainty,
-            "load": self.filtered_watts,
+            "load": self.watts_without_cloud_ramps,
             "looks": self.sample_count,
             "moves": self.motor_change_count,
             "recent": self.highest_watts,
@@ -191,7 +188,7 @@ cdef class ActivityListener(Listener):
         self.sample_time = state["looked_at"]
         self.sample_watts = state["looked_watts"]
         self.sample_uncertainty = state["looked_doubt"]
-        self.filtered_watts = state["load"]
+        self.watts_without_cloud_ramps = state["load"]
         self.sample_count = state["looks"]
         self.motor_change_count = state["moves"]
         self.highest_watts = state["recent"]

@@ -96,7 +96,7 @@ cdef class HalfHourListener(Listener):
         self.time = time
         self.cadence = info.cadence
         self.max_hold_s = info.max_hold_s
-        self.is_derived = info.is_derived
+        self.is_derived = info.is_from_waveform
         if self.reports_readings:
             found.append(ReadingSeen(time))
         return 0

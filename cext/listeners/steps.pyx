@@ -10,8 +10,7 @@ an inrush to its step, and are then reported as `PowerStep` findings.
 - Slower readings are ignored. So are those derived from a waveform, which has its own event detector.
 
 The base class (readings/listener.pyx) gives it the `on_...` methods, and `emit`, which appends a finding to `found`.
-With solar or a battery, HouseLoad's ramp filter takes the ramps that clouds cause out of the load. Steps are sought in
-its output, `info.filtered_watts`, and `info.drift` is the part of that value's change that must not count as a step.
+With solar or a battery, an earlier ramp filter has taken the ramps that passing clouds cause out of the load.
 """
 
 cimport cython
@@ -114,24 +113,24 @@ cdef class StepFinder(Listener):
         return found
 
     cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
-        if info.is_derived or (not info.is_fast and info.cadence > MAX_STEP_CADENCE_S):
+        if info.is_from_waveform or (not info.is_fast and info.cadence > MAX_STEP_CADENCE_S):
             return self.on_interruption(found)
         cdef double raw_jump = fabs(watts - self.last_raw_watts)
         cdef bint is_slow = not info.is_fast
         self.last_raw_watts = watts
-        self.is_filtered = info.uncertainty > 0
+        self.is_filtered = info.uncertainty_watts > 0  # only the ramp filter gives a reading an uncertainty
         if is_slow != self.is_slow:
             self.decide_pending(found)
         self.set_cadence(info.cadence, is_slow)
 
         cdef double interval = time - self.last.time if self.last.time else 0
-        cdef Point point = Point(time=time, watts=info.filtered_watts, energy=self.last.energy)
+        cdef Point point = Point(time=time, watts=info.watts_without_cloud_ramps, energy=self.last.energy)
         if self.reading_count == 0:
             self.set_level(point.watts)
         else:
             point.energy += self.last.watts * interval
-            if info.drift:
-                self.apply_drift(info.drift)
+            if info.drift_watts:
+                self.apply_drift(info.drift_watts)
             if self.is_slow:
                 self.add_slow(point, found)
             else:

@@ -18,7 +18,7 @@ cdef class ExportMonitor:
 
     cdef bint add_export(self, double time, double seconds, int streams) noexcept
     cdef void mark_stream_lost(self, double time, int streams) noexcept
-    cdef bint has_unmeasured_supply(self, double time, int streams) noexcept
+    cdef bint has_unmeasured_generation(self, double time, int streams) noexcept
     cdef bint has_state(self) noexcept
     cdef dict save(self)
     cdef restore(self, dict state)

@@ -66,7 +66,7 @@ cdef class ExportMonitor:
         self.set_streams(streams)
         self.unmeasured_until = time + MAX_HOLD_S
 
-    cdef bint has_unmeasured_supply(self, double time, int streams) noexcept:
+    cdef bint has_unmeasured_generation(self, double time, int streams) noexcept:
         """Return whether unmeasured generation is likely at this time."""
         if not self.has_state() or streams != self.streams:
             return False

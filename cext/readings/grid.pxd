@@ -14,10 +14,10 @@ cdef struct LoadReading:
     double battery
     int continuity  # CONTINUOUS, UNDATED or RESUMED
     # These are passed on to the listeners. ReadingInfo describes them.
-    double filtered_watts
-    double drift
-    double uncertainty
-    bint is_derived
+    double watts_without_cloud_ramps
+    double drift_watts
+    double uncertainty_watts
+    bint is_from_waveform
     bint has_unmeasured_supply
 
 

@@ -14,10 +14,6 @@ reading, and `time` is NaN if there is none. `minute`, `energy` and `covered_s` 
 struct that listeners get with each call, and `cadence` learns the meter's usual interval. A reading's `continuity` says
 whether readings may have been lost before it. "Unmeasured supply" is generation with no meter, which lowers the load.
 
-A reading `is_derived` if it is the mean power of a waveform. Three more of its fields, in watts, are only passed on:
-`uncertainty` is the load's likely error, `filtered_watts` is the load without the slow ramps that solar or a battery
-leave in it, and `drift` is the part of that value's change that must not count as a step.
-
 Times are epoch seconds. Findings are appended to the list `found`.
 """
 
@@ -53,8 +49,8 @@ cdef class MinuteGrid:
     cdef int add(self, const LoadReading* reading, list found) except -1:
         """Account for the time since the previous reading, and then pass this one to the listeners."""
         cdef double interval = reading.time - self.time  # NaN for the first reading, which takes neither branch
-        self.info.is_derived = reading.is_derived
-        self.info.uncertainty = reading.uncertainty
+        self.info.is_from_waveform = reading.is_from_waveform
+        self.info.uncertainty_watts = reading.uncertainty_watts
         self.cadence.add_change(self.watts, reading.watts, interval)
         if interval > self.max_hold_s(reading.continuity):
             self.skip_gap(reading.time, found)
@@ -76,8 +72,8 @@ cdef class MinuteGrid:
         self.is_offline = False
 
         self.info.max_hold_s = self.max_hold_s(CONTINUOUS)
-        self.info.filtered_watts = reading.filtered_watts
-        self.info.drift = reading.drift
+        self.info.watts_without_cloud_ramps = reading.watts_without_cloud_ramps
+        self.info.drift_watts = reading.drift_watts
         return self.send_reading(found)
 
     cdef inline double max_hold_s(self, int continuity) noexcept:
@@ -125,7 +121,7 @@ cdef class MinuteGrid:
         self.hold_until(gap_start, found)
         if minute_of(end) != self.minute:
             self.close_minute(found)
-        if not self.info.is_derived:  # the waveform detector has already reported this gap, to the sample
+        if not self.info.is_from_waveform:  # the waveform detector has already reported this gap, to the sample
             found.append(MissingData(gap_start, end))
         return 0
 
@@ -136,8 +132,8 @@ cdef class MinuteGrid:
         """
         cdef double time = self.time + QUIET_S
         cdef int _
-        self.info.filtered_watts = self.watts
-        self.info.drift = 0
+        self.info.watts_without_cloud_ramps = self.watts
+        self.info.drift_watts = 0
         for _ in range(MAX_REPEATS):
             if time >= end:
                 break

@@ -24,7 +24,7 @@ cdef class HouseLoad:
     cdef double joined_grid_watts  # of that reading
     cdef bint was_filtered  # the last reading that was passed on went through the ramp filter
 
-    cdef int add(self, double time, double watts, int continuity, bint is_derived, list found) except -1
+    cdef int add(self, double time, double watts, int continuity, bint is_from_waveform, list found) except -1
     cdef void count_message(self) noexcept
     cdef int set_clock_back(self, double time) except -1
 

@@ -133,15 +133,14 @@ cdef class HouseLoad:
             elif not has_passed_on:
                 return
 
-    cdef int add(self, double time, double watts, int continuity, bint is_derived, list found) except -1:
+    cdef int add(self, double time, double watts, int continuity, bint is_from_waveform, list found) except -1:
         """Take a grid reading. If it is queued, the caller must then call `release`.
 
-        `continuity` says whether readings may have been lost before it, and is only passed on. `is_derived` means that
-        it is the mean power of a waveform, whose own detector finds the steps.
+        `continuity` says whether readings may have been lost before it, and is only passed on.
         """
         cdef LoadReading load
         cdef bint is_grid_only = self.solar is None and self.battery is None and not (self.queue or self.was_filtered)
-        if is_grid_only and watts >= -MIN_EXPORT_WATTS and not self.exports.has_unmeasured_supply(time, NO_STREAMS):
+        if is_grid_only and watts >= -MIN_EXPORT_WATTS and not self.exports.has_unmeasured_generation(time, NO_STREAMS):
             self.joined_time = time
             self.joined_grid_watts = watts
             self.ramp_filter.bypass(watts)
@@ -151,10 +150,10 @@ cdef class HouseLoad:
                 solar=0,
                 battery=0,
                 continuity=continuity,
-                filtered_watts=watts,
-                drift=0,
-                uncertainty=0,
-                is_derived=is_derived,
+                watts_without_cloud_ramps=watts,
+                drift_watts=0,
+                uncertainty_watts=0,
+                is_from_waveform=is_from_waveform,
                 has_unmeasured_supply=False,
             )
             return self.grid.add(&load, found)
@@ -163,7 +162,7 @@ cdef class HouseLoad:
         reading.time = time
         reading.grid = watts
         reading.continuity = continuity
-        reading.is_derived = is_derived
+        reading.is_from_waveform = is_from_waveform
         reading.message_number = self.message_count
         self.queue.append(reading)
         return 0
@@ -203,12 +202,12 @@ cdef class HouseLoad:
         cdef JoinedReading reading = self.queue[0]
         cdef double watts = reading.house_watts()
         cdef bint is_filtered = self.needs_filter(reading)
-        cdef double uncertainty = 0
+        cdef double uncertainty_watts = 0
         cdef double drift = 0
         if is_filtered:
             self.ramp_filter.update(reading, self.lookahead(1), self.lookahead(2))
-            uncertainty = self.ramp_filter.roughness if reading.has_unmeasured_supply else reading.uncertainty
-            uncertainty = max(uncertainty, EXACT_UNCERTAINTY_WATTS)
+            uncertainty_watts = self.ramp_filter.roughness if reading.has_unmeasured_generation else reading.uncertainty_watts
+            uncertainty_watts = max(uncertainty_watts, EXACT_UNCERTAINTY_WATTS)
         else:
             # Only `reading.change` may be a step. The rest comes from a stream starting or stopping, or from the
             # filter's estimate giving way to the exact value.
@@ -225,18 +224,18 @@ cdef class HouseLoad:
             solar=reading.solar,
             battery=reading.battery,
             continuity=reading.continuity,
-            filtered_watts=self.ramp_filter.load,
-            drift=self.ramp_filter.drift,
-            uncertainty=uncertainty,
-            is_derived=reading.is_derived,
-            has_unmeasured_supply=reading.has_unmeasured_supply or reading.is_coarse,
+            watts_without_cloud_ramps=self.ramp_filter.load,
+            drift_watts=self.ramp_filter.drift,
+            uncertainty_watts=uncertainty_watts,
+            is_from_waveform=reading.is_from_waveform,
+            has_unmeasured_supply=reading.has_unmeasured_generation or reading.is_coarse,
         )
         return self.grid.add(&load, found)
 
     cdef inline bint needs_filter(self, JoinedReading reading) noexcept:
         """Return whether a joined reading is uncertain, and will be searched for steps."""
-        cdef bint is_uncertain = reading.has_unmeasured_supply or reading.uncertainty > EXACT_UNCERTAINTY_WATTS
-        return is_uncertain and not reading.is_derived and self.can_show_steps()
+        cdef bint is_uncertain = reading.has_unmeasured_generation or reading.uncertainty_watts > EXACT_UNCERTAINTY_WATTS
+        return is_uncertain and not reading.is_from_waveform and self.can_show_steps()
 
     cdef inline bint can_show_steps(self) noexcept:
         """Return whether the grid meter reports often enough for steps to be detected."""
@@ -282,9 +281,9 @@ cdef class HouseLoad:
         if is_stream_lost:
             self.exports.mark_stream_lost(reading.time, streams)
             found.append(PendingWarning(reading.time, "source_silent"))
-        if self.may_export and not reading.is_derived:
+        if self.may_export and not reading.is_from_waveform:
             self.check_export(reading, streams, found)
-        reading.has_unmeasured_supply = self.may_export and self.exports.has_unmeasured_supply(reading.time, streams)
+        reading.has_unmeasured_generation = self.may_export and self.exports.has_unmeasured_generation(reading.time, streams)
 
         self.joined_time = reading.time
         self.joined_grid_watts = reading.grid
@@ -297,17 +296,17 @@ cdef class HouseLoad:
         cdef bint was_active = fabs(stream.value) > ACTIVE_STREAM_WATTS
         stream.advance_to(reading.time, interval)
         reading.change += stream.change
-        reading.uncertainty = hypot(reading.uncertainty, stream.uncertainty)
+        reading.uncertainty_watts = hypot(reading.uncertainty_watts, stream.uncertainty_watts)
         if not stream.is_held:  # its value is interpolated between two samples
             reading.stream_cadence = max(reading.stream_cadence, stream.cadence)
-        elif stream.uncertainty > COARSE_UNCERTAINTY_WATTS:
+        elif stream.uncertainty_watts > COARSE_UNCERTAINTY_WATTS:
             reading.is_coarse = True
         # If the grid meter was silent for as long, the stream alone is not at fault.
         return was_active and not stream.is_fresh and interval <= stream.max_interval_s()
 
     cdef int check_export(self, JoinedReading reading, int streams, list found) except -1:
         """Record a clearly negative load as export, and warn when export is first confirmed."""
-        cdef bint is_export = reading.house_watts() < -max(MIN_EXPORT_WATTS, EXPORT_UNCERTAINTIES * reading.uncertainty)
+        cdef bint is_export = reading.house_watts() < -max(MIN_EXPORT_WATTS, EXPORT_UNCERTAINTIES * reading.uncertainty_watts)
         cdef double seconds = 0
         if not is_export:
             return 0

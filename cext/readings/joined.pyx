@@ -1,11 +1,11 @@
 """A grid reading in HouseLoad's queue, and its stored form.
 
 A reading is "joined" once the solar and battery power at its time have been filled in. Until then it has only its
-`time`, its `grid` watts, its `continuity` (whether readings may have been lost before it), `is_derived` (it comes from
+`time`, its `grid` watts, its `continuity` (whether readings may have been lost before it), `is_from_waveform` (it comes from
 a waveform) and the number of the message that it came in. joined.pxd declares the fields. The join also sets:
 
-- `change` and `uncertainty`: the watts by which the house's load moved since the previous reading, and may be wrong.
-- `has_unmeasured_supply`: generation with no meter is probably lowering the load.
+- `change` and `uncertainty_watts`: the watts by which the house's load moved since the previous reading, and may be wrong.
+- `has_unmeasured_generation`: generation with no meter is probably lowering the load.
 - `is_coarse`: a solar or battery value is only its last sample, and may be far from the truth.
 - `stream_cadence`: the seconds between the samples of the slowest interpolated solar or battery stream.
 - `streams_changed`: one of those streams has just started or stopped.
@@ -30,7 +30,7 @@ cdef class JoinedReading:
             "time": self.time,
             "grid": self.grid,
             "trust": self.continuity,
-            "is_derived": self.is_derived,
+            "is_derived": self.is_from_waveform,
             "waited": message_count - self.message_number,
         }
         if is_joined:
@@ -38,8 +38,8 @@ cdef class JoinedReading:
                 "solar": self.solar,
                 "battery": self.battery,
                 "change": self.change,
-                "doubt": self.uncertainty,
-                "is_blind": self.has_unmeasured_supply,
+                "doubt": self.uncertainty_watts,
+                "is_blind": self.has_unmeasured_generation,
                 "is_rough": self.is_coarse,
                 "blur": self.stream_cadence,
                 "is_unlike": self.streams_changed,
@@ -51,19 +51,19 @@ cdef class JoinedReading:
         self.time = state["time"]
         self.grid = state["grid"]
         self.continuity = state["trust"]
-        self.is_derived = state["is_derived"]
+        self.is_from_waveform = state["is_derived"]
         self.message_number = -as_count(state["waited"])
         if is_joined:
             self.solar = state["solar"]
             self.battery = state["battery"]
             self.change = state["change"]
-            self.uncertainty = state["doubt"]
-            self.has_unmeasured_supply = state["is_blind"]
+            self.uncertainty_watts = state["doubt"]
+            self.has_unmeasured_generation = state["is_blind"]
             self.is_coarse = state["is_rough"]
             self.stream_cadence = state["blur"]
             self.streams_changed = state["is_unlike"]
         for watts in (self.grid, self.solar, self.battery):
             check_reading(self.time, watts)
         check_stored_magnitude(self.change, limit=MAX_STORED_CHANGE_WATTS)
-        if not self.uncertainty >= 0:
+        if not self.uncertainty_watts >= 0:
             raise ValueError("the stored uncertainty of a queued reading is negative or NaN")

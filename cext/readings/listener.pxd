@@ -18,12 +18,12 @@ cdef struct ReadingInfo:
     double cadence  # the usual seconds between readings
     double max_hold_s  # a longer interval between two readings is a data gap
     bint is_fast  # most readings are only seconds apart, so a steady level is read several times
-    bint is_derived  # the readings are the mean power of a waveform, whose detector reports its own steps and gaps
+    bint is_from_waveform  # the readings are a waveform's mean power, and its detector reports the steps and gaps
 
-    # About the reading, in `on_reading`. All are in watts.
-    double filtered_watts  # the house's load without the slow ramps that solar or a battery leave in it
-    double drift  # the part of the change in `filtered_watts` that must not count as a step
-    double uncertainty  # the likely error of the house's load; 0 unless the reading went through the ramp filter
+    # About the reading, in `on_reading`. Without solar or a battery, these are the load itself, 0 and 0.
+    double watts_without_cloud_ramps  # the house's load without the slow ramps that solar or a battery leave in it
+    double drift_watts  # the part of that value's change since the previous reading that must not count as a step
+    double uncertainty_watts  # the likely error of the house's load; 0 unless the reading went through the ramp filter
 
     # About the minute, in `on_minute`.
     double covered_s  # the seconds of it that readings cover

@@ -14,7 +14,7 @@ ramp_filter.pxd declares the fields. The outputs are `load` and `drift`, in watt
 measured load left the Kalman filter's bounds, or 0 while it is inside them.
 
 Of a JoinedReading, the filter uses the measured load `house_watts()`, its `change` since the previous reading, and its
-`uncertainty`. A stream is the series of samples from an inverter or a battery.
+`uncertainty_watts`. A stream is the series of samples from an inverter or a battery.
 """
 
 cimport cython
@@ -65,7 +65,7 @@ cdef class RampFilter:
         """Set `load` and `drift` for a reading. `second` and `third` are the next two readings, or None."""
         self.follow_jump(reading, second, third)
         self.drift = 0
-        if reading.has_unmeasured_supply:
+        if reading.has_unmeasured_generation:
             # The true load is unknown. But it is at least 0 and, as generation is never negative, at least the reading.
             self.drift = max(max(reading.house_watts(), 0.0) - self.load, 0.0)
             self.variance = UNKNOWN_VARIANCE
@@ -103,7 +103,7 @@ cdef class RampFilter:
     cdef void track_level(self, JoinedReading reading, JoinedReading second, JoinedReading third) noexcept:
         """Run one step of a scalar Kalman filter on the level, or restart the filter if the level has changed."""
         cdef double innovation = reading.house_watts() - self.load
-        cdef double reading_sigma = reading.uncertainty + BASE_UNCERTAINTY_WATTS
+        cdef double reading_sigma = reading.uncertainty_watts + BASE_UNCERTAINTY_WATTS
         cdef double reading_variance = reading_sigma * reading_sigma
         cdef double bound = LEVEL_SIGMAS * sqrt(self.variance + reading_variance)
         if fabs(innovation) <= max(bound, MIN_LEVEL_CHANGE_WATTS):
@@ -150,7 +150,7 @@ cdef inline bint confirms(JoinedReading later, double load, double change) noexc
     if later is None:
         return True
     cdef double offset = later.house_watts() - load
-    return offset * change > 0 and fabs(offset) > min(CONFIRMING_UNCERTAINTIES * later.uncertainty, fabs(change) / 2)
+    return offset * change > 0 and fabs(offset) > min(CONFIRMING_UNCERTAINTIES * later.uncertainty_watts, fabs(change) / 2)
 
 
 cdef inline double median_of_four(const double* values) noexcept:

@@ -37,7 +37,7 @@ cdef class SupplyStream:
     cdef bint is_held  # its value is not interpolated between two samples
     cdef double value  # watts
     cdef double change  # watts since the previous grid reading; 0 unless both values were interpolated
-    cdef double uncertainty  # watts
+    cdef double uncertainty_watts  # watts
 
     cdef bint add(self, double time, double watts, double joined_time, bint redelivered) except -1
     cdef bint is_empty(self) noexcept

@@ -111,7 +111,7 @@ cdef class SupplyStream:
         return self.last_needed(time) < count
 
     cdef int advance_to(self, double time, double interval) except -1:
-        """Set `value`, `change`, `uncertainty`, `is_fresh` and `is_held` for the next grid reading."""
+        """Set `value`, `change`, `uncertainty_watts`, `is_fresh` and `is_held` for the next grid reading."""
         self.seek(time, interval)
         if self.cursor > 2 * PAST_SAMPLES_KEPT:
             self.drop_oldest(self.cursor - PAST_SAMPLES_KEPT)
@@ -126,7 +126,7 @@ cdef class SupplyStream:
         cdef bint is_simultaneous = age_s == 0 and self.cadence != 0
         self.value = self.watts.data.as_doubles[self.cursor] if self.is_fresh else 0
         self.change = 0
-        self.uncertainty = 0 if is_simultaneous else HELD_ERROR_SHARE * fabs(self.value)
+        self.uncertainty_watts = 0 if is_simultaneous else HELD_ERROR_SHARE * fabs(self.value)
         return 0
 
     cdef void learn_alignment(self, double house_change) noexcept:
@@ -200,14 +200,14 @@ cdef class SupplyStream:
         cdef bint is_lag = self.best < LAG_COUNT
         if self.averaging_s and not is_lag:
             # The error of a two-second shift at the slope between the two means, plus that of the interpolation.
-            self.uncertainty = fabs(self.values[MEAN_AFTER] - self.values[MEAN_BEFORE]) * 2 / self.averaging_s
-            self.uncertainty += recent_bend_error(run, self.cursor)
+            self.uncertainty_watts = fabs(self.values[MEAN_AFTER] - self.values[MEAN_BEFORE]) * 2 / self.averaging_s
+            self.uncertainty_watts += recent_bend_error(run, self.cursor)
             return
         cdef double unlearned_steps = INITIAL_LAG_ERROR / (1 + self.update_count / LAG_ERROR_HALVED_AFTER)
         cdef double lag_error_s = self.lag_step_s() * (LEARNED_LAG_ERROR + unlearned_steps)
         if is_lag:
             time += (self.best - ZERO_LAG) * self.lag_step_s()
-        self.uncertainty = error_at(run, self.cursor, time, lag_error_s)
+        self.uncertainty_watts = error_at(run, self.cursor, time, lag_error_s)
         self.is_held = time > run.times[run.last]
 
     cdef SampleRun run_around(self, double time) noexcept:

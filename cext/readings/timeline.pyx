@@ -85,7 +85,7 @@ cdef class Timeline:
     # The context of the call that is in progress.
     cdef object dispatch
     cdef list found
-    cdef bint is_derived  # the readings come from a waveform
+    cdef bint is_from_waveform  # the readings come from a waveform
     cdef bint is_redelivered
     cdef int continuity  # applies only to the first reading of a message
     cdef int clock_check  # likewise
@@ -137,7 +137,7 @@ cdef class Timeline:
             raise ValueError("times and watts differ in length")
         self.continuity = readings.continuity
         self.clock_check = readings.clock_check
-        self.is_derived = readings.derived
+        self.is_from_waveform = readings.derived
         self.is_redelivered = readings.redelivered
         self.dispatch = dispatch
         try:
@@ -154,7 +154,7 @@ cdef class Timeline:
     def settle(self, dispatch):
         """Accept the held readings that are probably right, because no more are coming for now."""
         self.clock_check = CLOCK_UNKNOWN
-        self.is_derived = False
+        self.is_from_waveform = False
         self.is_redelivered = False
         self.dispatch = dispatch
         try:
@@ -251,7 +251,7 @@ cdef class Timeline:
         if not self.ahead or time < first_time(self.ahead):
             self.fit_held_before(time)
             # The waveform detector has already found the gaps in derived readings, so those need no confirmation.
-            if time - self.newest <= self.max_interval_s() or (self.is_derived and time - self.newest <= DAY_S):
+            if time - self.newest <= self.max_interval_s() or (self.is_from_waveform and time - self.newest <= DAY_S):
                 self.accept(time, watts, continuity)
                 return
             self.ahead_continuity = continuity
@@ -337,7 +337,7 @@ cdef class Timeline:
         self.newest = time
         self.newest_watts = watts
         self.behind_time = -1
-        self.house_load.add(time, watts, continuity, self.is_derived, self.found)
+        self.house_load.add(time, watts, continuity, self.is_from_waveform, self.found)
         return self.dispatch_findings()
 
     cdef accept_ahead(self):
