@@ -24,7 +24,7 @@ cdef class CadenceEstimator:
     cdef double gap_after_s  # the setting `power.gap_after_s`; 0 if it is not set
     cdef double intervals[INTERVALS_KEPT]  # a ring buffer, in seconds
     cdef int64_t interval_count  # ever added
-    cdef int changes  # consecutive readings that each differed from the one before
+    cdef int consecutive_changes  # the latest readings that each differed from the one before
 
     cdef void add_change(self, double previous_watts, double watts, double interval) noexcept
     cdef void add_interval(self, double interval) noexcept

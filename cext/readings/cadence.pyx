@@ -3,21 +3,16 @@
 The answer decides for how long a reading's value is assumed to last, and what counts as a jump of the meter's clock.
 
 There are two kinds of meter. Most report at a regular interval, so a long silence means that data is missing.
-Some report only when the power changes, so a silence means that the last value is still true.
+Some report only when the power changes, so a silence means that the last value is still true. Such a meter may also
+send a heartbeat: it repeats an unchanged value now and then, to show that it is alive.
 
-A reading's `continuity` is CONTINUOUS if none can have been lost before it, UNDATED if it was stamped on arrival, and
-RESUMED if it follows a disconnection from a sender that does not resend.
+For example, after the intervals 10, 10, 300, 10 and 10 s the cadence is 10 s, and a silence of over 90 s is a gap.
+After 2, 7, 31 and 4 s, with a new power each time, the meter `reports_on_change`, and may be silent for hours. It is
+then given the nominal cadence ON_CHANGE_CADENCE_S, as its intervals say nothing about its speed.
 
-cadence.pxd declares the fields, and the constants that other modules share:
-
-    seconds               the cadence
-    intervals             a ring buffer of the last INTERVALS_KEPT intervals between readings
-    is_fast               whether the meter is fast enough to show single switchings
-    changes               how many consecutive readings each differed from the one before
-    gap_after_s           the user's own limit on a silence, or 0 if it is not set
-    MAX_CADENCE_S         an hour, the slowest supported cadence
-    QUIET_S               a few seconds: a meter that reports on change is steady once it has paused for this long
-    ON_CHANGE_CADENCE_S   the nominal cadence of such a meter, since its intervals say nothing about its speed
+cadence.pxd declares the fields, and the constants that other modules share. `seconds` is the cadence, and `intervals`
+is a ring buffer of the last 16 of the `interval_count` intervals so far. `gap_after_s` is the user's own limit on a
+silence, or 0 if it is not set.
 """
 
 cimport cython
@@ -27,6 +22,7 @@ from ..checks cimport MAX_EPOCH_S, as_count
 
 from edge_agent.model import readings
 
+# A meter `is_fast` if most intervals are at most this long. It then shows individual appliances turning on and off.
 cdef double FAST_CADENCE_S = readings.FAST_CADENCE_S
 cdef double DEFAULT_INTERVAL_S = 60  # the likeliest interval, which is assumed until the meter has sent two readings
 
@@ -42,7 +38,7 @@ cdef double MIN_UNDATED_GAP_S = 15
 cdef double MIN_CHANGE_WATTS = 2  # a reading that differs by less is a repeat of the last
 cdef double MIN_CHANGE_SHARE = 0.002  # likewise, as a share of the power
 cdef int MIN_CHANGES = 4  # at least this many consecutive readings must be changes
-cdef double MIN_HEARTBEAT_S = 60  # a repeat after a longer silence does not break that sequence
+cdef double MIN_HEARTBEAT_S = 60  # a repeat after a longer silence is a heartbeat, and does not restart that count
 cdef double SAME_INTERVAL_SHARE = 0.25  # two intervals within this share of each other count as equal
 cdef double MAX_PERIOD_RATIO = 3  # a regular meter's period is at most this many times its shortest interval
 cdef double ON_CHANGE_HOLD_S = 6 * 3600  # a longer silence is a gap even for such a meter
@@ -65,13 +61,13 @@ cdef class CadenceEstimator:
         Call this for every reading, before `add_interval`. `interval` is NaN for the first reading.
         """
         cdef bint is_change = fabs(watts - previous_watts) >= max(MIN_CHANGE_WATTS, MIN_CHANGE_SHARE * fabs(watts))
-        cdef bint is_heartbeat = interval > MIN_HEARTBEAT_S
+        cdef bint may_be_heartbeat = interval > MIN_HEARTBEAT_S
         if is_change:
-            self.changes = min(self.changes + 1, INTERVALS_KEPT)
-        elif not is_heartbeat:
-            self.changes = 0
-        # The two kinds of meter need different treatment only after a pause, so that is when the test is made.
-        if interval > QUIET_S and not self.reports_on_change and self.changes >= MIN_CHANGES:
+            self.consecutive_changes = min(self.consecutive_changes + 1, INTERVALS_KEPT)
+        elif not may_be_heartbeat:
+            self.consecutive_changes = 0
+        # The two kinds of meter need different treatment only after a pause of a few seconds, so it is tested then.
+        if interval > QUIET_S and not self.reports_on_change and self.consecutive_changes >= MIN_CHANGES:
             self.reports_on_change = self.looks_like_on_change()
 
     cdef void add_interval(self, double interval) noexcept:
@@ -104,7 +100,11 @@ cdef class CadenceEstimator:
             self.reports_on_change = False
 
     cdef double max_hold_s(self, int continuity) noexcept:
-        """Return the longest interval that is not a data gap, before a reading with the given continuity."""
+        """Return the longest interval that is not a data gap, before a reading with the given continuity.
+
+        That is RESUMED if the agent has reconnected since the previous reading, so that some may have been lost. It is
+        UNDATED if the reading had no timestamp and was dated on arrival, and otherwise CONTINUOUS.
+        """
         cdef double missed_reading_s = GAP_CADENCES * self.seconds
         cdef double min_gap_s = MIN_GAP_S
         if continuity == RESUMED:
@@ -124,26 +124,15 @@ cdef class CadenceEstimator:
         return self.seconds if self.interval_count else DEFAULT_INTERVAL_S
 
     cdef bint looks_like_on_change(self) noexcept:
-        """Return whether the latest few readings were changes, and the recent intervals are irregular.
-
-        A regular meter that loses some readings does not pass, because most of its intervals are still equal. But an
-        interval that is common and far above the shortest is the heartbeat of a meter that reports on change.
-        """
-        cdef int count = min(self.interval_count, <int64_t>INTERVALS_KEPT)
-        cdef int i, j, equal_count
-        cdef bint is_most_common
+        """Return whether the latest few readings were changes, and the recent intervals are irregular."""
+        cdef int i, count = min(self.interval_count, <int64_t>INTERVALS_KEPT)
         cdef double shortest = INFINITY
-        if self.changes < MIN_CHANGES or count < MIN_CHANGES - 1:
+        if self.consecutive_changes < MIN_CHANGES or count < MIN_CHANGES - 1:
             return False
         for i in range(count):
             shortest = min(shortest, self.intervals[i])
-        for i in range(count):
-            equal_count = 0
-            for j in range(count):
-                equal_count += fabs(self.intervals[j] - self.intervals[i]) <= SAME_INTERVAL_SHARE * self.intervals[i]
-            is_most_common = 2 * equal_count > count
-            if is_most_common and self.intervals[i] <= MAX_PERIOD_RATIO * shortest:
-                return False
+        if has_regular_period(self.intervals, count, shortest):
+            return False
         # With no short interval at all, it may be a slow meter that loses readings. The risk of mistaking its gaps for
         # steady power is accepted only if the user has said how long a silence may be.
         return shortest <= FAST_CADENCE_S or self.gap_after_s > 0
@@ -156,7 +145,7 @@ cdef class CadenceEstimator:
             "is_on_change": self.reports_on_change,
             "intervals": self.intervals,
             "interval_count": self.interval_count,
-            "changes": self.changes,
+            "changes": self.consecutive_changes,
         }
 
     cdef restore(self, dict state):
@@ -170,4 +159,22 @@ cdef class CadenceEstimator:
         self.reports_on_change = state["is_on_change"]
         self.intervals = state["intervals"]
         self.interval_count = as_count(state["interval_count"])
-        self.changes = min(as_count(state["changes"]), INTERVALS_KEPT)
+        self.consecutive_changes = min(as_count(state["changes"]), INTERVALS_KEPT)
+
+
+cdef bint has_regular_period(const double* intervals, int count, double shortest) noexcept:
+    """Return whether most of the intervals are about equal, and not much longer than the shortest.
+
+    The intervals 10, 10, 20, 10 pass, as from a regular meter that lost a reading. The intervals 2, 120, 120, 120 do
+    not, as those 120 s are the heartbeat of a meter that reports on change.
+    """
+    cdef int i, j, equal_count
+    cdef bint is_majority
+    for i in range(count):
+        equal_count = 0
+        for j in range(count):
+            equal_count += fabs(intervals[j] - intervals[i]) <= SAME_INTERVAL_SHARE * intervals[i]
+        is_majority = 2 * equal_count > count
+        if is_majority and intervals[i] <= MAX_PERIOD_RATIO * shortest:
+            return True
+    return False

@@ -20,7 +20,7 @@ cdef class ReadingFingerprints:
     # Ring buffers of the fingerprint of the first reading in each hour, and in each five-minute slot.
     cdef uint16_t hours[HOURS_KEPT]
     cdef uint16_t slots[SLOTS_KEPT]
-    cdef double slots_since  # the earliest time that was recorded in `slots`
+    cdef double slots_since  # the earliest time that was ever recorded in `slots`
     # The meter's very first reading. Both times are MAX_EPOCH_S until there is one.
     cdef double first_time
     cdef int first_fingerprint

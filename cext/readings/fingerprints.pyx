@@ -3,10 +3,13 @@
 When a reading is older than the newest, Timeline must decide whether it is a duplicate, to be dropped, or comes
 from a clock that was set back, and must be used. Keeping every reading would take too much memory. So only the
 first reading of each recent five-minute slot and hour is hashed, along with the meter's very first reading.
-A resent series matches as soon as it crosses into a new slot or hour, and a new series does not.
+
+For example, of readings at 12:04:50, 12:05:00 and 12:05:10, only the second starts a slot and is hashed. If all three
+come again, the second matches. If they come from a clock that was set back, its power differs, and it does not.
 
 fingerprints.pxd declares the ring buffers `slots` (42 hours) and `hours` (85 days), and the results of `compare`.
-`slots_since` is the earliest time in `slots`. It and `first_time` are MAX_EPOCH_S until there is a reading.
+`slots_since` is the earliest time ever recorded in `slots`. It can be later than `first_time` in state from a release
+that kept no slots. Both are MAX_EPOCH_S until there is a reading.
 """
 
 cimport cython
@@ -24,7 +27,8 @@ cdef uint64_t FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15ULL  # 2**64 divided by t
 cdef class ReadingFingerprints:
     """The fingerprints of a meter's first reading, and of the first reading in each recent hour and slot.
 
-    `previous_time` is always the time of the reading that came before in the same series, or -1 if none did.
+    `previous_time` is the time of the previous accepted reading in `record`, and of the previous old reading in
+    `compare`. It is -1 if there is none.
     """
 
     def __cinit__(self):
@@ -68,7 +72,7 @@ cdef class ReadingFingerprints:
         if time < self.first_time or age_s > HOUR_S * (HOURS_KEPT - 1):
             return TOO_OLD
         cdef bint is_slot_kept = time >= self.slots_since and age_s < SLOT_S * (SLOTS_KEPT - 1)
-        # A series may begin in the middle of a slot, so its first reading proves nothing by failing to match.
+        # Old readings may begin in the middle of a slot, so the first proves nothing by failing to match.
         if previous_time >= 0 and (starts_hour or (starts_slot and is_slot_kept)):
             return MISMATCH
         return INCONCLUSIVE

@@ -30,13 +30,13 @@ cdef class MinuteGrid:
     # The latest reading, which holds until the next.
     cdef double time  # NaN if there is none
     cdef double watts
-    cdef Flows flows
+    cdef Flows flow_watts
     cdef bint has_unmeasured_supply
     cdef bint is_offline  # the source has since said that it is offline, so the reading does not hold at all
 
     # The open minute.
     cdef int64_t minute
-    cdef double energy  # watt-seconds
+    cdef double watt_seconds
     cdef double covered_s
 
     cdef int add(self, const LoadReading* reading, list found) except -1

@@ -9,10 +9,13 @@ that arrive here are already in time order. The rules are:
 - A meter that reports only on change confirms its last value by staying silent. That value is repeated to the
   listeners, so that they see a steady level as they would from a regular meter.
 
-grid.pxd declares the fields. `time`, `watts` and `flows` (import, export, solar and battery) are those of the latest
-reading, and `time` is NaN if there is none. `minute`, `energy` and `covered_s` describe the open minute. `info` is the
-struct that listeners get with each call, and `cadence` learns the meter's usual interval. A reading's `continuity` says
-whether readings may have been lost before it. "Unmeasured supply" is generation with no meter, which lowers the load.
+grid.pxd declares the fields. `time`, `watts` and `flow_watts` are those of the latest reading, and `time` is NaN if
+there is none. The flows are import, export, solar production and battery discharge, which is negative while it charges.
+`minute`, `watt_seconds` and `covered_s` describe the open minute, and `info.flows` sums its flows in watt-seconds.
+`info` is the struct that listeners get with each call, and `cadence` learns the meter's usual interval.
+
+"Unmeasured supply" is generation with no meter, which lowers the load. A reading's `watts_without_cloud_ramps`,
+`drift_watts` and `uncertainty_watts` are only copied to `info`.
 
 Times are epoch seconds. Findings are appended to the list `found`.
 """
@@ -27,7 +30,11 @@ from .listener cimport Flows, Listener, flows_from_dict, flows_to_dict
 from edge_agent.model.findings import MissingData
 
 cdef int MAX_REPEATS = 12  # a reading from a meter that reports on change is repeated for at most two minutes
-cdef double MAX_STORED_FLOW = 600 * MAX_WATTS  # a larger one is corrupt, even in watt-seconds over a minute
+
+# Larger stored values are corrupt. These bounds are loose.
+cdef double MAX_STORED_FLOW = 600 * MAX_WATTS  # in watts, or in watt-seconds over a minute
+cdef double MAX_STORED_MEAN_WATTS = 2 * MAX_WATTS
+cdef double MAX_STORED_MINUTE_S = 61
 
 
 @cython.final
@@ -65,7 +72,7 @@ cdef class MinuteGrid:
         self.minute = minute_of(reading.time)
         self.time = reading.time
         self.watts = reading.watts
-        self.flows = Flows(
+        self.flow_watts = Flows(
             imported=max(net_import, 0.0), exported=max(-net_import, 0.0), solar=reading.solar, battery=reading.battery
         )
         self.has_unmeasured_supply = reading.has_unmeasured_supply
@@ -77,7 +84,11 @@ cdef class MinuteGrid:
         return self.send_reading(found)
 
     cdef inline double max_hold_s(self, int continuity) noexcept:
-        """Return the longest time for which the latest reading can hold without a data gap."""
+        """Return the longest time for which the latest reading can hold without a data gap.
+
+        `continuity` is that of the next reading. Any value but CONTINUOUS means that readings may have been lost before
+        it, which can shorten the time.
+        """
         return 0 if self.is_offline else self.cadence.max_hold_s(continuity)
 
     cdef int interrupt(self, bint is_offline, list found) except -1:
@@ -151,12 +162,12 @@ cdef class MinuteGrid:
         while start < end:
             minute_end = 60.0 * (self.minute + 1)
             seconds = min(end, minute_end) - start
-            self.energy += self.watts * seconds
+            self.watt_seconds += self.watts * seconds
             self.covered_s += seconds
-            minute_flows.imported += self.flows.imported * seconds
-            minute_flows.exported += self.flows.exported * seconds
-            minute_flows.solar += self.flows.solar * seconds
-            minute_flows.battery += self.flows.battery * seconds
+            minute_flows.imported += self.flow_watts.imported * seconds
+            minute_flows.exported += self.flow_watts.exported * seconds
+            minute_flows.solar += self.flow_watts.solar * seconds
+            minute_flows.battery += self.flow_watts.battery * seconds
             self.info.has_unmeasured_supply |= self.has_unmeasured_supply
             if end >= minute_end:
                 self.close_minute(found)
@@ -167,7 +178,7 @@ cdef class MinuteGrid:
         """Pass the open minute's mean to the listeners if it has any data, and open the next minute."""
         cdef double mean_watts
         if self.covered_s > 0:
-            mean_watts = self.energy / self.covered_s
+            mean_watts = self.watt_seconds / self.covered_s
             self.info.covered_s = self.covered_s
             for listener in self.listeners:
                 (<Listener>listener).on_minute(self.minute, mean_watts, &self.info, found)
@@ -176,7 +187,7 @@ cdef class MinuteGrid:
         return 0
 
     cdef inline void clear_minute(self) noexcept:
-        self.energy = 0
+        self.watt_seconds = 0
         self.covered_s = 0
         self.info.flows = Flows(0, 0, 0, 0)
         self.info.has_unmeasured_supply = False
@@ -200,10 +211,10 @@ cdef class MinuteGrid:
         # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "holding": None if isnan(self.time) else [self.time, self.watts],
-            "flows": flows_to_dict(self.flows),
+            "flows": flows_to_dict(self.flow_watts),
             "is_blind": self.has_unmeasured_supply,
             "is_absent": self.is_offline,
-            "minute_energy": self.energy,
+            "minute_energy": self.watt_seconds,
             "minute_covered": self.covered_s,
             "minute_flows": flows_to_dict(self.info.flows),
             "minute_is_blind": self.info.has_unmeasured_supply,
@@ -213,7 +224,7 @@ cdef class MinuteGrid:
     cdef restore(self, dict state):
         energy = state["minute_energy"]
         covered_s = state["minute_covered"]
-        if not (0 <= covered_s <= 61 and abs(energy) <= 2 * MAX_WATTS * covered_s):
+        if not (0 <= covered_s <= MAX_STORED_MINUTE_S and abs(energy) <= MAX_STORED_MEAN_WATTS * covered_s):
             raise ValueError("the stored energy or length of the open minute is out of range")
         for flow in [*state["flows"].values(), *state["minute_flows"].values()]:
             check_stored_magnitude(flow, limit=MAX_STORED_FLOW)
@@ -227,11 +238,11 @@ cdef class MinuteGrid:
             self.time, self.watts = state["holding"]
             check_reading(self.time, self.watts)
             self.minute = minute_of(self.time)
-        self.flows = flows_from_dict(state["flows"])
+        self.flow_watts = flows_from_dict(state["flows"])
         self.has_unmeasured_supply = state["is_blind"]
         self.is_offline = state["is_absent"]
 
-        self.energy = energy
+        self.watt_seconds = energy
         self.covered_s = covered_s
         self.info.flows = flows_from_dict(state["minute_flows"])
         self.info.has_unmeasured_supply = state["minute_is_blind"]

@@ -1,8 +1,9 @@
 """The base class of listeners: the compiled parts of detectors, which run on every reading or every minute.
 
 Listeners are the last stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
-They get the house's load in time order, and append what they find to a list. Those findings go to the detectors,
-which are written in Python and turn them into messages.
+The earlier stages put the readings in time order, add solar and battery power to give the house's load, and average
+that load into minutes. Listeners append what they find to a list. Those findings go to the detectors, which are
+written in Python and turn them into messages.
 
 `info` is a ReadingInfo (listener.pxd): the meter's usual interval, the load's uncertainty, and the like.
 
@@ -27,7 +28,10 @@ cdef class Listener:
         return 0
 
     cdef int on_interruption(self, list found) except -1:
-        """Handle a data gap or a change in what is measured. The next reading cannot be compared with the last."""
+        """Handle a break after which the next reading cannot be compared with the last.
+
+        It is a data gap, or a change in what is measured, as when one of the phases that are summed stops reporting.
+        """
         return 0
 
     cdef int on_clock_set_back(self, int64_t minute) except -1:
@@ -35,7 +39,7 @@ cdef class Listener:
         return 0
 
     cdef int on_unmeasured_supply(self, int64_t minute) except -1:
-        """Handle the discovery that unmeasured generation may have lowered the past minutes from this one on."""
+        """Handle the discovery that unmeasured solar panels or the like may have lowered this and later minutes."""
         return 0
 
     cdef int emit(self, finding, list found) except -1:

@@ -5,8 +5,8 @@ may have been processed before and some not. Their timestamps cannot settle that
 jumped among them. But their order can: if the last reading that was processed turns up again, then it and all
 before it are duplicates.
 
-So Timeline holds redelivered readings here. They are dropped if that last reading turns up. If the redelivery ends
-first, Timeline takes them back and processes them as usual.
+So Timeline, which puts a meter's readings in time order, holds redelivered readings here. They are dropped if that last
+reading turns up. If a reading without the flag comes first, Timeline takes them back and processes them as usual.
 
 redelivery.pxd declares the fields, and `record_passed`, by which Timeline sets `last_time` and `last_watts` for each
 reading that it processes. `last_time` is -1 until then.
@@ -44,7 +44,10 @@ cdef class RedeliveryFilter:
         return held
 
     cdef double last_held_time(self) except? -1:
-        """Return the time of the reading that was held last. There must be one."""
+        """Return the time of the reading that was held last. There must be one.
+
+        If the meter falls silent, Timeline takes the held readings back only if this is after its newest reading.
+        """
         time, _ = self.held[len(self.held) - 1]
         return time
 

@@ -14,8 +14,14 @@ list `ahead` if its time jumps forward and in `behind` if it goes back. Later re
 - Old readings that were received before are dropped. They are recognised by fingerprints: stored hashes of a sample
   of the past readings.
 
-The cadence is the usual time between readings. A reading's `continuity` says whether readings may have been lost just
-before it, and is CONTINUOUS if none were.
+For example, from a meter that reports every 10 s, the times 100, 110, 5000, 5010, 140 are accepted as 100, 110, 120,
+130, 140. The cadence is that usual time between readings.
+
+Before all this, readings that the MQTT broker has flagged as redelivered wait in a RedeliveryFilter. It drops them if
+the last reading that was processed turns up among them, which shows even a resend too short to include a fingerprint.
+
+Two flags of a message apply only to the first of its readings that is processed. `continuity` says whether readings
+may have been lost just before it, and `clock_check` is what its time of arrival says about a jump ahead.
 
 Times are epoch seconds. The callback `dispatch` gets a list of the findings of each accepted reading, before the
 next is processed.
@@ -85,10 +91,8 @@ cdef class Timeline:
     # The context of the call that is in progress.
     cdef object dispatch
     cdef list found
-    cdef bint is_from_waveform  # the readings come from a waveform
+    cdef bint is_from_waveform
     cdef bint is_redelivered
-    cdef int continuity  # applies only to the first reading of a message
-    cdef int clock_check  # likewise
 
     def __cinit__(self, HouseLoad house_load not None):
         self.house_load = house_load
@@ -115,7 +119,7 @@ cdef class Timeline:
     @property
     def flows(self):
         """The watts of import, export, solar and the battery at the latest reading."""
-        return flows_to_dict(self.grid.flows)
+        return flows_to_dict(self.grid.flow_watts)
 
     @property
     def is_waiting(self):
@@ -135,17 +139,15 @@ cdef class Timeline:
         cdef double newest_before = self.newest
         if len(readings.times) != len(readings.watts):
             raise ValueError("times and watts differ in length")
-        self.continuity = readings.continuity
-        self.clock_check = readings.clock_check
         self.is_from_waveform = readings.derived
         self.is_redelivered = readings.redelivered
         self.dispatch = dispatch
         try:
             # Large batches come as NumPy arrays. Most messages have one reading, and come as plain lists.
             if isinstance(readings.times, list):
-                self.receive_lists(readings.times, readings.watts)
+                self.receive_lists(readings.times, readings.watts, readings.continuity, readings.clock_check)
             else:
-                self.receive_arrays(readings.times, readings.watts)
+                self.receive_arrays(readings.times, readings.watts, readings.continuity, readings.clock_check)
         finally:
             self.dispatch = None
         if self.newest != newest_before and not readings.has_more_chunks:
@@ -153,7 +155,6 @@ cdef class Timeline:
 
     def settle(self, dispatch):
         """Accept the held readings that are probably right, because no more are coming for now."""
-        self.clock_check = CLOCK_UNKNOWN
         self.is_from_waveform = False
         self.is_redelivered = False
         self.dispatch = dispatch
@@ -174,7 +175,8 @@ cdef class Timeline:
     def interrupt(self, bint is_gap):
         """Keep the next reading from being compared with the last, and return the findings that this completes.
 
-        With `is_gap` the time until then is a data gap. Without, the next reading only measures something else.
+        With `is_gap` the time until then is a data gap. Otherwise no time is missing, but the power is not comparable,
+        as when one of the phases that are summed has stopped reporting.
         """
         found = []
         self.grid.interrupt(is_gap, found)
@@ -182,30 +184,36 @@ cdef class Timeline:
 
     # Receiving: validation, and duplicates from the broker.
 
-    cdef int receive_lists(self, times, watts) except -1:
+    cdef int receive_lists(self, times, watts, int continuity, int clock_check) except -1:
         for time, power in zip(times, watts):
             check_reading(time, power)
         for time, power in zip(times, watts):
-            self.receive(time, power)
+            if self.receive(time, power, continuity, clock_check):
+                continuity, clock_check = CONTINUOUS, CLOCK_UNKNOWN
         return 0
 
-    cdef int receive_arrays(self, const double[::1] times, const double[::1] watts) except -1:
+    cdef int receive_arrays(
+        self, const double[::1] times, const double[::1] watts, int continuity, int clock_check
+    ) except -1:
         cdef Py_ssize_t i
         for i in range(times.shape[0]):
             check_reading(times[i], watts[i])
         for i in range(times.shape[0]):
-            self.receive(times[i], watts[i])
+            if self.receive(times[i], watts[i], continuity, clock_check):
+                continuity, clock_check = CONTINUOUS, CLOCK_UNKNOWN
         return 0
 
-    cdef inline int receive(self, double time, double watts) except -1:
-        """Process a reading, unless it is redelivered and may be a duplicate."""
+    cdef inline bint receive(self, double time, double watts, int continuity, int clock_check) except -1:
+        """Process a reading and return True, unless it is redelivered and may be a duplicate."""
         if self.is_redelivered and (self.redelivery.is_holding() or not self.continues_series(time)):
             self.late += 1
-            return self.redelivery.hold(time, watts)
+            self.redelivery.hold(time, watts)
+            return False
         if self.redelivery.is_holding():
             self.process_redelivered()
         self.redelivery.record_passed(time, watts)
-        return self.process(time, watts)
+        self.process(time, watts, continuity, clock_check)
+        return True
 
     cdef bint continues_series(self, double time) noexcept:
         """Return whether a time is a normal interval after the last reading that was processed, or after the newest."""
@@ -214,44 +222,33 @@ cdef class Timeline:
         return 0 < time - self.newest <= self.max_interval_s()
 
     cdef process_redelivered(self):
-        """Process the redelivered readings that did not prove to be duplicates."""
-        cdef int continuity = self.continuity
-        cdef int clock_check = self.clock_check
+        """Process the readings that are left in the RedeliveryFilter when the redelivery has ended."""
         cdef int64_t late = self.late
-        self.clear_message_flags()
         for time, watts in self.redelivery.take_held():
             self.redelivery.record_passed(time, watts)
-            self.process(time, watts)
-        self.continuity = continuity
-        self.clock_check = clock_check
+            self.process(time, watts, CONTINUOUS, CLOCK_UNKNOWN)
         self.late = late  # they were counted when they were held
 
     # Ordering: each reading is accepted, held ahead or held behind.
 
-    cdef inline int process(self, double time, double watts) except -1:
+    cdef inline int process(self, double time, double watts, int continuity, int clock_check) except -1:
         if time <= self.newest:
             self.hold_behind(time, watts)
         elif self.newest >= 0 and (self.ahead or self.behind or time - self.newest > self.max_interval_s()):
-            self.process_around_jump(time, watts)
+            self.process_around_jump(time, watts, continuity, clock_check)
         else:
-            self.accept(time, watts, self.continuity)
-        self.clear_message_flags()
+            self.accept(time, watts, continuity)
         return 0
 
-    cdef process_around_jump(self, double time, double watts):
+    cdef process_around_jump(self, double time, double watts, int continuity, int clock_check):
         """Process a reading that is later than the newest, and either jumps ahead or comes while others are held."""
-        cdef int continuity = self.continuity
-        cdef int clock_check = self.clock_check
         if self.has_behind_caught_up(time):
             self.accept_behind()
-            self.continuity = continuity
-            self.clock_check = clock_check
-            self.process(time, watts)
+            self.process(time, watts, continuity, clock_check)  # again, as the newest reading has changed
             return
-        if not self.ahead or time < first_time(self.ahead):
-            self.fit_held_before(time)
-            # The waveform detector has already found the gaps in derived readings, so those need no confirmation.
-            if time - self.newest <= self.max_interval_s() or (self.is_from_waveform and time - self.newest <= DAY_S):
+        if not self.ahead or time < first_time(self.ahead):  # whatever is held was a glitch, which has ended
+            self.retime_or_drop_held(next_time=time)
+            if not self.needs_confirmation(time):
                 self.accept(time, watts, continuity)
                 return
             self.ahead_continuity = continuity
@@ -260,17 +257,23 @@ cdef class Timeline:
         while self.ahead and clock_check == CLOCK_RIGHT:
             self.accept_ahead()
 
+    cdef inline bint needs_confirmation(self, double time) noexcept:
+        """Return whether a time is so far after the newest that it is held until later readings confirm it."""
+        if self.is_from_waveform and time - self.newest <= DAY_S:
+            return False  # the waveform detector has already found the gap
+        return time - self.newest > self.max_interval_s()
+
     cdef bint has_behind_caught_up(self, double time) except -1:
         """Return whether this time continues the readings behind: the clock was set back by only a few minutes."""
         if self.ahead or not self.mismatches or not has_lasted(self.behind, MIN_SET_BACK_S):
             return False
         return time - self.behind_time <= self.max_interval_s()
 
-    cdef fit_held_before(self, double time):
-        """Accept the held readings at evenly spaced times between the newest and `time`, or drop them all."""
+    cdef retime_or_drop_held(self, double next_time):
+        """Accept the held readings at evenly spaced times between the newest and `next_time`, or drop them all."""
         cdef list held = self.ahead + self.behind
         cdef double start = self.newest
-        cdef double spacing = (time - start) / (len(held) + 1)
+        cdef double spacing = (next_time - start) / (len(held) + 1)
         cdef double cadence = self.grid_cadence.seconds
         cdef bint fits = MIN_FITTING_SPACING * cadence <= spacing <= MAX_FITTING_SPACING * cadence
         if not fits or (self.is_repeat and self.behind):
@@ -298,17 +301,13 @@ cdef class Timeline:
     cdef hold_behind(self, double time, double watts):
         """Drop an old reading if it is a duplicate. Otherwise hold it, and accept the set-back once it is confirmed."""
         self.late += 1
-        cdef double max_pause_s = DAY_S if self.is_repeat else 2 * MAX_CADENCE_S
-        if self.behind_time < 0 or not 0 <= time - self.behind_time <= max_pause_s:  # a new series of old readings
+        if self.starts_old_series(time):
             self.clear_behind()
             self.behind_time = -1
             self.is_repeat = False
-
-        cdef FingerprintMatch result = self.fingerprints.compare(time, watts, self.behind_time, self.newest)
-        if result == MISMATCH and time - self.behind_time > self.max_interval_s():
-            result = INCONCLUSIVE  # the reading that has the fingerprint may be missing from this series
+        cdef FingerprintMatch result = self.compare_with_fingerprints(time, watts)
         self.behind_time = time
-        if (result == MATCH and time < self.newest) or (result == TOO_OLD and self.is_repeat):
+        if self.is_duplicate(time, result):
             self.clear_behind()
             self.is_repeat = True
             return
@@ -316,15 +315,47 @@ cdef class Timeline:
         if len(self.behind) >= MAX_BEHIND:
             del self.behind[:MAX_BEHIND // 8]
         self.behind.append((time, watts))
-        if result == TOO_OLD:
-            self.mismatches = CONFIRMING_MISMATCHES
-        elif result == MISMATCH:
-            self.mismatches = min(self.mismatches + 1, CONFIRMING_MISMATCHES)
+        self.count_mismatch(result)
         if self.mismatches == CONFIRMING_MISMATCHES and has_lasted(self.behind, CONFIRMING_S):
             self.accept_behind()
 
+    cdef inline bint starts_old_series(self, double time) noexcept:
+        """Return whether an old reading does not follow on from the previous old reading, or there is none."""
+        cdef double max_pause_s = DAY_S if self.is_repeat else 2 * MAX_CADENCE_S
+        return self.behind_time < 0 or not 0 <= time - self.behind_time <= max_pause_s
+
+    cdef inline FingerprintMatch compare_with_fingerprints(self, double time, double watts) noexcept:
+        """Return what the fingerprints show about an old reading.
+
+        MATCH means that it was received before, and MISMATCH that a different reading was. TOO_OLD means that it is
+        older than all fingerprints, and INCONCLUSIVE that none was taken at its time.
+        """
+        cdef FingerprintMatch result = self.fingerprints.compare(time, watts, self.behind_time, self.newest)
+        if result == MISMATCH and time - self.behind_time > self.max_interval_s():
+            return INCONCLUSIVE  # the reading that has the fingerprint may be missing from this series
+        return result
+
+    cdef inline bint is_duplicate(self, double time, FingerprintMatch result) noexcept:
+        """Return whether an old reading was received before, and so were those that are held behind."""
+        if result == TOO_OLD:
+            return self.is_repeat  # it cannot be checked, so the rest of its series decides
+        # A stopped clock repeats the newest time, so a match there may be a new reading of the same power.
+        return result == MATCH and time < self.newest
+
+    cdef inline void count_mismatch(self, FingerprintMatch result) noexcept:
+        """Add a held reading's result to the evidence that the clock was set back."""
+        if result == TOO_OLD:  # there are no fingerprints to wait for
+            self.mismatches = CONFIRMING_MISMATCHES
+        elif result == MISMATCH:
+            self.mismatches = min(self.mismatches + 1, CONFIRMING_MISMATCHES)
+
     cdef inline double max_interval_s(self) noexcept:
-        """Return the longest time between two readings that is not a jump of the clock."""
+        """Return the longest time between two readings that is not a jump of the clock.
+
+        It is 10 s at a cadence of 1 s, and 50 s at 10 s. A `max_hold_s` is the longest silence that is not a data gap.
+        The grid's is the same as the cadence's, except that it is 0 while the meter is known to be offline.
+        """
+        # Long silences are normal if the user has set their limit, or if the meter reports only when the power changes.
         if self.grid_cadence.gap_after_s or self.grid_cadence.reports_on_change:
             return max(self.grid.max_hold_s(CONTINUOUS), MIN_JUMP_S)
         cdef double jump_s = max(JUMP_CADENCES * self.grid_cadence.seconds, MIN_JUMP_S)
@@ -365,9 +396,8 @@ cdef class Timeline:
         """Accept the first held reading, and process the rest again, as there may be further jumps among them."""
         time, watts = held[0]
         self.accept(time, watts, continuity)
-        self.clear_message_flags()
         for time, watts in held[1:]:
-            self.process(time, watts)
+            self.process(time, watts, CONTINUOUS, CLOCK_UNKNOWN)
 
     cdef inline int dispatch_findings(self) except -1:
         """Dispatch what has been found, and let the HouseLoad pass on any queued readings that are now ready."""
@@ -378,10 +408,6 @@ cdef class Timeline:
         if self.house_load.has_queued_readings():
             self.house_load.release(self.dispatch, False)  # without `force`
         return 0
-
-    cdef inline void clear_message_flags(self) noexcept:
-        self.continuity = CONTINUOUS
-        self.clock_check = CLOCK_UNKNOWN
 
     cdef clear_held(self):
         self.ahead = []

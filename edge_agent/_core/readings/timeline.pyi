@@ -46,7 +46,8 @@ class Timeline:
     def interrupt(self, is_gap: bool) -> list[Event]:
         """Keep the next reading from being compared with the last, and return the findings that this completes.
 
-        With `is_gap` the time until then is a data gap. Without, the next reading only measures something else.
+        With `is_gap` the time until then is a data gap. Otherwise no time is missing, but the power is not comparable,
+        as when one of the phases that are summed has stopped reporting.
         """
     def save(self) -> Fields:
         """Return the state to store, with that of the MinuteGrid."""
