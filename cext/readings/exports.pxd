@@ -12,7 +12,7 @@ cdef class ExportMonitor:
     cdef int streams  # the bit mask of measured streams for which the rest was learned
     cdef double export_s  # the total seconds of export, up to a day
     cdef double last_export_time
-    cdef double unmeasured_until  # unmeasured supply is assumed until this time; 0 if it never has been
+    cdef double unmeasured_until  # unmeasured generation is assumed until this time; 0 if it never has been
     cdef int32_t expiry_days[HALF_HOURS_A_DAY]  # and in each half hour of the UTC day, until this day since the epoch
     cdef bint has_warned
 

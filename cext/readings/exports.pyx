@@ -3,7 +3,7 @@
 A stream is the series of power samples from a solar inverter or a battery.
 
 A house cannot use negative power. So when HouseLoad computes a negative load, something unmeasured is supplying it,
-and the readings around that time understate the load too. Unmeasured supply is assumed:
+and the readings around that time understate the load too. Unmeasured generation is assumed:
 
 - for a while after any such export;
 - once export is confirmed, around the same time of day for a month, since panels also work on days that are too
@@ -13,20 +13,23 @@ and the readings around that time understate the load too. Unmeasured supply is 
 `streams` is always a bit mask of the solar and battery streams that are reporting. What was learned with one set of
 streams does not apply to another.
 
-exports.pxd declares the fields. Unmeasured supply is assumed until the time `unmeasured_until`, and in each half hour
-of the UTC day until the day in `expiry_days`. `export_s` is the total seconds of recent export.
+exports.pxd declares HALF_HOURS_A_DAY and the fields. Unmeasured generation is assumed until the time
+`unmeasured_until`, and in each half hour of the UTC day until the day in `expiry_days`. `export_s` is the total seconds
+of recent export.
 """
 
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
-from ..checks cimport MAX_STORED_DURATION_S, as_count, check_stored_magnitude, check_stored_time
+from ..checks cimport MAX_EPOCH_S, MAX_STORED_DURATION_S, as_count, check_stored_magnitude, check_stored_time
 
 cdef double DAY_S = 86_400
+cdef double HALF_HOUR_S = 1800
 cdef double CONFIRMED_AFTER_S = 600  # this much export in total confirms it, so a few faulty readings do not
 cdef double MAX_STORED_MASK = 1e9  # a larger stored `streams` is corrupt
+cdef double MAX_STORED_UNTIL_S = 2 * MAX_EPOCH_S  # `unmeasured_until` may lie beyond the last valid time of a reading
 
-# After an export, unmeasured supply is assumed for this multiple of the total seconds of export, within these limits.
+# After an export, unmeasured generation is assumed for this multiple of `export_s`, within these limits.
 cdef double HOLD_RATIO = 12
 cdef double MIN_HOLD_S = 300
 cdef double MAX_HOLD_S = 7200
@@ -42,9 +45,12 @@ cdef class ExportMonitor:
 
     cdef bint add_export(self, double time, double seconds, int streams) noexcept:
         """Record some seconds of export. Return True only once: when export is first confirmed, for a warning."""
+        # Unconfirmed export is forgotten after a day without any, so that rare faulty readings never add up.
         cdef double memory_s = DAYS_KEPT * DAY_S if self.export_s >= CONFIRMED_AFTER_S else DAY_S
+        cdef bint is_forgotten = time - self.last_export_time >= memory_s
+        cdef bint was_clock_set_back = time - self.last_export_time <= -DAY_S
         self.set_streams(streams)
-        if not -DAY_S < time - self.last_export_time < memory_s:
+        if is_forgotten or was_clock_set_back:
             self.export_s = 0
         self.export_s = min(self.export_s + seconds, DAY_S)
         self.last_export_time = time
@@ -52,7 +58,7 @@ cdef class ExportMonitor:
         if self.export_s < CONFIRMED_AFTER_S:
             return False
 
-        cdef int64_t half_hour = <int64_t>(time / 1800) + HALF_HOURS_A_DAY  # a day is added to keep indices positive
+        cdef int64_t half_hour = <int64_t>(time / HALF_HOUR_S) + HALF_HOURS_A_DAY  # the day keeps indices positive
         cdef int64_t nearby
         for nearby in range(half_hour - MARGIN_HALF_HOURS, half_hour + MARGIN_HALF_HOURS + 1):
             self.expiry_days[nearby % HALF_HOURS_A_DAY] = <int32_t>(time / DAY_S) + DAYS_KEPT
@@ -71,7 +77,7 @@ cdef class ExportMonitor:
         if not self.has_state() or streams != self.streams:
             return False
         cdef double seconds_left = self.unmeasured_until - time
-        cdef double days_left = self.expiry_days[<int64_t>(time / 1800) % HALF_HOURS_A_DAY] - time / DAY_S
+        cdef double days_left = self.expiry_days[<int64_t>(time / HALF_HOUR_S) % HALF_HOURS_A_DAY] - time / DAY_S
         # The upper limits ignore what was recorded before the clock was set back.
         return 0 < seconds_left <= MAX_HOLD_S or 0 < days_left <= DAYS_KEPT
 
@@ -99,7 +105,8 @@ cdef class ExportMonitor:
 
     cdef restore(self, dict state):
         check_stored_time(state["last"])
-        check_stored_time(state["blind_until"] / 2)  # halved, as it may lie beyond the latest valid time of a reading
+        if not 0 <= state["blind_until"] < MAX_STORED_UNTIL_S:
+            raise ValueError("the stored end of unmeasured generation is out of range")
         check_stored_magnitude(state["seconds"], limit=MAX_STORED_DURATION_S)
         check_stored_magnitude(as_count(state["streams"]), limit=MAX_STORED_MASK)
         self.streams = state["streams"]

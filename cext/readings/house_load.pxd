@@ -29,9 +29,12 @@ cdef class HouseLoad:
     cdef int set_clock_back(self, double time) except -1
 
     # Private.
+    cdef bint can_skip_queue(self, double time, double watts) noexcept
     cdef bint pass_on_next(self, bint force, list found) except -1
     cdef bint can_pass_on(self, bint force) noexcept
     cdef int pass_on(self, list found) except -1
+    cdef double uncertainty_after_filter(self, JoinedReading reading) noexcept
+    cdef double drift_to_exact(self, JoinedReading reading) noexcept
     cdef bint needs_filter(self, JoinedReading reading) noexcept
     cdef bint can_show_steps(self) noexcept
     cdef JoinedReading lookahead(self, Py_ssize_t index)

@@ -3,13 +3,13 @@
 This is the second stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners. Grid readings
 come from Timeline in time order, and solar and battery samples come directly through `add_stream`. Import,
 production and discharge are positive. A stream is the series of samples from solar or from the battery, and a step is
-a sudden change of load, as when an appliance switches. Drift is the part of a change of load that must not count as a
-step. A cadence is the usual number of seconds between readings, and an uncertainty is a likely error in watts.
+a sudden change of load, as when an appliance switches. A cadence is the usual number of seconds between readings.
 
 In a home with no solar, battery or export, a reading goes straight on. Otherwise it is queued, and then:
 
 1. It waits until the solar and battery streams have passed its time, or are overdue.
-2. It is joined: their power at its time is added. A negative sum means that some generation is not measured.
+2. It is joined: their power at its time is added, so a grid at -1200 W and solar at 1500 W give a load of 300 W. A
+   negative sum is export that no stream explains, so some generation is not measured. "Export" below means only that.
 3. If the sum is uncertain, it waits for two more readings and goes through the ramp filter, which keeps passing
    clouds from looking like appliances.
 4. It is passed on to MinuteGrid.
@@ -42,7 +42,7 @@ cdef enum:  # The bits of a mask of streams. It is part of stored state.
     SOLAR_BIT = 1
     BATTERY_BIT = 2
 
-cdef double MAX_STEP_CADENCE_S = readings.MAX_STEP_CADENCE_S
+cdef double MAX_STEP_CADENCE_S = readings.MAX_STEP_CADENCE_S  # steps are not sought in slower readings
 
 # The queue is emptied when the grid meter has been silent for longer than both of these.
 cdef double SILENCE_CADENCES = 2.5
@@ -92,7 +92,8 @@ cdef class HouseLoad:
             waiting = self.queue[self.joined_count]
             for stream in (self.solar, self.battery):
                 if stream is not None:
-                    stream.seek(waiting.time, waiting.time - self.joined_time)
+                    # The wait depends on the stream's cadence at that time. `seek` finds it, and uses up no samples.
+                    stream.seek(waiting.time, interval=waiting.time - self.joined_time)
                     seconds = max(seconds, stream.max_wait_s())
         return seconds
 
@@ -139,11 +140,10 @@ cdef class HouseLoad:
         `continuity` says whether readings may have been lost before it, and is only passed on.
         """
         cdef LoadReading load
-        cdef bint is_grid_only = self.solar is None and self.battery is None and not (self.queue or self.was_filtered)
-        if is_grid_only and watts >= -MIN_EXPORT_WATTS and not self.exports.has_unmeasured_generation(time, NO_STREAMS):
+        if self.can_skip_queue(time, watts):
             self.joined_time = time
             self.joined_grid_watts = watts
-            self.ramp_filter.bypass(watts)
+            self.ramp_filter.bypass(watts)  # the filter is already reset, and only needs to know the load
             load = LoadReading(
                 time=time,
                 watts=watts,
@@ -166,6 +166,12 @@ cdef class HouseLoad:
         reading.message_number = self.message_count
         self.queue.append(reading)
         return 0
+
+    cdef inline bint can_skip_queue(self, double time, double watts) noexcept:
+        """Return whether a grid reading is the house's exact load, and nothing is left to do for earlier readings."""
+        if self.solar is not None or self.battery is not None or self.has_queued_readings() or self.was_filtered:
+            return False
+        return watts >= -MIN_EXPORT_WATTS and not self.exports.has_unmeasured_generation(time, NO_STREAMS)
 
     cdef void count_message(self) noexcept:
         """Count a finished message of grid readings. A reading waits for a stream through MESSAGES_WAITED of them."""
@@ -200,27 +206,20 @@ cdef class HouseLoad:
     cdef int pass_on(self, list found) except -1:
         """Take the oldest reading from the queue, filter it if it is uncertain, and give it to the MinuteGrid."""
         cdef JoinedReading reading = self.queue[0]
-        cdef double watts = reading.house_watts()
         cdef bint is_filtered = self.needs_filter(reading)
         cdef double uncertainty_watts = 0
-        cdef double drift = 0
         if is_filtered:
             self.ramp_filter.update(reading, self.lookahead(1), self.lookahead(2))
-            uncertainty_watts = self.ramp_filter.roughness if reading.has_unmeasured_generation else reading.uncertainty_watts
-            uncertainty_watts = max(uncertainty_watts, EXACT_UNCERTAINTY_WATTS)
+            uncertainty_watts = self.uncertainty_after_filter(reading)
         else:
-            # Only `reading.change` may be a step. The rest comes from a stream starting or stopping, or from the
-            # filter's estimate giving way to the exact value.
-            if self.was_filtered or self.can_show_steps():
-                drift = watts - self.ramp_filter.load - reading.change
-            self.ramp_filter.reset(watts, drift)
+            self.ramp_filter.reset(load=reading.house_watts(), drift=self.drift_to_exact(reading))
         self.was_filtered = is_filtered
         del self.queue[0]
         self.joined_count -= 1
 
         cdef LoadReading load = LoadReading(
             time=reading.time,
-            watts=watts,
+            watts=reading.house_watts(),
             solar=reading.solar,
             battery=reading.battery,
             continuity=reading.continuity,
@@ -232,13 +231,34 @@ cdef class HouseLoad:
         )
         return self.grid.add(&load, found)
 
+    cdef inline double uncertainty_after_filter(self, JoinedReading reading) noexcept:
+        """Return the likely error in watts of a filtered reading. It is never 0, which means an unfiltered reading."""
+        if reading.has_unmeasured_generation:  # the only clue is the roughness: how erratic the recent changes were
+            return max(self.ramp_filter.roughness, EXACT_UNCERTAINTY_WATTS)
+        return max(reading.uncertainty_watts, EXACT_UNCERTAINTY_WATTS)
+
+    cdef inline double drift_to_exact(self, JoinedReading reading) noexcept:
+        """Return the drift at an unfiltered reading: the watts of the load's change that must not count as a step.
+
+        Only `reading.change`, the change that the meters measured, may be a step. The rest comes from a stream starting
+        or stopping, or from the filter's estimate giving way to the exact value. For example, if the estimate was 310 W
+        and a change of 1000 W leads to a load of 1300 W, the drift is -10 W.
+        """
+        if not (self.was_filtered or self.can_show_steps()):
+            return 0  # no steps are being sought
+        return reading.house_watts() - self.ramp_filter.load - reading.change
+
     cdef inline bint needs_filter(self, JoinedReading reading) noexcept:
         """Return whether a joined reading is uncertain, and will be searched for steps."""
-        cdef bint is_uncertain = reading.has_unmeasured_generation or reading.uncertainty_watts > EXACT_UNCERTAINTY_WATTS
-        return is_uncertain and not reading.is_from_waveform and self.can_show_steps()
+        if reading.is_from_waveform or not self.can_show_steps():  # a waveform's own detector finds its steps
+            return False
+        return reading.has_unmeasured_generation or reading.uncertainty_watts > EXACT_UNCERTAINTY_WATTS
 
     cdef inline bint can_show_steps(self) noexcept:
-        """Return whether the grid meter reports often enough for steps to be detected."""
+        """Return whether the grid meter reports often enough for steps to be detected.
+
+        A few long pauses raise the cadence, but the meter still `is_fast` if most of its intervals are short.
+        """
         return self.grid.cadence.is_fast or self.grid.cadence.seconds <= MAX_STEP_CADENCE_S
 
     cdef JoinedReading lookahead(self, Py_ssize_t index):
@@ -270,7 +290,7 @@ cdef class HouseLoad:
         if self.battery is not None:
             is_stream_lost |= self.join_stream(self.battery, reading)
             reading.battery = self.battery.value
-        # Only now does the change include both streams.
+        # Each stream learns its time offset from the grid meter. That needs the change with both streams in it.
         if self.solar is not None:
             self.solar.learn_alignment(reading.change)
         if self.battery is not None:
@@ -283,7 +303,8 @@ cdef class HouseLoad:
             found.append(PendingWarning(reading.time, "source_silent"))
         if self.may_export and not reading.is_from_waveform:
             self.check_export(reading, streams, found)
-        reading.has_unmeasured_generation = self.may_export and self.exports.has_unmeasured_generation(reading.time, streams)
+        if self.may_export:
+            reading.has_unmeasured_generation = self.exports.has_unmeasured_generation(reading.time, streams)
 
         self.joined_time = reading.time
         self.joined_grid_watts = reading.grid
@@ -306,7 +327,8 @@ cdef class HouseLoad:
 
     cdef int check_export(self, JoinedReading reading, int streams, list found) except -1:
         """Record a clearly negative load as export, and warn when export is first confirmed."""
-        cdef bint is_export = reading.house_watts() < -max(MIN_EXPORT_WATTS, EXPORT_UNCERTAINTIES * reading.uncertainty_watts)
+        cdef double margin_watts = max(MIN_EXPORT_WATTS, EXPORT_UNCERTAINTIES * reading.uncertainty_watts)
+        cdef bint is_export = reading.house_watts() < -margin_watts
         cdef double seconds = 0
         if not is_export:
             return 0

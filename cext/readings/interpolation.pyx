@@ -18,7 +18,9 @@ cdef double MAX_TANGENT_RATIO = 3  # a tangent over this many times an interval'
 # The error from bending is a share of the bends around the wanted time, plus a share of the mean recent bend.
 cdef double LOCAL_BEND_SHARE = 0.085
 cdef double RECENT_BEND_SHARE = 0.06
-cdef double AT_SAMPLE_SHARE = 0.23  # this share of that error applies even at a sample's own time
+cdef double EARLIER_BEND_WEIGHT = 2  # of the bend one sample before an interval; those at its two ends have weight 1
+# That error is scaled by a parabola, which is 0 at a sample and 1 half way to the next, plus this floor.
+cdef double BEND_ERROR_FLOOR = 0.23
 cdef double EXTRAPOLATION_SHARE = 0.01  # outside the samples, each second adds this share of the power to the error
 
 
@@ -33,8 +35,8 @@ cdef double value_at(const SampleRun* run, Py_ssize_t near, double time) noexcep
     # How much the tangents at the two ends differ from the straight line between them.
     cdef double start_excess = tangent(slope_after(run, index - 1), slope) - slope
     cdef double end_excess = tangent(slope_after(run, index + 1), slope) - slope
-    cdef double curvature = (1 - fraction) * ((1 - fraction) * start_excess - fraction * end_excess)
-    return run.watts[index] + span * fraction * (slope + curvature)
+    cdef double slope_correction = (1 - fraction) * ((1 - fraction) * start_excess - fraction * end_excess)
+    return run.watts[index] + span * fraction * (slope + slope_correction)
 
 
 cdef double mean_over(const SampleRun* run, Py_ssize_t near, double start, double seconds) noexcept:
@@ -65,9 +67,10 @@ cdef double error_at(const SampleRun* run, Py_ssize_t near, double time, double 
     cdef double span = run.times[index + 1] - run.times[index]
     cdef double fraction = distance_s / span
     cdef double slope_changes = fabs(slope - previous_slope) + fabs(next_slope - slope)
-    slope_changes += 2 * fabs(previous_slope - slope_after(run, index - 2))
+    slope_changes += EARLIER_BEND_WEIGHT * fabs(previous_slope - slope_after(run, index - 2))
     cdef double bend_error = LOCAL_BEND_SHARE * slope_changes * span + recent_bend_error(run, index)
-    return bend_error * (AT_SAMPLE_SHARE + 4 * fraction * (1 - fraction)) + steepest * timing_error_s
+    cdef double parabola = 4 * fraction * (1 - fraction)
+    return bend_error * (BEND_ERROR_FLOOR + parabola) + steepest * timing_error_s
 
 
 cdef double recent_bend_error(const SampleRun* run, Py_ssize_t index) noexcept:

@@ -11,14 +11,14 @@ cdef class JoinedReading:
     cdef double time
     cdef double grid  # watts
     cdef int continuity  # CONTINUOUS, UNDATED or RESUMED
-    cdef bint is_from_waveform  # from a waveform
+    cdef bint is_from_waveform
     cdef long message_number  # of the message that it came in
 
     # Set by the join.
     cdef double solar  # watts
     cdef double battery  # watts
     cdef double change  # watts in the house's load since the previous reading, without the jumps of held streams
-    cdef double uncertainty_watts  # the likely error of the house's load, in watts
+    cdef double uncertainty_watts  # the likely error of the house's load
     cdef double stream_cadence  # seconds between the samples of the slowest interpolated stream
     cdef bint has_unmeasured_generation
     cdef bint is_coarse  # a stream's last sample was held, and may be far from its true value

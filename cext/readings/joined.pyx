@@ -1,10 +1,14 @@
-"""A grid reading in HouseLoad's queue, and its stored form.
+"""A grid reading that is waiting for solar and battery samples, and its stored form.
 
-A reading is "joined" once the solar and battery power at its time have been filled in. Until then it has only its
-`time`, its `grid` watts, its `continuity` (whether readings may have been lost before it), `is_from_waveform` (it comes from
-a waveform) and the number of the message that it came in. joined.pxd declares the fields. The join also sets:
+HouseLoad adds solar and battery power to the grid's. It queues each grid reading until their samples for that time have
+come, and counts the messages that arrive meanwhile in order to limit the wait.
 
-- `change` and `uncertainty_watts`: the watts by which the house's load moved since the previous reading, and may be wrong.
+A reading is "joined" once that power has been filled in. Until then it has only its `time`, its `grid` watts, its
+`continuity` (whether readings may have been lost before it), `is_from_waveform` and the number of the message that it
+came in. joined.pxd declares the fields. The join also sets:
+
+- `change`: the watts by which the house's load moved since the previous reading.
+- `uncertainty_watts`: the likely error of that load.
 - `has_unmeasured_generation`: generation with no meter is probably lowering the load.
 - `is_coarse`: a solar or battery value is only its last sample, and may be far from the truth.
 - `stream_cadence`: the seconds between the samples of the slowest interpolated solar or battery stream.
@@ -14,7 +18,7 @@ a waveform) and the number of the message that it came in. joined.pxd declares t
 cimport cython
 from ..checks cimport MAX_WATTS, as_count, check_reading, check_stored_magnitude
 
-cdef double MAX_STORED_CHANGE_WATTS = 8 * MAX_WATTS  # a change sums those of the grid, solar and the battery
+cdef double MAX_STORED_CHANGE_WATTS = 8 * MAX_WATTS  # three sources can each swing by 2 * MAX_WATTS; rounded up
 
 
 @cython.final

@@ -6,15 +6,18 @@ measured at all. Clouds change the power gradually and switches change it at onc
 1. at a jump that stands out from the changes just before and after it (a Hampel-style outlier test); or
 2. at a change of level that is too large for the uncertainty to explain.
 
-Otherwise a Kalman filter follows the level slowly. That movement is given separately as `drift`, which the step
-finder (the detector of appliances switching) discounts.
+Otherwise a Kalman filter follows the level slowly. The outputs are in watts: `load` is the filtered load, and `drift`
+is the part of its change at this reading that was such slow movement. The step finder (the detector of appliances
+switching) discounts the drift.
 
-ramp_filter.pxd declares the fields. The outputs are `load` and `drift`, in watts. `variance` is that of `load`,
-`roughness` is a moving average of how far each change departs from the trend, and `deviating_since` is when the
-measured load left the Kalman filter's bounds, or 0 while it is inside them.
+ramp_filter.pxd declares the fields. `variance` is that of `load`, `roughness` is a moving average of how far each
+change departs from the trend, and `deviating_since` is when the measured load left the Kalman filter's bounds, or 0
+while it is inside them.
 
-Of a JoinedReading, the filter uses the measured load `house_watts()`, its `change` since the previous reading, and its
-`uncertainty_watts`. A stream is the series of samples from an inverter or a battery.
+A stream is the series of samples from an inverter or a battery. A JoinedReading's `house_watts()` is the measured load:
+the grid's power plus that of the streams, such as its `battery` watts. Its `change` is in watts since the previous
+reading, and its `uncertainty_watts` is used as a standard deviation. `stream_cadence` is the seconds between a stream's
+samples, and `streams_changed` means that a stream has just started or stopped.
 """
 
 cimport cython
@@ -37,7 +40,8 @@ cdef double MIN_LEVEL_CHANGE_WATTS = 30
 cdef double OBVIOUS_CHANGE_WATTS = 70  # this far beyond LEVEL_SIGMAS, a change is accepted at once
 # A smaller change must last, and the later readings must confirm it.
 cdef double MIN_LASTING_CADENCES = 0.5  # it must last for this share of the interval between the stream's samples
-cdef double CONFIRMING_UNCERTAINTIES = 2.4  # a later reading must be off by this many uncertainties, or half the change
+# A later reading confirms it by being off by this many uncertainties, or by half the change if that is less.
+cdef double CONFIRMING_UNCERTAINTIES = 2.4
 
 # The Kalman filter.
 cdef double PROCESS_VARIANCE = 0.7  # watts squared for each reading: how fast the true level may wander
@@ -66,7 +70,8 @@ cdef class RampFilter:
         self.follow_jump(reading, second, third)
         self.drift = 0
         if reading.has_unmeasured_generation:
-            # The true load is unknown. But it is at least 0 and, as generation is never negative, at least the reading.
+            # The measured load is too low by an unknown amount, so it is only a lower bound, as is 0. A `load` of 300 W
+            # stays there if the measured load sinks to -900 W, but rises with it to 400 W.
             self.drift = max(max(reading.house_watts(), 0.0) - self.load, 0.0)
             self.variance = UNKNOWN_VARIANCE
         else:
@@ -92,7 +97,7 @@ cdef class RampFilter:
 
         self.past_changes[0] = self.past_changes[1]
         if fabs(jump) > JUMP_NOISE_RATIO * noise + MIN_JUMP_WATTS:
-            self.past_changes[1] = trend
+            self.past_changes[1] = trend  # so that the jump does not count as noise for the next readings
             self.load += jump
             self.variance += JUMP_VARIANCE_RATIO * noise * noise
             self.roughness = max(self.roughness, BATTERY_RESPONSE_SHARE * fabs(jump) if reading.battery else 0)
@@ -150,7 +155,8 @@ cdef inline bint confirms(JoinedReading later, double load, double change) noexc
     if later is None:
         return True
     cdef double offset = later.house_watts() - load
-    return offset * change > 0 and fabs(offset) > min(CONFIRMING_UNCERTAINTIES * later.uncertainty_watts, fabs(change) / 2)
+    cdef double min_offset = min(CONFIRMING_UNCERTAINTIES * later.uncertainty_watts, fabs(change) / 2)
+    return offset * change > 0 and fabs(offset) > min_offset
 
 
 cdef inline double median_of_four(const double* values) noexcept:

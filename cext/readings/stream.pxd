@@ -37,9 +37,9 @@ cdef class SupplyStream:
     cdef bint is_held  # its value is not interpolated between two samples
     cdef double value  # watts
     cdef double change  # watts since the previous grid reading; 0 unless both values were interpolated
-    cdef double uncertainty_watts  # watts
+    cdef double uncertainty_watts  # the likely error of `value`
 
-    cdef bint add(self, double time, double watts, double joined_time, bint redelivered) except -1
+    cdef bint add(self, double time, double watts, double grid_time, bint redelivered) except -1
     cdef bint is_empty(self) noexcept
     cdef bint is_ready(self, double time, double interval) noexcept
     cdef int advance_to(self, double time, double interval) except -1

@@ -12,7 +12,7 @@ stream.pxd declares the fields and the alignments. The first LAG_COUNT alignment
 the index of no lag. MEAN_BEFORE and MEAN_AFTER suit a grid meter that reports the mean of the `averaging_s` before or
 after its timestamp. `values`, `changes` and `losses` have an entry for each alignment, and `best` is the one in use.
 `cursor` is the last sample at or before the grid reading, and `cadence` is the seconds between samples there, or 0 if
-that is not known. The stream `is_fresh` if that sample is recent, and `is_held` if its value is not interpolated.
+that is not known.
 
 `time` is always epoch seconds, and `interval` is the seconds since the previous grid reading.
 """
@@ -58,6 +58,7 @@ cdef double HELD_ERROR_SHARE = 0.3  # a held sample may be off by this share of 
 cdef double LEARNED_LAG_ERROR = 0.4
 cdef double INITIAL_LAG_ERROR = 3
 cdef double LAG_ERROR_HALVED_AFTER = 20
+cdef double MEAN_TIMING_ERROR_S = 2  # the period of a mean may be off by this much
 
 
 @cython.final
@@ -69,10 +70,12 @@ cdef class SupplyStream:
         self.watts = array("d")
         self.best = ZERO_LAG
 
-    cdef bint add(self, double time, double watts, double joined_time, bint redelivered) except -1:
+    cdef bint add(self, double time, double watts, double grid_time, bint redelivered) except -1:
         """Append a sample, or return False if it is a duplicate or too late.
 
-        `joined_time` is the time of the last grid reading to which the streams' power has been added.
+        `grid_time` is the time of the last grid reading that got its value. A sample that is out of order but near
+        that time replaces all later ones: with the grid at 100 s, a sample at 105 s deletes one that a wrong clock
+        stamped 5000 s. A `redelivered` sample, which the broker may have sent before, never does.
         """
         cdef Py_ssize_t index = len(self.times)
         while index and self.times.data.as_doubles[index - 1] > time:
@@ -80,9 +83,8 @@ cdef class SupplyStream:
         if index and self.times.data.as_doubles[index - 1] == time:
             return False
         if index < len(self.times):
-            if redelivered or time < joined_time - self.max_wait_s():
+            if redelivered or time < grid_time - self.max_wait_s():
                 return False
-            # This sample is current, so the ones with later times were stamped by a wrong clock.
             del self.times[index:]
             del self.watts[index:]
             self.cursor = min(self.cursor, max(index - 1, 0))
@@ -103,15 +105,23 @@ cdef class SupplyStream:
         self.seek(time, interval)
         cdef double age_s = time - self.times.data.as_doubles[self.cursor]
         cdef bint starts_later = age_s < 0
+        # `is_fresh` still describes the previous grid reading. If it is set, the next sample may only be late.
         cdef bint has_stopped = age_s > self.max_interval_s() and not self.is_fresh
         if starts_later or has_stopped:
             return True
+        cdef bint has_next_sample = self.cursor + 1 < count
+        cdef bint is_next_sample_due = age_s > SAMPLE_DUE_CADENCES * self.cadence
         if not self.can_interpolate():
-            return self.cursor + 1 < count or age_s <= SAMPLE_DUE_CADENCES * self.cadence
+            return has_next_sample or not is_next_sample_due
         return self.last_needed(time) < count
 
     cdef int advance_to(self, double time, double interval) except -1:
-        """Set `value`, `change`, `uncertainty_watts`, `is_fresh` and `is_held` for the next grid reading."""
+        """Set the results for the next grid reading.
+
+        `value` is the watts of production or discharge, and `uncertainty_watts` is its likely error. `change` is the
+        watts since the previous grid reading, or 0 unless both values were interpolated. The stream `is_fresh` if its
+        last sample is recent, and `is_held` if the value is not interpolated.
+        """
         self.seek(time, interval)
         if self.cursor > 2 * PAST_SAMPLES_KEPT:
             self.drop_oldest(self.cursor - PAST_SAMPLES_KEPT)
@@ -163,7 +173,10 @@ cdef class SupplyStream:
             second_longest = max(second_longest, min(longest, times[i + 1] - times[i]))
             longest = max(longest, times[i + 1] - times[i])
         self.cadence = min(second_longest or longest, MAX_CADENCE_S)
-        self.averaging_s = interval if 2 * self.cadence <= interval <= MAX_INTERPOLATED_CADENCE_S else 0
+        # A mean is tried only over a grid interval that spans two of the stream's, and is short enough to show steps.
+        # Over 0 seconds, both means are just the value with no lag.
+        cdef bint may_be_mean = 2 * self.cadence <= interval <= MAX_INTERPOLATED_CADENCE_S
+        self.averaging_s = interval if may_be_mean else 0
 
     cdef inline double max_interval_s(self) noexcept:
         """Return the longest time between two samples that does not mean that the stream stopped."""
@@ -198,9 +211,10 @@ cdef class SupplyStream:
     cdef void estimate_uncertainty(self, const SampleRun* run, double time) noexcept:
         """Set the uncertainty of the interpolated value, and mark it as held if it lies beyond the last sample."""
         cdef bint is_lag = self.best < LAG_COUNT
+        cdef double change_between_means = fabs(self.values[MEAN_AFTER] - self.values[MEAN_BEFORE])
         if self.averaging_s and not is_lag:
-            # The error of a two-second shift at the slope between the two means, plus that of the interpolation.
-            self.uncertainty_watts = fabs(self.values[MEAN_AFTER] - self.values[MEAN_BEFORE]) * 2 / self.averaging_s
+            # The timing error costs the slope between the two means. Swings between the samples add to that.
+            self.uncertainty_watts = change_between_means * MEAN_TIMING_ERROR_S / self.averaging_s
             self.uncertainty_watts += recent_bend_error(run, self.cursor)
             return
         cdef double unlearned_steps = INITIAL_LAG_ERROR / (1 + self.update_count / LAG_ERROR_HALVED_AFTER)
@@ -263,7 +277,7 @@ cdef class SupplyStream:
     cdef restore(self, dict state):
         for time, watts in zip(state["times"].tolist(), state["watts"].tolist(), strict=True):
             check_reading(time, watts)
-            self.add(time, watts, joined_time=time, redelivered=False)
+            self.add(time, watts, grid_time=time, redelivered=False)
         if self.is_empty():
             raise ValueError("a stored solar or battery stream has no samples")
         if as_count(state["best"]) >= ALIGNMENT_COUNT:
