@@ -2,6 +2,8 @@
 
 A jump is the absolute difference between two consecutive readings. The noise is a low quantile of the recent
 jumps, so that steps (appliances switching on or off) do not raise it. noise.pxd sets JUMPS_KEPT.
+
+The estimate is 0 if a meter often repeats a value. The step finder's thresholds have floors of their own.
 """
 
 from libc.stdint cimport int64_t

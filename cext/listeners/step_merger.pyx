@@ -11,15 +11,18 @@ here, and reports the `PowerStep` findings that come back.
 
 The rules depend on the meter's cadence, the usual time between its readings. Readings are "rapid" if they are at most
 2.5 s apart, which shows the shape of an inrush, "slow" if most are over about 15 s apart, and otherwise "medium".
+StepFinder sets `cadence` and `is_slow` at each reading.
 
-step_merger.pxd declares the merger's fields, `has_pending`, `clear_pending`, and the struct CandidateStep, which has:
+step_merger.pxd declares the merger's fields, `has_pending` and `clear_pending`. With no step pending, `pending.change`
+is 0, which fails every test for a merge. It also declares the struct CandidateStep, which has:
 
 - `start`, `end` and `decided`: epoch seconds; the last is the time of the reading that settled the step's size.
 - `change` (negative for a fall), `level_before` and `noise` (the usual difference between readings): watts.
 - `energy`: the meter's cumulative watt-seconds at `start`.
-- `idle_s`: the seconds in which the load was off, although a slow reading's mean shows part of its power.
 - `is_ramp`: the step took several readings, or ended on a level that was not yet steady.
-- `is_partial`: the step may be too small, as one of its levels is a single slow reading that can average on and off.
+- `idle_s` and `is_partial`, for slow meters. A 900 W load that is on for the last 20 s of a one-minute mean adds 300 W
+  to it. If it stays on, its step is dated at that minute's start, and `idle_s` is the 40 s for which it was still off.
+  If it stops at once, the step is only 300 W, and `is_partial`.
 """
 
 cimport cython
@@ -88,7 +91,10 @@ cdef class StepMerger:
         return self.finish(&step)
 
     cdef double deadline(self) noexcept:
-        """Return the time at which to flush the pending step, rise or fall. No later step can end an inrush."""
+        """Return the latest time at which a step can start and still be the fall that ends an inrush.
+
+        StepFinder checks this at each reading, and flushes the pending step, rise or fall, once it has passed.
+        """
         if self.is_slow:
             return self.pending.start + SLOW_INRUSH_CADENCES * self.cadence
         if self.is_rapid():
@@ -167,6 +173,7 @@ cdef class StepMerger:
             return False
         cdef double decay = 1 / (1 + fabs(step.start - self.small_step_time) / SMALL_STEP_DECAY_S)
         cdef double count = decay * self.small_step_count
+        # After an interruption only the count is cleared, so the sum is then out of date.
         cdef double total_watts = decay * self.small_step_watts if self.small_step_count else 0
         self.small_step_count = count + 1
         self.small_step_watts = total_watts + size

@@ -45,6 +45,7 @@ cdef double SETTLED_SHARE = 0.2  # a jump of at most this share of a transition'
 cdef double SLOW_STEADY_WATTS = 12
 cdef double SLOW_STEADY_SHARE = 0.01
 cdef double SLOW_SETTLED_SHARE = 0.04
+cdef double SHARP_REVERSAL_SHARE = 0.2  # a reversal is sharp if it takes back over this share of that change
 
 # Cutting a fast transition into steps.
 cdef double PAUSE_SHARE = 0.8  # a jump of at most this share of the jumps on both sides is a pause between two steps
@@ -71,6 +72,14 @@ cdef struct Point:
     double energy  # cumulative watt-seconds until this time
 
 
+cdef struct Span:
+    # A part of the transition, which may be a step.
+    int first  # the index of its first reading
+    int last  # and of its last
+    double before  # the watts of the level from which it starts
+    double after  # and of the level to which it leads
+
+
 @cython.final
 cdef class StepFinder(Listener):
     """Reports each step of at least `min_step_watts` between two steady levels of power."""
@@ -90,7 +99,7 @@ cdef class StepFinder(Listener):
     cdef double level_before  # the level one reading earlier, since a step may begin in the last steady reading
     cdef Point transition[MAX_TRANSITION]
     cdef int transition_length  # 0 while the power is steady
-    cdef bint began_at_reversal  # the slow transition began where the previous one changed direction
+    cdef bint began_at_reversal  # the slow transition began where the previous one sharply changed direction
 
     cdef double last_step_watts
     cdef int64_t tail_until  # the reading count until which a fall may be that step's tail
@@ -209,6 +218,7 @@ cdef class StepFinder(Listener):
             tolerance = max(tolerance, SLOW_SETTLED_SHARE * fabs(change))
         cdef bint is_steady = fabs(jump) <= tolerance
         cdef bint reverses = not is_steady and jump * change < 0
+        cdef bint reverses_sharply = reverses and fabs(jump) > SHARP_REVERSAL_SHARE * fabs(change)
         cdef bint continues = not is_steady and jump * change > 0
 
         # Three jumps in one direction are two steps. The middle jump goes with the larger of the other two.
@@ -216,7 +226,7 @@ cdef class StepFinder(Listener):
             if fabs(self.transition[0].watts - self.level_before) < fabs(jump):
                 self.split_off_first_jump(point.time, found)
         if self.transition_length and (is_steady or reverses or self.transition_length == MAX_SLOW_TRANSITION):
-            self.end_slow_transition(point.time, reverses and fabs(jump) > SETTLED_SHARE * fabs(change), found)
+            self.end_slow_transition(point.time, reverses_sharply, found)
 
         if is_steady:
             self.began_at_reversal = False
@@ -233,44 +243,76 @@ cdef class StepFinder(Listener):
 
     cdef int split_off_first_jump(self, double now, list found) except -1:
         """Make the first jump of a two-reading transition a step of its own."""
-        self.add_step(self.level_before, self.transition[0].watts, first=0, last=0, now=now, found=found)
+        self.add_step(Span(first=0, last=0, before=self.level_before, after=self.transition[0].watts), now, found)
         self.level_before = self.transition[0].watts
         self.transition[0] = self.transition[1]
         self.transition_length = 1
         return 0
 
-    cdef int end_slow_transition(self, double now, bint is_reversal, list found) except -1:
-        """Make the transition one step. At a reversal its level was read only once, so the step may be partial."""
-        cdef bint is_partial = is_reversal or self.began_at_reversal
-        self.add_step(self.level_before, self.last.watts, 0, self.transition_length - 1, now, found, is_partial)
+    cdef int end_slow_transition(self, double now, bint reverses_sharply, list found) except -1:
+        """Make the transition one step.
+
+        The level at a sharp reversal was read only once, so the steps on both sides may be partial: less than the
+        load's true power. A 2000 W kettle that is on for half of one reading shows as a rise and a fall of 1000 W.
+        """
+        cdef bint is_partial = reverses_sharply or self.began_at_reversal
+        self.add_step(self.whole_transition(new_level=self.last.watts), now, found, is_partial)
         self.transition_length = 0
-        self.began_at_reversal = is_reversal
+        self.began_at_reversal = reverses_sharply
         return 0
 
+    cdef inline Span whole_transition(self, double new_level) noexcept:
+        return Span(first=0, last=self.transition_length - 1, before=self.level_before, after=new_level)
+
     cdef int end_transition(self, double new_level, double now, bint ends_steady, list found) except -1:
-        """Cut the transition into steps where it paused or peaked, as events close together leave no steady level."""
-        cdef const Point* points = self.transition
-        cdef int count = self.transition_length
+        """Cut the transition into steps where it paused or peaked, as events close together leave no steady level.
+
+        The readings 100, 600, 800, 1500, 1500 W pause between 600 and 800, and give two rises of 700 W. The readings
+        100, 750, 1300, 100, 100 W are a pulse, and give a rise and a fall of 1200 W. A slow transition comes here only
+        from `decide_pending`, and is too short to be cut.
+        """
+        cdef Span rest = self.whole_transition(new_level)
         cdef int peak = self.peak_index()
-        cdef int i, first = 0  # the index at which the current step starts
-        cdef double base = self.level_before  # the level from which it starts
-        cdef double previous
-        for i in range(count - 1):
-            if i < first:
-                continue
-            previous = points[i - 1].watts if i > first else base
-            if i + 2 < count and is_pause(previous, points[i].watts, points[i + 1].watts, points[i + 2].watts):
-                self.add_step(base, points[i + 1].watts, first, i, now, found)
-                base = points[i + 1].watts
-                first = i + 2
-            elif i == peak and count - first >= 3:
-                if is_pulse(base, previous, points[i].watts, points[i + 1].watts, new_level):
-                    self.add_step(base, points[i].watts, first, i, now, found)
-                    base = points[i].watts
-                    first = i + 1
-        self.add_step(base, new_level, first, count - 1, now, found, is_partial=False, ends_steady=ends_steady)
+        cdef int i = 0
+        while i < rest.last:
+            if self.pauses_after(rest, i):
+                self.split_off_step(&rest, last=i, level_index=i + 1, now=now, found=found)
+            elif i == peak and self.is_pulse_peak(rest, i):
+                self.split_off_step(&rest, last=i, level_index=i, now=now, found=found)
+            i = max(i + 1, rest.first)
+        self.add_step(rest, now, found, is_partial=False, ends_steady=ends_steady)
         self.transition_length = 0
         return 0
+
+    cdef int split_off_step(self, Span* rest, int last, int level_index, double now, list found) except -1:
+        """Cut a step off the front of `rest`. It ends at index `last`, but takes its new level from `level_index`."""
+        cdef double level = self.transition[level_index].watts
+        self.add_step(Span(first=rest.first, last=last, before=rest.before, after=level), now, found)
+        rest.first = level_index + 1
+        rest.before = level
+        return 0
+
+    cdef bint pauses_after(self, Span span, int i) noexcept:
+        """Return whether the jump after reading `i` is clearly smaller than the jumps on both sides of it."""
+        if i + 2 > span.last:
+            return False
+        cdef double jump_before = fabs(self.transition[i].watts - self.watts_before(span, i))
+        cdef double jump = fabs(self.transition[i + 1].watts - self.transition[i].watts)
+        cdef double jump_after = fabs(self.transition[i + 2].watts - self.transition[i + 1].watts)
+        return jump <= PAUSE_SHARE * min(jump_before, jump_after)
+
+    cdef bint is_pulse_peak(self, Span span, int peak) noexcept:
+        """Return whether a peak and the readings beside it are a load that switched on briefly, and off again."""
+        cdef int reading_count = span.last - span.first + 1
+        cdef double height = self.transition[peak].watts - span.before
+        if reading_count < 3 or height == 0 or (span.after - span.before) / height >= PULSE_END_SHARE:
+            return False
+        cdef double share_before = (self.watts_before(span, peak) - span.before) / height
+        cdef double share_after = (self.transition[peak + 1].watts - span.before) / height
+        return max(share_before, share_after) > PULSE_SHOULDER_SHARE
+
+    cdef inline double watts_before(self, Span span, int i) noexcept:
+        return self.transition[i - 1].watts if i > span.first else span.before
 
     cdef int decide_pending(self, list found) except -1:
         """Take the latest reading as the new level, and report every step that was waiting."""
@@ -281,58 +323,58 @@ cdef class StepFinder(Listener):
             self.emit_all(self.merger.flush(), found)
         return 0
 
-    cdef int add_step(
-        self,
-        double before,
-        double after,
-        int first,
-        int last,
-        double now,
-        list found,
-        bint is_partial=False,
-        bint ends_steady=False,
-    ) except -1:
-        """Pass a change between two levels to the merger, if it is large enough to be a step.
-
-        It spans the transition's readings from index `first` to `last`. `now` is the time at which it was decided.
-        """
-        cdef double change = after - before
+    cdef int add_step(self, Span span, double now, list found, bint is_partial=False, bint ends_steady=False) except -1:
+        """Pass a span to the merger, if its change is large enough to be a step. `now` is when it was decided."""
+        cdef double change = span.after - span.before
         if fabs(change) < self.min_step_watts or (self.is_slow and fabs(change) < SLOW_MIN_STEP_WATTS):
             return 0
         cdef double noise = self.noise() if self.reading_count > MIN_JUMPS else 0
-        cdef double threshold = self.step_threshold(min(fabs(before), fabs(after)), noise)
-        cdef double first_jump = self.transition[first].watts - before
-        if fabs(change) < threshold or self.is_motor_tail(change, first_jump):
+        cdef double threshold = self.step_threshold(min(fabs(span.before), fabs(span.after)), noise)
+        if fabs(change) < threshold or self.is_motor_tail(change, self.first_jump(span)):
             return 0
         self.last_step_watts = change
         self.tail_until = self.reading_count + TAIL_READINGS
 
-        cdef int start = first
-        cdef double idle_s = 0  # how long the load was off within the span that counts as on
-        cdef double first_share = min(max(first_jump / change, 0.0), 1.0)
-        cdef double span_s = self.transition[last].time - self.transition[first].time
-        if not self.is_slow:  # the step is dated at the first reading that shows half of it
-            while start < last and fabs(self.transition[start].watts - before) < fabs(change) / 2:
-                start += 1
-        elif change > 0:  # a mean between the two levels has some of the load's energy, so it counts as on
-            idle_s = span_s * (1 - first_share)
-        else:
-            idle_s = span_s * first_share
-            start = last
-
+        cdef Point start = self.transition[self.start_index(span)]
         cdef CandidateStep step = CandidateStep(
-            start=self.transition[start].time,
-            end=self.transition[last].time,
+            start=start.time,
+            end=self.transition[span.last].time,
             decided=now,
-            level_before=before,
+            level_before=span.before,
             change=change,
             noise=noise,
-            energy=self.transition[start].energy,
-            idle_s=idle_s,
+            energy=start.energy,
+            idle_s=self.idle_s(span),
             is_partial=is_partial,
-            is_ramp=last > first + 1 or (last > first and not ends_steady) or is_partial,
+            is_ramp=is_partial or is_gradual(span, ends_steady),  # the merger waits for more of such a step
         )
         return self.emit_all(self.merger.add(&step, threshold), found)
+
+    cdef int start_index(self, Span span) noexcept:
+        """Return the index of the reading at which a step is dated. For a fast meter it is the first to show half."""
+        cdef double change = span.after - span.before
+        if self.is_slow:  # a mean between the two levels has some of the load's energy, so it counts as on
+            return span.first if change > 0 else span.last
+        cdef int index = span.first
+        while index < span.last and fabs(self.transition[index].watts - span.before) < fabs(change) / 2:
+            index += 1
+        return index
+
+    cdef double idle_s(self, Span span) noexcept:
+        """Return the seconds for which the load was off during a slow reading that counts as on.
+
+        One-minute means of 100, 500 and 1100 W are a rise of 1000 W that is dated at the second. That minute shows 40%
+        of the rise, so the load was off for 36 s of it.
+        """
+        if not self.is_slow:
+            return 0
+        cdef double change = span.after - span.before
+        cdef double first_share = min(max(self.first_jump(span) / change, 0.0), 1.0)
+        cdef double span_s = self.transition[span.last].time - self.transition[span.first].time
+        return span_s * (1 - first_share) if change > 0 else span_s * first_share
+
+    cdef inline double first_jump(self, Span span) noexcept:
+        return self.transition[span.first].watts - span.before
 
     cdef int emit_all(self, list steps, list found) except -1:
         for step in steps:
@@ -427,17 +469,10 @@ cdef class StepFinder(Listener):
         self.merger.restore(state)
 
 
-cdef inline bint is_pause(double first, double second, double third, double fourth) noexcept:
-    """Return whether, of four consecutive readings, the middle two are closer than the pairs on both sides."""
-    return fabs(third - second) <= PAUSE_SHARE * min(fabs(second - first), fabs(fourth - third))
-
-
-cdef inline bint is_pulse(double base, double previous, double peak, double following, double new_level) noexcept:
-    """Return whether a peak and the readings beside it are a load that switched on briefly, and off again."""
-    cdef double height = peak - base
-    if height == 0 or (new_level - base) / height >= PULSE_END_SHARE:
-        return False
-    return max((previous - base) / height, (following - base) / height) > PULSE_SHOULDER_SHARE
+cdef inline bint is_gradual(Span span, bint ends_steady) noexcept:
+    """Return whether a step took over two readings, or took two and the power was still moving after them."""
+    cdef int reading_count = span.last - span.first + 1
+    return reading_count > 2 or (reading_count == 2 and not ends_steady)
 
 
 cdef list point_to_list(Point point):
