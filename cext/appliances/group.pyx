@@ -20,16 +20,22 @@ from ..checks cimport as_count
 
 from math import dist
 
+# Python code imports these three. Each is followed by a C copy, which the code here reads without a lookup.
 RUNS_KEPT = 16
+cdef int C_RUNS_KEPT = RUNS_KEPT
 BRIEF_S = 330  # a full kettle boils in less
-CERTAIN = 20  # after so many steps, a group also takes those that other loads have blurred
+cdef double C_BRIEF_S = BRIEF_S
+CERTAIN = 20  # a group with this many steps is well established
+cdef int C_CERTAIN = CERTAIN
 
-cdef int MAX_RUNS = RUNS_KEPT, SURE = CERTAIN
-cdef int MEMORY = 30  # steps over which a group follows drift
-# WIDER multiplies the reach of a group with CERTAIN steps or more, on channel 0 only. For a group that is larger than a
-# partial step, the reach is at least VAGUE_REACH times the step's size.
-cdef double BRIEF = BRIEF_S, WIDER = 1.3, VAGUE_REACH = 0.7
-cdef double FAME = 0.4  # of two groups that fit alike, the one seen more often is likelier
+cdef int POWER_CHANNEL = 0
+cdef int AVERAGED_STEPS = 30  # a group's watts and signature are moving averages over about this many steps
+
+# Fitting a step to a group.
+cdef double WIDE_REACH_RATIO = 1.3  # a well-established group also takes power steps that other loads have blurred
+cdef double PARTIAL_REACH_SHARE = 0.7  # a step that may be too small reaches larger groups by this share of its size
+cdef double COUNT_BONUS_WEIGHT = 0.4  # of two groups that fit a power step alike, the one seen more often is likelier
+
 cdef tuple ROLES = ("plain", "cold", "dishwasher", "washer", "cycler")
 
 
@@ -45,9 +51,10 @@ cdef class Group:
     `count` is the number of its steps, and `watts` is their usual size. `sag` is the size of its switch-offs divided by
     that of its switch-ons, and `scatter` is the spread of its steps as a share of their size.
 
-    `runs` and `energy_wh` are totals over all its runs, of which `latest` holds the last `kept`. `usual_s` is the
-    median length of those, and `short_rest_s` is the lower quartile of the pauses between them. `pulse_s` is a pulse's
-    usual length, and `duty` is the share of a run in which it draws its watts.
+    `runs` is the number of its runs, `energy_wh` is their total, and `first_run` is when the first started, or 0.
+    `usual_s` is the median length of the `recent_runs`. `short_rest_s` is the lower quartile of the pauses between
+    them, and is learned only for a fridge or freezer. `pulse_s` is a pulse's usual length, and `duty` is the share of a
+    run in which it draws its watts.
 
     `role` is its pattern of use: "cold" is a fridge or freezer, "cycler" is a load on a thermostat, and "plain" has no
     special pattern. `kind` is what it is, such as a kettle. `is_listed` means that its runs are reported, and `aliases`
@@ -64,8 +71,8 @@ cdef class Group:
     cdef public str role, kind, name
     cdef public int channel
     cdef public bint is_listed, has_own_kind, is_hidden, is_dirty
-    cdef int kept
-    cdef Run* latest
+    cdef int recent_count
+    cdef Run* recent_runs
 
     def __init__(
         self, number, channel, signature, count, last_seen, watts=0, *, sag=1, role="plain", kind=None, is_listed=False,
@@ -104,7 +111,7 @@ cdef class Group:
         self.set_runs(starts, seconds)
 
     def __dealloc__(self):
-        free(self.latest)
+        free(self.recent_runs)
 
     def __setattr__(self, name, value):
         """Set a field from Python, and mark the group as changed. The methods below set the mark themselves."""
@@ -116,7 +123,7 @@ cdef class Group:
             "number": self.number, "channel": self.channel, "signature": self.signature.copy(), "count": self.count,
             "last_seen": self.last_seen, "watts": self.watts, "sag": self.sag, "pulse_s": self.pulse_s,
         }
-        has_run = self.runs or self.kept or self.usual_s
+        has_run = self.runs or self.recent_count or self.usual_s
         if has_run or self.is_listed or self.kind or self.aliases or self.role != "plain":
             fields.update({
                 "role": self.role, "kind": self.kind, "is_listed": self.is_listed, "runs": self.runs,
@@ -137,11 +144,11 @@ cdef class Group:
 
     @property
     def starts(self):
-        return [run.start for run in self.latest[:self.kept]]
+        return [run.start for run in self.recent_runs[:self.recent_count]]
 
     @property
     def seconds(self):
-        return [run.seconds for run in self.latest[:self.kept]]
+        return [run.seconds for run in self.recent_runs[:self.recent_count]]
 
     @property
     def runs_a_day(self):
@@ -153,57 +160,65 @@ cdef class Group:
 
     @property
     def last_end(self):
-        return self.latest[self.kept - 1].start + self.latest[self.kept - 1].seconds if self.kept else 0.0
+        if not self.recent_count:
+            return 0.0
+        cdef Run last = self.recent_runs[self.recent_count - 1]
+        return last.start + last.seconds
 
     def set_runs(self, starts, seconds):
         self.is_dirty = True
-        self.kept = 0
+        self.recent_count = 0
         for start, length in zip(starts, seconds, strict=True):
             self.add_run(start, length)
 
     cdef add_run(self, double start, double seconds):
-        cdef Run* latest
+        cdef Run* grown
         if not seconds > 0:
             raise ValueError("a run takes some time")
-        if self.kept == MAX_RUNS:
-            self.kept -= 1
-            memmove(self.latest, self.latest + 1, self.kept * sizeof(Run))
-        elif self.kept % 4 == 0:
-            latest = <Run*>realloc(self.latest, (self.kept + 4) * sizeof(Run))
-            if latest == NULL:
+        if self.recent_count == C_RUNS_KEPT:
+            self.recent_count -= 1
+            memmove(self.recent_runs, self.recent_runs + 1, self.recent_count * sizeof(Run))
+        elif self.recent_count % 4 == 0:
+            grown = <Run*>realloc(self.recent_runs, (self.recent_count + 4) * sizeof(Run))
+            if grown == NULL:
                 raise MemoryError()
-            self.latest = latest
-        self.latest[self.kept] = Run(start, seconds)
-        self.kept += 1
+            self.recent_runs = grown
+        self.recent_runs[self.recent_count] = Run(start, seconds)
+        self.recent_count += 1
 
     def learn_step(self, signature, double watts, double time):
         self.is_dirty = True
         self.count += 1
-        cdef double weight = 1.0 / min(self.count, <int64_t>MEMORY)
-        self.last_seen, self.watts = time, self.watts + weight * (watts - self.watts)
+        cdef double weight = 1.0 / min(self.count, <int64_t>AVERAGED_STEPS)
+        self.last_seen = time
+        self.watts += weight * (watts - self.watts)
         self.signature = [own + weight * (part - own) for own, part in zip(self.signature, signature, strict=True)]
 
     def learn_run(self, double start, double seconds, double wh):
         self.is_dirty = True
         self.add_run(start, seconds)
-        self.runs, self.energy_wh, self.first_run = self.runs + 1, self.energy_wh + wh, self.first_run or start
-        cdef list ordered = sorted([run.seconds for run in self.latest[:self.kept]])
+        self.runs += 1
+        self.energy_wh += wh
+        self.first_run = self.first_run or start
+        cdef list ordered = sorted([run.seconds for run in self.recent_runs[:self.recent_count]])
         cdef int k
-        self.usual_s = (ordered[(self.kept - 1) // 2] + ordered[self.kept // 2]) / 2
+        self.usual_s = (ordered[(self.recent_count - 1) // 2] + ordered[self.recent_count // 2]) / 2
         if self.role == "cold":
             rests = []
-            for k in range(self.kept - 1):
-                rests.append(self.latest[k + 1].start - self.latest[k].start - self.latest[k].seconds)
+            for k in range(self.recent_count - 1):
+                rests.append(self.recent_runs[k + 1].start - self.recent_runs[k].start - self.recent_runs[k].seconds)
             self.short_rest_s = sorted(rests)[len(rests) // 4] if rests else 0
         cdef double duty = min(3600 * wh / seconds / max(self.watts, 1.0), 1.0)
-        self.duty += (duty - self.duty) / min(self.runs, <int64_t>MAX_RUNS)
+        self.duty += (duty - self.duty) / min(self.runs, <int64_t>C_RUNS_KEPT)
 
     def move(self, double seconds):
         """Shift its times, because the meter's clock jumped."""
         self.is_dirty = True
-        self.last_seen, self.first_run = self.last_seen + seconds, self.first_run and self.first_run + seconds
-        for k in range(self.kept):
-            self.latest[k].start += seconds
+        self.last_seen += seconds
+        if self.first_run:
+            self.first_run += seconds
+        for k in range(self.recent_count):
+            self.recent_runs[k].start += seconds
 
     def learn_pulse(self, double seconds):
         self.is_dirty = True
@@ -211,14 +226,18 @@ cdef class Group:
 
     cpdef bint takes(self, double seconds):
         """Return whether this is a plain appliance to which a pulse of this length could belong."""
-        if self.role != "plain" or (self.kind and self.usual_s < 2 * BRIEF and seconds > 4 * BRIEF):
-            return False  # a few slow boils must not make a kettle of whatever runs for an hour
+        if self.role != "plain":
+            return False
+        # An identified appliance that usually runs for under 11 minutes takes no pulse of over 22. Otherwise a few slow
+        # boils would let a kettle's group take a heater that runs for an hour.
+        if self.kind and self.usual_s < 2 * C_BRIEF_S and seconds > 4 * C_BRIEF_S:
+            return False
         return not self.pulse_s or are_as_long(seconds, self.pulse_s)
 
 
 cpdef bint are_as_long(double seconds, double usual):
     """Return whether a use is about as long as usual. Brief and long uses of one size are different appliances."""
-    return (seconds < BRIEF) == (usual < BRIEF) or 0.6 * usual < seconds < 1.6 * usual
+    return (seconds < C_BRIEF_S) == (usual < C_BRIEF_S) or 0.6 * usual < seconds < 1.6 * usual
 
 
 cdef inline double distance_between(list first, list second):
@@ -239,25 +258,40 @@ def within(dict groups not None, Group group not None, double reach):
 def best_fit(
     dict groups not None, int channel, list signature not None, double size, double reach, bint is_partial, seconds
 ):
-    """Return the score (lower is better) and the group that best fits a signature, or None if none is in `reach`.
+    """Return the score (lower is better) and the group that best fits a step, or (inf, None) if none is in `reach`.
 
     `size` is the signature's Euclidean norm. `is_partial` means that the step may be too small, because a slow reading
     averaged the load's on and off power. Unless `seconds` is None, the group must take a pulse of that length.
+
+    For a power step of 2000 W and a reach of 100 W, a group of 9 steps at 2050 W scores (50 / 100)**2 - 0.4 * ln(10),
+    which is -0.67.
     """
-    cdef double active = signature[0]
-    cdef double low = active - WIDER * reach
-    # A partial step is a lower bound, so it may belong to something up to twice its size.
-    cdef double high = active + (size if is_partial else WIDER * reach)
-    cdef double distance, score, least = INFINITY
+    cdef bint is_power_channel = channel == POWER_CHANNEL
+    # The active part alone rules out most groups. A partial step may belong to something up to twice its size.
+    cdef double step_active = signature[0]
+    cdef double min_active = step_active - WIDE_REACH_RATIO * reach
+    cdef double max_active = step_active + (size if is_partial else WIDE_REACH_RATIO * reach)
+    cdef double group_active, group_reach, relative_distance, score, best_score = INFINITY
+    cdef bint has_wide_reach
     cdef Group group, best = None
     for group in groups.values():
-        active = group.signature[0]
-        if not low < active < high or group.channel != channel or not (seconds is None or group.takes(seconds)):
+        group_active = group.signature[0]
+        if not min_active < group_active < max_active or group.channel != channel:
             continue
-        distance = distance_between(group.signature, signature)
-        distance /= max(reach, VAGUE_REACH * size) if is_partial and active > size else reach
-        if distance < (WIDER if group.count >= SURE and not channel else 1):
-            score = distance * distance - (0 if channel else FAME * log(1 + group.count))
-            if score < least:
-                best, least = group, score
-    return least, best
+        if seconds is not None and not group.takes(seconds):
+            continue
+
+        group_reach = reach
+        if is_partial and group_active > size:
+            group_reach = max(reach, PARTIAL_REACH_SHARE * size)
+        relative_distance = distance_between(group.signature, signature) / group_reach
+        has_wide_reach = is_power_channel and group.count >= C_CERTAIN
+        if not relative_distance < (WIDE_REACH_RATIO if has_wide_reach else 1):
+            continue
+
+        score = relative_distance * relative_distance
+        if is_power_channel:
+            score -= COUNT_BONUS_WEIGHT * log(1 + group.count)
+        if score < best_score:
+            best, best_score = group, score
+    return best_score, best

@@ -62,8 +62,8 @@ cdef class ActivityListener(Listener):
     cdef public double wake_at  # epoch seconds
     cdef public double wake_below_watts  # watts
     cdef readonly double usual_variability  # the home's mean variability over the last few days
-    cdef readonly double time  # of the latest reading
-    cdef readonly double cadence  # the meter's usual seconds between readings
+    cdef readonly double time  # of the latest reading, for the tracker
+    cdef readonly double cadence  # the meter's usual seconds between readings, also for the tracker
     cdef double watts_without_cloud_ramps  # of the latest reading
 
     cdef uint8_t variability[MINUTES_KEPT]  # a ring buffer of percentages, indexed by the minute since the epoch
@@ -140,8 +140,9 @@ cdef class ActivityListener(Listener):
         self.minute_count += 1
         self.usual_variability += (share - self.usual_variability) / min(self.minute_count, USUAL_TIME_CONSTANT_MINUTES)
 
-        # The next minute may have no reading of its own, so its highest load starts at this minute's mean. Unmeasured
-        # generation makes that mean too low, which would cause a false wakeup, so the filtered load is used then.
+        # The next minute may have no reading of its own, so its highest load starts at this minute's mean. Generation
+        # with no meter makes that mean too low, which would cause a false wakeup. The load without cloud ramps is used
+        # then, as it follows only sharp falls.
         cdef double load = self.watts_without_cloud_ramps if info.has_unmeasured_supply else watts
         self.highest_watts[self.minute_count % WAKE_BELOW_MINUTES] = load
         self.sample_count = 0

@@ -4,7 +4,7 @@ This listener is in the last stage of the path of a reading: Timeline -> HouseLo
 Its base class (readings/listener.pyx) gives it `on_reading` and `on_minute`, which append their findings to `found`.
 
 For each half hour it keeps the mean and the minimum of the one-minute means. Both are NaN if too few minutes show
-the house's load, because of a data gap or unmeasured solar.
+the house's load, because of a data gap or "unmeasured supply": generation with no meter, which lowers the readings.
 
 Half hours are identified by their "position": the number that came before them in this meter's history. Unlike
 time, that does not jump when the meter's clock is set back.
@@ -34,7 +34,10 @@ cdef enum:
 
 cdef double HIGH_WATTS = 500  # the power is high if it is this far above both zero and a recent minimum
 cdef int64_t NEVER = 1LL << 60  # a position that is never reached
-cdef double MAX_STORED_SUM_WATTS = 200 * MAX_WATTS  # a larger stored sum of 30 minutes is corrupt
+
+# Larger stored values are corrupt. Both bounds are rounded up.
+cdef double MAX_STORED_LOAD_WATTS = 4 * MAX_WATTS  # the sum of the grid, solar and a battery
+cdef double MAX_STORED_SUM_WATTS = 50 * MAX_STORED_LOAD_WATTS  # the sum of 30 minutes and their minimum
 
 
 @cython.final
@@ -48,23 +51,23 @@ cdef class HalfHourListener(Listener):
 
     # The open half hour.
     cdef readonly int64_t position
-    cdef int64_t number  # half hours since the epoch; -1 before the first minute
+    cdef int64_t epoch_half_hour  # its number, counted from the epoch; -1 before the first minute
     cdef int minute_count
     cdef double total_watts  # the sum of its minutes
     cdef double min_watts
 
-    # The latest reading.
+    # The latest reading. These are kept only for the alert detectors to read.
     cdef readonly double time
     cdef readonly double cadence  # the meter's usual seconds between readings
     cdef readonly double max_hold_s  # a longer silence is a data gap
-    cdef readonly bint is_derived  # it was computed from a waveform
+    cdef readonly bint is_derived  # it is the mean power of a waveform
 
     # Requests from the alert detectors.
     cdef public bint reports_readings  # report every reading as a `ReadingSeen` finding
     cdef public int64_t review_from  # a position
 
     def __cinit__(self):
-        self.number = -1
+        self.epoch_half_hour = -1
         self.review_from = NEVER
         self.clear_open_half_hour()
         for i in range(CAPACITY):
@@ -81,7 +84,7 @@ cdef class HalfHourListener(Listener):
 
     def time_of(self, int64_t position):
         """Return the epoch time at which the half hour at this position starts, by the meter's present clock."""
-        return max(1800.0 * (self.number - self.position + position), 0.0)
+        return max(1800.0 * (self.epoch_half_hour - self.position + position), 0.0)
 
     cdef recent(self, const float* ring, Py_ssize_t count):
         """Return a copy of a ring buffer's newest values as an array, oldest first."""
@@ -102,7 +105,7 @@ cdef class HalfHourListener(Listener):
         return 0
 
     cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
-        if minute // 30 != self.number:
+        if minute // 30 != self.epoch_half_hour:
             self.skip_to(minute // 30)
         if not info.has_unmeasured_supply:
             self.minute_count += 1
@@ -110,19 +113,19 @@ cdef class HalfHourListener(Listener):
             self.min_watts = min(self.min_watts, watts)
         if minute % 30 == 29:
             self.close_half_hour()
-            self.number += 1
+            self.epoch_half_hour += 1
             self.report_review_if_due(found)
         return 0
 
-    cdef void skip_to(self, int64_t number) noexcept:
+    cdef void skip_to(self, int64_t epoch_half_hour) noexcept:
         """Open a half hour after a gap or a change of the clock. Only a gap moves the position."""
-        cdef int64_t elapsed = number - self.number
+        cdef int64_t elapsed = epoch_half_hour - self.epoch_half_hour
         cdef int64_t _
-        if self.number >= 0 and 0 < elapsed < MAX_GAP:
+        if self.epoch_half_hour >= 0 and 0 < elapsed < MAX_GAP:
             for _ in range(min(elapsed, <int64_t>CAPACITY)):
                 self.close_half_hour()
-            self.position += max(elapsed - CAPACITY, 0)
-        self.number = number
+            self.position += max(elapsed - CAPACITY, 0)  # the rest would only overwrite NaN with NaN
+        self.epoch_half_hour = epoch_half_hour
         self.clear_open_half_hour()
 
     cdef void close_half_hour(self) noexcept:
@@ -141,9 +144,9 @@ cdef class HalfHourListener(Listener):
         cdef bint was_high = self.is_high
         self.is_high = self.has_stayed_high()
         cdef bint is_or_was_high = self.is_high or was_high  # so that the end of a high period is reviewed too
-        cdef bint is_regular = self.number % REVIEW_INTERVAL == 0
+        cdef bint is_regular = self.epoch_half_hour % REVIEW_INTERVAL == 0
         if is_regular or is_or_was_high or self.position >= self.review_from:
-            found.append(HalfHourReview(1800.0 * self.number, self.position, is_regular, is_or_was_high))
+            found.append(HalfHourReview(1800.0 * self.epoch_half_hour, self.position, is_regular, is_or_was_high))
         return 0
 
     cdef bint has_stayed_high(self) noexcept:
@@ -166,13 +169,15 @@ cdef class HalfHourListener(Listener):
     def save(self):
         """Return the state to store. It leaves out the detectors' requests, which they make again."""
         count = min(self.position, CAPACITY)
-        open_half_hour = [self.number, self.minute_count, self.total_watts, self.min_watts if self.minute_count else 0]
+        open_half_hour = [
+            self.epoch_half_hour, self.minute_count, self.total_watts, self.min_watts if self.minute_count else 0
+        ]
         # The keys are frozen for compatibility with stored state, so some differ from the fields' names.
         return {
             "means": self.recent_means(count),
             "lows": self.recent_minima(count),
             "position": self.position,
-            "open": None if self.number < 0 else open_half_hour,
+            "open": None if self.epoch_half_hour < 0 else open_half_hour,
             "was_high": self.is_high,
             "time": self.time,
             "cadence": self.cadence,
@@ -189,7 +194,7 @@ cdef class HalfHourListener(Listener):
         self.position = as_count(state["position"])
         if minima.shape[0] != count or count > min(self.position, CAPACITY):
             raise ValueError("the stored half hours have the wrong length")
-        if (np.abs([state["means"], state["lows"]]) > 4 * MAX_WATTS).any():  # a sum of grid, solar and battery
+        if (np.abs([state["means"], state["lows"]]) > MAX_STORED_LOAD_WATTS).any():
             raise ValueError("the power of a stored half hour is out of range")
         for i in range(count):
             index = (self.position - count + i) % CAPACITY
@@ -198,10 +203,10 @@ cdef class HalfHourListener(Listener):
         self.is_high = state["was_high"]
 
         if state["open"] is not None:
-            number, minute_count, total_watts, min_watts = state["open"]
-            check_stored_time(1800.0 * as_count(number))
+            epoch_half_hour, minute_count, total_watts, min_watts = state["open"]
+            check_stored_time(1800.0 * as_count(epoch_half_hour))
             check_stored_magnitude(abs(total_watts) + abs(min_watts), limit=MAX_STORED_SUM_WATTS)
-            self.number = number
+            self.epoch_half_hour = epoch_half_hour
             self.minute_count = min(as_count(minute_count), 30)
             self.total_watts = total_watts
             self.min_watts = min_watts if minute_count else INFINITY

@@ -43,8 +43,12 @@ cdef enum:
     BASELINE_BEFORE = 2
     BASELINE_AFTER = 3
 
-cdef double BASE_LOAD_QUANTILE = 0.05  # the base load is this quantile of the one-minute means
-cdef double MAX_STORED_DAY_ENERGY = 1e6 * MAX_WATTS  # watt-seconds; a larger stored value is corrupt
+cdef double BASE_LOAD_QUANTILE = 0.05  # the base load, which is always on, is this quantile of the one-minute means
+
+# Larger stored values are corrupt. These bounds are loose.
+cdef double MAX_STORED_DAY_ENERGY = 1e6 * MAX_WATTS  # watt-seconds
+cdef double MAX_STORED_HALF_HOUR_SUM = 60 * MAX_WATTS
+cdef double MAX_STORED_MINUTE = MAX_EPOCH_S
 
 
 @cython.final
@@ -105,7 +109,8 @@ cdef class Recorder(Listener):
         """Return the open day's totals so far, or None before its first minute has ended."""
         if not self.day_seconds:
             return None
-        # Early in the day, a heater that is on may be all that the day has seen. So the last 24 hours count too.
+        # The always-on power is the lower of today's base load and that of the last 24 hours. Early in the day, a
+        # heater may have been on in all of today's minutes.
         cdef double base_today = self.base_load_since(<int64_t>(self.day_start / 60), min_minutes=1) or 0
         cdef double base_last_day = self.base_load_since(first_minute=0, min_minutes=1) or 0
         return DayTotal(
@@ -148,23 +153,23 @@ cdef class Recorder(Listener):
         cdef float watts[MAX_READINGS]
         cdef int64_t oldest = self.oldest_reading()
         cdef int count = self.reading_count - oldest
-        cdef int i, first = 0, stop = 0
+        cdef int i, before_start = 0, before_end = 0  # counts of readings, and so the indices of the run
         for i in range(count):
             watts[i] = self.watts.data.as_floats[(oldest + i) % self.capacity]
-            first += self.reading_time(oldest + i) < start
-            stop += self.reading_time(oldest + i) < end
-        return profile_of(watts, count, first, stop)
+            before_start += self.reading_time(oldest + i) < start
+            before_end += self.reading_time(oldest + i) < end
+        return profile_of(watts, count, first=before_start, stop=before_end)
 
     cdef list shape_from_minutes(self, double start, double end):
         """Return the profile from the minutes that lie wholly within the run."""
         cdef float watts[MINUTES_KEPT]
         cdef int64_t oldest = self.next_minute - MINUTES_KEPT
-        cdef int i, first = 0, stop = 0
+        cdef int i, before_start = 0, before_end = 0  # counts of minutes, and so the indices of the run
         for i in range(MINUTES_KEPT):
             watts[i] = self.minutes[(self.next_minute + i) % MINUTES_KEPT]
-            first += 60.0 * (oldest + i) < start
-            stop += 60.0 * (oldest + i) < end - 60
-        return profile_of(watts, MINUTES_KEPT, first, stop)
+            before_start += 60.0 * (oldest + i) < start
+            before_end += 60.0 * (oldest + i) < end - 60
+        return profile_of(watts, MINUTES_KEPT, first=before_start, stop=before_end)
 
     cdef int on_reading(self, double time, double watts, const ReadingInfo* info, list found) except -1:
         return self.append_reading(time, watts)
@@ -207,15 +212,17 @@ cdef class Recorder(Listener):
         self.store_minute(minute, watts, info.has_unmeasured_supply)
         return self.add_to_half_hour(minute, watts)
 
-    cdef int on_clock_set_back(self, int64_t minute) except -1:
-        """Close the open half hour and, if this minute lies outside it, the open day.
+    cdef int on_clock_set_back(self, int64_t new_minute) except -1:
+        """Close the open half hour, and the open day too if the clock has left it.
 
-        They are then stored before the warning about the clock, on which the store deletes records dated in the future.
+        The warning about the clock makes the store delete records that are dated in the future. Closing these now
+        lets it delete them too.
         """
         self.close_half_hour()
-        if not self.is_in_open_day(minute):
-            self.open_day(minute)
-            self.next_minute = max(self.next_minute, minute)
+        if not self.is_in_open_day(new_minute):
+            self.open_day(new_minute)
+            # The last minute to end may be older still, and `restore_day` refuses a `next_minute` before the open day.
+            self.next_minute = max(self.next_minute, new_minute)
         return 0
 
     cdef void store_minute(self, int64_t minute, double watts, bint has_unmeasured_supply) noexcept:
@@ -264,7 +271,7 @@ cdef class Recorder(Listener):
     cdef int add_to_day(self, int64_t minute, double watts, const ReadingInfo* info) except -1:
         if not self.is_in_open_day(minute):
             self.open_day(minute)
-        if info.has_unmeasured_supply:  # the true use is unknown, so count what was bought
+        if info.has_unmeasured_supply:  # the true use is unknown, but it cannot be negative
             watts = max(watts, 0.0)
         self.day_energy += watts * info.covered_s
         self.day_seconds += info.covered_s
@@ -326,7 +333,7 @@ cdef class Recorder(Listener):
         check_stored_magnitude(state["day_seconds"], limit=MAX_STORED_DURATION_S)
         for energy in [state["day_energy"], *state["day_flows"].values()]:
             check_stored_magnitude(energy, limit=MAX_STORED_DAY_ENERGY)
-        if not state["day_start"] / 60 <= state["next_minute"] < MAX_EPOCH_S:
+        if not state["day_start"] / 60 <= state["next_minute"] < MAX_STORED_MINUTE:
             raise ValueError("the stored last minute is out of range for the open day")
         if as_count(state["day"]) >= MAX_DAY_NUMBER:
             raise ValueError("the stored number of the open day is out of range")
@@ -338,7 +345,7 @@ cdef class Recorder(Listener):
         self.day_flows = flows_from_dict(state["day_flows"])
 
     cdef restore_half_hour(self, dict state):
-        if as_count(state["half_hour_minutes"]) > 30 or not abs(state["half_hour_sum"]) <= 60 * MAX_WATTS:
+        if as_count(state["half_hour_minutes"]) > 30 or not abs(state["half_hour_sum"]) <= MAX_STORED_HALF_HOUR_SUM:
             raise ValueError("the stored length or power of the open half hour is out of range")
         self.half_hour = as_count(state["half_hour"])
         self.half_hour_minutes = state["half_hour_minutes"]
