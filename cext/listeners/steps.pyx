@@ -267,8 +267,8 @@ cdef class StepFinder(Listener):
     cdef int end_transition(self, double new_level, double now, bint ends_steady, list found) except -1:
         """Cut the transition into steps where it paused or peaked, as events close together leave no steady level.
 
-        The readings 100, 600, 800, 1500, 1500 W pause between 600 and 800, and give two rises of 700 W. The readings
-        100, 750, 1300, 100, 100 W are a pulse, and give a rise and a fall of 1200 W. A slow transition comes here only
+        The readings 100, 600, 800, 1500, 1500 W pause between 600 and 800, and are cut into two rises of 700 W. The
+        readings 100, 750, 1300, 100, 100 W are a pulse: a rise and a fall of 1200 W. A slow transition comes here only
         from `decide_pending`, and is too short to be cut.
         """
         cdef Span rest = self.whole_transition(new_level)
