@@ -129,6 +129,8 @@ cdef class MinuteGrid:
         self.interrupt(is_offline=False, found=found)
         if not self.is_offline:
             gap_start += min(self.cadence.usual_interval_s(), self.cadence.gap_after_s or INFINITY)
+        if gap_start >= end:  # after a reconnection, the next reading may come within that interval
+            return self.hold_until(end, found)
         self.hold_until(gap_start, found)
         if minute_of(end) != self.minute:
             self.close_minute(found)

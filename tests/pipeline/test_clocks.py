@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from edge_agent.adapters.web.legacy_api import legacy_meter_view
-from edge_agent.model.readings import Delivery, Readings
+from edge_agent.model.readings import Continuity, Delivery, Readings
 from tests.support.bench import Bench
 from tests.support.data import epoch
 from tests.support.homes import MIDNIGHT, Home
@@ -122,6 +122,16 @@ def test_a_live_gap_is_reported_at_once_and_a_timestamp_from_the_future_is_not()
         clock_error_s = 43_200 if index == 20 else 0
         bench.send("meters/m/power", json.dumps({"time": bench.now + clock_error_s, "watts": 100}))
     assert [(message.type, message.duration_s) for message in bench.messages] == [("gap", 3540)]
+
+
+@pytest.mark.parametrize("offsets_s", [[0], [0, 2, 9, 13, 22]], ids=["one reading", "reports on change"])
+def test_a_reconnection_within_one_usual_interval_gives_no_gap_and_counts_no_time_twice(offsets_s):
+    before = Readings([MIDNIGHT + float(offset_s) for offset_s in offsets_s], [100.0 + s for s in offsets_s])
+    after = Readings([before.times[-1] + 4], [200.0], continuity=Continuity.RESUMED)
+    meter = new_meter()
+
+    assert of_type(play_recording([before, after], meter), "gap") == []
+    assert meter.timeline.save()["minute_covered"] == offsets_s[-1] + 4
 
 
 def test_live_readings_are_dated_on_arrival_if_the_clock_stays_stopped():
