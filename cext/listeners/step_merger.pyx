@@ -34,6 +34,7 @@ from edge_agent.model.findings import PowerStep
 cdef double RAPID_CADENCE_S = 2.5
 cdef double MAX_ENERGY = 1e20  # watt-seconds; a larger stored value is corrupt
 cdef double MAX_STORED_CHANGE_WATTS = 8 * MAX_WATTS  # likewise; a difference may exceed the limit for one reading
+cdef double MAX_STORED_SMALL_STEPS = 1e15  # likewise, for the count of small steps and for the sum of their watts
 
 # How long a step is kept pending.
 cdef double INRUSH_S = 20
@@ -195,6 +196,9 @@ cdef class StepMerger:
         check_energy(state["told_energy"])
         self.reported_energy = state["told_energy"]
         self.small_step_count, self.small_step_watts, self.small_step_time = state["unrest"]
+        check_stored_magnitude(self.small_step_count, limit=MAX_STORED_SMALL_STEPS)
+        check_stored_magnitude(self.small_step_watts, limit=MAX_STORED_SMALL_STEPS)
+        check_stored_time(self.small_step_time)
         if state["held"] is None:
             self.clear_pending()
         else:

@@ -93,3 +93,10 @@ def test_the_core_has_the_same_limits_on_a_reading_as_the_decoders():
         timeline.add(Readings([MAX_EPOCH_S], [1.0]), print)
     with pytest.raises(ValueError, match="not a valid reading"):
         timeline.add(Readings([1.0], [np.nextafter(MAX_WATTS, np.inf)]), print)
+
+
+@pytest.mark.parametrize("stored", [[np.nan, 0, 0], [0, np.inf, 0], [0, 0, np.nan]])
+def test_the_step_finder_refuses_a_corrupt_record_of_recent_small_steps(stored):
+    state = listeners.StepFinder(8).save() | {"unrest": stored}
+    with pytest.raises(ValueError, match="out of range"):
+        listeners.StepFinder(8).restore(state)
