@@ -49,12 +49,16 @@ cdef class ExportMonitor:
         cdef double memory_s = DAYS_KEPT * DAY_S if self.export_s >= CONFIRMED_AFTER_S else DAY_S
         cdef bint is_forgotten = time - self.last_export_time >= memory_s
         cdef bint was_clock_set_back = time - self.last_export_time <= -DAY_S
+        # An earlier hold is void if the streams have changed, or if the clock was set back to before it began.
+        cdef bint is_hold_valid = streams == self.streams and self.unmeasured_until - time <= MAX_HOLD_S
+        cdef double held_until = self.unmeasured_until if is_hold_valid else 0
         self.set_streams(streams)
         if is_forgotten or was_clock_set_back:
             self.export_s = 0
         self.export_s = min(self.export_s + seconds, DAY_S)
         self.last_export_time = time
-        self.unmeasured_until = time + min(max(HOLD_RATIO * self.export_s, MIN_HOLD_S), MAX_HOLD_S)
+        cdef double hold_s = min(max(HOLD_RATIO * self.export_s, MIN_HOLD_S), MAX_HOLD_S)
+        self.unmeasured_until = max(time + hold_s, held_until)  # the hold after a lost stream may be longer
         if self.export_s < CONFIRMED_AFTER_S:
             return False
 

@@ -131,6 +131,17 @@ def test_unmeasured_solar_gives_one_warning_and_no_change_points(interval_s):
     assert min(day.wh for day in meter.recorder.days) > 0
 
 
+def test_a_brief_export_does_not_shorten_the_time_for_which_a_lost_stream_counts_as_unmeasured():
+    seconds = np.arange(0, 3600, 10.0)
+    grid_watts = np.where(seconds == 900, -200.0, 500.0)
+    meter = new_meter()
+    solar = Readings(T0 + seconds[:60], np.full(60, 1000.0), role="solar")  # it stops after ten minutes
+
+    messages = play_recording([solar, Readings(T0 + seconds, grid_watts)], meter)
+    assert warning_codes(messages) == ["source_silent"]
+    assert meter.recorder.base_load_since(int(T0 + 900) // 60, 1) is None  # no later minute counts as measured
+
+
 def test_one_negative_outlier_is_not_export():
     watts = np.full(3000, 300.0)
     watts[100] = -5000
