@@ -111,12 +111,14 @@ cdef class Recorder(Listener):
             return None
         # The always-on power is the lower of today's base load and that of the last 24 hours. Early in the day, a
         # heater may have been on in all of today's minutes.
-        cdef double base_today = self.base_load_since(<int64_t>(self.day_start / 60), min_minutes=1) or 0
-        cdef double base_last_day = self.base_load_since(first_minute=0, min_minutes=1) or 0
+        cdef double always_on_watts = self.base_load_since(first_minute=0, min_minutes=1) or 0
+        base_today = self.base_load_since(<int64_t>(self.day_start / 60), min_minutes=1)
+        if base_today is not None:
+            always_on_watts = min(base_today, always_on_watts)
         return DayTotal(
             day=self.day,
             wh=self.day_energy / 3600,
-            always_on_wh=min(base_today, base_last_day) * self.day_seconds / 3600,
+            always_on_wh=always_on_watts * self.day_seconds / 3600,
             import_wh=self.day_flows.imported / 3600,
             export_wh=self.day_flows.exported / 3600,
             solar_wh=self.day_flows.solar / 3600,

@@ -142,6 +142,16 @@ def test_a_brief_export_does_not_shorten_the_time_for_which_a_lost_stream_counts
     assert meter.recorder.base_load_since(int(T0 + 900) // 60, 1) is None  # no later minute counts as measured
 
 
+def test_a_day_that_has_only_unmeasured_minutes_takes_its_always_on_load_from_the_day_before():
+    seconds = np.arange(-3 * 3600, 3600, 60.0)
+    watts = np.where(seconds < -600, 300.0, -1000.0)  # a battery with no meter exports from before midnight
+    meter = new_meter()
+
+    play_recording([Readings(MIDNIGHT + seconds, watts)], meter)
+    meter.timeline.finish()
+    assert meter.recorder.today().always_on_wh == pytest.approx(300)
+
+
 def test_one_negative_outlier_is_not_export():
     watts = np.full(3000, 300.0)
     watts[100] = -5000
