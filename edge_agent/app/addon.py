@@ -30,8 +30,8 @@ METER_FILE_VERSION = 1  # the format of meter.json, which remembers the sensors 
 async def addon_settings(data: Path, supervisor: str, listen: str, proxy: str) -> Settings:
     """Return the add-on's settings, waiting for as long as it takes Home Assistant to respond with a usable sensor.
 
-    `data` is the add-on's folder and `supervisor` the Supervisor's URL. The page listens on `listen`, and serves only
-    the address `proxy`, which is Home Assistant's ingress proxy.
+    `data` is the add-on's folder and `supervisor` the Supervisor's URL. The agent's web page listens on `listen`, and
+    serves only the address `proxy`, which is Home Assistant's ingress proxy.
     """
     token = os.environ.get("SUPERVISOR_TOKEN")
     if not token:
@@ -39,8 +39,8 @@ async def addon_settings(data: Path, supervisor: str, listen: str, proxy: str) -
     options = _read_json(data / "options.json") or {}
     home_assistant: dict[str, Any] = {"url": f"{supervisor}/core/websocket", "token": token}
     login_settings = validated(Settings, {"home_assistant": home_assistant})
-    timezone, entities = await _wait_for_timezone_and_entities(login_settings, options, data / "meter.json")
-    home_assistant["entities"] = entities
+    timezone, sensors = await _wait_for_timezone_and_sensors(login_settings, options, data / "meter.json")
+    home_assistant["entities"] = sensors
     values = {
         "state": data / "state",
         "timezone": timezone,
@@ -51,16 +51,16 @@ async def addon_settings(data: Path, supervisor: str, listen: str, proxy: str) -
     broker = await _fetch_broker_settings(supervisor, token)
     if broker:
         values["broker"] = broker
-        home_assistant["enabled"] = True
+        home_assistant["enabled"] = True  # the agent creates entities of its own, through MQTT discovery
     else:
         log.warning("no MQTT broker, so the page works but there are no entities; install Mosquitto and restart")
     return validated(Settings, values)
 
 
-async def _wait_for_timezone_and_entities(
+async def _wait_for_timezone_and_sensors(
     settings: Settings, options: dict[str, Any], meter_file: Path
 ) -> tuple[str, list[dict[str, Any]]]:
-    """Return Home Assistant's time zone and the entities to read. Keep trying, as it may still be starting."""
+    """Return Home Assistant's time zone and the sensors to read. Keep trying, as it may still be starting."""
     chosen = [{"id": options[role], "role": role} for role in SENSOR_OPTIONS if options.get(role)]
     while True:
         try:
@@ -69,13 +69,13 @@ async def _wait_for_timezone_and_entities(
                 timezone = config.get("time_zone") or "UTC"
             if chosen:
                 return timezone, chosen
-            return timezone, await _guess_entities(settings, meter_file)
+            return timezone, await _guess_sensors(settings, meter_file)
         except InputError as error:
             log.warning("%s; trying again", error)
             await asyncio.sleep(RETRY_AFTER_S)
 
 
-async def _guess_entities(settings: Settings, meter_file: Path) -> list[dict[str, Any]]:
+async def _guess_sensors(settings: Settings, meter_file: Path) -> list[dict[str, Any]]:
     """Return the sensors that most likely measure the whole home, or an empty list to use the Energy dashboard's.
 
     The guess is saved in `meter_file`, so that a sensor which is added later cannot take the meter's place.
@@ -86,7 +86,7 @@ async def _guess_entities(settings: Settings, meter_file: Path) -> list[dict[str
     if listening.done():
         listening.result()  # it ends early only with an error, which this raises
     listening.cancel()
-    if backend.has_dashboard:
+    if backend.has_dashboard:  # the Energy dashboard names power sensors
         return []
     saved = _read_json(meter_file)
     if saved and saved.get("version") == METER_FILE_VERSION:
@@ -96,10 +96,11 @@ async def _guess_entities(settings: Settings, meter_file: Path) -> list[dict[str
     if not candidates:
         raise InputError("no sensor seems to measure the whole home's power; name one in the add-on's configuration")
     best = candidates[0]
-    entities: list[dict[str, Any]] = backend.settings_for([best])["home_assistant.entities"]
+    settings_by_dotted_key = backend.settings_for([best])
+    sensors: list[dict[str, Any]] = settings_by_dotted_key["home_assistant.entities"]
     log.warning("using %s as the meter; if that is wrong, name one in the add-on's configuration", backend.label(best))
-    await asyncio.to_thread(meter_file.write_text, json.dumps({"version": METER_FILE_VERSION, "entities": entities}))
-    return entities
+    await asyncio.to_thread(meter_file.write_text, json.dumps({"version": METER_FILE_VERSION, "entities": sensors}))
+    return sensors
 
 
 async def _fetch_broker_settings(supervisor: str, token: str) -> dict[str, Any] | None:

@@ -25,12 +25,12 @@ MIN_STEP_TO_NOISE = 8  # a step must be over this many times the noise of the tw
 NOISE_PENALTY = 2  # steps are ranked by size minus this many times their noise, to prefer steady levels
 MAX_CURRENT_CHANNELS = 2  # the two legs of a split-phase supply
 # A channel carries the load's current if its step is over this fraction of the largest step.
-MIN_SECOND_CURRENT_STEP = 0.6
+MIN_FRACTION_OF_LARGEST_STEP = 0.6
 
 MIN_MAINS_PURITY = 0.9  # the fraction of a voltage channel's power that must be at 50 or 60 Hz
 MAX_VOLTAGE_RANGE = 0.1  # a voltage channel's RMS may vary by this fraction, as it sags under the load
-# A channel carries a supply voltage if its RMS is over this fraction of the strongest one's.
-MIN_SECOND_VOLTAGE_LEVEL = 0.9
+# A channel carries a supply voltage if its RMS is over this fraction of the largest voltage's.
+MIN_FRACTION_OF_LARGEST_VOLTAGE = 0.9
 MIN_POWER_FACTOR = 0.9  # below this, the load is not resistive, and its label does not give its real power
 
 CLIPPING_LEVEL = 0.999  # a sample above this fraction of full scale counts as clipped
@@ -98,15 +98,18 @@ def calibrate(samples: Floats, rate: float, watts: float, volts: float | None) -
         return Calibration(roles, None, current_scale, switched_at_s, remarks)
 
     power_steps = _real_power_steps(windows, step, voltages)
-    apparent_power_step = step.rms_steps[0] * rms[step.position, voltages[0]]
-    if abs(power_steps[0]) < MIN_POWER_FACTOR * apparent_power_step:
+    apparent_power_step = step.rms_steps[0] * rms[step.position, voltages[0]]  # also in squared sample units
+    is_resistive = abs(power_steps[0]) >= MIN_POWER_FACTOR * apparent_power_step
+    if not is_resistive:
         raise InputError(
             "the switched load is not resistive, as a kettle or heater is, "
             "or the clamp and the voltage are on different phases"
         )
+    # The two legs are in antiphase, so opposite signs show a reversed clamp only if each leg has its own voltage.
     if len(voltages) == 2 and power_steps[0] * power_steps[1] < 0:
         remarks.append(f"the clamp on channel {currents[1] + 1} is reversed relative to the other: turn it round")
     voltage_scale = volts / float(np.median(rms[:, voltages[0]]))
+    # This solves watts = voltage_scale * current_scale * (the sum of the power steps) for the current's scale.
     current_scale = float(np.sign(power_steps[0]) * watts / voltage_scale / np.abs(power_steps).sum())
     return Calibration(roles, voltage_scale, current_scale, switched_at_s, remarks)
 
@@ -141,11 +144,15 @@ def _find_load_step(rms: Floats) -> _LoadStep:
     if not is_clear.any():
         raise InputError("no load was switched; switch one on or off during the recording, and leave the others alone")
     clear_sizes = np.where(is_clear, sizes, 0)
-    scores = clear_sizes.max(axis=1) - NOISE_PENALTY * noise.max(axis=1)
-    position = int(np.argmax(np.where(is_clear.any(axis=1), scores, 0)))
+    # Each of these has one value per position, taken over all channels, since none is yet known to be unused.
+    has_clear_step = is_clear.any(axis=1)
+    largest_step = clear_sizes.max(axis=1)
+    largest_noise = noise.max(axis=1)
+    scores = largest_step - NOISE_PENALTY * largest_noise
+    position = int(np.argmax(np.where(has_clear_step, scores, 0)))
 
     channel_steps = clear_sizes[position]
-    is_current = channel_steps > MIN_SECOND_CURRENT_STEP * channel_steps.max()
+    is_current = channel_steps > MIN_FRACTION_OF_LARGEST_STEP * channel_steps.max()
     currents = np.flatnonzero(is_current)[:MAX_CURRENT_CHANNELS].tolist()
     direction = np.sign(after[position, currents[0]] - before[position, currents[0]])
     return _LoadStep(position, currents, channel_steps[currents], direction)
@@ -158,7 +165,7 @@ def _find_voltage_channels(windows: Floats, rms: Floats, currents: list[int]) ->
     candidates = [channel for channel in others if _is_steady_mains(windows[0, :, channel], rms[:, channel])]
     if not candidates:
         return []
-    min_level = MIN_SECOND_VOLTAGE_LEVEL * mean_rms[candidates].max()
+    min_level = MIN_FRACTION_OF_LARGEST_VOLTAGE * mean_rms[candidates].max()
     voltages = [channel for channel in candidates if mean_rms[channel] > min_level]
     return voltages[: len(currents)]
 

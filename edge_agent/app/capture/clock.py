@@ -60,6 +60,7 @@ class CardClock:
         if self.is_prerecorded:
             return self.flush()
         if lateness_s < MIN_LOSS_S:
+            # The card's clock may run fast or slow, so the origin follows an on-time frame a little, either way.
             max_correction_s = MAX_DRIFT * buffered_s
             self._origin += min(max(lateness_s, -max_correction_s), max_correction_s)
             return self.flush()
@@ -77,8 +78,8 @@ class CardClock:
         """Return all buffered frames, and then an empty frame that marks the end of the stream after `last_frame`."""
         frames = self.flush()
         assert self._origin is not None  # flush has set it
-        end_marker = replace(last_frame, last=True).part(len(last_frame), len(last_frame))
-        return [*frames, self._stamp(end_marker, self._origin)]
+        empty_frame_at_end = last_frame.part(start=len(last_frame), stop=len(last_frame))
+        return [*frames, self._stamp(replace(empty_frame_at_end, last=True), self._origin)]
 
     def _release_if_loss_is_confirmed(self, old_origin: float, buffered_s: float) -> list[Frame]:
         """If the buffered frames have stopped catching up, move the origin past the loss and return them."""

@@ -96,14 +96,20 @@ class FramePublisher:
         self._on_notice(f"{MAX_QUEUED_BYTES >> 20} MB of frames are waiting for the broker, so the oldest are dropped")
 
     def _read_frames(self) -> None:
-        """Timestamp and queue every frame. This is the body of the reader thread."""
+        """Timestamp and queue every frame. This is the body of the reader thread.
+
+        The clock holds frames back until it knows their times, and returns them stamped by time.monotonic(). It takes
+        samples that arrive faster than real time, as from a piped file, to be prerecorded.
+        """
         try:
             last_frame = None
             for frame in self._frames:
-                self._enqueue(self._clock.add(frame, time.monotonic()), can_wait=self._clock.is_prerecorded)
+                stamped_frames = self._clock.add(frame, arrival=time.monotonic())
+                self._enqueue(stamped_frames, can_wait=self._clock.is_prerecorded)
                 last_frame = frame
             if last_frame is not None:
-                self._enqueue(self._clock.finish(last_frame), can_wait=True)
+                remaining_frames = self._clock.finish(last_frame)
+                self._enqueue(remaining_frames, can_wait=True)
         except Exception as error:
             self._reader_error = error
 
@@ -114,7 +120,7 @@ class FramePublisher:
             # The frame that ends the stream has no samples, and must be sent too.
             for start in range(0, max(len(frame), 1), max_samples):
                 part = frame.part(start, start + max_samples)
-                monotonic_to_epoch_s = time.time() - time.monotonic()
+                monotonic_to_epoch_s = time.time() - time.monotonic()  # this changes if the system clock is set
                 payload = pack_frame(replace(part, time=part.time + monotonic_to_epoch_s))
                 while can_wait and self._queue.is_over_half_full:
                     time.sleep(POLL_INTERVAL_S)
