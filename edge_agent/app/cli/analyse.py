@@ -1,6 +1,7 @@
 """The `segment` command, which finds change points offline, and `evaluate`, which scores events against labels.
 
-A recording is either a power file (a table of power readings) or a waveform. A label is the true time of a switching.
+A recording is either a power file (a table of power readings) or a waveform. A label is the true time of a switching,
+or its start and end if it is gradual.
 The analysis modules are imported inside the commands, so that the rest of the program starts without them.
 """
 
@@ -40,9 +41,8 @@ SEGMENT_COLUMNS = (
 )
 PHASE_NAMES = {1: "A", 2: "B", 3: "C"}
 
-# A recording without a date starts in 1970, so labels with real dates cannot be matched to it.
 MAX_UNDATED_START_S = 86_400  # a recording that starts earlier than this, in seconds since 1970, has no date
-MIN_DATED_LABEL_S = 3e8  # about ten years; a label this far into a recording must be a real date
+MIN_DATED_OFFSET_S = 3e8  # about ten years; a label this far into an undated recording must have a real date
 
 
 class EventTime(NamedTuple):
@@ -113,7 +113,7 @@ def segment(
     recording = _read_one_meter([file], ReadOptions(**read_options))
     if not is_power_file(recording):
         raise InputError(f"{file} is a waveform, and segment takes power readings; try `edge-agent detect`")
-    series, _summary = recording[0]
+    series, _summary = recording[0]  # a power file is a list with one such pair per meter
     with progress("segmenting"):
         result = segment_series(
             series, confidence=confidence, min_minutes=min_minutes, max_depth=depth, bins=bins, seed=seed
@@ -127,7 +127,7 @@ def segment(
 
 
 @click.command(short_help="Score appliance events against labels.")
-@option("--labels", type=PATH, metavar="FILE", help="The true switching times; by default the last FILE.")
+@option("--labels", type=PATH, metavar="FILE", help="The true switching times; by default the last file given.")
 @option(
     "--tolerance",
     type=click.FloatRange(0, 86_400),
@@ -179,8 +179,7 @@ def _read_labels_within(
 
     labels = read_labels(path, detected.start_epoch_s, options)
     within = [label for label in labels if label.end >= -tolerance and label.start <= detected.duration_s + tolerance]
-    is_undated = detected.start_epoch_s < MAX_UNDATED_START_S
-    if not within or (is_undated and within[0].start > MIN_DATED_LABEL_S):
+    if not within or _has_date_but_recording_has_none(within[0], detected):
         raise InputError(
             f"no label in {path} lies within the recording; give the time of its first sample with --start"
         )
@@ -189,6 +188,14 @@ def _read_labels_within(
             f"left out {len(labels) - len(within):,} of {len(labels):,} labels, which lie outside the recording"
         )
     return within
+
+
+def _has_date_but_recording_has_none(label: "EventLabel", detected: DetectedEvents) -> bool:
+    """Return whether a label has a real date, although the recording is undated and so starts in 1970.
+
+    A label in 2024 then has an offset of 54 years, which still lies within a recording of unknown duration.
+    """
+    return detected.start_epoch_s < MAX_UNDATED_START_S and label.start > MIN_DATED_OFFSET_S
 
 
 def _score_by_phase(labels: list["EventLabel"], events: list[EventTime], tolerance: float) -> dict[str, "Score"]:
@@ -271,6 +278,7 @@ def _detect_events(files: list[Path], options: ReadOptions, settings: Settings) 
                 events.append(EventTime(message.offset_s, message.phase))
     if is_power_file(recording):
         _series, summary = recording[0]
-        return DetectedEvents(events, summary.first, summary.last - summary.first)
-    first, last = recording.time_span
-    return DetectedEvents(events, first, last - first)
+        start_epoch_s, end_epoch_s = summary.first, summary.last
+    else:
+        start_epoch_s, end_epoch_s = recording.time_span
+    return DetectedEvents(events, start_epoch_s, duration_s=end_epoch_s - start_epoch_s)

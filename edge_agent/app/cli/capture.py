@@ -59,13 +59,13 @@ def capture(broker: str | None, config: Path | None, setting_overrides: list[str
     settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
     validated_topic_level(read_options["meter"])  # raises an error if the name cannot be part of a topic
     pipe = Pipe(STANDARD_INPUT)
-    waveform = WaveformFile([pipe.path], options, pipe.source(options))
+    waveform = WaveformFile([pipe.path], options, piped=pipe.source(options))  # the path serves only as a name
     topic = settings.topics.input(waveform.meter, "waveform")
     print_notice(f"publishing {waveform.rate:,g} Hz on {topic}")
-    # If the agent's settings scale the voltage, the samples need not look like mains volts yet.
-    check_volts = not scales_volts(settings, waveform.meter)
-    # Each frame is an unbroken run of samples, which is passed on as soon as it has been read.
-    frames = waveform.stretches(check_volts=check_volts)
+    has_voltage_scale = scales_volts(settings, waveform.meter)
+    # This yields a frame as soon as its samples have been read. It refuses a voltage that is too small to be the mains,
+    # unless the agent's settings will scale it.
+    frames = waveform.stretches(check_volts=not has_voltage_scale)
     publisher = FramePublisher(frames, topic, on_notice=print_notice)
     run_async(until_stopped(publisher.run(settings.broker)))
 
@@ -118,7 +118,7 @@ def calibrate(file: Path, watts: float, volts: float | None, seconds: float, **r
 
 
 def _read_samples(blocks: Iterable[NDArray[Any]], min_count: float) -> Floats:
-    """Join blocks of samples, with one column per channel, until there are `min_count` rows or the input ends."""
+    """Join arrays of samples, with one column per channel, until there are `min_count` rows or the input ends."""
     blocks_read = []
     count = 0
     for block in blocks:

@@ -18,7 +18,7 @@ from edge_agent.app.cli.output import MessagePrinter, print_notice
 from edge_agent.app.loading import load_settings
 from edge_agent.app.settings import Settings
 
-MAX_ROWS_PER_KIND = 2  # three weeks of a real home give too many messages for one screen
+MAX_ROWS_PER_CATEGORY = 2  # three weeks of a real home give too many messages for one screen
 ANY_FREE_PORT = "0"  # as a listening address, a port alone means loopback
 
 
@@ -30,16 +30,16 @@ class DemoPrinter:
     """
 
     def __init__(self, output_format: OutputFormat, sampled_meter: str) -> None:
-        self._printer = MessagePrinter(output_format, live=True, all_events=False)
+        self._printer = MessagePrinter(output_format, flush_each_line=True, all_events=False)
         self._is_table = output_format == "table"
         self._sampled_meter = sampled_meter
-        self._count_by_kind = Counter[str]()
+        self._count_by_category = Counter[str]()
         self._is_sorting = self._is_table
         self._held_rows: list[tuple[datetime, bytes]] = []
         self._page_url: str | None = None
 
     def set_page_url(self, url: str) -> None:
-        """Give the live page's address, which is then repeated in every notice."""
+        """Give the address of the agent's web page, which is then repeated in every notice."""
         self._page_url = url
 
     def show_notice(self, text: str) -> None:
@@ -72,17 +72,17 @@ class DemoPrinter:
     def _admit_to_sample(self, message: dict[str, Any]) -> bool:
         """Count a message, and return whether the table shows it.
 
-        A change point's `scale` is "hours", or "lasting" for a change that persists for days. An appliance's `kind` is
-        its type. Every alert and lasting change point is shown, and the first few of each other scale or kind. Messages
-        with neither, such as those about unnamed appliances, are not shown.
+        Its category is a change point's `scale` ("hours", or "lasting" if it persists for days), or an appliance's
+        `kind`, such as "fridge". Every alert and lasting change point is shown, and the first few of each other
+        category. Messages with no category, such as those about unnamed appliances, are not shown.
         """
-        kind = message.get("scale") or message.get("kind")
-        if message["type"].startswith("alert") or kind == "lasting":
+        category = message.get("scale") or message.get("kind")
+        if message["type"].startswith("alert") or category == "lasting":
             return True
-        if not kind:
+        if not category:
             return False
-        self._count_by_kind[kind] += 1
-        return self._count_by_kind[kind] <= MAX_ROWS_PER_KIND
+        self._count_by_category[category] += 1
+        return self._count_by_category[category] <= MAX_ROWS_PER_CATEGORY
 
 
 @click.command(
@@ -128,7 +128,7 @@ def demo(
     if broker:
         if http:
             print_notice("--http has no effect with --broker. Give it to the agent that runs on that broker.")
-        work = _play(settings, printer, live=serve)
+        work = _play(settings, printer, continue_in_real_time=serve)
     else:
         work = _play_to_local_agent(settings, printer, http_address)
     try:
@@ -149,15 +149,15 @@ async def _play_to_local_agent(settings: Settings, printer: DemoPrinter, http_ad
         if http_address and agent.http_port:
             host, _ = parse_listen_address(http_address)
             printer.set_page_url(page_url(host, agent.http_port))
-        await _play(agent.settings, printer, live=bool(agent.http_port))
+        await _play(agent.settings, printer, continue_in_real_time=bool(agent.http_port))
 
 
-async def _play(settings: Settings, printer: DemoPrinter, *, live: bool) -> None:
+async def _play(settings: Settings, printer: DemoPrinter, *, continue_in_real_time: bool) -> None:
     from edge_agent.app.simulation.demo.play import play, play_live
     from edge_agent.app.simulation.replay import ReplayCallbacks
 
     callbacks = ReplayCallbacks(on_notice=printer.show_notice, on_message=printer.show_message)
-    if live:
+    if continue_in_real_time:
         await play_live(settings, callbacks, on_caught_up=printer.stop_sorting)
     else:
         await play(settings, callbacks)

@@ -95,7 +95,8 @@ def read_recording(files: Sequence[Path], options: ReadOptions, *, warn_if_slow:
 
     if warn_if_slow and is_power_file(grid_recording):
         interval_s = min(summary.interval for _, summary in grid_recording)
-        if interval_s > MAX_STEP_CADENCE_S:
+        is_too_slow_for_appliances = interval_s > MAX_STEP_CADENCE_S
+        if is_too_slow_for_appliances:
             print_notice(wording.too_slow(interval_s))
     print_notice("\n".join(explanation))
     return recording
@@ -140,7 +141,7 @@ def detect(
     settings = settings_for_recording(config, setting_overrides, options)
     check_writable(report)
     recording = read_recording(files, options)
-    printer = MessagePrinter(output_format, live=_is_piped_waveform(recording))
+    printer = MessagePrinter(output_format, flush_each_line=_is_piped_waveform(recording))
     page = Report(files[0].name) if report else None
     # The detection fills in these two for the report: the curves to draw, and the daily energy by appliance.
     traces = page.traces if page else None
@@ -204,7 +205,7 @@ def replay(
     check_writable(report)
     recording = read_recording(files, options)
     encoded = _encode(recording, settings, speed_factor, batch, frame_samples)
-    printer = None if broker else MessagePrinter(output_format, live=True)
+    printer = None if broker else MessagePrinter(output_format, flush_each_line=True)
     page = Report(files[0].name) if report else None
 
     def handle_message(payload: bytes) -> None:
@@ -256,12 +257,14 @@ def _encode(
     from edge_agent.formats.files.power.pieces import group_by_meter, pieces
 
     if not is_power_file(recording):
-        frames = recording.frames(frame_samples, settings_scale_volts=scales_volts(settings, recording.meter))
+        # The reader refuses a voltage that is too small to be the mains, unless the agent's settings will scale it.
+        has_voltage_scale = scales_volts(settings, recording.meter)
+        frames = recording.frames(frame_samples, settings_scale_volts=has_voltage_scale)
         return _EncodedRecording(frame_payloads(recording.meter, frames), recording.start, recording.seconds)
 
     streams = []
     for meter, series in group_by_meter(recording).items():
-        batches = pieces(series, max_readings, speed * MAX_MESSAGE_SPAN_S)
+        batches = pieces(series, max_readings, max_span_s=speed * MAX_MESSAGE_SPAN_S)
         streams.append(power_payloads(meter, batches))
     payloads = chain(*streams) if speed == inf else heapq.merge(*streams, key=lambda payload: payload.time)
     start_time = min(summary.first for _, summary in recording)

@@ -80,7 +80,8 @@ def fleet() -> None:
 def profiles(seed: int, **common: Any) -> None:
     """Cluster customers by their daily profiles, and find the half hours that best describe a day.
 
-    This is the method of Kojury-Naftchali et al. (2021).
+    This is the method of Kojury-Naftchali et al. (2021). The score is how far a meter's daily shape is from the fleet's
+    median shape. A typical meter scores 1, and none is flagged.
 
     \b
     Example:
@@ -129,9 +130,14 @@ def changes(before: str | None, after: str | None, seed: int, **common: Any) -> 
     required=True,
     metavar="FILE",
     help="A table with any of temperature, humidity, dew point, wind speed, pressure and visibility. "
-    "The score uses the temperature to allow for heating; the sensitivity to the weather uses them all.",
+    "The score uses only the temperature, to allow for heating.",
 )
-@option("--fast", is_flag=True, help="Fit each tree of the random forest on 1,500 readings. The score is the same.")
+@option(
+    "--fast",
+    is_flag=True,
+    help="Fit each tree of the random forest on only 1,500 readings. "
+    "The forest estimates how much each weather variable affects a meter, which is not part of the score.",
+)
 @option("--visits", type=click.IntRange(1), metavar="N", help="List only the N meters with the highest scores.")
 @common_options
 def anomalies(weather: Path, fast: bool, visits: int | None, seed: int, **common: Any) -> None:
@@ -204,7 +210,10 @@ def _run(
 
 
 def _print_result(result: "FleetResult", output_format: OutputFormat | None) -> None:
-    """Print the rows on standard output, and the notes and the meters that were left out on standard error."""
+    """Print the rows on standard output, and the notes and the meters that were left out on standard error.
+
+    A meter that could not be analysed is left out. It gets a row with no score, unless `--visits` limits the rows.
+    """
     rows = result.printed_rows()
     print_rows(rows, output_format, [column for column in TABLE_COLUMNS if column in rows[0]])
     print_notice("\n".join(result.notes))
@@ -215,7 +224,7 @@ def _print_result(result: "FleetResult", output_format: OutputFormat | None) -> 
 
 
 def _publish_result(result: "FleetResult", settings: Settings) -> None:
-    """Publish each listed row on its meter's topic, at a limited rate."""
+    """Publish each printed row that has a score (the listed rows) on its meter's topic, at a limited rate."""
     from edge_agent.adapters.mqtt.client import with_broker
 
     async def send(client: "aiomqtt.Client") -> None:

@@ -44,13 +44,15 @@ def resolve_format(output_format: OutputFormat | None) -> OutputFormat:
 class MessagePrinter:
     """Prints the agent's messages one at a time, as a table, JSON Lines or CSV.
 
-    With `live`, each line is flushed at once. Without `all_events`, a table omits appliance events other than the
-    switch-on of a large load, since a later message about the run (one whole use of the appliance) summarises them.
+    Without `all_events`, a table omits appliance events other than the switch-on of a large load, since a later message
+    about the run (one whole use of the appliance) summarises them.
     """
 
-    def __init__(self, output_format: OutputFormat | None, *, live: bool = False, all_events: bool = True) -> None:
+    def __init__(
+        self, output_format: OutputFormat | None, *, flush_each_line: bool = False, all_events: bool = True
+    ) -> None:
         self._format = resolve_format(output_format)
-        self._live = live
+        self._flush_each_line = flush_each_line
         self._all_events = all_events
         self._last_shown_period: dict[str, str] = {}  # by meter and appliance
         self._has_printed = False
@@ -62,7 +64,7 @@ class MessagePrinter:
             self._has_printed = True
         else:
             self._parse_and_print(payload)
-        if self._live:
+        if self._flush_each_line:
             sys.stdout.flush()
 
     def finish(self) -> None:
@@ -80,8 +82,10 @@ class MessagePrinter:
             print(json.dumps(message, separators=(",", ":"), ensure_ascii=False))
         elif self._format == "csv":
             self._print_csv_row(message)
-        elif self._belongs_in_table(message):
+        elif self._all_events or message.get("type") != "appliance_event":
             self._print_table_row(message)
+        elif _is_large_switch_on(message):
+            self._print_once_per_period(message)
         else:
             return
         self._has_printed = True
@@ -99,26 +103,27 @@ class MessagePrinter:
         description = message.get("summary") or message.get("reason")
         _print_table_line(time, str(message.get("meter")), _short_kind(message), str(description))
 
-    def _belongs_in_table(self, message: dict[str, Any]) -> bool:
-        if self._all_events or message.get("type") != "appliance_event":
-            return True
-        step_w = message.get("delta_w")
-        is_large_switch_on = isinstance(step_w, int | float) and step_w >= LARGE_LOAD_W
-        if not is_large_switch_on:
-            return False
-        # Each appliance is shown once in each ten-minute period, or a thermostat would fill the screen.
+    def _print_once_per_period(self, event: dict[str, Any]) -> None:
+        """Print only an appliance's first event in each ten-minute period, or a thermostat would fill the screen."""
         if len(self._last_shown_period) >= MAX_TRACKED_APPLIANCES:
             self._last_shown_period.clear()
-        appliance = f"{message.get('meter')} {message.get('appliance')}"
-        period = str(message.get("time"))[:TEN_MINUTE_PREFIX_LENGTH]
-        if self._last_shown_period.get(appliance) == period:
-            return False
-        self._last_shown_period[appliance] = period
-        return True
+        appliance = f"{event.get('meter')} {event.get('appliance')}"
+        period = str(event.get("time"))[:TEN_MINUTE_PREFIX_LENGTH]
+        if self._last_shown_period.get(appliance) != period:
+            self._last_shown_period[appliance] = period
+            self._print_table_row(event)
+
+
+def _is_large_switch_on(event: dict[str, Any]) -> bool:
+    step_w = event.get("delta_w")
+    return isinstance(step_w, int | float) and step_w >= LARGE_LOAD_W
 
 
 def _short_kind(message: dict[str, Any]) -> str:
-    """Return one word for a message's kind: a change point's time scale ("hours" or "lasting"), or part of its type."""
+    """Return one word for a message's kind. For a change point, that is its time scale: "hours" or "lasting".
+
+    Otherwise it comes from the type: "appliance_event" gives "appliance", and "alert_cleared" gives "cleared".
+    """
     kind = str(message.get("scale") or message.get("type"))
     if kind == "appliance_run":
         return "run"

@@ -51,6 +51,7 @@ def _settings_from_options(
     config: Path | None,
     setting_overrides: list[str],
 ) -> Settings:
+    """Load the settings. Flags such as `--broker` win over `--set` (`setting_overrides`), and that over `--config`."""
     flag_overrides = {
         "broker.url": broker,
         "state": state,

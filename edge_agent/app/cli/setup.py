@@ -33,7 +33,6 @@ HOME_ASSISTANT_PORT = 8123  # an address with this port and no scheme is Home As
 # Prompting in a thread would avoid that, but Ctrl-C could not interrupt it.
 CATCH_UP_S = 0.5
 
-# The line "\b" stops click from rewrapping the paragraph that follows it.
 EXAMPLES = examples(
     {
         "Find a meter on an MQTT broker": "edge-agent setup mqtt://localhost",
@@ -101,8 +100,12 @@ def setup(
     address = _complete_address(address or broker, is_interactive=is_interactive)
     is_home_assistant = address.startswith(("http://", "https://"))
 
-    flag_overrides: dict[str, object] = {"broker.url": broker, "home_assistant.token_file": token_file}
-    flag_overrides["home_assistant.url" if is_home_assistant else "broker.url"] = address
+    flag_overrides: dict[str, object] = {"home_assistant.token_file": token_file}
+    if is_home_assistant:
+        flag_overrides["home_assistant.url"] = address
+        flag_overrides["broker.url"] = broker  # here `--broker` names a broker to use beside Home Assistant
+    else:
+        flag_overrides["broker.url"] = address  # here `--broker` is only another way to give ADDRESS
     settings = load_settings(config, setting_overrides, flag_overrides)
     has_token = settings.home_assistant.token or settings.home_assistant.token_file
     if is_home_assistant and is_interactive and not has_token:
@@ -220,9 +223,11 @@ async def _run_kettle_test(
         print_notice("No meter saw it go on and off.")
         return None
     meter = result.candidate
-    # `step` is the change in power as it was read. `factor` corrects its sign and unit, and is 1 if both are right.
+    # `step` is the change in power as it was read, and `factor` corrects its sign and unit. For example, a step of -2.2
+    # comes from a reversed meter that reports in kW, and has the factor -1000. The factor is 1 if both are right.
     print_notice(f"{backend.label(meter)} saw it: {wording.watts(result.step * result.factor, signed=True)}.")
     if result.factor != 1:
+        # No setting can correct readings on the agent's own topics, or a unit that the payload itself states.
         if not meter.can_correct(result.factor):
             raise InputError(f"it read {result.step:+g} W; its publisher must send watts, with import positive")
         meter.correct(result.factor)
@@ -252,8 +257,9 @@ def _report_meter(backend: "SetupBackend", meter: "MeterCandidate", listened_s: 
     """Print the chosen meter's power, what is uncertain about it, and a warning if it is slow."""
     print_notice(f"Meter: {backend.label(meter)}, now {wording.watts(meter.current_watts())}")
     if not is_tested:
-        guesses = [f"{guess[0].upper()}{guess[1:]}." for guess in meter.guesses]
-        print_notice(" ".join(["It was not tested. Compare with the meter's display.", *guesses]))
+        # A guess is a clause such as "no unit is given, so W is assumed".
+        sentences = [f"{guess[0].upper()}{guess[1:]}." for guess in meter.guesses]
+        print_notice(" ".join(["It was not tested. Compare with the meter's display.", *sentences]))
     advice = backend.advice(meter, listened_s)
     if advice:
         print_notice(f"Warning: {advice}")

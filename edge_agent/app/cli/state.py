@@ -55,7 +55,10 @@ def forget(meter: str, state: Path | None, config: Path | None, setting_override
 
     folder = _state_folder(state, config, setting_overrides)
     with open_state(folder):  # fails unless the folder holds an agent's database
-        request = request_file(folder, validated_topic_level(meter))
+        validated_topic_level(meter)  # every meter's name is one level of an MQTT topic
+    # The file is named forget-<hash of the meter's name>. The agent ignores it while its content does not match that
+    # hash, so it can be written in place.
+    request = request_file(folder, meter)
     # The agent deletes the request file when it is done, or gives it this suffix if it has no such meter.
     rejection = request.with_suffix(".unknown")
     deadline = time.monotonic() + FORGET_TIMEOUT_S

@@ -89,9 +89,10 @@ def watch(
     from edge_agent.adapters.mqtt.client import payload_of, subscribe, with_broker
 
     settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
+    # By default, these filters are edge-agent/meters/+/# and edge-agent/agents/+/status.
     output_filter = settings.topics.outputs(validated_topic_level(meter) if meter else "+")
     status_filter = settings.topics.status("+")
-    printer = MessagePrinter(output_format, live=True, all_events=all_events)
+    printer = MessagePrinter(output_format, flush_each_line=True, all_events=all_events)
 
     async def print_messages(client: "aiomqtt.Client") -> None:
         await subscribe(client, [output_filter, status_filter])
@@ -133,13 +134,16 @@ def discover(
 
     settings = load_settings(config, setting_overrides, flag_overrides={"broker.url": broker})
     print_notice(f"listening for {seconds:g} s")
-    survey = Survey(settings.topics)  # collects every value that is seen on the broker
-    run_async(survey_broker(settings.broker, topic, survey, seconds))
-    recipes = recipes_for(find_candidates(survey), survey)  # each holds one meter and the settings that read it
+    seen_values = Survey(settings.topics)
+    run_async(survey_broker(settings.broker, topic, seen_values, seconds))  # this fills seen_values
+    likely_meters = find_candidates(seen_values)
+    recipes = recipes_for(likely_meters, seen_values)  # each holds one meter and the settings that read it
     if not recipes:
         print_notice("no meter was recognised. By default Tasmota reports only every 300 s, so try --seconds 310")
         return
-    print_rows([recipe.row(seconds) for recipe in recipes], output_format, DISCOVER_COLUMNS)
+    # The time spent listening shows whether a meter reports too seldom, which a row warns of.
+    rows = [recipe.row(listened_s=seconds) for recipe in recipes]
+    print_rows(rows, output_format, DISCOVER_COLUMNS)
     if output_format == "table":
         broker_address = str(parse_broker_url(settings.broker.url))  # without the login
         print(printable(notes_and_settings(recipes, broker_address, seconds)))
