@@ -48,6 +48,7 @@ from edge_agent.runtime.worker import Worker
 COMMIT_PAUSE_S = 0.1
 MAINTENANCE_INTERVAL_S = 2  # how often a partition's ownership and the length of its log are checked
 MQTT_WAIT_S = 2  # the longest wait for the MQTT connection before the streams are set up
+NO_SILENCE_TIMEOUT = 0  # with this timeout, the health check never fails for lack of readings
 
 
 async def run_worker(settings: Settings, stop: asyncio.Event) -> None:
@@ -74,16 +75,19 @@ async def run_worker(settings: Settings, stop: asyncio.Event) -> None:
 
 
 class ClusterMember:
-    """One process's part in a cluster: its connections, its leases, and the worker that holds its partitions."""
+    """The network side of one worker process: its connections, and its leases on partitions.
+
+    It hands each partition's agent to `worker`, which decides whose turn it is to have meters in memory, and presents
+    all the agents as one to the HTTP server and the webhook.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._connection = NatsConnection(settings.cluster, settings.name)
         self._presence = Presence(settings.broker, settings.topics, settings.name)
-        # A healthy worker may have no meters, so silence fails its health check only if the settings ask for that.
-        self._health = InputHealth(Counters(), settings.limits.silence_s or 0)
-        # NATS cannot query a meter's history, so the cache replays it into an in-memory SQLite store.
-        self._history_cache = HistoryCache(lambda: SqliteStore(None, settings.record, settings, keeps_all=True))
+        # A healthy worker may have no meters, so a lack of readings is a fault only if the settings give a timeout.
+        self._health = InputHealth(Counters(), settings.limits.silence_s or NO_SILENCE_TIMEOUT)
+        self._history_cache = HistoryCache(self._create_history_store)
         self.worker = Worker(
             self._partition_of, settings.cluster.meters_in_memory, self._health.counters, self._connection_status
         )
@@ -167,17 +171,25 @@ class ClusterMember:
             services.output,
             health=self._health,
             commit_pause_s=COMMIT_PAUSE_S,
+            # The worker pauses the input between the partition's turns. The agent then saves and unloads its meters.
             must_free_memory=nats_input.is_paused,
         )
         try:
-            if not await self.worker.add_partition(number, agent, nats_input, stop):
-                return
+            has_recovered = await self.worker.add_partition(number, agent, nats_input, stop)
+            if not has_recovered:
+                return  # `stop` was set while the partition waited for room in memory
             log.debug("took over partition %d, with %d meters", number, agent.meter_count)
             api = Api(agent, settings.timezone, settings.price)
             async with rpc.serving(self._connection, number, api.answer):
                 await agent.run(stop, _maintain_partition(agent, store))
         finally:
             self.worker.remove_partition(number)
+
+    def _create_history_store(self) -> SqliteStore:
+        """Return an empty in-memory store. NATS cannot query a meter's history, so the cache replays it into one."""
+        retention = self._settings.record
+        # `keeps_all` applies that retention in full, where an in-memory store would otherwise keep less.
+        return SqliteStore(None, retention, detection=self._settings, keeps_all=True)
 
     def _partition_of(self, meter: str) -> int:
         return self._services.partitioning.partition_of(meter) if self._services else 0

@@ -23,7 +23,7 @@ from edge_agent.model.text import decode_text
 ENV_PREFIX = "EDGE_AGENT_"
 CONFIG_VARIABLE = f"{ENV_PREFIX}CONFIG"
 # Kubernetes defines EDGE_AGENT_PORT* and EDGE_AGENT_SERVICE_* for a service named edge-agent. They are not settings.
-KUBERNETES_SECTIONS = ("port", "service_")
+KUBERNETES_PREFIXES = ("port", "service_")
 MAX_FILE_BYTES = 8 << 20  # so that a data file given by mistake is not read whole
 
 
@@ -78,7 +78,7 @@ def _read_environment() -> dict[str, Any]:
         return {}
     for name in names:
         section = name.upper().removeprefix(ENV_PREFIX).partition("__")[0].lower()
-        if section not in Settings.model_fields and not section.startswith(KUBERNETES_SECTIONS):
+        if section not in Settings.model_fields and not section.startswith(KUBERNETES_PREFIXES):
             raise InputError(f"{name}: no such setting; separate sections with __, as in {ENV_PREFIX}BROKER__URL")
 
     # This import takes 3 MB of memory, so it is made only when there are variables to read.
@@ -87,11 +87,13 @@ def _read_environment() -> dict[str, Any]:
     class EnvironmentSettings(BaseSettings, Settings):
         model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_nested_delimiter="__", env_ignore_empty=True)
 
+    # The class only tells pydantic-settings which keys exist. Calling the source validates nothing, and turns
+    # EDGE_AGENT_BROKER__URL=x into {"broker": {"url": "x"}}. It decodes the JSON of a whole section or list itself.
     try:
-        texts = EnvSettingsSource(EnvironmentSettings)()
+        values = EnvSettingsSource(EnvironmentSettings)()
     except SettingsError as error:
         raise InputError(f"{ENV_PREFIX}* variables: {error}; set one key, as in {ENV_PREFIX}BROKER__URL") from None
-    return _parse_table(texts, Settings)
+    return _parse_table(values, Settings)
 
 
 def _read_assignment(assignment: str) -> dict[str, Any]:
@@ -147,7 +149,8 @@ def _parse_text(text: str, setting_type: Any) -> Any:
     except (ValueError, RecursionError):
         return text
     is_text_setting = allowed_types <= {str, Path, NoneType}
-    if is_text_setting and type(value) not in {str, *allowed_types}:
+    is_allowed_null = value is None and NoneType in allowed_types
+    if is_text_setting and not (isinstance(value, str) or is_allowed_null):
         return text
     return value
 

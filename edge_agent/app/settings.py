@@ -50,7 +50,11 @@ class Settings(DetectionSettings):
 
     @property
     def uses_broker(self) -> bool:
-        """Whether the agent connects to an MQTT broker. It does, unless Home Assistant's API is all that it uses."""
+        """Whether the agent connects to an MQTT broker. It does, unless Home Assistant's API is all that it uses.
+
+        `home_assistant.url` reads sensors over that API. `home_assistant.enabled` is a separate feature, which creates
+        entities through MQTT discovery.
+        """
         if not self.home_assistant.url:
             return True
         has_explicit_broker = "url" in self.broker.model_fields_set
@@ -66,9 +70,12 @@ class Settings(DetectionSettings):
 
     @model_validator(mode="after")
     def _check_solar_and_battery_have_a_meter(self) -> Self:
-        """With no grid source to attach to, each solar or battery source must name its meter."""
-        roles = [source.role or "grid" for source in self.sources]
-        if "grid" not in roles and any(not source.meter for source in self.sources):
+        """Refuse a solar or battery source that has no meter to be added to.
+
+        One without `meter` joins the meter of the grid source, which is a source whose role is "grid" or unset.
+        """
+        has_grid_source = any(source.role in ("grid", None) for source in self.sources)
+        if not has_grid_source and any(not source.meter for source in self.sources):
             raise ValueError("a solar or battery source needs `meter`, the name of the grid meter that it belongs to")
         return self
 

@@ -4,6 +4,7 @@ This is where the adapters (broker, Home Assistant, SQLite, HTTP and webhook) me
 imported only when they are configured, because their libraries are slow to import and take memory.
 
 `settings.sources` lists the meter gateways, such as Tasmota devices, whose own topics and formats the agent reads.
+Home Assistant has two independent settings: `url` reads its sensors, and `enabled` publishes entities to it over MQTT.
 """
 
 import asyncio
@@ -59,7 +60,7 @@ async def run_agent(
         await run_worker(settings, stop)
         return
     async with AsyncExitStack() as stack:
-        store = stack.enter_context(closing(SqliteStore(settings.state, settings.record, settings)))
+        store = stack.enter_context(closing(_open_store(settings)))
         mqtt = _create_mqtt_input(settings, store) if settings.uses_broker else None
         output = mqtt.output if mqtt else NoOutput()
         agent = Agent(settings, settings.limits, _combine_inputs(settings, mqtt), store, output)
@@ -70,8 +71,15 @@ async def run_agent(
         publishers = _create_publishers(settings, agent, mqtt)
         online = mqtt.online if mqtt else asyncio.Event()
         on_start(RunningAgent(settings, http_port, online))
-        await agent.run(stop, memory.keep_trimming(), *publishers)
+        returning_freed_memory = memory.keep_trimming()
+        await agent.run(stop, returning_freed_memory, *publishers)
         log.info("stopped, with %d messages unsent", agent.status().unsent)
+
+
+def _open_store(settings: Settings) -> SqliteStore:
+    """Open the database in the state folder, or in memory if the settings name no folder."""
+    retention = settings.record
+    return SqliteStore(settings.state, retention, detection=settings)
 
 
 def _create_mqtt_input(settings: Settings, store: SqliteStore) -> MqttInput:
@@ -154,7 +162,8 @@ def _test_messages(settings: Settings) -> dict[str, bytes]:
     messages = {topics.status(f"{settings.name}-check"): b"", topics.running(CHECK_METER): b""}
     meters = _configured_meters(settings)[:MAX_CHECKED_METERS] or [CHECK_METER]
     for meter in meters:
-        messages[topics.output(meter_name(meter), "check")] = _check_payload(meter)
+        topic_level = meter_name(meter)  # this replaces any character that a topic level cannot hold
+        messages[topics.output(topic_level, "check")] = _check_payload(meter)
     if settings.home_assistant.enabled:
         from edge_agent.adapters.home_assistant import discovery
 
