@@ -22,7 +22,6 @@ from edge_agent.adapters.mqtt.settings import parse_broker_url
 from edge_agent.app.settings import Settings
 from edge_agent.app.simulation.payloads import TimedPayload
 from edge_agent.formats.native import pacing
-from edge_agent.formats.native.topics import ROLE_OF_TOPIC
 
 MAX_IN_FLIGHT = 16  # the most messages that may await the broker's acknowledgement
 MESSAGES_PER_MARKER = 100
@@ -78,7 +77,7 @@ class Replay:
         self._bytes_since_marker = 0
         self._unanswered_markers: dict[int, _OutgoingMessage] = {}  # by the count of payloads before each
         self._echo_received = asyncio.Event()
-        self._has_timed_out = False
+        self._has_ever_timed_out = False
         self._is_flow_control_off = False
 
         self._agent_has_answered = False
@@ -125,7 +124,7 @@ class Replay:
 
     def _handle_output(self, meter: str, payload: bytes) -> None:
         if self._callbacks.on_message and meter in self._meters:
-            # An echo follows the agent's messages, and there may be thousands, so each shows that it is running.
+            # The echo may be queued behind thousands of the agent's messages, so any of them counts as an answer.
             self._agent_has_answered = True
             self._callbacks.on_message(payload)
 
@@ -176,11 +175,12 @@ class Replay:
             self._enqueue_marker(payload)
 
     def _enqueue_marker(self, after: TimedPayload) -> None:
-        # A payload's `source` is the last level of its topic: power, solar, battery or waveform. The first three, which
-        # are in ROLE_OF_TOPIC, reach the agent on one connection, so they share a marker topic.
-        source = "power" if after.source in ROLE_OF_TOPIC else after.source
+        """Add a marker. One that follows a meter's last payload makes the agent report its pending events at once."""
+        # A marker stays behind its data only if both reach the agent on the same connection. The agent has one for
+        # waveforms and one for all power readings, including solar and battery, and each has its own marker topic.
+        connection = "waveform" if after.source == "waveform" else "power"
         marker = _OutgoingMessage(
-            topic=self._topics.marker(after.meter, source),
+            topic=self._topics.marker(after.meter, connection),
             payload=pacing.encode_marker(self._replay_id, self._payload_count, last=after.is_last),
         )
         self._unsent.append(marker)
@@ -209,14 +209,13 @@ class Replay:
         """Wait until at most `max_unanswered` markers lack an echo, unless no agent seems to be running."""
         timeout_s = FIRST_ECHO_TIMEOUT_S
         while len(self._unanswered_markers) > max_unanswered:
-            if self._has_timed_out and not self._should_keep_waiting():
-                newest = max(self._unanswered_markers)
-                self._unanswered_markers = {newest: self._unanswered_markers[newest]}
+            if not self._should_wait_for_agent():
+                self._go_on_without_echoes()
                 return
             if await self._wait_for_one_echo(timeout_s):
                 continue
-            self._has_timed_out = True
-            if self._should_keep_waiting():
+            self._has_ever_timed_out = True
+            if self._should_wait_for_agent():
                 is_second_timeout = timeout_s == 2 * FIRST_ECHO_TIMEOUT_S
                 if is_second_timeout:
                     self._callbacks.on_notice("waiting for the agent; is it running, and does it serve this meter?")
@@ -240,24 +239,31 @@ class Replay:
             self._unsent.append(self._unanswered_markers[newest])
         await self._publish_unsent(client, max_in_flight=0)
 
-    def _should_keep_waiting(self) -> bool:
-        """Decide whether to wait on after a timeout, and turn flow control off if there is no sign of an agent.
+    def _should_wait_for_agent(self) -> bool:
+        """Return whether to wait for an echo. While no agent has answered, a replay goes through three stages.
 
-        An agent that has answered is always waited for. Otherwise the replay sends what a broker's queue can hold,
-        and then waits only if the broker has an agent's status.
+        1. It waits, until the first timeout.
+        2. It does not wait, and sends as much as the broker's queue can hold.
+        3. It waits if the broker has some agent's status, as that agent may return. Otherwise flow control goes off.
         """
-        if self._agent_has_answered:
+        if self._agent_has_answered or not self._has_ever_timed_out:
             return True
-        if self._is_flow_control_off or self._payload_count < MAX_MESSAGES_WITHOUT_ECHO:
-            return False
-        if self._agent_is_known:
-            return True
-        self._is_flow_control_off = True
-        self._callbacks.on_notice(
-            "no agent answered, so the rest is sent without flow control, and the broker may drop messages. "
-            f"{self._how_to_start_an_agent()} and replay again."
-        )
-        return False
+        return self._may_have_filled_broker_queue and self._agent_is_known and not self._is_flow_control_off
+
+    @property
+    def _may_have_filled_broker_queue(self) -> bool:
+        return self._payload_count >= MAX_MESSAGES_WITHOUT_ECHO
+
+    def _go_on_without_echoes(self) -> None:
+        """Stop expecting the older markers' echoes, and turn flow control off if the broker's queue may be full."""
+        newest = max(self._unanswered_markers)  # its echo would answer the older ones too
+        self._unanswered_markers = {newest: self._unanswered_markers[newest]}
+        if self._may_have_filled_broker_queue and not self._is_flow_control_off:
+            self._is_flow_control_off = True
+            self._callbacks.on_notice(
+                "no agent answered, so the rest is sent without flow control, and the broker may drop messages. "
+                f"{self._how_to_start_an_agent()} and replay again."
+            )
 
     def _warn_if_paced_without_agent(self) -> None:
         """Warn early in a paced replay, which could otherwise run for hours before it misses an echo."""

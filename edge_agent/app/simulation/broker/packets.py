@@ -115,7 +115,7 @@ class ApplicationMessage:
     qos: int
     retain: bool
     properties: bytes = b""
-    """The MQTT 5 properties, still encoded. They are forwarded unchanged."""
+    """The MQTT 5 properties, still encoded. Those of a PUBLISH are forwarded unchanged, and a will has none."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -265,7 +265,7 @@ def read_connect(body: bytes) -> ConnectRequest:
 
 
 def _read_will(reader: FieldReader, connect_flags: int) -> ApplicationMessage:
-    reader.read_properties()
+    reader.read_properties()  # the broker supports none of a will's properties, such as its delay
     topic = reader.read_topic()
     payload = reader.read_binary()
     qos = (connect_flags >> CONNECT_WILL_QOS_SHIFT) & QOS_MASK

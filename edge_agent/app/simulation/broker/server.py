@@ -25,7 +25,7 @@ from edge_agent.app.simulation.broker.packets import (
     UnsupportedVersionError,
     write_packet,
 )
-from edge_agent.app.simulation.broker.sessions import MAX_SUBSCRIPTIONS, ClientSession, SessionTable
+from edge_agent.app.simulation.broker.sessions import ClientSession, SessionTable
 from edge_agent.model.errors import InputError
 
 MAX_IN_FLIGHT = 200  # the most unacknowledged messages for a client that sets no receive maximum of its own
@@ -35,6 +35,7 @@ TIMEOUT_CHECK_INTERVAL_S = 1
 
 # These limits bound the memory that clients can make the broker use.
 MAX_CONNECTIONS = 500
+MAX_SUBSCRIPTIONS = 50_000  # the limit for each session
 MAX_PACKET_BYTES = 68 << 20  # a little over the largest waveform frame that an agent can be set to accept
 MAX_CONNECT_PACKET_BYTES = 1 << 20
 # Once a SUBSCRIBE has matched more retained messages than this, its further filters are refused.
@@ -148,7 +149,7 @@ class ClientConnection(asyncio.Protocol):
         self._is_open = False
         self._transport.close()
         if self._request is None or self._session.client is not self:
-            return
+            return  # the connection never had a session, or no longer holds it
         self._session.detach(self._request.session_expiry_s)
         if self._request.session_expiry_s == 0:
             self._sessions.remove(self._session)
@@ -195,12 +196,13 @@ class ClientConnection(asyncio.Protocol):
             self._pause_or_resume_reading()
 
     def _forward(self, message: ApplicationMessage, packet_id: int) -> None:
-        is_repeat = message.qos == 2 and not self._session.record_qos2(packet_id)
+        is_repeat = message.qos == 2 and packet_id in self._session.ids_awaiting_pubrel
         if not is_repeat:
             self._sessions.publish(message, self._session)
         if message.qos == 1:
             self._write(write_packet(PacketType.PUBACK, packet_id.to_bytes(2)))
         elif message.qos == 2:
+            self._session.ids_awaiting_pubrel.add(packet_id)
             self._write(write_packet(PacketType.PUBREC, packet_id.to_bytes(2)))
 
     def _pause_or_resume_reading(self) -> None:
@@ -247,7 +249,7 @@ class ClientConnection(asyncio.Protocol):
             self.send_queued()
         elif packet_type == PacketType.PUBREL:
             packet_id = reader.read_integer(2)
-            self._session.release_qos2(packet_id)
+            self._session.ids_awaiting_pubrel.discard(packet_id)
             self._write(write_packet(PacketType.PUBCOMP, packet_id.to_bytes(2)))
         elif packet_type == PacketType.SUBSCRIBE:
             self._handle_subscribe(reader)
@@ -265,9 +267,8 @@ class ClientConnection(asyncio.Protocol):
         client_id = assigned_id or request.client_id
         session = self._sessions.resume(client_id, clean_start=request.clean_start)
         session_present = session is not None
-        if session is None:
-            session = self._sessions.create(client_id)
-        if session is None:
+        session = session or self._sessions.create(client_id)
+        if session is None:  # there are too many sessions
             code = packets.SERVER_UNAVAILABLE_5 if request.is_mqtt5 else packets.SERVER_UNAVAILABLE_3_1_1
             self._write(packets.write_connack_refusal(request.is_mqtt5, code))
             self.close()
@@ -294,6 +295,7 @@ class ClientConnection(asyncio.Protocol):
         retained: list[ApplicationMessage] = []
         for topic_filter, options in requests:
             has_too_many_subscriptions = len(self._session.subscriptions) >= MAX_SUBSCRIPTIONS
+            # There are no options for a filter that is invalid or is a shared subscription.
             if options is None or has_too_many_subscriptions or len(retained) > MAX_RETAINED_PER_SUBSCRIBE:
                 codes.append(packets.SUBSCRIPTION_FAILED)
             else:
@@ -301,7 +303,7 @@ class ClientConnection(asyncio.Protocol):
                 retained += self._sessions.subscribe(self._session, topic_filter, options)
         self._write(packets.write_suback(packet_id, reader.is_mqtt5, codes))
         for message in retained:
-            self._session.enqueue(message)
+            self._session.enqueue(message)  # this calls `send_queued`
 
     def _handle_unsubscribe(self, reader: FieldReader) -> None:
         packet_id = reader.read_integer(2)

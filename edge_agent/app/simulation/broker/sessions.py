@@ -1,6 +1,7 @@
 """The simulated broker's state, all in memory: client sessions, their subscriptions and queues, and retained messages.
 
-The limits here bound the memory that clients can make the broker use.
+The limits here bound the memory that clients can make the broker use. A full queue still accepts messages, so the
+server asks `has_room` before it routes a PUBLISH.
 """
 
 import time
@@ -21,7 +22,6 @@ from edge_agent.app.simulation.broker.packets import (
 from edge_agent.formats.filters import Filters
 
 MAX_SESSIONS = 1000
-MAX_SUBSCRIPTIONS = 50_000  # the limit for each session
 MAX_RETAINED_MESSAGES = 100_000
 MAX_RETAINED_BYTES = 64 << 20
 MAX_CACHED_TOPICS = 50_000  # the subscribers of at most this many topics are cached
@@ -54,11 +54,11 @@ class ClientSession:
         self.client: SessionClient | None = None
         self.expires_at = inf  # by time.monotonic()
         self.subscriptions: dict[str, SubscriptionOptions] = {}
+        self.ids_awaiting_pubrel: set[int] = set()  # the packet ids of the client's unfinished QoS 2 messages
         self._queue: deque[ApplicationMessage] = deque()
         self._in_flight: dict[int, ApplicationMessage] = {}  # sent and not yet acknowledged, by packet id
         self._payload_bytes = 0  # the size of the queued and the in-flight messages
         self._last_packet_id = 0
-        self._unreleased_ids: set[int] = set()  # the packet ids of the client's QoS 2 messages that await PUBREL
 
     def attach(self, client: SessionClient) -> None:
         self.client = client
@@ -104,7 +104,7 @@ class ClientSession:
             self._payload_bytes -= len(message.payload)
 
     def resend_in_flight(self, write: Callable[[bytes], None], is_mqtt5: bool) -> None:
-        """Write the unacknowledged messages again, marked as duplicates."""
+        """Write all unacknowledged messages again, marked as duplicates, even if the client's limits are now lower."""
         for packet_id, message in self._in_flight.items():
             write(write_publish(message, packet_id, is_mqtt5, is_duplicate=True))
 
@@ -112,15 +112,6 @@ class ClientSession:
         message = self._in_flight.pop(packet_id, None)
         if message:
             self._payload_bytes -= len(message.payload)
-
-    def record_qos2(self, packet_id: int) -> bool:
-        """Record a QoS 2 message from the client. Return False if it repeats one that is not yet released."""
-        is_new = packet_id not in self._unreleased_ids
-        self._unreleased_ids.add(packet_id)
-        return is_new
-
-    def release_qos2(self, packet_id: int) -> None:
-        self._unreleased_ids.discard(packet_id)
 
     def _next_packet_id(self) -> int:
         while True:
@@ -149,7 +140,7 @@ class SessionTable:
         if session is None:
             return None
         if session.client:
-            session.client.close_for_takeover()
+            session.client.close_for_takeover()  # this also removes a session that ends with its connection
         if clean_start or session.expires_at < time.monotonic():
             self.remove(session)
         return self._by_client_id.get(client_id)
@@ -205,7 +196,7 @@ class SessionTable:
         return count <= MAX_RETAINED_MESSAGES and size <= MAX_RETAINED_BYTES
 
     def publish(self, message: ApplicationMessage, sender: ClientSession | None) -> None:
-        """Queue a message for each subscriber, and retain it if asked. A will has no sender."""
+        """Queue a message for each subscriber, and retain it if asked and within the limits. A will has no sender."""
         if message.retain and self.can_retain(message):
             self._retain(message)
         for session, options in self._subscribers(message.topic):

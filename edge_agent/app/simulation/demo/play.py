@@ -76,7 +76,8 @@ async def play_live(settings: Settings, callbacks: ReplayCallbacks, on_caught_up
     await Replay(settings, solar_past, MAX_SPEED, ReplayCallbacks()).run()
 
     callbacks.on_notice(KITCHEN_INTRODUCTION)
-    kitchen = frame_payloads(KITCHEN_METER, signals.kitchen(int(time.time()) - LIVE_KITCHEN_HISTORY_S))
+    endless_frames = signals.kitchen(start=int(time.time()) - LIVE_KITCHEN_HISTORY_S)
+    kitchen = frame_payloads(KITCHEN_METER, endless_frames)  # the real-time replay resumes this iterator
     past_frame_count = LIVE_KITCHEN_HISTORY_S * signals.RATE_HZ // signals.FRAME_SAMPLES
     await Replay(settings, islice(kitchen, past_frame_count), MAX_SPEED, callbacks).run()
     on_caught_up()
@@ -96,4 +97,5 @@ async def _replay_real_home(settings: Settings, callbacks: ReplayCallbacks) -> N
 def _real_home_payloads() -> Iterator[TimedPayload]:
     with as_file(files(__package__) / "data" / "uci_2008_absence.txt.gz") as path:
         series = PowerFile(path, ReadOptions(meter=REAL_HOME_METER)).series(REAL_HOME_METER)
-    return power_payloads(REAL_HOME_METER, pieces([series], READINGS_PER_MESSAGE))
+    batches = pieces([series], max_readings=READINGS_PER_MESSAGE)
+    return power_payloads(REAL_HOME_METER, batches)

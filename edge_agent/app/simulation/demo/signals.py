@@ -49,11 +49,12 @@ class SimulatedLoad:
         shape: Floats = np.sin(mains_angles - self.lag_rad) / np.cos(self.lag_rad)
         for position, amplitude in enumerate(self.harmonics, start=1):
             order = 2 * position + 1
-            shape += amplitude * np.sin(order * mains_angles + position * np.pi)
+            phase_rad = position * np.pi  # alternate signs make every harmonic peak with the voltage, as in a rectifier
+            shape += amplitude * np.sin(order * mains_angles + phase_rad)
         return shape
 
 
-ALWAYS_ON = SimulatedLoad(watts=85, runs=((-1, PERIOD_S),), lag_rad=-0.2, harmonics=(0.45, 0.25, 0.12, 0.06, 0.03))
+ALWAYS_ON = SimulatedLoad(watts=85, runs=((0, PERIOD_S),), lag_rad=-0.2, harmonics=(0.45, 0.25, 0.12, 0.06, 0.03))
 KETTLE = SimulatedLoad(watts=1980, runs=((8, 31), (66, 80)))
 FRIDGE = SimulatedLoad(watts=120, runs=((15, 72),), lag_rad=0.7, harmonics=(0.08, 0.02), inrush=5)
 MICROWAVE = SimulatedLoad(watts=1150, runs=((39, 57),), lag_rad=0.25, harmonics=(0.35, 0.12, 0.05))

@@ -66,11 +66,15 @@ def future_readings(now: float) -> Iterator[Readings]:
 
 
 def _readings_at(times: Floats, demo_start: float) -> Iterator[Readings]:
-    """Yield the solar readings and then the grid's, because the agent adds the first to the second."""
+    """Yield the solar readings and then the grid's.
+
+    The agent takes the house's load to be grid plus solar power, so it needs the solar readings before it can use the
+    grid's of the same time.
+    """
     solar_w = _solar_watts(times)
     grid_w = _house_watts(times, demo_start) - solar_w
     yield Readings(times, solar_w.round(1), role="solar")
-    yield Readings(times, grid_w.round(1))
+    yield Readings(times, grid_w.round(1), role="grid")
 
 
 def _house_watts(times: Floats, demo_start: float) -> Floats:
