@@ -88,9 +88,9 @@ async def _guess_sensors(settings: Settings, meter_file: Path) -> list[dict[str,
     listening.cancel()
     if backend.has_dashboard:  # the Energy dashboard names power sensors
         return []
-    saved = _read_json(meter_file)
-    if saved and saved.get("version") == METER_FILE_VERSION:
-        return list(saved["entities"])
+    saved_sensors = _read_saved_sensors(meter_file)
+    if saved_sensors is not None:
+        return saved_sensors
     # The most likely come first. The role None means that a sensor's name does not say what it measures.
     candidates = [each for each in backend.candidates() if each.role in ("grid", "house", None)]
     if not candidates:
@@ -101,6 +101,16 @@ async def _guess_sensors(settings: Settings, meter_file: Path) -> list[dict[str,
     log.warning("using %s as the meter; if that is wrong, name one in the add-on's configuration", backend.label(best))
     await asyncio.to_thread(meter_file.write_text, json.dumps({"version": METER_FILE_VERSION, "entities": sensors}))
     return sensors
+
+
+def _read_saved_sensors(meter_file: Path) -> list[dict[str, Any]] | None:
+    """Return the sensors of an earlier guess, or None if there is no usable file. A power cut can truncate it."""
+    try:
+        saved = _read_json(meter_file) or {}
+        return list(saved["entities"]) if saved.get("version") == METER_FILE_VERSION else None
+    except (InputError, KeyError, TypeError):
+        log.warning("cannot use %s, so the meter is guessed again", meter_file)
+        return None
 
 
 async def _fetch_broker_settings(supervisor: str, token: str) -> dict[str, Any] | None:

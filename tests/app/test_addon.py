@@ -1,10 +1,12 @@
 """Tests the start-up of the Home Assistant add-on, against a fake Supervisor."""
 
+import asyncio
 import json
 import os
 
 import pytest
 
+from edge_agent.app import addon as addon_module
 from tests.support.clients import Peer
 from tests.support.home_assistant import FakeHomeAssistant
 from tests.support.processes import COMMAND, AgentProcess, fetch, wait_for
@@ -67,3 +69,27 @@ def test_without_a_broker_the_page_is_served_and_only_to_the_ingress_proxy(start
     status, _ = fetch(f"{addon.page}/api/v1/meters")
     assert status == 403
     assert "install Mosquitto" in addon.log
+
+
+@pytest.fixture
+def load_addon_settings(tmp_path, monkeypatch):
+    """Return a function that builds the add-on's settings in this process, with short waits."""
+    monkeypatch.setattr(addon_module, "SURVEY_S", 0.1)
+    monkeypatch.setattr(addon_module, "RETRY_AFTER_S", 0.01)
+
+    def load(supervisor):
+        monkeypatch.setenv("SUPERVISOR_TOKEN", supervisor.token)
+        loading = addon_module.addon_settings(tmp_path, supervisor.url, "127.0.0.1:0", "127.0.0.1")
+        return asyncio.run(asyncio.wait_for(loading, 10))
+
+    return load
+
+
+@pytest.mark.parametrize("content", ["", '{"version": 1}'])
+def test_a_damaged_meter_file_is_replaced_by_a_new_guess(load_addon_settings, supervisor, tmp_path, content):
+    supervisor.set("sensor.grid_power", 420)
+    meter_file = tmp_path / "meter.json"
+    meter_file.write_text(content)
+    settings = load_addon_settings(supervisor)
+    assert [entity.id for entity in settings.home_assistant.entities] == ["sensor.grid_power"]
+    assert "sensor.grid_power" in meter_file.read_text()
