@@ -20,7 +20,7 @@ from edge_agent.model.settings import validated
 from edge_agent.runtime.logs import log
 
 SURVEY_S = 3  # for how long the sensors are watched, to guess which one is the meter
-RETRY_AFTER_S = 30  # the wait before asking Home Assistant again
+RETRY_AFTER_S = 30  # the wait before asking Home Assistant or the Supervisor again
 SUPERVISOR_TIMEOUT_S = 30  # how long the Supervisor may take to return the broker's login
 SENSOR_OPTIONS = ("grid", "solar", "battery")  # each option names the sensor with that role
 PRICE_OPTIONS = ("per_kwh", "currency")
@@ -48,7 +48,7 @@ async def addon_settings(data: Path, supervisor: str, listen: str, proxy: str) -
         "price": {key: options[key] for key in PRICE_OPTIONS if options.get(key) is not None},
         "home_assistant": home_assistant,
     }
-    broker = await _fetch_broker_settings(supervisor, token)
+    broker = await _wait_for_broker_settings(supervisor, token)
     if broker:
         values["broker"] = broker
         home_assistant["enabled"] = True  # the agent creates entities of its own, through MQTT discovery
@@ -113,6 +113,16 @@ def _read_saved_sensors(meter_file: Path) -> list[dict[str, Any]] | None:
         return None
 
 
+async def _wait_for_broker_settings(supervisor: str, token: str) -> dict[str, Any] | None:
+    """Ask the Supervisor for the broker until it answers, since a failure to reach it does not mean there is none."""
+    while True:
+        try:
+            return await _fetch_broker_settings(supervisor, token)
+        except (aiohttp.ClientConnectionError, OSError) as error:  # a timeout is an OSError too
+            log.warning("cannot ask the Supervisor for the MQTT broker: %s; trying again", str(error) or "timed out")
+            await asyncio.sleep(RETRY_AFTER_S)
+
+
 async def _fetch_broker_settings(supervisor: str, token: str) -> dict[str, Any] | None:
     """Ask the Supervisor for the MQTT broker's address and login. Return None if no add-on provides a broker."""
     try:
@@ -126,7 +136,9 @@ async def _fetch_broker_settings(supervisor: str, token: str) -> dict[str, Any] 
             service = (await response.json())["data"]
             scheme = "mqtts" if service.get("ssl") else "mqtt"
             url = f"{scheme}://{service['host']}:{service['port']}"
-    except (aiohttp.ClientError, OSError, ValueError, KeyError, TypeError):
+    except (aiohttp.ClientConnectionError, OSError):
+        raise
+    except (aiohttp.ClientError, ValueError, KeyError, TypeError):  # the answer names no broker
         return None
     login = {key: service[key] for key in ("username", "password") if service.get(key)}
     return {"url": url, **login}

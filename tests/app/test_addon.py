@@ -93,3 +93,22 @@ def test_a_damaged_meter_file_is_replaced_by_a_new_guess(load_addon_settings, su
     settings = load_addon_settings(supervisor)
     assert [entity.id for entity in settings.home_assistant.entities] == ["sensor.grid_power"]
     assert "sensor.grid_power" in meter_file.read_text()
+
+
+class RestartingSupervisor(FakeHomeAssistant):
+    """Drops the connection of the first few requests for the broker's login."""
+
+    requests_to_drop = 3
+
+    async def _serve_mqtt_service(self, request):
+        if self.requests_to_drop:
+            self.requests_to_drop -= 1
+            request.transport.abort()
+        return await super()._serve_mqtt_service(request)
+
+
+def test_a_supervisor_that_does_not_answer_is_asked_again_for_the_broker(load_addon_settings, enter, tmp_path):
+    supervisor = enter(RestartingSupervisor())
+    supervisor.mqtt_service = {"host": "127.0.0.1", "port": 1883}  # only the settings are built, so nothing connects
+    (tmp_path / "options.json").write_text('{"grid": "sensor.grid_power"}')
+    assert load_addon_settings(supervisor).home_assistant.enabled
