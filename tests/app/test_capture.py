@@ -122,3 +122,15 @@ def test_calibrate_refuses_a_recording_without_a_resistive_load(cli, tmp_path, l
     path = tmp_path / "load.wav"
     soundfile.write(path, np.column_stack(mains.samples), 12_000, "FLOAT")
     assert expected_error in cli("calibrate", path, "--watts", 900).error
+
+
+def test_calibrate_finds_the_load_beside_a_noisy_unused_channel(cli, tmp_path):
+    mains = Mains(5, RATE_HZ).add(150).add(2200, 2, 9)
+    times = np.arange(len(mains.volts)) / RATE_HZ
+    crackle = 0.5 * np.sin(2 * np.pi * 700 * times) * (times % 0.2 < 0.1)
+    path = tmp_path / "kettle.wav"
+    soundfile.write(path, np.column_stack([mains.volts / 517, mains.amps / 83, crackle]), RATE_HZ)
+
+    options = cli("calibrate", path, "--watts", 2200).out.split()
+    assert options[0] == "--channels=v,i,-"
+    assert float(options[-1]) == pytest.approx(83, rel=0.01)

@@ -149,7 +149,7 @@ def _find_load_step(rms: Floats) -> _LoadStep:
     largest_step = clear_sizes.max(axis=1)
     largest_noise = noise.max(axis=1)
     scores = largest_step - NOISE_PENALTY * largest_noise
-    position = int(np.argmax(np.where(has_clear_step, scores, 0)))
+    position = int(np.argmax(np.where(has_clear_step, scores, -np.inf)))
 
     channel_steps = clear_sizes[position]
     is_current = channel_steps > MIN_FRACTION_OF_LARGEST_STEP * channel_steps.max()
