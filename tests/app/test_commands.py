@@ -126,6 +126,12 @@ def test_an_unreachable_broker_gives_an_error_and_no_traceback(command):
     assert "Traceback" not in result.stderr
 
 
+def test_evaluate_counts_dated_labels_as_misses_if_detect_found_nothing(cli, write):
+    labels = write("time\n2024-03-01T07:15:00Z\n", "labels.csv")
+    (total,) = cli("evaluate", write("", "events.jsonl"), labels).rows
+    assert (total["labels"], total["recall"]) == (1, 0)
+
+
 def test_csv_output_escapes_spreadsheet_formulas(cli):
     output = cli("detect", APRIL_WEEK, "--meter", "=1*1", "--format", "csv").out
     assert {row["meter"] for row in csv.DictReader(io.StringIO(output))} == {"'=1*1"}

@@ -58,7 +58,7 @@ class DetectedEvents(NamedTuple):
 
     events: list[EventTime]
     start_epoch_s: float
-    """The time of the first sample, in seconds since 1970."""
+    """The time of the first sample, in seconds since 1970, or 0 if it is unknown."""
     duration_s: float
     """Infinite if it is unknown."""
 
@@ -195,6 +195,8 @@ def _has_date_but_recording_has_none(label: "EventLabel", detected: DetectedEven
 
     A label in 2024 then has an offset of 54 years, which still lies within a recording of unknown duration.
     """
+    if not detected.events:
+        return False  # saved output then has no start time, and every label is a miss whatever its date
     return detected.start_epoch_s < MAX_UNDATED_START_S and label.start > MIN_DATED_OFFSET_S
 
 
