@@ -8,7 +8,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.app.cli.output import MessagePrinter
+from edge_agent.app.settings import Settings
 from edge_agent.formats.native.power import encode_power
 from edge_agent.model.message_base import build
 from edge_agent.model.messages import ApplianceChange
@@ -94,6 +96,11 @@ def test_the_agent_stores_the_same_days_and_runs_as_the_recording_gives(cli, wri
     detected_runs = sorted(of_type(detect(TIMES, WATTS), "run"), key=lambda run: run.time)
     stored_runs = cli("appliances", state, "--runs").rows
     assert [row["energy_wh"] for row in stored_runs] == [run.energy_wh for run in detected_runs]
+
+
+def test_a_path_after_a_state_folder_is_reported_as_ignored(cli, tmp_path):
+    SqliteStore(tmp_path, Settings().record, Settings()).close()
+    assert "ignored other-state" in cli("appliances", tmp_path, "other-state").err
 
 
 def test_runs_and_daily_totals_have_their_own_retention(cli, tmp_path):

@@ -50,6 +50,8 @@ def appliances(
     runs: list[ApplianceRun] = []
     is_state_folder = (files[0] / DATABASE).exists()
     if is_state_folder:
+        for path in files[1:]:
+            print_notice(f"ignored {path}, because a state folder is read on its own")
         usage_by_meter = {meter: usage for meter, usage in read_usage(files[0]) if options.meter in (None, meter)}
         if list_runs:
             runs = [run for run in read_runs(files[0]) if options.meter in (None, run.meter)]
