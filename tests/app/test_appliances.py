@@ -157,3 +157,11 @@ def test_the_table_of_watch_shows_every_run_but_few_events(capsys):
     assert table.count(" ran for ") == len(of_type(messages, "run"))
     assert "the washer ran for" in table
     assert 12 <= table.count("switched") < len(of_type(messages, "event")) / 5
+
+
+@pytest.mark.parametrize("payload", [b"[]", b'""', b"{}", b'{"watts": 5}', b'[["type", "gap"]]', b"\xff"])
+def test_watch_skips_a_payload_that_is_not_a_message(capsys, payload):
+    MessagePrinter("table").show(payload)
+    out, err = capsys.readouterr()
+    assert not out
+    assert "skipped a payload" in err

@@ -73,9 +73,8 @@ class MessagePrinter:
             print_notice("no change points, appliance events or gaps were found")
 
     def _parse_and_print(self, payload: bytes | str) -> None:
-        try:
-            message = dict(json.loads(payload))
-        except (ValueError, TypeError, RecursionError):
+        message = _parse_message(payload)
+        if message is None:
             print_notice(f"skipped a payload that is not one of the agent's messages: {payload[:MAX_QUOTED_LENGTH]!r}")
             return
         if self._format == "jsonl":
@@ -112,6 +111,15 @@ class MessagePrinter:
         if self._last_shown_period.get(appliance) != period:
             self._last_shown_period[appliance] = period
             self._print_table_row(event)
+
+
+def _parse_message(payload: bytes | str) -> dict[str, Any] | None:
+    """Return a message's fields, or None unless the payload is a JSON object with a `type`, as every message is."""
+    try:
+        fields = json.loads(payload)
+    except (ValueError, RecursionError):
+        return None
+    return fields if isinstance(fields, dict) and "type" in fields else None
 
 
 def _is_large_switch_on(event: dict[str, Any]) -> bool:
