@@ -2,9 +2,12 @@
 
 import socket
 import subprocess
+from unittest.mock import Mock
 
 import pytest
 
+from edge_agent.app.simulation.broker import server, sessions
+from edge_agent.app.simulation.broker.packets import ApplicationMessage, write_publish
 from tests.support.clients import Peer
 from tests.support.processes import wait_for
 
@@ -32,14 +35,19 @@ def mosquitto_client(request, simulated, program):
     return run
 
 
-def connect_raw_client(port, flags, will=b""):
-    """Connect with the client id "r" and no keep-alive. Return the socket and the broker's CONNACK."""
+def connect_packet(flags, will=b""):
+    """Return a CONNECT with the client id "r" and no keep-alive."""
     protocol = b"\x00\x04MQTT\x04"
     keepalive = b"\x00\x00"
     client_id = b"\x00\x01r"
     body = protocol + bytes([flags]) + keepalive + client_id + will
+    return bytes([0x10, len(body)]) + body
+
+
+def connect_raw_client(port, flags, will=b""):
+    """Connect, and return the socket and the broker's CONNACK."""
     stream = socket.create_connection(("127.0.0.1", port), timeout=10)
-    stream.sendall(bytes([0x10, len(body)]) + body)
+    stream.sendall(connect_packet(flags, will))
     return stream, stream.recv(CONNACK_BYTES)
 
 
@@ -102,6 +110,33 @@ def test_an_unacknowledged_message_is_resent_to_a_client_that_takes_over_the_ses
     assert connack == CONNACK_WITH_SESSION_PRESENT
     assert second_stream.recv(100) == bytes([original[0] | DUPLICATE_FLAG]) + original[1:]
     assert first_stream.recv(100) == b"", "the first connection should be closed"
+
+
+@pytest.mark.parametrize(("topic", "properties"), [("t" * 5000, b""), ("t", b"p" * 5000)], ids=["topic", "properties"])
+def test_the_topic_and_properties_count_towards_the_limits_on_stored_bytes(monkeypatch, topic, properties):
+    monkeypatch.setattr(sessions, "MAX_QUEUED_BYTES", 1000)
+    monkeypatch.setattr(sessions, "MAX_RETAINED_BYTES", 1000)
+    message = ApplicationMessage(topic, b"x", qos=1, retain=True, properties=properties)
+    assert not sessions.SessionTable().can_retain(message)
+
+    session = sessions.ClientSession("r")
+    session.enqueue(message)
+    assert session.is_full
+    session.send_next(lambda _packet: None, is_mqtt5=True, max_packet_bytes=10_000)
+    session.acknowledge(1)
+    assert not session.is_full
+
+
+def test_the_topic_of_a_blocked_message_counts_towards_pausing_its_publisher(monkeypatch):
+    monkeypatch.setattr(server, "MAX_PENDING_BYTES", 1000)
+    monkeypatch.setattr(sessions.SessionTable, "has_room", lambda *_: False)
+    transport = Mock()
+    connection = server.ClientConnection(server.BrokerState())
+    connection.connection_made(transport)
+    connection.data_received(connect_packet(CLEAN_SESSION_FLAG))
+    message = ApplicationMessage("t" * 5000, b"", qos=1, retain=False)
+    connection.data_received(write_publish(message, packet_id=1, is_mqtt5=False, is_duplicate=False))
+    transport.pause_reading.assert_called_once()
 
 
 def test_the_error_for_a_port_in_use_names_the_option(simulated, cli):

@@ -117,6 +117,11 @@ class ApplicationMessage:
     properties: bytes = b""
     """The MQTT 5 properties, still encoded. Those of a PUBLISH are forwarded unchanged, and a will has none."""
 
+    @property
+    def size_bytes(self) -> int:
+        """Roughly the memory that its content takes. The topic and the properties can be larger than the payload."""
+        return len(self.topic) + len(self.payload) + len(self.properties)
+
 
 @dataclass(frozen=True, slots=True)
 class SubscriptionOptions:

@@ -190,7 +190,7 @@ class ClientConnection(asyncio.Protocol):
                 self._broker.mark_blocked(self)
                 break
             self._pending.popleft()
-            self._pending_bytes -= len(message.payload) + PENDING_OVERHEAD_BYTES
+            self._pending_bytes -= message.size_bytes + PENDING_OVERHEAD_BYTES
             self._forward(message, packet_id)
         if self._is_open:
             self._pause_or_resume_reading()
@@ -286,7 +286,7 @@ class ClientConnection(asyncio.Protocol):
         if message.retain and not self._sessions.can_retain(message):
             raise ProtocolViolationError("the limit on retained messages is reached")
         self._pending.append((message, packet_id))
-        self._pending_bytes += len(message.payload) + PENDING_OVERHEAD_BYTES
+        self._pending_bytes += message.size_bytes + PENDING_OVERHEAD_BYTES
         self.forward_pending()
 
     def _handle_subscribe(self, reader: FieldReader) -> None:

@@ -57,7 +57,7 @@ class ClientSession:
         self.ids_awaiting_pubrel: set[int] = set()  # the packet ids of the client's unfinished QoS 2 messages
         self._queue: deque[ApplicationMessage] = deque()
         self._in_flight: dict[int, ApplicationMessage] = {}  # sent and not yet acknowledged, by packet id
-        self._payload_bytes = 0  # the size of the queued and the in-flight messages
+        self._message_bytes = 0  # the size of the queued and the in-flight messages
         self._last_packet_id = 0
 
     def attach(self, client: SessionClient) -> None:
@@ -75,14 +75,14 @@ class ClientSession:
         if not self.client:
             max_messages *= OFFLINE_MESSAGES_FACTOR
             max_bytes *= OFFLINE_BYTES_FACTOR
-        return len(self._queue) >= max_messages or self._payload_bytes >= max_bytes
+        return len(self._queue) >= max_messages or self._message_bytes >= max_bytes
 
     def enqueue(self, message: ApplicationMessage) -> None:
         """Queue a message for the client. One at QoS 0 is dropped if the client is disconnected."""
         if not self.client and not message.qos:
             return
         self._queue.append(message)
-        self._payload_bytes += len(message.payload)
+        self._message_bytes += message.size_bytes
         if self.client:
             self.client.send_queued()
 
@@ -101,7 +101,7 @@ class ClientSession:
         if fits and message.qos:
             self._in_flight[packet_id] = message
         else:
-            self._payload_bytes -= len(message.payload)
+            self._message_bytes -= message.size_bytes
 
     def resend_in_flight(self, write: Callable[[bytes], None], is_mqtt5: bool) -> None:
         """Write all unacknowledged messages again, marked as duplicates, even if the client's limits are now lower."""
@@ -111,7 +111,7 @@ class ClientSession:
     def acknowledge(self, packet_id: int) -> None:
         message = self._in_flight.pop(packet_id, None)
         if message:
-            self._payload_bytes -= len(message.payload)
+            self._message_bytes -= message.size_bytes
 
     def _next_packet_id(self) -> int:
         while True:
@@ -187,12 +187,14 @@ class SessionTable:
 
     def can_retain(self, message: ApplicationMessage) -> bool:
         """Whether the retained messages would stay within their limits, with this one replacing its topic's."""
+        if not message.payload:
+            return True  # it only deletes
         count = len(self._retained) + 1
-        size = self._retained_bytes + len(message.payload)
+        size = self._retained_bytes + message.size_bytes
         replaced = self._retained.get(message.topic)
         if replaced:
             count -= 1
-            size -= len(replaced.payload)
+            size -= replaced.size_bytes
         return count <= MAX_RETAINED_MESSAGES and size <= MAX_RETAINED_BYTES
 
     def publish(self, message: ApplicationMessage, sender: ClientSession | None) -> None:
@@ -213,10 +215,10 @@ class SessionTable:
         """Replace the topic's retained message. An empty payload only deletes it."""
         replaced = self._retained.pop(message.topic, None)
         if replaced:
-            self._retained_bytes -= len(replaced.payload)
+            self._retained_bytes -= replaced.size_bytes
         if message.payload:
             self._retained[message.topic] = message
-            self._retained_bytes += len(message.payload)
+            self._retained_bytes += message.size_bytes
 
     def _subscribers(self, topic: str) -> list[Subscriber]:
         """Return each session that subscribes to a topic once, with its matching subscription of the highest QoS."""
