@@ -88,8 +88,9 @@ async def connect(
 ) -> AsyncIterator[HomeAssistantConnection]:
     """Connect to Home Assistant and log in, for the duration of a `with` block.
 
-    Network errors become `UnusableConnectionError`. So do errors such as `KeyError` that are raised inside the block:
-    they are taken to mean a malformed response, so callers need not check the shape of responses.
+    Errors inside the block are blamed on Home Assistant, and become `UnusableConnectionError`. An `OSError` is taken
+    for a network failure, so the block must do no other I/O. An error such as `KeyError` is taken for a malformed
+    response, so callers need not check the shape of responses.
     """
     token = settings.read_token()
     try:

@@ -43,7 +43,7 @@ MAX_STATE_LENGTH = 255  # The most characters that Home Assistant allows in a st
 MAX_QUEUED_EVENTS = 500  # When a device has more events waiting than this, the oldest are dropped.
 LAST_EVENT_SEARCH = 50  # How many recent messages are searched to restore the "Last event" sensor after a restart.
 # A meter is unconfirmed while it has sent only one reading, as its name may be a mistake. It gets a device only if the
-# agent has no more meters than this.
+# agent has no more meters than this, so a home sees its meter at once, and a flood of stray names creates no devices.
 MAX_METERS_TO_SHOW_UNCONFIRMED = 3
 
 
@@ -134,7 +134,7 @@ class DevicePublisher:
 
     def _on_config(self, packet: Packet) -> None:
         """Notice that the owner deleted a device, which makes Home Assistant publish an empty config for it."""
-        self._add_new_meters()
+        self._add_new_meters()  # the deleted device's meter may not have been added yet
         if packet.payload:
             return
         for meter, device in self._devices.items():
@@ -152,10 +152,11 @@ class DevicePublisher:
             event = event_for(message, is_catching_up=self._broker.is_catching_up())
             if event:
                 device.events.append(event)
-                # "Last event" shows what has just happened, whereas a run sums up a whole use of an appliance.
+                # "Last event" shows a moment, such as "switched on", and not a run, such as a kettle's three minutes.
                 if not isinstance(message, ApplianceRun):
                     device.last_event = message.summary[:MAX_STATE_LENGTH]
-            if event or isinstance(message, ApplianceChange | AlertCleared | Gap):
+            may_change_states = isinstance(message, ApplianceChange | AlertCleared | Gap)
+            if event or may_change_states:
                 device.next_update = 0
 
     def _on_meter_erased(self, meter: str) -> None:
@@ -170,8 +171,7 @@ class DevicePublisher:
         if len(self._devices) >= min(limit, meter_count):
             return
         skips_unconfirmed = meter_count > MAX_METERS_TO_SHOW_UNCONFIRMED
-        meter_names = self._agent.meters()
-        for meter in meter_names[: 2 * limit]:  # more than the limit, as some may be skipped
+        for meter in self._agent.meters()[:limit]:  # those in memory come first, and the unconfirmed last
             if skips_unconfirmed and self._agent.summary(meter).is_new:  # `is_new` means unconfirmed
                 continue
             if meter not in self._devices and len(self._devices) < limit:
@@ -194,7 +194,7 @@ class DevicePublisher:
         if overview is None or self._devices.get(meter) is not device:  # the meter was erased meanwhile
             self._devices.pop(meter, None)
             return
-        if not overview.in_home_assistant:
+        if not overview.in_home_assistant:  # the owner's stored choice
             self._remove_unwanted_device(meter, device)
             return
         self._publish_config_if_needed(meter, device, overview, totals)

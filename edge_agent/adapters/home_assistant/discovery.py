@@ -65,6 +65,11 @@ def display_name(appliance: Appliance) -> str | None:
     return None
 
 
+def has_components(appliance: Appliance) -> bool:
+    """Return whether an appliance is shown in Home Assistant: it has a name or a kind, and is not hidden."""
+    return display_name(appliance) is not None
+
+
 def appliance_ids(components: Components) -> set[str]:
     """Return the ids of the appliances that have components."""
     return {key.removesuffix("_energy") for key in components if key.endswith("_energy")}
@@ -113,6 +118,7 @@ class ConfigBuilder:
             }
 
         add("appliance", "event", "Appliance", event_types=["on", "off"])
+        # This fires when the meter's mean power has risen or fallen, and the change has lasted for days.
         add("routine", "event", "Routine", event_types=["rose", "fell"])
         # Events that the agent reports late, as after an outage, go here so that they trigger no automations.
         add("late", "event", "Late event", event_types=["on", "off", "rose", "fell", "finished"], **while_agent_online)

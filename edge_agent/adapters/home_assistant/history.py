@@ -15,7 +15,8 @@ async def fetch_history(
 ) -> list[EntityState]:
     """Return the entities' states from `start` to `end` (or to now), oldest first. Times are in seconds since 1970.
 
-    A long span is fetched in consecutive queries. The first also returns the value that each entity had at its start.
+    This makes one query. The caller splits a long span, and passes `is_first=True` for the first part, which then also
+    returns the value that each entity had at `start`.
     """
     earliest = start - OVERLAP_S
     span: dict[str, Any] = {"start_time": _iso_format(start if is_first else earliest)}
@@ -33,7 +34,7 @@ async def fetch_history(
     states = []
     for entity, rows in rows_by_entity.items():
         for row in rows:  # `lu` is when the entity was last updated, and `s` is its state
-            time = max(checked_time(row["lu"]), earliest)
+            time = max(checked_time(row["lu"]), earliest)  # a state from before the span counts from its start
             states.append(EntityState(time, entity, str(row["s"])))
     return sorted(states)
 

@@ -1,8 +1,10 @@
 """Reads one meter's power from Home Assistant's sensors, over its WebSocket API.
 
-On each connection, the time that the agent missed is first filled in from Home Assistant's history (the backfill). At
-the very first start, that is the last few days, from which the agent learns without publishing. Live state changes
-then follow. A `SensorGroup` turns the states of both kinds into readings, which go to the agent (the `Receiver`).
+On each connection, the agent first catches up on the time that it missed, from Home Assistant's history. At the very
+first start, that is the last few days (the backfill), from which it learns without publishing. Live state changes then
+follow. A `SensorGroup` turns the states of both kinds into readings, which go to the agent (the `Receiver`).
+
+Home Assistant reports only changes, so `SensorGroup.advance` makes the readings in between by repeating the old values.
 """
 
 import asyncio
@@ -42,10 +44,10 @@ PING_TIMEOUT_S = 15  # With no response to a ping in this time, the connection c
 IN_TRANSIT_S = 0.5  # A change this recent may still be on its way, so old values are repeated only up to this long ago.
 MAX_BUFFERED_STATES = 50_000  # With more states waiting, the agent reconnects and reads them from the history instead.
 
-MAX_BACKFILL_S = 30 * DAY_S  # The longest outage that is filled in.
+MAX_CATCH_UP_S = 30 * DAY_S  # The longest outage that is filled in.
 HISTORY_QUERY_S = 2 * 3600  # The span of one query, which bounds the size of its response.
 RECORDER_LAG_S = 6  # Home Assistant's recorder commits every 5 s, so newer states may be missing from the history.
-RESUME_OFFSET_S = 0.001  # The backfill starts this much after the last reading, so as not to repeat it.
+RESUME_OFFSET_S = 0.001  # Catching up starts this much after the last reading, so as not to repeat it.
 # A sum of sensors waits `ROUND_ENDS_AFTER_S` for the others to change too. Advancing time by this much releases it.
 FLUSH_S = 1.1 * ROUND_ENDS_AFTER_S
 
@@ -105,8 +107,8 @@ class HomeAssistantInput:
         self._sensors: SensorGroup | None = None
         self._connect_count = 0
         self._items_this_turn = 0
-        self._last_reading_time: float | None = None  # the last grid reading, where the next backfill starts
-        self._is_learning = True  # until the first backfill is complete
+        self._last_reading_time: float | None = None  # the last grid reading, from which the next connection catches up
+        self._is_learning = True  # until the backfill is complete
 
     async def run(self, receiver: Receiver) -> None:
         """Stay connected, and pass readings to `receiver`, until cancelled."""
@@ -138,6 +140,7 @@ class HomeAssistantInput:
             problems=[f"{address}: {self._problem}"] if self._problem else [],
             advice=[f"{address}: {text}" for text in self._sensor_problems()],
             reconnects=max(self._connect_count - 1, 0),
+            # A page with no readings yet says "Or publish watts to <input_topic>:", and then shows `example`.
             input_topic="its sensors",
             example="edge-agent setup",
         )
@@ -188,7 +191,7 @@ class HomeAssistantInput:
         log.info("connected to %s, reading %s", self._settings.url, describe_entities(entities))
 
         sensors = SensorGroup(entities, live.units)
-        await self._backfill(connection, sensors, current_states, subscribed_at)
+        await self._catch_up(connection, sensors, current_states, subscribed_at)
         self._sensors = sensors
         self.listening_since = time.time()
         self._is_learning = False
@@ -210,7 +213,7 @@ class HomeAssistantInput:
                 await self._deliver(sensors.advance(pinged_at + clock_offset_s - IN_TRANSIT_S))
             await asyncio.sleep(PING_EVERY_S)
 
-    async def _backfill(
+    async def _catch_up(
         self, connection: HomeAssistantConnection, sensors: SensorGroup, current_states: list[EntityState], now: float
     ) -> None:
         """Deliver the history since the last reading, and then the states that were current at `now`."""
@@ -218,18 +221,30 @@ class HomeAssistantInput:
             start = self._last_reading_time + RESUME_OFFSET_S
         else:
             start = now - self._settings.learn_days * DAY_S
-        start = max(start, now - MAX_BACKFILL_S)
-        if self._last_reading_time or start < now:
+        start = max(start, now - MAX_CATCH_UP_S)
+        needs_history = bool(self._last_reading_time) or start < now  # false at a first start with `learn_days = 0`
+        if needs_history:
             try:
                 await self._deliver_history(connection, sensors, current_states, start, now)
             except CommandFailedError as error:
                 log.warning("Home Assistant at %s: %s, so the missed time remains a gap", self._settings.url, error)
         for state in current_states:
-            known_until = sensors.last_state_time(state.entity, default=start)
-            if state.time > known_until:  # the history lacks this change, and so perhaps others
-                await self._deliver(sensors.mark_gap(state.entity))
-            await self._deliver(sensors.add(state._replace(time=max(state.time, known_until))))
+            await self._deliver_current_state(sensors, state, start)
         await self._deliver(sensors.advance(sensors.time + FLUSH_S))
+
+    async def _deliver_current_state(self, sensors: SensorGroup, state: EntityState, start: float) -> None:
+        """Join a sensor's current state to the history that has been delivered from `start` on.
+
+        Suppose that the sensor's history ends with a change at 12:00. A current state from 12:00 is that same change,
+        and `sensors` ignores it. One from 12:05 is missing from the history, as others may be, so a gap precedes it.
+        If the sensor has no history, a state from before `start` is delivered as its value at `start`.
+        """
+        known_until = sensors.last_state_time(state.entity, default=start)
+        if state.time > known_until:
+            await self._deliver(sensors.mark_gap(state.entity))
+            await self._deliver(sensors.add(state))
+        else:
+            await self._deliver(sensors.add(state._replace(time=known_until)))
 
     async def _deliver_history(
         self,

@@ -1,7 +1,8 @@
 """Turns the state changes of a home's power sensors into one meter's readings.
 
 The sums are made by `Combiner`, which also serves MQTT gateways. It adds up a meter's parts (here, its sensors), and
-repeats the latest sum while its `tick` is called, for at most `MAX_HOLD_S`. Its `go_offline` ends that repetition.
+repeats the latest sum while its `tick` is called, for at most `MAX_HOLD_S`. Its `go_offline` returns any readings that
+are still due, and ends that repetition.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,7 +17,7 @@ from edge_agent.formats.gateways.payloads import parse_number
 from edge_agent.model.errors import RefusedError
 from edge_agent.model.readings import Interruption
 
-# Time is advanced in increments of at most this, because a combiner takes a long pause in ticks for an outage.
+# Time is advanced in increments of at most this, as a combiner mistakes a long pause between ticks for an outage.
 TICK_S = 30
 MAX_WATTS = 1e8  # A larger value is treated as unavailable.
 WATTS_DECIMALS = 9  # Rounding to this many decimals removes the floating-point error of converting from kW.
@@ -33,8 +34,9 @@ MIN_KNOWN_INTERVALS = 5  # The usual interval is judged only once this many inte
 class SensorGroup:
     """The sensors of one meter. It adds up those of each role (grid, solar or battery) into a series of readings.
 
-    Home Assistant never sends a repeated value, so each value holds until the next, or until its sensor is unavailable.
-    Times are in seconds since 1970, by Home Assistant's clock. Methods yield readings and interruptions, in order.
+    Home Assistant never sends a repeated value, so each value holds until the next, until its sensor is unavailable,
+    or for `MAX_HOLD_S` at most. Times are in seconds since 1970, by Home Assistant's clock. Methods yield readings and
+    interruptions, in order.
     """
 
     def __init__(self, entities: Sequence[Entity], units: Mapping[str, str]) -> None:
@@ -86,7 +88,8 @@ class SensorGroup:
             elapsed_s = min(TICK_S, time - self.time)
             self.time = min(self.time + TICK_S, time)
             for combiner in self._combiners.values():
-                # A sensor that fails becomes `unavailable`, so a silent one must not be dropped from the sum.
+                # A combiner drops a part that stays silent for too long. Here silence means an unchanged value, since
+                # a sensor that fails becomes `unavailable`.
                 combiner.parts.postpone_timeouts(elapsed_s)
                 yield from combiner.tick(self.time)
 
@@ -96,7 +99,7 @@ class SensorGroup:
         if entity is None:
             return
         yield from self._combiners[entity.role].go_offline(self.time)
-        if entity.role == "grid":
+        if entity.role == "grid":  # an `Interruption` has no role, and always marks a break in the grid readings
             yield Interruption(is_gap=True)
 
     def _update_watts(self, entity: Entity, value: str) -> None:
@@ -117,14 +120,15 @@ class SensorGroup:
         # At the start, and after an interruption, the combiner needs every part again.
         entity_ids = list(parts) if combiner.watts is None else [changed.id]
         for entity_id in entity_ids:
-            # A sensor has no gateway channel or MQTT topic. A `part` of None means that the value is the whole sum.
+            # A sensor has no gateway channel or MQTT topic. With no `time`, the combiner dates a reading by `arrival`,
+            # so its `DeviceClock` has no timestamps to correct. `on_change` makes it repeat the value until the next.
             reading = GatewayReading(channel="", watts=parts[entity_id] or 0.0, time=None)
-            part = entity_id if len(parts) > 1 else None
-            yield from combiner.add(TimedReading(reading, self.time, topic="", part=part, on_change=True))
+            part = entity_id if len(parts) > 1 else None  # None means that the value is the whole sum
+            yield from combiner.add(TimedReading(reading, arrival=self.time, topic="", part=part, on_change=True))
 
     def _follows_outage(self, time: float) -> bool:
         """Guess from the grid sensors' silence whether Home Assistant was down, which the history does not record."""
-        intervals = self._combiners["grid"].intervals
+        intervals = self._combiners["grid"].intervals  # the seconds between the latest changes
         if len(intervals) < MIN_KNOWN_INTERVALS:
             return False
         return time - self._grid_changed_at > max(MIN_OUTAGE_S, MIN_OUTAGE_INTERVALS * median(intervals))

@@ -23,7 +23,7 @@ class Entity(Section):
     role: Role = "grid"
     """What it measures: `grid`, `solar` or `battery` power."""
     sign: Literal[1, -1] = 1
-    """Use -1 for a sensor that measures export."""
+    """Import, solar production and battery discharge count as positive. Use -1 for a sensor that has the opposite."""
     unit: Literal["W", "kW", "MW", "mW"] | None = None
     """Overrides the unit that the sensor reports."""
 
@@ -33,6 +33,7 @@ class HomeAssistantSettings(Section):
 
     # Devices, through MQTT discovery.
     enabled: bool = False
+    """Whether meters are shown as devices. It has no effect on the reading of sensors."""
     discovery_prefix: Prefix = "homeassistant"
     status_topic: Prefix = "homeassistant/status"
     """Where Home Assistant publishes `online` when it starts."""

@@ -8,7 +8,7 @@ import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from edge_agent.adapters.home_assistant.discovery import ALERT_NAMES, display_name
+from edge_agent.adapters.home_assistant.discovery import ALERT_NAMES, has_components
 from edge_agent.model.alerts import Alert
 from edge_agent.model.message_base import Message
 from edge_agent.model.messages import ApplianceEvent, ApplianceRun, ChangePoint
@@ -34,9 +34,7 @@ def event_for(message: Message, *, is_catching_up: bool) -> EntityEvent | None:
         return None
     key, event_type = target
     age_s = time.time() - message.detected_at.timestamp()
-    is_replayed = age_s >= RECORDING_AFTER_S and not is_catching_up
-    # An old alert still applies, and a recording that is being replayed should behave as if it were live.
-    if age_s > LATE_AFTER_S and not is_replayed and not isinstance(message, Alert):
+    if _is_late(message, age_s, is_catching_up=is_catching_up):
         key = "late"
     return EntityEvent(key, {"event_type": event_type, "age_s": round(age_s), **_attributes(message)})
 
@@ -58,7 +56,7 @@ def sensor_states(meter: MeterOverview, energy_wh: Mapping[str, float]) -> dict[
         states[f"alert_{kind}/attributes"] = json.dumps(attributes)
         states[f"alert_{kind}"] = "ON" if kind in alerts else "OFF"
     for appliance in meter.appliances:
-        if display_name(appliance) is None:
+        if not has_components(appliance):
             continue
         watts = appliance.watts if appliance.running_since else 0
         kwh = energy_wh.get(appliance.id, 0) / 1000
@@ -66,6 +64,15 @@ def sensor_states(meter: MeterOverview, energy_wh: Mapping[str, float]) -> dict[
         states[f"{appliance.id}_power"] = f"{watts:.0f}"
         states[f"{appliance.id}_energy"] = f"{kwh:.4f}"
     return states
+
+
+def _is_late(message: Message, age_s: float, *, is_catching_up: bool) -> bool:
+    """Return whether a message's event goes to the "Late event" entity instead of its own."""
+    if isinstance(message, Alert):  # an old alert still applies
+        return False
+    if age_s >= RECORDING_AFTER_S and not is_catching_up:  # a replayed recording should behave as if it were live
+        return False
+    return age_s > LATE_AFTER_S
 
 
 def _key_and_event_type(message: Message) -> tuple[str, str] | None:
