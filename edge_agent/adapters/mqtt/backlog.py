@@ -3,10 +3,11 @@
 This matters for readings without a timestamp. They are dated on arrival, which is wrong if they waited in a queue.
 """
 
+from collections.abc import Callable
+
 from edge_agent.runtime.agent import TICK_S
 
-# `tick` is called every `TICK_S`. With neither a packet nor a tick for this long, the process must have been suspended
-# or blocked.
+# If the agent is receiving, and has neither a packet nor a tick for this long, its process was suspended or blocked.
 STALLED_AFTER_S = TICK_S + 2
 # Messages that were queued for no longer than this are treated as live.
 MAX_LIVE_DELAY_S = 3
@@ -21,11 +22,16 @@ class BacklogDetector:
 
     MQTT does not mark queued messages. But a broker sends them first, and as fast as the client takes them, so a
     burst of packets straight after an outage is taken for the backlog. All times are in seconds since 1970.
+
+    For example, the connection ends after a tick at time 100, and the first queued packet arrives at 160. That calls
+    `on_outage_end(100, 160)`, and starts a backlog. The backlog ends at the first tick that finds the burst over.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, on_outage_end: Callable[[float, float], None]) -> None:
+        self._on_outage_end = on_outage_end
         self._is_receiving = False
-        self._received_until = 0.0  # the last time at which the agent is known to have been receiving
+        # When the agent was last known to be receiving. All the time before it started counts as one outage.
+        self._received_until = 0.0
         self._backlog_until = 0.0
         self._packets_this_tick = 0
         self._unacknowledged = 0
@@ -34,35 +40,38 @@ class BacklogDetector:
         """Return whether a packet that arrives now was probably queued during an outage."""
         return now < self._backlog_until
 
-    def note_packet(self, now: float, *, may_be_new: bool) -> float | None:
-        """Count a packet. If it ends an outage, return the time at which the outage began.
+    def note_packet(self, now: float, *, is_from_session_queue: bool) -> None:
+        """Count a packet, which ends any outage, and may start a backlog.
 
-        `may_be_new` is false if the packet must have come from the queue that the broker kept for our session.
+        `is_from_session_queue` is for a packet that the broker must have kept while we were disconnected, because it
+        arrived before our new subscriptions were confirmed.
         """
         self._packets_this_tick += 1
         silence_s = now - self._received_until
         if self._is_receiving and silence_s <= STALLED_AFTER_S:
-            return None
+            return
         # If the connection was up all along, the process stalled and the packet waited in the socket.
-        was_queued = self._is_receiving or not may_be_new
+        was_queued = self._is_receiving or is_from_session_queue
         if was_queued and silence_s > MAX_LIVE_DELAY_S:
             self._backlog_until = now + MAX_BACKLOG_S
             self._packets_this_tick = MIN_BACKLOG_PACKETS  # so that the next tick does not end the backlog
-        return self._end_outage(now)
+        self._end_outage(now)
 
-    def tick(self, now: float) -> float | None:
-        """Note that the agent is receiving. If that ends an outage, return the time at which the outage began."""
-        is_stalled = now - self._received_until > STALLED_AFTER_S
-        if is_stalled and self._is_receiving:
-            self._backlog_until = now + MAX_BACKLOG_S  # what arrived during the stall has not been read yet
-        elif max(self._packets_this_tick, self._unacknowledged) < MIN_BACKLOG_PACKETS:
-            # Unacknowledged packets count too, because the broker may be waiting for their acks before it sends more.
-            self._backlog_until = 0
+    def tick(self, now: float) -> None:
+        """Note that the agent can receive, which ends any outage. Call this every `TICK_S`, but only while it can."""
+        has_stalled = self._is_receiving and now - self._received_until > STALLED_AFTER_S
+        # Unacknowledged packets count too, because the broker may be waiting for their acks before it sends more.
+        is_burst_over = max(self._packets_this_tick, self._unacknowledged) < MIN_BACKLOG_PACKETS
         self._packets_this_tick = 0
-        if is_stalled or not self._is_receiving:
-            return self._end_outage(now)
-        self._received_until = now
-        return None
+        if has_stalled:
+            self._backlog_until = now + MAX_BACKLOG_S  # what arrived during the stall has not been read yet
+        elif is_burst_over:
+            self._backlog_until = 0
+
+        if has_stalled or not self._is_receiving:
+            self._end_outage(now)
+        else:
+            self._received_until = now
 
     def note_pending_ack(self) -> None:
         """Count a packet that is yet to be acknowledged."""
@@ -73,7 +82,7 @@ class BacklogDetector:
         self._unacknowledged = max(self._unacknowledged - count, 0)
 
     def note_skipped_packet(self) -> None:
-        """Start an outage because the agent had no room for a packet."""
+        """Start an outage because the agent was too far behind with its work to accept a packet."""
         self._is_receiving = False
 
     def note_disconnect(self) -> None:
@@ -81,8 +90,8 @@ class BacklogDetector:
         self._is_receiving = False
         self._unacknowledged = 0
 
-    def _end_outage(self, now: float) -> float:
+    def _end_outage(self, now: float) -> None:
         outage_start = self._received_until
         self._received_until = now
         self._is_receiving = True
-        return outage_start
+        self._on_outage_end(outage_start, now)

@@ -59,6 +59,7 @@ async def _check_connection(link: BrokerLink) -> None:
 
 
 async def _check_publish(link: BrokerLink, output: MqttOutput, topic: str, payload: bytes) -> None:
+    """Publish a test message once, without retaining it. `output.is_busy` is true until the broker has answered."""
     output.publish_transient(topic, payload)
     await wait_until(lambda: not output.is_busy, RESPONSE_TIMEOUT_S)
     if output.problems:

@@ -15,8 +15,8 @@ from edge_agent.model.errors import InputError, excerpt
 
 T = TypeVar("T")
 
-# The timeout that commands pass to `publish`. It is long because a broker may hold a publisher back for a long time,
-# and the keep-alive detects a dead broker anyway.
+# The timeout that commands pass to `aiomqtt.Client.publish`. It is long because a broker may hold a publisher back for
+# a long time, and the keep-alive detects a dead broker anyway.
 PUBLISH_TIMEOUT_S = 3600
 RECONNECT_EVERY_S = 0.5  # The wait between attempts to reconnect.
 # aiomqtt's error text has this for the reason codes 130 to 139, which include 134 (bad login) and 135 (not authorised).

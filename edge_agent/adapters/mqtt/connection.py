@@ -38,7 +38,7 @@ class MqttConnection:
         self._should_pause_reading = should_pause_reading
         self._loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[str] = self._loop.create_future()
-        """Resolves to the cause when the connection ends."""
+        """Resolves to the cause given to `close`. The owner must also call that from the client's `on_disconnect`."""
         self._descriptor: int | None = None  # set while the event loop watches the socket
         self._socket: Any = None
 

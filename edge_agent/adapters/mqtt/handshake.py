@@ -14,7 +14,8 @@ from edge_agent.formats.packet import Packet
 
 # A session that is kept for at least this long is one that the agent means to resume after a restart.
 MIN_DURABLE_SESSION_S = 3600
-# How many unacknowledged messages the broker may send us. A wide window lets one commit cover many readings.
+# How many unacknowledged messages the broker may send us. Readings are acknowledged only once they are committed to the
+# agent's store, so a wide window lets one commit cover many.
 RECEIVE_MAXIMUM = 10_000
 # The largest packet that we accept. It is above every payload limit, so an oversized payload arrives and is counted.
 MAX_INCOMING_PACKET_BYTES = 65 << 20
@@ -28,7 +29,7 @@ class BrokerCapabilities(NamedTuple):
     can_retain: bool = True
     max_qos: int = 1  # the agent never uses QoS 2
     max_packet_bytes: int = 1 << 28  # the protocol's own limit
-    max_in_flight: int = 10  # the fewest unacknowledged messages that common brokers allow
+    max_in_flight: int = 10  # how many we may send unacknowledged; this is the lowest limit among common brokers
     keepalive_s: int | None = None  # set if the broker overrides the interval that we asked for
 
     @classmethod
@@ -63,13 +64,18 @@ class SessionOptions:
 
     client_id: str
     expiry_s: int = 0
-    """For how long the broker queues messages for us. If it is not 0, messages are not acknowledged automatically."""
+    """For how long the broker queues messages for us: days for an agent with a state folder, or minutes without one."""
     will_topic: str | None = None
     """Where the broker publishes `offline` if the connection breaks."""
 
     @property
+    def outlasts_reconnect(self) -> bool:
+        """Whether the session is resumed after a reconnect. If so, the client's owner acknowledges each message."""
+        return self.expiry_s > 0
+
+    @property
     def is_durable(self) -> bool:
-        """Whether the session is meant to outlast a restart of the agent."""
+        """Whether the session is meant to outlast a restart of the agent too."""
         return self.expiry_s >= MIN_DURABLE_SESSION_S
 
 
@@ -84,13 +90,16 @@ class Handshake:
     is_mqtt5: bool
 
     def create_client(self, on_packet: Callable[[Packet], None], on_puback: Callable[[int, int], None]) -> PacketClient:
-        """Create a client, not yet connected, that has the login, TLS settings and last will."""
+        """Create a client, not yet connected, that has the login, TLS settings and last will.
+
+        `on_puback` gets the packet identifier and the reason code of the broker's answer to each of our publishes.
+        """
         login = self.login
         session = self.session
         client = PacketClient(
             on_packet,
             on_puback,
-            auto_ack=not session.expiry_s,
+            auto_ack=not session.outlasts_reconnect,
             client_id=session.client_id,
             # An MQTT 3.1.1 session never expires, so only an agent that will come back for it may leave one behind.
             clean_session=None if self.is_mqtt5 else not session.is_durable,
@@ -114,10 +123,10 @@ class Handshake:
         if not self.is_mqtt5:
             client.connect(address.host, address.port, keepalive_s)
             return
-        expiry_s = self.session.expiry_s
         properties: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        properties.SessionExpiryInterval = expiry_s
+        properties.SessionExpiryInterval = self.session.expiry_s
         properties.MaximumPacketSize = MAX_INCOMING_PACKET_BYTES
-        if expiry_s:
+        if self.session.outlasts_reconnect:
             properties.ReceiveMaximum = RECEIVE_MAXIMUM
-        client.connect(address.host, address.port, keepalive_s, clean_start=not expiry_s, properties=properties)
+        clean_start = not self.session.outlasts_reconnect
+        client.connect(address.host, address.port, keepalive_s, clean_start=clean_start, properties=properties)

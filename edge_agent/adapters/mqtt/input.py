@@ -3,6 +3,10 @@
 Power and waveforms each have their own connection, so that a flood of frames cannot delay readings. A power message is
 acknowledged only after the agent has committed it, so the broker sends it again after a crash.
 
+Overload is handled in two steps. While many readings wait to be processed (`Receiver.is_behind`), the sockets are left
+unread, which loses nothing. If the agent can accept no input at all (`Receiver.has_room` is false, as when its store
+has failed), messages are skipped, and a later reconnect makes the broker resend those at QoS 1.
+
 A gateway is a third-party device or program that publishes readings in its own format, and a gateway source is one
 entry in the settings that says which such topics to read. A flow-control marker is a message that the `replay` command
 sends among its readings. The agent echoes it once those are committed, so that the replay does not outrun the agent.
@@ -94,7 +98,7 @@ class MqttInput:
         self._online_listeners: list[Callable[[], None]] = []
         self._watchers = Filters[Callable[[Packet], None]]()
         self._watched_prefixes: tuple[str, ...] = ()  # a quick test that spares most packets the match with `_watchers`
-        self._backlog = BacklogDetector()
+        self._backlog = BacklogDetector(on_outage_end=self._report_outage)
         self._last_backlog_at = 0.0
         self._listening_since = time.time()
         self._diagnosed_at = time.time()
@@ -105,7 +109,10 @@ class MqttInput:
 
     @property
     def listening_since(self) -> float | None:
-        """The time since which no power message can have been missed, or None while they cannot be received."""
+        """The time since which no message can have been missed, or None while power messages cannot be received.
+
+        A change of either connection restarts it, because the silence of waveform meters is also counted from it.
+        """
         if self._power_link.ready and not self._needs_redelivery:
             return self._listening_since
         return None
@@ -192,14 +199,23 @@ class MqttInput:
     def _create_power_link(self, broker: BrokerSettings) -> BrokerLink:
         expiry_s = DURABLE_SESSION_S if self._store.is_durable else TEMPORARY_SESSION_S
         session = SessionOptions(self._store.client_id, expiry_s, will_topic=self._status_topic)
-        callbacks = LinkCallbacks(self._on_power_packet, self._on_link_change, self._after_read, self._is_agent_behind)
+        callbacks = self._link_callbacks(self._on_power_packet)
         return BrokerLink(broker, session, self._power_subscriptions, callbacks, self.output)
 
     def _create_waveform_link(self, broker: BrokerSettings) -> BrokerLink:
         session = SessionOptions(client_id=f"{self._store.client_id}-w")  # each connection needs its own id
-        subscriptions = Subscriptions(self._topics.filters("waveform"), self._topics.marker_filters("waveform"))
-        callbacks = LinkCallbacks(self._on_frame_packet, self._on_link_change, self._after_read, self._is_agent_behind)
-        return BrokerLink(broker, session, subscriptions, callbacks)
+        subscriptions = Subscriptions(
+            required=self._topics.filters("waveform"), optional=self._topics.marker_filters("waveform")
+        )
+        return BrokerLink(broker, session, subscriptions, self._link_callbacks(self._on_frame_packet))
+
+    def _link_callbacks(self, on_packet: Callable[[Packet], None]) -> LinkCallbacks:
+        return LinkCallbacks(
+            on_packet=on_packet,
+            on_state_change=self._on_link_change,
+            after_read=self._after_read,
+            should_pause_reading=lambda: self._receiver.is_behind,
+        )
 
     def _on_power_packet(self, packet: Packet) -> None:
         """Handle a message on the power connection: a reading, a gateway's message, or a watched topic."""
@@ -211,7 +227,7 @@ class MqttInput:
             self._deliver_power(packet)
         connection = self._power_link.connection
         if _needs_ack(packet) and connection:
-            self._backlog.note_pending_ack()
+            self._backlog.note_pending_ack()  # a backlog is not over while the broker may be waiting for our acks
             self._receiver.ack_after_commit((connection, packet.packet_id))
         self._subscribe_to_new_gateway_topics()
 
@@ -246,10 +262,8 @@ class MqttInput:
         now = time.time()
         # A packet that arrives before our subscriptions are confirmed was queued for our session during the outage.
         # The exception is a retained message, which the broker sends in response to the subscription itself.
-        may_be_new = self._power_link.ready or packet.retained
-        outage_start = self._backlog.note_packet(now, may_be_new=may_be_new)
-        if outage_start is not None:
-            self._report_outage(outage_start, now)
+        is_from_session_queue = not self._power_link.ready and not packet.retained
+        self._backlog.note_packet(now, is_from_session_queue=is_from_session_queue)
         if self._backlog.is_backlog(now):
             packet.is_backlog = True
             self._last_backlog_at = now
@@ -284,10 +298,6 @@ class MqttInput:
         """Tell the agent that all the packets from one read of the socket have been delivered."""
         self._receiver.end_of_burst(has_more=has_more)
 
-    def _is_agent_behind(self) -> bool:
-        """Return whether to pause reading the socket. That loses nothing, unlike skipping packets for lack of room."""
-        return self._receiver.is_behind
-
     def _on_link_change(self) -> None:
         self._listening_since = time.time()
         if self._power_link.connection is None:
@@ -320,10 +330,12 @@ class MqttInput:
             self._reconnect_for_redelivery()
 
     def _tick(self, now: float) -> None:
-        """Let the gateway sources emit readings that are due, send their keep-alives, and check on them."""
-        outage_start = self._backlog.tick(now)
-        if outage_start is not None:
-            self._report_outage(outage_start, now)
+        """Do the gateway sources' periodic work, and check on them.
+
+        A source may have readings to emit without a new message, such as repeats of the last value of a device that
+        reports only changes. And some devices, such as Victron's, keep publishing only if they get keep-alive requests.
+        """
+        self._backlog.tick(now)
         if not self._backlog.is_backlog(now):
             try:
                 for delivery in self._gateways.tick(now):
@@ -348,7 +360,10 @@ class MqttInput:
                     log.warning("source %s: %s", excerpt(name, 160), advice)
 
     def _reconnect_for_redelivery(self) -> None:
-        """Once there is room again, close the connection so that the broker resends the messages that were skipped."""
+        """Once there is room again, close the connection so that the broker resends the messages that were skipped.
+
+        This waits until `output` has sent everything, as closing would drop or repeat the messages that it has left.
+        """
         connection = self._power_link.connection
         if self._needs_redelivery and self._receiver.has_room and connection and not self.output.is_busy:
             connection.close("reconnecting to fetch the readings that arrived while the agent was busy")

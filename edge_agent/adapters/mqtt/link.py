@@ -1,4 +1,7 @@
-"""Keeps a connection to the MQTT broker open: connects, subscribes, and reconnects for ever with backoff."""
+"""Keeps a connection to the MQTT broker open: connects, subscribes, and reconnects for ever with backoff.
+
+An agent has one such link for power readings and for all that it publishes, and may have a second for waveforms.
+"""
 
 import asyncio
 import random
@@ -45,7 +48,7 @@ SESSION_TAKEN_OVER = 0x8E
 LOGIN_FAILURES = (0x86, 0x87, 0x8C)  # bad user name or password, not authorised, bad authentication method
 
 # Texts for the user. The link also compares a closed connection's cause with them, to decide what to do next.
-CONNECTION_LOST = "the connection was lost"
+CONNECTION_LOST = "the connection was lost"  # If the broker gave a reason, that follows after a colon.
 NO_RESPONSE = "no response"
 LOGIN_REFUSED = "login refused"
 DUPLICATE_ID = "another agent seems to use the same client id, perhaps from a copy of the state folder; stop one"
@@ -72,9 +75,13 @@ class AttemptResult(NamedTuple):
     cause: str
     was_accepted: bool = False
     may_need_fallback: bool = False
-    """The broker rejected CONNECT for a reason other than the login, so it may lack MQTT 5 or a feature that we use."""
+    """The broker ignored CONNECT, or rejected it but not for the login. It may lack MQTT 5 or a feature that we use."""
     may_be_caused_by_publish: bool = False
-    """The broker dropped the connection while one of our messages was unacknowledged."""
+    """The broker dropped the connection while one of our messages was unacknowledged.
+
+    The output then resends those messages one at a time to find the culprit. That can take several connections, so
+    such a drop does not lengthen the backoff.
+    """
 
 
 class BrokerLink:
@@ -146,7 +153,7 @@ class BrokerLink:
             self._subscriptions.subscribe(self.connection.client, self._capabilities, filters)
 
     async def run(self, *, stale_filters: Sequence[str] = (), expects_session: bool = False) -> None:
-        """Stay connected until `disconnect` is called.
+        """Stay connected until cancelled, or until `disconnect` ends a connection.
 
         `stale_filters` are subscriptions from an earlier run to remove from the session. `expects_session` says that
         an earlier run left a session, so that the broker's not having it is worth a warning.
@@ -160,8 +167,15 @@ class BrokerLink:
             if self._is_closing:
                 return
             self._track_drops(result)
-            if await self._fall_back(result):
+            # A broker that rejected CONNECT is asked what it supports. If that does not help, MQTT 3.1.1 is tried.
+            was_rejected = result.may_need_fallback and result.cause != NO_RESPONSE
+            if was_rejected and await self._refresh_capabilities():
                 continue
+            if self._settings.protocol == "auto":
+                if self.is_mqtt5 and result.may_need_fallback:
+                    self.is_mqtt5 = False
+                    continue
+                self.is_mqtt5 = True  # a broker that is restarting can look like an old one, so try MQTT 5 again
             self._report_failure(result.cause)
             was_stable = result.was_accepted and time.monotonic() - started_at > MIN_STABLE_S
             if was_stable or result.may_be_caused_by_publish:
@@ -171,7 +185,10 @@ class BrokerLink:
             await asyncio.sleep(random.uniform(backoff_s / 2, backoff_s))
 
     async def disconnect(self) -> None:
-        """Disconnect cleanly, so that the broker does not publish the last will, and stop reconnecting."""
+        """Disconnect cleanly, so that the broker does not publish the last will.
+
+        The caller must then cancel `run`, which goes on to connect if the link was between connections.
+        """
         self._is_closing = True
         connection = self.connection
         if connection:
@@ -187,24 +204,13 @@ class BrokerLink:
     def _track_drops(self, result: AttemptResult) -> None:
         """Count the disconnections that another client with our id could have caused."""
         now = time.monotonic()
+        was_dropped_without_reason = result.cause == CONNECTION_LOST
         if not result.was_accepted:
             self._drop_times.clear()  # the broker itself is down, which explains the earlier drops
         elif result.cause == DUPLICATE_ID:
             self._drop_times.extend([now] * DUPLICATE_ID_DROPS)  # the broker said so, and once is enough
-        elif result.cause == CONNECTION_LOST and not result.may_be_caused_by_publish:
+        elif was_dropped_without_reason and not result.may_be_caused_by_publish:
             self._drop_times.append(now)
-
-    async def _fall_back(self, result: AttemptResult) -> bool:
-        """Choose the capabilities and MQTT version for the next attempt. Return whether to make it at once."""
-        if result.may_need_fallback and result.cause != NO_RESPONSE and await self._refresh_capabilities():
-            return True
-        if self._settings.protocol != "auto":
-            return False
-        if self.is_mqtt5 and result.may_need_fallback:
-            self.is_mqtt5 = False
-            return True
-        self.is_mqtt5 = True  # a broker that is restarting can look like an old one, so always try MQTT 5 again
-        return False
 
     async def _refresh_capabilities(self) -> bool:
         """Read the broker's capabilities over a connection with no last will. Return whether they have changed.
@@ -214,7 +220,8 @@ class BrokerLink:
         if not self._session.will_topic:
             return False
         settings = self._settings.model_copy(update={"protocol": "5"})
-        session = SessionOptions(client_id=f"{self._session.client_id}-s")  # another id leaves our session untouched
+        probe_id = f"{self._session.client_id}-s"  # any id other than ours leaves our session untouched
+        session = SessionOptions(client_id=probe_id)
         capabilities = await BrokerLink(settings, session, Subscriptions(), LinkCallbacks()).probe()
         if capabilities is None or capabilities == self._capabilities:
             return False
@@ -264,7 +271,8 @@ class BrokerLink:
         client.on_connect = lambda _c, _u, flags, reason, props: self._on_connack(connection, flags, reason, props)
         client.on_disconnect = lambda _c, _u, flags, reason, _props: self._on_disconnect(connection, flags, reason)
         client.on_subscribe = lambda _c, _u, packet_id, reasons, _props: self._on_suback(packet_id, reasons)
-        # QoS 0 has no PUBACK, so such a message counts as accepted once paho has written it.
+        # At QoS 1 our client calls `_on_puback` itself, so paho calls this only at QoS 0. That has no PUBACK, and a
+        # message counts as accepted once paho has written it.
         client.on_publish = lambda _c, _u, packet_id, *_: self._on_puback(packet_id, SUCCESS)
         return connection
 
@@ -315,7 +323,7 @@ class BrokerLink:
     def _warn_about_broker(self, *, has_session: bool) -> None:
         """Log the broker's limitations on the first connection, and the loss of a session that should exist."""
         is_first = self.connect_count == 0
-        if is_first and self._session.will_topic:  # only one of an agent's links has a will, so this is logged once
+        if is_first and self._session.will_topic:  # the waveform link has no will, so this is logged only once
             for text in self._capabilities.limitations():
                 log.warning("broker %s: %s", self.address, text)
         should_have_session = self._session.is_durable and (self._expects_session or not is_first)

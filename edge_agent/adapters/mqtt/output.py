@@ -36,7 +36,8 @@ DROPS_TO_BLOCK = 2  # One dropped connection may be chance, so a topic is blocke
 FIRST_BLOCK_S = 60  # How long a topic is blocked at first. Each further dropped connection doubles the time.
 MAX_BLOCK_S = 3600  # The longest block, so that a topic is tried at least once an hour.
 MAX_BLOCK_DOUBLINGS = 10  # This many doublings are enough to pass `MAX_BLOCK_S`.
-# After a topic is blocked, publishing pauses this long on the next connection, so that readings get through first.
+# After a topic is blocked, publishing pauses this long on the next connection. The meters' readings come in over that
+# same connection, and so get through before another message can make the broker drop it.
 PAUSE_AFTER_BLOCK_S = 0.5
 
 
@@ -44,7 +45,7 @@ PAUSE_AFTER_BLOCK_S = 0.5
 class QuarantinedTopic:
     """The record of a topic that had a message in flight when the broker dropped the connection."""
 
-    drops: int = 0  # how many times in a row that has happened
+    drops: int = 0  # how many times in a row; it restarts at 1 if other messages were in flight too
     blocked_until: float = 0  # by `time.monotonic`
 
 
@@ -86,8 +87,8 @@ class MqttOutput:
         return self._connection is not None and bool(self._queue or self._in_flight)
 
     @property
-    def is_idle(self) -> bool:
-        """Whether there is a connection, and no message is waiting to be sent."""
+    def is_keeping_up(self) -> bool:
+        """Whether there is a connection, and no message is waiting to be sent. Some may still be in flight."""
         return self._connection is not None and not self._queue
 
     @property
@@ -136,7 +137,7 @@ class MqttOutput:
     def detach(self) -> None:
         """Stop using a connection that has ended. Stored messages that were in flight are sent again on the next."""
         self._connection = None
-        self._queue.requeue(self._in_flight.values())
+        self._queue.requeue_stored_and_drop_transient(self._in_flight.values())
         self._in_flight = {}
         self._transient_count = 0
 
@@ -154,7 +155,7 @@ class MqttOutput:
 
     def quarantine_in_flight(self) -> bool:
         """Quarantine the topics that were in flight when the broker dropped us. Return whether there were any."""
-        was_alone = len(self._in_flight) == 1
+        was_alone = len(self._in_flight) == 1  # only then can the drop be blamed on one topic
         for publication in self._in_flight.values():
             if len(self._quarantined) >= MAX_TRACKED_TOPICS:
                 del self._quarantined[next(iter(self._quarantined))]

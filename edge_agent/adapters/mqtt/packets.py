@@ -88,13 +88,14 @@ class PacketClient(Client):
         return packet_id
 
     def stop_dispatching(self) -> None:
-        """Ignore any packets that remain in the chunk that is being handled."""
+        """Ignore all further packets, even those in the chunk that is being handled. A client is never reused."""
         self._is_stopped = True
 
     def read_chunk(self) -> bool:
         """Read from the socket once, and handle every packet that is now complete.
 
-        Return False if there was nothing to read, or the connection has ended.
+        Return False if there was nothing to read, or the connection has ended. A malformed packet may raise an
+        exception, as may a handler, and the caller must then drop the connection.
         """
         size = max(CHUNK_BYTES, min(self._missing_bytes, MAX_CHUNK_BYTES))
         try:

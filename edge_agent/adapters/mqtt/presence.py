@@ -1,4 +1,7 @@
-"""Publishes a cluster worker's status over MQTT. Its readings and detection results go through NATS JetStream."""
+"""Publishes a cluster worker's status over MQTT.
+
+The broker is the NATS server's own MQTT port. The worker's readings and detection results use the NATS protocol.
+"""
 
 import secrets
 
@@ -21,7 +24,7 @@ class Presence:
         self._was_ready = False
         self.output = MqttOutput(broker, topics)
         self.link = BrokerLink(
-            broker.model_copy(update={"protocol": "3.1.1"}),  # the broker is NATS, which supports no other version
+            broker.model_copy(update={"protocol": "3.1.1"}),  # NATS supports no other version
             SessionOptions(f"edge-agent-{secrets.token_hex(6)}", will_topic=self._status_topic),
             Subscriptions(),
             LinkCallbacks(on_state_change=self._on_link_change),

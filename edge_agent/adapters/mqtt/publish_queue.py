@@ -7,7 +7,11 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Publication:
-    """A message to publish. It is either stored until the broker accepts it, or transient, such as a status."""
+    """A message to publish, which is either stored or transient.
+
+    A stored message is a detection result, which the agent keeps in its database until `on_result` says that the broker
+    accepted it. A transient message, such as a status, exists only here.
+    """
 
     topic: str
     payload: bytes
@@ -61,7 +65,7 @@ class PublishQueue:
             self._by_arrival.popleft()
         return publication
 
-    def requeue(self, unacknowledged: Iterable[Publication]) -> None:
+    def requeue_stored_and_drop_transient(self, unacknowledged: Iterable[Publication]) -> None:
         """After a disconnection, put the unacknowledged messages back at the front, and drop all transient ones."""
         self._front = deque(each for each in (*unacknowledged, *self._front) if each.is_stored)
         self._by_arrival = deque(each for each in self._by_arrival if each.is_stored and not each.is_dequeued)

@@ -16,12 +16,14 @@ from edge_agent.runtime.interfaces import MessageFeed
 
 TICK_S = 0.5  # How often changed lists are published.
 MAX_METERS_PER_TICK = 100  # This bounds the work of one tick.
-# Non-empty lists are rechecked once a minute, because a load whose switch-off was missed is dropped with no message.
+# Non-empty lists are rechecked once a minute, as an appliance whose switch-off was missed leaves with no event.
 RECHECK_EVERY_TICKS = 120
 
 
 class RunningLists:
     """Keeps the topic `<prefix>/running/<meter>` up to date for each meter.
+
+    The broker retains each list. To `output` it is transient, which means that the agent does not store it to resend.
 
     In a cluster, `owns_meter` says whether this worker still has a meter, so that it leaves other workers' lists alone.
     """
@@ -48,7 +50,7 @@ class RunningLists:
             await asyncio.sleep(TICK_S)
             if tick % RECHECK_EVERY_TICKS == 0:
                 self._changed |= dict.fromkeys(self._published_hashes)
-            if not self._output.is_idle:
+            if not self._output.is_keeping_up:
                 continue  # the agent's other messages go first, and only the latest list is needed after them
             for meter in list(islice(self._changed, MAX_METERS_PER_TICK)):
                 del self._changed[meter]
@@ -83,5 +85,5 @@ def _row(appliance: Appliance) -> dict[str, object]:
         "appliance_name": appliance.name,
         "kind": appliance.kind,
         "watts": appliance.watts,
-        "since": datetime.fromtimestamp(appliance.running_since or 0, UTC),
+        "since": datetime.fromtimestamp(appliance.running_since or 0, UTC),  # never None for a running appliance
     }

@@ -13,7 +13,7 @@ FILTER_OVERHEAD_BYTES = 3
 
 
 class Subscriptions:
-    """A link's topic filters. The link is unusable if the broker refuses a required one, but not an optional one."""
+    """A link's topic filters. The link looks up each refusal in `required`, and works without an optional filter."""
 
     def __init__(self, required: Sequence[str] = (), optional: Sequence[str] = ()) -> None:
         self.required = tuple(required)
@@ -50,6 +50,7 @@ class Subscriptions:
             self.subscribe(client, capabilities, filters[half:])
             return
         _, packet_id = client.subscribe([(pattern, capabilities.max_qos) for pattern in filters])
+        # paho gives no identifier if the socket has closed. The entry then stays unanswered until the next connection.
         self._pending[packet_id or 0] = filters
 
     def record_suback(self, packet_id: int, reasons: list[ReasonCode]) -> list[tuple[str, str]]:
