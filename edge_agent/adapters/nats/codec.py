@@ -15,14 +15,15 @@ from edge_agent.runtime.interfaces import JournalEntry, MeterIndexEntry, OutboxM
 
 @dataclass(slots=True)
 class MeterHistory:
-    """One meter's messages, energy totals and run profiles over some span of time."""
+    """One meter's messages, energy totals and appliances' power profiles over some span of time."""
 
     messages: list[str] = field(default_factory=list)
     """The messages' JSON payloads, oldest first."""
     half_hours: list[HalfHour] = field(default_factory=list)
+    """The energy of each half hour, whose `number` counts half hours since 1970."""
     days: list[DayTotal] = field(default_factory=list)
     shapes: dict[str, list[float]] = field(default_factory=dict)
-    """The power profile of each appliance's latest run, by appliance id."""
+    """Each appliance's power profile, by id: its watts in equal parts of its latest run, from switch-on to off."""
 
     def extend(self, later: "MeterHistory") -> None:
         """Append the history of a later span."""
@@ -40,14 +41,15 @@ class CommitHeader:
     committed_position: int
     """All readings up to this sequence number of the input stream are stored."""
     furthest_position: int
-    """The highest sequence number of the input stream that had been read."""
+    """The highest sequence number that had been read. Readings between the two positions may or may not be stored."""
     forgotten: list[str]
     """The meters that were deleted."""
     index_entries: list[MeterIndexEntry]
+    """A summary of each meter that got a snapshot, or of every meter if this commit deletes earlier records."""
     snapshotted: list[str]
     """The meters whose snapshots and histories were written together with this record."""
     outbox: list[OutboxMessage]
-    """The messages that are yet to be published."""
+    """The new messages to publish, or all unpublished ones if this commit deletes earlier records."""
     delivered: list[int]
     """The numbers of the messages that have left the outbox."""
     histories: dict[str, MeterHistory]

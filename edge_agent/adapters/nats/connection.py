@@ -42,9 +42,9 @@ class JetStreamError(StoreUnavailableError):
 
 
 class StreamMessage(NamedTuple):
-    """A stored message and its sequence number in its stream."""
+    """A stored message and its position, which is its sequence number in its stream."""
 
-    sequence: int
+    position: int
     payload: bytes
 
 
@@ -93,8 +93,8 @@ class NatsConnection:
         if wants_tls:
             options["tls"] = settings.create_tls_context(section="cluster")
         await self.client.connect(settings.servers, **options)
-        # A server that merely offers TLS also accepts unencrypted clients, so it is refused. nats-py has no public
-        # way to read that from the server's greeting.
+        # With `tls` set, nats-py encrypts every connection before it logs in, or fails. But a server that merely offers
+        # TLS also accepts unencrypted clients, so it is refused. nats-py has no public way to read that setting.
         if wants_tls and not self.client._server_info.get("tls_required"):  # noqa: SLF001
             await self.close()
             raise InputError(f"cluster {self.address}: the server does not require TLS; add a tls block to its config")

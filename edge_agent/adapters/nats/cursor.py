@@ -7,8 +7,9 @@ A partition is a group of meters that one worker of a cluster owns. In a takeove
 class InputCursor:
     """Two sequence numbers in the input stream: how far readings are stored, and how far they have been read.
 
-    After a takeover, reading resumes after `committed`. Some readings up to `furthest` may be stored already, because
-    a meter in memory can overtake one that is being loaded, so those are marked as redelivered.
+    Suppose that message 10 waits for its meter to be loaded, while message 11, for another meter, is stored. Then
+    `committed` is 9 and `furthest` is 11. After a takeover, the input resumes at 10, and marks 10 and 11 as
+    redelivered, so that the meters skip the readings that they already have.
     """
 
     def __init__(self) -> None:

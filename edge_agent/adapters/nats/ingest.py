@@ -53,13 +53,17 @@ class IngestMonitor:
             await asyncio.gather(self._check_mqtt_leader(), self._check_copy(), asyncio.sleep(POLL_INTERVAL_S))
 
     async def _check_mqtt_leader(self) -> None:
-        """Record an election if the MQTT stream reports no leader, or fails to reply while the server itself does."""
-        ping = asyncio.create_task(self._ping_s(began=time.monotonic()))
+        """Record an election if the MQTT stream reports no leader, or fails to reply.
+
+        A missing reply is excused if a ping is slow too, since the delay is then on our side. A lost connection is no
+        excuse, because the server that went away may have been the leader.
+        """
+        ping = asyncio.create_task(self._is_ping_slow(began=time.monotonic()))
         try:
             info = await self._stream_info(MQTT_STREAM)
         except StoreUnavailableError:
-            is_our_side_slow = await ping > SLOW_PING_S
-            is_leaderless = self._is_replicated and not is_our_side_slow
+            is_our_side_slow = await ping
+            is_leaderless = self._is_replicated and not is_our_side_slow  # A single server holds no elections.
         else:
             is_leaderless = "cluster" in info and "leader" not in info["cluster"]
             self._is_replicated = "replicas" in info.get("cluster", {})
@@ -68,14 +72,14 @@ class IngestMonitor:
             self._flowing_since = None
             self._leaderless_at = time.monotonic()
 
-    async def _ping_s(self, began: float) -> float:
-        """Ping the server, and return the seconds from `began` to its answer, or 0 if the connection is down."""
+    async def _is_ping_slow(self, began: float) -> bool:
+        """Ping the server, and return whether the connection is up but slow to answer, counting from `began`."""
         try:
             await self._connection.client.flush(REPLY_TIMEOUT_S)
         except (nats.errors.Error, OSError):
             if not self._connection.client.is_connected:
-                return 0
-        return time.monotonic() - began
+                return False
+        return time.monotonic() - began > SLOW_PING_S
 
     async def _check_copy(self) -> None:
         """Record whether the server is keeping up with copying readings to the input stream."""
@@ -86,7 +90,9 @@ class IngestMonitor:
         except (StoreUnavailableError, KeyError, IndexError):
             return
         if 0 <= idle_s < MAX_COPY_IDLE_S and uncopied < MAX_COPY_LAG:
-            self._flowing_since = self.flowing_since or time.time()
+            was_interrupted = self.flowing_since is None
+            if was_interrupted:
+                self._flowing_since = time.time()
             self._copy_active_at = time.time() - idle_s
 
     async def _stream_info(self, stream: str) -> dict[str, Any]:

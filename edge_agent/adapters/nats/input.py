@@ -2,6 +2,10 @@
 
 A partition is a group of meters that one worker of a cluster owns. A flow-control marker is a message that the `replay`
 command sends among its readings. It is echoed once those are committed, so that the replay does not outrun the agent.
+
+The NATS servers are also the MQTT broker, and copy each reading from their own MQTT stream into the input stream.
+`IngestMonitor` watches that copying. Readings that are published while the servers elect a new leader are lost, and
+their gateways resend them after later ones, so for a while after an election the input sorts what it reads.
 """
 
 import asyncio
@@ -54,7 +58,8 @@ class NatsInput:
         self._cursor = cursor
         self._filters = [f"{SUBJECT_ROOT}.in.{partition}.>"]
         if services.partitioning.partition_of("*") == partition:
-            # The server takes the meter name "*" for a wildcard, and copies its messages under their MQTT subjects.
+            # The server copies a reading on `meters/home/power` to `$EDGE.in.<partition>.home.power`. "*" is a legal
+            # meter name too, but a wildcard in NATS, so that meter's messages alone keep their `$MQTT.msgs` subjects.
             self._filters.append(f"{MQTT_SUBJECT_ROOT}.>")
         self._reader: StreamReader | None = None
         self._reorder_buffer: ReorderBuffer | None = None
@@ -73,11 +78,14 @@ class NatsInput:
 
     @property
     def listening_since(self) -> float | None:
-        """The epoch time since which readings have been flowing, or None while any might be waiting somewhere."""
+        """The epoch time from which a meter's silence counts, because its readings would have been delivered promptly.
+
+        It is None while readings may be held up: on their way to the input stream, in it, or in the reorder buffer.
+        """
         flowing_since = self._services.ingest.flowing_since
         if self._first_caught_up_at is None or flowing_since is None:
             return None
-        if self._is_paused or self._reorder_buffer or self.lag.seconds >= MAX_LISTENING_LAG_S:
+        if self._is_paused or self._reorder_buffer is not None or self.lag.seconds >= MAX_LISTENING_LAG_S:
             return None
         return max(self._first_caught_up_at, flowing_since)
 
@@ -101,9 +109,11 @@ class NatsInput:
         try:
             while True:
                 self._release_reorder_buffer_if_due(reader, receiver)
-                if self._is_paused or receiver.is_behind or not receiver.has_room:
+                # The agent is behind if it has a long queue, and has no room if, for example, its store has failed.
+                is_agent_overloaded = receiver.is_behind or not receiver.has_room
+                if self._is_paused or is_agent_overloaded:
                     await asyncio.sleep(BLOCKED_POLL_S)
-                    reader.mark_idle()
+                    reader.mark_idle()  # New messages may have arrived unseen, so it no longer counts as caught up.
                 else:
                     await self._pull(reader)
                     receiver.end_of_burst()
@@ -155,15 +165,12 @@ class NatsInput:
             receiver.end_of_burst()
 
     def _on_message(self, receiver: Receiver, message: Msg, metadata: MessageMetadata) -> None:
-        """Decode one message of the stream, and deliver it to the agent.
-
-        After a leader election among the servers, readings may be out of order, so they go to a buffer that sorts them.
-        """
+        """Decode one message of the stream, and deliver it to the agent, or to the reorder buffer after an election."""
         if self._reorder_buffer is None and self._services.ingest.may_be_out_of_order:
             self._reorder_buffer = ReorderBuffer(receiver)
-        if self._reorder_buffer:
-            self._reorder_buffer.count_payload(message.data)
-        destination = self._reorder_buffer or receiver
+        if self._reorder_buffer is not None:
+            self._reorder_buffer.count_towards_limit(message.data)
+        destination = receiver if self._reorder_buffer is None else self._reorder_buffer
 
         topic = self._original_topic(message.subject)
         source: Source = "waveform" if topic.endswith("/waveform") else "power"

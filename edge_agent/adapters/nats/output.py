@@ -2,6 +2,8 @@
 
 Each message is sent twice. The first copy goes into the server's MQTT stream, which serves QoS 1 subscribers. Once
 that is stored, the second goes to the plain subject, which serves QoS 0 subscribers.
+
+`NatsConnection` raises `StoreUnavailableError` whenever the servers cannot be reached. The message then stays queued.
 """
 
 import asyncio
@@ -33,7 +35,7 @@ class QueuedMessage(NamedTuple):
 
 
 class NatsOutput:
-    """The `Output` that a worker's partitions share. It sends in order, and retries until the server confirms."""
+    """The `Output` for all of a worker's meters. It sends in order, and retries until the server confirms."""
 
     refusals = 0  # `Output` requires this count, but this output never gives up on a message.
 
@@ -50,6 +52,7 @@ class NatsOutput:
 
     @property
     def is_busy(self) -> bool:
+        """Whether waiting would get more messages out. It is false in an outage, so that a shutdown is not held up."""
         return bool(self._queue) and not self.problems
 
     def publish(self, message: OutboxMessage, on_result: PublishCallback) -> None:
@@ -108,11 +111,13 @@ class NatsOutput:
             await self._connection.publish(message.subject, message.payload, headers=QOS_1_HEADER)
             self._queue.popleft()
             if message.outbox_message and message.on_result:
-                message.on_result(message.outbox_message, None)
+                refusal = None
+                message.on_result(message.outbox_message, refusal)
             else:
                 self._transient_count -= 1
 
     async def _on_confirmation(self, reply: Msg) -> None:
+        """Handle JetStream's reply, such as `{"stream":"$MQTT_msgs","seq":7}`. A refusal has an `error` key."""
         is_stored = b'"seq"' in reply.data and b'"error"' not in reply.data
         if is_stored:
             self._unconfirmed.discard(reply.subject)

@@ -1,8 +1,10 @@
 """A partition's append-only log in the state stream, with fencing against a worker that has lost the partition.
 
-A partition is a group of meters that one worker of a cluster owns at a time. An append names the sequence number that
-it expects the log to end with, and the server rejects it if another worker has written since. Messages on other
-subjects can be written in the same atomic batch.
+A partition is a group of meters that one worker of a cluster owns at a time. Each record holds one commit, and other
+subjects, which hold those meters' snapshots and histories, can be written in the same atomic batch.
+
+A position is a message's sequence number in the stream. An append names the position at which it expects the log to
+end, and the server rejects it if another worker has written since.
 
 A record is stored as one or more chunks. Each starts with a tag (the writer's random id and the number of its append),
 and one byte that says whether the record continues.
@@ -38,7 +40,7 @@ class StreamWrite(NamedTuple):
 
 
 class LogRecord(NamedTuple):
-    """A record of the log, with the stream's sequence number of its last chunk."""
+    """A record of the log, with the position of its last chunk."""
 
     position: int
     payload: bytes
@@ -52,7 +54,7 @@ class PartitionLog:
         self._subject = f"{SUBJECT_ROOT}.state.{partition}.log"
         self._writer_id = secrets.token_bytes(WRITER_ID_BYTES)
         self._append_number = 0
-        self._end_position = 0  # The sequence number of this writer's last chunk.
+        self._end_position = 0  # The position of this writer's last chunk.
 
     async def take_over(self) -> list[LogRecord]:
         """Fence off the previous owner by writing an empty record, and return the records before it."""
@@ -80,15 +82,15 @@ class PartitionLog:
     async def append(self, record: bytes, other_writes: list[StreamWrite]) -> int:
         """Store a record and `other_writes` atomically, and return the record's position.
 
-        It raises `LeaseLostError` if another worker has taken over. After a `StoreUnavailableError` it can be called
-        again with the same record, which is then stored only once.
+        The record must not be empty, as that marks a takeover. This raises `LeaseLostError` if another worker has taken
+        over. After a `StoreUnavailableError` it can be called again with the same record, which is stored only once.
         """
         max_bytes = self._connection.client.max_payload - HEADROOM_BYTES
         if any(len(write.payload) > max_bytes for write in other_writes):
             raise StoreUnavailableError("a meter's state is larger than the server's max_payload; raise that limit")
         try:
-            last_sequence = await self._write_atomically(self._split(record, max_bytes) + other_writes)
-            self._end_position = last_sequence - len(other_writes)
+            last_position = await self._write_atomically(self._split(record, max_bytes) + other_writes)
+            self._end_position = last_position - len(other_writes)  # An atomic batch gets consecutive positions.
         except JetStreamError as error:
             if error.code != WRONG_LAST_SEQUENCE:
                 raise
@@ -96,7 +98,7 @@ class PartitionLog:
             is_our_earlier_attempt = last.payload.startswith(self._tag())
             if not is_our_earlier_attempt:
                 raise LeaseLostError("another worker has written to it") from None
-            self._end_position = last.sequence
+            self._end_position = last.position
         self._append_number += 1
         return self._end_position
 
@@ -123,7 +125,7 @@ class PartitionLog:
         return chunks
 
     async def _write_atomically(self, writes: list[StreamWrite]) -> int:
-        """Store messages if the log is unchanged, and return the last one's sequence number."""
+        """Store messages if the log is unchanged, and return the last one's position."""
         headers: list[dict[str, str]] = [{"Nats-Rollup": "sub"} if write.replaces else {} for write in writes]
         headers[0]["Nats-Expected-Last-Subject-Sequence"] = str(self._end_position)
         if len(writes) > 1:

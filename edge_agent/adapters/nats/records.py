@@ -1,8 +1,9 @@
 """Answers queries about a meter's messages, energy and appliance runs in a cluster.
 
-A meter's history is stored as compressed segments of about a day each, which NATS cannot query. To answer for a
-meter, a worker replays its segments into an in-memory store. It caches those stores for the few meters that were
-queried last. A `Batch` is the contents of one commit, and a partition is a group of meters that one worker owns.
+A meter's history is its messages, its energy by half hour and by day, and the power profile (shape) of each appliance's
+latest run. It is stored as compressed segments of about a day each, which NATS cannot query. To answer for a meter, a
+worker replays its segments into an in-memory store. It caches those stores for the few meters that were queried last.
+A `Batch` is the contents of one commit, and a partition is a group of meters that one worker owns.
 """
 
 import asyncio
@@ -33,13 +34,13 @@ class HistorySource(Protocol):
     """The store of the partition that a meter belongs to."""
 
     async def read_history(self, meter: str) -> MeterHistory:
-        """Return the whole stored history of a meter."""
+        """Return the whole stored history of a meter, including every commit up to the moment of returning."""
 
 
 def histories_in(batch: Batch) -> dict[str, MeterHistory]:
     """Return what a batch adds to each meter's history. Appliance events are left out: they would be 90% of it."""
     histories: dict[str, MeterHistory] = defaultdict(MeterHistory)
-    for message in batch.outbox:
+    for message in batch.outbox:  # The new messages, serialised for publishing.
         if message.subtopic != "appliance_event":
             histories[message.meter].messages.append(message.payload.decode())
     for update in batch.energy:
@@ -55,13 +56,14 @@ class CachedMeter:
     def __init__(self, name: str, store: InMemoryStore, source: HistorySource, history: MeterHistory) -> None:
         self.store = store
         self._name = name
-        self._source: HistorySource | None = source  # None once this copy is out of date.
+        self._source = source
+        self._is_stale = False
         self._unapplied: MeterHistory | None = history
         self._recent_events = deque[Message](maxlen=MAX_RECENT_EVENTS)
 
     def is_valid_for(self, source: HistorySource) -> bool:
         """Return whether this copy has seen every commit. It has not if the partition changed hands in between."""
-        return self._source is source
+        return self._source is source and not self._is_stale
 
     def recent_events(self) -> list[Message]:
         """Return the latest appliance events since the meter was cached, newest first."""
@@ -73,8 +75,9 @@ class CachedMeter:
             if message.meter == self._name and message.type == "appliance_event":
                 self._recent_events.append(message)
         is_far_behind = self._unapplied is not None and len(self._unapplied.messages) > MAX_UNAPPLIED_MESSAGES
-        if self._name in batch.forgotten or is_far_behind:
-            self._source = None
+        was_deleted = self._name in batch.forgotten
+        if was_deleted or is_far_behind:
+            self._is_stale = True
         elif addition:
             if self._unapplied is None:
                 self._unapplied = MeterHistory()
@@ -115,6 +118,7 @@ class HistoryCache:
 
     async def _load(self, meter: str, source: HistorySource) -> CachedMeter:
         history = await source.read_history(meter)
+        # Nothing may be awaited from here on, or a commit could be missed before the meter is in `_meters`.
         if outdated := self._meters.pop(meter, None):
             outdated.store.close()
         while len(self._meters) >= MAX_CACHED_METERS:
@@ -140,24 +144,32 @@ class NatsRecords:
         return sorted(messages, key=lambda message: message.detected_at, reverse=True)[:count]
 
     async def usage_totals(self, meter: str) -> dict[str, UsageTotals]:
+        """Return the totals of each appliance, by id."""
         async with self._cache.open(meter, self._source) as cached:
             return await cached.store.records.usage_totals(meter)
 
     async def usage(self, meter: str, first_day: int, last_day: int) -> DailyUsage:
+        """Return the daily energy of the meter and its appliances. Days are as `date.toordinal` counts."""
         async with self._cache.open(meter, self._source) as cached:
             return await cached.store.records.usage(meter, first_day, last_day)
 
     async def half_hours(self, meter: str, start: float, end: float) -> PowerSeries:
+        """Return the mean power of each half hour between two epoch times."""
         async with self._cache.open(meter, self._source) as cached:
             return await cached.store.records.half_hours(meter, start, end)
 
     async def runs(self, meter: str, start: float, end: float, limit: int, appliance: str | None = None) -> RunColumns:
+        """Return up to `limit` appliance runs that start between two epoch times, the latest first."""
         async with self._cache.open(meter, self._source) as cached:
             return await cached.store.records.runs(meter, start, end, limit, appliance)
 
 
 def _as_batch(meter: str, history: MeterHistory) -> Batch:
-    """Convert a history to a batch that an in-memory store can commit. Messages that do not parse are skipped."""
+    """Convert a history to a batch that an in-memory store can commit. Messages that do not parse are skipped.
+
+    A batch holds each message twice: decoded in `messages`, and serialised in `history_only`, which is for those that
+    are stored but not published. They therefore need no outbox number or subtopic.
+    """
     batch = Batch(number=0)
     batch.energy.append(EnergyUpdate(meter, history.half_hours, history.days))
     batch.shapes = {(meter, appliance): shape for appliance, shape in history.shapes.items()}

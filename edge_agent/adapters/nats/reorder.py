@@ -9,12 +9,16 @@ from math import inf
 from edge_agent.model.readings import Delivery, Readings
 from edge_agent.runtime.interfaces import Receiver
 
-MAX_BUFFERED_BYTES = 8 << 20  # A buffer that grows beyond this is released early. Each partition has its own.
+MAX_BUFFERED_BYTES = 8 << 20  # A buffer counts as full beyond this. A worker has one for each of its inputs.
 MESSAGE_OVERHEAD_BYTES = 600  # The memory that is counted for each message, beside its payload.
 
 
 class ReorderBuffer:
-    """Stands in for the agent: it collects deliveries and acknowledgements, and later passes them on in time order."""
+    """Collects deliveries and acknowledgements in place of the agent, and later passes them on in time order.
+
+    It has the members of `Receiver` that decoding uses: `counters`, `take` and `ack_after_commit`. Its owner calls
+    `release` when the resends are over, or sooner if the buffer `is_full`.
+    """
 
     def __init__(self, receiver: Receiver) -> None:
         self.counters = receiver.counters
@@ -27,7 +31,7 @@ class ReorderBuffer:
     def is_full(self) -> bool:
         return self._size_bytes > MAX_BUFFERED_BYTES
 
-    def count_payload(self, payload: bytes) -> None:
+    def count_towards_limit(self, payload: bytes) -> None:
         """Add an input message to the estimate of the buffer's memory."""
         self._size_bytes += MESSAGE_OVERHEAD_BYTES + len(payload)
 
@@ -36,6 +40,7 @@ class ReorderBuffer:
         self._deliveries.append(delivery)
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
+        """Buffer an acknowledgement. `release` makes each one urgent, which asks the agent to commit at once."""
         self._acks.append(ack)
 
     def release(self) -> None:
@@ -49,4 +54,5 @@ class ReorderBuffer:
 
 
 def _first_timestamp(delivery: Delivery) -> float:
+    """Return the key by which deliveries are sorted. The decoder never delivers an empty `Readings`."""
     return delivery.content.times[0] if isinstance(delivery.content, Readings) else inf

@@ -52,7 +52,7 @@ async def serving(connection: NatsConnection, partition: int, handler: RequestHa
         view, meter, query = from_json(message.data)
         try:
             reply = [None, await asyncio.wait_for(handler(view, meter, query), REPLY_TIMEOUT_S)]
-        except (InputError, StoreUnavailableError) as error:
+        except tuple(ERRORS_BY_NAME.values()) as error:
             reply = [_name_of(error), str(error)]
         payload = zlib.compress(to_json(reply, inf_nan_mode="null"), COMPRESSION_LEVEL)
         await connection.publish(message.reply, payload)

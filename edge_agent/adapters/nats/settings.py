@@ -19,7 +19,7 @@ class ClusterSettings(Credentials):
     partitions: int = Field(default=32, ge=1, le=4096)
     """The number of groups into which meters are hashed, and so the most workers that can share the work."""
     meters_in_memory: int = Field(default=20_000, ge=1)
-    """The limit for one worker. Beyond it, the worker's partitions take turns."""
+    """The limit for one worker. Beyond it, its partitions take turns in memory, while the others' readings wait."""
     keep_hours: float = Field(default=24, ge=0.1, le=8760)
     """How long the servers keep readings, whether or not a worker has read them."""
 
@@ -54,6 +54,6 @@ def _scheme_if_valid(url: str) -> str | None:
     try:
         parts = urlsplit(url)
         is_valid = parts.scheme in ("nats", "tls") and parts.hostname and parts.port != 0
-    except ValueError:
+    except ValueError:  # Reading `port` raises this too, if it is not a number from 0 to 65535.
         return None
     return parts.scheme if is_valid else None

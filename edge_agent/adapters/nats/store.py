@@ -1,10 +1,12 @@
 """The store of one partition (a group of meters that one worker owns), in the JetStream state stream.
 
-Its subjects are under `$EDGE.state.<partition>`, and `<key>` is a hash of a meter's name. These names must not change:
+A meter's history is its messages and energy totals, which are kept for queries in segments of about a day each.
+
+The subjects are under `$EDGE.state.<partition>`, and `<key>` is a hash of a meter's name. These names must not change:
 
 - `log` has one record for each commit, with a header and the journal entries (the changes to meters' state).
 - `meter.<key>` has the meter's latest snapshot.
-- `piece.<key>` has the finished segments of the meter's history, of about a day each.
+- `piece.<key>` has the finished segments of the meter's history.
 - `tail.<key>` has the segment that is still growing.
 
 New history first goes into the log. It moves to the meter's segments when the meter gets a snapshot, in the same
@@ -75,6 +77,7 @@ class NatsStore:
 
     def __init__(self, connection: NatsConnection, partition: int, cursor: InputCursor, cache: HistoryCache) -> None:
         self.records = NatsRecords(cache, self)
+        """Answers queries about a meter's history, from a cached copy of what `read_history` returns."""
         self.notices: list[str] = []
         self._connection = connection
         self._cursor = cursor
@@ -141,15 +144,16 @@ class NatsStore:
         async with self._write_lock:
             writes = await self._snapshot_writes(batch, header.histories)
             position = await self._log.append(pack_record(header, batch.entries), writes)
-            to_purge = [name for name in batch.forgotten if self._has_own_subjects(name)]
+            to_purge = [name for name in batch.forgotten if self._has_snapshot(name)]
             self._apply(header, position)
             self._cache.on_commit(batch, header.histories)
-            with suppress(StoreUnavailableError):  # The commit is stored. What is not deleted now only takes up space.
+            with suppress(StoreUnavailableError):  # The commit is stored, so a failed deletion must not repeat it.
                 for name in to_purge:
                     await self._connection.api(f"STREAM.PURGE.{STATE_STREAM}", filter=self._subject("*", name))
                 await self._truncate_log(batch.truncate_journal_through)
 
     async def history(self, meter: str, count: int, *, rare: bool = False) -> list[Message]:
+        """Return a meter's latest messages, newest first. `rare` selects only alerts and changes of routine."""
         return await self.records.history(meter, count, rare=rare)
 
     async def read_history(self, meter: str) -> MeterHistory:
@@ -185,16 +189,18 @@ class NatsStore:
         key = blake2b(meter.encode(), digest_size=METER_KEY_BYTES).hexdigest()
         return f"{self._subject_prefix}.{kind}.{key}"
 
-    def _has_own_subjects(self, meter: str) -> bool:
-        """Return whether a meter has a snapshot.
-
-        A meter that has sent a single reading has none. Its index entry holds that reading, in `device_state`.
-        """
+    def _has_snapshot(self, meter: str) -> bool:
+        """Return whether a meter has a stored snapshot, and so has subjects of its own."""
         entry = self._index.get(meter)
-        return entry is not None and not entry.device_state
+        if entry is None:
+            return False
+        # In a cluster, `device_state` is used only to hold the reading of a meter that has sent just one.
+        has_only_one_reading = bool(entry.device_state)
+        return not has_only_one_reading
 
     def _header_for(self, batch: Batch) -> CommitHeader:
-        # The input acknowledges each message with its position. Its other acknowledgements are replies to `replay`.
+        # `acks` has the position of each input message that this commit completes. It may also have replies for the
+        # `edge-agent replay` command, which the input publishes after the commit.
         input_positions = [ack for ack in batch.acks if isinstance(ack, int)]
         index_entries = [snapshot.index_entry for snapshot in batch.snapshots]
         snapshotted = [entry.name for entry in index_entries]
@@ -237,6 +243,7 @@ class NatsStore:
 
     async def _snapshot_writes(self, batch: Batch, new_histories: dict[str, MeterHistory]) -> list[StreamWrite]:
         """Return the writes that store the batch's snapshots, and move those meters' history into segments."""
+        # A meter that has sent only one reading has no `parts`. Its index entry is all that is stored.
         snapshots = {snapshot.index_entry.name: snapshot.parts for snapshot in batch.snapshots if snapshot.parts}
         writes = [
             StreamWrite(self._subject("meter", name), pack(parts), replaces=True) for name, parts in snapshots.items()

@@ -19,6 +19,7 @@ PULL_EXPIRES_S = 1  # The server ends a pull request after this long.
 PULL_GRACE_S = 2  # If nothing has come this long after a pull request expired, the consumer is presumed lost.
 CONSUMER_EXPIRES_S = 20  # The server deletes a consumer that has been unused for this long.
 NORMAL_END_STATUSES = ("404", "408")  # The statuses "no messages" and "request timeout" end a pull normally.
+SHORT_REPLY_TOKENS = 9  # The length of the short form of a message's reply subject; see `_parse_metadata`.
 
 
 class MessageMetadata(NamedTuple):
@@ -59,27 +60,34 @@ class StreamReader:
         self._consumer: str | None = None
         self._delivered = 0  # The number of messages that the current consumer has delivered.
         self._still_requested = 0  # Messages that the current pull request may yet bring.
-        self._pull_ended = asyncio.Event()
+        self._wake_caller = asyncio.Event()  # Makes `pull` return.
 
     @property
     def is_caught_up(self) -> bool:
         return self.pending == 0
 
     def mark_idle(self) -> None:
-        """Record that the caller is not pulling, so that the reader no longer knows that it is caught up."""
+        """Stop counting as caught up. Call this while not pulling, when new messages would go unnoticed.
+
+        A count of waiting messages above 0 is kept, since at least that many still wait.
+        """
         if self.is_caught_up:
             self.pending = None
 
     async def pull(self) -> None:
-        """Read one batch. Return when it is complete, when no more messages wait, or after a second without any."""
+        """Read one batch. Return when it is complete, when no more messages wait, or after a second without any.
+
+        If it returns because no more messages wait, the pull request stays open at the server. The next call then
+        continues to wait on that request, and sends no new one.
+        """
         try:
             if self._consumer is None:
                 await self._create_consumer()
-            self._pull_ended.clear()
+            self._wake_caller.clear()
             if not self._still_requested:
                 await self._request_batch()
             async with asyncio.timeout(PULL_EXPIRES_S + PULL_GRACE_S):
-                await self._pull_ended.wait()
+                await self._wake_caller.wait()
         except (StoreUnavailableError, TimeoutError, nats.errors.Error) as error:
             self._abandon_consumer()
             cause = str(error) or f"cluster {self._connection.address} does not deliver messages"
@@ -154,7 +162,7 @@ class StreamReader:
         metadata = _parse_metadata(message.reply)
         if metadata.delivery_number != self._delivered + 1:  # A message was lost on the way.
             self._abandon_consumer()
-            self._pull_ended.set()
+            self._wake_caller.set()
             return
         self._delivered += 1
         self._still_requested -= 1
@@ -162,7 +170,7 @@ class StreamReader:
         self.pending = metadata.pending
         self._on_message(message, metadata)
         if not self._still_requested or not metadata.pending:
-            self._pull_ended.set()
+            self._wake_caller.set()
 
     def _on_status(self, headers: dict[str, str]) -> None:
         """Handle the server's notice that a pull request has ended."""
@@ -172,7 +180,7 @@ class StreamReader:
         self._still_requested = 0
         if headers.get("Status") not in NORMAL_END_STATUSES and "MaxBytes" not in description:
             self._abandon_consumer()
-        self._pull_ended.set()
+        self._wake_caller.set()
 
 
 def _parse_metadata(reply_subject: str) -> MessageMetadata:
@@ -181,6 +189,8 @@ def _parse_metadata(reply_subject: str) -> MessageMetadata:
     The longer form has a domain and an account after `$JS.ACK`, and may have one more token at the end.
     """
     tokens = reply_subject.split(".")
-    numbers = tokens[5:9] if len(tokens) == 9 else tokens[7:11]
-    position, delivery_number, stored_at_ns, pending = map(int, numbers)
-    return MessageMetadata(position, delivery_number, stored_at_ns / NS_PER_S, pending)
+    if len(tokens) > SHORT_REPLY_TOKENS:
+        del tokens[2:4]  # The domain and the account.
+        del tokens[SHORT_REPLY_TOKENS:]
+    _js, _ack, _stream, _consumer, _attempt, position, delivery_number, stored_at_ns, pending = tokens
+    return MessageMetadata(int(position), int(delivery_number), int(stored_at_ns) / NS_PER_S, int(pending))

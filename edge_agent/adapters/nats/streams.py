@@ -17,7 +17,7 @@ from edge_agent.runtime.interfaces import StoreUnavailableError
 INPUT_STREAM = "EDGE_AGENT_INPUT"
 STATE_STREAM = "EDGE_AGENT_STATE"
 CLAIMS_STREAM = "EDGE_AGENT_CLAIMS"
-# The server acknowledges an MQTT publish once it is in this stream of its own, so only a copy from it loses nothing.
+# The server stores each MQTT publish here before acknowledging it, so an input stream that copies from here loses none.
 MQTT_STREAM = "$MQTT_msgs"
 MQTT_SUBJECT_ROOT = "$MQTT.msgs"
 
@@ -56,12 +56,12 @@ class Partitioning:
 
 
 async def set_up_streams(
-    connection: NatsConnection, settings: ClusterSettings, topics: Topics, energy_days: float
+    connection: NatsConnection, settings: ClusterSettings, topics: Topics, energy_retention_days: float
 ) -> Partitioning:
     """Create whichever streams, consumers and claims are missing, and return the cluster's partitioning.
 
-    It raises `InputError` if the existing streams conflict with the settings, and can be retried after a
-    `StoreUnavailableError`.
+    It raises `InputError` if an existing stream has another format, partition count or topic prefix. An existing stream
+    keeps its retention time, whatever the settings say. The call can be retried after a `StoreUnavailableError`.
     """
     _check_server_version(connection)
     mqtt_config = await _existing_config(connection, MQTT_STREAM)
@@ -71,12 +71,12 @@ async def set_up_streams(
         )
     partitioning = _agreed_partitioning(await _existing_config(connection, INPUT_STREAM), settings, topics)
     shared_config = {"num_replicas": mqtt_config["num_replicas"], "metadata": _metadata(partitioning, topics)}
-    for name, config in _stream_configs(partitioning, settings, topics, energy_days).items():
+    for name, config in _stream_configs(partitioning, settings, topics, energy_retention_days).items():
         existing = await _existing_config(connection, name)
         if existing is None:
             await connection.api(f"STREAM.CREATE.{name}", name=name, **shared_config, **config)
         else:
-            _agreed_partitioning(existing, settings, topics)
+            _check_metadata(existing, settings, topics)
     await _create_claim_consumers(connection)
     await _create_claims(connection, partitioning)
     return partitioning
@@ -100,7 +100,7 @@ async def check_cluster(settings: ClusterSettings, topics: Topics) -> str:
 
 
 def _stream_configs(
-    partitioning: Partitioning, settings: ClusterSettings, topics: Topics, energy_days: float
+    partitioning: Partitioning, settings: ClusterSettings, topics: Topics, energy_retention_days: float
 ) -> dict[str, dict[str, Any]]:
     return {
         CLAIMS_STREAM: {"subjects": [f"{SUBJECT_ROOT}.claims.>"]},
@@ -108,7 +108,7 @@ def _stream_configs(
             "subjects": [f"{SUBJECT_ROOT}.state.>"],
             "allow_atomic": True,
             "allow_rollup_hdrs": True,
-            "max_age": int(max(energy_days, MIN_STATE_DAYS) * 86_400) * NS_PER_S,
+            "max_age": int(max(energy_retention_days, MIN_STATE_DAYS) * 86_400) * NS_PER_S,
         },
         INPUT_STREAM: {
             "sources": [{"name": MQTT_STREAM, "subject_transforms": _input_transforms(partitioning, topics)}],
@@ -120,9 +120,11 @@ def _stream_configs(
 def _input_transforms(partitioning: Partitioning, topics: Topics) -> list[dict[str, str]]:
     """Return the rules by which the server copies MQTT messages to `$EDGE.in.<partition>.<meter>.<kind>`.
 
-    The flow-control markers that the `replay` command sends among its readings go to the same subject with `.ask`
-    appended.
+    For example, with 32 partitions, the topic `meters/home/power` goes to `$EDGE.in.14.home.power`. The `replay`
+    command also sends markers among its readings, which the agent echoes to show how far it has got. Those go to the
+    same subject with `.ask` appended.
     """
+    # The wildcards are numbered: 1 is the meter, whose hash gives the partition, and 2 is the kind of input.
     partition = "{{partition(" + str(partitioning.count) + ",1)}}"
     destination = ".".join([SUBJECT_ROOT, "in", partition, "{{wildcard(1)}}", "{{wildcard(2)}}"])
     return [
@@ -134,8 +136,9 @@ def _input_transforms(partitioning: Partitioning, topics: Topics) -> list[dict[s
 async def _create_claim_consumers(connection: NatsConnection) -> None:
     """Create the consumer that hands out partitions, and two that never deliver anything.
 
-    The server reports how many pull requests wait on a consumer. So "workers" counts all workers, and "hungry" counts
-    those that have less than their share of the partitions. Existing clusters use these names, so they cannot change.
+    Those two filter on "none", a subject on which nothing is published, and serve only to count workers: the server
+    reports how many pull requests wait on a consumer. Every worker keeps one waiting on "workers", and another on
+    "hungry" while it has less than its share of the partitions. Existing clusters use these names, so they must stay.
     """
     filters = {"partitions": "part.*", "workers": "none", "hungry": "none"}
     for name, subject in filters.items():
@@ -195,20 +198,21 @@ def _metadata(partitioning: Partitioning, topics: Topics) -> dict[str, str]:
 
 
 def _agreed_partitioning(config: dict[str, Any] | None, settings: ClusterSettings, topics: Topics) -> Partitioning:
-    """Check the settings against an existing stream's metadata, if there is a stream, and return the partitioning.
-
-    A worker that does not set `cluster.partitions` adopts the cluster's value.
-    """
+    """Return an existing stream's partitioning, if the settings agree with the stream. With none, use the settings."""
     if config is None:
         return Partitioning(settings.partitions)
+    _check_metadata(config, settings, topics)
+    return Partitioning(int(config["metadata"]["cluster.partitions"]))
+
+
+def _check_metadata(config: dict[str, Any], settings: ClusterSettings, topics: Topics) -> None:
+    """Raise `InputError` if the settings conflict with the metadata of an existing stream."""
     stored = config.get("metadata", {})
     if stored.get("format") != str(FORMAT_VERSION):
         raise InputError(f"the stream {config['name']} was made by another release of edge-agent; upgrade this worker")
-    if "partitions" in settings.model_fields_set:
-        partitioning = Partitioning(settings.partitions)
-    else:
-        partitioning = Partitioning(int(stored["cluster.partitions"]))
-    for key, value in _metadata(partitioning, topics).items():
+    expected = _metadata(Partitioning(settings.partitions), topics)
+    if "partitions" not in settings.model_fields_set:  # A worker that does not set it adopts the cluster's value.
+        del expected["cluster.partitions"]
+    for key, value in expected.items():
         if stored.get(key) != value:
             raise InputError(f"the cluster was made with {key} = {stored.get(key)!r}, which cannot change")
-    return partitioning
