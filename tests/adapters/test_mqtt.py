@@ -1,5 +1,6 @@
 """Tests logins, TLS, WebSockets and refusals against Mosquitto, and the parsing of MQTT packets."""
 
+import asyncio
 import select
 import socket
 import subprocess
@@ -9,8 +10,11 @@ import numpy as np
 import pytest
 from paho.mqtt.client import MQTTv5, MQTTv311
 
+from edge_agent.adapters.mqtt.client import LoginRefusedError, with_broker
 from edge_agent.adapters.mqtt.packets import PacketClient
+from edge_agent.adapters.mqtt.settings import BrokerSettings
 from edge_agent.app.simulation.broker import packets
+from edge_agent.model.errors import InputError
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.data import ROOT
 from tests.support.processes import free_port, wait_for
@@ -97,6 +101,30 @@ def test_a_refused_login_is_reported_without_the_password(start_broker_with_logi
     result = cli("check", "--broker", url, "--set", f"broker.password_file={right_password_file}")
     assert not result.code
     assert "broker: ok" in result.out
+
+
+@pytest.mark.parametrize(
+    ("protocol", "connack_body", "expected"),
+    [
+        pytest.param("3.1.1", [0, 3], InputError, id="server unavailable"),
+        pytest.param("3.1.1", [0, 4], LoginRefusedError, id="bad password"),
+        pytest.param("5", [0, 0x87, 0], LoginRefusedError, id="not authorised"),
+        pytest.param("5", [0, 0x89, 0], InputError, id="server busy"),
+    ],
+)
+def test_a_command_blames_the_login_only_if_the_broker_does(enter, protocol, connack_body, expected):
+    server = enter(socket.create_server(("127.0.0.1", 0)))
+
+    def refuse_one_client():
+        with server.accept()[0] as client:
+            client.recv(999)
+            client.sendall(bytes([0x20, len(connack_body), *connack_body]))
+
+    threading.Thread(target=refuse_one_client, daemon=True).start()
+    settings = BrokerSettings(url=f"mqtt://127.0.0.1:{server.getsockname()[1]}", protocol=protocol)
+    with pytest.raises(InputError, match="code:") as raised:
+        asyncio.run(with_broker(settings, lambda client: asyncio.sleep(0)))
+    assert raised.type is expected
 
 
 def test_the_shipped_mosquitto_configuration_requires_a_password(tmp_path, start_mosquitto, password_file, cli):

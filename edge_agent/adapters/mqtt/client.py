@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import aiomqtt
 
-from edge_agent.adapters.mqtt.packets import FIRST_FAILURE_CODE
+from edge_agent.adapters.mqtt.packets import FIRST_FAILURE_CODE, LOGIN_FAILURES
 from edge_agent.adapters.mqtt.settings import BrokerLogin, BrokerSettings, prepare_login
 from edge_agent.model.errors import InputError, excerpt
 
@@ -19,8 +19,6 @@ T = TypeVar("T")
 # a long time, and the keep-alive detects a dead broker anyway.
 PUBLISH_TIMEOUT_S = 3600
 RECONNECT_EVERY_S = 0.5  # The wait between attempts to reconnect.
-# aiomqtt's error text has this for the reason codes 130 to 139, which include 134 (bad login) and 135 (not authorised).
-LOGIN_ERROR_MARK = "code:13"
 # This silences aiomqtt, whose errors reach us as exceptions anyway.
 SILENT_LOGGER = logging.Logger("mqtt", logging.CRITICAL)
 
@@ -55,7 +53,7 @@ async def with_broker(
                 report(f"lost the connection to the broker at {login.address}; trying again")
             if lost_at is None or time.monotonic() - lost_at > reconnect_for_s:
                 problem = f"cannot use the broker at {login.address}: {error}"
-                if LOGIN_ERROR_MARK in str(error):
+                if isinstance(error, aiomqtt.MqttCodeError) and error.rc in LOGIN_FAILURES:
                     raise LoginRefusedError(f"{problem}; check the login") from None
                 raise InputError(f"{problem}; check the address, and that the broker is running") from None
         await asyncio.sleep(RECONNECT_EVERY_S)

@@ -19,7 +19,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from edge_agent.adapters.mqtt.connection import MqttConnection
 from edge_agent.adapters.mqtt.handshake import BrokerCapabilities, Handshake, SessionOptions
 from edge_agent.adapters.mqtt.output import MqttOutput
-from edge_agent.adapters.mqtt.packets import SUCCESS
+from edge_agent.adapters.mqtt.packets import LOGIN_FAILURES, SUCCESS
 from edge_agent.adapters.mqtt.settings import BrokerSettings, prepare_login
 from edge_agent.adapters.mqtt.subscriptions import Subscriptions
 from edge_agent.formats.packet import Packet
@@ -43,9 +43,7 @@ DUPLICATE_ID_DROPS = 3
 DUPLICATE_ID_WINDOW_S = 60
 SESSION_LOST_NOTICE_S = 3600  # How long the health check mentions a lost session.
 
-# MQTT 5 reason codes.
-SESSION_TAKEN_OVER = 0x8E
-LOGIN_FAILURES = (0x86, 0x87, 0x8C)  # bad user name or password, not authorised, bad authentication method
+SESSION_TAKEN_OVER = 0x8E  # The MQTT 5 reason code for being displaced by a client with the same id.
 
 # Texts for the user. The link also compares a closed connection's cause with them, to decide what to do next.
 CONNECTION_LOST = "the connection was lost"  # If the broker gave a reason, that follows after a colon.

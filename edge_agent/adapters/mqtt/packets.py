@@ -44,6 +44,7 @@ PUBACK_PACKET = struct.Struct("!BBH")  # A PUBACK holds its type, its remaining 
 NO_PROPERTIES = b"\0"  # An empty MQTT 5 property list.
 SUCCESS = 0  # The reason code that is assumed for a PUBACK that has none.
 FIRST_FAILURE_CODE = 0x80  # Reason codes from this one up mean that the broker refused.
+LOGIN_FAILURES = (0x86, 0x87, 0x8C)  # These mean a bad user name or password, not authorised, and a bad login method.
 
 
 class PacketClient(Client):
