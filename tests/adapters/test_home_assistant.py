@@ -3,13 +3,21 @@
 The expectations follow Home Assistant's MQTT documentation and the schemas.py of its MQTT integration.
 """
 
+import asyncio
 import json
 import re
 import time
+from types import SimpleNamespace
+from unittest.mock import AsyncMock, Mock
 
 import pytest
 
+from edge_agent.adapters.home_assistant import devices
 from edge_agent.adapters.home_assistant.discovery import device_id
+from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
+from edge_agent.formats.native.topics import Topics
+from edge_agent.pipeline.overview import MeterSummary
+from edge_agent.runtime.tasks import cancel_all, wait_until
 from tests.support import homes
 from tests.support.clients import Peer
 from tests.support.processes import wait_for
@@ -58,6 +66,35 @@ def test_device_ids_are_distinct_and_use_only_allowed_characters():
     ids = [device_id(name) for name in ("a b", "a_b", "a.b", "süd")]
     assert len(set(ids)) == 4
     assert all(re.fullmatch(r"[a-zA-Z0-9_-]+", each) for each in ids)
+
+
+def test_states_follow_the_config_even_if_the_clock_is_set_back(monkeypatch):
+    summary = MeterSummary(last_seen=time.time())
+    overview = SimpleNamespace(summary=summary, in_home_assistant=True, base_w=None, alerts=[], appliances=[])
+    agent = Mock(
+        status=lambda: SimpleNamespace(meters=1),
+        meters=lambda: ["m"],
+        overview=AsyncMock(return_value=overview),
+        history=AsyncMock(return_value=[]),
+        records=Mock(usage_totals=AsyncMock(return_value={})),
+    )
+    topics = []
+    monkeypatch.setattr(devices, "TICK_S", 0.001)
+    monkeypatch.setattr(devices, "SUBSCRIBE_DELAY_S", 0.1)
+    publisher = devices.DevicePublisher(
+        HomeAssistantSettings(), Topics(), "agent", agent, Mock(), publish=lambda topic, _payload: topics.append(topic)
+    )
+
+    async def scenario():
+        task = asyncio.create_task(publisher.run())
+        await wait_until(lambda: topics, 5)
+        an_hour_ago = time.time() - 3600
+        monkeypatch.setattr(time, "time", lambda: an_hour_ago)
+        await wait_until(lambda: len(topics) > 1, 5)
+        await cancel_all([task])
+
+    asyncio.run(scenario())
+    assert f"{STATE_PREFIX}/m/available" in topics
 
 
 @pytest.mark.realtime

@@ -63,7 +63,7 @@ class BrokerConnection(Protocol):
 
 @dataclass
 class Device:
-    """What has been published for one meter's device, and what is still to be. Times are in seconds since 1970."""
+    """What has been published for one meter's device, and what is still to be. Times are by `time.monotonic`."""
 
     components: discovery.Components = field(default_factory=dict)
     """The components in the config that was last published, by their keys, such as `base_load`."""
@@ -115,10 +115,9 @@ class DevicePublisher:
             await asyncio.sleep(TICK_S)
             self._add_new_meters()
             for meter, device in list(self._devices.items()):
-                wait_s = device.next_update - time.time()
-                if 0 < wait_s <= UPDATE_EVERY_S:  # a longer wait means that the clock was set back
+                if time.monotonic() < device.next_update:
                     continue
-                device.next_update = time.time() + UPDATE_EVERY_S
+                device.next_update = time.monotonic() + UPDATE_EVERY_S
                 with suppress(StoreUnavailableError, NotFoundError):
                     await self._update(meter, device)
 
@@ -198,7 +197,7 @@ class DevicePublisher:
             self._remove_unwanted_device(meter, device)
             return
         self._publish_config_if_needed(meter, device, overview, totals)
-        if time.time() < device.states_allowed_from:
+        if time.monotonic() < device.states_allowed_from:
             device.next_update = min(device.next_update, device.states_allowed_from)
             return
         await self._publish_states(meter, device, overview, totals)
@@ -230,7 +229,7 @@ class DevicePublisher:
         device.components = components
         device.states = {}
         device.needs_config = False
-        device.states_allowed_from = time.time() + SUBSCRIBE_DELAY_S
+        device.states_allowed_from = time.monotonic() + SUBSCRIBE_DELAY_S
 
     async def _publish_states(
         self, meter: str, device: Device, overview: MeterOverview, totals: Mapping[str, UsageTotals]

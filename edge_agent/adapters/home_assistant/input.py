@@ -260,7 +260,8 @@ class HomeAssistantInput:
         while True:
             is_last = start + HISTORY_QUERY_S > recorded_until
             if is_last and any(state.time > max(start, recorded_until) for state in current_states):
-                await asyncio.sleep(now + RECORDER_LAG_S - time.time())  # until the recorder has those states too
+                elapsed_s = max(time.time() - now, 0)  # the clock may have been set back
+                await asyncio.sleep(RECORDER_LAG_S - elapsed_s)  # until the recorder has those states too
             end = None if is_last else start + HISTORY_QUERY_S
             for state in await fetch_history(connection, sensors.entity_ids, start, end, is_first=is_first):
                 await self._deliver(sensors.add(state, is_from_history=True))

@@ -123,7 +123,7 @@ class MqttInput:
 
     def is_catching_up(self) -> bool:
         """Return whether the agent is working through messages that were queued during an outage."""
-        return time.time() - self._last_backlog_at < CATCHING_UP_S
+        return 0 <= time.time() - self._last_backlog_at < CATCHING_UP_S
 
     def watch(self, topic_filter: str, listener: Callable[[Packet], None]) -> None:
         """Subscribe to a topic for another adapter, before `run`. The only supported wildcard is `+`."""

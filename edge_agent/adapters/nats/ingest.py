@@ -31,14 +31,14 @@ class IngestMonitor:
     def __init__(self, connection: NatsConnection) -> None:
         self._connection = connection
         self._flowing_since: float | None = None
-        self._copy_active_at = 0.0  # Epoch seconds.
+        self._copy_active_at = -inf  # On the monotonic clock.
         self._leaderless_at = -inf  # On the monotonic clock.
         self._is_replicated = False
 
     @property
     def flowing_since(self) -> float | None:
         """The epoch time since which readings have been reaching the input stream promptly, or None."""
-        if time.time() - self._copy_active_at >= MAX_COPY_IDLE_S:
+        if time.monotonic() - self._copy_active_at >= MAX_COPY_IDLE_S:
             return None
         return self._flowing_since
 
@@ -93,7 +93,7 @@ class IngestMonitor:
             was_interrupted = self.flowing_since is None
             if was_interrupted:
                 self._flowing_since = time.time()
-            self._copy_active_at = time.time() - idle_s
+            self._copy_active_at = time.monotonic() - idle_s
 
     async def _stream_info(self, stream: str) -> dict[str, Any]:
         return parse_reply(await self._connection.request(f"$JS.API.STREAM.INFO.{stream}", timeout_s=REPLY_TIMEOUT_S))
