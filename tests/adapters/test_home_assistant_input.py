@@ -206,6 +206,17 @@ def test_check_lists_the_power_sensors_if_there_is_no_dashboard(fake_hass, cli):
     assert "Power sensors found: 'sensor.mains'" in result.code
 
 
+def test_check_accepts_a_configured_unit_only_for_a_sensor_that_exists(fake_hass, cli, write):
+    def check(entity_id):
+        login = [f"--set=home_assistant.url={fake_hass.url}", f"--set=home_assistant.token={fake_hass.token}"]
+        config = write(f'[[home_assistant.entities]]\nid = "{entity_id}"\nunit = "W"\n', "settings.toml")
+        return cli("check", "--config", config, *login)
+
+    fake_hass.set("sensor.mains", 200, unit=None)
+    assert "home assistant: ok" in check("sensor.mains").out
+    assert "not found: sensor.mians" in str(check("sensor.mians").code)
+
+
 def test_check_reports_a_wrong_token_without_showing_it(fake_hass, cli):
     result = cli("check", f"--set=home_assistant.url={fake_hass.url}", "--set=home_assistant.token=wrong-secret")
     assert "the token was refused" in result.code

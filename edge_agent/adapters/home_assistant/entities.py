@@ -76,13 +76,22 @@ async def check_home_assistant(settings: HomeAssistantSettings) -> str:
     try:
         async with connect(settings) as connection:
             entities = await choose_entities(connection, settings.entities)
-            sensors = await power_sensors(connection)
-            missing = [entity.id for entity in entities if entity.id not in sensors and not entity.unit]
-            if missing:
-                raise InputError(f"not found among the sensors with a unit of power: {', '.join(missing)}")
+            await _check_entities(connection, entities)
     except InputError as error:
         raise InputError(f"Home Assistant at {settings.url}: {error}") from None
     return describe_entities(entities)
+
+
+async def _check_entities(connection: HomeAssistantConnection, entities: list[Entity]) -> None:
+    """Raise `InputError` unless each entity exists, and has a unit of power either of its own or in the settings."""
+    sensors = await power_sensors(connection)
+    unusable = [entity.id for entity in entities if entity.id not in sensors and not entity.unit]
+    if unusable:
+        raise InputError(f"not found among the sensors with a unit of power: {', '.join(unusable)}")
+    existing = {state["entity_id"] for state in await connection.send_command("get_states")}
+    missing = [entity.id for entity in entities if entity.id not in existing]
+    if missing:
+        raise InputError(f"not found: {', '.join(missing)}")
 
 
 def describe_entities(entities: list[Entity]) -> str:
