@@ -10,6 +10,7 @@ import tomllib
 
 import pytest
 
+from edge_agent.adapters.home_assistant.settings import HomeAssistantSettings
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.home_assistant import FakeHomeAssistant, RealHomeAssistant
 from tests.support.processes import COMMAND, wait_for
@@ -215,6 +216,11 @@ def test_check_accepts_a_configured_unit_only_for_a_sensor_that_exists(fake_hass
     fake_hass.set("sensor.mains", 200, unit=None)
     assert "home assistant: ok" in check("sensor.mains").out
     assert "not found: sensor.mians" in str(check("sensor.mians").code)
+
+
+def test_the_default_settings_can_be_validated_again():
+    settings = HomeAssistantSettings()
+    assert HomeAssistantSettings.model_validate(settings.model_dump()) == settings
 
 
 def test_check_reports_a_wrong_token_without_showing_it(fake_hass, cli):

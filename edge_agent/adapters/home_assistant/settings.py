@@ -53,7 +53,9 @@ class HomeAssistantSettings(Section):
 
     @field_validator("url")
     @classmethod
-    def _check_url(cls, url: str) -> str:
+    def _check_url(cls, url: str | None) -> str | None:
+        if url is None:
+            return None
         parts = urlsplit(url)
         if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or not url.isprintable():
             raise ValueError("write it as http://homeassistant.local:8123")
