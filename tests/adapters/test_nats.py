@@ -7,6 +7,7 @@ import subprocess
 import time
 from base64 import b64decode
 from types import SimpleNamespace
+from unittest.mock import AsyncMock
 from urllib.parse import quote
 
 import pytest
@@ -15,10 +16,13 @@ from edge_agent.adapters.nats import codec
 from edge_agent.adapters.nats.claims import LeaseLostError
 from edge_agent.adapters.nats.connection import NatsConnection
 from edge_agent.adapters.nats.partition_log import TAG_BYTES, PartitionLog, StreamWrite
+from edge_agent.adapters.nats.records import HistoryCache, NatsRecords
 from edge_agent.adapters.nats.reorder import ReorderBuffer
 from edge_agent.adapters.nats.settings import ClusterSettings
 from edge_agent.adapters.nats.streams import STATE_STREAM
-from edge_agent.model.readings import Delivery, Readings
+from edge_agent.adapters.sqlite.store import SqliteStore
+from edge_agent.app.settings import Settings
+from edge_agent.model.readings import Delivery, HalfHour, Readings
 from edge_agent.runtime.codec import LENGTH_PREFIX, CorruptDataError, inflate, pack, unpack, unpack_entries
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.cluster import METER_NAMES, NatsServer, SimulatedFleet, WorkerProcess, await_even
@@ -249,6 +253,25 @@ def test_a_record_that_is_larger_than_a_message_is_read_back_whole(run_connected
         assert await PartitionLog(connection, 7).take_over() == [(position, large)]
 
     run_connected(scenario)
+
+
+def test_a_cancelled_query_leaves_the_cached_history_complete():
+    settings = Settings()
+    half_hour = HalfHour(number=int(time.time() // 1800), wh=50)
+    source = SimpleNamespace(read_history=AsyncMock(return_value=codec.MeterHistory(half_hours=[half_hour])))
+    cache = HistoryCache(lambda: SqliteStore(None, settings.record, settings, keeps_all=True))
+    records = NatsRecords(cache, source)
+
+    def query():
+        return records.half_hours("m", half_hour.number * 1800, (half_hour.number + 1) * 1800)
+
+    async def scenario():
+        cancelled = asyncio.create_task(query())
+        await asyncio.sleep(0)  # It has now read the history, and has yet to write it to the in-memory store.
+        cancelled.cancel()
+        return await query()
+
+    assert list(asyncio.run(scenario()).watts) == [100]
 
 
 def test_readings_that_an_election_shuffled_are_put_in_order():

@@ -87,9 +87,14 @@ class CachedMeter:
         """Write the history that has accumulated to the in-memory store."""
         history = self._unapplied
         self._unapplied = None
-        if history:
+        if history is None:
+            return
+        try:
             batch = await asyncio.to_thread(_as_batch, self._name, history)
-            await asyncio.shield(self.store.commit(batch))
+            await self.store.commit(batch)
+        except BaseException:  # This includes the cancellation of a query that has timed out.
+            self._is_stale = True  # The store may lack `history`, so the next query must reload the meter.
+            raise
 
 
 class HistoryCache:
