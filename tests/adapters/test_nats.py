@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 import pytest
 
-from edge_agent.adapters.nats import codec
+from edge_agent.adapters.nats import codec, rpc
 from edge_agent.adapters.nats.claims import LeaseLostError
 from edge_agent.adapters.nats.connection import NatsConnection
 from edge_agent.adapters.nats.partition_log import TAG_BYTES, PartitionLog, StreamWrite
@@ -24,6 +24,7 @@ from edge_agent.adapters.sqlite.store import SqliteStore
 from edge_agent.app.settings import Settings
 from edge_agent.model.readings import Delivery, HalfHour, Readings
 from edge_agent.runtime.codec import LENGTH_PREFIX, CorruptDataError, inflate, pack, unpack, unpack_entries
+from edge_agent.runtime.interfaces import StoreUnavailableError
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.cluster import METER_NAMES, NatsServer, SimulatedFleet, WorkerProcess, await_even
 from tests.support.data import DATA
@@ -272,6 +273,20 @@ def test_a_cancelled_query_leaves_the_cached_history_complete():
         return await query()
 
     assert list(asyncio.run(scenario()).watts) == [100]
+
+
+def test_a_request_whose_handler_fails_gets_an_error_that_says_so(server):
+    async def scenario():
+        connection = NatsConnection(ClusterSettings(url=server.nats), "test")
+        await connection.connect()
+        try:
+            async with rpc.serving(connection, 7, AsyncMock(side_effect=KeyError("a fault"))):
+                await rpc.call(connection, 7, "meter", "m", {})
+        finally:
+            await connection.close()
+
+    with pytest.raises(StoreUnavailableError, match="partition 7 failed to answer"):
+        asyncio.run(scenario())
 
 
 def test_readings_that_an_election_shuffled_are_put_in_order():

@@ -54,6 +54,9 @@ async def serving(connection: NatsConnection, partition: int, handler: RequestHa
             reply = [None, await asyncio.wait_for(handler(view, meter, query), REPLY_TIMEOUT_S)]
         except tuple(ERRORS_BY_NAME.values()) as error:
             reply = [_name_of(error), str(error)]
+        except Exception:  # With no reply, the caller would wait in vain, and then report that there is no worker.
+            connection.log.warn("partition %d could not answer the request %r", partition, view, key="rpc", trace=True)
+            reply = ["unavailable", f"the worker for partition {partition} failed to answer; see its log"]
         payload = zlib.compress(to_json(reply, inf_nan_mode="null"), COMPRESSION_LEVEL)
         await connection.publish(message.reply, payload)
 
