@@ -60,7 +60,7 @@ cdef class HalfHourListener(Listener):
     cdef readonly double time
     cdef readonly double cadence  # the meter's usual seconds between readings
     cdef readonly double max_hold_s  # a longer silence is a data gap
-    cdef readonly bint is_derived  # it is the mean power of a waveform
+    cdef readonly bint is_from_waveform  # it is the mean power of a waveform
 
     # Requests from the alert detectors.
     cdef public bint reports_readings  # report every reading as a `ReadingSeen` finding
@@ -99,7 +99,7 @@ cdef class HalfHourListener(Listener):
         self.time = time
         self.cadence = info.cadence
         self.max_hold_s = info.max_hold_s
-        self.is_derived = info.is_from_waveform
+        self.is_from_waveform = info.is_from_waveform
         if self.reports_readings:
             found.append(ReadingSeen(time))
         return 0
@@ -182,7 +182,7 @@ cdef class HalfHourListener(Listener):
             "time": self.time,
             "cadence": self.cadence,
             "hold": self.max_hold_s,
-            "is_derived": self.is_derived,
+            "is_derived": self.is_from_waveform,
         }
 
     def restore(self, dict state not None):
@@ -216,4 +216,4 @@ cdef class HalfHourListener(Listener):
         self.time = state["time"]
         self.cadence = state["cadence"]
         self.max_hold_s = state["hold"]
-        self.is_derived = state["is_derived"]
+        self.is_from_waveform = state["is_derived"]

@@ -48,8 +48,8 @@ cdef enum:
 
 cdef enum:  # The values of `ClockCheck` in model/readings.py: what the time of arrival says about a jump ahead.
     CLOCK_UNKNOWN = 0
-    CLOCK_RIGHT = 1  # the timestamp is the present, so the jump is a real data gap
-    CLOCK_EARLY = 2  # the reading arrived before its own time
+    REAL_GAP = 1  # the timestamp is the present, so the jump is a real data gap
+    CLOCK_AHEAD = 2  # the reading arrived before its own time
 
 cdef double DAY_S = 86_400
 cdef double CONFIRMING_S = 600  # readings that span this long confirm a jump of the clock
@@ -122,7 +122,7 @@ cdef class Timeline:
         return flows_to_dict(self.grid.flow_watts)
 
     @property
-    def is_waiting(self):
+    def has_unconfirmed_jump(self):
         """Whether readings newer than the newest are held, and `settle` would accept them."""
         if self.redelivery.is_holding():
             return self.redelivery.last_held_time() > self.newest
@@ -139,7 +139,7 @@ cdef class Timeline:
         cdef double newest_before = self.newest
         if len(readings.times) != len(readings.watts):
             raise ValueError("times and watts differ in length")
-        self.is_from_waveform = readings.derived
+        self.is_from_waveform = readings.is_from_waveform
         self.is_redelivered = readings.redelivered
         self.dispatch = dispatch
         try:
@@ -159,11 +159,11 @@ cdef class Timeline:
         self.is_redelivered = False
         self.dispatch = dispatch
         try:
-            if self.redelivery.is_holding() and self.is_waiting:
+            if self.redelivery.is_holding() and self.has_unconfirmed_jump:
                 self.process_redelivered()
             if self.mismatches and has_lasted(self.behind, CONFIRMING_S):
                 self.accept_behind()
-            while self.ahead and self.is_waiting:
+            while self.ahead and self.has_unconfirmed_jump:
                 self.accept_ahead()
         finally:
             self.dispatch = None
@@ -252,9 +252,9 @@ cdef class Timeline:
                 self.accept(time, watts, continuity)
                 return
             self.ahead_continuity = continuity
-            self.is_ahead_in_future = clock_check == CLOCK_EARLY
+            self.is_ahead_in_future = clock_check == CLOCK_AHEAD
         self.hold_ahead(time, watts)
-        while self.ahead and clock_check == CLOCK_RIGHT:
+        while self.ahead and clock_check == REAL_GAP:
             self.accept_ahead()
 
     cdef inline bint needs_confirmation(self, double time) noexcept:

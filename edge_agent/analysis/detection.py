@@ -12,7 +12,7 @@ import numpy as np
 from edge_agent.accounting.days import DailyUsage, find_zone
 from edge_agent.analysis.traces import Traces
 from edge_agent.detectors.waveform.stream import WaveformDetector
-from edge_agent.formats.files.power.pieces import SummarisedSeries, group_by_meter, pieces
+from edge_agent.formats.files.power.batches import SummarisedSeries, group_by_meter, interleaved_batches
 from edge_agent.formats.files.recording import Recording
 from edge_agent.formats.files.waveforms.reader import WaveformFile
 from edge_agent.model.message_base import Message
@@ -49,7 +49,7 @@ def detect(
             usage[name] = daily_usage
 
 
-def scales_volts(settings: DetectionSettings, meter: str) -> bool:
+def has_voltage_scale(settings: DetectionSettings, meter: str) -> bool:
     """Return whether the settings scale this meter's voltage samples, so that a file need not hold real volts."""
     return settings.waveform_for(meter).voltage_scale != 1
 
@@ -98,7 +98,7 @@ def _inputs_by_meter(
     def power_batches(name: str, meter_series: SummarisedSeries) -> Iterator[MeterInput]:
         """Yield the readings of all of one meter's series, in batches that are interleaved by time."""
         nonlocal done
-        for batch in pieces(meter_series, BATCH_READINGS):
+        for batch in interleaved_batches(meter_series, BATCH_READINGS):
             yield batch
             done += len(batch.times)
             progress(done, total)
@@ -112,7 +112,7 @@ def _inputs_by_meter(
 def _waveform_frames(
     file: WaveformFile, settings: DetectionSettings, progress: Progress, traces: Traces | None
 ) -> Iterator[MeterInput]:
-    for frame in file.frames(settings_scale_volts=scales_volts(settings, file.meter)):
+    for frame in file.frames(has_voltage_scale=has_voltage_scale(settings, file.meter)):
         yield frame
         progress(frame.time - file.start, file.seconds)
         if traces:

@@ -40,7 +40,7 @@ DATE_AXIS_STYLE = "grid-column:2;display:flex;gap:2px;white-space:nowrap;font-si
 DATE_LABEL_STYLE = "flex:1;min-width:0;max-width:60px"
 
 
-def long_rows(meter: str, usage: DailyUsage) -> Iterator[dict[str, Any]]:
+def rows_by_day_and_appliance(meter: str, usage: DailyUsage) -> Iterator[dict[str, Any]]:
     """Yield a row for each day and appliance. Each row repeats its day's import, export, solar and battery energy."""
     for day, wh_by_appliance in usage.by_day():
         flows = {f"day_{name}_kwh": round(wh / 1000, 6) for name, wh in usage.flows(day).items()}
@@ -57,7 +57,7 @@ def long_rows(meter: str, usage: DailyUsage) -> Iterator[dict[str, Any]]:
             }
 
 
-def wide_rows(usage: DailyUsage) -> KwhTable:
+def appliance_kwh_by_date(usage: DailyUsage) -> KwhTable:
     """Return each day's kWh, with a column for each of the main appliances."""
     headings = _column_headings(usage)
     table = {}
@@ -70,7 +70,7 @@ def wide_rows(usage: DailyUsage) -> KwhTable:
     return table
 
 
-def flow_rows(usage: DailyUsage) -> KwhTable:
+def flow_kwh_by_date(usage: DailyUsage) -> KwhTable:
     """Return each day's kWh of import, export, solar and battery. A home that only imports has no columns."""
     table = {}
     for day, _ in usage.by_day():
@@ -80,8 +80,8 @@ def flow_rows(usage: DailyUsage) -> KwhTable:
 
 def usage_card(meter: str, usage: DailyUsage) -> str:
     """Return the HTML of a report's section with a stacked bar chart and a table of the energy by day or by month."""
-    energy = wide_rows(usage)
-    flows = flow_rows(usage)
+    energy = appliance_kwh_by_date(usage)
+    flows = flow_kwh_by_date(usage)
     interval = "day"
     if len(energy) > MAX_DAILY_BARS:
         energy = _sum_by_month(energy)

@@ -26,7 +26,7 @@ from edge_agent.app.settings import Settings
 from edge_agent.formats.decoding import TopicDecoder
 from edge_agent.formats.gateways.sources import GatewayRouter
 from edge_agent.model.extras import require_extra
-from edge_agent.model.names import meter_name
+from edge_agent.model.names import to_meter_name
 from edge_agent.runtime.agent import Agent
 from edge_agent.runtime.combined import CombinedInput, NoOutput
 from edge_agent.runtime.interfaces import Input
@@ -162,7 +162,7 @@ def _test_messages(settings: Settings) -> dict[str, bytes]:
     messages = {topics.status(f"{settings.name}-check"): b"", topics.running(CHECK_METER): b""}
     meters = _configured_meters(settings)[:MAX_CHECKED_METERS] or [CHECK_METER]
     for meter in meters:
-        topic_level = meter_name(meter)  # this replaces any character that a topic level cannot hold
+        topic_level = to_meter_name(meter)  # replaces any character that a topic level cannot hold
         messages[topics.output(topic_level, "check")] = _check_payload(meter)
     if settings.home_assistant.enabled:
         from edge_agent.adapters.home_assistant import discovery

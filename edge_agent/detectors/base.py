@@ -107,6 +107,6 @@ class Detector(MeterPart, Generic[EventT]):
         """Return the events that were waiting for more data, because the recording has ended."""
         return ()
 
-    def flush_unsaved(self) -> Events:
+    def decide_before_eviction(self) -> Events:
         """Return the pending events that `save` would lose, because the meter is about to leave memory."""
         return ()

@@ -152,7 +152,7 @@ class Switching:
     idle_s: float = 0
 
 
-class WaveformRestart(NamedTuple):
+class WaveformClockSetBack(NamedTuple):
     """A waveform that had reached `newest` began again at the earlier `time`."""
 
     newest: float
@@ -181,7 +181,7 @@ Finding = (
     | HalfHourReview
     | ReadingSeen
     | Switching
-    | WaveformRestart
+    | WaveformClockSetBack
     | SureCycle
 )
 Event = Frame | Readings | Finding | Message

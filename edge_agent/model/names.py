@@ -37,7 +37,7 @@ def is_valid_filter(pattern: str) -> bool:
     return all(level == "+" or not ("+" in level or "#" in level) for level in levels)
 
 
-def meter_name(text: str) -> str:
+def to_meter_name(text: str) -> str:
     """Turn any text into a valid meter name, by replacing the characters that a topic level cannot hold."""
     printable = "".join(character if character.isprintable() else "_" for character in text.strip())
     return re.sub("[/+#]", "_", printable)[:MAX_LEVEL_LENGTH] or "meter"

@@ -45,9 +45,9 @@ class ClockCheck(IntEnum):
 
     UNKNOWN = 0
     """There was no jump, or the time of arrival does not explain it."""
-    RIGHT = 1
+    REAL_GAP = 1
     """Its time is the present, so the jump is a gap in the data."""
-    EARLY = 2
+    CLOCK_AHEAD = 2
     """It arrived before its own time, so the meter's clock is ahead."""
 
 
@@ -59,7 +59,7 @@ class Readings:
     watts: list[float] | Floats
     redelivered: bool = False
     """The broker may have sent them before, so old times are repeats and never a clock that was set back."""
-    derived: bool = False
+    is_from_waveform: bool = False
     """They are the means of a waveform, whose own detector has already reported its steps and gaps."""
     role: Role = "grid"
     continuity: Continuity = Continuity.CONTINUOUS
@@ -72,7 +72,7 @@ class Readings:
 
         This is only for a meter without solar or battery readings, where `role` and `has_more_chunks` have no effect.
         """
-        if self.redelivered != later.redelivered or self.derived != later.derived:
+        if self.redelivered != later.redelivered or self.is_from_waveform != later.is_from_waveform:
             return False
         if later.continuity != Continuity.CONTINUOUS or later.clock_check != ClockCheck.UNKNOWN:
             return False
@@ -84,7 +84,9 @@ class Readings:
 
     def part(self, start: int, stop: int) -> "Readings":
         """Return a slice of the readings. Flags that concern the first reading go only to the slice that has it."""
-        sliced = Readings(self.times[start:stop], self.watts[start:stop], self.redelivered, self.derived, self.role)
+        sliced = Readings(
+            self.times[start:stop], self.watts[start:stop], self.redelivered, self.is_from_waveform, self.role
+        )
         sliced.has_more_chunks = self.has_more_chunks or stop < len(self.times)
         if start == 0:
             sliced.continuity = self.continuity

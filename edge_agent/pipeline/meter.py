@@ -83,8 +83,7 @@ class Meter:
     def silence_timeout_s(self, silence: Silence) -> float | None:
         """Return after how many seconds of this silence `on_silence` has work to do, or None for never."""
         if self._is_holding_readings(silence):
-            has_unconfirmed_jump = self.timeline.is_waiting
-            if silence.is_live and not has_unconfirmed_jump:
+            if silence.is_live and not self.timeline.has_unconfirmed_jump:
                 return self.house_load.silence_timeout_s
             # The sender of a recording or a backlog may only have paused, so it gets a longer wait, as does a jump.
             return max(self.house_load.silence_timeout_s, SETTLE_HISTORIC_S)
@@ -101,10 +100,10 @@ class Meter:
                 self._mark_dirty_and_dispatch(detector, detector.on_timer(silence))
         return self._take_messages()
 
-    def flush_unsaved(self) -> list[Message]:
+    def decide_before_eviction(self) -> list[Message]:
         """Force the pending decisions that a snapshot would lose, before an eviction, and return the messages."""
         for detector in self._detectors:
-            if events := detector.flush_unsaved():
+            if events := detector.decide_before_eviction():
                 self._mark_dirty_and_dispatch(detector, events)
         return self._take_messages()
 
@@ -138,11 +137,13 @@ class Meter:
     def _is_holding_readings(self, silence: Silence) -> bool:
         """Return whether readings are being held back until more power data arrives.
 
-        The timeline `is_waiting` after a jump in time, say from 12:00 to 15:00, until later readings show whether that
-        was a data gap or a glitch of the clock. The house load waits for the solar or battery power of the same moment,
-        and its timeout is 0 while it holds nothing.
+        A jump in time, say from 12:00 to 15:00, is unconfirmed until later readings show whether it was a data gap or a
+        glitch of the clock. A grid reading also waits for the solar or battery power of the same moment.
         """
-        return silence.source == "power" and (self.timeline.is_waiting or self.house_load.silence_timeout_s > 0)
+        if silence.source != "power":
+            return False
+        awaits_solar_or_battery = self.house_load.silence_timeout_s > 0
+        return self.timeline.has_unconfirmed_jump or awaits_solar_or_battery
 
     def _dispatch(self, events: Events) -> None:
         """Give each event to its subscribers. The events that they return are dispatched before the next one."""

@@ -32,7 +32,7 @@ class MeterSummary(NamedTuple):
     """The median time between its latest readings, which is the figure that people are shown."""
     watts: float | None = None
     """Its latest reading."""
-    is_new: bool = False
+    is_unconfirmed: bool = False
     """It has sent only one reading. Such a meter has no pipeline yet, so the agent builds its summary itself."""
 
     @property

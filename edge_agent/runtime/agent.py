@@ -249,7 +249,9 @@ class Agent:
     def summary(self, meter: str) -> MeterSummary:
         """Return a meter's current state without loading it. An evicted meter has only `last_seen`."""
         if first := self.table.unconfirmed.get(meter):
-            return MeterSummary(first.last_seen, is_active=True, newest=first.time, watts=first.watts, is_new=True)
+            return MeterSummary(
+                first.last_seen, is_active=True, newest=first.time, watts=first.watts, is_unconfirmed=True
+            )
         if active := self.table.active.get(meter):
             return summary_of(active.meter, active.last_seen)
         return MeterSummary(last_seen=self.table.evicted.get(meter, 0))

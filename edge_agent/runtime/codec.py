@@ -233,7 +233,7 @@ def _encode_readings(readings: Readings) -> Fields:
     stored: Fields = {"times": readings.times, "watts": readings.watts}
     has_flags = (
         readings.redelivered
-        or readings.derived
+        or readings.is_from_waveform
         or readings.continuity != DEFAULT_CONTINUITY
         or readings.clock_check != DEFAULT_CLOCK_CHECK
         or readings.has_more_chunks
@@ -241,7 +241,7 @@ def _encode_readings(readings: Readings) -> Fields:
     if has_flags or readings.role != "grid":
         stored |= {
             "redelivered": readings.redelivered,
-            "derived": readings.derived,
+            "derived": readings.is_from_waveform,
             "role": readings.role,
             "trust": int(readings.continuity),
             "dating": int(readings.clock_check),
@@ -258,7 +258,7 @@ def _decode_readings(stored: Fields) -> Readings:
         times=stored["times"],
         watts=stored["watts"],
         redelivered=stored.get("redelivered", False),
-        derived=stored.get("derived", False),
+        is_from_waveform=stored.get("derived", False),
         role=stored.get("role", "grid"),
         continuity=Continuity(stored.get("trust", DEFAULT_CONTINUITY)),
         clock_check=ClockCheck(stored.get("dating", DEFAULT_CLOCK_CHECK)),

@@ -123,7 +123,7 @@ class Intake:
         """
         for name in self._timers.meters() & self._table.active.keys():
             meter = self._table.active[name].meter
-            messages = meter.flush_unsaved() if is_durable else meter.process(EndOfRecording())
+            messages = meter.decide_before_eviction() if is_durable else meter.process(EndOfRecording())
             if messages:
                 self._pending.add_result(name, messages)
 

@@ -285,7 +285,7 @@ class StateStore(Protocol):
     def answer_forget_request(self, meter: str, *, was_known: bool) -> None:
         """Report to the `forget` command that the deletion is stored."""
 
-    def quarantine(self, content: object, subject: str, cause: object) -> None:
+    def set_aside_damaged(self, content: object, subject: str, cause: object) -> None:
         """Report damaged stored data, and keep a copy if possible.
 
         The report is "<subject> damaged", so `subject` ends in a verb, as in "the state of meter 'a' is".

@@ -209,7 +209,7 @@ class MeterTable:
         """Remove idle meters from memory. One that has changed gets a snapshot first, and goes at a later call."""
         for name in self._idle_meters(now):
             # A snapshot omits the samples of an open waveform stream, so the events in them must be reported now.
-            if messages := self._active[name].meter.flush_unsaved():
+            if messages := self._active[name].meter.decide_before_eviction():
                 self._pending.add_result(name, messages)
             if self._snapshots.has_changed_since_snapshot(name):
                 self._snapshots.make_due(name)
@@ -324,4 +324,4 @@ class MeterTable:
     def _quarantine(self, name: str, damage: CorruptCheckpoint) -> None:
         """Have the store set a checkpoint aside, and report that "the 'steps' state of meter 'a' is damaged"."""
         subject = f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is"
-        self._store.quarantine(damage.checkpoint, subject, damage.error)
+        self._store.set_aside_damaged(damage.checkpoint, subject, damage.error)

@@ -28,8 +28,8 @@ class Recovery:
     """One recovery of an agent's meters.
 
     Only meters with journal entries newer than their snapshots are loaded into memory. Damaged data is skipped, so
-    that it affects no other meter. The store's `quarantine` keeps a copy, and completes the sentence that it is given:
-    "the first reading of meter 'a' is" is reported as "the first reading of meter 'a' is damaged".
+    that it affects no other meter. The store's `set_aside_damaged` keeps a copy, and completes the sentence that it is
+    given: "the first reading of meter 'a' is" is reported as "the first reading of meter 'a' is damaged".
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Recovery:
                 self._table.restore_unconfirmed(name, UnconfirmedMeter.decode(state))
                 return
         except INVALID_STATE_ERRORS as error:
-            self._store.quarantine(state, f"the first reading of meter {excerpt(name)} is", error)
+            self._store.set_aside_damaged(state, f"the first reading of meter {excerpt(name)} is", error)
             return
         self._table.restore_evicted(name, index_entry.last_seen)
         if state:
@@ -83,7 +83,7 @@ class Recovery:
         try:
             self._replay_into_meter(validated_topic_level(name), entry)
         except INVALID_STATE_ERRORS as error:
-            self._store.quarantine(entry, f"some stored readings of meter {excerpt(name)} are", error)
+            self._store.set_aside_damaged(entry, f"some stored readings of meter {excerpt(name)} are", error)
 
     def _replay_into_meter(self, name: str, entry: Entry) -> None:
         """Apply an entry to a meter. As in live operation, a new name's single reading leaves it unconfirmed."""
@@ -102,4 +102,4 @@ class Recovery:
             try:
                 self._input.restore(name, state)
             except INVALID_STATE_ERRORS as error:
-                self._store.quarantine(state, f"the device clock of meter {excerpt(name)} is", error)
+                self._store.set_aside_damaged(state, f"the device clock of meter {excerpt(name)} is", error)

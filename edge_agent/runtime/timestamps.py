@@ -57,7 +57,7 @@ class TimestampChecker:
         if readings.continuity == Continuity.CONTINUOUS:
             readings.continuity = Continuity.UNDATED  # It is dated on arrival, so a pause before it may be a loss.
         if timeline.is_jump_ahead(arrival):
-            readings.clock_check = ClockCheck.RIGHT  # The new timestamp is correct, so the jump is a real gap.
+            readings.clock_check = ClockCheck.REAL_GAP  # The new timestamp is correct.
         self._timestamp_watts = nan  # No power equals NaN, so the clock counts as stopped until its timestamp changes.
 
     def _classify_jump(self, readings: Readings, arrival: float, previous_timestamp: float) -> None:
@@ -74,6 +74,6 @@ class TimestampChecker:
         # If the clock was ahead before the jump, being ahead now says nothing about the jump itself.
         was_in_future = previous_timestamp - arrival > MAX_CLOCK_LEAD_S
         if is_current and was_silent_for_half_the_jump:
-            readings.clock_check = ClockCheck.RIGHT  # The timestamp is correct, so the jump is a real gap.
+            readings.clock_check = ClockCheck.REAL_GAP
         elif is_in_future and not was_in_future:
-            readings.clock_check = ClockCheck.EARLY  # It arrived before its own timestamp, so the clock is wrong.
+            readings.clock_check = ClockCheck.CLOCK_AHEAD

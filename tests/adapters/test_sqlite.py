@@ -255,10 +255,10 @@ def test_recent_commits_count_once_after_they_were_moved_to_the_database(tmp_pat
 def test_damage_is_reported_as_set_aside_only_if_a_copy_was_kept(tmp_path):
     store = Bench(state=tmp_path).store
     for number in range(MAX_DAMAGED_FILES):
-        store.quarantine(f"record {number}".encode(), "a record is", "bad checksum")
+        store.set_aside_damaged(f"record {number}".encode(), "a record is", "bad checksum")
     assert store.notices[-1] == "a record is damaged, and set aside"
 
-    store.quarantine(b"one too many", "a record is", "bad checksum")
+    store.set_aside_damaged(b"one too many", "a record is", "bad checksum")
     assert store.notices[-1] == "a record is damaged, and no copy could be kept"
     assert len(list(tmp_path.glob("damaged-*"))) == MAX_DAMAGED_FILES
 

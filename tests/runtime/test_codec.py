@@ -18,10 +18,10 @@ FLAGGED_READINGS = Readings(
     times=[1.0],
     watts=[2.0],
     redelivered=True,
-    derived=True,
+    is_from_waveform=True,
     role="solar",
     continuity=Continuity.RESUMED,
-    clock_check=ClockCheck.RIGHT,
+    clock_check=ClockCheck.REAL_GAP,
     has_more_chunks=True,
 )
 STORED_FLAGS = {"redelivered": True, "derived": True, "role": "solar", "trust": 2, "dating": 1, "goes_on": True}

@@ -31,7 +31,7 @@ class HalfHourListener(Listener):
     def max_hold_s(self) -> float:
         """The longest time between two readings that is not a data gap."""
     @property
-    def is_derived(self) -> bool:
+    def is_from_waveform(self) -> bool:
         """Whether the latest reading was derived from a waveform."""
     def recent_means(self, count: int) -> NDArray[np.float32]:
         """Return the mean watts of the last `count` half hours, oldest first, and at most 30 days of them."""

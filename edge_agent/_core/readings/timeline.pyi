@@ -33,7 +33,7 @@ class Timeline:
     def flows(self) -> dict[str, float]:
         """The watts at the latest reading, under the keys `imported`, `exported`, `solar` and `battery`."""
     @property
-    def is_waiting(self) -> bool:
+    def has_unconfirmed_jump(self) -> bool:
         """Whether readings newer than the newest are held, and `settle` would accept them."""
     def is_jump_ahead(self, time: float) -> bool:
         """Return whether a time is more than a normal interval after the newest reading."""

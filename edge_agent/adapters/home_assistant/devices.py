@@ -171,7 +171,7 @@ class DevicePublisher:
             return
         skips_unconfirmed = meter_count > MAX_METERS_TO_SHOW_UNCONFIRMED
         for meter in self._agent.meters()[:limit]:  # those in memory come first, and the unconfirmed last
-            if skips_unconfirmed and self._agent.summary(meter).is_new:  # `is_new` means unconfirmed
+            if skips_unconfirmed and self._agent.summary(meter).is_unconfirmed:
                 continue
             if meter not in self._devices and len(self._devices) < limit:
                 self._devices[meter] = Device()

@@ -88,7 +88,7 @@ class MqttInput:
         self._power_subscriptions = Subscriptions(
             required=list(dict.fromkeys(topics.filters("power") + self._gateways.filters)),
             # The agent works without flow-control markers and solar and battery power, so an ACL may forbid them.
-            optional=[*topics.marker_filters("power"), *topics.supply_filters()],
+            optional=[*topics.marker_filters("power"), *topics.solar_and_battery_filters()],
         )
         self._power_link = self._create_power_link(broker)
         self._links = [self._power_link]

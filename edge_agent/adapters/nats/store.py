@@ -110,7 +110,7 @@ class NatsStore:
                 if packed_entries:
                     self._unread_journal.append((header.batch_number, packed_entries))
             except INVALID_STATE_ERRORS as error:
-                self.quarantine(record.payload, "a record of the log is", error)
+                self.set_aside_damaged(record.payload, "a record of the log is", error)
             await asyncio.sleep(0)  # Let the worker renew its leases and serve its other partitions.
         return StoredIndex(
             last_batch=self._locations[-1].batch_number if self._locations else 0,
@@ -125,7 +125,7 @@ class NatsStore:
             try:
                 yield JournalRow(batch_number, unpack_entries(packed_entries))
             except CorruptDataError as error:
-                self.quarantine(packed_entries, "some stored readings are", error)
+                self.set_aside_damaged(packed_entries, "some stored readings are", error)
             await asyncio.sleep(0)
 
     async def load(self, meter: str) -> list[Checkpoint]:
@@ -135,7 +135,7 @@ class NatsStore:
         try:
             return unpack_checkpoints(stored.payload) if stored.payload else []
         except CorruptDataError as error:
-            self.quarantine(stored.payload, f"the state of meter {excerpt(meter)} is", error)
+            self.set_aside_damaged(stored.payload, f"the state of meter {excerpt(meter)} is", error)
             return []
 
     async def commit(self, batch: Batch) -> None:
@@ -176,7 +176,7 @@ class NatsStore:
     def answer_forget_request(self, meter: str, *, was_known: bool) -> None:
         """Do nothing, since there are no such requests."""
 
-    def quarantine(self, content: object, subject: str, cause: object) -> None:
+    def set_aside_damaged(self, content: object, subject: str, cause: object) -> None:
         """Report damaged data. A worker has no folder in which to keep a copy of `content`.
 
         `subject` is the grammatical subject and verb of the report, such as "a record of the log is".
@@ -277,7 +277,7 @@ class NatsStore:
         try:
             return unpack_history(blob) if blob else MeterHistory()
         except INVALID_STATE_ERRORS as error:
-            self.quarantine(blob, "a segment of a meter's history is", error)
+            self.set_aside_damaged(blob, "a segment of a meter's history is", error)
             return MeterHistory()
 
     async def _truncate_log(self, through_batch: int) -> None:

@@ -109,7 +109,7 @@ def _convert_entry(kind: str, arguments: list[Any]) -> list[Entry | DeviceState]
     if kind == "events":
         return [*_event_checkpoints(*arguments)]
     if kind == "waveform_power":
-        return [Readings(arguments[0], arguments[1], derived=True)]
+        return [Readings(arguments[0], arguments[1], is_from_waveform=True)]
     if kind == "clock":  # The gateway's clock, which format 2 calls device state.
         return [DeviceState(*arguments)]
     return [INPUT_TYPES[kind](*arguments)]

@@ -136,7 +136,7 @@ class SqliteStore:
         unsent = self._read_outbox()
 
         if self._recent and (damaged_file_content := self._recent.damaged):
-            self.quarantine(damaged_file_content, subject="some recent commits are", cause="one cannot be read")
+            self.set_aside_damaged(damaged_file_content, subject="some recent commits are", cause="one cannot be read")
         if recent := self._recent_commits():
             last_batch = recent.batch.number
             published = set(recent.batch.delivered)
@@ -149,7 +149,7 @@ class SqliteStore:
             try:
                 return unpack_checkpoints(blob)
             except CorruptDataError as error:
-                self.quarantine(blob, f"the state of meter {excerpt(meter)} is", error)
+                self.set_aside_damaged(blob, f"the state of meter {excerpt(meter)} is", error)
         return []
 
     async def journal(self) -> AsyncIterator[JournalRow]:
@@ -161,7 +161,7 @@ class SqliteStore:
                 try:
                     yield JournalRow(number, unpack_entries(blob))
                 except CorruptDataError as error:
-                    self.quarantine(blob, "some stored readings are", error)
+                    self.set_aside_damaged(blob, "some stored readings are", error)
         if recent := self._recent_commits():
             yield JournalRow(recent.batch.number, recent.batch.entries)
 
@@ -195,7 +195,7 @@ class SqliteStore:
             self._write_at_startup("REPLACE INTO meta VALUES ('filters', ?)", json.dumps(filters + stale))
         return stale
 
-    def quarantine(self, content: object, subject: str, cause: object) -> None:
+    def set_aside_damaged(self, content: object, subject: str, cause: object) -> None:
         """Keep a copy of damaged data, and report "<subject> damaged", as in "the state of meter 'a' is damaged"."""
         blob = content if isinstance(content, bytes) else pack(content)
         copy_path = None
@@ -251,7 +251,7 @@ class SqliteStore:
             try:
                 states[meter] = unpack(blob)
             except CorruptDataError as error:
-                self.quarantine(blob, f"the device clock of meter {excerpt(meter)} is", error)
+                self.set_aside_damaged(blob, f"the device clock of meter {excerpt(meter)} is", error)
         return states
 
     def _read_outbox(self) -> list[OutboxMessage]:
@@ -263,7 +263,7 @@ class SqliteStore:
                 messages.append(OutboxMessage(number, meter, subtopic, payload))
             else:
                 row = repr((topic, payload)).encode()
-                self.quarantine(row, subject="an unsent message is", cause="its checksum is wrong")
+                self.set_aside_damaged(row, subject="an unsent message is", cause="its checksum is wrong")
                 self._write_at_startup("DELETE FROM outbox WHERE id = ?", number)
         return messages
 

@@ -85,7 +85,7 @@ def _print_runs(runs: Iterable[ApplianceRun], output_format: OutputFormat | None
 
 def _print_days(usage_by_meter: dict[str, DailyUsage], output_format: OutputFormat | None) -> None:
     """Print one table for each meter, or in the other formats one row for each meter, day and appliance."""
-    from edge_agent.analysis.usage_report import long_rows
+    from edge_agent.analysis.usage_report import rows_by_day_and_appliance
 
     if resolve_format(output_format) == "table":
         for meter, usage in usage_by_meter.items():
@@ -95,20 +95,18 @@ def _print_days(usage_by_meter: dict[str, DailyUsage], output_format: OutputForm
     else:
         rows: list[dict[str, Any]] = []
         for meter, usage in usage_by_meter.items():
-            rows_by_day_and_appliance = long_rows(meter, usage)
-            rows.extend(rows_by_day_and_appliance)
+            rows.extend(rows_by_day_and_appliance(meter, usage))
         print_rows(rows, output_format, columns=())  # only a table uses `columns`; these formats print every field
 
 
 def _print_day_table(usage: DailyUsage) -> None:
     """Print a row for each day and one of totals. The columns are kWh: in all, by appliance, and by energy flow."""
-    from edge_agent.analysis.usage_report import flow_rows, wide_rows
+    from edge_agent.analysis.usage_report import appliance_kwh_by_date, flow_kwh_by_date
 
-    appliance_kwh_by_date = wide_rows(usage)
-    flow_kwh_by_date = flow_rows(usage)  # the flows are import, export, solar and battery
+    flows_by_date = flow_kwh_by_date(usage)  # the flows are import, export, solar and battery
     kwh_by_date = {}
-    for date, by_appliance in appliance_kwh_by_date.items():
-        kwh_by_date[date] = {"kWh": sum(by_appliance.values()), **by_appliance, **flow_kwh_by_date[date]}
+    for date, by_appliance in appliance_kwh_by_date(usage).items():
+        kwh_by_date[date] = {"kWh": sum(by_appliance.values()), **by_appliance, **flows_by_date[date]}
     days = list(kwh_by_date.values())
     headings = list(days[0]) if days else []
     kwh_by_date["all"] = {heading: sum(day[heading] for day in days) for heading in headings}

@@ -50,7 +50,7 @@ def capture(broker: str | None, config: Path | None, setting_overrides: list[str
 
     The input is raw samples or a WAV stream. The command runs until the input ends.
     """
-    from edge_agent.analysis.detection import scales_volts
+    from edge_agent.analysis.detection import has_voltage_scale
     from edge_agent.app.capture.publisher import FramePublisher
     from edge_agent.formats.files.waveforms.piped import Pipe
     from edge_agent.formats.files.waveforms.reader import WaveformFile
@@ -62,10 +62,9 @@ def capture(broker: str | None, config: Path | None, setting_overrides: list[str
     waveform = WaveformFile([pipe.path], options, piped=pipe.source(options))  # the path serves only as a name
     topic = settings.topics.input(waveform.meter, "waveform")
     print_notice(f"publishing {waveform.rate:,g} Hz on {topic}")
-    has_voltage_scale = scales_volts(settings, waveform.meter)
     # This yields a frame as soon as its samples have been read. It refuses a voltage that is too small to be the mains,
     # unless the agent's settings will scale it.
-    frames = waveform.stretches(check_volts=not has_voltage_scale)
+    frames = waveform.stretches(check_volts=not has_voltage_scale(settings, waveform.meter))
     publisher = FramePublisher(frames, topic, on_notice=print_notice)
     run_async(until_stopped(publisher.run(settings.broker)))
 

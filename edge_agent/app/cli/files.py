@@ -252,19 +252,18 @@ def _encode(
     recording: "Recording", settings: Settings, speed: float, max_readings: int, frame_samples: int
 ) -> _EncodedRecording:
     """Prepare a recording's payloads. Several meters go one after another at full speed, and in time order if paced."""
-    from edge_agent.analysis.detection import scales_volts
+    from edge_agent.analysis.detection import has_voltage_scale
     from edge_agent.app.simulation.payloads import frame_payloads, power_payloads
-    from edge_agent.formats.files.power.pieces import group_by_meter, pieces
+    from edge_agent.formats.files.power.batches import group_by_meter, interleaved_batches
 
     if not is_power_file(recording):
         # The reader refuses a voltage that is too small to be the mains, unless the agent's settings will scale it.
-        has_voltage_scale = scales_volts(settings, recording.meter)
-        frames = recording.frames(frame_samples, settings_scale_volts=has_voltage_scale)
+        frames = recording.frames(frame_samples, has_voltage_scale=has_voltage_scale(settings, recording.meter))
         return _EncodedRecording(frame_payloads(recording.meter, frames), recording.start, recording.seconds)
 
     streams = []
     for meter, series in group_by_meter(recording).items():
-        batches = pieces(series, max_readings, max_span_s=speed * MAX_MESSAGE_SPAN_S)
+        batches = interleaved_batches(series, max_readings, max_span_s=speed * MAX_MESSAGE_SPAN_S)
         streams.append(power_payloads(meter, batches))
     payloads = chain(*streams) if speed == inf else heapq.merge(*streams, key=lambda payload: payload.time)
     start_time = min(summary.first for _, summary in recording)

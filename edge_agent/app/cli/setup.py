@@ -255,7 +255,7 @@ async def _ask_for_meter(
 
 def _report_meter(backend: "SetupBackend", meter: "MeterCandidate", listened_s: float, *, is_tested: bool) -> None:
     """Print the chosen meter's power, what is uncertain about it, and a warning if it is slow."""
-    print_notice(f"Meter: {backend.label(meter)}, now {wording.watts(meter.current_watts())}")
+    print_notice(f"Meter: {backend.label(meter)}, now {wording.watts(meter.refresh_watts())}")
     if not is_tested:
         # A guess is a clause such as "no unit is given, so W is assumed".
         sentences = [f"{guess[0].upper()}{guess[1:]}." for guess in meter.guesses]
@@ -279,7 +279,7 @@ async def _choose_solar_and_battery(
         candidate = next((each for each in candidates if each.role == role), None)
         if candidate is None:
             continue
-        description = f"{role.capitalize()}: {backend.label(candidate)}, now {wording.watts(candidate.current_watts())}"
+        description = f"{role.capitalize()}: {backend.label(candidate)}, now {wording.watts(candidate.refresh_watts())}"
         if not is_interactive:
             print_notice(description)
             accepted.append(candidate)
@@ -299,7 +299,7 @@ def _print_candidates(backend: "SetupBackend", candidates: Sequence["MeterCandid
     rows = [
         {
             "row": row,
-            "watts": f"{candidate.current_watts():,.0f}",
+            "watts": f"{candidate.refresh_watts():,.0f}",
             "role": candidate.role,
             "every_s": None if candidate.interval_s is None else f"{candidate.interval_s:.0f}",
             "source": backend.label(candidate),

@@ -35,9 +35,9 @@ class SilentMeterDetector(AlertDetector[ReadingSeen | Gap]):
     """Raises an alert while a live meter sends nothing, and clears it at the next reading.
 
     The base class keeps the open `alert` and the `sensitivity` setting. Of the history, only its `_listener` is used,
-    which sees every reading. It knows the latest one's `time` (0 before the first), whether that `is_derived` from a
-    waveform, the `cadence` (the usual seconds between readings) and `max_hold_s` (the longest interval that is not a
-    data gap). While its `reports_readings` is set, it emits a `ReadingSeen` for each.
+    which sees every reading. It knows the latest one's `time` (0 before the first), whether it `is_from_waveform`,
+    the `cadence` (the usual seconds between readings) and `max_hold_s` (the longest interval that is not a data gap).
+    While its `reports_readings` is set, it emits a `ReadingSeen` for each.
     """
 
     name = "silent"
@@ -61,7 +61,7 @@ class SilentMeterDetector(AlertDetector[ReadingSeen | Gap]):
         """Return the seconds of silence that raise the alert, or None if this silence cannot raise it."""
         listener = self._listener
         # Only the silence of the input that the readings come from counts.
-        source = "waveform" if listener.is_derived else "power"
+        source = "waveform" if listener.is_from_waveform else "power"
         # `behind_s` is the last reading's time of arrival minus its own time, so it is negative if that clock is ahead.
         is_recording = abs(silence.behind_s) > RECORDING_AGE_S
         if self.alert or not listener.time or silence.source != source or is_recording:

@@ -21,7 +21,7 @@ from edge_agent.detectors.appliances.runs import Runs
 from edge_agent.detectors.appliances.state import TrackerState, from_fields, to_fields
 from edge_agent.detectors.appliances.switching import PLAIN_POWER
 from edge_agent.model.context import MeterContext
-from edge_agent.model.findings import ClockSetBack, Switching, Wakeup, WaveformRestart
+from edge_agent.model.findings import ClockSetBack, Switching, Wakeup, WaveformClockSetBack
 from edge_agent.model.message_base import Message, build
 from edge_agent.model.messages import ApplianceChange, ApplianceRun, Gap
 from edge_agent.model.overrides import ApplianceOverride
@@ -31,7 +31,7 @@ PAIRS_SURVIVE_READINGS, PAIRS_SURVIVE_FRAMES_S = 2.5, 60  # of a gap; no run is 
 SILENCE_ENDS_A_USE_S = 90
 YEAR_S = 366 * 86_400  # A longer gap comes from a wrong clock.
 
-TrackerEvent = Switching | Wakeup | Gap | ClockSetBack | WaveformRestart
+TrackerEvent = Switching | Wakeup | Gap | ClockSetBack | WaveformClockSetBack
 
 
 class Appliance(NamedTuple):
@@ -68,7 +68,7 @@ class ApplianceTracker(base.Detector[TrackerEvent]):
 
     name = "appliances"
     version = 2
-    subscribes_to = (Switching, Wakeup, Gap, ClockSetBack, WaveformRestart)
+    subscribes_to = (Switching, Wakeup, Gap, ClockSetBack, WaveformClockSetBack)
 
     def __init__(self, context: MeterContext, names: Mapping[str, str], activity: ActivityMonitor) -> None:
         self._context, self._watch, self._groups = context, activity.listener, Groups(names)

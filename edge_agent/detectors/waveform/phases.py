@@ -114,7 +114,7 @@ class Phases:
             if live_watts and 0 <= time < MAX_EPOCH_S and abs(sum(live_watts)) <= MAX_WATTS:
                 times.append(time)
                 totals.append(sum(live_watts))
-        return Readings(times, totals, derived=True) if times else None
+        return Readings(times, totals, is_from_waveform=True) if times else None
 
     def _merge(self, findings_by_phase: list[list[ChannelFinding]], now: float) -> list[WaveformResult]:
         """Convert the findings of all phases, in the order in which they were decided."""

@@ -19,7 +19,7 @@ from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import RefusedError
-from edge_agent.model.findings import Event, WaveformRestart
+from edge_agent.model.findings import Event, WaveformClockSetBack
 from edge_agent.model.readings import MAX_EPOCH_S, Fields, Frame
 
 CLOCK_TOLERANCE_S = 0.25  # A timestamp within this of the time that the sample count gives agrees with it.
@@ -36,7 +36,8 @@ class WaveformDetector(Detector[Frame]):
     A switching is a load turning on or off. An active section is a change of the current without a lasting step in
     power: a load fluctuated, or gave way to another of equal watts.
 
-    The pipeline calls `on_timer` after `silence_timeout_s` without a frame, and `flush_unsaved` before an eviction.
+    The pipeline calls `on_timer` after `silence_timeout_s` without a frame. It calls `decide_before_eviction` when
+    the meter is about to leave memory.
     """
 
     name = "waveform"
@@ -96,7 +97,7 @@ class WaveformDetector(Detector[Frame]):
         self._needs_flush = False
         return self._phases.flush() if self._phases else ()
 
-    def flush_unsaved(self) -> Events:
+    def decide_before_eviction(self) -> Events:
         return self._close()
 
     def harmonics(self) -> list[list[float]]:
@@ -177,12 +178,12 @@ class WaveformDetector(Detector[Frame]):
     def _report_gap(self, until: float) -> list[Event]:
         """Return a gap from the last sample up to the time `until`.
 
-        If that is far in the past, the clock was set back. A `WaveformRestart` then gives the appliance tracker the
-        `newest` time before the jump, and the time after it.
+        If that is far in the past, the clock was set back. A `WaveformClockSetBack` then gives the appliance tracker
+        the `newest` time before the jump, and the time after it.
         """
         if self._next_time is None:
             return []
         events: list[Event] = [self._context.gap("waveform", min(self._next_time, until), until)]
         if until < self._next_time - MIN_SET_BACK_S:
-            events.append(WaveformRestart(newest=self._next_time, time=until))
+            events.append(WaveformClockSetBack(newest=self._next_time, time=until))
         return events

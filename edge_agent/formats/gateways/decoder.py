@@ -33,7 +33,7 @@ from edge_agent.formats.gateways.schema import KeyPath, MessageFormat, PowerFiel
 from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.power import MIN_EPOCH_MILLISECONDS, UNSET_CLOCK_BEFORE
 from edge_agent.model.errors import RefusedError
-from edge_agent.model.names import meter_name
+from edge_agent.model.names import to_meter_name
 from edge_agent.model.readings import MAX_EPOCH_S, Role
 
 # The values of a direction key that mean export.
@@ -160,9 +160,9 @@ class GatewayDecoder:
         if self.settings.meter:
             return self.settings.meter
         if channel in ("", "0"):
-            return meter_name(route.device_name)
+            return to_meter_name(route.device_name)
         circuit = channel.replace("system/0/Ac/", "system-").lower()  # shortens Victron's channels
-        return meter_name(f"{route.device_name}-{circuit}")
+        return to_meter_name(f"{route.device_name}-{circuit}")
 
     def _subscription_filters(self) -> list[str]:
         """Return the filters for the power topics, and for the availability topics that are known in advance.

@@ -28,7 +28,7 @@ class Topics(Section):
         """Return the filters that subscribe to one kind of input from all accepted meters."""
         return [self.input(meter, source) for meter in self._meter_levels()]
 
-    def supply_filters(self) -> list[str]:
+    def solar_and_battery_filters(self) -> list[str]:
         """Return the filters that subscribe to solar and battery readings."""
         return [*self.filters("solar"), *self.filters("battery")]
 

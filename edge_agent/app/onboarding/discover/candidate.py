@@ -64,7 +64,7 @@ class MeterCandidate:
 
     @property
     def watts(self) -> float:
-        """The meter's power when it was found or `current_watts` was last called, with import positive."""
+        """The meter's power when it was found or `refresh_watts` was last called, with import positive."""
         watts = total_watts(self.terms)
         direction = self.first_power.direction_signal
         if direction is not None and str(direction.latest_value).lower() in EXPORT_WORDS:
@@ -92,7 +92,7 @@ class MeterCandidate:
             return median(between_reports)
         return median(intervals) if len(intervals) >= MIN_FAST_INTERVALS else None
 
-    def current_watts(self) -> float:
+    def refresh_watts(self) -> float:
         """Refresh the signals with the latest messages, and return the power."""
         for term in self.terms:
             term.power.refresh()

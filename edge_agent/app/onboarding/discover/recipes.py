@@ -25,7 +25,7 @@ from edge_agent.formats.filters import FilterSet
 from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.formats.gateways.schema import KeyPath
 from edge_agent.formats.gateways.source_state import slow_source_advice
-from edge_agent.model.names import meter_name
+from edge_agent.model.names import to_meter_name
 from edge_agent.model.readings import FAST_CADENCE_S
 
 SourceTable = dict[str, Any]
@@ -188,7 +188,7 @@ def _default_meter_name(candidate: MeterCandidate, survey: Survey) -> str:
         for level, words in zip(topic_levels, words_by_level, strict=False)
         if words and meanings(words) != {"filler"}
     ]
-    return meter_name("_".join(informative) or topic_levels[0])
+    return to_meter_name("_".join(informative) or topic_levels[0])
 
 
 def _name_from_preset(signal: Signal, survey: Survey) -> str | None:
@@ -205,7 +205,7 @@ def _unused_name(default_name: str, path: KeyPath, taken: list[str]) -> str:
     if path:
         proposals.append(f"{default_name}-{path[-1]}")
     proposals += [f"{default_name[:MAX_NAME_STEM_CHARS]}-{number}" for number in range(2, len(taken) + 3)]
-    return next(name for name in map(meter_name, proposals) if name not in taken)
+    return next(name for name in map(to_meter_name, proposals) if name not in taken)
 
 
 def _preset_suffices(candidate: MeterCandidate, topic_filter: str, survey: Survey) -> bool:

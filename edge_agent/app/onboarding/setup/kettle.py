@@ -48,7 +48,7 @@ async def watch_kettle(
     `candidates` are in order of rank, and `seconds` is the timeout for each step. A candidate whose unit must be wrong
     is chosen only if no other showed the steps.
     """
-    baselines = [candidate.current_watts() for candidate in candidates]
+    baselines = [candidate.refresh_watts() for candidate in candidates]
     prompt(f"Switch a kettle, or another load of 1 to 3 kW, ON now. Waiting up to {seconds:g} s.")
     results = await _wait_for_switch_on(candidates, baselines, seconds)
     if not results:
@@ -68,7 +68,7 @@ async def _wait_for_switch_on(
     while time.monotonic() < deadline:
         await asyncio.sleep(POLL_EVERY_S)
         for rank, candidate in enumerate(candidates):
-            step = candidate.current_watts() - baselines[rank]
+            step = candidate.refresh_watts() - baselines[rank]
             factor = _correction_factor(step, baselines[rank])
             is_largest = rank not in result_by_rank or abs(step) > abs(result_by_rank[rank].step)
             if factor is not None and is_largest:
@@ -95,13 +95,13 @@ def _time_left_for_better_meters(
 
 async def _wait_for_switch_off(results: list[KettleResult], seconds: float) -> KettleResult | None:
     """Return the first of the results whose step is reversed in time. Stop as soon as `results[0]` reverses."""
-    watts_while_on = [result.candidate.current_watts() for result in results]
+    watts_while_on = [result.candidate.refresh_watts() for result in results]
     reversed_indexes: set[int] = set()
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline and 0 not in reversed_indexes:
         await asyncio.sleep(POLL_EVERY_S)
         for index, result in enumerate(results):
-            drop = watts_while_on[index] - result.candidate.current_watts()
+            drop = watts_while_on[index] - result.candidate.refresh_watts()
             if drop / result.step > MIN_OFF_SHARE:
                 reversed_indexes.add(index)
     return results[min(reversed_indexes)] if reversed_indexes else None

@@ -16,7 +16,7 @@ from edge_agent.app.simulation.demo import signals, solar_home
 from edge_agent.app.simulation.payloads import TimedPayload, frame_payloads, power_payloads
 from edge_agent.app.simulation.replay import Replay, ReplayCallbacks
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power.pieces import pieces
+from edge_agent.formats.files.power.batches import interleaved_batches
 from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.pipeline.settings import MeterSettings
 
@@ -97,5 +97,5 @@ async def _replay_real_home(settings: Settings, callbacks: ReplayCallbacks) -> N
 def _real_home_payloads() -> Iterator[TimedPayload]:
     with as_file(files(__package__) / "data" / "uci_2008_absence.txt.gz") as path:
         series = PowerFile(path, ReadOptions(meter=REAL_HOME_METER)).series(REAL_HOME_METER)
-    batches = pieces([series], max_readings=READINGS_PER_MESSAGE)
+    batches = interleaved_batches([series], max_readings=READINGS_PER_MESSAGE)
     return power_payloads(REAL_HOME_METER, batches)

@@ -14,7 +14,7 @@ the stages in this order:
    decides whether a timestamp starts or ends its interval, and how long a power reading stays valid.
 8. `series` adds imports, subtracts exports, and converts the result to watts with the arithmetic in `quantities`.
 
-Afterwards, `pieces` cuts a series into batches for the detection pipeline. Several stages use `vocabulary` (what the
+Afterwards, `batches` cuts a series into batches for the detection pipeline. Several stages use `vocabulary` (what the
 words in a header mean), `timestamps` (the syntax of dates and times) and `cells` (a cache for parsing cells).
 
 Terms used throughout the package:

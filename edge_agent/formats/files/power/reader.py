@@ -33,7 +33,7 @@ from edge_agent.formats.files.power.times import spacing
 from edge_agent.formats.files.power.vocabulary import FUEL, Unit, parse_unit, words
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError, excerpt
-from edge_agent.model.names import meter_name
+from edge_agent.model.names import to_meter_name
 
 # A conflict is a repeated timestamp with a different value. Many conflicts suggest several meters in one column.
 READINGS_PER_CONFLICT_TO_SEARCH = 50  # with over one conflict in this many readings, a label column is searched for
@@ -71,7 +71,7 @@ class PowerFile:
         self.empty_meters: list[str] = []
         """The names of the meters that have a column of their own, but no readings in it."""
         if self._one_meter_per_column:
-            column_meters = [meter_name(self._layout.names[column]) for column in self._layout.values]
+            column_meters = [to_meter_name(self._layout.names[column]) for column in self._layout.values]
             self.empty_meters = [meter for meter in column_meters if meter not in self._channels_of_meter]
 
     def series(self, meter: str) -> tuple[MeterSeries, SeriesSummary]:
@@ -160,9 +160,9 @@ class PowerFile:
         """Replace the file's labels with names that are valid in an MQTT topic. `--meter` renames a single meter."""
         if len(meters) == 1:
             [(label, channels)] = meters.items()
-            name = self._options.meter or meter_name(label or self._default_label(channels))
+            name = self._options.meter or to_meter_name(label or self._default_label(channels))
             return {name: channels}
-        named = {meter_name(label): channels for label, channels in meters.items()}
+        named = {to_meter_name(label): channels for label, channels in meters.items()}
         if len(named) < len(meters):
             raise InputError("some meter names differ only in characters that an MQTT topic cannot contain: / + #")
         return named

@@ -27,7 +27,7 @@ from edge_agent.formats.files.waveforms.text import is_text_waveform, open_text
 from edge_agent.formats.native.frames import MAX_RATE_HZ, MIN_RATE_HZ
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError
-from edge_agent.model.names import meter_name
+from edge_agent.model.names import to_meter_name
 from edge_agent.model.readings import MAX_EPOCH_S, Floats, Frame
 from edge_agent.model.text import decode_text
 
@@ -60,7 +60,7 @@ class WaveformFile:
         self._paths = paths
         self._options = options
         self.is_piped = piped is not None
-        self.meter = options.meter or meter_name(base_name(paths[0]))
+        self.meter = options.meter or to_meter_name(base_name(paths[0]))
         self.non_finite_samples = 0
         """How many of the samples read so far were not finite numbers."""
         self.time_span = (0.0, 0.0)
@@ -90,14 +90,14 @@ class WaveformFile:
         start = f"{datetime.fromtimestamp(self.start, UTC):%Y-%m-%d %H:%M:%S}"
         return f"{source.path.name}{more_files}: waveform at {self.rate:,g} Hz, {channels}{length}, from {start} UTC"
 
-    def frames(self, samples: int = BLOCK_SAMPLES, *, settings_scale_volts: bool = False) -> Iterator[Frame]:
+    def frames(self, samples: int = BLOCK_SAMPLES, *, has_voltage_scale: bool = False) -> Iterator[Frame]:
         """Yield the recording in frames of at most `samples` samples, with the final frame marked as `last`.
 
-        Set `settings_scale_volts` if the agent's settings scale the voltage later, so that it need not look like mains.
+        Set `has_voltage_scale` if the agent's settings scale the voltage later, so that it need not look like mains.
         Files can be read more than once, but a pipe cannot.
         """
         pending: Frame | None = None  # each frame is delayed by one, so that the final one can be marked
-        for stretch in self.stretches(check_volts=not settings_scale_volts):
+        for stretch in self.stretches(check_volts=not has_voltage_scale):
             first_time = stretch.time if pending is None else self.time_span[0]
             self.time_span = (first_time, stretch.time + len(stretch) / self.rate)
             for start in range(0, len(stretch), samples):

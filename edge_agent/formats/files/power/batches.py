@@ -27,7 +27,7 @@ def group_by_meter(all_series: SummarisedSeries) -> dict[str, SummarisedSeries]:
     return dict(meters)
 
 
-def pieces(all_series: SummarisedSeries, max_readings: int, max_span_s: float = inf) -> Iterator[Readings]:
+def interleaved_batches(all_series: SummarisedSeries, max_readings: int, max_span_s: float = inf) -> Iterator[Readings]:
     """Yield one meter's series in interleaved batches of at most `max_readings` readings and `max_span_s` seconds.
 
     All the solar and battery readings within a grid batch arrive before it, so their rate limits its span too.
