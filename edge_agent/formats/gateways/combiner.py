@@ -90,6 +90,11 @@ class Combiner:
         self._last_emitted_time = 0.0  # of a report or a repeat
         self._last_tick = 0.0
 
+    @property
+    def has_reported_twice(self) -> bool:
+        """Whether there have been two reports with no gap between them."""
+        return bool(self.intervals)
+
     def add(self, timed: TimedReading, *, redelivered: bool = False) -> list[SeriesItem]:
         """Process a reading that has just arrived. `redelivered` is MQTT's DUP flag."""
         self._undated_backlog.pop(timed.part, None)

@@ -1,15 +1,16 @@
 """Extracts watts and a timestamp from a gateway's message, as directed by a preset and a source's settings.
 
 A gateway is a third-party device, such as a Shelly. A preset describes one kind of gateway, as a list of message
-formats. Each format has a regular expression for the topic, and fields, which are the key paths at which the payload
-may hold the power (see `schema`). A source is the user's configuration of a preset and a topic.
+formats, and a source is the user's configuration of a preset and a topic. Decoding has two steps, and keeps no state
+between messages. For `{"P": 700, "PO": 200}` on the topic `ams/cellar`, with the preset `amsreader`:
+
+1. `GatewayDecoder.route` finds the format whose regular expression matches the topic. Its named groups give the
+   device's `name` (`cellar`), its base topic (`device`), and any `channel` or `part`. Callers may cache the result.
+2. `GatewayDecoder.decode` tries that format's fields, each of which is a set of key paths into the payload. The field
+   with `power_path=("P",)` and `export_path=("PO",)` gives 700 - 200 = 500 W. A field may also have paths to other
+   phases, which are added, and to text that gives the direction.
+
 A comma-separated payload has no keys, so its format has a `column`, and one default field that stands for that value.
-
-A device is `on_change` if it reports only changes, so that its silence means a steady load. A later stage then repeats
-its last value.
-
-Decoding has two steps. `GatewayDecoder.route` works out what a topic carries, and callers may cache the result.
-`GatewayDecoder.decode` then reads each payload on that topic. No state is kept between messages.
 """
 
 import re
@@ -91,8 +92,9 @@ class GatewayDecoder:
         self.settings = settings
         self.preset = PRESETS[settings.preset]
         self.on_change = self.preset.on_change if settings.on_change is None else settings.on_change
+        """Whether the device reports only changes, so that its silence means a steady load."""
         self._zone = find_zone(settings.timezone or self.preset.forced_timezone or "UTC")
-        self._time_keys = (settings.time_key,) if settings.time_key else self.preset.time_keys
+        self._timestamp_paths = (settings.time_key,) if settings.time_key else self.preset.timestamp_paths
         self._has_several_roles = any(each.role != "grid" for each in self.preset.formats)
         self._key_has_wildcard = settings.key is not None and any("*" in key for key in settings.key)
         self.filters = self._subscription_filters()
@@ -126,8 +128,8 @@ class GatewayDecoder:
         """Return a payload's readings: at most one for each channel, or for each key that a wildcard matches.
 
         The format's fields are alternatives, and the first that gives a value wins.
-        The list is empty if the device has no value, or if the message is about something else.
-        A malformed or implausible value raises RefusedError.
+        The list is empty if the key is missing, or if its value means "none", as `null` and "unavailable" do.
+        Any other value that is not a number, such as "abc", or that is implausibly large, raises RefusedError.
         """
         content = parse_payload(payload, route.format.column)
         readings: dict[tuple[str, str], GatewayReading] = {}
@@ -175,9 +177,9 @@ class GatewayDecoder:
             route = None
         else:
             # For Tasmota, `plug` gives `plug/#` and `tele/plug/#`, but `home/plug` gives only `home/plug/#`.
-            is_bare_device_name = "/" not in topic
-            templates = self.preset.subscriptions if is_bare_device_name else self.preset.subscriptions[:1]
-            filters = [template.format(topic.rstrip("/")) for template in templates]
+            filters = [self.preset.subscription.format(topic=topic.rstrip("/"))]
+            if self.preset.bare_name_subscription and "/" not in topic:
+                filters.append(self.preset.bare_name_subscription.format(topic=topic))
             route = self.route(topic)
 
         availability_topics: tuple[str, ...] = ()
@@ -233,14 +235,14 @@ class GatewayDecoder:
                 field,
                 export_path=settings.export_key or field.export_path,
                 direction_path=settings.direction_key or field.direction_path,
-                counter_path=settings.counter_key or field.counter_path,
+                energy_counter_path=settings.counter_key or field.energy_counter_path,
             )
             for field in message_format.fields
         )
         return replace(message_format, fields=fields)
 
     def _checked_watts(self, watts: float) -> float:
-        """Round a reading, and refuse it if it exceeds the source's limit, whose released name is `most_watts`."""
+        """Round a reading, and refuse it if its magnitude exceeds the source's `most_watts` setting."""
         watts = round(watts, WATTS_DECIMALS) + 0.0  # adding 0.0 turns -0.0 into 0.0
         if not abs(watts) <= self.settings.most_watts:
             raise RefusedError("implausible", f"{watts:g} W is beyond most_watts = {self.settings.most_watts:g}")
@@ -248,7 +250,7 @@ class GatewayDecoder:
 
     def _timestamp(self, content: object) -> float | None:
         """Return the message's time in epoch seconds, or None if it is missing, ambiguous or out of range."""
-        candidates = (first_value(content, path) for path in self._time_keys)
+        candidates = (first_value(content, path) for path in self._timestamp_paths)
         stamp = next((candidate for candidate in candidates if candidate is not None), None)
         try:
             seconds = self._parse_timestamp(stamp)
@@ -266,6 +268,7 @@ class GatewayDecoder:
                 return amount / 1000
             return amount
         moment = datetime.fromisoformat(stamp)
+        # A preset has a `forced_timezone` if its gateway marks local time as UTC, so that mark is ignored.
         if moment.tzinfo is None or self.preset.forced_timezone:
             moment = moment.replace(tzinfo=self._zone)
             if moment.utcoffset() != moment.replace(fold=1).utcoffset():
@@ -324,7 +327,7 @@ def _has_identifying_key(content: object, field: PowerField) -> bool:
 def _net_watts(content: object, field: PowerField, value: object, watts_per_unit: float) -> float | None:
     """Combine the power's value with the field's other phases, export and direction. Import is positive.
 
-    Return None if the message holds no complete reading. `field.counter_path` leads to a lifetime energy counter.
+    Return None if the message holds no complete reading.
     """
     if isinstance(value, dict):
         return None
@@ -337,7 +340,7 @@ def _net_watts(content: object, field: PowerField, value: object, watts_per_unit
         return None
     watts = sum((phase for phase in phases if phase is not None), 0.0)
 
-    if field.counter_path and watts == 0 and first_value(content, field.counter_path) == 0:
+    if field.energy_counter_path and watts == 0 and first_value(content, field.energy_counter_path) == 0:
         return None  # the gateway has not yet read the meter
     if field.export_path:
         exported = parse_watts(first_value(content, field.export_path), watts_per_unit)

@@ -1,9 +1,10 @@
-"""Keep-alive requests for gateways that publish only while asked to. Victron's Venus OS stops after 60 s."""
+"""Schedules keep-alive requests for Victron's Venus OS, the only supported gateway that needs them.
+
+A Victron device publishes on topics below `N/<id>`, but only for 60 s after each message on `R/<id>/keepalive`.
+"""
 
 import re
-from collections.abc import Iterator
-
-from edge_agent.formats.gateways.schema import Keepalive
+from collections.abc import Callable, Iterator
 
 KEEPALIVE_EVERY_S = 30  # half of the device's timeout
 MAX_DEVICES = 50_000  # limits the memory that a wildcard subscription can take
@@ -14,26 +15,34 @@ FULL_REQUEST = b""
 QUIET_REQUEST = b'{"keepalive-options":["suppress-republish"]}'
 
 
+def victron_keepalive_topic(topic: str) -> str | None:
+    """Return the topic for requests to the device that a topic or filter names, or None if it names no one device.
+
+    `N/abc/grid/#` gives `R/abc/keepalive`, and so does `abc`, as a user may configure just the id as the topic.
+    `N/+/grid/#` and `N` give None, because they select every device.
+    """
+    match = re.fullmatch(r"(?P<id>[^/+#]+)(/.*)?", topic.removeprefix("N/"))
+    if match is None or match["id"] == "N":
+        return None
+    return f"R/{match['id']}/keepalive"
+
+
 class KeepaliveSchedule:
     """The devices that need keep-alive requests, and when each was last sent one."""
 
     def __init__(self) -> None:
-        self._last_sent: dict[str, float | None] = {}  # epoch seconds, by the topic of the request
+        self._last_sent: dict[str, float | None] = {}  # by request topic: epoch seconds, or None before the first
 
-    def register(self, keepalive: Keepalive | None, topic: str) -> None:
-        """Schedule requests for the device that a topic or filter names. `keepalive` is None if it needs none.
+    def register(self, request_topic_for: Callable[[str], str | None] | None, topic: str) -> None:
+        """Schedule requests for the device that a topic or filter names, unless it already has them.
 
-        For Victron, `N/abc/grid/#` and a bare `abc` both give the id `abc`, and so requests on `R/abc/keepalive`.
+        `request_topic_for` is `victron_keepalive_topic`, or None for a kind of gateway that needs no requests.
         """
-        if keepalive is None or len(self._last_sent) >= MAX_DEVICES:
+        if request_topic_for is None or len(self._last_sent) >= MAX_DEVICES:
             return
-        match = re.fullmatch(keepalive.topic_pattern, topic)
-        if match is None:
-            return
-        device_id = match[1]
-        # The prefix `N/` is optional and an id cannot be a wildcard, so in `N/+/grid/#` the pattern captures `N`.
-        if device_id != "N":
-            self._last_sent.setdefault(keepalive.request_topic.format(device_id), None)
+        request_topic = request_topic_for(topic)
+        if request_topic is not None:
+            self._last_sent.setdefault(request_topic, None)
 
     def due(self, now: float) -> Iterator[tuple[str, bytes]]:
         """Yield the topic and payload of each request that is due, and record it as sent.

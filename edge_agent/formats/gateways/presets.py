@@ -1,22 +1,33 @@
 """The presets, which describe the MQTT topics and payloads of each supported gateway.
 
-A `Preset` has one or more `MessageFormat`s. Each of those pairs a regular expression for the topic with the
-`PowerField`s that locate the power in the payload, by a tuple of nested keys in which `*` matches any text. With no
-fields given, the payload is a bare number. The first format that matches the topic is used, and then its first field
-that has a value. The named groups of the topic pattern say what the value belongs to:
+A user configures a preset's name and a topic. The agent subscribes to that topic and all below it, unless the preset
+gives another `subscription`, in which `{topic}` stands for it. A topic of one level, such as `plug`, also gets the
+`bare_name_subscription`.
+
+A message is read by the first `MessageFormat` whose regular expression matches its topic, and then by the first of that
+format's `PowerField`s that has a value. A path is a tuple of nested keys in the payload, in which `*` matches any text.
+So the `tasmota` preset reads 40 W from `{"Time": "2026-07-04T12:00:00", "ENERGY": {"Power": 40}}`, and dates it by the
+first of its `timestamp_paths` that is present. With no fields, or an empty `PowerField()`, the payload is just a value.
+A value is the home's grid power in W, unless the format has another `role` or the preset another `unit`.
+
+The named groups of the topic pattern say what the value belongs to:
 
     shellies/x/emeter/1/power                     device `shellies/x`, name `x`, part `1`: a phase of the meter `x`
     shellies/x/relay/1/power                      channel `1`: a circuit, which becomes the meter `x-1`
     dsmr/reading/electricity_currently_returned   both part and export `returned`: subtracted from the meter `dsmr`
 
-`on_change` marks a device whose silence means a steady load. `is_grid_meter` and `key_rewrites` affect only the
-`discover` command, which ranks such a gateway higher, and guesses what a key measures from its name.
-schema.py documents every attribute, and docs/gateways.md lists the presets for users.
+They also fill in the `availability_topics`, on which a device reports going offline: here, `shellies/x/online`.
+`on_change` marks a device that reports only changes, so that its silence means a steady load.
+
+Two attributes serve only the `discover` command, which searches a broker for the grid meter. It ranks a gateway higher
+if it `is_grid_meter`. It also guesses what each key measures from the words in its name, so `key_rewrites` replace
+misleading names with plain English, such as `0.activePower` with "solar power". The first rewrite that matches is used.
 """
 
 from dataclasses import replace
 
-from edge_agent.formats.gateways.schema import Keepalive, KeyPath, KeyRewrite, MessageFormat, PowerField, Preset
+from edge_agent.formats.gateways.keepalive import victron_keepalive_topic
+from edge_agent.formats.gateways.schema import KeyPath, KeyRewrite, MessageFormat, PowerField, Preset
 from edge_agent.model.readings import Role
 
 # A base topic of any depth, whose last level is the device's name.
@@ -29,7 +40,7 @@ POWER_SENSOR = r"/sensor/(?!\w*(factor|reactive|apparent|energy|battery))(?P<{gr
 # A Tasmota script for a smart meter (SML is Smart Message Language) chooses its own keys. These are the ones in
 # Tasmota's documentation. While the power and the energy counter `Total_in` are both 0, it has not yet read the meter.
 SML_KEYS = ("Power_curr", "Power_cur", "curr_w", "power", "Power", "16_7_0", "16-7-0")
-SML_FIELDS = tuple(PowerField(("*", key), counter_path=("*", "Total_in")) for key in SML_KEYS)
+SML_FIELDS = tuple(PowerField(("*", key), energy_counter_path=("*", "Total_in")) for key in SML_KEYS)
 SHELLY_NOTIFICATION_FIELDS = (
     PowerField(("params", "em:*", "total_act_power")),
     PowerField(("params", "em1:*", "act_power")),
@@ -44,7 +55,7 @@ ESPHOME_DSMR_FORMAT = MessageFormat(
 )
 # Other Zigbee devices also have `apparent_power`, so a ZLinky is recognised by one of these keys.
 ZLINKY_KEYS = (("*tarif*",), ("meter_serial_number",), ("*_v_a*",))
-NO_OTHER_KEY_IS_POWER = KeyRewrite(".*", None)
+NO_OTHER_KEY_IS_POWER = KeyRewrite(".*", read_as=None)
 
 
 def _fields(*dotted_paths: str) -> tuple[PowerField, ...]:
@@ -56,13 +67,13 @@ def _linky_field(imported: KeyPath, exported: KeyPath, identifying_keys: tuple[K
     """Return the power field of a French Linky meter, which does not always report export.
 
     Its data output is called TIC. SINSTS is the import and SINSTI the export, or in the older mode PAPP is the import.
-    All are apparent power.
+    All are apparent power. The export is subtracted, and counts as 0 if it is missing.
     """
     return PowerField(imported, export_path=exported, identifying_keys=identifying_keys, export_is_optional=True)
 
 
 def _formats_by_role(base_pattern: str, subtopic_patterns: dict[Role, str]) -> tuple[MessageFormat, ...]:
-    """Return the formats of a device that publishes a bare number on one subtopic for each role."""
+    """Return the formats of a device that publishes a bare number for each role (grid, solar or battery)."""
     return tuple(MessageFormat(f"{base_pattern}/({pattern})", role=role) for role, pattern in subtopic_patterns.items())
 
 
@@ -75,9 +86,9 @@ def _tasmota(fields: tuple[PowerField, ...], speed_up_advice: str, *, is_grid_me
             MessageFormat(rf"{DEVICE}/SENSOR", fields),
         ),
         speed_up_advice=speed_up_advice,
-        time_keys=(("Epoch",), ("Time",)),
+        timestamp_paths=(("Epoch",), ("Time",)),
         availability_topics=("{device}/LWT",),
-        subscriptions=("{}/#", "tele/{}/#"),
+        bare_name_subscription="tele/{topic}/#",
         is_grid_meter=is_grid_meter,
     )
 
@@ -92,7 +103,7 @@ def _zigbee2mqtt(fields: tuple[PowerField, ...], other_formats: tuple[MessageFor
         on_change=True,
         repeats_cached_values=True,  # a message about the voltage also carries the last power
         availability_topics=("{device}/bridge/state", "{device}/{name}/availability"),
-        subscriptions=("{}/#", "zigbee2mqtt/{}/#"),
+        bare_name_subscription="zigbee2mqtt/{topic}/#",
     )
 
 
@@ -113,7 +124,7 @@ PRESETS = {
         ),
         speed_up_advice="set mqtt_update_period to 10 or less",
         availability_topics=("{device}/online",),
-        subscriptions=("{}/#", "shellies/{}/#"),
+        bare_name_subscription="shellies/{topic}/#",
         aliases=("shelly1",),
     ),
     "shelly-gen2": Preset(
@@ -126,7 +137,7 @@ PRESETS = {
             MessageFormat(rf"{DEVICE}/events/rpc", SHELLY_NOTIFICATION_FIELDS, channel_key_index=1),
         ),
         speed_up_advice="turn on status notifications over MQTT",
-        time_keys=(("params", "ts"),),
+        timestamp_paths=(("params", "ts"),),
         on_change=True,
         availability_topics=("{device}/online",),
         aliases=("shelly", "shelly2"),
@@ -141,9 +152,9 @@ PRESETS = {
         speed_up_advice="lower the reporting interval of apparentPower on its Reporting page",
         is_grid_meter=True,
         key_rewrites=(
-            KeyRewrite("apparent_power", "power import"),
-            KeyRewrite("total_apparent_power", "total power import"),
-            KeyRewrite("injected_v_a", "total power export"),
+            KeyRewrite("apparent_power", read_as="power import"),
+            KeyRewrite("total_apparent_power", read_as="total power import"),
+            KeyRewrite("injected_v_a", read_as="total power export"),
             NO_OTHER_KEY_IS_POWER,
         ),
     ),
@@ -151,8 +162,10 @@ PRESETS = {
         _zigbee2mqtt(
             (
                 PowerField(("total_power",)),
+                # The sum of three phases. It needs all three, so a single-phase device is read by the next field.
                 PowerField(("power",), other_phase_paths=(("power_phase_b",), ("power_phase_c",))),
                 PowerField(("power",)),
+                # `power_a` has no sign. It is negated if `energy_flow_a` holds a word for export, such as "producing".
                 PowerField(("power_a",), direction_path=("energy_flow_a",)),
             ),
             # With `output: attribute`, each key has a topic of its own.
@@ -174,7 +187,7 @@ PRESETS = {
         ),
         speed_up_advice="lower the datalogger's sleep time, and turn off the MQTT message cache",
         unit="kW",
-        time_keys=(("timestamp",),),
+        timestamp_paths=(("timestamp",),),
         aliases=("dsmr",),
         is_grid_meter=True,
     ),
@@ -182,10 +195,11 @@ PRESETS = {
         formats=(
             MessageFormat(r"(?P<device>emon/(?P<name>[^/]+))/(power|P)1?"),
             MessageFormat(r"(?P<device>emon/(?P<name>[^/]+))", _fields("power1", "P1", "power")),
+            # The payload is comma-separated, as in `518,-74,0`.
             MessageFormat(r"(?P<device>emonhub/rx/(?P<name>[^/]+))/values", column=0),
         ),
         speed_up_advice="shorten the node's data log period",
-        time_keys=(("time",),),
+        timestamp_paths=(("time",),),
     ),
     "amsreader": Preset(
         formats=(
@@ -197,10 +211,10 @@ PRESETS = {
             ),
         ),
         speed_up_advice="set its MQTT update method to real time",
-        time_keys=(("t",),),
+        timestamp_paths=(("t",),),
         availability_topics=("{device}/status",),
         aliases=("ams", "ams-reader"),
-        key_rewrites=(KeyRewrite(r"(data\.)?t[PQ][IO]", None),),  # energy totals, such as `tPI` for import
+        key_rewrites=(KeyRewrite(r"(data\.)?t[PQ][IO]", read_as=None),),  # energy totals, such as `tPI`, not power
         is_grid_meter=True,
     ),
     "vzlogger": Preset(
@@ -212,7 +226,7 @@ PRESETS = {
             ),
         ),
         speed_up_advice="lower the meter's aggtime and interval",
-        time_keys=(("timestamp",),),
+        timestamp_paths=(("timestamp",),),
         is_grid_meter=True,
     ),
     "victron": Preset(
@@ -225,17 +239,17 @@ PRESETS = {
         ),
         speed_up_advice="it reports every change while kept alive, so check the grid meter's own rate",
         on_change=True,
-        offline_payloads=(b"",),
-        subscriptions=("{}/#", "N/{}/grid/#"),
-        # `N/abc/grid/30/Ac/Power` and a bare `abc` both give a request on `R/abc/keepalive`.
-        keepalive=Keepalive(topic_pattern=r"(?:N/)?([^/+#]+)(/.*)?", request_topic="R/{}/keepalive"),
+        offline_payloads_on_power_topic=(b"",),
+        bare_name_subscription="N/{topic}/grid/#",
+        # It publishes only while it is sent regular requests. For the topics below `N/abc`, on `R/abc/keepalive`.
+        keepalive=victron_keepalive_topic,
     ),
     "ha-statestream": Preset(
         formats=(MessageFormat(r"(?P<device>.+)" + POWER_SENSOR.format(group="name")),),
         speed_up_advice="shorten the update interval of the integration behind the entity",
         on_change=True,
         availability_topics=("homeassistant/status",),
-        offline_payloads=(b"unavailable", b"unknown"),
+        offline_payloads_on_power_topic=(b"unavailable", b"unknown"),
         aliases=("home-assistant", "homeassistant", "statestream"),
     ),
     "teleinfo2mqtt": Preset(
@@ -246,12 +260,13 @@ PRESETS = {
             ),
         ),
         speed_up_advice="set EMIT_INTERVAL to 5",
-        time_keys=(("DATE", "timestamp", "date"),),
-        forced_timezone="Europe/Paris",
+        timestamp_paths=(("DATE", "timestamp", "date"),),
+        forced_timezone="Europe/Paris",  # its timestamps end in `Z`, but are read as French local time
         aliases=("teleinfo",),
         is_grid_meter=True,
     ),
     # OBIS codes: 16.7.0 is net power, 1.7.0 is import, 2.7.0 is export, and 15.7.0 is power without a sign.
+    # The payload is a meter's raw text, in which a line such as `1-0:1.7.0(00.412*kW)` gives a key and its value.
     "obis": Preset(
         formats=(
             MessageFormat(
@@ -264,10 +279,11 @@ PRESETS = {
             ),
         ),
         speed_up_advice="it reports as often as the meter does, unless its bridge holds telegrams back",
-        subscriptions=("{}",),
+        subscription="{topic}",
         aliases=("p1", "tibber-pulse"),
         is_grid_meter=True,
     ),
+    # `power_w` is read only from a payload that also has one of the `identifying_keys`.
     "homewizard": Preset(
         formats=(
             MessageFormat(
@@ -276,16 +292,17 @@ PRESETS = {
             ),
         ),
         speed_up_advice="make its bridge ask every second",
-        subscriptions=("{}",),
+        subscription="{topic}",
     ),
+    # The payload is a JSON array, in which item 0 is the solar power and item 1 is the grid's.
     "enphase": Preset(
         formats=(MessageFormat(ANY_TOPIC, (PowerField(("1", "activePower"), identifying_keys=(("1", "eid"),)),)),),
         speed_up_advice="shorten its bridge's polling interval",
-        time_keys=(("1", "timestamp"),),
-        subscriptions=("{}",),
+        timestamp_paths=(("1", "timestamp"),),
+        subscription="{topic}",
         key_rewrites=(
-            KeyRewrite(r"0\.activePower", "solar power"),
-            KeyRewrite(r"1\.activePower", "meter power"),
+            KeyRewrite(r"0\.activePower", read_as="solar power"),
+            KeyRewrite(r"1\.activePower", read_as="meter power"),
             NO_OTHER_KEY_IS_POWER,
         ),
     ),
@@ -293,7 +310,7 @@ PRESETS = {
         formats=(MessageFormat(rf"{DEVICE}/SENSOR/electricitymeter", _fields("electricitymeter.power.value")),),
         speed_up_advice="it cannot report more often than every 10 s",
         unit="kW",
-        time_keys=(("electricitymeter", "timestamp"),),
+        timestamp_paths=(("electricitymeter", "timestamp"),),
         is_grid_meter=True,
     ),
     "evcc": Preset(
@@ -324,7 +341,7 @@ PRESETS = {
     "generic": Preset(
         formats=(MessageFormat(ANY_TOPIC, (PowerField(), *_fields("watts", "power", "value"))),),
         speed_up_advice="make it publish every 10 s or faster",
-        subscriptions=("{}",),
+        subscription="{topic}",
     ),
 }
 # The preset that each name or alias selects.

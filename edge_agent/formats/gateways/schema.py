@@ -5,6 +5,7 @@ For example, this format reads 500 W for the meter `cellar` from `{"P": 700, "PO
     MessageFormat(r"(?P<device>ams/(?P<name>[^/]+))", fields=(PowerField(("P",), export_path=("PO",)),))
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ class PowerField:
     """Exported power, which is subtracted."""
     direction_path: KeyPath | None = None
     """Text that says whether the power is imported or exported."""
-    counter_path: KeyPath | None = None
+    energy_counter_path: KeyPath | None = None
     """A lifetime energy counter. While both it and the power are 0, the gateway has not yet read the meter."""
     other_phase_paths: tuple[KeyPath, ...] = ()
     """Values that are added to the power. All of them must be present."""
@@ -62,15 +63,7 @@ class MessageFormat:
     column: int | None = None
     """For a payload of comma-separated numbers: the column of the power, counting from 0."""
     role: Role = "grid"
-
-
-class Keepalive(NamedTuple):
-    """The request that a device needs regularly in order to keep publishing."""
-
-    topic_pattern: str
-    """A regular expression for the device's topics, whose first group is the device's id."""
-    request_topic: str
-    """The topic on which to publish the request, with `{}` for that id."""
+    """What the power measures: the grid, solar panels or a battery."""
 
 
 class KeyRewrite(NamedTuple):
@@ -91,7 +84,7 @@ class Preset:
     speed_up_advice: str
     """Tells the user how to make the device report more often."""
     unit: str = "W"
-    time_keys: tuple[KeyPath, ...] = ()
+    timestamp_paths: tuple[KeyPath, ...] = ()
     """Where the timestamp may be. The first that is present is used."""
     forced_timezone: str | None = None
     """For timestamps that are marked as UTC but are local time in this zone."""
@@ -101,15 +94,18 @@ class Preset:
     """Each message repeats the last value of every key, so an unchanged value is not a new measurement."""
     availability_topics: tuple[str, ...] = ()
     """Where the device reports going offline. `{device}` and `{name}` are groups of the topic pattern."""
-    offline_payloads: tuple[bytes, ...] = ()
-    """Payloads on the power topic that mean that the device is offline."""
-    subscriptions: tuple[str, ...] = ("{}/#",)
-    """Templates for the filters to subscribe to, where `{}` is a configured topic that has no wildcard.
+    offline_payloads_on_power_topic: tuple[bytes, ...] = ()
+    """What the device sends in place of a value when it is offline."""
+    subscription: str = "{topic}/#"
+    """The filter to subscribe to, where `{topic}` is the source's topic. A topic with a wildcard is used as it is."""
+    bare_name_subscription: str | None = None
+    """A second filter, which adds the gateway's usual prefix to a source's topic that has only one level.
 
-    Those after the first add the gateway's usual prefix, so they apply only to a bare device name. For Tasmota, `plug`
-    gives `plug/#` and `tele/plug/#`, but `tele/plug` gives only `tele/plug/#`.
+    For Tasmota, `plug` gives `plug/#` and `tele/plug/#`, but `tele/plug` gives only `tele/plug/#`.
     """
-    keepalive: Keepalive | None = None
+    keepalive: Callable[[str], str | None] | None = None
+    """For a gateway that publishes only while asked to: a function that takes one of a device's topics, and returns the
+    topic on which to ask it, or None if the device cannot be told from the topic."""
     aliases: tuple[str, ...] = ()
     """Other names that select this preset."""
     is_grid_meter: bool = False

@@ -48,6 +48,7 @@ class SourceState:
     def __init__(self, settings: SourceSettings, position: int, *, shares_meter: bool) -> None:
         self.settings = settings
         self.decoder = GatewayDecoder(settings)
+        self.preset = self.decoder.preset
         self.meters: dict[SeriesKey, Combiner] = {}
         """The combiner of each series that this source feeds."""
         self.is_offline = False
@@ -155,7 +156,7 @@ class SourceState:
             return self._problem
         return (
             "nothing has arrived on this topic. Check its spelling and letter case with `edge-agent discover`, "
-            f"and that this login may read it. If the device is only slow, {self.decoder.preset.speed_up_advice}"
+            f"and that this login may read it. If the device is only slow, {self.preset.speed_up_advice}"
         )
 
     def _timed_out_part(self) -> str | None:
@@ -184,7 +185,7 @@ class SourceState:
 
         if intervals_s and min(intervals_s) > FAST_CADENCE_S:  # slower readings miss short appliance runs
             # Rounding to 10 s keeps the text stable, so that it is not logged again.
-            return slow_source_advice(round(min(intervals_s), -1), self.decoder.preset.speed_up_advice)
+            return slow_source_advice(round(min(intervals_s), -1), self.preset.speed_up_advice)
         return None
 
 
