@@ -13,6 +13,7 @@ from edge_agent.app.onboarding.discover.quantities import PowerSignal
 from edge_agent.app.onboarding.discover.survey import NATIVE, Signal
 from edge_agent.formats.gateways.decoder import EXPORT_WORDS
 from edge_agent.formats.gateways.payloads import unit_in_text
+from edge_agent.formats.gateways.schema import KeyPath
 
 SAME_REPORT_S = 0.3  # messages closer together than this usually belong to one report
 MIN_FAST_INTERVALS = 4  # a meter really reports faster than SAME_REPORT_S if it has this many intervals, all that short
@@ -36,6 +37,11 @@ class Term(NamedTuple):
     def watts_per_unit(self) -> float:
         """The signed factor from a number in the payload to the watts that it adds to the meter."""
         return self.sign * self.power.watts_per_unit
+
+    @property
+    def direction_key_path(self) -> KeyPath | None:
+        """Another key in the same payload whose text says whether this power is imported or exported."""
+        return self.power.direction_key_path
 
 
 @dataclass
@@ -108,7 +114,7 @@ class MeterCandidate:
         The agent's own topics have no such settings, and a unit in the payload overrides a configured one.
         """
         signal = self.first_signal
-        if signal.preset == NATIVE:
+        if signal.preset.name == NATIVE:
             return False
         return abs(factor) == 1 or unit_in_text(signal.latest_value) is None
 

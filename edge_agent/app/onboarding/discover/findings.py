@@ -54,7 +54,7 @@ def find_candidates(survey: Survey) -> list[MeterCandidate]:
 
 def _power_signals(survey: Survey) -> list[PowerSignal]:
     """Return the signals that are power. Apparent power is left out where the same meter has active power."""
-    signals = [signal for by_path in survey.signals.values() for signal in by_path.values()]
+    signals = [signal for by_path in survey.signals_by_topic.values() for signal in by_path.values()]
     interpreted = [as_power_signal(signal, survey) for signal in signals]
     powers = [power for power in interpreted if power is not None][:MAX_POWER_SIGNALS]
     meters_with_active_power = {identity(power) for power in powers if not power.is_apparent}
@@ -80,14 +80,14 @@ def _as_candidate(meter_sum: MeterSum, survey: Survey) -> MeterCandidate:
     candidate.guesses += _caveats(candidate)  # after scoring, as these do not count against it
 
     is_negative_solar = role == "solar" and candidate.watts < -MIN_SIGNIFICANT_W
-    if is_negative_solar and candidate.first_signal.preset != NATIVE:
+    if is_negative_solar and candidate.first_signal.preset.name != NATIVE:
         candidate.invert()
     return candidate
 
 
 def _role_from_behaviour(power: PowerSignal, survey: Survey, *, has_parts: bool) -> str | None:
     """Guess the role of a meter whose name gives none. A switch suggests a plug, and phases or a sign the grid."""
-    neighbours = survey.signals[power.signal.topic].values()
+    neighbours = survey.signals_on(power.signal.topic)
     if any(signal.key_path[-1:] == ("state",) and signal.latest_value in ("ON", "OFF") for signal in neighbours):
         return "circuit"
     if has_parts or power.direction_signal or min(power.unscaled_values) < -MIN_SIGNIFICANT_W:
@@ -102,9 +102,9 @@ def _grid_score(candidate: MeterCandidate, *, has_parts: bool) -> float:
     points_if_true = [
         (4, "grid" in first.name.all_meanings),  # anywhere in the topic or the keys
         (2, "grid" in first.name.value_meanings),  # more if it names the value, as in `grid_power`, and not the device
-        (3, first.signal.has_grid_meter_preset),
+        (3, first.signal.preset.is_for_grid_meters),
         (2, has_parts),
-        (1, first.signal.is_read_by_preset),
+        (1, first.signal.preset.reads_this_signal),
         (1, candidate.is_live),
         (1, candidate.watts < 0),
         (0.5, "total" in first.name.value_meanings),
@@ -121,7 +121,7 @@ def _caveats(candidate: MeterCandidate) -> list[str]:
     if first.is_apparent:
         caveats.append("it is apparent power, so step sizes are approximate")
     has_both_directions = {term.sign for term in candidate.terms} == {1, -1}
-    is_surely_grid = "grid" in first.name.all_meanings or first.signal.has_grid_meter_preset or has_both_directions
+    is_surely_grid = "grid" in first.name.all_meanings or first.signal.preset.is_for_grid_meters or has_both_directions
     if candidate.role == "grid" and not is_surely_grid:
         caveats.append("it may not be the grid meter")
     if candidate.role == "battery" and _has_unknown_sign(candidate):
@@ -131,7 +131,7 @@ def _caveats(candidate: MeterCandidate) -> list[str]:
 
 def _has_unknown_sign(candidate: MeterCandidate) -> bool:
     """Return whether a candidate is a single value that no preset reads, so that its sign convention is unknown."""
-    return len(candidate.terms) == 1 and not candidate.first_signal.is_read_by_preset
+    return len(candidate.terms) == 1 and not candidate.first_signal.preset.reads_this_signal
 
 
 def _sites(candidates: list[MeterCandidate]) -> list[dict[str | None, MeterCandidate]]:

@@ -161,7 +161,7 @@ def _phase_of_input(power: PowerSignal, label: str, all_labels: set[str]) -> int
     The first rule does not apply to an input with its own direction key, as `power_a` has in `energy_flow_a`. A meter's
     sum takes its direction from one key only.
     """
-    if len(all_labels) == len(PHASES) and not power.direction_path:
+    if len(all_labels) == len(PHASES) and not power.direction_key_path:
         return sorted(all_labels).index(label) + 1
     if {PHASE_OF_LABEL.get(each) for each in all_labels} == {2, 3} and not label.isdecimal():
         return PHASE_OF_LABEL[label]
@@ -182,7 +182,12 @@ def _as_member(power: PowerSignal, phases: set[int]) -> FamilyMember:
 def _preference(member: FamilyMember) -> tuple[bool, ...]:
     """Return a sort key that is highest for the best of several signals for the same part."""
     power = member.power
-    return "grid" in power.name.value_meanings, member.is_total, power.signal.is_read_by_preset, power.unit is not None
+    return (
+        "grid" in power.name.value_meanings,
+        member.is_total,
+        power.signal.preset.reads_this_signal,
+        power.unit is not None,
+    )
 
 
 def _is_separate_meter(member: FamilyMember, family: list[FamilyMember]) -> bool:

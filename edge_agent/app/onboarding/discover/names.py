@@ -138,7 +138,7 @@ def _neighbours(signal: Signal, survey: Survey, key: str) -> list[tuple[str, Key
     if signal.key_path:
         parent_path = signal.key_path[:-1]
         places.append((topic, (*parent_path, f"{own_name}_{key}")))  # {"power": 5, "power_unit": "W"}
-        if is_unnamed or len(survey.signals[topic]) <= MAX_SMALL_PAYLOAD_VALUES:
+        if is_unnamed or len(survey.signals_on(topic)) <= MAX_SMALL_PAYLOAD_VALUES:
             places.append((topic, (*parent_path, key)))  # {"value": 5, "unit": "W"}
     if not signal.key_path or (is_unnamed and len(signal.key_path) == 1):
         places.append((f"{topic}/{key}", ()))  # the topics `meter/power` and `meter/power/unit`
@@ -152,9 +152,9 @@ def _rewritten_keys(signal: Signal) -> KeyPath | None:
 
     For example, the `enphase` preset rewrites `0.activePower` as "solar power".
     """
-    if signal.preset not in PRESETS:
+    if signal.preset.name not in PRESETS:
         return signal.key_path
-    for rewrite in PRESETS[signal.preset].key_rewrites:
+    for rewrite in PRESETS[signal.preset.name].key_rewrites:
         match = re.fullmatch(rewrite.key_pattern, ".".join(signal.key_path), re.DOTALL)
         if match:
             return None if rewrite.read_as is None else (match.expand(rewrite.read_as),)
@@ -163,7 +163,7 @@ def _rewritten_keys(signal: Signal) -> KeyPath | None:
 
 def _label(signal: Signal, survey: Survey, last_level: Words) -> str | None:
     """Return a signal's name from Home Assistant's discovery message, or from a key beside it."""
-    discovery_message = survey.configs.get((signal.topic, signal.key_path))
+    discovery_message = survey.home_assistant_config(signal)
     if discovery_message is not None:
         return discovery_message.name
     if meanings(last_level) <= {"filler", "index"}:

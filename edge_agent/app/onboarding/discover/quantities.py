@@ -64,7 +64,7 @@ class PowerSignal:
     """Assumptions that had to be made, for the user."""
 
     @property
-    def direction_path(self) -> KeyPath | None:
+    def direction_key_path(self) -> KeyPath | None:
         """The key path of `direction_signal`."""
         return self.direction_signal.key_path if self.direction_signal else None
 
@@ -108,7 +108,7 @@ def as_power_signal(signal: Signal, survey: Survey) -> PowerSignal | None:
     if name is None:  # its preset knows that this key is not power
         return None
     power = PowerSignal(signal, name, amounts)
-    if signal.preset == NATIVE:
+    if signal.preset.name == NATIVE:  # one of the agent's own input topics
         power.unit = "W"
         power.evidence.append("it is one of the agent's own topics")
         return power
@@ -139,9 +139,8 @@ def fill_in_units(group: Sequence[PowerSignal], *, is_whole_home: bool) -> None:
     for power in group:
         if power.unit is not None:
             continue
-        signal = power.signal
-        route = signal.preset_route
-        preset_expects_kw = signal.is_read_by_preset and route is not None and route.watts_per_unit > 1
+        preset = power.signal.preset
+        preset_expects_kw = preset.reads_this_signal and preset.watts_per_unit > 1
         if shared_unit:
             power.unit = shared_unit
         elif preset_expects_kw and max(magnitudes) > MAX_HOME_KW:
@@ -149,7 +148,7 @@ def fill_in_units(group: Sequence[PowerSignal], *, is_whole_home: bool) -> None:
             power.guesses.append("the value is too large for kW, so W is assumed")
         elif preset_expects_kw:
             power.unit = "kW"
-        elif signal.is_read_by_preset and signal.preset not in PRESETS_WITHOUT_FIXED_UNIT:
+        elif preset.reads_this_signal and preset.name not in PRESETS_WITHOUT_FIXED_UNIT:
             power.unit = "W"
         elif looks_like_kw:
             power.unit = "kW"
@@ -162,7 +161,7 @@ def fill_in_units(group: Sequence[PowerSignal], *, is_whole_home: bool) -> None:
 def _apply_declared_unit(power: PowerSignal, survey: Survey) -> None:
     """Set the unit from the most reliable place that declares one. It need not be a unit of power."""
     signal = power.signal
-    config = survey.configs.get((signal.topic, signal.key_path))
+    config = survey.home_assistant_config(signal)
     unit_in_payload = unit_in_text(signal.latest_value)
     declarations = {
         "the payload": unit_in_payload,
@@ -203,13 +202,13 @@ def _judge_whether_power(power: PowerSignal) -> bool:
 
 def _judge_named_power(power: PowerSignal) -> bool:
     """Accept a value whose name says power, unless it is an energy counter with a name such as `total_power`."""
-    signal = power.signal
+    preset = power.signal.preset
     if _rises_like_a_counter(power.unscaled_values):
         is_large = abs(power.unscaled_values[-1]) > MAX_HOME_W
-        if (is_large or "total" in power.name.value_meanings) and not signal.is_read_by_preset:
+        if (is_large or "total" in power.name.value_meanings) and not preset.reads_this_signal:
             return False
         power.guesses.append("the value only ever rose, so it may be an energy counter")
-    power.evidence.append(f"the {signal.preset} preset reads it" if signal.is_read_by_preset else "its name says power")
+    power.evidence.append(f"the {preset.name} preset reads it" if preset.reads_this_signal else "its name says power")
     return True
 
 
@@ -217,16 +216,16 @@ def _judge_unnamed_power(power: PowerSignal) -> bool:
     """Accept a value whose name does not say power if it behaves like power, and its name or its preset hints at it."""
     if _rises_like_a_counter(power.unscaled_values) or abs(power.unscaled_values[-1]) > MAX_HOME_W:
         return False
-    signal = power.signal
+    preset = power.signal.preset
     value_meanings = power.name.value_meanings
     name_hints_at_power = (
         "letter_p" in value_meanings  # `P_Grid`
         or is_present_flow(value_meanings)  # `current_consumption`
         or ("active" in value_meanings and bool(value_meanings & DIRECTION_MEANINGS))  # `active_import`
     )
-    if signal.is_read_by_preset and name_hints_at_power:
-        power.evidence.append(f"the {signal.preset} preset reads it")
-    elif signal.is_read_by_preset or name_hints_at_power:
+    if preset.reads_this_signal and name_hints_at_power:
+        power.evidence.append(f"the {preset.name} preset reads it")
+    elif preset.reads_this_signal or name_hints_at_power:
         power.guesses.append("it may not be power, though it does not rise like an energy counter")
     else:
         return False
@@ -245,7 +244,8 @@ def _find_direction_signal(power: PowerSignal, survey: Survey) -> Signal | None:
     own_path = power.signal.key_path
     if not own_path:
         return None
-    for path, other in survey.signals[power.signal.topic].items():
+    for other in survey.signals_on(power.signal.topic):
+        path = other.key_path
         is_sibling = bool(path) and path[:-1] == own_path[:-1]
         if not is_sibling or str(other.latest_value).lower() not in DIRECTION_TEXTS:
             continue

@@ -133,14 +133,14 @@ def notes_and_settings(recipes: Sequence[Recipe], address: str, listened_s: floa
 def _recipe(candidate: MeterCandidate, survey: Survey, earlier: list[Recipe]) -> Recipe:
     """Return a candidate's recipe, with as few settings as possible and a name that no earlier meter has."""
     signal = candidate.first_signal
-    preset = signal.preset or GENERIC
+    preset = signal.preset.name
     topic = _covering_filter(candidate.topics)
     if preset == NATIVE:  # one of the agent's own input topics
         *_, meter, _ = topic.split("/")  # <prefix>/<meter>/power
         return Recipe(candidate, preset, topic, meter, sources=[])
 
     main_meter = _main_meter_to_join(candidate, earlier)
-    default_name = _default_meter_name(candidate, survey)
+    default_name = _default_meter_name(candidate)
     meter = main_meter or _unused_name(default_name, signal.key_path, taken=[recipe.meter for recipe in earlier])
     meter_settings: SourceTable = {"meter": meter}
     if _preset_suffices(candidate, topic, survey):
@@ -152,7 +152,7 @@ def _recipe(candidate: MeterCandidate, survey: Survey, earlier: list[Recipe]) ->
 
     if main_meter is not None:
         meter_settings["role"] = candidate.role
-    elif signal.preset_role != "grid":
+    elif signal.preset.default_role != "grid":
         meter_settings["role"] = "grid"  # solar or a battery that joins no meter is read as a meter of its own
     return Recipe(candidate, preset, topic, meter, [source | meter_settings for source in sources])
 
@@ -172,15 +172,14 @@ def _covering_filter(topics: list[str]) -> str:
     return "/".join(levels)
 
 
-def _default_meter_name(candidate: MeterCandidate, survey: Survey) -> str:
+def _default_meter_name(candidate: MeterCandidate) -> str:
     """Return the name that the preset gives the meter, or else one from the topic levels that name the device.
 
     The topic `home/garage/state/power` gives `home_garage`: `power` names the value, and `state` is a filler.
     """
     signal = candidate.first_signal
-    name_from_preset = _name_from_preset(signal, survey)
-    if name_from_preset is not None and signal.preset != GENERIC:
-        return name_from_preset
+    if signal.preset.name != GENERIC:
+        return signal.preset.meter_name
     topic_levels = signal.topic.split("/")
     words_by_level = candidate.first_power.name.device_levels
     informative = [
@@ -189,14 +188,6 @@ def _default_meter_name(candidate: MeterCandidate, survey: Survey) -> str:
         if words and meanings(words) != {"filler"}
     ]
     return to_meter_name("_".join(informative) or topic_levels[0])
-
-
-def _name_from_preset(signal: Signal, survey: Survey) -> str | None:
-    """Return the name that a signal's preset gives its meter: the device's, plus the circuit if it has several."""
-    if signal.preset is None or signal.preset_route is None:
-        return None
-    circuit = signal.preset_reading.channel if signal.preset_reading else ""
-    return survey.decoders[signal.preset].meter_name(signal.preset_route, circuit)
 
 
 def _unused_name(default_name: str, path: KeyPath, taken: list[str]) -> str:
@@ -212,17 +203,17 @@ def _preset_suffices(candidate: MeterCandidate, topic_filter: str, survey: Surve
     """Return whether the preset and topic alone read all of this meter's terms into one meter, and nothing else."""
     if not all(_preset_converts_correctly(term) for term in candidate.terms):
         return False
-    presets_and_meters = {(term.signal.preset, _name_from_preset(term.signal, survey)) for term in candidate.terms}
+    presets_and_meters = {(term.signal.preset.name, term.signal.preset.meter_name) for term in candidate.terms}
     if len(presets_and_meters) != 1:
         return False
 
     topics = candidate.topics
     if len(topics) > 1:  # the filter's wildcards may match other topics too
         matcher = FilterSet([topic_filter])
-        topics = [topic for topic in survey.signals if matcher.matches(topic)]
-    signals = [signal for topic in topics for signal in survey.signals[topic].values()]
+        topics = [topic for topic in survey.signals_by_topic if matcher.matches(topic)]
+    signals = [signal for topic in topics for signal in survey.signals_on(topic)]
     # A key that holds null adds nothing to the sum.
-    signals_read = [signal for signal in signals if signal.is_read_by_preset and signal.latest_value is not None]
+    signals_read = [signal for signal in signals if signal.preset.reads_this_signal and signal.latest_value is not None]
     return len(signals_read) == len(candidate.terms)  # any more would be read without being part of this meter
 
 
@@ -232,14 +223,9 @@ def _preset_converts_correctly(term: Term) -> bool:
     A preset knows the keys of its payloads. In `{"P": 0, "PO": 700}`, `amsreader` subtracts `PO` as the export. In
     `{"power_a": 640, "energy_flow_a": "producing"}`, `zigbee2mqtt` takes the direction from the second key.
     """
-    signal = term.signal
-    route = signal.preset_route  # the unit and sign that the preset infers from the topic
-    preset_keys = signal.preset_reading.field if signal.preset_reading else None
-    if route is None or preset_keys is None:
-        return False
-    preset_sign = -route.sign if signal.key_path == preset_keys.export_path else route.sign
-    has_same_factor = preset_sign * route.watts_per_unit == term.watts_per_unit
-    return has_same_factor and preset_keys.direction_path == term.power.direction_path
+    preset = term.signal.preset
+    has_same_factor = preset.sign * preset.watts_per_unit == term.watts_per_unit
+    return preset.reads_this_signal and has_same_factor and preset.direction_key_path == term.direction_key_path
 
 
 def _explicit_sources(terms: list[Term]) -> list[SourceTable]:
@@ -264,8 +250,7 @@ def _explicit_source(term: Term) -> SourceTable:
         source["on_change"] = True
 
     factor = term.watts_per_unit
-    route = signal.preset_route
-    defaults_to_watts = source["preset"] == GENERIC or route is None or route.watts_per_unit == 1
+    defaults_to_watts = source["preset"] == GENERIC or signal.preset.watts_per_unit == 1
     if abs(factor) == 1000:
         source["unit"] = "kW"
     elif not defaults_to_watts:
@@ -274,8 +259,8 @@ def _explicit_source(term: Term) -> SourceTable:
         source["scale"] = abs(factor)
     if factor < 0:
         source["sign"] = -1
-    if term.power.direction_path:
-        source["direction_key"] = _key_setting(term.power.direction_path)
+    if term.direction_key_path:
+        source["direction_key"] = _key_setting(term.direction_key_path)
     return source
 
 
@@ -289,17 +274,14 @@ def _explicit_preset(signal: Signal) -> str:
     - The preset negates it because of its topic, such as `dsmr/reading/electricity_currently_returned`. The source's
       `sign = -1` would then negate it a second time.
     """
-    route = signal.preset_route
-    preset_reads_it_unnegated = signal.is_read_by_preset and route is not None and route.sign > 0
-    if signal.preset and (signal.key_path or preset_reads_it_unnegated):
-        return signal.preset
-    return GENERIC
+    preset_reads_it_unnegated = signal.preset.reads_this_signal and signal.preset.sign > 0
+    return signal.preset.name if signal.key_path or preset_reads_it_unnegated else GENERIC
 
 
 def _reports_on_change(signal: Signal) -> bool:
     """Return whether a signal's device reports only changes, which GENERIC does not assume."""
     is_home_assistant_sensor = HOME_ASSISTANT_TOPIC.match(signal.topic) is not None and "/sensor/" in signal.topic
-    return PRESETS[signal.preset or GENERIC].on_change or is_home_assistant_sensor
+    return PRESETS[signal.preset.name].on_change or is_home_assistant_sensor
 
 
 def _is_export_of(source: SourceTable, previous: SourceTable) -> bool:

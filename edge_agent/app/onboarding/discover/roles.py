@@ -43,11 +43,11 @@ def role_of(group: Sequence[PowerSignal]) -> str | None:
 
     The words for a role are taken from the first signal's name, and the directions from all of them.
     """
-    signal = group[0].signal
+    preset = group[0].signal.preset
     name = group[0].name
     # A preset is the built-in decoder for one kind of gateway. Its "grid" is only a default, so that does not decide.
-    if signal.is_read_by_preset and signal.preset_role != "grid":
-        return signal.preset_role
+    if preset.reads_this_signal and preset.default_role != "grid":
+        return preset.default_role
     value_meanings = {meaning for power in group for meaning in power.name.value_meanings}
     if "discharge" in value_meanings:
         return "battery"
@@ -55,7 +55,7 @@ def role_of(group: Sequence[PowerSignal]) -> str | None:
     has_both_directions = {1, -1} <= {flow_sign(power.name.value_meanings) for power in group}
     has_import_or_export = bool(value_meanings & {"import", "export"})
     # A few presets are for gateways that are made to read the utility's meter, such as a P1 reader.
-    looks_like_grid_meter = signal.has_grid_meter_preset or has_both_directions
+    looks_like_grid_meter = preset.is_for_grid_meters or has_both_directions
     may_be_house = not looks_like_grid_meter
 
     is_only_production = "production" in value_meanings and not has_both_directions

@@ -19,6 +19,7 @@ from edge_agent.formats.gateways.settings import SourceSettings
 from edge_agent.formats.native.power import decode_power
 from edge_agent.formats.native.topics import ROLE_OF_TOPIC, Topics
 from edge_agent.model.errors import RefusedError
+from edge_agent.model.readings import Role
 
 # These limit the memory that a busy broker can take.
 MAX_TOPICS = 20_000
@@ -38,6 +39,34 @@ GENERIC = "generic"  # the preset that accepts any topic
 HOME_ASSISTANT_TOPIC = re.compile(r"(ha|hass|.*home.?assistant.*|.*statestream.*)/", re.IGNORECASE)
 
 
+class SignalPreset(NamedTuple):
+    """The preset that fits a signal's topic, and what it would do with the signal if given no other settings.
+
+    `{"ENERGY": {"Power": 300, "Voltage": 230}}` on `tele/m/SENSOR` gives two signals. Both have the preset "tasmota"
+    and the meter name "m", but `reads_this_signal` is true only for `ENERGY.Power`.
+    """
+
+    name: str
+    """A key of `PRESETS`, which is GENERIC if no other fits, or NATIVE."""
+    meter_name: str = ""
+    """The name that it gives the meter: the device's, plus the circuit if the device measures several."""
+    default_role: Role = "grid"
+    """It is "solar" or "battery" for a topic that it knows to measure one of those, and otherwise "grid"."""
+    watts_per_unit: float = 1
+    """It is 1000 if it expects kW on this topic, and 1 if it expects W."""
+    reads_this_signal: bool = False
+    """Whether it takes this value for power. GENERIC never does. The next two fields apply only if it does."""
+    sign: int = 1
+    """It is -1 if it subtracts the value as export."""
+    direction_key_path: KeyPath | None = None
+    """Another key whose text it takes the direction from, such as `energy_flow_a` for the signal `power_a`."""
+
+    @property
+    def is_for_grid_meters(self) -> bool:
+        """Whether its gateway is made to read the utility's meter."""
+        return self.name in PRESETS and PRESETS[self.name].is_grid_meter
+
+
 @dataclass(slots=True)
 class Signal:
     """The recent values of one payload key on one topic."""
@@ -48,12 +77,7 @@ class Signal:
     values: list[object] = field(default_factory=list)
     live_arrival_times: list[float] = field(default_factory=list)
     """When the values that were not retained arrived, in epoch seconds."""
-    preset: str | None = None
-    """The preset that reads this value, or else the one that recognises its topic."""
-    preset_route: Route | None = None
-    """What that preset infers from the topic: the device, the payload format, the unit, the sign and the role."""
-    preset_reading: GatewayReading | None = None
-    """The power reading that the preset decodes from this value, or None if the preset does not use the value."""
+    preset: SignalPreset = field(default_factory=lambda: SignalPreset(GENERIC))
 
     def append(self, value: object, arrival: float | None) -> None:
         """Record a new value. `arrival` is None for a retained message."""
@@ -68,39 +92,43 @@ class Signal:
         """The last value that arrived, as it was in the payload."""
         return self.values[-1]
 
-    @property
-    def is_read_by_preset(self) -> bool:
-        """Whether its preset decodes this value as power, as opposed to only recognising the topic."""
-        return self.preset_reading is not None
-
-    @property
-    def preset_role(self) -> str:
-        """What its preset says that the topic measures. It is "grid" unless the preset knows of solar or a battery."""
-        return self.preset_route.role if self.preset_route else "grid"
-
-    @property
-    def has_grid_meter_preset(self) -> bool:
-        """Whether its preset is for a gateway that is made to read the utility's meter."""
-        return self.preset in PRESETS and PRESETS[self.preset].is_grid_meter
-
 
 class _PresetMatch(NamedTuple):
     """The preset that fits a message best, and what it made of the message."""
 
-    preset: str
+    decoder: GatewayDecoder
     route: Route
+    """What the decoder infers from the topic alone: the device, the payload format, the unit, the sign and the role."""
     readings: list[GatewayReading]
+    """The power that it found in the payload. A reading's `field` has the keys that it was made from."""
+
+    def for_unread_signals(self) -> SignalPreset:
+        """Describe the preset for the keys of the message that it does not take for power."""
+        meter_name = self.decoder.meter_name(self.route, channel="")
+        return SignalPreset(self.decoder.settings.preset, meter_name, self.route.role, self.route.watts_per_unit)
+
+    def for_read_signals(self) -> dict[KeyPath, SignalPreset]:
+        """Describe the preset for each key that it takes for power. One reading may add up several, such as phases."""
+        return {
+            path: self.for_unread_signals()._replace(
+                meter_name=self.decoder.meter_name(self.route, reading.channel),
+                reads_this_signal=True,
+                sign=-self.route.sign if path == reading.field.export_path else self.route.sign,
+                direction_key_path=reading.field.direction_path,
+            )
+            for reading in self.readings
+            if reading.field
+            for path in reading.field.summed_paths
+        }
 
 
 class Survey:
     """Everything that has been seen on a broker: its signals, and Home Assistant's descriptions of them."""
 
     def __init__(self, topics: Topics) -> None:
-        self.decoders = {name: GatewayDecoder(SourceSettings(preset=name, topic="#")) for name in PRESETS}
-        self.signals: dict[str, dict[KeyPath, Signal]] = {}
-        """By topic, and then by key path."""
-        self.configs: dict[tuple[str, KeyPath], SensorConfig] = {}
-        """By the topic and key path of the signal that each describes."""
+        self.signals_by_topic: dict[str, dict[KeyPath, Signal]] = {}
+        self._configs: dict[tuple[str, KeyPath], SensorConfig] = {}  # by the topic and key path that each describes
+        self._decoders = {name: GatewayDecoder(SourceSettings(preset=name, topic="#")) for name in PRESETS}
         self._topics = topics
         self._signal_count = 0
 
@@ -113,40 +141,44 @@ class Survey:
         with suppress(RefusedError):
             if CONFIG_TOPIC.fullmatch(topic):
                 self._record_configs(payload)
-            elif topic in self.signals or len(self.signals) < MAX_TOPICS:
+            elif topic in self.signals_by_topic or len(self.signals_by_topic) < MAX_TOPICS:
                 self._record_values(topic, payload, arrival)
 
     def signal(self, topic: str, path: KeyPath = ()) -> Signal | None:
         """Return the signal at a topic and key path, if one has been seen."""
-        return self.signals.get(topic, {}).get(path)
+        return self.signals_by_topic.get(topic, {}).get(path)
+
+    def signals_on(self, topic: str) -> list[Signal]:
+        """Return the signals of all the keys that have been seen on a topic."""
+        return list(self.signals_by_topic[topic].values())
+
+    def home_assistant_config(self, signal: Signal) -> SensorConfig | None:
+        """Return the name, unit and scale that a Home Assistant discovery message declares for a signal, if any."""
+        return self._configs.get((signal.topic, signal.key_path))
 
     def _record_configs(self, payload: bytes) -> None:
-        if len(self.configs) < MAX_SIGNALS:
+        if len(self._configs) < MAX_SIGNALS:
             for config in sensor_configs(parse_payload(payload)):
-                self.configs[config.topic, config.path] = config
+                self._configs[config.topic, config.path] = config
 
     def _record_values(self, topic: str, payload: bytes, arrival: float | None) -> None:
         native_watts = self._native_watts(topic, payload)
         if native_watts is not None:
             signal = self._append_value(topic, (), native_watts, arrival)
             if signal is not None:
-                signal.preset = NATIVE
+                signal.preset = signal.preset._replace(name=NATIVE)
             return
 
         match = self._match_preset(topic, payload)
-        # One reading may be made from several keys, such as three phases, or an import and an export.
-        reading_of_path = {
-            path: reading for reading in match.readings if reading.field for path in reading.field.summed_paths
-        }
+        read_presets = match.for_read_signals()
+        unread_preset = match.for_unread_signals()
         # A payload such as `518,-74,0` is taken as comma-separated only if the preset found power in its column.
-        column = match.route.format.column if reading_of_path else None
+        column = match.route.format.column if read_presets else None
         for path, value in _leaves(parse_payload(payload, column)):
             signal = self._append_value(topic, path, value, arrival)
             # Once a preset has read a signal, a later message that it cannot read does not undo that.
-            if signal is not None and (path in reading_of_path or not signal.is_read_by_preset):
-                signal.preset = match.preset
-                signal.preset_route = match.route
-                signal.preset_reading = reading_of_path.get(path)
+            if signal is not None and (path in read_presets or not signal.preset.reads_this_signal):
+                signal.preset = read_presets.get(path, unread_preset)
 
     def _native_watts(self, topic: str, payload: bytes) -> float | None:
         """Return the last reading of a message in the agent's own format, or None for any other message."""
@@ -162,7 +194,7 @@ class Survey:
 
     def _append_value(self, topic: str, path: KeyPath, value: object, arrival: float | None) -> Signal | None:
         """Append a value to its signal, and return the signal. Return None if there is no room for a new one."""
-        signals = self.signals.setdefault(topic, {})
+        signals = self.signals_by_topic.setdefault(topic, {})
         if path not in signals:
             if len(signals) >= MAX_SIGNALS_PER_TOPIC or self._signal_count >= MAX_SIGNALS:
                 return None
@@ -174,7 +206,7 @@ class Survey:
     def _match_preset(self, topic: str, payload: bytes) -> _PresetMatch:
         """Return the first preset that can read a message. Failing that, choose one by the topic alone."""
         topic_matches = []
-        for preset, decoder in self.decoders.items():
+        for preset, decoder in self._decoders.items():
             route = decoder.route(topic)
             # Home Assistant's topics have the same form as ESPHome's.
             if route is None or (preset == "esphome" and HOME_ASSISTANT_TOPIC.match(topic)):
@@ -183,12 +215,12 @@ class Survey:
                 with suppress(RefusedError):
                     readings = decoder.decode(route, payload)
                     if readings:
-                        return _PresetMatch(preset, route, readings)
+                        return _PresetMatch(decoder, route, readings)
             if preset == GENERIC or _topic_identifies_preset(decoder, route):
-                topic_matches.append(_PresetMatch(preset, route, []))
+                topic_matches.append(_PresetMatch(decoder, route, []))
         # Presets for grid meters come first: a Tasmota with unknown keys probably runs a smart meter script. Among
         # equals, the earliest in PRESETS wins. GENERIC is the last there, and matches every topic.
-        return max(topic_matches, key=lambda match: PRESETS[match.preset].is_grid_meter)
+        return max(topic_matches, key=lambda match: match.decoder.preset.is_grid_meter)
 
 
 def _topic_identifies_preset(decoder: GatewayDecoder, route: Route) -> bool:
