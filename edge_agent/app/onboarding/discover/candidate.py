@@ -9,6 +9,7 @@ from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
+from edge_agent.app.onboarding.discover.names import SignalName
 from edge_agent.app.onboarding.discover.quantities import PowerSignal
 from edge_agent.app.onboarding.discover.survey import NATIVE, Signal
 from edge_agent.formats.gateways.decoder import EXPORT_WORDS
@@ -60,8 +61,13 @@ class MeterCandidate:
 
     @property
     def first_power(self) -> PowerSignal:
-        """The first term's signal with its name and unit. Its name stands for the whole meter."""
+        """The first term's signal, with the unit and the numbers that were worked out for it."""
         return self.terms[0].power
+
+    @property
+    def name(self) -> SignalName:
+        """The words of the first term's topic and keys, which stand for the whole meter."""
+        return self.first_power.name
 
     @property
     def first_signal(self) -> Signal:
@@ -71,7 +77,7 @@ class MeterCandidate:
     @property
     def watts(self) -> float:
         """The meter's power when it was found or `refresh_watts` was last called, with import positive."""
-        watts = total_watts(self.terms)
+        watts = latest_total_watts(self.terms)
         direction = self.first_power.direction_signal
         if direction is not None and str(direction.latest_value).lower() in EXPORT_WORDS:
             # Beside `"energy_flow": "producing"`, both 640 and -640 mean -640 W, or 640 W after `invert`.
@@ -126,6 +132,6 @@ class MeterCandidate:
             self.invert()
 
 
-def total_watts(terms: list[Term]) -> float:
+def latest_total_watts(terms: list[Term]) -> float:
     """Return the signed sum of the terms' latest values."""
-    return sum(sign * power.watts for power, sign in terms)
+    return sum(sign * power.latest_watts for power, sign in terms)

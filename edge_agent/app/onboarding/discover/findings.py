@@ -11,9 +11,10 @@ from itertools import product
 
 from edge_agent.app.onboarding.discover.candidate import MeterCandidate
 from edge_agent.app.onboarding.discover.grouping import MeterSum, families, identity, sums_in
-from edge_agent.app.onboarding.discover.quantities import PowerSignal, as_power_signal, fill_in_units
+from edge_agent.app.onboarding.discover.quantities import PowerSignal, as_power_signal, set_missing_units
 from edge_agent.app.onboarding.discover.roles import WHOLE_HOME_ROLES, role_of
 from edge_agent.app.onboarding.discover.survey import NATIVE, Survey
+from edge_agent.app.onboarding.discover.words import Meaning
 
 # These limit the work on a very large broker.
 MAX_POWER_SIGNALS = 10_000
@@ -65,7 +66,7 @@ def _as_candidate(meter_sum: MeterSum, survey: Survey) -> MeterCandidate:
     """Give a sum of signals its role, units, score and explanations."""
     signals = [term.power for term in meter_sum.terms]
     role = role_of(signals)
-    fill_in_units(signals, is_whole_home=role in WHOLE_HOME_ROLES)
+    set_missing_units(signals, is_whole_home=role in WHOLE_HOME_ROLES)
     # A meter has parts if it reports separate phases or directions.
     has_parts = len(signals) > 1 or meter_sum.phase_evidence is not None
     if role is None:
@@ -90,7 +91,7 @@ def _role_from_behaviour(power: PowerSignal, survey: Survey, *, has_parts: bool)
     neighbours = survey.signals_on(power.signal.topic)
     if any(signal.key_path[-1:] == ("state",) and signal.latest_value in ("ON", "OFF") for signal in neighbours):
         return "circuit"
-    if has_parts or power.direction_signal or min(power.unscaled_values) < -MIN_SIGNIFICANT_W:
+    if has_parts or power.direction_signal or min(power.unscaled_history) < -MIN_SIGNIFICANT_W:
         return "grid"
     return None
 
@@ -98,16 +99,19 @@ def _role_from_behaviour(power: PowerSignal, survey: Survey, *, has_parts: bool)
 def _grid_score(candidate: MeterCandidate, *, has_parts: bool) -> float:
     """Weigh the evidence that a candidate is the grid meter. Only the order of the scores matters."""
     first = candidate.first_power
-    is_always_zero = len(candidate.terms) == 1 and not any(first.unscaled_values)
+    is_always_zero = len(candidate.terms) == 1 and not any(first.unscaled_history)
     points_if_true = [
-        (4, "grid" in first.name.all_meanings),  # anywhere in the topic or the keys
-        (2, "grid" in first.name.value_meanings),  # more if it names the value, as in `grid_power`, and not the device
+        (4, Meaning.GRID in candidate.name.all_meanings),  # anywhere in the topic or the keys
+        (
+            2,
+            Meaning.GRID in candidate.name.value_meanings,
+        ),  # more if it names the value, as in `grid_power`, and not the device
         (3, first.signal.preset.is_for_grid_meters),
         (2, has_parts),
         (1, first.signal.preset.reads_this_signal),
         (1, candidate.is_live),
         (1, candidate.watts < 0),
-        (0.5, "total" in first.name.value_meanings),
+        (0.5, Meaning.TOTAL in candidate.name.value_meanings),
         (-2, is_always_zero),
         (-6, first.is_apparent),
     ]
@@ -121,7 +125,9 @@ def _caveats(candidate: MeterCandidate) -> list[str]:
     if first.is_apparent:
         caveats.append("it is apparent power, so step sizes are approximate")
     has_both_directions = {term.sign for term in candidate.terms} == {1, -1}
-    is_surely_grid = "grid" in first.name.all_meanings or first.signal.preset.is_for_grid_meters or has_both_directions
+    is_surely_grid = (
+        Meaning.GRID in candidate.name.all_meanings or first.signal.preset.is_for_grid_meters or has_both_directions
+    )
     if candidate.role == "grid" and not is_surely_grid:
         caveats.append("it may not be the grid meter")
     if candidate.role == "battery" and _has_unknown_sign(candidate):
@@ -191,6 +197,6 @@ def _is_duplicate(candidate: MeterCandidate, listed: MeterCandidate) -> bool:
 def _share_recent_values(candidate: MeterCandidate, listed: MeterCandidate) -> bool:
     if len(candidate.terms) != 1 or len(listed.terms) != 1:
         return False
-    values = set(candidate.first_power.unscaled_values)
-    shared = values & set(listed.first_power.unscaled_values)
+    values = set(candidate.first_power.unscaled_history)
+    shared = values & set(listed.first_power.unscaled_history)
     return len(values) >= MIN_DISTINCT_VALUES and len(shared) > MIN_SHARED_VALUES * len(values)

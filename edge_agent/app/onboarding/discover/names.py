@@ -3,18 +3,20 @@
 A signal is one payload key on one topic, and the survey holds every signal that `discover` has seen. A signal's name
 has one level for each part of its topic, and then one for each nested key. For `Power.L1` on `tele/cellar/SENSOR`:
 
-    level      tele     cellar     SENSOR   |   Power    L1
-    meaning    filler   (unknown)  filler   |   power    phase
-               device levels                |   value levels
+    level      tele     cellar    SENSOR   |   Power    L1
+    meaning    FILLER   UNKNOWN   FILLER   |   POWER    PHASE
+               device levels               |   value levels
 
-The meanings are those of the level's words. A filler is a word that says nothing.
+Each word of a level has a meaning. A FILLER is a common word that says nothing, such as `state` or `value`, and a word
+that is not in the built-in vocabulary is UNKNOWN.
 """
 
 import re
 from typing import NamedTuple
 
+from edge_agent.app.onboarding.discover.neighbours import text_beside
 from edge_agent.app.onboarding.discover.survey import Signal, Survey
-from edge_agent.app.onboarding.discover.words import Words, meanings, words_of
+from edge_agent.app.onboarding.discover.words import Meaning, Words, meanings, words_of
 from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.formats.gateways.schema import KeyPath
 
@@ -22,19 +24,35 @@ from edge_agent.formats.gateways.schema import KeyPath
 # identifier of a smart meter's value.
 LABEL_KEYS = ("obis", "obisCode", "name", "measurementType", "type", "id", "label")
 
-# The meaning "current" is amperes or, as in `current_consumption`, the present. "instant" is a word such as `now`.
+# Words that say what is measured, whether or not that is power.
 QUANTITY_MEANINGS = {
-    *("power", "W", "kW", "mW", "letter_p", "apparent"),
-    *("other_quantity", "statistic_or_limit", "current"),
+    Meaning.POWER,  # `power`, `leistung`
+    Meaning.P_FOR_POWER,  # the `P` of `P_Grid`
+    Meaning.UNIT_W,
+    Meaning.UNIT_KW,
+    Meaning.UNIT_MILLIWATT,
+    Meaning.APPARENT_POWER,  # `apparent`, `va`
+    Meaning.AMPERES_OR_NOW,  # `current`
+    Meaning.NON_POWER_QUANTITY,  # `energy`, `voltage`
+    Meaning.STATISTIC_OR_LIMIT,  # `max`, `today`
 }
-DIRECTION_MEANINGS = {"import", "export", "consumption", "production"}
-ROLE_MEANINGS = {"grid", "house", "solar", "battery", "consumption", "production"}
-PLAIN_POWER_MEANINGS = {"power", "active", "instant", "W", "kW"}
-QUALIFIER_MEANINGS = {"filler", "index", "phase", "total", "active", "instant", "import", "export"}
+# Words that add a detail to a quantity, but do not name a value by themselves.
+QUALIFIER_MEANINGS = {
+    Meaning.FILLER,
+    Meaning.NUMBER_OR_LETTER,  # `0`, `a`
+    Meaning.PHASE,  # `l1`, `phase_b`
+    Meaning.TOTAL,
+    Meaning.ACTIVE_POWER,  # `active`, `real`
+    Meaning.NOW,  # `now`, `actual`
+    Meaning.IMPORT,
+    Meaning.EXPORT,
+}
+# Words that say whose power it is, which is the meter's role.
+ROLE_MEANINGS = {Meaning.GRID, Meaning.HOUSE, Meaning.SOLAR, Meaning.BATTERY, Meaning.CONSUMPTION, Meaning.PRODUCTION}
+PLAIN_POWER_MEANINGS = {Meaning.POWER, Meaning.ACTIVE_POWER, Meaning.NOW, Meaning.UNIT_W, Meaning.UNIT_KW}
+DIRECTION_MEANINGS = {Meaning.IMPORT, Meaning.EXPORT, Meaning.CONSUMPTION, Meaning.PRODUCTION}
 
-MIN_LIST_POSITION_LEVELS = 2  # a list position is sought in all keys, and in at least this many last levels
 MAX_VALUE_LEVELS = 4  # at most this many levels name the value
-MAX_SMALL_PAYLOAD_VALUES = 4  # in a payload this small, a key such as `unit` is taken to describe every value
 
 
 class SignalName(NamedTuple):
@@ -56,12 +74,12 @@ class SignalName(NamedTuple):
         return self.device_levels[-1:] + self.value_levels
 
     @property
-    def value_meanings(self) -> set[str]:
+    def value_meanings(self) -> set[Meaning]:
         """The meanings of the words that name the value."""
         return meanings(*self.value_levels)
 
     @property
-    def all_meanings(self) -> set[str]:
+    def all_meanings(self) -> set[Meaning]:
         """The meanings of the words in the whole topic and all the keys."""
         return meanings(*self.levels)
 
@@ -87,64 +105,40 @@ def name_of(signal: Signal, survey: Survey) -> SignalName | None:
 def _without_list_positions(levels: list[Words], key_count: int) -> list[Words]:
     """Drop the last levels that hold a number, such as the 3 in the key `values.3.value` or the topic `gw/3/value`.
 
-    A number earlier in the topic is kept, because it may tell two devices apart.
+    Only the payload's keys and the last two levels are searched, as an earlier number may tell two devices apart.
     """
-    start = max(len(levels) - max(key_count, MIN_LIST_POSITION_LEVELS), 0)
-    return levels[:start] + [level for level in levels[start:] if "index" not in meanings(level)]
+    searched_count = max(key_count, 2)
+    kept, searched = levels[:-searched_count], levels[-searched_count:]
+    return kept + [level for level in searched if Meaning.NUMBER_OR_LETTER not in meanings(level)]
 
 
 def _value_start(levels: list[Words]) -> int:
-    """Return the index of the first level that names the value.
+    """Return the index of the first level that names the value, by walking back from the last level.
 
-    That is the last level, unless it only qualifies the one before, as in `power/l1`.
+    The bar shows where these names are divided:
+
+        cellar | power                the last level names the value
+        cellar | power/l1/import      qualifiers are passed over
+        cellar | actual_import        two qualifiers that describe a present flow do name a value
+        cellar | power/grid           a level that is only a role is joined to plain words for power before it
+        meter | foo/grid              it is also joined to unknown words
+        cellar/meter | grid           but not to other known words
     """
     earliest = max(len(levels) - MAX_VALUE_LEVELS, 0)
     for index in range(len(levels) - 1, earliest, -1):
-        level = levels[index]
-        only_qualifies = all(word.meaning in QUALIFIER_MEANINGS for word in level)
-        if only_qualifies and not is_present_flow(meanings(level)):
+        level_meanings = meanings(levels[index])
+        if level_meanings <= QUALIFIER_MEANINGS and not is_present_flow(level_meanings):
             continue
-        # A level that is only a role takes in the one before it, as in `power/grid` and also `cellar/grid`.
-        is_only_a_role = all(word.meaning in ROLE_MEANINGS for word in level)
-        previous_is_power_or_unknown = meanings(levels[index - 1]) <= PLAIN_POWER_MEANINGS
+        is_only_a_role = level_meanings <= ROLE_MEANINGS
+        previous_is_power_or_unknown = meanings(levels[index - 1]) <= {*PLAIN_POWER_MEANINGS, Meaning.UNKNOWN}
         return index - 1 if is_only_a_role and previous_is_power_or_unknown else index
     return earliest
 
 
-def is_present_flow(word_meanings: set[str]) -> bool:
+def is_present_flow(word_meanings: set[Meaning]) -> bool:
     """Return whether a name describes a flow at the present moment, as `current_consumption` does."""
-    return bool(word_meanings & {"instant", "current"}) and bool(word_meanings & DIRECTION_MEANINGS)
-
-
-def text_beside(signal: Signal, survey: Survey, keys: tuple[str, ...]) -> str | None:
-    """Return text that describes a signal under one of these keys, in the same object or on a neighbouring topic."""
-    for key in keys:
-        for topic, path in _neighbours(signal, survey, key):
-            neighbour = survey.signal(topic, path)
-            text = neighbour.latest_value if neighbour else None
-            if isinstance(text, str):
-                return text
-    return None
-
-
-def _neighbours(signal: Signal, survey: Survey, key: str) -> list[tuple[str, KeyPath]]:
-    """Return the topics and paths where a key such as `unit` would describe this signal, the most specific first."""
-    topic = signal.topic
-    parent_topic, _, last_level = topic.rpartition("/")
-    own_name = signal.key_path[-1] if signal.key_path else last_level
-    is_unnamed = meanings(words_of(own_name)) <= {"filler"}
-
-    places: list[tuple[str, KeyPath]] = []
-    if signal.key_path:
-        parent_path = signal.key_path[:-1]
-        places.append((topic, (*parent_path, f"{own_name}_{key}")))  # {"power": 5, "power_unit": "W"}
-        if is_unnamed or len(survey.signals_on(topic)) <= MAX_SMALL_PAYLOAD_VALUES:
-            places.append((topic, (*parent_path, key)))  # {"value": 5, "unit": "W"}
-    if not signal.key_path or (is_unnamed and len(signal.key_path) == 1):
-        places.append((f"{topic}/{key}", ()))  # the topics `meter/power` and `meter/power/unit`
-        if is_unnamed:
-            places.append((f"{parent_topic}/{key}", ()))  # the topics `meter/power/value` and `meter/power/unit`
-    return places
+    says_now = Meaning.NOW in word_meanings or Meaning.AMPERES_OR_NOW in word_meanings
+    return says_now and bool(word_meanings & DIRECTION_MEANINGS)
 
 
 def _rewritten_keys(signal: Signal) -> KeyPath | None:
@@ -152,7 +146,7 @@ def _rewritten_keys(signal: Signal) -> KeyPath | None:
 
     For example, the `enphase` preset rewrites `0.activePower` as "solar power".
     """
-    if signal.preset.name not in PRESETS:
+    if signal.preset.name not in PRESETS:  # the agent's own input topics need no preset
         return signal.key_path
     for rewrite in PRESETS[signal.preset.name].key_rewrites:
         match = re.fullmatch(rewrite.key_pattern, ".".join(signal.key_path), re.DOTALL)
@@ -162,10 +156,10 @@ def _rewritten_keys(signal: Signal) -> KeyPath | None:
 
 
 def _label(signal: Signal, survey: Survey, last_level: Words) -> str | None:
-    """Return a signal's name from Home Assistant's discovery message, or from a key beside it."""
-    discovery_message = survey.home_assistant_config(signal)
-    if discovery_message is not None:
-        return discovery_message.name
-    if meanings(last_level) <= {"filler", "index"}:
+    """Return a signal's name from Home Assistant's config or, if its own says nothing, from a key beside it."""
+    config = survey.home_assistant_config(signal)
+    if config is not None:
+        return config.name
+    if meanings(last_level) <= {Meaning.FILLER, Meaning.NUMBER_OR_LETTER, Meaning.UNKNOWN}:
         return text_beside(signal, survey, LABEL_KEYS)
     return None

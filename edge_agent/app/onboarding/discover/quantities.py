@@ -1,8 +1,11 @@
 """Decides whether a signal (one payload key on one topic) is electrical power, and in what unit.
 
 The evidence is a declared unit, the meanings of the words in the value's name, the size and trend of its numbers, and
-its preset, which is the built-in decoder for one kind of meter gateway. For example, `grid_power` is power and
-`power_max` is not. A `total_power` that only creeps upwards is an energy counter.
+its preset. For example, `grid_power` is power and `power_max` is not. A `total_power` that only creeps upwards is an
+energy counter.
+
+A preset is the built-in decoder for one kind of meter gateway. All the signals on a Tasmota's topic have the preset
+"tasmota", but it reads only the key that it knows to be power: `ENERGY.Power`, and not `ENERGY.Voltage`.
 """
 
 from collections.abc import Sequence
@@ -10,15 +13,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from edge_agent.app.onboarding.discover.names import (
-    DIRECTION_MEANINGS,
-    SignalName,
-    is_present_flow,
-    name_of,
-    text_beside,
-)
+from edge_agent.app.onboarding.discover.names import DIRECTION_MEANINGS, SignalName, is_present_flow, name_of
+from edge_agent.app.onboarding.discover.neighbours import text_beside
 from edge_agent.app.onboarding.discover.survey import GENERIC, NATIVE, Signal, Survey
-from edge_agent.app.onboarding.discover.words import Words, meanings, words_of
+from edge_agent.app.onboarding.discover.words import Meaning, Words, meanings, words_of
 from edge_agent.formats.gateways.payloads import WATTS_PER_UNIT, parse_watts, unit_in_text
 from edge_agent.formats.gateways.schema import KeyPath
 from edge_agent.model.errors import RefusedError
@@ -30,7 +28,8 @@ DIRECTION_TEXTS = {
     *("consuming", "import", "importing", "in", "forward"),
     *("producing", "export", "exporting", "out", "reverse"),
 }
-# With these presets, the user's own configuration of the device decides the unit.
+UNIT_OF_MEANING = {Meaning.UNIT_KW: "kW", Meaning.UNIT_MILLIWATT: "mW", Meaning.UNIT_W: "W"}
+# With these presets, the user's own configuration of the device decides the unit. GENERIC is the fallback preset.
 PRESETS_WITHOUT_FIXED_UNIT = (GENERIC, "esphome", "ha-statestream", "tasmota-sml")
 
 MAX_AMOUNT = 1e6  # a larger number is not taken for power in any unit
@@ -47,8 +46,8 @@ class PowerSignal:
 
     signal: Signal
     name: SignalName
-    """The words of its topic and keys."""
-    unscaled_values: list[float]
+    """The words of its topic and keys. Those at the end name the value, and the others name the device."""
+    unscaled_history: list[float]
     """Its recent numbers, before `unit` and `scale` are applied."""
     unit: str | None = None
     """None until the unit has been found or guessed."""
@@ -74,13 +73,13 @@ class PowerSignal:
         return self.scale * WATTS_PER_UNIT[self.unit or "W"]
 
     @property
-    def watts(self) -> float:
+    def latest_watts(self) -> float:
         """The latest value in watts."""
-        return self.unscaled_values[-1] * self.watts_per_unit
+        return self.unscaled_history[-1] * self.watts_per_unit
 
     def refresh(self) -> None:
-        """Update `unscaled_values` with what the signal has received since it was identified."""
-        self.unscaled_values = numeric_values(self.signal) or self.unscaled_values
+        """Update `unscaled_history` with what the signal has received since it was identified."""
+        self.unscaled_history = numeric_values(self.signal) or self.unscaled_history
 
     def rescale(self, factor: float) -> None:
         """Multiply the conversion to watts by a positive factor. The unit becomes W, and `scale` the whole factor."""
@@ -92,9 +91,9 @@ def numeric_values(signal: Signal) -> list[float]:
     """Return those of a signal's recent values that are numbers. Text with a unit of power is converted to watts."""
     amounts = []
     for value in signal.values:
-        with suppress(RefusedError):
-            amount = parse_watts(value, 1)
-            if amount is not None:
+        with suppress(RefusedError):  # it is not a number
+            amount = parse_watts(value, watts_per_unit=1)
+            if amount is not None:  # None stands for a missing value, such as null or "unavailable"
                 amounts.append(amount)
     return amounts
 
@@ -116,7 +115,7 @@ def as_power_signal(signal: Signal, survey: Survey) -> PowerSignal | None:
     _apply_declared_unit(power, survey)
     if not _judge_whether_power(power):
         return None
-    if "apparent" in power.name.value_meanings:
+    if Meaning.APPARENT_POWER in power.name.value_meanings:
         power.is_apparent = True
     power.direction_signal = _find_direction_signal(power, survey)
     if power.direction_signal is not None:
@@ -124,14 +123,14 @@ def as_power_signal(signal: Signal, survey: Survey) -> PowerSignal | None:
     return power
 
 
-def fill_in_units(group: Sequence[PowerSignal], *, is_whole_home: bool) -> None:
+def set_missing_units(group: Sequence[PowerSignal], *, is_whole_home: bool) -> None:
     """Give a unit to those signals that lack one, in a group that adds up to one meter.
 
     They take the unit of another member, or their preset's. Failing both, the size of the values decides: 0.742 is
     taken as kW only if the meter measures a whole home, since a plug may well draw less than 1 W.
     """
     shared_unit = next((power.unit for power in group if power.unit), None)
-    magnitudes = [abs(amount) for power in group for amount in power.unscaled_values]
+    magnitudes = [abs(amount) for power in group for amount in power.unscaled_history]
     # Small values with more than one decimal look like a whole home's power in kW.
     has_fine_decimals = any(round(magnitude, 1) != magnitude for magnitude in magnitudes)
     looks_like_kw = is_whole_home and 0 < max(magnitudes) < MAX_GUESSED_KW and has_fine_decimals
@@ -182,30 +181,30 @@ def _apply_declared_unit(power: PowerSignal, survey: Survey) -> None:
         return
 
 
-def _unit_in_name(word_meanings: set[str]) -> str | None:
-    if "other_quantity" in word_meanings:
+def _unit_in_name(word_meanings: set[Meaning]) -> str | None:
+    if Meaning.NON_POWER_QUANTITY in word_meanings:
         return None
-    return next((unit for unit in ("kW", "mW", "W") if unit in word_meanings), None)
+    return next((unit for meaning, unit in UNIT_OF_MEANING.items() if meaning in word_meanings), None)
 
 
 def _judge_whether_power(power: PowerSignal) -> bool:
     """Return whether the signal is the present power, and record the evidence or the guess behind a yes."""
     value_meanings = power.name.value_meanings
-    if "statistic_or_limit" in value_meanings:
+    if Meaning.STATISTIC_OR_LIMIT in value_meanings:
         return False
     if power.unit is not None:
-        return power.unit in WATTS_PER_UNIT
-    if "other_quantity" in value_meanings:  # such as energy or voltage
+        return power.unit in WATTS_PER_UNIT  # this accepts VA and kVA too, since some meters report nothing else
+    if Meaning.NON_POWER_QUANTITY in value_meanings:  # such as energy or voltage
         return False
-    return _judge_named_power(power) if "power" in value_meanings else _judge_unnamed_power(power)
+    return _judge_named_power(power) if Meaning.POWER in value_meanings else _judge_unnamed_power(power)
 
 
 def _judge_named_power(power: PowerSignal) -> bool:
     """Accept a value whose name says power, unless it is an energy counter with a name such as `total_power`."""
     preset = power.signal.preset
-    if _rises_like_a_counter(power.unscaled_values):
-        is_large = abs(power.unscaled_values[-1]) > MAX_HOME_W
-        if (is_large or "total" in power.name.value_meanings) and not preset.reads_this_signal:
+    if _rises_like_a_counter(power.unscaled_history):
+        is_large = abs(power.unscaled_history[-1]) > MAX_HOME_W
+        if (is_large or Meaning.TOTAL in power.name.value_meanings) and not preset.reads_this_signal:
             return False
         power.guesses.append("the value only ever rose, so it may be an energy counter")
     power.evidence.append(f"the {preset.name} preset reads it" if preset.reads_this_signal else "its name says power")
@@ -214,14 +213,14 @@ def _judge_named_power(power: PowerSignal) -> bool:
 
 def _judge_unnamed_power(power: PowerSignal) -> bool:
     """Accept a value whose name does not say power if it behaves like power, and its name or its preset hints at it."""
-    if _rises_like_a_counter(power.unscaled_values) or abs(power.unscaled_values[-1]) > MAX_HOME_W:
+    if _rises_like_a_counter(power.unscaled_history) or abs(power.unscaled_history[-1]) > MAX_HOME_W:
         return False
     preset = power.signal.preset
     value_meanings = power.name.value_meanings
     name_hints_at_power = (
-        "letter_p" in value_meanings  # `P_Grid`
+        Meaning.P_FOR_POWER in value_meanings  # `P_Grid`
         or is_present_flow(value_meanings)  # `current_consumption`
-        or ("active" in value_meanings and bool(value_meanings & DIRECTION_MEANINGS))  # `active_import`
+        or (Meaning.ACTIVE_POWER in value_meanings and bool(value_meanings & DIRECTION_MEANINGS))  # `active_import`
     )
     if preset.reads_this_signal and name_hints_at_power:
         power.evidence.append(f"the {preset.name} preset reads it")
@@ -250,10 +249,12 @@ def _find_direction_signal(power: PowerSignal, survey: Survey) -> Signal | None:
         if not is_sibling or str(other.latest_value).lower() not in DIRECTION_TEXTS:
             continue
         words = words_of(path[-1])
-        if "direction" in meanings(words) and _channel_labels(words) == _channel_labels(power.name.levels[-1]):
+        if Meaning.FLOW_DIRECTION in meanings(words) and _channel_labels(words) == _channel_labels(
+            power.name.levels[-1]
+        ):
             return other
     return None
 
 
 def _channel_labels(words: Words) -> list[str]:
-    return [word.text for word in words if word.meaning in ("index", "phase")]
+    return [word.text for word in words if word.meaning in (Meaning.NUMBER_OR_LETTER, Meaning.PHASE)]

@@ -11,6 +11,13 @@ Otherwise the source spells out the terms. GENERIC is the preset for a topic tha
 
     cellar/meter  {"power_in": 0, "power_out": 700}
     -> preset = "generic", topic = "cellar/meter", key = "power_in", export_key = "power_out", meter = "cellar_meter"
+
+Every signal has a preset: the one that fits its topic. `signal.preset` says what that preset would do with no further
+settings. Above, "tasmota" reads `ENERGY.Power`, with the sign 1, in W, into a meter named "m". It would be the preset
+of an `ENERGY.Voltage` too, but would not read that signal. A term says how `discover` has decided to read the signal.
+
+A candidate's role is what it measures: grid, house, solar, battery, circuit, or None if that is unknown. A source's
+`role` setting is "grid" for any main meter, and "solar" or "battery" for power that is added to a main meter.
 """
 
 from collections.abc import Sequence
@@ -20,7 +27,7 @@ from typing import Any
 from edge_agent.app.onboarding.discover.candidate import SOLAR_AND_BATTERY, MeterCandidate, Term
 from edge_agent.app.onboarding.discover.formatting import as_flags, as_toml
 from edge_agent.app.onboarding.discover.survey import GENERIC, HOME_ASSISTANT_TOPIC, NATIVE, Signal, Survey
-from edge_agent.app.onboarding.discover.words import meanings
+from edge_agent.app.onboarding.discover.words import Meaning, meanings
 from edge_agent.formats.filters import FilterSet
 from edge_agent.formats.gateways.presets import PRESETS
 from edge_agent.formats.gateways.schema import KeyPath
@@ -152,8 +159,8 @@ def _recipe(candidate: MeterCandidate, survey: Survey, earlier: list[Recipe]) ->
 
     if main_meter is not None:
         meter_settings["role"] = candidate.role
-    elif signal.preset.default_role != "grid":
-        meter_settings["role"] = "grid"  # solar or a battery that joins no meter is read as a meter of its own
+    elif signal.preset.default_role in SOLAR_AND_BATTERY:
+        meter_settings["role"] = "grid"  # it joins no meter, so it is read as a main meter of its own
     return Recipe(candidate, preset, topic, meter, [source | meter_settings for source in sources])
 
 
@@ -175,17 +182,18 @@ def _covering_filter(topics: list[str]) -> str:
 def _default_meter_name(candidate: MeterCandidate) -> str:
     """Return the name that the preset gives the meter, or else one from the topic levels that name the device.
 
-    The topic `home/garage/state/power` gives `home_garage`: `power` names the value, and `state` is a filler.
+    The topic `home/garage/state/power` gives `home_garage`: `power` names the value, and `state` is a filler, a word
+    that says nothing. A level is left out if all of its known words are fillers.
     """
     signal = candidate.first_signal
     if signal.preset.name != GENERIC:
         return signal.preset.meter_name
     topic_levels = signal.topic.split("/")
-    words_by_level = candidate.first_power.name.device_levels
+    words_by_level = candidate.name.device_levels  # this stops before the levels that name the value
     informative = [
         level
         for level, words in zip(topic_levels, words_by_level, strict=False)
-        if words and meanings(words) != {"filler"}
+        if words and meanings(words) - {Meaning.UNKNOWN} != {Meaning.FILLER}
     ]
     return to_meter_name("_".join(informative) or topic_levels[0])
 
@@ -224,7 +232,7 @@ def _preset_converts_correctly(term: Term) -> bool:
     `{"power_a": 640, "energy_flow_a": "producing"}`, `zigbee2mqtt` takes the direction from the second key.
     """
     preset = term.signal.preset
-    has_same_factor = preset.sign * preset.watts_per_unit == term.watts_per_unit
+    has_same_factor = preset.sign * preset.watts_per_unit == term.watts_per_unit  # a term's factor includes its sign
     return preset.reads_this_signal and has_same_factor and preset.direction_key_path == term.direction_key_path
 
 
@@ -249,7 +257,7 @@ def _explicit_source(term: Term) -> SourceTable:
     elif source["preset"] == GENERIC and _reports_on_change(signal):
         source["on_change"] = True
 
-    factor = term.watts_per_unit
+    factor = term.watts_per_unit  # it includes the sign, so it is -1000 for export in kW
     defaults_to_watts = source["preset"] == GENERIC or signal.preset.watts_per_unit == 1
     if abs(factor) == 1000:
         source["unit"] = "kW"

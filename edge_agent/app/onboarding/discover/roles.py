@@ -1,7 +1,7 @@
 """Works out a meter's role from its name: the grid, the house's load, solar, a battery or a single circuit.
 
 A name's levels are the parts of its topic and then its payload keys. The last levels name the value, and the earlier
-ones the device. Each known word has a meaning: `pv` and `inverter` both mean "solar", and `in` means "import".
+ones the device. Each word has a meaning: `pv` and `inverter` both mean SOLAR, and `in` means IMPORT.
 
     device levels   value levels        role      because
     home/garage     power               circuit   the last word for a role decides
@@ -17,25 +17,36 @@ from collections.abc import Sequence
 
 from edge_agent.app.onboarding.discover.names import SignalName
 from edge_agent.app.onboarding.discover.quantities import PowerSignal
-from edge_agent.app.onboarding.discover.words import Words, meanings
+from edge_agent.app.onboarding.discover.words import Meaning, Words, meanings
 
 # If one level of a name has words for several roles, the earliest here is used.
-ROLE_PRECEDENCE = ("grid", "battery", "solar", "circuit", "house")
+ROLE_OF_MEANING = {
+    Meaning.GRID: "grid",
+    Meaning.BATTERY: "battery",
+    Meaning.SOLAR: "solar",
+    Meaning.CIRCUIT: "circuit",
+    Meaning.HOUSE: "house",
+}
 WHOLE_HOME_ROLES = ("grid", "house")
 
+# The directions in which power flows. Each is also the sign with which a value counts towards the net power.
+INWARD = 1  # towards the home's loads, from the grid or a battery
+OUTWARD = -1
+NO_DIRECTION = 0
 
-def flow_sign(word_meanings: set[str]) -> int:
-    """Return 1 if a name says that power flows in, -1 if it says out, and 0 if it says neither.
 
-    In means towards the home's loads, from the grid or a battery. Consumption counts as import, and production as
-    export, because a device that reports both is taken to measure the two directions of one connection.
+def direction_in(word_meanings: set[Meaning]) -> int:
+    """Return the direction that a name gives: INWARD, OUTWARD or NO_DIRECTION.
+
+    Consumption counts as import, and production as export, because a device that reports both is taken to measure the
+    two directions of one connection.
     """
     # Export is tested first, because "feed in" also has a word for import.
-    if word_meanings & {"export", "production", "charge"}:
-        return -1
-    if word_meanings & {"import", "consumption", "discharge"}:
-        return 1
-    return 0
+    if word_meanings & {Meaning.EXPORT, Meaning.PRODUCTION, Meaning.CHARGE}:
+        return OUTWARD
+    if word_meanings & {Meaning.IMPORT, Meaning.CONSUMPTION, Meaning.DISCHARGE}:
+        return INWARD
+    return NO_DIRECTION
 
 
 def role_of(group: Sequence[PowerSignal]) -> str | None:
@@ -49,29 +60,29 @@ def role_of(group: Sequence[PowerSignal]) -> str | None:
     if preset.reads_this_signal and preset.default_role != "grid":
         return preset.default_role
     value_meanings = {meaning for power in group for meaning in power.name.value_meanings}
-    if "discharge" in value_meanings:
+    if Meaning.DISCHARGE in value_meanings:
         return "battery"
 
-    has_both_directions = {1, -1} <= {flow_sign(power.name.value_meanings) for power in group}
-    has_import_or_export = bool(value_meanings & {"import", "export"})
+    has_both_directions = {INWARD, OUTWARD} <= {direction_in(power.name.value_meanings) for power in group}
+    has_import_or_export = bool(value_meanings & {Meaning.IMPORT, Meaning.EXPORT})
     # A few presets are for gateways that are made to read the utility's meter, such as a P1 reader.
     looks_like_grid_meter = preset.is_for_grid_meters or has_both_directions
     may_be_house = not looks_like_grid_meter
 
-    is_only_production = "production" in value_meanings and not has_both_directions
+    is_only_production = Meaning.PRODUCTION in value_meanings and not has_both_directions
     if is_only_production and _last_role_in(name.value_levels, may_be_house=may_be_house) is None:
         return "solar"
     role = _role_in_name(name, may_be_house=may_be_house)
-    if role == "solar" and has_import_or_export and "solar" not in meanings(*name.levels[-2:]):
+    if role == "solar" and has_import_or_export and Meaning.SOLAR not in meanings(*name.levels[-2:]):
         return "grid"  # a solar device that also measures the grid
     if role is not None:
         return role
 
-    if looks_like_grid_meter or has_import_or_export or "meter" in name.all_meanings:
+    if looks_like_grid_meter or has_import_or_export or Meaning.METER in name.all_meanings:
         return "grid"
-    if "charge" in value_meanings:
+    if Meaning.CHARGE in value_meanings:
         return "circuit"  # it reports no discharge, so it is taken for a charger and not a battery
-    if "consumption" in value_meanings:
+    if Meaning.CONSUMPTION in value_meanings:
         return "house"
     return None
 
@@ -86,7 +97,7 @@ def _last_role_in(levels: list[Words], *, may_be_house: bool) -> str | None:
     """Return the role of the last of these levels that has a word for one."""
     for level in reversed(levels):
         level_meanings = meanings(level)
-        for role in ROLE_PRECEDENCE:
-            if role in level_meanings and (may_be_house or role != "house"):
+        for meaning, role in ROLE_OF_MEANING.items():
+            if meaning in level_meanings and (may_be_house or role != "house"):
                 return role
     return None

@@ -1,59 +1,95 @@
 """Splits the names in topics and payload keys into words, and looks up what each word means.
 
-For example, `gridPower_L1` gives the meanings "grid", "power" and "phase". OBIS codes, the standard identifiers of a
-smart meter's values, are translated too: `1.7.0` gives "meter", "power" and "import".
+For example, `gridPower_L1` gives the meanings GRID, POWER and PHASE. OBIS codes, the standard identifiers of a smart
+meter's values, are translated too: `1.7.0` gives METER, POWER and IMPORT.
 """
 
 import re
 from collections.abc import Iterable
+from enum import StrEnum, auto
 from functools import lru_cache
 from typing import NamedTuple
 
+
+class Meaning(StrEnum):
+    """What a word in a topic or a payload key stands for. Synonyms and translations share one meaning."""
+
+    # Power and its units.
+    POWER = auto()
+    P_FOR_POWER = auto()  # The letter `p`, as in `P_Grid`. It is only a hint, as it may stand for something else.
+    UNIT_W = auto()
+    UNIT_KW = auto()
+    UNIT_MILLIWATT = auto()  # Case is ignored, and homes report milliwatts rather than megawatts.
+    # What kind of power it is.
+    NOW = auto()
+    AMPERES_OR_NOW = auto()  # The word `current`, as in `current_l1` or `current_consumption`.
+    ACTIVE_POWER = auto()
+    APPARENT_POWER = auto()
+    TOTAL = auto()
+    # Which way it flows.
+    IMPORT = auto()
+    EXPORT = auto()
+    # Consumption and production are import and export if one device reports both. Alone, they are house load and solar.
+    CONSUMPTION = auto()
+    PRODUCTION = auto()
+    CHARGE = auto()
+    DISCHARGE = auto()
+    FLOW_DIRECTION = auto()  # It names a key whose text gives the direction of another value.
+    # What is being measured.
+    GRID = auto()
+    METER = auto()
+    HOUSE = auto()
+    SOLAR = auto()
+    BATTERY = auto()
+    CIRCUIT = auto()
+    # Which of a device's inputs measures it.
+    INPUT_CHANNEL = auto()
+    PHASE = auto()  # Such as `L1` or `phase_b`.
+    NUMBER_OR_LETTER = auto()  # Any other number, or a lone a, b, c, x, y or z.
+    # It is not the present power.
+    NON_POWER_QUANTITY = auto()
+    STATISTIC_OR_LIMIT = auto()
+    # The word says nothing about the value.
+    FILLER = auto()
+    UNKNOWN = auto()  # Any word that is not listed below, such as the name that the user gave a device.
+
+
 # Each meaning, with the words that have it, in the languages that gateways use.
 WORDS_BY_MEANING = {
-    # Power and its units.
-    "power": "power pwr leistung puissance vermogen effekt potencia potenza demand",
-    "W": "w watt watts",
-    "kW": "kw",
-    "mW": "mw",  # Case is ignored, and homes report milliwatts rather than megawatts.
-    "letter_p": "p",  # It may stand for power. The caller decides from the other words and the values.
-    # What kind of power it is.
-    "instant": "actual momentary momentan instant instantaneous currently curr cur now live aktuell aktuelle akt",
-    "active": "active act real wirk",
-    "apparent": "apparent aprt schein va kva",
-    "total": "total tot sum summe gesamt all combined totaal saldo ges",
-    # Which way it flows.
-    "import": "import imported delivered drawn bezug in from purchase purchased buy positive plus afname levering",
-    "export": "export exported returned return returndelivery received injected injection einspeisung lieferung "
-    "feed feedin out to supply sell negative minus teruglevering",
-    # Consumption and production are import and export if one device reports both. Alone, they are house load and solar.
-    "consumption": "consumption consumed consume usage verbrauch verbruik",
-    "production": "production produced generation generated erzeugung",
-    "charge": "charge charging",
-    "discharge": "discharge discharging",
-    # What is being measured.
-    "grid": "grid mains net netz evu utility powermeter smartmeter hausanschluss",
-    "meter": "meter main emeter em zähler zaehler zahler sml linky dsmr han lesekopf electricity strom tic site",
-    "house": "house home haus household load whole",
-    "solar": "solar pv mppt inverter wechselrichter dtu balkon",
-    "battery": "battery batt bat akku batterie storage",
-    "circuit": "plug socket steckdose switch relay pm outlet lamp light kettle washer washing dryer dishwasher fridge "
-    "freezer oven heater boiler heatpump pump wärmepumpe waermepumpe charger wallbox loadpoints ev tv circuit "
+    Meaning.POWER: "power pwr leistung puissance vermogen effekt potencia potenza demand",
+    Meaning.UNIT_W: "w watt watts",
+    Meaning.UNIT_KW: "kw",
+    Meaning.UNIT_MILLIWATT: "mw",
+    Meaning.P_FOR_POWER: "p",
+    Meaning.NOW: "actual momentary momentan instant instantaneous currently curr cur now live aktuell aktuelle akt",
+    Meaning.ACTIVE_POWER: "active act real wirk",
+    Meaning.APPARENT_POWER: "apparent aprt schein va kva",
+    Meaning.TOTAL: "total tot sum summe gesamt all combined totaal saldo ges",
+    Meaning.IMPORT: "import imported delivered drawn bezug in from purchase purchased buy positive plus afname "
+    "levering",
+    Meaning.EXPORT: "export exported returned return returndelivery received injected injection einspeisung "
+    "lieferung feed feedin out to supply sell negative minus teruglevering",
+    Meaning.CONSUMPTION: "consumption consumed consume usage verbrauch verbruik",
+    Meaning.PRODUCTION: "production produced generation generated erzeugung",
+    Meaning.CHARGE: "charge charging",
+    Meaning.DISCHARGE: "discharge discharging",
+    Meaning.GRID: "grid mains net netz evu utility powermeter smartmeter hausanschluss",
+    Meaning.METER: "meter main emeter em zähler zaehler zahler sml linky dsmr han lesekopf electricity strom tic site",
+    Meaning.HOUSE: "house home haus household load whole",
+    Meaning.SOLAR: "solar pv mppt inverter wechselrichter dtu balkon",
+    Meaning.BATTERY: "battery batt bat akku batterie storage",
+    Meaning.CIRCUIT: "plug socket steckdose switch relay pm outlet lamp light kettle washer washing dryer dishwasher "
+    "fridge freezer oven heater boiler heatpump pump wärmepumpe waermepumpe charger wallbox loadpoints ev tv circuit "
     "garage kitchen",
-    # A key whose text gives the direction of another value.
-    "direction": "flow direction",
-    # One of a device's measuring inputs.
-    "channel": "channel channels ch ct clamp",
-    # Words that say nothing about the value.
-    "filler": "state value val raw sensor sensors status data reading tele agg json",
-    # This is either amperes or, as in `current_consumption`, the present moment.
-    "current": "current",
-    "other_quantity": "dc energy energie kwh wh factor pf reactive react blind var kvar voltage volt vrms frequency "
-    "freq hz percent percentage soc level behavior outage failure failures tariff price cost counter cumulative tx "
-    "transmit rssi wifi calibration precision alarm mode time timestamp temperature interval count",
-    # These may be in watts, but are not the present power.
-    "statistic_or_limit": "max min maximum minimum limit threshold avg average mean peak today day daily yesterday "
-    "week month year hour setpoint target rated nominal available forecast estimated last overpower capacity",
+    Meaning.FLOW_DIRECTION: "flow direction",
+    Meaning.INPUT_CHANNEL: "channel channels ch ct clamp",
+    Meaning.FILLER: "state value val raw sensor sensors status data reading tele agg json",
+    Meaning.AMPERES_OR_NOW: "current",
+    Meaning.NON_POWER_QUANTITY: "dc energy energie kwh wh factor pf reactive react blind var kvar voltage volt vrms "
+    "frequency freq hz percent percentage soc level behavior outage failure failures tariff price cost counter "
+    "cumulative tx transmit rssi wifi calibration precision alarm mode time timestamp temperature interval count",
+    Meaning.STATISTIC_OR_LIMIT: "max min maximum minimum limit threshold avg average mean peak today day daily "
+    "yesterday week month year hour setpoint target rated nominal available forecast estimated last overpower capacity",
 }
 MEANING_OF_WORD = {word: meaning for meaning, words in WORDS_BY_MEANING.items() for word in words.split()}
 
@@ -71,7 +107,7 @@ ABBREVIATIONS = {
     "pac": "power",
 }
 
-# A label names a phase if it follows one of the prefixes, as in `L1` or `phase_b`. Otherwise it is only an index.
+# A label names a phase if it follows one of the prefixes, as in `L1` or `phase_b`. Otherwise it is a NUMBER_OR_LETTER.
 PHASE_OF_LABEL = {"1": 1, "2": 2, "3": 3, "a": 1, "b": 2, "c": 3, "x": 1, "y": 2, "z": 3}
 PHASE_PREFIXES = {"l", "phase", "ph", "fase"}
 
@@ -99,8 +135,8 @@ class Word(NamedTuple):
     """One word of a name, in lower case, with its meaning."""
 
     text: str
-    meaning: str | None
-    """A key of `WORDS_BY_MEANING`, "phase" (the text is then its number), "index", or None for an unknown word."""
+    """For a phase, this is its number: `L2` and `phase_b` both give "2"."""
+    meaning: Meaning
 
 
 Words = tuple[Word, ...]
@@ -112,23 +148,28 @@ def words_of(name: str) -> Words:
     words: list[Word] = []
     for text in _tokenise(name):
         if text in PHASE_OF_LABEL and words and words[-1].text in PHASE_PREFIXES:
-            words[-1] = Word(str(PHASE_OF_LABEL[text]), "phase")
+            words[-1] = Word(str(PHASE_OF_LABEL[text]), Meaning.PHASE)
         elif text.isdecimal() or text in PHASE_OF_LABEL:
-            words.append(Word(text, "index"))
+            words.append(Word(text, Meaning.NUMBER_OR_LETTER))
         else:
-            words.append(Word(text, MEANING_OF_WORD.get(text)))
+            words.append(Word(text, MEANING_OF_WORD.get(text, Meaning.UNKNOWN)))
 
     # "Energy" only describes the device in `energy_meter_power`, so there it loses its meaning. It is the quantity in
     # `power_energy_total` and `grid_power_meter_energy`.
-    has_power_after_first_word = "power" in meanings(words[1:])
+    has_power_after_first_word = Meaning.POWER in meanings(words[1:])
     if has_power_after_first_word and words[-1].text != "energy":
-        words = [Word("energy", None) if word.text == "energy" else word for word in words]
+        words = [Word("energy", Meaning.UNKNOWN) if word.text == "energy" else word for word in words]
     return tuple(words)
 
 
-def meanings(*word_groups: Iterable[Word]) -> set[str]:
-    """Return the meanings of all the known words in the given groups."""
-    return {word.meaning for words in word_groups for word in words if word.meaning}
+def meanings(*word_groups: Iterable[Word]) -> set[Meaning]:
+    """Return the meanings of all the words in the given groups, including UNKNOWN."""
+    return {word.meaning for words in word_groups for word in words}
+
+
+def phase_numbers(*word_groups: Iterable[Word]) -> set[int]:
+    """Return the phases that the words name, from 1 to 3."""
+    return {int(word.text) for words in word_groups for word in words if word.meaning == Meaning.PHASE}
 
 
 def _tokenise(name: str) -> list[str]:
@@ -152,7 +193,7 @@ def _obis_in_decimal(code: re.Match[str]) -> str:
 
 
 def _obis_in_words(code: re.Match[str]) -> str:
-    """Translate an OBIS code into words. Any but instantaneous power becomes "counter", meaning `other_quantity`."""
+    """Translate an OBIS code into words. Any but instantaneous power becomes "counter", a NON_POWER_QUANTITY."""
     phase, quantity = divmod(int(code[1]), OBIS_PHASE_STEP)
     if code[2] != OBIS_INSTANTANEOUS or quantity not in OBIS_POWER_WORDS or phase > 3:
         return " counter "
