@@ -13,8 +13,10 @@ import pytest
 from edge_agent.app.onboarding.discover import listening
 from edge_agent.app.onboarding.discover.findings import find_candidates
 from edge_agent.app.onboarding.discover.formatting import as_flags, as_toml
+from edge_agent.app.onboarding.discover.names import name_of
 from edge_agent.app.onboarding.discover.recipes import chosen_sources, recipes_for
-from edge_agent.app.onboarding.discover.survey import Survey
+from edge_agent.app.onboarding.discover.survey import SignalPreset, Survey
+from edge_agent.app.onboarding.discover.words import words_of
 from edge_agent.formats.gateways.settings import SourceSettings, parse_source
 from edge_agent.formats.native.topics import Topics
 from tests.support.bench import Bench
@@ -325,3 +327,29 @@ def test_a_victron_system_is_kept_awake_through_a_long_survey(monkeypatch):
 def test_the_name_decides_the_role(topic, role):
     (row,) = discovered_rows(discovery_messages({topic: "412"}))
     assert row["role"] == role
+
+
+@pytest.mark.parametrize(
+    ("device", "value"),
+    [
+        ("cellar", "power"),
+        ("cellar", "power/l1/import"),
+        ("cellar", "actual_import"),
+        ("cellar", "power/grid"),
+        ("meter", "foo/grid"),
+        ("cellar/meter", "grid"),
+    ],
+)
+def test_a_name_is_divided_into_the_device_and_the_value(device, value):
+    survey = Survey(Topics())
+    survey.record(f"{device}/{value}", b"412", retained=False, now=0)
+    name = name_of(survey.signal(f"{device}/{value}"), survey)
+    assert name.value_levels == [words_of(level) for level in value.split("/")]
+
+
+def test_a_preset_fits_every_key_of_its_topic_but_reads_only_the_power():
+    survey = Survey(Topics())
+    survey.record("tele/m/SENSOR", b'{"ENERGY": {"Power": 300, "Voltage": 230}}', retained=False, now=0)
+    power, voltage = survey.signals_on("tele/m/SENSOR")
+    assert power.preset == SignalPreset("tasmota", meter_name="m", reads_this_signal=True)
+    assert voltage.preset == SignalPreset("tasmota", meter_name="m", reads_this_signal=False)
