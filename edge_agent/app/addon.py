@@ -22,6 +22,8 @@ from edge_agent.runtime.logs import log
 SURVEY_S = 3  # for how long the sensors are watched, to guess which one is the meter
 RETRY_AFTER_S = 30  # the wait before asking Home Assistant or the Supervisor again
 SUPERVISOR_TIMEOUT_S = 30  # how long the Supervisor may take to return the broker's login
+# These mean that no complete answer came. A timeout is an OSError.
+CONNECTION_ERRORS = (aiohttp.ClientConnectionError, aiohttp.ClientPayloadError, OSError)
 SENSOR_OPTIONS = ("grid", "solar", "battery")  # each option names the sensor with that role
 PRICE_OPTIONS = ("per_kwh", "currency")
 METER_FILE_VERSION = 1  # the format of meter.json, which remembers the sensors that were guessed
@@ -118,7 +120,7 @@ async def _wait_for_broker_settings(supervisor: str, token: str) -> dict[str, An
     while True:
         try:
             return await _fetch_broker_settings(supervisor, token)
-        except (aiohttp.ClientConnectionError, OSError) as error:  # a timeout is an OSError too
+        except CONNECTION_ERRORS as error:
             log.warning("cannot ask the Supervisor for the MQTT broker: %s; trying again", str(error) or "timed out")
             await asyncio.sleep(RETRY_AFTER_S)
 
@@ -136,7 +138,7 @@ async def _fetch_broker_settings(supervisor: str, token: str) -> dict[str, Any] 
             service = (await response.json())["data"]
             scheme = "mqtts" if service.get("ssl") else "mqtt"
             url = f"{scheme}://{service['host']}:{service['port']}"
-    except (aiohttp.ClientConnectionError, OSError):
+    except CONNECTION_ERRORS:
         raise
     except (aiohttp.ClientError, ValueError, KeyError, TypeError):  # the answer names no broker
         return None

@@ -5,6 +5,7 @@ import json
 import os
 
 import pytest
+from aiohttp import web
 
 from edge_agent.app import addon as addon_module
 from tests.support.clients import Peer
@@ -99,16 +100,23 @@ class RestartingSupervisor(FakeHomeAssistant):
     """Drops the connection of the first few requests for the broker's login."""
 
     requests_to_drop = 3
+    sends_headers_first = False
 
     async def _serve_mqtt_service(self, request):
         if self.requests_to_drop:
             self.requests_to_drop -= 1
-            request.transport.abort()
+            if self.sends_headers_first:
+                response = web.StreamResponse(headers={"Content-Type": "application/json", "Content-Length": "99"})
+                await response.prepare(request)
+                await response.write(b"{")
+            request.transport.close()
         return await super()._serve_mqtt_service(request)
 
 
-def test_a_supervisor_that_does_not_answer_is_asked_again_for_the_broker(load_addon_settings, enter, tmp_path):
+@pytest.mark.parametrize("sends_headers_first", [False, True])
+def test_a_supervisor_that_does_not_answer_is_asked_again(load_addon_settings, enter, tmp_path, sends_headers_first):
     supervisor = enter(RestartingSupervisor())
+    supervisor.sends_headers_first = sends_headers_first
     supervisor.mqtt_service = {"host": "127.0.0.1", "port": 1883}  # only the settings are built, so nothing connects
     (tmp_path / "options.json").write_text('{"grid": "sensor.grid_power"}')
     assert load_addon_settings(supervisor).home_assistant.enabled
