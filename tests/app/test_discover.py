@@ -353,3 +353,13 @@ def test_a_preset_fits_every_key_of_its_topic_but_reads_only_the_power():
     power, voltage = survey.signals_on("tele/m/SENSOR")
     assert power.preset == SignalPreset("tasmota", meter_name="m", reads_this_signal=True)
     assert voltage.preset == SignalPreset("tasmota", meter_name="m", reads_this_signal=False)
+
+
+@pytest.mark.parametrize("other_topic", ["meters/m_l1/power", "meters/m_l1/power/state"])
+def test_a_native_meter_is_never_added_to_one_with_a_similar_name(other_topic):
+    survey = Survey(Topics())
+    for second in range(3):
+        survey.record(other_topic, b"300", retained=False, now=second)
+        survey.record("meters/m_l2/power", b"500", retained=False, now=second)
+    recipes = recipes_for(find_candidates(survey), survey)
+    assert {recipe.topic: recipe.candidate.watts for recipe in recipes} == {other_topic: 300, "meters/m_l2/power": 500}

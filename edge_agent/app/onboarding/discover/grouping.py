@@ -31,6 +31,7 @@ from edge_agent.app.onboarding.discover.roles import (
     direction_in,
     role_of,
 )
+from edge_agent.app.onboarding.discover.survey import NATIVE
 from edge_agent.app.onboarding.discover.words import PHASE_OF_LABEL, Meaning, Words, meanings, phase_numbers
 
 # Words with these meanings say which part of a meter a value is, so they do not tell two meters apart.
@@ -87,6 +88,8 @@ class _FamilyKey(NamedTuple):
     is_apparent: bool
     has_payload_key: bool
     """Some gateways publish each value both in JSON and alone on a topic. This keeps the two copies apart."""
+    native_topic: str | None
+    """Each of the agent's own input topics is a whole meter, so it is alone in its family. None for other topics."""
 
 
 _SignalsByPart = dict[tuple[int | None, int], PowerSignal]
@@ -123,7 +126,9 @@ def families(signals: Sequence[PowerSignal]) -> list[list[FamilyMember]]:
                 phases = {phase}
             elif len(labels) > 1 and not any(power.unscaled_history):
                 continue  # an input that always reads 0 has no clamp connected
-        key = _FamilyKey(meter, power.is_apparent, has_payload_key=bool(power.signal.key_path))
+        signal = power.signal
+        native_topic = signal.topic if signal.preset.name == NATIVE else None
+        key = _FamilyKey(meter, power.is_apparent, has_payload_key=bool(signal.key_path), native_topic=native_topic)
         members_by_key[key].append(_as_member(power, phases))
     return list(members_by_key.values())
 
