@@ -48,8 +48,8 @@ class SourceSettings(Section):
     topic: TopicFilter
     """The power topic, the device's base topic, or a filter with wildcards."""
     meter: Level | None = None
-    """The meter's name, which must be valid as one topic level. By default it is taken from the topic. Sources, devices
-    and channels with the same name and role are added up, such as one source for each of three phases."""
+    """The meter's name, which must be valid as one topic level. By default it is taken from the topic. Sources with the
+    same name and role are added up, as are one source's numbered channels and the devices that its `+` matches."""
     role: Role | None = None
     """What the power measures: the grid, solar panels or a battery."""
     key: KeyPathSetting | None = None
