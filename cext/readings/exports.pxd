@@ -17,7 +17,7 @@ cdef class ExportMonitor:
     cdef bint has_warned
 
     cdef bint add_export(self, double time, double seconds, int streams) noexcept
-    cdef void mark_stream_lost(self, double time, int streams) noexcept
+    cdef void add_lost_stream(self, double time, int streams) noexcept
     cdef bint has_unmeasured_generation(self, double time, int streams) noexcept
     cdef bint has_state(self) noexcept
     cdef dict save(self)

@@ -71,7 +71,7 @@ cdef class ExportMonitor:
         self.has_warned = True
         return True
 
-    cdef void mark_stream_lost(self, double time, int streams) noexcept:
+    cdef void add_lost_stream(self, double time, int streams) noexcept:
         """Record that a stream stopped while it was delivering power. `streams` are those that remain."""
         self.set_streams(streams)
         self.unmeasured_until = time + MAX_HOLD_S

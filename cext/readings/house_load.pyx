@@ -1,28 +1,35 @@
 """Computes the house's own load: the grid's power plus that of solar panels and a battery.
 
-This is the second stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners. Grid readings
-come from Timeline in time order, and solar and battery samples come directly through `add_stream`. Import,
-production and discharge are positive. A stream is the series of samples from solar or from the battery, and a step is
-a sudden change of load, as when an appliance switches. A cadence is the usual number of seconds between readings.
+This is the second stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners. Grid readings come
+from Timeline in time order, and MinuteGrid averages the load into minutes for the detectors. A stream is the series of
+samples from solar or from the battery, which come through `add_stream`. Import, production and discharge are positive.
 
 In a home with no solar, battery or export, a reading goes straight on. Otherwise it is queued, and then:
 
-1. It waits until the solar and battery streams have passed its time, or are overdue.
-2. It is joined: their power at its time is added, so a grid at -1200 W and solar at 1500 W give a load of 300 W. A
-   negative sum is export that no stream explains, so some generation is not measured. "Export" below means only that.
-3. If the sum is uncertain, it waits for two more readings and goes through the ramp filter, which keeps passing
-   clouds from looking like appliances.
+1. It waits until the streams have passed its time, or are overdue.
+2. It is joined: their power at its time is added, so a grid at -1200 W and solar at 1500 W give a load of 300 W. A fast
+   stream is interpolated, a slow one holds its last sample, and one that has stopped reporting adds 0 W.
+3. If the sum is uncertain, it waits for LOOKAHEAD (two) more readings and goes through the ramp filter. That keeps
+   passing clouds from looking like steps: the sudden changes of load by which appliances are detected.
 4. It is passed on to MinuteGrid.
 
-house_load.pxd declares the fields. The first `joined_count` readings of `queue` have been joined, the last of them at
-`joined_time` (0 if none has). `solar` and `battery` are SupplyStreams, or None until their first sample. `exports`
-infers unmeasured generation from negative sums, and `grid` is the MinuteGrid.
+A house cannot use negative power, so a negative sum, called "export" below, shows generation that no stream measures.
+The load is then too low by an unknown amount. The ExportMonitor assumes such unmeasured generation:
 
-Findings are appended to the list `found`, or handed to the callback `dispatch` as a list.
+- for between minutes and hours after any export;
+- for weeks around the same time of day, once there has been enough export to confirm it;
+- for some hours after a stream is lost, which means that it stops while delivering power.
+
+That holds only while the same streams are reporting, so each call to the monitor names them. For example, export that
+was seen before the inverter began to report says nothing about the load once its power is added.
+
+Some readings are the mean power of a waveform (sampled voltage and current), whose steps another detector finds.
+A cadence is the usual number of seconds between readings. Findings, such as warnings and whatever the listeners detect,
+are appended to the list `found`, or handed to the callback `dispatch` as a list.
 """
 
 cimport cython
-from libc.math cimport fabs, hypot
+from libc.math cimport hypot
 from ..checks cimport check_reading
 from .exports cimport ExportMonitor
 from .grid cimport LoadReading, MinuteGrid
@@ -55,7 +62,6 @@ cdef double EXPORT_UNCERTAINTIES = 6
 cdef double MAX_EXPORT_S_PER_READING = 300  # so that a single slow reading cannot confirm export
 cdef double BEFORE_EXPORT_S = 3 * 3600  # when export is confirmed, the sun has already lowered the import for this long
 
-cdef double ACTIVE_STREAM_WATTS = 100  # a stream that stops while above this was lost, unlike an inverter at dusk
 # If a stream's last sample stands in for its value, and is more uncertain than this, its supply counts as unmeasured.
 cdef double COARSE_UNCERTAINTY_WATTS = 30
 cdef double EXACT_UNCERTAINTY_WATTS = 0.5  # a reading with no more uncertainty than this needs no ramp filter
@@ -65,20 +71,36 @@ cdef double EXACT_UNCERTAINTY_WATTS = 0.5  # a reading with no more uncertainty 
 cdef class HouseLoad:
     """Joins grid readings with solar and battery streams by time, and passes their sum on to a MinuteGrid.
 
-    With `may_export`, a negative load is taken as a sign of unmeasured generation.
+    With `may_export`, a negative load is taken as a sign of unmeasured generation. The other fields, which are
+    declared in house_load.pxd, are:
+
+        solar, battery     a SupplyStream each, or None until its first sample
+        queue              the waiting readings, oldest first; the join fills in the rest of each JoinedReading
+        joined_count       how many readings at the front of the queue have been joined
+        joined_time        the time of the last joined reading, or 0 if there is none
+        joined_grid_watts  the grid's power in that reading
+        message_count      how many messages have brought new grid readings
+        was_filtered       the last reading that was passed on went through the ramp filter
+        ramp_filter        its `load` is the last reading's watts without cloud ramps, and its `drift` is the part of
+                           that value's change that must not count as a step
     """
 
     def __cinit__(self, MinuteGrid grid not None, bint may_export):
         self.grid = grid
         self.may_export = may_export
         self.ramp_filter = RampFilter()
-        self.exports = ExportMonitor()
+        self.export_monitor = ExportMonitor()
         self.queue = []
 
     @property
     def has_streams(self):
         """Whether any solar or battery sample has been received."""
         return self.solar is not None or self.battery is not None
+
+    @property
+    def queue_length(self):
+        """The number of grid readings that are waiting."""
+        return len(self.queue)
 
     @property
     def silence_timeout_s(self):
@@ -92,9 +114,7 @@ cdef class HouseLoad:
             waiting = self.queue[self.joined_count]
             for stream in (self.solar, self.battery):
                 if stream is not None:
-                    # The wait depends on the stream's cadence at that time. `seek` finds it, and uses up no samples.
-                    stream.seek(waiting.time, interval=waiting.time - self.joined_time)
-                    seconds = max(seconds, stream.max_wait_s())
+                    seconds = max(seconds, stream.max_wait_s_for(waiting.time, waiting.time - self.joined_time))
         return seconds
 
     def add_stream(self, bint is_battery, times, watts, bint redelivered):
@@ -119,11 +139,16 @@ cdef class HouseLoad:
             self.solar = stream
         return dropped
 
-    def release(self, dispatch, bint force):
-        """Pass on the queued readings that are ready, or with `force` all of them.
+    def release_ready(self, dispatch):
+        """Pass on the queued readings that have nothing more to wait for."""
+        self.release(dispatch, force=False)
 
-        `dispatch` gets the findings of each reading before the next is passed on.
-        """
+    def release_all(self, dispatch):
+        """Pass on all queued readings, with whatever solar and battery samples have come so far."""
+        self.release(dispatch, force=True)
+
+    cdef int release(self, dispatch, bint force) except -1:
+        """Pass on queued readings, and dispatch the findings of each before the next. With `force`, none waits."""
         cdef list found = []
         cdef bint has_passed_on
         while True:
@@ -132,10 +157,10 @@ cdef class HouseLoad:
                 dispatch(found)
                 found = []
             elif not has_passed_on:
-                return
+                return 0
 
     cdef int add(self, double time, double watts, int continuity, bint is_from_waveform, list found) except -1:
-        """Take a grid reading. If it is queued, the caller must then call `release`.
+        """Take a grid reading. If it is queued, the caller must then call `release_ready`.
 
         `continuity` says whether readings may have been lost before it, and is only passed on.
         """
@@ -171,9 +196,9 @@ cdef class HouseLoad:
         """Return whether a grid reading is the house's exact load, and nothing is left to do for earlier readings."""
         if self.solar is not None or self.battery is not None or self.has_queued_readings() or self.was_filtered:
             return False
-        return watts >= -MIN_EXPORT_WATTS and not self.exports.has_unmeasured_generation(time, NO_STREAMS)
+        return watts >= -MIN_EXPORT_WATTS and not self.export_monitor.has_unmeasured_generation(time, NO_STREAMS)
 
-    cdef void count_message(self) noexcept:
+    cdef void count_grid_message(self) noexcept:
         """Count a finished message of grid readings. A reading waits for a stream through MESSAGES_WAITED of them."""
         self.message_count += 1
 
@@ -189,7 +214,7 @@ cdef class HouseLoad:
             if self.joined_count == len(self.queue):
                 return False
             reading = self.queue[self.joined_count]
-            if not (force or (self.is_ready(self.solar, reading) and self.is_ready(self.battery, reading))):
+            if not force and (self.must_wait(reading, self.solar) or self.must_wait(reading, self.battery)):
                 return False
             self.join(reading, found)
         self.pass_on(found)
@@ -249,8 +274,8 @@ cdef class HouseLoad:
         return reading.house_watts() - self.ramp_filter.load - reading.change
 
     cdef inline bint needs_filter(self, JoinedReading reading) noexcept:
-        """Return whether a joined reading is uncertain, and will be searched for steps."""
-        if reading.is_from_waveform or not self.can_show_steps():  # a waveform's own detector finds its steps
+        """Return whether a joined reading is uncertain, and the listeners will search it for steps."""
+        if reading.is_from_waveform or not self.can_show_steps():
             return False
         return reading.has_unmeasured_generation or reading.uncertainty_watts > EXACT_UNCERTAINTY_WATTS
 
@@ -269,61 +294,67 @@ cdef class HouseLoad:
         cdef JoinedReading later = self.queue[index]
         return later if later.time - oldest.time <= index * MAX_STEP_CADENCE_S else None
 
-    cdef bint is_ready(self, SupplyStream stream, JoinedReading reading) noexcept:
-        """Return whether a reading need not wait for this stream, because its samples have come or are overdue."""
-        if stream is None or stream.is_ready(reading.time, reading.time - self.joined_time):
-            return True
+    cdef bint must_wait(self, JoinedReading reading, SupplyStream stream) noexcept:
+        """Return whether a reading needs samples of this stream that have not come, and are not yet overdue."""
+        cdef double grid_interval_s = reading.time - self.joined_time
+        if stream is None or not stream.expects_samples_for(reading.time, grid_interval_s):
+            return False
         if len(self.queue) >= MAX_QUEUED:
-            return True
+            return False
         cdef JoinedReading newest = <JoinedReading>self.queue[len(self.queue) - 1]
-        cdef long messages_waited = newest.message_number - reading.message_number
-        return messages_waited >= MESSAGES_WAITED and newest.time - reading.time > stream.max_wait_s()
+        if newest.message_number - reading.message_number < MESSAGES_WAITED:
+            return True
+        return newest.time - reading.time <= stream.max_wait_s_for(reading.time, grid_interval_s)
 
     cdef int join(self, JoinedReading reading, list found) except -1:
         """Fill in the solar and battery power at a reading's time, and decide whether some supply is unmeasured."""
-        cdef int streams_before = self.fresh_streams()
-        cdef bint is_stream_lost = False
+        cdef int streams_before = self.reporting_streams()
         reading.change = reading.grid - self.joined_grid_watts if self.joined_time else 0
         if self.solar is not None:
-            is_stream_lost |= self.join_stream(self.solar, reading)
+            self.join_stream(self.solar, reading)
             reading.solar = self.solar.value
         if self.battery is not None:
-            is_stream_lost |= self.join_stream(self.battery, reading)
+            self.join_stream(self.battery, reading)
             reading.battery = self.battery.value
         # Each stream learns its time offset from the grid meter. That needs the change with both streams in it.
         if self.solar is not None:
             self.solar.learn_alignment(reading.change)
         if self.battery is not None:
             self.battery.learn_alignment(reading.change)
-
-        cdef int streams = self.fresh_streams()
-        reading.streams_changed = streams != streams_before
-        if is_stream_lost:
-            self.exports.mark_stream_lost(reading.time, streams)
-            found.append(PendingWarning(reading.time, "source_silent"))
-        if self.may_export and not reading.is_from_waveform:
-            self.check_export(reading, streams, found)
-        if self.may_export:
-            reading.has_unmeasured_generation = self.exports.has_unmeasured_generation(reading.time, streams)
+        reading.streams_changed = self.reporting_streams() != streams_before  # the ramp filter then relearns the level
+        self.check_unmeasured_generation(reading, found)
 
         self.joined_time = reading.time
         self.joined_grid_watts = reading.grid
         self.joined_count += 1
         return 0
 
-    cdef bint join_stream(self, SupplyStream stream, JoinedReading reading) except -1:
-        """Add a stream's change and uncertainty to a reading. Return True if the stream just stopped while active."""
-        cdef double interval = reading.time - self.joined_time
-        cdef bint was_active = fabs(stream.value) > ACTIVE_STREAM_WATTS
-        stream.advance_to(reading.time, interval)
+    cdef int join_stream(self, SupplyStream stream, JoinedReading reading) except -1:
+        """Have a stream estimate its watts (`value`) at a reading's time, and add their change and error to it."""
+        stream.advance_to(reading.time, grid_interval_s=reading.time - self.joined_time)
         reading.change += stream.change
         reading.uncertainty_watts = hypot(reading.uncertainty_watts, stream.uncertainty_watts)
-        if not stream.is_held:  # its value is interpolated between two samples
+        if stream.is_held:  # its value is not interpolated
+            reading.is_coarse |= stream.uncertainty_watts > COARSE_UNCERTAINTY_WATTS
+        else:
+            # A cloud can pass between two samples, so the ramp filter needs to know how far apart they are.
             reading.stream_cadence = max(reading.stream_cadence, stream.cadence)
-        elif stream.uncertainty_watts > COARSE_UNCERTAINTY_WATTS:
-            reading.is_coarse = True
-        # If the grid meter was silent for as long, the stream alone is not at fault.
-        return was_active and not stream.is_fresh and interval <= stream.max_interval_s()
+        return 0
+
+    cdef int check_unmeasured_generation(self, JoinedReading reading, list found) except -1:
+        """Give the ExportMonitor any lost stream or export at a reading, and mark the reading with its verdict."""
+        cdef int streams = self.reporting_streams()
+        cdef bint is_solar_lost = self.solar is not None and self.solar.is_just_lost
+        cdef bint is_battery_lost = self.battery is not None and self.battery.is_just_lost
+        if is_solar_lost or is_battery_lost:
+            self.export_monitor.add_lost_stream(reading.time, streams)
+            found.append(PendingWarning(reading.time, "source_silent"))
+        if not self.may_export:
+            return 0
+        if not reading.is_from_waveform:  # a waveform's power is not taken as evidence, but earlier evidence applies
+            self.check_export(reading, streams, found)
+        reading.has_unmeasured_generation = self.export_monitor.has_unmeasured_generation(reading.time, streams)
+        return 0
 
     cdef int check_export(self, JoinedReading reading, int streams, list found) except -1:
         """Record a clearly negative load as export, and warn when export is first confirmed."""
@@ -334,17 +365,18 @@ cdef class HouseLoad:
             return 0
         if self.joined_time > 0:
             seconds = min(reading.time - self.joined_time, self.grid.cadence.seconds, MAX_EXPORT_S_PER_READING)
-        if self.exports.add_export(reading.time, seconds, streams):
+        cdef bint is_first_confirmation = self.export_monitor.add_export(reading.time, seconds, streams)
+        if is_first_confirmation:
             found.append(PendingWarning(reading.time, "unmeasured_supply"))
-            self.grid.report_unmeasured_supply(max(reading.time - BEFORE_EXPORT_S, 0.0))
+            self.grid.report_unmeasured_supply(since=max(reading.time - BEFORE_EXPORT_S, 0.0))
         return 0
 
-    cdef int fresh_streams(self) noexcept:
+    cdef int reporting_streams(self) noexcept:
         """Return the bit mask of the streams that had a recent sample at the last join."""
         cdef int streams = NO_STREAMS
-        if self.solar is not None and self.solar.is_fresh:
+        if self.solar is not None and self.solar.is_reporting:
             streams |= SOLAR_BIT
-        if self.battery is not None and self.battery.is_fresh:
+        if self.battery is not None and self.battery.is_reporting:
             streams |= BATTERY_BIT
         return streams
 
@@ -359,7 +391,7 @@ cdef class HouseLoad:
             "solar": None if self.solar is None else self.solar.save(),
             "battery": None if self.battery is None else self.battery.save(),
             "steadier": self.ramp_filter.save(),
-            "exports": self.exports.save() if self.exports.has_state() else None,
+            "exports": self.export_monitor.save() if self.export_monitor.has_state() else None,
             "waiting": queue,
             "time": self.joined_time,
             "watts": self.joined_grid_watts,
@@ -376,7 +408,7 @@ cdef class HouseLoad:
         self.battery = restored_stream(state["battery"])
         self.ramp_filter.restore(state["steadier"])
         if state["exports"] is not None:
-            self.exports.restore(state["exports"])
+            self.export_monitor.restore(state["exports"])
 
         cdef JoinedReading reading
         cdef bint is_joined

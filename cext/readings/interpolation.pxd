@@ -9,7 +9,7 @@ cdef struct SampleRun:
     Py_ssize_t last
 
 
-cdef double value_at(const SampleRun* run, Py_ssize_t near, double time) noexcept
-cdef double mean_over(const SampleRun* run, Py_ssize_t near, double start, double seconds) noexcept
-cdef double error_at(const SampleRun* run, Py_ssize_t near, double time, double timing_error_s) noexcept
-cdef double recent_bend_error(const SampleRun* run, Py_ssize_t index) noexcept
+cdef double interpolate_at(const SampleRun* run, Py_ssize_t near, double time) noexcept
+cdef double interpolate_mean(const SampleRun* run, Py_ssize_t near, double start, double seconds) noexcept
+cdef double interpolation_error_at(const SampleRun* run, Py_ssize_t near, double time, double timing_error_s) noexcept
+cdef double error_from_recent_swings(const SampleRun* run, Py_ssize_t index) noexcept

@@ -24,7 +24,7 @@ cdef double BEND_ERROR_FLOOR = 0.23
 cdef double EXTRAPOLATION_SHARE = 0.01  # outside the samples, each second adds this share of the power to the error
 
 
-cdef double value_at(const SampleRun* run, Py_ssize_t near, double time) noexcept:
+cdef double interpolate_at(const SampleRun* run, Py_ssize_t near, double time) noexcept:
     """Return the watts at a time, by monotone cubic Hermite interpolation. Outside the run, the nearest end holds."""
     cdef Py_ssize_t index = index_before(run, near, time)
     if index == run.last or time <= run.times[index]:
@@ -39,18 +39,18 @@ cdef double value_at(const SampleRun* run, Py_ssize_t near, double time) noexcep
     return run.watts[index] + span * fraction * (slope + slope_correction)
 
 
-cdef double mean_over(const SampleRun* run, Py_ssize_t near, double start, double seconds) noexcept:
+cdef double interpolate_mean(const SampleRun* run, Py_ssize_t near, double start, double seconds) noexcept:
     """Return the mean watts of the interpolated curve over some seconds from `start`, by the midpoint rule."""
     cdef int count = MEAN_POINTS if seconds else 1
     cdef double total = 0
     cdef int i
     for i in range(count):
-        total += value_at(run, near, start + seconds * (i + 0.5) / count)
+        total += interpolate_at(run, near, start + seconds * (i + 0.5) / count)
     return total / count
 
 
-cdef double error_at(const SampleRun* run, Py_ssize_t near, double time, double timing_error_s) noexcept:
-    """Return the likely error of `value_at` in watts, if `time` itself may be off by `timing_error_s`.
+cdef double interpolation_error_at(const SampleRun* run, Py_ssize_t near, double time, double timing_error_s) noexcept:
+    """Return the likely error of `interpolate_at` in watts, if `time` itself may be off by `timing_error_s`.
 
     The timing error costs the steepest nearby slope. Between samples there is also an error that grows with how much
     the curve bends, and is largest half way.
@@ -68,12 +68,12 @@ cdef double error_at(const SampleRun* run, Py_ssize_t near, double time, double 
     cdef double fraction = distance_s / span
     cdef double slope_changes = fabs(slope - previous_slope) + fabs(next_slope - slope)
     slope_changes += EARLIER_BEND_WEIGHT * fabs(previous_slope - slope_after(run, index - 2))
-    cdef double bend_error = LOCAL_BEND_SHARE * slope_changes * span + recent_bend_error(run, index)
+    cdef double bend_error = LOCAL_BEND_SHARE * slope_changes * span + error_from_recent_swings(run, index)
     cdef double parabola = 4 * fraction * (1 - fraction)
     return bend_error * (BEND_ERROR_FLOOR + parabola) + steepest * timing_error_s
 
 
-cdef double recent_bend_error(const SampleRun* run, Py_ssize_t index) noexcept:
+cdef double error_from_recent_swings(const SampleRun* run, Py_ssize_t index) noexcept:
     """Return the error in watts that the bends before this sample suggest.
 
     Under broken cloud the power may swing between two samples, even where the samples themselves look calm.

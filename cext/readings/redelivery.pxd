@@ -10,7 +10,7 @@ cdef class RedeliveryFilter:
     cdef double last_time  # -1 if there is none
     cdef double last_watts
 
-    cdef int hold(self, double time, double watts) except -1
+    cdef int hold_or_drop(self, double time, double watts) except -1
     cdef list take_held(self)
     cdef double last_held_time(self) except? -1
     cdef dict save(self)

@@ -27,7 +27,7 @@ cdef class RedeliveryFilter:
         self.held = []
         self.last_time = -1
 
-    cdef int hold(self, double time, double watts) except -1:
+    cdef int hold_or_drop(self, double time, double watts) except -1:
         """Hold a redelivered reading. If it is the last one that got past the filter, drop it and all that are held."""
         if time == self.last_time and watts == self.last_watts:
             self.held.clear()

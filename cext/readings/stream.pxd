@@ -6,12 +6,7 @@ from libc.stdint cimport int64_t
 from .interpolation cimport SampleRun
 
 cdef enum:
-    # The candidate alignments of a stream with the grid meter, as indices. The first LAG_COUNT are time lags.
-    LAG_COUNT = 9
-    ZERO_LAG = 2  # so the lags run from -2 to +6 steps
-    MEAN_BEFORE = LAG_COUNT  # the grid meter reports the mean of the interval before its timestamp
-    MEAN_AFTER = LAG_COUNT + 1  # or of the interval after it
-    ALIGNMENT_COUNT = LAG_COUNT + 2
+    ALIGNMENT_COUNT = 11  # stream.pyx lists them
 
 
 @cython.final
@@ -33,28 +28,34 @@ cdef class SupplyStream:
     cdef int best  # the alignment with the lowest loss
 
     # The result of `advance_to`.
-    cdef bint is_fresh  # it has a recent sample; if not, its value is 0
-    cdef bint is_held  # its value is not interpolated between two samples
+    cdef bint is_reporting  # it has a recent sample; if not, its value is 0
+    cdef bint is_held  # its value is a sample's own, or 0, rather than interpolated between two samples
+    cdef bint is_just_lost  # it stopped at this grid reading, while delivering power
     cdef double value  # watts
-    cdef double change  # watts since the previous grid reading; 0 unless both values were interpolated
+    cdef double change  # watts since the previous grid reading; 0 after a held value, or if it is slow or stopped
     cdef double uncertainty_watts  # the likely error of `value`
 
     cdef bint add(self, double time, double watts, double grid_time, bint redelivered) except -1
     cdef bint is_empty(self) noexcept
-    cdef bint is_ready(self, double time, double interval) noexcept
-    cdef int advance_to(self, double time, double interval) except -1
+    cdef bint expects_samples_for(self, double time, double grid_interval_s) noexcept
+    cdef double max_wait_s_for(self, double time, double grid_interval_s) noexcept
+    cdef int advance_to(self, double time, double grid_interval_s) except -1
     cdef void learn_alignment(self, double house_change) noexcept
-    cdef void seek(self, double time, double interval) noexcept
-    cdef double max_interval_s(self) noexcept
-    cdef double max_wait_s(self) noexcept
     cdef dict save(self)
     cdef restore(self, dict state)
 
     # Private.
-    cdef void interpolate(self, double time, bint was_interpolated) noexcept
-    cdef void estimate_uncertainty(self, const SampleRun* run, double time) noexcept
+    cdef void seek(self, double time, double grid_interval_s) noexcept
+    cdef double stopped_after_s(self) noexcept
+    cdef double max_wait_s(self) noexcept
+    cdef void use_last_sample(self, double age_s) noexcept
+    cdef void use_interpolation(self, double time, bint was_interpolated) noexcept
+    cdef void evaluate_alignments(self, const SampleRun* run, double time, bint was_interpolated) noexcept
+    cdef double error_of_mean(self, const SampleRun* run) noexcept
+    cdef double lag_error_s(self) noexcept
     cdef SampleRun run_around(self, double time) noexcept
     cdef Py_ssize_t last_needed(self, double time) noexcept
     cdef bint can_interpolate(self) noexcept
+    cdef double lag_s(self, int alignment) noexcept
     cdef double lag_step_s(self) noexcept
     cdef int drop_oldest(self, Py_ssize_t count) except -1

@@ -1,6 +1,8 @@
 """Puts a meter's grid readings in time order, despite duplicates and a clock that jumps.
 
-This is the first stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners.
+This is the first stage in the path of a reading: Timeline -> HouseLoad -> MinuteGrid -> listeners. HouseLoad adds
+solar and battery power to each accepted reading, and queues it until their samples for its time have come. MinuteGrid
+averages the result into minutes, and learns the cadence: the usual time between readings.
 
 A reading that comes a normal interval after the newest is accepted and passed on at once. Any other is held, in the
 list `ahead` if its time jumps forward and in `behind` if it goes back. Later readings then decide:
@@ -15,13 +17,16 @@ list `ahead` if its time jumps forward and in `behind` if it goes back. Later re
   of the past readings.
 
 For example, from a meter that reports every 10 s, the times 100, 110, 5000, 5010, 140 are accepted as 100, 110, 120,
-130, 140. The cadence is that usual time between readings.
+130, 140.
 
-Before all this, readings that the MQTT broker has flagged as redelivered wait in a RedeliveryFilter. It drops them if
-the last reading that was processed turns up among them, which shows even a resend too short to include a fingerprint.
+Before all this, readings that the MQTT broker has flagged as redelivered wait in a RedeliveryFilter. Say that A and B
+were processed, and the broker then resends A, B and C. A waits until B, the last one processed, turns up, and both are
+dropped. If a reading without the flag comes before B, those that wait are processed after all. This catches resends
+that are too short to include a fingerprint.
 
-Two flags of a message apply only to the first of its readings that is processed. `continuity` says whether readings
-may have been lost just before it, and `clock_check` is what its time of arrival says about a jump ahead.
+Two flags of a message apply only to the first of its readings that is processed. `continuity` is CONTINUOUS unless
+readings may have been lost just before it, and is only passed on. `clock_check` is what its time of arrival says about
+a jump ahead.
 
 Times are epoch seconds. The callback `dispatch` gets a list of the findings of each accepted reading, before the
 next is processed.
@@ -75,7 +80,7 @@ cdef class Timeline:
     cdef RedeliveryFilter redelivery
 
     cdef readonly double newest  # the time of the newest accepted reading; -1 if there is none
-    cdef double newest_watts
+    cdef double newest_watts  # part of the stored state, but not otherwise used
     cdef public int64_t late  # counts readings that were duplicates or out of order
     cdef public int64_t stray  # counts readings that jumped ahead and were dropped
 
@@ -123,7 +128,7 @@ cdef class Timeline:
 
     @property
     def has_unconfirmed_jump(self):
-        """Whether readings newer than the newest are held, and `settle` would accept them."""
+        """Whether readings newer than the newest are held, and `release_held` would accept them."""
         if self.redelivery.is_holding():
             return self.redelivery.last_held_time() > self.newest
         if not self.ahead or self.is_ahead_in_future:
@@ -150,11 +155,13 @@ cdef class Timeline:
                 self.receive_arrays(readings.times, readings.watts, readings.continuity, readings.clock_check)
         finally:
             self.dispatch = None
+        # HouseLoad counts messages to limit its wait for solar and battery samples. A large message comes here in
+        # several chunks, and counts only once.
         if self.newest != newest_before and not readings.has_more_chunks:
-            self.house_load.count_message()
+            self.house_load.count_grid_message()
 
-    def settle(self, dispatch):
-        """Accept the held readings that are probably right, because no more are coming for now."""
+    def release_held(self, dispatch):
+        """Stop waiting for more readings: accept the held ones that are probably right, and empty HouseLoad's queue."""
         self.is_from_waveform = False
         self.is_redelivered = False
         self.dispatch = dispatch
@@ -167,6 +174,7 @@ cdef class Timeline:
                 self.accept_ahead()
         finally:
             self.dispatch = None
+        self.house_load.release_all(dispatch)
 
     def finish(self):
         """Count a recording's last reading for one usual interval in the energy totals. No reading may follow."""
@@ -207,7 +215,7 @@ cdef class Timeline:
         """Process a reading and return True, unless it is redelivered and may be a duplicate."""
         if self.is_redelivered and (self.redelivery.is_holding() or not self.continues_series(time)):
             self.late += 1
-            self.redelivery.hold(time, watts)
+            self.redelivery.hold_or_drop(time, watts)
             return False
         if self.redelivery.is_holding():
             self.process_redelivered()
@@ -321,6 +329,7 @@ cdef class Timeline:
 
     cdef inline bint starts_old_series(self, double time) noexcept:
         """Return whether an old reading does not follow on from the previous old reading, or there is none."""
+        # A series may pause for two intervals of the slowest supported meter, or for a day once it is a known repeat.
         cdef double max_pause_s = DAY_S if self.is_repeat else 2 * MAX_CADENCE_S
         return self.behind_time < 0 or not 0 <= time - self.behind_time <= max_pause_s
 
@@ -352,14 +361,15 @@ cdef class Timeline:
     cdef inline double max_interval_s(self) noexcept:
         """Return the longest time between two readings that is not a jump of the clock.
 
-        It is 10 s at a cadence of 1 s, and 50 s at 10 s. A `max_hold_s` is the longest silence that is not a data gap.
-        The grid's is the same as the cadence's, except that it is 0 while the meter is known to be offline.
+        For a regular meter, it is 10 s at a cadence of 1 s, and 50 s at 10 s.
         """
-        # Long silences are normal if the user has set their limit, or if the meter reports only when the power changes.
-        if self.grid_cadence.gap_after_s or self.grid_cadence.reports_on_change:
-            return max(self.grid.max_hold_s(CONTINUOUS), MIN_JUMP_S)
+        cdef double data_gap_after_s = self.grid_cadence.max_hold_s(CONTINUOUS)  # a longer silence is a data gap
+        cdef bint has_user_set_gap_limit = self.grid_cadence.gap_after_s != 0
+        if has_user_set_gap_limit or self.grid_cadence.reports_on_change:
+            # Long silences are then normal, unless the meter is known to be offline.
+            return MIN_JUMP_S if self.grid.is_offline else max(data_gap_after_s, MIN_JUMP_S)
         cdef double jump_s = max(JUMP_CADENCES * self.grid_cadence.seconds, MIN_JUMP_S)
-        return min(jump_s, self.grid_cadence.max_hold_s(CONTINUOUS))
+        return min(jump_s, data_gap_after_s)
 
     # Accepting: readings are passed on, and findings are dispatched.
 
@@ -380,12 +390,13 @@ cdef class Timeline:
     cdef accept_behind(self):
         """Follow the clock back to the readings that are held behind, and report that it was set back."""
         cdef list held = self.behind
+        # No later reading can now confirm a jump ahead. Its readings are kept if there are enough, and else dropped.
         if len(self.ahead) >= CONFIRMING_READINGS and not self.is_ahead_in_future:
             self.accept_ahead()
         self.stray += len(self.ahead)
         self.clear_held()
         self.is_repeat = False
-        self.house_load.release(self.dispatch, force=True)
+        self.house_load.release_all(self.dispatch)
         self.found.append(ClockSetBack(self.newest, first_time(held)))
         self.house_load.set_clock_back(first_time(held))
         self.newest = -1
@@ -406,7 +417,7 @@ cdef class Timeline:
             self.found = []
             self.dispatch(found)
         if self.house_load.has_queued_readings():
-            self.house_load.release(self.dispatch, False)  # without `force`
+            self.house_load.release_ready(self.dispatch)
         return 0
 
     cdef clear_held(self):

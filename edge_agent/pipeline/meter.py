@@ -15,6 +15,11 @@ are messages are returned for publishing. A part is a detector, or any other obj
 The pipeline has no socket, file or clock. `detect` and the live agent both drive it, so the same data gives the same
 messages however it is divided into batches.
 
+Readings are held back in two places. `Timeline` holds those after a jump in time, say from 12:00 to 15:00, until later
+ones show whether it was a data gap or a glitch of the clock. `HouseLoad` queues a grid reading until the solar and
+battery power of the same moment has come. A marker or a long enough silence ends both waits: a plausible jump is taken
+for a gap, and the queued readings go on with the solar and battery samples that there are.
+
 The caller reports a `Silence`: for how many wall-clock seconds a meter has sent no readings, or no frames. It `is_live`
 if the last reading was current, rather than from a recording or a backlog. The origin is the time of the meter's first
 sample, from which each message's `offset_s` counts.
@@ -36,6 +41,10 @@ from edge_agent.pipeline.settings import DetectionSettings
 PartT = TypeVar("PartT", bound=MeterPart)
 Marker = Interruption | EndOfRecording | HoldTimeout
 """An input without data: the readings were interrupted, they have ended, or held ones have waited long enough."""
+
+# The sender of a recording or a backlog may only have paused, so its held readings wait through at least this much
+# silence, as do those after a jump. It is the few seconds that the step detector also allows such a sender.
+MIN_PAUSE_ALLOWED_S = SETTLE_HISTORIC_S
 
 
 class Meter:
@@ -83,12 +92,12 @@ class Meter:
     def silence_timeout_s(self, silence: Silence) -> float | None:
         """Return after how many seconds of this silence `on_silence` has work to do, or None for never."""
         if self._is_holding_readings(silence):
-            if silence.is_live and not self.timeline.has_unconfirmed_jump:
-                return self.house_load.silence_timeout_s
-            # The sender of a recording or a backlog may only have paused, so it gets a longer wait, as does a jump.
-            return max(self.house_load.silence_timeout_s, SETTLE_HISTORIC_S)
+            queue_timeout_s = self.house_load.silence_timeout_s  # It is 0 if only the timeline holds readings.
+            if self.timeline.has_unconfirmed_jump or not silence.is_live:
+                return max(queue_timeout_s, MIN_PAUSE_ALLOWED_S)
+            return queue_timeout_s
         timeouts = [detector.silence_timeout_s(silence) for detector in self._detectors]
-        return min((seconds for seconds in timeouts if seconds), default=None)
+        return min((seconds for seconds in timeouts if seconds is not None), default=None)
 
     def on_silence(self, silence: Silence) -> list[Message]:
         """Decide whatever has waited long enough for data that has not come, and return the messages."""
@@ -101,7 +110,7 @@ class Meter:
         return self._take_messages()
 
     def decide_before_eviction(self) -> list[Message]:
-        """Force the pending decisions that a snapshot would lose, before an eviction, and return the messages."""
+        """Force the decisions that saved state would lose, before the meter leaves memory, and return the messages."""
         for detector in self._detectors:
             if events := detector.decide_before_eviction():
                 self._mark_dirty_and_dispatch(detector, events)
@@ -116,14 +125,13 @@ class Meter:
             is_battery = readings.role == "battery"
             late_count = self.house_load.add_stream(is_battery, readings.times, readings.watts, readings.redelivered)
             self.timeline.late += late_count  # It counts the readings that were dropped as late or repeated.
-            self.house_load.release(self._dispatch, force=False)
+            self.house_load.release_ready(self._dispatch)
         self._journal_input(readings)
 
     def _handle_marker(self, marker: Marker) -> None:
         """Release all readings that are being held back, and then act on the marker."""
         self._journal_input(marker)
-        self.timeline.settle(self._dispatch)
-        self.house_load.release(self._dispatch, force=True)
+        self.timeline.release_held(self._dispatch)  # This also empties the queue of `house_load`.
         if isinstance(marker, Interruption):
             # Either readings were lost (`is_gap`), or the next one measures something else, such as other phases.
             self._dispatch(self.timeline.interrupt(marker.is_gap))
@@ -135,15 +143,10 @@ class Meter:
                 self._mark_dirty_and_dispatch(detector, detector.flush())
 
     def _is_holding_readings(self, silence: Silence) -> bool:
-        """Return whether readings are being held back until more power data arrives.
-
-        A jump in time, say from 12:00 to 15:00, is unconfirmed until later readings show whether it was a data gap or a
-        glitch of the clock. A grid reading also waits for the solar or battery power of the same moment.
-        """
+        """Return whether readings are being held back, and this silence is of the input that they wait for."""
         if silence.source != "power":
             return False
-        awaits_solar_or_battery = self.house_load.silence_timeout_s > 0
-        return self.timeline.has_unconfirmed_jump or awaits_solar_or_battery
+        return self.timeline.has_unconfirmed_jump or self.house_load.queue_length > 0
 
     def _dispatch(self, events: Events) -> None:
         """Give each event to its subscribers. The events that they return are dispatched before the next one."""
@@ -153,7 +156,8 @@ class Meter:
             elif isinstance(event, Readings):  # A waveform's power goes on to the detectors of power readings.
                 self._add_readings(event)
             elif isinstance(event, MissingData):
-                self._dispatch([self.context.gap("power", event.start, event.end)])
+                gap_message = self.context.gap("power", event.start, event.end)
+                self._dispatch([gap_message])
             elif isinstance(event, PendingWarning):
                 self._warn(event.code, event.time)
             elif isinstance(event, ClockSetBack):
@@ -172,7 +176,8 @@ class Meter:
         self._dispatch(results)
 
     def _warn(self, code: WarningCode, time: float) -> None:
-        self._dispatch([build(SignalWarning, {**self.context.stamp(time, time), "code": code})])
+        common_fields = self.context.stamp(time=time, detected_at=time)
+        self._dispatch([build(SignalWarning, {**common_fields, "code": code})])
 
     def _take_messages(self) -> list[Message]:
         messages = self._messages
@@ -180,4 +185,4 @@ class Meter:
         return messages
 
     def _journal_input(self, content: Readings | Marker) -> None:
-        """Remember an input for recovery. Only `StoredMeter` has a journal, so this does nothing."""
+        """Do nothing. The subclass `StoredMeter` records each input here, to replay it after a crash."""

@@ -20,12 +20,17 @@ class HouseLoad:
     def has_streams(self) -> bool:
         """Whether any solar or battery sample has been received."""
     @property
+    def queue_length(self) -> int:
+        """The number of grid readings that are waiting."""
+    @property
     def silence_timeout_s(self) -> float:
         """The seconds without a grid reading after which the queue should be emptied; 0 if it is empty."""
     def add_stream(self, is_battery: bool, times: Iterable[float], watts: Iterable[float], redelivered: bool) -> int:
         """Buffer solar or battery samples, and return how many were dropped as late or duplicate."""
-    def release(self, dispatch: Callable[[list[Event]], None], force: bool) -> None:
-        """Pass on the queued readings that are ready, or with `force` all of them. `dispatch` gets their findings."""
+    def release_ready(self, dispatch: Callable[[list[Event]], None]) -> None:
+        """Pass on the queued readings that have nothing more to wait for. `dispatch` gets their findings."""
+    def release_all(self, dispatch: Callable[[list[Event]], None]) -> None:
+        """Pass on all queued readings, with whatever solar and battery samples have come so far."""
     def save(self) -> Fields:
         """Return the state to store. It leaves out the MinuteGrid, which is saved with the Timeline."""
     def restore(self, state: Fields) -> None:

@@ -34,13 +34,13 @@ class Timeline:
         """The watts at the latest reading, under the keys `imported`, `exported`, `solar` and `battery`."""
     @property
     def has_unconfirmed_jump(self) -> bool:
-        """Whether readings newer than the newest are held, and `settle` would accept them."""
+        """Whether readings newer than the newest are held, and `release_held` would accept them."""
     def is_jump_ahead(self, time: float) -> bool:
         """Return whether a time is more than a normal interval after the newest reading."""
     def add(self, readings: Readings, dispatch: Callable[[list[Event]], None]) -> None:
         """Process the readings of one message. If any is invalid, raise ValueError and process none."""
-    def settle(self, dispatch: Callable[[list[Event]], None]) -> None:
-        """Accept the held readings that are probably right, because no more are coming for now."""
+    def release_held(self, dispatch: Callable[[list[Event]], None]) -> None:
+        """Stop waiting for more readings: accept the held ones that are probably right, and empty HouseLoad's queue."""
     def finish(self) -> None:
         """Count a recording's last reading for one usual interval in the energy totals. No reading may follow."""
     def interrupt(self, is_gap: bool) -> list[Event]:
