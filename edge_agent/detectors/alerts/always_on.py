@@ -4,6 +4,7 @@ Every six hours, the base load of the last one to seven days is compared with th
 periods of 24 hours counted back from now. A day's "level" is its base load, and a "shift" is a change of level.
 
 Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
+A review comes when a half hour has ended, and its `time` and `position` are those of the start of the next.
 """
 
 from bisect import bisect
@@ -62,7 +63,7 @@ RARITY_MARGIN = 0.25  # A reference day counts as being as far out if it comes w
 
 # A shift that starts this soon after the last is the same one, measured better.
 SAME_SHIFT_LENGTH = 2 * HALF_HOURS_PER_DAY
-# The start is sought in a period of this length, which begins two days before the recent days.
+# The start is sought from two days before the recent days until three quarters of the way through the first of them.
 START_SEARCH_LENGTH = 2 * HALF_HOURS_PER_DAY + HALF_HOURS_PER_DAY * 3 // 4
 # A half hour at the lower level counts this many times as much as one at the higher. Any passing load can raise power
 # to the higher level, but power cannot fall below the base load.
@@ -106,13 +107,23 @@ class BaseLoadShift(NamedTuple):
 class AlwaysOnDetector(AlertDetector[HalfHourReview]):
     """Raises an alert when the base load shifts, and clears it when the base load returns or after 28 days.
 
-    The base class keeps the open `alert`, and `start_position`, which here is that of the latest shift, whether or not
-    it raised an alert. `_half_hours` gives the recent mean and minimum watts of each half hour (NaN if unknown), and
-    `_history` gives the other detectors' alerts. `sensitivity` is the setting (1 by default), lowered by recent alerts.
+    The latest shift is remembered whether or not it raised an alert, so that older days can be adjusted for it. The
+    alert's own levels are kept apart from it, to decide when to clear. Say that a new shift from 100 to 160 W has
+    raised an alert. What follows is one of these:
+
+        A further 30 W that began within two days  It refines both, to 100 to 190 W. Nothing is published.
+        Two days near 100 W, or a shift of -60 W   That becomes the latest shift. The alert is cleared as "over".
+        Any other shift                            That becomes the latest shift. The alert expires; another is raised.
+        Nothing for 28 days                        The alert expires, which means that it is cleared as "now usual".
+
+    The base class keeps the open `alert`, and `start_position`, which here is that of the latest shift, or 0 if there
+    has been none. Its `_raise_alert`, `_clear_alert` and `_expire_open_alert` return the messages to publish, if any.
+    `_half_hours` gives the recent mean and minimum watts of each half hour (NaN if unknown) and the current `position`,
+    and `_history` gives the other detectors' alerts.
     """
 
     name = "always_on"
-    DESENSITISATION_PER_ALERT = 0.36  # Each recent alert adds this to the divisor of `sensitivity`.
+    DESENSITISATION_PER_ALERT = 0.36  # `sensitivity` is the setting / (1 + this * the decaying count of past alerts).
 
     def __init__(self, history: HalfHourHistory, sensitivity: float) -> None:
         super().__init__(history, sensitivity)
@@ -142,7 +153,7 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         """Return each day's base load by both measures, or None if the last day or too many others are unknown."""
         # The last period in which the home was empty becomes NaN, as it does not show what is usual.
         means = self._history.mask_last_absence(self._half_hours.recent_means(HISTORY_LENGTH))
-        # Each row is one day's watts in ascending order. A day is known if over three quarters of its half hours are.
+        # Each row is one day's watts in ascending order, then any NaN. A day is known if over three quarters of it is.
         sorted_watts_by_day, is_known = sorted_days(means)
         if not is_known[-1] or is_known.sum() <= MIN_REFERENCE_DAYS:
             return None
@@ -169,13 +180,14 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         start = self._estimate_start(review, shift)
         if self._reverses_alert(shift):
             self._record_shift(start, base_loads, shift.days)
-            return self._clear_alert(self._half_hours.time_of(start), review.time)
-        if self.start_position and start - self.start_position < SAME_SHIFT_LENGTH:
+            return self._clear_alert(end=self._half_hours.time_of(start), now=review.time)
+        has_earlier_shift = self.start_position != 0
+        if has_earlier_shift and start - self.start_position < SAME_SHIFT_LENGTH:
             self._refine_shift(base_loads, shift)
             return ()
 
         self._record_shift(start, base_loads, shift.days)
-        cleared = self._expire_alert(review.time)
+        cleared = self._expire_open_alert(now=review.time)
         if self._history.has_open_alert("cold_appliance") or self._history.has_open_alert("left_on"):
             return cleared  # That alert already explains the shift.
         self._alert_before_w = shift.before_w
@@ -183,9 +195,9 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         self._alert_measure = shift.measure
         change_w = shift.after_w - shift.before_w
         raised = self._raise_alert(
-            "always_on",
-            self._half_hours.time_of(start),
-            review.time,
+            kind="always_on",
+            start=self._half_hours.time_of(start),
+            now=review.time,
             watts=change_w,
             before_w=shift.before_w,
             after_w=shift.after_w,
@@ -206,9 +218,9 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         if len(recent) == RETURN_DAYS and all(abs(level - self._alert_before_w) < tolerance_w for level in recent):
             start = review.position - RETURN_DAYS * HALF_HOURS_PER_DAY
             self._record_shift(start, base_loads, RETURN_DAYS)
-            return self._clear_alert(self._half_hours.time_of(start), review.time)
+            return self._clear_alert(end=self._half_hours.time_of(start), now=review.time)
         if review.position - self.start_position > MAX_ALERT_LENGTH:
-            return self._expire_alert(review.time)
+            return self._expire_open_alert(now=review.time)
         return ()
 
     def _adjusted_levels(self, base_loads: BaseLoads, measure: BaseLoadMeasure) -> DailyLevels:
@@ -280,10 +292,10 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         numbers = {STORED_SHIFT_KEYS[measure]: watts for measure, watts in self._shift_w.items()}
         if self._shift_w:
             numbers["older"] = self._previous_start_position
-        if self._has_alerted():
+        if self._has_ever_alerted():
             numbers["before"] = self._alert_before_w
             numbers["measure"] = self._alert_measure.value
-        if self._has_alerted() or self._alert_after_w:  # `_refine_shift` changes it even if there was no alert.
+        if self._has_ever_alerted() or self._alert_after_w:  # `_refine_shift` may set it without an alert.
             numbers["after"] = self._alert_after_w
         return numbers
 

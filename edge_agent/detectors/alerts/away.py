@@ -8,6 +8,7 @@ earlier days of the last 30 that have data for over three quarters of their half
 - Sustained activity is the interquartile range.
 
 Lengths count half hours, a position is a half hour's index in the meter's history, and times are epoch seconds.
+A review comes when a half hour has ended, and its `time` and `position` are those of the start of the next.
 """
 
 from collections.abc import Mapping
@@ -31,7 +32,7 @@ from edge_agent.detectors.alerts.daily import (
 from edge_agent.detectors.base import Events
 from edge_agent.model.findings import HalfHourReview
 
-WINDOW_LENGTH = 38 * HALF_HOURS_PER_HOUR  # This is divided by the square root of the sensitivity.
+WINDOW_LENGTH = 38 * HALF_HOURS_PER_HOUR  # At a sensitivity of 1. It is 27 hours at 2, and about 54 hours at 0.5.
 MAX_UNKNOWN = 4  # The most unknown half hours in the window, since a data gap is not an absence.
 MIN_REFERENCE_DAYS = 7
 
@@ -72,9 +73,12 @@ class HomeActivity(NamedTuple):
 class AwayDetector(AlertDetector[HalfHourReview]):
     """Raises an alert when the home looks empty, and clears it when people return or after 90 days.
 
-    The base class keeps the open `alert`, the `start_position` of its cause and the `cleared_position` of the last one.
+    The base class keeps the open `alert`, the `start_position` of its cause, and the `cleared_position` of the last one
+    (0 at first). Its `_raise_alert`, `_clear_alert` and `_expire_open_alert` return the message to publish. An expired
+    alert is cleared as "now usual" rather than "over". It stores the state that `_save_numbers` returns.
+
     `_half_hours` gives the recent mean watts of each half hour (NaN if unknown). `sensitivity` is the setting (1 by
-    default), lowered by recent alerts.
+    default), lowered for some months after each alert.
     """
 
     name = "away"
@@ -95,17 +99,20 @@ class AwayDetector(AlertDetector[HalfHourReview]):
 
     def _raise_if_empty(self, review: HalfHourReview) -> Events:
         length = round(WINDOW_LENGTH / self.sensitivity**0.5)
-        window = np.sort(self._half_hours.recent_means(length)).reshape(1, -1)  # one sorted row, with NaN last
-        has_gap = np.isnan(window[0, -1 - MAX_UNKNOWN])
+        watts = self._half_hours.recent_means(length)
+        has_gap = np.isnan(watts).sum() > MAX_UNKNOWN
         overlaps_last_absence = review.position - self.cleared_position < length
         if has_gap or overlaps_last_absence:
             return ()
+        window = np.sort(watts).reshape(1, -1)  # The measures take sorted rows, and the window is a single row.
         recent = _median_activity(window)
         is_refresh_due = review.time % REFRESH_INTERVAL_S == 0
         if recent.peak_w > CLEARLY_ACTIVE_SHARE * self._usual_peak_w and not is_refresh_due:
             return ()
 
-        days, is_known = sorted_days(self._half_hours.recent_means(HISTORY_LENGTH)[:-length])
+        before_window = self._half_hours.recent_means(HISTORY_LENGTH)[:-length]
+        # Each row is one whole day's watts in ascending order, with days counted back from the start of the window.
+        days, is_known = sorted_days(before_window)
         reference_days = days[is_known]
         if len(reference_days) < MIN_REFERENCE_DAYS:
             return ()
@@ -125,9 +132,9 @@ class AwayDetector(AlertDetector[HalfHourReview]):
         self.start_position = review.position - len(absence)
         start = self._half_hours.time_of(self.start_position)
         return self._raise_alert(
-            "away",
-            start,
-            review.time,
+            kind="away",
+            start=start,
+            now=review.time,
             duration_s=review.time - start,
             before_w=float(np.nanmean(reference_days)),
             after_w=float(np.nanmean(absence)),
@@ -157,9 +164,9 @@ class AwayDetector(AlertDetector[HalfHourReview]):
             above = np.flatnonzero(watts > threshold_w)
             if len(above) >= min_count:
                 return_position = review.position - len(watts) + int(above[0])
-                return self._clear_alert(self._half_hours.time_of(return_position), review.time)
+                return self._clear_alert(end=self._half_hours.time_of(return_position), now=review.time)
         if review.position - self.start_position > MAX_ALERT_LENGTH:
-            return self._expire_alert(review.time)
+            return self._expire_open_alert(now=review.time)
         return ()
 
     def _save_numbers(self) -> dict[str, float]:
@@ -167,7 +174,7 @@ class AwayDetector(AlertDetector[HalfHourReview]):
         numbers = {}
         if self._usual_peak_w != inf:
             numbers["usual"] = self._usual_peak_w
-        if self._has_alerted():
+        if self._has_ever_alerted():
             numbers["busy"] = self._return_peak_w
             numbers["bustling"] = self._return_sustained_w
         return numbers

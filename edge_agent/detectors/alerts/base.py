@@ -135,7 +135,7 @@ class AlertDetector(Detector[EventT]):
         "figures" holds the detector's own numbers, not those of a message. "told" is its count of alerts.
         """
         numbers = self._save_numbers()
-        if self._has_alerted():
+        if self._has_ever_alerted():
             numbers |= {"told": self._alert_count, "told_at": self._last_alert_position}
         return {
             "alert": None if self.alert is None else self.alert.to_json(),
@@ -163,7 +163,7 @@ class AlertDetector(Detector[EventT]):
     def _restore_numbers(self, numbers: Mapping[str, float]) -> None:
         """Load what `_save_numbers` returned."""
 
-    def _raise_alert(self, kind: AlertKind, start: float, now: float, **figures: Unpack[AlertFigures]) -> Events:
+    def _raise_alert(self, *, kind: AlertKind, start: float, now: float, **figures: Unpack[AlertFigures]) -> Events:
         """Open an alert whose cause began at the time `start`, and return its message. Figures are rounded to 0.1."""
         rounded = {key: round(value, 1) if isinstance(value, float) else value for key, value in figures.items()}
         common_fields = self._history.context.stamp(time=min(start, now), detected_at=now)
@@ -172,7 +172,7 @@ class AlertDetector(Detector[EventT]):
         self._last_alert_position = self._half_hours.position
         return (self.alert,)
 
-    def _clear_alert(self, end: float, now: float, *, is_now_usual: bool = False) -> Events:
+    def _clear_alert(self, *, end: float, now: float, is_now_usual: bool = False) -> Events:
         """Close the open alert, if there is one, as of the time `end`, and return the message that says so.
 
         `is_now_usual` means that the cause has not ended, but is no longer worth an alert.
@@ -191,11 +191,11 @@ class AlertDetector(Detector[EventT]):
         }
         return (build(AlertCleared, fields),)
 
-    def _expire_alert(self, now: float) -> Events:
+    def _expire_open_alert(self, now: float) -> Events:
         """Close the open alert, if there is one, although its cause has not been seen to end."""
         return self._clear_alert(end=now, now=now, is_now_usual=True)
 
-    def _has_alerted(self) -> bool:
+    def _has_ever_alerted(self) -> bool:
         """Return whether this detector has ever raised an alert."""
         return self._alert_count > 0
 

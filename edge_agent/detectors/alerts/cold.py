@@ -169,7 +169,7 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
         cycles.last_position = position
         # Another load may look like one cycle, but hardly like two in a row.
         if interval_s <= MIN_PERIODS * cycles.period_s:
-            return self._clear_alert(cycle.start, self._half_hours.time)
+            return self._clear_alert(end=cycle.start, now=self._half_hours.time)
         return ()
 
     def _learn(self, cycles: CycleStatistics, cycle: SureCycle) -> None:
@@ -244,9 +244,9 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
         pause_length = review.position - cycles.last_position
         self.start_position = cycles.last_position
         return self._raise_alert(
-            "cold_appliance",
-            self._half_hours.time_of(cycles.last_position),
-            review.time,
+            kind="cold_appliance",
+            start=self._half_hours.time_of(cycles.last_position),
+            now=review.time,
             appliance=appliance,
             appliance_name=cycles.label,
             fault="never_stops" if self._has_base_load_risen(cycles, pause_length) else "stopped",
@@ -267,7 +267,7 @@ class ColdApplianceDetector(AlertDetector[HalfHourReview | SureCycle | Appliance
 
     def _stop_monitoring(self, appliance: str, now: float) -> Events:
         self._appliances.pop(appliance, None)
-        return self._expire_alert(now) if self._is_alert_about(appliance) else ()
+        return self._expire_open_alert(now) if self._is_alert_about(appliance) else ()
 
     def _is_alert_about(self, appliance: str) -> bool:
         return self.alert is not None and self.alert.appliance == appliance

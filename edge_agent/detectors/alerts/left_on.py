@@ -102,7 +102,7 @@ class LeftOnDetector(AlertDetector[HalfHourReview]):
         """Clear the alert if the load is off. One that stays on for too long is cleared as being usual now."""
         is_off = self._half_hours.recent_minima(1)[0] < self._off_below_w
         if is_off or review.position - self.start_position > MAX_ALERT_LENGTH:
-            return self._clear_alert(review.time - HALF_HOUR_S, review.time, is_now_usual=not is_off)
+            return self._clear_alert(end=review.time - HALF_HOUR_S, now=review.time, is_now_usual=not is_off)
         return ()
 
     def _raise_if_left_on(self, review: HalfHourReview) -> Events:
@@ -127,9 +127,9 @@ class LeftOnDetector(AlertDetector[HalfHourReview]):
         self.start_position = start
         self._off_below_w = load.base_w + load.watts / 2
         return self._raise_alert(
-            "left_on",
-            self._half_hours.time_of(start),
-            review.time,
+            kind="left_on",
+            start=self._half_hours.time_of(start),
+            now=review.time,
             watts=load.watts,
             duration_s=float(onset.age * HALF_HOUR_S),
             usual_s=float(longest_earlier * HALF_HOUR_S),  # For this kind, the field holds the longest earlier run.

@@ -175,15 +175,15 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
         if score * self.sensitivity * self._relative_sensitivity[kind] < 1 or load.daily_wh <= 0:
             return ()
 
-        cleared = self._expire_alert(review.time)
+        cleared = self._expire_open_alert(now=review.time)
         self.start_position = review.position - len(watts) + load.first_index
         self._alert_end_hour = self._local_hour_of(slot + 1, review)
         self._alert_threshold_w = float(comparison.usual[slot]) + size_w / 2
         start = self._half_hours.time_of(self.start_position)
         raised = self._raise_alert(
-            kind,
-            start,
-            review.time,
+            kind=kind,
+            start=start,
+            now=review.time,
             watts=load.peak_w,
             kwh_per_day=load.daily_wh / 1000,
             hour=self._history.local_hour(start),
@@ -194,9 +194,10 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
 
     def _clear_if_over(self, review: HalfHourReview, windows: Floats) -> Events:
         if (windows[-STOPPED_DAYS:, self._alert_slot(review)] < self._alert_threshold_w).all():
-            return self._clear_alert(review.time - STOPPED_DAYS * HALF_HOURS_PER_DAY * HALF_HOUR_S, review.time)
+            stopped_at = review.time - STOPPED_DAYS * HALF_HOURS_PER_DAY * HALF_HOUR_S
+            return self._clear_alert(end=stopped_at, now=review.time)
         if review.position - self.start_position > MAX_ALERT_LENGTH:
-            return self._expire_alert(review.time)
+            return self._expire_open_alert(now=review.time)
         return ()
 
     def _local_hour_of(self, slot: int, review: HalfHourReview) -> float:
@@ -231,7 +232,7 @@ class ScheduleDetector(AlertDetector[HalfHourReview]):
 
     def _save_numbers(self) -> dict[str, float]:
         """Return the state under its stored keys, which are frozen for compatibility."""
-        if not self._has_alerted():
+        if not self._has_ever_alerted():
             return {}
         return {"hour": self._alert_end_hour, "level": self._alert_threshold_w}
 

@@ -79,7 +79,7 @@ class SilentMeterDetector(AlertDetector[ReadingSeen | Gap]):
         seconds = float(round(self.silence_timeout_s(silence) or 0))
         start = self._listener.time
         cadence_s = self._listener.cadence
-        return self._raise_alert("silent", start=start, now=start + seconds, duration_s=seconds, usual_s=cadence_s)
+        return self._raise_alert(kind="silent", start=start, now=start + seconds, duration_s=seconds, usual_s=cadence_s)
 
     def restore(self, fields: Fields, version: int) -> None:
         super().restore(fields, version)
