@@ -31,8 +31,8 @@ cdef class CountCheckpoints:
     cpdef bint add(self, uint8_t symbol) except -1
     cdef int list_due(self, Py_ssize_t max_lag, DueCheckpoint* due) noexcept
     cdef void counts_since(self, DueCheckpoint checkpoint, OccupiedSymbols occupied, uint32_t* counts) noexcept
-    cdef int64_t position(self) noexcept
-    cdef void set_position(self, int64_t position) noexcept
+    cdef int64_t sample_count(self) noexcept
+    cdef void set_sample_count(self, int64_t count) noexcept
     cdef int64_t shortest_lag(self, int level) noexcept
     cdef uint32_t* row(self, int level, int64_t number) noexcept
     cdef void take_checkpoints(self) noexcept

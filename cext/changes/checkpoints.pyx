@@ -5,8 +5,9 @@ must have at least `min_segment` samples. A symbol is the number of a sample's p
 count of each symbol, and its lag is the number of samples since it was taken. Checkpoints are kept in levels, each
 with twice the spacing of the one before, so the recent past is covered finely and the distant past coarsely.
 
-checkpoints.pxd declares the fields. Each checkpoint is one row of `rows`. To save memory, it covers only the
-`row_width` symbols from `lowest_symbol` on, which span all that have occurred.
+Each checkpoint is one row of `rows`. To save memory, it covers only the `row_width` symbols from `lowest_symbol` on,
+which span all that have occurred. checkpoints.pxd declares the fields, which start at zero, MAX_DUE_CHECKPOINTS, and
+DueCheckpoint, which is a checkpoint's `lag` and a pointer to its `row`.
 """
 
 cimport cython
@@ -76,7 +77,7 @@ cdef class CountCheckpoints:
         """Fill `due` with the checkpoints to test at this tick, newest first, and return how many there are.
 
         `due` must have room for MAX_DUE_CHECKPOINTS. `max_lag` must not exceed the number of samples added since the
-        start, or since `set_position`.
+        start, or since `set_sample_count`.
         """
         cdef int count = 0
         cdef int level, age
@@ -90,6 +91,7 @@ cdef class CountCheckpoints:
             for age in range(MIN_TESTED_AGE, ROWS_PER_LEVEL):
                 number = self.ticks // spacing - age
                 lag = (self.ticks - number * spacing) * self.samples_per_tick
+                # This also rules out a negative `number`. Checkpoint 0 is the start, whose row is still all zeros.
                 if lag > max_lag:
                     return count
                 due[count] = DueCheckpoint(lag=lag, row=self.row(level, number))
@@ -106,31 +108,32 @@ cdef class CountCheckpoints:
             counts[symbol] = self.totals[symbol] - checkpoint.row[symbol - self.lowest_symbol]
 
     def due_counts(self):
-        """Return the symbol counts since each checkpoint that is due at this tick, by lag. This serves the tests."""
+        """Return the symbol counts since each checkpoint that is due now, by lag. Only unit tests use it."""
         cdef DueCheckpoint due[MAX_DUE_CHECKPOINTS]
         cdef uint32_t counts[MAX_SYMBOLS]
         cdef OccupiedSymbols covered = OccupiedSymbols(
             lowest=self.lowest_symbol, highest=self.lowest_symbol + self.row_width - 1, count=self.row_width
-        )
+        )  # `count` is how many different symbols occur, but `counts_since` reads only the two ends
         memset(counts, 0, sizeof(counts))
         counts_by_lag = {}
-        for index in range(self.list_due(self.position(), due)):
+        for index in range(self.list_due(self.sample_count(), due)):
             self.counts_since(due[index], covered, counts)
             counts_by_lag[due[index].lag] = [counts[symbol] for symbol in range(self.alphabet_size)]
         return counts_by_lag
 
-    cdef int64_t position(self) noexcept:
+    cdef int64_t sample_count(self) noexcept:
         """Return the number of samples since the start, which decides when ticks fall."""
-        return (self.ticks + 1) * self.samples_per_tick - self.samples_until_tick
+        cdef Py_ssize_t samples_since_tick = self.samples_per_tick - self.samples_until_tick
+        return self.ticks * self.samples_per_tick + samples_since_tick
 
-    cdef void set_position(self, int64_t position) noexcept:
-        """Number the next sample `position`, so that after a restart ticks fall on the same samples as before.
+    cdef void set_sample_count(self, int64_t count) noexcept:
+        """Continue counting from `count`, so that after a restart ticks fall on the same samples as before.
 
         The caller must then `add` the window's samples again, which rebuilds every checkpoint within the window. The
         totals need no reset, because only their differences are used.
         """
-        self.ticks = position // self.samples_per_tick
-        self.samples_until_tick = self.samples_per_tick - position % self.samples_per_tick
+        self.ticks = count // self.samples_per_tick
+        self.samples_until_tick = self.samples_per_tick - count % self.samples_per_tick
         if self.samples_until_tick == self.samples_per_tick:
             self.take_checkpoints()
 

@@ -24,7 +24,7 @@ cdef class PatternTable:
     cdef int64_t last_number  # the newest pattern's id
     cdef double radius  # in bins
 
-    cdef int64_t match(self, const SegmentStats* segment) noexcept
+    cdef int64_t assign(self, const SegmentStats* segment) noexcept
     cdef Pattern* choose_pattern(self, const double* quantiles) noexcept
     cdef Pattern* start_pattern(self, int slot) noexcept
     cdef dict save(self)

@@ -33,7 +33,7 @@ cdef class PatternTable:
     def __cinit__(self, double radius):
         self.radius = radius
 
-    cdef int64_t match(self, const SegmentStats* segment) noexcept:
+    cdef int64_t assign(self, const SegmentStats* segment) noexcept:
         """Assign a segment to a pattern, move the pattern's mean towards it, and return the pattern's number."""
         cdef double quantiles[QUANTILE_COUNT]
         cdef int q

@@ -16,5 +16,5 @@ cdef struct SegmentStats:
 
 cdef int summarise(SegmentStats* segment, SymbolRingBuffer window, Py_ssize_t start, Py_ssize_t stop) except -1
 cdef int symbol_at_rank(const SegmentStats* segment, Py_ssize_t rank) noexcept
-cdef bint is_material(const SegmentStats* before, const SegmentStats* after, double min_change_w) noexcept
+cdef bint watts_differ_enough(const SegmentStats* before, const SegmentStats* after, double min_change_w) noexcept
 cdef float quickselect(float* values, Py_ssize_t count, Py_ssize_t rank) noexcept

@@ -69,7 +69,7 @@ cdef float watts_at_rank(const SegmentStats* segment, SymbolRingBuffer window, P
     return watts
 
 
-cdef bint is_material(const SegmentStats* before, const SegmentStats* after, double min_change_w) noexcept:
+cdef bint watts_differ_enough(const SegmentStats* before, const SegmentStats* after, double min_change_w) noexcept:
     """Return whether the mean, the median or the base load moved enough to report.
 
     A steady load that only drifts over the edge of a bin changes every symbol, but hardly any watts.
