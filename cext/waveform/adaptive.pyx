@@ -2,7 +2,7 @@
 
 1. A cheap test on every cycle, the screen, finds a disturbance: a span of cycles in which some harmonic moves.
 2. When the current is calm again, kernel Fisher discriminant analysis (KFDA) compares the cycles on the two sides of
-   the disturbance. A clear difference is reported at once as a step.
+   the disturbance. A clear difference is reported at once as a step, which is a lasting change of load.
 3. An unclear difference becomes a candidate, which is compared again later over long windows. By then a burst from a
    fluctuating load has passed, while a real step remains.
 4. Disturbances that hold no step, and ripple that the screen has learned as noise, are reported as fluctuation.
@@ -10,34 +10,39 @@
 Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load monitoring" (GlobalSIP 2015), run KFDA
 on every position of a sliding window over filtered amplitudes. This method takes only their features and their test.
 
-A step is a lasting change of load. A cycle's `amps` are the in-phase and lagging parts of each odd harmonic, with the
-fundamental's first. For each part, in amperes, the screen keeps the `threshold` that its movement must exceed, and its
-usual change from one cycle to the next (`jitter`).
+For example, a 1 kW heater switches on during cycle 100 of a quiet 50 Hz stream. The screen sees movement at cycles 95
+to 106, which is the disturbance. After cycle 127 the current has been calm for long enough, and the change is located:
+only cycle 100 is neither at the old level nor at the new. KFDA compares cycles 83 to 98 with 112 to 127. Its statistic
+is near 0 for sides that are alike, and here is far above CLEAR_STATISTIC, so a step of +1,000 W is reported.
 
-The base class (finder.pyx) keeps the recent cycles in `history`, numbered from `history.first` (after the last gap) up
-to `history.count`. It calls `begin` and `on_cycle`, and provides `report_step` and `trace`.
-A Span is a range of cycle numbers. A Transition has the `moving` cycles of a change, the mean levels `before` and
-`after` it, and its KFDA `statistic`. Its "switched" watts leave out what a change of voltage could explain.
+The base class `Finder` appends each cycle to `history`, where `history.count` is the number of the next one. It calls
+`begin` at the first cycle after a gap, `on_cycle` at every cycle, and `flush` when the samples stop. It also provides
+`report_step`, and `trace`, an optional list of intermediate values for plots. A Span is the range of cycle numbers from
+`start` up to, but not including, `stop`.
 """
 
 cimport cython
-from libc.math cimport fabsf
 from libc.stdint cimport int64_t
 from libc.string cimport memmove
 from .cycle cimport Cycle, all_harmonic_amps
 from .finder cimport Finder
-from .fluctuation cimport OpenFluctuation, close_fluctuation, is_fluctuation_over, note_swing
+from .fluctuation cimport OpenFluctuation, end_and_report_fluctuation, extend_fluctuation, has_paused_or_run_too_long
 from .history cimport Span
-from .screen cimport SCREEN_WINDOW, Screen, movement_ratio, reset_screen, screen_cycle
+from .screen cimport SCREEN_WINDOW, Screen, movement_ratio, noise_watts, reset_screen, screen_cycle
 from .transition cimport (
-    Transition, explained_squares, measure_transition, step_watts, switched_volt_amps, switched_watts
+    Transition,
+    measure_transition,
+    squares_explained_by_step,
+    step_watts,
+    voltage_corrected_nonactive_va,
+    voltage_corrected_watts,
 )
 
 from edge_agent.model.findings import CycleTrace, KfdaTrace
 
 cdef enum:
     MAX_CANDIDATES = 16  # with more waiting, the oldest is decided early
-    SHORT_WINDOW = 16  # cycles on each side in the first comparison, which is as many points as KFDA takes
+    SHORT_WINDOW = 16  # cycles on each side in the first comparison
     MAX_DISTURBANCE_CYCLES = 600  # a disturbance must fit the history, together with its windows
     MAX_PAUSE_CYCLES = 4  # calm cycles inside one transition, as at the top of an inrush
     RIPPLE_CYCLES = 32  # how often a calm current is checked for ripple, and over how many cycles
@@ -47,11 +52,10 @@ cdef double SETTLE_S = 0.3  # a disturbance ends after this much calm
 cdef double LONG_WINDOW_S = 1.6  # each side in the second comparison; it outlasts a burst
 cdef double STEP_SETTING_LIMIT_W = 1e9  # rejects an infinite setting
 
-# The slow tail of a large step should neither prolong its disturbance nor open a new one.
-cdef double TAIL_SHARE = 0.03  # inside a disturbance, movement of this share of the step so far is ignored
-cdef double TAIL_MARGIN = 1.25  # after the disturbance, this many times the tail's own movement is ignored
+# Sizes below are voltage-corrected: they are absolute values, less what a change of supply voltage could have done to
+# the loads that stayed on. "Noise" is the change in watts that the screen has learned to ignore.
 
-# The first comparison accepts a step at once if it is clear or large. "Noise" is the screen's threshold in watts.
+# The first comparison accepts a step at once if it is clear or large.
 cdef double CLEAR_STATISTIC = 100  # a KFDA statistic above this needs no second comparison
 cdef double CLEAR_NOISE_FACTOR = 2  # a clear step also exceeds this many times the noise
 cdef double LARGE_STATISTIC = 10  # enough for a step that is large
@@ -64,7 +68,7 @@ cdef double CANDIDATE_STEP_FACTOR = 0.6
 cdef double CONFIRMED_STATISTIC = 20  # the KFDA statistic that confirms a candidate
 # A confirmed step exceeds this many times the noise. That is below 1, because the long windows average noise out.
 cdef double CONFIRMED_NOISE_FACTOR = 0.75
-# A swap is a change of reactive and harmonic current at equal watts. Its volt-amperes exceed this many minimum steps.
+# A swap changes the non-active (reactive and harmonic) volt-amperes by more than this many minimum steps.
 cdef double SWAP_STEP_FACTOR = 2.5
 
 # The swing (highest watts minus lowest) that counts as fluctuation, in minimum steps.
@@ -92,16 +96,15 @@ cdef class AdaptiveFinder(Finder):
     """
 
     cdef Screen screen
-    cdef float tail_amps  # the lowest that `screen.largest_movement` has been since the last disturbance's end
 
     cdef bint has_disturbance
     cdef Span disturbance  # the cycles in which the screen saw movement
     cdef int64_t steady_since  # the first cycle after the last disturbance that may count as steady
-    cdef int64_t last_step_end
+    cdef int64_t last_step_end  # the first cycle at the new level of the last reported step
 
     cdef Candidate candidates[MAX_CANDIDATES]  # oldest first
     cdef int candidate_count
-    cdef OpenFluctuation fluctuation
+    cdef OpenFluctuation fluctuation  # the swings so far, merged into one period that is reported when it ends
 
     # MERGE_S, SETTLE_S and LONG_WINDOW_S in cycles.
     cdef int merge_cycles, settle_cycles, long_window
@@ -113,12 +116,11 @@ cdef class AdaptiveFinder(Finder):
 
     cdef void begin(self) noexcept nogil:
         reset_screen(&self.screen, self.min_step_w)
-        self.tail_amps = 0
         self.merge_cycles = <int>(MERGE_S * self.cycles_per_second)
         self.settle_cycles = <int>(SETTLE_S * self.cycles_per_second)
         self.long_window = <int>(LONG_WINDOW_S * self.cycles_per_second)
-        self.steady_since = self.history.first
-        self.last_step_end = self.history.first
+        self.steady_since = self.history.first_since_gap
+        self.last_step_end = self.history.first_since_gap
 
     cdef int on_cycle(self) except -1 nogil:
         """Screen the newest cycle, and take every decision that it makes due."""
@@ -136,35 +138,19 @@ cdef class AdaptiveFinder(Finder):
         return 0
 
     cdef int flush(self) except -1 nogil:
+        """Decide everything that is pending, without waiting for more cycles."""
         if self.has_disturbance:
             self.close_disturbance(self.history.count)
         while self.candidate_count > 0:
             self.decide_oldest_candidate(self.history.count)
-        return close_fluctuation(&self.fluctuation, self)
+        return end_and_report_fluctuation(&self.fluctuation, finder=self)
 
     # Step 1: disturbances.
 
     cdef bint run_screen(self, int64_t split) noexcept nogil:
-        """Return whether the current moves at `split` by more than its noise and the tail of a step."""
+        """Return whether the current moves at `split` by more than its noise and the slow tail of a large step."""
         cdef bint was_moving = self.has_disturbance and split == self.disturbance.stop
-        cdef float allowance
-        if was_moving:
-            allowance = TAIL_SHARE * self.disturbance_change_amps(split)
-        else:
-            allowance = TAIL_MARGIN * self.tail_amps
-        if screen_cycle(&self.screen, self.history, allowance):
-            return True
-        if was_moving:
-            self.tail_amps = self.screen.largest_movement
-        else:
-            self.tail_amps = min(self.tail_amps, self.screen.largest_movement)
-        return False
-
-    cdef float disturbance_change_amps(self, int64_t split) noexcept nogil:
-        """Return how far the fundamental's in-phase or lagging part has moved since the disturbance began."""
-        cdef const float* before = self.history.at(self.disturbance.start - 1).amps
-        cdef const float* now = self.history.at(split).amps
-        return max(fabsf(now[0] - before[0]), fabsf(now[1] - before[1]))
+        return screen_cycle(&self.screen, self.history, was_moving, self.disturbance.start)
 
     cdef int update_disturbance(self, int64_t split, bint is_moving) except -1 nogil:
         """Close the open disturbance if it is over, and open or extend one if the current moves."""
@@ -193,13 +179,14 @@ cdef class AdaptiveFinder(Finder):
         """Treat the disturbance as a step, a candidate or fluctuation, using the cycles before `usable_stop`."""
         cdef Span usable = Span(max(self.steady_since, self.last_step_end), usable_stop)
         self.has_disturbance = False
-        self.steady_since = self.disturbance.stop - SCREEN_WINDOW // 2  # the screen lags the change's end
+        # A disturbance overshoots the real change by up to one screen window. Half of that is counted as steady.
+        self.steady_since = self.disturbance.stop - SCREEN_WINDOW // 2
         cdef Transition step
         if not self.measure(self.disturbance, usable, SHORT_WINDOW, &step):
             return 0
 
-        cdef double watts = switched_watts(&step)
-        cdef double noise_w = self.screen.threshold[0] * step.after.volts
+        cdef double watts = voltage_corrected_watts(&step)
+        cdef double noise_w = noise_watts(&self.screen, step.after.volts)
         cdef double min_clear_w = max(self.min_step_w, CLEAR_NOISE_FACTOR * noise_w)
         cdef double min_large_w = max(LARGE_STEP_FACTOR * self.min_step_w, LARGE_NOISE_FACTOR * noise_w)
         cdef bint is_clear = step.statistic > CLEAR_STATISTIC and watts > min_clear_w
@@ -211,7 +198,8 @@ cdef class AdaptiveFinder(Finder):
             return self.accept(&step, is_swap=False)
 
         cdef double min_swap_va = SWAP_STEP_FACTOR * self.min_step_w
-        if watts < CANDIDATE_STEP_FACTOR * self.min_step_w and switched_volt_amps(&step) < min_swap_va:
+        cdef double nonactive_va = voltage_corrected_nonactive_va(&step)
+        if watts < CANDIDATE_STEP_FACTOR * self.min_step_w and nonactive_va < min_swap_va:
             self.trace_test(&step, CLEAR_STATISTIC)
             self.note_fluctuation(self.disturbance, min_swing_w=DISTURBANCE_SWING_FACTOR * self.min_step_w)
             return 0
@@ -224,10 +212,20 @@ cdef class AdaptiveFinder(Finder):
         return 0
 
     cdef bint measure(self, Span cycles, Span usable, int window, Transition* step) noexcept nogil:
-        """Fill `step` with the change within `cycles`. Return False if too few steady cycles are usable."""
+        """Locate the change within `cycles`, and compare its two sides. Return False if too few cycles are `usable`.
+
+            usable.start ... | step.before | . | step.moving | ... | step.after | usable.stop
+
+        This fills `step`. Its `moving` is `cycles` narrowed to those that are at neither level. `before` and `after`
+        are the means of up to `window` cycles each: `before` ends one cycle short of `moving`, and `after` lies as late
+        as it can. `statistic` is the KFDA between those two windows. A long window is first averaged into a few groups.
+        """
+        # In locating the change, a harmonic counts for less the higher its `jitter`, which is its cycle-to-cycle noise.
+        # `min_step_w` sets a noise floor, so that a far smaller change gets a low statistic even on a clean signal.
         return measure_transition(self.history, cycles, usable, window, self.screen.jitter, self.min_step_w, step)
 
     cdef int accept(self, const Transition* step, bint is_swap) except -1 nogil:
+        """Report a step or a swap, and keep later comparisons from reaching back across it."""
         self.last_step_end = step.moving.stop
         return self.report_step(step, is_swap)
 
@@ -245,35 +243,42 @@ cdef class AdaptiveFinder(Finder):
     cdef bint confirm(self, Candidate candidate, int64_t usable_stop) except -1 nogil:
         """Report a candidate if it is a step or a swap over long windows, and return whether it was."""
         # A stream may begin inside a burst, whose end would look like a small step.
-        if candidate.cycles.start < self.history.first + 2 * SHORT_WINDOW:
+        if candidate.cycles.start < self.history.first_since_gap + 2 * SHORT_WINDOW:
             return False
-        cdef Span usable = Span(max(self.last_step_end, candidate.cycles.start - self.long_window - 1), usable_stop)
+        # Unlike a short window, a long one may span other disturbances, so only a reported step limits it.
+        cdef int64_t window_start = candidate.cycles.start - 1 - self.long_window  # `measure` leaves one cycle out
+        cdef Span usable = Span(max(self.last_step_end, window_start), usable_stop)
         if self.has_better_candidate(candidate.cycles, usable):
             return False
         cdef Transition step
         if not self.measure(candidate.cycles, usable, self.long_window, &step):
             return False
 
-        if switched_watts(&step) > max(self.min_step_w, CONFIRMED_NOISE_FACTOR * candidate.noise_w):
+        cdef double min_swap_va = SWAP_STEP_FACTOR * self.min_step_w
+        if voltage_corrected_watts(&step) > max(self.min_step_w, CONFIRMED_NOISE_FACTOR * candidate.noise_w):
             self.trace_test(&step, CONFIRMED_STATISTIC)
             if step.statistic > CONFIRMED_STATISTIC:
                 self.accept(&step, is_swap=False)
                 return True
         else:
             self.trace_test(&step, CLEAR_STATISTIC)
-            if step.statistic > CLEAR_STATISTIC and switched_volt_amps(&step) > SWAP_STEP_FACTOR * self.min_step_w:
+            if step.statistic > CLEAR_STATISTIC and voltage_corrected_nonactive_va(&step) > min_swap_va:
                 self.accept(&step, is_swap=True)
                 return True
         return False
 
     cdef bint has_better_candidate(self, Span cycles, Span usable) noexcept nogil:
-        """Return whether a later candidate explains the change better. A burst would otherwise take the next step."""
+        """Return whether a step at a later candidate fits the `usable` cycles better, by least squares, than one here.
+
+        If a burst comes shortly before a real step, the long windows around the burst differ too. Without this check,
+        the step would be reported at the time of the burst.
+        """
         if self.candidate_count == 0:
             return False
-        cdef double explained = explained_squares(self.history, usable, cycles)
+        cdef double explained = squares_explained_by_step(self.history, usable, cycles)
         cdef int index
         for index in range(self.candidate_count):
-            if explained_squares(self.history, usable, self.candidates[index].cycles) > explained:
+            if squares_explained_by_step(self.history, usable, self.candidates[index].cycles) > explained:
                 return True
         return False
 
@@ -281,8 +286,8 @@ cdef class AdaptiveFinder(Finder):
 
     cdef int check_ripple(self, int64_t split) except -1 nogil:
         """Close a fluctuation that is over, and look for a swing in the latest calm cycles."""
-        if is_fluctuation_over(&self.fluctuation, split, self.cycles_per_second):
-            close_fluctuation(&self.fluctuation, self)
+        if has_paused_or_run_too_long(&self.fluctuation, split, self.cycles_per_second):
+            end_and_report_fluctuation(&self.fluctuation, finder=self)
         cdef Span cycles = Span(split - RIPPLE_CYCLES, split)
         cdef bint is_clear_of_disturbance = cycles.start >= self.steady_since + SCREEN_WINDOW
         if is_clear_of_disturbance:
@@ -291,7 +296,7 @@ cdef class AdaptiveFinder(Finder):
 
     cdef void note_fluctuation(self, Span cycles, double min_swing_w) noexcept nogil:
         """Add the cycles to the open fluctuation, if their power swings by more than `min_swing_w`."""
-        note_swing(&self.fluctuation, self.history, cycles, min_swing_w)
+        extend_fluctuation(&self.fluctuation, self.history, cycles, min_swing_w)
 
     # Intermediate values for reports.
 

@@ -54,7 +54,7 @@ cdef class Demodulator:
     cdef double table_period  # the period that the table was computed for
     cdef float* weights  # of each sample in the window
     cdef int ones_end  # the weights from index 2 up to here are known to be 1
-    cdef float* weighted_amps  # the mixer's scratch space, for each current sample times its weight
+    cdef float* mixer_scratch  # the mixer's scratch space, for each current sample times its weight
 
     cdef int allocate(self) except -1
     cdef void restart(self, int64_t position) noexcept nogil

@@ -14,21 +14,22 @@ The RMS current of harmonic k is then sqrt(2) sqrt(I_k^2 + Q_k^2). We take phase
 letters, Q_k is the real part of the harmonic's phasor and I_k the imaginary part.
 
 Where we differ from the authors:
-- They use an 8th-order 6 Hz filter at the sample rate. The one-cycle mean is cheaper and does not smear an edge. Our
-  "slides" method applies their filter afterwards, at the cycle rate.
+- They use an 8th-order 6 Hz filter at the sample rate. The one-cycle mean is cheaper and does not smear an edge.
 - Their oscillator is fixed, and ours follows the mains frequency.
 - They keep only amplitudes, without the factor sqrt(2). We keep both parts, relative to the voltage's phase.
 
-Each cycle takes three steps: mixing (`mix`, with its loops in kernels.h), signal checks (quality.pyx) and frequency
-tracking (tracking.pyx).
+The samples are cut into windows of one mains period. Each is mixed (`mix`), checked for a plausible signal, and used to
+tune the `tracker`. That corrects its `period` by how far the fundamental's phase, in the middle of the window, has
+drifted since the last one. It `is_locked` once that drift is small, and windows are skipped while it is still locking.
 
 demodulator.pxd declares the fields and structs. The buffers `volts` and `amps` hold `filled` samples, from the stream's
 sample number `first_sample` on, and the next window starts `next_start` samples into them. A CycleWindow is one
 `period`, which starts a `fraction` of a sample after the buffer index `offset`. `table` holds the cosines and sines for
 `table_period`. An Outcome is LOCKED for a usable cycle, UNLOCKED for a skipped one, or NEED_SAMPLES.
 
-The vector loops take LANES samples at a time, and give CycleSums. Its `amps` are FEATURES sums, two for each harmonic
-of the current, and its `volts` are the two sums for the voltage's fundamental.
+The `mixer` holds the vector loops, which take LANES samples at a time. They give CycleSums, which are weighted sums of
+the raw samples over one window. Its `amps` are FEATURES sums, two for each harmonic of the current, and its `volts` are
+the two for the voltage's fundamental. `volts_sum`, `amps_sum` and `volts_times_amps` are not mixed with an oscillator.
 """
 
 cimport cython
@@ -69,8 +70,9 @@ cdef class Demodulator:
     signal. `lag` is the angle in radians by which this current's own voltage lags the measured one. `portable` turns
     off the processor's wider vector instructions.
 
-    `stated_volts` is 0 if the voltage is measured. Otherwise it is the RMS voltage to assume, or -1 for the usual one
-    at the frequency that is found. The current is then its own phase reference, and is passed as the `volts` array too.
+    `stated_volts` is 0 if the voltage is measured. Otherwise `is_voltage_assumed`, and it is the RMS voltage to assume,
+    or -1 for the usual one at the frequency that is found. The current is then its own phase reference, and is passed
+    as the `volts` array too.
     """
 
     def __cinit__(
@@ -107,8 +109,8 @@ cdef class Demodulator:
 
     cdef int allocate(self) except -1:
         """Lay out the arrays in one block. Each is padded, because the vector loops run past a window's end."""
-        # The table is asked for LANES samples more than a period, and is filled BLOCKS times LANES samples at a time.
-        cdef int padded_period = self.tracker.max_period() + (BLOCKS + 1) * LANES
+        # `mix` asks `fill_table` for a period and LANES samples more, and that overshoots by up to BLOCKS * LANES.
+        cdef int padded_period = self.tracker.max_period() + LANES + BLOCKS * LANES
         cdef int window_floats = (padded_period // CACHE_LINE_FLOATS + 1) * CACHE_LINE_FLOATS
         self.capacity = BUFFERED_CYCLES * window_floats
         cdef int buffer_floats = self.capacity + LANES
@@ -118,8 +120,8 @@ cdef class Demodulator:
         cdef size_t misalignment = <size_t>self.memory // sizeof(float) % CACHE_LINE_FLOATS
         self.table = self.memory + (CACHE_LINE_FLOATS - misalignment)
         self.weights = self.table + table_floats
-        self.weighted_amps = self.weights + window_floats
-        self.volts = self.weighted_amps + window_floats
+        self.mixer_scratch = self.weights + window_floats
+        self.volts = self.mixer_scratch + window_floats
         self.amps = self.volts + buffer_floats
         return 0
 
@@ -154,7 +156,7 @@ cdef class Demodulator:
         self.first_sample = position
         self.filled = 0
         self.next_start = 0
-        self.tracker.reset()
+        self.tracker.drop_lock()
 
     cdef Py_ssize_t add_samples(self, const float* volts, const float* amps, Py_ssize_t count) noexcept nogil:
         """Buffer as many of the samples as fit, and return how many that was."""
@@ -202,7 +204,7 @@ cdef class Demodulator:
         cdef int count = self.fill_weights(window)
         cdef const float* volts = self.volts + window.offset
         cdef const float* amps = self.amps + window.offset
-        self.mixer.sum_cycle(volts, amps, self.weights, self.weighted_amps, self.table, count, sums)
+        self.mixer.sum_cycle(volts, amps, self.weights, self.mixer_scratch, self.table, count, sums)
 
     cdef int fill_weights(self, CycleWindow window) noexcept nogil:
         """Set the weights of the one-cycle mean, and return their number, padded with zeros to a multiple of LANES.
@@ -236,7 +238,7 @@ cdef class Demodulator:
             is_mains_voltage(sums, window.period, voltage.rms, self.volts_scale)
             and is_current_in_range(sums, window.period, self.amps_scale)
         ):
-            self.tracker.reset()
+            self.tracker.drop_lock()
             self.advance(window, window.fraction + window.period)
             return UNLOCKED
 
@@ -266,11 +268,12 @@ cdef class Demodulator:
         """
         cdef Fundamental current = self.fundamental(window, sums.amps[SINE], sums.amps[COSINE])
         cdef double volts = self.assumed_volts()
+        # The phase is reliable only if the load has a few volt-amperes, and is not nearly all harmonics or noise.
         cdef bint is_clear = has_clear_fundamental(sums, window.period, current.rms, self.amps_scale, volts)
-        cdef double phase = current.middle_phase if is_clear else NAN
+        cdef double phase = current.middle_phase if is_clear else NAN  # NaN leaves the period and the lock as they are
         self.advance(window, window.fraction + window.period)
         if not is_current_in_range(sums, window.period, self.amps_scale):
-            self.tracker.skip_current(phase)
+            self.tracker.note_phase_only(phase)  # the period is not tuned, but the next window is compared with this
             return UNLOCKED
 
         self.tracker.follow_current(phase)
@@ -292,7 +295,8 @@ cdef class Demodulator:
     cdef Fundamental fundamental(self, CycleWindow window, double sine_sum, double cosine_sum) noexcept nogil:
         """Describe a signal's fundamental. For A sin(w n + phi), the sums are (A P / 2) times cos phi and sin phi."""
         cdef double magnitude = sqrt(sine_sum * sine_sum + cosine_sum * cosine_sum)
-        cdef double middle = window.fraction + window.period / 2
+        # The sums give the phase at the window's first sample, against oscillators whose period is `table_period`.
+        cdef double middle = window.fraction + window.period / 2  # in samples from that one
         return Fundamental(
             real=sine_sum,
             imaginary=cosine_sum,
@@ -333,7 +337,7 @@ cdef class Demodulator:
     cdef double active_power(self, const CycleSums* sums, double period) noexcept nogil:
         """Return the mean of voltage times current in watts, without the product of their DC offsets."""
         cdef double offsets = <double>sums.volts_sum * sums.amps_sum / period
-        return self.volts_scale * self.amps_scale * (sums.product - offsets) / period
+        return self.volts_scale * self.amps_scale * (sums.volts_times_amps - offsets) / period
 
     cdef double assumed_volts(self) noexcept nogil:
         """Return the RMS voltage to use when none is measured."""

@@ -11,6 +11,10 @@ cdef struct OpenFluctuation:
     double swing_w  # the largest so far; 0 if no fluctuation is open
 
 
-cdef void note_swing(OpenFluctuation* fluctuation, CycleHistory history, Span cycles, double min_swing_w) noexcept nogil
-cdef bint is_fluctuation_over(const OpenFluctuation* fluctuation, int64_t now, double cycles_per_second) noexcept nogil
-cdef int close_fluctuation(OpenFluctuation* fluctuation, Finder finder) except -1 nogil
+cdef void extend_fluctuation(
+    OpenFluctuation* fluctuation, CycleHistory history, Span cycles, double min_swing_w
+) noexcept nogil
+cdef bint has_paused_or_run_too_long(
+    const OpenFluctuation* fluctuation, int64_t now, double cycles_per_second
+) noexcept nogil
+cdef int end_and_report_fluctuation(OpenFluctuation* fluctuation, Finder finder) except -1 nogil

@@ -22,7 +22,7 @@ cdef double MAX_PAUSE_S = 3  # a longer calm ends it
 cdef double MAX_DURATION_S = 600  # a longer one is reported in parts, so that its message is not delayed for ever
 
 
-cdef void note_swing(
+cdef void extend_fluctuation(
     OpenFluctuation* fluctuation, CycleHistory history, Span cycles, double min_swing_w
 ) noexcept nogil:
     """Open or extend the fluctuation, if the fundamental's active power swings enough within `cycles`."""
@@ -46,14 +46,16 @@ cdef void note_swing(
     fluctuation.swing_w = max(fluctuation.swing_w, swing_w)
 
 
-cdef bint is_fluctuation_over(const OpenFluctuation* fluctuation, int64_t now, double cycles_per_second) noexcept nogil:
-    """Return whether, at cycle number `now`, the fluctuation has paused or lasted for too long."""
+cdef bint has_paused_or_run_too_long(
+    const OpenFluctuation* fluctuation, int64_t now, double cycles_per_second
+) noexcept nogil:
+    """Return whether, at cycle number `now`, the fluctuation is due to be ended."""
     cdef int64_t pause = now - fluctuation.cycles.stop
     cdef int64_t duration = fluctuation.cycles.stop - fluctuation.cycles.start
     return pause > MAX_PAUSE_S * cycles_per_second or duration > MAX_DURATION_S * cycles_per_second
 
 
-cdef int close_fluctuation(OpenFluctuation* fluctuation, Finder finder) except -1 nogil:
+cdef int end_and_report_fluctuation(OpenFluctuation* fluctuation, Finder finder) except -1 nogil:
     """End the open fluctuation, if there is one, and emit it through `finder` if it lasted long enough."""
     cdef double swing_w = fluctuation.swing_w
     cdef int64_t duration = fluctuation.cycles.stop - fluctuation.cycles.start

@@ -25,7 +25,7 @@ cdef struct MeanLevel:
 cdef class CycleHistory:
     cdef Cycle* cycles
     cdef int64_t count  # cycles so far, which is the number of the next one
-    cdef int64_t first  # the number of the first cycle since the last gap
+    cdef int64_t first_since_gap  # the number of the first cycle since the last gap
 
     cdef void append(self, const Cycle* cycle) noexcept nogil
     cdef void mark_gap(self) noexcept nogil
@@ -40,4 +40,4 @@ cdef class CycleHistory:
         return self.at(self.count - 1)
 
     cdef inline int64_t count_since_gap(self) noexcept nogil:
-        return self.count - self.first
+        return self.count - self.first_since_gap

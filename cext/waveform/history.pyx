@@ -1,8 +1,8 @@
 """The recent mains cycles of one current, in which the event finders look for changes.
 
 history.pxd declares HISTORY_CYCLES, the structs Span (a range of cycle numbers) and MeanLevel, the fields, and `at`,
-which returns a cycle by its number. `count` is the number of the next cycle, and `first` that of the first since the
-last gap. A cycle's `amps` are its FEATURES: the in-phase and lagging amperes of each odd harmonic.
+which returns a cycle by its number. `count` is the number of the next cycle. A cycle's `amps` are its FEATURES: the
+in-phase and lagging amperes of each odd harmonic.
 """
 
 cimport cython
@@ -29,7 +29,7 @@ cdef class CycleHistory:
 
     cdef void mark_gap(self) noexcept nogil:
         """Record that later cycles must not be compared with those so far."""
-        self.first = self.count
+        self.first_since_gap = self.count
 
     cdef void set_volts(self, float volts) noexcept nogil:
         """Overwrite the voltage of every cycle, when the first clear load shows that the assumed one was wrong.

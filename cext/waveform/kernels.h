@@ -73,7 +73,7 @@ TARGET static void NAMED(sum_cycle)(
     out->amps_sum = SUM_LANES(totals[AMPS]);
     out->volts_squared = SUM_LANES(totals[VOLTS_SQUARED]);
     out->amps_squared = SUM_LANES(totals[AMPS_SQUARED]);
-    out->product = SUM_LANES(totals[PRODUCT]);
+    out->volts_times_amps = SUM_LANES(totals[PRODUCT]);
     out->volts[0] = SUM_LANES(totals[VOLTS_COS]);
     out->volts[1] = SUM_LANES(totals[VOLTS_SIN]);
     for (int row = 0; row < HARMONIC_ROWS; row++)

@@ -15,7 +15,7 @@ typedef struct {
     float volts[2];            /* v(n) cos(w n) and v(n) sin(w n) */
     float volts_sum, amps_sum;
     float volts_squared, amps_squared;
-    float product; /* v(n) i(n) */
+    float volts_times_amps;
 } CycleSums;
 
 /* The extreme values of some samples, and how many samples equal each. */

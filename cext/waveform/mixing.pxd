@@ -8,7 +8,7 @@ cdef extern from "waveform/mixing.h" nogil:
     ctypedef struct CycleSums:
         float amps[22]
         float volts[2]
-        float volts_sum, amps_sum, volts_squared, amps_squared, product
+        float volts_sum, amps_sum, volts_squared, amps_squared, volts_times_amps
 
     ctypedef struct Extremes:
         float highest, lowest

@@ -1,5 +1,6 @@
 """Declarations for screen.pyx, the cheap test of every mains cycle for movement in the current's harmonics."""
 
+from libc.stdint cimport int64_t
 from .cycle cimport FEATURES
 from .history cimport CycleHistory
 
@@ -16,8 +17,14 @@ cdef struct Screen:
     float falls[FEATURES]  # the mean downward movement
     float threshold[FEATURES]  # the movement that noise could explain
     float largest_movement  # of any feature, at the newest cycle
+    float tail_amps  # the lowest that `largest_movement` has been since the last movement ended
+
+
+cdef inline double noise_watts(const Screen* screen, double volts) noexcept nogil:
+    """Return the change in active power that noise could explain, from the in-phase fundamental's threshold."""
+    return screen.threshold[0] * volts
 
 
 cdef void reset_screen(Screen* screen, double min_step_w) noexcept nogil
-cdef bint screen_cycle(Screen* screen, CycleHistory history, float allowance) noexcept nogil
+cdef bint screen_cycle(Screen* screen, CycleHistory history, bint was_moving, int64_t disturbance_start) noexcept nogil
 cdef double movement_ratio(const Screen* screen) noexcept nogil

@@ -12,6 +12,7 @@ amperes. The minimum step is the smallest change of load that is reported.
 """
 
 from libc.math cimport fabs, fabsf
+from libc.stdint cimport int64_t
 from libc.string cimport memset
 from .cycle cimport FEATURES, TINY
 from .history cimport CycleHistory
@@ -27,6 +28,10 @@ cdef float JITTER_RATE = 1.0 / 16  # the weight of one cycle: a memory of about 
 cdef float SWING_RATE = 1.0 / 200  # the weight of one cycle: a memory of about 4 s
 cdef float JITTER_CLIP_FACTOR = 3  # one cycle counts for at most the floor plus this many times the jitter
 
+# The slow tail of a large step should not count as movement, so an allowance is added to every threshold.
+cdef double TAIL_SHARE = 0.03  # while the current moves, the allowance is this share of the step so far
+cdef double TAIL_MARGIN = 1.25  # afterwards, it is this many times the tail's own movement, `tail_amps`
+
 
 cdef void reset_screen(Screen* screen, double min_step_w) noexcept nogil:
     """Forget everything. Call this at the first cycle after a gap."""
@@ -34,12 +39,35 @@ cdef void reset_screen(Screen* screen, double min_step_w) noexcept nogil:
     screen.min_movement_va = FLOOR_SHARE_OF_MIN_STEP * min_step_w
 
 
-cdef bint screen_cycle(Screen* screen, CycleHistory history, float allowance) noexcept nogil:
-    """Take the history's newest cycle, and return whether a feature moves by `allowance` amperes over its threshold.
+cdef bint screen_cycle(Screen* screen, CycleHistory history, bint was_moving, int64_t disturbance_start) noexcept nogil:
+    """Take the history's newest cycle, and return whether the current moves by more than its noise and a step's tail.
 
-    The result applies to the boundary between the two windows, which lies SCREEN_WINDOW cycles back. The caller uses
-    `allowance` to ignore the slow tail of a large step, whose size it learns from `largest_movement`.
+    The result applies to the boundary between the two windows, which lies SCREEN_WINDOW cycles back. `was_moving` says
+    that the previous cycle moved, as part of a disturbance that began at the cycle numbered `disturbance_start`.
     """
+    cdef float allowance
+    if was_moving:
+        allowance = TAIL_SHARE * fundamental_change(history, disturbance_start - 1, history.count - SCREEN_WINDOW)
+    else:
+        allowance = TAIL_MARGIN * screen.tail_amps
+    if test_features(screen, history, allowance):
+        return True
+    if was_moving:
+        screen.tail_amps = screen.largest_movement
+    else:
+        screen.tail_amps = min(screen.tail_amps, screen.largest_movement)
+    return False
+
+
+cdef float fundamental_change(CycleHistory history, int64_t earlier, int64_t later) noexcept nogil:
+    """Return by how many amperes the fundamental's in-phase or lagging part differs between two numbered cycles."""
+    cdef const float* before = history.at(earlier).amps
+    cdef const float* after = history.at(later).amps
+    return max(fabsf(after[0] - before[0]), fabsf(after[1] - before[1]))
+
+
+cdef bint test_features(Screen* screen, CycleHistory history, float allowance) noexcept nogil:
+    """Update each feature's movement and noise, and return whether one exceeds its threshold plus `allowance`."""
     if history.count_since_gap() <= 2 * SCREEN_WINDOW:
         warm_up(screen, history)
         return False

@@ -16,10 +16,10 @@ cdef class FrequencyTracker:
     cdef double last_phase  # radians, in the middle of the last window; NaN if unknown
     cdef int fast_shifts  # consecutive cycles in which the phase shifted by more than MAX_SLOW_SHIFT
 
-    cdef void reset(self) noexcept nogil
+    cdef void drop_lock(self) noexcept nogil
     cdef int max_period(self) noexcept nogil
     cdef int nominal_hz(self) noexcept nogil
     cdef double follow_voltage(self, double phase) noexcept nogil
     cdef void follow_current(self, double phase) noexcept nogil
-    cdef void skip_current(self, double phase) noexcept nogil
+    cdef void note_phase_only(self, double phase) noexcept nogil
     cdef void set_period(self, double period) noexcept nogil

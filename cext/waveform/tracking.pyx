@@ -38,10 +38,10 @@ cdef class FrequencyTracker:
     def __cinit__(self, double rate, double mains_hz):
         self.rate = rate
         self.period = rate / mains_hz
-        self.reset()
+        self.drop_lock()
 
-    cdef void reset(self) noexcept nogil:
-        """Drop the lock, but keep the period as the next first guess."""
+    cdef void drop_lock(self) noexcept nogil:
+        """Forget the phase and the lock, but keep the period as the next first guess."""
         self.is_locked = False
         self.since_crossing = NAN
         self.last_phase = NAN
@@ -102,7 +102,7 @@ cdef class FrequencyTracker:
             correction = CURRENT_ACQUIRING_GAIN * shift
         self.set_period(self.period * (1 - correction))
 
-    cdef void skip_current(self, double phase) noexcept nogil:
+    cdef void note_phase_only(self, double phase) noexcept nogil:
         """Pass a window whose current is out of range, without tuning the period.
 
         Its `phase`, which is NaN if it could not be measured, is kept so that the next shift spans only one window.

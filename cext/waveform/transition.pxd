@@ -24,6 +24,6 @@ cdef bint measure_transition(
     CycleHistory history, Span candidate, Span usable, int window, const float* jitter, double min_step_w,
     Transition* step,
 ) noexcept nogil
-cdef double explained_squares(CycleHistory history, Span whole, Span candidate) noexcept nogil
-cdef double switched_watts(const Transition* step) noexcept nogil
-cdef double switched_volt_amps(const Transition* step) noexcept nogil
+cdef double squares_explained_by_step(CycleHistory history, Span whole, Span candidate) noexcept nogil
+cdef double voltage_corrected_watts(const Transition* step) noexcept nogil
+cdef double voltage_corrected_nonactive_va(const Transition* step) noexcept nogil

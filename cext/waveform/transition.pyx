@@ -209,7 +209,7 @@ cdef int add_points(CycleHistory history, Span cycles, Points* points, int first
     return count
 
 
-cdef double explained_squares(CycleHistory history, Span whole, Span candidate) noexcept nogil:
+cdef double squares_explained_by_step(CycleHistory history, Span whole, Span candidate) noexcept nogil:
     """Return the sum of squares in `whole` that a step at the `candidate` cycles would explain.
 
     The caller uses it to choose among candidates that lie close together.
@@ -228,7 +228,7 @@ cdef double explained_squares(CycleHistory history, Span whole, Span candidate) 
     return squared_change * left_cycles * right_cycles / (left_cycles + right_cycles)
 
 
-cdef double switched_watts(const Transition* step) noexcept nogil:
+cdef double voltage_corrected_watts(const Transition* step) noexcept nogil:
     """Return the size of a step in watts, less what the change of voltage could have done to the standing loads.
 
     Their current rises with the voltage (heaters) or falls with it (electronics).
@@ -238,7 +238,7 @@ cdef double switched_watts(const Transition* step) noexcept nogil:
     return fabs(step_watts(step)) - ACTIVE_VOLTAGE_SENSITIVITY * volts_change * standing_amps
 
 
-cdef double switched_volt_amps(const Transition* step) noexcept nogil:
+cdef double voltage_corrected_nonactive_va(const Transition* step) noexcept nogil:
     """Return the change in reactive and harmonic current in volt-amperes, less what the voltage could have caused."""
     cdef double squared_change = 0
     cdef double squared_standing = 0
