@@ -35,7 +35,7 @@ cdef double LAG_CHECK_MIN_POWER_FACTOR = 0.75  # a higher one, against the measu
 cdef class Channel:
     """Finds the steps, fluctuations and signal problems of one current. Their times are in samples.
 
-    The mean watts of each finished second are appended to `second_means`, unless the caller sets that to None.
+    With `collects_second_means`, the mean watts of each finished second pile up until `take_second_means` is called.
 
     With `is_lag_assumed`, the demodulator's lag is dropped if the first load reads as export with it, but as ordinary
     consumption without it. For example, a second current is assumed to be on the other leg of a split phase, half a
@@ -44,7 +44,8 @@ cdef class Channel:
 
     cdef Demodulator demodulator
     cdef Finder finder
-    cdef public list second_means
+    cdef bint collects_second_means
+    cdef list second_means
     cdef bint is_busy  # guards against a second thread while the GIL is released
     cdef int unusable_cycles  # consecutive
 
@@ -61,10 +62,17 @@ cdef class Channel:
     cdef int64_t exporting_seconds  # consecutive
     cdef dict next_warning_second  # by warning code
 
-    def __cinit__(self, Demodulator demodulator not None, Finder finder not None, bint is_lag_assumed=False):
+    def __cinit__(
+        self,
+        Demodulator demodulator not None,
+        Finder finder not None,
+        bint is_lag_assumed=False,
+        bint collects_second_means=True,
+    ):
         self.demodulator = demodulator
         self.finder = finder
         self.must_check_lag = is_lag_assumed
+        self.collects_second_means = collects_second_means
         self.second_means = []
         self.next_warning_second = {}
         self.start_second(0)
@@ -99,6 +107,12 @@ cdef class Channel:
         if self.demodulator.position() >= self.second_end:
             self.start_second(<int64_t>(self.demodulator.position() / self.demodulator.rate))
         return findings
+
+    def take_second_means(self):
+        """Return the mean watts of each second that has ended since the last call."""
+        means = self.second_means
+        self.second_means = []
+        return means
 
     def harmonics(self):
         """Return the RMS amperes of harmonics 1, 3, ... 21 in the newest cycle."""
@@ -207,7 +221,7 @@ cdef class Channel:
         """Record the second's mean watts, which are NaN if it had no usable cycle, and start the next second."""
         cdef double watts = self.second_watts_sum / self.second_cycles if self.second_cycles > 0 else NAN
         with gil:
-            if self.second_means is not None:
+            if self.collects_second_means:
                 self.second_means.append(SecondMean(self.second, watts))
             self.check_signal()
             self.check_direction(watts)

@@ -14,13 +14,12 @@ class Channel:
     """Finds the steps, fluctuations and signal problems of one current.
 
     Their times are in samples. With `is_lag_assumed`, the demodulator's lag is dropped if the first load contradicts
-    it.
+    it. With `collects_second_means`, the means pile up until `take_second_means` is called.
     """
 
-    second_means: list[SecondMean] | None
-    """The mean watts of each finished second. The caller empties it, or sets it to None to turn it off."""
-
-    def __new__(cls, demodulator: Demodulator, finder: Finder, is_lag_assumed: bool = False) -> Self: ...
+    def __new__(
+        cls, demodulator: Demodulator, finder: Finder, is_lag_assumed: bool = False, collects_second_means: bool = True
+    ) -> Self: ...
     def extend(
         self, volts: NDArray[np.float32], amps: NDArray[np.float32]
     ) -> list[WaveformStep | Fluctuation | SignalProblem]:
@@ -31,6 +30,9 @@ class Channel:
 
     def skip(self, samples: int) -> list[WaveformStep | Fluctuation | SignalProblem]:
         """Pass over missing samples, and return the findings that were pending. Nothing is compared across the gap."""
+
+    def take_second_means(self) -> list[SecondMean]:
+        """Return the mean watts of each second that has ended since the last call."""
 
     def harmonics(self) -> list[float]:
         """Return the RMS amperes of harmonics 1, 3, ... 21 in the newest cycle."""

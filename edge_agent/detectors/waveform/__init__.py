@@ -1,6 +1,6 @@
 """Finds appliances switching in voltage and current waveforms, by IQ demodulation and KFDA.
 
 The signal processing is compiled from `cext/waveform/`. In this package, `stream` joins frames into one stream,
-`phases` runs the core on each phase, and `legs` joins the two halves of a split-phase load. `events` offers the same
-to Python programs that have plain arrays.
+`channels` builds the core for each phase, `phases` runs it, and `legs` joins the two halves of a split-phase load.
+`events` offers the same to Python programs that have plain arrays.
 """

@@ -71,8 +71,8 @@ class SplitPhaseJoiner:
         self._queue: deque[WaveformResult] = deque()  # It holds about MAX_WAIT_S of results.
         self._legs = {1: LegEnergy(), 2: LegEnergy()}
 
-    def join(self, results: list[WaveformResult], now: float) -> list[WaveformResult]:
-        """Take both legs' results up to the time `now`, and return those that are final.
+    def join_and_release(self, results: list[WaveformResult], now: float) -> list[WaveformResult]:
+        """Take both legs' results up to the time `now`, and return those that are final. Infinity releases them all.
 
         A step that may be one half waits for the other leg. Later results wait behind it, to keep their order.
         """

@@ -9,14 +9,16 @@ puts those of all phases in order, and adds up the phases' power for the detecto
     a load kept varying, without a step        Fluctuation                 ActiveSection of kind "fluctuation"
     the signal is faulty, as when it clips     SignalProblem               SignalWarning
 
-A finding's `decided` is the sample at which it was confirmed. A step's `statistic` says how distinct the currents on
-its two sides are. A `Switching` is later matched to an appliance by its signature: the change in its lowest harmonics.
+A finding's `start`, `end` and `decided` (when it was confirmed) count samples. At 12 kHz, a step with a `start` of
+24,000 gets a `time` two seconds after the stream's start. If that stream began a minute after the meter's first ever
+sample, its `offset_s` is 62. Results other than a `Switching` are finished messages, for which `build` validates the
+fields and converts the times. A `Switching` is later matched to an appliance by its signature.
 """
 
-from math import inf, isnan, radians
+from math import inf, isnan
 
-from edge_agent._core.waveform import AdaptiveFinder, Channel, Demodulator, Finder, SlidesFinder
 from edge_agent.detectors.appliances.switching import SIGNATURE_PARTS
+from edge_agent.detectors.waveform.channels import make_channels
 from edge_agent.detectors.waveform.legs import SplitPhaseJoiner, WaveformResult
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.context import MeterContext, Stamp
@@ -28,14 +30,8 @@ from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Readings, Samples
 
 ChannelFinding = WaveformStep | Fluctuation | SignalProblem
 
-# How far each current's phase lags a voltage channel that they share, by the number of currents.
-USUAL_LAG_DEG = {1: (0,), 2: (0, 180), 3: (0, 120, -120)}
 SIGNATURE_NOISE_VA = 2.5  # The uncertainty of a step's harmonics when they are compared with an appliance's.
 TIME_DIGITS = 4  # Times are published to 0.1 ms, which is about one sample.
-
-# The special values of the demodulator's `stated_volts`.
-VOLTAGE_IS_MEASURED = 0
-ASSUME_USUAL_VOLTAGE = -1  # The usual one at the mains frequency that is found.
 
 
 class Phases:
@@ -64,23 +60,22 @@ class Phases:
         """The time of the first sample, in epoch seconds."""
         self.rate = rate
         self.shape = (voltages, currents)
-        self.channels = _make_channels(settings, rate, voltages, currents, mains_hz)
+        self.channels = make_channels(settings, rate, voltages, currents, mains_hz, collects_power_readings)
+        """The compiled detector of each current, which turns its samples into findings."""
         self._context = context
         self._has_voltage = voltages > 0
         # Two currents are the 120 V legs of a split phase. A 240 V load steps both, and the joiner makes that one step.
+        # To do so, it holds a step back for about a second, in case the other leg confirms its half later.
         self._joiner = SplitPhaseJoiner() if currents == 2 else None
         self._samples_seen = 0
-        if not collects_power_readings:
-            for channel in self.channels:
-                channel.second_means = None  # This stops the channel from collecting each second's mean power.
 
     def extend(self, volts: Samples, amps: Samples) -> list[WaveformResult]:
         """Take a row of samples for each channel, and return the results that they decide."""
         self._samples_seen += amps.shape[1]
-        references = volts if len(volts) else amps  # Without a voltage, the demodulator locks to the current.
+        references = volts if len(volts) else amps  # Without a voltage, the mains cycles are found in the current.
         findings = []
         for row, channel in enumerate(self.channels):
-            reference = references[row % len(references)]
+            reference = references[row % len(references)]  # A single voltage serves every current.
             findings.append(channel.extend(reference, amps[row]))
         return self._merge(findings, now=self.start + self._samples_seen / self.rate)
 
@@ -98,16 +93,14 @@ class Phases:
         self.start += seconds
 
     def take_power(self) -> Readings | None:
-        """Return the total power of each second that has ended since the last call. Dead phases are left out."""
-        if not self.channels[0].second_means:
-            return None
-        means_by_phase = []
-        for channel in self.channels:
-            means_by_phase.append(channel.second_means or [])
-            channel.second_means = []
+        """Return a reading for each second that has ended since the last call, timed at the start of that second.
+
+        It is the sum of the phases' mean watts. A phase with no usable mains cycle in that second is left out.
+        """
+        means_by_phase = [channel.take_second_means() for channel in self.channels]
         times = []
         totals = []
-        for means in zip(*means_by_phase, strict=True):
+        for means in zip(*means_by_phase, strict=True):  # All channels have had the same number of samples.
             seconds_since_start = means[0].number
             time = self.start + seconds_since_start
             live_watts = [mean.watts for mean in means if not isnan(mean.watts)]
@@ -117,21 +110,26 @@ class Phases:
         return Readings(times, totals, is_from_waveform=True) if times else None
 
     def _merge(self, findings_by_phase: list[list[ChannelFinding]], now: float) -> list[WaveformResult]:
-        """Convert the findings of all phases, in the order in which they were decided."""
+        """Convert the findings of all phases, in the order in which they were decided.
+
+        `now` is the time that the samples have reached, by which the joiner releases the steps that have waited long
+        enough. With `inf`, it releases them all.
+        """
         results: list[WaveformResult] = []
         if any(findings_by_phase):
             numbered = [(finding, phase) for phase, own in enumerate(findings_by_phase, 1) for finding in own]
             numbered.sort(key=lambda pair: pair[0].decided)  # The sort is stable, so a tie keeps the phases' order.
             results = [self._convert(finding, phase) for finding, phase in numbered]
-        return self._joiner.join(results, now) if self._joiner else results
+        return self._joiner.join_and_release(results, now) if self._joiner else results
 
     def _convert(self, finding: ChannelFinding, phase: int) -> WaveformResult:
         since_start_s = self._to_seconds(finding.start)
+        meter_start = self._context.origin  # The time of the meter's first sample, perhaps in an earlier stream.
         stamp = Stamp(
             meter=self._context.name,
             time=self.start + since_start_s,
             detected_at=self.start + self._to_seconds(finding.decided),
-            offset_s=round(self.start - self._context.origin + since_start_s, TIME_DIGITS),
+            offset_s=round(self.start - meter_start + since_start_s, TIME_DIGITS),
         )
         if isinstance(finding, SignalProblem):
             return build(SignalWarning, {**stamp, "phase": phase, "code": finding.code})
@@ -143,16 +141,19 @@ class Phases:
         return _as_swap(switching) if finding.is_swap else switching
 
     def _switching(self, step: WaveformStep, phase: int, stamp: Stamp, end_time: float) -> Switching:
-        reactive_amps = step.change[1]  # `change` has the in-phase and then the quadrature part of each odd harmonic.
+        # `step.change` is the change in amperes of harmonics 1, 3, 5 and so on, each as an in-phase and then a reactive
+        # part. `step.harmonics` has one number for each: the size of that change, negative if the amplitude fell.
+        reactive_amps = step.change[1]
         details = WaveformDetails(
             phase=phase,
             delta_var=round(reactive_amps * step.volts, 2) if self._has_voltage else None,
             delta_harmonics_a=step.harmonics,
-            peak_w=round(step.peak_watts, 2),
-            statistic=round(step.statistic, 2),
-            apparent=not self._has_voltage,
+            peak_w=round(step.peak_watts, 2),  # The largest departure from the earlier level, such as an inrush.
+            statistic=round(step.statistic, 2),  # How distinct the currents before and after are.
+            apparent=not self._has_voltage,  # The watts are then volt-amperes.
         )
-        # The signature is in amperes, which change half as much with the supply voltage as a heater's watts do.
+        # The signature is what the load draws at the lowest few harmonics, with the same sign for on and off. It is in
+        # amperes, which change half as much with the supply voltage as a heater's watts do.
         sign = 1 if step.watts > 0 else -1
         signature = [sign * amps for amps in step.change[:SIGNATURE_PARTS]]
         return Switching(
@@ -189,48 +190,3 @@ def _as_swap(switching: Switching) -> ActiveSection:
         "statistic": details.statistic,
     }
     return build(ActiveSection, {**switching.stamp, **fields})
-
-
-def _make_channels(
-    settings: WaveformSettings, rate: float, voltages: int, currents: int, mains_hz: float
-) -> list[Channel]:
-    """Build the compiled detector of each current channel."""
-    lags_deg = _lags_deg(settings, voltages, currents)
-    signs = (settings.polarity,) * currents if isinstance(settings.polarity, int) else settings.polarity
-    if min(len(lags_deg), len(signs)) < currents:
-        raise RefusedError(
-            "channels", f"waveform.polarity and phase_lag_deg need a value for each of {currents} currents"
-        )
-    stated_volts = VOLTAGE_IS_MEASURED if voltages else (settings.stated_volts or ASSUME_USUAL_VOLTAGE)
-    channels = []
-    for lag_deg, sign in zip(lags_deg[:currents], signs[:currents], strict=True):
-        demodulator = Demodulator(
-            rate,
-            mains_hz,
-            volts_scale=settings.voltage_scale,
-            amps_scale=settings.current_scale * sign,
-            lag=radians(lag_deg),
-            portable=not settings.vector_instructions,  # Portable code uses neither AVX2 nor NEON.
-            stated_volts=stated_volts,
-        )
-        # The channel drops a lag that was only assumed, if the first load contradicts it.
-        is_lag_assumed = lag_deg != 0 and settings.phase_lag_deg is None
-        channels.append(Channel(demodulator, _make_finder(settings), is_lag_assumed=is_lag_assumed))
-    return channels
-
-
-def _lags_deg(settings: WaveformSettings, voltages: int, currents: int) -> tuple[float, ...]:
-    """Return how far each current's phase lags the channel that its demodulator locks to."""
-    if voltages and settings.phase_lag_deg:
-        return settings.phase_lag_deg
-    if 0 < voltages < currents:
-        return USUAL_LAG_DEG[currents]
-    return (0,) * currents
-
-
-def _make_finder(settings: WaveformSettings) -> Finder:
-    """Build our own finder of events, or the one from the conference slides of Wild, Barsim and Yang."""
-    if settings.method == "adaptive":
-        return AdaptiveFinder(settings.least_step_w)
-    slides = settings.slides
-    return SlidesFinder(settings.least_step_w, slides.sigma_a, slides.gamma, slides.beta, slides.least_energy)
