@@ -3,7 +3,12 @@
 A meter's history is its messages, its energy by half hour and by day, and the power profile (shape) of each appliance's
 latest run. It is stored as compressed segments of about a day each, which NATS cannot query. To answer for a meter, a
 worker replays its segments into an in-memory store. It caches those stores for the few meters that were queried last.
-A `Batch` is the contents of one commit, and a partition is a group of meters that one worker owns.
+The store derives the runs (whole uses of an appliance) from the `appliance_run` messages. The history omits only the
+`appliance_event` messages, which report each switching on or off.
+
+A partition is a group of meters that one worker owns. A `Batch` is the contents of one commit. It holds each new
+message twice: decoded in `messages`, and serialised in `outbox` if it is to be published, or else in `history_only`.
+A cluster publishes every message, so only the batches that this module builds for its cache use `history_only`.
 """
 
 import asyncio
@@ -40,8 +45,8 @@ class HistorySource(Protocol):
 def histories_in(batch: Batch) -> dict[str, MeterHistory]:
     """Return what a batch adds to each meter's history. Appliance events are left out: they would be 90% of it."""
     histories: dict[str, MeterHistory] = defaultdict(MeterHistory)
-    for message in batch.outbox:  # The new messages, serialised for publishing.
-        if message.subtopic != "appliance_event":
+    for message in batch.outbox:
+        if message.subtopic != "appliance_event":  # A serialised message has no `type`, but this matches it.
             histories[message.meter].messages.append(message.payload.decode())
     for update in batch.energy:
         histories[update.meter].extend(MeterHistory(half_hours=update.half_hours, days=list(update.days)))
@@ -78,7 +83,7 @@ class CachedMeter:
         was_deleted = self._name in batch.forgotten
         if was_deleted or is_far_behind:
             self._is_stale = True
-        elif addition:
+        elif addition is not None:
             if self._unapplied is None:
                 self._unapplied = MeterHistory()
             self._unapplied.extend(addition)
@@ -134,7 +139,7 @@ class HistoryCache:
 
 
 class NatsRecords:
-    """The `RecordReader` of one partition. It passes each query to the meter's cached in-memory store."""
+    """Answers one partition's queries of messages, energy and runs, from each meter's cached in-memory store."""
 
     def __init__(self, cache: HistoryCache, source: HistorySource) -> None:
         self._cache = cache
@@ -172,8 +177,7 @@ class NatsRecords:
 def _as_batch(meter: str, history: MeterHistory) -> Batch:
     """Convert a history to a batch that an in-memory store can commit. Messages that do not parse are skipped.
 
-    A batch holds each message twice: decoded in `messages`, and serialised in `history_only`, which is for those that
-    are stored but not published. They therefore need no outbox number or subtopic.
+    That store is never recovered and publishes nothing, so the batch and its messages need no numbers or subtopics.
     """
     batch = Batch(number=0)
     batch.energy.append(EnergyUpdate(meter, history.half_hours, history.days))

@@ -6,12 +6,14 @@ A change to them needs a new `VERSION` and a migration, so some names are older 
   the meter was last seen, and `patience` is its silence timeout in seconds.
 - `journal` holds the readings and state changes since the snapshots, with a row for each batch.
 - `notes` holds the state of each meter's device, such as its clock.
-- `outbox` holds the messages that have not been published yet.
-- `history` holds the latest messages. The rare ones (alerts, their clearing and `change_point/lasting`) are in
-  `lasting` instead, so that frequent ones do not push them out.
-- `meta` holds the subscribed MQTT topic filters under the key `filters`. Under `recent` is a random generation id.
-  Small commits wait in the file `state.sqlite-recent`, where those with another id are ignored as already moved here.
-- `energy` holds what the house used in each half hour, and `days` its daily totals. `battery_wh` is net discharge.
+- `outbox` holds the messages that have not been published yet. `crc` is the CRC-32 of the topic and the payload.
+- `history` holds the latest messages. The rare ones (alerts, their clearing, and change points that last for days) are
+  in `lasting` instead, so that frequent ones do not push them out.
+- `meta` holds the subscribed MQTT topic filters under the key `filters`, and a random generation id under `recent`.
+  To write fewer bytes, a small commit is appended to the file `state.sqlite-recent`, marked with that id. A later
+  transaction moves those commits to the database and stores a new id, so that a restart does not apply them twice.
+- `energy` holds what the house used in each half hour, and `days` its daily totals. There, `wh` is that use from all
+  sources, `always_on_wh` is the part of it that is base load, and `battery_wh` is discharge minus charge.
 - `shares` holds each appliance's energy by day, and `runs` its single uses.
 - In `appliances`, `shape` is a run's usual power profile, and `wh` is the lifetime energy. When two ids prove to be one
   appliance, they are merged and their `wh` is summed. Home Assistant has counted both already, so it reads

@@ -101,10 +101,10 @@ class Api:
             "flows_w": _flows_w(meter),
             "always_on_w": None if meter.base_w is None else round(meter.base_w, 1),
             "today_kwh": _day_kwh(meter.today) if meter.today else None,
-            "running": [_appliance_row(each, UsageTotals()) for each in running],
+            "running": [_appliance_row(each, UsageTotals()) for each in running],  # Totals are not read, so are 0.
             "alerts": [from_json(alert.to_json()) for alert in meter.alerts],
-            "too_slow": summary.why_too_slow,
-            "harmonics_a": meter.harmonics,
+            "too_slow": summary.why_too_slow,  # A text if the readings are too far apart to show appliances.
+            "harmonics_a": meter.harmonics,  # For each phase of a waveform, the RMS amperes of the odd harmonics.
             "in_home_assistant": meter.in_home_assistant,
         }
 
@@ -146,11 +146,14 @@ class Api:
         return _appliance_row(appliance, totals) | details
 
     async def _energy(self, name: str, query: Query) -> dict[str, Any]:
-        """Return the energy and cost `by` day, week or month up to the date `until`, each beside the one before."""
+        """Return the energy and cost of each day, week or month (`by`), each beside the one before.
+
+        The last period is the whole of the one that contains the date `until`, even its days after that date.
+        """
         meter = await self._overview(name)
         span = parse_period_range(query, self._today(meter))
         first = span.first_day(with_period_before=True)
-        days = await self._priced_days(name, meter, first, span.last_day(), _hidden_ids(meter))
+        days = await self._priced_days(name, meter, first, span.end_of_last_period(), _hidden_ids(meter))
         periods = await asyncio.to_thread(
             by_period, days, by=span.by, last=span.until, count=span.period_count, has_price=self._has_price
         )
@@ -160,7 +163,7 @@ class Api:
     async def _energy_csv(self, name: str, query: Query) -> str:
         meter = await self._overview(name)
         span = parse_period_range(query, self._today(meter))
-        days = await self._priced_days(name, meter, span.first_day(), span.last_day(), _hidden_ids(meter))
+        days = await self._priced_days(name, meter, span.first_day(), span.end_of_last_period(), _hidden_ids(meter))
         labels = await self._labels(name, meter)
         return await asyncio.to_thread(as_csv, days, labels, has_price=self._has_price)
 
@@ -207,8 +210,9 @@ class Api:
         if appliance is None:
             await self._agent.override_meter(name, validated(MeterOverride, body))
             return await self._meter(name)
+        # If the override merges the appliance into another, the result is that other appliance.
         new_id = await self._agent.override_appliance(name, appliance, validated(ApplianceOverride, body))
-        # An appliance that has been edited is always listed, even if it is hidden or has no name.
+        # An override sets the appliance's `is_listed`, so `_appliances` has it even if it is hidden or has no name.
         return next(row for row in await self._appliances(name) if row["id"] == new_id)
 
     async def _overview(self, name: str) -> MeterOverview:
@@ -236,11 +240,14 @@ class Api:
     async def _priced_days(
         self, name: str, meter: MeterOverview, first: date, last: date, hidden: Collection[str]
     ) -> dict[date, PricedDay]:
-        """Return the energy and cost of each day from `first` to `last`. That of hidden appliances is unattributed."""
+        """Return the energy and cost of each day from `first` to `last`, in total and by appliance.
+
+        The appliances in `hidden` count as part of the rest, which is the energy that no appliance explains.
+        """
         records = self._agent.records
-        usage = await records.usage(name, first.toordinal(), last.toordinal())
+        usage = await records.usage(name, first.toordinal(), last.toordinal())  # The meter's and appliances', by day.
         if meter.today and first.toordinal() <= meter.today.day <= last.toordinal():
-            usage.add_totals([meter.today])
+            usage.add_totals([meter.today])  # A day's total is stored only when it ends, so this sets today's so far.
         start = midnight(first, self._zone)
         end = midnight(last + timedelta(days=1), self._zone)
         has_time_of_use_rates = bool(self._price.periods)

@@ -39,8 +39,8 @@ class PeriodRange(NamedTuple):
         back = self.period_count if with_period_before else self.period_count - 1
         return period_start(self.until, self.by, back)
 
-    def last_day(self) -> date:
-        """Return the last day of the range's last period."""
+    def end_of_last_period(self) -> date:
+        """Return the last day of the period that contains `until`."""
         next_period_start = period_start(self.until, self.by, back=-1)
         return next_period_start - timedelta(days=1)
 
