@@ -8,6 +8,10 @@ The NATS servers are also the MQTT broker. They copy readings from their MQTT st
 partitions read, and `IngestMonitor` watches that copying. Each commit adds a record to its partition's log in NATS, and
 compaction replaces those records with snapshots of the meters. If the meters do not all fit in memory, the partitions
 take turns, and one whose input is paused evicts its meters.
+
+A partition ends in one of two ways. To hand it to another worker, `PartitionLeases` sets the partition's `stop` event,
+and its agent shuts down cleanly. If another worker has already taken it, its store raises `LeaseLostError`, which ends
+the agent at once. `PartitionLeases` logs that error or a `StoreUnavailableError`. Any other ends the whole worker.
 """
 
 import asyncio
@@ -41,7 +45,7 @@ from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.health import InputHealth
 from edge_agent.runtime.interfaces import InputStatus, StoreUnavailableError
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.tasks import cancel_all, run_together, wait_for_first, wait_until
+from edge_agent.runtime.tasks import run_together, run_until_stopped, wait_until
 from edge_agent.runtime.worker import Worker
 
 # A partition pauses this long after each commit, since every commit costs a request to the servers.
@@ -52,9 +56,13 @@ NO_SILENCE_TIMEOUT = 0  # with this timeout, the health check never fails for la
 
 
 async def run_worker(settings: Settings, stop: asyncio.Event) -> None:
-    """Run a worker, with its HTTP server and webhook if they are configured, until `stop` is set."""
+    """Run a worker, with its HTTP server and webhook if they are configured, until `stop` is set.
+
+    It then leaves the cluster while its jobs are still running. If a job fails, that error is raised without leaving,
+    and the other workers get the partitions when the leases expire.
+    """
     member = ClusterMember(settings)
-    jobs = [member.run(), memory.keep_trimming()]
+    jobs = [member.run(), memory.keep_returning_freed_memory()]
     if settings.webhook.url:
         from edge_agent.adapters.webhook.sender import Webhook  # aiohttp is slow to import.
 
@@ -65,12 +73,7 @@ async def run_worker(settings: Settings, stop: asyncio.Event) -> None:
             from edge_agent.adapters.web.server import serving
 
             await stack.enter_async_context(serving(member.worker, settings.http, member.answer))
-        tasks = [asyncio.create_task(run_together(*jobs)), asyncio.create_task(stop.wait())]
-        try:
-            await wait_for_first(tasks)
-            await member.leave()
-        finally:
-            await cancel_all(tasks)
+        await run_until_stopped([run_together(*jobs)], stop, on_clean_stop=member.leave)
     log.info("stopped")
 
 
@@ -85,14 +88,19 @@ class ClusterMember:
         self._settings = settings
         self._connection = NatsConnection(settings.cluster, settings.name)
         self._presence = Presence(settings.broker, settings.topics, settings.name)
+        counters = Counters()  # All the partitions' agents share the counters and the health check.
         # A healthy worker may have no meters, so a lack of readings is a fault only if the settings give a timeout.
-        self._health = InputHealth(Counters(), settings.limits.silence_s or NO_SILENCE_TIMEOUT)
-        self._history_cache = HistoryCache(self._create_history_store)
+        self._health = InputHealth(counters, settings.limits.silence_s or NO_SILENCE_TIMEOUT)
+        self._history_cache = HistoryCache(create_store=self._create_history_store)
         self.worker = Worker(
-            self._partition_of, settings.cluster.meters_in_memory, self._health.counters, self._connection_status
+            partition_of=self._partition_of,
+            max_meters=settings.cluster.meters_in_memory,
+            counters=counters,
+            connection_status=self._connection_status,
         )
+        # This publishes the lists of running appliances. It leaves alone those of meters that are not in memory here.
         self._running_lists = RunningLists(
-            self.worker, self._presence.output, settings.topics, self.worker.has_in_memory
+            self.worker, self._presence.output, settings.topics, owns_meter=self.worker.has_in_memory
         )
         # These exist once the cluster has been joined.
         self._services: WorkerServices | None = None
@@ -111,29 +119,32 @@ class ClusterMember:
     async def close(self) -> None:
         await self._connection.close()
 
-    async def answer(self, view: str, meter: str, query: Mapping[str, Any]) -> Any:
-        """Return the response to an HTTP API request. `view` names the endpoint, and `query` holds its parameters.
+    async def answer(self, operation: str, meter: str, query: Mapping[str, Any]) -> Any:
+        """Return the response to an HTTP API request. `operation` names the endpoint, and `query` holds its parameters.
 
         The request goes to the worker that owns the meter. For the list of meters, it goes to every partition.
         """
         if self._services is None:
             raise StoreUnavailableError("this worker has not joined the cluster yet")
-        if view != "meters":
-            return await rpc.call(self._connection, self._partition_of(meter), view, meter, query)
+        if operation != "meters":
+            return await rpc.call(self._connection, self._partition_of(meter), operation, meter, query)
         partitions = range(self._services.partitioning.count)
         no_meter = ""
-        calls = [rpc.call(self._connection, partition, view, no_meter, query) for partition in partitions]
+        calls = [rpc.call(self._connection, partition, operation, no_meter, query) for partition in partitions]
         results = await asyncio.gather(*calls, return_exceptions=True)
         meter_lists = [result for result in results if isinstance(result, dict)]
         return merge_meter_lists(meter_lists) | {"partitions_missing": len(results) - len(meter_lists)}
 
     async def _run_partitions(self) -> None:
+        """Join the cluster, and call `_run_partition` in a task of its own for each lease that this worker gets."""
         services = await self._join()
         self._services = services
         self._leases = PartitionLeases(self._connection, services.partitioning, partial(self._run_partition, services))
         address = self._connection.address
         log.info("connected to %s, as a worker for its %d partitions", address, services.partitioning.count)
-        await run_together(services.output.run(), services.ingest.run(), self.worker.run(), self._leases.run())
+        await run_together(
+            services.output.run(), services.ingest.run(), self.worker.keep_scheduling_turns(), self._leases.run()
+        )
 
     async def _join(self) -> WorkerServices:
         """Connect to NATS, set up any missing streams, and build what the partitions share."""
@@ -145,7 +156,8 @@ class ClusterMember:
         partitioning = await connection.with_retries(
             lambda: set_up_streams(connection, settings.cluster, settings.topics, settings.record.energy_days)
         )
-        no_gateways = GatewayRouter((), 0)
+        # The servers can partition only the agent's own topics by meter, so a cluster reads no gateway's own format.
+        no_gateways = GatewayRouter(settings=(), max_meters=0)
         limits = settings.limits
         return WorkerServices(
             connection=connection,
@@ -158,7 +170,7 @@ class ClusterMember:
         )
 
     async def _run_partition(self, services: WorkerServices, number: int, stop: asyncio.Event) -> None:
-        """Recover one partition's agent and run it, until `stop` is set or the partition is lost."""
+        """Restore one partition's agent from its log, and run it until `stop` is set or `LeaseLostError` is raised."""
         settings = self._settings
         cursor = InputCursor()  # the position in the input stream, which the input and the store share
         nats_input = NatsInput(services, number, cursor)
@@ -175,23 +187,27 @@ class ClusterMember:
             must_free_memory=nats_input.is_paused,
         )
         try:
-            has_recovered = await self.worker.add_partition(number, agent, nats_input, stop)
+            has_recovered = await self.worker.recover_and_add(number, agent, nats_input, stop)
             if not has_recovered:
                 return  # `stop` was set while the partition waited for room in memory
             log.debug("took over partition %d, with %d meters", number, agent.meter_count)
             api = Api(agent, settings.timezone, settings.price)
             async with rpc.serving(self._connection, number, api.answer):
-                await agent.run(stop, _maintain_partition(agent, store))
+                # The agent runs this job beside its own. It cancels the job when it stops, and raises the job's error.
+                maintenance = _maintain_partition(agent, store)
+                await agent.run(stop, maintenance)
         finally:
             self.worker.remove_partition(number)
 
     def _create_history_store(self) -> SqliteStore:
         """Return an empty in-memory store. NATS cannot query a meter's history, so the cache replays it into one."""
         retention = self._settings.record
-        # `keeps_all` applies that retention in full, where an in-memory store would otherwise keep less.
-        return SqliteStore(None, retention, detection=self._settings, keeps_all=True)
+        # `keeps_all` applies that retention in full, where an in-memory store would otherwise keep less. Of the
+        # detection settings, such a store reads only the time zone.
+        return SqliteStore(path=None, settings=retention, detection=self._settings, keeps_all=True)
 
     def _partition_of(self, meter: str) -> int:
+        """Return the number of a meter's partition, or 0 before joining, when this worker has no partitions."""
         return self._services.partitioning.partition_of(meter) if self._services else 0
 
     def _connection_status(self) -> InputStatus:
@@ -220,10 +236,13 @@ class ClusterMember:
 
 
 async def _maintain_partition(agent: Agent, store: NatsStore) -> None:
-    """Periodically check that this worker still owns a partition, and compact its log when that is long."""
+    """Periodically compact a partition's log if it is long, and raise `LeaseLostError` if the partition is lost.
+
+    A commit raises that error too, but an idle partition makes none.
+    """
     while True:
         await asyncio.sleep(MAINTENANCE_INTERVAL_S)
-        with suppress(StoreUnavailableError):
-            await store.check_ownership()
+        with suppress(StoreUnavailableError):  # NATS cannot be reached, so ask again next time.
+            await store.raise_if_taken_over()
         if store.needs_compaction:
             await agent.compact_journal()

@@ -16,7 +16,7 @@ def tune_garbage_collector() -> None:
     gc.set_threshold(GC_THRESHOLD)
 
 
-async def keep_trimming() -> None:
+async def keep_returning_freed_memory() -> None:
     """Return freed heap memory to the operating system at intervals, until cancelled.
 
     glibc's allocator otherwise holds on to it, so the process would stay at its peak size after a backlog. With

@@ -71,8 +71,7 @@ async def run_agent(
         publishers = _create_publishers(settings, agent, mqtt)
         online = mqtt.online if mqtt else asyncio.Event()
         on_start(RunningAgent(settings, http_port, online))
-        returning_freed_memory = memory.keep_trimming()
-        await agent.run(stop, returning_freed_memory, *publishers)
+        await agent.run(stop, memory.keep_returning_freed_memory(), *publishers)
         log.info("stopped, with %d messages unsent", agent.status().unsent)
 
 

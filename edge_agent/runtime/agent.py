@@ -1,11 +1,14 @@
 """The agent: it connects an input, the meters, a store and an output, and runs the tasks that drive them.
 
-A reading goes from `Agent.take` through `Intake` to its meter. The meter's messages collect in `PendingCommit`.
-`Committer` stores them together with the readings, and then hands them to `Outbox`, which publishes them.
+A delivery is one decoded input for one meter, such as some readings. `Intake` gives it to its meter at once, or queues
+it if it is large or the meter must first be loaded. The meter's messages collect in `PendingCommit`. `Committer` stores
+them with the readings, and only then has `Outbox` publish them and the input acknowledge the readings. A commit is due
+as soon as there is a message to publish, and otherwise when enough input or time has accumulated.
 
-A delivery is one decoded input for one meter, such as some readings. A meter is active (in memory), evicted (idle, and
-only in the store) or unconfirmed (it has sent a single reading). The store keeps a snapshot of each meter's state, and
-a journal of the changes since. A meter's cadence is the usual time between its readings.
+A meter is active (in memory), evicted (idle, and only in the store) or unconfirmed (it has sent a single reading). The
+store keeps a snapshot of each meter's state, and one journal of all the meters' changes since. Compaction replaces the
+journal: it schedules a snapshot of every changed meter, the following commits each store a few of those, and the last
+of them deletes the old entries.
 """
 
 import asyncio
@@ -21,6 +24,7 @@ from edge_agent.pipeline.overview import MeterOverview, MeterSummary, overview_o
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
 from edge_agent.runtime.clock import SYSTEM_CLOCK, AgentClock
+from edge_agent.runtime.collector import ChangeCollector
 from edge_agent.runtime.committer import Committer
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.health import InputHealth
@@ -41,7 +45,7 @@ from edge_agent.runtime.pending import PendingCommit
 from edge_agent.runtime.recovery import Recovery
 from edge_agent.runtime.settings import LimitSettings
 from edge_agent.runtime.snapshots import DEFAULT_SNAPSHOT_POLICY, SnapshotPolicy, SnapshotScheduler
-from edge_agent.runtime.tasks import cancel_all, wait_for_first, wait_until
+from edge_agent.runtime.tasks import run_until_stopped, wait_until
 
 TICK_S = 0.25  # The time between calls of `Agent.tick`, and so the resolution of the timers for silent meters.
 STALLED_AFTER_S = 2  # A tick that is this late means that the process was stalled, and has unread input.
@@ -93,16 +97,16 @@ class Agent:
         self._health = health or InputHealth(Counters(), limits.silence_s)
         self.counters = self._health.counters
         self.pending = PendingCommit()
-        self._snapshots = SnapshotScheduler(self.pending, snapshot_policy, is_durable=store.is_durable)
-        self.table = MeterTable(settings, limits, store, source, self.pending, self._snapshots, self.counters)
+        self.snapshots = SnapshotScheduler(self.pending, snapshot_policy, is_durable=store.is_durable)
+        self.table = MeterTable(settings, limits, store, self.pending, self.snapshots, self.counters)
         self._intake = Intake(self.table, self.pending, limits, self.counters, clock)
         self._outbox = Outbox(output, self.pending, self.counters, clock, limits.outbox_messages)
         self._committer = Committer(
             store=store,
             source=source,
-            table=self.table,
+            collector=ChangeCollector(self.table, source, self.pending, self.snapshots),
             pending=self.pending,
-            snapshots=self._snapshots,
+            snapshots=self.snapshots,
             outbox=self._outbox,
             counters=self.counters,
             clock=clock,
@@ -111,7 +115,7 @@ class Agent:
         )
         self._message_listeners: list[MessageListener] = []
         self._forget_listeners: list[Callable[[str], None]] = []
-        self._stored_cadence_s: float | None = None  # The cadence of the most recently seen evicted meter, at startup.
+        self._stored_cadence_s: float | None = None  # The reading interval of the latest evicted meter, at startup.
         self._running_since = 0.0  # The epoch time of the start, or of the end of the last stall.
         self._is_stopping = False
 
@@ -120,19 +124,21 @@ class Agent:
     async def recover(self) -> None:
         """Restore the meters and their timers from the store, and publish the messages that were left unsent."""
         index = await self._store.read_index()
-        self.pending.resume(index.last_batch, max((message.number for message in index.unsent), default=0))
-        await Recovery(self._store, self._input, self.table, self._snapshots, self._clock.time()).run(index.meters)
+        last_message_number = max((message.number for message in index.unsent), default=0)
+        self.pending.resume(index.last_batch, last_message_number)  # New commits and messages are numbered after these.
+        recovery = Recovery(self._store, self._input, self.table, self.snapshots, now=self._clock.time())
+        await recovery.run(index.meters)  # This fills the table, and replays the journal.
         self._intake.restore_timers(index.meters)
         self._outbox.add(index.unsent)
         name = self.table.latest_evicted()
-        if name is not None:
+        if name is not None:  # The health check needs a reading interval, even if no meter is in memory.
             latest = await self.table.load(name)
-            self._stored_cadence_s = latest.meter.timeline.cadence
+            self._stored_cadence_s = latest.cadence_s
 
-    async def run(self, stop: asyncio.Event, *companions: Coroutine[None, None, None]) -> None:
-        """Run the agent's tasks and `companions` until `stop` is set, and then shut down.
+    async def run(self, stop: asyncio.Event, *background_jobs: Coroutine[None, None, None]) -> None:
+        """Run the agent's tasks and the caller's `background_jobs` until `stop` is set, and then shut down.
 
-        If any task fails, the rest are cancelled and its exception is raised, so the agent never runs half dead.
+        If any of them fails, the rest are cancelled without a shutdown, and its exception is raised.
         """
         jobs = [
             self._committer.run(),
@@ -140,31 +146,27 @@ class Agent:
             self._keep_ticking(),
             self._keep_serving_forget_requests(),
             self._input.run(self),
-            *companions,
+            *background_jobs,
         ]
-        tasks = [asyncio.create_task(job) for job in (*jobs, stop.wait())]
-        try:
-            await wait_for_first(tasks)
-            await self._shut_down()
-        finally:
-            await cancel_all(tasks)
+        await run_until_stopped(jobs, stop, on_clean_stop=self._shut_down)
 
     # The steps that `run` repeats. A caller that does not use `run` can drive the agent with these.
 
     def tick(self) -> None:
         """Do the periodic work: silence timers, eviction, publish retries, the health check and timed commits."""
         now = self._clock.time()
-        listening_since = self._input.listening_since
+        listening_since = self._input.listening_since  # It is None while the input cannot receive.
         if listening_since is not None and self.has_room:
-            # The timers let a meter act when its input stops. A time when the agent could not receive is not silence.
+            # A meter whose input has stopped may raise an alert, or report a step that was waiting for more readings.
+            # A time when the agent could not receive is not silence.
             able_to_receive_since = max(listening_since, self._running_since)
-            self._intake.run_timers(now, able_to_receive_since)
-        if not self._committer.is_busy and not self._intake.queue_length:
+            self._intake.handle_silent_meters(now, able_to_receive_since)
+        if self._is_idle():
             if self._must_free_memory():
                 self.table.evict_all()
             else:
                 self.table.evict_idle(now)
-        self._outbox.retry_if_due()
+        self._outbox.retry_refused_if_due()
         # `has_room` is read again, because the steps above may have filled the outbox.
         is_listening = self._input.listening_since is not None and self.has_room
         self._health.update(now, self._latest_cadence_s(), is_listening=is_listening)
@@ -196,15 +198,15 @@ class Agent:
         return self._intake.queued_readings > MAX_QUEUED_READINGS
 
     def take(self, delivery: Delivery) -> None:
-        """Process a delivery for one meter, or queue it."""
+        """Process a delivery now, or queue it if it is large or its meter is evicted or already has a queue."""
         self._intake.take(delivery)
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
-        """Give `ack` back to the input once everything delivered so far is stored."""
+        """Give `ack` back to the input once all deliveries so far are stored. `is_urgent` makes a commit due."""
         self._intake.ack_after_commit(ack, is_urgent=is_urgent)
 
     def end_of_burst(self, *, has_more: bool = False) -> None:
-        """Commit if that is due, after a burst of deliveries. `has_more` means that more input is waiting."""
+        """Request a commit if one is due. `has_more` means that input is waiting, so commits are spaced out."""
         self._committer.set_input_backlog(has_more)
         self._committer.request_if_due()
 
@@ -219,6 +221,7 @@ class Agent:
         return await self._store.history(meter, count, rare=rare)
 
     def status(self) -> AgentStatus:
+        """Return the agent's state. Its `problems` fail the health check, and its `notices` do not."""
         input_status = self._input.status()
         problems = [
             *input_status.problems,
@@ -239,7 +242,7 @@ class Agent:
             unsent=self._outbox.unsent,
             unacknowledged=len(self.pending.acks),
             publish_refusals=self._output.refusals,
-            quarantined=self._outbox.quarantined,
+            quarantined=self._outbox.quarantined,  # Messages that wait for a retry, as their topic was refused.
             notices=[text for text in notices if text],
         )
 
@@ -269,13 +272,13 @@ class Agent:
         return overview_of(loaded.meter, loaded.last_seen)
 
     async def override_appliance(self, meter: str, appliance: str, override: ApplianceOverride) -> str:
-        """Apply and store the owner's change to an appliance. Return its id, which a merge changes."""
+        """Apply and store the owner's change to an appliance. Return its id, or that of one it was merged into."""
         editable = await self._open_for_override(meter)
         messages = editable.override_appliance(appliance, override)
         self.pending.add_result(meter, messages)
         await self._committer.request_and_wait()
         changes = [message for message in messages if isinstance(message, ApplianceChange)]
-        return changes[-1].appliance
+        return changes[-1].appliance  # Every override ends with such a message, about the resulting appliance.
 
     async def override_meter(self, meter: str, override: MeterOverride) -> None:
         """Apply and store the owner's change to a meter."""
@@ -307,9 +310,9 @@ class Agent:
         return meter in self.table.active
 
     async def compact_journal(self) -> None:
-        """Start to replace the journal with snapshots, unless some are being taken, and wait for the first commit."""
-        if not self._snapshots.has_due_snapshots:
-            self.table.snapshot_all()
+        """Start a compaction, unless snapshots are already scheduled, and wait only for its first commit."""
+        if not self.snapshots.has_scheduled_snapshots:
+            self.snapshots.schedule_compaction()
             await self._committer.request_and_wait()
 
     # Tasks and helpers
@@ -317,9 +320,13 @@ class Agent:
     async def _keep_processing_queue(self) -> None:
         while True:
             await self._intake.wait_for_queued_work()
-            can_continue = await self._intake.process_queue(self._is_throttled)
+            can_continue = await self._intake.process_queue(self._is_throttled)  # It works for one time slice.
             self._committer.request_if_due()
             await asyncio.sleep(0 if can_continue else THROTTLED_POLL_S)
+
+    def _is_idle(self) -> bool:
+        """Return whether no commit is requested or in progress, and no delivery is queued."""
+        return not self._committer.is_busy and not self._intake.queue_length
 
     def _is_throttled(self, meter: str) -> bool:
         """Return whether a meter's queued input must wait until earlier messages are committed or published."""
@@ -350,25 +357,33 @@ class Agent:
         self.table.forget(name)
         self._intake.forget(name)
         self._input.forget(name)
-        self.table.snapshot_all()
+        self.snapshots.schedule_compaction()  # The journal mixes all meters, so only compaction removes its readings.
         for listener in self._forget_listeners:
             listener(name)
-        await self._committer.request_and_wait()
-        while self._snapshots.has_due_snapshots:
-            await self._committer.request_and_wait()
+        await self._committer.store_scheduled_snapshots()
         self._store.answer_forget_request(name, was_known=was_known)
         log.info("forgot meter %r" if was_known else "there is no meter %r to forget", name)
 
     async def _shut_down(self) -> None:
         """Commit, publish and take snapshots, with a time limit on each step so that no broker can delay the exit."""
         self._is_stopping = True
-        self._intake.flush(is_durable=self._store.is_durable)
-        self._committer.request_if_due(flush=True)
-        await wait_until(lambda: not self._committer.is_busy and not self._intake.queue_length, SHUTDOWN_STEP_S)
-        await wait_until(lambda: not self._output.is_busy, SHUTDOWN_STEP_S)
+
+        # 1. Commit the input so far, with the detections that a restart could not resume.
         if self._store.is_durable:
-            self.table.snapshot_all()
-            self._committer.request_if_due(flush=True)
+            self._intake.report_unsavable_detections()
+        else:  # The store is in memory, so nothing survives the exit.
+            self._intake.report_all_unfinished_detections()
+        self._committer.request_without_delay()
+        await wait_until(self._is_idle, SHUTDOWN_STEP_S)
+
+        # 2. Let the output finish sending the messages.
+        await wait_until(lambda: not self._output.is_busy, SHUTDOWN_STEP_S)
+
+        # 3. Compact the journal, so that the next start need not replay it. The committer stays busy until the last
+        # snapshot is stored. If time runs out first, nothing is lost, because the journal is still there.
+        if self._store.is_durable:
+            self.snapshots.schedule_compaction()
+            self._committer.request_without_delay()
         await wait_until(lambda: not self._committer.is_busy, SHUTDOWN_STEP_S)
         await self._input.close()
 
@@ -379,7 +394,7 @@ class Agent:
         if name in self.table.evicted:
             await self.table.reload(name)
         if name in self.table.unconfirmed:
-            self.table.activate(name)
+            self.table.confirm(name)
         if name not in self.table.active:
             raise NotFoundError(f"there is no meter {excerpt(name)}")
         return self.table.active[name].meter
@@ -387,7 +402,7 @@ class Agent:
     def _latest_cadence_s(self) -> float | None:
         """Return the reading interval of the most recently seen meter, or None if there are no meters."""
         if latest := self.table.latest_active():
-            return latest.meter.timeline.cadence
+            return latest.cadence_s
         if self._stored_cadence_s:
             return self._stored_cadence_s
         return UNKNOWN_CADENCE_S if self.meter_count else None

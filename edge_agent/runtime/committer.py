@@ -5,7 +5,7 @@ published before the state that produced it is stored.
 
 `PendingCommit` collects what the next commit will store. `Outbox` holds stored messages until the broker accepts them.
 An ack is an opaque token with which the input acknowledges one incoming message to the broker. A snapshot is a meter's
-whole state. Due snapshots are written a few in each commit, and those commits follow each other without delay.
+whole state. Scheduled snapshots are written a few in each commit, and those commits follow without delay.
 """
 
 import asyncio
@@ -14,10 +14,10 @@ from math import inf
 
 from edge_agent.model.message_base import Message
 from edge_agent.runtime.clock import AgentClock
+from edge_agent.runtime.collector import ChangeCollector
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.interfaces import Batch, Input, StateStore, StoreUnavailableError
 from edge_agent.runtime.logs import log
-from edge_agent.runtime.meters import MeterTable
 from edge_agent.runtime.outbox import Outbox
 from edge_agent.runtime.pending import PendingCommit
 from edge_agent.runtime.snapshots import SnapshotScheduler
@@ -42,7 +42,7 @@ class Committer:
         *,
         store: StateStore,
         source: Input,
-        table: MeterTable,
+        collector: ChangeCollector,
         pending: PendingCommit,
         snapshots: SnapshotScheduler,
         outbox: Outbox,
@@ -54,7 +54,7 @@ class Committer:
         """`on_stored` gets each commit's new messages. `pause_s` is a wait after each commit, to make them fewer."""
         self._store = store
         self._input = source
-        self._table = table
+        self._collector = collector
         self._pending = pending
         self._snapshots = snapshots
         self._outbox = outbox
@@ -95,12 +95,13 @@ class Committer:
         """Record whether more input is waiting to be read, in which case commits are fewer and larger."""
         self._input_has_backlog = has_backlog
 
-    def request_if_due(self, *, flush: bool = False) -> None:
-        """Have `run` commit if a commit is due, and send delayed acknowledgements. `flush` skips every delay."""
-        now = self._clock.monotonic()
-        self._send_acks(now, flush=flush)
-        if self._is_due(now, flush=flush):
-            self._is_requested.set()
+    def request_if_due(self) -> None:
+        """Have `run` commit if a commit is due, and send the acknowledgements that need no longer be delayed."""
+        self._request(flush=False)
+
+    def request_without_delay(self) -> None:
+        """Have `run` commit if there is anything at all to store, and send all delayed acknowledgements."""
+        self._request(flush=True)
 
     async def request_and_wait(self) -> None:
         """Have `run` commit, and return once everything that has happened so far is stored."""
@@ -109,12 +110,18 @@ class Committer:
         self._is_requested.set()
         await is_stored.wait()
 
+    async def store_scheduled_snapshots(self) -> None:
+        """Have `run` commit at least once, and return when no scheduled snapshot is left."""
+        await self.request_and_wait()
+        while self._snapshots.has_scheduled_snapshots:
+            await self.request_and_wait()
+
     async def run(self) -> None:
         """Commit whenever one is requested, until cancelled."""
         while True:
             await self._is_requested.wait()
             await self.commit()
-            if self._pause_s and not self._snapshots.has_due_snapshots:
+            if self._pause_s and not self._snapshots.has_scheduled_snapshots:
                 await asyncio.sleep(self._pause_s)
             self.request_if_due()
 
@@ -125,7 +132,7 @@ class Committer:
         waiters = self._waiters
         self._waiters = []
 
-        self._table.prepare_commit()  # This adds the meters' changes and any due snapshots to the pending commit.
+        self._collector.add_to_pending_commit()  # It adds the meters' changes and some scheduled snapshots.
         messages = list(self._pending.messages)  # Those to be published. `batch.outbox` is their serialised form.
         self._counters.messages.update(message.type for message in messages)
         batch = self._pending.take_batch()
@@ -142,11 +149,18 @@ class Committer:
             waiter.set()
         self._started_at = None
 
+    def _request(self, *, flush: bool) -> None:
+        """Send acknowledgements and request a commit, each if it is due. `flush` skips every delay."""
+        now = self._clock.monotonic()
+        self._send_acks(now, flush=flush)
+        if self._is_due(now, flush=flush):
+            self._is_requested.set()
+
     def _is_due(self, now: float, *, flush: bool) -> bool:
         """Return whether anything needs a commit now: a snapshot, a message, a waiting sender, its size or its age."""
         pending = self._pending
         since_commit_s = now - self._committed_at
-        if self._snapshots.has_due_snapshots:
+        if self._snapshots.has_scheduled_snapshots:
             return True
         if self._input_has_backlog and since_commit_s < BACKLOG_INTERVAL_S and not flush:
             return False

@@ -13,7 +13,9 @@ import asyncio
 from collections.abc import Callable
 
 from edge_agent.model.errors import RefusedError
+from edge_agent.model.message_base import Message
 from edge_agent.model.readings import Continuity, Delivery, EndOfRecording, Frame, Readings
+from edge_agent.pipeline.stored import StoredMeter
 from edge_agent.runtime.clock import AgentClock
 from edge_agent.runtime.counters import Counters
 from edge_agent.runtime.fair_queue import FairQueue, is_large
@@ -98,7 +100,7 @@ class Intake:
             self._queue_has_chunks.clear()
         return True
 
-    def run_timers(self, now: float, listening_since: float) -> None:
+    def handle_silent_meters(self, now: float, listening_since: float) -> None:
         """Let each meter whose silence timer has expired act on it. Silence counts only from `listening_since`."""
         for timer in self._timers.expired(now, listening_since):
             if timer.meter in self._queue:
@@ -115,16 +117,18 @@ class Intake:
     def forget(self, name: str) -> None:
         self._timers.cancel_all(name)
 
-    def flush(self, *, is_durable: bool) -> None:
-        """Before a shutdown, make the meters finish the detections that a restart would lose.
+    def report_unsavable_detections(self) -> None:
+        """Before a shutdown, make the meters report what a snapshot would lose: the events in open waveform streams."""
+        self._report_before_shutdown(StoredMeter.decide_before_eviction)
 
-        With a durable store, those are only the ones whose state cannot be saved. Without one, they are all of them.
-        A meter without a timer is skipped, since a timer runs for as long as a silence would give it anything to do.
-        """
+    def report_all_unfinished_detections(self) -> None:
+        """Before a shutdown that saves nothing, make the meters report everything that was waiting for more data."""
+        self._report_before_shutdown(lambda meter: meter.process(EndOfRecording()))
+
+    def _report_before_shutdown(self, finish: Callable[[StoredMeter], list[Message]]) -> None:
+        # A meter without a timer is skipped, since a timer runs for as long as a silence would give it anything to do.
         for name in self._timers.meters() & self._table.active.keys():
-            meter = self._table.active[name].meter
-            messages = meter.decide_before_eviction() if is_durable else meter.process(EndOfRecording())
-            if messages:
+            if messages := finish(self._table.active[name].meter):
                 self._pending.add_result(name, messages)
 
     def _process(self, delivery: Delivery) -> None:

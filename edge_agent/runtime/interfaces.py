@@ -42,7 +42,7 @@ class Receiver(Protocol):
         """Whether so many readings are queued that the input should briefly stop reading."""
 
     def take(self, delivery: Delivery) -> None:
-        """Process a delivery for one meter, or queue it."""
+        """Process a delivery now, or queue it if it is large or its meter is evicted or already has a queue."""
 
     def ack_after_commit(self, ack: object, *, is_urgent: bool = False) -> None:
         """Pass `ack` to `Input.acknowledge` once everything delivered so far is stored.
@@ -348,7 +348,7 @@ class AgentApi(MessageFeed, Protocol):
     def records(self) -> RecordReader: ...
 
     async def override_appliance(self, meter: str, appliance: str, override: ApplianceOverride) -> str:
-        """Apply and store the owner's change to an appliance. Return its id, which a merge changes."""
+        """Apply and store the owner's change to an appliance. Return its id, or that of one it was merged into."""
 
     async def override_meter(self, meter: str, override: MeterOverride) -> None:
         """Apply and store the owner's change to a meter."""

@@ -1,12 +1,12 @@
-"""The table of an agent's meters: which are in memory, which are only in the store, and what each must save.
+"""The table of an agent's meters, which moves them between memory and the store, and limits their number.
 
 A meter in memory has a live detection pipeline, a `StoredMeter` (so called because it can be saved and restored). The
 store keeps a snapshot of each meter, which is a checkpoint of each part of its pipeline, and a journal of the changes
-since. Beside the snapshot is a small index entry, which is read at startup. It includes the meter's device state, which
-is what the input has learned about the gateway, such as its clock's offset.
+since. The table never writes to the store itself: it adds to `PendingCommit`, the contents of the next commit.
 
-This module writes to the store only through `PendingCommit`, which collects the contents of the next commit.
-`SnapshotScheduler` chooses when a meter gets a new snapshot.
+A new name is unconfirmed after one reading, and active after its second. When it has been idle for a while,
+`evict_idle` schedules a snapshot, a later commit stores that, and a later `evict_idle` drops the meter from memory.
+Before it can take more input, `reload` restores it from that snapshot.
 """
 
 from collections import OrderedDict
@@ -18,23 +18,12 @@ from typing import NamedTuple
 
 from edge_agent.detectors.base import Silence
 from edge_agent.model.errors import RefusedError, excerpt
-from edge_agent.model.messages import ApplianceRun
 from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Fields, Readings, Source
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import CorruptCheckpoint, StoredMeter
 from edge_agent.runtime.counters import Counters
-from edge_agent.runtime.interfaces import (
-    DeviceState,
-    EnergyUpdate,
-    Input,
-    JournalContent,
-    JournalEntry,
-    MeterForgotten,
-    MeterIndexEntry,
-    Snapshot,
-    StateStore,
-)
+from edge_agent.runtime.interfaces import MeterForgotten, StateStore
 from edge_agent.runtime.pending import PendingCommit
 from edge_agent.runtime.settings import LimitSettings
 from edge_agent.runtime.snapshots import SnapshotScheduler
@@ -42,9 +31,7 @@ from edge_agent.runtime.timestamps import TimestampChecker
 
 FORGET_AFTER_S = 30 * 86_400  # A meter that has been silent this long is deleted when a new one needs its place.
 MAX_EVICTIONS_PER_CALL = 1000  # The most meters that one call evicts, which limits how long it blocks the event loop.
-SMALL_RUN_WH = 50  # Appliance runs up to this size are so frequent that a sample of their power profiles is enough.
-SMALL_RUN_SAMPLING = 3  # One small run in this many is sampled, chosen by the minute of its end, which is repeatable.
-FIRST_READING_KEY = "first_reading"  # The stored key of an unconfirmed meter's reading, in its index entry.
+FIRST_READING_KEY = "first_reading"  # The key under which an unconfirmed meter's reading is stored.
 
 
 @dataclass(slots=True)
@@ -55,6 +42,12 @@ class ActiveMeter:
     last_seen: float
     """When its last delivery arrived, in epoch seconds."""
     timestamps: TimestampChecker = field(default_factory=TimestampChecker)
+    """Compares its readings' own times with their arrival, to notice a faulty clock."""
+
+    @property
+    def cadence_s(self) -> float:
+        """The usual time between its readings."""
+        return self.meter.timeline.cadence
 
     def silence(self, source: Source, seconds: float) -> Silence:
         """Describe a silence of the meter's power or waveform input (`source`), for its detectors."""
@@ -83,7 +76,7 @@ class UnconfirmedMeter(NamedTuple):
         return cls(float(time), float(watts), float(last_seen))
 
     def encode(self) -> Fields:
-        """Return the stored form, which takes the place of the device state in the meter's index entry."""
+        """Return the stored form, which is all that a snapshot of such a meter holds."""
         return {FIRST_READING_KEY: [self.time, self.watts, self.last_seen]}
 
 
@@ -99,7 +92,6 @@ class MeterTable:
         settings: DetectionSettings,
         limits: LimitSettings,
         store: StateStore,
-        meter_input: Input,
         pending: PendingCommit,
         snapshots: SnapshotScheduler,
         counters: Counters,
@@ -107,7 +99,6 @@ class MeterTable:
         self._settings = settings
         self._limits = limits
         self._store = store
-        self._input = meter_input
         self._pending = pending
         self._snapshots = snapshots
         self._counters = counters
@@ -150,8 +141,8 @@ class MeterTable:
         """Add a new name as an unconfirmed meter, or raise `RefusedError` if it is invalid or there is no room."""
         self._make_room(name, first_reading.last_seen)
         self._unconfirmed[name] = first_reading
-        self._add_to_journal(name, Readings([first_reading.time], [first_reading.watts]))
-        self._snapshots.mark_changed_since_snapshot(name)
+        self._snapshots.add_journal_entry(name, Readings([first_reading.time], [first_reading.watts]))
+        self._snapshots.mark_snapshot_outdated(name)
 
     def record_arrival(self, name: str, arrival: float) -> ActiveMeter:
         """Record the arrival of input for a meter, and return the meter. An evicted one must be reloaded first.
@@ -161,16 +152,24 @@ class MeterTable:
         """
         active = self._active.get(name)
         if active is None:
-            if name not in self._unconfirmed:
+            if name in self._unconfirmed:
+                active = self.confirm(name)
+            else:
                 self._make_room(name, arrival)
-            active = self.activate(name)
+                active = self.add_active(name, last_seen=arrival)
         active.last_seen = arrival
         self._active.move_to_end(name)
         return active
 
-    def activate(self, name: str) -> ActiveMeter:
-        """Turn a new or unconfirmed name into an active meter, without checking the limit on meters."""
-        active = self._create(name, self._unconfirmed.pop(name, None))
+    def confirm(self, name: str) -> ActiveMeter:
+        """Turn an unconfirmed meter into an active one."""
+        active = self._from_first_reading(name, self._unconfirmed.pop(name))
+        self._active[name] = active
+        return active
+
+    def add_active(self, name: str, last_seen: float) -> ActiveMeter:
+        """Add a new name as an active meter, without checking the limit on meters."""
+        active = ActiveMeter(StoredMeter(name, self._settings), last_seen)
         self._active[name] = active
         return active
 
@@ -182,21 +181,14 @@ class MeterTable:
         """List an unconfirmed meter whose reading is already stored, at startup."""
         self._unconfirmed[name] = first_reading
 
-    def switch_to_live(self, last_seen: float) -> None:
-        """End the replay of the journal at startup, so that the replayed meters report what they find from now on."""
-        for name, active in self._active.items():
-            active.last_seen = last_seen
-            active.timestamps = TimestampChecker()
-            active.meter.end_replay(partial(self._quarantine, name))
-
     async def load(self, name: str) -> ActiveMeter:
         """Build the pipeline of an evicted or unconfirmed meter, without making it active in the table."""
         if name in self._unconfirmed:
-            return self._create(name, self._unconfirmed[name])
+            return self._from_first_reading(name, self._unconfirmed[name])
         last_seen = self._evicted[name]
         snapshot = await self._store.load(name)
-        meter = StoredMeter.restored(name, self._settings, snapshot, partial(self._quarantine, name))
-        return ActiveMeter(meter, last_seen)
+        on_damage = partial(report_damaged_checkpoint, self._store, name)
+        return ActiveMeter(StoredMeter.restored(name, self._settings, snapshot, on_damage), last_seen)
 
     async def reload(self, name: str) -> None:
         """Make an evicted meter active again."""
@@ -206,15 +198,18 @@ class MeterTable:
             self._active[name] = active
 
     def evict_idle(self, now: float) -> None:
-        """Remove idle meters from memory. One that has changed gets a snapshot first, and goes at a later call."""
+        """Remove idle meters from memory. One that has changed gets a snapshot first, and goes at a later call.
+
+        Do not call this during a commit: its snapshots already count as up to date, but are not stored yet.
+        """
         for name in self._idle_meters(now):
             # A snapshot omits the samples of an open waveform stream, so the events in them must be reported now.
             if messages := self._active[name].meter.decide_before_eviction():
-                self._pending.add_result(name, messages)
-            if self._snapshots.has_changed_since_snapshot(name):
-                self._snapshots.make_due(name)
-            elif not self._snapshots.is_due(name):  # A due snapshot needs the meter in memory.
+                self._pending.add_result(name, messages)  # This is a change, so it makes the snapshot outdated.
+            if self._snapshots.is_snapshot_up_to_date(name):
                 self._evicted[name] = self._active.pop(name).last_seen
+            else:
+                self._snapshots.schedule_snapshot(name)
 
     def evict_all(self) -> None:
         """Treat every meter as idle. As with `evict_idle`, it may take several calls and commits until all are gone."""
@@ -224,10 +219,10 @@ class MeterTable:
         """Delete a meter from the table now, and from the store with the next commit."""
         self.remove(name)
         self._pending.delete_meter(name)
-        self._add_to_journal(name, MeterForgotten())
+        self._snapshots.add_journal_entry(name, MeterForgotten())  # A restart then ignores its earlier entries.
 
     def remove(self, name: str) -> None:
-        """Delete a meter from the table only."""
+        """Delete a meter from the table only, and cancel any snapshot that is scheduled for it."""
         self._active.pop(name, None)
         self._evicted.pop(name, None)
         self._unconfirmed.pop(name, None)
@@ -235,59 +230,7 @@ class MeterTable:
 
     def snapshot_all(self) -> None:
         """Have the next commits take a snapshot of every changed meter, and then truncate the journal."""
-        self._snapshots.start_compaction()
-
-    def prepare_commit(self) -> None:
-        """Add the changed meters' journal entries, energy totals and run profiles, and due snapshots, to the commit."""
-        for name in self._pending.changed_meters:
-            self._add_changes(name)
-        self._add_run_shapes()
-        self._snapshots.add_due_snapshots(self._take_snapshot, len(self._active))
-
-    def _add_changes(self, name: str) -> None:
-        meter = self._active[name].meter
-        for entry in meter.take_journal():
-            self._add_to_journal(name, entry)
-        half_hours, days = meter.take_totals()
-        if half_hours or days:
-            self._pending.add_energy(EnergyUpdate(name, half_hours, days))
-        if device_state := self._device_state(name):  # It is small, so it is not counted towards the journal's size.
-            self._pending.add_entry(JournalEntry(name, DeviceState(device_state)))
-        self._snapshots.mark_changed_since_snapshot(name)
-
-    def _device_state(self, name: str) -> Fields | None:
-        """Ask the input what it has learned about a meter's gateway. Nothing is written."""
-        return self._input.save(name)
-
-    def _add_to_journal(self, name: str, entry: JournalContent) -> None:
-        self._pending.add_entry(JournalEntry(name, entry))
-        self._snapshots.add_to_journal_size(entry)
-
-    def _add_run_shapes(self) -> None:
-        """Add the power profile (shape) of each appliance's latest run in the commit, whether published or not."""
-        messages = [*self._pending.history_only, *self._pending.messages]
-        latest_runs = {(run.meter, run.appliance): run for run in messages if isinstance(run, ApplianceRun)}
-        for run in latest_runs.values():
-            should_store = run.energy_wh > SMALL_RUN_WH or run.end_time.minute % SMALL_RUN_SAMPLING == 0
-            if not should_store or run.meter not in self._active:
-                continue
-            recorder = self._active[run.meter].meter.recorder
-            if shape := recorder.shape(run.time.timestamp(), run.end_time.timestamp()):
-                self._pending.add_run_shape(run.meter, run.appliance, shape)
-
-    def _take_snapshot(self, name: str) -> Snapshot:
-        batch_number = self._pending.batch_number
-        if first_reading := self._unconfirmed.get(name):
-            entry = MeterIndexEntry(
-                name, batch_number, first_reading.last_seen, silence_timeout_s=None, device_state=first_reading.encode()
-            )
-            return Snapshot(entry, parts=[])
-        active = self._active[name]
-        # The index entry records how long after `last_seen` a silent meter must be loaded, for example to raise the
-        # `silent` alert or to report a step that is waiting for more readings.
-        silence_timeout_s = active.meter.silence_timeout_s(active.silence("power", seconds=0))
-        entry = MeterIndexEntry(name, batch_number, active.last_seen, silence_timeout_s, self._device_state(name))
-        return Snapshot(entry, active.meter.snapshot())
+        self._snapshots.schedule_compaction()
 
     def _idle_meters(self, now: float) -> list[str]:
         idle: list[str] = []
@@ -297,18 +240,16 @@ class MeterTable:
             idle.append(name)
         return idle
 
-    def _create(self, name: str, first_reading: UnconfirmedMeter | None) -> ActiveMeter:
-        """Build a new meter, and give it the reading that it sent while unconfirmed, if any."""
+    def _from_first_reading(self, name: str, first_reading: UnconfirmedMeter) -> ActiveMeter:
+        """Build a new meter, and give it the reading that it sent while unconfirmed."""
         meter = StoredMeter(name, self._settings)
-        if first_reading is None:
-            return ActiveMeter(meter, last_seen=0)
         meter.process(Readings([first_reading.time], [first_reading.watts]))
         meter.discard_journal()  # `register` has journalled this reading.
         return ActiveMeter(meter, first_reading.last_seen, TimestampChecker(last_arrival=first_reading.last_seen))
 
     def _make_room(self, name: str, now: float) -> None:
         """Validate a new name. If the table is full, forget a long-silent meter or else the oldest unconfirmed one."""
-        validated_topic_level(name)
+        validated_topic_level(name)  # It raises `RefusedError` unless the name can be one level of an MQTT topic.
         if len(self) < self._limits.meters:
             return
         longest_silent = next(iter(self._evicted), None)
@@ -317,11 +258,15 @@ class MeterTable:
         elif self._unconfirmed:
             self.forget(next(iter(self._unconfirmed)))
             cause = "limits.meters is reached, so a meter that had sent only one reading was dropped"
-            self._counters.refuse(RefusedError("too_many_meters", cause), name)
+            self._counters.refuse(RefusedError("too_many_meters", cause), name)  # This counts and logs it.
         else:
             raise RefusedError("too_many_meters", f"limits.meters = {self._limits.meters} is reached")
 
-    def _quarantine(self, name: str, damage: CorruptCheckpoint) -> None:
-        """Have the store set a checkpoint aside, and report that "the 'steps' state of meter 'a' is damaged"."""
-        subject = f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(name)} is"
-        self._store.set_aside_damaged(damage.checkpoint, subject, damage.error)
+
+def report_damaged_checkpoint(store: StateStore, meter: str, damage: CorruptCheckpoint) -> None:
+    """Report a checkpoint that could not be restored, and have the store keep a copy of it if it can.
+
+    The store adds the last word of the report, which is for example "the 'steps' state of meter 'a' is damaged".
+    """
+    subject = f"the {excerpt(damage.checkpoint.part)} state of meter {excerpt(meter)} is"
+    store.set_aside_damaged(damage.checkpoint, subject, damage.error)

@@ -89,7 +89,7 @@ class Outbox:
                 self._busiest_meter = message.meter
             self._output.publish(message, self._on_result)
 
-    def retry_if_due(self) -> None:
+    def retry_refused_if_due(self) -> None:
         """Publish the first message of each quarantined topic again, if the last attempt is over and old enough."""
         if not self._quarantine or self._retrying or self._clock.monotonic() <= self._next_retry_at:
             return

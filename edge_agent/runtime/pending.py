@@ -9,12 +9,13 @@ NOT_IN_OUTBOX = 0  # The number of a message that is not to be published. Outbox
 
 
 class PendingCommit:
-    """The messages, acknowledgements, journal entries and snapshots that have accumulated since the last commit.
+    """The contents of the next commit. The rest of the runtime adds to it, and the committer calls `take_batch`.
 
-    The other parts of the runtime add to it. The committer calls `take_batch`, which empties it.
-
-    A snapshot is a meter's whole state, and a journal entry is one later change to it. Every message is stored in the
-    history. Those that are to be published also go into the outbox, until the broker accepts them.
+    - New messages. All are stored in the history. Those to be published also wait in the stored outbox.
+    - Changes to meters: a snapshot is a meter's whole state, and a journal entry is one later change to it.
+    - Records for queries: energy totals, and the power profiles (shapes) of appliances' runs.
+    - Deletions: of forgotten meters, of messages that have left the outbox, and of old journal entries.
+    - The acknowledgements that the input may send once all that is stored.
     """
 
     def __init__(self) -> None:
@@ -44,10 +45,9 @@ class PendingCommit:
         """The messages that will be stored and published."""
         return self._to_publish
 
-    @property
-    def history_only(self) -> Sequence[Message]:
-        """The messages that will be stored but not published."""
-        return self._history_only
+    def all_messages(self) -> list[Message]:
+        """Return the messages that will be stored: first those that will not be published, and then `messages`."""
+        return self._history_only + self._to_publish
 
     @property
     def message_count(self) -> int:
@@ -61,6 +61,7 @@ class PendingCommit:
 
     @property
     def reading_count(self) -> int:
+        """The readings processed since the last commit. Callers use it to limit a commit's size and memory."""
         return self._reading_count
 
     @property
@@ -76,8 +77,8 @@ class PendingCommit:
     def has_work(self) -> bool:
         """Whether there is anything to store or acknowledge.
 
-        Messages imply a changed meter, and a deleted meter has a journal entry. Snapshots, energy, shapes and the
-        journal's truncation are added only once a commit has begun.
+        The rest need no test. `add_result` marks a message's meter as changed, and `delete_meter` comes with a journal
+        entry. Snapshots, energy, shapes and the journal's truncation are added only once a commit has begun.
         """
         return bool(self._acks or self._changed_meters or self._batch.entries or self._batch.delivered)
 
@@ -110,6 +111,7 @@ class PendingCommit:
         self._batch.entries.append(entry)
 
     def add_energy(self, update: EnergyUpdate) -> None:
+        """Add a meter's energy totals for the half hours and days that have ended."""
         self._batch.energy.append(update)
 
     def add_run_shape(self, meter: str, appliance: str, watts: list[float]) -> None:
@@ -128,7 +130,10 @@ class PendingCommit:
         self._batch.delivered.append(message_number)
 
     def delete_meter(self, meter: str) -> None:
-        """Drop a forgotten meter's new messages, and have the commit delete its stored data before writing the rest."""
+        """Drop a forgotten meter's new messages, and have the commit delete its stored data before writing the rest.
+
+        That does not cover the journal, so the caller must add a `MeterForgotten` entry, which cancels earlier ones.
+        """
         if meter in self._changed_meters:
             self._to_publish = [message for message in self._to_publish if message.meter != meter]
             self._history_only = [message for message in self._history_only if message.meter != meter]
@@ -139,7 +144,7 @@ class PendingCommit:
         """Return everything as one batch, with its messages numbered and serialised, and start the next batch."""
         batch = self._batch
         batch.acks = self._acks
-        batch.messages = self._history_only + self._to_publish  # The store derives appliance records from these.
+        batch.messages = self.all_messages()  # The store derives appliance records from these decoded ones.
         batch.history_only = [_serialise(message, NOT_IN_OUTBOX) for message in self._history_only]
         for message in self._to_publish:
             self._last_message_number += 1

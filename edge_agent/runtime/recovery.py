@@ -8,6 +8,8 @@ which its index entry holds in place of a device state). A device state is what 
 device, such as its clock offset.
 """
 
+from functools import partial
+
 from edge_agent.model.errors import excerpt
 from edge_agent.model.names import validated_topic_level
 from edge_agent.model.readings import Fields, Readings
@@ -20,8 +22,9 @@ from edge_agent.runtime.interfaces import (
     MeterIndexEntry,
     StateStore,
 )
-from edge_agent.runtime.meters import FIRST_READING_KEY, MeterTable, UnconfirmedMeter
+from edge_agent.runtime.meters import FIRST_READING_KEY, MeterTable, UnconfirmedMeter, report_damaged_checkpoint
 from edge_agent.runtime.snapshots import SnapshotScheduler
+from edge_agent.runtime.timestamps import TimestampChecker
 
 
 class Recovery:
@@ -53,7 +56,7 @@ class Recovery:
                 self._snapshots.add_to_journal_size(entry)  # It takes up room even if a snapshot covers it.
                 if row.batch > snapshot_batches.get(name, 0):
                     await self._replay_entry(name, entry)
-        self._table.switch_to_live(last_seen=self._now)
+        self._end_replay()
         self._restore_device_states()
 
     def _restore_index_entry(self, index_entry: MeterIndexEntry) -> None:
@@ -93,9 +96,19 @@ class Recovery:
         if first_reading:
             self._table.restore_unconfirmed(name, first_reading)
         else:
-            active = self._table.active.get(name) or self._table.activate(name)
-            active.meter.replay(entry)
-        self._snapshots.mark_changed_since_snapshot(name)
+            if name in self._table.unconfirmed:
+                self._table.confirm(name)
+            elif name not in self._table.active:
+                self._table.add_active(name, last_seen=self._now)
+            self._table.active[name].meter.replay(entry)
+        self._snapshots.mark_snapshot_outdated(name)
+
+    def _end_replay(self) -> None:
+        """Return the replayed meters to normal processing. While they replay, they report nothing that they find."""
+        for name, active in self._table.active.items():
+            active.last_seen = self._now
+            active.timestamps = TimestampChecker()  # This forgets any arrival from before the restart.
+            active.meter.end_replay(on_damage=partial(report_damaged_checkpoint, self._store, name))
 
     def _restore_device_states(self) -> None:
         for name, state in self._device_states.items():

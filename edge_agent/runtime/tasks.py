@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Coroutine
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable
 from typing import Any
 
 CANCEL_AGAIN_AFTER_S = 0.5  # How long a cancelled task gets to end before it is cancelled again.
@@ -18,11 +18,21 @@ async def run_together(*jobs: Coroutine[None, None, None]) -> None:
         await cancel_all(tasks)
 
 
-async def wait_for_first(tasks: Collection[asyncio.Task[Any]]) -> None:
-    """Wait until any task ends, and raise its exception if it failed. The other tasks keep running."""
-    ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    for task in ended:
-        task.result()
+async def run_until_stopped(
+    jobs: Iterable[Coroutine[None, None, None]], stop: asyncio.Event, *, on_clean_stop: Callable[[], Awaitable[None]]
+) -> None:
+    """Run coroutines concurrently until `stop` is set or one returns. Then await `on_clean_stop`, and cancel the rest.
+
+    If one raises first, `on_clean_stop` is skipped: the others are cancelled at once, and its exception is raised.
+    """
+    tasks = [asyncio.create_task(job) for job in (*jobs, stop.wait())]
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in ended:
+            task.result()
+        await on_clean_stop()
+    finally:
+        await cancel_all(tasks)
 
 
 async def cancel_all(tasks: Collection[asyncio.Task[Any]]) -> None:

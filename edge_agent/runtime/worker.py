@@ -87,7 +87,7 @@ class Worker:
         self._listeners: list[MessageListener] = []
         self._recovery_lock = asyncio.Lock()
 
-    async def add_partition(self, number: int, agent: Agent, source: PartitionInput, stop: asyncio.Event) -> bool:
+    async def recover_and_add(self, number: int, agent: Agent, source: PartitionInput, stop: asyncio.Event) -> bool:
         """Recover a partition's agent from its stored state, and give it turns. Return False if `stop` was set first.
 
         Recovery loads meters into memory, so partitions recover one at a time, and wait for evictions to make room.
@@ -107,7 +107,7 @@ class Worker:
     def remove_partition(self, number: int) -> None:
         self._partitions.pop(number, None)
 
-    async def run(self) -> None:
+    async def keep_scheduling_turns(self) -> None:
         """Schedule turns until cancelled. The caller runs the agents themselves."""
         while True:
             await asyncio.sleep(TICK_S)

@@ -229,7 +229,7 @@ def test_only_the_latest_owner_of_a_partition_can_write(run_connected):
         await new_owner.take_over()
 
         with pytest.raises(LeaseLostError):
-            await old_owner.check_ownership()
+            await old_owner.raise_if_taken_over()
         with pytest.raises(LeaseLostError):
             await old_owner.append(b"stale", [])
         with pytest.raises(LeaseLostError):

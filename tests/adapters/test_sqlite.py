@@ -60,7 +60,7 @@ def stored(tmp_path):
     bench = Bench(state=tmp_path)
     for meter in "ab":
         send(bench, meter, *uci(APRIL_WEEK))
-    bench.table.snapshot_all()
+    bench.agent.snapshots.schedule_compaction()
     bench.commit()
     bench.store.close()
     return tmp_path
@@ -159,7 +159,7 @@ def test_one_damaged_meter_harms_no_other(stored, caplog):
 def test_the_write_ahead_log_of_a_lost_database_is_not_applied_to_the_new_one(tmp_path):
     bench = Bench(state=tmp_path / "live")
     send(bench, "m", *steps([100, 2100]))
-    bench.table.snapshot_all()
+    bench.agent.snapshots.schedule_compaction()
     bench.commit()
     killed = shutil.copytree(tmp_path / "live", tmp_path / "killed")
     (killed / "state.sqlite").unlink()

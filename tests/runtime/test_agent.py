@@ -19,7 +19,7 @@ def test_the_runtime_imports_no_transport_or_database():
     assert not modules & {"paho", "sqlite3", "aiohttp"}
 
 
-def test_a_failing_companion_ends_the_agent():
+def test_a_failing_background_job_ends_the_agent():
     async def fail():
         raise ZeroDivisionError
 

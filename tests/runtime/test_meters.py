@@ -32,7 +32,7 @@ def test_a_meter_is_not_evicted_before_its_snapshot_is_committed():
 def test_a_meter_that_is_forgotten_during_a_backfill_leaves_no_history():
     bench = Bench()
     bench.agent.take(Delivery("m", Readings(*steps([100, 2100, 100])), T0, is_backfill=True))
-    assert bench.agent.pending.history_only
+    assert bench.agent.pending.message_count > len(bench.agent.pending.messages)
     bench.table.forget("m")
     bench.commit()
     assert finished(bench.agent.history("m", 10)) == []
@@ -51,7 +51,7 @@ def test_names_with_one_reading_stay_unconfirmed_and_are_replaced_first(tmp_path
         names = set(bench.agent.meters())
         stopped_at = bench.now
         if restart > 0:  # The first restart recovers from the journal, and the others from snapshots.
-            bench.table.snapshot_all()
+            bench.agent.snapshots.schedule_compaction()
         bench.commit()
         bench.store.close()
         bench = Bench(limits={"meters": 50}, state=tmp_path)

@@ -34,7 +34,7 @@ class Scenario:
 
     def retry_after(self, seconds):
         self.clock.now += seconds
-        self.outbox.retry_if_due()
+        self.outbox.retry_refused_if_due()
 
 
 def test_a_message_is_deleted_only_once_it_is_accepted():

@@ -20,7 +20,7 @@ def bench_with_an_open_step(folder):
 
 def test_a_meter_with_a_snapshot_stays_evicted_until_its_timer_expires(tmp_path):
     bench = bench_with_an_open_step(tmp_path)
-    bench.table.snapshot_all()
+    bench.agent.snapshots.schedule_compaction()
     bench = restart(bench, tmp_path)
     assert list(bench.table.evicted) == ["m"]
     assert bench.steps() == [800]

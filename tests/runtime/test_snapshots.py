@@ -21,10 +21,10 @@ def three_commits(readings_per_meter, *, is_durable=True):
     scheduler = SnapshotScheduler(pending, POLICY, is_durable=is_durable)
     for meter in METERS:
         scheduler.add_to_journal_size(Readings([0.0] * readings_per_meter, [0.0] * readings_per_meter))
-        scheduler.mark_changed_since_snapshot(meter)
+        scheduler.mark_snapshot_outdated(meter)
     batches = []
     for _ in range(3):
-        scheduler.add_due_snapshots(take_snapshot, meters_with_parts=len(METERS))
+        scheduler.add_scheduled_snapshots(take_snapshot, active_meter_count=len(METERS))
         batches.append(pending.take_batch())
     return batches
 

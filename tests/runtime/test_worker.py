@@ -35,7 +35,7 @@ class Scenario:
         self.benches = [Bench(), Bench()]
         self.inputs = [PausableInput(), PausableInput()]
         for number, (bench, source) in enumerate(zip(self.benches, self.inputs, strict=True)):
-            asyncio.run(self.worker.add_partition(number, bench.agent, source, asyncio.Event()))
+            asyncio.run(self.worker.recover_and_add(number, bench.agent, source, asyncio.Event()))
         for bench in self.benches:
             for meter in ["a", "b", "a", "b"]:
                 bench.send(f"meters/{meter}/power", 100, after=1)

@@ -102,7 +102,7 @@ class PartitionLog:
         self._append_number += 1
         return self._end_position
 
-    async def check_ownership(self) -> None:
+    async def raise_if_taken_over(self) -> None:
         """Raise `LeaseLostError` if another worker has taken over. An idle owner would not find out by writing."""
         last = await self._connection.last_message(STATE_STREAM, self._subject)
         if not last.payload.startswith(self._writer_id):

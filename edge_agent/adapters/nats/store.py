@@ -97,9 +97,9 @@ class NatsStore:
         """Whether the log has so many records that a takeover would be faster from snapshots."""
         return len(self._locations) > max(MIN_RECORDS_TO_COMPACT, RECORDS_PER_METER * len(self._index))
 
-    async def check_ownership(self) -> None:
+    async def raise_if_taken_over(self) -> None:
         """Raise `LeaseLostError` if another worker has taken the partition over."""
-        await self._log.check_ownership()
+        await self._log.raise_if_taken_over()
 
     async def read_index(self) -> StoredIndex:
         """Take the partition over, and rebuild its index and outbox from the log."""
