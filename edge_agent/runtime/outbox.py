@@ -32,11 +32,12 @@ class Outbox:
         self._counters = counters
         self._clock = clock
         self._limit = limit
-        self._max_quarantined = max(limit, MAX_QUARANTINED_PER_TOPIC)  # Over all topics. One always gets its full room.
+        self._max_quarantined = max(limit, MAX_QUARANTINED_PER_TOPIC)  # Over all topics together.
         self._unsent = 0
         self._unsent_by_meter = Counter[str]()
         self._busiest_meter = ""  # The one with the most unsent messages, as of the last that was added.
-        self._quarantine: dict[TopicKey, deque[OutboxMessage]] = {}
+        self._quarantine: dict[TopicKey, deque[OutboxMessage]] = {}  # Each topic's messages, in the order they came.
+        self._refused_retries = Counter[TopicKey]()  # For each quarantined topic.
         self._quarantined = 0
         self._last_refusal = ""
         self._retrying: set[int] = set()  # The numbers of the retried messages that await a result.
@@ -90,12 +91,13 @@ class Outbox:
             self._output.publish(message, self._on_result)
 
     def retry_refused_if_due(self) -> None:
-        """Publish the first message of each quarantined topic again, if the last attempt is over and old enough."""
+        """Publish one message of each quarantined topic again, if the last attempt is over and old enough."""
         if not self._quarantine or self._retrying or self._clock.monotonic() <= self._next_retry_at:
             return
         self._schedule_retry()
-        first_messages = [messages[0] for messages in self._quarantine.values()]
-        for message in first_messages:
+        # After a refusal the next message is tried, as the fault may be one message's alone, such as its size.
+        chosen = [waiting[self._refused_retries[topic] % len(waiting)] for topic, waiting in self._quarantine.items()]
+        for message in chosen:
             self._retrying.add(message.number)
             self._output.publish(message, self._on_retry_result)
 
@@ -120,10 +122,10 @@ class Outbox:
         if topic not in self._quarantine:
             return
         if refusal:
-            # Try another message next time. The fault may be this one's alone, as when it is too large.
-            self._quarantine[topic].rotate(-1)
+            self._refused_retries[topic] += 1
             return
         released = self._quarantine.pop(topic)
+        del self._refused_retries[topic]
         self._quarantined -= len(released)
         self._mark_published(message)
         others = [other for other in released if other is not message]
@@ -146,13 +148,13 @@ class Outbox:
 
     def _drop_oldest(self, topic: TopicKey) -> None:
         """Give up on a topic's oldest quarantined message that is not being retried. It stays in the stored history."""
-        messages = self._quarantine[topic]  # Refused retries rotate them, so the first may not be the oldest.
-        waiting = (message for message in messages if message.number not in self._retrying)
-        oldest = min(waiting, key=attrgetter("number"))
+        messages = self._quarantine[topic]
+        oldest = next(message for message in messages if message.number not in self._retrying)
         messages.remove(oldest)
         self._pending.delete_from_outbox(oldest.number)
         if not messages:
             del self._quarantine[topic]
+            del self._refused_retries[topic]
         self._quarantined -= 1
         self._counters.dropped += 1
         self._counters.log.warn(
