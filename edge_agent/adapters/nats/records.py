@@ -96,10 +96,10 @@ class CachedMeter:
             return
         try:
             batch = await asyncio.to_thread(_as_batch, self._name, history)
-            await self.store.commit(batch)
         except BaseException:  # This includes the cancellation of a query that has timed out.
-            self._is_stale = True  # The store may lack `history`, so the next query must reload the meter.
+            self._is_stale = True  # The store lacks `history`, so the next query must reload the meter.
             raise
+        await asyncio.shield(self.store.commit(batch))  # Even if this query times out, the next one finds it done.
 
 
 class HistoryCache:
