@@ -34,9 +34,9 @@ MIN_KNOWN_INTERVALS = 5  # The usual interval is judged only once this many inte
 class SensorGroup:
     """The sensors of one meter. It adds up those of each role (grid, solar or battery) into a series of readings.
 
-    Home Assistant never sends a repeated value, so each value holds until the next, until its sensor is unavailable,
-    or for `MAX_HOLD_S` at most. Times are in seconds since 1970, by Home Assistant's clock. Methods yield readings and
-    interruptions, in order.
+    Home Assistant never sends a repeated value, so each value holds until the next, or until its sensor is unavailable.
+    A sum in which no sensor changes holds for `MAX_HOLD_S` at most. Times are in seconds since 1970, by Home
+    Assistant's clock. Methods yield readings and interruptions, in order.
     """
 
     def __init__(self, entities: Sequence[Entity], units: Mapping[str, str]) -> None:

@@ -64,13 +64,16 @@ class SessionOptions:
 
     client_id: str
     expiry_s: int = 0
-    """For how long the broker queues messages for us: days for an agent with a state folder, or minutes without one."""
+    """For how long the broker queues messages for us: days for an agent with a state folder, or minutes without one.
+
+    MQTT 3.1.1 has no expiry, so there a session that is not durable is not kept at all.
+    """
     will_topic: str | None = None
     """Where the broker publishes `offline` if the connection breaks."""
 
     @property
     def outlasts_reconnect(self) -> bool:
-        """Whether the session is resumed after a reconnect. If so, the client's owner acknowledges each message."""
+        """Whether the session should outlast a reconnect. If so, the client's owner acknowledges each message."""
         return self.expiry_s > 0
 
     @property
