@@ -86,7 +86,7 @@ def assert_unharmed(bench):
     assert bench.counters.refusals
     assert "internal_error" not in bench.counters.refusals
     assert_valid(bench.messages)
-    bench.table.snapshot_all()
+    bench.agent.snapshots.schedule_compaction()
     bench.commit()
 
 

@@ -18,7 +18,7 @@ from edge_agent.model.settings import Section
 # A step is normally confirmed by later readings. If none comes, it is decided after this much silence.
 SETTLE_CADENCES = 2.5  # A live meter gets this many cadences, by which two readings are missing.
 MIN_SETTLE_LIVE_S = 3  # A live meter gets at least this long, to allow for network jitter.
-SETTLE_HISTORIC_S = 10  # A recording or backlog gets this long, since its sender may only have paused.
+MIN_PAUSE_ALLOWED_S = 10  # A recording or backlog gets this long, since its sender may only have paused.
 
 # The uncertainty of a step's size, which decides how far it may lie from an appliance's usual size.
 MIN_UNCERTAINTY_W = 2
@@ -88,7 +88,7 @@ class StepDetector(Detector[PowerStep]):
         if silence.source != "power" or not self.listener.has_pending_step:
             return None
         if not silence.is_live:
-            return SETTLE_HISTORIC_S
+            return MIN_PAUSE_ALLOWED_S
         cadence_s = min(self.listener.cadence, MAX_STEP_CADENCE_S)
         return max(MIN_SETTLE_LIVE_S, SETTLE_CADENCES * cadence_s)
 

@@ -29,7 +29,7 @@ from typing import Any, TypeVar
 
 from edge_agent._core.readings import HouseLoad, Listener, MinuteEmitter, MinuteGrid, Timeline
 from edge_agent.detectors.base import Detector, Events, MeterPart, Silence
-from edge_agent.detectors.steps import SETTLE_HISTORIC_S
+from edge_agent.detectors.steps import MIN_PAUSE_ALLOWED_S
 from edge_agent.model.context import MeterContext
 from edge_agent.model.findings import ClockSetBack, Event, Minute, MissingData, PendingWarning
 from edge_agent.model.message_base import Message, build
@@ -41,10 +41,6 @@ from edge_agent.pipeline.settings import DetectionSettings
 PartT = TypeVar("PartT", bound=MeterPart)
 Marker = Interruption | EndOfRecording | HoldTimeout
 """An input without data: the readings were interrupted, they have ended, or held ones have waited long enough."""
-
-# The sender of a recording or a backlog may only have paused, so its held readings wait through at least this much
-# silence, as do those after a jump. It is the few seconds that the step detector also allows such a sender.
-MIN_PAUSE_ALLOWED_S = SETTLE_HISTORIC_S
 
 
 class Meter:

@@ -228,10 +228,6 @@ class MeterTable:
         self._unconfirmed.pop(name, None)
         self._snapshots.forget(name)
 
-    def snapshot_all(self) -> None:
-        """Have the next commits take a snapshot of every changed meter, and then truncate the journal."""
-        self._snapshots.schedule_compaction()
-
     def _idle_meters(self, now: float) -> list[str]:
         idle: list[str] = []
         for name, active in self._active.items():

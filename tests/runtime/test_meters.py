@@ -70,4 +70,4 @@ def test_gateway_devices_with_one_reading_are_replaced_first_too():
     for name in [*junk_before, "real", "real", *junk_after]:
         bench.send(f"tele/{name}/SENSOR", '{"ENERGY": {"Power": 5}}', after=1)
     assert list(bench.table.active) == ["real"]
-    assert len(bench.sources.sources[0].meters) == 5
+    assert len(bench.sources.sources[0].combiners) == 5

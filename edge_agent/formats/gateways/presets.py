@@ -242,7 +242,7 @@ PRESETS = {
         offline_payloads_on_power_topic=(b"",),
         bare_name_subscription="N/{topic}/grid/#",
         # It publishes only while it is sent regular requests. For the topics below `N/abc`, on `R/abc/keepalive`.
-        keepalive=victron_keepalive_topic,
+        keepalive_topic_for=victron_keepalive_topic,
     ),
     "ha-statestream": Preset(
         formats=(MessageFormat(r"(?P<device>.+)" + POWER_SENSOR.format(group="name")),),

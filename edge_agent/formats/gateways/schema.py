@@ -103,7 +103,7 @@ class Preset:
 
     For Tasmota, `plug` gives `plug/#` and `tele/plug/#`, but `tele/plug` gives only `tele/plug/#`.
     """
-    keepalive: Callable[[str], str | None] | None = None
+    keepalive_topic_for: Callable[[str], str | None] | None = None
     """For a gateway that publishes only while asked to: a function that takes one of a device's topics, and returns the
     topic on which to ask it, or None if the device cannot be told from the topic."""
     aliases: tuple[str, ...] = ()

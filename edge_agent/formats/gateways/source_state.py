@@ -49,7 +49,7 @@ class SourceState:
         self.settings = settings
         self.decoder = GatewayDecoder(settings)
         self.preset = self.decoder.preset
-        self.meters: dict[SeriesKey, Combiner] = {}
+        self.combiners: dict[SeriesKey, Combiner] = {}
         """The combiner of each series that this source feeds."""
         self.is_offline = False
         self._part_prefix = f"{position}:"
@@ -64,11 +64,11 @@ class SourceState:
 
     def attach(self, key: SeriesKey, combiner: Combiner) -> None:
         """Record that this source feeds a series."""
-        self.meters[key] = combiner
+        self.combiners[key] = combiner
 
     def detach(self, key: SeriesKey) -> None:
         """Forget a series, if this source feeds it."""
-        self.meters.pop(key, None)
+        self.combiners.pop(key, None)
 
     def decode(self, route: Route, payload: bytes) -> list[GatewayReading]:
         """Return a payload's readings. If there are none, keep the reason for the diagnosis."""
@@ -162,7 +162,7 @@ class SourceState:
     def _timed_out_part(self) -> str | None:
         """Return the name of one of this source's parts that has stopped reporting, if there is one."""
         prefix = f"{self._part_prefix} "
-        for combiner in self.meters.values():
+        for combiner in self.combiners.values():
             for name in combiner.parts.timed_out_names:
                 if name is not None and name.startswith(prefix):
                     return name.removeprefix(prefix)
@@ -170,7 +170,7 @@ class SourceState:
 
     def _diagnose_rate(self, last_reading_at: float, now: float, listening_since: float) -> str | None:
         """Report grid readings that have stopped or are too far apart."""
-        grid_combiners = [combiner for (_, role), combiner in self.meters.items() if role == "grid"]
+        grid_combiners = [combiner for (_, role), combiner in self.combiners.items() if role == "grid"]
         # Silence is normal for a device that reports only changes, and for an inverter at night.
         if self.decoder.on_change or not grid_combiners:
             return None

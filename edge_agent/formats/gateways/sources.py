@@ -52,7 +52,7 @@ class GatewayRouter:
         for index, source in enumerate(self.sources):
             for pattern in source.decoder.filters:
                 self._source_indexes.add(pattern, index)
-            self._keepalives.register(source.preset.keepalive, source.settings.topic)
+            self._keepalives.register(source.preset.keepalive_topic_for, source.settings.topic)
         self.filters = list(self._source_indexes.patterns)
         """The topic filters to subscribe to. As each device becomes known, its availability topics are appended, which
         are those on which it reports going offline."""
@@ -138,7 +138,7 @@ class GatewayRouter:
             key = self._series_key(source, route, reading.channel)
             if key is None:
                 continue
-            is_new_to_source = key not in source.meters
+            is_new_to_source = key not in source.combiners
             if is_new_to_source:
                 self._series.add_source(key, source, route.availability_topics)
                 self._subscribe_to(route.availability_topics)
@@ -175,7 +175,7 @@ class GatewayRouter:
         """Handle a message on a power topic that says that the device is offline, such as `unavailable`."""
         key = self._series_key(source, route, route.channel)
         source.is_offline = True
-        if key is not None and key in source.meters:
+        if key is not None and key in source.combiners:
             yield from self._to_deliveries(key, self._series.combiners[key].go_offline(now), now)
 
     def _to_deliveries(self, key: SeriesKey, items: list[SeriesItem], now: float) -> list[Delivery]:
@@ -202,7 +202,7 @@ class GatewayRouter:
             sources = [self.sources[index] for index in indexes]
             self._route_cache[topic] = [(source, source.decoder.route(topic)) for source in sources]
             for source in sources:
-                self._keepalives.register(source.preset.keepalive, topic)
+                self._keepalives.register(source.preset.keepalive_topic_for, topic)
         return self._route_cache[topic]
 
     def _series_key(self, source: SourceState, route: Route, channel: str) -> SeriesKey | None:

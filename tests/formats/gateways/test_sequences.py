@@ -291,7 +291,7 @@ def test_a_phase_with_the_opposite_flow_does_not_change_the_sign_of_another():
     for _ in range(8):
         bench.send("a", json.dumps({"p": 500, "flow": "import"}), after=0.1)
         bench.send("b", json.dumps({"p": 500, "flow": "export"}), after=0.1)
-    assert bench.sources.sources[0].meters["m", "grid"].parts.watts_of("1: a") == 500
+    assert bench.sources.sources[0].combiners["m", "grid"].parts.watts_of("1: a") == 500
 
 
 def test_the_diagnosis_does_not_name_a_problem_from_before_the_last_reading():

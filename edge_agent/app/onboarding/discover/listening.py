@@ -52,7 +52,7 @@ async def _record_and_wake_victron(client: aiomqtt.Client, survey: Survey) -> No
         now = time.time()
         survey.record(topic, payload_of(message), message.retain, now)
         if not has_seen_victron and VICTRON_SERIAL_TOPIC.fullmatch(topic):
-            keepalives.register(PRESETS["victron"].keepalive, topic)
+            keepalives.register(PRESETS["victron"].keepalive_topic_for, topic)
             has_seen_victron = True
         # The request lapses, so it is renewed. While the system is awake, its own messages keep this loop running.
         for request_topic, payload in keepalives.due(now):
