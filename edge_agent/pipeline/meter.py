@@ -90,6 +90,7 @@ class Meter:
         if self._is_holding_readings(silence):
             queue_timeout_s = self.house_load.silence_timeout_s  # It is 0 if only the timeline holds readings.
             if self.timeline.has_unconfirmed_jump or not silence.is_live:
+                # The sender of a recording or a backlog may only have paused, so it gets some seconds, as does a jump.
                 return max(queue_timeout_s, MIN_PAUSE_ALLOWED_S)
             return queue_timeout_s
         timeouts = [detector.silence_timeout_s(silence) for detector in self._detectors]
