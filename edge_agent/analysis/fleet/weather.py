@@ -74,15 +74,15 @@ def _read_variables(path: Path, options: ReadOptions, period: Period) -> dict[st
     time_options = ReadOptions(timezone=options.timezone, date_order=options.date_order)
     table = open_table(path)
     layout = find_layout(table, time_options)
-    columns = _match_columns({column: layout.names[column] for column in layout.values})
+    columns = _match_columns({column: layout.names[column] for column in layout.value_columns})
     if not columns:
         raise InputError(f"none of the columns {quote_names(layout.names)} is one of {', '.join(VARIABLES)}")
 
     # The reader of power tables is reused, with the weather columns as its only values. No column divides the rows
     # by meter, or by register (a meter's separate counters).
-    layout.values = sorted(set(columns.values()))
-    layout.registers = []
-    layout.meter = None
+    layout.value_columns = sorted(set(columns.values()))
+    layout.register_columns = []
+    layout.meter_column = None
     records = TableReadings(table, layout, time_options)
 
     slots = period.first_day * SLOTS_PER_DAY + np.arange(len(period) * SLOTS_PER_DAY)

@@ -39,8 +39,8 @@ class TableChannel(NamedTuple):
 class ChannelIndex:
     """Numbers the channels of a table as they are encountered, and tracks which block is being read.
 
-    The layout's `time`, `meter`, `registers` and `values` are the indices of the columns that hold those things. Its
-    `header` is the header row as written, and its `names` are the same cells made unique.
+    The layout's `time` is the index of the time column. Its `header` is the header row as written, and its `names` are
+    the same cells made unique.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -65,7 +65,7 @@ class ChannelIndex:
             return False
         if not words(cells[layout.time]) & words(layout.names[layout.time]):
             return False
-        headings = [cells[column] for column in layout.values]
+        headings = [cells[column] for column in layout.value_columns]
         are_all_text = all(heading and not split_number(heading) for heading in headings)
         return are_all_text and any(words(heading) & (ELECTRICITY | OTHER_QUANTITY) for heading in headings)
 
@@ -87,7 +87,7 @@ class ChannelIndex:
         """
         layout = self._layout
         groups, group_of_row = self._group_rows(chunk, block_ids)
-        columns = [ALL_VALUE_COLUMNS] if layout.values_are_intervals else layout.values
+        columns = [ALL_VALUE_COLUMNS] if layout.values_are_intervals else layout.value_columns
         # This rough check limits the size of `channel_table`. The exact one follows once the channels are numbered.
         if len(groups) * len(columns) > 2 * MAX_CHANNELS:
             raise InputError(f"there are over {MAX_CHANNELS:,} meters and columns; select some with --column")
@@ -104,7 +104,9 @@ class ChannelIndex:
     def _group_rows(self, chunk: Chunk, block_ids: Indices) -> tuple[list[tuple[Any, ...]], Indices]:
         """Return the distinct tuples of a block id and label cells in a chunk, and the index of each row's tuple."""
         layout = self._layout
-        labels = [chunk.texts(column) for column in (layout.meter, *layout.registers) if column is not None]
+        labels = [
+            chunk.texts(column) for column in (layout.meter_column, *layout.register_columns) if column is not None
+        ]
         if not labels and (block_ids == block_ids[0]).all():  # the common case needs no loop over the rows
             return [(int(block_ids[0]),)], np.zeros(len(block_ids), np.intp)
         groups: dict[tuple[Any, ...], int] = {}
@@ -114,7 +116,7 @@ class ChannelIndex:
     def _number_channels(self, block_id: int, label_cells: list[str], columns: list[int]) -> list[int]:
         """Return the channel number of each column in rows that have this block and these labels."""
         labels = [cell.strip().removeprefix("=").strip('"') for cell in label_cells]  # spreadsheets write ="007"
-        meter = labels.pop(0) if self._layout.meter is not None else ""
+        meter = labels.pop(0) if self._layout.meter_column is not None else ""
         register = " ".join(labels)
         header_index, block = divmod(block_id, MAX_BLOCKS)
         numbers = []

@@ -20,7 +20,7 @@ from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power import units
 from edge_agent.formats.files.power.channels import TableChannel
 from edge_agent.formats.files.power.columns.header import find_layout
-from edge_agent.formats.files.power.columns.label_columns import assign_late_label
+from edge_agent.formats.files.power.columns.late_labels import assign_late_label
 from edge_agent.formats.files.power.columns.names import matching_names, quote_names
 from edge_agent.formats.files.power.columns.power_columns import is_export
 from edge_agent.formats.files.power.quantities import ChannelSample, Quantity
@@ -60,7 +60,7 @@ class PowerFile:
             table = open_table(path)
             self._layout = find_layout(table, options)
             selection = select_columns(self._layout, options, as_fleet)
-            self._layout.values = selection.columns
+            self._layout.value_columns = selection.columns
             self._one_meter_per_column = selection.one_meter_per_column
             self._readings = self._parse_rows(table)
             self._selector = ChannelSelector(self._layout, options, selection, self._readings.sample, self._note)
@@ -71,7 +71,7 @@ class PowerFile:
         self.empty_meters: list[str] = []
         """The names of the meters that have a column of their own, but no readings in it."""
         if self._one_meter_per_column:
-            column_meters = [to_meter_name(self._layout.names[column]) for column in self._layout.values]
+            column_meters = [to_meter_name(self._layout.names[column]) for column in self._layout.value_columns]
             self.empty_meters = [meter for meter in column_meters if meter not in self._channels_of_meter]
 
     def series(self, meter: str) -> tuple[MeterSeries, SeriesSummary]:
@@ -95,8 +95,8 @@ class PowerFile:
         if self._readings.decimal_mark == ",":
             lines[0] += "; numbers have a decimal comma"
         meter_count = "1 meter" if len(self.meters) == 1 else f"{len(self.meters):,} meters"
-        if self._layout.meter is not None:
-            lines.append(f"{meter_count}, named in column {excerpt(self._layout.names[self._layout.meter])}")
+        if self._layout.meter_column is not None:
+            lines.append(f"{meter_count}, named in column {excerpt(self._layout.names[self._layout.meter_column])}")
         elif self._one_meter_per_column:
             lines.append(f"{meter_count}, one per column")
         lines += list(self._notes)[:MAX_NOTES]
@@ -238,11 +238,11 @@ class PowerFile:
     def _stated_unit(self, name: str, channel: TableChannel) -> Unit | None:
         """Return a channel's unit from `--unit`, or else from its cells, its labels, the titles or the file's name."""
         layout = self._layout
-        column_texts = [channel.heading, layout.units.get(channel.column, ""), channel.register, channel.meter]
+        column_texts = [channel.heading, layout.unit_of_column.get(channel.column, ""), channel.register, channel.meter]
         has_column_per_interval = layout.slot_starts_s is not None
         if has_column_per_interval:  # the unit may be in the name of each, as in "00:30 kWh"
-            column_texts.append(layout.names[layout.values[0]])
-        file_texts = [layout.titles, base_name(self.path)]
+            column_texts.append(layout.names[layout.value_columns[0]])
+        file_texts = [layout.text_above_header, base_name(self.path)]
         unit_in_file = self._readings.cell_unit or units.stated_unit(name, column_texts, file_texts)
         fuel = units.fuel_word(" ".join(file_texts))
         if fuel:

@@ -96,14 +96,14 @@ class TableReadings:
         self._file_zone, self.zone_name = find_file_zone(layout, options)
         self._home_zone = options.zone
         self.time_reader = TimeReader(table, layout, options)
-        value_cells = distinct_cells(table, layout, layout.values)
+        value_cells = distinct_cells(table, layout, layout.value_columns)
         self.decimal_mark = options.decimal or find_decimal_mark(value_cells, table.delimiter)
         self.cell_unit = _unit_in_cells(layout)
         """The unit that is written after the numbers, if any. All values are converted to it."""
         self._number_reader = NumberReader(self.decimal_mark, self.cell_unit)
         self._quality_filter: QualityFilter | None = None
-        if layout.quality is not None:
-            self._quality_filter = QualityFilter(layout.names[layout.quality], measured_only=measured_only)
+        if layout.quality_column is not None:
+            self._quality_filter = QualityFilter(layout.names[layout.quality_column], measured_only=measured_only)
 
         self.spool = Spool()
         self.skipped = SkippedRows()
@@ -119,7 +119,7 @@ class TableReadings:
         self._time_direction = 0  # forward steps in time minus backward steps, from one row to the next
         self._unset_clock_shift_s: float | None = None  # is added to dates before 1980; None until decided
 
-        for chunk in table.chunks(layout.first_row, len(layout.names)):
+        for chunk in table.chunks(layout.first_data_row, len(layout.names)):
             self._add_chunk(chunk)
         self._utc_converter.finish(file_is_newest_first=self._time_direction < 0)
         self._check_enough_readings()
@@ -159,7 +159,7 @@ class TableReadings:
     def _add_chunk(self, chunk: Chunk) -> None:
         row_wall, row_offsets = self.time_reader.row_times(chunk)
         column_wall, column_offsets = self.time_reader.column_times()
-        value_columns = [chunk.columns[column] for column in self._layout.values]
+        value_columns = [chunk.columns[column] for column in self._layout.value_columns]
         values = np.column_stack([self._number_reader.parse_column(cells) for cells in value_columns])
 
         usable = np.isfinite(row_wall)
@@ -206,9 +206,9 @@ class TableReadings:
 
     def _skip_flagged_rows(self, chunk: Chunk, values: Floats, usable: Mask) -> Mask:
         """Return `usable` without the rows that the quality column rejects."""
-        if self._quality_filter is None or self._layout.quality is None:
+        if self._quality_filter is None or self._layout.quality_column is None:
             return usable
-        flagged = usable & self._quality_filter.rejected_rows(chunk.texts(self._layout.quality), values)
+        flagged = usable & self._quality_filter.rejected_rows(chunk.texts(self._layout.quality_column), values)
         self.skipped.add(SkipReason.FLAGGED, int(flagged.sum()))
         return usable & ~flagged
 
@@ -217,7 +217,7 @@ class TableReadings:
         self.skipped.add(SkipReason.NO_VALUE, int(np.isnan(values[usable]).all(axis=1).sum()))
         rows, value_indices = np.nonzero(np.isinf(values) & usable[:, None])
         if len(rows):
-            first_cell = chunk.columns[self._layout.values[value_indices[0]]][rows[0]]
+            first_cell = chunk.columns[self._layout.value_columns[value_indices[0]]][rows[0]]
             example = f"first on line {chunk.first_line + rows[0]}: {excerpt(str(first_cell))}"
             self.skipped.add(SkipReason.UNREADABLE_NUMBER, len(rows), example)
 
@@ -262,8 +262,8 @@ class TableReadings:
 
 def _unit_in_cells(layout: Layout) -> Unit | None:
     """Return the first unit that follows a number in the sampled value cells."""
-    for column in layout.values[:COLUMNS_SEARCHED_FOR_UNIT]:
-        for cell in layout.cells(column):
+    for column in layout.value_columns[:COLUMNS_SEARCHED_FOR_UNIT]:
+        for cell in layout.sampled_cells(column):
             number = split_number(cell)
             if number and number.unit:
                 return UNITS[number.unit]

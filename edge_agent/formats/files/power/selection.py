@@ -17,13 +17,13 @@ is a channel, so here each series has one channel. Step 2 also chooses among the
 
 The file's `Layout` identifies columns by their index. Here it has:
 
-    header      ["time", "direction", "Energy (kWh)", "Cost"], as written; empty if the file has no header
-    names       the same, but unique: a second "Cost" would be "Cost (2)", and a blank one "column 5"
-    values      [2, 3], the columns of numbers
-    registers   [1], the columns that label each row with its register
-    meter       None, or else the column that labels each row with its meter
-    units       {}, or else for example {2: "kWh"} if each column of numbers has a column of units beside it
-    cells(2)    ["0.4", "0.1", "0.2", ...], the column's cells in the first rows only, without the blank ones
+    header             ["time", "direction", "Energy (kWh)", "Cost"], as written; empty if the file has no header
+    names              the same, but unique: a second "Cost" would be "Cost (2)", and a blank one "column 5"
+    value_columns      [2, 3], the columns of numbers
+    register_columns   [1], the columns that label each row with its register
+    meter_column       None, or else the column that labels each row with its meter
+    unit_of_column     {}, or else for example {2: "kWh"} if each column of numbers has a column of units beside it
+    sampled_cells(2)   ["0.4", "0.1", "0.2", ...], the column's cells in the first rows only, without the blank ones
 """
 
 from collections import defaultdict
@@ -52,7 +52,7 @@ MAX_SUM_ERROR = 0.02  # the relative error within which one block is taken for t
 HOW_TO_CHOOSE = "name it with --column, and name what is exported to the grid with --export-column"
 
 ColumnsByName = dict[str, int]
-"""The index of each column, by its name followed by its unit from `Layout.units`, if it has one."""
+"""The index of each column, by its name followed by its unit from `Layout.unit_of_column`, if it has one."""
 ChannelsByName = dict[str, list[TableChannel]]
 """The channels of each series, by its name: its register, heading and unit, as in "import Energy (kWh)"."""
 
@@ -85,7 +85,7 @@ def select_columns(layout: Layout, options: ReadOptions, as_fleet: bool) -> Colu
     user_names = [name for name in (*options.columns, *options.export_columns) if not name.startswith("block ")]
     if layout.values_are_intervals:  # as under the header "date,00:00,00:30,...", where every column is needed
         return ColumnSelection(
-            layout.values, one_meter_per_column=False, export_columns=set(), unresolved_names=user_names
+            layout.value_columns, one_meter_per_column=False, export_columns=set(), unresolved_names=user_names
         )
 
     resolved = {name: column for name in user_names if (column := _find_user_column(layout, name)) is not None}
@@ -93,13 +93,13 @@ def select_columns(layout: Layout, options: ReadOptions, as_fleet: bool) -> Colu
     user_columns = set(resolved.values())
     user_exports = {resolved[name] for name in options.export_columns if name in resolved}
     user_imports = user_columns - user_exports
-    may_have_meter_per_column = as_fleet and layout.meter is None
+    may_have_meter_per_column = as_fleet and layout.meter_column is None
 
     if user_imports:
         one_meter_per_column = may_have_meter_per_column and len(user_imports) > 1 and not user_exports
         return ColumnSelection(sorted(user_columns), one_meter_per_column, user_exports, unresolved_names)
 
-    candidates = [column for column in layout.values if column not in user_exports]
+    candidates = [column for column in layout.value_columns if column not in user_exports]
     if not candidates:
         raise InputError(f"apart from the time, none of {quote_names(layout.names)} holds numbers")
     if may_have_meter_per_column:
@@ -114,10 +114,10 @@ def _find_user_column(layout: Layout, name: str) -> int | None:
     """Return the column that the user means by a name or by a position from 1, or None if it may be a register."""
     if name.isdecimal() and name not in layout.names and 0 < int(name) <= len(layout.names):
         return int(name) - 1
-    value_matches = matching_names(name, [layout.names[column] for column in layout.values])
+    value_matches = matching_names(name, [layout.names[column] for column in layout.value_columns])
     if len(value_matches) == 1:
         return layout.names.index(value_matches[0])
-    is_register = any(matching_names(name, layout.cells(column)) for column in layout.registers)
+    is_register = any(matching_names(name, layout.sampled_cells(column)) for column in layout.register_columns)
     if is_register or not matching_names(name, layout.names):
         return None
     return find_column(name, layout.names, "--column")
@@ -160,7 +160,7 @@ def _infer_fleet_columns(layout: Layout, candidates: list[int], wanted_meter: st
 
 
 def _columns_by_name(layout: Layout, columns: list[int]) -> ColumnsByName:
-    return {f"{layout.names[column]} {layout.units.get(column, '')}".strip(): column for column in columns}
+    return {f"{layout.names[column]} {layout.unit_of_column.get(column, '')}".strip(): column for column in columns}
 
 
 def _net_power_columns(layout: Layout, columns: ColumnsByName) -> list[int]:
@@ -169,7 +169,7 @@ def _net_power_columns(layout: Layout, columns: ColumnsByName) -> list[int]:
     If the names are ambiguous, or point only to empty columns, the choice is made again among the columns in use.
     """
     names = choose_power_names(list(columns)) or []
-    has_readings = any(layout.cells(columns[name]) for name in names)
+    has_readings = any(layout.sampled_cells(columns[name]) for name in names)
     if not has_readings:
         names = choose_power_names(_names_in_use(layout, columns)) or names
     return [columns[name] for name in names]
@@ -182,7 +182,7 @@ def _names_in_use(layout: Layout, columns: ColumnsByName) -> list[str]:
     - a constant column whose name has no word about electricity, such as a "Multiplier" that is always 1;
     - the coarser of two with the same heading, such as an hourly "Usage" that is blank in every other half hour.
     """
-    filled_cells = {name: layout.cells(column) for name, column in columns.items()}
+    filled_cells = {name: layout.sampled_cells(column) for name, column in columns.items()}
     headings = {name: layout.header[column] if layout.header else name for name, column in columns.items()}
     in_use = []
     for name, cells in filled_cells.items():
@@ -274,7 +274,7 @@ class ChannelSelector:
         return any(matching_names(name, [self._full_name(channel)]) for name in export_registers)
 
     def _full_name(self, channel: TableChannel) -> str:
-        unit = self._layout.units.get(channel.column)
+        unit = self._layout.unit_of_column.get(channel.column)
         return " ".join(filter(None, (channel.register, channel.heading, unit)))
 
     def _group_by_name(self, channels: list[TableChannel]) -> ChannelsByName:
@@ -312,7 +312,7 @@ class ChannelSelector:
         chosen = choose_power_names(varying)
         if chosen:
             return chosen
-        label_columns = " and ".join(excerpt(self._layout.names[column]) for column in self._layout.registers)
+        label_columns = " and ".join(excerpt(self._layout.names[column]) for column in self._layout.register_columns)
         raise InputError(
             f"{label_columns or 'the header'} divides the rows into {quote_names(may_be_power or list(available))}, "
             f"and it is not clear which is the power; {HOW_TO_CHOOSE}"

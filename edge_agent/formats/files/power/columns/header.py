@@ -56,7 +56,7 @@ def _layout_with_times_in_header(head: Rows) -> Layout | None:
         time_columns = [column for column, cell in enumerate(row) if is_timestamp(cell)]
         if len(time_columns) >= MIN_TIMES_IN_HEADER and len(time_columns) > len(row) / 2:
             layout = _build_layout(head, names=row, header=row, title_rows=index, first_row=index + 1)
-            layout.values = time_columns
+            layout.value_columns = time_columns
             return layout
     return None
 

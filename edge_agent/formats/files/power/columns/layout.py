@@ -33,10 +33,10 @@ class Layout:
     """A unique name for each column."""
     header: list[str]
     """The header row as written, so that a repetition of it can be recognised. Empty if there is none."""
-    first_row: int
+    first_data_row: int
     """The index of the first row below the header."""
-    titles: str
-    """All the text above the header."""
+    text_above_header: str
+    """All the cells above the header, such as titles and account details, joined by spaces."""
     sample: list[list[str]]
     """The first data rows, each with one cell per column."""
     time: int | None = None
@@ -48,15 +48,15 @@ class Layout:
 
     The header `year,month,day,hour,minute` gives `time` 0, `clock` 3 and `calendar` [1, 2, 4].
     """
-    meter: int | None = None
+    meter_column: int | None = None
     """The column that names each row's meter."""
-    quality: int | None = None
+    quality_column: int | None = None
     """The column that flags rows as estimated, missing or invalid."""
-    registers: list[int] = field(default_factory=list)
+    register_columns: list[int] = field(default_factory=list)
     """The columns that say which of a meter's quantities (registers) a row holds, such as "import" and "kWh"."""
-    values: list[int] = field(default_factory=list)
+    value_columns: list[int] = field(default_factory=list)
     """The columns of readings."""
-    units: dict[int, str] = field(default_factory=dict)
+    unit_of_column: dict[int, str] = field(default_factory=dict)
     """The unit of each value column that has its own column of units beside it."""
     slot_starts_s: list[float] | None = None
     """If each row is a day, the seconds after midnight at which each value column starts."""
@@ -67,25 +67,30 @@ class Layout:
         return [column for column in (self.time, self.clock) if column is not None]
 
     @property
-    def has_times_in_header(self) -> bool:
+    def date_and_time_columns(self) -> list[int]:
+        """All the columns that together give a row's time: `time`, `clock` and `calendar`."""
+        return [*self.time_columns, *self.calendar]
+
+    @property
+    def has_row_per_meter(self) -> bool:
         """Whether the table has a row for each meter, and a column for each time."""
         return self.time is None
 
     @property
     def values_are_intervals(self) -> bool:
         """Whether the value columns are successive intervals of one quantity, rather than different quantities."""
-        return self.has_times_in_header or self.slot_starts_s is not None
+        return self.has_row_per_meter or self.slot_starts_s is not None
 
-    def cells(self, column: int) -> list[str]:
+    def sampled_cells(self, column: int) -> list[str]:
         """Return a column's sampled cells, without those that have no value."""
         return [row[column] for row in self.sample if row[column].lower() not in NO_VALUE]
 
-    def kind(self, column: int) -> CellKind:
+    def commonest_kind(self, column: int) -> CellKind:
         """Return the commonest kind among a column's first cells."""
-        counts = Counter(map(cell_kind, self.cells(column)[:CLASSIFIED_CELLS]))
+        counts = Counter(map(cell_kind, self.sampled_cells(column)[:CLASSIFIED_CELLS]))
         return max(counts, key=lambda kind: counts[kind], default="empty")
 
-    def count_distinct_rows(self, columns: list[int]) -> int:
+    def count_distinct_sampled_rows(self, columns: list[int]) -> int:
         """Return how many different combinations of cells these columns have in the sample."""
         return len({tuple(row[column] for column in columns) for row in self.sample})
 

@@ -38,7 +38,7 @@ class ColumnGroups:
     """A table's columns, grouped by the ways in which they could hold a time."""
 
     def __init__(self, layout: Layout) -> None:
-        self._kinds = [layout.kind(column) for column in range(len(layout.names))]
+        self._kinds = [layout.commonest_kind(column) for column in range(len(layout.names))]
         self.numbers = self.of_kind("number", "epoch")
         self.epochs = self.of_kind("epoch")
         """Columns of numbers that are large enough to be times since 1970."""
@@ -48,7 +48,7 @@ class ColumnGroups:
         self.epoch_times = [column for column in self.epochs if not _is_identifier(layout, column)]
         """The `epochs` that are neither constant nor named as a meter's number."""
         self.with_time_of_day = [
-            column for column in self.timestamps[:MAX_CANDIDATES] if any(map(has_clock, layout.cells(column)))
+            column for column in self.timestamps[:MAX_CANDIDATES] if any(map(has_clock, layout.sampled_cells(column)))
         ]
         """Timestamp columns that need no clock column."""
         self.clocks = self._find_clocks(layout)
@@ -68,7 +68,7 @@ class ColumnGroups:
 
 
 def assign_time_columns(layout: Layout, options: ReadOptions) -> None:
-    """Set the layout's `time`, `clock` and `calendar`, and set its `values` to the remaining numeric columns."""
+    """Set the layout's `time`, `clock` and `calendar`, and take the other numeric columns as `value_columns`."""
     groups = ColumnGroups(layout)
     if options.time_column:
         user_column = find_column(options.time_column, layout.names, "--time-column")
@@ -76,10 +76,12 @@ def assign_time_columns(layout: Layout, options: ReadOptions) -> None:
     else:
         _infer_time_columns(layout, groups)
 
-    not_values = {*layout.time_columns, *layout.calendar, *groups.named_as_time, *groups.epoch_times}
-    layout.values = [column for column in groups.of_kind("number", "epoch", "empty") if column not in not_values]
+    not_values = {*layout.date_and_time_columns, *groups.named_as_time, *groups.epoch_times}
+    layout.value_columns = [column for column in groups.of_kind("number", "epoch", "empty") if column not in not_values]
     # A sensor may report "off" or "error" in most of the first rows, and still be the one that holds the readings.
-    layout.values += [column for column in groups.of_kind("text") if any(map(split_number, layout.cells(column)))]
+    layout.value_columns += [
+        column for column in groups.of_kind("text") if any(map(split_number, layout.sampled_cells(column)))
+    ]
 
 
 def _infer_time_columns(layout: Layout, groups: ColumnGroups) -> None:
@@ -98,7 +100,7 @@ def _infer_time_columns(layout: Layout, groups: ColumnGroups) -> None:
 
 def _pair_with_clock(layout: Layout, groups: ColumnGroups, column: int) -> TimeCandidate:
     """If the column holds only dates, add a clock column, preferring one that is not the end of the interval."""
-    holds_dates = column in groups.timestamps or all(map(NUMERIC_DATE.fullmatch, layout.cells(column)))
+    holds_dates = column in groups.timestamps or all(map(NUMERIC_DATE.fullmatch, layout.sampled_cells(column)))
     if not holds_dates or column in groups.with_time_of_day:
         return TimeCandidate(column, None)
     clocks = [clock for clock in groups.clocks if clock != column]
@@ -119,7 +121,7 @@ def _best_candidate(layout: Layout, groups: ColumnGroups, columns: list[int]) ->
         return bool(words(layout.names[candidate.time]) & vocabulary.EDITED)  # such as "Revision date"
 
     def distinct_times(candidate: TimeCandidate) -> int:
-        return layout.count_distinct_rows([column for column in candidate if column is not None])
+        return layout.count_distinct_sampled_rows([column for column in candidate if column is not None])
 
     max_distinct = max((distinct_times(each) for each in candidates if not is_edit_time(each)), default=0)
 
@@ -147,7 +149,7 @@ def _names_a_time(name: str) -> bool:
 
 def _is_identifier(layout: Layout, column: int) -> bool:
     """Return whether a column of large numbers is constant, or is named as a meter's number."""
-    return len(set(layout.cells(column))) <= 1 or bool(words(layout.names[column]) & vocabulary.METER)
+    return len(set(layout.sampled_cells(column))) <= 1 or bool(words(layout.names[column]) & vocabulary.METER)
 
 
 def _numbers_the_intervals_of_a_day(layout: Layout, column: int) -> bool:
@@ -159,7 +161,7 @@ def _numbers_the_intervals_of_a_day(layout: Layout, column: int) -> bool:
         return True
     if not name_words & vocabulary.SLOT:  # such as "period" or "interval"
         return False
-    return len({cell for cell in layout.cells(column) if cell.isdecimal()}) >= MIN_DISTINCT_SLOT_NUMBERS
+    return len({cell for cell in layout.sampled_cells(column) if cell.isdecimal()}) >= MIN_DISTINCT_SLOT_NUMBERS
 
 
 def _find_calendar_columns(layout: Layout, numeric_columns: list[int]) -> list[int]:
@@ -179,17 +181,17 @@ def _find_calendar_columns(layout: Layout, numeric_columns: list[int]) -> list[i
 
 
 def assign_slots(layout: Layout) -> None:
-    """If each row is a day with a column for each interval, set the layout's `slot_starts_s` and narrow its `values`.
+    """If each row is a day with a column for each interval, set `slot_starts_s` and narrow `value_columns`.
 
     The names "00:00" to "23:30", "00:30" to "24:00", and "1" to "48" all give 0, 1800, ... seconds after midnight.
     """
     if layout.time is None or layout.clock is not None or layout.calendar:
         return
-    if layout.kind(layout.time) == "epoch" or any(map(has_clock, layout.cells(layout.time))):
+    if layout.commonest_kind(layout.time) == "epoch" or any(map(has_clock, layout.sampled_cells(layout.time))):
         return
     clock_seconds = {}
     numbered = []
-    for column in layout.values:
+    for column in layout.value_columns:
         name = _without_unit(layout.names[column])
         clock = parse_clock(name) if is_clock(name) else None
         if clock:
@@ -200,10 +202,10 @@ def assign_slots(layout: Layout) -> None:
     if len(clock_seconds) >= MIN_CLOCK_SLOTS:
         seconds = list(clock_seconds.values())
         are_interval_ends = seconds[0] > 0 and seconds[-1] in (0, DAY_S)
-        layout.values = list(clock_seconds)
+        layout.value_columns = list(clock_seconds)
         layout.slot_starts_s = [0, *seconds[:-1]] if are_interval_ends else seconds
     elif len(numbered) in SLOTS_PER_DAY and layout.header:  # `header` is empty if the names were generated
-        layout.values = numbered
+        layout.value_columns = numbered
         layout.slot_starts_s = [DAY_S * slot / len(numbered) for slot in range(len(numbered))]
 
 

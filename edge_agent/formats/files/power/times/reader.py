@@ -5,14 +5,14 @@ since 1970, with its UTC offset if the file states one. The caller applies a tim
 
 The layout gives the indices of the columns, as for these headers:
 
-    timestamp,kWh                     `time` is 0, and `values` is [1]
+    timestamp,kWh                     `time` is 0, and `value_columns` is [1]
     date,time,kWh                     `time` is 0, and `clock` (the time of day) is 1
     date,period,kWh                   the same, where `clock` numbers the equal intervals (slots) of a day
     year,month,day,hour,minute,kWh    `time` is 0, `clock` is 3, and `calendar` is [1, 2, 4]
-    date,00:00,00:30,...              `slot_starts_s` has the seconds after midnight of each of the `values`
+    date,00:00,00:30,...              `slot_starts_s` has the seconds after midnight of each value column
     meter,2024-01-01 00:00,...        `time` is None, and the header holds the times
 
-Its `sample` is the first rows. In those, `cells()` gives a column's filled cells, and `kind()` their commonest type.
+Its `sample` is the first rows, and `sampled_cells` gives the filled cells of one column in those.
 """
 
 import re
@@ -91,7 +91,7 @@ class TimeReader:
         self._layout = layout
         self.description = _describe_time_columns(layout)
         """Where the times come from and how they are read, for the user."""
-        sample = self._header_times() if layout.time is None else layout.cells(layout.time)
+        sample = self._header_times() if layout.time is None else layout.sampled_cells(layout.time)
 
         # Dates are in `calendar` columns, compact (202403010715), plain numbers, or text that has a date order.
         self._is_compact = all(map(COMPACT_TIMESTAMP.fullmatch, sample))
@@ -99,16 +99,16 @@ class TimeReader:
         self._numeric_times: CachedParser | None = None  # is set only for plain numbers
         self._numeric_times_are_utc = False
         date_order = options.date_order or "dmy"
-        if needs_inference and layout.time is not None and layout.kind(layout.time) in ("number", "epoch"):
+        if needs_inference and layout.time is not None and layout.commonest_kind(layout.time) in ("number", "epoch"):
             self._infer_numeric_times(sample, layout.names[layout.time])
         elif needs_inference:
             date_order = self._infer_date_order(table, sample, options)
 
         # Times of day are numbers, or text that may give ranges such as "00:00-00:30".
         self._numeric_clocks: CachedParser | None = None  # is set only for numbers
-        if layout.clock is not None and layout.kind(layout.clock) == "number":
-            self._numeric_clocks = _numeric_clock_parser(layout.cells(layout.clock))
-        clock_sample = sample if layout.clock is None else layout.cells(layout.clock)
+        if layout.clock is not None and layout.commonest_kind(layout.clock) == "number":
+            self._numeric_clocks = _numeric_clock_parser(layout.sampled_cells(layout.clock))
+        clock_sample = sample if layout.clock is None else layout.sampled_cells(layout.clock)
         self._timestamps = TimestampParser(date_order, has_ranges=are_time_ranges(clock_sample))
 
         self._midnight_ends_the_day = self._sample_ends_days_with_midnight()
@@ -157,11 +157,11 @@ class TimeReader:
         layout = self._layout
         if layout.time is None:
             return self._timestamps.parse(self._header_times())
-        seconds = np.array(layout.slot_starts_s) if layout.slot_starts_s else np.zeros(len(layout.values))
+        seconds = np.array(layout.slot_starts_s) if layout.slot_starts_s else np.zeros(len(layout.value_columns))
         return _without_offsets(seconds)
 
     def _header_times(self) -> list[str]:
-        return [self._layout.header[column] for column in self._layout.values]
+        return [self._layout.header[column] for column in self._layout.value_columns]
 
     def _parse_rows(self, chunk: Chunk) -> WallTimes:
         layout = self._layout
@@ -203,7 +203,7 @@ class TimeReader:
 
 def distinct_cells(table: Table, layout: Layout, columns: Sequence[int]) -> Iterator[str]:
     """Lazily yield the text cells of some columns through the whole file, without repeats inside a chunk."""
-    for chunk in table.chunks(layout.first_row, len(layout.names)):
+    for chunk in table.chunks(layout.first_data_row, len(layout.names)):
         for column in columns:
             cells = chunk.columns[column]
             if not isinstance(cells, np.ndarray):

@@ -47,7 +47,7 @@ def find_file_zone(layout: Layout, options: ReadOptions) -> tuple[tzinfo, str | 
     if options.timezone:
         return options.zone, options.timezone
     first_row = layout.sample[0][:SEARCHED_CELLS] if layout.sample else []
-    for name in ZONE_NAME.findall(" ".join([column_names, layout.titles, *first_row])):
+    for name in ZONE_NAME.findall(" ".join([column_names, layout.text_above_header, *first_row])):
         with suppress(InputError):
             return find_zone(name), name
     return UTC, None
