@@ -99,13 +99,14 @@ def _read_variables(path: Path, options: ReadOptions, period: Period) -> dict[st
 def _read_column(records: TableReadings, column: int) -> Floats | None:
     """Return a column's observations as rows of (time, value), or None if it has none.
 
-    The reader starts a new numbered channel for the column each time that the file repeats its header. Its spool is a
+    The reader starts a new channel (series) for the column each time that the file repeats its header. Its spool is a
     temporary file, which returns one window of time after another, each with a chunk of rows for every channel.
     """
-    channels = [number for channel, number in records.channels.items() if channel.column == column]
+    channels = [channel for channel in records.channels if channel.column == column]
     if not channels:
         return None
-    return np.concatenate([chunk for window in records.spool.windows(channels) for chunk in window])
+    windows = records.spool.windows(records.spool_keys(channels))
+    return np.concatenate([chunk for window in windows for chunk in window])
 
 
 def _match_columns(column_names: dict[int, str]) -> dict[str, int]:

@@ -10,8 +10,9 @@ the stages in this order:
    `channels` gives each reading the number of the series that it belongs to.
 5. `spool` sorts the readings by time in a temporary file.
 6. `selection` chooses among each meter's registers and blocks of rows, which are known only once the rows are read.
-7. `units` decides whether the values are power, energy per interval or a counter, and in which unit. `times.spacing`
-   decides whether a timestamp starts or ends its interval, and how long a power reading stays valid.
+7. `series_builder` decides with `units` whether the values are power, energy per interval or a counter, and in which
+   unit. It decides with `times.spacing` whether a timestamp starts or ends its interval, and how long a power reading
+   stays valid.
 8. `series` adds imports, subtracts exports, and converts the result to watts with the arithmetic in `quantities`.
 
 Afterwards, `batches` cuts a series into batches for the detection pipeline. Several stages use `vocabulary` (what the
@@ -23,5 +24,6 @@ Terms used throughout the package:
   names it in each row.
 - A *block* is the rows under one occurrence of the header, in a file that repeats its header.
 - A *channel* is the readings of one meter, register, block and column.
+- A *term* is a column or register that is added to, or subtracted from, a meter's net power.
 - A *wall time* is a local date and time, written as seconds since 1970 as if it were UTC.
 """

@@ -27,7 +27,7 @@ ALL_VALUE_COLUMNS = -1  # a channel's column if the value columns are successive
 class TableChannel(NamedTuple):
     """The identity of one series of readings in a table. A label that the table does not have is empty."""
 
-    meter: str
+    meter_label: str
     register: str
     block: int
     """Counts from 0, rises each time that a header appears, and wraps around at `MAX_BLOCKS`."""
@@ -104,9 +104,8 @@ class ChannelIndex:
     def _group_rows(self, chunk: Chunk, block_ids: Indices) -> tuple[list[tuple[Any, ...]], Indices]:
         """Return the distinct tuples of a block id and label cells in a chunk, and the index of each row's tuple."""
         layout = self._layout
-        labels = [
-            chunk.texts(column) for column in (layout.meter_column, *layout.register_columns) if column is not None
-        ]
+        label_columns = (layout.meter_column, *layout.register_columns)
+        labels = [chunk.texts(column) for column in label_columns if column is not None]
         if not labels and (block_ids == block_ids[0]).all():  # the common case needs no loop over the rows
             return [(int(block_ids[0]),)], np.zeros(len(block_ids), np.intp)
         groups: dict[tuple[Any, ...], int] = {}

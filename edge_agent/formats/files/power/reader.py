@@ -1,14 +1,24 @@
 """Runs all the stages of reading a power file: takes a path and options, and returns a series of watts for each meter.
 
-`PowerFile` finds the layout of the file's table, selects the columns, and parses the rows. For each meter, it then
-selects the registers and infers the unit. It collects notes on those decisions, which `explain` reports to the user.
+    time,              home,  direction,  Energy (kWh),  Cost
+    2024-03-01 00:00,  A,     import,     0.4,           0.12
+    2024-03-01 00:00,  A,     export,     0.1,           0.01
+    2024-03-01 00:00,  A,     reactive,   0.2,           0
+    2024-03-01 00:00,  B,     import,     0.7,           0.21
+    ...
 
-- The layout says what each column holds. Its `meter` and `values` are column indices, and its `titles` are the text
-  above the header.
-- A register is a quantity, such as import or export, that a label in each row names.
-- A block is the rows under one occurrence of the header, in a file that repeats its header.
-- A channel is the readings of one meter, register, block and column.
-- A term is a column or register that is added to, or subtracted from, a meter's net power.
+1. `find_layout` decides what each column holds. The layout has the columns' `names`, and identifies them by index:
+   here its `meter_column` is 1, and its `value_columns` are [3, 4].
+2. `select_columns` narrows the value columns to those that the user named, or else to those that are named as power or
+   energy. It drops "Cost".
+3. `TableReadings` parses the rows, and divides the readings into channels. A channel is the readings of one `column`
+   that share a `meter_label` ("A") and a `register` ("import"). These rows give four channels.
+4. This module groups the channels by meter, and names the meters "A" and "B".
+5. For one meter, `TermSelector` chooses the terms of the sum that gives its net power, again by the user's choice or by
+   their names. For A, they are import and export.
+6. `SeriesBuilder` decides the terms' unit and signs, and returns the series: import minus export, in watts.
+
+The stages make notes on their decisions, which `explain` reports to the user.
 """
 
 from collections import defaultdict
@@ -17,20 +27,17 @@ from pathlib import Path
 
 from edge_agent.formats.files.opening import base_name, errors_with_path
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power import units
 from edge_agent.formats.files.power.channels import TableChannel
 from edge_agent.formats.files.power.columns.header import find_layout
 from edge_agent.formats.files.power.columns.late_labels import assign_late_label
 from edge_agent.formats.files.power.columns.names import matching_names, quote_names
-from edge_agent.formats.files.power.columns.power_columns import is_export
-from edge_agent.formats.files.power.quantities import ChannelSample, Quantity
 from edge_agent.formats.files.power.records import TableReadings
-from edge_agent.formats.files.power.selection import ChannelsByName, ChannelSelector, select_columns
-from edge_agent.formats.files.power.series import DEFAULT_HOLD_S, MeterSeries, SeriesSummary, SeriesTerm
+from edge_agent.formats.files.power.selection import TermSelector, select_columns
+from edge_agent.formats.files.power.series import MeterSeries, SeriesSummary
+from edge_agent.formats.files.power.series_builder import SeriesBuilder
 from edge_agent.formats.files.power.tables import open_table
 from edge_agent.formats.files.power.tables.base import Table
-from edge_agent.formats.files.power.times import spacing
-from edge_agent.formats.files.power.vocabulary import FUEL, Unit, parse_unit, words
+from edge_agent.formats.files.power.vocabulary import FUEL, parse_unit, words
 from edge_agent.model import wording
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.names import to_meter_name
@@ -39,6 +46,7 @@ from edge_agent.model.names import to_meter_name
 READINGS_PER_CONFLICT_TO_SEARCH = 50  # with over one conflict in this many readings, a label column is searched for
 READINGS_PER_CONFLICT_TO_REFUSE = 4  # with over one conflict in this many readings, the meter is refused
 MAX_COLUMNS_OF_A_HOME = 12  # in a wider table, a single selected column gives the meter its name
+MAX_INTERVAL_LACKING_SECONDS_S = 60  # times that are cut to whole minutes are at most this far apart
 MAX_NOTES = 6  # keeps the explanation short when a file has many meters
 
 
@@ -53,8 +61,9 @@ class PowerFile:
         self.path = path
         self._options = options
         self._as_fleet = as_fleet
-        self._span = options.span
-        self._given_unit = parse_unit(options.unit) if options.unit else None
+        # The options are parsed first, so that an error in one does not get the file's path as a prefix.
+        since_and_until = options.span
+        user_unit = parse_unit(options.unit) if options.unit else None
         self._notes: dict[str, None] = {}  # an ordered set, since many meters may cause the same note
         with errors_with_path(path):
             table = open_table(path)
@@ -63,8 +72,9 @@ class PowerFile:
             self._layout.value_columns = selection.columns
             self._one_meter_per_column = selection.one_meter_per_column
             self._readings = self._parse_rows(table)
-            self._selector = ChannelSelector(self._layout, options, selection, self._readings.sample, self._note)
-            self._selector.check_names(list(self._readings.channels))
+            self._selector = TermSelector(self._layout, options, selection, self._readings.first_readings, self._note)
+            # A `--column` may name a register or a later header's column, so it can be checked only now.
+            self._selector.refuse_unknown_column_names(self._readings.channels)
             self._channels_of_meter = self._name_meters(self._group_by_meter())
         self.meters = list(self._channels_of_meter)
         """The names of the meters that have readings."""
@@ -73,14 +83,31 @@ class PowerFile:
         if self._one_meter_per_column:
             column_meters = [to_meter_name(self._layout.names[column]) for column in self._layout.value_columns]
             self.empty_meters = [meter for meter in column_meters if meter not in self._channels_of_meter]
+        self._builder = SeriesBuilder(
+            self._readings,
+            options,
+            user_unit,
+            since_and_until,
+            texts_about_file=[self._layout.text_above_header, base_name(path)],
+            meters=self.meters,
+            one_meter_per_column=self._one_meter_per_column,
+            assume_kwh=as_fleet,
+            note=self._note,
+        )
 
     def series(self, meter: str) -> tuple[MeterSeries, SeriesSummary]:
-        """Build the net power of one of `meters`, and return it with its summary. This adds notes for `explain`."""
+        """Build the net power of one of `meters`, and add notes for `explain`.
+
+        The summary that is returned with it has its totals, and the counts of readings that were merged or dropped.
+        """
         with errors_with_path(self.path):
-            series = self._build_series(meter, self._channels_of_meter[meter])
+            channels = self._channels_of_meter[meter]
+            terms = self._selector.select_terms(channels)
+            series = self._builder.build(meter, terms, meter_label=channels[0].meter_label)
             summary = series.summary()
-            # A spreadsheet may have dropped the seconds from the times of fast power readings. Their mean is correct.
-            may_lack_seconds = series.quantity == "power" and summary.interval <= 60
+            # A spreadsheet may have dropped the seconds from the times of fast power readings. That is harmless,
+            # because a series takes the mean of the powers that share a time.
+            may_lack_seconds = series.quantity == "power" and summary.interval <= MAX_INTERVAL_LACKING_SECONDS_S
             if summary.conflicts > summary.readings / READINGS_PER_CONFLICT_TO_REFUSE and not may_lack_seconds:
                 raise InputError(
                     f"{summary.conflicts:,} timestamps have several different values; if the file holds several "
@@ -117,6 +144,7 @@ class PowerFile:
         self._notes[text] = None
 
     def _describe_skipped_rows(self, total: SeriesSummary) -> str:
+        """List the rows that gave no reading of their own. That includes those merged with a row of the same time."""
         reasons = self._readings.skipped.descriptions()
         if total.repeats:
             reasons.append(f"{total.repeats:,} with a repeated timestamp ({total.conflicts:,} with a different value)")
@@ -125,13 +153,13 @@ class PowerFile:
         return "; ".join(reasons) or "none"
 
     def _parse_rows(self, table: Table) -> TableReadings:
-        """Parse the table into a spool, the temporary file that sorts the readings.
+        """Parse every row of the table.
 
         Many conflicts may mean that a column of meters or registers was overlooked, because it is constant in the
         first rows. If there is such a column, it is added to the layout and the table is parsed again.
         """
         readings = TableReadings(table, self._layout, self._options, measured_only=self._as_fleet)
-        has_many_conflicts = readings.spool.conflict_count > readings.reading_count / READINGS_PER_CONFLICT_TO_SEARCH
+        has_many_conflicts = readings.conflict_count > readings.reading_count / READINGS_PER_CONFLICT_TO_SEARCH
         if not has_many_conflicts:
             return readings
         layout_changed = assign_late_label(table, self._layout)
@@ -143,7 +171,7 @@ class PowerFile:
         """Return the channels by meter's label, without gas or water meters. Of several, `--meter` selects one."""
         meters: dict[str, list[TableChannel]] = defaultdict(list)
         for channel in self._readings.channels:
-            label = self._layout.names[channel.column] if self._one_meter_per_column else channel.meter
+            label = self._layout.names[channel.column] if self._one_meter_per_column else channel.meter_label
             meters[label].append(channel)
         electricity_meters = {label: channels for label, channels in meters.items() if not _is_fuel_meter(channels)}
         if electricity_meters:
@@ -151,7 +179,7 @@ class PowerFile:
         wanted = self._options.meter
         if not wanted or len(meters) == 1:
             return meters
-        matches = matching_names(wanted, list(meters))
+        matches = matching_names(wanted, list(meters))  # exactly, or else ignoring case, or else by words
         if len(matches) != 1:
             raise InputError(f"--meter {excerpt(wanted)} must be one of {quote_names(list(meters))}")
         return {matches[0]: meters[matches[0]]}
@@ -173,120 +201,9 @@ class PowerFile:
             return self._layout.names[channels[0].column]
         return base_name(self.path)
 
-    def _build_series(self, meter: str, channels: list[TableChannel]) -> MeterSeries:
-        """Select the terms of one meter, and infer their unit, their signs and the time that each reading covers."""
-        channels_of_term = self._selector.select(channels)
-        evidence = {
-            name: units.UnitEvidence(self._readings.sample(term_channels), self._stated_unit(name, term_channels[0]))
-            for name, term_channels in channels_of_term.items()
-        }
-        if len(self.meters) > 1 and not self._as_fleet and not any(each.unit for each in evidence.values()):
-            raise InputError(
-                f"the file has several meters and no unit; select one of {quote_names(self.meters)} with --meter, "
-                "or give --unit"
-            )
-        measurement = units.infer_measurement(
-            evidence, channels[0].meter, is_counter=self._options.counter, assume_kwh=self._as_fleet
-        )
-        terms = self._signed_terms(channels_of_term, evidence, measurement.unit)
-        self._note_measurement(terms, measurement)
-
-        main_sample = evidence[measurement.main_name].sample
-        hold_s = self._hold_time(measurement.quantity, main_sample)
-        return MeterSeries(
-            meter,
-            self._readings.spool,
-            terms,
-            measurement.quantity,
-            self._span,
-            needs_every_term=measurement.quantity == "power" and not self._terms_take_turns(channels_of_term),
-            timestamps_are_ends=self._timestamps_are_ends(measurement.quantity, main_sample),
-            zone_is_assumed=self._readings.zone_is_assumed,
-            hold_s=hold_s,
-        )
-
-    def _signed_terms(
-        self, channels_of_term: ChannelsByName, evidence: dict[str, units.UnitEvidence], default_unit: Unit
-    ) -> list[SeriesTerm]:
-        """Give each term the factor that converts it to W or Wh, which is negative if it must be subtracted."""
-        user_exports = self._user_exports(channels_of_term)
-        exports = user_exports | set(filter(is_export, channels_of_term))
-        # A file of production alone stays positive, unless the user named its column as export.
-        subtracts_exports = bool(user_exports) or len(exports) < len(channels_of_term)
-        terms = []
-        for name, channels in channels_of_term.items():
-            sample, stated_unit = evidence[name]
-            factor = (stated_unit or default_unit).factor
-            # Some files give export a minus sign already.
-            if subtracts_exports and name in exports and sample.values.sum() >= 0:
-                factor = -factor
-            channel_numbers = tuple(self._readings.channels[channel] for channel in channels)
-            terms.append(SeriesTerm(name, channel_numbers, factor))
-        return terms
-
-    def _user_exports(self, channels_of_term: ChannelsByName) -> set[str]:
-        """Return the terms that the user named with `--export-column`."""
-        return {name for name, channels in channels_of_term.items() if self._selector.is_named_as_export(channels[0])}
-
-    def _terms_take_turns(self, channels_of_term: ChannelsByName) -> bool:
-        """Return whether only some terms may have a reading at a time: tariffs, or import and export in their rows."""
-        has_tariffs = any(words(name) & {"t1", "t2"} for name in channels_of_term)  # `words` makes "Tariff 1" "t1"
-        has_export = bool(self._user_exports(channels_of_term)) or any(map(is_export, channels_of_term))
-        registers = {channels[0].register for channels in channels_of_term.values()}
-        return has_tariffs or (has_export and len(registers) > 1)
-
-    def _stated_unit(self, name: str, channel: TableChannel) -> Unit | None:
-        """Return a channel's unit from `--unit`, or else from its cells, its labels, the titles or the file's name."""
-        layout = self._layout
-        column_texts = [channel.heading, layout.unit_of_column.get(channel.column, ""), channel.register, channel.meter]
-        has_column_per_interval = layout.slot_starts_s is not None
-        if has_column_per_interval:  # the unit may be in the name of each, as in "00:30 kWh"
-            column_texts.append(layout.names[layout.value_columns[0]])
-        file_texts = [layout.text_above_header, base_name(self.path)]
-        unit_in_file = self._readings.cell_unit or units.stated_unit(name, column_texts, file_texts)
-        fuel = units.fuel_word(" ".join(file_texts))
-        if fuel:
-            if not unit_in_file and not self._options.columns:
-                reason = units.not_electricity_message(fuel)
-                raise InputError(f"{reason}; if it is electricity after all, name its column with --column")
-            self._note(f"the file's title or name contains {excerpt(fuel)}; check that these readings are electricity")
-        return self._given_unit or unit_in_file
-
-    def _note_measurement(self, terms: list[SeriesTerm], measurement: units.Measurement) -> None:
-        """Note the sum and its unit, as in "'Import' - 'Export': counter in kWh"."""
-        subject = "values"
-        if measurement.main_name and not self._one_meter_per_column:
-            signed_names = [("- " if term.factor < 0 else "+ ") + excerpt(term.name) for term in terms]
-            subject = " ".join(signed_names).removeprefix("+ ")
-        self._note(f"{subject}: {measurement.quantity} in {measurement.unit.name}{measurement.unit_remark}")
-
-    def _hold_time(self, quantity: Quantity, sample: ChannelSample) -> float:
-        """Return the longest time in seconds for which a reading stays valid. It applies only to power."""
-        if quantity != "power":
-            return 0
-        if self._options.hold is None and spacing.is_logged_on_change(sample):
-            self._note(
-                "the file has a row only when the power changes, so each reading is held for up to 6 h "
-                "(--hold 90 overrides)"
-            )
-            return spacing.MAX_PAUSE_S
-        return self._options.hold or DEFAULT_HOLD_S
-
-    def _timestamps_are_ends(self, quantity: Quantity, sample: ChannelSample) -> bool:
-        """Return whether a timestamp ends the interval of its reading, so that 00:30 stands for 00:00 to 00:30."""
-        # A counter is read at an instant, and a day's numbered intervals (slots) have been parsed to their starts.
-        if quantity == "counter" or self._readings.time_reader.has_numbered_slots:
-            return False
-        first_and_last_local_time = self._readings.wall_span
-        position = spacing.find_timestamp_position(
-            self._layout, self._options, first_and_last_local_time, sample.interval
-        )
-        if position.note:
-            self._note(position.note)
-        return position.is_end
-
 
 def _is_fuel_meter(channels: list[TableChannel]) -> bool:
+    """Return whether each of a meter's registers has a word such as "gas", "water" or "m3"."""
     return all(words(channel.register) & FUEL for channel in channels)
 
 

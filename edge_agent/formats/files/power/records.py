@@ -1,8 +1,8 @@
 """Parses every row of a table into readings, each with a channel, a time in UTC and a value.
 
-A table comes in with its layout, which says what each column holds. What goes out is a spool (a temporary file that
-returns each channel's readings in time order), and a count of the rows that were skipped, by reason. The values are
-still in the file's own unit.
+A table comes in with its layout, which has the index of the `time` column, of the `value_columns` and so on. What goes
+out is a spool (a temporary file that returns each channel's readings in time order), and a count of the rows that were
+skipped, by reason. The values are still in the file's own unit.
 
     date,direction,00:00,00:30
     2024-03-01,import,0.4,0.3
@@ -31,6 +31,7 @@ from edge_agent.formats.files.power.quality import QualityFilter
 from edge_agent.formats.files.power.quantities import ChannelSample
 from edge_agent.formats.files.power.spool import Indices, Spool
 from edge_agent.formats.files.power.tables.base import Chunk, Table
+from edge_agent.formats.files.power.times import spacing
 from edge_agent.formats.files.power.times.reader import ELAPSED_TIME_ORIGIN, TimeReader, distinct_cells
 from edge_agent.formats.files.power.times.utc import UtcConverter
 from edge_agent.formats.files.power.times.zones import find_file_zone, wall_times
@@ -63,7 +64,10 @@ class SkipReason(StrEnum):
 
 
 class SkippedRows:
-    """The number of rows that were skipped for each reason, with the first example of each."""
+    """The number of rows that were skipped for each reason, with the first example of each.
+
+    Unreadable numbers and dates out of range are counted by the cell, which differs only with several value columns.
+    """
 
     def __init__(self) -> None:
         self._counts: Counter[SkipReason] = Counter()
@@ -92,15 +96,17 @@ class TableReadings:
 
     def __init__(self, table: Table, layout: Layout, options: ReadOptions, *, measured_only: bool = False) -> None:
         self._layout = layout
-        # The two zones differ if, for example, a "Time (UTC)" column is read with `--timezone Europe/Berlin`.
-        self._file_zone, self.zone_name = find_file_zone(layout, options)
+        self._options = options
+        # The file's zone is that of its timestamps, and the home's is `--timezone` or else UTC. They differ if, for
+        # example, a "Time (UTC)" column is read with `--timezone Europe/Berlin`.
+        self._file_zone, self._zone_name = find_file_zone(layout, options)
         self._home_zone = options.zone
-        self.time_reader = TimeReader(table, layout, options)
+        self._time_reader = TimeReader(table, layout, options)
         value_cells = distinct_cells(table, layout, layout.value_columns)
         self.decimal_mark = options.decimal or find_decimal_mark(value_cells, table.delimiter)
-        self.cell_unit = _unit_in_cells(layout)
+        self.unit_in_cells = _unit_in_cells(layout)
         """The unit that is written after the numbers, if any. All values are converted to it."""
-        self._number_reader = NumberReader(self.decimal_mark, self.cell_unit)
+        self._number_reader = NumberReader(self.decimal_mark, self.unit_in_cells)
         self._quality_filter: QualityFilter | None = None
         if layout.quality_column is not None:
             self._quality_filter = QualityFilter(layout.names[layout.quality_column], measured_only=measured_only)
@@ -108,11 +114,7 @@ class TableReadings:
         self.spool = Spool()
         self.skipped = SkippedRows()
         self.reading_count = 0
-        self.wall_span = (inf, -inf)
-        """The first and last timestamp in the home's local time, as seconds since 1970.
-
-        How they lie relative to midnight is evidence of whether timestamps start or end their intervals.
-        """
+        self._local_span = (inf, -inf)  # the first and last timestamp in the home's local time, in seconds since 1970
         self._channel_index = ChannelIndex(layout)
         self._utc_converter = UtcConverter(self.spool, self._file_zone)
         self._full_chunk_rows = 0  # the most rows with a time in any chunk so far; the last chunk may have very few
@@ -121,35 +123,56 @@ class TableReadings:
 
         for chunk in table.chunks(layout.first_data_row, len(layout.names)):
             self._add_chunk(chunk)
+        # The converter holds back the hour that is repeated when the clocks go back. Only the order of the rows shows
+        # which of the two hours a reading belongs to.
         self._utc_converter.finish(file_is_newest_first=self._time_direction < 0)
         self._check_enough_readings()
-        self.channels = {
+        self._spool_key_of_channel = {
             channel: number
             for channel, number in self._channel_index.numbers.items()
             if self.spool.has_readings(number)
         }
-        """The spool's number for each channel that has readings."""
+        self.channels = list(self._spool_key_of_channel)
+        """The channels that have readings."""
 
     @property
-    def zone_is_assumed(self) -> bool:
+    def conflict_count(self) -> int:
+        """Roughly how many readings repeat a time of their channel with a different value."""
+        return self.spool.conflict_count
+
+    @property
+    def utc_is_assumed(self) -> bool:
         """Whether some times were taken as UTC only because neither the file nor the user gave a time zone."""
-        return self._utc_converter.has_used_zone and not self.zone_name
+        return self._utc_converter.has_used_zone and not self._zone_name
 
     def describe_times(self) -> str:
         """Return a description for the user of how the times were read."""
-        description = self.time_reader.description
+        description = self._time_reader.description
         if self._unset_clock_shift_s:
             description += ", with dates in 1970 shifted to 2000"
-        if self.zone_is_assumed:
+        if self.utc_is_assumed:
             description += ", taken as UTC (--timezone overrides)"
         elif self._utc_converter.has_used_zone:
-            description += f", in {self.zone_name}"
+            description += f", in {self._zone_name}"
         return description
 
-    def sample(self, channels: list[TableChannel]) -> ChannelSample:
+    def find_timestamp_position(self, interval_s: float) -> spacing.TimestampPosition:
+        """Decide whether timestamps start or end their intervals, which are `interval_s` long.
+
+        The evidence is `--stamps`, the time column's name, and where the first and last times lie relative to midnight.
+        """
+        if self._time_reader.has_numbered_slots:  # a number such as "period 1" has been parsed to the interval's start
+            return spacing.TimestampPosition(is_end=False)
+        return spacing.find_timestamp_position(self._layout, self._options, self._local_span, interval_s)
+
+    def spool_keys(self, channels: list[TableChannel]) -> tuple[int, ...]:
+        """Return the numbers under which `spool` stores these channels."""
+        return tuple(self._spool_key_of_channel[channel] for channel in channels)
+
+    def first_readings(self, channels: list[TableChannel]) -> ChannelSample:
         """Return the first readings of these channels, merged, with one value for each time."""
         records = np.empty((0, 2))  # rows of (time, value)
-        for records_of_each_channel in self.spool.windows([self.channels[channel] for channel in channels]):
+        for records_of_each_channel in self.spool.windows(self.spool_keys(channels)):  # successive ranges of time
             records = np.concatenate([records, *records_of_each_channel])
             if len(records) >= SAMPLED_READINGS:
                 break
@@ -157,15 +180,16 @@ class TableReadings:
         return ChannelSample(times, records[first_indices, 1])
 
     def _add_chunk(self, chunk: Chunk) -> None:
-        row_wall, row_offsets = self.time_reader.row_times(chunk)
-        column_wall, column_offsets = self.time_reader.column_times()
+        row_wall, row_offsets = self._time_reader.row_times(chunk)
+        column_wall, column_offsets = self._time_reader.column_times()
         value_columns = [chunk.columns[column] for column in self._layout.value_columns]
+        # A value is NaN if it is missing, and infinity if it is unreadable.
         values = np.column_stack([self._number_reader.parse_column(cells) for cells in value_columns])
 
         usable = np.isfinite(row_wall)
         block_ids = self._assign_blocks(chunk, rows_without_time=np.flatnonzero(~usable))
         usable = self._skip_overlong_rows(chunk, usable)
-        self._extend_wall_span(row_wall[usable], row_offsets[usable], column_wall)
+        self._extend_local_span(row_wall[usable], row_offsets[usable], column_wall)
         usable = self._skip_flagged_rows(chunk, values, usable)
         self._count_bad_values(chunk, values, usable)
         self._time_direction += int(np.sign(np.diff(row_wall[usable])).sum())
@@ -221,8 +245,8 @@ class TableReadings:
             example = f"first on line {chunk.first_line + rows[0]}: {excerpt(str(first_cell))}"
             self.skipped.add(SkipReason.UNREADABLE_NUMBER, len(rows), example)
 
-    def _extend_wall_span(self, row_wall: Floats, row_offsets: Floats, column_wall: Floats) -> None:
-        """Widen `wall_span` to include these rows.
+    def _extend_local_span(self, row_wall: Floats, row_offsets: Floats, column_wall: Floats) -> None:
+        """Widen `_local_span` to include these rows.
 
         If the first row is in UTC, the times are converted to the home's zone. Any other time is taken to be local.
         """
@@ -233,7 +257,7 @@ class TableReadings:
         is_utc = row_offsets[0] == 0 or (np.isnan(row_offsets[0]) and self._file_zone is UTC)
         if is_utc and first >= MIN_WALL_TIME and last < MAX_WALL_TIME:
             first, last = wall_times(np.array([first, last]), self._home_zone)
-        self.wall_span = (min(self.wall_span[0], first), max(self.wall_span[1], last))
+        self._local_span = (min(self._local_span[0], first), max(self._local_span[1], last))
 
     def _shift_unset_clock(self, wall: Floats) -> Floats:
         """If the file's first readings are dated in the 1970s, its clock was never set. Move such times on 30 years."""

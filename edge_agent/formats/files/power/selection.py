@@ -10,7 +10,7 @@ Selection has two steps. Each obeys `--column` and `--export-column`, and otherw
 
 1. Before the rows are parsed, `select_columns` chooses the columns. It keeps "Energy (kWh)" and drops "Cost".
 2. Parsing splits that column into three series, one for each label under "direction". Such a label is a register.
-   `ChannelSelector` keeps the series of "import" and "export", and drops that of "reactive".
+   `TermSelector` drops the series of "reactive". It keeps those of "import" and "export", as the terms of the sum.
 
 If the header occurs again further down, the rows under it are a new block. The part of a series that lies in one block
 is a channel, so here each series has one channel. Step 2 also chooses among the blocks.
@@ -69,6 +69,21 @@ class ColumnSelection:
     """The user's names that match no column. Each is a register, a heading in a later block, or a mistake."""
 
 
+@dataclass(frozen=True)
+class Term:
+    """A series that is added to, or subtracted from, a meter's net power."""
+
+    name: str
+    """Its register, heading and unit, as in "import Energy (kWh)"."""
+    register: str
+    channels: list[TableChannel]
+    """One for each block that is used."""
+    texts: list[str]
+    """The headings and labels that may state its unit, in order of precedence."""
+    is_user_export: bool
+    """Whether the user named its column or register with `--export-column`."""
+
+
 class InferredColumns(NamedTuple):
     """The value columns that were chosen without `--column`."""
 
@@ -81,7 +96,7 @@ def select_columns(layout: Layout, options: ReadOptions, as_fleet: bool) -> Colu
 
     `as_fleet` is for analyses of many homes (a fleet), whose file may have a column for each home's meter.
     """
-    # A name such as "block 2" selects rows, which `ChannelSelector` does later.
+    # A name such as "block 2" selects rows, which `TermSelector` does later.
     user_names = [name for name in (*options.columns, *options.export_columns) if not name.startswith("block ")]
     if layout.values_are_intervals:  # as under the header "date,00:00,00:30,...", where every column is needed
         return ColumnSelection(
@@ -217,7 +232,7 @@ def _no_power_column_error(layout: Layout, columns: ColumnsByName) -> InputError
     return InputError(f"none of {offered} is named as power or energy; if one of them is, name it with --column")
 
 
-class ChannelSelector:
+class TermSelector:
     """Chooses among the registers and blocks of each meter.
 
     A channel has a `register` ("" if the rows have no labels), a `block` that counts from 0, the index of its `column`,
@@ -240,17 +255,17 @@ class ChannelSelector:
         self._sample = sample
         self._note = note
 
-    def check_names(self, channels: Sequence[TableChannel]) -> None:
+    def refuse_unknown_column_names(self, channels: Sequence[TableChannel]) -> None:
         """In a file without registers, refuse any name from the user that matches no column in any block."""
         if any(channel.register for channel in channels):
-            return  # `select` checks the names against each meter's registers
+            return  # `select_terms` checks the names against each meter's registers
         headings = [channel.heading for channel in channels]
         for name in self._selection.unresolved_names:
             if not matching_names(name, headings) and not matching_names(name, self._layout.names):
                 raise unknown_column_error(name, self._layout.names, "--column")
 
-    def select(self, channels: list[TableChannel]) -> ChannelsByName:
-        """Return those of one meter's channels that add up to its net power."""
+    def select_terms(self, channels: list[TableChannel]) -> list[Term]:
+        """Given all of one meter's channels, return the terms that add up to its net power."""
         _check_is_electricity(channels)
         available = self._group_by_name(channels)
         column_count = len({channel.column for channel in channels})
@@ -264,9 +279,17 @@ class ChannelSelector:
         unused = [name for name in available if name not in chosen]
         if unused:
             self._note(f"not used: {quote_names(unused)}")
-        return {name: self._select_blocks(available[name]) for name in chosen}
+        return [self._make_term(name, self._select_blocks(available[name])) for name in dict.fromkeys(chosen)]
 
-    def is_named_as_export(self, channel: TableChannel) -> bool:
+    def _make_term(self, name: str, channels: list[TableChannel]) -> Term:
+        layout = self._layout
+        first = channels[0]  # the channels share a name, so one stands for all
+        texts = [first.heading, layout.unit_of_column.get(first.column, ""), first.register, first.meter_label]
+        if layout.slot_starts_s is not None:  # each row is a day, under headings that may have a unit, as "00:30 kWh"
+            texts.append(layout.names[layout.value_columns[0]])
+        return Term(name, first.register, channels, texts, self._is_user_export(first))
+
+    def _is_user_export(self, channel: TableChannel) -> bool:
         """Return whether the user named this channel's column or register with `--export-column`."""
         if channel.column in self._selection.export_columns:
             return True

@@ -101,16 +101,16 @@ class MeterSeries:
     terms: list[SeriesTerm]
     quantity: Quantity
     """What the file's values are: "power", "energy per interval", or a "counter" of cumulative energy."""
-    span: tuple[float, float]
+    since_and_until: tuple[float, float]
     """Readings are kept from the first of these epoch seconds up to, but not including, the second."""
-    needs_every_term: bool
+    drops_incomplete_times: bool
     """Whether a time is dropped if any term lacks a reading.
 
     That suits phases, whose sum would jump. It does not suit tariffs, of which only one has a reading at a time.
     """
     timestamps_are_ends: bool
     """Whether each timestamp is the end of its interval, and not the start."""
-    zone_is_assumed: bool
+    utc_is_assumed: bool
     """Whether the times may really be local, so that an hour occurs twice when the clocks go back."""
     hold_s: float = 0
     """The longest time for which a power reading stays valid if no other row follows. It is 0 for energy."""
@@ -151,7 +151,7 @@ class MeterSeries:
 
     def _file_intervals(self, counts: SeriesSummary) -> Iterator[PowerIntervals]:
         """Yield an interval for each usable time in the file, and count in `counts` what is merged or dropped."""
-        since, until = self.span
+        since, until = self.since_and_until
         # Each window is padded with its neighbours' rows, which the conversion needs. `new_rows` cuts them off again.
         for readings, new_rows in with_context(self._aligned_windows(counts)):
             times, watts, lengths = (array[new_rows] for array in self._to_watts(readings))
@@ -180,7 +180,7 @@ class MeterSeries:
             watts = np.where(missing, 0, values) @ np.array([term.factor for term in self.terms])
             if self.quantity != "power":
                 watts *= HOUR_S / lengths
-        is_incomplete = missing.any(axis=1) if self.needs_every_term else missing.all(axis=1)
+        is_incomplete = missing.any(axis=1) if self.drops_incomplete_times else missing.all(axis=1)
         watts[is_incomplete] = np.nan
         return PowerIntervals(times, watts, lengths)
 
@@ -210,7 +210,7 @@ class MeterSeries:
         sums = np.add.reduceat(values, group_starts)
         last_values = values[group_starts + group_sizes - 1]
         at_clock_change = np.zeros(len(times), bool)
-        if self.zone_is_assumed:
+        if self.utc_is_assumed:
             at_clock_change = _is_in_repeated_hour(times, group_sizes)
 
         counts.clock_change_repeats += int(at_clock_change.sum())
