@@ -1,12 +1,16 @@
 """`fleet anomalies`: ranks customers by the evidence that their meter shows less than they use.
 
 The score is the largest of three strengths: that of a shortfall (a persistent fall below the expected use), and those
-of two signs of tampering (power that is flat, and hours that read zero). Each is scaled so that 1 is flagged. The rows
-also give the weather-sensitivity method of Zhang et al. (2019), but it ranks theft too poorly to count in the score.
+of two signs of tampering (power that is flat, and hours that read zero). Each is scaled so that 1 is flagged.
 
 A shortfall's strength is the Euclidean norm of its evidence. The level evidence says how far the base load, the peaks
-and the power between them fell. The three values of pattern evidence say how far the days stopped looking like a
-home's.
+and the power between them fell. The pattern evidence says how far three marks of a real home fell: the spread of power
+within a day, its continuity from one half hour to the next, and its timing (its likeness to the fleet's typical day).
+
+The rows also give the method of Zhang et al. (2019), which ranks theft too poorly to count in the score. A random
+forest predicts each meter's power from the weather, and a variable's importance is how much the forest's errors grow
+when that variable is shuffled. The local outlier factor (LOF) then compares each meter's importances with the other
+meters'. It is about 1 for an ordinary meter, and larger for an unusual one.
 
 The fleet is all the customers. Its baseline is what they have in common, such as the typical day and the seasons.
 A `table` holds one customer's watts, with a row per day and a column per half hour.
@@ -15,12 +19,11 @@ A `table` holds one customer's watts, with a row per day and a column per half h
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import ceil
 
 import numpy as np
 
 from edge_agent.analysis.fleet import plots
-from edge_agent.analysis.fleet.customers import Customer, Fleet, read_partition
+from edge_agent.analysis.fleet.customers import Customer, Fleet
 from edge_agent.analysis.fleet.periods import Period, as_date
 from edge_agent.analysis.fleet.results import FleetResult, Row, ranked, rounded
 from edge_agent.analysis.fleet.sensitivity import importances, out_of_bag_errors, outlier_factors
@@ -40,11 +43,10 @@ from edge_agent.model.readings import Floats
 
 MIN_VALID_SHARE = 0.5  # this share of a meter's half hours must have a reading, as in Zhang et al.
 MIN_READINGS = 96  # a meter needs this many half hours (two days) with both a reading and known weather
-# The baseline uses at most this many files of four meters each, to limit the time and memory.
-MAX_BASELINE_PARTITIONS = 75
+MAX_BASELINE_METERS = 300  # the baseline is learnt from a sample, to limit the time and memory
 
 LOF_THRESHOLD = 2  # Zhang et al. flag a local outlier factor (LOF) above this
-LOG_LOF_THRESHOLD = 4  # the LOF of the importances' logarithms at which `weather_score` is 1
+LOG_LOF_THRESHOLD = 4  # the LOF of the importances' logarithms at which `weather_score` is 1; an LOF of 1 scores 0
 IMPORTANCE_OFFSET = 1e-3  # gives an importance of 0 a logarithm
 
 # A sign of tampering is partial if it appears on only some days, and not throughout the record. The test for a
@@ -100,6 +102,7 @@ def find_anomalies(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # means over days with no readings are NaN, as intended
         baseline = _learn_baseline(fleet, weather)
+        # A customer for which `_examine` raises UnusableCustomerError goes into `fleet.left_out`, with that reason.
         evidence = workers.map_customers(fleet, _examine, weather, baseline, seed, fast)
         rows = _rows(evidence, weather)
         plotted = [row["meter"] for row in ranked(rows)[: plots.MAX_METERS]]
@@ -128,12 +131,10 @@ def find_anomalies(
 
 def _learn_baseline(fleet: Fleet, weather: Weather) -> FleetBaseline:
     """Estimate what the homes have in common, from a sample that is spread evenly through the fleet."""
-    stride = ceil(len(fleet.partitions) / MAX_BASELINE_PARTITIONS)
 
     def sampled_tables() -> Iterator[Floats]:
-        for path in fleet.partitions[::stride]:
-            for customer in read_partition(path):
-                yield customer.table(weather.period)
+        for customer in fleet.read_sample(MAX_BASELINE_METERS):
+            yield customer.watts_by_day(weather.period)
 
     typical_day = median_shape([mean_shape(table) for table in sampled_tables()])
     # Traits are figures that describe each day, such as its base load and its peak.
@@ -144,7 +145,7 @@ def _learn_baseline(fleet: Fleet, weather: Weather) -> FleetBaseline:
 def _examine(customer: Customer, weather: Weather, baseline: FleetBaseline, seed: int, fast: bool) -> MeterEvidence:
     """Run every test on one customer. This runs in a worker process."""
     period = weather.period
-    table = customer.table(period)
+    table = customer.watts_by_day(period)
     watts = table.ravel()
     valid_share = float(np.isfinite(watts).mean())
     if valid_share < MIN_VALID_SHARE:
@@ -168,11 +169,11 @@ def _examine(customer: Customer, weather: Weather, baseline: FleetBaseline, seed
 
 
 def _daily_power(customer: Customer, period: Period, baseline: FleetBaseline) -> plots.DailyPower:
-    home = HomeDays.from_table(customer.table(period), baseline)
+    home = HomeDays.from_table(customer.watts_by_day(period), baseline)
     shortfall = find_shortfall(home, baseline)
     return plots.DailyPower(
         measured_w=np.nanmean(home.half_hour_watts, axis=1),
-        expected_w=expected_watts(home, baseline, shortfall.day) if shortfall else None,
+        expected_w=expected_watts(home, baseline, shortfall.days_into_period) if shortfall else None,
     )
 
 
@@ -197,7 +198,7 @@ def _row(meter: str, evidence: MeterEvidence, weather: Weather, lof: float, log_
         "meter": meter,
         "score": rounded(evidence.score),
         "flagged": bool(evidence.score >= 1),
-        "since": str(as_date(weather.period.first_day + notable.day)) if notable else None,
+        "since": str(as_date(weather.period.first_day + notable.days_into_period)) if notable else None,
         "missing_kwh": rounded(notable.missing_kwh, 0) if notable else None,
         "reason": _reason(evidence, weather.period),
         "change_score": rounded(shortfall.strength if shortfall else 0),
@@ -245,9 +246,9 @@ def _describe_shortfall(shortfall: Shortfall, period: Period) -> list[str]:
     else:
         clauses.append("no energy seems to be missing, but the readings may not be real")
 
-    if not pattern_clauses and shortfall.has_new_habits:
+    if not pattern_clauses and shortfall.has_new_habits:  # the shape of its days changed on the same date
         clauses.append("its habits changed too, as after a move")
-    clauses[0] = f"since {as_date(period.first_day + shortfall.day)}, {clauses[0]}"
+    clauses[0] = f"since {as_date(period.first_day + shortfall.days_into_period)}, {clauses[0]}"
     return clauses
 
 

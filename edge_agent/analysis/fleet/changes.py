@@ -19,7 +19,7 @@ from scipy.spatial.distance import jensenshannon
 from edge_agent.analysis.fleet import plots
 from edge_agent.analysis.fleet.clustering import fit_clusters
 from edge_agent.analysis.fleet.customers import Customer, Fleet
-from edge_agent.analysis.fleet.load_profiles import mean_profile, normalise, usable_days
+from edge_agent.analysis.fleet.load_profiles import has_enough_readings, mean_profile, normalise
 from edge_agent.analysis.fleet.periods import Period
 from edge_agent.analysis.fleet.results import FleetResult, Row, rounded
 from edge_agent.analysis.fleet.workers import UnusableCustomerError, WorkerPool
@@ -208,8 +208,8 @@ def _summarise_periods(customer: Customer, before: Period, after: Period) -> tup
 
 
 def _summarise_period(customer: Customer, period: Period) -> PeriodUsage:
-    table = customer.table(period)
-    table = table[usable_days(table)]
+    table = customer.watts_by_day(period)
+    table = table[has_enough_readings(table)]
     needed = max(MIN_DAYS, len(period) // 4)
     if len(table) < needed:
         raise UnusableCustomerError(f"it has readings on {len(table)} days of {period}, and {needed} are needed")

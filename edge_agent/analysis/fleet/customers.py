@@ -5,6 +5,7 @@ A fleet is the set of customers being analysed, each with one meter. A slot is o
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,7 @@ class Customer:
     """Half hours since 1970 on the local clock."""
     watts: Floats
 
-    def table(self, period: Period) -> Floats:
+    def watts_by_day(self, period: Period) -> Floats:
         """Return watts with a row per day and a column per half hour. A half hour without readings is NaN."""
         watts = np.full(len(period) * SLOTS_PER_DAY, np.nan)
         positions = self.slots - period.first_day * SLOTS_PER_DAY
@@ -83,6 +84,13 @@ class Fleet:
         position = list(self._spans).index(name)
         path = self.partitions[position // METERS_PER_PARTITION]
         return next(customer for customer in read_partition(path) if customer.name == name)
+
+    def read_sample(self, max_customers: int) -> Iterator[Customer]:
+        """Yield the customers of partitions that are spread evenly through the fleet. Call this only after `finish`."""
+        max_partitions = max_customers // METERS_PER_PARTITION
+        stride = ceil(len(self.partitions) / max_partitions)
+        for path in self.partitions[::stride]:
+            yield from read_partition(path)
 
     def add(self, name: str, times: Floats, watts: Floats, seconds: Floats) -> None:
         """Add a meter, given the start (in local seconds since 1970), mean power and length of each reading."""

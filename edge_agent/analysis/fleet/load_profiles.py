@@ -8,7 +8,7 @@ from edge_agent.model.readings import Floats
 MIN_SLOTS_PER_DAY = 16  # a day with fewer half hours of readings is not used in a profile
 
 
-def usable_days(table: Floats) -> NDArray[np.bool_]:
+def has_enough_readings(table: Floats) -> NDArray[np.bool_]:
     """Mark the rows that have enough readings, in a table with a row per day and a column per half hour."""
     return np.asarray(np.isfinite(table).sum(axis=1) >= MIN_SLOTS_PER_DAY)
 

@@ -19,7 +19,7 @@ from edge_agent.analysis.figures import BLUE, GREY, ORANGE, image_tag, label_dat
 from edge_agent.analysis.fleet.periods import SLOTS_PER_DAY
 from edge_agent.analysis.fleet.reconstruction import TARGET_ACCURACY
 from edge_agent.analysis.fleet.results import Row
-from edge_agent.analysis.fleet.seasons import SeasonStudy
+from edge_agent.analysis.fleet.season_study import SeasonStudy
 from edge_agent.analysis.fleet.weather import Weather
 from edge_agent.model.readings import Floats
 
@@ -157,7 +157,7 @@ def _clusters_card(study: SeasonStudy) -> str:
     centres = study.centres[:MAX_CLUSTERS]
     figure, panels = new_figure(len(centres), columns=4, row_height_in=GRID_ROW_HEIGHT_IN)
     for label, axes in enumerate(panels):
-        members = study.shapes[study.labels == label]
+        members = study.shapes[study.cluster_of_meter == label]
         axes.plot(SLOT_START_HOURS, members[:MAX_CURVES].T, color=GREY, linewidth=0.4)
         axes.plot(SLOT_START_HOURS, centres[label], color=BLUE, linewidth=2)
         axes.set_title(f"cluster {label + 1}: {len(members)} of {len(study.meters)} meters", fontsize=10)
@@ -174,30 +174,20 @@ def _selection_card(study: SeasonStudy) -> str:
     The meters are clustered on one set, which the page calls features. A whole day is reconstructed from the other,
     which it calls slots. The errors are measured on the last quarter of the season's days, held out from both choices.
     """
-    summary = study.summary
-    adequacies = summary["fca"]  # with 1, 2, ... features; it falls towards 0 as the clusters become distinct
-    bits_by_half_hour = summary["mutual_information"]
-    accuracies = summary["accuracy_by_slots"]  # in percent, when reconstructing from 1, 2, ... 48 half hours
+    adequacies = study.adequacy_by_feature_count  # it falls towards 0 as the clusters become distinct
+    accuracies = study.accuracy_by_slot_count  # in percent
 
     figure, (adequacy_axes, information_axes, accuracy_axes) = new_figure(3)
     adequacy_axes.plot(np.arange(len(adequacies)) + 1, adequacies, ".-", color=BLUE)
     adequacy_axes.set(xlabel="number of features", ylabel="fuzzy clustering adequacy")
-    information_axes.bar(SLOT_START_HOURS, bits_by_half_hour, width=0.45, color=BLUE)
+    information_axes.bar(SLOT_START_HOURS, study.bits_by_slot, width=0.45, color=BLUE)
     information_axes.set(xlabel="hour of the day", xticks=HOUR_TICKS, ylabel="mutual information (bits)")
     accuracy_axes.plot(np.arange(SLOTS_PER_DAY) + 1, accuracies, color=BLUE)
     accuracy_axes.axhline(TARGET_ACCURACY, color=ORANGE, linewidth=0.8)
     accuracy_axes.set(xlabel="number of slots", ylabel="accuracy (%)")
 
-    headings = {
-        "target": "Target",  # what was reconstructed: the mean of the held-out days, or single ones
-        "slots": "Slots",
-        "model": "Model",
-        "mape": "MAPE %",
-        "nmse": "NMSE",
-        "rep": "REP %",
-        "total": "Total %",
-    }
-    cells = [[row[key] for key in headings] for row in summary["errors"]]
+    # These follow the fields of `model_errors`. The target is the mean of the held-out days, or single ones.
+    headings = ["Target", "Slots", "Model", "MAPE %", "NMSE", "REP %", "Total %"]
     note = (
         "The method of Kojury-Naftchali et al. (2021). Features are the half hours of the day on which the meters are "
         "clustered, and are added until the clusters are distinct (left). Slots are the half hours from which a day is "
@@ -207,4 +197,5 @@ def _selection_card(study: SeasonStudy) -> str:
         "and the relative error percentage (REP). In the table, the target is what was reconstructed."
     )
     image = image_tag(figure, "The choice of features and slots")
-    return pages.card(f"{study.title}: features and slots", image + pages.table(list(headings.values()), cells), note)
+    table = pages.table(headings, study.model_errors)
+    return pages.card(f"{study.title}: features and slots", image + table, note)

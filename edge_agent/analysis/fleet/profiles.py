@@ -1,24 +1,24 @@
-"""`fleet profiles`: clusters customers by their daily load profiles, and finds how few half hours describe a day.
+"""`fleet profiles`: clusters customers by their daily load profiles, and scores how unusual each one's profile is.
 
-The fleet is all the customers, each of whom has one meter. A profile is the mean power in each half hour (slot) of the
-day, and a shape is a profile scaled to a mean of 1. A meter's score is the distance of its shape from the fleet's
-median shape, divided by the median of those distances.
+The fleet is all the customers, each of whom has one meter. A profile is the mean power in each half hour of the day,
+and a shape is a profile scaled to a mean of 1. Each half of the year (a season) is treated separately:
 
-As in Kojury-Naftchali et al. (2021), each half of the year (a season) is studied separately. The study clusters the
-shapes on some of the half hours, called the features. It then chooses the reconstruction slots: the fewest half hours
-that must be measured to estimate the rest of a profile. The seed makes the random parts, such as the clusters' starting
-points, repeatable.
+1. Worker processes reduce each customer's days in the season to a few profiles (`SeasonProfiles`).
+2. `study_season` clusters the meters' shapes, and finds how few half hours describe a day. Its result, a `SeasonStudy`,
+   formats its own figures for the terminal and for the `--summary` file.
+3. This module scores each meter: the distance of its shape from the fleet's median shape, divided by the median of
+   those distances. Distances of 1, 2 and 6 give scores of 0.5, 1 and 3.
 """
 
 import numpy as np
 
 from edge_agent.analysis.fleet import plots
 from edge_agent.analysis.fleet.customers import Customer, Fleet
-from edge_agent.analysis.fleet.load_profiles import usable_days
-from edge_agent.analysis.fleet.periods import Period, as_date, slot_name
-from edge_agent.analysis.fleet.reconstruction import TARGET_ACCURACY
+from edge_agent.analysis.fleet.load_profiles import has_enough_readings
+from edge_agent.analysis.fleet.periods import Period, as_date
 from edge_agent.analysis.fleet.results import FleetResult, Row, rounded
-from edge_agent.analysis.fleet.seasons import SeasonProfiles, SeasonStudy, study_season
+from edge_agent.analysis.fleet.season_study import SeasonStudy
+from edge_agent.analysis.fleet.seasons import MIN_DAYS_IN_SEASON, SeasonProfiles, study_season
 from edge_agent.analysis.fleet.workers import UnusableCustomerError, WorkerPool, customer_random
 from edge_agent.model.errors import InputError
 
@@ -26,14 +26,15 @@ SEASON_MONTHS = {
     "march_to_august": (3, 4, 5, 6, 7, 8),
     "september_to_february": (9, 10, 11, 12, 1, 2),
 }
-# `SeasonProfiles` cuts a meter's days in a season into three parts for training and one for testing.
-# Each part needs two days.
-MIN_DAYS = 8
 MIN_METERS = 3  # a season with fewer meters is not studied
 
 
 def find_profiles(fleet: Fleet, workers: WorkerPool, seed: int) -> FleetResult:
-    """Study each season that has enough meters, and return every meter's clusters and score."""
+    """Study each season that has enough meters, and return every meter's clusters and score.
+
+    `seed` makes the random parts repeatable, such as the clusters' starting points.
+    """
+    # A customer for which the function raises UnusableCustomerError goes into `fleet.left_out`, with that reason.
     by_meter = workers.map_customers(fleet, _profiles_by_season, fleet.period, seed)
     random = np.random.default_rng(seed)
     studies = []
@@ -42,7 +43,9 @@ def find_profiles(fleet: Fleet, workers: WorkerPool, seed: int) -> FleetResult:
         if len(profiles) >= MIN_METERS:
             studies.append(study_season(season, profiles, random))
     if not studies:
-        raise InputError(f"clustering needs {MIN_METERS} or more meters with {MIN_DAYS} days of readings in a season")
+        raise InputError(
+            f"clustering needs {MIN_METERS} or more meters with {MIN_DAYS_IN_SEASON} days of readings in a season"
+        )
 
     rows = _rows_by_meter(studies)
     for meter in by_meter.keys() - rows.keys():
@@ -52,30 +55,30 @@ def find_profiles(fleet: Fleet, workers: WorkerPool, seed: int) -> FleetResult:
         "The score is how far a meter's daily shape is from the fleet's median shape; a typical meter scores 1."
     ]
     for study in studies:
-        notes += _describe_study(study)
+        notes += study.terminal_lines()
     return FleetResult(
         command="profiles",
         period=fleet.period,
         rows=list(rows.values()),
         left_out=fleet.left_out,
         notes=notes,
-        summary={study.name: study.summary for study in studies},
+        summary={study.name: study.summary() for study in studies},
         draw_cards=lambda _ranked_rows: plots.profile_cards(studies),  # the report's plots do not use the rows
     )
 
 
 def _profiles_by_season(customer: Customer, period: Period, seed: int) -> dict[str, SeasonProfiles]:
     """Return one customer's profiles for each season in which it has enough readings. This runs in a worker process."""
-    table = customer.table(period)
+    watts = customer.watts_by_day(period)  # a row per day and a column per half hour, with NaN for no reading
     random = customer_random(seed, customer.name)
-    months = np.array([as_date(period.first_day + day).month for day in range(len(period))])
+    month_of_day = np.array([as_date(period.first_day + day).month for day in range(len(period))])
     profiles = {}
     for season, season_months in SEASON_MONTHS.items():
-        days = table[np.isin(months, season_months) & usable_days(table)]
-        if len(days) >= MIN_DAYS and np.nanmax(np.abs(days)) > 0:
+        days = watts[np.isin(month_of_day, season_months) & has_enough_readings(watts)]
+        if len(days) >= MIN_DAYS_IN_SEASON and np.nanmax(np.abs(days)) > 0:
             profiles[season] = SeasonProfiles.from_days(days, random)
     if not profiles:
-        raise UnusableCustomerError(f"neither season has {MIN_DAYS} days of readings that are not all zero")
+        raise UnusableCustomerError(f"neither season has {MIN_DAYS_IN_SEASON} days of readings that are not all zero")
     return profiles
 
 
@@ -83,57 +86,16 @@ def _rows_by_meter(studies: list[SeasonStudy]) -> dict[str, Row]:
     """Return the output rows. `score` is the higher seasonal score, and `cluster` is from the season studied first."""
     rows: dict[str, Row] = {}
     for study in studies:
+        # `shapes` has a row per meter and a column per half hour.
         distances = np.linalg.norm(study.shapes - np.median(study.shapes, axis=0), axis=1)
         median_distance = max(float(np.median(distances)), 1e-9)
-        descriptions = _describe_clusters(study)
-        for meter, label, distance in zip(study.meters, study.labels.tolist(), distances, strict=True):
+        descriptions = study.describe_clusters()
+        for meter, cluster, distance in zip(study.meters, study.cluster_of_meter.tolist(), distances, strict=True):
             score = rounded(distance / median_distance) or 0.0  # `rounded` gives None for NaN.
             if meter in rows:
                 rows[meter]["score"] = max(rows[meter]["score"], score)
-                rows[meter]["reason"] += f"; {descriptions[label]}"
+                rows[meter]["reason"] += f"; {descriptions[cluster]}"
             else:
-                rows[meter] = {"meter": meter, "score": score, "reason": descriptions[label], "cluster": label + 1}
-            rows[meter][f"cluster_{study.name}"] = label + 1
+                rows[meter] = {"meter": meter, "score": score, "reason": descriptions[cluster], "cluster": cluster + 1}
+            rows[meter][f"cluster_{study.name}"] = cluster + 1
     return rows
-
-
-def _describe_clusters(study: SeasonStudy) -> list[str]:
-    """Return a description of each cluster, for the `reason` of its members."""
-    descriptions = []
-    for label, centre in enumerate(study.centres):
-        size = np.count_nonzero(study.labels == label)
-        busiest = slot_name(int(centre.argmax()))
-        descriptions.append(f"{study.title}: cluster {label + 1} ({size} of {len(study.meters)}), busiest at {busiest}")
-    return descriptions
-
-
-def _describe_study(study: SeasonStudy) -> list[str]:
-    """Return lines for the terminal: a season's main figures, and a table of each model's reconstruction errors.
-
-    `summary["fca"]` has the clustering's adequacy after each feature was added, where lower is better.
-
-    A model is a method of estimating a profile from the reconstruction slots. A row of the table starts like this:
-
-        mean of held-out days  gaussian_kernel      12
-
-    That is the target (what was estimated), the model and the number of slots. The paper's three errors follow: the
-    mean absolute percentage error (MAPE), the normalised mean square error (NMSE) and the relative error percentage
-    (REP). `total` is their plain mean, although NMSE is a ratio and not a percentage. Accuracy is 100 less the total.
-    """
-    summary = study.summary
-    reconstruction_slots = summary["slots"]
-    lines = [
-        f"{study.title}: clusters {summary['clusters']}, "
-        f"features {len(summary['features'])} (fuzzy clustering adequacy {summary['fca'][-1]}), "
-        f"{len(reconstruction_slots)} of 48 slots needed for {TARGET_ACCURACY}% accuracy",
-        f"  {'':22} {'model':17} slots  MAPE %   NMSE   REP %  total %",
-    ]
-    previous_target = None
-    for row in summary["errors"]:
-        target = "" if row["target"] == previous_target else row["target"]
-        previous_target = row["target"]
-        lines.append(
-            f"  {target:22} {row['model']:17} {row['slots']:5} "
-            f"{row['mape']:7.1f} {row['nmse']:6.2f} {row['rep']:7.1f} {row['total']:8.1f}"
-        )
-    return lines

@@ -10,7 +10,6 @@ quarter to the next. Their errors are the mean absolute percentage error (`mape`
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +17,11 @@ from numpy.typing import NDArray
 from edge_agent.analysis.fleet import reconstruction
 from edge_agent.analysis.fleet.clustering import fit_clusters
 from edge_agent.analysis.fleet.load_profiles import mean_profile, normalise
-from edge_agent.analysis.fleet.periods import slot_name
 from edge_agent.analysis.fleet.results import rounded
+from edge_agent.analysis.fleet.season_study import ModelErrors, SeasonStudy
 from edge_agent.model.readings import Floats
 
+MIN_DAYS_IN_SEASON = 8  # gives a meter two days in each quarter
 MAX_TRAINING_METERS = 2000  # more meters than this are sampled, to limit the time
 MAX_TESTED_METERS = 100  # the errors are measured on this many meters, to limit the time
 PAPER_SLOT_COUNT = 12  # the paper needed 10 to 12 slots, so the errors with 12 are given for comparison
@@ -51,27 +51,6 @@ class SeasonProfiles:
         return cls(np.array([mean_profile(quarter) for quarter in quarters]), np.array(single_days))
 
 
-@dataclass(frozen=True)
-class SeasonStudy:
-    """The clusters that were found in one season, and the figures about them."""
-
-    name: str
-    meters: list[str]
-    shapes: Floats
-    """Each meter's mean day over the first three quarters, scaled to a mean of 1."""
-    labels: NDArray[np.intp]
-    """Each meter's cluster, as an index into `centres`."""
-    centres: Floats
-    summary: dict[str, Any]
-    """This season's part of the `--summary` file."""
-
-    @property
-    def title(self) -> str:
-        """The name for people, such as "March to August" for march_to_august."""
-        first_month, last_month = self.name.split("_to_")
-        return f"{first_month.title()} to {last_month.title()}"
-
-
 def study_season(name: str, profiles: dict[str, SeasonProfiles], random: np.random.Generator) -> SeasonStudy:
     """Cluster the meters, choose the slots, and compare the models that reconstruct a day from those slots."""
     # Both arrays are indexed by quarter, meter and slot.
@@ -88,7 +67,7 @@ def study_season(name: str, profiles: dict[str, SeasonProfiles], random: np.rand
     information = np.array([reconstruction.mutual_information(slot, labels[sample]) for slot in shapes[sample].T])
     ranked_slots = np.argsort(-information, kind="stable")
     first, second, third, _ = quarter_means
-    reconstruction_slots, accuracies = reconstruction.choose_slots(
+    needed_slots, accuracies = reconstruction.choose_slots(
         ranked_slots, library=reconstruction.log_change(first, second), earlier=second, later=third
     )
 
@@ -96,26 +75,28 @@ def study_season(name: str, profiles: dict[str, SeasonProfiles], random: np.rand
     later = quarter_means[1:]  # Q2, Q3 and Q4, like `single_days`
     paper_slots = ranked_slots[:PAPER_SLOT_COUNT]
     errors = [
-        *_compare_models("mean of held-out days", earlier, later, reconstruction_slots),
+        *_compare_models("mean of held-out days", earlier, later, needed_slots),
         *_compare_models("mean of held-out days", earlier, later, paper_slots),
         *_compare_models("single held-out days", earlier, single_days, paper_slots),
     ]
-    summary = {
-        "meters": len(shapes),
-        "clusters": len(clustering.centres),
-        "clustering_error": rounded(clustering.error),
-        "features": [slot_name(slot) for slot in clustering.features],  # the slots that the clustering uses
-        # The fuzzy clustering adequacy with 1, 2, ... features. Lower is better: at 0, no meter is between clusters.
-        "fca": [rounded(value, 4) for value in clustering.fca],
-        "mutual_information": [rounded(value, 4) for value in information],
-        "slots": [slot_name(slot) for slot in reconstruction_slots],
-        "accuracy_by_slots": [rounded(value, 2) for value in accuracies],  # 100 less the total error
-        "errors": errors,
-    }
-    return SeasonStudy(name, list(profiles), shapes, labels, clustering.centres, summary)
+    return SeasonStudy(
+        name=name,
+        meters=list(profiles),
+        shapes=shapes,
+        cluster_of_meter=labels,
+        centres=clustering.centres,
+        clustering_error=rounded(clustering.error),
+        features=clustering.features,  # the slots that the clustering uses
+        # The fuzzy clustering adequacy (FCA) with 1, 2, ... features. At 0, no meter is between clusters.
+        adequacy_by_feature_count=[rounded(value, 4) for value in clustering.fca],
+        bits_by_slot=[rounded(value, 4) for value in information],
+        accuracy_by_slot_count=[rounded(value, 2) for value in accuracies],  # 100 less the total error
+        needed_slots=needed_slots,
+        model_errors=errors,
+    )
 
 
-def _compare_models(target: str, earlier: Floats, later: Floats, slots: NDArray[np.intp]) -> list[dict[str, Any]]:
+def _compare_models(target: str, earlier: Floats, later: Floats, slots: NDArray[np.intp]) -> list[ModelErrors]:
     """Return a row of errors for each model, and one for assuming that nothing changed.
 
     `earlier` and `later` hold the profiles before and after each step from one quarter to the next, indexed by step,
@@ -125,9 +106,9 @@ def _compare_models(target: str, earlier: Floats, later: Floats, slots: NDArray[
     known = earlier[TEST_STEP, :MAX_TESTED_METERS]
     held_out = later[TEST_STEP, :MAX_TESTED_METERS]
 
-    def error_row(model_name: str, slot_count: int, estimate: Floats) -> dict[str, Any]:
+    def error_row(model_name: str, slot_count: int, estimate: Floats) -> ModelErrors:
         errors = {key: rounded(value) for key, value in reconstruction.errors(held_out, estimate).items()}
-        return {"target": target, "slots": slot_count, "model": model_name, **errors}
+        return ModelErrors(target, slot_count, model_name, **errors)
 
     rows = []
     for name, model in reconstruction.MODELS.items():

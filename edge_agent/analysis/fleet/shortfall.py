@@ -65,7 +65,7 @@ MAX_ENERGY_SHARE = 0.8  # the mean fell if less than this share of the expected 
 class Shortfall:
     """The most likely lasting fall in a home's readings. Evidence is scaled so that 1 is the threshold for a flag."""
 
-    day: int
+    days_into_period: int
     """The first day after the fall, counted from the start of the period analysed."""
     level_evidence: float
     pattern_evidence: Floats
@@ -117,7 +117,7 @@ def find_shortfall(home: HomeDays, baseline: FleetBaseline) -> Shortfall | None:
     was_vacated = empty_days_after > occupied_days_after
     occupancy_weight = VACATED_WEIGHT if was_vacated else 1
     return Shortfall(
-        day=day,
+        days_into_period=day,
         level_evidence=habit_weight * level_evidence[best] * occupancy_weight,
         pattern_evidence=pattern_evidence[:, best] * occupancy_weight,
         energy_share=energy_share,
