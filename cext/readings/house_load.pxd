@@ -10,7 +10,7 @@ from .stream cimport SupplyStream
 
 @cython.final
 cdef class HouseLoad:
-    cdef MinuteGrid grid
+    cdef MinuteGrid minute_grid
     cdef SupplyStream solar  # None until it has sent a sample
     cdef SupplyStream battery  # likewise
     cdef RampFilter ramp_filter

@@ -85,8 +85,8 @@ cdef class HouseLoad:
                            that value's change that must not count as a step
     """
 
-    def __cinit__(self, MinuteGrid grid not None, bint may_export):
-        self.grid = grid
+    def __cinit__(self, MinuteGrid minute_grid not None, bint may_export):
+        self.minute_grid = minute_grid
         self.may_export = may_export
         self.ramp_filter = RampFilter()
         self.export_monitor = ExportMonitor()
@@ -109,7 +109,8 @@ cdef class HouseLoad:
         cdef JoinedReading waiting
         if not self.queue:
             return 0
-        cdef double seconds = max(MIN_SILENCE_S, SILENCE_CADENCES * min(self.grid.cadence.seconds, MAX_STEP_CADENCE_S))
+        cdef double cadence_s = min(self.minute_grid.cadence.seconds, MAX_STEP_CADENCE_S)
+        cdef double seconds = max(MIN_SILENCE_S, SILENCE_CADENCES * cadence_s)
         if self.joined_count < len(self.queue):
             waiting = self.queue[self.joined_count]
             for stream in (self.solar, self.battery):
@@ -181,7 +182,7 @@ cdef class HouseLoad:
                 is_from_waveform=is_from_waveform,
                 has_unmeasured_supply=False,
             )
-            return self.grid.add(&load, found)
+            return self.minute_grid.add(&load, found)
 
         cdef JoinedReading reading = JoinedReading.__new__(JoinedReading)
         reading.time = time
@@ -205,7 +206,7 @@ cdef class HouseLoad:
     cdef int set_clock_back(self, double time) except -1:
         """Prepare for a next grid reading with this earlier time. The queue must be empty."""
         self.joined_time = 0
-        return self.grid.set_clock_back(time)
+        return self.minute_grid.set_clock_back(time)
 
     cdef bint pass_on_next(self, bint force, list found) except -1:
         """Join readings until the oldest can be passed on, and pass it on. Return False if it must wait."""
@@ -254,7 +255,7 @@ cdef class HouseLoad:
             is_from_waveform=reading.is_from_waveform,
             has_unmeasured_supply=reading.has_unmeasured_generation or reading.is_coarse,
         )
-        return self.grid.add(&load, found)
+        return self.minute_grid.add(&load, found)
 
     cdef inline double uncertainty_after_filter(self, JoinedReading reading) noexcept:
         """Return the likely error in watts of a filtered reading. It is never 0, which means an unfiltered reading."""
@@ -284,7 +285,7 @@ cdef class HouseLoad:
 
         A few long pauses raise the cadence, but the meter still `is_fast` if most of its intervals are short.
         """
-        return self.grid.cadence.is_fast or self.grid.cadence.seconds <= MAX_STEP_CADENCE_S
+        return self.minute_grid.cadence.is_fast or self.minute_grid.cadence.seconds <= MAX_STEP_CADENCE_S
 
     cdef JoinedReading lookahead(self, Py_ssize_t index):
         """Return a later reading in the queue, or None if it is not joined or is too long after the oldest."""
@@ -364,11 +365,11 @@ cdef class HouseLoad:
         if not is_export:
             return 0
         if self.joined_time > 0:
-            seconds = min(reading.time - self.joined_time, self.grid.cadence.seconds, MAX_EXPORT_S_PER_READING)
+            seconds = min(reading.time - self.joined_time, self.minute_grid.cadence.seconds, MAX_EXPORT_S_PER_READING)
         cdef bint is_first_confirmation = self.export_monitor.add_export(reading.time, seconds, streams)
         if is_first_confirmation:
             found.append(PendingWarning(reading.time, "unmeasured_supply"))
-            self.grid.report_unmeasured_supply(since=max(reading.time - BEFORE_EXPORT_S, 0.0))
+            self.minute_grid.report_unmeasured_supply(since=max(reading.time - BEFORE_EXPORT_S, 0.0))
         return 0
 
     cdef int reporting_streams(self) noexcept:

@@ -31,7 +31,7 @@ import numpy as np
 
 from edge_agent.model import readings
 
-cdef enum:  # The indices of the alignments, of which there are ALIGNMENT_COUNT.
+cdef enum:  # The indices of the alignments, of which there are ALIGNMENT_COUNT (11, set in stream.pxd).
     LAG_COUNT = ALIGNMENT_COUNT - 2
     ZERO_LAG = 2  # so the nine lags run from -2 to +6 steps
     LONGEST_LAG = LAG_COUNT - 1

@@ -74,7 +74,7 @@ cdef class Timeline:
     """Decides which grid readings to use and at what times, and passes them on to a HouseLoad in order."""
 
     cdef HouseLoad house_load
-    cdef MinuteGrid grid
+    cdef MinuteGrid minute_grid
     cdef CadenceEstimator grid_cadence
     cdef ReadingFingerprints fingerprints
     cdef RedeliveryFilter redelivery
@@ -101,8 +101,8 @@ cdef class Timeline:
 
     def __cinit__(self, HouseLoad house_load not None):
         self.house_load = house_load
-        self.grid = house_load.grid
-        self.grid_cadence = self.grid.cadence
+        self.minute_grid = house_load.minute_grid
+        self.grid_cadence = self.minute_grid.cadence
         self.fingerprints = ReadingFingerprints()
         self.redelivery = RedeliveryFilter()
         self.newest = -1
@@ -124,7 +124,7 @@ cdef class Timeline:
     @property
     def flows(self):
         """The watts of import, export, solar and the battery at the latest reading."""
-        return flows_to_dict(self.grid.flow_watts)
+        return flows_to_dict(self.minute_grid.flow_watts)
 
     @property
     def has_unconfirmed_jump(self):
@@ -178,7 +178,7 @@ cdef class Timeline:
 
     def finish(self):
         """Count a recording's last reading for one usual interval in the energy totals. No reading may follow."""
-        self.grid.finish()
+        self.minute_grid.finish()
 
     def interrupt(self, bint is_gap):
         """Keep the next reading from being compared with the last, and return the findings that this completes.
@@ -187,7 +187,7 @@ cdef class Timeline:
         as when one of the phases that are summed has stopped reporting.
         """
         found = []
-        self.grid.interrupt(is_gap, found)
+        self.minute_grid.interrupt(is_gap, found)
         return found
 
     # Receiving: validation, and duplicates from the broker.
@@ -367,7 +367,7 @@ cdef class Timeline:
         cdef bint has_user_set_gap_limit = self.grid_cadence.gap_after_s != 0
         if has_user_set_gap_limit or self.grid_cadence.reports_on_change:
             # Long silences are then normal, unless the meter is known to be offline.
-            return MIN_JUMP_S if self.grid.is_offline else max(data_gap_after_s, MIN_JUMP_S)
+            return MIN_JUMP_S if self.minute_grid.is_offline else max(data_gap_after_s, MIN_JUMP_S)
         cdef double jump_s = max(JUMP_CADENCES * self.grid_cadence.seconds, MIN_JUMP_S)
         return min(jump_s, data_gap_after_s)
 
@@ -443,7 +443,7 @@ cdef class Timeline:
             "is_repeat": self.is_repeat,
             **self.redelivery.save(),
             **self.fingerprints.save(),
-            **self.grid.save(),
+            **self.minute_grid.save(),
         }
 
     def restore(self, dict state not None):
@@ -456,7 +456,7 @@ cdef class Timeline:
             raise ValueError("the stored count of fingerprint mismatches is out of range")
         self.redelivery.restore(state)
         self.fingerprints.restore(state)
-        self.grid.restore(state)
+        self.minute_grid.restore(state)
         self.newest = state["newest"]
         self.newest_watts = state["newest_watts"]
         self.ahead = [(time, watts) for time, watts in ahead if time > self.newest][:MAX_AHEAD]

@@ -14,7 +14,7 @@ class HouseLoad:
     A grid reading is queued until the other streams have passed its time. Without such streams or export, none is.
     """
 
-    def __new__(cls, grid: MinuteGrid, may_export: bool) -> Self:
+    def __new__(cls, minute_grid: MinuteGrid, may_export: bool) -> Self:
         """With `may_export`, a negative load is taken as a sign of unmeasured generation."""
     @property
     def has_streams(self) -> bool:

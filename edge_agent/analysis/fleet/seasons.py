@@ -1,12 +1,18 @@
-"""Applies the method of Kojury-Naftchali et al. (2021) to one season, and measures it on held-out days.
+"""Finds how few half hours (slots) of a day must be measured to know a customer's whole daily profile, in one season.
 
-Each meter's days in the season are cut into four quarters by date. The first three are used to cluster the meters, to
-rank the half hours (slots) by their mutual information with the clusters, and to choose how many slots are needed. The
-fourth is held out, and is then reconstructed from only those slots.
+This is the method of Kojury-Naftchali et al. (2021). Each meter's days are cut into four quarters by date, Q1 to Q4.
 
-The reconstruction models learn from a `library` of examples, each the log change of one meter's profile from one
-quarter to the next. Their errors are the mean absolute percentage error (`mape`), the normalised mean square error
-(`nmse`, a ratio), the relative error percentage (`rep`), and the mean of those three (`total`).
+1. The meters are clustered by their shape, which is their mean day in Q1 to Q3 scaled to a mean of 1. The clustering is
+   fuzzy (a meter can be partly in several clusters), and chooses some slots of its own as its `features`.
+2. Regardless of those, all 48 slots are ranked by their mutual information with the clusters.
+3. The needed slots are the fewest leading ones from which Q3 is reconstructed with a total error of at most 5%.
+4. Q4 is held out until now. Several models reconstruct it from the needed slots, and their errors are compared.
+
+To reconstruct a profile, a model takes the log change since the previous quarter at the measured slots. It predicts the
+change at all 48, which is then applied to the previous quarter's profile. It learns from a `library` of such changes.
+
+The errors are the mean absolute percentage error (`mape`), the normalised mean square error (`nmse`, a ratio), the
+relative error percentage (`rep`), and the mean of those three (`total`).
 """
 
 from dataclasses import dataclass
@@ -86,8 +92,8 @@ def study_season(name: str, profiles: dict[str, SeasonProfiles], random: np.rand
         cluster_of_meter=labels,
         centres=clustering.centres,
         clustering_error=rounded(clustering.error),
-        features=clustering.features,  # the slots that the clustering uses
-        # The fuzzy clustering adequacy (FCA) with 1, 2, ... features. At 0, no meter is between clusters.
+        features=clustering.features,
+        # The fuzzy clustering adequacy (FCA) with 1, 2, ... features. It is 0 if each meter is wholly in one cluster.
         adequacy_by_feature_count=[rounded(value, 4) for value in clustering.fca],
         bits_by_slot=[rounded(value, 4) for value in information],
         accuracy_by_slot_count=[rounded(value, 2) for value in accuracies],  # 100 less the total error
@@ -103,7 +109,7 @@ def _compare_models(target: str, earlier: Floats, later: Floats, slots: NDArray[
     meter and slot. `target` describes `later` in the rows.
     """
     library = reconstruction.log_change(earlier[TRAINING_STEPS], later[TRAINING_STEPS]).reshape(-1, earlier.shape[2])
-    known = earlier[TEST_STEP, :MAX_TESTED_METERS]
+    previous = earlier[TEST_STEP, :MAX_TESTED_METERS]
     held_out = later[TEST_STEP, :MAX_TESTED_METERS]
 
     def error_row(model_name: str, slot_count: int, estimate: Floats) -> ModelErrors:
@@ -113,7 +119,7 @@ def _compare_models(target: str, earlier: Floats, later: Floats, slots: NDArray[
     rows = []
     for name, model in reconstruction.MODELS.items():
         # Only the `slots` columns of `held_out` are read, so the model does not see the rest of the answer.
-        estimate = reconstruction.reconstruct(model, library, slots, known, held_out)
+        estimate = reconstruction.reconstruct(model, library, slots, previous, held_out)
         rows.append(error_row(name, len(slots), estimate))
-    rows.append(error_row("same_as_before", 0, known))
+    rows.append(error_row("same_as_before", 0, previous))
     return rows

@@ -7,6 +7,9 @@
     ...
 
 Selection has two steps. Each obeys `--column` and `--export-column`, and otherwise goes by the names in the file.
+A user's name selects the names that equal it, or failing that those that differ only in case, or failing that those
+that have all its words (`matching_names`). So "energy" selects "Energy (kWh)", and "import" selects "reactive import"
+only if no register is called just "import".
 
 1. Before the rows are parsed, `select_columns` chooses the columns. It keeps "Energy (kWh)" and drops "Cost".
 2. Parsing splits that column into three series, one for each label under "direction". Such a label is a register.
@@ -126,7 +129,10 @@ def select_columns(layout: Layout, options: ReadOptions, as_fleet: bool) -> Colu
 
 
 def _find_user_column(layout: Layout, name: str) -> int | None:
-    """Return the column that the user means by a name or by a position from 1, or None if it may be a register."""
+    """Return the column that the user means by a name or by a position from 1, or None if it may be a register.
+
+    Raise InputError if the name matches several columns and no register.
+    """
     if name.isdecimal() and name not in layout.names and 0 < int(name) <= len(layout.names):
         return int(name) - 1
     value_matches = matching_names(name, [layout.names[column] for column in layout.value_columns])
@@ -236,7 +242,7 @@ class TermSelector:
     """Chooses among the registers and blocks of each meter.
 
     A channel has a `register` ("" if the rows have no labels), a `block` that counts from 0, the index of its `column`,
-    and that column's `heading` in the block's own header.
+    that column's `heading` in the block's own header, and a `meter_label` if a column names each row's meter.
 
     `sample` returns the first `times` and `values` of some channels, and `note` receives remarks for the user.
     """
@@ -311,7 +317,10 @@ class TermSelector:
         return groups
 
     def _registers_named_by_user(self, available: ChannelsByName, channels: list[TableChannel]) -> list[str]:
-        """Return the series that match the user's names. If those are all exports, add inferred imports."""
+        """Return the series that match the user's names. If those are all exports, add inferred imports.
+
+        A name selects every series of the registers that it matches or, if there are none, the series that it matches.
+        """
         registers = list(dict.fromkeys(channel.register for channel in channels))
         matches: set[str] = set()
         for wanted in self._selection.unresolved_names:
