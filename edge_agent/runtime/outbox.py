@@ -1,6 +1,7 @@
 """Publishes stored messages and tracks each one until the output accepts it (the transactional outbox pattern)."""
 
-from collections import Counter, deque
+from bisect import bisect_right, insort
+from collections import Counter
 from collections.abc import Iterable
 from operator import attrgetter
 
@@ -14,6 +15,7 @@ MAX_QUARANTINED_PER_TOPIC = 1000  # When a refused topic has more messages set a
 HARD_LIMIT_FACTOR = 5  # At this multiple of its limit the outbox is full, even if one meter has filled it alone.
 
 TopicKey = tuple[str, str]  # A meter's name and a subtopic.
+number_of = attrgetter("number")  # Messages are numbered in the order in which they were produced.
 
 
 class Outbox:
@@ -36,8 +38,8 @@ class Outbox:
         self._unsent = 0
         self._unsent_by_meter = Counter[str]()
         self._busiest_meter = ""  # The one with the most unsent messages, as of the last that was added.
-        self._quarantine: dict[TopicKey, deque[OutboxMessage]] = {}  # Each topic's messages, in the order they came.
-        self._refused_retries = Counter[TopicKey]()  # For each quarantined topic.
+        self._quarantine: dict[TopicKey, list[OutboxMessage]] = {}  # Each topic's messages, oldest first.
+        self._last_retried: dict[TopicKey, int] = {}  # The number of each quarantined topic's last refused retry.
         self._quarantined = 0
         self._last_refusal = ""
         self._retrying: set[int] = set()  # The numbers of the retried messages that await a result.
@@ -95,11 +97,16 @@ class Outbox:
         if not self._quarantine or self._retrying or self._clock.monotonic() <= self._next_retry_at:
             return
         self._schedule_retry()
-        # After a refusal the next message is tried, as the fault may be one message's alone, such as its size.
-        chosen = [waiting[self._refused_retries[topic] % len(waiting)] for topic, waiting in self._quarantine.items()]
+        chosen = [self._next_to_retry(topic) for topic in self._quarantine]
         for message in chosen:
             self._retrying.add(message.number)
             self._output.publish(message, self._on_retry_result)
+
+    def _next_to_retry(self, topic: TopicKey) -> OutboxMessage:
+        """Take a topic's messages in turn, because the fault may be one message's alone, as when it is too large."""
+        messages = self._quarantine[topic]
+        index = bisect_right(messages, self._last_retried.get(topic, 0), key=number_of)
+        return messages[index % len(messages)]
 
     def _on_result(self, message: OutboxMessage, refusal: str | None) -> None:
         """Handle the output's answer to a first attempt: None if it was accepted, or the reason for its refusal."""
@@ -122,14 +129,13 @@ class Outbox:
         if topic not in self._quarantine:
             return
         if refusal:
-            self._refused_retries[topic] += 1
+            self._last_retried[topic] = message.number
             return
         released = self._quarantine.pop(topic)
-        del self._refused_retries[topic]
+        self._last_retried.pop(topic, None)
         self._quarantined -= len(released)
         self._mark_published(message)
-        others = [other for other in released if other is not message]
-        self.add(sorted(others, key=attrgetter("number")))
+        self.add([other for other in released if other is not message])
 
     def _mark_published(self, message: OutboxMessage) -> None:
         self._counters.published += 1
@@ -140,8 +146,8 @@ class Outbox:
 
     def _add_to_quarantine(self, message: OutboxMessage) -> None:
         topic = _topic_of(message)
-        messages = self._quarantine.setdefault(topic, deque())
-        messages.append(message)
+        messages = self._quarantine.setdefault(topic, [])
+        insort(messages, message, key=number_of)
         self._quarantined += 1
         if len(messages) > MAX_QUARANTINED_PER_TOPIC or self._quarantined > self._max_quarantined:
             self._drop_oldest(topic)  # At either limit, the topic that has just grown makes the room.
@@ -154,7 +160,7 @@ class Outbox:
         self._pending.delete_from_outbox(oldest.number)
         if not messages:
             del self._quarantine[topic]
-            del self._refused_retries[topic]
+            self._last_retried.pop(topic, None)
         self._quarantined -= 1
         self._counters.dropped += 1
         self._counters.log.warn(

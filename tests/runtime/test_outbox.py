@@ -101,6 +101,28 @@ def test_the_oldest_quarantined_messages_are_dropped_at_the_limit():
     assert scenario.counters.dropped == 2
 
 
+def test_a_message_that_is_always_refused_does_not_take_every_retry():
+    scenario = Scenario()
+    scenario.add()
+    scenario.output.answer_all("too large")
+    for _ in range(2):
+        scenario.retry_after(RETRY_AFTER_S + 1)
+        scenario.output.answer_all("too large")
+    scenario.add()
+    scenario.retry_after(RETRY_AFTER_S + 1)
+    assert scenario.sent_numbers() == [1, 1, 1, 2]
+
+
+def test_the_oldest_messages_are_dropped_even_if_a_newer_one_was_quarantined_first():
+    scenario = Scenario()
+    scenario.add(2)
+    scenario.output.answer_oldest("not authorised")
+    scenario.add()
+    scenario.output.answer_oldest("not authorised")
+    scenario.add(MAX_QUARANTINED_PER_TOPIC - 1)
+    assert scenario.take_deleted_numbers() == [1, 2]
+
+
 def scenario_with_a_full_quarantine_and_a_retry_in_flight():
     scenario = Scenario()
     scenario.add(MAX_QUARANTINED_PER_TOPIC)

@@ -50,7 +50,7 @@ class FakeInput:
 
 
 class FakeOutput:
-    """An output that records what is published, and gives results only when a test calls `answer_all`."""
+    """An output that records what is published, and gives results only when a test asks it to."""
 
     refusals = 0
     problems = ()
@@ -63,6 +63,11 @@ class FakeOutput:
     def publish(self, message, on_result):
         self.sent.append(message)
         self._unanswered.append((message, on_result))
+
+    def answer_oldest(self, refusal=None):
+        """Accept the message that has awaited a result for longest, or refuse it for the given reason."""
+        message, on_result = self._unanswered.pop(0)
+        on_result(message, refusal)
 
     def answer_all(self, refusal=None):
         """Accept every message that awaits a result, or refuse them all for the given reason."""
