@@ -3,7 +3,7 @@
 A delivery is one decoded input for one meter, such as some readings. `Intake` gives it to its meter at once, or queues
 it if it is large or the meter must first be loaded. The meter's messages collect in `PendingCommit`. `Committer` stores
 them with the readings, and only then has `Outbox` publish them and the input acknowledge the readings. A commit is due
-as soon as there is a message to publish, and otherwise when enough input or time has accumulated.
+very soon after there is a message to publish, and otherwise when enough input or time has accumulated.
 
 A meter is active (in memory), evicted (idle, and only in the store) or unconfirmed (it has sent a single reading). The
 store keeps a snapshot of each meter's state, and one journal of all the meters' changes since. Compaction replaces the

@@ -116,6 +116,8 @@ class AlwaysOnDetector(AlertDetector[HalfHourReview]):
         Any other shift                            That becomes the latest shift. The alert expires; another is raised.
         Nothing for 28 days                        The alert expires, which means that it is cleared as "now usual".
 
+    No shift raises an alert while a `cold_appliance` or `left_on` alert, which may explain it, is open.
+
     The base class keeps the open `alert`, and `start_position`, which here is that of the latest shift, or 0 if there
     has been none. Its `_raise_alert`, `_clear_alert` and `_expire_open_alert` return the messages to publish, if any.
     `_half_hours` gives the recent mean and minimum watts of each half hour (NaN if unknown) and the current `position`,
