@@ -66,7 +66,7 @@ class Outbox:
         return self._unsent_by_meter[meter]
 
     def is_full(self) -> bool:
-        """Return whether the unsent and uncommitted messages together have reached the limit.
+        """Return whether the unsent and uncommitted messages together have reached the limit, which pauses the input.
 
         The busiest meter counts for at most half of the limit, so that its flood does not stop the others at once. With
         a limit of 100, its 300 messages count as 50, and the outbox is full when the other meters have 50 more.
@@ -153,7 +153,7 @@ class Outbox:
             self._drop_oldest(topic)  # At either limit, the topic that has just grown makes the room.
 
     def _drop_oldest(self, topic: TopicKey) -> None:
-        """Give up on a topic's oldest quarantined message that is not being retried. It stays in the stored history."""
+        """Give up on a topic's oldest quarantined message that is not being retried. The page can still show it."""
         messages = self._quarantine[topic]
         oldest = next(message for message in messages if message.number not in self._retrying)
         messages.remove(oldest)

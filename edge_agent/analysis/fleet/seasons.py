@@ -1,6 +1,6 @@
 """Finds how few half hours (slots) of a day must be measured to know a customer's whole daily profile, in one season.
 
-This is the method of Kojury-Naftchali et al. (2021). Each meter's days are cut into four quarters by date, Q1 to Q4.
+This is the method of Kojury-Naftchali et al. (2021). A meter's days in the season are cut into quarters, Q1 to Q4.
 
 1. The meters are clustered by their shape, which is their mean day in Q1 to Q3 scaled to a mean of 1. The clustering is
    fuzzy (a meter can be partly in several clusters), and chooses some slots of its own as its `features`.
@@ -12,7 +12,7 @@ To reconstruct a profile, a model takes the log change since the previous quarte
 change at all 48, which is then applied to the previous quarter's profile. It learns from a `library` of such changes.
 
 The errors are the mean absolute percentage error (`mape`), the normalised mean square error (`nmse`, a ratio), the
-relative error percentage (`rep`), and the mean of those three (`total`).
+relative error percentage (`rep`), and the plain mean of those three numbers (`total`).
 """
 
 from dataclasses import dataclass

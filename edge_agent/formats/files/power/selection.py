@@ -406,4 +406,5 @@ def _is_gas_in_two_units(channels: Sequence[TableChannel]) -> bool:
     volumes = [register for register in registers if "m3" in register and "gas" not in register]
     volumes_without_unit = {register - FUEL for register in volumes}
     others_without_unit = {register - {"kwh"} for register in registers if "m3" not in register}
-    return any(volumes_without_unit) and volumes_without_unit == others_without_unit
+    has_named_volume = any(len(register) > 0 for register in volumes_without_unit)  # not only a bare "m³"
+    return has_named_volume and volumes_without_unit == others_without_unit

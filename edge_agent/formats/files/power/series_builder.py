@@ -67,7 +67,7 @@ class SeriesBuilder:
         self._note_measurement(signed_terms, measurement)
 
         # The spacing of the times is judged on the main term, which is the one whose value changes most often.
-        sample = evidence[measurement.main_term].sample
+        sample = evidence[measurement.main_term_name].sample
         hold_s = self._hold_s(quantity, sample)
         return MeterSeries(
             meter,
@@ -125,7 +125,7 @@ class SeriesBuilder:
     def _note_measurement(self, terms: list[SeriesTerm], measurement: units.Measurement) -> None:
         """Note the sum and its unit, as in "'Import' - 'Export': counter in kWh"."""
         subject = "values"
-        if measurement.main_term and not self.one_meter_per_column:  # a term's name may be empty
+        if measurement.main_term_name and not self.one_meter_per_column:  # a term's name may be empty
             signed_names = [("- " if term.factor < 0 else "+ ") + excerpt(term.name) for term in terms]
             subject = " ".join(signed_names).removeprefix("+ ")
         self.note(f"{subject}: {measurement.quantity} in {measurement.unit.name}{measurement.unit_remark}")

@@ -51,7 +51,7 @@ class Measurement(NamedTuple):
     quantity: Quantity
     unit: Unit
     """The unit of the main column, and of any other that states none."""
-    main_term: str
+    main_term_name: str
     """The name of the column or register whose value changes most often, on which the decision was based."""
     unit_remark: str
     """For the user, how the unit was chosen. Empty if it was stated."""
@@ -90,12 +90,12 @@ def infer_measurement(
 
     `is_counter` is the user's choice, if any. With `assume_kwh`, values without a unit are kWh unless named as power.
     """
-    main_term = max(evidence, key=lambda name: np.count_nonzero(np.diff(evidence[name].sample.values)))
-    sample, unit = evidence[main_term]
+    main_term_name = max(evidence, key=lambda name: np.count_nonzero(np.diff(evidence[name].sample.values)))
+    sample, unit = evidence[main_term_name]
     stated_units = [each.unit for each in evidence.values() if each.unit]
     if unit is None and stated_units:
         unit = stated_units[0]
-    dimension = unit.dimension if unit else named_dimension(f"{main_term} {meter_label}")
+    dimension = unit.dimension if unit else named_dimension(f"{main_term_name} {meter_label}")
     if is_counter is None:
         is_counter = dimension != "power" and _looks_like_counter(sample, unit)
 
@@ -108,7 +108,8 @@ def infer_measurement(
         remark = " (inferred from the size of the values; --unit overrides)"
     if unit is None:
         raise InputError(
-            f"{excerpt(main_term or meter_label)} has no unit, and its values are around {np.median(sample.values):g}; "
+            f"{excerpt(main_term_name or meter_label)} has no unit, "
+            f"and its values are around {np.median(sample.values):g}; "
             f"give --unit {_possible_units(is_counter, dimension)}"
         )
 
@@ -117,8 +118,8 @@ def infer_measurement(
     if any(other.is_energy != unit.is_energy for other in stated_units):
         raise InputError(f"power and energy cannot be added: {quote_names(list(evidence))}")
     if is_counter:
-        return Measurement("counter", unit, main_term, remark)
-    return Measurement("energy per interval" if unit.is_energy else "power", unit, main_term, remark)
+        return Measurement("counter", unit, main_term_name, remark)
+    return Measurement("energy per interval" if unit.is_energy else "power", unit, main_term_name, remark)
 
 
 def _first_unit(texts: list[str]) -> Unit | None:
