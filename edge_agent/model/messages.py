@@ -193,6 +193,10 @@ class ApplianceChange(Message):
         return f"{subject} was retired to make room for an appliance that is used more"
 
 
+Variation = Literal["bursts", "pulses", "ramps", "irregular"]
+"""How a fluctuating load varied."""
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ActiveSection(Message):
     """A waveform's current changed without a lasting step in power."""
@@ -205,8 +209,15 @@ class ActiveSection(Message):
     phase: int
     end_time: datetime
     swing_w: float | None = None
-    """For a fluctuation, its widest swing. The fields after this one belong to a swap."""
+    """For a fluctuation, its widest swing."""
+    variation: Variation | None = None
+    """For a fluctuation: `bursts` of a few mains cycles, longer `pulses`, smooth `ramps`, or `irregular`."""
+    pulses: int | None = None
+    """For `pulses`, how many there were."""
+    energy_wh: float | None = None
+    """For `pulses`, their energy."""
     delta_w: float | None = None
+    """This field and those after it belong to a swap."""
     delta_var: float | None = None
     delta_harmonics_a: tuple[float, ...] | None = None
     statistic: float | None = None
@@ -219,7 +230,15 @@ class ActiveSection(Message):
         if self.swing_w is None:
             return "a load was replaced by another of about the same power"
         length = wording.duration((self.end_time - self.time).total_seconds())
-        return f"a load fluctuated by up to {wording.watts(self.swing_w)} for {length}"
+        swing = wording.watts(self.swing_w)
+        if self.pulses and self.energy_wh is not None:
+            times = "once" if self.pulses == 1 else f"{self.pulses:,} times"
+            return f"a load of {swing} pulsed {times} in {length} and used {wording.energy(self.energy_wh)}"
+        if self.variation == "bursts":
+            return f"a load ran in bursts of {swing} for {length}"
+        if self.variation == "ramps":
+            return f"a load or an inverter ramped over a range of {swing} for {length}"
+        return f"a load fluctuated by up to {swing} for {length}"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
