@@ -1,11 +1,12 @@
 """The default method for finding appliance events in the harmonics of a current, one mains cycle at a time.
 
-1. A cheap test on every cycle, the screen, finds a disturbance: a span of cycles in which some harmonic moves.
-2. When the current is calm again, kernel Fisher discriminant analysis (KFDA) compares the cycles on the two sides of
-   the disturbance. A clear difference is reported at once as a step, which is a lasting change of load.
-3. An unclear difference becomes a candidate, which is compared again later over long windows. By then a burst from a
-   fluctuating load has passed, while a real step remains.
-4. Disturbances that hold no step, and ripple that the screen has learned as noise, are reported as fluctuation.
+1. Filters take out the loads that never rest: a burst-fired heater (bursts.pyx), and then an inverter's or a drive's
+   ramps (ramps.pyx). Each is off until it recognises its load, and then reports that load once.
+2. A cheap test on every cycle, the screen, finds a disturbance: a span of cycles in which some harmonic moves.
+3. When the current is calm again, the change within the disturbance is located and measured (transition.pyx).
+4. If it is the edge of a load that keeps pulsing, it is cut out of the cycles (pulses.pyx).
+5. Otherwise kernel Fisher discriminant analysis (KFDA) decides whether it is a step, which is a lasting change of load
+   (comparisons.pyx). Swings that hold no step are reported as fluctuation (irregular.pyx).
 
 Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load monitoring" (GlobalSIP 2015), run KFDA
 on every position of a sliding window over filtered amplitudes. This method takes only their features and their test.
@@ -13,155 +14,185 @@ on every position of a sliding window over filtered amplitudes. This method take
 For example, a 1 kW heater switches on during cycle 100 of a quiet 50 Hz stream. The screen sees movement at cycles 95
 to 106, which is the disturbance. After cycle 127 the current has been calm for long enough, and the change is located:
 only cycle 100 is neither at the old level nor at the new. KFDA compares cycles 83 to 98 with 112 to 127. Its statistic
-is near 0 for sides that are alike, and here is far above CLEAR_STATISTIC, so a step of +1,000 W is reported.
+is far above the threshold, so a step of +1,000 W is reported.
 
 The base class `Finder` appends each cycle to `history`, where `history.count` is the number of the next one. It calls
 `begin` at the first cycle after a gap, `on_cycle` at every cycle, and `flush` when the samples stop. It also provides
-`report_step`, and `trace`, an optional list of intermediate values for plots. A Span is the range of cycle numbers from
-`start` up to, but not including, `stop`.
+`trace`, an optional list of intermediate values for plots. A Span is the range of cycle numbers from `start` up to, but
+not including, `stop`.
 """
 
 cimport cython
 from libc.stdint cimport int64_t
-from libc.string cimport memmove
+from .bursts cimport BurstFilter
+from .comparisons cimport SCAN_CYCLES, SHORT_WINDOW, StepTester
 from .cycle cimport Cycle, all_harmonic_amps
 from .finder cimport Finder
-from .fluctuation cimport OpenFluctuation, end_and_report_fluctuation, extend_fluctuation, has_paused_or_run_too_long
 from .history cimport Span
-from .screen cimport SCREEN_WINDOW, Screen, movement_ratio, noise_watts, reset_screen, screen_cycle
-from .transition cimport (
-    Transition,
-    measure_transition,
-    squares_explained_by_step,
-    step_watts,
-    voltage_corrected_nonactive_va,
-    voltage_corrected_watts,
+from .irregular cimport IrregularLoad
+from .pulses cimport PulseFilter
+from .ramps cimport RampFilter
+from .screen cimport (
+    SCREEN_WINDOW,
+    Screen,
+    jitter_amps,
+    movement_ratio,
+    noise_watts,
+    relearn_noise,
+    reset_screen,
+    resume_screen,
+    screen_cycle,
 )
+from .transition cimport Transition, measure_transition
 
-from edge_agent.model.findings import CycleTrace, KfdaTrace
+from edge_agent.model.findings import CycleTrace
 
 cdef enum:
-    MAX_CANDIDATES = 16  # with more waiting, the oldest is decided early
-    SHORT_WINDOW = 16  # cycles on each side in the first comparison
     MAX_DISTURBANCE_CYCLES = 600  # a disturbance must fit the history, together with its windows
     MAX_PAUSE_CYCLES = 4  # calm cycles inside one transition, as at the top of an inrush
-    RIPPLE_CYCLES = 32  # how often a calm current is checked for ripple, and over how many cycles
+    MAX_SHARP_CYCLES = 30  # a longer disturbance is gradual, and may be the start of a ramping load
+    REVIEW_CYCLES = 32  # how often the cycles are checked for ripple and hops, and fluctuations for their end
 
 cdef double MERGE_S = 0.36  # movement this soon after a disturbance's start belongs to that disturbance
 cdef double SETTLE_S = 0.3  # a disturbance ends after this much calm
-cdef double LONG_WINDOW_S = 1.6  # each side in the second comparison; it outlasts a burst
+cdef double RIPPLE_STEPS = 4  # cycles that the screen found calm fluctuate if they swing by this many minimum steps
+
+# How far the other loads' noise could move the measured edge of a pulse: the sum of these two.
+cdef double EDGE_NOISE_STEPS = 0.6  # in minimum steps, so that a step that could be reported is more
+cdef double EDGE_NOISE_JITTERS = 0.6  # in usual changes from one cycle to the next
+
 cdef double STEP_SETTING_LIMIT_W = 1e9  # rejects an infinite setting
-
-# Sizes below are voltage-corrected: they are absolute values, less what a change of supply voltage could have done to
-# the loads that stayed on. "Noise" is the change in watts that the screen has learned to ignore.
-
-# The first comparison accepts a step at once if it is clear or large.
-cdef double CLEAR_STATISTIC = 100  # a KFDA statistic above this needs no second comparison
-cdef double CLEAR_NOISE_FACTOR = 2  # a clear step also exceeds this many times the noise
-cdef double LARGE_STATISTIC = 10  # enough for a step that is large
-cdef double LARGE_STEP_FACTOR = 4  # a large step exceeds this many minimum steps
-cdef double LARGE_NOISE_FACTOR = 8  # a large step also exceeds this many times the noise
-# A change of less than this many minimum steps is not compared again, unless it may be a swap.
-cdef double CANDIDATE_STEP_FACTOR = 0.6
-
-# The second comparison.
-cdef double CONFIRMED_STATISTIC = 20  # the KFDA statistic that confirms a candidate
-# A confirmed step exceeds this many times the noise. That is below 1, because the long windows average noise out.
-cdef double CONFIRMED_NOISE_FACTOR = 0.75
-# A swap changes the non-active (reactive and harmonic) volt-amperes by more than this many minimum steps.
-cdef double SWAP_STEP_FACTOR = 2.5
-
-# The swing (highest watts minus lowest) that counts as fluctuation, in minimum steps.
-cdef double DISTURBANCE_SWING_FACTOR = 2  # in a disturbance that held no step
-cdef double RIPPLE_SWING_FACTOR = 4  # in cycles that the screen found calm
-
-
-cdef struct Candidate:
-    # A possible step that waits for the second comparison.
-    Span cycles
-    double noise_w
+cdef double PULSE_SETTING_LIMIT_S = 3600
 
 
 @cython.final
+@cython.auto_pickle(True)
 cdef class AdaptiveFinder(Finder):
     """Finds steps of at least `min_step_w`, swaps and fluctuations. A swap is a change of harmonics at equal watts.
 
+    A pulsing load stays on, and off, for at most `max_pulse_s` at a time. `is_linear` replaces KFDA's Gaussian kernel.
+
     Positions are cycle numbers. The screen compares the means of two windows of SCREEN_WINDOW cycles each:
 
-        ... | earlier window | later window |
-                           split           now
+        ... | earlier window | later window | cycles that the filters still hold |
+                           split           now                             history.count
 
     Its result applies at `split`. It sees an edge for as long as that lies within either window, so a disturbance
-    reaches up to one window beyond the real change at each end.
+    reaches up to one window beyond the real change at each end. `now` goes back when earlier cycles are edited.
     """
 
+    cdef BurstFilter bursts
+    cdef RampFilter ramps
+    cdef PulseFilter pulses
+    cdef IrregularLoad irregular
+    cdef StepTester tester
+
+    cdef int64_t now
     cdef Screen screen
+    cdef int64_t reviewed_until  # the largest `now` so far
+    cdef list untraced  # with a trace, the cycles from `reviewed_until` on as they were measured
 
     cdef bint has_disturbance
     cdef Span disturbance  # the cycles in which the screen saw movement
+    cdef Screen screen_at_start  # as it was when that began
     cdef int64_t steady_since  # the first cycle after the last disturbance that may count as steady
-    cdef int64_t last_step_end  # the first cycle at the new level of the last reported step
+    cdef int merge_cycles, settle_cycles  # MERGE_S and SETTLE_S in cycles
 
-    cdef Candidate candidates[MAX_CANDIDATES]  # oldest first
-    cdef int candidate_count
-    cdef OpenFluctuation fluctuation  # the swings so far, merged into one period that is reported when it ends
-
-    # MERGE_S, SETTLE_S and LONG_WINDOW_S in cycles.
-    cdef int merge_cycles, settle_cycles, long_window
-
-    def __init__(self, double min_step_w):
+    def __init__(self, double min_step_w, double max_pulse_s=10, bint is_linear=False):
         if not 0 < min_step_w < STEP_SETTING_LIMIT_W:
             raise ValueError("the minimum step must be positive and finite")
-        self.min_step_w = min_step_w
+        if not 0 <= max_pulse_s <= PULSE_SETTING_LIMIT_S:
+            raise ValueError("the longest pulse must be 0 to 3,600 s")
+        super().__init__(min_step_w)
+        self.bursts = BurstFilter(self.history, min_step_w)
+        self.ramps = RampFilter(self.history, min_step_w)
+        self.pulses = PulseFilter(self.history, max_pulse_s)
+        self.irregular = IrregularLoad(self.history, min_step_w)
+        self.tester = StepTester(self.pulses, self.irregular, min_step_w, is_linear)
+        self.untraced = []
 
     cdef void begin(self) noexcept nogil:
         reset_screen(&self.screen, self.min_step_w)
         self.merge_cycles = <int>(MERGE_S * self.cycles_per_second)
         self.settle_cycles = <int>(SETTLE_S * self.cycles_per_second)
-        self.long_window = <int>(LONG_WINDOW_S * self.cycles_per_second)
-        self.steady_since = self.history.first_since_gap
-        self.last_step_end = self.history.first_since_gap
+        self.now = self.history.first_since_gap
+        self.steady_since = self.now
+        self.bursts.begin(self.cycles_per_second)
+        self.ramps.begin(self.cycles_per_second)
+        self.pulses.mark_gap()
+        self.tester.begin(self.cycles_per_second)
 
     cdef int on_cycle(self) except -1 nogil:
-        """Screen the newest cycle, and take every decision that it makes due."""
-        cdef int64_t now = self.history.count
-        cdef int64_t split = now - SCREEN_WINDOW
-        cdef int64_t usable_stop
-        self.update_disturbance(split, self.run_screen(split))
-        if self.candidate_count > 0 and now >= self.candidates[0].cycles.stop + self.long_window:
-            usable_stop = self.disturbance.start if self.has_disturbance else now  # stop before any new movement
-            self.decide_oldest_candidate(usable_stop)
-        if now % RIPPLE_CYCLES == 0 and not self.has_disturbance:
-            self.check_ripple(split)
+        """Pass the newest cycle through the filters, and examine the cycles that they have finished with."""
         if self.trace is not None:
-            self.trace_cycle()
-        return 0
+            self.keep_for_trace()
+        if self.history.count % REVIEW_CYCLES == 0 or self.history.count_since_gap() == 1:
+            self.bursts.report_if_due(self)
+            self.ramps.report_if_due(self)
+
+        cdef bint had_bursts = self.bursts.is_on()
+        cdef int64_t ready = self.bursts.advance()
+        if self.bursts.is_on() and not had_bursts:
+            self.irregular.forget()
+        self.irregular.explained_w = self.bursts.remainder_w()
+
+        ready = self.ramps.advance(ready, earliest=self.tester.last_step_end)
+        if ready < self.now:
+            self.go_back(ready)
+        return self.examine_until(ready)
+
+    cdef int flush_before_gap(self) except -1 nogil:
+        """Decide every step that is pending, without waiting for more cycles. Fluctuations stay open."""
+        self.bursts.drain()
+        self.ramps.drain(self.history.count)
+        self.examine_until(self.history.count)
+        while self.has_disturbance:
+            self.close_disturbance(self.now)
+            self.examine_until(self.history.count)  # in case that went back
+        return self.tester.decide_all(self.now, self)
 
     cdef int flush(self) except -1 nogil:
-        """Decide everything that is pending, without waiting for more cycles."""
-        if self.has_disturbance:
-            self.close_disturbance(self.history.count)
-        while self.candidate_count > 0:
-            self.decide_oldest_candidate(self.history.count)
-        return end_and_report_fluctuation(&self.fluctuation, finder=self)
+        """Decide every step that is pending, and end every fluctuation."""
+        self.flush_before_gap()
+        self.pulses.end(self)
+        self.bursts.end(self)
+        self.ramps.end(self)
+        return self.irregular.end(self)
 
-    # Step 1: disturbances.
+    # Screening.
 
-    cdef bint run_screen(self, int64_t split) noexcept nogil:
-        """Return whether the current moves at `split` by more than its noise and the slow tail of a large step."""
-        cdef bint was_moving = self.has_disturbance and split == self.disturbance.stop
-        return screen_cycle(&self.screen, self.history, was_moving, self.disturbance.start)
+    cdef int examine_until(self, int64_t stop) except -1 nogil:
+        """Screen each cycle before `stop`, and take every decision that it makes due."""
+        cdef int64_t split
+        cdef bint was_moving, is_moving
+        while self.now < stop:
+            self.now += 1
+            split = self.now - SCREEN_WINDOW
+            was_moving = self.has_disturbance and split == self.disturbance.stop
+            is_moving = screen_cycle(&self.screen, self.history, self.now, was_moving, self.disturbance.start)
+            if self.trace is not None and self.now > self.reviewed_until:
+                self.trace_cycle()
+            self.update_disturbance(split, is_moving)
+            if self.tester.is_candidate_due(self.now):
+                self.update_background()
+                # Its window stops before any new movement.
+                self.tester.decide_oldest(self.disturbance.start if self.has_disturbance else self.now, self)
+            if self.now > self.reviewed_until:
+                self.reviewed_until = self.now
+                self.review(split)
+        return 0
 
     cdef int update_disturbance(self, int64_t split, bint is_moving) except -1 nogil:
         """Close the open disturbance if it is over, and open or extend one if the current moves."""
-        cdef int64_t usable_stop
+        cdef int64_t now = self.now
         if self.has_disturbance and self.is_disturbance_over(split, is_moving):
-            usable_stop = split if is_moving else self.history.count  # stop before any new movement
-            self.close_disturbance(usable_stop)
-        if is_moving:
+            self.close_disturbance(split if is_moving else now)  # stop before any new movement
+        cdef bint has_gone_back = self.now < now
+        if is_moving and not has_gone_back:
             if not self.has_disturbance:
                 self.has_disturbance = True
                 self.disturbance.start = split
+                self.screen_at_start = self.screen
             self.disturbance.stop = split + 1
         return 0
 
@@ -169,148 +200,114 @@ cdef class AdaptiveFinder(Finder):
         """Return whether the disturbance is too long, has settled, or is followed by movement that is a new event."""
         if split >= self.disturbance.start + MAX_DISTURBANCE_CYCLES:
             return True
+        # The screen gets used to a steady slope. But if that goes on, the ramp filter will take it out.
+        if self.ramps.is_undecided and self.disturbance.stop - self.disturbance.start > MAX_SHARP_CYCLES:
+            return False
         if is_moving:
             return split >= max(self.disturbance.stop + MAX_PAUSE_CYCLES, self.disturbance.start + self.merge_cycles)
         return split >= self.disturbance.stop + self.settle_cycles
 
-    # Step 2: the first comparison, over short windows.
+    cdef void go_back(self, int64_t now) noexcept nogil:
+        """Screen the cycles from `now` on again, because they have been edited."""
+        self.now = now
+        self.has_disturbance = False
+        self.steady_since = min(self.steady_since, max(now - SCREEN_WINDOW - SHORT_WINDOW, self.history.oldest()))
+        self.tester.drop_candidates_after(now - SCREEN_WINDOW)
+        resume_screen(&self.screen, self.history, now)
+
+    # Closing a disturbance.
 
     cdef int close_disturbance(self, int64_t usable_stop) except -1 nogil:
-        """Treat the disturbance as a step, a candidate or fluctuation, using the cycles before `usable_stop`."""
-        cdef Span usable = Span(max(self.steady_since, self.last_step_end), usable_stop)
+        """Measure the change in the disturbance, using the cycles before `usable_stop`, and pass it on."""
+        cdef Span usable = Span(max(self.steady_since, self.tester.last_step_end), usable_stop)
+        cdef Transition step
+        cdef int64_t now = self.now
         self.has_disturbance = False
+        self.update_background()
+        cdef bint is_measured = measure_transition(
+            self.history, self.disturbance, usable, SHORT_WINDOW, &self.tester.background, &step
+        )
+        if is_measured and not self.take_as_pulse(&step, usable):
+            self.tester.compare_first(&step, self.disturbance, self.noise_w(step.after.volts), self)
         # A disturbance overshoots the real change by up to one screen window. Half of that is counted as steady.
-        self.steady_since = self.disturbance.stop - SCREEN_WINDOW // 2
-        cdef Transition step
-        if not self.measure(self.disturbance, usable, SHORT_WINDOW, &step):
-            return 0
-
-        cdef double watts = voltage_corrected_watts(&step)
-        cdef double noise_w = noise_watts(&self.screen, step.after.volts)
-        cdef double min_clear_w = max(self.min_step_w, CLEAR_NOISE_FACTOR * noise_w)
-        cdef double min_large_w = max(LARGE_STEP_FACTOR * self.min_step_w, LARGE_NOISE_FACTOR * noise_w)
-        cdef bint is_clear = step.statistic > CLEAR_STATISTIC and watts > min_clear_w
-        cdef bint is_large = step.statistic > LARGE_STATISTIC and watts > min_large_w
-        if is_clear or is_large:
-            self.trace_test(&step, LARGE_STATISTIC if is_large else CLEAR_STATISTIC)
-            while self.candidate_count > 0:  # they came earlier, and their windows cannot extend past this step
-                self.decide_oldest_candidate(step.moving.start)
-            return self.accept(&step, is_swap=False)
-
-        cdef double min_swap_va = SWAP_STEP_FACTOR * self.min_step_w
-        cdef double nonactive_va = voltage_corrected_nonactive_va(&step)
-        if watts < CANDIDATE_STEP_FACTOR * self.min_step_w and nonactive_va < min_swap_va:
-            self.trace_test(&step, CLEAR_STATISTIC)
-            self.note_fluctuation(self.disturbance, min_swing_w=DISTURBANCE_SWING_FACTOR * self.min_step_w)
-            return 0
-
-        if self.candidate_count == MAX_CANDIDATES:
-            self.decide_oldest_candidate(step.moving.start)
-        self.candidates[self.candidate_count].cycles = step.moving
-        self.candidates[self.candidate_count].noise_w = noise_w
-        self.candidate_count += 1
+        if self.now == now:
+            self.steady_since = self.disturbance.stop - SCREEN_WINDOW // 2
         return 0
 
-    cdef bint measure(self, Span cycles, Span usable, int window, Transition* step) noexcept nogil:
-        """Locate the change within `cycles`, and compare its two sides. Return False if too few cycles are `usable`.
+    cdef bint take_as_pulse(self, const Transition* step, Span usable) except -1 nogil:
+        """Return whether the disturbance holds a pulsing load's edge. If it holds more, it will be screened again."""
+        cdef double noise_amps = EDGE_NOISE_STEPS * self.min_step_w / step.after.volts
+        noise_amps += EDGE_NOISE_JITTERS * jitter_amps(&self.screen_at_start)
+        cdef int64_t first_moving_now = self.disturbance.start + SCREEN_WINDOW
+        cdef int64_t settled = max(step.moving.stop, usable.stop - SHORT_WINDOW)
 
-            usable.start ... | step.before | . | step.moving | ... | step.after | usable.stop
+        cdef bint is_lone = self.pulses.remove_lone_edge(step, settled, noise_amps)
+        cdef bint has_moved_earlier = first_moving_now < step.moving.start
+        if is_lone and not has_moved_earlier:
+            relearn_noise(&self.screen, &self.screen_at_start, self.history, first_moving_now, self.now)
+            return True
 
-        This fills `step`. Its `moving` is `cycles` narrowed to those that are at neither level. `before` and `after`
-        are the means of up to `window` cycles each: `before` ends one cycle short of `moving`, and `after` lies as late
-        as it can. `statistic` is the KFDA between those two windows. A long window is first averaged into a few groups.
-        """
-        # In locating the change, a harmonic counts for less the higher its `jitter`, which is its cycle-to-cycle noise.
-        # `min_step_w` sets a noise floor, so that a far smaller change gets a low statistic even on a clean signal.
-        return measure_transition(self.history, cycles, usable, window, self.screen.jitter, self.min_step_w, step)
+        cdef Span readable = Span(self.history.oldest(), self.ramps.done)
+        if is_lone or self.pulses.remove_mixed_edge(self.disturbance, readable, noise_amps):
+            self.screen = self.screen_at_start
+            self.go_back(first_moving_now - 1)
+            return True
 
-    cdef int accept(self, const Transition* step, bint is_swap) except -1 nogil:
-        """Report a step or a swap, and keep later comparisons from reaching back across it."""
-        self.last_step_end = step.moving.stop
-        return self.report_step(step, is_swap)
-
-    # Step 3: the second comparison, over long windows.
-
-    cdef int decide_oldest_candidate(self, int64_t usable_stop) except -1 nogil:
-        """Treat the oldest candidate as a step, a swap or fluctuation, using the cycles before `usable_stop`."""
-        cdef Candidate candidate = self.candidates[0]
-        self.candidate_count -= 1
-        memmove(self.candidates, self.candidates + 1, self.candidate_count * sizeof(Candidate))
-        if not self.confirm(candidate, usable_stop):
-            self.note_fluctuation(candidate.cycles, min_swing_w=DISTURBANCE_SWING_FACTOR * self.min_step_w)
-        return 0
-
-    cdef bint confirm(self, Candidate candidate, int64_t usable_stop) except -1 nogil:
-        """Report a candidate if it is a step or a swap over long windows, and return whether it was."""
-        # A stream may begin inside a burst, whose end would look like a small step.
-        if candidate.cycles.start < self.history.first_since_gap + 2 * SHORT_WINDOW:
-            return False
-        # Unlike a short window, a long one may span other disturbances, so only a reported step limits it.
-        cdef int64_t window_start = candidate.cycles.start - 1 - self.long_window  # `measure` leaves one cycle out
-        cdef Span usable = Span(max(self.last_step_end, window_start), usable_stop)
-        if self.has_better_candidate(candidate.cycles, usable):
-            return False
-        cdef Transition step
-        if not self.measure(candidate.cycles, usable, self.long_window, &step):
-            return False
-
-        cdef double min_swap_va = SWAP_STEP_FACTOR * self.min_step_w
-        if voltage_corrected_watts(&step) > max(self.min_step_w, CONFIRMED_NOISE_FACTOR * candidate.noise_w):
-            self.trace_test(&step, CONFIRMED_STATISTIC)
-            if step.statistic > CONFIRMED_STATISTIC:
-                self.accept(&step, is_swap=False)
-                return True
-        else:
-            self.trace_test(&step, CLEAR_STATISTIC)
-            if step.statistic > CLEAR_STATISTIC and voltage_corrected_nonactive_va(&step) > min_swap_va:
-                self.accept(&step, is_swap=True)
-                return True
+        if self.tester.is_distinct(step) and self.pulses.confirms_train(step, noise_amps, self):
+            # The train's earlier edges are still in the history, so no comparison may reach back to them.
+            self.tester.drop_candidates_after(self.history.first_since_gap)
+            self.tester.last_step_end = step.moving.stop
+            return True
         return False
 
-    cdef bint has_better_candidate(self, Span cycles, Span usable) noexcept nogil:
-        """Return whether a step at a later candidate fits the `usable` cycles better, by least squares, than one here.
+    cdef double noise_w(self, double volts) noexcept nogil:
+        """Return the change in watts that noise, or what the ramp filter leaves behind, could explain."""
+        return max(noise_watts(&self.screen, volts), self.ramps.remainder_w)
 
-        If a burst comes shortly before a real step, the long windows around the burst differ too. Without this check,
-        the step would be reported at the time of the burst.
-        """
-        if self.candidate_count == 0:
-            return False
-        cdef double explained = squares_explained_by_step(self.history, usable, cycles)
-        cdef int index
-        for index in range(self.candidate_count):
-            if squares_explained_by_step(self.history, usable, self.candidates[index].cycles) > explained:
-                return True
-        return False
+    cdef void update_background(self) noexcept nogil:
+        self.tester.background.jitter = self.screen.jitter
+        self.tester.background.swing_w = self.irregular.hop_w()
 
-    # Step 4: fluctuation in calm cycles.
+    # Looking at longer spans.
 
-    cdef int check_ripple(self, int64_t split) except -1 nogil:
-        """Close a fluctuation that is over, and look for a swing in the latest calm cycles."""
-        if has_paused_or_run_too_long(&self.fluctuation, split, self.cycles_per_second):
-            end_and_report_fluctuation(&self.fluctuation, finder=self)
-        cdef Span cycles = Span(split - RIPPLE_CYCLES, split)
-        cdef bint is_clear_of_disturbance = cycles.start >= self.steady_since + SCREEN_WINDOW
-        if is_clear_of_disturbance:
-            self.note_fluctuation(cycles, min_swing_w=RIPPLE_SWING_FACTOR * self.min_step_w)
+    cdef int review(self, int64_t split) except -1 nogil:
+        """Do the work that depends on time passing, and not on a disturbance. It is called once for each cycle."""
+        if split < self.history.first_since_gap + SCREEN_WINDOW:
+            return 0
+        if not self.has_disturbance:
+            self.pulses.report_if_due(self.history.at(split).start, self)
+        if self.irregular.is_hopping and self.now % SCAN_CYCLES == 0:
+            self.update_background()
+            self.tester.compare_distributions(self.now, self)
+        if self.now % REVIEW_CYCLES != 0:
+            return 0
+
+        # Hops are counted one span late, by when a pulsing load's edges have been cut out.
+        cdef Span cycles = Span(self.now - 2 * REVIEW_CYCLES, self.now - REVIEW_CYCLES)
+        if cycles.start >= self.history.first_since_gap:
+            self.irregular.count_hops(cycles, self.screen.jitter[0])
+        if self.has_disturbance:
+            return 0
+        self.irregular.report_if_due(self.history.at(split).start, self)
+        cycles = Span(split - REVIEW_CYCLES, split)
+        if cycles.start >= self.steady_since + SCREEN_WINDOW:  # clear of the last disturbance
+            self.irregular.note_swing(cycles, RIPPLE_STEPS)
         return 0
-
-    cdef void note_fluctuation(self, Span cycles, double min_swing_w) noexcept nogil:
-        """Add the cycles to the open fluctuation, if their power swings by more than `min_swing_w`."""
-        extend_fluctuation(&self.fluctuation, self.history, cycles, min_swing_w)
 
     # Intermediate values for reports.
 
-    cdef int trace_cycle(self) except -1 nogil:
-        """Record the newest cycle, with the screen's result as a ratio whose threshold is 1."""
+    cdef int keep_for_trace(self) except -1 nogil:
+        """Keep the newest cycle's values until it is screened, by when a filter may have changed them."""
         cdef Cycle* cycle = self.history.newest()
-        cdef double ratio = movement_ratio(&self.screen)
         with gil:
-            self.trace.append(CycleTrace(cycle.start, cycle.watts, ratio, 1.0, all_harmonic_amps(cycle)))
+            self.untraced.append((cycle.start, cycle.watts, all_harmonic_amps(cycle)))
         return 0
 
-    cdef int trace_test(self, const Transition* step, double threshold) except -1 nogil:
-        """Record a KFDA test and the threshold that applied to it, if a trace is being kept."""
-        if self.trace is not None:
-            with gil:
-                self.trace.append(KfdaTrace(step.onset, step_watts(step), step.statistic, threshold))
+    cdef int trace_cycle(self) except -1 nogil:
+        """Record the cycle that was just screened, with the screen's result as a ratio whose threshold is 1."""
+        cdef double ratio = movement_ratio(&self.screen)
+        with gil:
+            if len(self.untraced) > self.history.count - self.now:  # or else it came before the trace was started
+                start, watts, amplitudes = self.untraced.pop(0)
+                self.trace.append(CycleTrace(start, watts, ratio, 1.0, amplitudes))
         return 0

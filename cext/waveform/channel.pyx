@@ -32,6 +32,7 @@ cdef double LAG_CHECK_MIN_POWER_FACTOR = 0.75  # a higher one, against the measu
 
 
 @cython.final
+@cython.auto_pickle(True)
 cdef class Channel:
     """Finds the steps, fluctuations and signal problems of one current. Their times are in samples.
 
@@ -62,7 +63,7 @@ cdef class Channel:
     cdef int64_t exporting_seconds  # consecutive
     cdef dict next_warning_second  # by warning code
 
-    def __cinit__(
+    def __init__(
         self,
         Demodulator demodulator not None,
         Finder finder not None,
@@ -98,15 +99,19 @@ cdef class Channel:
         return self.finder.take_findings()
 
     def skip(self, int64_t samples):
-        """Pass over missing samples, and return the findings that were pending. Nothing is compared across the gap."""
+        """Pass over missing samples, and return the steps that were pending. Nothing is compared across the gap."""
         if not 0 <= samples < MAX_POSITION - self.demodulator.position():
             raise ValueError("the number of missing samples is out of range")
-        findings = self.flush()
+        self.mark_busy()
+        try:
+            self.finder.flush_before_gap()
+        finally:
+            self.is_busy = False
         self.finder.history.mark_gap()
         self.demodulator.restart(self.demodulator.position() + samples)
         if self.demodulator.position() >= self.second_end:
             self.start_second(<int64_t>(self.demodulator.position() / self.demodulator.rate))
-        return findings
+        return self.finder.take_findings()
 
     def take_second_means(self):
         """Return the mean watts of each second that has ended since the last call."""

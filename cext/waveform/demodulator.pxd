@@ -38,6 +38,7 @@ cdef class Demodulator:
     cdef double volts_scale, amps_scale
     cdef double stated_volts  # 0 if the voltage is measured; negative for the usual voltage at the mains frequency
     cdef FrequencyTracker tracker
+    cdef bint portable
     cdef const Mixer* mixer
 
     cdef float* memory  # one allocation, which the five arrays below share
@@ -60,6 +61,7 @@ cdef class Demodulator:
     cdef void restart(self, int64_t position) noexcept nogil
     cdef Py_ssize_t add_samples(self, const float* volts, const float* amps, Py_ssize_t count) noexcept nogil
     cdef Outcome next_cycle(self, Cycle* cycle) noexcept nogil
+    cdef void fill_table(self, double period) noexcept nogil
     cdef void mix(self, CycleWindow window, CycleSums* sums) noexcept nogil
     cdef int fill_weights(self, CycleWindow window) noexcept nogil
     cdef Outcome finish_with_voltage(self, CycleWindow window, const CycleSums* sums, Cycle* cycle) noexcept nogil

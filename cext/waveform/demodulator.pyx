@@ -101,15 +101,41 @@ cdef class Demodulator:
         self.lag = lag
         self.stated_volts = stated_volts
         self.tracker = FrequencyTracker(rate, mains_hz)
+        self.portable = portable
         self.mixer = choose_mixer(portable)
         self.allocate()
 
     def __dealloc__(self):
         free(self.memory)
 
+    def __reduce__(self):
+        """Support `pickle` and `copy`. The copy continues from the same sample."""
+        arguments = (
+            self.rate,
+            self.nominal_hz(),
+            self.volts_scale,
+            self.amps_scale,
+            self.lag,
+            self.portable,
+            self.stated_volts,
+        )
+        waiting = [(self.volts[n], self.amps[n]) for n in range(self.filled)]
+        return Demodulator, arguments, (self.tracker, self.table_period, self.first_sample, self.next_start, waiting)
+
+    def __setstate__(self, state):
+        self.tracker, table_period, self.first_sample, self.next_start, waiting = state
+        if len(waiting) > self.capacity or not 0 <= table_period < self.tracker.max_period() + 1:
+            raise ValueError("the demodulator's state does not fit its sample rate")
+        if table_period > 0:
+            self.fill_table(table_period)
+        self.filled = len(waiting)
+        for n, (volts, amps) in enumerate(waiting):
+            self.volts[n] = volts
+            self.amps[n] = amps
+
     cdef int allocate(self) except -1:
         """Lay out the arrays in one block. Each is padded, because the vector loops run past a window's end."""
-        # `mix` asks `fill_table` for a period and LANES samples more, and that overshoots by up to BLOCKS * LANES.
+        # `fill_table` asks the mixer for a period and LANES samples more, and that overshoots by up to BLOCKS * LANES.
         cdef int padded_period = self.tracker.max_period() + LANES + BLOCKS * LANES
         cdef int window_floats = (padded_period // CACHE_LINE_FLOATS + 1) * CACHE_LINE_FLOATS
         self.capacity = BUFFERED_CYCLES * window_floats
@@ -193,14 +219,18 @@ cdef class Demodulator:
 
     # Mixing and low-pass filtering.
 
+    cdef void fill_table(self, double period) noexcept nogil:
+        """Compute the oscillators for a mains period."""
+        self.mixer.fill_table(self.table, 2 * M_PI / period, <int>period + LANES)
+        self.table_period = period
+
     cdef void mix(self, CycleWindow window, CycleSums* sums) noexcept nogil:
         """Compute P I_k = sum_n weight(n) i(n) cos(k w n), and P Q_k with the sine, for each odd harmonic k.
 
         The same pass gives the voltage's fundamental, and the plain sums from which power and variances follow.
         """
         if fabs(window.period - self.table_period) > TABLE_TOLERANCE * window.period:
-            self.mixer.fill_table(self.table, 2 * M_PI / window.period, <int>window.period + LANES)
-            self.table_period = window.period
+            self.fill_table(window.period)
         cdef int count = self.fill_weights(window)
         cdef const float* volts = self.volts + window.offset
         cdef const float* amps = self.amps + window.offset

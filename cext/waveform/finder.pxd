@@ -10,14 +10,15 @@ cdef class Finder:
     cdef CycleHistory history
     cdef double min_step_w  # smaller steps are not reported
     cdef double cycles_per_second  # the nominal mains frequency
-    cdef double energy_since_step  # in watts times samples
+    cdef double energy_at_step  # the history's energy total at the last step that was reported
     cdef list findings  # not yet collected by the caller
     cdef list trace  # the finder's intermediate values, for reports; None unless they were asked for
 
-    # Each subclass overrides these three.
+    # A subclass overrides these four.
     cdef void begin(self) noexcept nogil
     cdef int on_cycle(self) except -1 nogil
     cdef int flush(self) except -1 nogil
+    cdef int flush_before_gap(self) except -1 nogil
 
     @cython.final
     cdef int add_cycle(self, const Cycle* cycle, int nominal_hz) except -1 nogil
@@ -33,3 +34,11 @@ cdef class Finder:
 
     @cython.final
     cdef int report_step(self, const Transition* step, bint is_swap) except -1 nogil
+
+    @cython.final
+    cdef int trace_test(self, const Transition* step, double threshold) except -1 nogil
+
+    @cython.final
+    cdef inline double newest_time(self) noexcept nogil:
+        """Return the end of the newest cycle, in samples."""
+        return self.history.newest().end

@@ -8,26 +8,26 @@ half-open range of cycle numbers between the two steady states, and `onset` is a
 `before` and `after` are the means of those states, in which `active_amps` is watts over volts. `step_volts` is the mean
 voltage of the two, and `step_watts` is the change in `active_amps` times that voltage.
 
-finder.pxd declares the fields. `energy_since_step` is in watts times samples, and `trace` is None unless it was
-asked for.
+finder.pxd declares the fields. Energy is in watts times samples, and `trace` is None unless it was asked for.
 """
 
 cimport cython
-from libc.math cimport copysign, fabs, hypot, rint
-from libc.stdint cimport int64_t
+from libc.math cimport copysign, hypot, rint
 from .cycle cimport FEATURES, Cycle
 from .history cimport CycleHistory
 from .transition cimport Transition, step_volts, step_watts
 
-from edge_agent.model.findings import WaveformStep
+from edge_agent.model.findings import KfdaTrace, WaveformStep
 
 cdef double ROUNDING_STEPS_PER_AMP = 1e5  # changes of harmonics are published to 10 microamperes
 
 
+@cython.auto_pickle(True)
 cdef class Finder:
     """Keeps the recent cycles of one current, and collects what a subclass finds in them."""
 
-    def __cinit__(self):
+    def __init__(self, double min_step_w):
+        self.min_step_w = min_step_w
         self.history = CycleHistory()
         self.findings = []
 
@@ -42,11 +42,14 @@ cdef class Finder:
         """Decide everything that is pending, with the cycles that there are."""
         return 0
 
+    cdef int flush_before_gap(self) except -1 nogil:
+        """Decide everything that needs unbroken cycles, because some will be missing before the next one."""
+        return self.flush()
+
     @cython.final
     cdef int add_cycle(self, const Cycle* cycle, int nominal_hz) except -1 nogil:
         """Append a cycle to the history, and examine it."""
         self.history.append(cycle)
-        self.energy_since_step += cycle.watts * (cycle.end - cycle.start)
         if self.history.count_since_gap() == 1:
             self.cycles_per_second = nominal_hz
             self.begin()
@@ -71,58 +74,36 @@ cdef class Finder:
         return self.trace
 
     @cython.final
+    cdef int trace_test(self, const Transition* step, double threshold) except -1 nogil:
+        """Record a test of a transition and the threshold that applied to it, if a trace is being kept."""
+        if self.trace is not None:
+            with gil:
+                self.trace.append(KfdaTrace(step.onset, step_watts(step), step.statistic, threshold))
+        return 0
+
+    @cython.final
     cdef int report_step(self, const Transition* step, bint is_swap) except -1 nogil:
         """Emit a transition as a `WaveformStep`. A swap is a change of harmonics at about equal watts."""
-        cdef double end = step.onset
-        if step.moving.stop > step.moving.start:
-            end = max(self.history.at(step.moving.stop).start, step.onset)
-        cdef double decided_at_sample = self.history.newest().end
         cdef double watts_before = step.before.active_amps * step.before.volts
-        cdef double energy_after_onset = energy_since_onset(self.history, step)
-        cdef double energy_between_steps = self.energy_since_step - energy_after_onset
+        cdef double energy_between_steps = step.energy_at_onset - self.energy_at_step
         if not is_swap:  # a swap's energy is not passed on to the appliances, so the next step must include it
-            self.energy_since_step = energy_after_onset
+            self.energy_at_step = step.energy_at_onset
         with gil:
             finding = WaveformStep(
                 step.onset,
-                end,
-                decided_at_sample,
+                step.end,
+                self.newest_time(),
                 is_swap,
                 step_volts(step),
                 step_watts(step),
                 watts_before,
                 energy_between_steps,
-                peak_watts(self.history, step),
+                step.peak_w,
                 step.statistic,
                 feature_changes(step),
                 harmonic_changes(step),
             )
             return self.emit(finding)
-
-
-cdef double energy_since_onset(CycleHistory history, const Transition* step) noexcept nogil:
-    """Return the energy from the step's onset to the end of the newest cycle, in watts times samples."""
-    cdef double energy = 0
-    cdef Cycle* cycle
-    cdef int64_t number
-    for number in range(step.moving.start, history.count):
-        cycle = history.at(number)
-        energy += cycle.watts * (cycle.end - max(cycle.start, step.onset))
-    return energy
-
-
-cdef double peak_watts(CycleHistory history, const Transition* step) noexcept nogil:
-    """Return the largest departure from the earlier level during the transition, such as a motor's inrush."""
-    cdef double peak = step_watts(step)
-    cdef double departure
-    cdef Cycle* cycle
-    cdef int64_t number
-    for number in range(step.moving.start, step.moving.stop):
-        cycle = history.at(number)
-        departure = (cycle.watts / cycle.volts - step.before.active_amps) * step_volts(step)
-        if fabs(departure) > fabs(peak):
-            peak = departure
-    return peak
 
 
 cdef list feature_changes(const Transition* step):

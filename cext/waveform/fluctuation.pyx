@@ -1,67 +1,62 @@
-"""Finds fluctuations: periods in which power keeps swinging without a step, as under a washing machine's drum.
+"""Collects fluctuations: periods in which a load keeps varying, each of which is reported once, when it ends.
 
-AdaptiveFinder passes in each span of mains cycles that holds no step (no lasting change of load). Its swing is its
-highest power minus its lowest. Spans with a large enough swing are merged into one open fluctuation, which is reported
-when it ends.
+The filters for bursts, pulses and ramps each keep a fluctuation for the load that they take out, and irregular.pyx
+keeps one for any other. A swing is the highest power minus the lowest.
 
-fluctuation.pxd declares OpenFluctuation: its `cycles`, its `start` and `end` in samples, and its largest swing
-`swing_w`, which is 0 while none is open. A cycle's `volts`, and `amps[0]`, the in-phase current of its fundamental,
-are RMS values.
+fluctuation.pxd declares OpenFluctuation: its `variation`, its `start` and `end` in samples, its largest swing
+`swing_w`, which is 0 while none is open, and for pulses their number and energy.
 """
 
-from libc.math cimport INFINITY, fabsf
-from libc.stdint cimport int64_t
+from libc.math cimport fabs
 from .finder cimport Finder
-from .history cimport CycleHistory, Span
 
 from edge_agent.model.findings import Fluctuation
 
-cdef double MIN_SWING_SHARE = 0.06  # a swing of less than this share of the load is not worth reporting
+cdef double MIN_SWING_SHARE = 0.06  # a smooth or irregular swing of less than this share of the load is not reported
 cdef double MIN_DURATION_S = 1  # a shorter fluctuation is not reported
-cdef double MAX_PAUSE_S = 3  # a longer calm ends it
 cdef double MAX_DURATION_S = 600  # a longer one is reported in parts, so that its message is not delayed for ever
 
+cdef dict VARIATION_NAMES = {IRREGULAR: "irregular", BURSTS: "bursts", PULSES: "pulses", RAMPS: "ramps"}
 
-cdef void extend_fluctuation(
-    OpenFluctuation* fluctuation, CycleHistory history, Span cycles, double min_swing_w
-) noexcept nogil:
-    """Open or extend the fluctuation, if the fundamental's active power swings enough within `cycles`."""
-    cdef float lowest_amps = INFINITY
-    cdef float highest_amps = -INFINITY
-    cdef int64_t number
-    for number in range(cycles.start, cycles.stop):
-        lowest_amps = min(lowest_amps, history.at(number).amps[0])
-        highest_amps = max(highest_amps, history.at(number).amps[0])
-    cdef float volts = history.at(cycles.start).volts
-    cdef float swing_w = (highest_amps - lowest_amps) * volts
-    cdef float load_amps = min(fabsf(lowest_amps), fabsf(highest_amps))
-    if not swing_w > max(min_swing_w, MIN_SWING_SHARE * load_amps * volts):
-        return
+
+cdef void extend_fluctuation(OpenFluctuation* fluctuation, double start, double end, double swing_w) noexcept nogil:
+    """Open the fluctuation at `start` unless it is open, and extend it to `end`. It never overlaps the previous one."""
     if fluctuation.swing_w == 0:
-        fluctuation.cycles = cycles
-        fluctuation.start = history.at(cycles.start).start
-        fluctuation.end = 0
-    fluctuation.cycles.stop = max(fluctuation.cycles.stop, cycles.stop)
-    fluctuation.end = max(fluctuation.end, history.at(cycles.stop - 1).end)
+        fluctuation.start = max(start, fluctuation.end)
+    fluctuation.end = max(fluctuation.end, end)
     fluctuation.swing_w = max(fluctuation.swing_w, swing_w)
 
 
-cdef bint has_paused_or_run_too_long(
-    const OpenFluctuation* fluctuation, int64_t now, double cycles_per_second
-) noexcept nogil:
-    """Return whether, at cycle number `now`, the fluctuation is due to be ended."""
-    cdef int64_t pause = now - fluctuation.cycles.stop
-    cdef int64_t duration = fluctuation.cycles.stop - fluctuation.cycles.start
-    return pause > MAX_PAUSE_S * cycles_per_second or duration > MAX_DURATION_S * cycles_per_second
+cdef bint is_worth_reporting(double swing_w, double load_w) noexcept nogil:
+    """Return whether a swing is more than a varying supply voltage would cause in a load of this size."""
+    return swing_w > MIN_SWING_SHARE * fabs(load_w)
+
+
+cdef int report_part_if_long(OpenFluctuation* fluctuation, Finder finder) except -1 nogil:
+    """Report the fluctuation so far, if it has run for MAX_DURATION_S. Its next extension opens the next part."""
+    if fluctuation.end - fluctuation.start > MAX_DURATION_S * samples_per_second(finder):
+        end_and_report_fluctuation(fluctuation, finder)
+    return 0
 
 
 cdef int end_and_report_fluctuation(OpenFluctuation* fluctuation, Finder finder) except -1 nogil:
     """End the open fluctuation, if there is one, and emit it through `finder` if it lasted long enough."""
-    cdef double swing_w = fluctuation.swing_w
-    cdef int64_t duration = fluctuation.cycles.stop - fluctuation.cycles.start
+    cdef OpenFluctuation ended = fluctuation[0]
     fluctuation.swing_w = 0
-    if swing_w == 0 or duration < MIN_DURATION_S * finder.cycles_per_second:
+    fluctuation.pulses = 0
+    fluctuation.energy = 0
+    if ended.swing_w == 0:
         return 0
-    cdef double decided_at_sample = finder.history.newest().end
+    if ended.pulses == 0 and ended.end - ended.start < MIN_DURATION_S * samples_per_second(finder):
+        return 0
     with gil:
-        return finder.emit(Fluctuation(fluctuation.start, fluctuation.end, decided_at_sample, swing_w))
+        finding = Fluctuation(
+            start=ended.start,
+            end=ended.end,
+            decided=finder.newest_time(),
+            watts=ended.swing_w,
+            variation=VARIATION_NAMES[ended.variation],
+            pulses=ended.pulses,
+            energy=ended.energy,
+        )
+        return finder.emit(finding)

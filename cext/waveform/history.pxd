@@ -15,7 +15,7 @@ cdef struct Span:
 
 
 cdef struct MeanLevel:
-    # The mean of some cycles.
+    # The mean of some cycles, or the difference between two such means.
     double volts
     double active_amps  # watts over volts, so that a voltage sag under load does not count as a change of load
     double amps[FEATURES]  # the in-phase and lagging part of each harmonic
@@ -23,7 +23,9 @@ cdef struct MeanLevel:
 
 @cython.final
 cdef class CycleHistory:
-    cdef Cycle* cycles
+    cdef Cycle cycles[HISTORY_CYCLES]
+    cdef double energy_at_start[HISTORY_CYCLES]  # of each cycle: the value that `energy` had before it
+    cdef double energy  # measured since the stream began, in watts times samples
     cdef int64_t count  # cycles so far, which is the number of the next one
     cdef int64_t first_since_gap  # the number of the first cycle since the last gap
 
@@ -31,6 +33,10 @@ cdef class CycleHistory:
     cdef void mark_gap(self) noexcept nogil
     cdef void set_volts(self, float volts) noexcept nogil
     cdef void average(self, Span cycles, MeanLevel* level) noexcept nogil
+    cdef double energy_until(self, int64_t number, double time) noexcept nogil
+    cdef void shift(self, Span cycles, const MeanLevel* change, double times) noexcept nogil
+    cdef void shift_before(self, int64_t stop, const MeanLevel* change) noexcept nogil
+    cdef void fill(self, Span cycles, const Cycle* left, const Cycle* right) noexcept nogil
 
     cdef inline Cycle* at(self, int64_t number) noexcept nogil:
         """Return a cycle by its number. The mask is a modulo that also wraps negative numbers."""
@@ -41,3 +47,12 @@ cdef class CycleHistory:
 
     cdef inline int64_t count_since_gap(self) noexcept nogil:
         return self.count - self.first_since_gap
+
+    cdef inline int64_t oldest(self) noexcept nogil:
+        """Return the number of the oldest cycle that is still held and that follows the last gap."""
+        return max(self.first_since_gap, self.count - HISTORY_CYCLES)
+
+
+cdef void subtract_levels(const MeanLevel* after, const MeanLevel* before, MeanLevel* change) noexcept nogil
+cdef void add_to_level(MeanLevel* level, const MeanLevel* change, double times) noexcept nogil
+cdef double distance_amps(const MeanLevel* level, const MeanLevel* other, double times) noexcept nogil

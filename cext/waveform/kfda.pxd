@@ -14,4 +14,4 @@ cdef struct Points:
     double rows[MAX_POINTS][FEATURES]
 
 
-cdef double fisher_ratio(const Points* points, double sigma, double gamma) noexcept nogil
+cdef double fisher_ratio(const Points* points, double sigma, double gamma, bint is_linear) noexcept nogil

@@ -11,6 +11,9 @@ each point the mean of its class. With b = P K m, the Woodbury identity gives
 
     T = (m'K m - b'(P K P + n gamma I)^-1 b) / gamma
 
+For comparison, `is_linear` replaces the kernel with 1 - |x - y|^2 / (2 sigma^2). The terms that depend on only one
+point cancel in T, so this is the linear kernel x'y / sigma^2, and T is Fisher's ratio of the points themselves.
+
 This is not the statistic of Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load
 monitoring" (GlobalSIP 2015). They regularise only the direction v, and take T = (v'd)^2 / v'S_W v with the plain
 scatter. We divide S_W by n, and keep gamma in the ratio too, which bounds T when the classes have no noise.
@@ -37,7 +40,7 @@ cdef struct KernelMeans:
     double of_class[2][2]  # [a][c]: the mean of K between the points of class a and those of class c
 
 
-cdef double fisher_ratio(const Points* points, double sigma, double gamma) noexcept nogil:
+cdef double fisher_ratio(const Points* points, double sigma, double gamma, bint is_linear) noexcept nogil:
     """Return T = (m'K m - b'(P K P + n gamma I)^-1 b) / gamma.
 
     With the Cholesky factor L L' = P K P + n gamma I, the second term is |L^-1 b|^2.
@@ -46,7 +49,7 @@ cdef double fisher_ratio(const Points* points, double sigma, double gamma) noexc
     cdef MatrixRow matrix[MAX_POINTS]  # K, then P K P, then L
     cdef double vector[MAX_POINTS]  # b, then L^-1 b
     cdef KernelMeans means
-    fill_gram_matrix(points, sigma, matrix)
+    fill_gram_matrix(points, sigma, is_linear, matrix)
     average_by_class(points, matrix, &means)
     centre_by_class(points, &means, matrix, vector)
     cholesky_solve(matrix, n * gamma, vector, n)
@@ -64,8 +67,8 @@ cdef inline int class_of(const Points* points, int index) noexcept nogil:
     return LEFT if index < points.left_count else RIGHT
 
 
-cdef void fill_gram_matrix(const Points* points, double sigma, MatrixRow* gram) noexcept nogil:
-    """Compute K_ij = exp(-|x_i - x_j|^2 / (2 sigma^2))."""
+cdef void fill_gram_matrix(const Points* points, double sigma, bint is_linear, MatrixRow* gram) noexcept nogil:
+    """Compute K_ij = exp(-|x_i - x_j|^2 / (2 sigma^2)), or with `is_linear` its first-order approximation."""
     cdef double scale = -0.5 / (sigma * sigma)
     cdef double squared_distance, difference
     cdef int i, j, k
@@ -76,7 +79,7 @@ cdef void fill_gram_matrix(const Points* points, double sigma, MatrixRow* gram) 
             for k in range(points.width):
                 difference = points.rows[i][k] - points.rows[j][k]
                 squared_distance += difference * difference
-            gram[i][j] = exp(scale * squared_distance)
+            gram[i][j] = 1 + scale * squared_distance if is_linear else exp(scale * squared_distance)
             gram[j][i] = gram[i][j]
 
 
@@ -136,7 +139,13 @@ cdef void cholesky_solve(MatrixRow* matrix, double ridge, double* b, int n) noex
         b[i] *= matrix[i][i]
 
 
-def kfda_statistic(const double[:, :] left not None, const double[:, :] right not None, double sigma, double gamma):
+def kfda_statistic(
+    const double[:, :] left not None,
+    const double[:, :] right not None,
+    double sigma,
+    double gamma,
+    bint is_linear=False,
+):
     """Return the statistic T for two classes, each given as an array with one point in each row."""
     if not (1 <= left.shape[0] <= MAX_CLASS_POINTS and 1 <= right.shape[0] <= MAX_CLASS_POINTS):
         raise ValueError("each class takes 1 to 16 points")
@@ -154,4 +163,4 @@ def kfda_statistic(const double[:, :] left not None, const double[:, :] right no
             points.rows[i][k] = left[i, k]
         for i in range(points.right_count):
             points.rows[points.left_count + i][k] = right[i, k]
-    return fisher_ratio(&points, sigma, gamma)
+    return fisher_ratio(&points, sigma, gamma, is_linear)

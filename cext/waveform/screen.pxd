@@ -26,5 +26,12 @@ cdef inline double noise_watts(const Screen* screen, double volts) noexcept nogi
 
 
 cdef void reset_screen(Screen* screen, double min_step_w) noexcept nogil
-cdef bint screen_cycle(Screen* screen, CycleHistory history, bint was_moving, int64_t disturbance_start) noexcept nogil
+cdef bint screen_cycle(
+    Screen* screen, CycleHistory history, int64_t now, bint was_moving, int64_t disturbance_start
+) noexcept nogil
+cdef void resume_screen(Screen* screen, CycleHistory history, int64_t now) noexcept nogil
+cdef void relearn_noise(
+    Screen* screen, const Screen* earlier, CycleHistory history, int64_t start, int64_t now
+) noexcept nogil
+cdef double jitter_amps(const Screen* screen) noexcept nogil
 cdef double movement_ratio(const Screen* screen) noexcept nogil

@@ -11,7 +11,7 @@ windows' sums, the `jitter` (the mean absolute change from one cycle to the next
 amperes. The minimum step is the smallest change of load that is reported.
 """
 
-from libc.math cimport fabs, fabsf
+from libc.math cimport fabs, fabsf, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 from .cycle cimport FEATURES, TINY
@@ -39,24 +39,54 @@ cdef void reset_screen(Screen* screen, double min_step_w) noexcept nogil:
     screen.min_movement_va = FLOOR_SHARE_OF_MIN_STEP * min_step_w
 
 
-cdef bint screen_cycle(Screen* screen, CycleHistory history, bint was_moving, int64_t disturbance_start) noexcept nogil:
-    """Take the history's newest cycle, and return whether the current moves by more than its noise and a step's tail.
+cdef bint screen_cycle(
+    Screen* screen, CycleHistory history, int64_t now, bint was_moving, int64_t disturbance_start
+) noexcept nogil:
+    """Take the cycle before `now`, and return whether the current moves by more than its noise and a step's tail.
 
     The result applies to the boundary between the two windows, which lies SCREEN_WINDOW cycles back. `was_moving` says
     that the previous cycle moved, as part of a disturbance that began at the cycle numbered `disturbance_start`.
     """
     cdef float allowance
     if was_moving:
-        allowance = TAIL_SHARE * fundamental_change(history, disturbance_start - 1, history.count - SCREEN_WINDOW)
+        allowance = TAIL_SHARE * fundamental_change(history, disturbance_start - 1, now - SCREEN_WINDOW)
     else:
         allowance = TAIL_MARGIN * screen.tail_amps
-    if test_features(screen, history, allowance):
+    if test_features(screen, history, now, allowance):
         return True
     if was_moving:
         screen.tail_amps = screen.largest_movement
     else:
         screen.tail_amps = min(screen.tail_amps, screen.largest_movement)
     return False
+
+
+cdef void resume_screen(Screen* screen, CycleHistory history, int64_t now) noexcept nogil:
+    """Sum the two windows that end before cycle `now` again, after the history was edited. The noise is kept."""
+    cdef int seen = min(now - history.first_since_gap, 2 * SCREEN_WINDOW)
+    cdef const float* amps
+    cdef int i, k
+    memset(screen.difference, 0, sizeof(screen.difference))
+    for i in range(seen):
+        amps = history.at(now - seen + i).amps
+        for k in range(FEATURES):
+            screen.difference[k] += amps[k] if i >= SCREEN_WINDOW else -amps[k]
+
+
+cdef void relearn_noise(
+    Screen* screen, const Screen* earlier, CycleHistory history, int64_t start, int64_t now
+) noexcept nogil:
+    """Learn the noise of the cycles from `start` up to `now` again, after movement was cut out of them.
+
+    `earlier` is a copy of the screen at `start`. The allowance for the tail of that movement is kept.
+    """
+    cdef float tail_amps = screen.tail_amps
+    cdef int64_t number
+    screen[0] = earlier[0]
+    resume_screen(screen, history, start)
+    for number in range(start, now):
+        test_features(screen, history, number + 1, 0)
+    screen.tail_amps = tail_amps
 
 
 cdef float fundamental_change(CycleHistory history, int64_t earlier, int64_t later) noexcept nogil:
@@ -66,17 +96,17 @@ cdef float fundamental_change(CycleHistory history, int64_t earlier, int64_t lat
     return max(fabsf(after[0] - before[0]), fabsf(after[1] - before[1]))
 
 
-cdef bint test_features(Screen* screen, CycleHistory history, float allowance) noexcept nogil:
+cdef bint test_features(Screen* screen, CycleHistory history, int64_t now, float allowance) noexcept nogil:
     """Update each feature's movement and noise, and return whether one exceeds its threshold plus `allowance`."""
-    if history.count_since_gap() <= 2 * SCREEN_WINDOW:
-        warm_up(screen, history)
+    if now - history.first_since_gap <= 2 * SCREEN_WINDOW:
+        warm_up(screen, history, now)
         return False
 
-    cdef const float* newest = history.newest().amps
-    cdef const float* previous = history.at(history.count - 2).amps
-    cdef const float* middle = history.at(history.count - 1 - SCREEN_WINDOW).amps  # passes into the earlier window
-    cdef const float* oldest = history.at(history.count - 1 - 2 * SCREEN_WINDOW).amps  # leaves the earlier window
-    cdef float floor = screen.min_movement_va / history.newest().volts
+    cdef const float* newest = history.at(now - 1).amps
+    cdef const float* previous = history.at(now - 2).amps
+    cdef const float* middle = history.at(now - 1 - SCREEN_WINDOW).amps  # passes into the earlier window
+    cdef const float* oldest = history.at(now - 1 - 2 * SCREEN_WINDOW).amps  # leaves the earlier window
+    cdef float floor = screen.min_movement_va / history.at(now - 1).volts
     cdef float fundamental_amps = fabsf(newest[0]) + fabsf(newest[1])  # in phase and lagging
     floor += FLOOR_SHARE_OF_CURRENT * fundamental_amps
 
@@ -107,16 +137,25 @@ cdef bint test_features(Screen* screen, CycleHistory history, float allowance) n
     return is_moving
 
 
-cdef void warm_up(Screen* screen, CycleHistory history) noexcept nogil:
+cdef void warm_up(Screen* screen, CycleHistory history, int64_t now) noexcept nogil:
     """Add one of the first cycles to the two windows, and to a first estimate of the jitter."""
-    cdef int seen = history.count_since_gap()
-    cdef const float* newest = history.newest().amps
-    cdef const float* previous = history.at(history.count - 2).amps
+    cdef int seen = now - history.first_since_gap
+    cdef const float* newest = history.at(now - 1).amps
+    cdef const float* previous = history.at(now - 2).amps
     cdef int k
     for k in range(FEATURES):
         screen.difference[k] += newest[k] if seen > SCREEN_WINDOW else -newest[k]
         if seen > 1:
             screen.jitter[k] += fabsf(newest[k] - previous[k]) / (2 * SCREEN_WINDOW - 1)
+
+
+cdef double jitter_amps(const Screen* screen) noexcept nogil:
+    """Return the usual change from one cycle to the next, in RMS amperes over all harmonics."""
+    cdef double squares = 0
+    cdef int k
+    for k in range(FEATURES):
+        squares += screen.jitter[k] ** 2
+    return sqrt(squares)
 
 
 cdef double movement_ratio(const Screen* screen) noexcept nogil:

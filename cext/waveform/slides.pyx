@@ -27,7 +27,7 @@ from .cycle cimport FEATURES, HARMONICS, TINY, Cycle
 from .finder cimport Finder
 from .history cimport HISTORY_CYCLES, Span
 from .kfda cimport Points, fisher_ratio
-from .transition cimport Transition, step_watts
+from .transition cimport Transition, measure_transient, step_watts
 
 from edge_agent.model.findings import CycleTrace
 
@@ -48,6 +48,7 @@ cdef struct Biquad:
 
 
 @cython.final
+@cython.auto_pickle(True)
 cdef class SlidesFinder(Finder):
     """Finds steps of at least `min_step_w` by a sliding KFDA test.
 
@@ -69,7 +70,7 @@ cdef class SlidesFinder(Finder):
             raise ValueError("the minimum step, sigma and gamma must be positive")
         if not (beta >= 0 and min_energy >= 0):
             raise ValueError("beta and the minimum energy must not be negative")
-        self.min_step_w = min_step_w
+        super().__init__(min_step_w)
         self.sigma = sigma
         self.gamma = gamma
         self.beta = beta
@@ -86,7 +87,7 @@ cdef class SlidesFinder(Finder):
         self.slide_window()
         if self.history.count_since_gap() < WINDOW:
             return 0
-        cdef double statistic = fisher_ratio(&self.window, self.sigma, self.gamma)
+        cdef double statistic = fisher_ratio(&self.window, self.sigma, self.gamma, is_linear=False)
         cdef double threshold = self.dynamic_threshold()
         if self.trace is not None:
             self.trace_cycle(statistic, threshold)
@@ -117,6 +118,7 @@ cdef class SlidesFinder(Finder):
         self.history.average(Span(run.start - SUB_WINDOW, run.start), &step.before)
         self.history.average(Span(run.stop - 1, run.stop - 1 + SUB_WINDOW), &step.after)
         if fabs(step_watts(&step)) >= self.min_step_w:
+            measure_transient(self.history, &step)
             self.report_step(&step, is_swap=False)  # this method does not look for changes at equal watts
         return 0
 

@@ -29,13 +29,14 @@ cdef double CURRENT_LOCKED_GAIN = 0.05  # low, because loads disturb the current
 
 
 @cython.final
+@cython.auto_pickle(True)
 cdef class FrequencyTracker:
     """Estimates the mains period from the fundamental's phase in consecutive windows of one cycle.
 
     Phases are in radians, of the signal as a sine, in the middle of the window.
     """
 
-    def __cinit__(self, double rate, double mains_hz):
+    def __init__(self, double rate, double mains_hz):
         self.rate = rate
         self.period = rate / mains_hz
         self.drop_lock()

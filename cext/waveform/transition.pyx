@@ -7,10 +7,12 @@ A transition, or step, is a change from one steady load to another. transition.p
 cycles between the two, the `onset` in samples, the means `before` and `after`, and the test's `statistic`. A mean has
 `volts`, the features in `amps`, and `active_amps`, which is watts over volts. A Span is a range of cycle numbers.
 transition.pxd also defines `step_volts`, the mean voltage of the two sides, and `step_watts`, the change in
-`active_amps` times that voltage.
+`active_amps` times that voltage. A Background holds each feature's `jitter` (its usual change from one cycle to the
+next), the `swing_w` of a load that hops between levels, the minimum step and the choice of kernel.
 """
 
 from libc.math cimport fabs, sqrt
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 from .cycle cimport FEATURES, Cycle
 from .history cimport HISTORY_CYCLES, CycleHistory, MeanLevel, Span
@@ -25,6 +27,7 @@ cdef double ONSET_DEVIATIONS = 4  # a cycle has left the old level if its progre
 cdef double MIN_ONSET_PROGRESS = 0.02  # that progress must also exceed this share of the step
 cdef double END_DEVIATIONS = 3  # a cycle has reached the new level if it is within this many noise deviations
 cdef double MIN_END_TOLERANCE = 0.05  # a cycle within this share of the step has also reached the new level
+cdef double HOP_MARGIN = 1.3  # so has one within this many times a hopping load's usual swing, at either end
 
 # The kernel, and the noise floor that regularises it.
 cdef double SIGMA_IN_SPREADS = 4  # wide enough that the kernel does not saturate
@@ -42,16 +45,13 @@ cdef double LEAKAGE_SHARE = 0.005
 
 
 cdef bint measure_transition(
-    CycleHistory history, Span candidate, Span usable, int window, const float* jitter, double min_step_w,
-    Transition* step,
+    CycleHistory history, Span candidate, Span usable, int window, const Background* background, Transition* step
 ) noexcept nogil:
     """Fill `step` with the change that happened within the `candidate` cycles. Return False if cycles are too few.
 
     The steady states are up to `window` cycles each. `after` lies as late as it can, where the load has settled most:
 
         usable.start ... | before | candidate | ... | after | usable.stop
-
-    `jitter` is each feature's usual change from one cycle to the next, in amperes.
     """
     # Trim the candidate, so that it leaves MIN_STEADY_CYCLES usable cycles on each side.
     candidate.stop = min(candidate.stop, usable.stop - MIN_STEADY_CYCLES)
@@ -62,7 +62,7 @@ cdef bint measure_transition(
     cdef Span after = Span(max(candidate.stop, usable.stop - window), usable.stop)
     history.average(before, &step.before)
     history.average(after, &step.after)
-    locate(history, before, candidate, after, jitter, step)
+    locate(history, before, candidate, after, background, step)
 
     # Measure both sides again, now that the ends are known. The cycle before the onset is left out, because it may
     # hold the first few samples of the change.
@@ -71,12 +71,30 @@ cdef bint measure_transition(
     after.start = max(step.moving.stop, usable.stop - window)
     history.average(before, &step.before)
     history.average(after, &step.after)
-    step.statistic = scaled_kfda(history, before, after, step, min_step_w)
+    step.statistic = scaled_kfda(history, before, after, step, background)
+    measure_transient(history, step)
     return True
 
 
+cdef void measure_transient(CycleHistory history, Transition* step) noexcept nogil:
+    """Set the `end`, `peak_w` and `energy_at_onset` of a step whose place and levels are known."""
+    step.end = step.onset
+    if step.moving.stop > step.moving.start:
+        step.end = max(history.at(step.moving.stop).start, step.onset)
+    step.energy_at_onset = history.energy_until(step.moving.start, step.onset)
+    step.peak_w = step_watts(step)
+    cdef double departure_w
+    cdef Cycle* cycle
+    cdef int64_t number
+    for number in range(step.moving.start, step.moving.stop):
+        cycle = history.at(number)
+        departure_w = (cycle.watts / cycle.volts - step.before.active_amps) * step_volts(step)
+        if fabs(departure_w) > fabs(step.peak_w):
+            step.peak_w = departure_w
+
+
 cdef void locate(
-    CycleHistory history, Span before, Span candidate, Span after, const float* jitter, Transition* step
+    CycleHistory history, Span before, Span candidate, Span after, const Background* background, Transition* step
 ) noexcept nogil:
     """Set `step.moving` and `step.onset` to where the current leaves one level and reaches the other."""
     # Indices in this function count cycles from `before.start`.
@@ -84,18 +102,19 @@ cdef void locate(
     cdef int length = after.stop - before.start
     cdef int candidate_start = candidate.start - before.start
     cdef int candidate_stop = candidate.stop - before.start
-    fill_progress(history, Span(before.start, after.stop), jitter, step, progress)
+    fill_progress(history, Span(before.start, after.stop), background.jitter, step, progress)
     cdef double noise_before = rms_deviation(progress, 0, candidate_start, 0)
     cdef double noise_after = rms_deviation(progress, after.start - before.start, length, 1)
 
     # Fit one sharp edge, and then widen it in both directions.
     cdef int earliest = max(candidate_start - 1, MIN_STEADY_CYCLES)
     cdef int edge = best_sharp_edge(progress, earliest, candidate_stop)
-    cdef double onset_tolerance = max(ONSET_DEVIATIONS * noise_before, MIN_ONSET_PROGRESS)
+    cdef double hop_progress = HOP_MARGIN * background.swing_w / max(fabs(step_watts(step)), background.min_step_w)
+    cdef double onset_tolerance = max(ONSET_DEVIATIONS * noise_before, MIN_ONSET_PROGRESS, hop_progress)
     cdef int onset = edge
     while onset > earliest and fabs(progress[onset - 1]) > onset_tolerance:
         onset -= 1
-    cdef double end_tolerance = max(END_DEVIATIONS * noise_after, MIN_END_TOLERANCE)
+    cdef double end_tolerance = max(END_DEVIATIONS * noise_after, MIN_END_TOLERANCE, hop_progress)
     cdef int end = candidate_stop
     while end > edge and fabs(progress[end - 1] - 1) < end_tolerance:
         end -= 1
@@ -161,7 +180,7 @@ cdef int best_sharp_edge(const double* progress, int start, int stop) noexcept n
 
 
 cdef double scaled_kfda(
-    CycleHistory history, Span before, Span after, const Transition* step, double min_step_w
+    CycleHistory history, Span before, Span after, const Transition* step, const Background* background
 ) noexcept nogil:
     """Return the statistic of a kernel Fisher discriminant analysis (KFDA) between the two sides.
 
@@ -183,11 +202,11 @@ cdef double scaled_kfda(
             squared_distances += (points.rows[i][k] - (step.before.amps[k] + step.after.amps[k]) / 2) ** 2
 
     cdef double standing_amps = sqrt(min(squared_fundamental(&step.before), squared_fundamental(&step.after)))
-    cdef double floor = FLOOR_SHARE_OF_MIN_STEP * min_step_w / step_volts(step)
+    cdef double floor = FLOOR_SHARE_OF_MIN_STEP * background.min_step_w / step_volts(step)
     floor += FLOOR_SHARE_OF_STANDING * standing_amps
     cdef double sigma = SIGMA_IN_SPREADS * sqrt(squared_distances / count + floor * floor)
     cdef double gamma = max((floor / sigma) ** 2, MIN_GAMMA)
-    return fisher_ratio(&points, sigma, gamma)
+    return fisher_ratio(&points, sigma, gamma, background.is_linear)
 
 
 cdef inline double squared_fundamental(const MeanLevel* level) noexcept nogil:

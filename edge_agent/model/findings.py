@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from edge_agent.model.context import Stamp
 from edge_agent.model.message_base import Message
-from edge_agent.model.messages import WarningCode
+from edge_agent.model.messages import Variation, WarningCode
 from edge_agent.model.readings import Frame, Readings
 
 # From the path of a power reading
@@ -219,12 +219,17 @@ class WaveformStep(NamedTuple):
 
 
 class Fluctuation(NamedTuple):
-    """A span in which the load kept varying, by up to `watts`, without settling at a new level."""
+    """A span in which a load kept varying, by up to `watts`, without settling at a new level."""
 
     start: float
     end: float
     decided: float
     watts: float
+    variation: Variation
+    pulses: int
+    """How many pulses ended in it. It is 0 unless the variation is "pulses"."""
+    energy: float
+    """The watts times samples of those pulses."""
 
 
 class SignalProblem(NamedTuple):

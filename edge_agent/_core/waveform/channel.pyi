@@ -1,6 +1,6 @@
 """The processing of one current of a waveform. The code is in cext/waveform/channel.pyx."""
 
-from typing import Self, final
+from typing import final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +17,9 @@ class Channel:
     it. With `collects_second_means`, the means pile up until `take_second_means` is called.
     """
 
-    def __new__(
-        cls, demodulator: Demodulator, finder: Finder, is_lag_assumed: bool = False, collects_second_means: bool = True
-    ) -> Self: ...
+    def __init__(
+        self, demodulator: Demodulator, finder: Finder, is_lag_assumed: bool = False, collects_second_means: bool = True
+    ) -> None: ...
     def extend(
         self, volts: NDArray[np.float32], amps: NDArray[np.float32]
     ) -> list[WaveformStep | Fluctuation | SignalProblem]:
@@ -29,7 +29,7 @@ class Channel:
         """Decide everything that is pending, as at the end of a recording, and return the findings."""
 
     def skip(self, samples: int) -> list[WaveformStep | Fluctuation | SignalProblem]:
-        """Pass over missing samples, and return the findings that were pending. Nothing is compared across the gap."""
+        """Pass over missing samples, and return the steps that were pending. Nothing is compared across the gap."""
 
     def take_second_means(self) -> list[SecondMean]:
         """Return the mean watts of each second that has ended since the last call."""

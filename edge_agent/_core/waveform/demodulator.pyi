@@ -25,6 +25,7 @@ class Demodulator:
         portable: bool = False,
         stated_volts: float = 0,
     ) -> Self: ...
+    def __setstate__(self, state: tuple[object, ...]) -> None: ...
     @property
     def instructions(self) -> str:
         """The instruction set in use: "avx2", "neon" or "portable"."""

@@ -5,3 +5,5 @@ from typing_extensions import disjoint_base
 @disjoint_base
 class Finder:
     """The base class of the finders of events in demodulated cycles."""
+
+    def __init__(self, min_step_w: float) -> None: ...

@@ -8,3 +8,5 @@ from typing import final
 @final
 class FrequencyTracker:
     """Estimates the mains period from the phase of the fundamental."""
+
+    def __init__(self, rate: float, mains_hz: float) -> None: ...

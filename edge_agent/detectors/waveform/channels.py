@@ -66,7 +66,7 @@ def _lags_deg(settings: WaveformSettings, voltages: int, currents: int) -> tuple
 def _make_finder(settings: WaveformSettings) -> Finder:
     """Build our own finder of events, or the one from the conference slides of Wild, Barsim and Yang."""
     if settings.method == "adaptive":
-        return AdaptiveFinder(min_step_w=settings.least_step_w)
+        return AdaptiveFinder(settings.least_step_w, settings.max_pulse_s, is_linear=settings.kernel == "linear")
     slides = settings.slides
     # This finder tests a sliding window by kernel Fisher discriminant analysis.
     return SlidesFinder(

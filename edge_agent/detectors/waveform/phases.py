@@ -135,10 +135,22 @@ class Phases:
             return build(SignalWarning, {**stamp, "phase": phase, "code": finding.code})
         end_time = self.start + self._to_seconds(finding.end)
         if isinstance(finding, Fluctuation):
-            fields = {"kind": "fluctuation", "phase": phase, "end_time": end_time, "swing_w": round(finding.watts, 2)}
-            return build(ActiveSection, {**stamp, **fields})
+            return self._fluctuation(finding, phase, stamp, end_time)
         switching = self._switching(finding, phase, stamp, end_time)
         return _as_swap(switching) if finding.is_swap else switching
+
+    def _fluctuation(self, finding: Fluctuation, phase: int, stamp: Stamp, end_time: float) -> ActiveSection:
+        fields = {
+            "kind": "fluctuation",
+            "phase": phase,
+            "end_time": end_time,
+            "swing_w": round(finding.watts, 2),
+            "variation": finding.variation,
+        }
+        if finding.variation == "pulses":
+            fields["pulses"] = finding.pulses
+            fields["energy_wh"] = round(finding.energy / self.rate / 3600, 4)
+        return build(ActiveSection, {**stamp, **fields})
 
     def _switching(self, step: WaveformStep, phase: int, stamp: Stamp, end_time: float) -> Switching:
         # `step.change` is the change in amperes of harmonics 1, 3, 5 and so on, each as an in-phase and then a reactive

@@ -45,6 +45,10 @@ class WaveformSettings(Section):
     """`adaptive` is this project's detector, and `slides` is the published one that `SlidesSettings` configures."""
     least_step_w: float = Field(default=8, gt=0, le=1e6)
     """The smallest step that is reported."""
+    max_pulse_s: float = Field(default=10, ge=0, le=3600)
+    """A load that keeps switching is one active section, if it stays on and off for at most this long. 0 turns it off."""
+    kernel: Literal["gaussian", "linear"] = "gaussian"
+    """The kernel of the discriminant analysis in the `adaptive` method."""
     voltage_scale: ScaleFactor = 1
     """Volts for each unit of a sample, as `current_scale` is amperes."""
     current_scale: ScaleFactor = 1
