@@ -127,7 +127,8 @@ cdef class StepMerger:
         # take back most of the rise, or come directly after a ramp, as the end of its overshoot.
         if rise < MIN_RAPID_INRUSH_WATTS:
             return False
-        cdef bint follows_ramp = self.pending.is_ramp and fall.start <= self.pending.decided + RAPID_CADENCE_S
+        cdef double level_confirmed_at = self.pending.end + self.cadence
+        cdef bint follows_ramp = self.pending.is_ramp and fall.start <= level_confirmed_at + RAPID_CADENCE_S
         return running_watts < MAX_RAPID_RUNNING_SHARE * rise or follows_ramp
 
     cdef bint is_next_stage(self, const CandidateStep* step) noexcept:
@@ -181,7 +182,7 @@ cdef class StepMerger:
         self.small_step_time = step.start
         return count > FLUCTUATING_COUNT and size < STANDOUT_RATIO * total_watts / count
 
-    cdef inline bint is_rapid(self) noexcept:
+    cdef bint is_rapid(self) noexcept:
         return self.cadence <= RAPID_CADENCE_S
 
     cdef dict save(self):

@@ -6,6 +6,8 @@ When a transition ends, it is cut into steps. Those that stand out from the nois
 an inrush to its step, and are then reported as `PowerStep` findings.
 
 - With fast readings (most within about 15 s), a level needs two readings that agree, so one outlier is not a step.
+- Readings up to 2.5 s apart also show the course of a switching. If the power may still be moving, a step first goes
+  to a StepSettler, which waits for its final size. With sub-second readings, every step does.
 - With slow readings (up to 75 s apart), a whole use may last one reading, so every change of direction counts.
 - Slower readings are ignored. So are those derived from a waveform, which has its own event detector.
 
@@ -20,6 +22,7 @@ from ..checks cimport MAX_STORED_DURATION_S, MAX_WATTS, as_count, check_reading,
 from ..readings.listener cimport Listener, ReadingInfo
 from .noise cimport JUMPS_KEPT, estimate_noise
 from .step_merger cimport CandidateStep, StepMerger, check_energy
+from .step_settler cimport StepSettler
 
 import numpy as np
 
@@ -33,6 +36,8 @@ cdef enum:
 
 cdef double MAX_STEP_CADENCE_S = readings.MAX_STEP_CADENCE_S
 cdef double FILTERED_NOISE_WATTS = 3  # assumed for readings that went through the ramp filter
+# The time constant of the level in sub-second readings. The level must not follow the gentle start of a switching.
+cdef double SUBSECOND_LEVEL_S = 0.4
 
 # Fast readings agree if they differ by at most half the minimum step, this multiple of the noise, or this share of
 # the level.
@@ -85,6 +90,7 @@ cdef class StepFinder(Listener):
     """Reports each step of at least `min_step_watts` between two steady levels of power."""
 
     cdef double min_step_watts
+    cdef StepSettler settler
     cdef StepMerger merger
     cdef readonly double cadence  # the meter's usual seconds between readings
     cdef bint is_slow
@@ -108,12 +114,13 @@ cdef class StepFinder(Listener):
         if not 0 < min_step_watts < MAX_WATTS:
             raise ValueError("the minimum step must be positive and below 1 GW")
         self.min_step_watts = min_step_watts
+        self.settler = StepSettler()
         self.merger = StepMerger()
 
     @property
     def has_pending_step(self):
         """Whether a possible step is waiting for more readings."""
-        return self.transition_length > 0 or self.merger.has_pending()
+        return self.transition_length > 0 or self.settler.is_open or self.merger.has_pending()
 
     def flush(self):
         """Decide any step that is waiting for more readings, and return the findings."""
@@ -148,8 +155,13 @@ cdef class StepFinder(Listener):
         self.reading_count += 1
         self.last = point
 
+        if self.transition_length == 0 and self.settler.has_settled(time):
+            self.close_settling_step(self.level, time, found)
+
         # The merger's pending step is final once the next step cannot start in time to be part of it.
         cdef double next_start = self.transition[0].time if self.transition_length else time + interval / 2
+        if self.settler.is_open:
+            next_start = self.settler.step.start
         if self.merger.has_pending() and next_start > self.merger.deadline():
             self.emit_all(self.merger.flush(), found)
         return 0
@@ -168,12 +180,21 @@ cdef class StepFinder(Listener):
         self.reading_count = 0
         self.transition_length = 0
         self.tail_until = 0
+        self.settler.is_open = False
         self.merger.reset()
 
     cdef inline void set_cadence(self, double cadence, bint is_slow) noexcept:
         self.cadence = cadence
         self.is_slow = is_slow
+        self.settler.cadence = cadence
         self.merger.set_cadence(cadence, is_slow)
+
+    cdef inline bint is_subsecond(self) noexcept:
+        return not self.is_slow and self.settler.is_subsecond()
+
+    cdef inline double level_weight(self) noexcept:
+        """Return the weight of a steady reading in the level's moving average."""
+        return self.cadence / (self.cadence + SUBSECOND_LEVEL_S) if self.is_subsecond() else 0.5
 
     cdef inline void set_level(self, double watts) noexcept:
         self.level = watts
@@ -185,6 +206,7 @@ cdef class StepFinder(Listener):
         self.level += watts
         self.level_before += watts
         self.last.watts += watts
+        self.settler.step.level_before += watts
         for i in range(self.transition_length):
             self.transition[i].watts += watts
 
@@ -194,7 +216,7 @@ cdef class StepFinder(Listener):
         if self.transition_length <= 1 and self.is_steady(fabs(point.watts - self.level)):
             self.transition_length = 0  # a single reading away from the level was an outlier
             self.level_before = self.level
-            self.level += (point.watts - self.level) / 2
+            self.level += (point.watts - self.level) * self.level_weight()
         elif self.transition_length and (self.is_steady(jump) or jump <= SETTLED_SHARE * self.largest_jump()):
             self.end_transition(
                 new_level=(point.watts + self.last.watts) / 2,
@@ -205,7 +227,9 @@ cdef class StepFinder(Listener):
             self.set_level(point.watts)
         else:
             if self.transition_length == MAX_TRANSITION:
-                self.decide_pending(found)
+                self.end_transition_at_latest_reading(found)
+                if not self.is_subsecond():  # so many sub-second readings can still be one switching
+                    self.decide_pending(found)
             self.extend_transition(point)
         return 0
 
@@ -243,7 +267,9 @@ cdef class StepFinder(Listener):
 
     cdef int split_off_first_jump(self, double now, list found) except -1:
         """Make the first jump of a two-reading transition a step of its own."""
-        self.add_step(Span(first=0, last=0, before=self.level_before, after=self.transition[0].watts), now, found)
+        cdef Span first_jump = Span(first=0, last=0, before=self.level_before, after=self.transition[0].watts)
+        self.add_step(first_jump, now, found, is_partial=self.began_at_reversal)
+        self.began_at_reversal = False  # the rest of the transition begins after this step
         self.level_before = self.transition[0].watts
         self.transition[0] = self.transition[1]
         self.transition_length = 1
@@ -317,38 +343,72 @@ cdef class StepFinder(Listener):
     cdef int decide_pending(self, list found) except -1:
         """Take the latest reading as the new level, and report every step that was waiting."""
         if self.transition_length:
-            self.end_transition(new_level=self.last.watts, now=self.last.time, ends_steady=True, found=found)
-            self.set_level(self.last.watts)
+            self.end_transition_at_latest_reading(found)
+        if self.settler.is_open:
+            self.close_settling_step(self.level, self.last.time, found)
         if self.merger.has_pending():
             self.emit_all(self.merger.flush(), found)
         return 0
 
+    cdef int end_transition_at_latest_reading(self, list found) except -1:
+        self.end_transition(new_level=self.last.watts, now=self.last.time, ends_steady=True, found=found)
+        self.set_level(self.last.watts)
+        return 0
+
     cdef int add_step(self, Span span, double now, list found, bint is_partial=False, bint ends_steady=False) except -1:
         """Pass a span to the merger, if its change is large enough to be a step. `now` is when it was decided."""
+        if self.settler.is_open and self.continue_settling(span, now, found):
+            return 0
+        if self.is_subsecond():
+            self.settler.open(self.to_candidate(span, now))  # even a small change, which may be a switching's start
+            return 0
         cdef double change = span.after - span.before
         if fabs(change) < self.min_step_watts or (self.is_slow and fabs(change) < SLOW_MIN_STEP_WATTS):
             return 0
-        cdef double noise = self.noise() if self.reading_count > MIN_JUMPS else 0
-        cdef double threshold = self.step_threshold(min(fabs(span.before), fabs(span.after)), noise)
+        cdef CandidateStep step = self.to_candidate(span, now)
+        cdef double threshold = self.step_threshold(span.before, span.after, step.noise)
         if fabs(change) < threshold or self.is_motor_tail(change, self.first_jump(span)):
             return 0
         self.last_step_watts = change
         self.tail_until = self.reading_count + TAIL_READINGS
+        step.is_partial = is_partial
+        step.is_ramp = is_partial or is_gradual(span, ends_steady)  # the merger waits for more of such a step
+        cdef bint is_still_moving = span.last == self.transition_length - 1 and not ends_steady
+        if is_still_moving and not self.is_slow and self.merger.is_rapid():
+            self.settler.open(step)
+            return 0
+        return self.emit_all(self.merger.add(&step, threshold), found)
 
+    cdef bint continue_settling(self, Span span, double now, list found) except -1:
+        """Add a span to the settler's open step and return True, or else close that step and return False."""
+        cdef double threshold = self.step_threshold(span.before, span.after, self.settler.step.noise)
+        if self.settler.absorb(self.to_candidate(span, now), self.transition[span.first].time, threshold):
+            return True
+        self.close_settling_step(span.before, now, found)
+        return False
+
+    cdef int close_settling_step(self, double level, double now, list found) except -1:
+        """End the settler's step at `level` watts, and pass it to the merger if it is large enough."""
+        cdef CandidateStep step = self.settler.close(level, now)
+        cdef double threshold = self.step_threshold(step.level_before, level, step.noise)
+        if fabs(step.change) < threshold:
+            return 0
+        return self.emit_all(self.merger.add(&step, threshold), found)
+
+    cdef CandidateStep to_candidate(self, Span span, double now) noexcept:
         cdef Point start = self.transition[self.start_index(span)]
-        cdef CandidateStep step = CandidateStep(
+        return CandidateStep(
             start=start.time,
             end=self.transition[span.last].time,
             decided=now,
             level_before=span.before,
-            change=change,
-            noise=noise,
+            change=span.after - span.before,
+            noise=self.noise() if self.reading_count > MIN_JUMPS else 0,
             energy=start.energy,
             idle_s=self.idle_s(span),
-            is_partial=is_partial,
-            is_ramp=is_partial or is_gradual(span, ends_steady),  # the merger waits for more of such a step
+            is_partial=False,
+            is_ramp=False,
         )
-        return self.emit_all(self.merger.add(&step, threshold), found)
 
     cdef int start_index(self, Span span) noexcept:
         """Return the index of the reading at which a step is dated. For a fast meter it is the first to show half."""
@@ -381,8 +441,9 @@ cdef class StepFinder(Listener):
             self.emit(step, found)
         return 0
 
-    cdef double step_threshold(self, double lower_level, double noise) noexcept:
-        """Return the watts of the smallest change that stands out from the noise at this level."""
+    cdef double step_threshold(self, double before, double after, double noise) noexcept:
+        """Return the watts of the smallest change that stands out from the noise between these two levels."""
+        cdef double lower_level = min(fabs(before), fabs(after))
         cdef double threshold
         if self.is_slow:
             threshold = max(SLOW_MIN_STEP_SHARE * lower_level, min(STEP_NOISE_RATIO * noise, lower_level / 2))
@@ -442,6 +503,7 @@ cdef class StepFinder(Listener):
             "left_a_turn": self.began_at_reversal,
             "tail_watts": self.last_step_watts,
             "tail_until": self.tail_until,
+            **self.settler.save(),
             **self.merger.save(),
         }
 
@@ -466,6 +528,7 @@ cdef class StepFinder(Listener):
         self.began_at_reversal = state["left_a_turn"]
         self.last_step_watts = state["tail_watts"]
         self.tail_until = as_count(state["tail_until"])
+        self.settler.restore(state)
         self.merger.restore(state)
 
 

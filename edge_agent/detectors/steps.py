@@ -49,7 +49,7 @@ class StepDetector(Detector[PowerStep]):
     """
 
     name = "steps"
-    version = 2
+    version = 3  # It adds the key "settling", which is absent unless a step is, so version 2 needs no upgrade.
     subscribes_to = (PowerStep,)
     listener: StepFinder
 
