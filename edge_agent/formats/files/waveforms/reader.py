@@ -40,7 +40,7 @@ def is_waveform(path: Path, options: ReadOptions) -> bool:
     start = first_bytes(path)
     if start.startswith(AUDIO_MAGIC) or options.rate is not None or find_comtrade_config(path):
         return True
-    return is_text_waveform(decode_text(start))
+    return is_text_waveform(decode_text(start), options)
 
 
 def open_source(path: Path, options: ReadOptions) -> SampleSource:
@@ -88,7 +88,9 @@ class WaveformFile:
         more_files = f" and {len(self._paths) - 1} more" if len(self._paths) > 1 else ""
         length = f", {wording.duration(self.seconds)}" if self.seconds else ""
         start = f"{datetime.fromtimestamp(self.start, UTC):%Y-%m-%d %H:%M:%S}"
-        return f"{source.path.name}{more_files}: waveform at {self.rate:,g} Hz, {channels}{length}, from {start} UTC"
+        note = f"; {source.note}" if source.note else ""
+        name = f"{source.path.name}{more_files}"
+        return f"{name}: waveform at {self.rate:,g} Hz, {channels}{length}, from {start} UTC{note}"
 
     def frames(self, samples: int = BLOCK_SAMPLES, *, has_voltage_scale: bool = False) -> Iterator[Frame]:
         """Yield the recording in frames of at most `samples` samples, with the final frame marked as `last`.

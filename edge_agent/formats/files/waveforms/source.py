@@ -32,6 +32,8 @@ class SampleSource:
     """
     start: float | None = None
     """The time of the first sample in epoch seconds, if the format states it."""
+    note: str = ""
+    """A remark for the user on something that had to be assumed."""
 
 
 def channel_roles(options: ReadOptions, default: str, channel_count: int, path: Path) -> str:

@@ -1,227 +1,211 @@
 """Opens a text file with a sample on each line, and returns its samples, their rate and the channels' roles.
 
-Three layouts are recognised:
+Three kinds of file are recognised:
 
 - Plain columns of numbers, for which the user gives the sample rate.
-- An oscilloscope's CSV export, whose first column is the time of each sample.
+- The export of an oscilloscope or a logger, which has each sample's time as a number, or as a date and a time of day.
 - The files of BLUED, a public data set, which LabVIEW wrote with a preamble and the columns of `BLUED_HEADER`.
 
-The roles are a string with a letter for each column: "v" for a voltage, "i" for a current, and "-" for any other.
+`text_layout` infers which it is from the first lines, and `timing` measures the rate. The roles are a string with a
+letter for each column: "v" for a voltage, "i" for a current, and "-" for any other.
 """
 
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edge_agent.formats.files.opening import read_line_batches
 from edge_agent.formats.files.options import ReadOptions, parse_time_option
+from edge_agent.formats.files.power.timestamps import DAY_S
 from edge_agent.formats.files.waveforms.source import SampleSource, channel_roles
+from edge_agent.formats.files.waveforms.text_layout import (
+    BLUED_HEADER,
+    MAX_PREAMBLE_LINES,
+    MIN_EPOCH_S,
+    MIN_TIMED_ROWS,
+    TextLayout,
+    leading_numbers,
+)
+from edge_agent.formats.files.waveforms.timing import SampleTimes
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.readings import Floats
 
-BLUED_HEADER = re.compile(r"^\W*X_Value\W+Current ?A\W+Current ?B\W+Voltage ?A", re.IGNORECASE | re.MULTILINE)
 BLUED_ROLES = "-iiv"  # the time, the currents of phases A and B, and the voltage of phase A
 BLUED_RATE_HZ = 12_000
 
-MAX_PREAMBLE_LINES = 200  # the samples must start within this many lines
-HEAD_LINES = 4000  # how many lines are examined to measure the sample rate
-MAX_LINE_CHARACTERS = 2000  # longer lines are cut when the layout is examined, which limits the work
-
-# The first column is taken as the sample time only within these limits.
-MIN_TIMED_ROWS = 50  # fewer rows cannot show that the steps are regular
+HEAD_LINES = 4000  # how many lines are examined to infer the layout and measure the sample rate
 MIN_TIMED_RATE_HZ = 1000  # anything slower is a file of power readings
-MIN_TIME_STEP_S = 1e-12  # a shorter time between rows is absurd
-MAX_TIME_RANGE = 1e12  # a longer span from the first row to the last, in the column's own unit, is absurd
-
-MIN_RATE_TOLERANCE = 1e-7  # allows for floating-point error in a rate that is measured from exact times
 MAX_TIME_JUMP_S = 0.02  # one 50 Hz cycle; a larger error in a time step means that samples are missing
-MIN_EPOCH_S = 3e8  # the year 1979; a smaller time is relative, for example to the oscilloscope's trigger
-SECONDS_PER_UNIT = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}  # micro sign and Greek mu
 
-DELIMITER = re.compile(r"[,;\t]")
-VOLTAGE_NAME = re.compile(r"volt|^\W*[uv]\d?\b")  # such as "voltage", "u1" or "(v)"
-CURRENT_NAME = re.compile(r"current|amp(s|ere)|^\W*a\W*$|^\W*i\d?\b")  # such as "current", "amps", "(a)" or "i2"
+# If the times are so coarse that they change too rarely in those lines, more lines are read to measure the rate.
+ENOUGH_TICKS = 4  # changes of the time; they bound three intervals, so that one with a jump is noticed
+MAX_TIMED_LINES = 1_000_000  # four seconds at the highest rate
 
 
-class TimeColumn(NamedTuple):
-    """The sample rate that a first column of times shows, and the unit of those times."""
-
-    rate_hz: float
-    seconds_per_unit: float
-
-
-class TextHead:
-    """The first lines of a text file, separated into headings and rows of numbers."""
-
-    def __init__(self, lines: list[str]) -> None:
-        self.lines = [line[:MAX_LINE_CHARACTERS] for line in lines]
-        preamble = self.lines[:MAX_PREAMBLE_LINES]
-        blued_headers = [index for index, line in enumerate(preamble) if BLUED_HEADER.search(line)]
-        self.blued_header_line = max(blued_headers, default=None)
-        self.translation = _number_translation(preamble)
-        """A table for `str.translate` that leaves spaces between the numbers and a point as the decimal mark."""
-
-        numbers = [_leading_numbers(line.translate(self.translation)) for line in self.lines]
-        search_from = 0 if self.blued_header_line is None else self.blued_header_line + 1
-        data_lines = _find_data_lines(numbers, search_from)
-        self.first_data_line = min(data_lines, default=0)
-        self.rows = [numbers[index] for index in data_lines]
-        self.headings = [line for line in self.lines[: self.first_data_line] if line.strip()][-2:]
-        """Up to two lines above the data, which usually hold the columns' names and units."""
-
-    def time_column(self) -> TimeColumn | None:
-        """Measure the sample rate from the first column. Return None unless it rises in small, regular steps."""
-        times = np.array([row[0] for row in self.rows[:-1]])  # the last row may have been cut short
-        if len(times) < MIN_TIMED_ROWS or not np.isfinite(times).all():
-            return None
-        time_range = times[-1] - times[0]
-        if not 0 < time_range < MAX_TIME_RANGE:
-            return None
-        step = time_range / (len(times) - 1)
-        seconds_per_unit = self._seconds_per_time_unit()
-        step_s = step * seconds_per_unit
-        max_deviation = np.abs(times - times[0] - step * np.arange(len(times))).max()
-        if max_deviation > step or not MIN_TIME_STEP_S < step_s <= 1 / MIN_TIMED_RATE_HZ:
-            return None
-        # The times were rounded when they were written, so the measured rate is only accurate to about this fraction.
-        tolerance = 2 * max_deviation / time_range + MIN_RATE_TOLERANCE
-        return TimeColumn(_roundest_number(1 / step_s, tolerance), seconds_per_unit)
-
-    def named_roles(self) -> str | None:
-        """Return each column's role according to a heading, if one names both a voltage and a current."""
-        for heading in reversed(self.headings):
-            separator = DELIMITER if DELIMITER.search(heading) else " +"
-            names = re.split(separator, heading.strip().lower())
-            roles = "".join(map(_role_from_name, names[: len(self.rows[0])]))
-            if "v" in roles and "i" in roles:
-                return roles
-        return None
-
-    def _seconds_per_time_unit(self) -> float:
-        if not self.headings:
-            return 1.0
-        if len(self.headings) == 2 and "increment" in self.headings[0].lower():
-            # Rigol oscilloscopes number their rows, and end the second heading with the seconds per row:
-            #   X,CH1,CH2,Start,Increment,
-            #   Sequence,Volt,Volt,-2e0,2.5e-04
-            last_cell = self.headings[1].replace(",", " ").split()[-1]
-            increment = _leading_numbers(last_cell)
-            return increment[0] if increment else 1.0
-        first_cell = DELIMITER.split(self.headings[-1])[0]
-        words = re.findall(r"[^\W_]+", first_cell.lower())
-        return next((SECONDS_PER_UNIT[word] for word in words if word in SECONDS_PER_UNIT), 1.0)
-
-
-def is_text_waveform(start: str) -> bool:
-    """Return whether the start of a text file shows a waveform: it has BLUED's header or a column of sample times."""
-    return bool(BLUED_HEADER.search(start)) or TextHead(start.splitlines()).time_column() is not None
+def is_text_waveform(start: str, options: ReadOptions) -> bool:
+    """Return whether the start of a text file shows a waveform: it has BLUED's header or the times of fast samples."""
+    if BLUED_HEADER.search(start):
+        return True
+    layout = TextLayout(start.splitlines()[:HEAD_LINES], options)
+    if len(layout.rows) <= MIN_TIMED_ROWS or not layout.has_times:
+        return False
+    times = layout.sample_times
+    rate_hz = times.rate_hz()
+    is_fast = rate_hz is not None and rate_hz >= MIN_TIMED_RATE_HZ
+    if times.tick_count >= MIN_TIMED_ROWS - 1:
+        return is_fast
+    # Many rows share each time. That is also so in a table of many meters, so the values must decide.
+    may_be_fast = is_fast or times.tick_count < 2
+    return may_be_fast and (options.channels is not None or layout.has_alternating_column())
 
 
 def open_text(path: Path, options: ReadOptions) -> SampleSource:
-    """Open a text file of samples. The rate is 0 if neither the file nor `--rate` gives one."""
-    head = TextHead(list(islice(chain.from_iterable(read_line_batches(path)), HEAD_LINES)))
-    if not head.rows:
+    """Open a text file of samples. With `--rate`, any times in it give only the start."""
+    layout = TextLayout(list(islice(chain.from_iterable(read_line_batches(path)), HEAD_LINES)), options)
+    if not layout.rows:
         raise InputError(f"{path} has no rows of two or more numbers in its first {MAX_PREAMBLE_LINES} lines")
-    if head.blued_header_line is not None:
-        return _open_blued(path, head, options)
+    if layout.blued_header_line is not None:
+        return _open_blued(path, layout, options)
 
-    time_column = head.time_column()
-    roles = _choose_roles(path, head, options, has_time_column=time_column is not None)
-    blocks = _read_blocks(path, head, len(roles))
-    if options.rate or not time_column:
-        return SampleSource(path, options.rate or 0, roles, blocks)
-    first_time_s = head.rows[0][0] * time_column.seconds_per_unit
-    start = first_time_s if first_time_s > MIN_EPOCH_S else None
-    return SampleSource(path, time_column.rate_hz, roles, _refuse_time_jumps(blocks, time_column, path), start=start)
+    roles = _choose_roles(path, layout, options)
+    factors = _unit_factors(layout, roles, options)
+    if not layout.has_times:
+        return SampleSource(path, options.rate or 0, roles, _read_blocks(path, layout, factors))
+
+    times = _read_enough_times(path, layout)
+    rate_hz = times.rate_hz() if options.rate is None else options.rate
+    if rate_hz is None:
+        raise InputError(f"{path}: the times are too coarse or too uneven to show the sample rate; give it with --rate")
+    continuity = None if options.rate else _ContinuityCheck(path, layout, times, rate_hz)
+    blocks = _read_blocks(path, layout, factors, continuity)
+    start = times.start(rate_hz)
+    if start is not None and start < MIN_EPOCH_S:
+        start = None
+    note = layout.stamps.note if layout.stamps and not options.start else ""
+    return SampleSource(path, rate_hz, roles, blocks, start=start, note=note)
 
 
-def _choose_roles(path: Path, head: TextHead, options: ReadOptions, *, has_time_column: bool) -> str:
+def _choose_roles(path: Path, layout: TextLayout, options: ReadOptions) -> str:
     """Return the roles from `--channels`, or else from the headings, or else a voltage followed by a current.
 
-    Roles that leave out the time column are shifted past it: "vi" becomes "-vi", or "-v" if there are only two columns.
+    Roles that leave out the time columns are shifted past them: "vi" becomes "-vi", or "-v" if there are two columns.
     """
-    column_count = len(head.rows[0])
-    usual_roles = "-vi" if has_time_column and column_count > 2 else "vi"
-    roles = channel_roles(options, default=head.named_roles() or usual_roles, channel_count=column_count, path=path)
-    if has_time_column and roles[0] != "-":
-        return ("-" + roles)[:column_count]
-    return roles
+    column_count = len(layout.rows[0])
+    roles = channel_roles(options, default=layout.named_roles() or "vi", channel_count=column_count, path=path)
+    unused_at_start = len(roles) - len(roles.lstrip("-"))
+    shift = max(layout.leading_columns - unused_at_start, 0)
+    return ("-" * shift + roles)[:column_count]
 
 
-def _find_data_lines(numbers_of_line: list[list[float]], search_from: int) -> list[int]:
-    """Return the indices of the lines that start with two or more numbers, or [] if the first comes too late."""
-    data_lines = [index for index in range(search_from, len(numbers_of_line)) if len(numbers_of_line[index]) >= 2]
-    return data_lines if data_lines and data_lines[0] < MAX_PREAMBLE_LINES else []
+def _unit_factors(layout: TextLayout, roles: str, options: ReadOptions) -> list[float]:
+    """Return a factor for each role. A unit such as kV counts in a named channel whose scale the user did not give."""
+    if not layout.named_roles():
+        return [1.0] * len(roles)  # an oscilloscope's "mV" is its probe's output
+    user_scales = {"v": options.voltage_scale, "i": options.current_scale, "-": 1.0}
+    return [1.0 if user_scales[role] else factor for role, factor in zip(roles, layout.unit_factors(), strict=False)]
 
 
-def _open_blued(path: Path, head: TextHead, options: ReadOptions) -> SampleSource:
+def _open_blued(path: Path, layout: TextLayout, options: ReadOptions) -> SampleSource:
     """Open a BLUED file. Its first column counts seconds from the last Date and Time lines of the preamble."""
-    preamble = "\n".join(head.lines[: head.blued_header_line])
+    preamble = "\n".join(layout.lines[: layout.blued_header_line])
     dates = re.findall(r"^Date\W+(\d{4})/(\d\d)/(\d\d)", preamble, re.MULTILINE)
     clocks = re.findall(r"^Time\W+(\d\d:\d\d:\d\d(?:\.\d{1,6})?)", preamble, re.MULTILINE)
     start = None
     if dates and clocks:
         start = parse_time_option(f"{'-'.join(dates[-1])}T{clocks[-1]}", "the preamble's date", options.zone)
     if start:
-        start += head.rows[0][0]
-    blocks = _read_blocks(path, head, len(BLUED_ROLES))
+        start += layout.rows[0][0]
+    blocks = _read_blocks(path, layout, factors=[1.0] * len(BLUED_ROLES))
     return SampleSource(path, options.rate or BLUED_RATE_HZ, BLUED_ROLES, blocks, is_blued=True, start=start)
 
 
-def _number_translation(lines: list[str]) -> dict[int, str]:
-    """Decide from the last line that has several numbers whether a comma is a decimal mark or a delimiter.
-
-    It is a decimal mark if the line has no point and has another delimiter: "1,5;2,5" and "1,5 2,5" are two numbers,
-    but "1,5,2,5" is four.
-    """
-    example = next((line for line in reversed(lines) if len(re.findall(r"\d\b", line)) > 1), "")
-    has_other_delimiter = re.search(r"[;\t]|\d +[-\d]", example) is not None
-    has_decimal_comma = "," in example and "." not in example and has_other_delimiter
-    return str.maketrans({",": "." if has_decimal_comma else " ", ";": " ", '"': " "})
-
-
-def _leading_numbers(line: str) -> list[float]:
-    """Return the space-separated numbers that a line starts with."""
-    numbers = []
-    with suppress(ValueError):
-        for cell in line.split():
-            numbers.append(float(cell))
-    return numbers
+def _read_enough_times(path: Path, layout: TextLayout) -> SampleTimes:
+    """Return the times of the first samples, for as many as it takes for coarse times to change a few times."""
+    if layout.sample_times.tick_count >= MIN_TIMED_ROWS:
+        return layout.sample_times
+    parts = []
+    line_count = 0
+    tick_count = 0
+    previous = np.empty(0)
+    for _, lines in _data_batches(path, layout):
+        times = layout.times(_without_empty_rows(lines))
+        parts.append(times)
+        line_count += len(times)
+        tick_count += int((np.abs(np.diff(np.append(previous, times))) > 0).sum())
+        previous = times[-1:]
+        if (tick_count >= ENOUGH_TICKS and line_count >= HEAD_LINES) or line_count >= MAX_TIMED_LINES:
+            break
+    return SampleTimes(np.concatenate(parts))
 
 
-def _roundest_number(value: float, tolerance: float) -> float:
-    """Return the number with the fewest significant digits that is within a relative `tolerance` of `value`."""
-    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 17))
-    return next(rounded for rounded in roundings if abs(rounded / value - 1) <= tolerance)
-
-
-def _role_from_name(name: str) -> str:
-    if VOLTAGE_NAME.search(name):
-        return "v"
-    return "i" if CURRENT_NAME.search(name) else "-"
-
-
-def _read_blocks(path: Path, head: TextHead, width: int) -> Iterator[Floats]:
-    """Yield the first `width` columns of the file's data lines, in blocks."""
+def _data_batches(path: Path, layout: TextLayout) -> Iterator[tuple[int, list[str]]]:
+    """Yield the lines from the first sample on in batches, each with the number of its first line, counted from 1."""
     lines_read = 0
     for batch in read_line_batches(path):
-        skipped = max(head.first_data_line - lines_read, 0)
-        lines = "\n".join(batch[skipped:]).translate(head.translation).split("\n")
+        skipped = max(layout.first_data_line - lines_read, 0)
+        if skipped < len(batch):
+            yield lines_read + skipped + 1, batch[skipped:]
+        lines_read += len(batch)
+
+
+def _without_empty_rows(lines: list[str]) -> list[str]:
+    return [line for line in lines if line.strip(' ,;\t|"') and not line.startswith("#")]
+
+
+class _ContinuityCheck:
+    """Raises an error where the times show that a recording is not continuous."""
+
+    def __init__(self, path: Path, layout: TextLayout, times: SampleTimes, rate_hz: float) -> None:
+        self._path = path
+        self._layout = layout
+        self._rate_hz = rate_hz
+        self._tolerance_s = MAX_TIME_JUMP_S + (times.usual_step_s if times.has_repeats else 0)
+        self._previous_line: list[str] = []
+
+    def check(self, batch: list[str]) -> None:
+        """Check the next lines. Parsing times is slow, so those between the ends are parsed only to place a jump."""
+        lines = self._previous_line + _without_empty_rows(batch)
+        self._previous_line = lines[-1:]
+        if len(lines) < 2 or not self._find_jumps([lines[0], lines[-1]], samples_apart=len(lines) - 1).any():
+            return
+        jumps = self._find_jumps(lines, samples_apart=1)
+        if jumps.any():
+            raise InputError(
+                f"{self._path}: the times jump after {excerpt(lines[jumps.argmax()])}; "
+                "split the file there, or give --rate to ignore the times"
+            )
+
+    def _find_jumps(self, lines: list[str], samples_apart: int) -> NDArray[np.bool_]:
+        with np.errstate(all="ignore"):
+            steps = np.diff(self._layout.times(lines))
+            if self._layout.stamps and not self._layout.stamps.has_date:
+                steps %= DAY_S  # a time of day starts again at midnight
+            is_jump: NDArray[np.bool_] = np.abs(steps - samples_apart / self._rate_hz) > self._tolerance_s
+        return is_jump
+
+
+def _read_blocks(
+    path: Path, layout: TextLayout, factors: list[float], continuity: _ContinuityCheck | None = None
+) -> Iterator[Floats]:
+    """Yield the first columns of the file's data lines in blocks. There is a factor to apply to each column."""
+    width = len(factors)
+    for first_line_number, lines in _data_batches(path, layout):
+        plain_lines = layout.to_plain(lines)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # NumPy warns if a batch has only blank lines
-                block = np.loadtxt(lines, usecols=range(width), ndmin=2)
+                block = np.loadtxt(plain_lines, usecols=range(width), ndmin=2) * factors
         except ValueError:
-            index = skipped + _first_bad_line(lines, width)
-            place = f"{path}, line {lines_read + index + 1}"
-            raise InputError(f"{place}: expected {width} numbers, but found {excerpt(batch[index])}") from None
-        lines_read += len(batch)
+            index = _first_bad_line(plain_lines, width)
+            place = f"{path}, line {first_line_number + index}"
+            raise InputError(f"{place}: expected {width} numbers, but found {excerpt(lines[index])}") from None
+        if continuity:
+            continuity.check(lines)
         if len(block):
             yield block
 
@@ -229,21 +213,6 @@ def _read_blocks(path: Path, head: TextHead, width: int) -> Iterator[Floats]:
 def _first_bad_line(lines: list[str], width: int) -> int:
     """Return the index of the first line that is not blank and does not start with `width` numbers."""
     for index, line in enumerate(lines):
-        if line.strip() and len(_leading_numbers(line)) < width:
+        if line.strip() and len(leading_numbers(line)) < width:
             return index
     return 0
-
-
-def _refuse_time_jumps(blocks: Iterator[Floats], time_column: TimeColumn, path: Path) -> Iterator[Floats]:
-    """Pass the blocks on, and raise an error where their times show that the recording is not continuous."""
-    previous_time = np.empty(0)
-    for block in blocks:
-        times = np.append(previous_time, block[:, 0] * time_column.seconds_per_unit)
-        jumps = np.abs(np.diff(times) - 1 / time_column.rate_hz) > MAX_TIME_JUMP_S
-        if jumps.any():
-            raise InputError(
-                f"{path}: the times jump after {times[jumps.argmax()]:g} s; "
-                "split the file there, or give --rate to ignore the times"
-            )
-        previous_time = times[-1:]
-        yield block

@@ -40,10 +40,9 @@ def find_file_zone(layout: Layout, options: ReadOptions) -> tuple[tzinfo, str | 
     in the time column's name, the titles (the text above the header) or the first data row.
     """
     column_names = " ".join(layout.names[column] for column in layout.time_columns)
-    utc = UTC_WITH_OFFSET.search(column_names.replace("\u2212", "-"))  # the typographic minus sign
-    if utc:
-        name = f"{utc['sign']}{int(utc['hours']):02}:{utc['minutes'] or '00'}" if utc["sign"] else "UTC"
-        return find_zone(name), name
+    stated = zone_in_column_name(column_names)
+    if stated:
+        return stated
     if options.timezone:
         return options.zone, options.timezone
     first_row = layout.sample[0][:SEARCHED_CELLS] if layout.sample else []
@@ -51,6 +50,15 @@ def find_file_zone(layout: Layout, options: ReadOptions) -> tuple[tzinfo, str | 
         with suppress(InputError):
             return find_zone(name), name
     return UTC, None
+
+
+def zone_in_column_name(text: str) -> tuple[tzinfo, str] | None:
+    """Return the zone that a column's name states, as in "Time_UTC" or "Time (UTC+1)", and the zone's name."""
+    utc = UTC_WITH_OFFSET.search(text.replace("\u2212", "-"))  # the typographic minus sign
+    if not utc:
+        return None
+    name = f"{utc['sign']}{int(utc['hours']):02}:{utc['minutes'] or '00'}" if utc["sign"] else "UTC"
+    return find_zone(name), name
 
 
 def utc_offsets(wall: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
