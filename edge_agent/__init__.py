@@ -7,17 +7,34 @@ private, and may change between releases.
 from edge_agent.detectors.changes import ChangeDetector
 from edge_agent.detectors.waveform.events import EventDetector
 from edge_agent.formats.native.frames import encode_frame
+from edge_agent.model.alerts import Alert, AlertCleared
 from edge_agent.model.errors import InputError
-from edge_agent.model.messages import ActiveSection, ApplianceEvent, ChangePoint, Gap, SignalWarning
+from edge_agent.model.message_base import Message
+from edge_agent.model.messages import (
+    ActiveSection,
+    ApplianceChange,
+    ApplianceEvent,
+    ApplianceRun,
+    ChangePoint,
+    Gap,
+    SignalWarning,
+)
+
+__version__ = "0.1.0"
 
 __all__ = [
     "ActiveSection",
+    "Alert",
+    "AlertCleared",
+    "ApplianceChange",
     "ApplianceEvent",
+    "ApplianceRun",
     "ChangeDetector",
     "ChangePoint",
     "EventDetector",
     "Gap",
     "InputError",
+    "Message",
     "SignalWarning",
     "encode_frame",
 ]

@@ -6,7 +6,6 @@ setting's own type is text.
 
 import json
 import os
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import NoneType, UnionType
@@ -18,13 +17,12 @@ from edge_agent.app.settings import Settings
 from edge_agent.formats.gateways.settings import parse_source
 from edge_agent.model.errors import InputError, excerpt
 from edge_agent.model.settings import validated
-from edge_agent.model.text import decode_text
+from edge_agent.model.settings_file import merge, nest, read_settings_file
 
 ENV_PREFIX = "EDGE_AGENT_"
 CONFIG_VARIABLE = f"{ENV_PREFIX}CONFIG"
 # Kubernetes defines EDGE_AGENT_PORT* and EDGE_AGENT_SERVICE_* for a service named edge-agent. They are not settings.
 KUBERNETES_PREFIXES = ("port", "service_")
-MAX_FILE_BYTES = 8 << 20  # so that a data file given by mistake is not read whole
 
 
 def load_settings(
@@ -41,34 +39,18 @@ def load_settings(
     """
     if file is None and os.environ.get(CONFIG_VARIABLE):
         file = Path(os.environ[CONFIG_VARIABLE])
-    values = _read_file(file) if file else {}
-    values = _merge(values, _read_environment())
+    values = read_settings_file(file) if file else {}
+    values = merge(values, _read_environment())
     for assignment in setting_overrides:
-        values = _merge(values, _read_assignment(assignment))
+        values = merge(values, _read_assignment(assignment))
     for key, value in (flag_overrides or {}).items():
         if value is not None:
-            values = _merge(values, _nest(key, value))
+            values = merge(values, nest(key, value))
 
     configured_sources = values.get("sources", [])
     if sources and isinstance(configured_sources, list):  # validation reports anything but a list
         values["sources"] = [*configured_sources, *map(parse_source, sources)]
     return validated(Settings, values)
-
-
-def _read_file(file: Path) -> dict[str, Any]:
-    """Parse a TOML file in any common text encoding, with any line ending."""
-    try:
-        with file.open("rb") as stream:
-            content = stream.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the settings file {file}: {error.strerror}") from None
-    if len(content) > MAX_FILE_BYTES:
-        raise InputError(f"the settings file {file} is over {MAX_FILE_BYTES >> 20} MB")
-    text = decode_text(content).replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"the settings file {file} is not valid TOML: {error}") from None
 
 
 def _read_environment() -> dict[str, Any]:
@@ -101,24 +83,7 @@ def _read_assignment(assignment: str) -> dict[str, Any]:
     key, equals_sign, text = assignment.partition("=")
     if not equals_sign:
         raise InputError(f"--set takes KEY=VALUE, such as hours.confidence=0.99, not {excerpt(assignment)}")
-    return _parse_table(_nest(key.strip(), text.strip()), Settings)
-
-
-def _nest(dotted_key: str, value: object) -> dict[str, Any]:
-    """Turn the key "a.b" and a value into {"a": {"b": value}}."""
-    first, dot, rest = dotted_key.partition(".")
-    return {first: _nest(rest, value) if dot else value}
-
-
-def _merge(base: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """Merge two nested tables key by key. Any other value, such as a list, is replaced whole."""
-    merged = dict(base)
-    for key, value in overrides.items():
-        if isinstance(value, dict) and isinstance(base.get(key), dict):
-            merged[key] = _merge(base[key], value)
-        else:
-            merged[key] = value
-    return merged
+    return _parse_table(nest(key.strip(), text.strip()), Settings)
 
 
 def _parse_table(table: dict[str, Any], table_type: Any) -> dict[str, Any]:

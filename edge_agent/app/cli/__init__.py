@@ -11,6 +11,7 @@ from importlib import import_module
 
 import click
 
+from edge_agent import __version__
 from edge_agent.app.cli.options import examples
 from edge_agent.app.cli.output import printable
 from edge_agent.model.errors import InputError
@@ -97,7 +98,7 @@ def _set_whole_summaries(command: click.Command) -> None:
         }
     ),
 )
-@click.version_option(package_name="edge-agent", message="%(version)s", help="Print the version and exit.")
+@click.version_option(__version__, message="%(version)s", help="Print the version and exit.")
 def app() -> None:
     """A streaming service that reads 1-minute power or 12 kHz waveforms from electricity meters over MQTT, and
     publishes change points and appliance events.

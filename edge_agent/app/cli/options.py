@@ -6,6 +6,8 @@ from typing import Any, Literal, TypeVar, get_args
 
 import click
 
+from edge_agent.formats.files.options import MAX_HOLD_S
+
 CommandFunction = TypeVar("CommandFunction", bound=Callable[..., Any])
 
 OutputFormat = Literal["table", "jsonl", "json", "csv"]
@@ -14,7 +16,6 @@ FORMATS = click.Choice(get_args(OutputFormat))
 # click does not check the path, because the code that opens it gives a more precise error.
 PATH = click.Path(path_type=Path, readable=False)
 DECIMAL_MARKS = {"point": ".", "comma": ","}
-MAX_HOLD_S = 86_400  # the largest value of `--hold`, which is one day
 
 
 def combine_options(*options: Callable[[Any], Any]) -> Callable[[CommandFunction], CommandFunction]:

@@ -12,6 +12,8 @@ from pathlib import Path
 from edge_agent.accounting.days import find_zone
 from edge_agent.model.errors import InputError, excerpt
 
+MAX_HOLD_S = 86_400  # the largest value of `hold`, which is one day
+
 
 @dataclass(frozen=True)
 class ReadOptions:

@@ -13,6 +13,7 @@ from typing import TypeGuard
 from edge_agent.formats.files.options import ReadOptions
 from edge_agent.formats.files.power.reader import PowerFile
 from edge_agent.formats.files.power.series import MeterSeries, SeriesSummary
+from edge_agent.formats.files.power.tables.base import Table
 from edge_agent.formats.files.waveforms.piped import Pipe, is_pipe
 from edge_agent.formats.files.waveforms.reader import WaveformFile, is_waveform
 from edge_agent.model.errors import InputError
@@ -28,10 +29,12 @@ Recording = WaveformFile | PowerRecording
 WAVEFORM_FILE_NAME = re.compile(r"ivdata|\.(wav|flac)$", re.IGNORECASE)
 
 
-def open_recording(paths: Sequence[Path], options: ReadOptions, report: Callable[[str], None]) -> Recording:
-    """Open one power file, or one waveform that may continue through several files."""
+def open_recording(paths: Sequence[Path] | Table, options: ReadOptions, report: Callable[[str], None]) -> Recording:
+    """Open one power file or table in memory, or one waveform that may continue through several files."""
     if options.meter is not None:
         validated_topic_level(options.meter)  # raises an error if the name cannot be part of an MQTT topic
+    if isinstance(paths, Table):
+        return _read_power(paths, options, report)
     if is_pipe(paths[0]):
         if len(paths) > 1:
             raise InputError("standard input, or another pipe, cannot be combined with other files")
@@ -52,17 +55,18 @@ def open_recording(paths: Sequence[Path], options: ReadOptions, report: Callable
 
 
 def add_solar_and_battery(
-    recording: Recording, paths: Mapping[Role, Path], options: ReadOptions, report: Callable[[str], None]
+    recording: Recording, sources: Mapping[Role, Path | Table], options: ReadOptions, report: Callable[[str], None]
 ) -> Recording:
     """Return the recording of a grid meter, extended with the series in its solar and battery files."""
-    if not paths:
+    if not sources:
         return recording
     if not _is_power_of_one_meter(recording):
         raise InputError("--solar and --battery need the power readings of a single meter; select it with --meter")
     [(grid, grid_summary)] = recording
     extended = list(recording)
-    for role, path in paths.items():
-        series, summary = _read_solar_or_battery(role, path, options, report)
+    for role, source in sources.items():
+        path = _path_of(source)
+        series, summary = _read_solar_or_battery(role, source, options, report)
         if summary.last < grid_summary.first or summary.first > grid_summary.last:
             raise InputError(f"{path} does not overlap in time with the grid readings; check the files and --timezone")
         if role == "solar" and summary.kwh < 0:
@@ -77,9 +81,14 @@ def _is_power_of_one_meter(recording: Recording) -> TypeGuard[PowerRecording]:
     return not isinstance(recording, WaveformFile) and len(recording) == 1
 
 
-def _read_power(path: Path, options: ReadOptions, report: Callable[[str], None]) -> PowerRecording:
+def _path_of(source: Path | Table) -> Path:
+    return source.path if isinstance(source, Table) else source
+
+
+def _read_power(source: Path | Table, options: ReadOptions, report: Callable[[str], None]) -> PowerRecording:
     """Return the series of every meter in the file that has readings."""
-    file = PowerFile(path, options)
+    file = PowerFile(source, options)
+    path = file.path
     every_meter = [file.series(meter) for meter in file.meters]
     recording = [(series, summary) for series, summary in every_meter if summary.readings]
     if not recording:
@@ -92,7 +101,7 @@ def _read_power(path: Path, options: ReadOptions, report: Callable[[str], None])
 
 
 def _read_solar_or_battery(
-    role: Role, path: Path, options: ReadOptions, report: Callable[[str], None]
+    role: Role, source: Path | Table, options: ReadOptions, report: Callable[[str], None]
 ) -> tuple[MeterSeries, SeriesSummary]:
     """Read a solar or battery file, ignoring the options that describe the layout of the grid meter's file."""
     general_options = replace(
@@ -106,8 +115,10 @@ def _read_solar_or_battery(
         counter=None,  # whether the values are a cumulative energy counter
         rate=None,  # the sample rate, which would make the file a waveform
     )
-    recording = open_recording([path], general_options, lambda text: report(f"{role}: {text}"))
+    paths = source if isinstance(source, Table) else [source]
+    recording = open_recording(paths, general_options, lambda text: report(f"{role}: {text}"))
     if not _is_power_of_one_meter(recording):
+        path = _path_of(source)
         raise InputError(f"--{role} needs the power readings of a single meter, but {path} holds something else")
     return recording[0]
 

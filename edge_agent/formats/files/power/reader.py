@@ -53,11 +53,14 @@ MAX_NOTES = 6  # keeps the explanation short when a file has many meters
 class PowerFile:
     """A file of power or energy readings, with one or more meters. The constructor parses the whole file.
 
+    `source` is its path, or a table that is already in memory.
+
     `as_fleet` is for analyses of many homes. It takes columns that do not clearly belong to one meter as a meter each,
     skips estimated and revised rows, and assumes kWh if no unit is stated.
     """
 
-    def __init__(self, path: Path, options: ReadOptions, *, as_fleet: bool = False) -> None:
+    def __init__(self, source: Path | Table, options: ReadOptions, *, as_fleet: bool = False) -> None:
+        path = source.path if isinstance(source, Table) else source
         self.path = path
         self._options = options
         self._as_fleet = as_fleet
@@ -66,7 +69,7 @@ class PowerFile:
         user_unit = parse_unit(options.unit) if options.unit else None
         self._notes: dict[str, None] = {}  # an ordered set, since many meters may cause the same note
         with errors_with_path(path):
-            table = open_table(path)
+            table = source if isinstance(source, Table) else open_table(path)
             self._layout = find_layout(table, options)
             selection = select_columns(self._layout, options, as_fleet)
             self._layout.value_columns = selection.columns

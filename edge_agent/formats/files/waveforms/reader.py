@@ -110,7 +110,10 @@ class WaveformFile:
                 pending = replace(frame, time=round(frame.time * 1e6) / 1e6)
         if pending is None:
             where = " between --since and --until" if self._has_time_limits else ""
-            raise InputError(f"{self._paths[0]} has no samples{where}")
+            cause = (
+                "; a voltage or a current is missing from every row" if self.non_finite_samples and not where else ""
+            )
+            raise InputError(f"{self._paths[0]} has no samples{where}{cause}")
         yield replace(pending, last=True)
 
     def stretches(self, check_volts: bool) -> Iterator[Frame]:

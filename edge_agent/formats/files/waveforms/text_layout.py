@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from math import isnan
+from math import isfinite, isnan
 
 import numpy as np
 
@@ -37,6 +37,9 @@ VOLTAGE_NAME = re.compile(rf"volt|spannung|tension|(?<![^\W_])(?:[uv]{PHASE}|kv)
 CURRENT_NAME = re.compile(rf"current|strom|courant|amp(s|ere)|(?<![^\W_])i{PHASE}(?![^\W_])|(^|[(\[_])[km]?a\W*$")
 PREFIXED_UNIT = re.compile(r"[(\[_ ]([km])[va]\W*$")  # such as "(kV)" or "_mA"
 FACTOR_OF_PREFIX = {"k": 1e3, "m": 1e-3}
+TIME_NAME = re.compile(r"time|zeit|^\W*(t|seconds?)\b")
+MISSING_WORD = re.compile(r"(?<![^\s;])(?:#?n/?a|null|none)(?![^\s;])", re.IGNORECASE)
+SIGNS_OF_EMPTY_CELL = (";;", "; ;", "\n;", ";\n")
 EMPTY_CELL = re.compile(r"(?:^|(?<=;)) *(?=;)|(?<=;) *$", re.MULTILINE)
 EMPTY_ROW = re.compile(r"^[; ]+$", re.MULTILINE)
 
@@ -66,18 +69,22 @@ class TextLayout:
     def to_plain(self, lines: Sequence[str]) -> list[str]:
         """Rewrite lines with spaces between the numbers, a decimal point, and "nan" for an empty cell."""
         text = "\n".join(self._without_stamps(lines)).translate(self._translation)
-        has_empty_cells = ";;" in text or "; " in text or "\n;" in text or ";\n" in text or ";" in (text[:1], text[-1:])
-        if has_empty_cells:
+        # The substitutions are slow, so a search for plain text first shows whether they can apply.
+        if any(sign in f"\n{text}\n" for sign in SIGNS_OF_EMPTY_CELL):
             text = EMPTY_CELL.sub("nan", EMPTY_ROW.sub("", text))
+        if "n" in text or "N" in text:
+            text = MISSING_WORD.sub("nan", text)
         return text.replace(";", " ").split("\n")
 
     def times(self, lines: Sequence[str]) -> Floats:
-        """Return the time of each line of samples in seconds, or NaN. Without stamps, it is the first column."""
+        """Return the time of each line of samples in seconds, or NaN. Without stamps, it is in `_time_column`."""
         if self.stamps:
             return self.stamps.times(lines, " ".join(self.headings))
-        first_numbers = [(leading_numbers(line) or [np.nan])[0] for line in self.to_plain(lines)]
+        column = self._time_column
+        rows = map(leading_numbers, self.to_plain(lines))
+        numbers = np.array([row[column] if column < len(row) else np.nan for row in rows])
         with np.errstate(all="ignore"):
-            return np.array(first_numbers) * self._seconds_per_time_unit
+            return np.multiply(numbers, self._seconds_per_time_unit, dtype=np.float64)
 
     @cached_property
     def sample_times(self) -> SampleTimes:
@@ -87,7 +94,7 @@ class TextLayout:
 
     @property
     def has_times(self) -> bool:
-        """Whether the lines have stamps, or start with a number that is a time or the sample's number."""
+        """Whether the lines have stamps, or a column of numbers that are times or count the samples."""
         if self.stamps:
             return bool(self.rows)
         times = self.sample_times
@@ -97,7 +104,12 @@ class TextLayout:
     @property
     def leading_columns(self) -> int:
         """The number of columns before the first that can be a channel."""
-        return self.stamps.leading_columns if self.stamps else int(self.has_times)
+        if self.stamps:
+            return self.stamps.leading_columns
+        if not self.has_times:
+            return 0
+        do_channels_follow = not self.named_roles() and len(self.rows[0]) > self._time_column + 2
+        return self._time_column + 1 if self._time_column == 0 or do_channels_follow else 0
 
     def has_alternating_column(self) -> bool:
         """Return whether some column rises and falls smoothly, as mains voltage does and a table of meters does not."""
@@ -137,6 +149,14 @@ class TextLayout:
         return list(map(self.stamps.remove, lines)) if self.stamps else lines
 
     @cached_property
+    def _time_column(self) -> int:
+        """The index of the column of numbers that may hold times: the one named so, or else the first."""
+        named = (
+            column for names in self._column_names() for column, name in enumerate(names) if TIME_NAME.search(name)
+        )
+        return next(named, 0)
+
+    @cached_property
     def _seconds_per_time_unit(self) -> float:
         if len(self.headings) == 2 and "increment" in self.headings[0].lower():
             # Rigol oscilloscopes number their rows, and end the second heading with the seconds per row:
@@ -145,11 +165,14 @@ class TextLayout:
             last_cell = self.headings[1].replace(",", " ").split()[-1]
             increment = leading_numbers(last_cell)
             return increment[0] if increment else 1.0
-        first_cell = DELIMITER.split(self.headings[-1])[0] if self.headings else ""
-        for word in re.findall(r"[^\W_]+", first_cell.lower()):
+        column = self._time_column
+        name = " ".join(names[column] for names in self._column_names() if column < len(names))
+        for word in re.findall(r"[^\W_]+", name):
             if word in SECONDS_PER_UNIT:
                 return SECONDS_PER_UNIT[word]
-        return next((unit_s for unit_s in EPOCH_UNITS_S if self.rows[0][0] * unit_s > MIN_EPOCH_S), 1.0)
+        finite_times = (row[column] for row in self.rows if column < len(row) and isfinite(row[column]))
+        first_time = next(finite_times, 0.0)
+        return next((unit_s for unit_s in EPOCH_UNITS_S if first_time * unit_s > MIN_EPOCH_S), 1.0)
 
 
 def leading_numbers(line: str) -> list[float]:

@@ -2,6 +2,7 @@
 
 `open_table` recognises the format from the file's content. Each format has its own module: `delimited` (CSV and the
 like), `json_rows`, `sheets` (xlsx and Parquet), `green_button` and `nem12`. `base` defines their common interface.
+`pandas_series` gives that interface to readings that a program already holds.
 """
 
 import re
