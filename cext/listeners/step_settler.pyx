@@ -9,15 +9,13 @@ So StepFinder opens a step here, and offers it each later change of level as a "
 stop coming, or one belongs to another switching, the step is closed. Its size is the level then, minus the level
 before its first part.
 
-step_settler.pxd declares the fields: the meter's `cadence`, which StepFinder sets, `is_open` and the open `step`.
-step_merger.pyx describes CandidateStep.
+step_settler.pxd declares the fields: the meter's `cadence`, which StepFinder sets, `is_open` and the open `step`. It
+also defines `is_subsecond`. step_merger.pyx describes CandidateStep.
 """
 
 cimport cython
 from libc.math cimport fabs
 from .step_merger cimport CandidateStep, step_from_dict, step_to_dict
-
-cdef double MAX_SUBSECOND_CADENCE_S = 0.6  # two readings a second, with jitter
 
 # The power has settled if no part has come for both of these.
 cdef double SETTLE_S = 1  # a power supply may pause for over half of this before its last few watts
@@ -36,9 +34,6 @@ cdef double MAX_OPEN_CADENCES = 5
 @cython.final
 cdef class StepSettler:
     """Keeps at most one step open, and adds to it the changes of level that belong to the same switching."""
-
-    cdef bint is_subsecond(self) noexcept:
-        return 0 < self.cadence <= MAX_SUBSECOND_CADENCE_S
 
     cdef void open(self, CandidateStep part) noexcept:
         self.step = part
@@ -75,7 +70,7 @@ cdef class StepSettler:
         return total * self.step.change > 0 and fabs(total) >= min_watts
 
     cdef bint has_settled(self, double now) noexcept:
-        return self.is_open and now > self.step.end + max(SETTLE_S, SETTLE_CADENCES * self.cadence)
+        return now > self.step.end + max(SETTLE_S, SETTLE_CADENCES * self.cadence)
 
     cdef CandidateStep close(self, double level, double now) noexcept:
         """Return the open step, sized to lead to `level` watts."""

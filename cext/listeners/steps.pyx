@@ -155,7 +155,7 @@ cdef class StepFinder(Listener):
         self.reading_count += 1
         self.last = point
 
-        if self.transition_length == 0 and self.settler.has_settled(time):
+        if self.settler.is_open and self.transition_length == 0 and self.settler.has_settled(time):
             self.close_settling_step(self.level, time, found)
 
         # The merger's pending step is final once the next step cannot start in time to be part of it.

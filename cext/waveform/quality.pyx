@@ -29,8 +29,9 @@ cdef int MIN_FALL_SAMPLES = 2  # the fall is measured at least this far from the
 cdef int FALL_DIVISOR = 48  # and at most 1/48 of the cycle from it, before the flanks of a flat top become steep
 cdef float MIN_FALL_SHARE = 0.004  # of the peak-to-peak swing; flat-topped mains falls by less
 cdef float MIN_FALL_COUNTS = 5.5  # a rounded peak falls by up to 4 counts, and noise adds to that
-cdef float MIN_SWING_COUNTS = 120  # a smaller signal does not span even half of an 8-bit converter
-cdef float MIN_QUANTISED_ROUGHNESS = 0.25  # in counts; rounding alone gives about 0.5
+cdef int CONVINCING_PLATEAU_SAMPLES = 9  # noise can level a sharp peak for fewer, so those must fall by more counts
+cdef float MIN_SWING_COUNTS = 240  # a smaller signal does not span even an 8-bit converter
+cdef float MIN_QUANTISED_ROUGHNESS = 0.25  # in counts; rounding usually gives about 0.5, and a smooth flank under 0.1
 
 
 cdef struct Peak:
@@ -101,7 +102,9 @@ cdef inline bint is_clipped_at(const float* samples, int count, Peak peak, Peak 
     if fall <= MIN_FALL_SHARE * stretch * stretch * swing:
         return False
     cdef float resolution = estimate_resolution(samples, count, peak.value, opposite.value)
-    return fall >= MIN_FALL_COUNTS * resolution and swing >= MIN_SWING_COUNTS * resolution
+    cdef float shortness = max(1.0, CONVINCING_PLATEAU_SAMPLES / <double>plateau.length)
+    cdef float min_fall_counts = MIN_FALL_COUNTS * shortness * shortness
+    return fall >= min_fall_counts * resolution and swing >= MIN_SWING_COUNTS * resolution
 
 
 cdef inline bint is_long_enough(int plateau_samples, int count) noexcept nogil:

@@ -48,3 +48,10 @@ def test_an_amplifier_that_limits_below_the_converters_range_gives_a_warning():
     amps = 0.731 * np.minimum(10 * np.sin(angle), 9.7)
     (warning,) = EventDetector(all_messages=True).extend(325 * np.sin(angle), amps)
     assert warning.code == "current_clipped"
+
+
+def test_a_sharp_peak_that_noise_has_levelled_gives_no_warning():
+    angle = 2 * np.pi * np.arange(240) / 240
+    counts = np.round(200 * np.sin(angle) + 200 * np.sin(angle) ** 41)
+    counts[58:62] = counts[58]  # and yet it falls by over ten counts within two samples
+    assert EventDetector(all_messages=True).extend(np.tile(325 * np.sin(angle), 55), np.tile(counts, 55) / 40) == []

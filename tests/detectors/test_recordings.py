@@ -1,4 +1,4 @@
-"""The waveform detector on real recordings, mostly through the `detect` command."""
+"""The event detectors on real recordings, mostly through the `detect` command."""
 
 import subprocess
 import sys
@@ -8,6 +8,7 @@ import soundfile
 
 from edge_agent import EventDetector
 from tests.support.data import make_scene
+from tests.support.recordings import FOLDER, judge, load_cases
 
 # The sample rate and scales of E. Tabanelli's recordings, which are ADC counts with no header.
 TABANELLI = ("--rate", 10_000, "--voltage-scale", 0.0563, "--current-scale", -0.00103)
@@ -63,3 +64,16 @@ def test_scenes_score_the_same_here_and_with_the_outside_scorer(cli, shared, tmp
     assert [ours["hits"], ours["false_alarms"], ours["misses"]] == their_counts
     assert cli("evaluate", events, labels).rows[-1] == ours
     assert ours["f1"] >= min_f1
+
+
+STEADY_APPLIANCES = ["fridge", "rice_cooker", "washer", "induction_cooker", "air_conditioner", "laptop", "television"]
+
+
+@pytest.mark.parametrize("prefix", [*STEADY_APPLIANCES, "five_loads", "generator_fault", "dated_samples"])
+def test_outside_recordings(cli, shared, prefix):
+    cases = [case for case in load_cases(shared) if case["file"].startswith(prefix)]
+    assert cases
+    for case in cases:
+        result = cli("detect", shared / FOLDER / case["file"], *case["flags"])
+        verdict = judge(case, result.rows, result.err)
+        assert verdict.is_right, (case["file"], verdict.reason)

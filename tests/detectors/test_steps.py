@@ -1,5 +1,7 @@
 """The sizes of steps in power readings whose switchings take several readings."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -60,7 +62,7 @@ def test_a_restart_at_any_reading_of_a_switching_changes_nothing():
     for cut in range(39, 58):
         meter = StoredMeter("m", DetectionSettings())
         messages = list(meter.process(Readings(whole.times[:cut], whole.watts[:cut])))
-        snapshot = [part._replace(fields=unpack(pack(part.fields))) for part in meter.snapshot()]
+        snapshot = [replace(part, fields=unpack(pack(part.fields))) for part in meter.snapshot()]
         meter = StoredMeter.restored("m", DetectionSettings(), snapshot, pytest.fail)
         messages += meter.process(Readings(whole.times[cut:], whole.watts[cut:]))
         assert sizes_in(messages) == [pytest.approx(-24, abs=0.1)], cut

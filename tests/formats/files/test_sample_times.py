@@ -17,7 +17,10 @@ def table(format_row, header="", seconds=0.1, rate=RATE_HZ, start=START):
     """Return a file's text and its amperes. `format_row` is given a sample's time, its volts and its amperes."""
     mains = Mains(seconds, rate).add(1000)
     volts, amps = mains.volts.round(2), mains.amps.round(3)
-    rows = [format_row(start + timedelta(seconds=index / rate), *pair) for index, pair in enumerate(zip(volts, amps))]
+    rows = [
+        format_row(start + timedelta(seconds=index / rate), *pair)
+        for index, pair in enumerate(zip(volts, amps, strict=True))
+    ]
     return "\n".join([header, *rows]).lstrip("\n") + "\n", amps
 
 
@@ -72,6 +75,15 @@ def test_channels_may_count_the_columns_of_the_stamp_or_not(write, channels):
 def test_whole_seconds_give_the_rate_and_a_start_between_two_of_them(write, format_time):
     text, amps = table(lambda t, v, i: f"{format_time(t)},{v},{i}", seconds=2, rate=6400)
     assert_read(read_waveform(write(text)), amps, rate=6400)
+
+
+def test_times_that_wander_by_a_few_samples_give_the_rate(write):
+    def format_row(time, volts, amps):
+        delay_s = 0.001 * np.sin(50 * (time - START).total_seconds())
+        return f"{(time + timedelta(seconds=delay_s)).isoformat()},{volts},{amps}"
+
+    text, amps = table(format_row, seconds=0.5)
+    assert_read(read_waveform(write(text)), amps)
 
 
 def test_times_that_never_change_need_the_rate(write):

@@ -167,9 +167,9 @@ class _ContinuityCheck:
         self._tolerance_s = MAX_TIME_JUMP_S + (times.usual_step_s if times.has_repeats else 0)
         self._previous_line: list[str] = []
 
-    def check(self, batch: list[str]) -> None:
+    def check(self, batch: list[str], sample_count: int) -> None:
         """Check the next lines. Parsing times is slow, so those between the ends are parsed only to place a jump."""
-        lines = self._previous_line + _without_empty_rows(batch)
+        lines = self._previous_line + (batch if len(batch) == sample_count else _without_empty_rows(batch))
         self._previous_line = lines[-1:]
         if len(lines) < 2 or not self._find_jumps([lines[0], lines[-1]], samples_apart=len(lines) - 1).any():
             return
@@ -205,7 +205,7 @@ def _read_blocks(
             place = f"{path}, line {first_line_number + index}"
             raise InputError(f"{place}: expected {width} numbers, but found {excerpt(lines[index])}") from None
         if continuity:
-            continuity.check(lines)
+            continuity.check(lines, len(block))
         if len(block):
             yield block
 

@@ -84,7 +84,8 @@ class TextLayout:
         rows = map(leading_numbers, self.to_plain(lines))
         numbers = np.array([row[column] if column < len(row) else np.nan for row in rows])
         with np.errstate(all="ignore"):
-            return np.multiply(numbers, self._seconds_per_time_unit, dtype=np.float64)
+            seconds: Floats = numbers * self._seconds_per_time_unit
+        return seconds
 
     @cached_property
     def sample_times(self) -> SampleTimes:

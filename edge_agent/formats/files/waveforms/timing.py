@@ -13,6 +13,7 @@ from edge_agent.model.readings import Floats
 
 MAX_STEP_RATIO = 2.5  # rounding can make one step twice the usual one; a longer step is a jump
 MAX_JUMP_SHARE = 0.05  # a column with more jumps than this share of its ticks does not hold times
+MAX_JITTER_SHARE = 0.01  # of the time spanned; a program that stamps samples as they arrive is this uneven
 MIN_RATE_TOLERANCE = 1e-7  # allows for floating-point error in a rate that is measured from exact times
 MAX_MAGNITUDE = 1e20  # a larger time is absurd in any unit, and could overflow
 MIN_TIME_STEP_S = 1e-12  # a shorter time between samples is absurd
@@ -53,7 +54,7 @@ class SampleTimes:
         times = self._tick_times[first:stop] - self._tick_times[first]
         step_s = times[-1] / rows[-1]
         max_deviation_s = np.abs(times - step_s * rows).max()
-        if step_s < MIN_TIME_STEP_S or max_deviation_s > max(step_s, self.usual_step_s):
+        if step_s < MIN_TIME_STEP_S or max_deviation_s > max(step_s, self.usual_step_s, MAX_JITTER_SHARE * times[-1]):
             return None
         # The measured rate is only accurate to about this share.
         tolerance = 2 * max_deviation_s / times[-1] + MIN_RATE_TOLERANCE
