@@ -47,6 +47,8 @@ OPTION = re.compile(
     r"(?<![\w/-])--(?P<negation>no-)?(?P<name>[a-z]+(?:-[a-z]+)*)(?: (?P<value>[vi](?:,[-vi])*)(?!\w))?"
 )
 
+FIRST_YEAR = 1980  # the file reader takes earlier times for those of a clock that was never set
+
 # A Series whose readings nearly all lie below this is more likely in kW than in W, since no home stays that low.
 MAX_LIKELY_KW = 50
 NEARLY_ALL_QUANTILE = 0.999  # ignores a few wild readings
@@ -90,7 +92,7 @@ def as_paths(source: object) -> list[Path]:
 
 
 def as_paths_or_table(source: object, options: ReadOptions) -> list[Path] | Table:
-    """Return the paths of a recording, or a pandas Series as a table. Warn if a Series seems to hold kW."""
+    """Return the paths of a recording, or a pandas Series as a table. Warn if its unit or times seem wrong."""
     if not is_pandas(source):
         try:
             return as_paths(source)
@@ -106,6 +108,12 @@ def as_paths_or_table(source: object, options: ReadOptions) -> list[Path] | Tabl
             f"the Series is taken as watts, but its values reach only {high:.3g}, which looks like kW; "
             'pass unit="kW" if so, or unit="W" to confirm',
             stacklevel=3,  # the caller of the public function
+        )
+    if table.first_year < FIRST_YEAR:
+        warnings.warn(
+            f"the Series starts in {table.first_year}, and times before {FIRST_YEAR} are skipped, or moved on 30 years "
+            'if there are no others; if they were epoch seconds, convert them with pandas.to_datetime(..., unit="s")',
+            stacklevel=3,
         )
     return table
 

@@ -173,6 +173,8 @@ def _log_report(text: str) -> None:
 
 def _load_settings(config: FilePath | None, overrides: Mapping[str, Any], timezone: str | None) -> DetectionSettings:
     """Merge and validate the settings of the detectors, in the same order as the command does."""
+    if not isinstance(overrides, Mapping):
+        raise InputError('settings must be a dict, such as {"hours.confidence": 0.99}')
     values = read_settings_file(Path(config).expanduser()) if config is not None else {}
     values = {key: value for key, value in values.items() if key not in AGENT_ONLY_KEYS}
     for key, value in overrides.items():

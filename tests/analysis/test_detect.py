@@ -113,12 +113,17 @@ def test_values_that_look_like_kw_give_a_warning_that_a_unit_removes(watts, recw
     assert not recwarn
 
 
+def test_epoch_seconds_that_were_taken_as_nanoseconds_give_a_warning(watts):
+    with pytest.warns(UserWarning, match="starts in 1970"):
+        detect(watts.set_axis(pd.to_datetime(1_700_000_000 + 60 * np.arange(len(watts)))))
+
+
 @pytest.mark.parametrize(
     ("change", "keywords", "cause"),
     [
         (lambda watts: watts.to_numpy(), {}, "pandas Series with a time index, but got ndarray"),
         (lambda watts: watts.tolist(), {}, "but got list"),
-        (lambda watts: watts.reset_index(drop=True), {}, "needs an index of dates and times, but has a RangeIndex"),
+        (lambda watts: watts.reset_index(drop=True), {}, "needs an index of dates and times, but has RangeIndex"),
         (lambda watts: watts.reset_index(), {}, "has 2 columns"),
         (lambda watts: watts[:0], {}, "no readings"),
         (lambda watts: watts * np.nan, {}, "no readings"),
@@ -128,6 +133,7 @@ def test_values_that_look_like_kw_give_a_warning_that_a_unit_removes(watts, recw
         (lambda watts: watts, {"meter": "a/b"}, "without / \\+ or #"),
         (lambda watts: watts, {"since": "2030-01-01"}, "no readings between `since` and `until`"),
         (lambda watts: watts, {"stamps": "middle"}, "stamps must be one of 'start', 'end'"),
+        (lambda watts: watts, {"settings": ["hours.confidence=0.9"]}, "settings must be a dict"),
         (lambda watts: watts, {"hold": 0}, "hold must be 1 to"),
         (lambda watts: watts, {"timezone": "Mars/Olympus"}, "Mars/Olympus"),
         (lambda watts: watts, {"settings": {"hours.confidense": 0.9}}, "hours.confidense: no such setting"),

@@ -186,7 +186,7 @@ class _ContinuityCheck:
             if self._layout.stamps and not self._layout.stamps.has_date:
                 steps %= DAY_S  # a time of day starts again at midnight
             is_jump: NDArray[np.bool_] = np.abs(steps - samples_apart / self._rate_hz) > self._tolerance_s
-        return is_jump
+        return is_jump & np.isfinite(steps)
 
 
 def _read_blocks(

@@ -33,6 +33,7 @@ class SeriesTable(Table):
         """The readings, with NaN for those that are missing."""
         if not np.isfinite(self.values).any():
             raise InputError("the Series has no readings: it is empty, or all its values are missing")
+        self.first_year = int(self._index.min().year)
         super().__init__(PATH_IN_MESSAGES)
 
     def rows(self) -> Iterator[list[str]]:
@@ -75,7 +76,7 @@ def _time_index(index: Any) -> Any:
             raise InputError("some times in the Series' index have a time zone, and others have none")
         return pandas.DatetimeIndex(pandas.to_datetime(list(index), utc=True in has_zones))
     raise InputError(
-        f"the Series needs an index of dates and times, but has a {type(index).__name__} of {index.dtype}; "
+        f"the Series needs an index of dates and times, but has {type(index).__name__} ({index.dtype}); "
         'convert it with pandas.to_datetime, which takes unit="s" for epoch seconds'
     )
 
