@@ -9,7 +9,7 @@ voltage lags the measured one. The finder keeps the recent cycles in its `histor
 cimport cython
 from libc.math cimport NAN, cos, sin
 from libc.stdint cimport int64_t
-from .cycle cimport Cycle, all_harmonic_amps, harmonic_amps
+from .cycle cimport FEATURES, Cycle, all_harmonic_amps, harmonic_amps
 from .demodulator cimport LOCKED, NEED_SAMPLES, Demodulator, Outcome, check_lengths
 from .finder cimport Finder
 
@@ -27,7 +27,8 @@ cdef double WARNING_INTERVAL_S = 3600  # a warning is repeated at most this ofte
 # Checking an assumed lag against the first load.
 cdef int FUNDAMENTAL = 0  # its index among the odd harmonics
 cdef double LAG_CHECK_MIN_VA = 8  # a smaller load has no reliable phase
-cdef int LAG_CHECK_CYCLES = 3  # the load must last this long before its phase is judged
+cdef enum:
+    LAG_CHECK_CYCLES = 3  # the load must last this long before its phase is judged
 cdef double LAG_CHECK_MIN_POWER_FACTOR = 0.75  # a higher one, against the measured voltage, is ordinary consumption
 
 
@@ -51,7 +52,8 @@ cdef class Channel:
     cdef int unusable_cycles  # consecutive
 
     cdef bint must_check_lag
-    cdef int loaded_cycles  # consecutive cycles with enough current for that check
+    cdef Cycle loaded[LAG_CHECK_CYCLES]  # consecutive cycles with enough current for that check, which wait for it
+    cdef int loaded_count
 
     # The second that is being summed.
     cdef int64_t second
@@ -93,6 +95,7 @@ cdef class Channel:
         """Decide everything that is pending, as at the end of a recording, and return the findings."""
         self.mark_busy()
         try:
+            self.release_loaded_cycles()
             self.finder.flush()
         finally:
             self.is_busy = False
@@ -104,6 +107,7 @@ cdef class Channel:
             raise ValueError("the number of missing samples is out of range")
         self.mark_busy()
         try:
+            self.release_loaded_cycles()
             self.finder.flush_before_gap()
         finally:
             self.is_busy = False
@@ -151,7 +155,9 @@ cdef class Channel:
         cdef Cycle cycle
         cdef Outcome outcome = self.demodulator.next_cycle(&cycle)
         while outcome != NEED_SAMPLES:
-            if outcome == LOCKED:
+            if outcome == LOCKED and self.must_check_lag:
+                self.check_lag(&cycle)
+            elif outcome == LOCKED:
                 self.add_cycle(&cycle)
             else:
                 self.count_unusable_cycle()
@@ -169,12 +175,11 @@ cdef class Channel:
         self.second_cycles += 1
         self.clipped_volts_cycles += cycle.volts_clipped
         self.clipped_amps_cycles += cycle.amps_clipped
-        if self.must_check_lag and self.drop_lag_if_contradicted(cycle):
-            return 0  # this cycle was demodulated with the wrong lag
         return self.finder.add_cycle(cycle, self.demodulator.nominal_hz())
 
     cdef int count_unusable_cycle(self) except -1 nogil:
         """Count an unusable cycle, and start a gap when there are too many in a row."""
+        self.release_loaded_cycles()
         cdef bint has_gap_begun = self.unusable_cycles > MAX_UNUSABLE_CYCLES
         if has_gap_begun:
             return 0
@@ -184,30 +189,33 @@ cdef class Channel:
             self.finder.history.mark_gap()
         return 0
 
-    cdef bint drop_lag_if_contradicted(self, const Cycle* cycle) noexcept nogil:
-        """Drop the assumed phase lag if the first load contradicts it, and return whether that happened."""
+    cdef int check_lag(self, const Cycle* cycle) except -1 nogil:
+        """Hold the first load's cycles back until there are enough, and drop the assumed lag if they contradict it."""
         cdef double amps = harmonic_amps(cycle, FUNDAMENTAL)
-        if amps * cycle.volts > LAG_CHECK_MIN_VA:
-            self.loaded_cycles += 1
-        else:
-            self.loaded_cycles = 0
-        if self.loaded_cycles < LAG_CHECK_CYCLES:
-            return False
+        self.loaded[self.loaded_count] = cycle[0]
+        self.loaded_count += 1
+        if amps * cycle.volts <= LAG_CHECK_MIN_VA:
+            return self.release_loaded_cycles()
+        if self.loaded_count < LAG_CHECK_CYCLES:
+            return 0
         self.must_check_lag = False
 
         cdef double lag = self.demodulator.lag
-        cdef double active_amps = cycle.amps[0]
-        cdef double active_amps_without_lag = cycle.amps[0] * cos(lag) - cycle.amps[1] * sin(lag)
-        if not (active_amps < 0 and active_amps_without_lag > LAG_CHECK_MIN_POWER_FACTOR * amps):
-            return False
-        self.demodulator.clear_lag()
-        # The finder has already seen the load's first cycles, with the wrong sign. If it saw cycles without the load
-        # before them, they become part of the switch-on, whose peak may then have the wrong sign too. If it saw none,
-        # the change of sign must not be taken for a step.
-        cdef bint was_on_from_start = self.finder.history.count_since_gap() < LAG_CHECK_CYCLES
-        if was_on_from_start:
-            self.finder.history.mark_gap()
-        return True
+        cdef Cycle without_lag = cycle[0]
+        remove_lag(&without_lag, lag)
+        cdef int index
+        if cycle.amps[0] < 0 and without_lag.amps[0] > LAG_CHECK_MIN_POWER_FACTOR * amps:
+            self.demodulator.clear_lag()
+            for index in range(LAG_CHECK_CYCLES):
+                remove_lag(&self.loaded[index], lag)
+        return self.release_loaded_cycles()
+
+    cdef int release_loaded_cycles(self) except -1 nogil:
+        cdef int index
+        for index in range(self.loaded_count):
+            self.add_cycle(&self.loaded[index])
+        self.loaded_count = 0
+        return 0
 
     # Once a second: mean power and warnings.
 
@@ -262,3 +270,16 @@ cdef class Channel:
     cdef warn(self, str code):
         """Emit a `SignalProblem` that covers the current second."""
         self.finder.emit(SignalProblem(self.second * self.demodulator.rate, self.second_end, code))
+
+
+cdef void remove_lag(Cycle* cycle, double lag) noexcept nogil:
+    """Turn a cycle that was demodulated with a lag into one without. Harmonic k turns by k times that angle."""
+    cdef double angle, in_phase, lagging
+    cdef int index
+    for index in range(0, FEATURES, 2):
+        angle = (index + 1) * lag
+        in_phase = cycle.amps[index]
+        lagging = cycle.amps[index + 1]
+        cycle.amps[index] = in_phase * cos(angle) - lagging * sin(angle)
+        cycle.amps[index + 1] = in_phase * sin(angle) + lagging * cos(angle)
+    cycle.watts = cycle.volts * cycle.amps[0]
