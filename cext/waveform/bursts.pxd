@@ -11,9 +11,10 @@ from .history cimport CycleHistory
 cdef struct Excursions:
     # A series of short excursions in one direction, which are of similar size and follow each other closely.
     int count
+    int failures  # excursions in a row that were too long or too smooth, up to the same limit as `count`
     double start, end  # in samples
     double size_w  # of the latest one
-    double long_share  # of the recent ones that were too long for a burst
+    double misfit  # how often the recent ones were too long for a burst, or of another size
 
 
 @cython.final

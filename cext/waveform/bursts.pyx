@@ -38,15 +38,18 @@ cdef double MIN_JUMP_STEPS = 4  # an edge is a jump of this many minimum steps f
 cdef double VOLTAGE_NOISE_SHARE = 0.015  # and of this share of the load more, which the voltage's noise can cause
 cdef double MIN_SHARPNESS = 0.4  # the share of an edge in its largest jump; a smooth wobble has less
 cdef double MAX_BURST_S = 0.4  # the two edges of a longer pulse are found as steps, and pulses.pyx handles those
-cdef double MAX_SIZE_RATIO = 2.5  # between successive bursts; a half cycle has half the size of a whole one
+cdef double SIZE_TOLERANCE = 0.08  # bursts in a row are equal within this share, or one is half of the other
+cdef double SIZE_TOLERANCE_STEPS = 2  # other loads' noise adds this many minimum steps to that
 cdef int MAX_CYCLES_BETWEEN = 150  # bursts that are further apart leave enough calm cycles without this filter
 cdef int MIN_BURSTS = 6  # more than the spikes of a starting motor or magnetron
 cdef double MAX_PAUSE_S = 10  # the filter turns off after this long without a burst
 
-# A load that often stays on for longer than a burst is left alone, because the filter would cut it into steps.
-cdef double MAX_LONG_SHARE = 0.03  # of its excursions
-cdef double LONG_SHARE_RATE = 1.0 / 64  # the weight of one excursion in that share
-cdef int LONG_SHARE_MEMORY_CYCLES = 500  # the share is forgotten after this long without a short excursion
+# A load whose excursions are often too long, or of several sizes, is left alone. The filter would cut it into steps.
+cdef double LONG_MISFIT = 4  # what a long excursion counts for, where one of another size counts for 1
+cdef double START_MISFIT = 0.12  # the filter turns on only if the mean over the excursions is below this
+cdef double STOP_MISFIT = 0.4  # and off above this, which other appliances' steps do not reach
+cdef double MISFIT_RATE = 1.0 / 64  # the weight of one excursion in that mean
+cdef int MISFIT_MEMORY_CYCLES = 500  # it is forgotten after this long without a short excursion
 
 # Taking them out.
 cdef int SPARE_CYCLES = 4  # a burst may grow by this much beyond MAX_BURST_S and still be taken out
@@ -129,24 +132,29 @@ cdef class BurstFilter:
         cdef Excursions* series = &self.excursions[PEAKS if sign > 0 else DIPS]
         cdef double cycles_between = (closing.start - series.end) / (closing.end - closing.start)
         cdef bint is_long = self.history.count - 1 - self.edge_first > self.max_cycles
-        if cycles_between > LONG_SHARE_MEMORY_CYCLES:
-            series.long_share = 0
-        else:
-            series.long_share += LONG_SHARE_RATE * (is_long - series.long_share + TINY)
-        if is_long or self.steepest_jump_w < MIN_SHARPNESS * fabs(self.edge_w):
-            series.count = 0
-            return
-
         cdef double size_w = fabs(self.edge_w)
         cdef double swing_w = min(size_w, series.size_w)  # another appliance's step may have enlarged one of the two
-        cdef bint is_alike = max(size_w, series.size_w) < MAX_SIZE_RATIO * swing_w
+        cdef double tolerance_w = SIZE_TOLERANCE * max(size_w, series.size_w) + SIZE_TOLERANCE_STEPS * self.min_step_w
+        cdef double difference_w = fabs(size_w - series.size_w)
+        cdef bint is_alike = difference_w < tolerance_w or fabs(difference_w - swing_w) < tolerance_w  # or double
+        cdef double misfit = LONG_MISFIT if is_long else not is_alike
+        if cycles_between > MISFIT_MEMORY_CYCLES:
+            series.misfit = 0
+        else:
+            series.misfit += MISFIT_RATE * (misfit - series.misfit + TINY)
+        if is_long or self.steepest_jump_w < MIN_SHARPNESS * fabs(self.edge_w):
+            series.count = 0
+            series.failures = min(series.failures + 1, MIN_BURSTS)
+            return
+
         if series.count == 0 or not is_alike or cycles_between > MAX_CYCLES_BETWEEN:
             series.count = 0
             series.start = self.edge_time
         series.count = min(series.count + 1, MIN_BURSTS)
+        series.failures = 0
         series.end = closing.start
         series.size_w = size_w
-        if series.long_share <= MAX_LONG_SHARE:
+        if series.misfit <= (STOP_MISFIT if self.is_on() else START_MISFIT):
             if series.count == MIN_BURSTS:
                 self.follow_series(sign, swing_w)
         elif self.sign == sign:
@@ -159,7 +167,7 @@ cdef class BurstFilter:
         filter changes sides only when it must, because that change looks like a step.
         """
         cdef Excursions* series = &self.excursions[PEAKS if sign > 0 else DIPS]
-        cdef bint is_opposite_short = self.excursions[DIPS if sign > 0 else PEAKS].count > 0
+        cdef bint is_opposite_short = self.excursions[DIPS if sign > 0 else PEAKS].failures < MIN_BURSTS // 2
         if self.sign != sign:
             if is_opposite_short and (self.is_on() or sign < 0):
                 return

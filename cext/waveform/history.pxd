@@ -55,4 +55,5 @@ cdef class CycleHistory:
 
 cdef void subtract_levels(const MeanLevel* after, const MeanLevel* before, MeanLevel* change) noexcept nogil
 cdef void add_to_level(MeanLevel* level, const MeanLevel* change, double times) noexcept nogil
+cdef void scale_level(const MeanLevel* level, double times, MeanLevel* result) noexcept nogil
 cdef double distance_amps(const MeanLevel* level, const MeanLevel* other, double times) noexcept nogil

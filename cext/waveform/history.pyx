@@ -122,6 +122,12 @@ cdef void add_to_level(MeanLevel* level, const MeanLevel* change, double times) 
         level.amps[k] += times * change.amps[k]
 
 
+cdef void scale_level(const MeanLevel* level, double times, MeanLevel* result) noexcept nogil:
+    """Set `result`, which must be another struct, to `times` the level."""
+    memset(result, 0, sizeof(MeanLevel))
+    add_to_level(result, level, times)
+
+
 cdef double distance_amps(const MeanLevel* level, const MeanLevel* other, double times) noexcept nogil:
     """Return the RMS current of `level` minus `times` the other, over all harmonics. With 0, it is the level's own."""
     cdef double squares = 0

@@ -190,7 +190,7 @@ cdef class PulseFilter:
             if not train.is_confirmed:
                 continue
             if time - last_edge_time(train) > self.max_pulse_s * samples_per_second(finder):
-                self.end_train(train, train.last_direction == RISE and not train.has_gap, finder)
+                self.end_train(train, is_on(train), finder)
             else:
                 report_part_if_long(&train.fluctuation, finder)
         return 0
@@ -203,7 +203,7 @@ cdef class PulseFilter:
         for index in range(MAX_TRAINS):
             train = &self.trains[index]
             if train.is_confirmed:
-                self.end_train(train, train.last_direction == RISE and is_overdue(train, finder.newest_time()), finder)
+                self.end_train(train, is_on(train) and is_overdue(train, finder.newest_time()), finder)
         memset(self.trains, 0, sizeof(self.trains))
         return 0
 
@@ -223,6 +223,11 @@ cdef class PulseFilter:
         memset(train, 0, sizeof(PulseTrain))
         self.confirmed_count -= 1
         return 0
+
+
+cdef bint is_on(const PulseTrain* train) noexcept nogil:
+    """Return whether a train's load is known to be on. After a gap, its fall may have been lost."""
+    return train.last_direction == RISE and not train.has_gap
 
 
 cdef bint is_overdue(const PulseTrain* train, double time) noexcept nogil:

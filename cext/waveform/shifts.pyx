@@ -15,20 +15,24 @@ numbers, and a Transition (transition.pxd) describes a step. The Background has 
 smallest that is reported, and the choice of kernel. Points (kfda.pxd) holds the two classes of a test.
 """
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, log, sqrt
 from libc.stdint cimport int64_t
-from libc.string cimport memset
-from .cycle cimport FEATURES, Cycle
-from .history cimport HISTORY_CYCLES, CycleHistory, MeanLevel, Span, add_to_level
+from libc.string cimport memcpy, memset
+from .cycle cimport FEATURES
+from .history cimport HISTORY_CYCLES, CycleHistory, MeanLevel, Span, add_to_level, scale_level
 from .kfda cimport MAX_CLASS_POINTS, MAX_POINTS, Points, fisher_ratio
 from .transition cimport Background, Transition, best_sharp_edge, measure_transient, voltage_corrected_watts
+
+cdef enum:
+    SIDE = MAX_CLASS_POINTS  # the points of each side; those before come first
+    ANCHORS = 4  # shifts are tried to this many of the points after, since some points lie between levels
 
 cdef double SIGMA_IN_SPACINGS = 3  # the kernel's width, in typical distances from a cycle to its nearest neighbour
 cdef double SIGMA_FLOOR_STEPS = 0.5  # it is widened by this many minimum steps, for levels that have no noise
 cdef double GAMMA = 0.01  # the regularisation; sides that share no level score up to about 1 / GAMMA
 cdef double MAX_ALIGNED_SHARE = 0.25  # of the statistic that may remain when the step is subtracted
-cdef double LOWEST_SHARE = 0.125  # of each side's cycles, from which the step is measured
-cdef double MIN_SHIFT_STEPS = 1.25  # a step exceeds this many minimum steps, since those few cycles are noisy
+cdef double SIZE_COST = 1  # a shift that is e times as large must leave this many fewer points without a partner
+cdef double MIN_SHIFT_STEPS = 1.25  # a step exceeds this many minimum steps, since it is measured from few cycles
 
 
 cdef bint find_shift(
@@ -36,23 +40,30 @@ cdef bint find_shift(
 ) noexcept nogil:
     """Return whether the distribution of the cycles moved as a whole between two spans, and if so describe the step.
 
-    The step's `statistic`, `before` and `after` are set in any case, and its `onset` at least to the middle of the gap.
+    In any case, the step gets its `statistic`, and rough values for its `onset`, `before` and `after`.
     """
     cdef Points points
-    sample_cycles(history, before, after, &points)
-    average_lowest(history, before, &step.before)
-    average_lowest(history, after, &step.after)
+    cdef int64_t numbers[MAX_POINTS]
+    sample_cycles(history, before, after, &points, numbers)
+    history.average(before, &step.before)
+    history.average(after, &step.after)
     step.onset = history.at((before.stop + after.start) // 2).start
 
     cdef double sigma = SIGMA_IN_SPACINGS * median_spacing(&points)
     sigma += SIGMA_FLOOR_STEPS * background.min_step_w / step.before.volts
     step.statistic = fisher_ratio(&points, sigma, GAMMA, background.is_linear)
-    if step.statistic <= SHIFT_STATISTIC or voltage_corrected_watts(step) <= MIN_SHIFT_STEPS * background.min_step_w:
+    if step.statistic <= SHIFT_STATISTIC:
+        return False
+
+    cdef double shift[FEATURES]
+    find_best_shift(&points, sigma, shift)
+    average_pairs(history, &points, numbers, shift, sigma, step)
+    if voltage_corrected_watts(step) <= MIN_SHIFT_STEPS * background.min_step_w:
         return False
 
     # If the load itself changed its levels, or a soft start is under way, the sides differ by more than a shift.
     cdef int i, k
-    for i in range(points.left_count):
+    for i in range(SIDE):
         for k in range(FEATURES):
             points.rows[i][k] += step.after.amps[k] - step.before.amps[k]
     if fisher_ratio(&points, sigma, GAMMA, background.is_linear) > MAX_ALIGNED_SHARE * step.statistic:
@@ -61,67 +72,111 @@ cdef bint find_shift(
     return True
 
 
-cdef void sample_cycles(CycleHistory history, Span before, Span after, Points* points) noexcept nogil:
-    """Take evenly spaced cycles from each side as the two classes. Averaging them would blur the levels."""
+cdef void sample_cycles(CycleHistory history, Span before, Span after, Points* points, int64_t* numbers) noexcept nogil:
+    """Take evenly spaced cycles from each side as points, and note their `numbers`. Means would blur the levels."""
     cdef Span side
-    cdef Cycle* cycle
     cdef int row, k
     points.width = FEATURES
-    points.left_count = MAX_CLASS_POINTS
-    points.right_count = MAX_CLASS_POINTS
+    points.left_count = SIDE
+    points.right_count = SIDE
     for row in range(MAX_POINTS):
-        side = before if row < MAX_CLASS_POINTS else after
-        cycle = history.at(side.start + row % MAX_CLASS_POINTS * (side.stop - side.start) // MAX_CLASS_POINTS)
+        side = before if row < SIDE else after
+        numbers[row] = side.start + row % SIDE * (side.stop - side.start) // SIDE
         for k in range(FEATURES):
-            points.rows[row][k] = cycle.amps[k]
+            points.rows[row][k] = history.at(numbers[row]).amps[k]
 
 
 cdef double median_spacing(const Points* points) noexcept nogil:
-    """Return the median distance from a point to the nearest other one of its class, which measures a level's noise."""
-    cdef double nearest[MAX_POINTS]
+    """Return the median distance from a point to the nearest other one of its side, which measures a level's noise."""
+    cdef double nearest[MAX_POINTS]  # squared
     cdef double squares
-    cdef int i, j, k, first
+    cdef int i, j, k
     for i in range(MAX_POINTS):
         nearest[i] = INFINITY
-        first = i - i % MAX_CLASS_POINTS
-        for j in range(first, i):
+        for j in range(i - i % SIDE, i):
             squares = 0
             for k in range(FEATURES):
                 squares += (points.rows[i][k] - points.rows[j][k]) ** 2
             nearest[i] = min(nearest[i], squares)
             nearest[j] = min(nearest[j], squares)
-    return sqrt(nth_lowest(nearest, MAX_POINTS, MAX_POINTS // 2))
+    for i in range(SIDE + 1):  # a selection sort, as far as the median
+        for j in range(i + 1, MAX_POINTS):
+            nearest[i], nearest[j] = min(nearest[i], nearest[j]), max(nearest[i], nearest[j])
+    return sqrt(nearest[SIDE])
 
 
-cdef double nth_lowest(double* values, int count, int rank) noexcept nogil:
-    """Return the value that has `rank` others below it. The values are partly sorted in place."""
-    cdef int i, j
-    for i in range(rank + 1):
-        for j in range(i + 1, count):
-            values[i], values[j] = min(values[i], values[j]), max(values[i], values[j])
-    return values[rank]
+# Measuring the step. A point before and a point after are a pair if the shift moves the one onto the other.
+
+cdef void find_best_shift(const Points* points, double sigma, double* best_shift) noexcept nogil:
+    """Set `best_shift` to the difference between two points that leaves the fewest points without a partner.
+
+    A side may lack one of the levels, so that several shifts fit about as well. The smallest is then the likeliest.
+    """
+    cdef double shift[FEATURES]
+    cdef double lowest_cost = INFINITY
+    cdef double cost, squared_size
+    cdef int anchor, earlier, later, k
+    for anchor in range(ANCHORS):
+        later = SIDE + anchor * SIDE // ANCHORS
+        for earlier in range(SIDE):
+            squared_size = 0
+            for k in range(FEATURES):
+                shift[k] = points.rows[later][k] - points.rows[earlier][k]
+                squared_size += shift[k] ** 2
+            cost = count_unpaired(points, shift, sigma) + SIZE_COST * log(1 + sqrt(squared_size) / sigma)
+            if cost < lowest_cost:
+                lowest_cost = cost
+                memcpy(best_shift, shift, sizeof(shift))
 
 
-cdef void average_lowest(CycleHistory history, Span cycles, MeanLevel* level) noexcept nogil:
-    """Set `level` to the mean of the cycles with the least active current, where the hopping load is lowest."""
-    cdef double active_amps[HISTORY_CYCLES]
-    cdef int length = cycles.stop - cycles.start
-    cdef int64_t number
-    for number in range(cycles.start, cycles.stop):
-        active_amps[number - cycles.start] = history.at(number).amps[0]
-    cdef double limit = nth_lowest(active_amps, length, <int>(LOWEST_SHARE * length))
+cdef inline double pair_error(const Points* points, int earlier, int later, const double* shift) noexcept nogil:
+    """Return the squared distance between a shifted point before and a point after."""
+    cdef double squares = 0
+    cdef int k
+    for k in range(FEATURES):
+        squares += (points.rows[later][k] - points.rows[earlier][k] - shift[k]) ** 2
+    return squares
 
-    cdef MeanLevel total, one
+
+cdef int count_unpaired(const Points* points, const double* shift, double sigma) noexcept nogil:
+    """Return how many points of both sides have no partner within `sigma`."""
+    cdef bint is_paired[MAX_POINTS]
+    cdef int earlier, later, row
+    memset(is_paired, 0, sizeof(is_paired))
+    for earlier in range(SIDE):
+        for later in range(SIDE, MAX_POINTS):
+            if pair_error(points, earlier, later, shift) < sigma * sigma:
+                is_paired[earlier] = True
+                is_paired[later] = True
     cdef int count = 0
-    memset(&total, 0, sizeof(MeanLevel))
-    for number in range(cycles.start, cycles.stop):
-        if history.at(number).amps[0] <= limit:
-            history.average(Span(number, number + 1), &one)
-            add_to_level(&total, &one, 1)
-            count += 1
-    memset(level, 0, sizeof(MeanLevel))
-    add_to_level(level, &total, 1.0 / count)
+    for row in range(MAX_POINTS):
+        count += not is_paired[row]
+    return count
 
+
+cdef void average_pairs(
+    CycleHistory history, const Points* points, const int64_t* numbers, const double* shift, double sigma,
+    Transition* step,
+) noexcept nogil:
+    """Set the step's two levels to the means over all pairs, in which the hopping load's own level cancels."""
+    cdef MeanLevel before_sum, after_sum, level
+    cdef int count = 0  # it will be at least 1, for the two points that gave the shift
+    cdef int earlier, later
+    memset(&before_sum, 0, sizeof(MeanLevel))
+    memset(&after_sum, 0, sizeof(MeanLevel))
+    for earlier in range(SIDE):
+        for later in range(SIDE, MAX_POINTS):
+            if pair_error(points, earlier, later, shift) < sigma * sigma:
+                history.average(Span(numbers[earlier], numbers[earlier] + 1), &level)
+                add_to_level(&before_sum, &level, 1)
+                history.average(Span(numbers[later], numbers[later] + 1), &level)
+                add_to_level(&after_sum, &level, 1)
+                count += 1
+    scale_level(&before_sum, 1.0 / count, &step.before)
+    scale_level(&after_sum, 1.0 / count, &step.after)
+
+
+# Placing the step.
 
 cdef void locate_shift(CycleHistory history, Span before, Span after, Transition* step) noexcept nogil:
     """Place the step where the cycles between the two sides stop resembling those before, and resemble those after."""

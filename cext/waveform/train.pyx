@@ -13,7 +13,7 @@ from libc.math cimport INFINITY, fabs, rint
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 from .fluctuation cimport PULSES, extend_fluctuation
-from .history cimport CycleHistory, MeanLevel, Span, add_to_level, distance_amps, subtract_levels
+from .history cimport CycleHistory, MeanLevel, Span, add_to_level, distance_amps, scale_level, subtract_levels
 from .transition cimport Transition, step_volts, step_watts
 
 cdef double FIRST_EDGES_SHARE = 0.12  # a load's first edges may differ by this share of their size
@@ -132,8 +132,7 @@ cdef bint find_mixed_edge(
 
 cdef void expected_change(const Edge* edge, double volts, MeanLevel* change) noexcept nogil:
     """Set `change` to the edge's usual change at this voltage. Pulsing loads are mostly heaters, which follow it."""
-    memset(change, 0, sizeof(MeanLevel))
-    add_to_level(change, &edge.change, volts / step_volts(&edge.latest))
+    scale_level(&edge.change, volts / step_volts(&edge.latest), change)
 
 
 cdef void learn_edge(PulseTrain* train, const Transition* step) noexcept nogil:

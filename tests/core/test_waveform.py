@@ -102,3 +102,13 @@ def test_kfda_equals_the_explicit_fisher_ratio(seed):
     right = random.normal(right_mean, 1, (random.integers(2, 17), width))
     expected = references.kfda(left, right, sigma, gamma)
     assert waveform.kfda_statistic(left, right, sigma, gamma) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_linear_kernel_gives_fishers_ratio_of_the_points(seed):
+    random = np.random.default_rng(seed)
+    left, right = random.normal(size=(16, 5)), random.normal(1, 2, size=(12, 5))
+    centred = np.vstack([left - left.mean(axis=0), right - right.mean(axis=0)])
+    difference = right.mean(axis=0) - left.mean(axis=0)
+    expected = difference @ np.linalg.solve(centred.T @ centred / 28 + 0.01 * 3**2 * np.eye(5), difference)
+    assert waveform.kfda_statistic(left, right, 3, 0.01, is_linear=True) == pytest.approx(expected, rel=1e-6)
