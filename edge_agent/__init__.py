@@ -5,7 +5,7 @@ private, and may change between releases.
 """
 
 from edge_agent.detectors.changes import ChangeDetector
-from edge_agent.detectors.waveform.events import EventDetector
+from edge_agent.detectors.waveform.events import EventDetector, KfdaTest
 from edge_agent.formats.native.frames import encode_frame
 from edge_agent.model.alerts import Alert, AlertCleared
 from edge_agent.model.errors import InputError
@@ -19,8 +19,9 @@ from edge_agent.model.messages import (
     Gap,
     SignalWarning,
 )
+from edge_agent.model.release import RELEASE
 
-__version__ = "0.1.0"
+__version__ = RELEASE
 
 __all__ = [
     "ActiveSection",
@@ -34,6 +35,7 @@ __all__ = [
     "EventDetector",
     "Gap",
     "InputError",
+    "KfdaTest",
     "Message",
     "SignalWarning",
     "encode_frame",

@@ -18,6 +18,7 @@ from libc.stdlib cimport free, realloc
 from libc.string cimport memmove
 from ..checks cimport as_count
 
+from functools import partial
 from math import dist
 
 # Python code imports these three. Each is followed by a C copy, which the code here reads without a lookup.
@@ -117,6 +118,10 @@ cdef class Group:
         """Set a field from Python, and mark the group as changed. The methods below set the mark themselves."""
         self.is_dirty = True
         PyObject_GenericSetAttr(self, name, value)
+
+    def __reduce__(self):
+        """Support `pickle` and `copy`, through the stored fields."""
+        return partial(Group, **self.save()), ()
 
     def save(self):
         fields = {

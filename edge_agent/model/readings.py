@@ -211,6 +211,8 @@ def epoch_seconds(start: datetime | None) -> float:
 
 def as_rows(samples: ArrayLike) -> Samples:
     """Convert samples of shape (n,) or (n, phases) to float32, with one contiguous row (channel) for each phase."""
+    if isinstance(samples, np.ma.MaskedArray):
+        samples = np.ma.filled(samples.astype(np.float32), np.nan)
     array = np.asarray(samples, np.float32)
     if array.ndim == 1:
         return np.ascontiguousarray(array)[None]

@@ -1,9 +1,16 @@
 """`EventDetector` on synthetic waveforms, whose switchings are known exactly."""
 
+import copy
+import inspect
+import pickle
+from datetime import UTC, datetime, timedelta
+
 import numpy as np
+import pandas as pd
 import pytest
 
-from edge_agent import EventDetector, InputError
+from edge_agent import EventDetector, InputError, __version__
+from edge_agent.detectors.waveform.settings import WaveformSettings
 from tests.support.signals import Mains
 
 
@@ -149,3 +156,98 @@ def test_wrong_shapes_are_refused(shapes):
 def test_a_bad_setting_is_named():
     with pytest.raises(InputError, match="least_step_w"):
         EventDetector(least_step_w=-1)
+
+
+def test_a_clamp_on_the_measured_leg_has_the_right_peak():
+    mains = Mains().add(400, on=2, lag=0.3, harmonics=(0.3,))
+    volts, amps = mains.samples
+    (alone,) = EventDetector().extend(volts, amps)
+    (event,) = EventDetector().extend(volts, np.column_stack([Mains().samples[1], amps]))
+    assert (event.phase, event.offset_s) == (2, pytest.approx(2, abs=0.001))
+    assert (event.delta_w, event.peak_w, event.delta_var) == pytest.approx((400, 400, alone.delta_var), rel=0.01)
+
+
+def restless_home(seed):
+    """Return a home in which every filter has work, with switchings at random times."""
+    random = np.random.default_rng(seed)
+    mains = Mains(30, 4000, hz=50.2, seed=seed)
+    mains.add(1, envelope=300 + 30 * mains.time).add(700, on=3, envelope=mains.angle / (2 * np.pi) % 7 < 2)
+    mains.add(1500, envelope=(mains.time % 2 < 1) & (mains.time > 8))
+    for on in random.uniform(1, 25, 4):
+        mains.add(random.uniform(30, 900), on, on + random.uniform(2, 10), lag=random.uniform(0, 0.8))
+    return mains
+
+
+@pytest.mark.parametrize("method", ["adaptive", "slides"])
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_continues_alike_and_apart(method, duplicate):
+    mains = restless_home(0)
+    expected = detect(mains, method=method, all_messages=True)
+    detector = EventDetector(mains.rate, method=method, all_messages=True)
+    cuts = np.sort(np.random.default_rng(0).integers(len(mains.time), size=12))
+    messages = []
+    for volts, amps in zip(*(np.split(samples, cuts) for samples in mains.samples), strict=True):
+        original = detector
+        detector = duplicate(original)
+        original.extend(volts, 2 * amps)
+        messages += detector.extend(volts, amps)
+    assert len(expected) > 3
+    assert messages + detector.flush() == expected
+
+
+def test_a_pickle_from_another_release_is_refused():
+    pickled = pickle.dumps(EventDetector()).replace(__version__.encode(), b"0.0.0")
+    with pytest.raises(InputError, match=r"pickled by edge-agent 0\.0\.0"):
+        pickle.loads(pickled)
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_events_stay_in_order_among_restless_loads(seed):
+    times = [event.offset_s for event in detect(restless_home(seed))]
+    assert len(times) > 3
+    assert times == sorted(times)
+
+
+def test_masked_samples_are_missing():
+    volts, amps = Mains().add(500).add(3000, 2, 3).samples
+    assert len(EventDetector().extend(volts, amps)) == 2
+    is_hidden = (np.arange(len(amps)) > 23_000) & (np.arange(len(amps)) < 37_000)
+    assert not EventDetector().extend(volts, np.ma.masked_where(is_hidden, amps))
+
+
+def test_a_time_index_dates_the_events_unless_start_is_given():
+    mains = Mains().add(500, on=3)
+    index = pd.Timestamp("2026-03-01 12:00", tz="Europe/Paris") + pd.to_timedelta(mains.time, unit="s")
+    volts, amps = (pd.Series(samples, index) for samples in mains.samples)
+    (event,) = EventDetector().extend(volts, amps)
+    assert event.time == pytest.approx(datetime(2026, 3, 1, 11, 0, 3, tzinfo=UTC), abs=timedelta(milliseconds=1))
+    (event,) = EventDetector(start=datetime(2020, 1, 1, tzinfo=UTC)).extend(volts, amps)
+    assert event.time == pytest.approx(datetime(2020, 1, 1, 0, 0, 3, tzinfo=UTC), abs=timedelta(milliseconds=1))
+    with pytest.warns(UserWarning, match="shows 12,000 samples a second, but sample_rate is 10,000"):
+        EventDetector(10_000).extend(volts, amps)
+
+
+def test_the_trace_has_the_statistic_of_each_event():
+    mains = Mains(8).add(500, 2, 5)
+    table = pd.DataFrame(EventDetector().trace(*mains.samples))
+    assert table[["offset_s", "delta_w", "statistic"]].to_numpy() == pytest.approx(
+        np.array([(event.offset_s, event.delta_w, event.statistic) for event in detect(mains)]), abs=0.01
+    )
+    assert (table.statistic > table.threshold).all()
+
+
+def test_the_trace_of_the_slides_has_every_cycle():
+    table = pd.DataFrame(EventDetector(method="slides").trace(*Mains().add(500, on=3).samples))
+    assert np.diff(table.offset_s) == pytest.approx(0.02, abs=2e-4)
+    assert table.offset_s[table.statistic > table.threshold].between(3, 3.8).all()
+    assert (table.statistic > table.threshold).sum() > 16
+
+
+def test_the_keywords_are_the_settings_and_show_in_the_repr():
+    assert set(WaveformSettings.model_fields) < set(inspect.signature(EventDetector).parameters)
+    detector = EventDetector(8000, least_step_w=20, slides={"beta": 1})
+    assert repr(detector) == (
+        "EventDetector(sample_rate=8000, mains_hz=50, meter='meter', least_step_w=20.0, slides={'beta': 1.0})"
+    )
+    with pytest.raises(InputError, match="least_step"):
+        EventDetector(least_step=20)

@@ -2,11 +2,14 @@
 
 In-phase and quadrature (IQ) demodulation gives the current's harmonics in each mains cycle, and kernel Fisher
 discriminant analysis (KFDA) tests whether they have changed. An active section is a message that the current changed
-without a lasting step in power: a load fluctuated, or gave way to another of equal watts.
+without a lasting step in power: a load kept varying, or gave way to another of equal watts.
 """
 
+import pickle
+import warnings
+from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal, NamedTuple, Never, Self
 
 from numpy.typing import ArrayLike
 
@@ -18,18 +21,32 @@ from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
-from edge_agent.model.findings import Switching
+from edge_agent.model.findings import CycleTrace, KfdaTrace, Switching
 from edge_agent.model.message_base import Message
 from edge_agent.model.readings import as_rows, epoch_seconds
+from edge_agent.model.release import RELEASE, check_pickled_release
 from edge_agent.model.settings import validated
+
+MAX_RATE_MISMATCH = 0.02  # A time index may imply a sample rate that differs by this share without a warning.
+
+
+class KfdaTest(NamedTuple):
+    """One kernel Fisher discriminant analysis (KFDA) of the mains cycles on the two sides of a moment."""
+
+    offset_s: float
+    """In seconds since the first sample. For the method "slides", it is the start of the window's newest cycle."""
+    phase: int
+    """The current channel, from 1."""
+    statistic: float
+    """How distinct the two sides are. It has no unit, and the two methods' values are not comparable."""
+    threshold: float
+    """What the statistic had to exceed in this test. An event must also meet the method's other conditions."""
+    delta_w: float | None
+    """The change in power between the sides. It is None for the method "slides"."""
 
 
 class EventDetector:
     """Finds appliances switching in a stream of volts and amperes, by IQ demodulation and KFDA.
-
-    `mains_hz` is only a first guess, since the detector locks to the voltage. `settings` are the keys of the
-    `[waveform]` section of the settings file. With `all_messages`, active sections and warnings are returned beside
-    the events. `start` is the time of the first sample, which by default is the start of 1970.
 
     >>> import numpy as np
     >>> time = np.arange(24_000) / 12_000
@@ -38,8 +55,30 @@ class EventDetector:
     >>> [event.summary for event in detector.extend(volts, volts / 50 * (time > 1))]
     ['switched on, +1,056 W (appliance a1)']
 
-    After Wild, Barsim and Yang, "A new unsupervised event detector for non-intrusive load
-    monitoring", GlobalSIP 2015.
+    The results do not depend on how the samples are divided between calls. A detector can be copied, and pickled for
+    another process that runs the same release. The method follows Wild, Barsim and Yang, "A new unsupervised event
+    detector for non-intrusive load monitoring", GlobalSIP 2015.
+
+    Args:
+        sample_rate: The samples a second, from 3,000 to 250,000.
+        mains_hz: A first guess of the mains frequency. The detector locks to the voltage, from 45 to 65 Hz.
+        meter: The name that the messages carry.
+        start: The time of the first sample. Without it, that comes from the time index of the first pandas object, or
+            else is the start of 1970. A time without a zone is UTC.
+        all_messages: Whether active sections and warnings are returned beside the events.
+        method: "adaptive" (the default), or "slides" for the method of Wild, Barsim and Yang.
+        least_step_w: The smallest step that is reported; by default 8.
+        max_pulse_s: A load that keeps switching is one active section, if it stays on and off for at most this long;
+            by default 10. With 0, every edge is an event.
+        kernel: For "adaptive": "gaussian" (the default) or "linear".
+        voltage_scale: The volts for each unit of a sample; by default 1.
+        current_scale: The amperes for each unit of a sample; by default 1.
+        stated_volts: The RMS voltage to assume if `volts` is None; by default 230 at 50 Hz and 120 at 60 Hz.
+        polarity: -1 for a reversed current clamp, as one value or one for each phase.
+        phase_lag_deg: How far each phase lags a voltage that they share, as in (0, 120, -120).
+        vector_instructions: False selects portable code instead of AVX2 or NEON. The results are the same.
+        slides: For "slides": any of `sigma_a`, `gamma`, `beta` and `least_energy`, as in the settings file.
+        settings: There are no other keys, so any other keyword raises `InputError`.
     """
 
     def __init__(
@@ -50,27 +89,87 @@ class EventDetector:
         meter: str = "meter",
         start: datetime | None = None,
         all_messages: bool = False,
-        **settings: Any,
+        method: Literal["adaptive", "slides"] | None = None,
+        least_step_w: float | None = None,
+        max_pulse_s: float | None = None,
+        kernel: Literal["gaussian", "linear"] | None = None,
+        voltage_scale: float | None = None,
+        current_scale: float | None = None,
+        stated_volts: float | None = None,
+        polarity: Literal[1, -1] | Sequence[Literal[1, -1]] | None = None,
+        phase_lag_deg: Sequence[float] | None = None,
+        vector_instructions: bool | None = None,
+        slides: Mapping[str, float] | None = None,
+        **settings: Never,
     ) -> None:
         Demodulator(sample_rate, mains_hz)  # It is built only to raise for a wrong rate before any samples come.
-        self._settings = validated(WaveformSettings, settings)
+        keywords = {
+            "method": method,
+            "least_step_w": least_step_w,
+            "max_pulse_s": max_pulse_s,
+            "kernel": kernel,
+            "voltage_scale": voltage_scale,
+            "current_scale": current_scale,
+            "stated_volts": stated_volts,
+            "polarity": polarity,
+            "phase_lag_deg": phase_lag_deg,
+            "vector_instructions": vector_instructions,
+            "slides": slides,
+        }
+        given = {key: value for key, value in keywords.items() if value is not None} | settings
+        self._settings = validated(WaveformSettings, given)
         self._sample_rate = sample_rate
         self._mains_hz = mains_hz
+        self._start = start
         self._all_messages = all_messages
         self._context = MeterContext(meter, epoch_seconds(start))
         self._groups = Groups(names={})  # The appliances, each a group of similar switchings.
         self._matcher = EventMatcher(self._groups)
         self._phases: Phases | None = None  # The first samples show how many channels there are.
+        self._traces: list[list[CycleTrace | KfdaTrace]] = []  # One for each phase, once `trace` has been called.
 
     def extend(self, volts: ArrayLike | None, amps: ArrayLike) -> list[Message]:
         """Take the next samples, of shape (n,) or (n, phases), and return the events that they decide.
 
-        A mains cycle that has a sample which is not a number is left out. If `volts` is None, watts are apparent power.
+        A mains cycle with a sample that is masked or not a number is left out. If `volts` is None, watts are apparent
+        power. The samples count as consecutive, whatever their time index says.
         """
+        return self._to_messages(self._add(volts, amps, with_trace=False))
+
+    def flush(self) -> list[Message]:
+        """Decide whatever is still open, as at the end of a recording."""
+        return self._to_messages(self._phases.flush()) if self._phases else []
+
+    def trace(self, volts: ArrayLike | None, amps: ArrayLike) -> list[KfdaTest]:
+        """Take samples as `extend` does, but return the KFDA tests that they led to, in place of the messages.
+
+        The method "slides" tests every mains cycle, and "adaptive" only where the current has moved.
+        `pandas.DataFrame(detector.trace(volts, amps))` gives a table.
+
+        >>> import numpy as np
+        >>> time = np.arange(24_000) / 12_000
+        >>> volts = 325 * np.sin(2 * np.pi * 50 * time)
+        >>> (test,) = EventDetector().trace(volts, volts / 50 * (time > 1))
+        >>> test.offset_s, round(test.delta_w), test.statistic > test.threshold
+        (1.0, 1056, True)
+        """
+        results = self._add(volts, amps, with_trace=True)
+        wanted = KfdaTrace if self._settings.method == "adaptive" else CycleTrace
+        tests = [
+            self._to_test(entry, phase)
+            for phase, entries in enumerate(self._traces, 1)
+            for entry in entries
+            if isinstance(entry, wanted)
+        ]
+        self._to_messages(results)  # The appliances must still learn of these switchings.
+        return sorted(tests, key=lambda test: test.offset_s)
+
+    def _add(self, volts: ArrayLike | None, amps: ArrayLike, with_trace: bool) -> list[WaveformResult]:
         amp_rows = as_rows(amps)  # Each channel is a row, so the shape is (phases, n).
         no_rows = amp_rows[:0]
         volt_rows = no_rows if volts is None else as_rows(volts)
         if self._phases is None:
+            self._read_time_index(amps)
             self._phases = Phases(
                 self._context,
                 self._settings,
@@ -84,11 +183,22 @@ class EventDetector:
         if self._phases.shape != (len(volt_rows), len(amp_rows)):
             voltages, currents = self._phases.shape
             raise InputError(f"the stream began with {voltages} voltage and {currents} current channels")
-        return self._to_messages(self._phases.extend(volt_rows, amp_rows))
+        if with_trace and not self._traces:
+            self._traces = [channel.start_trace() for channel in self._phases.channels]
+        return self._phases.extend(volt_rows, amp_rows)
 
-    def flush(self) -> list[Message]:
-        """Decide whatever is still open, as at the end of a recording."""
-        return self._to_messages(self._phases.flush()) if self._phases else []
+    def _read_time_index(self, amps: Any) -> None:
+        """Date the stream by the time index of a pandas object, and warn if that shows another sample rate."""
+        index = getattr(amps, "index", None)
+        if not hasattr(index, "tz") or index is None or len(index) == 0:
+            return
+        if self._start is None:
+            self._context.origin = epoch_seconds(index[0].to_pydatetime(warn=False))
+        seconds = (index[-1] - index[0]).total_seconds()
+        if seconds > 0 and abs((len(index) - 1) / seconds / self._sample_rate - 1) > MAX_RATE_MISMATCH:
+            rate = (len(index) - 1) / seconds
+            text = f"the time index shows {rate:,.0f} samples a second, but sample_rate is {self._sample_rate:,g}"
+            warnings.warn(text, stacklevel=4)
 
     def _to_messages(self, results: list[WaveformResult]) -> list[Message]:
         """Give each switching its appliance, and leave out the messages that were not asked for."""
@@ -101,4 +211,35 @@ class EventDetector:
                 self._groups.take_changes()  # Discard the changes to the list of appliances, or they would pile up.
             elif self._all_messages:
                 messages.append(result)
+        for entries in self._traces:  # These would pile up too.
+            entries.clear()
         return messages
+
+    def _to_test(self, entry: CycleTrace | KfdaTrace, phase: int) -> KfdaTest:
+        delta_w = entry.watts if isinstance(entry, KfdaTrace) else None
+        offset_s = round(entry.start / self._sample_rate, 4)
+        return KfdaTest(offset_s, phase, entry.statistic, entry.threshold, delta_w)
+
+    def __repr__(self) -> str:
+        arguments = {
+            "sample_rate": self._sample_rate,
+            "mains_hz": self._mains_hz,
+            "meter": self._context.name,
+            "start": self._start,
+            "all_messages": self._all_messages or None,
+            **self._settings.model_dump(exclude_unset=True),
+        }
+        given = (f"{key}={value!r}" for key, value in arguments.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Support `pickle` and `copy`. The state is pickled apart, so that it is not read by another release."""
+        return self._from_pickle, (RELEASE, pickle.dumps(vars(self)))
+
+    @classmethod
+    def _from_pickle(cls, release: str, state: bytes) -> Self:
+        """Rebuild a pickled or copied detector. Pickles name this method, so it keeps its name and its parameters."""
+        check_pickled_release(release, cls.__name__)
+        detector = cls.__new__(cls)
+        vars(detector).update(pickle.loads(state))
+        return detector

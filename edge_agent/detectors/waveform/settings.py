@@ -46,7 +46,7 @@ class WaveformSettings(Section):
     least_step_w: float = Field(default=8, gt=0, le=1e6)
     """The smallest step that is reported."""
     max_pulse_s: float = Field(default=10, ge=0, le=3600)
-    """A load that keeps switching is one active section, if it stays on and off for at most this long. 0 turns it off."""
+    """A load that keeps switching is one active section, if it stays on and off for at most this long."""
     kernel: Literal["gaussian", "linear"] = "gaussian"
     """The kernel of the discriminant analysis in the `adaptive` method."""
     voltage_scale: ScaleFactor = 1
