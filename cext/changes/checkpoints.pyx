@@ -129,13 +129,13 @@ cdef class CountCheckpoints:
     cdef void set_sample_count(self, int64_t count) noexcept:
         """Continue counting from `count`, so that after a restart ticks fall on the same samples as before.
 
-        The caller must then `add` the window's samples again, which rebuilds every checkpoint within the window. The
-        totals need no reset, because only their differences are used.
+        The caller must then `add` the window's samples again, which rebuilds every checkpoint within the window.
         """
+        # The rows start without any width again, so that they span only the symbols of that window.
+        memset(self.totals, 0, self.alphabet_size * sizeof(uint32_t))
+        self.row_width = 0
         self.ticks = count // self.samples_per_tick
         self.samples_until_tick = self.samples_per_tick - count % self.samples_per_tick
-        if self.samples_until_tick == self.samples_per_tick:
-            self.take_checkpoints()
 
     cdef int64_t shortest_lag(self, int level) noexcept:
         """Return the lag, in samples, at which a level first offers a checkpoint for testing."""

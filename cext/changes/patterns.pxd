@@ -2,6 +2,7 @@
 
 cimport cython
 from libc.stdint cimport int64_t
+from .bins cimport AdaptiveBins
 from .summary cimport SegmentStats
 
 cdef enum:
@@ -24,7 +25,7 @@ cdef class PatternTable:
     cdef int64_t last_number  # the newest pattern's id
     cdef double radius  # in bins
 
-    cdef int64_t assign(self, const SegmentStats* segment) noexcept
+    cdef int64_t assign(self, const SegmentStats* segment, AdaptiveBins bins) noexcept
     cdef Pattern* choose_pattern(self, const double* quantiles) noexcept
     cdef Pattern* start_pattern(self, int slot) noexcept
     cdef dict save(self)

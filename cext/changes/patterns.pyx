@@ -1,7 +1,7 @@
 """Online clustering of finished segments into recurring patterns: kinds of segment with similar power.
 
-A segment is the power between two change points. Each of its samples has a symbol, which is the number of its power
-bin. With the default bins, the next symbol means 41% more watts.
+A segment is the power between two change points. Its power is measured in fixed bins, which are never divided here, so
+that segments stay comparable. With the default bins, the next bin means 41% more watts.
 
 patterns.pxd declares MAX_PATTERNS, QUANTILE_COUNT, the table's fields and the struct Pattern: its `number`, its mean
 `quantiles`, how many `matches` that mean stands for, and the table's `segment_count` at its `last_match`.
@@ -12,6 +12,7 @@ from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 from ..checks cimport as_count
+from .bins cimport AdaptiveBins
 from .summary cimport SegmentStats, symbol_at_rank
 
 cdef int64_t MAX_AVERAGED_SEGMENTS = 50  # a pattern follows slow drift over about this many of its segments
@@ -22,8 +23,8 @@ cdef int64_t RETIRE_AFTER_SEGMENTS = 200  # a pattern that goes unmatched for lo
 cdef class PatternTable:
     """The recurring patterns of one meter. Each has a number, which is never reused.
 
-    A segment is described by quantiles of its symbols. It joins the nearest pattern if their quantiles differ by at
-    most `radius` bins on average, and otherwise starts a new one.
+    A segment is described by quantiles of its samples' bins. It joins the nearest pattern if their quantiles differ
+    by at most `radius` bins on average, and otherwise starts a new one.
 
     Pinter et al., "On-line change point detection in household's electricity power consumption data series for smart
     grid applications", cluster by the L1 distance between histograms. We use the L1 distance between quantiles, because
@@ -33,12 +34,13 @@ cdef class PatternTable:
     def __cinit__(self, double radius):
         self.radius = radius
 
-    cdef int64_t assign(self, const SegmentStats* segment) noexcept:
+    cdef int64_t assign(self, const SegmentStats* segment, AdaptiveBins bins) noexcept:
         """Assign a segment to a pattern, move the pattern's mean towards it, and return the pattern's number."""
         cdef double quantiles[QUANTILE_COUNT]
-        cdef int q
+        cdef int q, symbol
         for q in range(QUANTILE_COUNT):  # the middle of each of QUANTILE_COUNT equal parts
-            quantiles[q] = symbol_at_rank(segment, (2 * q + 1) * segment.length // (2 * QUANTILE_COUNT))
+            symbol = symbol_at_rank(segment, (2 * q + 1) * segment.length // (2 * QUANTILE_COUNT))
+            quantiles[q] = bins.fixed_bin(symbol)
         self.segment_count += 1
         cdef Pattern* pattern = self.choose_pattern(quantiles)
         pattern.matches = min(pattern.matches + 1, MAX_AVERAGED_SEGMENTS)

@@ -24,6 +24,7 @@ cdef class SymbolRingBuffer:
     cpdef int drop_oldest(self, Py_ssize_t count) except -1
     cpdef void clear(self) noexcept
     cdef OccupiedSymbols occupied_symbols(self) noexcept
+    cdef bytearray copy_symbols(self)
 
     # In the accessors below, index 0 is the oldest sample and `length - 1` the newest.
 

@@ -9,7 +9,7 @@ index that counts from the oldest sample.
 cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t
 from libc.stdlib cimport free
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 from ..checks cimport allocate_zeroed
 from .symbols cimport MAX_SYMBOLS, MAX_WINDOW_SAMPLES, OccupiedSymbols
 
@@ -73,24 +73,42 @@ cdef class SymbolRingBuffer:
         return 0
 
     cpdef void clear(self) noexcept:
-        """Remove every sample."""
-        self.head = 0
+        """Remove every sample. The slots keep their contents, and the next sample goes where the oldest was."""
         self.length = 0
         self.squared_steps = 0
         memset(self.counts, 0, self.alphabet_size * sizeof(uint32_t))
 
     cdef OccupiedSymbols occupied_symbols(self) noexcept:
         """Return the lowest and highest symbol held, and the number of different ones."""
-        cdef OccupiedSymbols occupied = OccupiedSymbols(lowest=0, highest=0, count=0)
-        cdef int symbol
-        for symbol in range(self.alphabet_size):
-            if self.counts[symbol] == 0:
-                continue
-            if occupied.count == 0:
-                occupied.lowest = symbol
-            occupied.highest = symbol
-            occupied.count += 1
+        if self.length == 0:
+            return OccupiedSymbols(lowest=0, highest=0, count=0)
+        # The search goes outwards from one sample until all are counted, so it skips most of an unused alphabet.
+        cdef int start = self.symbol_at(0)
+        cdef OccupiedSymbols occupied = OccupiedSymbols(lowest=start, highest=start, count=1)
+        cdef Py_ssize_t remaining = self.length - self.counts[start]
+        cdef int below = start - 1
+        cdef int above = start + 1
+        while remaining > 0:
+            if below >= 0 and self.counts[below] > 0:
+                occupied.lowest = below
+                occupied.count += 1
+                remaining -= self.counts[below]
+            if above < self.alphabet_size and self.counts[above] > 0:
+                occupied.highest = above
+                occupied.count += 1
+                remaining -= self.counts[above]
+            below -= 1
+            above += 1
         return occupied
+
+    cdef bytearray copy_symbols(self):
+        """Return the symbols in one piece, oldest first."""
+        cdef Py_ssize_t before_wrap = min(self.length, self.capacity - self.head)
+        cdef bytearray copy = bytearray(self.length)
+        cdef char* target = copy
+        memcpy(target, self.symbols + self.head, before_wrap)
+        memcpy(target + before_wrap, self.symbols, self.length - before_wrap)
+        return copy
 
     def symbol_counts(self):
         """Return how often each symbol of the alphabet occurs."""

@@ -4,7 +4,8 @@ The method is the sliding window of Pinter et al., "On-line change point detecti
 consumption data series for smart grid applications":
 
 1. A sample is the mean of a block of one or more minutes. It is quantised to a symbol, which is the number of its power
-   bin, and appended to the window. Unlike the paper's, our window is a ring buffer of fixed capacity.
+   bin, and appended to the window. Unlike the paper's, our window is a ring buffer of fixed capacity, and our bins
+   become finer where the load is concentrated.
 2. When a test is due, a `SplitFinder` looks for the split of the window at which the histograms of the two sides differ
    most, by Jensen-Shannon divergence (JSD), and tests whether that difference is significant.
 3. If it is, and each side has at least `min_segment` samples, the split is a change point. The left side is a finished
@@ -13,13 +14,18 @@ consumption data series for smart grid applications":
 For example, take 300 minutes of 100 W and then 900 W, with one-minute samples and a `min_segment` of 180. The split at
 minute 300 is soon significant, but its right side is too short, so the search waits. It reports the change at the first
 test after that side has 180 samples, which under the "fast" rule is at minute 495.
+
+search.pxd declares the fields of `ChangeSearch`, and holds its inline method `set_cadence`.
 """
 
 cimport cython
-from libc.math cimport fabs
+from libc.math cimport M_LN2, floor, llrint
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from ..checks cimport MAX_EPOCH_S, MAX_WATTS, as_count
 from ..readings.listener cimport Listener, ReadingInfo
+from .adjusted cimport change_p_value, confidence_after_search
+from .bins cimport AdaptiveBins
+from .jsd cimport gain_to_bits
 from .patterns cimport PatternTable
 from .quantiser cimport Quantiser
 from .ring cimport SymbolRingBuffer
@@ -29,7 +35,8 @@ from .symbols cimport OccupiedSymbols
 
 import numpy as np
 
-from edge_agent._core.changes.types import DetectedChange, SegmentSummary
+from edge_agent._core.changes.types import DetectedChange, SearchTest
+from edge_agent.model.messages import Segment
 
 cdef enum:
     MAX_BLOCK_MINUTES = 1440  # a sample averages at most a day
@@ -40,8 +47,10 @@ cdef enum:
 # The calibrated rule ignores smaller changes. An empty home is so regular that they would be significant.
 cdef double MIN_CALIBRATED_CHANGE_W = 20
 cdef int64_t MAX_ABSENCE_MINUTES = 366 * 1440  # a longer jump ahead is taken for a clock correction
+cdef double CONFIDENCE_STEPS = 10_000  # the adjusted confidence is rounded down to four decimals
 
 
+@cython.final
 cdef class ChangeSearch:
     """Finds change points in consecutive minutes of power. Minutes are numbered from 1970.
 
@@ -57,88 +66,36 @@ cdef class ChangeSearch:
         block_minutes    The minutes in one sample.
         pattern_radius   Finished segments that differ by at most this many bins are clustered into a numbered pattern,
                          such as a home's nights. 0 turns that off.
+        part_edges       The edges that divide the quantiser's bins into finer ones. None keeps the bins fixed.
     """
 
-    cdef object make_message
-    cdef bint is_paper_rule
-    cdef double min_change_w
-    cdef Py_ssize_t min_segment  # in samples
-
-    cdef Quantiser quantiser
-    cdef SymbolRingBuffer window  # each sample's symbol, watts and first minute; index 0 is the oldest
-    cdef SplitFinder split_finder  # reads the window; it must count each new sample, but need not know of dropped ones
-    cdef PatternTable patterns  # None if patterns are off
-
-    cdef int64_t next_minute
-    cdef int64_t samples_to_wait  # before the next test
-    cdef double minutes_per_reading  # above 1 for a slow meter, whose reading is repeated in several minutes
-
-    # A sample is the mean of a block of minutes. The last three fields describe the block that is being filled.
-    cdef int block_minutes
-    cdef int64_t block_end
-    cdef int block_count
-    cdef double block_sum
-
-    def __init__(self, Quantiser quantiser not None, parameters, int64_t first_minute, make_message):
+    def __cinit__(self, Quantiser quantiser not None, parameters, int64_t first_minute, make_message):
         if not 1 <= parameters.block_minutes <= MAX_BLOCK_MINUTES:
             raise ValueError("a sample must cover 1 to 1,440 minutes")
         if not 1 <= parameters.min_segment <= parameters.capacity // 2:
             raise ValueError("the window must hold two minimum segments")
         if not 0 <= first_minute < MAX_EPOCH_S / 60:
             raise ValueError("the first minute must lie between 1970 and 2286")
-        # Everything that can fail comes before the first assignment, so a failed call leaves the search as it was.
-        window = SymbolRingBuffer(parameters.capacity, quantiser.alphabet_size)
-        split_finder = SplitFinder(window, parameters.rule, parameters.level, parameters.min_segment)
-        patterns = PatternTable(parameters.pattern_radius) if parameters.pattern_radius > 0 else None
+        self.bins = AdaptiveBins(quantiser, parameters.part_edges)
+        self.window = SymbolRingBuffer(parameters.capacity, self.bins.alphabet_size)
+        self.split_finder = SplitFinder(self.window, parameters.rule, parameters.level, parameters.min_segment)
+        self.patterns = PatternTable(parameters.pattern_radius) if parameters.pattern_radius > 0 else None
         self.make_message = make_message
         self.is_paper_rule = parameters.rule == "paper"
-        self.min_change_w = MIN_CALIBRATED_CHANGE_W if parameters.rule == "calibrated" else 0
+        self.is_calibrated_rule = parameters.rule == "calibrated"
+        self.min_change_w = MIN_CALIBRATED_CHANGE_W if self.is_calibrated_rule else 0
         self.min_segment = parameters.min_segment
         self.block_minutes = parameters.block_minutes
         self.next_minute = first_minute
         self.minutes_per_reading = 1
-        self.quantiser = quantiser
-        self.split_finder = split_finder
-        self.patterns = patterns
-        self.window = window
 
-    def update(self, double watts):
-        """Take the next minute's mean watts, and return a change point or None. NaN marks a missing minute."""
-        self.check_initialised()
-        return self.add_next_minute(watts)
-
-    def extend(self, watts):
-        """Take many consecutive minutes, and return the change points that `update` would have returned."""
-        self.check_initialised()
-        array = np.ascontiguousarray(watts, dtype=np.float64)
-        if np.ndim(watts) != 1:
-            raise ValueError(f"watts must be one-dimensional, not of shape {np.shape(watts)}")
-        cdef const double[::1] values = array
-        cdef list changes = []
-        cdef Py_ssize_t index
-        for index in range(values.shape[0]):
-            change = self.add_next_minute(values[index])
-            if change is not None:
-                changes.append(change)
-        return changes
-
-    @cython.final
-    cdef int check_initialised(self) except -1:
-        if self.window is None:
-            raise RuntimeError("the detector was not initialised")
-        return 0
+    cdef double samples_per_reading(self) noexcept:
+        """Return in how many samples one reading is repeated, which is more than 1 only for a slow meter."""
+        return max(self.minutes_per_reading / self.block_minutes, 1.0)
 
     # From minutes to samples. Each of these methods returns a message or None.
 
-    @cython.final
-    cdef inline object add_next_minute(self, double watts):
-        if fabs(watts) <= MAX_WATTS:  # false for NaN
-            return self.add_minute(self.next_minute, watts)
-        self.next_minute += 1
-        return None
-
-    @cython.final
-    cdef inline object add_minute(self, int64_t minute, double watts):
+    cdef object add_minute(self, int64_t minute, double watts):
         """Add a minute to its block, and pass on the block once it is complete."""
         self.next_minute = minute + 1
         if self.block_minutes == 1:
@@ -153,7 +110,6 @@ cdef class ChangeSearch:
             change = self.close_block()
         return change
 
-    @cython.final
     cdef object close_block(self):
         """Pass on the block's mean as a sample, unless too many of its minutes are missing."""
         cdef double total = self.block_sum
@@ -164,7 +120,6 @@ cdef class ChangeSearch:
             return None
         return self.add_sample(self.block_end - self.block_minutes, total / count)
 
-    @cython.final
     cdef inline object add_sample(self, int64_t minute, float watts):
         """Append a sample to the window, and search if a test is due. A gap longer than the window empties it."""
         cdef Py_ssize_t length = self.window.length
@@ -178,20 +133,50 @@ cdef class ChangeSearch:
             return self.search()
         return None
 
-    @cython.final
     cdef inline bint store(self, int64_t minute, float watts) except -1:
         """Quantise a sample and record it. Return whether a test is due."""
-        cdef uint8_t symbol = self.quantiser.symbol(watts)
+        cdef uint8_t symbol = self.bins.symbol(watts)
         self.window.append(symbol, watts, <int32_t>minute)
         return self.split_finder.count_sample(symbol)
 
     # The search itself.
 
-    @cython.final
     cdef object search(self):
         """Test the window, and return a message if it holds a change point."""
-        # Only "paper" and "fast" use this argument, and their samples are single minutes.
-        cdef Split split = self.split_finder.find_best_split(samples_per_reading=self.minutes_per_reading)
+        cdef OccupiedSymbols occupied = self.adapt_bins()
+        cdef Split split = self.split_finder.find_best_split(occupied, self.samples_per_reading())
+        if self.on_test is None or not self.split_finder.has_tested:
+            return self.act_on(split)
+        cdef Py_ssize_t length = self.window.length
+        cdef int64_t first_minute = self.window.minute_at(0)
+        cdef double threshold_gain = self.split_finder.threshold_gain(occupied, self.samples_per_reading())
+        message = self.act_on(split)
+        test = SearchTest(
+            minute=self.next_minute,
+            window_minutes=self.next_minute - first_minute,
+            jsd_bits=gain_to_bits(self.split_finder.tested_gain, length),
+            threshold_bits=threshold_gain / (length * M_LN2),
+            message=message,
+        )
+        self.on_test(test)
+        return message
+
+    cdef OccupiedSymbols adapt_bins(self) except *:
+        """Fit the bins to the window, and return the range and the number of the symbols that then occur in it."""
+        cdef OccupiedSymbols occupied = self.window.occupied_symbols()
+        if not self.bins.adapt(self.window, occupied):
+            return occupied
+        # Each sample is read from its slot and stored in the same one again, with its new symbol.
+        cdef Py_ssize_t length = self.window.length
+        self.window.clear()
+        self.split_finder.set_sample_count(max(self.split_finder.sample_count() - length, 0))
+        cdef Py_ssize_t index
+        for index in range(length):
+            self.store(self.window.minute_at(index), self.window.watts_at(index))
+        return self.window.occupied_symbols()
+
+    cdef object act_on(self, Split split):
+        """Cut the window at a significant split whose sides are long enough, and return the message or None."""
         if not split.is_significant:
             return None
         if min(split.left_length, self.window.length - split.left_length) >= self.min_segment:
@@ -200,7 +185,6 @@ cdef class ChangeSearch:
             self.defer_search(split.left_length)
         return None
 
-    @cython.final
     cdef int defer_search(self, Py_ssize_t left_length) except -1:
         """Handle a significant split that leaves one side too short, so that the search is not repeated in vain."""
         cdef Py_ssize_t length = self.window.length
@@ -215,7 +199,6 @@ cdef class ChangeSearch:
             self.samples_to_wait = self.min_segment // 2
         return 0
 
-    @cython.final
     cdef object split_window(self, Split split):
         """Drop the window's left side, and return a message unless the change is too small in watts."""
         cdef SegmentStats before, after
@@ -224,35 +207,44 @@ cdef class ChangeSearch:
         cdef OccupiedSymbols occupied = self.window.occupied_symbols()  # the message lists only this range of bins
         cdef int64_t first_minute = self.window.minute_at(0)
         cdef int64_t change_minute = self.window.minute_at(split.left_length)
-        self.window.drop_oldest(split.left_length)
 
         # A load that drifts over the edge of a bin changes every symbol, but hardly any watts. So the mean, median or
         # base load must move by a few per cent, even where `min_change_w` is 0.
         if not self.is_paper_rule and not watts_differ_enough(&before, &after, self.min_change_w):
+            self.window.drop_oldest(split.left_length)
             return None
-        pattern_number = None if self.patterns is None else self.patterns.assign(&before)  # the pattern learns from it
+        cdef double adjusted_confidence = self.adjusted_confidence(split)
+        self.window.drop_oldest(split.left_length)
+        pattern_number = None if self.patterns is None else self.patterns.assign(&before, self.bins)
         change = DetectedChange(
             minute=change_minute,
             detected_minute=self.next_minute,
             jsd_bits=split.jsd_bits,
             confidence=split.confidence,
-            bin_edges_w=self.quantiser.edges[occupied.lowest:occupied.highest + 2],
-            before=as_summary(&before, occupied, change_minute - first_minute),
-            after=as_summary(&after, occupied, self.next_minute - change_minute),
+            adjusted_confidence=adjusted_confidence,
+            bin_edges_w=self.bins.edges(occupied),
+            before=as_segment(&before, occupied, change_minute - first_minute),
+            after=as_segment(&after, occupied, self.next_minute - change_minute),
             pattern=pattern_number,
         )
         return self.make_message(change)
 
+    cdef double adjusted_confidence(self, Split split) except -1:
+        """Return the confidence of a split of the window, once autocorrelation and the search are allowed for."""
+        cdef double p_value = change_p_value(self.window.copy_symbols(), split.left_length, self.samples_per_reading())
+        if self.is_calibrated_rule:  # its own test allows for autocorrelation too, and sees any change of shape
+            p_value = min(p_value, 1 - split.confidence)
+        cdef double confidence = confidence_after_search(p_value, self.window.length, self.min_segment)
+        return floor(min(confidence, split.confidence) * CONFIDENCE_STEPS) / CONFIDENCE_STEPS
+
     # Corrections to the window, and stored state.
 
-    @cython.final
     cdef discard_from(self, int64_t minute):
         """Forget every sample that reaches `minute` or later."""
         _, watts, minutes = self.window.to_arrays()
         keep = minutes + self.block_minutes <= minute
         self.restart_at(minute, minutes[keep], watts[keep])
 
-    @cython.final
     cdef shift_to(self, int64_t minute):
         """Follow a clock that was set to `minute`, by moving the window's samples to just before it."""
         _, watts, minutes = self.window.to_arrays()
@@ -260,7 +252,6 @@ cdef class ChangeSearch:
         keep = (minutes >= 0) & (minutes + self.block_minutes <= minute)
         self.restart_at(minute, minutes[keep].astype(np.int32), watts[keep])
 
-    @cython.final
     cdef restart_at(self, int64_t next_minute, minutes, watts):
         """Continue from `next_minute`, with the given samples in the window and an empty block."""
         self.refill(minutes, watts, self.split_finder.sample_count())
@@ -270,7 +261,6 @@ cdef class ChangeSearch:
         self.block_count = 0
         self.block_sum = 0
 
-    @cython.final
     cdef refill(self, const int32_t[::1] minutes, const float[::1] watts, int64_t sample_count):
         """Replace the window's samples, without testing them.
 
@@ -283,13 +273,11 @@ cdef class ChangeSearch:
         for index in range(watts.shape[0]):
             self.store(minutes[index], watts[index])
 
-    @cython.final
     cdef list describe_bins(self):
-        """Return the lowest edge, the highest edge and the number of bins, by which a change of bins is noticed."""
-        cdef int bin_count = self.quantiser.alphabet_size
-        return [self.quantiser.edges[0], self.quantiser.edges[bin_count], bin_count]
+        """Return the lowest edge, the highest edge and the number of fixed bins, by which other bins are noticed."""
+        cdef Quantiser quantiser = self.bins.quantiser
+        return [quantiser.edges[0], quantiser.edges[quantiser.alphabet_size], quantiser.alphabet_size]
 
-    @cython.final
     cdef dict save(self):
         """Return the stored state. The window is saved in watts, so it survives a change of bins or of capacity."""
         _, watts, minutes = self.window.to_arrays()
@@ -304,10 +292,10 @@ cdef class ChangeSearch:
             "block_count": self.block_count,
             "block_sum": self.block_sum,
             "bins": self.describe_bins(),
+            "divided": self.bins.divided_bins(),
             "patterns": None if self.patterns is None else self.patterns.save(),
         }
 
-    @cython.final
     cdef restore(self, dict state):
         """Check and load what `save` returned."""
         minutes = state["minutes"]
@@ -319,6 +307,8 @@ cdef class ChangeSearch:
             raise ValueError("the stored window has invalid samples")
         if block_count > self.block_minutes or not abs(block_sum) <= MAX_WATTS * block_count:
             raise ValueError("the stored block of minutes is invalid")
+        has_same_bins = state["bins"] == self.describe_bins()  # if not, what is measured in bins is dropped
+        self.bins.divide(state["divided"] if has_same_bins else [])
         self.refill(minutes, watts, sample_count=as_count(state["position"]))
         self.next_minute = as_count(state["minute"])
         self.samples_to_wait = min(as_count(state["asleep"]), self.window.capacity)
@@ -326,27 +316,26 @@ cdef class ChangeSearch:
         self.block_count = block_count
         self.block_sum = block_sum
         if self.patterns is not None and state["patterns"] is not None:
-            has_same_bins = state["bins"] == self.describe_bins()  # if not, the stored patterns are dropped
             self.patterns.restore(state["patterns"], has_same_bins)
 
-    @cython.final
-    cdef object add_meter_minute(self, int64_t minute, double watts, double cadence_s):
-        """Take a minute from a meter that reports every `cadence_s` seconds, and return a message or None."""
-        if minute - self.next_minute > MAX_ABSENCE_MINUTES and self.window.length > 0:
-            self.shift_to(minute)
-        self.minutes_per_reading = max(cadence_s / 60, 1.0)
-        return self.add_minute(minute, watts)
 
-
-cdef object as_summary(const SegmentStats* segment, OccupiedSymbols occupied, int64_t minutes):
-    """Convert a segment's statistics to a `SegmentSummary`."""
-    return SegmentSummary(
-        minutes=minutes,
-        mean_w=segment.mean_w,
-        median_w=segment.median_w,
-        base_w=segment.base_w,  # the base load, which is the power that is nearly always exceeded
-        counts=[segment.counts[symbol] for symbol in range(occupied.lowest, occupied.highest + 1)],
+cdef object as_segment(const SegmentStats* segment, OccupiedSymbols occupied, int64_t minutes):
+    """Convert a segment's statistics to one side of the message. `minutes` is its duration, including any gaps."""
+    cdef double length = segment.length
+    cdef int symbol
+    shares = [segment.counts[symbol] / length for symbol in range(occupied.lowest, occupied.highest + 1)]
+    return Segment(
+        duration_s=60.0 * minutes,
+        mean_w=to_hundredths(segment.mean_w),
+        median_w=to_hundredths(segment.median_w),
+        base_w=to_hundredths(segment.base_w),
+        distribution=tuple(shares),
     )
+
+
+cdef inline double to_hundredths(double watts) noexcept:
+    """Round to two decimals. Messages' ids are derived from the result, so ties go to even, and zero has no sign."""
+    return <double>llrint(watts * 100) / 100
 
 
 @cython.final
@@ -354,19 +343,20 @@ cdef class SearchListener(Listener):
     """Connects a `ChangeSearch` to a meter's stream of minutes, and saves and restores it.
 
     The meter's pipeline calls the `on_...` methods, and publishes the messages that `emit` appends to `found`.
-    This is a separate class because the public `ChangeDetector` extends `ChangeSearch`, and should not have them.
     """
 
     cdef ChangeSearch search
 
     def __cinit__(self, ChangeSearch search not None):
-        search.check_initialised()
         self.search = search
 
     cdef int on_minute(self, int64_t minute, double watts, const ReadingInfo* info, list found) except -1:
         if info.has_unmeasured_supply:  # with unmetered solar, the minute does not show the home's own load
             return 0
-        change = self.search.add_meter_minute(minute, watts, cadence_s=info.cadence)
+        if minute - self.search.next_minute > MAX_ABSENCE_MINUTES and self.search.window.length > 0:
+            self.search.shift_to(minute)
+        self.search.set_cadence(info.cadence)
+        change = self.search.add_minute(minute, watts)
         if change is not None:
             self.emit(change, found)
         return 0

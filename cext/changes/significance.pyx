@@ -106,6 +106,20 @@ cdef double grosse_confidence(double gain, double length, int alphabet) noexcept
     return exp(independent_splits * log1p(-tail))
 
 
+cdef double grosse_threshold(double confidence, double length, int alphabet) noexcept:
+    """Return the gain at which `grosse_confidence` reaches `confidence`, by bisection."""
+    cdef double low = 0
+    cdef double high = MAX_CRITICAL_VALUE
+    cdef double middle
+    for _ in range(BISECTION_STEPS):
+        middle = (low + high) / 2
+        if grosse_confidence(middle, length, alphabet) > confidence:
+            high = middle
+        else:
+            low = middle
+    return high
+
+
 cdef inline double interpolate(const double* values, int column, double fraction) noexcept:
     """Interpolate linearly between `values[column]` and the next value."""
     return values[column] + fraction * (values[column + 1] - values[column])
@@ -157,6 +171,13 @@ cdef TestResult calibrated_test(double gain, int freedom, double correlation, co
     The confidence is the chi-square probability of 2G c_d / threshold. At the threshold, that is 1 minus the
     false-alarm probability of the critical values.
     """
+    cdef double threshold = calibrated_threshold(freedom, correlation, critical_values)
+    cdef double deflated_statistic = 2 * gain * critical_values[freedom] / threshold
+    return TestResult(is_significant=2 * gain > threshold, confidence=1 - chi_square_tail(deflated_statistic, freedom))
+
+
+cdef double calibrated_threshold(int freedom, double correlation, const double* critical_values) noexcept:
+    """Return the value that 2G must exceed in `calibrated_test`, which gives the formula."""
     cdef int other_components = max(freedom - 1, 1)
     cdef double first_inflation = variance_inflation(correlation)
     cdef double other_inflation = 0
@@ -164,10 +185,7 @@ cdef TestResult calibrated_test(double gain, int freedom, double correlation, co
     for _ in range(other_components):
         component_correlation *= correlation
         other_inflation += variance_inflation(component_correlation) / other_components
-    cdef double uninflated = critical_values[freedom]
-    cdef double threshold = first_inflation * critical_values[1] + other_inflation * (uninflated - critical_values[1])
-    cdef double deflated_statistic = 2 * gain * uninflated / threshold
-    return TestResult(is_significant=2 * gain > threshold, confidence=1 - chi_square_tail(deflated_statistic, freedom))
+    return first_inflation * critical_values[1] + other_inflation * (critical_values[freedom] - critical_values[1])
 
 
 cdef inline double variance_inflation(double correlation) noexcept:

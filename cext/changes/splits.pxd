@@ -31,7 +31,13 @@ cdef class SplitFinder:
     cdef const double[::1] critical_values  # of chi-square, by degrees of freedom; only for the calibrated rule
     cdef const double[::1] n_log_n  # the table from which gains are computed
 
-    cdef Split find_best_split(self, double samples_per_reading) noexcept
+    # The last call of `find_best_split`.
+    cdef bint has_tested  # false if no split was due for a test
+    cdef double tested_gain  # of the split that decided the result
+    cdef double correlation  # of consecutive symbols; only for the calibrated rule
+
+    cdef Split find_best_split(self, OccupiedSymbols occupied, double samples_per_reading) noexcept
+    cdef double threshold_gain(self, OccupiedSymbols occupied, double samples_per_reading) noexcept
     cdef TestResult test_checkpoints(self, OccupiedSymbols occupied, double samples_per_reading) noexcept
     cdef TestResult grosse_test(self, double gain, int alphabet, double samples_per_reading) noexcept
 

@@ -28,7 +28,13 @@ from .checkpoints cimport MAX_DUE_CHECKPOINTS, CountCheckpoints, DueCheckpoint
 from .jsd cimport ContourPeak, contour_peak, gain_to_bits, n_log_n_table, split_gain
 from .ring cimport SymbolRingBuffer
 from .significance cimport (
-    TestResult, calibrated_test, chi_square_critical_values, grosse_confidence, lag_one_correlation
+    TestResult,
+    calibrated_test,
+    calibrated_threshold,
+    chi_square_critical_values,
+    grosse_confidence,
+    grosse_threshold,
+    lag_one_correlation,
 )
 from .symbols cimport MAX_SYMBOLS, OccupiedSymbols
 
@@ -58,13 +64,16 @@ cdef class SplitFinder:
         else:
             self.min_confidence = level
 
-    cdef Split find_best_split(self, double samples_per_reading) noexcept:
+    cdef Split find_best_split(self, OccupiedSymbols occupied, double samples_per_reading) noexcept:
         """Return the contour's peak, if it is significant. Either of its sides may be shorter than `min_segment`.
 
-        `samples_per_reading` is above 1 for a slow meter, each of whose readings is repeated in several samples.
+        `occupied` is the range and number of the window's symbols. `samples_per_reading` is above 1 for a slow meter,
+        each of whose readings is repeated in several samples.
         """
         cdef Split no_split = Split(is_significant=False, left_length=0, jsd_bits=0, confidence=0)
-        cdef OccupiedSymbols occupied = self.window.occupied_symbols()  # the range and number of symbols that occur
+        self.has_tested = True
+        self.tested_gain = 0
+        self.correlation = 0
         if occupied.count < 2:
             return no_split
         cdef TestResult result
@@ -89,6 +98,14 @@ cdef class SplitFinder:
             confidence=result.confidence,
         )
 
+    cdef double threshold_gain(self, OccupiedSymbols occupied, double samples_per_reading) noexcept:
+        """Return the gain that the last test needed. It is computed only on request, because it can be slow."""
+        cdef int alphabet = self.window.alphabet_size if self.rule == PAPER else max(occupied.count, 2)
+        if self.rule == CALIBRATED:
+            return calibrated_threshold(alphabet - 1, self.correlation, &self.critical_values[0]) / 2
+        cdef double readings = self.window.length / samples_per_reading
+        return samples_per_reading * grosse_threshold(self.min_confidence, readings, alphabet)
+
     cdef TestResult test_checkpoints(self, OccupiedSymbols occupied, double samples_per_reading) noexcept:
         """Compute the gain of a split at each checkpoint that is due, and test the largest."""
         cdef DueCheckpoint due[MAX_DUE_CHECKPOINTS]
@@ -111,6 +128,8 @@ cdef class SplitFinder:
             if gain > best_gain:
                 best_gain = gain
                 best = &due[index]
+        self.has_tested = due_count > 0
+        self.tested_gain = best_gain
         if best == NULL:
             return TestResult(is_significant=False, confidence=0)
         if self.rule == FAST:
@@ -118,15 +137,16 @@ cdef class SplitFinder:
 
         # The calibrated test is chi-square, with a threshold that rises with the correlation of consecutive symbols.
         self.checkpoints.counts_since(best[0], occupied, right_counts)
-        cdef double correlation = lag_one_correlation(self.window, right_counts, best.lag, occupied)
+        self.correlation = lag_one_correlation(self.window, right_counts, best.lag, occupied)
         cdef int degrees_of_freedom = occupied.count - 1
-        return calibrated_test(best_gain, degrees_of_freedom, correlation, &self.critical_values[0])
+        return calibrated_test(best_gain, degrees_of_freedom, self.correlation, &self.critical_values[0])
 
     cdef TestResult grosse_test(self, double gain, int alphabet, double samples_per_reading) noexcept:
         """Apply the test of Grosse et al. for `alphabet` kinds of symbol, counting each reading only once.
 
         Its confidence is the probability that independent symbols would have a lower gain at every split.
         """
+        self.tested_gain = gain
         cdef double readings = self.window.length / samples_per_reading
         cdef double confidence = grosse_confidence(gain / samples_per_reading, readings, alphabet)
         return TestResult(is_significant=confidence > self.min_confidence, confidence=confidence)

@@ -11,6 +11,7 @@ cdef struct SegmentStats:
     double mean_w
     double median_w
     double base_w  # the base load: the 5th percentile
+    int lowest_symbol  # no symbol below this one occurs
     uint32_t counts[MAX_SYMBOLS]  # how often each symbol occurs
 
 

@@ -25,7 +25,7 @@ cdef double MIN_CHANGE_CAP_SHARE = 0.25
 
 
 cdef int summarise(SegmentStats* segment, SymbolRingBuffer window, Py_ssize_t start, Py_ssize_t stop) except -1:
-    """Fill `segment` with the statistics of the window's samples from `start` up to `stop`."""
+    """Fill `segment` with the statistics of the window's samples from `start` up to `stop`, at least one."""
     segment.start = start
     segment.length = stop - start
     memset(segment.counts, 0, window.alphabet_size * sizeof(uint32_t))
@@ -34,6 +34,9 @@ cdef int summarise(SegmentStats* segment, SymbolRingBuffer window, Py_ssize_t st
     for index in range(start, stop):
         segment.counts[window.symbol_at(index)] += 1
         total_watts += window.watts_at(index)
+    segment.lowest_symbol = 0
+    while segment.counts[segment.lowest_symbol] == 0:
+        segment.lowest_symbol += 1
     segment.mean_w = total_watts / segment.length
     segment.median_w = watts_at_rank(segment, window, segment.length // 2)
     segment.base_w = watts_at_rank(segment, window, <Py_ssize_t>(BASE_LOAD_QUANTILE * segment.length))
@@ -42,7 +45,7 @@ cdef int summarise(SegmentStats* segment, SymbolRingBuffer window, Py_ssize_t st
 
 cdef int symbol_at_rank(const SegmentStats* segment, Py_ssize_t rank) noexcept:
     """Return the symbol that sorting the segment would put at `rank`, counted from 0."""
-    cdef int symbol = 0
+    cdef int symbol = segment.lowest_symbol
     while rank >= segment.counts[symbol]:
         rank -= segment.counts[symbol]
         symbol += 1
@@ -54,7 +57,7 @@ cdef float watts_at_rank(const SegmentStats* segment, SymbolRingBuffer window, P
     cdef int symbol = symbol_at_rank(segment, rank)
     cdef Py_ssize_t rank_in_bin = rank
     cdef int lower_symbol
-    for lower_symbol in range(symbol):
+    for lower_symbol in range(segment.lowest_symbol, symbol):
         rank_in_bin -= segment.counts[lower_symbol]
 
     cdef float* watts_in_bin = <float*>allocate_zeroed(segment.counts[symbol], sizeof(float))

@@ -1,218 +1,318 @@
 """Detectors of change points in the distribution of a meter's power, by Jensen-Shannon divergence.
 
-There are two time scales. `hours` divides a day into parts such as night and evening, and `lasting` reports a change of
-routine that persists for days. This module holds their settings, configures the compiled `ChangeSearch` for each, and
-turns its results into messages. The search quantises power into bins, and tests splits of a sliding window into two
-segments. At the `hours` scale, finished segments with similar power, such as a home's nights, are clustered into a
-numbered pattern. The names of the scales and settings are frozen for compatibility, and `least_` means minimum.
+The compiled `ChangeSearch` quantises power into bins, and tests splits of a sliding window into two segments. This
+module turns its results into messages, and offers it in two forms: `ChangePointDetector` is a part of a meter's
+pipeline, and `ChangeDetector` is for Python programs. change_settings.py describes the two time scales.
 """
 
+import warnings
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
-from functools import cache, lru_cache, partial
-from typing import Any, Literal, Self
+from functools import cache, partial
+from importlib import metadata
+from typing import Any, Literal, NamedTuple, Never
 
 import numpy as np
-from pydantic import Field, model_validator
+from numpy.typing import ArrayLike
 
-from edge_agent._core.changes import ChangeSearch, Quantiser, SearchListener
-from edge_agent._core.changes.types import DetectedChange, SearchParameters, SegmentSummary
+from edge_agent._core.changes import ChangeSearch, SearchListener, SeriesSearch
+from edge_agent._core.changes.types import DetectedChange, SearchTest
 from edge_agent.detectors.base import MeterPart
+from edge_agent.detectors.change_settings import (
+    SMALLEST_EDGE_W,
+    HoursSettings,
+    LastingSettings,
+    logarithmic_bins,
+    parameters_for,
+    quantiser_for,
+)
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
-from edge_agent.model.messages import ChangePoint, Scale, Segment
-from edge_agent.model.readings import MAX_WATTS, epoch_seconds
-from edge_agent.model.settings import Section, validated
+from edge_agent.model.messages import ChangePoint, Scale
+from edge_agent.model.power_values import PowerValues, as_power_values
+from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Fields, Floats, epoch_seconds
+from edge_agent.model.settings import validated
+
+__all__ = ["ChangeDetector", "ChangePointDetector", "DivergenceTest", "HoursSettings", "LastingSettings"]
 
 EPOCH = datetime.fromtimestamp(0, UTC)
 
-# The default bins are logarithmic, and cover any meter.
-SMALLEST_EDGE_W = 8  # Everything nearer to zero shares one bin.
-BINS_PER_OCTAVE = 2  # Each edge is 41% above the one before.
-IMPORT_OCTAVES = 17  # The positive edges reach 1 MW.
-EXPORT_OCTAVES = 14  # The negative edges reach -131 kW.
-# This moves the edges off round numbers, where a load's slight noise would make it alternate between two bins.
-EDGE_OFFSET_FACTOR = 1.03
+# Values whose mean magnitude is below this share of `range_w` are probably kilowatts, as their watts would fit it.
+MIN_PLAUSIBLE_RANGE_SHARE = 0.001
+MAX_SPACING_S = 3600  # A value with a time holds for at most this long. It is MAX_CADENCE_S of the compiled core.
 
-# `lasting` works on half-hour means, so that every meter that reports at least that often gives the same result.
-LASTING_SAMPLE_MINUTES = 30
-# Converts `false_alarms_per_year` to a probability per test. The search tests about 50 splits in the time of one
-# minimum segment, but they count as fewer, because neighbouring splits are not independent.
-INDEPENDENT_TESTS_PER_SEGMENT = 24
-HOURS_PER_YEAR = 365 * 24
-# Limits the false-alarm probability of one test, whatever the settings ask for.
-MAX_FALSE_ALARM_PROBABILITY = 0.5
-# An `hours` segment joins a recurring pattern if their quantiles differ by at most this many bins on average.
-PATTERN_RADIUS_BINS = 1.5
+# Version 1 of the stored state had fewer default bins. They are all still there, but their numbers are higher.
+VERSION_1_BINS = [-MAX_WATTS, MAX_WATTS, 65]  # The lowest edge, the highest edge and the number of bins.
+BINS_ADDED_BELOW_VERSION_1 = 25
 
 
-class HoursSettings(Section):
-    """The `[hours]` section: change points between the parts of a day."""
+class DivergenceTest(NamedTuple):
+    """One test of the online search: the divergence that it found in its window, and the threshold for a change."""
 
-    enabled: bool = True
-    rule: Literal["fast", "paper"] = "fast"
-    """`paper` is the exact rule of Pinter et al., which tests every split at every sample. `fast` tests fewer."""
-    confidence: float = Field(default=0.95, gt=0, lt=1)
-    least_minutes: int = Field(default=180, ge=2)
-    """The shortest segment on each side of a change point."""
-    window_minutes: int = Field(default=2880, le=1_000_000)
-    range_w: tuple[float, float] | None = None
-    """The lowest and highest watts of `bins` linear bins, which then replace the logarithmic ones."""
-    bins: int = Field(default=12, ge=2, le=256)
-
-    @model_validator(mode="after")
-    def _check_consistency(self) -> Self:
-        if self.window_minutes < 2 * self.least_minutes:
-            raise ValueError("window_minutes must be at least twice least_minutes")
-        if self.range_w is None and (self.rule == "paper" or "bins" in self.model_fields_set):
-            raise ValueError('bins and rule = "paper" use linear bins, which need range_w = [lowest, highest]')
-        if self.range_w is not None and not -MAX_WATTS <= self.range_w[0] < self.range_w[1] <= MAX_WATTS:
-            raise ValueError(f"range_w must be [lowest, highest], within {MAX_WATTS:g} W")
-        return self
+    time: datetime
+    """When the test was made, which is the end of the window, in UTC."""
+    jsd: float
+    """The largest Jensen-Shannon divergence among the splits that were tested, in bits."""
+    threshold: float
+    """The divergence above which a split is significant, in bits. It is above 1 if none could be."""
+    window_s: float
+    """The time that the window covered."""
+    change: ChangePoint | None
+    """The change point that the test reported. A significant split gives none while one of its sides is too short,
+    or if the watts on its two sides hardly differ."""
 
 
-class LastingSettings(Section):
-    """The `[lasting]` section: change points in a home's routine, over days."""
-
-    enabled: bool = True
-    false_alarms_per_year: float = Field(default=3, ge=1e-6, le=365)
-    least_hours: float = Field(default=24, ge=2)
-    """The shortest segment on each side of a change point."""
-    window_days: float = Field(default=28, le=3650)
-
-    @model_validator(mode="after")
-    def _check_consistency(self) -> Self:
-        if self.window_days * 24 < 2 * self.least_hours:
-            raise ValueError("window_days must cover at least twice least_hours")
-        return self
-
-
-class ChangeDetector(ChangeSearch):
-    """Finds change points in power that is given as one value per minute.
-
-    `scale` is "lasting" (the routine changed) or "hours" (the parts of a day). `settings` are the
-    keys of that section of the settings file. `start` dates the first minute; by default, 1970.
+class ChangeDetector(SeriesSearch):
+    """Finds change points in a series of power, as it arrives.
 
     >>> detector = ChangeDetector("hours")
-    >>> [change.offset_s / 60 for change in detector.extend([100.0] * 300 + [900.0] * 300)]
-    [300.0]
+    >>> (change,) = detector.extend([2150.0] * 300 + [2750.0] * 300)
+    >>> change.offset_s / 60, change.after.mean_w, change.adjusted_confidence > 0.99
+    (300.0, 2750.0, True)
 
-    The method follows Pinter et al., "On-line change point detection in household's electricity power
-    consumption data series for smart grid applications".
+    The results do not depend on how the series is divided between calls. A detector can be copied, and pickled for
+    another process that runs the same release. The method follows Pinter et al., "On-line change point detection in
+    household's electricity power consumption data series for smart grid applications".
+
+    Args:
+        scale: "lasting" finds changes of routine that persist for days, and "hours" the parts of a day.
+        meter: The name that the messages carry.
+        start: The time of the first value, after which there is one a minute. A time index is then ignored.
+            Without either, the first value is dated 1970. A time without a zone is UTC.
+        rule: For "hours": "fast" (the default), or "paper" for the exact rule of Pinter et al., which needs `range_w`.
+        confidence: For "hours": what a change needs by the test for independent samples; by default 0.95.
+        least_minutes: For "hours": the shortest segment on each side of a change; by default 180.
+        window_minutes: For "hours": the longest window; by default 2,880.
+        range_w: For "hours": the lowest and highest watts of linear bins, which replace the adaptive ones.
+        bins: For "hours": the number of those linear bins; by default 12.
+        false_alarms_per_year: For "lasting": the most to expect from a load that never changes; by default 3.
+        least_hours: For "lasting": the shortest segment on each side of a change; by default 24.
+        window_days: For "lasting": the longest window; by default 28.
+        settings: Any other key of the scale's section of the settings file. There is only `enabled`, which has no
+            effect here. An unknown keyword, or one of the other scale, raises `InputError`.
     """
 
-    __slots__ = ()
+    __slots__ = ("_arguments", "_context", "_is_dated", "_search")
 
     def __init__(
-        self, scale: Scale = "lasting", *, meter: str = "meter", start: datetime | None = None, **settings: Any
+        self,
+        scale: Scale = "lasting",
+        *,
+        meter: str = "meter",
+        start: datetime | None = None,
+        rule: Literal["fast", "paper"] | None = None,
+        confidence: float | None = None,
+        least_minutes: int | None = None,
+        window_minutes: int | None = None,
+        range_w: tuple[float, float] | None = None,
+        bins: int | None = None,
+        false_alarms_per_year: float | None = None,
+        least_hours: float | None = None,
+        window_days: float | None = None,
+        **settings: Never,
     ) -> None:
         if scale not in ("hours", "lasting"):
             raise InputError(f'scale must be "hours" or "lasting", not {scale!r}')
-        section = validated(HoursSettings, settings) if scale == "hours" else validated(LastingSettings, settings)
-        first_minute = int(epoch_seconds(start) // 60)
-        context = MeterContext(meter, origin=60.0 * first_minute)
-        super().__init__(
-            quantiser=_quantiser(section),
-            parameters=_search_parameters(section),
-            first_minute=first_minute,
-            make_message=partial(_change_point_message, context, scale),
-        )
+        keywords = {
+            "rule": rule,
+            "confidence": confidence,
+            "least_minutes": least_minutes,
+            "window_minutes": window_minutes,
+            "range_w": range_w,
+            "bins": bins,
+            "false_alarms_per_year": false_alarms_per_year,
+            "least_hours": least_hours,
+            "window_days": window_days,
+        }
+        given = {key: value for key, value in keywords.items() if value is not None} | settings
+        section = validated(HoursSettings, given) if scale == "hours" else validated(LastingSettings, given)
+        checked = {key: getattr(section, key) for key in given}
+
+        self._arguments: dict[str, Any] = {"scale": scale, "meter": meter, "start": start, **checked}
+        self._context = MeterContext(meter, origin=epoch_seconds(start) // 60 * 60)
+        self._is_dated = start is not None  # Whether the context's origin is final.
+        self._search = _new_search(self._context, scale, section)
+        super().__init__(self._search, min_plausible_w=_min_plausible_w(section))
+
+    def extend(self, watts: ArrayLike) -> list[ChangePoint]:
+        """Take many values in watts, and return the change points that they decide.
+
+        `watts` is a sequence, an array, a pandas Series or a table of one column. NaN, None and masked values are
+        missing. Without a time index, the values are consecutive minutes.
+
+        With a time index they may have any spacing up to an hour, gaps, and any order. Each holds until the next, as
+        the agent's readings do, so the last one counts only once another follows, unless they are one-minute values.
+        A value whose time repeats, or is earlier than those of a previous call, is skipped with a warning.
+
+        >>> import pandas as pd
+        >>> times = pd.date_range("2026-03-01", periods=800, freq="15min", tz="Europe/Paris")
+        >>> (change,) = ChangeDetector().extend(pd.Series([200] * 480 + [300] * 320, times))
+        >>> print(change.time)
+        2026-03-05 23:00:00+00:00
+        """
+        return self._add(as_power_values(watts))
+
+    def trace(self, watts: ArrayLike) -> list[DivergenceTest]:
+        """Take values as `extend` does, and return every test that they led to, with its divergence and threshold.
+
+        `pandas.DataFrame(detector.trace(watts))` gives a table. There are no tests until the window holds two minimum
+        segments, or while the search waits for the right side of a significant split to grow.
+
+        >>> for test in ChangeDetector("hours").trace([100.0] * 405 + [900.0] * 200):
+        ...     print(f"{test.time:%H:%M} {test.jsd:.2f} {test.jsd > test.threshold} {test.change is not None}")
+        06:00 0.00 False False
+        06:45 0.00 False False
+        07:30 0.47 True False
+        09:45 0.89 True True
+        """
+        tests: list[SearchTest] = []
+        self._search.on_test = tests.append
+        try:
+            self._add(as_power_values(watts))
+        finally:
+            self._search.on_test = None
+        return [_divergence_test(test) for test in tests]
+
+    def _add(self, series: PowerValues) -> list[ChangePoint]:
+        """Take the values of `extend` or `trace`. Warnings point at the caller of those."""
+        if series.times is not None and self._arguments["start"] is None:
+            changes = self._add_dated(series.times, series)
+        else:
+            if series.times is not None and (np.diff(series.times) != 60).any():
+                text = "`start` was given, so the time index is ignored, and the values count as consecutive minutes"
+                warnings.warn(text, stacklevel=3)
+            changes = self._add_minutes(series.values)
+        self._check_unit(stack_level=3)
+        return changes
+
+    def _add_dated(self, times: Floats, series: PowerValues) -> list[ChangePoint]:
+        """Take the values of a series that has these times, in order of time."""
+        order = series.time_order()
+        times = times[order]
+        if len(times) and not (times[0] >= 0 and times[-1] < MAX_EPOCH_S):
+            raise InputError("the times of the index must lie between the years 1970 and 2286")
+        if len(times) and not self._is_dated:
+            self._context.origin = float(times[0] // 60 * 60)
+            self._is_dated = True
+        if len(times) > 1 and np.diff(times).min() > MAX_SPACING_S:
+            warnings.warn("the values are over an hour apart, and each counts for only its first hour", stacklevel=4)
+        changes, skipped = self._add_readings(times, series.values[order])
+        skipped += len(series.values) - len(order)
+        if skipped:
+            text = f"skipped {skipped:,} of the values, whose times are missing, repeated or before those already given"
+            warnings.warn(text, stacklevel=4)
+        return changes
+
+    def __repr__(self) -> str:
+        arguments = (f"{key}={value!r}" for key, value in self._arguments.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def __getstate__(self) -> tuple[str, tuple[Any, ...]]:
+        """Return the release and the state, for `pickle` and `copy`. Even a shallow copy continues independently."""
+        subclass_attributes = getattr(self, "__dict__", {})
+        return _release(), (self._arguments, self._context.origin, self._is_dated, self._save(), subclass_attributes)
+
+    def __setstate__(self, pickled: tuple[str, tuple[Any, ...]]) -> None:
+        """Load what `__getstate__` returned. Every release puts itself first, so that any other can refuse the rest."""
+        release, state = pickled
+        if release != _release():
+            raise InputError(
+                f"this ChangeDetector was pickled by edge-agent {release}, and this is {_release()}; "
+                "a pickle works only within one release, so create a new detector and give it the data again"
+            )
+        arguments, origin, is_dated, search_state, subclass_attributes = state
+        ChangeDetector.__init__(self, **arguments)
+        self._context.origin = origin
+        self._is_dated = is_dated
+        self._restore(search_state)
+        for name, value in subclass_attributes.items():
+            setattr(self, name, value)
+
+
+@cache
+def _release() -> str:
+    """Return what must be the same where a detector is pickled and where it is loaded."""
+    return f"{metadata.version('edge-agent')} (state version {ChangePointDetector.version})"
 
 
 class ChangePointDetector(MeterPart):
     """The change-point search at one scale, as a part of a meter's pipeline.
 
     The pipeline gives each minute's mean power to `listener`, and stores that object's state under `name`.
-    `ChangeDetector` is the same search for Python programs.
     """
 
+    version = 2
+
     def __init__(self, context: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> None:
-        search = ChangeSearch(
-            quantiser=_quantiser(settings),
-            parameters=_search_parameters(settings),
-            first_minute=int(context.origin // 60),
-            make_message=partial(_change_point_message, context, scale),
-        )
+        self._search = _new_search(context, scale, settings)
         self.name = scale
-        self.listener = SearchListener(search)
+        self.listener = SearchListener(self._search)
+
+    def observe_tests(self, observer: Callable[[DivergenceTest], None]) -> None:
+        """Call `observer` with each test that the search makes from now on."""
+        self._search.on_test = lambda test: observer(_divergence_test(test))
+
+    def restore(self, fields: Fields, version: int) -> None:
+        super().restore(_upgrade_from_version_1(fields) if version == 1 else fields, version)
 
 
-@cache
-def logarithmic_bins() -> Quantiser:
-    """Return the default bins, from 8 W to 1 MW and from -8 W to -131 kW, so that no range has to be known."""
-    octaves = np.arange(IMPORT_OCTAVES * BINS_PER_OCTAVE + 1) / BINS_PER_OCTAVE
-    import_edges = np.round(SMALLEST_EDGE_W * 2**octaves * EDGE_OFFSET_FACTOR, 2)
-    export_edges = -np.flip(import_edges[: EXPORT_OCTAVES * BINS_PER_OCTAVE + 1])
-    return Quantiser([-MAX_WATTS, *export_edges, *import_edges, MAX_WATTS])
+def _upgrade_from_version_1(fields: Fields) -> Fields:
+    """Convert state that was stored before bins were divided. Its window is in watts, and so needs no change."""
+    upgraded: Fields = fields | {"divided": []}
+    if fields["bins"] != VERSION_1_BINS:  # They were linear.
+        return upgraded
+    upgraded["bins"] = [-MAX_WATTS, MAX_WATTS, logarithmic_bins().alphabet_size]
+    if patterns := fields["patterns"]:
+        rows = [
+            row | {"symbols": [symbol + BINS_ADDED_BELOW_VERSION_1 for symbol in row["symbols"]]}
+            for row in patterns["rows"]
+        ]
+        upgraded["patterns"] = patterns | {"rows": rows}
+    return upgraded
 
 
-@lru_cache(maxsize=16)
-def linear_bins(lowest_w: float, highest_w: float, count: int) -> Quantiser:
-    """Return `count` bins of equal width, as Pinter et al. use. Meters with the same settings share them."""
-    return Quantiser(np.linspace(lowest_w, highest_w, count + 1))
+def _new_search(context: MeterContext, scale: Scale, settings: HoursSettings | LastingSettings) -> ChangeSearch:
+    """Return a search that starts at the context's origin, and whose results are messages."""
+    return ChangeSearch(
+        quantiser=quantiser_for(settings),
+        parameters=parameters_for(settings),
+        first_minute=int(context.origin // 60),
+        make_message=partial(_change_point_message, context, scale),
+    )
 
 
-def _quantiser(settings: HoursSettings | LastingSettings) -> Quantiser:
-    """Return the bins that the settings ask for."""
+def _min_plausible_w(settings: HoursSettings | LastingSettings) -> float:
+    """Return the mean magnitude below which values are probably kilowatts."""
     if isinstance(settings, HoursSettings) and settings.range_w is not None:
-        lowest_w, highest_w = settings.range_w
-        return linear_bins(lowest_w, highest_w, settings.bins)
-    return logarithmic_bins()
+        return MIN_PLAUSIBLE_RANGE_SHARE * max(abs(watts) for watts in settings.range_w)
+    return SMALLEST_EDGE_W
 
 
-def _search_parameters(settings: HoursSettings | LastingSettings) -> SearchParameters:
-    """Translate a section of the settings into the search's units, which are samples and probabilities."""
-    if isinstance(settings, HoursSettings):
-        return SearchParameters(
-            rule=settings.rule,
-            level=settings.confidence,
-            min_segment=settings.least_minutes,
-            capacity=settings.window_minutes,
-            pattern_radius=PATTERN_RADIUS_BINS,
-        )
-    tests_per_year = INDEPENDENT_TESTS_PER_SEGMENT * HOURS_PER_YEAR / settings.least_hours
-    false_alarm_probability = min(settings.false_alarms_per_year / tests_per_year, MAX_FALSE_ALARM_PROBABILITY)
-    return SearchParameters(
-        rule="calibrated",  # Its test allows for autocorrelation.
-        level=false_alarm_probability,
-        min_segment=int(settings.least_hours * 60 / LASTING_SAMPLE_MINUTES),
-        capacity=int(settings.window_days * 1440 / LASTING_SAMPLE_MINUTES),
-        block_minutes=LASTING_SAMPLE_MINUTES,
+def _divergence_test(test: SearchTest) -> DivergenceTest:
+    """Convert the search's record of a test from minutes to times."""
+    return DivergenceTest(
+        time=EPOCH + timedelta(minutes=test.minute),
+        jsd=test.jsd_bits,
+        threshold=test.threshold_bits,
+        window_s=60.0 * test.window_minutes,
+        change=test.message,
     )
 
 
 def _change_point_message(context: MeterContext, scale: Scale, change: DetectedChange) -> ChangePoint:
     """Build the published message from the search's result. Its `offset_s` counts from `context.origin`."""
+    # `round(offset_s, 3)` resolves near-ties differently, which would change the ids that are derived from messages.
     return ChangePoint(
         meter=context.name,
         time=EPOCH + timedelta(minutes=change.minute),
         detected_at=EPOCH + timedelta(minutes=change.detected_minute),
-        offset_s=_round(60 * change.minute - context.origin, decimals=3),
+        offset_s=round((60 * change.minute - context.origin) * 1000) / 1000,
         scale=scale,
         jsd=change.jsd_bits,
         confidence=change.confidence,
+        adjusted_confidence=change.adjusted_confidence,
         bin_edges_w=change.bin_edges_w,
-        before=_segment(change.before),
-        after=_segment(change.after),
+        before=change.before,
+        after=change.after,
         pattern=change.pattern,
     )
-
-
-def _segment(summary: SegmentSummary) -> Segment:
-    """Build one side of the published message."""
-    samples = sum(summary.counts)
-    return Segment(
-        duration_s=60.0 * summary.minutes,
-        mean_w=_round(summary.mean_w, decimals=2),
-        median_w=_round(summary.median_w, decimals=2),
-        base_w=_round(summary.base_w, decimals=2),
-        distribution=tuple([count / samples for count in summary.counts]),
-    )
-
-
-def _round(value: float, decimals: int) -> float:
-    """Round to `decimals` places, by scaling to a whole number.
-
-    `round(value, decimals)` resolves near-ties differently, which would change the ids that are derived from messages.
-    """
-    scale: int = 10**decimals
-    return round(value * scale) / scale

@@ -22,6 +22,8 @@ from edge_agent.model.readings import Source
 Scale = Literal["hours", "lasting"]
 """A change point's time scale: "hours" for changes within a day, or "lasting" for those that last for days."""
 
+MIN_SURE_CONFIDENCE = 0.99  # Summaries and charts mark a change point with a lower adjusted confidence as uncertain.
+
 
 @dataclass(frozen=True, slots=True)
 class Segment(JsonRecord):
@@ -56,7 +58,11 @@ class ChangePoint(Message):
     jsd: float
     """Jensen-Shannon divergence between the two sides, in bits."""
     confidence: float  # This is 1 minus the p-value of the significance test.
-    """From 0 to 1: how unlikely so large a divergence is without a change."""
+    """From 0 to 1: how unlikely so large a divergence is without a change, by the test that found it. At the `hours`
+    scale that test assumes independent samples, so this is nearly always 1. Prefer `adjusted_confidence`."""
+    adjusted_confidence: float | None = None
+    """From 0 to 1: the confidence once the power's autocorrelation and the search over many splits are allowed for.
+    Below 0.99, the load may only have wandered. It is null in messages that an earlier release stored."""
     bin_edges_w: tuple[float, ...]
     """The boundaries of the bins into which power was quantised."""
     before: Segment
@@ -70,7 +76,17 @@ class ChangePoint(Message):
             return Heading(subtopic="change_point/hours", label="hours", plural="change points")
         return Heading(subtopic="change_point/lasting", label="lasting", plural="lasting changes", is_rare=True)
 
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether its `adjusted_confidence` is below 0.99, so that it may be due to chance."""
+        return self.adjusted_confidence is not None and self.adjusted_confidence < MIN_SURE_CONFIDENCE
+
     def _describe(self) -> str:
+        if self.adjusted_confidence is None or not self.is_uncertain:
+            return self._describe_power()
+        return f"{self._describe_power()} (only {wording.confidence(self.adjusted_confidence)} confidence)"
+
+    def _describe_power(self) -> str:
         before = self.before
         after = self.after
         mean = wording.movement(before.mean_w, after.mean_w)

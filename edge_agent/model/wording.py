@@ -20,6 +20,12 @@ def duration(seconds: float) -> str:
     return f"{seconds:.{digits}f} s"
 
 
+def confidence(probability: float) -> str:
+    """Format a probability in whole per cent, such as `98%`. It is rounded down, so that it never overstates."""
+    percent = int(round(probability * 100, 6))
+    return f"{percent}%" if percent else "<1%"
+
+
 def hour(of_day: float) -> str:
     """Format hours since midnight as a time of day: 1.5 gives `01:30`."""
     hours, minutes = divmod(round(of_day * 60) % MINUTES_PER_DAY, 60)

@@ -9,6 +9,7 @@ from tests.support import release_47d25f8 as release
 from tests.support.clients import OUTPUTS, Peer
 from tests.support.cluster import NatsServer, WorkerProcess, await_even
 from tests.support.data import DATA
+from tests.support.released import assert_same_change_points
 from tests.support.surface import api_keys
 
 FIXTURES = DATA / "released_47d25f8"
@@ -35,6 +36,11 @@ def check_continuation(fixture, agent, peer):
     published = set(release.read_json(fixture / "published_ids.json.gz"))
     continued = {message["id"]: message for message in peer.messages() if message["id"] not in published}
     expected = {message["id"]: message for message in release.read_json(fixture / "continued.json.gz")}
+    assert_same_change_points(continued.values(), expected.values())
+    continued, expected = (
+        {key: message for key, message in messages.items() if message["type"] != "change_point"}
+        for messages in (continued, expected)
+    )
     assert continued.keys() == expected.keys()
     assert as_released(continued, expected) == expected
     assert "damaged" not in agent.log

@@ -9,9 +9,9 @@ from edge_agent._core.changes.types import SearchParameters
 from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Readings
 
 
-def new_search(quantiser, min_segment):
+def new_search(quantiser, min_segment, part_edges=None):
     """Return a change-point search with a window of ten samples."""
-    parameters = SearchParameters(rule="paper", level=0.9, min_segment=min_segment, capacity=10)
+    parameters = SearchParameters(rule="paper", level=0.9, min_segment=min_segment, capacity=10, part_edges=part_edges)
     return changes.ChangeSearch(quantiser, parameters, first_minute=0, make_message=print)
 
 
@@ -47,7 +47,9 @@ INVALID_POWER_CALLS = {
     "symbol outside the checkpoints' alphabet": lambda: changes.CountCheckpoints(2, 10, 4).add(4),
     "search without a quantiser": lambda: new_search(None, min_segment=2),
     "segment longer than the window": lambda: new_search(changes.Quantiser([0, 1, 2]), min_segment=20),
-    "uninitialised search": lambda: changes.ChangeSearch.__new__(changes.ChangeSearch).update(1),
+    "uninitialised search": lambda: changes.SeriesSearch.__new__(changes.SeriesSearch).update(1),
+    "parts that do not divide the bins": lambda: new_search(changes.Quantiser([0, 1, 2]), 2, part_edges=(0.0, 2.0)),
+    "split with an empty side": lambda: changes.adjusted_confidence(np.zeros(9, np.uint8), 9, 1),
     "listener that is None": lambda: readings.MinuteGrid([None], 0),
     "timeline of None": lambda: readings.Timeline(None),
     "more times than watts": lambda: new_timeline().add(Readings([1.0], []), print),

@@ -6,7 +6,7 @@ import pytest
 from edge_agent import ChangeDetector
 from edge_agent._core import changes
 from tests.support import references
-from tests.support.signals import stationary
+from tests.support.signals import ar_noise, stationary
 
 ALPHABETS = [2, 5, 12, 64, 256]
 
@@ -76,6 +76,35 @@ def test_significance_equals_scipy(alphabet):
             jsd_bits = total_bits / length
             expected = references.significance(jsd_bits, length, alphabet)
             assert changes.significance(jsd_bits, length, alphabet) == pytest.approx(expected, rel=1e-8, abs=1e-15)
+
+
+def test_adjusted_confidence_equals_numpy():
+    confidences = []
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        left_length, right_length = random.integers(20, 400, size=2)
+        levels = 2 * ar_noise(random.choice([0, 0.6, 0.9]), left_length + right_length, random)
+        levels[left_length:] = levels[left_length:] * random.choice([1, 2]) + random.uniform(0, 4)
+        symbols = (100 + levels).astype(np.uint8)
+        confidences.append(changes.adjusted_confidence(symbols, left_length, 100))
+        assert confidences[-1] == pytest.approx(references.adjusted_confidence(symbols, left_length, 100), abs=1e-6)
+    assert sum(0.01 < confidence < 0.99 for confidence in confidences) >= 5
+
+
+def test_divergence_in_divided_bins_equals_numpy():
+    random = np.random.default_rng(0)
+    levels = np.repeat(random.choice([-2750, -2150, 3, 6.5, 2150, 2400, 2750], 30), random.integers(300, 900, 30))
+    watts = (levels * random.normal(1, 0.02, len(levels))).astype(np.float32)
+    found = ChangeDetector("hours", window_minutes=600).extend(watts)
+    assert len(found) > 20
+    for change in found:
+        split = int(change.offset_s / 60)
+        start = split - int(change.before.duration_s / 60)
+        stop = split + int(change.after.duration_s / 60)
+        symbols = np.digitize(watts[start:stop], np.float32(change.bin_edges_w)) - 1
+        assert references.contour(symbols)[split - start - 1] == pytest.approx(change.jsd, abs=1e-10)
+        counts_after = np.bincount(symbols[split - start :], minlength=len(change.bin_edges_w) - 1)
+        np.testing.assert_allclose(change.after.distribution, counts_after / (stop - split))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -21,6 +21,12 @@ def test_a_released_message_keeps_its_id_when_its_type_gains_a_field(payload):
     assert wider.id == message.id == json.loads(payload)["id"]
 
 
+def test_a_released_change_point_has_no_adjusted_confidence_and_is_not_called_uncertain():
+    message = parse_message(PAYLOADS[0])
+    assert (message.adjusted_confidence, message.is_uncertain) == (None, False)
+    assert message.summary == json.loads(PAYLOADS[0])["summary"]
+
+
 def test_the_fixture_has_every_type_of_the_first_release():
     types = {json.loads(payload)["type"] for payload in PAYLOADS}
     assert types == {"change_point", "appliance_event", "active_section", "gap", "warning"}

@@ -26,7 +26,13 @@ def test_released_snapshots_are_saved_again_with_the_same_keys_and_values(tmp_pa
         meter = StoredMeter.restored(name, settings, snapshot, damage.append)
         assert damage == []
         saved = {checkpoint.part: unpack(pack(checkpoint.fields)) for checkpoint in meter.snapshot()}
-        np.testing.assert_equal(saved, {checkpoint.part: checkpoint.fields for checkpoint in snapshot})
+        expected = {checkpoint.part: checkpoint.fields for checkpoint in snapshot}
+        # The default bins have gained 25 at the lower end and 19 at the upper, and none was divided.
+        for scale in ("hours", "lasting"):
+            expected[scale] |= {"bins": [-1e9, 1e9, 109], "divided": []}
+        for pattern in expected["hours"]["patterns"]["rows"]:
+            pattern["symbols"] = [symbol + 25 for symbol in pattern["symbols"]]
+        np.testing.assert_equal(saved, expected)
 
 
 def keys_by_class(schema):

@@ -1,6 +1,6 @@
 """The detection methods' formulas, written directly in NumPy and SciPy, to check the compiled core against.
 
-docs/detection.md lists the function that each one checks, and the papers that they come from.
+docs/change-points.md and docs/detection.md list the function that each one checks, and the papers that they come from.
 """
 
 from typing import NamedTuple
@@ -45,6 +45,40 @@ def significance(jsd_bits, length, alphabet):
     a, b, beta = GROSSE_CONSTANTS[alphabet]
     gain = length * jsd_bits * np.log(2)
     return stats.chi2.cdf(2 * beta * gain, alphabet - 1) ** (a * np.log(length) + b)
+
+
+def step_p_value(means, left_count, rounding_variance):
+    """Return the p-value of a step in block means, by the likelihood ratio of two AR(1) models."""
+    count = len(means)
+    constant = np.ones((count, 1))
+    with_step = np.column_stack([constant, np.arange(count) >= left_count])
+
+    def best_fit(design):
+        fits = []
+        for correlation in 1 - (np.arange(1, 21) / 20) ** 2:
+            whiten = np.eye(count) - correlation * np.eye(count, k=-1)
+            whiten[0, 0] = np.sqrt(1 - correlation**2)
+            coefficients = np.linalg.lstsq(whiten @ design, whiten @ means, rcond=None)[0]
+            squares = (whiten @ (means - design @ coefficients)) ** 2 + rounding_variance
+            fits.append(((count - 2) * np.log(squares.sum()) - np.log(1 - correlation**2), squares))
+        return min(fits, key=lambda fit: fit[0])
+
+    deviance, squares = best_fit(with_step)
+    explained_ratio = np.expm1((best_fit(constant)[0] - deviance) / (count - 2))
+    kurtosis = np.mean(squares**2) / np.mean(squares) ** 2
+    return stats.chi2.sf((count - 2) * np.log1p(explained_ratio / max(kurtosis / 3, 1)), 1)
+
+
+def adjusted_confidence(symbols, left_length, min_segment):
+    """Return the confidence of a change of level or spread, allowing for autocorrelation and for the search."""
+    length = len(symbols)
+    block = max(min(length // 32, min(left_length, length - left_length) // 4), 1)
+    used = symbols[left_length % block : length - (length - left_length) % block].astype(float)
+    level_p, spread_p = (
+        step_p_value(scores.reshape(-1, block).mean(axis=1), left_length // block, 1 / 12 / block)
+        for scores in (used, np.abs(used - used.mean()))
+    )
+    return (1 - min(level_p, 4 * spread_p)) ** min(16 * length / min_segment, length)
 
 
 class ReferenceChange(NamedTuple):

@@ -77,6 +77,22 @@ def make(folder, ending):
         (folder / f"{name}.jsonl").write_text("".join(json.dumps(message) + "\n" for message in messages.values()))
 
 
+def assert_same_change_points(found, released):
+    """Check that two lists of payloads have the same change points, with none added, repeated or lost.
+
+    The bins are finer than a released build's, so a change point may lie a little elsewhere, and has another id.
+    """
+
+    def change_points(messages):
+        rows = [each for each in messages if each["type"] == "change_point"]
+        return sorted(rows, key=lambda each: (each["meter"], each["scale"], each["time"]))
+
+    assert change_points(released)
+    for new, old in zip(change_points(found), change_points(released), strict=True):
+        assert (new["meter"], new["scale"], new["pattern"]) == (old["meter"], old["scale"], old["pattern"])
+        assert abs(new["offset_s"] - old["offset_s"]) <= 2 * 3600
+
+
 if __name__ == "__main__":
     processes.COMMAND[:] = [sys.argv[1]]
     for name, ending in (("stopped", "stop"), ("killed", "kill")):

@@ -15,9 +15,25 @@ def stationary(kind, minutes, seed):
     if kind == "fridges":
         return 80 + _fridge(110, 15, 30, minutes, random) + _fridge(90, 25, 50, minutes, random)
     rho = 0.0 if kind == "independent" else float(kind.split()[1])
+    return 500 * np.exp(0.5 * ar_noise(rho, minutes, random))
+
+
+def ar_noise(rho, count, random):
+    """Return Gaussian AR(1) noise of unit variance, whose consecutive values have the correlation `rho`."""
     warm_up = 500
-    z = lfilter([np.sqrt(1 - rho**2)], [1, -rho], random.normal(size=warm_up + minutes))[warm_up:]
-    return 500 * np.exp(0.5 * z)
+    return lfilter([np.sqrt(1 - rho**2)], [1, -rho], random.normal(size=warm_up + count))[warm_up:]
+
+
+def steady_load(minutes, noise, rho, random):
+    """Return a steady load of a random size from 200 W to 5 MW, with AR(1) noise of this share of it."""
+    level_w = np.exp(random.uniform(np.log(200), np.log(5e6)))
+    return level_w * (1 + noise * ar_noise(rho, minutes, random))
+
+
+def alternating(minutes, seed, factor=4):
+    """Return log-normal AR(1) noise of 0.9 whose level is multiplied by `factor` in every second half day."""
+    is_second_half = np.arange(minutes) // (DAY // 2) % 2
+    return stationary("ar 0.9", minutes, seed) * np.where(is_second_half, factor, 1)
 
 
 def _fridge(watts, on, off, minutes, random):

@@ -3,31 +3,25 @@
 from collections.abc import Callable
 from typing import Self, final
 
-from numpy.typing import ArrayLike
-from typing_extensions import disjoint_base
-
 from edge_agent._core.changes.quantiser import Quantiser
-from edge_agent._core.changes.types import DetectedChange, SearchParameters
+from edge_agent._core.changes.types import DetectedChange, SearchParameters, SearchTest
 from edge_agent._core.readings import Listener
 from edge_agent.model.messages import ChangePoint
 from edge_agent.model.readings import Fields
 
-@disjoint_base
+@final
 class ChangeSearch:
     """Finds change points in consecutive minutes of power."""
 
-    def __init__(
-        self,
+    on_test: Callable[[SearchTest], None] | None
+    """If it is set, it is called after each test."""
+    def __new__(
+        cls,
         quantiser: Quantiser,
         parameters: SearchParameters,
         first_minute: int,
         make_message: Callable[[DetectedChange], ChangePoint],
-    ) -> None: ...
-    def update(self, watts: float) -> ChangePoint | None:
-        """Take the next minute's mean watts, and return a change point or None. NaN marks a missing minute."""
-
-    def extend(self, watts: ArrayLike) -> list[ChangePoint]:
-        """Take many consecutive minutes, and return the change points that `update` would have returned."""
+    ) -> Self: ...
 
 @final
 class SearchListener(Listener):

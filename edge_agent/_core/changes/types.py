@@ -7,6 +7,8 @@ points, and a recurring pattern is a cluster of segments with similar power.
 
 from typing import Literal, NamedTuple
 
+from edge_agent.model.messages import ChangePoint, Segment
+
 
 class SearchParameters(NamedTuple):
     """How a `ChangeSearch` samples power and decides that it has changed."""
@@ -30,19 +32,9 @@ class SearchParameters(NamedTuple):
     pattern_radius: float = 0
     """By how many bins, on average, a segment's quantiles may differ from those of the recurring pattern that it joins.
     With the default bins, one bin is 41% more watts. 0 turns patterns off."""
-
-
-class SegmentSummary(NamedTuple):
-    """The statistics of one side of a change."""
-
-    minutes: int
-    """Its duration, including any gaps."""
-    mean_w: float
-    median_w: float
-    base_w: float
-    """The base load: the 5th percentile."""
-    counts: list[int]
-    """The number of samples in each bin of the change's `bin_edges_w`."""
+    part_edges: tuple[float, ...] | None = None
+    """The edges in watts that divide each bin into eight parts, which are used where the load is concentrated.
+    None keeps the bins fixed."""
 
 
 class DetectedChange(NamedTuple):
@@ -56,9 +48,26 @@ class DetectedChange(NamedTuple):
     """The Jensen-Shannon divergence between the two sides."""
     confidence: float
     """One minus the test's p-value, under every rule."""
+    adjusted_confidence: float
+    """The confidence once autocorrelation and the whole search are allowed for. It is at most `confidence`."""
     bin_edges_w: tuple[float, ...]
     """The edges from the lowest to the highest bin that either side occupies."""
-    before: SegmentSummary
-    after: SegmentSummary
+    before: Segment
+    after: Segment
     pattern: int | None
     """The number of the recurring pattern that `before` belongs to, or None if patterns are off."""
+
+
+class SearchTest(NamedTuple):
+    """One test of the window. Minutes are numbered from 1970."""
+
+    minute: int
+    """The end of the newest minute."""
+    window_minutes: int
+    """The time that the window covered, including any gaps."""
+    jsd_bits: float
+    """The divergence of the split that decided the test."""
+    threshold_bits: float
+    """The divergence that would have been just significant."""
+    message: ChangePoint | None
+    """What the search reported."""
