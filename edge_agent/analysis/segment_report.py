@@ -11,12 +11,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import dendrogram
 
+from edge_agent._core.changes import contour
 from edge_agent.adapters.web import pages
 from edge_agent.analysis.clusters import SegmentClusters
 from edge_agent.analysis.figures import BLUE, GREY, image_tag, label_dates, new_figure
 from edge_agent.analysis.segmentation import Segmentation
-from edge_agent.analysis.segments import jsd_contour
 from edge_agent.model import wording
+from edge_agent.model.messages import MIN_SURE_CONFIDENCE
 from edge_agent.model.readings import Floats
 
 MAX_POINTS = 12_000  # a longer curve is averaged down to this before it is drawn
@@ -28,7 +29,9 @@ MAX_MARKED_SEGMENTS = 200  # from this many on, lines at the change points would
 def segment_page(result: Segmentation) -> str:
     """Return the report as a self-contained page."""
     rows = result.rows()
-    cards = [_power_card(result, [row["cluster"] for row in rows]), _contour_card(result)]
+    cards = [_power_card(result, [row["cluster"] for row in rows])]
+    if not result.is_online:
+        cards.append(_contour_card(result))
     if result.clusters:
         cards.append(_dendrogram_card(result.clusters))
         cards.append(_silhouettes_card(result.clusters))
@@ -57,16 +60,18 @@ def _power_card(result: Segmentation, cluster_numbers: list[int]) -> str:
     axes.hlines(means, moments[starts], moments[stops - 1], colors=colours, linewidth=3, zorder=3)
     note = "Each bar is a segment's mean power, coloured by its k-medians cluster."
     if len(starts) < MAX_MARKED_SEGMENTS:
-        full_height = axes.get_xaxis_transform()
-        axes.vlines(moments[starts[1:]], 0, 1, transform=full_height, colors=GREY, linewidth=0.5, linestyles="dotted")
-        note += " Dotted lines mark the change points."
+        styles = ["solid" if split.adjusted_confidence >= MIN_SURE_CONFIDENCE else "dotted" for split in result.splits]
+        for moment, style in zip(moments[starts[1:]], styles, strict=True):
+            axes.axvline(moment, color="black", linewidth=0.6, linestyle=style)
+        note += f" A solid line is a change point with an adjusted confidence of {MIN_SURE_CONFIDENCE} or more."
+        note += " A dotted one may be due to chance."
     return pages.card("Power and its segments", image_tag(figure, "Power with its segments"), note)
 
 
 def _contour_card(result: Segmentation) -> str:
     """Plot the contour, which is the divergence between the power before and after each time."""
-    contour = np.append(0, jsd_contour(result.watts, result.bin_count))  # no split lies before the first sample
-    figure, _ = _plot_against_time(result.times, contour, "divergence (bits)", BLUE)
+    divergences = np.append(0, contour(result.symbols))  # no split lies before the first sample
+    figure, _ = _plot_against_time(result.times, divergences, "divergence (bits)", BLUE)
     return pages.card(
         "Jensen-Shannon divergence",
         image_tag(figure, "The Jensen-Shannon divergence at each time"),
@@ -122,8 +127,10 @@ def _table_card(rows: list[dict[str, Any]]) -> str:
     for row in rows[:MAX_TABLE_ROWS]:
         duration = wording.duration(row["duration_s"])
         power = wording.watts(row["mean_w"])
-        cells.append((row["time"], duration, power, row["cluster"], row["hierarchical_cluster"]))
-    table = pages.table(("Start", "Length", "Mean power", "k-medians cluster", "Hierarchical cluster"), cells)
+        confidence = "" if row["adjusted_confidence"] is None else wording.confidence(row["adjusted_confidence"])
+        cells.append((row["time"], confidence, duration, power, row["cluster"], row["hierarchical_cluster"]))
+    headings = ("Start", "Adjusted confidence", "Length", "Mean power", "k-medians cluster", "Hierarchical cluster")
+    table = pages.table(headings, cells)
     note = f"Only the first {MAX_TABLE_ROWS:,} are listed." if len(rows) > MAX_TABLE_ROWS else ""
     return pages.card("Segments", table, note)
 

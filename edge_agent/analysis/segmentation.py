@@ -8,14 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from edge_agent.analysis.binning import Symbols, quantise
 from edge_agent.analysis.clusters import SegmentClusters, cluster
-from edge_agent.analysis.segments import Split, quantise, segment
+from edge_agent.analysis.segments import Split, find_splits
+from edge_agent.detectors.changes import ChangeDetector
 from edge_agent.formats.files.power.series import MeterSeries
 from edge_agent.model.errors import InputError
+from edge_agent.model.messages import MIN_SURE_CONFIDENCE
 from edge_agent.model.readings import Floats
 
 MAX_SAMPLES = 20_000_000  # about 38 years of minutes; the whole series is held in memory
 MIN_WEIGHT_S = 1e-6  # a reading of no length still gives its minute a mean
+ONLINE_WINDOW_SEGMENTS = 16  # the online search's window, in minimum segments; by default, two days
+MAX_ONLINE_WINDOW = 1_000_000  # samples; the limit of the setting hours.window_minutes
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,12 @@ class Segmentation:
     """The typical time between samples."""
     bin_edges: Floats
     """The edges, in watts, of the bins into which the power was quantised."""
+    symbols: Symbols
+    """The bin of each sample."""
+    min_samples: int
+    """The fewest samples in a segment."""
+    is_online: bool
+    """Whether the sliding window found the change points, rather than recursive splitting."""
     splits: list[Split]
     """The change points, in time order."""
     distributions: Floats
@@ -70,7 +81,8 @@ class Segmentation:
             "median_w": round(float(np.median(watts)), 2),
             "jsd": split.jsd if split else None,
             "confidence": split.confidence if split else None,
-            "depth": split.depth if split else None,
+            "adjusted_confidence": split.adjusted_confidence if split else None,
+            "depth": split.depth if split and not self.is_online else None,
             "cluster": int(self.clusters.k_medians.labels[number]) + 1 if self.clusters else 1,
             "hierarchical_cluster": int(self.clusters.hierarchical.labels[number]) + 1 if self.clusters else 1,
             "distribution": self.distributions[number].round(5).tolist(),
@@ -80,6 +92,11 @@ class Segmentation:
         """Return one line with the numbers of segments, bins and clusters."""
         segments = f"{len(self.bounds):,} segments" if self.splits else "1 segment"
         parts = [f"{segments}, from {self.bin_count} bins over {self.bin_edges[0]:,.0f} to {self.bin_edges[-1]:,.0f} W"]
+        if self.splits:
+            sure_count = sum(split.adjusted_confidence >= MIN_SURE_CONFIDENCE for split in self.splits)
+            parts.append(f"change points with an adjusted confidence of {MIN_SURE_CONFIDENCE} or more: {sure_count:,}")
+        if len(self.watts) < 2 * self.min_samples:
+            parts.append("the recording is too short for two segments, so lower --least-minutes")
         if self.clusters:
             for method, best in self.clusters.by_method().items():
                 parts.append(f"{method}: {best.count} clusters (silhouette {best.scores[best.count]:.2f})")
@@ -87,22 +104,32 @@ class Segmentation:
 
 
 def segment_series(
-    series: MeterSeries, *, confidence: float, min_minutes: float, max_depth: int | None, bins: int | None, seed: int
+    series: MeterSeries,
+    *,
+    confidence: float,
+    min_minutes: float,
+    max_depth: int | None,
+    bins: int | None,
+    seed: int,
+    is_online: bool = False,
 ) -> Segmentation:
     """Segment a meter's power by the Jensen-Shannon divergence (Pinter et al., 2013), and cluster the segments.
 
     A change point must reach `confidence`, a probability such as 0.95. `min_minutes` is the length of the shortest
-    segment, and `max_depth` limits the levels of recursive splitting. Power is quantised into `bins` equal bins, by
-    default the cube root of the number of samples. `seed` affects only the clustering.
+    segment, and `max_depth` limits the levels of recursive splitting. With `is_online`, the sliding window of their
+    later paper is used instead. `bins` is as for `segments.segment`. `seed` affects only the clustering.
 
     The series must not be empty. Opening a recording leaves out any series that is.
     """
     times, watts = _minute_means(series)
     interval_s = float(np.median(np.diff(times))) if len(times) > 1 else 60.0
     min_samples = max(ceil(min_minutes * 60 / interval_s), 1)
-    splits = segment(watts, confidence=confidence, least_length=min_samples, greatest_depth=max_depth, bins=bins)
-
     symbols, bin_edges = quantise(watts, bins)
+    if is_online:
+        splits = _online_splits(symbols, len(bin_edges) - 1, confidence, min_samples)
+    else:
+        splits = find_splits(watts, symbols, confidence, min_length=min_samples, max_depth=max_depth)
+
     segments = np.split(symbols, [split.index for split in splits])
     distributions = np.array([np.bincount(each, minlength=len(bin_edges) - 1) / len(each) for each in segments])
     return Segmentation(
@@ -111,10 +138,43 @@ def segment_series(
         watts=watts,
         interval_s=interval_s,
         bin_edges=bin_edges,
+        symbols=symbols,
+        min_samples=min_samples,
+        is_online=is_online,
         splits=splits,
         distributions=distributions,
         clusters=cluster(distributions, seed),
     )
+
+
+def _online_splits(symbols: Symbols, bin_count: int, confidence: float, min_samples: int) -> list[Split]:
+    """Return the change points that the online rule of Pinter et al. finds in the symbols."""
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence must lie between 0 and 1, not {confidence}")
+    if len(symbols) < 2 * min_samples:
+        return []
+    if not 2 <= min_samples <= MAX_ONLINE_WINDOW // 2:
+        raise InputError(f"with --online, --least-minutes must cover 2 to {MAX_ONLINE_WINDOW // 2:,} readings")
+    # The detector takes each sample for a minute, and the middle of each symbol's unit interval for its power.
+    detector = ChangeDetector(
+        "hours",
+        rule="paper",
+        confidence=confidence,
+        least_minutes=min_samples,
+        window_minutes=min(ONLINE_WINDOW_SEGMENTS * min_samples, MAX_ONLINE_WINDOW),
+        range_w=(0, bin_count),
+        bins=bin_count,
+    )
+    return [
+        Split(
+            index=round(change.offset_s / 60),
+            jsd=change.jsd,
+            confidence=change.confidence,
+            depth=1,
+            adjusted_confidence=change.adjusted_confidence or 0.0,
+        )
+        for change in detector.extend(symbols + 0.5)
+    ]
 
 
 def _minute_means(series: MeterSeries) -> tuple[Floats, Floats]:

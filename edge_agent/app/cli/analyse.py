@@ -38,6 +38,7 @@ SEGMENT_COLUMNS = (
     "jsd",  # the Jensen-Shannon divergence at the change point that starts the segment, in bits
     "cluster",  # the segment's cluster by k-medians
     "hierarchical_cluster",  # its cluster by a second, independent method: hierarchical clustering
+    "adjusted_confidence",  # of the change point, once autocorrelation is allowed for
 )
 PHASE_NAMES = {1: "A", 2: "B", 3: "C"}
 
@@ -79,8 +80,9 @@ class DetectedEvents(NamedTuple):
 @option(
     "--bins",
     type=click.IntRange(2, 256),
-    help="The number of power levels; by default the cube root of the number of samples.",
+    help="The number of equal power levels; by default the cube root of the number of samples, with outliers apart.",
 )
+@option("--online", is_flag=True, help="Find the change points with a sliding window, by the rule of the online paper.")
 @option("--seed", type=click.IntRange(0), default=0, help="The random seed for clustering.")
 @format_option
 @report_option
@@ -91,6 +93,7 @@ def segment(
     min_minutes: float,
     depth: int | None,
     bins: int | None,
+    online: bool,
     seed: int,
     output_format: OutputFormat | None,
     report: Path | None,
@@ -99,16 +102,19 @@ def segment(
     """Find the change points in a whole power file, and cluster the segments between them.
 
     The series is split recursively at the peak of the Jensen-Shannon divergence (Pinter et al., 2013). The output has
-    one row per segment.
+    one row per segment. A change point whose adjusted_confidence is below 0.99 may be due to chance.
 
     \b
-    Example:
+    Examples:
       edge-agent segment readings.csv --report segments.html
+      edge-agent segment readings.csv --online --bins 12
     """
     modules = ["scipy", "matplotlib"] if report else ["scipy"]
     require_extra("analysis", needed_for="segment", modules=modules)
     from edge_agent.analysis.segmentation import segment_series
 
+    if online and depth is not None:
+        raise InputError("--depth limits recursive splitting, so it cannot be used with --online")
     check_writable(report)
     recording = _read_one_meter([file], ReadOptions(**read_options))
     if not is_power_file(recording):
@@ -116,7 +122,13 @@ def segment(
     series, _summary = recording[0]  # a power file is a list with one such pair per meter
     with progress("segmenting"):
         result = segment_series(
-            series, confidence=confidence, min_minutes=min_minutes, max_depth=depth, bins=bins, seed=seed
+            series,
+            confidence=confidence,
+            min_minutes=min_minutes,
+            max_depth=depth,
+            bins=bins,
+            seed=seed,
+            is_online=online,
         )
     print_notice(result.summary())
     if report:
