@@ -33,6 +33,7 @@ HUE_STEP = 33  # the degrees between hues, which spread the 11 harmonics around 
 MIN_AMPERES = 0.001
 MIN_NOISE_RATIO = 0.1
 MIN_KFDA_STATISTIC = 0.001
+MIN_DIVERGENCE_BITS = 0.001
 # The script colours a dot like a message of the same kind.
 PASSED_TEST_KIND = "on"  # green
 FAILED_TEST_KIND = "active"  # grey
@@ -46,6 +47,11 @@ ADAPTIVE_NOTE = (
 SLIDES_NOTE = (
     "The method of Wild, Barsim and Yang (2015). An event is reported when the kernel Fisher discriminant (KFDA) "
     "statistic stays above the threshold for long enough."
+)
+DIVERGENCE_NOTE = (
+    "At each test, the largest Jensen-Shannon divergence between the two sides of a split of the window, in bits. "
+    "Above the threshold, the split is significant. It is reported once both sides are long enough, if their power "
+    "differs by 5% or more, and is then marked at the time of the split, which lies before that of the test."
 )
 
 
@@ -87,6 +93,8 @@ class TimeChart:
     options: dict[str, Any]
     """`height` in pixels, and optionally `unit`, and `log` for the lower end of a logarithmic axis."""
     dots: list[Dot] = field(default_factory=list)
+    message_kind: str | None = None
+    """The only kind of message to mark on it. By default it has all of the meter's."""
 
     @property
     def title(self) -> str:
@@ -103,14 +111,20 @@ class TimeChart:
             "phase": self.phase,
             "times": (self.times - origin).round(time_decimals).tolist(),
             "marks": self.dots,
+            "kind": self.message_kind,
             "options": self.options | {"label": self.title},
             "curves": self.curves,
         }
 
 
 def time_charts(traces: Traces) -> list[TimeChart]:
-    """Return one chart for each meter of a power file, and three for each phase of a waveform file's only meter."""
-    charts = [_power_chart(meter, None, envelope) for meter, envelope in traces.power.items()]
+    """Return the charts of each meter of a power file, or of each phase of a waveform file's only meter."""
+    charts = []
+    for meter, envelope in traces.power.items():
+        charts.append(_power_chart(meter, None, envelope))
+        for scale, curve in traces.divergences.get(meter, {}).items():
+            if len(curve.envelope().times) > 1:
+                charts.append(_divergence_chart(meter, scale, curve.envelope()))
     for (meter, phase), envelope in traces.waveforms.items():
         charts.append(_power_chart(meter, phase, envelope))
         charts.append(_harmonics_chart(meter, phase, envelope))
@@ -133,6 +147,25 @@ def _power_chart(meter: str, phase: int | None, envelope: Envelope) -> TimeChart
         times=envelope.times,
         curves=[curve],
         options={"height": POWER_HEIGHT_PX, "unit": "W"},
+    )
+
+
+def _divergence_chart(meter: str, scale: str, envelope: Envelope) -> TimeChart:
+    """Return the chart that shows why the search at one time scale did or did not report a change point."""
+    divergences, _ = envelope.high.T
+    _, thresholds = envelope.mean.T
+    return TimeChart(
+        subject=f'Divergence for "{scale}" change points',
+        meter=meter,
+        phase=None,
+        note=DIVERGENCE_NOTE,
+        times=envelope.times,
+        curves=[
+            {"name": "divergence", "colour": "var(--power)", "values": _shorten(divergences)},
+            {"name": "threshold", "colour": "var(--bad)", "values": _shorten(thresholds)},
+        ],
+        options={"height": DETAIL_HEIGHT_PX, "log": MIN_DIVERGENCE_BITS},
+        message_kind=scale,
     )
 
 

@@ -30,7 +30,7 @@ MAX_BYTES_BY_KIND = {
     "run": 400_000,
 }
 MAX_BYTES_OTHER_KINDS = 100_000  # the room for each kind that is not listed above
-ROW_OVERHEAD_BYTES = 110  # the markup and the time of one message
+ROW_OVERHEAD_BYTES = 125  # the markup, the time and the flags of one message
 
 MAX_MILLISECOND_SPAN_S = 1e6  # about 12 days; the charts of a longer recording round their times to whole seconds
 MAX_DETAILED_SPAN_S = 60 * 86_400  # while the charts show a longer span, the script hides the "hours" change points

@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent.detectors.changes import ChangePointDetector, DivergenceTest
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.model.findings import CycleTrace, KfdaTrace
 from edge_agent.model.readings import Floats
+from edge_agent.pipeline.meter import Meter
 
 # These limits help to keep a report under 5 MB.
 MAX_METERS = 8  # later meters are not drawn
 # The points of the first meter's curve; each further meter gets half as many as the one before.
 MAX_POWER_POINTS = 40_000
+MAX_DIVERGENCE_POINTS = 4000  # likewise, for the divergence at each time scale
+MAX_PENDING_TESTS = 1000  # tests of the divergence are added to their curve this many at a time, which is faster
 MAX_WAVEFORM_POINTS = 16_000  # the points of a waveform's curves, which its phases share
 MAX_KFDA_TESTS = 2000  # the most tests of possible appliance events (see KfdaTest) that are held for each phase
 KFDA_TESTS_KEPT = 1500  # when there are too many tests, this many with the largest changes in power are kept
@@ -94,6 +98,27 @@ class KfdaTest(NamedTuple):
     threshold: float
 
 
+class DivergenceCurve:
+    """The Jensen-Shannon divergence and its threshold at each test of one change-point search."""
+
+    def __init__(self, max_points: int) -> None:
+        self._envelope = Envelope(max_points)
+        self._pending: list[tuple[float, float, float]] = []
+
+    def add(self, test: DivergenceTest) -> None:
+        self._pending.append((test.time.timestamp(), test.jsd, test.threshold))
+        if len(self._pending) >= MAX_PENDING_TESTS:
+            self.envelope()
+
+    def envelope(self) -> Envelope:
+        """Return all tests so far, with the divergence in the first column and the threshold in the second."""
+        if self._pending:
+            rows = np.array(self._pending)
+            self._envelope.add(rows[:, 0], rows[:, 1:])
+            self._pending.clear()
+        return self._envelope
+
+
 class _TracedPhase(NamedTuple):
     """One phase of a waveform stream, and the list to which its detector appends."""
 
@@ -103,7 +128,7 @@ class _TracedPhase(NamedTuple):
 
 
 class Traces:
-    """The power curves and the waveform detector's intermediate values, as a report draws them.
+    """The power curves and the detectors' intermediate values, as a report draws them.
 
     It serves one recording, which is either a power file with any number of meters, or the waveform of a single meter.
     """
@@ -111,6 +136,8 @@ class Traces:
     def __init__(self) -> None:
         self.power: dict[str, Envelope] = {}
         """The watts from power files, by meter."""
+        self.divergences: dict[str, dict[str, DivergenceCurve]] = {}
+        """The tests for change points, by meter and then by time scale."""
         self.waveforms: dict[tuple[str, int], Envelope] = {}
         """The values for each mains cycle, by meter and phase."""
         self.kfda_tests: dict[int, list[KfdaTest]] = {}
@@ -123,6 +150,17 @@ class Traces:
                 return
             self.power[meter] = Envelope(MAX_POWER_POINTS // 2 ** len(self.power))
         self.power[meter].add(times, watts[:, None])
+
+    def observe_changes(self, meter: Meter) -> None:
+        """Collect the tests of a meter's change-point searches from now on."""
+        if len(self.divergences) >= MAX_METERS:
+            return
+        max_points = MAX_DIVERGENCE_POINTS // 2 ** len(self.divergences)
+        curves = self.divergences.setdefault(meter.context.name, {})
+        for part in meter.parts.values():
+            if isinstance(part, ChangePointDetector):
+                curves[part.name] = DivergenceCurve(max_points)
+                part.observe_tests(curves[part.name].add)
 
     def start_waveform(self, stream: Phases) -> None:
         """Turn on tracing in each phase of a new waveform stream, which is an unbroken run of samples."""

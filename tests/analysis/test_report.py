@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from edge_agent.analysis.traces import Envelope
-from tests.support.data import APRIL_WEEK, uci_path
+from edge_agent import ChangeDetector
+from edge_agent.analysis.charts import time_charts
+from edge_agent.analysis.traces import Envelope, Traces
+from edge_agent.model.readings import Readings
+from tests.support.data import APRIL_WEEK, uci, uci_path
+from tests.support.meter_runs import new_meter, play_recording
 from tests.support.processes import COMMAND
 from tests.support.signals import Mains
 
@@ -59,6 +63,33 @@ def test_clicking_a_row_zooms_in(cli, browser, tmp_path):
 
     visible_rows.nth(3).click()
     assert 0 < visible_rows.count() < count / 2
+
+
+def test_uncertain_change_points_are_marked_as_such(cli, browser, tmp_path):
+    report = tmp_path / "report.html"
+    rows = cli("detect", APRIL_WEEK, "--report", report).rows
+    uncertain_count = sum(row.get("adjusted_confidence", 1) < 0.99 for row in rows)
+
+    browser.goto(report.as_uri())
+    assert browser.evaluate("charts[0].marks.filter(mark => mark.uncertain).length") == uncertain_count > 0
+    assert browser.locator("#messages tr", has_text="% confidence").count() == uncertain_count
+    assert "may be chance" in browser.locator(".legend").first.inner_text()
+
+
+def test_the_divergence_chart_has_the_tests_that_python_gives():
+    times, watts = uci(APRIL_WEEK)
+    traces = Traces()
+    meter = new_meter()
+    traces.observe_changes(meter)
+    traces.add_power("m", times, watts)
+    play_recording([Readings(times, watts)], meter)
+
+    _, hours, lasting = time_charts(traces)
+    for chart in (hours, lasting):
+        tests = ChangeDetector(chart.message_kind).trace(watts[:-1])  # the meter's last minute never ends
+        divergence, threshold = chart.curves
+        assert divergence["values"] == pytest.approx([test.jsd for test in tests], rel=0.01, abs=1e-4)
+        assert threshold["values"] == pytest.approx([test.threshold for test in tests], rel=0.01, abs=1e-4)
 
 
 def test_the_energy_chart_has_axes(cli, browser, tmp_path):

@@ -3,9 +3,10 @@
 
 const DAY = 86400;
 const MARKS = {
-  on: ["▲", "switched on"], off: ["▼", "switched off"], lasting: ["◆", "lasting change"], hours: ["┆", "change point"],
+  on: ["▲", "switched on"], off: ["▼", "switched off"], lasting: ["◆", "lasting change"], hours: ["│", "change point"],
   gap: ["▒", "no data"], alert: ["!", "alert"], cleared: ["✓", "alert over"], warning: ["!", "warning"],
 };
+const UNCERTAIN_DASH_PX = 4;
 const MARK_COLOURS = { alert: "bad", warning: "bad", cleared: "on", gap: "hours", active: "hours" };
 
 function el(tag, attributes = {}, ...children) {
@@ -56,7 +57,7 @@ function mount(parent, label, options, data) {
   return plot;
 }
 
-// curves: {values, low, high, colour, name, kind}. marks: {time, until, value, kind, text}. spans: {start, end, lane, colour, text}.
+// curves: {values, low, high, colour, name, kind}. marks: {time, until, value, kind, text, uncertain}. spans: {start, end, lane, colour, text}.
 function timeChart(parent, { label, height, unit, log, zone, onZoom, held, range }, times, curves, marks = [], spans = []) {
   const series = [{}], data = [times], bands = [];
   for (const curve of curves) {
@@ -71,8 +72,10 @@ function timeChart(parent, { label, height, unit, log, zone, onZoom, held, range
   const lanes = Math.max(0, ...spans.map((span) => span.lane + 1)), LANE = 9;
   const shown = (plot) => {
     const { min, max } = plot.scales.x, inside = marks.filter((mark) => (mark.until ?? mark.time) >= min && mark.time <= max);
-    const isCrowded = inside.filter((mark) => mark.kind === "hours").length > plot.width / 12;
-    return inside.filter((mark) => (mark.kind in MARKS || mark.value !== undefined) && !(isCrowded && mark.kind === "hours"));
+    // Where change points within days would crowd the chart, the uncertain ones are left out first, and then all.
+    const hours = inside.filter((mark) => mark.kind === "hours"), room = plot.width / 12;
+    const fitting = [hours, hours.filter((mark) => !mark.uncertain)].find((some) => some.length <= room) ?? [];
+    return inside.filter((mark) => (mark.kind in MARKS || mark.value !== undefined) && mark.kind !== "hours").concat(fitting);
   };
   const draw = (plot) => {
     const { ctx, bbox } = plot, px = devicePixelRatio;
@@ -85,10 +88,14 @@ function timeChart(parent, { label, height, unit, log, zone, onZoom, held, range
     Object.assign(ctx, { font: `bold ${11 * px}px system-ui`, textAlign: "center", textBaseline: "top" });
     for (const mark of (plot.marks = shown(plot))) {
       ctx.fillStyle = markColour(mark.kind);
-      ctx.globalAlpha = mark.kind === "gap" ? 0.2 : mark.kind === "hours" ? 0.45 : 1;
+      ctx.globalAlpha = mark.kind === "gap" ? 0.2 : mark.kind === "hours" && mark.uncertain ? 0.55 : 1;
       if (mark.value !== undefined) ctx.fillText("●", x(mark.time), plot.valToPos(Math.max(mark.value, log ?? -Infinity), "y", true) - 6 * px);
       else if (mark.kind === "on" || mark.kind === "off") ctx.fillText(MARKS[mark.kind][0], x(mark.time), bbox.top);
-      else ctx.fillRect(x(mark.time), bbox.top, Math.max(x(mark.until ?? mark.time) - x(mark.time), (mark.kind === "hours" ? 1 : 2) * px), bbox.height);
+      else {
+        const width = Math.max(x(mark.until ?? mark.time) - x(mark.time), (mark.kind === "hours" ? 1 : 2) * px);
+        const dash = mark.uncertain ? UNCERTAIN_DASH_PX * px : bbox.height;
+        for (let y = 0; y < bbox.height; y += 2 * dash) ctx.fillRect(x(mark.time), bbox.top + y, width, Math.min(dash, bbox.height - y));
+      }
     }
     ctx.restore();
   };
@@ -120,7 +127,8 @@ function timeChart(parent, { label, height, unit, log, zone, onZoom, held, range
   const kinds = Object.keys(MARKS).filter((kind) => marks.some((mark) => mark.kind === kind && mark.value === undefined));
   parent.append(el("div", { class: "legend" },
     curves.filter((curve) => curve.name).map((curve) => el("span", { style: { color: curve.colour } }, `━ ${curve.name}`)),
-    kinds.map((kind) => el("span", { class: kind }, MARKS[kind].join(" ")))));
+    kinds.map((kind) => el("span", { class: kind }, MARKS[kind].join(" "))),
+    marks.some((mark) => mark.uncertain) && el("span", { class: "hours" }, "┆ dashed: may be chance")));
   return plot;
 }
 

@@ -16,7 +16,8 @@ function zoom(from = data.from, to = data.to) {
 data.messages.forEach((message, index) => { message.text = rows[index].lastChild.textContent; });
 for (const [index, panel] of data.panels.entries()) {
   const times = panel.times.map((time) => time + data.from);
-  const own = data.messages.filter((message) => message.meter === panel.meter && (!message.phase || message.phase === panel.phase));
+  const own = data.messages.filter((message) => message.meter === panel.meter && (!message.phase || message.phase === panel.phase))
+    .filter((message) => !panel.kind || message.kind === panel.kind);
   const options = { ...panel.options, zone: "UTC", onZoom: zoom };
   charts.push(timeChart(document.getElementById(`panel-${index}`), options, times, panel.curves, own.concat(panel.marks)));
 }

@@ -15,7 +15,19 @@ from edge_agent.app.cli.options import OutputFormat
 from edge_agent.model.errors import InputError, escaped
 from edge_agent.model.text import as_cell
 
-CSV_COLUMNS = ("time", "meter", "type", "scale", "direction", "delta_w", "appliance", "offset_s", "summary", "id")
+CSV_COLUMNS = (
+    "time",
+    "meter",
+    "type",
+    "scale",
+    "direction",
+    "delta_w",
+    "appliance",
+    "offset_s",
+    "summary",
+    "id",
+    "adjusted_confidence",
+)
 LARGE_LOAD_W = 1000  # a table that omits most appliance events still shows a switch-on of this size
 MAX_TRACKED_APPLIANCES = 10_000  # bounds the memory used to suppress repeated switch-ons
 # This much of an ISO 8601 timestamp identifies its ten-minute period.

@@ -29,6 +29,7 @@ A real home near Paris, with one power reading a minute from 12 February to 4 Ma
 (G. Hebrail and A. Berard, UCI Machine Learning Repository, doi:10.24432/C58K54, CC BY 4.0).
 It was empty from 24 to 29 February: look for 'the routine changed'.
 Rows of the kinds 'hours' and 'lasting' are change points, and a 'run' is one use of an appliance.
+A change point that may be due to chance has its confidence in brackets.
 The table has only the first two 'hours' change points and the first two runs of each kind of
 appliance. Add --format jsonl to see every message."""
 KITCHEN_INTRODUCTION = """\
