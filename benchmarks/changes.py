@@ -3,6 +3,7 @@
 import os
 from datetime import UTC, datetime
 from functools import partial
+from itertools import product
 
 import numpy as np
 import ruptures
@@ -13,11 +14,13 @@ from edge_agent import ChangeDetector
 from edge_agent.analysis import jsd_contour, segment
 from edge_agent.analysis.clusters import cluster
 from tests.support.data import ABSENCES, APRIL_WEEK, SPLICES, epoch, uci, uci_between, uci_path
-from tests.support.signals import DAY, PLANTED_AFTER_DAYS, STREAMS, planted, stationary
+from tests.support.signals import DAY, PLANTED_AFTER_DAYS, STREAMS, planted, stationary, steady_load
 
 FIRST_SEED = 1000  # Lower seeds were used for tuning.
 DAY_S = 86_400
 PAPER_BINS = 12
+STEADY_NOISES = (0.01, 0.05, 0.1)  # As shares of the load.
+STEADY_CORRELATIONS = (0, 0.9, 0.97)  # Of the noise, from one minute to the next.
 
 
 def _detect(watts, scale="lasting", **settings):
@@ -46,6 +49,32 @@ def planted_changes(_):
         errors_h = np.array([abs(change.offset_s - planted_s) / 3600 for change in single])
         share = np.sum((delays_days <= 3) & (errors_h <= 6)) / trials
         print(f"{kind}: {share:.1%} once, within 3 days and 6 h; median delay {np.median(delays_days):.1f} days")
+
+
+def steady_steps(_):
+    """Print how often a permanent step of a steady load is placed within 2 hours by `lasting`, and 1 by `hours`."""
+    random = np.random.default_rng(FIRST_SEED)
+    trials = sized(400, 40)
+    for rho, noise, step in product(STEADY_CORRELATIONS, STEADY_NOISES, (0.1, 0.2)):
+        placed = {"lasting": 0, "hours": 0}
+        for _trial in range(trials):
+            step_minute = 10 * DAY + random.integers(DAY)
+            watts = steady_load(step_minute + 5 * DAY, noise, rho, random) * random.choice([1, -1])
+            watts[step_minute:] *= 1 + random.choice([step, -step])
+            for scale, tolerance_s in (("lasting", 7200), ("hours", 3600)):
+                errors_s = [abs(change.offset_s - 60 * step_minute) for change in _detect(watts, scale)]
+                placed[scale] += min(errors_s, default=np.inf) <= tolerance_s
+        shares = ", ".join(f"{scale} {count / trials:.1%}" for scale, count in placed.items())
+        print(f"correlation {rho}, noise {noise:.0%}, step {step:.0%}: {shares}")
+
+
+def steady_false_alarms(_):
+    """Print the lasting changes a year on steady loads that never change."""
+    random = np.random.default_rng(FIRST_SEED)
+    years = sized(100, 4)
+    for rho, noise in product(STEADY_CORRELATIONS, STEADY_NOISES):
+        alarms = sum(len(_detect(steady_load(365 * DAY, noise, rho, random))) for _ in range(years))
+        print(f"correlation {rho}, noise {noise:.0%}: {alarms / years} a year, in {years} years")
 
 
 def four_years(shared):
@@ -100,14 +129,20 @@ def speed(shared):
 
 def window(_):
     """Print how the time for each sample grows with the window, which it should not."""
-    watts = stationary("independent", sized(3_000_000, 1_000_000), 0)  # It has no changes, so the window fills up.
+    length = sized(3_000_000, 1_000_000)
+    # Neither has changes, so the window fills up. The second spends about 45% of its time in one bin, which is the
+    # share at which that bin is divided.
+    streams = {
+        "independent": stationary("independent", length, 0),
+        "two levels": np.where(np.random.default_rng(0).random(length) < 0.45, 2150.0, 100.0),
+    }
     windows = {
         "hours": ({"window_minutes": 1000}, {"window_minutes": 100_000}),
         "lasting": ({"window_days": 21}, {"window_days": 2083}),  # Its samples are half hours.
     }
-    for scale, (short, long) in windows.items():
+    for (name, watts), (scale, (short, long)) in product(streams.items(), windows.items()):
         short_s, long_s = fastest(partial(_detect, watts, scale, **short), partial(_detect, watts, scale, **long))
-        print(f"{scale}: a window of 100,000 samples costs {long_s / short_s:.2f} times one of 1,000")
+        print(f"{name}, {scale}: a window of 100,000 samples costs {long_s / short_s:.2f} times one of 1,000")
 
 
 def memory(_):
@@ -160,4 +195,16 @@ def papers_week(_):
 
 
 if __name__ == "__main__":
-    run(memory, false_alarms, planted_changes, four_years, speed, window, offline, splices, papers_week)
+    run(
+        memory,
+        false_alarms,
+        planted_changes,
+        steady_steps,
+        steady_false_alarms,
+        four_years,
+        speed,
+        window,
+        offline,
+        splices,
+        papers_week,
+    )

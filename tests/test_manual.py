@@ -1,8 +1,10 @@
 """The README's examples work as typed, and the manual's example messages, links and names of functions are right."""
 
+import doctest
 import json
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -171,23 +173,42 @@ def defines(source, name):
     return re.search(f"{python_or_cython}|{c_kernel}", source, re.MULTILINE) is not None
 
 
-@pytest.mark.parametrize("page", ["architecture.md", "detection.md"])
+@pytest.mark.parametrize("page", ["architecture.md", "change-points.md", "detection.md"])
 def test_a_link_to_a_function_leads_to_the_file_that_defines_it(page):
     links = re.findall(r"\[`([\w.]+)`\]\(([^)]+\.(?:py|pyx|h))\)", (ROOT / "docs" / page).read_text())
-    assert len(links) > 20
+    assert len(links) > 8
     for dotted_name, path in links:
         source = (ROOT / "docs" / path).read_text()
         for name in dotted_name.split("."):
             assert defines(source, name), f"{path} does not define {name}"
 
 
-def test_each_formula_has_a_function_a_test_and_references_that_exist():
-    section = (ROOT / "docs/detection.md").read_text().split("## Formulas and their code")[1].split("\n## ")[0]
+@pytest.mark.parametrize(("page", "terms"), [("change-points.md", ["JSD"]), ("detection.md", ["IQ", "KFDA"])])
+def test_each_formula_has_a_function_a_test_and_references_that_exist(page, terms):
+    section = (ROOT / "docs" / page).read_text().split("## Formulas and their code")[1].split("\n## ")[0]
     _headings, _rule, *rows = [line.strip("|").split("|") for line in section.splitlines() if line.startswith("|")]
-    for term in ("JSD", "IQ", "KFDA"):
+    for term in terms:
         assert any(term in step for step, *_ in rows)
     for _step, _formula, function, reference, test in rows:
         assert "](../cext/" in function
         assert "](../tests/" in test
         for name in re.findall(r"`([\w.]+)`", reference):
             assert callable(attrgetter(name)(references))
+
+
+def test_the_python_examples_for_change_points_print_what_is_shown():
+    code = "\n".join(re.findall(r"```pycon\n(.*?)```", (ROOT / "docs/change-points.md").read_text(), re.DOTALL))
+    examples = doctest.DocTestParser().get_doctest(code, {}, "change-points.md", None, 0)
+    result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples)
+    assert result.attempted
+    assert not result.failed
+
+
+@pytest.mark.parametrize(
+    ("example", "finding"), [("jsd_offline_paper", "a relative error of 0.0007"), ("jsd_online_paper", "31 segments")]
+)
+def test_the_examples_redraw_the_figures_of_the_change_point_papers(example, finding, tmp_path, capsys):
+    figure = tmp_path / "figure.png"
+    runpy.run_path(str(ROOT / f"examples/{example}.py"))["main"](figure)
+    assert finding in capsys.readouterr().out
+    assert figure.read_bytes().startswith(b"\x89PNG")
