@@ -4,7 +4,7 @@ The names that this package and `edge_agent.analysis` export are the public Pyth
 private, and may change between releases.
 """
 
-from edge_agent.detectors.changes import ChangeDetector
+from edge_agent.detectors.changes import ChangeDetector, DivergenceTest
 from edge_agent.detectors.waveform.events import EventDetector, KfdaTest
 from edge_agent.formats.native.frames import encode_frame
 from edge_agent.model.alerts import Alert, AlertCleared
@@ -32,6 +32,7 @@ __all__ = [
     "ApplianceRun",
     "ChangeDetector",
     "ChangePoint",
+    "DivergenceTest",
     "EventDetector",
     "Gap",
     "InputError",

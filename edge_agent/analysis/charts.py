@@ -19,7 +19,7 @@ from edge_agent.analysis.traces import (
     THRESHOLD_COLUMN,
     WATTS_COLUMN,
     Envelope,
-    KfdaTest,
+    ChartedTest,
     Traces,
 )
 from edge_agent.model import wording
@@ -185,7 +185,7 @@ def _harmonics_chart(meter: str, phase: int, envelope: Envelope) -> TimeChart:
     )
 
 
-def _statistic_chart(meter: str, phase: int, envelope: Envelope, tests: list[KfdaTest]) -> TimeChart:
+def _statistic_chart(meter: str, phase: int, envelope: Envelope, tests: list[ChartedTest]) -> TimeChart:
     """Return the chart that shows why the detector did or did not report an event."""
     # The adaptive method traces a ratio to its noise threshold, so the threshold in its trace is always 1.
     is_adaptive = bool((envelope.low[:, THRESHOLD_COLUMN] == 1).all())
@@ -207,7 +207,7 @@ def _statistic_chart(meter: str, phase: int, envelope: Envelope, tests: list[Kfd
     )
 
 
-def _kfda_dot(test: KfdaTest, axis_top: float) -> Dot:
+def _kfda_dot(test: ChartedTest, axis_top: float) -> Dot:
     step = wording.watts(test.step_w, signed=True)
     return {
         "time": round(test.time, 3),

@@ -17,6 +17,7 @@ from edge_agent.detectors.waveform.channels import ASSUME_USUAL_VOLTAGE, VOLTAGE
 from edge_agent.formats.files.power.tables.pandas_series import is_pandas
 from edge_agent.formats.files.waveforms.timing import SampleTimes
 from edge_agent.formats.native.frames import MAX_RATE_HZ, MIN_RATE_HZ
+from edge_agent.model.arrays import as_floats
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats, Samples
 
@@ -143,16 +144,8 @@ def harmonics(
 
 def _as_samples(values: Any, name: str) -> Samples:
     """Return one channel's samples as contiguous float32, with NaN for those that are missing."""
-    try:
-        if is_pandas(values):
-            values = values.to_numpy(dtype=np.float64, na_value=np.nan)
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        with np.errstate(over="ignore"):
-            is_masked = isinstance(values, np.ma.MaskedArray)
-            samples = values.astype(np.float32).filled(np.nan) if is_masked else np.asarray(values, np.float32)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be real numbers: {error}") from None
+    with np.errstate(over="ignore"):
+        samples = as_floats(values, name).astype(np.float32)
     if samples.ndim != 1 and samples.shape[1:] != (1,):
         raise InputError(f"{name} must be one phase, of shape (n,), not {samples.shape}; pass a column, as in [:, 0]")
     return np.ascontiguousarray(samples.ravel())

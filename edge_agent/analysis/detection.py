@@ -59,6 +59,7 @@ def _run_meter(meter: Meter, inputs: Iterable[MeterInput], traces: Traces | None
     if traces:
         # The detector starts a new stream whenever the samples' clock breaks, and tracing is turned on in each.
         meter.find(WaveformDetector).observe_streams(traces.start_waveform)
+        traces.observe_changes(meter)
     for meter_input in chain(inputs, [EndOfRecording()]):
         yield from meter.process(meter_input)
 

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from edge_agent._core import changes as core
 from edge_agent.analysis.binning import Symbols, cube_root_bins, quantise
+from edge_agent.model.arrays import as_power_values
 from edge_agent.model.errors import InputError
-from edge_agent.model.power_values import as_power_values
 from edge_agent.model.readings import Floats
 
 __all__ = ["Split", "cube_root_bins", "find_splits", "jsd_contour", "segment", "significance"]

@@ -17,7 +17,7 @@ MAX_POWER_POINTS = 40_000
 MAX_DIVERGENCE_POINTS = 4000  # likewise, for the divergence at each time scale
 MAX_PENDING_TESTS = 1000  # tests of the divergence are added to their curve this many at a time, which is faster
 MAX_WAVEFORM_POINTS = 16_000  # the points of a waveform's curves, which its phases share
-MAX_KFDA_TESTS = 2000  # the most tests of possible appliance events (see KfdaTest) that are held for each phase
+MAX_KFDA_TESTS = 2000  # the most tests of possible appliance events (see ChartedTest) that are held for each phase
 KFDA_TESTS_KEPT = 1500  # when there are too many tests, this many with the largest changes in power are kept
 
 INITIAL_BUCKET_S = 1 / 1024  # shorter than a mains cycle, so a short recording is drawn in full detail
@@ -83,7 +83,7 @@ def _append(rows: Floats, new_rows: Floats) -> Floats:
     return np.concatenate([rows, new_rows]) if len(rows) else new_rows
 
 
-class KfdaTest(NamedTuple):
+class ChartedTest(NamedTuple):
     """One kernel Fisher discriminant (KFDA) test of a possible appliance event.
 
     The adaptive method proposes an event when a cycle's statistic passes its threshold, and confirms it by this test.
@@ -140,7 +140,7 @@ class Traces:
         """The tests for change points, by meter and then by time scale."""
         self.waveforms: dict[tuple[str, int], Envelope] = {}
         """The values for each mains cycle, by meter and phase."""
-        self.kfda_tests: dict[int, list[KfdaTest]] = {}
+        self.kfda_tests: dict[int, list[ChartedTest]] = {}
         """The tests of the one waveform meter, by phase."""
         self._traced: list[_TracedPhase] = []
 
@@ -194,7 +194,7 @@ class Traces:
         for trace in phase.pending:
             if isinstance(trace, KfdaTrace):
                 time = phase.stream.start + trace.start / phase.stream.rate
-                tests.append(KfdaTest(time, trace.watts, trace.statistic, trace.threshold))
+                tests.append(ChartedTest(time, trace.watts, trace.statistic, trace.threshold))
         if len(tests) > MAX_KFDA_TESTS:
             tests.sort(key=lambda test: -abs(test.step_w))
             del tests[KFDA_TESTS_KEPT:]

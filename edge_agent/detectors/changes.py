@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from functools import cache, partial
-from importlib import metadata
 from typing import Any, Literal, NamedTuple, Never
 
 import numpy as np
@@ -26,11 +25,12 @@ from edge_agent.detectors.change_settings import (
     parameters_for,
     quantiser_for,
 )
+from edge_agent.model.arrays import PowerValues, as_power_values
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
 from edge_agent.model.messages import ChangePoint, Scale
-from edge_agent.model.power_values import PowerValues, as_power_values
 from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Fields, Floats, epoch_seconds
+from edge_agent.model.release import RELEASE, check_pickled_release
 from edge_agent.model.settings import validated
 
 __all__ = ["ChangeDetector", "ChangePointDetector", "DivergenceTest", "HoursSettings", "LastingSettings"]
@@ -215,11 +215,7 @@ class ChangeDetector(SeriesSearch):
     def __setstate__(self, pickled: tuple[str, tuple[Any, ...]]) -> None:
         """Load what `__getstate__` returned. Every release puts itself first, so that any other can refuse the rest."""
         release, state = pickled
-        if release != _release():
-            raise InputError(
-                f"this ChangeDetector was pickled by edge-agent {release}, and this is {_release()}; "
-                "a pickle works only within one release, so create a new detector and give it the data again"
-            )
+        check_pickled_release(release, "ChangeDetector", _release())
         arguments, origin, is_dated, search_state, subclass_attributes = state
         ChangeDetector.__init__(self, **arguments)
         self._context.origin = origin
@@ -232,7 +228,7 @@ class ChangeDetector(SeriesSearch):
 @cache
 def _release() -> str:
     """Return what must be the same where a detector is pickled and where it is loaded."""
-    return f"{metadata.version('edge-agent')} (state version {ChangePointDetector.version})"
+    return f"{RELEASE} (state version {ChangePointDetector.version})"
 
 
 class ChangePointDetector(MeterPart):

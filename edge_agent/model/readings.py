@@ -9,7 +9,7 @@ from enum import IntEnum
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from edge_agent.model.errors import InputError
 
@@ -207,15 +207,3 @@ def epoch_seconds(start: datetime | None) -> float:
     if not 0 <= seconds < MAX_EPOCH_S:
         raise InputError("start must lie between the years 1970 and 2286")
     return seconds
-
-
-def as_rows(samples: ArrayLike) -> Samples:
-    """Convert samples of shape (n,) or (n, phases) to float32, with one contiguous row (channel) for each phase."""
-    if isinstance(samples, np.ma.MaskedArray):
-        samples = np.ma.filled(samples.astype(np.float32), np.nan)
-    array = np.asarray(samples, np.float32)
-    if array.ndim == 1:
-        return np.ascontiguousarray(array)[None]
-    if array.ndim != 2:
-        raise InputError(f"samples must have the shape (n,) or (n, phases), not {array.shape}")
-    return np.ascontiguousarray(array.T)

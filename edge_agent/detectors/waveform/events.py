@@ -19,11 +19,12 @@ from edge_agent.detectors.appliances.groups import Groups
 from edge_agent.detectors.waveform.legs import WaveformResult
 from edge_agent.detectors.waveform.phases import Phases
 from edge_agent.detectors.waveform.settings import WaveformSettings
+from edge_agent.model.arrays import as_rows, index_times
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
 from edge_agent.model.findings import CycleTrace, KfdaTrace, Switching
 from edge_agent.model.message_base import Message
-from edge_agent.model.readings import as_rows, epoch_seconds
+from edge_agent.model.readings import MAX_EPOCH_S, epoch_seconds
 from edge_agent.model.release import RELEASE, check_pickled_release
 from edge_agent.model.settings import validated
 
@@ -187,18 +188,20 @@ class EventDetector:
             self._traces = [channel.start_trace() for channel in self._phases.channels]
         return self._phases.extend(volt_rows, amp_rows)
 
-    def _read_time_index(self, amps: Any) -> None:
+    def _read_time_index(self, amps: ArrayLike) -> None:
         """Date the stream by the time index of a pandas object, and warn if that shows another sample rate."""
-        index = getattr(amps, "index", None)
-        if not hasattr(index, "tz") or index is None or len(index) == 0:
+        times = index_times(amps)
+        if times is None or len(times) == 0:
             return
         if self._start is None:
-            self._context.origin = epoch_seconds(index[0].to_pydatetime(warn=False))
-        seconds = (index[-1] - index[0]).total_seconds()
-        if seconds > 0 and abs((len(index) - 1) / seconds / self._sample_rate - 1) > MAX_RATE_MISMATCH:
-            rate = (len(index) - 1) / seconds
-            text = f"the time index shows {rate:,.0f} samples a second, but sample_rate is {self._sample_rate:,g}"
-            warnings.warn(text, stacklevel=4)
+            if not 0 <= times[0] < MAX_EPOCH_S:
+                raise InputError("the times of the index must lie between the years 1970 and 2286")
+            self._context.origin = float(times[0])
+        if times[-1] > times[0]:
+            rate = (len(times) - 1) / (times[-1] - times[0])
+            if abs(rate / self._sample_rate - 1) > MAX_RATE_MISMATCH:
+                text = f"the time index shows {rate:,.0f} samples a second, but sample_rate is {self._sample_rate:,g}"
+                warnings.warn(text, stacklevel=4)
 
     def _to_messages(self, results: list[WaveformResult]) -> list[Message]:
         """Give each switching its appliance, and leave out the messages that were not asked for."""

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from edge_agent.model.arrays import as_rows
 from edge_agent.model.errors import InputError, RefusedError
-from edge_agent.model.readings import MAX_EPOCH_S, Frame, Samples, as_rows, epoch_seconds
+from edge_agent.model.readings import MAX_EPOCH_S, Frame, Samples, epoch_seconds
 
 MAGIC = b"EAWF"
 VERSION = 1

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from edge_agent.model.errors import InputError
-from edge_agent.model.readings import Floats
+from edge_agent.model.readings import Floats, Samples
 
 
 class PowerValues(NamedTuple):
@@ -37,15 +37,27 @@ def as_power_values(series: ArrayLike) -> PowerValues:
 
     NaN, None, a masked value and pandas' NA all mark a missing value. A time without a zone is UTC.
     """
-    values = _as_floats(series)
+    values = as_floats(series)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
         raise InputError(f"the values must be one-dimensional, or a table of one column, not of shape {values.shape}")
-    return PowerValues(np.ascontiguousarray(values), _index_times(series))
+    return PowerValues(np.ascontiguousarray(values), index_times(series))
 
 
-def _as_floats(series: Any) -> Floats:
+def as_rows(samples: ArrayLike) -> Samples:
+    """Convert samples of shape (n,) or (n, phases) to float32, with one contiguous row (channel) for each phase."""
+    is_plain = type(samples) is np.ndarray and samples.dtype.kind in "fiu"  # These need no checks, which is faster.
+    array = np.asarray(samples if is_plain else as_floats(samples, "the samples"), np.float32)
+    if array.ndim == 1:
+        return np.ascontiguousarray(array)[None]
+    if array.ndim != 2:
+        raise InputError(f"samples must have the shape (n,) or (n, phases), not {array.shape}")
+    return np.ascontiguousarray(array.T)
+
+
+def as_floats(series: Any, name: str = "the values") -> Floats:
+    """Convert numbers of any shape to float64, with NaN for those that are missing. `name` is for the error."""
     try:
         array = np.asarray(series)
         if array.dtype.kind in "mMc":
@@ -56,10 +68,10 @@ def _as_floats(series: Any) -> Floats:
             array = np.where(series.isna(), np.nan, array)
         return np.asarray(array, np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"the values must be real numbers: {error}") from None
+        raise InputError(f"{name} must be real numbers: {error}") from None
 
 
-def _index_times(series: Any) -> Floats | None:
+def index_times(series: Any) -> Floats | None:
     """Return the times of a pandas object's index in seconds since 1970, or None if it has no index of times."""
     index: Any = getattr(series, "index", None)
     kind = getattr(index, "inferred_type", None)
