@@ -196,18 +196,24 @@ def test_each_formula_has_a_function_a_test_and_references_that_exist(page, term
             assert callable(attrgetter(name)(references))
 
 
-def test_the_python_examples_for_change_points_print_what_is_shown():
-    code = "\n".join(re.findall(r"```pycon\n(.*?)```", (ROOT / "docs/change-points.md").read_text(), re.DOTALL))
-    examples = doctest.DocTestParser().get_doctest(code, {}, "change-points.md", None, 0)
+@pytest.mark.parametrize("page", ["change-points.md", "detection.md"])
+def test_the_python_examples_for_the_detectors_print_what_is_shown(page):
+    code = "\n".join(re.findall(r"```pycon\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
+    examples = doctest.DocTestParser().get_doctest(code, {}, page, None, 0)
     result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples)
     assert result.attempted
     assert not result.failed
 
 
 @pytest.mark.parametrize(
-    ("example", "finding"), [("jsd_offline_paper", "a relative error of 0.0007"), ("jsd_online_paper", "31 segments")]
+    ("example", "finding"),
+    [
+        ("jsd_offline_paper", "a relative error of 0.0007"),
+        ("jsd_online_paper", "31 segments"),
+        ("kfda_paper", "switched off, -250 W"),
+    ],
 )
-def test_the_examples_redraw_the_figures_of_the_change_point_papers(example, finding, tmp_path, capsys):
+def test_the_examples_redraw_the_figures_of_the_papers(example, finding, tmp_path, capsys):
     figure = tmp_path / "figure.png"
     runpy.run_path(str(ROOT / f"examples/{example}.py"))["main"](figure)
     assert finding in capsys.readouterr().out
