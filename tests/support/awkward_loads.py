@@ -57,6 +57,7 @@ def hopping(times, phase, random, *, levels_w, mean_dwell_s):
     return random.choice(levels_w, len(edges) + 1)[np.searchsorted(edges, times)]
 
 
+SMOOTHING_SAMPLES = 21
 RESISTIVE = ()
 RECTIFIER = (-0.6, 0.35, -0.15)  # Harmonics 3, 5 and 7, as shares of the fundamental.
 
@@ -96,6 +97,7 @@ def add_load(name, volts, amps, rate, seed):
 
 def _mains_phase(volts, times):
     """Return the number of mains cycles at each sample, from the voltage's rising zero crossings."""
+    volts = np.convolve(volts, np.ones(SMOOTHING_SAMPLES), mode="same")  # Or noise would add crossings.
     before = np.flatnonzero((volts[:-1] < 0) & (volts[1:] >= 0))
     share = volts[before] / (volts[before] - volts[before + 1])
     crossings = times[before] + share * (times[1] - times[0])
