@@ -232,6 +232,8 @@ class ActiveSection(Message):
     """For `pulses`, how many there were."""
     energy_wh: float | None = None
     """For `pulses`, their energy."""
+    both_legs: bool = False
+    """A fluctuation spans both legs of a split phase. The watts are their sum, and `phase` is 1."""
     delta_w: float | None = None
     """This field and those after it belong to a swap."""
     delta_var: float | None = None

@@ -1,7 +1,8 @@
 """Joins the two halves of a split-phase load into one switching.
 
 A North American home has two 120 V legs, each with its own current clamp. A 240 V load, such as a dryer, steps both
-legs at the same moment by about the same watts. Each leg's detector reports its half, and this module joins them.
+legs at the same moment by about the same watts. Each leg's detector reports its half, and this module joins them. It
+does the same for the two active sections of a 240 V load that keeps pulsing or ramping.
 
 A step is a `Switching`. Its `channel` is its leg (1 or 2), `watts` its signed size, `level` the leg's watts before it,
 and `energy` the leg's watt-seconds since the previous step. `delta_w` is `watts` rounded for publishing, and
@@ -10,10 +11,12 @@ and `energy` the leg's watt-seconds since the previous step. `delta_w` is `watts
 
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 from edge_agent.detectors.appliances.switching import BOTH_LEGS
 from edge_agent.model.findings import Switching
 from edge_agent.model.message_base import Message
+from edge_agent.model.messages import ActiveSection
 
 WaveformResult = Message | Switching
 """What a waveform yields: a finished message, or a switching that is not yet matched to an appliance."""
@@ -21,6 +24,7 @@ WaveformResult = Message | Switching
 MIN_HALF_W = 50  # A smaller step is taken to be a 120 V load's, and does not wait for the other leg.
 MIN_BALANCE = 0.6  # The lowest ratio of the smaller half to the larger. A dryer's motor is on one leg alone.
 MAX_SKEW_S = 0.06  # Two halves start at most this far apart, which is about three mains cycles.
+MAX_SECTION_SKEW_S = 0.5  # The ends of a fluctuation are less sharp than a step.
 MAX_WAIT_S = 1.0  # How much later the second leg may confirm its half.
 
 
@@ -80,7 +84,16 @@ class SplitPhaseJoiner:
         final: list[WaveformResult] = []
         while self._queue:
             first = self._queue[0]
-            if not isinstance(first, Switching):
+            if _is_fluctuation(first):
+                other_section = next((other for other in self._queue if _are_section_halves(first, other)), None)
+                if isinstance(other_section, ActiveSection):
+                    self._queue.remove(other_section)
+                    final.append(_section_on_both_legs(first, other_section))
+                elif now < first.detected_at.timestamp() + MAX_WAIT_S + MAX_SKEW_S:
+                    break
+                else:
+                    final.append(first)
+            elif not isinstance(first, Switching):
                 final.append(first)
             elif other := self._find_other_half(first):
                 self._queue.remove(other)
@@ -135,4 +148,36 @@ def _are_halves(first: Switching, other: Switching) -> bool:
         and abs(other.time - first.time) <= MAX_SKEW_S
         and other.stamp["detected_at"] <= first.stamp["detected_at"] + MAX_WAIT_S
         and MIN_BALANCE <= other.watts / first.watts <= 1 / MIN_BALANCE
+    )
+
+
+def _is_fluctuation(result: WaveformResult) -> TypeGuard[ActiveSection]:
+    return isinstance(result, ActiveSection) and result.kind == "fluctuation"
+
+
+def _are_section_halves(first: ActiveSection, other: WaveformResult) -> bool:
+    if not (_is_fluctuation(other) and first.swing_w and other.swing_w):
+        return False
+    return (
+        other.phase != first.phase
+        and other.variation == first.variation
+        and abs((other.time - first.time).total_seconds()) <= MAX_SECTION_SKEW_S
+        and abs((other.end_time - first.end_time).total_seconds()) <= MAX_SECTION_SKEW_S
+        and (other.detected_at - first.detected_at).total_seconds() <= MAX_WAIT_S
+        and MIN_BALANCE <= other.swing_w / first.swing_w <= 1 / MIN_BALANCE
+    )
+
+
+def _section_on_both_legs(one: ActiveSection, other: ActiveSection) -> ActiveSection:
+    """Add the two halves of a fluctuation. Its times, phase and number of pulses are those of leg 1."""
+    first, second = sorted((one, other), key=lambda half: half.phase)
+    energy_wh = None
+    if first.energy_wh is not None and second.energy_wh is not None:
+        energy_wh = round(first.energy_wh + second.energy_wh, 4)
+    return replace(
+        first,
+        detected_at=max(first.detected_at, second.detected_at),
+        swing_w=round((first.swing_w or 0) + (second.swing_w or 0), 2),
+        energy_wh=energy_wh,
+        both_legs=True,
     )
