@@ -223,8 +223,8 @@ def test_a_time_index_dates_the_events_unless_start_is_given():
     assert event.time == pytest.approx(datetime(2026, 3, 1, 11, 0, 3, tzinfo=UTC), abs=timedelta(milliseconds=1))
     (event,) = EventDetector(start=datetime(2020, 1, 1, tzinfo=UTC)).extend(volts, amps)
     assert event.time == pytest.approx(datetime(2020, 1, 1, 0, 0, 3, tzinfo=UTC), abs=timedelta(milliseconds=1))
-    with pytest.warns(UserWarning, match="shows 12,000 samples a second, but sample_rate is 10,000"):
-        EventDetector(10_000).extend(volts, amps)
+    with pytest.warns(UserWarning, match="shows 12,000 samples a second, but sample_rate is 13,000"):
+        EventDetector(13_000).extend(volts, amps)
 
 
 def test_the_trace_has_the_statistic_of_each_event():
@@ -251,3 +251,9 @@ def test_the_keywords_are_the_settings_and_show_in_the_repr():
     )
     with pytest.raises(InputError, match="least_step"):
         EventDetector(least_step=20)
+
+
+@pytest.mark.parametrize("rate", [4000, 48_000])
+def test_a_wrong_sample_rate_is_warned_of(rate):
+    with pytest.warns(UserWarning, match="no 45-65 Hz voltage"):
+        assert not EventDetector(rate).extend(*Mains().add(500, on=3).samples)

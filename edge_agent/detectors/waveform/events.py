@@ -2,7 +2,8 @@
 
 In-phase and quadrature (IQ) demodulation gives the current's harmonics in each mains cycle, and kernel Fisher
 discriminant analysis (KFDA) tests whether they have changed. An active section is a message that the current changed
-without a lasting step in power: a load kept varying, or gave way to another of equal watts.
+without a lasting step in power: a load kept pulsing, ramping or otherwise varying, or it gave way
+to another of equal watts.
 """
 
 import pickle
@@ -24,10 +25,12 @@ from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
 from edge_agent.model.findings import CycleTrace, KfdaTrace, Switching
 from edge_agent.model.message_base import Message
+from edge_agent.model.messages import SignalWarning
 from edge_agent.model.readings import MAX_EPOCH_S, epoch_seconds
 from edge_agent.model.release import RELEASE, check_pickled_release
 from edge_agent.model.settings import validated
 
+LOCK_WITHIN_S = 2  # A stream without mains this early gives a Python warning, since its arguments are likely wrong.
 MAX_RATE_MISMATCH = 0.02  # A time index may imply a sample rate that differs by this share without a warning.
 
 
@@ -170,7 +173,7 @@ class EventDetector:
         no_rows = amp_rows[:0]
         volt_rows = no_rows if volts is None else as_rows(volts)
         if self._phases is None:
-            self._read_time_index(amps)
+            self._read_time_index(volts, amps)
             self._phases = Phases(
                 self._context,
                 self._settings,
@@ -188,9 +191,11 @@ class EventDetector:
             self._traces = [channel.start_trace() for channel in self._phases.channels]
         return self._phases.extend(volt_rows, amp_rows)
 
-    def _read_time_index(self, amps: ArrayLike) -> None:
+    def _read_time_index(self, volts: ArrayLike | None, amps: ArrayLike) -> None:
         """Date the stream by the time index of a pandas object, and warn if that shows another sample rate."""
         times = index_times(amps)
+        if times is None:
+            times = index_times(volts)
         if times is None or len(times) == 0:
             return
         if self._start is None:
@@ -214,6 +219,8 @@ class EventDetector:
                 self._groups.take_changes()  # Discard the changes to the list of appliances, or they would pile up.
             elif self._all_messages:
                 messages.append(result)
+            elif isinstance(result, SignalWarning) and result.code == "no_mains" and result.offset_s < LOCK_WITHIN_S:
+                warnings.warn(result.summary, stacklevel=3)
         for entries in self._traces:  # These would pile up too.
             entries.clear()
         return messages
