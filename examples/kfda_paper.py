@@ -3,9 +3,9 @@ monitoring" (GlobalSIP 2015): power, the current's harmonics, and the KFDA stati
 
 Usage: python examples/kfda_paper.py [FIGURE.png]
 
-It needs the `analysis` extra. The authors drew a part of the BLUED data set. This draws a generated waveform at the same
-12 kHz and 60 Hz, with the three kinds of change that they discuss: steps, a change that shows only in the harmonics, and
-a load that keeps varying. The published method reports the two ends of that load as steps.
+It needs the `analysis` extra. The authors drew a part of the BLUED data set. This draws a generated waveform at the
+same 12 kHz and 60 Hz, with the three kinds of change that they discuss: steps, a change that shows only in the
+harmonics, and a load that keeps varying. The published method reports the two ends of that load as steps.
 """
 
 import sys

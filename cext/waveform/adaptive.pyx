@@ -65,6 +65,14 @@ cdef double STEP_SETTING_LIMIT_W = 1e9  # rejects an infinite setting
 cdef double PULSE_SETTING_LIMIT_S = 3600
 
 
+cdef enum Closing:
+    # What a disturbance turned out to hold.
+    FAILED = -1  # an exception was raised
+    NO_PULSE
+    ONLY_PULSE  # the edge of a pulsing load, and nothing else
+    WENT_BACK  # such an edge and more, so its cycles will be screened again
+
+
 @cython.final
 @cython.auto_pickle(True)
 cdef class AdaptiveFinder(Finder):
@@ -184,11 +192,10 @@ cdef class AdaptiveFinder(Finder):
 
     cdef int update_disturbance(self, int64_t split, bint is_moving) except -1 nogil:
         """Close the open disturbance if it is over, and open or extend one if the current moves."""
-        cdef int64_t now = self.now
         if self.has_disturbance and self.is_disturbance_over(split, is_moving):
-            self.close_disturbance(split if is_moving else now)  # stop before any new movement
-        cdef bint has_gone_back = self.now < now
-        if is_moving and not has_gone_back:
+            if self.close_disturbance(split if is_moving else self.now) == WENT_BACK:  # stop before any new movement
+                return 0
+        if is_moving:
             if not self.has_disturbance:
                 self.has_disturbance = True
                 self.disturbance.start = split
@@ -200,7 +207,7 @@ cdef class AdaptiveFinder(Finder):
         """Return whether the disturbance is too long, has settled, or is followed by movement that is a new event."""
         if split >= self.disturbance.start + MAX_DISTURBANCE_CYCLES:
             return True
-        # The screen gets used to a steady slope. But if that goes on, the ramp filter will take it out.
+        # The screen gets used to a steady slope. Wait until the ramp filter has taken it out, or it has ended.
         if self.ramps.is_undecided and self.disturbance.stop - self.disturbance.start > MAX_SHARP_CYCLES:
             return False
         if is_moving:
@@ -217,48 +224,49 @@ cdef class AdaptiveFinder(Finder):
 
     # Closing a disturbance.
 
-    cdef int close_disturbance(self, int64_t usable_stop) except -1 nogil:
+    cdef Closing close_disturbance(self, int64_t usable_stop) except FAILED nogil:
         """Measure the change in the disturbance, using the cycles before `usable_stop`, and pass it on."""
         cdef Span usable = Span(max(self.steady_since, self.tester.last_step_end), usable_stop)
         cdef Transition step
-        cdef int64_t now = self.now
+        cdef Closing closing = NO_PULSE
         self.has_disturbance = False
         self.update_background()
-        cdef bint is_measured = measure_transition(
-            self.history, self.disturbance, usable, SHORT_WINDOW, &self.tester.background, &step
-        )
-        if is_measured and not self.take_as_pulse(&step, usable):
-            self.tester.compare_first(&step, self.disturbance, self.noise_w(step.after.volts), self)
-        # A disturbance overshoots the real change by up to one screen window. Half of that is counted as steady.
-        if self.now == now:
+        if measure_transition(self.history, self.disturbance, usable, SHORT_WINDOW, &self.tester.background, &step):
+            closing = self.look_for_pulse(&step, usable)
+            if closing == NO_PULSE:
+                self.tester.compare_first(&step, self.disturbance, self.noise_w(step.after.volts), self)
+        if closing != WENT_BACK:
+            # A disturbance overshoots the real change by up to one screen window. Half of that is counted as steady.
             self.steady_since = self.disturbance.stop - SCREEN_WINDOW // 2
-        return 0
+        return closing
 
-    cdef bint take_as_pulse(self, const Transition* step, Span usable) except -1 nogil:
-        """Return whether the disturbance holds a pulsing load's edge. If it holds more, it will be screened again."""
+    cdef Closing look_for_pulse(self, const Transition* step, Span usable) except FAILED nogil:
+        """Let the pulse filter take the edge of a pulsing load out of the disturbance, if there is one."""
         cdef double noise_amps = EDGE_NOISE_STEPS * self.min_step_w / step.after.volts
         noise_amps += EDGE_NOISE_JITTERS * jitter_amps(&self.screen_at_start)
         cdef int64_t first_moving_now = self.disturbance.start + SCREEN_WINDOW
         cdef int64_t settled = max(step.moving.stop, usable.stop - SHORT_WINDOW)
 
+        # The disturbance is just an edge. The screen must not learn that as noise.
         cdef bint is_lone = self.pulses.remove_lone_edge(step, settled, noise_amps)
         cdef bint has_moved_earlier = first_moving_now < step.moving.start
         if is_lone and not has_moved_earlier:
             relearn_noise(&self.screen, &self.screen_at_start, self.history, first_moving_now, self.now)
-            return True
+            return ONLY_PULSE
 
+        # It holds an edge and something else, which shows when the cycles are screened again without the edge.
         cdef Span readable = Span(self.history.oldest(), self.ramps.done)
         if is_lone or self.pulses.remove_mixed_edge(self.disturbance, readable, noise_amps):
             self.screen = self.screen_at_start
             self.go_back(first_moving_now - 1)
-            return True
+            return WENT_BACK
 
+        # It confirms a new train. The earlier edges are still in the history, so no comparison may reach back to them.
         if self.tester.is_distinct(step) and self.pulses.confirms_train(step, noise_amps, self):
-            # The train's earlier edges are still in the history, so no comparison may reach back to them.
-            self.tester.drop_candidates_after(self.history.first_since_gap)
+            self.tester.candidate_count = 0
             self.tester.last_step_end = step.moving.stop
-            return True
-        return False
+            return ONLY_PULSE
+        return NO_PULSE
 
     cdef double noise_w(self, double volts) noexcept nogil:
         """Return the change in watts that noise, or what the ramp filter leaves behind, could explain."""

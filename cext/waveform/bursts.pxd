@@ -14,7 +14,7 @@ cdef struct Excursions:
     int failures  # excursions in a row that were too long or too smooth, up to the same limit as `count`
     double start, end  # in samples
     double size_w  # of the latest one
-    double misfit  # how often the recent ones were too long for a burst, or of another size
+    double misfit  # a running mean that counts those which were too long for a burst, or of another size
 
 
 @cython.final

@@ -69,8 +69,7 @@ cdef class BurstFilter:
     cdef void begin(self, double cycles_per_second) noexcept nogil:
         """Start at the first cycle after a gap. A filter that was on stays on, since the load is likely still there."""
         self.max_cycles = <int>(MAX_BURST_S * cycles_per_second)
-        self.resting = self.history.newest()[0]
-        self.previous_watts = self.resting.watts
+        self.previous_watts = self.history.newest().watts
         self.edge_w = 0
         self.done = self.history.first_since_gap
         self.undecided = self.done
@@ -78,14 +77,16 @@ cdef class BurstFilter:
     cdef int64_t advance(self) noexcept nogil:
         """Take the history's newest cycle, and return the number of the first cycle that is not final yet."""
         self.find_edge()
-        if self.sign == 0:
-            self.drain()
-        else:
+        if self.is_on():
             self.remove_bursts()
+        else:
+            self.drain()
         return self.done
 
     cdef void drain(self) noexcept nogil:
-        """Make all cycles final. Those that were still undecided stay as they were measured."""
+        """Make all cycles final. Those that were still undecided are taken for a burst that was cut short."""
+        if self.is_on():
+            self.history.fill(Span(self.done, self.history.count), &self.resting, &self.resting)
         self.done = self.history.count
         self.undecided = self.done
 

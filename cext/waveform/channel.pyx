@@ -185,7 +185,7 @@ cdef class Channel:
             return 0
         self.unusable_cycles += 1
         if self.unusable_cycles > MAX_UNUSABLE_CYCLES:
-            self.finder.flush()
+            self.finder.flush_before_gap()
             self.finder.history.mark_gap()
         return 0
 
@@ -233,6 +233,8 @@ cdef class Channel:
     cdef int end_second(self) except -1 nogil:
         """Record the second's mean watts, which are NaN if it had no usable cycle, and start the next second."""
         cdef double watts = self.second_watts_sum / self.second_cycles if self.second_cycles > 0 else NAN
+        if self.second_cycles == 0 and self.unusable_cycles > MAX_UNUSABLE_CYCLES:
+            self.finder.flush()  # the gap is too long for a fluctuation to go on across it
         with gil:
             if self.collects_second_means:
                 self.second_means.append(SecondMean(self.second, watts))

@@ -52,7 +52,8 @@ cdef double CONFIRMED_NOISE_FACTOR = 0.75
 # A swap changes the non-active (reactive and harmonic) volt-amperes by more than this many minimum steps.
 cdef double SWAP_STEP_FACTOR = 2.5
 
-# The comparison of distributions. The two factors overlap, because a hop can add to a step's size or take from it.
+# The comparison of distributions. It and the first comparison both take steps between these two sizes, because a
+# hop can make a step look larger to one than to the other.
 cdef double MAX_HOP_FACTOR = 1.8  # a change of less than this many times a hopping load's usual swing is left to it
 cdef double MAX_SHIFT_FACTOR = 4  # and it leaves a change of more than this many to the first comparison
 cdef int GAP_CYCLES = 2 * SCAN_CYCLES  # between its windows, so that a step lies wholly in the gap of some test

@@ -57,3 +57,8 @@ cdef void subtract_levels(const MeanLevel* after, const MeanLevel* before, MeanL
 cdef void add_to_level(MeanLevel* level, const MeanLevel* change, double times) noexcept nogil
 cdef void scale_level(const MeanLevel* level, double times, MeanLevel* result) noexcept nogil
 cdef double distance_amps(const MeanLevel* level, const MeanLevel* other, double times) noexcept nogil
+
+
+cdef inline double size_amps(const MeanLevel* level) noexcept nogil:
+    """Return the RMS current of a level or a change, over all harmonics."""
+    return distance_amps(level, level, 0)

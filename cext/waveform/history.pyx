@@ -129,7 +129,7 @@ cdef void scale_level(const MeanLevel* level, double times, MeanLevel* result) n
 
 
 cdef double distance_amps(const MeanLevel* level, const MeanLevel* other, double times) noexcept nogil:
-    """Return the RMS current of `level` minus `times` the other, over all harmonics. With 0, it is the level's own."""
+    """Return the RMS current of `level` minus `times` the other, over all harmonics."""
     cdef double squares = 0
     cdef int k
     for k in range(FEATURES):

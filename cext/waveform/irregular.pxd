@@ -13,7 +13,7 @@ cdef class IrregularLoad:
     cdef double min_step_w
     cdef OpenFluctuation fluctuation
     cdef int64_t explained_until  # swings that begin before this cycle belong to a load that a filter took over
-    cdef double explained_w  # what that filter leaves behind of its load
+    cdef double explained_w  # the swing that the filter leaves behind of its load; the caller keeps it up to date
 
     cdef double hopping_share  # of the recent spans, those in which the load hopped both up and down
     cdef double usual_swing_w  # in such a span

@@ -29,7 +29,7 @@ cdef double MAX_PAUSE_S = 3  # a longer calm ends the fluctuation
 
 # A hop is a jump from one cycle to the next that exceeds both of these.
 cdef double HOP_STEPS = 1.5  # in minimum steps
-cdef double HOP_JITTERS = 5  # in usual changes from one cycle to the next, so that a noisy load does not count
+cdef double HOP_JITTERS = 5.5  # in usual changes from one cycle to the next, so that a noisy load does not count
 
 cdef double SPAN_WEIGHT = 0.2  # of one span, in the share of spans with hops and in their usual swing
 cdef double START_SHARE = 0.55  # a load is hopping from this share on, which takes four spans in a row

@@ -28,9 +28,9 @@ cdef class PulseFilter:
     cdef bint remove_mixed_edge(self, Span cycles, Span usable, double noise_amps) noexcept nogil
     cdef void cut_out(self, Span cycles, const MeanLevel* change) noexcept nogil
     cdef bint confirms_train(self, const Transition* step, double noise_amps, Finder finder) except -1 nogil
-    cdef int add_to_new_train(self, const Transition* step, double noise_amps, double second) noexcept nogil
+    cdef int add_to_unconfirmed(self, const Transition* step, double noise_amps, double rate) noexcept nogil
     cdef int report_step(self, const Transition* step, bint is_swap, Finder finder) except -1 nogil
-    cdef bint should_hold(self, const Transition* step, double second) noexcept nogil
+    cdef int find_holder(self, const Transition* step, double rate) noexcept nogil
     cdef int release(self, Finder finder) except -1 nogil
     cdef int report_if_due(self, double time, Finder finder) except -1 nogil
     cdef int end(self, Finder finder) except -1 nogil

@@ -7,12 +7,15 @@ AdaptiveFinder shows this filter each step that it measures. Steps that reverse 
     edge     rise       fall       rise        fall        rises and falls
     result   reported   reported   held back   held back   the train is confirmed; its edges are not reported
 
+A load that stops pulsing and stays on has its last rise reported late.
+
 If the third rise does not come, the steps that were held back are reported late. A slower train needs more rises, and
 none of its steps is held back. When a train stops, it is reported as one fluctuation from its first edge to its last.
 
 The edges of a confirmed train are cut out of the `history` of mains cycles, so that the tests for other appliances see
 a steady load. A step is a Transition (transition.pxd), whose `moving` is a range of cycle numbers. Times, such as its
-`onset`, are in samples. `noise_amps` is how far the other loads' noise could move a measured step.
+`onset`, are in samples, of which `rate` make a second. `noise_amps` is how far the other loads' noise could move
+a measured step.
 """
 
 cimport cython
@@ -20,18 +23,18 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 from .finder cimport Finder
 from .fluctuation cimport end_and_report_fluctuation, report_part_if_long, samples_per_second
-from .history cimport CycleHistory, MeanLevel, Span, subtract_levels
+from .history cimport CycleHistory, MeanLevel, Span, add_to_level, subtract_levels
 from .train cimport (
     FALL,
     RISE,
     Edge,
     PulseTrain,
+    claim_lone_edge,
     could_continue,
     count_edge,
     direction_of,
     expected_change,
     find_mixed_edge,
-    is_lone_edge,
     last_edge_time,
     learn_edge,
     start_train,
@@ -43,6 +46,10 @@ cdef double MAX_FAST_PERIOD_S = 4.5
 cdef int FAST_TRAIN_RISES = 3
 cdef int SLOW_TRAIN_RISES = 6
 cdef double OVERDUE_FACTOR = 1.5  # an edge is overdue after this many times the dwell before the last one like it
+
+# A confirmed train has stopped, with its load left on, when a pulse is this much longer than the recent ones.
+cdef double STAYS_ON_FACTOR = 2
+cdef double STAYS_ON_MARGIN_S = 1.5
 
 
 @cython.final
@@ -69,8 +76,7 @@ cdef class PulseFilter:
         cdef int index
         for index in range(MAX_TRAINS):
             train = &self.trains[index]
-            if train.is_confirmed and is_lone_edge(train, step, noise_amps):
-                learn_edge(train, step)
+            if train.is_confirmed and claim_lone_edge(train, step, noise_amps):
                 subtract_levels(&step.after, &step.before, &change)
                 self.cut_out(Span(step.moving.start - 1, settled), &change)
                 return True
@@ -101,13 +107,12 @@ cdef class PulseFilter:
 
     cdef bint confirms_train(self, const Transition* step, double noise_amps, Finder finder) except -1 nogil:
         """Add a step to the unconfirmed trains, and return whether it confirms one. It is then not to be reported."""
-        cdef double second = samples_per_second(finder)
-        cdef int index = self.add_to_new_train(step, noise_amps, second)
+        cdef double rate = samples_per_second(finder)
+        cdef int index = self.add_to_unconfirmed(step, noise_amps, rate)
         if index < 0 or direction_of(step) != RISE:
             return False
         cdef PulseTrain* train = &self.trains[index]
-        cdef bint is_fast = train.edges[RISE].dwell + train.edges[FALL].dwell <= MAX_FAST_PERIOD_S * second
-        if train.edges[RISE].count < (FAST_TRAIN_RISES if is_fast else SLOW_TRAIN_RISES):
+        if train.edges[RISE].count < (FAST_TRAIN_RISES if is_fast(train, rate) else SLOW_TRAIN_RISES):
             return False
         if self.holder_index == index and self.held_count == 2:
             self.held_count = 0
@@ -115,19 +120,20 @@ cdef class PulseFilter:
         self.confirmed_count += 1
         return True
 
-    cdef int add_to_new_train(self, const Transition* step, double noise_amps, double second) noexcept nogil:
+    cdef int add_to_unconfirmed(self, const Transition* step, double noise_amps, double rate) noexcept nogil:
         """Continue an unconfirmed train with a step, or start one. Return its index, or -1 if there is no room."""
         cdef PulseTrain* train
-        cdef bint is_recent, is_reversal
+        cdef bint is_recent
+        cdef int dwells
         cdef int stalest = -1
         cdef int index
         for index in range(MAX_TRAINS):
             train = &self.trains[index]
             if train.is_confirmed:
                 continue
-            is_recent = step.onset - last_edge_time(train) <= self.max_pulse_s * second
-            is_reversal = train.edges[train.last_direction].count > 0 and direction_of(step) != train.last_direction
-            if is_recent and is_reversal and could_continue(train, step, noise_amps):
+            dwells = 1 if direction_of(step) != train.last_direction else 2
+            is_recent = step.onset - last_edge_time(train) <= dwells * self.max_pulse_s * rate
+            if is_recent and could_continue(train, step, noise_amps):
                 learn_edge(train, step)
                 return index
             if stalest < 0 or last_edge_time(train) < last_edge_time(&self.trains[stalest]):
@@ -140,9 +146,11 @@ cdef class PulseFilter:
 
     cdef int report_step(self, const Transition* step, bint is_swap, Finder finder) except -1 nogil:
         """Report a step through `finder`, unless it may be the second pulse of a fast train."""
-        if self.should_hold(step, samples_per_second(finder)):
+        cdef int index = self.find_holder(step, samples_per_second(finder))
+        if index >= 0:
             if direction_of(step) == RISE:
                 self.release(finder)
+            self.holder_index = index
             self.held[self.held_count] = step[0]
             self.held_count += 1
             return 0
@@ -150,21 +158,19 @@ cdef class PulseFilter:
         self.last_reported_time = step.onset
         return finder.report_step(step, is_swap)
 
-    cdef bint should_hold(self, const Transition* step, double second) noexcept nogil:
-        """Return whether a step is an edge of a fast train's second pulse. If so, `holder_index` is that train's."""
-        cdef int direction = direction_of(step)
+    cdef int find_holder(self, const Transition* step, double rate) noexcept nogil:
+        """Return the index of the fast train of whose second pulse a step is an edge, or -1 if there is none."""
         cdef PulseTrain* train
         cdef int index
         for index in range(MAX_TRAINS):
             train = &self.trains[index]
             if train.edges[RISE].count != FAST_TRAIN_RISES - 1 or last_edge_time(train) != step.onset:
                 continue
-            if direction == FALL:
-                return self.held_count == 1 and self.holder_index == index
-            if train.edges[RISE].dwell + train.edges[FALL].dwell <= MAX_FAST_PERIOD_S * second:
-                self.holder_index = index
-                return True
-        return False
+            if direction_of(step) == FALL:  # it is held only together with its rise
+                return index if self.held_count == 1 and self.holder_index == index else -1
+            if is_fast(train, rate):
+                return index
+        return -1
 
     cdef int release(self, Finder finder) except -1 nogil:
         """Report the steps that were held back."""
@@ -183,13 +189,18 @@ cdef class PulseFilter:
             self.release(finder)
         if self.confirmed_count == 0:
             return 0
+        cdef double rate = samples_per_second(finder)
+        cdef double timeout
         cdef PulseTrain* train
         cdef int index
         for index in range(MAX_TRAINS):
             train = &self.trains[index]
             if not train.is_confirmed:
                 continue
-            if time - last_edge_time(train) > self.max_pulse_s * samples_per_second(finder):
+            timeout = self.max_pulse_s * rate
+            if is_on(train):
+                timeout = min(timeout, STAYS_ON_FACTOR * train.edges[FALL].longest_dwell + STAYS_ON_MARGIN_S * rate)
+            if time - last_edge_time(train) > timeout:
                 self.end_train(train, is_on(train), finder)
             else:
                 report_part_if_long(&train.fluctuation, finder)
@@ -212,8 +223,15 @@ cdef class PulseFilter:
         end_and_report_fluctuation(&train.fluctuation, finder)
         cdef Edge* rise = &train.edges[RISE]
         cdef Transition step = rise.latest
+        cdef MeanLevel now
         if stays_on:
             self.release(finder)
+            # Other loads may have switched since that rise was measured, so its levels are moved to the present one.
+            self.history.average(Span(self.history.count - 1, self.history.count), &now)
+            add_to_level(&now, &step.after, -1)
+            now.volts = 0
+            add_to_level(&step.before, &now, 1)
+            add_to_level(&step.after, &now, 1)
             # Steps must be reported in the order of their times, so this one cannot be dated before another.
             step.onset = max(rise.time, self.last_reported_time)
             step.end = max(step.end, step.onset)
@@ -225,9 +243,14 @@ cdef class PulseFilter:
         return 0
 
 
+cdef bint is_fast(const PulseTrain* train, double rate) noexcept nogil:
+    """Return whether a train's latest period is short enough for it to be confirmed early."""
+    return train.edges[RISE].dwell + train.edges[FALL].dwell <= MAX_FAST_PERIOD_S * rate
+
+
 cdef bint is_on(const PulseTrain* train) noexcept nogil:
-    """Return whether a train's load is known to be on. After a gap, its fall may have been lost."""
-    return train.last_direction == RISE and not train.has_gap
+    """Return whether a train's load is known to be on. Its fall may have been lost in a gap, or taken for a lamp's."""
+    return train.last_direction == RISE and not train.has_gap and not train.edges[FALL].has_lookalike
 
 
 cdef bint is_overdue(const PulseTrain* train, double time) noexcept nogil:

@@ -30,11 +30,12 @@ cdef class RampFilter:
     cdef MeanLevel signature  # the change of its current when its power rises, at any scale
     cdef double level_w, lowest_w, highest_w  # its power, from an arbitrary zero
     cdef double steepest_w  # its steepest recent slope
-    cdef int foreign_blocks  # consecutive blocks with a trend that is another load's
+    cdef int64_t foreign_blocks  # consecutive blocks with a trend that is another load's
 
-    cdef bint is_undecided  # the filter is off, but the latest block was part of a ramp
+    cdef bint is_undecided  # the latest block ramped, but that may yet turn out to be a soft start
     cdef bint is_on
     cdef MeanLevel trend  # the slope that is being taken out
+    cdef MeanLevel earlier_trend  # the one before it
     cdef double remainder_w  # what a recent corner of the ramp may have left behind, as a step
     cdef MeanLevel removed  # what has been taken out since the history was last moved to the true level
     cdef int64_t done  # the cycles before this one are final
@@ -52,6 +53,7 @@ cdef class RampFilter:
     cdef bint is_steady_slope(self) noexcept nogil
     cdef bint is_like_signature(self, const MeanLevel* slope) noexcept nogil
     cdef bint is_foreign(self, const MeanLevel* slope) noexcept nogil
+    cdef bint is_steep(self, const MeanLevel* slope) noexcept nogil
     cdef void collect_evidence(self, int64_t middle) noexcept nogil
     cdef void follow_ramp(self, int64_t middle) noexcept nogil
     cdef void note_ramp(self, const MeanLevel* slope, int64_t middle) noexcept nogil

@@ -8,9 +8,9 @@ next. The trend is the running median of five slopes. A median follows a ramp ar
     trend             4   4   4   4   4   4   0   0   0
     what remains      0   0   0  50   0   0   0   0   0
 
-An appliance that starts softly also has a trend, and must stay an event. So the filter is off until a steady trend has
-lasted for some seconds, and it then takes out only a trend whose harmonics are those of the ramping load. While it is
-on, it holds the newest three blocks back, because the median needs them.
+An appliance that starts softly also has a trend, but should stay an event. So the filter is off until a steady trend
+has lasted for some seconds. It then takes out only a trend that has the harmonics of the ramping load, and is not far
+steeper. While it is on, it holds the newest three blocks back, because the median needs them.
 
 The cycles are edited in place in `history`. A MeanLevel (history.pxd) holds the mean `volts`, the `active_amps` (watts
 over volts) and the `amps` of each harmonic's two parts, or a change of those. ramps.pxd describes the fields.
@@ -30,7 +30,7 @@ from .fluctuation cimport (
     report_part_if_long,
     samples_per_second,
 )
-from .history cimport CycleHistory, MeanLevel, Span, add_to_level, distance_amps, subtract_levels
+from .history cimport CycleHistory, MeanLevel, Span, add_to_level, distance_amps, size_amps, subtract_levels
 
 cdef int BLOCK_CYCLES = 8  # longer blocks average more noise, but delay events and round off a ramp's corners
 
@@ -44,6 +44,9 @@ cdef double NOISE_FLOOR_STEPS = 0.25  # a distance of this many minimum steps is
 cdef double MIN_STEPS_PER_S = 1  # a slower ramp is too slow to be taken for a step
 cdef double MAX_SLOPE_RATIO = 2.5  # among the middle three slopes; a magnetron's start or an inrush changes faster
 cdef double MIN_EVIDENCE_S = 2.5  # a shorter ramp is a soft start
+cdef double STEEP_STEPS_PER_S = 20  # a steeper ramp is more likely a soft start, such as a car charger's
+cdef double MAX_STEEP_START_S = 8  # so it must last this long instead
+cdef double MIN_UNDECIDED_EVIDENCE = 3  # in blocks; with less, a slope may be noise, and no step waits for its end
 cdef double EVIDENCE_DECAY = 1.0 / 8  # a block without a ramp cancels this share of one with a ramp
 cdef double MIN_RANGE_STEPS = 4  # the ramps must cover this many minimum steps
 cdef int LEAD_BLOCKS = 4  # the filter starts this far before the first slopes that ramped, so its first trend is flat
@@ -53,7 +56,7 @@ cdef double MAX_PAUSE_S = 60  # the filter turns off after this long without a r
 # Telling its ramps from another appliance's soft start, which is foreign.
 cdef double SIGNATURE_MEMORY = 0.95  # the weight that the signature keeps at each block with a ramp
 cdef double MAX_FOREIGN_SHARE = 0.12  # of a slope that may differ from the signature
-cdef double MAX_STEEPNESS = 2  # a soft start goes on while it is this many times as steep as the load has been
+cdef double MAX_STEEPNESS = 2  # a soft start begins at twice this times the load's own slope, and ends below this
 cdef double STEEPEST_MEMORY = 0.995  # the weight that that steepest slope keeps at each block with a ramp
 cdef double MAX_SOFT_START_S = 3  # a longer foreign trend is another ramping load, whose signature takes over
 
@@ -125,10 +128,12 @@ cdef class RampFilter:
         """Report the load, if there is one, and turn off."""
         self.restore_level()
         self.is_on = False
+        self.is_undecided = False
         self.evidence = 0
         self.remainder_w = 0
         self.foreign_blocks = 0
         memset(&self.trend, 0, sizeof(MeanLevel))
+        self.earlier_trend = self.trend
         return end_and_report_fluctuation(&self.fluctuation, finder)
 
     # The trend.
@@ -211,21 +216,27 @@ cdef class RampFilter:
         """Return whether the harmonics of a slope are in the proportions of the ramping load's."""
         cdef double foreign_amps = distance_amps(slope, &self.signature, slope.active_amps / self.signature.active_amps)
         cdef double floor_amps = NOISE_FLOOR_STEPS * self.min_step_w / self.newest_block.volts
-        cdef double size_amps = max(distance_amps(slope, slope, 0), distance_amps(slope, &self.trend, 1))
-        return foreign_amps < MAX_FOREIGN_SHARE * size_amps + max(floor_amps, self.noise_amps)
+        cdef double scale_amps = max(size_amps(slope), distance_amps(slope, &self.trend, 1))
+        return foreign_amps < MAX_FOREIGN_SHARE * scale_amps + max(floor_amps, self.noise_amps)
 
     cdef bint is_foreign(self, const MeanLevel* slope) noexcept nogil:
         """Return whether a slope is another appliance's soft start, whose last part may well resemble the signature."""
-        if self.foreign_blocks > 0 and fabs(self.watts_of(slope)) > MAX_STEEPNESS * self.steepest_w:
+        cdef double slope_w = fabs(self.watts_of(slope))
+        if self.foreign_blocks > 0 and slope_w > MAX_STEEPNESS * self.steepest_w:
+            return True
+        if self.is_steep(slope) and slope_w > 2 * MAX_STEEPNESS * self.steepest_w:
             return True
         return not self.is_like_signature(slope)
+
+    cdef bint is_steep(self, const MeanLevel* slope) noexcept nogil:
+        return fabs(self.watts_of(slope)) * self.cycles_per_second > STEEP_STEPS_PER_S * self.min_step_w * BLOCK_CYCLES
 
     # The ramping load. `middle` is the number of the cycle up to which the latest median applies.
 
     cdef void collect_evidence(self, int64_t middle) noexcept nogil:
         """While the filter is off, count the blocks that ramp, and turn it on when there are enough."""
-        self.is_undecided = self.is_steady_slope()
-        if not self.is_undecided:
+        if not self.is_steady_slope():
+            self.is_undecided = False
             self.evidence = max(self.evidence - EVIDENCE_DECAY, 0.0)
             return
         cdef MeanLevel slope
@@ -237,7 +248,8 @@ cdef class RampFilter:
             self.level_w = self.lowest_w = self.highest_w = 0
             self.steepest_w = 0
             memset(&self.signature, 0, sizeof(MeanLevel))
-        self.evidence += 1
+        self.evidence += MIN_EVIDENCE_S / MAX_STEEP_START_S if self.is_steep(&slope) else 1
+        self.is_undecided = self.evidence >= MIN_UNDECIDED_EVIDENCE
         self.note_ramp(&slope, middle)
         cdef bint has_lasted = self.evidence * BLOCK_CYCLES > MIN_EVIDENCE_S * self.cycles_per_second
         if has_lasted and self.highest_w - self.lowest_w > MIN_RANGE_STEPS * self.min_step_w:
@@ -246,15 +258,19 @@ cdef class RampFilter:
             self.level_w = self.lowest_w = self.highest_w = 0  # the same blocks are about to be taken again
 
     cdef void follow_ramp(self, int64_t middle) noexcept nogil:
-        """While the filter is on, update `trend`. During another appliance's soft start, it stays as it was."""
+        """While the filter is on, update `trend`. In another appliance's soft start, it stays as it was before."""
         cdef MeanLevel slope
         self.robust_slope(&slope)
         self.remainder_w = REMAINDER_MEMORY * self.remainder_w + TINY
-        self.foreign_blocks = min(self.foreign_blocks + 1, 1000) if self.is_foreign(&slope) else 0
-        if 0 < self.foreign_blocks * BLOCK_CYCLES < MAX_SOFT_START_S * self.cycles_per_second:
+        self.foreign_blocks = self.foreign_blocks + 1 if self.is_foreign(&slope) else 0
+        cdef double max_start_s = MAX_STEEP_START_S if self.is_steep(&slope) else MAX_SOFT_START_S
+        self.is_undecided = 0 < self.foreign_blocks * BLOCK_CYCLES < max_start_s * self.cycles_per_second
+        if self.is_undecided:
+            self.trend = self.earlier_trend  # the block before a soft start is recognised may already hold part of it
             return
         cdef double corner_w = fabs(self.watts_of(&slope) - self.watts_of(&self.trend))
         self.remainder_w = max(self.remainder_w, REMAINDER_SHARE * corner_w)
+        self.earlier_trend = self.trend
         self.trend = slope
         if not self.is_steady_slope():
             self.level_w += self.watts_of(&slope)

@@ -31,7 +31,7 @@ cdef double SIGMA_IN_SPACINGS = 3  # the kernel's width, in typical distances fr
 cdef double SIGMA_FLOOR_STEPS = 0.5  # it is widened by this many minimum steps, for levels that have no noise
 cdef double GAMMA = 0.01  # the regularisation; sides that share no level score up to about 1 / GAMMA
 cdef double MAX_ALIGNED_SHARE = 0.25  # of the statistic that may remain when the step is subtracted
-cdef double SIZE_COST = 1  # a shift that is e times as large must leave this many fewer points without a partner
+cdef double SIZE_COST = 1  # the cost of the logarithm of a shift's size, in points without a partner
 cdef double MIN_SHIFT_STEPS = 1.25  # a step exceeds this many minimum steps, since it is measured from few cycles
 
 

@@ -19,6 +19,8 @@ cdef struct Edge:
     double scatter_amps  # the mean distance of an edge from that
     double time  # of the latest one, in samples
     double dwell  # from the opposite edge to the latest one, in samples; 0 if unknown
+    double longest_dwell  # of the recent ones
+    bint has_lookalike  # since the latest one, a step of its size came off schedule and was taken for another load's
     double period  # the usual time between two edges in this direction, in samples; 0 if unknown
 
 
@@ -42,7 +44,7 @@ cdef inline double last_edge_time(const PulseTrain* train) noexcept nogil:
 cdef int direction_of(const Transition* step) noexcept nogil
 cdef void start_train(PulseTrain* train, const Transition* step, double cycle_samples) noexcept nogil
 cdef bint could_continue(const PulseTrain* train, const Transition* step, double noise_amps) noexcept nogil
-cdef bint is_lone_edge(const PulseTrain* train, const Transition* step, double noise_amps) noexcept nogil
+cdef bint claim_lone_edge(PulseTrain* train, const Transition* step, double noise_amps) noexcept nogil
 cdef bint find_mixed_edge(
     const PulseTrain* train, CycleHistory history, Span cycles, Span usable, double noise_amps, Span* edge
 ) noexcept nogil

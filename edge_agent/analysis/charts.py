@@ -18,8 +18,8 @@ from edge_agent.analysis.traces import (
     STATISTIC_COLUMN,
     THRESHOLD_COLUMN,
     WATTS_COLUMN,
-    Envelope,
     ChartedTest,
+    Envelope,
     Traces,
 )
 from edge_agent.model import wording

@@ -177,3 +177,68 @@ def test_a_long_section_is_reported_in_parts_that_do_not_overlap():
     first, second = [m for m in messages if m.type == "active_section"]
     assert (*span(first), *span(second)) == pytest.approx((1, 602, 602, 749), abs=1.1)
     assert first.pulses + second.pulses == 250
+
+
+@pytest.mark.parametrize("watts", [1900, 2005, 2700, 3000])
+@pytest.mark.parametrize("on", [15.505, 16.012, 16.3])
+def test_a_larger_appliance_is_not_taken_for_a_pulse(watts, on):
+    mains = Mains(20, RATE).add(watts, on=on)
+    events, _ = detect(mains.add(1800, on=2, envelope=(mains.time - 2) % 3 < 1))
+    assert events[2:] == near([(on, watts)], share=0.01)
+
+
+def test_the_schedule_of_a_load_that_has_stopped_claims_no_step():
+    mains = Mains(26, RATE).add(1200, on=23)
+    events, _ = detect(mains.add(2000, on=2, off=19, envelope=(mains.time - 2) % 3 < 1))
+    assert events[2:] == near([(23, 1200)])
+
+
+@pytest.mark.parametrize("watts", [25, 100])
+def test_a_small_load_that_is_cut_short_or_changes_its_duty_is_not_left_on(watts):
+    mains = Mains(60, RATE)
+    is_on = (mains.time - 2) % 3 < np.where(mains.time < 20, 1, 2)
+    events, (section,) = detect(mains.add(watts, on=2, off=44.5, envelope=is_on))
+    assert len(events) <= 4  # An edge off the schedule may be a lamp, so the first of each change is reported.
+    assert events[-1][1] < 0
+    assert span(section) == pytest.approx((2, 44.5), abs=0.6)
+
+
+def test_a_load_that_stays_on_keeps_its_time_and_the_runs_of_others():
+    mains = Mains(32, RATE).add(100).add(60, 17, 30)
+    is_on = (((mains.time - 2) % 2 < 1) & between(mains, 2, 12)) | between(mains, 12, 25)
+    *_, hob, lamp = EventDetector(RATE).extend(*mains.add(900, envelope=is_on).samples)
+    assert (hob.run_s, hob.energy_wh, lamp.run_s) == pytest.approx((13, 900 * 13 / 3600, 13), rel=0.01)
+
+
+def test_a_pulsing_load_on_both_legs_is_one_section():
+    mains = Mains(20, RATE).add(100)
+    volts, amps = mains.add(900, on=2, envelope=(mains.time - 2) % 3 < 1).samples
+    detector = EventDetector(RATE, all_messages=True)
+    on, off, section = detector.extend(volts, np.column_stack([amps, -amps])) + detector.flush()
+    assert (on.both_legs, off.both_legs, section.both_legs) == (True, True, True)
+    assert (section.swing_w, section.pulses, section.energy_wh) == pytest.approx((1800, 6, 3), rel=0.01)
+
+
+@pytest.mark.parametrize("seconds", [1, 3, 6])
+def test_a_steep_ramp_is_a_soft_start(seconds):
+    mains = Mains(16, RATE).add(100)
+    events, sections = detect(mains.add(7000, envelope=np.clip((mains.time - 3) / seconds, 0, 1)))
+    assert events == near([(3, 7000)], seconds=0.2)
+    assert not sections
+
+
+def test_a_soft_start_after_a_load_that_settles_slowly():
+    mains = Mains(24, RATE)
+    mains.add(120, on=2, envelope=1 + np.exp(-np.abs(mains.time - 2) / 4))
+    events, _ = detect(mains.add(800, envelope=np.clip(mains.time - 20, 0, 1)))
+    assert events[1:] == near([(20, 800)], seconds=0.2)
+
+
+@pytest.mark.parametrize(("on", "period"), [(13, 25), (45, 50), (100, 150)])
+def test_missing_samples_at_any_point_of_a_pattern_cause_no_event(on, period):
+    mains = Mains(60, RATE).add(100)
+    mains.add(1200, envelope=mains.angle / (2 * np.pi) % period < on)
+    mains.amps[(mains.time > 15) & (mains.time % 4.13 < 0.3)] = np.nan
+    events, sections = detect(mains)
+    assert not [event for event in events if event[0] > 10]
+    assert len(sections) == 1
