@@ -7,10 +7,9 @@ AdaptiveFinder shows this filter each step that it measures. Steps that reverse 
     edge     rise       fall       rise        fall        rises and falls
     result   reported   reported   held back   held back   the train is confirmed; its edges are not reported
 
-A load that stops pulsing and stays on has its last rise reported late.
-
 If the third rise does not come, the steps that were held back are reported late. A slower train needs more rises, and
 none of its steps is held back. When a train stops, it is reported as one fluctuation from its first edge to its last.
+If its load then stays on, the last rise is reported as a step.
 
 The edges of a confirmed train are cut out of the `history` of mains cycles, so that the tests for other appliances see
 a steady load. A step is a Transition (transition.pxd), whose `moving` is a range of cycle numbers. Times, such as its
