@@ -32,7 +32,6 @@ cdef class StepMerger:
     cdef list add(self, const CandidateStep* step, double min_watts)
     cdef list flush(self)
     cdef double deadline(self) noexcept
-    cdef bint is_rapid(self) noexcept
     cdef dict save(self)
     cdef restore(self, dict state)
 
@@ -43,6 +42,7 @@ cdef class StepMerger:
     cdef void extend_pending(self, const CandidateStep* step) noexcept
     cdef list finish(self, const CandidateStep* step)
     cdef bint record_and_should_suppress(self, const CandidateStep* step) noexcept
+    cdef bint is_rapid(self) noexcept
 
     cdef inline void set_cadence(self, double cadence, bint is_slow) noexcept:
         self.cadence = cadence

@@ -182,7 +182,7 @@ cdef class StepMerger:
         self.small_step_time = step.start
         return count > FLUCTUATING_COUNT and size < STANDOUT_RATIO * total_watts / count
 
-    cdef bint is_rapid(self) noexcept:
+    cdef inline bint is_rapid(self) noexcept:
         return self.cadence <= RAPID_CADENCE_S
 
     cdef dict save(self):

@@ -1,13 +1,12 @@
 """Joins the parts of a switching that takes several readings, and sizes the step once the power has settled.
 
-StepFinder takes two readings that roughly agree for a level, which is too early for such a switching:
+StepFinder takes two readings that roughly agree for a level, which is too early for such a switching. At ten
+readings a second, 62, 57, 44, 44, 42, 38, 38 W is one fall of 24 W, and not a fall of 18 W. With one reading a second,
+waiting would merge separate appliances, so the settler is not used.
 
-- At ten readings a second, 62, 57, 44, 44, 42, 38, 38 W is one fall of 24 W, and not a fall of 18 W.
-- At one reading a second, 0, 630, 860, 950, 980, 990 W is one rise of 990 W, and not rises of 905 W and 35 W.
-
-So StepFinder opens a step here, and offers it each later change of level as a "part", however small. When the parts
-stop coming, or one belongs to another switching, the step is closed. Its size is the level then, minus the level
-before its first part.
+With sub-second readings, StepFinder opens a step here, and offers it each later change of level as a "part", however
+small. When the parts stop coming, or one belongs to another switching, the step is closed. Its size is the level then,
+minus the level before its first part.
 
 step_settler.pxd declares the fields: the meter's `cadence`, which StepFinder sets, `is_open` and the open `step`. It
 also defines `is_subsecond`. step_merger.pyx describes CandidateStep.
@@ -21,14 +20,12 @@ from .step_merger cimport CandidateStep, step_from_dict, step_to_dict
 cdef double SETTLE_S = 1  # a power supply may pause for over half of this before its last few watts
 cdef double SETTLE_CADENCES = 2.5  # one reading confirms the level, and two more can show that it still moves
 
-# A part that is large enough for a step of its own must be a stage, which only sub-second readings show, or a tail.
+# A part that is large enough for a step of its own must be a stage or a tail.
 cdef double MAX_PAUSE_S = 0.55  # before a stage; two appliances rarely switch closer together than this
 cdef double MAX_TAIL_CADENCES = 2.5  # a tail begins directly after the reading that confirmed the level
 cdef double MAX_TAIL_SHARE = 0.1  # a larger share of the step may be another load
 
-# A step is closed after both of these, which limits the delay when a ramp or a fluctuating load never settles.
-cdef double MAX_OPEN_S = 5
-cdef double MAX_OPEN_CADENCES = 5
+cdef double MAX_OPEN_S = 5  # this limits the delay when a ramp or a fluctuating load never settles
 
 
 @cython.final
@@ -54,7 +51,7 @@ cdef class StepSettler:
         return True
 
     cdef bint is_same_switching(self, CandidateStep part, double began, double min_watts) noexcept:
-        if began > self.step.start + max(MAX_OPEN_S, MAX_OPEN_CADENCES * self.cadence):
+        if began > self.step.start + MAX_OPEN_S:
             return False
         cdef double pause_s = began - self.step.end
         if fabs(self.step.change) < min_watts:  # so far there was only a gentle start, or a drift
@@ -63,7 +60,7 @@ cdef class StepSettler:
             return True
         if fabs(part.change) <= MAX_TAIL_SHARE * fabs(self.step.change) and pause_s <= MAX_TAIL_CADENCES * self.cadence:
             return True
-        if not self.is_subsecond() or pause_s > MAX_PAUSE_S:
+        if pause_s > MAX_PAUSE_S:
             return False
         # A part that takes back some of the step ends an overshoot. One that takes back all of it ends a pulse.
         cdef double total = part.level_before + part.change - self.step.level_before

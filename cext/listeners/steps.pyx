@@ -6,8 +6,7 @@ When a transition ends, it is cut into steps. Those that stand out from the nois
 an inrush to its step, and are then reported as `PowerStep` findings.
 
 - With fast readings (most within about 15 s), a level needs two readings that agree, so one outlier is not a step.
-- Readings up to 2.5 s apart also show the course of a switching. If the power may still be moving, a step first goes
-  to a StepSettler, which waits for its final size. With sub-second readings, every step does.
+- Sub-second readings also show the course of a switching. Each step goes to a StepSettler, which waits for its size.
 - With slow readings (up to 75 s apart), a whole use may last one reading, so every change of direction counts.
 - Slower readings are ignored. So are those derived from a waveform, which has its own event detector.
 
@@ -373,10 +372,6 @@ cdef class StepFinder(Listener):
         self.tail_until = self.reading_count + TAIL_READINGS
         step.is_partial = is_partial
         step.is_ramp = is_partial or is_gradual(span, ends_steady)  # the merger waits for more of such a step
-        cdef bint is_still_moving = span.last == self.transition_length - 1 and not ends_steady
-        if is_still_moving and not self.is_slow and self.merger.is_rapid():
-            self.settler.open(step)
-            return 0
         return self.emit_all(self.merger.add(&step, threshold), found)
 
     cdef bint continue_settling(self, Span span, double now, list found) except -1:

@@ -48,8 +48,8 @@ def test_a_switching_in_sub_second_readings_is_one_step_of_its_whole_size(course
             assert sizes(60 + watts * (1 - share) + noise, interval_s) == [pytest.approx(-watts, rel=0.03, abs=1.5)]
 
 
-def test_the_tail_of_a_rise_in_one_second_readings_is_part_of_it():
-    assert sizes([0] * 30 + [630, 860, 950, 980] + [990] * 30, 1) == [pytest.approx(990, abs=3)]
+def test_a_small_step_soon_after_a_large_one_stays_separate_in_one_second_readings():
+    assert sizes([0] * 30 + [600, 1000, 1000] + [1060] * 30, 1) == [1000, 60]
 
 
 def test_switchings_close_together_and_a_short_pulse_stay_separate():
