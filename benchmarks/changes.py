@@ -21,6 +21,7 @@ DAY_S = 86_400
 PAPER_BINS = 12
 STEADY_NOISES = (0.01, 0.05, 0.1)  # As shares of the load.
 STEADY_CORRELATIONS = (0, 0.9, 0.97)  # Of the noise, from one minute to the next.
+SHORT_HISTORIES_DAYS = ((5, 3), (3, 3), (3, 2), (2, 2))  # Whole days before a step, and days after it.
 
 
 def _detect(watts, scale="lasting", **settings):
@@ -66,6 +67,20 @@ def steady_steps(_):
                 placed[scale] += min(errors_s, default=np.inf) <= tolerance_s
         shares = ", ".join(f"{scale} {count / trials:.1%}" for scale, count in placed.items())
         print(f"correlation {rho}, noise {noise:.0%}, step {step:.0%}: {shares}")
+
+
+def short_histories(_):
+    """Print how often `lasting` places a 20% step of a steady load within 2 hours, given only a few days around it."""
+    random = np.random.default_rng(FIRST_SEED)
+    trials = sized(1000, 100)
+    for (days_before, days_after), noise in product(SHORT_HISTORIES_DAYS, STEADY_NOISES):
+        placed = 0
+        for _trial in range(trials):
+            step_minute = days_before * DAY + random.integers(DAY)
+            watts = steady_load(step_minute + days_after * DAY, noise, 0, random) * random.choice([1, -1])
+            watts[step_minute:] *= random.choice([0.8, 1.2])
+            placed += any(abs(change.offset_s - 60 * step_minute) <= 7200 for change in _detect(watts))
+        print(f"{days_before} days before, {days_after} after, noise {noise:.0%}: {placed / trials:.1%}")
 
 
 def steady_false_alarms(_):
@@ -200,6 +215,7 @@ if __name__ == "__main__":
         false_alarms,
         planted_changes,
         steady_steps,
+        short_histories,
         steady_false_alarms,
         four_years,
         speed,

@@ -11,8 +11,9 @@ as well as one that also changed there. It takes the symbols, which are the numb
 3. That assumes Gaussian noise. If the residuals have heavier tails, as with appliances that switch, the evidence is
    reduced by their kurtosis.
 4. The same is done for the symbols' distances from their mean, which shows a change of spread at the same level.
-5. The search reports the best of many splits, at the first of many tests that passes. So the p-value is raised to
-   that of the best of several independent comparisons.
+5. The search reports the best of many splits, at the first of many tests that passes. Among so many tries, a small
+   p-value can occur by chance. So the search counts as n independent tries, and the confidence is (1 - p)^n: the
+   probability that, without a change, none of them would give a p-value as small as p.
 
 The divergence itself is not used, because it cannot exceed one bit however far apart the sides are. With strong
 correlation, even the largest step would then be in doubt. benchmarks/significance.py measures the calibration.

@@ -39,6 +39,8 @@ cdef class SplitFinder:
     cdef Split find_best_split(self, OccupiedSymbols occupied, double samples_per_reading) noexcept
     cdef double threshold_gain(self, OccupiedSymbols occupied, double samples_per_reading) noexcept
     cdef TestResult test_checkpoints(self, OccupiedSymbols occupied, double samples_per_reading) noexcept
+    cdef double greatest_gain(self, Py_ssize_t right_length) noexcept
+    cdef double correlation_at_peak(self, OccupiedSymbols occupied) noexcept
     cdef TestResult grosse_test(self, double gain, int alphabet, double samples_per_reading) noexcept
 
     cdef inline bint count_sample(self, uint8_t symbol) except -1:

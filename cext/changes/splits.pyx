@@ -9,9 +9,10 @@ whose peak is the best split. There are three rules:
     fast         every few samples   a few splits, and then the peak         Grosse et al.
     calibrated   every few samples   a few splits, but it returns the peak   our own, which allows for autocorrelation
 
-The contour costs a pass over the window, so the last two rules compute it only if one of the few splits is significant.
-Those lie at checkpoints, which are saved copies of the running count of each symbol. The counts now minus a checkpoint
-are the histogram of the samples since, which is the right side of a split there.
+The contour costs a pass over the window, so the last two rules compute it only if one of the few splits is significant,
+or for the calibrated rule has two sides that hardly overlap. Those splits lie at checkpoints, which are saved copies of
+the running count of each symbol. The counts now minus a checkpoint are the histogram of the samples since, which is the
+right side of a split there.
 
 For example, with a minimum segment of 180 samples, a test is due after every 45. When the window has grown to 900, the
 test tries right sides (lags) of 180, 225, 270, 315, 360, 450, 540, 630 and 720 samples. Their spacing keeps doubling.
@@ -24,6 +25,7 @@ splits.pxd declares the fields, the struct Split, and `count_sample`, which the 
 
 cimport cython
 from libc.stdint cimport uint32_t
+from libc.string cimport memset
 from .checkpoints cimport MAX_DUE_CHECKPOINTS, CountCheckpoints, DueCheckpoint
 from .jsd cimport ContourPeak, contour_peak, gain_to_bits, n_log_n_table, split_gain
 from .ring cimport SymbolRingBuffer
@@ -39,6 +41,11 @@ from .significance cimport (
 from .symbols cimport MAX_SYMBOLS, OccupiedSymbols
 
 cdef dict RULES = {"paper": PAPER, "fast": FAST, "calibrated": CALIBRATED}
+
+# A checkpoint that fails the calibrated test, but has this share of the greatest possible gain, is tested again with
+# the correlation at the contour's peak. Its sides then hardly overlap, which is rare enough without a change that the
+# pass over the window adds little to the mean cost of a sample.
+cdef double MIN_SEPARATION = 0.6
 
 
 @cython.final
@@ -139,7 +146,34 @@ cdef class SplitFinder:
         self.checkpoints.counts_since(best[0], occupied, right_counts)
         self.correlation = lag_one_correlation(self.window, right_counts, best.lag, occupied)
         cdef int degrees_of_freedom = occupied.count - 1
+        cdef TestResult result = calibrated_test(
+            best_gain, degrees_of_freedom, self.correlation, &self.critical_values[0]
+        )
+        if result.is_significant or best_gain < MIN_SEPARATION * self.greatest_gain(best.lag):
+            return result
+        self.correlation = self.correlation_at_peak(occupied)
         return calibrated_test(best_gain, degrees_of_freedom, self.correlation, &self.critical_values[0])
+
+    cdef double greatest_gain(self, Py_ssize_t right_length) noexcept:
+        """Return the gain that a split has if its two sides share no symbol."""
+        cdef Py_ssize_t length = self.window.length
+        return self.n_log_n[length] - self.n_log_n[length - right_length] - self.n_log_n[right_length]
+
+    cdef double correlation_at_peak(self, OccupiedSymbols occupied) noexcept:
+        """Estimate the correlation with the window split at the contour's peak, in O(N).
+
+        A checkpoint is seldom exactly at a step, so a run of samples lies on its wrong side. If the load has little
+        noise, that run is nearly all of the variance, and looks like a correlation close to 1.
+        """
+        cdef Py_ssize_t left_length = contour_peak(&self.n_log_n[0], self.window).left_length
+        if left_length == 0:
+            return self.correlation
+        cdef uint32_t right_counts[MAX_SYMBOLS]
+        memset(right_counts, 0, sizeof(right_counts))
+        cdef Py_ssize_t index
+        for index in range(left_length, self.window.length):
+            right_counts[self.window.symbol_at(index)] += 1
+        return lag_one_correlation(self.window, right_counts, self.window.length - left_length, occupied)
 
     cdef TestResult grosse_test(self, double gain, int alphabet, double samples_per_reading) noexcept:
         """Apply the test of Grosse et al. for `alphabet` kinds of symbol, counting each reading only once.

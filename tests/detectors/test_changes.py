@@ -221,3 +221,15 @@ def test_recurring_segments_keep_their_pattern_id():
 def test_the_error_names_an_invalid_setting(settings, named):
     with pytest.raises(InputError, match=named):
         ChangeDetector("hours", **settings)
+
+
+@pytest.mark.parametrize(("days_before", "days_after"), [(2, 2), (3, 2), (3, 5)])
+def test_lasting_places_a_clean_step_at_any_minute_after_a_short_history(days_before, days_after):
+    random = np.random.default_rng(days_before + days_after)
+    placed = 0
+    for _ in range(100):
+        step_minute = days_before * DAY + random.integers(DAY)
+        watts = steady_load(step_minute + days_after * DAY, 0.01, 0, random)
+        watts[step_minute:] *= random.choice([0.8, 1.2])
+        placed += any(abs(change.offset_s / 60 - step_minute) <= 120 for change in ChangeDetector().extend(watts))
+    assert placed >= 99
