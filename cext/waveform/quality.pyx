@@ -24,6 +24,8 @@ cdef int MIN_PLATEAU_DIVISOR = 80  # they must also fill 1/80 of the cycle, whic
 cdef double MIN_IDLE_SHARE = 0.45  # about half, at whatever offset the converter has
 cdef double MIN_IDLE_SHARE_NEAR_ZERO = 1.0 / 3  # an inductive one conducts for longer
 
+cdef float IDLE_NOISE_SHARE = 0.06  # of the swing; that is 7 counts of noise in one half of an 8-bit converter
+
 # The signal falls away steeply on both sides of a clipped plateau, and gently beside a rounded peak.
 cdef int MIN_FALL_SAMPLES = 2  # the fall is measured at least this far from the plateau, as the first step is partial
 cdef int FALL_DIVISOR = 48  # and at most 1/48 of the cycle from it, before the flanks of a flat top become steep
@@ -104,7 +106,21 @@ cdef inline bint is_clipped_at(const float* samples, int count, Peak peak, Peak 
     cdef float resolution = estimate_resolution(samples, count, peak.value, opposite.value)
     cdef float shortness = max(1.0, CONVINCING_PLATEAU_SAMPLES / <double>plateau.length)
     cdef float min_fall_counts = MIN_FALL_COUNTS * shortness * shortness
-    return fall >= min_fall_counts * resolution and swing >= MIN_SWING_COUNTS * resolution
+    if fall < min_fall_counts * resolution:
+        return False
+    if swing >= MIN_SWING_COUNTS * resolution:
+        return True
+    # A half-wave load uses only one half of the converter's range.
+    return 2 * swing >= MIN_SWING_COUNTS * resolution and idles_near(samples, count, opposite.value, swing)
+
+
+cdef inline bint idles_near(const float* samples, int count, float level, float swing) noexcept nogil:
+    """Return whether about half of a cycle lies within noise of `level`, as that of a half-wave load does."""
+    cdef int near = 0
+    cdef int n
+    for n in range(count):
+        near += fabsf(samples[n] - level) <= IDLE_NOISE_SHARE * swing
+    return near > MIN_IDLE_SHARE * count
 
 
 cdef inline bint is_long_enough(int plateau_samples, int count) noexcept nogil:

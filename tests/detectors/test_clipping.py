@@ -55,3 +55,9 @@ def test_a_sharp_peak_that_noise_has_levelled_gives_no_warning():
     counts = np.round(200 * np.sin(angle) + 200 * np.sin(angle) ** 41)
     counts[58:62] = counts[58]  # and yet it falls by over ten counts within two samples
     assert EventDetector(all_messages=True).extend(np.tile(325 * np.sin(angle), 55), np.tile(counts, 55) / 40) == []
+
+
+def test_an_8_bit_converter_that_clips_a_half_wave_load_gives_a_warning():
+    random = np.random.default_rng(8)
+    for overload in (1.2, 1.7, 4):
+        assert warning_codes("half-wave", overload * 128, random, -128, 127) == ["current_clipped"], overload
