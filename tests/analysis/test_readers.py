@@ -52,3 +52,28 @@ def test_a_waveform_keeps_its_phases_and_its_gaps(tmp_path):
 def test_power_is_not_a_waveform():
     with pytest.raises(InputError, match="use read_power"):
         read_waveform(WEEK)
+
+
+@pytest.mark.parametrize(
+    ("start", "header", "row", "options"),
+    [
+        ("2024-03-04 23:59:58.5Z", "time,voltage,current", "{t:%m/%d/%Y %T.%f},{v},{i}", {}),
+        ("2024-03-04 23:59:58.5Z", "time,voltage,current", "{t:%d/%m/%Y %I:%M:%S.%f %p},{v},{i}", {}),
+        ("2024-10-27 00:59:58.5Z", "time,voltage,current", "{t:%F %T.%f},{v},{i}", {"timezone": "Europe/Berlin"}),
+        ("2024-03-31 00:59:58.5Z", "time,voltage,current", "{t:%F %T.%f},{v},{i}", {"timezone": "Europe/Berlin"}),
+        ("2024-03-14 07:15Z", "voltage,time,current", "{v},{t:%F %T.%f},{i}", {}),
+        ("2024-03-14 07:15Z", "current;date;time;voltage", "{i};{t:%F;%T.%f};{v}", {}),
+        ("2024-03-14 07:15Z", "", "{v},{t:%F %T.%f},{i}", {"channels": "v,-,i"}),
+        ("2024-03-14 07:15Z", "", "7,{t:%F,%T.%f},{v},{i}", {}),
+    ],
+)
+def test_stamps_may_cross_midnight_or_a_clock_change_or_lie_between_channels(tmp_path, start, header, row, options):
+    times = pd.date_range(start, periods=8000, freq="250us").tz_convert(options.get("timezone", "UTC"))
+    volts = np.round(325 * np.sin(2 * np.pi * np.arange(8000) / 80)).astype(int)
+    rows = [row.format(t=t, v=v, i=v // 10) for t, v in zip(times.to_pydatetime(), volts, strict=True)]
+    path = tmp_path / "samples.csv"
+    path.write_text("\n".join([header, *rows, ""]))
+    waveform = read_waveform(path, **options)
+    assert (waveform.start, waveform.sample_rate) == (pd.Timestamp(start), 4000)
+    assert np.array_equal(waveform.volts.ravel(), volts)
+    assert np.array_equal(waveform.amps.ravel(), volts // 10)

@@ -6,12 +6,13 @@ so that the rest of the line can be read as numbers, and applies the time zone. 
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import tzinfo
 
 import numpy as np
 
 from edge_agent.formats.files.options import ReadOptions
-from edge_agent.formats.files.power.times.zones import utc_offsets, zone_in_column_name
+from edge_agent.formats.files.power.times.zones import utc_offsets, wall_times, zone_in_column_name
 from edge_agent.formats.files.power.timestamps import ZONE_HOURS, TimestampParser, find_date_order
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
@@ -32,6 +33,8 @@ STAMP = re.compile(
     re.IGNORECASE,
 )
 DELIMITER = re.compile(r"[,;\t|]")
+NUMBERS = re.compile(r'(?:[ "]*[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"?[,;\t| ])+[ "]*')  # each ends with a delimiter
+CLOCK_CHANGE_REACH_S = 3 * 3600  # a time that is misread because of a daylight-saving change lies this near to it
 
 
 class DateStamps:
@@ -47,18 +50,25 @@ class DateStamps:
         before, after = example[: stamp.start()], example[stamp.end() :]
         self.leading_columns = 0
         """The number of columns up to the stamp's last, or 0 if the stamp follows the samples."""
+        self.kept_columns = 0
+        """The number of those that precede the stamp and hold numbers. They may be channels, so they are kept."""
         if re.search(r"\d", after):
             is_date_apart = self.has_date and DELIMITER.search(stamp["separator"]) is not None
             columns_before = len(DELIMITER.findall(before)) or len(before.strip('" ').split())
             self.leading_columns = columns_before + (2 if is_date_apart else 1)
+            self._placeholder = f"0{stamp['separator']}0 " if is_date_apart else "0 "
+            if NUMBERS.fullmatch(before):
+                self.kept_columns = columns_before
 
     def remove(self, line: str) -> str:
-        """Return a line without its stamp. Each leading column becomes a 0, so that the others keep their places."""
+        """Return a line without its stamp. Leading columns that are not kept become 0, so no column moves."""
         stamp = STAMP.search(line)
         if not stamp:
             return line
         if not self.leading_columns:
             return line[: stamp.start()].rstrip(',;\t|" ')
+        if self.kept_columns:
+            return line[: stamp.start()] + self._placeholder + line[stamp.end() :]
         return "0 " * self.leading_columns + line[stamp.end() :]
 
     def times(self, lines: Sequence[str], heading: str) -> Floats:
@@ -75,6 +85,29 @@ class DateStamps:
         is_local = np.isnan(offsets) & ~np.isnan(wall)
         offsets[is_local], _ = utc_offsets(wall[is_local], self._zone(heading))
         return wall - offsets
+
+    def clock_changes_s(self, times: Floats, heading: str) -> Floats:
+        """Return by how many seconds the zone's clocks were changed near each of these epoch times, which is mostly 0.
+
+        `times` reads a repeated hour as its first occurrence, so its results jump by this much at the second.
+        """
+        zone = self._zone(heading)
+        earlier = wall_times(times - CLOCK_CHANGE_REACH_S, zone)
+        later = wall_times(times + CLOCK_CHANGE_REACH_S, zone)
+        return np.abs(later - earlier - 2 * CLOCK_CHANGE_REACH_S)
+
+    def order_shown_by(self, first_line: str, last_line: str) -> str | None:
+        """Return the order of day and month that puts two lines' dates closest together, if the dates differ."""
+        dates = [stamp["date"] for stamp in map(STAMP.search, (first_line, last_line)) if stamp and stamp["date"]]
+        if len(set(dates)) < 2:
+            return None
+        spans_s = {}
+        for order in ("dmy", "mdy"):
+            with suppress(InputError):
+                (first, last), _ = TimestampParser(order, has_ranges=False).parse_split(dates, ["00:00"] * 2)
+                if last > first:
+                    spans_s[order] = last - first
+        return min(spans_s, key=lambda order: spans_s[order], default=None)
 
     def _zone(self, heading: str) -> tzinfo:
         stated = zone_in_column_name(heading)

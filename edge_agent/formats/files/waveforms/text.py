@@ -13,6 +13,7 @@ letter for each column: "v" for a voltage, "i" for a current, and "-" for any ot
 import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
@@ -72,6 +73,11 @@ def open_text(path: Path, options: ReadOptions) -> SampleSource:
     if layout.blued_header_line is not None:
         return _open_blued(path, layout, options)
 
+    if layout.stamps and layout.stamps.note:  # the date fits either order, but a change of day would show which
+        date_order = layout.stamps.order_shown_by(layout.lines[layout.first_data_line], _last_line(path))
+        if date_order:
+            layout = TextLayout(layout.lines, replace(options, date_order=date_order))
+
     roles = _choose_roles(path, layout, options)
     factors = _unit_factors(layout, roles, options)
     if not layout.has_times:
@@ -90,15 +96,28 @@ def open_text(path: Path, options: ReadOptions) -> SampleSource:
     return SampleSource(path, rate_hz, roles, blocks, start=start, note=note)
 
 
+def _last_line(path: Path) -> str:
+    """Return the file's last row. The file may be compressed, so it is read from its start."""
+    last_rows = [""]
+    for batch in read_line_batches(path):
+        last_rows = _without_empty_rows(batch[-MAX_PREAMBLE_LINES:]) or last_rows
+    return last_rows[-1]
+
+
 def _choose_roles(path: Path, layout: TextLayout, options: ReadOptions) -> str:
     """Return the roles from `--channels`, or else from the headings, or else a voltage followed by a current.
 
     Roles that leave out the time columns are shifted past them: "vi" becomes "-vi", or "-v" if there are two columns.
+    Roles such as "v-i", which skip a stamp between the channels, stay as they are.
     """
     column_count = len(layout.rows[0])
     roles = channel_roles(options, default=layout.named_roles() or "vi", channel_count=column_count, path=path)
     unused_at_start = len(roles) - len(roles.lstrip("-"))
     shift = max(layout.leading_columns - unused_at_start, 0)
+    if layout.stamps and layout.stamps.kept_columns:
+        skips_stamp = set(roles[layout.stamps.kept_columns : layout.leading_columns]) == {"-"}
+        if skips_stamp and shift + len(roles) > column_count:
+            return roles
     return ("-" * shift + roles)[:column_count]
 
 
@@ -182,11 +201,17 @@ class _ContinuityCheck:
 
     def _find_jumps(self, lines: list[str], samples_apart: int) -> NDArray[np.bool_]:
         with np.errstate(all="ignore"):
-            steps = np.diff(self._layout.times(lines))
-            if self._layout.stamps and not self._layout.stamps.has_date:
+            times = self._layout.times(lines)
+            steps = np.diff(times)
+            stamps = self._layout.stamps
+            if stamps and not stamps.has_date:
                 steps %= DAY_S  # a time of day starts again at midnight
-            is_jump: NDArray[np.bool_] = np.abs(steps - samples_apart / self._rate_hz) > self._tolerance_s
-        return is_jump & np.isfinite(steps)
+            errors_s = np.abs(steps - samples_apart / self._rate_hz)
+            is_jump: NDArray[np.bool_] = (errors_s > self._tolerance_s) & np.isfinite(steps)
+        if stamps and stamps.has_date and is_jump.any():
+            changes_s = stamps.clock_changes_s(times[1:][is_jump], " ".join(self._layout.headings))
+            is_jump[is_jump] = np.abs(errors_s[is_jump] - changes_s) > self._tolerance_s
+        return is_jump
 
 
 def _read_blocks(
