@@ -4,11 +4,13 @@ Pinter et al. use bins of equal width from the lowest to the highest value. One 
 one bin. So by default the equal bins span only the usual values, and outliers get a few bins of their own.
 """
 
-from math import ceil
+from math import ceil, inf
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edge_agent.model.arrays import as_whole_number
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
@@ -16,9 +18,29 @@ Symbols = NDArray[np.uint8]
 """A series in which each value is replaced by the number of its bin."""
 
 MAX_BINS = 256  # a symbol is stored in one byte
-MAX_OUTLIER_SHARE = 0.05  # of the values, at each end; a more common level is a part of the load
-OUTLIER_GAP_SHARE = 0.5  # outliers lie beyond an empty gap that is wider than this share of the other values' range
 OUTLIER_BINS = 4  # the most at each end; there are several, so that a change between two rare levels is still seen
+
+
+class OutlierRule(NamedTuple):
+    """Which of the highest, or of the lowest, values are outliers."""
+
+    tail_share: float
+    """The most outliers at each end, as a share of the values. The values between these two tails are the core."""
+    max_gap: float
+    """Outliers begin at an empty gap that is wider than this multiple of the range of the values inside it."""
+    max_distance: float
+    """With or without a gap, they begin this many times the core's range beyond the core."""
+
+
+# Each rule is applied to the values that the one before has left.
+OUTLIER_RULES = (
+    # A common level is usually a part of the load, so it must be very far out, as the value of a stuck meter is.
+    OutlierRule(tail_share=0.25, max_gap=30, max_distance=inf),
+    # Frequent spikes, or a meter that is stuck for a shorter time.
+    OutlierRule(tail_share=0.1, max_gap=4, max_distance=8),
+    # Rare values need not be so far out. A home's own peaks reach about 2.6 times the core's range beyond it.
+    OutlierRule(tail_share=0.05, max_gap=0.5, max_distance=3),
+)
 
 
 def cube_root_bins(length: int) -> int:
@@ -39,6 +61,7 @@ def quantise(values: Floats, bins: int | None = None) -> tuple[Symbols, Floats]:
     `bins` asks for that many equal bins over the values' whole range.
     """
     if bins is not None:
+        bins = as_whole_number(bins, "bins")
         if not 2 <= bins <= MAX_BINS:
             raise InputError(f"bins must be 2 to {MAX_BINS}, not {bins}")
         return _equal_bins(values, bins)
@@ -69,25 +92,32 @@ def _equal_bins(values: Floats, count: int) -> tuple[Symbols, Floats]:
 
 def _usual_range(values: Floats) -> tuple[float, float]:
     """Return the lowest and the highest value that is not an outlier."""
-    ordered = np.sort(values)
-    tail_length = ceil(MAX_OUTLIER_SHARE * len(ordered))
-    if len(ordered) <= 2 * tail_length:
-        return ordered[0], ordered[-1]
-    lower_tail = np.flip(ordered[: tail_length + 1])
-    upper_tail = ordered[-tail_length - 1 :]
-    return _last_usual(lower_tail, far_end=upper_tail[0]), _last_usual(upper_tail, far_end=lower_tail[0])
+    usual = np.sort(values)
+    for rule in OUTLIER_RULES:
+        tail_length = ceil(rule.tail_share * len(usual))
+        if len(usual) <= 2 * tail_length:
+            continue
+        lower_tail = np.flip(usual[: tail_length + 1])
+        upper_tail = usual[-tail_length - 1 :]
+        lowest = _last_usual(lower_tail, far_end=upper_tail[0], rule=rule)
+        highest = _last_usual(upper_tail, far_end=lower_tail[0], rule=rule)
+        usual = usual[(usual >= lowest) & (usual <= highest)]
+    return float(usual[0]), float(usual[-1])
 
 
-def _last_usual(tail: Floats, far_end: float) -> float:
-    """Follow a sorted tail outwards, and return its last value before a wide gap.
+def _last_usual(tail: Floats, far_end: float, rule: OutlierRule) -> float:
+    """Follow a sorted tail outwards from the core, and return its last value before the outliers.
 
-    `far_end` is the other end of the values between the two tails.
+    `far_end` is the other end of the core.
     """
     gaps = np.abs(np.diff(tail))
     ranges = np.abs(tail[:-1] - far_end)
+    core_range = float(ranges[0])
     # While all values so far are equal there is no range to compare with, so the next one counts as usual.
-    is_wide = (gaps > OUTLIER_GAP_SHARE * ranges) & (ranges > 0)
-    return float(tail[is_wide.argmax()] if is_wide.any() else tail[-1])
+    is_after_gap = (gaps > rule.max_gap * ranges) & (ranges > 0)
+    is_distant = (np.abs(tail[1:] - tail[0]) > rule.max_distance * core_range) & (core_range > 0)
+    is_outlier = is_after_gap | is_distant
+    return float(tail[is_outlier.argmax()] if is_outlier.any() else tail[-1])
 
 
 def _outlier_edges(outliers: Floats) -> Floats:

@@ -5,6 +5,7 @@ first guess of the mains frequency and a few cycles to lock on to it. Here the w
 frequency is measured first, and the demodulator locks on copies of the first cycle, so that no real cycle is lost.
 """
 
+import warnings
 from dataclasses import dataclass
 from math import ceil
 from typing import TYPE_CHECKING, Any
@@ -31,6 +32,7 @@ DEFAULT_MAINS_HZ = 50.0
 SPECTRUM_S = 16  # a second of samples is padded to this length, which resolves 1/16 Hz
 
 LEAD_IN_CYCLES = 12  # enough to lock from the measured frequency
+MIN_LOCKED_SHARE = 0.5  # of the recording; if the cycles cover less, the input is probably not what it is said to be
 BLOCK_SAMPLES = 1 << 20  # the demodulator builds a Python list of its rows, so this limits the memory in use
 
 
@@ -89,6 +91,7 @@ def harmonics(
 
     A cycle runs from one rising zero crossing of the voltage to the next. One that has a missing sample or no mains
     voltage is left out, and so are the next one or two. A constant offset in either signal has no effect.
+    If over half of the cycles cannot be found, as with a wrong `sample_rate`, there is a warning.
 
     >>> import numpy as np
     >>> angle = 2 * np.pi * 60 * np.arange(12_000) / 12_000
@@ -123,12 +126,15 @@ def harmonics(
     first_hz = mains_hz or _measure_mains_hz(reference, rate)
     assumed_volts = (stated_volts or ASSUME_USUAL_VOLTAGE) if volts is None else VOLTAGE_IS_MEASURED
     rows = _demodulate(Demodulator(rate, first_hz, stated_volts=assumed_volts), reference, current, rate, first_hz)
+    signal = "amps" if volts is None else "volts"
+    advice = "check sample_rate, and that the voltage comes first"
     if not len(rows):
-        signal = "amps" if volts is None else "volts"
-        raise InputError(
-            f"found no mains cycle of {MIN_MAINS_HZ} to {MAX_MAINS_HZ} Hz in {signal}; "
-            "check sample_rate, and that the voltage comes first"
-        )
+        raise InputError(f"found no mains cycle of {MIN_MAINS_HZ} to {MAX_MAINS_HZ} Hz in {signal}; {advice}")
+    # Missing samples are not expected to give cycles, and the two ends of the recording can lose one each.
+    expected_cycles = np.count_nonzero(np.isfinite(reference) & np.isfinite(current)) / rate * first_hz
+    if len(rows) < MIN_LOCKED_SHARE * (expected_cycles - 2):
+        text = f"found only {len(rows):,} of about {expected_cycles:,.0f} mains cycles in {signal}"
+        warnings.warn(f"{text}; unless the mains was off, {advice}", stacklevel=2)
     start_s, end_s, rms_volts, watts = rows[:, :4].T
     in_phase, lagging = rows[:, 4::2], rows[:, 5::2]
     return Harmonics(

@@ -59,7 +59,7 @@ class Segmentation:
         return list(pairwise([0, *change_points, len(self.watts)]))
 
     def rows(self) -> list[dict[str, Any]]:
-        """Return an output row for each segment. The keys are a released interface."""
+        """Return an output row for each segment. The keys and their order are a released interface."""
         return [self._row(number, start, stop) for number, (start, stop) in enumerate(self.bounds)]
 
     def _row(self, number: int, start: int, stop: int) -> dict[str, Any]:
@@ -81,11 +81,11 @@ class Segmentation:
             "median_w": round(float(np.median(watts)), 2),
             "jsd": split.jsd if split else None,
             "confidence": split.confidence if split else None,
-            "adjusted_confidence": split.adjusted_confidence if split else None,
             "depth": split.depth if split and not self.is_online else None,
             "cluster": int(self.clusters.k_medians.labels[number]) + 1 if self.clusters else 1,
             "hierarchical_cluster": int(self.clusters.hierarchical.labels[number]) + 1 if self.clusters else 1,
             "distribution": self.distributions[number].round(5).tolist(),
+            "adjusted_confidence": split.adjusted_confidence if split else None,
         }
 
     def summary(self) -> str:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from edge_agent._core import changes as core
 from edge_agent.analysis.binning import Symbols, cube_root_bins, quantise
-from edge_agent.model.arrays import as_power_values
+from edge_agent.model.arrays import as_power_values, as_whole_number
 from edge_agent.model.errors import InputError
 from edge_agent.model.readings import Floats
 
@@ -136,6 +136,9 @@ def segment(
     Returns:
         The splits, in order of time.
     """
+    least_length = as_whole_number(least_length, "least_length")
+    if greatest_depth is not None:
+        greatest_depth = as_whole_number(greatest_depth, "greatest_depth")
     known = _known_values(values)
     symbols, _ = quantise(known.values, bins)
     splits = find_splits(known.values, symbols, confidence, min_length=least_length, max_depth=greatest_depth)

@@ -29,7 +29,7 @@ from edge_agent.model.arrays import PowerValues, as_power_values
 from edge_agent.model.context import MeterContext
 from edge_agent.model.errors import InputError
 from edge_agent.model.messages import ChangePoint, Scale
-from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Fields, Floats, epoch_seconds
+from edge_agent.model.readings import MAX_EPOCH_S, MAX_WATTS, Fields, Floats, StartTime, epoch_seconds
 from edge_agent.model.release import RELEASE, check_pickled_release
 from edge_agent.model.settings import validated
 
@@ -78,7 +78,8 @@ class ChangeDetector(SeriesSearch):
         scale: "lasting" finds changes of routine that persist for days, and "hours" the parts of a day.
         meter: The name that the messages carry.
         start: The time of the first value, after which there is one a minute. A time index is then ignored.
-            Without either, the first value is dated 1970. A time without a zone is UTC.
+            It is a datetime, a date, a datetime64 or ISO 8601 text, and UTC if it has no zone. Without `start` or
+            an index, the first value is dated 1970.
         rule: For "hours": "fast" (the default), or "paper" for the exact rule of Pinter et al., which needs `range_w`.
         confidence: For "hours": what a change needs by the test for independent samples; by default 0.95.
         least_minutes: For "hours": the shortest segment on each side of a change; by default 180.
@@ -99,7 +100,7 @@ class ChangeDetector(SeriesSearch):
         scale: Scale = "lasting",
         *,
         meter: str = "meter",
-        start: datetime | None = None,
+        start: StartTime | None = None,
         rule: Literal["fast", "paper"] | None = None,
         confidence: float | None = None,
         least_minutes: int | None = None,
@@ -125,7 +126,7 @@ class ChangeDetector(SeriesSearch):
             "window_days": window_days,
         }
         given = {key: value for key, value in keywords.items() if value is not None} | settings
-        section = validated(HoursSettings, given) if scale == "hours" else validated(LastingSettings, given)
+        section = _validated_section(scale, given)
         checked = {key: getattr(section, key) for key in given}
 
         self._arguments: dict[str, Any] = {"scale": scale, "meter": meter, "start": start, **checked}
@@ -223,6 +224,17 @@ class ChangeDetector(SeriesSearch):
         self._restore(search_state)
         for name, value in subclass_attributes.items():
             setattr(self, name, value)
+
+
+def _validated_section(scale: Scale, keywords: dict[str, Any]) -> HoursSettings | LastingSettings:
+    """Return a scale's settings from the keywords of `ChangeDetector`, or raise InputError."""
+    own_keys, other_keys, other_scale = HoursSettings.model_fields, LastingSettings.model_fields, "lasting"
+    if scale == "lasting":
+        own_keys, other_keys, other_scale = other_keys, own_keys, "hours"
+    for key in keywords:
+        if key in other_keys and key not in own_keys:
+            raise InputError(f'{key} belongs to the scale "{other_scale}", but this detector\'s scale is "{scale}"')
+    return validated(HoursSettings, keywords) if scale == "hours" else validated(LastingSettings, keywords)
 
 
 @cache

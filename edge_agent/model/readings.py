@@ -3,8 +3,9 @@
 A marker is an input that carries no data, but says something about the readings around it.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from enum import IntEnum
 from typing import Any, Literal, NamedTuple
 
@@ -25,6 +26,8 @@ Role = Literal["grid", "solar", "battery"]
 """What a power reading measures. Import, production and discharge are positive, so the house uses their sum."""
 Floats = NDArray[np.float64]
 Samples = NDArray[np.float32]
+StartTime = datetime | date | np.datetime64 | str
+"""A time that a Python program gives. Text is ISO 8601, and a date means its midnight."""
 Fields = dict[str, Any]
 """Stored state: numbers, text, lists and arrays under their keys."""
 
@@ -197,13 +200,25 @@ class DayTotal(NamedTuple):
     """Discharge minus charge."""
 
 
-def epoch_seconds(start: datetime | None) -> float:
+def epoch_seconds(start: StartTime | None) -> float:
     """Convert a user's start time to epoch seconds. A time without a zone is UTC, and None is 1970."""
     if start is None:
         return 0.0
+    if not isinstance(start, datetime) or start != start:  # pandas' NaT is a datetime that differs from itself.
+        start = _parse_start(start)
     if start.tzinfo is None:
         start = start.replace(tzinfo=UTC)
     seconds = start.timestamp()
     if not 0 <= seconds < MAX_EPOCH_S:
         raise InputError("start must lie between the years 1970 and 2286")
     return seconds
+
+
+def _parse_start(start: object) -> datetime:
+    """Convert ISO 8601 text, or a date or a datetime64, which print as such text."""
+    if isinstance(start, np.datetime64):
+        start = start.astype("datetime64[us]")
+    if isinstance(start, str | date | np.datetime64):
+        with suppress(ValueError):
+            return datetime.fromisoformat(str(start))
+    raise InputError(f'start must be a datetime, a date or ISO 8601 text such as "2026-03-01 07:15", not {start!r}')

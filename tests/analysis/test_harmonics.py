@@ -89,3 +89,9 @@ def test_the_table_has_a_row_for_each_cycle():
 def test_input_that_cannot_work_names_its_cause(arguments, cause):
     with pytest.raises(InputError, match=cause):
         harmonics(*arguments)
+
+
+def test_a_wrong_rate_at_which_few_cycles_lock_gives_a_warning():
+    volts = 325 * np.sin(2 * np.pi * 50 * np.arange(36_000) / 12_000)
+    with pytest.warns(UserWarning, match="only 1 of about .* check sample_rate"):
+        harmonics(volts, volts / 50, 10_000)

@@ -200,3 +200,45 @@ def test_the_command_clusters_the_online_segments_as_the_paper_does(cli):
     assert [row["time"] for row in rows[1:]] == [row["time"] for row in detected if row["type"] == "change_point"]
     assert len({row["hierarchical_cluster"] for row in rows}) == 4
     assert "--online" in cli("segment", APRIL_WEEK, "--online", "--depth", 1).code
+
+
+WILD_VALUES = {
+    "stuck": lambda random: (slice(100, 170), 65_535),
+    "stuck for long": lambda random: (slice(100, 350), -65_535),
+    "ladder": lambda random: (np.arange(10) * 100 + 50, 2000 * 1.4 ** np.arange(10)),
+    "40 spikes": lambda random: (random.choice(1200, 40), 10 ** random.uniform(3, 4.8, 40)),
+    "120 spikes": lambda random: (random.choice(1200, 120), 10 ** random.uniform(3, 6, 120)),
+}
+
+
+@pytest.mark.parametrize("kind", WILD_VALUES)
+def test_many_or_scattered_wild_readings_do_not_hide_a_step(kind):
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        values = np.repeat([300.0, 1500.0], 600) + random.normal(0, 20, 1200)
+        positions, wild = WILD_VALUES[kind](random)
+        values[positions] = wild
+        assert any(abs(index - 600) < 10 for index in indices(segment(values)))
+
+
+@pytest.mark.parametrize(("keyword", "number"), [("least_length", 50), ("greatest_depth", 1), ("bins", 12)])
+def test_a_count_may_be_a_whole_float_but_nothing_else(keyword, number):
+    assert segment(noisy_step(), **{keyword: float(number)}) == segment(noisy_step(), **{keyword: number})
+    for wrong in (number + 0.5, np.nan, np.inf, "12"):
+        with pytest.raises(InputError, match=f"{keyword} must be a whole number"):
+            segment(noisy_step(), **{keyword: wrong})
+
+
+def test_an_index_of_iso_text_dates_the_splits():
+    times = pd.date_range("2026-03-25", periods=1200, freq="15min", tz="Europe/Paris")
+    (split,) = segment(pd.Series(noisy_step(), times.astype(str)))
+    assert split.time == times[600]
+
+
+def test_the_released_csv_columns_keep_their_places(cli):
+    header = cli("segment", APRIL_WEEK, "--format", "csv").out.splitlines()[0].split(",")
+    released = (
+        "schema type meter time end_time offset_s duration_s index samples mean_w median_w jsd confidence depth "
+        "cluster hierarchical_cluster"
+    )
+    assert header == [*released.split(), "adjusted_confidence"]

@@ -221,3 +221,67 @@ def test_the_traced_threshold_has_the_confidence_that_was_asked_for():
     confidences = [references.significance(test.threshold, test.window_s / 60, 12) for test in tests]
     assert confidences == pytest.approx([0.9] * len(tests))
     assert len(tests) > 100
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda times: times.astype(str),
+        lambda times: times.tz_convert("Europe/Paris").astype(str).astype(object),
+        lambda times: times.strftime("%Y-%m-%dT%H:%M").astype("category"),
+        lambda times: pd.MultiIndex.from_product([["house"], times]),
+        lambda times: pd.MultiIndex.from_product([times.astype(str), [7]]),
+    ],
+)
+def test_times_as_iso_text_or_in_a_multiindex_are_used(convert):
+    series = dated(WEEK[:2000], "5min")
+    assert found(series.set_axis(convert(series.index))) == found(series)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda times: times.strftime("%d/%m/%Y %H:%M"),
+        lambda times: times.strftime("%d %b %Y"),
+        lambda times: pd.Index(times.time),
+        lambda times: [*times.astype(str)[:-1], "total"],
+        lambda times: pd.MultiIndex.from_arrays([times.date, times.hour]),
+        lambda times: pd.MultiIndex.from_product([["house", "shed"], times[:1000]]),
+    ],
+)
+def test_times_that_cannot_be_used_give_a_warning(convert):
+    series = dated(WEEK[:2000], "5min")
+    with pytest.warns(UserWarning, match="index.* is ignored") as caught:
+        assert found(series.set_axis(convert(series.index))) == found(series.to_numpy())
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_an_index_of_other_labels_gives_no_warning():
+    assert found(pd.Series(WEEK, [f"row {number}" for number in range(len(WEEK))])) == found(WEEK)
+
+
+@pytest.mark.parametrize(
+    "start", ["2026-03-27", "2026-03-27T01:00+01:00", START.date(), np.datetime64("2026-03-27", "ns")]
+)
+def test_start_may_be_text_a_date_or_a_datetime64(start):
+    assert found(WEEK, start=start) == found(WEEK, start=START)
+
+
+@pytest.mark.parametrize("start", ["27/03/2026", 1_774_569_600, pd.NaT, np.datetime64("NaT", "s")])
+def test_another_start_is_refused(start):
+    with pytest.raises(InputError, match="start must"):
+        ChangeDetector(start=start)
+
+
+def test_pandas_na_is_missing_in_a_list_and_in_update():
+    values = [pd.NA if is_missing else watts for watts, is_missing in zip(WEEK, IS_MISSING, strict=True)]
+    assert found(values) == found(np.array(values, object)) == found(WEEK_WITH_GAPS)
+    assert list(filter(None, map(ChangeDetector("hours").update, values))) == found(WEEK_WITH_GAPS)
+
+
+@pytest.mark.parametrize(
+    ("scale", "keyword", "owner"), [("lasting", "confidence", "hours"), ("hours", "window_days", "lasting")]
+)
+def test_a_keyword_of_the_other_scale_is_named_as_such(scale, keyword, owner):
+    with pytest.raises(InputError, match=f'{keyword} belongs to the scale "{owner}"'):
+        ChangeDetector(scale, **{keyword: 0.9})
