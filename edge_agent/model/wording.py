@@ -23,7 +23,7 @@ def duration(seconds: float) -> str:
 def confidence(probability: float) -> str:
     """Format a probability in whole per cent, such as `98%`. It is rounded down, so that it never overstates."""
     percent = int(round(probability * 100, 6))
-    return f"{percent}%" if percent else "<1%"
+    return f"{percent}%" if percent else "under 1%"
 
 
 def hour(of_day: float) -> str:

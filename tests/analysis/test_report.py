@@ -68,11 +68,11 @@ def test_clicking_a_row_zooms_in(cli, browser, tmp_path):
 def test_uncertain_change_points_are_marked_as_such(cli, browser, tmp_path):
     report = tmp_path / "report.html"
     rows = cli("detect", APRIL_WEEK, "--report", report).rows
-    uncertain_count = sum(row.get("adjusted_confidence", 1) < 0.99 for row in rows)
+    uncertain_count = sum(row.get("scale") == "hours" and row["adjusted_confidence"] < 0.99 for row in rows)
 
     browser.goto(report.as_uri())
     assert browser.evaluate("charts[0].marks.filter(mark => mark.uncertain).length") == uncertain_count > 0
-    assert browser.locator("#messages tr", has_text="% confidence").count() == uncertain_count
+    assert browser.locator("#messages tr", has_text="may be chance; ").count() == uncertain_count
     assert "may be chance" in browser.locator(".legend").first.inner_text()
 
 

@@ -1,11 +1,13 @@
 """`ChangeDetector` finds planted and real changes at both scales, and is quiet on stationary power."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 
 from edge_agent import ChangeDetector, InputError
+from edge_agent.adapters.web.marks import as_mark
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
@@ -115,8 +117,16 @@ def test_only_an_uncertain_change_has_its_confidence_in_the_summary():
     changes = ChangeDetector("hours").extend(uci(APRIL_WEEK)[1])
     assert {change.is_uncertain for change in changes} == {True, False}
     for change in changes:
-        percent = int(100 * change.adjusted_confidence + 1e-6) or "<1"
-        assert change.summary.endswith(f" (only {percent}% confidence)") == (change.adjusted_confidence < 0.99)
+        percent = int(100 * change.adjusted_confidence + 1e-6) or "under 1"
+        ending = f" (may be chance; {percent}% confidence)"
+        assert change.summary.endswith(ending) == (change.adjusted_confidence < 0.99)
+
+
+def test_a_lasting_change_gives_its_confidence_but_is_not_marked_as_chance():
+    (change,) = ChangeDetector("lasting").extend([200.0] * 3 * DAY + [400.0] * 2 * DAY)
+    change = replace(change, adjusted_confidence=0.9876)
+    assert change.summary.endswith(" W (98% confidence)")
+    assert "uncertain" not in as_mark(change)
 
 
 @pytest.mark.parametrize("seed", range(3))
