@@ -22,7 +22,7 @@ from edge_agent.model.readings import Source
 Scale = Literal["hours", "lasting"]
 """A change point's time scale: "hours" for changes within a day, or "lasting" for those that last for days."""
 
-MIN_SURE_CONFIDENCE = 0.99  # Summaries and charts mark a change point with a lower adjusted confidence as uncertain.
+MIN_SURE_CONFIDENCE = 0.99  # A summary states a lower adjusted confidence. At the `hours` scale, it may be chance.
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +62,8 @@ class ChangePoint(Message):
     scale that test assumes independent samples, so this is nearly always 1. Prefer `adjusted_confidence`."""
     adjusted_confidence: float | None = None
     """From 0 to 1: the confidence once the power's autocorrelation and the search over many splits are allowed for.
-    Below 0.99, the load may only have wandered. It is null in messages that an earlier release stored."""
+    Below 0.99 at the `hours` scale, the load may only have wandered. A `lasting` change needs no filter. It is null in
+    messages that an earlier release stored."""
     bin_edges_w: tuple[float, ...]
     """The boundaries of the bins into which power was quantised."""
     before: Segment
@@ -78,13 +79,18 @@ class ChangePoint(Message):
 
     @property
     def is_uncertain(self) -> bool:
-        """Whether its `adjusted_confidence` is below 0.99, so that it may be due to chance."""
-        return self.adjusted_confidence is not None and self.adjusted_confidence < MIN_SURE_CONFIDENCE
+        """Whether it is an `hours` change whose `adjusted_confidence` is below 0.99, so that it may be due to chance.
+
+        A `lasting` change never is, because its own test already limits its false alarms.
+        """
+        confidence = self.adjusted_confidence
+        return self.scale == "hours" and confidence is not None and confidence < MIN_SURE_CONFIDENCE
 
     def _describe(self) -> str:
-        if self.adjusted_confidence is None or not self.is_uncertain:
+        if self.adjusted_confidence is None or self.adjusted_confidence >= MIN_SURE_CONFIDENCE:
             return self._describe_power()
-        return f"{self._describe_power()} (only {wording.confidence(self.adjusted_confidence)} confidence)"
+        caution = "may be chance; " if self.is_uncertain else ""
+        return f"{self._describe_power()} ({caution}{wording.confidence(self.adjusted_confidence)} confidence)"
 
     def _describe_power(self) -> str:
         before = self.before
