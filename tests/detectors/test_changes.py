@@ -1,11 +1,13 @@
 """`ChangeDetector` finds planted and real changes at both scales, and is quiet on stationary power."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 
 from edge_agent import ChangeDetector, InputError
+from edge_agent.adapters.web.marks import as_mark
 from edge_agent.model.readings import Readings
 from edge_agent.pipeline.settings import DetectionSettings
 from edge_agent.pipeline.stored import StoredMeter
@@ -115,8 +117,16 @@ def test_only_an_uncertain_change_has_its_confidence_in_the_summary():
     changes = ChangeDetector("hours").extend(uci(APRIL_WEEK)[1])
     assert {change.is_uncertain for change in changes} == {True, False}
     for change in changes:
-        percent = int(100 * change.adjusted_confidence + 1e-6) or "<1"
-        assert change.summary.endswith(f" (only {percent}% confidence)") == (change.adjusted_confidence < 0.99)
+        percent = int(100 * change.adjusted_confidence + 1e-6) or "under 1"
+        ending = f" (may be chance; {percent}% confidence)"
+        assert change.summary.endswith(ending) == (change.adjusted_confidence < 0.99)
+
+
+def test_a_lasting_change_gives_its_confidence_but_is_not_marked_as_chance():
+    (change,) = ChangeDetector("lasting").extend([200.0] * 3 * DAY + [400.0] * 2 * DAY)
+    change = replace(change, adjusted_confidence=0.9876)
+    assert change.summary.endswith(" W (98% confidence)")
+    assert "uncertain" not in as_mark(change)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -221,3 +231,15 @@ def test_recurring_segments_keep_their_pattern_id():
 def test_the_error_names_an_invalid_setting(settings, named):
     with pytest.raises(InputError, match=named):
         ChangeDetector("hours", **settings)
+
+
+@pytest.mark.parametrize(("days_before", "days_after"), [(2, 2), (3, 2), (3, 5)])
+def test_lasting_places_a_clean_step_at_any_minute_after_a_short_history(days_before, days_after):
+    random = np.random.default_rng(days_before + days_after)
+    placed = 0
+    for _ in range(100):
+        step_minute = days_before * DAY + random.integers(DAY)
+        watts = steady_load(step_minute + days_after * DAY, 0.01, 0, random)
+        watts[step_minute:] *= random.choice([0.8, 1.2])
+        placed += any(abs(change.offset_s / 60 - step_minute) <= 120 for change in ChangeDetector().extend(watts))
+    assert placed >= 99
