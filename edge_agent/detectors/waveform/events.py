@@ -9,7 +9,6 @@ to another of equal watts.
 import pickle
 import warnings
 from collections.abc import Mapping, Sequence
-from datetime import datetime
 from typing import Any, Literal, NamedTuple, Never, Self
 
 from numpy.typing import ArrayLike
@@ -26,7 +25,7 @@ from edge_agent.model.errors import InputError
 from edge_agent.model.findings import CycleTrace, KfdaTrace, Switching
 from edge_agent.model.message_base import Message
 from edge_agent.model.messages import SignalWarning
-from edge_agent.model.readings import MAX_EPOCH_S, epoch_seconds
+from edge_agent.model.readings import MAX_EPOCH_S, StartTime, epoch_seconds
 from edge_agent.model.release import RELEASE, check_pickled_release
 from edge_agent.model.settings import validated
 
@@ -91,7 +90,7 @@ class EventDetector:
         mains_hz: float = 50,
         *,
         meter: str = "meter",
-        start: datetime | None = None,
+        start: StartTime | None = None,
         all_messages: bool = False,
         method: Literal["adaptive", "slides"] | None = None,
         least_step_w: float | None = None,
