@@ -100,8 +100,8 @@ def test_it_continues_as_the_released_build_did(tmp_path, continue_from, ending,
     heater_off = next(each for each in expected if each["meter"] == "heater" and each["type"] == "appliance_event")
     heater_off |= {"energy_wh": pytest.approx(1500 * 5 / 3600, abs=0.01), "id": ANY, "summary": ANY}
     released.assert_same_change_points(messages, expected)
-    assert [each for each in messages if each["meter"] != "week"] == [
-        each for each in expected if each["meter"] != "week"
+    assert [each for each in messages if each["type"] != "change_point"] == [
+        each for each in expected if each["type"] != "change_point"
     ]
     counts = {appliance["id"]: appliance["count"] for appliance in agent.view("meter?name=plug")["appliances"]}
     assert counts == {"a1": 2, "a2": 3, "a3": 2, "a4": 1}
