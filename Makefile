@@ -61,7 +61,7 @@ home-assistant: $(VENV)/installed-dev $(HASS)/installed
 	HASS=$(abspath $(HASS))/bin/hass $(BIN)/python -m pytest -n2 tests/adapters/test_home_assistant_input.py tests/real_home_assistant.py
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in changes significance events restless recordings homes solar alerts reading agent cluster fleet; do \
+	for name in changes significance events fluctuating recordings homes solar alerts reading agent cluster fleet; do \
 		$(BIN)/python -m benchmarks.$$name --shared $(SHARED) $(if $(QUICK),--quick) || exit; \
 	done
 

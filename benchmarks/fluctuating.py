@@ -1,4 +1,4 @@
-"""Appliance events on rough grids and beside loads that never rest, and what KFDA's Gaussian kernel adds."""
+"""Appliance events on rough grids and beside fluctuating loads, and what KFDA's Gaussian kernel adds."""
 
 from collections import Counter
 

@@ -13,4 +13,4 @@ for module in edge_agent/_core/*/*.so; do grep -q __asan_init "$module"; done
 # Python itself is not built with the sanitizer, and frees little when it exits.
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc FUZZ_SEEDS="${FUZZ_SEEDS:-40}" \
-    "${PYTHON:-python3}" -m pytest --quiet --capture=sys tests/test_fuzz.py tests/pipeline tests/core tests/detectors/test_{changes,events,restless_loads}.py
+    "${PYTHON:-python3}" -m pytest --quiet --capture=sys tests/test_fuzz.py tests/pipeline tests/core tests/detectors/test_{changes,events,fluctuating_loads}.py

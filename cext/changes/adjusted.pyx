@@ -15,7 +15,7 @@ as well as one that also changed there. It takes the symbols, which are the numb
    p-value can occur by chance. So the search counts as n independent tries, and the confidence is (1 - p)^n: the
    probability that, without a change, none of them would give a p-value as small as p.
 
-The divergence itself is not used, because it cannot exceed one bit however far apart the sides are. With strong
+The JSD itself is not used, because it cannot exceed one bit however far apart the sides are. With strong
 correlation, even the largest step would then be in doubt. benchmarks/significance.py measures the calibration.
 """
 

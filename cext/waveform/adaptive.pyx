@@ -1,6 +1,6 @@
 """The default method for finding appliance events in the harmonics of a current, one mains cycle at a time.
 
-1. Filters take out the loads that never rest: a burst-fired heater (bursts.pyx), and then an inverter's or a drive's
+1. Filters take out the fluctuating loads: a burst-fired heater (bursts.pyx), and then an inverter's or a drive's
    ramps (ramps.pyx). Each is off until it recognises its load, and then reports that load once.
 2. A cheap test on every cycle, the screen, finds a disturbance: a span of cycles in which some harmonic moves.
 3. When the current is calm again, the change within the disturbance is located and measured (transition.pyx).

@@ -54,7 +54,10 @@ cdef double STAYS_ON_MARGIN_S = 1.5
 @cython.final
 @cython.auto_pickle(True)
 cdef class PulseFilter:
-    """Follows the trains of pulses in one current. A train ends when it stays on or off for `max_pulse_s`."""
+    """Follows the trains of pulses in one current.
+
+    A train ends when it stays on or off for `max_pulse_s`, or sooner if it stays on for far longer than its pulses.
+    """
 
     def __init__(self, CycleHistory history not None, double max_pulse_s):
         self.history = history
@@ -158,7 +161,7 @@ cdef class PulseFilter:
         return finder.report_step(step, is_swap)
 
     cdef int find_holder(self, const Transition* step, double rate) noexcept nogil:
-        """Return the index of the fast train of whose second pulse a step is an edge, or -1 if there is none."""
+        """If a step is an edge of a fast train's second pulse, return that train's index. Otherwise return -1."""
         cdef PulseTrain* train
         cdef int index
         for index in range(MAX_TRAINS):
@@ -172,7 +175,7 @@ cdef class PulseFilter:
         return -1
 
     cdef int release(self, Finder finder) except -1 nogil:
-        """Report the steps that were held back."""
+        """Report the steps that were held back. They are edges of a pulse, so none is a swap."""
         cdef int index
         for index in range(self.held_count):
             self.last_reported_time = self.held[index].onset

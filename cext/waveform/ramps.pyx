@@ -2,7 +2,8 @@
 
 Such a load moves by hundreds of watts without switching. Cut into pieces, its ramps would look like steps, and they
 would spoil the size of real ones. So the cycles are averaged in blocks, and a slope is the change from one block to the
-next. The trend is the running median of five slopes. A median follows a ramp around its corners, but ignores a step:
+next. The trend is the mean of those of five slopes that lie near their median. Like the median itself, it follows a
+ramp around its corners, but ignores a step:
 
     slopes in watts   4   4   4  54   4   4   0   0   0
     trend             4   4   4   4   4   4   0   0   0
@@ -36,7 +37,7 @@ cdef int BLOCK_CYCLES = 8  # longer blocks average more noise, but delay events 
 
 # The noise is the usual distance of a slope from the median. The minimum step is the smallest change that is reported.
 cdef double STEP_NOISES = 2.2  # a slope that is this many times the noise from the median holds a step
-cdef double PAIR_NOISES = 2  # so do two neighbours whose sum is this far from twice the median
+cdef double PAIR_NOISES = 2  # so do two neighbours whose sum is this many times the noise from twice the median
 cdef double NOISE_RATE = 1.0 / 16  # the weight of one block in the noise
 cdef double NOISE_FLOOR_STEPS = 0.25  # a distance of this many minimum steps is always taken for noise
 
@@ -56,7 +57,8 @@ cdef double MAX_PAUSE_S = 60  # the filter turns off after this long without a r
 # Telling its ramps from another appliance's soft start, which is foreign.
 cdef double SIGNATURE_MEMORY = 0.95  # the weight that the signature keeps at each block with a ramp
 cdef double MAX_FOREIGN_SHARE = 0.12  # of a slope that may differ from the signature
-cdef double MAX_STEEPNESS = 2  # a soft start begins at twice this times the load's own slope, and ends below this
+cdef double START_STEEPNESS = 4  # a steep slope is a soft start if it is this many times the load's steepest
+cdef double END_STEEPNESS = 2  # a soft start goes on for as long as it is this many times the load's steepest
 cdef double STEEPEST_MEMORY = 0.995  # the weight that that steepest slope keeps at each block with a ramp
 cdef double MAX_SOFT_START_S = 3  # a longer foreign trend is another ramping load, whose signature takes over
 
@@ -222,9 +224,9 @@ cdef class RampFilter:
     cdef bint is_foreign(self, const MeanLevel* slope) noexcept nogil:
         """Return whether a slope is another appliance's soft start, whose last part may well resemble the signature."""
         cdef double slope_w = fabs(self.watts_of(slope))
-        if self.foreign_blocks > 0 and slope_w > MAX_STEEPNESS * self.steepest_w:
+        if self.foreign_blocks > 0 and slope_w > END_STEEPNESS * self.steepest_w:
             return True
-        if self.is_steep(slope) and slope_w > 2 * MAX_STEEPNESS * self.steepest_w:
+        if self.is_steep(slope) and slope_w > START_STEEPNESS * self.steepest_w:
             return True
         return not self.is_like_signature(slope)
 

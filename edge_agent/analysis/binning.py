@@ -34,7 +34,7 @@ class OutlierRule(NamedTuple):
 
 # Each rule is applied to the values that the one before has left.
 OUTLIER_RULES = (
-    # A common level is usually a part of the load, so it must be very far out, as the value of a stuck meter is.
+    # A common level is usually a part of the load, so it is an outlier only if it is very far out, as a stuck meter is.
     OutlierRule(tail_share=0.25, max_gap=30, max_distance=inf),
     # Frequent spikes, or a meter that is stuck for a shorter time.
     OutlierRule(tail_share=0.1, max_gap=4, max_distance=8),

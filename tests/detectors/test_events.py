@@ -167,7 +167,7 @@ def test_a_clamp_on_the_measured_leg_has_the_right_peak():
     assert (event.delta_w, event.peak_w, event.delta_var) == pytest.approx((400, 400, alone.delta_var), rel=0.01)
 
 
-def restless_home(seed):
+def fluctuating_home(seed):
     """Return a home in which every filter has work, with switchings at random times."""
     random = np.random.default_rng(seed)
     mains = Mains(30, 4000, hz=50.2, seed=seed)
@@ -181,7 +181,7 @@ def restless_home(seed):
 @pytest.mark.parametrize("method", ["adaptive", "slides"])
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_copy_continues_alike_and_apart(method, duplicate):
-    mains = restless_home(0)
+    mains = fluctuating_home(0)
     expected = detect(mains, method=method, all_messages=True)
     detector = EventDetector(mains.rate, method=method, all_messages=True)
     cuts = np.sort(np.random.default_rng(0).integers(len(mains.time), size=12))
@@ -202,8 +202,8 @@ def test_a_pickle_from_another_release_is_refused():
 
 
 @pytest.mark.parametrize("seed", range(1, 7))
-def test_events_stay_in_order_among_restless_loads(seed):
-    times = [event.offset_s for event in detect(restless_home(seed))]
+def test_events_stay_in_order_among_fluctuating_loads(seed):
+    times = [event.offset_s for event in detect(fluctuating_home(seed))]
     assert len(times) > 3
     assert times == sorted(times)
 

@@ -1,4 +1,4 @@
-"""Loads that never rest are each reported once, and other appliances are still found beside them."""
+"""Fluctuating loads are each reported once, and other appliances are still found beside them."""
 
 from datetime import UTC, datetime
 

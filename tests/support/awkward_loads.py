@@ -1,4 +1,4 @@
-"""Simulated loads that never rest: burst-fired heaters, pulsing hobs, and drives that ramp.
+"""Simulated fluctuating loads: burst-fired heaters, pulsing hobs, and drives that ramp.
 
 Each function takes the times of the samples in seconds, the mains phase in cycles and a random generator, and returns
 the load's watts at each sample. The phase is whole at each rising zero crossing of the voltage.
